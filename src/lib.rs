@@ -1,0 +1,1 @@
+//! An erasure-coded filesystem that keeps data safe on a handful of disks.

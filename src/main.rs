@@ -1,0 +1,3 @@
+//! The `twillfs` command.
+
+fn main() {}
