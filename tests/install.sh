@@ -1,0 +1,50 @@
+# shellcheck shell=bash
+# Functions that install what is missing. Source this from the top of the repository.
+# Debian packages go to the system; everything else goes under target/tools.
+
+tools=$PWD/target/tools
+export PATH=$tools/bin:$PATH
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# install_packages PACKAGE...
+install_packages() {
+    if ! command -v apt-get >/dev/null; then
+        echo "This system has no apt-get, so these must be installed already: $*" >&2
+        return
+    fi
+    local package missing=()
+    for package; do
+        if [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) != installed ]]; then
+            missing+=("$package")
+        fi
+    done
+    if ((${#missing[@]} > 0)); then
+        echo "Installing ${missing[*]}"
+        as_root apt-get update -qq
+        as_root env DEBIAN_FRONTEND=noninteractive \
+            apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+    fi
+}
+
+# install_crate PROGRAM VERSION
+install_crate() {
+    if ! command -v "$1" >/dev/null; then
+        echo "Installing $1 $2"
+        # These spend their time in system calls, so optimising them is not worth the wait.
+        cargo install --quiet --locked --debug --root "$tools" "$1@$2"
+    fi
+}
+
+# install_python PROGRAM VERSION
+install_python() {
+    if [[ ! -x $tools/bin/$1 ]]; then
+        echo "Installing $1 $2"
+        [[ -x $tools/python/bin/pip ]] || python3 -m venv "$tools/python"
+        "$tools/python/bin/pip" install --quiet --disable-pip-version-check "$1==$2"
+        mkdir -p "$tools/bin"
+        ln -sf "../python/bin/$1" "$tools/bin/$1"
+    fi
+}

@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# Installs what the tests need, then runs them all. The mount tests need root, so this calls sudo.
+#
+# Arguments go to `cargo test`:    tests/run.sh --test mount unplug
+# To run each test at full size:   TWILLFS_LONG=1 tests/run.sh
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+source tests/install.sh
+
+if ! command -v cargo >/dev/null; then
+    echo "cargo was not found: install Rust from https://rustup.rs" >&2
+    exit 1
+fi
+if [[ ! -c /dev/fuse ]]; then
+    echo "There is no /dev/fuse: run 'modprobe fuse', or start the container with --privileged" >&2
+    exit 1
+fi
+
+install_packages acl attr bindfs e2fsprogs exfat-fuse exfatprogs fuse3 gcc git libacl1-dev \
+    libc6-dev libcap2-bin rsync sqlite3 xz-utils
+install_crate pjdfstest 0.2.2
+install_crate fsx 0.3.2
+
+options=(--locked --no-fail-fast)
+if ((EUID != 0)); then
+    # Only the test programs run as root; the build does not.
+    runner="['sudo', '--preserve-env', 'env', 'PATH=$PATH:/usr/sbin:/sbin']"
+    options+=(--config "target.'cfg(unix)'.runner = $runner")
+fi
+exec cargo test "${options[@]}" "$@"
