@@ -1,0 +1,15 @@
+//! The kernel for any processor: machine words, which the compiler may still pack into vectors.
+
+use super::execute::{Kernel, Twice, Vector, execute};
+
+pub(super) fn kernel() -> Kernel {
+    execute::<Twice<u64>>
+}
+
+// SAFETY: 8 plain bytes.
+unsafe impl Vector for u64 {
+    #[inline(always)]
+    unsafe fn xor(self, other: Self) -> Self {
+        self ^ other
+    }
+}

@@ -1,0 +1,198 @@
+//! Chooses the XORs that compute lost cells. It sees a code only as equations: sets of cells that
+//! XOR to zero.
+//!
+//! An equation with one unknown cell gives that cell, which may leave another equation with one
+//! unknown: this is *peeling*. A *route* to a cell is one of its equations, together with the
+//! peeling that makes the rest of that equation known. Routes to different cells share reads, so
+//! the planner takes one route to each wanted cell such that their union is smallest.
+//!
+//! The choice affects only the cost: whatever peeling can reach is planned, and the same question
+//! always gets the same steps.
+
+use super::cell_set::CellSet;
+
+/// How many cells' routes are searched exhaustively at a time. Twelve covers every column of a
+/// stripe up to 13 wide, in a few thousand unions.
+const WINDOW: usize = 12;
+
+/// Too much is lost: the chains do not lead to every wanted cell.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("too much of the stripe is lost to recover cells {cells:?}")]
+pub struct Unrecoverable {
+    cells: CellSet,
+}
+
+impl Unrecoverable {
+    /// The wanted cells that are out of reach. Asking again without them succeeds.
+    pub fn cells(&self) -> CellSet {
+        self.cells
+    }
+}
+
+/// `cell` is the XOR of `terms`, each of which is readable or the cell of an earlier step.
+#[derive(Clone, Copy)]
+pub(super) struct Step {
+    pub cell: usize,
+    pub terms: CellSet,
+}
+
+impl Step {
+    fn new(cell: usize, mut equation: CellSet) -> Self {
+        equation.remove(cell);
+        Self {
+            cell,
+            terms: equation,
+        }
+    }
+
+    fn equation(mut self) -> CellSet {
+        self.terms.insert(self.cell);
+        self.terms
+    }
+}
+
+struct Route {
+    steps: Vec<Step>,
+    /// The reads that are not free.
+    reads: CellSet,
+}
+
+/// Steps that compute `targets`, a part of `lost`, reading few cells outside `free`.
+pub(super) fn solve(
+    equations: &[CellSet],
+    lost: CellSet,
+    targets: CellSet,
+    free: CellSet,
+) -> Result<Vec<Step>, Unrecoverable> {
+    let mut choices = Vec::new();
+    let mut out_of_reach = CellSet::default();
+    for target in targets.iter() {
+        let routes = routes_to(target, equations, lost, free);
+        if routes.is_empty() {
+            out_of_reach.insert(target);
+        }
+        choices.push(routes);
+    }
+    if !out_of_reach.is_empty() {
+        return Err(Unrecoverable {
+            cells: out_of_reach,
+        });
+    }
+
+    // Two routes may compute the same cell in different ways. Peeling again over just their
+    // equations puts the steps in order and keeps one way for each cell.
+    let steps = cheapest(&choices)
+        .into_iter()
+        .flat_map(|route| &route.steps);
+    let chosen: Vec<CellSet> = steps.map(|step| step.equation()).collect();
+    let mut equations = equations.to_vec();
+    equations.retain(|equation| chosen.contains(equation));
+    Ok(needed_for(targets, peel(&equations, lost, None)))
+}
+
+/// Solves every unknown cell that can be, other than `held_back` and those that depend on it.
+fn peel(equations: &[CellSet], mut unknown: CellSet, held_back: Option<usize>) -> Vec<Step> {
+    let mut steps = Vec::new();
+    loop {
+        let solved_before = steps.len();
+        for &equation in equations {
+            let solvable = (equation & unknown).sole();
+            if let Some(cell) = solvable.filter(|&cell| Some(cell) != held_back) {
+                unknown.remove(cell);
+                steps.push(Step::new(cell, equation));
+            }
+        }
+        if steps.len() == solved_before {
+            return steps;
+        }
+    }
+}
+
+/// Drops the steps that `cells` do not depend on.
+fn needed_for(mut cells: CellSet, mut steps: Vec<Step>) -> Vec<Step> {
+    for step in steps.iter().rev() {
+        if cells.contains(step.cell) {
+            cells |= step.terms;
+        }
+    }
+    steps.retain(|step| cells.contains(step.cell));
+    steps
+}
+
+fn routes_to(target: usize, equations: &[CellSet], lost: CellSet, free: CellSet) -> Vec<Route> {
+    let others = peel(equations, lost, Some(target));
+    let unknown = lost - others.iter().map(|step| step.cell).collect();
+    let usable = |&&equation: &&CellSet| (equation & unknown).sole() == Some(target);
+    let route = |&equation: &CellSet| {
+        let last = Step::new(target, equation);
+        let mut steps = needed_for(last.terms, others.clone());
+        steps.push(last);
+        let terms = steps
+            .iter()
+            .fold(CellSet::default(), |all, step| all | step.terms);
+        let reads = terms - lost - free;
+        Route { steps, reads }
+    };
+    equations.iter().filter(usable).map(route).collect()
+}
+
+/// One route out of each set, with few reads in all. Among equals, earlier routes win.
+///
+/// It searches a window of the open choices exhaustively while the others stay as they are, and
+/// slides the window round until a whole turn gains nothing.
+fn cheapest(choices: &[Vec<Route>]) -> Vec<&Route> {
+    let mut picked: Vec<&Route> = choices.iter().map(|routes| &routes[0]).collect();
+    let mut open: Vec<usize> = (0..choices.len()).collect();
+    open.retain(|&index| choices[index].len() > 1);
+    if open.len() <= WINDOW {
+        improve(choices, &open, &mut picked);
+        return picked;
+    }
+
+    let stride = WINDOW / 2;
+    let mut fruitless = 0;
+    while fruitless * stride < open.len() {
+        let has_improved = improve(choices, &open[..WINDOW], &mut picked);
+        fruitless = if has_improved { 1 } else { fruitless + 1 };
+        open.rotate_left(stride);
+    }
+    picked
+}
+
+/// Makes the best picks for the choices in `window`, and says whether that saved a read.
+fn improve<'a>(choices: &'a [Vec<Route>], window: &[usize], picked: &mut [&'a Route]) -> bool {
+    let (mut fixed, mut all) = (CellSet::default(), CellSet::default());
+    for (index, route) in picked.iter().enumerate() {
+        all |= route.reads;
+        if !window.contains(&index) {
+            fixed |= route.reads;
+        }
+    }
+    search(choices, window, fixed, &mut all.len(), picked)
+}
+
+/// Branch and bound. Whenever a full set of picks beats `fewest`, it is left in `picked`.
+fn search<'a>(
+    choices: &'a [Vec<Route>],
+    window: &[usize],
+    reads: CellSet,
+    fewest: &mut usize,
+    picked: &mut [&'a Route],
+) -> bool {
+    let count = reads.len();
+    if count >= *fewest {
+        return false;
+    }
+    let Some((&index, rest)) = window.split_first() else {
+        *fewest = count;
+        return true;
+    };
+    let mut has_improved = false;
+    for route in &choices[index] {
+        if search(choices, rest, reads | route.reads, fewest, picked) {
+            picked[index] = route;
+            has_improved = true;
+        }
+    }
+    has_improved
+}

@@ -1,0 +1,43 @@
+//! Wu, He, Li and Guo, "Code 5-6: An Efficient MDS Array Coding Scheme to Accelerate Online RAID
+//! Level Migration".
+//!
+//! A RAID-5 square, and one more column of diagonal parities. Where the square's side is not one
+//! less than a prime, virtual columns of zeros pad it on the left; they are not stored, but they
+//! make the diagonal column taller than the others.
+//!
+//! The paper's equation 2 holds only for p = 5. In general the cell in row `r` and column `c`,
+//! counting virtual columns, lies on diagonal `(r + c + 1) mod p`.
+
+use super::{Chain, Position, Table, prime_at_least};
+use crate::code::names::Raid5Layout::{self, *};
+
+pub(super) fn table(width: usize, raid5_layout: Raid5Layout) -> Table {
+    let side = width - 1;
+    let prime = prime_at_least(side + 1);
+    let virtual_columns = prime - 1 - side;
+
+    // The right layouts are the left ones seen in a mirror.
+    let mirrored = |column: usize| match raid5_layout {
+        LeftSymmetric | LeftAsymmetric => column,
+        RightSymmetric | RightAsymmetric => side - 1 - column,
+    };
+    let parity_column = |row: usize| mirrored(side - 1 - row);
+    let row_data = |row: usize| {
+        let first = match raid5_layout {
+            LeftSymmetric | RightSymmetric => parity_column(row),
+            LeftAsymmetric | RightAsymmetric => 0,
+        };
+        let positions = (first..first + side).map(move |column| (row, column % side));
+        positions.filter(|&(row, column)| column != parity_column(row))
+    };
+    let diagonal_of =
+        |(row, column): Position| (row + mirrored(column) + virtual_columns + 1) % prime;
+
+    let data = (0..side).flat_map(row_data);
+    let rows = (0..side).map(|row| Chain::new((row, parity_column(row)), row_data(row)));
+    let diagonals = (0..prime - 1).map(|diagonal| {
+        let members = data.clone().filter(|&cell| diagonal_of(cell) == diagonal);
+        Chain::new((diagonal, side), members)
+    });
+    Table::new(data.clone().collect(), rows.chain(diagonals))
+}
