@@ -6,3 +6,11 @@
 mod harness;
 
 mod basics;
+mod crash;
+mod demo;
+mod faults;
+mod privacy;
+mod refusals;
+mod slow;
+mod stored;
+mod unplug;

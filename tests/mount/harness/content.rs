@@ -20,7 +20,7 @@ pub(crate) fn content(seed: u64, offset: u64, len: u64) -> Vec<u8> {
     bytes
 }
 
-/// One step of SplitMix64. The stored pools hold its output, so it must never change.
+/// One step of SplitMix64.
 fn mix(value: u64) -> u64 {
     let value = value.wrapping_add(0x9e37_79b9_7f4a_7c15);
     let value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);

@@ -20,16 +20,18 @@ mod process;
 mod scratch;
 mod status;
 mod tree;
+mod workload;
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 pub(crate) use content::{Files, content, verify_file, write_file};
-pub(crate) use pool::{Disk, Pool};
+pub(crate) use pool::{Disk, Pool, losses};
 pub(crate) use process::{Outcome, Process};
 pub(crate) use scratch::{Scratch, TWILLFS};
 pub(crate) use status::Status;
-pub(crate) use tree::{Tree, allocated_bytes, files_under};
+pub(crate) use tree::{Tree, allocated_bytes, files_under, is_empty};
+pub(crate) use workload::Workload;
 
 pub(crate) const KIB: u64 = 1 << 10;
 pub(crate) const MIB: u64 = 1 << 20;

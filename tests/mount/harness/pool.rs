@@ -22,6 +22,16 @@ pub(crate) enum Disk {
     Ext4(u64),
 }
 
+/// Every way to lose `count` of so many backends.
+pub(crate) fn losses(backends: usize, count: usize) -> Vec<Vec<usize>> {
+    if count == 0 {
+        return vec![Vec::new()];
+    }
+    let ending_in =
+        |last| losses(last, count - 1).into_iter().map(move |lost| [lost, vec![last]].concat());
+    (0..backends).flat_map(ending_in).collect()
+}
+
 /// Backends `d0`, `d1`, ... and the mount point `mnt`.
 ///
 /// The daemon runs in the foreground, so the test owns it and prints its log on failure.
@@ -78,7 +88,7 @@ impl Pool {
             Disk::Plain => return,
             Disk::Tmpfs(bytes) => format!("mount -t tmpfs -o size={bytes} tmpfs {home}"),
             Disk::Ext4(bytes) => format!(
-                "truncate -s {bytes} {home}.img; mkfs.ext4 -q -b 4096 -m 0 {home}.img
+                "truncate -s {bytes} {home}.img; mkfs.ext4 -q -b 4096 -m 0 -E lazy_itable_init=0 {home}.img
                  mount -o loop {home}.img {home}"
             ),
         };
@@ -195,6 +205,14 @@ impl Pool {
         } else {
             fs::rename(self.home(index), self.backend(index)).unwrap();
         }
+    }
+
+    /// Unplugs some backends for the length of `action`.
+    #[track_caller]
+    pub(crate) fn without(&self, lost: &[usize], action: impl FnOnce()) {
+        lost.iter().for_each(|&index| self.unplug(index));
+        action();
+        lost.iter().for_each(|&index| self.replug(index));
     }
 
     /// Where a backend's files are while it is unplugged.

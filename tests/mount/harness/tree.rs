@@ -85,6 +85,10 @@ fn hash_file(path: &Path) -> io::Result<u64> {
     }
 }
 
+pub(crate) fn is_empty(directory: &Path) -> bool {
+    fs::read_dir(directory).unwrap().next().is_none()
+}
+
 /// The regular files below `root`, sorted.
 pub(crate) fn files_under(root: &Path) -> Vec<PathBuf> {
     walk(root)

@@ -1,0 +1,200 @@
+//! The daemon is killed, the power is cut, or the machine shuts down.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::thread;
+use std::time::Duration;
+
+use fastrand::Rng;
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+const DISKS: usize = 5;
+
+/// Makes an ext4 filesystem fail at once, dropping all that has not reached its device.
+fn shut_down(filesystem: &File) {
+    const EXT4_IOC_SHUTDOWN: libc::Ioctl = 0x8004_587d_u32 as libc::Ioctl;
+    const EXT4_GOING_FLAGS_NOLOGFLUSH: u32 = 2;
+    let flags = EXT4_GOING_FLAGS_NOLOGFLUSH;
+    // SAFETY: the request reads one `u32`, which outlives the call.
+    let result = unsafe { libc::ioctl(filesystem.as_raw_fd(), EXT4_IOC_SHUTDOWN, &flags) };
+    assert_eq!(result, 0, "EXT4_IOC_SHUTDOWN: {}", std::io::Error::last_os_error());
+}
+
+fn pool_on_ext4() -> Pool {
+    let pool = Pool::create_on(&[Disk::Ext4(GIB); DISKS], "--parity 2");
+    pool.mount();
+    pool
+}
+
+/// Cuts the power to one disk after another, under a daemon that may see them fail.
+fn cut_power_disk_by_disk(pool: &Pool) {
+    for index in 0..DISKS {
+        // Anywhere but on a loop device of this test, this would shut down a real filesystem.
+        assert!(pool.is_mount_point(pool.home(index)));
+        shut_down(&File::open(pool.home(index)).unwrap());
+    }
+    pool.kill_leaving_mount();
+}
+
+/// Cuts the power to the daemon and all disks together.
+fn cut_power(pool: &Pool) {
+    pool.daemon().signal(Signal::STOP);
+    fs::write(pool.home(0).join("canary"), "never synced").unwrap();
+    cut_power_disk_by_disk(pool);
+}
+
+/// Mounts the disks again, with only what had reached them.
+fn restore_power(pool: &Pool) {
+    pool.detach("mnt");
+    for index in 0..DISKS {
+        pool.unplug(index);
+        wait_until("the disk is released", || {
+            pool.shell(&format!("umount disks/d{index}")).status.success()
+        });
+        pool.shell(&format!("mount -o loop disks/d{index}.img disks/d{index}")).succeeds();
+        pool.replug(index);
+    }
+    let canary = pool.home(0).join("canary");
+    if canary.exists() {
+        assert_ne!(fs::read(&canary).unwrap(), b"never synced", "the cut dropped nothing");
+        fs::remove_file(canary).unwrap();
+    }
+}
+
+/// Runs the writers for a random while, then has `crash` end the daemon.
+fn crash_under_load(workload: &mut Workload, random: &mut Rng, crash: impl FnOnce()) {
+    workload.run_during(|progress| {
+        progress.wait_for_syncs(random.u64(1..60));
+        thread::sleep(Duration::from_micros(random.u64(..20_000)));
+        crash();
+    });
+}
+
+/// Mounts without two backends, read-only or for writing, then takes them back.
+fn recover_without_two(pool: &Pool, workload: &mut Workload, random: &mut Rng) {
+    let (lost, read_only) = (random.choice(losses(DISKS, 2)).unwrap(), random.bool());
+    println!("recovering without {lost:?}, read-only: {read_only}");
+    pool.without(&lost, || {
+        pool.mount_with(if read_only { "ro" } else { "rw" });
+        workload.verify_recovered();
+        if read_only {
+            pool.unmount();
+        }
+    });
+    if read_only {
+        pool.mount();
+    }
+    workload.resume(pool);
+    pool.wait_until_healthy();
+}
+
+#[test]
+fn sigkill_under_load_loses_nothing_acknowledged() {
+    let pool = Pool::mounted(DISKS, "--parity 2");
+    let (mut workload, mut random) = (Workload::new(&pool, 1), Rng::with_seed(1));
+    for round in 0..scaled(4, 100) {
+        crash_under_load(&mut workload, &mut random, || pool.kill_leaving_mount());
+        pool.detach("mnt");
+        if round % 2 == 0 {
+            pool.mount();
+            workload.resume(&pool);
+            pool.wait_until_healthy();
+        } else {
+            recover_without_two(&pool, &mut workload, &mut random);
+        }
+    }
+    pool.unmount();
+    pool.check();
+}
+
+#[test]
+fn power_cuts_lose_nothing_acknowledged() {
+    let pool = pool_on_ext4();
+    let (mut workload, mut random) = (Workload::new(&pool, 2), Rng::with_seed(2));
+    for cut in 1..=scaled(4, 100) {
+        println!("power cut {cut}");
+        if cut % 4 == 0 {
+            // A sync may be acknowledged by the last few disks, so no more of them may be lost.
+            crash_under_load(&mut workload, &mut random, || cut_power_disk_by_disk(&pool));
+            restore_power(&pool);
+            pool.mount();
+            workload.resume(&pool);
+            pool.wait_until_healthy();
+        } else {
+            crash_under_load(&mut workload, &mut random, || cut_power(&pool));
+            restore_power(&pool);
+            recover_without_two(&pool, &mut workload, &mut random);
+        }
+    }
+    pool.unmount();
+    pool.check();
+}
+
+#[test]
+fn a_write_that_nobody_syncs_is_durable_within_five_seconds() {
+    let pool = pool_on_ext4();
+    write_file(&pool.at("file"), 1, MIB);
+    thread::sleep(Duration::from_secs(5));
+    cut_power(&pool);
+    restore_power(&pool);
+    pool.without(&[0, 1], || {
+        pool.mount();
+        verify_file(&pool.at("file"), 1, MIB);
+    });
+}
+
+#[test]
+fn any_pair_can_be_lost_with_the_power_right_after_fsync() {
+    let pool = pool_on_ext4();
+    let mut files = Vec::new();
+    for (seed, lost) in (0..).zip(losses(DISKS, 2)) {
+        files.push(Files::write(&pool.at(format!("files-{seed}")), seed, [100, 300 * KIB, 4096]));
+        cut_power(&pool);
+        restore_power(&pool);
+        pool.without(&lost, || {
+            pool.mount_with("ro");
+            files.iter().for_each(Files::verify);
+            pool.unmount();
+        });
+        pool.mount();
+    }
+}
+
+#[test]
+fn sigterm_and_sigint_flush_and_unmount() {
+    let pool = Pool::create(DISKS, "");
+    for (seed, signal) in [(1, Signal::TERM), (2, Signal::INT)] {
+        // Only the signal can make this write durable.
+        pool.mount_with("commit=3600");
+        write_file(&pool.at("file"), seed, 3 * MIB);
+        pool.daemon().signal(signal);
+        pool.daemon().wait().succeeds();
+        assert!(!pool.is_mount_point("mnt"));
+
+        pool.check();
+        pool.mount();
+        verify_file(&pool.at("file"), seed, 3 * MIB);
+        pool.unmount();
+    }
+}
+
+#[test]
+fn sigterm_ends_a_busy_mount() {
+    let pool = Pool::mounted(DISKS, "");
+    let mut workload = Workload::new(&pool, 3);
+    write_file(&pool.at("held"), 1, MIB);
+    let _held = File::open(pool.at("held")).unwrap();
+    crash_under_load(&mut workload, &mut Rng::with_seed(3), || {
+        pool.daemon().signal(Signal::TERM);
+        wait_until("the daemon has ended", || !pool.daemon().is_running());
+    });
+    pool.daemon().wait().succeeds();
+    assert!(!pool.is_mount_point("mnt"));
+
+    pool.check();
+    pool.mount();
+    workload.verify_recovered();
+    verify_file(&pool.at("held"), 1, MIB);
+}
