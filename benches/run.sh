@@ -1,0 +1,58 @@
+#!/bin/bash
+# Runs the filesystem benchmarks, after installing the peers and building in release.
+#
+#   benches/run.sh compare    twillfs beside btrfs, RAID-Z2 and Gluster
+#   benches/run.sh scale      twillfs at a million files and at 20 GiB
+#   benches/run.sh report     saved results as Markdown tables and a chart
+#
+# Each takes --help. With --binary, nothing is built.
+set -euo pipefail
+
+repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+suite=(python3 -B "$repository/benches/suite")
+
+as_root=()
+[ "$(id -u)" = 0 ] || as_root=(sudo)
+
+install() {
+    local package missing=()
+    for package in "$@"; do
+        dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null | grep -qx installed ||
+            missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    if ! command -v apt-get >/dev/null; then
+        echo "This is not Debian: make sure that the equivalents of ${missing[*]} are installed." >&2
+        return 0
+    fi
+    "${as_root[@]}" apt-get update -qq
+    # --no-remove: zfs-fuse conflicts with OpenZFS, which this machine may depend on.
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -qq --yes --no-install-recommends --no-remove "${missing[@]}"
+}
+
+packages=(python3 fuse3 fio)
+targets=(--bin twillfs)
+case "${1-}" in
+    compare)
+        packages+=(btrfs-progs zfs-fuse glusterfs-client)
+        targets+=(--example empty-fuse)
+        ;;
+    scale) ;;
+    *) exec "${suite[@]}" "$@" ;;
+esac
+
+build=true
+for argument in "$@"; do
+    case "$argument" in
+        -h | --help) exec "${suite[@]}" "$@" ;;
+        --binary | --binary=*) build=false ;;
+    esac
+done
+
+install "${packages[@]}"
+if $build; then
+    cargo build --release --locked --manifest-path "$repository/Cargo.toml" \
+        --target-dir "$repository/target" "${targets[@]}"
+fi
+exec "${as_root[@]}" "${suite[@]}" "$@"

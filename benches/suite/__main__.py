@@ -1,0 +1,180 @@
+"""Benchmarks of mounted filesystems. Start them with benches/run.sh."""
+
+import argparse
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+import chart
+import compare
+import scale
+import tables
+from mounts import Setup
+from processes import INTERRUPTS, BenchmarkError, run
+from results import Hardware, Results
+from workloads import GIB
+
+TARGET = Path(__file__).resolve().parents[2] / "target"
+EXIT_INTERRUPTED = 130
+
+
+def main() -> int:
+    arguments = _parser().parse_args()
+    INTERRUPTS.install()
+    try:
+        if arguments.command == "report":
+            _report(arguments.results, arguments.chart)
+        else:
+            _measure(arguments)
+    except (BenchmarkError, OSError, subprocess.TimeoutExpired) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return EXIT_INTERRUPTED
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="benches/run.sh", allow_abbrev=False)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    comparing = command("compare", "Measure twillfs and its peers in turns, on the same disk.")
+    _add_names(comparing, "--systems", compare.SYSTEMS)
+    _add_names(comparing, "--workloads", (row.name for row in compare.ROWS))
+    _add_run_options(comparing, "compare", rounds=3)
+    comparing.add_argument(
+        "--empty-fuse",
+        type=Path,
+        metavar="PATH",
+        help="the filesystem that stores nothing (default: examples/empty-fuse beside the binary)",
+    )
+
+    scaling = command("scale", "Measure twillfs at a million files and at 20 GiB.")
+    _add_names(scaling, "--workloads", scale.WORKLOADS)
+    _add_run_options(scaling, "scale", rounds=1)
+    scaling.set_defaults(systems=["twillfs"], empty_fuse=None)
+
+    reporting = command("report", "Print saved results as Markdown.")
+    reporting.add_argument("results", type=Path, nargs="+", help="files saved by compare or scale")
+    reporting.add_argument("--chart", type=Path, metavar="SVG", help="also draw the comparison")
+    return parser
+
+
+def _add_names(parser: argparse.ArgumentParser, option: str, names: Iterable[str]) -> None:
+    known = list(names)
+
+    def parse(text: str) -> list[str]:
+        chosen = list(dict.fromkeys(text.split(",")))
+        if unknown := [name for name in chosen if name not in known]:
+            raise argparse.ArgumentTypeError(f"no {unknown[0]!r}: choose from {', '.join(known)}")
+        return chosen
+
+    summary = f"any of {', '.join(known)} (default: all)"
+    parser.add_argument(option, type=parse, default=known, metavar="NAME,...", help=summary)
+
+
+def _add_run_options(parser: argparse.ArgumentParser, command: str, rounds: int) -> None:
+    add = parser.add_argument
+    add("--rounds", type=int, default=rounds, metavar="N", help="(default: %(default)s)")
+    add(
+        "--binary",
+        type=Path,
+        default=TARGET / "release/twillfs",
+        metavar="PATH",
+        help="the twillfs to measure (default: a release build of this checkout)",
+    )
+    add(
+        "--create-options",
+        type=shlex.split,
+        default=[],
+        metavar="OPTIONS",
+        help="for `twillfs create`, as in --create-options='--code short' (default: none)",
+    )
+    add(
+        "--scratch",
+        type=Path,
+        default=Path("/var/tmp"),
+        metavar="DIR",
+        help="a directory on the disk to measure (default: %(default)s)",
+    )
+    add(
+        "--output",
+        type=Path,
+        default=TARGET / f"{command}.json",
+        metavar="JSON",
+        help=f"where to save the results (default: target/{command}.json)",
+    )
+    add("--smoke", action="store_true", help="use tiny sizes, only to see that everything runs")
+
+
+def _measure(arguments: argparse.Namespace) -> None:
+    binary = arguments.binary.absolute()
+    empty_fuse = (arguments.empty_fuse or binary.parent / "examples/empty-fuse").absolute()
+    setup = Setup(arguments.scratch.resolve(), binary, empty_fuse, arguments.create_options)
+    _check(arguments, setup)
+    hardware = Hardware.probe(setup.scratch)
+    if hardware.filesystem == "tmpfs":
+        raise BenchmarkError(f"{setup.scratch} is in memory: name a disk with --scratch")
+    versions = _versions(setup, arguments.systems)
+    results = Results(arguments.command, arguments.smoke, setup.create_options, hardware, versions)
+    try:
+        for number in range(1, arguments.rounds + 1):
+            print(f"round {number} of {arguments.rounds}", file=sys.stderr)
+            if arguments.command == "compare":
+                compare.measure_round(results, setup, arguments.systems, arguments.workloads)
+            else:
+                for name in arguments.workloads:
+                    scale.WORKLOADS[name](results, setup)
+    finally:
+        if results.samples:
+            results.save(arguments.output)
+            print(f"saved in {arguments.output}\n", file=sys.stderr)
+    print(tables.markdown(results))
+
+
+def _check(arguments: argparse.Namespace, setup: Setup) -> None:
+    """Refuses now what would otherwise fail minutes into a run."""
+    if os.geteuid() != 0:
+        raise BenchmarkError("mounting and dropping caches need root: use benches/run.sh")
+    if arguments.rounds < 1:
+        raise BenchmarkError("--rounds must be at least 1")
+    for system, program in {"twillfs": setup.binary, "empty-fuse": setup.empty_fuse}.items():
+        if system in arguments.systems and not program.is_file():
+            raise BenchmarkError(f"{program} is missing: `cargo build --bins --examples` makes it")
+    needed_gib = 1 if arguments.smoke else 40 if "data" in arguments.workloads else 8
+    if shutil.disk_usage(setup.scratch).free < needed_gib * GIB:
+        raise BenchmarkError(f"{setup.scratch} needs {needed_gib} GiB free: see --scratch")
+
+
+def _versions(setup: Setup, systems: list[str]) -> dict[str, str]:
+    """btrfs is part of the kernel, and zfs-fuse does not tell."""
+    programs = {"twillfs": setup.binary, "gluster": Path("glusterfs")}
+    chosen = {name: path for name, path in programs.items() if name in systems}
+    versions = {}
+    for name, program in (chosen | {"fio": Path("fio")}).items():
+        number = re.search(r"\d+(\.\d+)+", run(program, "--version"))
+        versions[name] = number[0] if number else "of unknown version"
+    return versions
+
+
+def _report(paths: list[Path], chart_path: Path | None) -> None:
+    saved = [Results.load(path) for path in paths]
+    if chart_path:
+        comparisons = [results for results in saved if results.command == "compare"]
+        if len(comparisons) != 1:
+            raise BenchmarkError("--chart draws one comparison: name one file saved by compare")
+        chart_path.write_text(chart.svg(comparisons[0]))
+    print("\n\n".join(map(tables.markdown, saved)))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,132 @@
+"""twillfs beside its peers: the rows of the comparison, their targets, and one round of it."""
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import workloads
+from mounts import Mount, Setup, drop_kernel_caches
+from peers import Btrfs, EmptyFuse, Gluster, ZfsFuse
+from processes import BenchmarkError, Cleanup
+from results import Results
+from twillfs import Twillfs
+from workloads import Load
+
+SYSTEMS: dict[str, Callable[[Cleanup, Setup], Mount]] = {
+    "twillfs": Twillfs,
+    "btrfs": Btrfs,
+    "zfs-fuse": ZfsFuse,
+    "gluster": Gluster,
+    "empty-fuse": EmptyFuse,
+    "plain": Mount,
+}
+PROMOTABLE: dict[str, type[Twillfs] | type[Btrfs]] = {"twillfs": Twillfs, "btrfs": Btrfs}
+FUSE_PEERS = ("zfs-fuse", "gluster")
+PEERS = ("btrfs", *FUSE_PEERS)
+
+# These share a mount and a file, and run in this order.
+SHARED_WORKLOADS: dict[str, Callable[[Mount, Load], float]] = {
+    "sequential-write": workloads.sequential_write,
+    "sequential-read": workloads.cold_sequential_read,
+    "random-read": workloads.cold_random_read,
+    "random-write": workloads.random_write,
+    "synced-write": workloads.synced_write,
+    "small-files": workloads.small_files,
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """A workload, at which twillfs should be `factor` times as fast as the best of `rivals`."""
+
+    name: str
+    title: str
+    factor: float
+    rivals: tuple[str, ...]
+    rivals_title: str
+    rivals_workload: str | None = None  # If not the same.
+    is_duration: bool = False
+
+
+ROWS = (
+    Row("sequential-write", "1 GiB sequential write and fsync, MB/s", 1.5, PEERS, "the best peer"),
+    Row("sequential-read", "Cold sequential read, MB/s", 1.0, PEERS, "the best peer"),
+    Row(
+        "degraded-read",
+        "Cold sequential read, two backends gone, MB/s",
+        0.8,
+        ("twillfs",),
+        "the healthy rate",
+        rivals_workload="sequential-read",
+    ),
+    Row("random-read", "Cold 4 KiB random reads/s", 1.0, FUSE_PEERS, "the best FUSE peer"),
+    Row("random-write", "4 KiB random writes/s", 3.0, FUSE_PEERS, "the best FUSE peer"),
+    Row("synced-write", "4 KiB writes with fsync/s", 1.0, PEERS, "the best peer"),
+    Row("small-files", "6 KiB files created/s", 0.7, ("empty-fuse",), "empty FUSE"),
+    Row(
+        "promotion",
+        "RAID-5 to RAID-6, 1 GiB, 4 to 5 disks, seconds",
+        4.0,
+        ("btrfs",),
+        "the speed of btrfs",
+        is_duration=True,
+    ),
+)
+
+
+def speed_ratio(results: Results, row: Row) -> float | None:
+    """How many times as fast as the best rival twillfs was, if all of them were measured."""
+    ours = results.median("twillfs", row.name)
+    medians = [results.median(rival, row.rivals_workload or row.name) for rival in row.rivals]
+    theirs = [median for median in medians if median is not None]
+    if ours is None or len(theirs) < len(medians):
+        return None
+    return min(theirs) / ours if row.is_duration else ours / max(theirs)
+
+
+def measure_round(results: Results, setup: Setup, systems: list[str], chosen: list[str]) -> None:
+    """Gives each system one turn, so that over the rounds a drifting disk hits all alike."""
+    load = workloads.SMOKE_LOAD if results.smoke else Load()
+    for system in systems:
+        if any(name in SHARED_WORKLOADS for name in chosen):
+            _measure_shared(results, setup, load, system, chosen)
+        if "degraded-read" in chosen and system == "twillfs":
+            results.record(system, "degraded-read", _degraded_read(setup, load))
+        if "promotion" in chosen and system in PROMOTABLE:
+            results.record(system, "promotion", _promotion_s(setup, load, system))
+
+
+def _measure_shared(
+    results: Results, setup: Setup, load: Load, system: str, chosen: list[str]
+) -> None:
+    drop_kernel_caches()
+    with Cleanup() as cleanup:
+        mount = SYSTEMS[system](cleanup, setup)
+        if "sequential-write" not in chosen:
+            workloads.sequential_write(mount, load)
+        for name, workload in SHARED_WORKLOADS.items():
+            if name in chosen:
+                results.record(system, name, workload(mount, load))
+
+
+def _degraded_read(setup: Setup, load: Load) -> float:
+    with Cleanup() as cleanup:
+        pool = Twillfs(cleanup, setup)
+        workloads.sequential_write(pool, load)
+        pool.lose_two_backends()
+        return workloads.cold_sequential_read(pool, load)
+
+
+def _promotion_s(setup: Setup, load: Load, system: str) -> float:
+    with Cleanup() as cleanup:
+        mount = PROMOTABLE[system](cleanup, setup, parity=1)
+        workloads.sequential_write(mount, load)
+        mount.make_cold()
+        start = time.monotonic()
+        mount.promote()
+        os.sync()
+        seconds = time.monotonic() - start
+        if not mount.has_two_parities():
+            raise BenchmarkError(f"{system} ended its promotion with data still at one parity")
+        return seconds

@@ -1,0 +1,66 @@
+"""A filesystem under test, in a scratch directory that is removed afterwards."""
+
+import os
+import re
+import shutil
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from processes import INTERRUPTS, Cleanup, Daemon, Word, run
+
+BACKENDS = 5
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Where to measure, and with which of our programs."""
+
+    scratch: Path
+    binary: Path
+    empty_fuse: Path
+    create_options: list[str]
+
+
+class Mount:
+    """By itself, a plain directory on the scratch disk. Subclasses mount something on it."""
+
+    def __init__(self, cleanup: Cleanup, setup: Setup) -> None:
+        self.cleanup = cleanup
+        with INTERRUPTS.held():
+            self.home = Path(tempfile.mkdtemp(prefix="twillfs-bench-", dir=setup.scratch))
+            cleanup.callback(shutil.rmtree, self.home)
+        self.path = self.home / "mount"
+        self.path.mkdir()
+        cleanup.callback(self.detach)
+
+    def make_cold(self) -> None:
+        drop_kernel_caches()
+
+    def is_mounted(self) -> bool:
+        # Not `ismount`, which overlooks a FUSE mount whose daemon has died.
+        lines = Path("/proc/self/mounts").read_bytes().splitlines()
+        return bytes(self.path) in (_unescape(line.split(b" ")[1]) for line in lines)
+
+    def detach(self) -> None:
+        if self.is_mounted():
+            run("umount", "--lazy", "--no-canonicalize", self.path)
+
+    def start(self, *command: Word) -> Daemon:
+        return Daemon(self.cleanup, self.home / "log", *command)
+
+    def serve(self, *command: Word) -> Daemon:
+        """Starts a daemon that mounts `path`, and returns once the mount answers."""
+        daemon = self.start(*command)
+        daemon.wait_until(self.is_mounted)
+        self.path.stat()
+        return daemon
+
+
+def drop_kernel_caches() -> None:
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+def _unescape(field: bytes) -> bytes:
+    return re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), field)

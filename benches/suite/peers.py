@@ -1,0 +1,111 @@
+"""The filesystems that twillfs is compared with: five backends and two parities, on one disk."""
+
+import os
+import socket
+from pathlib import Path
+
+from mounts import BACKENDS, Mount, Setup
+from processes import INTERRUPTS, BenchmarkError, Cleanup, run
+
+IMAGE_BYTES = 4 << 30
+ZFS_FUSE_SOCKET = "/var/run/zfs/zfs_socket"
+
+
+class Btrfs(Mount):
+    """RAID-6 in the kernel, on loop devices. With one parity, RAID-5 on all but the last."""
+
+    def __init__(self, cleanup: Cleanup, setup: Setup, parity: int = 2) -> None:
+        super().__init__(cleanup, setup)
+        self._devices = [self._attach(image) for image in _make_images(self.home)]
+        if parity == 2:
+            devices, data, metadata = self._devices, "raid6", "raid1c3"
+        else:
+            devices, data, metadata = self._devices[:-1], "raid5", "raid1"
+        run("mkfs.btrfs", "--quiet", "--data", data, "--metadata", metadata, *devices)
+        cleanup.callback(self.detach)
+        run("mount", "-o", ",".join(f"device={path}" for path in devices), devices[0], self.path)
+
+    def promote(self) -> None:
+        run("btrfs", "device", "add", self._devices[-1], self.path)
+        # Without --force, the time would include a ten-second warning about RAID-6.
+        profiles = ["-dconvert=raid6", "-mconvert=raid1c3"]
+        run("btrfs", "balance", "start", "--force", *profiles, self.path)
+
+    def has_two_parities(self) -> bool:
+        profiles = run("btrfs", "filesystem", "df", self.path)
+        return "RAID6" in profiles and "RAID5" not in profiles
+
+    def _attach(self, image: Path) -> str:
+        with INTERRUPTS.held():
+            device = run("losetup", "--find", "--show", image).strip()
+            self.cleanup.callback(run, "losetup", "--detach", device)
+        return device
+
+
+class ZfsFuse(Mount):
+    """RAID-Z2 over FUSE, on image files, with as much cache as twillfs has."""
+
+    def __init__(self, cleanup: Cleanup, setup: Setup) -> None:
+        super().__init__(cleanup, setup)
+        if _zfs_fuse_is_listening():
+            raise BenchmarkError(
+                "another zfs-fuse is running, and there can be only one: "
+                "stop it with `systemctl stop zfs-fuse`, or leave it out of --systems"
+            )
+        caching = ["--max-arc-size=256", "--fuse-attr-timeout=1", "--fuse-entry-timeout=1"]
+        daemon = self.start("zfs-fuse", "--no-daemon", "--no-kstat-mount", *caching)
+        daemon.wait_until(_zfs_fuse_is_listening)
+        layout = ["raidz2", *map(str, _make_images(self.home))]
+        run("zpool", "create", "-o", "cachefile=none", "-m", self.path, self.home.name, *layout)
+        daemon.wait_until(self.is_mounted)
+
+
+class Gluster(Mount):
+    """Disperse 3+2 over directories, in one process with no network: its best case."""
+
+    def __init__(self, cleanup: Cleanup, setup: Setup) -> None:
+        super().__init__(cleanup, setup)
+        volumes = []
+        for index in range(BACKENDS):
+            brick = self.home / f"brick{index}"
+            brick.mkdir()
+            volumes += [
+                _volume(f"posix{index}", "storage/posix", f"option directory {brick}"),
+                _volume(f"locks{index}", "features/locks", f"subvolumes posix{index}"),
+            ]
+        bricks = " ".join(f"locks{index}" for index in range(BACKENDS))
+        volumes += [
+            _volume("disperse", "cluster/disperse", "option redundancy 2", f"subvolumes {bricks}"),
+            _volume("behind", "performance/write-behind", "subvolumes disperse"),
+            _volume("cache", "performance/md-cache", "subvolumes behind"),
+        ]
+        graph = self.home / "volumes"
+        graph.write_text("".join(volumes))
+        log = self.home / "log"
+        self.serve("glusterfs", "--no-daemon", f"--volfile={graph}", f"--log-file={log}", self.path)
+
+
+class EmptyFuse(Mount):
+    """Stores nothing: the limit that FUSE round trips set."""
+
+    def __init__(self, cleanup: Cleanup, setup: Setup) -> None:
+        super().__init__(cleanup, setup)
+        self.serve(setup.empty_fuse, self.path)
+
+
+def _make_images(directory: Path) -> list[Path]:
+    images = [directory / f"image{index}" for index in range(BACKENDS)]
+    for image in images:
+        image.touch()
+        os.truncate(image, IMAGE_BYTES)
+    return images
+
+
+def _volume(name: str, kind: str, *lines: str) -> str:
+    return "\n  ".join([f"volume {name}", f"type {kind}", *lines]) + "\nend-volume\n"
+
+
+def _zfs_fuse_is_listening() -> bool:
+    # Its socket is a file, which `zpool` reaches from any network namespace.
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(ZFS_FUSE_SOCKET) == 0

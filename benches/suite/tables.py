@@ -1,0 +1,174 @@
+"""Results as Markdown, aligned so that it also reads well in a terminal."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import compare
+from results import Results, figure
+from scale import Sizes, data_subject, files_subject
+from workloads import GIB, MIB, TIB
+
+SYSTEM_TITLES = {
+    "twillfs": "twillfs",
+    "btrfs": "btrfs",
+    "zfs-fuse": "zfs-fuse",
+    "gluster": "Gluster",
+    "empty-fuse": "Empty FUSE",
+    "plain": "Plain directory",
+}
+CATALOG_LIMIT_MIB_PER_TIB = 100
+
+
+@dataclass(frozen=True)
+class Target:
+    """What should hold between the two figures of a row."""
+
+    title: str
+    is_met: Callable[[float, float], bool]
+
+
+def _keeps(share: float) -> Target:
+    return Target(f"keeps {share:.0%}", lambda first, second: second >= share * first)
+
+
+def _under(limit: int) -> Target:
+    return Target(f"under {limit}", lambda first, second: max(first, second) < limit)
+
+
+ScaleRow = tuple[str, str, Target | None]
+
+HOLDS = _keeps(0.7)
+TITLES = {row.name: row.title for row in compare.ROWS}
+POOL_ROWS: list[ScaleRow] = [
+    ("clean-mount-s", "Cold mount, seconds", _under(2)),
+    ("crash-mount-s", "Cold mount after SIGKILL, seconds", _under(2)),
+    # The default cache, and 256 MiB more.
+    ("memory-mib", "Peak memory of the daemon, MiB", _under(512)),
+    ("catalog-mib", "Catalog on each backend, MiB", None),
+]
+FILES_ROWS: list[ScaleRow] = [
+    ("small-files", TITLES["small-files"], HOLDS),
+    ("fill", "Files added to one directory/s", HOLDS),
+    ("list", "Cold listing of that directory, entries/s", HOLDS),
+    ("open-and-read", "Cold random files opened and read/s", HOLDS),
+    *POOL_ROWS,
+]
+DATA_ROWS: list[ScaleRow] = [
+    ("sequential-write", "Sequential write and fsync, MB/s", HOLDS),
+    ("sequential-read", TITLES["sequential-read"], HOLDS),
+    ("random-read", TITLES["random-read"], HOLDS),
+    ("random-write", TITLES["random-write"], HOLDS),
+    ("synced-write", TITLES["synced-write"], HOLDS),
+    *POOL_ROWS,
+]
+JOB_ROWS: list[ScaleRow] = [
+    ("sequential-read", TITLES["sequential-read"], _keeps(0.5)),
+    ("random-read", TITLES["random-read"], _keeps(0.5)),
+]
+CACHE_ROWS: list[ScaleRow] = [
+    (
+        "cached-percent",
+        "Hot file served from the daemon's cache, %",
+        Target("over 90", lambda first, second: min(first, second) > 90),
+    )
+]
+
+
+def markdown(results: Results) -> str:
+    tables = [_comparison(results)] if results.command == "compare" else _scale(results)
+    return "\n\n".join(part for part in [*tables, method(results)] if part)
+
+
+def method(results: Results) -> str:
+    hardware, rounds = results.hardware, results.rounds()
+    sentences = [
+        f"Medians of {rounds} rounds" if rounds > 1 else "One round",
+        f"{hardware.processor}, {hardware.cores} cores, {hardware.memory_bytes / GIB:.0f} GiB, "
+        f"Linux {hardware.kernel}, backends on one {hardware.filesystem} filesystem",
+        ", ".join(f"{name} {version}" for name, version in results.versions.items()),
+    ]
+    if results.create_options:
+        sentences.append(f"Pools made with `{' '.join(results.create_options)}`")
+    if results.smoke:
+        sentences.append("A smoke run at tiny sizes: the figures mean nothing")
+    return ". ".join(sentences) + "."
+
+
+def _comparison(results: Results) -> str:
+    systems = [system for system in compare.SYSTEMS if system in results.samples]
+    lines = []
+    for row in compare.ROWS:
+        figures = [figure(results.median(system, row.name)) for system in systems]
+        ratio = compare.speed_ratio(results, row)
+        verdict = "not judged" if ratio is None else _verdict(ratio >= row.factor)
+        if any(figures):
+            target = f"{row.factor} × {row.rivals_title}"
+            lines.append([row.title, *figures, figure(ratio), target, verdict])
+    titles = [SYSTEM_TITLES[system] for system in systems]
+    return _table(["Workload", *titles, "Ratio", "Target", "Result"], lines)
+
+
+def _scale(results: Results) -> list[str]:
+    sizes = Sizes.of(results)
+    return [
+        _pairs(results, [files_subject(count) for count in sizes.file_counts], FILES_ROWS),
+        _pairs(results, [data_subject(size) for size in sizes.data_bytes], DATA_ROWS),
+        _pairs(results, ["idle", "scrubbing"], JOB_ROWS),
+        _pairs(results, ["before the scan", "after the scan"], CACHE_ROWS),
+        _catalog_growth(results, sizes),
+    ]
+
+
+def _pairs(results: Results, subjects: list[str], rows: list[ScaleRow]) -> str:
+    lines = []
+    for measure, title, target in rows:
+        first, second = (results.median(subject, measure) for subject in subjects)
+        if first is not None and second is not None:
+            ratio = figure(second / first if first else None)
+            judged = [target.title, _verdict(target.is_met(first, second))] if target else ["", ""]
+            lines.append([title, figure(first), figure(second), ratio, *judged])
+    titles = [subject[0].upper() + subject[1:] for subject in subjects]
+    return _table(["Measure", *titles, "Ratio", "Target", "Result"], lines)
+
+
+def _catalog_growth(results: Results, sizes: Sizes) -> str:
+    """The slope between the two sizes, which leaves out what an empty catalog takes."""
+
+    def mib_per_unit(amounts: tuple[int, int], subject: Callable[[int], str]) -> float | None:
+        small, large = (results.median(subject(amount), "catalog-mib") for amount in amounts)
+        if small is None or large is None:
+            return None
+        return (large - small) / (amounts[1] - amounts[0])
+
+    lines = []
+    if (per_file := mib_per_unit(sizes.file_counts, files_subject)) is not None:
+        lines.append(["Bytes a file", figure(per_file * MIB), "", ""])
+    if (per_byte := mib_per_unit(sizes.data_bytes, data_subject)) is not None:
+        per_tib, limit = per_byte * TIB, CATALOG_LIMIT_MIB_PER_TIB
+        judged = [f"under {limit}", _verdict(per_tib < limit)]
+        lines.append(["MiB a TiB of large files", figure(per_tib), *judged])
+    return _table(["Catalog on each backend", "Growth", "Target", "Result"], lines)
+
+
+def _verdict(is_met: bool) -> str:
+    return "met" if is_met else "missed"
+
+
+def _table(header: list[str], lines: list[list[str]]) -> str:
+    """The first column and the last two are words; the figures between are set to the right."""
+    if not lines:
+        return ""
+    widths = [max(map(len, column)) for column in zip(header, *lines, strict=True)]
+    figures = range(1, len(header) - 2)
+
+    def render(cells: Sequence[str]) -> str:
+        padded = (
+            cell.rjust(widths[index]) if index in figures else cell.ljust(widths[index])
+            for index, cell in enumerate(cells)
+        )
+        return f"| {' | '.join(padded)} |"
+
+    rule = [
+        "-" * (width - 1) + (":" if index in figures else "-") for index, width in enumerate(widths)
+    ]
+    return "\n".join(map(render, [header, rule, *lines]))

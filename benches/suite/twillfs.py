@@ -1,0 +1,86 @@
+"""A twillfs pool with default options, driven through the command line alone."""
+
+import json
+import time
+from typing import Any
+
+from mounts import BACKENDS, Mount, Setup, drop_kernel_caches
+from processes import BenchmarkError, Cleanup, run
+
+EXIT_REDUCED_REDUNDANCY = 3
+
+
+class Twillfs(Mount):
+    """Five backends with two parities. With one parity, the last is kept for `promote`."""
+
+    def __init__(self, cleanup: Cleanup, setup: Setup, parity: int = 2) -> None:
+        super().__init__(cleanup, setup)
+        self.peak_memory_bytes = 0  # Of the daemons that have ended.
+        self._binary = setup.binary
+        count = BACKENDS - 2 + parity
+        self._backends = [self.home / f"backend{index}" for index in range(count)]
+        run(self._binary, "create", f"--parity={parity}", *setup.create_options, *self._backends)
+        self.mount()
+
+    def mount(self) -> None:
+        self._daemon = self.serve(self._binary, "mount", "-f", *self._backends, self.path)
+
+    def unmount(self) -> None:
+        run(self._binary, "unmount", self.path)
+        self._daemon.join()
+        self._note_memory()
+
+    def crash(self) -> None:
+        self._daemon.kill()
+        self.detach()
+        self._note_memory()
+
+    def make_cold(self) -> None:
+        """Remounts as well, so that the daemon's own cache is as empty as the kernel's."""
+        self.unmount()
+        self.mount()
+        drop_kernel_caches()
+
+    def timed_mount_s(self) -> float:
+        """Mounts from cold caches, up to the first listing of the root."""
+        drop_kernel_caches()
+        start = time.monotonic()
+        self.mount()
+        list(self.path.iterdir())
+        return time.monotonic() - start
+
+    def lose_two_backends(self) -> None:
+        self.unmount()
+        for backend in (self._backends.pop(3), self._backends.pop(1)):
+            backend.rename(backend.with_suffix(".unplugged"))
+        self.mount()
+        states = [backend["state"] for backend in self.status()["backends"]]
+        if states.count("missing") != 2:
+            raise BenchmarkError(f"two backends should be missing, but they are {states}")
+
+    def promote(self) -> None:
+        backend = self.home / f"backend{len(self._backends)}"
+        backend.mkdir()
+        run(self._binary, "add", self.path, "--backend", backend, "--as", "parity", "--wait")
+        self._backends.append(backend)
+
+    def has_two_parities(self) -> bool:
+        return bool(self.status()["survives"] == 2)
+
+    def scrub(self) -> None:
+        run(self._binary, "scrub", self.path, "--wait")
+
+    def status(self) -> dict[str, Any]:
+        accept = (0, EXIT_REDUCED_REDUNDANCY)
+        return dict(json.loads(run(self._binary, "status", "--json", self.path, accept=accept)))
+
+    def backend_read_bytes(self) -> int:
+        return sum(backend["read_bytes"] for backend in self.status()["backends"])
+
+    def catalog_bytes(self) -> int:
+        """The space that one backend's copy takes."""
+        files = (self._backends[0] / "catalog").rglob("*")
+        return sum(file.stat().st_blocks * 512 for file in files)
+
+    def _note_memory(self) -> None:
+        self.peak_memory_bytes = max(self.peak_memory_bytes, self._daemon.peak_memory_bytes)
