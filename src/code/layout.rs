@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::cell_set::CellSet;
 use super::plan::Plan;
-use super::planner::{self, Unrecoverable};
+use super::planner::{self, Step, Unrecoverable};
 use super::tables::{Position, Table};
 
 /// Enough for every one-cell read of the widest stripe with the same columns lost.
@@ -153,6 +153,16 @@ impl Layout {
         definitions.fold(members, |members, definition| members ^ definition)
     }
 
+    /// The question that asks for every one of `lost` in a full stripe, with nothing at hand.
+    pub fn rebuilding(&self, lost: CellSet) -> Question {
+        Question {
+            wanted: lost,
+            lost,
+            at_hand: CellSet::default(),
+            used: self.data_cells,
+        }
+    }
+
     /// The plan that computes the wanted cells that are lost, with the fewest reads beyond the
     /// cells that are wanted or at hand.
     ///
@@ -166,7 +176,7 @@ impl Layout {
         if let Some(plan) = self.plans.lock().get(question) {
             return Ok(Arc::clone(plan));
         }
-        let plan = Arc::new(self.answer(question, CellSet::default())?);
+        let plan = Arc::new(Plan::new(&self.steps(question)?, CellSet::default()));
         self.plans.lock().put(*question, Arc::clone(&plan));
         Ok(plan)
     }
@@ -179,29 +189,26 @@ impl Layout {
         Arc::clone(self.encodings[used].get_or_init(|| {
             let parities = (self.data_cells..self.cells()).collect();
             let question = Question {
-                wanted: parities,
-                lost: parities,
-                at_hand: CellSet::default(),
                 used,
+                ..self.rebuilding(parities)
             };
-            let plan = self.answer(&question, (0..used).collect());
-            Arc::new(plan.expect("every parity follows from the data"))
+            let steps = self.steps(&question).expect("parity follows from data");
+            Arc::new(Plan::new(&steps, (0..used).collect()))
         }))
     }
 
-    /// Plans afresh. `inputs` are listed as inputs even if no chain needs them.
-    fn answer(&self, question: &Question, inputs: CellSet) -> Result<Plan, Unrecoverable> {
+    /// Plans afresh, without the cache.
+    pub(super) fn steps(&self, question: &Question) -> Result<Vec<Step>, Unrecoverable> {
         let stored = self.nonzero_cells(question.used);
         let cells = stored | self.unstored;
         let equations: Vec<CellSet> = self.equations.iter().map(|&all| all & cells).collect();
         let lost = question.lost & stored | self.unstored;
         let wanted = question.wanted & stored;
-        let steps = planner::solve(&equations, lost, wanted & lost, wanted | question.at_hand)?;
-        Ok(Plan::new(&steps, inputs))
+        planner::solve(&equations, lost, wanted & lost, wanted | question.at_hand)
     }
 
     fn nonzero_cells(&self, used: usize) -> CellSet {
-        let covers_data = |&parity: &usize| self.sources(parity).iter().any(|&cell| cell < used);
+        let covers_data = |&parity: &usize| self.sources(parity)[0] < used;
         let parities = (self.data_cells..self.cells()).filter(covers_data);
         (0..used.min(self.data_cells)).chain(parities).collect()
     }

@@ -3,7 +3,6 @@
 //! Two stripes of a two-parity code differ in at least three columns. So if one column is corrupt,
 //! it is the only column whose rebuilding makes every chain hold again.
 
-use super::cell_set::CellSet;
 use super::layout::{Layout, Question};
 use super::plan::Plan;
 
@@ -59,14 +58,10 @@ impl Layout {
     }
 
     fn is_mended_by(&self, column: usize, cells: &[&[u8]]) -> bool {
-        let lost = self.cells_in([column]);
         // With everything at hand, the planner has no reads to search over.
-        let everything: CellSet = (0..self.cells()).collect();
         let question = Question {
-            wanted: lost,
-            lost,
-            at_hand: everything,
-            used: self.data_cells(),
+            at_hand: (0..self.cells()).collect(),
+            ..self.rebuilding(self.cells_in([column]))
         };
         self.plan(&question).is_ok_and(|plan| {
             let rebuilt = compute(&plan, cells);

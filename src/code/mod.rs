@@ -6,7 +6,7 @@
 //! planner turns that table and a [`Question`] into a [`Plan`], and one executor runs every plan.
 //!
 //! ```
-//! use twillfs::code::{CellSet, Code, Question, Raid5Layout, Shape};
+//! use twillfs::code::{Code, Raid5Layout, Shape};
 //!
 //! let layout = Shape::new(Code::Code56, Raid5Layout::default(), 5, 2)?.layout();
 //!
@@ -18,9 +18,7 @@
 //! layout.encoding(data.len()).run(&data, &mut parity);
 //!
 //! // Lose two columns and compute them again.
-//! let lost = layout.cells_in([0, 3]);
-//! let used = layout.data_cells();
-//! let plan = layout.plan(&Question { wanted: lost, lost, at_hand: CellSet::default(), used })?;
+//! let plan = layout.plan(&layout.rebuilding(layout.cells_in([0, 3])))?;
 //! let inputs: Vec<&[u8]> = plan.inputs().iter().map(|&cell| &stripe[cell][..]).collect();
 //! let mut recovered = vec![[0; 4096]; plan.outputs().len()];
 //! let mut outputs: Vec<&mut [u8]> = recovered.iter_mut().map(|bytes| &mut bytes[..]).collect();
@@ -33,6 +31,8 @@
 //! ```
 
 mod cell_set;
+pub(crate) mod conversion;
+pub(crate) mod cost;
 mod kernel;
 mod layout;
 mod locate;

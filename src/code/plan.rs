@@ -1,7 +1,7 @@
 //! A planner's steps, bound to the order in which the caller passes its buffers.
 
 use super::cell_set::CellSet;
-use super::kernel::{Operand, Program, Sum};
+use super::kernel::{Program, Sum};
 use super::planner::Step;
 
 /// XORs that compute some cells of a stripe from others.
@@ -11,34 +11,25 @@ use super::planner::Step;
 pub struct Plan {
     inputs: Vec<usize>,
     outputs: Vec<usize>,
-    xors: usize,
     program: Program,
 }
 
 impl Plan {
     /// The inputs are the cells that `steps` read, and any more in `inputs`.
     pub(super) fn new(steps: &[Step], inputs: CellSet) -> Self {
-        let outputs: CellSet = steps.iter().map(|step| step.cell).collect();
-        let inputs = steps.iter().fold(inputs, |all, step| all | step.terms) - outputs;
-        let (inputs, outputs): (Vec<_>, Vec<_>) =
-            (inputs.iter().collect(), outputs.iter().collect());
+        let computed: CellSet = steps.iter().map(|step| step.cell).collect();
+        let outputs: Vec<usize> = computed.iter().collect();
+        let inputs: Vec<usize> = (inputs | Step::reads(steps)).iter().collect();
 
-        let output = |cell| outputs.partition_point(|&other| other < cell);
-        let operand = |cell| match inputs.binary_search(&cell) {
-            Ok(index) => Operand::Input(index),
-            Err(_) => Operand::Output(output(cell)),
-        };
+        let place = |cells: &[usize], cell| cells.partition_point(|&other| other < cell);
+        let places = |cells, terms: CellSet| terms.iter().map(|cell| place(cells, cell)).collect();
         let sum = |step: &Step| Sum {
-            output: output(step.cell),
-            terms: step.terms.iter().map(operand).collect(),
+            target: place(&outputs, step.cell),
+            inputs: places(&inputs, step.terms - computed),
+            outputs: places(&outputs, step.terms & computed),
         };
-        let sums: Vec<Sum> = steps.iter().map(sum).collect();
         Self {
-            xors: sums
-                .iter()
-                .map(|sum| sum.terms.len().saturating_sub(1))
-                .sum(),
-            program: Program::new(inputs.len(), outputs.len(), &sums),
+            program: Program::new(inputs.len(), outputs.len(), steps.iter().map(sum).collect()),
             inputs,
             outputs,
         }
@@ -57,7 +48,7 @@ impl Plan {
 
     /// How many XORs of one element into another it takes.
     pub fn xors(&self) -> usize {
-        self.xors
+        self.program.xors()
     }
 
     /// Overwrites `outputs`. The buffers are in the order of [`Self::inputs`] and

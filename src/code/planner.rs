@@ -45,6 +45,15 @@ impl Step {
         }
     }
 
+    /// The cells that `steps` use and do not compute.
+    pub fn reads(steps: &[Self]) -> CellSet {
+        let backwards = steps.iter().rev();
+        backwards.fold(CellSet::default(), |mut reads, step| {
+            reads.remove(step.cell);
+            reads | step.terms
+        })
+    }
+
     fn equation(mut self) -> CellSet {
         self.terms.insert(self.cell);
         self.terms
@@ -127,10 +136,7 @@ fn routes_to(target: usize, equations: &[CellSet], lost: CellSet, free: CellSet)
         let last = Step::new(target, equation);
         let mut steps = needed_for(last.terms, others.clone());
         steps.push(last);
-        let terms = steps
-            .iter()
-            .fold(CellSet::default(), |all, step| all | step.terms);
-        let reads = terms - lost - free;
+        let reads = Step::reads(&steps) - free;
         Route { steps, reads }
     };
     equations.iter().filter(usable).map(route).collect()

@@ -1,7 +1,7 @@
 //! Changing data cells in place: the parities follow, and the rest of the stripe is not read.
 
 use super::cell_set::CellSet;
-use super::kernel::{Operand, Program, Sum};
+use super::kernel::{Program, Sum};
 use super::layout::Layout;
 
 /// Brings parity cells up to date from the old and new bytes of some data cells.
@@ -36,18 +36,19 @@ impl Layout {
         let parities: Vec<usize> = self.parities_over(changed).iter().collect();
         let count = changed.len();
 
-        let sum = |(output, &parity): (usize, &usize)| {
-            let mut terms = vec![Operand::Output(output)];
-            for (index, cell) in changed.iter().enumerate() {
-                if self.sources(parity).contains(&cell) {
-                    terms.extend([Operand::Input(index), Operand::Input(count + index)]);
-                }
+        // The inputs are the old bytes of each changed cell, then the new bytes of each.
+        let sum = |(target, &parity): (usize, &usize)| {
+            let cells = changed.iter().enumerate();
+            let covered = cells.filter(|(_, cell)| self.sources(parity).contains(cell));
+            Sum {
+                target,
+                inputs: covered.flat_map(|(old, _)| [old, count + old]).collect(),
+                outputs: vec![target],
             }
-            Sum { output, terms }
         };
-        let sums: Vec<Sum> = parities.iter().enumerate().map(sum).collect();
+        let sums = parities.iter().enumerate().map(sum).collect();
         Update {
-            program: Program::new(2 * count, parities.len(), &sums),
+            program: Program::new(2 * count, parities.len(), sums),
             parities,
         }
     }

@@ -2,8 +2,7 @@
 
 use std::arch::x86_64::{__m256i, _mm256_xor_si256};
 
-use super::execute::{Buffers, Kernel, Vector, execute};
-use super::schedule::Schedule;
+use super::execute::{Buffers, Kernel, Sum, Vector, execute};
 
 /// The kernel, if this processor can run it.
 pub(super) fn kernel() -> Option<Kernel> {
@@ -13,9 +12,9 @@ pub(super) fn kernel() -> Option<Kernel> {
 /// # Safety
 /// As for [`Kernel`].
 #[target_feature(enable = "avx2")]
-unsafe fn run(schedule: &Schedule, buffers: &mut Buffers) {
+unsafe fn run(sums: &[Sum], buffers: &mut Buffers) {
     // SAFETY: passed on from the caller.
-    unsafe { execute::<__m256i>(schedule, buffers) }
+    unsafe { execute::<__m256i>(sums, buffers) }
 }
 
 // SAFETY: 32 plain bytes.

@@ -2,8 +2,7 @@
 
 use std::arch::x86_64::{__m512i, _mm512_xor_si512};
 
-use super::execute::{Buffers, Kernel, Vector, execute};
-use super::schedule::Schedule;
+use super::execute::{Buffers, Kernel, Sum, Vector, execute};
 
 /// The kernel, if this processor can run it.
 pub(super) fn kernel() -> Option<Kernel> {
@@ -13,9 +12,9 @@ pub(super) fn kernel() -> Option<Kernel> {
 /// # Safety
 /// As for [`Kernel`].
 #[target_feature(enable = "avx512f")]
-unsafe fn run(schedule: &Schedule, buffers: &mut Buffers) {
+unsafe fn run(sums: &[Sum], buffers: &mut Buffers) {
     // SAFETY: passed on from the caller.
-    unsafe { execute::<__m512i>(schedule, buffers) }
+    unsafe { execute::<__m512i>(sums, buffers) }
 }
 
 // SAFETY: 64 plain bytes.

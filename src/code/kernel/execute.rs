@@ -1,20 +1,28 @@
-//! The loop that runs a schedule, written once for every vector type.
+//! The loop that does the sums, written once for every vector type. All of it is inlined into a
+//! kernel, which is compiled for its own instruction set.
 //!
-//! Everything here is inlined into a kernel, which is compiled for its own instruction set.
+//! It does every sum on one tile of the buffers before it moves to the next. So a line of data
+//! comes from memory once, and its second chain finds it in the cache.
 
-use std::mem::MaybeUninit;
+/// A page: the longest run that the hardware prefetches. Shorter tiles would fit the first-level
+/// cache in size, but buffers that are aligned alike all compete for the same few sets of it.
+const TILE_BYTES: usize = 4096;
 
-use super::schedule::{MAX_CARRIES, Pass, Schedule};
-
-/// All passes are done on this much of each buffer before moving on, which bounds a carry's size.
-const TILE_BYTES: usize = 1024;
-
-/// Runs a schedule.
+/// Does the sums in order.
 ///
 /// # Safety
-/// The processor has the kernel's instruction set, the schedule names only buffers that exist, and
+/// The processor has the kernel's instruction set, the sums name only buffers that exist, and
 /// every buffer has `len` bytes.
-pub(super) type Kernel = unsafe fn(&Schedule, &mut Buffers);
+pub(super) type Kernel = unsafe fn(&[Sum], &mut Buffers);
+
+/// One output becomes the XOR of some inputs and some outputs. Buffers are named by their place.
+#[derive(Debug)]
+pub(in crate::code) struct Sum {
+    pub target: usize,
+    pub inputs: Vec<usize>,
+    /// The targets of earlier sums, or this sum's own to keep its old bytes.
+    pub outputs: Vec<usize>,
+}
 
 pub(super) struct Buffers<'a, 'b> {
     pub inputs: &'a [&'a [u8]],
@@ -25,7 +33,7 @@ pub(super) struct Buffers<'a, 'b> {
 /// Bytes in registers.
 ///
 /// # Safety
-/// The type has no padding, any bytes are a value of it, and its size divides [`TILE_BYTES`].
+/// The type has no padding, and any bytes are a value of it.
 pub(super) unsafe trait Vector: Copy {
     /// # Safety
     /// The processor has the vector's instruction set.
@@ -40,12 +48,12 @@ unsafe impl Vector for u8 {
     }
 }
 
-/// Two vectors side by side. Wider blocks share the cost of finding a buffer among more bytes.
+/// Two vectors side by side. Unlike an array, it stays in registers without loop unrolling.
 #[derive(Clone, Copy)]
 #[repr(C)]
-pub(super) struct Twice<V>(V, V);
+struct Twice<V>(V, V);
 
-// SAFETY: two equal fields have no padding, and `execute` checks the size.
+// SAFETY: two fields of one type have no padding between them.
 unsafe impl<V: Vector> Vector for Twice<V> {
     #[inline(always)]
     unsafe fn xor(self, other: Self) -> Self {
@@ -54,93 +62,64 @@ unsafe impl<V: Vector> Vector for Twice<V> {
     }
 }
 
-/// As many vectors as any of the instruction sets can hold with registers to spare.
-type Block<V> = Twice<Twice<V>>;
+/// Eight registers, which share the cost of finding a buffer.
+type Block<V> = Twice<Twice<Twice<V>>>;
 
-#[repr(C, align(64))]
-struct Carries([[u8; TILE_BYTES]; MAX_CARRIES]);
-
-/// Runs a schedule in blocks of `V`, then what is left in single vectors, then in bytes.
+/// Does the sums in blocks of `V`, then what is left in single vectors, then in bytes.
 ///
 /// # Safety
 /// As for [`Kernel`].
 #[inline(always)]
-pub(super) unsafe fn execute<V: Vector>(schedule: &Schedule, buffers: &mut Buffers) {
-    let mut carries = MaybeUninit::<Carries>::uninit();
-    let carries = carries.as_mut_ptr().cast();
-    // SAFETY: passed on from the caller; `carries` lives to the end of this function.
+pub(super) unsafe fn execute<V: Vector>(sums: &[Sum], buffers: &mut Buffers) {
+    // SAFETY: passed on from the caller; each sweep ends within the buffers.
     unsafe {
-        let done = sweep::<Block<V>>(schedule, buffers, carries, 0);
-        let done = sweep::<V>(schedule, buffers, carries, done);
-        sweep::<u8>(schedule, buffers, carries, done);
+        let done = sweep::<Block<V>>(sums, buffers, 0);
+        let done = sweep::<V>(sums, buffers, done);
+        sweep::<u8>(sums, buffers, done);
     }
 }
 
 /// Does as many whole `V`s as there are from `start` on, and returns where they end.
 ///
 /// # Safety
-/// As for [`Kernel`], and `carries` points to a [`Carries`].
+/// As for [`Kernel`], and `start` is at most `len`.
 #[inline(always)]
-unsafe fn sweep<V: Vector>(
-    schedule: &Schedule,
-    buffers: &mut Buffers,
-    carries: *mut u8,
-    mut start: usize,
-) -> usize {
+unsafe fn sweep<V: Vector>(sums: &[Sum], buffers: &mut Buffers, mut start: usize) -> usize {
     const { assert!(TILE_BYTES.is_multiple_of(size_of::<V>())) };
     let end = buffers.len - (buffers.len - start) % size_of::<V>();
     while start < end {
-        let tile_bytes = TILE_BYTES.min(end - start);
-        for pass in &schedule.passes {
-            let mut offset = 0;
-            while offset < tile_bytes {
-                // SAFETY: a whole `V` lies at `offset` in the tile, which lies in every buffer.
-                unsafe { add_up::<V>(pass, buffers, start + offset, carries.add(offset)) };
+        let tile_end = end.min(start + TILE_BYTES);
+        for sum in sums {
+            let mut offset = start;
+            while offset < tile_end {
+                // SAFETY: a whole number of `V`s lies between `offset` and `end`.
+                unsafe { add_up::<V>(sum, buffers, offset) };
                 offset += size_of::<V>();
             }
         }
-        start += tile_bytes;
+        start = tile_end;
     }
     end
 }
 
-/// Does one pass on one `V`, at `offset` in the buffers and at `carries` in the first carry.
+/// Does one sum on the `V` at `offset`.
 ///
 /// # Safety
-/// As for [`Kernel`]; a whole `V` lies at both places, and the earlier passes were done there.
+/// As for [`Kernel`], and a whole `V` lies at `offset`.
 #[inline(always)]
-unsafe fn add_up<V: Vector>(pass: &Pass, buffers: &mut Buffers, offset: usize, carries: *mut u8) {
-    let Buffers {
-        inputs, outputs, ..
-    } = buffers;
-    // SAFETY: the caller vouches for every buffer and offset. The schedule keeps carries below
-    // `MAX_CARRIES`, and starts each before it is read. Zero bytes are a valid `V`.
+unsafe fn add_up<V: Vector>(sum: &Sum, buffers: &mut Buffers, offset: usize) {
+    // SAFETY: the caller vouches for every buffer and the offset. Zero bytes are a valid `V`.
     unsafe {
-        let input = |index: usize| inputs.get_unchecked(index).as_ptr().add(offset).cast::<V>();
-        let carry = |index: usize| carries.add(index * TILE_BYTES).cast::<V>();
-
-        let mut sum = match pass.carry {
-            Some(index) => carry(index).read(),
-            None => std::mem::zeroed(),
-        };
-        for shared in &pass.starting {
-            let term = input(shared.input).read_unaligned();
-            carry(shared.carry).write(term);
-            sum = sum.xor(term);
+        let mut total: V = std::mem::zeroed();
+        for &index in &sum.inputs {
+            let term = buffers.inputs.get_unchecked(index).as_ptr().add(offset);
+            total = total.xor(term.cast::<V>().read_unaligned());
         }
-        for shared in &pass.adding {
-            let (term, carry) = (input(shared.input).read_unaligned(), carry(shared.carry));
-            carry.write(carry.read().xor(term));
-            sum = sum.xor(term);
+        for &index in &sum.outputs {
+            let term = buffers.outputs.get_unchecked(index).as_ptr().add(offset);
+            total = total.xor(term.cast::<V>().read_unaligned());
         }
-        for &index in &pass.inputs {
-            sum = sum.xor(input(index).read_unaligned());
-        }
-        for &index in &pass.outputs {
-            let term = outputs.get_unchecked(index).as_ptr().add(offset);
-            sum = sum.xor(term.cast::<V>().read_unaligned());
-        }
-        let output = outputs.get_unchecked_mut(pass.output).as_mut_ptr();
-        output.add(offset).cast::<V>().write_unaligned(sum);
+        let target = buffers.outputs.get_unchecked_mut(sum.target).as_mut_ptr();
+        target.add(offset).cast::<V>().write_unaligned(total);
     }
 }

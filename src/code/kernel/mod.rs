@@ -1,8 +1,7 @@
-//! Runs sums of buffers, with the widest vectors the processor has.
+//! Does sums of buffers, with the widest vectors the processor has.
 //!
-//! `schedule` orders the work so that each input is loaded once, `execute` is the one loop that
-//! does it, and each instruction set has a file that gives the loop its vector type. All `unsafe`
-//! of the codes is in this directory, and rests on the checks in `Program`.
+//! `execute` is the one loop, and each instruction set has a file that gives it a vector type. All
+//! `unsafe` of the codes is in this directory, and rests on the checks in `Program`.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
@@ -12,41 +11,43 @@ mod execute;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
-mod schedule;
 #[cfg(test)]
 mod tests;
 
 use std::sync::LazyLock;
 
+pub(super) use execute::Sum;
 use execute::{Buffers, Kernel};
-use schedule::Schedule;
-pub(super) use schedule::{Operand, Sum};
 
-/// Sums, ready to run on any buffers of the right number.
+/// Sums, ready to be done in order on any buffers of the right number.
 #[derive(Debug)]
 pub(super) struct Program {
     inputs: usize,
     outputs: usize,
-    schedule: Schedule,
+    sums: Vec<Sum>,
 }
 
 impl Program {
-    /// The sums are done in order, so one may use the output of an earlier one, or the old bytes
-    /// of its own.
-    pub fn new(inputs: usize, outputs: usize, sums: &[Sum]) -> Self {
-        let exists = |operand: &Operand| match *operand {
-            Operand::Input(index) => index < inputs,
-            Operand::Output(index) => index < outputs,
-        };
-        assert!(
-            sums.iter()
-                .all(|sum| sum.output < outputs && sum.terms.iter().all(exists))
-        );
+    pub fn new(inputs: usize, outputs: usize, sums: Vec<Sum>) -> Self {
+        for sum in &sums {
+            assert!(sum.target < outputs);
+            assert!(sum.inputs.iter().all(|&index| index < inputs));
+            assert!(sum.outputs.iter().all(|&index| index < outputs));
+        }
         Self {
             inputs,
             outputs,
-            schedule: Schedule::new(inputs, sums),
+            sums,
         }
+    }
+
+    /// How many times one buffer is XORed into another.
+    pub fn xors(&self) -> usize {
+        let terms = self
+            .sums
+            .iter()
+            .map(|sum| sum.inputs.len() + sum.outputs.len());
+        terms.map(|terms| terms.saturating_sub(1)).sum()
     }
 
     pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
@@ -63,18 +64,14 @@ impl Program {
         let is_even = inputs.iter().all(|input| input.len() == len)
             && outputs.iter().all(|output| output.len() == len);
         assert!(is_even, "buffers differ in length");
-        // SAFETY: kernels come only from `supported_kernels`. `new` checked that the schedule
-        // names only buffers within these counts, and each buffer has `len` bytes.
-        unsafe {
-            kernel(
-                &self.schedule,
-                &mut Buffers {
-                    inputs,
-                    outputs,
-                    len,
-                },
-            )
-        }
+        let mut buffers = Buffers {
+            inputs,
+            outputs,
+            len,
+        };
+        // SAFETY: kernels come only from `supported_kernels`. `new` checked that the sums name
+        // only buffers within these counts, and each buffer has `len` bytes.
+        unsafe { kernel(&self.sums, &mut buffers) }
     }
 }
 

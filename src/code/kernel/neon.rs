@@ -2,8 +2,7 @@
 
 use std::arch::aarch64::{uint8x16_t, veorq_u8};
 
-use super::execute::{Buffers, Kernel, Vector, execute};
-use super::schedule::Schedule;
+use super::execute::{Buffers, Kernel, Sum, Vector, execute};
 
 /// The kernel, if this processor can run it.
 pub(super) fn kernel() -> Option<Kernel> {
@@ -13,9 +12,9 @@ pub(super) fn kernel() -> Option<Kernel> {
 /// # Safety
 /// As for [`Kernel`].
 #[target_feature(enable = "neon")]
-unsafe fn run(schedule: &Schedule, buffers: &mut Buffers) {
+unsafe fn run(sums: &[Sum], buffers: &mut Buffers) {
     // SAFETY: passed on from the caller.
-    unsafe { execute::<uint8x16_t>(schedule, buffers) }
+    unsafe { execute::<uint8x16_t>(sums, buffers) }
 }
 
 // SAFETY: 16 plain bytes.

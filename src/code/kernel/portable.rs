@@ -1,9 +1,9 @@
 //! The kernel for any processor: machine words, which the compiler may still pack into vectors.
 
-use super::execute::{Kernel, Twice, Vector, execute};
+use super::execute::{Kernel, Vector, execute};
 
 pub(super) fn kernel() -> Kernel {
-    execute::<Twice<u64>>
+    execute::<u64>
 }
 
 // SAFETY: 8 plain bytes.

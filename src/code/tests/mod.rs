@@ -1,9 +1,10 @@
 //! Tests of the codes as a whole, and the stripes they run on.
 
+mod papers;
 mod recovery;
 mod shapes;
 
-use super::{CellSet, Code, Layout, Plan, Question, Raid5Layout, Shape};
+use super::{Code, Layout, Plan, Raid5Layout, Shape};
 
 /// Not a whole number of any vector, so that each run also takes the bytewise tail.
 const ELEMENT_BYTES: usize = 67;
@@ -25,16 +26,6 @@ fn every_shape() -> Vec<Shape> {
         }
     }
     shapes.into_iter().collect()
-}
-
-/// Asks for all of `lost` in a full stripe.
-fn rebuilding(layout: &Layout, lost: CellSet) -> Question {
-    Question {
-        wanted: lost,
-        lost,
-        at_hand: CellSet::default(),
-        used: layout.data_cells(),
-    }
 }
 
 /// The bytes of every cell, with parity computed bytewise and without the planner.

@@ -1,6 +1,6 @@
 //! Plans, updates and verdicts on real bytes, for every shape.
 
-use super::{Stripe, every_shape, layout, rebuilding};
+use super::{Stripe, every_shape, layout};
 use crate::code::{CellSet, Code, Layout, Question, Raid5Layout, Verdict};
 
 fn random_cells(below: usize, at_most: usize, random: &mut fastrand::Rng) -> CellSet {
@@ -58,7 +58,7 @@ fn any_columns_within_the_parity_are_recovered() {
                 first + 1
             };
             for second in first..end {
-                let question = rebuilding(layout, layout.cells_in([first, second]));
+                let question = layout.rebuilding(layout.cells_in([first, second]));
                 assert_answered(layout, &stripe, &question);
             }
         }
@@ -69,7 +69,7 @@ fn any_columns_within_the_parity_are_recovered() {
 fn one_column_beyond_the_parity_is_refused() {
     for shape in every_shape() {
         let layout = shape.layout();
-        let question = rebuilding(layout, layout.cells_in(0..=shape.parity()));
+        let question = layout.rebuilding(layout.cells_in(0..=shape.parity()));
         assert!(layout.plan(&question).is_err(), "{shape}");
     }
 }
@@ -131,7 +131,7 @@ fn a_lost_parity_is_computed_from_data_alone() {
     {
         let layout = shape.layout();
         for parity in layout.data_cells()..layout.cells() {
-            let plan = layout.plan(&rebuilding(layout, [parity].into_iter().collect()));
+            let plan = layout.plan(&layout.rebuilding([parity].into_iter().collect()));
             assert_eq!(plan.unwrap().inputs(), layout.sources(parity), "{shape}");
         }
     }
@@ -145,7 +145,7 @@ fn a_plan_prefers_the_chain_that_is_at_hand() {
         let at_hand = layout.members(parity) - lost;
         let plan = layout.plan(&Question {
             at_hand,
-            ..rebuilding(layout, lost)
+            ..layout.rebuilding(lost)
         });
         let inputs: CellSet = plan.unwrap().inputs().iter().copied().collect();
         assert_eq!((inputs - at_hand).sole(), Some(parity));

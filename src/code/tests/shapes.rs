@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use super::{every_shape, layout, rebuilding};
+use super::{every_shape, layout};
 use crate::code::tables::Position;
-use crate::code::{Code, Layout, Raid5Layout, Shape};
+use crate::code::{CellSet, Code, Layout, Raid5Layout, Shape};
 
 #[derive(Deserialize)]
 struct Expected {
@@ -72,7 +72,7 @@ fn rebuilding_a_column_takes_the_fewest_reads() {
         let layout = layout(row.code, row.backends);
         for (column, &fewest) in row.fewest_rebuild_reads.iter().enumerate() {
             let plan = layout
-                .plan(&rebuilding(layout, layout.cells_in([column])))
+                .plan(&layout.rebuilding(layout.cells_in([column])))
                 .unwrap();
             assert_eq!(
                 plan.inputs().len(),
@@ -81,6 +81,43 @@ fn rebuilding_a_column_takes_the_fewest_reads() {
                 row.code,
                 row.backends
             );
+        }
+    }
+}
+
+/// The smallest union of `reads` and one set out of each of `chains`, by trying them all.
+fn fewest_reads(chains: &[Vec<CellSet>], reads: CellSet) -> usize {
+    let Some((choices, rest)) = chains.split_first() else {
+        return reads.len();
+    };
+    let totals = choices
+        .iter()
+        .map(|&chain| fewest_reads(rest, reads | chain));
+    totals.min().unwrap()
+}
+
+#[test]
+fn the_local_search_of_wide_stripes_is_within_one_read_of_the_fewest() {
+    let mut shapes = every_shape();
+    shapes.retain(|shape| shape.width() > 13 && shape.parity() == 2 && !shape.code().is_baseline());
+    for shape in shapes
+        .into_iter()
+        .filter(|shape| shape.raid5_layout() == Raid5Layout::default())
+    {
+        let layout = shape.layout();
+        let parities = layout.data_cells()..layout.cells();
+        let chains = parities.map(|parity| layout.members(parity).iter().chain([parity]).collect());
+        let chains: Vec<CellSet> = chains.collect();
+        for column in 0..shape.width() {
+            let lost = layout.cells_in([column]);
+            let choices = |cell| {
+                let own = chains.iter().filter(|chain| chain.contains(cell));
+                own.map(|&chain| chain - lost).collect()
+            };
+            let choices: Vec<Vec<CellSet>> = lost.iter().map(choices).collect();
+            let plan = layout.plan(&layout.rebuilding(lost)).unwrap();
+            let fewest = fewest_reads(&choices, CellSet::default());
+            assert!(plan.inputs().len() <= fewest + 1, "{shape}: {column}");
         }
     }
 }

@@ -1,0 +1,157 @@
+//! The cost of turning a RAID-5 array into each code in place, by the metrics of section V of the
+//! Code 5-6 paper.
+//!
+//! Only promotion is something a pool does. The other routes model a block-level array, in which
+//! the old array's data and parity elements become the new stripe's data cells.
+
+use serde::Serialize;
+
+use super::cost::{on_busiest_column, ratio};
+use super::layout::Layout;
+use super::shape::Shape;
+
+/// A way from one parity to two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Route {
+    /// Keep the old parities, and write one new column.
+    Promotion,
+    /// On the same disks: drop the old parities, and write new ones to room set aside for them.
+    Direct,
+    /// Drop the old parities, then add two disks of new ones.
+    ThroughRaid0,
+    /// Move the old parities to one new disk, then add another for the diagonals.
+    ThroughRaid4,
+}
+
+/// Counts for each data element of the old array, unless said otherwise.
+#[derive(Debug, Serialize)]
+pub(crate) struct Conversion {
+    pub route: Route,
+    /// The size of the old array.
+    pub from_backends: usize,
+    pub invalidated_parities: f64,
+    pub migrated_parities: f64,
+    pub new_parities: f64,
+    /// The share of the old disks that must be left free beforehand.
+    pub extra_space: f64,
+    pub xors: f64,
+    pub reads: f64,
+    pub writes: f64,
+    /// Accesses to the busiest disk of each phase, added up.
+    pub time: f64,
+}
+
+/// Every route that the paper has for a two-parity shape like this one.
+pub(crate) fn from_raid5(shape: Shape) -> Vec<Conversion> {
+    let layout = shape.layout();
+    // The second-last column has parity alone only in a code with two dedicated parity disks.
+    let is_horizontal = layout
+        .column(shape.width() - 2)
+        .iter()
+        .all(|&cell| cell >= layout.data_cells());
+    if shape.demoted().is_some() {
+        vec![promotion(layout)]
+    } else if is_horizontal {
+        vec![through_raid0(layout), through_raid4(layout)]
+    } else {
+        vec![direct(layout)]
+    }
+}
+
+fn promotion(layout: &Layout) -> Conversion {
+    let (data, last) = (layout.data_cells(), layout.width() - 1);
+    let plan = layout.plan(&layout.rebuilding(layout.cells_in([last])));
+    let plan = plan.expect("parity follows from data");
+    let accesses = plan.inputs().iter().chain(plan.outputs()).copied();
+    Conversion {
+        route: Route::Promotion,
+        from_backends: last,
+        invalidated_parities: 0.0,
+        migrated_parities: 0.0,
+        new_parities: ratio(plan.outputs().len(), data),
+        extra_space: 0.0,
+        xors: ratio(plan.xors(), data),
+        reads: ratio(plan.inputs().len(), data),
+        writes: ratio(plan.outputs().len(), data),
+        time: ratio(on_busiest_column(layout, accesses), data),
+    }
+}
+
+/// One stripe's worth of the old array.
+struct Raid5 {
+    disks: usize,
+    data: f64,
+    parities: f64,
+}
+
+impl Raid5 {
+    fn filling(layout: &Layout, disks: usize) -> Self {
+        let parities = ratio(layout.data_cells(), disks);
+        let data = layout.data_cells() as f64 - parities;
+        Self {
+            disks,
+            data,
+            parities,
+        }
+    }
+
+    fn per_data(&self, count: usize) -> f64 {
+        count as f64 / self.data
+    }
+
+    /// Zeroes the old parities and encodes the whole stripe, touching each cell once.
+    fn encoded_afresh(&self, layout: &Layout, route: Route) -> Conversion {
+        let invalidated_parities = self.parities / self.data;
+        let new_parities = self.per_data(layout.cells() - layout.data_cells());
+        Conversion {
+            route,
+            from_backends: self.disks,
+            invalidated_parities,
+            migrated_parities: 0.0,
+            new_parities,
+            extra_space: 0.0,
+            xors: self.per_data(layout.encoding(layout.data_cells()).xors()),
+            reads: 1.0,
+            writes: invalidated_parities + new_parities,
+            time: self.per_data(on_busiest_column(layout, 0..layout.cells())),
+        }
+    }
+}
+
+fn direct(layout: &Layout) -> Conversion {
+    let old = Raid5::filling(layout, layout.width());
+    Conversion {
+        extra_space: ratio(layout.cells() - layout.data_cells(), layout.cells()),
+        ..old.encoded_afresh(layout, Route::Direct)
+    }
+}
+
+fn through_raid0(layout: &Layout) -> Conversion {
+    let old = Raid5::filling(layout, layout.width() - 2);
+    let mut conversion = old.encoded_afresh(layout, Route::ThroughRaid0);
+    // The old parities are zeroed in a phase of their own, by all the old disks at once.
+    conversion.time += conversion.invalidated_parities / old.disks as f64;
+    conversion
+}
+
+fn through_raid4(layout: &Layout) -> Conversion {
+    let old = Raid5::filling(layout, layout.width() - 2);
+    let diagonals = layout.cells_in([layout.width() - 1]);
+    let plan = layout.plan(&layout.rebuilding(diagonals));
+    let migrated_parities = old.parities / old.data;
+    let new_parities = old.per_data(diagonals.len());
+    Conversion {
+        route: Route::ThroughRaid4,
+        from_backends: old.disks,
+        invalidated_parities: 0.0,
+        migrated_parities,
+        new_parities,
+        extra_space: 0.0,
+        xors: old.per_data(plan.expect("parity follows from data").xors()),
+        reads: 1.0 + migrated_parities,
+        writes: migrated_parities + new_parities,
+        // Each phase is as slow as the one new disk that it fills.
+        time: migrated_parities + new_parities,
+    }
+}
