@@ -1,3 +1,9 @@
 //! An erasure-coded filesystem that keeps data safe on a handful of disks.
 
+mod backend;
+mod catalog;
 pub mod code;
+mod pool;
+mod store;
+
+pub use pool::{Fault, Refusal};

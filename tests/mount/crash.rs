@@ -19,7 +19,12 @@ fn shut_down(filesystem: &File) {
     let flags = EXT4_GOING_FLAGS_NOLOGFLUSH;
     // SAFETY: the request reads one `u32`, which outlives the call.
     let result = unsafe { libc::ioctl(filesystem.as_raw_fd(), EXT4_IOC_SHUTDOWN, &flags) };
-    assert_eq!(result, 0, "EXT4_IOC_SHUTDOWN: {}", std::io::Error::last_os_error());
+    assert_eq!(
+        result,
+        0,
+        "EXT4_IOC_SHUTDOWN: {}",
+        std::io::Error::last_os_error()
+    );
 }
 
 fn pool_on_ext4() -> Pool {
@@ -51,14 +56,21 @@ fn restore_power(pool: &Pool) {
     for index in 0..DISKS {
         pool.unplug(index);
         wait_until("the disk is released", || {
-            pool.shell(&format!("umount disks/d{index}")).status.success()
+            pool.shell(&format!("umount disks/d{index}"))
+                .status
+                .success()
         });
-        pool.shell(&format!("mount -o loop disks/d{index}.img disks/d{index}")).succeeds();
+        pool.shell(&format!("mount -o loop disks/d{index}.img disks/d{index}"))
+            .succeeds();
         pool.replug(index);
     }
     let canary = pool.home(0).join("canary");
     if canary.exists() {
-        assert_ne!(fs::read(&canary).unwrap(), b"never synced", "the cut dropped nothing");
+        assert_ne!(
+            fs::read(&canary).unwrap(),
+            b"never synced",
+            "the cut dropped nothing"
+        );
         fs::remove_file(canary).unwrap();
     }
 }
@@ -150,7 +162,11 @@ fn any_pair_can_be_lost_with_the_power_right_after_fsync() {
     let pool = pool_on_ext4();
     let mut files = Vec::new();
     for (seed, lost) in (0..).zip(losses(DISKS, 2)) {
-        files.push(Files::write(&pool.at(format!("files-{seed}")), seed, [100, 300 * KIB, 4096]));
+        files.push(Files::write(
+            &pool.at(format!("files-{seed}")),
+            seed,
+            [100, 300 * KIB, 4096],
+        ));
         cut_power(&pool);
         restore_power(&pool);
         pool.without(&lost, || {

@@ -27,8 +27,11 @@ pub(crate) fn losses(backends: usize, count: usize) -> Vec<Vec<usize>> {
     if count == 0 {
         return vec![Vec::new()];
     }
-    let ending_in =
-        |last| losses(last, count - 1).into_iter().map(move |lost| [lost, vec![last]].concat());
+    let ending_in = |last| {
+        losses(last, count - 1)
+            .into_iter()
+            .map(move |lost| [lost, vec![last]].concat())
+    };
     (0..backends).flat_map(ending_in).collect()
 }
 
@@ -65,7 +68,8 @@ impl Pool {
         for (index, disk) in disks.iter().enumerate() {
             pool.make_disk(index, *disk);
         }
-        pool.twillfs(&format!("create {options} {}", pool.dirs())).succeeds();
+        pool.twillfs(&format!("create {options} {}", pool.dirs()))
+            .succeeds();
         pool
     }
 
@@ -75,7 +79,11 @@ impl Pool {
         for name in ["mnt", "disks"] {
             fs::create_dir(scratch.path(name)).unwrap();
         }
-        Self { scratch, members: Mutex::new((0..backends).collect()), daemons: Mutex::default() }
+        Self {
+            scratch,
+            members: Mutex::new((0..backends).collect()),
+            daemons: Mutex::default(),
+        }
     }
 
     /// Makes an empty `d{index}`. A filesystem is mounted under `disks/` and bound from there, so
@@ -107,7 +115,12 @@ impl Pool {
 
     /// The members as arguments: `d0 d1 d2`.
     pub(crate) fn dirs(&self) -> String {
-        self.members.lock().iter().map(|index| format!("d{index}")).collect::<Vec<_>>().join(" ")
+        self.members
+            .lock()
+            .iter()
+            .map(|index| format!("d{index}"))
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     pub(crate) fn mount_point(&self) -> PathBuf {
@@ -127,8 +140,15 @@ impl Pool {
     /// Mounts with `-o options`.
     #[track_caller]
     pub(crate) fn mount_with(&self, options: &str) {
-        let options = if options.is_empty() { String::new() } else { format!("-o {options}") };
-        let daemon = self.serve(&format!("twillfs mount -f {options} {} mnt", self.dirs()), "mnt");
+        let options = if options.is_empty() {
+            String::new()
+        } else {
+            format!("-o {options}")
+        };
+        let daemon = self.serve(
+            &format!("twillfs mount -f {options} {} mnt", self.dirs()),
+            "mnt",
+        );
         self.daemons.lock().push(daemon);
     }
 
@@ -161,7 +181,11 @@ impl Pool {
 
     /// The daemon of the latest mount.
     pub(crate) fn daemon(&self) -> Process {
-        self.daemons.lock().last().expect("the pool was never mounted").clone()
+        self.daemons
+            .lock()
+            .last()
+            .expect("the pool was never mounted")
+            .clone()
     }
 
     /// Sends the daemon SIGKILL and clears away its dead mount.
@@ -177,7 +201,11 @@ impl Pool {
     #[track_caller]
     pub(crate) fn kill_leaving_mount(&self) {
         let daemon = self.daemon();
-        assert!(daemon.is_running(), "the daemon had already ended: {}", daemon.wait());
+        assert!(
+            daemon.is_running(),
+            "the daemon had already ended: {}",
+            daemon.wait()
+        );
         daemon.signal(Signal::KILL);
         daemon.wait();
     }
@@ -223,7 +251,11 @@ impl Pool {
     /// The status of the mount if there is one, else of the backends.
     #[track_caller]
     pub(crate) fn status(&self) -> Status {
-        let pool = if self.is_mount_point("mnt") { "mnt".to_owned() } else { self.dirs() };
+        let pool = if self.is_mount_point("mnt") {
+            "mnt".to_owned()
+        } else {
+            self.dirs()
+        };
         Status::parse(&self.twillfs(&format!("status --json {pool}")))
     }
 
@@ -260,6 +292,9 @@ impl Drop for Pool {
                 println!("log of mount {} of {}:\n{log}", index + 1, logs.len());
             }
         }
-        assert!(!daemon_panicked || thread::panicking(), "the daemon panicked");
+        assert!(
+            !daemon_panicked || thread::panicking(),
+            "the daemon panicked"
+        );
     }
 }

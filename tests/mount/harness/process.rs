@@ -32,7 +32,12 @@ impl Process {
             .unwrap_or_else(|error| {
                 panic!("cannot run `{description}` ({error}): see tests/run.sh")
             });
-        Self { child: Arc::new(Mutex::new(child)), description, stdout, stderr }
+        Self {
+            child: Arc::new(Mutex::new(child)),
+            description,
+            stdout,
+            stderr,
+        }
     }
 
     pub(crate) fn pid(&self) -> u32 {
@@ -93,7 +98,10 @@ impl Outcome {
 
     #[track_caller]
     pub(crate) fn exits(self, code: i32) -> Self {
-        assert!(self.status.code() == Some(code), "expected exit code {code} from {self}");
+        assert!(
+            self.status.code() == Some(code),
+            "expected exit code {code} from {self}"
+        );
         self
     }
 
@@ -108,7 +116,15 @@ impl Outcome {
 
 impl fmt::Display for Outcome {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { description, status, stdout, stderr } = self;
-        write!(formatter, "`{description}`, which ended with {status}:\n{stdout}{stderr}")
+        let Self {
+            description,
+            status,
+            stdout,
+            stderr,
+        } = self;
+        write!(
+            formatter,
+            "`{description}`, which ended with {status}:\n{stdout}{stderr}"
+        )
     }
 }

@@ -1,0 +1,70 @@
+//! The real machine.
+
+use std::fs::{DirBuilder, File};
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant, SystemTime};
+
+use super::directory::Directory;
+use super::{Backend, Host};
+
+/// The machine that this process runs on.
+pub(crate) struct LocalHost;
+
+impl Host for LocalHost {
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
+        let mut resolved = PathBuf::new();
+        for component in std::path::absolute(path)?.components() {
+            if component == Component::ParentDir {
+                resolved.pop();
+                continue;
+            }
+            resolved.push(component);
+            // What cannot be followed now stays as typed; opening it will say what is wrong.
+            if let Ok(target) = resolved.canonicalize() {
+                resolved = target;
+            }
+        }
+        Ok(resolved)
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Backend>> {
+        Ok(Arc::new(Directory::open(path)?))
+    }
+
+    fn make_directory(&self, path: &Path) -> io::Result<()> {
+        let missing = path
+            .ancestors()
+            .take_while(|ancestor| !ancestor.exists())
+            .count();
+        if let Some(parent) = path.parent() {
+            std::fs::create_dir_all(parent)?;
+        }
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        path.ancestors()
+            .skip(1)
+            .take(missing)
+            .try_for_each(|parent| File::open(parent)?.sync_all())
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn uptime(&self) -> Duration {
+        static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
+        STARTED.elapsed()
+    }
+
+    fn random(&self) -> u64 {
+        // The standard library keys each of these afresh from the system's entropy.
+        RandomState::new().hash_one(0_u8)
+    }
+
+    fn is_threaded(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,149 @@
+//! I/O to one directory, behind a narrow trait.
+//!
+//! Everything that twillfs takes from the machine comes through [`Host`] and [`Backend`], so a
+//! test can stand in for the disks, the clock and chance, and replay a run exactly.
+//!
+//! A backend promises little. Written bytes and a file's length are durable once
+//! [`Backend::sync`] has succeeded; that a file or directory exists, or no longer does, is durable
+//! once [`Backend::sync_directory`] has succeeded on its parent. Nothing else is ordered.
+
+mod buffer;
+mod directory;
+mod local;
+mod workers;
+
+use std::fmt;
+use std::io::{self, IoSlice};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+pub(crate) use buffer::{BLOCK_BYTES, Buffer};
+pub(crate) use local::LocalHost;
+pub(crate) use workers::{Pending, Workers};
+
+/// The name of the file that [`Backend::lock`] keeps in a backend's directory.
+pub(crate) const LOCK_FILE: &str = "lock";
+
+/// The machine that a pool runs on.
+pub(crate) trait Host: Send + Sync {
+    /// The absolute form of `path`, free of symlinks as far as it exists.
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf>;
+
+    /// Opens the directory at `path`, writing nothing.
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Backend>>;
+
+    /// Durably makes the directory at `path` and any missing parents.
+    fn make_directory(&self, path: &Path) -> io::Result<()>;
+
+    /// The time of day.
+    fn now(&self) -> SystemTime;
+
+    /// A clock that never steps back.
+    fn uptime(&self) -> Duration;
+
+    /// An unpredictable number.
+    fn random(&self) -> u64;
+
+    /// Whether work may go to other threads. If not, it is done at once by whoever asks for it.
+    fn is_threaded(&self) -> bool;
+}
+
+/// One directory of named files. Any call may block for ever, so callers go through [`Workers`].
+///
+/// Offsets and lengths are multiples of [`BLOCK_BYTES`], and a direct file is given [`Buffer`]s.
+pub(crate) trait Backend: Send + Sync {
+    /// Makes an empty file, in place of any that has the name.
+    fn create(&self, file: &FileName) -> io::Result<()>;
+
+    /// Fills `out` and returns how much was read, which is less only at the end of the file.
+    fn read(&self, file: &FileName, offset: u64, out: &mut [u8]) -> io::Result<usize>;
+
+    /// Writes all of `parts`, one after another, to a file that exists.
+    fn write(&self, file: &FileName, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()>;
+
+    /// Makes a file's bytes durable. After a failure, those written since the last success are
+    /// undefined, whatever a later call says.
+    fn sync(&self, file: &FileName) -> io::Result<()>;
+
+    /// Removes a file or an empty directory. It is no error if there is none.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Whether anything has this name. It should not wake a sleeping disk.
+    fn exists(&self, name: &str) -> io::Result<bool>;
+
+    /// Makes a directory whose parent exists. It is no error if it is there already.
+    fn make_directory(&self, name: &str) -> io::Result<()>;
+
+    /// Makes a directory's entries durable. The empty name is the backend's own directory.
+    fn sync_directory(&self, name: &str) -> io::Result<()>;
+
+    /// The names in a directory, sorted.
+    fn list(&self, name: &str) -> io::Result<Vec<String>>;
+
+    /// The size of the filesystem that holds the directory.
+    fn space(&self) -> io::Result<Space>;
+
+    /// Locks the directory until this value is dropped, or fails with
+    /// [`io::ErrorKind::WouldBlock`]. A shared lock writes nothing.
+    fn lock(&self, exclusive: bool) -> io::Result<()>;
+
+    /// Whether the path that this was opened by still leads here. It should not wake a sleeping
+    /// disk.
+    fn is_in_place(&self) -> io::Result<bool>;
+}
+
+/// A file's path within a backend, and how it is best accessed.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct FileName {
+    path: Arc<str>,
+    cached: bool,
+}
+
+impl FileName {
+    /// A file that gains nothing from the operating system's cache.
+    pub(crate) fn direct(path: &str) -> Self {
+        Self {
+            path: path.into(),
+            cached: false,
+        }
+    }
+
+    /// A file that is read and written in small scattered pieces.
+    pub(crate) fn cached(path: &str) -> Self {
+        Self {
+            path: path.into(),
+            cached: true,
+        }
+    }
+
+    /// The path, with `/` between its parts.
+    pub(crate) fn as_str(&self) -> &str {
+        &self.path
+    }
+
+    /// The directory that holds the file.
+    pub(crate) fn directory(&self) -> &str {
+        split_name(&self.path).0
+    }
+}
+
+impl fmt::Display for FileName {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.path)
+    }
+}
+
+/// Splits a path within a backend into its directory and its last part.
+fn split_name(name: &str) -> (&str, &str) {
+    name.rsplit_once('/').unwrap_or(("", name))
+}
+
+/// The size of the filesystem under a backend.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Space {
+    /// Equal for backends that draw on the same free space.
+    pub(crate) device: u64,
+    pub(crate) total_bytes: u64,
+    pub(crate) free_bytes: u64,
+}

@@ -1,0 +1,176 @@
+//! A queue of tasks with its own threads, so that a caller can give up on a task that hangs.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::Host;
+
+type Task = Box<dyn FnOnce() + Send>;
+
+/// Runs tasks on threads that are started as they are needed. Once this is dropped they finish
+/// what is queued and end; nobody waits for them.
+pub(crate) struct Workers {
+    name: &'static str,
+    /// With none, a task runs at once on the thread that submits it.
+    thread_limit: usize,
+    shared: Arc<Shared>,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    work_arrived: Condvar,
+}
+
+#[derive(Default)]
+struct Queue {
+    tasks: VecDeque<Task>,
+    /// When each running task started, oldest first.
+    running: Vec<Instant>,
+    threads: usize,
+    closed: bool,
+}
+
+impl Workers {
+    pub(crate) fn new(host: &dyn Host, name: &'static str, thread_limit: usize) -> Self {
+        let thread_limit = if host.is_threaded() { thread_limit } else { 0 };
+        Self {
+            name,
+            thread_limit,
+            shared: Arc::default(),
+        }
+    }
+
+    /// Queues a task whose result the caller may wait for.
+    pub(crate) fn submit<T: Send + 'static>(
+        &self,
+        task: impl FnOnce() -> T + Send + 'static,
+    ) -> Pending<T> {
+        let slot = Arc::new(Slot {
+            result: Mutex::new(None),
+            filled: Condvar::new(),
+        });
+        let pending = Pending {
+            slot: Arc::clone(&slot),
+            submitted: Instant::now(),
+        };
+        self.spawn(move || {
+            let result = task();
+            *slot.result.lock() = Some(result);
+            slot.filled.notify_one();
+        });
+        pending
+    }
+
+    /// Queues a task that has no result.
+    pub(crate) fn spawn(&self, task: impl FnOnce() + Send + 'static) {
+        let mut queue = self.shared.queue.lock();
+        let all_busy = queue.running.len() + queue.tasks.len() >= queue.threads;
+        if all_busy && queue.threads < self.thread_limit {
+            let shared = Arc::clone(&self.shared);
+            match thread::Builder::new()
+                .name(self.name.into())
+                .spawn(move || shared.work())
+            {
+                Ok(_) => queue.threads += 1,
+                Err(error) => log::warn!("cannot start another {} thread: {error}", self.name),
+            }
+        }
+        if queue.threads == 0 {
+            drop(queue);
+            return task();
+        }
+        queue.tasks.push_back(Box::new(task));
+        drop(queue);
+        self.shared.work_arrived.notify_one();
+    }
+
+    /// How long the oldest running task has been at it, or `None` if none runs.
+    pub(crate) fn longest_running(&self) -> Option<Duration> {
+        self.shared
+            .queue
+            .lock()
+            .running
+            .first()
+            .map(Instant::elapsed)
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.shared.queue.lock().closed = true;
+        self.shared.work_arrived.notify_all();
+    }
+}
+
+impl Shared {
+    fn work(&self) {
+        let mut queue = self.queue.lock();
+        loop {
+            if let Some(task) = queue.tasks.pop_front() {
+                let started = Instant::now();
+                queue.running.push(started);
+                MutexGuard::unlocked(&mut queue, task);
+                if let Some(at) = queue.running.iter().position(|other| *other == started) {
+                    queue.running.remove(at);
+                }
+            } else if queue.closed {
+                return;
+            } else {
+                self.work_arrived.wait(&mut queue);
+            }
+        }
+    }
+}
+
+/// The result of a task that may not have finished.
+pub(crate) struct Pending<T> {
+    slot: Arc<Slot<T>>,
+    submitted: Instant,
+}
+
+struct Slot<T> {
+    result: Mutex<Option<T>>,
+    filled: Condvar,
+}
+
+impl<T> Pending<T> {
+    /// Whether the task finishes within `patience` of being submitted, waiting if need be.
+    pub(crate) fn finishes_within(&self, patience: Duration) -> bool {
+        let mut result = self.slot.result.lock();
+        let time_left = patience.saturating_sub(self.submitted.elapsed());
+        self.slot
+            .filled
+            .wait_while_for(&mut result, |result| result.is_none(), time_left);
+        result.is_some()
+    }
+
+    /// The result, unless the task takes longer than `patience` from when it was submitted.
+    pub(crate) fn wait(self, patience: Duration) -> Option<T> {
+        self.finishes_within(patience);
+        self.slot.result.lock().take()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::backend::LocalHost;
+
+    #[test]
+    fn a_hung_task_times_out_and_holds_up_no_other() {
+        let workers = Workers::new(&LocalHost, "test", 2);
+        let (release, released) = mpsc::channel::<()>();
+        let hung = workers.submit(move || released.recv());
+        assert_eq!(workers.submit(|| 7).wait(Duration::from_secs(60)), Some(7));
+        assert!(!hung.finishes_within(Duration::from_millis(20)));
+        release.send(()).unwrap();
+        assert_eq!(hung.wait(Duration::from_secs(60)), Some(Ok(())));
+    }
+}

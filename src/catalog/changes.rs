@@ -1,0 +1,190 @@
+//! A set of changed rows, and reading through a stack of them.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use crate::pool::Fault;
+
+/// About what a row costs in memory beyond its own bytes.
+const ROW_OVERHEAD_BYTES: usize = 128;
+
+pub(super) type Row = (Vec<u8>, Vec<u8>);
+pub(super) type ByteRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Direction {
+    Ascending,
+    Descending,
+}
+
+impl Direction {
+    pub(super) fn next<T>(self, items: &mut impl DoubleEndedIterator<Item = T>) -> Option<T> {
+        match self {
+            Self::Ascending => items.next(),
+            Self::Descending => items.next_back(),
+        }
+    }
+
+    fn precedes(self, first: &[u8], second: &[u8]) -> bool {
+        match self {
+            Self::Ascending => first < second,
+            Self::Descending => first > second,
+        }
+    }
+}
+
+/// Encoded rows by encoded key. `None` marks one that was deleted.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Changes {
+    rows: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    weight_bytes: usize,
+}
+
+impl Changes {
+    pub(super) fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        let key_weight = ROW_OVERHEAD_BYTES + key.len();
+        let weight = |value: &Option<Vec<u8>>| key_weight + value.as_ref().map_or(0, Vec::len);
+        self.weight_bytes += weight(&value);
+        if let Some(replaced) = self.rows.insert(key, value) {
+            self.weight_bytes -= weight(&replaced);
+        }
+    }
+
+    /// `Some(None)` if the row was deleted, and `None` if it was not touched.
+    pub(super) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
+        self.rows.get(key).map(Option::as_deref)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+        self.rows
+            .iter()
+            .map(|(key, value)| (&key[..], value.as_deref()))
+    }
+
+    /// Lays `newer` over these changes.
+    pub(super) fn absorb(&mut self, newer: Self) {
+        if self.is_empty() {
+            *self = newer;
+        } else {
+            newer
+                .rows
+                .into_iter()
+                .for_each(|(key, value)| self.set(key, value));
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
+    pub(super) fn weight_bytes(&self) -> u64 {
+        self.weight_bytes as u64
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        postcard::to_stdvec(&self.rows).expect("rows are plain data")
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let rows: BTreeMap<_, _> = postcard::from_bytes(bytes).ok()?;
+        let mut changes = Self::default();
+        rows.into_iter()
+            .for_each(|(key, value)| changes.set(key, value));
+        Some(changes)
+    }
+}
+
+/// The first `limit` rows of `range` as seen through `layers`, newest first, over the rows that
+/// `stored` yields in the same direction.
+pub(super) fn merge(
+    layers: &[&Changes],
+    range: ByteRange<'_>,
+    direction: Direction,
+    limit: usize,
+    mut stored: impl FnMut() -> Result<Option<Row>, Fault>,
+) -> Result<Vec<Row>, Fault> {
+    let mut cursors: Vec<_> = layers
+        .iter()
+        .map(|layer| layer.rows.range::<[u8], _>(range))
+        .collect();
+    let mut heads: Vec<_> = cursors
+        .iter_mut()
+        .map(|cursor| direction.next(cursor))
+        .collect();
+    let mut stored_head = stored()?;
+    let mut rows = Vec::new();
+    while rows.len() < limit {
+        let earlier =
+            |best: (&'_ Vec<u8>, _), head: (&'_ Vec<u8>, _)| direction.precedes(head.0, best.0);
+        let changed = heads
+            .iter()
+            .flatten()
+            .copied()
+            .reduce(|best, head| if earlier(best, head) { head } else { best });
+        match (changed, stored_head.take()) {
+            (None, None) => break,
+            (changed, Some(row))
+                if changed.is_none_or(|(key, _)| direction.precedes(&row.0, key)) =>
+            {
+                rows.push(row);
+                stored_head = stored()?;
+            }
+            (changed, row) => {
+                let Some((key, value)) = changed else { break };
+                rows.extend(value.clone().map(|value| (key.clone(), value)));
+                stored_head = if row.as_ref().is_some_and(|row| row.0 == *key) {
+                    stored()?
+                } else {
+                    row
+                };
+                for (head, cursor) in heads.iter_mut().zip(&mut cursors) {
+                    if head.is_some_and(|(other, _)| other == key) {
+                        *head = direction.next(cursor);
+                    }
+                }
+            }
+        }
+    }
+    Ok(rows)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::{btree_map, vec};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn merging_equals_applying_each_layer_in_turn(
+            base in btree_map(0..16_u8, any::<u8>(), 0..12),
+            edits in vec(btree_map(0..16_u8, any::<Option<u8>>(), 0..8), 0..4),
+            limit in 0..20_usize,
+            descending: bool,
+        ) {
+            let direction = if descending { Direction::Descending } else { Direction::Ascending };
+            let mut model = base.clone();
+            let mut layers = Vec::new();
+            for edit in edits {
+                let mut layer = Changes::default();
+                for (key, value) in edit {
+                    layer.set(vec![key], value.map(|value| vec![value]));
+                    match value {
+                        Some(value) => model.insert(key, value),
+                        None => model.remove(&key),
+                    };
+                }
+                prop_assert_eq!(Changes::decode(&layer.encode()), Some(layer.clone()));
+                layers.insert(0, layer);
+            }
+            let row = |(key, value): (u8, u8)| (vec![key], vec![value]);
+            let (mut stored, mut model) = (base.into_iter().map(row), model.into_iter().map(row));
+            let layers: Vec<_> = layers.iter().collect();
+            let everything = (Bound::Unbounded, Bound::Unbounded);
+            let merged = merge(&layers, everything, direction, limit, || Ok(direction.next(&mut stored)));
+            let expected: Vec<_> = std::iter::from_fn(|| direction.next(&mut model)).take(limit).collect();
+            prop_assert_eq!(merged.unwrap(), expected);
+        }
+    }
+}

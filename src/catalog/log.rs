@@ -1,0 +1,183 @@
+//! The intent log: committed changes that no checkpoint holds yet, on every current member.
+//!
+//! There are two files. A checkpoint switches to the other one and starts at its beginning, so
+//! commits go on while it runs. Each record starts a block, and its numbers are little-endian.
+//!
+//! ```text
+//! 0          8       16         24       32
+//! | checksum | nonce | sequence | length | Changes, in postcard ... | zeros to the block's end
+//!             \__________ XXH3-64 covers this much _______________/
+//! ```
+
+use std::io::{self, IoSlice};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
+
+use super::changes::Changes;
+use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
+use crate::pool::{Fault, Link, Pool, wait_for_all, write_using_reserve};
+
+const HEADER_BYTES: usize = 32;
+/// Changes larger than this go by a checkpoint instead.
+pub(super) const MAX_BODY_BYTES: usize = 32 << 20;
+/// The file is written ahead in steps of this, since syncing an overwrite is cheaper than syncing
+/// growth.
+const GROWTH_BYTES: u64 = 256 << 10;
+
+pub(super) fn file(second: bool) -> FileName {
+    FileName::direct(if second {
+        "catalog/log.1"
+    } else {
+        "catalog/log.0"
+    })
+}
+
+/// Where a run of records starts.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Start {
+    /// Drawn by each writer, so that what earlier ones left in the files does not count.
+    nonce: u64,
+    sequence: u64,
+    in_second_file: bool,
+}
+
+/// The end of the log, where records are added.
+pub(super) struct Log {
+    next: Start,
+    offset: u64,
+    grown_bytes: u64,
+}
+
+impl Log {
+    pub(super) fn new(nonce: u64) -> Self {
+        Self {
+            next: Start {
+                nonce,
+                ..Start::default()
+            },
+            offset: 0,
+            grown_bytes: 0,
+        }
+    }
+
+    /// What has been written since the last switch.
+    pub(super) fn len_bytes(&self) -> u64 {
+        self.offset
+    }
+
+    /// Turns to the other file, whose records must no longer be needed by the time one is added.
+    pub(super) fn switch(&mut self) -> Start {
+        self.next.in_second_file ^= true;
+        (self.offset, self.grown_bytes) = (0, 0);
+        self.next
+    }
+
+    /// Makes `body` durable on all of `links`. After a failure, switch before adding any more.
+    pub(super) fn append(&mut self, links: &[Link], body: &[u8]) -> Result<(), Fault> {
+        let record = Buffer::padded(&frame(self.next, body));
+        let (file, offset) = (file(self.next.in_second_file), self.offset);
+        self.next.sequence += 1;
+        self.offset += record.len() as u64;
+        let mut growth_blocks = 0;
+        if self.offset > self.grown_bytes {
+            self.grown_bytes = self.offset.next_multiple_of(GROWTH_BYTES);
+            growth_blocks = (self.grown_bytes - self.offset) as usize / BLOCK_BYTES;
+        }
+        let parts = Arc::new([record, Buffer::zeroed(growth_blocks)]);
+        wait_for_all(links.iter().map(|link| {
+            let (file, parts) = (file.clone(), Arc::clone(&parts));
+            link.write_metadata(move |backend| {
+                write_using_reserve(
+                    backend,
+                    &file,
+                    offset,
+                    &parts.each_ref().map(|part| IoSlice::new(part)),
+                )?;
+                backend.sync(&file)
+            })
+        }))
+    }
+}
+
+pub(crate) fn frame(at: Start, body: &[u8]) -> Vec<u8> {
+    let mut record = [0, at.nonce, at.sequence, body.len() as u64]
+        .map(u64::to_le_bytes)
+        .concat();
+    record.extend_from_slice(body);
+    let checksum = XxHash3_64::oneshot(&record[8..]);
+    record[..8].copy_from_slice(&checksum.to_le_bytes());
+    record
+}
+
+/// The checksum and whole length of the record that `bytes` begin, if it is the one expected.
+fn parse_header(bytes: &[u8], expected: Start) -> Option<(u64, usize)> {
+    let words = bytes.first_chunk::<HEADER_BYTES>()?.as_chunks::<8>().0;
+    let [checksum, nonce, sequence, length] =
+        [0, 1, 2, 3].map(|word| u64::from_le_bytes(words[word]));
+    let is_expected =
+        nonce == expected.nonce && sequence == expected.sequence && length <= MAX_BODY_BYTES as u64;
+    is_expected.then(|| (checksum, HEADER_BYTES + length as usize))
+}
+
+/// The changes in the record that `bytes` begin, if it is whole and the one expected.
+pub(crate) fn parse(bytes: &[u8], expected: Start) -> Option<Changes> {
+    let (checksum, length) = parse_header(bytes, expected)?;
+    let record = bytes
+        .get(..length)
+        .filter(|record| XxHash3_64::oneshot(&record[8..]) == checksum)?;
+    Changes::decode(&record[HEADER_BYTES..])
+}
+
+/// Everything logged from `start` on. Each record is taken from any member that has it whole.
+pub(super) fn replay(pool: &Pool, start: Start) -> Result<Changes, Fault> {
+    let (mut changes, mut next) = (Changes::default(), start);
+    for _ in 0..2 {
+        let mut offset = 0;
+        while let Some((record, len_bytes)) = find_record(pool, next, offset)? {
+            changes.absorb(record);
+            offset += len_bytes;
+            next.sequence = next.sequence.wrapping_add(1);
+        }
+        next.in_second_file ^= true;
+    }
+    Ok(changes)
+}
+
+/// The log ends where no member has the next record and a current one can vouch for that.
+fn find_record(pool: &Pool, expected: Start, offset: u64) -> Result<Option<(Changes, u64)>, Fault> {
+    let mut verdict = Err(Fault::damaged("the intent log"));
+    for link in pool.readable() {
+        match link
+            .read(move |backend| read_record(backend, expected, offset))
+            .wait()
+        {
+            Ok(Some(record)) => return Ok(Some(record)),
+            Ok(None) if pool.is_current(link.member()) => verdict = Ok(None),
+            Ok(None) | Err(_) => {}
+        }
+    }
+    verdict
+}
+
+fn read_record(
+    backend: &dyn Backend,
+    expected: Start,
+    offset: u64,
+) -> io::Result<Option<(Changes, u64)>> {
+    let read = |blocks: usize| {
+        let mut buffer = Buffer::zeroed(blocks);
+        backend
+            .read(&file(expected.in_second_file), offset, &mut buffer)
+            .map(|_| buffer)
+    };
+    let mut record = read(1)?;
+    let Some((_, length)) = parse_header(&record, expected) else {
+        return Ok(None);
+    };
+    if length > BLOCK_BYTES {
+        record = read(length.div_ceil(BLOCK_BYTES))?;
+    }
+    Ok(parse(&record, expected).map(|changes| (changes, record.len() as u64)))
+}

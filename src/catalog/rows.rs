@@ -1,0 +1,232 @@
+//! Typed tables: reading rows, and changing them in transactions.
+
+use std::any::type_name;
+use std::ops::{Bound, RangeBounds};
+
+use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::changes::{Changes, Direction, merge};
+use super::{Catalog, Key};
+use crate::pool::Fault;
+
+/// A kind of row. It is stored under its tag and key, with its value in postcard.
+pub(crate) trait Table {
+    const TAG: u8;
+    type Key: Key;
+    type Value: Serialize + DeserializeOwned;
+}
+
+type Entry<T> = (<T as Table>::Key, <T as Table>::Value);
+
+/// Something that rows can be read from.
+pub(crate) trait Rows {
+    fn source(&self) -> Source<'_>;
+
+    fn get<T: Table>(&self, key: &T::Key) -> Result<Option<T::Value>, Fault> {
+        self.source()
+            .get(&encode_key::<T>(key), |bytes| {
+                postcard::from_bytes(bytes).map_err(|_| malformed::<T>())
+            })?
+            .transpose()
+    }
+
+    /// The first `limit` rows of `range`, ascending.
+    fn scan<T: Table>(
+        &self,
+        range: impl RangeBounds<T::Key>,
+        limit: usize,
+    ) -> Result<Vec<Entry<T>>, Fault> {
+        self.source().scan::<T>(&range, Direction::Ascending, limit)
+    }
+
+    /// The last row of `range`.
+    fn last<T: Table>(&self, range: impl RangeBounds<T::Key>) -> Result<Option<Entry<T>>, Fault> {
+        Ok(self
+            .source()
+            .scan::<T>(&range, Direction::Descending, 1)?
+            .pop())
+    }
+}
+
+/// The catalog, and the changes of a transaction on top of it.
+pub(crate) struct Source<'a> {
+    catalog: &'a Catalog,
+    own: Option<&'a Changes>,
+}
+
+impl Source<'_> {
+    fn get<V>(&self, key: &[u8], decode: impl Fn(&[u8]) -> V) -> Result<Option<V>, Fault> {
+        let layers = self.catalog.layers.read();
+        let shared = [
+            &layers.active,
+            &layers.staged,
+            &layers.logged,
+            &*layers.frozen,
+        ];
+        if let Some(value) = self
+            .own
+            .into_iter()
+            .chain(shared)
+            .find_map(|layer| layer.get(key))
+        {
+            return Ok(value.map(decode));
+        }
+        drop(layers);
+        self.catalog.database.get(key, decode)
+    }
+
+    fn scan<T: Table>(
+        &self,
+        range: &impl RangeBounds<T::Key>,
+        direction: Direction,
+        limit: usize,
+    ) -> Result<Vec<Entry<T>>, Fault> {
+        // Appending a zero gives the very next key, so every range becomes a half-open one.
+        let after = |key| [encode_key::<T>(key), vec![0]].concat();
+        let start = match range.start_bound() {
+            Bound::Included(key) => encode_key::<T>(key),
+            Bound::Excluded(key) => after(key),
+            Bound::Unbounded => vec![T::TAG],
+        };
+        let end = match range.end_bound() {
+            Bound::Included(key) => after(key),
+            Bound::Excluded(key) => encode_key::<T>(key),
+            Bound::Unbounded => vec![T::TAG + 1],
+        };
+        if start >= end {
+            return Ok(Vec::new());
+        }
+        let range = (Bound::Included(&start[..]), Bound::Excluded(&end[..]));
+        let layers = self.catalog.layers.read();
+        let shared = [
+            &layers.active,
+            &layers.staged,
+            &layers.logged,
+            &*layers.frozen,
+        ];
+        let stack: Vec<_> = self
+            .own
+            .into_iter()
+            .chain(shared)
+            .filter(|layer| !layer.is_empty())
+            .collect();
+        let rows = self.catalog.database.scan(range, direction, |stored| {
+            merge(&stack, range, direction, limit, stored)
+        })?;
+        drop(layers);
+        let decode = |(key, value): (Vec<u8>, Vec<u8>)| {
+            Some((
+                Key::decode(&mut key.get(1..)?)?,
+                postcard::from_bytes(&value).ok()?,
+            ))
+        };
+        rows.into_iter()
+            .map(|row| decode(row).ok_or_else(malformed::<T>))
+            .collect()
+    }
+}
+
+fn encode_key<T: Table>(key: &T::Key) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(24);
+    bytes.push(T::TAG);
+    key.encode(&mut bytes);
+    bytes
+}
+
+fn malformed<T>() -> Fault {
+    Fault::damaged(format!("a row of {}", type_name::<T>()))
+}
+
+/// Each call sees the latest state.
+impl Rows for Catalog {
+    fn source(&self) -> Source<'_> {
+        Source {
+            catalog: self,
+            own: None,
+        }
+    }
+}
+
+/// The catalog while no transaction can change it.
+pub(crate) struct View<'a> {
+    catalog: &'a Catalog,
+    _gate: RwLockReadGuard<'a, ()>,
+}
+
+impl Rows for View<'_> {
+    fn source(&self) -> Source<'_> {
+        self.catalog.source()
+    }
+}
+
+/// Changes that take effect together or, if this is dropped, not at all.
+pub(crate) struct Transaction<'a> {
+    catalog: &'a Catalog,
+    changes: Changes,
+    /// `None` if it goes straight to the staged layer.
+    gate: Option<RwLockWriteGuard<'a, ()>>,
+}
+
+impl Transaction<'_> {
+    pub(crate) fn put<T: Table>(&mut self, key: &T::Key, value: &T::Value) {
+        self.changes.set(
+            encode_key::<T>(key),
+            Some(postcard::to_stdvec(value).expect("rows are plain data")),
+        );
+    }
+
+    pub(crate) fn delete<T: Table>(&mut self, key: &T::Key) {
+        self.changes.set(encode_key::<T>(key), None);
+    }
+
+    /// Makes the changes visible. The next commit makes them durable.
+    pub(crate) fn apply(self) {
+        let mut layers = self.catalog.layers.write();
+        let layer = if self.gate.is_some() {
+            &mut layers.active
+        } else {
+            &mut layers.staged
+        };
+        layer.absorb(self.changes);
+    }
+}
+
+impl Rows for Transaction<'_> {
+    fn source(&self) -> Source<'_> {
+        Source {
+            catalog: self.catalog,
+            own: Some(&self.changes),
+        }
+    }
+}
+
+impl Catalog {
+    /// Holds transactions off. Never nest this, or keep it across I/O to columns.
+    pub(crate) fn view(&self) -> View<'_> {
+        View {
+            catalog: self,
+            _gate: self.gate.read(),
+        }
+    }
+
+    /// Holds views and other transactions off.
+    pub(crate) fn begin(&self) -> Transaction<'_> {
+        Transaction {
+            catalog: self,
+            changes: Changes::default(),
+            gate: Some(self.gate.write()),
+        }
+    }
+
+    /// Begins a transaction that joins the commit under way, if there is one. It is for tables
+    /// that [`Catalog::begin`] never touches, and whose writers keep each other out.
+    pub(crate) fn begin_staged(&self) -> Transaction<'_> {
+        Transaction {
+            catalog: self,
+            changes: Changes::default(),
+            gate: None,
+        }
+    }
+}

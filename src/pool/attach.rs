@@ -1,0 +1,140 @@
+//! Finding out what a directory is, and taking hold of it.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::label::{Label, LabelError, SLOTS};
+use super::{PoolId, Refusal};
+use crate::backend::{Backend, Host, Space, Workers};
+
+/// An open and locked directory.
+pub(super) struct Attachment {
+    pub(super) path: PathBuf,
+    pub(super) backend: Arc<dyn Backend>,
+    pub(super) label: Option<Label>,
+    pub(super) space: Space,
+}
+
+/// Why a path did not give a member of the pool.
+pub(super) enum Miss {
+    /// Nothing that can be recognised is there.
+    Absent(LabelError),
+    /// Something is there that must not be used.
+    Refused(Refusal),
+}
+
+impl Miss {
+    pub(super) fn reason(&self) -> String {
+        match self {
+            Self::Absent(error) => error.to_string(),
+            Self::Refused(refusal) => refusal.to_string(),
+        }
+    }
+}
+
+impl From<io::Error> for Miss {
+    fn from(error: io::Error) -> Self {
+        Self::Absent(if error.kind() == ErrorKind::NotFound {
+            LabelError::Absent
+        } else {
+            error.into()
+        })
+    }
+}
+
+/// Reads the label at `path` without locking or writing anything.
+pub(super) fn peek(host: &dyn Host, path: &Path) -> Result<Label, Miss> {
+    read_label(&*host.open(path)?, path)
+}
+
+/// Takes hold of the directory at `path` if it belongs to `pool`.
+pub(super) fn attach(
+    host: &dyn Host,
+    path: &Path,
+    pool: PoolId,
+    exclusive: bool,
+) -> Result<Attachment, Miss> {
+    let backend = host.open(path)?;
+    let read_own_label = || match read_label(&*backend, path)? {
+        label if label.pool == pool => Ok(label),
+        label => Err(Miss::Refused(stranger(path, label.pool, pool))),
+    };
+    read_own_label()?;
+    backend
+        .lock(exclusive)
+        .map_err(|error| match error.kind() {
+            ErrorKind::WouldBlock => Miss::Refused(Refusal::InUse {
+                path: path.to_owned(),
+                pool: Some(pool.to_string()),
+            }),
+            _ => error.into(),
+        })?;
+    // The last holder of the lock may have written since the first look.
+    let label = Some(read_own_label()?);
+    Ok(Attachment {
+        path: path.to_owned(),
+        space: backend.space()?,
+        backend,
+        label,
+    })
+}
+
+pub(super) fn stranger(path: &Path, theirs: PoolId, ours: PoolId) -> Refusal {
+    Refusal::Stranger {
+        path: path.to_owned(),
+        theirs: theirs.to_string(),
+        ours: ours.to_string(),
+    }
+}
+
+fn read_label(backend: &dyn Backend, path: &Path) -> Result<Label, Miss> {
+    Label::read(backend).map_err(|error| match error {
+        LabelError::TooNew(what) => Miss::Refused(Refusal::TooNew {
+            path: path.to_owned(),
+            what,
+        }),
+        other => Miss::Absent(other),
+    })
+}
+
+/// Fails if the backend's path no longer leads to it, or its label has gone.
+pub(super) fn check_plugged(backend: &dyn Backend, has_label: bool) -> io::Result<()> {
+    if backend.is_in_place()?
+        && (!has_label || backend.exists(SLOTS[0])? || backend.exists(SLOTS[1])?)
+    {
+        Ok(())
+    } else {
+        Err(io::Error::new(
+            ErrorKind::NotFound,
+            LabelError::Absent.to_string(),
+        ))
+    }
+}
+
+/// Visits all `paths` at once, so that one that hangs costs one deadline and holds up no other.
+pub(super) fn visit_all<T: Send + 'static, E: From<io::Error> + Send + 'static>(
+    host: &Arc<dyn Host>,
+    paths: &[PathBuf],
+    deadline: Duration,
+    visit: impl Fn(&dyn Host, &Path) -> Result<T, E> + Clone + Send + 'static,
+) -> Vec<Result<T, E>> {
+    let visitors = Workers::new(&**host, "survey", paths.len());
+    let start = |path: &PathBuf| {
+        let (host, path, visit) = (Arc::clone(host), path.clone(), visit.clone());
+        visitors.submit(move || visit(&*host, &path))
+    };
+    let visits: Vec<_> = paths.iter().map(start).collect();
+    let timed_out = || {
+        Err(io::Error::new(
+            ErrorKind::TimedOut,
+            format!("no answer within {deadline:?}"),
+        )
+        .into())
+    };
+    visits
+        .into_iter()
+        .map(|visit| visit.wait(deadline).unwrap_or_else(timed_out))
+        .collect()
+}

@@ -1,0 +1,338 @@
+//! Making a pool, and changing who is in it.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::attach::{Attachment, visit_all};
+use super::label::{Label, SLOTS, Stamp, State};
+use super::{
+    Access, CATALOG_DIRECTORY, Fault, Health, MAX_MEMBERS, Member, MemberId, Pool, PoolId, Refusal,
+    Role, Roster, SEGMENTS_DIRECTORY, Settings,
+};
+use crate::backend::{Backend, Buffer, FileName, Host, LOCK_FILE, Space};
+
+/// A directory that is fit to become a member.
+#[derive(Clone, Debug)]
+pub(crate) struct Candidate {
+    path: PathBuf,
+    space: Space,
+}
+
+impl Candidate {
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        self.space
+    }
+}
+
+/// Changes to a pool that take effect together.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Change {
+    pub(crate) settings: Option<Settings>,
+    pub(crate) roles: Vec<(MemberId, Role)>,
+    pub(crate) enlist: Vec<(Candidate, Role)>,
+    /// Members that no committed segment names any more.
+    pub(crate) expel: Vec<MemberId>,
+}
+
+impl Pool {
+    /// Makes a pool in memory and readies its directories. It exists from the first commit on.
+    pub(crate) fn create(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+        settings: Settings,
+    ) -> Result<Arc<Self>, Refusal> {
+        if !(2..=MAX_MEMBERS).contains(&directories.len()) {
+            return Err(Refusal::MemberCount(directories.len()));
+        }
+        if settings.shape.width() > directories.len() {
+            return Err(Refusal::TooWide {
+                width: settings.shape.width(),
+                members: directories.len(),
+            });
+        }
+        settings.check()?;
+        let candidates = directories
+            .iter()
+            .map(|path| vet(&*host, path, |_| false))
+            .collect::<Result<Vec<_>, _>>()?;
+        let warnings = shared_device_warning(&candidates).into_iter().collect();
+        let roster = Roster {
+            settings,
+            seats: Vec::new(),
+        };
+        let empty = State {
+            stamp: Stamp::default(),
+            roster,
+            current: Vec::new(),
+            anchor: Vec::new(),
+        };
+        let id = PoolId(host.random());
+        let pool = Self::assemble(host, id, Access::default(), 1, empty, Vec::new(), warnings);
+        let enlist = candidates
+            .into_iter()
+            .map(|candidate| (candidate, Role::Active))
+            .collect();
+        pool.reconfigure(Change {
+            enlist,
+            ..Change::default()
+        })?;
+        Ok(pool)
+    }
+
+    /// Checks that the directory at `path` could be enlisted. Nothing is written.
+    pub(crate) fn vet(&self, path: &Path) -> Result<Candidate, Refusal> {
+        let (pool, members) = (
+            self.id,
+            self.members()
+                .iter()
+                .map(|member| member.id())
+                .collect::<Vec<_>>(),
+        );
+        let was_turned_away =
+            move |label: &Label| label.pool == pool && !members.contains(&label.member);
+        let visit = move |host: &dyn Host, path: &Path| {
+            Ok::<_, io::Error>(vet(host, path, &was_turned_away))
+        };
+        let visited = visit_all(
+            &self.host,
+            &[path.to_owned()],
+            self.access.io_timeout,
+            visit,
+        )
+        .remove(0);
+        let candidate = visited.map_err(|cause| unusable(path, cause))??;
+        self.members()
+            .iter()
+            .try_for_each(|member| refuse_nesting(&candidate.path, &member.path()))?;
+        Ok(candidate)
+    }
+
+    /// Applies `change`, and returns the ids of those it enlists. The next commit makes it
+    /// durable, admits the new members and wipes the expelled.
+    pub(crate) fn reconfigure(&self, change: Change) -> Result<Vec<MemberId>, Refusal> {
+        if self.access.read_only {
+            return Err(Fault::ReadOnly.into());
+        }
+        change.settings.iter().try_for_each(Settings::check)?;
+        let count = self.lineup.read().members.len() + change.enlist.len();
+        if count > MAX_MEMBERS {
+            return Err(Refusal::MemberCount(count));
+        }
+        let recruits = self.recruit(&change.enlist)?;
+        let ids = recruits.iter().map(|member| member.id()).collect();
+
+        let mut lineup = self.lineup.write();
+        lineup.settings = change.settings.unwrap_or(lineup.settings);
+        for member in &lineup.members {
+            if let Some((_, role)) = change.roles.iter().find(|(id, _)| *id == member.id()) {
+                member.state.lock().role = *role;
+            }
+        }
+        let expelled: Vec<_> = lineup
+            .members
+            .extract_if(.., |member| change.expel.contains(&member.id()))
+            .collect();
+        lineup.expelled.extend(expelled);
+        lineup.members.extend(recruits);
+        self.revision.fetch_add(1, Ordering::Relaxed);
+        Ok(ids)
+    }
+
+    fn recruit(&self, enlist: &[(Candidate, Role)]) -> Result<Vec<Arc<Member>>, Refusal> {
+        let paths: Vec<_> = enlist
+            .iter()
+            .map(|(candidate, _)| candidate.path.clone())
+            .collect();
+        for (at, path) in paths.iter().enumerate() {
+            if paths[..at].contains(path) {
+                return Err(Refusal::GivenTwice { path: path.clone() });
+            }
+            paths[..at]
+                .iter()
+                .try_for_each(|other| refuse_nesting(path, other))?;
+        }
+        let claims = visit_all(&self.host, &paths, self.access.io_timeout, claim);
+        if claims.iter().any(Result::is_err) {
+            for attachment in claims.iter().flatten() {
+                if let Err(error) = attachment.backend.remove(LOCK_FILE) {
+                    log::warn!("cannot remove the lock in {:?}: {error}", attachment.path);
+                }
+            }
+        }
+        let enlist_one =
+            |((candidate, role), claimed): (&(Candidate, Role), io::Result<Attachment>)| {
+                let attachment = claimed.map_err(|cause| match cause.kind() {
+                    ErrorKind::WouldBlock => Refusal::InUse {
+                        path: candidate.path.clone(),
+                        pool: None,
+                    },
+                    _ => unusable(&candidate.path, cause),
+                })?;
+                let id = MemberId(self.host.random());
+                let member = Member::new(
+                    &self.host,
+                    self.access.io_timeout,
+                    id,
+                    *role,
+                    candidate.path.clone(),
+                    String::new(),
+                );
+                member.attach(attachment, Health::Joining);
+                Ok(member)
+            };
+        enlist.iter().zip(claims).map(enlist_one).collect()
+    }
+}
+
+/// A directory is fit if it is new or empty. What an interrupted attempt to enlist it left behind
+/// does not count, as long as no column is among it.
+fn vet(
+    host: &dyn Host,
+    typed: &Path,
+    was_turned_away: impl Fn(&Label) -> bool,
+) -> Result<Candidate, Refusal> {
+    let path = host
+        .resolve(typed)
+        .map_err(|cause| unusable(typed, cause))?;
+    let failed = |cause| unusable(&path, cause);
+    let (existing, backend) = nearest_directory(host, &path).map_err(failed)?;
+    let has_label = |outer: &&Path| {
+        host.open(outer)
+            .is_ok_and(|backend| Label::read(&*backend).is_ok())
+    };
+    if let Some(outer) = path.ancestors().skip(1).find(has_label) {
+        return Err(Refusal::Nested {
+            inner: path.clone(),
+            outer: outer.to_owned(),
+        });
+    }
+    if existing == path {
+        let label = Label::read(&*backend).ok();
+        if let Some(label) = label.as_ref().filter(|label| !was_turned_away(label)) {
+            return Err(Refusal::AlreadyMember {
+                path: path.clone(),
+                pool: label.pool.to_string(),
+            });
+        }
+        if let Some(entry) = first_foreign_entry(&*backend).map_err(failed)? {
+            return Err(Refusal::NotEmpty {
+                path: path.clone(),
+                entry,
+            });
+        }
+    }
+    Ok(Candidate {
+        space: backend.space().map_err(failed)?,
+        path: path.clone(),
+    })
+}
+
+fn nearest_directory<'a>(
+    host: &dyn Host,
+    path: &'a Path,
+) -> io::Result<(&'a Path, Arc<dyn Backend>)> {
+    match (host.open(path), path.parent()) {
+        (Err(error), Some(parent)) if error.kind() == ErrorKind::NotFound => {
+            nearest_directory(host, parent)
+        }
+        (opened, _) => Ok((path, opened?)),
+    }
+}
+
+fn first_foreign_entry(backend: &dyn Backend) -> io::Result<Option<String>> {
+    let mut entries = backend.list("")?;
+    entries.retain(|entry| entry != "lost+found");
+    let has = |name: &str| entries.iter().any(|entry| entry == name);
+    // Our lock file is empty, and is made before anything else.
+    let mut probe = Buffer::scratch(1);
+    let lock = FileName::cached(LOCK_FILE);
+    let is_ours = has(LOCK_FILE)
+        && backend.read(&lock, 0, &mut probe).is_ok_and(|len| len == 0)
+        && (!has(SEGMENTS_DIRECTORY) || backend.list(SEGMENTS_DIRECTORY)?.is_empty());
+    let ours = [
+        LOCK_FILE,
+        CATALOG_DIRECTORY,
+        SEGMENTS_DIRECTORY,
+        SLOTS[0],
+        SLOTS[1],
+    ];
+    Ok(entries
+        .iter()
+        .find(|entry| !is_ours || !ours.contains(&entry.as_str()))
+        .cloned())
+}
+
+fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
+    host.make_directory(path)?;
+    let backend = host.open(path)?;
+    backend.lock(true)?;
+    SLOTS.iter().try_for_each(|slot| backend.remove(slot))?;
+    Ok(Attachment {
+        path: path.to_owned(),
+        space: backend.space()?,
+        backend,
+        label: None,
+    })
+}
+
+/// Empties a former member's directory. The labels go last, so that what a crash leaves behind can
+/// still be recognised.
+pub(super) fn wipe(backend: &dyn Backend) -> io::Result<()> {
+    let remove_with_contents = |directory: &str| {
+        for name in backend.list(directory)? {
+            backend.remove(&format!("{directory}/{name}"))?;
+        }
+        backend.remove(directory)
+    };
+    for shelf in backend.list(SEGMENTS_DIRECTORY)? {
+        remove_with_contents(&format!("{SEGMENTS_DIRECTORY}/{shelf}"))?;
+    }
+    backend.remove(SEGMENTS_DIRECTORY)?;
+    remove_with_contents(CATALOG_DIRECTORY)?;
+    [SLOTS[0], SLOTS[1], LOCK_FILE]
+        .iter()
+        .try_for_each(|name| backend.remove(name))?;
+    backend.sync_directory("")
+}
+
+fn refuse_nesting(first: &Path, second: &Path) -> Result<(), Refusal> {
+    let nested = [(first, second), (second, first)]
+        .into_iter()
+        .find(|(inner, outer)| inner != outer && inner.starts_with(outer));
+    nested.map_or(Ok(()), |(inner, outer)| {
+        Err(Refusal::Nested {
+            inner: inner.to_owned(),
+            outer: outer.to_owned(),
+        })
+    })
+}
+
+fn shared_device_warning(candidates: &[Candidate]) -> Option<String> {
+    let sharers = |device| {
+        candidates
+            .iter()
+            .filter(|other| other.space.device == device)
+            .count()
+    };
+    let shared: Vec<_> = candidates
+        .iter()
+        .filter(|candidate| sharers(candidate.space.device) > 1)
+        .map(Candidate::path)
+        .collect();
+    (!shared.is_empty()).then(|| {
+        format!("{shared:?} share a device, and fail together if it does; give each backend a disk of its own")
+    })
+}
+
+fn unusable(path: &Path, cause: io::Error) -> Refusal {
+    Refusal::Unusable {
+        path: path.to_owned(),
+        cause,
+    }
+}

@@ -1,0 +1,71 @@
+//! What can go wrong while a pool is in use.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+/// Why the storage under a filesystem could not do what was asked.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Fault {
+    /// The backends have no room.
+    #[error("the pool is full; delete files or add a backend")]
+    NoSpace,
+    /// The pool was opened for reading only.
+    #[error("the pool is read-only")]
+    ReadOnly,
+    /// The pool is being closed.
+    #[error("the pool has been closed")]
+    Closed,
+    /// So many backends are away that writing could split the pool in two.
+    #[error("too few backends left to write: {present} of {members}; plug the others back in")]
+    TooFewBackends {
+        /// How many answer.
+        present: usize,
+        /// How many the pool has.
+        members: usize,
+    },
+    /// No copy or parity that is at hand gives the right bytes.
+    #[error("{what} cannot be read from the backends that are present")]
+    Damaged {
+        /// What was being read.
+        what: String,
+    },
+    /// One backend failed.
+    #[error("backend {path:?}: {cause}")]
+    Io {
+        /// The backend's directory.
+        path: PathBuf,
+        /// What the operating system said.
+        cause: Arc<io::Error>,
+    },
+}
+
+impl Fault {
+    pub(crate) fn damaged(what: impl Into<String>) -> Self {
+        Self::Damaged { what: what.into() }
+    }
+
+    /// Whether a backend said that there is no such file.
+    pub(crate) fn is_not_found(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
+    }
+
+    /// The error number that a system call reports this as.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::NoSpace => libc::ENOSPC,
+            Self::ReadOnly => libc::EROFS,
+            Self::Closed | Self::TooFewBackends { .. } | Self::Damaged { .. } | Self::Io { .. } => {
+                libc::EIO
+            }
+        }
+    }
+}
+
+pub(super) fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}

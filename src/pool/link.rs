@@ -1,0 +1,220 @@
+//! I/O to a member: through its own queue, under a deadline, with every failure accounted for.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::attach::check_plugged;
+use super::fault::is_out_of_space;
+use super::member::{Lapse, MemberState};
+use super::{Fault, Member};
+use crate::backend::{Backend, Pending};
+
+/// How long a read waits before it tries the other backends.
+const PROMPT: Duration = Duration::from_millis(500);
+
+/// A member during one unbroken spell of service.
+///
+/// Once the member has been set aside, writes through this link fail for good, even if the member
+/// comes back. So a successful sync vouches for all earlier writes through the same link.
+#[derive(Clone)]
+pub(crate) struct Link {
+    member: Arc<Member>,
+    term: u64,
+}
+
+/// What a failure means for the member.
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    /// Nothing: a disk with a bad sector is still needed for all the others.
+    Read,
+    /// It is set aside, unless it is merely full.
+    WriteData,
+    /// It is set aside, as it no longer has the whole catalog.
+    WriteMetadata,
+}
+
+impl Link {
+    pub(super) fn new(member: Arc<Member>, term: u64) -> Self {
+        Self { member, term }
+    }
+
+    pub(crate) fn member(&self) -> &Arc<Member> {
+        &self.member
+    }
+
+    /// Whether every write through this link has succeeded, and more may follow.
+    pub(crate) fn is_sound(&self) -> bool {
+        self.is_of(&self.member.state.lock())
+    }
+
+    pub(super) fn is_of(&self, state: &MemberState) -> bool {
+        state.term == self.term && state.is_present()
+    }
+
+    pub(crate) fn read<T: Send + 'static>(
+        &self,
+        task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        self.submit(Purpose::Read, task)
+    }
+
+    /// Creates, writes or removes columns. The request fails with [`Fault::NoSpace`] if the disk
+    /// is full.
+    pub(crate) fn write_data<T: Send + 'static>(
+        &self,
+        task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        let member = Arc::clone(&self.member);
+        self.submit(Purpose::WriteData, move |backend| {
+            let result = task(backend);
+            let space = backend.space()?;
+            member.state.lock().space = space;
+            result
+        })
+    }
+
+    /// Writes the catalog, the log or a label.
+    pub(crate) fn write_metadata<T: Send + 'static>(
+        &self,
+        task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        self.submit(Purpose::WriteMetadata, task)
+    }
+
+    pub(super) fn measure_space(&self) -> Request<()> {
+        let member = Arc::clone(&self.member);
+        self.read(move |backend| {
+            let space = backend.space()?;
+            member.state.lock().space = space;
+            Ok(())
+        })
+    }
+
+    /// Sets the member aside because it could not be given what it lacks.
+    pub(crate) fn turn_away(&self, reason: String) {
+        self.set_aside(Lapse::WriteFailed, reason);
+    }
+
+    pub(super) fn set_aside(&self, lapse: Lapse, reason: String) {
+        self.member.set_aside(self.term, lapse, reason);
+    }
+
+    fn submit<T: Send + 'static>(
+        &self,
+        purpose: Purpose,
+        task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        let link = self.clone();
+        let pending = self.member.queue.submit(move || link.run(purpose, task));
+        Request {
+            link: self.clone(),
+            pending,
+        }
+    }
+
+    fn run<T>(
+        &self,
+        purpose: Purpose,
+        task: impl FnOnce(&dyn Backend) -> io::Result<T>,
+    ) -> Result<T, Fault> {
+        let is_write = purpose != Purpose::Read;
+        let mut state = self.member.state.lock();
+        let may_run = !is_write || self.is_of(&state);
+        let Some(backend) = state.backend.clone().filter(|_| may_run) else {
+            drop(state);
+            return Err(self.fault(io::Error::new(
+                ErrorKind::NotConnected,
+                "it has been set aside",
+            )));
+        };
+        state.writes_running += usize::from(is_write);
+        let has_label = state.label.is_some();
+        drop(state);
+
+        // Descriptors outlive an unplugging. Looking before a write keeps us out of a directory
+        // whose label is gone; looking after it keeps us from acknowledging what went nowhere.
+        let plugged = || {
+            if is_write {
+                check_plugged(&*backend, has_label)
+            } else {
+                Ok(())
+            }
+        };
+        let result = plugged()
+            .and_then(|()| task(&*backend))
+            .and_then(|value| plugged().map(|()| value))
+            .map_err(|error| self.account_for(error, purpose, check_plugged(&*backend, has_label)));
+        self.member.state.lock().writes_running -= usize::from(is_write);
+        result
+    }
+
+    fn account_for(&self, error: io::Error, purpose: Purpose, plugged: io::Result<()>) -> Fault {
+        if let Err(reason) = plugged {
+            self.set_aside(Lapse::Unplugged, reason.to_string());
+        } else if purpose == Purpose::WriteData && is_out_of_space(&error) {
+            return Fault::NoSpace;
+        } else {
+            log::warn!("backend {:?}: {error}", self.member.path());
+            self.member.count_io_error();
+            if purpose != Purpose::Read {
+                self.set_aside(Lapse::WriteFailed, format!("a write failed: {error}"));
+            }
+        }
+        self.fault(error)
+    }
+
+    pub(super) fn give_up(&self) -> Fault {
+        let reason = format!("no answer within {:?}", self.member.io_timeout);
+        self.member.count_io_error();
+        self.set_aside(Lapse::Unresponsive, reason.clone());
+        self.fault(io::Error::new(ErrorKind::TimedOut, reason))
+    }
+
+    fn fault(&self, cause: io::Error) -> Fault {
+        Fault::Io {
+            path: self.member.path(),
+            cause: Arc::new(cause),
+        }
+    }
+}
+
+/// I/O that is under way. A failure is logged and counted against the member whether or not
+/// anyone waits for it.
+pub(crate) struct Request<T> {
+    link: Link,
+    pending: Pending<Result<T, Fault>>,
+}
+
+impl<T> Request<T> {
+    /// Waits a little, and says whether the answer is there. If not, the member counts as slow.
+    pub(crate) fn is_prompt(&self) -> bool {
+        let is_prompt = self.pending.finishes_within(PROMPT);
+        if !is_prompt {
+            self.link.member.mark_slow();
+        }
+        is_prompt
+    }
+
+    /// Waits until the member's deadline, and sets it aside if that passes.
+    pub(crate) fn wait(self) -> Result<T, Fault> {
+        self.pending
+            .wait(self.link.member.io_timeout)
+            .unwrap_or_else(|| Err(self.link.give_up()))
+    }
+}
+
+/// Waits for every request, and returns the first failure.
+pub(crate) fn wait_for_all(requests: impl IntoIterator<Item = Request<()>>) -> Result<(), Fault> {
+    let started: Vec<_> = requests.into_iter().collect();
+    let results: Vec<_> = started.into_iter().map(Request::wait).collect();
+    results.into_iter().collect()
+}
+
+/// Waits for every request, where it is enough that a member that fails is set aside and
+/// [`Link::is_sound`] says so.
+pub(crate) fn settle(requests: impl IntoIterator<Item = Request<()>>) {
+    if let Err(fault) = wait_for_all(requests) {
+        log::debug!("going on without one backend: {fault}");
+    }
+}

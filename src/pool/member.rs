@@ -1,0 +1,327 @@
+//! One backend of a pool, and how it is doing.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+use super::attach::Attachment;
+use super::label::Label;
+use super::{Link, MemberId, Role};
+use crate::backend::{Backend, Host, Pending, Space, Workers};
+
+const IO_THREADS: usize = 8;
+/// How long reads go round a member that kept one waiting.
+const SLOW_SPELL: Duration = Duration::from_secs(10);
+const ERROR_REPORT_INTERVAL: Duration = Duration::from_secs(60);
+const MAX_CHECKUPS_SKIPPED: u32 = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Health {
+    /// Current, and taking writes.
+    Online,
+    /// Present and readable. The next commit brings its catalog up to date.
+    Joining,
+    /// Its path does not lead to it.
+    Missing(Absence),
+    /// Set aside after an error or a missed deadline. It is still read if it answers.
+    Failing(Absence),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Absence {
+    pub(crate) since: SystemTime,
+    pub(crate) reason: String,
+}
+
+/// What a member has done since the pool was opened. The bytes are those of columns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Counters {
+    pub(crate) read_bytes: u64,
+    pub(crate) written_bytes: u64,
+    pub(crate) checksum_errors: u64,
+    pub(crate) io_errors: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    Lost {
+        member: MemberId,
+        path: PathBuf,
+        reason: String,
+    },
+    Back {
+        member: MemberId,
+        path: PathBuf,
+    },
+    Errors {
+        member: MemberId,
+        path: PathBuf,
+    },
+}
+
+/// How a member let the pool down.
+pub(super) enum Lapse {
+    Unplugged,
+    Unresponsive,
+    WriteFailed,
+}
+
+pub(crate) struct Member {
+    id: MemberId,
+    host: Arc<dyn Host>,
+    pub(super) io_timeout: Duration,
+    pub(super) queue: Workers,
+    held_bytes: AtomicU64,
+    pub(super) state: Mutex<MemberState>,
+}
+
+pub(super) struct MemberState {
+    pub(super) path: PathBuf,
+    pub(super) role: Role,
+    pub(super) health: Health,
+    pub(super) backend: Option<Arc<dyn Backend>>,
+    /// Rises each time the member is set aside, which cancels the writes queued before.
+    pub(super) term: u64,
+    /// The member cannot rejoin before these end, or one might land on top of a later write.
+    pub(super) writes_running: usize,
+    /// What its directory is known to hold. `None` until a new member's first label is written.
+    pub(super) label: Option<Label>,
+    pub(super) space: Space,
+    counters: Counters,
+    events: Vec<Event>,
+    errors_reported_at: Option<Duration>,
+    slow_until: Duration,
+    /// A member that keeps failing is tried ever less often.
+    patience: u32,
+    checkups_to_skip: u32,
+}
+
+impl Member {
+    /// A member that has not been found yet.
+    pub(super) fn new(
+        host: &Arc<dyn Host>,
+        io_timeout: Duration,
+        id: MemberId,
+        role: Role,
+        path: PathBuf,
+        reason: String,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            host: Arc::clone(host),
+            io_timeout,
+            queue: Workers::new(&**host, "backend", IO_THREADS),
+            held_bytes: AtomicU64::new(0),
+            state: Mutex::new(MemberState {
+                path,
+                role,
+                health: Health::Missing(Absence {
+                    since: host.now(),
+                    reason,
+                }),
+                backend: None,
+                term: 0,
+                writes_running: 0,
+                label: None,
+                space: Space::default(),
+                counters: Counters::default(),
+                events: Vec::new(),
+                errors_reported_at: None,
+                slow_until: Duration::ZERO,
+                patience: 0,
+                checkups_to_skip: 0,
+            }),
+        })
+    }
+
+    pub(crate) fn id(&self) -> MemberId {
+        self.id
+    }
+
+    pub(crate) fn path(&self) -> PathBuf {
+        self.state.lock().path.clone()
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        self.state.lock().role
+    }
+
+    pub(crate) fn health(&self) -> Health {
+        self.state.lock().health.clone()
+    }
+
+    pub(crate) fn is_online(&self) -> bool {
+        self.state.lock().health == Health::Online
+    }
+
+    pub(super) fn is_present(&self) -> bool {
+        self.state.lock().is_present()
+    }
+
+    pub(crate) fn is_readable(&self) -> bool {
+        self.state.lock().backend.is_some()
+    }
+
+    /// A way to do I/O, if the member can at least be read.
+    pub(crate) fn link(self: &Arc<Self>) -> Option<Link> {
+        let state = self.state.lock();
+        state
+            .backend
+            .is_some()
+            .then(|| Link::new(Arc::clone(self), state.term))
+    }
+
+    /// The catalog's part of this member's own label, which may be out of date.
+    pub(crate) fn anchor(&self) -> Vec<u8> {
+        self.state
+            .lock()
+            .label
+            .as_ref()
+            .map(|label| label.state.anchor.clone())
+            .unwrap_or_default()
+    }
+
+    /// Its filesystem's size, as last measured.
+    pub(crate) fn space(&self) -> Space {
+        self.state.lock().space
+    }
+
+    /// The size of its columns, as the store last reported it.
+    pub(crate) fn held_bytes(&self) -> u64 {
+        self.held_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn set_held_bytes(&self, bytes: u64) {
+        self.held_bytes.store(bytes, Relaxed);
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        self.state.lock().counters
+    }
+
+    pub(crate) fn count_read(&self, bytes: u64) {
+        self.state.lock().counters.read_bytes += bytes;
+    }
+
+    pub(crate) fn count_written(&self, bytes: u64) {
+        self.state.lock().counters.written_bytes += bytes;
+    }
+
+    pub(crate) fn count_checksum_errors(&self, blocks: u64) {
+        let mut state = self.state.lock();
+        state.counters.checksum_errors += blocks;
+        self.report_errors(&mut state);
+    }
+
+    pub(super) fn count_io_error(&self) {
+        let mut state = self.state.lock();
+        state.counters.io_errors += 1;
+        self.report_errors(&mut state);
+    }
+
+    fn report_errors(&self, state: &mut MemberState) {
+        let now = self.host.uptime();
+        if state
+            .errors_reported_at
+            .is_none_or(|then| now >= then + ERROR_REPORT_INTERVAL)
+        {
+            state.errors_reported_at = Some(now);
+            state.events.push(Event::Errors {
+                member: self.id,
+                path: state.path.clone(),
+            });
+        }
+    }
+
+    pub(super) fn take_events(&self) -> Vec<Event> {
+        std::mem::take(&mut self.state.lock().events)
+    }
+
+    /// Whether it has lately kept a caller waiting.
+    pub(crate) fn is_slow(&self) -> bool {
+        self.host.uptime() < self.state.lock().slow_until
+    }
+
+    pub(super) fn mark_slow(&self) {
+        self.state.lock().slow_until = self.host.uptime() + SLOW_SPELL;
+    }
+
+    /// Takes up a directory that has been found to be this member.
+    pub(super) fn attach(&self, attachment: Attachment, health: Health) {
+        let mut state = self.state.lock();
+        state.path = attachment.path;
+        state.backend = Some(attachment.backend);
+        state.label = attachment.label;
+        state.space = attachment.space;
+        state.health = health;
+    }
+
+    pub(super) fn announce_return(&self) {
+        let mut state = self.state.lock();
+        let path = state.path.clone();
+        state.events.push(Event::Back {
+            member: self.id,
+            path,
+        });
+    }
+
+    /// Stops writing to the member, unless it has been set aside since `term` already.
+    pub(super) fn set_aside(&self, term: u64, lapse: Lapse, reason: String) {
+        let mut state = self.state.lock();
+        if state.term != term || state.backend.is_none() {
+            return;
+        }
+        let since = match &state.health {
+            Health::Missing(absence) | Health::Failing(absence) => absence.since,
+            Health::Online | Health::Joining => {
+                let lost = Event::Lost {
+                    member: self.id,
+                    path: state.path.clone(),
+                    reason: reason.clone(),
+                };
+                state.events.push(lost);
+                self.host.now()
+            }
+        };
+        state.term += 1;
+        let absence = Absence { since, reason };
+        if let Lapse::Unplugged = lapse {
+            state.health = Health::Missing(absence);
+            (state.patience, state.checkups_to_skip) = (0, 0);
+        } else {
+            state.health = Health::Failing(absence);
+            state.back_off();
+        }
+        drop(state);
+        if !matches!(lapse, Lapse::WriteFailed) {
+            self.release();
+        }
+    }
+
+    /// Closes the directory, on one of the member's own threads as even that may hang.
+    pub(super) fn release(&self) -> Option<Pending<()>> {
+        let backend = self.state.lock().backend.take()?;
+        Some(self.queue.submit(move || drop(backend)))
+    }
+}
+
+impl MemberState {
+    pub(super) fn is_present(&self) -> bool {
+        self.backend.is_some() && matches!(self.health, Health::Online | Health::Joining)
+    }
+
+    pub(super) fn back_off(&mut self) {
+        self.checkups_to_skip = self.patience;
+        self.patience = (2 * self.patience).clamp(1, MAX_CHECKUPS_SKIPPED);
+    }
+
+    /// Counts one checkup, and says whether an absent member is worth trying at it.
+    pub(super) fn is_due_a_retry(&mut self) -> bool {
+        let is_due = self.checkups_to_skip == 0;
+        self.checkups_to_skip = self.checkups_to_skip.saturating_sub(1);
+        is_due && self.writes_running == 0
+    }
+}

@@ -1,0 +1,249 @@
+//! Which backends make up a pool, how each is doing, and where new segments go.
+//!
+//! - A member is *current* if it holds the whole catalog and intent log. Only current members take
+//!   writes, and the labels say which they are.
+//! - Nothing is acknowledged while the labels count as current a member that has dropped out.
+//! - Labels are written only while enough members are present that no other set could be in use.
+
+mod assemble;
+mod attach;
+mod enlist;
+mod fault;
+pub(crate) mod label;
+mod link;
+mod member;
+mod publish;
+mod refusal;
+mod reserve;
+mod room;
+mod settings;
+mod watch;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use enlist::{Candidate, Change};
+pub use fault::Fault;
+pub(crate) use label::{MemberId, PoolId, Role, Roster};
+pub(crate) use link::{Link, Request, settle, wait_for_all};
+pub(crate) use member::{Absence, Counters, Event, Health, Member};
+pub use refusal::Refusal;
+pub(crate) use reserve::{Reserve, write_using_reserve};
+pub(crate) use room::{Placement, Room};
+pub(crate) use settings::{Access, Settings};
+
+use crate::backend::{Host, Pending};
+use label::State;
+
+/// The directory of a backend that holds its copy of the catalog.
+pub(crate) const CATALOG_DIRECTORY: &str = "catalog";
+/// The directory of a backend that holds its columns.
+pub(crate) const SEGMENTS_DIRECTORY: &str = "segments";
+/// The most backends that one pool can have.
+pub(crate) const MAX_MEMBERS: usize = 64;
+
+/// A set of backends, locked for as long as this lives.
+///
+/// Lock order: `checkups`, `lineup`, `labels`, then a member's own state. None but `checkups` is
+/// held across I/O.
+pub(crate) struct Pool {
+    id: PoolId,
+    host: Arc<dyn Host>,
+    access: Access,
+    /// Higher than that of any earlier writer.
+    epoch: u64,
+    warnings: Vec<String>,
+    /// The pool as it is wanted, which the labels follow at the next commit.
+    lineup: RwLock<Lineup>,
+    /// The pool as the labels have it.
+    labels: Mutex<Labels>,
+    /// Rises whenever a new segment might be placed better than the open one.
+    revision: AtomicU64,
+    space_measured_at: Mutex<Duration>,
+    /// Checks on members that have not answered yet.
+    checkups: Mutex<BTreeMap<MemberId, Pending<watch::Checkup>>>,
+}
+
+struct Lineup {
+    settings: Settings,
+    members: Vec<Arc<Member>>,
+    /// No longer members, and to be wiped once the labels agree.
+    expelled: Vec<Arc<Member>>,
+}
+
+struct Labels {
+    /// The newest state that any member's label may hold.
+    latest: State,
+    /// The current members, if all of them are known to hold the last state that was published.
+    settled: Option<Vec<Link>>,
+}
+
+impl Pool {
+    pub(crate) fn id(&self) -> PoolId {
+        self.id
+    }
+
+    pub(crate) fn host(&self) -> &Arc<dyn Host> {
+        &self.host
+    }
+
+    /// A number that no earlier writer of this pool had.
+    pub(crate) fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        self.lineup.read().settings
+    }
+
+    pub(crate) fn revision(&self) -> u64 {
+        self.revision.load(Ordering::Relaxed)
+    }
+
+    /// What the owner should know about how the pool was put together.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
+    }
+
+    pub(crate) fn members(&self) -> Vec<Arc<Member>> {
+        self.lineup.read().members.clone()
+    }
+
+    pub(crate) fn member(&self, id: MemberId) -> Option<Arc<Member>> {
+        self.lineup
+            .read()
+            .members
+            .iter()
+            .find(|member| member.id() == id)
+            .cloned()
+    }
+
+    /// Links to every member that can be read, the current ones first and slow ones last.
+    pub(crate) fn readable(&self) -> Vec<Link> {
+        let mut links: Vec<_> = self.members().iter().filter_map(Member::link).collect();
+        links.sort_by_cached_key(|link| (link.member().is_slow(), !link.member().is_online()));
+        links
+    }
+
+    /// Links to the members that are current or waiting to become so.
+    pub(crate) fn present(&self) -> Vec<Link> {
+        self.members()
+            .iter()
+            .filter_map(Member::link)
+            .filter(Link::is_sound)
+            .collect()
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.access.read_only
+    }
+
+    /// Whether a change made now could be committed.
+    pub(crate) fn is_writable(&self) -> bool {
+        self.check_writable().is_ok()
+    }
+
+    pub(crate) fn check_writable(&self) -> Result<(), Fault> {
+        let lineup = self.lineup.read();
+        let present = lineup
+            .members
+            .iter()
+            .filter(|member| member.is_present())
+            .count();
+        self.check_quorum(present, lineup.members.len(), lineup.settings)
+    }
+
+    /// Fails while a member waits to be admitted too, as a segment placed without it might get
+    /// less parity than the pool can give.
+    pub(crate) fn check_ready_for_columns(&self) -> Result<(), Fault> {
+        self.check_writable()?;
+        let members = self.members();
+        let online = members.iter().filter(|member| member.is_online()).count();
+        if members
+            .iter()
+            .any(|member| member.health() == Health::Joining)
+        {
+            return Err(Fault::TooFewBackends {
+                present: online,
+                members: members.len(),
+            });
+        }
+        Ok(())
+    }
+
+    /// A running pool goes on with a majority, or for as long as parity covers those it lost.
+    fn check_quorum(
+        &self,
+        present: usize,
+        members: usize,
+        settings: Settings,
+    ) -> Result<(), Fault> {
+        let covered = members - present <= settings.shape.parity();
+        if self.access.read_only {
+            Err(Fault::ReadOnly)
+        } else if present > 0 && (2 * present > members || covered || self.access.degraded) {
+            Ok(())
+        } else {
+            Err(Fault::TooFewBackends { present, members })
+        }
+    }
+
+    /// The free space that new segments may use, as last measured.
+    pub(crate) fn room(&self) -> Room {
+        Room::of(&self.lineup.read().members)
+    }
+
+    /// Measures free space afresh, without waiting long for a member that is slow.
+    pub(crate) fn measure_space(&self) {
+        let prompt = self
+            .present()
+            .into_iter()
+            .filter(|link| !link.member().is_slow());
+        let requests: Vec<_> = prompt.map(|link| link.measure_space()).collect();
+        requests.iter().for_each(|request| _ = request.is_prompt());
+        *self.space_measured_at.lock() = self.host.uptime();
+    }
+
+    /// The host's uptime at the last [`Pool::measure_space`].
+    pub(crate) fn space_measured_at(&self) -> Duration {
+        *self.space_measured_at.lock()
+    }
+
+    /// What has happened to members since the last call.
+    pub(crate) fn take_events(&self) -> Vec<Event> {
+        self.members()
+            .iter()
+            .flat_map(|member| member.take_events())
+            .collect()
+    }
+
+    /// Releases the backends. All later I/O fails.
+    pub(crate) fn close(&self) {
+        self.checkups.lock().clear();
+        let lineup = self.lineup.read();
+        let members: Vec<_> = lineup
+            .members
+            .iter()
+            .chain(&lineup.expelled)
+            .cloned()
+            .collect();
+        drop(lineup);
+        let releases: Vec<_> = members
+            .iter()
+            .filter_map(|member| member.release())
+            .collect();
+        for release in releases {
+            release.wait(self.access.io_timeout.min(Duration::from_secs(2)));
+        }
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.close();
+    }
+}

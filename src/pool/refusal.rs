@@ -1,0 +1,70 @@
+//! Why a set of directories cannot be used as asked.
+
+use std::io;
+use std::path::PathBuf;
+
+use super::{Fault, MAX_MEMBERS};
+
+/// A reason not to create, open or change a pool. Nothing has been written.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum Refusal {
+    #[error("a pool needs 2 to {MAX_MEMBERS} backend directories, and this one would have {0}")]
+    MemberCount(usize),
+    #[error(
+        "stripes {width} wide need {width} backends, not {members}; add backends or lower the width"
+    )]
+    TooWide { width: usize, members: usize },
+    #[error(
+        "elements of {bytes} bytes do not fit this layout; choose a multiple of 4 KiB, up to {} KiB",
+        max_bytes / 1024
+    )]
+    ElementSize { bytes: u32, max_bytes: u32 },
+    #[error("{path:?} is given twice; name each backend directory once")]
+    GivenTwice { path: PathBuf },
+    #[error("{inner:?} is inside the backend {outer:?}; give each backend a directory of its own")]
+    Nested { inner: PathBuf, outer: PathBuf },
+    #[error("{path:?} is not empty (it holds {entry:?}); choose an empty or new directory")]
+    NotEmpty { path: PathBuf, entry: String },
+    #[error(
+        "{path:?} is already a member of pool {pool}; mount that pool, or choose an empty directory"
+    )]
+    AlreadyMember { path: PathBuf, pool: String },
+    #[error(
+        "cannot use {path:?}: {cause}; check that it is a directory that you may read and write"
+    )]
+    Unusable { path: PathBuf, cause: io::Error },
+    #[error(
+        "{path:?} is in use: its pool is already mounted or being worked on; unmount it or wait"
+    )]
+    InUse { path: PathBuf, pool: Option<String> },
+    #[error(
+        "no pool found: {}; check that the disks are mounted, or make a pool with `twillfs create`",
+        reasons.join("; ")
+    )]
+    NoPool { reasons: Vec<String> },
+    #[error("{path:?} has {what}, which this twillfs does not know; use a newer twillfs")]
+    TooNew { path: PathBuf, what: String },
+    #[error("{path:?} belongs to another pool ({theirs}, not {ours}); leave it out")]
+    Stranger {
+        path: PathBuf,
+        theirs: String,
+        ours: String,
+    },
+    #[error(
+        "{clone:?} is a clone of {original:?}: both claim to be the same backend; leave one out"
+    )]
+    Cloned { clone: PathBuf, original: PathBuf },
+    #[error(
+        "the pool has diverged: {ours:?} and {theirs:?} were each written without the other, and \
+         are never merged. To keep one side, move the other side's directories away, mount the \
+         rest with `-o degraded`, and `twillfs replace` each missing backend with an empty directory"
+    )]
+    Diverged {
+        ours: Vec<PathBuf>,
+        theirs: Vec<PathBuf>,
+    },
+    #[error(transparent)]
+    Fault(#[from] Fault),
+}

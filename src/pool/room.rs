@@ -1,0 +1,354 @@
+//! Free space, and which members a new segment goes to.
+//!
+//! Space is given out in tiers. A share of every device is kept for the catalog, so that deleting
+//! and committing work on a full pool; what is left is a [`Room`]. Of that, the store keeps a few
+//! segments' worth for the cleaner.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Member, MemberId, Role};
+use crate::backend::Space;
+use crate::code::{Code, Shape};
+
+/// The catalog's share of a device, as a divisor, and its bounds.
+const CATALOG_SHARE: u64 = 64;
+const CATALOG_SHARE_BYTES: (u64, u64) = (1 << 20, 16 << 30);
+/// A column's share of its member, and its bounds. Small pools need small segments to be cleaned.
+const COLUMN_SHARE: u64 = 256;
+const COLUMN_BYTES: (u64, u64) = (128 << 10, 24 << 20);
+/// A member with less than this free is full.
+const LEAST_COLUMN_BYTES: u64 = 64 << 10;
+
+/// Where a new segment goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Placement {
+    pub(crate) shape: Shape,
+    /// By column.
+    pub(crate) members: Vec<MemberId>,
+    /// The segment ends when a column has grown this long.
+    pub(crate) column_bytes: u64,
+}
+
+/// The free space of the members that take new columns.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Room {
+    shelves: Vec<Shelf>,
+    /// By device, as members may share one. Negative once the catalog's share has been dipped into.
+    free_bytes: BTreeMap<u64, i128>,
+    /// Whether some member is about to run out of space for its copy of the catalog.
+    catalog_is_cramped: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Shelf {
+    member: MemberId,
+    device: u64,
+    held_bytes: u64,
+}
+
+impl Room {
+    pub(super) fn of(members: &[Arc<Member>]) -> Self {
+        let mut room = Self::default();
+        let online: Vec<_> = members
+            .iter()
+            .filter(|member| member.is_online())
+            .map(|member| (member, member.space()))
+            .collect();
+        for (member, space) in &online {
+            let sharers = online
+                .iter()
+                .filter(|(_, other)| other.device == space.device);
+            let free_bytes = sharers
+                .clone()
+                .map(|(_, other)| other.free_bytes)
+                .min()
+                .unwrap_or(0);
+            let held_bytes: u64 = sharers.clone().map(|(member, _)| member.held_bytes()).sum();
+            let kept_bytes = catalog_share(
+                free_bytes.saturating_add(held_bytes),
+                sharers.count() as u64,
+            );
+            room.catalog_is_cramped |= free_bytes < (kept_bytes / 4).min(64 << 20);
+            room.free_bytes.insert(
+                space.device,
+                i128::from(free_bytes) - i128::from(kept_bytes),
+            );
+            if member.role() == Role::Active {
+                room.shelves.push(Shelf {
+                    member: member.id(),
+                    device: space.device,
+                    held_bytes: member.held_bytes(),
+                });
+            }
+        }
+        room
+    }
+
+    /// The room there would be if `member` took no columns.
+    pub(crate) fn without(mut self, member: MemberId) -> Self {
+        self.shelves.retain(|shelf| shelf.member != member);
+        self
+    }
+
+    /// The room there would be if `member`, on a filesystem of this size, took columns too.
+    pub(crate) fn with(mut self, member: MemberId, space: Space) -> Self {
+        self = self.without(member);
+        let free_bytes =
+            i128::from(space.free_bytes) - i128::from(catalog_share(space.free_bytes, 1));
+        self.free_bytes.entry(space.device).or_insert(free_bytes);
+        self.shelves.push(Shelf {
+            member,
+            device: space.device,
+            held_bytes: 0,
+        });
+        self
+    }
+
+    /// The room there would be if `member` gave up `bytes` of its columns.
+    pub(crate) fn credit(mut self, member: MemberId, bytes: u64) -> Self {
+        if let Some(shelf) = self.shelves.iter_mut().find(|shelf| shelf.member == member) {
+            shelf.held_bytes = shelf.held_bytes.saturating_sub(bytes);
+            *self.free_bytes.entry(shelf.device).or_default() += i128::from(bytes);
+        }
+        self
+    }
+
+    /// The room there is once the catalog's share is no longer respected.
+    pub(crate) fn overdrawn(mut self) -> Self {
+        for free_bytes in self.free_bytes.values_mut() {
+            *free_bytes =
+                (*free_bytes).max(i128::from(LEAST_COLUMN_BYTES) * self.shelves.len() as i128);
+        }
+        self
+    }
+
+    pub(crate) fn catalog_is_cramped(&self) -> bool {
+        self.catalog_is_cramped
+    }
+
+    /// What `member` could take if nobody else on its device took any.
+    pub(crate) fn free_bytes(&self, member: MemberId) -> u64 {
+        self.shelves
+            .iter()
+            .find(|shelf| shelf.member == member)
+            .map_or(0, |shelf| self.free_on(shelf.device))
+    }
+
+    fn free_on(&self, device: u64) -> u64 {
+        self.free_bytes
+            .get(&device)
+            .map_or(0, |free| (*free).clamp(0, i128::from(u64::MAX >> 8)) as u64)
+    }
+
+    /// A member's even share of its device's free space.
+    fn share_of(&self, shelf: &Shelf) -> u64 {
+        self.free_on(shelf.device)
+            / self
+                .shelves
+                .iter()
+                .filter(|other| other.device == shelf.device)
+                .count() as u64
+    }
+
+    /// The size of the smallest member, counting what it holds.
+    pub(crate) fn smallest_member_bytes(&self) -> u64 {
+        self.shelves
+            .iter()
+            .map(|shelf| self.share_of(shelf) + shelf.held_bytes)
+            .min()
+            .unwrap_or(0)
+    }
+
+    /// How long a column grows where there is plenty of room.
+    pub(crate) fn column_bytes(&self) -> u64 {
+        (self.smallest_member_bytes() / COLUMN_SHARE).clamp(COLUMN_BYTES.0, COLUMN_BYTES.1)
+    }
+
+    /// The shape that a segment written now would get, if there is room for one.
+    pub(crate) fn shape_for(&self, wanted: Shape) -> Option<Shape> {
+        self.choose(wanted, 0).map(|(shape, _)| shape)
+    }
+
+    /// Places a segment, leaving out the members in `full`. Successive values of `turn` rotate
+    /// the columns.
+    pub(crate) fn place(&self, wanted: Shape, turn: usize, full: &[MemberId]) -> Option<Placement> {
+        let mut room = self.clone();
+        for shelf in self
+            .shelves
+            .iter()
+            .filter(|shelf| full.contains(&shelf.member))
+        {
+            room.free_bytes.insert(shelf.device, 0);
+        }
+        let (shape, columns) = room.choose(wanted, turn)?;
+        let tightest = columns.iter().map(|(_, share)| *share).min()?;
+        let members = columns
+            .iter()
+            .map(|(shelf, _)| room.shelves[*shelf].member)
+            .collect();
+        Some(Placement {
+            shape,
+            members,
+            column_bytes: self.column_bytes().min(tightest),
+        })
+    }
+
+    /// The file bytes that fit, with stripes narrowing as members fill.
+    pub(crate) fn capacity_bytes(&self, wanted: Shape) -> u64 {
+        let mut room = self.clone();
+        let least_step = self
+            .shelves
+            .iter()
+            .map(|shelf| self.share_of(shelf) / 256)
+            .max()
+            .unwrap_or(0);
+        let mut capacity_bytes = 0_u64;
+        while let Some((shape, columns)) = room.choose(wanted, 0) {
+            let layout = shape.layout();
+            let height = |column: usize| layout.column(column).len() as u64;
+            let fitting = columns
+                .iter()
+                .enumerate()
+                .map(|(column, (_, share))| share / height(column))
+                .min()
+                .unwrap_or(0);
+            // Small steps, because who has the most room changes along the way.
+            let element_bytes = (fitting / 8)
+                .max(least_step / height(0).max(1))
+                .clamp(1, fitting.max(1));
+            for (column, (shelf, _)) in columns.iter().enumerate() {
+                *room
+                    .free_bytes
+                    .entry(room.shelves[*shelf].device)
+                    .or_default() -= i128::from(element_bytes * height(column));
+            }
+            capacity_bytes =
+                capacity_bytes.saturating_add(element_bytes * layout.data_cells() as u64);
+        }
+        capacity_bytes
+    }
+
+    /// The widest shape there is room for and, by column, its shelves with their shares.
+    ///
+    /// Parity is lowered for want of members, never for want of space.
+    fn choose(&self, wanted: Shape, turn: usize) -> Option<(Shape, Vec<(usize, u64)>)> {
+        let shares = self
+            .shelves
+            .iter()
+            .map(|shelf| self.share_of(shelf))
+            .enumerate();
+        let mut ranked: Vec<_> = shares
+            .filter(|(_, share)| *share >= LEAST_COLUMN_BYTES)
+            .collect();
+        ranked.sort_by_key(|(shelf, share)| (Reverse(*share), self.shelves[*shelf].held_bytes));
+        ranked.truncate(wanted.width());
+
+        let parity = wanted.parity().min(self.shelves.len().checked_sub(1)?);
+        let shape = if ranked.len() == wanted.width() {
+            wanted
+        } else {
+            Shape::new(Code::Code56, wanted.raid5_layout(), ranked.len(), parity).ok()?
+        };
+        // The tallest columns go where there is most room; among equals they take turns.
+        let mut order: Vec<_> = (0..shape.width()).collect();
+        order.rotate_left(turn % shape.width());
+        order.sort_by_key(|column| Reverse(shape.layout().column(*column).len()));
+        let mut columns = ranked.clone();
+        order
+            .into_iter()
+            .zip(ranked)
+            .for_each(|(column, shelf)| columns[column] = shelf);
+        Some((shape, columns))
+    }
+}
+
+fn catalog_share(device_bytes: u64, copies: u64) -> u64 {
+    (device_bytes / CATALOG_SHARE).clamp(
+        CATALOG_SHARE_BYTES.0 * copies,
+        CATALOG_SHARE_BYTES.1 * copies,
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::Raid5Layout;
+
+    const GIB: u64 = 1 << 30;
+
+    fn code56(width: usize, parity: usize) -> Shape {
+        Shape::new(Code::Code56, Raid5Layout::default(), width, parity).unwrap()
+    }
+
+    fn room(disks: &[(u64, u64)]) -> Room {
+        disks
+            .iter()
+            .zip(0..)
+            .fold(Room::default(), |room, (&(device, bytes), id)| {
+                room.with(
+                    MemberId(id),
+                    Space {
+                        device,
+                        total_bytes: bytes,
+                        free_bytes: bytes,
+                    },
+                )
+            })
+    }
+
+    fn assert_near(bytes: u64, ideal: u64) {
+        assert!(
+            bytes <= ideal && bytes > ideal / 100 * 96,
+            "{bytes} of {ideal}"
+        );
+    }
+
+    #[test]
+    fn mixed_sizes_fill_by_narrowing() {
+        let mixed = room(&[(0, GIB), (1, GIB), (2, 2 * GIB), (3, 2 * GIB), (4, 2 * GIB)]);
+        assert_near(mixed.capacity_bytes(code56(5, 1)), 6 * GIB);
+        assert_near(mixed.capacity_bytes(code56(2, 1)), 4 * GIB);
+    }
+
+    #[test]
+    fn a_shared_device_counts_once() {
+        assert_near(
+            room(&[(7, 5 * GIB); 5]).capacity_bytes(code56(5, 2)),
+            3 * GIB,
+        );
+    }
+
+    #[test]
+    fn parity_yields_to_missing_members_but_not_to_full_ones() {
+        assert_eq!(
+            room(&[(0, GIB), (1, GIB), (2, GIB)]).shape_for(code56(5, 2)),
+            Some(code56(3, 2))
+        );
+        assert_eq!(
+            room(&[(0, GIB), (1, GIB)]).shape_for(code56(4, 2)),
+            Some(code56(2, 1))
+        );
+        assert_eq!(
+            room(&[(0, GIB), (1, GIB), (2, 0)]).shape_for(code56(3, 2)),
+            None
+        );
+    }
+
+    #[test]
+    fn columns_rotate_and_the_tallest_gets_the_most_room() {
+        let even = room(&[(0, GIB), (1, GIB), (2, GIB), (3, GIB), (4, GIB)]);
+        let mut diagonals: Vec<_> = (0..5)
+            .map(|turn| even.place(code56(5, 2), turn, &[]).unwrap().members[4].0)
+            .collect();
+        diagonals.sort_unstable();
+        assert_eq!(diagonals, [0, 1, 2, 3, 4]);
+        let uneven = room(&[(0, GIB), (1, 2 * GIB), (2, GIB), (3, GIB)]);
+        assert!(
+            (0..4).all(
+                |turn| uneven.place(code56(4, 2), turn, &[]).unwrap().members[3] == MemberId(1)
+            )
+        );
+    }
+}

@@ -1,0 +1,314 @@
+//! The store and all below it, on real directories.
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::{Address, Span, Store, Tier};
+use crate::backend::LocalHost;
+use crate::catalog::{Rows, Table};
+use crate::code::{Code, Raid5Layout, Shape};
+use crate::pool::{Access, Change, Fault, Pool, Refusal, Role, Settings};
+
+/// Stands in for extents: the span that holds the bytes made from a seed.
+struct Blobs;
+impl Table for Blobs {
+    const TAG: u8 = 200;
+    type Key = u64;
+    type Value = Span;
+}
+
+struct Disks {
+    root: tempfile::TempDir,
+    count: usize,
+}
+
+impl Disks {
+    fn create(code: Code, width: usize, parity: usize) -> (Self, Arc<Store>) {
+        let disks = Self {
+            root: tempfile::tempdir().unwrap(),
+            count: width,
+        };
+        let shape = Shape::new(code, Raid5Layout::default(), width, parity).unwrap();
+        let pool = Pool::create(
+            Arc::new(LocalHost),
+            &disks.paths(),
+            Settings {
+                shape,
+                element_bytes: None,
+            },
+        )
+        .unwrap();
+        (disks, Store::open(pool, 32 << 20).unwrap())
+    }
+
+    fn path(&self, index: usize) -> PathBuf {
+        self.root.path().join(index.to_string())
+    }
+
+    fn paths(&self) -> Vec<PathBuf> {
+        (0..self.count).map(|index| self.path(index)).collect()
+    }
+
+    fn open(&self, access: Access) -> Result<Arc<Store>, Refusal> {
+        Ok(Store::open(
+            Pool::open(Arc::new(LocalHost), &self.paths(), access)?,
+            32 << 20,
+        )?)
+    }
+
+    fn unplug(&self, indexes: &[usize]) {
+        indexes
+            .iter()
+            .for_each(|at| fs::rename(self.path(*at), self.path(*at + 100)).unwrap());
+    }
+
+    fn replug(&self, indexes: &[usize]) {
+        indexes
+            .iter()
+            .for_each(|at| fs::rename(self.path(*at + 100), self.path(*at)).unwrap());
+    }
+
+    fn columns(&self, index: usize) -> Vec<PathBuf> {
+        let files = fs::read_dir(self.path(index).join("segments/0")).unwrap();
+        files.map(|file| file.unwrap().path()).collect()
+    }
+}
+
+fn bytes(seed: u64, len: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len as usize];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn write(store: &Store, seed: u64, len: u64) {
+    store.admit(len, Tier::Write).unwrap();
+    let mut transaction = store.begin().unwrap();
+    let span = transaction.append(&bytes(seed, len));
+    transaction.put::<Blobs>(&seed, &span);
+    transaction.apply();
+}
+
+fn write_mixture(store: &Store) {
+    for (seed, len) in [1, 4096, 5000, 70_000, 900_000, 5_000_000]
+        .into_iter()
+        .enumerate()
+    {
+        write(store, seed as u64, len);
+        store.commit().unwrap();
+    }
+}
+
+/// Checks every blob, and returns how many there are.
+fn verify(store: &Store) -> Result<usize, Fault> {
+    let blobs = store.catalog().scan::<Blobs>(.., usize::MAX)?;
+    for (seed, span) in &blobs {
+        let mut out = vec![0; span.len as usize];
+        store.locate(*span)?.read(&mut out)?;
+        assert!(out == bytes(*seed, span.len), "blob {seed} differs");
+    }
+    Ok(blobs.len())
+}
+
+fn crash(store: Arc<Store>) {
+    store.pool().close();
+}
+
+fn read_only() -> Access {
+    Access {
+        read_only: true,
+        ..Access::default()
+    }
+}
+
+#[test]
+fn what_was_committed_survives_a_crash_and_any_two_backends() {
+    for (code, width) in [
+        (Code::Code56, 4),
+        (Code::Short, 5),
+        (Code::PCode, 6),
+        (Code::Rdp, 6),
+    ] {
+        let (disks, store) = Disks::create(code, width, 2);
+        write_mixture(&store);
+        write(&store, 99, 100);
+        assert_eq!(verify(&store).unwrap(), 7);
+        crash(store);
+        for pair in (0..width).flat_map(|first| (0..first).map(move |second| [first, second])) {
+            disks.unplug(&pair);
+            assert_eq!(verify(&disks.open(read_only()).unwrap()).unwrap(), 6);
+            disks.replug(&pair);
+        }
+    }
+}
+
+#[test]
+fn many_rows_pass_through_checkpoints_and_reach_a_member_that_was_away() {
+    let (disks, store) = Disks::create(Code::Code56, 3, 2);
+    disks.unplug(&[0]);
+    (0..100_000).for_each(|seed| write(&store, seed, 10));
+    disks.replug(&[0]);
+    store.pool().watch();
+    store.commit().unwrap();
+    assert!(
+        store
+            .pool()
+            .members()
+            .iter()
+            .all(|member| member.is_online())
+    );
+    assert_eq!(store.catalog().verify(false).unwrap(), 0);
+    assert_eq!(store.audit().unwrap(), [""; 0]);
+    store.close().unwrap();
+    disks.unplug(&[1, 2]);
+    let alone = disks.open(read_only()).unwrap();
+    assert_eq!(
+        alone.catalog().scan::<Blobs>(.., usize::MAX).unwrap().len(),
+        100_000
+    );
+}
+
+#[test]
+fn data_that_loses_a_backend_before_its_sync_still_gets_full_parity() {
+    let (disks, store) = Disks::create(Code::Code56, 5, 2);
+    write(&store, 1, 3_000_000);
+    disks.unplug(&[2]);
+    store.close().unwrap();
+    disks.unplug(&[0, 1]);
+    assert_eq!(verify(&disks.open(read_only()).unwrap()).unwrap(), 1);
+}
+
+#[test]
+fn writes_wait_out_the_loss_of_every_backend() {
+    let (disks, store) = Disks::create(Code::Code56, 3, 1);
+    write_mixture(&store);
+    write(&store, 50, 2_000_000);
+    disks.unplug(&[0, 1, 2]);
+    assert!(matches!(store.commit(), Err(Fault::TooFewBackends { .. })));
+    disks.replug(&[0, 1, 2]);
+    while store.commit().is_err() {
+        store.pool().watch();
+    }
+    crash(store);
+    assert_eq!(verify(&disks.open(Access::default()).unwrap()).unwrap(), 7);
+}
+
+#[test]
+fn scrubbing_repairs_rotten_cut_and_missing_columns() {
+    let (disks, store) = Disks::create(Code::Code56, 5, 2);
+    write_mixture(&store);
+    store.close().unwrap();
+    let damages: [fn(PathBuf); 3] = [
+        |file| fs::write(&file, bytes(7, fs::metadata(&file).unwrap().len())).unwrap(),
+        |file| fs::write(file, "").unwrap(),
+        |file| fs::remove_file(file).unwrap(),
+    ];
+    for (first, damage) in damages.into_iter().enumerate() {
+        [first, first + 2]
+            .into_iter()
+            .flat_map(|index| disks.columns(index))
+            .for_each(damage);
+        fs::write(disks.path(first).join("catalog/pages"), bytes(8, 1 << 20)).unwrap();
+        let store = disks.open(Access::default()).unwrap();
+        assert_eq!(verify(&store).unwrap(), 6);
+        let suspects = store.take_suspects();
+        let findings = store.scrub(&suspects[0], true).unwrap();
+        assert!(
+            findings.bad_blocks > 0 && findings.repaired_blocks == findings.bad_blocks,
+            "{findings:?}"
+        );
+        assert_eq!(
+            store.scrub(&suspects[0], false).unwrap(),
+            Default::default()
+        );
+        assert_eq!(store.catalog().verify(false).unwrap(), 0);
+        store.close().unwrap();
+    }
+}
+
+#[test]
+fn promotion_reads_the_data_once_and_writes_a_third_of_it() {
+    let (mut disks, store) = Disks::create(Code::Code56, 4, 1);
+    write(&store, 1, 12 << 20);
+    store.end_segment().unwrap();
+    let enlist = vec![(store.pool().vet(&disks.path(4)).unwrap(), Role::Active)];
+    let new = store
+        .pool()
+        .reconfigure(Change {
+            enlist,
+            ..Change::default()
+        })
+        .unwrap()[0];
+    store.commit().unwrap();
+    for segment in store.segments(Address(0), 100).unwrap() {
+        let members = [segment.members(), vec![new]].concat();
+        assert_eq!(
+            store
+                .recolumn(&segment, segment.shape().promoted().unwrap(), &members)
+                .unwrap(),
+            []
+        );
+    }
+    let read_bytes: u64 = store
+        .pool()
+        .members()
+        .iter()
+        .map(|member| member.counters().read_bytes)
+        .sum();
+    assert_eq!(
+        (
+            read_bytes,
+            store.pool().member(new).unwrap().counters().written_bytes
+        ),
+        (12 << 20, 4 << 20)
+    );
+    store.close().unwrap();
+    disks.count = 5;
+    disks.unplug(&[0, 1]);
+    assert_eq!(verify(&disks.open(read_only()).unwrap()).unwrap(), 1);
+}
+
+#[test]
+fn a_dead_segment_is_freed_once_its_last_reader_is_done() {
+    let (disks, store) = Disks::create(Code::Code56, 3, 1);
+    write(&store, 1, 1 << 20);
+    store.commit().unwrap();
+    let span = store.catalog().get::<Blobs>(&1).unwrap().unwrap();
+    let located = store.locate(span).unwrap();
+    let mut transaction = store.begin().unwrap();
+    transaction.release(span);
+    transaction.apply();
+    store.commit().unwrap();
+
+    let mut out = vec![0; 1 << 20];
+    located.read(&mut out).unwrap();
+    assert!(out == bytes(1, 1 << 20));
+    drop(located);
+    store.commit().unwrap();
+    assert!((0..3).all(|index| disks.columns(index).is_empty()));
+    assert_eq!((store.usage().live_bytes, store.usage().dead_bytes), (0, 0));
+    assert_eq!(store.audit().unwrap(), [""; 0]);
+}
+
+#[test]
+fn halves_that_were_both_written_are_never_merged() {
+    let (disks, store) = Disks::create(Code::Code56, 2, 1);
+    store.close().unwrap();
+    for away in [0, 1] {
+        disks.unplug(&[away]);
+        assert!(disks.open(Access::default()).unwrap().pool().is_read_only());
+        disks
+            .open(Access {
+                degraded: true,
+                ..Access::default()
+            })
+            .unwrap()
+            .close()
+            .unwrap();
+        disks.replug(&[away]);
+    }
+    assert!(matches!(
+        disks.open(Access::default()),
+        Err(Refusal::Diverged { .. })
+    ));
+}
