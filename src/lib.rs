@@ -3,6 +3,8 @@
 mod backend;
 mod catalog;
 pub mod code;
+pub mod fs;
+mod fuse;
 mod pool;
 mod store;
 

@@ -1,0 +1,290 @@
+//! Checks the tree's rows against each other and against the store, in bounded memory.
+
+use std::ops::Bound::{Excluded, Included};
+
+use super::extents::Extent;
+use super::tables::{BATCH_ROWS, Entries, Entry, Extents, HardLinks, Inode, Inodes, Listing};
+use super::tables::{Orphans, Owners, Place, Targets, Trims, Xattrs};
+use super::tables::{everything, for_each_row, hard_links_of};
+use super::{Error, Filesystem, InodeId, Kind, Result, xattr};
+use crate::catalog::{Catalog, Rows};
+use crate::store::Address;
+
+/// Beyond this many, further findings would tell a reader nothing new.
+const MAX_FINDINGS: usize = 1000;
+
+impl Filesystem {
+    /// Describes each contradiction among references, link counts and live-byte counts. The
+    /// filesystem must be synced, and must not change meanwhile.
+    pub(crate) fn audit(&self) -> Result<Vec<String>> {
+        let catalog = self.catalog();
+        let mut audit = Audit {
+            filesystem: self,
+            catalog,
+            findings: Vec::new(),
+        };
+        let root = catalog.get::<Inodes>(&InodeId::ROOT)?;
+        audit.expect(
+            root.is_some_and(|root| root.is_directory()),
+            InodeId::ROOT,
+            "is missing",
+        );
+        for_each_row::<Inodes>(catalog, everything(), |id, inode| audit.inode(id, &inode))?;
+        audit.names()?;
+        audit.dependents()?;
+        let stored_bytes = audit.extents()?;
+        audit.segments(stored_bytes)?;
+        Ok(audit.findings)
+    }
+}
+
+struct Audit<'a> {
+    filesystem: &'a Filesystem,
+    catalog: &'a Catalog,
+    findings: Vec<String>,
+}
+
+impl Audit<'_> {
+    fn report(&mut self, finding: String) {
+        if self.findings.len() < MAX_FINDINGS {
+            self.findings.push(finding);
+        }
+    }
+
+    fn expect(&mut self, holds: bool, id: InodeId, otherwise: &str) {
+        if !holds {
+            self.report(format!("inode {id} {otherwise}"));
+        }
+    }
+
+    /// Checks what an inode says of the rows that belong to it.
+    fn inode(&mut self, id: InodeId, inode: &Inode) -> Result<()> {
+        let is_orphan = self.catalog.get::<Orphans>(&id)?.is_some();
+        let is_named = inode.home.is_some() || id == InodeId::ROOT;
+        self.expect(
+            is_named != is_orphan,
+            id,
+            "disagrees with the list of orphans",
+        );
+        let links = self.count_links(id, inode)?;
+        self.expect(
+            links == u64::from(inode.links),
+            id,
+            "has the wrong link count",
+        );
+
+        let has_target = self.catalog.get::<Targets>(&id)?.is_some();
+        self.expect(
+            has_target == (inode.kind == Kind::Symlink),
+            id,
+            "has the wrong link target",
+        );
+        let mut xattr_count = 0;
+        let keys = xattr::keys_of(id);
+        for_each_row::<Xattrs>(
+            self.catalog,
+            (Included(keys.start), Excluded(keys.end)),
+            |_, _| {
+                xattr_count += 1;
+                Ok(())
+            },
+        )?;
+        self.expect(
+            xattr_count == u64::from(inode.xattr_count),
+            id,
+            "miscounts its attributes",
+        );
+        self.contents(id, inode)
+    }
+
+    fn count_links(&mut self, id: InodeId, inode: &Inode) -> Result<u64> {
+        let mut links = u64::from(id == InodeId::ROOT);
+        if let Some(home) = inode.home {
+            self.name_leads_to(home, id)?;
+            links += 1;
+        }
+        let (first, last) = hard_links_of(id).into_inner();
+        for_each_row::<HardLinks>(
+            self.catalog,
+            (Included(first), Included(last)),
+            |key, ()| {
+                links += 1;
+                self.name_leads_to((key.1, key.2), id)
+            },
+        )?;
+        if !inode.is_directory() || links == 0 {
+            return Ok(links);
+        }
+        self.expect(links == 1, id, "is a directory with several names");
+        let is_reachable = match self.filesystem.path_of(id) {
+            Err(Error::Inconsistent(_)) => false,
+            path => path?.is_some(),
+        };
+        self.expect(is_reachable, id, "cannot be reached from the root");
+        let listing = (Included((id, 0)), Included((id, u64::MAX)));
+        for_each_row::<Listing>(self.catalog, listing, |_, (child, _)| {
+            let child = self.catalog.get::<Inodes>(&child)?;
+            links += u64::from(child.is_some_and(|child| child.is_directory()));
+            Ok(())
+        })?;
+        Ok(links + 1)
+    }
+
+    fn name_leads_to(&mut self, place: Place, id: InodeId) -> Result<()> {
+        let listed = self.catalog.get::<Listing>(&place)?;
+        self.expect(
+            listed.is_some_and(|(child, _)| child == id),
+            id,
+            "claims a name it lacks",
+        );
+        Ok(())
+    }
+
+    fn contents(&mut self, id: InodeId, inode: &Inode) -> Result<()> {
+        let (mut end, mut stored_bytes) = (0, 0u64);
+        let extents = (Included((id, 0)), Included((id, u64::MAX)));
+        for_each_row::<Extents>(self.catalog, extents, |key, value| {
+            let extent = Extent::from_row((key, value));
+            let is_sound = extent.offset >= end && extent.span.len > 0;
+            self.expect(is_sound, id, "has an empty or overlapping extent");
+            end = extent.end();
+            stored_bytes = stored_bytes.saturating_add(extent.span.len);
+            Ok(())
+        })?;
+        self.expect(
+            stored_bytes == inode.stored_bytes,
+            id,
+            "miscounts its bytes",
+        );
+        self.expect(
+            end == 0 || inode.kind == Kind::File,
+            id,
+            "has extents but is not a file",
+        );
+        let is_bounded = end <= inode.size_bytes || self.catalog.get::<Trims>(&id)?.is_some();
+        self.expect(is_bounded, id, "has extents beyond its end");
+        Ok(())
+    }
+
+    /// Checks that both tables of names agree, and that each name's inode knows of it.
+    fn names(&mut self) -> Result<()> {
+        let catalog = self.catalog;
+        for_each_row::<Entries>(catalog, everything(), |(parent, name), entry| {
+            let listed = catalog.get::<Listing>(&(parent, entry.cookie))?;
+            self.expect(
+                listed == Some((entry.inode, name)),
+                parent,
+                "has an unlisted entry",
+            );
+            Ok(())
+        })?;
+        for_each_row::<Listing>(catalog, everything(), |(parent, cookie), (id, name)| {
+            let entry = catalog.get::<Entries>(&(parent, name))?;
+            self.expect(
+                entry == Some(Entry { inode: id, cookie }),
+                parent,
+                "lists a stray name",
+            );
+            let can_hold_it = catalog.get::<Inodes>(&parent)?.is_some_and(|directory| {
+                directory.is_directory() && directory.links > 0 && cookie <= directory.last_cookie
+            });
+            self.expect(can_hold_it, parent, "has an entry that it cannot have");
+            let home = catalog.get::<Inodes>(&id)?.and_then(|inode| inode.home);
+            let is_known = home == Some((parent, cookie))
+                || catalog.get::<HardLinks>(&(id, parent, cookie))?.is_some();
+            self.expect(
+                is_known,
+                id,
+                "is missing, or does not know one of its names",
+            );
+            Ok(())
+        })
+    }
+
+    /// Checks that no row outlived its inode.
+    fn dependents(&mut self) -> Result<()> {
+        let catalog = self.catalog;
+        let mut exists = |id, otherwise| {
+            self.expect(catalog.get::<Inodes>(&id)?.is_some(), id, otherwise);
+            Ok(())
+        };
+        for_each_row::<Orphans>(catalog, everything(), |id, ()| {
+            exists(id, "is a missing orphan")
+        })?;
+        for_each_row::<Targets>(catalog, everything(), |id, _| {
+            exists(id, "left a link target")
+        })?;
+        for_each_row::<Xattrs>(catalog, everything(), |key, _| {
+            exists(key.0, "left an attribute")
+        })?;
+        for_each_row::<HardLinks>(catalog, everything(), |key, ()| {
+            exists(key.0, "left a link")
+        })
+    }
+
+    /// Checks the extents against their reverse index, and returns their total length.
+    fn extents(&mut self) -> Result<u64> {
+        let catalog = self.catalog;
+        let mut previous = None;
+        for_each_row::<Extents>(catalog, everything(), |(id, offset), (address, len)| {
+            let indexed = catalog.get::<Owners>(&(address, id, offset))?;
+            self.expect(
+                indexed == Some(len),
+                id,
+                "has an extent that is not indexed",
+            );
+            if previous.replace(id) != Some(id) {
+                let is_owned =
+                    catalog.get::<Inodes>(&id)?.is_some() || catalog.get::<Trims>(&id)?.is_some();
+                self.expect(is_owned, id, "left extents");
+            }
+            Ok(())
+        })?;
+        let (mut end, mut stored_bytes) = (0, 0u64);
+        for_each_row::<Owners>(catalog, everything(), |(address, id, offset), len| {
+            let extent = catalog.get::<Extents>(&(id, offset))?;
+            self.expect(
+                extent == Some((address, len)),
+                id,
+                "is indexed for bytes it lacks",
+            );
+            self.expect(address.0 >= end, id, "shares bytes with another extent");
+            end = address.0.saturating_add(len);
+            stored_bytes = stored_bytes.saturating_add(len);
+            Ok(())
+        })?;
+        Ok(stored_bytes)
+    }
+
+    /// Checks that the segments hold, and count as live, exactly the bytes that files point to.
+    fn segments(&mut self, stored_bytes: u64) -> Result<()> {
+        let store = self.filesystem.store();
+        let (mut from, mut covered_bytes) = (Address(0), 0);
+        loop {
+            let segments = store.segments(from, BATCH_ROWS)?;
+            for segment in &segments {
+                let mut owned_bytes = 0;
+                self.filesystem
+                    .for_each_owner(segment.span(), |part| owned_bytes += part.span.len)?;
+                let live_bytes = store.live_bytes(segment)?;
+                if owned_bytes != live_bytes {
+                    let start = segment.span().start.0;
+                    self.report(format!(
+                        "the segment at {start:#x} counts {live_bytes} live bytes, but files have {owned_bytes} there"
+                    ));
+                }
+                covered_bytes += owned_bytes;
+            }
+            match segments.get(BATCH_ROWS - 1) {
+                Some(last) => from = last.span().end(),
+                None => break,
+            }
+        }
+        if covered_bytes != stored_bytes {
+            self.report(format!(
+                "files have {stored_bytes} bytes, but segments hold {covered_bytes}"
+            ));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,198 @@
+//! The map between file offsets and addresses.
+//!
+//! Each extent is one row in `Extents` and one in `Owners`, and its bytes count as live in the
+//! store. Only this module changes any of the three, so they agree after every transaction.
+
+use std::ops::Range;
+
+use super::tables::{BATCH_ROWS, Extents, Owners};
+use super::{InodeId, Result};
+use crate::catalog::Rows;
+use crate::store::{Address, Span, Transaction};
+
+/// Extents are merged up to this length. Once files can share bytes, it bounds how far back from
+/// an address the search for its owners has to start.
+const MAX_EXTENT_BYTES: u64 = 16 << 20;
+
+/// A run of a file's bytes that lie together in the store.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Extent {
+    pub inode: InodeId,
+    /// Where in the file it starts.
+    pub offset: u64,
+    pub span: Span,
+}
+
+impl Extent {
+    pub(super) fn from_row(
+        ((inode, offset), (start, len)): ((InodeId, u64), (Address, u64)),
+    ) -> Self {
+        Self {
+            inode,
+            offset,
+            span: Span { start, len },
+        }
+    }
+
+    pub(super) fn from_owner(
+        ((start, inode, offset), len): ((Address, InodeId, u64), u64),
+    ) -> Self {
+        Self {
+            inode,
+            offset,
+            span: Span { start, len },
+        }
+    }
+
+    /// The offset just past it.
+    pub(super) fn end(self) -> u64 {
+        self.offset.saturating_add(self.span.len)
+    }
+
+    pub(super) fn range(self) -> Range<u64> {
+        self.offset..self.end()
+    }
+
+    /// The part that lies within these offsets of the file, if any.
+    pub(super) fn within(self, range: Range<u64>) -> Option<Self> {
+        let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));
+        (offset < end).then(|| {
+            let start = self.span.start + (offset - self.offset);
+            Self {
+                offset,
+                span: Span {
+                    start,
+                    len: end - offset,
+                },
+                ..self
+            }
+        })
+    }
+
+    /// The part whose bytes lie within `span`, if any.
+    pub(super) fn stored_in(self, span: Span) -> Option<Self> {
+        let offset_of = |address| self.offset.saturating_add(address - self.span.start);
+        self.within(offset_of(span.start)..offset_of(span.end()))
+    }
+
+    fn put(self, txn: &mut Transaction) {
+        txn.put::<Extents>(
+            &(self.inode, self.offset),
+            &(self.span.start, self.span.len),
+        );
+        txn.put::<Owners>(&(self.span.start, self.inode, self.offset), &self.span.len);
+    }
+
+    fn delete(self, txn: &mut Transaction) {
+        txn.delete::<Extents>(&(self.inode, self.offset));
+        txn.delete::<Owners>(&(self.span.start, self.inode, self.offset));
+    }
+}
+
+/// The first extents that a range of a file touches: all of them, or a batch.
+pub(super) struct Overlap {
+    /// Whole extents, so the first and the last may reach beyond `range`.
+    extents: Vec<Extent>,
+    /// The extent that ends exactly where `range` starts.
+    before: Option<Extent>,
+    inode: InodeId,
+    /// The leading part of the range asked for that `extents` accounts for.
+    pub range: Range<u64>,
+}
+
+impl Overlap {
+    pub fn find(rows: &impl Rows, inode: InodeId, mut range: Range<u64>) -> Result<Self> {
+        let inside =
+            rows.scan::<Extents>((inode, range.start)..(inode, range.end), BATCH_ROWS + 1)?;
+        let mut extents: Vec<_> = inside.into_iter().map(Extent::from_row).collect();
+        if extents.len() > BATCH_ROWS {
+            range.end = extents[BATCH_ROWS].offset;
+            extents.truncate(BATCH_ROWS);
+        }
+        let mut before = None;
+        if range.start > 0
+            && let Some(row) = rows.last::<Extents>((inode, 0)..(inode, range.start))?
+        {
+            let earlier = Extent::from_row(row);
+            if earlier.end() == range.start {
+                before = Some(earlier);
+            } else if earlier.end() > range.start {
+                extents.insert(0, earlier);
+            }
+        }
+        Ok(Self {
+            extents,
+            before,
+            inode,
+            range,
+        })
+    }
+
+    /// The parts of the extents that lie within the range, in order.
+    pub fn pieces(&self) -> impl Iterator<Item = Extent> {
+        self.extents
+            .iter()
+            .filter_map(|extent| extent.within(self.range.clone()))
+    }
+
+    /// Makes the range a hole, and returns how many stored bytes that freed.
+    pub fn clear(&self, txn: &mut Transaction) -> u64 {
+        let mut freed_bytes = 0;
+        for &extent in &self.extents {
+            let Some(cleared) = extent.within(self.range.clone()) else {
+                continue;
+            };
+            match extent.within(0..self.range.start) {
+                Some(head) => head.put(txn),
+                None => extent.delete(txn),
+            }
+            if let Some(tail) = extent.within(self.range.end..u64::MAX) {
+                tail.put(txn);
+            }
+            txn.release(cleared.span);
+            freed_bytes += cleared.span.len;
+        }
+        freed_bytes
+    }
+
+    /// Makes the range hold `bytes`, which are as long as it is. Returns how many stored bytes
+    /// they replaced.
+    pub fn fill(&self, txn: &mut Transaction, bytes: &[u8]) -> u64 {
+        let freed_bytes = self.clear(txn);
+        let span = txn.append(bytes);
+        let extent = match self.before {
+            Some(before)
+                if before.span.end() == span.start
+                    && before.span.len + span.len <= MAX_EXTENT_BYTES =>
+            {
+                Extent {
+                    span: Span {
+                        len: before.span.len + span.len,
+                        ..before.span
+                    },
+                    ..before
+                }
+            }
+            _ => Extent {
+                inode: self.inode,
+                offset: self.range.start,
+                span,
+            },
+        };
+        extent.put(txn);
+        freed_bytes
+    }
+}
+
+/// Up to `limit` parts of files that are stored in `span`, by address.
+pub(super) fn stored_in(rows: &impl Rows, span: Span, limit: usize) -> Result<Vec<Extent>> {
+    let first_key = |address| (address, InodeId(0), 0);
+    // No two extents share bytes, so at most one reaches in from before.
+    let earlier = rows.last::<Owners>(..first_key(span.start))?;
+    let inside = rows.scan::<Owners>(first_key(span.start)..first_key(span.end()), limit)?;
+    let extents = earlier.into_iter().chain(inside).map(Extent::from_owner);
+    Ok(extents
+        .filter_map(|extent| extent.stored_in(span))
+        .take(limit)
+        .collect())
+}

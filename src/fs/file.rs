@@ -1,0 +1,239 @@
+//! The bytes of regular files.
+//!
+//! Nothing beyond a file's size is ever read, and a file grows only once no extent is left there.
+//! So the bytes of a truncated file never come back, however far its trimming had got.
+
+use std::ops::Range;
+
+use super::extents::Overlap;
+use super::tables::{Inode, Trims};
+use super::{Error, Filesystem, InodeId, Result, xattr};
+use crate::catalog::Rows;
+use crate::pool::Fault;
+use crate::store::{Tier, Transaction};
+
+/// The largest size of a file.
+pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+
+/// The most file data that one transaction carries.
+pub(super) const CHUNK_BYTES: usize = 1 << 20;
+
+impl Filesystem {
+    /// Reads from `offset` until `out` is full or the file ends, and returns the length read.
+    /// Every byte has been verified; holes read as zeros.
+    pub fn read(&self, id: InodeId, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let wanted_end = offset.saturating_add(out.len() as u64);
+        let index = |position: u64| (position - offset) as usize;
+        let mut position = offset;
+        loop {
+            let view = self.catalog().view();
+            let end = wanted_end.min(Inode::load_file(&view, id)?.size_bytes);
+            if position >= end {
+                return Ok(index(position));
+            }
+            let overlap = Overlap::find(&view, id, position..end)?;
+            let pinned = overlap
+                .pieces()
+                .map(|piece| Ok((piece, self.store.locate(piece.span)?)))
+                .collect::<Result<Vec<_>>>()?;
+            drop(view);
+
+            for (piece, located) in pinned {
+                out[index(position)..index(piece.offset)].fill(0);
+                located.read(&mut out[index(piece.offset)..index(piece.end())])?;
+                position = piece.end();
+            }
+            out[index(position)..index(overlap.range.end)].fill(0);
+            position = overlap.range.end;
+            if position == end {
+                return Ok(index(position));
+            }
+        }
+    }
+
+    /// Writes all of `bytes` at `offset`, growing the file if need be. A long write is made in
+    /// steps of up to 1 MiB, so a failure may leave its beginning written.
+    pub fn write(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.pin_modified_time(id, false);
+        self.write_back(id, offset, bytes)
+    }
+
+    /// Writes bytes that a program stored into a mapping some time ago. A modification time that
+    /// it has set since then is left alone.
+    pub(crate) fn write_back(&self, id: InodeId, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
+        end_of(offset, bytes.len() as u64)?;
+        while !bytes.is_empty() {
+            let written_bytes =
+                self.write_some(id, offset, &bytes[..bytes.len().min(CHUNK_BYTES)])?;
+            offset += written_bytes as u64;
+            bytes = &bytes[written_bytes..];
+        }
+        Ok(())
+    }
+
+    /// Writes as much of `bytes` as replaces one batch of extents.
+    fn write_some(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<usize> {
+        self.admit_growth(bytes.len() as u64)?;
+        let end = offset + bytes.len() as u64;
+        let (mut txn, mut inode) = self.begin_on_file(id, end)?;
+        let overlap = Overlap::find(&txn, id, offset..end)?;
+        let bytes = &bytes[..(overlap.range.end - offset) as usize];
+        let replaced_bytes = overlap.fill(&mut txn, bytes);
+
+        inode.stored_bytes = inode.stored_bytes.saturating_sub(replaced_bytes) + bytes.len() as u64;
+        inode.size_bytes = inode.size_bytes.max(overlap.range.end);
+        inode.changed = self.now();
+        if !self.is_modified_time_pinned(id) {
+            inode.modified = inode.changed;
+        }
+        xattr::drop_capabilities(&mut txn, id, &mut inode)?;
+        inode.save(&mut txn, id);
+        txn.apply();
+        Ok(bytes.len())
+    }
+
+    /// Turns a range of a file into a hole. The size stays. This works on a full pool.
+    pub fn punch_hole(&self, id: InodeId, mut range: Range<u64>) -> Result<()> {
+        while !range.is_empty() {
+            self.store.admit(0, Tier::Delete)?;
+            let (mut txn, mut inode) = self.begin_on_file(id, 0)?;
+            let overlap = Overlap::find(&txn, id, range.clone())?;
+            inode.stored_bytes = inode.stored_bytes.saturating_sub(overlap.clear(&mut txn));
+            inode.touch(self.now());
+            xattr::drop_capabilities(&mut txn, id, &mut inode)?;
+            inode.save(&mut txn, id);
+            txn.apply();
+            range.start = overlap.range.end;
+        }
+        Ok(())
+    }
+
+    /// Fails if the pool has no room now to fill the holes in `range`. Nothing is set aside:
+    /// every write takes new space, so no reservation could keep its promise.
+    pub(crate) fn check_room(&self, id: InodeId, range: Range<u64>) -> Result<()> {
+        let available_bytes = self.capacity().available_bytes;
+        let mut needed_bytes = range.end - range.start;
+        let mut position = range.start;
+        while needed_bytes > available_bytes {
+            if position == range.end {
+                return Err(Fault::NoSpace.into());
+            }
+            let overlap = Overlap::find(&self.catalog().view(), id, position..range.end)?;
+            needed_bytes -= overlap.pieces().map(|piece| piece.span.len).sum::<u64>();
+            position = overlap.range.end;
+        }
+        Ok(())
+    }
+
+    /// Extends a file with a hole if it is shorter than `size_bytes`.
+    pub(crate) fn extend(&self, id: InodeId, size_bytes: u64) -> Result<()> {
+        self.store.admit(0, Tier::Delete)?;
+        let (mut txn, mut inode) = self.begin_on_file(id, size_bytes)?;
+        inode.size_bytes = inode.size_bytes.max(size_bytes);
+        inode.touch(self.now());
+        xattr::drop_capabilities(&mut txn, id, &mut inode)?;
+        inode.save(&mut txn, id);
+        txn.apply();
+        Ok(())
+    }
+
+    /// The first offset at or after `offset` that holds data, if there is one.
+    pub fn seek_data(&self, id: InodeId, offset: u64) -> Result<Option<u64>> {
+        let view = self.catalog().view();
+        let size_bytes = Inode::load_file(&view, id)?.size_bytes;
+        if offset >= size_bytes {
+            return Ok(None);
+        }
+        let overlap = Overlap::find(&view, id, offset..size_bytes)?;
+        Ok(overlap.pieces().next().map(|piece| piece.offset))
+    }
+
+    /// The first offset at or after `offset` that lies in a hole, counting the end of the file as
+    /// one. `None` if `offset` is not within the file.
+    pub fn seek_hole(&self, id: InodeId, offset: u64) -> Result<Option<u64>> {
+        let mut position = offset;
+        loop {
+            let view = self.catalog().view();
+            let size_bytes = Inode::load_file(&view, id)?.size_bytes;
+            if position >= size_bytes {
+                return Ok((offset < size_bytes).then_some(size_bytes));
+            }
+            let overlap = Overlap::find(&view, id, position..size_bytes)?;
+            for piece in overlap.pieces() {
+                if piece.offset > position {
+                    break;
+                }
+                position = piece.end();
+            }
+            if position < overlap.range.end {
+                return Ok(Some(position));
+            }
+        }
+    }
+
+    /// Copies some leading part of a range of one file into another, keeping holes as holes.
+    /// Returns how much: zero only if the range is empty or starts at the source's end.
+    pub(crate) fn copy_some(
+        &self,
+        (source, range): (InodeId, Range<u64>),
+        (target, offset): (InodeId, u64),
+        buffer: &mut [u8],
+    ) -> Result<u64> {
+        let end = range.end.min(self.attributes(source)?.size_bytes);
+        if range.start >= end {
+            return Ok(0);
+        }
+        let chunk_end = end.min(range.start + buffer.len() as u64);
+        let data_start = self
+            .seek_data(source, range.start)?
+            .map_or(end, |data| data.min(end));
+        if data_start > range.start {
+            let hole_end = end_of(offset, data_start - range.start)?;
+            self.punch_hole(target, offset..hole_end)?;
+            self.extend(target, hole_end)?;
+            return Ok(hole_end - offset);
+        }
+        let overlap = Overlap::find(&self.catalog().view(), source, range.start..chunk_end)?;
+        let data_end = overlap
+            .pieces()
+            .last()
+            .map_or(chunk_end, |piece| piece.end());
+        let buffer = &mut buffer[..(data_end - range.start) as usize];
+        let read_bytes = self.read(source, range.start, buffer)?;
+        self.write(target, offset, &buffer[..read_bytes])?;
+        Ok(read_bytes as u64)
+    }
+
+    /// Starts a transaction that changes an inode.
+    pub(super) fn begin_on(&self, id: InodeId) -> Result<(Transaction<'_>, Inode)> {
+        let txn = self.store.begin()?;
+        let inode = Inode::load(&txn, id)?;
+        Ok((txn, inode))
+    }
+
+    /// Starts a transaction that changes a regular file, and may grow it to `size_bytes`.
+    pub(super) fn begin_on_file(
+        &self,
+        id: InodeId,
+        size_bytes: u64,
+    ) -> Result<(Transaction<'_>, Inode)> {
+        end_of(size_bytes, 0)?;
+        loop {
+            let txn = self.store.begin()?;
+            let inode = Inode::load_file(&txn, id)?;
+            if size_bytes <= inode.size_bytes || txn.get::<Trims>(&id)?.is_none() {
+                return Ok((txn, inode));
+            }
+            drop(txn);
+            self.finish_trim(id)?;
+        }
+    }
+}
+
+/// The end of a range that a file can hold.
+fn end_of(offset: u64, len: u64) -> Result<u64> {
+    offset
+        .checked_add(len)
+        .filter(|&end| end <= MAX_FILE_BYTES)
+        .ok_or(Error::FileTooLarge)
+}

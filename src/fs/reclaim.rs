@@ -1,0 +1,197 @@
+//! Giving back what deleted and truncated files took.
+//!
+//! An inode with no name is an orphan, and is deleted once nobody uses it. Deleting or truncating
+//! takes effect in one transaction; extents that this leaves beyond the file's end are trimmed a
+//! batch at a time. Both lists are durable, so a crash leaks nothing.
+//!
+//! Only open files are counted. The kernel's references are not, as that would take memory for
+//! every inode it caches: it says when it drops an inode, and for an orphan that is the last word.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeSet, HashMap};
+
+use super::extents::Overlap;
+use super::tables::{Inode, Inodes, Orphans, Targets, Trims, everything, for_each_row};
+use super::{Attributes, Filesystem, InodeId, Kind, Result, xattr};
+use crate::catalog::Rows;
+use crate::store::{Tier, Transaction};
+
+#[derive(Default)]
+pub(super) struct Holds {
+    open: HashMap<InodeId, Hold>,
+    /// Whether orphans wait for [`Filesystem::forget`].
+    awaits_forget: bool,
+    /// Orphans that are being deleted, or whose deletion failed.
+    doomed: BTreeSet<InodeId>,
+}
+
+#[derive(Default)]
+struct Hold {
+    count: u64,
+    is_modified_time_pinned: bool,
+}
+
+impl Filesystem {
+    /// Keeps an inode alive, even with no name, until a matching [`release`](Self::release), as
+    /// an open descriptor does.
+    pub fn hold(&self, id: InodeId) -> Result<Attributes> {
+        // Counted first: a deletion either sees the count or has already removed the inode.
+        self.holds.lock().open.entry(id).or_default().count += 1;
+        self.attributes(id).inspect_err(|_| self.release(id))
+    }
+
+    /// Ends one [`hold`](Self::hold).
+    pub fn release(&self, id: InodeId) {
+        if let Entry::Occupied(mut hold) = self.holds.lock().open.entry(id) {
+            hold.get_mut().count -= 1;
+            if hold.get().count > 0 {
+                return;
+            }
+            hold.remove();
+        }
+        self.reclaim_if_unused(id);
+    }
+
+    /// From now on keeps each orphan until [`forget`](Self::forget), because the kernel uses
+    /// inodes that it has not opened: a working directory, a pipe, a path being resolved.
+    pub(crate) fn await_forgets(&self) {
+        self.holds.lock().awaits_forget = true;
+    }
+
+    /// Deletes the inode if it is an orphan that is not held. Nobody waits for the outcome, so a
+    /// failure is logged, and the work is tried again when space runs out or at the next mount.
+    pub(crate) fn forget(&self, id: InodeId) {
+        let outcome = match self.catalog().get::<Orphans>(&id) {
+            Ok(None) => return,
+            Ok(Some(())) => self.reclaim(id),
+            Err(fault) => Err(fault.into()),
+        };
+        if let Err(error) = outcome {
+            log::warn!("the space of deleted inode {id} will be freed later: {error}");
+        }
+    }
+
+    pub(super) fn reclaim_if_unused(&self, id: InodeId) {
+        let awaits_forget = self.holds.lock().awaits_forget;
+        if !awaits_forget {
+            self.forget(id);
+        }
+    }
+
+    /// Says whether [`write_back`](Self::write_back) is to leave the modification time of an open
+    /// file alone.
+    pub(crate) fn pin_modified_time(&self, id: InodeId, is_pinned: bool) {
+        if let Some(hold) = self.holds.lock().open.get_mut(&id) {
+            hold.is_modified_time_pinned = is_pinned;
+        }
+    }
+
+    pub(super) fn is_modified_time_pinned(&self, id: InodeId) -> bool {
+        self.holds
+            .lock()
+            .open
+            .get(&id)
+            .is_some_and(|hold| hold.is_modified_time_pinned)
+    }
+
+    /// Deletes every orphan and finishes every trim, when nothing is in use. The files are
+    /// readable without this, so a failure only postpones it.
+    pub(super) fn reclaim_leftovers(&self) {
+        if !self.store.pool().is_writable() {
+            return;
+        }
+        let catalog = self.catalog();
+        let outcome = for_each_row::<Orphans>(catalog, everything(), |id, ()| self.reclaim(id));
+        if let Err(error) = outcome.and_then(|()| self.finish_reclaiming()) {
+            log::warn!("the space of deleted files will be freed later: {error}");
+        }
+    }
+
+    /// Finishes the deletions and truncations that have begun, alongside whoever began them.
+    pub(super) fn finish_reclaiming(&self) -> Result<()> {
+        let doomed = self.holds.lock().doomed.clone();
+        doomed.into_iter().try_for_each(|id| self.reclaim(id))?;
+        for_each_row::<Trims>(self.catalog(), everything(), |id, ()| self.finish_trim(id))
+    }
+
+    fn reclaim(&self, id: InodeId) -> Result<()> {
+        self.holds.lock().doomed.insert(id);
+        let is_trimmed = self.delete_orphan(id)?;
+        self.holds.lock().doomed.remove(&id);
+        if is_trimmed {
+            Ok(())
+        } else {
+            self.finish_trim(id)
+        }
+    }
+
+    /// Deletes an inode if it is still an unused orphan. Returns whether no trimming is left.
+    fn delete_orphan(&self, id: InodeId) -> Result<bool> {
+        self.store.admit(0, Tier::Delete)?;
+        let mut txn = self.store.begin()?;
+        let Some(mut inode) = txn.get::<Inodes>(&id)?.filter(|inode| inode.links == 0) else {
+            return Ok(true);
+        };
+        self.retire_inode(&mut txn, id);
+        txn.delete::<Orphans>(&id);
+        xattr::delete_all(&mut txn, id, &inode)?;
+        if inode.kind == Kind::Symlink {
+            txn.delete::<Targets>(&id);
+        }
+        inode.size_bytes = 0;
+        let is_trimmed = trim_some(&mut txn, id, &mut inode)?;
+
+        let holds = self.holds.lock();
+        if holds.open.contains_key(&id) {
+            return Ok(true);
+        }
+        txn.apply();
+        Ok(is_trimmed)
+    }
+
+    pub(super) fn finish_trim(&self, id: InodeId) -> Result<()> {
+        loop {
+            self.store.admit(0, Tier::Delete)?;
+            let mut txn = self.store.begin()?;
+            let is_trimmed = match txn.get::<Inodes>(&id)? {
+                Some(mut inode) => {
+                    let is_trimmed = trim_some(&mut txn, id, &mut inode)?;
+                    inode.save(&mut txn, id);
+                    is_trimmed
+                }
+                None => clear_some_beyond(&mut txn, id, 0)?.1,
+            };
+            txn.apply();
+            if is_trimmed {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Trims a file whose truncation has already taken effect, and so cannot fail any more.
+    pub(super) fn finish_trim_or_defer(&self, id: InodeId) {
+        if let Err(error) = self.finish_trim(id) {
+            log::warn!("the space cut from inode {id} will be freed later: {error}");
+        }
+    }
+}
+
+/// Removes a batch of the extents beyond a file's size. Returns whether that was all of them.
+pub(super) fn trim_some(txn: &mut Transaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
+    let (freed_bytes, is_trimmed) = clear_some_beyond(txn, id, inode.size_bytes)?;
+    inode.stored_bytes = inode.stored_bytes.saturating_sub(freed_bytes);
+    Ok(is_trimmed)
+}
+
+/// Returns the bytes freed, and whether nothing is left; if something is, the file is in `Trims`.
+fn clear_some_beyond(txn: &mut Transaction, id: InodeId, size_bytes: u64) -> Result<(u64, bool)> {
+    let overlap = Overlap::find(txn, id, size_bytes..u64::MAX)?;
+    let freed_bytes = overlap.clear(txn);
+    let is_trimmed = overlap.range.end == u64::MAX;
+    match (is_trimmed, txn.get::<Trims>(&id)?) {
+        (true, Some(())) => txn.delete::<Trims>(&id),
+        (false, None) => txn.put::<Trims>(&id, &()),
+        _ => {}
+    }
+    Ok((freed_bytes, is_trimmed))
+}

@@ -1,0 +1,261 @@
+//! The rows that make up the tree.
+//!
+//! This is on-disk format: values are encoded by position, so fields and variants keep their order.
+
+use std::ops::{Bound, RangeInclusive};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Error, InodeId, Kind, Result};
+use crate::catalog::{Key, Rows, Table};
+use crate::store::{Address, Transaction};
+
+/// How many rows one scan fetches, and how many extents one transaction removes.
+pub(super) const BATCH_ROWS: usize = 512;
+
+/// Every inode.
+pub(super) struct Inodes;
+
+impl Table for Inodes {
+    const TAG: u8 = 16;
+    type Key = InodeId;
+    type Value = Inode;
+}
+
+/// A number above that of every deleted inode, so that none is used again.
+pub(super) struct InodeFloor;
+
+impl Table for InodeFloor {
+    const TAG: u8 = 17;
+    type Key = ();
+    type Value = InodeId;
+}
+
+/// (directory, name) to the inode and the entry's cookie.
+pub(super) struct Entries;
+
+impl Table for Entries {
+    const TAG: u8 = 18;
+    type Key = (InodeId, Vec<u8>);
+    type Value = Entry;
+}
+
+/// (directory, cookie) to the inode and its name: the same entries, in the order they are listed.
+pub(super) struct Listing;
+
+impl Table for Listing {
+    const TAG: u8 = 19;
+    type Key = Place;
+    type Value = (InodeId, Vec<u8>);
+}
+
+/// (inode, directory, cookie) for each name of an inode other than its [`Inode::home`].
+pub(super) struct HardLinks;
+
+impl Table for HardLinks {
+    const TAG: u8 = 20;
+    type Key = (InodeId, InodeId, u64);
+    type Value = ();
+}
+
+/// (file, offset) to the address and length of the bytes there. Extents never overlap.
+pub(super) struct Extents;
+
+impl Table for Extents {
+    const TAG: u8 = 21;
+    type Key = (InodeId, u64);
+    type Value = (Address, u64);
+}
+
+/// (address, file, offset) to the length: every extent again, found from its bytes.
+pub(super) struct Owners;
+
+impl Table for Owners {
+    const TAG: u8 = 22;
+    type Key = (Address, InodeId, u64);
+    type Value = u64;
+}
+
+/// The target of each symbolic link.
+pub(super) struct Targets;
+
+impl Table for Targets {
+    const TAG: u8 = 23;
+    type Key = InodeId;
+    type Value = Vec<u8>;
+}
+
+/// (inode, name) to the value of an extended attribute.
+pub(super) struct Xattrs;
+
+impl Table for Xattrs {
+    const TAG: u8 = 24;
+    type Key = (InodeId, Vec<u8>);
+    type Value = Vec<u8>;
+}
+
+/// Inodes with no name, kept only while they are in use.
+pub(super) struct Orphans;
+
+impl Table for Orphans {
+    const TAG: u8 = 25;
+    type Key = InodeId;
+    type Value = ();
+}
+
+/// Files, truncated or deleted, that still have extents beyond their end.
+pub(super) struct Trims;
+
+impl Table for Trims {
+    const TAG: u8 = 26;
+    type Key = InodeId;
+    type Value = ();
+}
+
+/// Where a name is listed: a directory and a cookie.
+pub(super) type Place = (InodeId, u64);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Entry {
+    pub inode: InodeId,
+    pub cookie: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Inode {
+    pub kind: Kind,
+    pub permissions: u16,
+    pub uid: u32,
+    pub gid: u32,
+    /// Its names; for a directory also `.` and the `..` of each subdirectory.
+    pub links: u32,
+    /// One of its names. The root and orphans have none.
+    pub home: Option<Place>,
+    pub size_bytes: u64,
+    /// The total length of its extents.
+    pub stored_bytes: u64,
+    pub device: u32,
+    /// The cookie that a directory gave out last.
+    pub last_cookie: u64,
+    pub xattr_count: u16,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub born: Timestamp,
+}
+
+impl Inode {
+    pub fn load(rows: &impl Rows, id: InodeId) -> Result<Self> {
+        rows.get::<Inodes>(&id)?.ok_or(Error::Stale)
+    }
+
+    /// Loads an inode that another row refers to, and so must exist.
+    pub fn load_referenced(rows: &impl Rows, id: InodeId) -> Result<Self> {
+        rows.get::<Inodes>(&id)?.ok_or(Error::Inconsistent(id))
+    }
+
+    pub fn load_directory(rows: &impl Rows, id: InodeId) -> Result<Self> {
+        let inode = Self::load(rows, id)?;
+        match inode.kind {
+            Kind::Directory => Ok(inode),
+            _ => Err(Error::NotDirectory),
+        }
+    }
+
+    pub fn load_file(rows: &impl Rows, id: InodeId) -> Result<Self> {
+        let inode = Self::load(rows, id)?;
+        match inode.kind {
+            Kind::File => Ok(inode),
+            Kind::Directory => Err(Error::IsDirectory),
+            _ => Err(Error::Invalid("not a regular file")),
+        }
+    }
+
+    pub fn save(&self, txn: &mut Transaction, id: InodeId) {
+        txn.put::<Inodes>(&id, self);
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind == Kind::Directory
+    }
+
+    /// Records that the contents changed.
+    pub fn touch(&mut self, now: Timestamp) {
+        self.modified = now;
+        self.changed = now;
+    }
+}
+
+/// A `timespec`: the nanoseconds count forward from the second, also before 1970.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Timestamp {
+    seconds: i64,
+    nanoseconds: u32,
+}
+
+const NANOSECONDS_PER_SECOND: i128 = 1_000_000_000;
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let since_epoch = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self {
+            seconds: since_epoch.div_euclid(NANOSECONDS_PER_SECOND) as i64,
+            nanoseconds: since_epoch.rem_euclid(NANOSECONDS_PER_SECOND) as u32,
+        }
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        let seconds = Duration::from_secs(time.seconds.unsigned_abs());
+        let whole = if time.seconds < 0 {
+            UNIX_EPOCH - seconds
+        } else {
+            UNIX_EPOCH + seconds
+        };
+        whole + Duration::from_nanos(time.nanoseconds.min(999_999_999).into())
+    }
+}
+
+impl Key for InodeId {
+    fn encode(&self, out: &mut Vec<u8>) {
+        self.0.encode(out);
+    }
+
+    fn decode(input: &mut &[u8]) -> Option<Self> {
+        u64::decode(input).map(Self)
+    }
+}
+
+/// The keys of [`HardLinks`] that belong to `id`.
+pub(super) fn hard_links_of(id: InodeId) -> RangeInclusive<(InodeId, InodeId, u64)> {
+    (id, InodeId(0), 0)..=(id, InodeId(u64::MAX), u64::MAX)
+}
+
+/// Visits the rows from `start` to `end` a batch at a time, so that `visit` may change the table.
+pub(super) fn for_each_row<T: Table<Key: Clone>>(
+    rows: &impl Rows,
+    (mut start, end): (Bound<T::Key>, Bound<T::Key>),
+    mut visit: impl FnMut(T::Key, T::Value) -> Result<()>,
+) -> Result<()> {
+    loop {
+        let batch = rows.scan::<T>((start, end.clone()), BATCH_ROWS)?;
+        let resume_after = batch.get(BATCH_ROWS - 1).map(|(key, _)| key.clone());
+        for (key, value) in batch {
+            visit(key, value)?;
+        }
+        match resume_after {
+            Some(key) => start = Bound::Excluded(key),
+            None => return Ok(()),
+        }
+    }
+}
+
+/// The bounds of a whole table, for [`for_each_row`].
+pub(super) fn everything<K>() -> (Bound<K>, Bound<K>) {
+    (Bound::Unbounded, Bound::Unbounded)
+}

@@ -1,0 +1,313 @@
+//! What a mount cannot show: states between the steps of long work, and the audit itself.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+
+use tempfile::TempDir;
+
+use super::tables::{BATCH_ROWS, Extents, Inode, Listing, Owners, Trims};
+use super::*;
+use crate::backend::LocalHost;
+use crate::catalog::Rows;
+use crate::code::{Code, Raid5Layout, Shape};
+use crate::pool::{Access, Pool, Settings};
+use crate::store::{Address, Span};
+
+const ROOT: InodeId = InodeId::ROOT;
+const FRAGMENTS: u64 = 3 * BATCH_ROWS as u64;
+
+struct Backends(TempDir);
+
+impl Backends {
+    fn create() -> (Self, Arc<Filesystem>) {
+        let backends = Self(TempDir::new().unwrap());
+        let shape = Shape::new(Code::Code56, Raid5Layout::default(), 3, 1).unwrap();
+        let settings = Settings {
+            shape,
+            element_bytes: None,
+        };
+        let pool = Pool::create(Arc::new(LocalHost), &backends.paths(), settings).unwrap();
+        (backends, assemble(pool))
+    }
+
+    fn paths(&self) -> [PathBuf; 3] {
+        ["a", "b", "c"].map(|name| self.0.path().join(name))
+    }
+
+    /// Syncs, drops the filesystem without closing it, and opens it again.
+    fn crash(&self, filesystem: Arc<Filesystem>) -> Arc<Filesystem> {
+        filesystem.sync().unwrap();
+        filesystem.store.pool().close();
+        drop(filesystem);
+        assemble(Pool::open(Arc::new(LocalHost), &self.paths(), Access::default()).unwrap())
+    }
+}
+
+fn assemble(pool: Arc<Pool>) -> Arc<Filesystem> {
+    Filesystem::open(Store::open(pool, 32 << 20).unwrap()).unwrap()
+}
+
+fn name(name: &str) -> &OsStr {
+    name.as_ref()
+}
+
+impl Filesystem {
+    fn make(&self, parent: InodeId, text: &str, node: Node<'_>) -> InodeId {
+        self.create(parent, name(text), node, 0o755, Creator::default())
+            .unwrap()
+            .inode
+    }
+
+    /// A file with one byte of 7 at every even offset, each an extent of its own.
+    fn make_fragmented(&self) -> InodeId {
+        let file = self.make(ROOT, "fragmented", Node::File);
+        (0..FRAGMENTS).for_each(|index| self.write(file, 2 * index, &[7]).unwrap());
+        file
+    }
+
+    /// Takes only the first step of a truncation.
+    fn begin_truncating(&self, file: InodeId, size_bytes: u64) {
+        let (mut txn, mut inode) = self.begin_on(file).unwrap();
+        inode.size_bytes = size_bytes;
+        assert!(!reclaim::trim_some(&mut txn, file, &mut inode).unwrap());
+        inode.save(&mut txn, file);
+        txn.apply();
+    }
+
+    fn contents(&self, file: InodeId) -> Vec<u8> {
+        let mut bytes = vec![0xff; self.attributes(file).unwrap().size_bytes as usize];
+        assert_eq!(self.read(file, 0, &mut bytes).unwrap(), bytes.len());
+        bytes
+    }
+
+    fn extent_count(&self) -> usize {
+        self.catalog()
+            .scan::<Extents>(.., usize::MAX)
+            .unwrap()
+            .len()
+    }
+
+    fn written_span(&self) -> Span {
+        Span {
+            start: Address(0),
+            len: self.store.end_segment().unwrap().0,
+        }
+    }
+
+    fn findings(&self) -> Vec<String> {
+        self.sync().unwrap();
+        self.audit().unwrap()
+    }
+
+    #[track_caller]
+    fn assert_sound(&self) {
+        assert_eq!(self.findings(), [""; 0]);
+    }
+}
+
+#[test]
+fn a_file_that_grows_during_its_truncation_shows_no_old_bytes() {
+    let (_backends, filesystem) = Backends::create();
+    let file = filesystem.make_fragmented();
+    filesystem.begin_truncating(file, 1);
+    filesystem.assert_sound();
+    assert_eq!(filesystem.contents(file), [7]);
+
+    filesystem.write(file, 2 * FRAGMENTS, &[9]).unwrap();
+    let zeros = vec![0; 2 * FRAGMENTS as usize - 1];
+    assert_eq!(filesystem.contents(file), [&[7], &zeros[..], &[9]].concat());
+    filesystem.assert_sound();
+}
+
+#[test]
+fn a_truncation_cut_short_by_a_crash_is_finished() {
+    let (backends, filesystem) = Backends::create();
+    filesystem.begin_truncating(filesystem.make_fragmented(), 3);
+    let filesystem = backends.crash(filesystem);
+    assert_eq!(
+        (filesystem.extent_count(), filesystem.capacity().used_bytes),
+        (2, 2)
+    );
+    assert!(filesystem.catalog().last::<Trims>(..).unwrap().is_none());
+    filesystem.assert_sound();
+}
+
+#[test]
+fn a_held_orphan_lives_until_it_is_released_or_the_pool_crashes() {
+    let (backends, filesystem) = Backends::create();
+    let file = filesystem.make_fragmented();
+    filesystem.hold(file).unwrap();
+    filesystem.unlink(ROOT, name("fragmented")).unwrap();
+    filesystem.forget(file);
+    assert_eq!(filesystem.contents(file)[..3], [7, 0, 7]);
+
+    let released = filesystem
+        .create_unnamed(ROOT, 0o600, Creator::default())
+        .unwrap()
+        .inode;
+    filesystem.assert_sound();
+    filesystem.release(released);
+    assert!(matches!(filesystem.attributes(released), Err(Error::Stale)));
+
+    let filesystem = backends.crash(filesystem);
+    assert_eq!(
+        (filesystem.extent_count(), filesystem.capacity().used_bytes),
+        (0, 0)
+    );
+    assert!(
+        filesystem.make(ROOT, "later", Node::File) > released,
+        "a number was used again"
+    );
+    filesystem.assert_sound();
+}
+
+#[test]
+fn one_write_replaces_many_batches_of_extents_with_one() {
+    let (_backends, filesystem) = Backends::create();
+    let file = filesystem.make_fragmented();
+    let bytes: Vec<_> = (0..2 * FRAGMENTS).map(|index| index as u8).collect();
+    filesystem.write(file, 0, &bytes).unwrap();
+    assert_eq!(
+        (filesystem.contents(file), filesystem.extent_count()),
+        (bytes, 1)
+    );
+    filesystem.assert_sound();
+}
+
+#[test]
+fn evacuation_empties_its_span_and_loses_no_concurrent_write() {
+    let (_backends, filesystem) = Backends::create();
+    let file = filesystem.make(ROOT, "file", Node::File);
+    let mut expected = vec![1; 3 << 20];
+    filesystem.write(file, 0, &expected).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 2..12 {
+        let span = filesystem.written_span();
+        std::thread::scope(|scope| {
+            let evacuation = scope.spawn(|| filesystem.evacuate(span).unwrap());
+            for _ in 0..200 {
+                let offset = random.usize(..expected.len() - 5000);
+                let bytes = &mut expected[offset..][..random.usize(1..5000)];
+                bytes.fill(round);
+                filesystem.write(file, offset as u64, bytes).unwrap();
+            }
+            assert_eq!(evacuation.join().unwrap(), []);
+        });
+        assert_eq!(filesystem.owners(span).unwrap(), []);
+        assert!(filesystem.contents(file) == expected, "round {round}");
+    }
+    let before = filesystem.attributes(file).unwrap();
+    filesystem.evacuate(filesystem.written_span()).unwrap();
+    assert_eq!(filesystem.attributes(file).unwrap(), before);
+    filesystem.assert_sound();
+}
+
+#[test]
+fn a_file_has_a_path_while_it_has_any_name() {
+    let (_backends, filesystem) = Backends::create();
+    let directory = filesystem.make(ROOT, "directory", Node::Directory);
+    let file = filesystem.make(ROOT, "first", Node::File);
+    filesystem.link(file, directory, name("second")).unwrap();
+    filesystem.unlink(ROOT, name("first")).unwrap();
+    assert_eq!(
+        filesystem.path_of(file).unwrap().unwrap(),
+        Path::new("/directory/second")
+    );
+    filesystem.unlink(directory, name("second")).unwrap();
+    assert_eq!(filesystem.path_of(file).unwrap(), None);
+}
+
+/// On a mount the kernel refuses these before we see them.
+#[test]
+fn requests_that_would_break_the_tree_are_refused() {
+    let (_backends, filesystem) = Backends::create();
+    let outer = filesystem.make(ROOT, "outer", Node::Directory);
+    let inner = filesystem.make(outer, "inner", Node::Directory);
+    let file = filesystem.make(ROOT, "file", Node::File);
+    let rename = |from: (_, _), to: (_, _), mode| {
+        filesystem.rename((from.0, name(from.1)), (to.0, name(to.1)), mode)
+    };
+    let create = |parent, text| {
+        filesystem
+            .create(parent, name(text), Node::File, 0, Creator::default())
+            .map(drop)
+    };
+    for (outcome, errno) in [
+        (
+            rename((ROOT, "outer"), (inner, "loop"), RenameMode::Replace),
+            libc::EINVAL,
+        ),
+        (
+            rename((outer, "inner"), (ROOT, "outer"), RenameMode::Exchange),
+            libc::EINVAL,
+        ),
+        (
+            rename((outer, "inner"), (ROOT, "outer"), RenameMode::Replace),
+            libc::ENOTEMPTY,
+        ),
+        (
+            rename((ROOT, "file"), (outer, "inner"), RenameMode::Replace),
+            libc::EISDIR,
+        ),
+        (
+            rename((outer, "inner"), (ROOT, "file"), RenameMode::Replace),
+            libc::ENOTDIR,
+        ),
+        (
+            filesystem.link(inner, ROOT, name("again")).map(drop),
+            libc::EPERM,
+        ),
+        (filesystem.unlink(outer, name("inner")), libc::EISDIR),
+        (filesystem.write(inner, 0, &[1]), libc::EISDIR),
+        (filesystem.write(file, MAX_FILE_BYTES, &[1]), libc::EFBIG),
+        (create(ROOT, "file"), libc::EEXIST),
+        (create(file, "child"), libc::ENOTDIR),
+        (create(ROOT, ".."), libc::EINVAL),
+        (create(ROOT, "a/b"), libc::EINVAL),
+    ] {
+        assert_eq!(outcome.map_err(|error| error.errno()), Err(errno));
+    }
+    filesystem.assert_sound();
+}
+
+#[test]
+fn a_file_takes_no_more_than_the_most_links() {
+    let (_backends, filesystem) = Backends::create();
+    let file = filesystem.make(ROOT, "0", Node::File);
+    let link = |index: u32| filesystem.link(file, ROOT, name(&index.to_string()));
+    assert!((1..MAX_LINKS).all(|index| link(index).is_ok()));
+    assert_eq!(link(MAX_LINKS).unwrap_err().errno(), libc::EMLINK);
+}
+
+#[test]
+fn the_audit_finds_each_kind_of_contradiction() {
+    let (_backends, filesystem) = Backends::create();
+    let file = filesystem.make(ROOT, "file", Node::File);
+    filesystem.write(file, 0, &[1; 100]).unwrap();
+    filesystem.assert_sound();
+
+    let mut txn = filesystem.store.begin().unwrap();
+    Inode {
+        links: 2,
+        stored_bytes: 99,
+        ..Inode::load(&txn, file).unwrap()
+    }
+    .save(&mut txn, file);
+    txn.delete::<Listing>(&(ROOT, 1));
+    let (owner, _) = txn.last::<Owners>(..).unwrap().unwrap();
+    txn.delete::<Owners>(&owner);
+    txn.apply();
+    let findings = filesystem.findings().join("\n");
+    for expected in [
+        "link count",
+        "miscounts its bytes",
+        "unlisted",
+        "not indexed",
+        "100 live",
+    ] {
+        assert!(
+            findings.contains(expected),
+            "no {expected:?} in:\n{findings}"
+        );
+    }
+}

@@ -1,0 +1,534 @@
+//! One handler for each FUSE request: unpack, serve, reply.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use fuser::{BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo};
+use fuser::{IoctlFlags, ReplyIoctl, TimeOrNow, WriteFlags};
+use fuser::{
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, StatxAttr, StatxMask,
+};
+use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty};
+use fuser::{ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
+
+use super::convert::{self, BLOCK_BYTES, creator, file_attr, generation, id, permissions};
+use super::privileges;
+use super::replies::{NO_HANDLE, attr, created, empty, entry, sized, written};
+use super::server::{Server, with_buffer};
+use super::tuning::{self, CACHE_LIFETIME, OPEN_FLAGS};
+use crate::fs::{ACCESS_ACL, Attributes, Changes, Error, Filesystem, MAX_NAME_BYTES, Node};
+
+/// Inodes are not a resource of their own. For `statfs`, each is reckoned to take this much.
+const NOMINAL_INODE_BYTES: u64 = 512;
+const FALLOCATE_MODES: i32 =
+    libc::FALLOC_FL_KEEP_SIZE | libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+
+impl fuser::Filesystem for Server {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        tuning::negotiate(config)
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.serve(|fs| fs.lookup(id(parent), name)) {
+            Err(Errno::ENOENT) => reply.entry(&CACHE_LIFETIME, &convert::ABSENT, Generation(0)),
+            outcome => entry(reply, outcome),
+        }
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, _: u64) {
+        self.filesystem.forget(id(inode));
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        attr(reply, self.serve(|fs| fs.attributes(id(inode))));
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        match self.serve(|fs| fs.attributes(id(inode))) {
+            Ok(found) => {
+                let statx = StatxAttr {
+                    btime: Some(found.born),
+                    ..file_attr(&found).into()
+                };
+                reply.statx(&CACHE_LIFETIME, &statx);
+            }
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size_bytes: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        revokes: bool,
+        reply: ReplyAttr,
+    ) {
+        let changes = Changes {
+            permissions: mode.map(permissions),
+            uid,
+            gid,
+            size_bytes,
+            accessed: accessed.map(convert::set_time),
+            modified: modified.map(convert::set_time),
+        };
+        attr(
+            reply,
+            self.serve(|_| self.set_attributes(request, id(inode), changes, revokes)),
+        );
+    }
+
+    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        match self.serve(|fs| fs.read_link(id(inode))) {
+            Ok(target) => reply.data(target.as_bytes()),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let made = self.serve_naming(|fs| {
+            let node = convert::node(mode, device)?;
+            fs.create(
+                id(parent),
+                name,
+                node,
+                permissions(mode),
+                creator(owner, umask),
+            )
+        });
+        entry(reply, made);
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let made = self.serve_naming(|fs| {
+            fs.create(
+                id(parent),
+                name,
+                Node::Directory,
+                permissions(mode),
+                creator(owner, umask),
+            )
+        });
+        entry(reply, made);
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let node = Node::Symlink(target.as_os_str());
+        entry(
+            reply,
+            self.serve_naming(|fs| fs.create(id(parent), name, node, 0o777, creator(owner, 0))),
+        );
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let made = self.serve_naming(|fs| {
+            fs.create(
+                id(parent),
+                name,
+                Node::File,
+                permissions(mode),
+                creator(owner, umask),
+            )
+        });
+        created(
+            reply,
+            made.and_then(|file| self.serve(|fs| fs.hold(file.inode))),
+        );
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let creator = creator(owner, umask);
+        created(
+            reply,
+            self.serve(|fs| fs.create_unnamed(id(parent), permissions(mode), creator)),
+        );
+    }
+
+    fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        entry(
+            reply,
+            self.serve_naming(|fs| fs.link(id(inode), id(parent), name)),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        empty(reply, self.serve_naming(|fs| fs.unlink(id(parent), name)));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        empty(
+            reply,
+            self.serve_naming(|fs| fs.remove_directory(id(parent), name)),
+        );
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = ((id(parent), name), (id(new_parent), new_name));
+        empty(
+            reply,
+            self.serve_naming(|fs| fs.rename(from, to, convert::rename_mode(flags)?)),
+        );
+    }
+
+    fn open(&self, _: &Request, inode: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        match self.serve(|fs| fs.hold(id(inode))) {
+            Ok(_) => reply.opened(NO_HANDLE, OPEN_FLAGS),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.filesystem.release(id(inode));
+        reply.ok();
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        // For kernels that ignore `FOPEN_NOFLUSH`: told this once, they stop asking.
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        with_buffer(len as usize, |buffer| {
+            match self.serve(|fs| fs.read(id(inode), offset, buffer)) {
+                Ok(read_bytes) => reply.data(&buffer[..read_bytes]),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let outcome = self.serve(|fs| {
+            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                self.revoke(request, id(inode), privileges::after_flagged_change)?;
+            }
+            if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                fs.write_back(id(inode), offset, bytes)
+            } else {
+                fs.write(id(inode), offset, bytes)
+            }
+        });
+        written(reply, outcome.map(|()| bytes.len() as u64));
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        source_offset: u64,
+        target: INodeNo,
+        _: FileHandle,
+        target_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        // The reply counts in 32 bits.
+        let range = source_offset..source_offset + len.min(1 << 31);
+        let copied = self.serve(|_| {
+            self.revoke(request, id(target), privileges::after_unflagged_write)?;
+            self.copy((id(source), range), (id(target), target_offset))
+        });
+        written(reply, copied);
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        if mode & !FALLOCATE_MODES != 0 {
+            return reply.error(Errno::EOPNOTSUPP);
+        }
+        let range = offset..offset.saturating_add(len);
+        empty(
+            reply,
+            self.serve(|_| self.allocate(request, id(inode), range, mode)),
+        );
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let found = self.serve(|fs| match (u64::try_from(offset), whence) {
+            (Ok(offset), libc::SEEK_DATA) => fs.seek_data(id(inode), offset),
+            (Ok(offset), libc::SEEK_HOLE) => fs.seek_hole(id(inode), offset),
+            (Ok(_), _) => Err(Error::Invalid("unsupported kind of seek")),
+            (Err(_), _) => Ok(None),
+        });
+        match found {
+            Ok(Some(offset)) => reply.offset(offset as i64),
+            Ok(None) => reply.error(Errno::ENXIO),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        // The kernel has just written back every mapped page, so later ones are news.
+        self.filesystem.pin_modified_time(id(inode), false);
+        empty(reply, self.serve(Filesystem::sync));
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        empty(reply, self.serve(Filesystem::sync));
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        empty(reply, self.serve(Filesystem::sync));
+    }
+
+    fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        match self.serve(|fs| self.listings.open(fs, id(inode))) {
+            Ok(handle) => reply.opened(handle, FopenFlags::empty()),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let add = |offset, name: &OsStr, found: &Attributes| {
+            reply.add(
+                INodeNo(found.inode.0),
+                offset,
+                convert::file_type(found.kind),
+                name,
+            )
+        };
+        match self.serve(|fs| self.listings.read(fs, (id(inode), handle), offset, add)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let add = |offset, name: &OsStr, found: &Attributes| {
+            let attr = file_attr(found);
+            reply.add(
+                attr.ino,
+                offset,
+                name,
+                &CACHE_LIFETIME,
+                &attr,
+                generation(found),
+            )
+        };
+        match self.serve(|fs| self.listings.read(fs, (id(inode), handle), offset, add)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.listings.close(handle);
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let capacity = self.filesystem.capacity();
+        let free_blocks = capacity.available_bytes / BLOCK_BYTES;
+        let blocks = free_blocks + capacity.used_bytes.div_ceil(BLOCK_BYTES);
+        let free_inodes = capacity.available_bytes / NOMINAL_INODE_BYTES;
+        let inodes = free_inodes + self.filesystem.inodes_issued();
+        let (block, name) = (BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);
+        reply.statfs(
+            blocks,
+            free_blocks,
+            free_blocks,
+            inodes,
+            free_inodes,
+            block,
+            name,
+            block,
+        );
+    }
+
+    fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        sized(reply, room, self.serve(|fs| fs.xattr(id(inode), name)));
+    }
+
+    fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
+        sized(
+            reply,
+            room,
+            self.serve(|_| self.xattr_list(request, id(inode))),
+        );
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let outcome = self.serve(|fs| {
+            if name.as_bytes() == ACCESS_ACL {
+                self.revoke(request, id(inode), privileges::after_acl_change)?;
+            }
+            fs.set_xattr(id(inode), name, value, convert::xattr_mode(flags)?)
+        });
+        empty(reply, outcome);
+    }
+
+    fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        empty(reply, self.serve(|fs| fs.remove_xattr(id(inode), name)));
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+}

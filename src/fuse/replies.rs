@@ -1,0 +1,63 @@
+//! Sends the outcome of a request as the kind of reply that the kernel expects.
+
+use fuser::{
+    Errno, FileHandle, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, ReplyWrite, ReplyXattr,
+};
+
+use super::convert::{file_attr, generation};
+use super::tuning::{CACHE_LIFETIME, OPEN_FLAGS};
+use crate::fs::Attributes;
+
+/// Files are addressed by inode alone.
+pub(super) const NO_HANDLE: FileHandle = FileHandle(0);
+
+pub(super) fn empty(reply: ReplyEmpty, outcome: Result<(), Errno>) {
+    match outcome {
+        Ok(()) => reply.ok(),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+pub(super) fn attr(reply: ReplyAttr, outcome: Result<Attributes, Errno>) {
+    match outcome {
+        Ok(found) => reply.attr(&CACHE_LIFETIME, &file_attr(&found)),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+pub(super) fn entry(reply: ReplyEntry, outcome: Result<Attributes, Errno>) {
+    match outcome {
+        Ok(found) => reply.entry(&CACHE_LIFETIME, &file_attr(&found), generation(&found)),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+pub(super) fn created(reply: ReplyCreate, outcome: Result<Attributes, Errno>) {
+    match outcome {
+        Ok(file) => reply.created(
+            &CACHE_LIFETIME,
+            &file_attr(&file),
+            generation(&file),
+            NO_HANDLE,
+            OPEN_FLAGS,
+        ),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+pub(super) fn written(reply: ReplyWrite, outcome: Result<u64, Errno>) {
+    match outcome {
+        Ok(bytes) => reply.written(bytes as u32),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+/// Answers a caller that has `room_bytes` for the value; zero asks only how long it is.
+pub(super) fn sized(reply: ReplyXattr, room_bytes: u32, outcome: Result<Vec<u8>, Errno>) {
+    match outcome {
+        Ok(value) if room_bytes == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() <= room_bytes as usize => reply.data(&value),
+        Ok(_) => reply.error(Errno::ERANGE),
+        Err(errno) => reply.error(errno),
+    }
+}

@@ -1,0 +1,66 @@
+//! What is asked of the kernel, mostly to save round trips.
+
+use std::path::Path;
+use std::time::Duration;
+use std::{fs, io};
+
+use fuser::{FopenFlags, InitFlags, KernelConfig};
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
+
+/// Enough that requests waiting for a slow backend or a commit leave threads for the others.
+pub(super) const THREADS: usize = 16;
+/// Read-ahead and write-back may occupy this many of the threads.
+const BACKGROUND_REQUESTS: u16 = 12;
+pub(super) const REQUEST_BYTES: usize = 1 << 20;
+const READ_AHEAD_KIB: u32 = 4096;
+
+/// How long the kernel may keep names, absent names and attributes.
+pub(super) const CACHE_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
+/// Cached pages outlive a close, and a close has nothing to tell us.
+pub(super) const OPEN_FLAGS: FopenFlags =
+    FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
+
+/// The writeback cache is left out, because with it a full pool could not fail `write` itself.
+/// Locks are left out too, so that the kernel handles them as it does for a local filesystem.
+const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_ACL
+    .union(InitFlags::FUSE_DONT_MASK)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
+    .union(InitFlags::FUSE_EXPORT_SUPPORT)
+    .union(InitFlags::FUSE_DO_READDIRPLUS)
+    .union(InitFlags::FUSE_READDIRPLUS_AUTO)
+    .union(InitFlags::FUSE_PARALLEL_DIROPS)
+    .union(InitFlags::FUSE_CACHE_SYMLINKS)
+    .union(InitFlags::FUSE_ASYNC_DIO);
+
+pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
+    let refused = |what| io::Error::other(format!("the kernel refused {what}"));
+    config
+        .add_capabilities(CAPABILITIES & config.capabilities())
+        .map_err(|_| refused("a feature"))?;
+    config
+        .set_max_write(REQUEST_BYTES as u32)
+        .map_err(|_| refused("the request size"))?;
+    config
+        .set_max_background(BACKGROUND_REQUESTS)
+        .map_err(|_| refused("the queue length"))?;
+    config
+        .set_congestion_threshold(BACKGROUND_REQUESTS)
+        .map_err(|_| refused("the queue length"))?;
+    Ok(())
+}
+
+/// The FUSE handshake can only lower read-ahead from 128 KiB. Root can raise it afterwards.
+pub(super) fn raise_read_ahead(mount_point: &Path) -> io::Result<()> {
+    // The device number is known without a request, which nobody would serve yet.
+    let mount = statx(
+        CWD,
+        mount_point,
+        AtFlags::STATX_DONT_SYNC,
+        StatxFlags::empty(),
+    )?;
+    let (major, minor) = (mount.stx_dev_major, mount.stx_dev_minor);
+    fs::write(
+        format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
+        READ_AHEAD_KIB.to_string(),
+    )
+}
