@@ -14,3 +14,6 @@ mod refusals;
 mod slow;
 mod stored;
 mod unplug;
+mod conformance;
+mod posix;
+mod programs;

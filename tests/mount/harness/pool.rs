@@ -55,6 +55,15 @@ impl Pool {
         pool
     }
 
+    /// Five backends with two parities, mounted with `-o options` after `lost` were unplugged.
+    #[track_caller]
+    pub(crate) fn mounted_without(lost: &[usize], options: &str) -> Self {
+        let pool = Self::create(5, "--parity 2");
+        lost.iter().for_each(|&index| pool.unplug(index));
+        pool.mount_with(options);
+        pool
+    }
+
     /// A pool on plain directories, not yet mounted.
     #[track_caller]
     pub(crate) fn create(backends: usize, options: &str) -> Self {
@@ -266,6 +275,13 @@ impl Pool {
             let status = self.status();
             status.state == "healthy" && status.jobs.is_empty()
         });
+    }
+
+    /// Unmounts and runs `check`, which must find nothing wrong but that `lost` are unplugged.
+    #[track_caller]
+    pub(crate) fn unmount_and_check(&self, lost: &[usize]) {
+        self.unmount();
+        self.twillfs(&format!("check {}", self.dirs())).exits(if lost.is_empty() { 0 } else { 3 });
     }
 
     /// Runs `check` on the unmounted pool, which must find nothing wrong.
