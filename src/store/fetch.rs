@@ -260,7 +260,7 @@ impl<'a> Fetch<'a> {
                     match ask(wanted, lost) {
                         Ok(found) => plan = Some(found),
                         Err(_) if lost != truly_lost => lost = truly_lost,
-                        Err(unrecoverable) => wanted = wanted - unrecoverable.cells(),
+                        Err(unrecoverable) => wanted -= unrecoverable.cells(),
                     }
                 }
                 let inputs: CellSet = plan
