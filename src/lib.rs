@@ -5,6 +5,7 @@ mod catalog;
 pub mod code;
 pub mod fs;
 mod fuse;
+mod jobs;
 mod pool;
 mod store;
 

@@ -73,6 +73,16 @@ impl Store {
         Ok(end)
     }
 
+    /// Ends the open segment and leaves its checksums in the catalog, so that nothing more is
+    /// appended to its files than the data that is waiting.
+    pub(crate) fn end_segment_unsealed(&self) -> Result<(), Fault> {
+        let end = self.dirty.lock().close_chunk();
+        let mut commit = self.catalog.start_commit();
+        let mut writer = self.flush_when_settled(&mut commit, Goal::Sync(end))?;
+        self.abandon_open_segment(&mut writer);
+        Ok(())
+    }
+
     pub(super) fn flush(&self, writer: &mut Writer, goal: Goal) -> Result<(), Fault> {
         let (mut full, mut has_drawn_on_reserves) = (Vec::new(), false);
         // Every setback takes a member out of the running, so there cannot be many.

@@ -1,0 +1,197 @@
+//! An open pool: its store, its filesystem and its background work.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{FairMutex, Mutex};
+
+use super::board::Board;
+use super::runner::Runner;
+use super::{Event, Proposal, Rejection, Request, Status, Steer, proposal, status};
+use crate::backend::Host;
+use crate::fs::Filesystem;
+use crate::pool::{Access, Fault, Health, Pool, Refusal, Settings};
+use crate::store::Store;
+
+/// How a pool is opened.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Options {
+    pub access: Access,
+    pub cache_bytes: u64,
+    /// How long a member may be away before a spare takes over.
+    pub spare_after: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            access: Access::default(),
+            cache_bytes: 256 << 20,
+            spare_after: Duration::from_secs(600),
+        }
+    }
+}
+
+impl Options {
+    pub(super) fn read_only(&self) -> Self {
+        Self {
+            access: Access {
+                read_only: true,
+                ..self.access
+            },
+            ..*self
+        }
+    }
+}
+
+/// What [`Engine::step`] did. After anything but `Worked`, call it again in about a second, or at
+/// once after a request or steering.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// There may be more to do, after a rest that steering may cut short.
+    Worked {
+        pause: Duration,
+    },
+    Idle,
+    /// Jobs are waiting to be resumed.
+    Paused,
+    /// No job can go on. [`Status::jobs`] says why.
+    Blocked,
+}
+
+/// An open pool. Dropping it without [`Engine::close`] is a crash.
+///
+/// It owns no thread and no timer. Whoever keeps it open calls [`Engine::step`] in a loop,
+/// [`Pool::watch`] once a second, and [`Store::commit`] every few seconds.
+///
+/// Lock order: `runner`, then `board`.
+pub(crate) struct Engine {
+    fs: Arc<Filesystem>,
+    /// Held for a whole step or request. It is fair, so that a request waits for one step at most.
+    runner: FairMutex<Runner>,
+    board: Arc<Mutex<Board>>,
+}
+
+impl Engine {
+    /// Makes a pool, which is durable on return.
+    pub fn create(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+        settings: Settings,
+        options: &Options,
+    ) -> Result<Self, Refusal> {
+        let engine = Self::assemble(
+            Pool::create(host, directories, settings)?,
+            Board::default(),
+            options,
+        )?;
+        engine.store().commit()?;
+        Ok(engine)
+    }
+
+    pub fn open(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+        options: &Options,
+    ) -> Result<Self, Refusal> {
+        let pool = Pool::open(host, directories, options.access)?;
+        let behind = pool
+            .members()
+            .into_iter()
+            .filter(|it| it.health() == Health::Joining && !pool.is_read_only());
+        let board = Board {
+            returned: behind.map(|member| member.id()).collect(),
+            ..Board::default()
+        };
+        Ok(Self::assemble(pool, board, options)?)
+    }
+
+    fn assemble(pool: Arc<Pool>, board: Board, options: &Options) -> Result<Self, Fault> {
+        let fs = Filesystem::open(Store::open(pool, options.cache_bytes)?)?;
+        let board = Arc::new(Mutex::new(Board {
+            census: fs.store().census()?,
+            ..board
+        }));
+        let runner = Runner::open(Arc::clone(&fs), Arc::clone(&board), options.spare_after)?;
+        Ok(Self {
+            fs,
+            runner: FairMutex::new(runner),
+            board,
+        })
+    }
+
+    pub fn filesystem(&self) -> &Arc<Filesystem> {
+        &self.fs
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        self.fs.store()
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        self.store().pool()
+    }
+
+    /// Checks `request` and, unless this is a dry run, durably starts it.
+    pub fn request(&self, request: &Request, dry_run: bool) -> Result<Proposal, Rejection> {
+        let mut runner = self.runner.lock();
+        if !(dry_run && self.pool().is_read_only()) {
+            self.pool().check_writable()?;
+        }
+        // The numbers have to include what is still in memory.
+        self.store().commit()?;
+        let mut plan = proposal::plan(self.store(), request)?;
+        let mut proposal = std::mem::take(&mut plan.proposal);
+        if runner.controls.paused && plan.kind.is_some() {
+            proposal
+                .warnings
+                .push("jobs are paused; this one waits for `twillfs jobs POOL resume`".into());
+        }
+        if !dry_run {
+            proposal.job = runner.start(plan)?;
+        }
+        Ok(proposal)
+    }
+
+    /// Takes effect durably, and before it returns.
+    pub fn steer(&self, steer: Steer) -> Result<(), Rejection> {
+        self.runner.lock().steer(steer)
+    }
+
+    /// Does one bounded piece of background work.
+    pub fn step(&self) -> Step {
+        self.runner.lock().step()
+    }
+
+    /// Waits for no step, and asks the backends nothing: the few rows it needs stay in the cache.
+    pub fn status(&self) -> Status {
+        let census = self.store().census();
+        let mut board = self.board.lock();
+        board.listen(self.pool());
+        match census {
+            Ok(census) => board.census = census,
+            Err(fault) => log::warn!("the status goes by an earlier look at the segments: {fault}"),
+        }
+        status::status(self.store(), &board)
+    }
+
+    /// What has happened since the last call. This takes the pool's own events too.
+    pub fn take_events(&self) -> Vec<Event> {
+        let mut board = self.board.lock();
+        board.listen(self.pool());
+        board.events.drain(..).collect()
+    }
+
+    /// Makes everything durable and releases the backends.
+    pub fn close(&self) -> Result<(), Fault> {
+        let mut runner = self.runner.lock();
+        let saved = if self.pool().is_writable() {
+            runner.commit()
+        } else {
+            Ok(())
+        };
+        self.fs.close()?;
+        saved
+    }
+}
