@@ -6,14 +6,19 @@
 mod harness;
 
 mod basics;
+mod conformance;
 mod crash;
 mod demo;
 mod faults;
+mod migrate;
+mod offline;
+mod posix;
 mod privacy;
+mod programs;
+mod promote;
 mod refusals;
+mod scrub;
 mod slow;
+mod space;
 mod stored;
 mod unplug;
-mod conformance;
-mod posix;
-mod programs;

@@ -20,6 +20,7 @@ mod process;
 mod scratch;
 mod status;
 mod tree;
+mod upkeep;
 mod workload;
 
 use std::thread;
@@ -31,6 +32,7 @@ pub(crate) use process::{Outcome, Process};
 pub(crate) use scratch::{Scratch, TWILLFS};
 pub(crate) use status::Status;
 pub(crate) use tree::{Tree, allocated_bytes, files_under, is_empty};
+pub(crate) use upkeep::{Filling, assert_near, spoil};
 pub(crate) use workload::Workload;
 
 pub(crate) const KIB: u64 = 1 << 10;

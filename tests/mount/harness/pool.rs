@@ -281,7 +281,8 @@ impl Pool {
     #[track_caller]
     pub(crate) fn unmount_and_check(&self, lost: &[usize]) {
         self.unmount();
-        self.twillfs(&format!("check {}", self.dirs())).exits(if lost.is_empty() { 0 } else { 3 });
+        self.twillfs(&format!("check {}", self.dirs()))
+            .exits(if lost.is_empty() { 0 } else { 3 });
     }
 
     /// Runs `check` on the unmounted pool, which must find nothing wrong.

@@ -1,0 +1,183 @@
+//! Looking at a pool's jobs, space and column files from outside.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use super::{Disk, Files, MIB, Pool, content, files_under, losses, verify_file, wait_until};
+
+impl Pool {
+    /// A mounted pool on filesystems of `bytes` each. Small disks make for many small segments.
+    #[track_caller]
+    pub(crate) fn mounted_on_tmpfs(backends: usize, bytes: u64, options: &str) -> Self {
+        let pool = Self::create_on(&vec![Disk::Tmpfs(bytes); backends], options);
+        pool.mount();
+        pool
+    }
+
+    /// Starts a job at a rate that gets through `bytes` in some seconds, and returns once it is
+    /// under way. The limit stays.
+    #[track_caller]
+    pub(crate) fn start_slowly(&self, request: &str, bytes: u64) {
+        self.twillfs(&format!("jobs mnt limit {}", bytes / 8))
+            .succeeds();
+        self.twillfs(request).succeeds();
+        wait_until(&format!("`{request}` is under way"), || {
+            let jobs = self.status().jobs;
+            assert!(
+                !jobs.is_empty(),
+                "`{request}` ended before it could be interrupted"
+            );
+            jobs.iter()
+                .any(|job| job.kind != "catch-up" && job.done_bytes > 0)
+        });
+    }
+
+    /// Lifts the limit and waits for all jobs to succeed.
+    #[track_caller]
+    pub(crate) fn finish_jobs(&self) {
+        self.shell("twillfs jobs mnt limit 0; twillfs jobs mnt resume; twillfs wait mnt")
+            .succeeds();
+    }
+
+    /// Runs `verify` on a cold mount without each set of `count` among `members`, changing nothing.
+    /// The pool is unmounted before and after.
+    #[track_caller]
+    pub(crate) fn verify_without_any(&self, count: usize, members: &[usize], verify: impl Fn()) {
+        for lost in losses(members.len(), count) {
+            let lost: Vec<_> = lost.into_iter().map(|at| members[at]).collect();
+            self.without(&lost, || {
+                self.mount_with("ro");
+                verify();
+                self.unmount();
+            });
+        }
+    }
+
+    /// What `df` says can still be written.
+    pub(crate) fn available_bytes(&self) -> u64 {
+        let numbers = rustix::fs::statvfs(self.mount_point()).unwrap();
+        numbers.f_bavail * numbers.f_frsize
+    }
+
+    /// A backend's column files, sorted.
+    pub(crate) fn columns(&self, index: usize) -> Vec<PathBuf> {
+        files_under(&self.backend(index).join("segments"))
+    }
+
+    pub(crate) fn column_bytes(&self, index: usize) -> u64 {
+        self.columns(index)
+            .iter()
+            .filter_map(|path| path.metadata().ok())
+            .map(|it| it.len())
+            .sum()
+    }
+
+    /// Spoils the block of a column file that holds the byte of `files[file]` at `offset`, and
+    /// returns the backend and the column file. The pool must be closed or synced.
+    #[track_caller]
+    pub(crate) fn rot(
+        &self,
+        backends: usize,
+        files: &Files,
+        file: usize,
+        offset: u64,
+    ) -> (usize, PathBuf) {
+        let (_, seed, _) = files.iter().nth(file).unwrap();
+        let needle = content(seed, offset, 16);
+        for index in 0..backends {
+            for path in self.columns(index) {
+                if let Some(at) = fs::read(&path)
+                    .unwrap()
+                    .windows(16)
+                    .position(|it| it == needle)
+                {
+                    spoil(&path, at as u64, 16);
+                    return (index, path);
+                }
+            }
+        }
+        panic!("no column holds byte {offset} of file {file}");
+    }
+}
+
+/// Inverts `len` bytes of a file.
+pub(crate) fn spoil(path: &Path, offset: u64, len: u64) {
+    let file = File::options().read(true).write(true).open(path).unwrap();
+    let mut bytes = vec![0; len as usize];
+    file.read_exact_at(&mut bytes, offset).unwrap();
+    bytes.iter_mut().for_each(|byte| *byte = !*byte);
+    file.write_all_at(&bytes, offset).unwrap();
+}
+
+/// Seeded files that were written until the pool was full.
+pub(crate) struct Filling {
+    /// The path, seed and length of each.
+    pub(crate) files: Vec<(PathBuf, u64, u64)>,
+}
+
+impl Filling {
+    /// Makes `directory` and writes files of `file_bytes` until `write` or `open` gives `ENOSPC`.
+    /// All that was accepted must then sync.
+    #[track_caller]
+    pub(crate) fn write(directory: &Path, seed: u64, file_bytes: u64) -> Self {
+        fs::create_dir(directory).unwrap();
+        let mut files = Vec::new();
+        let error = loop {
+            let (path, seed) = (
+                directory.join(files.len().to_string()),
+                (seed << 32) + files.len() as u64,
+            );
+            let mut file = match File::create(&path) {
+                Ok(file) => file,
+                Err(error) => break error,
+            };
+            let mut pieces = (0..file_bytes).step_by(MIB as usize);
+            let written = pieces
+                .try_for_each(|at| file.write_all(&content(seed, at, MIB.min(file_bytes - at))));
+            files.push((path, seed, file.metadata().unwrap().len()));
+            if let Err(error) = written {
+                break error;
+            }
+        };
+        assert_eq!(error.kind(), ErrorKind::StorageFull, "{error}");
+        File::open(directory)
+            .unwrap()
+            .sync_all()
+            .expect("what was accepted must fit");
+        Self { files }
+    }
+
+    pub(crate) fn total_bytes(&self) -> u64 {
+        self.files.iter().map(|(_, _, len)| len).sum()
+    }
+
+    /// Deletes every second file, and returns how many bytes that was.
+    pub(crate) fn thin(&mut self) -> u64 {
+        let (before, mut is_kept) = (self.total_bytes(), true);
+        self.files.retain(|(path, ..)| {
+            is_kept = !is_kept;
+            is_kept || fs::remove_file(path).map(|()| false).unwrap()
+        });
+        before - self.total_bytes()
+    }
+
+    #[track_caller]
+    pub(crate) fn verify(&self) {
+        self.files
+            .iter()
+            .for_each(|(path, seed, len)| verify_file(path, *seed, *len));
+    }
+}
+
+/// Checks that `measured` is within `percent` of `expected`, and prints both.
+#[track_caller]
+pub(crate) fn assert_near(what: &str, measured: u64, expected: u64, percent: u64) {
+    let ratio = measured as f64 / expected as f64;
+    println!("{what}: {measured} against {expected}, a ratio of {ratio:.4}");
+    assert!(
+        measured.abs_diff(expected) * 100 <= expected * percent,
+        "{what} is off by more than {percent}%"
+    );
+}
