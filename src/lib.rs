@@ -2,7 +2,9 @@
 
 mod backend;
 mod catalog;
+pub mod cli;
 pub mod code;
+mod daemon;
 pub mod fs;
 mod fuse;
 mod jobs;

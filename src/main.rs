@@ -1,3 +1,5 @@
 //! The `twillfs` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    twillfs::cli::main()
+}

@@ -29,6 +29,25 @@ install_packages() {
     fi
 }
 
+# install_program PROGRAM PACKAGE: one program from a Debian package that would start a server.
+install_program() {
+    if command -v "$1" >/dev/null; then
+        return
+    elif apt-cache show "$1" >/dev/null 2>&1 || ! command -v apt-get >/dev/null; then
+        install_packages "$1"
+        return
+    fi
+    echo "Installing $1"
+    as_root apt-get update -qq
+    mkdir -p "$tools/bin"
+    (
+        cd "$tools" || exit
+        apt-get download -qq "$2"
+        dpkg-deb --fsys-tarfile "$2"_*.deb | tar -x --strip-components=2 "./usr/bin/$1"
+        rm "$2"_*.deb
+    )
+}
+
 # install_crate PROGRAM VERSION
 install_crate() {
     if ! command -v "$1" >/dev/null; then

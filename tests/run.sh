@@ -17,7 +17,8 @@ if [[ ! -c /dev/fuse ]]; then
 fi
 
 install_packages acl attr bindfs e2fsprogs exfat-fuse exfatprogs fuse3 gcc git libacl1-dev \
-    libc6-dev libcap2-bin rsync sqlite3 xz-utils
+    libc6-dev libcap2-bin openssh-sftp-server rsync socat sqlite3 sshfs xz-utils
+install_program promtool prometheus
 install_crate pjdfstest 0.2.2
 install_crate fsx 0.3.2
 

@@ -5,6 +5,7 @@
 
 mod harness;
 
+mod admin;
 mod basics;
 mod conformance;
 mod crash;
@@ -22,3 +23,4 @@ mod slow;
 mod space;
 mod stored;
 mod unplug;
+mod usage;

@@ -1,0 +1,158 @@
+//! The end of `twillfs status`: what the pool's state means, and the next command to run.
+
+use super::output::{inert, quoted};
+use crate::jobs::{BackendState, BackendStatus, PoolState, Status};
+
+const DAMAGED_FILES_SHOWN: usize = 20;
+
+/// Lines of advice, the most pressing first. `pool` names the pool in a command.
+pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
+    let mut steps = Vec::new();
+    if status.state != PoolState::Unavailable {
+        for backend in status
+            .backends
+            .iter()
+            .filter(|backend| backend.is_away() && !backend.leaving)
+        {
+            steps.extend(for_absence(backend, status, pool));
+        }
+    }
+    if status.pid.is_none() && status.backends.iter().any(BackendStatus::is_away) {
+        steps.push("If a backend has moved, name its new path along with the others.".into());
+    }
+    if status.pid.is_some()
+        && !status.writable
+        && status.backends.iter().any(BackendStatus::is_away)
+    {
+        steps.push("To write with half of the backends or fewer, mount with `-o degraded`.".into());
+    }
+    for backend in status
+        .backends
+        .iter()
+        .filter(|backend| !backend.is_away() && !backend.leaving)
+    {
+        steps.extend(for_errors(backend, pool));
+    }
+    steps.extend(for_jobs(status, pool));
+    if steps.is_empty() && status.state == PoolState::Degraded {
+        steps.push(match status.pid {
+            Some(_) => {
+                "Some data is short of parity. It is mended as soon as there is room.".into()
+            }
+            None => "Some data is short of parity. Mount the pool, and it mends itself.".into(),
+        });
+    }
+    let mut lines = for_files(status);
+    match steps.first_mut() {
+        Some(step) if lines.len() == 1 => *step = format!("{} {step}", lines.remove(0)),
+        _ => {}
+    }
+    lines.extend(steps);
+    lines
+}
+
+fn for_files(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    if status.state == PoolState::Unavailable {
+        lines.push("Some files cannot be read until backends return. Plug them back in; the pool resumes by itself.".into());
+        lines.push("If they are gone for good, unmount, and save the files that are whole:".into());
+        let present = status.backends.iter().filter(|backend| !backend.is_away());
+        let present: Vec<_> = present.map(|backend| quoted(&backend.path)).collect();
+        lines.push(format!(
+            "  twillfs extract {} --to DESTINATION",
+            present.join(" ")
+        ));
+    }
+    if !status.damaged_files.is_empty() {
+        lines.push(
+            "These files hold bytes beyond repair. Restore them from a backup, or delete them:"
+                .into(),
+        );
+        lines.extend(
+            status
+                .damaged_files
+                .iter()
+                .take(DAMAGED_FILES_SHOWN)
+                .map(|path| format!("  {path}")),
+        );
+    }
+    if status.damaged_files.len() > DAMAGED_FILES_SHOWN {
+        lines.push("  ... and more, which --json lists".into());
+    }
+    if lines.is_empty() {
+        lines.push("All files are readable.".into());
+    }
+    lines
+}
+
+fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String; 2] {
+    let (path, argument) = (&backend.path, name_of(backend, status));
+    let hope = match backend.state {
+        BackendState::Failing => format!("Check the disk and the cable of {path}"),
+        _ => format!("Plug {path} back in"),
+    };
+    let spare = status
+        .backends
+        .iter()
+        .find(|other| other.state == BackendState::Spare);
+    let new = spare.map_or("NEW_DIR".into(), |spare| quoted(&spare.path));
+    let command = match backend.spare {
+        true => format!("  twillfs remove {pool} --backend {argument}"),
+        false => format!("  twillfs replace {pool} --backend {argument} --with {new}"),
+    };
+    [format!("{hope}, or run:"), command]
+}
+
+/// The path, unless another member has come to be at it too.
+fn name_of(backend: &BackendStatus, status: &Status) -> String {
+    let is_shared = status
+        .backends
+        .iter()
+        .any(|other| other.path == backend.path && other.id != backend.id);
+    if is_shared {
+        backend.id.clone()
+    } else {
+        quoted(&backend.path)
+    }
+}
+
+fn for_errors(backend: &BackendStatus, pool: &str) -> Vec<String> {
+    if backend.checksum_errors == 0 && backend.io_errors == 0 {
+        return Vec::new();
+    }
+    vec![
+        format!(
+            "{} has had errors. Replace it if they keep rising. To find and repair any more, run:",
+            backend.path
+        ),
+        format!("  twillfs scrub {pool}"),
+    ]
+}
+
+fn for_jobs(status: &Status, pool: &str) -> Vec<String> {
+    let blocked = status
+        .jobs
+        .iter()
+        .filter_map(|job| Some((job.kind, job.blocked.as_ref()?)));
+    let mut lines: Vec<_> = blocked
+        .map(|(kind, why)| format!("The {kind} job cannot go on: {}", inert(why)))
+        .collect();
+    if status.paused {
+        lines.extend([
+            "Jobs are paused. To let them go on, run:".into(),
+            format!("  twillfs jobs {pool} resume"),
+        ]);
+    } else if lines.len() < status.jobs.len() {
+        lines.extend(match status.pid {
+            Some(_) => [
+                "To follow the jobs, run:".into(),
+                format!("  twillfs wait {pool}"),
+            ],
+            None => [
+                "The jobs go on once the pool is mounted:".into(),
+                format!("  twillfs mount {pool} MOUNT_POINT"),
+            ],
+        });
+    }
+    lines
+}

@@ -1,0 +1,233 @@
+//! The commands that start, steer and wait for jobs.
+//!
+//! On a mount the daemon does the work. On directories this process does, with the same threads.
+
+use std::path::{Path, PathBuf};
+
+use super::output::{self, inert};
+use super::progress::{self, Awaited};
+use super::target::{self, Target};
+use super::{Failure, grammar, status};
+use crate::daemon::{Caretaker, Client, Error, Mount, MountOptions, MountTable, Size, parse_size};
+use crate::jobs::{Condition, Ending, Proposal, RawPath, Request, Selector, Status, Steer};
+
+pub(super) fn add(arguments: grammar::Add) -> Result<(), Failure> {
+    let target = Target::find(&arguments.job.pool)?;
+    let backends = arguments
+        .backend
+        .iter()
+        .map(|path| newcomer(path, &target))
+        .collect::<Result<_, _>>()?;
+    migrate(
+        &target,
+        &arguments.job,
+        Request::Add {
+            backends,
+            purpose: arguments.purpose,
+        },
+    )
+}
+
+pub(super) fn remove(arguments: grammar::Remove) -> Result<(), Failure> {
+    let request = Request::Remove {
+        backend: Selector::new(&arguments.backend),
+        purpose: arguments.purpose,
+    };
+    migrate(&Target::find(&arguments.job.pool)?, &arguments.job, request)
+}
+
+pub(super) fn replace(arguments: grammar::Replace) -> Result<(), Failure> {
+    let target = Target::find(&arguments.job.pool)?;
+    let new = newcomer(&arguments.with, &target)?;
+    migrate(
+        &target,
+        &arguments.job,
+        Request::Replace {
+            old: Selector::new(&arguments.backend),
+            new,
+        },
+    )
+}
+
+pub(super) fn convert(arguments: grammar::Convert) -> Result<(), Failure> {
+    let grammar::Convert {
+        code,
+        parity,
+        width,
+        job,
+    } = arguments;
+    let request = Request::Convert {
+        code,
+        parity: parity.map(usize::from),
+        width,
+    };
+    migrate(&Target::find(&job.pool)?, &job, request)
+}
+
+pub(super) fn scrub(job: &grammar::Job) -> Result<Condition, Failure> {
+    let target = Target::find(&job.pool)?;
+    let Some(ended) = submit(&target, job, Request::Scrub)? else {
+        return Ok(Condition::Whole);
+    };
+    ended.refuse(Ending::Cancelled)?;
+    let has_unrepaired = ended
+        .outcomes
+        .iter()
+        .any(|outcome| outcome.repaired_blocks < outcome.bad_blocks);
+    let least = if has_unrepaired {
+        Condition::Reduced
+    } else {
+        Condition::Whole
+    };
+    let condition = ended.status.condition().max(least);
+    if condition != Condition::Whole {
+        output::say(format_args!("\n{}", status::render(&ended.status, &target)))?;
+    }
+    Ok(condition)
+}
+
+pub(super) fn wait(arguments: &grammar::Wait) -> Result<(), Failure> {
+    let mut client = target::connect(&arguments.mount_point)?;
+    progress::follow(Awaited::All, || client.status())?.succeeded()
+}
+
+fn migrate(target: &Target<'_>, job: &grammar::Job, request: Request) -> Result<(), Failure> {
+    submit(target, job, request)?.map_or(Ok(()), |ended| ended.succeeded())
+}
+
+/// Makes a request, and returns how its job ended if that was waited for.
+fn submit(
+    target: &Target<'_>,
+    job: &grammar::Job,
+    request: Request,
+) -> Result<Option<progress::Ended>, Failure> {
+    match target {
+        Target::Mounted(mount) => {
+            let mut client = Client::connect(mount)?;
+            let proposal = client.request(request, job.dry_run)?;
+            present(&proposal, job.dry_run)?;
+            match proposal.job {
+                Some(id) if job.wait => {
+                    progress::follow(Awaited::One(id), || client.status()).map(Some)
+                }
+                Some(_) => {
+                    output::say(format_args!(
+                        "To follow the job, run: twillfs wait {}",
+                        target.spelling()
+                    ))?;
+                    Ok(None)
+                }
+                None => Ok(None),
+            }
+        }
+        Target::Directories(directories) => submit_offline(directories, &request, job.dry_run),
+    }
+}
+
+fn submit_offline(
+    directories: &[PathBuf],
+    request: &Request,
+    dry_run: bool,
+) -> Result<Option<progress::Ended>, Failure> {
+    let engine = target::open(directories, dry_run)?;
+    engine.status().warnings.iter().for_each(output::warning);
+    let proposal = engine
+        .request(request, dry_run)
+        .map_err(|rejection| Error::from(rejection).into());
+    let proposal = proposal.and_then(|proposal| present(&proposal, dry_run).map(|()| proposal));
+    if !matches!(proposal, Ok(Proposal { job: Some(_), .. })) {
+        let closed = engine.close().map_err(Error::from);
+        proposal?;
+        return Ok(closed.map(|()| None)?);
+    }
+    // Jobs that an earlier mount left unfinished run to their end as well.
+    let caretaker = Caretaker::start(engine, MountOptions::default().commit, |_| {})?;
+    let status = || Ok::<Status, Error>(caretaker.engine().status());
+    let ended = progress::follow(Awaited::AllSinceOpening, status);
+    caretaker
+        .close()
+        .map_err(|fault| Error::Flush(fault.to_string()))?;
+    ended.map(Some)
+}
+
+fn present(proposal: &Proposal, dry_run: bool) -> Result<(), Failure> {
+    proposal.warnings.iter().for_each(output::warning);
+    proposal
+        .summary
+        .iter()
+        .try_for_each(|line| output::say(inert(line)))?;
+    if dry_run {
+        output::say("This was a dry run; nothing has changed.")?;
+    }
+    Ok(())
+}
+
+/// The absolute path of a backend to be, which a daemon must not reach through its own mount.
+fn newcomer(typed: &Path, target: &Target<'_>) -> Result<RawPath, Failure> {
+    let table = MountTable::read()?;
+    let backend = RawPath(table.resolve(typed)?);
+    let is_within = |pool: &Mount| {
+        table
+            .around(&backend)
+            .is_some_and(|around| around.is_same_pool(pool))
+    };
+    match target {
+        Target::Mounted(mount) if is_within(mount) => Err(Error::Nested {
+            backend,
+            mount_point: RawPath(mount.path.clone()),
+        }
+        .into()),
+        _ => Ok(backend),
+    }
+}
+
+pub(super) fn steer(arguments: &grammar::Jobs) -> Result<(), Failure> {
+    let (pool, steer) = parse_steering(&arguments.words).map_err(Failure::Usage)?;
+    let target = Target::find(pool)?;
+    match &target {
+        Target::Mounted(mount) => Client::connect(mount)?.steer(steer)?,
+        Target::Directories(directories) => {
+            let engine = target::open(directories, false)?;
+            let steered = engine.steer(steer);
+            engine.close().map_err(Error::from)?;
+            steered.map_err(Error::from)?;
+        }
+    }
+    Ok(output::say(match steer {
+        Steer::Pause => format!(
+            "Jobs are paused until: twillfs jobs {} resume",
+            target.spelling()
+        ),
+        Steer::Resume => "Jobs may go on.".into(),
+        Steer::Cancel => "Jobs are cancelled.".into(),
+        Steer::Limit(Some(bytes)) => format!("Jobs are limited to {}/s.", Size(bytes)),
+        Steer::Limit(None) => "Jobs have no limit.".into(),
+    })?)
+}
+
+/// Parts the words into the pool and, from the end, what to do.
+fn parse_steering(words: &[PathBuf]) -> Result<(&[PathBuf], Steer), String> {
+    let is = |word: &Path, keyword: &str| word.as_os_str() == keyword;
+    let parsed = match words {
+        [pool @ .., action, rate] if is(action, "limit") => {
+            Some((pool, Steer::Limit(parse_rate(rate)?)))
+        }
+        [pool @ .., action] if is(action, "pause") => Some((pool, Steer::Pause)),
+        [pool @ .., action] if is(action, "resume") => Some((pool, Steer::Resume)),
+        [pool @ .., action] if is(action, "cancel") => Some((pool, Steer::Cancel)),
+        _ => None,
+    };
+    parsed.filter(|(pool, _)| !pool.is_empty()).ok_or_else(|| {
+        "name the pool, then pause, resume, cancel or limit RATE; `twillfs status` lists the jobs".into()
+    })
+}
+
+fn parse_rate(word: &Path) -> Result<Option<u64>, String> {
+    match &*word.to_string_lossy() {
+        "none" | "off" | "unlimited" => Ok(None),
+        rate => match parse_size(rate.strip_suffix("/s").unwrap_or(rate)) {
+            Ok(bytes) => Ok(Some(bytes).filter(|&bytes| bytes > 0)),
+            Err(error) => Err(format!("{error}, or lift the limit with `none`")),
+        },
+    }
+}

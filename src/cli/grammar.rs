@@ -1,0 +1,354 @@
+//! Every command and option. The comments here are the help and the manual pages.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand, ValueHint, value_parser};
+
+use super::codes::CodesCommand;
+use crate::code::{Code, Raid5Layout};
+use crate::daemon::parse_size;
+use crate::jobs::Purpose;
+
+const OVERVIEW: &str = "\
+MNT is a mount point and DIR a backend directory, usually one for each disk.
+POOL is either MNT, or DIR... of a pool that is not mounted.
+
+Example:
+  twillfs create /disks/{a,b,c,d,e}/pool
+  twillfs mount /disks/{a,b,c,d,e}/pool /mnt/pool
+  twillfs status /mnt/pool
+
+Exit codes:
+  0  success
+  1  failure
+  2  wrong usage
+  3  redundancy is reduced, but all data is whole (status, check, scrub, extract)
+  4  some data cannot be read (the same commands)";
+
+const MOUNT_HELP: &str = "\
+Mount options:
+  ro                   Write nothing to the backends
+  degraded             Write even with half of the backends or fewer
+  allow_other          Let other users in, subject to the files' permissions
+  cache=SIZE           Memory for cached and unwritten data [default: 256M]
+  commit=SECONDS       Everything is durable within this time [default: 5]
+  io_timeout=SECONDS   Set aside a backend that takes longer [default: 30]
+  spare_after=SECONDS  Give a spare the place of a backend gone this long [default: 600]
+  on_event=PROGRAM     Run `PROGRAM EVENT MESSAGE` for backend-lost, backend-back,
+                       errors, damage, job-ended and nearly-full
+  The generic options of mount(8) and fstab are accepted too.
+
+Example:
+  twillfs mount -o allow_other,cache=1G /disks/*/pool /mnt/pool
+
+In /etc/fstab:
+  /disks/a/pool:/disks/b/pool:/disks/c/pool /mnt/pool twillfs allow_other,nofail 0 0";
+
+/// Keep files safe on a handful of disks, any one or two of which may fail
+#[derive(Parser)]
+#[command(name = "twillfs", version, after_help = OVERVIEW)]
+pub(super) struct CommandLine {
+    #[command(subcommand)]
+    pub(super) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Make a pool on 2 to 64 directories
+    #[command(after_help = "Example:\n  twillfs create --parity 2 /disks/{a,b,c,d}/pool")]
+    Create(Create),
+
+    /// Mount a pool, and return once it is usable
+    #[command(after_help = MOUNT_HELP)]
+    Mount(Mount),
+
+    /// Unmount, and return once everything is durable and the backends are released
+    #[command(alias = "umount", after_help = "Example:\n  twillfs unmount /mnt/pool")]
+    Unmount(Unmount),
+
+    /// Show a pool's condition, and what to do next
+    #[command(after_help = "Example:\n  twillfs status /mnt/pool")]
+    Status(Status),
+
+    /// Add backends, for a second parity, for capacity or as spares
+    #[command(
+        override_usage = "twillfs add <POOL>... --backend <DIR>... [OPTIONS]",
+        after_help = "Example:\n  twillfs add /mnt/pool --backend /disks/e/pool --wait"
+    )]
+    Add(Add),
+
+    /// Take a backend out, giving up capacity or the second parity
+    #[command(after_help = "Example:\n  twillfs remove /mnt/pool --backend /disks/e/pool --wait")]
+    Remove(Remove),
+
+    /// Put a new backend in the place of one that is failing or gone
+    #[command(
+        after_help = "Example:\n  twillfs replace /mnt/pool --backend /disks/b/pool --with /disks/f/pool"
+    )]
+    Replace(Replace),
+
+    /// Restripe on the same backends, with another code, parity or width
+    #[command(after_help = "Example:\n  twillfs convert /mnt/pool --code short --dry-run")]
+    Convert(Convert),
+
+    /// Verify all data, parity and metadata, and repair what is wrong
+    #[command(after_help = "Example:\n  twillfs scrub /mnt/pool --wait")]
+    Scrub(Job),
+
+    /// Pause, resume, cancel or limit background work
+    #[command(
+        override_usage = "twillfs jobs <POOL>... pause|resume|cancel|limit <RATE>",
+        after_help = "RATE is bytes a second, such as 50M, or `none`. \
+            A pause or a limit lasts across mounts.\n\n\
+            Example:\n  twillfs jobs /mnt/pool limit 50M"
+    )]
+    Jobs(Jobs),
+
+    /// Show progress until no job is left; fail if one failed or cannot go on
+    #[command(after_help = "Example:\n  twillfs wait /mnt/pool")]
+    Wait(Wait),
+
+    /// Verify a pool that is not mounted, writing nothing
+    #[command(after_help = "Example:\n  twillfs check /disks/*/pool")]
+    Check(Check),
+
+    /// Copy the files out with no FUSE, and list those that are beyond recovery
+    #[command(after_help = "Example:\n  twillfs extract /disks/*/pool --to /srv/rescued")]
+    Extract(Extract),
+
+    /// Draw the erasure codes and compare their costs
+    #[command(
+        subcommand,
+        after_help = "Example:\n  twillfs codes compare --backends 7"
+    )]
+    Codes(CodesCommand),
+
+    /// Print the script that completes commands in a shell
+    #[command(after_help = "Example:\n  source <(twillfs completions bash)")]
+    Completions(Completions),
+
+    /// Write the manual pages into a directory
+    #[command(after_help = "Example:\n  twillfs manual /usr/local/share/man/man8")]
+    Manual(Manual),
+}
+
+#[derive(Args)]
+pub(super) struct Create {
+    /// How many backends may fail [default: 2, but 1 for code56 on fewer than five]
+    #[arg(long, value_name = "1|2", value_parser = value_parser!(u8).range(1..=2))]
+    pub(super) parity: Option<u8>,
+
+    /// The erasure code; `twillfs codes compare` helps to choose
+    #[arg(long, value_parser = code(), default_value = "code56")]
+    pub(super) code: Code,
+
+    /// Where code56 puts its row parities [default: left-symmetric]
+    #[arg(long, value_parser = raid5_layout())]
+    pub(super) layout: Option<Raid5Layout>,
+
+    /// How many backends a stripe spans [default: all, up to 17]
+    #[arg(long, value_name = "N")]
+    pub(super) width: Option<usize>,
+
+    /// The size of a stripe's elements, a multiple of 4K [default: by the width]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub(super) element_size: Option<u64>,
+
+    /// Empty directories, one on each disk; those that do not exist are made
+    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    pub(super) directories: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Mount {
+    /// Stay in the foreground, and log to standard error instead of syslog
+    #[arg(short, long)]
+    pub(super) foreground: bool,
+
+    /// Mount options, parted by commas
+    #[arg(short, long, value_name = "OPTIONS")]
+    pub(super) options: Vec<OsString>,
+
+    /// Pass over mount options that are not known
+    #[arg(short, long)]
+    pub(super) sloppy: bool,
+
+    /// Be the daemon of a `mount` that is waiting on standard output
+    #[arg(long, hide = true)]
+    pub(super) daemon: bool,
+
+    /// Backends, in any order; the others are looked for at their last paths
+    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    pub(super) directories: Vec<PathBuf>,
+
+    /// The mount point
+    #[arg(value_name = "MNT", value_hint = ValueHint::DirPath)]
+    pub(super) mount_point: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Unmount {
+    /// Detach a busy mount and return at once; it is flushed when its last user leaves
+    #[arg(short, long)]
+    pub(super) lazy: bool,
+
+    /// The mount point
+    #[arg(value_name = "MNT", value_hint = ValueHint::DirPath)]
+    pub(super) mount_point: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Status {
+    /// Answer in JSON
+    #[arg(long)]
+    pub(super) json: bool,
+
+    /// Answer with metrics in the Prometheus text format
+    #[arg(long, conflicts_with = "json")]
+    pub(super) prometheus: bool,
+
+    /// The mount point, or the backends of a pool that is not mounted
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
+    pub(super) pool: Vec<PathBuf>,
+}
+
+// What all the commands that start a job have in common.
+#[derive(Args)]
+pub(super) struct Job {
+    /// Say what would be done, and change nothing
+    #[arg(long, display_order = 90)]
+    pub(super) dry_run: bool,
+
+    /// Show progress until the job ends, as is always done for a pool that is not mounted
+    #[arg(long, display_order = 91)]
+    pub(super) wait: bool,
+
+    /// The mount point, or the backends of a pool that is not mounted
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
+    pub(super) pool: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Add {
+    /// Empty directories; those that do not exist are made
+    #[arg(long, value_name = "DIR", required = true, num_args = 1.., value_hint = ValueHint::DirPath)]
+    pub(super) backend: Vec<PathBuf>,
+
+    /// What they are for [default: parity for the first on a single-parity pool, else capacity]
+    #[arg(long = "as", value_parser = purpose(&["parity", "capacity", "spare"]))]
+    pub(super) purpose: Option<Purpose>,
+
+    #[command(flatten)]
+    pub(super) job: Job,
+}
+
+#[derive(Args)]
+pub(super) struct Remove {
+    /// The backend, by its path or its id
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub(super) backend: PathBuf,
+
+    /// What the pool gives up
+    #[arg(long = "as", value_parser = purpose(&["parity", "capacity"]), default_value = "capacity")]
+    pub(super) purpose: Purpose,
+
+    #[command(flatten)]
+    pub(super) job: Job,
+}
+
+#[derive(Args)]
+pub(super) struct Replace {
+    /// The backend to replace, by its path or its id; it may be gone
+    #[arg(long, value_name = "OLD", value_hint = ValueHint::DirPath)]
+    pub(super) backend: PathBuf,
+
+    /// An empty directory or a spare; it may be the old path, now empty
+    #[arg(long, value_name = "NEW", value_hint = ValueHint::DirPath)]
+    pub(super) with: PathBuf,
+
+    #[command(flatten)]
+    pub(super) job: Job,
+}
+
+#[derive(Args)]
+pub(super) struct Convert {
+    /// The new erasure code
+    #[arg(long, value_parser = code())]
+    pub(super) code: Option<Code>,
+
+    /// How many backends may fail from now on
+    #[arg(long, value_name = "1|2", value_parser = value_parser!(u8).range(1..=2))]
+    pub(super) parity: Option<u8>,
+
+    /// How many backends a stripe spans from now on
+    #[arg(long, value_name = "N")]
+    pub(super) width: Option<usize>,
+
+    #[command(flatten)]
+    pub(super) job: Job,
+}
+
+#[derive(Args)]
+pub(super) struct Jobs {
+    /// The mount point or the backends, then what to do
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
+    pub(super) words: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Wait {
+    /// The mount point
+    #[arg(value_name = "MNT", value_hint = ValueHint::DirPath)]
+    pub(super) mount_point: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Check {
+    /// Backends, in any order; the others are looked for at their last paths
+    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    pub(super) directories: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Extract {
+    /// The directory to copy into, new or empty
+    #[arg(long, value_name = "DEST", value_hint = ValueHint::DirPath)]
+    pub(super) to: PathBuf,
+
+    /// Backends, in any order; the others are looked for at their last paths
+    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    pub(super) directories: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Completions {
+    /// The shell
+    pub(super) shell: clap_complete::Shell,
+}
+
+#[derive(Args)]
+pub(super) struct Manual {
+    /// Where the pages of section 8 go
+    #[arg(value_name = "DIRECTORY", value_hint = ValueHint::DirPath)]
+    pub(super) directory: PathBuf,
+}
+
+fn code() -> impl TypedValueParser<Value = Code> {
+    let names = Code::STORED.iter().map(|code| code.name());
+    PossibleValuesParser::new(names).try_map(|name| name.parse())
+}
+
+fn raid5_layout() -> impl TypedValueParser<Value = Raid5Layout> {
+    let names = Raid5Layout::ALL.iter().map(|layout| layout.name());
+    PossibleValuesParser::new(names).try_map(|name| name.parse())
+}
+
+fn purpose(names: &[&'static str]) -> impl TypedValueParser<Value = Purpose> {
+    PossibleValuesParser::new(names).map(|name| match name.as_str() {
+        "parity" => Purpose::Parity,
+        "capacity" => Purpose::Capacity,
+        _ => Purpose::Spare,
+    })
+}

@@ -1,0 +1,111 @@
+//! The command line: parses commands and renders answers.
+//!
+//! Scripts rely on the spellings, the exit codes and the JSON. Answers go to standard output;
+//! warnings, errors and progress go to standard error. Nothing prompts.
+
+mod advice;
+mod change;
+mod codes;
+mod create;
+mod grammar;
+mod helpers;
+mod inspect;
+mod manual;
+mod mount;
+mod output;
+mod progress;
+mod prometheus;
+mod status;
+mod target;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::Parser;
+use log::Level;
+
+use self::grammar::{Command, CommandLine};
+use self::helpers::Helper;
+use crate::daemon;
+use crate::jobs::Condition;
+
+/// Runs the `twillfs` program on this process's arguments.
+///
+/// This is all of `main`: it sets process-wide state, such as the logger, the panic hook and signal
+/// handlers, and mounts in the background by running the current executable again.
+pub fn main() -> ExitCode {
+    let command = match Helper::from_program_name() {
+        Some(helper) => helper.command(),
+        None => Some(CommandLine::parse().command),
+    };
+    let Some(command) = command else {
+        return ExitCode::SUCCESS;
+    };
+    daemon::start_logging(if matches!(command, Command::Mount(_)) {
+        Level::Info
+    } else {
+        Level::Warn
+    });
+    daemon::exit_on_panic();
+    daemon::raise_descriptor_limit();
+    let code = match run(command) {
+        Ok(Condition::Whole) => 0,
+        Ok(Condition::Reduced) => 3,
+        Ok(Condition::Damaged) => 4,
+        Err(Failure::Reported(code)) => code,
+        Err(failure) => {
+            output::error(&failure);
+            if matches!(failure, Failure::Usage(_)) {
+                2
+            } else {
+                1
+            }
+        }
+    };
+    ExitCode::from(code)
+}
+
+/// Commands that do not judge the pool report it as whole.
+fn run(command: Command) -> Result<Condition, Failure> {
+    let done = |()| Condition::Whole;
+    match command {
+        Command::Create(arguments) => create::run(&arguments).map(done),
+        Command::Mount(arguments) => mount::mount(&arguments).map(done),
+        Command::Unmount(arguments) => mount::unmount(&arguments).map(done),
+        Command::Status(arguments) => status::run(&arguments),
+        Command::Add(arguments) => change::add(arguments).map(done),
+        Command::Remove(arguments) => change::remove(arguments).map(done),
+        Command::Replace(arguments) => change::replace(arguments).map(done),
+        Command::Convert(arguments) => change::convert(arguments).map(done),
+        Command::Scrub(arguments) => change::scrub(&arguments),
+        Command::Jobs(arguments) => change::steer(&arguments).map(done),
+        Command::Wait(arguments) => change::wait(&arguments).map(done),
+        Command::Check(arguments) => inspect::check(&arguments),
+        Command::Extract(arguments) => inspect::extract(&arguments),
+        Command::Codes(command) => {
+            let text = command
+                .run()
+                .map_err(|error| Failure::Refused(error.to_string()))?;
+            Ok(output::say(text.trim_end()).map(done)?)
+        }
+        Command::Completions(arguments) => manual::completions(&arguments).map(done),
+        Command::Manual(arguments) => manual::pages(&arguments).map(done),
+    }
+}
+
+/// Why a command did not succeed. Each message gives the cause and the next step.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    /// The command makes no sense, whatever the state of the pool.
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Refused(String),
+    /// A child has said what is wrong, and ended with this code.
+    #[error("the daemon ended with exit code {0}")]
+    Reported(u8),
+    #[error(transparent)]
+    Daemon(#[from] daemon::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

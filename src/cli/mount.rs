@@ -1,0 +1,99 @@
+//! `twillfs mount` and `twillfs unmount`.
+//!
+//! A mount in the background is this program run again. Until the mount is usable the daemon shares
+//! the terminal, so its errors reach the user and Ctrl-C reaches it.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::process::{Command, Stdio};
+
+use rustix::stdio::{dup2_stderr, dup2_stdout};
+
+use super::{Failure, grammar, output, target};
+use crate::daemon::{self, MountOptions};
+
+pub(super) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
+    let list = arguments.options.join(OsStr::new(","));
+    let options = MountOptions::parse(list.as_bytes(), arguments.sloppy)
+        .map_err(|error| Failure::Usage(error.to_string()))?;
+    if !arguments.foreground && !arguments.daemon {
+        return start_daemon(arguments);
+    }
+    let mut has_left_terminal = false;
+    let served = daemon::serve(
+        &arguments.directories,
+        &arguments.mount_point,
+        &options,
+        |warnings| {
+            warnings.iter().for_each(output::warning);
+            if arguments.daemon {
+                has_left_terminal = true;
+                leave_terminal()?;
+                warnings.iter().for_each(|warning| log::warn!("{warning}"));
+            }
+            Ok(())
+        },
+    );
+    if has_left_terminal && let Err(error) = &served {
+        log::error!("{error}");
+    }
+    Ok(served?)
+}
+
+fn start_daemon(arguments: &grammar::Mount) -> Result<(), Failure> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command
+        .args(["mount", "--daemon"])
+        .args(arguments.sloppy.then_some("--sloppy"));
+    for options in &arguments.options {
+        command.arg("-o").arg(options);
+    }
+    command
+        .arg("--")
+        .args(&arguments.directories)
+        .arg(&arguments.mount_point);
+    let (mut readiness, daemon_stdout) = io::pipe()?;
+    let mut daemon = command.stdin(Stdio::null()).stdout(daemon_stdout).spawn()?;
+    // The command holds the pipe's other end, which would hide the daemon's death.
+    drop(command);
+    if readiness.read(&mut [0])? > 0 {
+        return Ok(());
+    }
+    let status = daemon.wait()?;
+    match status.code().and_then(|code| u8::try_from(code).ok()) {
+        Some(code @ 1..) => Err(Failure::Reported(code)),
+        _ => Err(Failure::Refused(format!(
+            "the daemon ended before it had mounted ({status})"
+        ))),
+    }
+}
+
+/// Lets go of all that the caller might wait on, and tells it that the mount is usable.
+fn leave_terminal() -> io::Result<()> {
+    let null = File::options().write(true).open("/dev/null")?;
+    daemon::log_to_syslog();
+    dup2_stderr(&null)?;
+    rustix::process::setsid()?;
+    rustix::io::write(io::stdout(), b"\n")?;
+    Ok(dup2_stdout(&null)?)
+}
+
+pub(super) fn unmount(arguments: &grammar::Unmount) -> Result<(), Failure> {
+    let path = &arguments.mount_point;
+    let on_dead = || {
+        output::warning(
+            "the daemon had died, and its mount is now cleared; all that was synced is safe",
+        );
+    };
+    let unmounted = if arguments.lazy {
+        daemon::detach(path)
+    } else {
+        daemon::unmount(path, on_dead)
+    };
+    match unmounted {
+        Err(daemon::Error::NotMounted(path)) => Err(target::not_a_mount_point(&path)),
+        unmounted => Ok(unmounted?),
+    }
+}

@@ -1,0 +1,103 @@
+//! Text on its way to the user.
+//!
+//! Colour reaches only a terminal, and not with `NO_COLOR` set. Names are made inert before they get
+//! here by `RawPath`, and free text by [`inert`].
+
+use std::fmt::Display;
+use std::io::{self, ErrorKind, Write};
+use std::path::Path;
+
+use anstyle::{AnsiColor, Style};
+
+use crate::jobs::RawPath;
+
+pub(super) const GOOD: Style = AnsiColor::Green.on_default();
+pub(super) const WORRYING: Style = AnsiColor::Yellow.on_default().bold();
+pub(super) const BAD: Style = AnsiColor::Red.on_default().bold();
+
+/// Prints an answer and ends its line. A reader that has seen enough is no error.
+pub(super) fn say(text: impl Display) -> io::Result<()> {
+    match anstream::stdout().write_all(format!("{text}\n").as_bytes()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.map_err(|error| io::Error::other(format!("cannot print: {error}"))),
+    }
+}
+
+/// Prints paths under a heading, or nothing if there are none.
+pub(super) fn list(heading: &str, paths: &[RawPath]) -> io::Result<()> {
+    if !paths.is_empty() {
+        say(heading)?;
+    }
+    paths
+        .iter()
+        .try_for_each(|path| say(format_args!("  {path}")))
+}
+
+pub(super) fn warning(text: impl Display) {
+    complain(WORRYING, "warning", text);
+}
+
+pub(super) fn error(text: impl Display) {
+    complain(BAD, "error", text);
+}
+
+fn complain(style: Style, kind: &str, text: impl Display) {
+    let line = format!("{style}{kind}:{style:#} {}\n", inert(text));
+    // A failure to complain cannot be reported either.
+    let _ = anstream::stderr().write_all(line.as_bytes());
+}
+
+/// The text on one line, with nothing left that a terminal would obey.
+pub(super) fn inert(text: impl Display) -> String {
+    text.to_string().replace(char::is_control, " ")
+}
+
+/// The path as one word for a shell, fit to be pasted into a command.
+pub(super) fn quoted(path: &Path) -> String {
+    let text = RawPath(path.into()).to_string();
+    if text
+        .chars()
+        .all(|letter| letter.is_alphanumeric() || "/._-+:@,".contains(letter))
+    {
+        text
+    } else if text.contains(['\\', '\'']) {
+        format!("$'{}'", text.replace('\'', "\\'"))
+    } else {
+        format!("'{text}'")
+    }
+}
+
+/// A count with its noun, such as "1 backend" or "5 backends".
+pub(super) fn count<N: Display>(number: N, one: &str, many: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {}", if number == "1" { one } else { many })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn a_shell_reads_a_quoted_path_back_as_it_was() {
+        for name in [
+            &b"/disks/a"[..],
+            b"a b",
+            b"$(exit 1);`*`",
+            b"it's\\\n\x1b\xff",
+        ] {
+            let script = format!("printf %s {}", quoted(Path::new(OsStr::from_bytes(name))));
+            assert_eq!(
+                Command::new("bash")
+                    .args(["-c", &script])
+                    .output()
+                    .unwrap()
+                    .stdout,
+                name
+            );
+        }
+    }
+}

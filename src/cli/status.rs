@@ -1,0 +1,196 @@
+//! `twillfs status`: what is wrong, what it means, and what to type next.
+
+use std::time::{Duration, SystemTime};
+
+use indicatif::HumanDuration;
+
+use super::output::{self, BAD, GOOD, WORRYING, count, inert};
+use super::target::{self, Target};
+use super::{Failure, advice, grammar, prometheus};
+use crate::code::Code;
+use crate::daemon::{self, Client, Size};
+use crate::jobs::{BackendState, BackendStatus, Condition, JobStatus, PoolState, Status};
+
+pub(super) fn run(arguments: &grammar::Status) -> Result<Condition, Failure> {
+    let target = Target::find(&arguments.pool)?;
+    let status = match &target {
+        Target::Mounted(mount) => Client::connect(mount)?.status()?,
+        Target::Directories(directories) => {
+            let engine = target::open(directories, true)?;
+            let status = engine.status();
+            engine.close().map_err(daemon::Error::from)?;
+            status
+        }
+    };
+    if arguments.json {
+        output::say(serde_json::to_string_pretty(&status).map_err(std::io::Error::from)?)?;
+    } else if arguments.prometheus {
+        output::say(prometheus::render(&status))?;
+    } else {
+        output::say(render(&status, &target))?;
+    }
+    Ok(status.condition())
+}
+
+pub(super) fn render(status: &Status, target: &Target<'_>) -> String {
+    format!(
+        "{}\n\n{}",
+        overview(status),
+        advice::advise(status, &target.spelling()).join("\n")
+    )
+}
+
+/// The pool's condition and layout, its jobs and its backends.
+pub(super) fn overview(status: &Status) -> String {
+    let mut lines = vec![
+        format!("pool      {}", condition(status)),
+        format!("layout    {}", layout(status)),
+    ];
+    lines.extend(
+        status
+            .jobs
+            .iter()
+            .map(|job| format!("job       {}", job_line(job, status))),
+    );
+    if let Some(time) = status.last_scrub {
+        lines.push(format!("scrubbed  {} ago", HumanDuration(age(time))));
+    }
+    lines.push(String::new());
+    let path_width = status
+        .backends
+        .iter()
+        .map(|backend| backend.path.to_string().chars().count())
+        .max();
+    lines.extend(status.backends.iter().map(|backend| {
+        let (path, width) = (backend.path.to_string(), path_width.unwrap_or_default());
+        format!(
+            "  {path:width$}   {}",
+            backend_line(backend, status.pid.is_some())
+        )
+    }));
+    lines.join("\n")
+}
+
+fn condition(status: &Status) -> String {
+    let survives = match status.survives {
+        0 => "survives no more failures".into(),
+        more => format!("survives {}", count(more, "more failure", "more failures")),
+    };
+    let (style, name, meaning) = match status.state {
+        PoolState::Healthy => (
+            GOOD,
+            "healthy",
+            format!("survives {}", count(status.survives, "failure", "failures")),
+        ),
+        PoolState::Degraded => (WORRYING, "degraded", survives),
+        PoolState::Unavailable => (
+            BAD,
+            "unavailable",
+            "more backends are away than parity covers".into(),
+        ),
+    };
+    let damage = if status.damaged_files.is_empty() {
+        String::new()
+    } else {
+        format!("; {BAD}files are damaged{BAD:#}")
+    };
+    let access = match status.pid {
+        None => " (not mounted)",
+        Some(_) if !status.writable => " (read-only)",
+        Some(_) => "",
+    };
+    format!("{style}{name}{style:#}: {meaning}{damage}{access}")
+}
+
+fn layout(status: &Status) -> String {
+    let title = status
+        .code
+        .parse()
+        .map_or(status.code.as_str(), |code: Code| code.title());
+    let members = status
+        .backends
+        .iter()
+        .filter(|backend| !backend.spare && !backend.leaving)
+        .count();
+    let spread = if members == status.width {
+        String::new()
+    } else {
+        format!("stripes of {} on ", status.width)
+    };
+    format!(
+        "{title}, {spread}{}, {}     used {} of {}",
+        count(members, "backend", "backends"),
+        count(status.parity, "parity", "parities"),
+        Size(status.used_bytes),
+        Size(status.used_bytes.saturating_add(status.available_bytes)),
+    )
+}
+
+fn job_line(job: &JobStatus, status: &Status) -> String {
+    let percent = (u128::from(job.done_bytes) * 100)
+        .checked_div(job.total_bytes.into())
+        .unwrap_or(0);
+    let pace = match status.limit_bytes_per_second {
+        _ if job.blocked.is_some() => format!(", {WORRYING}blocked{WORRYING:#}"),
+        _ if status.paused => format!(", {WORRYING}paused{WORRYING:#}"),
+        Some(bytes) => format!(", limited to {}/s", Size(bytes)),
+        None => String::new(),
+    };
+    format!(
+        "{}: {percent}%, {} of {}{pace}",
+        job.kind,
+        Size(job.done_bytes),
+        Size(job.total_bytes)
+    )
+}
+
+fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
+    let (style, state) = match backend.state {
+        BackendState::Online => (GOOD, "online"),
+        BackendState::Spare => (GOOD, "spare"),
+        BackendState::CatchingUp => (WORRYING, "catching-up"),
+        BackendState::Missing => (BAD, "missing"),
+        BackendState::Failing => (BAD, "failing"),
+    };
+    let mut notes = Vec::new();
+    if backend.is_away() {
+        // Only a daemon has watched it leave.
+        notes.extend(
+            backend
+                .since
+                .filter(|_| is_mounted)
+                .map(|time| format!("for {}", HumanDuration(age(time)))),
+        );
+        notes.extend(backend.reason.as_ref().map(inert));
+        notes.extend(backend.spare.then(|| "a spare".into()));
+    } else {
+        notes.push(format!(
+            "{} held, {} free",
+            Size(backend.used_bytes),
+            Size(backend.free_bytes)
+        ));
+    }
+    notes.extend(backend.leaving.then(|| "leaving".into()));
+    for (number, kind) in [
+        (backend.checksum_errors, "checksum"),
+        (backend.io_errors, "I/O"),
+    ] {
+        if number > 0 {
+            let errors = count(number, &format!("{kind} error"), &format!("{kind} errors"));
+            notes.push(format!("{WORRYING}{errors}{WORRYING:#}"));
+        }
+    }
+    format!("{style}{state:7}{style:#}   {}", notes.join(", "))
+}
+
+/// How long ago a time was, given in seconds since 1970.
+fn age(time: u64) -> Duration {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    now.saturating_sub(Duration::from_secs(time))
+}
+
+impl BackendStatus {
+    pub(super) fn is_away(&self) -> bool {
+        matches!(self.state, BackendState::Missing | BackendState::Failing)
+    }
+}

@@ -1,0 +1,206 @@
+//! The caller's end of the control socket.
+
+use std::fs;
+use std::io::{self, BufReader, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::process::geteuid;
+use serde::de::DeserializeOwned;
+
+use super::protocol::{self, ANSWER_LIMIT_BYTES, Answer, Call, Greeting, Phase};
+use super::socket::SocketName;
+use super::{Error, Mount, MountTable};
+use crate::jobs::{Proposal, RawPath, Rejection, Request, Status, Steer};
+use crate::pool::Refusal;
+
+/// For answers that come from the daemon's memory.
+const PROMPTLY: Option<Duration> = Some(Duration::from_secs(20));
+
+/// For answers that wait on backends, which have deadlines of their own.
+const EVENTUALLY: Option<Duration> = None;
+
+/// How long a daemon may take to notice an unmount, or a killed one to let go of its locks.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// A connection to a daemon that is known to be the owner's or root's.
+pub(crate) struct Client {
+    stream: BufReader<UnixStream>,
+    device: String,
+    greeting: Greeting,
+}
+
+impl Client {
+    /// Connects to the daemon that serves `mount`.
+    pub(crate) fn connect(mount: &Mount) -> Result<Self, Error> {
+        let path = || RawPath(mount.path.clone());
+        if !geteuid().is_root() && geteuid().as_raw() != mount.owner_uid {
+            return Err(Error::NotOwner(path(), mount.owner_uid));
+        }
+        let find = || {
+            // One that is closing has had this device number before.
+            let is_serving = |greeting: &Greeting| greeting.phase == Phase::Serving;
+            Self::find(
+                mount.owner_uid,
+                |name| name.device == mount.device,
+                is_serving,
+            )
+            .map_err(|error| Error::NoAnswer(path(), error))
+        };
+        match find()? {
+            Some(client) => Ok(client),
+            // A daemon that is just starting binds its socket before it answers the kernel.
+            None if mount.answers() => find()?.ok_or_else(|| Error::OutOfReach(path())),
+            None => Err(Error::Dead(path())),
+        }
+    }
+
+    /// Connects to a daemon that mounted at `path` and has outlived its mount.
+    pub(super) fn left_behind_at(path: &Path) -> Result<Option<Self>, Error> {
+        let place = SocketName::place_of(path);
+        Self::find(geteuid().as_raw(), |name| name.place == place, |_| true)
+            .map_err(|error| Error::NoAnswer(RawPath(path.into()), error))
+    }
+
+    /// Calls the daemons whose names fit, the newest first, until one gives a greeting that fits.
+    fn find(
+        owner_uid: u32,
+        name_fits: impl Fn(&SocketName) -> bool,
+        greeting_fits: impl Fn(&Greeting) -> bool,
+    ) -> io::Result<Option<Self>> {
+        for name in SocketName::newest_first()?.into_iter().filter(name_fits) {
+            let Ok(stream) = name.connect(owner_uid) else {
+                continue;
+            };
+            let mut stream = BufReader::new(stream);
+            match exchange(&mut stream, &Call::Hello, PROMPTLY) {
+                Ok(Ok(greeting)) if greeting_fits(&greeting) => {
+                    return Ok(Some(Self {
+                        stream,
+                        device: name.device,
+                        greeting,
+                    }));
+                }
+                Ok(Err(message)) => return Err(io::Error::other(message)),
+                Err(error) if error.kind() == ErrorKind::TimedOut => return Err(error),
+                // It is another, or it ended while we were calling.
+                Ok(Ok(_)) | Err(_) => {}
+            }
+        }
+        Ok(None)
+    }
+
+    pub(crate) fn status(&mut self) -> Result<Status, Error> {
+        self.call(&Call::Status, PROMPTLY)
+    }
+
+    pub(crate) fn request(&mut self, request: Request, dry_run: bool) -> Result<Proposal, Error> {
+        self.call(&Call::Request { request, dry_run }, EVENTUALLY)
+    }
+
+    pub(crate) fn steer(&mut self, steer: Steer) -> Result<(), Error> {
+        self.call(&Call::Steer(steer), EVENTUALLY)
+    }
+
+    /// Waits until the daemon of a mount that was taken down has flushed and released the pool.
+    pub(super) fn await_close(mut self) -> Result<(), Error> {
+        match self.call(&Call::AwaitClose, EVENTUALLY)? {
+            Phase::Closed(outcome) => outcome.map_err(Error::Flush),
+            Phase::Serving | Phase::Closing => Err(self.still_served()),
+        }
+    }
+
+    fn still_served(self) -> Error {
+        Error::StillServed(self.greeting.mount_point, self.greeting.pid)
+    }
+
+    fn call<T: DeserializeOwned>(
+        &mut self,
+        call: &Call,
+        limit: Option<Duration>,
+    ) -> Result<T, Error> {
+        exchange(&mut self.stream, call, limit)
+            .map_err(|error| Error::NoAnswer(self.greeting.mount_point.clone(), error))?
+            .map_err(Error::Refused)
+    }
+}
+
+fn exchange<T: DeserializeOwned>(
+    stream: &mut BufReader<UnixStream>,
+    call: &Call,
+    limit: Option<Duration>,
+) -> io::Result<Answer<T>> {
+    stream.get_ref().set_read_timeout(limit)?;
+    stream.get_ref().set_write_timeout(limit)?;
+    let answer = protocol::send(stream.get_ref(), call)
+        .and_then(|()| protocol::receive(stream, ANSWER_LIMIT_BYTES));
+    match answer {
+        Ok(Some(answer)) => Ok(answer),
+        Err(error) if error.kind() == ErrorKind::InvalidData => Err(error),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Err(io::Error::new(
+            ErrorKind::TimedOut,
+            "it seems to be stopped",
+        )),
+        Ok(None) | Err(_) => Err(io::Error::other("it has ended")),
+    }
+}
+
+/// Tries to `open` a pool until the daemon of an earlier mount has released it.
+///
+/// A pool that is really mounted is refused at once.
+pub(crate) fn when_released<T, E: Into<Rejection>>(
+    mut open: impl FnMut() -> Result<T, E>,
+) -> Result<T, Error> {
+    let mut deadline = Instant::now() + RELEASE_PATIENCE;
+    loop {
+        let rejection = match open() {
+            Ok(opened) => return Ok(opened),
+            Err(rejection) => rejection.into(),
+        };
+        let Rejection::Pool(Refusal::InUse { path, pool }) = &rejection else {
+            return Err(rejection.into());
+        };
+        match holder(pool.as_deref(), path)? {
+            Holder::Mounted(mount) => return Err(Error::AlreadyMounted(RawPath(mount.path))),
+            Holder::Flushing => deadline = Instant::now() + RELEASE_PATIENCE,
+            _ if Instant::now() < deadline => {}
+            Holder::Detached(client) => return Err(client.still_served()),
+            Holder::Unknown => return Err(rejection.into()),
+        }
+        thread::sleep(Duration::from_millis(50));
+    }
+}
+
+/// Who has a pool's locks.
+enum Holder {
+    Mounted(Mount),
+    Flushing,
+    /// A daemon whose mount cannot be seen from here.
+    Detached(Client),
+    /// A dying daemon, a command that works on the directories, or another machine.
+    Unknown,
+}
+
+fn holder(pool_id: Option<&str>, backend: &Path) -> io::Result<Holder> {
+    let has_id = |name: &SocketName| Some(name.pool_id.as_str()) == pool_id;
+    // A copy of a whole pool has the same id.
+    let has_backend = |greeting: &Greeting| greeting.backends.iter().any(|path| **path == *backend);
+    let found = fs::metadata(backend).and_then(|it| Client::find(it.uid(), has_id, has_backend));
+    let Ok(Some(client)) = found else {
+        return Ok(Holder::Unknown);
+    };
+    let table = MountTable::read()?;
+    // Device numbers are reused, so another pool's mount may have the one this daemon had.
+    let mount = table
+        .at(&client.greeting.mount_point)
+        .filter(|mount| mount.device == client.device);
+    Ok(match (&client.greeting.phase, mount) {
+        (Phase::Serving, Some(mount)) => Holder::Mounted(mount.clone()),
+        (Phase::Serving, None) => Holder::Detached(client),
+        (Phase::Closing, _) => Holder::Flushing,
+        (Phase::Closed(_), _) => Holder::Unknown,
+    })
+}

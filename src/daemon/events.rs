@@ -1,0 +1,226 @@
+//! Tells the administrator of events: in the log, and through the `on_event` program.
+//!
+//! The program runs without a shell, for one event at a time and in their order. It is given names
+//! only as inert text, and the pool never waits for it.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread;
+use std::time::Duration;
+
+use log::{Level, log, warn};
+
+use super::{Size, launcher};
+use crate::jobs::{Ending, Event, JobKind, Outcome, RawPath, Status};
+
+const QUEUE_LENGTH: usize = 256;
+const PROGRAM_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How long a daemon that is ending waits for its last events to be delivered.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// An event in words.
+struct Notice {
+    name: &'static str,
+    level: Level,
+    message: String,
+    /// Environment variables for the program.
+    details: Vec<(&'static str, String)>,
+}
+
+enum Errand {
+    Deliver(Notice),
+    /// Dropped once all that came before it is delivered.
+    Mark(SyncSender<()>),
+}
+
+#[derive(Clone)]
+pub(super) struct Herald {
+    mount_point: RawPath,
+    queue: Option<SyncSender<Errand>>,
+}
+
+impl Herald {
+    pub(super) fn start(mount_point: RawPath, program: Option<PathBuf>) -> io::Result<Self> {
+        let Some(program) = program else {
+            return Ok(Self {
+                mount_point,
+                queue: None,
+            });
+        };
+        let (queue, errands) = mpsc::sync_channel(QUEUE_LENGTH);
+        thread::Builder::new()
+            .name("events".into())
+            .spawn(move || run_errands(&program, errands))?;
+        Ok(Self {
+            mount_point,
+            queue: Some(queue),
+        })
+    }
+
+    pub(super) fn announce(&self, event: &Event) {
+        let mut notice = Notice::of(event);
+        notice.message =
+            format!("{}: {}", self.mount_point, notice.message).replace(char::is_control, " ");
+        notice
+            .details
+            .push(("TWILLFS_MOUNT", self.mount_point.to_string()));
+        log!(notice.level, "{}", notice.message);
+        if self
+            .queue
+            .as_ref()
+            .is_some_and(|queue| queue.try_send(Errand::Deliver(notice)).is_err())
+        {
+            warn!("the on_event program is too far behind, and will not hear of that");
+        }
+    }
+
+    /// A pool that starts with backends away is news too, above all at boot.
+    pub(super) fn announce_absences(&self, status: &Status) {
+        for backend in &status.backends {
+            if let Some(reason) = backend.reason.clone() {
+                let (id, path) = (backend.id.clone(), backend.path.clone());
+                self.announce(&Event::BackendLost { id, path, reason });
+            }
+        }
+    }
+
+    /// Waits a little for the program to have heard of every event so far.
+    pub(super) fn drain(&self) {
+        let Some(queue) = &self.queue else { return };
+        let (mark, reached) = mpsc::sync_channel(0);
+        if queue.try_send(Errand::Mark(mark)).is_err()
+            || reached.recv_timeout(DRAIN_TIMEOUT) == Err(mpsc::RecvTimeoutError::Timeout)
+        {
+            warn!("not waiting for the on_event program to finish");
+        }
+    }
+}
+
+fn run_errands(program: &Path, errands: Receiver<Errand>) {
+    for errand in errands {
+        match errand {
+            Errand::Mark(mark) => drop(mark),
+            Errand::Deliver(notice) => {
+                if let Err(error) = deliver(program, &notice) {
+                    warn!(
+                        "on_event={} failed on {}: {error}",
+                        RawPath(program.into()),
+                        notice.name
+                    );
+                }
+            }
+        }
+    }
+}
+
+fn deliver(program: &Path, notice: &Notice) -> io::Result<()> {
+    let mut command = Command::new(program);
+    command
+        .args([notice.name, &notice.message])
+        .env("TWILLFS_EVENT", notice.name);
+    command.envs(notice.details.iter().cloned());
+    launcher::run(command, PROGRAM_TIMEOUT)
+}
+
+impl Notice {
+    fn of(event: &Event) -> Self {
+        let (name, level, message) = match event {
+            Event::BackendLost { path, reason, .. } => (
+                "backend-lost",
+                Level::Error,
+                format!("backend {path} is lost: {reason}"),
+            ),
+            Event::BackendBack { path, .. } => (
+                "backend-back",
+                Level::Info,
+                format!("backend {path} is back"),
+            ),
+            Event::Errors { path, .. } => (
+                "errors",
+                Level::Warn,
+                format!("backend {path} has errors; see `twillfs status`"),
+            ),
+            Event::Damage { files } => (
+                "damage",
+                Level::Error,
+                format!("files beyond repair: {files}; see `twillfs status`"),
+            ),
+            Event::JobEnded(outcome) => {
+                let level = if outcome.ending == Ending::Damaged {
+                    Level::Error
+                } else {
+                    Level::Info
+                };
+                ("job-ended", level, describe_outcome(outcome))
+            }
+            Event::NearlyFull {
+                available_bytes, ..
+            } => {
+                let left = Size(*available_bytes);
+                (
+                    "nearly-full",
+                    Level::Warn,
+                    format!("the pool is nearly full: {left} left"),
+                )
+            }
+        };
+        Self {
+            name,
+            level,
+            message,
+            details: details(event),
+        }
+    }
+}
+
+fn details(event: &Event) -> Vec<(&'static str, String)> {
+    match event {
+        Event::BackendLost { id, path, .. }
+        | Event::BackendBack { id, path }
+        | Event::Errors { id, path } => {
+            vec![
+                ("TWILLFS_BACKEND", path.to_string()),
+                ("TWILLFS_BACKEND_ID", id.clone()),
+            ]
+        }
+        Event::JobEnded(outcome) => {
+            let ending = match outcome.ending {
+                Ending::Done => "done",
+                Ending::Damaged => "damaged",
+                Ending::Cancelled => "cancelled",
+            };
+            vec![
+                ("TWILLFS_JOB", outcome.kind.to_string()),
+                ("TWILLFS_ENDING", ending.into()),
+            ]
+        }
+        Event::Damage { .. } | Event::NearlyFull { .. } => Vec::new(),
+    }
+}
+
+/// How a job ended, in one line.
+pub(crate) fn describe_outcome(outcome: &Outcome) -> String {
+    let Outcome {
+        kind,
+        bad_blocks,
+        repaired_blocks,
+        ..
+    } = outcome;
+    let ending = match outcome.ending {
+        Ending::Done => "finished",
+        Ending::Damaged => "ended with files beyond repair",
+        Ending::Cancelled => "was cancelled",
+    };
+    let findings = match (kind, bad_blocks) {
+        (JobKind::Scrub, 0) => ", no errors found".to_owned(),
+        (_, 0) => String::new(),
+        _ => format!(", {repaired_blocks} of {bad_blocks} bad blocks repaired"),
+    };
+    format!(
+        "{kind} {ending}: {} processed{findings}",
+        Size(outcome.done_bytes)
+    )
+}

@@ -1,0 +1,151 @@
+//! Runs other programs without handing them the backends' descriptors.
+//!
+//! A child inherits every descriptor and closes them as it starts. Closing a file on a network or
+//! FUSE filesystem that hangs takes for ever, so the `on_event` program could never report such a
+//! backend, and the stuck child would keep the pool locked. Programs are therefore started from a
+//! thread with a descriptor table of its own, which it took before any backend was open.
+
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::process::{Command, Stdio};
+use std::sync::OnceLock;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::stdio::{dup2_stderr, dup2_stdout};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
+
+const COMPLAINT_LIMIT_BYTES: u64 = 1000;
+
+static ORDERS: OnceLock<Sender<Order>> = OnceLock::new();
+
+struct Order {
+    command: Command,
+    timeout: Duration,
+    report: Sender<io::Result<()>>,
+}
+
+/// Starts the thread. Until then, programs are started by whoever asks for them.
+pub(super) fn start() -> io::Result<()> {
+    let (orders, received) = mpsc::channel();
+    let (report, reported) = mpsc::channel();
+    thread::Builder::new()
+        .name("launcher".into())
+        .spawn(move || {
+            drop(report.send(part_descriptors()));
+            take_orders(received);
+        })?;
+    reported.recv().map_err(io::Error::other)??;
+    ORDERS.get_or_init(|| orders);
+    Ok(())
+}
+
+fn part_descriptors() -> io::Result<()> {
+    // SAFETY: no descriptor passes between this thread and the others. An order's standard streams
+    // are unset when it is sent, and a report holds only text.
+    unsafe { unshare_unsafe(UnshareFlags::FILES) }?;
+    // Whoever started the daemon may be waiting for these to close.
+    let null = File::options().write(true).open("/dev/null")?;
+    dup2_stdout(&null)?;
+    Ok(dup2_stderr(&null)?)
+}
+
+fn take_orders(orders: Receiver<Order>) {
+    for Order {
+        command,
+        timeout,
+        report,
+    } in orders
+    {
+        let failure = report.clone();
+        let run = move || drop(report.send(run_here(command, timeout)));
+        if let Err(error) = thread::Builder::new().name("program".into()).spawn(run) {
+            drop(failure.send(Err(error)));
+        }
+    }
+}
+
+/// Runs a program to its end, or kills it after `timeout`. An error ends with what it complained of.
+///
+/// The command's standard streams must be unset.
+pub(super) fn run(command: Command, timeout: Duration) -> io::Result<()> {
+    let Some(orders) = ORDERS.get() else {
+        return run_here(command, timeout);
+    };
+    let (report, reported) = mpsc::channel();
+    drop(orders.send(Order {
+        command,
+        timeout,
+        report,
+    }));
+    reported.recv().map_err(io::Error::other)?
+}
+
+fn run_here(mut command: Command, timeout: Duration) -> io::Result<()> {
+    // Unlike a pipe, a file needs no reader, and is done with even if a grandchild keeps it open.
+    let mut stderr = File::from(memfd_create("stderr", MemfdFlags::CLOEXEC)?);
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(stderr.try_clone()?);
+    let mut child = command.spawn()?;
+    let deadline = Instant::now() + timeout;
+    let status = loop {
+        match child.try_wait()? {
+            Some(status) if status.success() => return Ok(()),
+            Some(status) => break status,
+            None if Instant::now() < deadline => thread::sleep(Duration::from_millis(10)),
+            None => {
+                child.kill()?;
+                // It may be waiting on something that even SIGKILL does not end.
+                thread::Builder::new().spawn(move || child.wait())?;
+                return Err(io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    format!("killed after {timeout:?}"),
+                ));
+            }
+        }
+    };
+    let mut complaint = Vec::new();
+    stderr.rewind()?;
+    stderr
+        .take(COMPLAINT_LIMIT_BYTES)
+        .read_to_end(&mut complaint)?;
+    Err(io::Error::other(
+        match String::from_utf8_lossy(&complaint).trim() {
+            "" => status.to_string(),
+            complaint => complaint.replace(char::is_control, " "),
+        },
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn failure_of(script: &str, timeout: Duration) -> String {
+        let mut command = Command::new("sh");
+        command.args(["-c", script]);
+        run(command, timeout).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_program_that_hangs_is_killed() {
+        assert_eq!(
+            failure_of("exec sleep 600", Duration::from_millis(50)),
+            "killed after 50ms"
+        );
+    }
+
+    #[test]
+    fn a_failure_is_told_in_the_words_of_the_program() {
+        let timeout = Duration::from_secs(60);
+        assert_eq!(
+            failure_of("echo no mailer >&2; exit 1", timeout),
+            "no mailer"
+        );
+        assert_eq!(failure_of("exit 7", timeout), "exit status: 7");
+    }
+}

@@ -1,0 +1,36 @@
+//! Runs a mount, and lets other processes talk to it.
+//!
+//! - All timers and all long-lived threads above the I/O workers are here, in [`Caretaker`].
+//! - The pool's locks are held until everything is durable, which is later than the kernel's
+//!   unmount returns. Whoever wants the pool next waits in [`when_released`].
+//! - After a panic nothing more is written. The process ends as in a crash, which the pool is
+//!   built to survive and which frees every caller.
+//! - No lock here is held while another is taken, or across a call into the engine.
+
+mod caretaker;
+mod client;
+mod error;
+mod events;
+mod launcher;
+mod mount_table;
+mod options;
+mod preflight;
+mod protocol;
+mod quantity;
+mod serve;
+mod server;
+mod socket;
+mod syslog;
+mod unmount;
+
+pub(crate) use caretaker::Caretaker;
+pub(crate) use client::{Client, when_released};
+pub(crate) use error::Error;
+pub(crate) use events::describe_outcome;
+pub(crate) use mount_table::{Mount, MountTable};
+pub(crate) use options::MountOptions;
+pub(crate) use preflight::is_backend;
+pub(crate) use quantity::{Size, parse_size};
+pub(crate) use serve::{exit_on_panic, raise_descriptor_limit, serve};
+pub(crate) use syslog::{log_to_syslog, start_logging};
+pub(crate) use unmount::{detach, unmount};

@@ -1,0 +1,253 @@
+//! The kernel's table of mounts.
+//!
+//! Only [`Mount::answers`] sends a request to a pool, so the rest works on one that is dead or hung.
+
+use std::ffi::OsString;
+use std::fs;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Component, Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::launcher;
+
+const MOUNTINFO: &str = "/proc/self/mountinfo";
+const FILESYSTEM_TYPE: &[u8] = b"fuse.twillfs";
+
+const HELPER_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// As many as the kernel follows.
+const MOST_SYMLINKS: usize = 40;
+
+/// A place where a pool is mounted.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Mount {
+    pub(crate) path: PathBuf,
+    /// `major:minor`. Bind mounts share it, and the kernel reuses it as soon as the last is gone.
+    pub(super) device: String,
+    pub(super) owner_uid: u32,
+}
+
+/// Every mounted pool that this process can see, oldest first.
+pub(crate) struct MountTable(Vec<Mount>);
+
+impl MountTable {
+    pub(crate) fn read() -> io::Result<Self> {
+        let explain = |error: io::Error| {
+            io::Error::new(
+                error.kind(),
+                format!("cannot read {MOUNTINFO} ({error}); mount /proc"),
+            )
+        };
+        Ok(Self::parse(&fs::read(MOUNTINFO).map_err(explain)?))
+    }
+
+    fn parse(mountinfo: &[u8]) -> Self {
+        Self(
+            mountinfo
+                .split(|&byte| byte == b'\n')
+                .filter_map(parse_line)
+                .collect(),
+        )
+    }
+
+    /// The pool mounted at a [`resolve`]d path.
+    pub(crate) fn at(&self, path: &Path) -> Option<&Mount> {
+        self.0.iter().rfind(|mount| mount.path == path)
+    }
+
+    /// The innermost pool mounted at or above a [`resolve`]d path.
+    pub(crate) fn around(&self, path: &Path) -> Option<&Mount> {
+        path.ancestors().find_map(|ancestor| self.at(ancestor))
+    }
+
+    /// Every place where the filesystem with this device number is mounted.
+    pub(super) fn of_device(&self, device: &str) -> impl Iterator<Item = &Mount> {
+        self.0.iter().filter(move |mount| mount.device == device)
+    }
+
+    /// The absolute form of `path`, free of symlinks up to where it enters a pool.
+    pub(crate) fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
+        let mut resolved = PathBuf::new();
+        let mut rest = std::path::absolute(path)?;
+        let mut symlinks = 0;
+        loop {
+            let mut components = rest.components();
+            match components.next() {
+                None => return Ok(resolved),
+                Some(Component::CurDir) => {}
+                Some(Component::ParentDir) => drop(resolved.pop()),
+                Some(component) => resolved.push(component),
+            }
+            rest = components.as_path().to_owned();
+            if self.around(&resolved).is_none()
+                && let Ok(target) = fs::read_link(&resolved)
+            {
+                symlinks += 1;
+                if symlinks > MOST_SYMLINKS {
+                    return Err(Errno::LOOP.into());
+                }
+                resolved.pop();
+                rest = target.join(rest);
+            }
+        }
+    }
+}
+
+/// Reads a line like this one, if it is of a pool:
+///
+/// ```text
+/// 86 30 0:57 / /mnt/pool rw,nosuid shared:9 - fuse.twillfs /a:/b rw,user_id=0,group_id=0
+/// ```
+fn parse_line(line: &[u8]) -> Option<Mount> {
+    let mut fields = line.split(|&byte| byte == b' ');
+    let device = String::from_utf8(fields.nth(2)?.to_vec()).ok()?;
+    let path = unescape(fields.nth(1)?);
+    let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
+    if fields.next()? != FILESYSTEM_TYPE {
+        return None;
+    }
+    let options = str::from_utf8(fields.nth(1)?).ok()?;
+    let owner_uid = options
+        .split(',')
+        .find_map(|option| option.strip_prefix("user_id="))?;
+    Some(Mount {
+        path,
+        device,
+        owner_uid: owner_uid.parse().ok()?,
+    })
+}
+
+/// Undoes the kernel's octal escapes, such as `\040` for a space.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let octal = |digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok();
+    let mut bytes = Vec::with_capacity(field.len());
+    while let Some((&first, rest)) = field.split_first() {
+        let escaped = rest.get(..3).filter(|_| first == b'\\').and_then(octal);
+        bytes.push(escaped.unwrap_or(first));
+        field = if escaped.is_some() { &rest[3..] } else { rest };
+    }
+    OsString::from_vec(bytes).into()
+}
+
+impl Mount {
+    /// Whether the two are one mount, or bind mounts of one.
+    pub(crate) fn is_same_pool(&self, other: &Self) -> bool {
+        self.device == other.device
+    }
+
+    /// Whether this is still what is mounted at its path.
+    pub(super) fn is_in_place(&self) -> io::Result<bool> {
+        Ok(MountTable::read()?.at(&self.path) == Some(self))
+    }
+
+    /// Whether a daemon answers a request. For a stranger the kernel answers by itself, with zeros.
+    pub(super) fn answers(&self) -> bool {
+        rustix::fs::statfs(&self.path).is_ok_and(|answer| answer.f_bsize != 0)
+    }
+
+    /// Takes the mount out of the tree, unless it is in use.
+    pub(super) fn unmount(&self) -> io::Result<()> {
+        self.unmount_with(UnmountFlags::empty(), "-u")
+    }
+
+    /// Takes the mount out of the tree. Those who are using it may go on doing so.
+    pub(super) fn detach(&self) -> io::Result<()> {
+        self.unmount_with(UnmountFlags::DETACH, "-uz")
+    }
+
+    fn unmount_with(&self, flags: UnmountFlags, helper_flags: &str) -> io::Result<()> {
+        match rustix::mount::unmount(&self.path, flags | UnmountFlags::NOFOLLOW) {
+            Err(Errno::PERM) => {}
+            outcome => return Ok(outcome?),
+        }
+        // Ordinary users go through FUSE's set-user-ID helper, which reports only in words.
+        let mut helper = Command::new("fusermount3");
+        helper
+            .args([helper_flags, "--"])
+            .arg(&self.path)
+            .env("LC_ALL", "C");
+        launcher::run(helper, HELPER_TIMEOUT).map_err(|error| match error.to_string() {
+            complaint if complaint.ends_with("busy") => Errno::BUSY.into(),
+            complaint => io::Error::other(format!("fusermount3 failed: {complaint}")),
+        })
+    }
+
+    /// The id and name of each process that is seen to have a file or its directory in the mount.
+    pub(super) fn users(&self) -> Vec<(u32, String)> {
+        let entries = |directory: &Path| fs::read_dir(directory).into_iter().flatten().flatten();
+        let is_inside =
+            |link: &PathBuf| fs::read_link(link).is_ok_and(|path| path.starts_with(&self.path));
+        let user = |process: PathBuf| {
+            let pid = process.file_name()?.to_str()?.parse().ok()?;
+            let files = entries(&process.join("fd")).map(|file| file.path());
+            files
+                .chain([process.join("cwd"), process.join("exe")])
+                .find(is_inside)?;
+            let name = fs::read(process.join("comm")).ok()?;
+            Some((pid, name.trim_ascii_end().escape_ascii().to_string()))
+        };
+        entries(Path::new("/proc"))
+            .filter_map(|process| user(process.path()))
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn only_pools_are_listed_and_their_paths_are_bytes() {
+        let table = MountTable::parse(
+            b"30 1 8:1 / / rw shared:1 - ext4 /dev/sda1 rw\n\
+              85 30 0:56 / /remote rw - fuse.sshfs host: rw,user_id=0,group_id=0\n\
+              86 30 0:57 / /a\\040b\\134\xff rw shared:9 master:2 - fuse.twillfs /a rw,user_id=7\n",
+        );
+        let path = PathBuf::from(OsStr::from_bytes(b"/a b\\\xff"));
+        assert_eq!(
+            table.0,
+            [Mount {
+                path: path.clone(),
+                device: "0:57".into(),
+                owner_uid: 7
+            }]
+        );
+        assert_eq!(table.around(&path.join("file")), table.0.first());
+        assert_eq!(table.at(&path.join("file")), None);
+    }
+
+    #[test]
+    fn symlinks_are_followed_up_to_a_pool_and_no_further() {
+        let scratch = tempfile::tempdir().unwrap();
+        let root = scratch.path().canonicalize().unwrap();
+        let pool = root.join("mnt/pool");
+        fs::create_dir_all(&pool).unwrap();
+        symlink("./mnt/pool", root.join("relative")).unwrap();
+        symlink(root.join("relative"), root.join("absolute")).unwrap();
+        symlink("/", pool.join("inner")).unwrap();
+        symlink("loop", root.join("loop")).unwrap();
+        let table = MountTable(vec![Mount {
+            path: pool.clone(),
+            device: "0:1".into(),
+            owner_uid: 0,
+        }]);
+
+        let resolve = |path| table.resolve(&root.join(path));
+        assert_eq!(resolve("absolute/").unwrap(), pool);
+        assert_eq!(
+            resolve("relative/../absent").unwrap(),
+            root.join("mnt/absent")
+        );
+        assert_eq!(resolve("relative/inner").unwrap(), pool.join("inner"));
+        assert!(resolve("loop").is_err());
+    }
+}

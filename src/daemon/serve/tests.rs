@@ -1,0 +1,112 @@
+//! A panic cannot be provoked from outside, so this test runs a copy of itself as the daemon.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::Stdio;
+use std::time::Instant;
+
+use super::*;
+use crate::code::{Code, Raid5Layout, Shape};
+use crate::pool::Settings;
+
+const DAEMON_DIRECTORY: &str = "TWILLFS_TEST_DAEMON_DIRECTORY";
+
+fn backends(root: &Path) -> [PathBuf; 2] {
+    [root.join("a"), root.join("b")]
+}
+
+/// Serves `root/mnt`, with a thread that panics once `root/trigger` exists.
+fn be_the_daemon(root: &Path) {
+    let trigger = root.join("trigger");
+    let lie_in_wait = move || {
+        wait_until(|| trigger.exists());
+        panic!("on purpose");
+    };
+    exit_on_panic();
+    let on_ready = |_: &[String]| {
+        thread::spawn(lie_in_wait);
+        fs::write(root.join("ready"), "")
+    };
+    serve(
+        &backends(root),
+        &root.join("mnt"),
+        &MountOptions::default(),
+        on_ready,
+    )
+    .unwrap();
+}
+
+fn wait_until(mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition() {
+        assert!(Instant::now() < deadline, "waited in vain");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Leaves neither a daemon nor a mount behind.
+struct Daemon(std::process::Child, PathBuf);
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+        if let Some(mount) = MountTable::read().unwrap().at(&self.1) {
+            mount.detach().unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_panic_in_any_thread_ends_the_mount_and_frees_its_callers() {
+    if let Some(root) = std::env::var_os(DAEMON_DIRECTORY) {
+        return be_the_daemon(Path::new(&root));
+    }
+    preflight::check_fuse().unwrap();
+    let scratch = tempfile::tempdir().unwrap();
+    let root = scratch.path().canonicalize().unwrap();
+    let mount_point = root.join("mnt");
+    fs::create_dir(&mount_point).unwrap();
+    let shape = Shape::new(Code::Code56, Raid5Layout::default(), 2, 1).unwrap();
+    let settings = Settings {
+        shape,
+        element_bytes: None,
+    };
+    let options = MountOptions::default().engine;
+    Engine::create(Arc::new(LocalHost), &backends(&root), settings, &options)
+        .unwrap()
+        .close()
+        .unwrap();
+
+    let mut copy = Command::new(std::env::current_exe().unwrap());
+    copy.args(["--exact", thread::current().name().unwrap()])
+        .env(DAEMON_DIRECTORY, &root);
+    let mut daemon = Daemon(
+        copy.stdout(Stdio::null()).spawn().unwrap(),
+        mount_point.clone(),
+    );
+    wait_until(|| root.join("ready").exists());
+    let mut file = File::create(mount_point.join("file")).unwrap();
+    file.write_all(b"synced").unwrap();
+    file.sync_all().unwrap();
+
+    fs::write(root.join("trigger"), "").unwrap();
+    wait_until(|| daemon.0.try_wait().unwrap().is_some());
+    assert_eq!(daemon.0.wait().unwrap().code(), Some(1));
+    assert!(MountTable::read().unwrap().at(&mount_point).is_none());
+    assert_eq!(
+        file.write_all(b"late").unwrap_err().kind(),
+        io::ErrorKind::NotConnected
+    );
+
+    let out = root.join("out");
+    crate::jobs::extract(
+        Arc::new(LocalHost),
+        &backends(&root),
+        &out,
+        &options,
+        &mut |_, _| {},
+    )
+    .unwrap();
+    assert_eq!(fs::read(out.join("file")).unwrap(), b"synced");
+}

@@ -1,0 +1,194 @@
+//! The daemon's end of the control socket.
+//!
+//! Each client has a thread, so a request that waits on a backend does not hold up `status`.
+
+use std::io::{self, BufReader};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use log::{debug, info, warn};
+use parking_lot::{Condvar, Mutex};
+use rustix::net::{self, Shutdown};
+
+use super::Caretaker;
+use super::protocol::{self, Answer, CALL_LIMIT_BYTES, Call, Greeting, Phase};
+use super::socket::{SocketName, is_owner_or_root};
+use crate::jobs::{Proposal, RawPath, Request, Status, Steer};
+
+/// How long after an unmount the kernel may take to end the connection.
+const KERNEL_PATIENCE: Duration = Duration::from_secs(5);
+
+/// How long clients have to fetch the outcome once the pool is closed.
+const LINGER: Duration = Duration::from_secs(10);
+
+pub(super) struct Server {
+    listener: UnixListener,
+    caretaker: Arc<Caretaker>,
+    mount_point: RawPath,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+struct State {
+    phase: Phase,
+    clients: usize,
+}
+
+impl Server {
+    pub(super) fn start(
+        name: &SocketName,
+        caretaker: Arc<Caretaker>,
+        mount_point: RawPath,
+    ) -> io::Result<Arc<Self>> {
+        let state = Mutex::new(State {
+            phase: Phase::Serving,
+            clients: 0,
+        });
+        let (listener, changed) = (name.bind()?, Condvar::new());
+        let server = Arc::new(Self {
+            listener,
+            caretaker,
+            mount_point,
+            state,
+            changed,
+        });
+        let acceptor = Arc::clone(&server);
+        thread::Builder::new()
+            .name("control".into())
+            .spawn(move || acceptor.accept_clients())?;
+        Ok(server)
+    }
+
+    pub(super) fn phase(&self) -> Phase {
+        self.state.lock().phase.clone()
+    }
+
+    pub(super) fn enter(&self, phase: Phase) {
+        self.state.lock().phase = phase;
+        self.changed.notify_all();
+    }
+
+    /// Turns new clients away, and lets those who are connected finish.
+    pub(super) fn stop(&self) -> io::Result<()> {
+        // Exiting is not enough: a thread stuck on a hung backend keeps every descriptor open.
+        net::shutdown(&self.listener, Shutdown::Both)?;
+        self.changed
+            .wait_while_for(&mut self.state.lock(), |state| state.clients > 0, LINGER);
+        Ok(())
+    }
+
+    fn accept_clients(self: Arc<Self>) {
+        for stream in self.listener.incoming() {
+            match stream.and_then(|stream| self.admit(stream)) {
+                Ok(()) => {}
+                Err(_) if matches!(self.phase(), Phase::Closed(_)) => return,
+                Err(error) => {
+                    warn!("cannot take a call on the control socket: {error}");
+                    thread::sleep(Duration::from_secs(1));
+                }
+            }
+        }
+    }
+
+    /// A stranger costs no thread and no memory, and is not read from.
+    fn admit(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
+        if !is_owner_or_root(&stream, rustix::process::getuid().as_raw())? {
+            return Ok(());
+        }
+        let server = Arc::clone(self);
+        let converse = move || {
+            server.state.lock().clients += 1;
+            if let Err(error) = server.converse(&stream) {
+                debug!("a client of the control socket is gone: {error}");
+            }
+            server.state.lock().clients -= 1;
+            server.changed.notify_all();
+        };
+        thread::Builder::new()
+            .name("client".into())
+            .spawn(converse)
+            .map(drop)
+    }
+
+    fn converse(&self, stream: &UnixStream) -> io::Result<()> {
+        let mut input = BufReader::new(stream);
+        loop {
+            match protocol::receive(&mut input, CALL_LIMIT_BYTES) {
+                Ok(None) => return Ok(()),
+                Ok(Some(call)) => self.answer(call, stream)?,
+                Err(error) => {
+                    let message = format!("the daemon cannot read the call: {error}");
+                    return protocol::send(stream, &Answer::<()>::Err(message));
+                }
+            }
+        }
+    }
+
+    fn answer(&self, call: Call, stream: &UnixStream) -> io::Result<()> {
+        match call {
+            Call::Hello => protocol::send(stream, &self.greeting()),
+            Call::Status => protocol::send(stream, &self.status()),
+            Call::Request { request, dry_run } => {
+                protocol::send(stream, &self.request(&request, dry_run))
+            }
+            Call::Steer(steer) => protocol::send(stream, &self.steer(steer)),
+            Call::AwaitClose => protocol::send(stream, &self.await_close()),
+        }
+    }
+
+    fn greeting(&self) -> Answer<Greeting> {
+        let mount_point = self.mount_point.clone();
+        let members = self.caretaker.engine().pool().members();
+        let backends = members
+            .iter()
+            .map(|member| RawPath(member.path()))
+            .collect();
+        Ok(Greeting {
+            pid: std::process::id(),
+            mount_point,
+            backends,
+            phase: self.phase(),
+        })
+    }
+
+    fn serving(&self) -> Answer<&Caretaker> {
+        match self.phase() {
+            Phase::Serving => Ok(&self.caretaker),
+            _ => Err(super::Error::Unmounted(self.mount_point.clone()).to_string()),
+        }
+    }
+
+    fn status(&self) -> Answer<Status> {
+        Ok(Status {
+            pid: Some(std::process::id()),
+            ..self.serving()?.engine().status()
+        })
+    }
+
+    fn request(&self, request: &Request, dry_run: bool) -> Answer<Proposal> {
+        let proposal = self
+            .serving()?
+            .request(request, dry_run)
+            .map_err(|why| why.to_string())?;
+        if !dry_run {
+            info!("{}: {}", self.mount_point, proposal.summary.join(" "));
+        }
+        Ok(proposal)
+    }
+
+    fn steer(&self, steer: Steer) -> Answer<()> {
+        self.serving()?.steer(steer).map_err(|why| why.to_string())
+    }
+
+    fn await_close(&self) -> Answer<Phase> {
+        let mut state = self.state.lock();
+        let is_serving = |state: &mut State| state.phase == Phase::Serving;
+        self.changed
+            .wait_while_for(&mut state, is_serving, KERNEL_PATIENCE);
+        self.changed
+            .wait_while(&mut state, |state| state.phase == Phase::Closing);
+        Ok(state.phase.clone())
+    }
+}

@@ -1,0 +1,68 @@
+//! Starting, steering and waiting for jobs, as the command line shows it.
+
+use crate::harness::*;
+
+/// A pool with a scrub that will take hours.
+fn pool_with_slow_job() -> Pool {
+    let pool = Pool::mounted(3, "");
+    for seed in 0..3 {
+        Files::assorted(&pool.at(format!("files{seed}")), seed);
+        pool.remount();
+    }
+    pool.twillfs("jobs mnt limit 1k/s")
+        .succeeds()
+        .says("1.0 KiB/s");
+    pool
+}
+
+#[test]
+fn wait_ends_when_the_jobs_do() {
+    let pool = pool_with_slow_job();
+    pool.twillfs("wait mnt").succeeds();
+    pool.twillfs("scrub mnt").succeeds().says("twillfs wait");
+    pool.twillfs("status mnt")
+        .succeeds()
+        .says("scrub: ")
+        .says("limited to 1.0 KiB/s");
+    let waiter = pool.start("twillfs wait mnt");
+    pool.twillfs("jobs mnt limit none").succeeds();
+    assert_eq!(waiter.wait().succeeds().stderr, "");
+    assert!(pool.status().jobs.is_empty());
+}
+
+#[test]
+fn wait_fails_if_the_jobs_are_paused() {
+    let pool = pool_with_slow_job();
+    pool.twillfs("jobs mnt pause").succeeds();
+    pool.twillfs("scrub mnt --wait").exits(1).says("resume");
+    pool.twillfs("wait mnt").exits(1).says("paused");
+    pool.twillfs("status mnt").succeeds().says("mnt resume");
+}
+
+#[test]
+fn a_wait_fails_if_its_job_is_cancelled_or_its_pool_unmounted() {
+    let pool = pool_with_slow_job();
+    let start_scrub = || {
+        let waiter = pool.start("twillfs scrub mnt --wait");
+        wait_until("the scrub has begun", || !waiter.stdout().is_empty());
+        waiter
+    };
+    let waiter = start_scrub();
+    pool.twillfs("jobs mnt cancel").succeeds();
+    waiter.wait().exits(1).says("scrub was cancelled");
+
+    let waiter = start_scrub();
+    pool.unmount();
+    waiter.wait().exits(1).says("next mount");
+}
+
+#[test]
+fn a_terminal_gets_a_bar_with_the_rate_and_the_time_left() {
+    let pool = pool_with_slow_job();
+    let waiter = pool.start("env TERM=xterm script -qfec 'twillfs scrub mnt --wait' /dev/null");
+    wait_until("the bar is shown", || {
+        waiter.stdout().contains("/s, ") && waiter.stdout().contains(" left")
+    });
+    pool.twillfs("jobs mnt limit 0").succeeds();
+    waiter.wait().succeeds().says("scrub finished");
+}
