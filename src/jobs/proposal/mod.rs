@@ -1,5 +1,11 @@
 //! Turns a request into a change to the pool, or refuses it with the numbers. Changes nothing.
 
+macro_rules! impossible {
+    ($($message:tt)*) => { Rejection::Impossible(format!($($message)*)) };
+}
+
+mod conditions;
+
 use std::sync::Arc;
 
 use indicatif::HumanBytes;
@@ -9,10 +15,9 @@ use super::ledger::Departure;
 use super::reshape::{self, parities};
 use super::{JobKind, Proposal, Purpose, RawPath, Rejection, Request, Selector};
 use crate::code::{Code, Shape};
-use crate::pool::{
-    Candidate, Change, MAX_MEMBERS, Member, MemberId, Pool, Refusal, Role, Room, Settings,
-};
-use crate::store::Store;
+use crate::pool::{Change, Member, Pool, Role, Settings};
+use crate::store::{Address, Store};
+use conditions::require_room_on;
 
 /// A request that can be carried out.
 #[derive(Default)]
@@ -58,10 +63,6 @@ pub(super) fn plan_takeover(
         .iter_mut()
         .for_each(|departure| departure.written_off = false);
     Ok(planner.plan)
-}
-
-macro_rules! impossible {
-    ($($message:tt)*) => { Rejection::Impossible(format!($($message)*)) };
 }
 
 struct Planner<'a> {
@@ -133,7 +134,7 @@ impl<'a> Planner<'a> {
 
     fn promote(&mut self, promoted: Shape) -> Result<(), Rejection> {
         let (mut data_bytes, mut needed_bytes) = (0, 0);
-        let mut from = crate::store::Address(0);
+        let mut from = Address(0);
         while let segments @ [.., last] = &self.store.segments(from, 1024)?[..] {
             for segment in segments {
                 let Some(shape) = segment.shape().promoted() else {
@@ -302,83 +303,6 @@ impl<'a> Planner<'a> {
         ));
     }
 
-    fn enlist(&mut self, path: &RawPath, role: Role) -> Result<(), Rejection> {
-        let candidate = self.pool.vet(path)?;
-        let (members, enlisted) = (self.pool.members(), &self.plan.change.enlist);
-        if enlisted
-            .iter()
-            .any(|(other, _)| other.path() == candidate.path())
-        {
-            return Err(Refusal::GivenTwice {
-                path: path.0.clone(),
-            }
-            .into());
-        }
-        if members.len() + enlisted.len() >= MAX_MEMBERS {
-            return Err(Refusal::MemberCount(members.len() + enlisted.len() + 1).into());
-        }
-        let departing = self.plan.departure.map(|departure| departure.member);
-        let mut staying = members
-            .iter()
-            .filter(|it| Some(it.id()) != departing && it.role() != Role::Leaving);
-        if staying
-            .clone()
-            .any(|member| member.path() == candidate.path())
-        {
-            return Err(impossible!(
-                "{path} is the place of a backend that is missing; mount its disk, or `replace` it with {path}"
-            ));
-        }
-        if let Some(other) =
-            staying.find(|it| it.is_online() && it.space().device == candidate.space().device)
-        {
-            let other = RawPath(other.path());
-            self.plan.proposal.warnings.push(format!(
-                "{path} shares a device with {other}, and fails with it"
-            ));
-        }
-        self.plan.change.enlist.push((candidate, role));
-        Ok(())
-    }
-
-    fn dismiss(&mut self, member: &Member, heir: Option<MemberId>) -> Result<(), Rejection> {
-        let path = RawPath(member.path());
-        match member.role() {
-            Role::Active => {}
-            Role::Spare => {
-                return Err(impossible!(
-                    "{path} is a spare and holds no data; `remove` it without `--as`"
-                ));
-            }
-            Role::Leaving => {
-                return Err(impossible!(
-                    "{path} is leaving already; wait for that, or `jobs cancel`"
-                ));
-            }
-        }
-        let written_off = !member.is_readable();
-        let is_away = |id: &&MemberId| !self.pool.member(**id).is_some_and(|it| it.is_readable());
-        let mut census = self.store.census()?;
-        census.retain(|it| {
-            it.members.contains(&member.id())
-                && it.members.iter().filter(is_away).count() > it.shape.parity()
-        });
-        if written_off && !census.is_empty() {
-            self.plan.proposal.warnings.push(format!(
-                "{} lies on more missing backends than it has parities. The job waits for each of them to \
-                 return or to be given up like {path}; once all are given up, part of that data is lost for good",
-                HumanBytes(census.iter().map(|cohort| cohort.data_bytes).sum()),
-            ));
-        }
-        self.plan.departure = Some(Departure {
-            member: member.id(),
-            heir,
-            written_off,
-        });
-        self.plan.change.roles.push((member.id(), Role::Leaving));
-        Ok(())
-    }
-
     fn aim_for(&mut self, kind: JobKind, shape: Shape) -> Result<(), Rejection> {
         let settings = Settings {
             shape,
@@ -397,81 +321,6 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    fn require_all_present(&self, except: Option<MemberId>) -> Result<(), Rejection> {
-        let absent = self
-            .active
-            .iter()
-            .find(|member| !member.is_online() && Some(member.id()) != except);
-        absent.map_or(Ok(()), |member| {
-            let path = RawPath(member.path());
-            Err(impossible!("{path} is away, and this needs every backend; plug it back in, or `replace` or `remove` it first"))
-        })
-    }
-
-    /// Requires that all data fits at `shape` once the planned change is complete.
-    fn require_room(&self, shape: Shape, without: Option<MemberId>) -> Result<(), Rejection> {
-        let emptied = self.active.iter().fold(self.pool.room(), |room, it| {
-            room.credit(it.id(), it.held_bytes())
-        });
-        let room = without
-            .into_iter()
-            .fold(self.with_newcomers(emptied), Room::without);
-        let (live_bytes, capacity_bytes) =
-            (self.store.usage().live_bytes, room.capacity_bytes(shape));
-        // Segments are rewritten before they are freed, and their sums and padding take room too.
-        let needed_bytes = live_bytes + live_bytes / 32;
-        if needed_bytes <= capacity_bytes {
-            return Ok(());
-        }
-        Err(impossible!(
-            "the data needs {}, but with {} the backends would hold only {}; delete at least {}, or add a backend",
-            HumanBytes(needed_bytes),
-            describe(shape),
-            HumanBytes(capacity_bytes),
-            HumanBytes(needed_bytes - capacity_bytes),
-        ))
-    }
-
-    /// Returns the path of the one backend that is being enlisted.
-    fn require_room_on_newcomer(
-        &self,
-        needed_bytes: u64,
-        purpose: &str,
-    ) -> Result<RawPath, Rejection> {
-        let (id, candidate) = self
-            .newcomers()
-            .next()
-            .expect("a backend has been enlisted");
-        let path = RawPath(candidate.path().to_owned());
-        require_room_on(
-            &path,
-            self.with_newcomers(self.pool.room()).free_bytes(id),
-            needed_bytes,
-            purpose,
-        )?;
-        Ok(path)
-    }
-
-    fn with_newcomers(&self, room: Room) -> Room {
-        self.newcomers().fold(room, |room, (id, candidate)| {
-            room.with(id, candidate.space())
-        })
-    }
-
-    /// The backends being enlisted, under ids that no member has.
-    fn newcomers(&self) -> impl Iterator<Item = (MemberId, &Candidate)> {
-        let unused = (0..)
-            .map(MemberId)
-            .filter(|&id| self.pool.member(id).is_none());
-        unused.zip(
-            self.plan
-                .change
-                .enlist
-                .iter()
-                .map(|(candidate, _)| candidate),
-        )
-    }
-
     fn live(&self) -> HumanBytes {
         HumanBytes(self.store.usage().live_bytes)
     }
@@ -479,23 +328,6 @@ impl<'a> Planner<'a> {
     fn say(&mut self, sentence: String) {
         self.plan.proposal.summary.push(sentence);
     }
-}
-
-fn require_room_on(
-    path: &RawPath,
-    free_bytes: u64,
-    needed_bytes: u64,
-    purpose: &str,
-) -> Result<(), Rejection> {
-    if needed_bytes <= free_bytes {
-        return Ok(());
-    }
-    Err(impossible!(
-        "{purpose} needs {} on {path}, which has room for {}; use a backend with at least {} more",
-        HumanBytes(needed_bytes),
-        HumanBytes(free_bytes),
-        HumanBytes(needed_bytes - free_bytes),
-    ))
 }
 
 /// The member that `selector` names. A path that a leaving member has passed on names its heir.

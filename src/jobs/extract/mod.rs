@@ -4,6 +4,8 @@
 //! time, relative to a directory that this module made and holds open. So nothing is written
 //! outside the destination, whatever symbolic links the pool contains.
 
+mod attributes;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -12,11 +14,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use rustix::fs::{
-    self as system, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
-};
+use rustix::fs::{self as system, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::{Condition, Engine, Options, RawPath, Rejection, Status};
@@ -316,59 +315,6 @@ impl Extraction<'_> {
         Ok(())
     }
 
-    /// Sets owner, extended attributes, mode and times, in that order since each may undo the next.
-    fn finish(
-        &mut self,
-        parent: &File,
-        name: &OsStr,
-        file: Option<&File>,
-        attributes: &Attributes,
-    ) {
-        let (owner, group) = (
-            Uid::from_raw_unchecked(attributes.uid),
-            Gid::from_raw_unchecked(attributes.gid),
-        );
-        let mut mode = Mode::from_raw_mode(attributes.permissions.into());
-        if let Err(errno) = system::chownat(
-            parent,
-            name,
-            Some(owner),
-            Some(group),
-            AtFlags::SYMLINK_NOFOLLOW,
-        ) {
-            // Like `cp -a`: only root is expected to give files away, and nobody inherits a set-id bit.
-            mode.remove(Mode::SUID | Mode::SGID);
-            if rustix::process::geteuid().is_root() {
-                self.warn("owner not set", &errno);
-            }
-        }
-        if let Err(failure) = self.copy_xattrs(attributes.inode, file) {
-            self.warn("extended attributes not set", &failure);
-        }
-        if attributes.kind != Kind::Symlink
-            && let Err(errno) = system::chmodat(parent, name, mode, AtFlags::empty())
-        {
-            self.warn("mode not set", &errno);
-        }
-        let times = Timestamps {
-            last_access: timespec(attributes.accessed),
-            last_modification: timespec(attributes.modified),
-        };
-        if let Err(errno) = system::utimensat(parent, name, &times, AtFlags::SYMLINK_NOFOLLOW) {
-            self.warn("times not set", &errno);
-        }
-    }
-
-    fn copy_xattrs(&self, inode: InodeId, file: Option<&File>) -> Result<(), Failure> {
-        let mut outcome = Ok(());
-        for name in self.fs.xattr_names(inode)? {
-            let value = self.fs.xattr(inode, &name)?;
-            let file = file.ok_or(Errno::NOTSUP)?;
-            outcome = outcome.and(system::fsetxattr(file, &name, &value, XattrFlags::empty()));
-        }
-        Ok(outcome?)
-    }
-
     /// Lists the entry in hand as lost.
     fn lose<T>(&mut self) -> Option<T> {
         self.salvage
@@ -401,17 +347,6 @@ fn node_type(kind: Kind) -> FileType {
         Kind::File => FileType::RegularFile,
         Kind::Directory => FileType::Directory,
         Kind::Symlink => FileType::Symlink,
-    }
-}
-
-fn timespec(time: SystemTime) -> Timespec {
-    let nanoseconds = match time.duration_since(SystemTime::UNIX_EPOCH) {
-        Ok(after) => after.as_nanos() as i128,
-        Err(before) => -(before.duration().as_nanos() as i128),
-    };
-    Timespec {
-        tv_sec: nanoseconds.div_euclid(1_000_000_000) as i64,
-        tv_nsec: nanoseconds.rem_euclid(1_000_000_000) as _,
     }
 }
 

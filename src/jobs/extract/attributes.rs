@@ -1,0 +1,77 @@
+//! Gives what has been extracted its owner, mode, times and extended attributes.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::time::SystemTime;
+
+use rustix::fs::{self as system, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::io::Errno;
+
+use super::{Extraction, Failure};
+use crate::fs::{Attributes, InodeId, Kind};
+
+impl Extraction<'_> {
+    /// Sets owner, extended attributes, mode and times, in that order since each may undo the next.
+    pub(super) fn finish(
+        &mut self,
+        parent: &File,
+        name: &OsStr,
+        file: Option<&File>,
+        attributes: &Attributes,
+    ) {
+        let (owner, group) = (
+            Uid::from_raw_unchecked(attributes.uid),
+            Gid::from_raw_unchecked(attributes.gid),
+        );
+        let mut mode = Mode::from_raw_mode(attributes.permissions.into());
+        if let Err(errno) = system::chownat(
+            parent,
+            name,
+            Some(owner),
+            Some(group),
+            AtFlags::SYMLINK_NOFOLLOW,
+        ) {
+            // Like `cp -a`: only root is expected to give files away, and nobody inherits a set-id bit.
+            mode.remove(Mode::SUID | Mode::SGID);
+            if rustix::process::geteuid().is_root() {
+                self.warn("owner not set", &errno);
+            }
+        }
+        if let Err(failure) = self.copy_xattrs(attributes.inode, file) {
+            self.warn("extended attributes not set", &failure);
+        }
+        if attributes.kind != Kind::Symlink
+            && let Err(errno) = system::chmodat(parent, name, mode, AtFlags::empty())
+        {
+            self.warn("mode not set", &errno);
+        }
+        let times = Timestamps {
+            last_access: timespec(attributes.accessed),
+            last_modification: timespec(attributes.modified),
+        };
+        if let Err(errno) = system::utimensat(parent, name, &times, AtFlags::SYMLINK_NOFOLLOW) {
+            self.warn("times not set", &errno);
+        }
+    }
+
+    fn copy_xattrs(&self, inode: InodeId, file: Option<&File>) -> Result<(), Failure> {
+        let mut outcome = Ok(());
+        for name in self.fs.xattr_names(inode)? {
+            let value = self.fs.xattr(inode, &name)?;
+            let file = file.ok_or(Errno::NOTSUP)?;
+            outcome = outcome.and(system::fsetxattr(file, &name, &value, XattrFlags::empty()));
+        }
+        Ok(outcome?)
+    }
+}
+
+fn timespec(time: SystemTime) -> Timespec {
+    let nanoseconds = match time.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    };
+    Timespec {
+        tv_sec: nanoseconds.div_euclid(1_000_000_000) as i64,
+        tv_nsec: nanoseconds.rem_euclid(1_000_000_000) as _,
+    }
+}
