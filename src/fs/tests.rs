@@ -271,15 +271,6 @@ fn requests_that_would_break_the_tree_are_refused() {
 }
 
 #[test]
-fn a_file_takes_no_more_than_the_most_links() {
-    let (_backends, filesystem) = Backends::create();
-    let file = filesystem.make(ROOT, "0", Node::File);
-    let link = |index: u32| filesystem.link(file, ROOT, name(&index.to_string()));
-    assert!((1..MAX_LINKS).all(|index| link(index).is_ok()));
-    assert_eq!(link(MAX_LINKS).unwrap_err().errno(), libc::EMLINK);
-}
-
-#[test]
 fn the_audit_finds_each_kind_of_contradiction() {
     let (_backends, filesystem) = Backends::create();
     let file = filesystem.make(ROOT, "file", Node::File);

@@ -8,8 +8,9 @@ use crate::harness::*;
 
 const SETTINGS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/conformance");
 
-/// What ext4 passes with the same settings.
-const PJDFSTEST_PASSES: &str = " 383 passed";
+/// One fewer than on ext4: the C library cannot tell `LINK_MAX` on any FUSE mount, so that case is
+/// skipped. `posix::names` tests the limit instead.
+const PJDFSTEST_PASSES: &str = " 382 passed";
 
 fn pjdfstest(lost: &[usize]) {
     let pool = Pool::mounted_without(lost, "allow_other,dev,suid");

@@ -25,10 +25,12 @@ fn rsync(lost: &[usize]) {
     let tree = scaled("/usr/include/linux", "/usr/include");
     pool.shell(&format!("cp -a {tree} source; {ODDITIES}"))
         .succeeds();
-    pool.shell("rsync -aHAXS source/ mnt/copy").succeeds();
+    // By default rsync would take two times within one second for the same.
+    let rsync = "rsync -aHAXS --modify-window=-1 source/ mnt/copy";
+    pool.shell(rsync).succeeds();
     pool.remount();
 
-    let second = pool.shell("rsync -aHAXS --checksum --delete --itemize-changes source/ mnt/copy");
+    let second = pool.shell(&format!("{rsync} --checksum --delete --itemize-changes"));
     assert_eq!(second.succeeds().stdout, "");
     Tree::read(&pool.path("source")).verify(&pool.at("copy"));
     assert!(allocated_bytes(&pool.at("copy")) <= allocated_bytes(&pool.path("source")));

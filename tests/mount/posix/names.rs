@@ -37,6 +37,16 @@ fn names_are_up_to_255_bytes_of_any_kind() {
     assert_eq!(fs::read_link(pool.at(name)).unwrap(), Path::new(&target));
 }
 
+#[test]
+fn a_file_takes_65000_names_and_no_more() {
+    let pool = Pool::mounted(3, "");
+    fs::write(pool.at("0"), "").unwrap();
+    let link = |index: u32| fs::hard_link(pool.at("0"), pool.at(index.to_string()));
+    (1..65_000).try_for_each(link).unwrap();
+    assert_eq!(link(65_000).unwrap_err().raw_os_error(), Some(libc::EMLINK));
+    assert_eq!(fs::metadata(pool.at("0")).unwrap().nlink(), 65_000);
+}
+
 /// As an NFS server does, each piece is read through a new descriptor.
 #[test]
 fn a_listing_resumes_across_changes_and_remounts() {
