@@ -8,6 +8,8 @@ from mounts import BACKENDS, Mount, Setup
 from processes import INTERRUPTS, BenchmarkError, Cleanup, run
 
 IMAGE_BYTES = 4 << 30
+# Whatever a daemon started this way listens on, no network reaches it.
+OFFLINE = ("unshare", "--net")
 ZFS_FUSE_SOCKET = "/var/run/zfs/zfs_socket"
 
 
@@ -53,7 +55,7 @@ class ZfsFuse(Mount):
                 "stop it with `systemctl stop zfs-fuse`, or leave it out of --systems"
             )
         caching = ["--max-arc-size=256", "--fuse-attr-timeout=1", "--fuse-entry-timeout=1"]
-        daemon = self.start("zfs-fuse", "--no-daemon", "--no-kstat-mount", *caching)
+        daemon = self.start(*OFFLINE, "zfs-fuse", "--no-daemon", "--no-kstat-mount", *caching)
         daemon.wait_until(_zfs_fuse_is_listening)
         layout = ["raidz2", *map(str, _make_images(self.home))]
         run("zpool", "create", "-o", "cachefile=none", "-m", self.path, self.home.name, *layout)
@@ -81,8 +83,8 @@ class Gluster(Mount):
         ]
         graph = self.home / "volumes"
         graph.write_text("".join(volumes))
-        log = self.home / "log"
-        self.serve("glusterfs", "--no-daemon", f"--volfile={graph}", f"--log-file={log}", self.path)
+        files = [f"--volfile={graph}", f"--log-file={self.home / 'log'}"]
+        self.serve(*OFFLINE, "glusterfs", "--no-daemon", *files, self.path)
 
 
 class EmptyFuse(Mount):

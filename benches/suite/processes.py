@@ -90,21 +90,20 @@ def run(*command: Word, accept: tuple[int, ...] = (0,)) -> str:
             child.wait(timeout=10)
         raise
     if child.returncode not in accept:
-        words = shlex.join(map(str, command))
-        raise BenchmarkError(f"{words} exited with {child.returncode}:\n{errors or output}")
+        raise BenchmarkError(f"{_quote(command)} exited with {child.returncode}:\n{errors}{output}")
     return output
 
 
 class Daemon:
-    """A filesystem's process, in a network namespace of its own that leads nowhere."""
+    """A filesystem's process, kept in the foreground so that it can be measured and ended."""
 
     def __init__(self, cleanup: Cleanup, log: Path, *command: Word) -> None:
         self.peak_memory_bytes = 0  # Known once it has ended.
-        self._name = Path(command[0]).name
+        self._command = command
         self._log = log
         with INTERRUPTS.held(), log.open("a") as output:
             self._child = subprocess.Popen(
-                ["unshare", "--net", *command],
+                command,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -142,4 +141,8 @@ class Daemon:
 
     def _failure(self, what: str) -> BenchmarkError:
         last_words = self._log.read_text(errors="replace")[-2000:]
-        return BenchmarkError(f"{self._name} {what}:\n{last_words}")
+        return BenchmarkError(f"{_quote(self._command)} {what}:\n{last_words}")
+
+
+def _quote(command: tuple[Word, ...]) -> str:
+    return shlex.join(map(str, command))

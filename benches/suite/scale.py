@@ -119,8 +119,9 @@ def measure_cache(results: Results, setup: Setup) -> None:
         workloads.sequential_write(pool, hot)
         workloads.sequential_write(pool, scanned)
         pool.make_cold()
-        for _ in range(2):
-            _cached_percent(pool, hot)
+        if _cached_percent(pool, hot) > 10:
+            raise BenchmarkError("the backends' counters did not show a cold file being read")
+        _cached_percent(pool, hot)  # Read once, a file is not yet hot.
         results.record("before the scan", "cached-percent", _cached_percent(pool, hot))
         workloads.sequential_read(pool, scanned)
         results.record("after the scan", "cached-percent", _cached_percent(pool, hot))
@@ -198,11 +199,13 @@ def _cached_percent(pool: Twillfs, load: Load) -> float:
     """Reads every block of a file in random order, past the kernel's cache."""
     offsets = list(range(0, load.file_bytes, BLOCK_BYTES))
     random.Random(0).shuffle(offsets)
-    before_bytes = pool.backend_read_bytes()
+    before_bytes, before_lookups = pool.backend_read_bytes(), pool.cache_lookups()
     with (pool.path / load.file_name).open("rb", buffering=0) as file:
         for advice in (os.POSIX_FADV_DONTNEED, os.POSIX_FADV_RANDOM):
             os.posix_fadvise(file.fileno(), 0, 0, advice)
         for offset in offsets:
             os.pread(file.fileno(), BLOCK_BYTES, offset)
+    if pool.cache_lookups() == before_lookups:
+        raise BenchmarkError("the kernel served the hot file without asking the daemon")
     fetched_bytes = pool.backend_read_bytes() - before_bytes
     return 100 * max(0.0, 1 - fetched_bytes / load.file_bytes)

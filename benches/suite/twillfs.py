@@ -77,10 +77,13 @@ class Twillfs(Mount):
     def backend_read_bytes(self) -> int:
         return sum(backend["read_bytes"] for backend in self.status()["backends"])
 
+    def cache_lookups(self) -> int:
+        cache = self.status()["cache"]
+        return int(cache["hits"] + cache["misses"])
+
     def catalog_bytes(self) -> int:
-        """The space that one backend's copy takes."""
-        files = (self._backends[0] / "catalog").rglob("*")
-        return sum(file.stat().st_blocks * 512 for file in files)
+        """The space that one backend's copy of the tables takes. Logs and reserves are bounded."""
+        return (self._backends[0] / "catalog/pages").stat().st_blocks * 512
 
     def _note_memory(self) -> None:
         self.peak_memory_bytes = max(self.peak_memory_bytes, self._daemon.peak_memory_bytes)
