@@ -3,8 +3,6 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use crate::pool::Fault;
-
 /// About what a row costs in memory beyond its own bytes.
 const ROW_OVERHEAD_BYTES: usize = 128;
 
@@ -96,13 +94,13 @@ impl Changes {
 
 /// The first `limit` rows of `range` as seen through `layers`, newest first, over the rows that
 /// `stored` yields in the same direction.
-pub(super) fn merge(
+pub(super) fn merge<E>(
     layers: &[&Changes],
     range: ByteRange<'_>,
     direction: Direction,
     limit: usize,
-    mut stored: impl FnMut() -> Result<Option<Row>, Fault>,
-) -> Result<Vec<Row>, Fault> {
+    mut stored: impl FnMut() -> Result<Option<Row>, E>,
+) -> Result<Vec<Row>, E> {
     let mut cursors: Vec<_> = layers
         .iter()
         .map(|layer| layer.rows.range::<[u8], _>(range))
@@ -182,7 +180,7 @@ mod tests {
             let (mut stored, mut model) = (base.into_iter().map(row), model.into_iter().map(row));
             let layers: Vec<_> = layers.iter().collect();
             let everything = (Bound::Unbounded, Bound::Unbounded);
-            let merged = merge(&layers, everything, direction, limit, || Ok(direction.next(&mut stored)));
+            let merged = merge(&layers, everything, direction, limit, || Ok::<_, ()>(direction.next(&mut stored)));
             let expected: Vec<_> = std::iter::from_fn(|| direction.next(&mut model)).take(limit).collect();
             prop_assert_eq!(merged.unwrap(), expected);
         }

@@ -6,13 +6,14 @@
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
-use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, StorageError, TableDefinition};
 
-use super::changes::{ByteRange, Changes, Direction, Row};
+use super::changes::{ByteRange, Changes, Direction, Row, merge};
 use super::mirror::{Mirror, Storage};
 use crate::pool::{Fault, Link};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
+const READ_ATTEMPTS: usize = 3;
 const CACHE_BYTES: usize = 48 << 20;
 /// The mirror makes a checkpoint atomic, so redb's transactions can be small. That lets it reuse
 /// the pages it frees at once, rather than grow by a copy of all that a checkpoint touches.
@@ -40,28 +41,25 @@ impl Database {
     pub(super) fn get<V>(
         &self,
         key: &[u8],
-        decode: impl FnOnce(&[u8]) -> V,
+        decode: impl Fn(&[u8]) -> V,
     ) -> Result<Option<V>, Fault> {
-        let snapshot = self.snapshot()?;
-        let value = snapshot.get(key).map_err(|error| self.fail(error))?;
-        Ok(value.map(|value| decode(value.value())))
+        self.read(|snapshot| Ok(snapshot.get(key)?.map(|value| decode(value.value()))))
     }
 
-    /// Lends `consume` a function that yields the rows of `range` one by one.
-    pub(super) fn scan<V>(
+    /// The first `limit` rows of `range`, as seen through `layers`.
+    pub(super) fn scan(
         &self,
+        layers: &[&Changes],
         range: ByteRange<'_>,
         direction: Direction,
-        consume: impl FnOnce(&mut dyn FnMut() -> Result<Option<Row>, Fault>) -> Result<V, Fault>,
-    ) -> Result<V, Fault> {
-        let snapshot = self.snapshot()?;
-        let mut rows = snapshot.range(range).map_err(|error| self.fail(error))?;
-        consume(&mut || {
-            let row = direction
-                .next(&mut rows)
-                .transpose()
-                .map_err(|error| self.fail(error))?;
-            Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec())))
+        limit: usize,
+    ) -> Result<Vec<Row>, Fault> {
+        self.read(|snapshot| {
+            let mut rows = snapshot.range(range)?;
+            merge(layers, range, direction, limit, || {
+                let row = direction.next(&mut rows).transpose()?;
+                Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec())))
+            })
         })
     }
 
@@ -124,9 +122,23 @@ impl Database {
         Ok(snapshot)
     }
 
-    fn fail(&self, error: redb::StorageError) -> Fault {
-        *self.snapshot.write() = None;
-        unreadable(error)
+    /// One reader's error fails all who share its instance, so each tries again on a fresh one.
+    fn read<V>(&self, read: impl Fn(&Snapshot) -> Result<V, StorageError>) -> Result<V, Fault> {
+        let mut attempts = READ_ATTEMPTS;
+        loop {
+            let snapshot = self.snapshot()?;
+            let error = match read(&snapshot) {
+                Ok(value) => return Ok(value),
+                Err(error) => error,
+            };
+            self.snapshot
+                .write()
+                .take_if(|latest| Arc::ptr_eq(latest, &snapshot));
+            attempts -= 1;
+            if attempts == 0 {
+                return Err(unreadable(error));
+            }
+        }
     }
 }
 

@@ -149,10 +149,12 @@ pub(super) fn replay(pool: &Pool, start: Start) -> Result<Changes, Fault> {
 fn find_record(pool: &Pool, expected: Start, offset: u64) -> Result<Option<(Changes, u64)>, Fault> {
     let mut verdict = Err(Fault::damaged("the intent log"));
     for link in pool.readable() {
-        match link
-            .read(move |backend| read_record(backend, expected, offset))
-            .wait()
-        {
+        // A passing error must not end the log early, so each copy gets a second chance.
+        let read = || {
+            link.read(move |backend| read_record(backend, expected, offset))
+                .wait()
+        };
+        match read().or_else(|_| read()) {
             Ok(Some(record)) => return Ok(Some(record)),
             Ok(None) if pool.is_current(link.member()) => verdict = Ok(None),
             Ok(None) | Err(_) => {}

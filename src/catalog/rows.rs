@@ -7,7 +7,7 @@ use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::changes::{Changes, Direction, merge};
+use super::changes::{Changes, Direction};
 use super::{Catalog, Key};
 use crate::pool::Fault;
 
@@ -112,9 +112,10 @@ impl Source<'_> {
             .chain(shared)
             .filter(|layer| !layer.is_empty())
             .collect();
-        let rows = self.catalog.database.scan(range, direction, |stored| {
-            merge(&stack, range, direction, limit, stored)
-        })?;
+        let rows = self
+            .catalog
+            .database
+            .scan(&stack, range, direction, limit)?;
         drop(layers);
         let decode = |(key, value): (Vec<u8>, Vec<u8>)| {
             Some((

@@ -244,7 +244,7 @@ impl Search {
             .values()
             .filter(|found| latest.roster.seat(found.label.member).is_some());
         let (theirs, ours): (Vec<_>, Vec<_>) =
-            members.partition(|found| found.label.state.has_diverged_from(latest));
+            members.partition(|found| found.label.has_diverged_from(latest));
         let paths = |side: Vec<&Found>| {
             side.into_iter()
                 .map(|found| found.attachment.path.clone())

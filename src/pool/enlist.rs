@@ -70,6 +70,7 @@ impl Pool {
             stamp: Stamp::default(),
             roster,
             current: Vec::new(),
+            departures: Vec::new(),
             anchor: Vec::new(),
         };
         let id = PoolId(host.random());

@@ -77,6 +77,8 @@ pub(super) struct State {
     pub(super) stamp: Stamp,
     pub(super) roster: Roster,
     pub(super) current: Vec<MemberId>,
+    /// For each of the other members, the last state in which it was current.
+    pub(super) departures: Vec<(MemberId, Stamp)>,
     /// Where the catalog starts. Only the catalog knows what it means; empty in a new pool.
     pub(super) anchor: Vec<u8>,
 }
@@ -115,11 +117,35 @@ impl Roster {
 }
 
 impl State {
+    /// The state that follows this one under `epoch`.
+    pub(super) fn successor(
+        &self,
+        epoch: u64,
+        roster: &Roster,
+        current: Vec<MemberId>,
+        anchor: &[u8],
+    ) -> Self {
+        let leaving = self.current.iter().map(|member| (*member, self.stamp));
+        let mut departures: Vec<_> = self.departures.iter().copied().chain(leaving).collect();
+        departures
+            .retain(|(member, _)| roster.seat(*member).is_some() && !current.contains(member));
+        Self {
+            stamp: Stamp {
+                epoch,
+                sequence: self.stamp.sequence + 1,
+            },
+            roster: roster.clone(),
+            current,
+            departures,
+            anchor: anchor.to_vec(),
+        }
+    }
+
     /// Whether the two went on separately, each having written the other off.
     ///
     /// States that share a current member cannot have: that member took part in one and then in
     /// the other, and brought along all that had been acknowledged.
-    pub(super) fn has_diverged_from(&self, other: &Self) -> bool {
+    fn excludes(&self, other: &Self) -> bool {
         let knows_of =
             |state: &Self, of: &Self| of.current.iter().any(|id| state.roster.seat(*id).is_some());
         let share_a_member = self.current.iter().any(|id| other.current.contains(id));
@@ -141,6 +167,14 @@ pub(crate) enum LabelError {
 }
 
 impl Label {
+    /// Whether this member has been written since it left the pool whose state is `latest`.
+    pub(super) fn has_diverged_from(&self, latest: &State) -> bool {
+        let is_as_it_left = |(member, stamp): &(MemberId, Stamp)| {
+            *member == self.member && self.state.stamp <= *stamp
+        };
+        !latest.departures.iter().any(is_as_it_left) && self.state.excludes(latest)
+    }
+
     pub(crate) fn encode(&self) -> Vec<u8> {
         frame(
             FORMAT_VERSION,
@@ -283,6 +317,7 @@ mod tests {
                 seats: members.iter().map(seat).collect(),
             },
             current: current.iter().copied().map(MemberId).collect(),
+            departures: Vec::new(),
             anchor: vec![1, 2, 3],
         }
     }
@@ -319,10 +354,31 @@ mod tests {
     #[test]
     fn only_sides_that_wrote_each_other_off_have_diverged() {
         let all = [1, 2, 3, 4];
-        assert!(state(&all, &[1, 2]).has_diverged_from(&state(&all, &[3, 4])));
-        assert!(!state(&all, &[1, 2]).has_diverged_from(&state(&all, &all)));
-        assert!(!state(&all, &[1, 2, 3]).has_diverged_from(&state(&all, &[3, 4])));
+        assert!(state(&all, &[1, 2]).excludes(&state(&all, &[3, 4])));
+        assert!(!state(&all, &[1, 2]).excludes(&state(&all, &all)));
+        assert!(!state(&all, &[1, 2, 3]).excludes(&state(&all, &[3, 4])));
         // Member 1 was away while all of its companions were replaced.
-        assert!(!state(&[1, 5, 6], &[5, 6]).has_diverged_from(&state(&[1, 2, 3], &[1, 2, 3])));
+        assert!(!state(&[1, 5, 6], &[5, 6]).excludes(&state(&[1, 2, 3], &[1, 2, 3])));
+    }
+
+    #[test]
+    fn a_member_that_only_missed_a_changing_of_the_guard_is_behind() {
+        let own = state(&[1, 2, 3], &[1, 2]);
+        let mut label = Label {
+            pool: PoolId(9),
+            member: MemberId(1),
+            writes: 1,
+            claimed_by: 0,
+            state: own.clone(),
+        };
+        let then =
+            |before: &State, next: State| before.successor(1, &next.roster, next.current, &[]);
+        let latest = then(
+            &then(&own, state(&[1, 2, 3], &[2, 3])),
+            state(&[1, 3, 4], &[3, 4]),
+        );
+        assert!(!label.has_diverged_from(&latest));
+        label.state = then(&own, state(&[1, 2, 3], &[1]));
+        assert!(label.has_diverged_from(&latest));
     }
 }

@@ -106,7 +106,7 @@ impl Link {
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
         let link = self.clone();
-        let pending = self.member.queue.submit(move || link.run(purpose, task));
+        let pending = self.member.queue().submit(move || link.run(purpose, task));
         Request {
             link: self.clone(),
             pending,

@@ -73,7 +73,7 @@ pub(crate) struct Member {
     id: MemberId,
     host: Arc<dyn Host>,
     pub(super) io_timeout: Duration,
-    pub(super) queue: Workers,
+    queue: Mutex<Arc<Workers>>,
     held_bytes: AtomicU64,
     pub(super) state: Mutex<MemberState>,
 }
@@ -97,6 +97,8 @@ pub(super) struct MemberState {
     /// A member that keeps failing is tried ever less often.
     patience: u32,
     checkups_to_skip: u32,
+    /// How many queues have been left to their hung calls since the member last arrived.
+    queues_abandoned: u32,
 }
 
 impl Member {
@@ -113,7 +115,7 @@ impl Member {
             id,
             host: Arc::clone(host),
             io_timeout,
-            queue: Workers::new(&**host, "backend", IO_THREADS),
+            queue: Mutex::new(new_queue(&**host)),
             held_bytes: AtomicU64::new(0),
             state: Mutex::new(MemberState {
                 path,
@@ -133,6 +135,7 @@ impl Member {
                 slow_until: Duration::ZERO,
                 patience: 0,
                 checkups_to_skip: 0,
+                queues_abandoned: 0,
             }),
         })
     }
@@ -257,6 +260,7 @@ impl Member {
         state.label = attachment.label;
         state.space = attachment.space;
         state.health = health;
+        state.queues_abandoned = 0;
     }
 
     pub(super) fn announce_return(&self) {
@@ -295,17 +299,51 @@ impl Member {
             state.health = Health::Failing(absence);
             state.back_off();
         }
+        let backend = state
+            .backend
+            .take_if(|_| !matches!(lapse, Lapse::WriteFailed));
         drop(state);
-        if !matches!(lapse, Lapse::WriteFailed) {
-            self.release();
+        if let Some(backend) = backend {
+            self.close(backend);
         }
     }
 
-    /// Closes the directory, on one of the member's own threads as even that may hang.
+    pub(super) fn queue(&self) -> Arc<Workers> {
+        Arc::clone(&self.queue.lock())
+    }
+
+    /// Starts a new queue if a call has hung, so that a fresh mount at the member's path can still
+    /// be found, and says whether it did. Each new one gets twice as long, as threads are lost.
+    pub(super) fn abandon_hung_calls(&self) -> bool {
+        let mut state = self.state.lock();
+        let patience = self
+            .io_timeout
+            .saturating_mul(1 << state.queues_abandoned.min(20));
+        let is_hung = self
+            .queue()
+            .longest_running()
+            .is_some_and(|time| time > patience);
+        if is_hung {
+            state.queues_abandoned += 1;
+            *self.queue.lock() = new_queue(&*self.host);
+        }
+        is_hung
+    }
+
+    /// Lets go of the directory, and with it the lock.
     pub(super) fn release(&self) -> Option<Pending<()>> {
         let backend = self.state.lock().backend.take()?;
-        Some(self.queue.submit(move || drop(backend)))
+        Some(self.close(backend))
     }
+
+    /// On one of the member's own threads, as even closing may hang.
+    fn close(&self, backend: Arc<dyn Backend>) -> Pending<()> {
+        self.queue().submit(move || drop(backend))
+    }
+}
+
+fn new_queue(host: &dyn Host) -> Arc<Workers> {
+    Arc::new(Workers::new(host, "backend", IO_THREADS))
 }
 
 impl MemberState {

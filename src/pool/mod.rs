@@ -149,12 +149,12 @@ impl Pool {
 
     pub(crate) fn check_writable(&self) -> Result<(), Fault> {
         let lineup = self.lineup.read();
-        let present = lineup
-            .members
-            .iter()
-            .filter(|member| member.is_present())
-            .count();
-        self.check_quorum(present, lineup.members.len(), lineup.settings)
+        let present = lineup.members.iter().filter(|member| member.is_present());
+        self.check_quorum(
+            present.map(|member| member.id()),
+            lineup.members.len(),
+            lineup.settings,
+        )
     }
 
     /// Fails while a member waits to be admitted too, as a segment placed without it might get
@@ -176,16 +176,24 @@ impl Pool {
     }
 
     /// A running pool goes on with a majority, or for as long as parity covers those it lost.
+    /// Either way one of them must be current, for the others to catch up from.
     fn check_quorum(
         &self,
-        present: usize,
+        present: impl Iterator<Item = MemberId>,
         members: usize,
         settings: Settings,
     ) -> Result<(), Fault> {
+        let present: Vec<_> = present.collect();
+        let labels = self.labels.lock();
+        let current = &labels.latest.current;
+        let has_source = present
+            .iter()
+            .any(|id| current.is_empty() || current.contains(id));
+        let present = present.len();
         let covered = members - present <= settings.shape.parity();
         if self.access.read_only {
             Err(Fault::ReadOnly)
-        } else if present > 0 && (2 * present > members || covered || self.access.degraded) {
+        } else if has_source && (2 * present > members || covered || self.access.degraded) {
             Ok(())
         } else {
             Err(Fault::TooFewBackends { present, members })

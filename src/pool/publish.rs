@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::enlist::wipe;
-use super::label::{Label, SLOTS, Seat, Stamp, State};
+use super::label::{Label, SLOTS, Seat, State};
 use super::{
     CATALOG_DIRECTORY, Fault, Health, Link, Member, Pool, Request, Reserve, Roster,
     SEGMENTS_DIRECTORY, settle,
@@ -42,6 +42,13 @@ impl Pool {
     /// Whether the newest label counts `member` as holding the whole catalog and log.
     pub(crate) fn is_current(&self, member: &Member) -> bool {
         self.labels.lock().latest.current.contains(&member.id())
+    }
+
+    /// Whether every member that should have the whole catalog can be asked for it.
+    pub(crate) fn has_all_current(&self) -> bool {
+        self.members()
+            .iter()
+            .all(|member| member.is_readable() || !self.is_current(member))
     }
 
     /// Links to the current members, if the labels name exactly those that are present and
@@ -148,7 +155,11 @@ impl Pool {
     /// Drops the links that have failed, and fails if too few are left.
     pub(crate) fn keep_quorum(&self, links: &mut Vec<Link>, roster: &Roster) -> Result<(), Fault> {
         links.retain(Link::is_sound);
-        self.check_quorum(links.len(), roster.seats.len(), roster.settings)
+        self.check_quorum(
+            links.iter().map(|link| link.member().id()),
+            roster.seats.len(),
+            roster.settings,
+        )
     }
 
     /// Reads both label slots of every current member back, and returns how many were wrong. No
@@ -192,15 +203,8 @@ impl Pool {
 
     fn advance(&self, links: &[Link], roster: &Roster, anchor: &[u8]) -> State {
         let mut labels = self.labels.lock();
-        labels.latest = State {
-            stamp: Stamp {
-                epoch: self.epoch,
-                sequence: labels.latest.stamp.sequence + 1,
-            },
-            roster: roster.clone(),
-            current: links.iter().map(|link| link.member().id()).collect(),
-            anchor: anchor.to_vec(),
-        };
+        let current = links.iter().map(|link| link.member().id()).collect();
+        labels.latest = labels.latest.successor(self.epoch, roster, current, anchor);
         labels.latest.clone()
     }
 

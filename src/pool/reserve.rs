@@ -22,6 +22,11 @@ impl Reserve {
         })
     }
 
+    /// The size of each reserve file on a disk of this size.
+    pub(crate) fn size_bytes(disk_bytes: u64) -> u64 {
+        (disk_bytes / 256).min(MAX_RESERVE_BYTES)
+    }
+
     /// Gives the space up, and says whether there was any.
     pub(crate) fn release(self, backend: &dyn Backend) -> io::Result<bool> {
         let file = self.file();
@@ -35,7 +40,7 @@ impl Reserve {
 
     /// Takes the space back where there is plenty again.
     pub(super) fn restore_all(backend: &dyn Backend, space: Space) -> io::Result<()> {
-        let bytes = (space.total_bytes / 256).min(MAX_RESERVE_BYTES);
+        let bytes = Self::size_bytes(space.total_bytes);
         for file in [Self::Catalog, Self::Data].map(Self::file) {
             if space.free_bytes > 8 * bytes && !backend.exists(file.as_str())? {
                 backend.create(&file)?;

@@ -29,12 +29,9 @@ impl Pool {
         let mut checkups = self.checkups.lock();
         checkups.retain(|id, _| members.iter().any(|member| member.id() == *id));
         for member in &members {
-            let is_hung = member
-                .queue
-                .longest_running()
-                .is_some_and(|time| time > self.access.io_timeout);
-            if let Some(link) = member.link().filter(|_| is_hung) {
-                link.give_up();
+            if member.abandon_hung_calls() {
+                checkups.remove(&member.id());
+                member.link().inspect(|link| _ = link.give_up());
             }
             checkups
                 .entry(member.id())
@@ -64,7 +61,7 @@ impl Pool {
         let (backend, path) = (state.backend.clone(), state.path.clone());
         let retry = !state.is_present() && state.is_due_a_retry();
         drop(state);
-        member.queue.submit(move || match link.zip(backend) {
+        member.queue().submit(move || match link.zip(backend) {
             Some((link, backend)) => examine(&link, backend, retry),
             None if retry && !patient.is_readable() => match attach(&*host, &path, pool, exclusive)
             {
@@ -102,9 +99,8 @@ impl Pool {
             );
         }
         // A reader can use any member's columns, since it checks them against its own sums.
-        let has_diverged = |label: &Label| {
-            label.state.has_diverged_from(&latest) || label.state.stamp > latest.stamp
-        };
+        let has_diverged =
+            |label: &Label| label.has_diverged_from(&latest) || label.state.stamp > latest.stamp;
         if !self.access.read_only && attachment.label.as_ref().is_some_and(has_diverged) {
             let reason = "it has diverged: it was written apart from this pool, and is never merged. \
                           To keep this side, empty it and `twillfs replace` it";

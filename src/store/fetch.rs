@@ -214,6 +214,12 @@ impl<'a> Fetch<'a> {
                 .any(|slice| !slice.bad.is_empty())
     }
 
+    /// Whether a column or the checksums could not be read.
+    pub(super) fn met_errors(&self) -> bool {
+        self.conditions.contains(&Condition::Faulty)
+            || self.work.iter().any(|work| work.sums.is_none())
+    }
+
     fn slot(&self, place: Place) -> usize {
         place.cell * self.work[place.stripe].slices.len() + place.slice
     }

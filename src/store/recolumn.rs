@@ -4,6 +4,7 @@
 //! The new files are written and synced beside the old ones, and one change of the segment's row
 //! switches over. So there is no moment at which it is less protected than before and after.
 
+use std::collections::BTreeSet;
 use std::io::IoSlice;
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use super::fetch::{Condition, Fetch, Urgency};
 use super::graves::{self, Pin};
 use super::open_segment::{create_column, sync_new_column};
 use super::segment::{Column, Word};
-use super::{Segment, Span, Store};
+use super::{Segment, Span, Store, sums};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Shape;
 use crate::pool::{Fault, Link, MemberId, Request, wait_for_all};
@@ -29,6 +30,16 @@ pub(super) fn batches(segment: &Segment) -> impl Iterator<Item = Range<usize>> {
         Some(segment.whole_stripes(batch.end, BATCH_BLOCKS)).filter(|next| !next.is_empty())
     };
     std::iter::successors(after(&(0..0)), after)
+}
+
+/// What stood in the way of reading a segment.
+#[derive(Default)]
+struct Shortfall {
+    lost: Vec<Span>,
+    /// The columns whose members were away at some point.
+    away: BTreeSet<usize>,
+    /// Whether reads failed, which unlike a wrong checksum may pass.
+    met_errors: bool,
 }
 
 impl Store {
@@ -49,8 +60,8 @@ impl Store {
     /// Gives a segment `shape`, which is its own, promoted or demoted, and puts its columns on
     /// `members`. Those that stay on their member are not touched. It is durable at the next commit.
     ///
-    /// Returns the data that is beyond repair. If more columns are away than parity covers, that
-    /// is reported and the segment is left as it is, in case they return.
+    /// Returns the data that is beyond repair. If it might yet be read, say because more columns
+    /// are away than parity covers, the segment is left as it is.
     pub(crate) fn recolumn(
         &self,
         segment: &Segment,
@@ -100,9 +111,9 @@ impl Store {
 
     /// Writes the columns that `new` has and `old` has not, and switches over.
     pub(super) fn replace_columns(&self, old: &Segment, new: &Segment) -> Result<Vec<Span>, Fault> {
-        let outcome = self.write_new_columns(old, new).and_then(|lost| {
-            let is_safe = lost.is_empty() || self.is_loss_final(old, new)?;
-            Ok((is_safe && self.swap_segment(old, new)?, lost))
+        let outcome = self.write_new_columns(old, new).and_then(|shortfall| {
+            let is_safe = shortfall.lost.is_empty() || self.is_final(&shortfall, old, new)?;
+            Ok((is_safe && self.swap_segment(old, new)?, shortfall.lost))
         });
         if !matches!(outcome, Ok((true, _))) {
             graves::discard(&self.pool, new, Some(old));
@@ -110,23 +121,27 @@ impl Store {
         outcome.map(|(_, lost)| lost)
     }
 
-    /// Whether data that could not be read may be given up on.
-    fn is_loss_final(&self, old: &Segment, new: &Segment) -> Result<bool, Fault> {
-        let away: Vec<_> = (0..old.shape().width())
-            .filter(|column| self.link_to(old, *column).is_none())
-            .collect();
-        if away
+    /// Whether data that could not be read may be given up on: only if no column that might yet
+    /// give it is dropped, and none that stays was merely away.
+    fn is_final(&self, shortfall: &Shortfall, old: &Segment, new: &Segment) -> Result<bool, Fault> {
+        let stays = |column: &usize| new.record.columns.contains(&old.record.columns[*column]);
+        let is_present = |column: &usize| self.link_to(old, *column).is_some();
+        if shortfall
+            .away
             .iter()
-            .any(|column| new.record.columns.contains(&old.record.columns[*column]))
+            .any(|column| stays(column) || is_present(column))
         {
             return Err(Fault::damaged(
                 "a segment with a column on a missing backend",
             ));
         }
-        Ok(away.len() <= old.shape().parity())
+        let drops_a_present_column =
+            (0..old.shape().width()).any(|column| !stays(&column) && is_present(&column));
+        Ok(shortfall.away.len() <= old.shape().parity()
+            && !(shortfall.met_errors && drops_a_present_column))
     }
 
-    fn write_new_columns(&self, old: &Segment, new: &Segment) -> Result<Vec<Span>, Fault> {
+    fn write_new_columns(&self, old: &Segment, new: &Segment) -> Result<Shortfall, Fault> {
         let is_new =
             |column: &usize| old.record.columns.get(*column) != Some(&new.record.columns[*column]);
         let target = |column| {
@@ -140,10 +155,10 @@ impl Store {
             .filter(is_new)
             .map(target)
             .collect::<Result<Vec<(usize, Link)>, Fault>>()?;
+        let mut shortfall = Shortfall::default();
         if targets.is_empty() {
-            return Ok(Vec::new());
+            return Ok(shortfall);
         }
-        let table = old.is_sealed().then(|| Arc::new(self.whole_table(old)));
         // To the planner, promotion is rebuilding a last column that was never there.
         let mut source = old.clone();
         if new.shape().width() > old.shape().width() {
@@ -156,7 +171,7 @@ impl Store {
             link.write_data(move |backend| create_column(backend, &file))
         };
         let mut writes: Vec<_> = targets.iter().map(create).collect();
-        let mut lost = Vec::new();
+
         for batch in batches(old) {
             let mut fetch = match Fetch::new(self, &source, batch, Urgency::Patient) {
                 Ok(fetch) => fetch,
@@ -173,8 +188,13 @@ impl Store {
                 fetch
                     .lost_data()
                     .into_iter()
-                    .for_each(|span| push_joined(&mut lost, span));
+                    .for_each(|span| push_joined(&mut shortfall.lost, span));
             }
+            shortfall.away.extend(
+                (0..old.shape().width())
+                    .filter(|column| fetch.conditions[*column] == Condition::Away),
+            );
+            shortfall.met_errors |= fetch.met_errors();
             if fetch.met_damage() {
                 self.suspect(old);
             }
@@ -187,6 +207,14 @@ impl Store {
         }
         wait_for_all(writes)?;
 
+        let table = old.is_sealed().then(|| Arc::new(self.whole_table(old)));
+        if shortfall.lost.is_empty()
+            && table
+                .as_ref()
+                .is_some_and(|table| sums::page_hashes(table) != old.record.table)
+        {
+            return Err(Fault::damaged("a segment's checksums"));
+        }
         wait_for_all(targets.iter().map(|(column, link)| {
             let table = table
                 .clone()
@@ -199,7 +227,7 @@ impl Store {
                 sync_new_column(backend, &file)
             })
         }))?;
-        Ok(lost)
+        Ok(shortfall)
     }
 }
 

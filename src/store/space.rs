@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::writer::Goal;
 use super::{Address, Store};
 use crate::backend::BLOCK_BYTES;
-use crate::pool::Fault;
+use crate::pool::{Fault, Reserve};
 
 /// The cleaner has to write a segment's live bytes before it gets the segment back.
 const CLEANER_SEGMENTS: u64 = 3;
@@ -49,10 +49,21 @@ pub(super) struct Estimate {
     written_to: Address,
     capacity_bytes: u64,
     cleaner_bytes: u64,
+    /// What the members' reserve files would hold.
+    reserve_bytes: u64,
     catalog_is_cramped: bool,
 }
 
 impl Estimate {
+    /// How much may be accepted before it is written. On disks that another program could fill at
+    /// any moment, that is no more than the reserve would still take.
+    fn unwritten_limit_bytes(&self) -> u64 {
+        if self.capacity_bytes < TIGHT_BYTES as u64 {
+            self.reserve_bytes / 2
+        } else {
+            u64::MAX
+        }
+    }
     /// What `tier` may still append after `end`. Negative if it is overdrawn.
     fn room_bytes(&self, tier: Tier, end: Address) -> i64 {
         let kept_bytes = if tier == Tier::Write {
@@ -112,7 +123,12 @@ impl Store {
 
     /// Back-pressure: a writer that is ahead of the backends helps them catch up.
     fn wait_for_memory(&self) -> Result<(), Fault> {
-        let is_over_limit = || self.dirty.lock().weight_bytes() > self.dirty_limit_bytes;
+        let unwritten_limit_bytes = self.estimate().unwritten_limit_bytes();
+        let is_over_limit = || {
+            let dirty = self.dirty.lock();
+            let unwritten_bytes: u64 = dirty.unwritten().map(|chunk| chunk.span.len).sum();
+            dirty.weight_bytes() > self.dirty_limit_bytes || unwritten_bytes > unwritten_limit_bytes
+        };
         while is_over_limit() {
             let mut writer = self.writer.lock();
             if is_over_limit() && self.flush(&mut writer, Goal::OneBatch).is_err() {
@@ -127,8 +143,7 @@ impl Store {
     fn check_room(&self, bytes: u64, tier: Tier) -> Result<(), Fault> {
         let room_bytes = |estimate: &Estimate| estimate.room_bytes(tier, self.dirty.lock().end());
         let fits = |estimate: &Estimate| room_bytes(estimate) > bytes as i64;
-        let known = *self.estimate.lock();
-        let estimate = known.unwrap_or_else(|| self.remember(self.estimate_now()));
+        let estimate = self.estimate();
         let interval = if room_bytes(&estimate) < TIGHT_BYTES {
             TIGHT_INTERVAL
         } else {
@@ -148,6 +163,11 @@ impl Store {
             self.remove_freed_columns();
         }
         Err(Fault::NoSpace)
+    }
+
+    fn estimate(&self) -> Estimate {
+        let known = *self.estimate.lock();
+        known.unwrap_or_else(|| self.remember(self.estimate_now()))
     }
 
     fn measure(&self) -> Estimate {
@@ -178,6 +198,7 @@ impl Store {
             capacity_bytes: room.capacity_bytes(settings.shape),
             cleaner_bytes: CLEANER_SEGMENTS
                 * (room.column_bytes() * data_columns).max(stripe_bytes),
+            reserve_bytes: Reserve::size_bytes(room.smallest_member_bytes()) * data_columns,
             catalog_is_cramped: room.catalog_is_cramped(),
         }
     }

@@ -312,3 +312,44 @@ fn halves_that_were_both_written_are_never_merged() {
         Err(Refusal::Diverged { .. })
     ));
 }
+
+#[test]
+fn a_member_that_is_behind_cannot_take_over_from_the_only_current_one() {
+    let (disks, store) = Disks::create(Code::Code56, 2, 1);
+    disks.unplug(&[1]);
+    write_mixture(&store);
+    disks.unplug(&[0]);
+    disks.replug(&[1]);
+    store.pool().watch();
+    assert!(matches!(store.commit(), Err(Fault::TooFewBackends { .. })));
+    disks.replug(&[0]);
+    store.pool().watch();
+    store.close().unwrap();
+    assert_eq!(verify(&disks.open(Access::default()).unwrap()).unwrap(), 6);
+}
+
+#[test]
+fn columns_that_cannot_be_read_for_the_moment_are_not_replaced_by_zeros() {
+    let (disks, store) = Disks::create(Code::Code56, 2, 1);
+    write_mixture(&store);
+    store.close().unwrap();
+    let store = disks.open(Access::default()).unwrap();
+    // Reading a directory fails, as reading from a dock with a loose cable does.
+    let columns = [disks.columns(0), disks.columns(1)].concat();
+    for column in &columns {
+        fs::rename(column, column.with_extension("aside")).unwrap();
+        fs::create_dir(column).unwrap();
+    }
+    let segment = store.segments(Address(0), 1).unwrap().remove(0);
+    let swapped: Vec<_> = segment.members().into_iter().rev().collect();
+    assert_eq!(
+        store.recolumn(&segment, segment.shape(), &swapped).unwrap(),
+        [segment.span()]
+    );
+    store.commit().unwrap();
+    for column in &columns {
+        fs::remove_dir(column).unwrap();
+        fs::rename(column.with_extension("aside"), column).unwrap();
+    }
+    assert_eq!(verify(&store).unwrap(), 6);
+}

@@ -84,7 +84,9 @@ impl Mirror {
             {
                 Ok(page) => writer.put(node, pointer, page),
                 // Keeping the member out would not bring back a page that nobody has.
-                Err(fault @ Fault::Damaged { .. }) => log::error!("{fault}"),
+                Err(fault @ Fault::Damaged { .. }) if self.pool.has_all_current() => {
+                    log::error!("{fault}")
+                }
                 Err(fault) => return Err(fault),
             }
         }
