@@ -169,6 +169,12 @@ impl Pool {
         let enlist_one =
             |((candidate, role), claimed): (&(Candidate, Role), io::Result<Attachment>)| {
                 let attachment = claimed.map_err(|cause| match cause.kind() {
+                    // The lock went when ours were removed, so two paths lead to one directory.
+                    ErrorKind::WouldBlock if lacks_lock(&*self.host, &candidate.path) => {
+                        Refusal::GivenTwice {
+                            path: candidate.path.clone(),
+                        }
+                    }
                     ErrorKind::WouldBlock => Refusal::InUse {
                         path: candidate.path.clone(),
                         pool: None,
@@ -280,6 +286,11 @@ fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
         backend,
         label: None,
     })
+}
+
+fn lacks_lock(host: &dyn Host, path: &Path) -> bool {
+    let has_lock = host.open(path).and_then(|it| it.exists(LOCK_FILE));
+    matches!(has_lock, Ok(false))
 }
 
 /// Empties a former member's directory. The labels go last, so that what a crash leaves behind can
