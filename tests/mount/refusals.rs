@@ -68,7 +68,8 @@ fn one_directory_cannot_be_given_twice() {
 fn one_disk_cannot_be_given_twice_by_a_bind_mount() {
     let pool = Pool::blank(3);
     pool.shell("mkdir d0 d1 d2; mount --bind d0 d2").succeeds();
-    is_refused(&pool, "create d0 d1 d2", &["twice", "once"]);
+    pool.twillfs("create d0 d1 d2").exits(1).says("given twice");
+    assert!((0..3).all(|index| is_empty(&pool.backend(index))));
 }
 
 #[test]

@@ -23,7 +23,7 @@ fn pool_with_served_backend() -> (Pool, Process, Files) {
 }
 
 /// Each of these must finish in time, also when it is the first to meet the bad backend.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 enum Step {
     Read,
     SyncedWrite,
@@ -95,6 +95,36 @@ fn a_backend_that_is_frozen_from_the_start_does_not_hold_up_the_mount() {
 }
 
 #[test]
+fn reads_turn_to_parity_long_before_the_deadline() {
+    let (pool, server, old) = pool_with_served_backend();
+    pool.mount_with("io_timeout=120");
+    server.signal(Signal::STOP);
+    within(LIMIT, "reading", || old.verify());
+    within(LIMIT, "status", || pool.status());
+}
+
+#[test]
+fn a_daemon_that_is_stuck_on_a_frozen_backend_does_not_block_the_next_mount() {
+    let (pool, server, old) = pool_with_served_backend();
+    pool.mount_with("io_timeout=2");
+    server.signal(Signal::STOP);
+    write_file(&pool.at("unsynced"), 3, MIB);
+    pool.daemon().signal(Signal::TERM);
+    wait_at_most(LIMIT, "the mount is gone", || !pool.is_mount_point("mnt"));
+
+    pool.mount_with("io_timeout=2");
+    old.verify();
+    verify_file(&pool.at("unsynced"), 3, MIB);
+    let new = Files::assorted(&pool.at("new"), 2);
+    // The first daemon's writes may land now.
+    server.signal(Signal::CONT);
+    pool.wait_until_healthy();
+    new.verify();
+    pool.unmount();
+    pool.check();
+}
+
+#[test]
 fn a_frozen_backend_is_set_aside_and_taken_back() {
     let (pool, server, old) = pool_with_served_backend();
     pool.mount_with("io_timeout=2");
@@ -110,6 +140,28 @@ fn a_frozen_backend_is_set_aside_and_taken_back() {
         pool.mount_with("ro");
         old.verify();
         new.verify();
+    });
+}
+
+#[test]
+fn a_backend_freezes_and_thaws_under_load() {
+    let (pool, server, _) = pool_with_served_backend();
+    pool.mount_with("io_timeout=2");
+    let mut workload = Workload::new(&pool, 1);
+    workload.run_during(|progress| {
+        for _ in 0..scaled(1, 10) {
+            progress.wait_for_syncs(10);
+            server.signal(Signal::STOP);
+            within(LIMIT, "ten synced writes", || progress.wait_for_syncs(10));
+            server.signal(Signal::CONT);
+            pool.wait_until_healthy();
+        }
+    });
+    pool.unmount();
+    pool.check();
+    pool.without(&[1, 2], || {
+        pool.mount_with("ro");
+        workload.verify_complete();
     });
 }
 
