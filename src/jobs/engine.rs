@@ -11,7 +11,7 @@ use super::runner::Runner;
 use super::{Event, Proposal, Rejection, Request, Status, Steer, proposal, status};
 use crate::backend::Host;
 use crate::fs::Filesystem;
-use crate::pool::{Access, Fault, Health, Pool, Refusal, Settings};
+use crate::pool::{Access, Fault, Pool, Refusal, Settings};
 use crate::store::Store;
 
 /// How a pool is opened.
@@ -99,7 +99,7 @@ impl Engine {
         let behind = pool
             .members()
             .into_iter()
-            .filter(|it| it.health() == Health::Joining && !pool.is_read_only());
+            .filter(|it| it.is_readable() && !pool.is_current(it) && !pool.is_read_only());
         let board = Board {
             returned: behind.map(|member| member.id()).collect(),
             ..Board::default()

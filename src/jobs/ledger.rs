@@ -98,14 +98,14 @@ impl Job {
         }
     }
 
-    /// False if a crash came between this row and the change that it announces. The request was
-    /// then never acknowledged, and the job is void.
+    /// False if a crash came between this row and the change that it announces, or between undoing
+    /// that change and erasing the row. The job is then void.
     pub fn took_effect(&self, pool: &Pool) -> bool {
         let is_leaving = |departure: Departure| {
             pool.member(departure.member)
                 .is_none_or(|member| member.role() == Role::Leaving)
         };
-        self.confirmed || (pool.settings() == self.after && self.departure.is_none_or(is_leaving))
+        self.departure.is_none_or(is_leaving) && (self.confirmed || pool.settings() == self.after)
     }
 
     pub fn save(&self, rows: &mut Transaction) {

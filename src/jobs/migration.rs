@@ -119,6 +119,12 @@ impl Migration {
                         self.obstacle.get_or_insert(Obstacle::Absent(member));
                         return Ok(None);
                     }
+                    (Err(fault @ Fault::Damaged { .. }), None) => {
+                        match store.scrub(segment, true)?.lost {
+                            lost if lost.is_empty() => return Err(fault),
+                            lost => (span, lost),
+                        }
+                    }
                     (lost, _) => (span, lost?),
                 }
             }

@@ -36,7 +36,7 @@ use crate::pool::Fault;
 
 pub(crate) use check::{Audit, check};
 pub(crate) use engine::{Engine, Options, Step};
-pub(crate) use extract::{Salvage, extract};
+pub(crate) use extract::extract;
 pub(crate) use raw_path::RawPath;
 pub(crate) use report::{
     BackendState, BackendStatus, CacheStatus, Condition, Ending, Event, JobStatus, Outcome,

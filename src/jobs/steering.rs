@@ -111,13 +111,14 @@ impl Runner {
             roles,
             ..Change::default()
         })?;
-        self.store().commit()?;
-        ledger::write(self.store(), |rows| {
-            self.tasks.iter().for_each(|task| task.job.erase(rows))
-        })?;
+        let jobs: Vec<_> = self.tasks.iter().map(|task| task.job.clone()).collect();
         while !self.tasks.is_empty() {
             self.conclude(0, Ending::Cancelled);
         }
+        self.store().commit()?;
+        ledger::write(self.store(), |rows| {
+            jobs.iter().for_each(|job| job.erase(rows))
+        })?;
         // Whoever cancels wants quiet, so only lost protection is worth making up for at once.
         if regains_parity {
             self.catch_up_if_needed()?;

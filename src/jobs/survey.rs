@@ -51,7 +51,7 @@ impl Survey {
             Standing {
                 role: member.role(),
                 present: is_present(member),
-                free_bytes: room.free_bytes(member.id()),
+                free_bytes: room.utmost_bytes(member.id()),
                 heir: departure.and_then(|departure| departure.heir),
                 written_off: departure.is_some_and(|departure| departure.written_off),
                 for_parity: jobs

@@ -36,8 +36,7 @@ pub(super) struct Upkeep {
     /// Segments that could not be repaired or emptied, and when.
     hopeless: BTreeMap<Address, Duration>,
     resting_until: Duration,
-    /// A fingerprint of the pool's activity when the damaged files were last named.
-    damage_named_at: (u64, u64),
+    /// When the damaged files are next looked up, in case they were renamed or deleted.
     next_naming: Duration,
     is_nearly_full: bool,
 }
@@ -52,7 +51,7 @@ impl Upkeep {
             recheck_from: None,
             hopeless: BTreeMap::new(),
             resting_until: Duration::ZERO,
-            damage_named_at: (0, 0),
+
             next_naming: Duration::ZERO,
             is_nearly_full: false,
         }
@@ -99,9 +98,9 @@ impl Upkeep {
                 available_bytes,
             });
         }
-        let is_stale = self.damage_named_at != activity(store)
-            && store.pool().host().uptime() >= self.next_naming;
-        if is_stale && let Err(fault) = self.name_damaged_files(fs, board) {
+        if store.pool().host().uptime() >= self.next_naming
+            && let Err(fault) = self.name_damaged_files(fs, board)
+        {
             log::warn!("cannot name the damaged files: {fault}");
         }
     }
@@ -113,7 +112,7 @@ impl Upkeep {
     ) -> Result<(), Fault> {
         let host = fs.store().pool().host();
         let started = host.uptime();
-        self.damage_named_at = activity(fs.store());
+
         let files = damage::files(fs);
         // A long list is not worth more than a twentieth of the time.
         self.next_naming = started + (host.uptime() - started) * 20;
@@ -212,7 +211,7 @@ impl Upkeep {
         if !scrub::repair(store, &segment)?.lost.is_empty() {
             self.hopeless.insert(start, now);
         }
-        (self.damage_named_at, self.next_naming) = Default::default();
+
         Ok(Some(segment.span().len))
     }
 
@@ -260,11 +259,6 @@ impl Upkeep {
 fn wants_cleaning(usage: &Usage) -> bool {
     let is_pressed = usage.ready_bytes < usage.available_bytes / 16;
     is_pressed || usage.dead_bytes > usage.live_bytes.max(TOLERATED_DEAD_BYTES)
-}
-
-/// Changes whenever a file may have been written, renamed or deleted. Never all zero.
-fn activity(store: &Store) -> (u64, u64) {
-    (store.foreground_ops() + 1, store.usage().live_bytes)
 }
 
 /// Expels the leaving members that no segment names, and says whether there were any.

@@ -37,6 +37,8 @@ pub(crate) struct Room {
     shelves: Vec<Shelf>,
     /// By device, as members may share one. Negative once the catalog's share has been dipped into.
     free_bytes: BTreeMap<u64, i128>,
+    /// By device, the share that is kept for the catalog.
+    kept_bytes: BTreeMap<u64, u64>,
     /// Whether some member is about to run out of space for its copy of the catalog.
     catalog_is_cramped: bool,
 }
@@ -75,6 +77,7 @@ impl Room {
                 space.device,
                 i128::from(free_bytes) - i128::from(kept_bytes),
             );
+            room.kept_bytes.insert(space.device, kept_bytes);
             if member.role() == Role::Active {
                 room.shelves.push(Shelf {
                     member: member.id(),
@@ -122,6 +125,16 @@ impl Room {
                 (*free_bytes).max(i128::from(LEAST_COLUMN_BYTES) * self.shelves.len() as i128);
         }
         self
+    }
+
+    /// The most that a job may put on `member`. A column that has to move cannot go elsewhere or
+    /// be made smaller, so it may have half of the catalog's share too.
+    pub(crate) fn utmost_bytes(&self, member: MemberId) -> u64 {
+        let shelf = self.shelves.iter().find(|shelf| shelf.member == member);
+        let lent_bytes = shelf
+            .and_then(|shelf| self.kept_bytes.get(&shelf.device))
+            .map_or(0, |kept| kept / 2);
+        self.clone().credit(member, lent_bytes).free_bytes(member)
     }
 
     pub(crate) fn catalog_is_cramped(&self) -> bool {

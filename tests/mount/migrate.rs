@@ -213,6 +213,14 @@ fn a_returning_backend_costs_only_what_it_missed() {
 fn backends_that_appear_late_are_taken_in_and_nothing_is_cleaned_up_meanwhile() {
     let (pool, files) = filled(5, "--parity 2");
     pool.unmount();
+    pool.mount();
+    let status = pool.status();
+    assert_eq!(
+        (status.state.as_str(), status.jobs.len()),
+        ("healthy", 0),
+        "nobody was behind"
+    );
+    pool.unmount();
     let columns: Vec<_> = (0..5).map(|index| pool.columns(index)).collect();
     [3, 4].into_iter().for_each(|index| pool.unplug(index));
     pool.mount();

@@ -15,7 +15,9 @@ fn backends(pool: &Pool, count: usize) -> Vec<Tree> {
 fn check_writes_nothing_and_tells_reduced_from_lost() {
     let pool = Pool::mounted(5, "--parity 2");
     Files::assorted(&pool.at("files"), 1);
-    pool.twillfs("check d0 d1 d2 d3 d4").exits(1).says("in use");
+    pool.twillfs("check d0 d1 d2 d3 d4")
+        .exits(1)
+        .says("already mounted");
     pool.kill();
     let before = backends(&pool, 5);
     pool.check();

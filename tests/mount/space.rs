@@ -82,6 +82,11 @@ fn overwrite_at_random(disk_bytes: u64, write_bytes: u64) {
         "writes of {write_bytes} bytes on disks of {disk_bytes}: amplification {amplification:.2} with parity, {:.2} without",
         amplification * 3.0 / 5.0
     );
+    wait_until("the cleaner has come to rest", || {
+        let before = pool.status().written_bytes();
+        std::thread::sleep(std::time::Duration::from_millis(1200));
+        pool.status().written_bytes() == before
+    });
     pool.remount();
     let image = fs::read(pool.at("image")).unwrap();
     for (slot, (found, seed)) in (0..).zip(image.chunks(write_bytes as usize).zip(seeds)) {
