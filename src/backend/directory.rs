@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, Stat};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::{BLOCK_BYTES, Backend, FileName, LOCK_FILE, Space, split_name};
+use super::{BLOCK_BYTES, Backend, FileName, LOCK_FILE, Space, is_out_of_space, split_name};
 
 /// Few enough that the widest pool stays under the usual limit of 1024 descriptors.
 const READ_DESCRIPTORS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
@@ -90,11 +90,12 @@ impl Directory {
         Ok(opened.into())
     }
 
-    fn for_reading(&self, file: &FileName) -> io::Result<Arc<File>> {
+    fn known_for_reading(&self, file: &FileName) -> Option<Arc<File>> {
         let known = self.descriptors.lock().reading.get(file).cloned();
-        if let Some(known) = known.filter(|known| is_linked(known).unwrap_or(false)) {
-            return Ok(known);
-        }
+        known.filter(|known| is_linked(known).unwrap_or(false))
+    }
+
+    fn open_for_reading(&self, file: &FileName) -> io::Result<Arc<File>> {
         let opened = Arc::new(self.open_file(file, OFlags::RDONLY)?);
         // Closing may block, so the evicted descriptor outlives the lock.
         let _evicted = self
@@ -158,39 +159,23 @@ impl Backend for Directory {
     }
 
     fn read(&self, file: &FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
-        let opened = self.for_reading(file)?;
-        let mut done = 0;
-        while done < out.len() {
-            let at = offset + done as u64;
-            let count = transfer(&opened, || {
-                rustix::io::pread(&*opened, &mut out[done..], at)
-            })?;
-            done += count;
-            if count == 0 || count % BLOCK_BYTES != 0 {
-                break;
-            }
+        // A network filesystem that has reconnected fails every call on an older descriptor.
+        match self
+            .known_for_reading(file)
+            .map(|known| read_all(&known, offset, out))
+        {
+            Some(Ok(count)) => Ok(count),
+            _ => read_all(&*self.open_for_reading(file)?, offset, out),
         }
-        Ok(done)
     }
 
-    fn write(&self, file: &FileName, mut offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        let opened = self.for_writing(file)?;
-        let mut parts: Vec<_> = parts
-            .iter()
-            .copied()
-            .filter(|part| !part.is_empty())
-            .collect();
-        let mut left = &mut parts[..];
-        while !left.is_empty() {
-            let batch = &left[..left.len().min(PARTS_PER_WRITE)];
-            let count = transfer(&opened, || rustix::io::pwritev(&*opened, batch, offset))?;
-            if count == 0 {
-                return Err(ErrorKind::WriteZero.into());
+    fn write(&self, file: &FileName, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        write_all(&*self.for_writing(file)?, offset, parts).inspect_err(|error| {
+            // As with reading, the descriptor itself may be what has failed.
+            if !is_out_of_space(error) {
+                let _closed = self.descriptors.lock().unsynced.remove(file);
             }
-            offset += count as u64;
-            IoSlice::advance_slices(&mut left, count);
-        }
-        Ok(())
+        })
     }
 
     fn sync(&self, file: &FileName) -> io::Result<()> {
@@ -299,6 +284,38 @@ impl Backend for Directory {
         let identity = |stat: Stat| (stat.st_dev, stat.st_ino);
         Ok(found(fs::stat(path).map_err(Into::into))?.map(identity) == Some(identity(held)))
     }
+}
+
+fn read_all(opened: &File, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+    let mut done = 0;
+    while done < out.len() {
+        let at = offset + done as u64;
+        let count = transfer(opened, || rustix::io::pread(opened, &mut out[done..], at))?;
+        done += count;
+        if count == 0 || count % BLOCK_BYTES != 0 {
+            break;
+        }
+    }
+    Ok(done)
+}
+
+fn write_all(opened: &File, mut offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+    let mut parts: Vec<_> = parts
+        .iter()
+        .copied()
+        .filter(|part| !part.is_empty())
+        .collect();
+    let mut left = &mut parts[..];
+    while !left.is_empty() {
+        let batch = &left[..left.len().min(PARTS_PER_WRITE)];
+        let count = transfer(opened, || rustix::io::pwritev(opened, batch, offset))?;
+        if count == 0 {
+            return Err(ErrorKind::WriteZero.into());
+        }
+        offset += count as u64;
+        IoSlice::advance_slices(&mut left, count);
+    }
+    Ok(())
 }
 
 /// Reads or writes, falling back on the page cache if the filesystem turns direct I/O down.

@@ -134,6 +134,14 @@ impl fmt::Display for FileName {
     }
 }
 
+/// Whether an error means only that there is no room.
+pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}
+
 /// Splits a path within a backend into its directory and its last part.
 fn split_name(name: &str) -> (&str, &str) {
     name.rsplit_once('/').unwrap_or(("", name))

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::attach::check_plugged;
-use super::fault::is_out_of_space;
 use super::member::{Lapse, MemberState};
 use super::{Fault, Member};
-use crate::backend::{Backend, Pending};
+use crate::backend::{Backend, Pending, is_out_of_space};
 
 /// How long a read waits before it tries the other backends.
 const PROMPT: Duration = Duration::from_millis(500);

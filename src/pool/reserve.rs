@@ -2,8 +2,7 @@
 
 use std::io::{self, IoSlice};
 
-use super::fault::is_out_of_space;
-use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, Space};
+use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, Space, is_out_of_space};
 
 const MAX_RESERVE_BYTES: u64 = 2 << 20;
 

@@ -106,6 +106,17 @@ fn a_pool_on_sshfs_outlives_a_server_that_is_stopped_and_restarted() {
 
     servers[1].start();
     pool.wait_until_healthy();
+
+    // The host's own network drops, and with it every connection at once.
+    servers.iter_mut().for_each(Server::stop);
+    servers.iter_mut().for_each(Server::start);
+    pool.wait_until_healthy();
+    wait_until("the pool can be written", || {
+        pool.shell("echo new >mnt/after; sync mnt/after")
+            .status
+            .success()
+    });
+    pool.wait_until_healthy();
     pool.unmount();
     pool.check();
 }
