@@ -4,11 +4,13 @@
 
 use std::path::{Path, PathBuf};
 
+use indicatif::HumanBytes;
+
 use super::output::{self, inert};
 use super::progress::{self, Awaited};
 use super::target::{self, Target};
 use super::{Failure, grammar, status};
-use crate::daemon::{Caretaker, Client, Error, Mount, MountOptions, MountTable, Size, parse_size};
+use crate::daemon::{Caretaker, Client, Error, Mount, MountOptions, MountTable, parse_size};
 use crate::jobs::{Condition, Ending, Proposal, RawPath, Request, Selector, Status, Steer};
 
 pub(super) fn add(arguments: grammar::Add) -> Result<(), Failure> {
@@ -29,24 +31,21 @@ pub(super) fn add(arguments: grammar::Add) -> Result<(), Failure> {
 }
 
 pub(super) fn remove(arguments: grammar::Remove) -> Result<(), Failure> {
-    let request = Request::Remove {
-        backend: Selector::new(&arguments.backend),
-        purpose: arguments.purpose,
-    };
-    migrate(&Target::find(&arguments.job.pool)?, &arguments.job, request)
+    let grammar::Remove {
+        backend,
+        purpose,
+        job,
+    } = arguments;
+    let target = Target::find(&job.pool)?;
+    let backend = member(&backend, &target)?;
+    migrate(&target, &job, Request::Remove { backend, purpose })
 }
 
 pub(super) fn replace(arguments: grammar::Replace) -> Result<(), Failure> {
     let target = Target::find(&arguments.job.pool)?;
+    let old = member(&arguments.backend, &target)?;
     let new = newcomer(&arguments.with, &target)?;
-    migrate(
-        &target,
-        &arguments.job,
-        Request::Replace {
-            old: Selector::new(&arguments.backend),
-            new,
-        },
-    )
+    migrate(&target, &arguments.job, Request::Replace { old, new })
 }
 
 pub(super) fn convert(arguments: grammar::Convert) -> Result<(), Failure> {
@@ -162,6 +161,19 @@ fn present(proposal: &Proposal, dry_run: bool) -> Result<(), Failure> {
     Ok(())
 }
 
+/// Names a member. If possible its path is not looked up, as it may be leaving because it hangs.
+fn member(typed: &Path, target: &Target<'_>) -> Result<Selector, Failure> {
+    if let Target::Mounted(mount) = target {
+        let path = RawPath(std::path::absolute(typed)?);
+        let mut backends = Client::connect(mount)?.status()?.backends;
+        backends.retain(|backend| backend.path == path);
+        if let [only] = &backends[..] {
+            return Ok(Selector::new(Path::new(&only.id)));
+        }
+    }
+    Ok(Selector::new(typed))
+}
+
 /// The absolute path of a backend to be, which a daemon must not reach through its own mount.
 fn newcomer(typed: &Path, target: &Target<'_>) -> Result<RawPath, Failure> {
     let table = MountTable::read()?;
@@ -200,7 +212,7 @@ pub(super) fn steer(arguments: &grammar::Jobs) -> Result<(), Failure> {
         ),
         Steer::Resume => "Jobs may go on.".into(),
         Steer::Cancel => "Jobs are cancelled.".into(),
-        Steer::Limit(Some(bytes)) => format!("Jobs are limited to {}/s.", Size(bytes)),
+        Steer::Limit(Some(bytes)) => format!("Jobs are limited to {}/s.", HumanBytes(bytes)),
         Steer::Limit(None) => "Jobs have no limit.".into(),
     })?)
 }

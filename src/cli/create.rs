@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use indicatif::HumanBytes;
+
 use super::output::{self, count, quoted};
 use super::{Failure, grammar};
 use crate::backend::LocalHost;
 use crate::code::{Code, Shape};
-use crate::daemon::{self, Size};
+use crate::daemon::{self};
 use crate::jobs::{Engine, Options};
 use crate::pool::{Refusal, Settings};
 
@@ -45,7 +47,7 @@ pub(super) fn run(arguments: &grammar::Create) -> Result<(), Failure> {
     Ok(output::say(format_args!(
         "Created pool {}: {shape}.\nIt has room for {} and survives {}. To mount it, run:\n  twillfs mount {} MOUNT_POINT",
         status.id,
-        Size(status.available_bytes),
+        HumanBytes(status.available_bytes),
         count(shape.parity(), "failure", "failures"),
         directories.join(" "),
     ))?)

@@ -3,12 +3,14 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use indicatif::HumanBytes;
+
 use super::output::{self, count, inert, list};
 use super::progress::Meter;
 use super::target::Target;
 use super::{Failure, grammar, status};
 use crate::backend::LocalHost;
-use crate::daemon::{Size, when_released};
+use crate::daemon::when_released;
 use crate::jobs::{self, Audit, Condition, Options, RawPath};
 
 pub(super) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
@@ -92,7 +94,10 @@ fn findings(audit: &Audit) -> String {
     } else {
         found.join(", ")
     };
-    format!("Checked {} and found {found}.", Size(audit.checked_bytes))
+    format!(
+        "Checked {} and found {found}.",
+        HumanBytes(audit.checked_bytes)
+    )
 }
 
 pub(super) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure> {
@@ -123,7 +128,7 @@ pub(super) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure
     let files = count(salvage.files, "file", "files");
     output::say(format_args!(
         "Copied {files}, {}, to {}.",
-        Size(salvage.bytes),
+        HumanBytes(salvage.bytes),
         RawPath::from(to)
     ))?;
     list(

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, SystemTime};
 
-use indicatif::HumanDuration;
+use indicatif::{HumanBytes, HumanDuration};
 
 use super::output::{self, BAD, GOOD, WORRYING, count, inert};
 use super::target::{self, Target};
 use super::{Failure, advice, grammar, prometheus};
 use crate::code::Code;
-use crate::daemon::{self, Client, Size};
+use crate::daemon::{self, Client};
 use crate::jobs::{BackendState, BackendStatus, Condition, JobStatus, PoolState, Status};
 
 pub(super) fn run(arguments: &grammar::Status) -> Result<Condition, Failure> {
@@ -121,8 +121,8 @@ fn layout(status: &Status) -> String {
         "{title}, {spread}{}, {}     used {} of {}",
         count(members, "backend", "backends"),
         count(status.parity, "parity", "parities"),
-        Size(status.used_bytes),
-        Size(status.used_bytes.saturating_add(status.available_bytes)),
+        HumanBytes(status.used_bytes),
+        HumanBytes(status.used_bytes.saturating_add(status.available_bytes)),
     )
 }
 
@@ -133,14 +133,14 @@ fn job_line(job: &JobStatus, status: &Status) -> String {
     let pace = match status.limit_bytes_per_second {
         _ if job.blocked.is_some() => format!(", {WORRYING}blocked{WORRYING:#}"),
         _ if status.paused => format!(", {WORRYING}paused{WORRYING:#}"),
-        Some(bytes) => format!(", limited to {}/s", Size(bytes)),
+        Some(bytes) => format!(", limited to {}/s", HumanBytes(bytes)),
         None => String::new(),
     };
     format!(
         "{}: {percent}%, {} of {}{pace}",
         job.kind,
-        Size(job.done_bytes),
-        Size(job.total_bytes)
+        HumanBytes(job.done_bytes),
+        HumanBytes(job.total_bytes)
     )
 }
 
@@ -166,8 +166,8 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
     } else {
         notes.push(format!(
             "{} held, {} free",
-            Size(backend.used_bytes),
-            Size(backend.free_bytes)
+            HumanBytes(backend.used_bytes),
+            HumanBytes(backend.free_bytes)
         ));
     }
     notes.extend(backend.leaving.then(|| "leaving".into()));

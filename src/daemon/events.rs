@@ -10,9 +10,10 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 use std::time::Duration;
 
+use indicatif::HumanBytes;
 use log::{Level, log, warn};
 
-use super::{Size, launcher};
+use super::launcher;
 use crate::jobs::{Ending, Event, JobKind, Outcome, RawPath, Status};
 
 const QUEUE_LENGTH: usize = 256;
@@ -60,30 +61,32 @@ impl Herald {
         })
     }
 
-    pub(super) fn announce(&self, event: &Event) {
-        let mut notice = Notice::of(event);
-        notice.message =
-            format!("{}: {}", self.mount_point, notice.message).replace(char::is_control, " ");
-        notice
-            .details
-            .push(("TWILLFS_MOUNT", self.mount_point.to_string()));
-        log!(notice.level, "{}", notice.message);
-        if self
-            .queue
-            .as_ref()
-            .is_some_and(|queue| queue.try_send(Errand::Deliver(notice)).is_err())
-        {
-            warn!("the on_event program is too far behind, and will not hear of that");
+    pub(super) fn listener(&self) -> impl Fn(Event) + use<> {
+        let herald = self.clone();
+        move |event| {
+            let notice = Notice::of(&event, &herald.mount_point);
+            log!(notice.level, "{}", notice.message);
+            herald.pass_on(notice);
         }
     }
 
-    /// A pool that starts with backends away is news too, above all at boot.
-    pub(super) fn announce_absences(&self, status: &Status) {
+    /// A pool that starts with backends away is news too, above all at boot. The log has it already,
+    /// among the pool's warnings.
+    pub(super) fn report_absences(&self, status: &Status) {
         for backend in &status.backends {
             if let Some(reason) = backend.reason.clone() {
                 let (id, path) = (backend.id.clone(), backend.path.clone());
-                self.announce(&Event::BackendLost { id, path, reason });
+                let lost = Event::BackendLost { id, path, reason };
+                self.pass_on(Notice::of(&lost, &self.mount_point));
             }
+        }
+    }
+
+    fn pass_on(&self, notice: Notice) {
+        let Some(queue) = &self.queue else { return };
+        let name = notice.name;
+        if queue.try_send(Errand::Deliver(notice)).is_err() {
+            warn!("the on_event program is too far behind, and will not hear of {name}");
         }
     }
 
@@ -126,7 +129,7 @@ fn deliver(program: &Path, notice: &Notice) -> io::Result<()> {
 }
 
 impl Notice {
-    fn of(event: &Event) -> Self {
+    fn of(event: &Event, mount_point: &RawPath) -> Self {
         let (name, level, message) = match event {
             Event::BackendLost { path, reason, .. } => (
                 "backend-lost",
@@ -159,7 +162,7 @@ impl Notice {
             Event::NearlyFull {
                 available_bytes, ..
             } => {
-                let left = Size(*available_bytes);
+                let left = HumanBytes(*available_bytes);
                 (
                     "nearly-full",
                     Level::Warn,
@@ -167,11 +170,14 @@ impl Notice {
                 )
             }
         };
+        let message = format!("{mount_point}: {message}").replace(char::is_control, " ");
+        let mut details = details(event);
+        details.push(("TWILLFS_MOUNT", mount_point.to_string()));
         Self {
             name,
             level,
             message,
-            details: details(event),
+            details,
         }
     }
 }
@@ -221,6 +227,6 @@ pub(crate) fn describe_outcome(outcome: &Outcome) -> String {
     };
     format!(
         "{kind} {ending}: {} processed{findings}",
-        Size(outcome.done_bytes)
+        HumanBytes(outcome.done_bytes)
     )
 }

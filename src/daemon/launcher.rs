@@ -28,6 +28,8 @@ struct Order {
 }
 
 /// Starts the thread. Until then, programs are started by whoever asks for them.
+///
+/// Any descriptor that a signal handler will use must be open by now.
 pub(super) fn start() -> io::Result<()> {
     let (orders, received) = mpsc::channel();
     let (report, reported) = mpsc::channel();
@@ -44,7 +46,8 @@ pub(super) fn start() -> io::Result<()> {
 
 fn part_descriptors() -> io::Result<()> {
     // SAFETY: no descriptor passes between this thread and the others. An order's standard streams
-    // are unset when it is sent, and a report holds only text.
+    // are unset when it is sent, a report holds only text, and the one descriptor that signal
+    // handlers use is open already and stays so.
     unsafe { unshare_unsafe(UnshareFlags::FILES) }?;
     // Whoever started the daemon may be waiting for these to close.
     let null = File::options().write(true).open("/dev/null")?;

@@ -30,7 +30,7 @@ pub(crate) use events::describe_outcome;
 pub(crate) use mount_table::{Mount, MountTable};
 pub(crate) use options::MountOptions;
 pub(crate) use preflight::is_backend;
-pub(crate) use quantity::{Size, parse_size};
+pub(crate) use quantity::parse_size;
 pub(crate) use serve::{exit_on_panic, raise_descriptor_limit, serve};
 pub(crate) use syslog::{log_to_syslog, start_logging};
 pub(crate) use unmount::{detach, unmount};

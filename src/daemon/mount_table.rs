@@ -47,17 +47,19 @@ impl MountTable {
     }
 
     fn parse(mountinfo: &[u8]) -> Self {
-        Self(
-            mountinfo
-                .split(|&byte| byte == b'\n')
-                .filter_map(parse_line)
-                .collect(),
-        )
+        let mut mounts = Vec::<Mount>::new();
+        for line in mountinfo.split(|&byte| byte == b'\n') {
+            // A pool that something is mounted over cannot be reached by its path.
+            let path = line.split(|&byte| byte == b' ').nth(4).map(unescape);
+            mounts.retain(|earlier| Some(&earlier.path) != path.as_ref());
+            mounts.extend(parse_line(line));
+        }
+        Self(mounts)
     }
 
     /// The pool mounted at a [`resolve`]d path.
     pub(crate) fn at(&self, path: &Path) -> Option<&Mount> {
-        self.0.iter().rfind(|mount| mount.path == path)
+        self.0.iter().find(|mount| mount.path == path)
     }
 
     /// The innermost pool mounted at or above a [`resolve`]d path.
@@ -206,10 +208,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_pools_are_listed_and_their_paths_are_bytes() {
+    fn only_pools_in_view_are_listed_and_their_paths_are_bytes() {
         let table = MountTable::parse(
             b"30 1 8:1 / / rw shared:1 - ext4 /dev/sda1 rw\n\
-              85 30 0:56 / /remote rw - fuse.sshfs host: rw,user_id=0,group_id=0\n\
+              84 30 0:55 / /remote rw - fuse.twillfs /covered rw,user_id=0,group_id=0\n\
+              85 84 0:56 / /remote rw - fuse.sshfs host: rw,user_id=0,group_id=0\n\
               86 30 0:57 / /a\\040b\\134\xff rw shared:9 master:2 - fuse.twillfs /a rw,user_id=7\n",
         );
         let path = PathBuf::from(OsStr::from_bytes(b"/a b\\\xff"));

@@ -8,7 +8,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::quantity::{QuantityError, Size, parse_seconds, parse_size};
+use indicatif::HumanBytes;
+
+use super::quantity::{QuantityError, parse_seconds, parse_size};
 use crate::{fuse, jobs};
 
 const SMALLEST_CACHE_BYTES: u64 = 1 << 20;
@@ -123,7 +125,7 @@ impl Setting<'_> {
             Ok(bytes) if bytes >= least_bytes => Ok(bytes),
             Ok(_) => Err(OptionError::TooSmall(
                 self.name.into(),
-                Size(least_bytes).to_string(),
+                HumanBytes(least_bytes).to_string(),
             )),
             Err(error) => Err(OptionError::Quantity(self.name.into(), error)),
         }
@@ -206,7 +208,7 @@ mod tests {
         assert!(refusal("degarded").contains("unknown mount option \"degarded\""));
         assert!(refusal("degraded=no").contains("unknown mount option"));
         assert!(refusal("cache").contains("cache=SIZE"));
-        assert!(refusal("cache=256").contains("at least 1.0 MiB"));
+        assert!(refusal("cache=256").contains("at least 1.00 MiB"));
         assert!(refusal("commit=0").contains("at least 0.1"));
         assert!(refusal("io_timeout=soon").contains("not a number of seconds"));
         assert!(refusal("on_event=\"/a").contains("never closed"));

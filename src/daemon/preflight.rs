@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::Access;
 
 use super::{Client, Error, MountTable};
-use crate::backend::LOCK_FILE;
 use crate::jobs::RawPath;
+use crate::pool::LABEL_FILES;
 
 pub(super) fn check_fuse() -> Result<(), Error> {
     match File::options().read(true).write(true).open("/dev/fuse") {
@@ -69,7 +69,9 @@ pub(super) fn check_program(program: &Path) -> Result<PathBuf, Error> {
     })?)?)
 }
 
-/// Whether a directory has the looks of a backend. It is only for choosing a helpful message.
+/// Whether a directory holds a label, which may or may not be valid.
 pub(crate) fn is_backend(directory: &Path) -> bool {
-    directory.join(LOCK_FILE).is_file() && directory.join("segments").is_dir()
+    LABEL_FILES
+        .iter()
+        .any(|name| directory.join(name).is_file())
 }

@@ -1,8 +1,7 @@
-//! Sizes and durations as people type and read them.
+//! Sizes and durations as people type them.
 //!
 //! Every unit of size is a power of 1024, however it is spelt.
 
-use std::fmt;
 use std::time::Duration;
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
@@ -63,20 +62,9 @@ fn scale(decimal: &str, factor: u128) -> Option<u128> {
     Some(whole.saturating_mul(factor).saturating_add(carried))
 }
 
-/// A number of bytes, shown in the largest unit that it fills.
-pub(crate) struct Size(pub(crate) u64);
-
-impl fmt::Display for Size {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let power = self.0.max(1).ilog2() as usize / 10;
-        let amount = self.0 as f64 / (1_u64 << (10 * power)) as f64;
-        let decimals = usize::from(power > 0 && amount < 99.95);
-        formatter.pad(&format!("{amount:.decimals$} {}", UNITS[power]))
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use indicatif::HumanBytes;
     use proptest::prelude::*;
 
     use super::*;
@@ -126,8 +114,8 @@ mod tests {
         #[test]
         fn a_size_that_is_shown_reads_back_to_its_precision(bits in 0..=u64::MAX / 2, shift in 0..64) {
             let bytes = bits >> shift;
-            let read = parse_size(&Size(bytes).to_string()).unwrap();
-            prop_assert!(read.abs_diff(bytes) <= bytes / 19);
+            let read = parse_size(&HumanBytes(bytes).to_string()).unwrap();
+            prop_assert!(read.abs_diff(bytes) <= bytes / 190);
         }
     }
 }

@@ -48,15 +48,12 @@ pub(crate) fn serve(
 ) -> Result<(), Error> {
     preflight::check_fuse()?;
     let mount_point = preflight::check_mount_point(mount_point)?;
-    let program = options
-        .on_event
-        .as_deref()
-        .map(preflight::check_program)
-        .transpose()?;
-    let directories: Vec<_> = directories
-        .iter()
-        .map(std::path::absolute)
-        .collect::<Result<_, _>>()?;
+    let program = options.on_event.as_deref().map(preflight::check_program);
+    let herald = Herald::start(mount_point.clone(), program.transpose()?)?;
+    let directories = directories.iter().map(std::path::absolute);
+    let directories: Vec<_> = directories.collect::<Result<_, _>>()?;
+    // A handler may run on the launcher's thread, so its pipe has to be there first.
+    let signals = Signals::new([0; 0])?;
     if let Err(error) = launcher::start() {
         warn!("a backend that hangs may keep the on_event program from running: {error}");
     }
@@ -66,21 +63,14 @@ pub(crate) fn serve(
     std::env::set_current_dir("/")?;
 
     let (waker, wakenings) = mpsc::channel();
-    forward_signals(waker.clone())?;
+    forward_signals(signals, waker.clone())?;
     let (session, mount) = match attach(&engine, &directories, &mount_point, options) {
         Ok(attached) => attached,
-        Err(error) => {
-            engine.close()?;
-            return Err(error);
-        }
+        Err(error) => return engine.close().map_err(Error::from).and(Err(error)),
     };
     let status = engine.status();
-    let herald = Herald::start(mount_point.clone(), program)?;
-    herald.announce_absences(&status);
-    let announcer = herald.clone();
-    let caretaker = Caretaker::start(engine, options.commit, move |event| {
-        announcer.announce(&event)
-    })?;
+    herald.report_absences(&status);
+    let caretaker = Caretaker::start(engine, options.commit, herald.listener())?;
     let name = SocketName::new(status.id.clone(), &mount);
     let server = Server::start(&name, Arc::clone(&caretaker), mount_point.clone())?;
     detach_on_panic(mount.clone(), Arc::clone(&server));
@@ -92,15 +82,20 @@ pub(crate) fn serve(
     }
     info!("{mount_point}: mounted pool {}", status.id);
     let served = await_end(&mount, &wakenings);
+    let closed = close(&caretaker, &server);
+    info!("{mount_point}: unmounted");
+    herald.drain();
+    closed.and(served.map_err(Error::from))
+}
 
+/// Flushes and releases the pool, and tells those who wait for that how it went.
+fn close(caretaker: &Caretaker, server: &Server) -> Result<(), Error> {
     server.enter(Phase::Closing);
     let closed = caretaker.close().map_err(|fault| fault.to_string());
     server.enter(Phase::Closed(closed.clone()));
-    info!("{mount_point}: unmounted");
-    server.stop()?;
-    herald.drain();
+    let stopped = server.stop();
     closed.map_err(Error::Flush)?;
-    Ok(served?)
+    Ok(stopped?)
 }
 
 /// Puts the pool into the tree. No request is answered until the session runs.
@@ -138,8 +133,10 @@ fn source(directories: &[PathBuf]) -> String {
     source
 }
 
-fn forward_signals(waker: Sender<Wakening>) -> io::Result<()> {
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+fn forward_signals(mut signals: Signals, waker: Sender<Wakening>) -> io::Result<()> {
+    for signal in [SIGTERM, SIGINT, SIGHUP] {
+        signals.add_signal(signal)?;
+    }
     // Under nohup, or as a service, a hangup is no reason to stop.
     let was_on_terminal = io::stdin().is_terminal();
     let forward = move || {

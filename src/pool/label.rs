@@ -27,7 +27,7 @@ const KNOWN_FEATURES: u64 = 0;
 const FRAME_BYTES: usize = 32;
 /// Room for the longest path of every member.
 const MAX_LABEL_BLOCKS: usize = MAX_MEMBERS + 2;
-pub(super) const SLOTS: [&str; 2] = ["label.0", "label.1"];
+pub(crate) const SLOTS: [&str; 2] = ["label.0", "label.1"];
 
 /// Names a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

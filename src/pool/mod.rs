@@ -28,7 +28,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use enlist::{Candidate, Change};
 pub use fault::Fault;
-pub(crate) use label::{MemberId, PoolId, Role, Roster};
+pub(crate) use label::{MemberId, PoolId, Role, Roster, SLOTS as LABEL_FILES};
 pub(crate) use link::{Link, Request, settle, wait_for_all};
 pub(crate) use member::{Absence, Counters, Event, Health, Member};
 pub use refusal::Refusal;

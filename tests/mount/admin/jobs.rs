@@ -1,5 +1,7 @@
 //! Starting, steering and waiting for jobs, as the command line shows it.
 
+use rustix::process::Signal;
+
 use crate::harness::*;
 
 /// A pool with a scrub that will take hours.
@@ -11,7 +13,7 @@ fn pool_with_slow_job() -> Pool {
     }
     pool.twillfs("jobs mnt limit 1k/s")
         .succeeds()
-        .says("1.0 KiB/s");
+        .says("1.00 KiB/s");
     pool
 }
 
@@ -23,7 +25,7 @@ fn wait_ends_when_the_jobs_do() {
     pool.twillfs("status mnt")
         .succeeds()
         .says("scrub: ")
-        .says("limited to 1.0 KiB/s");
+        .says("limited to 1.00 KiB/s");
     let waiter = pool.start("twillfs wait mnt");
     pool.twillfs("jobs mnt limit none").succeeds();
     assert_eq!(waiter.wait().succeeds().stderr, "");
@@ -65,4 +67,57 @@ fn a_terminal_gets_a_bar_with_the_rate_and_the_time_left() {
     });
     pool.twillfs("jobs mnt limit 0").succeeds();
     waiter.wait().succeeds().says("scrub finished");
+}
+
+#[test]
+fn a_wait_fails_if_its_job_is_blocked_and_the_job_stays() {
+    let pool = Pool::mounted(4, "");
+    Files::assorted(&pool.at("files"), 1);
+    pool.shell("twillfs jobs mnt pause; twillfs add mnt --backend d4")
+        .succeeds();
+    pool.unplug(4);
+    wait_until("the loss is noticed", || {
+        pool.status().backend(4).state == "missing"
+    });
+    pool.twillfs("jobs mnt resume").succeeds();
+    pool.twillfs("wait mnt")
+        .exits(1)
+        .says("promote job cannot go on")
+        .says("d4");
+    pool.twillfs("status mnt").exits(3).says("blocked");
+
+    pool.replug(4);
+    pool.twillfs("wait mnt").succeeds();
+    assert_eq!(pool.status().survives, 2);
+}
+
+#[test]
+fn a_backend_that_hangs_can_be_replaced() {
+    let pool = Pool::blank(3);
+    pool.shell("mkdir disks/d0").succeeds();
+    let server = pool.serve(
+        "bindfs -f -o entry_timeout=0,attr_timeout=0 disks/d0 d0",
+        "d0",
+    );
+    pool.twillfs("create d0/pool d1 d2").succeeds();
+    pool.twillfs("mount -o io_timeout=2 d1 mnt").succeeds();
+    let files = Files::assorted(&pool.at("files"), 1);
+    server.signal(Signal::STOP);
+    pool.twillfs("replace mnt --backend d0/pool --with d3 --wait")
+        .succeeds();
+    pool.wait_until_healthy();
+    files.verify();
+    server.signal(Signal::CONT);
+}
+
+#[test]
+fn a_dry_run_on_directories_writes_nothing() {
+    let pool = Pool::create(3, "");
+    let before = Tree::read(&pool.backend(0));
+    pool.twillfs("add d0 --backend d3 --dry-run")
+        .succeeds()
+        .says("2 parities")
+        .says("dry run");
+    before.verify(&pool.backend(0));
+    assert!(!pool.backend(3).exists());
 }

@@ -28,7 +28,7 @@ printf '%s|%s|%s|%s|%s\n' "$1" "$TWILLFS_BACKEND" "$TWILLFS_JOB" "$TWILLFS_ENDIN
     >>"$(dirname "$0")/events"
 "#;
     fs::write(pool.path("record.txt"), script).unwrap();
-    // A program that this process had open for writing could not be run by a sibling test's fork.
+    // Another test's fork may still have what we wrote open, and then it could not be run.
     pool.shell("install record.txt record; touch events")
         .succeeds();
 }
