@@ -155,9 +155,9 @@ fn remap(txn: &mut Transaction, old: Extent, bytes: &[u8]) -> Result<()> {
         {
             let bytes = &bytes[(piece.offset - old.offset) as usize..][..piece.span.len as usize];
             if piece == old {
-                current.fill(txn, bytes);
+                current.fill(txn, bytes)?;
             } else {
-                Overlap::find(txn, old.inode, piece.range())?.fill(txn, bytes);
+                Overlap::find(txn, old.inode, piece.range())?.fill(txn, bytes)?;
             }
         }
     }

@@ -75,6 +75,13 @@ impl Extent {
         self.within(offset_of(span.start)..offset_of(span.end()))
     }
 
+    /// The two as one extent, if `next` follows on both in the file and in the store.
+    fn joined_to(self, next: Self) -> Option<Self> {
+        let span = Span::between(self.span.start, next.span.end());
+        let follows_on = self.end() == next.offset && self.span.end() == next.span.start;
+        (follows_on && span.len <= MAX_EXTENT_BYTES).then_some(Self { span, ..self })
+    }
+
     fn put(self, txn: &mut Transaction) {
         txn.put::<Extents>(
             &(self.inode, self.offset),
@@ -93,8 +100,9 @@ impl Extent {
 pub(super) struct Overlap {
     /// Whole extents, so the first and the last may reach beyond `range`.
     extents: Vec<Extent>,
-    /// The extent that ends exactly where `range` starts.
-    before: Option<Extent>,
+    /// The last extent that starts before `range`. It is not looked for if one starts exactly
+    /// there: a walk that clears a file would step over all its own deletions with every batch.
+    earlier: Option<Extent>,
     inode: InodeId,
     /// The leading part of the range asked for that `extents` accounts for.
     pub range: Range<u64>,
@@ -109,23 +117,30 @@ impl Overlap {
             range.end = extents[BATCH_ROWS].offset;
             extents.truncate(BATCH_ROWS);
         }
-        let mut before = None;
-        if range.start > 0
-            && let Some(row) = rows.last::<Extents>((inode, 0)..(inode, range.start))?
-        {
-            let earlier = Extent::from_row(row);
-            if earlier.end() == range.start {
-                before = Some(earlier);
-            } else if earlier.end() > range.start {
-                extents.insert(0, earlier);
-            }
-        }
-        Ok(Self {
+        let mut overlap = Self {
             extents,
-            before,
+            earlier: None,
             inode,
             range,
-        })
+        };
+        if !overlap.starts_with_an_extent() {
+            overlap.earlier = overlap.find_earlier(rows)?;
+        }
+        if let Some(earlier) = overlap.earlier.filter(|it| it.end() > overlap.range.start) {
+            overlap.extents.insert(0, earlier);
+        }
+        Ok(overlap)
+    }
+
+    fn starts_with_an_extent(&self) -> bool {
+        self.extents
+            .first()
+            .is_some_and(|first| first.offset == self.range.start)
+    }
+
+    fn find_earlier(&self, rows: &impl Rows) -> Result<Option<Extent>> {
+        let row = rows.last::<Extents>((self.inode, 0)..(self.inode, self.range.start))?;
+        Ok(row.map(Extent::from_row))
     }
 
     /// The parts of the extents that lie within the range, in order.
@@ -157,30 +172,23 @@ impl Overlap {
 
     /// Makes the range hold `bytes`, which are as long as it is. Returns how many stored bytes
     /// they replaced.
-    pub fn fill(&self, txn: &mut Transaction, bytes: &[u8]) -> u64 {
-        let freed_bytes = self.clear(txn);
-        let span = txn.append(bytes);
-        let extent = match self.before {
-            Some(before)
-                if before.span.end() == span.start
-                    && before.span.len + span.len <= MAX_EXTENT_BYTES =>
-            {
-                Extent {
-                    span: Span {
-                        len: before.span.len + span.len,
-                        ..before.span
-                    },
-                    ..before
-                }
-            }
-            _ => Extent {
-                inode: self.inode,
-                offset: self.range.start,
-                span,
-            },
+    pub fn fill(&self, txn: &mut Transaction, bytes: &[u8]) -> Result<u64> {
+        let earlier = if self.starts_with_an_extent() {
+            self.find_earlier(txn)?
+        } else {
+            self.earlier
         };
-        extent.put(txn);
-        freed_bytes
+        let freed_bytes = self.clear(txn);
+        let extent = Extent {
+            inode: self.inode,
+            offset: self.range.start,
+            span: txn.append(bytes),
+        };
+        earlier
+            .and_then(|earlier| earlier.joined_to(extent))
+            .unwrap_or(extent)
+            .put(txn);
+        Ok(freed_bytes)
     }
 }
 

@@ -78,7 +78,7 @@ impl Filesystem {
         let (mut txn, mut inode) = self.begin_on_file(id, end)?;
         let overlap = Overlap::find(&txn, id, offset..end)?;
         let bytes = &bytes[..(overlap.range.end - offset) as usize];
-        let replaced_bytes = overlap.fill(&mut txn, bytes);
+        let replaced_bytes = overlap.fill(&mut txn, bytes)?;
 
         inode.stored_bytes = inode.stored_bytes.saturating_sub(replaced_bytes) + bytes.len() as u64;
         inode.size_bytes = inode.size_bytes.max(overlap.range.end);

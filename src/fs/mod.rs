@@ -56,7 +56,7 @@ type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Filesystem {
     store: Arc<Store>,
     next_inode: AtomicU64,
-    /// Guards what is known of inodes in use, and of deletions under way.
+    /// Guards what is known of the inodes in use.
     holds: Mutex<Holds>,
     /// Held by the one writer that cleans segments to make room.
     cleaning: Mutex<()>,

@@ -7,8 +7,8 @@
 //! Only open files are counted. The kernel's references are not, as that would take memory for
 //! every inode it caches: it says when it drops an inode, and for an orphan that is the last word.
 
+use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::collections::{BTreeSet, HashMap};
 
 use super::extents::Overlap;
 use super::tables::{Inode, Inodes, Orphans, Targets, Trims, everything, for_each_row};
@@ -21,8 +21,6 @@ pub(super) struct Holds {
     open: HashMap<InodeId, Hold>,
     /// Whether orphans wait for [`Filesystem::forget`].
     awaits_forget: bool,
-    /// Orphans that are being deleted, or whose deletion failed.
-    doomed: BTreeSet<InodeId>,
 }
 
 #[derive(Default)]
@@ -102,23 +100,29 @@ impl Filesystem {
         }
         let catalog = self.catalog();
         let outcome = for_each_row::<Orphans>(catalog, everything(), |id, ()| self.reclaim(id));
-        if let Err(error) = outcome.and_then(|()| self.finish_reclaiming()) {
+        if let Err(error) = outcome.and_then(|()| self.finish_trims()) {
             log::warn!("the space of deleted files will be freed later: {error}");
         }
     }
 
-    /// Finishes the deletions and truncations that have begun, alongside whoever began them.
-    pub(super) fn finish_reclaiming(&self) -> Result<()> {
-        let doomed = self.holds.lock().doomed.clone();
-        doomed.into_iter().try_for_each(|id| self.reclaim(id))?;
-        for_each_row::<Trims>(self.catalog(), everything(), |id, ()| self.finish_trim(id))
+    /// Frees all the bytes of deleted and truncated files now, alongside whoever is at it. A
+    /// writer that is out of space cannot wait for the kernel's word on files that nobody has open.
+    pub(super) fn reclaim_bytes(&self) -> Result<()> {
+        for_each_row::<Orphans>(self.catalog(), everything(), |id, ()| {
+            match self.catalog().get::<Inodes>(&id)? {
+                Some(inode) if inode.stored_bytes > 0 => self.reclaim(id),
+                _ => Ok(()),
+            }
+        })?;
+        self.finish_trims()
+    }
+
+    fn finish_trims(&self) -> Result<()> {
+        for_each_row::<Trims>(self.catalog(), everything(), |id, _| self.finish_trim(id))
     }
 
     fn reclaim(&self, id: InodeId) -> Result<()> {
-        self.holds.lock().doomed.insert(id);
-        let is_trimmed = self.delete_orphan(id)?;
-        self.holds.lock().doomed.remove(&id);
-        if is_trimmed {
+        if self.delete_orphan(id)? {
             Ok(())
         } else {
             self.finish_trim(id)
@@ -153,18 +157,15 @@ impl Filesystem {
         loop {
             self.store.admit(0, Tier::Delete)?;
             let mut txn = self.store.begin()?;
-            let is_trimmed = match txn.get::<Inodes>(&id)? {
-                Some(mut inode) => {
-                    let is_trimmed = trim_some(&mut txn, id, &mut inode)?;
-                    inode.save(&mut txn, id);
-                    is_trimmed
-                }
-                None => clear_some_beyond(&mut txn, id, 0)?.1,
-            };
-            txn.apply();
-            if is_trimmed {
+            let Some(offset) = txn.get::<Trims>(&id)? else {
                 return Ok(());
+            };
+            let (freed_bytes, _) = clear_some_from(&mut txn, id, offset)?;
+            if let Some(mut inode) = txn.get::<Inodes>(&id)? {
+                inode.stored_bytes = inode.stored_bytes.saturating_sub(freed_bytes);
+                inode.save(&mut txn, id);
             }
+            txn.apply();
         }
     }
 
@@ -178,20 +179,20 @@ impl Filesystem {
 
 /// Removes a batch of the extents beyond a file's size. Returns whether that was all of them.
 pub(super) fn trim_some(txn: &mut Transaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
-    let (freed_bytes, is_trimmed) = clear_some_beyond(txn, id, inode.size_bytes)?;
+    let (freed_bytes, is_trimmed) = clear_some_from(txn, id, inode.size_bytes)?;
     inode.stored_bytes = inode.stored_bytes.saturating_sub(freed_bytes);
     Ok(is_trimmed)
 }
 
 /// Returns the bytes freed, and whether nothing is left; if something is, the file is in `Trims`.
-fn clear_some_beyond(txn: &mut Transaction, id: InodeId, size_bytes: u64) -> Result<(u64, bool)> {
-    let overlap = Overlap::find(txn, id, size_bytes..u64::MAX)?;
+fn clear_some_from(txn: &mut Transaction, id: InodeId, offset: u64) -> Result<(u64, bool)> {
+    let overlap = Overlap::find(txn, id, offset..u64::MAX)?;
     let freed_bytes = overlap.clear(txn);
     let is_trimmed = overlap.range.end == u64::MAX;
-    match (is_trimmed, txn.get::<Trims>(&id)?) {
-        (true, Some(())) => txn.delete::<Trims>(&id),
-        (false, None) => txn.put::<Trims>(&id, &()),
-        _ => {}
+    if !is_trimmed {
+        txn.put::<Trims>(&id, &overlap.range.end);
+    } else if txn.get::<Trims>(&id)?.is_some() {
+        txn.delete::<Trims>(&id);
     }
     Ok((freed_bytes, is_trimmed))
 }

@@ -43,13 +43,13 @@ impl Filesystem {
             return Ok(());
         }
         // Dead bytes are freed only once their death is durable.
-        self.finish_reclaiming()?;
+        self.reclaim_bytes()?;
         self.store.commit()?;
         if self.clean_until_fits(bytes)? {
             return Ok(());
         }
         // What is left to gain is in the open segment, or was deleted while we cleaned.
-        self.finish_reclaiming()?;
+        self.reclaim_bytes()?;
         self.store.end_segment()?;
         self.store.commit()?;
         if self.clean_until_fits(bytes)? {

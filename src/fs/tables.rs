@@ -104,13 +104,14 @@ impl Table for Orphans {
     type Value = ();
 }
 
-/// Files, truncated or deleted, that still have extents beyond their end.
+/// Files, truncated or deleted, that still have extents beyond their end, to the offset at which
+/// the first of those starts.
 pub(super) struct Trims;
 
 impl Table for Trims {
     const TAG: u8 = 26;
     type Key = InodeId;
-    type Value = ();
+    type Value = u64;
 }
 
 /// Where a name is listed: a directory and a cookie.

@@ -162,6 +162,25 @@ fn a_held_orphan_lives_until_it_is_released_or_the_pool_crashes() {
 }
 
 #[test]
+fn a_writer_out_of_space_frees_only_the_orphans_that_have_bytes_and_are_not_open() {
+    let (_backends, filesystem) = Backends::create();
+    filesystem.await_forgets();
+    let names = ["open", "closed", "empty"];
+    let [open, closed, empty] = names.map(|text| filesystem.make(ROOT, text, Node::File));
+    filesystem.hold(open).unwrap();
+    for file in [open, closed] {
+        filesystem.write(file, 0, &[1]).unwrap();
+    }
+    for text in names {
+        filesystem.unlink(ROOT, name(text)).unwrap();
+    }
+    let survivors = || [open, closed, empty].map(|file| filesystem.attributes(file).is_ok());
+    assert_eq!(survivors(), [true; 3]);
+    filesystem.reclaim_bytes().unwrap();
+    assert_eq!(survivors(), [true, false, true]);
+}
+
+#[test]
 fn one_write_replaces_many_batches_of_extents_with_one() {
     let (_backends, filesystem) = Backends::create();
     let file = filesystem.make_fragmented();
