@@ -1,4 +1,8 @@
 //! An erasure-coded filesystem that keeps data safe on a handful of disks.
+//!
+//! - [`Pool`] opens a pool from Rust with no mount, and [`fs`] works on its files.
+//! - [`code`] has the erasure codes alone, for use on any buffers.
+//! - [`cli`] is the `twillfs` command.
 
 mod backend;
 mod catalog;
@@ -8,7 +12,9 @@ mod daemon;
 pub mod fs;
 mod fuse;
 mod jobs;
+mod library;
 mod pool;
 mod store;
 
+pub use library::{OpenError, Pool};
 pub use pool::{Fault, Refusal};

@@ -102,6 +102,16 @@ impl Herald {
     }
 }
 
+/// Logs an event of a pool that has no mount, and so no [`Herald`].
+pub(crate) fn log_event(event: &Event) {
+    let notice = Notice::of(event);
+    log!(
+        notice.level,
+        "{}",
+        notice.message.replace(char::is_control, " ")
+    );
+}
+
 fn run_errands(program: &Path, errands: Receiver<Errand>) {
     for errand in errands {
         match errand {

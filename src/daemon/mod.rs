@@ -26,7 +26,7 @@ mod unmount;
 pub(crate) use caretaker::Caretaker;
 pub(crate) use client::{Client, when_released};
 pub(crate) use error::Error;
-pub(crate) use events::describe_outcome;
+pub(crate) use events::{describe_outcome, log_event};
 pub(crate) use mount_table::{Mount, MountTable};
 pub(crate) use options::MountOptions;
 pub(crate) use preflight::is_backend;

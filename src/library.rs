@@ -1,0 +1,139 @@
+//! A pool opened from Rust, with no mount.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::backend::LocalHost;
+use crate::code::Shape;
+use crate::daemon::{self, Caretaker, MountOptions};
+use crate::fs::Filesystem;
+use crate::jobs::Engine;
+use crate::pool::{Fault, Refusal, Settings};
+
+/// An open pool, which no mount or other process can use meanwhile.
+///
+/// It behaves as a mount with the default options does: its threads watch the backends, carry on
+/// the jobs, and make every change durable within 5 seconds. What they notice goes to the [`log`]
+/// crate. Dropping it closes it; [`close`](Self::close) also says whether that worked.
+///
+/// ```
+/// use twillfs::Pool;
+/// use twillfs::code::{Code, Raid5Layout, Shape};
+/// use twillfs::fs::{Creator, InodeId, Node};
+///
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let scratch = tempfile::tempdir()?;
+/// let backends = ["a", "b", "c", "d", "e"].map(|name| scratch.path().join(name));
+/// let two_parities = Shape::new(Code::Code56, Raid5Layout::default(), 5, 2)?;
+///
+/// let pool = Pool::create(&backends, two_parities)?;
+/// let (tree, name) = (pool.filesystem(), "greeting".as_ref());
+/// let file = tree.create(InodeId::ROOT, name, Node::File, 0o644, Creator::current())?;
+/// tree.write(file.inode, 0, b"hello")?;
+/// pool.close()?;
+///
+/// std::fs::remove_dir_all(&backends[0])?;
+/// std::fs::remove_dir_all(&backends[3])?;
+///
+/// let pool = Pool::open(&backends)?;
+/// let file = pool.filesystem().lookup(InodeId::ROOT, name)?;
+/// let mut bytes = [0; 5];
+/// pool.filesystem().read(file.inode, 0, &mut bytes)?;
+/// assert_eq!(&bytes, b"hello");
+/// # Ok(())
+/// # }
+/// ```
+pub struct Pool {
+    caretaker: Arc<Caretaker>,
+    is_closed: bool,
+}
+
+/// Why a [`Pool`] could not be created or opened.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    /// The directories cannot be used as asked.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The system would not start a thread.
+    #[error("cannot start the pool's threads: {0}")]
+    Threads(io::Error),
+}
+
+impl Pool {
+    /// Makes a pool with stripes of `shape` on directories that are empty or do not exist yet.
+    pub fn create(backends: &[impl AsRef<Path>], shape: Shape) -> Result<Self, OpenError> {
+        let options = MountOptions::default();
+        let settings = Settings {
+            shape,
+            element_bytes: None,
+        };
+        let engine = Engine::create(
+            Arc::new(LocalHost),
+            &owned(backends),
+            settings,
+            &options.engine,
+        )?;
+        Self::start(engine, &options)
+    }
+
+    /// Opens the pool on these directories, in any order. Members that are not named are looked
+    /// for at their last paths. With half of the members or fewer, it is read-only.
+    pub fn open(backends: &[impl AsRef<Path>]) -> Result<Self, OpenError> {
+        Self::open_with(&owned(backends), &MountOptions::default())
+    }
+
+    /// Like [`open`](Self::open), but nothing is ever written to the backends.
+    pub fn open_read_only(backends: &[impl AsRef<Path>]) -> Result<Self, OpenError> {
+        let mut options = MountOptions::default();
+        options.engine.access.read_only = true;
+        Self::open_with(&owned(backends), &options)
+    }
+
+    /// The pool's files.
+    pub fn filesystem(&self) -> &Filesystem {
+        self.caretaker.engine().filesystem()
+    }
+
+    /// Makes everything durable and releases the backends.
+    pub fn close(mut self) -> Result<(), Fault> {
+        self.is_closed = true;
+        self.caretaker.close()
+    }
+
+    fn open_with(backends: &[PathBuf], options: &MountOptions) -> Result<Self, OpenError> {
+        Self::start(
+            Engine::open(Arc::new(LocalHost), backends, &options.engine)?,
+            options,
+        )
+    }
+
+    fn start(engine: Engine, options: &MountOptions) -> Result<Self, OpenError> {
+        for warning in engine.pool().warnings() {
+            log::warn!("{warning}");
+        }
+        let caretaker = Caretaker::start(engine, options.commit, |event| daemon::log_event(&event));
+        Ok(Self {
+            caretaker: caretaker.map_err(OpenError::Threads)?,
+            is_closed: false,
+        })
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if !self.is_closed
+            && let Err(fault) = self.caretaker.close()
+        {
+            log::error!("the last changes may not be durable: {fault}");
+        }
+    }
+}
+
+fn owned(backends: &[impl AsRef<Path>]) -> Vec<PathBuf> {
+    backends
+        .iter()
+        .map(|path| path.as_ref().to_owned())
+        .collect()
+}
