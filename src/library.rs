@@ -8,7 +8,7 @@ use crate::backend::LocalHost;
 use crate::code::Shape;
 use crate::daemon::{self, Caretaker, MountOptions};
 use crate::fs::Filesystem;
-use crate::jobs::Engine;
+use crate::jobs::{Engine, RawPath};
 use crate::pool::{Fault, Refusal, Settings};
 
 /// An open pool, which no mount or other process can use meanwhile.
@@ -113,7 +113,10 @@ impl Pool {
         for warning in engine.pool().warnings() {
             log::warn!("{warning}");
         }
-        let caretaker = Caretaker::start(engine, options.commit, |event| daemon::log_event(&event));
+        let first = engine.pool().members().first().map(|member| member.path());
+        let backend = RawPath(first.unwrap_or_default());
+        let log_event = move |event| daemon::log_event(&event, &backend);
+        let caretaker = Caretaker::start(engine, options.commit, log_event);
         Ok(Self {
             caretaker: caretaker.map_err(OpenError::Threads)?,
             is_closed: false,

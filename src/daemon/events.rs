@@ -102,14 +102,10 @@ impl Herald {
     }
 }
 
-/// Logs an event of a pool that has no mount, and so no [`Herald`].
-pub(crate) fn log_event(event: &Event) {
-    let notice = Notice::of(event);
-    log!(
-        notice.level,
-        "{}",
-        notice.message.replace(char::is_control, " ")
-    );
+/// Logs an event of a pool that has no mount, under one of its backends' paths.
+pub(crate) fn log_event(event: &Event, backend: &RawPath) {
+    let notice = Notice::of(event, backend);
+    log!(notice.level, "{}", notice.message);
 }
 
 fn run_errands(program: &Path, errands: Receiver<Errand>) {
