@@ -55,10 +55,11 @@ fn restore_power(pool: &Pool) {
     pool.detach("mnt");
     for index in 0..DISKS {
         pool.unplug(index);
-        wait_until("the disk is released", || {
-            pool.shell(&format!("umount disks/d{index}"))
-                .status
-                .success()
+        pool.detach(pool.home(index));
+        // While anything still holds the dead filesystem, mounting would only bring that back.
+        wait_until("the loop device is released", || {
+            let devices = pool.shell(&format!("losetup --associated disks/d{index}.img"));
+            devices.succeeds().stdout.is_empty()
         });
         pool.shell(&format!("mount -o loop disks/d{index}.img disks/d{index}"))
             .succeeds();
