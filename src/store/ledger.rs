@@ -13,6 +13,7 @@ use super::dirty::Turnover;
 use super::graves::Remains;
 use super::segment::Record;
 use super::{Address, Segment, Store, sums};
+use crate::backend::BLOCK_BYTES;
 use crate::catalog::{Rows, Table, Transaction};
 use crate::code::Shape;
 use crate::pool::{Fault, MAX_MEMBERS, MemberId, Pool};
@@ -106,6 +107,15 @@ pub(super) fn sparse_key(segment: &Segment, live_bytes: u64) -> Option<(u64, Add
         .saturating_mul(100)
         .div_ceil(segment.cost_bytes());
     (percent <= CLEANABLE_PERCENT).then_some((percent, segment.start))
+}
+
+/// Whether cleaning a segment gains more than the partial stripe that its copy may end in. If not,
+/// the copy would be just as worth cleaning, for ever. Only small segments can fail this, and those
+/// that are mostly waste still gain by being joined.
+fn outweighs_padding(segment: &Segment, live_percent: u64) -> bool {
+    let layout = segment.shape().layout();
+    let padding_bytes = ((layout.cells() - layout.data_cells()) * BLOCK_BYTES) as u64;
+    live_percent <= 75 || segment.cost_bytes() * (100 - live_percent.min(100)) / 100 > padding_bytes
 }
 
 /// Tells the pool's members how much they hold, which placement goes by.
@@ -267,17 +277,24 @@ impl Store {
     /// The segments most worth cleaning as of the last commit, each with the percentage that is
     /// live.
     pub(crate) fn sparsest(&self, limit: usize) -> Result<Vec<(Arc<Segment>, u8)>, Fault> {
-        let mut found = Vec::new();
-        // Two more, for the open segment and one that ends after the last commit.
-        for ((percent, start), ()) in self
-            .catalog
-            .scan::<Sparse>((1, Address(0)).., limit.saturating_add(2))?
-        {
-            found.extend(
-                self.segment_at(start)?
-                    .filter(|segment| self.is_counted(segment))
-                    .map(|segment| (segment, percent as u8)),
-            );
+        let (mut found, mut from) = (Vec::new(), (1, Address(0)));
+        while found.len() < limit {
+            let rows = self
+                .catalog
+                .scan::<Sparse>(from.., limit.saturating_add(2))?;
+            let Some(&((percent, start), ())) = rows.last() else {
+                break;
+            };
+            from = (percent, start + 1);
+            for ((percent, start), ()) in rows {
+                found.extend(
+                    self.segment_at(start)?
+                        .filter(|segment| {
+                            self.is_counted(segment) && outweighs_padding(segment, percent)
+                        })
+                        .map(|segment| (segment, percent as u8)),
+                );
+            }
         }
         found.truncate(limit);
         Ok(found)

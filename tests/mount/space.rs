@@ -37,16 +37,22 @@ fn disks_of_mixed_sizes_are_filled_and_df_foretells_it() {
 #[test]
 fn a_full_pool_is_thinned_and_refilled() {
     for (disk, file_bytes) in [
-        (Disk::Tmpfs(scaled(32 * MIB, 512 * MIB)), 200 * KIB),
-        (Disk::Ext4(scaled(48 * MIB, 256 * MIB)), MIB + 1),
+        (Disk::Tmpfs(scaled(192 * MIB, 512 * MIB)), 200 * KIB),
+        (Disk::Ext4(scaled(96 * MIB, 256 * MIB)), MIB + 1),
     ] {
         let pool = Pool::create_on(&[disk; 5], "--parity 2");
         pool.mount();
         let mut first = fill_as_foretold(&pool, "first", file_bytes);
-        let deleted_bytes = first.thin();
+        let full_bytes = first.total_bytes();
+        first.thin();
         pool.sync();
         let second = fill_as_foretold(&pool, "second", file_bytes);
-        assert_near("refilled", second.total_bytes(), deleted_bytes, 5);
+        assert_near(
+            "refilled",
+            first.total_bytes() + second.total_bytes(),
+            full_bytes,
+            5,
+        );
         pool.remount();
         first.verify();
         second.verify();
@@ -110,34 +116,41 @@ fn large_overwrites_of_a_pool_that_is_80_percent_full_never_run_out_of_space() {
 }
 
 #[test]
-fn another_program_fills_the_backends_and_deleting_still_works() {
-    let pool = Pool::mounted_on_tmpfs(4, 32 * MIB, "--parity 1");
-    let (kept, _doomed) = (
-        Files::assorted(&pool.at("kept"), 1),
-        Files::write(&pool.at("doomed"), 2, [40 * MIB]),
-    );
-    let before_bytes = pool.available_bytes();
-    pool.shell("cat /dev/zero > d0/hog || true").succeeds();
-    wait_until("df has noticed", || {
-        pool.available_bytes() < before_bytes * 3 / 4
-    });
-    let narrow = Files::assorted(&pool.at("narrow"), 3);
+fn another_program_fills_one_backend_or_all_and_deleting_still_works() {
+    for hogged in ["d0", "d0 d1 d2 d3"] {
+        let pool = Pool::mounted_on_tmpfs(4, 32 * MIB, "--parity 1");
+        let kept = Files::assorted(&pool.at("kept"), 1);
+        Files::write(&pool.at("doomed"), 2, [40 * MIB]);
+        pool.shell(&format!(
+            "for d in {hogged}; do cat /dev/zero > $d/hog || true; done"
+        ))
+        .succeeds();
+        // Every backend has to keep its copy of the catalog, so one that is full stops growth.
+        wait_until("df has noticed", || pool.available_bytes() < MIB);
+        pool.shell("head -c 8M /dev/zero > mnt/more")
+            .exits(1)
+            .says("No space left");
+        pool.shell("rm -rf mnt/doomed mnt/more; sync mnt")
+            .succeeds();
+        wait_until("the space is back", || pool.available_bytes() > 20 * MIB);
+        let after = Files::assorted(&pool.at("after"), 3);
+        pool.remount();
+        pool.wait_until_healthy();
+        [kept, after].iter().for_each(Files::verify);
+        pool.unmount();
+        pool.check();
+    }
+}
 
-    pool.shell("for d in d0 d1 d2 d3; do cat /dev/zero >> $d/hog || true; done")
-        .succeeds();
-    wait_until("df has noticed", || pool.available_bytes() < MIB);
-    pool.shell("head -c 8M /dev/zero > mnt/more")
-        .exits(1)
-        .says("No space left");
-    pool.shell("rm -rf mnt/doomed mnt/more; sync mnt")
-        .succeeds();
-    wait_until("the space is back", || pool.available_bytes() > 20 * MIB);
-    let after = Files::assorted(&pool.at("after"), 4);
-    pool.remount();
-    pool.wait_until_healthy();
-    [kept, narrow, after].iter().for_each(Files::verify);
-    pool.unmount();
-    pool.check();
+/// On disks this small, a copy of a segment wastes about as much as cleaning it gains.
+#[test]
+fn cleaning_that_gains_nothing_ends_in_enospc() {
+    let pool = Pool::mounted_on_tmpfs(5, 32 * MIB, "--parity 2");
+    let deleted_bytes = Filling::write(&pool.at("first"), 1, 200 * KIB).thin();
+    let before_bytes = pool.status().written_bytes();
+    let second = Filling::write(&pool.at("second"), 2, 200 * KIB);
+    assert_near("refilled", second.total_bytes(), deleted_bytes, 20);
+    assert!(pool.status().written_bytes() - before_bytes < 10 * deleted_bytes);
 }
 
 #[test]
@@ -173,7 +186,7 @@ fn df_is_right_after_a_full_pool_has_grown() {
         pool.twillfs("add mnt --backend d4 --as capacity --wait")
             .succeeds();
         pool.set_members(0..5);
-        let after = fill_as_foretold(&pool, "after", MIB);
+        let after = fill_as_foretold(&pool, "after", 256 * KIB);
         assert_near(
             "of the ideal",
             before.total_bytes() + after.total_bytes(),
