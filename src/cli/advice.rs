@@ -1,6 +1,6 @@
 //! The end of `twillfs status`: what the pool's state means, and the next command to run.
 
-use super::output::{inert, quoted};
+use super::output::{inert, quoted, quoted_all};
 use crate::jobs::{BackendState, BackendStatus, PoolState, Status};
 
 const DAMAGED_FILES_SHOWN: usize = 20;
@@ -52,35 +52,35 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
 }
 
 fn for_files(status: &Status) -> Vec<String> {
-    let mut lines = Vec::new();
-    if status.state == PoolState::Unavailable {
-        lines.push("Some files cannot be read until backends return. Plug them back in; the pool resumes by itself.".into());
-        lines.push("If they are gone for good, unmount, and save the files that are whole:".into());
-        let present = status.backends.iter().filter(|backend| !backend.is_away());
-        let present: Vec<_> = present.map(|backend| quoted(&backend.path)).collect();
-        lines.push(format!(
-            "  twillfs extract {} --to DESTINATION",
-            present.join(" ")
-        ));
-    }
-    if !status.damaged_files.is_empty() {
-        lines.push(
-            "These files hold bytes beyond repair. Restore them from a backup, or delete them:"
-                .into(),
-        );
-        lines.extend(
-            status
-                .damaged_files
-                .iter()
-                .take(DAMAGED_FILES_SHOWN)
-                .map(|path| format!("  {path}")),
-        );
-    }
-    if status.damaged_files.len() > DAMAGED_FILES_SHOWN {
+    let heading = match status.state {
+        PoolState::Unavailable => return for_too_few(status),
+        _ if status.damaged_files.is_empty() => return vec!["All files are readable.".into()],
+        _ if status.backends.iter().any(BackendStatus::is_away) => {
+            "These files cannot be read, though the backends that are away may mend them:"
+        }
+        _ => "These files hold bytes beyond repair. Restore them from a backup, or delete them:",
+    };
+    [vec![heading.into()], damaged_files(status)].concat()
+}
+
+fn for_too_few(status: &Status) -> Vec<String> {
+    let present = status.backends.iter().filter(|backend| !backend.is_away());
+    let present = quoted_all(present.map(|backend| &*backend.path));
+    let mut lines = vec!["Some files cannot be read until backends return.".into()];
+    lines.extend(damaged_files(status));
+    lines.extend([
+        "Plug the backends back in, and the pool resumes by itself.".into(),
+        "If they are gone for good, unmount, and save the files that are whole:".into(),
+        format!("  twillfs extract {present} --to DESTINATION"),
+    ]);
+    lines
+}
+
+fn damaged_files(status: &Status) -> Vec<String> {
+    let shown = status.damaged_files.iter().take(DAMAGED_FILES_SHOWN);
+    let mut lines: Vec<_> = shown.map(|path| format!("  {path}")).collect();
+    if lines.len() < status.damaged_files.len() {
         lines.push("  ... and more, which --json lists".into());
-    }
-    if lines.is_empty() {
-        lines.push("All files are readable.".into());
     }
     lines
 }

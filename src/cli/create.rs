@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use indicatif::HumanBytes;
 
-use super::output::{self, count, quoted};
+use super::output::{self, count, quoted_all};
 use super::{Failure, grammar};
 use crate::backend::LocalHost;
 use crate::code::{Code, Shape};
@@ -20,10 +20,7 @@ const FEWEST_FOR_TWO_PARITIES: usize = 5;
 
 pub(super) fn run(arguments: &grammar::Create) -> Result<(), Failure> {
     let shape = shape(arguments)?;
-    // A size that is too large for the field is refused like any other that is too large.
-    let element_bytes = arguments
-        .element_size
-        .map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
+    let element_bytes = arguments.element_size;
     let settings = Settings {
         shape,
         element_bytes,
@@ -39,17 +36,12 @@ pub(super) fn run(arguments: &grammar::Create) -> Result<(), Failure> {
     engine.close().map_err(daemon::Error::from)?;
 
     status.warnings.iter().for_each(output::warning);
-    let directories: Vec<_> = arguments
-        .directories
-        .iter()
-        .map(|path| quoted(path))
-        .collect();
+    output::say(format_args!("Created pool {}: {shape}.", status.id))?;
     Ok(output::say(format_args!(
-        "Created pool {}: {shape}.\nIt has room for {} and survives {}. To mount it, run:\n  twillfs mount {} MOUNT_POINT",
-        status.id,
+        "It has room for {} and survives {}. To mount it, run:\n  twillfs mount {} MOUNT_POINT",
         HumanBytes(status.available_bytes),
         count(shape.parity(), "failure", "failures"),
-        directories.join(" "),
+        quoted_all(&arguments.directories),
     ))?)
 }
 
@@ -83,11 +75,12 @@ fn shape(arguments: &grammar::Create) -> Result<Shape, Failure> {
         None => backends,
     };
     Shape::new(code, arguments.layout.unwrap_or_default(), width, parity).map_err(|error| {
-        Failure::Refused(match widest_within(backends.min(WIDEST)) {
+        let fitting = widest_within(backends.min(WIDEST));
+        Failure::Refused(match fitting.filter(|_| arguments.width.is_none()) {
             Some(width) => {
-                format!("{error}. With --width {width}, stripes still spread over all {backends}")
+                format!("{error}. With --width {width}, stripes spread over all {backends}")
             }
-            None => format!("{error}. Give more backends, or choose another code or parity"),
+            None => error.to_string(),
         })
     })
 }

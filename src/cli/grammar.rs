@@ -153,8 +153,8 @@ pub(super) struct Create {
     pub(super) width: Option<usize>,
 
     /// The size of a stripe's elements, a multiple of 4K [default: by the width]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    pub(super) element_size: Option<u64>,
+    #[arg(long, value_name = "SIZE", value_parser = element_size)]
+    pub(super) element_size: Option<u32>,
 
     /// Empty directories, one on each disk; those that do not exist are made
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
@@ -333,6 +333,11 @@ pub(super) struct Manual {
     /// Where the pages of section 8 go
     #[arg(value_name = "DIRECTORY", value_hint = ValueHint::DirPath)]
     pub(super) directory: PathBuf,
+}
+
+fn element_size(text: &str) -> Result<u32, String> {
+    let bytes = parse_size(text).map_err(|error| error.to_string())?;
+    u32::try_from(bytes).map_err(|_| "an element has a few MiB at the most".into())
 }
 
 fn code() -> impl TypedValueParser<Value = Code> {

@@ -32,7 +32,7 @@ pub(super) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
     drop(meter);
 
     audit.status.warnings.iter().for_each(output::warning);
-    output::say(status::overview(&audit.status))?;
+    output::say(status::overview(&status::at_rest(audit.status.clone())))?;
     output::say(format_args!("\n{}", findings(&audit)))?;
     list(
         "These files were leaked by a crash; the next mount removes them:",

@@ -50,7 +50,10 @@ pub(super) fn pages(arguments: &grammar::Manual) -> Result<(), Failure> {
 /// Writes the page of a command, and those of its subcommands.
 fn write_pages(command: &Command, directory: &Path) -> io::Result<()> {
     let source = concat!("twillfs ", env!("CARGO_PKG_VERSION"));
-    let bare = command.clone().after_help(None::<&str>);
+    let mut bare = command.clone().after_help(None::<&str>);
+    // The generated synopsis would leave out the values of options, and which arguments repeat.
+    let usage = bare.render_usage().to_string().replace("Usage: ", "");
+    let bare = bare.override_usage(usage);
     let man = Man::new(bare)
         .section("8")
         .source(source)

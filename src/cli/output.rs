@@ -67,6 +67,15 @@ pub(super) fn quoted(path: &Path) -> String {
     }
 }
 
+/// The paths as words for a shell.
+pub(super) fn quoted_all(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> String {
+    let words: Vec<_> = paths
+        .into_iter()
+        .map(|path| quoted(path.as_ref()))
+        .collect();
+    words.join(" ")
+}
+
 /// A count with its noun, such as "1 backend" or "5 backends".
 pub(super) fn count<N: Display>(number: N, one: &str, many: &str) -> String {
     let number = number.to_string();

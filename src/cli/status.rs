@@ -19,7 +19,7 @@ pub(super) fn run(arguments: &grammar::Status) -> Result<Condition, Failure> {
             let engine = target::open(directories, true)?;
             let status = engine.status();
             engine.close().map_err(daemon::Error::from)?;
-            status
+            at_rest(status)
         }
     };
     if arguments.json {
@@ -30,6 +30,12 @@ pub(super) fn run(arguments: &grammar::Status) -> Result<Condition, Failure> {
         output::say(render(&status, &target))?;
     }
     Ok(status.condition())
+}
+
+/// The status of a pool that was opened only to be read, which alone blocks its jobs.
+pub(super) fn at_rest(mut status: Status) -> Status {
+    status.jobs.iter_mut().for_each(|job| job.blocked = None);
+    status
 }
 
 pub(super) fn render(status: &Status, target: &Target<'_>) -> String {
@@ -127,21 +133,22 @@ fn layout(status: &Status) -> String {
 }
 
 fn job_line(job: &JobStatus, status: &Status) -> String {
-    let percent = (u128::from(job.done_bytes) * 100)
-        .checked_div(job.total_bytes.into())
-        .unwrap_or(0);
+    let (done_bytes, total_bytes) = (job.done_bytes, job.total_bytes);
+    let progress = match (u128::from(done_bytes) * 100).checked_div(total_bytes.into()) {
+        Some(percent) => format!(
+            "{percent}%, {} of {}",
+            HumanBytes(done_bytes),
+            HumanBytes(total_bytes)
+        ),
+        None => "queued".into(),
+    };
     let pace = match status.limit_bytes_per_second {
         _ if job.blocked.is_some() => format!(", {WORRYING}blocked{WORRYING:#}"),
         _ if status.paused => format!(", {WORRYING}paused{WORRYING:#}"),
         Some(bytes) => format!(", limited to {}/s", HumanBytes(bytes)),
         None => String::new(),
     };
-    format!(
-        "{}: {percent}%, {} of {}{pace}",
-        job.kind,
-        HumanBytes(job.done_bytes),
-        HumanBytes(job.total_bytes)
-    )
+    format!("{}: {progress}{pace}", job.kind)
 }
 
 fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
@@ -187,10 +194,4 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
 fn age(time: u64) -> Duration {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     now.saturating_sub(Duration::from_secs(time))
-}
-
-impl BackendStatus {
-    pub(super) fn is_away(&self) -> bool {
-        matches!(self.state, BackendState::Missing | BackendState::Failing)
-    }
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Failure;
-use super::output::quoted;
+use super::output::{quoted, quoted_all};
 use crate::backend::LocalHost;
 use crate::daemon::{self, Client, Error, Mount, MountTable, is_backend};
 use crate::jobs::{Engine, Options, RawPath};
@@ -42,11 +42,7 @@ impl<'a> Target<'a> {
     pub(super) fn spelling(&self) -> String {
         match self {
             Self::Mounted(mount) => quoted(&mount.path),
-            Self::Directories(paths) => paths
-                .iter()
-                .map(|path| quoted(path))
-                .collect::<Vec<_>>()
-                .join(" "),
+            Self::Directories(paths) => quoted_all(*paths),
         }
     }
 }

@@ -227,7 +227,7 @@ pub(crate) fn describe_outcome(outcome: &Outcome) -> String {
         Ending::Cancelled => "was cancelled",
     };
     let findings = match (kind, bad_blocks) {
-        (JobKind::Scrub, 0) => ", no errors found".to_owned(),
+        (JobKind::Scrub, 0) if outcome.ending == Ending::Done => ", no errors found".to_owned(),
         (_, 0) => String::new(),
         _ => format!(", {repaired_blocks} of {bad_blocks} bad blocks repaired"),
     };

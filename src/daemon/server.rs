@@ -15,7 +15,8 @@ use rustix::net::{self, Shutdown};
 use super::Caretaker;
 use super::protocol::{self, Answer, CALL_LIMIT_BYTES, Call, Greeting, Phase};
 use super::socket::{SocketName, is_owner_or_root};
-use crate::jobs::{Proposal, RawPath, Request, Status, Steer};
+use crate::jobs::{Proposal, RawPath, Rejection, Request, Status, Steer};
+use crate::pool::Fault;
 
 /// How long after an unmount the kernel may take to end the connection.
 const KERNEL_PATIENCE: Duration = Duration::from_secs(5);
@@ -168,10 +169,7 @@ impl Server {
     }
 
     fn request(&self, request: &Request, dry_run: bool) -> Answer<Proposal> {
-        let proposal = self
-            .serving()?
-            .request(request, dry_run)
-            .map_err(|why| why.to_string())?;
+        let proposal = self.serving()?.request(request, dry_run).map_err(explain)?;
         if !dry_run {
             info!("{}: {}", self.mount_point, proposal.summary.join(" "));
         }
@@ -179,7 +177,7 @@ impl Server {
     }
 
     fn steer(&self, steer: Steer) -> Answer<()> {
-        self.serving()?.steer(steer).map_err(|why| why.to_string())
+        self.serving()?.steer(steer).map_err(explain)
     }
 
     fn await_close(&self) -> Answer<Phase> {
@@ -190,5 +188,15 @@ impl Server {
         self.changed
             .wait_while(&mut state, |state| state.phase == Phase::Closing);
         Ok(state.phase.clone())
+    }
+}
+
+fn explain(rejection: Rejection) -> String {
+    match rejection {
+        Rejection::Fault(Fault::ReadOnly) => format!(
+            "{rejection}; mount it again without `ro`, and with more than half of its backends \
+             or `-o degraded`"
+        ),
+        _ => rejection.to_string(),
     }
 }

@@ -88,6 +88,12 @@ pub(crate) struct BackendStatus {
     pub io_errors: u64,
 }
 
+impl BackendStatus {
+    pub fn is_away(&self) -> bool {
+        matches!(self.state, BackendState::Missing | BackendState::Failing)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum BackendState {

@@ -243,6 +243,17 @@ fn the_wrong_kind_of_path_is_named() {
 }
 
 #[test]
+fn a_read_only_mount_is_asked_to_change() {
+    let pool = Pool::create(3, "");
+    pool.mount_with("ro");
+    for command in ["scrub mnt", "add mnt --backend d3", "jobs mnt pause"] {
+        pool.twillfs(command)
+            .exits(1)
+            .says("read-only; mount it again");
+    }
+}
+
+#[test]
 fn the_event_program_cannot_be_run() {
     let pool = Pool::create(3, "");
     pool.twillfs("mount -o 'on_event=mail root' d0 mnt")

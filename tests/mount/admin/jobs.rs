@@ -38,6 +38,11 @@ fn wait_fails_if_the_jobs_are_paused() {
     pool.twillfs("jobs mnt pause").succeeds();
     pool.twillfs("scrub mnt --wait").exits(1).says("resume");
     pool.twillfs("wait mnt").exits(1).says("paused");
+    pool.unmount();
+    pool.twillfs("status d0")
+        .succeeds()
+        .says("scrub: queued, paused");
+    pool.mount();
     pool.twillfs("status mnt").succeeds().says("mnt resume");
 }
 
