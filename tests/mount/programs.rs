@@ -125,6 +125,11 @@ fn sqlite_in_wal_mode_stays_intact_with_two_backends_gone() {
     sqlite(TWO_GONE);
 }
 
+/// A new mount namespace starts with private copies of the other tests' mounts, which would keep
+/// their daemons from ending. Any of them may vanish by itself meanwhile.
+const DROP_COPIED_MOUNTS: &str = r"findmnt -ln -o TARGET | grep /twillfs-test- | tac |
+    xargs -r -d '\n' umount --lazy --no-canonicalize --internal-only || true";
+
 /// Runs in namespaces of its own, whose mounts and processes end with it. There `/dev/fuse` has
 /// the mode that distributions give it, which containers often do not.
 #[test]
@@ -143,7 +148,8 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         fusermount3 -u mnt
         twillfs check a b c";
     let as_root = format!(
-        "mkdir private; mount -t tmpfs -o mode=755 tmpfs private
+        "{DROP_COPIED_MOUNTS}
+         mkdir private; mount -t tmpfs -o mode=755 tmpfs private
          mknod -m 666 private/fuse c 10 229; mount --bind private/fuse /dev/fuse
          install '{TWILLFS}' private; install -d -o nobody home; PATH=$PWD/private:/usr/bin:/bin
          cd home; setpriv --reuid nobody --regid nogroup --clear-groups bash -ec '{as_user}'"
