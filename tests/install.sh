@@ -48,12 +48,14 @@ install_program() {
     )
 }
 
-# install_crate PROGRAM VERSION
+# install_crate PROGRAM VERSION OPT_LEVEL
 install_crate() {
     if ! command -v "$1" >/dev/null; then
         echo "Installing $1 $2"
-        # These spend their time in system calls, so optimising them is not worth the wait.
-        cargo install --quiet --locked --debug --root "$tools" "$1@$2"
+        # Optimising their dependencies would cost more time than it saves.
+        cargo install --quiet --locked --debug --root "$tools" "$1@$2" \
+            --config profile.dev.debug=false --config "profile.dev.package.$1.opt-level=$3" \
+            --config profile.dev.debug-assertions=false --config profile.dev.overflow-checks=false
     fi
 }
 

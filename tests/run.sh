@@ -19,9 +19,11 @@ fi
 install_packages acl attr bindfs e2fsprogs exfat-fuse exfatprogs fuse3 gcc git libacl1-dev \
     libc6-dev libcap2-bin openssh-sftp-server rsync socat sqlite3 sshfs xz-utils
 install_program promtool prometheus
-install_crate pjdfstest 0.2.2
-install_crate fsx 0.3.2
+install_crate pjdfstest 0.2.2 0
+install_crate fsx 0.3.2 3
 
+# The mount tests mostly wait, so more of them than there are cores can run at once.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-4}
 options=(--locked --no-fail-fast)
 if ((EUID != 0)); then
     # Only the test programs run as root; the build does not.
