@@ -12,19 +12,31 @@ use crate::harness::*;
 
 const DISKS: usize = 5;
 
-/// Makes an ext4 filesystem fail at once, dropping all that has not reached its device.
-fn shut_down(filesystem: &File) {
+/// Makes a backend's ext4 fail at once, dropping all that has not reached its device.
+fn shut_down(pool: &Pool, index: usize) {
     const EXT4_IOC_SHUTDOWN: libc::Ioctl = 0x8004_587d_u32 as libc::Ioctl;
     const EXT4_GOING_FLAGS_NOLOGFLUSH: u32 = 2;
+    // Anywhere but on a loop device of this test, this would shut down a real filesystem.
+    assert!(pool.is_mount_point(pool.home(index)));
+    let filesystem = File::open(pool.home(index)).unwrap();
     let flags = EXT4_GOING_FLAGS_NOLOGFLUSH;
     // SAFETY: the request reads one `u32`, which outlives the call.
     let result = unsafe { libc::ioctl(filesystem.as_raw_fd(), EXT4_IOC_SHUTDOWN, &flags) };
-    assert_eq!(
-        result,
-        0,
-        "EXT4_IOC_SHUTDOWN: {}",
-        std::io::Error::last_os_error()
-    );
+    assert_eq!(result, 0, "{}", std::io::Error::last_os_error());
+}
+
+/// Mounts a disk that was shut down again, with only what had reached it.
+fn restart(pool: &Pool, index: usize) {
+    pool.unplug(index);
+    pool.detach(pool.home(index));
+    // While anything still holds the dead filesystem, mounting would only bring that back.
+    wait_until("the loop device is released", || {
+        let devices = pool.shell(&format!("losetup --associated disks/d{index}.img"));
+        devices.succeeds().stdout.is_empty()
+    });
+    pool.shell(&format!("mount -o loop disks/d{index}.img disks/d{index}"))
+        .succeeds();
+    pool.replug(index);
 }
 
 fn pool_on_ext4() -> Pool {
@@ -35,11 +47,7 @@ fn pool_on_ext4() -> Pool {
 
 /// Cuts the power to one disk after another, under a daemon that may see them fail.
 fn cut_power_disk_by_disk(pool: &Pool) {
-    for index in 0..DISKS {
-        // Anywhere but on a loop device of this test, this would shut down a real filesystem.
-        assert!(pool.is_mount_point(pool.home(index)));
-        shut_down(&File::open(pool.home(index)).unwrap());
-    }
+    (0..DISKS).for_each(|index| shut_down(pool, index));
     pool.kill_leaving_mount();
 }
 
@@ -50,21 +58,9 @@ fn cut_power(pool: &Pool) {
     cut_power_disk_by_disk(pool);
 }
 
-/// Mounts the disks again, with only what had reached them.
 fn restore_power(pool: &Pool) {
     pool.detach("mnt");
-    for index in 0..DISKS {
-        pool.unplug(index);
-        pool.detach(pool.home(index));
-        // While anything still holds the dead filesystem, mounting would only bring that back.
-        wait_until("the loop device is released", || {
-            let devices = pool.shell(&format!("losetup --associated disks/d{index}.img"));
-            devices.succeeds().stdout.is_empty()
-        });
-        pool.shell(&format!("mount -o loop disks/d{index}.img disks/d{index}"))
-            .succeeds();
-        pool.replug(index);
-    }
+    (0..DISKS).for_each(|index| restart(pool, index));
     let canary = pool.home(0).join("canary");
     if canary.exists() {
         assert_ne!(
@@ -141,6 +137,29 @@ fn power_cuts_lose_nothing_acknowledged() {
             recover_without_two(&pool, &mut workload, &mut random);
         }
     }
+    pool.unmount();
+    pool.check();
+}
+
+#[test]
+fn two_disks_lose_power_under_load_and_come_back() {
+    let pool = pool_on_ext4();
+    let (mut workload, mut random) = (Workload::new(&pool, 4), Rng::with_seed(4));
+    workload.run_during(|progress| {
+        for _ in 0..scaled(1, 10) {
+            let dead = random.choice(losses(DISKS, 2)).unwrap();
+            for &index in &dead {
+                progress.wait_for_syncs(10);
+                shut_down(&pool, index);
+            }
+            progress.wait_for_syncs(10);
+            pool.twillfs("status mnt").exits(3);
+            dead.iter().for_each(|&index| restart(&pool, index));
+            pool.wait_until_healthy();
+        }
+    });
+    pool.remount();
+    workload.verify_complete();
     pool.unmount();
     pool.check();
 }

@@ -305,8 +305,10 @@ impl Drop for Pool {
         let logs: Vec<_> = self.daemons.lock().iter().map(Process::stderr).collect();
         let daemon_panicked = logs.iter().any(|log| log.contains("panicked"));
         if daemon_panicked || thread::panicking() {
-            for (index, log) in logs.iter().enumerate().filter(|(_, log)| !log.is_empty()) {
-                println!("log of mount {} of {}:\n{log}", index + 1, logs.len());
+            for (number, log) in (1..).zip(&logs) {
+                if number + 3 > logs.len() || log.contains("panicked") {
+                    println!("log of mount {number} of {}:\n{log}", logs.len());
+                }
             }
         }
         assert!(

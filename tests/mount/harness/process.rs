@@ -29,9 +29,7 @@ impl Process {
             .stdout(File::create(&stdout).unwrap())
             .stderr(File::create(&stderr).unwrap())
             .spawn()
-            .unwrap_or_else(|error| {
-                panic!("cannot run `{description}` ({error}): see tests/run.sh")
-            });
+            .unwrap();
         Self {
             child: Arc::new(Mutex::new(child)),
             description,

@@ -77,30 +77,17 @@ impl Scratch {
         self.start_script(&format!("exec {command_line}"))
     }
 
-    /// Runs a command that a shell cannot spell.
-    pub(crate) fn run(&self, command: &mut Command) -> Outcome {
-        let description = format!("{command:?}");
-        self.start_command(command, description).wait()
-    }
-
     fn start_script(&self, script: &str) -> Process {
-        let mut bash = Command::new("bash");
-        self.start_command(
-            bash.args(["-e", "-o", "pipefail", "-c", script]),
-            script.to_owned(),
-        )
-    }
-
-    fn start_command(&self, command: &mut Command, description: String) -> Process {
-        if command.get_current_dir().is_none() {
-            command.current_dir(self.root());
-        }
         let mut search_path = OsString::from(Path::new(TWILLFS).parent().unwrap());
         search_path.push(":");
         search_path.push(std::env::var_os("PATH").unwrap_or_default());
+        let mut bash = Command::new("bash");
+        bash.args(["-e", "-o", "pipefail", "-c", script])
+            .current_dir(self.root())
+            .env("PATH", search_path);
         let mut processes = self.contents.processes.lock();
         let log = self.path(format!("logs/{}", processes.len()));
-        let process = Process::start(command.env("PATH", search_path), description, &log);
+        let process = Process::start(&mut bash, script.to_owned(), &log);
         processes.push(process.clone());
         process
     }

@@ -38,7 +38,6 @@ pub(crate) struct Backend {
 pub(crate) struct Job {
     pub(crate) kind: String,
     pub(crate) done_bytes: u64,
-    pub(crate) total_bytes: u64,
 }
 
 #[derive(Debug, Deserialize)]
