@@ -280,6 +280,8 @@ fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
     let backend = host.open(path)?;
     backend.lock(true)?;
     SLOTS.iter().try_for_each(|slot| backend.remove(slot))?;
+    // The lock file is what marks the leftovers of a crash as ours.
+    backend.sync_directory("")?;
     Ok(Attachment {
         path: path.to_owned(),
         space: backend.space()?,

@@ -19,6 +19,8 @@ use super::{
     SEGMENTS_DIRECTORY, settle,
 };
 
+use crate::backend::FileName;
+
 impl Pool {
     /// The settings and members as they are wanted now.
     pub(crate) fn roster(&self) -> Roster {
@@ -74,6 +76,13 @@ impl Pool {
         self.keep_quorum(&mut links, roster)?;
         let prepare = |link: &Link| {
             link.write_metadata(|backend| {
+                // A process that was killed may have left the newer label unsynced, and the older
+                // one is about to be overwritten.
+                for slot in SLOTS {
+                    if backend.exists(slot)? {
+                        backend.sync(&FileName::direct(slot))?;
+                    }
+                }
                 backend.make_directory(CATALOG_DIRECTORY)?;
                 backend.make_directory(SEGMENTS_DIRECTORY)?;
                 backend.sync_directory("")
