@@ -27,11 +27,11 @@ impl Key for u64 {
             return Some(first.into());
         }
         let digits = input.split_off(..usize::from(first - LARGEST_SINGLE_BYTE))?;
-        Some(
-            digits
-                .iter()
-                .fold(0, |number, digit| number << 8 | u64::from(*digit)),
-        )
+        let number = digits
+            .iter()
+            .fold(0, |number, digit| number << 8 | u64::from(*digit));
+        let is_shortest = digits[0] != 0 && number > LARGEST_SINGLE_BYTE.into();
+        is_shortest.then_some(number)
     }
 }
 
@@ -94,6 +94,13 @@ mod tests {
             (any::<u64>(), 0..64_u32).prop_map(|(number, shift)| number >> shift),
             any::<Vec<u8>>(),
         )
+    }
+
+    #[test]
+    fn a_number_has_only_one_spelling() {
+        for mut padded in [&[248, 7][..], &[249, 0, 250]] {
+            assert_eq!(u64::decode(&mut padded), None);
+        }
     }
 
     proptest! {

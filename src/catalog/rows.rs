@@ -118,10 +118,10 @@ impl Source<'_> {
             .scan(&stack, range, direction, limit)?;
         drop(layers);
         let decode = |(key, value): (Vec<u8>, Vec<u8>)| {
-            Some((
-                Key::decode(&mut key.get(1..)?)?,
-                postcard::from_bytes(&value).ok()?,
-            ))
+            // A key with a second spelling could not be scanned past.
+            let mut rest = key.get(1..)?;
+            let key = Key::decode(&mut rest).filter(|_| rest.is_empty())?;
+            Some((key, postcard::from_bytes(&value).ok()?))
         };
         rows.into_iter()
             .map(|row| decode(row).ok_or_else(malformed::<T>))

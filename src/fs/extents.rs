@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::tables::{BATCH_ROWS, Extents, Owners};
-use super::{InodeId, Result};
+use super::{Error, InodeId, Result};
 use crate::catalog::Rows;
 use crate::store::{Address, Span, Transaction};
 
@@ -128,6 +128,12 @@ impl Overlap {
         }
         if let Some(earlier) = overlap.earlier.filter(|it| it.end() > overlap.range.start) {
             overlap.extents.insert(0, earlier);
+        }
+        if !overlap
+            .extents
+            .is_sorted_by(|first, next| first.end() <= next.offset)
+        {
+            return Err(Error::Inconsistent(inode));
         }
         Ok(overlap)
     }
