@@ -101,6 +101,15 @@ impl Goal {
         if must_move || in_place != segment.shape {
             match (self.assign_columns(segment, in_place), evacuation) {
                 (Ok(members), _) => return Decision::Recolumn(in_place, members),
+                // Stripes that span all members have none left for another parity.
+                (Err(Obstacle::NoRoom), Ok(()))
+                    if self.scope == Scope::Mend
+                        && self
+                            .reach
+                            .is_some_and(|reach| reach.parity() > segment.shape.parity()) =>
+                {
+                    return Decision::Evacuate;
+                }
                 // A parity that cannot be had yet is no reason to hold up the mending of others.
                 (Err(_), _) if self.scope == Scope::Mend && !must_move => {}
                 (Err(Obstacle::NoRoom), Ok(())) if self.scope != Scope::Promote => {
