@@ -11,9 +11,13 @@ pub mod code;
 mod daemon;
 pub mod fs;
 mod fuse;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod jobs;
 mod library;
 mod pool;
+#[cfg(test)]
+mod simulation;
 mod store;
 
 pub use library::{OpenError, Pool};

@@ -10,6 +10,8 @@
 mod buffer;
 mod directory;
 mod local;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod simulated;
 mod workers;
 
 use std::fmt;

@@ -50,19 +50,22 @@ impl Workers {
         &self,
         task: impl FnOnce() -> T + Send + 'static,
     ) -> Pending<T> {
-        let slot = Arc::new(Slot {
-            result: Mutex::new(None),
-            filled: Condvar::new(),
-        });
-        let pending = Pending {
-            slot: Arc::clone(&slot),
-            submitted: Instant::now(),
-        };
-        self.spawn(move || {
-            let result = task();
-            *slot.result.lock() = Some(result);
-            slot.filled.notify_one();
-        });
+        let (pending, task) = Pending::of(task);
+        self.spawn(task);
+        pending
+    }
+
+    /// Queues a task that its caller overtakes. With no threads it runs only once it is waited
+    /// for, so that a simulation sees the overlap too.
+    pub(crate) fn submit_unhurried<T: Send + 'static>(
+        &self,
+        task: impl FnOnce() -> T + Send + 'static,
+    ) -> Pending<T> {
+        if self.thread_limit > 0 {
+            return self.submit(task);
+        }
+        let (pending, task) = Pending::of(task);
+        *pending.unstarted.lock() = Some(Box::new(task));
         pending
     }
 
@@ -131,6 +134,7 @@ impl Shared {
 pub(crate) struct Pending<T> {
     slot: Arc<Slot<T>>,
     submitted: Instant,
+    unstarted: Mutex<Option<Task>>,
 }
 
 struct Slot<T> {
@@ -138,9 +142,33 @@ struct Slot<T> {
     filled: Condvar,
 }
 
+impl<T: Send + 'static> Pending<T> {
+    /// The result of `task`, and what has to run for there to be one.
+    fn of(task: impl FnOnce() -> T + Send + 'static) -> (Self, impl FnOnce() + Send + 'static) {
+        let slot = Arc::new(Slot {
+            result: Mutex::new(None),
+            filled: Condvar::new(),
+        });
+        let pending = Self {
+            slot: Arc::clone(&slot),
+            submitted: Instant::now(),
+            unstarted: Mutex::new(None),
+        };
+        (pending, move || {
+            let result = task();
+            *slot.result.lock() = Some(result);
+            slot.filled.notify_one();
+        })
+    }
+}
+
 impl<T> Pending<T> {
     /// Whether the task finishes within `patience` of being submitted, waiting if need be.
     pub(crate) fn finishes_within(&self, patience: Duration) -> bool {
+        let unstarted = self.unstarted.lock().take_if(|_| !patience.is_zero());
+        unstarted.into_iter().for_each(|task| task());
+        #[cfg(any(test, fuzzing))]
+        super::simulated::note_wait();
         let mut result = self.slot.result.lock();
         let time_left = patience.saturating_sub(self.submitted.elapsed());
         self.slot

@@ -216,9 +216,14 @@ impl Commit<'_> {
         // The other log file is free only once the checkpoint before has succeeded.
         self.wait_for_checkpoint();
         if self.settled().is_some() {
-            let (catalog, log) = (Arc::clone(self.catalog), self.freeze());
-            let checkpoint = move || catalog.write_checkpoint(links, &roster, log);
-            self.journal.background = Some(self.catalog.checkpointer.submit(checkpoint));
+            let (catalog, log) = (Arc::downgrade(self.catalog), self.freeze());
+            let checkpoint = move || {
+                catalog
+                    .upgrade()
+                    .ok_or(Fault::Closed)?
+                    .write_checkpoint(links, &roster, log)
+            };
+            self.journal.background = Some(self.catalog.checkpointer.submit_unhurried(checkpoint));
         }
     }
 

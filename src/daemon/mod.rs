@@ -15,7 +15,7 @@ mod launcher;
 mod mount_table;
 mod options;
 mod preflight;
-mod protocol;
+pub(crate) mod protocol;
 mod quantity;
 mod serve;
 mod server;

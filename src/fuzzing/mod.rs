@@ -1,0 +1,202 @@
+//! Hostile bytes for each parser, shared by the property tests and the targets in `fuzz/`.
+//!
+//! Each function may be given anything, and panics only where twillfs has a bug. A checksum would
+//! stop nearly all random input at the door, so the stored formats are also tried as edits to a
+//! real pool, with the checksums made right again.
+
+mod edit;
+mod specimen;
+
+use std::collections::BTreeMap;
+
+use crate::catalog::log;
+use crate::daemon::MountOptions;
+use crate::daemon::protocol::{self, Call};
+use crate::jobs::Status;
+use crate::pool::label::{self, Label};
+use crate::store::Address;
+use crate::store::segment::Segment;
+use edit::Edit;
+use specimen::Specimen;
+
+/// The first byte of the key of each of the store's rows is below this.
+const STORE_TAGS_END: u8 = 16;
+const CONTROL_LIMIT_BYTES: u64 = 1 << 16;
+
+/// A label: as it is, inside a sound frame, and as edits to those of a pool.
+pub fn label(bytes: &[u8]) {
+    for bytes in [bytes, &label::frame(1, 0, bytes)] {
+        if let Ok(label) = Label::decode(bytes) {
+            assert_eq!(Label::decode(&label.encode()).ok(), Some(label));
+        }
+    }
+    let specimen = Specimen::new();
+    for edit in Edit::all(bytes) {
+        specimen.edit_labels(edit.target, |body| edit.apply(body));
+    }
+    specimen.exercise();
+}
+
+/// A log record: as it is, inside a sound frame, and as edits to any rows in the log of a pool.
+pub fn log(bytes: &[u8]) {
+    let start = log::Start::default();
+    for bytes in [bytes, &log::frame(start, bytes)] {
+        if let Some(changes) = log::parse(bytes, start) {
+            assert_eq!(
+                log::parse(&log::frame(start, &changes.encode()), start),
+                Some(changes)
+            );
+        }
+    }
+    let specimen = Specimen::new();
+    specimen.edit_rows(|rows| Edit::all(bytes).for_each(|edit| edit.apply_to_some_row(rows)));
+    specimen.exercise();
+}
+
+/// A segment's row as it is, and edits to the store's rows and the checksum tables of a pool.
+pub fn segment(bytes: &[u8]) {
+    let record = postcard::from_bytes(bytes).ok();
+    if let Some(segment) = record.and_then(|record| Segment::from_row(Address(0), record)) {
+        let stored_bytes: u64 = (0..segment.shape().width())
+            .map(|column| segment.column_bytes(column))
+            .sum();
+        assert!(segment.span().len > 0 && stored_bytes >= segment.span().len);
+    }
+    let specimen = Specimen::new();
+    let (of_tables, of_rows): (Vec<_>, Vec<_>) =
+        Edit::all(bytes).partition(|edit| edit.target >= 192);
+    specimen.edit_rows(|rows| {
+        let mut others: BTreeMap<_, _> = rows.split_off(&vec![STORE_TAGS_END]);
+        of_rows.iter().for_each(|edit| edit.apply_to_some_row(rows));
+        rows.append(&mut others);
+    });
+    for edit in of_tables {
+        specimen.edit_end_of_column(edit.target, |block| edit.apply(block));
+    }
+    specimen.exercise();
+}
+
+/// What a daemon and its client may be sent over the control socket.
+pub fn control(bytes: &[u8]) {
+    let line = [bytes, b"\n"].concat();
+    let mut input = &line[..];
+    while let Ok(Some(call)) = protocol::receive::<Call>(&mut input, CONTROL_LIMIT_BYTES) {
+        assert_eq!(
+            serde_json::from_slice(&serde_json::to_vec(&call).unwrap()).ok(),
+            Some(call)
+        );
+    }
+    if let Ok(Some(Ok::<Status, String>(status))) =
+        protocol::receive(&line[..], CONTROL_LIMIT_BYTES)
+    {
+        assert_eq!(
+            serde_json::from_slice(&serde_json::to_vec(&status).unwrap()).ok(),
+            Some(status)
+        );
+    }
+}
+
+/// The argument of `-o`.
+pub fn options(bytes: &[u8]) {
+    let (strict, sloppy) = (
+        MountOptions::parse(bytes, false),
+        MountOptions::parse(bytes, true),
+    );
+    match strict {
+        Ok(options) => {
+            assert!(sloppy.is_ok() && options.engine.cache_bytes > 0);
+            assert!(!options.commit.is_zero() && !options.engine.access.io_timeout.is_zero());
+            // A timer that cannot be added to the clock would end the mount when first used.
+            let timers = [
+                options.commit,
+                options.engine.access.io_timeout,
+                options.engine.spare_after,
+            ];
+            assert!(
+                timers
+                    .iter()
+                    .all(|timer| std::time::Instant::now().checked_add(*timer).is_some())
+            );
+        }
+        Err(error) => assert!(
+            !error.to_string().contains(char::is_control),
+            "{error:?} is not inert"
+        ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::sample::select;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    /// Mostly the words of one of the fuzzer's dictionaries, strung together.
+    fn phrase(dictionary: &str) -> impl Strategy<Value = Vec<u8>> + use<> {
+        let unquote = |line: &str| serde_json::from_str::<String>(line).unwrap().into_bytes();
+        let words = select(dictionary.lines().map(unquote).collect::<Vec<_>>());
+        vec(prop_oneof![9 => words, 1 => vec(any::<u8>(), 0..3)], 0..10)
+            .prop_map(|words| words.concat())
+    }
+
+    #[test]
+    fn the_specimen_can_be_read_until_it_is_edited() {
+        let specimen = Specimen::new();
+        specimen.edit_labels(u8::MAX, |_| {});
+        specimen.edit_rows(|_| {});
+        assert_eq!(specimen.exercise(), specimen::FILE_BYTES);
+        let specimen = Specimen::new();
+        specimen.edit_rows(|rows| rows.retain(|key, _| key[0] >= STORE_TAGS_END));
+        assert_eq!(specimen.exercise(), 0);
+    }
+
+    #[test]
+    fn overlapping_extents_and_misspelt_keys_give_errors() {
+        const EXTENTS_TAG: u8 = 21;
+        for last_key_bytes in [&[100][..], &[0, 0]] {
+            let specimen = Specimen::new();
+            specimen.edit_rows(|rows| {
+                for (key, value) in rows
+                    .clone()
+                    .into_iter()
+                    .filter(|(key, _)| key[0] == EXTENTS_TAG)
+                {
+                    rows.insert([&key[..2], last_key_bytes].concat(), value);
+                }
+            });
+            assert_eq!(specimen.exercise(), 0);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn any_label_is_borne(bytes in vec(any::<u8>(), 0..16)) {
+            label(&bytes);
+        }
+
+        #[test]
+        fn any_log_is_borne(bytes in vec(any::<u8>(), 0..24)) {
+            log(&bytes);
+        }
+
+        #[test]
+        fn any_segment_is_borne(bytes in vec(any::<u8>(), 0..24)) {
+            segment(&bytes);
+        }
+
+        #[test]
+        fn any_control_message_is_borne(bytes in phrase(include_str!("control.dict"))) {
+            control(&bytes);
+        }
+
+        #[test]
+        fn any_options_are_borne(bytes in phrase(include_str!("options.dict"))) {
+            options(&bytes);
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The real engine on a simulated machine, held to its promises by a model.
+//!
+//! A run follows from its seed alone. `run` mounts a pool, uses it and crashes it, again and
+//! again. `workload` is its user and `owner` its administrator; `harm` befalls its disks. After
+//! each crash a `sighting` of the whole tree has to equal the `model` at some point since the last
+//! acknowledged sync, and a `probe` asks the same with backends lost.
+//!
+//! `docs/reliability.md` has the commands for a long run and for replaying one seed.
+
+mod harm;
+mod model;
+mod owner;
+mod probe;
+mod regressions;
+mod run;
+mod sighting;
+mod tests;
+mod workload;
+
+use std::collections::BTreeMap;
+
+use crate::jobs::Status;
+
+/// What runs have been through.
+#[derive(Debug, Default, PartialEq)]
+struct Tally {
+    /// Those that the pool went on from.
+    power_cuts: u64,
+    cuts_during_recovery: u64,
+    cuts_by_code: BTreeMap<String, u64>,
+    /// While a job of each kind was unfinished, and jobs were not paused.
+    cuts_by_job: BTreeMap<String, u64>,
+    /// Crashes that kept the unsynced writes.
+    kills: u64,
+    /// Further power cuts, each to a copy of the machine that also lost backends or was damaged.
+    probes: u64,
+    /// Those beyond parity in which reads did give `EIO`.
+    probes_with_loss: u64,
+    operations: u64,
+    fair_errors: u64,
+    harms: u64,
+    outages: u64,
+    healings: u64,
+    /// Calls that changed or synced a disk, and a hash of them all.
+    changes: u64,
+    fingerprint: u64,
+}
+
+impl Tally {
+    /// Counts a power cut, which came before the pool had opened if there is no `status`.
+    fn count_cut(&mut self, status: Option<&Status>) {
+        self.power_cuts += 1;
+        let Some(status) = status else {
+            self.cuts_during_recovery += 1;
+            return;
+        };
+        *self.cuts_by_code.entry(status.code.clone()).or_default() += 1;
+        for job in status.jobs.iter().filter(|_| !status.paused) {
+            *self.cuts_by_job.entry(job.kind.to_string()).or_default() += 1;
+        }
+    }
+
+    fn add(&mut self, other: Self) {
+        let merge = |sums: &mut BTreeMap<String, u64>, counts: BTreeMap<String, u64>| {
+            counts
+                .into_iter()
+                .for_each(|(name, count)| *sums.entry(name).or_default() += count);
+        };
+        merge(&mut self.cuts_by_code, other.cuts_by_code);
+        merge(&mut self.cuts_by_job, other.cuts_by_job);
+        self.power_cuts += other.power_cuts;
+        self.cuts_during_recovery += other.cuts_during_recovery;
+        self.kills += other.kills;
+        self.probes += other.probes;
+        self.probes_with_loss += other.probes_with_loss;
+        self.operations += other.operations;
+        self.fair_errors += other.fair_errors;
+        self.harms += other.harms;
+        self.outages += other.outages;
+        self.healings += other.healings;
+        self.changes += other.changes;
+        self.fingerprint ^= other.fingerprint;
+    }
+}

@@ -1,0 +1,207 @@
+//! What a tree of files should hold. It shares no code with the filesystem.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::rc::Rc;
+
+/// A change that takes effect as a whole or not at all. Paths start with `/`, and the root's is
+/// empty.
+#[derive(Clone, Debug)]
+pub(super) enum Operation {
+    Create {
+        path: String,
+        kind: Kind,
+    },
+    Link {
+        from: String,
+        to: String,
+    },
+    Rename {
+        from: String,
+        to: String,
+    },
+    Remove {
+        path: String,
+        kind: Kind,
+    },
+    Write {
+        path: String,
+        offset: usize,
+        noise: Noise,
+    },
+    Truncate {
+        path: String,
+        len: usize,
+    },
+    Punch {
+        path: String,
+        start: usize,
+        end: usize,
+    },
+    SetPermissions {
+        path: String,
+        permissions: u16,
+    },
+    SetXattr {
+        path: String,
+        noise: Noise,
+    },
+    /// Writes to a file that has no name, and keeps it open or not. The tree stays as it is.
+    Scribble {
+        noise: Noise,
+        keep_open: bool,
+    },
+}
+
+/// Bytes that no other write has, so that stale or misplaced ones cannot pass for them.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Noise {
+    pub(super) seed: u64,
+    pub(super) len: usize,
+}
+
+impl Noise {
+    pub(super) fn bytes(self) -> Vec<u8> {
+        let mut bytes = vec![0; self.len];
+        fastrand::Rng::with_seed(self.seed).fill(&mut bytes);
+        bytes
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    File,
+    Directory,
+    /// Its target is the path that it was made at.
+    Symlink,
+}
+
+impl Kind {
+    pub(super) const FIRST_PERMISSIONS: u16 = 0o777;
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Node {
+    pub(super) kind: Kind,
+    pub(super) permissions: u16,
+    /// A file's contents, or a link's target.
+    pub(super) bytes: Vec<u8>,
+    pub(super) xattr: Option<Vec<u8>>,
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            kind,
+            permissions,
+            bytes,
+            xattr,
+        } = self;
+        let xattr_bytes = xattr.as_ref().map(Vec::len);
+        write!(
+            out,
+            "{kind:?} {permissions:o} of {} bytes, xattr {xattr_bytes:?}",
+            bytes.len()
+        )
+    }
+}
+
+/// Everything below the root. Hard links share one node, and so do copies of a tree.
+#[derive(Clone, Default)]
+pub(super) struct Tree {
+    pub(super) nodes: BTreeMap<String, Rc<Node>>,
+}
+
+impl Tree {
+    /// How many names the node at `path` has.
+    pub(super) fn links(&self, path: &str) -> usize {
+        self.nodes
+            .values()
+            .filter(|node| Rc::ptr_eq(node, &self.nodes[path]))
+            .count()
+    }
+
+    pub(super) fn after(&self, operation: &Operation) -> Self {
+        let mut tree = self.clone();
+        match operation {
+            Operation::Create { path, kind } => {
+                let bytes = if *kind == Kind::Symlink {
+                    path.clone().into_bytes()
+                } else {
+                    Vec::new()
+                };
+                let node = Node {
+                    kind: *kind,
+                    permissions: Kind::FIRST_PERMISSIONS,
+                    bytes,
+                    xattr: None,
+                };
+                tree.nodes.insert(path.clone(), Rc::new(node));
+            }
+            Operation::Link { from, to } => {
+                _ = tree.nodes.insert(to.clone(), Rc::clone(&self.nodes[from]))
+            }
+            Operation::Rename { from, to } => tree.rename(from, to),
+            Operation::Remove { path, .. } => _ = tree.nodes.remove(path),
+            Operation::Write {
+                path,
+                offset,
+                noise,
+            } => tree.change(path, |node| {
+                let end = offset + noise.len;
+                node.bytes.resize(node.bytes.len().max(end), 0);
+                node.bytes[*offset..end].copy_from_slice(&noise.bytes());
+            }),
+            Operation::Truncate { path, len } => {
+                tree.change(path, |node| node.bytes.resize(*len, 0))
+            }
+            Operation::Punch { path, start, end } => {
+                tree.change(path, |node| node.bytes[*start..*end].fill(0))
+            }
+            Operation::SetPermissions { path, permissions } => {
+                tree.change(path, |node| node.permissions = *permissions)
+            }
+            Operation::SetXattr { path, noise } => {
+                tree.change(path, |node| node.xattr = Some(noise.bytes()))
+            }
+            Operation::Scribble { .. } => {}
+        }
+        tree
+    }
+
+    fn change(&mut self, path: &str, edit: impl FnOnce(&mut Node)) {
+        let old = Rc::clone(&self.nodes[path]);
+        let mut new = Node::clone(&old);
+        edit(&mut new);
+        let new = Rc::new(new);
+        self.nodes
+            .values_mut()
+            .filter(|node| Rc::ptr_eq(node, &old))
+            .for_each(|node| *node = Rc::clone(&new));
+    }
+
+    fn rename(&mut self, from: &str, to: &str) {
+        if self
+            .nodes
+            .get(to)
+            .is_some_and(|target| Rc::ptr_eq(target, &self.nodes[from]))
+        {
+            return;
+        }
+        let moved: Vec<_> = self
+            .nodes
+            .extract_if(.., |path, _| is_within(path, from))
+            .collect();
+        self.nodes.extend(
+            moved
+                .into_iter()
+                .map(|(path, node)| (format!("{to}{}", &path[from.len()..]), node)),
+        );
+    }
+}
+
+/// Whether `path` is `top` or lies below it.
+pub(super) fn is_within(path: &str, top: &str) -> bool {
+    path.strip_prefix(top)
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}

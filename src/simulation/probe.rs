@@ -1,0 +1,124 @@
+//! What would happen if the power went now and took backends with it. Each probe asks that of a
+//! copy of the machine, so the run goes on unharmed.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use super::harm::{ALL_FILES, damage};
+use super::run::{Run, Stopped, find, identify};
+use super::sighting::Sighting;
+use crate::backend::simulated::{Machine, Unplug};
+use crate::jobs::{Engine, Options};
+use crate::pool::{Access, Refusal};
+
+impl Run {
+    /// Cuts the power, and loses as many backends as the data was promised to outlive.
+    pub(super) fn probe_within_protection(&mut self) {
+        let copy = self.copy_and_cut();
+        let lost = self.choose_lost(self.harmed.clone(), self.protection);
+        for disk in &lost {
+            if !self.harmed.contains(disk)
+                || (self.harmed.len() <= self.protection && self.rng.bool())
+            {
+                log::info!("probe: {disk:?} is lost");
+                copy.unplug(disk, Unplug::Move);
+            }
+        }
+        self.require_whole(&copy);
+    }
+
+    /// Takes `status` at its word: after a sync, cuts the power and loses as many more backends as
+    /// it says the pool survives. This is what catches a failed sync that passed for a good one.
+    pub(super) fn probe_claim(&mut self, engine: &Engine) -> Result<(), Stopped> {
+        engine.pool().watch();
+        if !self.sync(engine)? {
+            return Ok(());
+        }
+        let survives = engine.status().survives;
+        if self.treacherous.len() > survives {
+            return Ok(());
+        }
+        let copy = self.copy_and_cut();
+        self.harmed.iter().for_each(|disk| copy.cure(disk));
+        for disk in self.choose_lost(self.treacherous.clone(), survives) {
+            log::info!("probe of the claim to survive {survives}: {disk:?} is lost");
+            copy.unplug(&disk, Unplug::Move);
+        }
+        self.require_whole(&copy);
+        Ok(())
+    }
+
+    /// Damages columns beyond repair. The listing has to stay whole, and no byte may be wrong.
+    pub(super) fn probe_lost_columns(&mut self) {
+        let copy = self.copy_and_cut();
+        self.disks
+            .iter()
+            .for_each(|disk| damage(&copy, disk, &["segments"], &mut self.rng));
+        let engine = self
+            .open(&copy)
+            .unwrap_or_else(|refusal| panic!("lost columns keep the pool shut: {refusal}"));
+        let sighting =
+            Sighting::of(engine.filesystem()).expect("lost columns leave the listing whole");
+        self.tally.probes_with_loss += u64::from(sighting.unreadable().is_some());
+        find(&sighting, &self.possible);
+    }
+
+    /// Damages or loses any number of backends. Whatever can still be read has to have existed.
+    pub(super) fn probe_wreck(&mut self) {
+        let copy = self.copy_and_cut();
+        for disk in &self.disks {
+            match self.rng.u8(..3) {
+                0 => copy.unplug(disk, Unplug::Move),
+                _ => damage(&copy, disk, &ALL_FILES, &mut self.rng),
+            }
+        }
+        let Ok(engine) = self.open(&copy) else { return };
+        match Sighting::of(engine.filesystem()) {
+            Ok(sighting) => {
+                self.tally.probes_with_loss += u64::from(sighting.unreadable().is_some());
+                find(&sighting, &self.history);
+            }
+            Err(error) => assert_eq!(error.errno(), libc::EIO, "damage gives {error}"),
+        }
+    }
+
+    fn copy_and_cut(&mut self) -> Machine {
+        log::info!("probe");
+        self.tally.probes += 1;
+        let copy = self.machine.fork();
+        copy.cut_power();
+        copy
+    }
+
+    /// Adds disks to `lost` until there are `count`.
+    fn choose_lost(&mut self, mut lost: BTreeSet<PathBuf>, count: usize) -> BTreeSet<PathBuf> {
+        while lost.len() < count {
+            lost.extend(self.rng.choice(&self.disks).cloned());
+        }
+        lost
+    }
+
+    fn open(&self, copy: &Machine) -> Result<Engine, Refusal> {
+        let access = Access {
+            read_only: true,
+            ..Access::default()
+        };
+        Engine::open(
+            copy.host(),
+            &self.disks,
+            &Options {
+                access,
+                ..self.options
+            },
+        )
+    }
+
+    fn require_whole(&self, copy: &Machine) {
+        let changes = copy.changes();
+        let engine = self
+            .open(copy)
+            .unwrap_or_else(|refusal| panic!("the probed pool does not open: {refusal}"));
+        identify(Sighting::of(engine.filesystem()), &self.possible);
+        assert_eq!(copy.changes(), changes, "a read-only pool wrote to a disk");
+    }
+}

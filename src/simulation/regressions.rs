@@ -1,0 +1,142 @@
+//! What seeds have found, as scripts: a seed stops meaning the same once the code changes.
+
+use fastrand::Rng;
+
+use super::run::{Run, Stopped};
+use crate::backend::simulated::Machine;
+use crate::code::{Code, Raid5Layout, Shape};
+use crate::jobs::{Engine, Options, RawPath, Request, Selector, Steer};
+use crate::pool::{Access, Pool, Settings};
+
+/// A mounted pool of Code 5-6 that holds some files.
+fn pool(seed: u64, width: usize, parity: usize) -> (Run, Engine) {
+    let shape = Shape::new(Code::Code56, Raid5Layout::default(), width, parity).unwrap();
+    let mut run = Run::on(
+        Machine::new(seed),
+        shape,
+        width,
+        false,
+        Rng::with_seed(seed),
+    );
+    let engine = run.mount().unwrap();
+    (0..12).for_each(|_| run.operate(&engine).unwrap());
+    assert!(run.sync(&engine).unwrap());
+    (run, engine)
+}
+
+/// Cuts the power during each I/O of `act` in turn, and requires the pool to heal every time.
+fn cut_at_every_io(
+    prepare: impl Fn(u64) -> (Run, Engine),
+    act: impl Fn(&mut Run, &Engine) -> Result<(), Stopped>,
+) {
+    for changes in 0.. {
+        let (mut run, engine) = prepare(changes);
+        run.machine.kill_after(Some(changes));
+        let outcome = act(&mut run, &engine);
+        run.machine.cut_power();
+        run.finish();
+        if outcome.is_ok() {
+            return;
+        }
+    }
+}
+
+fn replace_first_disk(run: &mut Run, engine: &Engine) -> Result<(), Stopped> {
+    let (old, new) = (Selector::new(&run.disks[0]), RawPath(run.add_disk()));
+    assert!(run.request(engine, &Request::Replace { old, new })?);
+    Ok(())
+}
+
+#[test]
+fn a_crash_while_cancelling_leaves_no_job_that_cannot_end() {
+    let prepare = |seed| {
+        let (mut run, engine) = pool(seed, 3, 1);
+        replace_first_disk(&mut run, &engine).unwrap();
+        (run, engine)
+    };
+    cut_at_every_io(prepare, |run, engine| {
+        run.outlive(engine.steer(Steer::Cancel)).map(Result::unwrap)
+    });
+}
+
+#[test]
+fn cancelling_a_conversion_to_one_parity_gives_the_second_back() {
+    let (mut run, engine) = pool(0, 4, 2);
+    let request = Request::Convert {
+        code: None,
+        parity: Some(1),
+        width: None,
+    };
+    run.protection = 1;
+    assert!(run.request(&engine, &request).unwrap());
+    (0..12).for_each(|_| run.operate(&engine).unwrap());
+    assert!(run.sync(&engine).unwrap());
+    assert_eq!(engine.status().survives, 1);
+    engine.steer(Steer::Cancel).unwrap();
+    run.settle(&engine).unwrap();
+    assert_eq!(engine.status().survives, 2);
+}
+
+/// The label that a killed process wrote last may not be durable, so the one before it has to last
+/// until it is.
+#[test]
+fn a_kill_and_then_a_power_cut_leave_every_backend_a_label() {
+    let (run, _engine) = pool(0, 2, 1);
+    let killed_while_mounting = |machine: &Machine, changes| {
+        let copy = machine.fork();
+        copy.kill_after(Some(changes));
+        let is_mounted = Engine::open(copy.host(), &run.disks, &run.options).is_ok();
+        (!is_mounted).then_some(copy)
+    };
+    let access = Access {
+        read_only: true,
+        ..Access::default()
+    };
+    for first in (0..).map_while(|changes| killed_while_mounting(&run.machine, changes)) {
+        for second in (0..)
+            .map_while(|changes| killed_while_mounting(&first, changes))
+            .take(20)
+        {
+            for copy in (0..60).map(|_| second.fork()) {
+                copy.cut_power();
+                let pool = Pool::open(copy.host(), &run.disks, access).unwrap();
+                assert_eq!(pool.warnings(), [""; 0]);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_pool_whose_making_was_cut_short_opens_or_can_be_made_again() {
+    let shape = Shape::new(Code::Code56, Raid5Layout::default(), 3, 1).unwrap();
+    let (settings, options) = (
+        Settings {
+            shape,
+            element_bytes: None,
+        },
+        Options::default(),
+    );
+    let degraded = Options {
+        access: Access {
+            degraded: true,
+            ..Access::default()
+        },
+        ..options
+    };
+    for changes in 0.. {
+        let machine = Machine::new(changes);
+        let disks: Vec<_> = (0..3).map(|_| machine.add_disk()).collect();
+        let create = || Engine::create(machine.host(), &disks, settings, &options);
+        machine.kill_after(Some(changes));
+        let was_made = create().is_ok();
+        machine.cut_power();
+        let opens = Engine::open(machine.host(), &disks, &degraded).is_ok();
+        assert!(
+            opens || (!was_made && create().is_ok()),
+            "stuck after {changes} changes"
+        );
+        if was_made {
+            return;
+        }
+    }
+}

@@ -1,0 +1,395 @@
+//! One seeded run: a pool lives through crash after crash, and is healed at the end.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::Tally;
+use super::model::Tree;
+use super::sighting::Sighting;
+use super::workload::{self, Habit};
+use crate::backend::BLOCK_BYTES;
+use crate::backend::simulated::{Machine, Omission};
+use crate::code::{Code, Raid5Layout, Shape};
+use crate::jobs::{Engine, Options, Step};
+use crate::pool::{Access, Refusal, Settings};
+
+pub(super) const CODES: [Code; 4] = [Code::Code56, Code::Short, Code::PCode, Code::Rdp];
+const LAYOUTS: [Raid5Layout; 4] = [
+    Raid5Layout::LeftSymmetric,
+    Raid5Layout::LeftAsymmetric,
+    Raid5Layout::RightSymmetric,
+    Raid5Layout::RightAsymmetric,
+];
+pub(super) const MOST_BACKENDS: usize = 7;
+const CRASHES: usize = 60;
+const MOST_STEPS_PER_MOUNT: usize = 40;
+
+/// The process stopped, so whatever it returned was never seen.
+#[derive(Debug)]
+pub(super) struct Stopped;
+
+/// How much of its time the pool spends on background work.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Pace {
+    Calm,
+    Busy,
+}
+
+pub(super) struct Run {
+    pub(super) machine: Machine,
+    pub(super) rng: Rng,
+    pub(super) tally: Tally,
+    pub(super) options: Options,
+    /// Every disk that may be a member.
+    pub(super) disks: Vec<PathBuf>,
+    /// The trees that a crash may leave: the last to be acknowledged, and all that came after.
+    pub(super) possible: Vec<Tree>,
+    /// Every tree that there has ever been.
+    pub(super) history: Vec<Tree>,
+    /// How many backends all data is promised to outlive.
+    pub(super) protection: usize,
+    /// The disks that anything has happened to since the pool was last healed.
+    pub(super) harmed: BTreeSet<PathBuf>,
+    /// Those of them whose harm the pool has no way to know of.
+    pub(super) treacherous: BTreeSet<PathBuf>,
+    /// Whether a disk may be out of space, so that `ENOSPC` is a fair answer.
+    pub(super) is_cramped: bool,
+    /// Whether more backends are away than parity covers, so that `EIO` is a fair answer.
+    pub(super) is_in_outage: bool,
+    /// Whether the disks are so small that the pool has to clean in order to go on.
+    pub(super) has_small_disks: bool,
+    /// Whether jobs were cancelled in this mount, which leaves what they had not reached as it was.
+    pub(super) has_cancelled: bool,
+    habit: Habit,
+    process: u64,
+}
+
+impl Run {
+    /// Makes a pool. The seed chooses its code in turn, and all else at random.
+    pub(super) fn new(seed: u64, omission: Option<Omission>) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let code = CODES[seed as usize % CODES.len()];
+        let parity = if rng.bool() && !Shape::widths(code, 1).is_empty() {
+            1
+        } else {
+            2
+        };
+        let mut widths = Shape::widths(code, parity);
+        widths.retain(|width| *width <= MOST_BACKENDS);
+        let width = widths[rng.usize(..widths.len()).min(rng.usize(..widths.len()))];
+        let shape = Shape::new(code, LAYOUTS[rng.usize(..LAYOUTS.len())], width, parity).unwrap();
+        let (disks, has_small_disks) = (width + usize::from(rng.u8(..4) == 0), rng.u8(..5) == 0);
+        let machine = Machine::new(rng.u64(..));
+        omission
+            .into_iter()
+            .for_each(|omission| machine.omit(omission));
+        Self::on(machine, shape, disks, has_small_disks, rng)
+    }
+
+    pub(super) fn on(
+        machine: Machine,
+        shape: Shape,
+        disks: usize,
+        has_small_disks: bool,
+        mut rng: Rng,
+    ) -> Self {
+        let settings = Settings {
+            shape,
+            element_bytes: Some(rng.u32(1..=2) * BLOCK_BYTES as u32),
+        };
+        let mut run = Self {
+            machine,
+            tally: Tally::default(),
+            options: Options {
+                access: Access::default(),
+                cache_bytes: 1 << 20,
+                spare_after: Duration::from_secs(8),
+            },
+            disks: Vec::new(),
+            possible: vec![Tree::default()],
+            history: vec![Tree::default()],
+            protection: shape.parity(),
+            harmed: BTreeSet::new(),
+            treacherous: BTreeSet::new(),
+            is_cramped: has_small_disks,
+            is_in_outage: false,
+            has_small_disks,
+            habit: match rng.u8(..8) {
+                _ if has_small_disks => Habit::LargeFiles,
+                0 => Habit::LargeFiles,
+                1 => Habit::LargeXattrs,
+                _ => Habit::SmallFiles,
+            },
+            has_cancelled: false,
+            process: 0,
+            rng,
+        };
+        (0..disks).for_each(|_| _ = run.add_disk());
+        log::info!("{settings:?} on {disks} disks");
+        Engine::create(run.machine.host(), &run.disks, settings, &run.options)
+            .expect("a pool is made");
+        run.machine.cut_power();
+        run
+    }
+
+    pub(super) fn add_disk(&mut self) -> PathBuf {
+        let path = self.machine.add_disk();
+        let capacity_bytes = if self.has_small_disks {
+            self.rng.u64(3 << 20..4 << 20)
+        } else {
+            32 << 20
+        };
+        self.machine.set_capacity(&path, capacity_bytes);
+        self.disks.push(path.clone());
+        path
+    }
+
+    /// Panics as soon as a promise is broken.
+    pub(super) fn play(mut self) -> Tally {
+        let mut was_killed = false;
+        for _ in 0..CRASHES {
+            // What a killed process left unsynced matters most to the one that recovers from it.
+            let stops_in_recovery = self.rng.u8(..if was_killed { 2 } else { 8 }) == 0;
+            let engine = self.live(stops_in_recovery);
+            was_killed = self.crash(engine);
+        }
+        self.finish()
+    }
+
+    /// With no more faults, the pool has to heal and pass a check.
+    pub(super) fn finish(mut self) -> Tally {
+        let healed = self
+            .mount()
+            .and_then(|engine| self.heal(&engine).and_then(|()| self.close(&engine)));
+        assert!(healed.is_ok(), "the process stopped unbidden");
+        self.check();
+        self.tally.changes = self.machine.changes();
+        self.tally.fingerprint = self.machine.fingerprint();
+        self.tally
+    }
+
+    /// Mounts the pool and uses it until the process stops. Returns it if it got that far.
+    fn live(&mut self, stops_in_recovery: bool) -> Option<Engine> {
+        let disks = self.disks.len() as u64;
+        if stops_in_recovery {
+            self.machine.kill_after(Some(self.rng.u64(..14 * disks)));
+        }
+        let engine = self.mount().ok()?;
+        if !stops_in_recovery {
+            let reach = [4, 15, 50][self.rng.usize(..3)];
+            self.machine.kill_after(Some(self.rng.u64(..reach * disks)));
+        }
+        let steps = self.rng.usize(..MOST_STEPS_PER_MOUNT);
+        if (0..steps)
+            .try_for_each(|_| self.step(&engine, Pace::Calm))
+            .is_ok()
+            && self.rng.u8(..4) == 0
+        {
+            let is_closed = self.close(&engine).is_ok();
+            log::info!("closed: {is_closed}");
+        }
+        Some(engine)
+    }
+
+    /// Ends the process, and returns whether that was all: usually the power goes too.
+    fn crash(&mut self, engine: Option<Engine>) -> bool {
+        let status = engine.map(|engine| engine.status());
+        self.machine.kill();
+        if self.is_in_outage {
+            self.end_outage();
+        }
+        match self.rng.u8(..16) {
+            0..6 => self.probe_within_protection(),
+            6 => self.probe_lost_columns(),
+            7 => self.probe_wreck(),
+            _ => {}
+        }
+        let is_killed = self.rng.u8(..6) == 0;
+        if is_killed {
+            log::info!("killed");
+            self.tally.kills += 1;
+        } else {
+            log::info!("power cut");
+            self.machine.cut_power();
+            self.tally.count_cut(status.as_ref());
+        }
+        match self.rng.u8(..8) {
+            0 => self.harm(),
+            1 | 2 => self.relieve(),
+            _ => {}
+        }
+        is_killed
+    }
+
+    /// Opens the pool as its owner would, and requires one of the possible trees.
+    pub(super) fn mount(&mut self) -> Result<Engine, Stopped> {
+        (self.process, self.has_cancelled) = (self.machine.process(), false);
+        self.rng.shuffle(&mut self.disks);
+        let open = |options: &Options| Engine::open(self.machine.host(), &self.disks, options);
+        let opened: Result<_, Refusal> = open(&self.options).and_then(|engine| {
+            if !engine.pool().is_read_only() {
+                return Ok(engine);
+            }
+            drop(engine);
+            open(&Options {
+                access: Access {
+                    degraded: true,
+                    ..Access::default()
+                },
+                ..self.options
+            })
+        });
+        let engine = self
+            .outlive(opened)?
+            .unwrap_or_else(|refusal| panic!("the pool does not open: {refusal}"));
+        let sighting = self.outlive(Sighting::of(engine.filesystem()))?;
+        let tree = identify(sighting, &self.possible);
+        // There is nothing for an fsync to do now, so this much has to be durable already.
+        self.possible = vec![tree];
+        Ok(engine)
+    }
+
+    /// Gives `outcome` up only if the process is still there to see it.
+    pub(super) fn outlive<T>(&self, outcome: T) -> Result<T, Stopped> {
+        if self.machine.process() == self.process {
+            Ok(outcome)
+        } else {
+            Err(Stopped)
+        }
+    }
+
+    pub(super) fn step(&mut self, engine: &Engine, pace: Pace) -> Result<(), Stopped> {
+        if pace == Pace::Busy && self.rng.u8(..3) > 0 {
+            return self.tick(engine).map(drop);
+        }
+        match self.rng.u8(..100) {
+            0..20 if self.habit == Habit::LargeXattrs => (0..4).try_for_each(|_| {
+                self.operate(engine)
+                    .and_then(|()| self.sync(engine).map(drop))
+            }),
+            0..40 => self.operate(engine),
+            40..55 => self.sync(engine).map(drop),
+            55..57 => self.probe_claim(engine),
+            57..60 => self.read_back(engine),
+            60..81 => (0..self.rng.usize(1..6)).try_for_each(|_| self.tick(engine).map(drop)),
+            81..91 => self.administer(engine),
+            91..95 => self.outlive(()).map(|()| self.harm()),
+            95..97 => self.outlive(()).map(|()| self.relieve()),
+            97 if self.harmed.is_empty() => self.outage(engine),
+            _ => {
+                // Healing takes long, and would seldom be seen to its end otherwise.
+                if self.rng.bool() {
+                    self.machine.kill_after(None);
+                }
+                self.heal(engine)
+            }
+        }
+    }
+
+    pub(super) fn tree(&self) -> &Tree {
+        self.possible.last().expect("some tree is possible")
+    }
+
+    pub(super) fn operate(&mut self, engine: &Engine) -> Result<(), Stopped> {
+        let before = self.tree().clone();
+        let operation = workload::choose(&before, self.habit, &mut self.rng);
+        log::info!("{operation:?}");
+        self.possible.push(before.after(&operation));
+        self.history.push(self.tree().clone());
+        self.tally.operations += 1;
+        if let Err(error) = self.outlive(workload::perform(engine.filesystem(), &operation))? {
+            self.excuse(&error, error.errno());
+            self.possible.pop();
+        }
+        Ok(())
+    }
+
+    /// Returns whether the sync was acknowledged.
+    pub(super) fn sync(&mut self, engine: &Engine) -> Result<bool, Stopped> {
+        log::info!("sync");
+        let outcome = self.outlive(engine.filesystem().sync())?;
+        match &outcome {
+            Ok(()) => self.possible = vec![self.tree().clone()],
+            Err(error) => self.excuse(error, error.errno()),
+        }
+        Ok(outcome.is_ok())
+    }
+
+    fn close(&mut self, engine: &Engine) -> Result<(), Stopped> {
+        log::info!("close");
+        match self.outlive(engine.close())? {
+            Ok(()) => self.possible = vec![self.tree().clone()],
+            Err(fault) => self.excuse(&fault, fault.errno()),
+        }
+        Ok(())
+    }
+
+    /// Within the pool's protection, nothing but a lack of space excuses a failure.
+    fn excuse(&mut self, error: &dyn std::error::Error, errno: i32) {
+        log::info!("refused: {error}");
+        let is_fair =
+            (errno == libc::ENOSPC && self.is_cramped) || (errno == libc::EIO && self.is_in_outage);
+        assert!(is_fair, "a call failed without cause: {error}");
+        self.tally.fair_errors += 1;
+    }
+
+    pub(super) fn read_back(&mut self, engine: &Engine) -> Result<(), Stopped> {
+        log::info!("read back");
+        let sighting = self.outlive(Sighting::of(engine.filesystem()))?;
+        identify(sighting, std::slice::from_ref(self.tree()));
+        Ok(())
+    }
+
+    /// Lets a second pass, in which the daemon would look at the backends and do some work.
+    pub(super) fn tick(&mut self, engine: &Engine) -> Result<Step, Stopped> {
+        self.machine.pass_time(Duration::from_secs(1));
+        engine.pool().watch();
+        let step = self.outlive(engine.step())?;
+        let status = engine.status();
+        log::info!(
+            "tick: {step:?}, survives {}, {:?}",
+            status.survives,
+            status.jobs
+        );
+        engine.take_events();
+        if self.harmed.len() <= self.protection {
+            let owed = self.protection - self.harmed.len();
+            assert!(
+                status.survives >= owed,
+                "protection fell below {owed}: {status:?}"
+            );
+            assert!(
+                status.damaged_files.is_empty(),
+                "whole files are called damaged: {status:?}"
+            );
+        }
+        Ok(step)
+    }
+}
+
+/// Requires that everything could be read, and returns the one of `trees` that it is.
+pub(super) fn identify(sighting: Result<Sighting, crate::fs::Error>, trees: &[Tree]) -> Tree {
+    let sighting = sighting.unwrap_or_else(|error| panic!("the tree cannot be listed: {error}"));
+    if let Some((path, ranges)) = sighting.unreadable() {
+        panic!("{path} cannot be read at {ranges:?}");
+    }
+    find(&sighting, trees)
+}
+
+/// The one of `trees` that agrees with all that could be read.
+pub(super) fn find(sighting: &Sighting, trees: &[Tree]) -> Tree {
+    let found = trees
+        .iter()
+        .rev()
+        .find(|tree| sighting.difference(tree).is_none());
+    found.cloned().unwrap_or_else(|| {
+        let how = sighting.difference(&trees[0]).unwrap_or_default();
+        panic!(
+            "the tree is none of the {} that it may be; against the oldest, {how}",
+            trees.len()
+        )
+    })
+}
