@@ -43,7 +43,7 @@ impl Survey {
         kind: JobKind,
         jobs: impl Iterator<Item = &'a Job> + Clone,
     ) -> Self {
-        let room = pool.room();
+        let (room, for_moving) = (pool.room(), pool.room().for_moving());
         let shape = pool.settings().shape;
         let standing = |member: &Member| {
             let mut departures = jobs.clone().filter_map(|job| job.departure);
@@ -51,7 +51,7 @@ impl Survey {
             Standing {
                 role: member.role(),
                 present: is_present(member),
-                free_bytes: room.utmost_bytes(member.id()),
+                free_bytes: for_moving.free_bytes(member.id()),
                 heir: departure.and_then(|departure| departure.heir),
                 written_off: departure.is_some_and(|departure| departure.written_off),
                 for_parity: jobs

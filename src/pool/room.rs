@@ -127,14 +127,13 @@ impl Room {
         self
     }
 
-    /// The most that a job may put on `member`. A column that has to move cannot go elsewhere or
-    /// be made smaller, so it may have half of the catalog's share too.
-    pub(crate) fn utmost_bytes(&self, member: MemberId) -> u64 {
-        let shelf = self.shelves.iter().find(|shelf| shelf.member == member);
-        let lent_bytes = shelf
-            .and_then(|shelf| self.kept_bytes.get(&shelf.device))
-            .map_or(0, |kept| kept / 2);
-        self.clone().credit(member, lent_bytes).free_bytes(member)
+    /// The room there is for moving data, which may borrow half of the catalog's share. A
+    /// checkpoint can take at once what was kept for the cleaner, and only moving gets it back.
+    pub(crate) fn for_moving(mut self) -> Self {
+        for (device, kept_bytes) in std::mem::take(&mut self.kept_bytes) {
+            *self.free_bytes.entry(device).or_default() += i128::from(kept_bytes / 2);
+        }
+        self
     }
 
     pub(crate) fn catalog_is_cramped(&self) -> bool {

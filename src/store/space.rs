@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::writer::Goal;
 use super::{Address, Store};
 use crate::backend::BLOCK_BYTES;
-use crate::pool::{Fault, Reserve};
+use crate::pool::{Fault, Reserve, Room, Settings};
 
 /// The cleaner has to write a segment's live bytes before it gets the segment back.
 const CLEANER_SEGMENTS: u64 = 3;
@@ -48,6 +48,8 @@ pub(super) struct Estimate {
     measured_at: Duration,
     written_to: Address,
     capacity_bytes: u64,
+    /// The same for moving data, which may borrow from the catalog.
+    moving_capacity_bytes: u64,
     cleaner_bytes: u64,
     /// What the members' reserve files would hold.
     reserve_bytes: u64,
@@ -66,19 +68,31 @@ impl Estimate {
     }
     /// What `tier` may still append after `end`. Negative if it is overdrawn.
     fn room_bytes(&self, tier: Tier, end: Address) -> i64 {
-        let kept_bytes = if tier == Tier::Write {
-            self.cleaner_bytes
-        } else {
-            0
+        let (capacity_bytes, kept_bytes) = match tier {
+            Tier::Write => (self.capacity_bytes, self.cleaner_bytes),
+            Tier::Move | Tier::Delete => (self.moving_capacity_bytes, 0),
         };
         let room_bytes =
-            self.capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.written_to)) as i64;
+            capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.written_to)) as i64;
         if tier == Tier::Write && self.catalog_is_cramped {
             room_bytes.min(0)
         } else {
             room_bytes
         }
     }
+}
+
+/// The room that is kept for the cleaner.
+fn cleaner_bytes(room: &Room, settings: Settings) -> u64 {
+    let data_columns = (settings.shape.width() - settings.shape.parity()) as u64;
+    let stripe_bytes = (settings.stripe_blocks(settings.shape) * BLOCK_BYTES) as u64;
+    CLEANER_SEGMENTS * (room.column_bytes() * data_columns).max(stripe_bytes)
+}
+
+/// `room`, with what moving may borrow if growth has no more to take.
+pub(super) fn utmost(room: Room, settings: Settings) -> Room {
+    let is_brimful = room.capacity_bytes(settings.shape) < cleaner_bytes(&room, settings);
+    if is_brimful { room.for_moving() } else { room }
 }
 
 impl Store {
@@ -191,13 +205,20 @@ impl Store {
         let (room, settings) = (self.pool.room(), self.pool.settings());
         self.catalog.fit_to(room.smallest_member_bytes());
         let data_columns = (settings.shape.width() - settings.shape.parity()) as u64;
-        let stripe_bytes = (settings.stripe_blocks(settings.shape) * BLOCK_BYTES) as u64;
+        let (capacity_bytes, cleaner_bytes) = (
+            room.capacity_bytes(settings.shape),
+            cleaner_bytes(&room, settings),
+        );
         Estimate {
             measured_at: self.pool.space_measured_at(),
             written_to,
-            capacity_bytes: room.capacity_bytes(settings.shape),
-            cleaner_bytes: CLEANER_SEGMENTS
-                * (room.column_bytes() * data_columns).max(stripe_bytes),
+            capacity_bytes,
+            moving_capacity_bytes: if capacity_bytes < cleaner_bytes {
+                room.clone().for_moving().capacity_bytes(settings.shape)
+            } else {
+                capacity_bytes
+            },
+            cleaner_bytes,
             reserve_bytes: Reserve::size_bytes(room.smallest_member_bytes()) * data_columns,
             catalog_is_cramped: room.catalog_is_cramped(),
         }

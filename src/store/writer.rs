@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::chunk::Chunk;
 use super::dirty::Turnover;
 use super::open_segment::{OpenSegment, Setback};
-use super::{Address, Store, graves};
+use super::{Address, Store, graves, space};
 use crate::pool::{Fault, MAX_MEMBERS, MemberId, Reserve, settle};
 
 /// How much is written at once. More would keep a commit waiting for no gain.
@@ -181,7 +181,7 @@ impl Store {
     ) -> Result<OpenSegment, Fault> {
         loop {
             let (revision, wanted) = (self.pool.revision(), self.pool.settings().shape);
-            let room = self.pool.room();
+            let room = space::utmost(self.pool.room(), self.pool.settings());
             self.pool.check_ready_for_columns()?;
             // These bytes have been accepted, so they may have what was kept for the catalog.
             let placement = room

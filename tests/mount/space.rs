@@ -142,6 +142,24 @@ fn another_program_fills_one_backend_or_all_and_deleting_still_works() {
     }
 }
 
+/// A checkpoint that grows the catalog by much at once has the same effect.
+#[test]
+fn cleaning_goes_on_when_the_cleaners_reserve_has_been_taken() {
+    let pool = Pool::mounted_on_tmpfs(5, 64 * MIB, "--parity 2");
+    pool.twillfs("jobs mnt pause").succeeds();
+    let mut filling = Filling::write(&pool.at("files"), 1, 100 * KIB);
+    filling.thin();
+    pool.sync();
+    for index in 0..5 {
+        let hog = pool.backend(index).join("hog");
+        let numbers = rustix::fs::statvfs(pool.backend(index)).unwrap();
+        // What is left is less than the catalog's share of 1 MiB.
+        write_file(&hog, 0, numbers.f_bavail * numbers.f_frsize - 960 * KIB);
+    }
+    Files::write(&pool.at("more"), 2, [20 * MIB]).verify();
+    filling.verify();
+}
+
 /// On disks this small, a copy of a segment wastes about as much as cleaning it gains.
 #[test]
 fn cleaning_that_gains_nothing_ends_in_enospc() {
