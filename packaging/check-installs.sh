@@ -3,7 +3,7 @@
 # checkout. It takes several release builds, so CI does not run it. It needs root.
 #
 # The package and fstab are tried in a private mount namespace, on overlays of /etc, /usr and /var,
-# so the machine stays as it was.
+# so nothing stays installed.
 set -euo pipefail
 
 self=$(realpath -- "${BASH_SOURCE[0]}")
