@@ -14,6 +14,14 @@ heading() {
     printf '\n== %s\n' "$*"
 }
 
+# detach_pools_under PREFIX. It is no error if there are none.
+detach_pools_under() {
+    local mount_point
+    while read -r mount_point; do
+        [[ $mount_point != "$1"* ]] || umount -lci "$mount_point"
+    done < <(findmnt --list --noheadings --output TARGET --types fuse.twillfs)
+}
+
 # Makes a pool, fills it, adds a second parity, loses two backends, and reads everything back.
 try_main_job() {
     local twillfs=$1
@@ -55,7 +63,7 @@ check_package() {
 
 overlay_system() {
     # The namespace starts with copies of all mounts, which would keep others' pools from closing.
-    findmnt --list --noheadings --output TARGET --types fuse.twillfs | xargs -r -d '\n' umount -lci
+    detach_pools_under /
     mkdir "$scratch/layers"
     mount -t tmpfs tmpfs "$scratch/layers"
     local directory layer
@@ -110,15 +118,9 @@ try_fstab() {
     [[ ! -L /sbin/mount.twillfs ]]
 }
 
-unmount_leftovers() {
-    cd /
-    findmnt --list --noheadings --output TARGET --types fuse.twillfs |
-        { grep -F "$scratch/" || true; } | xargs -r -d '\n' umount -lci
-}
-
 if [[ ${1:-} == --in-namespace ]]; then
     scratch=$2
-    trap unmount_leftovers EXIT
+    trap 'detach_pools_under "$scratch/"' EXIT
     export PATH=/usr/sbin:/usr/bin:/sbin:/bin
     overlay_system
     try_package "$3"
@@ -131,7 +133,7 @@ if ((EUID != 0)); then
     exit 1
 fi
 scratch=$(realpath -- "$(mktemp --directory --tmpdir twillfs-installs.XXXXXX)")
-trap 'unmount_leftovers; rm -rf --one-file-system "$scratch"' EXIT
+trap 'detach_pools_under "$scratch/"; rm -rf --one-file-system "$scratch"' EXIT
 git clone --quiet "$top" "$scratch/repository"
 cd "$scratch"
 check_git_install
