@@ -11,6 +11,9 @@ use crate::pool::{Fault, Reserve, Room, Settings};
 
 /// The cleaner has to write a segment's live bytes before it gets the segment back.
 const CLEANER_SEGMENTS: u64 = 3;
+/// Segments that are nearly all live are not cleaned, so about this share of what the segments
+/// hold, as a divisor, stays dead however full the pool gets.
+const UNCLEANED_SHARE: u64 = 64;
 /// With less room than this, other programs could use it up between two looks a second apart.
 const TIGHT_BYTES: i64 = 1 << 30;
 const TIGHT_INTERVAL: Duration = Duration::from_millis(10);
@@ -127,10 +130,11 @@ impl Store {
         let dead_bytes =
             (totals.cost_bytes + (dirty.end() - totals.end)).saturating_sub(live_bytes);
         let room_bytes = estimate.room_bytes(Tier::Write, dirty.end());
+        let regained_bytes = dead_bytes.saturating_sub((live_bytes + dead_bytes) / UNCLEANED_SHARE);
         Usage {
             live_bytes,
             dead_bytes,
-            available_bytes: dead_bytes.saturating_add_signed(room_bytes),
+            available_bytes: regained_bytes.saturating_add_signed(room_bytes),
             ready_bytes: room_bytes.max(0) as u64,
         }
     }
