@@ -34,9 +34,16 @@ fn pjdfstest_passes_with_two_backends_gone() {
     pjdfstest(&[1, 3]);
 }
 
-fn start_fsx(pool: &Pool, seed: u64, operations: u64) -> Process {
+/// fsx never unmaps what it has read through a mapping, so one process grows ever slower and
+/// finally runs out of mappings. Long runs are therefore many of this length, each with its seed.
+const FSX_RUN_OPERATIONS: u64 = 5_000;
+
+fn start_fsx(pool: &Pool, first_seed: u64, operations: u64) -> Process {
+    let last_seed = first_seed + operations.div_ceil(FSX_RUN_OPERATIONS) - 1;
+    let each = operations.min(FSX_RUN_OPERATIONS);
+    let fsx = format!("fsx -f '{SETTINGS}/fsx.toml' -N {each} -S SEED -P logs mnt/fsx");
     pool.start(&format!(
-        "fsx -f '{SETTINGS}/fsx.toml' -N {operations} -S {seed} -P logs mnt/fsx"
+        "xargs -a <(seq {first_seed} {last_seed}) -I SEED {fsx}"
     ))
 }
 
