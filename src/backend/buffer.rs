@@ -54,9 +54,7 @@ impl Buffer {
         buffer
     }
 
-    pub(crate) fn blocks(&self) -> usize {
-        self.len / BLOCK_BYTES
-    }
+    
 
     pub(crate) fn block(&self, index: usize) -> &[u8] {
         &self[index * BLOCK_BYTES..][..BLOCK_BYTES]
@@ -119,7 +117,7 @@ mod tests {
             Buffer::scratch(blocks).fill(0xff);
             let buffer = Buffer::padded(&vec![1; blocks * BLOCK_BYTES - 10]);
             assert_eq!(buffer.as_ptr().addr() % BLOCK_BYTES, 0);
-            assert_eq!(buffer.blocks(), blocks);
+            assert_eq!(buffer.len(), blocks * BLOCK_BYTES);
             assert_eq!(
                 buffer[buffer.len() - 11..],
                 [1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]

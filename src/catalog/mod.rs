@@ -28,7 +28,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use commit::Commit;
 pub(crate) use key::Key;
-pub(crate) use rows::{Rows, Source, Table, Transaction, View};
+pub(crate) use rows::{Rows, Source, Table, Transaction};
 
 use crate::backend::Workers;
 use crate::pool::{Fault, Pool};

@@ -30,7 +30,7 @@ pub(crate) use enlist::{Candidate, Change};
 pub use fault::Fault;
 pub(crate) use label::{MemberId, PoolId, Role, Roster, SLOTS as LABEL_FILES};
 pub(crate) use link::{Link, Request, settle, wait_for_all};
-pub(crate) use member::{Absence, Counters, Event, Health, Member};
+pub(crate) use member::{Event, Health, Member};
 pub use refusal::Refusal;
 pub(crate) use reserve::{Reserve, write_using_reserve};
 pub(crate) use room::{Placement, Room};
@@ -91,10 +91,7 @@ impl Pool {
         &self.host
     }
 
-    /// A number that no earlier writer of this pool had.
-    pub(crate) fn epoch(&self) -> u64 {
-        self.epoch
-    }
+    
 
     pub(crate) fn settings(&self) -> Settings {
         self.lineup.read().settings
