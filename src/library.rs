@@ -65,16 +65,9 @@ impl Pool {
     /// Makes a pool with stripes of `shape` on directories that are empty or do not exist yet.
     pub fn create(backends: &[impl AsRef<Path>], shape: Shape) -> Result<Self, OpenError> {
         let options = MountOptions::default();
-        let settings = Settings {
-            shape,
-            element_bytes: None,
-        };
-        let engine = Engine::create(
-            Arc::new(LocalHost),
-            &owned(backends),
-            settings,
-            &options.engine,
-        )?;
+        let settings = Settings { shape, element_bytes: None };
+        let engine =
+            Engine::create(Arc::new(LocalHost), &owned(backends), settings, &options.engine)?;
         Self::start(engine, &options)
     }
 
@@ -103,10 +96,7 @@ impl Pool {
     }
 
     fn open_with(backends: &[PathBuf], options: &MountOptions) -> Result<Self, OpenError> {
-        Self::start(
-            Engine::open(Arc::new(LocalHost), backends, &options.engine)?,
-            options,
-        )
+        Self::start(Engine::open(Arc::new(LocalHost), backends, &options.engine)?, options)
     }
 
     fn start(engine: Engine, options: &MountOptions) -> Result<Self, OpenError> {
@@ -117,10 +107,7 @@ impl Pool {
         let backend = RawPath(first.unwrap_or_default());
         let log_event = move |event| daemon::log_event(&event, &backend);
         let caretaker = Caretaker::start(engine, options.commit, log_event);
-        Ok(Self {
-            caretaker: caretaker.map_err(OpenError::Threads)?,
-            is_closed: false,
-        })
+        Ok(Self { caretaker: caretaker.map_err(OpenError::Threads)?, is_closed: false })
     }
 }
 
@@ -135,8 +122,5 @@ impl Drop for Pool {
 }
 
 fn owned(backends: &[impl AsRef<Path>]) -> Vec<PathBuf> {
-    backends
-        .iter()
-        .map(|path| path.as_ref().to_owned())
-        .collect()
+    backends.iter().map(|path| path.as_ref().to_owned()).collect()
 }

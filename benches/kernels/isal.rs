@@ -50,12 +50,7 @@ impl Isal {
                 tables.as_mut_ptr(),
             )
         };
-        Ok(Self {
-            pq_gen,
-            ec_encode_data,
-            width,
-            tables,
-        })
+        Ok(Self { pq_gen, ec_encode_data, width, tables })
     }
 
     /// Writes the P and Q parities of the other columns into the last two.

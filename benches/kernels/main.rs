@@ -39,17 +39,13 @@ impl Stripes<'_> {
 
     fn time_isal(&mut self, run: impl Fn(&mut [u8])) -> Duration {
         let (rounds, stripe_bytes) = (self.rounds(), self.stripe_bytes());
-        time(rounds, || {
-            self.bytes.chunks_exact_mut(stripe_bytes).for_each(&run)
-        })
+        time(rounds, || self.bytes.chunks_exact_mut(stripe_bytes).for_each(&run))
     }
 
     fn time_plan(&mut self, plan: &Plan) -> Duration {
         let (rounds, stripe_bytes) = (self.rounds(), self.stripe_bytes());
         let stripes = self.bytes.chunks_exact_mut(stripe_bytes);
-        let mut calls: Vec<_> = stripes
-            .map(|stripe| buffers(self.layout, plan, stripe))
-            .collect();
+        let mut calls: Vec<_> = stripes.map(|stripe| buffers(self.layout, plan, stripe)).collect();
         time(rounds, || {
             for (inputs, outputs) in &mut calls {
                 plan.run(inputs, outputs);
@@ -110,11 +106,7 @@ fn print_rows(width: usize, memory: &mut [u8]) -> Result<(), Box<dyn std::error:
         let stripe_bytes = layout.cells() * element_bytes;
         for (place, count) in [("cache", 1), ("memory", memory.len() / stripe_bytes)] {
             let bytes = &mut memory[..count * stripe_bytes];
-            let mut stripes = Stripes {
-                layout,
-                element_bytes,
-                bytes,
-            };
+            let mut stripes = Stripes { layout, element_bytes, bytes };
             let encode = stripes.race(&encoding, |stripe| isal.encode(stripe));
             let recover = stripes.race(&recovery, |stripe| isal.recover(stripe));
             let [encode, recover] = [encode, recover]
@@ -140,10 +132,7 @@ fn main() -> ExitCode {
         "| Columns | Element | In | Encode, GB/s | `pq_gen` | Ratio | Recover, GB/s | `ec_encode_data` | Ratio |"
     );
     println!("|---|---|---|---|---|---|---|---|---|");
-    if let Err(error) = WIDTHS
-        .iter()
-        .try_for_each(|&width| print_rows(width, memory))
-    {
+    if let Err(error) = WIDTHS.iter().try_for_each(|&width| print_rows(width, memory)) {
         eprintln!("kernels: {error}");
         return ExitCode::FAILURE;
     }

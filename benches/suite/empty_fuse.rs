@@ -34,10 +34,7 @@ struct Empty {
 
 impl Empty {
     fn new() -> Self {
-        let root = Node {
-            kind: FileType::Directory,
-            size_bytes: 0,
-        };
+        let root = Node { kind: FileType::Directory, size_bytes: 0 };
         Self {
             names: Mutex::default(),
             nodes: Mutex::new(vec![root; 2]),
@@ -69,10 +66,7 @@ impl Empty {
     fn add(&self, parent: INodeNo, name: &OsStr, kind: FileType) -> FileAttr {
         let inode = {
             let mut nodes = self.nodes.lock();
-            nodes.push(Node {
-                kind,
-                size_bytes: 0,
-            });
+            nodes.push(Node { kind, size_bytes: 0 });
             INodeNo(nodes.len() as u64 - 1)
         };
         self.names.lock().insert((parent, name.into()), inode);

@@ -32,11 +32,7 @@ impl Buffer {
             reuse_or_allocate(len.next_multiple_of(REUSE_STEP_BYTES) + BLOCK_BYTES)
         };
         let start = allocation.as_ptr().addr().wrapping_neg() % BLOCK_BYTES;
-        Self {
-            allocation,
-            start,
-            len,
-        }
+        Self { allocation, start, len }
     }
 
     pub(crate) fn zeroed(blocks: usize) -> Self {
@@ -54,8 +50,6 @@ impl Buffer {
         buffer
     }
 
-    
-
     pub(crate) fn block(&self, index: usize) -> &[u8] {
         &self[index * BLOCK_BYTES..][..BLOCK_BYTES]
     }
@@ -72,10 +66,7 @@ impl Buffer {
 
 fn reuse_or_allocate(len: usize) -> Vec<u8> {
     let mut spares = SPARES.lock();
-    let spare = spares
-        .iter()
-        .rposition(|spare| spare.len() == len)
-        .map(|at| spares.remove(at));
+    let spare = spares.iter().rposition(|spare| spare.len() == len).map(|at| spares.remove(at));
     drop(spares);
     spare.unwrap_or_else(|| vec![0; len])
 }
@@ -118,10 +109,7 @@ mod tests {
             let buffer = Buffer::padded(&vec![1; blocks * BLOCK_BYTES - 10]);
             assert_eq!(buffer.as_ptr().addr() % BLOCK_BYTES, 0);
             assert_eq!(buffer.len(), blocks * BLOCK_BYTES);
-            assert_eq!(
-                buffer[buffer.len() - 11..],
-                [1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]
-            );
+            assert_eq!(buffer[buffer.len() - 11..], [1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
         }
     }
 }

@@ -53,9 +53,7 @@ impl Directory {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let (parent, last) = split_name(name);
         let last = if last.is_empty() { "." } else { last };
-        self.within(parent, |parent| {
-            Ok(fs::openat(parent, last, flags, Mode::empty())?)
-        })
+        self.within(parent, |parent| Ok(fs::openat(parent, last, flags, Mode::empty())?))
     }
 
     fn within<T>(
@@ -75,14 +73,9 @@ impl Directory {
         let flags = access | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let (parent, last) = split_name(file.as_str());
         let private = Mode::RUSR | Mode::WUSR;
-        let opened = self.within(parent, |parent| {
-            Ok(fs::openat(parent, last, flags, private)?)
-        })?;
+        let opened = self.within(parent, |parent| Ok(fs::openat(parent, last, flags, private)?))?;
         if FileType::from_raw_mode(fs::fstat(&opened)?.st_mode) != FileType::RegularFile {
-            return Err(io::Error::new(
-                ErrorKind::InvalidData,
-                format!("{file} is not a file"),
-            ));
+            return Err(io::Error::new(ErrorKind::InvalidData, format!("{file} is not a file")));
         }
         if file.cached || fs::fcntl_setfl(&opened, OFlags::DIRECT).is_err() {
             fs::fcntl_setfl(&opened, OFlags::empty())?;
@@ -98,11 +91,7 @@ impl Directory {
     fn open_for_reading(&self, file: &FileName) -> io::Result<Arc<File>> {
         let opened = Arc::new(self.open_file(file, OFlags::RDONLY)?);
         // Closing may block, so the evicted descriptor outlives the lock.
-        let _evicted = self
-            .descriptors
-            .lock()
-            .reading
-            .push(file.clone(), Arc::clone(&opened));
+        let _evicted = self.descriptors.lock().reading.push(file.clone(), Arc::clone(&opened));
         Ok(opened)
     }
 
@@ -112,35 +101,21 @@ impl Directory {
         }
         let opened = Arc::new(self.open_file(file, OFlags::WRONLY)?);
         let mut descriptors = self.descriptors.lock();
-        Ok(Arc::clone(
-            descriptors.unsynced.entry(file.clone()).or_insert(opened),
-        ))
+        Ok(Arc::clone(descriptors.unsynced.entry(file.clone()).or_insert(opened)))
     }
 
     /// What root makes in another user's pool must stay that user's.
     fn give_to_owner(&self, name: &str) -> io::Result<()> {
-        let Some(lock) = self
-            .lock
-            .get()
-            .filter(|_| rustix::process::geteuid().is_root())
-        else {
+        let Some(lock) = self.lock.get().filter(|_| rustix::process::geteuid().is_root()) else {
             return Ok(());
         };
         let owner = fs::fstat(lock)?;
         let (parent, last) = split_name(name);
         self.within(parent, |parent| {
             if fs::statat(parent, last, AtFlags::SYMLINK_NOFOLLOW)?.st_uid != owner.st_uid {
-                let (user, group) = (
-                    fs::Uid::from_raw(owner.st_uid),
-                    fs::Gid::from_raw(owner.st_gid),
-                );
-                fs::chownat(
-                    parent,
-                    last,
-                    Some(user),
-                    Some(group),
-                    AtFlags::SYMLINK_NOFOLLOW,
-                )?;
+                let (user, group) =
+                    (fs::Uid::from_raw(owner.st_uid), fs::Gid::from_raw(owner.st_gid));
+                fs::chownat(parent, last, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW)?;
             }
             Ok(())
         })
@@ -151,19 +126,13 @@ impl Backend for Directory {
     fn create(&self, file: &FileName) -> io::Result<()> {
         self.remove(file.as_str())?;
         let created = self.open_file(file, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-        self.descriptors
-            .lock()
-            .unsynced
-            .insert(file.clone(), Arc::new(created));
+        self.descriptors.lock().unsynced.insert(file.clone(), Arc::new(created));
         self.give_to_owner(file.as_str())
     }
 
     fn read(&self, file: &FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         // A network filesystem that has reconnected fails every call on an older descriptor.
-        match self
-            .known_for_reading(file)
-            .map(|known| read_all(&known, offset, out))
-        {
+        match self.known_for_reading(file).map(|known| read_all(&known, offset, out)) {
             Some(Ok(count)) => Ok(count),
             _ => read_all(&*self.open_for_reading(file)?, offset, out),
         }
@@ -186,10 +155,7 @@ impl Backend for Directory {
         };
         opened.sync_data()?;
         if !is_linked(&opened)? {
-            return Err(io::Error::new(
-                ErrorKind::NotFound,
-                format!("{file} was deleted"),
-            ));
+            return Err(io::Error::new(ErrorKind::NotFound, format!("{file} was deleted")));
         }
         Ok(())
     }
@@ -197,18 +163,14 @@ impl Backend for Directory {
     fn remove(&self, name: &str) -> io::Result<()> {
         let _closed = [FileName::direct(name), FileName::cached(name)].map(|file| {
             let mut descriptors = self.descriptors.lock();
-            (
-                descriptors.reading.pop(&file),
-                descriptors.unsynced.remove(&file),
-            )
+            (descriptors.reading.pop(&file), descriptors.unsynced.remove(&file))
         });
         let (parent, last) = split_name(name);
-        let removed = self.within(parent, |parent| {
-            match fs::unlinkat(parent, last, AtFlags::empty()) {
+        let removed =
+            self.within(parent, |parent| match fs::unlinkat(parent, last, AtFlags::empty()) {
                 Err(Errno::ISDIR) => Ok(fs::unlinkat(parent, last, AtFlags::REMOVEDIR)?),
                 other => Ok(other?),
-            }
-        });
+            });
         found(removed).map(drop)
     }
 
@@ -270,9 +232,7 @@ impl Backend for Directory {
             return Ok(());
         };
         fs::flock(&file, operation)?;
-        self.lock
-            .set(file)
-            .map_err(|_| ErrorKind::WouldBlock.into())
+        self.lock.set(file).map_err(|_| ErrorKind::WouldBlock.into())
     }
 
     fn is_in_place(&self) -> io::Result<bool> {
@@ -300,11 +260,7 @@ fn read_all(opened: &File, offset: u64, out: &mut [u8]) -> io::Result<usize> {
 }
 
 fn write_all(opened: &File, mut offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-    let mut parts: Vec<_> = parts
-        .iter()
-        .copied()
-        .filter(|part| !part.is_empty())
-        .collect();
+    let mut parts: Vec<_> = parts.iter().copied().filter(|part| !part.is_empty()).collect();
     let mut left = &mut parts[..];
     while !left.is_empty() {
         let batch = &left[..left.len().min(PARTS_PER_WRITE)];
@@ -364,11 +320,7 @@ mod tests {
         let directory = Directory::open(inside.path()).unwrap();
 
         assert!(write_block(&directory, &FileName::direct("file")).is_err());
-        assert!(
-            directory
-                .create(&FileName::direct("folder/victim"))
-                .is_err()
-        );
+        assert!(directory.create(&FileName::direct("folder/victim")).is_err());
         assert!(directory.remove("folder/victim").is_err());
         directory.create(&FileName::direct("file")).unwrap();
         write_block(&directory, &FileName::direct("file")).unwrap();
@@ -381,17 +333,12 @@ mod tests {
     #[test]
     fn a_file_deleted_behind_our_back_does_not_sync() {
         let scratch = tempfile::tempdir().unwrap();
-        let (directory, file) = (
-            Directory::open(scratch.path()).unwrap(),
-            FileName::direct("file"),
-        );
+        let (directory, file) =
+            (Directory::open(scratch.path()).unwrap(), FileName::direct("file"));
         directory.create(&file).unwrap();
         write_block(&directory, &file).unwrap();
         std::fs::remove_file(scratch.path().join("file")).unwrap();
-        assert_eq!(
-            directory.sync(&file).unwrap_err().kind(),
-            ErrorKind::NotFound
-        );
+        assert_eq!(directory.sync(&file).unwrap_err().kind(), ErrorKind::NotFound);
     }
 
     #[test]

@@ -36,18 +36,12 @@ impl Host for LocalHost {
     }
 
     fn make_directory(&self, path: &Path) -> io::Result<()> {
-        let missing = path
-            .ancestors()
-            .take_while(|ancestor| !ancestor.exists())
-            .count();
+        let missing = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
         if let Some(parent) = path.parent() {
             std::fs::create_dir_all(parent)?;
         }
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        path.ancestors()
-            .skip(1)
-            .take(missing)
-            .try_for_each(|parent| File::open(parent)?.sync_all())
+        path.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())
     }
 
     fn now(&self) -> SystemTime {

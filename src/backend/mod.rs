@@ -105,18 +105,12 @@ pub(crate) struct FileName {
 impl FileName {
     /// A file that gains nothing from the operating system's cache.
     pub(crate) fn direct(path: &str) -> Self {
-        Self {
-            path: path.into(),
-            cached: false,
-        }
+        Self { path: path.into(), cached: false }
     }
 
     /// A file that is read and written in small scattered pieces.
     pub(crate) fn cached(path: &str) -> Self {
-        Self {
-            path: path.into(),
-            cached: true,
-        }
+        Self { path: path.into(), cached: true }
     }
 
     /// The path, with `/` between its parts.
@@ -138,10 +132,7 @@ impl fmt::Display for FileName {
 
 /// Whether an error means only that there is no room.
 pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-    )
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// Splits a path within a backend into its directory and its last part.

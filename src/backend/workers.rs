@@ -38,11 +38,7 @@ struct Queue {
 impl Workers {
     pub(crate) fn new(host: &dyn Host, name: &'static str, thread_limit: usize) -> Self {
         let thread_limit = if host.is_threaded() { thread_limit } else { 0 };
-        Self {
-            name,
-            thread_limit,
-            shared: Arc::default(),
-        }
+        Self { name, thread_limit, shared: Arc::default() }
     }
 
     /// Queues a task whose result the caller may wait for.
@@ -75,10 +71,7 @@ impl Workers {
         let all_busy = queue.running.len() + queue.tasks.len() >= queue.threads;
         if all_busy && queue.threads < self.thread_limit {
             let shared = Arc::clone(&self.shared);
-            match thread::Builder::new()
-                .name(self.name.into())
-                .spawn(move || shared.work())
-            {
+            match thread::Builder::new().name(self.name.into()).spawn(move || shared.work()) {
                 Ok(_) => queue.threads += 1,
                 Err(error) => log::warn!("cannot start another {} thread: {error}", self.name),
             }
@@ -94,12 +87,7 @@ impl Workers {
 
     /// How long the oldest running task has been at it, or `None` if none runs.
     pub(crate) fn longest_running(&self) -> Option<Duration> {
-        self.shared
-            .queue
-            .lock()
-            .running
-            .first()
-            .map(Instant::elapsed)
+        self.shared.queue.lock().running.first().map(Instant::elapsed)
     }
 }
 
@@ -145,10 +133,7 @@ struct Slot<T> {
 impl<T: Send + 'static> Pending<T> {
     /// The result of `task`, and what has to run for there to be one.
     fn of(task: impl FnOnce() -> T + Send + 'static) -> (Self, impl FnOnce() + Send + 'static) {
-        let slot = Arc::new(Slot {
-            result: Mutex::new(None),
-            filled: Condvar::new(),
-        });
+        let slot = Arc::new(Slot { result: Mutex::new(None), filled: Condvar::new() });
         let pending = Self {
             slot: Arc::clone(&slot),
             submitted: Instant::now(),
@@ -171,9 +156,7 @@ impl<T> Pending<T> {
         super::simulated::note_wait();
         let mut result = self.slot.result.lock();
         let time_left = patience.saturating_sub(self.submitted.elapsed());
-        self.slot
-            .filled
-            .wait_while_for(&mut result, |result| result.is_none(), time_left);
+        self.slot.filled.wait_while_for(&mut result, |result| result.is_none(), time_left);
         result.is_some()
     }
 

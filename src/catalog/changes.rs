@@ -54,9 +54,7 @@ impl Changes {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        self.rows
-            .iter()
-            .map(|(key, value)| (&key[..], value.as_deref()))
+        self.rows.iter().map(|(key, value)| (&key[..], value.as_deref()))
     }
 
     /// Lays `newer` over these changes.
@@ -64,10 +62,7 @@ impl Changes {
         if self.is_empty() {
             *self = newer;
         } else {
-            newer
-                .rows
-                .into_iter()
-                .for_each(|(key, value)| self.set(key, value));
+            newer.rows.into_iter().for_each(|(key, value)| self.set(key, value));
         }
     }
 
@@ -86,8 +81,7 @@ impl Changes {
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let rows: BTreeMap<_, _> = postcard::from_bytes(bytes).ok()?;
         let mut changes = Self::default();
-        rows.into_iter()
-            .for_each(|(key, value)| changes.set(key, value));
+        rows.into_iter().for_each(|(key, value)| changes.set(key, value));
         Some(changes)
     }
 }
@@ -101,14 +95,9 @@ pub(super) fn merge<E>(
     limit: usize,
     mut stored: impl FnMut() -> Result<Option<Row>, E>,
 ) -> Result<Vec<Row>, E> {
-    let mut cursors: Vec<_> = layers
-        .iter()
-        .map(|layer| layer.rows.range::<[u8], _>(range))
-        .collect();
-    let mut heads: Vec<_> = cursors
-        .iter_mut()
-        .map(|cursor| direction.next(cursor))
-        .collect();
+    let mut cursors: Vec<_> =
+        layers.iter().map(|layer| layer.rows.range::<[u8], _>(range)).collect();
+    let mut heads: Vec<_> = cursors.iter_mut().map(|cursor| direction.next(cursor)).collect();
     let mut stored_head = stored()?;
     let mut rows = Vec::new();
     while rows.len() < limit {
@@ -130,11 +119,8 @@ pub(super) fn merge<E>(
             (changed, row) => {
                 let Some((key, value)) = changed else { break };
                 rows.extend(value.clone().map(|value| (key.clone(), value)));
-                stored_head = if row.as_ref().is_some_and(|row| row.0 == *key) {
-                    stored()?
-                } else {
-                    row
-                };
+                stored_head =
+                    if row.as_ref().is_some_and(|row| row.0 == *key) { stored()? } else { row };
                 for (head, cursor) in heads.iter_mut().zip(&mut cursors) {
                     if head.is_some_and(|(other, _)| other == key) {
                         *head = direction.next(cursor);

@@ -26,12 +26,7 @@ pub(super) struct Journal {
 
 impl Journal {
     pub(super) fn new(nonce: u64) -> Self {
-        Self {
-            log: Log::new(nonce),
-            is_anchored: false,
-            is_behind: false,
-            background: None,
-        }
+        Self { log: Log::new(nonce), is_anchored: false, is_behind: false, background: None }
     }
 }
 
@@ -43,10 +38,7 @@ pub(crate) struct Commit<'a> {
 
 impl Catalog {
     pub(crate) fn start_commit(self: &Arc<Self>) -> Commit<'_> {
-        Commit {
-            catalog: self,
-            journal: self.journal.lock(),
-        }
+        Commit { catalog: self, journal: self.journal.lock() }
     }
 
     /// Writes the frozen layer to all of `links`, and points their labels at it and at `log`.
@@ -59,28 +51,17 @@ impl Catalog {
         self.pool.claim(&mut links, roster)?;
         let frozen = Arc::clone(&self.layers.read().frozen);
         if !frozen.is_empty() {
-            self.database.write(&frozen, &links, || {
-                self.pool.keep_quorum(&mut links.clone(), roster)
-            })?;
+            self.database
+                .write(&frozen, &links, || self.pool.keep_quorum(&mut links.clone(), roster))?;
             self.layers.write().frozen = Arc::default();
         }
         links.retain(Link::is_sound);
-        self.pool.publish(
-            links,
-            roster,
-            &Anchor {
-                root: self.mirror.root(),
-                log,
-            }
-            .encode(),
-        )
+        self.pool.publish(links, roster, &Anchor { root: self.mirror.root(), log }.encode())
     }
 
     /// Gives a joining member the catalog's files, and the pages that it has missed.
     fn catch_up(&self, link: &Link) {
-        let own_root = Anchor::decode(&link.member().anchor())
-            .unwrap_or_default()
-            .root;
+        let own_root = Anchor::decode(&link.member().anchor()).unwrap_or_default().root;
         if let Err(fault) = self.mirror.catch_up(link, own_root) {
             link.turn_away(format!("it could not be given the catalog: {fault}"));
         }
@@ -98,11 +79,7 @@ impl Commit<'_> {
         {
             self.wait_for_checkpoint();
         }
-        if self.settled().is_some() {
-            Ok(())
-        } else {
-            self.checkpoint()
-        }
+        if self.settled().is_some() { Ok(()) } else { self.checkpoint() }
     }
 
     /// Stages all transactions so far. `at_cut` runs before any other begins.
@@ -152,10 +129,7 @@ impl Commit<'_> {
         let pool = &self.catalog.pool;
         let roster = pool.roster();
         let mut links = pool.muster(&roster)?;
-        let joining: Vec<_> = links
-            .iter()
-            .filter(|link| !link.member().is_online())
-            .collect();
+        let joining: Vec<_> = links.iter().filter(|link| !link.member().is_online()).collect();
         settle(joining.iter().map(|link| {
             link.write_metadata(|backend| {
                 for file in [mirror::file(), log::file(false), log::file(true)] {
@@ -191,11 +165,8 @@ impl Commit<'_> {
     }
 
     pub(crate) fn wait_for_checkpoint(&mut self) {
-        if let Some(Err(fault)) = self
-            .journal
-            .background
-            .take()
-            .and_then(|running| running.wait(Duration::MAX))
+        if let Some(Err(fault)) =
+            self.journal.background.take().and_then(|running| running.wait(Duration::MAX))
         {
             ::log::warn!("a checkpoint failed, and will be tried again: {fault}");
             self.journal.is_anchored = false;
@@ -204,11 +175,7 @@ impl Commit<'_> {
 
     fn settled(&self) -> Option<(Vec<Link>, Roster)> {
         let roster = self.catalog.pool.roster();
-        let links = self
-            .catalog
-            .pool
-            .settled(&roster)
-            .filter(|_| self.journal.is_anchored)?;
+        let links = self.catalog.pool.settled(&roster).filter(|_| self.journal.is_anchored)?;
         Some((links, roster))
     }
 
@@ -218,10 +185,7 @@ impl Commit<'_> {
         if self.settled().is_some() {
             let (catalog, log) = (Arc::downgrade(self.catalog), self.freeze());
             let checkpoint = move || {
-                catalog
-                    .upgrade()
-                    .ok_or(Fault::Closed)?
-                    .write_checkpoint(links, &roster, log)
+                catalog.upgrade().ok_or(Fault::Closed)?.write_checkpoint(links, &roster, log)
             };
             self.journal.background = Some(self.catalog.checkpointer.submit_unhurried(checkpoint));
         }

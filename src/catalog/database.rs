@@ -31,11 +31,7 @@ type Snapshot = ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 impl Database {
     pub(super) fn new(mirror: Arc<Mirror>) -> Self {
-        Self {
-            mirror,
-            writer: Mutex::new(None),
-            snapshot: RwLock::new(None),
-        }
+        Self { mirror, writer: Mutex::new(None), snapshot: RwLock::new(None) }
     }
 
     pub(super) fn get<V>(
@@ -131,9 +127,7 @@ impl Database {
                 Ok(value) => return Ok(value),
                 Err(error) => error,
             };
-            self.snapshot
-                .write()
-                .take_if(|latest| Arc::ptr_eq(latest, &snapshot));
+            self.snapshot.write().take_if(|latest| Arc::ptr_eq(latest, &snapshot));
             attempts -= 1;
             if attempts == 0 {
                 return Err(unreadable(error));

@@ -27,9 +27,7 @@ impl Key for u64 {
             return Some(first.into());
         }
         let digits = input.split_off(..usize::from(first - LARGEST_SINGLE_BYTE))?;
-        let number = digits
-            .iter()
-            .fold(0, |number, digit| number << 8 | u64::from(*digit));
+        let number = digits.iter().fold(0, |number, digit| number << 8 | u64::from(*digit));
         let is_shortest = digits[0] != 0 && number > LARGEST_SINGLE_BYTE.into();
         is_shortest.then_some(number)
     }
@@ -90,10 +88,7 @@ mod tests {
     }
 
     fn key() -> impl Strategy<Value = (u64, Vec<u8>)> {
-        (
-            (any::<u64>(), 0..64_u32).prop_map(|(number, shift)| number >> shift),
-            any::<Vec<u8>>(),
-        )
+        ((any::<u64>(), 0..64_u32).prop_map(|(number, shift)| number >> shift), any::<Vec<u8>>())
     }
 
     #[test]

@@ -27,11 +27,7 @@ pub(super) const MAX_BODY_BYTES: usize = 32 << 20;
 const GROWTH_BYTES: u64 = 256 << 10;
 
 pub(super) fn file(second: bool) -> FileName {
-    FileName::direct(if second {
-        "catalog/log.1"
-    } else {
-        "catalog/log.0"
-    })
+    FileName::direct(if second { "catalog/log.1" } else { "catalog/log.0" })
 }
 
 /// Where a run of records starts.
@@ -52,14 +48,7 @@ pub(super) struct Log {
 
 impl Log {
     pub(super) fn new(nonce: u64) -> Self {
-        Self {
-            next: Start {
-                nonce,
-                ..Start::default()
-            },
-            offset: 0,
-            grown_bytes: 0,
-        }
+        Self { next: Start { nonce, ..Start::default() }, offset: 0, grown_bytes: 0 }
     }
 
     /// What has been written since the last switch.
@@ -102,9 +91,7 @@ impl Log {
 }
 
 pub(crate) fn frame(at: Start, body: &[u8]) -> Vec<u8> {
-    let mut record = [0, at.nonce, at.sequence, body.len() as u64]
-        .map(u64::to_le_bytes)
-        .concat();
+    let mut record = [0, at.nonce, at.sequence, body.len() as u64].map(u64::to_le_bytes).concat();
     record.extend_from_slice(body);
     let checksum = XxHash3_64::oneshot(&record[8..]);
     record[..8].copy_from_slice(&checksum.to_le_bytes());
@@ -124,9 +111,8 @@ fn parse_header(bytes: &[u8], expected: Start) -> Option<(u64, usize)> {
 /// The changes in the record that `bytes` begin, if it is whole and the one expected.
 pub(crate) fn parse(bytes: &[u8], expected: Start) -> Option<Changes> {
     let (checksum, length) = parse_header(bytes, expected)?;
-    let record = bytes
-        .get(..length)
-        .filter(|record| XxHash3_64::oneshot(&record[8..]) == checksum)?;
+    let record =
+        bytes.get(..length).filter(|record| XxHash3_64::oneshot(&record[8..]) == checksum)?;
     Changes::decode(&record[HEADER_BYTES..])
 }
 
@@ -150,10 +136,7 @@ fn find_record(pool: &Pool, expected: Start, offset: u64) -> Result<Option<(Chan
     let mut verdict = Err(Fault::damaged("the intent log"));
     for link in pool.readable() {
         // A passing error must not end the log early, so each copy gets a second chance.
-        let read = || {
-            link.read(move |backend| read_record(backend, expected, offset))
-                .wait()
-        };
+        let read = || link.read(move |backend| read_record(backend, expected, offset)).wait();
         match read().or_else(|_| read()) {
             Ok(Some(record)) => return Ok(Some(record)),
             Ok(None) if pool.is_current(link.member()) => verdict = Ok(None),
@@ -170,9 +153,7 @@ fn read_record(
 ) -> io::Result<Option<(Changes, u64)>> {
     let read = |blocks: usize| {
         let mut buffer = Buffer::zeroed(blocks);
-        backend
-            .read(&file(expected.in_second_file), offset, &mut buffer)
-            .map(|_| buffer)
+        backend.read(&file(expected.in_second_file), offset, &mut buffer).map(|_| buffer)
     };
     let mut record = read(1)?;
     let Some((_, length)) = parse_header(&record, expected) else {

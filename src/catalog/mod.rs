@@ -75,9 +75,7 @@ impl Anchor {
         if bytes.is_empty() {
             return Some(Self::default());
         }
-        postcard::from_bytes(bytes)
-            .ok()
-            .filter(|anchor: &Self| anchor.root.is_plausible())
+        postcard::from_bytes(bytes).ok().filter(|anchor: &Self| anchor.root.is_plausible())
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -90,19 +88,13 @@ impl Catalog {
     pub(crate) fn open(pool: Arc<Pool>) -> Result<Arc<Self>, Fault> {
         let label = pool.anchor();
         let anchor = Anchor::decode(&label).ok_or_else(|| Fault::damaged("the label"))?;
-        let logged = if label.is_empty() {
-            Changes::default()
-        } else {
-            log::replay(&pool, anchor.log)?
-        };
+        let logged =
+            if label.is_empty() { Changes::default() } else { log::replay(&pool, anchor.log)? };
         let mirror = Arc::new(Mirror::new(Arc::clone(&pool), anchor.root));
         let catalog = Arc::new(Self {
             journal: Mutex::new(commit::Journal::new(pool.host().random())),
             gate: RwLock::default(),
-            layers: RwLock::new(Layers {
-                logged,
-                ..Layers::default()
-            }),
+            layers: RwLock::new(Layers { logged, ..Layers::default() }),
             layer_limit_bytes: LAYER_BYTES.0.into(),
             database: Database::new(Arc::clone(&mirror)),
             mirror,
@@ -124,10 +116,8 @@ impl Catalog {
 
     /// Scales the layers to the pool, so that a small one has room for what a checkpoint adds.
     pub(crate) fn fit_to(&self, smallest_member_bytes: u64) {
-        self.layer_limit_bytes.store(
-            (smallest_member_bytes / 128).clamp(LAYER_BYTES.0, LAYER_BYTES.1),
-            Relaxed,
-        );
+        self.layer_limit_bytes
+            .store((smallest_member_bytes / 128).clamp(LAYER_BYTES.0, LAYER_BYTES.1), Relaxed);
     }
 
     /// Reads every copy of every page and label back, and returns how many were wrong. With

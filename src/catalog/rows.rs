@@ -43,10 +43,7 @@ pub(crate) trait Rows {
 
     /// The last row of `range`.
     fn last<T: Table>(&self, range: impl RangeBounds<T::Key>) -> Result<Option<Entry<T>>, Fault> {
-        Ok(self
-            .source()
-            .scan::<T>(&range, Direction::Descending, 1)?
-            .pop())
+        Ok(self.source().scan::<T>(&range, Direction::Descending, 1)?.pop())
     }
 }
 
@@ -59,18 +56,8 @@ pub(crate) struct Source<'a> {
 impl Source<'_> {
     fn get<V>(&self, key: &[u8], decode: impl Fn(&[u8]) -> V) -> Result<Option<V>, Fault> {
         let layers = self.catalog.layers.read();
-        let shared = [
-            &layers.active,
-            &layers.staged,
-            &layers.logged,
-            &*layers.frozen,
-        ];
-        if let Some(value) = self
-            .own
-            .into_iter()
-            .chain(shared)
-            .find_map(|layer| layer.get(key))
-        {
+        let shared = [&layers.active, &layers.staged, &layers.logged, &*layers.frozen];
+        if let Some(value) = self.own.into_iter().chain(shared).find_map(|layer| layer.get(key)) {
             return Ok(value.map(decode));
         }
         drop(layers);
@@ -100,22 +87,10 @@ impl Source<'_> {
         }
         let range = (Bound::Included(&start[..]), Bound::Excluded(&end[..]));
         let layers = self.catalog.layers.read();
-        let shared = [
-            &layers.active,
-            &layers.staged,
-            &layers.logged,
-            &*layers.frozen,
-        ];
-        let stack: Vec<_> = self
-            .own
-            .into_iter()
-            .chain(shared)
-            .filter(|layer| !layer.is_empty())
-            .collect();
-        let rows = self
-            .catalog
-            .database
-            .scan(&stack, range, direction, limit)?;
+        let shared = [&layers.active, &layers.staged, &layers.logged, &*layers.frozen];
+        let stack: Vec<_> =
+            self.own.into_iter().chain(shared).filter(|layer| !layer.is_empty()).collect();
+        let rows = self.catalog.database.scan(&stack, range, direction, limit)?;
         drop(layers);
         let decode = |(key, value): (Vec<u8>, Vec<u8>)| {
             // A key with a second spelling could not be scanned past.
@@ -123,9 +98,7 @@ impl Source<'_> {
             let key = Key::decode(&mut rest).filter(|_| rest.is_empty())?;
             Some((key, postcard::from_bytes(&value).ok()?))
         };
-        rows.into_iter()
-            .map(|row| decode(row).ok_or_else(malformed::<T>))
-            .collect()
+        rows.into_iter().map(|row| decode(row).ok_or_else(malformed::<T>)).collect()
     }
 }
 
@@ -143,10 +116,7 @@ fn malformed<T>() -> Fault {
 /// Each call sees the latest state.
 impl Rows for Catalog {
     fn source(&self) -> Source<'_> {
-        Source {
-            catalog: self,
-            own: None,
-        }
+        Source { catalog: self, own: None }
     }
 }
 
@@ -185,49 +155,31 @@ impl Transaction<'_> {
     /// Makes the changes visible. The next commit makes them durable.
     pub(crate) fn apply(self) {
         let mut layers = self.catalog.layers.write();
-        let layer = if self.gate.is_some() {
-            &mut layers.active
-        } else {
-            &mut layers.staged
-        };
+        let layer = if self.gate.is_some() { &mut layers.active } else { &mut layers.staged };
         layer.absorb(self.changes);
     }
 }
 
 impl Rows for Transaction<'_> {
     fn source(&self) -> Source<'_> {
-        Source {
-            catalog: self.catalog,
-            own: Some(&self.changes),
-        }
+        Source { catalog: self.catalog, own: Some(&self.changes) }
     }
 }
 
 impl Catalog {
     /// Holds transactions off. Never nest this, or keep it across I/O to columns.
     pub(crate) fn view(&self) -> View<'_> {
-        View {
-            catalog: self,
-            _gate: self.gate.read(),
-        }
+        View { catalog: self, _gate: self.gate.read() }
     }
 
     /// Holds views and other transactions off.
     pub(crate) fn begin(&self) -> Transaction<'_> {
-        Transaction {
-            catalog: self,
-            changes: Changes::default(),
-            gate: Some(self.gate.write()),
-        }
+        Transaction { catalog: self, changes: Changes::default(), gate: Some(self.gate.write()) }
     }
 
     /// Begins a transaction that joins the commit under way, if there is one. It is for tables
     /// that [`Catalog::begin`] never touches, and whose writers keep each other out.
     pub(crate) fn begin_staged(&self) -> Transaction<'_> {
-        Transaction {
-            catalog: self,
-            changes: Changes::default(),
-            gate: None,
-        }
+        Transaction { catalog: self, changes: Changes::default(), gate: None }
     }
 }

@@ -9,10 +9,8 @@ const DAMAGED_FILES_SHOWN: usize = 20;
 pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     let mut steps = Vec::new();
     if status.state != PoolState::Unavailable {
-        for backend in status
-            .backends
-            .iter()
-            .filter(|backend| backend.is_away() && !backend.leaving)
+        for backend in
+            status.backends.iter().filter(|backend| backend.is_away() && !backend.leaving)
         {
             steps.extend(for_absence(backend, status, pool));
         }
@@ -26,11 +24,7 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     {
         steps.push("To write with half of the backends or fewer, mount with `-o degraded`.".into());
     }
-    for backend in status
-        .backends
-        .iter()
-        .filter(|backend| !backend.is_away() && !backend.leaving)
-    {
+    for backend in status.backends.iter().filter(|backend| !backend.is_away() && !backend.leaving) {
         steps.extend(for_errors(backend, pool));
     }
     steps.extend(for_jobs(status, pool));
@@ -91,10 +85,7 @@ fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String;
         BackendState::Failing => format!("Check the disk and the cable of {path}"),
         _ => format!("Plug {path} back in"),
     };
-    let spare = status
-        .backends
-        .iter()
-        .find(|other| other.state == BackendState::Spare);
+    let spare = status.backends.iter().find(|other| other.state == BackendState::Spare);
     let new = spare.map_or("NEW_DIR".into(), |spare| quoted(&spare.path));
     let command = match backend.spare {
         true => format!("  twillfs remove {pool} --backend {argument}"),
@@ -105,15 +96,9 @@ fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String;
 
 /// The path, unless another member has come to be at it too.
 fn name_of(backend: &BackendStatus, status: &Status) -> String {
-    let is_shared = status
-        .backends
-        .iter()
-        .any(|other| other.path == backend.path && other.id != backend.id);
-    if is_shared {
-        backend.id.clone()
-    } else {
-        quoted(&backend.path)
-    }
+    let is_shared =
+        status.backends.iter().any(|other| other.path == backend.path && other.id != backend.id);
+    if is_shared { backend.id.clone() } else { quoted(&backend.path) }
 }
 
 fn for_errors(backend: &BackendStatus, pool: &str) -> Vec<String> {
@@ -130,13 +115,9 @@ fn for_errors(backend: &BackendStatus, pool: &str) -> Vec<String> {
 }
 
 fn for_jobs(status: &Status, pool: &str) -> Vec<String> {
-    let blocked = status
-        .jobs
-        .iter()
-        .filter_map(|job| Some((job.kind, job.blocked.as_ref()?)));
-    let mut lines: Vec<_> = blocked
-        .map(|(kind, why)| format!("The {kind} job cannot go on: {}", inert(why)))
-        .collect();
+    let blocked = status.jobs.iter().filter_map(|job| Some((job.kind, job.blocked.as_ref()?)));
+    let mut lines: Vec<_> =
+        blocked.map(|(kind, why)| format!("The {kind} job cannot go on: {}", inert(why))).collect();
     if status.paused {
         lines.extend([
             "Jobs are paused. To let them go on, run:".into(),
@@ -144,10 +125,7 @@ fn for_jobs(status: &Status, pool: &str) -> Vec<String> {
         ]);
     } else if lines.len() < status.jobs.len() {
         lines.extend(match status.pid {
-            Some(_) => [
-                "To follow the jobs, run:".into(),
-                format!("  twillfs wait {pool}"),
-            ],
+            Some(_) => ["To follow the jobs, run:".into(), format!("  twillfs wait {pool}")],
             None => [
                 "The jobs go on once the pool is mounted:".into(),
                 format!("  twillfs mount {pool} MOUNT_POINT"),

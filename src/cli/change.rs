@@ -15,27 +15,13 @@ use crate::jobs::{Condition, Ending, Proposal, RawPath, Request, Selector, Statu
 
 pub(super) fn add(arguments: grammar::Add) -> Result<(), Failure> {
     let target = Target::find(&arguments.job.pool)?;
-    let backends = arguments
-        .backend
-        .iter()
-        .map(|path| newcomer(path, &target))
-        .collect::<Result<_, _>>()?;
-    migrate(
-        &target,
-        &arguments.job,
-        Request::Add {
-            backends,
-            purpose: arguments.purpose,
-        },
-    )
+    let backends =
+        arguments.backend.iter().map(|path| newcomer(path, &target)).collect::<Result<_, _>>()?;
+    migrate(&target, &arguments.job, Request::Add { backends, purpose: arguments.purpose })
 }
 
 pub(super) fn remove(arguments: grammar::Remove) -> Result<(), Failure> {
-    let grammar::Remove {
-        backend,
-        purpose,
-        job,
-    } = arguments;
+    let grammar::Remove { backend, purpose, job } = arguments;
     let target = Target::find(&job.pool)?;
     let backend = member(&backend, &target)?;
     migrate(&target, &job, Request::Remove { backend, purpose })
@@ -49,17 +35,8 @@ pub(super) fn replace(arguments: grammar::Replace) -> Result<(), Failure> {
 }
 
 pub(super) fn convert(arguments: grammar::Convert) -> Result<(), Failure> {
-    let grammar::Convert {
-        code,
-        parity,
-        width,
-        job,
-    } = arguments;
-    let request = Request::Convert {
-        code,
-        parity: parity.map(usize::from),
-        width,
-    };
+    let grammar::Convert { code, parity, width, job } = arguments;
+    let request = Request::Convert { code, parity: parity.map(usize::from), width };
     migrate(&Target::find(&job.pool)?, &job, request)
 }
 
@@ -69,15 +46,9 @@ pub(super) fn scrub(job: &grammar::Job) -> Result<Condition, Failure> {
         return Ok(Condition::Whole);
     };
     ended.refuse(Ending::Cancelled)?;
-    let has_unrepaired = ended
-        .outcomes
-        .iter()
-        .any(|outcome| outcome.repaired_blocks < outcome.bad_blocks);
-    let least = if has_unrepaired {
-        Condition::Reduced
-    } else {
-        Condition::Whole
-    };
+    let has_unrepaired =
+        ended.outcomes.iter().any(|outcome| outcome.repaired_blocks < outcome.bad_blocks);
+    let least = if has_unrepaired { Condition::Reduced } else { Condition::Whole };
     let condition = ended.status.condition().max(least);
     if condition != Condition::Whole {
         output::say(format_args!("\n{}", status::render(&ended.status, &target)))?;
@@ -130,9 +101,8 @@ fn submit_offline(
 ) -> Result<Option<progress::Ended>, Failure> {
     let engine = target::open(directories, dry_run)?;
     engine.status().warnings.iter().for_each(output::warning);
-    let proposal = engine
-        .request(request, dry_run)
-        .map_err(|rejection| Error::from(rejection).into());
+    let proposal =
+        engine.request(request, dry_run).map_err(|rejection| Error::from(rejection).into());
     let proposal = proposal.and_then(|proposal| present(&proposal, dry_run).map(|()| proposal));
     if !matches!(proposal, Ok(Proposal { job: Some(_), .. })) {
         let closed = engine.close().map_err(Error::from);
@@ -143,18 +113,13 @@ fn submit_offline(
     let caretaker = Caretaker::start(engine, MountOptions::default().commit, |_| {})?;
     let status = || Ok::<Status, Error>(caretaker.engine().status());
     let ended = progress::follow(Awaited::AllSinceOpening, status);
-    caretaker
-        .close()
-        .map_err(|fault| Error::Flush(fault.to_string()))?;
+    caretaker.close().map_err(|fault| Error::Flush(fault.to_string()))?;
     ended.map(Some)
 }
 
 fn present(proposal: &Proposal, dry_run: bool) -> Result<(), Failure> {
     proposal.warnings.iter().for_each(output::warning);
-    proposal
-        .summary
-        .iter()
-        .try_for_each(|line| output::say(inert(line)))?;
+    proposal.summary.iter().try_for_each(|line| output::say(inert(line)))?;
     if dry_run {
         output::say("This was a dry run; nothing has changed.")?;
     }
@@ -178,17 +143,12 @@ fn member(typed: &Path, target: &Target<'_>) -> Result<Selector, Failure> {
 fn newcomer(typed: &Path, target: &Target<'_>) -> Result<RawPath, Failure> {
     let table = MountTable::read()?;
     let backend = RawPath(table.resolve(typed)?);
-    let is_within = |pool: &Mount| {
-        table
-            .around(&backend)
-            .is_some_and(|around| around.is_same_pool(pool))
-    };
+    let is_within =
+        |pool: &Mount| table.around(&backend).is_some_and(|around| around.is_same_pool(pool));
     match target {
-        Target::Mounted(mount) if is_within(mount) => Err(Error::Nested {
-            backend,
-            mount_point: RawPath(mount.path.clone()),
+        Target::Mounted(mount) if is_within(mount) => {
+            Err(Error::Nested { backend, mount_point: RawPath(mount.path.clone()) }.into())
         }
-        .into()),
         _ => Ok(backend),
     }
 }
@@ -206,10 +166,7 @@ pub(super) fn steer(arguments: &grammar::Jobs) -> Result<(), Failure> {
         }
     }
     Ok(output::say(match steer {
-        Steer::Pause => format!(
-            "Jobs are paused until: twillfs jobs {} resume",
-            target.spelling()
-        ),
+        Steer::Pause => format!("Jobs are paused until: twillfs jobs {} resume", target.spelling()),
         Steer::Resume => "Jobs may go on.".into(),
         Steer::Cancel => "Jobs are cancelled.".into(),
         Steer::Limit(Some(bytes)) => format!("Jobs are limited to {}/s.", HumanBytes(bytes)),

@@ -21,17 +21,10 @@ const FEWEST_FOR_TWO_PARITIES: usize = 5;
 pub(super) fn run(arguments: &grammar::Create) -> Result<(), Failure> {
     let shape = shape(arguments)?;
     let element_bytes = arguments.element_size;
-    let settings = Settings {
-        shape,
-        element_bytes,
-    };
-    let engine = Engine::create(
-        Arc::new(LocalHost),
-        &arguments.directories,
-        settings,
-        &Options::default(),
-    )
-    .map_err(daemon::Error::from)?;
+    let settings = Settings { shape, element_bytes };
+    let engine =
+        Engine::create(Arc::new(LocalHost), &arguments.directories, settings, &Options::default())
+            .map_err(daemon::Error::from)?;
     let status = engine.status();
     engine.close().map_err(daemon::Error::from)?;
 
@@ -51,19 +44,12 @@ fn shape(arguments: &grammar::Create) -> Result<Shape, Failure> {
         return Err(daemon::Error::from(Refusal::MemberCount(backends)).into());
     }
     if arguments.layout.is_some() && code != Code::Code56 {
-        return Err(Failure::Usage(format!(
-            "only code56 has a --layout; leave it out for {code}"
-        )));
+        return Err(Failure::Usage(format!("only code56 has a --layout; leave it out for {code}")));
     }
     let is_small = code == Code::Code56 && backends < FEWEST_FOR_TWO_PARITIES;
-    let parity = arguments
-        .parity
-        .map_or(if is_small { 1 } else { 2 }, usize::from);
-    let widest_within = |limit| {
-        Shape::widths(code, parity)
-            .into_iter()
-            .rfind(|&width| width <= limit)
-    };
+    let parity = arguments.parity.map_or(if is_small { 1 } else { 2 }, usize::from);
+    let widest_within =
+        |limit| Shape::widths(code, parity).into_iter().rfind(|&width| width <= limit);
     let width = match arguments.width {
         Some(width) if width > WIDEST => {
             return Err(Failure::Refused(format!(

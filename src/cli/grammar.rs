@@ -119,10 +119,7 @@ pub(super) enum Command {
     Extract(Extract),
 
     /// Draw the erasure codes and compare their costs
-    #[command(
-        subcommand,
-        after_help = "Example:\n  twillfs codes compare --backends 7"
-    )]
+    #[command(subcommand, after_help = "Example:\n  twillfs codes compare --backends 7")]
     Codes(CodesCommand),
 
     /// Print the script that completes commands in a shell

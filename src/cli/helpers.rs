@@ -91,13 +91,7 @@ impl Helper {
     pub(super) fn command(self) -> Option<Command> {
         match self {
             Self::Mount(MountHelper { fake: true, .. }) => None,
-            Self::Mount(MountHelper {
-                source,
-                mount_point,
-                options,
-                sloppy,
-                ..
-            }) => {
+            Self::Mount(MountHelper { source, mount_point, options, sloppy, .. }) => {
                 let names = source.as_bytes().split(|&byte| byte == b':');
                 let directories = names.map(|name| OsStr::from_bytes(name).into()).collect();
                 let (foreground, daemon) = (false, false);
@@ -110,9 +104,9 @@ impl Helper {
                     mount_point,
                 }))
             }
-            Self::Unmount(UnmountHelper {
-                mount_point, lazy, ..
-            }) => Some(Command::Unmount(Unmount { lazy, mount_point })),
+            Self::Unmount(UnmountHelper { mount_point, lazy, .. }) => {
+                Some(Command::Unmount(Unmount { lazy, mount_point }))
+            }
         }
     }
 }

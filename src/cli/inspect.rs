@@ -15,37 +15,21 @@ use crate::jobs::{self, Audit, Condition, Options, RawPath};
 
 pub(super) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
     let directories = &arguments.directories;
-    let target = unmounted(
-        directories,
-        "unmount it and name its backends, or run `twillfs scrub` on it",
-    )?;
+    let target =
+        unmounted(directories, "unmount it and name its backends, or run `twillfs scrub` on it")?;
     let meter = Meter::new("check", 0);
     let mut show = |done_bytes, total_bytes| meter.set(done_bytes, total_bytes);
     let audit = when_released(|| {
-        jobs::check(
-            Arc::new(LocalHost),
-            directories,
-            &Options::default(),
-            &mut show,
-        )
+        jobs::check(Arc::new(LocalHost), directories, &Options::default(), &mut show)
     })?;
     drop(meter);
 
     audit.status.warnings.iter().for_each(output::warning);
     output::say(status::overview(&status::at_rest(audit.status.clone())))?;
     output::say(format_args!("\n{}", findings(&audit)))?;
-    list(
-        "These files were leaked by a crash; the next mount removes them:",
-        &audit.leaked_files,
-    )?;
-    list(
-        "These files are beyond repair with the backends at hand:",
-        &audit.damaged_files,
-    )?;
-    audit
-        .inconsistencies
-        .iter()
-        .try_for_each(|line| output::say(inert(line)))?;
+    list("These files were leaked by a crash; the next mount removes them:", &audit.leaked_files)?;
+    list("These files are beyond repair with the backends at hand:", &audit.damaged_files)?;
+    audit.inconsistencies.iter().try_for_each(|line| output::say(inert(line)))?;
     if !audit.inconsistencies.is_empty() {
         return Err(Failure::Refused(
             "the catalog contradicts itself; save the files with `twillfs extract`, and report this as a bug".into(),
@@ -68,82 +52,45 @@ pub(super) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
 fn findings(audit: &Audit) -> String {
     let kinds = [
         (audit.bad_blocks, "bad block", "bad blocks"),
-        (
-            audit.bad_metadata,
-            "bad copy of metadata",
-            "bad copies of metadata",
-        ),
-        (
-            audit.inconsistencies.len() as u64,
-            "inconsistency",
-            "inconsistencies",
-        ),
-        (
-            audit.damaged_files.len() as u64,
-            "damaged file",
-            "damaged files",
-        ),
+        (audit.bad_metadata, "bad copy of metadata", "bad copies of metadata"),
+        (audit.inconsistencies.len() as u64, "inconsistency", "inconsistencies"),
+        (audit.damaged_files.len() as u64, "damaged file", "damaged files"),
     ];
     let found: Vec<_> = kinds
         .iter()
         .filter(|kind| kind.0 > 0)
         .map(|(number, one, many)| count(number, one, many))
         .collect();
-    let found = if found.is_empty() {
-        "no errors".into()
-    } else {
-        found.join(", ")
-    };
-    format!(
-        "Checked {} and found {found}.",
-        HumanBytes(audit.checked_bytes)
-    )
+    let found = if found.is_empty() { "no errors".into() } else { found.join(", ") };
+    format!("Checked {} and found {found}.", HumanBytes(audit.checked_bytes))
 }
 
 pub(super) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure> {
     let grammar::Extract { directories, to } = arguments;
-    unmounted(
-        directories,
-        "copy the files from there, or unmount it and name its backends",
-    )?;
+    unmounted(directories, "copy the files from there, or unmount it and name its backends")?;
     let meter = Meter::new("extract", 0);
     let mut show = |done_bytes, total_bytes| meter.set(done_bytes, total_bytes);
     let salvage = when_released(|| {
-        jobs::extract(
-            Arc::new(LocalHost),
-            directories,
-            to,
-            &Options::default(),
-            &mut show,
-        )
+        jobs::extract(Arc::new(LocalHost), directories, to, &Options::default(), &mut show)
     })?;
     drop(meter);
 
-    salvage
-        .status
-        .warnings
-        .iter()
-        .chain(&salvage.warnings)
-        .for_each(output::warning);
+    salvage.status.warnings.iter().chain(&salvage.warnings).for_each(output::warning);
     let files = count(salvage.files, "file", "files");
     output::say(format_args!(
         "Copied {files}, {}, to {}.",
         HumanBytes(salvage.bytes),
         RawPath::from(to)
     ))?;
-    list(
-        "These files are beyond recovery, and were left out:",
-        &salvage.lost_files,
-    )?;
+    list("These files are beyond recovery, and were left out:", &salvage.lost_files)?;
     Ok(salvage.condition())
 }
 
 fn unmounted<'a>(words: &'a [PathBuf], remedy: &str) -> Result<Target<'a>, Failure> {
     match Target::find(words)? {
-        Target::Mounted(mount) => Err(Failure::Refused(format!(
-            "{} is a mounted pool; {remedy}",
-            RawPath(mount.path)
-        ))),
+        Target::Mounted(mount) => {
+            Err(Failure::Refused(format!("{} is a mounted pool; {remedy}", RawPath(mount.path))))
+        }
         directories => Ok(directories),
     }
 }

@@ -15,12 +15,7 @@ use crate::jobs::RawPath;
 
 pub(super) fn completions(arguments: &grammar::Completions) -> Result<(), Failure> {
     let mut script = Vec::new();
-    clap_complete::generate(
-        arguments.shell,
-        &mut CommandLine::command(),
-        "twillfs",
-        &mut script,
-    );
+    clap_complete::generate(arguments.shell, &mut CommandLine::command(), "twillfs", &mut script);
     Ok(output::say(String::from_utf8_lossy(&script).trim_end())?)
 }
 
@@ -28,11 +23,7 @@ pub(super) fn pages(arguments: &grammar::Manual) -> Result<(), Failure> {
     let directory = &arguments.directory;
     let write_all = || {
         fs::create_dir_all(directory)?;
-        for command in [
-            CommandLine::command(),
-            MountHelper::command(),
-            UnmountHelper::command(),
-        ] {
+        for command in [CommandLine::command(), MountHelper::command(), UnmountHelper::command()] {
             let mut command = command.disable_help_subcommand(true);
             command.build();
             write_pages(&command, directory)?;
@@ -41,9 +32,7 @@ pub(super) fn pages(arguments: &grammar::Manual) -> Result<(), Failure> {
     };
     write_all().map_err(|error| {
         let directory = RawPath::from(directory);
-        Failure::Refused(format!(
-            "cannot write to {directory}: {error}; name a directory of yours"
-        ))
+        Failure::Refused(format!("cannot write to {directory}: {error}; name a directory of yours"))
     })
 }
 
@@ -54,22 +43,15 @@ fn write_pages(command: &Command, directory: &Path) -> io::Result<()> {
     // The generated synopsis would leave out the values of options, and which arguments repeat.
     let usage = bare.render_usage().to_string().replace("Usage: ", "");
     let bare = bare.override_usage(usage);
-    let man = Man::new(bare)
-        .section("8")
-        .source(source)
-        .manual("System Administration");
+    let man = Man::new(bare).section("8").source(source).manual("System Administration");
     let mut page = Vec::new();
     man.render(&mut page)?;
     if let Some(notes) = command.get_after_help() {
         // Tables and examples must keep their lines, which the generated section would fill.
         let mut roff = Roff::new();
         roff.control("SH", ["NOTES"]).control("nf", []);
-        roff.text([roman(notes.to_string())])
-            .control("fi", [])
-            .to_writer(&mut page)?;
+        roff.text([roman(notes.to_string())]).control("fi", []).to_writer(&mut page)?;
     }
     fs::write(directory.join(man.get_filename()), page)?;
-    command
-        .get_subcommands()
-        .try_for_each(|subcommand| write_pages(subcommand, directory))
+    command.get_subcommands().try_for_each(|subcommand| write_pages(subcommand, directory))
 }

@@ -55,11 +55,7 @@ pub fn main() -> ExitCode {
         Err(Failure::Reported(code)) => code,
         Err(failure) => {
             output::error(&failure);
-            if matches!(failure, Failure::Usage(_)) {
-                2
-            } else {
-                1
-            }
+            if matches!(failure, Failure::Usage(_)) { 2 } else { 1 }
         }
     };
     ExitCode::from(code)
@@ -83,9 +79,7 @@ fn run(command: Command) -> Result<Condition, Failure> {
         Command::Check(arguments) => inspect::check(&arguments),
         Command::Extract(arguments) => inspect::extract(&arguments),
         Command::Codes(command) => {
-            let text = command
-                .run()
-                .map_err(|error| Failure::Refused(error.to_string()))?;
+            let text = command.run().map_err(|error| Failure::Refused(error.to_string()))?;
             Ok(output::say(text.trim_end()).map(done)?)
         }
         Command::Completions(arguments) => manual::completions(&arguments).map(done),

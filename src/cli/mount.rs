@@ -22,11 +22,8 @@ pub(super) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
         return start_daemon(arguments);
     }
     let mut has_left_terminal = false;
-    let served = daemon::serve(
-        &arguments.directories,
-        &arguments.mount_point,
-        &options,
-        |warnings| {
+    let served =
+        daemon::serve(&arguments.directories, &arguments.mount_point, &options, |warnings| {
             warnings.iter().for_each(output::warning);
             if arguments.daemon {
                 has_left_terminal = true;
@@ -34,8 +31,7 @@ pub(super) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
                 warnings.iter().for_each(|warning| log::warn!("{warning}"));
             }
             Ok(())
-        },
-    );
+        });
     if has_left_terminal && let Err(error) = &served {
         log::error!("{error}");
     }
@@ -44,16 +40,11 @@ pub(super) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
 
 fn start_daemon(arguments: &grammar::Mount) -> Result<(), Failure> {
     let mut command = Command::new(std::env::current_exe()?);
-    command
-        .args(["mount", "--daemon"])
-        .args(arguments.sloppy.then_some("--sloppy"));
+    command.args(["mount", "--daemon"]).args(arguments.sloppy.then_some("--sloppy"));
     for options in &arguments.options {
         command.arg("-o").arg(options);
     }
-    command
-        .arg("--")
-        .args(&arguments.directories)
-        .arg(&arguments.mount_point);
+    command.arg("--").args(&arguments.directories).arg(&arguments.mount_point);
     let (mut readiness, daemon_stdout) = io::pipe()?;
     let mut daemon = command.stdin(Stdio::null()).stdout(daemon_stdout).spawn()?;
     // The command holds the pipe's other end, which would hide the daemon's death.
@@ -64,9 +55,7 @@ fn start_daemon(arguments: &grammar::Mount) -> Result<(), Failure> {
     let status = daemon.wait()?;
     match status.code().and_then(|code| u8::try_from(code).ok()) {
         Some(code @ 1..) => Err(Failure::Reported(code)),
-        _ => Err(Failure::Refused(format!(
-            "the daemon ended before it had mounted ({status})"
-        ))),
+        _ => Err(Failure::Refused(format!("the daemon ended before it had mounted ({status})"))),
     }
 }
 
@@ -87,11 +76,8 @@ pub(super) fn unmount(arguments: &grammar::Unmount) -> Result<(), Failure> {
             "the daemon had died, and its mount is now cleared; all that was synced is safe",
         );
     };
-    let unmounted = if arguments.lazy {
-        daemon::detach(path)
-    } else {
-        daemon::unmount(path, on_dead)
-    };
+    let unmounted =
+        if arguments.lazy { daemon::detach(path) } else { daemon::unmount(path, on_dead) };
     match unmounted {
         Err(daemon::Error::NotMounted(path)) => Err(target::not_a_mount_point(&path)),
         unmounted => Ok(unmounted?),

@@ -28,9 +28,7 @@ pub(super) fn list(heading: &str, paths: &[RawPath]) -> io::Result<()> {
     if !paths.is_empty() {
         say(heading)?;
     }
-    paths
-        .iter()
-        .try_for_each(|path| say(format_args!("  {path}")))
+    paths.iter().try_for_each(|path| say(format_args!("  {path}")))
 }
 
 pub(super) fn warning(text: impl Display) {
@@ -55,10 +53,7 @@ pub(super) fn inert(text: impl Display) -> String {
 /// The path as one word for a shell, fit to be pasted into a command.
 pub(super) fn quoted(path: &Path) -> String {
     let text = RawPath(path.into()).to_string();
-    if text
-        .chars()
-        .all(|letter| letter.is_alphanumeric() || "/._-+:@,".contains(letter))
-    {
+    if text.chars().all(|letter| letter.is_alphanumeric() || "/._-+:@,".contains(letter)) {
         text
     } else if text.contains(['\\', '\'']) {
         format!("$'{}'", text.replace('\'', "\\'"))
@@ -69,10 +64,7 @@ pub(super) fn quoted(path: &Path) -> String {
 
 /// The paths as words for a shell.
 pub(super) fn quoted_all(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> String {
-    let words: Vec<_> = paths
-        .into_iter()
-        .map(|path| quoted(path.as_ref()))
-        .collect();
+    let words: Vec<_> = paths.into_iter().map(|path| quoted(path.as_ref())).collect();
     words.join(" ")
 }
 
@@ -92,21 +84,9 @@ mod tests {
 
     #[test]
     fn a_shell_reads_a_quoted_path_back_as_it_was() {
-        for name in [
-            &b"/disks/a"[..],
-            b"a b",
-            b"$(exit 1);`*`",
-            b"it's\\\n\x1b\xff",
-        ] {
+        for name in [&b"/disks/a"[..], b"a b", b"$(exit 1);`*`", b"it's\\\n\x1b\xff"] {
             let script = format!("printf %s {}", quoted(Path::new(OsStr::from_bytes(name))));
-            assert_eq!(
-                Command::new("bash")
-                    .args(["-c", &script])
-                    .output()
-                    .unwrap()
-                    .stdout,
-                name
-            );
+            assert_eq!(Command::new("bash").args(["-c", &script]).output().unwrap().stdout, name);
         }
     }
 }

@@ -33,26 +33,15 @@ pub(super) struct Ended {
 impl Ended {
     pub(super) fn succeeded(&self) -> Result<(), Failure> {
         self.refuse(Ending::Cancelled)?;
-        if self
-            .outcomes
-            .iter()
-            .any(|outcome| outcome.ending == Ending::Damaged)
-        {
-            output::list(
-                "These files hold bytes beyond repair:",
-                &self.status.damaged_files,
-            )?;
+        if self.outcomes.iter().any(|outcome| outcome.ending == Ending::Damaged) {
+            output::list("These files hold bytes beyond repair:", &self.status.damaged_files)?;
         }
         self.refuse(Ending::Damaged)
     }
 
     /// Fails if a job ended that way.
     pub(super) fn refuse(&self, ending: Ending) -> Result<(), Failure> {
-        match self
-            .outcomes
-            .iter()
-            .find(|outcome| outcome.ending == ending)
-        {
+        match self.outcomes.iter().find(|outcome| outcome.ending == ending) {
             Some(outcome) => Err(Failure::Refused(format!(
                 "the {} job did not succeed; `twillfs status` shows how the pool stands",
                 outcome.kind
@@ -87,11 +76,7 @@ pub(super) fn follow(
                 outcomes.push(outcome.clone());
             }
         }
-        let pending: Vec<_> = status
-            .jobs
-            .iter()
-            .filter(|job| is_awaited(job.id))
-            .collect();
+        let pending: Vec<_> = status.jobs.iter().filter(|job| is_awaited(job.id)).collect();
         let Some(first) = pending.first() else {
             return Ok(Ended { status, outcomes });
         };
@@ -119,13 +104,7 @@ pub(super) fn follow(
 /// A job that failed just before the wait began still counts, as long as the damage is there.
 fn old_news(awaited: Awaited, status: &Status) -> Vec<JobId> {
     let mut finished = status.finished_jobs.as_slice();
-    if let [
-        earlier @ ..,
-        Outcome {
-            ending: Ending::Damaged,
-            ..
-        },
-    ] = finished
+    if let [earlier @ .., Outcome { ending: Ending::Damaged, .. }] = finished
         && !status.damaged_files.is_empty()
     {
         finished = earlier;

@@ -13,10 +13,7 @@ use crate::jobs::{BackendState, BackendStatus, PoolState, Status};
 type Labels = Vec<(&'static str, String)>;
 
 pub(super) fn render(status: &Status) -> String {
-    let mut metrics = Metrics {
-        pool_id: &status.id,
-        lines: Vec::new(),
-    };
+    let mut metrics = Metrics { pool_id: &status.id, lines: Vec::new() };
     add_pool(&mut metrics, status);
     add_backends(&mut metrics, &status.backends);
     add_jobs(&mut metrics, status);
@@ -24,71 +21,23 @@ pub(super) fn render(status: &Status) -> String {
 }
 
 fn add_pool(metrics: &mut Metrics<'_>, status: &Status) {
-    let states = [
-        PoolState::Healthy,
-        PoolState::Degraded,
-        PoolState::Unavailable,
-    ];
-    let states = states.map(|state| {
-        (
-            vec![("state", name(state))],
-            u8::from(state == status.state),
-        )
-    });
+    let states = [PoolState::Healthy, PoolState::Degraded, PoolState::Unavailable];
+    let states =
+        states.map(|state| (vec![("state", name(state))], u8::from(state == status.state)));
     metrics.family("state", "1 for the state that the pool is in.", states);
-    metrics.family(
-        "info",
-        "The code of new data.",
-        [(vec![("code", status.code.clone())], 1)],
-    );
-    metrics.single(
-        "mounted",
-        "1 if the pool is mounted.",
-        u8::from(status.pid.is_some()),
-    );
-    metrics.single(
-        "writable",
-        "1 if the pool takes writes.",
-        u8::from(status.writable),
-    );
+    metrics.family("info", "The code of new data.", [(vec![("code", status.code.clone())], 1)]);
+    metrics.single("mounted", "1 if the pool is mounted.", u8::from(status.pid.is_some()));
+    metrics.single("writable", "1 if the pool takes writes.", u8::from(status.writable));
     metrics.single("parities", "Parities of new data.", status.parity);
-    metrics.single(
-        "stripe_width",
-        "Backends in a stripe of new data.",
-        status.width,
-    );
-    metrics.single(
-        "survives",
-        "How many more backends may fail.",
-        status.survives,
-    );
+    metrics.single("stripe_width", "Backends in a stripe of new data.", status.width);
+    metrics.single("survives", "How many more backends may fail.", status.survives);
     metrics.single("used_bytes", "File data in the pool.", status.used_bytes);
-    metrics.single(
-        "available_bytes",
-        "File data that still fits.",
-        status.available_bytes,
-    );
-    metrics.single(
-        "damaged_files",
-        "Files known to be beyond repair.",
-        status.damaged_files.len(),
-    );
+    metrics.single("available_bytes", "File data that still fits.", status.available_bytes);
+    metrics.single("damaged_files", "Files known to be beyond repair.", status.damaged_files.len());
     let scrubbed = status.last_scrub.map(|time| (Vec::new(), time));
-    metrics.family(
-        "last_scrub_timestamp_seconds",
-        "When a scrub last ran to its end.",
-        scrubbed,
-    );
-    metrics.single(
-        "cache_hits_total",
-        "Reads served from the cache.",
-        status.cache.hits,
-    );
-    metrics.single(
-        "cache_misses_total",
-        "Reads that went to backends.",
-        status.cache.misses,
-    );
+    metrics.family("last_scrub_timestamp_seconds", "When a scrub last ran to its end.", scrubbed);
+    metrics.single("cache_hits_total", "Reads served from the cache.", status.cache.hits);
+    metrics.single("cache_misses_total", "Reads that went to backends.", status.cache.misses);
     metrics.single("cache_bytes", "Data in the cache.", status.cache.bytes);
 }
 
@@ -96,10 +45,7 @@ fn add_backends(metrics: &mut Metrics<'_>, backends: &[BackendStatus]) {
     use BackendState::{CatchingUp, Failing, Missing, Online, Spare};
 
     let labels = |backend: &BackendStatus| {
-        vec![
-            ("backend", backend.id.clone()),
-            ("path", backend.path.to_string()),
-        ]
+        vec![("backend", backend.id.clone()), ("path", backend.path.to_string())]
     };
     let states = backends.iter().flat_map(|backend| {
         [Online, Missing, Failing, CatchingUp, Spare].map(|state| {
@@ -109,88 +55,45 @@ fn add_backends(metrics: &mut Metrics<'_>, backends: &[BackendStatus]) {
             )
         })
     });
-    metrics.family(
-        "backend_state",
-        "1 for the state that a backend is in.",
-        states,
-    );
+    metrics.family("backend_state", "1 for the state that a backend is in.", states);
     let mut add = |name, help, value: fn(&BackendStatus) -> u64| {
         metrics.family(
             name,
             help,
-            backends
-                .iter()
-                .map(|backend| (labels(backend), value(backend))),
+            backends.iter().map(|backend| (labels(backend), value(backend))),
         );
     };
-    add("backend_used_bytes", "Column data on a backend.", |it| {
-        it.used_bytes
+    add("backend_used_bytes", "Column data on a backend.", |it| it.used_bytes);
+    add("backend_free_bytes", "Free space under a backend.", |it| it.free_bytes);
+    add("backend_read_bytes_total", "Column data read since the mount.", |it| it.read_bytes);
+    add("backend_written_bytes_total", "Column data written since the mount.", |it| {
+        it.written_bytes
     });
-    add("backend_free_bytes", "Free space under a backend.", |it| {
-        it.free_bytes
-    });
-    add(
-        "backend_read_bytes_total",
-        "Column data read since the mount.",
-        |it| it.read_bytes,
-    );
-    add(
-        "backend_written_bytes_total",
-        "Column data written since the mount.",
-        |it| it.written_bytes,
-    );
-    add(
-        "backend_checksum_errors_total",
-        "Wrong blocks since the mount.",
-        |it| it.checksum_errors,
-    );
-    add(
-        "backend_io_errors_total",
-        "Failed requests since the mount.",
-        |it| it.io_errors,
-    );
+    add("backend_checksum_errors_total", "Wrong blocks since the mount.", |it| it.checksum_errors);
+    add("backend_io_errors_total", "Failed requests since the mount.", |it| it.io_errors);
 }
 
 fn add_jobs(metrics: &mut Metrics<'_>, status: &Status) {
     let blocked = status.jobs.iter().filter(|job| job.blocked.is_some());
     metrics.single("jobs", "Unfinished jobs.", status.jobs.len());
     metrics.single("jobs_blocked", "Jobs that cannot go on.", blocked.count());
-    metrics.single(
-        "jobs_paused",
-        "1 if jobs are paused.",
-        u8::from(status.paused),
-    );
+    metrics.single("jobs_paused", "1 if jobs are paused.", u8::from(status.paused));
     let mut by_kind = BTreeMap::<String, (u64, u64)>::new();
     for job in &status.jobs {
         let (done_bytes, total_bytes) = by_kind.entry(job.kind.to_string()).or_default();
         *done_bytes += job.done_bytes;
         *total_bytes += job.total_bytes;
     }
-    let kinds = || {
-        by_kind
-            .iter()
-            .map(|(kind, bytes)| (vec![("kind", kind.clone())], bytes))
-    };
+    let kinds = || by_kind.iter().map(|(kind, bytes)| (vec![("kind", kind.clone())], bytes));
     let done = kinds().map(|(labels, bytes)| (labels, bytes.0));
-    metrics.family(
-        "job_done_bytes",
-        "Data that unfinished jobs have dealt with.",
-        done,
-    );
+    metrics.family("job_done_bytes", "Data that unfinished jobs have dealt with.", done);
     let total = kinds().map(|(labels, bytes)| (labels, bytes.1));
-    metrics.family(
-        "job_size_bytes",
-        "Data that unfinished jobs deal with in all.",
-        total,
-    );
+    metrics.family("job_size_bytes", "Data that unfinished jobs deal with in all.", total);
 }
 
 /// A state as the JSON spells it.
 fn name(state: impl Serialize) -> String {
-    serde_json::json!(state)
-        .as_str()
-        .unwrap_or_default()
-        .to_owned()
+    serde_json::json!(state).as_str().unwrap_or_default().to_owned()
 }
 
 struct Metrics<'a> {
@@ -209,20 +112,13 @@ impl Metrics<'_> {
         help: &str,
         samples: impl IntoIterator<Item = (Labels, V)>,
     ) {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.lines.push(format!("# HELP twillfs_{name} {help}"));
         self.lines.push(format!("# TYPE twillfs_{name} {kind}"));
         for (labels, value) in samples {
             let mut line = format!("twillfs_{name}{{pool=\"{}\"", self.pool_id);
             for (label, text) in labels {
-                line += &format!(
-                    ",{label}=\"{}\"",
-                    text.replace('\\', r"\\").replace('"', "\\\"")
-                );
+                line += &format!(",{label}=\"{}\"", text.replace('\\', r"\\").replace('"', "\\\""));
             }
             self.lines.push(format!("{line}}} {value}"));
         }

@@ -39,40 +39,23 @@ pub(super) fn at_rest(mut status: Status) -> Status {
 }
 
 pub(super) fn render(status: &Status, target: &Target<'_>) -> String {
-    format!(
-        "{}\n\n{}",
-        overview(status),
-        advice::advise(status, &target.spelling()).join("\n")
-    )
+    format!("{}\n\n{}", overview(status), advice::advise(status, &target.spelling()).join("\n"))
 }
 
 /// The pool's condition and layout, its jobs and its backends.
 pub(super) fn overview(status: &Status) -> String {
-    let mut lines = vec![
-        format!("pool      {}", condition(status)),
-        format!("layout    {}", layout(status)),
-    ];
-    lines.extend(
-        status
-            .jobs
-            .iter()
-            .map(|job| format!("job       {}", job_line(job, status))),
-    );
+    let mut lines =
+        vec![format!("pool      {}", condition(status)), format!("layout    {}", layout(status))];
+    lines.extend(status.jobs.iter().map(|job| format!("job       {}", job_line(job, status))));
     if let Some(time) = status.last_scrub {
         lines.push(format!("scrubbed  {} ago", HumanDuration(age(time))));
     }
     lines.push(String::new());
-    let path_width = status
-        .backends
-        .iter()
-        .map(|backend| backend.path.to_string().chars().count())
-        .max();
+    let path_width =
+        status.backends.iter().map(|backend| backend.path.to_string().chars().count()).max();
     lines.extend(status.backends.iter().map(|backend| {
         let (path, width) = (backend.path.to_string(), path_width.unwrap_or_default());
-        format!(
-            "  {path:width$}   {}",
-            backend_line(backend, status.pid.is_some())
-        )
+        format!("  {path:width$}   {}", backend_line(backend, status.pid.is_some()))
     }));
     lines.join("\n")
 }
@@ -83,17 +66,13 @@ fn condition(status: &Status) -> String {
         more => format!("survives {}", count(more, "more failure", "more failures")),
     };
     let (style, name, meaning) = match status.state {
-        PoolState::Healthy => (
-            GOOD,
-            "healthy",
-            format!("survives {}", count(status.survives, "failure", "failures")),
-        ),
+        PoolState::Healthy => {
+            (GOOD, "healthy", format!("survives {}", count(status.survives, "failure", "failures")))
+        }
         PoolState::Degraded => (WORRYING, "degraded", survives),
-        PoolState::Unavailable => (
-            BAD,
-            "unavailable",
-            "more backends are away than parity covers".into(),
-        ),
+        PoolState::Unavailable => {
+            (BAD, "unavailable", "more backends are away than parity covers".into())
+        }
     };
     let damage = if status.damaged_files.is_empty() {
         String::new()
@@ -109,15 +88,9 @@ fn condition(status: &Status) -> String {
 }
 
 fn layout(status: &Status) -> String {
-    let title = status
-        .code
-        .parse()
-        .map_or(status.code.as_str(), |code: Code| code.title());
-    let members = status
-        .backends
-        .iter()
-        .filter(|backend| !backend.spare && !backend.leaving)
-        .count();
+    let title = status.code.parse().map_or(status.code.as_str(), |code: Code| code.title());
+    let members =
+        status.backends.iter().filter(|backend| !backend.spare && !backend.leaving).count();
     let spread = if members == status.width {
         String::new()
     } else {
@@ -135,11 +108,9 @@ fn layout(status: &Status) -> String {
 fn job_line(job: &JobStatus, status: &Status) -> String {
     let (done_bytes, total_bytes) = (job.done_bytes, job.total_bytes);
     let progress = match (u128::from(done_bytes) * 100).checked_div(total_bytes.into()) {
-        Some(percent) => format!(
-            "{percent}%, {} of {}",
-            HumanBytes(done_bytes),
-            HumanBytes(total_bytes)
-        ),
+        Some(percent) => {
+            format!("{percent}%, {} of {}", HumanBytes(done_bytes), HumanBytes(total_bytes))
+        }
         None => "queued".into(),
     };
     let pace = match status.limit_bytes_per_second {
@@ -178,10 +149,7 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
         ));
     }
     notes.extend(backend.leaving.then(|| "leaving".into()));
-    for (number, kind) in [
-        (backend.checksum_errors, "checksum"),
-        (backend.io_errors, "I/O"),
-    ] {
+    for (number, kind) in [(backend.checksum_errors, "checksum"), (backend.io_errors, "I/O")] {
         if number > 0 {
             let errors = count(number, &format!("{kind} error"), &format!("{kind} errors"));
             notes.push(format!("{WORRYING}{errors}{WORRYING:#}"));

@@ -51,30 +51,23 @@ impl<'a> Target<'a> {
 pub(super) fn connect(typed: &Path) -> Result<Client, Failure> {
     let table = MountTable::read()?;
     let path = RawPath(table.resolve(typed)?);
-    Ok(Client::connect(
-        table.at(&path).ok_or_else(|| not_a_mount_point(&path))?,
-    )?)
+    Ok(Client::connect(table.at(&path).ok_or_else(|| not_a_mount_point(&path))?)?)
 }
 
 /// Opens a pool that is not mounted.
 pub(super) fn open(directories: &[PathBuf], read_only: bool) -> Result<Engine, Failure> {
     let mut options = Options::default();
     options.access.read_only = read_only;
-    Ok(daemon::when_released(|| {
-        Engine::open(Arc::new(LocalHost), directories, &options)
-    })?)
+    Ok(daemon::when_released(|| Engine::open(Arc::new(LocalHost), directories, &options))?)
 }
 
 /// Says what `path` is instead.
 pub(super) fn not_a_mount_point(path: &RawPath) -> Failure {
-    let around = MountTable::read()
-        .ok()
-        .and_then(|table| table.around(path).cloned());
+    let around = MountTable::read().ok().and_then(|table| table.around(path).cloned());
     Failure::Refused(match around {
-        Some(mount) => format!(
-            "{path} is not a mount point; name the one it lies in, {}",
-            RawPath(mount.path)
-        ),
+        Some(mount) => {
+            format!("{path} is not a mount point; name the one it lies in, {}", RawPath(mount.path))
+        }
         None if is_backend(path) => {
             format!("{path} is a backend; name the pool's mount point instead")
         }

@@ -46,10 +46,8 @@ pub(crate) struct Conversion {
 pub(crate) fn from_raid5(shape: Shape) -> Vec<Conversion> {
     let layout = shape.layout();
     // The second-last column has parity alone only in a code with two dedicated parity disks.
-    let is_horizontal = layout
-        .column(shape.width() - 2)
-        .iter()
-        .all(|&cell| cell >= layout.data_cells());
+    let is_horizontal =
+        layout.column(shape.width() - 2).iter().all(|&cell| cell >= layout.data_cells());
     if shape.demoted().is_some() {
         vec![promotion(layout)]
     } else if is_horizontal {
@@ -89,11 +87,7 @@ impl Raid5 {
     fn filling(layout: &Layout, disks: usize) -> Self {
         let parities = ratio(layout.data_cells(), disks);
         let data = layout.data_cells() as f64 - parities;
-        Self {
-            disks,
-            data,
-            parities,
-        }
+        Self { disks, data, parities }
     }
 
     fn per_data(&self, count: usize) -> f64 {

@@ -76,10 +76,7 @@ pub(super) fn cells_written(layout: &Layout, changed: CellSet) -> CellSet {
 
 /// The cells read to obtain `wanted` without `lost`.
 pub(super) fn cells_read(layout: &Layout, wanted: CellSet, lost: CellSet) -> CellSet {
-    let question = Question {
-        wanted,
-        ..layout.rebuilding(lost)
-    };
+    let question = Question { wanted, ..layout.rebuilding(lost) };
     (wanted - lost) | Step::reads(&layout.steps(&question).expect(SURVIVES))
 }
 
@@ -117,9 +114,7 @@ fn loads(
         let offsets = (0..run.end).step_by(stripe);
         let parts =
             offsets.map(|offset| run.start.saturating_sub(offset)..stripe.min(run.end - offset));
-        let cells: Vec<usize> = parts
-            .flat_map(|part| touched(part.collect()).iter())
-            .collect();
+        let cells: Vec<usize> = parts.flat_map(|part| touched(part.collect()).iter()).collect();
         Load {
             total: ratio(cells.len(), run.len()),
             busiest_backend: ratio(on_busiest_column(layout, cells.into_iter()), run.len()),

@@ -90,9 +90,7 @@ impl Layout {
             data_cells,
             positions,
             columns,
-            sources: parities
-                .map(|parity| sources(&equations, data_cells, parity))
-                .collect(),
+            sources: parities.map(|parity| sources(&equations, data_cells, parity)).collect(),
             equations,
             unstored,
             encodings: vec![OnceLock::new(); data_cells + 1],
@@ -147,20 +145,13 @@ impl Layout {
         let mut members = self.equations[parity_cell - self.data_cells];
         members.remove(parity_cell);
         let unstored = members & self.unstored;
-        let definitions = unstored
-            .iter()
-            .map(|cell| self.equations[cell - self.data_cells]);
+        let definitions = unstored.iter().map(|cell| self.equations[cell - self.data_cells]);
         definitions.fold(members, |members, definition| members ^ definition)
     }
 
     /// The question that asks for every one of `lost` in a full stripe, with nothing at hand.
     pub fn rebuilding(&self, lost: CellSet) -> Question {
-        Question {
-            wanted: lost,
-            lost,
-            at_hand: CellSet::default(),
-            used: self.data_cells,
-        }
+        Question { wanted: lost, lost, at_hand: CellSet::default(), used: self.data_cells }
     }
 
     /// The plan that computes the wanted cells that are lost, with the fewest reads beyond the
@@ -188,10 +179,7 @@ impl Layout {
     pub fn encoding(&self, used: usize) -> Arc<Plan> {
         Arc::clone(self.encodings[used].get_or_init(|| {
             let parities = (self.data_cells..self.cells()).collect();
-            let question = Question {
-                used,
-                ..self.rebuilding(parities)
-            };
+            let question = Question { used, ..self.rebuilding(parities) };
             let steps = self.steps(&question).expect("parity follows from data");
             Arc::new(Plan::new(&steps, (0..used).collect()))
         }))

@@ -38,10 +38,7 @@ impl Layout {
     pub fn locate(&self, cells: &[&[u8]]) -> Verdict {
         assert_eq!(cells.len(), self.cells(), "one buffer for each cell");
         let has_same_length = |bytes: &&[u8]| bytes.len() == cells[0].len();
-        assert!(
-            cells.iter().all(has_same_length),
-            "buffers differ in length"
-        );
+        assert!(cells.iter().all(has_same_length), "buffers differ in length");
         if self.is_consistent(cells) {
             return Verdict::Consistent;
         }

@@ -106,12 +106,8 @@ pub enum Raid5Layout {
 
 impl Raid5Layout {
     /// All four.
-    pub const ALL: &[Self] = &[
-        Self::LeftSymmetric,
-        Self::LeftAsymmetric,
-        Self::RightSymmetric,
-        Self::RightAsymmetric,
-    ];
+    pub const ALL: &[Self] =
+        &[Self::LeftSymmetric, Self::LeftAsymmetric, Self::RightSymmetric, Self::RightAsymmetric];
 
     /// The spelling on the command line.
     pub fn name(self) -> &'static str {

@@ -39,10 +39,7 @@ pub(super) struct Step {
 impl Step {
     fn new(cell: usize, mut equation: CellSet) -> Self {
         equation.remove(cell);
-        Self {
-            cell,
-            terms: equation,
-        }
+        Self { cell, terms: equation }
     }
 
     /// The cells that `steps` use and do not compute.
@@ -83,16 +80,12 @@ pub(super) fn solve(
         choices.push(routes);
     }
     if !out_of_reach.is_empty() {
-        return Err(Unrecoverable {
-            cells: out_of_reach,
-        });
+        return Err(Unrecoverable { cells: out_of_reach });
     }
 
     // Two routes may compute the same cell in different ways. Peeling again over just their
     // equations puts the steps in order and keeps one way for each cell.
-    let steps = cheapest(&choices)
-        .into_iter()
-        .flat_map(|route| &route.steps);
+    let steps = cheapest(&choices).into_iter().flat_map(|route| &route.steps);
     let chosen: Vec<CellSet> = steps.map(|step| step.equation()).collect();
     let mut equations = equations.to_vec();
     equations.retain(|equation| chosen.contains(equation));

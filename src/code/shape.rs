@@ -46,11 +46,7 @@ impl Shape {
         parity: usize,
     ) -> Result<Self, ShapeError> {
         if !tables::fits(code, width, parity) {
-            return Err(ShapeError {
-                code,
-                width,
-                parity,
-            });
+            return Err(ShapeError { code, width, parity });
         }
         Ok(Self {
             code,
@@ -165,16 +161,10 @@ impl fmt::Display for ShapeError {
         if widths.is_empty() {
             let has_one = !Shape::widths(code, 1).is_empty();
             let choice = if has_one { "1 or 2" } else { "2" };
-            return write!(
-                formatter,
-                "{code} cannot have {parity}; it can have {choice}"
-            );
+            return write!(formatter, "{code} cannot have {parity}; it can have {choice}");
         }
         let (width, choice) = (backends(self.width), alternatives(&widths));
-        write!(
-            formatter,
-            "{code} with {parity} cannot span {width}; it can span {choice}"
-        )
+        write!(formatter, "{code} with {parity} cannot span {width}; it can span {choice}")
     }
 }
 

@@ -47,10 +47,7 @@ impl Layout {
             }
         };
         let sums = parities.iter().enumerate().map(sum).collect();
-        Update {
-            program: Program::new(2 * count, parities.len(), sums),
-            parities,
-        }
+        Update { program: Program::new(2 * count, parities.len(), sums), parities }
     }
 
     /// The parity cells that depend on any of these data cells.
@@ -73,11 +70,7 @@ impl Update {
     /// # Panics
     /// If the number of buffers is wrong, or their lengths differ.
     pub fn run(&self, old: &[&[u8]], new: &[&[u8]], parities: &mut [&mut [u8]]) {
-        assert_eq!(
-            old.len(),
-            new.len(),
-            "each changed cell has old and new bytes"
-        );
+        assert_eq!(old.len(), new.len(), "each changed cell has old and new bytes");
         self.program.run(&[old, new].concat(), parities);
     }
 }

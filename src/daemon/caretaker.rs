@@ -44,9 +44,7 @@ impl Caretaker {
         });
         caretaker.spawn("watch", Self::watch_backends)?;
         // A write may just miss a commit. The next one has the other half of the interval to run.
-        caretaker.spawn("commit", move |caretaker| {
-            caretaker.commit_every(commit_interval / 2)
-        })?;
+        caretaker.spawn("commit", move |caretaker| caretaker.commit_every(commit_interval / 2))?;
         caretaker.spawn("jobs", Self::work_on_jobs)?;
         Ok(caretaker)
     }
@@ -57,9 +55,7 @@ impl Caretaker {
         duty: impl FnOnce(&Self) + Send + 'static,
     ) -> io::Result<()> {
         let caretaker = Arc::clone(self);
-        let thread = thread::Builder::new()
-            .name(name.into())
-            .spawn(move || duty(&caretaker))?;
+        let thread = thread::Builder::new().name(name.into()).spawn(move || duty(&caretaker))?;
         self.threads.lock().push(thread);
         Ok(())
     }
@@ -69,9 +65,7 @@ impl Caretaker {
     }
 
     pub(super) fn request(&self, request: &Request, dry_run: bool) -> Result<Proposal, Rejection> {
-        self.engine
-            .request(request, dry_run)
-            .inspect(|_| self.job_alarm.ring())
+        self.engine.request(request, dry_run).inspect(|_| self.job_alarm.ring())
     }
 
     pub(super) fn steer(&self, steer: Steer) -> Result<(), Rejection> {
@@ -85,15 +79,10 @@ impl Caretaker {
         }
         let threads = std::mem::take(&mut *self.threads.lock());
         for thread in threads {
-            thread
-                .join()
-                .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         }
         let closed = self.engine.close();
-        self.engine
-            .take_events()
-            .into_iter()
-            .for_each(&self.on_event);
+        self.engine.take_events().into_iter().for_each(&self.on_event);
         closed
     }
 
@@ -104,13 +93,8 @@ impl Caretaker {
             pool.watch();
             let events = self.engine.take_events();
             // A commit admits those who have returned, and records in the labels who has left.
-            if pool
-                .members()
-                .iter()
-                .any(|member| matches!(member.health(), Health::Joining))
-                || events
-                    .iter()
-                    .any(|event| matches!(event, Event::BackendLost { .. }))
+            if pool.members().iter().any(|member| matches!(member.health(), Health::Joining))
+                || events.iter().any(|event| matches!(event, Event::BackendLost { .. }))
             {
                 self.commit_alarm.ring();
             }
@@ -126,12 +110,7 @@ impl Caretaker {
         let mut last_failure = None;
         while self.commit_alarm.sleep_until(next) {
             next = Instant::now() + period;
-            let failure = self
-                .engine
-                .store()
-                .commit()
-                .err()
-                .map(|fault| fault.to_string());
+            let failure = self.engine.store().commit().err().map(|fault| fault.to_string());
             match &failure {
                 _ if failure == last_failure => {}
                 Some(cause) => error!("changes cannot be made durable for now: {cause}"),
@@ -180,8 +159,7 @@ impl Alarm {
     /// Returns whether the sleeper is to go on.
     fn sleep_until(&self, time: Instant) -> bool {
         let mut state = self.state.lock();
-        self.changed
-            .wait_while_until(&mut state, |state| !state.has_rung && !state.is_off, time);
+        self.changed.wait_while_until(&mut state, |state| !state.has_rung && !state.is_off, time);
         state.has_rung = false;
         !state.is_off
     }

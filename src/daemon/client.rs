@@ -43,12 +43,8 @@ impl Client {
         let find = || {
             // One that is closing has had this device number before.
             let is_serving = |greeting: &Greeting| greeting.phase == Phase::Serving;
-            Self::find(
-                mount.owner_uid,
-                |name| name.device == mount.device,
-                is_serving,
-            )
-            .map_err(|error| Error::NoAnswer(path(), error))
+            Self::find(mount.owner_uid, |name| name.device == mount.device, is_serving)
+                .map_err(|error| Error::NoAnswer(path(), error))
         };
         match find()? {
             Some(client) => Ok(client),
@@ -78,11 +74,7 @@ impl Client {
             let mut stream = BufReader::new(stream);
             match exchange(&mut stream, &Call::Hello, PROMPTLY) {
                 Ok(Ok(greeting)) if greeting_fits(&greeting) => {
-                    return Ok(Some(Self {
-                        stream,
-                        device: name.device,
-                        greeting,
-                    }));
+                    return Ok(Some(Self { stream, device: name.device, greeting }));
                 }
                 Ok(Err(message)) => return Err(io::Error::other(message)),
                 Err(error) if error.kind() == ErrorKind::TimedOut => return Err(error),
@@ -140,10 +132,9 @@ fn exchange<T: DeserializeOwned>(
     match answer {
         Ok(Some(answer)) => Ok(answer),
         Err(error) if error.kind() == ErrorKind::InvalidData => Err(error),
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Err(io::Error::new(
-            ErrorKind::TimedOut,
-            "it seems to be stopped",
-        )),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => {
+            Err(io::Error::new(ErrorKind::TimedOut, "it seems to be stopped"))
+        }
         Ok(None) | Err(_) => Err(io::Error::other("it has ended")),
     }
 }
@@ -194,9 +185,8 @@ fn holder(pool_id: Option<&str>, backend: &Path) -> io::Result<Holder> {
     };
     let table = MountTable::read()?;
     // Device numbers are reused, so another pool's mount may have the one this daemon had.
-    let mount = table
-        .at(&client.greeting.mount_point)
-        .filter(|mount| mount.device == client.device);
+    let mount =
+        table.at(&client.greeting.mount_point).filter(|mount| mount.device == client.device);
     Ok(match (&client.greeting.phase, mount) {
         (Phase::Serving, Some(mount)) => Holder::Mounted(mount.clone()),
         (Phase::Serving, None) => Holder::Detached(client),

@@ -27,10 +27,7 @@ pub(crate) enum Error {
         "the backend {backend} and the mount point {mount_point} lie one inside the other; \
          keep the backends outside the mount point, and the mount point outside the backends"
     )]
-    Nested {
-        backend: RawPath,
-        mount_point: RawPath,
-    },
+    Nested { backend: RawPath, mount_point: RawPath },
     #[error("on_event={0} is not a program that can be run; give the path of an executable file")]
     NoProgram(RawPath),
     #[error("a pool is already mounted at {0}; run `twillfs unmount` on it first")]

@@ -46,19 +46,13 @@ pub(super) struct Herald {
 impl Herald {
     pub(super) fn start(mount_point: RawPath, program: Option<PathBuf>) -> io::Result<Self> {
         let Some(program) = program else {
-            return Ok(Self {
-                mount_point,
-                queue: None,
-            });
+            return Ok(Self { mount_point, queue: None });
         };
         let (queue, errands) = mpsc::sync_channel(QUEUE_LENGTH);
         thread::Builder::new()
             .name("events".into())
             .spawn(move || run_errands(&program, errands))?;
-        Ok(Self {
-            mount_point,
-            queue: Some(queue),
-        })
+        Ok(Self { mount_point, queue: Some(queue) })
     }
 
     pub(super) fn listener(&self) -> impl Fn(Event) + use<> {
@@ -127,9 +121,7 @@ fn run_errands(program: &Path, errands: Receiver<Errand>) {
 
 fn deliver(program: &Path, notice: &Notice) -> io::Result<()> {
     let mut command = Command::new(program);
-    command
-        .args([notice.name, &notice.message])
-        .env("TWILLFS_EVENT", notice.name);
+    command.args([notice.name, &notice.message]).env("TWILLFS_EVENT", notice.name);
     command.envs(notice.details.iter().cloned());
     launcher::run(command, PROGRAM_TIMEOUT)
 }
@@ -137,54 +129,34 @@ fn deliver(program: &Path, notice: &Notice) -> io::Result<()> {
 impl Notice {
     fn of(event: &Event, mount_point: &RawPath) -> Self {
         let (name, level, message) = match event {
-            Event::BackendLost { path, reason, .. } => (
-                "backend-lost",
-                Level::Error,
-                format!("backend {path} is lost: {reason}"),
-            ),
-            Event::BackendBack { path, .. } => (
-                "backend-back",
-                Level::Info,
-                format!("backend {path} is back"),
-            ),
-            Event::Errors { path, .. } => (
-                "errors",
-                Level::Warn,
-                format!("backend {path} has errors; see `twillfs status`"),
-            ),
+            Event::BackendLost { path, reason, .. } => {
+                ("backend-lost", Level::Error, format!("backend {path} is lost: {reason}"))
+            }
+            Event::BackendBack { path, .. } => {
+                ("backend-back", Level::Info, format!("backend {path} is back"))
+            }
+            Event::Errors { path, .. } => {
+                ("errors", Level::Warn, format!("backend {path} has errors; see `twillfs status`"))
+            }
             Event::Damage { files } => (
                 "damage",
                 Level::Error,
                 format!("files beyond repair: {files}; see `twillfs status`"),
             ),
             Event::JobEnded(outcome) => {
-                let level = if outcome.ending == Ending::Damaged {
-                    Level::Error
-                } else {
-                    Level::Info
-                };
+                let level =
+                    if outcome.ending == Ending::Damaged { Level::Error } else { Level::Info };
                 ("job-ended", level, describe_outcome(outcome))
             }
-            Event::NearlyFull {
-                available_bytes, ..
-            } => {
+            Event::NearlyFull { available_bytes, .. } => {
                 let left = HumanBytes(*available_bytes);
-                (
-                    "nearly-full",
-                    Level::Warn,
-                    format!("the pool is nearly full: {left} left"),
-                )
+                ("nearly-full", Level::Warn, format!("the pool is nearly full: {left} left"))
             }
         };
         let message = format!("{mount_point}: {message}").replace(char::is_control, " ");
         let mut details = details(event);
         details.push(("TWILLFS_MOUNT", mount_point.to_string()));
-        Self {
-            name,
-            level,
-            message,
-            details,
-        }
+        Self { name, level, message, details }
     }
 }
 
@@ -193,10 +165,7 @@ fn details(event: &Event) -> Vec<(&'static str, String)> {
         Event::BackendLost { id, path, .. }
         | Event::BackendBack { id, path }
         | Event::Errors { id, path } => {
-            vec![
-                ("TWILLFS_BACKEND", path.to_string()),
-                ("TWILLFS_BACKEND_ID", id.clone()),
-            ]
+            vec![("TWILLFS_BACKEND", path.to_string()), ("TWILLFS_BACKEND_ID", id.clone())]
         }
         Event::JobEnded(outcome) => {
             let ending = match outcome.ending {
@@ -204,10 +173,7 @@ fn details(event: &Event) -> Vec<(&'static str, String)> {
                 Ending::Damaged => "damaged",
                 Ending::Cancelled => "cancelled",
             };
-            vec![
-                ("TWILLFS_JOB", outcome.kind.to_string()),
-                ("TWILLFS_ENDING", ending.into()),
-            ]
+            vec![("TWILLFS_JOB", outcome.kind.to_string()), ("TWILLFS_ENDING", ending.into())]
         }
         Event::Damage { .. } | Event::NearlyFull { .. } => Vec::new(),
     }
@@ -215,12 +181,7 @@ fn details(event: &Event) -> Vec<(&'static str, String)> {
 
 /// How a job ended, in one line.
 pub(crate) fn describe_outcome(outcome: &Outcome) -> String {
-    let Outcome {
-        kind,
-        bad_blocks,
-        repaired_blocks,
-        ..
-    } = outcome;
+    let Outcome { kind, bad_blocks, repaired_blocks, .. } = outcome;
     let ending = match outcome.ending {
         Ending::Done => "finished",
         Ending::Damaged => "ended with files beyond repair",
@@ -231,8 +192,5 @@ pub(crate) fn describe_outcome(outcome: &Outcome) -> String {
         (_, 0) => String::new(),
         _ => format!(", {repaired_blocks} of {bad_blocks} bad blocks repaired"),
     };
-    format!(
-        "{kind} {ending}: {} processed{findings}",
-        HumanBytes(outcome.done_bytes)
-    )
+    format!("{kind} {ending}: {} processed{findings}", HumanBytes(outcome.done_bytes))
 }

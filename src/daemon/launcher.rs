@@ -33,12 +33,10 @@ struct Order {
 pub(super) fn start() -> io::Result<()> {
     let (orders, received) = mpsc::channel();
     let (report, reported) = mpsc::channel();
-    thread::Builder::new()
-        .name("launcher".into())
-        .spawn(move || {
-            drop(report.send(part_descriptors()));
-            take_orders(received);
-        })?;
+    thread::Builder::new().name("launcher".into()).spawn(move || {
+        drop(report.send(part_descriptors()));
+        take_orders(received);
+    })?;
     reported.recv().map_err(io::Error::other)??;
     ORDERS.get_or_init(|| orders);
     Ok(())
@@ -56,12 +54,7 @@ fn part_descriptors() -> io::Result<()> {
 }
 
 fn take_orders(orders: Receiver<Order>) {
-    for Order {
-        command,
-        timeout,
-        report,
-    } in orders
-    {
+    for Order { command, timeout, report } in orders {
         let failure = report.clone();
         let run = move || drop(report.send(run_here(command, timeout)));
         if let Err(error) = thread::Builder::new().name("program".into()).spawn(run) {
@@ -78,21 +71,14 @@ pub(super) fn run(command: Command, timeout: Duration) -> io::Result<()> {
         return run_here(command, timeout);
     };
     let (report, reported) = mpsc::channel();
-    drop(orders.send(Order {
-        command,
-        timeout,
-        report,
-    }));
+    drop(orders.send(Order { command, timeout, report }));
     reported.recv().map_err(io::Error::other)?
 }
 
 fn run_here(mut command: Command, timeout: Duration) -> io::Result<()> {
     // Unlike a pipe, a file needs no reader, and is done with even if a grandchild keeps it open.
     let mut stderr = File::from(memfd_create("stderr", MemfdFlags::CLOEXEC)?);
-    command
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(stderr.try_clone()?);
+    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(stderr.try_clone()?);
     let mut child = command.spawn()?;
     let deadline = Instant::now() + timeout;
     let status = loop {
@@ -113,15 +99,11 @@ fn run_here(mut command: Command, timeout: Duration) -> io::Result<()> {
     };
     let mut complaint = Vec::new();
     stderr.rewind()?;
-    stderr
-        .take(COMPLAINT_LIMIT_BYTES)
-        .read_to_end(&mut complaint)?;
-    Err(io::Error::other(
-        match String::from_utf8_lossy(&complaint).trim() {
-            "" => status.to_string(),
-            complaint => complaint.replace(char::is_control, " "),
-        },
-    ))
+    stderr.take(COMPLAINT_LIMIT_BYTES).read_to_end(&mut complaint)?;
+    Err(io::Error::other(match String::from_utf8_lossy(&complaint).trim() {
+        "" => status.to_string(),
+        complaint => complaint.replace(char::is_control, " "),
+    }))
 }
 
 #[cfg(test)]
@@ -136,19 +118,13 @@ mod tests {
 
     #[test]
     fn a_program_that_hangs_is_killed() {
-        assert_eq!(
-            failure_of("exec sleep 600", Duration::from_millis(50)),
-            "killed after 50ms"
-        );
+        assert_eq!(failure_of("exec sleep 600", Duration::from_millis(50)), "killed after 50ms");
     }
 
     #[test]
     fn a_failure_is_told_in_the_words_of_the_program() {
         let timeout = Duration::from_secs(60);
-        assert_eq!(
-            failure_of("echo no mailer >&2; exit 1", timeout),
-            "no mailer"
-        );
+        assert_eq!(failure_of("echo no mailer >&2; exit 1", timeout), "no mailer");
         assert_eq!(failure_of("exit 7", timeout), "exit status: 7");
     }
 }

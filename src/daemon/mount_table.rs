@@ -38,10 +38,7 @@ pub(crate) struct MountTable(Vec<Mount>);
 impl MountTable {
     pub(crate) fn read() -> io::Result<Self> {
         let explain = |error: io::Error| {
-            io::Error::new(
-                error.kind(),
-                format!("cannot read {MOUNTINFO} ({error}); mount /proc"),
-            )
+            io::Error::new(error.kind(), format!("cannot read {MOUNTINFO} ({error}); mount /proc"))
         };
         Ok(Self::parse(&fs::read(MOUNTINFO).map_err(explain)?))
     }
@@ -114,14 +111,8 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         return None;
     }
     let options = str::from_utf8(fields.nth(1)?).ok()?;
-    let owner_uid = options
-        .split(',')
-        .find_map(|option| option.strip_prefix("user_id="))?;
-    Some(Mount {
-        path,
-        device,
-        owner_uid: owner_uid.parse().ok()?,
-    })
+    let owner_uid = options.split(',').find_map(|option| option.strip_prefix("user_id="))?;
+    Some(Mount { path, device, owner_uid: owner_uid.parse().ok()? })
 }
 
 /// Undoes the kernel's octal escapes, such as `\040` for a space.
@@ -169,10 +160,7 @@ impl Mount {
         }
         // Ordinary users go through FUSE's set-user-ID helper, which reports only in words.
         let mut helper = Command::new("fusermount3");
-        helper
-            .args([helper_flags, "--"])
-            .arg(&self.path)
-            .env("LC_ALL", "C");
+        helper.args([helper_flags, "--"]).arg(&self.path).env("LC_ALL", "C");
         launcher::run(helper, HELPER_TIMEOUT).map_err(|error| match error.to_string() {
             complaint if complaint.ends_with("busy") => Errno::BUSY.into(),
             complaint => io::Error::other(format!("fusermount3 failed: {complaint}")),
@@ -187,15 +175,11 @@ impl Mount {
         let user = |process: PathBuf| {
             let pid = process.file_name()?.to_str()?.parse().ok()?;
             let files = entries(&process.join("fd")).map(|file| file.path());
-            files
-                .chain([process.join("cwd"), process.join("exe")])
-                .find(is_inside)?;
+            files.chain([process.join("cwd"), process.join("exe")]).find(is_inside)?;
             let name = fs::read(process.join("comm")).ok()?;
             Some((pid, name.trim_ascii_end().escape_ascii().to_string()))
         };
-        entries(Path::new("/proc"))
-            .filter_map(|process| user(process.path()))
-            .collect()
+        entries(Path::new("/proc")).filter_map(|process| user(process.path())).collect()
     }
 }
 
@@ -216,14 +200,7 @@ mod tests {
               86 30 0:57 / /a\\040b\\134\xff rw shared:9 master:2 - fuse.twillfs /a rw,user_id=7\n",
         );
         let path = PathBuf::from(OsStr::from_bytes(b"/a b\\\xff"));
-        assert_eq!(
-            table.0,
-            [Mount {
-                path: path.clone(),
-                device: "0:57".into(),
-                owner_uid: 7
-            }]
-        );
+        assert_eq!(table.0, [Mount { path: path.clone(), device: "0:57".into(), owner_uid: 7 }]);
         assert_eq!(table.around(&path.join("file")), table.0.first());
         assert_eq!(table.at(&path.join("file")), None);
     }
@@ -238,18 +215,12 @@ mod tests {
         symlink(root.join("relative"), root.join("absolute")).unwrap();
         symlink("/", pool.join("inner")).unwrap();
         symlink("loop", root.join("loop")).unwrap();
-        let table = MountTable(vec![Mount {
-            path: pool.clone(),
-            device: "0:1".into(),
-            owner_uid: 0,
-        }]);
+        let table =
+            MountTable(vec![Mount { path: pool.clone(), device: "0:1".into(), owner_uid: 0 }]);
 
         let resolve = |path| table.resolve(&root.join(path));
         assert_eq!(resolve("absolute/").unwrap(), pool);
-        assert_eq!(
-            resolve("relative/../absent").unwrap(),
-            root.join("mnt/absent")
-        );
+        assert_eq!(resolve("relative/../absent").unwrap(), root.join("mnt/absent"));
         assert_eq!(resolve("relative/inner").unwrap(), pool.join("inner"));
         assert!(resolve("loop").is_err());
     }

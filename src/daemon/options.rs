@@ -79,10 +79,7 @@ impl MountOptions {
     fn apply(&mut self, option: &[u8]) -> Result<(), OptionError> {
         let mut parts = option.splitn(2, |&byte| byte == b'=');
         let name = String::from_utf8_lossy(parts.next().unwrap_or_default());
-        let setting = Setting {
-            name: &name,
-            value: parts.next(),
-        };
+        let setting = Setting { name: &name, value: parts.next() };
         match (setting.name, setting.value) {
             ("ro" | "rw", None) => self.engine.access.read_only = name == "ro",
             ("degraded", None) => self.engine.access.degraded = true,
@@ -123,10 +120,9 @@ impl Setting<'_> {
     fn size(&self, least_bytes: u64) -> Result<u64, OptionError> {
         match parse_size(&String::from_utf8_lossy(self.bytes("SIZE")?)) {
             Ok(bytes) if bytes >= least_bytes => Ok(bytes),
-            Ok(_) => Err(OptionError::TooSmall(
-                self.name.into(),
-                HumanBytes(least_bytes).to_string(),
-            )),
+            Ok(_) => {
+                Err(OptionError::TooSmall(self.name.into(), HumanBytes(least_bytes).to_string()))
+            }
             Err(error) => Err(OptionError::Quantity(self.name.into(), error)),
         }
     }
@@ -134,10 +130,7 @@ impl Setting<'_> {
     fn seconds(&self, least: Duration) -> Result<Duration, OptionError> {
         match parse_seconds(&String::from_utf8_lossy(self.bytes("SECONDS")?)) {
             Ok(duration) if duration >= least => Ok(duration),
-            Ok(_) => Err(OptionError::TooSmall(
-                self.name.into(),
-                least.as_secs_f64().to_string(),
-            )),
+            Ok(_) => Err(OptionError::TooSmall(self.name.into(), least.as_secs_f64().to_string())),
             Err(error) => Err(OptionError::Quantity(self.name.into(), error)),
         }
     }
@@ -156,11 +149,7 @@ fn split(list: &[u8]) -> Result<Vec<Vec<u8>>, OptionError> {
             _ => option.push(byte),
         }
     }
-    if quoted {
-        Err(OptionError::OpenQuote)
-    } else {
-        Ok(options)
-    }
+    if quoted { Err(OptionError::OpenQuote) } else { Ok(options) }
 }
 
 #[cfg(test)]
@@ -170,9 +159,7 @@ mod tests {
     use super::*;
 
     fn refusal(list: &str) -> String {
-        MountOptions::parse(list.as_bytes(), false)
-            .unwrap_err()
-            .to_string()
+        MountOptions::parse(list.as_bytes(), false).unwrap_err().to_string()
     }
 
     #[test]
@@ -186,10 +173,7 @@ mod tests {
         assert_eq!(options.commit, Duration::from_secs(2));
         assert_eq!(options.engine.access.io_timeout, Duration::from_millis(500));
         assert_eq!(options.engine.spare_after, Duration::from_secs(60));
-        assert_eq!(
-            options.on_event.unwrap().as_os_str().as_bytes(),
-            b"/opt/a,b=\xff"
-        );
+        assert_eq!(options.on_event.unwrap().as_os_str().as_bytes(), b"/opt/a,b=\xff");
     }
 
     #[test]
@@ -197,10 +181,7 @@ mod tests {
         let list = b"rw,defaults,nofail,_netdev,noatime,user=ann,comment=\"a,b\",,X-mount.mkdir,\
             x-systemd.automount,x-systemd.requires-mounts-for=/disks/a";
         let options = MountOptions::parse(list, false).unwrap();
-        assert_eq!(
-            format!("{options:?}"),
-            format!("{:?}", MountOptions::default())
-        );
+        assert_eq!(format!("{options:?}"), format!("{:?}", MountOptions::default()));
     }
 
     #[test]
@@ -217,13 +198,7 @@ mod tests {
 
     #[test]
     fn a_sloppy_mount_forgives_only_unknown_options() {
-        assert!(
-            MountOptions::parse(b"fancy,ro", true)
-                .unwrap()
-                .engine
-                .access
-                .read_only
-        );
+        assert!(MountOptions::parse(b"fancy,ro", true).unwrap().engine.access.read_only);
         assert!(MountOptions::parse(b"cache=fancy", true).is_err());
     }
 

@@ -68,10 +68,9 @@ pub(crate) fn receive<T: DeserializeOwned>(
             let message = format!("a message of another version of twillfs ({error})");
             io::Error::new(ErrorKind::InvalidData, message)
         }),
-        Some(_) => Err(io::Error::new(
-            ErrorKind::InvalidData,
-            "a message is too long or cut short",
-        )),
+        Some(_) => {
+            Err(io::Error::new(ErrorKind::InvalidData, "a message is too long or cut short"))
+        }
     }
 }
 

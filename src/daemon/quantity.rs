@@ -25,10 +25,7 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, QuantityError> {
     let invalid = || QuantityError::NotASize(text.to_owned());
     let number = text.trim_end_matches(|letter: char| letter.is_ascii_alphabetic());
     let unit = &text[number.len()..];
-    let power = UNITS
-        .iter()
-        .position(|name| is_spelling_of(unit, name))
-        .ok_or_else(invalid)?;
+    let power = UNITS.iter().position(|name| is_spelling_of(unit, name)).ok_or_else(invalid)?;
     let bytes = scale(number.trim_end_matches(' '), 1 << (10 * power)).ok_or_else(invalid)?;
     u64::try_from(bytes).map_err(|_| QuantityError::TooLarge(text.to_owned()))
 }
@@ -44,9 +41,7 @@ pub(crate) fn parse_seconds(text: &str) -> Result<Duration, QuantityError> {
 
 fn is_spelling_of(typed: &str, unit: &str) -> bool {
     let prefix = unit.trim_end_matches(['i', 'B']);
-    [unit, prefix, &format!("{prefix}B")]
-        .iter()
-        .any(|name| name.eq_ignore_ascii_case(typed))
+    [unit, prefix, &format!("{prefix}B")].iter().any(|name| name.eq_ignore_ascii_case(typed))
 }
 
 /// Multiplies a decimal by `factor` exactly, then rounds down. A huge result saturates.
@@ -71,9 +66,7 @@ mod tests {
 
     #[test]
     fn sizes_are_read_in_every_spelling() {
-        for text in [
-            "65536", "65536B", "64k", "64K", "64kb", "64KiB", "64 KiB", "0.0625M",
-        ] {
+        for text in ["65536", "65536B", "64k", "64K", "64kb", "64KiB", "64 KiB", "0.0625M"] {
             assert_eq!(parse_size(text), Ok(65536), "{text}");
         }
         assert_eq!(parse_size("1.5G"), Ok(3 << 29));
@@ -81,9 +74,7 @@ mod tests {
 
     #[test]
     fn what_is_no_size_is_refused() {
-        for text in [
-            "", "k", "-1", "+1", "1e3", "1.", ".5", "1.2.3", "5iB", "1 2", "64x", "٣",
-        ] {
+        for text in ["", "k", "-1", "+1", "1e3", "1.", ".5", "1.2.3", "5iB", "1 2", "64x", "٣"] {
             assert_eq!(parse_size(text), Err(QuantityError::NotASize(text.into())));
         }
         for text in ["16E", "18446744073709551616", &"9".repeat(60)] {
@@ -94,14 +85,8 @@ mod tests {
     #[test]
     fn seconds_may_have_a_fraction() {
         assert_eq!(parse_seconds("0.25"), Ok(Duration::from_millis(250)));
-        assert_eq!(
-            parse_seconds("inf"),
-            Err(QuantityError::NotSeconds("inf".into()))
-        );
-        assert!(matches!(
-            parse_seconds("99999999999"),
-            Err(QuantityError::TooLarge(_))
-        ));
+        assert_eq!(parse_seconds("inf"), Err(QuantityError::NotSeconds("inf".into())));
+        assert!(matches!(parse_seconds("99999999999"), Err(QuantityError::TooLarge(_))));
     }
 
     proptest! {

@@ -116,18 +116,12 @@ fn attach(
     let session = fuse::mount(Arc::clone(engine.filesystem()), mount_point, &kernel)
         .map_err(|error| Error::Kernel(mount_point.clone(), error.to_string().trim().into()))?;
     let mount = MountTable::read()?.at(mount_point).cloned();
-    Ok((
-        session,
-        mount.ok_or_else(|| Error::NotMounted(mount_point.clone()))?,
-    ))
+    Ok((session, mount.ok_or_else(|| Error::NotMounted(mount_point.clone()))?))
 }
 
 /// The backends as fstab spells them, by which `mount -a` knows that the pool is mounted.
 fn source(directories: &[PathBuf]) -> String {
-    let names: Vec<_> = directories
-        .iter()
-        .map(|directory| directory.to_string_lossy())
-        .collect();
+    let names: Vec<_> = directories.iter().map(|directory| directory.to_string_lossy()).collect();
     let mut source = names.join(":");
     source.truncate(source.floor_char_boundary(SOURCE_LIMIT_BYTES));
     source
@@ -146,10 +140,7 @@ fn forward_signals(mut signals: Signals, waker: Sender<Wakening>) -> io::Result<
             }
         }
     };
-    thread::Builder::new()
-        .name("signals".into())
-        .spawn(forward)
-        .map(drop)
+    thread::Builder::new().name("signals".into()).spawn(forward).map(drop)
 }
 
 fn await_end(mount: &Mount, wakenings: &Receiver<Wakening>) -> io::Result<()> {
@@ -203,13 +194,7 @@ fn detach_on_panic(mount: Mount, server: Arc<Server>) {
 /// Every backend has many files open, and the usual soft limit is only 1024.
 pub(crate) fn raise_descriptor_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    ) {
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         warn!("cannot raise the limit on open files: {error}");
     }
 }

@@ -43,22 +43,11 @@ impl Server {
         caretaker: Arc<Caretaker>,
         mount_point: RawPath,
     ) -> io::Result<Arc<Self>> {
-        let state = Mutex::new(State {
-            phase: Phase::Serving,
-            clients: 0,
-        });
+        let state = Mutex::new(State { phase: Phase::Serving, clients: 0 });
         let (listener, changed) = (name.bind()?, Condvar::new());
-        let server = Arc::new(Self {
-            listener,
-            caretaker,
-            mount_point,
-            state,
-            changed,
-        });
+        let server = Arc::new(Self { listener, caretaker, mount_point, state, changed });
         let acceptor = Arc::clone(&server);
-        thread::Builder::new()
-            .name("control".into())
-            .spawn(move || acceptor.accept_clients())?;
+        thread::Builder::new().name("control".into()).spawn(move || acceptor.accept_clients())?;
         Ok(server)
     }
 
@@ -75,8 +64,7 @@ impl Server {
     pub(super) fn stop(&self) -> io::Result<()> {
         // Exiting is not enough: a thread stuck on a hung backend keeps every descriptor open.
         net::shutdown(&self.listener, Shutdown::Both)?;
-        self.changed
-            .wait_while_for(&mut self.state.lock(), |state| state.clients > 0, LINGER);
+        self.changed.wait_while_for(&mut self.state.lock(), |state| state.clients > 0, LINGER);
         Ok(())
     }
 
@@ -107,10 +95,7 @@ impl Server {
             server.state.lock().clients -= 1;
             server.changed.notify_all();
         };
-        thread::Builder::new()
-            .name("client".into())
-            .spawn(converse)
-            .map(drop)
+        thread::Builder::new().name("client".into()).spawn(converse).map(drop)
     }
 
     fn converse(&self, stream: &UnixStream) -> io::Result<()> {
@@ -142,16 +127,8 @@ impl Server {
     fn greeting(&self) -> Answer<Greeting> {
         let mount_point = self.mount_point.clone();
         let members = self.caretaker.engine().pool().members();
-        let backends = members
-            .iter()
-            .map(|member| RawPath(member.path()))
-            .collect();
-        Ok(Greeting {
-            pid: std::process::id(),
-            mount_point,
-            backends,
-            phase: self.phase(),
-        })
+        let backends = members.iter().map(|member| RawPath(member.path())).collect();
+        Ok(Greeting { pid: std::process::id(), mount_point, backends, phase: self.phase() })
     }
 
     fn serving(&self) -> Answer<&Caretaker> {
@@ -162,10 +139,7 @@ impl Server {
     }
 
     fn status(&self) -> Answer<Status> {
-        Ok(Status {
-            pid: Some(std::process::id()),
-            ..self.serving()?.engine().status()
-        })
+        Ok(Status { pid: Some(std::process::id()), ..self.serving()?.engine().status() })
     }
 
     fn request(&self, request: &Request, dry_run: bool) -> Answer<Proposal> {
@@ -183,10 +157,8 @@ impl Server {
     fn await_close(&self) -> Answer<Phase> {
         let mut state = self.state.lock();
         let is_serving = |state: &mut State| state.phase == Phase::Serving;
-        self.changed
-            .wait_while_for(&mut state, is_serving, KERNEL_PATIENCE);
-        self.changed
-            .wait_while(&mut state, |state| state.phase == Phase::Closing);
+        self.changed.wait_while_for(&mut state, is_serving, KERNEL_PATIENCE);
+        self.changed.wait_while(&mut state, |state| state.phase == Phase::Closing);
         Ok(state.phase.clone())
     }
 }

@@ -38,19 +38,11 @@ impl SocketName {
         let now = clock_gettime(ClockId::Boottime);
         let milliseconds = now.tv_sec * 1000 + now.tv_nsec / 1_000_000;
         let token = format!("{milliseconds:011x}{:016x}", LocalHost.random());
-        Self {
-            pool_id,
-            device: mount.device.clone(),
-            place: Self::place_of(&mount.path),
-            token,
-        }
+        Self { pool_id, device: mount.device.clone(), place: Self::place_of(&mount.path), token }
     }
 
     pub(super) fn place_of(mount_point: &Path) -> String {
-        format!(
-            "{:016x}",
-            XxHash3_64::oneshot(mount_point.as_os_str().as_encoded_bytes())
-        )
+        format!("{:016x}", XxHash3_64::oneshot(mount_point.as_os_str().as_encoded_bytes()))
     }
 
     /// Every name of our kind that is bound, by whomever.
@@ -58,21 +50,14 @@ impl SocketName {
         let explain = |error: io::Error| {
             io::Error::new(error.kind(), format!("cannot read {SOCKET_TABLE}: {error}"))
         };
-        Ok(Self::parse_table(&String::from_utf8_lossy(
-            &fs::read(SOCKET_TABLE).map_err(explain)?,
-        )))
+        Ok(Self::parse_table(&String::from_utf8_lossy(&fs::read(SOCKET_TABLE).map_err(explain)?)))
     }
 
     fn parse_table(table: &str) -> Vec<Self> {
         let parse_line = |line: &str| {
             let mut parts = line.split_once(" @twillfs/")?.1.splitn(4, '/');
             let mut part = || parts.next().map(str::to_owned);
-            Some(Self {
-                pool_id: part()?,
-                device: part()?,
-                place: part()?,
-                token: part()?,
-            })
+            Some(Self { pool_id: part()?, device: part()?, place: part()?, token: part()? })
         };
         let mut names: Vec<_> = table.lines().filter_map(parse_line).collect();
         names.sort_by(|one, other| other.token.cmp(&one.token));
@@ -82,10 +67,7 @@ impl SocketName {
     }
 
     fn text(&self) -> String {
-        format!(
-            "twillfs/{}/{}/{}/{}",
-            self.pool_id, self.device, self.place, self.token
-        )
+        format!("twillfs/{}/{}/{}/{}", self.pool_id, self.device, self.place, self.token)
     }
 
     pub(super) fn bind(&self) -> io::Result<UnixListener> {
@@ -97,10 +79,7 @@ impl SocketName {
         // A blocking connect would wait for ever on a listener whose backlog is full.
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-        net::connect(
-            &socket,
-            &SocketAddrUnix::new_abstract_name(self.text().as_bytes())?,
-        )?;
+        net::connect(&socket, &SocketAddrUnix::new_abstract_name(self.text().as_bytes())?)?;
         let stream = UnixStream::from(socket);
         stream.set_nonblocking(false)?;
         if is_owner_or_root(&stream, owner_uid)? {

@@ -19,9 +19,7 @@ static DETACHED: AtomicBool = AtomicBool::new(false);
 /// Starts logging this crate's messages from `level` up, or whatever `TWILLFS_LOG` selects.
 pub(crate) fn start_logging(level: Level) {
     let filter = env_logger::Env::new().filter_or("TWILLFS_LOG", format!("twillfs={level}"));
-    let stderr = env_logger::Builder::from_env(filter)
-        .format_target(false)
-        .build();
+    let stderr = env_logger::Builder::from_env(filter).format_target(false).build();
     let most_verbose = stderr.filter();
     // A program that embeds the command line may have a logger of its own, which then stays.
     if log::set_boxed_logger(Box::new(Logger { stderr })).is_ok() {
@@ -64,11 +62,7 @@ fn send(socket_path: &Path, record: &Record<'_>) -> std::io::Result<()> {
         Level::Debug | Level::Trace => 7,
     };
     let text = record.args().to_string().replace(char::is_control, " ");
-    let line = format!(
-        "<{}>twillfs[{}]: {text}",
-        FACILITY_DAEMON | severity,
-        std::process::id()
-    );
+    let line = format!("<{}>twillfs[{}]: {text}", FACILITY_DAEMON | severity, std::process::id());
     let socket = UnixDatagram::unbound()?;
     socket.set_write_timeout(Some(SEND_TIMEOUT))?;
     socket.send_to(line.as_bytes(), socket_path).map(drop)
@@ -84,11 +78,7 @@ mod tests {
         let path = scratch.path().join("log");
         let syslog = UnixDatagram::bind(&path).unwrap();
         let message = format_args!("a\nb\x1b is lost");
-        send(
-            &path,
-            &Record::builder().level(Level::Warn).args(message).build(),
-        )
-        .unwrap();
+        send(&path, &Record::builder().level(Level::Warn).args(message).build()).unwrap();
 
         let mut line = [0; 100];
         let length = syslog.recv(&mut line).unwrap();

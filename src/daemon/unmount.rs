@@ -30,9 +30,7 @@ pub(crate) fn unmount(path: &Path, on_dead: impl FnOnce()) -> Result<(), Error> 
         }
         client => client?,
     };
-    let is_bound_elsewhere = table
-        .of_device(&mount.device)
-        .any(|other| other.path != path);
+    let is_bound_elsewhere = table.of_device(&mount.device).any(|other| other.path != path);
     mount.unmount().map_err(|error| explain(mount, error))?;
     if is_bound_elsewhere {
         let table = MountTable::read()?;
@@ -48,9 +46,7 @@ pub(crate) fn unmount(path: &Path, on_dead: impl FnOnce()) -> Result<(), Error> 
 pub(crate) fn detach(path: &Path) -> Result<(), Error> {
     let table = MountTable::read()?;
     let path = table.resolve(path)?;
-    let mount = table
-        .at(&path)
-        .ok_or_else(|| Error::NotMounted(RawPath(path.clone())))?;
+    let mount = table.at(&path).ok_or_else(|| Error::NotMounted(RawPath(path.clone())))?;
     mount.detach().map_err(|error| explain(mount, error))
 }
 
@@ -60,18 +56,9 @@ fn explain(mount: &Mount, error: io::Error) -> Error {
         return Error::Unmount(path, error);
     }
     // This process is among them if it was started from inside the mount, but so is its parent.
-    let others = mount
-        .users()
-        .into_iter()
-        .filter(|(pid, _)| *pid != std::process::id());
-    let users: Vec<_> = others
-        .take(USERS_NAMED)
-        .map(|(pid, name)| format!("{name} ({pid})"))
-        .collect();
-    let culprits = if users.is_empty() {
-        ""
-    } else {
-        ": it is used by "
-    };
+    let others = mount.users().into_iter().filter(|(pid, _)| *pid != std::process::id());
+    let users: Vec<_> =
+        others.take(USERS_NAMED).map(|(pid, name)| format!("{name} ({pid})")).collect();
+    let culprits = if users.is_empty() { "" } else { ": it is used by " };
     Error::Busy(path, format!("{culprits}{}", users.join(", ")))
 }

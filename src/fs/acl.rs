@@ -39,10 +39,7 @@ impl Acl {
             permissions: u16::from_le_bytes([p0, p1]),
             id: u32::from_le_bytes(id),
         });
-        Some(Self {
-            entries: entries.collect(),
-        })
-        .filter(Self::is_valid)
+        Some(Self { entries: entries.collect() }).filter(Self::is_valid)
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -84,9 +81,7 @@ impl Acl {
     fn is_valid(&self) -> bool {
         let named = self.count(NAMED_USER) + self.count(NAMED_GROUP);
         let masks = self.count(MASK);
-        [OWNER, OWNING_GROUP, OTHER]
-            .iter()
-            .all(|&tag| self.count(tag) == 1)
+        [OWNER, OWNING_GROUP, OTHER].iter().all(|&tag| self.count(tag) == 1)
             && (masks == 1 || masks + named == 0)
             && self.entries.len() == 3 + named + masks
             && self.entries.is_sorted_by_key(|entry| entry.tag)
@@ -112,34 +107,18 @@ mod tests {
     use super::*;
 
     fn acl(entries: &[(u16, u16)]) -> Acl {
-        let entries = entries.iter().map(|&(tag, permissions)| Entry {
-            tag,
-            permissions,
-            id: 7,
-        });
-        Acl {
-            entries: entries.collect(),
-        }
+        let entries = entries.iter().map(|&(tag, permissions)| Entry { tag, permissions, id: 7 });
+        Acl { entries: entries.collect() }
     }
 
     #[test]
     fn the_group_bits_follow_the_mask_when_there_is_one() {
-        let mut list = acl(&[
-            (OWNER, 6),
-            (NAMED_USER, 7),
-            (OWNING_GROUP, 4),
-            (MASK, 7),
-            (OTHER, 0),
-        ]);
+        let mut list =
+            acl(&[(OWNER, 6), (NAMED_USER, 7), (OWNING_GROUP, 4), (MASK, 7), (OTHER, 0)]);
         assert_eq!(list.permissions(), 0o670);
         list.set_permissions(0o4511);
-        let expected = acl(&[
-            (OWNER, 5),
-            (NAMED_USER, 7),
-            (OWNING_GROUP, 4),
-            (MASK, 1),
-            (OTHER, 1),
-        ]);
+        let expected =
+            acl(&[(OWNER, 5), (NAMED_USER, 7), (OWNING_GROUP, 4), (MASK, 1), (OTHER, 1)]);
         assert_eq!(Acl::decode(&list.encode()), Some(expected));
     }
 

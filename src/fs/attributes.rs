@@ -166,12 +166,8 @@ impl Filesystem {
         }
         inode.uid = changes.uid.unwrap_or(inode.uid);
         inode.gid = changes.gid.unwrap_or(inode.gid);
-        inode.accessed = changes
-            .accessed
-            .map_or(inode.accessed, |time| time.resolve(now));
-        inode.modified = changes
-            .modified
-            .map_or(inode.modified, |time| time.resolve(now));
+        inode.accessed = changes.accessed.map_or(inode.accessed, |time| time.resolve(now));
+        inode.modified = changes.modified.map_or(inode.modified, |time| time.resolve(now));
         inode.save(&mut txn, id);
         txn.apply();
 

@@ -18,17 +18,9 @@ impl Filesystem {
     /// filesystem must be synced, and must not change meanwhile.
     pub(crate) fn audit(&self) -> Result<Vec<String>> {
         let catalog = self.catalog();
-        let mut audit = Audit {
-            filesystem: self,
-            catalog,
-            findings: Vec::new(),
-        };
+        let mut audit = Audit { filesystem: self, catalog, findings: Vec::new() };
         let root = catalog.get::<Inodes>(&InodeId::ROOT)?;
-        audit.expect(
-            root.is_some_and(|root| root.is_directory()),
-            InodeId::ROOT,
-            "is missing",
-        );
+        audit.expect(root.is_some_and(|root| root.is_directory()), InodeId::ROOT, "is missing");
         for_each_row::<Inodes>(catalog, everything(), |id, inode| audit.inode(id, &inode))?;
         audit.names()?;
         audit.dependents()?;
@@ -61,24 +53,12 @@ impl Audit<'_> {
     fn inode(&mut self, id: InodeId, inode: &Inode) -> Result<()> {
         let is_orphan = self.catalog.get::<Orphans>(&id)?.is_some();
         let is_named = inode.home.is_some() || id == InodeId::ROOT;
-        self.expect(
-            is_named != is_orphan,
-            id,
-            "disagrees with the list of orphans",
-        );
+        self.expect(is_named != is_orphan, id, "disagrees with the list of orphans");
         let links = self.count_links(id, inode)?;
-        self.expect(
-            links == u64::from(inode.links),
-            id,
-            "has the wrong link count",
-        );
+        self.expect(links == u64::from(inode.links), id, "has the wrong link count");
 
         let has_target = self.catalog.get::<Targets>(&id)?.is_some();
-        self.expect(
-            has_target == (inode.kind == Kind::Symlink),
-            id,
-            "has the wrong link target",
-        );
+        self.expect(has_target == (inode.kind == Kind::Symlink), id, "has the wrong link target");
         let mut xattr_count = 0;
         let keys = xattr::keys_of(id);
         for_each_row::<Xattrs>(
@@ -89,11 +69,7 @@ impl Audit<'_> {
                 Ok(())
             },
         )?;
-        self.expect(
-            xattr_count == u64::from(inode.xattr_count),
-            id,
-            "miscounts its attributes",
-        );
+        self.expect(xattr_count == u64::from(inode.xattr_count), id, "miscounts its attributes");
         self.contents(id, inode)
     }
 
@@ -104,14 +80,10 @@ impl Audit<'_> {
             links += 1;
         }
         let (first, last) = hard_links_of(id).into_inner();
-        for_each_row::<HardLinks>(
-            self.catalog,
-            (Included(first), Included(last)),
-            |key, ()| {
-                links += 1;
-                self.name_leads_to((key.1, key.2), id)
-            },
-        )?;
+        for_each_row::<HardLinks>(self.catalog, (Included(first), Included(last)), |key, ()| {
+            links += 1;
+            self.name_leads_to((key.1, key.2), id)
+        })?;
         if !inode.is_directory() || links == 0 {
             return Ok(links);
         }
@@ -132,11 +104,7 @@ impl Audit<'_> {
 
     fn name_leads_to(&mut self, place: Place, id: InodeId) -> Result<()> {
         let listed = self.catalog.get::<Listing>(&place)?;
-        self.expect(
-            listed.is_some_and(|(child, _)| child == id),
-            id,
-            "claims a name it lacks",
-        );
+        self.expect(listed.is_some_and(|(child, _)| child == id), id, "claims a name it lacks");
         Ok(())
     }
 
@@ -151,16 +119,8 @@ impl Audit<'_> {
             stored_bytes = stored_bytes.saturating_add(extent.span.len);
             Ok(())
         })?;
-        self.expect(
-            stored_bytes == inode.stored_bytes,
-            id,
-            "miscounts its bytes",
-        );
-        self.expect(
-            end == 0 || inode.kind == Kind::File,
-            id,
-            "has extents but is not a file",
-        );
+        self.expect(stored_bytes == inode.stored_bytes, id, "miscounts its bytes");
+        self.expect(end == 0 || inode.kind == Kind::File, id, "has extents but is not a file");
         let is_bounded = end <= inode.size_bytes || self.catalog.get::<Trims>(&id)?.is_some();
         self.expect(is_bounded, id, "has extents beyond its end");
         Ok(())
@@ -171,20 +131,12 @@ impl Audit<'_> {
         let catalog = self.catalog;
         for_each_row::<Entries>(catalog, everything(), |(parent, name), entry| {
             let listed = catalog.get::<Listing>(&(parent, entry.cookie))?;
-            self.expect(
-                listed == Some((entry.inode, name)),
-                parent,
-                "has an unlisted entry",
-            );
+            self.expect(listed == Some((entry.inode, name)), parent, "has an unlisted entry");
             Ok(())
         })?;
         for_each_row::<Listing>(catalog, everything(), |(parent, cookie), (id, name)| {
             let entry = catalog.get::<Entries>(&(parent, name))?;
-            self.expect(
-                entry == Some(Entry { inode: id, cookie }),
-                parent,
-                "lists a stray name",
-            );
+            self.expect(entry == Some(Entry { inode: id, cookie }), parent, "lists a stray name");
             let can_hold_it = catalog.get::<Inodes>(&parent)?.is_some_and(|directory| {
                 directory.is_directory() && directory.links > 0 && cookie <= directory.last_cookie
             });
@@ -192,11 +144,7 @@ impl Audit<'_> {
             let home = catalog.get::<Inodes>(&id)?.and_then(|inode| inode.home);
             let is_known = home == Some((parent, cookie))
                 || catalog.get::<HardLinks>(&(id, parent, cookie))?.is_some();
-            self.expect(
-                is_known,
-                id,
-                "is missing, or does not know one of its names",
-            );
+            self.expect(is_known, id, "is missing, or does not know one of its names");
             Ok(())
         })
     }
@@ -208,18 +156,10 @@ impl Audit<'_> {
             self.expect(catalog.get::<Inodes>(&id)?.is_some(), id, otherwise);
             Ok(())
         };
-        for_each_row::<Orphans>(catalog, everything(), |id, ()| {
-            exists(id, "is a missing orphan")
-        })?;
-        for_each_row::<Targets>(catalog, everything(), |id, _| {
-            exists(id, "left a link target")
-        })?;
-        for_each_row::<Xattrs>(catalog, everything(), |key, _| {
-            exists(key.0, "left an attribute")
-        })?;
-        for_each_row::<HardLinks>(catalog, everything(), |key, ()| {
-            exists(key.0, "left a link")
-        })
+        for_each_row::<Orphans>(catalog, everything(), |id, ()| exists(id, "is a missing orphan"))?;
+        for_each_row::<Targets>(catalog, everything(), |id, _| exists(id, "left a link target"))?;
+        for_each_row::<Xattrs>(catalog, everything(), |key, _| exists(key.0, "left an attribute"))?;
+        for_each_row::<HardLinks>(catalog, everything(), |key, ()| exists(key.0, "left a link"))
     }
 
     /// Checks the extents against their reverse index, and returns their total length.
@@ -228,11 +168,7 @@ impl Audit<'_> {
         let mut previous = None;
         for_each_row::<Extents>(catalog, everything(), |(id, offset), (address, len)| {
             let indexed = catalog.get::<Owners>(&(address, id, offset))?;
-            self.expect(
-                indexed == Some(len),
-                id,
-                "has an extent that is not indexed",
-            );
+            self.expect(indexed == Some(len), id, "has an extent that is not indexed");
             if previous.replace(id) != Some(id) {
                 let is_owned =
                     catalog.get::<Inodes>(&id)?.is_some() || catalog.get::<Trims>(&id)?.is_some();
@@ -243,11 +179,7 @@ impl Audit<'_> {
         let (mut end, mut stored_bytes) = (0, 0u64);
         for_each_row::<Owners>(catalog, everything(), |(address, id, offset), len| {
             let extent = catalog.get::<Extents>(&(id, offset))?;
-            self.expect(
-                extent == Some((address, len)),
-                id,
-                "is indexed for bytes it lacks",
-            );
+            self.expect(extent == Some((address, len)), id, "is indexed for bytes it lacks");
             self.expect(address.0 >= end, id, "shares bytes with another extent");
             end = address.0.saturating_add(len);
             stored_bytes = stored_bytes.saturating_add(len);

@@ -50,11 +50,7 @@ pub struct Creator {
 impl Creator {
     /// The effective user and group of this process, with the customary umask of 022.
     pub fn current() -> Self {
-        Self {
-            uid: geteuid().as_raw(),
-            gid: getegid().as_raw(),
-            umask: 0o022,
-        }
+        Self { uid: geteuid().as_raw(), gid: getegid().as_raw(), umask: 0o022 }
     }
 }
 

@@ -79,12 +79,7 @@ impl Filesystem {
                 None if parent == InodeId::ROOT => parent,
                 None => return Err(Error::NotFound),
             },
-            _ => {
-                Slot::find(&view, parent, name)?
-                    .entry
-                    .ok_or(Error::NotFound)?
-                    .inode
-            }
+            _ => Slot::find(&view, parent, name)?.entry.ok_or(Error::NotFound)?.inode,
         };
         Ok(Inode::load_referenced(&view, id)?.attributes(id))
     }
@@ -94,18 +89,11 @@ impl Filesystem {
     pub fn list(&self, id: InodeId, after: u64, limit: usize) -> Result<Vec<DirectoryEntry>> {
         let view = self.catalog().view();
         Inode::load_directory(&view, id)?;
-        let range = (
-            Bound::Excluded((id, after)),
-            Bound::Included((id, u64::MAX)),
-        );
+        let range = (Bound::Excluded((id, after)), Bound::Included((id, u64::MAX)));
         let rows = view.scan::<Listing>(range, limit)?.into_iter();
         rows.map(|((_, cookie), (child, name))| {
             let attributes = Inode::load_referenced(&view, child)?.attributes(child);
-            Ok(DirectoryEntry {
-                name: OsString::from_vec(name),
-                cookie,
-                attributes,
-            })
+            Ok(DirectoryEntry { name: OsString::from_vec(name), cookie, attributes })
         })
         .collect()
     }
@@ -190,9 +178,7 @@ pub(super) fn attach(
     if inode.is_directory() {
         parent.links = parent.links.checked_add(1).ok_or(Error::TooManyLinks)?;
     }
-    let cookie = slot
-        .entry
-        .map_or(parent.last_cookie + 1, |entry| entry.cookie);
+    let cookie = slot.entry.map_or(parent.last_cookie + 1, |entry| entry.cookie);
     parent.last_cookie = parent.last_cookie.max(cookie);
     parent.touch(now);
     parent.save(txn, slot.parent());

@@ -74,15 +74,8 @@ impl Filesystem {
         let runs = pieces.chunk_by(|left, right| left.span.end() == right.span.start);
         runs.map(|pieces| {
             let len = pieces.iter().map(|piece| piece.span.len).sum();
-            let span = Span {
-                start: pieces[0].span.start,
-                len,
-            };
-            Ok(Run {
-                span,
-                pieces: pieces.to_vec(),
-                located: self.store.locate(span)?,
-            })
+            let span = Span { start: pieces[0].span.start, len };
+            Ok(Run { span, pieces: pieces.to_vec(), located: self.store.locate(span)? })
         })
         .collect()
     }
@@ -92,10 +85,7 @@ impl Filesystem {
         buffer.resize(runs.iter().map(|run| run.span.len as usize).sum(), 0);
         let (mut pieces, mut damaged, mut read_bytes) = (Vec::new(), Vec::new(), 0);
         for run in runs {
-            match run
-                .located
-                .read_once(&mut buffer[read_bytes..][..run.span.len as usize])
-            {
+            match run.located.read_once(&mut buffer[read_bytes..][..run.span.len as usize]) {
                 Ok(()) => {
                     read_bytes += run.span.len as usize;
                     pieces.extend(run.pieces);
@@ -126,9 +116,7 @@ impl Filesystem {
         unreadable: &mut Vec<Span>,
     ) -> Result<()> {
         while span.len > 0 {
-            let len = span
-                .len
-                .min(BLOCK_BYTES as u64 - span.start.0 % BLOCK_BYTES as u64);
+            let len = span.len.min(BLOCK_BYTES as u64 - span.start.0 % BLOCK_BYTES as u64);
             let runs = self.pin_runs(Span { len, ..span }, len)?;
             let end = runs.last().map_or(span.start + len, |run| run.span.end());
             for lost in self.move_runs(runs, buffer)? {
@@ -149,10 +137,7 @@ fn remap(txn: &mut Transaction, old: Extent, bytes: &[u8]) -> Result<()> {
     while position < old.end() {
         let current = Overlap::find(txn, old.inode, position..old.end())?;
         position = current.range.end;
-        for piece in current
-            .pieces()
-            .filter(|&piece| old.within(piece.range()) == Some(piece))
-        {
+        for piece in current.pieces().filter(|&piece| old.within(piece.range()) == Some(piece)) {
             let bytes = &bytes[(piece.offset - old.offset) as usize..][..piece.span.len as usize];
             if piece == old {
                 current.fill(txn, bytes)?;

@@ -27,21 +27,13 @@ impl Extent {
     pub(super) fn from_row(
         ((inode, offset), (start, len)): ((InodeId, u64), (Address, u64)),
     ) -> Self {
-        Self {
-            inode,
-            offset,
-            span: Span { start, len },
-        }
+        Self { inode, offset, span: Span { start, len } }
     }
 
     pub(super) fn from_owner(
         ((start, inode, offset), len): ((Address, InodeId, u64), u64),
     ) -> Self {
-        Self {
-            inode,
-            offset,
-            span: Span { start, len },
-        }
+        Self { inode, offset, span: Span { start, len } }
     }
 
     /// The offset just past it.
@@ -58,14 +50,7 @@ impl Extent {
         let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));
         (offset < end).then(|| {
             let start = self.span.start + (offset - self.offset);
-            Self {
-                offset,
-                span: Span {
-                    start,
-                    len: end - offset,
-                },
-                ..self
-            }
+            Self { offset, span: Span { start, len: end - offset }, ..self }
         })
     }
 
@@ -83,10 +68,7 @@ impl Extent {
     }
 
     fn put(self, txn: &mut Transaction) {
-        txn.put::<Extents>(
-            &(self.inode, self.offset),
-            &(self.span.start, self.span.len),
-        );
+        txn.put::<Extents>(&(self.inode, self.offset), &(self.span.start, self.span.len));
         txn.put::<Owners>(&(self.span.start, self.inode, self.offset), &self.span.len);
     }
 
@@ -117,31 +99,21 @@ impl Overlap {
             range.end = extents[BATCH_ROWS].offset;
             extents.truncate(BATCH_ROWS);
         }
-        let mut overlap = Self {
-            extents,
-            earlier: None,
-            inode,
-            range,
-        };
+        let mut overlap = Self { extents, earlier: None, inode, range };
         if !overlap.starts_with_an_extent() {
             overlap.earlier = overlap.find_earlier(rows)?;
         }
         if let Some(earlier) = overlap.earlier.filter(|it| it.end() > overlap.range.start) {
             overlap.extents.insert(0, earlier);
         }
-        if !overlap
-            .extents
-            .is_sorted_by(|first, next| first.end() <= next.offset)
-        {
+        if !overlap.extents.is_sorted_by(|first, next| first.end() <= next.offset) {
             return Err(Error::Inconsistent(inode));
         }
         Ok(overlap)
     }
 
     fn starts_with_an_extent(&self) -> bool {
-        self.extents
-            .first()
-            .is_some_and(|first| first.offset == self.range.start)
+        self.extents.first().is_some_and(|first| first.offset == self.range.start)
     }
 
     fn find_earlier(&self, rows: &impl Rows) -> Result<Option<Extent>> {
@@ -151,9 +123,7 @@ impl Overlap {
 
     /// The parts of the extents that lie within the range, in order.
     pub fn pieces(&self) -> impl Iterator<Item = Extent> {
-        self.extents
-            .iter()
-            .filter_map(|extent| extent.within(self.range.clone()))
+        self.extents.iter().filter_map(|extent| extent.within(self.range.clone()))
     }
 
     /// Makes the range a hole, and returns how many stored bytes that freed.
@@ -179,21 +149,12 @@ impl Overlap {
     /// Makes the range hold `bytes`, which are as long as it is. Returns how many stored bytes
     /// they replaced.
     pub fn fill(&self, txn: &mut Transaction, bytes: &[u8]) -> Result<u64> {
-        let earlier = if self.starts_with_an_extent() {
-            self.find_earlier(txn)?
-        } else {
-            self.earlier
-        };
+        let earlier =
+            if self.starts_with_an_extent() { self.find_earlier(txn)? } else { self.earlier };
         let freed_bytes = self.clear(txn);
-        let extent = Extent {
-            inode: self.inode,
-            offset: self.range.start,
-            span: txn.append(bytes),
-        };
-        earlier
-            .and_then(|earlier| earlier.joined_to(extent))
-            .unwrap_or(extent)
-            .put(txn);
+        let extent =
+            Extent { inode: self.inode, offset: self.range.start, span: txn.append(bytes) };
+        earlier.and_then(|earlier| earlier.joined_to(extent)).unwrap_or(extent).put(txn);
         Ok(freed_bytes)
     }
 }
@@ -205,8 +166,5 @@ pub(super) fn stored_in(rows: &impl Rows, span: Span, limit: usize) -> Result<Ve
     let earlier = rows.last::<Owners>(..first_key(span.start))?;
     let inside = rows.scan::<Owners>(first_key(span.start)..first_key(span.end()), limit)?;
     let extents = earlier.into_iter().chain(inside).map(Extent::from_owner);
-    Ok(extents
-        .filter_map(|extent| extent.stored_in(span))
-        .take(limit)
-        .collect())
+    Ok(extents.filter_map(|extent| extent.stored_in(span)).take(limit).collect())
 }

@@ -184,9 +184,7 @@ impl Filesystem {
             return Ok(0);
         }
         let chunk_end = end.min(range.start + buffer.len() as u64);
-        let data_start = self
-            .seek_data(source, range.start)?
-            .map_or(end, |data| data.min(end));
+        let data_start = self.seek_data(source, range.start)?.map_or(end, |data| data.min(end));
         if data_start > range.start {
             let hole_end = end_of(offset, data_start - range.start)?;
             self.punch_hole(target, offset..hole_end)?;
@@ -194,10 +192,7 @@ impl Filesystem {
             return Ok(hole_end - offset);
         }
         let overlap = Overlap::find(&self.catalog().view(), source, range.start..chunk_end)?;
-        let data_end = overlap
-            .pieces()
-            .last()
-            .map_or(chunk_end, |piece| piece.end());
+        let data_end = overlap.pieces().last().map_or(chunk_end, |piece| piece.end());
         let buffer = &mut buffer[..(data_end - range.start) as usize];
         let read_bytes = self.read(source, range.start, buffer)?;
         self.write(target, offset, &buffer[..read_bytes])?;
@@ -232,8 +227,5 @@ impl Filesystem {
 
 /// The end of a range that a file can hold.
 fn end_of(offset: u64, len: u64) -> Result<u64> {
-    offset
-        .checked_add(len)
-        .filter(|&end| end <= MAX_FILE_BYTES)
-        .ok_or(Error::FileTooLarge)
+    offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Error::FileTooLarge)
 }

@@ -85,11 +85,7 @@ impl Filesystem {
     }
 
     pub(super) fn is_modified_time_pinned(&self, id: InodeId) -> bool {
-        self.holds
-            .lock()
-            .open
-            .get(&id)
-            .is_some_and(|hold| hold.is_modified_time_pinned)
+        self.holds.lock().open.get(&id).is_some_and(|hold| hold.is_modified_time_pinned)
     }
 
     /// Deletes every orphan and finishes every trim, when nothing is in use. The files are
@@ -122,11 +118,7 @@ impl Filesystem {
     }
 
     fn reclaim(&self, id: InodeId) -> Result<()> {
-        if self.delete_orphan(id)? {
-            Ok(())
-        } else {
-            self.finish_trim(id)
-        }
+        if self.delete_orphan(id)? { Ok(()) } else { self.finish_trim(id) }
     }
 
     /// Deletes an inode if it is still an unused orphan. Returns whether no trimming is left.

@@ -83,9 +83,7 @@ fn refuse_loop(rows: &impl Rows, from: &Slot, to: &Slot) -> Result<()> {
         if !seen.insert(id) {
             return Err(Error::Inconsistent(id));
         }
-        ancestor = Inode::load_referenced(rows, id)?
-            .home
-            .map(|(above, _)| above);
+        ancestor = Inode::load_referenced(rows, id)?.home.map(|(above, _)| above);
     }
     Ok(())
 }

@@ -21,10 +21,7 @@ impl Filesystem {
     /// How full the pool is.
     pub fn capacity(&self) -> Capacity {
         let usage = self.store.usage();
-        Capacity {
-            used_bytes: usage.live_bytes,
-            available_bytes: usage.available_bytes,
-        }
+        Capacity { used_bytes: usage.live_bytes, available_bytes: usage.available_bytes }
     }
 
     /// A number that no count of inodes exceeds.
@@ -52,11 +49,7 @@ impl Filesystem {
         self.reclaim_bytes()?;
         self.store.end_segment()?;
         self.store.commit()?;
-        if self.clean_until_fits(bytes)? {
-            Ok(())
-        } else {
-            Err(Fault::NoSpace.into())
-        }
+        if self.clean_until_fits(bytes)? { Ok(()) } else { Err(Fault::NoSpace.into()) }
     }
 
     fn fits(&self, bytes: u64) -> Result<bool> {

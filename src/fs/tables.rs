@@ -213,11 +213,7 @@ impl From<SystemTime> for Timestamp {
 impl From<Timestamp> for SystemTime {
     fn from(time: Timestamp) -> Self {
         let seconds = Duration::from_secs(time.seconds.unsigned_abs());
-        let whole = if time.seconds < 0 {
-            UNIX_EPOCH - seconds
-        } else {
-            UNIX_EPOCH + seconds
-        };
+        let whole = if time.seconds < 0 { UNIX_EPOCH - seconds } else { UNIX_EPOCH + seconds };
         whole + Duration::from_nanos(time.nanoseconds.min(999_999_999).into())
     }
 }

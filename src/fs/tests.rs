@@ -22,10 +22,7 @@ impl Backends {
     fn create() -> (Self, Arc<Filesystem>) {
         let backends = Self(TempDir::new().unwrap());
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), 3, 1).unwrap();
-        let settings = Settings {
-            shape,
-            element_bytes: None,
-        };
+        let settings = Settings { shape, element_bytes: None };
         let pool = Pool::create(Arc::new(LocalHost), &backends.paths(), settings).unwrap();
         (backends, assemble(pool))
     }
@@ -53,9 +50,7 @@ fn name(name: &str) -> &OsStr {
 
 impl Filesystem {
     fn make(&self, parent: InodeId, text: &str, node: Node<'_>) -> InodeId {
-        self.create(parent, name(text), node, 0o755, Creator::default())
-            .unwrap()
-            .inode
+        self.create(parent, name(text), node, 0o755, Creator::default()).unwrap().inode
     }
 
     /// A file with one byte of 7 at every even offset, each an extent of its own.
@@ -81,17 +76,11 @@ impl Filesystem {
     }
 
     fn extent_count(&self) -> usize {
-        self.catalog()
-            .scan::<Extents>(.., usize::MAX)
-            .unwrap()
-            .len()
+        self.catalog().scan::<Extents>(.., usize::MAX).unwrap().len()
     }
 
     fn written_span(&self) -> Span {
-        Span {
-            start: Address(0),
-            len: self.store.end_segment().unwrap().0,
-        }
+        Span { start: Address(0), len: self.store.end_segment().unwrap().0 }
     }
 
     fn findings(&self) -> Vec<String> {
@@ -124,10 +113,7 @@ fn a_truncation_cut_short_by_a_crash_is_finished() {
     let (backends, filesystem) = Backends::create();
     filesystem.begin_truncating(filesystem.make_fragmented(), 3);
     let filesystem = backends.crash(filesystem);
-    assert_eq!(
-        (filesystem.extent_count(), filesystem.capacity().used_bytes),
-        (2, 2)
-    );
+    assert_eq!((filesystem.extent_count(), filesystem.capacity().used_bytes), (2, 2));
     assert!(filesystem.catalog().last::<Trims>(..).unwrap().is_none());
     filesystem.assert_sound();
 }
@@ -141,23 +127,14 @@ fn a_held_orphan_lives_until_it_is_released_or_the_pool_crashes() {
     filesystem.forget(file);
     assert_eq!(filesystem.contents(file)[..3], [7, 0, 7]);
 
-    let released = filesystem
-        .create_unnamed(ROOT, 0o600, Creator::default())
-        .unwrap()
-        .inode;
+    let released = filesystem.create_unnamed(ROOT, 0o600, Creator::default()).unwrap().inode;
     filesystem.assert_sound();
     filesystem.release(released);
     assert!(matches!(filesystem.attributes(released), Err(Error::Stale)));
 
     let filesystem = backends.crash(filesystem);
-    assert_eq!(
-        (filesystem.extent_count(), filesystem.capacity().used_bytes),
-        (0, 0)
-    );
-    assert!(
-        filesystem.make(ROOT, "later", Node::File) > released,
-        "a number was used again"
-    );
+    assert_eq!((filesystem.extent_count(), filesystem.capacity().used_bytes), (0, 0));
+    assert!(filesystem.make(ROOT, "later", Node::File) > released, "a number was used again");
     filesystem.assert_sound();
 }
 
@@ -186,10 +163,7 @@ fn one_write_replaces_many_batches_of_extents_with_one() {
     let file = filesystem.make_fragmented();
     let bytes: Vec<_> = (0..2 * FRAGMENTS).map(|index| index as u8).collect();
     filesystem.write(file, 0, &bytes).unwrap();
-    assert_eq!(
-        (filesystem.contents(file), filesystem.extent_count()),
-        (bytes, 1)
-    );
+    assert_eq!((filesystem.contents(file), filesystem.extent_count()), (bytes, 1));
     filesystem.assert_sound();
 }
 
@@ -228,10 +202,7 @@ fn a_file_has_a_path_while_it_has_any_name() {
     let file = filesystem.make(ROOT, "first", Node::File);
     filesystem.link(file, directory, name("second")).unwrap();
     filesystem.unlink(ROOT, name("first")).unwrap();
-    assert_eq!(
-        filesystem.path_of(file).unwrap().unwrap(),
-        Path::new("/directory/second")
-    );
+    assert_eq!(filesystem.path_of(file).unwrap().unwrap(), Path::new("/directory/second"));
     filesystem.unlink(directory, name("second")).unwrap();
     assert_eq!(filesystem.path_of(file).unwrap(), None);
 }
@@ -247,35 +218,15 @@ fn requests_that_would_break_the_tree_are_refused() {
         filesystem.rename((from.0, name(from.1)), (to.0, name(to.1)), mode)
     };
     let create = |parent, text| {
-        filesystem
-            .create(parent, name(text), Node::File, 0, Creator::default())
-            .map(drop)
+        filesystem.create(parent, name(text), Node::File, 0, Creator::default()).map(drop)
     };
     for (outcome, errno) in [
-        (
-            rename((ROOT, "outer"), (inner, "loop"), RenameMode::Replace),
-            libc::EINVAL,
-        ),
-        (
-            rename((outer, "inner"), (ROOT, "outer"), RenameMode::Exchange),
-            libc::EINVAL,
-        ),
-        (
-            rename((outer, "inner"), (ROOT, "outer"), RenameMode::Replace),
-            libc::ENOTEMPTY,
-        ),
-        (
-            rename((ROOT, "file"), (outer, "inner"), RenameMode::Replace),
-            libc::EISDIR,
-        ),
-        (
-            rename((outer, "inner"), (ROOT, "file"), RenameMode::Replace),
-            libc::ENOTDIR,
-        ),
-        (
-            filesystem.link(inner, ROOT, name("again")).map(drop),
-            libc::EPERM,
-        ),
+        (rename((ROOT, "outer"), (inner, "loop"), RenameMode::Replace), libc::EINVAL),
+        (rename((outer, "inner"), (ROOT, "outer"), RenameMode::Exchange), libc::EINVAL),
+        (rename((outer, "inner"), (ROOT, "outer"), RenameMode::Replace), libc::ENOTEMPTY),
+        (rename((ROOT, "file"), (outer, "inner"), RenameMode::Replace), libc::EISDIR),
+        (rename((outer, "inner"), (ROOT, "file"), RenameMode::Replace), libc::ENOTDIR),
+        (filesystem.link(inner, ROOT, name("again")).map(drop), libc::EPERM),
         (filesystem.unlink(outer, name("inner")), libc::EISDIR),
         (filesystem.write(inner, 0, &[1]), libc::EISDIR),
         (filesystem.write(file, MAX_FILE_BYTES, &[1]), libc::EFBIG),
@@ -297,27 +248,13 @@ fn the_audit_finds_each_kind_of_contradiction() {
     filesystem.assert_sound();
 
     let mut txn = filesystem.store.begin().unwrap();
-    Inode {
-        links: 2,
-        stored_bytes: 99,
-        ..Inode::load(&txn, file).unwrap()
-    }
-    .save(&mut txn, file);
+    Inode { links: 2, stored_bytes: 99, ..Inode::load(&txn, file).unwrap() }.save(&mut txn, file);
     txn.delete::<Listing>(&(ROOT, 1));
     let (owner, _) = txn.last::<Owners>(..).unwrap().unwrap();
     txn.delete::<Owners>(&owner);
     txn.apply();
     let findings = filesystem.findings().join("\n");
-    for expected in [
-        "link count",
-        "miscounts its bytes",
-        "unlisted",
-        "not indexed",
-        "100 live",
-    ] {
-        assert!(
-            findings.contains(expected),
-            "no {expected:?} in:\n{findings}"
-        );
+    for expected in ["link count", "miscounts its bytes", "unlisted", "not indexed", "100 live"] {
+        assert!(findings.contains(expected), "no {expected:?} in:\n{findings}");
     }
 }

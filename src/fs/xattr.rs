@@ -158,10 +158,7 @@ fn checked(name: &OsStr) -> Result<&[u8]> {
     if name.is_empty() || name.len() > MAX_NAME_BYTES {
         return Err(Error::XattrTooLarge);
     }
-    match NAMESPACES
-        .iter()
-        .find_map(|namespace| name.strip_prefix(*namespace))
-    {
+    match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
         Some(rest) if rest.is_empty() || rest.contains(&0) => {
             Err(Error::Invalid("not a valid name for an extended attribute"))
         }
@@ -172,9 +169,7 @@ fn checked(name: &OsStr) -> Result<&[u8]> {
 
 fn stored_acl(rows: &impl Rows, id: InodeId, inode: &Inode, name: &[u8]) -> Result<Option<Acl>> {
     let value = get(rows, id, inode, name)?;
-    value
-        .map(|bytes| Acl::decode(&bytes).ok_or(Error::Inconsistent(id)))
-        .transpose()
+    value.map(|bytes| Acl::decode(&bytes).ok_or(Error::Inconsistent(id))).transpose()
 }
 
 fn set_access_acl(txn: &mut Transaction, id: InodeId, inode: &mut Inode, acl: &Acl) -> Result<()> {

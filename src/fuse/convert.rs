@@ -40,11 +40,7 @@ pub(super) fn file_attr(attributes: &Attributes) -> FileAttr {
     let is_directory = attributes.kind == Kind::Directory;
     FileAttr {
         ino: INodeNo(attributes.inode.0),
-        size: if is_directory {
-            BLOCK_BYTES
-        } else {
-            attributes.size_bytes
-        },
+        size: if is_directory { BLOCK_BYTES } else { attributes.size_bytes },
         blocks: attributes.stored_bytes.div_ceil(SECTOR_BYTES),
         atime: attributes.accessed,
         mtime: attributes.modified,
@@ -67,10 +63,7 @@ pub(super) fn generation(attributes: &Attributes) -> Generation {
     if attributes.inode == InodeId::ROOT {
         return Generation(0);
     }
-    let born = attributes
-        .born
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
+    let born = attributes.born.duration_since(UNIX_EPOCH).unwrap_or_default();
     // The kernel keeps 32 bits.
     Generation(u64::from(born.as_nanos() as u32))
 }
@@ -104,11 +97,7 @@ pub(super) fn permissions(mode: u32) -> u16 {
 }
 
 pub(super) fn creator(owner: Owner, umask: u32) -> Creator {
-    Creator {
-        uid: owner.uid,
-        gid: owner.gid,
-        umask: umask as u16,
-    }
+    Creator { uid: owner.uid, gid: owner.gid, umask: umask as u16 }
 }
 
 pub(super) fn set_time(time: TimeOrNow) -> SetTime {

@@ -57,10 +57,7 @@ impl fuser::Filesystem for Server {
     ) {
         match self.serve(|fs| fs.attributes(id(inode))) {
             Ok(found) => {
-                let statx = StatxAttr {
-                    btime: Some(found.born),
-                    ..file_attr(&found).into()
-                };
+                let statx = StatxAttr { btime: Some(found.born), ..file_attr(&found).into() };
                 reply.statx(&CACHE_LIFETIME, &statx);
             }
             Err(errno) => reply.error(errno),
@@ -94,10 +91,7 @@ impl fuser::Filesystem for Server {
             accessed: accessed.map(convert::set_time),
             modified: modified.map(convert::set_time),
         };
-        attr(
-            reply,
-            self.serve(|_| self.set_attributes(request, id(inode), changes, revokes)),
-        );
+        attr(reply, self.serve(|_| self.set_attributes(request, id(inode), changes, revokes)));
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -120,13 +114,7 @@ impl fuser::Filesystem for Server {
     ) {
         let made = self.serve_naming(|fs| {
             let node = convert::node(mode, device)?;
-            fs.create(
-                id(parent),
-                name,
-                node,
-                permissions(mode),
-                creator(owner, umask),
-            )
+            fs.create(id(parent), name, node, permissions(mode), creator(owner, umask))
         });
         entry(reply, made);
     }
@@ -142,13 +130,7 @@ impl fuser::Filesystem for Server {
         reply: ReplyEntry,
     ) {
         let made = self.serve_naming(|fs| {
-            fs.create(
-                id(parent),
-                name,
-                Node::Directory,
-                permissions(mode),
-                creator(owner, umask),
-            )
+            fs.create(id(parent), name, Node::Directory, permissions(mode), creator(owner, umask))
         });
         entry(reply, made);
     }
@@ -182,18 +164,9 @@ impl fuser::Filesystem for Server {
         reply: ReplyCreate,
     ) {
         let made = self.serve_naming(|fs| {
-            fs.create(
-                id(parent),
-                name,
-                Node::File,
-                permissions(mode),
-                creator(owner, umask),
-            )
+            fs.create(id(parent), name, Node::File, permissions(mode), creator(owner, umask))
         });
-        created(
-            reply,
-            made.and_then(|file| self.serve(|fs| fs.hold(file.inode))),
-        );
+        created(reply, made.and_then(|file| self.serve(|fs| fs.hold(file.inode))));
     }
 
     fn tmpfile(
@@ -208,17 +181,11 @@ impl fuser::Filesystem for Server {
         reply: ReplyCreate,
     ) {
         let creator = creator(owner, umask);
-        created(
-            reply,
-            self.serve(|fs| fs.create_unnamed(id(parent), permissions(mode), creator)),
-        );
+        created(reply, self.serve(|fs| fs.create_unnamed(id(parent), permissions(mode), creator)));
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(
-            reply,
-            self.serve_naming(|fs| fs.link(id(inode), id(parent), name)),
-        );
+        entry(reply, self.serve_naming(|fs| fs.link(id(inode), id(parent), name)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -226,10 +193,7 @@ impl fuser::Filesystem for Server {
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(
-            reply,
-            self.serve_naming(|fs| fs.remove_directory(id(parent), name)),
-        );
+        empty(reply, self.serve_naming(|fs| fs.remove_directory(id(parent), name)));
     }
 
     fn rename(
@@ -244,10 +208,7 @@ impl fuser::Filesystem for Server {
         reply: ReplyEmpty,
     ) {
         let (from, to) = ((id(parent), name), (id(new_parent), new_name));
-        empty(
-            reply,
-            self.serve_naming(|fs| fs.rename(from, to, convert::rename_mode(flags)?)),
-        );
+        empty(reply, self.serve_naming(|fs| fs.rename(from, to, convert::rename_mode(flags)?)));
     }
 
     fn open(&self, _: &Request, inode: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -356,10 +317,7 @@ impl fuser::Filesystem for Server {
             return reply.error(Errno::EOPNOTSUPP);
         }
         let range = offset..offset.saturating_add(len);
-        empty(
-            reply,
-            self.serve(|_| self.allocate(request, id(inode), range, mode)),
-        );
+        empty(reply, self.serve(|_| self.allocate(request, id(inode), range, mode)));
     }
 
     fn lseek(
@@ -414,12 +372,7 @@ impl fuser::Filesystem for Server {
         mut reply: ReplyDirectory,
     ) {
         let add = |offset, name: &OsStr, found: &Attributes| {
-            reply.add(
-                INodeNo(found.inode.0),
-                offset,
-                convert::file_type(found.kind),
-                name,
-            )
+            reply.add(INodeNo(found.inode.0), offset, convert::file_type(found.kind), name)
         };
         match self.serve(|fs| self.listings.read(fs, (id(inode), handle), offset, add)) {
             Ok(()) => reply.ok(),
@@ -437,14 +390,7 @@ impl fuser::Filesystem for Server {
     ) {
         let add = |offset, name: &OsStr, found: &Attributes| {
             let attr = file_attr(found);
-            reply.add(
-                attr.ino,
-                offset,
-                name,
-                &CACHE_LIFETIME,
-                &attr,
-                generation(found),
-            )
+            reply.add(attr.ino, offset, name, &CACHE_LIFETIME, &attr, generation(found))
         };
         match self.serve(|fs| self.listings.read(fs, (id(inode), handle), offset, add)) {
             Ok(()) => reply.ok(),
@@ -471,16 +417,7 @@ impl fuser::Filesystem for Server {
         let free_inodes = capacity.available_bytes / NOMINAL_INODE_BYTES;
         let inodes = free_inodes + self.filesystem.inodes_issued();
         let (block, name) = (BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);
-        reply.statfs(
-            blocks,
-            free_blocks,
-            free_blocks,
-            inodes,
-            free_inodes,
-            block,
-            name,
-            block,
-        );
+        reply.statfs(blocks, free_blocks, free_blocks, inodes, free_inodes, block, name, block);
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -488,11 +425,7 @@ impl fuser::Filesystem for Server {
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
-        sized(
-            reply,
-            room,
-            self.serve(|_| self.xattr_list(request, id(inode))),
-        );
+        sized(reply, room, self.serve(|_| self.xattr_list(request, id(inode))));
     }
 
     fn setxattr(

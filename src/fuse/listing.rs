@@ -54,13 +54,7 @@ impl Listings {
             let last_cookie = filesystem.last_cookie(directory)?;
             self.0.lock().last_cookies.insert(handle.0, last_cookie);
         }
-        let last_cookie = self
-            .0
-            .lock()
-            .last_cookies
-            .get(&handle.0)
-            .copied()
-            .unwrap_or(u64::MAX);
+        let last_cookie = self.0.lock().last_cookies.get(&handle.0).copied().unwrap_or(u64::MAX);
 
         for (dot_offset, name) in (1..).zip(DOTS.map(OsStr::new)) {
             if dot_offset > offset && add(dot_offset, name, &filesystem.lookup(directory, name)?) {

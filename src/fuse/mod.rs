@@ -57,11 +57,7 @@ impl Options {
     fn config(&self) -> Config {
         let mut config = Config::default();
         config.n_threads = Some(tuning::THREADS);
-        config.acl = if self.allow_other {
-            SessionACL::All
-        } else {
-            SessionACL::Owner
-        };
+        config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.mount_options = vec![
             MountOption::FSName(self.source.clone()),
             // Unlike `MountOption::Subtype`, this reaches the kernel also without fusermount3.
@@ -77,11 +73,9 @@ impl Options {
             (self.sync, MountOption::Sync),
             (self.dirsync, MountOption::DirSync),
         ];
-        config.mount_options.extend(
-            flags
-                .into_iter()
-                .filter_map(|(is_set, flag)| is_set.then_some(flag)),
-        );
+        config
+            .mount_options
+            .extend(flags.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)));
         config
     }
 }

@@ -33,12 +33,7 @@ impl Caller {
     }
 
     fn parse(status: &str) -> Self {
-        let field = |name| {
-            status
-                .lines()
-                .find_map(|line| line.strip_prefix(name))
-                .unwrap_or("")
-        };
+        let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or("");
         let capabilities = u64::from_str_radix(field("CapEff:").trim(), 16).unwrap_or(0);
         Self {
             groups: field("Groups:")
@@ -84,13 +79,7 @@ mod tests {
     #[test]
     fn credentials_are_read_from_the_status_file() {
         let status = "Name:\tGroups: 0\nGroups:\t4 27 \nCapEff:\t0000000000000010\n";
-        assert_eq!(
-            Caller::parse(status),
-            Caller {
-                groups: vec![4, 27],
-                may_keep_set_id: true
-            }
-        );
+        assert_eq!(Caller::parse(status), Caller { groups: vec![4, 27], may_keep_set_id: true });
         assert_eq!(Caller::parse(""), Caller::default());
     }
 }

@@ -31,12 +31,7 @@ impl Server {
     ) -> Self {
         filesystem.await_forgets();
         let syncs_names = options.sync || options.dirsync;
-        Self {
-            filesystem,
-            notifier,
-            syncs_names,
-            listings: Listings::default(),
-        }
+        Self { filesystem, notifier, syncs_names, listings: Listings::default() }
     }
 
     pub fn serve<T>(
@@ -69,13 +64,7 @@ impl Server {
     ) -> Result<(), Error> {
         let permissions = rule(request, &self.filesystem.attributes(id)?);
         if permissions.is_some() {
-            self.filesystem.set_attributes(
-                id,
-                Changes {
-                    permissions,
-                    ..Changes::default()
-                },
-            )?;
+            self.filesystem.set_attributes(id, Changes { permissions, ..Changes::default() })?;
             // The reply will carry no mode, and the kernel must not run the file with the old one.
             // A negative offset spares the page cache, whose locks the caller may hold.
             if let Some(notifier) = self.notifier.get()
@@ -136,9 +125,7 @@ impl Server {
         for _ in 0..COPY_STEPS {
             let from = (source, range.start + copied_bytes..range.end);
             let to = (target, offset + copied_bytes);
-            match with_buffer(REQUEST_BYTES, |buffer| {
-                self.filesystem.copy_some(from, to, buffer)
-            }) {
+            match with_buffer(REQUEST_BYTES, |buffer| self.filesystem.copy_some(from, to, buffer)) {
                 Ok(0) => break,
                 Ok(step_bytes) => copied_bytes += step_bytes,
                 // The kernel must hear of what was copied; the caller's next call meets the error.
@@ -154,12 +141,7 @@ impl Server {
         let is_shown =
             |name: &OsStr| request.uid() == Some(0) || !name.as_bytes().starts_with(b"trusted.");
         let mut list = Vec::new();
-        for name in self
-            .filesystem
-            .xattr_names(id)?
-            .iter()
-            .filter(|name| is_shown(name))
-        {
+        for name in self.filesystem.xattr_names(id)?.iter().filter(|name| is_shown(name)) {
             list.extend_from_slice(name.as_bytes());
             list.push(0);
         }

@@ -37,12 +37,8 @@ pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
     config
         .add_capabilities(CAPABILITIES & config.capabilities())
         .map_err(|_| refused("a feature"))?;
-    config
-        .set_max_write(REQUEST_BYTES as u32)
-        .map_err(|_| refused("the request size"))?;
-    config
-        .set_max_background(BACKGROUND_REQUESTS)
-        .map_err(|_| refused("the queue length"))?;
+    config.set_max_write(REQUEST_BYTES as u32).map_err(|_| refused("the request size"))?;
+    config.set_max_background(BACKGROUND_REQUESTS).map_err(|_| refused("the queue length"))?;
     config
         .set_congestion_threshold(BACKGROUND_REQUESTS)
         .map_err(|_| refused("the queue length"))?;
@@ -52,15 +48,7 @@ pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
 /// The FUSE handshake can only lower read-ahead from 128 KiB. Root can raise it afterwards.
 pub(super) fn raise_read_ahead(mount_point: &Path) -> io::Result<()> {
     // The device number is known without a request, which nobody would serve yet.
-    let mount = statx(
-        CWD,
-        mount_point,
-        AtFlags::STATX_DONT_SYNC,
-        StatxFlags::empty(),
-    )?;
+    let mount = statx(CWD, mount_point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
     let (major, minor) = (mount.stx_dev_major, mount.stx_dev_minor);
-    fs::write(
-        format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
-        READ_AHEAD_KIB.to_string(),
-    )
+    fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB.to_string())
 }

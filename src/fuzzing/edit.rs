@@ -16,21 +16,15 @@ pub(super) struct Edit {
 
 impl Edit {
     pub(super) fn all(bytes: &[u8]) -> impl Iterator<Item = Self> {
-        let edit = |&[target, position, verb, value]: &[u8; 4]| Self {
-            target,
-            position,
-            verb,
-            value,
-        };
+        let edit =
+            |&[target, position, verb, value]: &[u8; 4]| Self { target, position, verb, value };
         bytes.as_chunks().0.iter().take(MOST_EDITS).map(edit)
     }
 
     pub(super) fn apply(self, bytes: &mut Vec<u8>) {
         let at = usize::from(self.position) % bytes.len().max(1);
-        let number_len = bytes[at..]
-            .iter()
-            .position(|byte| *byte < 0x80)
-            .map_or(0, |last| last + 1);
+        let number_len =
+            bytes[at..].iter().position(|byte| *byte < 0x80).map_or(0, |last| last + 1);
         let number = |number: u64| postcard::to_stdvec(&number).expect("a number is plain data");
         let shift = self.value % 64;
         let (removed, inserted) = match self.verb % 8 {
@@ -46,10 +40,7 @@ impl Edit {
     }
 
     pub(super) fn apply_to_some_row(self, rows: &mut Rows) {
-        let Some(mut key) = rows
-            .keys()
-            .nth(usize::from(self.target) % rows.len().max(1))
-            .cloned()
+        let Some(mut key) = rows.keys().nth(usize::from(self.target) % rows.len().max(1)).cloned()
         else {
             return;
         };

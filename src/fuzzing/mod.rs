@@ -42,10 +42,7 @@ pub fn log(bytes: &[u8]) {
     let start = log::Start::default();
     for bytes in [bytes, &log::frame(start, bytes)] {
         if let Some(changes) = log::parse(bytes, start) {
-            assert_eq!(
-                log::parse(&log::frame(start, &changes.encode()), start),
-                Some(changes)
-            );
+            assert_eq!(log::parse(&log::frame(start, &changes.encode()), start), Some(changes));
         }
     }
     let specimen = Specimen::new();
@@ -57,9 +54,8 @@ pub fn log(bytes: &[u8]) {
 pub fn segment(bytes: &[u8]) {
     let record = postcard::from_bytes(bytes).ok();
     if let Some(segment) = record.and_then(|record| Segment::from_row(Address(0), record)) {
-        let stored_bytes: u64 = (0..segment.shape().width())
-            .map(|column| segment.column_bytes(column))
-            .sum();
+        let stored_bytes: u64 =
+            (0..segment.shape().width()).map(|column| segment.column_bytes(column)).sum();
         assert!(segment.span().len > 0 && stored_bytes >= segment.span().len);
     }
     let specimen = Specimen::new();
@@ -81,10 +77,7 @@ pub fn control(bytes: &[u8]) {
     let line = [bytes, b"\n"].concat();
     let mut input = &line[..];
     while let Ok(Some(call)) = protocol::receive::<Call>(&mut input, CONTROL_LIMIT_BYTES) {
-        assert_eq!(
-            serde_json::from_slice(&serde_json::to_vec(&call).unwrap()).ok(),
-            Some(call)
-        );
+        assert_eq!(serde_json::from_slice(&serde_json::to_vec(&call).unwrap()).ok(), Some(call));
     }
     if let Ok(Some(Ok::<Status, String>(status))) =
         protocol::receive(&line[..], CONTROL_LIMIT_BYTES)
@@ -98,30 +91,21 @@ pub fn control(bytes: &[u8]) {
 
 /// The argument of `-o`.
 pub fn options(bytes: &[u8]) {
-    let (strict, sloppy) = (
-        MountOptions::parse(bytes, false),
-        MountOptions::parse(bytes, true),
-    );
+    let (strict, sloppy) = (MountOptions::parse(bytes, false), MountOptions::parse(bytes, true));
     match strict {
         Ok(options) => {
             assert!(sloppy.is_ok() && options.engine.cache_bytes > 0);
             assert!(!options.commit.is_zero() && !options.engine.access.io_timeout.is_zero());
             // A timer that cannot be added to the clock would end the mount when first used.
-            let timers = [
-                options.commit,
-                options.engine.access.io_timeout,
-                options.engine.spare_after,
-            ];
+            let timers =
+                [options.commit, options.engine.access.io_timeout, options.engine.spare_after];
             assert!(
-                timers
-                    .iter()
-                    .all(|timer| std::time::Instant::now().checked_add(*timer).is_some())
+                timers.iter().all(|timer| std::time::Instant::now().checked_add(*timer).is_some())
             );
         }
-        Err(error) => assert!(
-            !error.to_string().contains(char::is_control),
-            "{error:?} is not inert"
-        ),
+        Err(error) => {
+            assert!(!error.to_string().contains(char::is_control), "{error:?} is not inert")
+        }
     }
 }
 
@@ -159,10 +143,8 @@ mod tests {
         for last_key_bytes in [&[100][..], &[0, 0]] {
             let specimen = Specimen::new();
             specimen.edit_rows(|rows| {
-                for (key, value) in rows
-                    .clone()
-                    .into_iter()
-                    .filter(|(key, _)| key[0] == EXTENTS_TAG)
+                for (key, value) in
+                    rows.clone().into_iter().filter(|(key, _)| key[0] == EXTENTS_TAG)
                 {
                     rows.insert([&key[..2], last_key_bytes].concat(), value);
                 }

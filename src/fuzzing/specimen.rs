@@ -33,30 +33,21 @@ impl Specimen {
     pub(super) fn new() -> Self {
         static ORIGINAL: LazyLock<Specimen> =
             LazyLock::new(|| Specimen::make().expect("a pool is made"));
-        Self {
-            machine: ORIGINAL.machine.copy(0),
-            disks: ORIGINAL.disks.clone(),
-        }
+        Self { machine: ORIGINAL.machine.copy(0), disks: ORIGINAL.disks.clone() }
     }
 
     fn make() -> Result<Self, Box<dyn std::error::Error>> {
         let machine = Machine::new(0);
         let disks: Vec<_> = (0..4).map(|_| machine.add_disk()).collect();
-        disks
-            .iter()
-            .for_each(|disk| machine.set_capacity(disk, 8 << 20));
+        disks.iter().for_each(|disk| machine.set_capacity(disk, 8 << 20));
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), disks.len(), 2)?;
-        let settings = Settings {
-            shape,
-            element_bytes: Some(BLOCK_BYTES as u32),
-        };
+        let settings = Settings { shape, element_bytes: Some(BLOCK_BYTES as u32) };
         Engine::create(machine.host(), &disks, settings, &Options::default())?.close()?;
 
         let engine = Engine::open(machine.host(), &disks, &Options::default())?;
         let (fs, name) = (engine.filesystem(), OsStr::new);
         let create = |parent, text, node| {
-            fs.create(parent, name(text), node, 0o755, Creator::default())
-                .map(|it| it.inode)
+            fs.create(parent, name(text), node, 0o755, Creator::default()).map(|it| it.inode)
         };
         let directory = create(InodeId::ROOT, "directory", Node::Directory)?;
         create(directory, "symlink", Node::Symlink(name("target")))?;
@@ -65,28 +56,15 @@ impl Specimen {
         fs.link(sealed, InodeId::ROOT, name("link"))?;
         fs.set_xattr(sealed, name("user.name"), b"value", XattrMode::Any)?;
         engine.store().end_segment()?;
-        fs.write(
-            fs.create_unnamed(directory, 0o600, Creator::default())?
-                .inode,
-            0,
-            b"orphan",
-        )?;
-        fs.write(
-            create(InodeId::ROOT, "unsealed", Node::File)?,
-            0,
-            &[2; UNSEALED_BYTES],
-        )?;
+        fs.write(fs.create_unnamed(directory, 0o600, Creator::default())?.inode, 0, b"orphan")?;
+        fs.write(create(InodeId::ROOT, "unsealed", Node::File)?, 0, &[2; UNSEALED_BYTES])?;
         engine.request(&Request::Scrub, false)?;
         Ok(Self { machine, disks })
     }
 
     /// Edits both labels of each disk whose bit is set in `disks`.
     pub(super) fn edit_labels(&self, disks: u8, edit: impl Fn(&mut Vec<u8>)) {
-        for (_, disk) in self
-            .disks
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| disks >> index & 1 == 1)
+        for (_, disk) in self.disks.iter().enumerate().filter(|(index, _)| disks >> index & 1 == 1)
         {
             for slot in self.machine.files(disk, "label") {
                 let bytes = self.read(disk, &slot);
@@ -100,20 +78,13 @@ impl Specimen {
 
     /// Makes one record of the whole log, with its rows edited, on every disk.
     pub(super) fn edit_rows(&self, edit: impl FnOnce(&mut Rows)) {
-        let logs = self
-            .machine
-            .files(&self.disks[0], "catalog/log")
-            .into_iter();
+        let logs = self.machine.files(&self.disks[0], "catalog/log").into_iter();
         let word = |bytes: &[u8], index: usize| u64::from_le_bytes(bytes.as_chunks().0[index]);
         let mut logs = logs.map(|file| (self.read(&self.disks[0], &file), file));
-        let is_newest = |bytes: &[u8]| {
-            bytes
-                .windows(b"unsealed".len())
-                .any(|window| window == b"unsealed")
-        };
-        let (bytes, file) = logs
-            .find(|(bytes, _)| is_newest(bytes))
-            .expect("the files are in the log");
+        let is_newest =
+            |bytes: &[u8]| bytes.windows(b"unsealed".len()).any(|window| window == b"unsealed");
+        let (bytes, file) =
+            logs.find(|(bytes, _)| is_newest(bytes)).expect("the files are in the log");
         let (nonce, sequence) = (word(&bytes, 1), word(&bytes, 2));
         let (mut rows, mut rest) = (Rows::new(), &bytes[..]);
         while word(rest, 1) == nonce {
@@ -125,9 +96,7 @@ impl Specimen {
             postcard::from_bytes(&postcard::to_stdvec(&(nonce, sequence, false)).unwrap()).unwrap();
         let mut record = log::frame(start, &postcard::to_stdvec(&rows).unwrap());
         record.resize(record.len().max(bytes.len() - rest.len()), 0);
-        self.disks
-            .iter()
-            .for_each(|disk| self.write(disk, &file, 0, &record));
+        self.disks.iter().for_each(|disk| self.write(disk, &file, 0, &record));
     }
 
     /// Edits the last block of some column, which in a sealed segment is its table.
@@ -157,11 +126,7 @@ impl Specimen {
     fn write(&self, disk: &Path, file: &str, offset: usize, bytes: &[u8]) {
         let backend = self.machine.host().open(disk).unwrap();
         backend
-            .write(
-                &FileName::direct(file),
-                offset as u64,
-                &[IoSlice::new(&Buffer::padded(bytes))],
-            )
+            .write(&FileName::direct(file), offset as u64, &[IoSlice::new(&Buffer::padded(bytes))])
             .unwrap();
     }
 
@@ -169,10 +134,7 @@ impl Specimen {
     /// returns. Says how many bytes of files could be read.
     pub(super) fn exercise(&self) -> usize {
         let options = Options {
-            access: Access {
-                degraded: true,
-                ..Access::default()
-            },
+            access: Access { degraded: true, ..Access::default() },
             ..Options::default()
         };
         _ = jobs::check(self.machine.host(), &self.disks, &options, &mut |_, _| {});
@@ -193,16 +155,9 @@ fn visit(fs: &Filesystem, directory: InodeId, depth: usize) -> usize {
     for entry in fs.list(directory, 0, MOST_ENTRIES).unwrap_or_default() {
         let id = entry.attributes.inode;
         read_bytes += fs.read(id, 0, &mut vec![0; 2 * SEALED_BYTES]).unwrap_or(0);
-        read_bytes += if depth > 0 {
-            visit(fs, id, depth - 1)
-        } else {
-            0
-        };
+        read_bytes += if depth > 0 { visit(fs, id, depth - 1) } else { 0 };
         _ = (fs.read_link(id), fs.xattr_names(id), fs.path_of(id));
-        _ = (
-            fs.write(id, 100, b"over"),
-            fs.unlink(directory, &entry.name),
-        );
+        _ = (fs.write(id, 100, b"over"), fs.unlink(directory, &entry.name));
     }
     read_bytes
 }

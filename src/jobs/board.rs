@@ -34,27 +34,16 @@ impl Board {
     pub fn listen(&mut self, pool: &Pool) {
         for event in pool.take_events() {
             let event = match event {
-                pool::Event::Lost {
-                    member,
-                    path,
-                    reason,
-                } => Event::BackendLost {
-                    id: member.to_string(),
-                    path: RawPath(path),
-                    reason,
-                },
-                pool::Event::Back { member, path } => {
-                    self.returned
-                        .extend((!pool.is_read_only()).then_some(member));
-                    Event::BackendBack {
-                        id: member.to_string(),
-                        path: RawPath(path),
-                    }
+                pool::Event::Lost { member, path, reason } => {
+                    Event::BackendLost { id: member.to_string(), path: RawPath(path), reason }
                 }
-                pool::Event::Errors { member, path } => Event::Errors {
-                    id: member.to_string(),
-                    path: RawPath(path),
-                },
+                pool::Event::Back { member, path } => {
+                    self.returned.extend((!pool.is_read_only()).then_some(member));
+                    Event::BackendBack { id: member.to_string(), path: RawPath(path) }
+                }
+                pool::Event::Errors { member, path } => {
+                    Event::Errors { id: member.to_string(), path: RawPath(path) }
+                }
             };
             self.announce(event);
         }

@@ -19,12 +19,7 @@ const NAMED_FILES: usize = 1000;
 /// Records `lost` as all that is beyond repair in the segment that starts at `segment`.
 pub(super) fn set(store: &Store, segment: Address, lost: Vec<Span>) -> Result<(), Fault> {
     let lost = merge(lost);
-    if store
-        .catalog()
-        .get::<LostSpans>(&segment)?
-        .unwrap_or_default()
-        == lost
-    {
+    if store.catalog().get::<LostSpans>(&segment)?.unwrap_or_default() == lost {
         return Ok(());
     }
     ledger::write(store, |rows| {
@@ -38,12 +33,7 @@ pub(super) fn set(store: &Store, segment: Address, lost: Vec<Span>) -> Result<()
 
 /// Records `lost` beside what is already known of the segment that starts at `segment`.
 pub(super) fn add(store: &Store, segment: Address, mut lost: Vec<Span>) -> Result<(), Fault> {
-    lost.extend(
-        store
-            .catalog()
-            .get::<LostSpans>(&segment)?
-            .unwrap_or_default(),
-    );
+    lost.extend(store.catalog().get::<LostSpans>(&segment)?.unwrap_or_default());
     set(store, segment, lost)
 }
 
@@ -103,17 +93,8 @@ mod tests {
     #[test]
     fn spans_that_touch_or_overlap_are_joined() {
         let spans = |pairs: &[(u64, u64)]| -> Vec<_> {
-            pairs
-                .iter()
-                .map(|&(start, len)| Span {
-                    start: Address(start),
-                    len,
-                })
-                .collect()
+            pairs.iter().map(|&(start, len)| Span { start: Address(start), len }).collect()
         };
-        assert_eq!(
-            merge(spans(&[(30, 5), (0, 10), (2, 3), (10, 5)])),
-            spans(&[(0, 15), (30, 5)])
-        );
+        assert_eq!(merge(spans(&[(30, 5), (0, 10), (2, 3), (10, 5)])), spans(&[(0, 15), (30, 5)]));
     }
 }

@@ -35,13 +35,7 @@ impl Default for Options {
 
 impl Options {
     pub(super) fn read_only(&self) -> Self {
-        Self {
-            access: Access {
-                read_only: true,
-                ..self.access
-            },
-            ..*self
-        }
+        Self { access: Access { read_only: true, ..self.access }, ..*self }
     }
 }
 
@@ -81,11 +75,8 @@ impl Engine {
         settings: Settings,
         options: &Options,
     ) -> Result<Self, Refusal> {
-        let engine = Self::assemble(
-            Pool::create(host, directories, settings)?,
-            Board::default(),
-            options,
-        )?;
+        let engine =
+            Self::assemble(Pool::create(host, directories, settings)?, Board::default(), options)?;
         engine.store().commit()?;
         Ok(engine)
     }
@@ -100,25 +91,16 @@ impl Engine {
             .members()
             .into_iter()
             .filter(|it| it.is_readable() && !pool.is_current(it) && !pool.is_read_only());
-        let board = Board {
-            returned: behind.map(|member| member.id()).collect(),
-            ..Board::default()
-        };
+        let board =
+            Board { returned: behind.map(|member| member.id()).collect(), ..Board::default() };
         Ok(Self::assemble(pool, board, options)?)
     }
 
     fn assemble(pool: Arc<Pool>, board: Board, options: &Options) -> Result<Self, Fault> {
         let fs = Filesystem::open(Store::open(pool, options.cache_bytes)?)?;
-        let board = Arc::new(Mutex::new(Board {
-            census: fs.store().census()?,
-            ..board
-        }));
+        let board = Arc::new(Mutex::new(Board { census: fs.store().census()?, ..board }));
         let runner = Runner::open(Arc::clone(&fs), Arc::clone(&board), options.spare_after)?;
-        Ok(Self {
-            fs,
-            runner: FairMutex::new(runner),
-            board,
-        })
+        Ok(Self { fs, runner: FairMutex::new(runner), board })
     }
 
     pub fn filesystem(&self) -> &Arc<Filesystem> {
@@ -186,11 +168,7 @@ impl Engine {
     /// Makes everything durable and releases the backends.
     pub fn close(&self) -> Result<(), Fault> {
         let mut runner = self.runner.lock();
-        let saved = if self.pool().is_writable() {
-            runner.commit()
-        } else {
-            Ok(())
-        };
+        let saved = if self.pool().is_writable() { runner.commit() } else { Ok(()) };
         self.fs.close()?;
         saved
     }

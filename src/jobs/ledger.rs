@@ -102,8 +102,7 @@ impl Job {
     /// that change and erasing the row. The job is then void.
     pub fn took_effect(&self, pool: &Pool) -> bool {
         let is_leaving = |departure: Departure| {
-            pool.member(departure.member)
-                .is_none_or(|member| member.role() == Role::Leaving)
+            pool.member(departure.member).is_none_or(|member| member.role() == Role::Leaving)
         };
         self.departure.is_none_or(is_leaving) && (self.confirmed || pool.settings() == self.after)
     }

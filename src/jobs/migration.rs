@@ -130,26 +130,15 @@ impl Migration {
             }
             Decision::Evacuate => {
                 let start = span.start.max(self.evacuated_to);
-                let slice = Span {
-                    start,
-                    len: (span.end().0 - start.0).min(SLICE_BYTES),
-                };
+                let slice = Span { start, len: (span.end().0 - start.0).min(SLICE_BYTES) };
                 let unreadable = fs.evacuate(slice)?;
                 self.evacuated_to = slice.end();
                 (slice, unreadable)
             }
         };
         let has_lost_members = segment.members().into_iter().any(|member| {
-            let was_present = survey
-                .goal
-                .members
-                .get(&member)
-                .is_some_and(|it| it.present);
-            was_present
-                && !store
-                    .pool()
-                    .member(member)
-                    .is_some_and(|it| is_present(&it))
+            let was_present = survey.goal.members.get(&member).is_some_and(|it| it.present);
+            was_present && !store.pool().member(member).is_some_and(|it| is_present(&it))
         });
         // What could not be read because a member left just now is not beyond repair.
         if !lost.is_empty() && !has_lost_members {
@@ -184,9 +173,7 @@ impl Migration {
 /// The levels of protection that any segment has, highest first.
 fn levels(store: &Store, survey: &Survey) -> Result<Vec<usize>, Fault> {
     let census = store.census()?;
-    let levels: BTreeSet<_> = census
-        .iter()
-        .map(|it| survey.goal.protection(it.shape, &it.members))
-        .collect();
+    let levels: BTreeSet<_> =
+        census.iter().map(|it| survey.goal.protection(it.shape, &it.members)).collect();
     Ok(levels.into_iter().rev().collect())
 }

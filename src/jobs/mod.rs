@@ -45,8 +45,7 @@ pub(crate) use report::{
 pub(crate) use request::{JobId, JobKind, Proposal, Purpose, Rejection, Request, Selector, Steer};
 
 fn unix_seconds(time: SystemTime) -> u64 {
-    time.duration_since(SystemTime::UNIX_EPOCH)
-        .map_or(0, |since| since.as_secs())
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }
 
 /// To background work, rows that contradict each other are damage like any other.

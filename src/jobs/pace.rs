@@ -19,11 +19,7 @@ pub(super) fn rest(
     in_use: bool,
     limit_bytes_per_second: Option<u64>,
 ) -> Duration {
-    let to_yield = if in_use {
-        (elapsed * 3 / 2).min(LONGEST_YIELD)
-    } else {
-        Duration::ZERO
-    };
+    let to_yield = if in_use { (elapsed * 3 / 2).min(LONGEST_YIELD) } else { Duration::ZERO };
     let allowed = limit_bytes_per_second.map_or(0.0, |limit| bytes as f64 / limit.max(1) as f64);
     to_yield.max(Duration::from_secs_f64(allowed).saturating_sub(elapsed))
 }
@@ -44,10 +40,7 @@ mod tests {
     fn jobs_rest_only_for_applications_or_a_limit() {
         assert_eq!(rest(1 << 20, STEP, false, None), Duration::ZERO);
         assert!(rest(1 << 20, STEP, true, None) > STEP);
-        assert_eq!(
-            rest(1 << 20, STEP, true, Some(1 << 20)) + STEP,
-            Duration::from_secs(1)
-        );
+        assert_eq!(rest(1 << 20, STEP, true, Some(1 << 20)) + STEP, Duration::from_secs(1));
         assert_eq!(rest(1 << 20, STEP, false, Some(1 << 30)), Duration::ZERO);
     }
 

@@ -31,9 +31,7 @@ impl<P: AsRef<Path>> From<&P> for RawPath {
 impl fmt::Display for RawPath {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         fn escape(bytes: &[u8], out: &mut fmt::Formatter<'_>) -> fmt::Result {
-            bytes
-                .iter()
-                .try_for_each(|byte| write!(out, "\\x{byte:02x}"))
+            bytes.iter().try_for_each(|byte| write!(out, "\\x{byte:02x}"))
         }
         for chunk in self.0.as_os_str().as_bytes().utf8_chunks() {
             for character in chunk.valid().chars() {
@@ -98,14 +96,8 @@ mod tests {
 
     #[test]
     fn only_what_could_mislead_is_escaped() {
-        assert_eq!(
-            path("/disks/größe 1".as_bytes()).to_string(),
-            "/disks/größe 1"
-        );
-        assert_eq!(
-            path(b"a\\b\n\x1b[2J\xff").to_string(),
-            r"a\\b\x0a\x1b[2J\xff"
-        );
+        assert_eq!(path("/disks/größe 1".as_bytes()).to_string(), "/disks/größe 1");
+        assert_eq!(path(b"a\\b\n\x1b[2J\xff").to_string(), r"a\\b\x0a\x1b[2J\xff");
     }
 
     #[test]

@@ -8,11 +8,7 @@ const WIDEST: usize = 17;
 /// The widest shape like `like`, of `code` and `parity`, that fits on `backends`.
 fn widest(like: Shape, code: Code, parity: usize, backends: usize) -> Result<Shape, String> {
     let widths = Shape::widths(code, parity);
-    let fitting = widths
-        .iter()
-        .copied()
-        .filter(|&width| width <= backends.min(WIDEST))
-        .max();
+    let fitting = widths.iter().copied().filter(|&width| width <= backends.min(WIDEST)).max();
     match (fitting, widths.first()) {
         (Some(width), _) => exactly(like, code, parity, width),
         (None, Some(least)) => Err(format!(
@@ -39,16 +35,12 @@ pub(super) fn resized(shape: Shape, before: usize, after: usize) -> Result<Shape
         return widest(shape, shape.code(), shape.parity(), after);
     }
     let wider = widest(shape, shape.code(), shape.parity(), after).ok();
-    Ok(wider
-        .filter(|wider| wider.width() > shape.width() && spans(shape, before))
-        .unwrap_or(shape))
+    Ok(wider.filter(|wider| wider.width() > shape.width() && spans(shape, before)).unwrap_or(shape))
 }
 
 /// With one parity and one column less. Codes that have no such form give way to Code 5-6.
 pub(super) fn demoted(shape: Shape) -> Result<Shape, String> {
-    shape
-        .demoted()
-        .map_or_else(|| widest(shape, Code::Code56, 1, shape.width() - 1), Ok)
+    shape.demoted().map_or_else(|| widest(shape, Code::Code56, 1, shape.width() - 1), Ok)
 }
 
 pub(super) fn converted(
@@ -118,22 +110,13 @@ mod tests {
     #[test]
     fn conversion_keeps_what_the_code_allows() {
         let six = shape(Code::Code56, 6, 1);
-        assert_eq!(
-            converted(six, 6, Some(Code::Rdp), None, None),
-            Ok(shape(Code::Rdp, 6, 2))
-        );
+        assert_eq!(converted(six, 6, Some(Code::Rdp), None, None), Ok(shape(Code::Rdp, 6, 2)));
         assert_eq!(
             converted(six, 6, Some(Code::Short), Some(2), None),
             Ok(shape(Code::Short, 5, 2))
         );
-        assert_eq!(
-            converted(six, 9, None, Some(2), None),
-            Ok(shape(Code::Code56, 6, 2))
-        );
+        assert_eq!(converted(six, 9, None, Some(2), None), Ok(shape(Code::Code56, 6, 2)));
         assert!(converted(six, 6, Some(Code::Rdp), Some(1), None).is_err());
-        assert_eq!(
-            demoted(shape(Code::Rdp, 6, 2)),
-            Ok(shape(Code::Code56, 5, 1))
-        );
+        assert_eq!(demoted(shape(Code::Rdp, 6, 2)), Ok(shape(Code::Code56, 5, 1)));
     }
 }

@@ -49,15 +49,7 @@ impl Runner {
         }
         let mut runner = Self {
             controls,
-            tasks: jobs
-                .into_iter()
-                .map(|job| {
-                    Task::new(Job {
-                        confirmed: true,
-                        ..job
-                    })
-                })
-                .collect(),
+            tasks: jobs.into_iter().map(|job| Task::new(Job { confirmed: true, ..job })).collect(),
             upkeep: Upkeep::new(pool, spare_after),
             attendance: attendance(pool),
             foreground_ops: store.foreground_ops(),
@@ -67,9 +59,7 @@ impl Runner {
             board,
         };
         runner.catch_up_if_needed()?;
-        runner
-            .upkeep
-            .name_damaged_files(&runner.fs, &runner.board)?;
+        runner.upkeep.name_damaged_files(&runner.fs, &runner.board)?;
         runner.publish();
         Ok(runner)
     }
@@ -99,18 +89,12 @@ impl Runner {
 
     /// Does the most urgent thing, if there is any, and returns how long to rest after it.
     fn work(&mut self, started: Duration) -> Option<Duration> {
-        let runnable = self
-            .tasks
-            .iter()
-            .enumerate()
-            .filter(|(_, task)| task.is_runnable(started));
+        let runnable = self.tasks.iter().enumerate().filter(|(_, task)| task.is_runnable(started));
         let next = runnable
             .min_by_key(|(_, task)| task.rank())
             .map(|(index, task)| (index, task.job.kind));
-        let chore = self
-            .upkeep
-            .is_willing(started)
-            .then(|| self.do_chore(next.map(|(_, kind)| kind)));
+        let chore =
+            self.upkeep.is_willing(started).then(|| self.do_chore(next.map(|(_, kind)| kind)));
         let bytes = match (chore, next) {
             (Some(Ok(Some(bytes))), _) => bytes,
             (Some(Err(error)), _) => {
@@ -124,26 +108,15 @@ impl Runner {
         self.uncommitted_bytes += bytes;
         let foreground_ops = self.store().foreground_ops();
         let in_use = std::mem::replace(&mut self.foreground_ops, foreground_ops) != foreground_ops;
-        Some(pace::rest(
-            bytes,
-            self.now() - started,
-            in_use,
-            self.controls.limit_bytes_per_second,
-        ))
+        Some(pace::rest(bytes, self.now() - started, in_use, self.controls.limit_bytes_per_second))
     }
 
     /// Does one thing that no job asks for and that goes before a job of the kind that is `next`.
     /// Returns how much data it handled.
     fn do_chore(&mut self, next: Option<JobKind>) -> Result<Option<u64>, Rejection> {
-        let is_joining = self
-            .pool()
-            .members()
-            .iter()
-            .any(|member| member.health() == Health::Joining);
-        let (age, ready_bytes) = (
-            self.now() - self.committed_at,
-            self.store().usage().ready_bytes,
-        );
+        let is_joining =
+            self.pool().members().iter().any(|member| member.health() == Health::Joining);
+        let (age, ready_bytes) = (self.now() - self.committed_at, self.store().usage().ready_bytes);
         if is_joining || pace::commit_is_due(self.uncommitted_bytes, age, ready_bytes) {
             self.commit()?;
             return Ok(Some(0));
@@ -161,12 +134,7 @@ impl Runner {
             return Ok(Some(bytes));
         }
         // Cleaning would move data under a promotion, which promises to move none.
-        if next.is_none()
-            && self
-                .tasks
-                .iter()
-                .all(|task| task.job.kind != JobKind::Promote)
-        {
+        if next.is_none() && self.tasks.iter().all(|task| task.job.kind != JobKind::Promote) {
             if let Some(bytes) = self.upkeep.clean_ahead(&self.fs)? {
                 return Ok(Some(bytes));
             }
@@ -183,10 +151,7 @@ impl Runner {
         self.try_advance(index).unwrap_or_else(|error| {
             // If a member left just now, the job is planned anew and may well go on.
             if attendance(self.pool()) == self.attendance {
-                log::warn!(
-                    "the {} job cannot go on: {error}",
-                    self.tasks[index].job.kind
-                );
+                log::warn!("the {} job cannot go on: {error}", self.tasks[index].job.kind);
                 self.tasks[index].retry_later(&error.to_string(), self.fs.store().pool());
             }
             0
@@ -245,13 +210,7 @@ impl Runner {
         upkeep::expel_drained(self.store())?;
         self.upkeep.name_damaged_files(&self.fs, &self.board)?;
         let (store, task) = (self.fs.store(), &mut self.tasks[index]);
-        let Job {
-            id,
-            kind,
-            departure,
-            tally,
-            ..
-        } = task.job;
+        let Job { id, kind, departure, tally, .. } = task.job;
         if !tally.met_damage && departure.is_some_and(|it| store.pool().member(it.member).is_some())
         {
             task.retry_later("the leaving backend still holds columns", store.pool());
@@ -268,14 +227,7 @@ impl Runner {
             store.commit()?;
         }
         let is_damaged = tally.met_damage && !self.board.lock().damaged_files.is_empty();
-        self.conclude(
-            index,
-            if is_damaged {
-                Ending::Damaged
-            } else {
-                Ending::Done
-            },
-        );
+        self.conclude(index, if is_damaged { Ending::Damaged } else { Ending::Done });
         Ok(())
     }
 
@@ -348,11 +300,7 @@ impl Runner {
         let mut board = self.board.lock();
         board.controls = self.controls;
         board.jobs = self.tasks.iter().map(Task::status).collect();
-        board.former_parity = self
-            .tasks
-            .iter()
-            .map(|task| task.job.before.shape.parity())
-            .min();
+        board.former_parity = self.tasks.iter().map(|task| task.job.before.shape.parity()).min();
     }
 
     fn now(&self) -> Duration {

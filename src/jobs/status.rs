@@ -13,17 +13,10 @@ pub(super) fn status(store: &Store, board: &Board) -> Status {
     let pool = store.pool();
     let shape = pool.settings().shape;
     let (usage, cache) = (store.usage(), store.cache_stats());
-    let backends: Vec<_> = pool
-        .members()
-        .iter()
-        .map(|member| backend(member, board))
-        .collect();
+    let backends: Vec<_> = pool.members().iter().map(|member| backend(member, board)).collect();
     let margin = margin(pool, &board.census);
     // Data that a promotion has yet to reach is as safe as it ever was.
-    let expected = board
-        .former_parity
-        .unwrap_or(usize::MAX)
-        .min(shape.parity());
+    let expected = board.former_parity.unwrap_or(usize::MAX).min(shape.parity());
     let is_amiss = |it: &BackendStatus| !it.spare && it.state != BackendState::Online;
     let state = match usize::try_from(margin) {
         Err(_) => PoolState::Unavailable,
@@ -47,11 +40,7 @@ pub(super) fn status(store: &Store, board: &Board) -> Status {
         limit_bytes_per_second: board.controls.limit_bytes_per_second,
         finished_jobs: board.finished_jobs.iter().cloned().collect(),
         last_scrub: board.controls.last_scrub,
-        cache: CacheStatus {
-            hits: cache.hits,
-            misses: cache.misses,
-            bytes: cache.bytes,
-        },
+        cache: CacheStatus { hits: cache.hits, misses: cache.misses, bytes: cache.bytes },
         damaged_files: board.damaged_files.clone(),
         warnings: warnings(pool, &backends, board),
         backends,
@@ -66,20 +55,11 @@ fn margin(pool: &Pool, census: &[Cohort]) -> isize {
     };
     let parity = pool.settings().shape.parity();
     let members = pool.members();
-    let of_data = census
-        .iter()
-        .map(|cohort| margin(cohort.shape.parity(), &cohort.members))
-        .min();
+    let of_data = census.iter().map(|cohort| margin(cohort.shape.parity(), &cohort.members)).min();
     let of_catalog = members.iter().filter(|member| member.is_online()).count() as isize - 1;
-    let active: Vec<_> = members
-        .iter()
-        .filter(|it| it.role() == Role::Active)
-        .map(|it| it.id())
-        .collect();
-    of_data
-        .unwrap_or(margin(parity, &active).max(0))
-        .min(of_catalog)
-        .min(parity as isize)
+    let active: Vec<_> =
+        members.iter().filter(|it| it.role() == Role::Active).map(|it| it.id()).collect();
+    of_data.unwrap_or(margin(parity, &active).max(0)).min(of_catalog).min(parity as isize)
 }
 
 fn backend(member: &Member, board: &Board) -> BackendStatus {
@@ -127,22 +107,18 @@ fn jobs(pool: &Pool, board: &Board) -> Vec<JobStatus> {
         });
     }
     if let Err(fault) = pool.check_writable() {
-        jobs.iter_mut()
-            .for_each(|job| job.blocked = Some(fault.to_string()));
+        jobs.iter_mut().for_each(|job| job.blocked = Some(fault.to_string()));
     }
     jobs
 }
 
 fn warnings(pool: &Pool, backends: &[BackendStatus], board: &Board) -> Vec<String> {
     let is_stuck = board.jobs.is_empty() && !board.damaged_files.is_empty();
-    let stuck = backends
-        .iter()
-        .filter(|backend| backend.leaving && is_stuck)
-        .map(|backend| {
-            format!(
-                "{} holds part of the damaged files, and leaves the pool once they are deleted",
-                backend.path
-            )
-        });
+    let stuck = backends.iter().filter(|backend| backend.leaving && is_stuck).map(|backend| {
+        format!(
+            "{} holds part of the damaged files, and leaves the pool once they are deleted",
+            backend.path
+        )
+    });
     pool.warnings().into_iter().chain(stuck).collect()
 }

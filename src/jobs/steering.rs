@@ -18,10 +18,8 @@ impl Runner {
             self.store().commit()?;
             return Ok(None);
         };
-        if let Some(scrub) = self
-            .tasks
-            .iter()
-            .find(|task| (kind, task.job.kind) == (JobKind::Scrub, JobKind::Scrub))
+        if let Some(scrub) =
+            self.tasks.iter().find(|task| (kind, task.job.kind) == (JobKind::Scrub, JobKind::Scrub))
         {
             return Ok(Some(scrub.job.id));
         }
@@ -43,9 +41,7 @@ impl Runner {
         };
         job.confirmed = true;
         job.parity_member = newcomer.filter(|_| kind == JobKind::Promote);
-        job.departure
-            .iter_mut()
-            .for_each(|departure| departure.heir = departure.heir.or(newcomer));
+        job.departure.iter_mut().for_each(|departure| departure.heir = departure.heir.or(newcomer));
         // The pool has changed, so the job has to run even if this commit fails.
         let recorded = self.record(&job);
         job.tally.total_bytes = self.estimate(kind).unwrap_or(0);
@@ -60,18 +56,11 @@ impl Runner {
         self.pool().check_writable()?;
         let controls = match steer {
             Steer::Cancel => return self.cancel(),
-            Steer::Pause => Controls {
-                paused: true,
-                ..self.controls
-            },
-            Steer::Resume => Controls {
-                paused: false,
-                ..self.controls
-            },
-            Steer::Limit(rate) => Controls {
-                limit_bytes_per_second: rate.filter(|&rate| rate > 0),
-                ..self.controls
-            },
+            Steer::Pause => Controls { paused: true, ..self.controls },
+            Steer::Resume => Controls { paused: false, ..self.controls },
+            Steer::Limit(rate) => {
+                Controls { limit_bytes_per_second: rate.filter(|&rate| rate > 0), ..self.controls }
+            }
         };
         ledger::write(self.store(), |rows| controls.save(rows))?;
         self.controls = controls;
@@ -84,41 +73,24 @@ impl Runner {
 
     fn cancel(&mut self) -> Result<(), Rejection> {
         let members = self.pool().members();
-        let leaving = members
-            .iter()
-            .filter(|member| member.role() == Role::Leaving);
+        let leaving = members.iter().filter(|member| member.role() == Role::Leaving);
         let roles: Vec<_> = leaving.map(|member| (member.id(), Role::Active)).collect();
-        let backends = members
-            .iter()
-            .filter(|member| member.role() != Role::Spare)
-            .count();
+        let backends = members.iter().filter(|member| member.role() != Role::Spare).count();
         let undo = |settings: Settings, task: &Task| {
             let can_return =
                 task.job.after == settings && task.job.before.shape.width() <= backends;
-            if can_return {
-                task.job.before
-            } else {
-                settings
-            }
+            if can_return { task.job.before } else { settings }
         };
         let settings = self.tasks.iter().rev().fold(self.pool().settings(), undo);
         let regains_parity = settings.shape.parity() > self.pool().settings().shape.parity();
-        roles
-            .iter()
-            .for_each(|&(member, _)| self.upkeep.forgo_takeover(member));
-        self.pool().reconfigure(Change {
-            settings: Some(settings),
-            roles,
-            ..Change::default()
-        })?;
+        roles.iter().for_each(|&(member, _)| self.upkeep.forgo_takeover(member));
+        self.pool().reconfigure(Change { settings: Some(settings), roles, ..Change::default() })?;
         let jobs: Vec<_> = self.tasks.iter().map(|task| task.job.clone()).collect();
         while !self.tasks.is_empty() {
             self.conclude(0, Ending::Cancelled);
         }
         self.store().commit()?;
-        ledger::write(self.store(), |rows| {
-            jobs.iter().for_each(|job| job.erase(rows))
-        })?;
+        ledger::write(self.store(), |rows| jobs.iter().for_each(|job| job.erase(rows)))?;
         // Whoever cancels wants quiet, so only lost protection is worth making up for at once.
         if regains_parity {
             self.catch_up_if_needed()?;

@@ -17,10 +17,7 @@ pub(super) struct Survey {
 pub(super) type Attendance = Vec<(MemberId, Role, bool)>;
 
 pub(super) fn attendance(pool: &Pool) -> Attendance {
-    pool.members()
-        .iter()
-        .map(|member| (member.id(), member.role(), is_present(member)))
-        .collect()
+    pool.members().iter().map(|member| (member.id(), member.role(), is_present(member))).collect()
 }
 
 /// Whether jobs can count on `member`. One that is leaving need only be read.
@@ -30,9 +27,7 @@ pub(super) fn is_present(member: &Member) -> bool {
 
 /// Whether every member that is meant to hold data is there.
 pub(super) fn is_complete(pool: &Pool) -> bool {
-    pool.members()
-        .iter()
-        .all(|member| member.role() != Role::Active || is_present(member))
+    pool.members().iter().all(|member| member.role() != Role::Active || is_present(member))
 }
 
 impl Survey {
@@ -54,9 +49,7 @@ impl Survey {
                 free_bytes: for_moving.free_bytes(member.id()),
                 heir: departure.and_then(|departure| departure.heir),
                 written_off: departure.is_some_and(|departure| departure.written_off),
-                for_parity: jobs
-                    .clone()
-                    .any(|job| job.parity_member == Some(member.id())),
+                for_parity: jobs.clone().any(|job| job.parity_member == Some(member.id())),
             }
         };
         let scope = match kind {
@@ -66,20 +59,8 @@ impl Survey {
             JobKind::Shrink | JobKind::Convert => Scope::Restripe,
             JobKind::Replace | JobKind::CatchUp | JobKind::Scrub => Scope::Mend,
         };
-        let members = pool
-            .members()
-            .iter()
-            .map(|member| (member.id(), standing(member)))
-            .collect();
-        Self {
-            goal: Goal {
-                scope,
-                shape,
-                reach: room.shape_for(shape),
-                members,
-            },
-            room,
-        }
+        let members = pool.members().iter().map(|member| (member.id(), standing(member))).collect();
+        Self { goal: Goal { scope, shape, reach: room.shape_for(shape), members }, room }
     }
 
     pub fn decide(&self, segment: &Segment) -> Decision {
@@ -98,19 +79,10 @@ impl Survey {
             let cell_bytes =
                 cohort.data_bytes / cohort.segments.max(1) / layout.data_cells() as u64;
             let column_bytes = cell_bytes * layout.column(0).len() as u64;
-            self.decide_for(
-                cohort.shape,
-                cohort.members.clone(),
-                cohort.sealed,
-                column_bytes,
-            ) != Decision::Leave
+            self.decide_for(cohort.shape, cohort.members.clone(), cohort.sealed, column_bytes)
+                != Decision::Leave
         };
-        Ok(store
-            .census()?
-            .iter()
-            .filter(is_pending)
-            .map(|cohort| cohort.data_bytes)
-            .sum())
+        Ok(store.census()?.iter().filter(is_pending).map(|cohort| cohort.data_bytes).sum())
     }
 
     fn decide_for(
@@ -123,17 +95,11 @@ impl Survey {
         let reach_when_freed = if self.goal.reach == Some(self.goal.shape) {
             self.goal.reach
         } else {
-            let freed = members.iter().fold(self.room.clone(), |room, &member| {
-                room.credit(member, column_bytes)
-            });
+            let freed = members
+                .iter()
+                .fold(self.room.clone(), |room, &member| room.credit(member, column_bytes));
             freed.shape_for(self.goal.shape)
         };
-        self.goal.decide(&Placement {
-            shape,
-            members,
-            sealed,
-            column_bytes,
-            reach_when_freed,
-        })
+        self.goal.decide(&Placement { shape, members, sealed, column_bytes, reach_when_freed })
     }
 }

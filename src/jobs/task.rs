@@ -33,11 +33,7 @@ struct Stall {
 
 impl Task {
     pub fn new(job: Job) -> Self {
-        Self {
-            job,
-            walk: None,
-            stall: None,
-        }
+        Self { job, walk: None, stall: None }
     }
 
     /// Lower goes first: restoring protection comes before everything that merely improves.
@@ -55,9 +51,7 @@ impl Task {
     }
 
     pub fn is_runnable(&self, now: Duration) -> bool {
-        self.stall
-            .as_ref()
-            .is_none_or(|stall| stall.retry_at.is_some_and(|then| then <= now))
+        self.stall.as_ref().is_none_or(|stall| stall.retry_at.is_some_and(|then| then <= now))
     }
 
     pub fn step(&mut self, fs: &Filesystem, survey: &Survey) -> Result<Progress, Fault> {
@@ -67,9 +61,7 @@ impl Task {
             None if self.job.kind == JobKind::Scrub => {
                 self.walk.insert(Walk::Scrub(Scrub::begin(store)?))
             }
-            None => self
-                .walk
-                .insert(Walk::Migration(Migration::begin(store, survey, tally)?)),
+            None => self.walk.insert(Walk::Migration(Migration::begin(store, survey, tally)?)),
         };
         let progress = match walk {
             Walk::Migration(migration) => migration.step(fs, survey, tally)?,
@@ -89,42 +81,27 @@ impl Task {
 
     pub fn wait_for(&mut self, obstacle: Obstacle, pool: &Pool) {
         match obstacle {
-            Obstacle::NoRoom => self.retry_later(
-                "the backends have no room; delete files or add a backend",
-                pool,
-            ),
+            Obstacle::NoRoom => {
+                self.retry_later("the backends have no room; delete files or add a backend", pool)
+            }
             Obstacle::Absent(member) => {
                 let name = pool
                     .member(member)
                     .map_or(member.to_string(), |it| RawPath(it.path()).to_string());
                 let reason =
                     format!("{name} is away; plug it back in, or `replace` or `remove` it");
-                (self.walk, self.stall) = (
-                    None,
-                    Some(Stall {
-                        reason,
-                        retry_at: None,
-                    }),
-                );
+                (self.walk, self.stall) = (None, Some(Stall { reason, retry_at: None }));
             }
         }
     }
 
     pub fn retry_later(&mut self, reason: &str, pool: &Pool) {
         let retry_at = Some(pool.host().uptime() + RETRY_INTERVAL);
-        (self.walk, self.stall) = (
-            None,
-            Some(Stall {
-                reason: reason.to_owned(),
-                retry_at,
-            }),
-        );
+        (self.walk, self.stall) = (None, Some(Stall { reason: reason.to_owned(), retry_at }));
     }
 
     pub fn status(&self) -> JobStatus {
-        let Job {
-            id, kind, tally, ..
-        } = self.job;
+        let Job { id, kind, tally, .. } = self.job;
         JobStatus {
             id,
             kind,
@@ -135,9 +112,7 @@ impl Task {
     }
 
     pub fn outcome(&self, ending: Ending) -> Outcome {
-        let Job {
-            id, kind, tally, ..
-        } = self.job;
+        let Job { id, kind, tally, .. } = self.job;
         Outcome {
             id,
             kind,

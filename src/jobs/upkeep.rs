@@ -81,11 +81,7 @@ impl Upkeep {
     /// Keeps the board true. This goes on while work is paused.
     pub fn observe(&mut self, fs: &Filesystem, board: &Mutex<Board>) {
         let store = fs.store();
-        let Usage {
-            live_bytes,
-            available_bytes,
-            ..
-        } = store.usage();
+        let Usage { live_bytes, available_bytes, .. } = store.usage();
         // The two thresholds differ so that a pool that hovers at one is reported once.
         let share = if self.is_nearly_full { 10 } else { 20 };
         let is_nearly_full = available_bytes < (live_bytes + available_bytes) / share;
@@ -93,10 +89,7 @@ impl Upkeep {
             && !std::mem::replace(&mut self.is_nearly_full, is_nearly_full)
             && is_nearly_full
         {
-            board.lock().announce(Event::NearlyFull {
-                used_bytes: live_bytes,
-                available_bytes,
-            });
+            board.lock().announce(Event::NearlyFull { used_bytes: live_bytes, available_bytes });
         }
         if store.pool().host().uptime() >= self.next_naming
             && let Err(fault) = self.name_damaged_files(fs, board)
@@ -128,17 +121,16 @@ impl Upkeep {
     pub fn plan_takeover(&mut self, store: &Store) -> Option<Plan> {
         let (members, now) = (store.pool().members(), store.pool().host().now());
         let is_overdue = |member: &Member| match member.health() {
-            Health::Missing(absence) | Health::Failing(absence) => now
-                .duration_since(absence.since)
-                .is_ok_and(|away| away >= self.spare_after),
+            Health::Missing(absence) | Health::Failing(absence) => {
+                now.duration_since(absence.since).is_ok_and(|away| away >= self.spare_after)
+            }
             Health::Online | Health::Joining => false,
         };
         let gone = (members.iter()).find(|it| {
             it.role() == Role::Active && !self.no_takeover.contains(&it.id()) && is_overdue(it)
         })?;
-        let spares = members
-            .iter()
-            .filter(|member| member.role() == Role::Spare && member.is_online());
+        let spares =
+            members.iter().filter(|member| member.role() == Role::Spare && member.is_online());
         let spare = spares.max_by_key(|spare| spare.space().free_bytes)?;
         let (gone_path, spare_path) = (RawPath(gone.path()), RawPath(spare.path()));
         match proposal::plan_takeover(store, gone, spare) {
@@ -158,11 +150,7 @@ impl Upkeep {
     pub fn sweep(&mut self, store: &Store) -> Result<bool, Fault> {
         let pool = store.pool();
         let is_online = |&&member: &&MemberId| pool.member(member).is_some_and(|it| it.is_online());
-        let Some(&member) = self
-            .unswept
-            .iter()
-            .find(is_online)
-            .filter(|_| is_complete(pool))
+        let Some(&member) = self.unswept.iter().find(is_online).filter(|_| is_complete(pool))
         else {
             return Ok(false);
         };
@@ -174,14 +162,9 @@ impl Upkeep {
     /// Scrubs one segment in which a read met damage, and returns how much data it holds.
     pub fn repair_suspect(&mut self, store: &Store) -> Result<Option<u64>, Fault> {
         let now = store.pool().host().uptime();
-        let met = store
-            .take_suspects()
-            .into_iter()
-            .map(|segment| segment.span().start);
+        let met = store.take_suspects().into_iter().map(|segment| segment.span().start);
         self.suspects.extend(met.filter(|start| {
-            self.hopeless
-                .get(start)
-                .is_none_or(|&then| now >= then + HOPELESS_REST)
+            self.hopeless.get(start).is_none_or(|&then| now >= then + HOPELESS_REST)
         }));
         if let Some(from) = self.recheck_from.take()
             && let Some((start, _)) = damage::next(store, from)?
@@ -192,19 +175,13 @@ impl Upkeep {
         let Some(start) = self.suspects.pop_first() else {
             return Ok(None);
         };
-        let segment = store
-            .segments(start, 1)?
-            .pop()
-            .filter(|segment| segment.span().start == start);
+        let segment =
+            store.segments(start, 1)?.pop().filter(|segment| segment.span().start == start);
         let Some(segment) = segment else {
             return Ok(Some(0));
         };
-        let is_away = |&member: &MemberId| {
-            !store
-                .pool()
-                .member(member)
-                .is_some_and(|it| it.is_readable())
-        };
+        let is_away =
+            |&member: &MemberId| !store.pool().member(member).is_some_and(|it| it.is_readable());
         if segment.members().into_iter().filter(is_away).count() > segment.shape().parity() {
             return Ok(Some(0));
         }
@@ -217,11 +194,7 @@ impl Upkeep {
 
     /// Cleans a segment if writers would soon have to, or if most of what the pool holds is dead.
     pub fn clean_ahead(&mut self, fs: &Filesystem) -> Result<Option<u64>, Fault> {
-        if wants_cleaning(&fs.store().usage()) {
-            self.clean(fs)
-        } else {
-            Ok(None)
-        }
+        if wants_cleaning(&fs.store().usage()) { self.clean(fs) } else { Ok(None) }
     }
 
     /// Empties the sparsest segment, if any is worth it, and returns how much data that moved.
@@ -244,8 +217,7 @@ impl Upkeep {
                 Ok(unreadable) if unreadable.is_empty() => {}
                 Ok(_) => {
                     self.suspects.insert(span.start);
-                    self.hopeless
-                        .insert(span.start, store.pool().host().uptime());
+                    self.hopeless.insert(span.start, store.pool().host().uptime());
                 }
             }
             return Ok(Some(live_bytes));
@@ -264,11 +236,8 @@ fn wants_cleaning(usage: &Usage) -> bool {
 /// Expels the leaving members that no segment names, and says whether there were any.
 pub(super) fn expel_drained(store: &Store) -> Result<bool, Rejection> {
     let members = store.pool().members();
-    let mut expel: Vec<_> = members
-        .iter()
-        .filter(|it| it.role() == Role::Leaving)
-        .map(|it| it.id())
-        .collect();
+    let mut expel: Vec<_> =
+        members.iter().filter(|it| it.role() == Role::Leaving).map(|it| it.id()).collect();
     let unnamed = |expel: &mut Vec<MemberId>| {
         let census = store.census()?;
         expel.retain(|member| census.iter().all(|cohort| !cohort.members.contains(member)));
@@ -281,10 +250,7 @@ pub(super) fn expel_drained(store: &Store) -> Result<bool, Rejection> {
     store.end_segment()?;
     store.commit()?;
     if unnamed(&mut expel)? {
-        store.pool().reconfigure(Change {
-            expel,
-            ..Change::default()
-        })?;
+        store.pool().reconfigure(Change { expel, ..Change::default() })?;
         store.commit()?;
     }
     Ok(true)

@@ -38,21 +38,9 @@ impl Pool {
                  the others in and mount again, or use `-o degraded` if they are gone for good"
             ));
         }
-        let members = latest
-            .roster
-            .seats
-            .iter()
-            .map(|seat| search.seat(seat, &latest, access))
-            .collect();
-        Ok(Self::assemble(
-            search.host,
-            search.pool,
-            access,
-            epoch,
-            latest,
-            members,
-            warnings,
-        ))
+        let members =
+            latest.roster.seats.iter().map(|seat| search.seat(seat, &latest, access)).collect();
+        Ok(Self::assemble(search.host, search.pool, access, epoch, latest, members, warnings))
     }
 
     pub(super) fn assemble(
@@ -75,10 +63,7 @@ impl Pool {
                 members,
                 expelled: Vec::new(),
             }),
-            labels: Mutex::new(Labels {
-                latest,
-                settled: None,
-            }),
+            labels: Mutex::new(Labels { latest, settled: None }),
             revision: 0.into(),
             space_measured_at: Mutex::default(),
             checkups: Mutex::default(),
@@ -132,29 +117,16 @@ impl Search {
             }
         }
         let votes = |pool: &PoolId| labelled.iter().filter(|(_, other)| other == pool).count();
-        let Some(pool) = labelled
-            .iter()
-            .rev()
-            .map(|(_, pool)| *pool)
-            .max_by_key(votes)
-        else {
-            let reasons = misses
-                .iter()
-                .map(|(path, reason)| format!("{path:?}: {reason}"))
-                .collect();
+        let Some(pool) = labelled.iter().rev().map(|(_, pool)| *pool).max_by_key(votes) else {
+            let reasons =
+                misses.iter().map(|(path, reason)| format!("{path:?}: {reason}")).collect();
             return Err(Refusal::NoPool { reasons });
         };
         if let Some((path, theirs)) = labelled.iter().find(|(_, other)| *other != pool) {
             return Err(stranger(path, *theirs, pool));
         }
 
-        let mut search = Self {
-            host,
-            access,
-            pool,
-            found: BTreeMap::new(),
-            misses,
-        };
+        let mut search = Self { host, access, pool, found: BTreeMap::new(), misses };
         let paths: Vec<_> = labelled.into_iter().map(|(path, _)| path).collect();
         for (path, outcome) in paths.iter().zip(search.attach_all(&paths)) {
             match outcome.map(|attachment| search.add(attachment)) {
@@ -170,15 +142,10 @@ impl Search {
         loop {
             let states = self.found.values().map(|found| &found.label.state);
             let Some(latest) = states.max_by_key(|state| state.stamp).cloned() else {
-                return Err(Refusal::NoPool {
-                    reasons: self.misses.values().cloned().collect(),
-                });
+                return Err(Refusal::NoPool { reasons: self.misses.values().cloned().collect() });
             };
-            let unfound = latest
-                .roster
-                .seats
-                .iter()
-                .filter(|seat| !self.found.contains_key(&seat.member));
+            let unfound =
+                latest.roster.seats.iter().filter(|seat| !self.found.contains_key(&seat.member));
             let mut paths: Vec<_> = unfound
                 .map(|seat| seat.path().to_owned())
                 .filter(|path| !self.has_tried(path))
@@ -202,20 +169,14 @@ impl Search {
 
     fn has_tried(&self, path: &Path) -> bool {
         self.misses.contains_key(path)
-            || self
-                .found
-                .values()
-                .any(|found| found.attachment.path == path)
+            || self.found.values().any(|found| found.attachment.path == path)
     }
 
     fn attach_all(&self, paths: &[PathBuf]) -> Vec<Result<Attachment, Miss>> {
         let (pool, exclusive) = (self.pool, !self.access.read_only);
-        visit_all(
-            &self.host,
-            paths,
-            self.access.io_timeout,
-            move |host, path| attach(host, path, pool, exclusive),
-        )
+        visit_all(&self.host, paths, self.access.io_timeout, move |host, path| {
+            attach(host, path, pool, exclusive)
+        })
     }
 
     fn add(&mut self, attachment: Attachment) -> Result<(), Refusal> {
@@ -227,46 +188,29 @@ impl Search {
             return Ok(());
         };
         let (mut original, mut clone) = (twin.attachment.path.clone(), attachment.path);
-        if label
-            .state
-            .roster
-            .seat(label.member)
-            .is_some_and(|seat| seat.path() == clone)
-        {
+        if label.state.roster.seat(label.member).is_some_and(|seat| seat.path() == clone) {
             std::mem::swap(&mut original, &mut clone);
         }
         Err(Refusal::Cloned { clone, original })
     }
 
     fn refuse_divergence(&self, latest: &State) -> Result<(), Refusal> {
-        let members = self
-            .found
-            .values()
-            .filter(|found| latest.roster.seat(found.label.member).is_some());
+        let members =
+            self.found.values().filter(|found| latest.roster.seat(found.label.member).is_some());
         let (theirs, ours): (Vec<_>, Vec<_>) =
             members.partition(|found| found.label.has_diverged_from(latest));
         let paths = |side: Vec<&Found>| {
-            side.into_iter()
-                .map(|found| found.attachment.path.clone())
-                .collect()
+            side.into_iter().map(|found| found.attachment.path.clone()).collect()
         };
         if theirs.is_empty() {
             Ok(())
         } else {
-            Err(Refusal::Diverged {
-                ours: paths(ours),
-                theirs: paths(theirs),
-            })
+            Err(Refusal::Diverged { ours: paths(ours), theirs: paths(theirs) })
         }
     }
 
     fn count_present(&self, latest: &State) -> usize {
-        latest
-            .roster
-            .seats
-            .iter()
-            .filter(|seat| self.found.contains_key(&seat.member))
-            .count()
+        latest.roster.seats.iter().filter(|seat| self.found.contains_key(&seat.member)).count()
     }
 
     fn why_missing(&self, seat: &Seat) -> String {
@@ -278,41 +222,26 @@ impl Search {
 
     fn warnings(&self, latest: &State) -> Vec<String> {
         let seats = &latest.roster.seats;
-        let missing: Vec<_> = seats
-            .iter()
-            .filter(|seat| !self.found.contains_key(&seat.member))
-            .collect();
+        let missing: Vec<_> =
+            seats.iter().filter(|seat| !self.found.contains_key(&seat.member)).collect();
         let mut warnings: Vec<_> = missing
             .iter()
-            .map(|seat| {
-                format!(
-                    "backend {:?} is missing: {}",
-                    seat.path(),
-                    self.why_missing(seat)
-                )
-            })
+            .map(|seat| format!("backend {:?} is missing: {}", seat.path(), self.why_missing(seat)))
             .collect();
-        for (path, reason) in self
-            .misses
-            .iter()
-            .filter(|(path, _)| missing.iter().all(|seat| seat.path() != *path))
+        for (path, reason) in
+            self.misses.iter().filter(|(path, _)| missing.iter().all(|seat| seat.path() != *path))
         {
             warnings.push(format!("{path:?} is left out: {reason}"));
         }
-        for found in self
-            .found
-            .values()
-            .filter(|found| latest.roster.seat(found.label.member).is_none())
+        for found in
+            self.found.values().filter(|found| latest.roster.seat(found.label.member).is_none())
         {
             warnings.push(format!(
                 "{:?} is left out: it was removed from the pool",
                 found.attachment.path
             ));
         }
-        let lost = missing
-            .iter()
-            .filter(|seat| seat.role == Role::Active)
-            .count();
+        let lost = missing.iter().filter(|seat| seat.role == Role::Active).count();
         let parity = latest.roster.settings.shape.parity();
         if lost > parity {
             warnings.push(format!(
@@ -334,10 +263,7 @@ impl Search {
             reason,
         );
         if let Some(found) = self.found.remove(&seat.member) {
-            member.attach(
-                found.attachment,
-                health_on_arrival(seat.member, latest, access),
-            );
+            member.attach(found.attachment, health_on_arrival(seat.member, latest, access));
         }
         member
     }
@@ -348,10 +274,7 @@ fn tolerate(miss: Miss, path: &Path) -> Result<String, Refusal> {
     match miss {
         Miss::Refused(refusal) => Err(refusal),
         Miss::Absent(LabelError::Io(cause)) if cause.kind() == ErrorKind::PermissionDenied => {
-            Err(Refusal::Unusable {
-                path: path.to_owned(),
-                cause,
-            })
+            Err(Refusal::Unusable { path: path.to_owned(), cause })
         }
         Miss::Absent(error) => Ok(error.to_string()),
     }

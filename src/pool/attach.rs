@@ -62,39 +62,24 @@ pub(super) fn attach(
         label => Err(Miss::Refused(stranger(path, label.pool, pool))),
     };
     read_own_label()?;
-    backend
-        .lock(exclusive)
-        .map_err(|error| match error.kind() {
-            ErrorKind::WouldBlock => Miss::Refused(Refusal::InUse {
-                path: path.to_owned(),
-                pool: Some(pool.to_string()),
-            }),
-            _ => error.into(),
-        })?;
+    backend.lock(exclusive).map_err(|error| match error.kind() {
+        ErrorKind::WouldBlock => {
+            Miss::Refused(Refusal::InUse { path: path.to_owned(), pool: Some(pool.to_string()) })
+        }
+        _ => error.into(),
+    })?;
     // The last holder of the lock may have written since the first look.
     let label = Some(read_own_label()?);
-    Ok(Attachment {
-        path: path.to_owned(),
-        space: backend.space()?,
-        backend,
-        label,
-    })
+    Ok(Attachment { path: path.to_owned(), space: backend.space()?, backend, label })
 }
 
 pub(super) fn stranger(path: &Path, theirs: PoolId, ours: PoolId) -> Refusal {
-    Refusal::Stranger {
-        path: path.to_owned(),
-        theirs: theirs.to_string(),
-        ours: ours.to_string(),
-    }
+    Refusal::Stranger { path: path.to_owned(), theirs: theirs.to_string(), ours: ours.to_string() }
 }
 
 fn read_label(backend: &dyn Backend, path: &Path) -> Result<Label, Miss> {
     Label::read(backend).map_err(|error| match error {
-        LabelError::TooNew(what) => Miss::Refused(Refusal::TooNew {
-            path: path.to_owned(),
-            what,
-        }),
+        LabelError::TooNew(what) => Miss::Refused(Refusal::TooNew { path: path.to_owned(), what }),
         other => Miss::Absent(other),
     })
 }
@@ -106,10 +91,7 @@ pub(super) fn check_plugged(backend: &dyn Backend, has_label: bool) -> io::Resul
     {
         Ok(())
     } else {
-        Err(io::Error::new(
-            ErrorKind::NotFound,
-            LabelError::Absent.to_string(),
-        ))
+        Err(io::Error::new(ErrorKind::NotFound, LabelError::Absent.to_string()))
     }
 }
 
@@ -127,14 +109,7 @@ pub(super) fn visit_all<T: Send + 'static, E: From<io::Error> + Send + 'static>(
     };
     let visits: Vec<_> = paths.iter().map(start).collect();
     let timed_out = || {
-        Err(io::Error::new(
-            ErrorKind::TimedOut,
-            format!("no answer within {deadline:?}"),
-        )
-        .into())
+        Err(io::Error::new(ErrorKind::TimedOut, format!("no answer within {deadline:?}")).into())
     };
-    visits
-        .into_iter()
-        .map(|visit| visit.wait(deadline).unwrap_or_else(timed_out))
-        .collect()
+    visits.into_iter().map(|visit| visit.wait(deadline).unwrap_or_else(timed_out)).collect()
 }

@@ -62,10 +62,7 @@ impl Pool {
             .map(|path| vet(&*host, path, |_| false))
             .collect::<Result<Vec<_>, _>>()?;
         let warnings = shared_device_warning(&candidates).into_iter().collect();
-        let roster = Roster {
-            settings,
-            seats: Vec::new(),
-        };
+        let roster = Roster { settings, seats: Vec::new() };
         let empty = State {
             stamp: Stamp::default(),
             roster,
@@ -75,38 +72,22 @@ impl Pool {
         };
         let id = PoolId(host.random());
         let pool = Self::assemble(host, id, Access::default(), 1, empty, Vec::new(), warnings);
-        let enlist = candidates
-            .into_iter()
-            .map(|candidate| (candidate, Role::Active))
-            .collect();
-        pool.reconfigure(Change {
-            enlist,
-            ..Change::default()
-        })?;
+        let enlist = candidates.into_iter().map(|candidate| (candidate, Role::Active)).collect();
+        pool.reconfigure(Change { enlist, ..Change::default() })?;
         Ok(pool)
     }
 
     /// Checks that the directory at `path` could be enlisted. Nothing is written.
     pub(crate) fn vet(&self, path: &Path) -> Result<Candidate, Refusal> {
-        let (pool, members) = (
-            self.id,
-            self.members()
-                .iter()
-                .map(|member| member.id())
-                .collect::<Vec<_>>(),
-        );
+        let (pool, members) =
+            (self.id, self.members().iter().map(|member| member.id()).collect::<Vec<_>>());
         let was_turned_away =
             move |label: &Label| label.pool == pool && !members.contains(&label.member);
         let visit = move |host: &dyn Host, path: &Path| {
             Ok::<_, io::Error>(vet(host, path, &was_turned_away))
         };
-        let visited = visit_all(
-            &self.host,
-            &[path.to_owned()],
-            self.access.io_timeout,
-            visit,
-        )
-        .remove(0);
+        let visited =
+            visit_all(&self.host, &[path.to_owned()], self.access.io_timeout, visit).remove(0);
         let candidate = visited.map_err(|cause| unusable(path, cause))??;
         self.members()
             .iter()
@@ -135,10 +116,8 @@ impl Pool {
                 member.state.lock().role = *role;
             }
         }
-        let expelled: Vec<_> = lineup
-            .members
-            .extract_if(.., |member| change.expel.contains(&member.id()))
-            .collect();
+        let expelled: Vec<_> =
+            lineup.members.extract_if(.., |member| change.expel.contains(&member.id())).collect();
         lineup.expelled.extend(expelled);
         lineup.members.extend(recruits);
         self.revision.fetch_add(1, Ordering::Relaxed);
@@ -146,17 +125,12 @@ impl Pool {
     }
 
     fn recruit(&self, enlist: &[(Candidate, Role)]) -> Result<Vec<Arc<Member>>, Refusal> {
-        let paths: Vec<_> = enlist
-            .iter()
-            .map(|(candidate, _)| candidate.path.clone())
-            .collect();
+        let paths: Vec<_> = enlist.iter().map(|(candidate, _)| candidate.path.clone()).collect();
         for (at, path) in paths.iter().enumerate() {
             if paths[..at].contains(path) {
                 return Err(Refusal::GivenTwice { path: path.clone() });
             }
-            paths[..at]
-                .iter()
-                .try_for_each(|other| refuse_nesting(path, other))?;
+            paths[..at].iter().try_for_each(|other| refuse_nesting(path, other))?;
         }
         let claims = visit_all(&self.host, &paths, self.access.io_timeout, claim);
         if claims.iter().any(Result::is_err) {
@@ -171,14 +145,11 @@ impl Pool {
                 let attachment = claimed.map_err(|cause| match cause.kind() {
                     // The lock went when ours were removed, so two paths lead to one directory.
                     ErrorKind::WouldBlock if lacks_lock(&*self.host, &candidate.path) => {
-                        Refusal::GivenTwice {
-                            path: candidate.path.clone(),
-                        }
+                        Refusal::GivenTwice { path: candidate.path.clone() }
                     }
-                    ErrorKind::WouldBlock => Refusal::InUse {
-                        path: candidate.path.clone(),
-                        pool: None,
-                    },
+                    ErrorKind::WouldBlock => {
+                        Refusal::InUse { path: candidate.path.clone(), pool: None }
+                    }
                     _ => unusable(&candidate.path, cause),
                 })?;
                 let id = MemberId(self.host.random());
@@ -204,20 +175,13 @@ fn vet(
     typed: &Path,
     was_turned_away: impl Fn(&Label) -> bool,
 ) -> Result<Candidate, Refusal> {
-    let path = host
-        .resolve(typed)
-        .map_err(|cause| unusable(typed, cause))?;
+    let path = host.resolve(typed).map_err(|cause| unusable(typed, cause))?;
     let failed = |cause| unusable(&path, cause);
     let (existing, backend) = nearest_directory(host, &path).map_err(failed)?;
-    let has_label = |outer: &&Path| {
-        host.open(outer)
-            .is_ok_and(|backend| Label::read(&*backend).is_ok())
-    };
+    let has_label =
+        |outer: &&Path| host.open(outer).is_ok_and(|backend| Label::read(&*backend).is_ok());
     if let Some(outer) = path.ancestors().skip(1).find(has_label) {
-        return Err(Refusal::Nested {
-            inner: path.clone(),
-            outer: outer.to_owned(),
-        });
+        return Err(Refusal::Nested { inner: path.clone(), outer: outer.to_owned() });
     }
     if existing == path {
         let label = Label::read(&*backend).ok();
@@ -228,16 +192,10 @@ fn vet(
             });
         }
         if let Some(entry) = first_foreign_entry(&*backend).map_err(failed)? {
-            return Err(Refusal::NotEmpty {
-                path: path.clone(),
-                entry,
-            });
+            return Err(Refusal::NotEmpty { path: path.clone(), entry });
         }
     }
-    Ok(Candidate {
-        space: backend.space().map_err(failed)?,
-        path: path.clone(),
-    })
+    Ok(Candidate { space: backend.space().map_err(failed)?, path: path.clone() })
 }
 
 fn nearest_directory<'a>(
@@ -262,17 +220,8 @@ fn first_foreign_entry(backend: &dyn Backend) -> io::Result<Option<String>> {
     let is_ours = has(LOCK_FILE)
         && backend.read(&lock, 0, &mut probe).is_ok_and(|len| len == 0)
         && (!has(SEGMENTS_DIRECTORY) || backend.list(SEGMENTS_DIRECTORY)?.is_empty());
-    let ours = [
-        LOCK_FILE,
-        CATALOG_DIRECTORY,
-        SEGMENTS_DIRECTORY,
-        SLOTS[0],
-        SLOTS[1],
-    ];
-    Ok(entries
-        .iter()
-        .find(|entry| !is_ours || !ours.contains(&entry.as_str()))
-        .cloned())
+    let ours = [LOCK_FILE, CATALOG_DIRECTORY, SEGMENTS_DIRECTORY, SLOTS[0], SLOTS[1]];
+    Ok(entries.iter().find(|entry| !is_ours || !ours.contains(&entry.as_str())).cloned())
 }
 
 fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
@@ -282,12 +231,7 @@ fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
     SLOTS.iter().try_for_each(|slot| backend.remove(slot))?;
     // The lock file is what marks the leftovers of a crash as ours.
     backend.sync_directory("")?;
-    Ok(Attachment {
-        path: path.to_owned(),
-        space: backend.space()?,
-        backend,
-        label: None,
-    })
+    Ok(Attachment { path: path.to_owned(), space: backend.space()?, backend, label: None })
 }
 
 fn lacks_lock(host: &dyn Host, path: &Path) -> bool {
@@ -309,9 +253,7 @@ pub(super) fn wipe(backend: &dyn Backend) -> io::Result<()> {
     }
     backend.remove(SEGMENTS_DIRECTORY)?;
     remove_with_contents(CATALOG_DIRECTORY)?;
-    [SLOTS[0], SLOTS[1], LOCK_FILE]
-        .iter()
-        .try_for_each(|name| backend.remove(name))?;
+    [SLOTS[0], SLOTS[1], LOCK_FILE].iter().try_for_each(|name| backend.remove(name))?;
     backend.sync_directory("")
 }
 
@@ -320,20 +262,12 @@ fn refuse_nesting(first: &Path, second: &Path) -> Result<(), Refusal> {
         .into_iter()
         .find(|(inner, outer)| inner != outer && inner.starts_with(outer));
     nested.map_or(Ok(()), |(inner, outer)| {
-        Err(Refusal::Nested {
-            inner: inner.to_owned(),
-            outer: outer.to_owned(),
-        })
+        Err(Refusal::Nested { inner: inner.to_owned(), outer: outer.to_owned() })
     })
 }
 
 fn shared_device_warning(candidates: &[Candidate]) -> Option<String> {
-    let sharers = |device| {
-        candidates
-            .iter()
-            .filter(|other| other.space.device == device)
-            .count()
-    };
+    let sharers = |device| candidates.iter().filter(|other| other.space.device == device).count();
     let shared: Vec<_> = candidates
         .iter()
         .filter(|candidate| sharers(candidate.space.device) > 1)
@@ -345,8 +279,5 @@ fn shared_device_warning(candidates: &[Candidate]) -> Option<String> {
 }
 
 fn unusable(path: &Path, cause: io::Error) -> Refusal {
-    Refusal::Unusable {
-        path: path.to_owned(),
-        cause,
-    }
+    Refusal::Unusable { path: path.to_owned(), cause }
 }

@@ -130,10 +130,7 @@ impl State {
         departures
             .retain(|(member, _)| roster.seat(*member).is_some() && !current.contains(member));
         Self {
-            stamp: Stamp {
-                epoch,
-                sequence: self.stamp.sequence + 1,
-            },
+            stamp: Stamp { epoch, sequence: self.stamp.sequence + 1 },
             roster: roster.clone(),
             current,
             departures,
@@ -192,27 +189,14 @@ impl Label {
             let bit = (features & !KNOWN_FEATURES).trailing_zeros();
             return Err(LabelError::TooNew(format!("required feature {bit}")));
         }
-        postcard::from_bytes(body)
-            .ok()
-            .filter(Self::is_plausible)
-            .ok_or(LabelError::Damaged)
+        postcard::from_bytes(body).ok().filter(Self::is_plausible).ok_or(LabelError::Damaged)
     }
 
     fn is_plausible(&self) -> bool {
-        let State {
-            stamp,
-            roster,
-            current,
-            ..
-        } = &self.state;
+        let State { stamp, roster, current, .. } = &self.state;
         let counters = [self.writes, self.claimed_by, stamp.epoch, stamp.sequence];
         let is_unique = |seat: &Seat| {
-            roster
-                .seats
-                .iter()
-                .filter(|other| other.member == seat.member)
-                .count()
-                == 1
+            roster.seats.iter().filter(|other| other.member == seat.member).count() == 1
         };
         roster.seats.len() <= MAX_MEMBERS
             && roster.seats.iter().all(is_unique)
@@ -227,11 +211,9 @@ impl Label {
         use LabelError::{Absent, TooNew};
         match SLOTS.map(|slot| Self::read_slot(backend, slot)) {
             [Err(TooNew(what)), _] | [_, Err(TooNew(what))] => Err(TooNew(what)),
-            [Ok(first), Ok(second)] => Ok(if first.writes > second.writes {
-                first
-            } else {
-                second
-            }),
+            [Ok(first), Ok(second)] => {
+                Ok(if first.writes > second.writes { first } else { second })
+            }
             [Ok(only), Err(_)] | [Err(_), Ok(only)] => Ok(only),
             [Err(Absent), Err(error)] | [Err(error), Err(_)] => Err(error),
         }
@@ -255,9 +237,7 @@ impl Label {
         }
         let bytes = Buffer::padded(&self.encode());
         if bytes.len() > MAX_LABEL_BLOCKS * BLOCK_BYTES {
-            return Err(io::Error::other(
-                "the members' paths are too long for a label",
-            ));
+            return Err(io::Error::other("the members' paths are too long for a label"));
         }
         write_using_reserve(backend, &file, 0, &[IoSlice::new(&bytes)])?;
         backend.sync(&file)
@@ -266,19 +246,9 @@ impl Label {
 
 pub(crate) fn frame(version: u32, features: u64, body: &[u8]) -> Vec<u8> {
     let length = body.len() as u32;
-    let covered = [
-        &version.to_le_bytes()[..],
-        &length.to_le_bytes(),
-        &features.to_le_bytes(),
-        body,
-    ]
-    .concat();
-    [
-        &MAGIC[..],
-        &XxHash3_64::oneshot(&covered).to_le_bytes(),
-        &covered,
-    ]
-    .concat()
+    let covered =
+        [&version.to_le_bytes()[..], &length.to_le_bytes(), &features.to_le_bytes(), body].concat();
+    [&MAGIC[..], &XxHash3_64::oneshot(&covered).to_le_bytes(), &covered].concat()
 }
 
 fn unframe(bytes: &[u8]) -> Option<(u32, u64, &[u8])> {
@@ -288,11 +258,7 @@ fn unframe(bytes: &[u8]) -> Option<(u32, u64, &[u8])> {
     let (features, rest) = rest.split_first_chunk()?;
     let body = rest.get(..u32::from_le_bytes(*length) as usize)?;
     (XxHash3_64::oneshot(&bytes[16..FRAME_BYTES + body.len()]) == u64::from_le_bytes(*checksum))
-        .then_some((
-            u32::from_le_bytes(*version),
-            u64::from_le_bytes(*features),
-            body,
-        ))
+        .then_some((u32::from_le_bytes(*version), u64::from_le_bytes(*features), body))
 }
 
 #[cfg(test)]
@@ -310,10 +276,7 @@ mod tests {
         State {
             stamp: Stamp::default(),
             roster: Roster {
-                settings: Settings {
-                    shape,
-                    element_bytes: None,
-                },
+                settings: Settings { shape, element_bytes: None },
                 seats: members.iter().map(seat).collect(),
             },
             current: current.iter().copied().map(MemberId).collect(),
@@ -337,10 +300,7 @@ mod tests {
             let mut flipped = bytes.clone();
             flipped[bit / 8] ^= 1 << (bit % 8);
             assert!(matches!(Label::decode(&flipped), Err(LabelError::Damaged)));
-            assert!(matches!(
-                Label::decode(&bytes[..bit / 8]),
-                Err(LabelError::Damaged)
-            ));
+            assert!(matches!(Label::decode(&bytes[..bit / 8]), Err(LabelError::Damaged)));
         }
     }
 
@@ -373,10 +333,7 @@ mod tests {
         };
         let then =
             |before: &State, next: State| before.successor(1, &next.roster, next.current, &[]);
-        let latest = then(
-            &then(&own, state(&[1, 2, 3], &[2, 3])),
-            state(&[1, 3, 4], &[3, 4]),
-        );
+        let latest = then(&then(&own, state(&[1, 2, 3], &[2, 3])), state(&[1, 3, 4], &[3, 4]));
         assert!(!label.has_diverged_from(&latest));
         label.state = then(&own, state(&[1, 2, 3], &[1]));
         assert!(label.has_diverged_from(&latest));

@@ -106,10 +106,7 @@ impl Link {
     ) -> Request<T> {
         let link = self.clone();
         let pending = self.member.queue().submit(move || link.run(purpose, task));
-        Request {
-            link: self.clone(),
-            pending,
-        }
+        Request { link: self.clone(), pending }
     }
 
     fn run<T>(
@@ -122,10 +119,9 @@ impl Link {
         let may_run = !is_write || self.is_of(&state);
         let Some(backend) = state.backend.clone().filter(|_| may_run) else {
             drop(state);
-            return Err(self.fault(io::Error::new(
-                ErrorKind::NotConnected,
-                "it has been set aside",
-            )));
+            return Err(
+                self.fault(io::Error::new(ErrorKind::NotConnected, "it has been set aside"))
+            );
         };
         state.writes_running += usize::from(is_write);
         let has_label = state.label.is_some();
@@ -134,11 +130,7 @@ impl Link {
         // Descriptors outlive an unplugging. Looking before a write keeps us out of a directory
         // whose label is gone; looking after it keeps us from acknowledging what went nowhere.
         let plugged = || {
-            if is_write {
-                check_plugged(&*backend, has_label)
-            } else {
-                Ok(())
-            }
+            if is_write { check_plugged(&*backend, has_label) } else { Ok(()) }
         };
         let result = plugged()
             .and_then(|()| task(&*backend))
@@ -171,10 +163,7 @@ impl Link {
     }
 
     fn fault(&self, cause: io::Error) -> Fault {
-        Fault::Io {
-            path: self.member.path(),
-            cause: Arc::new(cause),
-        }
+        Fault::Io { path: self.member.path(), cause: Arc::new(cause) }
     }
 }
 
@@ -197,9 +186,7 @@ impl<T> Request<T> {
 
     /// Waits until the member's deadline, and sets it aside if that passes.
     pub(crate) fn wait(self) -> Result<T, Fault> {
-        self.pending
-            .wait(self.link.member.io_timeout)
-            .unwrap_or_else(|| Err(self.link.give_up()))
+        self.pending.wait(self.link.member.io_timeout).unwrap_or_else(|| Err(self.link.give_up()))
     }
 }
 

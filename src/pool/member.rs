@@ -47,19 +47,9 @@ pub(crate) struct Counters {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
-    Lost {
-        member: MemberId,
-        path: PathBuf,
-        reason: String,
-    },
-    Back {
-        member: MemberId,
-        path: PathBuf,
-    },
-    Errors {
-        member: MemberId,
-        path: PathBuf,
-    },
+    Lost { member: MemberId, path: PathBuf, reason: String },
+    Back { member: MemberId, path: PathBuf },
+    Errors { member: MemberId, path: PathBuf },
 }
 
 /// How a member let the pool down.
@@ -120,10 +110,7 @@ impl Member {
             state: Mutex::new(MemberState {
                 path,
                 role,
-                health: Health::Missing(Absence {
-                    since: host.now(),
-                    reason,
-                }),
+                health: Health::Missing(Absence { since: host.now(), reason }),
                 backend: None,
                 term: 0,
                 writes_running: 0,
@@ -171,20 +158,12 @@ impl Member {
     /// A way to do I/O, if the member can at least be read.
     pub(crate) fn link(self: &Arc<Self>) -> Option<Link> {
         let state = self.state.lock();
-        state
-            .backend
-            .is_some()
-            .then(|| Link::new(Arc::clone(self), state.term))
+        state.backend.is_some().then(|| Link::new(Arc::clone(self), state.term))
     }
 
     /// The catalog's part of this member's own label, which may be out of date.
     pub(crate) fn anchor(&self) -> Vec<u8> {
-        self.state
-            .lock()
-            .label
-            .as_ref()
-            .map(|label| label.state.anchor.clone())
-            .unwrap_or_default()
+        self.state.lock().label.as_ref().map(|label| label.state.anchor.clone()).unwrap_or_default()
     }
 
     /// Its filesystem's size, as last measured.
@@ -227,15 +206,9 @@ impl Member {
 
     fn report_errors(&self, state: &mut MemberState) {
         let now = self.host.uptime();
-        if state
-            .errors_reported_at
-            .is_none_or(|then| now >= then + ERROR_REPORT_INTERVAL)
-        {
+        if state.errors_reported_at.is_none_or(|then| now >= then + ERROR_REPORT_INTERVAL) {
             state.errors_reported_at = Some(now);
-            state.events.push(Event::Errors {
-                member: self.id,
-                path: state.path.clone(),
-            });
+            state.events.push(Event::Errors { member: self.id, path: state.path.clone() });
         }
     }
 
@@ -266,10 +239,7 @@ impl Member {
     pub(super) fn announce_return(&self) {
         let mut state = self.state.lock();
         let path = state.path.clone();
-        state.events.push(Event::Back {
-            member: self.id,
-            path,
-        });
+        state.events.push(Event::Back { member: self.id, path });
     }
 
     /// Stops writing to the member, unless it has been set aside since `term` already.
@@ -299,9 +269,7 @@ impl Member {
             state.health = Health::Failing(absence);
             state.back_off();
         }
-        let backend = state
-            .backend
-            .take_if(|_| !matches!(lapse, Lapse::WriteFailed));
+        let backend = state.backend.take_if(|_| !matches!(lapse, Lapse::WriteFailed));
         drop(state);
         if let Some(backend) = backend {
             self.close(backend);
@@ -316,13 +284,8 @@ impl Member {
     /// be found, and says whether it did. Each new one gets twice as long, as threads are lost.
     pub(super) fn abandon_hung_calls(&self) -> bool {
         let mut state = self.state.lock();
-        let patience = self
-            .io_timeout
-            .saturating_mul(1 << state.queues_abandoned.min(20));
-        let is_hung = self
-            .queue()
-            .longest_running()
-            .is_some_and(|time| time > patience);
+        let patience = self.io_timeout.saturating_mul(1 << state.queues_abandoned.min(20));
+        let is_hung = self.queue().longest_running().is_some_and(|time| time > patience);
         if is_hung {
             state.queues_abandoned += 1;
             *self.queue.lock() = new_queue(&*self.host);

@@ -91,8 +91,6 @@ impl Pool {
         &self.host
     }
 
-    
-
     pub(crate) fn settings(&self) -> Settings {
         self.lineup.read().settings
     }
@@ -111,12 +109,7 @@ impl Pool {
     }
 
     pub(crate) fn member(&self, id: MemberId) -> Option<Arc<Member>> {
-        self.lineup
-            .read()
-            .members
-            .iter()
-            .find(|member| member.id() == id)
-            .cloned()
+        self.lineup.read().members.iter().find(|member| member.id() == id).cloned()
     }
 
     /// Links to every member that can be read, the current ones first and slow ones last.
@@ -128,11 +121,7 @@ impl Pool {
 
     /// Links to the members that are current or waiting to become so.
     pub(crate) fn present(&self) -> Vec<Link> {
-        self.members()
-            .iter()
-            .filter_map(Member::link)
-            .filter(Link::is_sound)
-            .collect()
+        self.members().iter().filter_map(Member::link).filter(Link::is_sound).collect()
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
@@ -147,11 +136,7 @@ impl Pool {
     pub(crate) fn check_writable(&self) -> Result<(), Fault> {
         let lineup = self.lineup.read();
         let present = lineup.members.iter().filter(|member| member.is_present());
-        self.check_quorum(
-            present.map(|member| member.id()),
-            lineup.members.len(),
-            lineup.settings,
-        )
+        self.check_quorum(present.map(|member| member.id()), lineup.members.len(), lineup.settings)
     }
 
     /// Fails while a member waits to be admitted too, as a segment placed without it might get
@@ -160,14 +145,8 @@ impl Pool {
         self.check_writable()?;
         let members = self.members();
         let online = members.iter().filter(|member| member.is_online()).count();
-        if members
-            .iter()
-            .any(|member| member.health() == Health::Joining)
-        {
-            return Err(Fault::TooFewBackends {
-                present: online,
-                members: members.len(),
-            });
+        if members.iter().any(|member| member.health() == Health::Joining) {
+            return Err(Fault::TooFewBackends { present: online, members: members.len() });
         }
         Ok(())
     }
@@ -183,9 +162,7 @@ impl Pool {
         let present: Vec<_> = present.collect();
         let labels = self.labels.lock();
         let current = &labels.latest.current;
-        let has_source = present
-            .iter()
-            .any(|id| current.is_empty() || current.contains(id));
+        let has_source = present.iter().any(|id| current.is_empty() || current.contains(id));
         let present = present.len();
         let covered = members - present <= settings.shape.parity();
         if self.access.read_only {
@@ -204,10 +181,7 @@ impl Pool {
 
     /// Measures free space afresh, without waiting long for a member that is slow.
     pub(crate) fn measure_space(&self) {
-        let prompt = self
-            .present()
-            .into_iter()
-            .filter(|link| !link.member().is_slow());
+        let prompt = self.present().into_iter().filter(|link| !link.member().is_slow());
         let requests: Vec<_> = prompt.map(|link| link.measure_space()).collect();
         requests.iter().for_each(|request| _ = request.is_prompt());
         *self.space_measured_at.lock() = self.host.uptime();
@@ -220,27 +194,16 @@ impl Pool {
 
     /// What has happened to members since the last call.
     pub(crate) fn take_events(&self) -> Vec<Event> {
-        self.members()
-            .iter()
-            .flat_map(|member| member.take_events())
-            .collect()
+        self.members().iter().flat_map(|member| member.take_events()).collect()
     }
 
     /// Releases the backends. All later I/O fails.
     pub(crate) fn close(&self) {
         self.checkups.lock().clear();
         let lineup = self.lineup.read();
-        let members: Vec<_> = lineup
-            .members
-            .iter()
-            .chain(&lineup.expelled)
-            .cloned()
-            .collect();
+        let members: Vec<_> = lineup.members.iter().chain(&lineup.expelled).cloned().collect();
         drop(lineup);
-        let releases: Vec<_> = members
-            .iter()
-            .filter_map(|member| member.release())
-            .collect();
+        let releases: Vec<_> = members.iter().filter_map(|member| member.release()).collect();
         for release in releases {
             release.wait(self.access.io_timeout.min(Duration::from_secs(2)));
         }

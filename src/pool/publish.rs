@@ -30,10 +30,7 @@ impl Pool {
             last_path: member.path().into_os_string().into_vec(),
         };
         let lineup = self.lineup.read();
-        Roster {
-            settings: lineup.settings,
-            seats: lineup.members.iter().map(seat).collect(),
-        }
+        Roster { settings: lineup.settings, seats: lineup.members.iter().map(seat).collect() }
     }
 
     /// The catalog's part of the newest label. Empty in a new pool.
@@ -48,9 +45,7 @@ impl Pool {
 
     /// Whether every member that should have the whole catalog can be asked for it.
     pub(crate) fn has_all_current(&self) -> bool {
-        self.members()
-            .iter()
-            .all(|member| member.is_readable() || !self.is_current(member))
+        self.members().iter().all(|member| member.is_readable() || !self.is_current(member))
     }
 
     /// Links to the current members, if the labels name exactly those that are present and
@@ -88,12 +83,7 @@ impl Pool {
                 backend.sync_directory("")
             })
         };
-        settle(
-            links
-                .iter()
-                .filter(|link| !link.member().is_online())
-                .map(prepare),
-        );
+        settle(links.iter().filter(|link| !link.member().is_online()).map(prepare));
         self.keep_quorum(&mut links, roster)?;
         Ok(links)
     }
@@ -104,11 +94,8 @@ impl Pool {
         let latest = self.labels.lock().latest.clone();
         let claim_one = |link: &Link| {
             let own = link.member().state.lock().label.clone()?;
-            let state = if latest.current.contains(&own.member) {
-                latest.clone()
-            } else {
-                own.state
-            };
+            let state =
+                if latest.current.contains(&own.member) { latest.clone() } else { own.state };
             Some(self.write_label(link, state))
         };
         settle(
@@ -133,16 +120,11 @@ impl Pool {
         loop {
             // Those that join go first, so that no label counts a member as current that does not
             // know it yet, and might go its own way without the split being noticed.
-            let (old, joining): (Vec<_>, Vec<_>) = links
-                .iter()
-                .partition(|link| were_current.contains(&link.member().id()));
+            let (old, joining): (Vec<_>, Vec<_>) =
+                links.iter().partition(|link| were_current.contains(&link.member().id()));
             for group in [joining, old] {
                 if links.iter().all(Link::is_sound) {
-                    settle(
-                        group
-                            .into_iter()
-                            .map(|link| self.write_label(link, state.clone())),
-                    );
+                    settle(group.into_iter().map(|link| self.write_label(link, state.clone())));
                 }
             }
             if links.iter().all(Link::is_sound) {
@@ -175,11 +157,7 @@ impl Pool {
     /// checkpoint may run meanwhile.
     pub(crate) fn verify_labels(&self, repair: bool) -> Result<u64, Fault> {
         let mut bad_slots = 0;
-        for link in self
-            .present()
-            .iter()
-            .filter(|link| link.member().is_online())
-        {
+        for link in self.present().iter().filter(|link| link.member().is_online()) {
             let Some(expected) = link.member().state.lock().label.clone() else {
                 continue;
             };
@@ -187,10 +165,7 @@ impl Pool {
                 .read(|backend| Ok(SLOTS.map(|slot| Label::read_slot(backend, slot).ok())))
                 .wait()?;
             let newer = (expected.writes % 2) as usize;
-            let is_wrong = [
-                slots[newer].as_ref() != Some(&expected),
-                slots[1 - newer].is_none(),
-            ];
+            let is_wrong = [slots[newer].as_ref() != Some(&expected), slots[1 - newer].is_none()];
             let wrong = is_wrong.into_iter().filter(|is_wrong| *is_wrong).count() as u64;
             if wrong > 0 {
                 link.member().count_checksum_errors(wrong);
@@ -219,12 +194,8 @@ impl Pool {
 
     fn write_label(&self, link: &Link, state: State) -> Request<()> {
         let member = Arc::clone(link.member());
-        let before = member
-            .state
-            .lock()
-            .label
-            .as_ref()
-            .map(|label| (label.writes, label.claimed_by));
+        let before =
+            member.state.lock().label.as_ref().map(|label| (label.writes, label.claimed_by));
         let (writes, claimed_by) = before.unwrap_or_default();
         let mut label = Label {
             pool: self.id,
@@ -255,18 +226,11 @@ impl Pool {
 
     fn wipe_expelled(&self, roster: &Roster) {
         let is_out = |member: &mut Arc<Member>| roster.seat(member.id()).is_none();
-        let expelled: Vec<_> = self
-            .lineup
-            .write()
-            .expelled
-            .extract_if(.., is_out)
-            .collect();
+        let expelled: Vec<_> = self.lineup.write().expelled.extract_if(.., is_out).collect();
         for member in expelled {
             // As a read, since a write is not allowed to outlive the label.
-            if let Some(Err(fault)) = member
-                .link()
-                .filter(Link::is_sound)
-                .map(|link| link.read(wipe).wait())
+            if let Some(Err(fault)) =
+                member.link().filter(Link::is_sound).map(|link| link.read(wipe).wait())
             {
                 log::warn!("a removed backend was not emptied: {fault}");
             }
@@ -278,10 +242,5 @@ impl Pool {
 }
 
 fn holds(link: &Link, state: &State) -> bool {
-    link.member()
-        .state
-        .lock()
-        .label
-        .as_ref()
-        .is_some_and(|label| label.state.stamp == state.stamp)
+    link.member().state.lock().label.as_ref().is_some_and(|label| label.state.stamp == state.stamp)
 }

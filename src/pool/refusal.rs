@@ -47,11 +47,7 @@ pub enum Refusal {
     #[error("{path:?} has {what}, which this twillfs does not know; use a newer twillfs")]
     TooNew { path: PathBuf, what: String },
     #[error("{path:?} belongs to another pool ({theirs}, not {ours}); leave it out")]
-    Stranger {
-        path: PathBuf,
-        theirs: String,
-        ours: String,
-    },
+    Stranger { path: PathBuf, theirs: String, ours: String },
     #[error(
         "{clone:?} is a clone of {original:?}: both claim to be the same backend; leave one out"
     )]
@@ -61,10 +57,7 @@ pub enum Refusal {
          are never merged. To keep one side, move the other side's directories away, mount the \
          rest with `-o degraded`, and `twillfs replace` each missing backend with an empty directory"
     )]
-    Diverged {
-        ours: Vec<PathBuf>,
-        theirs: Vec<PathBuf>,
-    },
+    Diverged { ours: Vec<PathBuf>, theirs: Vec<PathBuf> },
     #[error(transparent)]
     Fault(#[from] Fault),
 }

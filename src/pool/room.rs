@@ -59,24 +59,13 @@ impl Room {
             .map(|member| (member, member.space()))
             .collect();
         for (member, space) in &online {
-            let sharers = online
-                .iter()
-                .filter(|(_, other)| other.device == space.device);
-            let free_bytes = sharers
-                .clone()
-                .map(|(_, other)| other.free_bytes)
-                .min()
-                .unwrap_or(0);
+            let sharers = online.iter().filter(|(_, other)| other.device == space.device);
+            let free_bytes = sharers.clone().map(|(_, other)| other.free_bytes).min().unwrap_or(0);
             let held_bytes: u64 = sharers.clone().map(|(member, _)| member.held_bytes()).sum();
-            let kept_bytes = catalog_share(
-                free_bytes.saturating_add(held_bytes),
-                sharers.count() as u64,
-            );
+            let kept_bytes =
+                catalog_share(free_bytes.saturating_add(held_bytes), sharers.count() as u64);
             room.catalog_is_cramped |= free_bytes < (kept_bytes / 4).min(64 << 20);
-            room.free_bytes.insert(
-                space.device,
-                i128::from(free_bytes) - i128::from(kept_bytes),
-            );
+            room.free_bytes.insert(space.device, i128::from(free_bytes) - i128::from(kept_bytes));
             room.kept_bytes.insert(space.device, kept_bytes);
             if member.role() == Role::Active {
                 room.shelves.push(Shelf {
@@ -101,11 +90,7 @@ impl Room {
         let free_bytes =
             i128::from(space.free_bytes) - i128::from(catalog_share(space.free_bytes, 1));
         self.free_bytes.entry(space.device).or_insert(free_bytes);
-        self.shelves.push(Shelf {
-            member,
-            device: space.device,
-            held_bytes: 0,
-        });
+        self.shelves.push(Shelf { member, device: space.device, held_bytes: 0 });
         self
     }
 
@@ -157,20 +142,12 @@ impl Room {
     /// A member's even share of its device's free space.
     fn share_of(&self, shelf: &Shelf) -> u64 {
         self.free_on(shelf.device)
-            / self
-                .shelves
-                .iter()
-                .filter(|other| other.device == shelf.device)
-                .count() as u64
+            / self.shelves.iter().filter(|other| other.device == shelf.device).count() as u64
     }
 
     /// The size of the smallest member, counting what it holds.
     pub(crate) fn smallest_member_bytes(&self) -> u64 {
-        self.shelves
-            .iter()
-            .map(|shelf| self.share_of(shelf) + shelf.held_bytes)
-            .min()
-            .unwrap_or(0)
+        self.shelves.iter().map(|shelf| self.share_of(shelf) + shelf.held_bytes).min().unwrap_or(0)
     }
 
     /// How long a column grows where there is plenty of room.
@@ -187,35 +164,20 @@ impl Room {
     /// the columns.
     pub(crate) fn place(&self, wanted: Shape, turn: usize, full: &[MemberId]) -> Option<Placement> {
         let mut room = self.clone();
-        for shelf in self
-            .shelves
-            .iter()
-            .filter(|shelf| full.contains(&shelf.member))
-        {
+        for shelf in self.shelves.iter().filter(|shelf| full.contains(&shelf.member)) {
             room.free_bytes.insert(shelf.device, 0);
         }
         let (shape, columns) = room.choose(wanted, turn)?;
         let tightest = columns.iter().map(|(_, share)| *share).min()?;
-        let members = columns
-            .iter()
-            .map(|(shelf, _)| room.shelves[*shelf].member)
-            .collect();
-        Some(Placement {
-            shape,
-            members,
-            column_bytes: self.column_bytes().min(tightest),
-        })
+        let members = columns.iter().map(|(shelf, _)| room.shelves[*shelf].member).collect();
+        Some(Placement { shape, members, column_bytes: self.column_bytes().min(tightest) })
     }
 
     /// The file bytes that fit, with stripes narrowing as members fill.
     pub(crate) fn capacity_bytes(&self, wanted: Shape) -> u64 {
         let mut room = self.clone();
-        let least_step = self
-            .shelves
-            .iter()
-            .map(|shelf| self.share_of(shelf) / 256)
-            .max()
-            .unwrap_or(0);
+        let least_step =
+            self.shelves.iter().map(|shelf| self.share_of(shelf) / 256).max().unwrap_or(0);
         let mut capacity_bytes = 0_u64;
         while let Some((shape, columns)) = room.choose(wanted, 0) {
             let layout = shape.layout();
@@ -227,14 +189,11 @@ impl Room {
                 .min()
                 .unwrap_or(0);
             // Small steps, because who has the most room changes along the way.
-            let element_bytes = (fitting / 8)
-                .max(least_step / height(0).max(1))
-                .clamp(1, fitting.max(1));
+            let element_bytes =
+                (fitting / 8).max(least_step / height(0).max(1)).clamp(1, fitting.max(1));
             for (column, (shelf, _)) in columns.iter().enumerate() {
-                *room
-                    .free_bytes
-                    .entry(room.shelves[*shelf].device)
-                    .or_default() -= i128::from(element_bytes * height(column));
+                *room.free_bytes.entry(room.shelves[*shelf].device).or_default() -=
+                    i128::from(element_bytes * height(column));
             }
             capacity_bytes =
                 capacity_bytes.saturating_add(element_bytes * layout.data_cells() as u64);
@@ -246,14 +205,8 @@ impl Room {
     ///
     /// Parity is lowered for want of members, never for want of space.
     fn choose(&self, wanted: Shape, turn: usize) -> Option<(Shape, Vec<(usize, u64)>)> {
-        let shares = self
-            .shelves
-            .iter()
-            .map(|shelf| self.share_of(shelf))
-            .enumerate();
-        let mut ranked: Vec<_> = shares
-            .filter(|(_, share)| *share >= LEAST_COLUMN_BYTES)
-            .collect();
+        let shares = self.shelves.iter().map(|shelf| self.share_of(shelf)).enumerate();
+        let mut ranked: Vec<_> = shares.filter(|(_, share)| *share >= LEAST_COLUMN_BYTES).collect();
         ranked.sort_by_key(|(shelf, share)| (Reverse(*share), self.shelves[*shelf].held_bytes));
         ranked.truncate(wanted.width());
 
@@ -268,19 +221,14 @@ impl Room {
         order.rotate_left(turn % shape.width());
         order.sort_by_key(|column| Reverse(shape.layout().column(*column).len()));
         let mut columns = ranked.clone();
-        order
-            .into_iter()
-            .zip(ranked)
-            .for_each(|(column, shelf)| columns[column] = shelf);
+        order.into_iter().zip(ranked).for_each(|(column, shelf)| columns[column] = shelf);
         Some((shape, columns))
     }
 }
 
 fn catalog_share(device_bytes: u64, copies: u64) -> u64 {
-    (device_bytes / CATALOG_SHARE).clamp(
-        CATALOG_SHARE_BYTES.0 * copies,
-        CATALOG_SHARE_BYTES.1 * copies,
-    )
+    (device_bytes / CATALOG_SHARE)
+        .clamp(CATALOG_SHARE_BYTES.0 * copies, CATALOG_SHARE_BYTES.1 * copies)
 }
 
 #[cfg(test)]
@@ -295,26 +243,13 @@ mod tests {
     }
 
     fn room(disks: &[(u64, u64)]) -> Room {
-        disks
-            .iter()
-            .zip(0..)
-            .fold(Room::default(), |room, (&(device, bytes), id)| {
-                room.with(
-                    MemberId(id),
-                    Space {
-                        device,
-                        total_bytes: bytes,
-                        free_bytes: bytes,
-                    },
-                )
-            })
+        disks.iter().zip(0..).fold(Room::default(), |room, (&(device, bytes), id)| {
+            room.with(MemberId(id), Space { device, total_bytes: bytes, free_bytes: bytes })
+        })
     }
 
     fn assert_near(bytes: u64, ideal: u64) {
-        assert!(
-            bytes <= ideal && bytes > ideal / 100 * 96,
-            "{bytes} of {ideal}"
-        );
+        assert!(bytes <= ideal && bytes > ideal / 100 * 96, "{bytes} of {ideal}");
     }
 
     #[test]
@@ -326,10 +261,7 @@ mod tests {
 
     #[test]
     fn a_shared_device_counts_once() {
-        assert_near(
-            room(&[(7, 5 * GIB); 5]).capacity_bytes(code56(5, 2)),
-            3 * GIB,
-        );
+        assert_near(room(&[(7, 5 * GIB); 5]).capacity_bytes(code56(5, 2)), 3 * GIB);
     }
 
     #[test]
@@ -338,22 +270,15 @@ mod tests {
             room(&[(0, GIB), (1, GIB), (2, GIB)]).shape_for(code56(5, 2)),
             Some(code56(3, 2))
         );
-        assert_eq!(
-            room(&[(0, GIB), (1, GIB)]).shape_for(code56(4, 2)),
-            Some(code56(2, 1))
-        );
-        assert_eq!(
-            room(&[(0, GIB), (1, GIB), (2, 0)]).shape_for(code56(3, 2)),
-            None
-        );
+        assert_eq!(room(&[(0, GIB), (1, GIB)]).shape_for(code56(4, 2)), Some(code56(2, 1)));
+        assert_eq!(room(&[(0, GIB), (1, GIB), (2, 0)]).shape_for(code56(3, 2)), None);
     }
 
     #[test]
     fn columns_rotate_and_the_tallest_gets_the_most_room() {
         let even = room(&[(0, GIB), (1, GIB), (2, GIB), (3, GIB), (4, GIB)]);
-        let mut diagonals: Vec<_> = (0..5)
-            .map(|turn| even.place(code56(5, 2), turn, &[]).unwrap().members[4].0)
-            .collect();
+        let mut diagonals: Vec<_> =
+            (0..5).map(|turn| even.place(code56(5, 2), turn, &[]).unwrap().members[4].0).collect();
         diagonals.sort_unstable();
         assert_eq!(diagonals, [0, 1, 2, 3, 4]);
         let uneven = room(&[(0, GIB), (1, 2 * GIB), (2, GIB), (3, GIB)]);

@@ -61,10 +61,6 @@ pub(crate) struct Access {
 impl Default for Access {
     fn default() -> Self {
         // Long enough for a disk to spin up.
-        Self {
-            read_only: false,
-            degraded: false,
-            io_timeout: Duration::from_secs(30),
-        }
+        Self { read_only: false, degraded: false, io_timeout: Duration::from_secs(30) }
     }
 }

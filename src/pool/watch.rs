@@ -33,13 +33,10 @@ impl Pool {
                 checkups.remove(&member.id());
                 member.link().inspect(|link| _ = link.give_up());
             }
-            checkups
-                .entry(member.id())
-                .or_insert_with(|| self.start_checkup(member));
+            checkups.entry(member.id()).or_insert_with(|| self.start_checkup(member));
         }
-        let finished: Vec<_> = checkups
-            .extract_if(.., |_, checkup| checkup.finishes_within(ROUND))
-            .collect();
+        let finished: Vec<_> =
+            checkups.extract_if(.., |_, checkup| checkup.finishes_within(ROUND)).collect();
         for (id, checkup) in finished {
             match (checkup.wait(ROUND), self.member(id)) {
                 (Some(Checkup::Arrived(attachment)), Some(member)) => {
@@ -75,10 +72,7 @@ impl Pool {
     /// Seats what turned up at `expected`'s path, which may be another member if disks were swapped.
     fn welcome(&self, expected: &Arc<Member>, attachment: Attachment) {
         let latest = self.labels.lock().latest.clone();
-        let id = attachment
-            .label
-            .as_ref()
-            .map_or(expected.id(), |label| label.member);
+        let id = attachment.label.as_ref().map_or(expected.id(), |label| label.member);
         let Some(member) = self.member(id) else {
             return keep_away(
                 expected,
@@ -126,11 +120,7 @@ fn examine(link: &Link, backend: Arc<dyn Backend>, retry: bool) -> Checkup {
                 ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NotConnected
             );
             link.set_aside(
-                if is_gone {
-                    Lapse::Unplugged
-                } else {
-                    Lapse::Unresponsive
-                },
+                if is_gone { Lapse::Unplugged } else { Lapse::Unresponsive },
                 error.to_string(),
             );
             return Checkup::Unchanged;

@@ -53,14 +53,7 @@ impl Run {
             }
             12 => {
                 log::info!("{disk:?} is filled");
-                self.machine.fill(
-                    &disk,
-                    if self.rng.bool() {
-                        0
-                    } else {
-                        self.rng.u64(..2 << 20)
-                    },
-                );
+                self.machine.fill(&disk, if self.rng.bool() { 0 } else { self.rng.u64(..2 << 20) });
                 self.is_cramped = true;
             }
             _ => self.afflict(disk),
@@ -112,9 +105,7 @@ impl Run {
                 }
             }
         }
-        self.harmed
-            .iter()
-            .for_each(|disk| self.machine.replug(disk));
+        self.harmed.iter().for_each(|disk| self.machine.replug(disk));
         self.settle(engine)?;
         self.end_outage();
         self.read_back(engine)
@@ -122,9 +113,7 @@ impl Run {
 
     pub(super) fn end_outage(&mut self) {
         log::info!("the outage is over");
-        self.harmed
-            .iter()
-            .for_each(|disk| self.machine.replug(disk));
+        self.harmed.iter().for_each(|disk| self.machine.replug(disk));
         self.is_in_outage = false;
     }
 }
@@ -132,10 +121,8 @@ impl Run {
 /// Damages a few of a disk's files, whose names start with one of `prefixes`.
 pub(super) fn damage(machine: &Machine, disk: &Path, prefixes: &[&str], rng: &mut Rng) {
     for _ in 0..rng.usize(1..6) {
-        let (damage, prefix) = (
-            DAMAGES[rng.usize(..DAMAGES.len())],
-            prefixes[rng.usize(..prefixes.len())],
-        );
+        let (damage, prefix) =
+            (DAMAGES[rng.usize(..DAMAGES.len())], prefixes[rng.usize(..prefixes.len())]);
         if machine.damage(disk, damage, prefix) {
             log::info!("{disk:?} has {damage:?} in {prefix:?}");
         }

@@ -62,9 +62,7 @@ impl Tally {
 
     fn add(&mut self, other: Self) {
         let merge = |sums: &mut BTreeMap<String, u64>, counts: BTreeMap<String, u64>| {
-            counts
-                .into_iter()
-                .for_each(|(name, count)| *sums.entry(name).or_default() += count);
+            counts.into_iter().for_each(|(name, count)| *sums.entry(name).or_default() += count);
         };
         merge(&mut self.cuts_by_code, other.cuts_by_code);
         merge(&mut self.cuts_by_job, other.cuts_by_job);

@@ -91,18 +91,9 @@ pub(super) struct Node {
 
 impl fmt::Debug for Node {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            kind,
-            permissions,
-            bytes,
-            xattr,
-        } = self;
+        let Self { kind, permissions, bytes, xattr } = self;
         let xattr_bytes = xattr.as_ref().map(Vec::len);
-        write!(
-            out,
-            "{kind:?} {permissions:o} of {} bytes, xattr {xattr_bytes:?}",
-            bytes.len()
-        )
+        write!(out, "{kind:?} {permissions:o} of {} bytes, xattr {xattr_bytes:?}", bytes.len())
     }
 }
 
@@ -115,27 +106,17 @@ pub(super) struct Tree {
 impl Tree {
     /// How many names the node at `path` has.
     pub(super) fn links(&self, path: &str) -> usize {
-        self.nodes
-            .values()
-            .filter(|node| Rc::ptr_eq(node, &self.nodes[path]))
-            .count()
+        self.nodes.values().filter(|node| Rc::ptr_eq(node, &self.nodes[path])).count()
     }
 
     pub(super) fn after(&self, operation: &Operation) -> Self {
         let mut tree = self.clone();
         match operation {
             Operation::Create { path, kind } => {
-                let bytes = if *kind == Kind::Symlink {
-                    path.clone().into_bytes()
-                } else {
-                    Vec::new()
-                };
-                let node = Node {
-                    kind: *kind,
-                    permissions: Kind::FIRST_PERMISSIONS,
-                    bytes,
-                    xattr: None,
-                };
+                let bytes =
+                    if *kind == Kind::Symlink { path.clone().into_bytes() } else { Vec::new() };
+                let node =
+                    Node { kind: *kind, permissions: Kind::FIRST_PERMISSIONS, bytes, xattr: None };
                 tree.nodes.insert(path.clone(), Rc::new(node));
             }
             Operation::Link { from, to } => {
@@ -143,11 +124,7 @@ impl Tree {
             }
             Operation::Rename { from, to } => tree.rename(from, to),
             Operation::Remove { path, .. } => _ = tree.nodes.remove(path),
-            Operation::Write {
-                path,
-                offset,
-                noise,
-            } => tree.change(path, |node| {
+            Operation::Write { path, offset, noise } => tree.change(path, |node| {
                 let end = offset + noise.len;
                 node.bytes.resize(node.bytes.len().max(end), 0);
                 node.bytes[*offset..end].copy_from_slice(&noise.bytes());
@@ -181,27 +158,17 @@ impl Tree {
     }
 
     fn rename(&mut self, from: &str, to: &str) {
-        if self
-            .nodes
-            .get(to)
-            .is_some_and(|target| Rc::ptr_eq(target, &self.nodes[from]))
-        {
+        if self.nodes.get(to).is_some_and(|target| Rc::ptr_eq(target, &self.nodes[from])) {
             return;
         }
-        let moved: Vec<_> = self
-            .nodes
-            .extract_if(.., |path, _| is_within(path, from))
-            .collect();
+        let moved: Vec<_> = self.nodes.extract_if(.., |path, _| is_within(path, from)).collect();
         self.nodes.extend(
-            moved
-                .into_iter()
-                .map(|(path, node)| (format!("{to}{}", &path[from.len()..]), node)),
+            moved.into_iter().map(|(path, node)| (format!("{to}{}", &path[from.len()..]), node)),
         );
     }
 }
 
 /// Whether `path` is `top` or lies below it.
 pub(super) fn is_within(path: &str, top: &str) -> bool {
-    path.strip_prefix(top)
-        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    path.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }

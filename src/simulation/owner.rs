@@ -18,13 +18,7 @@ impl Run {
     pub(super) fn administer(&mut self, engine: &Engine) -> Result<(), Stopped> {
         let status = engine.status();
         if !status.jobs.is_empty() && self.rng.u8(..4) > 0 {
-            let steers = [
-                Steer::Pause,
-                Steer::Resume,
-                Steer::Resume,
-                Steer::Resume,
-                Steer::Cancel,
-            ];
+            let steers = [Steer::Pause, Steer::Resume, Steer::Resume, Steer::Resume, Steer::Cancel];
             let steer = steers[self.rng.usize(..steers.len())];
             self.has_cancelled |= steer == Steer::Cancel;
             let outcome = engine.steer(steer);
@@ -36,13 +30,8 @@ impl Run {
         };
         let lowers_parity = matches!(
             request,
-            Request::Remove {
-                purpose: Purpose::Parity,
-                ..
-            } | Request::Convert {
-                parity: Some(1),
-                ..
-            }
+            Request::Remove { purpose: Purpose::Parity, .. }
+                | Request::Convert { parity: Some(1), .. }
         );
         if lowers_parity && self.harmed.len() > 1 {
             return Ok(());
@@ -52,8 +41,7 @@ impl Run {
         }
         // Left to chance, few crashes would fall within a request or the job that follows it.
         let reach = [8, 30][self.rng.usize(..2)] * self.disks.len() as u64;
-        self.machine
-            .kill_after(Some(self.rng.u64(reach / 4..2 * reach)));
+        self.machine.kill_after(Some(self.rng.u64(reach / 4..2 * reach)));
         if self.request(engine, &request)? {
             while !engine.status().jobs.is_empty() && self.rng.u8(..32) > 0 {
                 self.step(engine, Pace::Busy)?;
@@ -69,24 +57,12 @@ impl Run {
             0..3 if may_add && status.parity == 1 => self.add(Purpose::Parity),
             3 if may_add => self.add(Purpose::Capacity),
             4 if may_add => self.add(Purpose::Spare),
-            0 | 1 => Request::Remove {
-                backend: member,
-                purpose: Purpose::Parity,
-            },
-            2 | 5 => Request::Remove {
-                backend: member,
-                purpose: Purpose::Capacity,
-            },
+            0 | 1 => Request::Remove { backend: member, purpose: Purpose::Parity },
+            2 | 5 => Request::Remove { backend: member, purpose: Purpose::Capacity },
             6 | 7 if status.backends.len() <= MOST_BACKENDS => {
-                let absent = status
-                    .backends
-                    .iter()
-                    .find(|backend| backend.reason.is_some());
+                let absent = status.backends.iter().find(|backend| backend.reason.is_some());
                 let old = absent.map_or(member, |backend| Selector::new(Path::new(&backend.id)));
-                Request::Replace {
-                    old,
-                    new: RawPath(self.add_disk()),
-                }
+                Request::Replace { old, new: RawPath(self.add_disk()) }
             }
             8 | 9 => Request::Convert {
                 code: self.rng.choice(CODES),
@@ -98,10 +74,7 @@ impl Run {
     }
 
     fn add(&mut self, purpose: Purpose) -> Request {
-        Request::Add {
-            backends: vec![RawPath(self.add_disk())],
-            purpose: Some(purpose),
-        }
+        Request::Add { backends: vec![RawPath(self.add_disk())], purpose: Some(purpose) }
     }
 
     /// Returns whether the request was accepted.
@@ -117,16 +90,9 @@ impl Run {
         let mut quiet_ticks = 0;
         for _ in 0..MOST_TICKS {
             let step = self.tick(engine)?;
-            let is_anyone_away = engine
-                .status()
-                .backends
-                .iter()
-                .any(|backend| backend.reason.is_some());
-            quiet_ticks = if matches!(step, Step::Worked { .. }) {
-                0
-            } else {
-                quiet_ticks + 1
-            };
+            let is_anyone_away =
+                engine.status().backends.iter().any(|backend| backend.reason.is_some());
+            quiet_ticks = if matches!(step, Step::Worked { .. }) { 0 } else { quiet_ticks + 1 };
             if quiet_ticks > if is_anyone_away { RETRY_TICKS } else { 6 } {
                 return Ok(());
             }
@@ -144,27 +110,17 @@ impl Run {
         }
         if self.has_small_disks {
             // Room for whatever job is under way.
-            self.disks
-                .iter()
-                .for_each(|disk| self.machine.set_capacity(disk, 32 << 20));
+            self.disks.iter().for_each(|disk| self.machine.set_capacity(disk, 32 << 20));
         }
         if engine.status().paused {
             self.settle(engine)?;
-            self.outlive(engine.steer(Steer::Resume))?
-                .expect("jobs can be resumed");
+            self.outlive(engine.steer(Steer::Resume))?.expect("jobs can be resumed");
         }
         self.settle(engine)?;
         self.replace_the_dead(engine)?;
         if self.has_cancelled {
-            let again = Request::Convert {
-                code: None,
-                parity: None,
-                width: None,
-            };
-            assert!(
-                self.request(engine, &again)?,
-                "cancelled work cannot be taken up again"
-            );
+            let again = Request::Convert { code: None, parity: None, width: None };
+            assert!(self.request(engine, &again)?, "cancelled work cannot be taken up again");
         }
         self.scrub(engine)?;
         assert!(self.sync(engine)?, "a healed pool does not sync");
@@ -178,23 +134,15 @@ impl Run {
             "the pool does not heal: {status:?}"
         );
 
-        assert!(
-            status.survives == status.parity,
-            "protection is not regained: {status:?}"
-        );
+        assert!(status.survives == status.parity, "protection is not regained: {status:?}");
         self.protection = status.parity;
-        self.disks = status
-            .backends
-            .iter()
-            .map(|backend| backend.path.0.clone())
-            .collect();
+        self.disks = status.backends.iter().map(|backend| backend.path.0.clone()).collect();
         (self.harmed, self.treacherous, self.is_cramped) =
             (Default::default(), Default::default(), self.has_small_disks);
         if self.has_small_disks && self.rng.bool() {
-            self.disks.iter().for_each(|disk| {
-                self.machine
-                    .set_capacity(disk, self.rng.u64(3 << 20..4 << 20))
-            });
+            self.disks
+                .iter()
+                .for_each(|disk| self.machine.set_capacity(disk, self.rng.u64(3 << 20..4 << 20)));
         }
         self.tally.healings += 1;
         Ok(())
@@ -202,24 +150,14 @@ impl Run {
 
     /// A scrub may be the first to find that a backend cannot be written, and then passes it by.
     fn scrub(&mut self, engine: &Engine) -> Result<(), Stopped> {
-        let io_errors = || {
-            engine
-                .status()
-                .backends
-                .iter()
-                .map(|backend| backend.io_errors)
-                .sum::<u64>()
-        };
+        let io_errors =
+            || engine.status().backends.iter().map(|backend| backend.io_errors).sum::<u64>();
         for _ in 0..3 {
             let before = io_errors();
             assert!(self.request(engine, &Request::Scrub)?, "a scrub is refused");
             self.settle(engine)?;
             // Crashes, errors and absences are all things that the pool knows of.
-            let bad_blocks = engine
-                .status()
-                .finished_jobs
-                .last()
-                .map(|scrub| scrub.bad_blocks);
+            let bad_blocks = engine.status().finished_jobs.last().map(|scrub| scrub.bad_blocks);
             assert!(
                 bad_blocks == Some(0) || !self.treacherous.is_empty(),
                 "a scrub finds {bad_blocks:?} bad blocks on honest disks"
@@ -248,35 +186,21 @@ impl Run {
             let old = Selector::new(Path::new(&dead.id));
             let request = match (dead.spare, dead.leaving) {
                 (_, true) => continue,
-                (true, _) => Request::Remove {
-                    backend: old,
-                    purpose: Purpose::Capacity,
-                },
+                (true, _) => Request::Remove { backend: old, purpose: Purpose::Capacity },
                 _ => {
                     let new = self.add_disk();
                     self.machine.set_capacity(&new, 32 << 20);
-                    Request::Replace {
-                        old,
-                        new: RawPath(new),
-                    }
+                    Request::Replace { old, new: RawPath(new) }
                 }
             };
-            assert!(
-                self.request(engine, &request)?,
-                "{request:?} is refused: {status:?}"
-            );
+            assert!(self.request(engine, &request)?, "{request:?} is refused: {status:?}");
         }
         self.settle(engine)
     }
 
     /// Requires that `twillfs check` finds nothing at all.
     pub(super) fn check(&self) {
-        let audit = jobs::check(
-            self.machine.host(),
-            &self.disks,
-            &self.options,
-            &mut |_, _| {},
-        );
+        let audit = jobs::check(self.machine.host(), &self.disks, &self.options, &mut |_, _| {});
         let audit = audit.expect("a healed pool can be checked");
         let is_clean = audit.inconsistencies.is_empty() && audit.leaked_files.is_empty();
         assert!(

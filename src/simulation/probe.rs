@@ -51,9 +51,7 @@ impl Run {
     /// Damages columns beyond repair. The listing has to stay whole, and no byte may be wrong.
     pub(super) fn probe_lost_columns(&mut self) {
         let copy = self.copy_and_cut();
-        self.disks
-            .iter()
-            .for_each(|disk| damage(&copy, disk, &["segments"], &mut self.rng));
+        self.disks.iter().for_each(|disk| damage(&copy, disk, &["segments"], &mut self.rng));
         let engine = self
             .open(&copy)
             .unwrap_or_else(|refusal| panic!("lost columns keep the pool shut: {refusal}"));
@@ -99,18 +97,8 @@ impl Run {
     }
 
     fn open(&self, copy: &Machine) -> Result<Engine, Refusal> {
-        let access = Access {
-            read_only: true,
-            ..Access::default()
-        };
-        Engine::open(
-            copy.host(),
-            &self.disks,
-            &Options {
-                access,
-                ..self.options
-            },
-        )
+        let access = Access { read_only: true, ..Access::default() };
+        Engine::open(copy.host(), &self.disks, &Options { access, ..self.options })
     }
 
     fn require_whole(&self, copy: &Machine) {

@@ -11,13 +11,7 @@ use crate::pool::{Access, Pool, Settings};
 /// A mounted pool of Code 5-6 that holds some files.
 fn pool(seed: u64, width: usize, parity: usize) -> (Run, Engine) {
     let shape = Shape::new(Code::Code56, Raid5Layout::default(), width, parity).unwrap();
-    let mut run = Run::on(
-        Machine::new(seed),
-        shape,
-        width,
-        false,
-        Rng::with_seed(seed),
-    );
+    let mut run = Run::on(Machine::new(seed), shape, width, false, Rng::with_seed(seed));
     let engine = run.mount().unwrap();
     (0..12).for_each(|_| run.operate(&engine).unwrap());
     assert!(run.sync(&engine).unwrap());
@@ -62,11 +56,7 @@ fn a_crash_while_cancelling_leaves_no_job_that_cannot_end() {
 #[test]
 fn cancelling_a_conversion_to_one_parity_gives_the_second_back() {
     let (mut run, engine) = pool(0, 4, 2);
-    let request = Request::Convert {
-        code: None,
-        parity: Some(1),
-        width: None,
-    };
+    let request = Request::Convert { code: None, parity: Some(1), width: None };
     run.protection = 1;
     assert!(run.request(&engine, &request).unwrap());
     (0..12).for_each(|_| run.operate(&engine).unwrap());
@@ -88,15 +78,9 @@ fn a_kill_and_then_a_power_cut_leave_every_backend_a_label() {
         let is_mounted = Engine::open(copy.host(), &run.disks, &run.options).is_ok();
         (!is_mounted).then_some(copy)
     };
-    let access = Access {
-        read_only: true,
-        ..Access::default()
-    };
+    let access = Access { read_only: true, ..Access::default() };
     for first in (0..).map_while(|changes| killed_while_mounting(&run.machine, changes)) {
-        for second in (0..)
-            .map_while(|changes| killed_while_mounting(&first, changes))
-            .take(20)
-        {
+        for second in (0..).map_while(|changes| killed_while_mounting(&first, changes)).take(20) {
             for copy in (0..60).map(|_| second.fork()) {
                 copy.cut_power();
                 let pool = Pool::open(copy.host(), &run.disks, access).unwrap();
@@ -109,20 +93,8 @@ fn a_kill_and_then_a_power_cut_leave_every_backend_a_label() {
 #[test]
 fn a_pool_whose_making_was_cut_short_opens_or_can_be_made_again() {
     let shape = Shape::new(Code::Code56, Raid5Layout::default(), 3, 1).unwrap();
-    let (settings, options) = (
-        Settings {
-            shape,
-            element_bytes: None,
-        },
-        Options::default(),
-    );
-    let degraded = Options {
-        access: Access {
-            degraded: true,
-            ..Access::default()
-        },
-        ..options
-    };
+    let (settings, options) = (Settings { shape, element_bytes: None }, Options::default());
+    let degraded = Options { access: Access { degraded: true, ..Access::default() }, ..options };
     for changes in 0.. {
         let machine = Machine::new(changes);
         let disks: Vec<_> = (0..3).map(|_| machine.add_disk()).collect();
@@ -131,10 +103,7 @@ fn a_pool_whose_making_was_cut_short_opens_or_can_be_made_again() {
         let was_made = create().is_ok();
         machine.cut_power();
         let opens = Engine::open(machine.host(), &disks, &degraded).is_ok();
-        assert!(
-            opens || (!was_made && create().is_ok()),
-            "stuck after {changes} changes"
-        );
+        assert!(opens || (!was_made && create().is_ok()), "stuck after {changes} changes");
         if was_made {
             return;
         }

@@ -72,20 +72,14 @@ impl Run {
     pub(super) fn new(seed: u64, omission: Option<Omission>) -> Self {
         let mut rng = Rng::with_seed(seed);
         let code = CODES[seed as usize % CODES.len()];
-        let parity = if rng.bool() && !Shape::widths(code, 1).is_empty() {
-            1
-        } else {
-            2
-        };
+        let parity = if rng.bool() && !Shape::widths(code, 1).is_empty() { 1 } else { 2 };
         let mut widths = Shape::widths(code, parity);
         widths.retain(|width| *width <= MOST_BACKENDS);
         let width = widths[rng.usize(..widths.len()).min(rng.usize(..widths.len()))];
         let shape = Shape::new(code, LAYOUTS[rng.usize(..LAYOUTS.len())], width, parity).unwrap();
         let (disks, has_small_disks) = (width + usize::from(rng.u8(..4) == 0), rng.u8(..5) == 0);
         let machine = Machine::new(rng.u64(..));
-        omission
-            .into_iter()
-            .for_each(|omission| machine.omit(omission));
+        omission.into_iter().for_each(|omission| machine.omit(omission));
         Self::on(machine, shape, disks, has_small_disks, rng)
     }
 
@@ -96,10 +90,7 @@ impl Run {
         has_small_disks: bool,
         mut rng: Rng,
     ) -> Self {
-        let settings = Settings {
-            shape,
-            element_bytes: Some(rng.u32(1..=2) * BLOCK_BYTES as u32),
-        };
+        let settings = Settings { shape, element_bytes: Some(rng.u32(1..=2) * BLOCK_BYTES as u32) };
         let mut run = Self {
             machine,
             tally: Tally::default(),
@@ -137,11 +128,8 @@ impl Run {
 
     pub(super) fn add_disk(&mut self) -> PathBuf {
         let path = self.machine.add_disk();
-        let capacity_bytes = if self.has_small_disks {
-            self.rng.u64(3 << 20..4 << 20)
-        } else {
-            32 << 20
-        };
+        let capacity_bytes =
+            if self.has_small_disks { self.rng.u64(3 << 20..4 << 20) } else { 32 << 20 };
         self.machine.set_capacity(&path, capacity_bytes);
         self.disks.push(path.clone());
         path
@@ -161,9 +149,8 @@ impl Run {
 
     /// With no more faults, the pool has to heal and pass a check.
     pub(super) fn finish(mut self) -> Tally {
-        let healed = self
-            .mount()
-            .and_then(|engine| self.heal(&engine).and_then(|()| self.close(&engine)));
+        let healed =
+            self.mount().and_then(|engine| self.heal(&engine).and_then(|()| self.close(&engine)));
         assert!(healed.is_ok(), "the process stopped unbidden");
         self.check();
         self.tally.changes = self.machine.changes();
@@ -183,9 +170,7 @@ impl Run {
             self.machine.kill_after(Some(self.rng.u64(..reach * disks)));
         }
         let steps = self.rng.usize(..MOST_STEPS_PER_MOUNT);
-        if (0..steps)
-            .try_for_each(|_| self.step(&engine, Pace::Calm))
-            .is_ok()
+        if (0..steps).try_for_each(|_| self.step(&engine, Pace::Calm)).is_ok()
             && self.rng.u8(..4) == 0
         {
             let is_closed = self.close(&engine).is_ok();
@@ -235,10 +220,7 @@ impl Run {
             }
             drop(engine);
             open(&Options {
-                access: Access {
-                    degraded: true,
-                    ..Access::default()
-                },
+                access: Access { degraded: true, ..Access::default() },
                 ..self.options
             })
         });
@@ -254,11 +236,7 @@ impl Run {
 
     /// Gives `outcome` up only if the process is still there to see it.
     pub(super) fn outlive<T>(&self, outcome: T) -> Result<T, Stopped> {
-        if self.machine.process() == self.process {
-            Ok(outcome)
-        } else {
-            Err(Stopped)
-        }
+        if self.machine.process() == self.process { Ok(outcome) } else { Err(Stopped) }
     }
 
     pub(super) fn step(&mut self, engine: &Engine, pace: Pace) -> Result<(), Stopped> {
@@ -266,10 +244,8 @@ impl Run {
             return self.tick(engine).map(drop);
         }
         match self.rng.u8(..100) {
-            0..20 if self.habit == Habit::LargeXattrs => (0..4).try_for_each(|_| {
-                self.operate(engine)
-                    .and_then(|()| self.sync(engine).map(drop))
-            }),
+            0..20 if self.habit == Habit::LargeXattrs => (0..4)
+                .try_for_each(|_| self.operate(engine).and_then(|()| self.sync(engine).map(drop))),
             0..40 => self.operate(engine),
             40..55 => self.sync(engine).map(drop),
             55..57 => self.probe_claim(engine),
@@ -349,22 +325,12 @@ impl Run {
         engine.pool().watch();
         let step = self.outlive(engine.step())?;
         let status = engine.status();
-        log::info!(
-            "tick: {step:?}, survives {}, {:?}",
-            status.survives,
-            status.jobs
-        );
+        log::info!("tick: {step:?}, survives {}, {:?}", status.survives, status.jobs);
         engine.take_events();
         if self.harmed.len() <= self.protection {
             let owed = self.protection - self.harmed.len();
-            assert!(
-                status.survives >= owed,
-                "protection fell below {owed}: {status:?}"
-            );
-            assert!(
-                status.damaged_files.is_empty(),
-                "whole files are called damaged: {status:?}"
-            );
+            assert!(status.survives >= owed, "protection fell below {owed}: {status:?}");
+            assert!(status.damaged_files.is_empty(), "whole files are called damaged: {status:?}");
         }
         Ok(step)
     }
@@ -381,15 +347,9 @@ pub(super) fn identify(sighting: Result<Sighting, crate::fs::Error>, trees: &[Tr
 
 /// The one of `trees` that agrees with all that could be read.
 pub(super) fn find(sighting: &Sighting, trees: &[Tree]) -> Tree {
-    let found = trees
-        .iter()
-        .rev()
-        .find(|tree| sighting.difference(tree).is_none());
+    let found = trees.iter().rev().find(|tree| sighting.difference(tree).is_none());
     found.cloned().unwrap_or_else(|| {
         let how = sighting.difference(&trees[0]).unwrap_or_default();
-        panic!(
-            "the tree is none of the {} that it may be; against the oldest, {how}",
-            trees.len()
-        )
+        panic!("the tree is none of the {} that it may be; against the oldest, {how}", trees.len())
     })
 }

@@ -33,17 +33,11 @@ impl Sighting {
         while let Some((directory, id)) = directories.pop() {
             for listed in fs.list(id, 0, usize::MAX)? {
                 let path = format!("{directory}/{}", listed.name.display());
-                assert_eq!(
-                    fs.lookup(id, &listed.name)?,
-                    listed.attributes,
-                    "{path} has two faces"
-                );
+                assert_eq!(fs.lookup(id, &listed.name)?, listed.attributes, "{path} has two faces");
                 if listed.attributes.kind == fs::Kind::Directory {
                     directories.push((path.clone(), listed.attributes.inode));
                 }
-                sighting
-                    .entries
-                    .insert(path, Entry::read(fs, &listed.attributes)?);
+                sighting.entries.insert(path, Entry::read(fs, &listed.attributes)?);
             }
         }
         Ok(sighting)
@@ -51,26 +45,17 @@ impl Sighting {
 
     /// Some file that could not be read in full.
     pub(super) fn unreadable(&self) -> Option<(&String, &[Range<usize>])> {
-        let mut files = self
-            .entries
-            .iter()
-            .map(|(path, entry)| (path, &entry.unreadable[..]));
+        let mut files = self.entries.iter().map(|(path, entry)| (path, &entry.unreadable[..]));
         files.find(|(_, ranges)| !ranges.is_empty())
     }
 
     /// The first way in which what could be read differs from `tree`.
     pub(super) fn difference(&self, tree: &Tree) -> Option<String> {
         if !self.entries.keys().eq(tree.nodes.keys()) {
-            return Some(format!(
-                "it has {:?}, not {:?}",
-                self.entries.keys(),
-                tree.nodes.keys()
-            ));
+            return Some(format!("it has {:?}, not {:?}", self.entries.keys(), tree.nodes.keys()));
         }
         self.entries.iter().find_map(|(path, entry)| {
-            entry
-                .difference(&tree.nodes[path], tree.links(path))
-                .map(|how| format!("{path} {how}"))
+            entry.difference(&tree.nodes[path], tree.links(path)).map(|how| format!("{path} {how}"))
         })
     }
 }
@@ -100,27 +85,16 @@ impl Entry {
             Err(Error::NoXattr) => None,
             value => Some(value?),
         };
-        let links = if kind == Kind::Directory {
-            1
-        } else {
-            attributes.links as usize
-        };
+        let links = if kind == Kind::Directory { 1 } else { attributes.links as usize };
         Ok(Self {
-            node: Node {
-                kind,
-                permissions: attributes.permissions,
-                bytes,
-                xattr,
-            },
+            node: Node { kind, permissions: attributes.permissions, bytes, xattr },
             links,
             unreadable,
         })
     }
 
     fn difference(&self, expected: &Node, links: usize) -> Option<String> {
-        let Self {
-            node, unreadable, ..
-        } = self;
+        let Self { node, unreadable, .. } = self;
         let outline = |node: &Node| (node.kind, node.permissions, node.bytes.len());
         if outline(node) != outline(expected) || node.xattr != expected.xattr || self.links != links
         {
@@ -129,19 +103,13 @@ impl Entry {
                 self.links
             ));
         }
-        let pieces = node
-            .bytes
-            .chunks(READ_BYTES)
-            .zip(expected.bytes.chunks(READ_BYTES));
+        let pieces = node.bytes.chunks(READ_BYTES).zip(expected.bytes.chunks(READ_BYTES));
         let mut pieces = (0..).step_by(READ_BYTES).zip(pieces);
         let was_read = |start: usize| !unreadable.iter().any(|range| range.start == start);
         let (start, (seen, expected)) =
             pieces.find(|(start, (seen, expected))| was_read(*start) && seen != expected)?;
-        let offset = seen
-            .iter()
-            .zip(expected)
-            .take_while(|(seen, expected)| seen == expected)
-            .count();
+        let offset =
+            seen.iter().zip(expected).take_while(|(seen, expected)| seen == expected).count();
         Some(format!("has a wrong byte at {}", start + offset))
     }
 }

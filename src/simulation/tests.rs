@@ -23,10 +23,7 @@ fn play(seed: u64, omission: Option<Omission>) -> Result<Tally, String> {
 /// `TWILLFS_SEEDS` is one seed, or a range such as `0..2000`.
 fn chosen_seeds() -> Option<Range<u64>> {
     let text = std::env::var("TWILLFS_SEEDS").ok()?;
-    let number = |text: &str| {
-        text.parse::<u64>()
-            .expect("TWILLFS_SEEDS is SEED or FIRST..END")
-    };
+    let number = |text: &str| text.parse::<u64>().expect("TWILLFS_SEEDS is SEED or FIRST..END");
     Some(text.split_once("..").map_or_else(
         || number(&text)..number(&text) + 1,
         |(first, end)| number(first)..number(end),
@@ -51,13 +48,9 @@ fn seeds_keep_every_promise() {
     println!("{total:#?}");
     assert!(failures.is_empty(), "these seeds failed: {failures:?}");
     if chosen_seeds().is_none() {
-        let jobs = [
-            "catch-up", "convert", "demote", "grow", "promote", "replace", "scrub", "shrink",
-        ];
-        assert!(
-            total.cuts_by_job.keys().eq(jobs),
-            "the power was not cut during every job"
-        );
+        let jobs =
+            ["catch-up", "convert", "demote", "grow", "promote", "replace", "scrub", "shrink"];
+        assert!(total.cuts_by_job.keys().eq(jobs), "the power was not cut during every job");
         assert_eq!(total.cuts_by_code.len(), CODES.len());
         assert!(total.cuts_during_recovery > 0 && total.probes_with_loss > 0 && total.outages > 0);
     }
@@ -83,9 +76,7 @@ fn leaving_out_any_kind_of_sync_is_caught() {
         Omission::Directory("segments/"),
     ];
     for omission in omissions {
-        let failure = QUICK_SEEDS
-            .into_iter()
-            .find_map(|seed| play(seed, Some(omission)).err());
+        let failure = QUICK_SEEDS.into_iter().find_map(|seed| play(seed, Some(omission)).err());
         println!(
             "{omission:?} is caught by {}",
             failure.unwrap_or_else(|| panic!("{omission:?} is not caught"))

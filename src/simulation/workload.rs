@@ -33,93 +33,46 @@ pub(super) fn choose(tree: &Tree, habit: Habit, rng: &mut Rng) -> Operation {
 
 fn attempt(tree: &Tree, habit: Habit, rng: &mut Rng) -> Option<Operation> {
     // No file grows beyond twice this.
-    let scale_bytes = if habit == Habit::LargeFiles {
-        128 << 10
-    } else {
-        32 << 10
-    };
-    let existing = rng
-        .choice(&tree.nodes)
-        .map(|(path, node)| (path.clone(), node));
+    let scale_bytes = if habit == Habit::LargeFiles { 128 << 10 } else { 32 << 10 };
+    let existing = rng.choice(&tree.nodes).map(|(path, node)| (path.clone(), node));
     let file = existing.clone().filter(|(_, node)| node.kind == Kind::File);
     let file = file.map(|(path, node)| (path, node.bytes.len()));
     let has_room = tree.nodes.len() < MOST_NAMES;
     Some(match rng.u8(..32) {
         0..3 if has_room => {
-            let kind = rng.choice([
-                Kind::File,
-                Kind::File,
-                Kind::File,
-                Kind::Directory,
-                Kind::Symlink,
-            ])?;
-            Operation::Create {
-                path: fresh_path(tree, rng)?,
-                kind,
-            }
+            let kind =
+                rng.choice([Kind::File, Kind::File, Kind::File, Kind::Directory, Kind::Symlink])?;
+            Operation::Create { path: fresh_path(tree, rng)?, kind }
         }
-        3 if has_room => Operation::Link {
-            from: file?.0,
-            to: fresh_path(tree, rng)?,
-        },
+        3 if has_room => Operation::Link { from: file?.0, to: fresh_path(tree, rng)? },
         4 => {
             let (from, to) = (existing?.0, fresh_path(tree, rng)?);
             (!is_within(&to, &from)).then_some(Operation::Rename { from, to })?
         }
         5 => {
-            let (to, _) = rng
-                .choice(&tree.nodes)
-                .filter(|(_, node)| node.kind == Kind::File)?;
-            Operation::Rename {
-                from: file?.0,
-                to: to.clone(),
-            }
+            let (to, _) = rng.choice(&tree.nodes).filter(|(_, node)| node.kind == Kind::File)?;
+            Operation::Rename { from: file?.0, to: to.clone() }
         }
         6 => {
             let (path, node) = existing?;
-            let is_leaf = tree
-                .nodes
-                .keys()
-                .filter(|other| is_within(other, &path))
-                .count()
-                == 1;
-            is_leaf.then_some(Operation::Remove {
-                path,
-                kind: node.kind,
-            })?
+            let is_leaf = tree.nodes.keys().filter(|other| is_within(other, &path)).count() == 1;
+            is_leaf.then_some(Operation::Remove { path, kind: node.kind })?
         }
-        7 | 8 => Operation::Truncate {
-            path: file?.0,
-            len: length(scale_bytes, rng) - 1,
-        },
+        7 | 8 => Operation::Truncate { path: file?.0, len: length(scale_bytes, rng) - 1 },
         9 => {
             let (path, len) = file?;
             let start = rng.usize(..=len);
-            Operation::Punch {
-                path,
-                start,
-                end: rng.usize(start..=len),
-            }
+            Operation::Punch { path, start, end: rng.usize(start..=len) }
         }
-        10 => Operation::SetPermissions {
-            path: file?.0,
-            permissions: rng.u16(..0o1000),
-        },
-        11 | 12 => Operation::SetXattr {
-            path: file?.0,
-            noise: noise(4 * BLOCK_BYTES, rng),
-        },
+        10 => Operation::SetPermissions { path: file?.0, permissions: rng.u16(..0o1000) },
+        11 | 12 => Operation::SetXattr { path: file?.0, noise: noise(4 * BLOCK_BYTES, rng) },
         14..26 if habit == Habit::LargeXattrs => Operation::SetXattr {
             path: file?.0,
-            noise: Noise {
-                seed: rng.u64(..),
-                len: rng.usize(40 << 10..64 << 10),
-            },
+            noise: Noise { seed: rng.u64(..), len: rng.usize(40 << 10..64 << 10) },
         },
-        13 if has_room => Operation::Scribble {
-            noise: noise(scale_bytes, rng),
-            keep_open: rng.bool(),
-        },
+        13 if has_room => {
+            Operation::Scribble { noise: noise(scale_bytes, rng), keep_open: rng.bool() }
+        }
         _ => {
             let (path, len) = file?;
             let offset = if rng.bool() && len <= scale_bytes {
@@ -127,32 +80,19 @@ fn attempt(tree: &Tree, habit: Habit, rng: &mut Rng) -> Option<Operation> {
             } else {
                 rng.usize(..=scale_bytes.min(len + BLOCK_BYTES))
             };
-            Operation::Write {
-                path,
-                offset,
-                noise: noise(scale_bytes, rng),
-            }
+            Operation::Write { path, offset, noise: noise(scale_bytes, rng) }
         }
     })
 }
 
 fn fresh_path(tree: &Tree, rng: &mut Rng) -> Option<String> {
-    let directory = rng
-        .choice(&tree.nodes)
-        .filter(|(_, node)| node.kind == Kind::Directory);
-    let path = format!(
-        "{}/{}",
-        directory.map_or("", |(path, _)| path),
-        rng.lowercase()
-    );
+    let directory = rng.choice(&tree.nodes).filter(|(_, node)| node.kind == Kind::Directory);
+    let path = format!("{}/{}", directory.map_or("", |(path, _)| path), rng.lowercase());
     (!tree.nodes.contains_key(&path)).then_some(path)
 }
 
 fn noise(most_bytes: usize, rng: &mut Rng) -> Noise {
-    Noise {
-        seed: rng.u64(..),
-        len: length(most_bytes, rng),
-    }
+    Noise { seed: rng.u64(..), len: length(most_bytes, rng) }
 }
 
 /// From 1 to `most_bytes`: short ones, long ones, and whole blocks.
@@ -176,8 +116,7 @@ pub(super) fn perform(fs: &Filesystem, operation: &Operation) -> Result<(), Erro
                 Kind::Symlink => Node::Symlink(OsStr::new(path)),
             };
             let (parent, name) = place(fs, path)?;
-            fs.create(parent, name, node, permissions, creator)
-                .map(drop)
+            fs.create(parent, name, node, permissions, creator).map(drop)
         }
         Operation::Link { from, to } => {
             let (parent, name) = place(fs, to)?;
@@ -194,38 +133,23 @@ pub(super) fn perform(fs: &Filesystem, operation: &Operation) -> Result<(), Erro
                 fs.unlink(parent, name)
             }
         }
-        Operation::Write {
-            path,
-            offset,
-            noise,
-        } => fs.write(inode(fs, path)?, *offset as u64, &noise.bytes()),
-        Operation::Truncate { path, len } => set(
-            path,
-            Changes {
-                size_bytes: Some(*len as u64),
-                ..Changes::default()
-            },
-        ),
+        Operation::Write { path, offset, noise } => {
+            fs.write(inode(fs, path)?, *offset as u64, &noise.bytes())
+        }
+        Operation::Truncate { path, len } => {
+            set(path, Changes { size_bytes: Some(*len as u64), ..Changes::default() })
+        }
         Operation::Punch { path, start, end } => {
             fs.punch_hole(inode(fs, path)?, *start as u64..*end as u64)
         }
-        Operation::SetPermissions { path, permissions } => set(
-            path,
-            Changes {
-                permissions: Some(*permissions),
-                ..Changes::default()
-            },
-        ),
-        Operation::SetXattr { path, noise } => fs.set_xattr(
-            inode(fs, path)?,
-            OsStr::new(XATTR),
-            &noise.bytes(),
-            XattrMode::Any,
-        ),
+        Operation::SetPermissions { path, permissions } => {
+            set(path, Changes { permissions: Some(*permissions), ..Changes::default() })
+        }
+        Operation::SetXattr { path, noise } => {
+            fs.set_xattr(inode(fs, path)?, OsStr::new(XATTR), &noise.bytes(), XattrMode::Any)
+        }
         Operation::Scribble { noise, keep_open } => {
-            let id = fs
-                .create_unnamed(InodeId::ROOT, permissions, creator)?
-                .inode;
+            let id = fs.create_unnamed(InodeId::ROOT, permissions, creator)?.inode;
             let written = fs.write(id, 0, &noise.bytes());
             if !keep_open {
                 fs.release(id);
@@ -237,9 +161,7 @@ pub(super) fn perform(fs: &Filesystem, operation: &Operation) -> Result<(), Erro
 
 fn inode(fs: &Filesystem, path: &str) -> Result<InodeId, Error> {
     let mut names = path.split('/').skip(1);
-    names.try_fold(InodeId::ROOT, |parent, name| {
-        Ok(fs.lookup(parent, OsStr::new(name))?.inode)
-    })
+    names.try_fold(InodeId::ROOT, |parent, name| Ok(fs.lookup(parent, OsStr::new(name))?.inode))
 }
 
 fn place<'a>(fs: &Filesystem, path: &'a str) -> Result<(InodeId, &'a OsStr), Error> {

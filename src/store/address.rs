@@ -49,17 +49,11 @@ pub(crate) struct Span {
 
 impl Span {
     pub(crate) fn between(start: Address, end: Address) -> Self {
-        Self {
-            start,
-            len: end - start,
-        }
+        Self { start, len: end - start }
     }
 
     pub(super) fn of_blocks(start: Address, blocks: usize) -> Self {
-        Self {
-            start,
-            len: (blocks * BLOCK_BYTES) as u64,
-        }
+        Self { start, len: (blocks * BLOCK_BYTES) as u64 }
     }
 
     pub(crate) fn end(self) -> Address {
@@ -78,10 +72,7 @@ impl Span {
     /// The whole blocks that this touches.
     pub(super) fn widened(self) -> Self {
         let floor = |address: Address| Address(address.0 - address.0 % BLOCK_BYTES as u64);
-        Self::between(
-            floor(self.start),
-            floor(self.end() + (BLOCK_BYTES as u64 - 1)),
-        )
+        Self::between(floor(self.start), floor(self.end() + (BLOCK_BYTES as u64 - 1)))
     }
 
     /// Where this lies in bytes that begin at `base`.

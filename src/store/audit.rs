@@ -28,17 +28,15 @@ impl Store {
                     continue;
                 };
                 let file = FileName::direct(&format!("{directory}/{name}"));
-                let names_it = |segment: &Segment| {
-                    segment
-                        .members()
-                        .iter()
-                        .enumerate()
-                        .any(|(column, holder)| *holder == member && segment.file(column) == file)
-                };
+                let names_it =
+                    |segment: &Segment| {
+                        segment.members().iter().enumerate().any(|(column, holder)| {
+                            *holder == member && segment.file(column) == file
+                        })
+                    };
                 let is_recorded = || {
                     Ok::<_, Fault>(
-                        self.segment_at(start)?
-                            .is_some_and(|segment| names_it(&segment)),
+                        self.segment_at(start)?.is_some_and(|segment| names_it(&segment)),
                     )
                 };
                 if is_recorded()? {
@@ -46,10 +44,7 @@ impl Store {
                 }
                 // Only under the writer's lock is a file surely either open, recorded or neither.
                 let writer = self.writer.lock();
-                if writer
-                    .open
-                    .as_ref()
-                    .is_some_and(|open| names_it(&open.segment))
+                if writer.open.as_ref().is_some_and(|open| names_it(&open.segment))
                     || is_recorded()?
                     || self.graves.holds(&file)
                 {
@@ -76,27 +71,15 @@ impl Store {
         while let batch = self.segments(audit.next, ROWS_PER_SCAN)?
             && !batch.is_empty()
         {
-            batch
-                .iter()
-                .try_for_each(|segment| audit.visit(self, segment))?;
+            batch.iter().try_for_each(|segment| audit.visit(self, segment))?;
         }
         let stored = *self.totals.lock();
-        let expected = Totals {
-            end: stored.end.max(audit.totals.end),
-            ..audit.totals
-        };
+        let expected = Totals { end: stored.end.max(audit.totals.end), ..audit.totals };
         audit.compare("the pool's totals", &stored, &expected);
-        let census: BTreeMap<_, _> = self
-            .catalog
-            .scan::<Census>(.., usize::MAX)?
-            .into_iter()
-            .collect();
+        let census: BTreeMap<_, _> =
+            self.catalog.scan::<Census>(.., usize::MAX)?.into_iter().collect();
         audit.compare("the census", &census, &audit.census.clone());
-        let held: BTreeMap<_, _> = self
-            .catalog
-            .scan::<Held>(.., usize::MAX)?
-            .into_iter()
-            .collect();
+        let held: BTreeMap<_, _> = self.catalog.scan::<Held>(.., usize::MAX)?.into_iter().collect();
         audit.held.retain(|_, bytes| *bytes > 0);
         audit.compare("the bytes on each backend", &held, &audit.held.clone());
         audit.compare(
@@ -104,11 +87,7 @@ impl Store {
             &self.count::<Sparse>(|()| 1)?,
             &audit.sparse.clone(),
         );
-        audit.compare(
-            "the live bytes",
-            &self.count::<Live>(|bytes| *bytes)?,
-            &expected.live_bytes,
-        );
+        audit.compare("the live bytes", &self.count::<Live>(|bytes| *bytes)?, &expected.live_bytes);
         audit.compare(
             "the number of checksums in the catalog",
             &self.count::<Sums>(|row| row.len() as u64)?,
@@ -122,9 +101,7 @@ impl Store {
         let (mut total, mut after) = (0_u64, Unbounded);
         loop {
             let mut rows = self.catalog.scan::<T>((after, Unbounded), ROWS_PER_SCAN)?;
-            total = rows.iter().fold(total, |total, (_, value)| {
-                total.saturating_add(weigh(value))
-            });
+            total = rows.iter().fold(total, |total, (_, value)| total.saturating_add(weigh(value)));
             let Some((last, _)) = rows.pop() else {
                 return Ok(total);
             };
@@ -159,19 +136,14 @@ impl Audit {
     fn visit(&mut self, store: &Store, segment: &Segment) -> Result<(), Fault> {
         let (span, live_bytes) = (segment.span(), store.live_bytes(segment)?);
         let sparse = sparse_key(segment, live_bytes);
-        let is_unlisted = sparse
-            .map(|key| store.catalog.get::<Sparse>(&key))
-            .transpose()?
-            == Some(None);
+        let is_unlisted =
+            sparse.map(|key| store.catalog.get::<Sparse>(&key)).transpose()? == Some(None);
         let flaws = [
             (span.start < self.totals.end, "overlaps the one before"),
             (live_bytes > span.len, "has more live bytes than it holds"),
             (is_unlisted, "is not listed for cleaning"),
             (
-                segment
-                    .members()
-                    .iter()
-                    .any(|member| store.pool.member(*member).is_none()),
+                segment.members().iter().any(|member| store.pool.member(*member).is_none()),
                 "names a backend that is no member",
             ),
             (
@@ -188,11 +160,7 @@ impl Audit {
         self.totals.live_bytes = self.totals.live_bytes.saturating_add(live_bytes);
         self.totals.cost_bytes += segment.cost_bytes();
         self.sparse += u64::from(sparse.is_some());
-        self.sums += if segment.is_sealed() {
-            0
-        } else {
-            segment.blocks() as u64
-        };
+        self.sums += if segment.is_sealed() { 0 } else { segment.blocks() as u64 };
         let tally = self.census.entry(census_key(segment)).or_default();
         (tally.segments, tally.data_bytes) = (tally.segments + 1, tally.data_bytes + span.len);
         for (column, member) in segment.members().into_iter().enumerate() {

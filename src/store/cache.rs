@@ -58,11 +58,7 @@ impl Cache {
             hot_bytes: 0,
             stats: CacheStats::default(),
         };
-        Self {
-            limit_bytes,
-            state: Mutex::new(state),
-            load_ended: Condvar::new(),
-        }
+        Self { limit_bytes, state: Mutex::new(state), load_ended: Condvar::new() }
     }
 
     pub(super) fn limit_bytes(&self) -> u64 {
@@ -98,14 +94,11 @@ impl Cache {
         let mut state = self.state.lock();
         let (mut gaps, mut next) = (Vec::new(), blocks.start);
         while next < blocks.end() {
-            next = state
-                .entry_at(next)
-                .map(|entry| entry.span.end())
-                .unwrap_or_else(|| {
-                    let gap = state.claim(Span::between(next, blocks.end()));
-                    gaps.push(gap);
-                    gap.end()
-                });
+            next = state.entry_at(next).map(|entry| entry.span.end()).unwrap_or_else(|| {
+                let gap = state.claim(Span::between(next, blocks.end()));
+                gaps.push(gap);
+                gap.end()
+            });
         }
         gaps
     }
@@ -117,14 +110,9 @@ impl Cache {
         if let Some(data) = data {
             state.stats.bytes += data.footprint_bytes();
             state.cold.put(claim.start, data.footprint_bytes());
-            state.entries.insert(
-                claim.start,
-                Entry {
-                    span: claim,
-                    data: Some(data),
-                    served_bytes,
-                },
-            );
+            state
+                .entries
+                .insert(claim.start, Entry { span: claim, data: Some(data), served_bytes });
         }
         while state.stats.bytes > self.limit_bytes && state.evict() {}
         drop(state);
@@ -149,14 +137,7 @@ impl State {
             .next()
             .map_or(blocks.end(), |(start, _)| *start);
         let span = Span::between(blocks.start, end);
-        self.entries.insert(
-            span.start,
-            Entry {
-                span,
-                data: None,
-                served_bytes: 0,
-            },
-        );
+        self.entries.insert(span.start, Entry { span, data: None, served_bytes: 0 });
         span
     }
 

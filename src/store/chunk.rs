@@ -22,10 +22,7 @@ pub(super) struct Geometry {
 
 impl Geometry {
     pub(super) fn of(shape: Shape, pool: &Pool) -> Self {
-        Self {
-            shape,
-            stripe_blocks: pool.settings().stripe_blocks(shape),
-        }
+        Self { shape, stripe_blocks: pool.settings().stripe_blocks(shape) }
     }
 
     /// What the next segment is likely to have.
@@ -98,16 +95,9 @@ impl Chunk {
                 data,
             }
         };
-        let stripes = sums
-            .chunks_mut(geometry.stripe_blocks)
-            .enumerate()
-            .map(encode_stripe)
-            .collect();
-        Encoding {
-            geometry,
-            sums,
-            stripes,
-        }
+        let stripes =
+            sums.chunks_mut(geometry.stripe_blocks).enumerate().map(encode_stripe).collect();
+        Encoding { geometry, sums, stripes }
     }
 
     /// The pieces of `column`, in the order they are stored.
@@ -116,30 +106,24 @@ impl Chunk {
         encoding: &'a Encoding,
         column: usize,
     ) -> impl Iterator<Item = IoSlice<'a>> {
-        encoding.stripes.iter().flat_map(
-            move |EncodedStripe {
-                      stripe,
-                      data,
-                      parity,
-                  }| {
-                let stored = stripe
-                    .layout
-                    .column(column)
-                    .iter()
-                    .copied()
-                    .filter(|cell| stripe.cell_blocks(*cell) > 0);
-                stored.map(move |cell| {
-                    let (elements, index) = match cell.checked_sub(stripe.layout.data_cells()) {
-                        None => (&self.data[data.clone()], cell),
-                        Some(index) => (&parity[..], index),
-                    };
-                    IoSlice::new(
-                        &elements[index * stripe.slices() * BLOCK_BYTES..]
-                            [..stripe.cell_blocks(cell) * BLOCK_BYTES],
-                    )
-                })
-            },
-        )
+        encoding.stripes.iter().flat_map(move |EncodedStripe { stripe, data, parity }| {
+            let stored = stripe
+                .layout
+                .column(column)
+                .iter()
+                .copied()
+                .filter(|cell| stripe.cell_blocks(*cell) > 0);
+            stored.map(move |cell| {
+                let (elements, index) = match cell.checked_sub(stripe.layout.data_cells()) {
+                    None => (&self.data[data.clone()], cell),
+                    Some(index) => (&parity[..], index),
+                };
+                IoSlice::new(
+                    &elements[index * stripe.slices() * BLOCK_BYTES..]
+                        [..stripe.cell_blocks(cell) * BLOCK_BYTES],
+                )
+            })
+        })
     }
 }
 
@@ -155,14 +139,9 @@ fn sum_and_encode(stripe: Stripe, data: &[u8], sums: &mut [u64]) -> Buffer {
             sums[index] = block_sum(block(index));
         }
         let plan = layout.encoding(used);
-        let inputs: Vec<_> = plan
-            .inputs()
-            .iter()
-            .map(|cell| block(stripe.data_block(*cell, slice)))
-            .collect();
-        let elements = parity
-            .chunks_exact_mut(slices * BLOCK_BYTES)
-            .zip(layout.data_cells()..);
+        let inputs: Vec<_> =
+            plan.inputs().iter().map(|cell| block(stripe.data_block(*cell, slice))).collect();
+        let elements = parity.chunks_exact_mut(slices * BLOCK_BYTES).zip(layout.data_cells()..);
         let touched = elements.filter(|(_, cell)| plan.outputs().binary_search(cell).is_ok());
         let mut outputs: Vec<_> = touched
             .map(|(element, _)| &mut element[slice * BLOCK_BYTES..][..BLOCK_BYTES])

@@ -144,10 +144,7 @@ impl Store {
         counted_to: Address,
     ) -> Result<(), Fault> {
         let is_candidate = |span: Span| span.len >= WORTH_FREEING_BYTES && span.end() <= counted_to;
-        if let Some(open) = writer
-            .open
-            .as_ref()
-            .filter(|open| is_candidate(open.segment.span()))
+        if let Some(open) = writer.open.as_ref().filter(|open| is_candidate(open.segment.span()))
             && self.live_bytes(&open.segment)? == 0
         {
             self.abandon_open_segment(writer);

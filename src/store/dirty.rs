@@ -36,14 +36,8 @@ pub(super) struct Turnover {
 
 impl Turnover {
     pub(super) fn absorb(&mut self, later: Self) {
-        later
-            .born
-            .into_iter()
-            .for_each(|span| push_joined(&mut self.born, span));
-        later
-            .died
-            .into_iter()
-            .for_each(|span| push_joined(&mut self.died, span));
+        later.born.into_iter().for_each(|span| push_joined(&mut self.born, span));
+        later.died.into_iter().for_each(|span| push_joined(&mut self.died, span));
     }
 
     pub(super) fn len(&self) -> usize {
@@ -52,20 +46,13 @@ impl Turnover {
 
     /// By how much the live bytes in `range` have grown.
     pub(super) fn growth_within(&self, range: Span) -> i64 {
-        let total = |spans: &[Span]| {
-            spans
-                .iter()
-                .map(|span| span.overlap(range).len as i64)
-                .sum::<i64>()
-        };
+        let total =
+            |spans: &[Span]| spans.iter().map(|span| span.overlap(range).len as i64).sum::<i64>();
         total(&self.born) - total(&self.died)
     }
 
     pub(super) fn growth(&self) -> i64 {
-        self.growth_within(Span {
-            start: Address(0),
-            len: u64::MAX,
-        })
+        self.growth_within(Span { start: Address(0), len: u64::MAX })
     }
 }
 
@@ -111,10 +98,7 @@ impl Dirty {
     }
 
     pub(super) fn append(&mut self, mut bytes: &[u8]) -> Span {
-        let span = Span {
-            start: self.end,
-            len: bytes.len() as u64,
-        };
+        let span = Span { start: self.end, len: bytes.len() as u64 };
         while !bytes.is_empty() {
             let (start, buffer) = self
                 .filling
@@ -146,13 +130,9 @@ impl Dirty {
 
     /// The chunks that have been closed since the last call.
     pub(super) fn announce(&mut self) -> Vec<Arc<Chunk>> {
-        let fresh: Vec<_> = self
-            .chunks_from(self.announced_to.max(self.written_to))
-            .cloned()
-            .collect();
-        self.announced_to = fresh
-            .last()
-            .map_or(self.announced_to, |last| last.span.end());
+        let fresh: Vec<_> =
+            self.chunks_from(self.announced_to.max(self.written_to)).cloned().collect();
+        self.announced_to = fresh.last().map_or(self.announced_to, |last| last.span.end());
         fresh
     }
 
@@ -161,17 +141,15 @@ impl Dirty {
     }
 
     fn chunks_from(&self, address: Address) -> impl Iterator<Item = &Arc<Chunk>> {
-        self.chunks.range(
-            self.chunks
-                .partition_point(|chunk| chunk.span.end() <= address)..,
-        )
+        self.chunks.range(self.chunks.partition_point(|chunk| chunk.span.end() <= address)..)
     }
 
     /// Counts every chunk as unwritten again.
     pub(super) fn rewind(&mut self) {
-        self.written_to = self.chunks.front().map_or(self.written_to, |first| {
-            first.span.start.min(self.written_to)
-        });
+        self.written_to = self
+            .chunks
+            .front()
+            .map_or(self.written_to, |first| first.span.start.min(self.written_to));
     }
 
     /// Lets go of the chunks that `is_done` picks, and says whether there were any.
@@ -193,10 +171,8 @@ impl Dirty {
                 if Span::between(*start, self.end).contains(span.start) =>
             {
                 Whereabouts::Copied(
-                    buffer[span
-                        .overlap(Span::between(*start, self.end))
-                        .bytes_from(*start)]
-                    .to_vec(),
+                    buffer[span.overlap(Span::between(*start, self.end)).bytes_from(*start)]
+                        .to_vec(),
                 )
             }
             _ => {

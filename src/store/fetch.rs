@@ -102,15 +102,7 @@ impl<'a> Fetch<'a> {
             Some(_) => Condition::Fine,
         };
         let conditions = (0..segment.shape().width()).map(condition).collect();
-        Ok(Self {
-            store,
-            segment,
-            urgency,
-            stripes,
-            conditions,
-            work,
-            buffers: Vec::new(),
-        })
+        Ok(Self { store, segment, urgency, stripes, conditions, work, buffers: Vec::new() })
     }
 
     /// The places of those of the segment's data blocks in `blocks` that the stripes hold.
@@ -119,36 +111,22 @@ impl<'a> Fetch<'a> {
             let (geometry, own) = (placed.stripe, placed.data_blocks());
             (blocks.start.max(own.start)..blocks.end.min(own.end)).map(move |block| {
                 let (cell, slice) = geometry.place_of(block - own.start);
-                Place {
-                    stripe,
-                    cell,
-                    slice,
-                }
+                Place { stripe, cell, slice }
             })
         };
-        self.stripes
-            .iter()
-            .enumerate()
-            .flat_map(of_stripe)
-            .collect()
+        self.stripes.iter().enumerate().flat_map(of_stripe).collect()
     }
 
     /// The places of a column's blocks, each with its position in the file.
     pub(super) fn column_places(&self, column: usize) -> impl Iterator<Item = (usize, Place)> {
-        self.stripes
-            .iter()
-            .enumerate()
-            .flat_map(move |(stripe, placed)| {
-                let places = placed
-                    .stripe
-                    .column_places(column)
-                    .map(move |(cell, slice)| Place {
-                        stripe,
-                        cell,
-                        slice,
-                    });
-                (placed.column_starts[column]..).zip(places)
-            })
+        self.stripes.iter().enumerate().flat_map(move |(stripe, placed)| {
+            let places = placed.stripe.column_places(column).map(move |(cell, slice)| Place {
+                stripe,
+                cell,
+                slice,
+            });
+            (placed.column_starts[column]..).zip(places)
+        })
     }
 
     /// A verified block, if it has been obtained.
@@ -159,9 +137,7 @@ impl<'a> Fetch<'a> {
 
     /// Whether the block in the column file was read and is wrong.
     pub(super) fn is_bad(&self, place: Place) -> bool {
-        self.work[place.stripe].slices[place.slice]
-            .bad
-            .contains(place.cell)
+        self.work[place.stripe].slices[place.slice].bad.contains(place.cell)
     }
 
     /// Counts a block as wrong although it matched its sum.
@@ -176,9 +152,7 @@ impl<'a> Fetch<'a> {
     /// Obtains as many of `places` as can be.
     pub(super) fn obtain(&mut self, places: impl IntoIterator<Item = Place>) {
         for place in places {
-            self.work[place.stripe].slices[place.slice]
-                .wanted
-                .insert(place.cell);
+            self.work[place.stripe].slices[place.slice].wanted.insert(place.cell);
         }
         while self.plan() {
             self.read();
@@ -191,10 +165,7 @@ impl<'a> Fetch<'a> {
         let places = self.data_places(0..usize::MAX);
         self.obtain(places.iter().copied());
         let mut lost = Vec::new();
-        for place in places
-            .into_iter()
-            .filter(|place| self.block(*place).is_none())
-        {
+        for place in places.into_iter().filter(|place| self.block(*place).is_none()) {
             let placed = &self.stripes[place.stripe];
             let block = placed.first_block + placed.stripe.data_block(place.cell, place.slice);
             push_joined(&mut lost, self.segment.span_of(block..block + 1));
@@ -207,11 +178,7 @@ impl<'a> Fetch<'a> {
         self.conditions
             .iter()
             .any(|condition| matches!(condition, Condition::Faulty | Condition::Vanished))
-            || self
-                .work
-                .iter()
-                .flat_map(|work| &work.slices)
-                .any(|slice| !slice.bad.is_empty())
+            || self.work.iter().flat_map(|work| &work.slices).any(|slice| !slice.bad.is_empty())
     }
 
     /// Whether a column or the checksums could not be read.
@@ -227,9 +194,7 @@ impl<'a> Fetch<'a> {
     fn cells_where(&self, is_chosen: impl Fn(Condition) -> bool) -> CellSet {
         let layout = self.segment.shape().layout();
         let columns = (0..layout.width()).filter(|column| is_chosen(self.conditions[*column]));
-        columns
-            .flat_map(|column| layout.column(column).iter().copied())
-            .collect()
+        columns.flat_map(|column| layout.column(column).iter().copied()).collect()
     }
 
     /// Decides how each slice gets what it lacks, and says whether that takes any reads.
@@ -240,26 +205,16 @@ impl<'a> Fetch<'a> {
         let shunned =
             self.cells_where(|condition| is_hurried && condition != Condition::Fine) | gone;
         let mut needs_reads = false;
-        for (placed, work) in self
-            .stripes
-            .iter()
-            .zip(&mut self.work)
-            .filter(|(_, work)| work.sums.is_some())
+        for (placed, work) in
+            self.stripes.iter().zip(&mut self.work).filter(|(_, work)| work.sums.is_some())
         {
             for (index, slice) in work.slices.iter_mut().enumerate() {
                 let (layout, used) = (placed.stripe.layout, placed.stripe.used_cells(index));
                 let ask = |wanted, lost| {
-                    layout.plan(&Question {
-                        wanted,
-                        lost,
-                        at_hand: slice.held,
-                        used,
-                    })
+                    layout.plan(&Question { wanted, lost, at_hand: slice.held, used })
                 };
-                let (mut wanted, mut lost) = (
-                    slice.wanted - slice.held,
-                    (shunned | slice.bad) - slice.held,
-                );
+                let (mut wanted, mut lost) =
+                    (slice.wanted - slice.held, (shunned | slice.bad) - slice.held);
                 let mut plan = None;
                 while !(wanted & lost).is_empty() && plan.is_none() {
                     let truly_lost = (gone | slice.bad) - slice.held;
@@ -269,10 +224,8 @@ impl<'a> Fetch<'a> {
                         Err(unrecoverable) => wanted -= unrecoverable.cells(),
                     }
                 }
-                let inputs: CellSet = plan
-                    .iter()
-                    .flat_map(|plan| plan.inputs().iter().copied())
-                    .collect();
+                let inputs: CellSet =
+                    plan.iter().flat_map(|plan| plan.inputs().iter().copied()).collect();
                 (slice.to_read, slice.plan) = ((inputs | (wanted - lost)) - slice.held, plan);
                 needs_reads |= !slice.to_read.is_empty();
             }
@@ -290,16 +243,11 @@ impl<'a> Fetch<'a> {
             .fold(CellSet::default(), |all, slice| all | slice.to_read);
         let layout = self.segment.shape().layout();
         let mut requests = Vec::new();
-        for column in (0..layout.width()).filter(|column| {
-            layout
-                .column(*column)
-                .iter()
-                .any(|cell| needed.contains(*cell))
-        }) {
+        for column in (0..layout.width())
+            .filter(|column| layout.column(*column).iter().any(|cell| needed.contains(*cell)))
+        {
             let is_needed = |(_, place): &(usize, Place)| {
-                self.work[place.stripe].slices[place.slice]
-                    .to_read
-                    .contains(place.cell)
+                self.work[place.stripe].slices[place.slice].to_read.contains(place.cell)
             };
             let batch: Batch = self.column_places(column).filter(is_needed).collect();
             match self.store.link_to(self.segment, column) {
@@ -387,10 +335,8 @@ impl<'a> Fetch<'a> {
         for (index, place) in places.enumerate() {
             let (slot, stripe) = (self.slot(place), self.stripes[place.stripe].stripe);
             let work = &mut self.work[place.stripe];
-            let expected = work
-                .sums
-                .as_ref()
-                .map(|sums| stripe.expected_sum(sums, place.cell, place.slice));
+            let expected =
+                work.sums.as_ref().map(|sums| stripe.expected_sum(sums, place.cell, place.slice));
             if expected == Some(block_sum(buffer.block(index))) {
                 work.held[slot] = Some((self.buffers.len() as u32, index as u32));
                 work.slices[place.slice].held.insert(place.cell);
@@ -405,9 +351,8 @@ impl<'a> Fetch<'a> {
     fn reconstruct(&mut self) {
         for stripe in 0..self.work.len() {
             let slices = self.work[stripe].slices.iter_mut().enumerate();
-            let plans: Vec<_> = slices
-                .filter_map(|(slice, state)| Some((slice, state.plan.take()?)))
-                .collect();
+            let plans: Vec<_> =
+                slices.filter_map(|(slice, state)| Some((slice, state.plan.take()?))).collect();
             if plans.is_empty() {
                 continue;
             }
@@ -418,28 +363,15 @@ impl<'a> Fetch<'a> {
                 let inputs: Vec<_> = plan
                     .inputs()
                     .iter()
-                    .filter_map(|cell| {
-                        self.block(Place {
-                            stripe,
-                            cell: *cell,
-                            slice: *slice,
-                        })
-                    })
+                    .filter_map(|cell| self.block(Place { stripe, cell: *cell, slice: *slice }))
                     .collect();
                 plan.run(
                     &inputs,
-                    &mut free_blocks
-                        .by_ref()
-                        .take(plan.outputs().len())
-                        .collect::<Vec<_>>(),
+                    &mut free_blocks.by_ref().take(plan.outputs().len()).collect::<Vec<_>>(),
                 );
             }
             let made = plans.iter().flat_map(|(slice, plan)| {
-                plan.outputs().iter().map(|cell| Place {
-                    stripe,
-                    cell: *cell,
-                    slice: *slice,
-                })
+                plan.outputs().iter().map(|cell| Place { stripe, cell: *cell, slice: *slice })
             });
             if !self.keep(buffer, made).is_empty() {
                 log::error!(
@@ -452,8 +384,6 @@ impl<'a> Fetch<'a> {
 
 impl Store {
     pub(super) fn link_to(&self, segment: &Segment, column: usize) -> Option<Link> {
-        self.pool
-            .member(segment.record.columns[column].member)?
-            .link()
+        self.pool.member(segment.record.columns[column].member)?.link()
     }
 }

@@ -29,14 +29,9 @@ impl Remains {
     /// Adds the columns of `segment` that its `successor` does not keep.
     pub(super) fn add_columns(&mut self, segment: &Segment, successor: Option<&Segment>) {
         let kept = successor.map_or(&[][..], |successor| &successor.record.columns);
-        let dropped = segment
-            .record
-            .columns
-            .iter()
-            .enumerate()
-            .filter(|(_, column)| !kept.contains(column));
-        self.files
-            .extend(dropped.map(|(index, column)| (column.member, segment.file(index))));
+        let dropped =
+            segment.record.columns.iter().enumerate().filter(|(_, column)| !kept.contains(column));
+        self.files.extend(dropped.map(|(index, column)| (column.member, segment.file(index))));
     }
 }
 
@@ -93,8 +88,7 @@ impl Graves {
     pub(super) fn sums_of(&self, segment: Address) -> Option<Vec<u64>> {
         let state = self.state.lock();
         let mut all = state.open.iter().flat_map(|(_, remains)| &remains.sums);
-        all.find(|(start, _)| *start == segment)
-            .map(|(_, sums)| sums.clone())
+        all.find(|(start, _)| *start == segment).map(|(_, sums)| sums.clone())
     }
 
     pub(super) fn holds(&self, file: &FileName) -> bool {
@@ -112,9 +106,8 @@ impl Graves {
         let mut state = self.state.lock();
         let mut files = Vec::new();
         while state.buried < state.confirmed
-            && let Some((_, remains)) = state
-                .open
-                .pop_front_if(|(readers, _)| readers.strong_count() == 0)
+            && let Some((_, remains)) =
+                state.open.pop_front_if(|(readers, _)| readers.strong_count() == 0)
         {
             state.buried += 1;
             files.extend(remains.files);
@@ -137,17 +130,13 @@ pub(super) fn discard(pool: &Pool, segment: &Segment, successor: Option<&Segment
 /// Files on a member that is away, or whose removal a crash undoes, are left to the next sweep.
 fn remove(pool: &Pool, files: Vec<(MemberId, FileName)>) {
     let mut by_member = BTreeMap::<_, Vec<_>>::new();
-    files
-        .into_iter()
-        .for_each(|(member, file)| by_member.entry(member).or_default().push(file));
+    files.into_iter().for_each(|(member, file)| by_member.entry(member).or_default().push(file));
     while !by_member.is_empty() {
         settle(by_member.iter_mut().filter_map(|(member, files)| {
             let batch = files.split_off(files.len().saturating_sub(FILES_PER_REQUEST));
             let link = pool.member(*member)?.link()?;
             Some(link.write_data(move |backend| {
-                batch
-                    .iter()
-                    .try_for_each(|file| backend.remove(file.as_str()))
+                batch.iter().try_for_each(|file| backend.remove(file.as_str()))
             }))
         }));
         by_member.retain(|_, files| !files.is_empty());

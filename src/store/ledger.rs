@@ -103,9 +103,7 @@ pub(super) fn census_key(segment: &Segment) -> Vec<u8> {
 }
 
 pub(super) fn sparse_key(segment: &Segment, live_bytes: u64) -> Option<(u64, Address)> {
-    let percent = live_bytes
-        .saturating_mul(100)
-        .div_ceil(segment.cost_bytes());
+    let percent = live_bytes.saturating_mul(100).div_ceil(segment.cost_bytes());
     (percent <= CLEANABLE_PERCENT).then_some((percent, segment.start))
 }
 
@@ -120,10 +118,7 @@ fn outweighs_padding(segment: &Segment, live_percent: u64) -> bool {
 
 /// Tells the pool's members how much they hold, which placement goes by.
 pub(super) fn report_held_bytes(rows: &impl Rows, pool: &Pool) -> Result<(), Fault> {
-    let held: BTreeMap<_, _> = rows
-        .scan::<Held>(.., 4 * MAX_MEMBERS)?
-        .into_iter()
-        .collect();
+    let held: BTreeMap<_, _> = rows.scan::<Held>(.., 4 * MAX_MEMBERS)?.into_iter().collect();
     pool.members()
         .iter()
         .for_each(|member| member.set_held_bytes(held.get(&member.id().0).copied().unwrap_or(0)));
@@ -131,9 +126,7 @@ pub(super) fn report_held_bytes(rows: &impl Rows, pool: &Pool) -> Result<(), Fau
 }
 
 fn parse((start, record): (Address, Record)) -> Result<Arc<Segment>, Fault> {
-    Segment::from_row(start, record)
-        .map(Arc::new)
-        .ok_or_else(|| Fault::damaged("a segment's row"))
+    Segment::from_row(start, record).map(Arc::new).ok_or_else(|| Fault::damaged("a segment's row"))
 }
 
 /// A change to the store's rows that keeps them consistent.
@@ -172,9 +165,7 @@ impl<'a> Ledger<'a> {
             sparse_key(old, live_bytes).inspect(|key| self.rows.delete::<Sparse>(key));
             self.remains.add_columns(old, new);
             if !old.is_sealed() && new.is_none_or(Segment::is_sealed) {
-                self.remains
-                    .sums
-                    .push((start, sums::delete_rows(&mut self.rows, old)?));
+                self.remains.sums.push((start, sums::delete_rows(&mut self.rows, old)?));
             }
         }
         if let Some(new) = new {
@@ -227,11 +218,8 @@ impl<'a> Ledger<'a> {
         sparse_key(segment, before).inspect(|key| self.rows.delete::<Sparse>(key));
         sparse_key(segment, after).inspect(|key| self.rows.put::<Sparse>(key, &()));
         self.rows.put::<Live>(&segment.start, &after);
-        self.totals.live_bytes = self
-            .totals
-            .live_bytes
-            .saturating_add(after)
-            .saturating_sub(before);
+        self.totals.live_bytes =
+            self.totals.live_bytes.saturating_add(after).saturating_sub(before);
         Ok(())
     }
 
@@ -242,10 +230,7 @@ impl<'a> Ledger<'a> {
         self.store.graves.dig(self.rows, self.remains);
         *self.store.totals.lock() = self.totals;
         for (member, bytes) in self.held {
-            self.store
-                .pool
-                .member(member)
-                .inspect(|member| member.set_held_bytes(bytes));
+            self.store.pool.member(member).inspect(|member| member.set_held_bytes(bytes));
         }
     }
 }
@@ -253,19 +238,11 @@ impl<'a> Ledger<'a> {
 impl Store {
     /// The first `limit` segments that start at or after `from`.
     pub(crate) fn segments(&self, from: Address, limit: usize) -> Result<Vec<Arc<Segment>>, Fault> {
-        self.catalog
-            .scan::<Segments>(from.., limit)?
-            .into_iter()
-            .map(parse)
-            .collect()
+        self.catalog.scan::<Segments>(from.., limit)?.into_iter().map(parse).collect()
     }
 
     pub(super) fn segment_at(&self, address: Address) -> Result<Option<Arc<Segment>>, Fault> {
-        let segment = self
-            .catalog
-            .last::<Segments>(..=address)?
-            .map(parse)
-            .transpose()?;
+        let segment = self.catalog.last::<Segments>(..=address)?.map(parse).transpose()?;
         Ok(segment.filter(|segment| segment.span().contains(address)))
     }
 
@@ -279,9 +256,7 @@ impl Store {
     pub(crate) fn sparsest(&self, limit: usize) -> Result<Vec<(Arc<Segment>, u8)>, Fault> {
         let (mut found, mut from) = (Vec::new(), (1, Address(0)));
         while found.len() < limit {
-            let rows = self
-                .catalog
-                .scan::<Sparse>(from.., limit.saturating_add(2))?;
+            let rows = self.catalog.scan::<Sparse>(from.., limit.saturating_add(2))?;
             let Some(&((percent, start), ())) = rows.last() else {
                 break;
             };
@@ -301,28 +276,12 @@ impl Store {
     }
 
     pub(crate) fn census(&self) -> Result<Vec<Cohort>, Fault> {
-        let cohort = |(
-            key,
-            Tally {
-                segments,
-                data_bytes,
-            },
-        ): (Vec<u8>, Tally)| {
+        let cohort = |(key, Tally { segments, data_bytes }): (Vec<u8>, Tally)| {
             let (shape, members, sealed): Kinship =
                 postcard::from_bytes(&key).map_err(|_| Fault::damaged("the census"))?;
-            Ok(Cohort {
-                shape,
-                members,
-                sealed,
-                segments,
-                data_bytes,
-            })
+            Ok(Cohort { shape, members, sealed, segments, data_bytes })
         };
-        self.catalog
-            .scan::<Census>(.., usize::MAX)?
-            .into_iter()
-            .map(cohort)
-            .collect()
+        self.catalog.scan::<Census>(.., usize::MAX)?.into_iter().map(cohort).collect()
     }
 
     /// Whether a segment is done growing, and every transaction that wrote to it has been counted.
@@ -341,12 +300,7 @@ impl Store {
         let mut ledger = Ledger::new(self);
         ledger.replace(before, Some(now))?;
         if !now.is_sealed() {
-            sums::put_rows(
-                &mut ledger.rows,
-                now,
-                before.map_or(0, Segment::blocks),
-                sums,
-            );
+            sums::put_rows(&mut ledger.rows, now, before.map_or(0, Segment::blocks), sums);
         }
         ledger.apply();
         Ok(())
@@ -368,18 +322,14 @@ impl Store {
     /// died without ever being written.
     pub(super) fn count_turnover(&self, turnover: &Turnover) -> Result<(), Fault> {
         let born = turnover.born.iter().map(|span| (*span, 1));
-        let mut spans: Vec<_> = born
-            .chain(turnover.died.iter().map(|span| (*span, -1)))
-            .collect();
+        let mut spans: Vec<_> = born.chain(turnover.died.iter().map(|span| (*span, -1))).collect();
         spans.sort();
         let mut growth = BTreeMap::<Address, (Arc<Segment>, i64)>::new();
         for (span, sign) in spans {
             let mut next = span.start;
             while next < span.end() {
-                let known = growth
-                    .range(..=next)
-                    .next_back()
-                    .map(|(_, (segment, _))| Arc::clone(segment));
+                let known =
+                    growth.range(..=next).next_back().map(|(_, (segment, _))| Arc::clone(segment));
                 let segment = match known.filter(|segment| segment.span().contains(next)) {
                     Some(segment) => Some(segment),
                     None => self.segment_at(next)?.map_or_else(
@@ -405,18 +355,15 @@ impl Store {
     pub(super) fn free_dead_segments(&self) -> Result<(), Fault> {
         let mut from = Address(0);
         loop {
-            let dead = self
-                .catalog
-                .scan::<Sparse>((0, from)..(1, Address(0)), FREED_PER_SCAN)?;
+            let dead = self.catalog.scan::<Sparse>((0, from)..(1, Address(0)), FREED_PER_SCAN)?;
             let Some(((_, last), ())) = dead.last() else {
                 return Ok(());
             };
             from = *last + 1;
             let mut ledger = Ledger::new(self);
             for ((_, start), ()) in dead {
-                if let Some(segment) = self
-                    .segment_at(start)?
-                    .filter(|segment| self.is_counted(segment))
+                if let Some(segment) =
+                    self.segment_at(start)?.filter(|segment| self.is_counted(segment))
                 {
                     ledger.replace(Some(&segment), None)?;
                 }

@@ -97,10 +97,7 @@ impl Store {
             this: this.clone(),
             is_closed: false.into(),
             foreground_ops: 0.into(),
-            dirty: Mutex::new(dirty::Dirty::new(
-                totals.end,
-                chunk::Geometry::expected_in(&pool),
-            )),
+            dirty: Mutex::new(dirty::Dirty::new(totals.end, chunk::Geometry::expected_in(&pool))),
             dirty_limit_bytes,
             parity_workers: Workers::new(host, "parity", PARITY_THREADS),
             flusher: Workers::new(host, "flush", 1),
@@ -129,10 +126,7 @@ impl Store {
 
     pub(crate) fn cache_stats(&self) -> CacheStats {
         let clean = self.cache.stats();
-        CacheStats {
-            bytes: clean.bytes + self.dirty.lock().weight_bytes(),
-            ..clean
-        }
+        CacheStats { bytes: clean.bytes + self.dirty.lock().weight_bytes(), ..clean }
     }
 
     /// Rises with every read and write that is not a job's.
@@ -141,11 +135,7 @@ impl Store {
     }
 
     fn check_open_for_writing(&self) -> Result<(), Fault> {
-        if self.is_closed.load(Relaxed) {
-            Err(Fault::Closed)
-        } else {
-            self.pool.check_writable()
-        }
+        if self.is_closed.load(Relaxed) { Err(Fault::Closed) } else { self.pool.check_writable() }
     }
 
     /// Runs `task` on `workers`, unless the store is gone by then.

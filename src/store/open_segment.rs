@@ -18,10 +18,7 @@ pub(super) struct Setback {
 
 impl From<Fault> for Setback {
     fn from(fault: Fault) -> Self {
-        Self {
-            fault,
-            full: Vec::new(),
-        }
+        Self { fault, full: Vec::new() }
     }
 }
 
@@ -53,16 +50,10 @@ impl OpenSegment {
         revision: u64,
     ) -> Option<Self> {
         let open = |member: &MemberId| {
-            Some(OpenColumn {
-                link: pool.member(*member)?.link()?,
-                len_bytes: 0,
-                is_synced: false,
-            })
+            Some(OpenColumn { link: pool.member(*member)?.link()?, len_bytes: 0, is_synced: false })
         };
-        let name = |member: &MemberId| Column {
-            member: *member,
-            serial: Word(pool.host().random()),
-        };
+        let name =
+            |member: &MemberId| Column { member: *member, serial: Word(pool.host().random()) };
         Some(Self {
             columns: placement.members.iter().map(open).collect::<Option<_>>()?,
             segment: Segment::empty(
@@ -89,10 +80,7 @@ impl OpenSegment {
 
     fn is_full(&self) -> bool {
         self.segment.record.runs.len() >= MAX_RUNS
-            || self
-                .columns
-                .iter()
-                .any(|column| column.len_bytes >= self.column_limit_bytes)
+            || self.columns.iter().any(|column| column.len_bytes >= self.column_limit_bytes)
     }
 
     /// Writes the first of `chunks`, and as many more as belong here. Returns where they end.
@@ -124,10 +112,7 @@ impl OpenSegment {
                 continue;
             }
             column.is_synced = false;
-            column
-                .link
-                .member()
-                .count_written(column.len_bytes - offset);
+            column.link.member().count_written(column.len_bytes - offset);
             let (file, batch) = (self.segment.file(index), Arc::clone(&batch));
             requests.push((
                 index,
@@ -164,18 +149,13 @@ impl OpenSegment {
                     table
                         .iter()
                         .try_for_each(|table| backend.write(&file, end, &[IoSlice::new(table)]))?;
-                    if is_new {
-                        sync_new_column(backend, &file)
-                    } else {
-                        backend.sync(&file)
-                    }
+                    if is_new { sync_new_column(backend, &file) } else { backend.sync(&file) }
                 }),
             ));
         }
         self.wait(requests)?;
-        self.segment.record.table = table
-            .map(|table| sums::page_hashes(&table))
-            .unwrap_or_default();
+        self.segment.record.table =
+            table.map(|table| sums::page_hashes(&table)).unwrap_or_default();
         Ok(())
     }
 
@@ -183,10 +163,7 @@ impl OpenSegment {
         let mut outcome = Ok(());
         for (column, request) in requests {
             let Err(fault) = request.wait() else { continue };
-            let mut full = outcome
-                .err()
-                .map(|earlier: Setback| earlier.full)
-                .unwrap_or_default();
+            let mut full = outcome.err().map(|earlier: Setback| earlier.full).unwrap_or_default();
             full.extend(
                 matches!(fault, Fault::NoSpace).then(|| self.segment.record.columns[column].member),
             );

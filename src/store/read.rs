@@ -35,13 +35,9 @@ impl Store {
             let whereabouts = self.dirty.lock().find(Span::between(next, span.end()));
             let (part, piece) = match whereabouts {
                 Whereabouts::Chunk(chunk, part) => (part, Piece::Chunk(chunk)),
-                Whereabouts::Copied(bytes) => (
-                    Span {
-                        start: next,
-                        len: bytes.len() as u64,
-                    },
-                    Piece::Copied(bytes),
-                ),
+                Whereabouts::Copied(bytes) => {
+                    (Span { start: next, len: bytes.len() as u64 }, Piece::Copied(bytes))
+                }
                 Whereabouts::Stored(part) => {
                     let segment = self
                         .segment_at(next)?
@@ -52,12 +48,7 @@ impl Store {
             next = part.end();
             pieces.push((part, piece));
         }
-        Ok(Located {
-            store: self,
-            span,
-            pieces,
-            _pin,
-        })
+        Ok(Located { store: self, span, pieces, _pin })
     }
 
     /// Fetches whole blocks of a segment, all or none.
@@ -77,9 +68,7 @@ impl Store {
         let mut data = Buffer::scratch(blocks.len());
         for (index, place) in places.into_iter().enumerate() {
             data.block_mut(index).copy_from_slice(
-                fetch
-                    .block(place)
-                    .ok_or_else(|| Fault::damaged("a block of data"))?,
+                fetch.block(place).ok_or_else(|| Fault::damaged("a block of data"))?,
             );
         }
         Ok(data)
@@ -97,8 +86,7 @@ impl Store {
                 Lookup::Hit(held, data) => (held, data),
                 Lookup::Miss(claim) => {
                     let loaded = self.load(segment, claim, Urgency::Hurried).map(Arc::new);
-                    self.cache
-                        .finish_loading(claim, loaded.clone().ok(), claim.overlap(left).len);
+                    self.cache.finish_loading(claim, loaded.clone().ok(), claim.overlap(left).len);
                     (claim, loaded?)
                 }
             };
@@ -115,9 +103,7 @@ impl Located<'_> {
     pub(crate) fn read(&self, out: &mut [u8]) -> Result<(), Fault> {
         self.store.foreground_ops.fetch_add(1, Relaxed);
         self.store.read_ahead(self.span);
-        self.read_with(out, |segment, part, out| {
-            self.store.read_through_cache(segment, part, out)
-        })
+        self.read_with(out, |segment, part, out| self.store.read_through_cache(segment, part, out))
     }
 
     /// As [`Self::read`], for a job: it leaves the cache alone and waits for slow backends.

@@ -35,11 +35,7 @@ impl Streams {
         let continues = |stream: &Stream| {
             stream.next.0.abs_diff(read.start.0) <= stream.read_bytes.min(MAX_DISORDER_BYTES)
         };
-        let Some(mut stream) = self
-            .0
-            .iter()
-            .rposition(continues)
-            .and_then(|at| self.0.remove(at))
+        let Some(mut stream) = self.0.iter().rposition(continues).and_then(|at| self.0.remove(at))
         else {
             if self.0.len() == STREAMS {
                 self.0.pop_front();
@@ -55,10 +51,7 @@ impl Streams {
         stream.read_bytes += read.len.min(read.end() - stream.next);
         stream.next = stream.next.max(read.end());
         let window_bytes = (2 * stream.read_bytes).min(max_window_bytes);
-        let ahead = Span::between(
-            stream.fetched_to.max(read.start),
-            stream.next + window_bytes,
-        );
+        let ahead = Span::between(stream.fetched_to.max(read.start), stream.next + window_bytes);
         let is_due =
             stream.read_bytes >= PROOF_BYTES && ahead.len >= (window_bytes / 2).min(FETCH_BYTES);
         if is_due {
@@ -71,10 +64,8 @@ impl Streams {
 
 impl Store {
     pub(super) fn read_ahead(&self, read: Span) {
-        let ahead = self
-            .streams
-            .lock()
-            .follow(read, MAX_WINDOW_BYTES.min(self.cache.limit_bytes() / 8));
+        let ahead =
+            self.streams.lock().follow(read, MAX_WINDOW_BYTES.min(self.cache.limit_bytes() / 8));
         if let Some(Err(fault)) = ahead.map(|ahead| self.start_fetching(ahead.widened())) {
             log::debug!("not reading ahead: {fault}");
         }
@@ -113,13 +104,7 @@ mod tests {
         let mut streams = Streams::default();
         starts
             .filter_map(|start| {
-                streams.follow(
-                    Span {
-                        start: Address(start),
-                        len,
-                    },
-                    MAX_WINDOW_BYTES,
-                )
+                streams.follow(Span { start: Address(start), len }, MAX_WINDOW_BYTES)
             })
             .map(|ahead| ahead.len)
             .sum()
@@ -130,9 +115,6 @@ mod tests {
         let sequential = anticipated_bytes((0..1000).map(|index| index << 17), 1 << 17);
         assert!((1000 << 17..(1000 << 17) + MAX_WINDOW_BYTES).contains(&sequential));
         let mut random = fastrand::Rng::with_seed(1);
-        assert_eq!(
-            anticipated_bytes((0..100_000).map(|_| random.u64(..1 << 18) << 12), 4096),
-            0
-        );
+        assert_eq!(anticipated_bytes((0..100_000).map(|_| random.u64(..1 << 18) << 12), 4096), 0);
     }
 }

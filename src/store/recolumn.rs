@@ -52,9 +52,7 @@ impl Store {
             self.end_segment()?;
         }
         let pin = self.graves.pin();
-        Ok(self
-            .segment_at(segment.start)?
-            .map(|segment| (segment, pin)))
+        Ok(self.segment_at(segment.start)?.map(|segment| (segment, pin)))
     }
 
     /// Gives a segment `shape`, which is its own, promoted or demoted, and puts its columns on
@@ -72,16 +70,10 @@ impl Store {
         let Some((old, _pin)) = self.hold_still(segment)? else {
             return Ok(Vec::new());
         };
-        let is_kin = [
-            Some(old.shape()),
-            old.shape().promoted(),
-            old.shape().demoted(),
-        ]
-        .contains(&Some(shape));
-        let is_distinct = members
-            .iter()
-            .enumerate()
-            .all(|(at, member)| !members[..at].contains(member));
+        let is_kin = [Some(old.shape()), old.shape().promoted(), old.shape().demoted()]
+            .contains(&Some(shape));
+        let is_distinct =
+            members.iter().enumerate().all(|(at, member)| !members[..at].contains(member));
         assert!(
             is_kin && is_distinct && members.len() == shape.width(),
             "{shape} on {members:?} cannot come of {}",
@@ -103,10 +95,7 @@ impl Store {
     }
 
     pub(super) fn new_column(&self, member: MemberId) -> Column {
-        Column {
-            member,
-            serial: Word(self.pool.host().random()),
-        }
+        Column { member, serial: Word(self.pool.host().random()) }
     }
 
     /// Writes the columns that `new` has and `old` has not, and switches over.
@@ -126,14 +115,8 @@ impl Store {
     fn is_final(&self, shortfall: &Shortfall, old: &Segment, new: &Segment) -> Result<bool, Fault> {
         let stays = |column: &usize| new.record.columns.contains(&old.record.columns[*column]);
         let is_present = |column: &usize| self.link_to(old, *column).is_some();
-        if shortfall
-            .away
-            .iter()
-            .any(|column| stays(column) || is_present(column))
-        {
-            return Err(Fault::damaged(
-                "a segment with a column on a missing backend",
-            ));
+        if shortfall.away.iter().any(|column| stays(column) || is_present(column)) {
+            return Err(Fault::damaged("a segment with a column on a missing backend"));
         }
         let drops_a_present_column =
             (0..old.shape().width()).any(|column| !stays(&column) && is_present(&column));
@@ -209,16 +192,12 @@ impl Store {
 
         let table = old.is_sealed().then(|| Arc::new(self.whole_table(old)));
         if shortfall.lost.is_empty()
-            && table
-                .as_ref()
-                .is_some_and(|table| sums::page_hashes(table) != old.record.table)
+            && table.as_ref().is_some_and(|table| sums::page_hashes(table) != old.record.table)
         {
             return Err(Fault::damaged("a segment's checksums"));
         }
         wait_for_all(targets.iter().map(|(column, link)| {
-            let table = table
-                .clone()
-                .filter(|_| new.table_columns().contains(column));
+            let table = table.clone().filter(|_| new.table_columns().contains(column));
             let (file, end) = (new.file(*column), new.column_bytes(*column));
             link.write_data(move |backend| {
                 table
@@ -237,16 +216,10 @@ fn write_part(fetch: &Fetch<'_>, segment: &Segment, column: usize, link: &Link) 
     let places: Vec<_> = fetch.column_places(column).collect();
     let mut buffer = Buffer::scratch(places.len());
     for (index, (_, place)) in places.iter().enumerate() {
-        buffer
-            .block_mut(index)
-            .copy_from_slice(fetch.block(*place).unwrap_or(ZERO_BLOCK));
+        buffer.block_mut(index).copy_from_slice(fetch.block(*place).unwrap_or(ZERO_BLOCK));
     }
     link.member().count_written(buffer.len() as u64);
-    let (file, offset) = (
-        segment.file(column),
-        places
-            .first()
-            .map_or(0, |(position, _)| position * BLOCK_BYTES),
-    );
+    let (file, offset) =
+        (segment.file(column), places.first().map_or(0, |(position, _)| position * BLOCK_BYTES));
     link.write_data(move |backend| backend.write(&file, offset as u64, &[IoSlice::new(&buffer)]))
 }

@@ -71,21 +71,14 @@ impl Store {
                 .collect();
             fetch.obtain(places);
             cross_check(&mut fetch);
-            fetch
-                .lost_data()
-                .into_iter()
-                .for_each(|span| push_joined(&mut findings.lost, span));
+            fetch.lost_data().into_iter().for_each(|span| push_joined(&mut findings.lost, span));
             for column in present {
                 if fetch.conditions[column] == Condition::Vanished {
                     vanished.insert(column);
                     continue;
                 }
-                let bad = fetch
-                    .column_places(column)
-                    .filter(|(_, place)| fetch.is_bad(*place));
-                let blocks = bad
-                    .map(|(position, place)| (position, fetch.block(place)))
-                    .collect();
+                let bad = fetch.column_places(column).filter(|(_, place)| fetch.is_bad(*place));
+                let blocks = bad.map(|(position, place)| (position, fetch.block(place))).collect();
                 self.mend(&segment, column, blocks, repair, &mut findings)?;
             }
         }
@@ -130,10 +123,7 @@ impl Store {
                 (0..expected.len()).filter(|page| hashes.get(*page) != Some(&expected[*page]));
             let pages: Vec<_> = bad
                 .map(|page| {
-                    (
-                        first + page,
-                        (sound[page] == expected[page]).then(|| table.block(page)),
-                    )
+                    (first + page, (sound[page] == expected[page]).then(|| table.block(page)))
                 })
                 .collect();
             link.member().count_checksum_errors(pages.len() as u64);
@@ -153,30 +143,21 @@ impl Store {
         findings: &mut Findings,
     ) -> Result<(), Fault> {
         findings.bad_blocks += bad.len() as u64;
-        let Some(link) = self
-            .link_to(segment, column)
-            .filter(|link| repair && link.is_sound())
+        let Some(link) = self.link_to(segment, column).filter(|link| repair && link.is_sound())
         else {
             return Ok(());
         };
-        let known: Vec<_> = bad
-            .into_iter()
-            .filter_map(|(position, bytes)| Some((position, bytes?)))
-            .collect();
+        let known: Vec<_> =
+            bad.into_iter().filter_map(|(position, bytes)| Some((position, bytes?))).collect();
         if known.is_empty() {
             return Ok(());
         }
         let join = |run: &[(usize, &[u8])]| {
             let bytes: Vec<_> = run.iter().map(|(_, bytes)| *bytes).collect();
-            (
-                (run[0].0 * BLOCK_BYTES) as u64,
-                Buffer::padded(&bytes.concat()),
-            )
+            ((run[0].0 * BLOCK_BYTES) as u64, Buffer::padded(&bytes.concat()))
         };
-        let runs: Vec<_> = known
-            .chunk_by(|first, second| first.0 + 1 == second.0)
-            .map(join)
-            .collect();
+        let runs: Vec<_> =
+            known.chunk_by(|first, second| first.0 + 1 == second.0).map(join).collect();
         let file = segment.file(column);
         let written = link.write_data(move |backend| {
             runs.iter().try_for_each(|(offset, bytes)| {
@@ -186,8 +167,7 @@ impl Store {
         });
         match written.wait() {
             Ok(()) => {
-                link.member()
-                    .count_written((known.len() * BLOCK_BYTES) as u64);
+                link.member().count_written((known.len() * BLOCK_BYTES) as u64);
                 findings.repaired_blocks += known.len() as u64;
             }
             // The member has been set aside, and the other columns still deserve their repairs.
@@ -209,12 +189,7 @@ impl Store {
         for column in vanished.iter().copied() {
             let column_blocks = segment.column_blocks(column).max(1) as u64;
             findings.bad_blocks += column_blocks;
-            if repair
-                && self
-                    .link_to(segment, column)
-                    .as_ref()
-                    .is_some_and(Link::is_sound)
-            {
+            if repair && self.link_to(segment, column).as_ref().is_some_and(Link::is_sound) {
                 restored.record.columns[column] =
                     self.new_column(segment.record.columns[column].member);
                 blocks += column_blocks;
@@ -239,11 +214,7 @@ fn cross_check(fetch: &mut Fetch<'_>) {
             let stored = placed.stripe.stored_cells(slice);
             let block = |cell| {
                 if stored.contains(cell) {
-                    fetch.block(Place {
-                        stripe,
-                        cell,
-                        slice,
-                    })
+                    fetch.block(Place { stripe, cell, slice })
                 } else {
                     Some(ZERO_BLOCK)
                 }
@@ -255,16 +226,9 @@ fn cross_check(fetch: &mut Fetch<'_>) {
             {
                 None | Some(Verdict::Consistent) => {}
                 Some(Verdict::Column(column)) => {
-                    let cells = layout
-                        .column(column)
-                        .iter()
-                        .copied()
-                        .filter(|cell| stored.contains(*cell));
-                    doubted.extend(cells.map(|cell| Place {
-                        stripe,
-                        cell,
-                        slice,
-                    }));
+                    let cells =
+                        layout.column(column).iter().copied().filter(|cell| stored.contains(*cell));
+                    doubted.extend(cells.map(|cell| Place { stripe, cell, slice }));
                 }
                 Some(Verdict::Ambiguous) => {
                     log::error!("a stripe's blocks all match their sums, and yet not its parity")

@@ -76,15 +76,7 @@ impl PlacedStripe {
 
 impl Segment {
     pub(super) fn empty(start: Address, shape: Shape, columns: Vec<Column>) -> Self {
-        Self {
-            start,
-            record: Record {
-                shape,
-                columns,
-                runs: Vec::new(),
-                table: Vec::new(),
-            },
-        }
+        Self { start, record: Record { shape, columns, runs: Vec::new(), table: Vec::new() } }
     }
 
     /// The segment that a row describes, if it can be one.
@@ -119,11 +111,7 @@ impl Segment {
 
     /// By column.
     pub(crate) fn members(&self) -> Vec<MemberId> {
-        self.record
-            .columns
-            .iter()
-            .map(|column| column.member)
-            .collect()
+        self.record.columns.iter().map(|column| column.member).collect()
     }
 
     pub(crate) fn is_sealed(&self) -> bool {
@@ -138,42 +126,28 @@ impl Segment {
     /// How many data bytes would fit in the same space if every stripe were full.
     pub(super) fn cost_bytes(&self) -> u64 {
         let layout = self.shape().layout();
-        let stored_bytes: u64 = (0..layout.width())
-            .map(|column| self.column_bytes(column))
-            .sum();
+        let stored_bytes: u64 = (0..layout.width()).map(|column| self.column_bytes(column)).sum();
         (stored_bytes * layout.data_cells() as u64 / layout.cells() as u64).max(self.span().len)
     }
 
     pub(super) fn blocks(&self) -> usize {
-        self.record
-            .runs
-            .iter()
-            .map(|run| run.stripes as usize * run.stripe_blocks as usize)
-            .sum()
+        self.record.runs.iter().map(|run| run.stripes as usize * run.stripe_blocks as usize).sum()
     }
 
     pub(super) fn column_blocks(&self, column: usize) -> usize {
-        self.runs()
-            .map(|(stripe, count)| count * stripe.column_blocks(column))
-            .sum()
+        self.runs().map(|(stripe, count)| count * stripe.column_blocks(column)).sum()
     }
 
     pub(super) fn push_stripe(&mut self, blocks: usize) {
         match self.record.runs.last_mut() {
             Some(run) if run.stripe_blocks as usize == blocks => run.stripes += 1,
-            _ => self.record.runs.push(Run {
-                stripe_blocks: blocks as u32,
-                stripes: 1,
-            }),
+            _ => self.record.runs.push(Run { stripe_blocks: blocks as u32, stripes: 1 }),
         }
     }
 
     fn runs(&self) -> impl Iterator<Item = (Stripe, usize)> {
         self.record.runs.iter().map(|run| {
-            (
-                Stripe::new(self.shape(), run.stripe_blocks as usize),
-                run.stripes as usize,
-            )
+            (Stripe::new(self.shape(), run.stripe_blocks as usize), run.stripes as usize)
         })
     }
 
@@ -185,15 +159,10 @@ impl Segment {
             if run_start >= blocks.end {
                 break;
             }
-            let heights: Vec<_> = (0..starts.len())
-                .map(|column| stripe.column_blocks(column))
-                .collect();
+            let heights: Vec<_> =
+                (0..starts.len()).map(|column| stripe.column_blocks(column)).collect();
             let starts_at = |index: usize| {
-                starts
-                    .iter()
-                    .zip(&heights)
-                    .map(|(start, height)| start + index * height)
-                    .collect()
+                starts.iter().zip(&heights).map(|(start, height)| start + index * height).collect()
             };
             let first = blocks.start.saturating_sub(run_start) / stripe.blocks;
             let end = (blocks.end - run_start).div_ceil(stripe.blocks).min(count);
@@ -219,10 +188,7 @@ impl Segment {
     }
 
     pub(super) fn span_of(&self, blocks: Range<usize>) -> Span {
-        Span::of_blocks(
-            Span::of_blocks(self.start, blocks.start).end(),
-            blocks.len(),
-        )
+        Span::of_blocks(Span::of_blocks(self.start, blocks.start).end(), blocks.len())
     }
 
     pub(super) fn table_pages(&self) -> usize {
@@ -232,10 +198,7 @@ impl Segment {
     /// The columns that hold the table. The one that promotion adds brings its own copy.
     pub(super) fn table_columns(&self) -> Vec<usize> {
         let shape = self.shape();
-        [0, 1, shape.width() - 1]
-            .into_iter()
-            .take(shape.parity() + 1)
-            .collect()
+        [0, 1, shape.width() - 1].into_iter().take(shape.parity() + 1).collect()
     }
 
     pub(super) fn file(&self, column: usize) -> FileName {
@@ -251,9 +214,6 @@ impl Segment {
         let (start, serial) = name
             .split_once('-')
             .filter(|(start, serial)| start.len() == 16 && serial.len() == 16)?;
-        u64::from_str_radix(serial, 16)
-            .and(u64::from_str_radix(start, 16))
-            .ok()
-            .map(Address)
+        u64::from_str_radix(serial, 16).and(u64::from_str_radix(start, 16)).ok().map(Address)
     }
 }

@@ -63,11 +63,7 @@ impl Estimate {
     /// How much may be accepted before it is written. On disks that another program could fill at
     /// any moment, that is no more than the reserve would still take.
     fn unwritten_limit_bytes(&self) -> u64 {
-        if self.capacity_bytes < TIGHT_BYTES as u64 {
-            self.reserve_bytes / 2
-        } else {
-            u64::MAX
-        }
+        if self.capacity_bytes < TIGHT_BYTES as u64 { self.reserve_bytes / 2 } else { u64::MAX }
     }
     /// What `tier` may still append after `end`. Negative if it is overdrawn.
     fn room_bytes(&self, tier: Tier, end: Address) -> i64 {
@@ -77,11 +73,7 @@ impl Estimate {
         };
         let room_bytes =
             capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.written_to)) as i64;
-        if tier == Tier::Write && self.catalog_is_cramped {
-            room_bytes.min(0)
-        } else {
-            room_bytes
-        }
+        if tier == Tier::Write && self.catalog_is_cramped { room_bytes.min(0) } else { room_bytes }
     }
 }
 
@@ -112,8 +104,7 @@ impl Store {
         if tier == Tier::Delete {
             return Ok(());
         }
-        self.foreground_ops
-            .fetch_add(u64::from(tier == Tier::Write), Relaxed);
+        self.foreground_ops.fetch_add(u64::from(tier == Tier::Write), Relaxed);
         if bytes > 0 {
             self.wait_for_memory()?;
         }
@@ -124,9 +115,7 @@ impl Store {
         let estimate = self.estimate_now();
         let totals = *self.totals.lock();
         let dirty = self.dirty.lock();
-        let live_bytes = totals
-            .live_bytes
-            .saturating_add_signed(dirty.uncounted_live_bytes);
+        let live_bytes = totals.live_bytes.saturating_add_signed(dirty.uncounted_live_bytes);
         let dead_bytes =
             (totals.cost_bytes + (dirty.end() - totals.end)).saturating_sub(live_bytes);
         let room_bytes = estimate.room_bytes(Tier::Write, dirty.end());
@@ -162,11 +151,8 @@ impl Store {
         let room_bytes = |estimate: &Estimate| estimate.room_bytes(tier, self.dirty.lock().end());
         let fits = |estimate: &Estimate| room_bytes(estimate) > bytes as i64;
         let estimate = self.estimate();
-        let interval = if room_bytes(&estimate) < TIGHT_BYTES {
-            TIGHT_INTERVAL
-        } else {
-            RELAXED_INTERVAL
-        };
+        let interval =
+            if room_bytes(&estimate) < TIGHT_BYTES { TIGHT_INTERVAL } else { RELAXED_INTERVAL };
         if fits(&estimate) && self.pool.host().uptime() < estimate.measured_at + interval {
             return Ok(());
         }
@@ -192,10 +178,7 @@ impl Store {
         // Taken first, so that what is written meanwhile is counted twice rather than not at all.
         let written_to = self.dirty.lock().written_to;
         self.pool.measure_space();
-        self.remember(Estimate {
-            written_to,
-            ..self.estimate_now()
-        })
+        self.remember(Estimate { written_to, ..self.estimate_now() })
     }
 
     fn remember(&self, estimate: Estimate) -> Estimate {
@@ -209,10 +192,8 @@ impl Store {
         let (room, settings) = (self.pool.room(), self.pool.settings());
         self.catalog.fit_to(room.smallest_member_bytes());
         let data_columns = (settings.shape.width() - settings.shape.parity()) as u64;
-        let (capacity_bytes, cleaner_bytes) = (
-            room.capacity_bytes(settings.shape),
-            cleaner_bytes(&room, settings),
-        );
+        let (capacity_bytes, cleaner_bytes) =
+            (room.capacity_bytes(settings.shape), cleaner_bytes(&room, settings));
         Estimate {
             measured_at: self.pool.space_measured_at(),
             written_to,

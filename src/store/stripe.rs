@@ -15,10 +15,7 @@ pub(super) struct Stripe {
 
 impl Stripe {
     pub(super) fn new(shape: Shape, blocks: usize) -> Self {
-        Self {
-            layout: shape.layout(),
-            blocks,
-        }
+        Self { layout: shape.layout(), blocks }
     }
 
     /// The length of a whole element, in blocks.
@@ -33,23 +30,14 @@ impl Stripe {
     /// How many blocks of `cell` are stored. A parity is as long as the longest of its sources.
     pub(super) fn cell_blocks(self, cell: usize) -> usize {
         if self.is_data(cell) {
-            self.blocks
-                .saturating_sub(cell * self.slices())
-                .min(self.slices())
+            self.blocks.saturating_sub(cell * self.slices()).min(self.slices())
         } else {
-            self.layout
-                .sources(cell)
-                .first()
-                .map_or(0, |first| self.cell_blocks(*first))
+            self.layout.sources(cell).first().map_or(0, |first| self.cell_blocks(*first))
         }
     }
 
     pub(super) fn column_blocks(self, column: usize) -> usize {
-        self.layout
-            .column(column)
-            .iter()
-            .map(|cell| self.cell_blocks(*cell))
-            .sum()
+        self.layout.column(column).iter().map(|cell| self.cell_blocks(*cell)).sum()
     }
 
     /// How many data cells reach into `slice`.
@@ -59,9 +47,7 @@ impl Stripe {
 
     /// The cells that have a block in `slice`.
     pub(super) fn stored_cells(self, slice: usize) -> CellSet {
-        (0..self.layout.cells())
-            .filter(|cell| slice < self.cell_blocks(*cell))
-            .collect()
+        (0..self.layout.cells()).filter(|cell| slice < self.cell_blocks(*cell)).collect()
     }
 
     /// Which of the stripe's data blocks this is.
@@ -86,10 +72,7 @@ impl Stripe {
         if self.is_data(cell) {
             of_data(cell)
         } else {
-            self.layout
-                .sources(cell)
-                .iter()
-                .fold(0, |sum, source| sum ^ of_data(*source))
+            self.layout.sources(cell).iter().fold(0, |sum, source| sum ^ of_data(*source))
         }
     }
 }
@@ -110,19 +93,12 @@ mod tests {
         ] {
             let shape = Shape::new(code, Raid5Layout::default(), width, 2).unwrap();
             let stored = |stripe: Stripe| {
-                (0..width)
-                    .map(|column| stripe.column_blocks(column))
-                    .sum::<usize>()
+                (0..width).map(|column| stripe.column_blocks(column)).sum::<usize>()
             };
             assert_eq!(stored(Stripe::new(shape, 1)), 3);
             for stripe in (1..100).map(|blocks| Stripe::new(shape, blocks)) {
-                let touched = |slice| {
-                    stripe
-                        .layout
-                        .encoding(stripe.used_cells(slice))
-                        .outputs()
-                        .len()
-                };
+                let touched =
+                    |slice| stripe.layout.encoding(stripe.used_cells(slice)).outputs().len();
                 assert_eq!(
                     stored(stripe),
                     stripe.blocks + (0..stripe.slices()).map(touched).sum::<usize>()

@@ -41,27 +41,16 @@ impl TableCache {
 }
 
 pub(super) fn make_table(sums: &[u64]) -> Buffer {
-    Buffer::padded(
-        &sums
-            .iter()
-            .flat_map(|sum| sum.to_le_bytes())
-            .collect::<Vec<_>>(),
-    )
+    Buffer::padded(&sums.iter().flat_map(|sum| sum.to_le_bytes()).collect::<Vec<_>>())
 }
 
 pub(super) fn page_hashes(table: &Buffer) -> Vec<Word> {
-    table
-        .chunks(BLOCK_BYTES)
-        .map(|page| Word(XxHash3_64::oneshot(page)))
-        .collect()
+    table.chunks(BLOCK_BYTES).map(|page| Word(XxHash3_64::oneshot(page))).collect()
 }
 
 /// Adds rows for the blocks from `first` on. `sums` are all of the segment's.
 pub(super) fn put_rows(rows: &mut Transaction<'_>, segment: &Segment, first: usize, sums: &[u64]) {
-    for (sums, block) in sums[first..]
-        .chunks(SUMS_PER_PAGE)
-        .zip((first..).step_by(SUMS_PER_PAGE))
-    {
+    for (sums, block) in sums[first..].chunks(SUMS_PER_PAGE).zip((first..).step_by(SUMS_PER_PAGE)) {
         rows.put::<Sums>(
             &segment.span_of(block..block).start,
             &sums.iter().copied().map(Word).collect(),
@@ -89,10 +78,8 @@ pub(super) fn read_table(
     column: usize,
     pages: Range<usize>,
 ) -> Request<Buffer> {
-    let (file, offset) = (
-        segment.file(column),
-        segment.column_bytes(column) + (pages.start * BLOCK_BYTES) as u64,
-    );
+    let (file, offset) =
+        (segment.file(column), segment.column_bytes(column) + (pages.start * BLOCK_BYTES) as u64);
     link.read(move |backend| {
         let mut buffer = Buffer::zeroed(pages.len());
         backend.read(&file, offset, &mut buffer).map(|_| buffer)
@@ -107,15 +94,9 @@ impl Store {
         blocks: Range<usize>,
     ) -> Result<Option<Vec<u64>>, Fault> {
         if !segment.is_sealed() {
-            let recent = || {
-                self.graves
-                    .sums_of(segment.start)?
-                    .get(blocks.clone())
-                    .map(<[u64]>::to_vec)
-            };
-            return Ok(self
-                .sums_from_rows(segment, blocks.clone())?
-                .or_else(recent));
+            let recent =
+                || self.graves.sums_of(segment.start)?.get(blocks.clone()).map(<[u64]>::to_vec);
+            return Ok(self.sums_from_rows(segment, blocks.clone())?.or_else(recent));
         }
         let mut sums = Vec::with_capacity(blocks.len());
         for index in blocks.start / SUMS_PER_PAGE..blocks.end.div_ceil(SUMS_PER_PAGE) {
@@ -183,67 +164,42 @@ impl Store {
             }
             self.suspect(segment);
         };
-        let page: Arc<[u64]> = buffer
-            .as_chunks()
-            .0
-            .iter()
-            .map(|bytes| u64::from_le_bytes(*bytes))
-            .collect();
-        self.tables
-            .0
-            .lock()
-            .put((segment.start, index), Arc::clone(&page));
+        let page: Arc<[u64]> =
+            buffer.as_chunks().0.iter().map(|bytes| u64::from_le_bytes(*bytes)).collect();
+        self.tables.0.lock().put((segment.start, index), Arc::clone(&page));
         Some(page)
     }
 
     /// A sealed segment's whole table. Pages that no copy has are zeros, which fail their hashes.
     pub(super) fn whole_table(&self, segment: &Segment) -> Buffer {
-        let page = |index| {
-            self.table_page(segment, index)
-                .unwrap_or_else(|| [0; SUMS_PER_PAGE].into())
-        };
+        let page =
+            |index| self.table_page(segment, index).unwrap_or_else(|| [0; SUMS_PER_PAGE].into());
         make_table(
-            &(0..segment.table_pages())
-                .flat_map(|index| page(index).to_vec())
-                .collect::<Vec<_>>(),
+            &(0..segment.table_pages()).flat_map(|index| page(index).to_vec()).collect::<Vec<_>>(),
         )
     }
 
     /// Moves a segment's sums out of the catalog. It stays as it is while a member that would
     /// hold the table is away.
     pub(crate) fn seal(&self, segment: &Segment) -> Result<(), Fault> {
-        let Some((segment, _pin)) = self
-            .hold_still(segment)?
-            .filter(|(segment, _)| !segment.is_sealed())
+        let Some((segment, _pin)) =
+            self.hold_still(segment)?.filter(|(segment, _)| !segment.is_sealed())
         else {
             return Ok(());
         };
-        let holder = |column| {
-            Some((
-                column,
-                self.link_to(&segment, column).filter(Link::is_sound)?,
-            ))
-        };
-        let Some(holders) = segment
-            .table_columns()
-            .into_iter()
-            .map(holder)
-            .collect::<Option<Vec<_>>>()
+        let holder =
+            |column| Some((column, self.link_to(&segment, column).filter(Link::is_sound)?));
+        let Some(holders) =
+            segment.table_columns().into_iter().map(holder).collect::<Option<Vec<_>>>()
         else {
             return Ok(());
         };
         // A column that has gone missing is no reason to set its member aside.
         let is_there = |(column, link): &(usize, Link)| {
             let file = segment.file(*column);
-            link.read(move |backend| backend.exists(file.as_str()))
-                .wait()
+            link.read(move |backend| backend.exists(file.as_str())).wait()
         };
-        if holders
-            .iter()
-            .map(is_there)
-            .collect::<Result<Vec<_>, _>>()?
-            .contains(&false)
-        {
+        if holders.iter().map(is_there).collect::<Result<Vec<_>, _>>()?.contains(&false) {
             self.suspect(&segment);
             return Ok(());
         }
@@ -252,11 +208,8 @@ impl Store {
             .ok_or_else(|| Fault::damaged("a segment's checksums"))?;
         let table = Arc::new(make_table(&sums));
         wait_for_all(holders.iter().map(|(column, link)| {
-            let (file, end, table) = (
-                segment.file(*column),
-                segment.column_bytes(*column),
-                Arc::clone(&table),
-            );
+            let (file, end, table) =
+                (segment.file(*column), segment.column_bytes(*column), Arc::clone(&table));
             link.write_data(move |backend| {
                 backend.write(&file, end, &[IoSlice::new(&table)])?;
                 backend.sync(&file)

@@ -25,18 +25,12 @@ struct Disks {
 
 impl Disks {
     fn create(code: Code, width: usize, parity: usize) -> (Self, Arc<Store>) {
-        let disks = Self {
-            root: tempfile::tempdir().unwrap(),
-            count: width,
-        };
+        let disks = Self { root: tempfile::tempdir().unwrap(), count: width };
         let shape = Shape::new(code, Raid5Layout::default(), width, parity).unwrap();
         let pool = Pool::create(
             Arc::new(LocalHost),
             &disks.paths(),
-            Settings {
-                shape,
-                element_bytes: None,
-            },
+            Settings { shape, element_bytes: None },
         )
         .unwrap();
         (disks, Store::open(pool, 32 << 20).unwrap())
@@ -51,22 +45,15 @@ impl Disks {
     }
 
     fn open(&self, access: Access) -> Result<Arc<Store>, Refusal> {
-        Ok(Store::open(
-            Pool::open(Arc::new(LocalHost), &self.paths(), access)?,
-            32 << 20,
-        )?)
+        Ok(Store::open(Pool::open(Arc::new(LocalHost), &self.paths(), access)?, 32 << 20)?)
     }
 
     fn unplug(&self, indexes: &[usize]) {
-        indexes
-            .iter()
-            .for_each(|at| fs::rename(self.path(*at), self.path(*at + 100)).unwrap());
+        indexes.iter().for_each(|at| fs::rename(self.path(*at), self.path(*at + 100)).unwrap());
     }
 
     fn replug(&self, indexes: &[usize]) {
-        indexes
-            .iter()
-            .for_each(|at| fs::rename(self.path(*at + 100), self.path(*at)).unwrap());
+        indexes.iter().for_each(|at| fs::rename(self.path(*at + 100), self.path(*at)).unwrap());
     }
 
     fn columns(&self, index: usize) -> Vec<PathBuf> {
@@ -90,10 +77,7 @@ fn write(store: &Store, seed: u64, len: u64) {
 }
 
 fn write_mixture(store: &Store) {
-    for (seed, len) in [1, 4096, 5000, 70_000, 900_000, 5_000_000]
-        .into_iter()
-        .enumerate()
-    {
+    for (seed, len) in [1, 4096, 5000, 70_000, 900_000, 5_000_000].into_iter().enumerate() {
         write(store, seed as u64, len);
         store.commit().unwrap();
     }
@@ -115,20 +99,12 @@ fn crash(store: Arc<Store>) {
 }
 
 fn read_only() -> Access {
-    Access {
-        read_only: true,
-        ..Access::default()
-    }
+    Access { read_only: true, ..Access::default() }
 }
 
 #[test]
 fn what_was_committed_survives_a_crash_and_any_two_backends() {
-    for (code, width) in [
-        (Code::Code56, 4),
-        (Code::Short, 5),
-        (Code::PCode, 6),
-        (Code::Rdp, 6),
-    ] {
+    for (code, width) in [(Code::Code56, 4), (Code::Short, 5), (Code::PCode, 6), (Code::Rdp, 6)] {
         let (disks, store) = Disks::create(code, width, 2);
         write_mixture(&store);
         write(&store, 99, 100);
@@ -150,22 +126,13 @@ fn many_rows_pass_through_checkpoints_and_reach_a_member_that_was_away() {
     disks.replug(&[0]);
     store.pool().watch();
     store.commit().unwrap();
-    assert!(
-        store
-            .pool()
-            .members()
-            .iter()
-            .all(|member| member.is_online())
-    );
+    assert!(store.pool().members().iter().all(|member| member.is_online()));
     assert_eq!(store.catalog().verify(false).unwrap(), 0);
     assert_eq!(store.audit().unwrap(), [""; 0]);
     store.close().unwrap();
     disks.unplug(&[1, 2]);
     let alone = disks.open(read_only()).unwrap();
-    assert_eq!(
-        alone.catalog().scan::<Blobs>(.., usize::MAX).unwrap().len(),
-        100_000
-    );
+    assert_eq!(alone.catalog().scan::<Blobs>(.., usize::MAX).unwrap().len(), 100_000);
 }
 
 #[test]
@@ -204,10 +171,7 @@ fn scrubbing_repairs_rotten_cut_and_missing_columns() {
         |file| fs::remove_file(file).unwrap(),
     ];
     for (first, damage) in damages.into_iter().enumerate() {
-        [first, first + 2]
-            .into_iter()
-            .flat_map(|index| disks.columns(index))
-            .for_each(damage);
+        [first, first + 2].into_iter().flat_map(|index| disks.columns(index)).for_each(damage);
         fs::write(disks.path(first).join("catalog/pages"), bytes(8, 1 << 20)).unwrap();
         let store = disks.open(Access::default()).unwrap();
         assert_eq!(verify(&store).unwrap(), 6);
@@ -217,10 +181,7 @@ fn scrubbing_repairs_rotten_cut_and_missing_columns() {
             findings.bad_blocks > 0 && findings.repaired_blocks == findings.bad_blocks,
             "{findings:?}"
         );
-        assert_eq!(
-            store.scrub(&suspects[0], false).unwrap(),
-            Default::default()
-        );
+        assert_eq!(store.scrub(&suspects[0], false).unwrap(), Default::default());
         assert_eq!(store.catalog().verify(false).unwrap(), 0);
         store.close().unwrap();
     }
@@ -232,34 +193,19 @@ fn promotion_reads_the_data_once_and_writes_a_third_of_it() {
     write(&store, 1, 12 << 20);
     store.end_segment().unwrap();
     let enlist = vec![(store.pool().vet(&disks.path(4)).unwrap(), Role::Active)];
-    let new = store
-        .pool()
-        .reconfigure(Change {
-            enlist,
-            ..Change::default()
-        })
-        .unwrap()[0];
+    let new = store.pool().reconfigure(Change { enlist, ..Change::default() }).unwrap()[0];
     store.commit().unwrap();
     for segment in store.segments(Address(0), 100).unwrap() {
         let members = [segment.members(), vec![new]].concat();
         assert_eq!(
-            store
-                .recolumn(&segment, segment.shape().promoted().unwrap(), &members)
-                .unwrap(),
+            store.recolumn(&segment, segment.shape().promoted().unwrap(), &members).unwrap(),
             []
         );
     }
-    let read_bytes: u64 = store
-        .pool()
-        .members()
-        .iter()
-        .map(|member| member.counters().read_bytes)
-        .sum();
+    let read_bytes: u64 =
+        store.pool().members().iter().map(|member| member.counters().read_bytes).sum();
     assert_eq!(
-        (
-            read_bytes,
-            store.pool().member(new).unwrap().counters().written_bytes
-        ),
+        (read_bytes, store.pool().member(new).unwrap().counters().written_bytes),
         (12 << 20, 4 << 20)
     );
     store.close().unwrap();
@@ -297,20 +243,10 @@ fn halves_that_were_both_written_are_never_merged() {
     for away in [0, 1] {
         disks.unplug(&[away]);
         assert!(disks.open(Access::default()).unwrap().pool().is_read_only());
-        disks
-            .open(Access {
-                degraded: true,
-                ..Access::default()
-            })
-            .unwrap()
-            .close()
-            .unwrap();
+        disks.open(Access { degraded: true, ..Access::default() }).unwrap().close().unwrap();
         disks.replug(&[away]);
     }
-    assert!(matches!(
-        disks.open(Access::default()),
-        Err(Refusal::Diverged { .. })
-    ));
+    assert!(matches!(disks.open(Access::default()), Err(Refusal::Diverged { .. })));
 }
 
 #[test]
@@ -342,10 +278,7 @@ fn columns_that_cannot_be_read_for_the_moment_are_not_replaced_by_zeros() {
     }
     let segment = store.segments(Address(0), 1).unwrap().remove(0);
     let swapped: Vec<_> = segment.members().into_iter().rev().collect();
-    assert_eq!(
-        store.recolumn(&segment, segment.shape(), &swapped).unwrap(),
-        [segment.span()]
-    );
+    assert_eq!(store.recolumn(&segment, segment.shape(), &swapped).unwrap(), [segment.span()]);
     store.commit().unwrap();
     for column in &columns {
         fs::remove_dir(column).unwrap();

@@ -18,11 +18,7 @@ impl Store {
     pub(crate) fn begin(&self) -> Result<Transaction<'_>, Fault> {
         let rows = self.catalog.begin();
         self.check_open_for_writing()?;
-        Ok(Transaction {
-            store: self,
-            rows,
-            turnover: Turnover::default(),
-        })
+        Ok(Transaction { store: self, rows, turnover: Turnover::default() })
     }
 }
 

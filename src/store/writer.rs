@@ -67,8 +67,7 @@ impl Store {
     pub(crate) fn end_segment(&self) -> Result<Address, Fault> {
         let end = self.dirty.lock().close_chunk();
         if !self.pool.is_read_only() {
-            self.flush_when_settled(&mut self.catalog.start_commit(), Goal::End(end))
-                .map(drop)?;
+            self.flush_when_settled(&mut self.catalog.start_commit(), Goal::End(end)).map(drop)?;
         }
         Ok(end)
     }
@@ -98,9 +97,8 @@ impl Store {
                 _ if attempts == 0 => return Err(setback.fault),
                 Fault::Io { .. } | Fault::NoSpace if was_open => self.pool.measure_space(),
                 Fault::NoSpace if !has_drawn_on_reserves => {
-                    let links = full
-                        .drain(..)
-                        .filter_map(|member| self.pool.member(member)?.link());
+                    let links =
+                        full.drain(..).filter_map(|member| self.pool.member(member)?.link());
                     settle(links.map(|link| {
                         link.write_data(|backend| Reserve::Data.release(backend).map(drop))
                     }));
@@ -120,11 +118,7 @@ impl Store {
             self.write_batch(writer, Address(u64::MAX), full)?;
             let is_sync_due =
                 self.dirty.lock().written_weight_bytes() >= self.dirty_limit_bytes / 2;
-            return if is_sync_due {
-                self.sync_open_segment(writer, false)
-            } else {
-                Ok(())
-            };
+            return if is_sync_due { self.sync_open_segment(writer, false) } else { Ok(()) };
         };
         while self.write_batch(writer, end, full)? {}
         self.sync_open_segment(writer, matches!(goal, Goal::End(_)))
@@ -138,27 +132,17 @@ impl Store {
         full: &[MemberId],
     ) -> Result<bool, Setback> {
         let dirty = self.dirty.lock();
-        let Some(start) = dirty
-            .unwritten()
-            .next()
-            .map(|first| first.span.start)
-            .filter(|start| *start < end)
+        let Some(start) =
+            dirty.unwritten().next().map(|first| first.span.start).filter(|start| *start < end)
         else {
             return Ok(false);
         };
         let end = end.min(start + BATCH_BYTES);
-        let chunks: Vec<Arc<Chunk>> = dirty
-            .unwritten()
-            .take_while(|chunk| chunk.span.start < end)
-            .cloned()
-            .collect();
+        let chunks: Vec<Arc<Chunk>> =
+            dirty.unwritten().take_while(|chunk| chunk.span.start < end).cloned().collect();
         drop(dirty);
 
-        if writer
-            .open
-            .as_ref()
-            .is_some_and(|open| !open.takes(start, &self.pool))
-        {
+        if writer.open.as_ref().is_some_and(|open| !open.takes(start, &self.pool)) {
             self.sync_open_segment(writer, true)?;
         }
         let open = match &mut writer.open {
@@ -187,12 +171,9 @@ impl Store {
             let placement = room
                 .place(wanted, turn, full)
                 .or_else(|| room.overdrawn().place(wanted, turn, full));
-            let Some(open) = OpenSegment::new(
-                &self.pool,
-                start,
-                &placement.ok_or(Fault::NoSpace)?,
-                revision,
-            ) else {
+            let Some(open) =
+                OpenSegment::new(&self.pool, start, &placement.ok_or(Fault::NoSpace)?, revision)
+            else {
                 continue;
             };
             if revision == self.pool.revision() {

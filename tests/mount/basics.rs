@@ -10,8 +10,7 @@ fn a_real_tree_and_a_large_file_survive_a_remount() {
     let source = Path::new(scaled("/usr/include/linux", "/usr/include"));
     let large_bytes = scaled(100 * MIB, GIB);
     let pool = Pool::mounted(5, "");
-    pool.shell(&format!("cp -a {} mnt/tree", source.display()))
-        .succeeds();
+    pool.shell(&format!("cp -a {} mnt/tree", source.display())).succeeds();
     write_file(&pool.at("large"), 1, large_bytes);
 
     pool.remount();
@@ -28,10 +27,7 @@ fn status_describes_the_pool() {
         let files = Files::assorted(&pool.at("files"), 1);
 
         let status = pool.status();
-        assert_eq!(
-            (status.state.as_str(), status.code.as_str()),
-            ("healthy", "code56")
-        );
+        assert_eq!((status.state.as_str(), status.code.as_str()), ("healthy", "code56"));
         assert_eq!((status.parity, status.survives), (parity, parity as i64));
         assert_eq!(status.pid, Some(pool.daemon().pid()));
         assert_eq!(status.backends.len(), backends);
@@ -52,17 +48,12 @@ fn space_ratio(lengths: impl IntoIterator<Item = u64>) -> f64 {
     pool.remount();
     files.verify();
     let ratio = segment_bytes(&pool) as f64 / files.total_bytes() as f64;
-    println!(
-        "columns take {ratio:.4} times the {} bytes of the files",
-        files.total_bytes()
-    );
+    println!("columns take {ratio:.4} times the {} bytes of the files", files.total_bytes());
     ratio
 }
 
 fn segment_bytes(pool: &Pool) -> u64 {
-    (0..5)
-        .map(|index| allocated_bytes(&pool.backend(index).join("segments")))
-        .sum()
+    (0..5).map(|index| allocated_bytes(&pool.backend(index).join("segments"))).sum()
 }
 
 #[test]
@@ -96,16 +87,8 @@ fn deleted_files_give_their_space_back() {
 
 fn peak_memory_bytes(process: &Process) -> u64 {
     let status = fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
-    let line = status
-        .lines()
-        .find(|line| line.starts_with("VmHWM:"))
-        .unwrap();
-    line.split_whitespace()
-        .nth(1)
-        .unwrap()
-        .parse::<u64>()
-        .unwrap()
-        * KIB
+    let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * KIB
 }
 
 #[test]
@@ -116,16 +99,11 @@ fn memory_stays_within_the_cache_and_256_mib() {
     write_file(&pool.at("huge"), 1, file_bytes);
     pool.sync();
     // Otherwise the kernel would answer the reads.
-    pool.shell("dd if=mnt/huge iflag=nocache count=0")
-        .succeeds();
+    pool.shell("dd if=mnt/huge iflag=nocache count=0").succeeds();
     verify_file(&pool.at("huge"), 1, file_bytes);
 
     let peak_bytes = peak_memory_bytes(&pool.daemon());
-    println!(
-        "peak memory {} MiB for {} MiB",
-        peak_bytes / MIB,
-        file_bytes / MIB
-    );
+    println!("peak memory {} MiB for {} MiB", peak_bytes / MIB, file_bytes / MIB);
     assert!(peak_bytes < cache_bytes + 256 * MIB);
     assert!(pool.status().cache.bytes <= cache_bytes);
 }
@@ -139,10 +117,7 @@ fn hot_stripes_are_read_from_the_cache() {
 
     pool.shell(read_past_the_kernel).succeeds();
     let cold = pool.status();
-    assert!(
-        cold.cache.misses > 0 && cold.read_bytes() >= MIB,
-        "{cold:?}"
-    );
+    assert!(cold.cache.misses > 0 && cold.read_bytes() >= MIB, "{cold:?}");
     pool.shell(read_past_the_kernel).succeeds();
     let warm = pool.status();
     assert!(warm.cache.hits > cold.cache.hits, "{warm:?}");

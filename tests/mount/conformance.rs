@@ -15,11 +15,7 @@ const PJDFSTEST_PASSES: &str = " 382 passed";
 fn pjdfstest(lost: &[usize]) {
     let pool = Pool::mounted_without(lost, "allow_other,dev,suid");
     let command = format!("pjdfstest -c '{SETTINGS}/pjdfstest.toml' -p \"$PWD/mnt\"");
-    let outcome = pool
-        .shell(&command)
-        .succeeds()
-        .says(" 0 failed")
-        .says(PJDFSTEST_PASSES);
+    let outcome = pool.shell(&command).succeeds().says(" 0 failed").says(PJDFSTEST_PASSES);
     println!("{}", outcome.stdout.trim_end().lines().last().unwrap());
     pool.unmount_and_check(lost);
 }
@@ -42,23 +38,15 @@ fn start_fsx(pool: &Pool, first_seed: u64, operations: u64) -> Process {
     let last_seed = first_seed + operations.div_ceil(FSX_RUN_OPERATIONS) - 1;
     let each = operations.min(FSX_RUN_OPERATIONS);
     let fsx = format!("fsx -f '{SETTINGS}/fsx.toml' -N {each} -S SEED -P logs mnt/fsx");
-    pool.start(&format!(
-        "xargs -a <(seq {first_seed} {last_seed}) -I SEED {fsx}"
-    ))
+    pool.start(&format!("xargs -a <(seq {first_seed} {last_seed}) -I SEED {fsx}"))
 }
 
 fn fsx(lost: &[usize]) {
     let pool = Pool::mounted_without(lost, "cache=16M");
-    start_fsx(&pool, lost.len() as u64, scaled(2_000, 50_000))
-        .wait()
-        .succeeds()
-        .says("A-OK");
+    start_fsx(&pool, lost.len() as u64, scaled(2_000, 50_000)).wait().succeeds().says("A-OK");
     let before = fs::read(pool.at("fsx")).unwrap();
     pool.remount();
-    assert!(
-        fs::read(pool.at("fsx")).unwrap() == before,
-        "the file changed with the remount"
-    );
+    assert!(fs::read(pool.at("fsx")).unwrap() == before, "the file changed with the remount");
     pool.unmount_and_check(lost);
 }
 
@@ -88,8 +76,7 @@ fn fsx_passes_with_a_small_cache_while_the_pool_migrates() {
     pool.set_members(0..5);
     let mut conversions = 0;
     for code in ["short", "rdp", "pcode", "code56"].iter().cycle() {
-        pool.twillfs(&format!("convert mnt --code {code} --wait"))
-            .succeeds();
+        pool.twillfs(&format!("convert mnt --code {code} --wait")).succeeds();
         conversions += 1;
         if !fsx.is_running() {
             break;

@@ -34,8 +34,7 @@ fn restart(pool: &Pool, index: usize) {
         let devices = pool.shell(&format!("losetup --associated disks/d{index}.img"));
         devices.succeeds().stdout.is_empty()
     });
-    pool.shell(&format!("mount -o loop disks/d{index}.img disks/d{index}"))
-        .succeeds();
+    pool.shell(&format!("mount -o loop disks/d{index}.img disks/d{index}")).succeeds();
     pool.replug(index);
 }
 
@@ -63,11 +62,7 @@ fn restore_power(pool: &Pool) {
     (0..DISKS).for_each(|index| restart(pool, index));
     let canary = pool.home(0).join("canary");
     if canary.exists() {
-        assert_ne!(
-            fs::read(&canary).unwrap(),
-            b"never synced",
-            "the cut dropped nothing"
-        );
+        assert_ne!(fs::read(&canary).unwrap(), b"never synced", "the cut dropped nothing");
         fs::remove_file(canary).unwrap();
     }
 }
@@ -182,11 +177,7 @@ fn any_pair_can_be_lost_with_the_power_right_after_fsync() {
     let pool = pool_on_ext4();
     let mut files = Vec::new();
     for (seed, lost) in (0..).zip(losses(DISKS, 2)) {
-        files.push(Files::write(
-            &pool.at(format!("files-{seed}")),
-            seed,
-            [100, 300 * KIB, 4096],
-        ));
+        files.push(Files::write(&pool.at(format!("files-{seed}")), seed, [100, 300 * KIB, 4096]));
         cut_power(&pool);
         restore_power(&pool);
         pool.without(&lost, || {

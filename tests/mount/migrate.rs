@@ -20,30 +20,15 @@ fn one_pool_goes_through_every_change_under_a_writer_and_is_killed_in_each() {
     let mut workload = Workload::new(&pool, 1);
     let seven = [0, 1, 2, 3, 4, 5, 6];
     let steps: [(&str, &[usize], &str, u64); 9] = [
-        (
-            "add mnt --backend d4 --backend d5 --as capacity",
-            &seven[..6],
-            "code56",
-            1,
-        ),
+        ("add mnt --backend d4 --backend d5 --as capacity", &seven[..6], "code56", 1),
         ("add mnt --backend d6", &seven, "code56", 2),
         ("convert mnt --code short", &seven, "short", 2),
         ("convert mnt --code pcode", &seven, "pcode", 2),
         ("convert mnt --code rdp", &seven, "rdp", 2),
         ("convert mnt --code code56", &seven, "code56", 2),
-        (
-            "replace mnt --backend d1 --with d7",
-            &[0, 2, 3, 4, 5, 6, 7],
-            "code56",
-            2,
-        ),
+        ("replace mnt --backend d1 --with d7", &[0, 2, 3, 4, 5, 6, 7], "code56", 2),
         ("remove mnt --backend d2", &[0, 3, 4, 5, 6, 7], "code56", 2),
-        (
-            "remove mnt --backend d3 --as parity",
-            &[0, 4, 5, 6, 7],
-            "code56",
-            1,
-        ),
+        ("remove mnt --backend d3 --as parity", &[0, 4, 5, 6, 7], "code56", 1),
     ];
     for (request, members, code, parity) in steps {
         println!("{request}");
@@ -55,10 +40,7 @@ fn one_pool_goes_through_every_change_under_a_writer_and_is_killed_in_each() {
         pool.detach("mnt");
         pool.set_members(members.iter().copied());
         pool.mount();
-        assert!(
-            pool.status().jobs.iter().any(|job| job.kind != "catch-up"),
-            "the job is gone"
-        );
+        assert!(pool.status().jobs.iter().any(|job| job.kind != "catch-up"), "the job is gone");
         workload.resume(&pool);
         workload.run_during(|_| pool.finish_jobs());
         workload.verify_complete();
@@ -68,10 +50,7 @@ fn one_pool_goes_through_every_change_under_a_writer_and_is_killed_in_each() {
             (status.code.as_str(), status.parity, status.survives),
             (code, parity, parity as i64)
         );
-        assert_eq!(
-            (status.state.as_str(), status.backends.len()),
-            ("healthy", members.len())
-        );
+        assert_eq!((status.state.as_str(), status.backends.len()), ("healthy", members.len()));
         pool.unmount();
         pool.check();
         pool.verify_without_any(parity as usize, &members[..parity as usize], || {
@@ -92,16 +71,10 @@ fn rebuilding_a_data_column_reads_9_elements_of_a_stripe_not_12() {
     pool.unmount();
     pool.unplug(2);
     pool.mount();
-    pool.twillfs("replace mnt --backend d2 --with d5 --wait")
-        .succeeds();
+    pool.twillfs("replace mnt --backend d2 --with d5 --wait").succeeds();
     let status = pool.status();
     assert_near("read", status.read_bytes(), files.total_bytes() * 9 / 12, 5);
-    assert_near(
-        "written",
-        status.backend(5).written_bytes,
-        files.total_bytes() * 4 / 12,
-        5,
-    );
+    assert_near("written", status.backend(5).written_bytes, files.total_bytes() * 4 / 12, 5);
     pool.set_members([0, 1, 3, 4, 5]);
     pool.unmount();
     pool.check();
@@ -112,26 +85,14 @@ fn rebuilding_a_data_column_reads_9_elements_of_a_stripe_not_12() {
 fn two_backends_are_replaced_at_once_by_id_and_in_place() {
     let (pool, files) = filled(5, "--parity 2");
     let id = pool.status().backend(1).id.clone();
-    pool.shell("twillfs jobs mnt pause; rm -rf d1/* d3/*")
-        .succeeds();
+    pool.shell("twillfs jobs mnt pause; rm -rf d1/* d3/*").succeeds();
     wait_until("both are missed", || pool.status().survives == 0);
-    pool.twillfs(&format!("replace mnt --backend {id} --with d5"))
-        .succeeds();
-    pool.twillfs("add mnt --backend d3 --as spare")
-        .exits(1)
-        .says("replace");
-    pool.twillfs("replace mnt --backend d3 --with d3")
-        .succeeds();
+    pool.twillfs(&format!("replace mnt --backend {id} --with d5")).succeeds();
+    pool.twillfs("add mnt --backend d3 --as spare").exits(1).says("replace");
+    pool.twillfs("replace mnt --backend d3 --with d3").succeeds();
     pool.finish_jobs();
     let status = pool.status();
-    assert_eq!(
-        (
-            status.state.as_str(),
-            status.survives,
-            status.backends.len()
-        ),
-        ("healthy", 2, 5)
-    );
+    assert_eq!((status.state.as_str(), status.survives, status.backends.len()), ("healthy", 2, 5));
     pool.set_members([0, 2, 3, 4, 5]);
     pool.unmount();
     pool.check();
@@ -142,12 +103,8 @@ fn two_backends_are_replaced_at_once_by_id_and_in_place() {
 fn a_backend_that_is_still_there_is_copied_and_emptied() {
     let (pool, files) = filled(4, "--parity 1");
     pool.remount();
-    pool.twillfs("replace mnt --backend d0 --with d4 --wait")
-        .succeeds();
-    assert!(
-        pool.status().read_bytes() < files.total_bytes() / 50,
-        "the others were read"
-    );
+    pool.twillfs("replace mnt --backend d0 --with d4 --wait").succeeds();
+    assert!(pool.status().read_bytes() < files.total_bytes() / 50, "the others were read");
     assert!(is_empty(&pool.backend(0)));
     pool.set_members(1..5);
     pool.unmount();
@@ -183,28 +140,16 @@ fn a_returning_backend_costs_only_what_it_missed() {
     pool.twillfs("jobs mnt pause").succeeds();
     let before = pool.status();
     pool.replug(3);
-    wait_until("d3 is back", || {
-        pool.status().backend(3).state == "catching-up"
-    });
+    wait_until("d3 is back", || pool.status().backend(3).state == "catching-up");
     pool.finish_jobs();
 
     let (after, bytes) = (pool.status(), missed.total_bytes());
-    let moved = [
-        after.read_bytes() - before.read_bytes(),
-        after.written_bytes() - before.written_bytes(),
-    ];
-    println!(
-        "{bytes} bytes missed of {}: read and written {moved:?}",
-        old.total_bytes()
-    );
+    let moved =
+        [after.read_bytes() - before.read_bytes(), after.written_bytes() - before.written_bytes()];
+    println!("{bytes} bytes missed of {}: read and written {moved:?}", old.total_bytes());
     assert!(moved[0] <= bytes * 11 / 10 && (bytes..=bytes * 2).contains(&moved[1]));
     assert_eq!((after.state.as_str(), after.survives), ("healthy", 2));
-    assert_near(
-        "the columns of d3",
-        pool.column_bytes(3),
-        pool.column_bytes(0),
-        5,
-    );
+    assert_near("the columns of d3", pool.column_bytes(3), pool.column_bytes(0), 5);
     pool.unmount();
     pool.verify_without_any(2, &[0, 1], || missed.verify());
 }
@@ -215,11 +160,7 @@ fn backends_that_appear_late_are_taken_in_and_nothing_is_cleaned_up_meanwhile() 
     pool.unmount();
     pool.mount();
     let status = pool.status();
-    assert_eq!(
-        (status.state.as_str(), status.jobs.len()),
-        ("healthy", 0),
-        "nobody was behind"
-    );
+    assert_eq!((status.state.as_str(), status.jobs.len()), ("healthy", 0), "nobody was behind");
     pool.unmount();
     let columns: Vec<_> = (0..5).map(|index| pool.columns(index)).collect();
     [3, 4].into_iter().for_each(|index| pool.unplug(index));
@@ -227,16 +168,11 @@ fn backends_that_appear_late_are_taken_in_and_nothing_is_cleaned_up_meanwhile() 
     files.verify();
     for (index, survives) in [(3, 1), (4, 2)] {
         pool.replug(index);
-        wait_until("the backend is taken in", || {
-            pool.status().backend(index).state == "online"
-        });
+        wait_until("the backend is taken in", || pool.status().backend(index).state == "online");
         assert_eq!(pool.status().survives, survives);
     }
     assert_eq!(pool.status().written_bytes(), 0);
-    assert_eq!(
-        (0..5).map(|index| pool.columns(index)).collect::<Vec<_>>(),
-        columns
-    );
+    assert_eq!((0..5).map(|index| pool.columns(index)).collect::<Vec<_>>(), columns);
     pool.unmount();
     pool.check();
 }
@@ -251,12 +187,7 @@ fn what_is_deleted_or_overwritten_while_a_backend_is_away_stays_so() {
     let files = Files::write(&pool.at("files"), 3, [3 * MIB; 8]);
     pool.replug(2);
     pool.wait_until_healthy();
-    assert_near(
-        "the columns of d2",
-        pool.column_bytes(2),
-        files.total_bytes() / 3,
-        15,
-    );
+    assert_near("the columns of d2", pool.column_bytes(2), files.total_bytes() / 3, 15);
     pool.unmount();
     pool.check();
     pool.verify_without_any(2, &[0, 1], || {
@@ -273,8 +204,7 @@ fn the_application_wins_against_a_migration_which_ends_all_the_same() {
         let code = ["short", "pcode", "code56"][round % 3];
         workload.run_during(|writers| {
             writers.wait_for_syncs(10);
-            pool.twillfs(&format!("convert mnt --code {code} --wait"))
-                .succeeds();
+            pool.twillfs(&format!("convert mnt --code {code} --wait")).succeeds();
         });
         pool.remount();
         workload.verify_complete();
@@ -288,9 +218,7 @@ fn holes_stay_holes() {
     let pool = Pool::mounted(4, "--parity 1");
     let offsets = [0, 3 * GIB + 5, 1024 * GIB];
     let file = File::create(pool.at("sparse")).unwrap();
-    offsets
-        .iter()
-        .for_each(|&at| file.write_all_at(&content(1, at, 64 * KIB), at).unwrap());
+    offsets.iter().for_each(|&at| file.write_all_at(&content(1, at, 64 * KIB), at).unwrap());
     file.sync_all().unwrap();
     drop(file);
     pool.unplug(0);
@@ -321,9 +249,7 @@ fn a_job_waits_for_an_absent_backend_and_resumes_by_itself() {
     files.verify();
     pool.replug(1);
     pool.wait_until_healthy();
-    pool.twillfs("convert mnt --code pcode")
-        .succeeds()
-        .says("nothing to do");
+    pool.twillfs("convert mnt --code pcode").succeeds().says("nothing to do");
     pool.unmount();
     pool.check();
 }
@@ -335,14 +261,7 @@ fn a_cancelled_demotion_gets_its_backend_and_its_parity_back() {
     pool.twillfs("jobs mnt cancel").succeeds();
     pool.finish_jobs();
     let status = pool.status();
-    assert_eq!(
-        (
-            status.state.as_str(),
-            status.survives,
-            status.backends.len()
-        ),
-        ("healthy", 2, 5)
-    );
+    assert_eq!((status.state.as_str(), status.survives, status.backends.len()), ("healthy", 2, 5));
     pool.unmount();
     pool.verify_without_any(2, &[1, 2], || files.verify());
 }
@@ -367,11 +286,7 @@ fn impossible_requests_are_refused_with_the_numbers_and_change_nothing() {
     }
     let status = pool.status();
     assert_eq!(
-        (
-            status.state.as_str(),
-            status.backends.len(),
-            status.jobs.len()
-        ),
+        (status.state.as_str(), status.backends.len(), status.jobs.len()),
         ("healthy", 4, 0)
     );
     assert!(is_empty(&pool.backend(4)) && !pool.backend(5).exists());

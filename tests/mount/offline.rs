@@ -6,25 +6,19 @@ use std::os::unix::fs::MetadataExt;
 use crate::harness::*;
 
 fn backends(pool: &Pool, count: usize) -> Vec<Tree> {
-    (0..count)
-        .map(|index| Tree::read(&pool.backend(index)))
-        .collect()
+    (0..count).map(|index| Tree::read(&pool.backend(index))).collect()
 }
 
 #[test]
 fn check_writes_nothing_and_tells_reduced_from_lost() {
     let pool = Pool::mounted(5, "--parity 2");
     Files::assorted(&pool.at("files"), 1);
-    pool.twillfs("check d0 d1 d2 d3 d4")
-        .exits(1)
-        .says("already mounted");
+    pool.twillfs("check d0 d1 d2 d3 d4").exits(1).says("already mounted");
     pool.kill();
     let before = backends(&pool, 5);
     pool.check();
     pool.without(&[0, 1], || drop(pool.twillfs("check d2 d3 d4").exits(3)));
-    pool.without(&[0, 1, 2], || {
-        drop(pool.twillfs("check d3 d4").exits(4).says("/files/file-8"))
-    });
+    pool.without(&[0, 1, 2], || drop(pool.twillfs("check d3 d4").exits(4).says("/files/file-8")));
     assert!(backends(&pool, 5) == before);
 }
 
@@ -60,38 +54,23 @@ fn extract_saves_the_tree_as_it_is_and_writes_nowhere_else() {
     pool.unmount();
     let (before, outside) = (backends(&pool, 5), pool.path("outside").metadata().unwrap());
     pool.twillfs("extract d0 d1 d2 d3 d4 --to saved").succeeds();
-    pool.without(&[1, 4], || {
-        drop(pool.twillfs("extract d0 d2 d3 --to degraded").exits(3))
-    });
-    pool.twillfs("extract d0 --to saved")
-        .exits(1)
-        .says("not empty");
-    pool.twillfs("extract d0 --to d1/saved")
-        .exits(1)
-        .says("inside the backend");
+    pool.without(&[1, 4], || drop(pool.twillfs("extract d0 d2 d3 --to degraded").exits(3)));
+    pool.twillfs("extract d0 --to saved").exits(1).says("not empty");
+    pool.twillfs("extract d0 --to d1/saved").exits(1).says("inside the backend");
 
     tree.verify(&pool.path("saved"));
     tree.verify(&pool.path("degraded"));
     assert_eq!(pool.path("saved/two").metadata().unwrap().nlink(), 2);
     assert!(pool.path("saved/sparse").metadata().unwrap().blocks() * 512 < MIB);
-    pool.shell("getfattr -n user.k saved/two")
-        .succeeds()
-        .says("user.k=\"v\"");
-    assert_eq!(
-        pool.path("outside").metadata().unwrap().ctime_nsec(),
-        outside.ctime_nsec()
-    );
+    pool.shell("getfattr -n user.k saved/two").succeeds().says("user.k=\"v\"");
+    assert_eq!(pool.path("outside").metadata().unwrap().ctime_nsec(), outside.ctime_nsec());
     assert!(backends(&pool, 5) == before);
 }
 
 #[test]
 fn beyond_parity_extract_saves_every_whole_file_and_lists_the_rest() {
     let pool = Pool::mounted(5, "--parity 1");
-    let files = Files::write(
-        &pool.at("files"),
-        1,
-        [5 * KIB; 400].into_iter().chain([4 * MIB]),
-    );
+    let files = Files::write(&pool.at("files"), 1, [5 * KIB; 400].into_iter().chain([4 * MIB]));
     pool.unmount();
     [0, 1].into_iter().for_each(|index| pool.unplug(index));
     let outcome = pool.twillfs("extract d2 d3 d4 --to saved").exits(4);
@@ -101,9 +80,7 @@ fn beyond_parity_extract_saves_every_whole_file_and_lists_the_rest() {
         let name = path.strip_prefix(pool.mount_point()).unwrap();
         let (copy, is_listed) = (
             pool.path("saved").join(name),
-            outcome
-                .to_string()
-                .contains(&format!("/{}\n", name.display())),
+            outcome.to_string().contains(&format!("/{}\n", name.display())),
         );
         assert_eq!(
             (copy.exists(), is_listed),
@@ -115,10 +92,7 @@ fn beyond_parity_extract_saves_every_whole_file_and_lists_the_rest() {
             saved_files += 1;
         }
     }
-    assert!(
-        (100..400).contains(&saved_files),
-        "{saved_files} files saved"
-    );
+    assert!((100..400).contains(&saved_files), "{saved_files} files saved");
 }
 
 #[test]
@@ -137,10 +111,7 @@ fn every_job_runs_to_its_end_without_a_mount() {
     .succeeds();
     pool.set_members([0, 4, 5]);
     let status = pool.status();
-    assert_eq!(
-        (status.state.as_str(), status.parity, status.backends.len()),
-        ("healthy", 1, 3)
-    );
+    assert_eq!((status.state.as_str(), status.parity, status.backends.len()), ("healthy", 1, 3));
     pool.check();
     pool.verify_without_any(1, &[0, 4, 5], || files.verify());
 }

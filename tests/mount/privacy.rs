@@ -30,10 +30,7 @@ fn is_not_followed(name: &str) {
 
     let outside = pool.path("outside");
     fs::create_dir(&outside).unwrap();
-    let found = pool
-        .shell(&format!("find d0 -path 'd0/{name}' -prune"))
-        .succeeds()
-        .stdout;
+    let found = pool.shell(&format!("find d0 -path 'd0/{name}' -prune")).succeeds().stdout;
     assert!(!found.is_empty(), "d0 has no {name}");
     for (index, planted) in found.lines().map(|line| pool.path(line)).enumerate() {
         let target = outside.join(index.to_string());

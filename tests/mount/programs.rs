@@ -23,8 +23,7 @@ const ODDITIES: &str = r#"
 fn rsync(lost: &[usize]) {
     let pool = Pool::mounted_without(lost, "");
     let tree = scaled("/usr/include/linux", "/usr/include");
-    pool.shell(&format!("cp -a {tree} source; {ODDITIES}"))
-        .succeeds();
+    pool.shell(&format!("cp -a {tree} source; {ODDITIES}")).succeeds();
     // By default rsync would take two times within one second for the same.
     let rsync = "rsync -aHAXS --modify-window=-1 source/ mnt/copy";
     pool.shell(rsync).succeeds();
@@ -51,9 +50,7 @@ fn git(lost: &[usize]) {
     let pool = Pool::mounted_without(lost, "");
     let git = |script: &str| {
         let isolated = "export GIT_CONFIG_GLOBAL=$PWD/gitconfig GIT_CONFIG_NOSYSTEM=1";
-        pool.shell(&format!("{isolated}; {script}"))
-            .succeeds()
-            .stdout
+        pool.shell(&format!("{isolated}; {script}")).succeeds().stdout
     };
     let tree = scaled("/usr/include/linux/netfilter", "/usr/include");
     git(&format!(
@@ -64,10 +61,7 @@ fn git(lost: &[usize]) {
          sed -i 1d x*.h; git commit -qam 2; git gc -q; git checkout -q HEAD~"
     ));
     pool.remount();
-    assert_eq!(
-        git("cd mnt/clone; git fsck --full --strict; git status --porcelain"),
-        ""
-    );
+    assert_eq!(git("cd mnt/clone; git fsck --full --strict; git status --porcelain"), "");
     git("diff -r --no-dereference --exclude .git origin mnt/clone");
     pool.unmount_and_check(lost);
 }
@@ -87,19 +81,13 @@ fn sqlite(lost: &[usize]) {
     const WRITERS: usize = 3;
     let transactions = scaled(40, 2_000);
     let pool = Pool::mounted_without(lost, "");
-    let query = |sql: &str| {
-        pool.shell(&format!("sqlite3 mnt/db '{sql}'"))
-            .succeeds()
-            .stdout
-    };
+    let query = |sql: &str| pool.shell(&format!("sqlite3 mnt/db '{sql}'")).succeeds().stdout;
     let schema = "pragma journal_mode = wal; create table t(k, v); create index by_k on t(k)";
     assert_eq!(query(schema), "wal\n");
 
     let insert = "insert into t select random(), randomblob(900) from generate_series(1, 50);\n";
-    let script = format!(
-        ".timeout 200000\npragma synchronous = full;\n{}",
-        insert.repeat(transactions)
-    );
+    let script =
+        format!(".timeout 200000\npragma synchronous = full;\n{}", insert.repeat(transactions));
     std::fs::write(pool.path("script"), script).unwrap();
     for writer in [(); WRITERS].map(|()| pool.start("sqlite3 -bail mnt/db <script")) {
         writer.wait().succeeds();
@@ -108,10 +96,7 @@ fn sqlite(lost: &[usize]) {
 
     pool.remount();
     let rows = WRITERS * transactions * 50;
-    assert_eq!(
-        query("pragma integrity_check; select count(*) from t"),
-        format!("ok\n{rows}\n")
-    );
+    assert_eq!(query("pragma integrity_check; select count(*) from t"), format!("ok\n{rows}\n"));
     pool.unmount_and_check(lost);
 }
 
@@ -156,8 +141,5 @@ fn an_ordinary_user_mounts_through_fusermount3() {
     );
     std::fs::write(scratch.path("script"), as_root).unwrap();
     let run = scratch.start("unshare --mount --pid --kill-child --mount-proc bash -e script");
-    run.wait()
-        .succeeds()
-        .says("fuse.twillfs\n")
-        .says("kept\nnobody\nnobody\n");
+    run.wait().succeeds().says("fuse.twillfs\n").says("kept\nnobody\nnobody\n");
 }

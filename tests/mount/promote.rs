@@ -18,13 +18,7 @@ fn fingerprint(pool: &Pool, backends: usize) -> (Vec<Tree>, Vec<(PathBuf, u64, i
         let metadata = path.metadata().unwrap();
         (path, metadata.ino(), metadata.ctime_nsec())
     };
-    (
-        trees.collect(),
-        (0..backends)
-            .flat_map(|index| pool.columns(index))
-            .map(identity)
-            .collect(),
-    )
+    (trees.collect(), (0..backends).flat_map(|index| pool.columns(index)).map(identity).collect())
 }
 
 /// Four small disks with one parity and 24 MiB of files, and a fifth disk that is empty.
@@ -42,8 +36,7 @@ fn promotion_reads_the_data_once_and_writes_only_the_new_column() {
         let pool = Pool::mounted(backends, "--parity 1");
         let files = Files::write(&pool.at("files"), 1, [scaled(30 * MIB, GIB)]);
         let (columns, before) = (fingerprint(&pool, backends), pool.status());
-        pool.twillfs(&format!("add mnt --backend d{backends} --wait"))
-            .succeeds();
+        pool.twillfs(&format!("add mnt --backend d{backends} --wait")).succeeds();
 
         let (after, bytes) = (pool.status(), files.total_bytes());
         let written_bytes = after.written_bytes() - before.written_bytes();
@@ -60,14 +53,8 @@ fn promotion_reads_the_data_once_and_writes_only_the_new_column() {
             5,
         );
         assert_eq!(after.backend(backends).written_bytes, written_bytes);
-        assert!(
-            fingerprint(&pool, backends) == columns,
-            "an old backend's columns changed"
-        );
-        assert_eq!(
-            (after.state.as_str(), after.parity, after.survives),
-            ("healthy", 2, 2)
-        );
+        assert!(fingerprint(&pool, backends) == columns, "an old backend's columns changed");
+        assert_eq!((after.state.as_str(), after.parity, after.survives), ("healthy", 2, 2));
         pool.set_members(0..=backends);
         pool.unmount();
         pool.without(&[0, 1], || {
@@ -80,22 +67,15 @@ fn promotion_reads_the_data_once_and_writes_only_the_new_column() {
 
 #[test]
 fn promotion_works_at_every_width_and_in_every_layout() {
-    let layouts = [
-        "left-symmetric",
-        "left-asymmetric",
-        "right-symmetric",
-        "right-asymmetric",
-    ];
+    let layouts = ["left-symmetric", "left-asymmetric", "right-symmetric", "right-asymmetric"];
     let every = (2..=17).flat_map(|backends| layouts.map(|layout| (backends, layout)));
-    for (backends, layout) in scaled(
-        [2, 3, 7, 17].into_iter().zip(layouts).collect(),
-        every.collect::<Vec<_>>(),
-    ) {
+    for (backends, layout) in
+        scaled([2, 3, 7, 17].into_iter().zip(layouts).collect(), every.collect::<Vec<_>>())
+    {
         let pool = Pool::mounted(backends, &format!("--parity 1 --layout {layout}"));
         let files = Files::assorted(&pool.at("files"), 1);
         pool.unmount();
-        pool.twillfs(&format!("add {} --backend d{backends}", pool.dirs()))
-            .succeeds();
+        pool.twillfs(&format!("add {} --backend d{backends}", pool.dirs())).succeeds();
         pool.set_members(0..=backends);
         pool.check();
         pool.verify_without_any(2, &[0, backends - 1], || files.verify());
@@ -119,16 +99,8 @@ fn promotion_survives_kills_under_a_writer() {
             pool.kill_leaving_mount();
         });
         pool.detach("mnt");
-        assert_eq!(
-            pool.status().jobs[0].kind,
-            "promote",
-            "the promotion is not part-way"
-        );
-        let lost = if round == 0 {
-            vec![0, 1, 2, 3, 4]
-        } else {
-            vec![random.usize(..5)]
-        };
+        assert_eq!(pool.status().jobs[0].kind, "promote", "the promotion is not part-way");
+        let lost = if round == 0 { vec![0, 1, 2, 3, 4] } else { vec![random.usize(..5)] };
         pool.verify_without_any(1, &lost, || {
             files.verify();
             workload.verify_recovered();
@@ -181,9 +153,7 @@ fn a_full_pool_is_promoted_once_the_new_backend_is_large_enough() {
     let pool = Pool::mounted_on_tmpfs(4, 32 * MIB, "--parity 1");
     let filling = Filling::write(&pool.at("files"), 1, MIB);
     pool.make_disk(5, Disk::Tmpfs(16 * MIB));
-    pool.twillfs("add mnt --backend d5")
-        .exits(1)
-        .says("MiB more");
+    pool.twillfs("add mnt --backend d5").exits(1).says("MiB more");
     assert!(is_empty(&pool.backend(5)));
     assert_eq!(pool.status().parity, 1);
 
@@ -211,20 +181,13 @@ fn dropping_the_diagonal_backend_moves_no_data() {
     for (backends, code) in [(4, "code56"), (6, "short")] {
         let pool = Pool::mounted(backends, &format!("--parity 1 --code {code}"));
         let files = Files::assorted(&pool.at("files"), 1);
-        pool.twillfs(&format!("add mnt --backend d{backends} --wait"))
-            .succeeds();
+        pool.twillfs(&format!("add mnt --backend d{backends} --wait")).succeeds();
         let promoted = pool.status();
         assert_eq!((promoted.code.as_str(), promoted.survives), (code, 2));
-        pool.twillfs(&format!(
-            "remove mnt --backend d{backends} --as parity --wait"
-        ))
-        .succeeds();
+        pool.twillfs(&format!("remove mnt --backend d{backends} --as parity --wait")).succeeds();
 
         let demoted = pool.status();
-        assert_eq!(
-            (demoted.parity, demoted.survives, demoted.backends.len()),
-            (1, 1, backends)
-        );
+        assert_eq!((demoted.parity, demoted.survives, demoted.backends.len()), (1, 1, backends));
         assert_eq!(demoted.read_bytes(), promoted.read_bytes());
         assert_eq!(
             demoted.written_bytes(),
@@ -243,15 +206,10 @@ fn where_columns_were_rotated_only_the_leaving_one_moves() {
     let files = Files::write(&pool.at("files"), 1, [30 * MIB]);
     pool.remount();
     let held_bytes = pool.column_bytes(2);
-    pool.twillfs("remove mnt --backend d2 --as parity --wait")
-        .succeeds();
+    pool.twillfs("remove mnt --backend d2 --as parity --wait").succeeds();
     // The leaving backend's own reads leave the status with it.
     let status = pool.status();
-    assert!(
-        status.read_bytes() < held_bytes / 20,
-        "{} read from the others",
-        status.read_bytes()
-    );
+    assert!(status.read_bytes() < held_bytes / 20, "{} read from the others", status.read_bytes());
     assert!(
         (held_bytes / 2..held_bytes).contains(&status.written_bytes()),
         "{}",
@@ -266,9 +224,7 @@ fn where_columns_were_rotated_only_the_leaving_one_moves() {
 #[test]
 fn a_job_can_be_paused_across_a_mount_and_cancelled() {
     let (pool, files) = ready_to_promote();
-    pool.twillfs("add mnt --backend d4 --dry-run")
-        .succeeds()
-        .says("d4");
+    pool.twillfs("add mnt --backend d4 --dry-run").succeeds().says("d4");
     assert!(is_empty(&pool.backend(4)));
     pool.start_slowly(PROMOTE, files.total_bytes());
     pool.set_members(0..5);
@@ -277,23 +233,15 @@ fn a_job_can_be_paused_across_a_mount_and_cancelled() {
     pool.remount();
     pool.twillfs("jobs mnt limit 0").succeeds();
     let paused = pool.status();
-    assert_eq!(
-        (paused.jobs[0].done_bytes, paused.read_bytes()),
-        (done_bytes, 0)
-    );
-    assert_eq!(
-        (paused.state.as_str(), paused.parity, paused.survives),
-        ("healthy", 2, 1)
-    );
+    assert_eq!((paused.jobs[0].done_bytes, paused.read_bytes()), (done_bytes, 0));
+    assert_eq!((paused.state.as_str(), paused.parity, paused.survives), ("healthy", 2, 1));
 
-    pool.shell("twillfs jobs mnt cancel; twillfs jobs mnt resume")
-        .succeeds();
+    pool.shell("twillfs jobs mnt cancel; twillfs jobs mnt resume").succeeds();
     pool.remount();
     pool.finish_jobs();
     assert_eq!(pool.status().parity, 1);
     files.verify();
-    pool.twillfs("convert mnt --parity 2 --width 5 --wait")
-        .succeeds();
+    pool.twillfs("convert mnt --parity 2 --width 5 --wait").succeeds();
     assert_eq!(pool.status().survives, 2);
     pool.unmount();
     pool.check();
@@ -301,18 +249,12 @@ fn a_job_can_be_paused_across_a_mount_and_cancelled() {
 
 #[test]
 fn a_synced_4_kib_write_costs_12_kib() {
-    for options in [
-        "--code code56",
-        "--code short",
-        "--code pcode",
-        "--code rdp --width 6",
-    ] {
+    for options in ["--code code56", "--code short", "--code pcode", "--code rdp --width 6"] {
         let pool = Pool::mounted(7, options);
         let mut file = File::create(pool.at("log")).unwrap();
         let (before, writes) = (pool.status().written_bytes(), scaled(50, 2000));
         for index in 0..writes {
-            file.write_all(&content(1, index * 4 * KIB, 4 * KIB))
-                .unwrap();
+            file.write_all(&content(1, index * 4 * KIB, 4 * KIB)).unwrap();
             file.sync_all().unwrap();
         }
         let each_bytes = (pool.status().written_bytes() - before) / writes;
@@ -330,19 +272,13 @@ fn a_degraded_read_of_short_code_fetches_what_the_paper_says() {
     for lost in 0..7 {
         pool.without(&[lost], || {
             pool.mount_with("ro");
-            pool.shell("dd if=mnt/files/file-0 of=start bs=640k count=1 iflag=direct")
-                .succeeds();
+            pool.shell("dd if=mnt/files/file-0 of=start bs=640k count=1 iflag=direct").succeeds();
             verify_file(&pool.path("start"), 1 << 32, 640 * KIB);
             elements.push(pool.status().read_bytes() as f64 / (64 * KIB) as f64);
             pool.unmount();
             pool.mount_with("ro");
             files.verify();
-            assert_near(
-                "a whole file",
-                pool.status().read_bytes(),
-                files.total_bytes(),
-                5,
-            );
+            assert_near("a whole file", pool.status().read_bytes(), files.total_bytes(), 5);
             pool.unmount();
         });
     }

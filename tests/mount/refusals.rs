@@ -8,10 +8,7 @@ fn is_refused(pool: &Pool, arguments: &str, words: &[&str]) {
     let list = "find d? other -printf '%p %y %s %T@ %C@\\n' 2>/dev/null | sort || true";
     let (before, was_mounted) = (pool.shell(list).stdout, pool.is_mount_point("mnt"));
     let mut outcome = pool.twillfs(arguments);
-    assert!(
-        matches!(outcome.status.code(), Some(1 | 2)),
-        "expected a refusal from {outcome}"
-    );
+    assert!(matches!(outcome.status.code(), Some(1 | 2)), "expected a refusal from {outcome}");
     for word in words {
         outcome = outcome.says(word);
     }
@@ -22,13 +19,8 @@ fn is_refused(pool: &Pool, arguments: &str, words: &[&str]) {
 #[test]
 fn create_refuses_a_directory_that_is_not_empty() {
     let pool = Pool::blank(3);
-    pool.shell("mkdir d0 d2; echo precious >d2/.hidden")
-        .succeeds();
-    is_refused(
-        &pool,
-        "create d0 d1 d2",
-        &["d2", "not empty", "choose an empty"],
-    );
+    pool.shell("mkdir d0 d2; echo precious >d2/.hidden").succeeds();
+    is_refused(&pool, "create d0 d1 d2", &["d2", "not empty", "choose an empty"]);
 }
 
 #[test]
@@ -41,16 +33,8 @@ fn create_refuses_a_file() {
 #[test]
 fn create_refuses_a_member_of_a_pool() {
     let pool = Pool::create(3, "");
-    is_refused(
-        &pool,
-        "create d5 d6 d1",
-        &["d1", "already a member", "choose an empty"],
-    );
-    is_refused(
-        &pool,
-        "create d0 d1 d2",
-        &["already a member", "mount that pool"],
-    );
+    is_refused(&pool, "create d5 d6 d1", &["d1", "already a member", "choose an empty"]);
+    is_refused(&pool, "create d0 d1 d2", &["already a member", "mount that pool"]);
 }
 
 #[test]
@@ -75,16 +59,8 @@ fn one_disk_cannot_be_given_twice_by_a_bind_mount() {
 #[test]
 fn a_width_that_the_code_cannot_have_is_refused_with_those_it_can() {
     let pool = Pool::blank(6);
-    is_refused(
-        &pool,
-        "create --code short --width 6 d{0..5}",
-        &["6", "5, 7, 11"],
-    );
-    is_refused(
-        &pool,
-        "create --code rdp --width 5 d{0..5}",
-        &["5", "4, 6, 8"],
-    );
+    is_refused(&pool, "create --code short --width 6 d{0..5}", &["6", "5, 7, 11"]);
+    is_refused(&pool, "create --code rdp --width 5 d{0..5}", &["5", "4, 6, 8"]);
     is_refused(&pool, "create --width 7 d{0..5}", &["7", "6", "backends"]);
     is_refused(&pool, "create --width 0 d{0..5}", &["0"]);
 }
@@ -102,17 +78,8 @@ fn a_pool_is_mounted_only_once() {
     let files = Files::assorted(&pool.at("files"), 1);
     pool.remount();
     pool.shell("mkdir other").succeeds();
-    for arguments in [
-        "d0 d1 d2 other",
-        "d1 other",
-        "-o ro d0 d1 d2 other",
-        "d0 d1 d2 mnt",
-    ] {
-        is_refused(
-            &pool,
-            &format!("mount {arguments}"),
-            &["already mounted", "unmount"],
-        );
+    for arguments in ["d0 d1 d2 other", "d1 other", "-o ro d0 d1 d2 other", "d0 d1 d2 mnt"] {
+        is_refused(&pool, &format!("mount {arguments}"), &["already mounted", "unmount"]);
     }
     files.verify();
 }
@@ -125,30 +92,19 @@ fn too_few_backends_left_are_not_written() {
     pool.unplug(0);
     pool.unplug(1);
     let last = Tree::read(&pool.backend(2));
-    pool.twillfs("mount d0 d1 d2 mnt")
-        .succeeds()
-        .says("too few backends")
-        .says("plug");
-    pool.shell("touch mnt/new")
-        .exits(1)
-        .says("Read-only file system");
+    pool.twillfs("mount d0 d1 d2 mnt").succeeds().says("too few backends").says("plug");
+    pool.shell("touch mnt/new").exits(1).says("Read-only file system");
     pool.twillfs("unmount mnt").succeeds();
     last.verify(&pool.backend(2));
 
     pool.unplug(2);
-    is_refused(
-        &pool,
-        "mount d0 d1 d2 mnt",
-        &["no pool found", "disks are mounted"],
-    );
+    is_refused(&pool, "mount d0 d1 d2 mnt", &["no pool found", "disks are mounted"]);
 }
 
 #[test]
 fn backends_that_share_a_device_get_a_warning() {
     let pool = Pool::blank(5);
-    pool.twillfs("create d0 d1")
-        .succeeds()
-        .says("share a device");
+    pool.twillfs("create d0 d1").succeeds().says("share a device");
 
     (2..5).for_each(|index| pool.make_disk(index, Disk::Tmpfs(64 * MIB)));
     assert_eq!(pool.twillfs("create d2 d3 d4").succeeds().stderr, "");

@@ -19,24 +19,11 @@ fn closed_pool() -> (Pool, Files) {
 fn damage_beyond_repair(pool: &Pool, files: &Files) {
     let (_, column) = pool.rot(4, files, 3, 3 * MIB / 2);
     let (_, seed, _) = files.iter().nth(3).unwrap();
-    let spoiled: Vec<_> = content(seed, 3 * MIB / 2, 16)
-        .iter()
-        .map(|byte| !byte)
-        .collect();
-    let offset = fs::read(&column)
-        .unwrap()
-        .windows(16)
-        .position(|it| it == spoiled)
-        .unwrap();
+    let spoiled: Vec<_> = content(seed, 3 * MIB / 2, 16).iter().map(|byte| !byte).collect();
+    let offset = fs::read(&column).unwrap().windows(16).position(|it| it == spoiled).unwrap();
     // A column file is named after its segment, a hyphen, and a serial number.
     let segment = |path: &Path| {
-        path.file_name()
-            .unwrap()
-            .as_bytes()
-            .split(|&it| it == b'-')
-            .next()
-            .unwrap()
-            .to_vec()
+        path.file_name().unwrap().as_bytes().split(|&it| it == b'-').next().unwrap().to_vec()
     };
     let siblings = (0..4).flat_map(|index| pool.columns(index));
     for sibling in siblings.filter(|it| segment(it) == segment(&column) && *it != column) {
@@ -65,14 +52,10 @@ fn scrub_repairs_data_parity_sums_catalog_and_labels_and_counts_by_backend() {
         .succeeds();
     pool.twillfs("scrub mnt --wait").succeeds();
     let status = pool.status();
-    let has_errors: Vec<_> = (0..4)
-        .map(|index| status.backend(index).checksum_errors > 0)
-        .collect();
+    let has_errors: Vec<_> =
+        (0..4).map(|index| status.backend(index).checksum_errors > 0).collect();
     assert_eq!(has_errors, [false, true, true, true]);
-    assert_eq!(
-        (status.state.as_str(), status.damaged_files.len()),
-        ("healthy", 0)
-    );
+    assert_eq!((status.state.as_str(), status.damaged_files.len()), ("healthy", 0));
     pool.unmount();
     pool.check();
     pool.verify_without_any(1, &[0], || files.verify());
@@ -85,9 +68,7 @@ fn an_ordinary_read_repairs() {
     pool.twillfs("check d0 d1 d2 d3").exits(3);
     pool.mount();
     files.verify();
-    wait_until("the block is rewritten", || {
-        pool.status().backend(backend).written_bytes > 0
-    });
+    wait_until("the block is rewritten", || pool.status().backend(backend).written_bytes > 0);
     pool.unmount();
     pool.check();
 }
@@ -96,22 +77,16 @@ fn an_ordinary_read_repairs() {
 fn a_file_beyond_repair_is_named_until_it_is_deleted() {
     let (pool, files) = closed_pool();
     damage_beyond_repair(&pool, &files);
-    pool.twillfs("check d0 d1 d2 d3")
-        .exits(4)
-        .says("/files/file-3");
+    pool.twillfs("check d0 d1 d2 d3").exits(4).says("/files/file-3");
     pool.mount();
-    pool.twillfs("scrub mnt --wait")
-        .exits(4)
-        .says("/files/file-3");
+    pool.twillfs("scrub mnt --wait").exits(4).says("/files/file-3");
     verify_all_but_the_fourth(&files);
     pool.remount();
     assert_eq!(pool.status().damaged_files, ["/files/file-3"]);
 
     let name = pool.at(OsStr::from_bytes(b"caf\xe9\n"));
     fs::rename(pool.at("files/file-3"), &name).unwrap();
-    wait_until("the new name shows", || {
-        pool.status().damaged_files == [r"/caf\xe9\x0a"]
-    });
+    wait_until("the new name shows", || pool.status().damaged_files == [r"/caf\xe9\x0a"]);
     fs::remove_file(name).unwrap();
     pool.wait_until_healthy();
     pool.twillfs("scrub mnt --wait").succeeds();
@@ -119,28 +94,17 @@ fn a_file_beyond_repair_is_named_until_it_is_deleted() {
 
 #[test]
 fn a_job_that_meets_a_lost_stripe_ends_and_names_the_file() {
-    for request in [
-        "add mnt --backend d4",
-        "convert mnt --parity 2",
-        "remove mnt --backend d0",
-    ] {
+    for request in ["add mnt --backend d4", "convert mnt --parity 2", "remove mnt --backend d0"] {
         let (pool, files) = closed_pool();
         damage_beyond_repair(&pool, &files);
         pool.mount();
-        let outcome = pool
-            .twillfs(&format!("{request} --wait"))
-            .says("/files/file-3");
+        let outcome = pool.twillfs(&format!("{request} --wait")).says("/files/file-3");
         assert!(!outcome.status.success(), "{outcome}");
         pool.remount();
         wait_until("no job is left", || pool.status().jobs.is_empty());
         assert_eq!(pool.status().damaged_files, ["/files/file-3"]);
         verify_all_but_the_fourth(&files);
-        assert_eq!(
-            fs::read(pool.at("files/file-3"))
-                .unwrap_err()
-                .raw_os_error(),
-            Some(libc::EIO)
-        );
+        assert_eq!(fs::read(pool.at("files/file-3")).unwrap_err().raw_os_error(), Some(libc::EIO));
 
         fs::remove_file(pool.at("files/file-3")).unwrap();
         pool.wait_until_healthy();
@@ -157,9 +121,7 @@ fn files_that_a_returning_backend_makes_whole_are_no_longer_named() {
     let away = (rotten + 1) % 4;
     pool.unplug(away);
     pool.mount();
-    pool.twillfs("scrub mnt --wait")
-        .exits(4)
-        .says("/files/file-3");
+    pool.twillfs("scrub mnt --wait").exits(4).says("/files/file-3");
     pool.replug(away);
     pool.wait_until_healthy();
     files.verify();

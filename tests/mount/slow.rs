@@ -53,9 +53,7 @@ fn finishes_with_a_frozen_backend(steps: &[Step]) {
     let mut new = Vec::new();
     pool.mount_with("io_timeout=2");
     server.signal(Signal::STOP);
-    steps
-        .iter()
-        .for_each(|step| step.take(&pool, &old, &mut new));
+    steps.iter().for_each(|step| step.take(&pool, &old, &mut new));
     server.signal(Signal::CONT);
     pool.daemon().wait().succeeds();
 

@@ -47,12 +47,7 @@ fn a_full_pool_is_thinned_and_refilled() {
         first.thin();
         pool.sync();
         let second = fill_as_foretold(&pool, "second", file_bytes);
-        assert_near(
-            "refilled",
-            first.total_bytes() + second.total_bytes(),
-            full_bytes,
-            5,
-        );
+        assert_near("refilled", first.total_bytes() + second.total_bytes(), full_bytes, 5);
         pool.remount();
         first.verify();
         second.verify();
@@ -73,11 +68,8 @@ fn overwrite_at_random(disk_bytes: u64, write_bytes: u64) {
         (vec![0; slots as usize], Rng::with_seed(1), pool.status());
     for seed in 1..=10 * slots {
         let slot = random.u64(..slots);
-        file.write_all_at(
-            &content(seed, slot * write_bytes, write_bytes),
-            slot * write_bytes,
-        )
-        .unwrap();
+        file.write_all_at(&content(seed, slot * write_bytes, write_bytes), slot * write_bytes)
+            .unwrap();
         seeds[slot as usize] = seed;
     }
     file.sync_all().unwrap();
@@ -96,10 +88,7 @@ fn overwrite_at_random(disk_bytes: u64, write_bytes: u64) {
     pool.remount();
     let image = fs::read(pool.at("image")).unwrap();
     for (slot, (found, seed)) in (0..).zip(image.chunks(write_bytes as usize).zip(seeds)) {
-        assert!(
-            found == content(seed, slot * write_bytes, write_bytes),
-            "slot {slot} is wrong"
-        );
+        assert!(found == content(seed, slot * write_bytes, write_bytes), "slot {slot} is wrong");
     }
     pool.unmount();
     pool.check();
@@ -121,17 +110,12 @@ fn another_program_fills_one_backend_or_all_and_deleting_still_works() {
         let pool = Pool::mounted_on_tmpfs(4, 32 * MIB, "--parity 1");
         let kept = Files::assorted(&pool.at("kept"), 1);
         Files::write(&pool.at("doomed"), 2, [40 * MIB]);
-        pool.shell(&format!(
-            "for d in {hogged}; do cat /dev/zero > $d/hog || true; done"
-        ))
-        .succeeds();
+        pool.shell(&format!("for d in {hogged}; do cat /dev/zero > $d/hog || true; done"))
+            .succeeds();
         // Every backend has to keep its copy of the catalog, so one that is full stops growth.
         wait_until("df has noticed", || pool.available_bytes() < MIB);
-        pool.shell("head -c 8M /dev/zero > mnt/more")
-            .exits(1)
-            .says("No space left");
-        pool.shell("rm -rf mnt/doomed mnt/more; sync mnt")
-            .succeeds();
+        pool.shell("head -c 8M /dev/zero > mnt/more").exits(1).says("No space left");
+        pool.shell("rm -rf mnt/doomed mnt/more; sync mnt").succeeds();
         wait_until("the space is back", || pool.available_bytes() > 20 * MIB);
         let after = Files::assorted(&pool.at("after"), 3);
         pool.remount();
@@ -178,8 +162,7 @@ fn a_pool_that_fills_up_during_a_migration_finishes_it_once_there_is_room() {
     pool.start_slowly("convert mnt --parity 2", files.total_bytes());
     pool.twillfs("jobs mnt pause").succeeds();
     let filling = Filling::write(&pool.at("filling"), 2, MIB);
-    pool.shell("twillfs jobs mnt limit 0; twillfs jobs mnt resume")
-        .succeeds();
+    pool.shell("twillfs jobs mnt limit 0; twillfs jobs mnt resume").succeeds();
     pool.twillfs("wait mnt").exits(1).says("no room");
     files.verify();
     filling.verify();
@@ -194,23 +177,16 @@ fn a_pool_that_fills_up_during_a_migration_finishes_it_once_there_is_room() {
 #[test]
 fn df_is_right_after_a_full_pool_has_grown() {
     // The first pool is restriped. The second keeps its width and spreads its columns.
-    for (options, ideal_bytes) in [
-        ("--parity 1", 4 * 32 * MIB),
-        ("--parity 1 --width 3", 5 * 32 * MIB * 2 / 3),
-    ] {
+    for (options, ideal_bytes) in
+        [("--parity 1", 4 * 32 * MIB), ("--parity 1 --width 3", 5 * 32 * MIB * 2 / 3)]
+    {
         let pool = Pool::mounted_on_tmpfs(4, 32 * MIB, options);
         let before = fill_as_foretold(&pool, "before", MIB);
         pool.make_disk(4, Disk::Tmpfs(32 * MIB));
-        pool.twillfs("add mnt --backend d4 --as capacity --wait")
-            .succeeds();
+        pool.twillfs("add mnt --backend d4 --as capacity --wait").succeeds();
         pool.set_members(0..5);
         let after = fill_as_foretold(&pool, "after", 256 * KIB);
-        assert_near(
-            "of the ideal",
-            before.total_bytes() + after.total_bytes(),
-            ideal_bytes,
-            15,
-        );
+        assert_near("of the ideal", before.total_bytes() + after.total_bytes(), ideal_bytes, 15);
         pool.unmount();
         pool.check();
         pool.verify_without_any(1, &[0], || before.verify());

@@ -15,8 +15,7 @@ fn opens(name: &str, backends: usize, parity: usize) {
     for archive in archives {
         let pool = Pool::blank(backends);
         fs::copy(&archive, pool.path("archive")).unwrap();
-        pool.shell(&format!("tar -xf archive --strip-components=1 {name}"))
-            .succeeds();
+        pool.shell(&format!("tar -xf archive --strip-components=1 {name}")).succeeds();
         reads_and_writes(&pool, backends, parity);
     }
 }
@@ -25,11 +24,8 @@ fn reads_and_writes(pool: &Pool, backends: usize, parity: usize) {
     let expected = Tree::read(&pool.path("expected"));
     let verify = || {
         expected.verify(&pool.at("files"));
-        pool.shell("getfattr -n user.colour mnt/files/text")
-            .succeeds()
-            .says("blue");
-        pool.shell("test mnt/files/text -ef mnt/files/folder/link")
-            .succeeds();
+        pool.shell("getfattr -n user.colour mnt/files/text").succeeds().says("blue");
+        pool.shell("test mnt/files/text -ef mnt/files/folder/link").succeeds();
     };
     pool.check();
     for lost in losses(backends, parity) {

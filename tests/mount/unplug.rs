@@ -13,11 +13,7 @@ fn survives_every_loss(backends: usize, parity: usize, options: &str) {
     // Each sync ends a stripe early, so both partial and full stripes are stored.
     let files = [
         Files::write(&pool.at("small"), 1, [1, 5000]),
-        Files::write(
-            &pool.at("large"),
-            2,
-            [scaled(6 * MIB, 100 * MIB) + 1, 70 * KIB],
-        ),
+        Files::write(&pool.at("large"), 2, [scaled(6 * MIB, 100 * MIB) + 1, 70 * KIB]),
     ];
     pool.unmount();
 
@@ -85,14 +81,8 @@ fn goes_on_when_unplugged(disk: Disk, unplug: impl Fn(&Pool, usize)) -> Pool {
             pool.status().backend(index).state == "missing"
         });
         let status = pool.status();
-        assert_eq!(
-            (status.state.as_str(), status.survives),
-            ("degraded", 2 - lost)
-        );
-        files.push(Files::assorted(
-            &pool.at(format!("without-{lost}")),
-            lost as u64,
-        ));
+        assert_eq!((status.state.as_str(), status.survives), ("degraded", 2 - lost));
+        files.push(Files::assorted(&pool.at(format!("without-{lost}")), lost as u64));
     }
     files.iter().for_each(Files::verify);
     pool.remount();

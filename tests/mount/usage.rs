@@ -25,10 +25,7 @@ fn wrong_usage_exits_with_2_and_says_what_is_expected() {
         ("mount -o cache=lots d0 disks", "1.5G"),
         ("create --parity 3 a b c d", "1..=2"),
         ("create --code xcode a b c d e", "code56, short, pcode, rdp"),
-        (
-            "create --code rdp --layout left-symmetric a b c d",
-            "only code56",
-        ),
+        ("create --code rdp --layout left-symmetric a b c d", "only code56"),
         ("create --element-size big a b", "64KiB"),
         ("add mnt d3", "--backend"),
         ("add --backend d3 mnt", "<POOL>... --backend <DIR>..."),
@@ -60,13 +57,8 @@ fn the_mount_point_is_given_first_or_left_out() {
 #[test]
 fn the_mount_point_is_no_directory() {
     let pool = Pool::create(3, "");
-    pool.twillfs("mount d0 d1 d2 absent")
-        .exits(1)
-        .says("does not exist")
-        .says("mkdir");
-    pool.shell("touch file; twillfs mount d0 d1 d2 file")
-        .exits(1)
-        .says("name a directory");
+    pool.twillfs("mount d0 d1 d2 absent").exits(1).says("does not exist").says("mkdir");
+    pool.shell("touch file; twillfs mount d0 d1 d2 file").exits(1).says("name a directory");
 }
 
 #[test]
@@ -81,13 +73,8 @@ fn a_backend_is_inside_the_mount_point() {
     }
     pool.shell("mv mnt/d1 d1; ln -s mnt alias").succeeds();
     pool.mount();
-    for command in [
-        "add mnt --backend mnt/new",
-        "replace mnt --backend d0 --with alias/a/b",
-    ] {
-        pool.twillfs(command)
-            .exits(1)
-            .says("outside the mount point");
+    for command in ["add mnt --backend mnt/new", "replace mnt --backend d0 --with alias/a/b"] {
+        pool.twillfs(command).exits(1).says("outside the mount point");
     }
     assert_eq!(pool.shell("ls mnt").stdout, "");
 }
@@ -95,9 +82,7 @@ fn a_backend_is_inside_the_mount_point() {
 #[test]
 fn the_mount_point_is_inside_a_backend() {
     let pool = Pool::create(3, "");
-    pool.shell("mkdir d1/mnt; twillfs mount d0 d1/mnt")
-        .exits(1)
-        .says("outside the backends");
+    pool.shell("mkdir d1/mnt; twillfs mount d0 d1/mnt").exits(1).says("outside the backends");
 }
 
 #[test]
@@ -110,9 +95,7 @@ fn a_backend_is_inside_another() {
     assert!(!pool.backend(0).exists());
     pool.twillfs("create d0 d1").succeeds();
     pool.mount();
-    pool.twillfs("add mnt --backend d0/d2")
-        .exits(1)
-        .says("inside the backend");
+    pool.twillfs("add mnt --backend d0/d2").exits(1).says("inside the backend");
 }
 
 #[test]
@@ -140,13 +123,8 @@ fn a_pool_is_moved_to_new_paths() {
     let files = Files::assorted(&pool.at("files"), 1);
     pool.unmount();
     pool.shell("mv d0 d1 d2 disks/").succeeds();
-    pool.twillfs("mount d0 d1 d2 mnt")
-        .exits(1)
-        .says("no pool found");
-    pool.twillfs("status disks/d0")
-        .exits(4)
-        .says("missing")
-        .says("has moved");
+    pool.twillfs("mount d0 d1 d2 mnt").exits(1).says("no pool found");
+    pool.twillfs("status disks/d0").exits(4).says("missing").says("has moved");
 
     pool.shell("twillfs mount disks/d? mnt; twillfs unmount mnt; twillfs mount disks/d1 mnt")
         .succeeds();
@@ -174,19 +152,10 @@ fn paths_may_hold_spaces_colons_and_bytes_that_are_not_text() {
 fn the_user_has_no_permission() {
     let pool = Pool::create(3, "");
     share_program(&pool);
-    let as_nobody = |arguments: &str| {
-        pool.shell(&format!("{AS_NOBODY} ./twillfs {arguments}"))
-            .exits(1)
-    };
-    for arguments in [
-        "create d5 d6",
-        "status d0",
-        "status d0 d1",
-        "check d0 d1 d2",
-    ] {
-        as_nobody(arguments)
-            .says("Permission denied")
-            .says("you may read");
+    let as_nobody =
+        |arguments: &str| pool.shell(&format!("{AS_NOBODY} ./twillfs {arguments}")).exits(1);
+    for arguments in ["create d5 d6", "status d0", "status d0 d1", "check d0 d1 d2"] {
+        as_nobody(arguments).says("Permission denied").says("you may read");
     }
     as_nobody("manual disks").says("Permission denied");
 }
@@ -211,15 +180,9 @@ fn there_is_no_fuse_device_or_it_is_out_of_bounds() {
 fn the_mount_is_busy() {
     let pool = Pool::mounted(3, "");
     let file = File::create(pool.at("open")).unwrap();
-    pool.twillfs("unmount mnt")
-        .exits(1)
-        .says("is busy")
-        .says(&format!("({})", std::process::id()));
+    pool.twillfs("unmount mnt").exits(1).says("is busy").says(&format!("({})", std::process::id()));
     drop(file);
-    pool.shell("cd mnt; twillfs unmount .; true")
-        .exits(1)
-        .says("bash (")
-        .says("--lazy");
+    pool.shell("cd mnt; twillfs unmount .; true").exits(1).says("bash (").says("--lazy");
     pool.shell("touch mnt/still-works").succeeds();
     pool.unmount();
 }
@@ -247,18 +210,14 @@ fn a_read_only_mount_is_asked_to_change() {
     let pool = Pool::create(3, "");
     pool.mount_with("ro");
     for command in ["scrub mnt", "add mnt --backend d3", "jobs mnt pause"] {
-        pool.twillfs(command)
-            .exits(1)
-            .says("read-only; mount it again");
+        pool.twillfs(command).exits(1).says("read-only; mount it again");
     }
 }
 
 #[test]
 fn the_event_program_cannot_be_run() {
     let pool = Pool::create(3, "");
-    pool.twillfs("mount -o 'on_event=mail root' d0 mnt")
-        .exits(1)
-        .says("executable file");
+    pool.twillfs("mount -o 'on_event=mail root' d0 mnt").exits(1).says("executable file");
 }
 
 #[test]
@@ -267,30 +226,19 @@ fn the_defaults_follow_the_number_of_backends() {
     for (arguments, layout) in [
         ("a{1..4}", "Code 5-6, 4 backends, 1 parity"),
         ("b{1..5}", "Code 5-6, 5 backends, 2 parities"),
-        (
-            "--code pcode --element-size 8KiB c{1..4}",
-            "P-Code, 4 backends, 2 parities",
-        ),
+        ("--code pcode --element-size 8KiB c{1..4}", "P-Code, 4 backends, 2 parities"),
         ("e{1..19}", "Code 5-6, 17 backends, 2 parities"),
         ("--code rdp f{1..19}", "RDP, 14 backends, 2 parities"),
     ] {
-        pool.twillfs(&format!("create {arguments}"))
-            .succeeds()
-            .says(layout);
+        pool.twillfs(&format!("create {arguments}")).succeeds().says(layout);
     }
-    pool.twillfs("status e1")
-        .succeeds()
-        .says("stripes of 17 on 19 backends");
-    pool.twillfs("create --code short g{1..6}")
-        .exits(1)
-        .says("--width 5");
+    pool.twillfs("status e1").succeeds().says("stripes of 17 on 19 backends");
+    pool.twillfs("create --code short g{1..6}").exits(1).says("--width 5");
 }
 
 #[test]
 fn a_reader_that_leaves_early_is_no_error() {
     let pool = Pool::create(3, "");
     assert_eq!(pool.shell("twillfs status d0 | true").succeeds().stderr, "");
-    pool.twillfs("status d0 >/dev/full")
-        .exits(1)
-        .says("cannot print");
+    pool.twillfs("status d0 >/dev/full").exits(1).says("cannot print");
 }

@@ -42,10 +42,7 @@ pub(super) struct Disk {
 impl Disk {
     fn set(&mut self, name: &str, entry: Option<Entry>) {
         let before = self.put(name, entry);
-        self.earlier
-            .entry(name.to_owned())
-            .or_default()
-            .push(before);
+        self.earlier.entry(name.to_owned()).or_default().push(before);
     }
 
     fn put(&mut self, name: &str, entry: Option<Entry>) -> Option<Entry> {
@@ -78,11 +75,7 @@ impl Disk {
 
     pub(super) fn file_mut(&mut self, name: &str) -> io::Result<&mut File> {
         let identity = self.identity(name)?;
-        Ok(Arc::make_mut(
-            self.files
-                .get_mut(&identity)
-                .expect("every entry has its file"),
-        ))
+        Ok(Arc::make_mut(self.files.get_mut(&identity).expect("every entry has its file")))
     }
 
     pub(super) fn exists(&self, name: &str) -> bool {
@@ -92,23 +85,14 @@ impl Disk {
     pub(super) fn list(&self, directory: &str) -> io::Result<Vec<String>> {
         self.require_directory(directory)?;
         let names = self.entries.keys().map(|name| split_name(name));
-        Ok(names
-            .filter(|(parent, _)| *parent == directory)
-            .map(|(_, last)| last.into())
-            .collect())
+        Ok(names.filter(|(parent, _)| *parent == directory).map(|(_, last)| last.into()).collect())
     }
 
     /// The files whose names start with `prefix`, but for the lock, which holds nothing.
     pub(super) fn file_names(&self, prefix: &str) -> Vec<String> {
-        let files = self
-            .entries
-            .iter()
-            .filter(|(_, entry)| **entry != Entry::Directory);
+        let files = self.entries.iter().filter(|(_, entry)| **entry != Entry::Directory);
         let names = files.map(|(name, _)| name);
-        names
-            .filter(|name| name.starts_with(prefix) && *name != LOCK_FILE)
-            .cloned()
-            .collect()
+        names.filter(|name| name.starts_with(prefix) && *name != LOCK_FILE).cloned().collect()
     }
 
     pub(super) fn used_bytes(&self) -> u64 {
@@ -149,17 +133,13 @@ impl Disk {
 
     pub(super) fn sync_directory(&mut self, directory: &str) -> io::Result<()> {
         self.require_directory(directory)?;
-        self.earlier
-            .retain(|name, _| split_name(name).0 != directory);
+        self.earlier.retain(|name, _| split_name(name).0 != directory);
         self.drop_unreachable_files();
         Ok(())
     }
 
     fn drop_unreachable_files(&mut self) {
-        let named = self
-            .entries
-            .values()
-            .chain(self.earlier.values().flatten().flatten());
+        let named = self.entries.values().chain(self.earlier.values().flatten().flatten());
         let reachable = named.filter_map(|entry| match entry {
             Entry::Directory => None,
             Entry::File(identity) => Some((*identity, Arc::clone(&self.files[identity]))),
@@ -168,10 +148,7 @@ impl Disk {
     }
 
     fn volatile_files(&mut self) -> impl Iterator<Item = &mut File> {
-        self.files
-            .values_mut()
-            .filter(|file| !file.is_durable())
-            .map(Arc::make_mut)
+        self.files.values_mut().filter(|file| !file.is_durable()).map(Arc::make_mut)
     }
 
     pub(super) fn evict(&mut self) {
@@ -198,19 +175,14 @@ impl Disk {
 
     /// Deletes everything for good, as `rm -rf` does.
     pub(super) fn wipe(&mut self) {
-        *self = Self {
-            files_made: self.files_made,
-            ..Self::default()
-        };
+        *self = Self { files_made: self.files_made, ..Self::default() };
     }
 
     /// Some block of a file whose name starts with `prefix`.
     pub(super) fn any_block(&self, prefix: &str, rng: &mut Rng) -> Option<(String, usize)> {
         let name = rng.choice(self.file_names(prefix))?;
         let file = self.file(&name).ok()?;
-        let written: Vec<_> = (0..file.len())
-            .filter(|index| file.is_allocated(*index))
-            .collect();
+        let written: Vec<_> = (0..file.len()).filter(|index| file.is_allocated(*index)).collect();
         Some((name, rng.choice(written)?))
     }
 
@@ -232,10 +204,7 @@ impl Disk {
                 self.file(&other).ok()?.read(other_index, &mut bytes);
             }
             Damage::CutFile => {
-                return self
-                    .file_mut(&name)
-                    .ok()
-                    .map(|file| file.truncate_at_rest(index));
+                return self.file_mut(&name).ok().map(|file| file.truncate_at_rest(index));
             }
             Damage::MissingFile => {
                 self.earlier.remove(&name);

@@ -22,11 +22,7 @@ enum Block {
 
 impl Block {
     fn new(bytes: &[u8]) -> Self {
-        if bytes == ZEROS {
-            Self::Zeros
-        } else {
-            Self::Bytes(bytes.into())
-        }
+        if bytes == ZEROS { Self::Zeros } else { Self::Bytes(bytes.into()) }
     }
 
     fn bytes(&self) -> &[u8] {
@@ -39,9 +35,7 @@ impl Block {
     /// Each sector is old, new or neither.
     fn torn(old: &Self, new: &Self, rng: &mut Rng) -> Self {
         let mut bytes = old.bytes().to_vec();
-        let sectors = bytes
-            .chunks_mut(SECTOR_BYTES)
-            .zip(new.bytes().chunks(SECTOR_BYTES));
+        let sectors = bytes.chunks_mut(SECTOR_BYTES).zip(new.bytes().chunks(SECTOR_BYTES));
         for (sector, new) in sectors {
             match rng.u8(..3) {
                 0 => rng.fill(sector),
@@ -106,9 +100,7 @@ impl File {
     }
 
     fn recount(&mut self) {
-        self.allocated = (0..self.len())
-            .filter(|index| self.is_allocated(*index))
-            .count();
+        self.allocated = (0..self.len()).filter(|index| self.is_allocated(*index)).count();
     }
 
     pub(super) fn is_allocated(&self, index: usize) -> bool {
@@ -118,10 +110,7 @@ impl File {
     pub(super) fn read(&self, first: usize, out: &mut [u8]) -> usize {
         let blocks = self.blocks.iter().skip(first);
         let copies = out.chunks_mut(BLOCK_BYTES).zip(blocks);
-        copies
-            .map(|(out, block)| out.copy_from_slice(block.bytes()))
-            .count()
-            * BLOCK_BYTES
+        copies.map(|(out, block)| out.copy_from_slice(block.bytes())).count() * BLOCK_BYTES
     }
 
     pub(super) fn write(&mut self, index: usize, bytes: &[u8]) {

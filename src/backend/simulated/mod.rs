@@ -98,8 +98,7 @@ struct Drive {
 
 impl Drive {
     fn free_bytes(&self) -> u64 {
-        self.capacity_bytes
-            .saturating_sub(self.foreign_bytes + self.disk.used_bytes())
+        self.capacity_bytes.saturating_sub(self.foreign_bytes + self.disk.used_bytes())
     }
 }
 
@@ -138,10 +137,7 @@ impl State {
 
     /// The drive that belongs at `path`, whether or not it is there now.
     fn drive(&mut self, path: &Path) -> &mut Drive {
-        let index = *self
-            .unplugged
-            .get(path)
-            .unwrap_or_else(|| &self.plugged[path]);
+        let index = *self.unplugged.get(path).unwrap_or_else(|| &self.plugged[path]);
         self.drives[index].unawaited.clear();
         &mut self.drives[index]
     }
@@ -176,9 +172,7 @@ impl Machine {
             fingerprint: 0,
             omission: None,
         };
-        Self {
-            state: Arc::new(Mutex::new(state)),
-        }
+        Self { state: Arc::new(Mutex::new(state)) }
     }
 
     /// Plugs in an empty disk and returns its path.
@@ -197,22 +191,14 @@ impl Machine {
 
     /// The same, with its chance from `seed`.
     pub(crate) fn copy(&self, seed: u64) -> Self {
-        let mut state = State {
-            rng: Rng::with_seed(seed),
-            ..self.state.lock().clone()
-        };
+        let mut state = State { rng: Rng::with_seed(seed), ..self.state.lock().clone() };
         state.stop_process();
-        Self {
-            state: Arc::new(Mutex::new(state)),
-        }
+        Self { state: Arc::new(Mutex::new(state)) }
     }
 
     /// What the current process sees. Once that has stopped, all I/O through this fails.
     pub(crate) fn host(&self) -> Arc<dyn Host> {
-        Arc::new(Process {
-            state: Arc::clone(&self.state),
-            number: self.process(),
-        })
+        Arc::new(Process { state: Arc::clone(&self.state), number: self.process() })
     }
 
     /// A number that rises whenever a process stops.
@@ -236,10 +222,7 @@ impl Machine {
         log::trace!("the power is cut");
         let state = &mut *self.state.lock();
         state.stop_process();
-        state
-            .drives
-            .iter_mut()
-            .for_each(|drive| drive.disk.cut_power(&mut state.rng));
+        state.drives.iter_mut().for_each(|drive| drive.disk.cut_power(&mut state.rng));
     }
 
     pub(crate) fn pass_time(&self, time: Duration) {
@@ -273,14 +256,8 @@ impl Machine {
         if let Some(index) = state.unplugged.remove(path)
             && let Some(mount_point) = state.plugged.insert(path.to_owned(), index)
         {
-            let written = state.drives[mount_point]
-                .disk
-                .list("")
-                .expect("the top is a directory");
-            assert!(
-                written.is_empty(),
-                "{written:?} made in the bare mount point {path:?}"
-            );
+            let written = state.drives[mount_point].disk.list("").expect("the top is a directory");
+            assert!(written.is_empty(), "{written:?} made in the bare mount point {path:?}");
         }
     }
 
@@ -309,11 +286,7 @@ impl Machine {
     pub(crate) fn damage(&self, path: &Path, damage: Damage, prefix: &str) -> bool {
         let mut state = self.state.lock();
         let mut rng = state.rng.fork();
-        state
-            .drive(path)
-            .disk
-            .damage(damage, prefix, &mut rng)
-            .is_some()
+        state.drive(path).disk.damage(damage, prefix, &mut rng).is_some()
     }
 
     pub(crate) fn set_capacity(&self, path: &Path, capacity_bytes: u64) {

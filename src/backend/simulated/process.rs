@@ -27,11 +27,7 @@ pub(super) struct Process {
 impl Process {
     fn enter(&self) -> io::Result<MutexGuard<'_, State>> {
         let state = self.state.lock();
-        if state.process == self.number {
-            Ok(state)
-        } else {
-            Err(Errno::IO.into())
-        }
+        if state.process == self.number { Ok(state) } else { Err(Errno::IO.into()) }
     }
 }
 
@@ -99,10 +95,7 @@ impl Handle {
         if state.drives[self.drive].connection != self.connection {
             return Err(Errno::IO.into());
         }
-        Ok(Call {
-            state,
-            drive: self.drive,
-        })
+        Ok(Call { state, drive: self.drive })
     }
 
     /// Makes a call that changes the disk, which is where a process can be stopped.
@@ -118,9 +111,7 @@ impl Handle {
         [&self.drive.to_le_bytes(), verb.as_bytes(), name.as_bytes()]
             .iter()
             .for_each(|bytes| call.record(bytes));
-        let result = call
-            .fail_on(Trouble::ReadOnly, Errno::ROFS)
-            .and_then(|()| action(&mut call));
+        let result = call.fail_on(Trouble::ReadOnly, Errno::ROFS).and_then(|()| action(&mut call));
         log::trace!("{} {verb} {name}: {result:?}", self.path.display());
         if call.is_last() {
             log::trace!("the process stops during that call");
@@ -144,15 +135,9 @@ impl Call<'_> {
     fn remember_disk(&mut self) {
         let state = &mut *self.state;
         if std::mem::replace(&mut state.waits, WAITS.get()) != WAITS.get() {
-            state
-                .drives
-                .iter_mut()
-                .for_each(|drive| drive.unawaited.clear());
+            state.drives.iter_mut().for_each(|drive| drive.unawaited.clear());
         }
-        if state
-            .stop_at
-            .is_some_and(|stop_at| stop_at - state.changes < MOST_UNAWAITED)
-        {
+        if state.stop_at.is_some_and(|stop_at| stop_at - state.changes < MOST_UNAWAITED) {
             let drive = &mut state.drives[self.drive];
             drive.unawaited.push(drive.disk.clone());
         }
@@ -164,10 +149,7 @@ impl Call<'_> {
         for (index, drive) in state.drives.iter_mut().enumerate() {
             let kept = state.rng.usize(..=drive.unawaited.len());
             if index != self.drive && kept < drive.unawaited.len() {
-                log::trace!(
-                    "disk {index} had {} calls to go",
-                    drive.unawaited.len() - kept
-                );
+                log::trace!("disk {index} had {} calls to go", drive.unawaited.len() - kept);
                 drive.disk = drive.unawaited.swap_remove(kept);
             }
         }
@@ -185,11 +167,7 @@ impl Call<'_> {
     }
 
     fn fail_on(&mut self, trouble: Trouble, errno: Errno) -> io::Result<()> {
-        if self.suffers(trouble) {
-            Err(errno.into())
-        } else {
-            Ok(())
-        }
+        if self.suffers(trouble) { Err(errno.into()) } else { Ok(()) }
     }
 
     /// Whether the disk takes something that needs this many new blocks.
@@ -208,9 +186,7 @@ impl Call<'_> {
         self.record(&first.to_le_bytes());
         blocks.iter().for_each(|block| self.record(block));
         let file = self.disk().file(name)?;
-        let new_blocks = (first..first + blocks.len())
-            .filter(|at| !file.is_allocated(*at))
-            .count();
+        let new_blocks = (first..first + blocks.len()).filter(|at| !file.is_allocated(*at)).count();
         if self.suffers(Trouble::LostWrite) {
             log::trace!("lost:");
             return Ok(());
@@ -220,11 +196,7 @@ impl Call<'_> {
         }
         let allocated = self.allocate(new_blocks);
         let is_whole = allocated.is_ok() && !self.is_last();
-        let done = if is_whole {
-            blocks.len()
-        } else {
-            self.state.rng.usize(..=blocks.len())
-        };
+        let done = if is_whole { blocks.len() } else { self.state.rng.usize(..=blocks.len()) };
         let file = self.disk().file_mut(name)?;
         for (index, block) in (first..).zip(&blocks[..done]) {
             if allocated.is_ok() || file.is_allocated(index) {
@@ -272,21 +244,14 @@ impl Call<'_> {
             Some(Omission::Directory(prefix)) => name.starts_with(prefix),
             _ => false,
         };
-        if is_omitted || self.is_last() {
-            Ok(())
-        } else {
-            self.disk().sync_directory(name)
-        }
+        if is_omitted || self.is_last() { Ok(()) } else { self.disk().sync_directory(name) }
     }
 }
 
 /// The block at which a transfer starts. Panics where direct I/O would refuse it.
 fn first_block(offset: u64, mut lengths: impl Iterator<Item = usize>) -> usize {
     let is_aligned = |bytes: usize| bytes.is_multiple_of(BLOCK_BYTES);
-    assert!(
-        is_aligned(offset as usize) && lengths.all(is_aligned),
-        "I/O is in whole blocks"
-    );
+    assert!(is_aligned(offset as usize) && lengths.all(is_aligned), "I/O is in whole blocks");
     offset as usize / BLOCK_BYTES
 }
 
@@ -307,13 +272,8 @@ impl Backend for Handle {
 
     fn write(&self, file: &FileName, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         let first = first_block(offset, parts.iter().map(|part| part.len()));
-        let blocks: Vec<_> = parts
-            .iter()
-            .flat_map(|part| part.chunks(BLOCK_BYTES))
-            .collect();
-        self.change("write", file.as_str(), |call| {
-            call.write(file.as_str(), first, &blocks)
-        })
+        let blocks: Vec<_> = parts.iter().flat_map(|part| part.chunks(BLOCK_BYTES)).collect();
+        self.change("write", file.as_str(), |call| call.write(file.as_str(), first, &blocks))
     }
 
     fn sync(&self, file: &FileName) -> io::Result<()> {
@@ -383,10 +343,7 @@ impl Backend for Handle {
     fn is_in_place(&self) -> io::Result<bool> {
         let mut call = self.call()?;
         let lock_file = call.disk().identity(LOCK_FILE).ok();
-        let has_same_lock = self
-            .locked
-            .get()
-            .is_none_or(|locked| Some(*locked) == lock_file);
+        let has_same_lock = self.locked.get().is_none_or(|locked| Some(*locked) == lock_file);
         Ok(has_same_lock && call.state.plugged.get(&self.path) == Some(&self.drive))
     }
 }

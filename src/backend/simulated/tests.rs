@@ -14,30 +14,15 @@ fn file() -> FileName {
 
 fn write(backend: &dyn Backend, block: usize, byte: u8) {
     let bytes = [byte; BLOCK_BYTES];
-    backend
-        .write(
-            &file(),
-            (block * BLOCK_BYTES) as u64,
-            &[IoSlice::new(&bytes)],
-        )
-        .unwrap();
+    backend.write(&file(), (block * BLOCK_BYTES) as u64, &[IoSlice::new(&bytes)]).unwrap();
 }
 
 /// The byte that fills each block of the file, if there is a file.
 fn contents(machine: &Machine, path: &Path) -> Option<Vec<u8>> {
     let mut bytes = vec![0; 4 * BLOCK_BYTES];
-    let len = machine
-        .host()
-        .open(path)
-        .unwrap()
-        .read(&file(), 0, &mut bytes)
-        .ok()?;
+    let len = machine.host().open(path).unwrap().read(&file(), 0, &mut bytes).ok()?;
     let filling = |block: &[u8]| {
-        if block == [block[0]; BLOCK_BYTES] {
-            block[0]
-        } else {
-            TORN
-        }
+        if block == [block[0]; BLOCK_BYTES] { block[0] } else { TORN }
     };
     Some(bytes[..len].chunks(BLOCK_BYTES).map(filling).collect())
 }
@@ -72,10 +57,7 @@ fn unsynced_writes_are_lost_reordered_and_torn() {
     write(&*backend, 1, 3);
     let seen = outcomes(&machine, &path);
     for expected in [&[1][..], &[2], &[1, 3], &[2, 0], &[2, 3], &[TORN, 3]] {
-        assert!(
-            seen.contains(&Some(expected.to_vec())),
-            "{expected:?} is not in {seen:?}"
-        );
+        assert!(seen.contains(&Some(expected.to_vec())), "{expected:?} is not in {seen:?}");
     }
 }
 
@@ -85,10 +67,7 @@ fn a_name_is_durable_only_once_its_directory_is_synced() {
     backend.create(&file()).unwrap();
     write(&*backend, 0, 2);
     backend.sync(&file()).unwrap();
-    assert_eq!(
-        outcomes(&machine, &path),
-        [None, Some(vec![1]), Some(vec![2])].into()
-    );
+    assert_eq!(outcomes(&machine, &path), [None, Some(vec![1]), Some(vec![2])].into());
     backend.sync_directory("").unwrap();
     assert_eq!(outcomes(&machine, &path), [Some(vec![2])].into());
 }

@@ -79,11 +79,7 @@ pub(super) struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub(super) fn new(links: &'a [Link], birth: u64) -> Self {
-        Self {
-            links,
-            birth,
-            queued: Vec::new(),
-        }
+        Self { links, birth, queued: Vec::new() }
     }
 
     /// Writes a new version of `node` beside the committed one, and returns the pointer to it.
@@ -91,8 +87,7 @@ impl<'a> Writer<'a> {
         let pointer = committed.succeeded_by(&page, self.birth);
         if committed.is_null() {
             // Taking both places now means that changing it later needs no free space.
-            self.queued
-                .push((node.offset(committed.side()), Arc::clone(&page)));
+            self.queued.push((node.offset(committed.side()), Arc::clone(&page)));
         }
         self.put(node, pointer, page);
         pointer
@@ -116,10 +111,8 @@ impl<'a> Writer<'a> {
                 pages
                     .chunk_by(|first, second| first.0 + BLOCK_BYTES as u64 == second.0)
                     .try_for_each(|run| {
-                        let parts: Vec<_> = run
-                            .iter()
-                            .map(|(_, page)| IoSlice::new(&page[..]))
-                            .collect();
+                        let parts: Vec<_> =
+                            run.iter().map(|(_, page)| IoSlice::new(&page[..])).collect();
                         write_using_reserve(backend, &file, run[0].0, &parts)
                     })
             })
@@ -128,10 +121,6 @@ impl<'a> Writer<'a> {
 
     pub(super) fn sync(&mut self) {
         self.flush();
-        settle(
-            self.links
-                .iter()
-                .map(|link| link.write_metadata(|backend| backend.sync(&file()))),
-        );
+        settle(self.links.iter().map(|link| link.write_metadata(|backend| backend.sync(&file()))));
     }
 }

@@ -85,25 +85,17 @@ impl Mirror {
             let children: Vec<_> = std::mem::take(&mut changed).into_iter().collect();
             for siblings in children.chunk_by(|first, second| first.0 / FANOUT == second.0 / FANOUT)
             {
-                let node = Node {
-                    level,
-                    index: siblings[0].0 / FANOUT,
-                };
+                let node = Node { level, index: siblings[0].0 / FANOUT };
                 let before = self.pointer(&old, node)?;
                 let mut page = *self.node(node, before)?;
-                siblings
-                    .iter()
-                    .for_each(|(child, pointer)| pointer.store(&mut page, *child));
+                siblings.iter().for_each(|(child, pointer)| pointer.store(&mut page, *child));
                 changed.insert(node.index, writer.replace(node, before, Arc::new(page)));
             }
         }
         writer.sync();
         confirm()?;
         let mut committed = self.committed.write();
-        *committed = Root {
-            top: changed.remove(&0).unwrap_or(old.top),
-            len_bytes,
-        };
+        *committed = Root { top: changed.remove(&0).unwrap_or(old.top), len_bytes };
         self.draft.lock().placed.clear();
         Ok(())
     }
@@ -113,10 +105,7 @@ impl Mirror {
         let mut placed = Vec::new();
         for (index, page) in dirty {
             let node = Node::leaf(index);
-            placed.push((
-                index,
-                writer.replace(node, self.pointer(&root, node)?, page),
-            ));
+            placed.push((index, writer.replace(node, self.pointer(&root, node)?, page)));
         }
         writer.flush();
         let mut draft = self.draft.lock();
@@ -130,10 +119,7 @@ impl Mirror {
         let Some(parent) = node.parent() else {
             return Ok(root.top);
         };
-        Ok(Pointer::load(
-            &*self.node(parent, self.pointer(root, parent)?)?,
-            node.index,
-        ))
+        Ok(Pointer::load(&*self.node(parent, self.pointer(root, parent)?)?, node.index))
     }
 
     /// An inner node of the committed tree.
@@ -150,11 +136,6 @@ impl Mirror {
         if pointer.is_null() {
             return Ok(Arc::new([0; BLOCK_BYTES]));
         }
-        copies::read(
-            &self.pool,
-            node,
-            pointer,
-            repair && !self.pool.is_read_only(),
-        )
+        copies::read(&self.pool, node, pointer, repair && !self.pool.is_read_only())
     }
 }

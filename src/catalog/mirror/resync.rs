@@ -14,11 +14,8 @@ impl Mirror {
     /// same in both are not visited, so this costs in proportion to what the member missed.
     pub(in crate::catalog) fn catch_up(&self, link: &Link, own: Root) -> Result<(), Fault> {
         let root = self.committed.read();
-        let own_top = if read_own(link, Node::TOP, own.top).is_some() {
-            own.top
-        } else {
-            Pointer::default()
-        };
+        let own_top =
+            if read_own(link, Node::TOP, own.top).is_some() { own.top } else { Pointer::default() };
         if root.top != own_top && !root.top.is_null() {
             let mut writer = Writer::new(slice::from_ref(link), 0);
             self.copy_subtree(link, &mut writer, Node::TOP, root.top, own_top)?;
@@ -38,11 +35,7 @@ impl Mirror {
         let our_page = self.node(node, ours)?;
         let their_page = read_own(link, node, theirs).unwrap_or_else(|| Arc::new([0; BLOCK_BYTES]));
         let pointers = |child: Node| {
-            (
-                child,
-                Pointer::load(&our_page, child.index),
-                Pointer::load(&their_page, child.index),
-            )
+            (child, Pointer::load(&our_page, child.index), Pointer::load(&their_page, child.index))
         };
         let differing = node
             .children()
@@ -53,10 +46,7 @@ impl Mirror {
                 self.copy_subtree(link, writer, child, ours, theirs)?;
             }
         } else {
-            self.copy_pages(
-                writer,
-                differing.map(|(child, ours, _)| (child, ours)).collect(),
-            )?;
+            self.copy_pages(writer, differing.map(|(child, ours, _)| (child, ours)).collect())?;
         }
         writer.put(node, ours, Arc::clone(&our_page));
         Ok(())
@@ -67,11 +57,8 @@ impl Mirror {
         writer: &mut Writer<'_>,
         wanted: Vec<(Node, Pointer)>,
     ) -> Result<(), Fault> {
-        let source = self
-            .pool
-            .readable()
-            .into_iter()
-            .find(|link| self.pool.is_current(link.member()));
+        let source =
+            self.pool.readable().into_iter().find(|link| self.pool.is_current(link.member()));
         let batch = source
             .and_then(|source| copies::read_from(&source, wanted.clone()).wait().ok())
             .unwrap_or_default();
@@ -97,11 +84,8 @@ impl Mirror {
     pub(in crate::catalog) fn verify(&self, repair: bool) -> Result<u64, Fault> {
         let mut wrong = 0;
         for level in (0..=TOP_LEVEL).rev() {
-            let count = self
-                .root()
-                .len_bytes
-                .div_ceil(BLOCK_BYTES as u64)
-                .div_ceil(FANOUT.pow(level));
+            let count =
+                self.root().len_bytes.div_ceil(BLOCK_BYTES as u64).div_ceil(FANOUT.pow(level));
             for first in (0..count).step_by(FANOUT as usize) {
                 // Checkpoints get their turn between batches.
                 let root = self.committed.read();
@@ -117,27 +101,16 @@ impl Mirror {
     }
 
     fn verify_batch(&self, wanted: &[(Node, Pointer)], repair: bool) -> Result<u64, Fault> {
-        let online: Vec<_> = self
-            .pool
-            .present()
-            .into_iter()
-            .filter(|link| link.member().is_online())
-            .collect();
-        let requests: Vec<_> = online
-            .iter()
-            .map(|link| copies::read_from(link, wanted.to_vec()))
-            .collect();
+        let online: Vec<_> =
+            self.pool.present().into_iter().filter(|link| link.member().is_online()).collect();
+        let requests: Vec<_> =
+            online.iter().map(|link| copies::read_from(link, wanted.to_vec())).collect();
         let mut total = 0;
         for (link, request) in online.iter().zip(requests) {
             let copies = request.wait().unwrap_or_default();
             let is_wrong = |(at, _): &(usize, _)| copies.get(*at).is_none_or(Option::is_none);
-            let wrong: Vec<_> = wanted
-                .iter()
-                .copied()
-                .enumerate()
-                .filter(is_wrong)
-                .map(|(_, page)| page)
-                .collect();
+            let wrong: Vec<_> =
+                wanted.iter().copied().enumerate().filter(is_wrong).map(|(_, page)| page).collect();
             if wrong.is_empty() || !link.is_sound() {
                 continue;
             }

@@ -25,15 +25,9 @@ impl Storage {
     pub(in crate::catalog) fn new(mirror: &Arc<Mirror>) -> Self {
         let committed = mirror.committed.write();
         let mut draft = mirror.draft.lock();
-        *draft = Draft {
-            owner: draft.owner + 1,
-            len_bytes: committed.len_bytes,
-            ..Draft::default()
-        };
-        Self {
-            mirror: Arc::clone(mirror),
-            owner: draft.owner,
-        }
+        *draft =
+            Draft { owner: draft.owner + 1, len_bytes: committed.len_bytes, ..Draft::default() };
+        Self { mirror: Arc::clone(mirror), owner: draft.owner }
     }
 
     fn draft(&self) -> io::Result<MutexGuard<'_, Draft>> {
@@ -72,14 +66,12 @@ impl Storage {
             .checked_add(len as u64)
             .filter(|end| *end <= len_bytes)
             .ok_or(io::ErrorKind::UnexpectedEof)?;
-        Ok(
-            (offset / PAGE_BYTES..end.div_ceil(PAGE_BYTES)).map(move |index| {
-                let page_start = index * PAGE_BYTES;
-                let (from, to) = (offset.max(page_start), end.min(page_start + PAGE_BYTES));
-                let relative_to = |base: u64| (from - base) as usize..(to - base) as usize;
-                (index, relative_to(page_start), relative_to(offset))
-            }),
-        )
+        Ok((offset / PAGE_BYTES..end.div_ceil(PAGE_BYTES)).map(move |index| {
+            let page_start = index * PAGE_BYTES;
+            let (from, to) = (offset.max(page_start), end.min(page_start + PAGE_BYTES));
+            let relative_to = |base: u64| (from - base) as usize..(to - base) as usize;
+            (index, relative_to(page_start), relative_to(offset))
+        }))
     }
 }
 
@@ -97,11 +89,8 @@ impl StorageBackend for Storage {
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         for (index, in_page, in_data) in self.pieces(offset, data.len())? {
-            let mut page = if in_page.len() == BLOCK_BYTES {
-                [0; BLOCK_BYTES]
-            } else {
-                *self.page(index)?
-            };
+            let mut page =
+                if in_page.len() == BLOCK_BYTES { [0; BLOCK_BYTES] } else { *self.page(index)? };
             page[in_page].copy_from_slice(&data[in_data]);
             self.draft()?.dirty.insert(index, Arc::new(page));
         }
@@ -116,12 +105,7 @@ impl StorageBackend for Storage {
         let first_cut = len_bytes / PAGE_BYTES;
         let mut cut = Vec::new();
         for index in first_cut..root.len_bytes / PAGE_BYTES {
-            if !self
-                .mirror
-                .pointer(&root, Node::leaf(index))
-                .map_err(io::Error::other)?
-                .is_null()
-            {
+            if !self.mirror.pointer(&root, Node::leaf(index)).map_err(io::Error::other)?.is_null() {
                 cut.push((index, Pointer::default()));
             }
         }
@@ -141,9 +125,6 @@ impl StorageBackend for Storage {
 
 impl fmt::Debug for Storage {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter
-            .debug_struct("Storage")
-            .field("owner", &self.owner)
-            .finish_non_exhaustive()
+        formatter.debug_struct("Storage").field("owner", &self.owner).finish_non_exhaustive()
     }
 }

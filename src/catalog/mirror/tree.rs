@@ -46,10 +46,7 @@ pub(super) struct Pointer {
 impl Pointer {
     /// Points to `page` on the side that `self` does not use.
     pub(super) fn succeeded_by(self, page: &Page, birth: u64) -> Self {
-        Self {
-            checksum: XxHash3_64::oneshot(page),
-            birth: (birth | 2) & !1 | self.side() ^ 1,
-        }
+        Self { checksum: XxHash3_64::oneshot(page), birth: (birth | 2) & !1 | self.side() ^ 1 }
     }
 
     pub(super) fn is_null(self) -> bool {
@@ -67,10 +64,7 @@ impl Pointer {
     /// The pointer that `parent` holds for the child with this index in its level.
     pub(super) fn load(parent: &Page, child: u64) -> Self {
         let words = &parent.as_chunks::<8>().0[2 * (child % FANOUT) as usize..];
-        Self {
-            checksum: u64::from_le_bytes(words[0]),
-            birth: u64::from_le_bytes(words[1]),
-        }
+        Self { checksum: u64::from_le_bytes(words[0]), birth: u64::from_le_bytes(words[1]) }
     }
 
     pub(super) fn store(self, parent: &mut Page, child: u64) {
@@ -87,27 +81,19 @@ pub(super) struct Node {
 }
 
 impl Node {
-    pub(super) const TOP: Self = Self {
-        level: TOP_LEVEL,
-        index: 0,
-    };
+    pub(super) const TOP: Self = Self { level: TOP_LEVEL, index: 0 };
 
     pub(super) fn leaf(index: u64) -> Self {
         Self { level: 0, index }
     }
 
     pub(super) fn parent(self) -> Option<Self> {
-        (self.level < TOP_LEVEL).then(|| Self {
-            level: self.level + 1,
-            index: self.index / FANOUT,
-        })
+        (self.level < TOP_LEVEL).then(|| Self { level: self.level + 1, index: self.index / FANOUT })
     }
 
     pub(super) fn children(self) -> impl Iterator<Item = Self> {
-        (0..FANOUT).map(move |child| Self {
-            level: self.level - 1,
-            index: self.index * FANOUT + child,
-        })
+        (0..FANOUT)
+            .map(move |child| Self { level: self.level - 1, index: self.index * FANOUT + child })
     }
 
     pub(super) fn offset(self, side: u64) -> u64 {
@@ -117,9 +103,8 @@ impl Node {
 
     fn preorder(self) -> u64 {
         let subtree_nodes = (0..=self.level).map(|depth| FANOUT.pow(depth)).sum::<u64>();
-        self.parent().map_or(0, |parent| {
-            parent.preorder() + 1 + self.index % FANOUT * subtree_nodes
-        })
+        self.parent()
+            .map_or(0, |parent| parent.preorder() + 1 + self.index % FANOUT * subtree_nodes)
     }
 }
 
@@ -135,16 +120,10 @@ mod tests {
         let level =
             |level| (0..pages.div_ceil(FANOUT.pow(level))).map(move |index| Node { level, index });
         let nodes: Vec<_> = (0..=TOP_LEVEL).flat_map(level).collect();
-        let offsets: HashSet<_> = nodes
-            .iter()
-            .flat_map(|node| [node.offset(0), node.offset(1)])
-            .collect();
+        let offsets: HashSet<_> =
+            nodes.iter().flat_map(|node| [node.offset(0), node.offset(1)]).collect();
         assert_eq!(offsets.len(), 2 * nodes.len());
-        assert!(
-            offsets
-                .iter()
-                .all(|offset| offset / 4096 < 2 * (nodes.len() as u64 + RUN_PAGES))
-        );
+        assert!(offsets.iter().all(|offset| offset / 4096 < 2 * (nodes.len() as u64 + RUN_PAGES)));
     }
 
     #[test]

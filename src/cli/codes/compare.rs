@@ -40,30 +40,14 @@ type Metric<T> = (&'static str, fn(&T) -> f64);
 
 const COSTS: &[Metric<Costs>] = &[
     ("capacity, %", |costs| 100.0 * costs.capacity),
-    ("XORs to encode a data element", |costs| {
-        costs.encode_xors_per_data_element
-    }),
-    ("XORs to decode a lost element", |costs| {
-        costs.decode_xors_per_lost_element
-    }),
-    ("parities changed by an update", |costs| {
-        costs.parities_per_update
-    }),
-    ("partial write: writes per element", |costs| {
-        costs.partial_write.total
-    }),
-    ("  on the busiest backend", |costs| {
-        costs.partial_write.busiest_backend
-    }),
-    ("degraded read: reads per element", |costs| {
-        costs.degraded_read.total
-    }),
-    ("  on the busiest backend", |costs| {
-        costs.degraded_read.busiest_backend
-    }),
-    ("rebuild: reads per element", |costs| {
-        costs.rebuild_reads_per_element
-    }),
+    ("XORs to encode a data element", |costs| costs.encode_xors_per_data_element),
+    ("XORs to decode a lost element", |costs| costs.decode_xors_per_lost_element),
+    ("parities changed by an update", |costs| costs.parities_per_update),
+    ("partial write: writes per element", |costs| costs.partial_write.total),
+    ("  on the busiest backend", |costs| costs.partial_write.busiest_backend),
+    ("degraded read: reads per element", |costs| costs.degraded_read.total),
+    ("  on the busiest backend", |costs| costs.degraded_read.busiest_backend),
+    ("rebuild: reads per element", |costs| costs.rebuild_reads_per_element),
 ];
 
 const CONVERSION_COSTS: &[Metric<Conversion>] = &[
@@ -79,9 +63,7 @@ const CONVERSION_COSTS: &[Metric<Conversion>] = &[
 
 const SAVINGS: &[Metric<Costs>] = &[
     ("Degraded reads fetch", |costs| costs.degraded_read.total),
-    ("Partial writes load the busiest backend", |costs| {
-        costs.partial_write.busiest_backend
-    }),
+    ("Partial writes load the busiest backend", |costs| costs.partial_write.busiest_backend),
 ];
 
 const CONVERSION_LEGEND: &str = "\
@@ -102,13 +84,7 @@ impl Comparison {
         };
         let codes: Vec<Entry> = Code::ALL.iter().filter_map(fitting).map(entry).collect();
         let (pick, advice) = advise(&codes)?;
-        Some(Self {
-            backends,
-            width,
-            codes,
-            pick,
-            advice,
-        })
+        Some(Self { backends, width, codes, pick, advice })
     }
 
     pub fn report(&self) -> String {
@@ -121,24 +97,15 @@ impl Comparison {
             title += "\nA code marked * is a baseline: no pool uses it.";
         }
         let legend = CONVERSION_LEGEND.to_owned();
-        [
-            title,
-            self.cost_table(),
-            legend,
-            self.conversion_table(),
-            self.advice.join("\n"),
-        ]
-        .join("\n\n")
+        [title, self.cost_table(), legend, self.conversion_table(), self.advice.join("\n")]
+            .join("\n\n")
     }
 
     fn cost_table(&self) -> String {
         let heading = once(String::new()).chain(self.codes.iter().map(Entry::name));
         let mut rows: Vec<Vec<String>> = vec![heading.collect()];
         for (title, figure) in COSTS {
-            let figures = self
-                .codes
-                .iter()
-                .map(|entry| format!("{:.2}", figure(&entry.costs)));
+            let figures = self.codes.iter().map(|entry| format!("{:.2}", figure(&entry.costs)));
             rows.push(once(title.to_string()).chain(figures).collect());
         }
         aligned(&rows)
@@ -152,9 +119,7 @@ impl Comparison {
             for conversion in &entry.from_raid5 {
                 let route = format!("{} {}", entry.name(), route_name(conversion.route));
                 let mut row = vec![route, conversion.from_backends.to_string()];
-                let figures = CONVERSION_COSTS
-                    .iter()
-                    .map(|(_, figure)| figure(conversion));
+                let figures = CONVERSION_COSTS.iter().map(|(_, figure)| figure(conversion));
                 row.extend(figures.map(|figure| format!("{figure:.2}")));
                 rows.push(row);
             }
@@ -183,11 +148,7 @@ fn advise(entries: &[Entry]) -> Option<(Code, Vec<String>)> {
     let default = entries.first()?;
     let roomiest = cheapest(entries, |costs| -costs.capacity)?;
     let gain_percent = 100.0 * (roomiest.costs.capacity / default.costs.capacity - 1.0);
-    let pick = if gain_percent < CLEAR_GAIN_PERCENT {
-        default
-    } else {
-        roomiest
-    };
+    let pick = if gain_percent < CLEAR_GAIN_PERCENT { default } else { roomiest };
 
     let mut advice = Vec::new();
     for (saving, cost) in SAVINGS {
@@ -208,10 +169,7 @@ fn advise(entries: &[Entry]) -> Option<(Code, Vec<String>)> {
         advice.push(
             "Only code56 can start with one parity and grow one backend at a time.".to_owned(),
         );
-        advice.push(format!(
-            "Pick {}: it stores {gain_percent:.1}% more than code56.",
-            pick.code
-        ));
+        advice.push(format!("Pick {}: it stores {gain_percent:.1}% more than code56.", pick.code));
     }
     Some((pick.code, advice))
 }

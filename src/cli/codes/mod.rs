@@ -60,13 +60,7 @@ impl CodesCommand {
     /// The text to print, ending in a newline.
     pub(super) fn run(self) -> Result<String, CodesError> {
         let text = match self {
-            Self::Show {
-                code,
-                backends,
-                parity,
-                layout,
-                json,
-            } => {
+            Self::Show { code, backends, parity, layout, json } => {
                 if layout.is_some() && code != Code::Code56 {
                     return Err(CodesError::Layout(code));
                 }
@@ -81,11 +75,7 @@ impl CodesCommand {
             Self::Compare { backends, json } => {
                 let comparison =
                     compare::Comparison::of(backends.into()).ok_or(CodesError::NothingToCompare)?;
-                if json {
-                    serde_json::to_string_pretty(&comparison)?
-                } else {
-                    comparison.report()
-                }
+                if json { serde_json::to_string_pretty(&comparison)? } else { comparison.report() }
             }
         };
         Ok(text + "\n")

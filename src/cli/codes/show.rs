@@ -60,11 +60,8 @@ pub(super) fn picture(shape: Shape) -> String {
     let (data, all) = (layout.data_cells(), layout.cells());
     let percent = 100.0 * data as f64 / all as f64;
     let chain = |parity| {
-        let members: Vec<String> = layout
-            .members(parity)
-            .iter()
-            .map(|cell| name(layout, cell))
-            .collect();
+        let members: Vec<String> =
+            layout.members(parity).iter().map(|cell| name(layout, cell)).collect();
         format!("{} = {}", name(layout, parity), members.join(" ^ "))
     };
     let chains: Vec<String> = parities(layout).map(chain).collect();
@@ -81,14 +78,9 @@ pub(super) fn picture(shape: Shape) -> String {
 
 fn grid(layout: &Layout) -> String {
     let columns = 0..layout.width();
-    let height = columns
-        .clone()
-        .map(|column| layout.column(column).len())
-        .max();
+    let height = columns.clone().map(|column| layout.column(column).len()).max();
     let numbered = |title: &str, numbers: Vec<usize>| {
-        once(title.to_owned())
-            .chain(numbers.iter().map(usize::to_string))
-            .collect()
+        once(title.to_owned()).chain(numbers.iter().map(usize::to_string)).collect()
     };
     let row = |row| {
         let cells = columns.clone().map(|column| layout.column(column).get(row));
@@ -105,9 +97,7 @@ fn grid(layout: &Layout) -> String {
 fn label(layout: &Layout, cell: usize) -> String {
     let chains = parities(layout).filter(|&parity| layout.members(parity).contains(cell));
     let letters: String = chains.map(|parity| letter(layout, parity)).collect();
-    format!("{} {letters}", name(layout, cell))
-        .trim_end()
-        .to_owned()
+    format!("{} {letters}", name(layout, cell)).trim_end().to_owned()
 }
 
 fn name(layout: &Layout, cell: usize) -> String {
@@ -119,9 +109,7 @@ fn name(layout: &Layout, cell: usize) -> String {
 }
 
 fn letter(layout: &Layout, parity: usize) -> char {
-    let letter = ('A'..='Z')
-        .chain('a'..='z')
-        .nth(parity - layout.data_cells());
+    let letter = ('A'..='Z').chain('a'..='z').nth(parity - layout.data_cells());
     letter.expect("no layout has more than 52 chains")
 }
 
@@ -130,9 +118,7 @@ fn parities(layout: &Layout) -> impl Iterator<Item = usize> {
 }
 
 fn reads_by_column(layout: &Layout) -> Vec<usize> {
-    (0..layout.width())
-        .map(|column| rebuild_reads(layout, column))
-        .collect()
+    (0..layout.width()).map(|column| rebuild_reads(layout, column)).collect()
 }
 
 fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {

@@ -27,10 +27,7 @@ fn show_prints_each_row_of_the_reference_layouts() {
     let rows = serde_json::from_str::<Vec<Value>>(include_str!("../../../tests/data/layouts.json"));
     for row in rows.unwrap() {
         let code = row["code"].as_str().unwrap();
-        assert_eq!(
-            json(&format!("show {code} --backends {}", row["backends"])),
-            row
-        );
+        assert_eq!(json(&format!("show {code} --backends {}", row["backends"])), row);
     }
 }
 
@@ -49,23 +46,12 @@ fn show_draws_every_parity_of_every_shape() {
 
 #[test]
 fn compare_ends_by_picking_code56_unless_another_stores_clearly_more() {
-    for (backends, pick) in [
-        (3, "code56"),
-        (4, "pcode"),
-        (5, "code56"),
-        (8, "rdp"),
-        (16, "code56"),
-    ] {
+    for (backends, pick) in [(3, "code56"), (4, "pcode"), (5, "code56"), (8, "rdp"), (16, "code56")]
+    {
         let arguments = format!("compare --backends {backends}");
         assert_eq!(json(&arguments)["pick"], pick);
         let report = run(&arguments).unwrap();
-        assert!(
-            report
-                .lines()
-                .last()
-                .unwrap()
-                .starts_with(&format!("Pick {pick}: "))
-        );
+        assert!(report.lines().last().unwrap().starts_with(&format!("Pick {pick}: ")));
     }
 }
 
@@ -84,10 +70,7 @@ fn a_refusal_says_what_would_do() {
         ("show code56 --backends 0", "3 to 18"),
         ("show raid6 --backends 6", "code56, short, pcode, rdp"),
         ("show pcode --backends 6 --parity 1", "it can have 2"),
-        (
-            "show pcode --backends 6 --layout left-symmetric",
-            "leave out --layout",
-        ),
+        ("show pcode --backends 6 --layout left-symmetric", "leave out --layout"),
         ("compare --backends 2", "code56 with one parity"),
         ("compare --backends 65", "2..=64"),
     ] {

@@ -34,19 +34,12 @@ impl Program {
             assert!(sum.inputs.iter().all(|&index| index < inputs));
             assert!(sum.outputs.iter().all(|&index| index < outputs));
         }
-        Self {
-            inputs,
-            outputs,
-            sums,
-        }
+        Self { inputs, outputs, sums }
     }
 
     /// How many times one buffer is XORed into another.
     pub fn xors(&self) -> usize {
-        let terms = self
-            .sums
-            .iter()
-            .map(|sum| sum.inputs.len() + sum.outputs.len());
+        let terms = self.sums.iter().map(|sum| sum.inputs.len() + sum.outputs.len());
         terms.map(|terms| terms.saturating_sub(1)).sum()
     }
 
@@ -64,11 +57,7 @@ impl Program {
         let is_even = inputs.iter().all(|input| input.len() == len)
             && outputs.iter().all(|output| output.len() == len);
         assert!(is_even, "buffers differ in length");
-        let mut buffers = Buffers {
-            inputs,
-            outputs,
-            len,
-        };
+        let mut buffers = Buffers { inputs, outputs, len };
         // SAFETY: kernels come only from `supported_kernels`. `new` checked that the sums name
         // only buffers within these counts, and each buffer has `len` bytes.
         unsafe { kernel(&self.sums, &mut buffers) }

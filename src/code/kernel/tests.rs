@@ -22,11 +22,7 @@ fn random_program(random: &mut fastrand::Rng) -> Program {
         let count = random.usize(..=at_most);
         (0..count).map(|_| random.usize(..buffers)).collect()
     };
-    let sum = |target| Sum {
-        target,
-        inputs: terms(inputs, 17),
-        outputs: terms(outputs, 2),
-    };
+    let sum = |target| Sum { target, inputs: terms(inputs, 17), outputs: terms(outputs, 2) };
     Program::new(inputs, outputs, (0..outputs).map(sum).collect())
 }
 
@@ -59,10 +55,6 @@ fn every_kernel_agrees_with_the_reference_at_any_length_and_alignment() {
 #[test]
 #[should_panic(expected = "buffers differ in length")]
 fn a_short_buffer_is_refused() {
-    let copy = Sum {
-        target: 0,
-        inputs: vec![0],
-        outputs: vec![],
-    };
+    let copy = Sum { target: 0, inputs: vec![0], outputs: vec![] };
     Program::new(1, 1, vec![copy]).run(&[&[0; 63]], &mut [&mut [0; 64]]);
 }

@@ -22,10 +22,7 @@ pub(super) fn table(width: usize) -> Table {
     let diagonals = (0..prime - 1)
         .map(|number| Chain::new((number, prime + 1), diagonal(number).chain([adjuster])));
     let unstored = Chain::new(adjuster, diagonal(prime - 1));
-    let mut table = Table::new(
-        data.clone().collect(),
-        rows.chain(diagonals).chain([unstored]),
-    );
+    let mut table = Table::new(data.clone().collect(), rows.chain(diagonals).chain([unstored]));
 
     // With two data columns gone, decoding starts from the adjuster being the sum of all parities.
     let parities = table.chains.iter().map(|chain| chain.parity);

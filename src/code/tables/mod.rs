@@ -39,11 +39,7 @@ pub(super) struct Table {
 
 impl Table {
     fn new(data: Vec<Position>, chains: impl IntoIterator<Item = Chain>) -> Self {
-        Self {
-            data,
-            chains: chains.into_iter().collect(),
-            identities: Vec::new(),
-        }
+        Self { data, chains: chains.into_iter().collect(), identities: Vec::new() }
     }
 
     /// Demotion, for a code whose last column holds its second parity and nothing else.
@@ -55,10 +51,7 @@ impl Table {
 
 impl Chain {
     fn new(parity: Position, members: impl IntoIterator<Item = Position>) -> Self {
-        Self {
-            parity,
-            members: members.into_iter().collect(),
-        }
+        Self { parity, members: members.into_iter().collect() }
     }
 }
 

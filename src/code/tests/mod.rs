@@ -35,9 +35,7 @@ struct Stripe(Vec<Vec<u8>>);
 impl Stripe {
     fn random(layout: &Layout, used: usize, random: &mut fastrand::Rng) -> Self {
         let mut stripe = Self(vec![vec![0; ELEMENT_BYTES]; layout.cells()]);
-        stripe.0[..used]
-            .iter_mut()
-            .for_each(|bytes| random.fill(bytes));
+        stripe.0[..used].iter_mut().for_each(|bytes| random.fill(bytes));
         stripe.encode(layout);
         stripe
     }

@@ -13,18 +13,13 @@ const PRIMES: [usize; 5] = [5, 7, 11, 13, 17];
 
 #[track_caller]
 fn assert_near(actual: f64, expected: f64) {
-    assert!(
-        (actual - expected).abs() < 1e-9,
-        "{actual} is not {expected}"
-    );
+    assert!((actual - expected).abs() < 1e-9, "{actual} is not {expected}");
 }
 
 fn conversion(code: Code, width: usize, route: Route) -> Conversion {
     let shape = Shape::new(code, Raid5Layout::default(), width, 2).unwrap();
     let mut conversions = conversion::from_raid5(shape).into_iter();
-    conversions
-        .find(|conversion| conversion.route == route)
-        .unwrap()
+    conversions.find(|conversion| conversion.route == route).unwrap()
 }
 
 /// Every parity, and every element of any two lost columns, takes `xors`; a write changes two.
@@ -39,10 +34,7 @@ fn assert_optimal(layout: &Layout, xors: usize) {
         }
     }
     for cell in 0..layout.data_cells() {
-        assert_eq!(
-            layout.update([cell].into_iter().collect()).parities().len(),
-            2
-        );
+        assert_eq!(layout.update([cell].into_iter().collect()).parities().len(), 2);
     }
 }
 
@@ -54,10 +46,7 @@ fn recovery_runs(layout: &Layout, columns: [usize; 2]) -> Vec<Vec<(usize, usize)
     for step in layout.steps(&layout.rebuilding(lost)).unwrap() {
         let chain = step.terms.iter().chain([step.cell]).max().unwrap();
         let previous = (step.terms & lost).sole();
-        match runs
-            .iter_mut()
-            .find(|run| run.last().map(|last| last.0) == previous)
-        {
+        match runs.iter_mut().find(|run| run.last().map(|last| last.0) == previous) {
             Some(run) => run.push((step.cell, chain)),
             None => runs.push(vec![(step.cell, chain)]),
         }
@@ -75,19 +64,14 @@ fn code56_loses_at_most_3_85_points_to_virtual_disks() {
     let loss = |width| 100.0 * (ratio(width - 2, width) - capacity(width));
     let worst = (3..=18).map(loss).fold(0.0, f64::max);
     assert_eq!(format!("{worst:.2}"), "3.85");
-    PRIMES
-        .into_iter()
-        .for_each(|prime| assert_near(loss(prime), 0.0));
+    PRIMES.into_iter().for_each(|prime| assert_near(loss(prime), 0.0));
 }
 
 #[test]
 fn code56_has_a_diagonal_for_each_row_of_the_padded_square() {
     for (disks, prime) in [(2, 3), (3, 5), (4, 5), (5, 7), (7, 11), (13, 17), (17, 19)] {
         let layout = layout(Code::Code56, disks + 1);
-        assert_eq!(
-            [layout.column(0).len(), layout.column(disks).len()],
-            [disks, prime - 1]
-        );
+        assert_eq!([layout.column(0).len(), layout.column(disks).len()], [disks, prime - 1]);
     }
 }
 
@@ -109,10 +93,7 @@ fn code56_rebuilds_from_both_kinds_of_chain() {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), prime, 2).unwrap();
         for column in 0..prime - 1 {
             assert_eq!(rebuild_reads(shape.layout(), column), hybrid);
-            assert_eq!(
-                rebuild_reads(shape.demoted().unwrap().layout(), column),
-                by_rows
-            );
+            assert_eq!(rebuild_reads(shape.demoted().unwrap().layout(), column), by_rows);
         }
     }
 }
@@ -127,9 +108,7 @@ fn code56_promotes_four_disks_by_reading_the_data_and_writing_a_third() {
     assert_near(promotion.time, 1.0 / 3.0);
 
     let layout = layout(Code::Code56, 5);
-    let plan = layout
-        .plan(&layout.rebuilding(layout.cells_in([4])))
-        .unwrap();
+    let plan = layout.plan(&layout.rebuilding(layout.cells_in([4]))).unwrap();
     assert!(plan.inputs().iter().copied().eq(0..12));
     assert_eq!(plan.outputs(), layout.column(4));
 }
@@ -141,10 +120,7 @@ fn other_routes_from_raid5_cost_what_the_code56_paper_says() {
     assert_near(through_raid0.invalidated_parities, 4.0 / 12.0);
     assert_near(through_raid0.new_parities, 8.0 / 12.0);
     assert_near(through_raid0.writes, 12.0 / 12.0);
-    assert_near(
-        conversion(Code::RdpClassic, 6, Route::ThroughRaid4).writes,
-        8.0 / 12.0,
-    );
+    assert_near(conversion(Code::RdpClassic, 6, Route::ThroughRaid4).writes, 8.0 / 12.0);
     assert_near(conversion(Code::XCode, 5, Route::Direct).extra_space, 0.4);
 
     // Table IV, which follows if the times are first rounded to two places.
@@ -163,11 +139,9 @@ fn other_routes_from_raid5_cost_what_the_code56_paper_says() {
 
 #[test]
 fn short_code_reads_and_writes_less_in_its_papers_examples() {
-    for (code, width, reads, parity_writes, busiest) in [
-        (Code::RdpClassic, 8, 12, 8, 6),
-        (Code::XCode, 7, 15, 14, 4),
-        (Code::Short, 7, 10, 8, 3),
-    ] {
+    for (code, width, reads, parity_writes, busiest) in
+        [(Code::RdpClassic, 8, 12, 8, 6), (Code::XCode, 7, 15, 14, 4), (Code::Short, 7, 10, 8, 3)]
+    {
         let layout = layout(code, width);
         let read = cells_read(layout, (0..10).collect(), layout.cells_in([1]));
         assert_eq!(read.len(), reads, "{code}");
@@ -182,14 +156,8 @@ fn short_code_loads_its_busiest_disk_less_than_classic_rdp() {
     for prime in [5, 7, 11, 13] {
         let short = Costs::of(layout(Code::Short, prime));
         let rdp = Costs::of(layout(Code::RdpClassic, prime + 1));
-        assert!(
-            short.degraded_read.total < rdp.degraded_read.total,
-            "{prime}"
-        );
-        assert!(
-            short.partial_write.busiest_backend < rdp.partial_write.busiest_backend,
-            "{prime}"
-        );
+        assert!(short.degraded_read.total < rdp.degraded_read.total, "{prime}");
+        assert!(short.partial_write.busiest_backend < rdp.partial_write.busiest_backend, "{prime}");
     }
 }
 
@@ -201,58 +169,31 @@ fn short_code_recovers_two_disks_in_its_papers_order() {
     };
     let describe = |run: &Vec<_>| run.iter().map(name).collect::<Vec<_>>().join(" ");
     let runs: Vec<String> = recovery_runs(layout, [2, 3]).iter().map(describe).collect();
-    assert_eq!(
-        runs,
-        [
-            "C2,2 C1,3 C1,2 C0,3 C0,2 C5,3",
-            "C2,3 C3,2 C3,3 C4,2 C4,3 C5,2"
-        ]
-    );
+    assert_eq!(runs, ["C2,2 C1,3 C1,2 C0,3 C0,2 C5,3", "C2,3 C3,2 C3,3 C4,2 C4,3 C5,2"]);
 }
 
 /// The numbers of the chains that a P-Code cell is in, as digits: 46 for (4,6).
 fn pcode_label(layout: &Layout, cell: usize) -> usize {
     let cell: CellSet = [cell].into_iter().collect();
     let parities = cells_written(layout, cell) - (0..layout.data_cells()).collect();
-    parities
-        .iter()
-        .fold(0, |label, parity| 10 * label + layout.column_of(parity) + 1)
+    parities.iter().fold(0, |label, parity| 10 * label + layout.column_of(parity) + 1)
 }
 
 #[test]
 fn pcode_is_labelled_as_in_figures_1_7_and_8() {
     let labels = |width| {
         let layout = layout(Code::PCode, width);
-        let column = |column| {
-            layout
-                .column(column)
-                .iter()
-                .map(|&cell| pcode_label(layout, cell))
-                .collect()
-        };
+        let column =
+            |column| layout.column(column).iter().map(|&cell| pcode_label(layout, cell)).collect();
         (0..width).map(column).collect::<Vec<Vec<usize>>>()
     };
-    let six = [
-        [1, 26, 35],
-        [2, 36, 45],
-        [3, 12, 46],
-        [4, 13, 56],
-        [5, 14, 23],
-        [6, 15, 24],
-    ];
+    let six = [[1, 26, 35], [2, 36, 45], [3, 12, 46], [4, 13, 56], [5, 14, 23], [6, 15, 24]];
     assert_eq!(labels(6), six);
     assert_eq!(labels(7), [&six[..], &[[16, 25, 34]]].concat());
     let eight = labels(8);
     assert_eq!(
         eight[..6],
-        [
-            [1, 48, 57],
-            [2, 58, 67],
-            [3, 12, 68],
-            [4, 13, 78],
-            [5, 14, 23],
-            [6, 15, 24]
-        ]
+        [[1, 48, 57], [2, 58, 67], [3, 12, 68], [4, 13, 78], [5, 14, 23], [6, 15, 24]]
     );
     assert_eq!(eight[6..], [[7, 16, 25, 34], [8, 17, 26, 35]]);
 }
@@ -261,9 +202,7 @@ fn pcode_is_labelled_as_in_figures_1_7_and_8() {
 fn pcode_recovers_two_disks_along_its_papers_chain() {
     let layout = layout(Code::PCode, 6);
     let chains = |run: &Vec<(usize, usize)>| {
-        run.iter()
-            .map(|&(_, chain)| pcode_label(layout, chain))
-            .collect()
+        run.iter().map(|&(_, chain)| pcode_label(layout, chain)).collect()
     };
     let runs: Vec<Vec<usize>> = recovery_runs(layout, [2, 3]).iter().map(chains).collect();
     // 5-6-4-0-3-1-2, followed from both ends to the 0.
@@ -273,9 +212,8 @@ fn pcode_recovers_two_disks_along_its_papers_chain() {
 #[test]
 fn pcode_blames_disk_3_when_chains_3_4_and_6_are_wrong() {
     let layout = layout(Code::PCode, 6);
-    let cells: BTreeMap<usize, usize> = (0..layout.cells())
-        .map(|cell| (pcode_label(layout, cell), cell))
-        .collect();
+    let cells: BTreeMap<usize, usize> =
+        (0..layout.cells()).map(|cell| (pcode_label(layout, cell), cell)).collect();
     let mut random = fastrand::Rng::with_seed(1);
     let mut stripe = Stripe::random(layout, layout.data_cells(), &mut random);
     random.fill(&mut stripe.0[cells[&3]]);
@@ -285,10 +223,7 @@ fn pcode_blames_disk_3_when_chains_3_4_and_6_are_wrong() {
     encoded.encode(layout);
     let wrong = (1..=6).filter(|chain| encoded.0[cells[chain]] != stripe.0[cells[chain]]);
     assert!(wrong.eq([3, 4, 6]));
-    assert_eq!(
-        layout.locate(&stripe.cells(0..layout.cells())),
-        Verdict::Column(2)
-    );
+    assert_eq!(layout.locate(&stripe.cells(0..layout.cells())), Verdict::Column(2));
 }
 
 #[test]
@@ -309,10 +244,7 @@ fn one_element_in_a_partial_stripe_costs_three() {
         for width in Shape::widths(code, 2) {
             let layout = layout(code, width);
             assert_eq!(layout.encoding(1).outputs().len(), 2);
-            let question = Question {
-                used: 1,
-                ..layout.rebuilding([0].into_iter().collect())
-            };
+            let question = Question { used: 1, ..layout.rebuilding([0].into_iter().collect()) };
             assert_eq!(layout.plan(&question).unwrap().inputs().len(), 1);
         }
     }

@@ -20,10 +20,7 @@ fn assert_answered(layout: &Layout, stripe: &Stripe, question: &Question) {
     let zero = zero_cells(stripe);
     assert!((inputs & (question.lost | zero)).is_empty(), "{question:?}");
     assert!((outputs & zero).is_empty(), "{question:?}");
-    assert_eq!(
-        outputs & question.wanted,
-        (question.wanted & question.lost) - zero
-    );
+    assert_eq!(outputs & question.wanted, (question.wanted & question.lost) - zero);
     stripe.assert_computed_by(&plan);
 }
 
@@ -31,12 +28,7 @@ fn assert_answered(layout: &Layout, stripe: &Stripe, question: &Question) {
 fn left_after_peeling(layout: &Layout, mut lost: CellSet) -> CellSet {
     for _ in 0..lost.len() {
         for parity in layout.data_cells()..layout.cells() {
-            let chain: CellSet = layout
-                .sources(parity)
-                .iter()
-                .copied()
-                .chain([parity])
-                .collect();
+            let chain: CellSet = layout.sources(parity).iter().copied().chain([parity]).collect();
             if (chain & lost).len() == 1 {
                 lost -= chain;
             }
@@ -52,11 +44,7 @@ fn any_columns_within_the_parity_are_recovered() {
         let layout = shape.layout();
         let stripe = Stripe::random(layout, layout.data_cells(), &mut random);
         for first in 0..shape.width() {
-            let end = if shape.parity() == 2 {
-                shape.width()
-            } else {
-                first + 1
-            };
+            let end = if shape.parity() == 2 { shape.width() } else { first + 1 };
             for second in first..end {
                 let question = layout.rebuilding(layout.cells_in([first, second]));
                 assert_answered(layout, &stripe, &question);
@@ -77,15 +65,10 @@ fn one_column_beyond_the_parity_is_refused() {
 #[test]
 fn scattered_losses_in_partial_stripes_are_recovered_as_far_as_peeling_goes() {
     let mut random = fastrand::Rng::with_seed(2);
-    for shape in every_shape()
-        .into_iter()
-        .filter(|shape| !shape.code().is_baseline())
-    {
+    for shape in every_shape().into_iter().filter(|shape| !shape.code().is_baseline()) {
         let (layout, cells) = (shape.layout(), shape.layout().cells());
         for _ in 0..30 {
-            let used = random
-                .usize(..=2 * layout.data_cells())
-                .min(layout.data_cells());
+            let used = random.usize(..=2 * layout.data_cells()).min(layout.data_cells());
             let stripe = Stripe::random(layout, used, &mut random);
             let mut question = Question {
                 wanted: random_cells(cells, 2 * cells, &mut random),
@@ -95,11 +78,7 @@ fn scattered_losses_in_partial_stripes_are_recovered_as_far_as_peeling_goes() {
             };
             let stuck = left_after_peeling(layout, question.lost - zero_cells(&stripe));
             let refused = layout.plan(&question).err().map(|error| error.cells());
-            assert_eq!(
-                refused.unwrap_or_default(),
-                stuck & question.wanted,
-                "{shape}"
-            );
+            assert_eq!(refused.unwrap_or_default(), stuck & question.wanted, "{shape}");
             question.wanted -= stuck;
             assert_answered(layout, &stripe, &question);
         }
@@ -125,10 +104,7 @@ fn encoding_reads_the_used_cells_and_writes_only_the_parities_they_touch() {
 
 #[test]
 fn a_lost_parity_is_computed_from_data_alone() {
-    for shape in every_shape()
-        .into_iter()
-        .filter(|shape| !shape.code().is_baseline())
-    {
+    for shape in every_shape().into_iter().filter(|shape| !shape.code().is_baseline()) {
         let layout = shape.layout();
         for parity in layout.data_cells()..layout.cells() {
             let plan = layout.plan(&layout.rebuilding([parity].into_iter().collect()));
@@ -143,10 +119,7 @@ fn a_plan_prefers_the_chain_that_is_at_hand() {
     let lost: CellSet = [8].into_iter().collect();
     for parity in layout.parities_over(lost).iter() {
         let at_hand = layout.members(parity) - lost;
-        let plan = layout.plan(&Question {
-            at_hand,
-            ..layout.rebuilding(lost)
-        });
+        let plan = layout.plan(&Question { at_hand, ..layout.rebuilding(lost) });
         let inputs: CellSet = plan.unwrap().inputs().iter().copied().collect();
         assert_eq!((inputs - at_hand).sole(), Some(parity));
     }
@@ -160,9 +133,7 @@ fn an_update_leaves_the_parities_that_encoding_would() {
         let old = Stripe::random(layout, layout.data_cells(), &mut random);
         let changed = random_cells(layout.data_cells(), 12, &mut random);
         let mut updated = old.clone();
-        changed
-            .iter()
-            .for_each(|cell| random.fill(&mut updated.0[cell]));
+        changed.iter().for_each(|cell| random.fill(&mut updated.0[cell]));
         let mut encoded = updated.clone();
         encoded.encode(layout);
 
@@ -170,11 +141,7 @@ fn an_update_leaves_the_parities_that_encoding_would() {
         let cells = updated.0.iter_mut().enumerate();
         let parities = cells.filter(|(cell, _)| update.parities().contains(cell));
         let mut parities: Vec<&mut [u8]> = parities.map(|(_, bytes)| &mut bytes[..]).collect();
-        update.run(
-            &old.cells(changed.iter()),
-            &encoded.cells(changed.iter()),
-            &mut parities,
-        );
+        update.run(&old.cells(changed.iter()), &encoded.cells(changed.iter()), &mut parities);
         assert!(updated == encoded, "{shape}");
     }
 }
@@ -198,17 +165,12 @@ fn two_parities_locate_one_corrupt_column_and_one_parity_only_notices_it() {
             let (mut stripe, cells) = (sound.clone(), layout.column(column));
             stripe.0[cells[random.usize(..cells.len())]][3] ^= 1;
             assert_eq!(verdict(&stripe), expected, "{shape}: one bit");
-            cells
-                .iter()
-                .for_each(|&cell| random.fill(&mut stripe.0[cell]));
+            cells.iter().for_each(|&cell| random.fill(&mut stripe.0[cell]));
             assert_eq!(verdict(&stripe), expected, "{shape}: a whole column");
         }
 
         let mut stripe = sound;
-        layout
-            .cells_in([0, 1])
-            .iter()
-            .for_each(|cell| random.fill(&mut stripe.0[cell]));
+        layout.cells_in([0, 1]).iter().for_each(|cell| random.fill(&mut stripe.0[cell]));
         assert_eq!(verdict(&stripe), Verdict::Ambiguous, "{shape}: two columns");
     }
 }

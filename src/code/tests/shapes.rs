@@ -58,10 +58,7 @@ fn data_order_and_chains_equal_the_reference_at_every_width() {
         let layout = layout(row.code, row.backends);
         let data = (0..layout.data_cells()).map(|cell| position(layout, cell));
         assert!(data.eq(row.data), "{} at {}", row.code, row.backends);
-        let expected = row
-            .chains
-            .into_iter()
-            .map(|chain| (chain.parity, chain.members));
+        let expected = row.chains.into_iter().map(|chain| (chain.parity, chain.members));
         assert_eq!(chains(layout, |at| at), expected.collect());
     }
 }
@@ -71,16 +68,8 @@ fn rebuilding_a_column_takes_the_fewest_reads() {
     for row in expected() {
         let layout = layout(row.code, row.backends);
         for (column, &fewest) in row.fewest_rebuild_reads.iter().enumerate() {
-            let plan = layout
-                .plan(&layout.rebuilding(layout.cells_in([column])))
-                .unwrap();
-            assert_eq!(
-                plan.inputs().len(),
-                fewest,
-                "{} at {}",
-                row.code,
-                row.backends
-            );
+            let plan = layout.plan(&layout.rebuilding(layout.cells_in([column]))).unwrap();
+            assert_eq!(plan.inputs().len(), fewest, "{} at {}", row.code, row.backends);
         }
     }
 }
@@ -90,9 +79,7 @@ fn fewest_reads(chains: &[Vec<CellSet>], reads: CellSet) -> usize {
     let Some((choices, rest)) = chains.split_first() else {
         return reads.len();
     };
-    let totals = choices
-        .iter()
-        .map(|&chain| fewest_reads(rest, reads | chain));
+    let totals = choices.iter().map(|&chain| fewest_reads(rest, reads | chain));
     totals.min().unwrap()
 }
 
@@ -100,10 +87,7 @@ fn fewest_reads(chains: &[Vec<CellSet>], reads: CellSet) -> usize {
 fn the_local_search_of_wide_stripes_is_within_one_read_of_the_fewest() {
     let mut shapes = every_shape();
     shapes.retain(|shape| shape.width() > 13 && shape.parity() == 2 && !shape.code().is_baseline());
-    for shape in shapes
-        .into_iter()
-        .filter(|shape| shape.raid5_layout() == Raid5Layout::default())
-    {
+    for shape in shapes.into_iter().filter(|shape| shape.raid5_layout() == Raid5Layout::default()) {
         let layout = shape.layout();
         let parities = layout.data_cells()..layout.cells();
         let chains = parities.map(|parity| layout.members(parity).iter().chain([parity]).collect());
@@ -128,16 +112,7 @@ fn symmetric_layouts_keep_the_chains_and_right_ones_mirror_them() {
     for width in Shape::widths(Code::Code56, 2) {
         let of = |raid5_layout| code56(raid5_layout, width, 2).layout();
         let side = width - 1;
-        let mirror = |(row, column)| {
-            (
-                row,
-                if column < side {
-                    side - 1 - column
-                } else {
-                    column
-                },
-            )
-        };
+        let mirror = |(row, column)| (row, if column < side { side - 1 - column } else { column });
         let paper = chains(of(LeftAsymmetric), |at| at);
         assert_eq!(chains(of(LeftSymmetric), |at| at), paper);
         assert_eq!(chains(of(RightAsymmetric), mirror), paper);
@@ -148,28 +123,13 @@ fn symmetric_layouts_keep_the_chains_and_right_ones_mirror_them() {
 #[test]
 fn data_visits_the_columns_in_raid5_order() {
     for (raid5_layout, expected) in [
-        (
-            Raid5Layout::LeftSymmetric,
-            [0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3],
-        ),
-        (
-            Raid5Layout::LeftAsymmetric,
-            [0, 1, 2, 0, 1, 3, 0, 2, 3, 1, 2, 3],
-        ),
-        (
-            Raid5Layout::RightSymmetric,
-            [1, 2, 3, 2, 3, 0, 3, 0, 1, 0, 1, 2],
-        ),
-        (
-            Raid5Layout::RightAsymmetric,
-            [1, 2, 3, 0, 2, 3, 0, 1, 3, 0, 1, 2],
-        ),
+        (Raid5Layout::LeftSymmetric, [0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 2, 3]),
+        (Raid5Layout::LeftAsymmetric, [0, 1, 2, 0, 1, 3, 0, 2, 3, 1, 2, 3]),
+        (Raid5Layout::RightSymmetric, [1, 2, 3, 2, 3, 0, 3, 0, 1, 0, 1, 2]),
+        (Raid5Layout::RightAsymmetric, [1, 2, 3, 0, 2, 3, 0, 1, 3, 0, 1, 2]),
     ] {
         let layout = code56(raid5_layout, 4, 1).layout();
-        assert!(
-            (0..12).map(|cell| layout.column_of(cell)).eq(expected),
-            "{raid5_layout}"
-        );
+        assert!((0..12).map(|cell| layout.column_of(cell)).eq(expected), "{raid5_layout}");
     }
 }
 
@@ -179,10 +139,7 @@ fn a_cell_is_at_its_row_of_its_column() {
         let layout = shape.layout();
         assert_eq!(layout.width(), shape.width());
         for cell in 0..layout.cells() {
-            assert_eq!(
-                layout.column(layout.column_of(cell))[layout.row_of(cell)],
-                cell
-            );
+            assert_eq!(layout.column(layout.column_of(cell))[layout.row_of(cell)], cell);
         }
     }
 }
@@ -204,13 +161,7 @@ fn promotion_appends_a_column_and_moves_nothing() {
             (before.data_cells()..before.cells())
                 .all(|cell| before.sources(cell) == after.sources(cell))
         );
-        assert!(
-            after
-                .column(shape.width())
-                .iter()
-                .copied()
-                .eq(before.cells()..after.cells())
-        );
+        assert!(after.column(shape.width()).iter().copied().eq(before.cells()..after.cells()));
     }
 }
 
@@ -227,10 +178,7 @@ fn a_refusal_names_what_the_code_can_have() {
     assert!(refusal(Code::Short, 5, 1).ends_with("it can span 4, 6, 10, 12 or 16"));
     assert!(refusal(Code::Code56, usize::MAX, 1).ends_with("it can span 2 to 17"));
     assert!(refusal(Code::PCode, 0, 2).ends_with("it can span 4 to 17"));
-    assert_eq!(
-        refusal(Code::PCode, 6, 1),
-        "pcode cannot have 1 parity; it can have 2"
-    );
+    assert_eq!(refusal(Code::PCode, 6, 1), "pcode cannot have 1 parity; it can have 2");
     assert!(refusal(Code::Code56, 6, 3).ends_with("it can have 1 or 2"));
 }
 
@@ -240,18 +188,9 @@ fn the_stored_form_is_four_bytes_and_is_checked_when_read() {
     assert_eq!(postcard::to_stdvec(&shape).unwrap(), [0, 2, 5, 2]);
     for shape in every_shape() {
         let read = postcard::from_bytes::<Shape>(&postcard::to_stdvec(&shape).unwrap());
-        assert_eq!(
-            read.ok(),
-            Some(shape).filter(|_| !shape.code().is_baseline())
-        );
+        assert_eq!(read.ok(), Some(shape).filter(|_| !shape.code().is_baseline()));
     }
-    for bytes in [
-        [0, 0, 0, 0],
-        [0, 0, 255, 2],
-        [1, 0, 6, 2],
-        [0, 4, 5, 2],
-        [7, 0, 5, 2],
-    ] {
+    for bytes in [[0, 0, 0, 0], [0, 0, 255, 2], [1, 0, 6, 2], [0, 4, 5, 2], [7, 0, 5, 2]] {
         assert!(postcard::from_bytes::<Shape>(&bytes).is_err(), "{bytes:?}");
     }
 }

@@ -27,13 +27,7 @@ fn be_the_daemon(root: &Path) {
         thread::spawn(lie_in_wait);
         fs::write(root.join("ready"), "")
     };
-    serve(
-        &backends(root),
-        &root.join("mnt"),
-        &MountOptions::default(),
-        on_ready,
-    )
-    .unwrap();
+    serve(&backends(root), &root.join("mnt"), &MountOptions::default(), on_ready).unwrap();
 }
 
 fn wait_until(mut condition: impl FnMut() -> bool) {
@@ -68,10 +62,7 @@ fn a_panic_in_any_thread_ends_the_mount_and_frees_its_callers() {
     let mount_point = root.join("mnt");
     fs::create_dir(&mount_point).unwrap();
     let shape = Shape::new(Code::Code56, Raid5Layout::default(), 2, 1).unwrap();
-    let settings = Settings {
-        shape,
-        element_bytes: None,
-    };
+    let settings = Settings { shape, element_bytes: None };
     let options = MountOptions::default().engine;
     Engine::create(Arc::new(LocalHost), &backends(&root), settings, &options)
         .unwrap()
@@ -79,12 +70,8 @@ fn a_panic_in_any_thread_ends_the_mount_and_frees_its_callers() {
         .unwrap();
 
     let mut copy = Command::new(std::env::current_exe().unwrap());
-    copy.args(["--exact", thread::current().name().unwrap()])
-        .env(DAEMON_DIRECTORY, &root);
-    let mut daemon = Daemon(
-        copy.stdout(Stdio::null()).spawn().unwrap(),
-        mount_point.clone(),
-    );
+    copy.args(["--exact", thread::current().name().unwrap()]).env(DAEMON_DIRECTORY, &root);
+    let mut daemon = Daemon(copy.stdout(Stdio::null()).spawn().unwrap(), mount_point.clone());
     wait_until(|| root.join("ready").exists());
     let mut file = File::create(mount_point.join("file")).unwrap();
     file.write_all(b"synced").unwrap();
@@ -94,19 +81,10 @@ fn a_panic_in_any_thread_ends_the_mount_and_frees_its_callers() {
     wait_until(|| daemon.0.try_wait().unwrap().is_some());
     assert_eq!(daemon.0.wait().unwrap().code(), Some(1));
     assert!(MountTable::read().unwrap().at(&mount_point).is_none());
-    assert_eq!(
-        file.write_all(b"late").unwrap_err().kind(),
-        io::ErrorKind::NotConnected
-    );
+    assert_eq!(file.write_all(b"late").unwrap_err().kind(), io::ErrorKind::NotConnected);
 
     let out = root.join("out");
-    crate::jobs::extract(
-        Arc::new(LocalHost),
-        &backends(&root),
-        &out,
-        &options,
-        &mut |_, _| {},
-    )
-    .unwrap();
+    crate::jobs::extract(Arc::new(LocalHost), &backends(&root), &out, &options, &mut |_, _| {})
+        .unwrap();
     assert_eq!(fs::read(out.join("file")).unwrap(), b"synced");
 }

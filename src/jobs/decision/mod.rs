@@ -94,10 +94,7 @@ impl Goal {
                 Err(_) => {}
             }
         }
-        let must_move = segment
-            .members
-            .iter()
-            .any(|&member| self.is_leaving(member));
+        let must_move = segment.members.iter().any(|&member| self.is_leaving(member));
         if must_move || in_place != segment.shape {
             match (self.assign_columns(segment, in_place), evacuation) {
                 (Ok(members), _) => return Decision::Recolumn(in_place, members),
@@ -129,9 +126,7 @@ impl Goal {
         if !is_whole || matches!(self.scope, Scope::Promote | Scope::Demote) {
             return None;
         }
-        let spread = (self.scope == Scope::Spread)
-            .then(|| self.spread(segment))
-            .flatten();
+        let spread = (self.scope == Scope::Spread).then(|| self.spread(segment)).flatten();
         spread.or((!segment.sealed).then_some(Decision::Seal))
     }
 
@@ -139,15 +134,10 @@ impl Goal {
     /// is even. This moves one column if that makes it more so.
     fn spread(&self, segment: &Placement) -> Option<Decision> {
         let free_bytes = |member: &MemberId| self.members.get(member).map_or(0, |it| it.free_bytes);
-        let (column, fullest) = segment
-            .members
-            .iter()
-            .enumerate()
-            .min_by_key(|(_, it)| free_bytes(it))?;
-        let emptiest = self
-            .takers()
-            .filter(|it| !segment.members.contains(it))
-            .max_by_key(free_bytes)?;
+        let (column, fullest) =
+            segment.members.iter().enumerate().min_by_key(|(_, it)| free_bytes(it))?;
+        let emptiest =
+            self.takers().filter(|it| !segment.members.contains(it)).max_by_key(free_bytes)?;
         let moved_bytes = column_bytes(segment.shape, column, segment.column_bytes);
         (free_bytes(&emptiest) > free_bytes(fullest) + 2 * moved_bytes).then(|| {
             let mut members = segment.members.clone();
@@ -185,9 +175,7 @@ impl Goal {
 
     fn wants_rewrite(&self, segment: &Placement, in_place: Shape) -> bool {
         let rank = |shape: Shape| (shape.parity(), shape.width());
-        let would_gain = segment
-            .reach_when_freed
-            .is_some_and(|reach| rank(reach) > rank(in_place));
+        let would_gain = segment.reach_when_freed.is_some_and(|reach| rank(reach) > rank(in_place));
         match self.scope {
             Scope::Promote => in_place.parity() < self.shape.parity(),
             Scope::Demote => in_place.parity() != self.shape.parity(),
@@ -217,9 +205,7 @@ impl Goal {
     }
 
     fn may_drop_columns(&self, segment: &Placement) -> Result<(), Obstacle> {
-        let staying = self
-            .absent(&segment.members)
-            .find(|&member| !self.is_leaving(member));
+        let staying = self.absent(&segment.members).find(|&member| !self.is_leaving(member));
         let awaited = staying.or_else(|| self.awaited(segment.shape, &segment.members));
         awaited.map_or(Ok(()), |member| Err(Obstacle::Absent(member)))
     }
@@ -256,34 +242,24 @@ impl Goal {
                     .max_by_key(|member| self.members[member].free_bytes);
             }
         }
-        let unused_absentee = self
-            .absentees()
-            .find(|member| !segment.members.contains(member));
+        let unused_absentee = self.absentees().find(|member| !segment.members.contains(member));
         let members: Option<_> = columns.into_iter().collect();
         members.ok_or(unused_absentee.map_or(Obstacle::NoRoom, Obstacle::Absent))
     }
 
     /// An absent member that keeps new segments from having the pool's shape.
     fn narrowed_by(&self) -> Option<MemberId> {
-        self.absentees()
-            .next()
-            .filter(|_| self.reach != Some(self.shape))
+        self.absentees().next().filter(|_| self.reach != Some(self.shape))
     }
 
     /// The members that can take a column.
     fn takers(&self) -> impl Iterator<Item = MemberId> {
-        let takers = self
-            .members
-            .iter()
-            .filter(|(_, it)| it.role == Role::Active && it.present);
+        let takers = self.members.iter().filter(|(_, it)| it.role == Role::Active && it.present);
         takers.map(|(&member, _)| member)
     }
 
     fn absentees(&self) -> impl Iterator<Item = MemberId> {
-        let absent = self
-            .members
-            .iter()
-            .filter(|(_, it)| it.role == Role::Active && !it.present);
+        let absent = self.members.iter().filter(|(_, it)| it.role == Role::Active && !it.present);
         absent.map(|(&member, _)| member)
     }
 
@@ -296,9 +272,7 @@ impl Goal {
     }
 
     fn is_leaving(&self, member: MemberId) -> bool {
-        self.members
-            .get(&member)
-            .is_none_or(|it| it.role == Role::Leaving)
+        self.members.get(&member).is_none_or(|it| it.role == Role::Leaving)
     }
 }
 

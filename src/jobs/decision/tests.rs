@@ -75,10 +75,7 @@ fn promotion_adds_one_column_on_the_new_backend() {
         goal.on(code56(3, 1), &[2, 3, 0]),
         Decision::Recolumn(code56(4, 2), ids(&[2, 3, 0, 4]))
     );
-    let unsealed = Placement {
-        sealed: false,
-        ..goal.segment(code56(4, 2), &[0, 1, 2, 4])
-    };
+    let unsealed = Placement { sealed: false, ..goal.segment(code56(4, 2), &[0, 1, 2, 4]) };
     assert_eq!(goal.decide(&unsealed), Decision::Leave);
 }
 
@@ -93,10 +90,7 @@ fn promotion_goes_on_without_an_old_backend_but_waits_for_the_new() {
     );
     goal.member(1).present = true;
     goal.member(4).present = false;
-    assert_eq!(
-        goal.on(code56(4, 1), &[0, 1, 2, 3]),
-        Decision::Blocked(Obstacle::Absent(id(4)))
-    );
+    assert_eq!(goal.on(code56(4, 1), &[0, 1, 2, 3]), Decision::Blocked(Obstacle::Absent(id(4))));
 }
 
 #[test]
@@ -104,10 +98,7 @@ fn promotion_waits_for_room_rather_than_restripe() {
     let mut goal = goal(Scope::Promote, code56(5, 2), 5);
     goal.member(4).free_bytes = 99;
     goal.reach = Some(code56(4, 2));
-    assert_eq!(
-        goal.on(code56(4, 1), &[0, 1, 2, 3]),
-        Decision::Blocked(Obstacle::NoRoom)
-    );
+    assert_eq!(goal.on(code56(4, 1), &[0, 1, 2, 3]), Decision::Blocked(Obstacle::NoRoom));
 }
 
 #[test]
@@ -122,15 +113,9 @@ fn demotion_moves_only_the_leaving_column() {
         goal.on(code56(5, 2), &[3, 4, 0, 1, 2]),
         Decision::Recolumn(code56(4, 1), ids(&[3, 2, 0, 1]))
     );
-    assert_eq!(
-        goal.on(shape(Code::PCode, 5, 2), &[0, 1, 2, 3, 4]),
-        Decision::Evacuate
-    );
+    assert_eq!(goal.on(shape(Code::PCode, 5, 2), &[0, 1, 2, 3, 4]), Decision::Evacuate);
     goal.member(0).present = false;
-    assert_eq!(
-        goal.on(code56(5, 2), &[0, 1, 2, 3, 4]),
-        Decision::Blocked(Obstacle::Absent(id(0)))
-    );
+    assert_eq!(goal.on(code56(5, 2), &[0, 1, 2, 3, 4]), Decision::Blocked(Obstacle::Absent(id(0))));
 }
 
 #[test]
@@ -154,10 +139,7 @@ fn a_rebuild_beyond_parity_waits_for_whoever_may_return() {
         goal.member(old).present = false;
     }
     goal.member(0).written_off = true;
-    assert_eq!(
-        goal.on(code56(4, 1), &[0, 1, 2, 3]),
-        Decision::Blocked(Obstacle::Absent(id(1)))
-    );
+    assert_eq!(goal.on(code56(4, 1), &[0, 1, 2, 3]), Decision::Blocked(Obstacle::Absent(id(1))));
     goal.member(1).written_off = true;
     assert_eq!(
         goal.on(code56(4, 1), &[0, 1, 2, 3]),
@@ -167,10 +149,9 @@ fn a_rebuild_beyond_parity_waits_for_whoever_may_return() {
 
 #[test]
 fn a_drained_column_moves_if_a_backend_is_free_and_is_restriped_if_not() {
-    for (count, expected) in [
-        (5, Decision::Recolumn(code56(4, 1), ids(&[4, 1, 2, 3]))),
-        (4, Decision::Evacuate),
-    ] {
+    for (count, expected) in
+        [(5, Decision::Recolumn(code56(4, 1), ids(&[4, 1, 2, 3]))), (4, Decision::Evacuate)]
+    {
         let mut goal = goal(Scope::Restripe, code56(count - 1, 1), count as u64);
         goal.member(0).role = Role::Leaving;
         assert_eq!(goal.on(code56(4, 1), &[0, 1, 2, 3]), expected);
@@ -183,10 +164,7 @@ fn mending_widens_and_seals_but_leaves_what_is_as_good() {
     assert_eq!(goal.on(code56(4, 1), &[0, 1, 2, 3]), Decision::Evacuate);
     assert_eq!(goal.on(code56(4, 2), &[0, 1, 2, 3]), Decision::Leave);
     assert_eq!(goal.on(code56(6, 1), &[0, 1, 2, 3, 4, 5]), Decision::Leave);
-    let unsealed = Placement {
-        sealed: false,
-        ..goal.segment(code56(5, 1), &[0, 1, 2, 3, 4])
-    };
+    let unsealed = Placement { sealed: false, ..goal.segment(code56(5, 1), &[0, 1, 2, 3, 4]) };
     assert_eq!(goal.decide(&unsealed), Decision::Seal);
 }
 
@@ -204,10 +182,7 @@ fn growth_does_not_mistake_an_absence_for_lack_of_room() {
     let mut goal = goal(Scope::Restripe, code56(5, 1), 5);
     goal.member(4).present = false;
     goal.reach = Some(code56(4, 1));
-    assert_eq!(
-        goal.on(code56(4, 1), &[0, 1, 2, 3]),
-        Decision::Blocked(Obstacle::Absent(id(4)))
-    );
+    assert_eq!(goal.on(code56(4, 1), &[0, 1, 2, 3]), Decision::Blocked(Obstacle::Absent(id(4))));
 }
 
 #[test]
@@ -222,20 +197,13 @@ fn growth_at_the_same_width_evens_out_free_space() {
 }
 
 fn any_shape() -> impl Strategy<Value = Shape> {
-    let codes = prop::sample::select(vec![
-        Code::Code56,
-        Code::Code56,
-        Code::Short,
-        Code::PCode,
-        Code::Rdp,
-    ]);
+    let codes =
+        prop::sample::select(vec![Code::Code56, Code::Code56, Code::Short, Code::PCode, Code::Rdp]);
     (codes, 0..=2usize, any::<prop::sample::Index>()).prop_filter_map(
         "no such shape",
         |(code, parity, index)| {
-            let widths: Vec<_> = Shape::widths(code, parity)
-                .into_iter()
-                .filter(|&width| width <= 8)
-                .collect();
+            let widths: Vec<_> =
+                Shape::widths(code, parity).into_iter().filter(|&width| width <= 8).collect();
             (!widths.is_empty()).then(|| shape(code, *index.get(&widths), parity))
         },
     )

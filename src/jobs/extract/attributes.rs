@@ -19,18 +19,12 @@ impl Extraction<'_> {
         file: Option<&File>,
         attributes: &Attributes,
     ) {
-        let (owner, group) = (
-            Uid::from_raw_unchecked(attributes.uid),
-            Gid::from_raw_unchecked(attributes.gid),
-        );
+        let (owner, group) =
+            (Uid::from_raw_unchecked(attributes.uid), Gid::from_raw_unchecked(attributes.gid));
         let mut mode = Mode::from_raw_mode(attributes.permissions.into());
-        if let Err(errno) = system::chownat(
-            parent,
-            name,
-            Some(owner),
-            Some(group),
-            AtFlags::SYMLINK_NOFOLLOW,
-        ) {
+        if let Err(errno) =
+            system::chownat(parent, name, Some(owner), Some(group), AtFlags::SYMLINK_NOFOLLOW)
+        {
             // Like `cp -a`: only root is expected to give files away, and nobody inherits a set-id bit.
             mode.remove(Mode::SUID | Mode::SGID);
             if rustix::process::geteuid().is_root() {

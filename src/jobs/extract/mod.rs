@@ -27,9 +27,7 @@ const LISTED_ENTRIES: usize = 256;
 const MOST_WARNINGS: usize = 100;
 /// Until its own mode is set, last of all, what is made is private.
 const PRIVATE_FILE: Mode = Mode::RUSR.union(Mode::WUSR);
-const DIRECTORY: OFlags = OFlags::DIRECTORY
-    .union(OFlags::NOFOLLOW)
-    .union(OFlags::CLOEXEC);
+const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
 /// What [`extract`] saved, and what it could not.
 #[derive(Clone, Debug)]
@@ -92,20 +90,10 @@ pub(crate) fn extract(
 
 fn prepare(engine: &Engine, destination: &Path) -> Result<File, Rejection> {
     let path = RawPath(destination.to_owned());
-    let unwritable = |cause| Rejection::Destination {
-        path: path.clone(),
-        cause,
-    };
-    let resolved = engine
-        .pool()
-        .host()
-        .resolve(destination)
-        .map_err(unwritable)?;
-    if let Some(member) = engine
-        .pool()
-        .members()
-        .iter()
-        .find(|member| resolved.starts_with(member.path()))
+    let unwritable = |cause| Rejection::Destination { path: path.clone(), cause };
+    let resolved = engine.pool().host().resolve(destination).map_err(unwritable)?;
+    if let Some(member) =
+        engine.pool().members().iter().find(|member| resolved.starts_with(member.path()))
     {
         let backend = RawPath(member.path());
         return Err(Rejection::Impossible(format!(
@@ -113,11 +101,7 @@ fn prepare(engine: &Engine, destination: &Path) -> Result<File, Rejection> {
         )));
     }
     std::fs::create_dir_all(destination).map_err(unwritable)?;
-    if std::fs::read_dir(destination)
-        .map_err(unwritable)?
-        .next()
-        .is_some()
-    {
+    if std::fs::read_dir(destination).map_err(unwritable)?.next().is_some() {
         return Err(Rejection::Impossible(format!(
             "{path} is not empty; extract to an empty or new directory"
         )));
@@ -164,13 +148,7 @@ struct Level {
 
 impl Level {
     fn new(directory: File, inode: InodeId, attributes: Option<Attributes>) -> Self {
-        Self {
-            directory,
-            inode,
-            attributes,
-            listed: VecDeque::new(),
-            cookie: 0,
-        }
+        Self { directory, inode, attributes, listed: VecDeque::new(), cookie: 0 }
     }
 
     fn next(&mut self, fs: &Filesystem) -> Result<Option<DirectoryEntry>, fs::Error> {
@@ -179,10 +157,7 @@ impl Level {
             let list = |limit| fs.list(self.inode, self.cookie, limit);
             self.listed = list(LISTED_ENTRIES).or_else(|_| list(1))?.into();
         }
-        Ok(self
-            .listed
-            .pop_front()
-            .inspect(|entry| self.cookie = entry.cookie))
+        Ok(self.listed.pop_front().inspect(|entry| self.cookie = entry.cookie))
     }
 }
 
@@ -192,20 +167,14 @@ impl Extraction<'_> {
         while let Some(mut level) = levels.pop() {
             let Some(entry) = level.next(self.fs).unwrap_or_else(|_| self.lose()) else {
                 if let (Some(attributes), Some(parent)) = (&level.attributes, levels.last()) {
-                    let name = self
-                        .path
-                        .file_name()
-                        .map(OsString::from)
-                        .unwrap_or_default();
+                    let name = self.path.file_name().map(OsString::from).unwrap_or_default();
                     self.finish(&parent.directory, &name, Some(&level.directory), attributes);
                 }
                 self.path.pop();
                 continue;
             };
-            let is_cycle = levels
-                .iter()
-                .chain([&level])
-                .any(|it| it.inode == entry.attributes.inode);
+            let is_cycle =
+                levels.iter().chain([&level]).any(|it| it.inode == entry.attributes.inode);
             let below = if is_plain_name(&entry.name) && !is_cycle {
                 self.save(&level.directory, entry)?
             } else {
@@ -219,18 +188,12 @@ impl Extraction<'_> {
 
     /// Saves one entry. If it is a directory, that is returned and stays the entry in hand.
     fn save(&mut self, parent: &File, entry: DirectoryEntry) -> io::Result<Option<Level>> {
-        let DirectoryEntry {
-            name, attributes, ..
-        } = entry;
+        let DirectoryEntry { name, attributes, .. } = entry;
         self.path.push(&name);
         if attributes.kind == Kind::Directory {
             system::mkdirat(parent, &name, Mode::RWXU)?;
             let directory = system::openat(parent, &name, DIRECTORY, Mode::empty())?;
-            return Ok(Some(Level::new(
-                directory.into(),
-                attributes.inode,
-                Some(attributes),
-            )));
+            return Ok(Some(Level::new(directory.into(), attributes.inode, Some(attributes))));
         }
         match self.save_file(parent, &name, &attributes) {
             Ok(()) => {}
@@ -259,12 +222,8 @@ impl Extraction<'_> {
         match attributes.kind {
             Kind::File => {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-                let file = file.insert(File::from(system::openat(
-                    parent,
-                    name,
-                    flags,
-                    PRIVATE_FILE,
-                )?));
+                let file =
+                    file.insert(File::from(system::openat(parent, name, flags, PRIVATE_FILE)?));
                 if let Err(failure) = self.copy(attributes, file) {
                     system::unlinkat(parent, name, AtFlags::empty())?;
                     return Err(failure);
@@ -299,15 +258,11 @@ impl Extraction<'_> {
             let end = self.fs.seek_hole(inode, start)?.filter(|&end| end > start);
             offset = end.ok_or(fs::Error::Inconsistent(inode))?;
             for position in (start..offset).step_by(CHUNK_BYTES as usize) {
-                self.buffer
-                    .resize((offset - position).min(CHUNK_BYTES) as usize, 0);
+                self.buffer.resize((offset - position).min(CHUNK_BYTES) as usize, 0);
                 let len = self.fs.read(inode, position, &mut self.buffer)?;
                 file.write_all_at(&self.buffer[..len], position)?;
                 copied_bytes += len as u64;
-                (self.progress)(
-                    self.salvage.bytes + copied_bytes,
-                    self.salvage.status.used_bytes,
-                );
+                (self.progress)(self.salvage.bytes + copied_bytes, self.salvage.status.used_bytes);
             }
         }
         file.set_len(attributes.size_bytes)?;
@@ -317,9 +272,7 @@ impl Extraction<'_> {
 
     /// Lists the entry in hand as lost.
     fn lose<T>(&mut self) -> Option<T> {
-        self.salvage
-            .lost_files
-            .push(RawPath(Path::new("/").join(&self.path)));
+        self.salvage.lost_files.push(RawPath(Path::new("/").join(&self.path)));
         None
     }
 

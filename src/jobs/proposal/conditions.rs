@@ -12,26 +12,16 @@ impl Planner<'_> {
     pub(super) fn enlist(&mut self, path: &RawPath, role: Role) -> Result<(), Rejection> {
         let candidate = self.pool.vet(path)?;
         let (members, enlisted) = (self.pool.members(), &self.plan.change.enlist);
-        if enlisted
-            .iter()
-            .any(|(other, _)| other.path() == candidate.path())
-        {
-            return Err(Refusal::GivenTwice {
-                path: path.0.clone(),
-            }
-            .into());
+        if enlisted.iter().any(|(other, _)| other.path() == candidate.path()) {
+            return Err(Refusal::GivenTwice { path: path.0.clone() }.into());
         }
         if members.len() + enlisted.len() >= MAX_MEMBERS {
             return Err(Refusal::MemberCount(members.len() + enlisted.len() + 1).into());
         }
         let departing = self.plan.departure.map(|departure| departure.member);
-        let mut staying = members
-            .iter()
-            .filter(|it| Some(it.id()) != departing && it.role() != Role::Leaving);
-        if staying
-            .clone()
-            .any(|member| member.path() == candidate.path())
-        {
+        let mut staying =
+            members.iter().filter(|it| Some(it.id()) != departing && it.role() != Role::Leaving);
+        if staying.clone().any(|member| member.path() == candidate.path()) {
             return Err(impossible!(
                 "{path} is the place of a backend that is missing; mount its disk, or `replace` it with {path}"
             ));
@@ -40,9 +30,10 @@ impl Planner<'_> {
             staying.find(|it| it.is_online() && it.space().device == candidate.space().device)
         {
             let other = RawPath(other.path());
-            self.plan.proposal.warnings.push(format!(
-                "{path} shares a device with {other}, and fails with it"
-            ));
+            self.plan
+                .proposal
+                .warnings
+                .push(format!("{path} shares a device with {other}, and fails with it"));
         }
         self.plan.change.enlist.push((candidate, role));
         Ok(())
@@ -81,20 +72,14 @@ impl Planner<'_> {
                 HumanBytes(census.iter().map(|cohort| cohort.data_bytes).sum()),
             ));
         }
-        self.plan.departure = Some(Departure {
-            member: member.id(),
-            heir,
-            written_off,
-        });
+        self.plan.departure = Some(Departure { member: member.id(), heir, written_off });
         self.plan.change.roles.push((member.id(), Role::Leaving));
         Ok(())
     }
 
     pub(super) fn require_all_present(&self, except: Option<MemberId>) -> Result<(), Rejection> {
-        let absent = self
-            .active
-            .iter()
-            .find(|member| !member.is_online() && Some(member.id()) != except);
+        let absent =
+            self.active.iter().find(|member| !member.is_online() && Some(member.id()) != except);
         absent.map_or(Ok(()), |member| {
             let path = RawPath(member.path());
             Err(impossible!("{path} is away, and this needs every backend; plug it back in, or `replace` or `remove` it first"))
@@ -107,12 +92,11 @@ impl Planner<'_> {
         shape: Shape,
         without: Option<MemberId>,
     ) -> Result<(), Rejection> {
-        let emptied = self.active.iter().fold(self.pool.room(), |room, it| {
-            room.credit(it.id(), it.held_bytes())
-        });
-        let room = without
-            .into_iter()
-            .fold(self.with_newcomers(emptied), Room::without);
+        let emptied = self
+            .active
+            .iter()
+            .fold(self.pool.room(), |room, it| room.credit(it.id(), it.held_bytes()));
+        let room = without.into_iter().fold(self.with_newcomers(emptied), Room::without);
         let (live_bytes, capacity_bytes) =
             (self.store.usage().live_bytes, room.capacity_bytes(shape));
         // Segments are rewritten before they are freed, and their sums and padding take room too.
@@ -135,10 +119,7 @@ impl Planner<'_> {
         needed_bytes: u64,
         purpose: &str,
     ) -> Result<RawPath, Rejection> {
-        let (id, candidate) = self
-            .newcomers()
-            .next()
-            .expect("a backend has been enlisted");
+        let (id, candidate) = self.newcomers().next().expect("a backend has been enlisted");
         let path = RawPath(candidate.path().to_owned());
         require_room_on(
             &path,
@@ -150,23 +131,13 @@ impl Planner<'_> {
     }
 
     fn with_newcomers(&self, room: Room) -> Room {
-        self.newcomers().fold(room, |room, (id, candidate)| {
-            room.with(id, candidate.space())
-        })
+        self.newcomers().fold(room, |room, (id, candidate)| room.with(id, candidate.space()))
     }
 
     /// The backends being enlisted, under ids that no member has.
     fn newcomers(&self) -> impl Iterator<Item = (MemberId, &Candidate)> {
-        let unused = (0..)
-            .map(MemberId)
-            .filter(|&id| self.pool.member(id).is_none());
-        unused.zip(
-            self.plan
-                .change
-                .enlist
-                .iter()
-                .map(|(candidate, _)| candidate),
-        )
+        let unused = (0..).map(MemberId).filter(|&id| self.pool.member(id).is_none());
+        unused.zip(self.plan.change.enlist.iter().map(|(candidate, _)| candidate))
     }
 }
 

@@ -39,11 +39,7 @@ pub(super) fn plan(store: &Store, request: &Request) -> Result<Plan, Rejection> 
             planner.remove(&*select(pool, backend)?, *purpose)?
         }
         Request::Replace { old, new } => planner.replace(&*select(pool, old)?, new)?,
-        Request::Convert {
-            code,
-            parity,
-            width,
-        } => planner.convert(*code, *parity, *width)?,
+        Request::Convert { code, parity, width } => planner.convert(*code, *parity, *width)?,
         Request::Scrub => planner.scrub(),
     }
     Ok(planner.plan)
@@ -57,11 +53,7 @@ pub(super) fn plan_takeover(
 ) -> Result<Plan, Rejection> {
     let mut planner = Planner::new(store);
     planner.replace(gone, &RawPath(spare.path()))?;
-    planner
-        .plan
-        .departure
-        .iter_mut()
-        .for_each(|departure| departure.written_off = false);
+    planner.plan.departure.iter_mut().for_each(|departure| departure.written_off = false);
     Ok(planner.plan)
 }
 
@@ -78,37 +70,20 @@ impl<'a> Planner<'a> {
     fn new(store: &'a Store) -> Self {
         let pool = store.pool();
         pool.measure_space();
-        let active = pool
-            .members()
-            .into_iter()
-            .filter(|member| member.role() == Role::Active)
-            .collect();
-        Self {
-            store,
-            pool,
-            shape: pool.settings().shape,
-            active,
-            plan: Plan::default(),
-        }
+        let active =
+            pool.members().into_iter().filter(|member| member.role() == Role::Active).collect();
+        Self { store, pool, shape: pool.settings().shape, active, plan: Plan::default() }
     }
 
     fn add(&mut self, backends: &[RawPath], purpose: Option<Purpose>) -> Result<(), Rejection> {
         if backends.is_empty() {
             return Err(impossible!("name at least one backend to add"));
         }
-        let role = if purpose == Some(Purpose::Spare) {
-            Role::Spare
-        } else {
-            Role::Active
-        };
+        let role = if purpose == Some(Purpose::Spare) { Role::Spare } else { Role::Active };
         for path in backends {
             self.enlist(path, role)?;
         }
-        let names = backends
-            .iter()
-            .map(RawPath::to_string)
-            .collect::<Vec<_>>()
-            .join(", ");
+        let names = backends.iter().map(RawPath::to_string).collect::<Vec<_>>().join(", ");
         match (purpose, self.shape.promoted(), backends.len()) {
             (Some(Purpose::Spare), ..) => {
                 self.say(format!(
@@ -199,10 +174,9 @@ impl<'a> Planner<'a> {
                     "the pool has one parity, which is the least; remove with `--as capacity`"
                 ));
             }
-            (Purpose::Capacity, _) => (
-                JobKind::Shrink,
-                reshape::resized(self.shape, count, count - 1),
-            ),
+            (Purpose::Capacity, _) => {
+                (JobKind::Shrink, reshape::resized(self.shape, count, count - 1))
+            }
         };
         let shape = shape
             .map_err(|why| impossible!("{why}; `replace` {path}, or `convert` the pool first"))?;
@@ -226,11 +200,7 @@ impl<'a> Planner<'a> {
 
     fn replace(&mut self, old: &Member, new: &RawPath) -> Result<(), Rejection> {
         let needed_bytes = old.held_bytes();
-        let resolved = self
-            .pool
-            .host()
-            .resolve(new)
-            .unwrap_or_else(|_| new.0.clone());
+        let resolved = self.pool.host().resolve(new).unwrap_or_else(|_| new.0.clone());
         let is_that_spare =
             |it: &Arc<Member>| it.role() == Role::Spare && it.is_online() && it.path() == resolved;
         let spare = self.pool.members().into_iter().find(is_that_spare);
@@ -238,11 +208,8 @@ impl<'a> Planner<'a> {
         self.dismiss(old, spare.as_ref().map(|spare| spare.id()))?;
         let purpose = format!("the data of {old_path}");
         if let Some(spare) = spare {
-            let free_bytes = self
-                .pool
-                .room()
-                .with(spare.id(), spare.space())
-                .free_bytes(spare.id());
+            let free_bytes =
+                self.pool.room().with(spare.id(), spare.space()).free_bytes(spare.id());
             require_room_on(new, free_bytes, needed_bytes, &purpose)?;
             self.plan.change.roles.push((spare.id(), Role::Active));
         } else {
@@ -270,16 +237,10 @@ impl<'a> Planner<'a> {
         let shape = reshape::converted(self.shape, self.active.len(), code, parity, width);
         let shape = shape.map_err(Rejection::Impossible)?;
         let census = self.store.census()?;
-        let pending_bytes: u64 = census
-            .iter()
-            .filter(|it| it.shape != shape)
-            .map(|it| it.data_bytes)
-            .sum();
+        let pending_bytes: u64 =
+            census.iter().filter(|it| it.shape != shape).map(|it| it.data_bytes).sum();
         if shape == self.shape && pending_bytes == 0 {
-            self.say(format!(
-                "The pool already has {}. There is nothing to do.",
-                describe(shape)
-            ));
+            self.say(format!("The pool already has {}. There is nothing to do.", describe(shape)));
             return Ok(());
         }
         self.require_all_present(None)?;
@@ -291,12 +252,7 @@ impl<'a> Planner<'a> {
 
     fn scrub(&mut self) {
         self.plan.kind = Some(JobKind::Scrub);
-        let held_bytes = self
-            .pool
-            .members()
-            .iter()
-            .map(|member| member.held_bytes())
-            .sum();
+        let held_bytes = self.pool.members().iter().map(|member| member.held_bytes()).sum();
         self.say(format!(
             "Verify the labels, the catalog and {} of data and parity, and repair what is wrong.",
             HumanBytes(held_bytes),
@@ -304,19 +260,12 @@ impl<'a> Planner<'a> {
     }
 
     fn aim_for(&mut self, kind: JobKind, shape: Shape) -> Result<(), Rejection> {
-        let settings = Settings {
-            shape,
-            ..self.pool.settings()
-        };
+        let settings = Settings { shape, ..self.pool.settings() };
         settings.check()?;
         self.plan.kind = Some(kind);
         self.plan.change.settings = Some(settings);
         if shape != self.shape {
-            self.say(format!(
-                "Go from {} to {}.",
-                describe(self.shape),
-                describe(shape)
-            ));
+            self.say(format!("Go from {} to {}.", describe(self.shape), describe(shape)));
         }
         Ok(())
     }
@@ -342,10 +291,8 @@ fn select(pool: &Pool, selector: &Selector) -> Result<Arc<Member>, Rejection> {
         .filter(is_named)
         .min_by_key(|it| (it.role() == Role::Leaving, it.is_readable()));
     named.cloned().ok_or_else(|| {
-        let paths: Vec<_> = members
-            .iter()
-            .map(|member| RawPath(member.path()).to_string())
-            .collect();
+        let paths: Vec<_> =
+            members.iter().map(|member| RawPath(member.path()).to_string()).collect();
         impossible!(
             "{} is not a backend of this pool; its backends are {}",
             selector.typed,
@@ -355,10 +302,5 @@ fn select(pool: &Pool, selector: &Selector) -> Result<Arc<Member>, Rejection> {
 }
 
 fn describe(shape: Shape) -> String {
-    format!(
-        "{} {} wide with {}",
-        shape.code(),
-        shape.width(),
-        parities(shape.parity())
-    )
+    format!("{} {} wide with {}", shape.code(), shape.width(), parities(shape.parity()))
 }

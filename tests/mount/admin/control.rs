@@ -12,11 +12,7 @@ use crate::harness::*;
 fn socket_name(pool: &Pool) -> String {
     let prefix = format!("@twillfs/{}/", pool.status().json["id"].as_str().unwrap());
     let table = String::from_utf8_lossy(&fs::read("/proc/net/unix").unwrap()).into_owned();
-    table
-        .split_whitespace()
-        .find(|word| word.starts_with(&prefix))
-        .unwrap()[1..]
-        .to_owned()
+    table.split_whitespace().find(|word| word.starts_with(&prefix)).unwrap()[1..].to_owned()
 }
 
 /// The name as `socat` wants it.
@@ -30,9 +26,7 @@ fn only_the_owner_and_root_get_an_answer() {
     pool.mount_with("allow_other");
     share_program(&pool);
     for command in ["status mnt", "jobs mnt pause", "unmount mnt"] {
-        pool.shell(&format!("{AS_NOBODY} ./twillfs {command}"))
-            .exits(1)
-            .says("belongs to user 0");
+        pool.shell(&format!("{AS_NOBODY} ./twillfs {command}")).exits(1).says("belongs to user 0");
     }
 
     let ask = format!(
@@ -49,13 +43,9 @@ fn a_socket_that_another_user_has_bound_is_not_believed() {
     let genuine = socket_name(&pool);
     let newer = format!("{}/ffff", genuine.rsplit_once('/').unwrap().0);
     let listen = format!("ABSTRACT-LISTEN:{},fork", escaped(&newer));
-    pool.start(&format!(
-        "{AS_NOBODY} socat '{listen}' 'EXEC:echo nonsense'"
-    ));
+    pool.start(&format!("{AS_NOBODY} socat '{listen}' 'EXEC:echo nonsense'"));
     let address = SocketAddr::from_abstract_name(&newer).unwrap();
-    wait_until("the other socket is bound", || {
-        UnixStream::connect_addr(&address).is_ok()
-    });
+    wait_until("the other socket is bound", || UnixStream::connect_addr(&address).is_ok());
     assert_eq!(pool.status().pid, Some(pool.daemon().pid()));
 }
 

@@ -9,13 +9,8 @@ fn the_how_to_can_be_followed_from_top_to_bottom() {
     let scratch = Scratch::new();
     fs::create_dir_all(scratch.path("mnt/pool")).unwrap();
     let page = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/how-to.md")).unwrap();
-    let page = page
-        .replace(" /disks/", " disks/")
-        .replace(" /mnt/", " mnt/");
-    let mut blocks = page
-        .split("```sh\n")
-        .skip(1)
-        .map(|rest| rest.split_once("```").unwrap().0);
+    let page = page.replace(" /disks/", " disks/").replace(" /mnt/", " mnt/");
+    let mut blocks = page.split("```sh\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
 
     scratch.shell(blocks.next().unwrap()).succeeds();
     write_file(&scratch.path("mnt/pool/file"), 1, 5 * MIB);

@@ -11,9 +11,7 @@ fn pool_with_slow_job() -> Pool {
         Files::assorted(&pool.at(format!("files{seed}")), seed);
         pool.remount();
     }
-    pool.twillfs("jobs mnt limit 1k/s")
-        .succeeds()
-        .says("1.00 KiB/s");
+    pool.twillfs("jobs mnt limit 1k/s").succeeds().says("1.00 KiB/s");
     pool
 }
 
@@ -22,10 +20,7 @@ fn wait_ends_when_the_jobs_do() {
     let pool = pool_with_slow_job();
     pool.twillfs("wait mnt").succeeds();
     pool.twillfs("scrub mnt").succeeds().says("twillfs wait");
-    pool.twillfs("status mnt")
-        .succeeds()
-        .says("scrub: ")
-        .says("limited to 1.00 KiB/s");
+    pool.twillfs("status mnt").succeeds().says("scrub: ").says("limited to 1.00 KiB/s");
     let waiter = pool.start("twillfs wait mnt");
     pool.twillfs("jobs mnt limit none").succeeds();
     assert_eq!(waiter.wait().succeeds().stderr, "");
@@ -39,9 +34,7 @@ fn wait_fails_if_the_jobs_are_paused() {
     pool.twillfs("scrub mnt --wait").exits(1).says("resume");
     pool.twillfs("wait mnt").exits(1).says("paused");
     pool.unmount();
-    pool.twillfs("status d0")
-        .succeeds()
-        .says("scrub: queued, paused");
+    pool.twillfs("status d0").succeeds().says("scrub: queued, paused");
     pool.mount();
     pool.twillfs("status mnt").succeeds().says("mnt resume");
 }
@@ -78,17 +71,11 @@ fn a_terminal_gets_a_bar_with_the_rate_and_the_time_left() {
 fn a_wait_fails_if_its_job_is_blocked_and_the_job_stays() {
     let pool = Pool::mounted(4, "");
     Files::assorted(&pool.at("files"), 1);
-    pool.shell("twillfs jobs mnt pause; twillfs add mnt --backend d4")
-        .succeeds();
+    pool.shell("twillfs jobs mnt pause; twillfs add mnt --backend d4").succeeds();
     pool.unplug(4);
-    wait_until("the loss is noticed", || {
-        pool.status().backend(4).state == "missing"
-    });
+    wait_until("the loss is noticed", || pool.status().backend(4).state == "missing");
     pool.twillfs("jobs mnt resume").succeeds();
-    pool.twillfs("wait mnt")
-        .exits(1)
-        .says("promote job cannot go on")
-        .says("d4");
+    pool.twillfs("wait mnt").exits(1).says("promote job cannot go on").says("d4");
     pool.twillfs("status mnt").exits(3).says("blocked");
 
     pool.replug(4);
@@ -100,16 +87,12 @@ fn a_wait_fails_if_its_job_is_blocked_and_the_job_stays() {
 fn a_backend_that_hangs_can_be_replaced() {
     let pool = Pool::blank(3);
     pool.shell("mkdir disks/d0").succeeds();
-    let server = pool.serve(
-        "bindfs -f -o entry_timeout=0,attr_timeout=0 disks/d0 d0",
-        "d0",
-    );
+    let server = pool.serve("bindfs -f -o entry_timeout=0,attr_timeout=0 disks/d0 d0", "d0");
     pool.twillfs("create d0/pool d1 d2").succeeds();
     pool.twillfs("mount -o io_timeout=2 d1 mnt").succeeds();
     let files = Files::assorted(&pool.at("files"), 1);
     server.signal(Signal::STOP);
-    pool.twillfs("replace mnt --backend d0/pool --with d3 --wait")
-        .succeeds();
+    pool.twillfs("replace mnt --backend d0/pool --with d3 --wait").succeeds();
     pool.wait_until_healthy();
     files.verify();
     server.signal(Signal::CONT);
@@ -119,10 +102,7 @@ fn a_backend_that_hangs_can_be_replaced() {
 fn a_dry_run_on_directories_writes_nothing() {
     let pool = Pool::create(3, "");
     let before = Tree::read(&pool.backend(0));
-    pool.twillfs("add d0 --backend d3 --dry-run")
-        .succeeds()
-        .says("2 parities")
-        .says("dry run");
+    pool.twillfs("add d0 --backend d3 --dry-run").succeeds().says("2 parities").says("dry run");
     before.verify(&pool.backend(0));
     assert!(!pool.backend(3).exists());
 }

@@ -17,8 +17,7 @@ pub(crate) const AS_NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-
 
 /// Puts a copy of the program at `./twillfs`, since other users may not reach the build directory.
 pub(crate) fn share_program(pool: &Pool) {
-    pool.shell(&format!("install -m 755 '{TWILLFS}' twillfs"))
-        .succeeds();
+    pool.shell(&format!("install -m 755 '{TWILLFS}' twillfs")).succeeds();
 }
 
 /// Makes `./record`, an `on_event` program that appends a line to `events` for each event.
@@ -29,16 +28,12 @@ printf '%s|%s|%s|%s|%s\n' "$1" "$TWILLFS_BACKEND" "$TWILLFS_JOB" "$TWILLFS_ENDIN
 "#;
     fs::write(pool.path("record.txt"), script).unwrap();
     // Another test's fork may still have what we wrote open, and then it could not be run.
-    pool.shell("install record.txt record; touch events")
-        .succeeds();
+    pool.shell("install record.txt record; touch events").succeeds();
 }
 
 #[track_caller]
 fn wait_for_event(pool: &Pool, start: &str) {
     wait_until(&format!("on_event hears of {start}"), || {
-        fs::read_to_string(pool.path("events"))
-            .unwrap()
-            .lines()
-            .any(|line| line.starts_with(start))
+        fs::read_to_string(pool.path("events")).unwrap().lines().any(|line| line.starts_with(start))
     });
 }

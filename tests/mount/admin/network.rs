@@ -18,34 +18,20 @@ struct Server<'a> {
 impl<'a> Server<'a> {
     fn new(pool: &'a Pool, index: usize) -> Self {
         // No SSH stands in front of the server, so it gets no rights worth having.
-        pool.shell(&format!("install -d -o 65534 disks/d{index}"))
-            .succeeds();
-        let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
-            .unwrap()
-            .local_addr()
-            .unwrap()
-            .port();
-        let mut server = Self {
-            pool,
-            index,
-            port,
-            process: None,
-        };
+        pool.shell(&format!("install -d -o 65534 disks/d{index}")).succeeds();
+        let port =
+            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
+        let mut server = Self { pool, index, port, process: None };
         server.start();
         server
     }
 
     /// The server has a session of its own, so that one signal reaches all its connections.
     fn start(&mut self) {
-        let listen = format!(
-            "TCP-LISTEN:{},bind=127.0.0.1,reuseaddr,fork,nodelay",
-            self.port
-        );
+        let listen = format!("TCP-LISTEN:{},bind=127.0.0.1,reuseaddr,fork,nodelay", self.port);
         let session = format!("EXEC:flock -w 3 disks/d{} {SFTP_SERVER},nofork", self.index);
-        self.process = Some(
-            self.pool
-                .start(&format!("setsid {AS_NOBODY} socat {listen} '{session}'")),
-        );
+        self.process =
+            Some(self.pool.start(&format!("setsid {AS_NOBODY} socat {listen} '{session}'")));
         wait_until("the server listens", || {
             TcpStream::connect((Ipv4Addr::LOCALHOST, self.port)).is_ok()
         });
@@ -54,8 +40,7 @@ impl<'a> Server<'a> {
     /// Kills the server and all its connections.
     fn stop(&mut self) {
         if let Some(process) = self.process.take() {
-            self.pool
-                .shell(&format!("kill -KILL -- -{}", process.pid()));
+            self.pool.shell(&format!("kill -KILL -- -{}", process.pid()));
             process.wait();
         }
     }
@@ -63,10 +48,7 @@ impl<'a> Server<'a> {
     fn mount_command(&self, name: &str) -> String {
         let options = format!("directport={},reconnect,dir_cache=no", self.port);
         let export = self.pool.home(self.index);
-        format!(
-            "sshfs -f -o {options} '127.0.0.1:{}' {name}",
-            export.display()
-        )
+        format!("sshfs -f -o {options} '127.0.0.1:{}' {name}", export.display())
     }
 
     fn mount_at(&self, name: &str) {
@@ -112,9 +94,7 @@ fn a_pool_on_sshfs_outlives_a_server_that_is_stopped_and_restarted() {
     servers.iter_mut().for_each(Server::start);
     pool.wait_until_healthy();
     wait_until("the pool can be written", || {
-        pool.shell("echo new >mnt/after; sync mnt/after")
-            .status
-            .success()
+        pool.shell("echo new >mnt/after; sync mnt/after").status.success()
     });
     pool.wait_until_healthy();
     pool.unmount();
@@ -127,8 +107,7 @@ fn a_lock_on_the_server_keeps_a_second_host_out() {
     let server = Server::new(&pool, 0);
     server.mount_at("first");
     // This is why the server must lock: a lock through sshfs does not reach it.
-    pool.shell("flock first/lock flock --nonblock disks/d0/lock true; mkdir second")
-        .succeeds();
+    pool.shell("flock first/lock flock --nonblock disks/d0/lock true; mkdir second").succeeds();
     pool.shell(&server.mount_command("second")).exits(1);
 
     pool.shell("umount first").succeeds();

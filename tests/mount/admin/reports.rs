@@ -13,24 +13,14 @@ fn status_says_what_is_wrong_and_gives_a_command_that_mends_it() {
     pool.shell("twillfs create --parity 2 d0 d1 d2 \"it's \"$'\\xff'; twillfs mount d0 mnt")
         .succeeds();
     let files = Files::assorted(&pool.at("files"), 1);
-    pool.twillfs("status mnt")
-        .succeeds()
-        .says("pool      healthy: survives 2 failures");
+    pool.twillfs("status mnt").succeeds().says("pool      healthy: survives 2 failures");
     pool.shell("rm -r it*").succeeds();
     wait_until("the loss is noticed", || pool.status().state == "degraded");
 
-    let report = pool
-        .twillfs("status mnt")
-        .exits(3)
-        .says("degraded: survives 1 more failure\n");
-    let report = report
-        .says("Code 5-6, 4 backends, 2 parities")
-        .says("All files are readable. Plug ");
-    let command = report
-        .stdout
-        .lines()
-        .find(|line| line.starts_with("  twillfs replace"))
-        .unwrap();
+    let report = pool.twillfs("status mnt").exits(3).says("degraded: survives 1 more failure\n");
+    let report =
+        report.says("Code 5-6, 4 backends, 2 parities").says("All files are readable. Plug ");
+    let command = report.stdout.lines().find(|line| line.starts_with("  twillfs replace")).unwrap();
     pool.shell(&command.replace("NEW_DIR", "d3")).succeeds();
     pool.wait_until_healthy();
     files.verify();
@@ -43,11 +33,7 @@ fn colour_goes_only_to_a_terminal_that_wants_it() {
         let script = format!(
             "unset NO_COLOR CLICOLOR CLICOLOR_FORCE; export TERM=xterm; {prefix}twillfs status mnt{suffix}"
         );
-        pool.shell(&script)
-            .succeeds()
-            .says("healthy")
-            .stdout
-            .contains('\x1b')
+        pool.shell(&script).succeeds().says("healthy").stdout.contains('\x1b')
     };
     assert!(has_colour("script -qec '", "' /dev/null"));
     assert!(!has_colour("NO_COLOR=1 script -qec '", "' /dev/null"));
@@ -63,25 +49,10 @@ fn names_stay_inert_in_text_json_metrics_and_events() {
     pool.twillfs(&format!("create d0 d1 {name}")).succeeds();
     pool.twillfs("mount -o on_event=./record d0 mnt").succeeds();
     pool.shell(&format!("mv {name} away")).succeeds();
-    wait_for_event(
-        &pool,
-        &format!("backend-lost|{}/{shown}|", pool.root().display()),
-    );
+    wait_for_event(&pool, &format!("backend-lost|{}/{shown}|", pool.root().display()));
 
-    assert!(
-        pool.status()
-            .backends
-            .iter()
-            .any(|backend| backend.path.ends_with(shown))
-    );
-    assert!(
-        !pool
-            .twillfs("status mnt")
-            .exits(3)
-            .says(shown)
-            .stdout
-            .contains('\x1b')
-    );
+    assert!(pool.status().backends.iter().any(|backend| backend.path.ends_with(shown)));
+    assert!(!pool.twillfs("status mnt").exits(3).says(shown).stdout.contains('\x1b'));
     pool.twillfs("status --prometheus mnt >metrics").exits(3);
     pool.shell("promtool check metrics <metrics").succeeds();
     pool.shell("test ! -e pwned && test ! -e /pwned").succeeds();
@@ -91,22 +62,17 @@ fn names_stay_inert_in_text_json_metrics_and_events() {
 fn metrics_pass_promtool_and_follow_the_pool() {
     let pool = Pool::mounted(4, "");
     Files::assorted(&pool.at("files"), 1);
-    pool.shell("twillfs scrub mnt --wait; twillfs jobs mnt pause; twillfs scrub mnt")
-        .succeeds();
+    pool.shell("twillfs scrub mnt --wait; twillfs jobs mnt pause; twillfs scrub mnt").succeeds();
     let label = format!("{{pool={}", pool.status().json["id"]);
     pool.shell("twillfs status --prometheus mnt | tee metrics; promtool check metrics <metrics")
         .succeeds()
         .says(&format!("twillfs_state{label},state=\"healthy\"}} 1\n"))
         .says(&format!("twillfs_survives{label}}} 1\n"))
-        .says(&format!(
-            "twillfs_job_done_bytes{label},kind=\"scrub\"}} 0\n"
-        ))
+        .says(&format!("twillfs_job_done_bytes{label},kind=\"scrub\"}} 0\n"))
         .says(&format!("twillfs_last_scrub_timestamp_seconds{label}}} "));
     pool.unmount();
     pool.unplug(0);
-    pool.twillfs("status --prometheus d1")
-        .exits(3)
-        .says(&format!("twillfs_survives{label}}} 0\n"));
+    pool.twillfs("status --prometheus d1").exits(3).says(&format!("twillfs_survives{label}}} 0\n"));
 }
 
 #[test]
@@ -122,18 +88,13 @@ fn the_event_program_hears_of_backends_errors_jobs_and_a_full_pool() {
     pool.wait_until_healthy();
 
     Files::assorted(&pool.at("files"), 1);
-    pool.shell("find d1/segments -type f -exec shred --iterations=1 --size=8K {} +")
-        .succeeds();
-    pool.twillfs("scrub mnt --wait")
-        .succeeds()
-        .says("bad blocks repaired");
+    pool.shell("find d1/segments -type f -exec shred --iterations=1 --size=8K {} +").succeeds();
+    pool.twillfs("scrub mnt --wait").succeeds().says("bad blocks repaired");
     wait_for_event(&pool, &about("errors", 1));
     wait_for_event(&pool, "job-ended||scrub|done|");
     pool.twillfs("status mnt").succeeds().says("checksum error");
 
-    pool.shell("cat /dev/urandom >mnt/filler")
-        .exits(1)
-        .says("No space left");
+    pool.shell("cat /dev/urandom >mnt/filler").exits(1).says("No space left");
     wait_for_event(&pool, "nearly-full|");
     assert!(pool.daemon().stderr().contains("nearly full"));
 }
@@ -149,9 +110,6 @@ fn the_event_program_hears_of_a_backend_that_hangs() {
     Files::assorted(&pool.at("before"), 1);
     server.signal(Signal::STOP);
     Files::assorted(&pool.at("after"), 2);
-    wait_for_event(
-        &pool,
-        &format!("backend-lost|{}|", pool.backend(0).display()),
-    );
+    wait_for_event(&pool, &format!("backend-lost|{}|", pool.backend(0).display()));
     server.signal(Signal::CONT);
 }

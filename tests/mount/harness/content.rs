@@ -30,9 +30,7 @@ fn mix(value: u64) -> u64 {
 
 /// Offsets and lengths that cover `len` bytes.
 fn pieces(len: u64) -> impl Iterator<Item = (u64, u64)> {
-    (0..len)
-        .step_by(MIB as usize)
-        .map(move |offset| (offset, MIB.min(len - offset)))
+    (0..len).step_by(MIB as usize).map(move |offset| (offset, MIB.min(len - offset)))
 }
 
 /// Writes the first `len` bytes of the stream, and does not sync them.
@@ -56,10 +54,7 @@ pub(crate) fn verify_file(path: &Path, seed: u64, len: u64) {
             panic!("cannot read {name} at {offset}: {error}");
         }
         if found != expected {
-            let first = found
-                .iter()
-                .zip(&expected)
-                .position(|(found, expected)| found != expected);
+            let first = found.iter().zip(&expected).position(|(found, expected)| found != expected);
             panic!("{name} is wrong at byte {}", offset + first.unwrap() as u64);
         }
     }
@@ -81,11 +76,7 @@ impl Files {
         lengths: impl IntoIterator<Item = u64>,
     ) -> Self {
         let lengths = lengths.into_iter().collect();
-        let files = Self {
-            directory: directory.to_owned(),
-            seed,
-            lengths,
-        };
+        let files = Self { directory: directory.to_owned(), seed, lengths };
         fs::create_dir_all(directory).unwrap();
         for (path, seed, len) in files.iter() {
             write_file(&path, seed, len);
@@ -97,29 +88,14 @@ impl Files {
     /// About 6 MiB in files from empty to several stripes long.
     #[track_caller]
     pub(crate) fn assorted(directory: &Path, seed: u64) -> Self {
-        let lengths = [
-            0,
-            1,
-            4095,
-            4096,
-            4097,
-            70 * KIB,
-            300 * KIB + 1,
-            MIB,
-            5 * MIB + 17,
-            333,
-        ];
+        let lengths = [0, 1, 4095, 4096, 4097, 70 * KIB, 300 * KIB + 1, MIB, 5 * MIB + 17, 333];
         Self::write(directory, seed, lengths)
     }
 
     /// The path, seed and length of each file.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (PathBuf, u64, u64)> {
         (0..).zip(&self.lengths).map(|(index, &len)| {
-            (
-                self.directory.join(format!("file-{index}")),
-                (self.seed << 32) + index,
-                len,
-            )
+            (self.directory.join(format!("file-{index}")), (self.seed << 32) + index, len)
         })
     }
 
@@ -133,15 +109,7 @@ impl Files {
         for (path, seed, len) in self.iter() {
             verify_file(&path, seed, len);
         }
-        let listed = fs::read_dir(&self.directory)
-            .unwrap()
-            .map(Result::unwrap)
-            .count();
-        assert_eq!(
-            listed,
-            self.lengths.len(),
-            "entries in {}",
-            self.directory.display()
-        );
+        let listed = fs::read_dir(&self.directory).unwrap().map(Result::unwrap).count();
+        assert_eq!(listed, self.lengths.len(), "entries in {}", self.directory.display());
     }
 }

@@ -41,11 +41,7 @@ pub(crate) const GIB: u64 = 1 << 30;
 
 /// `quick`, or `long` when `TWILLFS_LONG=1` asks for full-size runs.
 pub(crate) fn scaled<T>(quick: T, long: T) -> T {
-    if std::env::var_os("TWILLFS_LONG").is_some_and(|value| value == "1") {
-        long
-    } else {
-        quick
-    }
+    if std::env::var_os("TWILLFS_LONG").is_some_and(|value| value == "1") { long } else { quick }
 }
 
 /// Waits for something that a healthy daemon brings about soon, even on a busy machine.

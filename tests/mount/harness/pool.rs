@@ -27,11 +27,8 @@ pub(crate) fn losses(backends: usize, count: usize) -> Vec<Vec<usize>> {
     if count == 0 {
         return vec![Vec::new()];
     }
-    let ending_in = |last| {
-        losses(last, count - 1)
-            .into_iter()
-            .map(move |lost| [lost, vec![last]].concat())
-    };
+    let ending_in =
+        |last| losses(last, count - 1).into_iter().map(move |lost| [lost, vec![last]].concat());
     (0..backends).flat_map(ending_in).collect()
 }
 
@@ -77,8 +74,7 @@ impl Pool {
         for (index, disk) in disks.iter().enumerate() {
             pool.make_disk(index, *disk);
         }
-        pool.twillfs(&format!("create {options} {}", pool.dirs()))
-            .succeeds();
+        pool.twillfs(&format!("create {options} {}", pool.dirs())).succeeds();
         pool
     }
 
@@ -88,11 +84,7 @@ impl Pool {
         for name in ["mnt", "disks"] {
             fs::create_dir(scratch.path(name)).unwrap();
         }
-        Self {
-            scratch,
-            members: Mutex::new((0..backends).collect()),
-            daemons: Mutex::default(),
-        }
+        Self { scratch, members: Mutex::new((0..backends).collect()), daemons: Mutex::default() }
     }
 
     /// Makes an empty `d{index}`. A filesystem is mounted under `disks/` and bound from there, so
@@ -124,12 +116,7 @@ impl Pool {
 
     /// The members as arguments: `d0 d1 d2`.
     pub(crate) fn dirs(&self) -> String {
-        self.members
-            .lock()
-            .iter()
-            .map(|index| format!("d{index}"))
-            .collect::<Vec<_>>()
-            .join(" ")
+        self.members.lock().iter().map(|index| format!("d{index}")).collect::<Vec<_>>().join(" ")
     }
 
     pub(crate) fn mount_point(&self) -> PathBuf {
@@ -149,15 +136,8 @@ impl Pool {
     /// Mounts with `-o options`.
     #[track_caller]
     pub(crate) fn mount_with(&self, options: &str) {
-        let options = if options.is_empty() {
-            String::new()
-        } else {
-            format!("-o {options}")
-        };
-        let daemon = self.serve(
-            &format!("twillfs mount -f {options} {} mnt", self.dirs()),
-            "mnt",
-        );
+        let options = if options.is_empty() { String::new() } else { format!("-o {options}") };
+        let daemon = self.serve(&format!("twillfs mount -f {options} {} mnt", self.dirs()), "mnt");
         self.daemons.lock().push(daemon);
     }
 
@@ -190,11 +170,7 @@ impl Pool {
 
     /// The daemon of the latest mount.
     pub(crate) fn daemon(&self) -> Process {
-        self.daemons
-            .lock()
-            .last()
-            .expect("the pool was never mounted")
-            .clone()
+        self.daemons.lock().last().expect("the pool was never mounted").clone()
     }
 
     /// Sends the daemon SIGKILL and clears away its dead mount.
@@ -210,11 +186,7 @@ impl Pool {
     #[track_caller]
     pub(crate) fn kill_leaving_mount(&self) {
         let daemon = self.daemon();
-        assert!(
-            daemon.is_running(),
-            "the daemon had already ended: {}",
-            daemon.wait()
-        );
+        assert!(daemon.is_running(), "the daemon had already ended: {}", daemon.wait());
         daemon.signal(Signal::KILL);
         daemon.wait();
     }
@@ -260,11 +232,7 @@ impl Pool {
     /// The status of the mount if there is one, else of the backends.
     #[track_caller]
     pub(crate) fn status(&self) -> Status {
-        let pool = if self.is_mount_point("mnt") {
-            "mnt".to_owned()
-        } else {
-            self.dirs()
-        };
+        let pool = if self.is_mount_point("mnt") { "mnt".to_owned() } else { self.dirs() };
         Status::parse(&self.twillfs(&format!("status --json {pool}")))
     }
 
@@ -281,8 +249,7 @@ impl Pool {
     #[track_caller]
     pub(crate) fn unmount_and_check(&self, lost: &[usize]) {
         self.unmount();
-        self.twillfs(&format!("check {}", self.dirs()))
-            .exits(if lost.is_empty() { 0 } else { 3 });
+        self.twillfs(&format!("check {}", self.dirs())).exits(if lost.is_empty() { 0 } else { 3 });
     }
 
     /// Runs `check` on the unmounted pool, which must find nothing wrong.
@@ -311,9 +278,6 @@ impl Drop for Pool {
                 }
             }
         }
-        assert!(
-            !daemon_panicked || thread::panicking(),
-            "the daemon panicked"
-        );
+        assert!(!daemon_panicked || thread::panicking(), "the daemon panicked");
     }
 }

@@ -30,12 +30,7 @@ impl Process {
             .stderr(File::create(&stderr).unwrap())
             .spawn()
             .unwrap();
-        Self {
-            child: Arc::new(Mutex::new(child)),
-            description,
-            stdout,
-            stderr,
-        }
+        Self { child: Arc::new(Mutex::new(child)), description, stdout, stderr }
     }
 
     pub(crate) fn pid(&self) -> u32 {
@@ -96,10 +91,7 @@ impl Outcome {
 
     #[track_caller]
     pub(crate) fn exits(self, code: i32) -> Self {
-        assert!(
-            self.status.code() == Some(code),
-            "expected exit code {code} from {self}"
-        );
+        assert!(self.status.code() == Some(code), "expected exit code {code} from {self}");
         self
     }
 
@@ -114,15 +106,7 @@ impl Outcome {
 
 impl fmt::Display for Outcome {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            description,
-            status,
-            stdout,
-            stderr,
-        } = self;
-        write!(
-            formatter,
-            "`{description}`, which ended with {status}:\n{stdout}{stderr}"
-        )
+        let Self { description, status, stdout, stderr } = self;
+        write!(formatter, "`{description}`, which ended with {status}:\n{stdout}{stderr}")
     }
 }

@@ -42,16 +42,9 @@ impl Scratch {
         // Some tests act as other users.
         fs::set_permissions(&root, Permissions::from_mode(0o755)).unwrap();
         fs::create_dir(root.join("logs")).unwrap();
-        let contents = Arc::new(Contents {
-            root,
-            processes: Mutex::default(),
-        });
+        let contents = Arc::new(Contents { root, processes: Mutex::default() });
         let watchdog = Some(start_watchdog(Arc::clone(&contents)));
-        Self {
-            contents,
-            watchdog,
-            _directory: directory,
-        }
+        Self { contents, watchdog, _directory: directory }
     }
 
     pub(crate) fn root(&self) -> &Path {
@@ -103,11 +96,7 @@ impl Scratch {
         fs::create_dir_all(self.path(name)).unwrap();
         let server = self.start(command_line);
         wait_until(&format!("`{command_line}` has mounted"), || {
-            assert!(
-                server.is_running(),
-                "could not mount with {}",
-                server.wait()
-            );
+            assert!(server.is_running(), "could not mount with {}", server.wait());
             self.is_mount_point(name)
         });
         fs::metadata(self.path(name)).unwrap();
@@ -131,10 +120,7 @@ impl Drop for Scratch {
         for process in self.contents.processes.lock().iter() {
             process.wait();
         }
-        assert!(
-            !timed_out || thread::panicking(),
-            "the test ran out of time"
-        );
+        assert!(!timed_out || thread::panicking(), "the test ran out of time");
     }
 }
 
@@ -170,11 +156,7 @@ fn unescape(field: &[u8]) -> PathBuf {
     let mut path = pieces.next().unwrap().to_vec();
     for piece in pieces {
         let (digits, rest) = piece.split_at(3);
-        path.push(
-            digits
-                .iter()
-                .fold(0, |byte, digit| byte * 8 + (digit - b'0')),
-        );
+        path.push(digits.iter().fold(0, |byte, digit| byte * 8 + (digit - b'0')));
         path.extend(rest);
     }
     OsString::from_vec(path).into()

@@ -51,10 +51,7 @@ impl Status {
     #[track_caller]
     pub(crate) fn parse(outcome: &Outcome) -> Self {
         match serde_json::from_str(&outcome.stdout) {
-            Ok(status) => Self {
-                json: serde_json::from_str(&outcome.stdout).unwrap(),
-                ..status
-            },
+            Ok(status) => Self { json: serde_json::from_str(&outcome.stdout).unwrap(), ..status },
             Err(error) => panic!("no status ({error}) from {outcome}"),
         }
     }
@@ -63,10 +60,7 @@ impl Status {
     #[track_caller]
     pub(crate) fn backend(&self, index: usize) -> &Backend {
         let name = format!("d{index}");
-        let found = self
-            .backends
-            .iter()
-            .find(|backend| backend.path.ends_with(Path::new(&name)));
+        let found = self.backends.iter().find(|backend| backend.path.ends_with(Path::new(&name)));
         found.unwrap_or_else(|| panic!("no backend {name} in {:#}", self.json))
     }
 
@@ -77,9 +71,6 @@ impl Status {
 
     /// Column data written to all backends since the mount.
     pub(crate) fn written_bytes(&self) -> u64 {
-        self.backends
-            .iter()
-            .map(|backend| backend.written_bytes)
-            .sum()
+        self.backends.iter().map(|backend| backend.written_bytes).sum()
     }
 }

@@ -53,28 +53,18 @@ impl Tree {
             })
             .take(10)
             .collect();
-        assert!(
-            differences.is_empty(),
-            "{} differs:\n{}",
-            root.display(),
-            differences.join("\n")
-        );
+        assert!(differences.is_empty(), "{} differs:\n{}", root.display(), differences.join("\n"));
     }
 }
 
 impl Entry {
     fn read(path: &Path, metadata: &Metadata) -> io::Result<Self> {
         let body = if metadata.is_file() {
-            Body::File {
-                len: metadata.len(),
-                hash: hash_file(path)?,
-            }
+            Body::File { len: metadata.len(), hash: hash_file(path)? }
         } else if metadata.is_symlink() {
             Body::Symlink(fs::read_link(path)?)
         } else {
-            Body::Other {
-                device: metadata.rdev(),
-            }
+            Body::Other { device: metadata.rdev() }
         };
         Ok(Self {
             mode: metadata.mode(),
@@ -110,10 +100,7 @@ pub(crate) fn files_under(root: &Path) -> Vec<PathBuf> {
 
 /// The disk space taken by everything below `root`, as `du` counts it.
 pub(crate) fn allocated_bytes(root: &Path) -> u64 {
-    walk(root)
-        .values()
-        .map(|metadata| metadata.blocks() * 512)
-        .sum()
+    walk(root).values().map(|metadata| metadata.blocks() * 512).sum()
 }
 
 /// Everything below `root`, without following symlinks.

@@ -20,17 +20,12 @@ impl Pool {
     /// under way. The limit stays.
     #[track_caller]
     pub(crate) fn start_slowly(&self, request: &str, bytes: u64) {
-        self.twillfs(&format!("jobs mnt limit {}", bytes / 8))
-            .succeeds();
+        self.twillfs(&format!("jobs mnt limit {}", bytes / 8)).succeeds();
         self.twillfs(request).succeeds();
         wait_until(&format!("`{request}` is under way"), || {
             let jobs = self.status().jobs;
-            assert!(
-                !jobs.is_empty(),
-                "`{request}` ended before it could be interrupted"
-            );
-            jobs.iter()
-                .any(|job| job.kind != "catch-up" && job.done_bytes > 0)
+            assert!(!jobs.is_empty(), "`{request}` ended before it could be interrupted");
+            jobs.iter().any(|job| job.kind != "catch-up" && job.done_bytes > 0)
         });
     }
 
@@ -67,11 +62,7 @@ impl Pool {
     }
 
     pub(crate) fn column_bytes(&self, index: usize) -> u64 {
-        self.columns(index)
-            .iter()
-            .filter_map(|path| path.metadata().ok())
-            .map(|it| it.len())
-            .sum()
+        self.columns(index).iter().filter_map(|path| path.metadata().ok()).map(|it| it.len()).sum()
     }
 
     /// Spoils the block of a column file that holds the byte of `files[file]` at `offset`, and
@@ -88,11 +79,7 @@ impl Pool {
         let needle = content(seed, offset, 16);
         for index in 0..backends {
             for path in self.columns(index) {
-                if let Some(at) = fs::read(&path)
-                    .unwrap()
-                    .windows(16)
-                    .position(|it| it == needle)
-                {
+                if let Some(at) = fs::read(&path).unwrap().windows(16).position(|it| it == needle) {
                     spoil(&path, at as u64, 16);
                     return (index, path);
                 }
@@ -125,10 +112,8 @@ impl Filling {
         fs::create_dir(directory).unwrap();
         let mut files = Vec::new();
         let error = loop {
-            let (path, seed) = (
-                directory.join(files.len().to_string()),
-                (seed << 32) + files.len() as u64,
-            );
+            let (path, seed) =
+                (directory.join(files.len().to_string()), (seed << 32) + files.len() as u64);
             let mut file = match File::create(&path) {
                 Ok(file) => file,
                 Err(error) => break error,
@@ -142,10 +127,7 @@ impl Filling {
             }
         };
         assert_eq!(error.kind(), ErrorKind::StorageFull, "{error}");
-        File::open(directory)
-            .unwrap()
-            .sync_all()
-            .expect("what was accepted must fit");
+        File::open(directory).unwrap().sync_all().expect("what was accepted must fit");
         Self { files }
     }
 
@@ -165,9 +147,7 @@ impl Filling {
 
     #[track_caller]
     pub(crate) fn verify(&self) {
-        self.files
-            .iter()
-            .for_each(|(path, seed, len)| verify_file(path, *seed, *len));
+        self.files.iter().for_each(|(path, seed, len)| verify_file(path, *seed, *len));
     }
 }
 

@@ -24,20 +24,9 @@ type State = BTreeMap<u8, Vec<u8>>;
 #[derive(Debug)]
 enum Operation {
     Create(u8),
-    Write {
-        file: u8,
-        offset: u64,
-        len: u64,
-        seed: u64,
-    },
-    Truncate {
-        file: u8,
-        len: u64,
-    },
-    Rename {
-        from: u8,
-        to: u8,
-    },
+    Write { file: u8, offset: u64, len: u64, seed: u64 },
+    Truncate { file: u8, len: u64 },
+    Rename { from: u8, to: u8 },
     Remove(u8),
     Sync(u8),
 }
@@ -51,20 +40,12 @@ impl Operation {
         let offset = random.u64(..1024 * KIB);
         match random.u8(..20) {
             0 => Self::Remove(file),
-            1 => Self::Rename {
-                from: file,
-                to: random.u8(..FILES_PER_WRITER),
-            },
+            1 => Self::Rename { from: file, to: random.u8(..FILES_PER_WRITER) },
             2 => Self::Truncate { file, len: offset },
             3..=5 => Self::Sync(file),
             kind => {
                 let longest = if kind < 10 { 600 * KIB } else { 10 * KIB };
-                Self::Write {
-                    file,
-                    offset,
-                    len: random.u64(1..longest),
-                    seed: random.u64(..),
-                }
+                Self::Write { file, offset, len: random.u64(1..longest), seed: random.u64(..) }
             }
         }
     }
@@ -74,12 +55,9 @@ impl Operation {
         let open = |file| File::options().write(true).open(path(file));
         match *self {
             Self::Create(file) => File::create_new(path(file)).map(drop),
-            Self::Write {
-                file,
-                offset,
-                len,
-                seed,
-            } => open(file)?.write_all_at(&content(seed, 0, len), offset),
+            Self::Write { file, offset, len, seed } => {
+                open(file)?.write_all_at(&content(seed, 0, len), offset)
+            }
             Self::Truncate { file, len } => open(file)?.set_len(len),
             Self::Rename { from, to } => fs::rename(path(from), path(to)),
             Self::Remove(file) => fs::remove_file(path(file)),
@@ -90,12 +68,7 @@ impl Operation {
     fn apply(&self, state: &mut State) {
         match *self {
             Self::Create(file) => drop(state.insert(file, Vec::new())),
-            Self::Write {
-                file,
-                offset,
-                len,
-                seed,
-            } => {
+            Self::Write { file, offset, len, seed } => {
                 let (bytes, end) = (state.get_mut(&file).unwrap(), (offset + len) as usize);
                 bytes.resize(end.max(bytes.len()), 0);
                 bytes[offset as usize..end].copy_from_slice(&content(seed, 0, len));
@@ -112,27 +85,12 @@ impl Operation {
 
     /// The start of this write, as far as `found` shows it: the kernel sends a write in pieces.
     fn cut_short(&self, found: &State) -> Option<Self> {
-        let Self::Write {
-            file,
-            offset,
-            len,
-            seed,
-        } = *self
-        else {
+        let Self::Write { file, offset, len, seed } = *self else {
             return None;
         };
         let there = found.get(&file)?.get(offset as usize..)?;
-        let len = there
-            .iter()
-            .zip(content(seed, 0, len))
-            .take_while(|(a, b)| *a == b)
-            .count();
-        (len > 0).then_some(Self::Write {
-            file,
-            offset,
-            len: len as u64,
-            seed,
-        })
+        let len = there.iter().zip(content(seed, 0, len)).take_while(|(a, b)| *a == b).count();
+        (len > 0).then_some(Self::Write { file, offset, len: len as u64, seed })
     }
 }
 
@@ -154,19 +112,14 @@ impl Writer {
             self.error = operation.perform(&self.directory).err();
             operation.apply(&mut self.latest);
             if self.error.is_none() && matches!(operation, Operation::Sync(_)) {
-                self.unsynced
-                    .drain(..)
-                    .for_each(|done| done.apply(&mut self.synced));
+                self.unsynced.drain(..).for_each(|done| done.apply(&mut self.synced));
                 progress.syncs.fetch_add(1, Ordering::Relaxed);
             } else {
                 self.unsynced.push(operation);
             }
         }
         if let Some(error) = &self.error {
-            println!(
-                "a writer stopped at {:?}: {error}",
-                self.unsynced.last().unwrap()
-            );
+            println!("a writer stopped at {:?}: {error}", self.unsynced.last().unwrap());
             progress.failed.store(true, Ordering::Relaxed);
         }
     }
@@ -203,10 +156,7 @@ impl Writer {
     fn read_recovered(&self) -> State {
         let found = self.read();
         let lengths = |state: &State| -> Vec<_> {
-            state
-                .iter()
-                .map(|(file, bytes)| (*file, bytes.len()))
-                .collect()
+            state.iter().map(|(file, bytes)| (*file, bytes.len())).collect()
         };
         assert!(
             self.passed_through(&found),
@@ -234,10 +184,7 @@ impl Progress {
     pub(crate) fn wait_for_syncs(&self, count: u64) {
         let target = self.syncs.load(Ordering::Relaxed) + count;
         wait_until("the writers have synced", || {
-            assert!(
-                !self.failed.load(Ordering::Relaxed),
-                "a writer met an error"
-            );
+            assert!(!self.failed.load(Ordering::Relaxed), "a writer met an error");
             self.syncs.load(Ordering::Relaxed) >= target
         });
     }
@@ -271,9 +218,7 @@ impl Workload {
                 error: None,
             }
         });
-        let workload = Self {
-            writers: writers.collect(),
-        };
+        let workload = Self { writers: writers.collect() };
         pool.sync();
         workload
     }
@@ -294,16 +239,8 @@ impl Workload {
     #[track_caller]
     pub(crate) fn verify_complete(&self) {
         for writer in &self.writers {
-            assert!(
-                writer.error.is_none(),
-                "a writer failed: {:?}",
-                writer.error
-            );
-            assert!(
-                writer.read() == writer.latest,
-                "{:?} is not as written",
-                writer.directory
-            );
+            assert!(writer.error.is_none(), "a writer failed: {:?}", writer.error);
+            assert!(writer.read() == writer.latest, "{:?} is not as written", writer.directory);
         }
     }
 
@@ -337,29 +274,16 @@ fn the_judge_accepts_only_states_since_the_last_sync() {
         random: Rng::with_seed(0),
         synced: holding(0, b"synced"),
         unsynced: vec![
-            Operation::Write {
-                file: 0,
-                offset: 0,
-                len: 100,
-                seed: 7,
-            },
+            Operation::Write { file: 0, offset: 0, len: 100, seed: 7 },
             Operation::Rename { from: 0, to: 1 },
         ],
         latest: State::new(),
         error: None,
     };
-    for state in [
-        holding(0, b"synced"),
-        holding(0, &written[..40]),
-        holding(1, &written),
-    ] {
+    for state in [holding(0, b"synced"), holding(0, &written[..40]), holding(1, &written)] {
         assert!(writer.passed_through(&state));
     }
-    for state in [
-        State::new(),
-        holding(0, &[0; 100]),
-        holding(1, &written[..40]),
-    ] {
+    for state in [State::new(), holding(0, &[0; 100]), holding(1, &written[..40])] {
         assert!(!writer.passed_through(&state));
     }
 }

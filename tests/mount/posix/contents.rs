@@ -50,9 +50,7 @@ fn a_sparse_terabyte_costs_what_is_in_it_and_so_does_its_copy() {
 fn a_file_can_be_as_large_as_an_offset_can_say() {
     let pool = Pool::mounted(3, "");
     let largest = i64::MAX as u64;
-    open_for_update(&pool.at("file"))
-        .write_all_at(b"z", largest - 1)
-        .unwrap();
+    open_for_update(&pool.at("file")).write_all_at(b"z", largest - 1).unwrap();
     pool.remount();
     let file = File::options().append(true).open(pool.at("file")).unwrap();
     assert_eq!(file.metadata().unwrap().len(), largest);
@@ -70,14 +68,8 @@ fn fallocate_extends_punches_and_zeroes() {
     fallocate(&file, keep, 0, MIB).unwrap();
     fallocate(&file, keep | FallocateFlags::PUNCH_HOLE, 10, 20).unwrap();
     fallocate(&file, FallocateFlags::ZERO_RANGE, 9_000, 4_000).unwrap();
-    assert_eq!(
-        fallocate(&file, FallocateFlags::empty(), 0, 1 << 60),
-        Err(Errno::NOSPC)
-    );
-    assert_eq!(
-        fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 0, 4096),
-        Err(Errno::OPNOTSUPP)
-    );
+    assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, 1 << 60), Err(Errno::NOSPC));
+    assert_eq!(fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 0, 4096), Err(Errno::OPNOTSUPP));
     drop(file);
 
     pool.remount();
@@ -96,11 +88,7 @@ fn an_unlinked_file_lives_until_it_is_closed_or_the_daemon_dies() {
     });
     assert!(is_empty(&pool.mount_point()));
     assert_eq!(closed.metadata().unwrap().nlink(), 0);
-    verify_file(
-        format!("/proc/self/fd/{}", closed.as_raw_fd()).as_ref(),
-        1,
-        MIB,
-    );
+    verify_file(format!("/proc/self/fd/{}", closed.as_raw_fd()).as_ref(), 1, MIB);
     drop(closed);
     wait_until("the closed file is freed", || used_bytes(&pool) == MIB);
 
@@ -136,11 +124,7 @@ fn concurrent_appends_are_all_kept_whole() {
     thread::scope(|scope| {
         for writer in 0..4 {
             scope.spawn(move || {
-                let mut log = File::options()
-                    .append(true)
-                    .create(true)
-                    .open(path)
-                    .unwrap();
+                let mut log = File::options().append(true).create(true).open(path).unwrap();
                 (0..200).for_each(|_| log.write_all(&[writer; 1000]).unwrap());
             });
         }
@@ -159,10 +143,7 @@ fn synchronous_changes_survive_a_kill_with_no_fsync() {
         ("", "dd if=source of=mnt/0 bs=256k oflag=sync"),
         ("", "dd if=source of=mnt/1 bs=256k oflag=direct,dsync"),
         (",sync", "dd if=source of=mnt/2 bs=256k"),
-        (
-            ",dirsync",
-            "dd if=source of=mnt/new bs=256k; mv mnt/new mnt/3",
-        ),
+        (",dirsync", "dd if=source of=mnt/new bs=256k; mv mnt/new mnt/3"),
     ] {
         pool.mount_with(&format!("commit=300{options}"));
         pool.shell(script).succeeds();
@@ -182,22 +163,14 @@ fn shared_mappings_and_descriptors_see_each_other() {
     let first = Mapping::new(&file, 10_000);
     let second = Mapping::new(&open_for_update(&pool.at("link")), 10_000);
     first.store(9_999, 1);
-    File::options()
-        .write(true)
-        .open(pool.at("link"))
-        .unwrap()
-        .write_all_at(&[2], 9_998)
-        .unwrap();
+    File::options().write(true).open(pool.at("link")).unwrap().write_all_at(&[2], 9_998).unwrap();
     assert_eq!((second.load(9_999), second.load(9_998)), (1, 2));
     drop(file);
     second.store(0, 3);
     drop((first, second));
 
     pool.remount();
-    assert_eq!(
-        fs::read(pool.at("file")).unwrap(),
-        [vec![3], vec![0; 9_997], vec![2, 1]].concat()
-    );
+    assert_eq!(fs::read(pool.at("file")).unwrap(), [vec![3], vec![0; 9_997], vec![2, 1]].concat());
 }
 
 #[test]
@@ -211,13 +184,7 @@ fn locks_exclude_each_other() {
 
     let lock_range = |file: &File, l_start, l_len| {
         let l_type = libc::F_WRLCK as i16;
-        let range = libc::flock {
-            l_type,
-            l_whence: 0,
-            l_start,
-            l_len,
-            l_pid: 0,
-        };
+        let range = libc::flock { l_type, l_whence: 0, l_start, l_len, l_pid: 0 };
         // SAFETY: `range` is the structure that this command reads, and outlives the call.
         unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &range) == 0 }
     };

@@ -12,13 +12,7 @@ use std::path::Path;
 use std::ptr;
 
 fn open_for_update(path: &Path) -> File {
-    File::options()
-        .read(true)
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .open(path)
-        .unwrap()
+    File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
 /// A shared, writable mapping of the start of a file.
@@ -32,20 +26,10 @@ impl Mapping {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the kernel picks the address, so no existing memory is replaced.
         let start = unsafe {
-            libc::mmap(
-                ptr::null_mut(),
-                len,
-                protection,
-                libc::MAP_SHARED,
-                file.as_raw_fd(),
-                0,
-            )
+            libc::mmap(ptr::null_mut(), len, protection, libc::MAP_SHARED, file.as_raw_fd(), 0)
         };
         assert_ne!(start, libc::MAP_FAILED);
-        Self {
-            start: start.cast(),
-            len,
-        }
+        Self { start: start.cast(), len }
     }
 
     fn store(&self, offset: usize, byte: u8) {

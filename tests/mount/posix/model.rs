@@ -23,32 +23,13 @@ enum Operation {
     Create,
     MakeDirectory,
     Remove,
-    Link {
-        to: PathBuf,
-    },
-    Rename {
-        to: PathBuf,
-        flags: RenameFlags,
-    },
-    Write {
-        offset: usize,
-        len: usize,
-        seed: u64,
-    },
-    Truncate {
-        len: usize,
-    },
-    Punch {
-        offset: usize,
-        len: usize,
-    },
-    Chmod {
-        mode: u32,
-    },
-    SetXattr {
-        len: u64,
-        seed: u64,
-    },
+    Link { to: PathBuf },
+    Rename { to: PathBuf, flags: RenameFlags },
+    Write { offset: usize, len: usize, seed: u64 },
+    Truncate { len: usize },
+    Punch { offset: usize, len: usize },
+    Chmod { mode: u32 },
+    SetXattr { len: u64, seed: u64 },
     Sync,
 }
 
@@ -75,67 +56,37 @@ impl Model {
     fn pick(&self, random: &mut Rng) -> PathBuf {
         let existing = random.choice(self.0.keys()).filter(|_| random.u8(..3) > 0);
         existing.cloned().unwrap_or_else(|| {
-            let directories = self
-                .0
-                .iter()
-                .filter(|(_, node)| matches!(node, Node::Directory));
+            let directories = self.0.iter().filter(|(_, node)| matches!(node, Node::Directory));
             let parents: Vec<_> = directories.map(|(path, _)| path.as_path()).collect();
-            let parent = parents
-                .get(random.usize(..=parents.len()))
-                .unwrap_or(&Path::new(""))
-                .to_owned();
+            let parent =
+                parents.get(random.usize(..=parents.len())).unwrap_or(&Path::new("")).to_owned();
             parent.join(random.char('a'..='e').to_string())
         })
     }
 
     fn choose(&self, random: &mut Rng) -> Operation {
-        let longest = if random.u8(..8) == 0 {
-            1_200_000
-        } else {
-            9_000
-        };
+        let longest = if random.u8(..8) == 0 { 1_200_000 } else { 9_000 };
         let (offset, len) = (random.usize(..2 * longest), random.usize(1..longest));
-        let flags = [
-            RenameFlags::empty(),
-            RenameFlags::NOREPLACE,
-            RenameFlags::EXCHANGE,
-        ];
+        let flags = [RenameFlags::empty(), RenameFlags::NOREPLACE, RenameFlags::EXCHANGE];
         match random.u8(..40) {
             0..8 => Operation::Create,
             8..10 => Operation::MakeDirectory,
             10..12 => Operation::Remove,
-            12..14 => Operation::Link {
-                to: self.pick(random),
-            },
-            14..20 => Operation::Rename {
-                to: self.pick(random),
-                flags: flags[random.usize(..3)],
-            },
+            12..14 => Operation::Link { to: self.pick(random) },
+            14..20 => Operation::Rename { to: self.pick(random), flags: flags[random.usize(..3)] },
             20..22 => Operation::Truncate { len: offset },
             22..25 => Operation::Punch { offset, len },
-            25 => Operation::Chmod {
-                mode: random.u32(..0o1000),
-            },
-            26 => Operation::SetXattr {
-                len: random.u64(..3000),
-                seed: random.u64(..),
-            },
+            25 => Operation::Chmod { mode: random.u32(..0o1000) },
+            26 => Operation::SetXattr { len: random.u64(..3000), seed: random.u64(..) },
             27 => Operation::Sync,
-            _ => Operation::Write {
-                offset,
-                len,
-                seed: random.u64(..),
-            },
+            _ => Operation::Write { offset, len, seed: random.u64(..) },
         }
     }
 
     fn apply(&mut self, path: &Path, operation: &Operation) -> Result<(), Errno> {
         match *operation {
             Operation::Create => {
-                let file = ModelFile {
-                    mode: 0o600,
-                    ..ModelFile::default()
-                };
+                let file = ModelFile { mode: 0o600, ..ModelFile::default() };
                 return self.insert(path, Node::File(Rc::new(file.into())));
             }
             Operation::MakeDirectory => return self.insert(path, Node::Directory),
@@ -198,39 +149,23 @@ impl Model {
     }
 
     fn verify(&self, root: &Path, directory: &Path) {
-        let children = self
-            .0
-            .iter()
-            .filter(|(path, _)| path.parent() == Some(directory));
+        let children = self.0.iter().filter(|(path, _)| path.parent() == Some(directory));
         let listing = fs::read_dir(root.join(directory)).unwrap();
-        let mut listed: Vec<_> = listing
-            .map(|entry| directory.join(entry.unwrap().file_name()))
-            .collect();
+        let mut listed: Vec<_> =
+            listing.map(|entry| directory.join(entry.unwrap().file_name())).collect();
         listed.sort();
-        assert_eq!(
-            listed,
-            children
-                .clone()
-                .map(|(path, _)| path.clone())
-                .collect::<Vec<_>>()
-        );
+        assert_eq!(listed, children.clone().map(|(path, _)| path.clone()).collect::<Vec<_>>());
         let mut links = 2;
         for (path, node) in children {
             match node {
-                Node::File(file) => file
-                    .borrow()
-                    .verify(&root.join(path), Rc::strong_count(file)),
+                Node::File(file) => file.borrow().verify(&root.join(path), Rc::strong_count(file)),
                 Node::Directory => {
                     links += 1;
                     self.verify(root, path);
                 }
             }
         }
-        assert_eq!(
-            fs::metadata(root.join(directory)).unwrap().nlink(),
-            links,
-            "{directory:?}"
-        );
+        assert_eq!(fs::metadata(root.join(directory)).unwrap().nlink(), links, "{directory:?}");
     }
 }
 
@@ -243,11 +178,7 @@ impl ModelFile {
             }
             Operation::Truncate { len } => self.bytes.resize(len, 0),
             Operation::Punch { offset, len } => {
-                self.bytes
-                    .iter_mut()
-                    .skip(offset)
-                    .take(len)
-                    .for_each(|byte| *byte = 0);
+                self.bytes.iter_mut().skip(offset).take(len).for_each(|byte| *byte = 0);
             }
             Operation::Chmod { mode } => self.mode = mode,
             Operation::SetXattr { len, seed } => self.xattr = Some(content(seed, 0, len)),
@@ -257,21 +188,11 @@ impl ModelFile {
 
     fn verify(&self, path: &Path, links: usize) {
         let found = fs::metadata(path).unwrap();
-        assert_eq!(
-            (found.mode() & 0o7777, found.nlink()),
-            (self.mode, links as u64),
-            "{path:?}"
-        );
-        assert!(
-            fs::read(path).unwrap() == self.bytes,
-            "the contents of {path:?}"
-        );
+        assert_eq!((found.mode() & 0o7777, found.nlink()), (self.mode, links as u64), "{path:?}");
+        assert!(fs::read(path).unwrap() == self.bytes, "the contents of {path:?}");
         let mut value = [0; 4096];
         let xattr = getxattr(path, XATTR, &mut value).map(|len| value[..len].to_vec());
-        assert!(
-            xattr == self.xattr.clone().ok_or(Errno::NODATA),
-            "the attribute of {path:?}"
-        );
+        assert!(xattr == self.xattr.clone().ok_or(Errno::NODATA), "the attribute of {path:?}");
     }
 }
 
@@ -298,12 +219,7 @@ fn perform(root: &Path, path: &Path, operation: &Operation) -> io::Result<()> {
         Operation::Chmod { mode } => open()?.set_permissions(Permissions::from_mode(mode)),
         Operation::SetXattr { len, seed } => {
             open()?;
-            Ok(setxattr(
-                path,
-                XATTR,
-                &content(seed, 0, len),
-                XattrFlags::empty(),
-            )?)
+            Ok(setxattr(path, XATTR, &content(seed, 0, len), XattrFlags::empty())?)
         }
         Operation::Sync => open()?.sync_all(),
     }
@@ -318,9 +234,8 @@ fn agrees_with_the_model(seed: u64, lost: &[usize]) {
         for _ in 0..OPERATIONS_PER_MOUNT {
             let (path, operation) = (model.pick(&mut random), model.choose(&mut random));
             let found = perform(&root, &path, &operation).map_err(|error| error.raw_os_error());
-            let expected = model
-                .apply(&path, &operation)
-                .map_err(|errno| Some(errno.raw_os_error()));
+            let expected =
+                model.apply(&path, &operation).map_err(|errno| Some(errno.raw_os_error()));
             assert_eq!(found, expected, "seed {seed}: {operation:?} on {path:?}");
         }
         model.verify(&root, Path::new(""));

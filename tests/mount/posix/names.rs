@@ -18,10 +18,7 @@ use crate::harness::*;
 #[test]
 fn names_are_up_to_255_bytes_of_any_kind() {
     let pool = Pool::mounted(3, "");
-    let bytes: Vec<u8> = (1..=255)
-        .filter(|&byte| byte != b'/')
-        .chain([0xff])
-        .collect();
+    let bytes: Vec<u8> = (1..=255).filter(|&byte| byte != b'/').chain([0xff]).collect();
     let name = OsStr::from_bytes(&bytes);
     let target = "t".repeat(4095);
     symlink(&target, pool.at(name)).unwrap();
@@ -30,9 +27,7 @@ fn names_are_up_to_255_bytes_of_any_kind() {
 
     pool.remount();
     assert_eq!(statvfs(pool.mount_point()).unwrap().f_namemax, 255);
-    let listed = fs::read_dir(pool.mount_point())
-        .unwrap()
-        .map(|entry| entry.unwrap().file_name());
+    let listed = fs::read_dir(pool.mount_point()).unwrap().map(|entry| entry.unwrap().file_name());
     assert_eq!(listed.collect::<Vec<_>>(), [name]);
     assert_eq!(fs::read_link(pool.at(name)).unwrap(), Path::new(&target));
 }
@@ -51,8 +46,7 @@ fn a_file_takes_65000_names_and_no_more() {
 #[test]
 fn a_listing_resumes_across_changes_and_remounts() {
     let pool = Pool::mounted(3, "");
-    pool.shell("cd mnt; seq -f 'stays%g' 300 | sed 'p; s/stays/goes/' | xargs touch")
-        .succeeds();
+    pool.shell("cd mnt; seq -f 'stays%g' 300 | sed 'p; s/stays/goes/' | xargs touch").succeeds();
     let (mut offset, mut listed) = (0, BTreeSet::new());
     for round in 1.. {
         let mut directory = Dir::new(File::open(pool.mount_point()).unwrap()).unwrap();
@@ -60,10 +54,7 @@ fn a_listing_resumes_across_changes_and_remounts() {
         let piece: Vec<_> = directory.take(51).map(Result::unwrap).collect();
         let Some(last) = piece.last() else { break };
         offset = last.offset();
-        for name in piece
-            .iter()
-            .map(|entry| entry.file_name().to_str().unwrap())
-        {
+        for name in piece.iter().map(|entry| entry.file_name().to_str().unwrap()) {
             assert!(listed.insert(name.to_owned()), "{name} was listed twice");
             if name.starts_with("goes") {
                 fs::remove_file(pool.at(name)).unwrap();
@@ -122,25 +113,11 @@ struct Handle {
 impl Handle {
     fn of(path: &Path) -> Self {
         let path = CString::new(path.as_os_str().as_bytes()).unwrap();
-        let (mut handle, mut mount_id) = (
-            Self {
-                len: 128,
-                kind: 0,
-                bytes: [0; 128],
-            },
-            0,
-        );
+        let (mut handle, mut mount_id) = (Self { len: 128, kind: 0, bytes: [0; 128] }, 0);
         // SAFETY: the pointers are valid for the call, and `len` says how much room follows.
         let status = unsafe {
             let (call, at) = (libc::SYS_name_to_handle_at, libc::AT_FDCWD);
-            libc::syscall(
-                call,
-                at,
-                path.as_ptr(),
-                &raw mut handle,
-                &raw mut mount_id,
-                0,
-            )
+            libc::syscall(call, at, path.as_ptr(), &raw mut handle, &raw mut mount_id, 0)
         };
         assert_eq!(status, 0, "{}", io::Error::last_os_error());
         handle
@@ -173,20 +150,12 @@ fn handles_and_inode_numbers_survive_migrations_and_remounts() {
     fs::write(pool.at("newer"), "").unwrap();
 
     let file = file.open(&pool).unwrap();
-    assert_eq!(
-        file.metadata()
-            .map(|found| (found.ino(), found.nlink()))
-            .unwrap(),
-        (number, 2)
-    );
+    assert_eq!(file.metadata().map(|found| (found.ino(), found.nlink())).unwrap(), (number, 2));
     assert_eq!(io::read_to_string(file).unwrap(), "kept\n");
     let directory = directory.open(&pool).unwrap();
     let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd())).unwrap();
     assert_eq!(path, pool.at("moved/b"));
-    assert_eq!(
-        gone.open(&pool).unwrap_err().raw_os_error(),
-        Some(libc::ESTALE)
-    );
+    assert_eq!(gone.open(&pool).unwrap_err().raw_os_error(), Some(libc::ESTALE));
 }
 
 #[test]
@@ -199,8 +168,5 @@ fn the_handle_of_a_file_that_a_crash_undid_leads_to_no_other() {
     pool.mount();
     fs::write(pool.at("other"), "").unwrap();
     assert!(!pool.at("undone").exists());
-    assert_eq!(
-        handle.open(&pool).unwrap_err().raw_os_error(),
-        Some(libc::ESTALE)
-    );
+    assert_eq!(handle.open(&pool).unwrap_err().raw_os_error(), Some(libc::ESTALE));
 }

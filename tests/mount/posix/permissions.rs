@@ -21,14 +21,9 @@ fn behaves_like_ext4(script: &str) {
     let compare = |script: &str| {
         let [expected, found] = ["d9", "mnt"].map(|root| {
             let enter = format!("mkdir -p -m 777 {root}/test; cd {root}/test");
-            pool.shell(&format!("{PRELUDE}\n{enter}\n{script}"))
-                .succeeds()
-                .stdout
+            pool.shell(&format!("{PRELUDE}\n{enter}\n{script}")).succeeds().stdout
         });
-        assert!(
-            found == expected,
-            "ext4 says:\n{expected}\nbut the mount says:\n{found}"
-        );
+        assert!(found == expected, "ext4 says:\n{expected}\nbut the mount says:\n{found}");
     };
     compare(script);
     pool.remount();
@@ -96,40 +91,19 @@ fn attributes_have_the_stated_limits() {
     fs::write(path, "").unwrap();
     let set = |name: &str, value: &[u8], flags| setxattr(path, name, value, flags);
     let (any, largest) = (XattrFlags::empty(), content(1, 0, 64 * KIB));
-    assert_eq!(
-        set("user.large", &largest, XattrFlags::REPLACE),
-        Err(Errno::NODATA)
-    );
+    assert_eq!(set("user.large", &largest, XattrFlags::REPLACE), Err(Errno::NODATA));
     assert_eq!(set("user.large", &largest, XattrFlags::CREATE), Ok(()));
-    assert_eq!(
-        set("user.large", b"", XattrFlags::CREATE),
-        Err(Errno::EXIST)
-    );
-    assert_eq!(
-        set("user.larger", &[0; (64 << 10) + 1], any),
-        Err(Errno::TOOBIG)
-    );
-    assert_eq!(
-        set(&format!("user.{:0251}", 0), b"", any),
-        Err(Errno::RANGE)
-    );
+    assert_eq!(set("user.large", b"", XattrFlags::CREATE), Err(Errno::EXIST));
+    assert_eq!(set("user.larger", &[0; (64 << 10) + 1], any), Err(Errno::TOOBIG));
+    assert_eq!(set(&format!("user.{:0251}", 0), b"", any), Err(Errno::RANGE));
     (1..256).for_each(|index| set(&format!("user.{index:0250}"), b"", any).unwrap());
     assert_eq!(set("user.excess", b"", any), Err(Errno::NOSPC));
 
     pool.remount();
     let mut buffer = vec![0; 64 << 10];
-    assert_eq!(
-        listxattr(path, &mut buffer[..]),
-        Ok(255 * 256 + "user.large\0".len())
-    );
-    assert_eq!(
-        getxattr(path, "user.large", &mut buffer[1..]),
-        Err(Errno::RANGE)
-    );
-    assert_eq!(
-        getxattr(path, "user.large", &mut buffer[..]),
-        Ok(largest.len())
-    );
+    assert_eq!(listxattr(path, &mut buffer[..]), Ok(255 * 256 + "user.large\0".len()));
+    assert_eq!(getxattr(path, "user.large", &mut buffer[1..]), Err(Errno::RANGE));
+    assert_eq!(getxattr(path, "user.large", &mut buffer[..]), Ok(largest.len()));
     assert!(buffer == largest);
     assert_eq!(removexattr(path, "user.large"), Ok(()));
     assert_eq!(removexattr(path, "user.large"), Err(Errno::NODATA));

@@ -21,18 +21,14 @@ fn times_keep_their_nanoseconds_in_any_century() {
         // As `cp -p` does: write, set the times, and only then close.
         let mut file = File::create(pool.at(index.to_string())).unwrap();
         file.write_all(b"contents").unwrap();
-        file.set_times(FileTimes::new().set_accessed(time).set_modified(time))
-            .unwrap();
+        file.set_times(FileTimes::new().set_accessed(time).set_modified(time)).unwrap();
     }
     let lifetime = started..SystemTime::now();
 
     pool.remount();
     for (index, &time) in times.iter().enumerate() {
         let found = fs::metadata(pool.at(index.to_string())).unwrap();
-        assert_eq!(
-            (found.accessed().unwrap(), found.modified().unwrap()),
-            (time, time)
-        );
+        assert_eq!((found.accessed().unwrap(), found.modified().unwrap()), (time, time));
         assert!(lifetime.contains(&found.created().unwrap()));
     }
 }
@@ -65,8 +61,7 @@ fn reading_writes_nothing_to_any_backend() {
     let backends = [0, 1, 2].map(|index| Tree::read(&pool.backend(index)));
 
     files.verify();
-    pool.shell("ls -lR mnt; getfattr -R -d mnt; df mnt")
-        .succeeds();
+    pool.shell("ls -lR mnt; getfattr -R -d mnt; df mnt").succeeds();
     pool.sync();
     for (index, before) in backends.iter().enumerate() {
         before.verify(&pool.backend(index));
