@@ -148,7 +148,7 @@ impl Run {
         Ok(())
     }
 
-    /// A scrub may be the first to find that a backend cannot be written, and then passes it by.
+    /// Scrubs until a scrub has had every backend: one may turn out to be dead only now.
     fn scrub(&mut self, engine: &Engine) -> Result<(), Stopped> {
         let io_errors =
             || engine.status().backends.iter().map(|backend| backend.io_errors).sum::<u64>();
@@ -162,7 +162,8 @@ impl Run {
                 bad_blocks == Some(0) || !self.treacherous.is_empty(),
                 "a scrub finds {bad_blocks:?} bad blocks on honest disks"
             );
-            if io_errors() == before {
+            let is_everyone_there = engine.status().backends.iter().all(|it| it.reason.is_none());
+            if io_errors() == before && is_everyone_there {
                 break;
             }
             self.replace_the_dead(engine)?;
