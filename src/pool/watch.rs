@@ -100,8 +100,10 @@ impl Pool {
                           To keep this side, empty it and `twillfs replace` it";
             return keep_away(expected, reason.into(), true);
         }
-        if id != expected.id() {
-            expected.state.lock().path = member.path();
+        // The one that was expected is likely where this one was, unless it has been found already.
+        if expected.path() == attachment.path {
+            let vacated = member.path();
+            expected.state.lock().path = vacated;
         }
         member.attach(attachment, health_on_arrival(id, &latest, self.access));
         member.announce_return();

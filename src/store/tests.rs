@@ -286,3 +286,17 @@ fn columns_that_cannot_be_read_for_the_moment_are_not_replaced_by_zeros() {
     }
     assert_eq!(verify(&store).unwrap(), 6);
 }
+
+#[test]
+fn two_members_that_trade_places_at_once_keep_a_path_each() {
+    let (disks, store) = Disks::create(Code::Code56, 5, 2);
+    disks.unplug(&[0, 1]);
+    store.pool().watch();
+    fs::rename(disks.path(100), disks.path(1)).unwrap();
+    fs::rename(disks.path(101), disks.path(0)).unwrap();
+    let members = store.pool().members();
+    while !members.iter().all(|member| member.is_readable()) {
+        store.pool().watch();
+    }
+    assert_eq!([members[0].path(), members[1].path()], [disks.path(1), disks.path(0)]);
+}
