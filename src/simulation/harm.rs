@@ -73,6 +73,7 @@ impl Run {
         self.machine.afflict(&disk, trouble, probability);
         match trouble {
             Trouble::LostWrite | Trouble::MisdirectedWrite => _ = self.treacherous.insert(disk),
+            Trouble::FailedRead => self.has_failed_reads = true,
             Trouble::NoSpace => self.is_cramped = true,
             _ => {}
         }

@@ -135,7 +135,7 @@ impl Run {
         );
 
         assert!(status.survives == status.parity, "protection is not regained: {status:?}");
-        self.protection = status.parity;
+        (self.protection, self.has_failed_reads) = (status.parity, false);
         self.disks = status.backends.iter().map(|backend| backend.path.0.clone()).collect();
         (self.harmed, self.treacherous, self.is_cramped) =
             (Default::default(), Default::default(), self.has_small_disks);
@@ -159,7 +159,7 @@ impl Run {
             // Crashes, errors and absences are all things that the pool knows of.
             let bad_blocks = engine.status().finished_jobs.last().map(|scrub| scrub.bad_blocks);
             assert!(
-                bad_blocks == Some(0) || !self.treacherous.is_empty(),
+                bad_blocks == Some(0) || self.has_failed_reads || !self.treacherous.is_empty(),
                 "a scrub finds {bad_blocks:?} bad blocks on honest disks"
             );
             let is_everyone_there = engine.status().backends.iter().all(|it| it.reason.is_none());

@@ -63,6 +63,8 @@ pub(super) struct Run {
     pub(super) has_small_disks: bool,
     /// Whether jobs were cancelled in this mount, which leaves what they had not reached as it was.
     pub(super) has_cancelled: bool,
+    /// Whether a read may have failed. That leads to a repair, which a power cut can tear.
+    pub(super) has_failed_reads: bool,
     habit: Habit,
     process: u64,
 }
@@ -115,6 +117,7 @@ impl Run {
                 _ => Habit::SmallFiles,
             },
             has_cancelled: false,
+            has_failed_reads: false,
             process: 0,
             rng,
         };
