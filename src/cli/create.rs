@@ -8,7 +8,7 @@ use super::output::{self, count, quoted_all};
 use super::{Failure, grammar};
 use crate::backend::LocalHost;
 use crate::code::{Code, Shape};
-use crate::daemon::{self};
+use crate::daemon;
 use crate::jobs::{Engine, Options};
 use crate::pool::{Refusal, Settings};
 
