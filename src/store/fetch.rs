@@ -53,6 +53,16 @@ pub(super) struct Fetch<'a> {
     pub(super) conditions: Vec<Condition>,
     work: Vec<Work>,
     buffers: Vec<Buffer>,
+    under_way: Vec<Read>,
+}
+
+/// A request for blocks of one column.
+struct Read {
+    link: Link,
+    column: usize,
+    batch: Batch,
+    /// The blocks in order, and how many of them the file reaches to.
+    request: Request<(Buffer, usize)>,
 }
 
 /// The state of one stripe.
@@ -102,7 +112,8 @@ impl<'a> Fetch<'a> {
             Some(_) => Condition::Fine,
         };
         let conditions = (0..segment.shape().width()).map(condition).collect();
-        Ok(Self { store, segment, urgency, stripes, conditions, work, buffers: Vec::new() })
+        let (buffers, under_way) = Default::default();
+        Ok(Self { store, segment, urgency, stripes, conditions, work, buffers, under_way })
     }
 
     /// The places of those of the segment's data blocks in `blocks` that the stripes hold.
@@ -151,11 +162,23 @@ impl<'a> Fetch<'a> {
 
     /// Obtains as many of `places` as can be.
     pub(super) fn obtain(&mut self, places: impl IntoIterator<Item = Place>) {
+        self.ask_for(places);
+        self.collect();
+    }
+
+    /// Starts reading what `places` take, and does not wait for it.
+    pub(super) fn ask_for(&mut self, places: impl IntoIterator<Item = Place>) {
         for place in places {
             self.work[place.stripe].slices[place.slice].wanted.insert(place.cell);
         }
-        while self.plan() {
-            self.read();
+        self.start_reads();
+    }
+
+    /// Obtains as much as can be of what has been asked for.
+    pub(super) fn collect(&mut self) {
+        while !self.under_way.is_empty() {
+            self.finish_reads();
+            self.start_reads();
         }
         self.reconstruct();
     }
@@ -233,16 +256,23 @@ impl<'a> Fetch<'a> {
         needs_reads
     }
 
-    /// Reads what the plans call for, all columns at once. Each call either obtains all of it or
-    /// learns of something else that is wrong.
-    fn read(&mut self) {
+    /// Plans, and starts the reads that the plans call for. If none is under way afterwards, none
+    /// is needed.
+    fn start_reads(&mut self) {
+        while self.under_way.is_empty() && self.plan() {
+            self.start_planned_reads();
+        }
+    }
+
+    /// All columns are read at once. Each round either obtains all that was planned or learns of
+    /// something else that is wrong.
+    fn start_planned_reads(&mut self) {
         let needed = self
             .work
             .iter()
             .flat_map(|work| &work.slices)
             .fold(CellSet::default(), |all, slice| all | slice.to_read);
         let layout = self.segment.shape().layout();
-        let mut requests = Vec::new();
         for column in (0..layout.width())
             .filter(|column| layout.column(*column).iter().any(|cell| needed.contains(*cell)))
         {
@@ -253,42 +283,36 @@ impl<'a> Fetch<'a> {
             match self.store.link_to(self.segment, column) {
                 None => self.conditions[column] = Condition::Away,
                 Some(link) if self.conditions[column] == Condition::Faulty => {
-                    for block in batch.chunks(1) {
-                        let request = self.start_read(&link, column, block);
-                        self.finish_read(&link, column, block, request);
+                    for block in batch {
+                        self.finish_read(self.start_read(link.clone(), column, vec![block]));
                     }
                 }
-                Some(link) => {
-                    requests.push((column, self.start_read(&link, column, &batch), batch, link))
-                }
-            }
-        }
-        for (column, request, batch, link) in requests {
-            if self.urgency == Urgency::Hurried
-                && self.conditions[column] == Condition::Fine
-                && !request.is_prompt()
-            {
-                self.conditions[column] = Condition::Slow;
-            } else {
-                self.finish_read(&link, column, &batch, request);
+                Some(link) => self.under_way.push(self.start_read(link, column, batch)),
             }
         }
     }
 
-    /// The answer has the blocks in order, and says how many of them the file reaches to.
-    fn start_read(
-        &self,
-        link: &Link,
-        column: usize,
-        batch: &[(usize, Place)],
-    ) -> Request<(Buffer, usize)> {
+    fn finish_reads(&mut self) {
+        for read in std::mem::take(&mut self.under_way) {
+            if self.urgency == Urgency::Hurried
+                && self.conditions[read.column] == Condition::Fine
+                && !read.request.is_prompt()
+            {
+                self.conditions[read.column] = Condition::Slow;
+            } else {
+                self.finish_read(read);
+            }
+        }
+    }
+
+    fn start_read(&self, link: Link, column: usize, batch: Batch) -> Read {
         let file = self.segment.file(column);
         let runs: Vec<_> = batch
             .chunk_by(|first, second| first.0 + 1 == second.0)
             .map(|run| (run[0].0, run.len()))
             .collect();
         let blocks = batch.len();
-        link.read(move |backend| {
+        let request = link.read(move |backend| {
             let (mut buffer, mut done) = (Buffer::scratch(blocks), 0);
             for (position, len) in runs {
                 let out = &mut buffer[done * BLOCK_BYTES..][..len * BLOCK_BYTES];
@@ -299,16 +323,11 @@ impl<'a> Fetch<'a> {
                 }
             }
             Ok((buffer, done))
-        })
+        });
+        Read { link, column, batch, request }
     }
 
-    fn finish_read(
-        &mut self,
-        link: &Link,
-        column: usize,
-        batch: &[(usize, Place)],
-        request: Request<(Buffer, usize)>,
-    ) {
+    fn finish_read(&mut self, Read { link, column, batch, request }: Read) {
         match request.wait() {
             Ok((buffer, present)) => {
                 link.member().count_read((present * BLOCK_BYTES) as u64);

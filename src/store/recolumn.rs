@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::address::push_joined;
 use super::checksum::ZERO_BLOCK;
-use super::fetch::{Condition, Fetch, Urgency};
+use super::fetch::{Condition, Fetch, Place, Urgency};
 use super::graves::{self, Pin};
 use super::open_segment::{create_column, sync_new_column};
 use super::segment::{Column, Word};
@@ -155,19 +155,27 @@ impl Store {
         };
         let mut writes: Vec<_> = targets.iter().map(create).collect();
 
-        for batch in batches(old) {
-            let mut fetch = match Fetch::new(self, &source, batch, Urgency::Patient) {
+        let places_in = |fetch: &Fetch<'_>| -> Vec<Place> {
+            let columns = targets.iter().map(|(column, _)| fetch.column_places(*column));
+            columns.flatten().map(|(_, place)| place).collect()
+        };
+        let start_reading = |batch| {
+            let mut fetch = Fetch::new(self, &source, batch, Urgency::Patient)?;
+            fetch.conditions[old.shape().width()..].fill(Condition::Away);
+            fetch.ask_for(places_in(&fetch));
+            Ok(fetch)
+        };
+
+        let mut fetches = batches(old).map(start_reading).peekable();
+        while let Some(fetch) = fetches.next() {
+            let mut fetch = match fetch {
                 Ok(fetch) => fetch,
                 Err(fault) => return wait_for_all(writes).and(Err(fault)),
             };
-            fetch.conditions[old.shape().width()..].fill(Condition::Away);
-            let places: Vec<_> = targets
-                .iter()
-                .flat_map(|(column, _)| fetch.column_places(*column))
-                .map(|(_, place)| place)
-                .collect();
-            fetch.obtain(places.iter().copied());
-            if places.iter().any(|place| fetch.block(*place).is_none()) {
+            // The next batch is read while this one is verified and encoded.
+            fetches.peek();
+            fetch.collect();
+            if places_in(&fetch).into_iter().any(|place| fetch.block(place).is_none()) {
                 fetch
                     .lost_data()
                     .into_iter()
