@@ -9,7 +9,7 @@ use std::thread;
 use rustix::fs::{AtFlags, CWD, FallocateFlags, SeekFrom, fallocate, linkat, seek, statvfs};
 use rustix::io::Errno;
 
-use super::{Mapping, open_for_update};
+use super::{Mapping, healthy_then_degraded, open_for_update};
 use crate::harness::*;
 
 const TIB: u64 = 1 << 40;
@@ -156,21 +156,30 @@ fn synchronous_changes_survive_a_kill_with_no_fsync() {
 
 #[test]
 fn shared_mappings_and_descriptors_see_each_other() {
-    let pool = Pool::mounted(3, "");
-    let file = open_for_update(&pool.at("file"));
-    file.set_len(10_000).unwrap();
-    fs::hard_link(pool.at("file"), pool.at("link")).unwrap();
-    let first = Mapping::new(&file, 10_000);
-    let second = Mapping::new(&open_for_update(&pool.at("link")), 10_000);
-    first.store(9_999, 1);
-    File::options().write(true).open(pool.at("link")).unwrap().write_all_at(&[2], 9_998).unwrap();
-    assert_eq!((second.load(9_999), second.load(9_998)), (1, 2));
-    drop(file);
-    second.store(0, 3);
-    drop((first, second));
+    for pool in healthy_then_degraded() {
+        let file = open_for_update(&pool.at("file"));
+        file.set_len(10_000).unwrap();
+        fs::hard_link(pool.at("file"), pool.at("link")).unwrap();
+        let first = Mapping::new(&file, 10_000);
+        let second = Mapping::new(&open_for_update(&pool.at("link")), 10_000);
+        first.store(9_999, 1);
+        File::options()
+            .write(true)
+            .open(pool.at("link"))
+            .unwrap()
+            .write_all_at(&[2], 9_998)
+            .unwrap();
+        assert_eq!((second.load(9_999), second.load(9_998)), (1, 2));
+        drop(file);
+        second.store(0, 3);
+        drop((first, second));
 
-    pool.remount();
-    assert_eq!(fs::read(pool.at("file")).unwrap(), [vec![3], vec![0; 9_997], vec![2, 1]].concat());
+        pool.remount();
+        assert_eq!(
+            fs::read(pool.at("file")).unwrap(),
+            [vec![3], vec![0; 9_997], vec![2, 1]].concat()
+        );
+    }
 }
 
 #[test]

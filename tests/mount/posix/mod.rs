@@ -11,6 +11,13 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::ptr;
 
+use crate::harness::Pool;
+
+/// A mounted pool that is whole, and then one with two backends gone.
+fn healthy_then_degraded() -> impl Iterator<Item = Pool> {
+    [&[][..], &[0, 3]].into_iter().map(|lost| Pool::mounted_without(lost, ""))
+}
+
 fn open_for_update(path: &Path) -> File {
     File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }

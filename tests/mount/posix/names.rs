@@ -13,23 +13,26 @@ use std::thread;
 
 use rustix::fs::{Dir, statvfs};
 
+use super::healthy_then_degraded;
 use crate::harness::*;
 
 #[test]
 fn names_are_up_to_255_bytes_of_any_kind() {
-    let pool = Pool::mounted(3, "");
-    let bytes: Vec<u8> = (1..=255).filter(|&byte| byte != b'/').chain([0xff]).collect();
-    let name = OsStr::from_bytes(&bytes);
-    let target = "t".repeat(4095);
-    symlink(&target, pool.at(name)).unwrap();
-    let too_long = File::create(pool.at("n".repeat(256))).unwrap_err();
-    assert_eq!(too_long.raw_os_error(), Some(libc::ENAMETOOLONG));
+    for pool in healthy_then_degraded() {
+        let bytes: Vec<u8> = (1..=255).filter(|&byte| byte != b'/').chain([0xff]).collect();
+        let name = OsStr::from_bytes(&bytes);
+        let target = "t".repeat(4095);
+        symlink(&target, pool.at(name)).unwrap();
+        let too_long = File::create(pool.at("n".repeat(256))).unwrap_err();
+        assert_eq!(too_long.raw_os_error(), Some(libc::ENAMETOOLONG));
 
-    pool.remount();
-    assert_eq!(statvfs(pool.mount_point()).unwrap().f_namemax, 255);
-    let listed = fs::read_dir(pool.mount_point()).unwrap().map(|entry| entry.unwrap().file_name());
-    assert_eq!(listed.collect::<Vec<_>>(), [name]);
-    assert_eq!(fs::read_link(pool.at(name)).unwrap(), Path::new(&target));
+        pool.remount();
+        assert_eq!(statvfs(pool.mount_point()).unwrap().f_namemax, 255);
+        let listed =
+            fs::read_dir(pool.mount_point()).unwrap().map(|entry| entry.unwrap().file_name());
+        assert_eq!(listed.collect::<Vec<_>>(), [name]);
+        assert_eq!(fs::read_link(pool.at(name)).unwrap(), Path::new(&target));
+    }
 }
 
 #[test]
@@ -45,31 +48,33 @@ fn a_file_takes_65000_names_and_no_more() {
 /// As an NFS server does, each piece is read through a new descriptor.
 #[test]
 fn a_listing_resumes_across_changes_and_remounts() {
-    let pool = Pool::mounted(3, "");
-    pool.shell("cd mnt; seq -f 'stays%g' 300 | sed 'p; s/stays/goes/' | xargs touch").succeeds();
-    let (mut offset, mut listed) = (0, BTreeSet::new());
-    for round in 1.. {
-        let mut directory = Dir::new(File::open(pool.mount_point()).unwrap()).unwrap();
-        directory.seek(offset).unwrap();
-        let piece: Vec<_> = directory.take(51).map(Result::unwrap).collect();
-        let Some(last) = piece.last() else { break };
-        offset = last.offset();
-        for name in piece.iter().map(|entry| entry.file_name().to_str().unwrap()) {
-            assert!(listed.insert(name.to_owned()), "{name} was listed twice");
-            if name.starts_with("goes") {
-                fs::remove_file(pool.at(name)).unwrap();
+    for pool in healthy_then_degraded() {
+        pool.shell("cd mnt; seq -f 'stays%g' 300 | sed 'p; s/stays/goes/' | xargs touch")
+            .succeeds();
+        let (mut offset, mut listed) = (0, BTreeSet::new());
+        for round in 1.. {
+            let mut directory = Dir::new(File::open(pool.mount_point()).unwrap()).unwrap();
+            directory.seek(offset).unwrap();
+            let piece: Vec<_> = directory.take(51).map(Result::unwrap).collect();
+            let Some(last) = piece.last() else { break };
+            offset = last.offset();
+            for name in piece.iter().map(|entry| entry.file_name().to_str().unwrap()) {
+                assert!(listed.insert(name.to_owned()), "{name} was listed twice");
+                if name.starts_with("goes") {
+                    fs::remove_file(pool.at(name)).unwrap();
+                }
+            }
+            if round < 8 {
+                // Replacing an entry, whether listed yet or not, does not move it.
+                fs::write(pool.at("new"), "").unwrap();
+                fs::rename(pool.at("new"), pool.at(format!("stays{}", 300 / round))).unwrap();
+            }
+            if round % 5 == 0 {
+                pool.remount();
             }
         }
-        if round < 8 {
-            // Replacing an entry, whether listed yet or not, does not move it.
-            fs::write(pool.at("new"), "").unwrap();
-            fs::rename(pool.at("new"), pool.at(format!("stays{}", 300 / round))).unwrap();
-        }
-        if round % 5 == 0 {
-            pool.remount();
-        }
+        assert_eq!(listed.len(), 2 + 600);
     }
-    assert_eq!(listed.len(), 2 + 600);
 }
 
 #[test]
@@ -135,27 +140,42 @@ impl Handle {
     }
 }
 
-#[test]
-fn handles_and_inode_numbers_survive_migrations_and_remounts() {
-    let pool = Pool::mounted(4, "");
+fn handles_and_inode_numbers_survive(pool: &Pool, upheaval: impl FnOnce()) {
     pool.shell("cd mnt; mkdir -p a/b; echo kept >a/b/file; ln a/b/file link; touch gone")
         .succeeds();
     let [file, directory, gone] =
         ["a/b/file", "a/b", "gone"].map(|name| Handle::of(&pool.at(name)));
     let number = fs::metadata(pool.at("link")).unwrap().ino();
     pool.shell("mv mnt/a mnt/moved; rm mnt/gone").succeeds();
-    pool.twillfs("add mnt --backend d4 --wait").succeeds();
-    pool.twillfs("convert mnt --code short --wait").succeeds();
+    upheaval();
     pool.remount();
     fs::write(pool.at("newer"), "").unwrap();
 
-    let file = file.open(&pool).unwrap();
+    let file = file.open(pool).unwrap();
     assert_eq!(file.metadata().map(|found| (found.ino(), found.nlink())).unwrap(), (number, 2));
     assert_eq!(io::read_to_string(file).unwrap(), "kept\n");
-    let directory = directory.open(&pool).unwrap();
+    let directory = directory.open(pool).unwrap();
     let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd())).unwrap();
     assert_eq!(path, pool.at("moved/b"));
-    assert_eq!(gone.open(&pool).unwrap_err().raw_os_error(), Some(libc::ESTALE));
+    assert_eq!(gone.open(pool).unwrap_err().raw_os_error(), Some(libc::ESTALE));
+}
+
+#[test]
+fn handles_and_inode_numbers_survive_migrations_and_remounts() {
+    let pool = Pool::mounted(4, "");
+    handles_and_inode_numbers_survive(&pool, || {
+        pool.twillfs("add mnt --backend d4 --wait").succeeds();
+        pool.twillfs("convert mnt --code short --wait").succeeds();
+    });
+}
+
+#[test]
+fn handles_and_inode_numbers_survive_the_loss_of_two_backends() {
+    let pool = Pool::mounted(5, "--parity 2");
+    handles_and_inode_numbers_survive(&pool, || {
+        pool.sync();
+        [0, 3].into_iter().for_each(|index| pool.unplug(index));
+    });
 }
 
 #[test]
