@@ -8,7 +8,7 @@ use super::tables::{Orphans, Owners, Place, Targets, Trims, Xattrs};
 use super::tables::{everything, for_each_row, hard_links_of};
 use super::{Error, Filesystem, InodeId, Kind, Result, xattr};
 use crate::catalog::{Catalog, Rows};
-use crate::store::Address;
+use crate::store::{Address, Span};
 
 /// Beyond this many, further findings would tell a reader nothing new.
 const MAX_FINDINGS: usize = 1000;
@@ -188,24 +188,14 @@ impl Audit<'_> {
         Ok(stored_bytes)
     }
 
-    /// Checks that the segments hold, and count as live, exactly the bytes that files point to.
+    /// Checks that the store holds, and counts as live, exactly the bytes that files point to.
     fn segments(&mut self, stored_bytes: u64) -> Result<()> {
         let store = self.filesystem.store();
-        let (mut from, mut covered_bytes) = (Address(0), 0);
+        let (mut from, mut covered_bytes) = (Address(0), self.owned_bytes(store.unstored(), 0)?);
         loop {
             let segments = store.segments(from, BATCH_ROWS)?;
             for segment in &segments {
-                let mut owned_bytes = 0;
-                self.filesystem
-                    .for_each_owner(segment.span(), |part| owned_bytes += part.span.len)?;
-                let live_bytes = store.live_bytes(segment)?;
-                if owned_bytes != live_bytes {
-                    let start = segment.span().start.0;
-                    self.report(format!(
-                        "the segment at {start:#x} counts {live_bytes} live bytes, but files have {owned_bytes} there"
-                    ));
-                }
-                covered_bytes += owned_bytes;
+                covered_bytes += self.owned_bytes(segment.span(), store.live_bytes(segment)?)?;
             }
             match segments.get(BATCH_ROWS - 1) {
                 Some(last) => from = last.span().end(),
@@ -218,5 +208,20 @@ impl Audit<'_> {
             ));
         }
         Ok(())
+    }
+
+    /// The bytes that files have in `span`, checked against what the last full commit counted.
+    fn owned_bytes(&mut self, span: Span, counted_bytes: u64) -> Result<u64> {
+        let mut owned_bytes = 0;
+        self.filesystem.for_each_owner(span, |part| owned_bytes += part.span.len)?;
+        let growth = self.filesystem.store().carried_growth(span);
+        let live_bytes = counted_bytes.saturating_add_signed(growth);
+        if owned_bytes != live_bytes {
+            let start = span.start.0;
+            self.report(format!(
+                "the segment at {start:#x} counts {live_bytes} live bytes, but files have {owned_bytes} there"
+            ));
+        }
+        Ok(owned_bytes)
     }
 }

@@ -3,7 +3,7 @@
 //! Invariants:
 //! - Every transaction leaves a valid tree, because any one may be the last before a crash.
 //! - A transaction touches a bounded number of rows. Longer work is listed in the catalog, goes
-//!   on in steps, and is resumed by the next [`Filesystem::open`].
+//!   on in steps, and is resumed when the pool is next opened.
 //! - Inode numbers, directory cookies and addresses are never reused.
 //! - Reading writes nothing, and memory does not grow with the number of files.
 //!
@@ -82,7 +82,7 @@ impl Filesystem {
 
     /// Makes every change so far durable, on as many backends as the pool's parity asks for.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.store.commit()?)
+        Ok(self.store.sync()?)
     }
 
     /// Frees the files that have no name, makes everything durable and releases the backends.

@@ -15,9 +15,10 @@ use crate::jobs::{self, Engine, Options, Request};
 use crate::pool::{Access, Settings, label};
 
 /// What its files hold together, counting each name.
-pub(super) const FILE_BYTES: usize = 2 * SEALED_BYTES + UNSEALED_BYTES;
+pub(super) const FILE_BYTES: usize = 2 * SEALED_BYTES + UNSEALED_BYTES + CARRIED_BYTES;
 const SEALED_BYTES: usize = 30_000;
 const UNSEALED_BYTES: usize = 5_000;
+const CARRIED_BYTES: usize = 200;
 /// Both a label and a log record have a header of this size.
 const HEADER_BYTES: usize = 32;
 const MOST_ENTRIES: usize = 16;
@@ -59,6 +60,8 @@ impl Specimen {
         fs.write(fs.create_unnamed(directory, 0o600, Creator::default())?.inode, 0, b"orphan")?;
         fs.write(create(InodeId::ROOT, "unsealed", Node::File)?, 0, &[2; UNSEALED_BYTES])?;
         engine.request(&Request::Scrub, false)?;
+        fs.write(create(InodeId::ROOT, "carried", Node::File)?, 0, &[3; CARRIED_BYTES])?;
+        fs.sync()?;
         Ok(Self { machine, disks })
     }
 

@@ -21,6 +21,8 @@ const SETTLE_ATTEMPTS: usize = 4;
 pub(super) struct Progress {
     commits_started: AtomicU64,
     last_successful_commit: AtomicU64,
+    /// The last to succeed that left nothing in parcels.
+    last_full_commit: AtomicU64,
     /// Segments that end by here have their live bytes counted in full.
     pub(super) counted_to: AtomicU64,
     /// The start of the open segment, or `u64::MAX`.
@@ -33,6 +35,7 @@ impl Progress {
         Self {
             commits_started: 0.into(),
             last_successful_commit: 0.into(),
+            last_full_commit: 0.into(),
             counted_to: end.0.into(),
             open_start: u64::MAX.into(),
             is_flush_queued: false.into(),
@@ -41,17 +44,43 @@ impl Progress {
 }
 
 impl Store {
-    /// Makes all applied transactions durable, admits members that are joining, and frees dead
-    /// segments. It does no I/O if there is none of that to do.
+    /// Makes all applied transactions durable, by the quickest way.
+    pub(crate) fn sync(&self) -> Result<(), Fault> {
+        self.commit_unless_overtaken(&self.progress.last_successful_commit, |commit| {
+            let last = self.progress.commits_started.load(SeqCst);
+            if self.progress.last_successful_commit.load(SeqCst) == last {
+                self.progress.commits_started.store(last + 1, SeqCst);
+                commit.settle()?;
+                if self.stage_with_parcel(commit) {
+                    return self.finish_commit(commit, last + 1);
+                }
+            }
+            self.run_commit(commit, Goal::Sync)
+        })
+    }
+
+    /// Makes all applied transactions durable with their bytes in segments, admits members that
+    /// are joining, and frees dead segments. It does no I/O if there is none of that to do.
     pub(crate) fn commit(&self) -> Result<(), Fault> {
+        self.commit_unless_overtaken(&self.progress.last_full_commit, |commit| {
+            self.run_commit(commit, Goal::Sync)
+        })
+    }
+
+    /// Group commit: one that began while this caller waited, and that `last_to_suffice` counts,
+    /// has done its work too.
+    fn commit_unless_overtaken(
+        &self,
+        last_to_suffice: &AtomicU64,
+        run: impl FnOnce(&mut Commit<'_>) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
         if self.pool.is_read_only() {
             return Ok(());
         }
         let arrival = self.progress.commits_started.load(SeqCst);
         let mut commit = self.catalog.start_commit();
-        // One that began while this caller waited has done its work too.
-        if self.progress.last_successful_commit.load(SeqCst) <= arrival {
-            self.run_commit(&mut commit, Goal::Sync)?;
+        if last_to_suffice.load(SeqCst) <= arrival {
+            run(&mut commit)?;
         }
         drop(commit);
         self.remove_freed_columns();
@@ -95,14 +124,19 @@ impl Store {
             }
             other => other?,
         };
-        self.count_turnover(&writer.uncounted)?;
-        writer.uncounted = Default::default();
+        self.count_turnover(&mut writer)?;
         self.progress.counted_to.store(end.0, Relaxed);
         self.end_open_segment_if_dead(&mut writer, end)?;
         self.free_dead_segments()?;
-        let graves = self.graves.count();
         drop(writer);
 
+        self.finish_commit(commit, number)?;
+        self.progress.last_full_commit.store(number, SeqCst);
+        Ok(())
+    }
+
+    fn finish_commit(&self, commit: &mut Commit<'_>, number: u64) -> Result<(), Fault> {
+        let graves = self.graves.count();
         commit.finish()?;
         self.graves.confirm(graves);
         self.progress.last_successful_commit.store(number, SeqCst);

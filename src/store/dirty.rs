@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::address::push_joined;
 use super::chunk::{Chunk, Geometry};
 use super::{Address, Span};
@@ -28,7 +30,7 @@ pub(super) struct Dirty {
 }
 
 /// Bytes that have come to be referred to, and bytes that no longer are.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Turnover {
     pub(super) born: Vec<Span>,
     pub(super) died: Vec<Span>,
@@ -112,6 +114,12 @@ impl Dirty {
             }
         }
         span
+    }
+
+    /// The bytes of `span`, if all of it lies in the chunk that is being filled.
+    pub(super) fn filling_bytes(&self, span: Span) -> Option<&[u8]> {
+        let (start, buffer) = self.filling.as_ref()?;
+        (*start <= span.start && span.end() <= self.end).then(|| &buffer[span.bytes_from(*start)])
     }
 
     /// Ends the chunk that is being filled at the next block boundary, and returns that.

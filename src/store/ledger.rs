@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::dirty::Turnover;
 use super::graves::Remains;
 use super::segment::Record;
+use super::writer::Writer;
 use super::{Address, Segment, Store, sums};
 use crate::backend::BLOCK_BYTES;
 use crate::catalog::{Rows, Table, Transaction};
@@ -318,9 +318,10 @@ impl Store {
         Ok(true)
     }
 
-    /// Brings the live counts up to date. All that `turnover` names must be in segments, or have
-    /// died without ever being written.
-    pub(super) fn count_turnover(&self, turnover: &Turnover) -> Result<(), Fault> {
+    /// Brings the live counts up to date. All that is uncounted must be in segments, or have died
+    /// without ever being written.
+    pub(super) fn count_turnover(&self, writer: &mut Writer) -> Result<(), Fault> {
+        let turnover = &writer.uncounted;
         let born = turnover.born.iter().map(|span| (*span, 1));
         let mut spans: Vec<_> = born.chain(turnover.died.iter().map(|span| (*span, -1))).collect();
         spans.sort();
@@ -347,8 +348,10 @@ impl Store {
         for (segment, growth) in growth.values().filter(|(_, growth)| *growth != 0) {
             ledger.add_live_bytes(segment, *growth)?;
         }
+        writer.carried.delete_rows(&mut ledger);
         ledger.apply();
         self.dirty.lock().uncounted_live_bytes -= turnover.growth();
+        (writer.uncounted, writer.carried) = Default::default();
         Ok(())
     }
 

@@ -3,7 +3,8 @@
 //! - Bytes are appended to one address space and never change. An address is not used twice while
 //!   a pool is open, so nothing that is cached by address goes stale.
 //! - Bytes stay in memory until their columns are synced. Only then does the catalog hear of the
-//!   segment that holds them, and only after that is any row that points to them logged.
+//!   segment that holds them, and only after that is any row that points to them logged, unless the
+//!   same record carries the bytes as a parcel.
 //! - A column file is removed once no committed row names it and no reader can still be using it.
 
 mod address;
@@ -17,6 +18,7 @@ mod fetch;
 mod graves;
 mod ledger;
 mod open_segment;
+mod parcel;
 mod read;
 mod read_ahead;
 mod recolumn;
@@ -93,7 +95,7 @@ impl Store {
         let dirty_limit_bytes = (cache_bytes / 2).min(MAX_DIRTY_BYTES);
         let table_bytes = cache_bytes / 16;
         let host = &**pool.host();
-        Ok(Arc::new_cyclic(|this| Self {
+        let store = Arc::new_cyclic(|this| Self {
             this: this.clone(),
             is_closed: false.into(),
             foreground_ops: 0.into(),
@@ -113,7 +115,9 @@ impl Store {
             suspects: Mutex::default(),
             pool: Arc::clone(&pool),
             catalog,
-        }))
+        });
+        store.unpack_parcels()?;
+        Ok(store)
     }
 
     pub(crate) fn pool(&self) -> &Arc<Pool> {

@@ -87,7 +87,7 @@ impl Segment {
         };
         let is_plausible = record.columns.len() == record.shape.width()
             && start.0.is_multiple_of(BLOCK_BYTES as u64)
-            && start.0 < 1 << 62
+            && start < Address::LIMIT
             && (1..=2 * MAX_RUNS).contains(&record.runs.len())
             && record.runs.iter().all(is_run)
             && record

@@ -60,11 +60,6 @@ pub(super) struct Estimate {
 }
 
 impl Estimate {
-    /// How much may be accepted before it is written. On disks that another program could fill at
-    /// any moment, that is no more than the reserve would still take.
-    fn unwritten_limit_bytes(&self) -> u64 {
-        if self.capacity_bytes < TIGHT_BYTES as u64 { self.reserve_bytes / 2 } else { u64::MAX }
-    }
     /// What `tier` may still append after `end`. Negative if it is overdrawn.
     fn room_bytes(&self, tier: Tier, end: Address) -> i64 {
         let (capacity_bytes, kept_bytes) = match tier {
@@ -128,9 +123,16 @@ impl Store {
         }
     }
 
+    /// How much may be accepted before it is written. On disks that another program could fill at
+    /// any moment, that is no more than the reserve would still take.
+    pub(super) fn unwritten_limit_bytes(&self) -> u64 {
+        let Estimate { capacity_bytes, reserve_bytes, .. } = self.estimate();
+        if capacity_bytes < TIGHT_BYTES as u64 { reserve_bytes / 2 } else { u64::MAX }
+    }
+
     /// Back-pressure: a writer that is ahead of the backends helps them catch up.
     fn wait_for_memory(&self) -> Result<(), Fault> {
-        let unwritten_limit_bytes = self.estimate().unwritten_limit_bytes();
+        let unwritten_limit_bytes = self.unwritten_limit_bytes();
         let is_over_limit = || {
             let dirty = self.dirty.lock();
             let unwritten_bytes: u64 = dirty.unwritten().map(|chunk| chunk.span.len).sum();

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::writer::Goal;
 use super::{Address, Span, Store, Tier};
 use crate::backend::LocalHost;
 use crate::catalog::{Rows, Table};
@@ -76,6 +77,17 @@ fn write(store: &Store, seed: u64, len: u64) {
     transaction.apply();
 }
 
+fn delete(store: &Store, seed: u64) {
+    let mut transaction = store.begin().unwrap();
+    transaction.release(transaction.get::<Blobs>(&seed).unwrap().unwrap());
+    transaction.delete::<Blobs>(&seed);
+    transaction.apply();
+}
+
+fn written_bytes(store: &Store) -> u64 {
+    store.pool().members().iter().map(|member| member.counters().written_bytes).sum()
+}
+
 fn write_mixture(store: &Store) {
     for (seed, len) in [1, 4096, 5000, 70_000, 900_000, 5_000_000].into_iter().enumerate() {
         write(store, seed as u64, len);
@@ -116,6 +128,55 @@ fn what_was_committed_survives_a_crash_and_any_two_backends() {
             disks.replug(&pair);
         }
     }
+}
+
+#[test]
+fn small_synced_writes_survive_in_the_log_of_any_one_backend() {
+    let (disks, store) = Disks::create(Code::Code56, 5, 2);
+    for seed in 0..10 {
+        write(&store, seed, 1000);
+        store.sync().unwrap();
+    }
+    delete(&store, 0);
+    store.sync().unwrap();
+    assert_eq!(written_bytes(&store), 0);
+    crash(store);
+    disks.unplug(&[0, 1, 2, 3]);
+    assert_eq!(verify(&disks.open(read_only()).unwrap()).unwrap(), 9);
+    disks.replug(&[0, 1, 2, 3]);
+
+    let store = disks.open(Access::default()).unwrap();
+    assert_eq!(store.usage().live_bytes, 9000);
+    store.commit().unwrap();
+    assert!(written_bytes(&store) > 0);
+    crash(store);
+    let store = disks.open(Access::default()).unwrap();
+    assert_eq!((verify(&store).unwrap(), store.usage().live_bytes), (9, 9000));
+    assert_eq!(store.unstored().len, 0);
+}
+
+#[test]
+fn a_chunk_may_reach_its_segment_while_its_parcel_is_logged() {
+    let (disks, store) = Disks::create(Code::Code56, 5, 2);
+    write(&store, 1, 1000);
+    let mut commit = store.catalog().start_commit();
+    assert!(store.stage_with_parcel(&mut commit));
+    write(&store, 2, 100_000);
+    let end = store.dirty.lock().close_chunk();
+    store.flush(&mut store.writer.lock(), Goal::Sync(end)).unwrap();
+    commit.finish().unwrap();
+    drop(commit);
+    crash(store);
+
+    for seed in [2, 3] {
+        let store = disks.open(Access::default()).unwrap();
+        write(&store, seed, 1000);
+        store.sync().unwrap();
+        crash(store);
+    }
+    let store = disks.open(Access::default()).unwrap();
+    assert_eq!((verify(&store).unwrap(), store.usage().live_bytes), (3, 3000));
+    assert_eq!(store.audit().unwrap(), [""; 0]);
 }
 
 #[test]
@@ -221,9 +282,7 @@ fn a_dead_segment_is_freed_once_its_last_reader_is_done() {
     store.commit().unwrap();
     let span = store.catalog().get::<Blobs>(&1).unwrap().unwrap();
     let located = store.locate(span).unwrap();
-    let mut transaction = store.begin().unwrap();
-    transaction.release(span);
-    transaction.apply();
+    delete(&store, 1);
     store.commit().unwrap();
 
     let mut out = vec![0; 1 << 20];

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::chunk::Chunk;
 use super::dirty::Turnover;
 use super::open_segment::{OpenSegment, Setback};
+use super::parcel::Carried;
 use super::{Address, Store, graves, space};
 use crate::pool::{Fault, MAX_MEMBERS, MemberId, Reserve, settle};
 
@@ -23,6 +24,7 @@ pub(super) struct Writer {
     turn: usize,
     /// From transactions that have been cut, and that the catalog's counts do not include yet.
     pub(super) uncounted: Turnover,
+    pub(super) carried: Carried,
 }
 
 /// How far a flush goes.

@@ -248,18 +248,25 @@ fn a_job_can_be_paused_across_a_mount_and_cancelled() {
 }
 
 #[test]
-fn a_synced_4_kib_write_costs_12_kib() {
+fn a_synced_4_kib_write_costs_12_kib_alone_and_less_among_others() {
     for options in ["--code code56", "--code short", "--code pcode", "--code rdp --width 6"] {
-        let pool = Pool::mounted(7, options);
+        let pool = Pool::create(7, options);
+        pool.mount_with("commit=1");
         let mut file = File::create(pool.at("log")).unwrap();
-        let (before, writes) = (pool.status().written_bytes(), scaled(50, 2000));
-        for index in 0..writes {
-            file.write_all(&content(1, index * 4 * KIB, 4 * KIB)).unwrap();
+        let mut write_and_sync = |len: u64| {
+            file.write_all(&content(1, 0, len)).unwrap();
             file.sync_all().unwrap();
-        }
-        let each_bytes = (pool.status().written_bytes() - before) / writes;
-        println!("{options}: {each_bytes} bytes of columns for each write");
-        assert!(each_bytes <= 12 * KIB);
+        };
+        write_and_sync(4 * KIB);
+        wait_until("the timer has committed", || pool.status().written_bytes() >= 12 * KIB);
+        let (alone_bytes, writes) = (pool.status().written_bytes(), scaled(200, 2000));
+        (0..writes).for_each(|_| write_and_sync(4 * KIB));
+        // Too large for the log, so this takes all before it to the columns.
+        write_and_sync(64 * KIB);
+        let each_bytes = (pool.status().written_bytes() - alone_bytes) / writes;
+        println!("{options}: {alone_bytes} bytes of columns alone, {each_bytes} among others");
+        assert_eq!(alone_bytes, 12 * KIB);
+        assert!((4 * KIB..12 * KIB).contains(&each_bytes));
     }
 }
 

@@ -3,7 +3,8 @@
 # when the format changes, and keep the older archives: every later version must open them all.
 #
 # Each pool holds sealed segments and checkpointed rows from a clean unmount, then an unsealed
-# segment and an intent log from a killed daemon. Beside its backends is the tree it must show.
+# segment and an intent log with parcels from a killed daemon. Beside its backends is the tree it
+# must show.
 set -euo pipefail
 
 if (($# != 2)); then
@@ -52,6 +53,8 @@ second_changes() (
     sync text
     seq 10000 20000 >late
     truncate -s 50000 late
+    sync late
+    echo carried >carried
     mv folder/small renamed
     rm doomed
     find . -exec touch --no-dereference --date '2001-02-03 04:05:06.123456789 UTC' {} +
@@ -74,7 +77,7 @@ make_pool() {
     if (($# == 4)); then "$twillfs" add "$mnt" --backend "$4" --wait; fi
     "$twillfs" unmount "$mnt"
 
-    "$twillfs" mount d0 "$mnt"
+    "$twillfs" mount -o commit=300 d0 "$mnt"
     second_changes "$mnt/files"
     sync "$mnt"
     kill -KILL "$("$twillfs" status --json "$mnt" | grep -oP '"pid": *\K\d+')"
