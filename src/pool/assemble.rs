@@ -106,16 +106,25 @@ impl Search {
             let path = host.resolve(typed)?;
             Ok::<_, Miss>((peek(host, &path), path))
         });
-        let (mut labelled, mut misses) = (Vec::<(PathBuf, PoolId)>::new(), BTreeMap::new());
+        let (mut labelled, mut misses) = (Vec::<(PathBuf, Label)>::new(), BTreeMap::new());
         for (typed, peeked) in directories.iter().zip(peeks) {
             match peeked.unwrap_or_else(|miss| (Err(miss), typed.clone())) {
                 (_, path) if labelled.iter().any(|(other, _)| *other == path) => {
                     return Err(Refusal::GivenTwice { path });
                 }
-                (Ok(label), path) => labelled.push((path, label.pool)),
+                (Ok(label), path) => {
+                    // One directory by two paths would otherwise be refused for our own lock on it.
+                    let is_twin = |(_, other): &&(_, Label)| other.member == label.member;
+                    if let Some((twin, _)) = labelled.iter().find(is_twin) {
+                        return Err(cloned(&label, twin.clone(), path));
+                    }
+                    labelled.push((path, label));
+                }
                 (Err(miss), path) => _ = misses.insert(path.clone(), tolerate(miss, &path)?),
             }
         }
+        let labelled: Vec<_> =
+            labelled.into_iter().map(|(path, label)| (path, label.pool)).collect();
         let votes = |pool: &PoolId| labelled.iter().filter(|(_, other)| other == pool).count();
         let Some(pool) = labelled.iter().rev().map(|(_, pool)| *pool).max_by_key(votes) else {
             let reasons =
@@ -187,11 +196,7 @@ impl Search {
             self.found.insert(label.member, Found { label, attachment });
             return Ok(());
         };
-        let (mut original, mut clone) = (twin.attachment.path.clone(), attachment.path);
-        if label.state.roster.seat(label.member).is_some_and(|seat| seat.path() == clone) {
-            std::mem::swap(&mut original, &mut clone);
-        }
-        Err(Refusal::Cloned { clone, original })
+        Err(cloned(&label, twin.attachment.path.clone(), attachment.path))
     }
 
     fn refuse_divergence(&self, latest: &State) -> Result<(), Refusal> {
@@ -266,6 +271,15 @@ impl Search {
             member.attach(found.attachment, health_on_arrival(seat.member, latest, access));
         }
         member
+    }
+}
+
+/// Two paths have the same member. The original is the one where it was last seen, or the first.
+fn cloned(label: &Label, first: PathBuf, second: PathBuf) -> Refusal {
+    if label.state.roster.seat(label.member).is_some_and(|seat| seat.path() == second) {
+        Refusal::Cloned { clone: first, original: second }
+    } else {
+        Refusal::Cloned { clone: second, original: first }
     }
 }
 

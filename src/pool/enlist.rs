@@ -17,6 +17,8 @@ use crate::backend::{Backend, Buffer, FileName, Host, LOCK_FILE, Space};
 #[derive(Clone, Debug)]
 pub(crate) struct Candidate {
     path: PathBuf,
+    /// The nearest directory that exists, which is `path` itself unless that has to be made.
+    existing: PathBuf,
     space: Space,
 }
 
@@ -27,6 +29,19 @@ impl Candidate {
 
     pub(crate) fn space(&self) -> Space {
         self.space
+    }
+
+    /// Removes the directories that were made for it, as far as they are empty.
+    fn unmake(&self, host: &dyn Host) -> io::Result<()> {
+        for made in self.path.ancestors().take_while(|made| *made != self.existing) {
+            if let (Ok(directory), Some(parent)) = (host.open(made), made.parent())
+                && let Some(name) = made.file_name().and_then(|name| name.to_str())
+                && directory.list("")?.is_empty()
+            {
+                host.open(parent)?.remove(name)?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -164,7 +179,13 @@ impl Pool {
                 member.attach(attachment, Health::Joining);
                 Ok(member)
             };
-        enlist.iter().zip(claims).map(enlist_one).collect()
+        let recruits: Result<_, _> = enlist.iter().zip(claims).map(enlist_one).collect();
+        for (candidate, _) in enlist.iter().filter(|_| recruits.is_err()) {
+            if let Err(error) = candidate.unmake(&*self.host) {
+                log::warn!("cannot remove {:?} again: {error}", candidate.path);
+            }
+        }
+        recruits
     }
 }
 
@@ -195,7 +216,8 @@ fn vet(
             return Err(Refusal::NotEmpty { path: path.clone(), entry });
         }
     }
-    Ok(Candidate { space: backend.space().map_err(failed)?, path: path.clone() })
+    let space = backend.space().map_err(failed)?;
+    Ok(Candidate { existing: existing.to_owned(), path, space })
 }
 
 fn nearest_directory<'a>(

@@ -54,6 +54,16 @@ fn one_disk_cannot_be_given_twice_by_a_bind_mount() {
     pool.shell("mkdir d0 d1 d2; mount --bind d0 d2").succeeds();
     pool.twillfs("create d0 d1 d2").exits(1).says("given twice");
     assert!((0..3).all(|index| is_empty(&pool.backend(index))));
+
+    pool.twillfs("create d0 d1").succeeds();
+    is_refused(&pool, "mount d0 d1 d2 mnt", &["d2", "the same backend", "leave one out"]);
+}
+
+#[test]
+fn create_takes_back_the_directories_it_made_if_one_cannot_be_written() {
+    let pool = Pool::blank(3);
+    pool.shell("mkdir d2; mount -t tmpfs -o ro tmpfs d2").succeeds();
+    is_refused(&pool, "create d0 d1/a/b d1/a/c d2/new", &["d2/new", "Read-only"]);
 }
 
 #[test]
