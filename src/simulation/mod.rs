@@ -13,6 +13,7 @@ mod owner;
 mod probe;
 mod regressions;
 mod run;
+mod scripts;
 mod sighting;
 mod tests;
 mod workload;

@@ -1,22 +1,10 @@
 //! What seeds have found, as scripts: a seed stops meaning the same once the code changes.
 
-use fastrand::Rng;
-
 use super::run::{Run, Stopped};
 use crate::backend::simulated::Machine;
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::jobs::{Engine, Options, RawPath, Request, Selector, Steer};
 use crate::pool::{Access, Pool, Settings};
-
-/// A mounted pool of Code 5-6 that holds some files.
-fn pool(seed: u64, width: usize, parity: usize) -> (Run, Engine) {
-    let shape = Shape::new(Code::Code56, Raid5Layout::default(), width, parity).unwrap();
-    let mut run = Run::on(Machine::new(seed), shape, width, false, Rng::with_seed(seed));
-    let engine = run.mount().unwrap();
-    (0..12).for_each(|_| run.operate(&engine).unwrap());
-    assert!(run.sync(&engine).unwrap());
-    (run, engine)
-}
 
 /// Cuts the power during each I/O of `act` in turn, and requires the pool to heal every time.
 fn cut_at_every_io(
@@ -44,7 +32,7 @@ fn replace_first_disk(run: &mut Run, engine: &Engine) -> Result<(), Stopped> {
 #[test]
 fn a_crash_while_cancelling_leaves_no_job_that_cannot_end() {
     let prepare = |seed| {
-        let (mut run, engine) = pool(seed, 3, 1);
+        let (mut run, engine) = Run::with_files(seed, 3, 1);
         replace_first_disk(&mut run, &engine).unwrap();
         (run, engine)
     };
@@ -55,7 +43,7 @@ fn a_crash_while_cancelling_leaves_no_job_that_cannot_end() {
 
 #[test]
 fn cancelling_a_conversion_to_one_parity_gives_the_second_back() {
-    let (mut run, engine) = pool(0, 4, 2);
+    let (mut run, engine) = Run::with_files(0, 4, 2);
     let request = Request::Convert { code: None, parity: Some(1), width: None };
     run.protection = 1;
     assert!(run.request(&engine, &request).unwrap());
@@ -71,7 +59,7 @@ fn cancelling_a_conversion_to_one_parity_gives_the_second_back() {
 /// until it is.
 #[test]
 fn a_kill_and_then_a_power_cut_leave_every_backend_a_label() {
-    let (run, _engine) = pool(0, 2, 1);
+    let (run, _engine) = Run::with_files(0, 2, 1);
     let killed_while_mounting = |machine: &Machine, changes| {
         let copy = machine.fork();
         copy.kill_after(Some(changes));

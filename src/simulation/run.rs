@@ -85,7 +85,22 @@ impl Run {
         Self::on(machine, shape, disks, has_small_disks, rng)
     }
 
-    pub(super) fn on(
+    /// Makes a pool on roomy disks, for a script.
+    pub(super) fn plain(seed: u64, shape: Shape, disks: usize) -> Self {
+        Self::on(Machine::new(seed), shape, disks, false, Rng::with_seed(seed))
+    }
+
+    /// A mounted pool of Code 5-6 that holds some files.
+    pub(super) fn with_files(seed: u64, width: usize, parity: usize) -> (Self, Engine) {
+        let shape = Shape::new(Code::Code56, Raid5Layout::default(), width, parity).unwrap();
+        let mut run = Self::plain(seed, shape, width);
+        let engine = run.mount().unwrap();
+        (0..12).for_each(|_| run.operate(&engine).unwrap());
+        assert!(run.sync(&engine).unwrap());
+        (run, engine)
+    }
+
+    fn on(
         machine: Machine,
         shape: Shape,
         disks: usize,
@@ -289,7 +304,12 @@ impl Run {
     /// Returns whether the sync was acknowledged.
     pub(super) fn sync(&mut self, engine: &Engine) -> Result<bool, Stopped> {
         log::info!("sync");
-        let outcome = self.outlive(engine.filesystem().sync())?;
+        // The daemon's timer commits in full, where `fsync` may leave parcels.
+        let outcome = match self.rng.u8(..3) {
+            0 => engine.store().commit().map_err(Into::into),
+            _ => engine.filesystem().sync(),
+        };
+        let outcome = self.outlive(outcome)?;
         match &outcome {
             Ok(()) => self.possible = vec![self.tree().clone()],
             Err(error) => self.excuse(error, error.errno()),
