@@ -67,8 +67,10 @@ struct Read {
 
 /// The state of one stripe.
 struct Work {
-    /// Of its data blocks. Without them nothing can be trusted.
-    sums: Option<Vec<u64>>,
+    /// Of its data blocks, once they have been read.
+    sums: Vec<u64>,
+    /// Its sums cannot be read, so nothing in it can be trusted.
+    is_unverifiable: bool,
     slices: Vec<Slice>,
     /// For each cell and slice, the buffer and the block in it.
     held: Vec<Option<(u32, u32)>>,
@@ -94,18 +96,18 @@ impl<'a> Fetch<'a> {
         segment: &'a Segment,
         blocks: Range<usize>,
         urgency: Urgency,
-    ) -> Result<Self, Fault> {
+    ) -> Self {
         let stripes = segment.stripes(blocks);
         let prepare = |placed: &PlacedStripe| {
             let (cells, slices) = (placed.stripe.layout.cells(), placed.stripe.slices());
-            let sums = store.sums(segment, placed.data_blocks())?;
-            Ok(Work {
-                sums,
+            Work {
+                sums: Vec::new(),
+                is_unverifiable: false,
                 slices: vec![Slice::default(); slices],
                 held: vec![None; cells * slices],
-            })
+            }
         };
-        let work = stripes.iter().map(prepare).collect::<Result<_, Fault>>()?;
+        let work = stripes.iter().map(prepare).collect();
         let condition = |column| match store.link_to(segment, column) {
             None => Condition::Away,
             Some(link) if urgency == Urgency::Hurried && link.member().is_slow() => Condition::Slow,
@@ -113,7 +115,7 @@ impl<'a> Fetch<'a> {
         };
         let conditions = (0..segment.shape().width()).map(condition).collect();
         let (buffers, under_way) = Default::default();
-        Ok(Self { store, segment, urgency, stripes, conditions, work, buffers, under_way })
+        Self { store, segment, urgency, stripes, conditions, work, buffers, under_way }
     }
 
     /// The places of those of the segment's data blocks in `blocks` that the stripes hold.
@@ -160,18 +162,22 @@ impl<'a> Fetch<'a> {
         work.slices[place.slice].bad.insert(place.cell);
     }
 
-    /// Obtains as many of `places` as can be.
-    pub(super) fn obtain(&mut self, places: impl IntoIterator<Item = Place>) {
+    /// Starts reading what `places` take, and meanwhile gets the sums to verify them by. This
+    /// comes first, and [`Self::collect`] next.
+    pub(super) fn begin(&mut self, places: impl IntoIterator<Item = Place>) -> Result<(), Fault> {
         self.ask_for(places);
-        self.collect();
-    }
-
-    /// Starts reading what `places` take, and does not wait for it.
-    pub(super) fn ask_for(&mut self, places: impl IntoIterator<Item = Place>) {
-        for place in places {
-            self.work[place.stripe].slices[place.slice].wanted.insert(place.cell);
+        for (placed, work) in self.stripes.iter().zip(&mut self.work) {
+            match self.store.sums(self.segment, placed.data_blocks())? {
+                Some(sums) => work.sums = sums,
+                None => work.is_unverifiable = true,
+            }
         }
-        self.start_reads();
+        // Blocks that cannot be verified must not be held against their members.
+        if self.work.iter().any(|work| work.is_unverifiable) {
+            self.under_way.clear();
+            self.start_reads();
+        }
+        Ok(())
     }
 
     /// Obtains as much as can be of what has been asked for.
@@ -181,6 +187,12 @@ impl<'a> Fetch<'a> {
             self.start_reads();
         }
         self.reconstruct();
+    }
+
+    /// Obtains as many of some further `places` as can be.
+    pub(super) fn obtain(&mut self, places: impl IntoIterator<Item = Place>) {
+        self.ask_for(places);
+        self.collect();
     }
 
     /// Obtains all of the stripes' data, and returns what is beyond recovery.
@@ -207,7 +219,14 @@ impl<'a> Fetch<'a> {
     /// Whether a column or the checksums could not be read.
     pub(super) fn met_errors(&self) -> bool {
         self.conditions.contains(&Condition::Faulty)
-            || self.work.iter().any(|work| work.sums.is_none())
+            || self.work.iter().any(|work| work.is_unverifiable)
+    }
+
+    fn ask_for(&mut self, places: impl IntoIterator<Item = Place>) {
+        for place in places {
+            self.work[place.stripe].slices[place.slice].wanted.insert(place.cell);
+        }
+        self.start_reads();
     }
 
     fn slot(&self, place: Place) -> usize {
@@ -228,9 +247,11 @@ impl<'a> Fetch<'a> {
         let shunned =
             self.cells_where(|condition| is_hurried && condition != Condition::Fine) | gone;
         let mut needs_reads = false;
-        for (placed, work) in
-            self.stripes.iter().zip(&mut self.work).filter(|(_, work)| work.sums.is_some())
-        {
+        for (placed, work) in self.stripes.iter().zip(&mut self.work) {
+            if work.is_unverifiable {
+                work.slices.fill(Slice::default());
+                continue;
+            }
             for (index, slice) in work.slices.iter_mut().enumerate() {
                 let (layout, used) = (placed.stripe.layout, placed.stripe.used_cells(index));
                 let ask = |wanted, lost| {
@@ -354,9 +375,8 @@ impl<'a> Fetch<'a> {
         for (index, place) in places.enumerate() {
             let (slot, stripe) = (self.slot(place), self.stripes[place.stripe].stripe);
             let work = &mut self.work[place.stripe];
-            let expected =
-                work.sums.as_ref().map(|sums| stripe.expected_sum(sums, place.cell, place.slice));
-            if expected == Some(block_sum(buffer.block(index))) {
+            let expected = stripe.expected_sum(&work.sums, place.cell, place.slice);
+            if !work.sums.is_empty() && expected == block_sum(buffer.block(index)) {
                 work.held[slot] = Some((self.buffers.len() as u32, index as u32));
                 work.slices[place.slice].held.insert(place.cell);
             } else {

@@ -59,9 +59,10 @@ impl Store {
         urgency: Urgency,
     ) -> Result<Buffer, Fault> {
         let blocks = span.blocks_from(segment.start);
-        let mut fetch = Fetch::new(self, segment, blocks.clone(), urgency)?;
+        let mut fetch = Fetch::new(self, segment, blocks.clone(), urgency);
         let places = fetch.data_places(blocks.clone());
-        fetch.obtain(places.iter().copied());
+        fetch.begin(places.iter().copied())?;
+        fetch.collect();
         if fetch.met_damage() {
             self.suspect(segment);
         }

@@ -160,10 +160,9 @@ impl Store {
             columns.flatten().map(|(_, place)| place).collect()
         };
         let start_reading = |batch| {
-            let mut fetch = Fetch::new(self, &source, batch, Urgency::Patient)?;
+            let mut fetch = Fetch::new(self, &source, batch, Urgency::Patient);
             fetch.conditions[old.shape().width()..].fill(Condition::Away);
-            fetch.ask_for(places_in(&fetch));
-            Ok(fetch)
+            fetch.begin(places_in(&fetch)).map(|()| fetch)
         };
 
         let mut fetches = batches(old).map(start_reading).peekable();

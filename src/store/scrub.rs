@@ -58,7 +58,7 @@ impl Store {
         };
         let mut vanished = BTreeSet::new();
         for batch in batches(&segment) {
-            let mut fetch = Fetch::new(self, &segment, batch, Urgency::Patient)?;
+            let mut fetch = Fetch::new(self, &segment, batch, Urgency::Patient);
             vanished
                 .iter()
                 .for_each(|column: &usize| fetch.conditions[*column] = Condition::Vanished);
@@ -69,7 +69,8 @@ impl Store {
                 .flat_map(|column| fetch.column_places(*column))
                 .map(|(_, place)| place)
                 .collect();
-            fetch.obtain(places);
+            fetch.begin(places)?;
+            fetch.collect();
             cross_check(&mut fetch);
             fetch.lost_data().into_iter().for_each(|span| push_joined(&mut findings.lost, span));
             for column in present {
