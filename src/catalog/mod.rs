@@ -36,8 +36,9 @@ use changes::Changes;
 use database::Database;
 use mirror::{Mirror, Root};
 
-/// Bounds on how much may gather in one layer before it is moved on.
-const LAYER_BYTES: (u64, u64) = (256 << 10, 12 << 20);
+/// Bounds on how much may gather in one layer before it is moved on. The upper one limits what a
+/// mount after a crash has to checkpoint.
+const LAYER_BYTES: (u64, u64) = (256 << 10, 6 << 20);
 
 /// Every row of metadata in a pool.
 ///
