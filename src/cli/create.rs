@@ -7,13 +7,10 @@ use indicatif::HumanBytes;
 use super::output::{self, count, quoted_all};
 use super::{Failure, grammar};
 use crate::backend::LocalHost;
-use crate::code::{Code, Shape};
+use crate::code::{Code, MAX_NEW_WIDTH, Shape};
 use crate::daemon;
 use crate::jobs::{Engine, Options};
 use crate::pool::{Refusal, Settings};
-
-/// One more is kept for the promotion of a stripe this wide.
-const WIDEST: usize = 17;
 
 /// Below this, a second parity would take half of the space or more.
 const FEWEST_FOR_TWO_PARITIES: usize = 5;
@@ -51,17 +48,17 @@ fn shape(arguments: &grammar::Create) -> Result<Shape, Failure> {
     let widest_within =
         |limit| Shape::widths(code, parity).into_iter().rfind(|&width| width <= limit);
     let width = match arguments.width {
-        Some(width) if width > WIDEST => {
+        Some(width) if width > MAX_NEW_WIDTH => {
             return Err(Failure::Refused(format!(
-                "a stripe spans 2 to {WIDEST} backends; lower --width"
+                "a stripe spans 2 to {MAX_NEW_WIDTH} backends; lower --width"
             )));
         }
         Some(width) => width,
-        None if backends > WIDEST => widest_within(WIDEST).unwrap_or(WIDEST),
+        None if backends > MAX_NEW_WIDTH => widest_within(MAX_NEW_WIDTH).unwrap_or(MAX_NEW_WIDTH),
         None => backends,
     };
     Shape::new(code, arguments.layout.unwrap_or_default(), width, parity).map_err(|error| {
-        let fitting = widest_within(backends.min(WIDEST));
+        let fitting = widest_within(backends.min(MAX_NEW_WIDTH));
         Failure::Refused(match fitting.filter(|_| arguments.width.is_none()) {
             Some(width) => {
                 format!("{error}. With --width {width}, stripes spread over all {backends}")

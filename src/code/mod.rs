@@ -52,4 +52,5 @@ pub use names::{Code, Raid5Layout, UnknownName};
 pub use plan::Plan;
 pub use planner::Unrecoverable;
 pub use shape::{Shape, ShapeError};
+pub(crate) use tables::MAX_NEW_WIDTH;
 pub use update::Update;

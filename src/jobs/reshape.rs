@@ -1,14 +1,12 @@
 //! The shape that a pool should have after a request. Pure; each error is a complete message.
 
-use crate::code::{Code, Shape};
-
-/// No stripe is made wider than this, except by promotion.
-const WIDEST: usize = 17;
+use crate::code::{Code, MAX_NEW_WIDTH, Shape};
 
 /// The widest shape like `like`, of `code` and `parity`, that fits on `backends`.
 fn widest(like: Shape, code: Code, parity: usize, backends: usize) -> Result<Shape, String> {
     let widths = Shape::widths(code, parity);
-    let fitting = widths.iter().copied().filter(|&width| width <= backends.min(WIDEST)).max();
+    let fitting =
+        widths.iter().copied().filter(|&width| width <= backends.min(MAX_NEW_WIDTH)).max();
     match (fitting, widths.first()) {
         (Some(width), _) => exactly(like, code, parity, width),
         (None, Some(least)) => Err(format!(

@@ -51,7 +51,6 @@ impl Upkeep {
             recheck_from: None,
             hopeless: BTreeMap::new(),
             resting_until: Duration::ZERO,
-
             next_naming: Duration::ZERO,
             is_nearly_full: false,
         }
@@ -105,7 +104,6 @@ impl Upkeep {
     ) -> Result<(), Fault> {
         let host = fs.store().pool().host();
         let started = host.uptime();
-
         let files = damage::files(fs);
         // A long list is not worth more than a twentieth of the time.
         self.next_naming = started + (host.uptime() - started) * 20;
@@ -188,7 +186,6 @@ impl Upkeep {
         if !scrub::repair(store, &segment)?.lost.is_empty() {
             self.hopeless.insert(start, now);
         }
-
         Ok(Some(segment.span().len))
     }
 

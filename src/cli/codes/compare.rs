@@ -7,10 +7,8 @@ use serde::Serialize;
 use super::table::aligned;
 use crate::code::conversion::{self, Conversion, Route};
 use crate::code::cost::Costs;
-use crate::code::{Code, Raid5Layout, Shape};
+use crate::code::{Code, MAX_NEW_WIDTH, Raid5Layout, Shape};
 
-/// A pool with more backends spreads stripes of this width over them.
-const WIDEST_STRIPE: usize = 17;
 /// The capacity worth giving up the flexibility of Code 5-6 for.
 const CLEAR_GAIN_PERCENT: f64 = 1.5;
 /// The saving in I/O worth a mention.
@@ -74,7 +72,7 @@ busiest disk. A pool does promotion; the other routes are for comparison.";
 impl Comparison {
     /// None if no code fits.
     pub fn of(backends: usize) -> Option<Self> {
-        let width = backends.min(WIDEST_STRIPE);
+        let width = backends.min(MAX_NEW_WIDTH);
         let fitting = |&code| Shape::new(code, Raid5Layout::default(), width, 2).ok();
         let entry = |shape: Shape| Entry {
             code: shape.code(),

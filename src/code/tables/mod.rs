@@ -13,7 +13,7 @@ mod xcode;
 use super::names::{Code, Raid5Layout};
 
 /// The widest stripe that a pool starts with.
-const MAX_NEW_WIDTH: usize = 17;
+pub(crate) const MAX_NEW_WIDTH: usize = 17;
 /// Promotion adds a column to it.
 pub(super) const MAX_WIDTH: usize = MAX_NEW_WIDTH + 1;
 pub(super) const MAX_PARITY: usize = 2;
