@@ -150,7 +150,7 @@ def _check(arguments: argparse.Namespace, setup: Setup) -> None:
     for system, program in {"twillfs": setup.binary, "empty-fuse": setup.empty_fuse}.items():
         if system in arguments.systems and not program.is_file():
             raise BenchmarkError(f"{program} is missing: `cargo build --bins --examples` makes it")
-    needed_gib = 1 if arguments.smoke else 40 if "data" in arguments.workloads else 8
+    needed_gib = 1 if arguments.smoke else 45 if "data" in arguments.workloads else 8
     if shutil.disk_usage(setup.scratch).free < needed_gib * GIB:
         raise BenchmarkError(f"{setup.scratch} needs {needed_gib} GiB free: see --scratch")
 

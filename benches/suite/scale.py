@@ -2,7 +2,6 @@
 
 import os
 import random
-import statistics
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -10,10 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import workloads
-from mounts import Setup
+from compare import SHARED_WORKLOADS
+from mounts import Mount, Setup
 from processes import BenchmarkError, Cleanup
 from results import Results
 from twillfs import Twillfs
@@ -21,6 +22,9 @@ from workloads import GIB, KIB, MIB, Load
 
 BLOCK_BYTES = 4 * KIB
 SAMPLED_ENTRIES = 5000
+# What is compared takes this many turns, so that a drifting machine hits both sides alike.
+TURNS = 3
+ENTRIES = "entries"
 # Files that only populate the pool are tiny: they are there to load the catalog, not the disk.
 ENTRY_DATA = bytes(range(256))
 
@@ -34,6 +38,11 @@ class Sizes:
     data_bytes: tuple[int, int]
     hot_bytes: int
     scan_bytes: int
+
+    @property
+    def added_files(self) -> int:
+        """In each turn. At full size, enough to keep the intent log as long as it gets."""
+        return self.file_counts[0] // 5
 
     @staticmethod
     def of(results: Results) -> "Sizes":
@@ -51,44 +60,53 @@ def data_subject(size_bytes: int) -> str:
 
 
 def measure_files(results: Results, setup: Setup) -> None:
-    """Grows one directory to each count in turn."""
+    """Fills one directory to each count, in a pool of its own. The pools then take turns."""
     sizes = Sizes.of(results)
     with Cleanup() as cleanup:
-        pool = Twillfs(cleanup, setup)
-        directory = pool.path / "entries"
-        directory.mkdir()
-        for present, count in zip((0, *sizes.file_counts), sizes.file_counts, strict=False):
-            record = partial(results.record, files_subject(count))
-            record("fill", _fill(directory, range(present, count)))
-            _measure_mounts(pool, record)
-            record("catalog-mib", pool.catalog_bytes() / MIB)
-            record("list", _list(directory, count))
-            pool.make_cold()
-            record("open-and-read", _read_entries(directory, count))
-            rates = [workloads.small_files(pool, sizes.load) for _ in range(3)]
-            record("small-files", statistics.median(rates))
-            pool.unmount()
-            record("memory-mib", pool.peak_memory_bytes / MIB)
-            pool.mount()
+        pools = {count: Twillfs(cleanup, setup) for count in sizes.file_counts}
+        for count, pool in pools.items():
+            (pool.path / ENTRIES).mkdir()
+            _fill(pool, range(count))
+            results.record(files_subject(count), "catalog-mib", pool.catalog_bytes() / MIB)
+        for turn in range(TURNS):
+            for count, pool in pools.items():
+                record = partial(results.record, files_subject(count))
+                present = count + turn * sizes.added_files
+                pool.make_cold()
+                record("list", _list(pool, present))
+                pool.make_cold()
+                record("open-and-read", _read_entries(pool, present))
+                record("small-files", workloads.small_files(pool, sizes.load))
+                record("fill", _fill(pool, range(present, present + sizes.added_files)))
+                _measure_mounts(pool, record)
+        for count, pool in pools.items():
+            _measure_memory(pool, partial(results.record, files_subject(count)))
 
 
 def measure_data(results: Results, setup: Setup) -> None:
-    """Runs the comparison's workloads over one file of each size, in a pool of its own."""
+    """Writes one file of each size, in a pool of its own. The pools then take turns."""
     sizes = Sizes.of(results)
-    for size_bytes in sizes.data_bytes:
-        load = replace(sizes.load, file_bytes=size_bytes)
-        record = partial(results.record, data_subject(size_bytes))
+    loads = {data_subject(size): replace(sizes.load, file_bytes=size) for size in sizes.data_bytes}
+    for subject, load in loads.items():
+        # A disk may itself slow down over a long write.
         with Cleanup() as cleanup:
-            pool = Twillfs(cleanup, setup)
-            record("sequential-write", workloads.sequential_write(pool, load))
-            record("sequential-read", workloads.cold_sequential_read(pool, load))
+            plain = Mount(cleanup, setup)
+            results.record(subject, "plain-write", workloads.sequential_write(plain, load))
+    with Cleanup() as cleanup:
+        pools = {subject: Twillfs(cleanup, setup) for subject in loads}
+        for subject, pool in pools.items():
+            record = partial(results.record, subject)
+            record("sequential-write", workloads.sequential_write(pool, loads[subject]))
             record("catalog-mib", pool.catalog_bytes() / MIB)
-            record("random-read", workloads.cold_random_read(pool, load))
-            record("random-write", workloads.random_write(pool, load))
-            record("synced-write", workloads.synced_write(pool, load))
+        # All reads come first, as the overwrites scatter the file.
+        for names in (("sequential-read", "random-read"), ("random-write", "synced-write")):
+            for _, name, subject in product(range(TURNS), names, pools):
+                rate = SHARED_WORKLOADS[name](pools[subject], loads[subject])
+                results.record(subject, name, rate)
+        for subject, pool in pools.items():
+            record = partial(results.record, subject)
             _measure_mounts(pool, record)
-            pool.unmount()
-            record("memory-mib", pool.peak_memory_bytes / MIB)
+            _measure_memory(pool, record)
 
 
 def measure_job(results: Results, setup: Setup) -> None:
@@ -101,7 +119,7 @@ def measure_job(results: Results, setup: Setup) -> None:
         older = replace(sizes.load, file_name="older", file_bytes=sizes.scan_bytes)
         workloads.sequential_write(pool, older)
         workloads.sequential_write(pool, sizes.load)
-        for name, read in reads.items():
+        for _, (name, read) in product(range(TURNS), reads.items()):
             pool.make_cold()
             results.record("idle", name, read(pool, sizes.load))
             pool.make_cold()
@@ -143,33 +161,38 @@ def _measure_mounts(pool: Twillfs, record: Record) -> None:
     record("clean-mount-s", pool.timed_mount_s())
 
 
-def _entry(directory: Path, number: int) -> str:
+def _measure_memory(pool: Twillfs, record: Record) -> None:
+    pool.unmount()
+    record("memory-mib", pool.peak_memory_bytes / MIB)
+
+
+def _entry(pool: Twillfs, number: int) -> str:
     # An odd multiplier scatters the names without repeating one; sorted names are the easy case.
-    return f"{directory}/{number * 0x9E3779B97F4A7C15 % 2**64:016x}"
+    return f"{pool.path}/{ENTRIES}/{number * 0x9E3779B97F4A7C15 % 2**64:016x}"
 
 
-def _fill(directory: Path, numbers: range) -> float:
+def _fill(pool: Twillfs, numbers: range) -> float:
     start = time.monotonic()
     for number in numbers:
-        workloads.write_file(_entry(directory, number), ENTRY_DATA, sync=number == numbers[-1])
+        workloads.write_file(_entry(pool, number), ENTRY_DATA, sync=number == numbers[-1])
     return len(numbers) / (time.monotonic() - start)
 
 
-def _list(directory: Path, count: int) -> float:
+def _list(pool: Twillfs, count: int) -> float:
     start = time.monotonic()
-    with os.scandir(directory) as entries:
+    with os.scandir(pool.path / ENTRIES) as entries:
         listed = sum(1 for _ in entries)
     if listed != count:
         raise BenchmarkError(f"{count:,} files were made and synced, but {listed:,} are listed")
     return count / (time.monotonic() - start)
 
 
-def _read_entries(directory: Path, count: int) -> float:
+def _read_entries(pool: Twillfs, count: int) -> float:
     """Files read a second, picked at random."""
     numbers = random.Random(0).sample(range(count), min(count, SAMPLED_ENTRIES))
     start = time.monotonic()
     for number in numbers:
-        path = Path(_entry(directory, number))
+        path = Path(_entry(pool, number))
         if path.read_bytes() != ENTRY_DATA:
             raise BenchmarkError(f"{path} does not hold what was written to it")
     return len(numbers) / (time.monotonic() - start)

@@ -55,6 +55,7 @@ FILES_ROWS: list[ScaleRow] = [
 ]
 DATA_ROWS: list[ScaleRow] = [
     ("sequential-write", "Sequential write and fsync, MB/s", HOLDS),
+    ("plain-write", "The same in a plain directory", None),
     ("sequential-read", TITLES["sequential-read"], HOLDS),
     ("random-read", TITLES["random-read"], HOLDS),
     ("random-write", TITLES["random-write"], HOLDS),
