@@ -93,7 +93,7 @@ pub(super) fn follow(
         }
         show(&mut meter, running.unwrap_or(first), status.paused);
         thread::sleep(
-            (started.elapsed() / 8).clamp(Duration::from_millis(10), Duration::from_millis(500)),
+            (started.elapsed() / 32).clamp(Duration::from_millis(10), Duration::from_millis(500)),
         );
         status = poll()?;
     }
