@@ -58,7 +58,7 @@ ROWS = (
         0.8,
         ("twillfs",),
         "the healthy rate",
-        rivals_workload="sequential-read",
+        rivals_workload="read-before-loss",
     ),
     Row("random-read", "Cold 4 KiB random reads/s", 1.0, FUSE_PEERS, "the best FUSE peer"),
     Row("random-write", "4 KiB random writes/s", 3.0, FUSE_PEERS, "the best FUSE peer"),
@@ -92,7 +92,7 @@ def measure_round(results: Results, setup: Setup, systems: list[str], chosen: li
         if any(name in SHARED_WORKLOADS for name in chosen):
             _measure_shared(results, setup, load, system, chosen)
         if "degraded-read" in chosen and system == "twillfs":
-            results.record(system, "degraded-read", _degraded_read(setup, load))
+            _measure_degraded_read(results, setup, load)
         if "promotion" in chosen and system in PROMOTABLE:
             results.record(system, "promotion", _promotion_s(setup, load, system))
 
@@ -110,12 +110,14 @@ def _measure_shared(
                 results.record(system, name, workload(mount, load))
 
 
-def _degraded_read(setup: Setup, load: Load) -> float:
+def _measure_degraded_read(results: Results, setup: Setup, load: Load) -> None:
+    """The same file, just before the loss and just after it."""
     with Cleanup() as cleanup:
         pool = Twillfs(cleanup, setup)
         workloads.sequential_write(pool, load)
+        results.record("twillfs", "read-before-loss", workloads.cold_sequential_read(pool, load))
         pool.lose_two_backends()
-        return workloads.cold_sequential_read(pool, load)
+        results.record("twillfs", "degraded-read", workloads.cold_sequential_read(pool, load))
 
 
 def _promotion_s(setup: Setup, load: Load, system: str) -> float:
