@@ -14,7 +14,7 @@ from pathlib import Path
 
 import workloads
 from compare import SHARED_WORKLOADS
-from mounts import Mount, Setup
+from mounts import BACKENDS, Mount, Setup
 from processes import BenchmarkError, Cleanup
 from results import Results
 from twillfs import Twillfs
@@ -88,15 +88,13 @@ def measure_data(results: Results, setup: Setup) -> None:
     sizes = Sizes.of(results)
     loads = {data_subject(size): replace(sizes.load, file_bytes=size) for size in sizes.data_bytes}
     for subject, load in loads.items():
-        # A disk may itself slow down over a long write.
-        with Cleanup() as cleanup:
-            plain = Mount(cleanup, setup)
-            results.record(subject, "plain-write", workloads.sequential_write(plain, load))
+        _measure_disk(setup, load, partial(results.record, subject))
     with Cleanup() as cleanup:
         pools = {subject: Twillfs(cleanup, setup) for subject in loads}
         for subject, pool in pools.items():
             record = partial(results.record, subject)
             record("sequential-write", workloads.sequential_write(pool, loads[subject]))
+            pool.make_cold()  # Until a checkpoint, the new rows are only in the log.
             record("catalog-mib", pool.catalog_bytes() / MIB)
         # All reads come first, as the overwrites scatter the file.
         for names in (("sequential-read", "random-read"), ("random-write", "synced-write")):
@@ -151,6 +149,15 @@ WORKLOADS: dict[str, Callable[[Results, Setup], None]] = {
     "job": measure_job,
     "cache": measure_cache,
 }
+
+
+def _measure_disk(setup: Setup, load: Load, record: Record) -> None:
+    """The disk alone, with as many bytes as a pool stores: it may itself slow down with size."""
+    stored = replace(load, file_bytes=load.file_bytes * BACKENDS // (BACKENDS - 2) // MIB * MIB)
+    with Cleanup() as cleanup:
+        plain = Mount(cleanup, setup)
+        record("disk-write", workloads.sequential_write(plain, stored, "--direct=1"))
+        record("disk-read", workloads.sequential_read(plain, stored, "--direct=1"))
 
 
 def _measure_mounts(pool: Twillfs, record: Record) -> None:

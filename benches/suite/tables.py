@@ -55,8 +55,9 @@ FILES_ROWS: list[ScaleRow] = [
 ]
 DATA_ROWS: list[ScaleRow] = [
     ("sequential-write", "Sequential write and fsync, MB/s", HOLDS),
-    ("plain-write", "The same in a plain directory", None),
+    ("disk-write", "The disk alone, writing 5/3 as much, MB/s", None),
     ("sequential-read", TITLES["sequential-read"], HOLDS),
+    ("disk-read", "The disk alone, reading that back, MB/s", None),
     ("random-read", TITLES["random-read"], HOLDS),
     ("random-write", TITLES["random-write"], HOLDS),
     ("synced-write", TITLES["synced-write"], HOLDS),

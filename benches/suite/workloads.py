@@ -29,14 +29,14 @@ class Load:
 SMOKE_LOAD = Load(16 * MIB, MIB, overwrite_limit_s=1, duration_s=1, directories=2)
 
 
-def sequential_write(mount: Mount, load: Load) -> float:
+def sequential_write(mount: Mount, load: Load, *options: str) -> float:
     """MB/s: one file in 1 MiB writes, then fsync. The workloads below use this file."""
-    return _fio(mount, load, "io_bytes", "--rw=write", "--bs=1M", "--end_fsync=1") / 1e6
+    return _fio(mount, load, "io_bytes", "--rw=write", "--bs=1M", "--end_fsync=1", *options) / 1e6
 
 
-def sequential_read(mount: Mount, load: Load) -> float:
+def sequential_read(mount: Mount, load: Load, *options: str) -> float:
     """MB/s, in 1 MiB reads."""
-    return _fio(mount, load, "io_bytes", "--rw=read", "--bs=1M") / 1e6
+    return _fio(mount, load, "io_bytes", "--rw=read", "--bs=1M", *options) / 1e6
 
 
 def random_read(mount: Mount, load: Load) -> float:
