@@ -31,7 +31,7 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     if steps.is_empty() && status.state == PoolState::Degraded {
         steps.push(match status.pid {
             Some(_) => {
-                format!("Some data is short of parity. To mend it, run `twillfs convert {pool}`.")
+                format!("Some data is short of parity. Make room, or run `twillfs convert {pool}`.")
             }
             None => "Some data is short of parity. Mount the pool, and it mends itself.".into(),
         });

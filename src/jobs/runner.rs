@@ -32,6 +32,8 @@ pub(super) struct Runner {
     foreground_ops: u64,
     uncommitted_bytes: u64,
     committed_at: Duration,
+    /// While data is left short of parity, how much room would be worth another catch-up.
+    awaited_room_bytes: Option<u64>,
 }
 
 impl Runner {
@@ -55,6 +57,7 @@ impl Runner {
             foreground_ops: store.foreground_ops(),
             uncommitted_bytes: 0,
             committed_at: pool.host().uptime(),
+            awaited_room_bytes: None,
             fs,
             board,
         };
@@ -121,6 +124,10 @@ impl Runner {
             self.commit()?;
             return Ok(Some(0));
         }
+        if self.awaited_room_bytes.take_if(|awaited| ready_bytes >= *awaited).is_some() {
+            self.catch_up_if_needed()?;
+            return Ok(Some(0));
+        }
         if let Some(plan) = self.upkeep.plan_takeover(self.fs.store()) {
             self.start(plan)?;
             return Ok(Some(0));
@@ -184,7 +191,7 @@ impl Runner {
         if obstacle == Obstacle::NoRoom && self.make_room(kind)? {
             self.tasks[index].restart();
         } else if kind == JobKind::CatchUp {
-            // It begins again when a member returns, and at the next mount.
+            // It begins again when a member returns or room is made, and at the next mount.
             self.finish(index)?;
         } else {
             self.tasks[index].wait_for(obstacle, self.fs.store().pool());
@@ -219,7 +226,9 @@ impl Runner {
         if kind == JobKind::Scrub {
             self.controls.last_scrub = Some(unix_seconds(store.pool().host().now()));
         }
-        if id != Job::CATCH_UP {
+        if id == Job::CATCH_UP {
+            self.awaited_room_bytes = room_worth_awaiting(store)?;
+        } else {
             ledger::write(store, |rows| {
                 task.job.erase(rows);
                 self.controls.save(rows);
@@ -274,10 +283,13 @@ impl Runner {
     }
 
     pub fn catch_up_if_needed(&mut self) -> Result<(), Fault> {
-        if !self.pool().is_read_only()
-            && self.survey(JobKind::CatchUp).pending_bytes(self.store())? > 0
-        {
+        if self.pool().is_read_only() {
+            return Ok(());
+        }
+        if self.survey(JobKind::CatchUp).pending_bytes(self.store())? > 0 {
             self.catch_up();
+        } else {
+            self.awaited_room_bytes = room_worth_awaiting(self.store())?;
         }
         Ok(())
     }
@@ -306,4 +318,11 @@ impl Runner {
     fn now(&self) -> Duration {
         self.pool().host().uptime()
     }
+}
+
+/// Twice the room that there is now, if any data has less parity than the pool aims for.
+fn room_worth_awaiting(store: &Store) -> Result<Option<u64>, Fault> {
+    let parity = store.pool().settings().shape.parity();
+    let is_short = store.census()?.iter().any(|cohort| cohort.shape.parity() < parity);
+    Ok(is_short.then(|| 2 * store.usage().ready_bytes + 1))
 }

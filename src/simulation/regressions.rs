@@ -1,7 +1,7 @@
 //! What seeds have found, as scripts: a seed stops meaning the same once the code changes.
 
 use super::run::{Run, Stopped};
-use crate::backend::simulated::Machine;
+use crate::backend::simulated::{Machine, Unplug};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::jobs::{Engine, Options, RawPath, Request, Selector, Steer};
 use crate::pool::{Access, Pool, Settings};
@@ -53,6 +53,24 @@ fn cancelling_a_conversion_to_one_parity_gives_the_second_back() {
     engine.steer(Steer::Cancel).unwrap();
     run.settle(&engine).unwrap();
     assert_eq!(engine.status().survives, 2);
+}
+
+#[test]
+fn data_short_of_parity_is_mended_once_there_is_room() {
+    let (mut run, engine) = Run::with_files(0, 2, 1);
+    let disk = run.disks[0].clone();
+    run.harmed.insert(disk.clone());
+    run.machine.unplug(&disk, Unplug::Move);
+    (0..40).for_each(|_| run.operate(&engine).unwrap());
+    engine.close().unwrap();
+    run.machine.replug(&disk);
+    run.machine.fill(&disk, 900 << 10);
+    let engine = run.mount().unwrap();
+    run.settle(&engine).unwrap();
+    assert_eq!(engine.status().survives, 0);
+    run.machine.cure(&disk);
+    run.settle(&engine).unwrap();
+    assert_eq!(engine.status().survives, 1);
 }
 
 /// The label that a killed process wrote last may not be durable, so the one before it has to last
