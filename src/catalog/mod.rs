@@ -28,7 +28,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use commit::Commit;
 pub(crate) use key::Key;
-pub(crate) use rows::{Rows, Source, Table, Transaction};
+pub(crate) use rows::{MAX_COUNT, Rows, Source, Table, Transaction, count};
 
 use crate::backend::Workers;
 use crate::pool::{Fault, Pool};

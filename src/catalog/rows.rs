@@ -4,8 +4,8 @@ use std::any::type_name;
 use std::ops::{Bound, RangeBounds};
 
 use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::changes::{Changes, Direction};
 use super::{Catalog, Key};
@@ -16,6 +16,15 @@ pub(crate) trait Table {
     const TAG: u8;
     type Key: Key;
     type Value: Serialize + DeserializeOwned;
+}
+
+/// No count of bytes or rows comes near this, and many such can be added without overflow.
+pub(crate) const MAX_COUNT: u64 = 1 << 56;
+
+/// Decodes a field that counts something. A row with an absurd count is malformed.
+pub(crate) fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+    let count = u64::deserialize(deserializer)?;
+    if count <= MAX_COUNT { Ok(count) } else { Err(de::Error::custom("an absurd count")) }
 }
 
 type Entry<T> = (<T as Table>::Key, <T as Table>::Value);

@@ -190,7 +190,7 @@ pub(super) fn attach(
         None => inode.home = Some(place),
         Some(_) => txn.put::<HardLinks>(&(id, place.0, place.1), &()),
     }
-    inode.links += 1;
+    inode.links = inode.links.saturating_add(1);
     inode.changed = now;
     inode.save(txn, id);
     Ok(())

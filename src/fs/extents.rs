@@ -36,6 +36,10 @@ impl Extent {
         Self { inode, offset, span: Span { start, len } }
     }
 
+    fn is_plausible(&self) -> bool {
+        self.span.len <= MAX_EXTENT_BYTES && self.span.start < Address::LIMIT
+    }
+
     /// The offset just past it.
     pub(super) fn end(self) -> u64 {
         self.offset.saturating_add(self.span.len)
@@ -106,7 +110,9 @@ impl Overlap {
         if let Some(earlier) = overlap.earlier.filter(|it| it.end() > overlap.range.start) {
             overlap.extents.insert(0, earlier);
         }
-        if !overlap.extents.is_sorted_by(|first, next| first.end() <= next.offset) {
+        if !overlap.extents.is_sorted_by(|first, next| first.end() <= next.offset)
+            || !overlap.extents.iter().all(Extent::is_plausible)
+        {
             return Err(Error::Inconsistent(inode));
         }
         Ok(overlap)
@@ -165,6 +171,9 @@ pub(super) fn stored_in(rows: &impl Rows, span: Span, limit: usize) -> Result<Ve
     // No two extents share bytes, so at most one reaches in from before.
     let earlier = rows.last::<Owners>(..first_key(span.start))?;
     let inside = rows.scan::<Owners>(first_key(span.start)..first_key(span.end()), limit)?;
-    let extents = earlier.into_iter().chain(inside).map(Extent::from_owner);
-    Ok(extents.filter_map(|extent| extent.stored_in(span)).take(limit).collect())
+    let extents: Vec<_> = earlier.into_iter().chain(inside).map(Extent::from_owner).collect();
+    if let Some(absurd) = extents.iter().find(|extent| !extent.is_plausible()) {
+        return Err(Error::Inconsistent(absurd.inode));
+    }
+    Ok(extents.into_iter().filter_map(|extent| extent.stored_in(span)).take(limit).collect())
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use super::{Error, InodeId, Kind, Result};
-use crate::catalog::{Key, Rows, Table};
+use crate::catalog::{Key, Rows, Table, count};
 use crate::store::{Address, Transaction};
 
 /// How many rows one scan fetches, and how many extents one transaction removes.
@@ -135,9 +135,11 @@ pub(super) struct Inode {
     pub home: Option<Place>,
     pub size_bytes: u64,
     /// The total length of its extents.
+    #[serde(deserialize_with = "count")]
     pub stored_bytes: u64,
     pub device: u32,
     /// The cookie that a directory gave out last.
+    #[serde(deserialize_with = "count")]
     pub last_cookie: u64,
     pub xattr_count: u16,
     pub accessed: Timestamp,

@@ -138,6 +138,27 @@ mod tests {
     }
 
     #[test]
+    fn absurd_numbers_in_any_row_are_borne() {
+        let numbers = [u64::MAX, u64::MAX >> 1].map(|it| postcard::to_stdvec(&it).unwrap());
+        let mut rows = specimen::Rows::new();
+        Specimen::new().edit_rows(|all| rows = all.clone());
+        for (key, value) in rows.iter().filter_map(|(key, value)| Some((key, value.as_ref()?))) {
+            // The last byte of each number, as far as the counts reach.
+            let ends = (0..value.len().min(20)).filter(|at| value[*at] < 0x80);
+            let mut start = 0;
+            for end in ends {
+                for number in &numbers {
+                    let edited = [&value[..start], number, &value[end + 1..]].concat();
+                    let specimen = Specimen::new();
+                    specimen.edit_rows(|rows| _ = rows.insert(key.clone(), Some(edited)));
+                    specimen.exercise();
+                }
+                start = end + 1;
+            }
+        }
+    }
+
+    #[test]
     fn overlapping_extents_and_misspelt_keys_give_errors() {
         const EXTENTS_TAG: u8 = 21;
         for last_key_bytes in [&[100][..], &[0, 0]] {

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{JobId, JobKind};
-use crate::catalog::{Rows, Table};
+use crate::catalog::{Rows, Table, count};
 use crate::pool::{Fault, MemberId, Pool, Role, Settings};
 use crate::store::{Address, Span, Store, Tier, Transaction};
 
@@ -63,11 +63,15 @@ pub(super) struct Departure {
 /// How far a job has come.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Tally {
+    #[serde(deserialize_with = "count")]
     pub done_bytes: u64,
+    #[serde(deserialize_with = "count")]
     pub total_bytes: u64,
     /// Where a scrub goes on. `None` until it has been through the labels and the catalog.
     pub scrubbed_to: Option<Address>,
+    #[serde(deserialize_with = "count")]
     pub bad_blocks: u64,
+    #[serde(deserialize_with = "count")]
     pub repaired_blocks: u64,
     pub met_damage: bool,
 }

@@ -23,7 +23,7 @@ impl Runner {
         {
             return Ok(Some(scrub.job.id));
         }
-        self.controls.last_job.0 += 1;
+        self.controls.last_job.0 = self.controls.last_job.0.saturating_add(1);
         let mut job = Job::new(self.controls.last_job, kind, self.pool().settings());
         job.after = plan.change.settings.unwrap_or(job.before);
         job.departure = plan.departure;

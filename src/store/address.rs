@@ -15,7 +15,7 @@ pub(crate) struct Address(pub(crate) u64);
 
 impl Address {
     /// No pool gets this far, so a row that says otherwise is damaged.
-    pub(super) const LIMIT: Self = Self(1 << 62);
+    pub(crate) const LIMIT: Self = Self(1 << 62);
 }
 
 impl Add<u64> for Address {

@@ -14,7 +14,7 @@ use super::segment::Record;
 use super::writer::Writer;
 use super::{Address, Segment, Store, sums};
 use crate::backend::BLOCK_BYTES;
-use crate::catalog::{Rows, Table, Transaction};
+use crate::catalog::{MAX_COUNT, Rows, Table, Transaction, count};
 use crate::code::Shape;
 use crate::pool::{Fault, MAX_MEMBERS, MemberId, Pool};
 
@@ -72,13 +72,17 @@ impl Table for PoolTotals {
 pub(super) struct Totals {
     /// No segment has ever reached beyond this.
     pub(super) end: Address,
+    #[serde(deserialize_with = "count")]
     pub(super) live_bytes: u64,
+    #[serde(deserialize_with = "count")]
     pub(super) cost_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Tally {
+    #[serde(deserialize_with = "count")]
     pub(super) segments: u64,
+    #[serde(deserialize_with = "count")]
     pub(super) data_bytes: u64,
 }
 
@@ -119,6 +123,9 @@ fn outweighs_padding(segment: &Segment, live_percent: u64) -> bool {
 /// Tells the pool's members how much they hold, which placement goes by.
 pub(super) fn report_held_bytes(rows: &impl Rows, pool: &Pool) -> Result<(), Fault> {
     let held: BTreeMap<_, _> = rows.scan::<Held>(.., 4 * MAX_MEMBERS)?.into_iter().collect();
+    if held.values().any(|bytes| *bytes > MAX_COUNT) {
+        return Err(Fault::damaged("the sizes of the backends"));
+    }
     pool.members()
         .iter()
         .for_each(|member| member.set_held_bytes(held.get(&member.id().0).copied().unwrap_or(0)));
@@ -248,7 +255,7 @@ impl Store {
 
     /// As of the last commit.
     pub(crate) fn live_bytes(&self, segment: &Segment) -> Result<u64, Fault> {
-        Ok(self.catalog.get::<Live>(&segment.start)?.unwrap_or(0))
+        Ok(self.catalog.get::<Live>(&segment.start)?.unwrap_or(0).min(MAX_COUNT))
     }
 
     /// The segments most worth cleaning as of the last commit, each with the percentage that is

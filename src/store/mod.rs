@@ -89,6 +89,9 @@ impl Store {
     pub(crate) fn open(pool: Arc<Pool>, cache_bytes: u64) -> Result<Arc<Self>, Fault> {
         let catalog = Catalog::open(Arc::clone(&pool))?;
         let totals = catalog.get::<ledger::PoolTotals>(&())?.unwrap_or_default();
+        if totals.end >= Address::LIMIT {
+            return Err(Fault::damaged("the pool's totals"));
+        }
         ledger::report_held_bytes(&*catalog, &pool)?;
         catalog.fit_to(pool.room().smallest_member_bytes());
 
