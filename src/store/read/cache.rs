@@ -12,7 +12,8 @@ use std::time::Duration;
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 
-use crate::backend::{Buffer, Host};
+use super::blocks::Blocks;
+use crate::backend::Host;
 use crate::store::base::{Address, Span};
 
 /// How long bytes that were fetched ahead wait for their reader.
@@ -48,13 +49,13 @@ struct State {
 struct Entry {
     span: Span,
     /// `None` while someone is loading it.
-    data: Option<Arc<Buffer>>,
+    data: Option<Arc<Blocks>>,
     served_bytes: u64,
 }
 
 pub(super) enum Lookup {
     /// These bytes, which hold the address asked for.
-    Hit(Span, Arc<Buffer>),
+    Hit(Span, Arc<Blocks>),
     /// The caller is to load these blocks, and then call [`Cache::finish_loading`].
     Miss(Span),
 }
@@ -108,7 +109,7 @@ impl Cache {
     }
 
     /// The entry that holds `address`, waiting if someone is loading it. That does not make it hot.
-    pub(super) fn peek(&self, address: Address) -> Option<(Span, Arc<Buffer>)> {
+    pub(super) fn peek(&self, address: Address) -> Option<(Span, Arc<Blocks>)> {
         let mut state = self.state.lock();
         loop {
             let entry = state.entry_at(address)?;
@@ -149,7 +150,7 @@ impl Cache {
 
     /// Fills a claim, or gives it up. `served_bytes` of it have been handed out already, or none
     /// if it was fetched ahead.
-    pub(super) fn finish_loading(&self, claim: Span, data: Option<Arc<Buffer>>, served_bytes: u64) {
+    pub(super) fn finish_loading(&self, claim: Span, data: Option<Arc<Blocks>>, served_bytes: u64) {
         let (now, mut state) = (self.host.uptime(), self.state.lock());
         state.entries.remove(&claim.start);
         if let Some(data) = data {
@@ -239,7 +240,7 @@ impl State {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::backend::LocalHost;
+    use crate::backend::{Buffer, LocalHost};
 
     /// Reads one block, and says whether it was there.
     fn read(cache: &Cache, block: u64) -> bool {
@@ -247,7 +248,8 @@ mod tests {
         let Lookup::Miss(claim) = cache.look_up(wanted) else {
             return true;
         };
-        cache.finish_loading(claim, Some(Arc::new(Buffer::zeroed(1))), wanted.len);
+        let blocks = Blocks::new(vec![Buffer::zeroed(1)], vec![(0, 0)]);
+        cache.finish_loading(claim, Some(Arc::new(blocks)), wanted.len);
         false
     }
 

@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 
+use super::blocks::Blocks;
 use super::checksums::Checksums;
 use super::column_read::{Batch, ColumnRead, Place, Reply};
 use super::condition::{Condition, Urgency};
@@ -91,6 +92,12 @@ impl<'a> Fetch<'a> {
     pub(crate) fn block(&self, place: Place) -> Option<&[u8]> {
         let (buffer, index) = self.plans[place.stripe].slot(place)?;
         Some(self.buffers[buffer as usize].block(index as usize))
+    }
+
+    /// The blocks of `places`, if all have been obtained.
+    pub(super) fn into_blocks(self, places: &[Place]) -> Option<Blocks> {
+        let slots = places.iter().map(|place| self.plans[place.stripe].slot(*place));
+        Some(Blocks::new(self.buffers, slots.collect::<Option<_>>()?))
     }
 
     /// Whether the block in the column file was read and is wrong.

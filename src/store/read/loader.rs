@@ -1,14 +1,14 @@
-//! Loading a run of a segment's data into one buffer.
+//! Loading a run of a segment's data.
 //!
 //! A load gives all of its blocks or fails. Damage that it meets is noted either way.
 
 use std::sync::Arc;
 
+use super::blocks::Blocks;
 use super::checksums::Checksums;
 use super::condition::Urgency;
 use super::fetch::Fetch;
 use super::suspects::Suspects;
-use crate::backend::Buffer;
 use crate::pool::{Fault, Pool};
 use crate::store::base::{Segment, Span};
 
@@ -37,20 +37,15 @@ impl Loader {
         segment: &Segment,
         span: Span,
         urgency: Urgency,
-    ) -> Result<Buffer, Fault> {
+    ) -> Result<Blocks, Fault> {
         let blocks = span.blocks_from(segment.start);
         let mut fetch = Fetch::new(&self.pool, segment, blocks.clone(), urgency);
-        let places = fetch.data_places(blocks.clone());
+        let places = fetch.data_places(blocks);
         fetch.begin(places.iter().copied(), &self.checksums)?;
         fetch.collect();
         if fetch.met_damage() {
             self.suspects.add(segment);
         }
-        let mut data = Buffer::scratch(blocks.len());
-        for (index, place) in places.into_iter().enumerate() {
-            let block = fetch.block(place).ok_or_else(|| Fault::damaged("a block of data"))?;
-            data.block_mut(index).copy_from_slice(block);
-        }
-        Ok(data)
+        fetch.into_blocks(&places).ok_or_else(|| Fault::damaged("a block of data"))
     }
 }

@@ -9,6 +9,7 @@
 //! No block from a backend is handed out or cached before it is verified. Reading changes nothing
 //! on the backends: damage is only noted in [`Suspects`].
 
+mod blocks;
 mod cache;
 mod checksums;
 mod column_read;

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::blocks::Blocks;
 use super::cache::{Cache, CacheStats, Lookup};
 use super::condition::Urgency;
 use super::loader::Loader;
@@ -174,8 +175,8 @@ impl Located<'_> {
 }
 
 /// Copies the beginning of `wanted` from the `data` of `held`, and returns the rest.
-fn copy_out(held: Span, data: &[u8], wanted: Span, out: &mut [u8]) -> Span {
+fn copy_out(held: Span, data: &Blocks, wanted: Span, out: &mut [u8]) -> Span {
     let part = held.overlap(wanted);
-    out[..part.len as usize].copy_from_slice(&data[part.bytes_from(held.start)]);
+    data.copy_to(part.bytes_from(held.start).start, &mut out[..part.len as usize]);
     Span::between(part.end(), wanted.end())
 }

@@ -1,0 +1,75 @@
+//! A run of verified blocks, left in the buffers that they were read into.
+//!
+//! Each column is read into a buffer of its own, so a file's blocks come in pieces. Putting them in
+//! order would cost about as much as reading them did.
+
+use super::stripe_plan::Slot;
+use crate::backend::{BLOCK_BYTES, Buffer};
+
+/// Blocks are moved together if their buffers hold more than this share beside them, as a divisor.
+const WASTED_SHARE: u64 = 16;
+
+pub(super) struct Blocks {
+    buffers: Vec<Buffer>,
+    /// Where each block is, in order of address.
+    slots: Vec<Slot>,
+}
+
+impl Blocks {
+    pub(super) fn new(buffers: Vec<Buffer>, slots: Vec<Slot>) -> Self {
+        let scattered = Self { buffers, slots };
+        let len_bytes = (scattered.slots.len() * BLOCK_BYTES) as u64;
+        let wasted_bytes = scattered.footprint_bytes().saturating_sub(len_bytes);
+        if wasted_bytes <= len_bytes / WASTED_SHARE + BLOCK_BYTES as u64 {
+            return scattered;
+        }
+        let mut buffer = Buffer::scratch(scattered.slots.len());
+        scattered.copy_to(0, &mut buffer);
+        let slots = (0..scattered.slots.len() as u32).map(|block| (0, block)).collect();
+        Self { buffers: vec![buffer], slots }
+    }
+
+    /// Fills `out` with the bytes from `offset` on.
+    pub(super) fn copy_to(&self, offset: usize, mut out: &mut [u8]) {
+        let mut skipped = offset % BLOCK_BYTES;
+        let slots = &self.slots[offset / BLOCK_BYTES..(offset + out.len()).div_ceil(BLOCK_BYTES)];
+        for run in slots.chunk_by(|first, next| *next == (first.0, first.1 + 1)) {
+            let (buffer, block) = (&self.buffers[run[0].0 as usize], run[0].1 as usize);
+            let len = out.len().min(run.len() * BLOCK_BYTES - skipped);
+            let (part, rest) = out.split_at_mut(len);
+            part.copy_from_slice(&buffer[block * BLOCK_BYTES + skipped..][..len]);
+            (out, skipped) = (rest, 0);
+        }
+    }
+
+    /// The memory that this holds on to.
+    pub(super) fn footprint_bytes(&self) -> u64 {
+        self.buffers.iter().map(Buffer::footprint_bytes).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_range_comes_out_in_order_and_unwanted_blocks_are_not_held_on_to() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for wanted in [3, 256] {
+            let mut buffers: Vec<_> = (0..2).map(|_| Buffer::scratch(128)).collect();
+            buffers.iter_mut().for_each(|buffer| rng.fill(buffer));
+            let slot = |index: u32| (index / 4 % 2, index / 8 * 4 + index % 4);
+            let slots: Vec<_> = (0..wanted).map(slot).collect();
+            let block = |(buffer, block): &Slot| buffers[*buffer as usize].block(*block as usize);
+            let whole = slots.iter().map(block).collect::<Vec<_>>().concat();
+            let blocks = Blocks::new(buffers, slots);
+            assert!(blocks.footprint_bytes() < 2 * whole.len() as u64);
+            for _ in 0..200 {
+                let start = rng.usize(..whole.len());
+                let mut out = vec![0; rng.usize(..=whole.len() - start)];
+                blocks.copy_to(start, &mut out);
+                assert_eq!(out, whole[start..][..out.len()]);
+            }
+        }
+    }
+}
