@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
+use super::weight::stored_bytes;
+
 /// About what a row costs in memory beyond its own bytes.
 const ROW_OVERHEAD_BYTES: usize = 128;
 
@@ -36,7 +38,7 @@ impl Direction {
 pub(crate) struct Changes {
     rows: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     weight_bytes: usize,
-    /// The keys and values of the rows that are not deleted.
+    /// What the rows that are not deleted take of pages.
     put_bytes: usize,
     deletions: usize,
 }
@@ -47,8 +49,9 @@ impl Changes {
         let weight = |value: &Option<Vec<u8>>| key_weight + value.as_ref().map_or(0, Vec::len);
         self.weight_bytes += weight(&value);
         let key_bytes = key.len();
-        let put =
-            |value: &Option<Vec<u8>>| value.as_ref().map_or(0, |value| key_bytes + value.len());
+        let put = |value: &Option<Vec<u8>>| {
+            value.as_ref().map_or(0, |it| stored_bytes(key_bytes, it.len()))
+        };
         self.put_bytes += put(&value);
         self.deletions += usize::from(value.is_none());
         if let Some(replaced) = self.rows.insert(key, value) {
@@ -102,6 +105,11 @@ impl Changes {
         rows.into_iter().for_each(|(key, value)| changes.set(key, value));
         Some(changes)
     }
+}
+
+/// Appending a zero gives the very next key, so every range becomes a half-open one.
+pub(super) fn next_key(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
 }
 
 /// The first `limit` rows of `range` as seen through `layers`, newest first, over the rows that

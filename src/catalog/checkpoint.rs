@@ -2,13 +2,14 @@
 //!
 //! Only a checkpoint that holds up commits changes who the holders are, since the log goes to them.
 //! It does not fail for lack of space while there is another way: to leave out a holder that is
-//! full, or to put the rows in an overflow file.
+//! full, to put the rows in an overflow file, or to pack them all into the places that the file has.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::anchor::Anchor;
+use super::changes::Changes;
 use super::enlist::remove_any;
 use super::layers::Catalog;
 use super::mirror::{self, Writer};
@@ -16,26 +17,36 @@ use super::{log, overflow};
 use crate::backend::{Backend, FileName};
 use crate::pool::{Fault, Feature, Link, Participants, Reserve, settle};
 
-/// Where the rows go, in the order in which that is tried.
+/// Where the rows go.
 #[derive(Clone, Copy, PartialEq)]
-enum Way {
+pub(super) enum Way {
     Pages,
     Overflow,
     PagesAtAnyCost,
+    /// With all the others into a fresh database. That takes long, but next to no free space.
+    Afresh,
+}
+
+impl Way {
+    pub(super) const QUICKEST_FIRST: [Self; 4] =
+        [Self::Pages, Self::Overflow, Self::PagesAtAnyCost, Self::Afresh];
+    /// For when so much is deleted that an overflow would only keep its room from coming back.
+    pub(super) const ROOMIEST_FIRST: [Self; 4] =
+        [Self::Pages, Self::Afresh, Self::Overflow, Self::PagesAtAnyCost];
 }
 
 impl Catalog {
-    /// Writes a checkpoint in the first way that there is room for.
+    /// Writes a checkpoint in the first of `ways` that there is room for.
     pub(super) fn write_checkpoint(
         &self,
+        ways: [Way; 4],
         participants: &mut Participants,
         log: log::Start,
     ) -> Result<(), Fault> {
         // Pages that do not fit would leave no room for the overflow either.
-        let ways = [Way::Pages, Way::Overflow, Way::PagesAtAnyCost];
-        for way in ways.into_iter().skip(usize::from(!self.should_fit(participants))) {
+        let should_fit = self.should_fit(participants);
+        for way in ways.into_iter().filter(|way| should_fit || *way != Way::Pages) {
             loop {
-                participants.links.iter().for_each(|link| link.member().forget_running_out());
                 match self.write_by(way, participants, log) {
                     Err(Fault::NoSpace) if self.leave_out_full_holders(participants) => {}
                     Err(Fault::NoSpace) => break,
@@ -52,7 +63,6 @@ impl Catalog {
         participants: &mut Participants,
         log: log::Start,
     ) -> Result<(), Fault> {
-        participants.links.iter().for_each(|link| link.member().forget_running_out());
         self.write_by(Way::Pages, participants, log)
     }
 
@@ -65,7 +75,8 @@ impl Catalog {
         let links = participants.holder_links();
         let is_awaited = || self.is_awaited.load(Relaxed);
         let confirm = || self.confirm_pages(participants);
-        match self.database.compact(&mut Writer::new(&links), is_awaited, confirm) {
+        let pages = &mut Writer::new(&links);
+        match self.database.compact(&Changes::default(), pages, is_awaited, confirm) {
             Ok(true) => return self.publish(participants, log, Vec::new()),
             Ok(false) => {}
             Err(fault) => ::log::warn!("the catalog is not compacted for now: {fault}"),
@@ -79,6 +90,7 @@ impl Catalog {
         participants: &mut Participants,
         log: log::Start,
     ) -> Result<(), Fault> {
+        participants.links.iter().for_each(|link| link.member().forget_running_out());
         self.pool.claim(participants)?;
         self.mirror.set_holders(&participants.holders);
         let (frozen, links) = (Arc::clone(&self.layers.read().frozen), participants.holder_links());
@@ -94,10 +106,16 @@ impl Catalog {
             return self.publish(participants, log, records);
         }
         // What pages will take is not known beforehand, so the reserves are for an overflow first.
-        let mut pages = Writer::new(&links).using_reserve(way == Way::PagesAtAnyCost);
+        let mut pages = Writer::new(&links).using_reserve(way != Way::Pages);
         let batch_rows = self.batch_rows(participants);
         let confirm = || self.confirm_pages(participants);
-        if let Err(fault) = self.database.write(&frozen, batch_rows, &mut pages, confirm) {
+        let written = if way == Way::Afresh {
+            ::log::info!("the catalog has no room to change in place, and is written afresh");
+            self.database.compact(&frozen, &mut pages, || false, confirm).map(drop)
+        } else {
+            self.database.write(&frozen, batch_rows, &mut pages, confirm)
+        };
+        if let Err(fault) = written {
             if matches!(fault, Fault::NoSpace) {
                 self.trim_pages(&links);
             }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
+use super::checkpoint::Way;
 use super::journal::Journal;
 use super::{Catalog, Transaction, log};
 use crate::pool::{Fault, Participants};
@@ -93,6 +94,19 @@ impl Commit<'_> {
 
     /// Puts all that is logged into the database, and makes all who are present current.
     pub(crate) fn checkpoint(&mut self) -> Result<(), Fault> {
+        self.checkpoint_by(Way::QUICKEST_FIRST)
+    }
+
+    /// The same, and on full disks it takes the time to give back the room of what is deleted.
+    pub(super) fn checkpoint_for_room(&mut self) -> Result<(), Fault> {
+        self.wait_for_checkpoint();
+        match self.catalog.is_worth_compacting()? {
+            true => self.checkpoint_by(Way::ROOMIEST_FIRST),
+            false => self.checkpoint(),
+        }
+    }
+
+    fn checkpoint_by(&mut self, ways: [Way; 4]) -> Result<(), Fault> {
         self.wait_for_checkpoint();
         self.journal.is_anchored = false;
         let catalog = self.catalog;
@@ -101,14 +115,14 @@ impl Commit<'_> {
         catalog.choose_holders(&mut participants, &mut replicas);
         catalog.pool.keep_holders(&mut participants)?;
         let log = self.freeze();
-        match catalog.write_checkpoint(&mut participants, log) {
+        match catalog.write_checkpoint(ways, &mut participants, log) {
             // Commits cannot go on without new holders, so they may as well wait for them.
             Err(Fault::NoSpace) => {
                 catalog.pool.measure_space();
                 if !catalog.enlist(&mut participants, &mut replicas, None) {
                     return Err(Fault::NoSpace);
                 }
-                catalog.write_checkpoint(&mut participants, log)?
+                catalog.write_checkpoint(ways, &mut participants, log)?
             }
             outcome => outcome?,
         }

@@ -3,6 +3,7 @@
 //! redb refuses all work after one I/O error. So after any failure the instance is thrown away,
 //! with whatever it had half written, and the next caller opens the last checkpoint afresh.
 
+use std::ops::Bound;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
@@ -11,7 +12,7 @@ use redb::{
     StorageError, TableDefinition,
 };
 
-use super::changes::{ByteRange, Changes, Direction, Row, merge};
+use super::changes::{ByteRange, Changes, Direction, Row, merge, next_key};
 use super::mirror::{Draft, Mirror, Storage, Writer};
 use super::weight::Weight;
 use crate::pool::Fault;
@@ -21,6 +22,8 @@ const READ_ATTEMPTS: usize = 3;
 const CACHE_BYTES: usize = 48 << 20;
 /// How many rows a compaction copies at once, and their most bytes.
 const COPIED_AT_ONCE: (usize, usize) = (4096, 1 << 20);
+/// A row can have 64 KiB, so few are read before their bytes are counted.
+const SCANNED_AT_ONCE: usize = 32;
 /// A compaction gives way only after this many batches, so that a small one always ends.
 const UNYIELDING_BATCHES: usize = 8;
 /// redb doubles its file as it grows. In one this short, that slack is worth another pass.
@@ -84,13 +87,7 @@ impl Database {
         direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, Fault> {
-        self.read(|snapshot| {
-            let mut rows = snapshot.range(range)?;
-            merge(layers, range, direction, limit, || {
-                let row = direction.next(&mut rows).transpose()?;
-                Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec())))
-            })
-        })
+        self.read(|snapshot| scan(snapshot, layers, range, direction, limit))
     }
 
     /// Applies `changes` and makes the pages durable. The mirror moves on to them only if `confirm`
@@ -133,12 +130,14 @@ impl Database {
         written
     }
 
-    /// Copies the rows into a fresh database, which takes this one's place if `confirm` agrees.
-    /// Its pages go to the places that this one does not use, and so need little free space.
+    /// Copies the rows, with `changes` made, into a fresh database, which takes this one's place if
+    /// `confirm` agrees. Its pages are full, and go to the places that this one has and does not
+    /// use, so few of them need free space unless the rows have grown.
     ///
     /// Returns `false`, with nothing changed, if it gave way because `is_awaited`.
     pub(super) fn compact(
         &self,
+        changes: &Changes,
         pages: &mut Writer<'_>,
         is_awaited: impl Fn() -> bool,
         confirm: impl FnOnce() -> Result<(), Fault>,
@@ -146,7 +145,7 @@ impl Database {
         let mut writer = self.writer.lock();
         let source = self.open(&mut writer)?;
         let mut fresh = Instance::open(Draft::from_scratch(&self.mirror)).map_err(unreadable)?;
-        let filled = fresh.fill(&source, pages, is_awaited).and_then(|filled| {
+        let filled = fresh.fill(&source, changes, pages, is_awaited).and_then(|filled| {
             filled.map(|filled| fresh.draft.commit(pages, confirm).map(|()| filled)).transpose()
         });
         let Ok(Some((snapshot, weight))) = filled else {
@@ -235,31 +234,25 @@ impl Instance {
         self.snapshot()
     }
 
-    /// Gives this empty database all rows of `source`, unless it gives way first.
+    /// Gives this empty database the rows of `source` with `changes` made, unless it gives way.
     fn fill(
         &mut self,
         source: &Snapshot,
+        changes: &Changes,
         pages: &mut Writer<'_>,
         is_awaited: impl Fn() -> bool,
     ) -> Result<Option<(Arc<Snapshot>, Weight)>, Fault> {
-        let (mut rows, mut weight) = (source.iter().map_err(unreadable)?, Weight::default());
+        let (mut from, mut weight) = (Vec::new(), Weight::default());
         for batches in 0.. {
             if batches >= UNYIELDING_BATCHES && is_awaited() {
                 return Ok(None);
             }
-            let (mut batch, mut bytes) = (Vec::new(), 0);
-            while batch.len() < COPIED_AT_ONCE.0
-                && bytes < COPIED_AT_ONCE.1
-                && let Some((key, value)) = rows.next().transpose().map_err(unreadable)?
-            {
-                bytes += value.value().len();
-                batch.push((key, value));
-            }
+            let batch = next_batch(source, changes, &mut from).map_err(unreadable)?;
             if batch.is_empty() {
                 break;
             }
             let batch: Vec<_> =
-                batch.iter().map(|(key, value)| (key.value(), Some(value.value()))).collect();
+                batch.iter().map(|(key, value)| (&key[..], Some(&value[..]))).collect();
             self.apply(&batch, false, &mut weight).map_err(unreadable)?;
             self.draft.relieve(pages)?;
         }
@@ -269,6 +262,38 @@ impl Instance {
         let snapshot = self.apply(&[], true, &mut weight).map_err(unreadable)?;
         Ok(Some((snapshot, weight)))
     }
+}
+
+fn scan(
+    snapshot: &Snapshot,
+    layers: &[&Changes],
+    range: ByteRange<'_>,
+    direction: Direction,
+    limit: usize,
+) -> Result<Vec<Row>, StorageError> {
+    let mut rows = snapshot.range(range)?;
+    merge(layers, range, direction, limit, || {
+        let row = direction.next(&mut rows).transpose()?;
+        Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec())))
+    })
+}
+
+/// As many rows as a compaction copies at once, starting at the key `from`, which it moves on.
+fn next_batch(
+    source: &Snapshot,
+    changes: &Changes,
+    from: &mut Vec<u8>,
+) -> Result<Vec<Row>, StorageError> {
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    while batch.len() < COPIED_AT_ONCE.0 && bytes < COPIED_AT_ONCE.1 {
+        let range = (Bound::Included(&from[..]), Bound::Unbounded);
+        let rows = scan(source, &[changes], range, Direction::Ascending, SCANNED_AT_ONCE)?;
+        let Some((last, _)) = rows.last() else { break };
+        *from = next_key(last);
+        bytes += rows.iter().map(|(_, value)| value.len()).sum::<usize>();
+        batch.extend(rows);
+    }
+    Ok(batch)
 }
 
 fn unreadable(error: impl Into<redb::Error>) -> Fault {

@@ -9,9 +9,9 @@ use std::ops::{Deref, Range, RangeBounds};
 
 use serde::{Deserialize, Serialize};
 
-use super::changes::{Direction, Row};
+use super::changes::{Direction, Row, next_key};
 use super::rows::{Entry, decode_key, decode_row, decode_value};
-use super::rows::{encode_key, encode_range, encode_value, next_key};
+use super::rows::{encode_key, encode_range, encode_value};
 use super::{Key, Rows, Source, Table, Transaction};
 use crate::pool::Fault;
 

@@ -17,7 +17,7 @@ use twox_hash::XxHash3_64;
 
 use super::changes::Changes;
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, is_out_of_space};
-use crate::pool::{Fault, Link, LogRange, MemberId, Pool, WriterId, write_using_reserve};
+use crate::pool::{Fault, Link, LogRange, MemberId, Pool, Reserve, WriterId, write_using_reserve};
 
 const HEADER_BYTES: usize = 32;
 /// Changes larger than this go by a checkpoint instead.
@@ -92,7 +92,13 @@ impl Log {
                 let parts = parts.each_ref().map(|part| IoSlice::new(part));
                 match backend.write(&file, offset, &parts[..count]) {
                     Err(error) if is_out_of_space(&error) => {
-                        write_using_reserve(backend, &file, offset, &parts[..1])?;
+                        write_using_reserve(
+                            backend,
+                            Reserve::FOR_RECORDS,
+                            &file,
+                            offset,
+                            &parts[..1],
+                        )?;
                     }
                     written => written?,
                 }

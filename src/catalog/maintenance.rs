@@ -63,7 +63,7 @@ impl Catalog {
         }
         let mut commit = self.start_commit();
         if has_overflow {
-            commit.checkpoint().map(|()| true)
+            commit.checkpoint_for_room().map(|()| true)
         } else {
             commit.compact_in_background()
         }
@@ -77,7 +77,7 @@ impl Catalog {
         }
         let mut commit = self.start_commit();
         if commit.has_logged() {
-            commit.checkpoint()?;
+            commit.checkpoint_for_room()?;
         }
         drop(commit);
         while self.demand().is_cramped && self.place_copies()?.is_some() {}

@@ -16,7 +16,7 @@ use super::changes::Changes;
 use super::log::{self, Start};
 use crate::backend::{Backend, Buffer, FileName};
 use crate::pool::{
-    CATALOG_DIRECTORY, Fault, Link, Pool, settle, settle_unless_full, write_using_reserve,
+    CATALOG_DIRECTORY, Fault, Link, Pool, Reserve, settle, settle_unless_full, write_using_reserve,
 };
 
 const MOST_RECORDS: usize = 16;
@@ -115,7 +115,8 @@ fn write_record(links: &[Link], record: Record, changes: &Changes) -> Result<(),
             if !backend.exists(file.as_str())? {
                 backend.create(&file)?;
             }
-            write_using_reserve(backend, &file, offset.into(), &[IoSlice::new(&bytes)])?;
+            let parts = [IoSlice::new(&bytes)];
+            write_using_reserve(backend, Reserve::FOR_RECORDS, &file, offset.into(), &parts)?;
             backend.sync(&file)?;
             backend.sync_directory(CATALOG_DIRECTORY)
         })

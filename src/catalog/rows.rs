@@ -7,7 +7,7 @@ use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 use serde::de::{self, DeserializeOwned};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::changes::{Changes, Direction, Row};
+use super::changes::{Changes, Direction, Row, next_key};
 use super::{Catalog, Key};
 use crate::pool::Fault;
 
@@ -122,11 +122,6 @@ pub(super) fn encode_range<T: Table>(range: &impl RangeBounds<T::Key>) -> Range<
     start..end
 }
 
-/// Appending a zero gives the very next key, so every range becomes a half-open one.
-pub(super) fn next_key(key: &[u8]) -> Vec<u8> {
-    [key, &[0]].concat()
-}
-
 pub(super) fn decode_key<T: Table>(key: &[u8]) -> Result<T::Key, Fault> {
     // A key with a second spelling could not be scanned past.
     let mut rest = key.get(1..).unwrap_or_default();
@@ -193,7 +188,7 @@ impl<'a> Transaction<'a> {
         self.changes.set(encode_key::<T>(key), None);
     }
 
-    /// The keys and values of the rows that it puts.
+    /// What the rows that it puts take of pages.
     pub(crate) fn put_bytes(&self) -> u64 {
         self.changes.put_bytes()
     }

@@ -113,14 +113,16 @@ impl Catalog {
     }
 
     /// Whether compacting would give back half of a copy, or less of it where that is still much
-    /// beside what is free. Deletions that are only logged are counted by the average row.
+    /// beside what is free. Deletions that are in no page yet are counted by the average row.
     pub(super) fn is_worth_compacting(&self) -> Result<bool, Fault> {
         let file_bytes = self.footprints.largest(&self.pool.holders()).pages_bytes;
         if file_bytes < LEAST_GAIN_BYTES {
             return Ok(false);
         }
         let (weight, rows) = self.database.weigh()?;
-        let deletions = self.layers.read().logged.deletions();
+        let layers = self.layers.read();
+        let deletions = layers.logged.deletions() + layers.frozen.deletions();
+        drop(layers);
         let gain_bytes = weight.without(deletions, rows).spare_bytes(file_bytes);
         let free_bytes = self.online_holders().iter().map(|it| it.space().free_bytes).min();
         let wanted_bytes = (free_bytes.unwrap_or(0) / 16).clamp(file_bytes / 8, file_bytes / 2);

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// What redb adds to each row.
-const ROW_OVERHEAD_BYTES: u64 = 8;
+const ROW_OVERHEAD_BYTES: usize = 8;
 /// A guess at a row's weight, for a database that no checkpoint has weighed.
 const USUAL_ROW_BYTES: u64 = 48;
 /// A database that has only grown is shorter than this many times its rows.
@@ -25,8 +25,7 @@ impl Weight {
 
     /// Counts a row whose value had one length and now has another. `None` is no row.
     pub(super) fn replace(&mut self, key: &[u8], old: Option<usize>, new: Option<usize>) {
-        let weigh =
-            |len: Option<usize>| len.map_or(0, |len| (key.len() + len) as u64 + ROW_OVERHEAD_BYTES);
+        let weigh = |len: Option<usize>| len.map_or(0, |len| stored_bytes(key.len(), len) as u64);
         self.bytes = self.bytes.saturating_add(weigh(new)).saturating_sub(weigh(old));
         self.peak_bytes = self.peak_bytes.max(self.bytes);
     }
@@ -40,6 +39,11 @@ impl Weight {
     pub(super) fn spare_bytes(self, file_bytes: u64) -> u64 {
         share(file_bytes, self.peak_bytes.saturating_sub(self.bytes), self.peak_bytes)
     }
+}
+
+/// What a row with a key and a value of these lengths takes of a page.
+pub(super) fn stored_bytes(key_bytes: usize, value_bytes: usize) -> usize {
+    key_bytes + value_bytes + ROW_OVERHEAD_BYTES
 }
 
 fn share(of: u64, part: u64, whole: u64) -> u64 {

@@ -16,7 +16,7 @@ use twox_hash::XxHash3_64;
 
 use super::identity::{MemberId, PoolId};
 use super::state::{Feature, MAX_ANCESTORS, RosterEntry, State};
-use super::{MAX_MEMBERS, write_using_reserve};
+use super::{MAX_MEMBERS, Reserve, write_using_reserve};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, is_out_of_space};
 
 pub(crate) const MAGIC: [u8; 8] = *b"twillfs\0";
@@ -151,7 +151,7 @@ impl Label {
         let parts = [IoSlice::new(&bytes), IoSlice::new(&next_block)];
         match backend.write(&file, 0, &parts) {
             Err(error) if is_out_of_space(&error) => {
-                write_using_reserve(backend, &file, 0, &parts[..1])?
+                write_using_reserve(backend, Reserve::FOR_PAGES, &file, 0, &parts[..1])?
             }
             written => written?,
         }

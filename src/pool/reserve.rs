@@ -7,31 +7,40 @@ use std::io::{self, IoSlice};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, is_out_of_space};
 
 const MAX_RESERVE_BYTES: u64 = 4 << 20;
+/// However small a disk is, a page is not.
+const PAGES_RESERVE_BYTES: (u64, u64) = (128 << 10, 1 << 20);
 /// What a filesystem may need for itself when a file grows.
 const OVERHEAD_BYTES: u64 = 16 << 10;
 
-/// What a reserve file is given up for. There are two so that data cannot eat the catalog's.
+/// What a reserve file is given up for. There are several so that none eats what the next needs.
 #[derive(Clone, Copy)]
 pub(crate) enum Reserve {
-    Catalog,
     Data,
+    Catalog,
+    /// Deleting needs a few new pages before it frees any, however long the overflow has grown.
+    Pages,
 }
 
 impl Reserve {
+    /// What the log and the overflow may draw on, in turn.
+    pub(crate) const FOR_RECORDS: &[Self] = &[Self::Catalog, Self::Data];
+    pub(crate) const FOR_PAGES: &[Self] = &[Self::Catalog, Self::Data, Self::Pages];
+
     fn file(self) -> FileName {
         FileName::direct(match self {
-            Self::Catalog => "catalog/reserve.catalog",
             Self::Data => "catalog/reserve.data",
+            Self::Catalog => "catalog/reserve.catalog",
+            Self::Pages => "catalog/reserve.pages",
         })
     }
 
     /// Its size on a disk of this size.
     pub(crate) fn size_bytes(self, disk_bytes: u64) -> u64 {
-        let share = match self {
-            Self::Catalog => 128,
-            Self::Data => 256,
+        let bytes = match self {
+            Self::Data => (disk_bytes / 256).min(MAX_RESERVE_BYTES),
+            Self::Catalog => (disk_bytes / 128).min(MAX_RESERVE_BYTES),
+            Self::Pages => (disk_bytes / 256).clamp(PAGES_RESERVE_BYTES.0, PAGES_RESERVE_BYTES.1),
         };
-        let bytes = (disk_bytes / share).min(MAX_RESERVE_BYTES);
         bytes - bytes % BLOCK_BYTES as u64
     }
 
@@ -51,10 +60,10 @@ impl Reserve {
         Ok(held_bytes > 0)
     }
 
-    /// Takes the space back where it can be spared. The catalog's comes first, and fits in the
-    /// share that is kept for the catalog, so that a full pool gets it back too.
+    /// Takes the space back where it can be spared. The catalog's two come first, and fit in the
+    /// share that is kept for the catalog, so that a full pool gets them back too.
     pub(crate) fn restore_all(backend: &dyn Backend) -> io::Result<()> {
-        for (reserve, spare_sizes) in [(Self::Catalog, 2), (Self::Data, 8)] {
+        for (reserve, spare_sizes) in [(Self::Catalog, 2), (Self::Pages, 2), (Self::Data, 8)] {
             let (file, space) = (reserve.file(), backend.space()?);
             let bytes = reserve.size_bytes(space.total_bytes);
             // The size that some filesystems report keeps changing a little.
@@ -77,16 +86,17 @@ fn noise(bytes: u64) -> Buffer {
     buffer
 }
 
-/// Writes metadata, drawing on the reserves one after the other if the disk is full.
+/// Writes metadata, drawing on `reserves` one after the other if the disk is full.
 pub(crate) fn write_using_reserve(
     backend: &dyn Backend,
+    reserves: &[Reserve],
     file: &FileName,
     offset: u64,
     parts: &[IoSlice<'_>],
 ) -> io::Result<()> {
     let mut outcome = backend.write(file, offset, parts);
     let bytes = parts.iter().map(|part| part.len() as u64).sum();
-    for reserve in [Reserve::Catalog, Reserve::Data] {
+    for reserve in reserves {
         while outcome.as_ref().is_err_and(is_out_of_space) && reserve.draw(backend, bytes)? {
             outcome = backend.write(file, offset, parts);
         }

@@ -9,6 +9,7 @@
 //! `docs/reliability.md` has the commands for a long run and for replaying one seed.
 
 mod backups;
+mod crowding;
 mod fullness;
 mod harm;
 mod layout;

@@ -5,24 +5,24 @@ use std::sync::Arc;
 
 use super::tree::{Node, Page, Pointer, file};
 use crate::backend::BLOCK_BYTES;
-use crate::pool::{Fault, Link, settle_unless_full, write_using_reserve};
+use crate::pool::{Fault, Link, Reserve, settle_unless_full, write_using_reserve};
 
 const PAGES_PER_REQUEST: usize = 1024;
 
 /// A member that fails is set aside, and the rest go on. One that is full fails the call.
 pub(in crate::catalog) struct Writer<'a> {
     links: &'a [Link],
-    may_use_reserve: bool,
+    reserves: &'static [Reserve],
     queued: Vec<(u64, Arc<Page>)>,
 }
 
 impl<'a> Writer<'a> {
     pub(in crate::catalog) fn new(links: &'a [Link]) -> Self {
-        Self { links, may_use_reserve: false, queued: Vec::new() }
+        Self { links, reserves: &[], queued: Vec::new() }
     }
 
     pub(in crate::catalog) fn using_reserve(self, may_use_reserve: bool) -> Self {
-        Self { may_use_reserve, ..self }
+        Self { reserves: if may_use_reserve { Reserve::FOR_PAGES } else { &[] }, ..self }
     }
 
     /// Writes a page that the members have never had. It takes both of its places now, so that
@@ -50,7 +50,7 @@ impl<'a> Writer<'a> {
     pub(super) fn flush(&mut self) -> Result<(), Fault> {
         let mut pages = std::mem::take(&mut self.queued);
         pages.sort_by_key(|(offset, _)| *offset);
-        let (pages, may_use_reserve) = (Arc::new(pages), self.may_use_reserve);
+        let (pages, reserves) = (Arc::new(pages), self.reserves);
         settle_unless_full(self.links.iter().filter(|_| !pages.is_empty()).map(|link| {
             let pages = Arc::clone(&pages);
             link.write_catalog(move |backend| {
@@ -59,11 +59,7 @@ impl<'a> Writer<'a> {
                 runs.try_for_each(|run| {
                     let parts: Vec<_> =
                         run.iter().map(|(_, page)| IoSlice::new(&page[..])).collect();
-                    if may_use_reserve {
-                        write_using_reserve(backend, &file, run[0].0, &parts)
-                    } else {
-                        backend.write(&file, run[0].0, &parts)
-                    }
+                    write_using_reserve(backend, reserves, &file, run[0].0, &parts)
                 })
             })
         }))

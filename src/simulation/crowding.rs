@@ -1,0 +1,96 @@
+//! Pools whose catalog has taken all the room, and has to give it back with none to work in.
+
+use std::ffi::OsStr;
+
+use super::model::{Kind, Noise, Operation};
+use super::rig::Rig;
+use crate::engine::Engine;
+use crate::fs::{Creator, Error, InodeId, Node};
+use crate::pool::{Access, Fault};
+
+const ORIGINAL_EXTENTS: u64 = 1000;
+
+fn create(engine: &Engine, name: &str) -> Result<InodeId, Error> {
+    let (fs, name) = (engine.filesystem(), OsStr::new(name));
+    Ok(fs.create(InodeId::ROOT, name, Node::File, 0o600, Creator::default())?.inode)
+}
+
+/// Copies a file of many extents until the pool is full, and returns the names of all it made.
+/// The rows are tiny, and each copy's go to every page of one table.
+fn fill_with_copies(engine: &Engine) -> Vec<String> {
+    let (fs, mut names) = (engine.filesystem(), vec!["original".to_owned()]);
+    let original = create(engine, &names[0]).unwrap();
+    (0..ORIGINAL_EXTENTS).for_each(|index| fs.write(original, 2 * index, &[1]).unwrap());
+    loop {
+        let name = names.len().to_string();
+        let copied = create(engine, &name).and_then(|copy| {
+            names.push(name);
+            fs.copy_range((original, 0..u64::MAX), (copy, 0))
+        });
+        match copied {
+            Ok(_) => {}
+            Err(Error::Storage(Fault::NoSpace)) => return names,
+            Err(error) => panic!("a copy failed: {error}"),
+        }
+    }
+}
+
+/// Another program takes all that is free, and has taken these reserves as they were spent.
+fn leave_no_room(rig: &Rig, spent: &[&str]) {
+    for disk in &rig.disks {
+        spent.iter().for_each(|it| rig.machine.remove_file(disk, &format!("catalog/reserve.{it}")));
+        rig.machine.fill(disk, 0);
+    }
+}
+
+#[test]
+fn a_catalog_that_has_filled_its_disks_gives_back_what_is_deleted() {
+    for (capacity_bytes, is_robbed) in (20..30).map(|step| (step * (256 << 10), step % 2 == 0)) {
+        let (rig, engine) = Rig::new(0);
+        rig.disks.iter().for_each(|disk| rig.machine.set_capacity(disk, capacity_bytes));
+        engine.pool().measure_space();
+        let names = fill_with_copies(&engine);
+        engine.close().unwrap();
+        if is_robbed {
+            leave_no_room(&rig, &["data", "catalog"]);
+        }
+        let engine = rig.open(Access::default());
+        let full_bytes = engine.status().catalog_bytes;
+        for name in names {
+            engine.filesystem().unlink(InodeId::ROOT, name.as_ref()).unwrap();
+            engine.filesystem().sync().unwrap();
+        }
+        rig.work(&engine);
+        assert!(engine.status().catalog_bytes < full_bytes / 2, "{:?}", engine.status());
+        rig.survives_a_power_cut();
+        engine.close().unwrap();
+    }
+}
+
+#[test]
+fn rows_that_fit_neither_in_place_nor_in_an_overflow_are_written_afresh() {
+    let (mut rig, engine) = Rig::new(0);
+    let set = |index: u64, len| Operation::SetXattr {
+        path: format!("/{index:03}"),
+        noise: Noise { seed: index, len },
+    };
+    // Rows that go into the middle of the catalog leave its pages half full.
+    for index in 0..200 {
+        let path = format!("/{index:03}");
+        rig.change(&engine, &Operation::Create { path, kind: Kind::File });
+    }
+    (0..200).for_each(|index| rig.change(&engine, &set(index, 900)));
+    engine.close().unwrap();
+    let engine = rig.open(Access::default());
+    rig.change(&engine, &Operation::Create { path: "/999".into(), kind: Kind::File });
+    rig.change_and_sync(&engine, &set(999, 60 << 10));
+    rig.machine.cut_power();
+    leave_no_room(&rig, &["data", "catalog", "pages"]);
+    let pages_bytes = |rig: &Rig| {
+        let access = Access { read_only: true, ..Access::default() };
+        rig.open(access).status().catalog_bytes
+    };
+    let done = rig.cut_at_every_step(|_, _| {});
+    assert!(pages_bytes(&done) < pages_bytes(&rig));
+    done.survives_a_power_cut();
+}
