@@ -37,7 +37,7 @@ pub(crate) use workers::{Pending, Workers};
 /// The name of the file that [`Backend::lock`] keeps in a backend's directory.
 pub(crate) const LOCK_FILE: &str = "lock";
 
-/// The files that whoever has taken the lock changes before any other.
+/// The two slots of a backend's label. Whoever has taken the lock changes one before any other file.
 pub(crate) const LABEL_FILES: [&str; 2] = ["label.0", "label.1"];
 
 /// The directory of the columns. No file below it ever has the name of an earlier one.

@@ -7,8 +7,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::Access;
 
 use super::{Client, Error, MountTable};
-use crate::backend::RawPath;
-use crate::pool::LABEL_FILES;
+use crate::backend::{LABEL_FILES, RawPath};
 
 pub(super) fn check_fuse() -> Result<(), Error> {
     match File::options().read(true).write(true).open("/dev/fuse") {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::descent::{Evidence, ReadLog};
-use super::label::{Label, LabelError, SLOTS};
+use super::label::{Label, LabelError};
 use super::{PoolId, Refusal};
 use crate::backend::{Backend, Host, Space, Workers};
 
@@ -116,9 +116,7 @@ fn read_labels(backend: &dyn Backend, path: &Path) -> Result<(Label, Option<Labe
 
 /// Fails if the backend's path no longer leads to it, or its label has gone.
 pub(super) fn check_plugged(backend: &dyn Backend, has_label: bool) -> io::Result<()> {
-    if backend.is_in_place()?
-        && (!has_label || backend.exists(SLOTS[0])? || backend.exists(SLOTS[1])?)
-    {
+    if backend.is_in_place()? && (!has_label || Label::exists(backend)?) {
         Ok(())
     } else {
         Err(io::Error::new(ErrorKind::NotFound, LabelError::Absent.to_string()))

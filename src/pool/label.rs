@@ -17,7 +17,7 @@ use twox_hash::XxHash3_64;
 use super::identity::{MemberId, PoolId};
 use super::state::{Feature, MAX_ANCESTORS, RosterEntry, State};
 use super::{MAX_MEMBERS, write_using_reserve};
-use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, is_out_of_space};
+use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, LABEL_FILES, is_out_of_space};
 
 pub(crate) const MAGIC: [u8; 8] = *b"twillfs\0";
 const FORMAT_VERSION: u32 = 1;
@@ -26,7 +26,6 @@ const COUNTER_LIMIT: u64 = 1 << 62;
 const FRAME_BYTES: usize = 32;
 /// Room for the longest path of every member, and for the longest lineage.
 const MAX_LABEL_BLOCKS: usize = 2 * MAX_MEMBERS + 8;
-pub(crate) const SLOTS: [&str; 2] = crate::backend::LABEL_FILES;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Label {
@@ -109,6 +108,11 @@ impl Label {
             && roster.settings.check().is_ok()
     }
 
+    /// Whether a backend has a file for either label, whatever that holds.
+    pub(super) fn exists(backend: &dyn Backend) -> io::Result<bool> {
+        Ok(backend.exists(LABEL_FILES[0])? || backend.exists(LABEL_FILES[1])?)
+    }
+
     /// The newer of a backend's two labels.
     pub(crate) fn read(backend: &dyn Backend) -> Result<Self, LabelError> {
         Ok(Self::read_both(backend)?.0)
@@ -117,7 +121,7 @@ impl Label {
     /// The newer of a backend's two labels, and the older if that can be read too.
     pub(super) fn read_both(backend: &dyn Backend) -> Result<(Self, Option<Self>), LabelError> {
         use LabelError::{Absent, TooNew};
-        match SLOTS.map(|slot| Self::read_slot(backend, slot)) {
+        match LABEL_FILES.map(|slot| Self::read_slot(backend, slot)) {
             [Err(TooNew(what)), _] | [_, Err(TooNew(what))] => Err(TooNew(what)),
             [Ok(first), Ok(second)] if first.writes > second.writes => Ok((first, Some(second))),
             [Ok(first), Ok(second)] => Ok((second, Some(first))),
@@ -137,7 +141,7 @@ impl Label {
 
     /// Durably writes this over the label before last.
     pub(super) fn write(&self, backend: &dyn Backend) -> io::Result<()> {
-        let file = FileName::direct(SLOTS[(self.writes % 2) as usize]);
+        let file = FileName::direct(LABEL_FILES[(self.writes % 2) as usize]);
         if !backend.exists(file.as_str())? {
             backend.create(&file)?;
             backend.sync_directory("")?;

@@ -40,7 +40,6 @@ pub use fault::Fault;
 pub(crate) use format::{CATALOG_DIRECTORY, MAX_MEMBERS, SEGMENTS_DIRECTORY};
 pub(crate) use holders::Participants;
 pub(crate) use identity::{MemberId, PoolId, WriterId};
-pub(crate) use label::SLOTS as LABEL_FILES;
 pub(crate) use link::{Link, PROMPT, Request, settle, settle_unless_full, wait_for_all};
 pub(crate) use member::{Doubt, Event, Health, Member};
 pub(crate) use membership::Pool;

@@ -14,7 +14,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::label::{Label, LabelError, SLOTS};
+use super::label::{Label, LabelError};
 use super::membership::Config;
 use super::reconfigure::wipe;
 use super::state::{Ancestor, RosterEntry, State, Version};
@@ -22,8 +22,7 @@ use super::{
     CATALOG_DIRECTORY, Fault, Feature, Health, Link, Member, MemberId, Participants, Pool, Request,
     Reserve, Roster, SEGMENTS_DIRECTORY, settle,
 };
-
-use crate::backend::{FileName, is_out_of_space};
+use crate::backend::{FileName, LABEL_FILES, is_out_of_space};
 
 impl Pool {
     /// The settings and members as they are wanted now.
@@ -90,7 +89,7 @@ impl Pool {
             link.write_label(move |backend| {
                 // A process that was killed may have left the newer label unsynced, and the older
                 // one is about to be overwritten.
-                for slot in SLOTS {
+                for slot in LABEL_FILES {
                     if backend.exists(slot)? {
                         backend.sync(&FileName::direct(slot))?;
                     }
@@ -204,7 +203,7 @@ impl Pool {
                 continue;
             };
             let slots = link
-                .read(|backend| Ok(SLOTS.map(|slot| Label::read_slot(backend, slot).ok())))
+                .read(|backend| Ok(LABEL_FILES.map(|slot| Label::read_slot(backend, slot).ok())))
                 .wait()?;
             let newer = (expected.writes % 2) as usize;
             let is_wrong = [slots[newer].as_ref() != Some(&expected), slots[1 - newer].is_none()];
@@ -300,7 +299,7 @@ impl Pool {
 fn set_aside_if_overwritten(links: &[Link]) {
     let ask = |link: &Link| {
         let expected = link.member().state.lock().label.clone()?;
-        let slot = SLOTS[(expected.writes % 2) as usize];
+        let slot = LABEL_FILES[(expected.writes % 2) as usize];
         let found = link.read(move |backend| Ok(Label::read_slot(backend, slot)));
         Some((link.clone(), expected, found))
     };

@@ -8,14 +8,14 @@ use std::sync::atomic::Ordering;
 
 use super::assemble::Opening;
 use super::attach::{Attachment, visit_all};
-use super::label::{Label, SLOTS};
+use super::label::Label;
 use super::refusal::list;
 use super::state::State;
 use super::{
     Access, CATALOG_DIRECTORY, Fault, Feature, Health, MAX_MEMBERS, Member, MemberId, Pool, PoolId,
     ReadLog, Refusal, Role, SEGMENTS_DIRECTORY, Settings, WriterId,
 };
-use crate::backend::{Backend, Buffer, FileName, Host, LOCK_FILE, Space, shown};
+use crate::backend::{Backend, Buffer, FileName, Host, LABEL_FILES, LOCK_FILE, Space, shown};
 
 /// A directory that is fit to become a member.
 #[derive(Clone, Debug)]
@@ -259,7 +259,7 @@ fn first_foreign_entry(backend: &dyn Backend) -> io::Result<Option<String>> {
     let is_ours = has(LOCK_FILE)
         && backend.read(&lock, 0, &mut probe).is_ok_and(|len| len == 0)
         && (!has(SEGMENTS_DIRECTORY) || backend.list(SEGMENTS_DIRECTORY)?.is_empty());
-    let ours = [LOCK_FILE, CATALOG_DIRECTORY, SEGMENTS_DIRECTORY, SLOTS[0], SLOTS[1]];
+    let ours = [LOCK_FILE, CATALOG_DIRECTORY, SEGMENTS_DIRECTORY, LABEL_FILES[0], LABEL_FILES[1]];
     Ok(entries.iter().find(|entry| !is_ours || !ours.contains(&entry.as_str())).cloned())
 }
 
@@ -270,7 +270,7 @@ fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
         return Err(rustix::io::Errno::ROFS.into());
     }
     backend.lock(true)?;
-    SLOTS.iter().try_for_each(|slot| backend.remove(slot))?;
+    LABEL_FILES.iter().try_for_each(|slot| backend.remove(slot))?;
     // The lock file is what marks the leftovers of a crash as ours.
     backend.sync_directory("")?;
     let space = backend.space()?;
@@ -296,7 +296,7 @@ pub(super) fn wipe(backend: &dyn Backend) -> io::Result<()> {
     }
     backend.remove(SEGMENTS_DIRECTORY)?;
     remove_with_contents(CATALOG_DIRECTORY)?;
-    [SLOTS[0], SLOTS[1], LOCK_FILE].iter().try_for_each(|name| backend.remove(name))?;
+    LABEL_FILES.iter().chain(&[LOCK_FILE]).try_for_each(|name| backend.remove(name))?;
     backend.sync_directory("")
 }
 

@@ -1,15 +1,15 @@
 //! What seeds have found, as scripts: a seed stops meaning the same once the code changes.
 
 use super::run::{Run, Stopped};
-use crate::backend::RawPath;
 use crate::backend::simulated::{Machine, Unplug};
+use crate::backend::{LABEL_FILES, RawPath};
 use crate::catalog::read_log;
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::fs::{Creator, InodeId};
 use crate::jobs::{JobControl, Request, Selector};
 use crate::pool::label::Label;
-use crate::pool::{Access, LABEL_FILES, Pool, Settings};
+use crate::pool::{Access, Pool, Settings};
 
 /// Cuts the power during each I/O of `act` in turn, and requires the pool to heal every time.
 fn cut_at_every_io(
