@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 
 use super::assemble::Opening;
 use super::attach::{Attachment, visit_all};
-use super::label::Label;
+use super::label::{Label, LabelError};
 use super::refusal::list;
 use super::state::State;
 use super::{
@@ -222,8 +222,8 @@ fn vet(
         return Err(Refusal::Nested { inner: path.clone(), outer: outer.to_owned() });
     }
     if existing == path {
-        let label = Label::read(&*backend).ok();
-        if let Some(label) = label.as_ref().filter(|label| !was_turned_away(label)) {
+        let label = Label::read(&*backend);
+        if let Some(label) = label.as_ref().ok().filter(|label| !was_turned_away(label)) {
             return Err(Refusal::AlreadyMember {
                 path: path.clone(),
                 pool: label.pool.to_string(),
@@ -231,6 +231,16 @@ fn vet(
         }
         if let Some(entry) = first_foreign_entry(&*backend).map_err(failed)? {
             return Err(Refusal::NotEmpty { path: path.clone(), entry });
+        }
+        // A spare or a metadata backend has no column, so only its label tells it from leftovers.
+        match label {
+            Err(LabelError::TooNew(what)) => {
+                return Err(Refusal::TooNew { path: path.clone(), what });
+            }
+            Err(LabelError::Io(cause)) if Label::exists(&*backend).map_err(failed)? => {
+                return Err(failed(cause));
+            }
+            _ => {}
         }
     }
     let space = backend.space().map_err(failed)?;
@@ -324,4 +334,33 @@ fn shared_device_warning(candidates: &[Candidate]) -> Option<String> {
 
 fn unusable(path: &Path, cause: io::Error) -> Refusal {
     Refusal::Unusable { path: path.to_owned(), cause }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::backend::LocalHost;
+    use crate::pool::label::frame;
+
+    #[test]
+    fn a_label_that_is_too_new_or_unreadable_is_not_taken_for_a_leftover() {
+        let scratch = tempfile::tempdir().unwrap();
+        let label = scratch.path().join(LABEL_FILES[0]);
+        let vetted = || vet(&LocalHost, scratch.path(), |_| false);
+        fs::write(scratch.path().join(LOCK_FILE), "").unwrap();
+        fs::create_dir(scratch.path().join(CATALOG_DIRECTORY)).unwrap();
+        vetted().unwrap();
+        fs::write(&label, "torn").unwrap();
+        vetted().unwrap();
+
+        fs::write(&label, frame(1, 1 << 40, b"")).unwrap();
+        assert!(matches!(vetted(), Err(Refusal::TooNew { .. })));
+
+        // Reading a directory fails, also for root.
+        fs::remove_file(&label).unwrap();
+        fs::create_dir(&label).unwrap();
+        assert!(matches!(vetted(), Err(Refusal::Unusable { .. })));
+    }
 }
