@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::member::{Absence, READ_ONLY};
 use super::membership::{Config, Labels};
 use super::quorum::Attendance;
 use super::refusal::list;
@@ -97,23 +96,6 @@ impl Pool {
     }
 }
 
-/// How a member that has just been found starts out. In a read-only pool there will be no commit
-/// to admit it, so the labels have to speak for it.
-pub(super) fn health_on_arrival(
-    host: &dyn Host,
-    is_current: bool,
-    is_read_only: bool,
-    access: Access,
-) -> Health {
-    if access.read_only && is_current {
-        Health::Online
-    } else if is_read_only && !access.read_only {
-        Health::Failing(Absence::new(host, READ_ONLY.into()))
-    } else {
-        Health::Joining
-    }
-}
-
 fn open_member(
     host: &Arc<dyn Host>,
     finding: &mut Finding,
@@ -125,7 +107,7 @@ fn open_member(
     member.set_restored(finding.latest.roster.restored.contains(&entry.member));
     if let Some(Found { attachment, is_restored }) = finding.found.remove(&entry.member) {
         let is_current = finding.latest.current.contains(&entry.member);
-        let health = health_on_arrival(&**host, is_current, attachment.is_read_only, access);
+        let health = Health::on_arrival(&**host, is_current, attachment.is_read_only, access);
         member.attach(attachment, health, is_restored);
     } else if let Some(path) = finding.diverged.get(&entry.member) {
         member.state.lock().path.clone_from(path);

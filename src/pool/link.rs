@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::attach::{check_plugged, no_answer};
-use super::member::{Failure, MemberState, READ_ONLY};
+use super::health::{Failure, READ_ONLY};
+use super::member::MemberState;
 use super::{Fault, Member};
 use crate::backend::{Backend, Metered, Pending, is_out_of_space, shown};
 

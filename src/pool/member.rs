@@ -1,14 +1,16 @@
-//! One backend of a pool, and how it is doing.
+//! One backend of a pool: its state, and taking it up, setting it aside and letting it go.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::attach::Attachment;
+use super::backoff::Backoff;
 use super::gauge::Gauge;
+use super::health::{Absence, Doubt, Event, Failure, Health};
 use super::label::Label;
 use super::lag::Lag;
 use super::queues::Queues;
@@ -18,45 +20,6 @@ use crate::backend::{Backend, Host, Meter, Pending};
 /// How long reads go round a member that kept one waiting.
 const SLOW_SPELL: Duration = Duration::from_secs(10);
 const ERROR_REPORT_INTERVAL: Duration = Duration::from_secs(60);
-const MAX_PROBES_SKIPPED: u32 = 32;
-pub(super) const READ_ONLY: &str = "its filesystem is read-only";
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Health {
-    /// Current, and taking writes.
-    Online,
-    /// Present and readable. The next commit makes it current.
-    Joining,
-    /// Its path does not lead to it.
-    Missing(Absence),
-    /// Set aside after an error or a missed deadline. It is still read if it answers.
-    Failing(Absence),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Absence {
-    pub(crate) since: SystemTime,
-    /// The same by the host's uptime, which neither sleep nor setting the clock moves.
-    pub(crate) since_uptime: Duration,
-    pub(crate) reason: String,
-}
-
-impl Absence {
-    pub(super) fn new(host: &dyn Host, reason: String) -> Self {
-        Self { since: host.now(), since_uptime: host.uptime(), reason }
-    }
-}
-
-/// Why a member may not hold all that the pool gave it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Doubt {
-    /// Another program has changed its directories.
-    Disturbed,
-    /// It has been away.
-    Returned,
-    /// It is an older copy of itself.
-    Restored,
-}
 
 /// What a member has done since the pool was opened. The bytes are those of columns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -65,20 +28,6 @@ pub(crate) struct Counters {
     pub(crate) written_bytes: u64,
     pub(crate) checksum_errors: u64,
     pub(crate) io_errors: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Event {
-    Lost { member: MemberId, path: PathBuf, reason: String },
-    Back { member: MemberId, path: PathBuf },
-    Errors { member: MemberId, path: PathBuf },
-}
-
-/// How a member let the pool down.
-pub(super) enum Failure {
-    Unplugged,
-    Unresponsive,
-    WriteFailed,
 }
 
 pub(crate) struct Member {
@@ -112,15 +61,13 @@ pub(super) struct MemberState {
     pub(super) is_restored: bool,
     /// Whether a later writer, on another host, has claimed it.
     pub(super) is_taken: bool,
-    pub(super) doubt: Option<Doubt>,
+    doubt: Option<Doubt>,
     counters: Counters,
     events: Vec<Event>,
     errors_reported_at: Option<Duration>,
     slow_until: Duration,
     pub(super) lag: Lag,
-    /// A member that keeps failing is tried ever less often.
-    patience: u32,
-    probes_to_skip: u32,
+    pub(super) backoff: Backoff,
     /// How many queues have been left to their hung calls since the member last arrived.
     queues_abandoned: u32,
 }
@@ -162,8 +109,7 @@ impl Member {
                 errors_reported_at: None,
                 slow_until: Duration::ZERO,
                 lag: Lag::default(),
-                patience: 0,
-                probes_to_skip: 0,
+                backoff: Backoff::default(),
                 queues_abandoned: 0,
             }),
         })
@@ -308,7 +254,9 @@ impl Member {
         state.is_read_only = attachment.is_read_only;
         state.is_restored |= is_restored;
         state.is_taken = false;
-        state.doubt = state.doubt.max(is_restored.then_some(Doubt::Restored));
+        if is_restored {
+            state.raise_doubt(Doubt::Restored);
+        }
         state.gauge.reset(attachment.space);
         state.health = health;
         state.queues_abandoned = 0;
@@ -318,7 +266,7 @@ impl Member {
         let mut state = self.state.lock();
         let path = state.path.clone();
         let doubt = if state.is_restored { Doubt::Restored } else { Doubt::Returned };
-        state.doubt = state.doubt.max(Some(doubt));
+        state.raise_doubt(doubt);
         state.events.push(Event::Back { member: self.id, path });
     }
 
@@ -343,10 +291,10 @@ impl Member {
         state.term += 1;
         if let Failure::Unplugged = failure {
             state.health = Health::Missing(absence);
-            (state.patience, state.probes_to_skip) = (0, 0);
+            state.backoff = Backoff::default();
         } else {
             state.health = Health::Failing(absence);
-            state.back_off();
+            state.backoff.note_failure();
         }
         let backend = state.backend.take_if(|_| !matches!(failure, Failure::WriteFailed));
         drop(state);
@@ -389,15 +337,13 @@ impl MemberState {
         self.backend.is_some() && matches!(self.health, Health::Online | Health::Joining)
     }
 
-    pub(super) fn back_off(&mut self) {
-        self.probes_to_skip = self.patience;
-        self.patience = (2 * self.patience).clamp(1, MAX_PROBES_SKIPPED);
+    /// Notes `doubt`, unless there is a graver one.
+    pub(super) fn raise_doubt(&mut self, doubt: Doubt) {
+        self.doubt = self.doubt.max(Some(doubt));
     }
 
     /// Counts one probe, and says whether an absent member is worth trying at it.
     pub(super) fn is_due_a_retry(&mut self) -> bool {
-        let is_due = self.probes_to_skip == 0;
-        self.probes_to_skip = self.probes_to_skip.saturating_sub(1);
-        is_due && self.writes_running == 0
+        self.backoff.count_probe() && self.writes_running == 0
     }
 }

@@ -9,10 +9,12 @@
 
 mod assemble;
 mod attach;
+mod backoff;
 mod descent;
 mod fault;
 mod format;
 mod gauge;
+mod health;
 mod holders;
 mod identity;
 pub(crate) mod label;
@@ -38,10 +40,11 @@ mod watch;
 pub(crate) use descent::{LogRange, ReadLog};
 pub use fault::Fault;
 pub(crate) use format::{CATALOG_DIRECTORY, MAX_MEMBERS, SEGMENTS_DIRECTORY};
+pub(crate) use health::{Doubt, Event, Health};
 pub(crate) use holders::Participants;
 pub(crate) use identity::{MemberId, PoolId, WriterId};
 pub(crate) use link::{Link, PROMPT, Request, settle, settle_unless_full, wait_for_all};
-pub(crate) use member::{Doubt, Event, Health, Member};
+pub(crate) use member::Member;
 pub(crate) use membership::Pool;
 pub(crate) use reconfigure::{Candidate, Change};
 pub use refusal::Refusal;

@@ -12,10 +12,10 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::attach::{Miss, Probe};
+use super::health::Failure;
 use super::label::Label;
-use super::member::Failure;
 use super::quorum::Attendance;
-use super::{Health, Pool, Refusal};
+use super::{Pool, Refusal};
 use crate::backend::Host;
 
 pub(super) const TAKEN: &str = "another host has claimed it, so only a new mount can use it here";
@@ -37,11 +37,7 @@ impl Pool {
         }
         self.is_taken_over.store(true, Relaxed);
         for member in members.iter().filter(|member| !member.state.lock().is_taken) {
-            if let Health::Missing(absence) | Health::Failing(absence) =
-                &mut member.state.lock().health
-            {
-                absence.reason = GIVEN_UP.into();
-            }
+            member.state.lock().health.explain_absence(GIVEN_UP.into());
         }
         for link in self.readable() {
             link.set_aside(Failure::Unplugged, GIVEN_UP.into());

@@ -4,11 +4,10 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::assemble::health_on_arrival;
 use super::attach::{Attachment, Miss, Probe, attach, check_plugged};
 use super::descent::{Evidence, History};
+use super::health::{Failure, READ_ONLY};
 use super::label::{Label, LabelError};
-use super::member::{Failure, READ_ONLY};
 use super::refusal::diverged_from;
 use super::state::State;
 use super::takeover::{TAKEN, look_for_later_writer};
@@ -132,7 +131,7 @@ impl Pool {
             self.labels.lock().latest.write_off(id);
         }
         let (is_current, is_read_only) = (self.is_current(&member), attachment.is_read_only);
-        let health = health_on_arrival(&*self.host, is_current, is_read_only, self.access);
+        let health = Health::on_arrival(&*self.host, is_current, is_read_only, self.access);
         member.attach(attachment, health, is_restored);
         member.announce_return();
     }
@@ -163,10 +162,7 @@ fn examine(link: &Link, backend: Arc<dyn Backend>, retry: bool, read_log: ReadLo
     }
     match backend.was_disturbed() {
         Ok(false) => {}
-        Ok(true) | Err(_) => {
-            let mut state = member.state.lock();
-            state.doubt = state.doubt.max(Some(Doubt::Disturbed));
-        }
+        Ok(true) | Err(_) => member.state.lock().raise_doubt(Doubt::Disturbed),
     }
     if !retry {
         return Probe::Unchanged;
@@ -191,9 +187,7 @@ fn examine(link: &Link, backend: Arc<dyn Backend>, retry: bool, read_log: ReadLo
 fn keep_away(member: &Member, reason: String, was_costly: bool) {
     let mut state = member.state.lock();
     if was_costly {
-        state.back_off();
+        state.backoff.note_failure();
     }
-    if let Health::Missing(absence) | Health::Failing(absence) = &mut state.health {
-        absence.reason = reason;
-    }
+    state.health.explain_absence(reason);
 }
