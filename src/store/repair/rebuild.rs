@@ -150,8 +150,8 @@ impl<'a> Rebuild<'a> {
 
     /// Appends the table to the columns that hold one.
     fn write_table(&self, table: &Arc<Buffer>) -> Result<(), Fault> {
-        let holders = self.targets.iter().filter(|it| self.new.table_columns().contains(&it.0));
-        wait_for_all(holders.map(|(column, link)| {
+        let with_table = self.targets.iter().filter(|it| self.new.table_columns().contains(&it.0));
+        wait_for_all(with_table.map(|(column, link)| {
             let (file, end) = (self.new.file(*column), self.new.column_bytes(*column));
             let table = Arc::clone(table);
             link.write_data(move |backend| backend.write(&file, end, &[IoSlice::new(&table)]))

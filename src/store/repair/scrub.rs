@@ -192,9 +192,10 @@ impl<'a> Scrubber<'a> {
                 blocks += column_blocks;
             }
         }
-        let is_hopeless = self.vanished.len() <= shape.parity()
+        // With every backend present, waiting would bring none of the lost data back.
+        let is_loss_final = self.vanished.len() <= shape.parity()
             && (0..shape.width()).all(|column| self.link(column).is_some());
-        if blocks > 0 && (self.findings.lost.is_empty() || is_hopeless) {
+        if blocks > 0 && (self.findings.lost.is_empty() || is_loss_final) {
             let outcomes = recolumner.replace_columns(&[(segment, restored)]);
             outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
             self.findings.repaired_blocks += blocks;
@@ -226,8 +227,8 @@ fn start_reading<'a>(
         let table = checksum_table::read_whole_in_turn(&link, segment, column);
         Some((column, link, table))
     };
-    let holders = segment.table_columns().into_iter().filter(|_| has_tables);
-    Ok(Reads { fetch, present, tables: holders.filter_map(start_table).collect() })
+    let with_table = segment.table_columns().into_iter().filter(|_| has_tables);
+    Ok(Reads { fetch, present, tables: with_table.filter_map(start_table).collect() })
 }
 
 /// Checks the parity chains themselves, in case a wrong block happens to have the right sum.

@@ -32,13 +32,13 @@ impl<'a> Sealer<'a> {
         if segment.is_sealed() {
             return Ok(());
         }
-        let Some(holders) = self.table_holders(segment)? else {
+        let Some(links) = self.table_links(segment)? else {
             return Ok(());
         };
         let sums = self.checksums.of(segment, 0..segment.blocks())?;
         let sums = sums.ok_or_else(|| Fault::damaged("a segment's checksums"))?;
         let table = Arc::new(checksum_table::encode(&sums));
-        wait_for_all(holders.iter().map(|(column, link)| {
+        wait_for_all(links.iter().map(|(column, link)| {
             let (file, end, table) =
                 (segment.file(*column), segment.column_bytes(*column), Arc::clone(&table));
             link.write_data(move |backend| {
@@ -52,12 +52,12 @@ impl<'a> Sealer<'a> {
     }
 
     /// The columns that are to hold the table, if all of them can take it.
-    fn table_holders(&self, segment: &Segment) -> Result<Option<Vec<(usize, Link)>>, Fault> {
-        let holder = |column| {
+    fn table_links(&self, segment: &Segment) -> Result<Option<Vec<(usize, Link)>>, Fault> {
+        let link_to = |column| {
             Some((column, column::link(self.pool, segment, column).filter(Link::is_sound)?))
         };
-        let Some(holders) =
-            segment.table_columns().into_iter().map(holder).collect::<Option<Vec<_>>>()
+        let Some(links) =
+            segment.table_columns().into_iter().map(link_to).collect::<Option<Vec<_>>>()
         else {
             return Ok(None);
         };
@@ -67,10 +67,10 @@ impl<'a> Sealer<'a> {
             let (file, expected_bytes) = (segment.file(*column), segment.column_bytes(*column));
             link.read(move |backend| Ok(backend.len(&file)? >= Some(expected_bytes))).wait()
         };
-        if holders.iter().map(is_there).collect::<Result<Vec<_>, _>>()?.contains(&false) {
+        if links.iter().map(is_there).collect::<Result<Vec<_>, _>>()?.contains(&false) {
             self.suspects.add(segment);
             return Ok(None);
         }
-        Ok(Some(holders))
+        Ok(Some(links))
     }
 }

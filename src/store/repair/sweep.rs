@@ -28,8 +28,8 @@ pub(crate) fn sweep(
             };
             let file = FileName::direct(&format!("{directory}/{name}"));
             let names_it = |segment: &Segment| {
-                let mut holders = segment.members().into_iter().enumerate();
-                holders.any(|(column, holder)| holder == member && segment.file(column) == file)
+                let mut columns = segment.members().into_iter().enumerate();
+                columns.any(|(column, owner)| owner == member && segment.file(column) == file)
             };
             let is_recorded =
                 || index.segment_at(start).map(|it| it.as_deref().is_some_and(names_it));

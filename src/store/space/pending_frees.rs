@@ -26,7 +26,7 @@ pub(super) struct Freed {
     pub(super) sums: Vec<(Address, Vec<u64>)>,
 }
 
-/// What waits to be carried out of it.
+/// A [`Freed`] that waits to be carried out.
 struct Pending {
     /// The pin that was given out until it was queued.
     readers: Weak<()>,

@@ -2,7 +2,7 @@
 //!
 //! A full commit waits for the backends three times: to write the columns, to sync them, and to log
 //! the rows. When little is new, it is put in a row of its own, a *parcel*, and one log record
-//! makes all durable on every backend. The stripe goes on filling.
+//! makes all durable on every holder. The stripe goes on filling.
 //!
 //! - Parcels hold the beginning of the chunk that is being filled, and all that has become live or
 //!   dead since the last full commit. Opening a pool puts both back into memory.
@@ -18,7 +18,7 @@ use crate::pool::Fault;
 use crate::store::base::{Address, Span};
 use crate::store::space::LiveChanges;
 
-/// A copy of more than this on every backend would cost more than the waits that it saves. It also
+/// A copy of more than this on every holder would cost more than the waits that it saves. It also
 /// bounds what a parcel may release, since only a full commit gives space back.
 const MAX_PARCEL_BYTES: u64 = 32 << 10;
 const MAX_PARCELS: u64 = 1024;
