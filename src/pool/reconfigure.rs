@@ -8,14 +8,14 @@ use std::sync::atomic::Ordering;
 
 use super::assemble::Opening;
 use super::attach::{Attachment, visit_all};
-use super::label::{Label, SLOTS};
+use super::label::{Label, LabelError};
 use super::refusal::list;
 use super::state::State;
 use super::{
     Access, CATALOG_DIRECTORY, Fault, Feature, Health, MAX_MEMBERS, Member, MemberId, Pool, PoolId,
     ReadLog, Refusal, Role, SEGMENTS_DIRECTORY, Settings, WriterId,
 };
-use crate::backend::{Backend, Buffer, FileName, Host, LOCK_FILE, Space, shown};
+use crate::backend::{Backend, Buffer, FileName, Host, LABEL_FILES, LOCK_FILE, Space, shown};
 
 /// A directory that is fit to become a member.
 #[derive(Clone, Debug)]
@@ -222,8 +222,8 @@ fn vet(
         return Err(Refusal::Nested { inner: path.clone(), outer: outer.to_owned() });
     }
     if existing == path {
-        let label = Label::read(&*backend).ok();
-        if let Some(label) = label.as_ref().filter(|label| !was_turned_away(label)) {
+        let label = Label::read(&*backend);
+        if let Some(label) = label.as_ref().ok().filter(|label| !was_turned_away(label)) {
             return Err(Refusal::AlreadyMember {
                 path: path.clone(),
                 pool: label.pool.to_string(),
@@ -231,6 +231,16 @@ fn vet(
         }
         if let Some(entry) = first_foreign_entry(&*backend).map_err(failed)? {
             return Err(Refusal::NotEmpty { path: path.clone(), entry });
+        }
+        // A spare or a metadata backend has no column, so only its label tells it from leftovers.
+        match label {
+            Err(LabelError::TooNew(what)) => {
+                return Err(Refusal::TooNew { path: path.clone(), what });
+            }
+            Err(LabelError::Io(cause)) if Label::exists(&*backend).map_err(failed)? => {
+                return Err(failed(cause));
+            }
+            _ => {}
         }
     }
     let space = backend.space().map_err(failed)?;
@@ -259,7 +269,7 @@ fn first_foreign_entry(backend: &dyn Backend) -> io::Result<Option<String>> {
     let is_ours = has(LOCK_FILE)
         && backend.read(&lock, 0, &mut probe).is_ok_and(|len| len == 0)
         && (!has(SEGMENTS_DIRECTORY) || backend.list(SEGMENTS_DIRECTORY)?.is_empty());
-    let ours = [LOCK_FILE, CATALOG_DIRECTORY, SEGMENTS_DIRECTORY, SLOTS[0], SLOTS[1]];
+    let ours = [LOCK_FILE, CATALOG_DIRECTORY, SEGMENTS_DIRECTORY, LABEL_FILES[0], LABEL_FILES[1]];
     Ok(entries.iter().find(|entry| !is_ours || !ours.contains(&entry.as_str())).cloned())
 }
 
@@ -270,7 +280,7 @@ fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
         return Err(rustix::io::Errno::ROFS.into());
     }
     backend.lock(true)?;
-    SLOTS.iter().try_for_each(|slot| backend.remove(slot))?;
+    LABEL_FILES.iter().try_for_each(|slot| backend.remove(slot))?;
     // The lock file is what marks the leftovers of a crash as ours.
     backend.sync_directory("")?;
     let space = backend.space()?;
@@ -296,7 +306,7 @@ pub(super) fn wipe(backend: &dyn Backend) -> io::Result<()> {
     }
     backend.remove(SEGMENTS_DIRECTORY)?;
     remove_with_contents(CATALOG_DIRECTORY)?;
-    [SLOTS[0], SLOTS[1], LOCK_FILE].iter().try_for_each(|name| backend.remove(name))?;
+    LABEL_FILES.iter().chain(&[LOCK_FILE]).try_for_each(|name| backend.remove(name))?;
     backend.sync_directory("")
 }
 
@@ -324,4 +334,33 @@ fn shared_device_warning(candidates: &[Candidate]) -> Option<String> {
 
 fn unusable(path: &Path, cause: io::Error) -> Refusal {
     Refusal::Unusable { path: path.to_owned(), cause }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::backend::LocalHost;
+    use crate::pool::label::frame;
+
+    #[test]
+    fn a_label_that_is_too_new_or_unreadable_is_not_taken_for_a_leftover() {
+        let scratch = tempfile::tempdir().unwrap();
+        let label = scratch.path().join(LABEL_FILES[0]);
+        let vetted = || vet(&LocalHost, scratch.path(), |_| false);
+        fs::write(scratch.path().join(LOCK_FILE), "").unwrap();
+        fs::create_dir(scratch.path().join(CATALOG_DIRECTORY)).unwrap();
+        vetted().unwrap();
+        fs::write(&label, "torn").unwrap();
+        vetted().unwrap();
+
+        fs::write(&label, frame(1, 1 << 40, b"")).unwrap();
+        assert!(matches!(vetted(), Err(Refusal::TooNew { .. })));
+
+        // Reading a directory fails, also for root.
+        fs::remove_file(&label).unwrap();
+        fs::create_dir(&label).unwrap();
+        assert!(matches!(vetted(), Err(Refusal::Unusable { .. })));
+    }
 }
