@@ -15,6 +15,9 @@ const ROLLBACK_WAITING: &str = "Nothing can be changed until a rollback has room
 
 /// Lines of advice, the most pressing first. `pool` names the pool in a command.
 pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
+    if status.taken_over {
+        return after_takeover(pool);
+    }
     let mut steps = Vec::new();
     if status.state != PoolState::Unavailable {
         for backend in
@@ -67,6 +70,16 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     lines.extend(steps);
     lines.extend(for_width(status, pool).filter(|_| is_all_well));
     lines
+}
+
+/// All other advice would be about backends that are now another host's.
+fn after_takeover(pool: &str) -> Vec<String> {
+    vec![
+        "This host lost its locks, and another has mounted the pool since.".into(),
+        "What was synced here is in the pool; later changes are lost.".into(),
+        "Leave the backends as they are, and run:".into(),
+        format!("  twillfs unmount {pool}"),
+    ]
 }
 
 fn for_width(status: &Status, pool: &str) -> Option<String> {

@@ -41,18 +41,7 @@ pub(super) fn at_rest(mut status: Status) -> Status {
 }
 
 pub(super) fn render(status: &Status, target: &Target<'_>) -> String {
-    let advise = if status.taken_over { after_takeover } else { advice::advise };
-    format!("{}\n\n{}", overview(status), advise(status, &target.spelling()).join("\n"))
-}
-
-/// All other advice would be about backends that are now another host's.
-fn after_takeover(_: &Status, pool: &str) -> Vec<String> {
-    vec![
-        "This host lost its locks, and another has mounted the pool since.".into(),
-        "What was synced here is in the pool; later changes are lost.".into(),
-        "Leave the backends as they are, and run:".into(),
-        format!("  twillfs unmount {pool}"),
-    ]
+    format!("{}\n\n{}", overview(status), advice::advise(status, &target.spelling()).join("\n"))
 }
 
 /// The pool's condition and layout, its jobs and its backends.
