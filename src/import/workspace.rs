@@ -23,7 +23,7 @@ use super::attributes::ACLS;
 use super::destination::{Destination, unwritable};
 use super::error::Error;
 use super::stat::{Stat, Times};
-use super::tree::{Tree, list, open_entry};
+use super::tree::{Opener, Tree, list, open_entry};
 use crate::backend::shown;
 use crate::engine::WORKSPACE;
 
@@ -59,6 +59,7 @@ pub(super) struct Workspace {
     /// A name that no source has, unless it shows the destination. It is the same in every run.
     pub probe: OsString,
     own: OwnedFd,
+    device: u64,
     path: PathBuf,
 }
 
@@ -87,9 +88,15 @@ impl Workspace {
             Ok((open_entry(&own, OsStr::new(STAGED))?, format!("{WORKSPACE}-probe-{inode}")))
         };
         let (staged, probe) = prepare().map_err(failed)?;
-        let workspace = Self { root: Arc::new(root), staged, probe: probe.into(), own, path };
+        let (root, device) = (Arc::new(root), destination.device);
+        let workspace = Self { root, staged, probe: probe.into(), own, device, path };
         workspace.clear()?;
         Ok(workspace)
+    }
+
+    /// Opens the directories of the destination.
+    pub fn opener(&self) -> Opener {
+        Opener::new(&self.root, self.device)
     }
 
     /// Removes all that is staged.

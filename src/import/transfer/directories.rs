@@ -17,7 +17,7 @@ use crate::import::error::{Error, concerns_one_file};
 use crate::import::plan::Plan;
 use crate::import::report::Report;
 use crate::import::stat::Stat;
-use crate::import::tree::{Opener, ROOT, open_entry, reopen};
+use crate::import::tree::{ROOT, open_entry, reopen};
 use crate::import::workspace::{Finish, Workspace};
 
 const STAGED_NAME: &str = "directory";
@@ -29,8 +29,7 @@ pub(in crate::import) fn probe_directories(
     workspace: &Workspace,
     destination: &Destination,
 ) -> Result<(), Error> {
-    let (mut opener, mut originals) =
-        (Opener::new(&workspace.root, destination.device), Originals::new(plan));
+    let (mut opener, mut originals) = (workspace.opener(), Originals::new(plan));
     let (tree, exists) = (&plan.directories.journal.tree, &plan.directories.exists);
     for (id, origins) in plan.directories.origins.iter().enumerate().filter(|it| exists[it.0]) {
         for &(source, folder) in origins.iter().filter(|it| !plan.sources[it.0].has_own_storage) {
@@ -64,8 +63,7 @@ pub(in crate::import) fn make_directories(
     destination: &Destination,
     report: &Report,
 ) -> Result<(), Error> {
-    let (journal, mut opener) =
-        (&plan.directories.journal, Opener::new(&workspace.root, destination.device));
+    let (journal, mut opener) = (&plan.directories.journal, workspace.opener());
     for (id, origins) in plan.directories.origins.iter().enumerate().skip(ROOT + 1) {
         let attributes =
             |&(source, folder): &(usize, usize)| &plan.listings[source].folders[folder].attributes;
@@ -146,8 +144,7 @@ pub(in crate::import) fn finish_directories(
     destination: &Destination,
     report: &Report,
 ) -> Result<(), Error> {
-    let (journal, mut opener) =
-        (&plan.directories.journal, Opener::new(&workspace.root, destination.device));
+    let (journal, mut opener) = (&plan.directories.journal, workspace.opener());
     for id in (ROOT + 1..journal.tree.count()).rev() {
         let path = || journal.tree.path(&destination.path, id);
         let open = opener.open(&journal.tree, id).and_then(reopen);

@@ -50,7 +50,7 @@ impl<'a> Placer<'a> {
         destination: &'a mut Destination,
         report: &'a Report,
     ) -> Self {
-        let opener = Opener::new(&workspace.root, destination.device);
+        let opener = workspace.opener();
         Self { plan, workspace, destination, report, opener, digests: Digests::new() }
     }
 
