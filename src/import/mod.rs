@@ -11,8 +11,8 @@
 //! - A source is removed only once all of its names in the pool are durable, and it is seen to be
 //!   as it was when it was read.
 //! - So the sources and the destination are the record of what is done. Running again finds some
-//!   files in both, compares them, and goes on. The journal holds only what removing files erases:
-//!   the times of their directories.
+//!   files in both, compares them, and goes on. The journal holds only the order, and what
+//!   the directories get at the end: above all their times, which removing files erases.
 //! - Below a source or the destination, no link is followed and no mount is entered.
 //!
 //! It is a client of the daemon, and writes through the mount like any other program.
@@ -21,6 +21,7 @@ mod attributes;
 mod data;
 mod destination;
 mod error;
+mod journal;
 mod mounts;
 mod names;
 mod plan;

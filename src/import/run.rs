@@ -12,6 +12,7 @@ use rustix::fs::CWD;
 use super::attributes::{Attributes, Handle};
 use super::destination::{Destination, unwritable};
 use super::error::{Error, Shortfall};
+use super::journal::Journal;
 use super::plan::{Disks, Forecast, Plan};
 use super::report::Report;
 use super::stat::Stat;
@@ -20,7 +21,7 @@ use super::transfer::{
     finish_directories, make_directories, probe_directories, remove_directories, transfer,
 };
 use super::tree::open_entry;
-use super::workspace::{Journal, Workspace};
+use super::workspace::Workspace;
 use crate::backend::shown;
 
 /// What the user has asked for.
@@ -114,9 +115,9 @@ fn journal_for(
     next_inode: impl FnOnce() -> Result<u64, Error>,
 ) -> Result<Journal, Error> {
     let mut journal = Journal::load(&destination.path)?.unwrap_or_default();
-    let order = (sources.iter().map(|source| source.path.clone().into()).collect(), order.moves);
-    if journal.order != order {
-        (journal.order, journal.first_inode) = (order, next_inode()?);
+    let paths: Vec<_> = sources.iter().map(|source| source.path.clone().into_os_string()).collect();
+    if journal.sources != paths || journal.moves != order.moves {
+        (journal.sources, journal.moves, journal.first_inode) = (paths, order.moves, next_inode()?);
     }
     Ok(journal)
 }

@@ -17,40 +17,18 @@ use std::sync::Arc;
 
 use rustix::fs::{self as system, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
 use super::attributes::ACLS;
 use super::destination::{Destination, unwritable};
 use super::error::Error;
-use super::stat::{Stat, Times};
-use super::tree::{Opener, Tree, list, open_entry};
+use super::journal::Journal;
+use super::stat::Stat;
+use super::tree::{Opener, list, open_entry};
 use crate::backend::shown;
 use crate::engine::WORKSPACE;
 
 const JOURNAL: &str = "journal";
 const STAGED: &str = "staged";
-
-/// What one run leaves for the next.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Journal {
-    /// The sources, and whether they are being emptied.
-    pub order: (Vec<OsString>, bool),
-    /// The files that were made for this order have higher inode numbers.
-    pub first_inode: u64,
-    /// The directories of the destination that it fills.
-    pub tree: Tree,
-    /// One for each of those but the root.
-    pub finishes: Vec<Finish>,
-}
-
-/// What a directory is given once it has all its entries.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Finish {
-    pub times: Times,
-    /// If they would have kept the import out.
-    pub permissions: Option<u32>,
-    pub flags: u32,
-}
 
 pub(super) struct Workspace {
     /// The destination, which is locked for as long as this is open.
@@ -134,7 +112,7 @@ impl Workspace {
         let write = || {
             let how = OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::CLOEXEC;
             let mut file = File::from(system::openat(&self.staged, JOURNAL, how, Mode::RUSR)?);
-            file.write_all(&postcard::to_stdvec(journal).map_err(io::Error::other)?)?;
+            file.write_all(&journal.encode())?;
             Ok(system::renameat(&self.staged, JOURNAL, &self.own, JOURNAL)?)
         };
         write().map_err(|error| self.unwritable(error))
@@ -166,15 +144,13 @@ impl Workspace {
 
 impl Journal {
     /// That of an unfinished import to `destination`, if there is one.
-    pub fn load(destination: &Path) -> Result<Option<Self>, Error> {
+    pub(super) fn load(destination: &Path) -> Result<Option<Self>, Error> {
         let (path, mut bytes) = (destination.join(WORKSPACE).join(JOURNAL), Vec::new());
         match File::open(&path).and_then(|mut file| file.read_to_end(&mut bytes)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => read.map_err(|error| Error::BadDestination(shown(&path), error))?,
         };
-        let is_sound = |it: &Self| it.tree.is_sound() && it.tree.count() == it.finishes.len() + 1;
-        let journal = postcard::from_bytes(&bytes).ok().filter(is_sound);
-        journal.map(Some).ok_or_else(|| Error::BadJournal(shown(&path)))
+        Self::decode(&bytes).map(Some).ok_or_else(|| Error::BadJournal(shown(&path)))
     }
 }
 

@@ -13,11 +13,11 @@ use rustix::process::geteuid;
 use crate::backend::RawPath;
 use crate::import::destination::Destination;
 use crate::import::error::Error;
+use crate::import::journal::{Finish, Journal};
 use crate::import::names::candidates;
 use crate::import::stat::Stat;
 use crate::import::survey::{Folder, Listing};
 use crate::import::tree::{Opener, ROOT};
-use crate::import::workspace::{Finish, Journal};
 
 const OWNER_DOES_ALL: u32 = 0o700;
 
@@ -66,7 +66,7 @@ impl Directories {
                 ids.push(id);
                 merged.origins[id].push((source, number));
                 if id >= recorded {
-                    merged.journal.finishes[id - 1].absorb(folder);
+                    merged.journal.finish_mut(id).absorb(folder);
                 }
             }
             merged.of_folder.push(ids);
@@ -100,10 +100,9 @@ impl Directories {
     }
 
     fn add(&mut self, (parent, name): (usize, OsString), finish: Finish) -> usize {
-        self.journal.finishes.push(finish);
         self.origins.push(Vec::new());
         self.exists.push(false);
-        self.journal.tree.add(parent, name)
+        self.journal.add(parent, name, finish)
     }
 }
 

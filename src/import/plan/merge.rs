@@ -17,11 +17,11 @@ use super::items::{Item, Likeness, Name, catalog_bytes};
 use crate::backend::{RawPath, shown};
 use crate::import::destination::Destination;
 use crate::import::error::Error;
+use crate::import::journal::Journal;
 use crate::import::names::{candidates, is_marked};
 use crate::import::stat::Stat;
 use crate::import::survey::{Listing, Source};
 use crate::import::tree::{Opener, open_entry};
-use crate::import::workspace::Journal;
 
 pub(in crate::import) struct Plan {
     pub sources: Vec<Source>,
@@ -49,7 +49,7 @@ impl Plan {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             Err(error) => return Err(Error::BadDestination(shown(&destination.path), error)),
         };
-        let (moves, items) = (journal.order.1, Item::gather(&mut listings));
+        let (moves, items) = (journal.moves, Item::gather(&mut listings));
         let directories = Directories::merge(&listings, journal, destination, &mut existing)?;
         let (rivals, copied, marked) = Default::default();
         let mut plan =

@@ -14,11 +14,12 @@ use crate::backend::shown;
 use crate::import::attributes::{Attributes, Handle, protect};
 use crate::import::destination::{Destination, unwritable};
 use crate::import::error::{Error, concerns_one_file};
+use crate::import::journal::Finish;
 use crate::import::plan::Plan;
 use crate::import::report::Report;
 use crate::import::stat::Stat;
 use crate::import::tree::{ROOT, open_entry, reopen};
-use crate::import::workspace::{Finish, Workspace};
+use crate::import::workspace::Workspace;
 
 const STAGED_NAME: &str = "directory";
 
@@ -68,7 +69,7 @@ pub(in crate::import) fn make_directories(
         let attributes =
             |&(source, folder): &(usize, usize)| &plan.listings[source].folders[folder].attributes;
         let Some(first) = origins.first().map(attributes) else { continue };
-        let (finish, (parent, name)) = (&journal.finishes[id - 1], journal.tree.entry(id));
+        let (finish, (parent, name)) = (journal.finish(id), journal.tree.entry(id));
         let path = || journal.tree.path(&destination.path, id);
         let mut prepare = || {
             let parent = opener.open(&journal.tree, parent)?;
@@ -148,7 +149,7 @@ pub(in crate::import) fn finish_directories(
     for id in (ROOT + 1..journal.tree.count()).rev() {
         let path = || journal.tree.path(&destination.path, id);
         let open = opener.open(&journal.tree, id).and_then(reopen);
-        match open.and_then(|open| complete(&open, &journal.finishes[id - 1])) {
+        match open.and_then(|open| complete(&open, journal.finish(id))) {
             Ok(()) => {}
             // An earlier run has listed it, and it was never made or has been removed.
             Err(error) if error.kind() == ErrorKind::NotFound => {}
