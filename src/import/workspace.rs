@@ -145,18 +145,66 @@ impl Workspace {
 impl Journal {
     /// That of an unfinished import to `destination`, if there is one.
     pub(super) fn load(destination: &Path) -> Result<Option<Self>, Error> {
-        let (path, mut bytes) = (destination.join(WORKSPACE).join(JOURNAL), Vec::new());
-        match File::open(&path).and_then(|mut file| file.read_to_end(&mut bytes)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            read => read.map_err(|error| Error::BadDestination(shown(&path), error))?,
-        };
-        Self::decode(&bytes).map(Some).ok_or_else(|| Error::BadJournal(shown(&path)))
+        let workspace = destination.join(WORKSPACE);
+        let path = shown(workspace.join(JOURNAL));
+        match read_journal(&workspace) {
+            Ok(bytes) => Self::decode(&bytes).map(Some).ok_or(Error::BadJournal(path)),
+            Err(error) => match error.kind() {
+                ErrorKind::NotFound => Ok(None),
+                ErrorKind::InvalidData => Err(Error::BadJournal(path)),
+                _ => Err(Error::BadDestination(path, error)),
+            },
+        }
     }
+}
+
+/// A dry run has not checked whose the workspace is. So this follows no link, and reads no pipe or
+/// device, which may never end.
+fn read_journal(workspace: &Path) -> io::Result<Vec<u8>> {
+    let (own, name) = (open_entry(system::CWD, workspace.as_os_str())?, OsStr::new(JOURNAL));
+    let stat = Stat::at(&own, name)?;
+    if !stat.is_file() {
+        return Err(ErrorKind::InvalidData.into());
+    }
+    let mut bytes = Vec::new();
+    File::from(open_entry(&own, name)?).take(stat.size_bytes).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 fn make_directory(parent: impl AsFd, name: &str) -> io::Result<()> {
     match system::mkdirat(parent, name, Mode::RWXU) {
         Err(Errno::EXIST) => Ok(()),
         made => Ok(made?),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn only_a_regular_file_in_the_workspace_itself_is_a_journal() {
+        let scratch = tempfile::tempdir().unwrap();
+        let [sound, linked, piped, diverted] =
+            ["a", "b", "c", "d"].map(|it| scratch.path().join(it));
+        let journal_of = |destination: &Path| destination.join(WORKSPACE).join(JOURNAL);
+        for destination in [&sound, &linked, &piped] {
+            assert!(matches!(Journal::load(destination), Ok(None)));
+            fs::create_dir_all(destination.join(WORKSPACE)).unwrap();
+            assert!(matches!(Journal::load(destination), Ok(None)));
+        }
+        fs::write(journal_of(&sound), Journal::default().encode()).unwrap();
+        symlink(journal_of(&sound), journal_of(&linked)).unwrap();
+        system::mkfifoat(system::CWD, journal_of(&piped), Mode::RWXU).unwrap();
+        fs::create_dir(&diverted).unwrap();
+        symlink(sound.join(WORKSPACE), diverted.join(WORKSPACE)).unwrap();
+
+        assert!(matches!(Journal::load(&sound), Ok(Some(_))));
+        assert!(matches!(Journal::load(&linked), Err(Error::BadJournal(_))));
+        assert!(matches!(Journal::load(&piped), Err(Error::BadJournal(_))));
+        assert!(matches!(Journal::load(&diverted), Err(Error::BadDestination(..))));
     }
 }
