@@ -16,6 +16,7 @@ use crate::catalog::{Key, RowKey, Version, log, read_log};
 use crate::daemon::MountOptions;
 use crate::daemon::protocol::{self, Call};
 use crate::fs;
+use crate::import::{self, Journal};
 use crate::jobs::Status;
 use crate::pool::label::{self, Label};
 use crate::store::{Address, Segment};
@@ -91,6 +92,18 @@ pub fn pool(bytes: &[u8]) {
         }
     }
     specimen.exercise();
+}
+
+/// An import's journal: as it is, and as edits to a real one.
+pub fn journal(bytes: &[u8]) {
+    static REAL: LazyLock<Vec<u8>> = LazyLock::new(|| import::fuzzing::real_journal().encode());
+    let mut edited = REAL.clone();
+    Edit::all(bytes).for_each(|edit| edit.apply(&mut edited));
+    for journal in [bytes, &edited].into_iter().filter_map(Journal::decode) {
+        let encoded = journal.encode();
+        assert_eq!(Journal::decode(&encoded).map(|it| it.encode()), Some(encoded));
+        import::fuzzing::resume(journal);
+    }
 }
 
 /// What a daemon and its client may be sent over the control socket.
@@ -198,6 +211,19 @@ mod tests {
         }
     }
 
+    #[test]
+    fn the_real_journal_is_sound_and_bears_an_edit_of_each_kind_anywhere() {
+        let real = import::fuzzing::real_journal().encode();
+        assert!(Journal::decode(&real).is_some());
+        for position in 0..u8::try_from(real.len()).expect("edits reach all of it") {
+            for verb in 0..8 {
+                for value in [0, 1, 2, 63, b'.', b'/', u8::MAX] {
+                    journal(&[0, position, verb, value]);
+                }
+            }
+        }
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
@@ -222,6 +248,11 @@ mod tests {
         #[test]
         fn any_row_is_borne(tag in 16..40_u8, key in vec(1..=u8::MAX, 0..4), value in vec(any::<u8>(), 0..40)) {
             row(&[&[tag], &key[..], &[0, 0], &value].concat());
+        }
+
+        #[test]
+        fn any_journal_is_borne(bytes in vec(any::<u8>(), 0..16)) {
+            journal(&bytes);
         }
 
         #[test]

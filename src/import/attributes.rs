@@ -83,6 +83,12 @@ impl Attributes {
         Ok(Self { owner, permissions, times, flags: handle.flags()?, xattrs, loss: None })
     }
 
+    #[cfg(any(test, fuzzing))]
+    pub fn bare(permissions: u32, flags: IFlags) -> Self {
+        let (times, xattrs) = Default::default();
+        Self { owner: (0, 0), permissions, times, flags, xattrs, loss: None }
+    }
+
     fn confine_to_this_user(&mut self) -> io::Result<()> {
         let is_member = getgroups()?.contains(&Gid::from_raw_unchecked(self.owner.1));
         let owner = (geteuid().as_raw(), if is_member { self.owner.1 } else { getegid().as_raw() });

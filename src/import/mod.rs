@@ -21,6 +21,8 @@ mod attributes;
 mod data;
 mod destination;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod journal;
 mod mounts;
 mod names;
@@ -34,5 +36,7 @@ mod tree;
 mod workspace;
 
 pub(crate) use error::Error;
+#[cfg(any(test, fuzzing))]
+pub(crate) use journal::Journal;
 pub(crate) use report::{Note, Report, Summary, Watcher};
 pub(crate) use run::{Order, Outlook, foresee, import};

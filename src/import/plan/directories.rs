@@ -7,11 +7,11 @@
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io;
+use std::path::Path;
 
 use rustix::process::geteuid;
 
 use crate::backend::RawPath;
-use crate::import::destination::Destination;
 use crate::import::error::Error;
 use crate::import::journal::{Finish, Journal};
 use crate::import::names::candidates;
@@ -33,17 +33,19 @@ pub(in crate::import) struct Directories {
 }
 
 impl Directories {
-    /// `existing` opens those of the destination, if that exists.
-    pub(super) fn merge(
+    /// `existing` opens those of the destination, if that exists. `holds` says whether an entry
+    /// there is of the pool's live tree.
+    pub fn merge(
         listings: &[Listing],
         journal: Journal,
-        destination: &Destination,
+        destination: &Path,
+        holds: &dyn Fn(&Stat) -> bool,
         existing: &mut Option<Opener>,
     ) -> Result<Self, Error> {
         let (tree, recorded) = (&journal.tree, journal.tree.count());
         let entry = |id| (tree.entry(id).0, tree.entry(id).1.to_owned());
         let by_own_name = (1..recorded).map(|id| (entry(id), id)).collect();
-        let mut search = Search { destination, existing, by_own_name };
+        let mut search = Search { holds, existing, by_own_name };
         let (origins, exists) = (vec![Vec::new(); recorded], vec![false; recorded]);
         let mut merged = Self { journal, origins, exists, of_folder: Vec::new() };
         merged.exists[ROOT] = search.existing.is_some();
@@ -58,7 +60,7 @@ impl Directories {
                 let id = match by_source_name.get(&key) {
                     Some(id) => *id,
                     None => merged.admit(key, folder, &mut search).map_err(|error| {
-                        let path = merged.journal.tree.path(&destination.path, key.0);
+                        let path = merged.journal.tree.path(destination, key.0);
                         Error::BadDestination(RawPath(path), error)
                     })?,
                 };
@@ -86,7 +88,7 @@ impl Directories {
         let open = opener.map(|it| it.open(&self.journal.tree, parent)).transpose()?;
         for candidate in candidates(name) {
             let found = open.as_ref().map_or(Ok(None), |open| Stat::find(open, &candidate))?;
-            if found.is_some_and(|it| !it.is_directory() || !search.destination.holds(&it)) {
+            if found.is_some_and(|it| !it.is_directory() || !(search.holds)(&it)) {
                 continue;
             }
             let add = |key: &(usize, OsString)| self.add(key.clone(), Finish::first(folder, found));
@@ -107,7 +109,7 @@ impl Directories {
 }
 
 struct Search<'a> {
-    destination: &'a Destination,
+    holds: &'a dyn Fn(&Stat) -> bool,
     existing: &'a mut Option<Opener>,
     by_own_name: HashMap<(usize, OsString), usize>,
 }

@@ -50,7 +50,9 @@ impl Plan {
             Err(error) => return Err(Error::BadDestination(shown(&destination.path), error)),
         };
         let (moves, items) = (journal.moves, Item::gather(&mut listings));
-        let directories = Directories::merge(&listings, journal, destination, &mut existing)?;
+        let holds = |stat: &Stat| destination.holds(stat);
+        let directories =
+            Directories::merge(&listings, journal, &destination.path, &holds, &mut existing)?;
         let (rivals, copied, marked) = Default::default();
         let mut plan =
             Self { sources, listings, moves, directories, items, rivals, copied, marked };

@@ -11,6 +11,8 @@ mod lane;
 mod merge;
 mod schedule;
 
+#[cfg(any(test, fuzzing))]
+pub(super) use directories::Directories;
 pub(super) use disks::Disks;
 pub(crate) use forecast::Forecast;
 pub(super) use items::{Item, Name};
