@@ -19,27 +19,27 @@ pub(super) fn add(arguments: grammar::Add) -> Result<(), Failure> {
     let target = Target::find(&arguments.job.pool)?;
     let backends =
         arguments.backend.iter().map(|path| newcomer(path, &target)).collect::<Result<_, _>>()?;
-    migrate(&target, &arguments.job, Request::Add { backends, purpose: arguments.purpose })
+    run_job(&target, &arguments.job, Request::Add { backends, purpose: arguments.purpose })
 }
 
 pub(super) fn remove(arguments: grammar::Remove) -> Result<(), Failure> {
     let grammar::Remove { backend, purpose, job } = arguments;
     let target = Target::find(&job.pool)?;
     let backend = member(&backend, &target)?;
-    migrate(&target, &job, Request::Remove { backend, purpose })
+    run_job(&target, &job, Request::Remove { backend, purpose })
 }
 
 pub(super) fn replace(arguments: grammar::Replace) -> Result<(), Failure> {
     let target = Target::find(&arguments.job.pool)?;
     let old = member(&arguments.backend, &target)?;
     let new = newcomer(&arguments.with, &target)?;
-    migrate(&target, &arguments.job, Request::Replace { old, new })
+    run_job(&target, &arguments.job, Request::Replace { old, new })
 }
 
 pub(super) fn convert(arguments: grammar::Convert) -> Result<(), Failure> {
     let grammar::Convert { code, parity, width, job } = arguments;
     let request = Request::Convert { code, parity: parity.map(usize::from), width };
-    migrate(&Target::find(&job.pool)?, &job, request)
+    run_job(&Target::find(&job.pool)?, &job, request)
 }
 
 pub(super) fn scrub(job: &grammar::Job) -> Result<Condition, Failure> {
@@ -62,7 +62,7 @@ pub(super) fn defragment(arguments: &grammar::Defragment) -> Result<(), Failure>
     let target = Target::find(&arguments.job.pool)?;
     let inodes =
         arguments.path.iter().map(|path| inode_of(path, &target)).collect::<Result<_, _>>()?;
-    migrate(&target, &arguments.job, Request::Defragment { inodes })
+    run_job(&target, &arguments.job, Request::Defragment { inodes })
 }
 
 pub(super) fn wait(arguments: &grammar::Wait) -> Result<(), Failure> {
@@ -70,7 +70,8 @@ pub(super) fn wait(arguments: &grammar::Wait) -> Result<(), Failure> {
     progress::follow(Awaited::All, || client.status())?.succeeded()
 }
 
-pub(super) fn migrate(
+/// Makes a request, and fails if its job was waited for and did not succeed.
+pub(super) fn run_job(
     target: &Target<'_>,
     job: &grammar::Job,
     request: Request,

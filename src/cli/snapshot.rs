@@ -30,7 +30,7 @@ pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
         }
         SnapshotCommand::Delete { name, job } => {
             let request = Request::DeleteSnapshot { name: raw(name) };
-            change::migrate(&Target::find(&job.pool)?, &job, request)
+            change::run_job(&Target::find(&job.pool)?, &job, request)
         }
         SnapshotCommand::Diff { from, to, json, pool } => {
             let call = SnapshotCall::Diff { from: raw(from), to: to.map(raw) };

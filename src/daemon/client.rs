@@ -229,19 +229,19 @@ pub(crate) fn when_released<T, E: Into<Rejection>>(
         let Rejection::Pool(Refusal::InUse { path, pool }) = &rejection else {
             return Err(rejection.into());
         };
-        match holder(pool.as_deref(), path)? {
-            Holder::Mounted(mount) => return Err(Error::AlreadyMounted(RawPath(mount.path))),
-            Holder::Flushing => deadline = Instant::now() + RELEASE_PATIENCE,
+        match lock_owner(pool.as_deref(), path)? {
+            LockOwner::Mounted(mount) => return Err(Error::AlreadyMounted(RawPath(mount.path))),
+            LockOwner::Flushing => deadline = Instant::now() + RELEASE_PATIENCE,
             _ if Instant::now() < deadline => {}
-            Holder::Detached(client) => return Err(client.still_served()),
-            Holder::Unknown => return Err(rejection.into()),
+            LockOwner::Detached(client) => return Err(client.still_served()),
+            LockOwner::Unknown => return Err(rejection.into()),
         }
         thread::sleep(Duration::from_millis(50));
     }
 }
 
 /// Who has a pool's locks.
-enum Holder {
+enum LockOwner {
     Mounted(Mount),
     Flushing,
     /// A daemon whose mount cannot be seen from here.
@@ -250,20 +250,20 @@ enum Holder {
     Unknown,
 }
 
-fn holder(pool_id: Option<&str>, backend: &Path) -> io::Result<Holder> {
+fn lock_owner(pool_id: Option<&str>, backend: &Path) -> io::Result<LockOwner> {
     let has_id = |name: &SocketName| Some(name.pool_id.as_str()) == pool_id;
     // A copy of a whole pool has the same id.
     let has_backend = |greeting: &Greeting| greeting.backends.iter().any(|path| **path == *backend);
     let found = fs::metadata(backend).and_then(|it| Client::find(it.uid(), has_id, has_backend));
     let Ok(Some(client)) = found else {
-        return Ok(Holder::Unknown);
+        return Ok(LockOwner::Unknown);
     };
     Ok(match client.greeting.phase {
         Phase::Serving => match client.mount()? {
-            Some(mount) => Holder::Mounted(mount),
-            None => Holder::Detached(Box::new(client)),
+            Some(mount) => LockOwner::Mounted(mount),
+            None => LockOwner::Detached(Box::new(client)),
         },
-        Phase::Closing => Holder::Flushing,
-        Phase::Closed(_) => Holder::Unknown,
+        Phase::Closing => LockOwner::Flushing,
+        Phase::Closed(_) => LockOwner::Unknown,
     })
 }

@@ -507,6 +507,6 @@ impl fuser::Filesystem for Server {
         room: u32,
         reply: ReplyIoctl,
     ) {
-        self.control(id(inode), command, input, room, reply);
+        self.serve_ioctl(id(inode), command, input, room, reply);
     }
 }

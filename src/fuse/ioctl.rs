@@ -24,7 +24,14 @@ const SET_EXTENDED: u32 = opcode::write::<Extended>(b'X', 32) as _;
 const EXTENDED_SHIFT: u32 = 1;
 
 impl Server {
-    pub fn control(&self, id: InodeId, command: u32, input: &[u8], room: u32, reply: ReplyIoctl) {
+    pub fn serve_ioctl(
+        &self,
+        id: InodeId,
+        command: u32,
+        input: &[u8],
+        room: u32,
+        reply: ReplyIoctl,
+    ) {
         let shift = if matches!(command, GET_EXTENDED | SET_EXTENDED) { EXTENDED_SHIFT } else { 0 };
         match command {
             GET_FLAGS | GET_EXTENDED => match self.serve(|fs| fs.flags(id)) {

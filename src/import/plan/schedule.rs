@@ -23,7 +23,7 @@ const LEAST_BATCH_BYTES: u64 = 16 << 20;
 const LARGE_BYTES: u64 = 64 << 20;
 
 /// A lane while a batch is put together.
-struct Share {
+struct Portion {
     lane: usize,
     /// On its disk, with what this batch frees. It has no end if the files give the pool none.
     room_bytes: u64,
@@ -100,44 +100,44 @@ impl<'a> Schedule<'a> {
     /// The next batch, of about `most_files` at most. It is empty if nothing that is left fits.
     pub fn next(&mut self, disks: &Disks, most_files: usize) -> Vec<Task> {
         let plan = self.plan;
-        let share = |(index, lane): (usize, &Lane)| {
+        let portion = |(index, lane): (usize, &Lane)| {
             let room_bytes = disks.room_on(lane.device).filter(|_| plan.moves);
-            Share { lane: index, room_bytes: room_bytes.unwrap_or(u64::MAX), effort_bytes: 0 }
+            Portion { lane: index, room_bytes: room_bytes.unwrap_or(u64::MAX), effort_bytes: 0 }
         };
-        let mut shares: Vec<_> =
-            self.lanes.iter().enumerate().filter(|it| !it.1.is_empty()).map(share).collect();
-        let limits = self.limits(disks, &shares);
+        let mut portions: Vec<_> =
+            self.lanes.iter().enumerate().filter(|it| !it.1.is_empty()).map(portion).collect();
+        let limits = self.limits(disks, &portions);
 
         let (mut batch, mut needed_bytes, mut effort_bytes) = (Vec::new(), 0, 0);
         while batch.len() < most_files.min(BATCH_FILES)
             && effort_bytes < limits.batch_bytes.max(BATCH_BYTES)
         {
-            let pressing = |share: &Share| {
-                batch.is_empty().then(|| self.pressing(&self.lanes[share.lane], &limits))?
+            let pressing = |portion: &Portion| {
+                batch.is_empty().then(|| self.pressing(&self.lanes[portion.lane], &limits))?
             };
             let rank = |index: &usize| {
-                let share = &shares[*index];
-                let room_bytes = share.room_bytes.min(limits.ample_bytes);
-                (pressing(share).is_none(), room_bytes, share.effort_bytes)
+                let portion = &portions[*index];
+                let room_bytes = portion.room_bytes.min(limits.ample_bytes);
+                (pressing(portion).is_none(), room_bytes, portion.effort_bytes)
             };
-            let Some(index) = (0..shares.len()).min_by_key(rank) else { break };
-            let (pressing, share) = (pressing(&shares[index]), &mut shares[index]);
-            let lane = &mut self.lanes[share.lane];
+            let Some(index) = (0..portions.len()).min_by_key(rank) else { break };
+            let (pressing, portion) = (pressing(&portions[index]), &mut portions[index]);
+            let lane = &mut self.lanes[portion.lane];
             // A file that would leave a disk out of the stripes waits until others have made room.
             let next =
                 pressing.or(lane.peek(limits.wide_bytes)).or(lane.peek(limits.capacity_bytes));
             let next =
                 next.filter(|it| batch.is_empty() || needed_bytes + it <= limits.batch_bytes);
             let Some(bundle) = next.and_then(|bytes| lane.take(bytes)) else {
-                shares.remove(index);
+                portions.remove(index);
                 continue;
             };
             needed_bytes += bundle.needed_bytes;
             for item in bundle.tasks.iter().map(|task| &plan.items[task.item]) {
                 let freed_bytes =
                     if plan.disk_of(item) == lane.device { item.freed_bytes } else { 0 };
-                share.room_bytes = share.room_bytes.saturating_add(freed_bytes);
-                share.effort_bytes += item.effort_bytes();
+                portion.room_bytes = portion.room_bytes.saturating_add(freed_bytes);
+                portion.effort_bytes += item.effort_bytes();
                 effort_bytes += item.effort_bytes();
             }
             batch.extend(bundle.tasks);
@@ -152,13 +152,13 @@ impl<'a> Schedule<'a> {
         (bytes > self.spare_bytes && is_due).then_some(bytes)
     }
 
-    fn limits(&self, disks: &Disks, shares: &[Share]) -> Limits {
+    fn limits(&self, disks: &Disks, portions: &[Portion]) -> Limits {
         // Even the largest files should be read side by side.
         let largest_bytes = self.lanes.iter().filter_map(|lane| lane.peek(u64::MAX)).max();
-        let wanted_bytes = largest_bytes.unwrap_or(0).saturating_mul(shares.len() as u64);
+        let wanted_bytes = largest_bytes.unwrap_or(0).saturating_mul(portions.len() as u64);
         let capacity_bytes = disks.capacity_up_to(wanted_bytes.max(BATCH_BYTES).saturating_mul(2));
         let usual_bytes = capacity_bytes / 2;
-        let least_room_bytes = shares.iter().map(|share| share.room_bytes).min().unwrap_or(0);
+        let least_room_bytes = portions.iter().map(|portion| portion.room_bytes).min().unwrap_or(0);
         let wide_bytes = (least_room_bytes.saturating_mul(self.data_columns) / 4 * 3)
             .clamp(LEAST_BATCH_BYTES.min(capacity_bytes / 8), capacity_bytes);
         Limits {

@@ -93,13 +93,13 @@ impl Walk<'_> {
         let mut opener = self.source.opener();
         while let Some(Reverse((_, parent, name))) = self.unlisted.pop() {
             let entered = opener.open(&self.listing.tree, parent).and_then(|it| enter(it, &name));
-            let is_filesystems = parent == ROOT
+            let is_lost_and_found = parent == ROOT
                 && name == LOST_AND_FOUND
                 && self.source.stat.is_mount_point(self.source.stat.device);
             match entered {
-                Ok(Some(it)) if is_filesystems && it.names.is_empty() => {}
+                Ok(Some(it)) if is_lost_and_found && it.names.is_empty() => {}
                 Ok(Some(mut entered)) => {
-                    entered.folder.stays = is_filesystems;
+                    entered.folder.stays = is_lost_and_found;
                     let folder = self.listing.tree.add(parent, name);
                     self.take(folder, entered)?;
                 }
@@ -107,7 +107,7 @@ impl Walk<'_> {
                     self.listing.folders[parent].stays = true;
                     self.report.watcher.note(Note::Backend(RawPath(self.path(parent, &name))));
                 }
-                Err(error) if is_filesystems && error.kind() == ErrorKind::PermissionDenied => {}
+                Err(error) if is_lost_and_found && error.kind() == ErrorKind::PermissionDenied => {}
                 Err(error) => self.pass_over(parent, &name, Obstacle::Unreadable(error)),
             }
         }
