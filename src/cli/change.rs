@@ -135,7 +135,7 @@ fn present(accepted: &Accepted, dry_run: bool) -> Result<(), Failure> {
     accepted.warnings.iter().for_each(output::warning);
     accepted.summary.iter().try_for_each(|line| output::say(inert(line)))?;
     if dry_run {
-        output::say("This was a dry run; nothing has changed.")?;
+        output::say(output::DRY_RUN)?;
     }
     Ok(())
 }

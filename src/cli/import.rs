@@ -96,7 +96,7 @@ fn present(order: &Order, outlook: Outlook) -> Result<(), Failure> {
     if order.moves {
         output::warning(SNAPRAID_WARNING);
     }
-    output::say("This was a dry run; nothing has changed.")?;
+    output::say(output::DRY_RUN)?;
     outlook.forecast.map(drop).map_err(|shortfall| refused(Error::WillNotFit(shortfall)))
 }
 

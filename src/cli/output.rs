@@ -16,6 +16,9 @@ pub(super) const GOOD: Style = AnsiColor::Green.on_default();
 pub(super) const WORRYING: Style = AnsiColor::Yellow.on_default().bold();
 pub(super) const BAD: Style = AnsiColor::Red.on_default().bold();
 
+/// The last line of every dry run.
+pub(super) const DRY_RUN: &str = "This was a dry run; nothing has changed.";
+
 /// Prints an answer and ends its line. A reader that has seen enough is no error.
 pub(super) fn say(text: impl Display) -> io::Result<()> {
     match anstream::stdout().write_all(format!("{text}\n").as_bytes()) {

@@ -136,7 +136,7 @@ fn say_schedule((counts, expired): ([u32; 4], usize), dry_run: bool) -> io::Resu
     if expired > 0 {
         output::say(format_args!("That deletes {}.", count(expired, "snapshot", "snapshots")))?;
     }
-    if dry_run { output::say("This was a dry run; nothing has changed.") } else { Ok(()) }
+    if dry_run { output::say(output::DRY_RUN) } else { Ok(()) }
 }
 
 fn say_changes(changes: &[PathChange]) -> io::Result<()> {

@@ -4,9 +4,9 @@
 
 use std::time::Duration;
 
-const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-
 use crate::backend::shown;
+
+const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 
 /// No timer needs more, and an `Instant` this far ahead cannot overflow.
 const LONGEST_SECONDS: u64 = 10 * 365 * 24 * 60 * 60;

@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, CWD, StatxFlags, major, minor, statx};
 pub(super) const THREADS: usize = 16;
 /// Read-ahead and write-back may occupy this many of the threads.
 const BACKGROUND_REQUESTS: u16 = 12;
-pub(super) const REQUEST_BYTES: usize = 1 << 20;
+const REQUEST_BYTES: usize = 1 << 20;
 const READ_AHEAD_KIB: u32 = 4096;
 
 /// How long the kernel may keep names, absent names and attributes.

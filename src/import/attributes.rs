@@ -51,13 +51,13 @@ impl Attributes {
         let mut it = Self::read(handle, stat)?;
         let is_root = geteuid().is_root();
         let is_kept = |name: &OsStr| {
-            let is_in = |namespace: &str| name.as_bytes().starts_with(namespace.as_bytes());
-            is_in("user.") || is_acl(name) || (is_root && (is_in("trusted.") || is_in("security.")))
+            is_in(name, &["user."])
+                || is_acl(name)
+                || (is_root && is_in(name, &["trusted.", "security."]))
         };
         for (name, _) in it.xattrs.extract_if(.., |name, _| !is_kept(name)) {
             // Namespaces such as `btrfs` hold settings of the filesystem, and not of the file.
-            let is_in = |namespace: &str| name.as_bytes().starts_with(namespace.as_bytes());
-            if is_in("system.") || is_in("security.") || is_in("trusted.") {
+            if is_in(&name, &["system.", "security.", "trusted."]) {
                 it.loss = Some(format!("its attribute {}", shown(&name)));
             }
         }
@@ -150,6 +150,10 @@ impl Attributes {
         self.grants_as(other)
             && self.xattrs.iter().all(|(name, value)| other.xattrs.get(name) == Some(value))
     }
+}
+
+fn is_in(name: &OsStr, namespaces: &[&str]) -> bool {
+    namespaces.iter().any(|namespace| name.as_bytes().starts_with(namespace.as_bytes()))
 }
 
 fn is_acl(name: &OsStr) -> bool {

@@ -43,7 +43,7 @@ impl Tree {
     }
 
     /// `directory` and those above it, but for the root.
-    pub fn lineage(&self, directory: usize) -> impl Iterator<Item = usize> {
+    fn lineage(&self, directory: usize) -> impl Iterator<Item = usize> {
         let below_root = |directory: usize| (directory != ROOT).then_some(directory);
         iter::successors(below_root(directory), move |it| below_root(self.entry(*it).0))
     }
