@@ -6,7 +6,8 @@
 //! - Nothing that serves or closes the pool waits for `sync`, or for a program that may call it.
 //! - After a panic nothing more is written. The process ends as in a crash, which the pool is
 //!   built to survive and which frees every caller.
-//! - No lock here is held while another is taken, or across a call into the engine.
+//! - No lock here is held while another is taken, or across a call into the engine, except to open
+//!   the pool afresh. That holds the mount's tree, and then the server's service, until it is done.
 
 mod allocator;
 mod client;

@@ -51,12 +51,12 @@ impl MountTable {
         Self(mounts)
     }
 
-    /// The pool mounted at a [`resolve`]d path.
+    /// The pool mounted at a path that has been [resolved](Self::resolve).
     pub(crate) fn at(&self, path: &Path) -> Option<&Mount> {
         self.0.iter().find(|mount| mount.path == path)
     }
 
-    /// The innermost pool mounted at or above a [`resolve`]d path.
+    /// The innermost pool mounted at or above a path that has been [resolved](Self::resolve).
     pub(crate) fn around(&self, path: &Path) -> Option<&Mount> {
         path.ancestors().find_map(|ancestor| self.at(ancestor))
     }

@@ -50,6 +50,7 @@ pub(super) type Answer<T> = Result<T, String>;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Greeting {
+    /// Clients of this version do not read it, but older ones cannot do without the field.
     pub(super) pid: u32,
     pub(super) mount_point: RawPath,
     pub(super) backends: Vec<RawPath>,

@@ -14,8 +14,8 @@ use crate::fs::InodeId;
 use crate::jobs::Rejection;
 use salvage::Salvage;
 
-/// Copies every whole file, of a snapshot or else of the live tree, to `destination`, which must be empty or not exist yet. `progress` is
-/// told the bytes done and in all.
+/// Copies every whole file, of a snapshot or else of the live tree, to `destination`, which must be
+/// empty or not exist yet. `progress` is told the bytes done and in all.
 pub(crate) fn extract(
     host: Arc<dyn Host>,
     directories: &[PathBuf],
