@@ -160,6 +160,7 @@ impl Engine {
     pub fn status(&self) -> Status {
         let (groups, sharing) = (self.store().groups(), self.fs.sharing());
         let unfinished_imports = self.imports.paths(&self.fs);
+        let rollback_waiting = self.fs.rollback_awaits_room();
         let mut shared = self.shared.lock();
         shared.listen(self.pool());
         match groups {
@@ -170,7 +171,6 @@ impl Engine {
             Ok(sharing) => shared.sharing = sharing,
             Err(error) => log::warn!("the status goes by an earlier look at the shares: {error}"),
         }
-        let rollback_waiting = self.fs.rollback_awaits_room();
         Status { rollback_waiting, unfinished_imports, ..status(self.store(), &shared) }
     }
 
