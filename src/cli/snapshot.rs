@@ -30,7 +30,7 @@ pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
         }
         SnapshotCommand::Delete { name, job } => {
             let request = Request::DeleteSnapshot { name: raw(name) };
-            change::migrate(&Target::find(&job.pool)?, &job, request)
+            change::run_job(&Target::find(&job.pool)?, &job, request)
         }
         SnapshotCommand::Diff { from, to, json, pool } => {
             let call = SnapshotCall::Diff { from: raw(from), to: to.map(raw) };
@@ -136,7 +136,7 @@ fn say_schedule((counts, expired): ([u32; 4], usize), dry_run: bool) -> io::Resu
     if expired > 0 {
         output::say(format_args!("That deletes {}.", count(expired, "snapshot", "snapshots")))?;
     }
-    if dry_run { output::say("This was a dry run; nothing has changed.") } else { Ok(()) }
+    if dry_run { output::say(output::DRY_RUN) } else { Ok(()) }
 }
 
 fn say_changes(changes: &[PathChange]) -> io::Result<()> {

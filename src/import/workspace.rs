@@ -17,40 +17,18 @@ use std::sync::Arc;
 
 use rustix::fs::{self as system, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
 use super::attributes::ACLS;
 use super::destination::{Destination, unwritable};
 use super::error::Error;
-use super::stat::{Stat, Times};
-use super::tree::{Tree, list, open_entry};
+use super::journal::Journal;
+use super::stat::Stat;
+use super::tree::{Opener, list, open_entry};
 use crate::backend::shown;
 use crate::engine::WORKSPACE;
 
 const JOURNAL: &str = "journal";
 const STAGED: &str = "staged";
-
-/// What one run leaves for the next.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Journal {
-    /// The sources, and whether they are being emptied.
-    pub order: (Vec<OsString>, bool),
-    /// The files that were made for this order have higher inode numbers.
-    pub first_inode: u64,
-    /// The directories of the destination that it fills.
-    pub tree: Tree,
-    /// One for each of those but the root.
-    pub finishes: Vec<Finish>,
-}
-
-/// What a directory is given once it has all its entries.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Finish {
-    pub times: Times,
-    /// If they would have kept the import out.
-    pub permissions: Option<u32>,
-    pub flags: u32,
-}
 
 pub(super) struct Workspace {
     /// The destination, which is locked for as long as this is open.
@@ -59,6 +37,7 @@ pub(super) struct Workspace {
     /// A name that no source has, unless it shows the destination. It is the same in every run.
     pub probe: OsString,
     own: OwnedFd,
+    device: u64,
     path: PathBuf,
 }
 
@@ -87,9 +66,15 @@ impl Workspace {
             Ok((open_entry(&own, OsStr::new(STAGED))?, format!("{WORKSPACE}-probe-{inode}")))
         };
         let (staged, probe) = prepare().map_err(failed)?;
-        let workspace = Self { root: Arc::new(root), staged, probe: probe.into(), own, path };
+        let (root, device) = (Arc::new(root), destination.device);
+        let workspace = Self { root, staged, probe: probe.into(), own, device, path };
         workspace.clear()?;
         Ok(workspace)
+    }
+
+    /// Opens the directories of the destination.
+    pub fn opener(&self) -> Opener {
+        Opener::new(&self.root, self.device)
     }
 
     /// Removes all that is staged.
@@ -127,7 +112,7 @@ impl Workspace {
         let write = || {
             let how = OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::CLOEXEC;
             let mut file = File::from(system::openat(&self.staged, JOURNAL, how, Mode::RUSR)?);
-            file.write_all(&postcard::to_stdvec(journal).map_err(io::Error::other)?)?;
+            file.write_all(&journal.encode())?;
             Ok(system::renameat(&self.staged, JOURNAL, &self.own, JOURNAL)?)
         };
         write().map_err(|error| self.unwritable(error))
@@ -159,21 +144,67 @@ impl Workspace {
 
 impl Journal {
     /// That of an unfinished import to `destination`, if there is one.
-    pub fn load(destination: &Path) -> Result<Option<Self>, Error> {
-        let (path, mut bytes) = (destination.join(WORKSPACE).join(JOURNAL), Vec::new());
-        match File::open(&path).and_then(|mut file| file.read_to_end(&mut bytes)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            read => read.map_err(|error| Error::BadDestination(shown(&path), error))?,
-        };
-        let is_sound = |it: &Self| it.tree.is_sound() && it.tree.count() == it.finishes.len() + 1;
-        let journal = postcard::from_bytes(&bytes).ok().filter(is_sound);
-        journal.map(Some).ok_or_else(|| Error::BadJournal(shown(&path)))
+    pub(super) fn load(destination: &Path) -> Result<Option<Self>, Error> {
+        let workspace = destination.join(WORKSPACE);
+        let path = shown(workspace.join(JOURNAL));
+        match read_journal(&workspace) {
+            Ok(bytes) => Self::decode(&bytes).map(Some).ok_or(Error::BadJournal(path)),
+            Err(error) => match error.kind() {
+                ErrorKind::NotFound => Ok(None),
+                ErrorKind::InvalidData => Err(Error::BadJournal(path)),
+                _ => Err(Error::BadDestination(path, error)),
+            },
+        }
     }
+}
+
+/// A dry run has not checked whose the workspace is. So this follows no link, and reads no pipe or
+/// device, which may never end.
+fn read_journal(workspace: &Path) -> io::Result<Vec<u8>> {
+    let (own, name) = (open_entry(system::CWD, workspace.as_os_str())?, OsStr::new(JOURNAL));
+    let stat = Stat::at(&own, name)?;
+    if !stat.is_file() {
+        return Err(ErrorKind::InvalidData.into());
+    }
+    let mut bytes = Vec::new();
+    File::from(open_entry(&own, name)?).take(stat.size_bytes).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 fn make_directory(parent: impl AsFd, name: &str) -> io::Result<()> {
     match system::mkdirat(parent, name, Mode::RWXU) {
         Err(Errno::EXIST) => Ok(()),
         made => Ok(made?),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn only_a_regular_file_in_the_workspace_itself_is_a_journal() {
+        let scratch = tempfile::tempdir().unwrap();
+        let [sound, linked, piped, diverted] =
+            ["a", "b", "c", "d"].map(|it| scratch.path().join(it));
+        let journal_of = |destination: &Path| destination.join(WORKSPACE).join(JOURNAL);
+        for destination in [&sound, &linked, &piped] {
+            assert!(matches!(Journal::load(destination), Ok(None)));
+            fs::create_dir_all(destination.join(WORKSPACE)).unwrap();
+            assert!(matches!(Journal::load(destination), Ok(None)));
+        }
+        fs::write(journal_of(&sound), Journal::default().encode()).unwrap();
+        symlink(journal_of(&sound), journal_of(&linked)).unwrap();
+        system::mkfifoat(system::CWD, journal_of(&piped), Mode::RWXU).unwrap();
+        fs::create_dir(&diverted).unwrap();
+        symlink(sound.join(WORKSPACE), diverted.join(WORKSPACE)).unwrap();
+
+        assert!(matches!(Journal::load(&sound), Ok(Some(_))));
+        assert!(matches!(Journal::load(&linked), Err(Error::BadJournal(_))));
+        assert!(matches!(Journal::load(&piped), Err(Error::BadJournal(_))));
+        assert!(matches!(Journal::load(&diverted), Err(Error::BadDestination(..))));
     }
 }
