@@ -5,13 +5,14 @@
 
 use std::ops::Range;
 
+use super::located::LocatedRange;
 use super::overlap::Overlap;
 use super::tables::{Inode, Trims};
 use super::transaction::Transaction;
 use super::{Edit, Error, Filesystem, InodeId, Result, xattr};
 use crate::catalog::Rows;
 use crate::pool::Fault;
-use crate::store::Tier;
+use crate::store::{Located, Tier};
 
 /// The largest size of a file.
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
@@ -34,19 +35,11 @@ impl Filesystem {
                 return Ok(index(position));
             }
             let overlap = Overlap::find(&view, own, position..end)?;
-            let pinned = overlap
-                .pieces()
-                .map(|piece| Ok((piece, self.store.locate(piece.span)?)))
-                .collect::<Result<Vec<_>>>()?;
+            let located = LocatedRange::new(&self.store, &overlap)?;
             drop(view);
 
             self.read_ahead(id, size_bytes, &overlap);
-            for (piece, located) in pinned {
-                out[index(position)..index(piece.offset)].fill(0);
-                located.read(&mut out[index(piece.offset)..index(piece.end())])?;
-                position = piece.end();
-            }
-            out[index(position)..index(overlap.range.end)].fill(0);
+            located.fill(&mut out[index(position)..index(overlap.range.end)], Located::read)?;
             position = overlap.range.end;
             if position == end {
                 return Ok(index(position));

@@ -26,6 +26,7 @@ mod filesystem;
 mod flags;
 mod holds;
 mod inode;
+mod located;
 mod overlap;
 #[cfg(any(test, fuzzing))]
 mod parsing;

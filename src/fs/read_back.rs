@@ -6,10 +6,11 @@
 use std::iter;
 use std::ops::Range;
 
+use super::located::LocatedRange;
 use super::overlap::{Overlap, laid_down_in};
 use super::{Error, Filesystem, InodeId, Result};
 use crate::backend::BLOCK_BYTES;
-use crate::store::Span;
+use crate::store::{Located, Span};
 
 const WINDOW_BYTES: u64 = 1 << 20;
 /// How often a window may be found to have been written or moved since the last commit.
@@ -109,14 +110,11 @@ impl Filesystem {
         while position < end {
             let view = self.catalog().view();
             let overlap = Overlap::find(&view, id, position..end)?;
-            let pinned = overlap
-                .pieces()
-                .map(|piece| Ok((piece, self.store.locate(piece.span)?)))
-                .collect::<Result<Vec<_>>>()?;
+            let located = LocatedRange::new(&self.store, &overlap)?;
             drop(view);
 
-            if !pinned.iter().all(|(_, located)| located.is_stored()) {
-                drop(pinned);
+            if !located.is_stored() {
+                drop(located);
                 commits += 1;
                 if commits > MOST_COMMITS {
                     return Err(Error::Invalid("it keeps being written to"));
@@ -124,12 +122,8 @@ impl Filesystem {
                 self.store.commit()?;
                 continue;
             }
-            for (piece, located) in pinned {
-                out[index(position)..index(piece.offset)].fill(0);
-                located.read_once(&mut out[index(piece.offset)..index(piece.end())])?;
-                position = piece.end();
-            }
-            out[index(position)..index(overlap.range.end)].fill(0);
+            located
+                .fill(&mut out[index(position)..index(overlap.range.end)], Located::read_once)?;
             position = overlap.range.end;
         }
         Ok(())
