@@ -18,7 +18,11 @@ const SNAPSHOTS: &str = "snapshots";
 
 /// Whether a path from the root leads into a snapshot.
 pub(crate) fn is_in_a_snapshot(path: &Path) -> bool {
-    path.starts_with(Path::new("/").join(HIDDEN).join(SNAPSHOTS))
+    path.starts_with(path_of_snapshots())
+}
+
+fn path_of_snapshots() -> PathBuf {
+    ["/", HIDDEN, SNAPSHOTS].iter().collect()
 }
 
 /// Whether a name may come or go with a snapshot, and so by no call that concerns its directory.
@@ -85,7 +89,6 @@ impl Filesystem {
     /// The path of the root of the inode's tree.
     pub(in crate::fs) fn path_of_root(&self, id: InodeId) -> PathBuf {
         let snapshot = id.split().0.and_then(|number| self.snapshots.read().from(number).next());
-        snapshot
-            .map_or("/".into(), |(_, it)| Path::new("/").join(HIDDEN).join(SNAPSHOTS).join(it.name))
+        snapshot.map_or("/".into(), |(_, it)| path_of_snapshots().join(it.name))
     }
 }
