@@ -22,8 +22,7 @@ impl Filesystem {
     }
 
     /// The whole extents that have bytes in `span`, among them all that share any of it, also in
-    /// snapshots. Those
-    /// that have been cut off and only wait to be trimmed are left out.
+    /// snapshots. Those that have been cut off and only wait to be trimmed are left out.
     pub(crate) fn owners(&self, span: Span) -> Result<Vec<Extent>> {
         let mut owners = Vec::new();
         self.for_each_owner(span, |extent| owners.push(extent))?;

@@ -38,8 +38,9 @@ pub struct Filesystem {
 }
 
 impl Filesystem {
-    /// Opens the tree in `store`: makes the root of a fresh pool, finishes a rollback, and takes the first step of
-    /// the deletions that a crash cut short. [`reclaim_backlog`](Self::reclaim_backlog) goes on.
+    /// Opens the tree in `store`: makes the root of a fresh pool, finishes a rollback, and takes
+    /// the first step of the deletions that a crash cut short.
+    /// [`reclaim_backlog`](Self::reclaim_backlog) goes on.
     pub(crate) fn open(store: Arc<Store>) -> Result<Arc<Self>> {
         let next_inode = first_unused_inode(store.catalog().as_ref())?;
         // If the table cannot be read, the changes that depend on it say so.

@@ -107,8 +107,8 @@ impl<'a> Transaction<'a> {
             let Some(number) = self.witness_of(&key)? else { continue };
             let value = key.read(self.before)?;
             // An extent that has not been kept has only been given aliases for the same bytes.
-            let is_renamed = key.tag() == Some(Extents::TAG) && value.is_some();
-            if !is_renamed && value != key.read(self)? {
+            let is_only_aliased = key.tag() == Some(Extents::TAG) && value.is_some();
+            if !is_only_aliased && value != key.read(self)? {
                 self.keep(Version { key, number, value });
             }
         }

@@ -4,7 +4,7 @@
 
 use std::ffi::OsStr;
 
-use super::list::Changes;
+use super::list::VersionWalk;
 use crate::catalog::{RowKey, Rows, Version};
 use crate::fs::extents::Extent;
 use crate::fs::tables::{BATCH_ROWS, DeletedSnapshots, Extents, Snapshots};
@@ -43,7 +43,7 @@ impl Filesystem {
             return self.reclaim_bytes().map(|()| false);
         };
         let end_number = self.snapshots.read().era_of(deleted).end;
-        let batch = Changes { next, end_number }.take(&txn, STEP_VERSIONS)?;
+        let batch = VersionWalk { next, end_number }.take(&txn, STEP_VERSIONS)?;
         let (mut next, mut changed_shares) = (None, 0);
         for (number, key) in batch {
             changed_shares += self.drop_unless_shown(&mut txn, &key, number)?;

@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use super::list::Changes;
+use super::list::VersionWalk;
 use crate::catalog::{AsOf, Catalog, Rows, Table, Version};
 use crate::fs::directory::path_in;
 use crate::fs::tables::{BATCH_ROWS, Entries, Extents, Flags, HardLinks, Inode, Inodes, Listing};
@@ -74,7 +74,7 @@ impl Filesystem {
         let [(start, older), (end, newer)] = by_age;
         let mut walk = Walk {
             sides,
-            changes: Changes::during(start..end),
+            versions: VersionWalk::during(start..end),
             start,
             older,
             newer,
@@ -106,7 +106,7 @@ impl Filesystem {
 struct Walk {
     /// From, and to.
     sides: [Side; 2],
-    changes: Changes,
+    versions: VersionWalk,
     start: u64,
     older: Side,
     newer: Side,
@@ -125,7 +125,7 @@ impl Walk {
             rows: AsOf { rows: &*view, number },
             first_later,
         };
-        let changed = self.changes.take_of(&view, Inodes::TAG, INODES_AT_ONCE)?;
+        let changed = self.versions.take_of(&view, Inodes::TAG, INODES_AT_ONCE)?;
         let mut ids = Vec::new();
         for (number, key) in &changed {
             let is_first =

@@ -139,13 +139,13 @@ impl SnapshotList {
     }
 }
 
-/// A walk through the versions with some numbers.
-pub(super) struct Changes {
+/// A walk through the versions whose numbers lie in a range, by number and then by key.
+pub(super) struct VersionWalk {
     pub next: (u64, RowKey),
     pub end_number: u64,
 }
 
-impl Changes {
+impl VersionWalk {
     pub fn during(numbers: Range<u64>) -> Self {
         Self { next: (numbers.start, RowKey::default()), end_number: numbers.end }
     }

@@ -8,7 +8,7 @@
 use std::ffi::OsStr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::list::Changes;
+use super::list::VersionWalk;
 use super::{Origin, Snapshot};
 use crate::catalog::{RowKey, Rows, Table, Version};
 use crate::fs::extents::Extent;
@@ -127,8 +127,8 @@ impl Filesystem {
         mut visit: impl FnMut(Vec<Version>) -> Result<()>,
     ) -> Result<()> {
         let (rows, first_later) = (self.catalog(), self.snapshots.read().first_later(number)?);
-        let mut changes = Changes::during(number..end_number);
-        while let batch @ [_, ..] = &changes.take(rows, STEP_ROWS)?[..] {
+        let mut walk = VersionWalk::during(number..end_number);
+        while let batch @ [_, ..] = &walk.take(rows, STEP_ROWS)?[..] {
             let mut versions = Vec::new();
             for (found, key) in batch.iter().filter(|it| it.1.first_part() < Some(first_later)) {
                 versions.extend(Version::find(rows, key, number)?.filter(|it| it.number == *found));

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::Snapshot;
-use super::list::Changes;
+use super::list::VersionWalk;
 use crate::fs::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
 use crate::fs::{Error, Filesystem, InodeId, Result, directory};
 use crate::pool::{Fault, Feature};
@@ -93,7 +93,7 @@ impl Filesystem {
         let Some((number, _)) = self.snapshots.read().newest() else {
             return Ok(true);
         };
-        Ok(!Changes::during(number..u64::MAX).take(self.catalog(), 1)?.is_empty())
+        Ok(!VersionWalk::during(number..u64::MAX).take(self.catalog(), 1)?.is_empty())
     }
 }
 

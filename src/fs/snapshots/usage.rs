@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::time::SystemTime;
 
-use super::list::Changes;
+use super::list::VersionWalk;
 use crate::catalog::{Rows, Table, Version};
 use crate::fs::extents::Extent;
 use crate::fs::tables::{BATCH_ROWS, Extents, ShareTotals};
@@ -31,12 +31,12 @@ impl Filesystem {
     /// there are extents that changed between it and the next.
     pub fn exclusive_bytes(&self, name: &OsStr) -> Result<u64> {
         let own = self.snapshots.read().number_of(name)?;
-        let mut changes = Changes::during(self.snapshots.read().era_of(own));
+        let mut walk = VersionWalk::during(self.snapshots.read().era_of(own));
         // The shares that other versions hold too, with how many of its own have been met.
         let (mut exclusive_bytes, mut met) = (0u64, HashMap::<u64, u64>::new());
         loop {
             let view = self.catalog().view();
-            let batch = changes.take_of(&view, Extents::TAG, BATCH_ROWS / 4)?;
+            let batch = walk.take_of(&view, Extents::TAG, BATCH_ROWS / 4)?;
             if batch.is_empty() {
                 return Ok(exclusive_bytes);
             }
