@@ -214,6 +214,6 @@ impl Filesystem {
     /// Removes an inode's row and sees to it that its number stays used.
     pub(super) fn retire_inode(&self, txn: &mut Transaction, id: InodeId) {
         txn.delete::<Inodes>(&id);
-        txn.put::<InodeFloor>(&(), &InodeId(self.next_inode.load(Ordering::Relaxed)));
+        txn.put::<InodeFloor>(&(), &self.next_inode_id());
     }
 }

@@ -1,7 +1,7 @@
 //! An open tree, and the state that its operations share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -76,7 +76,7 @@ impl Filesystem {
     /// Takes one step at freeing the files that have no name, makes everything durable and releases
     /// the backends.
     pub(crate) fn close(&self) -> Result<()> {
-        *self.holds.lock() = Holds::with_backlog_before(InodeId(self.inodes_issued() + 1));
+        *self.holds.lock() = Holds::with_backlog_before(self.next_inode_id());
         self.reclaim_backlog();
         Ok(self.store.close()?)
     }
@@ -87,6 +87,11 @@ impl Filesystem {
 
     pub(super) fn catalog(&self) -> &Catalog {
         self.store.catalog()
+    }
+
+    /// The number that the next inode will get. All that there have been are below it.
+    pub(super) fn next_inode_id(&self) -> InodeId {
+        InodeId(self.next_inode.load(Ordering::Relaxed))
     }
 
     pub(super) fn now(&self) -> Timestamp {

@@ -42,7 +42,7 @@ pub(super) enum Position {
 }
 
 impl Backlog {
-    fn before(end: InodeId) -> Self {
+    pub fn before(end: InodeId) -> Self {
         Self { position: Position::Orphans(InodeId::ROOT), end, spared: HashSet::new() }
     }
 }

@@ -6,16 +6,15 @@
 //! stop short of the reserves, which the pool needs to mount, and start over when there is room.
 
 use std::ffi::OsStr;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::list::VersionWalk;
 use super::{Origin, Snapshot};
 use crate::catalog::{RowKey, Rows, Table, Version};
 use crate::fs::extents::Extent;
-use crate::fs::holds::Holds;
+use crate::fs::holds::Backlog;
 use crate::fs::tables::{BATCH_BYTES, BATCH_ROWS, Extents, Rollback, TREE_TAGS};
 use crate::fs::transaction::Transaction;
-use crate::fs::{Error, Filesystem, InodeId, Result, overlap, shares};
+use crate::fs::{Error, Filesystem, Result, overlap, shares};
 use crate::pool::Fault;
 
 const STEP_ROWS: usize = 32;
@@ -103,9 +102,7 @@ impl Filesystem {
         let txn = txn.prepare()?;
         self.snapshots.write().rollback = None;
         // The deletions that were unfinished at the time are back too.
-        let Holds { backlog, .. } =
-            Holds::with_backlog_before(InodeId(self.next_inode.load(Relaxed)));
-        self.holds.lock().backlog = backlog;
+        self.holds.lock().backlog = Some(Backlog::before(self.next_inode_id()));
         txn.apply();
         Ok(())
     }

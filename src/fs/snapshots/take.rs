@@ -1,7 +1,6 @@
 //! Taking a snapshot, in one transaction that changes three rows.
 
 use std::ffi::{OsStr, OsString};
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::Snapshot;
@@ -68,8 +67,7 @@ impl Filesystem {
         };
         drop(snapshots);
 
-        let (first_later, is_scheduled) =
-            (InodeId(self.next_inode.load(Relaxed)), origin == Origin::Schedule);
+        let (first_later, is_scheduled) = (self.next_inode_id(), origin == Origin::Schedule);
         let bytes = directory::checked(&name)?.to_vec();
         let record =
             SnapshotRecord { name: bytes, created: created.into(), is_scheduled, first_later };
