@@ -17,6 +17,11 @@ pub(crate) fn is_present(member: &Member) -> bool {
     member.is_online() || (member.role().is_leaving() && member.is_readable())
 }
 
+/// Whether the columns on `member` cannot be read now. One that has left the pool is away too.
+pub(crate) fn is_away(pool: &Pool, member: MemberId) -> bool {
+    !pool.member(member).is_some_and(|it| it.is_readable())
+}
+
 /// Whether every member that is meant to hold data is there.
 pub(crate) fn is_complete(pool: &Pool) -> bool {
     pool.members().iter().all(|member| member.role() != Role::Active || is_present(member))

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use crate::jobs::membership::is_away;
 use crate::jobs::repair::{damage, repair_segment};
-use crate::pool::{Fault, MemberId};
+use crate::pool::Fault;
 use crate::store::{Address, Store};
 
 /// How long a segment that a scrub could not repair is left alone, however often reads fail on it.
@@ -58,9 +59,8 @@ impl Suspects {
         let Some(segment) = segment else {
             return Ok(Some(0));
         };
-        let is_away =
-            |&member: &MemberId| !store.pool().member(member).is_some_and(|it| it.is_readable());
-        if segment.members().into_iter().filter(is_away).count() > segment.shape().parity() {
+        let away = segment.members().into_iter().filter(|&member| is_away(store.pool(), member));
+        if away.count() > segment.shape().parity() {
             return Ok(Some(0));
         }
         if !repair_segment(store, &segment)?.lost.is_empty() {

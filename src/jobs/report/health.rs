@@ -6,7 +6,7 @@ use super::shared::SharedStatus;
 use super::status::{BackendState, BackendStatus, CacheStatus, JobStatus, PoolState, Status};
 use crate::backend::RawPath;
 use crate::jobs::kinds::JobKind;
-use crate::jobs::membership::full_members;
+use crate::jobs::membership::{full_members, is_away};
 use crate::jobs::repair::Gap;
 use crate::jobs::rows::{JobId, unix_seconds};
 use crate::pool::{Fault, Health, Member, MemberId, Pool, Role};
@@ -20,7 +20,6 @@ pub(crate) fn status(store: &Store, shared: &SharedStatus) -> Status {
     let is_full = |member: &Member| full.iter().any(|other| other.id() == member.id());
     let backends: Vec<_> =
         pool.members().iter().map(|it| backend(pool, it, is_full(it), shared)).collect();
-    let is_away = |member| !pool.member(member).is_some_and(|it| it.is_readable());
     let is_out = |member| {
         pool.member(member).is_none_or(|it| !it.is_readable() || shared.is_unverified(&it))
     };
@@ -31,7 +30,7 @@ pub(crate) fn status(store: &Store, shared: &SharedStatus) -> Status {
     // Data that a promotion has yet to reach is as safe as it ever was.
     let expected = shared.former_parity.unwrap_or(usize::MAX).min(shape.parity());
     let is_amiss = |it: &BackendStatus| !it.spare && it.state != BackendState::Online;
-    let state = if margin(pool, groups, unnamed_gaps, is_away) < 0 {
+    let state = if margin(pool, groups, unnamed_gaps, |member| is_away(pool, member)) < 0 {
         PoolState::Unavailable
     } else if survives < expected as isize
         || backends.iter().any(is_amiss)

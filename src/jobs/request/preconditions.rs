@@ -12,6 +12,7 @@ use super::reshape::describe;
 use crate::backend::RawPath;
 use crate::code::Shape;
 use crate::jobs::kinds::JobKind;
+use crate::jobs::membership::is_away;
 use crate::jobs::rows::Departure;
 use crate::pool::{
     Candidate, Feature, MAX_MEMBERS, Member, MemberId, Pool, Refusal, Role, Room, Settings,
@@ -115,11 +116,10 @@ impl<'a> Draft<'a> {
             }
         }
         let written_off = !member.is_readable();
-        let is_away = |id: &&MemberId| !self.pool.member(**id).is_some_and(|it| it.is_readable());
         let mut groups = self.store.groups()?;
         groups.retain(|it| {
-            it.members.contains(&member.id())
-                && it.members.iter().filter(is_away).count() > it.shape.parity()
+            let away = it.members.iter().filter(|&&id| is_away(self.pool, id));
+            it.members.contains(&member.id()) && away.count() > it.shape.parity()
         });
         if written_off && !groups.is_empty() {
             self.plan.reply.warnings.push(format!(
