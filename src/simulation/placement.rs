@@ -8,7 +8,7 @@ use crate::backend::RawPath;
 use crate::backend::simulated::Unplug;
 use crate::engine::{Engine, Options};
 use crate::fs::{InodeId, XattrMode};
-use crate::jobs::{JobControl, Purpose, Request, Selector};
+use crate::jobs::{JobControl, Purpose, Rejection, Request, Selector};
 use crate::pool::label::Label;
 use crate::pool::{Access, Refusal};
 
@@ -67,6 +67,79 @@ fn a_metadata_backend_leaves_only_once_its_copy_is_elsewhere() {
     });
     let engine = done.open(Access::default());
     assert_eq!((holders(&engine).len(), engine.status().backends.len()), (4, 4));
+}
+
+/// Gives the pool a catalog of some megabytes, all in its pages, and a file of `file_bytes`.
+fn with_large_catalog((mut rig, engine): (Rig, Engine), file_bytes: usize) -> (Rig, Engine) {
+    add_rows(&mut rig, &engine, 24);
+    rig.change_and_sync(&engine, &write(1, file_bytes));
+    engine.close().unwrap();
+    let engine = rig.open(Access::default());
+    (rig, engine)
+}
+
+/// Replaces the first disk with one that has room for its columns and `percent` of the catalog.
+/// Requires that the job ends if it is accepted, and says whether the new disk got a copy.
+fn replace_first(rig: &mut Rig, engine: &Engine, percent: u64) -> Result<bool, Rejection> {
+    const KEPT_BACK_BYTES: u64 = 1 << 20;
+    let (status, new) = (engine.status(), rig.machine.add_disk());
+    let old = status.backends.iter().find(|it| it.path.0 == rig.disks[0]).unwrap();
+    let room_bytes = old.used_bytes + status.catalog_bytes * percent / 100;
+    rig.machine.set_capacity(&new, room_bytes + KEPT_BACK_BYTES);
+    let old = Selector::new(&rig.disks[0]);
+    engine.request(&Request::Replace { old, new: RawPath(new.clone()) }, false)?;
+    rig.disks[0] = new;
+    finish_jobs(rig, engine);
+    rig.survives_a_power_cut();
+    Ok(holders(engine).contains(&rig.disks[0]))
+}
+
+fn finish_jobs(rig: &Rig, engine: &Engine) {
+    (0..20).for_each(|_| rig.work(engine));
+    assert_eq!(engine.status().jobs, []);
+}
+
+#[test]
+fn a_replacement_needs_room_for_the_copy_that_it_will_get() {
+    let (mut rig, engine) = with_large_catalog(Rig::new(0), 8 << 20);
+    let refusal = replace_first(&mut rig, &engine, 50).unwrap_err().to_string();
+    assert!(
+        refusal.contains("with a copy of the catalog") && refusal.contains("more"),
+        "{refusal}"
+    );
+    assert_eq!((engine.status().backends.len(), engine.status().jobs), (3, vec![]));
+    assert!(replace_first(&mut rig, &engine, 105).unwrap());
+}
+
+#[test]
+fn a_replacement_needs_no_room_for_a_copy_that_metadata_backends_hold() {
+    let (mut rig, engine) = with_large_catalog(Rig::with_metadata(0, 2), 8 << 20);
+    assert!(!replace_first(&mut rig, &engine, 50).unwrap());
+}
+
+#[test]
+fn a_replacement_needs_no_room_for_a_copy_that_goes_to_a_roomier_backend() {
+    let (mut rig, engine) = with_large_catalog(Rig::new(0), 16 << 20);
+    let added = [rig.machine.add_disk(), rig.machine.add_disk()];
+    added.iter().for_each(|disk| rig.machine.set_capacity(disk, 32 << 20));
+    let backends = added.iter().cloned().map(RawPath).collect();
+    engine.request(&Request::Add { backends, purpose: Some(Purpose::Capacity) }, false).unwrap();
+    rig.disks.extend(added);
+    finish_jobs(&rig, &engine);
+    assert!(!replace_first(&mut rig, &engine, 50).unwrap());
+}
+
+#[test]
+fn a_replacement_too_small_for_any_copy_will_do_only_if_parity_covers_the_other_copies() {
+    let (mut rig, engine) = with_large_catalog(Rig::new(0), 100 << 10);
+    let mut lamed = rig.fork();
+    assert!(!replace_first(&mut rig, &engine, 10).unwrap());
+
+    lamed.machine.cut_power();
+    lamed.machine.unplug(&lamed.disks[1], Unplug::Cable);
+    let engine = lamed.open(Access::default());
+    let refusal = replace_first(&mut lamed, &engine, 10).unwrap_err().to_string();
+    assert!(refusal.contains("with a copy of the catalog"), "{refusal}");
 }
 
 #[test]

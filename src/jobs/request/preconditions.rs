@@ -180,6 +180,44 @@ impl<'a> Draft<'a> {
         require_room_on(path, free_bytes, needed_bytes, "the catalog")
     }
 
+    /// The size of the copy of the catalog that the successor of `old` will get beside its columns,
+    /// or zero if it gets none. It has `free_bytes`, and may be a `spare`.
+    ///
+    /// This follows `catalog::holders`, leaving aside shared devices and slow backends. Copies are
+    /// placed before any column moves, so the successor competes for one with all its room.
+    pub fn catalog_bytes_for_successor(
+        &self,
+        old: &Member,
+        spare: Option<&Member>,
+        free_bytes: u64,
+    ) -> u64 {
+        if spare.is_some_and(|spare| self.pool.is_holder(spare)) {
+            return 0;
+        }
+        let (catalog, parity) = (self.store.catalog(), self.shape.parity());
+        let (size_bytes, short) = (catalog.size_bytes(), catalog.members_short_of_room());
+        let fits_in = |free_bytes: u64| size_bytes + size_bytes / 8 <= free_bytes;
+
+        let mut others = self.pool.members();
+        others.retain(|it| {
+            !it.role().is_leaving() && it.id() != old.id() && Some(it.id()) != spare.map(Member::id)
+        });
+        let all_hold = others.len() < parity + 3;
+        others.retain(|it| {
+            it.is_online() && (self.pool.is_holder(it) || fits_in(it.space().free_bytes))
+        });
+        let is_needed = others.len() <= parity;
+
+        others.retain(|it| !short.contains(&it.id()));
+        let metadata = others.iter().filter(|it| it.role().is_metadata()).count();
+        let preferred = others.iter().filter(|it| {
+            let is_roomier = it.role() == Role::Active && it.space().free_bytes >= free_bytes;
+            self.pool.is_holder(it) || it.role().is_metadata() || is_roomier
+        });
+        let is_chosen = metadata <= parity && (all_hold || preferred.count() < parity + 2);
+        if is_needed || (is_chosen && fits_in(free_bytes)) { size_bytes } else { 0 }
+    }
+
     /// Requires that parity covers the catalog without `member`, as far as there are backends.
     pub fn require_other_copies(&self, member: &Member) -> Result<(), Rejection> {
         let mut others = self.pool.members();

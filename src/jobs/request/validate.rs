@@ -212,29 +212,41 @@ fn remove(draft: &mut Draft, member: &Member, purpose: Purpose) -> Result<(), Re
 }
 
 fn replace(draft: &mut Draft, old: &Member, new: &RawPath) -> Result<(), Rejection> {
-    let needed_bytes = old.held_bytes();
     let resolved = draft.pool.host().resolve(new).unwrap_or_else(|_| new.0.clone());
     let is_that_spare =
         |it: &Arc<Member>| it.role() == Role::Spare && it.is_online() && it.path() == resolved;
     let spare = draft.pool.members().into_iter().find(is_that_spare);
     let old_path = RawPath(old.path());
     draft.dismiss(old, spare.as_ref().map(|spare| spare.id()))?;
-    let purpose = format!("the data of {old_path}");
     let role = old.role().staying();
-    if let Some(spare) = spare {
-        if role.is_metadata() && !draft.pool.is_holder(&spare) {
-            draft.require_room_for_catalog(new, spare.space().free_bytes)?;
+    let (path, free_bytes, room_bytes) = if let Some(spare) = &spare {
+        let space = spare.space();
+        if role.is_metadata() && !draft.pool.is_holder(spare) {
+            draft.require_room_for_catalog(new, space.free_bytes)?;
         }
-        let free_bytes = draft.pool.room().with(spare.id(), spare.space()).free_bytes(spare.id());
-        require_room_on(new, free_bytes, needed_bytes, &purpose)?;
         draft.plan.change.roles.push((spare.id(), role));
+        let room_bytes = draft.pool.room().with(spare.id(), space).free_bytes(spare.id());
+        (new.clone(), space.free_bytes, room_bytes)
     } else {
         draft.add(new, role)?;
-        let (path, free_bytes) = draft.room_on_newcomer();
-        require_room_on(&path, free_bytes, needed_bytes, &purpose)?;
-    }
+        let (path, room_bytes) = draft.room_on_newcomer();
+        (path, draft.plan.change.add[0].0.space().free_bytes, room_bytes)
+    };
+    let catalog_bytes = match role.is_metadata() {
+        // Its room for the catalog has been checked above.
+        true => 0,
+        false => draft.catalog_bytes_for_successor(old, spare.as_deref(), free_bytes),
+    };
+    let held = HumanBytes(old.held_bytes());
+    let purpose = match catalog_bytes {
+        0 => format!("the data of {old_path}"),
+        bytes => format!(
+            "the data of {old_path} ({held}) with a copy of the catalog ({})",
+            HumanBytes(bytes)
+        ),
+    };
+    require_room_on(&path, room_bytes, held.0 + catalog_bytes, &purpose)?;
     draft.plan.kind = Some(JobKind::Replace);
-    let held = HumanBytes(needed_bytes);
     draft.say(if role.is_metadata() {
         format!("Copy the catalog to {new}, which takes the place of {old_path}.")
     } else if old.is_readable() {
