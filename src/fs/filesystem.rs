@@ -1,7 +1,7 @@
 //! An open tree, and the state that its operations share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -38,8 +38,9 @@ pub struct Filesystem {
 }
 
 impl Filesystem {
-    /// Opens the tree in `store`: makes the root of a fresh pool, finishes a rollback, and takes the first step of
-    /// the deletions that a crash cut short. [`reclaim_backlog`](Self::reclaim_backlog) goes on.
+    /// Opens the tree in `store`: makes the root of a fresh pool, finishes a rollback, and takes
+    /// the first step of the deletions that a crash cut short.
+    /// [`reclaim_backlog`](Self::reclaim_backlog) goes on.
     pub(crate) fn open(store: Arc<Store>) -> Result<Arc<Self>> {
         let next_inode = first_unused_inode(store.catalog().as_ref())?;
         // If the table cannot be read, the changes that depend on it say so.
@@ -75,7 +76,7 @@ impl Filesystem {
     /// Takes one step at freeing the files that have no name, makes everything durable and releases
     /// the backends.
     pub(crate) fn close(&self) -> Result<()> {
-        *self.holds.lock() = Holds::with_backlog_before(InodeId(self.inodes_issued() + 1));
+        *self.holds.lock() = Holds::with_backlog_before(self.next_inode_id());
         self.reclaim_backlog();
         Ok(self.store.close()?)
     }
@@ -86,6 +87,11 @@ impl Filesystem {
 
     pub(super) fn catalog(&self) -> &Catalog {
         self.store.catalog()
+    }
+
+    /// The number that the next inode will get. All that there have been are below it.
+    pub(super) fn next_inode_id(&self) -> InodeId {
+        InodeId(self.next_inode.load(Ordering::Relaxed))
     }
 
     pub(super) fn now(&self) -> Timestamp {

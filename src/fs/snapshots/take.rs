@@ -1,11 +1,10 @@
 //! Taking a snapshot, in one transaction that changes three rows.
 
 use std::ffi::{OsStr, OsString};
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::Snapshot;
-use super::list::Changes;
+use super::list::VersionWalk;
 use crate::fs::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
 use crate::fs::{Error, Filesystem, InodeId, Result, directory};
 use crate::pool::{Fault, Feature};
@@ -68,8 +67,7 @@ impl Filesystem {
         };
         drop(snapshots);
 
-        let (first_later, is_scheduled) =
-            (InodeId(self.next_inode.load(Relaxed)), origin == Origin::Schedule);
+        let (first_later, is_scheduled) = (self.next_inode_id(), origin == Origin::Schedule);
         let bytes = directory::checked(&name)?.to_vec();
         let record =
             SnapshotRecord { name: bytes, created: created.into(), is_scheduled, first_later };
@@ -93,7 +91,7 @@ impl Filesystem {
         let Some((number, _)) = self.snapshots.read().newest() else {
             return Ok(true);
         };
-        Ok(!Changes::during(number..u64::MAX).take(self.catalog(), 1)?.is_empty())
+        Ok(!VersionWalk::during(number..u64::MAX).take(self.catalog(), 1)?.is_empty())
     }
 }
 
