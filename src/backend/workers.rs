@@ -15,6 +15,10 @@ type Task = Box<dyn FnOnce() + Send>;
 /// If two looks at a task are further apart than this, the process may have been stopped between.
 const LONGEST_WATCH: Duration = Duration::from_secs(2);
 
+/// Waking a thread takes about as long as an SSD needs for a read. So where tasks take less than
+/// this, a caller who is in a hurry keeps looking for the result that long before it sleeps.
+const BRIEF: Duration = Duration::from_micros(150);
+
 /// Runs tasks on threads that are started as they are needed. Once this is dropped they finish
 /// what is queued and end; nobody waits for them.
 pub(crate) struct Workers {
@@ -37,6 +41,8 @@ struct Queue {
     running: Vec<u64>,
     started: u64,
     oldest: Option<Sighting>,
+    /// Whether the last task to end was [`BRIEF`].
+    was_brief: bool,
     threads: usize,
     closed: bool,
 }
@@ -62,6 +68,15 @@ impl Workers {
         let (pending, task) = Pending::of(task);
         self.spawn(task);
         pending
+    }
+
+    /// Queues a task whose caller has nothing else to do until it ends.
+    pub(crate) fn submit_hurried<T: Send + 'static>(
+        &self,
+        task: impl FnOnce() -> T + Send + 'static,
+    ) -> Pending<T> {
+        let is_brief = self.shared.queue.lock().was_brief;
+        Pending { is_brief, ..self.submit(task) }
     }
 
     /// Queues a task that its caller overtakes. With no threads it runs only once it is waited
@@ -127,7 +142,9 @@ impl Shared {
                 queue.started += 1;
                 let number = queue.started;
                 queue.running.push(number);
+                let started = Instant::now();
                 MutexGuard::unlocked(&mut queue, task);
+                queue.was_brief = started.elapsed() < BRIEF;
                 queue.running.retain(|other| *other != number);
             } else if queue.closed {
                 return;
@@ -143,6 +160,8 @@ pub(crate) struct Pending<T> {
     slot: Arc<Slot<T>>,
     /// By the clock that stands still while the process does.
     submitted: Duration,
+    /// Whether it is expected to be [`BRIEF`].
+    is_brief: bool,
     unstarted: Mutex<Option<Task>>,
 }
 
@@ -159,6 +178,7 @@ impl<T: Send + 'static> Pending<T> {
         let pending = Self {
             slot: Arc::clone(&slot),
             submitted: running_time(),
+            is_brief: false,
             unstarted: Mutex::new(None),
         };
         (pending, move || {
@@ -178,11 +198,15 @@ impl<T> Pending<T> {
         super::simulated::note_wait();
         let mut result = self.slot.result.lock();
         while result.is_none() {
-            let time_left = patience.saturating_sub(running_time().saturating_sub(self.submitted));
-            if time_left.is_zero() {
+            let waited = running_time().saturating_sub(self.submitted);
+            if waited >= patience {
                 return false;
             }
-            self.slot.filled.wait_for(&mut result, time_left.min(TICK));
+            if self.is_brief && waited < BRIEF {
+                MutexGuard::unlocked(&mut result, thread::yield_now);
+            } else {
+                self.slot.filled.wait_for(&mut result, (patience - waited).min(TICK));
+            }
         }
         true
     }
@@ -204,6 +228,8 @@ impl<T> Pending<T> {
 mod tests {
     use std::sync::mpsc;
 
+    use rustix::time::{ClockId, clock_gettime};
+
     use super::*;
     use crate::backend::LocalHost;
 
@@ -214,6 +240,21 @@ mod tests {
         let hung = workers.submit(move || released.recv());
         assert_eq!(workers.submit(|| 7).wait(Duration::from_secs(60)), Some(7));
         assert!(!hung.finishes_within(Duration::from_millis(20)));
+        release.send(()).unwrap();
+        assert_eq!(hung.wait(Duration::from_secs(60)), Some(Ok(())));
+    }
+
+    #[test]
+    fn a_hurried_caller_sleeps_when_a_task_is_not_as_brief_as_the_last() {
+        let workers = Workers::new(&LocalHost, "test", 1);
+        workers.shared.queue.lock().was_brief = true;
+        let (release, released) = mpsc::channel::<()>();
+        let hung = workers.submit_hurried(move || released.recv());
+        let busy_time =
+            || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).expect("it is positive");
+        let before = busy_time();
+        assert!(hung.is_brief && !hung.finishes_within(Duration::from_millis(300)));
+        assert!(busy_time() - before < Duration::from_millis(100));
         release.send(()).unwrap();
         assert_eq!(hung.wait(Duration::from_secs(60)), Some(Ok(())));
     }

@@ -62,7 +62,9 @@ impl Link {
         &self,
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
-        self.submit(Purpose::Read, task)
+        let link = self.clone();
+        let read = move || link.run(Purpose::Read, task);
+        Request { link: self.clone(), pending: self.member.queues().at_once.submit_hurried(read) }
     }
 
     /// Like [`Self::read`], but after all other reads in turn that came before.
@@ -82,7 +84,7 @@ impl Link {
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
         let member = Arc::clone(&self.member);
-        self.submit(Purpose::WriteData, move |backend| {
+        self.write(Purpose::WriteData, move |backend| {
             let result = task(backend);
             member.measure_space(backend)?;
             result
@@ -95,14 +97,14 @@ impl Link {
         &self,
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
-        self.submit(Purpose::WriteCatalog, task)
+        self.write(Purpose::WriteCatalog, task)
     }
 
     pub(super) fn write_label<T: Send + 'static>(
         &self,
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
-        self.submit(Purpose::WriteLabel, task)
+        self.write(Purpose::WriteLabel, task)
     }
 
     pub(crate) fn measure_space(&self) -> Request<()> {
@@ -119,7 +121,7 @@ impl Link {
         self.member.set_aside(self.term, failure, reason);
     }
 
-    fn submit<T: Send + 'static>(
+    fn write<T: Send + 'static>(
         &self,
         purpose: Purpose,
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
