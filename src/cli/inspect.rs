@@ -85,5 +85,15 @@ pub(super) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure
         RawPath::from(to)
     ))?;
     list("These files are beyond recovery, and were left out:", &salvage.lost_files)?;
-    Ok(salvage.condition())
+    for (path, errno) in &salvage.refused {
+        output::error(format_args!("{path} was left out: {errno}"));
+    }
+    match salvage.refused.len() as u64 {
+        0 => Ok(salvage.condition()),
+        refused => Err(Failure::Refused(format!(
+            "{} cannot hold {}; extract to another filesystem to get everything",
+            RawPath::from(to),
+            count(refused, "entry", "entries")
+        ))),
+    }
 }

@@ -68,6 +68,16 @@ fn extract_saves_the_tree_as_it_is_and_writes_nowhere_else() {
 }
 
 #[test]
+fn extract_goes_on_past_a_file_that_the_destination_cannot_hold() {
+    let pool = Pool::mounted(3, "");
+    pool.shell("cd mnt; echo a > first; head -c 3M /dev/urandom > film; echo z > last").succeeds();
+    pool.unmount();
+    let outcome = pool.shell("trap '' XFSZ; ulimit -f 1024; twillfs extract d0 d1 d2 --to saved");
+    outcome.exits(1).says("/film was left out: File too large").says("cannot hold 1 entry");
+    pool.shell("test \"$(cat saved/*)\" = \"$(printf 'a\\nz')\"").succeeds();
+}
+
+#[test]
 fn beyond_parity_extract_saves_every_whole_file_and_lists_the_rest() {
     let pool = Pool::mounted(5, "--parity 1");
     let files = Files::write(&pool.at("files"), 1, [5 * KIB; 400].into_iter().chain([4 * MIB]));

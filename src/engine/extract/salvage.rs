@@ -21,13 +21,16 @@ pub(crate) struct Salvage {
     /// Files that are not whole, of which nothing is left in the destination, and directories that
     /// could not be listed to their end.
     pub lost_files: Vec<RawPath>,
+    /// Whole entries that the destination cannot hold, and why. A directory stands for all below it.
+    pub refused: Vec<(RawPath, Errno)>,
     /// What the destination did not take: owners, extended attributes, flags, devices.
     pub warnings: Vec<String>,
 }
 
 impl Salvage {
     pub(super) fn new(status: Status) -> Self {
-        Self { status, files: 0, bytes: 0, lost_files: Vec::new(), warnings: Vec::new() }
+        let (lost_files, refused, warnings) = Default::default();
+        Self { status, files: 0, bytes: 0, lost_files, refused, warnings }
     }
 
     pub(super) fn warn(&mut self, path: &Path, what: &str, cause: &dyn std::error::Error) {

@@ -13,6 +13,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{self as system, AtFlags, FileType, Mode, OFlags};
+use rustix::io::Errno;
 
 use super::attributes::{AttributeCopier, Extracted};
 use super::salvage::{Failure, Salvage};
@@ -24,6 +25,17 @@ const LISTED_ENTRIES: usize = 256;
 /// Until its own mode is set, last of all, what is made is private.
 const PRIVATE_FILE: Mode = Mode::RUSR.union(Mode::WUSR);
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+/// How a lesser filesystem refuses a large file, a name, a second spelling of one, or a link.
+const ABOUT_ONE_ENTRY: [Errno; 8] = [
+    Errno::FBIG,
+    Errno::INVAL,
+    Errno::ILSEQ,
+    Errno::NAMETOOLONG,
+    Errno::EXIST,
+    Errno::MLINK,
+    Errno::PERM,
+    Errno::OPNOTSUPP,
+];
 
 /// Copies all below `source` into the directory `root`. If that fails, the error has the path within it.
 pub(super) fn copy(
@@ -113,15 +125,22 @@ impl Extraction<'_> {
     fn save(&mut self, parent: &File, entry: DirectoryEntry) -> io::Result<Option<Level>> {
         let DirectoryEntry { name, attributes, .. } = entry;
         self.path.push(&name);
-        if attributes.kind == Kind::Directory {
-            system::mkdirat(parent, &name, Mode::RWXU)?;
-            let directory = system::openat(parent, &name, DIRECTORY, Mode::empty())?;
-            return Ok(Some(Level::new(directory.into(), attributes.inode, Some(attributes))));
-        }
-        match self.save_file(parent, &name, &attributes) {
+        let saved = match attributes.kind {
+            Kind::Directory => match make_directory(parent, &name) {
+                Ok(made) => return Ok(Some(Level::new(made, attributes.inode, Some(attributes)))),
+                Err(errno) => Err(errno.into()),
+            },
+            _ => self.save_file(parent, &name, &attributes),
+        };
+        match saved {
             Ok(()) => {}
             Err(Failure::Pool(_)) => _ = self.lose::<()>(),
-            Err(Failure::Destination(error)) => return Err(error),
+            Err(Failure::Destination(error)) => match Errno::from_io_error(&error) {
+                Some(errno) if ABOUT_ONE_ENTRY.contains(&errno) => {
+                    self.salvage.refused.push((self.path_in_pool(), errno));
+                }
+                _ => return Err(error),
+            },
         }
         self.path.pop();
         Ok(None)
@@ -207,9 +226,18 @@ impl Extraction<'_> {
 
     /// Lists the entry in hand as lost.
     fn lose<T>(&mut self) -> Option<T> {
-        self.salvage.lost_files.push(RawPath(Path::new("/").join(&self.path)));
+        self.salvage.lost_files.push(self.path_in_pool());
         None
     }
+
+    fn path_in_pool(&self) -> RawPath {
+        RawPath(Path::new("/").join(&self.path))
+    }
+}
+
+fn make_directory(parent: &File, name: &OsStr) -> Result<File, Errno> {
+    system::mkdirat(parent, name, Mode::RWXU)?;
+    system::openat(parent, name, DIRECTORY, Mode::empty()).map(File::from)
 }
 
 fn is_plain_name(name: &OsStr) -> bool {
