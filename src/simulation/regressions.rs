@@ -1,5 +1,8 @@
 //! What seeds have found, as scripts: a seed stops meaning the same once the code changes.
 
+use std::time::Duration;
+
+use super::rig::{Rig, write};
 use super::run::{Run, Stopped};
 use crate::backend::simulated::{Machine, Unplug};
 use crate::backend::{LABEL_FILES, RawPath};
@@ -7,7 +10,7 @@ use crate::catalog::read_log;
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::fs::{Creator, InodeId};
-use crate::jobs::{JobControl, Request, Selector};
+use crate::jobs::{JobControl, Purpose, Request, Selector};
 use crate::pool::label::Label;
 use crate::pool::{Access, Pool, Settings};
 
@@ -141,6 +144,29 @@ fn the_one_label_that_a_backend_has_left_is_not_the_first_to_be_overwritten() {
             }
         }
     }
+}
+
+#[test]
+fn a_spare_that_comes_after_one_that_was_too_small_takes_over() {
+    let (mut rig, engine) = Rig::new(0);
+    rig.change_and_sync(&engine, &write(1, 8 << 20));
+    let add_spare = |capacity_bytes| {
+        let disk = rig.machine.add_disk();
+        rig.machine.set_capacity(&disk, capacity_bytes);
+        let add = Request::Add { backends: vec![RawPath(disk)], purpose: Some(Purpose::Spare) };
+        engine.request(&add, false).unwrap();
+    };
+    let survives_after_a_day = || {
+        rig.pass_a_minute(&engine);
+        rig.machine.pass_time(Duration::from_hours(24));
+        (0..10).for_each(|_| rig.work(&engine));
+        engine.status().survives
+    };
+    add_spare(3 << 20);
+    rig.machine.unplug(&rig.disks[0], Unplug::Cable);
+    assert_eq!(survives_after_a_day(), 0);
+    add_spare(32 << 20);
+    assert_eq!(survives_after_a_day(), 1);
 }
 
 #[test]

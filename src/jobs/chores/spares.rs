@@ -1,6 +1,6 @@
 //! Lets a spare take over from a backend that stays away. A takeover gives up on no data.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::backend::RawPath;
@@ -8,19 +8,25 @@ use crate::jobs::request::{self, Plan};
 use crate::pool::{Health, Member, MemberId, Role};
 use crate::store::Store;
 
+/// What stood in a takeover's way may pass: a backend returns, or a larger spare is added.
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+
 pub(crate) struct Spares {
     spare_after: Duration,
     /// Absent members for which no spare is to step in.
     no_takeover: BTreeSet<MemberId>,
+    /// Absent members for which none could, each with the uptime of the last try.
+    refused_at: BTreeMap<MemberId, Duration>,
 }
 
 impl Spares {
     pub fn new(spare_after: Duration) -> Self {
-        Self { spare_after, no_takeover: BTreeSet::new() }
+        Self { spare_after, no_takeover: BTreeSet::new(), refused_at: BTreeMap::new() }
     }
 
     pub fn note_returned(&mut self, members: &BTreeSet<MemberId>) {
         self.no_takeover.retain(|member| !members.contains(member));
+        self.refused_at.retain(|member, _| !members.contains(member));
     }
 
     pub fn forgo_takeover(&mut self, member: MemberId) {
@@ -36,9 +42,13 @@ impl Spares {
             }
             Health::Online | Health::Joining => false,
         };
-        let gone = (members.iter()).find(|it| {
-            it.role() == Role::Active && !self.no_takeover.contains(&it.id()) && is_overdue(it)
-        })?;
+        let may_try = |id: MemberId| {
+            !self.no_takeover.contains(&id)
+                && self.refused_at.get(&id).is_none_or(|at| now >= *at + RETRY_AFTER)
+        };
+        let gone = members
+            .iter()
+            .find(|it| it.role() == Role::Active && may_try(it.id()) && is_overdue(it))?;
         let spares =
             members.iter().filter(|member| member.role() == Role::Spare && member.is_online());
         let spare = spares.max_by_key(|spare| spare.space().free_bytes)?;
@@ -49,8 +59,11 @@ impl Spares {
                 Some(plan)
             }
             Err(rejection) => {
-                log::warn!("the spare {spare_path} cannot take over from {gone_path}: {rejection}");
-                self.forgo_takeover(gone.id());
+                if self.refused_at.insert(gone.id(), now).is_none() {
+                    log::warn!(
+                        "the spare {spare_path} cannot take over from {gone_path}: {rejection}"
+                    );
+                }
                 None
             }
         }
