@@ -27,6 +27,14 @@ pub(crate) struct Recolumner<'a> {
     writer: &'a Writer,
 }
 
+/// What came of giving one segment new columns.
+pub(super) struct Swap {
+    /// Whether they have taken the place of the old.
+    pub(super) is_done: bool,
+    /// The data that could not be read.
+    pub(super) lost: Vec<Span>,
+}
+
 impl<'a> Recolumner<'a> {
     pub(crate) fn new(
         pool: &'a Pool,
@@ -46,7 +54,8 @@ impl<'a> Recolumner<'a> {
         run: impl Iterator<Item = (&'s Segment, &'s Columns)>,
     ) -> Outcomes<Vec<Span>> {
         let run: Vec<_> = run.map(|(old, columns)| (old, self.successor(old, columns))).collect();
-        self.replace_columns(&run)
+        let swaps = self.replace_columns(&run).into_iter();
+        swaps.map(|swap| swap.map(|it| it.lost)).collect()
     }
 
     fn successor(&self, old: &Segment, Columns { shape, members }: &Columns) -> Segment {
@@ -71,7 +80,7 @@ impl<'a> Recolumner<'a> {
     }
 
     /// For each old segment, writes the columns that only the new one has, and switches over.
-    pub(super) fn replace_columns(&self, run: &[(&Segment, Segment)]) -> Outcomes<Vec<Span>> {
+    pub(super) fn replace_columns(&self, run: &[(&Segment, Segment)]) -> Outcomes<Swap> {
         let Self { pool, checksums, suspects, .. } = *self;
         let mut rebuilds = Vec::new();
         for (old, new) in run {
@@ -87,22 +96,17 @@ impl<'a> Recolumner<'a> {
             run.iter().zip(shortfalls).map(|((old, new), it)| self.swap(it?, old, new)),
         );
         for (index, (old, new)) in run.iter().enumerate() {
-            if !matches!(swaps.get(index), Some(Ok((true, _)))) {
+            if !matches!(swaps.get(index), Some(Ok(Swap { is_done: true, .. }))) {
                 column::discard(pool, new, Some(old));
             }
         }
-        swaps.into_iter().map(|swap| swap.map(|(_, lost)| lost)).collect()
+        swaps
     }
 
-    /// Returns whether `new` has taken the place of `old`, and the data that could not be read.
-    fn swap(
-        &self,
-        shortfall: Shortfall,
-        old: &Segment,
-        new: &Segment,
-    ) -> Result<(bool, Vec<Span>), Fault> {
+    fn swap(&self, shortfall: Shortfall, old: &Segment, new: &Segment) -> Result<Swap, Fault> {
         let is_safe = shortfall.lost.is_empty() || self.is_final(&shortfall, old, new)?;
-        Ok((is_safe && self.writer.lock().accounting().swap_segment(old, new)?, shortfall.lost))
+        let is_done = is_safe && self.writer.lock().accounting().swap_segment(old, new)?;
+        Ok(Swap { is_done, lost: shortfall.lost })
     }
 
     /// Whether data that could not be read may be given up on: only if no column that might yet
