@@ -48,9 +48,9 @@ pub(super) fn run(arguments: &Import) -> Result<(), Failure> {
     }
     let started = Instant::now();
     let outcome = import::import(&order, &report);
-    let (printed, summary) = (screen.close(), report.summary());
+    let (mut printed, summary) = (screen.close(), report.summary());
     if matches!(outcome, Ok(_) | Err(Error::Unfinished(_))) {
-        output::say(summarise(&order, &summary, started))?;
+        printed = printed.and(output::say(summarise(&order, &summary, started)));
     }
     let mount_point = outcome.map_err(refused)?;
     if summary.is_restriping {

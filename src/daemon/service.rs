@@ -43,11 +43,18 @@ impl Service {
             job_alarm: Alarm::default(),
             threads: Mutex::default(),
         });
-        service.spawn("watch", Self::watch_backends)?;
         // A write may just miss a commit. The next one has the other half of the interval to run.
-        service.spawn("commit", move |service| service.commit_every(commit_interval / 2))?;
-        service.spawn("jobs", Self::work_on_jobs)?;
-        Ok(service)
+        let commit = move |service: &Self| service.commit_every(commit_interval / 2);
+        let started = (service.spawn("watch", Self::watch_backends))
+            .and_then(|()| service.spawn("commit", commit))
+            .and_then(|()| service.spawn("jobs", Self::work_on_jobs));
+        // Those that did start would keep the backends locked.
+        if started.is_err()
+            && let Err(fault) = service.close()
+        {
+            log::warn!("the pool was not closed cleanly: {fault}");
+        }
+        started.map(|()| service)
     }
 
     fn spawn(

@@ -5,6 +5,7 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::CWD;
@@ -97,7 +98,8 @@ fn examine(order: &Order, report: &Report) -> Result<(Destination, Vec<Source>),
 
 /// Makes the destination like `source` if it does not exist, and says whether it did.
 fn make_if_missing(path: &Path, source: &Source) -> io::Result<bool> {
-    match fs::create_dir(path) {
+    // It is private until it has its source's attributes, which a crash may keep it from.
+    match fs::DirBuilder::new().mode(0o700).create(path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(false),
         made => made?,
     }
