@@ -7,7 +7,7 @@
 mod edit;
 mod specimen;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, LazyLock};
 
 use crate::backend::Backend;
@@ -21,7 +21,7 @@ use crate::jobs::Status;
 use crate::pool::label::{self, Label};
 use crate::store::{Address, Segment};
 use edit::Edit;
-use specimen::Specimen;
+use specimen::{Specimen, Use};
 
 /// The first byte of the key of each of the store's rows is below this.
 const STORE_TAGS_END: u8 = 16;
@@ -60,6 +60,8 @@ pub fn segment(bytes: &[u8]) {
     if let Some(segment) = record.and_then(|record| Segment::from_row(Address(0), record)) {
         let stored_bytes: u64 =
             (0..segment.shape().width()).map(|column| segment.file_bytes(column)).sum();
+        let members = BTreeSet::from_iter(segment.members());
+        assert_eq!(members.len(), segment.shape().width());
         assert!(segment.span().len > 0 && stored_bytes >= segment.span().len);
     }
 }
@@ -71,12 +73,19 @@ pub fn row(mut bytes: &[u8]) {
     }
 }
 
-/// Edits to a pool, which is then checked, mounted, read and written. The first byte says whether they
-/// go to its labels, to any rows in its log, or to the store's rows and the checksum tables.
+/// Edits to a pool, which is then checked, read, written, rolled back or left to its jobs. The first
+/// byte says which: a fuzzer gets further with many short trials than with few that do it all.
 pub fn pool(bytes: &[u8]) {
-    let Some((kind, bytes)) = bytes.split_first() else { return };
+    if let Some((choice, bytes)) = bytes.split_first() {
+        edited_pool(choice % 3, bytes).exercise(&[Use::ALL[usize::from(choice / 3) % 5]]);
+    }
+}
+
+/// `kind` says whether the edits go to the labels, to any rows in the log, or to the store's rows and
+/// the checksum tables.
+fn edited_pool(kind: u8, bytes: &[u8]) -> Specimen {
     let (specimen, edits) = (Specimen::new(), Edit::all(bytes));
-    match kind % 3 {
+    match kind {
         0 => edits.for_each(|edit| specimen.edit_labels(edit.target, |body| edit.apply(body))),
         1 => specimen.edit_rows(|rows| edits.for_each(|edit| edit.apply_to_some_row(rows))),
         _ => {
@@ -91,7 +100,7 @@ pub fn pool(bytes: &[u8]) {
             }
         }
     }
-    specimen.exercise();
+    specimen
 }
 
 /// An import's journal: as it is, and as edits to a real one.
@@ -168,10 +177,10 @@ mod tests {
         let specimen = Specimen::new();
         specimen.edit_labels(u8::MAX, |_| {});
         specimen.edit_rows(|_| {});
-        assert_eq!(specimen.exercise(), specimen::FILE_BYTES);
+        assert_eq!(specimen.exercise(&Use::ALL), specimen::FILE_BYTES);
         let specimen = Specimen::new();
         specimen.edit_rows(|rows| rows.retain(|key, _| key[0] >= STORE_TAGS_END));
-        assert_eq!(specimen.exercise(), 0);
+        assert_eq!(specimen.exercise(&Use::ALL), 0);
     }
 
     #[test]
@@ -188,7 +197,7 @@ mod tests {
                     let edited = [&value[..start], number, &value[end + 1..]].concat();
                     let specimen = Specimen::new();
                     specimen.edit_rows(|rows| _ = rows.insert(key.clone(), Some(edited)));
-                    specimen.exercise();
+                    specimen.exercise(&Use::ALL);
                 }
                 start = end + 1;
             }
@@ -207,7 +216,7 @@ mod tests {
                     rows.insert([&key[..2], last_key_bytes].concat(), value);
                 }
             });
-            assert_eq!(specimen.exercise(), 0);
+            assert_eq!(specimen.exercise(&Use::ALL), 0);
         }
     }
 
@@ -230,19 +239,24 @@ mod tests {
         #[test]
         fn any_label_is_borne(bytes in vec(any::<u8>(), 0..16)) {
             label(&bytes);
-            pool(&[&[0], &bytes[..]].concat());
+            edited_pool(0, &bytes).exercise(&Use::ALL);
         }
 
         #[test]
         fn any_log_is_borne(bytes in vec(any::<u8>(), 0..24)) {
             log(&bytes);
-            pool(&[&[1], &bytes[..]].concat());
+            edited_pool(1, &bytes).exercise(&Use::ALL);
         }
 
         #[test]
         fn any_segment_is_borne(bytes in vec(any::<u8>(), 0..24)) {
             segment(&bytes);
-            pool(&[&[2], &bytes[..]].concat());
+            edited_pool(2, &bytes).exercise(&Use::ALL);
+        }
+
+        #[test]
+        fn any_one_use_of_an_edited_pool_is_borne(bytes in vec(any::<u8>(), 0..12)) {
+            pool(&bytes);
         }
 
         #[test]

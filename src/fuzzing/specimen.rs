@@ -27,6 +27,21 @@ const SNAPSHOT: &str = "kept";
 
 pub(super) type Rows = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
+/// What is done with the pool once it has been tampered with.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Use {
+    Check,
+    Read,
+    Change,
+    RollBack,
+    Work,
+}
+
+impl Use {
+    pub(super) const ALL: [Self; 5] =
+        [Self::Check, Self::Read, Self::Change, Self::RollBack, Self::Work];
+}
+
 pub(super) struct Specimen {
     machine: Machine,
     disks: Vec<PathBuf>,
@@ -156,23 +171,35 @@ impl Specimen {
             .unwrap();
     }
 
-    /// Checks the pool, reads it, and mounts it for writing. Any of that may fail, as long as it
-    /// returns. Says how many bytes of files could be read.
-    pub(super) fn exercise(&self) -> usize {
-        let options = Options {
-            access: Access { degraded: true, ..Access::default() },
-            ..Options::default()
+    /// Any use may fail, as long as it returns. Says how many bytes of files could be read.
+    pub(super) fn exercise(&self, uses: &[Use]) -> usize {
+        let access = Access { degraded: true, ..Access::default() };
+        let options = Options { access, ..Options::default() };
+        if uses.contains(&Use::Check) {
+            _ = engine::check(self.machine.host(), &self.disks, &options, &mut |_, _| {});
+        }
+        let options = match uses {
+            [Use::Check] => return 0,
+            [Use::Read] => options.read_only(),
+            _ => options,
         };
-        _ = engine::check(self.machine.host(), &self.disks, &options, &mut |_, _| {});
         let Ok(engine) = Engine::open(self.machine.host(), &self.disks, &options) else {
             return 0;
         };
-        let (fs, snapshot) = (engine.filesystem(), OsStr::new(SNAPSHOT));
-        let read_bytes = visit(fs, InodeId::ROOT, 2);
-        visit(fs, InodeId::SNAPSHOTS, 3);
-        _ = (fs.differences(snapshot, None).map(Iterator::count), fs.exclusive_bytes(snapshot));
-        _ = (fs.roll_back(snapshot, None), fs.delete_snapshot(snapshot));
-        (0..12).for_each(|_| _ = engine.step());
+        let (fs, snapshot, mut read_bytes) = (engine.filesystem(), OsStr::new(SNAPSHOT), 0);
+        if uses.contains(&Use::Read) || uses.contains(&Use::Change) {
+            read_bytes = visit(fs, InodeId::ROOT, 2);
+        }
+        if uses.contains(&Use::Read) {
+            visit(fs, InodeId::SNAPSHOTS, 3);
+            _ = (fs.differences(snapshot, None).map(Iterator::count), fs.exclusive_bytes(snapshot));
+        }
+        if uses.contains(&Use::RollBack) {
+            _ = (fs.roll_back(snapshot, None), fs.delete_snapshot(snapshot));
+        }
+        if uses.contains(&Use::Work) {
+            (0..12).for_each(|_| _ = engine.step());
+        }
         engine.status();
         _ = engine.close();
         read_bytes
