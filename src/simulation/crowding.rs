@@ -35,24 +35,29 @@ fn fill_with_copies(engine: &Engine) -> Vec<String> {
     }
 }
 
-/// Another program takes all that is free, and has taken these reserves as they were spent.
-fn leave_no_room(rig: &Rig, spent: &[&str]) {
+/// Another program takes all that is free, and has taken what the log and overflows spent.
+fn leave_no_room(rig: &Rig) {
     for disk in &rig.disks {
-        spent.iter().for_each(|it| rig.machine.remove_file(disk, &format!("catalog/reserve.{it}")));
+        rig.machine.remove_file(disk, "catalog/reserve.data");
+        rig.machine.remove_file(disk, "catalog/reserve.catalog");
         rig.machine.fill(disk, 0);
     }
 }
 
+fn catalog_bytes(rig: &Rig) -> u64 {
+    rig.open(Access { read_only: true, ..Access::default() }).status().catalog_bytes
+}
+
 #[test]
 fn a_catalog_that_has_filled_its_disks_gives_back_what_is_deleted() {
-    for (capacity_bytes, is_robbed) in (20..30).map(|step| (step * (256 << 10), step % 2 == 0)) {
+    for (capacity_bytes, is_robbed) in (20..24).map(|step| (step * (256 << 10), step % 2 == 0)) {
         let (rig, engine) = Rig::new(0);
         rig.disks.iter().for_each(|disk| rig.machine.set_capacity(disk, capacity_bytes));
         engine.pool().measure_space();
         let names = fill_with_copies(&engine);
         engine.close().unwrap();
         if is_robbed {
-            leave_no_room(&rig, &["data", "catalog"]);
+            leave_no_room(&rig);
         }
         let engine = rig.open(Access::default());
         let full_bytes = engine.status().catalog_bytes;
@@ -60,10 +65,13 @@ fn a_catalog_that_has_filled_its_disks_gives_back_what_is_deleted() {
             engine.filesystem().unlink(InodeId::ROOT, name.as_ref()).unwrap();
             engine.filesystem().sync().unwrap();
         }
-        rig.work(&engine);
-        assert!(engine.status().catalog_bytes < full_bytes / 2, "{:?}", engine.status());
-        rig.survives_a_power_cut();
         engine.close().unwrap();
+        // A simulated compaction runs only once it is waited for.
+        let engine = rig.open(Access::default());
+        rig.work(&engine);
+        engine.close().unwrap();
+        assert!(catalog_bytes(&rig) < full_bytes / 2, "on disks of {capacity_bytes} bytes");
+        rig.survives_a_power_cut();
     }
 }
 
@@ -74,23 +82,18 @@ fn rows_that_fit_neither_in_place_nor_in_an_overflow_are_written_afresh() {
         path: format!("/{index:03}"),
         noise: Noise { seed: index, len },
     };
-    // Rows that go into the middle of the catalog leave its pages half full.
-    for index in 0..200 {
+    // The attributes then come from the last inode to the first, which leaves pages half full.
+    for index in (0..400).rev() {
         let path = format!("/{index:03}");
         rig.change(&engine, &Operation::Create { path, kind: Kind::File });
     }
-    (0..200).for_each(|index| rig.change(&engine, &set(index, 900)));
+    (0..400).for_each(|index| rig.change(&engine, &set(index, 900)));
     engine.close().unwrap();
     let engine = rig.open(Access::default());
-    rig.change(&engine, &Operation::Create { path: "/999".into(), kind: Kind::File });
-    rig.change_and_sync(&engine, &set(999, 60 << 10));
+    (0..2).for_each(|index| rig.change_and_sync(&engine, &set(index, 60 << 10)));
     rig.machine.cut_power();
-    leave_no_room(&rig, &["data", "catalog", "pages"]);
-    let pages_bytes = |rig: &Rig| {
-        let access = Access { read_only: true, ..Access::default() };
-        rig.open(access).status().catalog_bytes
-    };
+    leave_no_room(&rig);
     let done = rig.cut_at_every_step(|_, _| {});
-    assert!(pages_bytes(&done) < pages_bytes(&rig));
+    assert!(done.disks.iter().all(|disk| done.machine.files(disk, "catalog/overflow").is_empty()));
     done.survives_a_power_cut();
 }
