@@ -158,7 +158,7 @@ pub(super) fn replay(pool: &Pool, start: Start) -> Result<Changes, Fault> {
         witnesses.retain(|member| lacking.contains(member));
         next.in_second_file ^= true;
     }
-    pool.take_over(next.sequence, &witnesses);
+    pool.inherit_log(next.sequence, &witnesses);
     Ok(changes)
 }
 

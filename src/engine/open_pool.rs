@@ -32,7 +32,7 @@ impl Default for Options {
 }
 
 impl Options {
-    pub(super) fn read_only(&self) -> Self {
+    pub(crate) fn read_only(&self) -> Self {
         Self { access: Access { read_only: true, ..self.access }, ..*self }
     }
 }
@@ -171,7 +171,7 @@ impl Engine {
             Ok(sharing) => shared.sharing = sharing,
             Err(error) => log::warn!("the status goes by an earlier look at the shares: {error}"),
         }
-        Status { rollback_waiting, unfinished_imports, ..status(self.store(), &shared) }
+        status(self.store(), &shared, unfinished_imports, rollback_waiting)
     }
 
     /// What has happened since the last call. This takes the pool's own events too.

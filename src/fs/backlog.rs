@@ -16,12 +16,12 @@ impl Filesystem {
     /// The files are right without it, so a failure only postpones that part.
     pub(crate) fn reclaim_backlog(&self) -> bool {
         for done in 0..STEP_TRANSACTIONS {
-            let next = self.holds.lock().backlog.as_ref().map(|it| (it.position, it.end));
+            let backlog = self.holds.lock().backlog.as_ref().map(|it| (it.position, it.end));
             let may_change = self.store.pool().is_writable() && !self.is_rolling_back();
-            let Some((position, end)) = next.filter(|_| may_change) else {
+            let Some((position, end)) = backlog.filter(|_| may_change) else {
                 return done > 0;
             };
-            let next = self.advance(position, end).unwrap_or_else(|error| {
+            let next = self.advance_backlog(position, end).unwrap_or_else(|error| {
                 log::warn!("the space of deleted files will be freed later: {error}");
                 None
             });
@@ -37,7 +37,7 @@ impl Filesystem {
     }
 
     /// Deletes one inode or trims one batch, and returns where to go on.
-    fn advance(&self, position: Position, end: InodeId) -> Result<Option<Position>> {
+    fn advance_backlog(&self, position: Position, end: InodeId) -> Result<Option<Position>> {
         let after = |id: InodeId| InodeId(id.0 + 1);
         let postpone = |id, error| {
             log::warn!("the space of inode {id} will be freed later: {error}");

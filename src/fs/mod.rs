@@ -25,6 +25,7 @@ mod file;
 mod filesystem;
 mod flags;
 mod holds;
+mod in_use;
 mod inode;
 mod located;
 mod overlap;

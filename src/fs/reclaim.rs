@@ -3,54 +3,15 @@
 //! An inode with no name is an orphan, and is deleted once nobody uses it. Deleting or truncating
 //! takes effect in one transaction; extents that this leaves beyond the file's end are trimmed a
 //! batch at a time. Both lists are durable, so a crash leaks nothing.
-//!
-//! Only open files are counted. The kernel's references are not, as that would take memory for
-//! every inode it caches: it says when it drops an inode, and for an orphan that is the last word.
 
-use std::collections::hash_map::Entry;
-
-use super::holds::Holds;
 use super::overlap::Overlap;
 use super::tables::{Inode, Inodes, Orphans, Targets, Trims, everything, for_each_row};
 use super::transaction::Transaction;
-use super::{Attributes, Error, Filesystem, InodeId, Kind, Result, xattr};
+use super::{Error, Filesystem, InodeId, Kind, Result, xattr};
 use crate::catalog::Rows;
 use crate::pool::Fault;
 
 impl Filesystem {
-    /// Keeps an inode alive, even with no name, until a matching [`release`](Self::release), as
-    /// an open descriptor does.
-    pub fn hold(&self, id: InodeId) -> Result<Attributes> {
-        // Counted first: a deletion either sees the count or has already removed the inode.
-        self.holds.lock().open.entry(id).or_default().count += 1;
-        self.attributes(id).inspect_err(|_| self.release(id))
-    }
-
-    /// Ends one [`hold`](Self::hold).
-    pub fn release(&self, id: InodeId) {
-        if let Entry::Occupied(mut hold) = self.holds.lock().open.entry(id) {
-            hold.get_mut().count -= 1;
-            if hold.get().count > 0 {
-                return;
-            }
-            hold.remove();
-        }
-        self.reclaim_if_unused(id);
-    }
-
-    /// From now on keeps each orphan until [`forget`](Self::forget), because the kernel uses
-    /// inodes that it has not opened: a working directory, a pipe, a path being resolved.
-    pub(crate) fn await_forgets(&self) {
-        self.holds.lock().awaits_forget = true;
-    }
-
-    /// Holds all that `earlier`, an opening of the same pool that this replaces, was holding.
-    pub(crate) fn take_over_holds(&self, earlier: &Self) {
-        let Holds { open, awaits_forget, .. } = std::mem::take(&mut *earlier.holds.lock());
-        let mut holds = self.holds.lock();
-        (holds.open, holds.awaits_forget) = (open, awaits_forget);
-    }
-
     /// Deletes the inode if it is an orphan that is not held. Nobody waits for the outcome, so a
     /// failure is logged, and the work is tried again when space runs out or at the next mount.
     pub(crate) fn forget(&self, id: InodeId) {
@@ -78,23 +39,11 @@ impl Filesystem {
         Ok(())
     }
 
-    fn reclaim_if_unused(&self, id: InodeId) {
+    pub(super) fn reclaim_if_unused(&self, id: InodeId) {
         let awaits_forget = self.holds.lock().awaits_forget;
         if !awaits_forget {
             self.forget(id);
         }
-    }
-
-    /// Says whether [`write_back`](Self::write_back) is to leave the modification time of an open
-    /// file alone.
-    pub(crate) fn pin_modified_time(&self, id: InodeId, is_pinned: bool) {
-        if let Some(hold) = self.holds.lock().open.get_mut(&id) {
-            hold.is_modified_time_pinned = is_pinned;
-        }
-    }
-
-    pub(super) fn is_modified_time_pinned(&self, id: InodeId) -> bool {
-        self.holds.lock().open.get(&id).is_some_and(|hold| hold.is_modified_time_pinned)
     }
 
     /// Frees all the bytes of deleted and truncated files now, alongside whoever is at it. A

@@ -30,7 +30,7 @@ impl Filesystem {
 
     /// A number that no count of inodes exceeds.
     pub(crate) fn inodes_issued(&self) -> u64 {
-        self.next_inode.load(Ordering::Relaxed) - 1
+        self.next_inode_id().0 - 1
     }
 
     /// Waits until a change that adds nothing may begin. It is never refused for want of room, but

@@ -2,7 +2,5 @@
 
 /// The directory of a backend that holds its copy of the catalog.
 pub(crate) const CATALOG_DIRECTORY: &str = "catalog";
-/// The directory of a backend that holds its columns.
-pub(crate) const SEGMENTS_DIRECTORY: &str = crate::backend::SEGMENTS_DIRECTORY;
 /// The most backends that one pool can have.
 pub(crate) const MAX_MEMBERS: usize = 64;

@@ -39,7 +39,7 @@ mod watch;
 
 pub(crate) use descent::{LogRange, ReadLog};
 pub use fault::Fault;
-pub(crate) use format::{CATALOG_DIRECTORY, MAX_MEMBERS, SEGMENTS_DIRECTORY};
+pub(crate) use format::{CATALOG_DIRECTORY, MAX_MEMBERS};
 pub(crate) use health::{Doubt, Event, Health};
 pub(crate) use holders::Participants;
 pub(crate) use identity::{MemberId, PoolId, WriterId};

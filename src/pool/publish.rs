@@ -20,9 +20,9 @@ use super::reconfigure::wipe;
 use super::state::{Ancestor, RosterEntry, State, Version};
 use super::{
     CATALOG_DIRECTORY, Fault, Feature, Health, Link, Member, MemberId, Participants, Pool, Request,
-    Reserve, Roster, SEGMENTS_DIRECTORY, settle,
+    Reserve, Roster, settle,
 };
-use crate::backend::{FileName, LABEL_FILES, is_out_of_space};
+use crate::backend::{FileName, LABEL_FILES, SEGMENTS_DIRECTORY, is_out_of_space};
 
 impl Pool {
     /// The settings and members as they are wanted now.
@@ -41,7 +41,7 @@ impl Pool {
 
     /// Notes that the last writer's log was replayed up to the record numbered `log_end`, which
     /// `witnesses` said they do not have.
-    pub(crate) fn take_over(&self, log_end: u64, witnesses: &[MemberId]) {
+    pub(crate) fn inherit_log(&self, log_end: u64, witnesses: &[MemberId]) {
         let mut labels = self.labels.lock();
         let members = labels.latest.roster.entries.iter().map(|entry| entry.member);
         let is_unheard = |member: &MemberId| {

@@ -13,9 +13,11 @@ use super::refusal::list;
 use super::state::State;
 use super::{
     Access, CATALOG_DIRECTORY, Fault, Feature, Health, MAX_MEMBERS, Member, MemberId, Pool, PoolId,
-    ReadLog, Refusal, Role, SEGMENTS_DIRECTORY, Settings, WriterId,
+    ReadLog, Refusal, Role, Settings, WriterId,
 };
-use crate::backend::{Backend, Buffer, FileName, Host, LABEL_FILES, LOCK_FILE, Space, shown};
+use crate::backend::{
+    Backend, Buffer, FileName, Host, LABEL_FILES, LOCK_FILE, SEGMENTS_DIRECTORY, Space, shown,
+};
 
 /// A directory that is fit to become a member.
 #[derive(Clone, Debug)]
@@ -167,7 +169,7 @@ impl Pool {
         let claims = visit_all(&self.host, &paths, self.access.io_timeout, claim);
         if claims.iter().any(Result::is_err) {
             for attachment in claims.iter().flatten() {
-                if let Err(error) = attachment.backend.remove(LOCK_FILE) {
+                if let Err(error) = unclaim(&*attachment.backend) {
                     log::warn!("cannot remove the lock in {}: {error}", shown(&attachment.path));
                 }
             }
@@ -287,6 +289,12 @@ fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
     Ok(Attachment { path: path.to_owned(), backend, evidence: None, space, is_read_only: false })
 }
 
+/// Undoes a [`claim`]. Leftovers keep the lock file, which is what marks them as ours.
+fn unclaim(backend: &dyn Backend) -> io::Result<()> {
+    let has_leftovers = backend.exists(CATALOG_DIRECTORY)? || backend.exists(SEGMENTS_DIRECTORY)?;
+    if has_leftovers { Ok(()) } else { backend.remove(LOCK_FILE) }
+}
+
 fn lacks_lock(host: &dyn Host, path: &Path) -> bool {
     let has_lock = host.open(path).and_then(|it| it.exists(LOCK_FILE));
     matches!(has_lock, Ok(false))
@@ -345,12 +353,14 @@ mod tests {
     use crate::pool::label::frame;
 
     #[test]
-    fn a_label_that_is_too_new_or_unreadable_is_not_taken_for_a_leftover() {
+    fn leftovers_are_accepted_but_no_label_that_is_too_new_or_unreadable() {
         let scratch = tempfile::tempdir().unwrap();
         let label = scratch.path().join(LABEL_FILES[0]);
         let vetted = || vet(&LocalHost, scratch.path(), |_| false);
         fs::write(scratch.path().join(LOCK_FILE), "").unwrap();
         fs::create_dir(scratch.path().join(CATALOG_DIRECTORY)).unwrap();
+        vetted().unwrap();
+        unclaim(&*claim(&LocalHost, scratch.path()).unwrap().backend).unwrap();
         vetted().unwrap();
         fs::write(&label, "torn").unwrap();
         vetted().unwrap();

@@ -5,11 +5,11 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
 
-use crate::backend::{BLOCK_BYTES, LABEL_FILES, LOCK_FILE};
+use crate::backend::{BLOCK_BYTES, LABEL_FILES, LOCK_FILE, SEGMENTS_DIRECTORY};
 use crate::import::stat::Stat;
 use crate::import::tree::open_entry;
+use crate::pool::CATALOG_DIRECTORY;
 use crate::pool::label::MAGIC;
-use crate::pool::{CATALOG_DIRECTORY, SEGMENTS_DIRECTORY};
 
 /// Whether a directory with these names is a backend, or one of the directories in a backend. A view
 /// may show those with nothing above them.

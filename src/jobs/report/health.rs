@@ -12,7 +12,12 @@ use crate::jobs::rows::{JobId, unix_seconds};
 use crate::pool::{Fault, Health, Member, MemberId, Pool, Role};
 use crate::store::{Group, Store};
 
-pub(crate) fn status(store: &Store, shared: &SharedStatus) -> Status {
+pub(crate) fn status(
+    store: &Store,
+    shared: &SharedStatus,
+    unfinished_imports: Vec<RawPath>,
+    rollback_waiting: bool,
+) -> Status {
     let pool = store.pool();
     let shape = pool.settings().shape;
     let (usage, cache) = (store.usage(), store.cache_stats());
@@ -63,10 +68,10 @@ pub(crate) fn status(store: &Store, shared: &SharedStatus) -> Status {
         limit_bytes_per_second: shared.controls.limit_bytes_per_second,
         finished_jobs: shared.finished_jobs.iter().cloned().collect(),
         last_scrub: shared.controls.last_scrub,
-        unfinished_imports: Vec::new(),
+        unfinished_imports,
         cache: CacheStatus { hits: cache.hits, misses: cache.misses, bytes: cache.bytes },
         damaged_files: shared.damaged_files.clone(),
-        rollback_waiting: false,
+        rollback_waiting,
         warnings: warnings(pool, &backends, shared),
         backends,
     }

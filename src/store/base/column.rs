@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use std::io;
 
 use super::segment::{Column, Segment, Word};
-use crate::backend::{Backend, FileName};
-use crate::pool::{Freeing, Link, MemberId, Pool, SEGMENTS_DIRECTORY, settle};
+use crate::backend::{Backend, FileName, SEGMENTS_DIRECTORY};
+use crate::pool::{Freeing, Link, MemberId, Pool, settle};
 
 /// Few enough that removing them stays well within a deadline.
 const FILES_PER_REQUEST: usize = 8;

@@ -7,15 +7,16 @@
 //! | stripe 0 | stripe 1 | ... | table: 8 bytes for each data block, in pages of 4 KiB |
 //! ```
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::address::{Address, Span};
 use super::stripe::Stripe;
-use crate::backend::{BLOCK_BYTES, FileName};
+use crate::backend::{BLOCK_BYTES, FileName, SEGMENTS_DIRECTORY};
 use crate::code::Shape;
-use crate::pool::{MemberId, SEGMENTS_DIRECTORY, Settings};
+use crate::pool::{MemberId, Settings};
 
 pub(crate) const SUMS_PER_PAGE: usize = BLOCK_BYTES / size_of::<u64>();
 /// A segment ends at this many runs, which keeps its row small and quick to search.
@@ -85,7 +86,9 @@ impl Segment {
             run.stripes > 0
                 && (1..=Settings::MAX_STRIPE_BLOCKS).contains(&(run.stripe_blocks as usize))
         };
+        let members: BTreeSet<_> = record.columns.iter().map(|column| column.member).collect();
         let is_plausible = record.columns.len() == record.shape.width()
+            && members.len() == record.columns.len()
             && start.0.is_multiple_of(BLOCK_BYTES as u64)
             && start < Address::LIMIT
             && (1..=2 * MAX_RUNS).contains(&record.runs.len())

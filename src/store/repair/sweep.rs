@@ -5,8 +5,8 @@
 
 use std::io::ErrorKind;
 
-use crate::backend::FileName;
-use crate::pool::{Fault, Link, SEGMENTS_DIRECTORY};
+use crate::backend::{FileName, SEGMENTS_DIRECTORY};
+use crate::pool::{Fault, Link};
 use crate::store::base::Segment;
 use crate::store::space::{PendingFrees, SegmentIndex};
 use crate::store::write::Writer;

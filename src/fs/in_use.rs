@@ -1,0 +1,56 @@
+//! Which inodes are in use, and so outlive their last name.
+//!
+//! Only open files are counted. The kernel's references are not, as that would take memory for
+//! every inode it caches: it says when it drops an inode, and for an orphan that is the last word.
+
+use std::collections::hash_map::Entry;
+
+use super::holds::Holds;
+use super::{Attributes, Filesystem, InodeId, Result};
+
+impl Filesystem {
+    /// Keeps an inode alive, even with no name, until a matching [`release`](Self::release), as
+    /// an open descriptor does.
+    pub fn hold(&self, id: InodeId) -> Result<Attributes> {
+        // Counted first: a deletion either sees the count or has already removed the inode.
+        self.holds.lock().open.entry(id).or_default().count += 1;
+        self.attributes(id).inspect_err(|_| self.release(id))
+    }
+
+    /// Ends one [`hold`](Self::hold).
+    pub fn release(&self, id: InodeId) {
+        if let Entry::Occupied(mut hold) = self.holds.lock().open.entry(id) {
+            hold.get_mut().count -= 1;
+            if hold.get().count > 0 {
+                return;
+            }
+            hold.remove();
+        }
+        self.reclaim_if_unused(id);
+    }
+
+    /// From now on keeps each orphan until [`forget`](Self::forget), because the kernel uses
+    /// inodes that it has not opened: a working directory, a pipe, a path being resolved.
+    pub(crate) fn await_forgets(&self) {
+        self.holds.lock().awaits_forget = true;
+    }
+
+    /// Holds all that `earlier`, an opening of the same pool that this replaces, was holding.
+    pub(crate) fn take_over_holds(&self, earlier: &Self) {
+        let Holds { open, awaits_forget, .. } = std::mem::take(&mut *earlier.holds.lock());
+        let mut holds = self.holds.lock();
+        (holds.open, holds.awaits_forget) = (open, awaits_forget);
+    }
+
+    /// Says whether [`write_back`](Self::write_back) is to leave the modification time of an open
+    /// file alone.
+    pub(crate) fn pin_modified_time(&self, id: InodeId, is_pinned: bool) {
+        if let Some(hold) = self.holds.lock().open.get_mut(&id) {
+            hold.is_modified_time_pinned = is_pinned;
+        }
+    }
+
+    pub(super) fn is_modified_time_pinned(&self, id: InodeId) -> bool {
+        self.holds.lock().open.get(&id).is_some_and(|hold| hold.is_modified_time_pinned)
+    }
+}
