@@ -13,6 +13,7 @@ use super::changes::Changes;
 use super::enlist::remove_any;
 use super::layers::Catalog;
 use super::mirror::{self, Writer};
+use super::tidying::{Means, Setback};
 use super::{log, overflow};
 use crate::backend::{Backend, FileName};
 use crate::pool::{Fault, Feature, Link, Participants, Reserve, settle};
@@ -46,15 +47,56 @@ impl Catalog {
         // Pages that do not fit would leave no room for the overflow either.
         let should_fit = self.should_fit(participants);
         for way in ways.into_iter().filter(|way| should_fit || *way != Way::Pages) {
-            loop {
-                match self.write_by(way, participants, log) {
-                    Err(Fault::NoSpace) if self.leave_out_full_holders(participants) => {}
-                    Err(Fault::NoSpace) => break,
-                    outcome => return outcome,
-                }
+            let outcome = match way {
+                Way::Afresh => self.write_afresh_if_hopeful(participants, log),
+                _ => self.write_to_those_with_room(way, participants, log),
+            };
+            if !matches!(outcome, Err(Fault::NoSpace)) {
+                return outcome;
             }
         }
         Err(Fault::NoSpace)
+    }
+
+    fn write_to_those_with_room(
+        &self,
+        way: Way,
+        participants: &mut Participants,
+        log: log::Start,
+    ) -> Result<(), Fault> {
+        loop {
+            match self.write_by(way, participants, log) {
+                Err(Fault::NoSpace) if self.leave_out_full_holders(participants) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// This way alone reads every row, so a damaged page is no reason to forgo the others.
+    fn write_afresh_if_hopeful(
+        &self,
+        participants: &mut Participants,
+        log: log::Start,
+    ) -> Result<(), Fault> {
+        let now = || self.pool.host().uptime();
+        let means = |participants: &Participants| Means {
+            deletions: self.layers.read().frozen.deletions(),
+            free_bytes: (participants.holder_links().iter())
+                .fold(0, |sum, it| it.member().space().free_bytes.saturating_add(sum)),
+        };
+        let (started, setback) = (now(), *self.setback.lock());
+        if setback.is_some_and(|it| !it.is_past(means(participants), started)) {
+            return Err(Fault::NoSpace);
+        }
+        match self.write_to_those_with_room(Way::Afresh, participants, log) {
+            Err(fault @ (Fault::NoSpace | Fault::Damaged { .. })) => {
+                ::log::warn!("the catalog cannot be written afresh for now: {fault}");
+                let setback = Setback::new(means(participants), started..now());
+                *self.setback.lock() = Some(setback);
+                Err(Fault::NoSpace)
+            }
+            outcome => outcome,
+        }
     }
 
     /// Writes a checkpoint that commits overtake, and so keeps every holder.
@@ -106,7 +148,7 @@ impl Catalog {
             return self.publish(participants, log, records);
         }
         // What pages will take is not known beforehand, so the reserves are for an overflow first.
-        let mut pages = Writer::new(&links).using_reserve(way != Way::Pages);
+        let mut pages = Writer::new(&links).using_reserve(way == Way::PagesAtAnyCost);
         let batch_rows = self.batch_rows(participants);
         let confirm = || self.confirm_pages(participants);
         let written = if way == Way::Afresh {
@@ -122,6 +164,7 @@ impl Catalog {
             return Err(fault);
         }
         self.layers.write().frozen = Arc::default();
+        *self.setback.lock() = None;
         self.publish(participants, log, Vec::new())
     }
 

@@ -17,8 +17,6 @@ use crate::pool::{Fault, Participants};
 /// How many times its limit a log on metadata backends grows before it waits for a checkpoint,
 /// whose labels may be waiting for a disk to spin up.
 const LOG_OVERRUN: u64 = 4;
-/// A compaction is followed by a rest of this many times as long.
-const COMPACTION_REST: u32 = 4;
 
 /// The right to commit, which one caller has at a time.
 pub(crate) struct Commit<'a> {
@@ -147,7 +145,7 @@ impl Commit<'_> {
             let now = || catalog.pool.host().uptime();
             let started = now();
             let outcome = catalog.compact(participants, log);
-            catalog.tidying.lock().rest_until(now() + (now() - started) * COMPACTION_REST);
+            catalog.tidying.lock().rest_after(started..now());
             outcome
         });
         Ok(true)

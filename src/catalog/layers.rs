@@ -11,7 +11,7 @@ use super::database::Database;
 use super::holders::{Footprints, Replicas};
 use super::journal::Journal;
 use super::mirror::Mirror;
-use super::tidying::Tidying;
+use super::tidying::{Setback, Tidying};
 use super::{log, overflow};
 use crate::backend::Workers;
 use crate::pool::{Fault, Pool};
@@ -40,6 +40,8 @@ pub(crate) struct Catalog {
     /// Whether a commit waits for the checkpoint in the background.
     pub(super) is_awaited: AtomicBool,
     pub(super) tidying: Mutex<Tidying>,
+    /// The last failure to write afresh, until any way has written pages.
+    pub(super) setback: Mutex<Option<Setback>>,
 }
 
 #[derive(Default)]
@@ -72,6 +74,7 @@ impl Catalog {
             checkpointer: Workers::new(&**pool.host(), "checkpoint", 1),
             is_awaited: false.into(),
             tidying: Mutex::default(),
+            setback: Mutex::default(),
             pool,
         });
         if catalog.pool.is_read_only() {

@@ -1,9 +1,12 @@
-//! When to make a checkpoint that only gives space back. Pure.
+//! When to make a checkpoint that only gives space back, or try one again that was costly. Pure.
 
+use std::ops::Range;
 use std::time::Duration;
 
 /// How long a deletion is given to go on before its space is gone after.
 const DELAY: Duration = Duration::from_secs(3);
+/// Copying all rows is followed by a rest of this many times as long.
+const REST: u32 = 4;
 
 #[derive(Default)]
 pub(super) struct Tidying {
@@ -18,8 +21,8 @@ impl Tidying {
         self.tried_with_bytes = None;
     }
 
-    pub(super) fn rest_until(&mut self, uptime: Duration) {
-        self.due_at = self.due_at.max(Some(uptime));
+    pub(super) fn rest_after(&mut self, compaction: Range<Duration>) {
+        self.due_at = self.due_at.max(Some(end_of_rest(compaction)));
     }
 
     /// Whether to try now. An attempt that did not help is repeated only with other rows or more
@@ -37,6 +40,36 @@ impl Tidying {
     }
 }
 
+/// What decides whether the rows fit when they are written afresh.
+#[derive(Clone, Copy)]
+pub(super) struct Means {
+    pub deletions: u64,
+    pub free_bytes: u64,
+}
+
+/// A failure to write afresh.
+#[derive(Clone, Copy)]
+pub(super) struct Setback {
+    means: Means,
+    rests_until: Duration,
+}
+
+impl Setback {
+    pub(super) fn new(means: Means, attempt: Range<Duration>) -> Self {
+        Self { means, rests_until: end_of_rest(attempt) }
+    }
+
+    /// Whether to try again, which an idle pool never does.
+    pub(super) fn is_past(self, means: Means, now: Duration) -> bool {
+        now >= self.rests_until
+            && (means.deletions != self.means.deletions || means.free_bytes > self.means.free_bytes)
+    }
+}
+
+fn end_of_rest(work: Range<Duration>) -> Duration {
+    work.end + (work.end - work.start) * REST
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -50,5 +83,15 @@ mod tests {
         assert_eq!([5, 5, 4, 6].map(|bytes| attempts(&mut tidying, bytes)), [1, 0, 0, 1]);
         tidying.note_change();
         assert_eq!(attempts(&mut tidying, 0), 1);
+    }
+
+    #[test]
+    fn writing_afresh_is_tried_again_only_after_a_rest_and_with_better_means() {
+        let (means, at) = (Means { deletions: 5, free_bytes: 100 }, Duration::from_secs);
+        let setback = Setback::new(means, at(10)..at(20));
+        assert!(!setback.is_past(means, at(9999)));
+        for better in [Means { deletions: 6, ..means }, Means { free_bytes: 101, ..means }] {
+            assert!(!setback.is_past(better, at(59)) && setback.is_past(better, at(60)));
+        }
     }
 }
