@@ -39,7 +39,7 @@ impl Reserve {
         let bytes = match self {
             Self::Data => (disk_bytes / 256).min(MAX_RESERVE_BYTES),
             Self::Catalog => (disk_bytes / 128).min(MAX_RESERVE_BYTES),
-            Self::Pages => (disk_bytes / 256).clamp(PAGES_RESERVE_BYTES.0, PAGES_RESERVE_BYTES.1),
+            Self::Pages => (disk_bytes / 1024).clamp(PAGES_RESERVE_BYTES.0, PAGES_RESERVE_BYTES.1),
         };
         bytes - bytes % BLOCK_BYTES as u64
     }
