@@ -166,8 +166,10 @@ fn a_full_backend_is_named_and_left_out_while_the_rest_go_on() {
     assert_eq!((status.state.as_str(), status.survives), ("healthy", 2));
 
     pool.shell("cat /dev/zero > d0/hog || true").succeeds();
-    wait_until("it is named", || pool.status().backend(0).full);
-    pool.twillfs("status mnt").succeeds().says("0 B free, full");
+    wait_until("it is named", || {
+        pool.twillfs("status mnt").succeeds().to_string().contains(" 0 B free, full")
+    });
+    assert!(pool.status().backend(0).full);
     wait_until("the event has come", || {
         pool.shell("grep 'backend-full.*/d0' events").status.success()
     });
