@@ -8,6 +8,8 @@ use super::schedule::Schedule;
 use crate::import::error::Shortfall;
 
 const MIB: u64 = 1 << 20;
+/// What a catalog that is in use takes beside its rows: the logs, and pages in transit.
+const WORKING_BYTES: u64 = MIB / 2;
 
 /// How an import that fits will go.
 pub(crate) struct Forecast {
@@ -30,7 +32,7 @@ impl Forecast {
 }
 
 fn rehearse(plan: &Plan, mut disks: Disks) -> Result<Forecast, Impasse> {
-    disks.add_rows(plan.directory_bytes());
+    disks.add_rows(WORKING_BYTES + plan.directory_bytes());
     let (mut schedule, mut narrow_bytes) = (Schedule::new(plan, &disks), 0);
     while !schedule.is_empty() {
         let batch = schedule.next(&disks, usize::MAX);
