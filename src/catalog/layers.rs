@@ -62,6 +62,9 @@ impl Catalog {
             logged.absorb(log::replay(&pool, anchor.log)?);
         }
         let mirror = Arc::new(Mirror::new(Arc::clone(&pool), anchor.root));
+        if mirror.is_cut_short() {
+            return Err(Fault::damaged("the label"));
+        }
         let catalog = Arc::new(Self {
             journal: Mutex::new(Journal::new(pool.writer().0)),
             gate: RwLock::default(),

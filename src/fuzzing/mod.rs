@@ -205,6 +205,30 @@ mod tests {
     }
 
     #[test]
+    fn a_label_may_give_the_catalog_any_length() {
+        let number = |number: u64| postcard::to_stdvec(&number).unwrap();
+        let (label, mut tried) = (Specimen::new().label(), 0);
+        // No other number in a label is a whole count of pages in three bytes.
+        let is_length = |bytes: &[u8]| {
+            postcard::take_from_bytes::<u64>(bytes)
+                .is_ok_and(|(len, rest)| rest.is_empty() && len >= 1 << 14 && len % 4096 == 0)
+        };
+        for at in (0..label.len() - 3).filter(|at| is_length(&label[*at..][..3])) {
+            for pages in 4..64 {
+                let specimen = Specimen::new();
+                specimen.edit_labels(u8::MAX, |body| {
+                    body.splice(at..at + 3, number(pages * 4096));
+                });
+                specimen.exercise(&[Use::Change]);
+                tried += 1;
+            }
+        }
+        assert!(tried > 0);
+        // As the fuzzer found it.
+        pool(b"\x06\x14\x01\x99\xa0\x8f\x9e\x10\x03\xb6^^^^\xb6\xfa^^^^^^J\x05\xcbh\x9e\x982\x004iii");
+    }
+
+    #[test]
     fn overlapping_extents_and_misspelt_keys_give_errors() {
         const EXTENTS_TAG: u8 = 21;
         for last_key_bytes in [&[100][..], &[0, 0]] {

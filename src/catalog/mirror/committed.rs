@@ -48,14 +48,30 @@ impl Mirror {
 
     /// How long a file has to be for both places of every page.
     pub(in crate::catalog) fn file_bytes(&self) -> Result<u64, Fault> {
+        Ok(self.last_node(&self.committed.read())?.offset(1) + BLOCK_BYTES as u64)
+    }
+
+    /// Whether the label gives a length that cuts pages off, at which redb would panic.
+    pub(in crate::catalog) fn is_cut_short(&self) -> bool {
         let root = self.committed.read();
+        match self.last_node(&root) {
+            Ok(node) => node.level == 0 && node.index >= root.len_bytes / BLOCK_BYTES as u64,
+            // The pages that can be read are still wanted.
+            Err(fault) => {
+                log::warn!("the end of the catalog cannot be read: {fault}");
+                false
+            }
+        }
+    }
+
+    fn last_node(&self, root: &Root) -> Result<Node, Fault> {
         let (mut node, mut pointer) = (Node::TOP, root.top);
         while node.level > 0
             && let Some(last) = node.pointers(&*self.node(node, pointer)?).last()
         {
             (node, pointer) = last;
         }
-        Ok(node.offset(1) + BLOCK_BYTES as u64)
+        Ok(node)
     }
 
     /// What `root`'s tree says of `node`.
