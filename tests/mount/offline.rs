@@ -78,6 +78,23 @@ fn extract_goes_on_past_a_file_that_the_destination_cannot_hold() {
 }
 
 #[test]
+fn extract_to_exfat_saves_all_that_it_can_name() {
+    let pool = Pool::mounted(3, "");
+    pool.shell("cd mnt; touch Readme README 'what?'; ln -s Readme link; mkdir a:b; echo z > last")
+        .succeeds();
+    pool.unmount();
+    pool.shell(
+        "truncate -s 32M exfat.img; mkfs.exfat exfat.img
+         mkdir stick; mount -t exfat-fuse -o loop exfat.img stick",
+    )
+    .succeeds();
+    let outcome = pool.twillfs("extract d0 d1 d2 --to stick").exits(1);
+    let outcome = outcome.says("cannot hold 4 entries").says("/README was left out");
+    outcome.says("/what? was left out").says("/link was left out").says("/a:b was left out");
+    pool.shell("grep z stick/last").succeeds();
+}
+
+#[test]
 fn beyond_parity_extract_saves_every_whole_file_and_lists_the_rest() {
     let pool = Pool::mounted(5, "--parity 1");
     let files = Files::write(&pool.at("files"), 1, [5 * KIB; 400].into_iter().chain([4 * MIB]));

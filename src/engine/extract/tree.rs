@@ -26,15 +26,17 @@ const LISTED_ENTRIES: usize = 256;
 const PRIVATE_FILE: Mode = Mode::RUSR.union(Mode::WUSR);
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 /// How a lesser filesystem refuses a large file, a name, a second spelling of one, or a link.
-const ABOUT_ONE_ENTRY: [Errno; 8] = [
+const ABOUT_ONE_ENTRY: [Errno; 10] = [
     Errno::FBIG,
     Errno::INVAL,
     Errno::ILSEQ,
     Errno::NAMETOOLONG,
+    Errno::NOENT,
     Errno::EXIST,
     Errno::MLINK,
     Errno::PERM,
     Errno::OPNOTSUPP,
+    Errno::NOSYS,
 ];
 
 /// Copies all below `source` into the directory `root`. If that fails, the error has the path within it.
