@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use super::clean::Need;
 use super::{Filesystem, Result};
 use crate::pool::Fault;
-use crate::store::{Reservation, Tier};
+use crate::store::{Reservation, Span, Tier, push_joined};
 
 /// How far a writer frees deleted snapshots before it looks whether that has made room.
 const FREEING_STEPS: usize = 64;
@@ -112,10 +112,11 @@ impl Filesystem {
         }
     }
 
-    /// Cleans until `bytes` fit. Each segment is tried once, since one that holds
-    /// unreadable bytes stays however often it is evacuated.
+    /// Cleans until `bytes` fit. Each segment is tried once, since one that holds unreadable bytes
+    /// stays however often it is evacuated. Those that this writes are not tried at all: their
+    /// padding looks dead, and moving them would only pad the next.
     fn clean_and_reserve(&self, bytes: u64, tier: Tier) -> Result<Option<Reservation<'_>>> {
-        let mut tried = BTreeSet::new();
+        let (mut tried, mut written) = (BTreeSet::new(), Vec::<Span>::new());
         loop {
             if let Some(reservation) = self.try_reserve(bytes, tier)? {
                 return Ok(Some(reservation));
@@ -125,11 +126,15 @@ impl Filesystem {
             {
                 return Ok(Some(reservation));
             }
-            let round = self.clean(Need::Now, |start| !tried.contains(&start))?;
+            let is_eligible =
+                |start| !tried.contains(&start) && !written.iter().any(|it| it.contains(start));
+            let began_at = self.store.unstored().end();
+            let round = self.clean(Need::Now, is_eligible)?;
             if round.cleaned.is_empty() || round.has_run_out {
                 return self.try_reserve(bytes, tier);
             }
             tried.extend(round.cleaned);
+            push_joined(&mut written, Span::between(began_at, self.store.unstored().end()));
         }
     }
 }

@@ -1,5 +1,7 @@
 //! What seeds have found, as scripts: a seed stops meaning the same once the code changes.
 
+use std::sync::mpsc;
+use std::thread;
 use std::time::Duration;
 
 use super::rig::{Rig, write};
@@ -167,6 +169,16 @@ fn a_spare_that_comes_after_one_that_was_too_small_takes_over() {
     assert_eq!(survives_after_a_day(), 0);
     add_spare(32 << 20);
     assert_eq!(survives_after_a_day(), 1);
+}
+
+/// This seed fills a pool of one data column, where the cleaner's own segments are worth cleaning
+/// by their padding.
+#[test]
+fn a_write_to_a_full_pool_does_not_clean_for_ever() {
+    let (ended, end) = mpsc::channel();
+    thread::spawn(move || ended.send(Run::new(1052, None).play()));
+    let tally = end.recv_timeout(Duration::from_secs(300)).expect("the run ends, and well");
+    assert!(tally.fillings > 0);
 }
 
 #[test]
