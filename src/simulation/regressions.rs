@@ -171,6 +171,20 @@ fn a_spare_that_comes_after_one_that_was_too_small_takes_over() {
     assert_eq!(survives_after_a_day(), 1);
 }
 
+#[test]
+fn what_is_accepted_after_a_backend_has_failed_fits_on_the_rest() {
+    let (rig, engine) = Rig::new(0);
+    let fs = engine.filesystem();
+    let file = fs.create_unnamed(InodeId::ROOT, 0o600, Creator::default()).unwrap().inode;
+    let append = |index: u64| fs.write(file, index << 18, &[1; 1 << 18]);
+    append(0).unwrap();
+    // Stripes now hold half as much, and no time passes in which the room would be measured.
+    rig.machine.unplug(&rig.disks[0], Unplug::Cable);
+    let refusal = (1..).find_map(|index| append(index).err()).unwrap();
+    assert_eq!(refusal.errno(), libc::ENOSPC);
+    fs.sync().unwrap();
+}
+
 /// This seed fills a pool of one data column, where the cleaner's own segments are worth cleaning
 /// by their padding.
 #[test]

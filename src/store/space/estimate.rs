@@ -7,12 +7,15 @@ use std::time::Duration;
 use crate::backend::BLOCK_BYTES;
 use crate::catalog::Demand;
 use crate::pool::{Reserve, Room, Settings, TIGHT_BYTES};
-use crate::store::base::Address;
+use crate::store::base::{Address, Span};
 
 /// The cleaner has to write a segment's live bytes before it gets the segment back.
 const CLEANER_SEGMENTS: u64 = 3;
 const TIGHT_INTERVAL: Duration = Duration::from_millis(10);
 const RELAXED_INTERVAL: Duration = Duration::from_millis(500);
+/// The share of the room, as a divisor, that is given out on one estimate. Losing a backend narrows
+/// the stripes, and the same bytes then take several times the space.
+const TRUSTED_SHARE: u64 = 16;
 /// So many bytes of rows may be accepted before they are counted against the room.
 const UNCOUNTED_ROW_BYTES: u64 = 8 << 10;
 
@@ -30,8 +33,8 @@ pub(crate) enum Tier {
 #[derive(Clone, Copy)]
 pub(super) struct Estimate {
     measured_at: Duration,
-    /// Bytes below this were on the backends when they were measured.
-    written_to: Address,
+    /// What had been accepted, and was not on the backends when they were measured.
+    unwritten: Span,
     capacity_bytes: u64,
     /// The same for moving data, which may borrow from the catalog.
     moving_capacity_bytes: u64,
@@ -49,7 +52,7 @@ impl Estimate {
         demand: &Demand,
         settings: Settings,
         measured_at: Duration,
-        written_to: Address,
+        unwritten: Span,
     ) -> Self {
         let charges = demand.bytes_by_device.iter();
         let room = &charges.fold(room, |room, (device, bytes)| room.charge(*device, *bytes));
@@ -57,7 +60,7 @@ impl Estimate {
             (room.capacity_bytes(settings.shape), cleaner_bytes(room, settings));
         Self {
             measured_at,
-            written_to,
+            unwritten,
             capacity_bytes,
             moving_capacity_bytes: if capacity_bytes < cleaner_bytes {
                 room.clone().for_moving().capacity_bytes(settings.shape)
@@ -79,14 +82,16 @@ impl Estimate {
             Tier::Move => (self.moving_capacity_bytes, 0),
         };
         let room_bytes =
-            capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.written_to)) as i64;
+            capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.unwritten.start)) as i64;
         if tier != Tier::Move && self.catalog_is_cramped { room_bytes.min(0) } else { room_bytes }
     }
 
-    /// The uptime from which this is too old to go by. The less room is left, the sooner that is.
-    pub(super) fn expires_at(&self, tier: Tier, end: Address) -> Duration {
+    /// Whether this will still do at the uptime `now`, to accept bytes up to `end`. The less room
+    /// is left, the sooner it will not.
+    pub(super) fn is_fresh(&self, tier: Tier, end: Address, now: Duration) -> bool {
         let is_tight = self.room_bytes(tier, end) < TIGHT_BYTES as i64;
-        self.measured_at + if is_tight { TIGHT_INTERVAL } else { RELAXED_INTERVAL }
+        now < self.measured_at + if is_tight { TIGHT_INTERVAL } else { RELAXED_INTERVAL }
+            && end <= self.unwritten.end() + self.moving_capacity_bytes / TRUSTED_SHARE
     }
 
     /// Whether too many rows have been accepted since, if so many bytes of them are not committed.

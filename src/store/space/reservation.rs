@@ -14,7 +14,7 @@ use super::index::SegmentIndex;
 use super::pending_frees::PendingFrees;
 use crate::catalog::{Catalog, Demand};
 use crate::pool::{Fault, Pool, Room};
-use crate::store::base::Address;
+use crate::store::base::{Address, Span};
 
 /// Segments that are nearly all live are not cleaned, so about this share of what the segments
 /// hold, as a divisor, stays dead however full the pool gets.
@@ -46,6 +46,12 @@ pub(crate) struct Backlog {
     pub(crate) end: Address,
     /// The live bytes of the whole pool, less those that the totals count.
     pub(crate) uncounted_live_bytes: i64,
+}
+
+impl Backlog {
+    fn unwritten(self) -> Span {
+        Span::between(self.written_to, self.end)
+    }
 }
 
 pub(crate) struct FreeSpace {
@@ -107,7 +113,7 @@ impl FreeSpace {
             })
         };
         let estimate = self.estimate(&backlog);
-        if self.pool.host().uptime() < estimate.expires_at(tier, backlog().end)
+        if estimate.is_fresh(tier, backlog().end + bytes, self.pool.host().uptime())
             && let Some(reservation) = reserve_within(estimate)
         {
             return Ok(reservation);
@@ -137,14 +143,14 @@ impl FreeSpace {
     }
 
     pub(crate) fn usage(&self, backlog: impl Fn() -> Backlog) -> Usage {
-        let (written_to, demand) = (backlog().written_to, self.catalog.demand());
+        let (unwritten, demand) = (backlog().unwritten(), self.catalog.demand());
         let demand = Demand { is_cramped: demand.stays_cramped, ..demand };
         let (totals, Backlog { end, uncounted_live_bytes, .. }, room, room_once_freed) =
             self.pending_frees.between_updates(|| {
                 (self.index.totals(), backlog(), self.pool.room(), self.pool.room_once_freed())
             });
         let room_bytes =
-            |room| self.estimate_of(room, &demand, written_to).room_bytes(Tier::Write, end);
+            |room| self.estimate_of(room, &demand, unwritten).room_bytes(Tier::Write, end);
         let live_bytes = totals.live_bytes.saturating_add_signed(uncounted_live_bytes);
         let dead_bytes = (totals.cost_bytes + (end - totals.end)).saturating_sub(live_bytes);
         let uncleaned_bytes = (live_bytes + dead_bytes) / UNCLEANED_SHARE;
@@ -169,14 +175,14 @@ impl FreeSpace {
     fn estimate(&self, backlog: impl Fn() -> Backlog) -> Estimate {
         let known = *self.estimate.lock();
         let known = known.filter(|it| !it.lacks_rows(self.catalog.uncommitted_row_bytes()));
-        known.unwrap_or_else(|| self.remember(self.estimate_now(backlog().written_to)))
+        known.unwrap_or_else(|| self.remember(self.estimate_now(backlog().unwritten())))
     }
 
     fn measure(&self, backlog: impl Fn() -> Backlog) -> Estimate {
         // Taken first, so that what is written meanwhile is counted twice rather than not at all.
-        let written_to = backlog().written_to;
+        let unwritten = backlog().unwritten();
         self.pool.measure_space();
-        self.remember(self.estimate_now(written_to))
+        self.remember(self.estimate_now(unwritten))
     }
 
     fn remember(&self, estimate: Estimate) -> Estimate {
@@ -185,12 +191,12 @@ impl FreeSpace {
     }
 
     /// Goes by the free space as last measured, and so waits for no backend.
-    fn estimate_now(&self, written_to: Address) -> Estimate {
+    fn estimate_now(&self, unwritten: Span) -> Estimate {
         self.catalog.fit_to_holders();
-        self.estimate_of(self.pool.room(), &self.catalog.demand(), written_to)
+        self.estimate_of(self.pool.room(), &self.catalog.demand(), unwritten)
     }
 
-    fn estimate_of(&self, room: Room, demand: &Demand, written_to: Address) -> Estimate {
-        Estimate::new(room, demand, self.pool.settings(), self.pool.space_measured_at(), written_to)
+    fn estimate_of(&self, room: Room, demand: &Demand, unwritten: Span) -> Estimate {
+        Estimate::new(room, demand, self.pool.settings(), self.pool.space_measured_at(), unwritten)
     }
 }
