@@ -237,6 +237,14 @@ impl Catalog {
     }
 }
 
+/// Gives back what the reserves have grown by for the log's sake. The log must be empty.
+pub(super) fn shrink_reserves(participants: &Participants) {
+    settle(participants.links.iter().map(|link| {
+        let usual_bytes = Reserve::Catalog.size_bytes(link.member().space().total_bytes);
+        link.write_data(move |backend| shorten(backend, &Reserve::Catalog.file(), usual_bytes))
+    }));
+}
+
 /// Durably, since what is accepted next may count on the room.
 fn shorten(backend: &dyn Backend, file: &FileName, len_bytes: u64) -> io::Result<()> {
     match backend.len(file)? {

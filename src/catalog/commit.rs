@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::checkpoint::Way;
+use super::checkpoint::{Way, shrink_reserves};
 use super::journal::Journal;
 use super::{Catalog, Transaction, log};
 use crate::pool::{Fault, Participants};
@@ -67,6 +67,7 @@ impl Commit<'_> {
         let body = staged.encode();
         layers.logged.absorb(staged);
         let logged_bytes = layers.logged.weight_bytes();
+        let replayed_bytes = logged_bytes + layers.frozen.weight_bytes();
         drop(layers);
 
         let Some(participants) = self.settled().filter(|_| body.len() <= log::MAX_BODY_BYTES)
@@ -74,7 +75,7 @@ impl Commit<'_> {
             return self.checkpoint();
         };
         let holders = participants.holder_links();
-        if self.journal.log.append(&self.catalog.pool, &holders, &body).is_err() {
+        if self.journal.log.append(&self.catalog.pool, &holders, &body, replayed_bytes).is_err() {
             return self.checkpoint();
         }
         self.journal.is_behind = false;
@@ -125,6 +126,7 @@ impl Commit<'_> {
             outcome => outcome?,
         }
         catalog.discard_copies(&participants, &replicas);
+        shrink_reserves(&participants);
         (self.journal.is_anchored, self.journal.is_behind) = (true, false);
         Ok(())
     }

@@ -74,7 +74,16 @@ impl Log {
     }
 
     /// Makes `body` durable on all of `links`. After a failure, switch before adding any more.
-    pub(super) fn append(&mut self, pool: &Pool, links: &[Link], body: &[u8]) -> Result<(), Fault> {
+    ///
+    /// A mount after a crash has to put the `replayed_bytes` of the whole log somewhere, and another
+    /// program may have filled the disks by then. So the reserve first grows to hold them.
+    pub(super) fn append(
+        &mut self,
+        pool: &Pool,
+        links: &[Link],
+        body: &[u8],
+        replayed_bytes: u64,
+    ) -> Result<(), Fault> {
         let record = Buffer::padded(&frame(self.next, body));
         let (file, offset) = (file(self.next.in_second_file), self.offset);
         self.next.sequence += 1;
@@ -87,8 +96,12 @@ impl Log {
         let parts = Arc::new([record, Buffer::zeroed(growth_blocks)]);
         let requests = links.iter().map(|link| {
             let (file, parts) = (file.clone(), Arc::clone(&parts));
-            let count = if link.member().space().free_bytes < GROWTH_ROOM_BYTES { 1 } else { 2 };
+            let space = link.member().space();
+            let count = if space.free_bytes < GROWTH_ROOM_BYTES { 1 } else { 2 };
             link.write_catalog(move |backend| {
+                if replayed_bytes > Reserve::Catalog.size_bytes(space.total_bytes) {
+                    Reserve::Catalog.cover(backend, replayed_bytes)?;
+                }
                 let parts = parts.each_ref().map(|part| IoSlice::new(part));
                 match backend.write(&file, offset, &parts[..count]) {
                     Err(error) if is_out_of_space(&error) => {

@@ -2,13 +2,16 @@
 //!
 //! Only as much is given up as is needed, since that program may take all the rest.
 
-use std::io::{self, IoSlice};
+use std::io::{self, ErrorKind, IoSlice};
+use std::ops::Range;
 
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, is_out_of_space};
 
 const MAX_RESERVE_BYTES: u64 = 4 << 20;
 /// However small a disk is, a page is not.
 const PAGES_RESERVE_BYTES: (u64, u64) = (128 << 10, 1 << 20);
+/// The least by which a reserve grows.
+const GROWTH_BYTES: u64 = 64 << 10;
 /// What a filesystem may need for itself when a file grows.
 const OVERHEAD_BYTES: u64 = 16 << 10;
 
@@ -26,7 +29,7 @@ impl Reserve {
     pub(crate) const FOR_RECORDS: &[Self] = &[Self::Catalog, Self::Data];
     pub(crate) const FOR_PAGES: &[Self] = &[Self::Catalog, Self::Data, Self::Pages];
 
-    fn file(self) -> FileName {
+    pub(crate) fn file(self) -> FileName {
         FileName::direct(match self {
             Self::Data => "catalog/reserve.data",
             Self::Catalog => "catalog/reserve.catalog",
@@ -69,21 +72,39 @@ impl Reserve {
             // The size that some filesystems report keeps changing a little.
             let is_lacking = backend.len(&file)?.is_none_or(|len| len < bytes - bytes / 8);
             if is_lacking && space.free_bytes >= spare_sizes * bytes {
-                backend.create(&file)?;
-                backend.write(&file, 0, &[IoSlice::new(&noise(bytes))])?;
-                backend.sync(&file)?;
-                backend.sync_directory(file.directory())?;
+                reserve.fill(backend, 0..bytes)?;
             }
         }
         Ok(())
     }
-}
 
-/// Bytes that a compressing filesystem has to give real blocks to.
-fn noise(bytes: u64) -> Buffer {
-    let mut buffer = Buffer::scratch(bytes as usize / BLOCK_BYTES);
-    fastrand::Rng::with_seed(0).fill(&mut buffer);
-    buffer
+    /// Grows beyond its usual size to hold `bytes`, if the disk can spare that.
+    pub(crate) fn cover(self, backend: &dyn Backend, bytes: u64) -> io::Result<()> {
+        let held_bytes = backend.len(&self.file())?.unwrap_or(0);
+        let start = held_bytes - held_bytes % BLOCK_BYTES as u64;
+        let end = (bytes + bytes / 8).next_multiple_of(GROWTH_BYTES);
+        if start >= bytes || backend.space()?.free_bytes < 2 * (end - start) {
+            return Ok(());
+        }
+        match self.fill(backend, start..end) {
+            // The disk has filled meanwhile, and another write may have drawn the whole file.
+            Err(error) if is_out_of_space(&error) || error.kind() == ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Writes bytes that a compressing filesystem has to give real blocks to.
+    fn fill(self, backend: &dyn Backend, Range { start, end }: Range<u64>) -> io::Result<()> {
+        let (file, mut noise) =
+            (self.file(), Buffer::scratch((end - start) as usize / BLOCK_BYTES));
+        fastrand::Rng::with_seed(start).fill(&mut noise);
+        if start == 0 {
+            backend.create(&file)?;
+        }
+        backend.write(&file, start, &[IoSlice::new(&noise)])?;
+        backend.sync(&file)?;
+        if start == 0 { backend.sync_directory(file.directory()) } else { Ok(()) }
+    }
 }
 
 /// Writes metadata, drawing on `reserves` one after the other if the disk is full.

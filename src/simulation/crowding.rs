@@ -97,3 +97,30 @@ fn rows_that_fit_neither_in_place_nor_in_an_overflow_are_written_afresh() {
     assert!(done.disks.iter().all(|disk| done.machine.files(disk, "catalog/overflow").is_empty()));
     done.survives_a_power_cut();
 }
+
+#[test]
+fn a_long_log_is_taken_over_on_disks_that_were_filled_after_the_crash() {
+    for (capacity_bytes, rows_in_a_commit) in [(4 << 20, 1), (4 << 30, 80)] {
+        let (mut rig, engine) = Rig::new(0);
+        engine.close().unwrap();
+        for disk in &rig.disks {
+            rig.machine.set_capacity(disk, capacity_bytes);
+            let reserves = rig.machine.files(disk, "catalog/reserve");
+            reserves.iter().for_each(|file| rig.machine.remove_file(disk, file));
+        }
+        let engine = rig.open(Access::default());
+        for index in 0..4 * rows_in_a_commit {
+            let (path, noise) = (format!("/{index}"), Noise { seed: index, len: 60 << 10 });
+            rig.change(&engine, &Operation::Create { path: path.clone(), kind: Kind::File });
+            rig.change(&engine, &Operation::SetXattr { path, noise });
+            if (index + 1) % rows_in_a_commit == 0 {
+                engine.filesystem().sync().unwrap();
+                let copy = rig.fork();
+                copy.machine.cut_power();
+                copy.disks.iter().for_each(|disk| copy.machine.fill(disk, 0));
+                copy.open(Access::default()).close().unwrap();
+                copy.survives_a_power_cut();
+            }
+        }
+    }
+}
