@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Lints and builds the fuzz targets, and gives each one input. They are neither optimised nor
-# instrumented, which keeps this quick: to fuzz, use `cargo fuzz`.
+# instrumented, which keeps this quick: to fuzz, use run.sh.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")"
 
