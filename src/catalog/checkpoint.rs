@@ -237,11 +237,11 @@ impl Catalog {
     }
 }
 
-/// Gives back what the reserves have grown by for the log's sake. The log must be empty.
-pub(super) fn shrink_reserves(participants: &Participants) {
-    settle(participants.links.iter().map(|link| {
-        let usual_bytes = Reserve::Catalog.size_bytes(link.member().space().total_bytes);
-        link.write_data(move |backend| shorten(backend, &Reserve::Catalog.file(), usual_bytes))
+/// Gives back what the reserves have grown by, beyond what a log of `logged_bytes` needs.
+pub(super) fn shrink_reserves(links: &[Link], logged_bytes: u64) {
+    settle(links.iter().map(|link| {
+        let bytes = Reserve::Catalog.size_to_hold(logged_bytes, link.member().space().total_bytes);
+        link.write_data(move |backend| shorten(backend, &Reserve::Catalog.file(), bytes))
     }));
 }
 

@@ -67,7 +67,6 @@ impl Commit<'_> {
         let body = staged.encode();
         layers.logged.absorb(staged);
         let logged_bytes = layers.logged.weight_bytes();
-        let replayed_bytes = logged_bytes + layers.frozen.weight_bytes();
         drop(layers);
 
         let Some(participants) = self.settled().filter(|_| body.len() <= log::MAX_BODY_BYTES)
@@ -75,6 +74,7 @@ impl Commit<'_> {
             return self.checkpoint();
         };
         let holders = participants.holder_links();
+        let replayed_bytes = self.journal.frozen_bytes + logged_bytes;
         if self.journal.log.append(&self.catalog.pool, &holders, &body, replayed_bytes).is_err() {
             return self.checkpoint();
         }
@@ -126,7 +126,8 @@ impl Commit<'_> {
             outcome => outcome?,
         }
         catalog.discard_copies(&participants, &replicas);
-        shrink_reserves(&participants);
+        shrink_reserves(&participants.links, 0);
+        self.journal.frozen_bytes = 0;
         (self.journal.is_anchored, self.journal.is_behind) = (true, false);
         Ok(())
     }
@@ -167,11 +168,19 @@ impl Commit<'_> {
 
     pub(crate) fn wait_for_checkpoint(&mut self) {
         self.catalog.is_awaited.store(true, Relaxed);
-        if let Some(Err(fault)) =
-            self.journal.background.take().and_then(|running| running.wait(Duration::MAX))
-        {
-            ::log::warn!("a checkpoint failed, and will be tried again: {fault}");
-            self.journal.is_anchored = false;
+        match self.journal.background.take().and_then(|running| running.wait(Duration::MAX)) {
+            None => {}
+            Some(Ok(())) => {
+                self.journal.frozen_bytes = 0;
+                let mut holders = self.settled().map_or(Vec::new(), |it| it.holder_links());
+                holders.retain(|link| link.member().is_tight());
+                let logged_bytes = self.catalog.layers.read().logged.weight_bytes();
+                shrink_reserves(&holders, logged_bytes);
+            }
+            Some(Err(fault)) => {
+                ::log::warn!("a checkpoint failed, and will be tried again: {fault}");
+                self.journal.is_anchored = false;
+            }
         }
     }
 
@@ -200,6 +209,7 @@ impl Commit<'_> {
         let mut layers = self.catalog.layers.write();
         let logged = std::mem::take(&mut layers.logged);
         Arc::make_mut(&mut layers.frozen).absorb(logged);
+        self.journal.frozen_bytes = layers.frozen.weight_bytes();
         self.journal.log.switch()
     }
 }

@@ -12,10 +12,18 @@ pub(super) struct Journal {
     pub is_behind: bool,
     /// A checkpoint that runs while commits go on.
     pub background: Option<Pending<Result<(), Fault>>>,
+    /// The weight of the rows that a checkpoint has taken, until the labels are known to have moved.
+    pub frozen_bytes: u64,
 }
 
 impl Journal {
     pub(super) fn new(nonce: u64) -> Self {
-        Self { log: Log::new(nonce), is_anchored: false, is_behind: false, background: None }
+        Self {
+            log: Log::new(nonce),
+            is_anchored: false,
+            is_behind: false,
+            background: None,
+            frozen_bytes: 0,
+        }
     }
 }

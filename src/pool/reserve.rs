@@ -72,39 +72,48 @@ impl Reserve {
             // The size that some filesystems report keeps changing a little.
             let is_lacking = backend.len(&file)?.is_none_or(|len| len < bytes - bytes / 8);
             if is_lacking && space.free_bytes >= spare_sizes * bytes {
-                reserve.fill(backend, 0..bytes)?;
+                backend.create(&file)?;
+                write_noise(backend, &file, 0..bytes)?;
+                backend.sync_directory(file.directory())?;
             }
         }
         Ok(())
     }
 
-    /// Grows beyond its usual size to hold `bytes`, if the disk can spare that.
+    /// The size at which it holds `bytes`, which is never less than the usual one.
+    pub(crate) fn size_to_hold(self, bytes: u64, disk_bytes: u64) -> u64 {
+        match self.size_bytes(disk_bytes) {
+            usual_bytes if bytes <= usual_bytes => usual_bytes,
+            _ => (bytes + bytes / 8).next_multiple_of(GROWTH_BYTES),
+        }
+    }
+
+    /// Grows to hold `bytes`, if the disk can spare that. One that is gone is left to
+    /// [`Self::restore_all`], which may be running beside this.
     pub(crate) fn cover(self, backend: &dyn Backend, bytes: u64) -> io::Result<()> {
-        let held_bytes = backend.len(&self.file())?.unwrap_or(0);
-        let start = held_bytes - held_bytes % BLOCK_BYTES as u64;
-        let end = (bytes + bytes / 8).next_multiple_of(GROWTH_BYTES);
-        if start >= bytes || backend.space()?.free_bytes < 2 * (end - start) {
+        let file = self.file();
+        let Some(held_bytes) = backend.len(&file)?.filter(|len| *len < bytes) else {
+            return Ok(());
+        };
+        let (space, start) = (backend.space()?, held_bytes - held_bytes % BLOCK_BYTES as u64);
+        let end = self.size_to_hold(bytes, space.total_bytes);
+        if space.free_bytes < 2 * (end - start) {
             return Ok(());
         }
-        match self.fill(backend, start..end) {
+        match write_noise(backend, &file, start..end) {
             // The disk has filled meanwhile, and another write may have drawn the whole file.
             Err(error) if is_out_of_space(&error) || error.kind() == ErrorKind::NotFound => Ok(()),
             outcome => outcome,
         }
     }
+}
 
-    /// Writes bytes that a compressing filesystem has to give real blocks to.
-    fn fill(self, backend: &dyn Backend, Range { start, end }: Range<u64>) -> io::Result<()> {
-        let (file, mut noise) =
-            (self.file(), Buffer::scratch((end - start) as usize / BLOCK_BYTES));
-        fastrand::Rng::with_seed(start).fill(&mut noise);
-        if start == 0 {
-            backend.create(&file)?;
-        }
-        backend.write(&file, start, &[IoSlice::new(&noise)])?;
-        backend.sync(&file)?;
-        if start == 0 { backend.sync_directory(file.directory()) } else { Ok(()) }
-    }
+/// Durably writes bytes that a compressing filesystem has to give real blocks to.
+fn write_noise(backend: &dyn Backend, file: &FileName, range: Range<u64>) -> io::Result<()> {
+    let mut noise = Buffer::scratch((range.end - range.start) as usize / BLOCK_BYTES);
+    fastrand::Rng::with_seed(range.start).fill(&mut noise);
+    backend.write(file, range.start, &[IoSlice::new(&noise)])?;
+    backend.sync(file)
 }
 
 /// Writes metadata, drawing on `reserves` one after the other if the disk is full.

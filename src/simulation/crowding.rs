@@ -6,7 +6,7 @@ use super::model::{Kind, Noise, Operation};
 use super::rig::Rig;
 use crate::engine::Engine;
 use crate::fs::{Creator, Error, InodeId, Node};
-use crate::pool::{Access, Fault};
+use crate::pool::{Access, Fault, Reserve};
 
 const ORIGINAL_EXTENTS: u64 = 1000;
 
@@ -121,6 +121,11 @@ fn a_long_log_is_taken_over_on_disks_that_were_filled_after_the_crash() {
                 copy.open(Access::default()).close().unwrap();
                 copy.survives_a_power_cut();
             }
+        }
+        engine.close().unwrap();
+        for backend in rig.disks.iter().map(|disk| rig.machine.host().open(disk).unwrap()) {
+            let usual_bytes = Reserve::Catalog.size_bytes(capacity_bytes);
+            assert_eq!(backend.len(&Reserve::Catalog.file()).unwrap(), Some(usual_bytes));
         }
     }
 }
