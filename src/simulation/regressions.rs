@@ -1,7 +1,5 @@
 //! What seeds have found, as scripts: a seed stops meaning the same once the code changes.
 
-use std::sync::mpsc;
-use std::thread;
 use std::time::Duration;
 
 use super::rig::{Rig, write};
@@ -185,14 +183,26 @@ fn what_is_accepted_after_a_backend_has_failed_fits_on_the_rest() {
     fs.sync().unwrap();
 }
 
-/// This seed fills a pool of one data column, where the cleaner's own segments are worth cleaning
-/// by their padding.
+/// With one backend left there is no parity to pad, so any segment with a dead byte is worth
+/// cleaning, and those that the cleaner writes end in some.
 #[test]
 fn a_write_to_a_full_pool_does_not_clean_for_ever() {
-    let (ended, end) = mpsc::channel();
-    thread::spawn(move || ended.send(Run::new(1052, None).play()));
-    let tally = end.recv_timeout(Duration::from_secs(300)).expect("the run ends, and well");
-    assert!(tally.fillings > 0);
+    for seed in 0..4 {
+        let (mut run, engine) = Run::with_files(seed, 2, 1);
+        run.machine.set_capacity(&run.disks[0], 3 << 20);
+        run.machine.unplug(&run.disks[1], Unplug::Cable);
+        engine.pool().measure_space();
+        // A cleaner that goes round and round is stopped, and the write then fails otherwise.
+        run.machine.kill_after(Some(20_000));
+        let fs = engine.filesystem();
+        let file = fs.create_unnamed(InodeId::ROOT, 0o600, Creator::default()).unwrap().inode;
+        let mut add = |index: u64| {
+            fs.write(file, index << 20, &vec![1; run.rng.usize(10 << 10..60 << 10)])?;
+            fs.sync()
+        };
+        let refusal = (0..).find_map(|index| add(index).err()).unwrap();
+        assert_eq!(refusal.errno(), libc::ENOSPC, "seed {seed}");
+    }
 }
 
 #[test]
