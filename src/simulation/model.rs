@@ -148,7 +148,8 @@ impl Tree {
 
     /// How many names the node at `path` has.
     pub(super) fn links(&self, path: &str) -> usize {
-        self.nodes.values().filter(|node| Rc::ptr_eq(node, &self.nodes[path])).count()
+        let named = &self.nodes[path];
+        self.nodes.values().filter(|node| Rc::ptr_eq(node, named)).count()
     }
 
     /// Whether some protection forbids an operation that is otherwise valid.

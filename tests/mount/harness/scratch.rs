@@ -71,13 +71,16 @@ impl Scratch {
     }
 
     fn start_script(&self, script: &str) -> Process {
-        let mut search_path = OsString::from(Path::new(TWILLFS).parent().unwrap());
+        let mut search_path = OsString::from("PATH=");
+        search_path.push(Path::new(TWILLFS).parent().unwrap());
         search_path.push(":");
         search_path.push(std::env::var_os("PATH").unwrap_or_default());
-        let mut bash = Command::new("bash");
-        bash.args(["-e", "-o", "pipefail", "-c", script])
-            .current_dir(self.root())
-            .env("PATH", search_path);
+        // Setting `PATH` on the command itself would have it fork this process, with all the file
+        // contents that the tests hold.
+        let mut bash = Command::new("env");
+        bash.arg(search_path)
+            .args(["bash", "-e", "-o", "pipefail", "-c", script])
+            .current_dir(self.root());
         let mut processes = self.contents.processes.lock();
         let log = self.path(format!("logs/{}", processes.len()));
         let process = Process::start(&mut bash, script.to_owned(), &log);
