@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
+use serde_bytes::Bytes;
+
 use super::weight::stored_bytes;
 
 /// About what a row costs in memory beyond its own bytes.
@@ -96,13 +98,17 @@ impl Changes {
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        postcard::to_stdvec(&self.rows).expect("rows are plain data")
+        let rows: Vec<_> =
+            self.iter().map(|(key, value)| (Bytes::new(key), value.map(Bytes::new))).collect();
+        postcard::to_stdvec(&rows).expect("rows are plain data")
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
-        let rows: BTreeMap<_, _> = postcard::from_bytes(bytes).ok()?;
+        let rows: Vec<(&[u8], Option<&[u8]>)> = postcard::from_bytes(bytes).ok()?;
         let mut changes = Self::default();
-        rows.into_iter().for_each(|(key, value)| changes.set(key, value));
+        for (key, value) in rows {
+            changes.set(key.to_vec(), value.map(<[u8]>::to_vec));
+        }
         Some(changes)
     }
 }
@@ -113,13 +119,13 @@ pub(super) fn next_key(key: &[u8]) -> Vec<u8> {
 }
 
 /// The first `limit` rows of `range` as seen through `layers`, newest first, over the rows that
-/// `stored` yields in the same direction.
-pub(super) fn merge<E>(
+/// `stored` yields in the same direction. Their values are copied only if they are wanted.
+pub(super) fn merge<Value: FnOnce() -> Vec<u8>, E>(
     layers: &[&Changes],
     range: ByteRange<'_>,
     direction: Direction,
     limit: usize,
-    mut stored: impl FnMut() -> Result<Option<Row>, E>,
+    mut stored: impl FnMut() -> Result<Option<(Vec<u8>, Value)>, E>,
 ) -> Result<Vec<Row>, E> {
     let mut cursors: Vec<_> =
         layers.iter().map(|layer| layer.rows.range::<[u8], _>(range)).collect();
@@ -136,10 +142,10 @@ pub(super) fn merge<E>(
             .reduce(|best, head| if earlier(best, head) { head } else { best });
         match (changed, stored_head.take()) {
             (None, None) => break,
-            (changed, Some(row))
-                if changed.is_none_or(|(key, _)| direction.precedes(&row.0, key)) =>
+            (changed, Some((key, value)))
+                if changed.is_none_or(|(other, _)| direction.precedes(&key, other)) =>
             {
-                rows.push(row);
+                rows.push((key, value()));
                 stored_head = stored()?;
             }
             (changed, row) => {
@@ -185,11 +191,13 @@ mod tests {
                         None => model.remove(&key),
                     };
                 }
+                prop_assert_eq!(layer.encode(), postcard::to_stdvec(&layer.rows).unwrap());
                 prop_assert_eq!(Changes::decode(&layer.encode()), Some(layer.clone()));
                 layers.insert(0, layer);
             }
             let row = |(key, value): (u8, u8)| (vec![key], vec![value]);
-            let (mut stored, mut model) = (base.into_iter().map(row), model.into_iter().map(row));
+            let mut model = model.into_iter().map(row);
+            let mut stored = base.into_iter().map(row).map(|(key, value)| (key, || value));
             let layers: Vec<_> = layers.iter().collect();
             let everything = (Bound::Unbounded, Bound::Unbounded);
             let merged = merge(&layers, everything, direction, limit, || Ok::<_, ()>(direction.next(&mut stored)));

@@ -274,7 +274,7 @@ fn scan(
     let mut rows = snapshot.range(range)?;
     merge(layers, range, direction, limit, || {
         let row = direction.next(&mut rows).transpose()?;
-        Ok(row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec())))
+        Ok(row.map(|(key, value)| (key.value().to_vec(), move || value.value().to_vec())))
     })
 }
 

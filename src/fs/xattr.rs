@@ -155,14 +155,16 @@ pub(super) fn drop_capabilities(
 
 /// Deletes a batch of an inode's attributes, and says whether that was all of them.
 pub(super) fn delete_some(txn: &mut Transaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
-    let mut deleted_bytes = 0;
+    let (mut left, mut deleted_bytes) = (keys_of(id), 0);
     while inode.xattr_count > 0 && deleted_bytes < BATCH_BYTES {
-        let Some((key, value)) = txn.scan::<Xattrs>(keys_of(id), 1)?.pop() else {
+        let Some((key, value)) = txn.scan::<Xattrs>(left.clone(), 1)?.pop() else {
             return Ok(true);
         };
         txn.delete::<Xattrs>(&key);
         inode.xattr_count -= 1;
         deleted_bytes += key.1.len() + value.len();
+        // A scan from the start would pass over each deleted row again.
+        left.start = key;
     }
     Ok(inode.xattr_count == 0)
 }

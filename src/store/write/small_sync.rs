@@ -34,6 +34,7 @@ impl Table for Parcels {
 #[derive(Serialize, Deserialize)]
 struct Parcel {
     start: Address,
+    #[serde(with = "serde_bytes")]
     bytes: Vec<u8>,
     changes: LiveChanges,
 }
