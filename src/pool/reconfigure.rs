@@ -166,7 +166,9 @@ impl Pool {
             }
             paths[..at].iter().try_for_each(|other| refuse_nesting(path, other))?;
         }
-        let claims = visit_all(&self.host, &paths, self.access.io_timeout, claim);
+        let pool = self.id;
+        let visit = move |host: &dyn Host, path: &Path| claim(host, path, pool);
+        let claims = visit_all(&self.host, &paths, self.access.io_timeout, visit);
         if claims.iter().any(Result::is_err) {
             for attachment in claims.iter().flatten() {
                 if let Err(error) = unclaim(&*attachment.backend) {
@@ -275,13 +277,17 @@ fn first_foreign_entry(backend: &dyn Backend) -> io::Result<Option<String>> {
     Ok(entries.iter().find(|entry| !is_ours || !ours.contains(&entry.as_str())).cloned())
 }
 
-fn claim(host: &dyn Host, path: &Path) -> io::Result<Attachment> {
+fn claim(host: &dyn Host, path: &Path, pool: PoolId) -> io::Result<Attachment> {
     host.make_directory(path)?;
     let backend = host.open(path)?;
     if backend.is_read_only()? {
         return Err(rustix::io::Errno::ROFS.into());
     }
     backend.lock(true)?;
+    // It was vetted without the lock.
+    if Label::read(&*backend).is_ok_and(|label| label.pool != pool) {
+        return Err(io::Error::new(ErrorKind::AlreadyExists, "another pool has just taken it"));
+    }
     LABEL_FILES.iter().try_for_each(|slot| backend.remove(slot))?;
     // The lock file is what marks the leftovers of a crash as ours.
     backend.sync_directory("")?;
@@ -360,7 +366,7 @@ mod tests {
         fs::write(scratch.path().join(LOCK_FILE), "").unwrap();
         fs::create_dir(scratch.path().join(CATALOG_DIRECTORY)).unwrap();
         vetted().unwrap();
-        unclaim(&*claim(&LocalHost, scratch.path()).unwrap().backend).unwrap();
+        unclaim(&*claim(&LocalHost, scratch.path(), PoolId(1)).unwrap().backend).unwrap();
         vetted().unwrap();
         fs::write(&label, "torn").unwrap();
         vetted().unwrap();

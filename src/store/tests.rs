@@ -257,6 +257,24 @@ fn scrubbing_repairs_rotten_cut_and_missing_columns() {
 }
 
 #[test]
+fn a_directory_that_another_pool_took_since_it_was_vetted_is_left_alone() {
+    let (_disks, store) = Disks::create(Code::Code56, 4, 1);
+    let (others, other) = Disks::create(Code::Code56, 4, 1);
+    let late = store.pool().vet(&others.path(4)).unwrap();
+    let add = vec![(other.pool().vet(&others.path(4)).unwrap(), Role::Spare)];
+    other.pool().reconfigure(Change { add, ..Change::default() }).unwrap();
+    other.commit().unwrap();
+    other.close().unwrap();
+    drop(other);
+
+    let add = vec![(late, Role::Active)];
+    let refusal = store.pool().reconfigure(Change { add, ..Change::default() }).unwrap_err();
+    assert!(refusal.to_string().contains("another pool"), "{refusal}");
+    assert!(matches!(store.pool().vet(&others.path(4)), Err(Refusal::AlreadyMember { .. })));
+    store.close().unwrap();
+}
+
+#[test]
 fn promotion_reads_the_data_once_and_writes_a_third_of_it() {
     let (mut disks, store) = Disks::create(Code::Code56, 4, 1);
     write(&store, 1, 12 << 20);
