@@ -29,7 +29,7 @@ impl Catalog {
     ) -> bool {
         let Participants { links, holders, .. } = participants;
         let (missing, before) = (self.plan(holders, links).missing, holders.len());
-        replicas.keep_only(&missing);
+        let abandoned = replicas.keep_only(&missing);
         let newcomers: Vec<_> =
             links.iter().filter(|link| missing.contains(&link.member().id())).cloned().collect();
         for link in &newcomers {
@@ -43,6 +43,10 @@ impl Catalog {
         links.retain(Link::is_sound);
         let surplus = self.plan(holders, links).surplus;
         holders.retain(|holder| !surplus.contains(holder));
+        // If making a copy is what made it unwanted, it is wanted again as soon as it is gone.
+        for in_vain in abandoned.iter().chain(surplus.iter().filter(|it| missing.contains(it))) {
+            self.footprints.bar(*in_vain, self.pool.host().uptime());
+        }
         has_enlisted
     }
 

@@ -69,6 +69,32 @@ fn a_metadata_backend_leaves_only_once_its_copy_is_elsewhere() {
     assert_eq!((holders(&engine).len(), engine.status().backends.len()), (4, 4));
 }
 
+/// A holder whose log is yet to grow is tight, whichever others it is compared with.
+#[test]
+fn a_copy_that_relieves_a_tight_one_is_not_made_over_and_over() {
+    let (mut rig, engine) = Rig::with_metadata(0, 2);
+    add_rows(&mut rig, &engine, 12);
+    let tight = rig.disks[3].clone();
+    rig.machine.fill(&tight, 0);
+    rig.pass_a_minute(&engine);
+    finish_jobs(&rig, &engine);
+    assert!(!holders(&engine).contains(&tight));
+    rig.machine.cure(&tight);
+    rig.pass_a_minute(&engine);
+    finish_jobs(&rig, &engine);
+    assert_eq!(holders(&engine), rig.disks[3..]);
+
+    rig.machine.fill(&tight, 512 << 10);
+    rig.pass_a_minute(&engine);
+    // A loop ends here.
+    rig.machine.kill_after(Some(2000));
+    rig.change_and_sync(&engine, &Operation::Create { path: "/new".into(), kind: Kind::File });
+    finish_jobs(&rig, &engine);
+    rig.machine.kill_after(None);
+    assert!(!holders(&engine).contains(&tight));
+    rig.survives_a_power_cut();
+}
+
 /// Gives the pool a catalog of some megabytes, all in its pages, and a file of `file_bytes`.
 fn with_large_catalog((mut rig, engine): (Rig, Engine), file_bytes: usize) -> (Rig, Engine) {
     add_rows(&mut rig, &engine, 24);

@@ -10,7 +10,7 @@ use crate::backend::Backend;
 use crate::catalog::{log, mirror};
 use crate::pool::{Link, MemberId};
 
-/// How long a backend is given no copy after one has failed on it. That doubles while they do.
+/// How long a backend is given no copy after one that failed or was not kept. That doubles each time.
 const BARRED_FOR: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(3600));
 
 /// Its lock is not held across I/O.
@@ -21,7 +21,7 @@ pub(in crate::catalog) struct Footprints(Mutex<BTreeMap<MemberId, Footprint>>);
 pub(in crate::catalog) struct Footprint {
     pub pages_bytes: u64,
     pub log_bytes: u64,
-    /// The uptime until which it is given no copy, since the last did not fit or failed.
+    /// The uptime until which it is given no copy, since the last did not fit, failed or was not kept.
     pub barred_until: Duration,
     barred_for: Duration,
 }
@@ -31,10 +31,15 @@ impl Footprints {
         self.0.lock().get(&member).copied().unwrap_or_default()
     }
 
-    /// The largest among `members`. A smaller copy is one that has holes left to fill.
+    /// The largest pages and the largest log among `members`, so that one more member never makes it
+    /// less. A smaller copy is one that has holes left to fill, or a log yet to grow.
     pub(in crate::catalog) fn largest(&self, members: &[MemberId]) -> Footprint {
         let footprints = members.iter().map(|member| self.of(*member));
-        footprints.max_by_key(|it| it.pages_bytes).unwrap_or_default()
+        footprints.fold(Footprint::default(), |largest, it| Footprint {
+            pages_bytes: largest.pages_bytes.max(it.pages_bytes),
+            log_bytes: largest.log_bytes.max(it.log_bytes),
+            ..largest
+        })
     }
 
     pub(in crate::catalog) fn measure(&self, links: &[Link]) {

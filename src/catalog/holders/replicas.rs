@@ -62,9 +62,10 @@ impl Replicas {
         Ok(is_level)
     }
 
-    /// Forgets all copies but those of `members`.
-    pub(in crate::catalog) fn keep_only(&mut self, members: &[MemberId]) {
-        self.0.retain(|member, _| members.contains(member));
+    /// Forgets all copies but those of `members`, and returns whose could have gone on.
+    pub(in crate::catalog) fn keep_only(&mut self, members: &[MemberId]) -> Vec<MemberId> {
+        let forgotten = self.0.extract_if(.., |member, _| !members.contains(member));
+        forgotten.filter(|(_, copy)| copy.replica.link().is_sound()).map(|it| it.0).collect()
     }
 
     pub(in crate::catalog) fn has(&self, member: MemberId) -> bool {
