@@ -149,11 +149,9 @@ impl Run {
         self.harmed.iter().for_each(|disk| self.machine.replug(disk));
         self.disks.iter().for_each(|disk| self.machine.cure(disk));
         if self.has_small_disks {
-            // Room for whatever job is under way. Going back on one may take more parity than the
-            // pool was filled with, and at worst every disk then holds as much as the files do.
+            // Room for whatever job is under way. At worst it leaves all data on every disk.
             let status = engine.status();
-            let column_bytes = if self.has_cancelled { status.used_bytes + (8 << 20) } else { 0 };
-            let least_bytes = column_bytes.max(32 << 20) + status.catalog_bytes;
+            let least_bytes = (status.used_bytes + (8 << 20)).max(32 << 20) + status.catalog_bytes;
             for disk in &self.disks {
                 let used_bytes = self.machine.used_bytes(disk);
                 self.machine.set_capacity(disk, least_bytes.max(used_bytes + (8 << 20)));
