@@ -68,14 +68,12 @@ pub(super) fn follow(
     }
     let (mut outcomes, mut meter, mut last_unblocked) = (Vec::new(), None, started);
     loop {
-        for outcome in &status.finished_jobs {
-            if is_awaited(outcome.id) && !known.contains(&outcome.id) {
-                meter = None;
-                output::say(describe_outcome(outcome))?;
-                known.push(outcome.id);
-                outcomes.push(outcome.clone());
-            }
+        for outcome in news(&known, &status.finished_jobs).iter().filter(|it| is_awaited(it.id)) {
+            meter = None;
+            output::say(describe_outcome(outcome))?;
+            outcomes.push(outcome.clone());
         }
+        known.clone_from(&status.finished_jobs);
         let pending: Vec<_> = status.jobs.iter().filter(|job| is_awaited(job.id)).collect();
         let Some(first) = pending.first() else {
             return Ok(Ended { status, outcomes });
@@ -102,7 +100,7 @@ pub(super) fn follow(
 /// The finished jobs that this wait is not about.
 ///
 /// A job that failed just before the wait began still counts, as long as the damage is there.
-fn old_news(awaited: Awaited, status: &Status) -> Vec<JobId> {
+fn old_news(awaited: Awaited, status: &Status) -> Vec<Outcome> {
     let mut finished = status.finished_jobs.as_slice();
     if let [earlier @ .., Outcome { ending: Ending::Damaged, .. }] = finished
         && !status.damaged_files.is_empty()
@@ -110,9 +108,16 @@ fn old_news(awaited: Awaited, status: &Status) -> Vec<JobId> {
         finished = earlier;
     }
     match awaited {
-        Awaited::All => finished.iter().map(|outcome| outcome.id).collect(),
+        Awaited::All | Awaited::One(JobId::CATCH_UP) => finished.to_vec(),
         Awaited::One(_) | Awaited::AllSinceOpening => Vec::new(),
     }
+}
+
+/// What a list that forgets its oldest entries has gained since it was `known`. Ids would not tell,
+/// as every catch-up has the same.
+fn news<'a>(known: &[Outcome], finished: &'a [Outcome]) -> &'a [Outcome] {
+    let mut remembered = (0..known.len()).map(|forgotten| &known[forgotten..]);
+    remembered.find_map(|it| finished.strip_prefix(it)).unwrap_or(finished)
 }
 
 fn show(meter: &mut Option<(JobId, Meter)>, job: &JobStatus, is_paused: bool) {
@@ -150,5 +155,29 @@ impl Meter {
 impl Drop for Meter {
     fn drop(&mut self) {
         self.0.finish_and_clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::jobs::JobKind;
+
+    #[test]
+    fn a_second_catch_up_is_news_although_it_has_the_id_of_the_first() {
+        let [done, damaged, cancelled] =
+            [Ending::Done, Ending::Damaged, Ending::Cancelled].map(|ending| Outcome {
+                id: JobId::CATCH_UP,
+                kind: JobKind::CatchUp,
+                ending,
+                done_bytes: 0,
+                bad_blocks: 0,
+                repaired_blocks: 0,
+            });
+        let all = [cancelled, done.clone(), done, damaged];
+        assert_eq!(news(&[], &all), all);
+        assert_eq!(news(&all, &all), []);
+        assert_eq!(news(&all[..2], &all), &all[2..]);
+        assert_eq!(news(&all[..3], &all[1..]), &all[3..]);
     }
 }
