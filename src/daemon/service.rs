@@ -133,7 +133,7 @@ impl Service {
         while self.job_alarm.sleep_until(Instant::now() + rest) {
             rest = match self.engine.step() {
                 Step::Worked { pause } => pause,
-                Step::Idle | Step::Paused | Step::Blocked => IDLE_PERIOD,
+                Step::Idle => IDLE_PERIOD,
             };
         }
     }

@@ -10,7 +10,7 @@ use crate::catalog::read_log;
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::fs::{Creator, InodeId};
-use crate::jobs::{JobControl, Purpose, Request, Selector};
+use crate::jobs::{JobControl, Purpose, Request, Selector, Step};
 use crate::pool::label::Label;
 use crate::pool::{Access, Pool, Settings};
 
@@ -223,4 +223,21 @@ fn a_pool_whose_making_was_cut_short_opens_or_can_be_made_again() {
             return;
         }
     }
+}
+
+#[test]
+fn a_job_that_rests_to_keep_to_a_limit_does_not_put_the_chores_to_sleep() {
+    let (mut rig, engine) = Rig::new(0);
+    rig.change_and_sync(&engine, &write(1, 4 << 20));
+    engine.control(JobControl::Limit(Some(1))).unwrap();
+    engine.request(&Request::Scrub, false).unwrap();
+    let done_bytes = || engine.status().jobs[0].done_bytes;
+    rig.work(&engine);
+    let first_bytes = done_bytes();
+    rig.work(&engine);
+    assert!(first_bytes > 0 && done_bytes() == first_bytes);
+    assert_eq!(engine.step(), Step::Worked { pause: Duration::from_secs(1) });
+    engine.control(JobControl::Limit(None)).unwrap();
+    engine.step();
+    assert!(done_bytes() > first_bytes);
 }

@@ -20,19 +20,16 @@ use crate::jobs::request::{JobControl, Plan, Rejection};
 use crate::jobs::rows::{Controls, JobId};
 use crate::pool::{Fault, Pool};
 
-/// What [`Runner::step`] did. After anything but `Worked`, call it again in about a second, or at
-/// once after a request or a change of the controls.
+/// What no pause holds up is looked after at least this often, however long the work rests.
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// What [`Runner::step`] did. Call it again at once after a request or a change of the controls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Step {
-    /// There may be more to do, after a rest that either of those may cut short.
-    Worked {
-        pause: Duration,
-    },
+    /// There may be more to do after the pause.
+    Worked { pause: Duration },
+    /// Nothing can be done for now. Call it again in about a second.
     Idle,
-    /// Jobs are waiting to be resumed.
-    Paused,
-    /// No job can go on. The status says why.
-    Blocked,
 }
 
 /// The background work of one open pool.
@@ -43,6 +40,8 @@ pub(crate) struct Runner {
     executor: Executor,
     chores: Chores,
     throttle: Throttle,
+    /// The uptime before which no work is done, unless the jobs or the backends change.
+    resting_until: Duration,
 }
 
 impl Runner {
@@ -56,6 +55,7 @@ impl Runner {
             executor: Executor::new(Arc::clone(&fs), Arc::clone(&shared)),
             chores: Chores::new(fs.store().pool(), options),
             throttle: Throttle::new(fs.store()),
+            resting_until: Duration::ZERO,
             fs,
             shared,
         };
@@ -78,6 +78,7 @@ impl Runner {
             self.fs.store().commit()?;
         }
         let started = self.queue.start(plan);
+        self.resting_until = Duration::ZERO;
         self.publish();
         started
     }
@@ -85,6 +86,7 @@ impl Runner {
     /// Pauses, resumes, limits or cancels all jobs, durably.
     pub fn control(&mut self, command: JobControl) -> Result<(), Rejection> {
         self.pool().check_writable()?;
+        self.resting_until = Duration::ZERO;
         let controls = self.queue.controls;
         self.queue.set_controls(match command {
             JobControl::Cancel => return self.cancel(),
@@ -119,19 +121,20 @@ impl Runner {
         self.chores.scheduled.observe(&self.fs, &self.shared);
         let is_taking_inventory = self.take_inventory();
         self.resume_rollback(started);
-        let rest = match (self.pool().is_writable(), self.is_paused()) {
+        let is_resting = started < self.resting_until;
+        let handled_bytes = match (self.pool().is_writable() && !is_resting, self.is_paused()) {
             (true, false) => self.work(started),
             (true, true) => self.copy_catalog_if_urgent(started),
             (false, _) => None,
         };
         self.publish();
-        match rest {
-            Some(pause) => Step::Worked { pause },
-            None if is_taking_inventory => Step::Worked { pause: self.rest_after(0, started) },
-            None if self.queue.is_empty() => Step::Idle,
-            None if self.is_paused() => Step::Paused,
-            None => Step::Blocked,
+        match handled_bytes {
+            _ if is_resting => {}
+            Some(bytes) => self.rest_after(bytes, started),
+            None if is_taking_inventory => self.rest_after(0, started),
+            None => return Step::Idle,
         }
+        Step::Worked { pause: self.resting_until.saturating_sub(self.now()).min(LONGEST_PAUSE) }
     }
 
     /// Looks at all the files that are still to be looked at.
@@ -148,6 +151,7 @@ impl Runner {
         drop(shared);
         if self.executor.notice_membership() || !returned.is_empty() {
             self.queue.restart_all();
+            self.resting_until = Duration::ZERO;
         }
         if !returned.is_empty() {
             self.chores.note_returned(&returned);
@@ -184,8 +188,8 @@ impl Runner {
         }
     }
 
-    /// Does the most urgent thing, if there is any, and returns how long to rest after it.
-    fn work(&mut self, started: Duration) -> Option<Duration> {
+    /// Does the most urgent thing, if there is any, and returns how much data that handled.
+    fn work(&mut self, started: Duration) -> Option<u64> {
         let next = self.queue.next(started);
         let spec = next.map(|index| self.queue[index].spec());
         let chore = self.chores.may_run(started).then(|| self.do_chore(spec));
@@ -200,21 +204,20 @@ impl Runner {
             (_, None) => return None,
         };
         self.executor.count_work(bytes);
-        Some(self.rest_after(bytes, started))
+        Some(bytes)
     }
 
     /// No pause may leave all that is written from then on short of copies.
-    fn copy_catalog_if_urgent(&mut self, started: Duration) -> Option<Duration> {
+    fn copy_catalog_if_urgent(&mut self, started: Duration) -> Option<u64> {
         let catalog = self.fs.store().catalog();
         if !self.chores.may_run(started) || !catalog.is_copy_urgent() {
             return None;
         }
-        let bytes = catalog.place_copies().unwrap_or_else(|fault| {
+        catalog.place_copies().unwrap_or_else(|fault| {
             log::warn!("copying the catalog is put off: {fault}");
             self.chores.put_off(started);
             None
-        })?;
-        Some(self.rest_after(bytes, started))
+        })
     }
 
     /// Does the first chore that is due and goes before the job that is `next`. Returns how much
@@ -291,9 +294,10 @@ impl Runner {
         Ok(())
     }
 
-    fn rest_after(&mut self, bytes: u64, started: Duration) -> Duration {
+    fn rest_after(&mut self, bytes: u64, started: Duration) {
         let limit = self.queue.controls.limit_bytes_per_second;
-        self.throttle.rest_after(self.fs.store(), bytes, started, limit)
+        let rest = self.throttle.rest_after(self.fs.store(), bytes, started, limit);
+        self.resting_until = self.now() + rest;
     }
 
     fn publish(&self) {
