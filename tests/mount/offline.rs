@@ -78,6 +78,15 @@ fn extract_goes_on_past_a_file_that_the_destination_cannot_hold() {
 }
 
 #[test]
+fn extract_fails_if_the_destination_has_no_room_for_a_special_file() {
+    let pool = Pool::mounted(3, "");
+    pool.shell("cd mnt; mkfifo a b c d e f").succeeds();
+    pool.unmount();
+    pool.shell("mkdir tiny; mount -t tmpfs -o nr_inodes=4 tmpfs tiny").succeeds();
+    pool.twillfs("extract d0 d1 d2 --to tiny").exits(1).says("No space left on device");
+}
+
+#[test]
 fn extract_to_exfat_saves_all_that_it_can_name() {
     let pool = Pool::mounted(3, "");
     pool.shell("cd mnt; touch Readme README 'what?'; ln -s Readme link; mkdir a:b; echo z > last")

@@ -175,15 +175,14 @@ impl Extraction<'_> {
             }
             Kind::Symlink => system::symlinkat(self.fs.read_link(attributes.inode)?, parent, name)?,
             kind => {
-                if let Err(errno) = system::mknodat(
-                    parent,
-                    name,
-                    node_type(kind),
-                    PRIVATE_FILE,
-                    attributes.device.into(),
-                ) {
-                    self.salvage.warn(&self.path, "not made", &errno);
-                    return Ok(());
+                let device = attributes.device.into();
+                match system::mknodat(parent, name, node_type(kind), PRIVATE_FILE, device) {
+                    // This user or this filesystem cannot make any. They hold no data.
+                    Err(errno @ (Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS)) => {
+                        self.salvage.warn(&self.path, "not made", &errno);
+                        return Ok(());
+                    }
+                    made => made?,
                 }
             }
         }
