@@ -14,7 +14,7 @@ use crate::jobs::report::SharedStatus;
 use crate::jobs::request::{Plan, Rejection};
 use crate::jobs::rows::{self, Controls, JobId, Worklist};
 use crate::jobs::worker::Assignments;
-use crate::pool::{Change, Fault, Feature, Role, Settings};
+use crate::pool::{Change, Fault, Feature, Refusal, Role, Settings};
 use crate::store::{Store, Transaction};
 
 pub(super) struct Queue {
@@ -100,8 +100,8 @@ impl Queue {
             pool.require(feature);
         }
         self.commit_record(&record)?;
-        (spec.on_start)(&self.store)?;
-        let newcomer = match pool.reconfigure(plan.change) {
+        let prepared = (spec.on_start)(&self.store).map_err(Refusal::from);
+        let newcomer = match prepared.and_then(|()| pool.reconfigure(plan.change)) {
             Ok(added) => added.first().copied(),
             Err(refusal) => {
                 rows::write(&self.store, |rows| record.erase(rows))?;
