@@ -120,9 +120,7 @@ impl Pool {
         for warning in engine.pool().warnings() {
             log::warn!("{warning}");
         }
-        let first = engine.pool().members().first().map(|member| member.path());
-        let backend = RawPath(first.unwrap_or_default());
-        let log_event = move |event| daemon::log_event(&event, &backend);
+        let log_event = daemon::event_logger(engine.pool());
         let service = Service::start(engine, options.commit, log_event);
         Ok(Self { service: service.map_err(OpenError::Threads)?, is_closed: false })
     }

@@ -12,8 +12,8 @@ use super::progress::{self, Awaited};
 use super::target::{self, Target};
 use super::{Failure, grammar, status};
 use crate::backend::{RawPath, shown};
-use crate::daemon::{Client, Error, Mount, MountOptions, MountTable, Service, parse_size};
-use crate::jobs::{Accepted, Condition, Ending, JobControl, Request, Selector, Status};
+use crate::daemon::{event_logger, Client, Error, Mount, MountOptions, MountTable, Service, parse_size};
+use crate::jobs::{Event, Accepted, Condition, Ending, JobControl, Request, Selector, Status};
 
 pub(super) fn add(arguments: grammar::Add) -> Result<(), Failure> {
     let target = Target::find(&arguments.job.pool)?;
@@ -124,7 +124,13 @@ fn submit_offline(
         return Ok(closed.map(|()| None)?);
     }
     // Jobs that an earlier mount left unfinished run to their end as well.
-    let service = Service::start(engine, MountOptions::default().commit, |_| {})?;
+    let log_event = event_logger(engine.pool());
+    // The wait says how each job ends.
+    let on_event = move |event| match event {
+        Event::JobEnded(_) => {}
+        event => log_event(event),
+    };
+    let service = Service::start(engine, MountOptions::default().commit, on_event)?;
     let status = || Ok::<Status, Error>(service.engine().status());
     let ended = progress::follow(Awaited::AllSinceOpening, status);
     service.close().map_err(|fault| Error::Flush(fault.to_string()))?;

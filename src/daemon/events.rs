@@ -16,6 +16,7 @@ use log::{Level, log, warn};
 use super::launcher;
 use crate::backend::RawPath;
 use crate::jobs::{Ending, Event, JobKind, Outcome, Status};
+use crate::pool::Pool;
 
 const QUEUE_LENGTH: usize = 256;
 const PROGRAM_TIMEOUT: Duration = Duration::from_secs(60);
@@ -108,10 +109,13 @@ impl Notifier {
     }
 }
 
-/// Logs an event of a pool that has no mount, under one of its backends' paths.
-pub(crate) fn log_event(event: &Event, backend: &RawPath) {
-    let notice = Notice::of(event, backend);
-    log!(notice.level, "{}", notice.message);
+/// Logs the events of a pool that has no mount, under one of its backends' paths.
+pub(crate) fn event_logger(pool: &Pool) -> impl Fn(Event) + use<> {
+    let backend = RawPath(pool.members().first().map(|it| it.path()).unwrap_or_default());
+    move |event| {
+        let notice = Notice::of(&event, &backend);
+        log!(notice.level, "{}", notice.message);
+    }
 }
 
 fn run_errands(program: &Path, errands: Receiver<Errand>) {
