@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Catalog;
 use super::anchor::files;
+use super::mirror::BadCopies;
 use crate::pool::{Fault, Link, MemberId, Request};
 
 impl Catalog {
@@ -35,9 +36,9 @@ impl Catalog {
         Ok(())
     }
 
-    /// Reads every copy of every page and label back, and returns how many were wrong. With
-    /// `repair`, they are rewritten and the log is emptied.
-    pub(crate) fn verify(self: &Arc<Self>, repair: bool) -> Result<u64, Fault> {
+    /// Reads every copy of every page and label back. With `repair`, those that are wrong are
+    /// rewritten and the log is emptied.
+    pub(crate) fn verify(self: &Arc<Self>, repair: bool) -> Result<BadCopies, Fault> {
         let bad_pages = self.mirror.verify(repair)?;
         let mut commit = self.start_commit();
         commit.wait_for_checkpoint();
@@ -45,6 +46,6 @@ impl Catalog {
         if repair {
             commit.checkpoint()?;
         }
-        Ok(bad_pages + bad_labels)
+        Ok(BadCopies { found: bad_pages.found + bad_labels, ..bad_pages })
     }
 }

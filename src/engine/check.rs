@@ -17,7 +17,7 @@ pub(crate) struct Audit {
     pub checked_bytes: u64,
     /// Blocks of data or parity that are wrong. A scrub repairs all but those of `damaged_files`.
     pub bad_blocks: u64,
-    /// Labels and copies of catalog pages that are wrong. A scrub repairs them.
+    /// Labels and copies of catalog pages that are wrong. A scrub repairs those that any has right.
     pub bad_metadata: u64,
     /// Where the catalog disagrees with itself. No fault of a disk leads to one.
     pub inconsistencies: Vec<String>,
@@ -54,7 +54,7 @@ pub(crate) fn check(
 fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<Audit, Fault> {
     let (fs, store, pool) = (engine.filesystem(), engine.store(), engine.pool());
     engine.finish_inventory();
-    let bad_metadata = store.catalog().verify(false)?;
+    let bad_metadata = store.catalog().verify(false)?.found;
     let inconsistencies = [store.audit()?, fs.audit()?].concat();
     let mut leaked_files = Vec::new();
     for member in pool.members().iter().filter(|member| member.is_online()) {

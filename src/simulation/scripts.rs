@@ -1,14 +1,18 @@
 //! Steps whose absence a random run seldom shows, because later work happens to make up for them.
 //! Each script cuts the power straight after one.
 
+use std::io::IoSlice;
+
 use super::model::{Kind, Noise, Operation};
+use super::rig::Rig;
 use super::run::Run;
 use super::workload::perform;
-use crate::backend::RawPath;
+use crate::backend::{BLOCK_BYTES, Buffer, FileName, RawPath};
 use crate::backend::simulated::{Damage, Trouble, Unplug};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{self, Engine};
 use crate::jobs::{Purpose, Request, Selector};
+use crate::pool::Access;
 use crate::store::Address;
 
 /// What a power cut keeps is left to chance, so each script runs this often.
@@ -61,6 +65,31 @@ fn repaired_pages_are_durable() {
         assert!(run.machine.damage(&run.disks[0], Damage::CutFile, "catalog/pages"));
         engine.store().catalog().verify(true).unwrap();
     });
+}
+
+#[test]
+fn a_page_that_every_holder_has_lost_does_not_keep_a_scrub_from_the_data() {
+    let (rig, engine) = Rig::new(0);
+    engine.close().unwrap();
+    assert!(rig.machine.damage(&rig.disks[0], Damage::CutFile, "segments"));
+    let pages = FileName::direct("catalog/pages");
+    let len_bytes = rig.machine.host().open(&rig.disks[0]).unwrap().len(&pages).unwrap().unwrap();
+    let mut scrubs_past_a_loss = 0;
+    for offset in (0..len_bytes).step_by(BLOCK_BYTES) {
+        let copy = rig.fork();
+        let engine = copy.open(Access::default());
+        engine.request(&Request::Scrub, false).unwrap();
+        for backend in copy.disks.iter().map(|disk| copy.machine.host().open(disk).unwrap()) {
+            backend.write(&pages, offset, &[IoSlice::new(&Buffer::padded(b"rot"))]).unwrap();
+        }
+        let lost_copies = engine.store().catalog().verify(false).unwrap().beyond_repair;
+        copy.work(&engine);
+        if let (1.., [.., scrub]) = (lost_copies, &engine.status().finished_jobs[..]) {
+            assert_eq!(scrub.bad_blocks - scrub.repaired_blocks, lost_copies);
+            scrubs_past_a_loss += 1;
+        }
+    }
+    assert!(scrubs_past_a_loss > 0);
 }
 
 #[test]

@@ -196,7 +196,7 @@ fn many_rows_pass_through_checkpoints_and_reach_a_member_that_was_away() {
     store.pool().watch();
     store.commit().unwrap();
     assert!(store.pool().members().iter().all(|member| member.is_online()));
-    assert_eq!(store.catalog().verify(false).unwrap(), 0);
+    assert_eq!(store.catalog().verify(false).unwrap().found, 0);
     assert_eq!(store.audit().unwrap(), [""; 0]);
     store.close().unwrap();
     disks.unplug(&[1, 2]);
@@ -251,7 +251,7 @@ fn scrubbing_repairs_rotten_cut_and_missing_columns() {
             "{findings:?}"
         );
         assert_eq!(store.scrub(&suspects[0], false).unwrap(), Default::default());
-        assert_eq!(store.catalog().verify(false).unwrap(), 0);
+        assert_eq!(store.catalog().verify(false).unwrap().found, 0);
         store.close().unwrap();
     }
 }

@@ -19,4 +19,5 @@ pub(super) use draft::Draft;
 pub(super) use replica::Replica;
 pub(super) use storage::Storage;
 pub(super) use tree::{Root, file};
+pub(super) use verify::BadCopies;
 pub(super) use writer::Writer;

@@ -40,8 +40,8 @@ impl Worker for Scrub {
         let end = self.end(store)?;
         let Some(cursor) = progress.scrubbed_to else {
             let bad = store.catalog().verify(true)?;
-            progress.bad_blocks += bad;
-            progress.repaired_blocks += bad;
+            progress.bad_blocks += bad.found;
+            progress.repaired_blocks += bad.found - bad.beyond_repair;
             progress.total_bytes = store.groups()?.iter().map(|group| group.data_bytes).sum();
             progress.scrubbed_to = Some(Address(0));
             return Ok(StepResult::Advanced(0));
