@@ -72,9 +72,7 @@ impl Filesystem {
         let copied_bytes = original.range.end - range.start;
 
         let parts = original.share(&mut txn)?;
-        if !parts.is_empty() {
-            self.store.pool().require(Feature::Shares);
-        }
+        let shares_bytes = !parts.is_empty();
         let mut rest = offset..offset + copied_bytes;
         while !rest.is_empty() {
             let overlap = Overlap::find(&txn, target, rest.clone())?;
@@ -90,7 +88,11 @@ impl Filesystem {
         inode.touch(self.now());
         xattr::drop_capabilities(&mut txn, target, &mut inode)?;
         inode.save(&mut txn, target);
-        txn.apply()?;
+        let txn = txn.prepare()?;
+        if shares_bytes {
+            self.store.pool().require(Feature::Shares);
+        }
+        txn.apply();
         Ok(copied_bytes)
     }
 }

@@ -34,10 +34,6 @@ impl Filesystem {
         if FileFlags::from_bits(flags.bits()).is_none() {
             return Err(Error::Invalid("unsupported flags"));
         }
-        if flags != FileFlags::NONE {
-            self.store.pool().require(Feature::FileFlags);
-            self.may_have_flags.store(true, Ordering::Relaxed);
-        }
         let (mut txn, mut inode) = self.begin_on(id)?;
         match flags {
             FileFlags::NONE => self.delete_flags(&mut txn, id)?,
@@ -45,7 +41,13 @@ impl Filesystem {
         }
         inode.changed = self.now();
         inode.save(&mut txn, id);
-        txn.apply()
+        let txn = txn.prepare()?;
+        if flags != FileFlags::NONE {
+            self.store.pool().require(Feature::FileFlags);
+            self.may_have_flags.store(true, Ordering::Relaxed);
+        }
+        txn.apply();
+        Ok(())
     }
 
     /// Fails if the inode's flags forbid `edit`.
