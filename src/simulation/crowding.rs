@@ -129,3 +129,24 @@ fn a_long_log_is_taken_over_on_disks_that_were_filled_after_the_crash() {
         }
     }
 }
+
+#[test]
+fn deleting_rows_that_no_checkpoint_had_room_for_gets_commits_going_again() {
+    let (mut rig, engine) = Rig::new(0);
+    let paths = ["/a", "/b", "/c", "/d"].map(String::from);
+    for path in paths.clone() {
+        rig.change(&engine, &Operation::Create { path, kind: Kind::File });
+    }
+    engine.close().unwrap();
+    let engine = rig.open(Access::default());
+    for (path, seed) in paths.clone().into_iter().zip(0..) {
+        rig.change(&engine, &Operation::SetXattr { path, noise: Noise { seed, len: 60 << 10 } });
+    }
+    leave_no_room(&rig);
+    assert_eq!(engine.filesystem().sync().unwrap_err().errno(), libc::ENOSPC);
+    for path in paths {
+        rig.change(&engine, &Operation::Remove { path, kind: Kind::File });
+    }
+    engine.filesystem().sync().unwrap();
+    rig.survives_a_power_cut();
+}

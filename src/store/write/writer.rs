@@ -112,7 +112,11 @@ impl Writer {
     ) -> Result<WriterGuard<'_>, Fault> {
         let mut attempts = SETTLE_ATTEMPTS;
         loop {
-            commit.settle()?;
+            match commit.settle() {
+                // Columns need only the labels, and this commit may delete what made the rows too many.
+                Err(Fault::NoSpace) if self.pool.settled().is_some() => {}
+                settled => settled?,
+            }
             let mut writer = self.lock();
             attempts -= 1;
             match writer.flush(goal) {
