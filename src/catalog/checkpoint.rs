@@ -91,7 +91,8 @@ impl Catalog {
         match self.write_to_those_with_room(Way::Afresh, participants, log) {
             Err(fault @ (Fault::NoSpace | Fault::Damaged { .. })) => {
                 ::log::warn!("the catalog cannot be written afresh for now: {fault}");
-                let setback = Setback::new(means(participants), started..now());
+                let met_damage = matches!(fault, Fault::Damaged { .. });
+                let setback = Setback::new(means(participants), started..now(), met_damage);
                 *self.setback.lock() = Some(setback);
                 Err(Fault::NoSpace)
             }

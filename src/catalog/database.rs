@@ -150,6 +150,8 @@ impl Database {
         });
         let Ok(Some((snapshot, weight))) = filled else {
             fresh.draft.abandon();
+            // It may be the source that has failed.
+            self.snapshot.write().take_if(|_| matches!(filled, Err(Fault::Damaged { .. })));
             return filled.map(|_| false);
         };
         *self.snapshot.write() = Some(snapshot);

@@ -7,6 +7,8 @@ use std::time::Duration;
 const DELAY: Duration = Duration::from_secs(3);
 /// Copying all rows is followed by a rest of this many times as long.
 const REST: u32 = 4;
+/// What could not be read is tried again this long after the rest, since a cable may be to blame.
+const DAMAGE_LAPSES_AFTER: Duration = Duration::from_mins(10);
 
 #[derive(Default)]
 pub(super) struct Tidying {
@@ -52,17 +54,20 @@ pub(super) struct Means {
 pub(super) struct Setback {
     means: Means,
     rests_until: Duration,
+    met_damage: bool,
 }
 
 impl Setback {
-    pub(super) fn new(means: Means, attempt: Range<Duration>) -> Self {
-        Self { means, rests_until: end_of_rest(attempt) }
+    pub(super) fn new(means: Means, attempt: Range<Duration>, met_damage: bool) -> Self {
+        Self { means, rests_until: end_of_rest(attempt), met_damage }
     }
 
-    /// Whether to try again, which an idle pool never does.
+    /// Whether to try again. For want of room, an idle pool never does.
     pub(super) fn is_past(self, means: Means, now: Duration) -> bool {
-        now >= self.rests_until
-            && (means.deletions != self.means.deletions || means.free_bytes > self.means.free_bytes)
+        let are_better =
+            means.deletions != self.means.deletions || means.free_bytes > self.means.free_bytes;
+        (are_better && now >= self.rests_until)
+            || (self.met_damage && now >= self.rests_until + DAMAGE_LAPSES_AFTER)
     }
 }
 
@@ -88,7 +93,8 @@ mod tests {
     #[test]
     fn writing_afresh_is_tried_again_only_after_a_rest_and_with_better_means() {
         let (means, at) = (Means { deletions: 5, free_bytes: 100 }, Duration::from_secs);
-        let setback = Setback::new(means, at(10)..at(20));
+        let [setback, damage] = [false, true].map(|it| Setback::new(means, at(10)..at(20), it));
+        assert!(!damage.is_past(means, at(60)) && damage.is_past(means, at(9999)));
         assert!(!setback.is_past(means, at(9999)));
         for better in [Means { deletions: 6, ..means }, Means { free_bytes: 101, ..means }] {
             assert!(!setback.is_past(better, at(59)) && setback.is_past(better, at(60)));
