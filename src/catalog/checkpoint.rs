@@ -241,7 +241,7 @@ impl Catalog {
 /// Gives back what the reserves have grown by, beyond what a log of `logged_bytes` needs.
 pub(super) fn shrink_reserves(links: &[Link], logged_bytes: u64) {
     settle(links.iter().map(|link| {
-        let bytes = Reserve::Catalog.size_to_hold(logged_bytes, link.member().space().total_bytes);
+        let bytes = Reserve::Catalog.size_to_hold(logged_bytes, link.member().largest_size_bytes());
         link.write_data(move |backend| shorten(backend, &Reserve::Catalog.file(), bytes))
     }));
 }

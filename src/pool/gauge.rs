@@ -20,6 +20,8 @@ pub(super) struct Reading {
 #[derive(Default)]
 pub(super) struct Gauge {
     pub(super) reading: Reading,
+    /// The greatest size that any reading has had.
+    pub(super) largest_bytes: u64,
     /// Held from before a measurement until it is noted, so that they are noted in order and none
     /// sees half of a removal. Each attachment has its own, since a call may hang under it.
     pub(super) turn: Arc<Mutex<()>>,
@@ -34,5 +36,6 @@ impl Gauge {
     pub(super) fn note(&mut self, space: Space) {
         static READINGS: AtomicU64 = AtomicU64::new(0);
         (self.reading.space, self.reading.number) = (space, READINGS.fetch_add(1, Relaxed));
+        self.largest_bytes = self.largest_bytes.max(space.total_bytes);
     }
 }

@@ -17,6 +17,11 @@ impl Member {
         self.reading().space
     }
 
+    /// The largest that its filesystem has been. A ZFS dataset shrinks as its neighbours fill up.
+    pub(crate) fn largest_size_bytes(&self) -> u64 {
+        self.state.lock().gauge.largest_bytes
+    }
+
     /// Whether its disk could be full at any moment.
     pub(crate) fn is_tight(&self) -> bool {
         self.space().free_bytes < TIGHT_BYTES

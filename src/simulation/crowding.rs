@@ -150,3 +150,16 @@ fn deleting_rows_that_no_checkpoint_had_room_for_gets_commits_going_again() {
     engine.filesystem().sync().unwrap();
     rig.survives_a_power_cut();
 }
+
+#[test]
+fn a_filesystem_that_shrinks_as_others_fill_its_disk_keeps_its_reserve() {
+    let (rig, engine) = Rig::new(0);
+    let disk = &rig.disks[0];
+    let reserve_bytes =
+        || rig.machine.host().open(disk).unwrap().len(&Reserve::Catalog.file()).unwrap();
+    let before_bytes = reserve_bytes();
+    rig.machine.set_capacity(disk, rig.machine.used_bytes(disk) + (2 << 20));
+    engine.pool().measure_space();
+    engine.close().unwrap();
+    assert_eq!(reserve_bytes(), before_bytes);
+}
