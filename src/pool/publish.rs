@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering;
 
 use super::label::{Label, LabelError};
 use super::membership::Config;
-use super::reconfigure::wipe;
+use super::occupy::wipe;
 use super::state::{Ancestor, RosterEntry, State, Version};
 use super::{
     CATALOG_DIRECTORY, Fault, Feature, Health, Link, Member, MemberId, Participants, Pool, Request,

@@ -66,9 +66,7 @@ impl<'a> Draft<'a> {
             other => other.into(),
         })?;
         let (members, added) = (self.pool.members(), &self.plan.change.add);
-        if added.iter().any(|(other, _)| other.path() == candidate.path()) {
-            return Err(Refusal::GivenTwice { path: path.0.clone() }.into());
-        }
+        added.iter().try_for_each(|(other, _)| candidate.require_apart_from(other))?;
         if members.len() + added.len() >= MAX_MEMBERS {
             return Err(Refusal::MemberCount(members.len() + added.len() + 1).into());
         }
