@@ -2,7 +2,8 @@
 
 use std::time::SystemTime;
 
-use super::tables::{Inode, Timestamp};
+use super::tables::Inode;
+use super::timestamp::Timestamp;
 use super::{Attributes, Edit, Filesystem, InodeId, Result, reclaim, xattr};
 
 /// The bits of a mode that are not its file type.

@@ -8,7 +8,8 @@ use rustix::process::{getegid, geteuid};
 
 use super::attributes::PERMISSION_BITS;
 use super::directory::{self, Slot};
-use super::tables::{Inode, InodeFloor, Inodes, Orphans, Targets, Timestamp};
+use super::tables::{Inode, InodeFloor, Inodes, Orphans, Targets};
+use super::timestamp::Timestamp;
 use super::{Attributes, Edit, Error, Filesystem, InodeId, Kind, Result, xattr};
 use crate::catalog::Rows;
 use crate::pool::Fault;

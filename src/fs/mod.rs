@@ -44,6 +44,7 @@ mod space;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod timestamp;
 mod transaction;
 mod xattr;
 

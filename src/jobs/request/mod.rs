@@ -1,13 +1,14 @@
 //! Checks a request, and turns it into a plan or refuses it with the numbers. Changes nothing.
 //!
-//! `validate` has the rules of each request, `preconditions` those that they share, and `reshape`
-//! those of codes and widths.
+//! `validate` has the rules of each request, `preconditions` those that they share, `room` those
+//! of space, and `reshape` those of codes and widths.
 
 mod message;
 mod plan;
 mod preconditions;
 mod rejection;
 mod reshape;
+mod room;
 mod validate;
 
 pub(crate) use message::{Accepted, JobControl, Purpose, Request, Selector};

@@ -6,7 +6,8 @@ use indicatif::HumanBytes;
 
 use super::message::{Purpose, Request, Selector};
 use super::plan::Plan;
-use super::preconditions::{Draft, require_room_on};
+use super::preconditions::Draft;
+use super::room::require_room_on;
 use super::rejection::{Rejection, impossible};
 use super::reshape::{self, describe};
 use crate::backend::RawPath;
