@@ -9,6 +9,8 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use twox_hash::XxHash3_64;
 
+use super::mountinfo::MountLine;
+
 /// The filesystems that have no device number of their own and yet are local, as `statfs` names
 /// them: bcachefs, btrfs, overlayfs, ramfs, tmpfs and ZFS.
 const LOCAL_TYPES: [u32; 6] =
@@ -27,32 +29,23 @@ pub(crate) fn shared_by(directory: &OwnedFd) -> Option<u64> {
 
 /// Whether the mount table says that a directory is on a Gluster volume.
 pub(super) fn is_on_gluster(directory: &OwnedFd) -> bool {
-    let is_gluster =
-        |table: &str, id: &str| Some(entry(table, id)?.1.starts_with("fuse.glusterfs "));
-    look_up(directory, is_gluster) == Some(true)
+    look_up(directory, |mount| mount.kind == b"fuse.glusterfs") == Some(true)
 }
 
-/// Gives `read` the mount table, and the id of the directory's mount.
-fn look_up<T>(directory: &OwnedFd, read: impl FnOnce(&str, &str) -> Option<T>) -> Option<T> {
+/// Gives `read` what the mount table says of the directory's mount.
+fn look_up<T>(directory: &OwnedFd, read: impl FnOnce(MountLine<'_>) -> T) -> Option<T> {
     let details =
         fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd())).ok()?;
-    let mount_id = details.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    read(&String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").ok()?), mount_id)
+    let id = details.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()?;
+    let table = fs::read("/proc/self/mountinfo").ok()?;
+    MountLine::all(&table).find(|mount| mount.id == id).map(read)
 }
 
-/// What the table says of a mount, and of its filesystem.
-fn entry<'a>(mount_table: &'a str, mount_id: &str) -> Option<(&'a str, &'a str)> {
-    mount_table.lines().find(|line| line.split(' ').next() == Some(mount_id))?.split_once(" - ")
-}
-
-fn identify(mount_table: &str, mount_id: &str) -> Option<u64> {
-    let (mount, filesystem) = entry(mount_table, mount_id)?;
-    let mut words = filesystem.split(' ');
-    if let (Some("zfs" | "fuse.zfs"), Some(dataset)) = (words.next(), words.next()) {
-        return dataset.split('/').next().map(|pool| XxHash3_64::oneshot(pool.as_bytes()));
+fn identify(mount: MountLine<'_>) -> u64 {
+    match (mount.kind, mount.source.split(|byte| *byte == b'/').next()) {
+        (b"zfs" | b"fuse.zfs", Some(pool)) => XxHash3_64::oneshot(pool),
+        _ => mount.device,
     }
-    let (major, minor) = mount.split(' ').nth(2)?.split_once(':')?;
-    Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
 #[cfg(test)]
@@ -68,9 +61,8 @@ mod tests {
             33 1 0:42 / /tank/b rw - zfs tank/b/c rw\n\
             34 1 0:43 / /other rw - zfs other rw\n\
             35 1 8:16 / /mnt/c rw - ext4 /dev/sdb rw\n";
-        let ids = ["30", "31", "32", "33", "34", "35"].map(|id| identify(table, id).unwrap());
-        let firsts = ids.map(|id| ids.iter().position(|other| *other == id).unwrap());
-        assert_eq!(firsts, [0, 0, 2, 2, 4, 5]);
-        assert_eq!(identify(table, "3"), None);
+        let ids: Vec<_> = MountLine::all(table.as_bytes()).map(identify).collect();
+        let first = |id| ids.iter().position(|other| other == id).unwrap();
+        assert!(ids.iter().map(first).eq([0, 0, 2, 2, 4, 5]));
     }
 }

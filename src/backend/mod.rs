@@ -14,6 +14,7 @@ mod directory;
 mod local;
 mod meter;
 mod metered;
+mod mountinfo;
 mod raw_path;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod simulated;
@@ -31,6 +32,7 @@ pub(crate) use device::shared_by;
 pub(crate) use local::LocalHost;
 pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, Tally};
 pub(crate) use metered::Metered;
+pub(crate) use mountinfo::{MountLine, unescape};
 pub(crate) use raw_path::{RawPath, shown};
 pub(crate) use workers::{Pending, Workers};
 

@@ -34,7 +34,7 @@ mod unmount;
 pub(crate) use client::{Client, when_released};
 pub(crate) use error::Error;
 pub(crate) use events::{describe_outcome, event_logger};
-pub(crate) use mount_table::{Mount, MountTable, unescape};
+pub(crate) use mount_table::{Mount, MountTable};
 pub(crate) use namespace::enter_mount_namespace;
 pub(crate) use options::MountOptions;
 pub(crate) use preflight::is_backend;

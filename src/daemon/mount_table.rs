@@ -2,19 +2,18 @@
 //!
 //! Reading it sends no request to a pool, so it works on one that is dead or hung.
 
-use std::ffi::OsString;
 use std::fs;
 use std::io;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Mode, OFlags, major, minor};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::{launcher, namespace};
+use crate::backend::MountLine;
 
 const HELPER_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -42,11 +41,10 @@ impl MountTable {
 
     fn parse(mountinfo: &[u8]) -> Self {
         let mut mounts = Vec::<Mount>::new();
-        for line in mountinfo.split(|&byte| byte == b'\n') {
+        for line in MountLine::all(mountinfo) {
             // A pool that something is mounted over cannot be reached by its path.
-            let path = line.split(|&byte| byte == b' ').nth(4).map(unescape);
-            mounts.retain(|earlier| Some(&earlier.path) != path.as_ref());
-            mounts.extend(parse_line(line));
+            mounts.retain(|earlier| earlier.path != line.path);
+            mounts.extend(Mount::of_pool(line));
         }
         Self(mounts)
     }
@@ -94,39 +92,18 @@ impl MountTable {
     }
 }
 
-/// Reads a line like this one, if it is of a pool:
-///
-/// ```text
-/// 86 30 0:57 / /mnt/pool rw,nosuid shared:9 - fuse.twillfs /a:/b rw,user_id=0,group_id=0
-/// ```
-fn parse_line(line: &[u8]) -> Option<Mount> {
-    let mut fields = line.split(|&byte| byte == b' ');
-    let device = String::from_utf8(fields.nth(2)?.to_vec()).ok()?;
-    let path = unescape(fields.nth(1)?);
-    let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
-    let waits_for_flush = match fields.next()? {
-        b"fuse.twillfs" => false,
-        b"fuseblk.twillfs" => true,
-        _ => return None,
-    };
-    let options = str::from_utf8(fields.nth(1)?).ok()?;
-    let owner_uid = options.split(',').find_map(|option| option.strip_prefix("user_id="))?;
-    Some(Mount { path, device, owner_uid: owner_uid.parse().ok()?, waits_for_flush })
-}
-
-/// Undoes the kernel's octal escapes, such as `\040` for a space.
-pub(crate) fn unescape(mut field: &[u8]) -> PathBuf {
-    let octal = |digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok();
-    let mut bytes = Vec::with_capacity(field.len());
-    while let Some((&first, rest)) = field.split_first() {
-        let escaped = rest.get(..3).filter(|_| first == b'\\').and_then(octal);
-        bytes.push(escaped.unwrap_or(first));
-        field = if escaped.is_some() { &rest[3..] } else { rest };
-    }
-    OsString::from_vec(bytes).into()
-}
-
 impl Mount {
+    fn of_pool(line: MountLine<'_>) -> Option<Self> {
+        let waits_for_flush = match line.kind {
+            b"fuse.twillfs" => false,
+            b"fuseblk.twillfs" => true,
+            _ => return None,
+        };
+        let owner_uid = str::from_utf8(line.option("user_id").next()?).ok()?.parse().ok()?;
+        let device = format!("{}:{}", major(line.device), minor(line.device));
+        Some(Self { path: line.path, device, owner_uid, waits_for_flush })
+    }
+
     /// Whether the two are one mount, or bind mounts of one.
     pub(crate) fn is_same_pool(&self, other: &Self) -> bool {
         self.device == other.device

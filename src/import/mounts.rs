@@ -9,16 +9,16 @@ use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::makedev;
-
 use super::attributes::Handle;
-use crate::daemon::unescape;
+use crate::backend::{MountLine, unescape};
 
 /// Filesystems that keep their own files, and so cannot be showing another's.
 const OWN_STORAGE: [&str; 18] = [
     "bcachefs", "btrfs", "exfat", "ext2", "ext3", "ext4", "f2fs", "fuseblk", "hfsplus", "iso9660",
     "jfs", "ntfs3", "squashfs", "tmpfs", "udf", "vfat", "xfs", "zfs",
 ];
+/// Those that name the directories of an overlay.
+const OVERLAY_OPTIONS: [&str; 3] = ["lowerdir", "lowerdir+", "upperdir"];
 /// How many mounts may stand on one another.
 const MOST_LAYERS: usize = 4;
 
@@ -44,7 +44,7 @@ pub(super) struct Mounts(Vec<Mount>);
 impl Mounts {
     pub fn read() -> io::Result<Self> {
         let table = fs::read("/proc/self/mountinfo")?;
-        Ok(Self(table.split(|byte| *byte == b'\n').filter_map(Mount::parse).collect()))
+        Ok(Self(MountLine::all(&table).map(Mount::new).collect()))
     }
 
     /// The mount that `path` lies in, and the same directory as a path within its filesystem.
@@ -99,37 +99,17 @@ impl Mounts {
 }
 
 impl Mount {
-    /// Reads a line like this one:
-    ///
-    /// ```text
-    /// 86 30 0:57 / /merged rw shared:9 - overlay overlay rw,lowerdir=/a:/b,upperdir=/c
-    /// ```
-    fn parse(line: &[u8]) -> Option<Self> {
-        let mut fields = line.split(|byte| *byte == b' ');
-        let (major, minor) = str::from_utf8(fields.nth(2)?).ok()?.split_once(':')?;
-        let device = makedev(major.parse().ok()?, minor.parse().ok()?);
-        let (root, path) = (unescape(fields.next()?), unescape(fields.next()?));
-        let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
-        let kind = String::from_utf8_lossy(fields.next()?).into_owned();
-        let (origin, options) = (fields.next()?, fields.next()?);
+    fn new(line: MountLine<'_>) -> Self {
+        let kind = String::from_utf8_lossy(line.kind).into_owned();
         let lists: Vec<_> = match kind.as_str() {
-            "overlay" => {
-                let keys: [&[u8]; 3] = [b"lowerdir=", b"lowerdir+=", b"upperdir="];
-                let options = options.split(|byte| *byte == b',');
-                options.filter_map(|it| keys.iter().find_map(|key| it.strip_prefix(*key))).collect()
-            }
+            "overlay" => OVERLAY_OPTIONS.iter().flat_map(|name| line.option(name)).collect(),
             "fuse.twillfs" | "fuse.mergerfs" => Vec::new(),
-            kind if kind == "fuse" || kind.starts_with("fuse.") => vec![origin],
+            kind if kind == "fuse" || kind.starts_with("fuse.") => vec![line.source],
             _ => Vec::new(),
         };
         let layers = lists.iter().flat_map(|list| list.split(|byte| *byte == b':')).map(unescape);
-        Some(Self {
-            path,
-            device,
-            root,
-            kind,
-            layers: layers.filter(|it| it.is_absolute()).collect(),
-        })
+        let layers = layers.filter(|it| it.is_absolute()).collect();
+        Self { path: line.path, device: line.device, root: line.root, kind, layers }
     }
 
     pub fn is_mergerfs(&self) -> bool {
