@@ -52,6 +52,13 @@ pub(super) struct Layers {
     pub frozen: Arc<Changes>,
 }
 
+impl Layers {
+    /// The order in which a read looks through them.
+    pub fn newest_first(&self) -> [&Changes; 4] {
+        [&self.active, &self.staged, &self.logged, &self.frozen]
+    }
+}
+
 impl Catalog {
     /// Replays the log and, unless the pool is read-only, takes the pool over with a checkpoint.
     pub(crate) fn open(pool: Arc<Pool>) -> Result<Arc<Self>, Fault> {

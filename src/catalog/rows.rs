@@ -65,7 +65,7 @@ impl Source<'_> {
         decode: impl Fn(&[u8]) -> V,
     ) -> Result<Option<V>, Fault> {
         let layers = self.catalog.layers.read();
-        let shared = [&layers.active, &layers.staged, &layers.logged, &*layers.frozen];
+        let shared = layers.newest_first();
         if let Some(value) = self.own.into_iter().chain(shared).find_map(|layer| layer.get(key)) {
             return Ok(value.map(decode));
         }
@@ -94,7 +94,7 @@ impl Source<'_> {
         }
         let range = (Bound::Included(&start[..]), Bound::Excluded(&end[..]));
         let layers = self.catalog.layers.read();
-        let shared = [&layers.active, &layers.staged, &layers.logged, &*layers.frozen];
+        let shared = layers.newest_first();
         let stack: Vec<_> =
             self.own.into_iter().chain(shared).filter(|layer| !layer.is_empty()).collect();
         self.catalog.database.scan(&stack, range, direction, limit)

@@ -223,7 +223,7 @@ impl Catalog {
 
     fn owed_bytes_with(&self, further_bytes: u64) -> u64 {
         let layers = self.layers.read();
-        let all = [&layers.active, &layers.staged, &layers.logged, &*layers.frozen];
+        let all = layers.newest_first();
         let row_bytes = further_bytes + all.iter().map(|layer| layer.put_bytes()).sum::<u64>();
         (row_bytes + row_bytes.min(COPIED_ROW_BYTES)) * DISK_BYTES_PER_ROW_BYTE
     }

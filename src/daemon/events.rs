@@ -172,7 +172,7 @@ impl Notice {
                     if outcome.ending == Ending::Damaged { Level::Error } else { Level::Info };
                 ("job-ended", level, describe_outcome(outcome))
             }
-            Event::NearlyFull { available_bytes, snapshot_bytes, .. } => {
+            Event::NearlyFull { available_bytes, snapshot_bytes } => {
                 let (left, held) = (HumanBytes(*available_bytes), HumanBytes(*snapshot_bytes));
                 let mut message = format!("the pool is nearly full: {left} left");
                 if *snapshot_bytes > 0 {

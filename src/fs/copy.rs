@@ -7,7 +7,7 @@ use super::file::end_of;
 use super::overlap::Overlap;
 use super::tables::{BATCH_ROWS, Inode};
 use super::transaction::Transaction;
-use super::{Edit, Error, Filesystem, InodeId, Result, xattr};
+use super::{Edit, Error, Filesystem, InodeId, Result};
 use crate::catalog::AsOf;
 use crate::pool::Feature;
 
@@ -85,9 +85,7 @@ impl Filesystem {
             inode.stored_bytes += part.span.len;
         }
         inode.size_bytes = inode.size_bytes.max(offset + copied_bytes);
-        inode.touch(self.now());
-        xattr::drop_capabilities(&mut txn, target, &mut inode)?;
-        inode.save(&mut txn, target);
+        self.save_changed_file(&mut txn, target, inode)?;
         let txn = txn.prepare()?;
         if shares_bytes {
             self.store.pool().require(Feature::Shares);

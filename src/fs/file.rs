@@ -116,9 +116,7 @@ impl Filesystem {
                 return Err(Fault::NoSpace.into());
             }
             inode.stored_bytes = inode.stored_bytes.saturating_sub(overlap.clear(&mut txn)?);
-            inode.touch(self.now());
-            xattr::drop_capabilities(&mut txn, id, &mut inode)?;
-            inode.save(&mut txn, id);
+            self.save_changed_file(&mut txn, id, inode)?;
             txn.apply()?;
             range.start = overlap.range.end;
         }
@@ -148,9 +146,7 @@ impl Filesystem {
         let (mut txn, mut inode) = self.begin_on_file(id, size_bytes)?;
         self.permit(&txn, id, Edit::Append)?;
         inode.size_bytes = inode.size_bytes.max(size_bytes);
-        inode.touch(self.now());
-        xattr::drop_capabilities(&mut txn, id, &mut inode)?;
-        inode.save(&mut txn, id);
+        self.save_changed_file(&mut txn, id, inode)?;
         txn.apply()
     }
 
@@ -186,6 +182,19 @@ impl Filesystem {
                 return Ok(Some(position));
             }
         }
+    }
+
+    /// Saves the inode of a file whose contents have changed just now.
+    pub(super) fn save_changed_file(
+        &self,
+        txn: &mut Transaction,
+        id: InodeId,
+        mut inode: Inode,
+    ) -> Result<()> {
+        inode.touch(self.now());
+        xattr::drop_capabilities(txn, id, &mut inode)?;
+        inode.save(txn, id);
+        Ok(())
     }
 
     /// Starts a transaction that changes an inode.

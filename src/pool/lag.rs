@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::spell::Spell;
+
 /// A write is late if it takes this many times as long as the others', and this much more.
 const LATE: (u32, Duration) = (4, Duration::from_millis(100));
 /// One write counts for no more than this, however late it is, and so is never enough.
@@ -16,13 +18,12 @@ pub(super) struct Lag {
     /// How long it has lately kept the others waiting. Each write on time takes a quarter off.
     score: Duration,
     last_late_at: Duration,
-    spell: Duration,
-    until: Duration,
+    spell: Spell,
 }
 
 impl Lag {
     pub(super) fn is_lagging(&self, now: Duration) -> bool {
-        now < self.until
+        self.spell.lasts_at(now)
     }
 
     /// Notes a write that `took` so long beside the `usual`, and says whether that begins a spell.
@@ -37,9 +38,7 @@ impl Lag {
         (self.score, self.last_late_at) = (self.score + (took - usual).min(MOST_PER_WRITE), now);
         let begins = self.score > TOLERATED && !self.is_lagging(now);
         if begins {
-            let is_relapse = now < self.until + self.spell;
-            self.spell = (self.spell * 2 * is_relapse.into()).clamp(SPELL.0, SPELL.1);
-            self.until = now + self.spell;
+            self.spell.begin(now, SPELL);
         }
         begins
     }

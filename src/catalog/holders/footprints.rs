@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::backend::Backend;
 use crate::catalog::{log, mirror};
-use crate::pool::{Link, MemberId};
+use crate::pool::{Link, MemberId, Spell};
 
 /// How long a backend is given no copy after one that failed or was not kept. That doubles each time.
 const BARRED_FOR: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(3600));
@@ -21,9 +21,8 @@ pub(in crate::catalog) struct Footprints(Mutex<BTreeMap<MemberId, Footprint>>);
 pub(in crate::catalog) struct Footprint {
     pub pages_bytes: u64,
     pub log_bytes: u64,
-    /// The uptime until which it is given no copy, since the last did not fit, failed or was not kept.
-    pub barred_until: Duration,
-    barred_for: Duration,
+    /// While it is given no copy, since the last did not fit, failed or was not kept.
+    pub barred: Spell,
 }
 
 impl Footprints {
@@ -59,11 +58,7 @@ impl Footprints {
     }
 
     pub(in crate::catalog) fn bar(&self, member: MemberId, now: Duration) {
-        let mut footprints = self.0.lock();
-        let Footprint { barred_until, barred_for, .. } = footprints.entry(member).or_default();
-        let is_repeated = now < *barred_until + *barred_for;
-        *barred_for = (*barred_for * 2 * is_repeated.into()).clamp(BARRED_FOR.0, BARRED_FOR.1);
-        *barred_until = now + *barred_for;
+        self.0.lock().entry(member).or_default().barred.begin(now, BARRED_FOR);
     }
 }
 

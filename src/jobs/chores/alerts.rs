@@ -42,9 +42,7 @@ impl Alerts {
                 log::warn!("cannot tell what snapshots hold: {error}");
                 0
             });
-            let used_bytes = live_bytes;
             shared.lock().announce(Event::NearlyFull {
-                used_bytes,
                 available_bytes,
                 snapshot_bytes,
             });

@@ -225,7 +225,6 @@ pub(crate) enum Event {
     },
     JobEnded(Outcome),
     NearlyFull {
-        used_bytes: u64,
         available_bytes: u64,
         snapshot_bytes: u64,
     },
