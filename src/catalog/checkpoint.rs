@@ -12,7 +12,7 @@ use super::anchor::Anchor;
 use super::changes::Changes;
 use super::enlist::remove_any;
 use super::layers::Catalog;
-use super::mirror::{self, Writer};
+use super::mirror::{self, PageWriter};
 use super::tidying::{Means, Setback};
 use super::{log, overflow};
 use crate::backend::{Backend, FileName};
@@ -118,7 +118,7 @@ impl Catalog {
         let links = participants.holder_links();
         let is_awaited = || self.is_awaited.load(Relaxed);
         let confirm = || self.confirm_pages(participants);
-        let pages = &mut Writer::new(&links);
+        let pages = &mut PageWriter::new(&links);
         match self.database.compact(&Changes::default(), pages, is_awaited, confirm) {
             Ok(true) => return self.publish(participants, log, Vec::new()),
             Ok(false) => {}
@@ -149,7 +149,7 @@ impl Catalog {
             return self.publish(participants, log, records);
         }
         // What pages will take is not known beforehand, so the reserves are for an overflow first.
-        let mut pages = Writer::new(&links).using_reserve(way == Way::PagesAtAnyCost);
+        let mut pages = PageWriter::new(&links).using_reserve(way == Way::PagesAtAnyCost);
         let batch_rows = self.batch_rows(participants);
         let confirm = || self.confirm_pages(participants);
         let written = if way == Way::Afresh {

@@ -13,7 +13,7 @@ use redb::{
 };
 
 use super::changes::{ByteRange, Changes, Direction, Row, merge, next_key};
-use super::mirror::{Draft, Mirror, Storage, Writer};
+use super::mirror::{Draft, Mirror, Storage, PageWriter};
 use super::weight::Weight;
 use crate::pool::Fault;
 
@@ -99,7 +99,7 @@ impl Database {
         &self,
         changes: &Changes,
         batch_rows: usize,
-        pages: &mut Writer<'_>,
+        pages: &mut PageWriter<'_>,
         confirm: impl FnOnce() -> Result<(), Fault>,
     ) -> Result<(), Fault> {
         let (mut weight, _) = self.weigh()?;
@@ -138,7 +138,7 @@ impl Database {
     pub(super) fn compact(
         &self,
         changes: &Changes,
-        pages: &mut Writer<'_>,
+        pages: &mut PageWriter<'_>,
         is_awaited: impl Fn() -> bool,
         confirm: impl FnOnce() -> Result<(), Fault>,
     ) -> Result<bool, Fault> {
@@ -241,7 +241,7 @@ impl Instance {
         &mut self,
         source: &Snapshot,
         changes: &Changes,
-        pages: &mut Writer<'_>,
+        pages: &mut PageWriter<'_>,
         is_awaited: impl Fn() -> bool,
     ) -> Result<Option<(Arc<Snapshot>, Weight)>, Fault> {
         let (mut from, mut weight) = (Vec::new(), Weight::default());

@@ -1,6 +1,5 @@
 //! Typed tables: reading rows, and changing them in transactions.
 
-use std::any::type_name;
 use std::ops::{Bound, Deref, Range, RangeBounds};
 
 use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
@@ -140,8 +139,8 @@ pub(super) fn decode_row<T: Table>((key, value): Row) -> Result<Entry<T>, Fault>
     Ok((decode_key::<T>(&key)?, decode_value::<T>(&value)?))
 }
 
-fn malformed<T>() -> Fault {
-    Fault::damaged(format!("a row of {}", type_name::<T>()))
+fn malformed<T: Table>() -> Fault {
+    Fault::damaged(format!("a row of the catalog's table {}", T::TAG))
 }
 
 /// Each call sees the latest state.

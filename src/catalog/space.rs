@@ -209,7 +209,7 @@ impl Catalog {
                 is_holder,
                 has_pages,
                 fit,
-                is_lagging: member.is_lagging(),
+                is_slow: member.is_slow(),
                 free_bytes: space.free_bytes,
             }
         };

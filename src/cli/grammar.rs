@@ -1,4 +1,6 @@
 //! Every command and option. The comments here are the help and the manual pages.
+//!
+//! The options of `import`, `iostat` and `codes` are beside those commands.
 
 use std::ffi::OsString;
 use std::path::PathBuf;

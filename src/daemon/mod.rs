@@ -1,6 +1,6 @@
 //! Runs a mount, and lets other processes talk to it.
 //!
-//! - All timers and all long-lived threads above the I/O workers are here, in [`Service`].
+//! - All timers and all long-lived threads above the I/O workers are here. [`Service`] has the pool's.
 //! - The pool's locks are held until everything is durable, which on a plain FUSE mount is later
 //!   than the kernel's unmount returns. Whoever wants the pool next waits in [`when_released`].
 //! - Nothing that serves or closes the pool waits for `sync`, or for a program that may call it.

@@ -1,5 +1,5 @@
-//! An open pool, what an import asks of it, and the two tools that open one for themselves: `check`
-//! and `extract`.
+//! An open pool, what imports and the commands on snapshots ask of it, and the two tools that open
+//! one for themselves: `check` and `extract`.
 //!
 //! Neither tool writes to the pool.
 

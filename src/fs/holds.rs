@@ -30,7 +30,7 @@ pub(super) struct Backlog {
     pub position: Position,
     /// The first inode that was made since.
     pub end: InodeId,
-    /// The older inodes that have lost their last name since, and that the kernel may still use.
+    /// The inodes that have lost their last name since, and that the kernel may still use.
     pub spared: HashSet<InodeId>,
 }
 

@@ -21,7 +21,8 @@ pub enum RenameMode {
 }
 
 impl Filesystem {
-    /// Moves a name, given with its directory, atomically. This works on a full pool.
+    /// Moves a name, given with its directory, atomically. This works on a full pool, unless the
+    /// name grows and not even the catalog has room.
     pub fn rename(
         &self,
         from: (InodeId, &OsStr),

@@ -24,7 +24,7 @@ pub(super) const SHARES: InodeId = InodeId(0);
 
 /// How many extents hold each alias of a share.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Holders {
+pub(super) struct References {
     pub in_files: u64,
     /// Versions that are kept for snapshots.
     pub kept: u64,
@@ -34,27 +34,27 @@ pub(super) struct Holders {
 pub(super) struct Share {
     /// Of [`SHARES`].
     pub extent: Extent,
-    pub holders: Holders,
+    pub references: References,
 }
 
 impl Share {
     pub(super) fn from_row(row: (u64, (Address, u64, u64, u64))) -> Self {
         let (alias, (start, len, in_files, kept)) = row;
         let extent = Extent { inode: SHARES, offset: alias, span: Span { start, len } };
-        Self { extent, holders: Holders { in_files, kept } }
+        Self { extent, references: References { in_files, kept } }
     }
 
     pub(super) fn is_plausible(&self) -> bool {
         let Span { start, len } = self.extent.span;
-        let holders = self.holders.in_files.saturating_add(self.holders.kept);
+        let references = self.references.in_files.saturating_add(self.references.kept);
         start < Address::LIMIT
             && (1..=MAX_EXTENT_BYTES).contains(&len)
-            && (1..=MAX_COUNT).contains(&holders)
+            && (1..=MAX_COUNT).contains(&references)
     }
 
     /// What it adds to the `ShareTotals`.
     pub(super) fn totals(&self) -> [u64; 2] {
-        let (len, in_files) = (self.extent.span.len, self.holders.in_files);
+        let (len, in_files) = (self.extent.span.len, self.references.in_files);
         [len.saturating_mul(in_files.saturating_sub(1)), if in_files == 0 { len } else { 0 }]
     }
 
@@ -64,7 +64,7 @@ impl Share {
 
     fn put(self, txn: &mut Transaction) {
         let Extent { offset: alias, span: Span { start, len }, .. } = self.extent;
-        txn.put::<Shares>(&alias, &(start, len, self.holders.in_files, self.holders.kept));
+        txn.put::<Shares>(&alias, &(start, len, self.references.in_files, self.references.kept));
         txn.put::<Owners>(&(start, SHARES, alias), &len);
         self.count(txn, i64::wrapping_add_unsigned);
     }
@@ -116,7 +116,7 @@ pub(super) fn give_aliases(txn: &mut Transaction, extent: Extent) -> Extent {
     }
     let aliased = Extent { span: aliases_for(extent.span), ..extent };
     let owner = Extent { inode: SHARES, offset: aliased.span.start.0, ..extent };
-    Share { extent: owner, holders: Holders { in_files: 1, kept: 0 } }.put(txn);
+    Share { extent: owner, references: References { in_files: 1, kept: 0 } }.put(txn);
     extent.cut_out(extent.range(), txn.rows());
     aliased.put(txn.rows());
     aliased
@@ -132,21 +132,21 @@ pub(super) fn keep(txn: &mut Transaction, extent: Extent) -> Result<Extent> {
     let aliased @ Extent { span, .. } = give_aliases(txn, extent);
     txn.keep(Version::of::<Extents>(&key, number, &(span.start, span.len)));
     txn.put::<Owners>(&(span.start, extent.inode.in_snapshot(number), extent.offset), &span.len);
-    recount(txn, span, |holders| holders.kept += 1)?;
+    recount(txn, span, |references| references.kept += 1)?;
     Ok(aliased)
 }
 
 /// Lets go of what [`keep`] held for the version with `number`, and returns how many shares that was.
 pub(super) fn unkeep(txn: &mut Transaction, extent: Extent, number: u64) -> Result<usize> {
     txn.delete::<Owners>(&(extent.span.start, extent.inode.in_snapshot(number), extent.offset));
-    let count = recount(txn, extent.span, |holders| holders.kept = holders.kept.saturating_sub(1))?;
+    let count = recount(txn, extent.span, |references| references.kept = references.kept.saturating_sub(1))?;
     join_at(txn, extent.span.start)?;
     join_at(txn, extent.span.end()).map(|()| count)
 }
 
 /// Counts one more extent of a file as holding `aliases`, and returns how many shares they are.
 pub(super) fn hold(txn: &mut Transaction, aliases: Span) -> Result<usize> {
-    recount(txn, aliases, |holders| holders.in_files += 1)
+    recount(txn, aliases, |references| references.in_files += 1)
 }
 
 /// Counts one fewer for the `part` that has been cut out of an extent that held `whole`.
@@ -159,13 +159,13 @@ pub(super) fn let_go(txn: &mut Transaction, part: Span, whole: Span) -> Result<u
 }
 
 /// Releases the bytes that nothing holds afterwards.
-fn recount(txn: &mut Transaction, aliases: Span, change: fn(&mut Holders)) -> Result<usize> {
+fn recount(txn: &mut Transaction, aliases: Span, change: fn(&mut References)) -> Result<usize> {
     let shares = find(txn, numbers(aliases), usize::MAX)?;
     for share in &shares {
         let Some(mut part) = share.within(numbers(aliases)) else { continue };
         share.cut_out(numbers(aliases), txn);
-        change(&mut part.holders);
-        match part.holders == Holders::default() {
+        change(&mut part.references);
+        match part.references == References::default() {
             true => txn.release(part.extent.span),
             false => part.put(txn),
         }
@@ -194,10 +194,10 @@ fn join_at(txn: &mut Transaction, alias: Address) -> Result<()> {
     else {
         return Ok(());
     };
-    // With as many holders on both sides, an extent ends here only if another begins.
+    // With as many references on both sides, an extent ends here only if another begins.
     if !extents::any_begins_at(txn, alias)?
         && let Some(earlier) = find(txn, alias.0.saturating_sub(1)..alias.0, 1)?.pop()
-        && earlier.holders == later.holders
+        && earlier.references == later.references
         && let Some(extent) = earlier.extent.joined_to(later.extent)
     {
         [earlier, later].into_iter().for_each(|share| share.cut_out(share.extent.range(), txn));

@@ -56,13 +56,13 @@ impl Mounts {
     }
 
     /// The paths at which any mount shows this very directory.
-    pub fn aliases(&self, path: &Path) -> Vec<PathBuf> {
+    pub fn routes(&self, path: &Path) -> Vec<PathBuf> {
         let Some((own, inner)) = self.locate(path) else { return vec![path.to_owned()] };
         let inner = Path::new("/").join(inner);
-        let alias = |mount: &Mount| Some(mount.path.join(inner.strip_prefix(&mount.root).ok()?));
+        let route = |mount: &Mount| Some(mount.path.join(inner.strip_prefix(&mount.root).ok()?));
         let is_in_view = |it: &PathBuf| self.locate(it).is_some_and(|it| it.0.device == own.device);
         let mounts = self.0.iter().filter(|mount| mount.device == own.device);
-        mounts.filter_map(alias).filter(is_in_view).collect()
+        mounts.filter_map(route).filter(is_in_view).collect()
     }
 
     /// Whether anything at or below `path` is known to be on `device`, or to be a view of it.

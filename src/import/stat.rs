@@ -44,7 +44,7 @@ pub(super) struct Stat {
 }
 
 /// Equal for the names of one inode, for as long as nothing about it changes.
-pub(super) type Version = (u64, u64, u64, Time, Time);
+pub(super) type Stamp = (u64, u64, u64, Time, Time);
 
 impl Stat {
     pub fn of(open: impl AsFd) -> io::Result<Self> {
@@ -116,7 +116,7 @@ impl Stat {
         (self.device, self.inode)
     }
 
-    pub fn version(&self) -> Version {
+    pub fn stamp(&self) -> Stamp {
         (self.device, self.inode, self.size_bytes, self.times.modified, self.changed)
     }
 

@@ -1,4 +1,5 @@
-//! A pool's background work: promote, demote, rebuild, restripe, scrub, clean.
+//! A pool's background work: promote, demote, rebuild, restripe, scrub, clean, defragment, and
+//! free deleted snapshots.
 //!
 //! A request only changes what the pool aims for, its settings and its backends' roles. A job then
 //! makes one segment after another conform, each in an atomic step, so a half-migrated pool is

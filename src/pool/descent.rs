@@ -11,7 +11,7 @@
 
 use super::identity::{MemberId, Stamp, WriterId};
 use super::label::Label;
-use super::state::{State, Version};
+use super::state::{State, StateId};
 use crate::backend::Backend;
 
 /// The records that one backend's own log holds from an anchor on.
@@ -31,7 +31,7 @@ pub(super) struct Evidence {
     pub(super) label: Label,
     log: LogRange,
     /// The last of its states under which anything may have been acknowledged.
-    acknowledged: Version,
+    acknowledged: StateId,
 }
 
 impl Evidence {
@@ -42,12 +42,12 @@ impl Evidence {
         read_log: impl Fn(&[u8]) -> LogRange,
     ) -> Self {
         let log = read_log(&label.state.anchor);
-        let newest = Version { writer: log.writer, stamp: label.state.stamp };
+        let newest = StateId { writer: log.writer, stamp: label.state.stamp };
         // Release 0.1 confirms no state, but only the newest can have been cut short by a crash.
         let confirmed = match (&label.state.lineage, older) {
             (Some(lineage), _) => lineage.confirmed,
             (None, Some(Label { state, .. })) => {
-                Version { writer: read_log(&state.anchor).writer, stamp: state.stamp }
+                StateId { writer: read_log(&state.anchor).writer, stamp: state.stamp }
             }
             (None, None) => newest,
         };
@@ -71,8 +71,8 @@ impl Evidence {
         state.label_only.contains(&self.member()) && !state.is_confirmed()
     }
 
-    fn newest(&self) -> Version {
-        Version { writer: self.log.writer, stamp: self.label.state.stamp }
+    fn newest(&self) -> StateId {
+        StateId { writer: self.log.writer, stamp: self.label.state.stamp }
     }
 }
 
@@ -95,7 +95,7 @@ impl History<'_> {
             let last = if other.is_hearsay() { other.acknowledged } else { other.newest() };
             return Descent::proven_if(last.stamp <= self.state.stamp);
         }
-        let passed = |version| self.descent_from_version(version, &other.label);
+        let passed = |version| self.descent_from_state(version, &other.label);
         let by_states = passed(other.newest()).max(passed(other.acknowledged));
         by_states.min(Descent::proven_if(self.has_log_of(other)))
     }
@@ -111,7 +111,7 @@ impl History<'_> {
     }
 
     /// Whether `version`, which the backend with `label` has held, is one of this history's states.
-    fn descent_from_version(self, version: Version, label: &Label) -> Descent {
+    fn descent_from_state(self, version: StateId, label: &Label) -> Descent {
         let is_as_it_left = |left: Stamp| version.stamp <= left && label.claimed_by >= left.epoch;
         if version.writer == self.writer {
             Descent::proven_if(version.stamp <= self.state.stamp)

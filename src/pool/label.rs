@@ -184,7 +184,7 @@ fn unframe(bytes: &[u8]) -> Option<(u32, u64, &[u8])> {
 mod tests {
     use super::*;
     use crate::code::{Code, Raid5Layout, Shape};
-    use crate::pool::state::{Ancestor, Version};
+    use crate::pool::state::{Ancestor, StateId};
     use crate::pool::{Role, Roster, Settings};
 
     fn label() -> Label {
@@ -196,7 +196,7 @@ mod tests {
             last_path: b"/\xff".into(),
         };
         let roster = Roster { entries: vec![entry(1), entry(2)], ..unborn.roster.clone() };
-        let parent = Ancestor { last: Version::default(), log_end: 7, unheard: vec![MemberId(2)] };
+        let parent = Ancestor { last: StateId::default(), log_end: 7, unheard: vec![MemberId(2)] };
         let state =
             unborn.successor((2, Some(parent)), &roster, (vec![MemberId(1)], &[]), &[1, 2, 3]);
         Label { pool: PoolId(9), member: MemberId(1), writes: 3, claimed_by: 2, state }

@@ -10,7 +10,7 @@ const LATE: (u32, Duration) = (4, Duration::from_millis(100));
 const MOST_PER_WRITE: Duration = Duration::from_secs(1);
 const TOLERATED: Duration = Duration::from_millis(1500);
 const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
-/// How long a member counts as lagging. That doubles if it soon lags again.
+/// How long a member counts as slow. That doubles if it soon is again.
 const SPELL: (Duration, Duration) = (Duration::from_mins(10), Duration::from_hours(24));
 
 #[derive(Default)]
@@ -22,7 +22,7 @@ pub(super) struct Lag {
 }
 
 impl Lag {
-    pub(super) fn is_lagging(&self, now: Duration) -> bool {
+    pub(super) fn is_slow(&self, now: Duration) -> bool {
         self.spell.lasts_at(now)
     }
 
@@ -36,7 +36,7 @@ impl Lag {
             self.score = Duration::ZERO;
         }
         (self.score, self.last_late_at) = (self.score + (took - usual).min(MOST_PER_WRITE), now);
-        let begins = self.score > TOLERATED && !self.is_lagging(now);
+        let begins = self.score > TOLERATED && !self.is_slow(now);
         if begins {
             self.spell.begin(now, SPELL);
         }
@@ -55,7 +55,7 @@ mod tests {
             now += apart + took;
             lag.note(took, Duration::from_millis(10), now);
         }
-        lag.is_lagging(now)
+        lag.is_slow(now)
     }
 
     #[test]

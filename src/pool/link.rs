@@ -209,11 +209,11 @@ pub(crate) struct Request<T> {
 }
 
 impl<T> Request<T> {
-    /// Waits a little, and says whether the answer is there. If not, the member counts as slow.
+    /// Waits a little, and says whether the answer is there. If not, the member counts as late.
     pub(crate) fn is_prompt(&self) -> bool {
         let is_prompt = self.answers_within(PROMPT);
         if !is_prompt {
-            self.link.member.mark_slow();
+            self.link.member.mark_late();
         }
         is_prompt
     }

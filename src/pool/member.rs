@@ -18,7 +18,7 @@ use super::{MemberId, Role};
 use crate::backend::{Backend, Host, Meter, Pending};
 
 /// How long reads go round a member that kept one waiting.
-const SLOW_SPELL: Duration = Duration::from_secs(10);
+const LATE_SPELL: Duration = Duration::from_secs(10);
 const ERROR_REPORT_INTERVAL: Duration = Duration::from_secs(60);
 
 /// What a member has done since the pool was opened. The bytes are those of columns.
@@ -65,7 +65,7 @@ pub(super) struct MemberState {
     counters: Counters,
     events: Vec<Event>,
     errors_reported_at: Option<Duration>,
-    slow_until: Duration,
+    late_until: Duration,
     pub(super) lag: Lag,
     pub(super) backoff: Backoff,
     /// How many queues have been left to their hung calls since the member last arrived.
@@ -107,7 +107,7 @@ impl Member {
                 counters: Counters::default(),
                 events: Vec::new(),
                 errors_reported_at: None,
-                slow_until: Duration::ZERO,
+                late_until: Duration::ZERO,
                 lag: Lag::default(),
                 backoff: Backoff::default(),
                 queues_abandoned: 0,
@@ -231,17 +231,17 @@ impl Member {
     }
 
     /// Whether it has lately kept a caller waiting.
-    pub(crate) fn is_slow(&self) -> bool {
-        self.is_lagging() || self.host.uptime() < self.state.lock().slow_until
+    pub(crate) fn is_late(&self) -> bool {
+        self.is_slow() || self.host.uptime() < self.state.lock().late_until
     }
 
     /// Whether it has been so much slower than the others that new data is to avoid it.
-    pub(crate) fn is_lagging(&self) -> bool {
-        self.state.lock().lag.is_lagging(self.host.uptime())
+    pub(crate) fn is_slow(&self) -> bool {
+        self.state.lock().lag.is_slow(self.host.uptime())
     }
 
-    pub(crate) fn mark_slow(&self) {
-        self.state.lock().slow_until = self.host.uptime() + SLOW_SPELL;
+    pub(crate) fn mark_late(&self) {
+        self.state.lock().late_until = self.host.uptime() + LATE_SPELL;
     }
 
     /// Takes up a directory that has been found to be this member.

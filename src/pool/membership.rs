@@ -121,7 +121,7 @@ impl Pool {
     /// Links to every member that can be read, the current ones first and slow ones last.
     pub(crate) fn readable(&self) -> Vec<Link> {
         let mut links: Vec<_> = self.members().iter().filter_map(Member::link).collect();
-        links.sort_by_cached_key(|link| (link.member().is_slow(), !link.member().is_online()));
+        links.sort_by_cached_key(|link| (link.member().is_late(), !link.member().is_online()));
         links
     }
 
@@ -199,7 +199,7 @@ impl Pool {
 
     /// Measures free space afresh, without waiting long for a member that is slow.
     pub(crate) fn measure_space(&self) {
-        let prompt = self.present().into_iter().filter(|link| !link.member().is_slow());
+        let prompt = self.present().into_iter().filter(|link| !link.member().is_late());
         let requests: Vec<_> = prompt.map(|link| link.measure_space()).collect();
         requests.iter().for_each(|request| _ = request.is_prompt());
         *self.space_measured_at.lock() = self.host.uptime();

@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering;
 use super::label::{Label, LabelError};
 use super::membership::Config;
 use super::occupy::wipe;
-use super::state::{Ancestor, RosterEntry, State, Version};
+use super::state::{Ancestor, RosterEntry, State, StateId};
 use super::{
     CATALOG_DIRECTORY, Fault, Feature, Health, Link, Member, MemberId, Participants, Pool, Request,
     Reserve, Roster, settle,
@@ -48,7 +48,7 @@ impl Pool {
             !witnesses.contains(member) && !labels.latest.label_only.contains(member)
         };
         labels.parent = Some(Ancestor {
-            last: Version { writer: labels.latest_writer, stamp: labels.latest.stamp },
+            last: StateId { writer: labels.latest_writer, stamp: labels.latest.stamp },
             log_end,
             unheard: members.filter(is_unheard).collect(),
         });

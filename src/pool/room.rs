@@ -49,7 +49,7 @@ struct Target {
     member: MemberId,
     device: u64,
     held_bytes: u64,
-    is_lagging: bool,
+    is_slow: bool,
 }
 
 impl Room {
@@ -88,7 +88,7 @@ impl Room {
                     member: member.id(),
                     device: space.device,
                     held_bytes: member.held_bytes(),
-                    is_lagging: member.is_lagging(),
+                    is_slow: member.is_slow(),
                 });
             }
         }
@@ -101,14 +101,14 @@ impl Room {
         self
     }
 
-    /// The room without the members that lag, if the others have plenty, and are enough for two
+    /// The room without the members that are slow, if the others have plenty, and are enough for two
     /// columns of data beside the parity.
     pub(crate) fn sparing_the_slow(self, wanted: Shape) -> Self {
-        if !self.targets.iter().any(|target| target.is_lagging) {
+        if !self.targets.iter().any(|target| target.is_slow) {
             return self;
         }
         let mut brisk = self.clone();
-        brisk.targets.retain(|target| !target.is_lagging);
+        brisk.targets.retain(|target| !target.is_slow);
         let least_width = wanted.width().min(wanted.parity() + 2);
         let are_enough = brisk.shape_for(wanted).is_some_and(|shape| shape.width() >= least_width);
         if are_enough && brisk.capacity_bytes(wanted) >= PLENTY_BYTES { brisk } else { self }
@@ -124,7 +124,7 @@ impl Room {
             member,
             device: space.device,
             held_bytes: 0,
-            is_lagging: false,
+            is_slow: false,
         });
         self
     }

@@ -141,7 +141,7 @@ pub(super) struct RosterEntry {
 pub(super) struct Lineage {
     /// The newest state, this one or one before it, that all of its current members are known to
     /// have held. Nothing is acknowledged under a state until it is confirmed.
-    pub(super) confirmed: Version,
+    pub(super) confirmed: StateId,
     /// For each member, the last confirmed state in which it was current.
     pub(super) held: Vec<(MemberId, Stamp)>,
     /// The writers before this state's own, oldest first.
@@ -150,7 +150,7 @@ pub(super) struct Lineage {
 
 /// Names a state among all the histories that a pool and its copies may have.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Version {
+pub(super) struct StateId {
     pub(super) writer: WriterId,
     pub(super) stamp: Stamp,
 }
@@ -159,7 +159,7 @@ pub(super) struct Version {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Ancestor {
     /// The last of its states.
-    pub(super) last: Version,
+    pub(super) last: StateId,
     /// The number of the first of its log records that was not found.
     pub(super) log_end: u64,
     /// The members that could not be asked for that record.
@@ -226,7 +226,7 @@ impl State {
     /// Notes that all of its current members hold this state, which `writer` made.
     pub(super) fn confirm(&mut self, writer: WriterId) {
         let lineage = self.lineage.get_or_insert_default();
-        lineage.confirmed = Version { writer, stamp: self.stamp };
+        lineage.confirmed = StateId { writer, stamp: self.stamp };
         lineage.held.retain(|(member, _)| !self.current.contains(member));
         lineage.held.extend(self.current.iter().map(|member| (*member, self.stamp)));
     }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use super::base::{Address, Segment, Span};
 use super::group_commit::{Durability, GroupCommit};
 use super::read::{CacheStats, Checksums, Loader, Located, ReadAhead, Reader, Suspects};
-use super::repair::{self, Columns, Findings, Holding, Outcomes, Recolumner, Scrubber, Sealer};
+use super::repair::{self, Columns, Findings, Shortfall, Outcomes, Recolumner, Scrubber, Sealer};
 use super::space::{
     Accounting, FreeSpace, Group, PendingFrees, Pin, Reservation, SegmentIndex, Tier, Usage,
     segment_bytes,
@@ -377,7 +377,7 @@ impl Store {
         &self,
         from: Address,
         limit: usize,
-    ) -> Result<Vec<Holding>, Fault> {
+    ) -> Result<Vec<Shortfall>, Fault> {
         let _pin = self.pending_frees.pin();
         Ok(repair::take_inventory(&self.pool, self.index.segments(from, limit)?))
     }

@@ -23,8 +23,8 @@
 //! 1. The catalog's commit
 //! 2. The state of the `Writer`
 //! 3. The catalog's gate
-//! 4. The removal lock of `PendingFrees`, then its queue
-//! 5. The catalog's layers
+//! 4. The removal and update locks of `PendingFrees`, then its queue; or the reserved bytes
+//! 5. The catalog's layers, the totals or the dirty data
 //!
 //! The store's other locks are leaves.
 

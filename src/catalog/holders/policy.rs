@@ -19,7 +19,7 @@ pub(in crate::catalog) struct Candidate {
     /// Whether it has any pages: a whole copy, an old one, or the beginning of one.
     pub has_pages: bool,
     pub fit: Fit,
-    pub is_lagging: bool,
+    pub is_slow: bool,
     pub free_bytes: u64,
 }
 
@@ -54,7 +54,7 @@ impl Plan {
     ) -> Self {
         let ranked = rank(candidates);
         let ample = || ranked.iter().filter(|it| it.fit == Fit::Ample);
-        let brisk = || ample().filter(|it| !it.is_lagging);
+        let brisk = || ample().filter(|it| !it.is_slow);
         let metadata = || brisk().filter(|it| it.role.is_metadata());
         let apart = metadata().map(|it| it.device).collect::<BTreeSet<_>>();
         let copies = if apart.len() > parity {
@@ -100,7 +100,7 @@ fn rank(candidates: &[Candidate]) -> Vec<&Candidate> {
     let mut devices = BTreeSet::new();
     let mut marked: Vec<_> =
         ranked.into_iter().map(|it| (it, !devices.insert(it.device))).collect();
-    marked.sort_by_key(|(it, shares_a_device)| (it.fit, it.is_lagging, *shares_a_device));
+    marked.sort_by_key(|(it, shares_a_device)| (it.fit, it.is_slow, *shares_a_device));
     marked.into_iter().map(|(it, _)| it).collect()
 }
 
@@ -129,7 +129,7 @@ mod tests {
                 "x" => Fit::Impossible,
                 _ => Fit::Ample,
             },
-            is_lagging: word.ends_with('~'),
+            is_slow: word.ends_with('~'),
             free_bytes: index,
         };
         let candidates: Vec<_> = backends.split(' ').zip(0..).map(candidate).collect();

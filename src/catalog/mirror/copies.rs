@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::neighbours::Neighbours;
 use super::tree::{Node, Page, Pointer, ZEROS, file};
-use super::writer::Writer;
+use super::writer::PageWriter;
 use crate::backend::BLOCK_BYTES;
 use crate::pool::{Fault, Link, MemberId, PROMPT, Pool, Request};
 
@@ -59,7 +59,7 @@ impl Copies {
         links.retain(|link| is_holder(link) || link.member().anchor().is_some());
         links.sort_by_cached_key(|link| {
             let member = link.member();
-            (!is_holder(link), member.is_slow(), !member.role().is_metadata())
+            (!is_holder(link), member.is_late(), !member.role().is_metadata())
         });
         links
     }
@@ -86,7 +86,7 @@ impl Copies {
                 None => slow.pop().ok_or_else(|| failure.clone())?,
             };
             if unasked.as_slice().first().is_some_and(|next| !self.awaits(&request, next)) {
-                link.member().mark_slow();
+                link.member().mark_late();
                 slow.push((link, request));
                 continue;
             }
@@ -135,7 +135,7 @@ impl Copies {
 }
 
 fn rewrite(links: &[Link], node: Node, pointer: Pointer, page: &Arc<Page>) {
-    let mut writer = Writer::new(links);
+    let mut writer = PageWriter::new(links);
     if let Err(fault) = writer.put(node, pointer, Arc::clone(page)).and_then(|()| writer.sync()) {
         log::warn!("a page of the catalog is left for a scrub to repair: {fault}");
     }

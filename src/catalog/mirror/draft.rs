@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::committed::Mirror;
 use super::tree::{FANOUT, Node, Page, Pointer, Root, TOP_LEVEL, ZEROS};
-use super::writer::Writer;
+use super::writer::PageWriter;
 use crate::backend::BLOCK_BYTES;
 use crate::pool::Fault;
 
@@ -112,7 +112,7 @@ impl Draft {
     }
 
     /// Moves dirty pages out of memory if there are many.
-    pub(in crate::catalog) fn relieve(&self, writer: &mut Writer<'_>) -> Result<(), Fault> {
+    pub(in crate::catalog) fn relieve(&self, writer: &mut PageWriter<'_>) -> Result<(), Fault> {
         if self.state.lock().dirty.len() < MAX_DIRTY_PAGES {
             return Ok(());
         }
@@ -122,7 +122,7 @@ impl Draft {
     /// Makes the draft durable and, if `confirm` then agrees, the committed tree.
     pub(in crate::catalog) fn commit(
         &self,
-        writer: &mut Writer<'_>,
+        writer: &mut PageWriter<'_>,
         confirm: impl FnOnce() -> Result<(), Fault>,
     ) -> Result<(), Fault> {
         self.place_dirty_pages(writer)?;
@@ -139,7 +139,7 @@ impl Draft {
         Ok(())
     }
 
-    fn place_dirty_pages(&self, writer: &mut Writer<'_>) -> Result<(), Fault> {
+    fn place_dirty_pages(&self, writer: &mut PageWriter<'_>) -> Result<(), Fault> {
         let (root, dirty) = (self.mirror.root(), self.state.lock().dirty.clone());
         let (mut placed, birth) = (Vec::new(), self.mirror.pool.host().random());
         for (index, page) in dirty {
@@ -155,7 +155,7 @@ impl Draft {
     }
 
     /// Writes the nodes above the pages that are placed, and returns the root of them all.
-    fn write_inner_nodes(&self, writer: &mut Writer<'_>) -> Result<Root, Fault> {
+    fn write_inner_nodes(&self, writer: &mut PageWriter<'_>) -> Result<Root, Fault> {
         let (mirror, old) = (&self.mirror, self.mirror.root());
         let state = self.state.lock();
         let State { len_bytes, is_from_scratch, .. } = *state;
@@ -184,7 +184,7 @@ impl Draft {
 
 /// Writes a new version of `node` beside the `committed` one, and returns the pointer to it.
 fn replace(
-    writer: &mut Writer<'_>,
+    writer: &mut PageWriter<'_>,
     node: Node,
     committed: Pointer,
     page: Arc<Page>,

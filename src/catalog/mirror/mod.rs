@@ -20,4 +20,4 @@ pub(super) use replica::Replica;
 pub(super) use storage::Storage;
 pub(super) use tree::{Root, file};
 pub(super) use verify::BadCopies;
-pub(super) use writer::Writer;
+pub(super) use writer::PageWriter;

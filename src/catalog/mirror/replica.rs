@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::committed::Mirror;
 use super::copies::read_from;
 use super::tree::{Node, Page, Pointer, Root, ZEROS};
-use super::writer::Writer;
+use super::writer::PageWriter;
 use crate::pool::{Fault, Link, PROMPT};
 
 /// A copy in the making. After any failure it is of no more use.
@@ -71,7 +71,7 @@ impl Replica {
         let (transfers, is_level) = self.gather(mirror, max_pages)?;
         if !transfers.is_empty() {
             self.copied_pages += transfers.len() as u64;
-            let mut writer = Writer::new(slice::from_ref(&self.link));
+            let mut writer = PageWriter::new(slice::from_ref(&self.link));
             for Transfer { node, pointer, page, is_new } in transfers {
                 if is_new {
                     writer.put_new(node, pointer, page)?;

@@ -5,7 +5,7 @@ use std::slice;
 use super::committed::Mirror;
 use super::copies;
 use super::tree::{FANOUT, Node, Pointer, TOP_LEVEL};
-use super::writer::Writer;
+use super::writer::PageWriter;
 use crate::backend::BLOCK_BYTES;
 use crate::pool::Fault;
 
@@ -61,7 +61,7 @@ impl Mirror {
                 link.member().count_checksum_errors(wrong.len() as u64);
             }
             bad.found += wrong.len() as u64;
-            let mut writer = Writer::new(if repair { slice::from_ref(link) } else { &[] });
+            let mut writer = PageWriter::new(if repair { slice::from_ref(link) } else { &[] });
             for (node, pointer) in wrong {
                 match self.unless_lost(self.page(node, pointer, false), repair)? {
                     Some(page) => writer.put(node, pointer, page)?,

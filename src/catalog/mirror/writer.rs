@@ -10,13 +10,13 @@ use crate::pool::{Fault, Link, Reserve, settle_unless_full, write_using_reserve}
 const PAGES_PER_REQUEST: usize = 1024;
 
 /// A member that fails is set aside, and the rest go on. One that is full fails the call.
-pub(in crate::catalog) struct Writer<'a> {
+pub(in crate::catalog) struct PageWriter<'a> {
     links: &'a [Link],
     reserves: &'static [Reserve],
     queued: Vec<(u64, Arc<Page>)>,
 }
 
-impl<'a> Writer<'a> {
+impl<'a> PageWriter<'a> {
     pub(in crate::catalog) fn new(links: &'a [Link]) -> Self {
         Self { links, reserves: &[], queued: Vec::new() }
     }

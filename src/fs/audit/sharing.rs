@@ -33,13 +33,13 @@ impl Audit<'_> {
         let (catalog, pool) = (self.catalog, self.filesystem.store().pool());
         let (mut counted, mut totals, mut end) = ([0u64; 2], [0u64; 2], 0);
         for_each_row::<Shares>(catalog, everything(), |alias, value| {
-            let share @ Share { extent, holders } = Share::from_row((alias, value));
+            let share @ Share { extent, references } = Share::from_row((alias, value));
             let indexed = catalog.get::<Owners>(&(extent.span.start, SHARES, alias))?;
             if !share.is_plausible() || alias < end || indexed != Some(extent.span.len) {
                 self.report(format!("the share at {alias:#x} is malformed or not indexed"));
             }
             end = extent.end();
-            for (at, count) in [holders.in_files, holders.kept].into_iter().enumerate() {
+            for (at, count) in [references.in_files, references.kept].into_iter().enumerate() {
                 counted[at] = counted[at].wrapping_add(weigh(extent.range()).wrapping_mul(count));
                 totals[at] = totals[at].saturating_add(share.totals()[at]);
             }

@@ -1,4 +1,4 @@
-//! Taking a snapshot, in one transaction that changes three rows.
+//! Taking a snapshot, in one transaction of a few rows.
 
 use std::ffi::{OsStr, OsString};
 use std::time::SystemTime;

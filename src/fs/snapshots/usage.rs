@@ -46,9 +46,9 @@ impl Filesystem {
                 let row = version.map(|version| version.row::<Extents>()).transpose()?.flatten();
                 let Some(Extent { span, .. }) = row.map(Extent::from_row) else { continue };
                 let held = shares::find(&view, shares::numbers(span), usize::MAX)?;
-                for share in held.into_iter().filter(|share| share.holders.in_files == 0) {
+                for share in held.into_iter().filter(|share| share.references.in_files == 0) {
                     match met.remove(&share.extent.offset).unwrap_or(0) + 1 {
-                        count if count < share.holders.kept => {
+                        count if count < share.references.kept => {
                             _ = met.insert(share.extent.offset, count)
                         }
                         _ => exclusive_bytes += share.extent.span.len,

@@ -58,11 +58,11 @@ impl Disks {
     /// The same if that is less than `enough_bytes`. It is far quicker while there is plenty.
     pub(super) fn capacity_up_to(&self, enough_bytes: u64) -> u64 {
         let room = self.room();
-        let shares = (0..self.backends.len() as u64).map(|id| room.free_bytes(MemberId(id)));
-        let mut shares: Vec<_> = shares.map(|bytes| bytes / self.backends.len() as u64).collect();
-        shares.sort_unstable();
+        let portions = (0..self.backends.len() as u64).map(|id| room.free_bytes(MemberId(id)));
+        let mut portions: Vec<_> = portions.map(|bytes| bytes / self.backends.len() as u64).collect();
+        portions.sort_unstable();
         // So much fits in the narrowest stripes, even if all backends share a disk.
-        let least_bytes = shares.iter().rev().nth(self.settings.shape.parity()).unwrap_or(&0);
+        let least_bytes = portions.iter().rev().nth(self.settings.shape.parity()).unwrap_or(&0);
         let least_bytes = self.net(least_bytes.saturating_sub(cleaner_bytes(&room, self.settings)));
         if least_bytes >= enough_bytes {
             enough_bytes

@@ -65,7 +65,7 @@ impl Item {
             for Entry { folder, name, stat, data_bytes } in entries {
                 let id = match stat.links {
                     0 | 1 => items.len(),
-                    _ => *linked.entry(stat.version()).or_insert(items.len()),
+                    _ => *linked.entry(stat.stamp()).or_insert(items.len()),
                 };
                 let name = Name { source, folder, name };
                 match items.get_mut(id) {

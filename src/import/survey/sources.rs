@@ -67,8 +67,8 @@ impl Source {
         }
         let root = open_entry(CWD, path.as_os_str()).map_err(unusable)?;
         let stat = Stat::of(&root).map_err(unusable)?;
-        for alias in mounts.aliases(&path) {
-            if lies_in_backend(&alias).map_err(unusable)? {
+        for route in mounts.routes(&path) {
+            if lies_in_backend(&route).map_err(unusable)? {
                 return Err(Error::InBackend(shown(&path)));
             }
         }

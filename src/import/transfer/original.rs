@@ -109,7 +109,7 @@ impl Original {
 
 fn require_same(then: &Stat, now: io::Result<Stat>) -> Result<(), Obstacle> {
     match now {
-        Ok(now) if now.version() == then.version() => Ok(()),
+        Ok(now) if now.stamp() == then.stamp() => Ok(()),
         Err(error) if error.kind() != ErrorKind::NotFound => Err(Obstacle::Unreadable(error)),
         _ => Err(Obstacle::Changed),
     }

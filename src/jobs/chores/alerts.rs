@@ -24,7 +24,7 @@ pub(crate) struct Alerts {
     is_nearly_full: bool,
     /// When each backend was last seen to be full.
     full_at: BTreeMap<MemberId, Duration>,
-    lagging: BTreeSet<MemberId>,
+    slow: BTreeSet<MemberId>,
 }
 
 impl Alerts {
@@ -32,8 +32,8 @@ impl Alerts {
         let store = fs.store();
         let Usage { live_bytes, available_bytes, .. } = store.usage();
         // The two thresholds differ so that a pool that hovers at one is reported once.
-        let share = if self.is_nearly_full { 10 } else { 20 };
-        let is_nearly_full = available_bytes < (live_bytes + available_bytes) / share;
+        let divisor = if self.is_nearly_full { 10 } else { 20 };
+        let is_nearly_full = available_bytes < (live_bytes + available_bytes) / divisor;
         if is_complete(store.pool())
             && !std::mem::replace(&mut self.is_nearly_full, is_nearly_full)
             && is_nearly_full
@@ -55,9 +55,9 @@ impl Alerts {
             }
         }
         for member in store.pool().members() {
-            if !member.is_lagging() {
-                self.lagging.remove(&member.id());
-            } else if self.lagging.insert(member.id()) {
+            if !member.is_slow() {
+                self.slow.remove(&member.id());
+            } else if self.slow.insert(member.id()) {
                 let (id, path) = (member.id().to_string(), RawPath(member.path()));
                 shared.lock().announce(Event::BackendSlow { id, path });
             }

@@ -35,7 +35,7 @@ impl Defragmenter {
             return Ok(None);
         };
         let is_awake = now < left.last_at.max(self.worked_at) + ASLEEP_AFTER;
-        let is_brisk = pool.members().iter().all(|member| !member.is_lagging());
+        let is_brisk = pool.members().iter().all(|member| !member.is_slow());
         if !is_awake || !is_brisk || !is_complete(pool) || fs.is_in_use_again(left.file) {
             return Ok(Some(0));
         }

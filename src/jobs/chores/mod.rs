@@ -1,6 +1,7 @@
 //! What a pool does for itself, with no job to ask for it. The runner says in which order.
 //!
-//! No chore removes or moves data while a backend is away, and none keeps anything on disk.
+//! No chore moves data while a backend is away, and only the schedule of snapshots removes any.
+//! None keeps its own state on disk.
 
 mod alerts;
 pub(super) mod cleaner;

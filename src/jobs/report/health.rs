@@ -126,7 +126,7 @@ fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> B
         has_catalog: pool.is_holder(member),
         metadata_only: role.is_metadata(),
         full,
-        slow: member.is_lagging(),
+        slow: member.is_slow(),
         read_only: member.is_read_only(),
         incomplete,
         since: absence.as_ref().map(|absence| unix_seconds(absence.since)),

@@ -14,4 +14,4 @@ mod validate;
 pub(crate) use message::{Accepted, JobControl, Purpose, Request, Selector};
 pub(crate) use plan::Plan;
 pub(crate) use rejection::Rejection;
-pub(crate) use validate::{plan_request, plan_takeover};
+pub(crate) use validate::{plan_request, plan_spare_replacement};

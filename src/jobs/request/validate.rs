@@ -37,7 +37,7 @@ pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<Plan, R
 }
 
 /// The plan by which `spare` stands in for `gone`. Unlike a user, it gives up on no data.
-pub(crate) fn plan_takeover(
+pub(crate) fn plan_spare_replacement(
     store: &Store,
     gone: &Member,
     spare: &Member,
@@ -312,7 +312,7 @@ fn delete_snapshot(draft: &mut Draft, fs: &Filesystem, name: &RawPath) -> Result
     Ok(())
 }
 
-/// The member that `selector` names. A path that has been passed on names its new holder.
+/// The member that `selector` names. A path that has been passed on names the member now at it.
 fn select(pool: &Pool, selector: &Selector) -> Result<Arc<Member>, Rejection> {
     let members = pool.members();
     let is_named = |member: &&Arc<Member>| {

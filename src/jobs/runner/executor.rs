@@ -32,7 +32,7 @@ pub(super) struct Executor {
     batch: Batch,
     room_watch: RoomWatch,
     /// Whether new data was avoiding a slow backend at the last look.
-    had_laggards: bool,
+    had_slow_members: bool,
 }
 
 impl Executor {
@@ -42,7 +42,7 @@ impl Executor {
             membership: membership(pool),
             batch: Batch::new(pool.host().uptime()),
             room_watch: RoomWatch::default(),
-            had_laggards: false,
+            had_slow_members: false,
             fs,
             shared,
         }
@@ -167,7 +167,7 @@ impl Executor {
         let reversal = queue.reversal();
         let parity = self.pool().settings().shape.parity();
         let regains_parity = reversal.settings.is_some_and(|it| it.shape.parity() > parity);
-        reversal.roles.iter().for_each(|&(member, _)| chores.spares.forgo_takeover(member));
+        reversal.roles.iter().for_each(|&(member, _)| chores.spares.forgo_replacement(member));
         self.pool().reconfigure(reversal)?;
         let jobs = queue.remove_all();
         jobs.iter().for_each(|job| self.report_end(queue, chores, job, Ending::Cancelled));
@@ -211,7 +211,7 @@ impl Executor {
         let (now, ready_bytes) = (self.now(), self.store().usage().ready_bytes);
         if is_joining || self.batch.is_due(now, ready_bytes) {
             self.commit(queue)?;
-        } else if self.room_watch.take_if_reached(ready_bytes) || self.have_laggards_recovered() {
+        } else if self.room_watch.take_if_reached(ready_bytes) || self.have_slow_members_recovered() {
             self.catch_up_if_needed(queue)?;
         } else {
             return Ok(false);
@@ -219,9 +219,9 @@ impl Executor {
         Ok(true)
     }
 
-    fn have_laggards_recovered(&mut self) -> bool {
-        let has_laggards = self.pool().members().iter().any(|member| member.is_lagging());
-        std::mem::replace(&mut self.had_laggards, has_laggards) && !has_laggards
+    fn have_slow_members_recovered(&mut self) -> bool {
+        let has_slow_members = self.pool().members().iter().any(|member| member.is_slow());
+        std::mem::replace(&mut self.had_slow_members, has_slow_members) && !has_slow_members
     }
 
     /// Counts `bytes` of work, a job's or a chore's, towards the next commit.

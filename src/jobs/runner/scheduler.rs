@@ -233,7 +233,7 @@ impl Runner {
         if store.catalog().tidy()? {
             return Ok(Some(0));
         }
-        if let Some(plan) = chores.spares.plan_takeover(store) {
+        if let Some(plan) = chores.spares.plan_spare_replacement(store) {
             self.start(plan)?;
             return Ok(Some(0));
         }

@@ -28,7 +28,7 @@ impl World {
     fn half_mounted(&self, writer: u64, present: &[u64]) -> Self {
         let ids = |ids: &[u64]| ids.iter().copied().map(MemberId).collect::<Vec<_>>();
         let parent = Ancestor {
-            last: Version { writer: self.log.writer, stamp: self.state.stamp },
+            last: StateId { writer: self.log.writer, stamp: self.state.stamp },
             log_end: self.log.end,
             unheard: ids(ALL).into_iter().filter(|id| !present.contains(&id.0)).collect(),
         };

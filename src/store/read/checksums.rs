@@ -147,10 +147,10 @@ impl Checksums {
 
     /// Tries one copy after another, and waits for slow backends last.
     fn read_page(&self, segment: &Segment, number: usize) -> Option<Buffer> {
-        let holder = |column| Some((column, column::link(&self.pool, segment, column)?));
-        let mut holders: Vec<_> = segment.table_columns().into_iter().filter_map(holder).collect();
-        holders.sort_by_cached_key(|(_, link)| link.member().is_slow());
-        let (mut slow, mut unasked) = (Vec::new(), holders.iter());
+        let copy = |column| Some((column, column::link(&self.pool, segment, column)?));
+        let mut copies: Vec<_> = segment.table_columns().into_iter().filter_map(copy).collect();
+        copies.sort_by_cached_key(|(_, link)| link.member().is_late());
+        let (mut slow, mut unasked) = (Vec::new(), copies.iter());
         loop {
             let (link, request) = match unasked.next() {
                 Some((column, link)) => {

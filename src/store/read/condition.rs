@@ -18,9 +18,9 @@ pub(crate) enum Urgency {
 pub(crate) enum Condition {
     Fine,
     /// Its backend is known to answer, but late. It is gone round unless another has to be.
-    Lagging,
-    /// Its backend has just kept a read waiting, so it is read only if there is no other way.
     Slow,
+    /// Its backend has just kept a read waiting, so it is read only if there is no other way.
+    Late,
     /// A read failed, so it is read a block at a time to find out which are bad.
     Faulty,
     /// Its backend is there and its file is not.

@@ -42,8 +42,8 @@ impl<'a> Fetch<'a> {
         let condition = |column| match column::link(pool, segment, column) {
             None => Condition::Away,
             Some(_) if urgency == Urgency::Patient => Condition::Fine,
-            Some(link) if link.member().is_lagging() => Condition::Lagging,
             Some(link) if link.member().is_slow() => Condition::Slow,
+            Some(link) if link.member().is_late() => Condition::Late,
             Some(_) => Condition::Fine,
         };
         let conditions = (0..segment.shape().width()).map(condition).collect();
@@ -202,9 +202,9 @@ impl<'a> Fetch<'a> {
     fn plan(&mut self) -> CellSet {
         let gone = self.cells_where(|it| matches!(it, Condition::Vanished | Condition::Away));
         let is_hurried = self.urgency != Urgency::Patient;
-        let is_worse = |it| matches!(it, Condition::Slow | Condition::Faulty);
+        let is_worse = |it| matches!(it, Condition::Late | Condition::Faulty);
         let has_worse = self.conditions.iter().copied().any(is_worse);
-        let is_avoided = |it| is_worse(it) || (it == Condition::Lagging && !has_worse);
+        let is_avoided = |it| is_worse(it) || (it == Condition::Slow && !has_worse);
         let avoided = self.cells_where(|it| is_hurried && is_avoided(it)) | gone;
         self.plans.iter_mut().fold(CellSet::default(), |all, plan| all | plan.plan(gone, avoided))
     }
@@ -233,7 +233,7 @@ impl<'a> Fetch<'a> {
                 && self.conditions[read.column()] == Condition::Fine
                 && !read.is_prompt()
             {
-                self.conditions[read.column()] = Condition::Slow;
+                self.conditions[read.column()] = Condition::Late;
             } else {
                 self.finish_read(read);
             }
@@ -259,7 +259,7 @@ impl<'a> Fetch<'a> {
             Err(_)
                 if matches!(
                     self.conditions[column],
-                    Condition::Fine | Condition::Lagging | Condition::Slow
+                    Condition::Fine | Condition::Slow | Condition::Late
                 ) =>
             {
                 self.conditions[column] = Condition::Faulty

@@ -11,7 +11,7 @@ use crate::store::base::{Address, Segment};
 use crate::store::read::Checksums;
 use crate::store::space::SegmentIndex;
 use crate::store::space::rows::{
-    GroupKey, GroupSize, Groups, Held, Live, Sparse, Sums, Totals, sparse_key,
+    GroupKey, GroupSize, Groups, ColumnBytes, Live, Sparse, Sums, Totals, sparse_key,
 };
 
 const ROWS_PER_SCAN: usize = 256;
@@ -127,7 +127,7 @@ impl Audit<'_> {
     }
 
     fn check_backends(&mut self, expected: &BTreeMap<u64, u64>) -> Result<(), Fault> {
-        let stored = self.catalog.scan::<Held>(.., usize::MAX)?.into_iter().collect();
+        let stored = self.catalog.scan::<ColumnBytes>(.., usize::MAX)?.into_iter().collect();
         for (member, stored, expected) in differences(&stored, expected, u64::to_string) {
             let what = format!("the bytes on backend {}", self.backend_name(MemberId(*member)));
             self.report(&what, &stored, &expected);

@@ -16,7 +16,7 @@ mod sweep;
 
 pub(crate) use audit::audit;
 pub(crate) use batches::{Outcomes, RUN_SEGMENTS};
-pub(crate) use inventory::{Holding, take_inventory};
+pub(crate) use inventory::{Shortfall, take_inventory};
 pub(crate) use recolumn::{Columns, Recolumner};
 pub(crate) use scrub::{Findings, Scrubber};
 pub(crate) use seal::Sealer;

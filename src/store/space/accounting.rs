@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::index::SegmentIndex;
 use super::live_changes::LiveChanges;
 use super::pending_frees::PendingFrees;
-use super::rows::{Held, Sparse};
+use super::rows::{ColumnBytes, Sparse};
 use super::update::Update;
 use crate::backend::FileName;
 use crate::catalog::{Catalog, MAX_COUNT, Rows, Transaction};
@@ -36,7 +36,7 @@ impl Accounting {
         index: &Arc<SegmentIndex>,
         pending_frees: &Arc<PendingFrees>,
     ) -> Result<Self, Fault> {
-        let held: BTreeMap<_, _> = catalog.scan::<Held>(.., 4 * MAX_MEMBERS)?.into_iter().collect();
+        let held: BTreeMap<_, _> = catalog.scan::<ColumnBytes>(.., 4 * MAX_MEMBERS)?.into_iter().collect();
         if held.values().any(|bytes| *bytes > MAX_COUNT) {
             return Err(Fault::damaged("the sizes of the backends"));
         }

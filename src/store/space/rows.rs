@@ -45,8 +45,8 @@ impl Table for Groups {
 }
 
 /// The bytes of columns on each backend.
-pub(crate) struct Held;
-impl Table for Held {
+pub(crate) struct ColumnBytes;
+impl Table for ColumnBytes {
     const TAG: u8 = 5;
     type Key = u64;
     type Value = u64;

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use super::index::SegmentIndex;
 use super::pending_frees::{Freed, PendingFrees};
 use super::rows::{
-    GroupKey, GroupSize, Groups, Held, Live, PoolTotals, Segments, Sparse, Sums, Totals, sparse_key,
+    GroupKey, GroupSize, Groups, ColumnBytes, Live, PoolTotals, Segments, Sparse, Sums, Totals, sparse_key,
 };
 use crate::backend::FileName;
 use crate::catalog::{Catalog, Rows, Transaction};
@@ -148,12 +148,12 @@ impl<'a> Update<'a> {
         }
         for (column, member) in segment.members().into_iter().enumerate() {
             let bytes = combine(
-                self.rows.get::<Held>(&member.0)?.unwrap_or(0),
+                self.rows.get::<ColumnBytes>(&member.0)?.unwrap_or(0),
                 segment.column_bytes(column),
             );
             match bytes {
-                0 => self.rows.delete::<Held>(&member.0),
-                _ => self.rows.put::<Held>(&member.0, &bytes),
+                0 => self.rows.delete::<ColumnBytes>(&member.0),
+                _ => self.rows.put::<ColumnBytes>(&member.0, &bytes),
             }
             self.held.insert(member, bytes);
         }

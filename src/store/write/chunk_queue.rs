@@ -29,7 +29,7 @@ pub(super) struct ChunkQueue {
 /// Where some of the bytes at an address are.
 pub(crate) enum Location {
     Chunk(Arc<Chunk>, Span),
-    /// A copy, as their chunk is still being filled.
+    /// A copy, as they are held back or their chunk is still being filled.
     Copied(Vec<u8>),
     Stored(Span),
 }

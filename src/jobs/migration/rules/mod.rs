@@ -216,15 +216,15 @@ impl Target {
         } else if let Some(member) = self.awaited(segment.shape, &segment.members) {
             return Err(Obstacle::Absent(member));
         }
-        let holder = |column: usize| segment.members.get(column).copied();
+        let member_of = |column: usize| segment.members.get(column).copied();
         let mut columns: Vec<_> = (0..shape.width())
-            .map(|column| holder(column).filter(|&member| !self.is_leaving(member)))
+            .map(|column| member_of(column).filter(|&member| !self.is_leaving(member)))
             .collect();
-        let is_first_choice = |member: MemberId, column: usize| match holder(column) {
+        let is_first_choice = |member: MemberId, column: usize| match member_of(column) {
             None => self.members[&member].for_parity,
             Some(leaving) => {
                 let replacement = self.members.get(&leaving).and_then(|it| it.replacement);
-                replacement.or(holder(shape.width())) == Some(member)
+                replacement.or(member_of(shape.width())) == Some(member)
             }
         };
         // First choices go first, so that no column takes the replacement of another.
