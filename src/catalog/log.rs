@@ -233,8 +233,9 @@ fn skim(backend: &dyn Backend, first: Start, offset: u64) -> io::Result<(u64, u6
     let Some((_, first_bytes)) = read_record(backend, &file, first, offset)? else {
         return Ok((0, 0));
     };
-    let mut window = Buffer::zeroed(SKIMMED_BLOCKS);
-    backend.read(&file, offset + first_bytes, &mut window)?;
+    let mut buffer = Buffer::scratch(SKIMMED_BLOCKS);
+    let len = backend.read(&file, offset + first_bytes, &mut buffer)?;
+    let window = &buffer[..len - len % BLOCK_BYTES];
     let (mut records, mut at) = (1, 0);
     while let Some(record) =
         verified(&window[at..], Start { sequence: first.sequence.wrapping_add(records), ..first })

@@ -35,7 +35,7 @@ pub(crate) struct Placement {
 }
 
 /// The free space of the members that take new columns.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Room {
     targets: Vec<Target>,
     /// By device, as members may share one. Negative once the catalog's share has been dipped into.
@@ -44,7 +44,7 @@ pub(crate) struct Room {
     kept_bytes: BTreeMap<u64, u64>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 struct Target {
     member: MemberId,
     device: u64,

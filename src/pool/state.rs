@@ -106,6 +106,7 @@ pub(super) struct State {
     /// For each of the other members, the last state in which it was current.
     pub(super) departures: Vec<(MemberId, Stamp)>,
     /// Where the catalog starts. Only the catalog knows what it means; empty in a new pool.
+    #[serde(with = "serde_bytes")]
     pub(super) anchor: Vec<u8>,
     /// Stored after the label proper. Release 0.1 neither writes nor keeps it.
     #[serde(skip)]
@@ -133,6 +134,7 @@ pub(crate) struct Roster {
 pub(super) struct RosterEntry {
     pub(super) member: MemberId,
     pub(super) role: Role,
+    #[serde(with = "serde_bytes")]
     pub(super) last_path: Vec<u8>,
 }
 

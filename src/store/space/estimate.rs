@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use crate::backend::BLOCK_BYTES;
 use crate::catalog::Demand;
 use crate::pool::{Reserve, Room, Settings, TIGHT_BYTES};
@@ -30,56 +32,78 @@ pub(crate) enum Tier {
     Move,
 }
 
+/// What a room can take.
+#[derive(Clone, Copy)]
+struct Capacity {
+    bytes: u64,
+    /// The same for moving data, which may borrow from the catalog.
+    moving_bytes: u64,
+    cleaner_bytes: u64,
+    /// What the backends' reserve files would hold.
+    reserve_bytes: u64,
+}
+
+impl Capacity {
+    fn of(room: &Room, settings: Settings) -> Self {
+        let (bytes, cleaner_bytes) =
+            (room.capacity_bytes(settings.shape), cleaner_bytes(room, settings));
+        let moving_bytes = match bytes < cleaner_bytes {
+            true => room.clone().for_moving().capacity_bytes(settings.shape),
+            false => bytes,
+        };
+        let reserve_bytes =
+            Reserve::Data.size_bytes(room.smallest_member_bytes()) * data_columns(settings);
+        Self { bytes, moving_bytes, cleaner_bytes, reserve_bytes }
+    }
+}
+
+/// Makes estimates. Working out a capacity takes many steps, and the room is often as it was.
+#[derive(Default)]
+pub(super) struct Estimator {
+    last: Mutex<Option<(Room, Settings, Capacity)>>,
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Estimate {
     measured_at: Duration,
     /// What had been accepted, and was not on the backends when they were measured.
     unwritten: Span,
-    capacity_bytes: u64,
-    /// The same for moving data, which may borrow from the catalog.
-    moving_capacity_bytes: u64,
-    cleaner_bytes: u64,
-    /// What the backends' reserve files would hold.
-    reserve_bytes: u64,
+    capacity: Capacity,
     catalog_is_cramped: bool,
     /// The rows that it has counted among those that are not committed.
     row_bytes: u64,
 }
 
-impl Estimate {
-    pub(super) fn new(
+impl Estimator {
+    pub(super) fn estimate(
+        &self,
         room: Room,
         demand: &Demand,
         settings: Settings,
         measured_at: Duration,
         unwritten: Span,
-    ) -> Self {
+    ) -> Estimate {
         let charges = demand.bytes_by_device.iter();
-        let room = &charges.fold(room, |room, (device, bytes)| room.charge(*device, *bytes));
-        let (capacity_bytes, cleaner_bytes) =
-            (room.capacity_bytes(settings.shape), cleaner_bytes(room, settings));
-        Self {
+        let room = charges.fold(room, |room, (device, bytes)| room.charge(*device, *bytes));
+        let known = self.last.lock().take().filter(|last| last.0 == room && last.1 == settings);
+        let capacity = known.map_or_else(|| Capacity::of(&room, settings), |last| last.2);
+        *self.last.lock() = Some((room, settings, capacity));
+        Estimate {
             measured_at,
             unwritten,
-            capacity_bytes,
-            moving_capacity_bytes: if capacity_bytes < cleaner_bytes {
-                room.clone().for_moving().capacity_bytes(settings.shape)
-            } else {
-                capacity_bytes
-            },
-            cleaner_bytes,
-            reserve_bytes: Reserve::Data.size_bytes(room.smallest_member_bytes())
-                * data_columns(settings),
+            capacity,
             catalog_is_cramped: demand.is_cramped,
             row_bytes: demand.uncommitted_row_bytes,
         }
     }
+}
 
+impl Estimate {
     /// What `tier` may still append after `end`. Negative if it is overdrawn.
     pub(super) fn room_bytes(&self, tier: Tier, end: Address) -> i64 {
         let (capacity_bytes, kept_bytes) = match tier {
-            Tier::Write | Tier::Rewrite => (self.capacity_bytes, self.cleaner_bytes),
-            Tier::Move => (self.moving_capacity_bytes, 0),
+            Tier::Write | Tier::Rewrite => (self.capacity.bytes, self.capacity.cleaner_bytes),
+            Tier::Move => (self.capacity.moving_bytes, 0),
         };
         let room_bytes =
             capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.unwritten.start)) as i64;
@@ -91,7 +115,7 @@ impl Estimate {
     pub(super) fn is_fresh(&self, tier: Tier, end: Address, now: Duration) -> bool {
         let is_tight = self.room_bytes(tier, end) < TIGHT_BYTES as i64;
         now < self.measured_at + if is_tight { TIGHT_INTERVAL } else { RELAXED_INTERVAL }
-            && end <= self.unwritten.end() + self.moving_capacity_bytes / TRUSTED_SHARE
+            && end <= self.unwritten.end() + self.capacity.moving_bytes / TRUSTED_SHARE
     }
 
     /// Whether too many rows have been accepted since, if so many bytes of them are not committed.
@@ -100,7 +124,7 @@ impl Estimate {
     }
 
     pub(super) fn unwritten_limit_bytes(&self) -> u64 {
-        if self.capacity_bytes < TIGHT_BYTES { self.reserve_bytes / 2 } else { u64::MAX }
+        if self.capacity.bytes < TIGHT_BYTES { self.capacity.reserve_bytes / 2 } else { u64::MAX }
     }
 }
 

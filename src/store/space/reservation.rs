@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::estimate::{Estimate, Tier};
+use super::estimate::{Estimate, Estimator, Tier};
 use super::index::SegmentIndex;
 use super::pending_frees::PendingFrees;
 use crate::catalog::{Catalog, Demand};
@@ -59,6 +59,7 @@ pub(crate) struct FreeSpace {
     catalog: Arc<Catalog>,
     index: Arc<SegmentIndex>,
     pending_frees: Arc<PendingFrees>,
+    estimator: Estimator,
     /// Guards the last estimate, which each commit drops. It is not held while one is made.
     estimate: Mutex<Option<Estimate>>,
     /// What has been admitted, and may not have been appended yet. Held while deciding on more.
@@ -92,6 +93,7 @@ impl FreeSpace {
             catalog: Arc::clone(catalog),
             index: Arc::clone(index),
             pending_frees: Arc::clone(pending_frees),
+            estimator: Estimator::default(),
             estimate: Mutex::new(None),
             reserved_bytes: Mutex::new(0),
         }
@@ -197,6 +199,7 @@ impl FreeSpace {
     }
 
     fn estimate_of(&self, room: Room, demand: &Demand, unwritten: Span) -> Estimate {
-        Estimate::new(room, demand, self.pool.settings(), self.pool.space_measured_at(), unwritten)
+        let (settings, measured_at) = (self.pool.settings(), self.pool.space_measured_at());
+        self.estimator.estimate(room, demand, settings, measured_at, unwritten)
     }
 }
