@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::backend::{LocalHost, RawPath};
+use crate::backend::LocalHost;
 use crate::code::Shape;
 use crate::daemon::{self, MountOptions, Service};
 use crate::engine::Engine;

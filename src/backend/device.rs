@@ -36,7 +36,8 @@ pub(super) fn is_on_gluster(directory: &OwnedFd) -> bool {
 fn look_up<T>(directory: &OwnedFd, read: impl FnOnce(MountLine<'_>) -> T) -> Option<T> {
     let details =
         fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd())).ok()?;
-    let id = details.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()?;
+    let id: u64 =
+        details.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()?;
     let table = fs::read("/proc/self/mountinfo").ok()?;
     MountLine::all(&table).find(|mount| mount.id == id).map(read)
 }

@@ -13,7 +13,7 @@ use redb::{
 };
 
 use super::changes::{ByteRange, Changes, Direction, Row, merge, next_key};
-use super::mirror::{Draft, Mirror, Storage, PageWriter};
+use super::mirror::{Draft, Mirror, PageWriter, Storage};
 use super::weight::Weight;
 use crate::pool::Fault;
 

@@ -196,7 +196,7 @@ impl Catalog {
             // A newcomer needs more, or a copy would go back and forth.
             let margin_bytes = if is_holder { 0 } else { floor_bytes + lacking_bytes / 8 };
             let fit = match space.free_bytes.checked_sub(needed_bytes) {
-                _ if !is_holder && now < footprint.barred_until => Fit::Impossible,
+                _ if !is_holder && footprint.barred.lasts_at(now) => Fit::Impossible,
                 Some(left_bytes) if left_bytes >= floor_bytes + margin_bytes => Fit::Ample,
                 None if !is_holder => Fit::Impossible,
                 _ => Fit::Tight,

@@ -12,8 +12,10 @@ use super::progress::{self, Awaited};
 use super::target::{self, Target};
 use super::{Failure, grammar, status};
 use crate::backend::{RawPath, shown};
-use crate::daemon::{event_logger, Client, Error, Mount, MountOptions, MountTable, Service, parse_size};
-use crate::jobs::{Event, Accepted, Condition, Ending, JobControl, Request, Selector, Status};
+use crate::daemon::{
+    Client, Error, Mount, MountOptions, MountTable, Service, event_logger, parse_size,
+};
+use crate::jobs::{Accepted, Condition, Ending, Event, JobControl, Request, Selector, Status};
 
 pub(super) fn add(arguments: grammar::Add) -> Result<(), Failure> {
     let target = Target::find(&arguments.job.pool)?;

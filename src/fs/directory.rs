@@ -10,8 +10,8 @@ use std::ops::Bound;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
-use super::tables::{Entries, Entry, HardLinks, Inode, Inodes, Listing, Orphans};
 use super::tables::hard_links_of;
+use super::tables::{Entries, Entry, HardLinks, Inode, Inodes, Listing, Orphans};
 use super::timestamp::Timestamp;
 use super::{Attributes, Edit, Error, Filesystem, InodeId, Result};
 use crate::catalog::Rows;

@@ -85,7 +85,8 @@ impl Overlap {
                 let stored = share.extent.within(aliases.clone()).filter(|it| it.offset == next);
                 let span = stored.ok_or(Error::Inconsistent(self.inode))?.span;
                 let extent = Extent { inode: self.inode, offset, span };
-                let (is_shared, is_kept) = (share.references.in_files > 1, share.references.kept > 0);
+                let (is_shared, is_kept) =
+                    (share.references.in_files > 1, share.references.kept > 0);
                 self.pieces.push(Piece { extent, is_shared, is_kept });
                 (offset, limit) = (extent.end(), limit - 1);
             }

@@ -139,7 +139,9 @@ pub(super) fn keep(txn: &mut Transaction, extent: Extent) -> Result<Extent> {
 /// Lets go of what [`keep`] held for the version with `number`, and returns how many shares that was.
 pub(super) fn unkeep(txn: &mut Transaction, extent: Extent, number: u64) -> Result<usize> {
     txn.delete::<Owners>(&(extent.span.start, extent.inode.in_snapshot(number), extent.offset));
-    let count = recount(txn, extent.span, |references| references.kept = references.kept.saturating_sub(1))?;
+    let count = recount(txn, extent.span, |references| {
+        references.kept = references.kept.saturating_sub(1)
+    })?;
     join_at(txn, extent.span.start)?;
     join_at(txn, extent.span.end()).map(|()| count)
 }

@@ -33,4 +33,3 @@ impl From<Timestamp> for SystemTime {
         whole + Duration::from_nanos(time.nanoseconds.min(999_999_999).into())
     }
 }
-

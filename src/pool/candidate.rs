@@ -113,7 +113,9 @@ fn require_legible(
     let failed = |cause| unusable(path, cause);
     match failure {
         Some(LabelError::TooNew(what)) => Err(Refusal::TooNew { path: path.to_owned(), what }),
-        Some(LabelError::Io(cause)) if Label::exists(backend).map_err(failed)? => Err(failed(cause)),
+        Some(LabelError::Io(cause)) if Label::exists(backend).map_err(failed)? => {
+            Err(failed(cause))
+        }
         _ => Ok(()),
     }
 }

@@ -120,12 +120,7 @@ impl Room {
         let free_bytes =
             i128::from(space.free_bytes) - i128::from(catalog_share(space.free_bytes, 1));
         self.free_bytes.entry(space.device).or_insert(free_bytes);
-        self.targets.push(Target {
-            member,
-            device: space.device,
-            held_bytes: 0,
-            is_slow: false,
-        });
+        self.targets.push(Target { member, device: space.device, held_bytes: 0, is_slow: false });
         self
     }
 

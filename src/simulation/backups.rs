@@ -42,6 +42,11 @@ impl Run {
         log::info!("the copies of {disks:?} are mounted");
         let elsewhere = Machine::new(self.rng.u64(..));
         disks.iter().for_each(|disk| elsewhere.restore(disk, &backup.images[disk]));
+        // Now and then its disks are so large that the copies come back with far larger reserves.
+        if self.rng.u8(..8) > 0 {
+            let capacity_bytes = |disk| elsewhere.used_bytes(disk) + (32 << 20);
+            disks.iter().for_each(|disk| elsewhere.set_capacity(disk, capacity_bytes(disk)));
+        }
         let options =
             Options { access: Access { degraded: true, ..Access::default() }, ..self.options };
         for _ in 0..self.rng.u64(1..5) + 2 * (self.mounts - backup.mounts).min(4) {

@@ -16,6 +16,8 @@ use crate::jobs::Step;
 use crate::pool::{Access, Fault, Refusal};
 
 const CRASHES: usize = 60;
+/// Reaching a crash takes far longer than trying what else it could have kept, with other disks lost.
+const PROBES: usize = 4;
 const MOST_STEPS_PER_MOUNT: usize = 40;
 
 /// The process stopped, so whatever it returned was never seen.
@@ -139,12 +141,15 @@ impl Run {
         if self.is_in_outage {
             self.end_outage();
         }
-        match self.rng.u8(..16) {
-            0..6 => self.probe_within_protection(),
-            6 => self.probe_lost_columns(),
-            7 => self.probe_wreck(),
-            8 => self.probe_clone(),
-            _ => {}
+        for _ in 0..PROBES {
+            match self.rng.u8(..8) {
+                0 => self.probe_lost_columns(),
+                1 => self.probe_wreck(),
+                _ => self.probe_within_protection(),
+            }
+        }
+        if self.rng.u8(..16) == 0 {
+            self.probe_clone();
         }
         let is_killed = self.rng.u8(..6) == 0;
         if is_killed {

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use super::base::{Address, Segment, Span};
 use super::group_commit::{Durability, GroupCommit};
 use super::read::{CacheStats, Checksums, Loader, Located, ReadAhead, Reader, Suspects};
-use super::repair::{self, Columns, Findings, Shortfall, Outcomes, Recolumner, Scrubber, Sealer};
+use super::repair::{self, Columns, Findings, Outcomes, Recolumner, Scrubber, Sealer, Shortfall};
 use super::space::{
     Accounting, FreeSpace, Group, PendingFrees, Pin, Reservation, SegmentIndex, Tier, Usage,
     segment_bytes,

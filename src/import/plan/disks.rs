@@ -59,7 +59,8 @@ impl Disks {
     pub(super) fn capacity_up_to(&self, enough_bytes: u64) -> u64 {
         let room = self.room();
         let portions = (0..self.backends.len() as u64).map(|id| room.free_bytes(MemberId(id)));
-        let mut portions: Vec<_> = portions.map(|bytes| bytes / self.backends.len() as u64).collect();
+        let mut portions: Vec<_> =
+            portions.map(|bytes| bytes / self.backends.len() as u64).collect();
         portions.sort_unstable();
         // So much fits in the narrowest stripes, even if all backends share a disk.
         let least_bytes = portions.iter().rev().nth(self.settings.shape.parity()).unwrap_or(&0);

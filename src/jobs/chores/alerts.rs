@@ -42,10 +42,7 @@ impl Alerts {
                 log::warn!("cannot tell what snapshots hold: {error}");
                 0
             });
-            shared.lock().announce(Event::NearlyFull {
-                available_bytes,
-                snapshot_bytes,
-            });
+            shared.lock().announce(Event::NearlyFull { available_bytes, snapshot_bytes });
         }
         let now = store.pool().host().uptime();
         for member in full_members(store) {

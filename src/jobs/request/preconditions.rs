@@ -173,5 +173,4 @@ impl<'a> Draft<'a> {
     fn member_at(&self, path: &RawPath) -> Option<Arc<Member>> {
         self.pool.members().into_iter().find(|it| it.is_online() && it.path() == path.0)
     }
-
 }

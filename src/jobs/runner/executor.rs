@@ -211,7 +211,8 @@ impl Executor {
         let (now, ready_bytes) = (self.now(), self.store().usage().ready_bytes);
         if is_joining || self.batch.is_due(now, ready_bytes) {
             self.commit(queue)?;
-        } else if self.room_watch.take_if_reached(ready_bytes) || self.have_slow_members_recovered() {
+        } else if self.room_watch.take_if_reached(ready_bytes) || self.have_slow_members_recovered()
+        {
             self.catch_up_if_needed(queue)?;
         } else {
             return Ok(false);

@@ -37,10 +37,6 @@ impl Queue {
         Ok(Self { store, controls, jobs: jobs.collect() })
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.jobs.is_empty()
-    }
-
     /// The index of the most urgent job that can go on.
     pub fn next(&self, now: Duration) -> Option<usize> {
         let runnable = self.jobs.iter().enumerate().filter(|(_, job)| job.is_runnable(now));

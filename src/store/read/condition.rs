@@ -17,7 +17,7 @@ pub(crate) enum Urgency {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Condition {
     Fine,
-    /// Its backend is known to answer, but late. It is gone round unless another has to be.
+    /// Its backend is known to be slow. It is gone round unless another has to be.
     Slow,
     /// Its backend has just kept a read waiting, so it is read only if there is no other way.
     Late,

@@ -37,7 +37,9 @@ impl Suspects {
         let look_up = |start| {
             index
                 .segment_at(start)
-                .inspect_err(|fault| log::warn!("a repair is left to the next read or scrub: {fault}"))
+                .inspect_err(|fault| {
+                    log::warn!("a repair is left to the next read or scrub: {fault}")
+                })
                 .ok()?
         };
         starts.into_iter().filter_map(look_up).collect()

@@ -11,7 +11,7 @@ use crate::store::base::{Address, Segment};
 use crate::store::read::Checksums;
 use crate::store::space::SegmentIndex;
 use crate::store::space::rows::{
-    GroupKey, GroupSize, Groups, ColumnBytes, Live, Sparse, Sums, Totals, sparse_key,
+    ColumnBytes, GroupKey, GroupSize, Groups, Live, Sparse, Sums, Totals, sparse_key,
 };
 
 const ROWS_PER_SCAN: usize = 256;

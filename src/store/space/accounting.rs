@@ -36,7 +36,8 @@ impl Accounting {
         index: &Arc<SegmentIndex>,
         pending_frees: &Arc<PendingFrees>,
     ) -> Result<Self, Fault> {
-        let held: BTreeMap<_, _> = catalog.scan::<ColumnBytes>(.., 4 * MAX_MEMBERS)?.into_iter().collect();
+        let held: BTreeMap<_, _> =
+            catalog.scan::<ColumnBytes>(.., 4 * MAX_MEMBERS)?.into_iter().collect();
         if held.values().any(|bytes| *bytes > MAX_COUNT) {
             return Err(Fault::damaged("the sizes of the backends"));
         }

@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use super::index::SegmentIndex;
 use super::pending_frees::{Freed, PendingFrees};
 use super::rows::{
-    GroupKey, GroupSize, Groups, ColumnBytes, Live, PoolTotals, Segments, Sparse, Sums, Totals, sparse_key,
+    ColumnBytes, GroupKey, GroupSize, Groups, Live, PoolTotals, Segments, Sparse, Sums, Totals,
+    sparse_key,
 };
 use crate::backend::FileName;
 use crate::catalog::{Catalog, Rows, Transaction};
