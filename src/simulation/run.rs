@@ -16,8 +16,6 @@ use crate::jobs::Step;
 use crate::pool::{Access, Fault, Refusal};
 
 const CRASHES: usize = 60;
-/// Reaching a crash takes far longer than trying what else it could have kept, with other disks lost.
-const PROBES: usize = 4;
 const MOST_STEPS_PER_MOUNT: usize = 40;
 
 /// The process stopped, so whatever it returned was never seen.
@@ -71,6 +69,7 @@ pub(super) struct Run {
     pub(super) has_failed_reads: bool,
     pub(super) habit: Habit,
     pub(super) takes_snapshots: bool,
+    pub(super) probes_per_crash: usize,
     pub(super) process: u64,
 }
 
@@ -141,7 +140,7 @@ impl Run {
         if self.is_in_outage {
             self.end_outage();
         }
-        for _ in 0..PROBES {
+        for _ in 0..self.probes_per_crash {
             match self.rng.u8(..8) {
                 0 => self.probe_lost_columns(),
                 1 => self.probe_wreck(),

@@ -1,6 +1,7 @@
 //! The pool, the disks and the habits that a run starts with.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -25,6 +26,10 @@ const LAYOUTS: [Raid5Layout; 4] = [
     Raid5Layout::RightAsymmetric,
 ];
 pub(super) const MOST_BACKENDS: usize = 7;
+/// Those that every run of the tests plays.
+pub(super) const QUICK_SEEDS: Range<u64> = 0..32;
+/// For all other seeds. Reaching a crash takes far longer than trying what else it could have kept.
+const PROBES_PER_CRASH: usize = 4;
 
 impl Run {
     /// Makes a pool. The seed chooses in turn its code and whether it has snapshots, and all else at
@@ -46,6 +51,7 @@ impl Run {
         let takes_snapshots = seed % 3 == 1;
         Self {
             takes_snapshots,
+            probes_per_crash: if QUICK_SEEDS.contains(&seed) { 1 } else { PROBES_PER_CRASH },
             ..Self::on(machine, shape, (disks, metadata), has_small_disks, rng)
         }
     }
@@ -105,6 +111,7 @@ impl Run {
             takes_snapshots: false,
             has_cancelled: false,
             has_failed_reads: false,
+            probes_per_crash: 1,
             process: 0,
             rng,
         };

@@ -5,10 +5,8 @@ use std::panic;
 
 use super::Tally;
 use super::run::Run;
-use super::setup::CODES;
+use super::setup::{CODES, QUICK_SEEDS};
 use crate::backend::simulated::Omission;
-
-const QUICK_SEEDS: Range<u64> = 0..32;
 
 /// The tally of a run, or the promise that it broke.
 fn play(seed: u64, omission: Option<Omission>) -> Result<Tally, String> {
