@@ -14,18 +14,22 @@ fi
 install_crate cargo-semver-checks 0.51.0 0
 
 # Left to itself, cargo-semver-checks would compile the newest versions of all dependencies, twice.
-# describe DIRECTORY JSON
+# describe DIRECTORY TARGET_DIRECTORY JSON
 describe() {
-    local flags=(-Z unstable-options --output-format json --cap-lints allow --document-hidden-items)
-    RUSTC_BOOTSTRAP=1 RUSTDOCFLAGS=${flags[*]} cargo doc --quiet --locked --lib --no-deps \
-        --document-private-items --manifest-path "$1/Cargo.toml" --target-dir "$work"
-    mv "$work/doc/twillfs.json" "$2"
+    RUSTDOC=$PWD/.ci/rustdoc-json.sh cargo doc --quiet --locked --lib --no-deps \
+        --document-private-items --manifest-path "$1/Cargo.toml" --target-dir "$2"
+    mv "$2/doc/twillfs.json" "$3"
 }
 
 mkdir -p "$work/$release"
-git archive "$release" | tar -xC "$work/$release"
-describe "$work/$release" "$work/release.json"
-describe . "$work/present.json"
+# The release never changes, so one compiler describes it once.
+released=$tools/api-$release-$(rustc --version | cut -d ' ' -f 2).json
+if [[ ! -s $released ]]; then
+    git archive "$release" | tar -xC "$work/$release"
+    describe "$work/$release" "$work" "$released"
+fi
+# Clippy needs the same of the dependencies.
+describe . target "$work/present.json"
 # The release type is given so that raising the version number excuses nothing.
 cargo-semver-checks semver-checks --release-type minor \
-    --baseline-rustdoc "$work/release.json" --current-rustdoc "$work/present.json"
+    --baseline-rustdoc "$released" --current-rustdoc "$work/present.json"
