@@ -29,14 +29,17 @@ const LOOK_PERIOD: Duration = Duration::from_secs(1);
 
 /// Calls `reopen` whenever a backend has arrived or become writable, until the pool writes. That
 /// returns `None` once the mount has ended.
+///
+/// `known` has the [`usable_members`] from before the pool's service began to take others in.
 pub(super) fn watch(
     server: Arc<Server>,
     directories: Vec<PathBuf>,
+    mut known: Vec<PathBuf>,
     reopen: impl Fn() -> Option<Attempt> + Send + 'static,
 ) -> io::Result<()> {
     let pool = move || Arc::clone(server.service().engine().pool());
     let watch = move || {
-        let (mut known, mut last) = (usable_members(&pool()), Attempt::Made);
+        let mut last = Attempt::Made;
         while pool().is_read_only() {
             thread::sleep(LOOK_PERIOD);
             let members = pool().members().into_iter().map(|member| member.path());
@@ -68,7 +71,7 @@ pub(super) enum Attempt {
     Hindered,
 }
 
-fn usable_members(pool: &Pool) -> Vec<PathBuf> {
+pub(super) fn usable_members(pool: &Pool) -> Vec<PathBuf> {
     let members = pool.members().into_iter();
     members.filter(|it| it.is_readable() && !it.is_read_only()).map(|it| it.path()).collect()
 }

@@ -66,6 +66,7 @@ pub(crate) fn serve(
     let status = engine.status();
     notifier.report_absences(&status);
     let awaits_backends = engine.pool().awaits_backends();
+    let opened_with = latecomers::usable_members(engine.pool());
     let service = Service::start(engine, options.commit, notifier.listener())?;
     let name = SocketName::new(status.id.clone(), &mount);
     let server = Server::start(&name, service, mount_point.clone())?;
@@ -73,10 +74,15 @@ pub(crate) fn serve(
     detach_on_panic(mount.clone(), Arc::clone(&connection));
     if awaits_backends {
         let waker = waker.clone();
-        latecomers::watch(Arc::clone(&server), source.directories.clone(), move || {
-            let (outcome, attempt) = mpsc::channel();
-            waker.send(Wakeup::Latecomers(outcome)).ok().and_then(|()| attempt.recv().ok())
-        })?;
+        latecomers::watch(
+            Arc::clone(&server),
+            source.directories.clone(),
+            opened_with,
+            move || {
+                let (outcome, attempt) = mpsc::channel();
+                waker.send(Wakeup::Latecomers(outcome)).ok().and_then(|()| attempt.recv().ok())
+            },
+        )?;
     }
     let run = move || drop(waker.send(Wakeup::SessionEnded(session.run())));
     thread::Builder::new().name("session".into()).spawn(run)?;
