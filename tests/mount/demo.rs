@@ -9,9 +9,7 @@ const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/mountscripts");
 /// The command line of a demo that works under `tmp`.
 fn demo(scratch: &Scratch, arguments: &str) -> String {
     std::fs::create_dir_all(scratch.path("tmp")).unwrap();
-    // Tests that run in the background inherit an ignored SIGINT, which no shell script can trap.
-    let env = format!("env --default-signal=INT TMPDIR=tmp TWILLFS='{TWILLFS}'");
-    format!("{env} '{SCRIPTS}/demo.sh' {arguments}")
+    format!("env TMPDIR=tmp TWILLFS='{TWILLFS}' '{SCRIPTS}/demo.sh' {arguments}")
 }
 
 #[test]

@@ -78,7 +78,9 @@ impl Scratch {
         // Setting `PATH` on the command itself would have it fork this process, with all the file
         // contents that the tests hold.
         let mut bash = Command::new("env");
-        bash.arg(search_path)
+        // Tests that a script has started in the background would pass on its deafness to Ctrl-C.
+        bash.arg("--default-signal=INT")
+            .arg(search_path)
             .args(["bash", "-e", "-o", "pipefail", "-c", script])
             .current_dir(self.root());
         let mut processes = self.contents.processes.lock();
