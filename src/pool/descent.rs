@@ -173,8 +173,14 @@ pub(super) struct Verdict<'a> {
     pub(super) is_clear: bool,
 }
 
-/// With fewer on its side, a history could as well be the copy, and the odd one the pool.
-const LEAST_TO_OUTVOTE: usize = 3;
+/// Whether so many of `voters` have gone another way than `odd` that it must be the copy. As many
+/// as parity covers, or any two, could as well be from the copy, and the odd one be the pool.
+fn outvote(voters: &[&Evidence], odd: &Evidence) -> bool {
+    let parity = |it: &Evidence| it.label.state.roster.settings.shape.parity();
+    let too_few = voters.iter().map(|it| parity(it)).fold(parity(odd).max(2), usize::max);
+    // Backends that are older than the fork are on both sides of it.
+    voters.iter().filter(|voter| !odd.history().includes(voter)).count() > too_few
+}
 
 /// Chooses among the states of `found` the newest one that includes all others or, failing that,
 /// the one that includes most. `None` if nothing was found.
@@ -185,11 +191,12 @@ pub(super) fn judge<'a>(found: &[&'a Evidence]) -> Option<Verdict<'a>> {
             found.iter().partition(|other| history.includes(other));
         let roster = &history.state.roster;
         let is_listed = |other: &Evidence| roster.entry(other.member()).is_some();
-        let votes = ours.iter().filter(|other| is_listed(other)).count();
+        let voters: Vec<_> = ours.iter().copied().filter(|other| is_listed(other)).collect();
+        let votes = voters.len();
         // Nothing is known of a backend that was removed before the writers that are remembered.
         let is_forgotten =
             |other: &&Evidence| !is_listed(other) && history.is_before_memory(other.newest().stamp);
-        let is_outvoted = (theirs.len() == 1 && votes >= LEAST_TO_OUTVOTE)
+        let is_outvoted = matches!(theirs[..], [odd] if outvote(&voters, odd))
             || (theirs.iter().all(is_forgotten) && votes > theirs.len());
         let is_no_pool =
             |other: &&Evidence| 2 * theirs.len() <= other.label.state.roster.entries.len();
@@ -210,7 +217,7 @@ pub(super) fn judge<'a>(found: &[&'a Evidence]) -> Option<Verdict<'a>> {
     let mut verdicts: Vec<_> = found.iter().filter(has_standing).map(weigh).collect();
     verdicts.sort_by_key(|(rank, _)| *rank);
     let (_, mut best) = verdicts.pop()?;
-    // Backends that are older than a fork are on both sides of it.
+    // Two states that could each pass for the pool leave it open which one is.
     let is_rival = |(_, other): &(_, Verdict<'_>)| {
         other.is_clear && best.diverged.iter().any(|member| !other.diverged.contains(member))
     };

@@ -192,6 +192,27 @@ fn where_either_side_could_be_the_copy_both_are_named_and_neither_wins() {
 }
 
 #[test]
+fn a_backend_from_before_the_fork_does_not_help_a_mounted_copy_to_win() {
+    let (pool, _) = backed_up(4, "--parity 2");
+    restore(&pool, &[0]);
+    pool.shell("cp -a d0 backup/d0").succeeds();
+    mount_backup(&pool, "true");
+    restore(&pool, &[1, 2]);
+    is_refused(&pool, 4, "diverged");
+}
+
+#[test]
+fn three_mounted_copies_do_not_win_in_a_pool_with_three_parities() {
+    let (pool, files) = backed_up(4, "--parity 3");
+    mount_backup(&pool, "true");
+    restore(&pool, &[0, 1, 2]);
+    is_refused(&pool, 4, "diverged");
+    (0..3).for_each(|index| pool.unplug(index));
+    pool.mount_with("degraded");
+    files.iter().for_each(Files::verify);
+}
+
+#[test]
 fn a_mounted_copy_of_a_running_pool_does_not_replace_what_was_synced_since() {
     let pool = Pool::create(5, "");
     pool.mount_with("commit=3600");

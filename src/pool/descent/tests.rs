@@ -54,6 +54,12 @@ impl World {
         self
     }
 
+    fn with_three_parities(mut self) -> Self {
+        self.state.roster.settings.shape =
+            Shape::new(Code::Code56, Raid5Layout::default(), 5, 3).unwrap();
+        self
+    }
+
     fn on(&self, member: u64) -> Evidence {
         let (member, claimed_by) = (MemberId(member), self.state.stamp.epoch);
         let label =
@@ -163,6 +169,17 @@ fn only_one_odd_backend_is_left_out_and_only_by_three_or_more() {
     assert_eq!(left_out(&[(&copy, &[1]), (&real, &[2, 3])]), None);
     // Those that are older than the fork take neither side.
     assert_eq!(left_out(&[(&copy, &[1]), (&real, &[2]), (&before, &[3, 4, 5])]), None);
+    assert_eq!(left_out(&[(&copy, &[1, 2]), (&real, &[3]), (&before, &[4, 5])]), None);
+    assert_eq!(left_out(&[(&copy, &[1]), (&real, &[2, 3, 4]), (&before, &[5])]), Some(vec![1]));
+}
+
+#[test]
+fn as_many_backends_as_parity_covers_outvote_nobody() {
+    let before = World::new();
+    let (real, copy) = (before.mounted(1, ALL).with_three_parities(), before.mounted(2, ALL));
+    assert_eq!(left_out(&[(&copy, &[1, 2, 3]), (&real, &[4])]), None);
+    assert_eq!(left_out(&[(&copy, &[1]), (&real, &[2, 3, 4])]), None);
+    assert_eq!(left_out(&[(&copy, &[1]), (&real, &[2, 3, 4, 5])]), Some(vec![1]));
 }
 
 #[test]
