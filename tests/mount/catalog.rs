@@ -1,7 +1,7 @@
 //! Which backends hold the catalog, and which are spared by that.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, symlink};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -39,7 +39,12 @@ fn touched_by(pool: &Pool, backends: usize, action: impl FnOnce()) -> Vec<usize>
         .collect()
 }
 
+/// The links are there for their size. On a busy machine the reads of a mount pass for jumps, and
+/// would bring all of a smaller catalog along.
 fn add_names(pool: &Pool) {
+    for index in 0..2000 {
+        symlink("x".repeat(4000), pool.at(format!("link-{index}"))).unwrap();
+    }
     pool.shell("mkdir mnt/{a,b,c}; for d in a b c; do echo $d | tee mnt/$d/{1..600}; done")
         .succeeds();
 }
