@@ -2,6 +2,9 @@
 //!
 //! A draft's pages go only to places that the committed tree does not use. Two drafts may exist at
 //! once, but only one may have pages on the members.
+//!
+//! redb may write a page at any time and from any thread, since its readers evict buffered pages
+//! when its cache is full. So a page can become dirty while others are being placed.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -142,14 +145,15 @@ impl Draft {
     fn place_dirty_pages(&self, writer: &mut PageWriter<'_>) -> Result<(), Fault> {
         let (root, dirty) = (self.mirror.root(), self.state.lock().dirty.clone());
         let (mut placed, birth) = (Vec::new(), self.mirror.pool.host().random());
-        for (index, page) in dirty {
+        for (&index, page) in &dirty {
             let node = Node::leaf(index);
             let committed = self.mirror.pointer(&root, node)?;
-            placed.push((index, replace(writer, node, committed, page, birth)?));
+            placed.push((index, replace(writer, node, committed, Arc::clone(page), birth)?));
         }
         writer.flush()?;
         let mut state = self.state.lock();
-        state.dirty.clear();
+        // A page that was written since the copy was taken stays dirty.
+        state.dirty.retain(|index, page| !dirty.get(index).is_some_and(|it| Arc::ptr_eq(it, page)));
         state.placed.extend(placed);
         Ok(())
     }
