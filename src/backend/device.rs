@@ -27,6 +27,12 @@ pub(crate) fn shared_by(directory: &OwnedFd) -> Option<u64> {
     look_up(directory, identify)
 }
 
+/// A name for a directory's filesystem that no other has, for where no block device names it.
+pub(super) fn filesystem_name(directory: &OwnedFd) -> io::Result<String> {
+    let device = rustix::fs::fstat(directory)?.st_dev;
+    Ok(look_up(directory, name).unwrap_or_else(|| numbered("filesystem", device)))
+}
+
 /// Whether the mount table says that a directory is on a Gluster volume.
 pub(super) fn is_on_gluster(directory: &OwnedFd) -> bool {
     look_up(directory, |mount| mount.kind == b"fuse.glusterfs") == Some(true)
@@ -43,10 +49,23 @@ fn look_up<T>(directory: &OwnedFd, read: impl FnOnce(MountLine<'_>) -> T) -> Opt
 }
 
 fn identify(mount: MountLine<'_>) -> u64 {
-    match (mount.kind, mount.source.split(|byte| *byte == b'/').next()) {
-        (b"zfs" | b"fuse.zfs", Some(pool)) => XxHash3_64::oneshot(pool),
-        _ => mount.device,
+    zfs_pool(&mount).map_or(mount.device, XxHash3_64::oneshot)
+}
+
+fn name(mount: MountLine<'_>) -> String {
+    match zfs_pool(&mount) {
+        Some(pool) => format!("zfs:{}", pool.escape_ascii()),
+        None => numbered(&mount.kind.escape_ascii().to_string(), mount.device),
     }
+}
+
+fn numbered(kind: &str, device: u64) -> String {
+    format!("{kind}:{}:{}", rustix::fs::major(device), rustix::fs::minor(device))
+}
+
+fn zfs_pool<'a>(mount: &MountLine<'a>) -> Option<&'a [u8]> {
+    let pool = mount.source.split(|byte| *byte == b'/').next();
+    pool.filter(|_| matches!(mount.kind, b"zfs" | b"fuse.zfs"))
 }
 
 #[cfg(test)]
@@ -65,5 +84,7 @@ mod tests {
         let ids: Vec<_> = MountLine::all(table.as_bytes()).map(identify).collect();
         let first = |id| ids.iter().position(|other| other == id).unwrap();
         assert!(ids.iter().map(first).eq([0, 0, 2, 2, 4, 5]));
+        let names: Vec<_> = MountLine::all(table.as_bytes()).map(name).collect();
+        assert_eq!(names[1..5], ["btrfs:0:40", "zfs:tank", "zfs:tank", "zfs:other"]);
     }
 }

@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice};
 
 use super::meter::{Meter, Operation};
-use super::{Backend, FileName, Space};
+use super::{Backend, FileName, PhysicalDisk, Space};
 
 /// Passes every call on as it is.
 pub(crate) struct Metered<'a> {
@@ -77,6 +77,18 @@ impl Backend for Metered<'_> {
 
     fn is_in_place(&self) -> io::Result<bool> {
         self.backend.is_in_place()
+    }
+
+    fn check_device(&self) -> io::Result<()> {
+        self.backend.check_device()
+    }
+
+    fn disks(&self) -> io::Result<Vec<PhysicalDisk>> {
+        self.backend.disks()
+    }
+
+    fn identity(&self) -> io::Result<u64> {
+        self.backend.identity()
     }
 
     fn is_read_only(&self) -> io::Result<bool> {

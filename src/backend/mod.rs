@@ -15,6 +15,7 @@ mod local;
 mod meter;
 mod metered;
 mod mountinfo;
+mod physical;
 mod raw_path;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod simulated;
@@ -33,6 +34,7 @@ pub(crate) use local::LocalHost;
 pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, Tally};
 pub(crate) use metered::Metered;
 pub(crate) use mountinfo::{MountLine, unescape};
+pub(crate) use physical::PhysicalDisk;
 pub(crate) use raw_path::{RawPath, shown};
 pub(crate) use workers::{Pending, Workers};
 
@@ -128,6 +130,16 @@ pub(crate) trait Backend: Send + Sync {
     /// disk.
     fn is_in_place(&self) -> io::Result<bool>;
 
+    /// Fails if the kernel has lost the disk or shut its filesystem down. It should not wake a
+    /// sleeping disk.
+    fn check_device(&self) -> io::Result<()>;
+
+    /// The disks that it lies on, of which there is at least one.
+    fn disks(&self) -> io::Result<Vec<PhysicalDisk>>;
+
+    /// A number that changes if the directory is emptied, or another takes its place.
+    fn identity(&self) -> io::Result<u64>;
+
     /// Whether its filesystem turns every write down. It should not wake a sleeping disk.
     fn is_read_only(&self) -> io::Result<bool>;
 
@@ -177,6 +189,13 @@ impl fmt::Display for FileName {
 /// Whether an error means only that there is no room.
 pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Whether an error comes from the disk or from a damaged filesystem, and not from the request.
+pub(crate) fn is_device_error(error: &io::Error) -> bool {
+    use libc::{EBADMSG, EIO, ENODATA, ENODEV, ENOLINK, ENOMEDIUM, ENXIO, EREMOTEIO, EUCLEAN};
+    let errors = [EIO, ENXIO, ENODEV, ENOMEDIUM, ENODATA, ENOLINK, EREMOTEIO, EUCLEAN, EBADMSG];
+    error.raw_os_error().is_some_and(|number| errors.contains(&number))
 }
 
 /// Splits a path within a backend into its directory and its last part.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::descent::{Evidence, ReadLog};
 use super::label::{Label, LabelError};
 use super::{PoolId, Refusal};
-use crate::backend::{Backend, Host, Space, Workers};
+use crate::backend::{Backend, Host, PhysicalDisk, Space, Workers};
 
 /// An open and locked directory.
 pub(super) struct Attachment {
@@ -17,6 +17,9 @@ pub(super) struct Attachment {
     /// `None` if it has not been given a label yet.
     pub(super) evidence: Option<Evidence>,
     pub(super) space: Space,
+    pub(super) disks: Vec<PhysicalDisk>,
+    /// What [`Backend::identity`] says.
+    pub(super) identity: u64,
     /// Whether its filesystem takes no writes.
     pub(super) is_read_only: bool,
 }
@@ -32,8 +35,18 @@ impl Attachment {
         let evidence = labels.map(|(newer, older)| {
             Evidence::new(newer, older.as_ref(), |anchor| read_log(&*backend, anchor))
         });
-        let (space, is_read_only) = (backend.space()?, backend.is_read_only()?);
-        Ok(Self { path: path.to_owned(), backend, evidence, space, is_read_only })
+        Ok(Self {
+            evidence,
+            is_read_only: backend.is_read_only()?,
+            ..Self::unlabelled(path, backend)?
+        })
+    }
+
+    /// Looks at a directory that is held for writing, and is yet to be given a label.
+    pub(super) fn unlabelled(path: &Path, backend: Arc<dyn Backend>) -> io::Result<Self> {
+        let (space, disks, identity) = (backend.space()?, backend.disks()?, backend.identity()?);
+        let path = path.to_owned();
+        Ok(Self { path, backend, evidence: None, space, disks, identity, is_read_only: false })
     }
 }
 
@@ -71,6 +84,12 @@ pub(super) enum Probe {
     StillAway(Miss),
     /// A later writer, on another host, has claimed what is there.
     Taken,
+}
+
+impl From<Result<Attachment, Miss>> for Probe {
+    fn from(found: Result<Attachment, Miss>) -> Self {
+        found.map_or_else(Self::StillAway, |attachment| Self::Arrived(Box::new(attachment)))
+    }
 }
 
 /// Reads the label at `path` without locking or writing anything.

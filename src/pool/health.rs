@@ -16,7 +16,7 @@ pub(crate) enum Health {
     Joining,
     /// Its path does not lead to it.
     Missing(Absence),
-    /// Set aside after an error or a missed deadline. It is still read if it answers.
+    /// Set aside after an error or a missed deadline. It is still read if only writing has failed.
     Failing(Absence),
 }
 
@@ -79,8 +79,11 @@ pub(crate) enum Event {
 }
 
 /// How a member let the pool down.
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Failure {
     Unplugged,
     Unresponsive,
+    /// Its filesystem is still mounted, but its disk serves no request.
+    Dead,
     WriteFailed,
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use super::attach::{check_plugged, no_answer};
 use super::health::{Failure, READ_ONLY};
+use super::liveness::check_alive;
 use super::member::MemberState;
 use super::{Fault, Member};
-use crate::backend::{Backend, Metered, Pending, is_out_of_space, shown};
+use crate::backend::{Backend, Metered, Pending, is_device_error, is_out_of_space, shown};
 
 /// How long a read waits before it tries the other backends.
 pub(crate) const PROMPT: Duration = Duration::from_millis(500);
@@ -26,7 +27,7 @@ pub(crate) struct Link {
 /// What a failure means for the member.
 #[derive(Clone, Copy, PartialEq)]
 enum Purpose {
-    /// Nothing: a disk with a bad sector is still needed for all the others.
+    /// Nothing, unless the disk is dead: one with a bad sector is still needed for all the others.
     Read,
     /// It is set aside, unless it is merely full.
     WriteData,
@@ -121,6 +122,19 @@ impl Link {
         self.member.set_aside(self.term, failure, reason);
     }
 
+    /// Sets the member aside, to be neither written nor read, after a check on it gave `error`.
+    pub(super) fn set_aside_unreachable(&self, error: &io::Error) {
+        match error.kind() {
+            ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NotConnected => {
+                self.set_aside(Failure::Unplugged, error.to_string());
+            }
+            _ if is_device_error(error) => {
+                self.set_aside(Failure::Dead, format!("its disk has failed: {error}"));
+            }
+            _ => self.set_aside(Failure::Unresponsive, error.to_string()),
+        }
+    }
+
     fn write<T: Send + 'static>(
         &self,
         purpose: Purpose,
@@ -139,7 +153,7 @@ impl Link {
         let is_write = purpose != Purpose::Read;
         let mut state = self.member.state.lock();
         let may_run = !is_write || self.is_of(&state);
-        let Some(backend) = state.backend.clone().filter(|_| may_run) else {
+        let Some(handle) = state.backend.clone().filter(|_| may_run) else {
             drop(state);
             return Err(
                 self.fault(io::Error::new(ErrorKind::NotConnected, "it has been set aside"))
@@ -151,25 +165,38 @@ impl Link {
 
         // Descriptors outlive an unplugging. Looking before a write keeps us out of a directory
         // whose label is gone; looking after it keeps us from acknowledging what went nowhere.
-        let plugged = || {
-            if is_write { check_plugged(&*backend, has_label) } else { Ok(()) }
+        let plugged = |backend: &dyn Backend| {
+            if is_write { check_plugged(backend, has_label) } else { Ok(()) }
         };
         let meter = self.member.meter();
         let result = meter.while_running(|| {
-            plugged()
-                .and_then(|()| task(&Metered { backend: &*backend, meter }))
-                .and_then(|value| plugged().map(|()| value))
-                .map_err(|error| {
-                    self.account_for(error, purpose, check_plugged(&*backend, has_label))
-                })
+            let backend = &*handle.open().map_err(|error| {
+                self.set_aside_unreachable(&error);
+                self.fault(error)
+            })?;
+            plugged(backend)
+                .and_then(|()| task(&Metered { backend, meter }))
+                .and_then(|value| plugged(backend).map(|()| value))
+                .map_err(|error| self.account_for(error, purpose, backend, has_label))
         });
         self.member.state.lock().writes_running -= usize::from(is_write);
         result
     }
 
-    fn account_for(&self, error: io::Error, purpose: Purpose, plugged: io::Result<()>) -> Fault {
-        if let Err(reason) = plugged {
+    fn account_for(
+        &self,
+        error: io::Error,
+        purpose: Purpose,
+        backend: &dyn Backend,
+        has_label: bool,
+    ) -> Fault {
+        // A filesystem may answer the death of its disk by turning read-only.
+        let may_be_dead = is_device_error(&error) || error.kind() == ErrorKind::ReadOnlyFilesystem;
+        if let Err(reason) = check_plugged(backend, has_label) {
             self.set_aside(Failure::Unplugged, reason.to_string());
+        } else if may_be_dead && let Err(reason) = check_alive(backend) {
+            self.member.count_io_error();
+            self.set_aside_unreachable(&reason);
         } else if matches!(purpose, Purpose::WriteData | Purpose::WriteCatalog)
             && is_out_of_space(&error)
         {

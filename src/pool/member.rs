@@ -10,12 +10,13 @@ use parking_lot::Mutex;
 use super::attach::Attachment;
 use super::backoff::Backoff;
 use super::gauge::Gauge;
+use super::handle::Handle;
 use super::health::{Absence, Doubt, Event, Failure, Health};
 use super::label::Label;
 use super::lag::Lag;
 use super::queues::Queues;
 use super::{MemberId, Role};
-use crate::backend::{Backend, Host, Meter, Pending};
+use crate::backend::{Host, Meter, Pending, PhysicalDisk};
 
 /// How long reads go round a member that kept one waiting.
 const LATE_SPELL: Duration = Duration::from_secs(10);
@@ -44,7 +45,12 @@ pub(super) struct MemberState {
     pub(super) path: PathBuf,
     pub(super) role: Role,
     pub(super) health: Health,
-    pub(super) backend: Option<Arc<dyn Backend>>,
+    /// `None` while it cannot even be read.
+    pub(super) backend: Option<Handle>,
+    /// What told its directory from any other when it was last found.
+    identity: u64,
+    /// The disks that it was last found on.
+    disks: Arc<[PhysicalDisk]>,
     /// Rises each time the member is set aside, which cancels the writes queued before.
     pub(super) term: u64,
     /// The member cannot rejoin before these end, or one might land on top of a later write.
@@ -94,6 +100,8 @@ impl Member {
                 role,
                 health: Health::Missing(Absence::new(&**host, reason)),
                 backend: None,
+                identity: 0,
+                disks: Arc::default(),
                 term: 0,
                 writes_running: 0,
                 label: None,
@@ -141,6 +149,11 @@ impl Member {
 
     pub(crate) fn is_readable(&self) -> bool {
         self.state.lock().backend.is_some()
+    }
+
+    /// The disks that it was last found on, which are none if it has been away since the pool opened.
+    pub(crate) fn disks(&self) -> Arc<[PhysicalDisk]> {
+        Arc::clone(&self.state.lock().disks)
     }
 
     /// Whether it can be read, but its filesystem takes no writes.
@@ -249,7 +262,9 @@ impl Member {
         self.meter.forget_running();
         let mut state = self.state.lock();
         state.path = attachment.path;
-        state.backend = Some(attachment.backend);
+        state.backend = Some(Handle::Held(attachment.backend));
+        state.identity = attachment.identity;
+        state.disks = attachment.disks.into();
         state.label = attachment.evidence.map(|evidence| evidence.label);
         state.is_read_only = attachment.is_read_only;
         state.is_restored |= is_restored;
@@ -260,6 +275,19 @@ impl Member {
         state.gauge.reset(attachment.space);
         state.health = health;
         state.queues_abandoned = 0;
+        let held = if state.is_present() { None } else { self.keep_only_path(&mut state) };
+        drop(state);
+        if let Some(held) = held {
+            self.close(held);
+        }
+    }
+
+    /// Has the member opened by its path from now on, and returns the handle that it had. One that
+    /// has no label yet stays held, because nothing else would show that the directory is its own.
+    fn keep_only_path(&self, state: &mut MemberState) -> Option<Handle> {
+        state.label.as_ref()?;
+        let (host, path) = (Arc::clone(&self.host), state.path.clone());
+        state.backend.replace(Handle::ByPath { host, path, identity: state.identity })
     }
 
     pub(super) fn announce_return(&self) {
@@ -270,7 +298,8 @@ impl Member {
         state.events.push(Event::Back { member: self.id, path });
     }
 
-    /// Stops writing to the member, unless it has been set aside since `term` already.
+    /// Stops writing to the member and closes its directory, unless it has been set aside since
+    /// `term` already.
     pub(super) fn set_aside(&self, term: u64, failure: Failure, reason: String) {
         let mut state = self.state.lock();
         if state.term != term || state.backend.is_none() {
@@ -296,7 +325,10 @@ impl Member {
             state.health = Health::Failing(absence);
             state.backoff.note_failure();
         }
-        let backend = state.backend.take_if(|_| !matches!(failure, Failure::WriteFailed));
+        let backend = match failure {
+            Failure::WriteFailed => self.keep_only_path(&mut state),
+            Failure::Unplugged | Failure::Unresponsive | Failure::Dead => state.backend.take(),
+        };
         drop(state);
         if let Some(backend) = backend {
             self.close(backend);
@@ -327,7 +359,7 @@ impl Member {
     }
 
     /// On one of the member's own threads, as even closing may hang.
-    fn close(&self, backend: Arc<dyn Backend>) -> Pending<()> {
+    fn close(&self, backend: Handle) -> Pending<()> {
         self.queues().at_once.submit(move || drop(backend))
     }
 }

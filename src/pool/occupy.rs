@@ -28,8 +28,7 @@ pub(super) fn occupy(host: &dyn Host, path: &Path, pool: PoolId) -> io::Result<A
     LABEL_FILES.iter().try_for_each(|slot| backend.remove(slot))?;
     // The lock file is what marks the leftovers of a crash as ours.
     backend.sync_directory("")?;
-    let space = backend.space()?;
-    Ok(Attachment { path: path.to_owned(), backend, evidence: None, space, is_read_only: false })
+    Attachment::unlabelled(path, backend)
 }
 
 /// Undoes [`occupy`]. Leftovers keep the lock file, which is what marks them as ours.

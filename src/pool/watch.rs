@@ -1,18 +1,20 @@
 //! Noticing that members leave and return.
 
-use std::io::ErrorKind;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::attach::{Attachment, Miss, Probe, attach, check_plugged};
 use super::descent::{Evidence, History};
-use super::health::{Failure, READ_ONLY};
+use super::handle::Handle;
+use super::health::READ_ONLY;
 use super::label::{Label, LabelError};
+use super::liveness::check_alive;
 use super::refusal::diverged_from;
 use super::state::State;
 use super::takeover::{TAKEN, look_for_later_writer};
 use super::{Doubt, Health, Link, Member, MemberId, Pool, ReadLog};
-use crate::backend::{Backend, Pending, shown};
+use crate::backend::{Pending, shown};
 
 /// A probe that takes longer than this is collected by a later round.
 const ROUND: Duration = Duration::from_millis(300);
@@ -67,14 +69,14 @@ impl Pool {
         // A reader writes over nothing, and checks what it reads.
         let epoch = exclusive.then_some(self.epoch);
         let look = move |patient: &Member| {
+            let reattach = || Probe::from(attach(&*host, &path, pool, exclusive, read_log));
             let probe = match link.zip(backend) {
-                Some((link, backend)) => examine(&link, backend, retry, read_log),
-                None if retry && !patient.is_readable() => {
-                    match attach(&*host, &path, pool, exclusive, read_log) {
-                        Ok(attachment) => Probe::Arrived(Box::new(attachment)),
-                        Err(miss) => Probe::StillAway(miss),
-                    }
-                }
+                Some((link, handle)) => examine(&link, handle, retry, read_log, reattach)
+                    .unwrap_or_else(|error| {
+                        link.set_aside_unreachable(&error);
+                        Probe::Unchanged
+                    }),
+                None if retry && !patient.is_readable() => reattach(),
                 None => Probe::Unchanged,
             };
             match epoch {
@@ -145,42 +147,41 @@ impl Pool {
     }
 }
 
-/// Checks on a member whose directory is open. With `retry`, one that was failing gets a new start.
-fn examine(link: &Link, backend: Arc<dyn Backend>, retry: bool, read_log: ReadLog) -> Probe {
-    let member = link.member();
+/// Checks on a member that could be read so far, and fails if it no longer can. With `retry`, one that
+/// was failing gets a new start, for which `reattach` finds and locks its directory.
+fn examine(
+    link: &Link,
+    handle: Handle,
+    retry: bool,
+    read_log: ReadLog,
+    reattach: impl FnOnce() -> Probe,
+) -> io::Result<Probe> {
+    let (member, is_held) = (link.member(), matches!(handle, Handle::Held(_)));
     let has_label = member.state.lock().label.is_some();
-    let measured =
-        check_plugged(&*backend, has_label).and_then(|()| member.measure_space(&*backend));
-    if let Err(error) = measured {
-        let is_gone = matches!(
-            error.kind(),
-            ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NotConnected
-        );
-        let failure = if is_gone { Failure::Unplugged } else { Failure::Unresponsive };
-        link.set_aside(failure, error.to_string());
-        return Probe::Unchanged;
-    }
+    let backend = handle.open()?;
+    check_plugged(&*backend, has_label)?;
+    backend.check_device()?;
+    member.measure_space(&*backend)?;
     match backend.was_disturbed() {
         Ok(false) => {}
         Ok(true) | Err(_) => member.state.lock().raise_doubt(Doubt::Disturbed),
     }
     if !retry {
-        return Probe::Unchanged;
+        return Ok(Probe::Unchanged);
     }
     // Trying it again would only wake the other disks, to admit it and to leave it out once more.
     if backend.is_read_only().unwrap_or(false) {
         member.state.lock().is_read_only = true;
         keep_away(member, READ_ONLY.into(), false);
-        return Probe::Unchanged;
+        return Ok(Probe::Unchanged);
     }
-    let labels = match Label::read_both(&*backend) {
-        Err(error) if has_label => return Probe::StillAway(Miss::Absent(error)),
-        labels => labels.ok(),
-    };
-    match Attachment::new(&member.path(), backend, labels, read_log) {
-        Ok(attachment) => Probe::Arrived(Box::new(attachment)),
-        Err(error) => Probe::StillAway(error.into()),
+    check_alive(&*backend)?;
+    if !is_held {
+        return Ok(reattach());
     }
+    // It failed while it was being given its first label, so it need not have one.
+    let labels = Label::read_both(&*backend).ok();
+    Ok(Attachment::new(&member.path(), backend, labels, read_log).map_err(Miss::from).into())
 }
 
 /// Notes why a member is still away. If finding out took disk reads, the next try comes later.

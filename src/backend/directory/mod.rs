@@ -17,10 +17,13 @@ use std::sync::{Arc, OnceLock};
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat, StatVfsMountFlags};
 use rustix::io::Errno;
+use twox_hash::XxHash3_64;
 
+use super::physical::Volume;
 use super::tamper::{Mark, TamperWatch};
 use super::{
-    Backend, FileName, LOCK_FILE, SEGMENTS_DIRECTORY, Space, device, is_out_of_space, split_name,
+    Backend, FileName, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY, Space, device, is_device_error,
+    is_out_of_space, split_name,
 };
 use descriptors::{Descriptors, is_linked};
 use fence::{Fence, Head};
@@ -39,6 +42,8 @@ pub(super) struct Directory {
     fence: OnceLock<Fence>,
     descriptors: Descriptors,
     device: OnceLock<Option<u64>>,
+    /// Set once sysfs has shown it attached, so that a sysfs that is hidden or wrong fails no disk.
+    volume: OnceLock<Volume>,
     tamper_watch: TamperWatch,
 }
 
@@ -51,6 +56,7 @@ impl Directory {
             fence: OnceLock::new(),
             descriptors: Descriptors::new(),
             device: OnceLock::new(),
+            volume: OnceLock::new(),
             tamper_watch: TamperWatch::default(),
         })
     }
@@ -67,6 +73,16 @@ impl Directory {
     fn change<T>(&self, name: &str, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         let watched = Some(split_name(name).0).filter(|parent| !parent.is_empty()).unwrap_or(name);
         self.tamper_watch.excuse(watched, |name| self.mark(name), change)
+    }
+
+    fn volume(&self) -> io::Result<Option<&Volume>> {
+        if self.volume.get().is_none()
+            && let Some(found) =
+                Volume::holding(self.root.descriptor())?.filter(Volume::is_attached)
+        {
+            self.volume.get_or_init(|| found);
+        }
+        Ok(self.volume.get())
     }
 
     fn fenced_lock(&self) -> Option<(&Fence, &Lock)> {
@@ -281,6 +297,31 @@ impl Backend for Directory {
         }
         let due = self.fenced_lock().filter(|(fence, _)| !fence.is_freshly_confirmed());
         due.map_or(Ok(()), |(fence, lock)| fence.renew(lock)).map(|()| true)
+    }
+
+    fn check_device(&self) -> io::Result<()> {
+        if self.volume()?.is_some_and(|volume| !volume.is_attached()) {
+            return Err(Errno::NODEV.into());
+        }
+        // A filesystem that has shut down refuses to open even a file whose inode is in memory.
+        match self.root.open_file(&FileName::cached(LOCK_FILE), OFlags::RDONLY) {
+            Err(error) if is_device_error(&error) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    fn disks(&self) -> io::Result<Vec<PhysicalDisk>> {
+        match self.volume()?.map(Volume::disks) {
+            Some(disks) if !disks.is_empty() => Ok(disks),
+            _ => Ok(vec![PhysicalDisk::named(device::filesystem_name(self.root.descriptor())?)]),
+        }
+    }
+
+    fn identity(&self) -> io::Result<u64> {
+        let top = fs::fstat(self.root.descriptor())?;
+        let lock_inode = self.root.stat(LOCK_FILE)?.map_or(0, |stat| stat.st_ino);
+        let numbers = [top.st_dev, top.st_ino, lock_inode].map(u64::to_le_bytes);
+        Ok(XxHash3_64::oneshot(numbers.as_flattened()))
     }
 
     fn is_read_only(&self) -> io::Result<bool> {

@@ -13,7 +13,7 @@ use super::disk::Disk;
 use super::file::{File, Luck};
 use super::state::{State, WAITS};
 use super::{Omission, Trouble};
-use crate::backend::{BLOCK_BYTES, Backend, FileName, Host, LOCK_FILE, Space};
+use crate::backend::{BLOCK_BYTES, Backend, FileName, Host, LOCK_FILE, PhysicalDisk, Space};
 
 const BOOTED_SINCE_EPOCH: Duration = Duration::from_secs(1_700_000_000);
 /// Copying a disk takes time, so no more than this many calls are ever taken back.
@@ -370,6 +370,20 @@ impl Backend for Handle {
         let lock_file = call.disk().identity(LOCK_FILE).ok();
         let has_same_lock = self.locked.get().is_none_or(|locked| Some(*locked) == lock_file);
         Ok(has_same_lock && call.state.plugged.get(&self.path) == Some(&self.drive))
+    }
+
+    fn check_device(&self) -> io::Result<()> {
+        self.call().map(drop)
+    }
+
+    fn disks(&self) -> io::Result<Vec<PhysicalDisk>> {
+        Ok(vec![PhysicalDisk::named(format!("disk{}", self.call()?.drive))])
+    }
+
+    fn identity(&self) -> io::Result<u64> {
+        let lock_file = self.call()?.disk().identity(LOCK_FILE).unwrap_or(u64::MAX);
+        let numbers = [self.drive as u64, self.connection, lock_file].map(u64::to_le_bytes);
+        Ok(XxHash3_64::oneshot(numbers.as_flattened()))
     }
 
     fn is_read_only(&self) -> io::Result<bool> {

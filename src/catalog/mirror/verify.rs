@@ -1,13 +1,13 @@
 //! Holding every copy of every page against the tree.
 
-use std::slice;
+use std::collections::BTreeMap;
+use std::{io, slice};
 
 use super::committed::Mirror;
-use super::copies;
-use super::tree::{FANOUT, Node, Pointer, TOP_LEVEL};
+use super::tree::{FANOUT, Node, Pointer, RUN_PAGES, TOP_LEVEL, file};
 use super::writer::PageWriter;
-use crate::backend::BLOCK_BYTES;
-use crate::pool::Fault;
+use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
+use crate::pool::{Fault, Link, Request};
 
 /// How many copies of pages or labels were wrong.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub(crate) struct BadCopies {
 }
 
 impl Mirror {
-    /// Reads every holder's copy of every page.
+    /// Reads every holder's copy of every page from its disk, past the operating system's cache.
     pub(in crate::catalog) fn verify(&self, repair: bool) -> Result<BadCopies, Fault> {
         let mut bad = BadCopies::default();
         for level in (0..=TOP_LEVEL).rev() {
@@ -48,11 +48,11 @@ impl Mirror {
         let mut online = self.pool.present();
         online.retain(|link| self.copies.is_counted_on(link));
         let requests: Vec<_> =
-            online.iter().map(|link| copies::read_from(link, wanted.to_vec())).collect();
+            online.iter().map(|link| verify_on_disk(link, wanted.to_vec())).collect();
         for (link, request) in online.iter().zip(requests) {
             let copies = request.wait();
             // A failed read has been counted as an I/O error, and vouches for none of its pages.
-            let is_wrong = |at: &usize| !copies.as_ref().is_ok_and(|it| it[*at].is_some());
+            let is_wrong = |at: &usize| !copies.as_ref().is_ok_and(|it| it[*at]);
             let wrong: Vec<_> = (0..wanted.len()).filter(is_wrong).map(|at| wanted[at]).collect();
             if wrong.is_empty() || !link.is_sound() {
                 continue;
@@ -85,4 +85,40 @@ impl Mirror {
             read => read.map(Some),
         }
     }
+}
+
+/// Says for each of `wanted` whether the member's disk has it right.
+fn verify_on_disk(link: &Link, wanted: Vec<(Node, Pointer)>) -> Request<Vec<bool>> {
+    link.read(move |backend| {
+        let block_of =
+            |(node, pointer): &(Node, Pointer)| node.offset(pointer.side()) / BLOCK_BYTES as u64;
+        // The kernel reads nothing ahead for a direct file, so pages are read a run at a time.
+        let mut runs = BTreeMap::<_, Vec<_>>::new();
+        for (at, block) in wanted.iter().map(block_of).enumerate() {
+            runs.entry(block / RUN_PAGES).or_default().push((block, at));
+        }
+        let mut are_right = vec![false; wanted.len()];
+        let mut verify = |pages: &[(u64, usize)]| -> io::Result<()> {
+            let (first, last) = (pages[0].0, pages[pages.len() - 1].0);
+            let (blocks, len_bytes) = read_direct(backend, first, last - first + 1)?;
+            for (block, at) in pages {
+                let page = blocks[..len_bytes].as_chunks().0.get((block - first) as usize);
+                are_right[*at] = page.is_some_and(|page| wanted[*at].1.matches(page));
+            }
+            Ok(())
+        };
+        for pages in runs.values_mut() {
+            pages.sort_unstable();
+            // A bad sector may lie between the pages that are in use.
+            verify(pages).or_else(|_| pages.chunks(1).try_for_each(&mut verify))?;
+        }
+        Ok(are_right)
+    })
+}
+
+/// Returns `count` blocks of the catalog's file from block `first` on, and how many bytes it had.
+fn read_direct(backend: &dyn Backend, first: u64, count: u64) -> io::Result<(Buffer, usize)> {
+    let (file, mut blocks) = (FileName::direct(file().as_str()), Buffer::scratch(count as usize));
+    let len_bytes = backend.read(&file, first * BLOCK_BYTES as u64, &mut blocks)?;
+    Ok((blocks, len_bytes))
 }
