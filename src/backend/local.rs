@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::directory::Directory;
-use super::{Backend, Host};
+use super::{Backend, Host, Limits};
 
 /// The machine that this process runs on.
 pub(crate) struct LocalHost;
@@ -60,5 +60,10 @@ impl Host for LocalHost {
 
     fn is_threaded(&self) -> bool {
         true
+    }
+
+    fn limits(&self) -> &Limits {
+        static LIMITS: LazyLock<Limits> = LazyLock::new(Limits::default);
+        &LIMITS
     }
 }

@@ -11,6 +11,7 @@ mod buffer;
 mod clock;
 mod device;
 mod directory;
+mod limits;
 mod local;
 mod meter;
 mod metered;
@@ -30,6 +31,7 @@ use std::time::{Duration, SystemTime};
 
 pub(crate) use buffer::{BLOCK_BYTES, Buffer};
 pub(crate) use device::shared_by;
+pub(crate) use limits::Limits;
 pub(crate) use local::LocalHost;
 pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, Tally};
 pub(crate) use metered::Metered;
@@ -69,6 +71,9 @@ pub(crate) trait Host: Send + Sync {
 
     /// Whether work may go to other threads. If not, it is done at once by whoever asks for it.
     fn is_threaded(&self) -> bool;
+
+    /// The size and time thresholds for pools on this machine.
+    fn limits(&self) -> &Limits;
 }
 
 /// One directory of named files. Any call may block for ever, so callers go through [`Workers`].

@@ -69,8 +69,9 @@ impl Commit<'_> {
         let logged_bytes = layers.logged.weight_bytes();
         drop(layers);
 
-        let Some(participants) = self.settled().filter(|_| body.len() <= log::MAX_BODY_BYTES)
-        else {
+        let most_bytes =
+            log::MAX_BODY_BYTES.min(self.catalog.pool.limits().log_record_bytes as usize);
+        let Some(participants) = self.settled().filter(|_| body.len() <= most_bytes) else {
             return self.checkpoint();
         };
         let holders = participants.holder_links();

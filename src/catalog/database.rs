@@ -19,15 +19,10 @@ use crate::pool::Fault;
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 const READ_ATTEMPTS: usize = 3;
-const CACHE_BYTES: usize = 48 << 20;
-/// How many rows a compaction copies at once, and their most bytes.
-const COPIED_AT_ONCE: (usize, usize) = (4096, 1 << 20);
+/// A batch of a compaction also ends after this much of large rows.
+const COPIED_BYTES: usize = 1 << 20;
 /// A row can have 64 KiB, so few are read before their bytes are counted.
 const SCANNED_AT_ONCE: usize = 32;
-/// A compaction gives way only after this many batches, so that a small one always ends.
-const UNYIELDING_BATCHES: usize = 8;
-/// redb doubles its file as it grows. In one this short, that slack is worth another pass.
-const SQUEEZED_BYTES: u64 = 32 << 20;
 /// With no more rows to a transaction than this, the disks are so full that deletions go first.
 const CRAMPED_ROWS: usize = 16;
 
@@ -205,7 +200,8 @@ impl Database {
 impl Instance {
     fn open(draft: Arc<Draft>) -> Result<Self, redb::Error> {
         let storage = Storage(Arc::clone(&draft));
-        let redb = redb::Builder::new().set_cache_size(CACHE_BYTES).create_with_backend(storage)?;
+        let cache_bytes = draft.limits().catalog_cache_bytes as usize;
+        let redb = redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(storage)?;
         Ok(Self { redb, draft })
     }
 
@@ -245,11 +241,13 @@ impl Instance {
         is_awaited: impl Fn() -> bool,
     ) -> Result<Option<(Arc<Snapshot>, Weight)>, Fault> {
         let (mut from, mut weight) = (Vec::new(), Weight::default());
+        let limits = *self.draft.limits();
         for batches in 0.. {
-            if batches >= UNYIELDING_BATCHES && is_awaited() {
+            if batches >= limits.compaction_unyielding_batches && is_awaited() {
                 return Ok(None);
             }
-            let batch = next_batch(source, changes, &mut from).map_err(unreadable)?;
+            let batch = next_batch(source, changes, &mut from, limits.compaction_batch_rows)
+                .map_err(unreadable)?;
             if batch.is_empty() {
                 break;
             }
@@ -258,7 +256,7 @@ impl Instance {
             self.apply(&batch, false, &mut weight).map_err(unreadable)?;
             self.draft.relieve(pages)?;
         }
-        if self.draft.len_bytes().map_err(unreadable)? <= SQUEEZED_BYTES {
+        if self.draft.len_bytes().map_err(unreadable)? <= limits.compaction_squeezed_bytes {
             self.redb.compact(CompactionMode::Balanced).map_err(unreadable)?;
         }
         let snapshot = self.apply(&[], true, &mut weight).map_err(unreadable)?;
@@ -280,14 +278,15 @@ fn scan(
     })
 }
 
-/// As many rows as a compaction copies at once, starting at the key `from`, which it moves on.
+/// About `rows` rows for a compaction to copy at once, starting at the key `from`, which it moves on.
 fn next_batch(
     source: &Snapshot,
     changes: &Changes,
     from: &mut Vec<u8>,
+    rows: usize,
 ) -> Result<Vec<Row>, StorageError> {
     let (mut batch, mut bytes) = (Vec::new(), 0);
-    while batch.len() < COPIED_AT_ONCE.0 && bytes < COPIED_AT_ONCE.1 {
+    while batch.len() < rows && bytes < COPIED_BYTES {
         let range = (Bound::Included(&from[..]), Bound::Unbounded);
         let rows = scan(source, &[changes], range, Direction::Ascending, SCANNED_AT_ONCE)?;
         let Some((last, _)) = rows.last() else { break };

@@ -16,9 +16,8 @@ use super::{log, overflow};
 use crate::backend::Workers;
 use crate::pool::{Fault, Pool};
 
-/// Bounds on how much may gather in one layer before it is moved on. The upper one limits what a
-/// mount after a crash has to checkpoint.
-pub(super) const LAYER_BYTES: (u64, u64) = (128 << 10, 6 << 20);
+/// So much may gather in one layer before it is moved on, however full the disks are.
+pub(super) const LEAST_LAYER_BYTES: u64 = 128 << 10;
 
 /// Every row of metadata in a pool.
 ///
@@ -76,7 +75,7 @@ impl Catalog {
             journal: Mutex::new(Journal::new(pool.writer().0)),
             gate: RwLock::default(),
             layers: RwLock::new(Layers { logged, ..Layers::default() }),
-            layer_limit_bytes: LAYER_BYTES.0.into(),
+            layer_limit_bytes: LEAST_LAYER_BYTES.into(),
             database: Database::new(Arc::clone(&mirror), anchor.weight),
             mirror,
             replicas: Mutex::default(),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::holders::{Candidate, Fit, Plan};
-use super::layers::{Catalog, LAYER_BYTES};
+use super::layers::{Catalog, LEAST_LAYER_BYTES};
 use crate::backend::Space;
 use crate::pool::{Fault, Feature, Link, Member, MemberId, Participants, Reserve, catalog_share};
 
@@ -21,8 +21,7 @@ const FLOOR_SHARE: u64 = 4;
 const MAX_FLOOR_BYTES: u64 = 64 << 20;
 /// Each row may touch a page of its own, which redb can reuse only two transactions later.
 const TRANSIT_BYTES_PER_ROW: u64 = 32 << 10;
-const LEAST_GAIN_BYTES: u64 = 256 << 10;
-const BATCH_ROWS: (u64, u64) = (2, 512);
+const LEAST_BATCH_ROWS: usize = 2;
 
 /// What the catalog is yet to take.
 pub(crate) struct Demand {
@@ -98,12 +97,14 @@ impl Catalog {
     /// Scales the layers to the holders. On a disk that another program could fill at any moment,
     /// no more gathers than its reserve could take as an overflow.
     pub(crate) fn fit_to_holders(&self) {
+        let most_bytes = self.pool.limits().catalog_layer_bytes;
         let limit = |member: &Member| match member.is_tight() {
             true => Reserve::Catalog.size_bytes(member.space().total_bytes) / 2,
-            false => LAYER_BYTES.1,
+            false => most_bytes,
         };
         let least = self.online_holders().iter().map(|member| limit(member)).min();
-        self.layer_limit_bytes.store(least.unwrap_or(0).max(LAYER_BYTES.0), Relaxed);
+        self.layer_limit_bytes
+            .store(least.unwrap_or(0).max(LEAST_LAYER_BYTES).min(most_bytes), Relaxed);
     }
 
     /// Whether the rows that wait for a checkpoint take from what is left for data.
@@ -116,7 +117,8 @@ impl Catalog {
     /// beside what is free. Deletions that are in no page yet are counted by the average row.
     pub(super) fn is_worth_compacting(&self) -> Result<bool, Fault> {
         let file_bytes = self.footprints.largest(&self.pool.holders()).pages_bytes;
-        if file_bytes < LEAST_GAIN_BYTES {
+        let least_gain_bytes = self.pool.limits().compaction_least_gain_bytes;
+        if file_bytes < least_gain_bytes {
             return Ok(false);
         }
         let (weight, rows) = self.database.weigh()?;
@@ -126,7 +128,7 @@ impl Catalog {
         let gain_bytes = weight.without(deletions, rows).spare_bytes(file_bytes);
         let free_bytes = self.online_holders().iter().map(|it| it.space().free_bytes).min();
         let wanted_bytes = (free_bytes.unwrap_or(0) / 16).clamp(file_bytes / 8, file_bytes / 2);
-        Ok(gain_bytes >= wanted_bytes.max(LEAST_GAIN_BYTES))
+        Ok(gain_bytes >= wanted_bytes.max(least_gain_bytes))
     }
 
     /// Who should hold the catalog, of those that `links` lead to, if `holders` do.
@@ -139,7 +141,8 @@ impl Catalog {
         let room =
             |link: &Link| self.share_bytes(link.member()).min(link.member().space().free_bytes);
         let room_bytes = participants.holder_links().iter().map(room).min().unwrap_or(0);
-        (room_bytes / TRANSIT_BYTES_PER_ROW).clamp(BATCH_ROWS.0, BATCH_ROWS.1) as usize
+        let fitting_rows = (room_bytes / TRANSIT_BYTES_PER_ROW) as usize;
+        fitting_rows.clamp(LEAST_BATCH_ROWS, self.pool.limits().checkpoint_batch_rows)
     }
 
     /// Whether the pages of all rows should fit on as many holders as are needed.

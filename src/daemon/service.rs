@@ -15,9 +15,6 @@ use crate::engine::Engine;
 use crate::jobs::{Accepted, Event, JobControl, Rejection, Request, Step};
 use crate::pool::{Fault, Health};
 
-const WATCH_PERIOD: Duration = Duration::from_secs(1);
-const IDLE_PERIOD: Duration = Duration::from_secs(1);
-
 /// An open pool with its threads running.
 pub(crate) struct Service {
     engine: Engine,
@@ -97,7 +94,7 @@ impl Service {
     fn watch_backends(&self) {
         let pool = self.engine.pool();
         loop {
-            let next = Instant::now() + WATCH_PERIOD;
+            let next = Instant::now() + pool.limits().watch_period;
             pool.watch();
             let events = self.engine.take_events();
             // A commit admits those who have returned, and records in the labels who has left.
@@ -133,7 +130,7 @@ impl Service {
         while self.job_alarm.sleep_until(Instant::now() + rest) {
             rest = match self.engine.step() {
                 Step::Worked { pause } => pause,
-                Step::Idle => IDLE_PERIOD,
+                Step::Idle => self.engine.pool().limits().idle_period,
             };
         }
     }

@@ -14,7 +14,7 @@ use super::{
     Access, Event, Fault, Feature, Health, Link, Member, MemberId, PoolId, ReadLog, Role, Room,
     Settings, WriterId,
 };
-use crate::backend::{Host, Pending};
+use crate::backend::{Host, Limits, Pending};
 
 /// A set of backends, locked for as long as this lives.
 ///
@@ -95,6 +95,10 @@ impl Pool {
 
     pub(crate) fn host(&self) -> &Arc<dyn Host> {
         &self.host
+    }
+
+    pub(crate) fn limits(&self) -> &Limits {
+        self.host.limits()
     }
 
     pub(crate) fn settings(&self) -> Settings {

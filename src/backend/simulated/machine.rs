@@ -12,7 +12,7 @@ use super::disk::Disk;
 use super::process::Process;
 use super::state::State;
 use super::{Damage, Omission, Trouble, Unplug};
-use crate::backend::Host;
+use crate::backend::{Host, Limits};
 
 /// A copy of a disk's files, as `cp -a` makes it.
 pub(crate) struct Image(Disk);
@@ -65,7 +65,18 @@ impl Machine {
 
     /// What the current process sees. Once that has stopped, all I/O through this fails.
     pub(crate) fn host(&self) -> Arc<dyn Host> {
-        Arc::new(Process { state: Arc::clone(&self.state), number: self.process() })
+        self.host_with(Limits::default(), None)
+    }
+
+    /// The same with other limits. Given a `longest_delay`, the process has threads, and each call to
+    /// a disk may take up to that long in real time. Such a run does not replay exactly.
+    pub(crate) fn host_with(
+        &self,
+        limits: Limits,
+        longest_delay: Option<Duration>,
+    ) -> Arc<dyn Host> {
+        let (state, number) = (Arc::clone(&self.state), self.process());
+        Arc::new(Process { state, number, limits: Arc::new(limits), longest_delay })
     }
 
     /// A number that rises whenever a process stops.

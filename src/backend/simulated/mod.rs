@@ -7,7 +7,7 @@
 //! Requests to several disks run one after another here, but side by side on a real machine. So
 //! when a process stops, each disk falls back to any point since the process last waited.
 //!
-//! All chance comes from the seed and no thread is used, so a run replays exactly. With
+//! All chance comes from the seed, so a run without threads replays exactly. With
 //! `RUST_LOG=twillfs::backend=trace` every call that changes a disk is logged.
 
 mod disk;

@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
+use std::thread;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -13,7 +14,9 @@ use super::disk::Disk;
 use super::file::{File, Luck};
 use super::state::{State, WAITS};
 use super::{Omission, Trouble};
-use crate::backend::{BLOCK_BYTES, Backend, FileName, Host, LOCK_FILE, PhysicalDisk, Space};
+use crate::backend::{
+    BLOCK_BYTES, Backend, FileName, Host, LOCK_FILE, Limits, PhysicalDisk, Space,
+};
 
 const BOOTED_SINCE_EPOCH: Duration = Duration::from_secs(1_700_000_000);
 /// Copying a disk takes time, so no more than this many calls are ever taken back.
@@ -23,9 +26,24 @@ const MOST_UNAWAITED: u64 = 24;
 pub(super) struct Process {
     pub(super) state: Arc<Mutex<State>>,
     pub(super) number: u64,
+    pub(super) limits: Arc<Limits>,
+    /// If the process has threads, the longest that a call to a disk takes.
+    pub(super) longest_delay: Option<Duration>,
 }
 
 impl Process {
+    /// Lets other threads overtake this one: mostly not at all or briefly, and seldom for long.
+    fn delay(&self) {
+        let Some(longest) = self.longest_delay else { return };
+        let luck = self.state.lock().rng.u32(..256);
+        match luck {
+            0 => thread::sleep(longest),
+            1..32 => thread::sleep(longest * luck / 256),
+            32..96 => thread::yield_now(),
+            _ => {}
+        }
+    }
+
     fn enter(&self) -> io::Result<MutexGuard<'_, State>> {
         let state = self.state.lock();
         if state.process == self.number { Ok(state) } else { Err(Errno::IO.into()) }
@@ -70,7 +88,11 @@ impl Host for Process {
     }
 
     fn is_threaded(&self) -> bool {
-        false
+        self.longest_delay.is_some()
+    }
+
+    fn limits(&self) -> &Limits {
+        &self.limits
     }
 }
 
@@ -92,6 +114,7 @@ struct Call<'a> {
 
 impl Handle {
     fn call(&self) -> io::Result<Call<'_>> {
+        self.process.delay();
         let state = self.process.enter()?;
         if state.drives[self.drive].connection != self.connection {
             return Err(Errno::IO.into());

@@ -11,7 +11,6 @@ use crate::catalog::anchor::{Anchor, files};
 use crate::catalog::mirror::{Mirror, Replica};
 use crate::pool::{CATALOG_DIRECTORY, Fault, Link, MemberId};
 
-const STEP_PAGES: usize = 1024;
 /// A catalog that changes faster than it is copied gets this many passes before commits wait.
 const MOST_PASSES: u32 = 3;
 
@@ -34,7 +33,7 @@ impl Replicas {
     ) -> Result<(u64, bool), Fault> {
         self.work_on(link, |copy| {
             let before = copy.replica.copied_pages();
-            let is_level = copy.replica.advance(mirror, STEP_PAGES)?;
+            let is_level = copy.replica.advance(mirror, mirror.limits().replica_step_pages)?;
             copy.is_nearly_level = is_level || copy.replica.passes() >= MOST_PASSES;
             Ok(((copy.replica.copied_pages() - before) * BLOCK_BYTES as u64, copy.is_nearly_level))
         })
@@ -52,7 +51,9 @@ impl Replicas {
             self.work_on(link, |copy| match max_pages.filter(|_| !copy.is_nearly_level) {
                 Some(max_pages) => copy.replica.advance(mirror, max_pages),
                 None => {
-                    while !copy.replica.advance(mirror, STEP_PAGES)? && link.is_sound() {}
+                    while !copy.replica.advance(mirror, mirror.limits().replica_step_pages)?
+                        && link.is_sound()
+                    {}
                     Ok(true)
                 }
             })?;

@@ -9,10 +9,8 @@ use parking_lot::{Mutex, RwLock};
 
 use super::copies::Copies;
 use super::tree::{Node, Page, Pointer, Root, ZEROS};
-use crate::backend::BLOCK_BYTES;
+use crate::backend::{BLOCK_BYTES, Limits};
 use crate::pool::{Fault, MemberId, Pool};
-
-const CACHED_NODES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// Lock order: `committed`, a draft's, `nodes`. Only one caller writes at a time.
 pub(in crate::catalog) struct Mirror {
@@ -27,13 +25,18 @@ pub(in crate::catalog) struct Mirror {
 
 impl Mirror {
     pub(in crate::catalog) fn new(pool: Arc<Pool>, root: Root) -> Self {
+        let cached_nodes = NonZeroUsize::new(pool.limits().catalog_cached_nodes);
         Self {
             copies: Copies::new(Arc::clone(&pool)),
             pool,
             committed: RwLock::new(root),
             generation: 0.into(),
-            nodes: Mutex::new(LruCache::new(CACHED_NODES)),
+            nodes: Mutex::new(LruCache::new(cached_nodes.unwrap_or(NonZeroUsize::MIN))),
         }
+    }
+
+    pub(in crate::catalog) fn limits(&self) -> &Limits {
+        self.pool.limits()
     }
 
     pub(in crate::catalog) fn root(&self) -> Root {

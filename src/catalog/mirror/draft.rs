@@ -16,10 +16,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::committed::Mirror;
 use super::tree::{FANOUT, Node, Page, Pointer, Root, TOP_LEVEL, ZEROS};
 use super::writer::PageWriter;
-use crate::backend::BLOCK_BYTES;
+use crate::backend::{BLOCK_BYTES, Limits};
 use crate::pool::Fault;
-
-const MAX_DIRTY_PAGES: usize = 2048;
 
 pub(in crate::catalog) struct Draft {
     mirror: Arc<Mirror>,
@@ -54,6 +52,10 @@ impl Draft {
 
     fn new(mirror: &Arc<Mirror>, state: State) -> Arc<Self> {
         Arc::new(Self { mirror: Arc::clone(mirror), state: Mutex::new(state) })
+    }
+
+    pub(in crate::catalog) fn limits(&self) -> &Limits {
+        self.mirror.limits()
     }
 
     /// Fails all later reads and writes.
@@ -116,7 +118,7 @@ impl Draft {
 
     /// Moves dirty pages out of memory if there are many.
     pub(in crate::catalog) fn relieve(&self, writer: &mut PageWriter<'_>) -> Result<(), Fault> {
-        if self.state.lock().dirty.len() < MAX_DIRTY_PAGES {
+        if self.state.lock().dirty.len() < self.limits().catalog_dirty_pages {
             return Ok(());
         }
         self.place_dirty_pages(writer)

@@ -19,7 +19,7 @@ use crate::code::Shape;
 use crate::pool::{MemberId, Settings};
 
 pub(crate) const SUMS_PER_PAGE: usize = BLOCK_BYTES / size_of::<u64>();
-/// A segment ends at this many runs, which keeps its row small and quick to search.
+/// A segment ends at this many runs at the latest. A row with twice as many is malformed.
 pub(crate) const MAX_RUNS: usize = 512;
 const MAX_BLOCKS: u64 = 1 << 20;
 /// Each directory under `segments/` holds 256 GiB of addresses.

@@ -10,11 +10,10 @@ use parking_lot::Mutex;
 use super::chunk::{Chunk, Geometry};
 use super::chunk_queue::{ChunkQueue, Location};
 use super::held::{HeldBytes, Piece, Position};
+use crate::backend::Limits;
 use crate::catalog::Transaction;
 use crate::store::base::{Address, Span, push_joined};
 use crate::store::space::{Backlog, LiveChanges};
-
-const MAX_UNCUT_SPANS: usize = 1 << 17;
 
 /// Points the extents at these positions, which are in order, to where their bytes now are. Each
 /// is one whole extent, so it adds no row.
@@ -23,6 +22,7 @@ pub(crate) type Repoint = fn(&mut Transaction<'_>, &[(Position, Span)]);
 pub(crate) struct DirtyData {
     /// For the chunks and the held bytes together. Those may take half of it.
     limit_bytes: u64,
+    limits: Limits,
     /// Given with the first bytes that are held.
     repoint: OnceLock<Repoint>,
     /// Guards the bytes, and what has become live or dead along with them.
@@ -41,10 +41,15 @@ struct State {
 
 /// For transactions and readers.
 impl DirtyData {
-    pub(super) fn new(queue: ChunkQueue, uncounted_live_bytes: i64, limit_bytes: u64) -> Self {
+    pub(super) fn new(
+        queue: ChunkQueue,
+        uncounted_live_bytes: i64,
+        limit_bytes: u64,
+        limits: Limits,
+    ) -> Self {
         let (held, held_bytes, changes) = Default::default();
         let state = State { queue, held, held_bytes, changes, uncounted_live_bytes };
-        Self { limit_bytes, repoint: OnceLock::new(), state: Mutex::new(state) }
+        Self { limit_bytes, limits, repoint: OnceLock::new(), state: Mutex::new(state) }
     }
 
     pub(super) fn append(&self, bytes: &[u8]) -> Span {
@@ -86,7 +91,10 @@ impl DirtyData {
 
     /// Whether held bytes should be laid down before any more are written.
     pub(crate) fn is_lay_down_due(&self, unwritten_limit_bytes: u64) -> bool {
-        self.state.lock().held.is_due(self.held_limit_bytes(unwritten_limit_bytes))
+        self.state
+            .lock()
+            .held
+            .is_due(self.held_limit_bytes(unwritten_limit_bytes), self.limits.delayed_runs)
     }
 
     /// Lays down enough of the held bytes that no more are due. `rows` must then be applied.
@@ -154,7 +162,7 @@ impl DirtyData {
 
     /// Whether so many spans have changed that they should be committed before any more do.
     pub(crate) fn is_crowded(&self) -> bool {
-        self.state.lock().changes.span_count() > MAX_UNCUT_SPANS
+        self.state.lock().changes.span_count() > self.limits.uncommitted_spans
     }
 
     /// Whether the chunks take too much memory, or too many of their bytes are unwritten.

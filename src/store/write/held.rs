@@ -17,9 +17,6 @@ use crate::store::base::{Address, Span};
 pub(crate) const MAX_RUN_BYTES: u64 = 4 << 20;
 /// Runs start this far apart, so that none touches the next.
 const RUN_STRIDE: u64 = 2 * MAX_RUN_BYTES;
-/// Runs so short that more than this fit in memory stay scattered however long they are held. Holding
-/// them would only leave the disks idle, and the next commit with all the work.
-const MOST_RUNS: usize = 2048;
 /// What it takes to keep track of a piece.
 const PIECE_OVERHEAD_BYTES: u64 = 128;
 
@@ -90,9 +87,9 @@ impl HeldBytes {
         self.weight_bytes
     }
 
-    /// Whether any should be laid down, if no more than `limit_bytes` may be held.
-    pub(super) fn is_due(&self, limit_bytes: u64) -> bool {
-        self.weight_bytes > limit_bytes || self.runs_held > MOST_RUNS || self.is_alone
+    /// Whether any should be laid down, if no more than `limit_bytes` in `most_runs` may be held.
+    pub(super) fn is_due(&self, limit_bytes: u64, most_runs: usize) -> bool {
+        self.weight_bytes > limit_bytes || self.runs_held > most_runs || self.is_alone
     }
 
     /// Finds an address for `len` bytes that follow those which end at `before`.
@@ -220,6 +217,8 @@ fn start_of_run(address: Address) -> Address {
 mod tests {
     use super::*;
 
+    const MOST_RUNS: usize = 2048;
+
     fn hold(
         held: &mut HeldBytes,
         (file, offset): (u64, u64),
@@ -259,9 +258,9 @@ mod tests {
             let overwritten = hold(&mut held, (2, 0), None, b"b");
             held.release(overwritten);
         }
-        assert!(!held.is_due(u64::MAX));
+        assert!(!held.is_due(u64::MAX, MOST_RUNS));
         (0..MOST_RUNS as u64).for_each(|index| _ = hold(&mut held, (3, 2 * index), None, b"c"));
-        assert!(held.is_due(u64::MAX));
+        assert!(held.is_due(u64::MAX, MOST_RUNS));
     }
 
     fn take(held: &mut HeldBytes, wanted_bytes: u64) -> Vec<u8> {

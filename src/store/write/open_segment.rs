@@ -102,7 +102,7 @@ impl OpenSegment {
     }
 
     fn is_full(&self) -> bool {
-        self.segment.record.runs.len() >= MAX_RUNS
+        self.segment.record.runs.len() >= self.pool.limits().segment_runs.min(MAX_RUNS)
             || self.columns.iter().any(|column| column.len_bytes >= self.column_limit_bytes)
     }
 

@@ -12,8 +12,6 @@ use crate::pool::{Fault, MAX_MEMBERS, MemberId, Pool, Reserve, settle};
 use crate::store::base::{Address, Segment};
 use crate::store::space::{Accounting, SegmentIndex, usable_room};
 
-/// How much is written at once. More would keep a commit waiting for no gain.
-const BATCH_BYTES: u64 = 16 << 20;
 /// How often one flush draws on the reserves. The last time takes all that is left.
 const MOST_DRAWS: u32 = 3;
 
@@ -124,7 +122,7 @@ impl SegmentWriter {
         full: &[MemberId],
         accounting: &mut Accounting,
     ) -> Result<bool, WriteFailure> {
-        let chunks = self.dirty.next_batch(end, BATCH_BYTES);
+        let chunks = self.dirty.next_batch(end, self.pool.limits().write_batch_bytes);
         let Some(first) = chunks.first() else {
             return Ok(false);
         };

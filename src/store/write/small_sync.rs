@@ -21,6 +21,7 @@ use crate::store::space::LiveChanges;
 /// A copy of more than this on every holder would cost more than the waits that it saves. It also
 /// bounds what a parcel may release, since only a full commit gives space back.
 const MAX_PARCEL_BYTES: u64 = 32 << 10;
+/// A catalog with more than this is malformed.
 const MAX_PARCELS: u64 = 1024;
 
 /// Numbered from 0.
@@ -93,19 +94,19 @@ impl ParcelLog {
 
     /// Stages all transactions so far. If what is new fits in a parcel, it stages that too and
     /// returns its changes. `base` is where the last full commit ended, and no more than
-    /// `limit_bytes` after it may wait for their stripe.
+    /// `limit_bytes` after it, in `most_parcels`, may wait for their stripe.
     pub(super) fn stage(
         &mut self,
         commit: &mut Commit<'_>,
         catalog: &Catalog,
         dirty: &DirtyData,
         base: Address,
-        limit_bytes: u64,
+        (limit_bytes, most_parcels): (u64, u64),
     ) -> Option<LiveChanges> {
         let start = base.max(self.end);
         let fits = |end: Address, changes: &LiveChanges| {
             end - base <= limit_bytes
-                && self.count < MAX_PARCELS
+                && self.count < most_parcels.min(MAX_PARCELS)
                 && is_small(Span::between(start, end), changes)
         };
         let mut last = catalog.begin();

@@ -58,7 +58,8 @@ impl Writer {
     ) -> Result<Arc<Self>, Fault> {
         let mut queue = ChunkQueue::new(index.totals().end, Geometry::expected_in(pool));
         let (parcels, uncounted) = ParcelLog::replay(catalog, &mut queue)?;
-        let dirty = Arc::new(DirtyData::new(queue, uncounted.growth(), dirty_limit_bytes));
+        let dirty =
+            Arc::new(DirtyData::new(queue, uncounted.growth(), dirty_limit_bytes, *pool.limits()));
         let segments = SegmentWriter::new(pool, index, &dirty);
         Ok(Arc::new(Self {
             pool: Arc::clone(pool),
@@ -100,7 +101,8 @@ impl Writer {
     ) -> bool {
         let State { parcels, uncounted, .. } = &mut *self.state.lock();
         let base = self.index.counted_to();
-        let staged = parcels.stage(commit, &self.catalog, &self.dirty, base, unwritten_limit_bytes);
+        let limits = (unwritten_limit_bytes, self.pool.limits().inline_writes);
+        let staged = parcels.stage(commit, &self.catalog, &self.dirty, base, limits);
         staged.map(|changes| uncounted.absorb(changes)).is_some()
     }
 

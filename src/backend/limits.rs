@@ -1,0 +1,118 @@
+//! The size and time thresholds of an open pool, in one place.
+//!
+//! A fault that needs a full cache, a long log or a second batch hides from any test that is smaller
+//! than the threshold. So a test can shrink every one of them by its seed, and reach eviction,
+//! spilling and batching within seconds. No threshold may affect what is correct, and none is part
+//! of the format.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+
+/// The thresholds that a [`Host`](super::Host) gives to every pool on it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    /// The size of redb's cache.
+    pub catalog_cache_bytes: u64,
+    /// How many inner nodes of the catalog's checksum tree are cached.
+    pub catalog_cached_nodes: usize,
+    /// How many changed pages of the catalog a checkpoint keeps in memory.
+    pub catalog_dirty_pages: usize,
+    /// How many changed rows may gather in one layer before they are committed or checkpointed.
+    /// This bounds what a mount has to replay after a crash.
+    pub catalog_layer_bytes: u64,
+    /// How many rows a checkpoint changes in one transaction of redb.
+    pub checkpoint_batch_rows: usize,
+    /// How many rows a compaction copies in one transaction of redb.
+    pub compaction_batch_rows: usize,
+    /// A compaction gives way to commits only after this many batches, so that a small one ends.
+    pub compaction_unyielding_batches: usize,
+    /// The catalog is not compacted to gain less than this.
+    pub compaction_least_gain_bytes: u64,
+    /// redb doubles its file as it grows. Up to this length, that slack is worth another pass.
+    pub compaction_squeezed_bytes: u64,
+    /// A commit with more rows than this makes a checkpoint instead of a log record.
+    pub log_record_bytes: u64,
+    /// How many pages one step copies to a new replica of the catalog. It takes 256 to get anywhere.
+    pub replica_step_pages: usize,
+
+    /// How much file data is written at once. More would keep a commit waiting for no gain.
+    pub write_batch_bytes: u64,
+    /// A segment ends at this many runs of stripes, which keeps its row small and quick to search.
+    pub segment_runs: usize,
+    /// How many runs of bytes may wait for their addresses. Runs so short that more than this fit in
+    /// memory stay scattered however long they wait, and would only leave the next commit more work.
+    pub delayed_runs: usize,
+    /// A commit is due once this many spans have become live or dead.
+    pub uncommitted_spans: usize,
+    /// How many small synced writes the log carries before their stripe is written.
+    pub inline_writes: u64,
+
+    /// How often the backends are looked at.
+    pub watch_period: Duration,
+    /// How long the thread of the jobs sleeps when it has nothing to do.
+    pub idle_period: Duration,
+}
+
+impl Limits {
+    /// Mostly tiny thresholds. Each keeps its default now and then, so that they meet in all
+    /// proportions.
+    #[cfg(test)]
+    pub(crate) fn shrunk(rng: &mut Rng) -> Self {
+        Self::choose(Choice(Some(rng)))
+    }
+
+    /// Each line gives the default, and the range within which a test may shrink it.
+    fn choose(mut choice: Choice<'_>) -> Self {
+        Self {
+            catalog_cache_bytes: choice.number(48 * MIB, 16 * KIB..=512 * KIB),
+            catalog_cached_nodes: choice.count(4096, 1..=8),
+            catalog_dirty_pages: choice.count(2048, 1..=64),
+            catalog_layer_bytes: choice.number(6 * MIB, 16 * KIB..=512 * KIB),
+            checkpoint_batch_rows: choice.count(512, 4..=128),
+            compaction_batch_rows: choice.count(4096, 32..=256),
+            compaction_unyielding_batches: choice.count(8, 1..=64),
+            compaction_least_gain_bytes: choice.number(256 * KIB, 64 * KIB..=256 * KIB),
+            compaction_squeezed_bytes: choice.number(32 * MIB, 64 * KIB..=2 * MIB),
+            log_record_bytes: choice.number(32 * MIB, 32 * KIB..=256 * KIB),
+            replica_step_pages: choice.count(1024, 256..=300),
+
+            write_batch_bytes: choice.number(16 * MIB, 4 * KIB..=256 * KIB),
+            segment_runs: choice.count(512, 2..=32),
+            delayed_runs: choice.count(2048, 1..=32),
+            uncommitted_spans: choice.count(1 << 17, 16..=512),
+            inline_writes: choice.number(1024, 1..=8),
+
+            watch_period: choice.milliseconds(1000, 10..=200),
+            idle_period: choice.milliseconds(1000, 5..=100),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self::choose(Choice(None))
+    }
+}
+
+/// Picks the default of each threshold or, given a source of chance, a smaller value.
+struct Choice<'a>(Option<&'a mut Rng>);
+
+impl Choice<'_> {
+    fn number(&mut self, default: u64, shrunk: RangeInclusive<u64>) -> u64 {
+        let Some(rng) = &mut self.0 else { return default };
+        if rng.u8(..8) == 0 { default } else { rng.u64(shrunk.clone()).min(rng.u64(shrunk)) }
+    }
+
+    fn count(&mut self, default: u64, shrunk: RangeInclusive<u64>) -> usize {
+        self.number(default, shrunk) as usize
+    }
+
+    fn milliseconds(&mut self, default: u64, shrunk: RangeInclusive<u64>) -> Duration {
+        Duration::from_millis(self.number(default, shrunk))
+    }
+}
