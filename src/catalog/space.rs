@@ -183,7 +183,7 @@ impl Catalog {
         holders: &[MemberId],
         links: &[Link],
     ) -> Vec<Candidate> {
-        let now = self.pool.host().uptime();
+        let (now, domains) = (self.pool.host().uptime(), self.pool.failure_domains());
         let spaces: Vec<_> =
             links.iter().map(|link| (link.member(), link.member().space())).collect();
         let candidate = |(member, space): &(&Arc<Member>, Space)| {
@@ -208,7 +208,7 @@ impl Catalog {
             Candidate {
                 member: member.id(),
                 role,
-                device: space.device,
+                domain: domains.of(member.id()),
                 is_holder,
                 has_pages,
                 fit,

@@ -3,6 +3,7 @@
 use indicatif::HumanBytes;
 
 use super::output::{inert, quoted, quoted_all};
+use crate::backend::PhysicalDisk;
 use crate::code::Code;
 use crate::fs::is_in_a_snapshot;
 use crate::jobs::{BackendState, BackendStatus, PoolState, Status};
@@ -49,6 +50,9 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     }
     steps.extend(for_jobs(status, pool));
     if steps.is_empty() && status.state == PoolState::Degraded {
+        steps.extend(for_shared_disks(status, pool));
+    }
+    if steps.is_empty() && status.state == PoolState::Degraded {
         steps.push(match status.pid {
             Some(_) => {
                 format!("Some data is short of parity. Make room, or run `twillfs convert {pool}`.")
@@ -79,6 +83,30 @@ fn after_takeover(pool: &str) -> Vec<String> {
         "What was synced here is in the pool; later changes are lost.".into(),
         "Leave the backends as they are, and run:".into(),
         format!("  twillfs unmount {pool}"),
+    ]
+}
+
+/// Names two backends that fail together, in a pool that survives less than its parities promise.
+fn for_shared_disks(status: &Status, pool: &str) -> Vec<String> {
+    let mut pairs =
+        status.backends.iter().enumerate().flat_map(|(at, second)| {
+            status.backends[..at].iter().map(move |first| (first, second))
+        });
+    let sharers =
+        pairs.find(|(first, second)| PhysicalDisk::any_shared(&first.disks, &second.disks));
+    let Some((first, second)) =
+        sharers.filter(|_| !status.single_disk && status.survives < status.parity)
+    else {
+        return Vec::new();
+    };
+    vec![
+        format!("{} and {} share a disk, and fail together.", first.path, second.path),
+        format!(
+            "Full protection takes {} disks for file data, with space for one column of every stripe on each.",
+            status.parity + 1
+        ),
+        "To move a backend to a disk of its own, run:".into(),
+        format!("  twillfs replace {pool} --backend {} --with NEW_DIR", name_of(second, status)),
     ]
 }
 
@@ -145,7 +173,9 @@ fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String;
         {
             format!("Put the right disk back at {path}")
         }
-        BackendState::Failing => format!("Check the disk and the cable of {path}"),
+        BackendState::Failing => {
+            format!("Check the disk and the cable of {path} and mount it again")
+        }
         _ => format!("Plug {path} back in"),
     };
     let spare = status.backends.iter().find(|other| other.state == BackendState::Spare);

@@ -30,7 +30,7 @@ pub(super) fn run(arguments: &grammar::Create) -> Result<(), Failure> {
     Ok(output::say(format_args!(
         "It has room for {} and survives {}. To mount it, run:\n  twillfs mount {} MOUNT_POINT",
         HumanBytes(status.available_bytes),
-        count(shape.parity(), "failure", "failures"),
+        count(status.survives, "failure", "failures"),
         quoted_all([&directories[..], metadata].concat()),
     ))?)
 }

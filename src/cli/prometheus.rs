@@ -63,7 +63,12 @@ fn add_pool(metrics: &mut Metrics<'_>, status: &Status) {
     metrics.single("taken_over", "1 if another host has the pool.", u8::from(status.taken_over));
     metrics.single("parities", "Parities of new data.", status.parity);
     metrics.single("stripe_width", "Backends in a stripe of new data.", status.width);
-    metrics.single("survives", "How many more backends may fail.", status.survives);
+    metrics.single("survives", "How many more disks may fail.", status.survives);
+    metrics.single(
+        "single_disk",
+        "1 if all backends are on one disk.",
+        u8::from(status.single_disk),
+    );
     metrics.single("used_bytes", "File data in the pool.", status.used_bytes);
     metrics.single("available_bytes", "File data that still fits.", status.available_bytes);
     metrics.single("catalog_bytes", "The size of one copy of the catalog.", status.catalog_bytes);

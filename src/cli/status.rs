@@ -7,6 +7,7 @@ use indicatif::{HumanBytes, HumanDuration};
 use super::output::{self, BAD, GOOD, WORRYING, count, inert, state_name};
 use super::target::{self, Target};
 use super::{Failure, advice, grammar, prometheus};
+use crate::backend::PhysicalDisk;
 use crate::code::Code;
 use crate::daemon::{self, Client};
 use crate::jobs::{BackendStatus, Condition, JobStatus, PoolState, Status};
@@ -103,7 +104,13 @@ fn condition(status: &Status) -> String {
         Some(_) if !status.writable && !status.taken_over => " (read-only)",
         Some(_) => "",
     };
-    format!("{style}{name}{style:#}: {meaning}{damage}{access}")
+    let caveat = match status.single_disk {
+        true => format!(
+            "; {WORRYING}all backends are on one disk, and losing that disk loses the pool{WORRYING:#}"
+        ),
+        false => String::new(),
+    };
+    format!("{style}{name}{style:#}: {meaning}{damage}{caveat}{access}")
 }
 
 fn layout(status: &Status) -> String {
@@ -166,6 +173,7 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
             HumanBytes(backend.free_bytes)
         ));
     }
+    notes.extend(disk_names(backend).map(|names| format!("on {names}")));
     notes.extend(backend.metadata_only.then(|| "for metadata".into()));
     notes.extend((backend.has_catalog && !backend.is_away()).then(|| "catalog".into()));
     notes.extend(backend.slow.then(|| format!("{WORRYING}slow{WORRYING:#}")));
@@ -180,6 +188,16 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
         }
     }
     format!("{style}{state:7}{style:#}   {}", notes.join(", "))
+}
+
+/// The disks under a backend. Those of one that is away have their serial numbers, to find them by.
+fn disk_names(backend: &BackendStatus) -> Option<String> {
+    let name = |disk: &PhysicalDisk| match disk.serial.as_ref().filter(|_| backend.is_away()) {
+        Some(serial) => format!("{} (serial {serial})", disk.name),
+        None => disk.name.clone(),
+    };
+    let names: Vec<_> = backend.disks.iter().map(name).collect();
+    (!names.is_empty()).then(|| inert(names.join(" and ")))
 }
 
 /// How long ago a time was, given in seconds since 1970.

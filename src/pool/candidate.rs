@@ -9,7 +9,8 @@ use super::label::{Label, LabelError};
 use super::refusal::list;
 use super::{CATALOG_DIRECTORY, Pool, Refusal};
 use crate::backend::{
-    Backend, Buffer, FileName, Host, LABEL_FILES, LOCK_FILE, SEGMENTS_DIRECTORY, Space,
+    Backend, Buffer, FileName, Host, LABEL_FILES, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY,
+    Space,
 };
 
 /// A directory that is fit to become a member.
@@ -19,6 +20,7 @@ pub(crate) struct Candidate {
     /// The nearest directory that exists, which is `path` itself unless that has to be made.
     existing: PathBuf,
     space: Space,
+    disks: Arc<[PhysicalDisk]>,
 }
 
 impl Candidate {
@@ -28,6 +30,10 @@ impl Candidate {
 
     pub(crate) fn space(&self) -> Space {
         self.space
+    }
+
+    pub(crate) fn disks(&self) -> Arc<[PhysicalDisk]> {
+        Arc::clone(&self.disks)
     }
 
     /// Requires that the two are not one directory, and that neither lies within the other.
@@ -101,7 +107,8 @@ pub(super) fn vet(
         require_legible(&*backend, &path, label.err())?;
     }
     let space = backend.space().map_err(failed)?;
-    Ok(Candidate { existing: existing.to_owned(), path, space })
+    let disks = backend.disks().map_err(failed)?.into();
+    Ok(Candidate { existing: existing.to_owned(), path, space, disks })
 }
 
 /// A spare or a metadata backend has no column, so only its label tells it from leftovers.
@@ -156,10 +163,12 @@ fn refuse_nesting(first: &Path, second: &Path) -> Result<(), Refusal> {
 }
 
 pub(super) fn shared_device_warning(candidates: &[Candidate]) -> Option<String> {
-    let sharers = |device| candidates.iter().filter(|other| other.space.device == device).count();
+    let sharers = |disks| {
+        candidates.iter().filter(|other| PhysicalDisk::any_shared(disks, &other.disks)).count()
+    };
     let shared: Vec<_> = candidates
         .iter()
-        .filter(|candidate| sharers(candidate.space.device) > 1)
+        .filter(|candidate| sharers(&candidate.disks) > 1)
         .map(|candidate| candidate.path.clone())
         .collect();
     (!shared.is_empty()).then(|| {

@@ -55,7 +55,8 @@ impl Label {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut body = postcard::to_stdvec(self).expect("labels are plain data");
         if let Some(lineage) = &self.state.lineage {
-            let tail = (lineage, &self.state.roster.restored, &self.state.label_only);
+            let State { roster, label_only, .. } = &self.state;
+            let tail = (lineage, &roster.restored, label_only, roster.spans_disks);
             body = postcard::to_extend(&tail, body).expect("labels are plain data");
         }
         frame(FORMAT_VERSION, self.state.roster.features, &body)
@@ -78,9 +79,10 @@ impl Label {
         let (mut label, rest): (Self, _) = postcard::take_from_bytes(body)?;
         label.state.roster.features = features;
         if !rest.is_empty() {
-            let (lineage, restored, label_only) = postcard::from_bytes(rest)?;
+            let ((lineage, restored, label_only), rest) = postcard::take_from_bytes(rest)?;
             label.state.lineage = Some(lineage);
             (label.state.roster.restored, label.state.label_only) = (restored, label_only);
+            label.state.roster.spans_disks = !rest.is_empty() && postcard::from_bytes(rest)?;
         }
         Ok(label)
     }

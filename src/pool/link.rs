@@ -9,7 +9,9 @@ use super::health::{Failure, READ_ONLY};
 use super::liveness::check_alive;
 use super::member::MemberState;
 use super::{Fault, Member};
-use crate::backend::{Backend, Metered, Pending, is_device_error, is_out_of_space, shown};
+use crate::backend::{
+    Backend, FileName, Metered, Pending, is_device_error, is_out_of_space, shown,
+};
 
 /// How long a read waits before it tries the other backends.
 pub(crate) const PROMPT: Duration = Duration::from_millis(500);
@@ -99,6 +101,19 @@ impl Link {
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
         self.write(Purpose::WriteCatalog, task)
+    }
+
+    /// Syncs the catalog's pages, which a checkpoint and a repair may write at the same time. The
+    /// kernel reports a lost write to only one sync, so each waits until the member has been set
+    /// aside or noted as full for any failure of the one before.
+    pub(crate) fn sync_catalog_pages(&self, file: FileName) -> Request<()> {
+        let (link, queues) = (self.clone(), self.member.queues());
+        let page_sync = Arc::clone(&queues.page_sync);
+        let pending = queues.at_once.submit(move || {
+            let _only_sync = page_sync.lock();
+            link.run(Purpose::WriteCatalog, |backend| backend.sync(&file))
+        });
+        Request { link: self.clone(), pending }
     }
 
     pub(super) fn write_label<T: Send + 'static>(

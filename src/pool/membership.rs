@@ -8,11 +8,12 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::attach::Probe;
+use super::domains::have_common_disk;
 use super::quorum::Attendance;
 use super::state::{Ancestor, State};
 use super::{
-    Access, Event, Fault, Feature, Health, Link, Member, MemberId, PoolId, ReadLog, Role, Room,
-    Settings, WriterId,
+    Access, Event, FailureDomains, Fault, Feature, Health, Link, Member, MemberId, PoolId, ReadLog,
+    Role, Room, Settings, WriterId,
 };
 use crate::backend::{Host, Limits, Pending};
 
@@ -189,6 +190,27 @@ impl Pool {
         } else {
             Ok(())
         }
+    }
+
+    /// Which of the members that can be read share disks. The name of an absent member's disk may
+    /// have passed to another.
+    pub(crate) fn failure_domains(&self) -> FailureDomains {
+        let mut members = self.members();
+        members.retain(|member| member.is_readable());
+        let disks: Vec<_> = members.iter().map(|member| (member.id(), member.disks())).collect();
+        FailureDomains::new(disks.iter().map(|(member, disks)| (*member, &**disks)))
+    }
+
+    /// Whether one disk lies under all members. The labels answer for those that are absent.
+    pub(crate) fn is_on_single_disk(&self) -> bool {
+        !self.spans_disks(&self.members())
+    }
+
+    pub(super) fn spans_disks(&self, members: &[Arc<Member>]) -> bool {
+        let readable = members.iter().filter(|member| member.is_readable());
+        let disks: Vec<_> = readable.map(|member| member.disks()).collect();
+        !have_common_disk(&disks.iter().map(|disks| &**disks).collect::<Vec<_>>())
+            || (disks.len() < members.len() && self.labels.lock().latest.roster.spans_disks)
     }
 
     /// The free space that new segments may use, as last measured.

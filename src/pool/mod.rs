@@ -12,6 +12,7 @@ mod attach;
 mod backoff;
 mod candidate;
 mod descent;
+mod domains;
 mod fault;
 mod format;
 mod gauge;
@@ -44,6 +45,7 @@ mod watch;
 
 pub(crate) use candidate::Candidate;
 pub(crate) use descent::{LogRange, ReadLog};
+pub(crate) use domains::FailureDomains;
 pub use fault::Fault;
 pub(crate) use format::{CATALOG_DIRECTORY, MAX_MEMBERS};
 pub(crate) use health::{Doubt, Event, Health};

@@ -36,7 +36,8 @@ impl Pool {
         let entries = config.members.iter().map(entry).collect();
         let restored = config.members.iter().filter(|it| it.is_restored()).map(|it| it.id());
         let Config { settings, features, .. } = *config;
-        Roster { settings, entries, features, restored: restored.collect() }
+        let spans_disks = self.spans_disks(&config.members);
+        Roster { settings, entries, features, restored: restored.collect(), spans_disks }
     }
 
     /// Notes that the last writer's log was replayed up to the record numbered `log_end`, which

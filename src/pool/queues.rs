@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use crate::backend::{Host, Workers};
 
 const THREADS: usize = 8;
@@ -11,6 +13,8 @@ pub(super) struct Queues {
     pub(super) at_once: Workers,
     /// For bulk reads, one after another. Side by side they would send a disk's head to and fro.
     pub(super) in_turn: Workers,
+    /// Held from before a sync of the catalog's pages until its outcome has been recorded.
+    pub(super) page_sync: Arc<Mutex<()>>,
 }
 
 impl Queues {
@@ -18,6 +22,7 @@ impl Queues {
         Arc::new(Self {
             at_once: Workers::new(host, "backend", THREADS),
             in_turn: Workers::new(host, "backend-bulk", 1),
+            page_sync: Arc::default(),
         })
     }
 

@@ -3,14 +3,17 @@
 //! Space is given out in tiers. A share of every device is kept for the catalog, so that deleting
 //! and committing work on a full pool; what is left is a [`Room`]. Of that, the store keeps a few
 //! segments' worth for the cleaner.
+//!
+//! A segment gets one column on each disk. Only if there are no more disks than parities does a disk
+//! get several, as many as still let the segment be read from any one disk.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::gauge::Reading;
-use super::{Member, MemberId, Role};
-use crate::backend::Space;
+use super::{FailureDomains, Member, MemberId, Role};
+use crate::backend::{PhysicalDisk, Space};
 use crate::code::{Code, Shape};
 
 /// The catalog's share of a device, as a divisor, and its bounds.
@@ -42,12 +45,15 @@ pub(crate) struct Room {
     free_bytes: BTreeMap<u64, i128>,
     /// By device, the share that is kept for the catalog.
     kept_bytes: BTreeMap<u64, u64>,
+    domains: FailureDomains,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 struct Target {
     member: MemberId,
+    /// The filesystem whose free space it draws on.
     device: u64,
+    disks: Arc<[PhysicalDisk]>,
     held_bytes: u64,
     is_slow: bool,
 }
@@ -87,11 +93,13 @@ impl Room {
                 room.targets.push(Target {
                     member: member.id(),
                     device: space.device,
+                    disks: member.disks(),
                     held_bytes: member.held_bytes(),
                     is_slow: member.is_slow(),
                 });
             }
         }
+        room.domains = FailureDomains::new(room.targets.iter().map(|it| (it.member, &*it.disks)));
         room
     }
 
@@ -111,7 +119,13 @@ impl Room {
         brisk.targets.retain(|target| !target.is_slow);
         let least_width = wanted.width().min(wanted.parity() + 2);
         let are_enough = brisk.shape_for(wanted).is_some_and(|shape| shape.width() >= least_width);
-        if are_enough && brisk.capacity_bytes(wanted) >= PLENTY_BYTES { brisk } else { self }
+        let is_as_safe =
+            brisk.best_tolerance(wanted.parity()) == self.best_tolerance(wanted.parity());
+        if are_enough && is_as_safe && brisk.capacity_bytes(wanted) >= PLENTY_BYTES {
+            brisk
+        } else {
+            self
+        }
     }
 
     /// The room there would be if `member`, on a filesystem of this size, took columns too.
@@ -120,8 +134,29 @@ impl Room {
         let free_bytes =
             i128::from(space.free_bytes) - i128::from(catalog_share(space.free_bytes, 1));
         self.free_bytes.entry(space.device).or_insert(free_bytes);
-        self.targets.push(Target { member, device: space.device, held_bytes: 0, is_slow: false });
+        let (device, disks) = (space.device, Arc::default());
+        for sharer in self.targets.iter().filter(|target| target.device == device) {
+            self.domains.join(member, sharer.member);
+        }
+        self.targets.push(Target { member, device, disks, held_bytes: 0, is_slow: false });
         self
+    }
+
+    /// Says which disks lie under a member that was added by [`Self::with`].
+    pub(crate) fn on_disks(mut self, member: MemberId, disks: Arc<[PhysicalDisk]>) -> Self {
+        for target in &mut self.targets {
+            if target.member == member {
+                target.disks = Arc::clone(&disks);
+            } else if PhysicalDisk::any_shared(&target.disks, &disks) {
+                self.domains.join(member, target.member);
+            }
+        }
+        self
+    }
+
+    /// How many disk failures a segment with `parity` survives if it is written now.
+    pub(crate) fn best_tolerance(&self, parity: usize) -> usize {
+        self.domains.best_tolerance(self.targets.iter().map(|target| target.member), parity)
     }
 
     /// The room there would be if `member` gave up `bytes` of its columns.
@@ -259,14 +294,18 @@ impl Room {
 
     /// The widest shape there is room for and, by column, its targets with their shares.
     ///
-    /// Parity is lowered for want of members, never for want of space.
+    /// Parity is lowered for want of members, never for want of space. Nor does a full disk make
+    /// the others take more columns each.
     fn choose(&self, wanted: Shape, turn: usize) -> Option<(Shape, Vec<(usize, u64)>)> {
         let shares = self.targets.iter().map(|target| self.share_of(target)).enumerate();
         let mut ranked: Vec<_> = shares.filter(|(_, share)| *share >= LEAST_COLUMN_BYTES).collect();
         ranked.sort_by_key(|(target, share)| (Reverse(*share), self.targets[*target].held_bytes));
+        let parity = wanted.parity().min(self.targets.len().checked_sub(1)?);
+        if self.domains.any_shared() && self.best_tolerance(parity) > 0 {
+            self.spread_over_disks(&mut ranked, wanted.width(), parity);
+        }
         ranked.truncate(wanted.width());
 
-        let parity = wanted.parity().min(self.targets.len().checked_sub(1)?);
         let shape = if ranked.len() == wanted.width() {
             wanted
         } else {
@@ -279,6 +318,33 @@ impl Room {
         let mut columns = ranked.clone();
         order.into_iter().zip(ranked).for_each(|(column, target)| columns[column] = target);
         Some((shape, columns))
+    }
+
+    /// Keeps up to `width` of the `ranked` targets, so chosen that a stripe on them survives as many
+    /// disk failures as the pool's disks allow.
+    fn spread_over_disks(&self, ranked: &mut Vec<(usize, u64)>, width: usize, parity: usize) {
+        let member_of = |target: usize| self.targets[target].member;
+        let mut by_domain = BTreeMap::<_, (u64, Vec<_>)>::new();
+        for (target, share) in ranked.iter() {
+            let (free_bytes, members) =
+                by_domain.entry(self.domains.of(member_of(*target))).or_default();
+            *free_bytes = free_bytes.saturating_add(*share);
+            members.push(*target);
+        }
+        // Every disk takes a column before any takes a second, and those with most space go first.
+        let mut order: Vec<_> = ranked.iter().map(|(target, _)| *target).collect();
+        order.sort_by_cached_key(|target| {
+            let (free_bytes, members) = &by_domain[&self.domains.of(member_of(*target))];
+            (members.iter().position(|other| other == target), Reverse(*free_bytes))
+        });
+        let (failures, mut chosen) = (self.best_tolerance(parity), Vec::new());
+        for target in order {
+            chosen.push(member_of(target));
+            if chosen.len() > width || !self.domains.can_survive(&chosen, parity, failures) {
+                chosen.pop();
+            }
+        }
+        ranked.retain(|(target, _)| chosen.contains(&member_of(*target)));
     }
 }
 
@@ -319,6 +385,31 @@ mod tests {
     #[test]
     fn a_shared_device_counts_once() {
         assert_near(room(&[(7, 5 * GIB); 5]).capacity_bytes(code56(5, 2)), 3 * GIB);
+    }
+
+    /// The devices of a new segment's columns, sorted, where each member has 1 GiB of its device.
+    fn placed_on(devices: &[u64], parity: usize) -> Vec<u64> {
+        let bytes = |device| devices.iter().filter(|it| **it == device).count() as u64 * GIB;
+        let room = room(&devices.iter().map(|it| (*it, bytes(*it))).collect::<Vec<_>>());
+        let placement = room.place(code56(devices.len(), parity), 0, &[]).unwrap();
+        assert_eq!(placement.shape.parity(), parity);
+        let mut used: Vec<_> = placement.members.iter().map(|it| devices[it.0 as usize]).collect();
+        used.sort_unstable();
+        used
+    }
+
+    #[test]
+    fn a_disk_takes_several_columns_only_where_that_costs_no_failure() {
+        assert_eq!(placed_on(&[0, 0, 1, 2, 3], 1), [0, 1, 2, 3]);
+        assert_eq!(placed_on(&[0, 0, 1, 1, 2], 2), [0, 1, 2]);
+        assert_eq!(placed_on(&[0, 0, 0, 1, 1, 1], 2), [0, 0, 1, 1]);
+        assert_eq!(placed_on(&[0, 0, 0, 1, 2], 3), [0, 0, 1, 2]);
+        assert_eq!(placed_on(&[0; 5], 2), [0; 5]);
+    }
+
+    #[test]
+    fn a_full_disk_does_not_put_a_whole_segment_on_another() {
+        assert_eq!(room(&[(0, GIB), (0, GIB), (1, 0)]).shape_for(code56(3, 1)), None);
     }
 
     #[test]

@@ -111,7 +111,7 @@ pub(super) struct State {
     /// Stored after the label proper. Release 0.1 neither writes nor keeps it.
     #[serde(skip)]
     pub(super) lineage: Option<Lineage>,
-    /// The current members that hold no catalog. They are stored last.
+    /// The current members that hold no catalog. They are stored after the restored members.
     #[serde(skip)]
     pub(super) label_only: Vec<MemberId>,
 }
@@ -128,6 +128,10 @@ pub(crate) struct Roster {
     /// the lineage.
     #[serde(skip)]
     pub(super) restored: Vec<MemberId>,
+    /// Whether the members lie on more than one disk, which cannot be seen while some are absent. It
+    /// is stored after the members that hold no catalog.
+    #[serde(skip)]
+    pub(super) spans_disks: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -185,7 +189,13 @@ impl State {
     pub(super) fn unborn(settings: Settings) -> Self {
         Self {
             stamp: Stamp::default(),
-            roster: Roster { settings, entries: Vec::new(), features: 0, restored: Vec::new() },
+            roster: Roster {
+                settings,
+                entries: Vec::new(),
+                features: 0,
+                restored: Vec::new(),
+                spans_disks: false,
+            },
             current: Vec::new(),
             departures: Vec::new(),
             anchor: Vec::new(),

@@ -158,6 +158,7 @@ fn browsing_waits_for_a_disk_to_spin_up_and_wakes_no_other() {
     let pool = Pool::blank(5);
     fs::create_dir(pool.home(0)).unwrap();
     let server = pool.serve("bindfs -f -o attr_timeout=600,entry_timeout=600 disks/d0 d0", "d0");
+    (1..5).for_each(|index| pool.make_disk(index, Disk::Tmpfs(256 * MIB)));
     pool.twillfs(&format!("create {}", pool.dirs())).succeeds();
     pool.mount();
     add_names(&pool);

@@ -28,6 +28,7 @@ mod programs;
 mod promote;
 mod refusals;
 mod scrub;
+mod shared_disks;
 mod slow;
 mod snapshots;
 mod soak;

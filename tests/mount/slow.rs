@@ -15,6 +15,7 @@ fn pool_with_served_backend() -> (Pool, Process, Files) {
     let pool = Pool::blank(5);
     fs::create_dir(pool.home(0)).unwrap();
     let server = pool.serve("bindfs -f disks/d0 d0", "d0");
+    (1..5).for_each(|index| pool.make_disk(index, Disk::Tmpfs(4 * GIB)));
     pool.twillfs(&format!("create {}", pool.dirs())).succeeds();
     pool.mount();
     let files = Files::assorted(&pool.at("old"), 1);

@@ -1,7 +1,7 @@
 //! Who should hold the catalog. Pure.
 //!
 //! - Parity + 2 backends do, or the metadata backends alone if they are parity + 1.
-//! - They are on different devices as far as there are any.
+//! - They are on parity + 1 different disks as far as there are any, even slow or nearly full ones.
 //! - A copy is given up only once those that take its place are whole, and never below parity + 1.
 
 use std::cmp::Reverse;
@@ -14,7 +14,8 @@ use crate::pool::{MemberId, Role};
 pub(in crate::catalog) struct Candidate {
     pub member: MemberId,
     pub role: Role,
-    pub device: u64,
+    /// Equal for backends that share a disk.
+    pub domain: MemberId,
     pub is_holder: bool,
     /// Whether it has any pages: a whole copy, an old one, or the beginning of one.
     pub has_pages: bool,
@@ -56,10 +57,10 @@ impl Plan {
         let ample = || ranked.iter().filter(|it| it.fit == Fit::Ample);
         let brisk = || ample().filter(|it| !it.is_slow);
         let metadata = || brisk().filter(|it| it.role.is_metadata());
-        let apart = metadata().map(|it| it.device).collect::<BTreeSet<_>>();
+        let apart = metadata().map(|it| it.domain).collect::<BTreeSet<_>>();
         let copies = if apart.len() > parity {
             apart.len()
-        } else if metadata().count() > parity && ample().all(|it| apart.contains(&it.device)) {
+        } else if metadata().count() > parity && ample().all(|it| apart.contains(&it.domain)) {
             metadata().count()
         } else if members <= parity + 3 {
             // Sparing one backend is not worth a change of format.
@@ -69,7 +70,12 @@ impl Plan {
         } else {
             ample().filter(|it| it.is_holder || it.has_pages).count().max(parity + 2)
         };
-        let wanted = &ranked[..copies.min(brisk().count()).max(parity + 1).min(ranked.len())];
+        let (best, others) =
+            ranked.split_at(copies.min(brisk().count()).max(parity + 1).min(ranked.len()));
+        let mut domains: BTreeSet<_> = best.iter().map(|it| it.domain).collect();
+        let elsewhere =
+            others.iter().filter(|it| domains.len() <= parity && domains.insert(it.domain));
+        let wanted: Vec<_> = best.iter().chain(elsewhere).collect();
 
         let missing: Vec<_> =
             wanted.iter().filter(|it| !it.is_holder).map(|it| it.member).collect();
@@ -97,10 +103,10 @@ fn rank(candidates: &[Candidate]) -> Vec<&Candidate> {
         let is_spare = it.role == Role::Spare;
         (it.fit, is_second_choice, !it.is_holder, !it.has_pages, is_spare, Reverse(it.free_bytes))
     });
-    let mut devices = BTreeSet::new();
+    let mut domains = BTreeSet::new();
     let mut marked: Vec<_> =
-        ranked.into_iter().map(|it| (it, !devices.insert(it.device))).collect();
-    marked.sort_by_key(|(it, shares_a_device)| (it.fit, it.is_slow, *shares_a_device));
+        ranked.into_iter().map(|it| (it, !domains.insert(it.domain))).collect();
+    marked.sort_by_key(|(it, shares_a_disk)| (it.fit, it.is_slow, *shares_a_disk));
     marked.into_iter().map(|(it, _)| it).collect()
 }
 
@@ -121,7 +127,7 @@ mod tests {
                 b'l' => Role::Leaving,
                 _ => Role::Active,
             },
-            device: if word.ends_with('=') { u64::MAX } else { index },
+            domain: MemberId(if word.ends_with('=') { u64::MAX } else { index }),
             is_holder: word.starts_with(char::is_uppercase),
             has_pages: word.starts_with(char::is_uppercase),
             fit: match &word[1..] {
@@ -157,6 +163,12 @@ mod tests {
         assert_eq!(plan("M= m= m= D D D d", true), (vec![], vec![]));
         assert_eq!(plan("M= M= M= d d d d", true), (vec![6, 5, 4], vec![]));
         assert_eq!(plan("M= M= M= D= d= d=", true), (vec![], vec![3]));
+    }
+
+    #[test]
+    fn copies_on_one_disk_do_not_displace_those_on_full_or_slow_disks() {
+        assert_eq!(plan("M= M= M= D! D! D!", true), (vec![], vec![3]));
+        assert_eq!(plan("M= M= M= D= d~ d~", true), (vec![5, 4], vec![]));
     }
 
     #[test]

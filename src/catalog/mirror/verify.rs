@@ -1,13 +1,13 @@
 //! Holding every copy of every page against the tree.
 
-use std::collections::BTreeMap;
-use std::{io, slice};
+use std::io::{self, ErrorKind};
+use std::slice;
 
 use super::committed::Mirror;
-use super::tree::{FANOUT, Node, Pointer, RUN_PAGES, TOP_LEVEL, file};
+use super::tree::{FANOUT, Node, Pointer, RUN_PAGES, Root, TOP_LEVEL, file};
 use super::writer::PageWriter;
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
-use crate::pool::{Fault, Link, Request};
+use crate::pool::{Fault, Link};
 
 /// How many copies of pages or labels were wrong.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,52 +25,91 @@ impl Mirror {
             let count =
                 self.root().len_bytes.div_ceil(BLOCK_BYTES as u64).div_ceil(FANOUT.pow(level));
             for first in (0..count).step_by(FANOUT as usize) {
-                // Checkpoints get their turn between batches.
-                let root = self.committed.read();
                 let nodes = (first..count.min(first + FANOUT)).map(|index| Node { level, index });
-                let wanted: Result<Vec<_>, _> =
-                    nodes.map(|node| Ok((node, self.pointer(&root, node)?))).collect();
-                // They have one parent, which was counted on the level above if it is lost.
-                let mut wanted = self.unless_lost(wanted, repair)?.unwrap_or_default();
-                wanted.retain(|(_, pointer)| !pointer.is_null());
-                self.verify_batch(&wanted, repair, &mut bad)?;
+                self.verify_batch(nodes, repair, &mut bad)?;
             }
         }
         Ok(bad)
     }
 
+    /// Reads the copies with no lock held, or one slow disk would hold up a checkpoint, and that
+    /// every reader. A checkpoint may thus overwrite a page first, so a mismatch is only a suspicion.
     fn verify_batch(
         &self,
-        wanted: &[(Node, Pointer)],
+        nodes: impl Iterator<Item = Node>,
         repair: bool,
         bad: &mut BadCopies,
     ) -> Result<(), Fault> {
+        let wanted = self.pointers_in_use(&self.committed.read(), nodes, repair)?;
         let mut online = self.pool.present();
         online.retain(|link| self.copies.is_counted_on(link));
-        let requests: Vec<_> =
-            online.iter().map(|link| verify_on_disk(link, wanted.to_vec())).collect();
+        let ask = |link: &Link| {
+            let wanted = wanted.clone();
+            link.read(move |backend| match mismatches(backend, &wanted) {
+                // A checkpoint may have taken this member's copy away.
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(wanted),
+                outcome => outcome,
+            })
+        };
+        let requests: Vec<_> = online.iter().map(ask).collect();
         for (link, request) in online.iter().zip(requests) {
-            let copies = request.wait();
             // A failed read has been counted as an I/O error, and vouches for none of its pages.
-            let is_wrong = |at: &usize| !copies.as_ref().is_ok_and(|it| it[*at]);
-            let wrong: Vec<_> = (0..wanted.len()).filter(is_wrong).map(|at| wanted[at]).collect();
-            if wrong.is_empty() || !link.is_sound() {
-                continue;
+            let suspects = request.wait().unwrap_or_else(|_| wanted.clone());
+            if !suspects.is_empty() {
+                self.verify_suspects(link, suspects.into_iter().map(|it| it.0), repair, bad)?;
             }
-            if !copies.is_err_and(|fault| !fault.is_not_found()) {
-                link.member().count_checksum_errors(wrong.len() as u64);
-            }
-            bad.found += wrong.len() as u64;
-            let mut writer = PageWriter::new(if repair { slice::from_ref(link) } else { &[] });
-            for (node, pointer) in wrong {
-                match self.unless_lost(self.page(node, pointer, false), repair)? {
-                    Some(page) => writer.put(node, pointer, page)?,
-                    None => bad.beyond_repair += 1,
-                }
-            }
-            writer.sync()?;
         }
         Ok(())
+    }
+
+    /// Reads pages again while no checkpoint can change them, and counts and repairs the wrong ones.
+    fn verify_suspects(
+        &self,
+        link: &Link,
+        suspects: impl Iterator<Item = Node>,
+        repair: bool,
+        bad: &mut BadCopies,
+    ) -> Result<(), Fault> {
+        let root = self.committed.read();
+        if !link.is_sound() || !self.copies.is_counted_on(link) {
+            return Ok(());
+        }
+        let wanted = self.pointers_in_use(&root, suspects, repair)?;
+        let asked = wanted.clone();
+        let (wrong, is_rot) = match link.read(move |backend| mismatches(backend, &asked)).wait() {
+            Ok(wrong) => (wrong, true),
+            Err(fault) => (wanted, fault.is_not_found()),
+        };
+        if wrong.is_empty() || !link.is_sound() {
+            return Ok(());
+        }
+        if is_rot {
+            link.member().count_checksum_errors(wrong.len() as u64);
+        }
+        bad.found += wrong.len() as u64;
+        let mut writer = PageWriter::new(if repair { slice::from_ref(link) } else { &[] });
+        for (node, pointer) in wrong {
+            match self.unless_lost(self.page(node, pointer, false), repair)? {
+                Some(page) => writer.put(node, pointer, page)?,
+                None => bad.beyond_repair += 1,
+            }
+        }
+        writer.sync()
+    }
+
+    /// Those of `siblings` that `root`'s tree has a page for, with their pointers.
+    fn pointers_in_use(
+        &self,
+        root: &Root,
+        siblings: impl Iterator<Item = Node>,
+        repair: bool,
+    ) -> Result<Vec<(Node, Pointer)>, Fault> {
+        let pointers: Result<Vec<_>, _> =
+            siblings.map(|node| Ok((node, self.pointer(root, node)?))).collect();
+        // Their parent was counted on the level above if it is lost.
+        let mut pointers = self.unless_lost(pointers, repair)?.unwrap_or_default();
+        pointers.retain(|(_, pointer)| !pointer.is_null());
+        Ok(pointers)
     }
 
     /// A page that no backend has may be one that redb has freed, and is no reason to neglect the
@@ -87,38 +126,32 @@ impl Mirror {
     }
 }
 
-/// Says for each of `wanted` whether the member's disk has it right.
-fn verify_on_disk(link: &Link, wanted: Vec<(Node, Pointer)>) -> Request<Vec<bool>> {
-    link.read(move |backend| {
-        let block_of =
-            |(node, pointer): &(Node, Pointer)| node.offset(pointer.side()) / BLOCK_BYTES as u64;
-        // The kernel reads nothing ahead for a direct file, so pages are read a run at a time.
-        let mut runs = BTreeMap::<_, Vec<_>>::new();
-        for (at, block) in wanted.iter().map(block_of).enumerate() {
-            runs.entry(block / RUN_PAGES).or_default().push((block, at));
-        }
-        let mut are_right = vec![false; wanted.len()];
-        let mut verify = |pages: &[(u64, usize)]| -> io::Result<()> {
-            let (first, last) = (pages[0].0, pages[pages.len() - 1].0);
-            let (blocks, len_bytes) = read_direct(backend, first, last - first + 1)?;
-            for (block, at) in pages {
-                let page = blocks[..len_bytes].as_chunks().0.get((block - first) as usize);
-                are_right[*at] = page.is_some_and(|page| wanted[*at].1.matches(page));
-            }
-            Ok(())
-        };
-        for pages in runs.values_mut() {
-            pages.sort_unstable();
-            // A bad sector may lie between the pages that are in use.
-            verify(pages).or_else(|_| pages.chunks(1).try_for_each(&mut verify))?;
-        }
-        Ok(are_right)
-    })
-}
-
-/// Returns `count` blocks of the catalog's file from block `first` on, and how many bytes it had.
-fn read_direct(backend: &dyn Backend, first: u64, count: u64) -> io::Result<(Buffer, usize)> {
-    let (file, mut blocks) = (FileName::direct(file().as_str()), Buffer::scratch(count as usize));
-    let len_bytes = backend.read(&file, first * BLOCK_BYTES as u64, &mut blocks)?;
-    Ok((blocks, len_bytes))
+/// Those of `wanted` that the backend's disk does not have right.
+fn mismatches(
+    backend: &dyn Backend,
+    wanted: &[(Node, Pointer)],
+) -> io::Result<Vec<(Node, Pointer)>> {
+    let block_of =
+        |(node, pointer): &(Node, Pointer)| node.offset(pointer.side()) / BLOCK_BYTES as u64;
+    let (file, mut wrong) = (FileName::direct(file().as_str()), Vec::new());
+    let mut verify = |pages: &[(Node, Pointer)]| -> io::Result<()> {
+        let (first, last) = (block_of(&pages[0]), block_of(&pages[pages.len() - 1]));
+        let mut buffer = Buffer::scratch((last - first + 1) as usize);
+        let len_bytes = backend.read(&file, first * BLOCK_BYTES as u64, &mut buffer)?;
+        let (blocks, _) = buffer[..len_bytes].as_chunks();
+        wrong.extend(pages.iter().filter(|page| {
+            !blocks.get((block_of(page) - first) as usize).is_some_and(|it| page.1.matches(it))
+        }));
+        Ok(())
+    };
+    // The kernel reads nothing ahead in a direct file, so pages are read a run at a time.
+    let mut in_order = wanted.to_vec();
+    in_order.sort_unstable_by_key(block_of);
+    for run in
+        in_order.chunk_by(|page, next| block_of(page) / RUN_PAGES == block_of(next) / RUN_PAGES)
+    {
+        // A bad sector may lie between the pages that are in use.
+        verify(run).or_else(|_| run.chunks(1).try_for_each(&mut verify))?;
+    }
+    Ok(wrong)
 }

@@ -67,7 +67,7 @@ impl<'a> PageWriter<'a> {
 
     pub(super) fn sync(&mut self) -> Result<(), Fault> {
         self.flush()?;
-        let sync = |link: &Link| link.write_catalog(|backend| backend.sync(&file()));
+        let sync = |link: &Link| link.sync_catalog_pages(file());
         settle_unless_full(self.links.iter().map(sync))
     }
 }

@@ -12,10 +12,15 @@ pub(crate) struct RoomWatch {
 
 impl RoomWatch {
     /// Waits for twice the least room that the last attempt had, if any data has less parity than the
-    /// pool aims for.
+    /// pool aims for, or too many columns on one disk.
     pub fn reset(&mut self, store: &Store) -> Result<(), Fault> {
         let parity = store.pool().settings().shape.parity();
-        let is_short = store.groups()?.iter().any(|group| group.shape.parity() < parity);
+        let (domains, failures) =
+            (store.pool().failure_domains(), store.pool().room().best_tolerance(parity));
+        let is_short = store.groups()?.iter().any(|group| {
+            group.shape.parity() < parity
+                || !domains.can_survive(&group.members, group.shape.parity(), failures)
+        });
         let least_bytes = self.least_bytes.take().unwrap_or(u64::MAX);
         self.awaited_bytes = is_short.then(|| 2 * store.usage().ready_bytes.min(least_bytes) + 1);
         Ok(())

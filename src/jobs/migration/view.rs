@@ -6,7 +6,7 @@ use super::rules::{Action, BackendView, Placement, Scope, Target, column_bytes};
 use crate::code::Shape;
 use crate::jobs::membership::is_present;
 use crate::jobs::worker::Assignments;
-use crate::pool::{Fault, Member, MemberId, Pool, Room};
+use crate::pool::{Fault, Member, MemberId, Room};
 use crate::store::{Columns, Group, Segment, Store};
 
 /// The pool's settings, members and free space at one moment.
@@ -17,7 +17,8 @@ pub(super) struct PoolView {
 }
 
 impl PoolView {
-    pub fn new(pool: &Pool, scope: Scope, assignments: &Assignments) -> Self {
+    pub fn new(store: &Store, scope: Scope, assignments: &Assignments) -> Self {
+        let pool = store.pool();
         let shape = pool.settings().shape;
         let (room, for_moving) = (pool.room().sparing_the_slow(shape), pool.room().for_moving());
         let backend = |member: &Member| {
@@ -33,7 +34,9 @@ impl PoolView {
             }
         };
         let members = pool.members().iter().map(|member| (member.id(), backend(member))).collect();
-        Self { target: Target { scope, shape, reach: room.shape_for(shape), members }, room }
+        let (reach, domains) = (room.shape_for(shape), pool.failure_domains());
+        let can_separate = domains.any_shared() && fits_if_rewritten(store, shape);
+        Self { target: Target { scope, shape, reach, members, domains, can_separate }, room }
     }
 
     pub fn action_for(&self, segment: &Segment) -> Action {
@@ -107,4 +110,13 @@ impl PoolView {
             reach_when_freed,
         })
     }
+}
+
+/// Whether all data would fit, with a sixteenth to spare, if it were placed as new data is.
+fn fits_if_rewritten(store: &Store, shape: Shape) -> bool {
+    let members = store.pool().members();
+    let emptied =
+        members.iter().fold(store.pool().room(), |room, it| room.credit(it.id(), it.held_bytes()));
+    let live_bytes = store.usage().live_bytes;
+    emptied.capacity_bytes(shape) >= live_bytes + live_bytes / 16
 }

@@ -23,12 +23,12 @@ impl Migration {
 
 impl Worker for Migration {
     fn estimate(&self, store: &Store, assignments: &Assignments) -> Result<u64, Fault> {
-        PoolView::new(store.pool(), self.scope, assignments).pending_bytes(store)
+        PoolView::new(store, self.scope, assignments).pending_bytes(store)
     }
 
     fn step(&mut self, context: &Context, progress: &mut Progress) -> Result<StepResult, Fault> {
         let store = context.fs.store();
-        let view = PoolView::new(store.pool(), self.scope, &context.assignments);
+        let view = PoolView::new(store, self.scope, &context.assignments);
         // Stripes must not narrow for lack of room that a commit would give back.
         let is_cramped = view.target.reach != Some(view.target.shape);
         if is_cramped && context.has_uncommitted_work && is_complete(store.pool()) {

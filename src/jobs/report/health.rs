@@ -9,7 +9,7 @@ use crate::jobs::kinds::JobKind;
 use crate::jobs::membership::{full_members, is_away};
 use crate::jobs::repair::Gap;
 use crate::jobs::rows::{JobId, unix_seconds};
-use crate::pool::{Fault, Health, Member, MemberId, Pool, Role};
+use crate::pool::{FailureDomains, Fault, Health, Member, MemberId, Pool, Role};
 use crate::store::{Group, Store};
 
 pub(crate) fn status(
@@ -29,13 +29,16 @@ pub(crate) fn status(
         pool.member(member).is_none_or(|it| !it.is_readable() || shared.is_unverified(&it))
     };
     let (groups, gaps) = (&shared.groups, &shared.shortages.gaps);
-    let survives = margin(pool, groups, gaps, is_out).max(0);
+    let single_disk = pool.is_on_single_disk();
+    let domains = if single_disk { FailureDomains::default() } else { pool.failure_domains() };
+    let survives = margin(pool, &domains, groups, gaps, is_out).max(0);
     // Files that have been named as damaged say all that there is to say of the gaps.
     let unnamed_gaps = if shared.damaged_files.is_empty() { gaps } else { &BTreeSet::new() };
     // Data that a promotion has yet to reach is as safe as it ever was.
     let expected = shared.former_parity.unwrap_or(usize::MAX).min(shape.parity());
     let is_amiss = |it: &BackendStatus| !it.spare && it.state != BackendState::Online;
-    let state = if margin(pool, groups, unnamed_gaps, |member| is_away(pool, member)) < 0 {
+    let state = if margin(pool, &domains, groups, unnamed_gaps, |member| is_away(pool, member)) < 0
+    {
         PoolState::Unavailable
     } else if survives < expected as isize
         || backends.iter().any(is_amiss)
@@ -52,6 +55,7 @@ pub(crate) fn status(
         parity: shape.parity(),
         width: shape.width(),
         survives: survives.unsigned_abs(),
+        single_disk,
         inventory_pending: shared.shortages.is_pending,
         pid: None,
         writable: pool.is_writable(),
@@ -77,28 +81,35 @@ pub(crate) fn status(
     }
 }
 
-/// How many more backends the least protected data can lose, without those that `is_out` and the
-/// columns that `gaps` lack. Negative if it has lost too many.
+/// How many more of `domains` the least protected data can lose, without the members that `is_out`
+/// and the columns that `gaps` lack. Negative if it has lost too many.
 fn margin(
     pool: &Pool,
+    domains: &FailureDomains,
     groups: &[Group],
     gaps: &BTreeSet<Gap>,
     is_out: impl Fn(MemberId) -> bool,
 ) -> isize {
-    let margin = |parity: usize, members: &[MemberId]| {
-        parity as isize - members.iter().filter(|member| is_out(**member)).count() as isize
+    let margin = |parity: usize, members: &[MemberId], lacking: &[MemberId]| {
+        let left = members.iter().copied().filter(|it| !lacking.contains(it) && !is_out(*it));
+        let lost = members.len() - left.clone().count();
+        parity.checked_sub(lost).map_or(-1, |spare| domains.tolerance(left, spare) as isize)
     };
     let parity = pool.settings().shape.parity();
     let members = pool.members();
-    let of_segments = groups.iter().map(|group| margin(group.shape.parity(), &group.members));
-    let of_data = of_segments.chain(gaps.iter().map(|gap| gap.margin(&is_out))).min();
+    let of_segments = groups.iter().map(|it| margin(it.shape.parity(), &it.members, &[]));
+    let of_gaps = gaps.iter().map(|gap| margin(gap.parity, &gap.members, &gap.lacking));
+    // A pool with no data is judged by what its first segment would get.
+    let of_data = of_segments.chain(of_gaps).min().unwrap_or_else(|| {
+        let active = members.iter().filter(|it| it.role() == Role::Active).map(|it| it.id());
+        let (out, left): (Vec<_>, Vec<_>) = active.partition(|member| is_out(*member));
+        domains.best_tolerance(left, parity.saturating_sub(out.len())) as isize
+    });
     let copies = members
         .iter()
         .filter(|member| member.is_online() && pool.is_holder(member) && !is_out(member.id()));
-    let active: Vec<_> =
-        members.iter().filter(|it| it.role() == Role::Active).map(|it| it.id()).collect();
-    let of_catalog = copies.count() as isize - 1;
-    of_data.unwrap_or(margin(parity, &active).max(0)).min(of_catalog).min(parity as isize)
+    let of_catalog = domains.count(copies.map(|member| member.id())) as isize - 1;
+    of_data.min(of_catalog).min(parity as isize)
 }
 
 fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> BackendStatus {
@@ -120,6 +131,7 @@ fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> B
     BackendStatus {
         id: member.id().to_string(),
         path: RawPath(member.path()),
+        disks: member.disks().to_vec(),
         state,
         leaving: role.is_leaving(),
         spare: role == Role::Spare,

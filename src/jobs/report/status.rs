@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::traffic::Traffic;
-use crate::backend::RawPath;
+use crate::backend::{PhysicalDisk, RawPath};
 use crate::jobs::kinds::JobKind;
 use crate::jobs::rows::JobId;
 
@@ -17,8 +17,11 @@ pub(crate) struct Status {
     pub code: String,
     pub parity: usize,
     pub width: usize,
-    /// How many more backends may fail, by the least protected data.
+    /// How many more disks may fail, by the least protected data.
     pub survives: usize,
+    /// Whether all backends are on one disk, so that `survives` counts backends.
+    #[serde(default)]
+    pub single_disk: bool,
     /// Whether some of the backends' files have yet to be looked at, so that `survives` may fall.
     #[serde(default)]
     pub inventory_pending: bool,
@@ -101,6 +104,10 @@ pub(crate) enum Condition {
 pub(crate) struct BackendStatus {
     pub id: String,
     pub path: RawPath,
+    /// The disks that it was last found on. There are none if it has not been found since the pool
+    /// was opened.
+    #[serde(default)]
+    pub disks: Vec<PhysicalDisk>,
     pub state: BackendState,
     /// It is being removed or replaced.
     pub leaving: bool,

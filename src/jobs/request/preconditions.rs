@@ -9,7 +9,7 @@ use indicatif::HumanBytes;
 use super::plan::Plan;
 use super::rejection::{Rejection, impossible};
 use super::reshape::describe;
-use crate::backend::RawPath;
+use crate::backend::{PhysicalDisk, RawPath};
 use crate::code::Shape;
 use crate::jobs::kinds::JobKind;
 use crate::jobs::membership::is_away;
@@ -75,9 +75,11 @@ impl<'a> Draft<'a> {
                 "{path} is the place of a backend that is missing; mount its disk, or `replace` it with {path}"
             ));
         }
-        let online = staying.filter(|it| it.is_online()).map(|it| (it.path(), it.space()));
-        let mut others = online.chain(added.iter().map(|(it, _)| (it.path().into(), it.space())));
-        if let Some((other, _)) = others.find(|(_, it)| it.device == candidate.space().device) {
+        let online = staying.filter(|it| it.is_online()).map(|it| (it.path(), it.disks()));
+        let mut others = online.chain(added.iter().map(|(it, _)| (it.path().into(), it.disks())));
+        if let Some((other, _)) =
+            others.find(|(_, it)| PhysicalDisk::any_shared(it, &candidate.disks()))
+        {
             let other = RawPath(other);
             self.plan
                 .reply

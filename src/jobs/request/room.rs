@@ -93,7 +93,9 @@ impl Draft<'_> {
     }
 
     fn with_newcomers(&self, room: Room) -> Room {
-        self.newcomers().fold(room, |room, (id, candidate)| room.with(id, candidate.space()))
+        self.newcomers().fold(room, |room, (id, candidate)| {
+            room.with(id, candidate.space()).on_disks(id, candidate.disks())
+        })
     }
 
     /// The backends being added, under ids that no member has.

@@ -18,7 +18,10 @@ fn status_says_what_is_wrong_and_gives_a_command_that_mends_it() {
     pool.shell("rm -r it*").succeeds();
     wait_until("the loss is noticed", || pool.status().state == "degraded");
 
-    let report = pool.twillfs("status mnt").exits(3).says("degraded: survives 1 more failure\n");
+    let report = pool
+        .twillfs("status mnt")
+        .exits(3)
+        .says("degraded: survives 1 more failure; all backends are on one disk");
     let report =
         report.says("Code 5-6, 4 backends, 2 parities").says("All files are readable. Plug ");
     let command = report.stdout.lines().find(|line| line.starts_with("  twillfs replace")).unwrap();

@@ -1,8 +1,9 @@
 //! What one segment needs in order to conform to the pool's settings and roles. Pure.
 //!
-//! Every migration is a loop over this choice, which keeps three rules:
+//! Every migration is a loop over this choice, which keeps these rules:
 //!
 //! - No step leaves a segment with fewer parities than both it had and the pool aims for.
+//! - The same holds for the disk failures that it survives, where members share disks.
 //! - No column is dropped while a member that holds one is absent, unless that member is leaving.
 //! - A segment that is narrow because the smaller backends are full stays as it is.
 
@@ -10,7 +11,7 @@ use std::collections::BTreeMap;
 
 use crate::code::{Code, Shape};
 use crate::jobs::worker::Obstacle;
-use crate::pool::{MemberId, Role};
+use crate::pool::{FailureDomains, MemberId, Role};
 
 /// How far a job goes to bring a segment to the pool's shape. All of them move columns off
 /// members that are leaving.
@@ -36,6 +37,10 @@ pub(super) struct Target {
     /// The shape that a segment written now would get.
     pub reach: Option<Shape>,
     pub members: BTreeMap<MemberId, BackendView>,
+    pub domains: FailureDomains,
+    /// Whether there is space to rewrite all segments that have too many columns on one disk. They
+    /// get narrower, so rewriting only some would fill the pool and make it no safer.
+    pub can_separate: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -131,9 +136,15 @@ impl Target {
         let free_bytes = |member: &MemberId| self.members.get(member).map_or(0, |it| it.free_bytes);
         let (column, fullest) =
             segment.members.iter().enumerate().min_by_key(|(_, it)| free_bytes(it))?;
+        let others: Vec<_> = segment.members.iter().copied().filter(|it| it != fullest).collect();
+        let (parity, failures) =
+            (segment.shape.parity(), self.failures_owed(segment, segment.shape));
         let emptiest = self
             .destinations()
             .filter(|it| !segment.members.contains(it))
+            .filter(|it| {
+                self.domains.can_survive(&[&others[..], &[*it]].concat(), parity, failures)
+            })
             .max_by_key(free_bytes)?;
         let moved_bytes = column_bytes(segment.shape, column, segment.column_bytes);
         (free_bytes(&emptiest) > free_bytes(fullest) + 2 * moved_bytes).then(|| {
@@ -146,6 +157,28 @@ impl Target {
     /// How many more of `members` a segment can lose. Zero as well if it has lost too many.
     pub fn protection(&self, shape: Shape, members: &[MemberId]) -> usize {
         shape.parity().saturating_sub(self.absent(members).count())
+    }
+
+    /// How many disk failures a new segment with `parity` would survive.
+    fn best_tolerance(&self, parity: usize) -> usize {
+        self.domains.best_tolerance(self.destinations(), parity.min(self.shape.parity()))
+    }
+
+    /// How many disk failures `segment` must still survive once it has been given `shape`.
+    fn failures_owed(&self, segment: &Placement, shape: Shape) -> usize {
+        let present = segment.members.iter().copied().filter(|it| self.is_present(*it));
+        let now = self.domains.tolerance(present, self.protection(segment.shape, &segment.members));
+        now.min(self.best_tolerance(shape.parity()))
+    }
+
+    /// Whether `segment` has so many columns on one disk that rewriting it would make it safer.
+    fn needs_separating(&self, segment: &Placement) -> bool {
+        let mut staying = segment.members.clone();
+        staying.retain(|member| !self.is_leaving(*member));
+        let parity = segment.shape.parity();
+        self.can_separate
+            && segment.reach_when_freed.is_some()
+            && !self.domains.can_survive(&staying, parity, self.best_tolerance(parity))
     }
 
     /// An absent member without which a segment on `members` cannot be read, and which may return.
@@ -178,14 +211,15 @@ impl Target {
         match self.scope {
             Scope::Promote => in_place.parity() < self.shape.parity(),
             Scope::Demote => in_place.parity() != self.shape.parity(),
-            Scope::Mend => would_gain,
+            Scope::Mend => would_gain || self.needs_separating(segment),
             Scope::Restripe | Scope::Spread => {
                 let narrowed = in_place.code() == Code::Code56
                     && in_place.parity() == self.shape.parity()
                     && in_place.width() < self.shape.width();
                 let as_wide_as_room_allows =
                     narrowed && !would_gain && self.narrowed_by().is_none();
-                in_place != self.shape && !as_wide_as_room_allows
+                (in_place != self.shape && !as_wide_as_room_allows)
+                    || self.needs_separating(segment)
             }
         }
     }
@@ -227,6 +261,15 @@ impl Target {
                 replacement.or(member_of(shape.width())) == Some(member)
             }
         };
+        let survives = |columns: &[Option<MemberId>], further: Option<MemberId>, failures| {
+            let members: Vec<_> = columns.iter().flatten().copied().chain(further).collect();
+            self.domains.can_survive(&members, shape.parity(), failures)
+        };
+        let (owed, best) =
+            (self.failures_owed(segment, shape), self.best_tolerance(shape.parity()));
+        if !survives(&columns, None, owed) {
+            return Err(Obstacle::NoRoom);
+        }
         // First choices go first, so that no column takes the replacement of another.
         for first_choice_only in [true, false] {
             for column in 0..shape.width() {
@@ -238,7 +281,10 @@ impl Target {
                     .filter(|&member| !columns.contains(&Some(member)))
                     .filter(|&member| !first_choice_only || is_first_choice(member, column))
                     .filter(|member| self.members[member].free_bytes >= needed_bytes)
-                    .max_by_key(|member| self.members[member].free_bytes);
+                    .filter(|&member| survives(&columns, Some(member), owed))
+                    .max_by_key(|&member| {
+                        (survives(&columns, Some(member), best), self.members[&member].free_bytes)
+                    });
             }
         }
         let unused_absentee = self.absentees().find(|member| !segment.members.contains(member));
@@ -265,10 +311,11 @@ impl Target {
 
     /// Those of `members` that are not present.
     pub fn absent(&self, members: &[MemberId]) -> impl Iterator<Item = MemberId> {
-        members
-            .iter()
-            .copied()
-            .filter(|member| !self.members.get(member).is_some_and(|it| it.present))
+        members.iter().copied().filter(|member| !self.is_present(*member))
+    }
+
+    fn is_present(&self, member: MemberId) -> bool {
+        self.members.get(&member).is_some_and(|it| it.present)
     }
 
     fn is_leaving(&self, member: MemberId) -> bool {

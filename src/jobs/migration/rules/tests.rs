@@ -34,6 +34,8 @@ fn target(scope: Scope, shape: Shape, count: u64) -> Target {
         shape,
         reach: Some(shape),
         members: (0..count).map(|it| (id(it), backend)).collect(),
+        domains: FailureDomains::default(),
+        can_separate: true,
     }
 }
 
@@ -60,6 +62,43 @@ impl Target {
     fn on(&self, shape: Shape, members: &[u64]) -> Action {
         self.action_for(&self.segment(shape, members))
     }
+}
+
+#[test]
+fn a_replacement_on_a_disk_that_is_in_use_takes_no_second_column_of_a_segment() {
+    let domains = FailureDomains::parse("a b c d a");
+    let mut target =
+        Target { domains, reach: Some(code56(3, 1)), ..target(Scope::Mend, code56(4, 1), 5) };
+    target.replace(3, 4);
+    assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), Action::Evacuate);
+    assert_eq!(
+        target.on(code56(3, 1), &[1, 2, 3]),
+        Action::Recolumn(code56(3, 1), ids(&[1, 2, 4]))
+    );
+
+    // With its column lost the segment survives nothing, and any backend is better than none.
+    target.member(3).present = false;
+    let rebuilt = Action::Recolumn(code56(4, 1), ids(&[0, 1, 2, 4]));
+    assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), rebuilt);
+}
+
+#[test]
+fn columns_on_one_disk_are_separated_only_if_all_data_then_fits() {
+    let domains = FailureDomains::parse("a a b c");
+    let mut target =
+        Target { domains, reach: Some(code56(3, 1)), ..target(Scope::Mend, code56(4, 1), 4) };
+    assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), Action::Evacuate);
+    assert_eq!(target.on(code56(3, 1), &[1, 2, 3]), Action::Leave);
+    target.can_separate = false;
+    assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), Action::Leave);
+}
+
+#[test]
+fn dropping_a_parity_does_not_leave_a_segment_to_one_disk() {
+    let domains = FailureDomains::parse("a a b");
+    let target = Target { domains, ..target(Scope::Demote, code56(2, 1), 3) };
+    assert_eq!(target.on(code56(3, 2), &[0, 1, 2]), Action::Evacuate);
+    assert_eq!(target.on(code56(3, 2), &[0, 2, 1]), Action::Recolumn(code56(2, 1), ids(&[0, 2])));
 }
 
 #[test]
