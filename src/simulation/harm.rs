@@ -20,7 +20,7 @@ const DAMAGES: [Damage; 5] = [
     Damage::CutFile,
     Damage::MissingFile,
 ];
-const TROUBLES: [Trouble; 7] = [
+const TROUBLES: [Trouble; 9] = [
     Trouble::FailedRead,
     Trouble::FailedWrite,
     Trouble::NoSpace,
@@ -28,6 +28,8 @@ const TROUBLES: [Trouble; 7] = [
     Trouble::FailedSync,
     Trouble::LostWrite,
     Trouble::MisdirectedWrite,
+    Trouble::Dead,
+    Trouble::Detached,
 ];
 pub(super) const ALL_FILES: [&str; 5] = ["", "segments", "catalog/pages", "catalog/log", "label"];
 
@@ -86,12 +88,15 @@ impl Run {
 
     fn afflict(&mut self, disk: PathBuf) {
         let trouble = TROUBLES[self.rng.usize(..TROUBLES.len())];
-        let probability = [0.05, 0.3, 1.0][self.rng.usize(..3)];
+        let probability = match trouble {
+            Trouble::Dead | Trouble::Detached => 1.0,
+            _ => [0.05, 0.3, 1.0][self.rng.usize(..3)],
+        };
         log::info!("{disk:?} has {trouble:?} with probability {probability}");
         self.machine.afflict(&disk, trouble, probability);
         match trouble {
             Trouble::LostWrite | Trouble::MisdirectedWrite => _ = self.treacherous.insert(disk),
-            Trouble::FailedRead => self.has_failed_reads = true,
+            Trouble::FailedRead | Trouble::Dead | Trouble::Detached => self.has_failed_reads = true,
             Trouble::NoSpace => (self.is_cramped, self.is_robbed) = (true, true),
             _ => {}
         }

@@ -4,12 +4,13 @@
 //! again. `workload` is its user and `owner` its administrator, who also keeps `backups`; `harm`
 //! befalls its disks, and `fullness` its space. After each crash a `sighting` of the whole tree has
 //! to equal the `model` at some point since the last acknowledged sync, and a `probe` asks the same
-//! with backends lost.
+//! with backends lost. `disks` has seeded runs of its own, for backends that share a disk.
 //!
 //! `docs/reliability.md` has the commands for a long run and for replaying one seed.
 
 mod backups;
 mod crowding;
+mod disks;
 mod fullness;
 mod harm;
 mod layout;

@@ -35,7 +35,8 @@ impl Run {
             return Ok(());
         }
         let copy = self.copy_and_cut();
-        self.harmed.iter().for_each(|disk| copy.cure(disk));
+        // The pool has had its chance to notice a disk that the kernel has lost, so that stays dead.
+        self.harmed.iter().filter(|disk| !copy.is_detached(disk)).for_each(|disk| copy.cure(disk));
         log::info!("the status claims to survive {survives}");
         let lost = self.choose_lost(self.treacherous.clone(), survives);
         self.require_whole_without(&copy, &lost);

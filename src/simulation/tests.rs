@@ -20,7 +20,7 @@ fn play(seed: u64, omission: Option<Omission>) -> Result<Tally, String> {
 }
 
 /// `TWILLFS_SEEDS` is one seed, or a range such as `0..2000`.
-fn chosen_seeds() -> Option<Range<u64>> {
+pub(super) fn chosen_seeds() -> Option<Range<u64>> {
     let text = std::env::var("TWILLFS_SEEDS").ok()?;
     let number = |text: &str| text.parse::<u64>().expect("TWILLFS_SEEDS is SEED or FIRST..END");
     Some(text.split_once("..").map_or_else(

@@ -17,6 +17,10 @@ pub(crate) enum Trouble {
     LostWrite,
     /// A write reports success and lands somewhere else.
     MisdirectedWrite,
+    /// Reads, changes and syncs give `EIO`, while `stat` and `statfs` answer from memory.
+    Dead,
+    /// The same, and the kernel knows that the disk is gone.
+    Detached,
 }
 
 /// How a disk leaves.

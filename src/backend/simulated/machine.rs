@@ -50,6 +50,11 @@ impl Machine {
         path
     }
 
+    /// Has the disk at `path` show as a partition of the physical disk with this number.
+    pub(crate) fn make_partition(&self, path: &Path, physical_disk: usize) {
+        self.state.lock().drive(path).partition_of = Some(physical_disk);
+    }
+
     /// A machine whose disks are as these are now, with no process and chance of its own.
     pub(crate) fn fork(&self) -> Self {
         let seed = self.state.lock().rng.u64(..);
@@ -179,6 +184,14 @@ impl Machine {
     /// Makes `trouble` strike each call that it can with the given probability.
     pub(crate) fn afflict(&self, path: &Path, trouble: Trouble, probability: f32) {
         self.state.lock().drive(path).trouble = Some((trouble, probability));
+    }
+
+    pub(crate) fn is_detached(&self, path: &Path) -> bool {
+        matches!(self.state.lock().drive(path).trouble, Some((Trouble::Detached, _)))
+    }
+
+    pub(crate) fn is_locked(&self, path: &Path) -> bool {
+        self.state.lock().drive(path).lock.0 > 0
     }
 
     /// Ends a disk's trouble, and lets reads see what its failed syncs left behind.

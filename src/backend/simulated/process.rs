@@ -135,7 +135,10 @@ impl Handle {
         [&self.drive.to_le_bytes(), verb.as_bytes(), name.as_bytes()]
             .iter()
             .for_each(|bytes| call.record(bytes));
-        let result = call.fail_on(Trouble::ReadOnly, Errno::ROFS).and_then(|()| action(&mut call));
+        let result = call
+            .fail_if_dead()
+            .and_then(|()| call.fail_on(Trouble::ReadOnly, Errno::ROFS))
+            .and_then(|()| action(&mut call));
         log::trace!("{} {verb} {name}: {result:?}", self.path.display());
         if call.is_last() {
             log::trace!("the process stops during that call");
@@ -192,6 +195,11 @@ impl Call<'_> {
 
     fn fail_on(&mut self, trouble: Trouble, errno: Errno) -> io::Result<()> {
         if self.suffers(trouble) { Err(errno.into()) } else { Ok(()) }
+    }
+
+    fn fail_if_dead(&mut self) -> io::Result<()> {
+        self.fail_on(Trouble::Dead, Errno::IO)?;
+        self.fail_on(Trouble::Detached, Errno::IO)
     }
 
     /// Whether the disk takes something that needs this many new blocks.
@@ -291,6 +299,7 @@ impl Backend for Handle {
         let first = first_block(offset, [out.len()].into_iter());
         let mut call = self.call()?;
         call.state.reads += 1;
+        call.fail_if_dead()?;
         call.fail_on(Trouble::FailedRead, Errno::IO)?;
         Ok(call.disk().file(file.as_str())?.read(first, out))
     }
@@ -350,6 +359,7 @@ impl Backend for Handle {
 
     fn list(&self, name: &str) -> io::Result<Vec<String>> {
         let mut call = self.call()?;
+        call.fail_if_dead()?;
         call.fail_on(Trouble::FailedRead, Errno::IO)?;
         call.disk().list(name)
     }
@@ -396,11 +406,15 @@ impl Backend for Handle {
     }
 
     fn check_device(&self) -> io::Result<()> {
-        self.call().map(drop)
+        self.call()?.fail_on(Trouble::Detached, Errno::NODEV)
     }
 
     fn disks(&self) -> io::Result<Vec<PhysicalDisk>> {
-        Ok(vec![PhysicalDisk::named(format!("disk{}", self.call()?.drive))])
+        let name = match self.call()?.state.drives[self.drive].partition_of {
+            Some(physical_disk) => format!("shared{physical_disk}"),
+            None => format!("disk{}", self.drive),
+        };
+        Ok(vec![PhysicalDisk::named(name)])
     }
 
     fn identity(&self) -> io::Result<u64> {

@@ -26,6 +26,8 @@ pub(super) struct Drive {
     pub disk: Disk,
     /// What the disk held before each change that the process has not yet waited for.
     pub unawaited: Vec<Disk>,
+    /// The physical disk that it is a partition of, unless it has one to itself.
+    pub partition_of: Option<usize>,
     pub capacity_bytes: u64,
     /// What other programs' files take.
     pub foreign_bytes: u64,
@@ -72,6 +74,7 @@ impl State {
         self.drives.push(Drive {
             disk: Disk::default(),
             unawaited: Vec::new(),
+            partition_of: None,
             capacity_bytes: DEFAULT_CAPACITY_BYTES,
             foreign_bytes: 0,
             connection: 0,
