@@ -133,6 +133,8 @@ pub(super) fn merge<Value: FnOnce() -> Vec<u8>, E>(
     let mut stored_head = stored()?;
     let mut rows = Vec::new();
     while rows.len() < limit {
+        #[cfg(test)]
+        super::work::count_read();
         let earlier =
             |best: (&'_ Vec<u8>, _), head: (&'_ Vec<u8>, _)| direction.precedes(head.0, best.0);
         let changed = heads

@@ -33,6 +33,8 @@ mod space;
 mod tidying;
 mod verify;
 mod weight;
+#[cfg(test)]
+mod work;
 
 pub(crate) use anchor::read_log;
 pub(crate) use commit::Commit;
@@ -41,3 +43,5 @@ pub(crate) use key::Key;
 pub(crate) use layers::Catalog;
 pub(crate) use rows::{MAX_COUNT, Rows, Source, Table, Transaction, View, count};
 pub(crate) use space::Demand;
+#[cfg(test)]
+pub(crate) use work::Work;

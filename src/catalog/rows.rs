@@ -63,6 +63,8 @@ impl Source<'_> {
         key: &[u8],
         decode: impl Fn(&[u8]) -> V,
     ) -> Result<Option<V>, Fault> {
+        #[cfg(test)]
+        super::work::count_read();
         let layers = self.catalog.layers.read();
         let shared = layers.newest_first();
         if let Some(value) = self.own.into_iter().chain(shared).find_map(|layer| layer.get(key)) {
@@ -199,6 +201,8 @@ impl<'a> Transaction<'a> {
 
     /// The same for the changes so far. It goes on, and still holds others off.
     pub(crate) fn apply_so_far(&mut self) {
+        #[cfg(test)]
+        super::work::count_transaction(self.changes.iter().count());
         let mut layers = self.catalog.layers.write();
         let layer = if self.gate.is_some() { &mut layers.active } else { &mut layers.staged };
         layer.absorb(std::mem::take(&mut self.changes));
@@ -220,11 +224,15 @@ impl Rows for Transaction<'_> {
 impl Catalog {
     /// Holds transactions off. Never nest this, or keep it across I/O to columns.
     pub(crate) fn view(&self) -> View<'_> {
+        #[cfg(test)]
+        super::work::count_gate();
         View { catalog: self, _gate: self.gate.read() }
     }
 
     /// Holds views and other transactions off.
     pub(crate) fn begin(&self) -> Transaction<'_> {
+        #[cfg(test)]
+        super::work::count_gate();
         Transaction { catalog: self, changes: Changes::default(), gate: Some(self.gate.write()) }
     }
 
