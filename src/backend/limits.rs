@@ -52,6 +52,49 @@ pub(crate) struct Limits {
     /// How many small synced writes the log carries before their stripe is written.
     pub inline_writes: u64,
 
+    /// How many rows one scan of the tree fetches, and how many extents or shares one transaction
+    /// changes.
+    pub batch_rows: usize,
+    /// A batch also ends after this much of large rows. A snapshot may keep a version of each, and
+    /// a full disk's reserves have to cover them.
+    pub batch_bytes: usize,
+    /// The most file data that one transaction carries.
+    pub transaction_data_bytes: usize,
+    /// How many extents are read together when data is moved.
+    pub relocation_pieces: usize,
+    /// How much data is read together when it is moved.
+    pub relocation_bytes: u64,
+    /// Read-ahead and defragmenting look at no more extents of a file at once.
+    pub window_extents: usize,
+    /// How many owners, aliases or shares a search keeps in memory. With more, it makes more passes.
+    pub search_items: usize,
+    /// How many inodes or batches of extents one step deletes, of those that a crash left.
+    pub backlog_step_transactions: usize,
+    /// How many of a snapshot's versions are looked at while other calls wait.
+    pub freeing_step_versions: usize,
+    /// How many transactions one step of the job takes at freeing deleted snapshots.
+    pub freeing_job_transactions: usize,
+    /// How many such transactions a writer takes before it looks whether they have freed enough.
+    pub writer_freeing_transactions: usize,
+    /// How many rows a rollback restores in one transaction.
+    pub rollback_step_rows: usize,
+    /// How many changed inodes a diff looks for at once.
+    pub diff_step_inodes: usize,
+    /// How many damaged extents one step looks at, to name their files for `status`.
+    pub naming_step_rows: usize,
+    /// How many segments the inventory looks up at once. A disk must answer within its deadline.
+    pub inventory_batch_segments: usize,
+    /// The most segments that one round of cleaning empties.
+    pub cleaning_round_segments: usize,
+    /// Dead bytes below this are cleaned only when their space is wanted.
+    pub tolerated_dead_bytes: u64,
+    /// How much of a file is judged and rewritten at once.
+    pub defragment_window_bytes: u64,
+    /// A shorter file takes too few seeks to be defragmented unasked.
+    pub defragment_watched_bytes: u64,
+    /// How long a file must be unused before it is defragmented unasked.
+    pub defragment_quiet_period: Duration,
+
     /// How often the backends are looked at.
     pub watch_period: Duration,
     /// How long the thread of the jobs sleeps when it has nothing to do.
@@ -86,6 +129,27 @@ impl Limits {
             delayed_runs: choice.count(2048, 1..=32),
             uncommitted_spans: choice.count(1 << 17, 16..=512),
             inline_writes: choice.number(1024, 1..=8),
+
+            batch_rows: choice.count(512, 2..=32),
+            batch_bytes: choice.count(32 * KIB, 64..=4 * KIB),
+            transaction_data_bytes: choice.count(MIB, 4 * KIB..=128 * KIB),
+            relocation_pieces: choice.count(4096, 2..=64),
+            relocation_bytes: choice.number(16 * MIB, 16 * KIB..=512 * KIB),
+            window_extents: choice.count(16 << 10, 2..=64),
+            search_items: choice.count(1 << 18, 1..=64),
+            backlog_step_transactions: choice.count(32, 1..=4),
+            freeing_step_versions: choice.count(128, 1..=16),
+            freeing_job_transactions: choice.count(16, 1..=4),
+            writer_freeing_transactions: choice.count(64, 1..=8),
+            rollback_step_rows: choice.count(32, 1..=8),
+            diff_step_inodes: choice.count(64, 1..=8),
+            naming_step_rows: choice.count(16 << 10, 16..=256),
+            inventory_batch_segments: choice.count(64, 1..=8),
+            cleaning_round_segments: choice.count(8, 2..=4),
+            tolerated_dead_bytes: choice.number(256 * MIB, 256 * KIB..=4 * MIB),
+            defragment_window_bytes: choice.number(32 * MIB, 64 * KIB..=MIB),
+            defragment_watched_bytes: choice.number(4 * MIB, 16 * KIB..=256 * KIB),
+            defragment_quiet_period: choice.milliseconds(30_000, 10..=1000),
 
             watch_period: choice.milliseconds(1000, 10..=200),
             idle_period: choice.milliseconds(1000, 5..=100),

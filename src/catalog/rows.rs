@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::changes::{Changes, Direction, Row, next_key};
 use super::{Catalog, Key};
+use crate::backend::Limits;
 use crate::pool::Fault;
 
 /// A kind of row. It is stored under its tag and key, with its value in postcard.
@@ -31,6 +32,11 @@ pub(super) type Entry<T> = (<T as Table>::Key, <T as Table>::Value);
 /// Something that rows can be read from.
 pub(crate) trait Rows {
     fn source(&self) -> Source<'_>;
+
+    /// The pool's thresholds, which say how many rows to handle at once.
+    fn limits(&self) -> &Limits {
+        self.source().catalog.pool.limits()
+    }
 
     fn get<T: Table>(&self, key: &T::Key) -> Result<Option<T::Value>, Fault> {
         self.source().get(&encode_key::<T>(key), decode_value::<T>)?.transpose()

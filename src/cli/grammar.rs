@@ -29,7 +29,7 @@ Exit codes:
   1  failure
   2  wrong usage
   3  redundancy is reduced, but all data is whole (status, check, scrub, extract)
-  4  some data cannot be read (the same commands)";
+  4  some data cannot be read (the same commands, and damaged)";
 
 const MOUNT_HELP: &str = "\
 Mount options:
@@ -86,6 +86,12 @@ pub(super) enum Command {
     /// Show a pool's condition, and what to do next
     #[command(after_help = "Example:\n  twillfs status /mnt/pool")]
     Status(Status),
+
+    /// List every file that is known to be beyond repair
+    #[command(after_help = "It lists what scrubs and reads have found so far, \
+            and exits with 4 if there is any.\n\n\
+            Example:\n  twillfs damaged /mnt/pool > to-restore.txt")]
+    Damaged(Damaged),
 
     /// Add backends, for one more parity, for capacity, for metadata or as spares
     #[command(
@@ -259,6 +265,16 @@ pub(super) struct Status {
     /// The mount point, or the backends of a pool that is not mounted
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     pub(super) pool: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Damaged {
+    /// Answer in JSON
+    #[arg(long)]
+    pub(super) json: bool,
+
+    #[command(flatten)]
+    pub(super) pool: Pool,
 }
 
 // What all the commands that start a job have in common.

@@ -1,5 +1,6 @@
 //! `twillfs check` and `twillfs extract`, which read a pool that is not mounted.
 
+use std::io;
 use std::sync::Arc;
 
 use indicatif::HumanBytes;
@@ -10,7 +11,7 @@ use super::target::unmounted;
 use super::{Failure, grammar, status};
 use crate::backend::{LocalHost, RawPath};
 use crate::daemon::when_released;
-use crate::engine::{self, Audit, Options};
+use crate::engine::{self, Audit, Options, Spool};
 use crate::jobs::Condition;
 
 pub(super) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
@@ -28,7 +29,7 @@ pub(super) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
     output::say(status::overview(&status::at_rest(audit.status.clone())))?;
     output::say(format_args!("\n{}", findings(&audit)))?;
     list("These files were leaked by a crash; the next mount removes them:", &audit.leaked_files)?;
-    list("These files are beyond repair with the backends at hand:", &audit.damaged_files)?;
+    list_all("These files are beyond repair with the backends at hand:", &audit.damaged_files)?;
     audit.inconsistencies.iter().try_for_each(|line| output::say(inert(line)))?;
     if !audit.inconsistencies.is_empty() {
         return Err(Failure::Refused(
@@ -49,12 +50,20 @@ pub(super) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
     Ok(audit.condition())
 }
 
+/// Prints any number of paths under a heading, or nothing if there are none.
+fn list_all(heading: &str, paths: &Spool<RawPath>) -> io::Result<()> {
+    if !paths.is_empty() {
+        output::say(heading)?;
+    }
+    paths.try_for_each(|path| output::say(format_args!("  {path}")))
+}
+
 fn findings(audit: &Audit) -> String {
     let kinds = [
         (audit.bad_blocks, "bad block", "bad blocks"),
         (audit.bad_metadata, "bad copy of metadata", "bad copies of metadata"),
         (audit.inconsistencies.len() as u64, "inconsistency", "inconsistencies"),
-        (audit.damaged_files.len() as u64, "damaged file", "damaged files"),
+        (audit.damaged_files.len(), "damaged file", "damaged files"),
     ];
     let found: Vec<_> = kinds
         .iter()
@@ -84,11 +93,12 @@ pub(super) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure
         HumanBytes(salvage.bytes),
         RawPath::from(to)
     ))?;
-    list("These files are beyond recovery, and were left out:", &salvage.lost_files)?;
-    for (path, errno) in &salvage.refused {
-        output::error(format_args!("{path} was left out: {errno}"));
-    }
-    match salvage.refused.len() as u64 {
+    list_all("These files are beyond recovery, and were left out:", &salvage.lost_files)?;
+    salvage.refused.try_for_each(|(path, errno)| {
+        output::error(format_args!("{path} was left out: {}", io::Error::from_raw_os_error(errno)));
+        Ok(())
+    })?;
+    match salvage.refused.len() {
         0 => Ok(salvage.condition()),
         refused => Err(Failure::Refused(format!(
             "{} cannot hold {}; extract to another filesystem to get everything",

@@ -7,6 +7,7 @@ mod advice;
 mod change;
 mod codes;
 mod create;
+mod damaged;
 mod failure;
 mod grammar;
 mod helpers;
@@ -78,6 +79,7 @@ fn run(command: Command) -> Result<Condition, Failure> {
             prometheus::with_liveness(&arguments.pool, || status::run(&arguments))
         }
         Command::Status(arguments) => status::run(&arguments),
+        Command::Damaged(arguments) => damaged::run(&arguments),
         Command::Iostat(arguments) => iostat::run(&arguments).map(done),
         Command::Add(arguments) => change::add(arguments).map(done),
         Command::Remove(arguments) => change::remove(arguments).map(done),

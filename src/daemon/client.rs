@@ -109,6 +109,10 @@ impl Client {
         Ok(answers)
     }
 
+    pub(crate) fn damaged_files(&mut self, hear: impl FnMut(Vec<RawPath>)) -> Result<(), Error> {
+        self.call_for_many(&Call::DamagedFiles, hear)
+    }
+
     pub(crate) fn space(&mut self) -> Result<SpaceReport, Error> {
         self.call(&Call::Space, EVENTUALLY)
     }

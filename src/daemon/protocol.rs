@@ -37,6 +37,8 @@ pub(crate) enum Call {
     AwaitClose,
     /// Answered with each `SnapshotAnswer` as an option, and then with none.
     Snapshot(SnapshotCall),
+    /// Answered with each page of paths as an option, and then with none.
+    DamagedFiles,
     /// Answered with a `SpaceReport`.
     Space,
     /// Answered with each `ReadBack` as an option, and then with none.

@@ -3,6 +3,7 @@
 //! Each client has a thread, so a request that waits on a backend does not hold up `status`.
 
 use std::io::{self, BufReader};
+use std::ops::ControlFlow;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread;
@@ -141,12 +142,30 @@ impl Server {
             Call::Control(control) => protocol::send(stream, &self.control(control)),
             Call::AwaitClose => protocol::send(stream, &self.await_close()),
             Call::Snapshot(call) => self.answer_on_snapshots(&call, stream),
+            Call::DamagedFiles => self.damaged_files(stream),
             Call::Space => protocol::send(stream, &self.space()),
             Call::ReadBack { inodes, seed } => self.read_back(&inodes, seed, stream),
             Call::NoteImport { directory, is_unfinished } => {
                 protocol::send(stream, &self.note_import(InodeId(directory), is_unfinished))
             }
         }
+    }
+
+    fn damaged_files(&self, stream: &UnixStream) -> io::Result<()> {
+        let mut sent = Ok(());
+        let send = |page| {
+            sent = protocol::send(stream, &Answer::Ok(Some(page)));
+            match sent.is_ok() && self.phase() == Phase::Serving {
+                true => ControlFlow::Continue(()),
+                false => ControlFlow::Break(()),
+            }
+        };
+        let outcome = self.serving().and_then(|service| {
+            service.engine().damaged_files(send).map_err(|fault| explain(fault.into()))
+        });
+        // An unmount cuts the answers short, which must not pass for their end.
+        let outcome = outcome.and_then(|()| self.serving()).map(|_| None::<Vec<RawPath>>);
+        sent.and_then(|()| protocol::send(stream, &outcome))
     }
 
     fn space(&self) -> Answer<SpaceReport> {

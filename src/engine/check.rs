@@ -1,17 +1,19 @@
 //! Verifies a pool that is not mounted, writing nothing.
 
-use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::open_pool::{Engine, Options};
+use super::spool::Spool;
 use crate::backend::{Host, RawPath};
-use crate::jobs::{Condition, Status, damage};
+use crate::fs::Filesystem;
+use crate::jobs::{Condition, Status, for_each_damaged_file};
 use crate::pool::{Fault, Refusal};
-use crate::store::Address;
+use crate::store::{Address, Span};
 
 /// What [`check`] found.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(crate) struct Audit {
     pub status: Status,
     pub checked_bytes: u64,
@@ -23,7 +25,7 @@ pub(crate) struct Audit {
     pub inconsistencies: Vec<String>,
     /// Files that no segment names. A crash leaves these, and the next mount removes them.
     pub leaked_files: Vec<RawPath>,
-    pub damaged_files: Vec<RawPath>,
+    pub damaged_files: Spool<RawPath>,
 }
 
 impl Audit {
@@ -62,17 +64,17 @@ fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<Audit, F
         leaked_files.extend(names.iter().map(|name| RawPath(member.path().join(name))));
     }
     let total_bytes = store.groups()?.iter().map(|group| group.data_bytes).sum();
-    let (mut checked_bytes, mut bad_blocks, mut damaged_files) = (0, 0, BTreeSet::new());
+    let (mut checked_bytes, mut bad_blocks, mut lost) = (0, 0, Spool::default());
     let mut from = Address(0);
     while let Some(segment) = store.segments(from, 1)?.pop() {
         let findings = store.scrub(&segment, false)?;
         bad_blocks += findings.bad_blocks;
-        damaged_files.extend(damage::owners(fs, &findings.lost)?.into_iter().map(|(_, path)| path));
+        findings.lost.into_iter().for_each(|span| lost.push(span));
         checked_bytes += segment.span().len;
         progress(checked_bytes, total_bytes);
         from = segment.span().end();
     }
-    let damaged_files = damaged_files.into_iter().collect();
+    let damaged_files = name_files(fs, &lost)?;
     Ok(Audit {
         status: engine.status(),
         checked_bytes,
@@ -82,4 +84,16 @@ fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<Audit, F
         leaked_files,
         damaged_files,
     })
+}
+
+/// The paths of all files that have bytes in `lost`.
+fn name_files(fs: &Filesystem, lost: &Spool<Span>) -> Result<Spool<RawPath>, Fault> {
+    let unreadable = |error| Fault::damaged(format!("the temporary list of lost bytes ({error})"));
+    let mut paths = Spool::default();
+    let add = |path| {
+        paths.push(path);
+        ControlFlow::Continue(())
+    };
+    for_each_damaged_file(fs, || lost.chunks().map(|spans| spans.map_err(unreadable)), add)?;
+    Ok(paths)
 }

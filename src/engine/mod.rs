@@ -4,13 +4,16 @@
 //! Neither tool writes to the pool.
 
 mod check;
+mod damaged;
 mod extract;
 mod import;
 mod open_pool;
 mod snapshots;
+mod spool;
 
 pub(crate) use check::{Audit, check};
 pub(crate) use extract::extract;
 pub(crate) use import::{Digest, Digester, ReadBack, SpaceReport, WORKSPACE, read_back};
 pub(crate) use open_pool::{Engine, Options};
 pub(crate) use snapshots::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
+pub(crate) use spool::Spool;

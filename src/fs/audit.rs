@@ -6,7 +6,7 @@ use std::ops::Bound::{Excluded, Included};
 
 use super::extents::Extent;
 use super::shares::SHARES;
-use super::tables::{BATCH_ROWS, Entries, Entry, Extents, HardLinks, Inode, Inodes, Listing};
+use super::tables::{Entries, Entry, Extents, HardLinks, Inode, Inodes, Listing};
 use super::tables::{Flags, Orphans, Owners, Place, Shares, Targets, Trims, Xattrs};
 use super::tables::{everything, for_each_row, hard_links_of};
 use super::{Error, FileFlags, Filesystem, InodeId, Kind, Result, xattr};
@@ -227,12 +227,13 @@ impl Audit<'_> {
     fn segments(&mut self, stored_bytes: u64) -> Result<()> {
         let store = self.filesystem.store();
         let (mut from, mut covered_bytes) = (Address(0), self.owned_bytes(store.unstored(), 0)?);
+        let batch_rows = self.catalog.limits().batch_rows;
         loop {
-            let segments = store.segments(from, BATCH_ROWS)?;
+            let segments = store.segments(from, batch_rows)?;
             for segment in &segments {
                 covered_bytes += self.owned_bytes(segment.span(), store.live_bytes(segment)?)?;
             }
-            match segments.get(BATCH_ROWS - 1) {
+            match segments.get(batch_rows - 1) {
                 Some(last) => from = last.span().end(),
                 None => break,
             }

@@ -8,14 +8,11 @@ use super::tables::{Orphans, Trims};
 use super::{Filesystem, InodeId, Result};
 use crate::catalog::Rows;
 
-/// Each deletes one inode, or one batch of extents.
-pub(super) const STEP_TRANSACTIONS: usize = 32;
-
 impl Filesystem {
     /// Frees a bounded part of the backlog, and says whether there was one. One thread calls this.
     /// The files are right without it, so a failure only postpones that part.
     pub(crate) fn reclaim_backlog(&self) -> bool {
-        for done in 0..STEP_TRANSACTIONS {
+        for done in 0..self.limits().backlog_step_transactions {
             let backlog = self.holds.lock().backlog.as_ref().map(|it| (it.position, it.end));
             let may_change = self.store.pool().is_writable() && !self.is_rolling_back();
             let Some((position, end)) = backlog.filter(|_| may_change) else {

@@ -13,7 +13,6 @@ use crate::store::Address;
 
 /// A segment that is fuller than this is cleaned only when a write depends on it.
 const WORTHWHILE_LIVE_PERCENT: u64 = 90;
-const MOST_SEGMENTS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Need {
@@ -58,7 +57,7 @@ impl Filesystem {
             (Round::default(), self.store.segment_bytes(), 0);
         self.allowance_bytes.store(wanted_bytes / 4, Relaxed);
         while gained_bytes < wanted_bytes
-            && round.cleaned.len() < MOST_SEGMENTS
+            && round.cleaned.len() < self.limits().cleaning_round_segments
             && !round.has_run_out
         {
             let is_first = round.cleaned.is_empty();

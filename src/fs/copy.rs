@@ -5,14 +5,11 @@ use std::ops::Range;
 use super::extents::Extent;
 use super::file::end_of;
 use super::overlap::Overlap;
-use super::tables::{BATCH_ROWS, Inode};
+use super::tables::Inode;
 use super::transaction::Transaction;
 use super::{Edit, Error, Filesystem, InodeId, Result};
-use crate::catalog::AsOf;
+use crate::catalog::{AsOf, Rows};
 use crate::pool::Feature;
-
-/// A piece that is shared for the first time takes five more rows.
-const STEP_PIECES: usize = BATCH_ROWS / 4;
 
 impl Filesystem {
     /// Copies a range of a file to `offset` of another, or of the same, and returns how much: less
@@ -101,8 +98,10 @@ fn find_laid_down(
     (number, id): (Option<u64>, InodeId),
     range: Range<u64>,
 ) -> Result<Overlap> {
+    // A piece that is shared for the first time takes five more rows.
+    let pieces = txn.limits().batch_rows.div_ceil(4);
     let find = |rows: &Transaction| {
-        Overlap::find_at_most(&AsOf { rows, number }, id, range.clone(), STEP_PIECES)
+        Overlap::find_at_most(&AsOf { rows, number }, id, range.clone(), pieces)
     };
     let overlap = find(txn)?;
     if !overlap.pieces().any(|piece| piece.span.start.is_provisional()) {

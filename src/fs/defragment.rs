@@ -10,21 +10,15 @@ use std::time::Duration;
 use super::extents::Extent;
 use super::overlap::{Piece, laid_down_in};
 use super::recent::Use;
-use super::relocate::MOST_PIECES;
 use super::tables::Inodes;
 use super::{Filesystem, InodeId, Kind, Result};
 use crate::catalog::Rows;
 use crate::store::Tier;
 
-const WINDOW_BYTES: u64 = 32 << 20;
-/// A shorter file takes too few jumps to be watched.
-const WATCHED_BYTES: u64 = 4 << 20;
 /// What a few disks together could have read during one jump.
 const JUMP_BYTES: u64 = 2 << 20;
 /// The same for handling one more extent.
 const EXTENT_BYTES: u64 = 4 << 10;
-/// A window with more extents than this is judged by these.
-const MOST_EXTENTS: usize = 16 << 10;
 
 /// How much longer than it need be the reading of a window may take.
 #[derive(Clone, Copy)]
@@ -56,9 +50,10 @@ impl Window {
 impl Filesystem {
     /// Notes that `range` of a file has been written or streamed.
     pub(super) fn note_use(&self, file: InodeId, size_bytes: u64, range: Range<u64>) {
-        if size_bytes >= WATCHED_BYTES {
+        if size_bytes >= self.limits().defragment_watched_bytes {
             let (bytes, last_at) = (range.end - range.start, self.store.pool().host().uptime());
-            let range = range.start - range.start % WINDOW_BYTES..range.end;
+            let range =
+                range.start - range.start % self.limits().defragment_window_bytes..range.end;
             self.recent.lock().note(Use { file, range, bytes, last_at });
         }
     }
@@ -83,8 +78,9 @@ impl Filesystem {
         let Some(start) = first.first().map(|first| first.extent.offset) else {
             return Ok(None);
         };
-        let range = start..size_bytes.min(start.saturating_add(WINDOW_BYTES));
-        let (pieces, end) = laid_down_in(&view, file, range, MOST_EXTENTS)?;
+        let range =
+            start..size_bytes.min(start.saturating_add(self.limits().defragment_window_bytes));
+        let (pieces, end) = laid_down_in(&view, file, range, self.limits().window_extents)?;
         let pieces = unshared(pieces);
         let stored_bytes = pieces.iter().map(|piece| piece.span.len).sum();
         Ok(Some(Window { file, range: start..end, stored_bytes, wasted_bytes: waste(pieces) }))
@@ -96,7 +92,8 @@ impl Filesystem {
         while !rest.is_empty() {
             let view = self.catalog().view();
             rest.end = rest.end.min(size_of_file(&view, window.file)?.unwrap_or(0));
-            let (pieces, end) = laid_down_in(&view, window.file, rest.clone(), MOST_PIECES)?;
+            let (pieces, end) =
+                laid_down_in(&view, window.file, rest.clone(), self.limits().relocation_pieces)?;
             let batch = self.pin(unshared(pieces), self.batch_bytes())?;
             drop(view);
             rest.start = batch.last_piece().map_or(end, |last| last.end());

@@ -1,12 +1,8 @@
-//! Emptying a range of addresses of its live bytes, and finding whose they are.
+//! Emptying a range of addresses of its live bytes.
 
 use super::extents::{self, Extent};
-use super::relocate::MOST_PIECES;
-use super::shares::SHARES;
-use super::tables::{BATCH_ROWS, Extents, Trims};
 use super::{Filesystem, Result};
 use crate::backend::BLOCK_BYTES;
-use crate::catalog::{RowKey, Rows};
 use crate::store::{Address, Span, Tier, push_joined};
 
 impl Filesystem {
@@ -21,36 +17,14 @@ impl Filesystem {
         Ok(unreadable)
     }
 
-    /// The whole extents that have bytes in `span`, among them all that share any of it, also in
-    /// snapshots. Those that have been cut off and only wait to be trimmed are left out.
-    pub(crate) fn owners(&self, span: Span) -> Result<Vec<Extent>> {
-        let mut owners = Vec::new();
-        self.for_each_owner(span, |extent| owners.push(extent))?;
-        let shares =
-            owners.extract_if(.., |it| it.inode == SHARES).filter_map(|it| it.stored_in(span));
-        let aliases = shares.map(|it| Span { start: Address(it.offset), ..it.span }).collect();
-        owners.extend(extents::holding(self.catalog(), aliases)?);
-        let mut kept = Vec::new();
-        for extent in owners {
-            let (number, own) = extent.inode.split();
-            let key = RowKey::of::<Extents>(&(own, extent.offset));
-            let view = self.catalog().view();
-            let showing = self.snapshots.read().showing(&view, &key, number, usize::MAX)?;
-            kept.extend(showing.iter().map(|it| Extent { inode: own.in_snapshot(*it), ..extent }));
-            if number.is_none() && view.get::<Trims>(&own)?.is_none_or(|cut| extent.offset < cut) {
-                kept.push(extent);
-            }
-        }
-        Ok(kept)
-    }
-
     pub(super) fn for_each_owner(
         &self,
         mut span: Span,
         mut visit: impl FnMut(Extent),
     ) -> Result<()> {
         loop {
-            let batch = extents::reaching_into(&self.catalog().view(), span, BATCH_ROWS)?;
+            let batch =
+                extents::reaching_into(&self.catalog().view(), span, self.limits().batch_rows)?;
             let Some(last) = batch.last() else {
                 return Ok(());
             };
@@ -63,7 +37,8 @@ impl Filesystem {
     /// if there were any, and the spans among them that could not be read.
     fn move_first(&self, span: Span, budget_bytes: u64) -> Result<Option<(Address, Vec<Span>)>> {
         let view = self.catalog().view();
-        let extents = extents::reaching_into(&view, span, MOST_PIECES)?.into_iter();
+        let extents =
+            extents::reaching_into(&view, span, self.limits().relocation_pieces)?.into_iter();
         let batch =
             self.pin(extents.filter_map(|it| it.stored_in(span)).collect(), budget_bytes)?;
         drop(view);

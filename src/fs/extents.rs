@@ -4,10 +4,9 @@
 //! its row in `Owners` when they are laid down. One that has been copied holds an *alias* in place of
 //! an address, which `shares` turns into addresses.
 
-use std::ops::Bound::{Excluded, Included};
 use std::ops::Range;
 
-use super::tables::{Extents, Owners, for_each_row};
+use super::tables::{Extents, Owners};
 use super::{Error, InodeId, Result};
 use crate::catalog::{self, Rows};
 use crate::store::{Address, MAX_RUN_BYTES, Position, Span};
@@ -130,7 +129,8 @@ pub(super) fn repoint(rows: &mut catalog::Transaction, laid: &[(Position, Span)]
 /// Up to `limit` whole extents and shares that have bytes in `span`, by address.
 pub(super) fn reaching_into(rows: &impl Rows, span: Span, limit: usize) -> Result<Vec<Extent>> {
     // Bytes have one owner, so at most one reaches in from before.
-    let earlier = rows.last::<Owners>(..first_key(span.start))?;
+    let earliest = Address(span.start.0.saturating_sub(MAX_EXTENT_BYTES));
+    let earlier = rows.last::<Owners>(first_key(earliest)..first_key(span.start))?;
     let inside = rows.scan::<Owners>(first_key(span.start)..first_key(span.end()), limit)?;
     let extents: Vec<_> = earlier.into_iter().chain(inside).map(Extent::from_owner).collect();
     if let Some(absurd) = extents.iter().find(|extent| !extent.is_plausible()) {
@@ -139,27 +139,11 @@ pub(super) fn reaching_into(rows: &impl Rows, span: Span, limit: usize) -> Resul
     Ok(extents.into_iter().filter(|extent| extent.stored_in(span).is_some()).take(limit).collect())
 }
 
-/// The whole extents that hold any of `aliases`, which do not overlap. Each row is read once.
-pub(super) fn holding(rows: &impl Rows, mut aliases: Vec<Span>) -> Result<Vec<Extent>> {
-    aliases.sort();
-    let mut extents = Vec::new();
-    for near in aliases.chunk_by(|first, next| next.start - first.end() <= MAX_EXTENT_BYTES) {
-        let earliest = Address(near[0].start.0.saturating_sub(MAX_EXTENT_BYTES)).max(FIRST_ALIAS);
-        let keys = (Included(first_key(earliest)), Excluded(first_key(near[near.len() - 1].end())));
-        for_each_row::<Owners>(rows, keys, |key, len| {
-            let extent = Extent::from_owner((key, len));
-            let next = near.get(near.partition_point(|span| span.end() <= extent.span.start));
-            extents.extend(next.filter(|span| span.start < extent.span.end()).map(|_| extent));
-            Ok(())
-        })?;
-    }
-    Ok(extents)
-}
-
 pub(super) fn any_begins_at(rows: &impl Rows, alias: Address) -> Result<bool> {
     Ok(!rows.scan::<Owners>(first_key(alias)..first_key(alias + 1), 1)?.is_empty())
 }
 
-fn first_key(address: Address) -> (Address, InodeId, u64) {
+/// The lowest key of `Owners` for an address or alias.
+pub(super) fn first_key(address: Address) -> (Address, InodeId, u64) {
     (address, InodeId(0), 0)
 }

@@ -17,9 +17,6 @@ use crate::store::{Located, Tier};
 /// The largest size of a file.
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
-/// The most file data that one transaction carries.
-pub(super) const CHUNK_BYTES: usize = 1 << 20;
-
 impl Filesystem {
     /// Reads from `offset` until `out` is full or the file ends, and returns the length read.
     /// Every byte has been verified; holes read as zeros.
@@ -76,7 +73,7 @@ impl Filesystem {
 
     /// Writes as much of `bytes` as fits in a chunk and replaces one batch of extents.
     fn write_some(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<usize> {
-        let bytes = &bytes[..bytes.len().min(CHUNK_BYTES)];
+        let bytes = &bytes[..bytes.len().min(self.limits().transaction_data_bytes)];
         let _room = self.reserve(bytes.len() as u64, Tier::Write)?;
         let end = offset + bytes.len() as u64;
         let (mut txn, mut inode) = self.begin_on_file(id, end)?;
@@ -157,21 +154,23 @@ impl Filesystem {
         if offset >= size_bytes {
             return Ok(None);
         }
-        let overlap = Overlap::find(&view, id, offset..size_bytes)?;
+        let overlap = Overlap::find_at_most(&view, id, offset..size_bytes, 1)?;
         Ok(overlap.pieces().next().map(|piece| piece.offset))
     }
 
     /// The first offset at or after `offset` that lies in a hole, counting the end of the file as
     /// one. `None` if `offset` is not within the file.
     pub fn seek_hole(&self, id: InodeId, offset: u64) -> Result<Option<u64>> {
-        let mut position = offset;
+        // The batches start small, since a sparse file has a hole after every few extents.
+        let (mut position, mut batch_rows) = (offset, 1);
         loop {
             let (view, id) = self.view_of(id)?;
             let size_bytes = Inode::load_file(&view, id)?.size_bytes;
             if position >= size_bytes {
                 return Ok((offset < size_bytes).then_some(size_bytes));
             }
-            let overlap = Overlap::find(&view, id, position..size_bytes)?;
+            let overlap = Overlap::find_at_most(&view, id, position..size_bytes, batch_rows)?;
+            batch_rows = (4 * batch_rows).min(self.limits().batch_rows);
             for piece in overlap.pieces() {
                 if piece.offset > position {
                     break;

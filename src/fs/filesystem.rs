@@ -11,6 +11,7 @@ use super::snapshots::SnapshotList;
 use super::tables::{Flags, InodeFloor, Inodes};
 use super::timestamp::Timestamp;
 use super::{InodeId, Result};
+use crate::backend::Limits;
 use crate::catalog::{Catalog, Rows};
 use crate::pool::Feature;
 use crate::store::Store;
@@ -88,6 +89,10 @@ impl Filesystem {
 
     pub(super) fn catalog(&self) -> &Catalog {
         self.store.catalog()
+    }
+
+    pub(super) fn limits(&self) -> &Limits {
+        self.store.pool().limits()
     }
 
     /// The number that the next inode will get. All that there have been are below it.

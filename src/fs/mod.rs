@@ -29,6 +29,7 @@ mod in_use;
 mod inode;
 mod located;
 mod overlap;
+mod owners;
 #[cfg(any(test, fuzzing))]
 mod parsing;
 mod protection;
@@ -41,6 +42,7 @@ mod rename;
 mod shares;
 mod snapshots;
 mod space;
+mod split;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -60,6 +62,7 @@ pub use filesystem::Filesystem;
 pub(crate) use flags::Edit;
 pub use flags::FileFlags;
 pub use inode::{Attributes, InodeId, Kind};
+pub(crate) use owners::{Owner, OwnerSearch};
 #[cfg(any(test, fuzzing))]
 pub(crate) use parsing::parse_row;
 pub(crate) use recent::Use;

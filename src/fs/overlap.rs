@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use super::extents::{Extent, MAX_EXTENT_BYTES, repoint};
 use super::shares::{self, SHARES};
-use super::tables::{BATCH_ROWS, Extents};
+use super::tables::Extents;
 use super::transaction::Transaction;
-use super::{Error, InodeId, Result};
+use super::{Error, InodeId, Result, split};
 use crate::catalog::Rows;
 use crate::store::{Address, Position, Span};
 
@@ -39,7 +39,7 @@ pub(super) struct Piece {
 
 impl Overlap {
     pub fn find(rows: &impl Rows, inode: InodeId, range: Range<u64>) -> Result<Self> {
-        Self::find_at_most(rows, inode, range, BATCH_ROWS)
+        Self::find_at_most(rows, inode, range, rows.limits().batch_rows)
     }
 
     /// The same for a batch of about `limit` pieces.
@@ -118,6 +118,22 @@ impl Overlap {
         self.pieces.iter().filter(|piece| !piece.is_shared).map(|piece| piece.extent)
     }
 
+    /// The offsets and addresses of the bytes within `range`, however extents and shares divide them.
+    pub fn runs_within(&self, range: Range<u64>) -> Vec<(u64, Span)> {
+        let mut runs = Vec::<(u64, Span)>::new();
+        for piece in self.pieces().filter_map(|piece| piece.within(range.clone())) {
+            match runs.last_mut() {
+                Some((offset, span))
+                    if *offset + span.len == piece.offset && span.end() == piece.span.start =>
+                {
+                    span.len += piece.span.len
+                }
+                _ => runs.push((piece.offset, piece.span)),
+            }
+        }
+        runs
+    }
+
     /// Each extent with the part of it that lies within the range.
     fn parts(&self) -> impl Iterator<Item = (Extent, Extent)> {
         self.extents.iter().filter_map(|whole| Some((*whole, whole.within(self.range.clone())?)))
@@ -193,8 +209,10 @@ impl Overlap {
     }
 }
 
-/// Takes `range` out of a whole extent, and returns how many shares that changed.
+/// Takes `range` out of a whole extent, and returns how many shares that changed. The range must
+/// lie in about one batch of them.
 pub(super) fn remove(txn: &mut Transaction, whole: Extent, range: Range<u64>) -> Result<usize> {
+    let whole = split::isolate(txn, whole, range.clone())?;
     let whole = shares::keep(txn, whole)?;
     whole.cut_out(range.clone(), txn.rows());
     match whole.within(range) {

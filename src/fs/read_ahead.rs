@@ -11,7 +11,6 @@ use crate::catalog::AsOf;
 const FOLLOWED_BY_ADDRESS_BYTES: u64 = 32 << 20;
 /// The kernel asks for a file shorter than this all at once.
 const FOLLOWED_BY_FILE_BYTES: u64 = 1 << 20;
-const MOST_EXTENTS: usize = 16 << 10;
 
 impl Filesystem {
     /// Notes that `read` is about to be read, and starts fetching what is likely to be next.
@@ -30,7 +29,7 @@ impl Filesystem {
                 &AsOf { rows: self.catalog(), number },
                 own,
                 ahead.clone(),
-                MOST_EXTENTS,
+                self.limits().window_extents,
             ) {
                 Ok((pieces, _)) => read_ahead.fetch(pieces.iter().map(|it| it.extent.span)),
                 Err(error) => log::debug!("not reading ahead: {error}"),

@@ -5,18 +5,12 @@
 //! No inode is touched: programs cannot tell that their bytes moved.
 
 use super::extents::Extent;
-use super::file::CHUNK_BYTES;
 use super::overlap::Overlap;
 use super::shares::{self, SHARES};
-use super::tables::BATCH_ROWS;
 use super::transaction::Transaction;
 use super::{Filesystem, Result};
 use crate::pool::Fault;
 use crate::store::{Located, Span, Tier};
-
-/// The most that one batch holds, in extents and in bytes.
-pub(super) const MOST_PIECES: usize = 4096;
-const MOST_BYTES: u64 = 16 << 20;
 
 /// Parts of files that are to move, pinned where they are.
 pub(super) struct Batch<'a>(Vec<Run<'a>>);
@@ -37,7 +31,7 @@ impl Batch<'_> {
 impl Filesystem {
     /// How much is best moved at once.
     pub(super) fn batch_bytes(&self) -> u64 {
-        self.store.read_ahead().capacity_bytes().min(MOST_BYTES)
+        self.store.read_ahead().capacity_bytes().min(self.limits().relocation_bytes)
     }
 
     /// Pins the first `budget_bytes` of `extents`. Call it within the view that gave them.
@@ -61,6 +55,8 @@ impl Filesystem {
 
     /// Moves the runs that can be read, and returns the spans of the others.
     pub(super) fn relocate(&self, Batch(runs): Batch<'_>, tier: Tier) -> Result<Vec<Span>> {
+        let step_bytes = self.limits().transaction_data_bytes;
+        let step_pieces = self.limits().batch_rows.div_ceil(2);
         self.store.read_ahead().fetch(runs.iter().map(|run| run.span));
         let mut buffer = vec![0; runs.iter().map(|run| run.span.len as usize).sum()];
         let (mut pieces, mut damaged, mut rest) = (Vec::new(), Vec::new(), &mut buffer[..]);
@@ -68,7 +64,7 @@ impl Filesystem {
             let bytes;
             (bytes, rest) = rest.split_at_mut(run.span.len as usize);
             match run.located.read_once(bytes) {
-                Ok(()) => split_up(&run, bytes, &mut pieces),
+                Ok(()) => split_up(&run, bytes, step_bytes, &mut pieces),
                 Err(Fault::Damaged { .. }) => damaged.push(run.span),
                 Err(fault) => return Err(fault.into()),
             }
@@ -77,8 +73,8 @@ impl Filesystem {
         let mut rest = &pieces[..];
         while !rest.is_empty() {
             let (mut count, mut len) = (0, 0);
-            while let Some((_, bytes)) = rest.get(count).filter(|_| count < BATCH_ROWS / 2)
-                && len + bytes.len() <= CHUNK_BYTES
+            while let Some((_, bytes)) = rest.get(count).filter(|_| count < step_pieces)
+                && len + bytes.len() <= step_bytes
             {
                 (count, len) = (count + 1, len + bytes.len());
             }
@@ -92,11 +88,16 @@ impl Filesystem {
     }
 }
 
-/// Adds the parts of a run, each with its bytes and none too long for a transaction.
-fn split_up<'b>(run: &Run<'_>, bytes: &'b [u8], parts: &mut Vec<(Extent, &'b [u8])>) {
+/// Adds the parts of a run, each with its bytes and none longer than `step_bytes`.
+fn split_up<'b>(
+    run: &Run<'_>,
+    bytes: &'b [u8],
+    step_bytes: usize,
+    parts: &mut Vec<(Extent, &'b [u8])>,
+) {
     for piece in &run.pieces {
-        for offset in piece.range().step_by(CHUNK_BYTES) {
-            let part = piece.within(offset..offset.saturating_add(CHUNK_BYTES as u64));
+        for offset in piece.range().step_by(step_bytes) {
+            let part = piece.within(offset..offset.saturating_add(step_bytes as u64));
             parts.extend(part.map(|part| {
                 (
                     part,

@@ -8,6 +8,7 @@
 //! - Shares are split where an extent that holds them ends, so deleting one adds no row. Elsewhere
 //!   they are joined again.
 //! - Every version of an extent holds aliases.
+//! - One extent can hold any number of shares, so it is changed a batch of them at a time.
 
 use std::ops::Bound::Excluded;
 use std::ops::Range;
@@ -108,6 +109,26 @@ pub(super) fn find(rows: &impl Rows, aliases: Range<u64>, limit: usize) -> Resul
     if is_sound { Ok(shares) } else { Err(Error::Inconsistent(SHARES)) }
 }
 
+/// The leading part of `aliases` that lies in one batch of shares.
+pub(super) fn first_batch(rows: &impl Rows, aliases: Span) -> Result<Span> {
+    let batch_rows = rows.limits().batch_rows;
+    let shares = find(rows, numbers(aliases), batch_rows + 1)?;
+    let end = shares.get(batch_rows).map_or(aliases.end(), |next| Address(next.extent.offset));
+    Ok(Span::between(aliases.start, end))
+}
+
+/// The trailing part of `aliases` that lies in one batch of shares.
+pub(super) fn last_batch(rows: &impl Rows, aliases: Span) -> Result<Span> {
+    if first_batch(rows, aliases)?.end() == aliases.end() {
+        return Ok(aliases);
+    }
+    let mut start = aliases.end().0;
+    for _ in 0..rows.limits().batch_rows {
+        start = rows.last::<Shares>(aliases.start.0..start)?.map_or(start, |(alias, _)| alias);
+    }
+    Ok(Span::between(Address(start), aliases.end()))
+}
+
 /// Hands the bytes of a whole extent to a share, unless it holds aliases already. No reader can tell,
 /// of the file or of a snapshot.
 pub(super) fn give_aliases(txn: &mut Transaction, extent: Extent) -> Extent {
@@ -136,14 +157,22 @@ pub(super) fn keep(txn: &mut Transaction, extent: Extent) -> Result<Extent> {
     Ok(aliased)
 }
 
-/// Lets go of what [`keep`] held for the version with `number`, and returns how many shares that was.
-pub(super) fn unkeep(txn: &mut Transaction, extent: Extent, number: u64) -> Result<usize> {
-    txn.delete::<Owners>(&(extent.span.start, extent.inode.in_snapshot(number), extent.offset));
-    let count = recount(txn, extent.span, |references| {
-        references.kept = references.kept.saturating_sub(1)
-    })?;
-    join_at(txn, extent.span.start)?;
-    join_at(txn, extent.span.end()).map(|()| count)
+/// Lets go of the last batch of shares that [`keep`] held for the version with `number`. Returns how
+/// many that was, and the part of the extent that still holds others.
+pub(super) fn unkeep_some(
+    txn: &mut Transaction,
+    extent: Extent,
+    number: u64,
+) -> Result<(usize, Option<Extent>)> {
+    let owner = (extent.span.start, extent.inode.in_snapshot(number), extent.offset);
+    txn.delete::<Owners>(&owner);
+    let aliases = last_batch(txn, extent.span)?;
+    let count = recount(txn, aliases, |it| it.kept = it.kept.saturating_sub(1))?;
+    join_at(txn, aliases.start)?;
+    join_at(txn, aliases.end())?;
+    let rest = extent.within(0..extent.end() - aliases.len);
+    rest.inspect(|rest| txn.put::<Owners>(&owner, &rest.span.len));
+    Ok((count, rest))
 }
 
 /// Counts one more extent of a file as holding `aliases`, and returns how many shares they are.
@@ -160,7 +189,8 @@ pub(super) fn let_go(txn: &mut Transaction, part: Span, whole: Span) -> Result<u
     Ok(count)
 }
 
-/// Releases the bytes that nothing holds afterwards.
+/// Releases the bytes that nothing holds afterwards. The caller sees to it that `aliases` lie in
+/// about one batch of shares.
 fn recount(txn: &mut Transaction, aliases: Span, change: fn(&mut References)) -> Result<usize> {
     let shares = find(txn, numbers(aliases), usize::MAX)?;
     for share in &shares {

@@ -8,9 +8,6 @@ use super::{Filesystem, Result};
 use crate::pool::Fault;
 use crate::store::{Reservation, Span, Tier, push_joined};
 
-/// How far a writer frees deleted snapshots before it looks whether that has made room.
-const FREEING_STEPS: usize = 64;
-
 /// How full a pool is, in bytes of file data: parity and metadata are already taken off.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -84,7 +81,8 @@ impl Filesystem {
         }
         // Dead bytes are freed only once their death is durable.
         loop {
-            let has_more = self.keep_freeing_snapshots(FREEING_STEPS)?;
+            let has_more =
+                self.keep_freeing_snapshots(self.limits().writer_freeing_transactions)?;
             self.reclaim_bytes()?;
             self.store.commit()?;
             if !has_more {

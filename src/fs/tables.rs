@@ -11,12 +11,6 @@ use super::{Error, FileFlags, InodeId, Kind, Result};
 use crate::catalog::{Key, RowKey, Rows, Table, count};
 use crate::store::{Address, Transaction};
 
-/// How many rows one scan fetches, and how many extents one transaction removes.
-pub(super) const BATCH_ROWS: usize = 512;
-/// A batch also ends after this much of large rows. A snapshot may keep a version of each, and a full
-/// disk's reserves have to cover them.
-pub(super) const BATCH_BYTES: usize = 32 << 10;
-
 /// Every inode.
 pub(super) struct Inodes;
 
@@ -317,9 +311,10 @@ pub(super) fn for_each_row<T: Table<Key: Clone>>(
     (mut start, end): (Bound<T::Key>, Bound<T::Key>),
     mut visit: impl FnMut(T::Key, T::Value) -> Result<()>,
 ) -> Result<()> {
+    let batch_rows = rows.limits().batch_rows;
     loop {
-        let batch = rows.scan::<T>((start, end.clone()), BATCH_ROWS)?;
-        let resume_after = batch.get(BATCH_ROWS - 1).map(|(key, _)| key.clone());
+        let batch = rows.scan::<T>((start, end.clone()), batch_rows)?;
+        let resume_after = batch.get(batch_rows - 1).map(|(key, _)| key.clone());
         for (key, value) in batch {
             visit(key, value)?;
         }

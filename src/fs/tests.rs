@@ -1,5 +1,6 @@
 //! What a mount cannot show: states between the steps of long work, and the audit itself.
 
+mod bounds;
 mod copies;
 mod snapshots;
 
@@ -9,9 +10,11 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::tables::{BATCH_ROWS, Extents, Flags, Inode, Listing, Owners, Trims};
+use super::extents::Extent;
+use super::tables::{Extents, Flags, Inode, Listing, Owners, Trims};
 use super::*;
-use crate::backend::LocalHost;
+use crate::backend::simulated::Machine;
+use crate::backend::{Host, Limits, LocalHost};
 use crate::catalog::Rows;
 use crate::catalog::read_log;
 use crate::code::{Code, Raid5Layout, Shape};
@@ -19,22 +22,37 @@ use crate::pool::{Access, Pool, Settings};
 use crate::store::{Address, Span, Store};
 
 const ROOT: InodeId = InodeId::ROOT;
-const FRAGMENTS: u64 = 3 * BATCH_ROWS as u64;
+/// Three batches of rows.
+const FRAGMENTS: u64 = 1536;
 
-struct Backends(TempDir);
+struct Backends {
+    host: Arc<dyn Host>,
+    paths: [PathBuf; 3],
+    _directory: Option<TempDir>,
+}
 
 impl Backends {
     fn create() -> (Self, Arc<Filesystem>) {
-        let backends = Self(TempDir::new().unwrap());
-        let shape = Shape::new(Code::Code56, Raid5Layout::default(), 3, 1).unwrap();
-        let settings = Settings { shape, element_bytes: None };
-        let pool =
-            Pool::create(Arc::new(LocalHost), &backends.paths(), &[], settings, read_log).unwrap();
-        (backends, assemble(pool))
+        let directory = TempDir::new().unwrap();
+        let paths = ["a", "b", "c"].map(|name| directory.path().join(name));
+        Self { host: Arc::new(LocalHost), paths, _directory: Some(directory) }.with_new_pool()
     }
 
-    fn paths(&self) -> [PathBuf; 3] {
-        ["a", "b", "c"].map(|name| self.0.path().join(name))
+    fn simulate(machine: &Machine, limits: Limits) -> (Self, Arc<Filesystem>) {
+        let paths = [(); 3].map(|()| machine.add_disk());
+        paths.iter().for_each(|disk| machine.set_capacity(disk, 256 << 20));
+        Self { host: machine.host_with(limits, None), paths, _directory: None }.with_new_pool()
+    }
+
+    fn with_new_pool(self) -> (Self, Arc<Filesystem>) {
+        let shape = Shape::new(Code::Code56, Raid5Layout::default(), 3, 1).unwrap();
+        let settings = Settings { shape, element_bytes: None };
+        let pool = Pool::create(Arc::clone(&self.host), &self.paths, &[], settings, read_log);
+        (self, assemble(pool.unwrap()))
+    }
+
+    fn open_on(&self, host: Arc<dyn Host>) -> Arc<Filesystem> {
+        assemble(Pool::open(host, &self.paths, Access::default(), read_log).unwrap())
     }
 
     /// Syncs, drops the filesystem without closing it, and opens it again.
@@ -42,9 +60,7 @@ impl Backends {
         filesystem.sync().unwrap();
         filesystem.store.pool().close();
         drop(filesystem);
-        assemble(
-            Pool::open(Arc::new(LocalHost), &self.paths(), Access::default(), read_log).unwrap(),
-        )
+        self.open_on(Arc::clone(&self.host))
     }
 }
 
@@ -91,6 +107,18 @@ impl Filesystem {
         Span { start: Address(0), len: self.store.end_segment().unwrap().0 }
     }
 
+    /// The extents that have bytes in `span`, once for each tree that shows them.
+    fn owners(&self, span: Span) -> Result<Vec<Extent>> {
+        let (mut search, mut owners) = (OwnerSearch::new(vec![span]), Vec::new());
+        while let Some(extents) = search.next_batch(self)? {
+            for extent in extents {
+                let inodes = self.owners_of(extent)?.flat_map(|owner| self.inodes_of(owner, None));
+                owners.extend(inodes.map(|inode| Extent { inode, ..extent }));
+            }
+        }
+        Ok(owners)
+    }
+
     fn findings(&self) -> Vec<String> {
         self.sync().unwrap();
         self.audit().unwrap()
@@ -129,7 +157,8 @@ fn a_truncation_cut_short_by_a_crash_is_finished() {
 #[test]
 fn a_backlog_is_freed_in_steps_that_spare_what_is_in_use() {
     let (backends, filesystem) = Backends::create();
-    for _ in 0..2 * backlog::STEP_TRANSACTIONS {
+    let step_transactions = filesystem.limits().backlog_step_transactions;
+    for _ in 0..2 * step_transactions {
         let file = filesystem.create_unnamed(ROOT, 0o600, Creator::default()).unwrap().inode;
         filesystem.write(file, 0, &[1]).unwrap();
     }
@@ -139,7 +168,7 @@ fn a_backlog_is_freed_in_steps_that_spare_what_is_in_use() {
     let used_bytes = filesystem.capacity().used_bytes;
 
     let filesystem = backends.crash(filesystem);
-    assert_eq!(filesystem.capacity().used_bytes, used_bytes - backlog::STEP_TRANSACTIONS as u64);
+    assert_eq!(filesystem.capacity().used_bytes, used_bytes - step_transactions as u64);
     assert_eq!(filesystem.contents(file), [7, 0, 7]);
     let owners = filesystem.owners(filesystem.written_span()).unwrap();
     assert_eq!(owners.iter().filter(|extent| extent.inode == file).count(), 2);

@@ -7,6 +7,9 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
 
+use parking_lot::{RwLock, RwLockReadGuard};
+
+use super::snapshots::SnapshotList;
 use super::tables::{Extents, ShareTotals, TREE_TAGS};
 use super::{Filesystem, InodeId, Result};
 use crate::catalog::{Catalog, RowKey, Rows, Source, Table, Version};
@@ -21,6 +24,9 @@ pub(super) struct Transaction<'a> {
     inner: store::Transaction<'a>,
     /// The rows without its changes.
     before: &'a Catalog,
+    snapshots: &'a RwLock<SnapshotList>,
+    /// The extents that it has split off others. Snapshots show them as if they had been there before.
+    split_off: Vec<RowKey>,
     /// The newest snapshot's number, and the first inode that was made after it.
     newest: Option<(u64, InodeId)>,
     /// Whether the catalog was last found to have no room. `None` if that is not to stop it.
@@ -46,12 +52,28 @@ impl Filesystem {
     pub(super) fn begin_regardless(&self) -> Result<Transaction<'_>> {
         let inner = self.store.begin()?;
         let (before, newest) = (self.catalog(), self.snapshots.read().newest());
-        let (was_cramped, needs_room, share_growth) = Default::default();
-        Ok(Transaction { inner, before, newest, was_cramped, needs_room, share_growth })
+        Ok(Transaction {
+            inner,
+            before,
+            snapshots: &self.snapshots,
+            split_off: Vec::new(),
+            newest,
+            was_cramped: None,
+            needs_room: false,
+            share_growth: [0; 2],
+        })
     }
 }
 
 impl<'a> Transaction<'a> {
+    pub fn snapshots(&self) -> RwLockReadGuard<'a, SnapshotList> {
+        self.snapshots.read()
+    }
+
+    pub fn note_split_off(&mut self, extent: RowKey) {
+        self.split_off.push(extent);
+    }
+
     /// The number of the newest snapshot, if that shows the row as it was before this transaction.
     pub fn witness_of(&self, key: &RowKey) -> Result<Option<u64>> {
         let is_old = |&(_, first_later): &(u64, InodeId)| key.first_part() < Some(first_later);
@@ -66,7 +88,9 @@ impl<'a> Transaction<'a> {
         if self.newest.is_none() {
             return Ok(None);
         }
-        match self.witness_of(&RowKey::of::<Extents>(&key))? {
+        let row = RowKey::of::<Extents>(&key);
+        match self.witness_of(&row)? {
+            Some(number) if self.split_off.contains(&row) => Ok(Some(number)),
             Some(number) => Ok(self.before.get::<Extents>(&key)?.map(|_| number)),
             None => Ok(None),
         }
@@ -106,9 +130,10 @@ impl<'a> Transaction<'a> {
         for key in self.inner.rows().changed_keys(&TREE_TAGS) {
             let Some(number) = self.witness_of(&key)? else { continue };
             let value = key.read(self.before)?;
-            // An extent that has not been kept has only been given aliases for the same bytes.
-            let is_only_aliased = key.tag() == Some(Extents::TAG) && value.is_some();
-            if !is_only_aliased && value != key.read(self)? {
+            // An extent that has not been kept has only been split, or given aliases for its bytes.
+            let has_same_bytes = key.tag() == Some(Extents::TAG)
+                && (value.is_some() || self.split_off.contains(&key));
+            if !has_same_bytes && value != key.read(self)? {
                 self.keep(Version { key, number, value });
             }
         }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use super::acl::Acl;
-use super::tables::{BATCH_BYTES, Inode, Xattrs};
+use super::tables::{Inode, Xattrs};
 use super::transaction::FEW_ROW_BYTES;
 use super::{Edit, Error, Filesystem, InodeId, Kind, Result};
 use crate::catalog::Rows;
@@ -23,7 +23,7 @@ const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 const MAX_NAME_BYTES: usize = 255;
 const MAX_VALUE_BYTES: usize = 64 << 10;
 /// So many names always fit into the 64 KiB that `listxattr` can return.
-const MAX_PER_INODE: u16 = 256;
+pub(super) const MAX_PER_INODE: u16 = 256;
 
 /// What [`Filesystem::set_xattr`] expects to find.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -156,7 +156,7 @@ pub(super) fn drop_capabilities(
 /// Deletes a batch of an inode's attributes, and says whether that was all of them.
 pub(super) fn delete_some(txn: &mut Transaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
     let (mut left, mut deleted_bytes) = (keys_of(id), 0);
-    while inode.xattr_count > 0 && deleted_bytes < BATCH_BYTES {
+    while inode.xattr_count > 0 && deleted_bytes < txn.limits().batch_bytes {
         let Some((key, value)) = txn.scan::<Xattrs>(left.clone(), 1)?.pop() else {
             return Ok(true);
         };

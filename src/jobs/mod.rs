@@ -36,7 +36,7 @@ use crate::pool::Fault;
 
 pub(crate) use chores::ChoreOptions;
 pub(crate) use kinds::JobKind;
-pub(crate) use repair::damage;
+pub(crate) use repair::{damage, for_each_damaged_file};
 pub(crate) use report::{
     BackendState, BackendStatus, Condition, Ending, Event, JobStatus, Outcome, PoolState, Requests,
     SharedStatus, Status, Traffic, status,

@@ -12,6 +12,7 @@ mod catalog;
 mod conformance;
 mod copies;
 mod crash;
+mod damaged;
 mod dead_disks;
 mod demo;
 mod disks;

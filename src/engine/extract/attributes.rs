@@ -2,13 +2,15 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::Path;
 use std::time::SystemTime;
 
+use rustix::fs::IFlags;
 use rustix::fs::{self as system, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
-use rustix::fs::{IFlags, OFlags};
 use rustix::io::Errno;
 
+use super::links::LinkedFiles;
 use super::salvage::{Failure, Salvage};
 use crate::fs::{Attributes, FileFlags, Filesystem, InodeId, Kind};
 
@@ -20,23 +22,23 @@ pub(super) struct Extracted<'a> {
     pub name: &'a OsStr,
     /// Only regular files and directories are open.
     pub file: Option<&'a File>,
+    /// Whether it is yet to get further names, which its flags would forbid.
+    pub awaits_links: bool,
 }
 
 pub(super) struct AttributeCopier<'a> {
     fs: &'a Filesystem,
-    /// Files with several names, whose flags would forbid making the others.
-    unprotected: Vec<(PathBuf, InodeId)>,
 }
 
 impl<'a> AttributeCopier<'a> {
     pub fn new(fs: &'a Filesystem) -> Self {
-        Self { fs, unprotected: Vec::new() }
+        Self { fs }
     }
 
     /// Sets owner, extended attributes, mode, times and flags, in that order since each may undo or
     /// forbid those before it.
-    pub fn copy(&mut self, entry: Extracted, attributes: &Attributes, salvage: &mut Salvage) {
-        let Extracted { path, parent, name, file } = entry;
+    pub fn copy(&self, entry: Extracted, attributes: &Attributes, salvage: &mut Salvage) {
+        let Extracted { path, parent, name, file, awaits_links } = entry;
         let (owner, group) =
             (Uid::from_raw_unchecked(attributes.uid), Gid::from_raw_unchecked(attributes.gid));
         let mut mode = Mode::from_raw_mode(attributes.permissions.into());
@@ -64,27 +66,31 @@ impl<'a> AttributeCopier<'a> {
         if let Err(errno) = system::utimensat(parent, name, &times, AtFlags::SYMLINK_NOFOLLOW) {
             salvage.warn(path, "times not set", &errno);
         }
-        let Some(file) = file else { return };
-        if attributes.kind == Kind::File && attributes.links > 1 {
-            if !matches!(self.fs.flags(attributes.inode), Ok(FileFlags::NONE)) {
-                self.unprotected.push((path.to_owned(), attributes.inode));
-            }
-        } else if let Err(failure) = self.copy_flags(attributes.inode, file) {
+        if let Some(file) = file.filter(|_| !awaits_links)
+            && let Err(failure) = self.copy_flags(attributes.inode, file)
+        {
             salvage.warn(path, "flags not set", &failure);
         }
     }
 
     /// Sets the flags that had to wait until every name was made.
-    pub fn protect_linked_files(&mut self, root: &File, salvage: &mut Salvage) {
-        for (path, inode) in std::mem::take(&mut self.unprotected) {
-            let how = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            let outcome = system::openat(root, &path, how, Mode::empty())
-                .map_err(Failure::from)
-                .and_then(|file| self.copy_flags(inode, &file.into()));
+    pub fn protect_linked_files(
+        &self,
+        files: LinkedFiles,
+        salvage: &mut Salvage,
+    ) -> io::Result<()> {
+        let may_have_flags = |inode| {
+            !matches!(self.fs.flags(inode), Ok(FileFlags::NONE))
+                && self.fs.attributes(inode).is_ok_and(|it| it.kind == Kind::File)
+        };
+        files.finish(may_have_flags, |inode, file| {
+            let outcome = file.map_err(Failure::from).and_then(|it| self.copy_flags(inode, &it));
             if let Err(failure) = outcome {
+                let path = self.fs.path_of(inode).ok().flatten();
+                let path = path.unwrap_or_else(|| format!("inode {inode}").into());
                 salvage.warn(&path, "flags not set", &failure);
             }
-        }
+        })
     }
 
     fn copy_flags(&self, inode: InodeId, file: &File) -> Result<(), Failure> {

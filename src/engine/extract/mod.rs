@@ -1,6 +1,7 @@
 //! Copies the files out of a pool that is not mounted, to a place outside its backends.
 
 mod attributes;
+mod links;
 mod salvage;
 mod tree;
 
@@ -31,7 +32,7 @@ pub(crate) fn extract(
     let source = snapshot.map_or(Ok(InodeId::ROOT), root_of)?;
     let root = prepare(&engine, destination)?;
     let mut salvage = Salvage::new(engine.status());
-    tree::copy(engine.filesystem(), (source, root), &mut salvage, progress).map_err(
+    tree::copy(engine.filesystem(), (source, &root), &mut salvage, progress).map_err(
         |(path, cause)| Rejection::Destination { path: RawPath(destination.join(path)), cause },
     )?;
     engine.close()?;

@@ -6,13 +6,14 @@ use std::path::Path;
 use rustix::io::Errno;
 
 use crate::backend::RawPath;
+use crate::engine::spool::Spool;
 use crate::fs;
 use crate::jobs::{Condition, Status};
 
 const MOST_WARNINGS: usize = 100;
 
 /// What an extraction saved, and what it could not.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(crate) struct Salvage {
     pub status: Status,
     /// Names of anything but directories.
@@ -20,9 +21,10 @@ pub(crate) struct Salvage {
     pub bytes: u64,
     /// Files that are not whole, of which nothing is left in the destination, and directories that
     /// could not be listed to their end.
-    pub lost_files: Vec<RawPath>,
-    /// Whole entries that the destination cannot hold, and why. A directory stands for all below it.
-    pub refused: Vec<(RawPath, Errno)>,
+    pub lost_files: Spool<RawPath>,
+    /// Whole entries that the destination cannot hold, each with its `errno`. A directory stands for
+    /// all below it.
+    pub refused: Spool<(RawPath, i32)>,
     /// What the destination did not take: owners, extended attributes, flags, devices.
     pub warnings: Vec<String>,
 }

@@ -4,7 +4,7 @@
 //! time, relative to a directory that this module made and holds open. So nothing is written
 //! outside the destination, whatever symbolic links the pool contains.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
@@ -16,6 +16,7 @@ use rustix::fs::{self as system, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::attributes::{AttributeCopier, Extracted};
+use super::links::LinkedFiles;
 use super::salvage::{Failure, Salvage};
 use crate::backend::RawPath;
 use crate::fs::{self, Attributes, DirectoryEntry, Filesystem, InodeId, Kind};
@@ -42,30 +43,30 @@ const ABOUT_ONE_ENTRY: [Errno; 10] = [
 /// Copies all below `source` into the directory `root`. If that fails, the error has the path within it.
 pub(super) fn copy(
     fs: &Filesystem,
-    (source, root): (InodeId, File),
+    (source, root): (InodeId, &File),
     salvage: &mut Salvage,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<(), (PathBuf, io::Error)> {
     let mut extraction = Extraction {
         fs,
-        root,
         path: PathBuf::new(),
-        first_names: BTreeMap::new(),
+        linked_files: LinkedFiles::new(fs, source, root),
         attributes: AttributeCopier::new(fs),
         buffer: Vec::new(),
         progress,
         salvage,
     };
-    extraction.copy_all(source).map_err(|cause| (extraction.path, cause))
+    let copied = extraction.copy_all(source, root);
+    let Extraction { path, attributes, linked_files, salvage, .. } = extraction;
+    let finished = attributes.protect_linked_files(linked_files, salvage);
+    copied.and(finished).and_then(|()| Ok(system::syncfs(root)?)).map_err(|cause| (path, cause))
 }
 
 struct Extraction<'a> {
     fs: &'a Filesystem,
-    root: File,
     /// The entry in hand, relative to the root.
     path: PathBuf,
-    /// Where each file with several names was first saved.
-    first_names: BTreeMap<InodeId, PathBuf>,
+    linked_files: LinkedFiles<'a>,
     attributes: AttributeCopier<'a>,
     buffer: Vec<u8>,
     progress: &'a mut dyn FnMut(u64, u64),
@@ -98,8 +99,8 @@ impl Level {
 }
 
 impl Extraction<'_> {
-    fn copy_all(&mut self, source: InodeId) -> io::Result<()> {
-        let mut levels = vec![Level::new(self.root.try_clone()?, source, None)];
+    fn copy_all(&mut self, source: InodeId, root: &File) -> io::Result<()> {
+        let mut levels = vec![Level::new(root.try_clone()?, source, None)];
         while let Some(mut level) = levels.pop() {
             let Some(entry) = level.next(self.fs).unwrap_or_else(|_| self.lose()) else {
                 if let (Some(attributes), Some(parent)) = (&level.attributes, levels.last()) {
@@ -119,8 +120,7 @@ impl Extraction<'_> {
             levels.push(level);
             levels.extend(below);
         }
-        self.attributes.protect_linked_files(&self.root, self.salvage);
-        Ok(system::syncfs(&self.root)?)
+        Ok(())
     }
 
     /// Saves one entry. If it is a directory, that is returned and stays the entry in hand.
@@ -139,7 +139,7 @@ impl Extraction<'_> {
             Err(Failure::Pool(_)) => _ = self.lose::<()>(),
             Err(Failure::Destination(error)) => match Errno::from_io_error(&error) {
                 Some(errno) if ABOUT_ONE_ENTRY.contains(&errno) => {
-                    self.salvage.refused.push((self.path_in_pool(), errno));
+                    self.salvage.refused.push((self.path_in_pool(), errno.raw_os_error()));
                 }
                 _ => return Err(error),
             },
@@ -155,10 +155,7 @@ impl Extraction<'_> {
         attributes: &Attributes,
     ) -> Result<(), Failure> {
         // Where the destination cannot link, another copy does.
-        let first_name = self.first_names.get(&attributes.inode);
-        if first_name.is_some_and(|first| {
-            system::linkat(&self.root, first, parent, name, AtFlags::empty()).is_ok()
-        }) {
+        if attributes.links > 1 && self.linked_files.link(attributes.inode, parent, name) {
             self.salvage.files += 1;
             return Ok(());
         }
@@ -187,9 +184,6 @@ impl Extraction<'_> {
             }
         }
         self.finish(parent, name, file.as_ref(), attributes);
-        if attributes.links > 1 {
-            self.first_names.insert(attributes.inode, self.path.clone());
-        }
         self.salvage.files += 1;
         Ok(())
     }
@@ -221,7 +215,10 @@ impl Extraction<'_> {
         file: Option<&File>,
         attributes: &Attributes,
     ) {
-        let entry = Extracted { path: &self.path, parent, name, file };
+        let awaits_links = attributes.kind != Kind::Directory
+            && attributes.links > 1
+            && self.linked_files.remember(attributes.inode, parent, name);
+        let entry = Extracted { path: &self.path, parent, name, file, awaits_links };
         self.attributes.copy(entry, attributes, self.salvage);
     }
 

@@ -62,8 +62,9 @@ impl Audit<'_> {
             let id = key.first_part().unwrap_or(SHARES);
             let is_listed = catalog.get::<Changed>(&(number, key.clone()))?.is_some();
             self.expect(is_listed, id, "has a version that is not indexed");
-            let is_shown = !snapshots.showing(catalog, &key, Some(number), 1)?.is_empty();
-            self.expect(is_shown || snapshots.has_deleted, id, "has a version that nothing shows");
+            let is_shown = snapshots.shows(catalog, &key, number)?;
+            let may_be_freed = snapshots.deleted_from.is_some();
+            self.expect(is_shown || may_be_freed, id, "has a version that nothing shows");
             if let Some(row) = (Version { key, number, value }).row::<Extents>()? {
                 let extent @ Extent { offset, span, .. } = Extent::from_row(row);
                 let indexed =

@@ -1,18 +1,17 @@
 //! Deleting a snapshot. Its name goes at once, and in steps the versions that it alone showed.
 //!
-//! No step needs room: each removes more rows than it writes.
+//! No step needs room: each removes more rows than it writes. The oldest deleted snapshot goes first,
+//! and its walk ends at the next snapshot, be that deleted or not. So snapshots that are deleted
+//! together take one pass over their versions.
 
 use std::ffi::OsStr;
 
 use super::list::VersionWalk;
 use crate::catalog::{RowKey, Rows, Version};
 use crate::fs::extents::Extent;
-use crate::fs::tables::{BATCH_ROWS, DeletedSnapshots, Extents, Snapshots};
+use crate::fs::tables::{DeletedSnapshots, Extents, Snapshots};
 use crate::fs::transaction::Transaction;
 use crate::fs::{Error, Filesystem, Result, shares};
-
-/// Few enough that other calls hardly wait for a step.
-const STEP_VERSIONS: usize = 128;
 
 impl Filesystem {
     /// Deletes a snapshot, also on a full pool. Its inodes are stale from now on, even those that are
@@ -31,30 +30,32 @@ impl Filesystem {
 
     /// Takes a step at freeing what deleted snapshots held, and says whether there was any to take.
     pub(crate) fn free_deleted_snapshots(&self) -> Result<bool> {
-        if self.is_rolling_back() || !self.snapshots.read().has_deleted {
+        if self.is_rolling_back() || self.snapshots.read().deleted_from.is_none() {
             return Ok(false);
         }
         self.store.admit()?;
         let mut txn = self.begin()?;
-        let Some((deleted, next)) = txn.scan::<DeletedSnapshots>(.., 1)?.pop() else {
-            self.snapshots.write().has_deleted = false;
+        let from = txn.snapshots().deleted_from.unwrap_or(u64::MAX);
+        let mut pending = txn.scan::<DeletedSnapshots>(from.., 2)?.into_iter();
+        let oldest = pending.next();
+        self.snapshots.write().deleted_from = oldest.as_ref().map(|(number, _)| *number);
+        let Some((deleted, next)) = oldest else {
             drop(txn);
             // Deleted files may have waited for room in the catalog.
             return self.reclaim_bytes().map(|()| false);
         };
-        let end_number = self.snapshots.read().era_of(deleted).end;
-        let batch = VersionWalk { next, end_number }.take(&txn, STEP_VERSIONS)?;
-        let (mut next, mut changed_shares) = (None, 0);
-        for (number, key) in batch {
-            changed_shares += self.drop_unless_shown(&mut txn, &key, number)?;
-            next = Some((number, key.next()));
-            if changed_shares >= BATCH_ROWS {
-                break;
-            }
-        }
-        match next {
+        let era = txn.snapshots().era_of(deleted);
+        let successor = pending.next().map(|(number, _)| number).filter(|it| era.contains(it));
+        let walk = VersionWalk { next, end_number: successor.unwrap_or(era.end) };
+        match drop_some_versions(&mut txn, walk)? {
             Some(next) => txn.put::<DeletedSnapshots>(&deleted, &next),
-            None => txn.delete::<DeletedSnapshots>(&deleted),
+            None => {
+                txn.delete::<DeletedSnapshots>(&deleted);
+                // Its walk may have begun earlier, and kept versions for the snapshot that is now gone.
+                if let Some(number) = successor {
+                    txn.put::<DeletedSnapshots>(&number, &(number, RowKey::default()));
+                }
+            }
         }
         txn.apply().map(|()| true)
     }
@@ -68,25 +69,47 @@ impl Filesystem {
         }
         Ok(true)
     }
+}
 
-    /// Returns how many shares that changed.
-    fn drop_unless_shown(&self, txn: &mut Transaction, key: &RowKey, number: u64) -> Result<usize> {
-        if !self.snapshots.read().showing(txn, key, Some(number), 1)?.is_empty() {
-            return Ok(0);
+/// Drops those of the walk's next versions that no snapshot shows. Returns where to go on, unless
+/// the walk is at its end.
+fn drop_some_versions(
+    txn: &mut Transaction,
+    mut walk: VersionWalk,
+) -> Result<Option<(u64, RowKey)>> {
+    let (step_versions, batch_rows) = (txn.limits().freeing_step_versions, txn.limits().batch_rows);
+    let batch = walk.take(txn, step_versions)?;
+    let (is_last, mut changed_shares) = (batch.len() < step_versions, 0);
+    for (number, key) in batch {
+        if changed_shares >= batch_rows {
+            return Ok(Some((number, key)));
         }
-        let Some(version) = Version::find(txn, key, number)?.filter(|it| it.number == number)
-        else {
-            return Ok(0);
-        };
-        let extent = version.row::<Extents>()?.map(Extent::from_row);
-        version.delete(txn.rows());
-        match extent.map_or(Ok(0), |extent| shares::unkeep(txn, extent, number)) {
-            // It must not keep all else from being freed.
-            Err(error @ Error::Inconsistent(_)) => {
-                log::error!("some bytes of a deleted snapshot cannot be freed: {error}");
-                Ok(0)
-            }
-            other => other,
+        if txn.snapshots().shows(txn, &key, number)? {
+            continue;
         }
+        let version = Version::find(txn, &key, number)?.filter(|it| it.number == number);
+        let Some(version) = version else { continue };
+        let (count, rest) = drop_version(txn, version)?;
+        if let Some(Extent { inode, offset, span }) = rest {
+            Version::of::<Extents>(&(inode, offset), number, &(span.start, span.len))
+                .put(txn.rows());
+            return Ok(Some((number, key)));
+        }
+        changed_shares += count;
+    }
+    Ok((!is_last).then_some(walk.next))
+}
+
+/// Returns how many shares that changed, and what is left of an extent that held more than a batch.
+fn drop_version(txn: &mut Transaction, version: Version) -> Result<(usize, Option<Extent>)> {
+    let (number, extent) = (version.number, version.row::<Extents>()?.map(Extent::from_row));
+    version.delete(txn.rows());
+    match extent.map_or(Ok((0, None)), |extent| shares::unkeep_some(txn, extent, number)) {
+        // It must not keep all else from being freed.
+        Err(error @ Error::Inconsistent(_)) => {
+            log::error!("some bytes of a deleted snapshot cannot be freed: {error}");
+            Ok((0, None))
+        }
+        other => other,
     }
 }

@@ -12,13 +12,12 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use super::list::VersionWalk;
-use crate::catalog::{AsOf, Catalog, Rows, Table, Version};
+use crate::catalog::{AsOf, Catalog, Rows, Table, Version, View};
 use crate::fs::directory::path_in;
-use crate::fs::tables::{BATCH_ROWS, Entries, Extents, Flags, HardLinks, Inode, Inodes, Listing};
+use crate::fs::overlap::Overlap;
+use crate::fs::tables::{Entries, Flags, HardLinks, Inode, Inodes, Listing};
 use crate::fs::tables::{Xattrs, hard_links_of};
 use crate::fs::{Error, Filesystem, InodeId, Result, xattr};
-
-const INODES_AT_ONCE: usize = 64;
 
 /// One name that is not the same in two trees.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -79,6 +78,7 @@ impl Filesystem {
             older,
             newer,
             later: older.first_later..newer.first_later,
+            candidates: VecDeque::new(),
         };
         let (mut found, mut is_over) = (VecDeque::new(), false);
         Ok(iter::from_fn(move || {
@@ -112,50 +112,90 @@ struct Walk {
     newer: Side,
     /// The inodes that were made in between, and are yet to be looked at.
     later: Range<InodeId>,
+    /// The inodes that are compared next.
+    candidates: VecDeque<InodeId>,
 }
 
 impl Walk {
-    /// Compares the next few inodes, and says whether there were any.
+    /// Compares the next inode, and says whether there may be more.
     fn advance(&mut self, fs: &Filesystem, found: &mut VecDeque<Difference>) -> Result<bool> {
+        let Some(id) = self.candidates.pop_front() else {
+            return self.find_candidates(fs);
+        };
+        let is_modified = self.is_modified(fs, id)?;
+        let view = self.view(fs)?;
+        let [from, to] = self.sides.map(|side| side.tree(&view));
+        compare_names(&from, &to, (id, is_modified), found).map(|()| true)
+    }
+
+    /// Holds transactions off, and fails if one of the snapshots has been deleted.
+    fn view<'a>(&self, fs: &'a Filesystem) -> Result<View<'a>> {
         let view = fs.catalog().view();
         for number in self.sides.iter().filter_map(|side| side.number) {
             fs.snapshots.read().first_later(number).or(Err(Error::NoSnapshot))?;
         }
-        let tree = |Side { number, first_later }| Tree {
-            rows: AsOf { rows: &*view, number },
-            first_later,
+        Ok(view)
+    }
+
+    /// Looks for the next few inodes to compare, and says whether there may be any.
+    fn find_candidates(&mut self, fs: &Filesystem) -> Result<bool> {
+        let (view, step_inodes) = (self.view(fs)?, fs.limits().diff_step_inodes);
+        let Some(changed) = self.versions.take_of(&view, Inodes::TAG, step_inodes)? else {
+            let made =
+                self.newer.tree(&view).rows.scan::<Inodes>(self.later.clone(), step_inodes)?;
+            self.candidates.extend(made.iter().map(|(id, _)| *id));
+            made.last().inspect(|(last, _)| self.later.start = InodeId(last.0 + 1));
+            return Ok(!made.is_empty());
         };
-        let changed = self.versions.take_of(&view, Inodes::TAG, INODES_AT_ONCE)?;
-        let mut ids = Vec::new();
         for (number, key) in &changed {
             let is_first =
                 Version::find(&view, key, self.start)?.is_some_and(|it| it.number == *number);
-            ids.extend(
+            self.candidates.extend(
                 key.within::<Inodes>()?.filter(|id| is_first && *id < self.older.first_later),
             );
         }
-        if changed.is_empty() {
-            let made = tree(self.newer).rows.scan::<Inodes>(self.later.clone(), INODES_AT_ONCE)?;
-            ids.extend(made.iter().map(|(id, _)| *id));
-            let Some(last) = ids.last() else {
-                return Ok(false);
-            };
-            self.later.start = InodeId(last.0 + 1);
+        Ok(true)
+    }
+
+    /// Whether both trees have the inode, with different contents or attributes.
+    fn is_modified(&self, fs: &Filesystem, id: InodeId) -> Result<bool> {
+        let view = self.view(fs)?;
+        let [from, to] = self.sides.map(|side| side.tree(&view));
+        let (Some(old), Some(new)) = (from.inode(id)?, to.inode(id)?) else {
+            return Ok(false);
+        };
+        if attributes_differ((&from, &old), (&to, &new), id)? {
+            return Ok(true);
         }
-        let [from, to] = self.sides.map(tree);
-        ids.into_iter().try_for_each(|id| compare(&from, &to, id, found)).map(|()| true)
+        drop(view);
+        let mut rest = 0..old.size_bytes;
+        while !rest.is_empty() {
+            let view = self.view(fs)?;
+            let [from, to] = self.sides.map(|side| side.tree(&view));
+            let (old, new) = (
+                Overlap::find(&from.rows, id, rest.clone())?,
+                Overlap::find(&to.rows, id, rest.clone())?,
+            );
+            let range = rest.start..old.range.end.min(new.range.end);
+            if old.runs_within(range.clone()) != new.runs_within(range.clone()) {
+                return Ok(true);
+            }
+            rest.start = range.end;
+        }
+        Ok(false)
     }
 }
 
-fn compare(from: &Tree, to: &Tree, id: InodeId, found: &mut VecDeque<Difference>) -> Result<()> {
+fn compare_names(
+    from: &Tree,
+    to: &Tree,
+    (id, is_modified): (InodeId, bool),
+    found: &mut VecDeque<Difference>,
+) -> Result<()> {
     let mut report = |path, change| found.push_back(Difference { path, change });
     let (old, new) = (from.inode(id)?, to.inode(id)?);
     let (old_names, new_names) = (from.names(id, &old)?, to.names(id, &new)?);
     let mut lost = old_names.iter().filter(|name| new_names.binary_search(name).is_err());
-    let is_modified = match (&old, &new) {
-        (Some(old), Some(new)) => differs((from, old), (to, new), id)?,
-        _ => false,
-    };
     if is_modified && id == InodeId::ROOT {
         report(".".into(), Change::Modified);
     }
@@ -192,7 +232,11 @@ fn is_replaced(from: &Tree, to: &Tree, name: &Name) -> Result<bool> {
     Ok(is_only_in(from, to)? && is_only_in(to, from)?)
 }
 
-fn differs((from, old): (&Tree, &Inode), (to, new): (&Tree, &Inode), id: InodeId) -> Result<bool> {
+fn attributes_differ(
+    (from, old): (&Tree, &Inode),
+    (to, new): (&Tree, &Inode),
+    id: InodeId,
+) -> Result<bool> {
     let outline = |inode: &Inode| {
         let modified = (!inode.is_directory()).then(|| SystemTime::from(inode.modified));
         (inode.permissions, inode.uid, inode.gid, inode.size_bytes, modified)
@@ -200,23 +244,15 @@ fn differs((from, old): (&Tree, &Inode), (to, new): (&Tree, &Inode), id: InodeId
     let details = |tree: &Tree| -> Result<_> {
         Ok((
             tree.rows.get::<Flags>(&id)?,
-            tree.rows.scan::<Xattrs>(xattr::keys_of(id), BATCH_ROWS)?,
+            tree.rows.scan::<Xattrs>(xattr::keys_of(id), xattr::MAX_PER_INODE.into())?,
         ))
     };
-    if outline(old) != outline(new) || details(from)? != details(to)? {
-        return Ok(true);
-    }
-    let mut offset = 0;
-    loop {
-        let range = (id, offset)..(id, old.size_bytes);
-        let extents = from.rows.scan::<Extents>(range.clone(), BATCH_ROWS)?;
-        if extents != to.rows.scan::<Extents>(range, BATCH_ROWS)? {
-            return Ok(true);
-        }
-        let Some(((_, last), _)) = extents.get(BATCH_ROWS - 1) else {
-            return Ok(false);
-        };
-        offset = last + 1;
+    Ok(outline(old) != outline(new) || details(from)? != details(to)?)
+}
+
+impl Side {
+    fn tree(self, rows: &Catalog) -> Tree<'_> {
+        Tree { rows: AsOf { rows, number: self.number }, first_later: self.first_later }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::{OsStr, OsString};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::SystemTime;
 
@@ -33,7 +33,8 @@ pub(in crate::fs) struct SnapshotList {
     by_name: HashMap<Vec<u8>, u64>,
     /// The highest number that has been given out.
     pub last_number: u64,
-    pub has_deleted: bool,
+    /// The deleted snapshots that may have versions left to free all have this number or a higher one.
+    pub deleted_from: Option<u64>,
     /// The snapshot that the tree is being set back to.
     pub rollback: Option<u64>,
     pub rollback_awaits_room: bool,
@@ -49,7 +50,7 @@ impl SnapshotList {
             by_number: BTreeMap::new(),
             by_name: HashMap::new(),
             last_number: InodeId::SNAPSHOT_NUMBERS.start - 1,
-            has_deleted: false,
+            deleted_from: None,
             rollback: None,
             rollback_awaits_room: false,
             schedule: [0; 4],
@@ -65,7 +66,7 @@ impl SnapshotList {
             list.insert(number, record, now);
         }
         list.last_number = list.last_number.max(rows.get::<LastSnapshot>(&())?.unwrap_or(0));
-        list.has_deleted = rows.last::<DeletedSnapshots>(..)?.is_some();
+        list.deleted_from = rows.scan::<DeletedSnapshots>(.., 1)?.pop().map(|(number, _)| number);
         list.rollback = rows.get::<Rollback>(&())?;
         list.schedule = rows.get::<Schedules>(&())?.unwrap_or_default();
         Ok(list)
@@ -79,7 +80,8 @@ impl SnapshotList {
 
     pub fn remove(&mut self, number: u64, now: SystemTime) {
         self.by_number.remove(&number).map(|record| self.by_name.remove(&record.name));
-        (self.has_deleted, self.changed) = (true, now);
+        self.deleted_from = Some(self.deleted_from.map_or(number, |from| from.min(number)));
+        self.changed = now;
     }
 
     pub fn count(&self) -> usize {
@@ -119,23 +121,40 @@ impl SnapshotList {
         number..next.map_or(u64::MAX, |(next, _)| *next)
     }
 
-    /// The numbers of up to `limit` snapshots that show a row's version, or with none the row itself.
+    /// The numbers up to `last` of the snapshots that an inode is part of, newest first.
+    pub fn with_inode(&self, inode: InodeId, last: u64) -> impl Iterator<Item = u64> {
+        let older = self.by_number.range(..=last).rev();
+        older.take_while(move |(_, it)| inode < it.first_later).map(|(number, _)| *number)
+    }
+
+    pub fn newest_with(&self, inode: InodeId, last: u64) -> Option<u64> {
+        self.with_inode(inode, last).next()
+    }
+
+    /// Whether any snapshot shows the version of a row that has this number.
+    pub fn shows(&self, rows: &impl Rows, key: &RowKey, version: u64) -> Result<bool> {
+        // Searching backwards from the version would step over all those that have just been freed.
+        let Some(newest) = self.newest_with(key.first_part().unwrap_or(InodeId(0)), version) else {
+            return Ok(false);
+        };
+        Ok(Version::find(rows, key, newest)?.is_some_and(|shown| shown.number == version))
+    }
+
+    /// The numbers of the snapshots that show a row's version, or with none the row itself, if any
+    /// does. The range may begin with snapshots that are older than the row's inode.
     pub fn showing(
         &self,
         rows: &impl Rows,
         key: &RowKey,
         version: Option<u64>,
-        limit: usize,
-    ) -> Result<Vec<u64>> {
-        let (last, inode) = (version.unwrap_or(u64::MAX), key.first_part::<InodeId>());
-        let older = self.by_number.range(..=last).rev();
-        let numbers = older.take_while(|(_, it)| inode < Some(it.first_later)).map(|it| *it.0);
-        let mut numbers: Vec<_> = numbers.take(limit).collect();
-        if !numbers.is_empty() {
-            let earlier = Version::before(rows, key, last)?;
-            numbers.retain(|number| Some(*number) > earlier);
-        }
-        Ok(numbers)
+    ) -> Result<Option<RangeInclusive<u64>>> {
+        let (inode, version) =
+            (key.first_part().unwrap_or(InodeId(0)), version.unwrap_or(u64::MAX));
+        let Some(last) = self.newest_with(inode, version) else {
+            return Ok(None);
+        };
+        let first = Version::before(rows, key, version)?.map_or(0, |it| self.era_of(it).end);
+        Ok(Some(first..=last).filter(|numbers| !numbers.is_empty()))
     }
 }
 
@@ -159,26 +178,23 @@ impl VersionWalk {
         Ok(found)
     }
 
-    /// The same for the rows of one table. It passes over the others without reading them all.
+    /// Those of the next few that belong to one table, or `None` at the end. It passes over the other
+    /// tables without reading them all.
     pub fn take_of(
         &mut self,
         rows: &impl Rows,
         tag: u8,
         limit: usize,
-    ) -> Result<Vec<(u64, RowKey)>> {
-        loop {
-            let mut found = self.take(rows, limit)?;
-            let Some((number, last)) = found.last() else {
-                return Ok(found);
-            };
-            if last.tag() != Some(tag) {
-                let number = number + u64::from(last.tag() > Some(tag));
-                self.next = (number, RowKey::starting(tag, &()));
-            }
-            found.retain(|(_, key)| key.tag() == Some(tag));
-            if !found.is_empty() {
-                return Ok(found);
-            }
+    ) -> Result<Option<Vec<(u64, RowKey)>>> {
+        let mut found = self.take(rows, limit)?;
+        let Some((number, last)) = found.last() else {
+            return Ok(None);
+        };
+        if last.tag() != Some(tag) {
+            let number = number + u64::from(last.tag() > Some(tag));
+            self.next = (number, RowKey::starting(tag, &()));
         }
+        found.retain(|(_, key)| key.tag() == Some(tag));
+        Ok(Some(found))
     }
 }

@@ -12,12 +12,12 @@ use super::{Origin, Snapshot};
 use crate::catalog::{RowKey, Rows, Table, Version};
 use crate::fs::extents::Extent;
 use crate::fs::holds::Backlog;
-use crate::fs::tables::{BATCH_BYTES, BATCH_ROWS, Extents, Rollback, TREE_TAGS};
+use crate::fs::tables::{Extents, Rollback, TREE_TAGS};
 use crate::fs::transaction::Transaction;
-use crate::fs::{Error, Filesystem, Result, overlap, shares};
+use crate::fs::{Error, Filesystem, Result, overlap, shares, split};
 use crate::pool::Fault;
+use crate::store::Span;
 
-const STEP_ROWS: usize = 32;
 /// The rows that come with an extent's, in `Owners` and `Shares`, take less than this.
 const EXTENT_ROW_BYTES: usize = 256;
 
@@ -87,11 +87,18 @@ impl Filesystem {
             while versions.peek().is_some() {
                 self.admit_rollback_step()?;
                 let (mut txn, mut changed_shares, mut bytes) = (self.begin_regardless()?, 0, 0);
-                while let Some(version) =
-                    versions.next_if(|_| changed_shares < BATCH_ROWS && bytes < BATCH_BYTES)
+                while let Some(version) = versions.peek()
+                    && changed_shares < self.limits().batch_rows
+                    && bytes < self.limits().batch_bytes
                 {
-                    bytes += exchanged_bytes(&txn, &version)?;
-                    changed_shares += restore(&mut txn, version)?;
+                    let row_bytes = exchanged_bytes(&txn, version)?;
+                    match restore_some(&mut txn, version)? {
+                        Some(count) => {
+                            changed_shares += count;
+                            bytes += row_bytes;
+                        }
+                        None => _ = versions.next(),
+                    }
                 }
                 txn.apply()?;
             }
@@ -124,8 +131,9 @@ impl Filesystem {
         mut visit: impl FnMut(Vec<Version>) -> Result<()>,
     ) -> Result<()> {
         let (rows, first_later) = (self.catalog(), self.snapshots.read().first_later(number)?);
+        let step_rows = self.limits().rollback_step_rows;
         let mut walk = VersionWalk::during(number..end_number);
-        while let batch @ [_, ..] = &walk.take(rows, STEP_ROWS)?[..] {
+        while let batch @ [_, ..] = &walk.take(rows, step_rows)?[..] {
             let mut versions = Vec::new();
             for (found, key) in batch.iter().filter(|it| it.1.first_part() < Some(first_later)) {
                 versions.extend(Version::find(rows, key, number)?.filter(|it| it.number == *found));
@@ -133,7 +141,7 @@ impl Filesystem {
             visit(versions)?;
         }
         for mut next in TREE_TAGS.map(|tag| RowKey::starting(tag, &first_later)) {
-            while let keys @ [.., last] = &next.onward(rows, STEP_ROWS)?[..] {
+            while let keys @ [.., last] = &next.onward(rows, step_rows)?[..] {
                 visit(
                     keys.iter()
                         .map(|key| Version { key: key.clone(), number, value: None })
@@ -152,28 +160,49 @@ fn exchanged_bytes(rows: &impl Rows, version: &Version) -> Result<usize> {
     Ok(version.value.iter().chain(&present).map(Vec::len).sum())
 }
 
-/// Makes a row what it was, and returns how many shares that changed.
-fn restore(txn: &mut Transaction, version: Version) -> Result<usize> {
+/// Takes a step at making a row what it was. Returns how many shares that changed, or `None` if the
+/// row needed no change.
+fn restore_some(txn: &mut Transaction, version: &Version) -> Result<Option<usize>> {
     if version.key.read(txn)? == version.value {
-        return Ok(0);
+        return Ok(None);
     }
     let Some(key) = version.key.within::<Extents>()? else {
         if !version.key.tag().is_some_and(|tag| TREE_TAGS.contains(&tag)) {
             return Err(Fault::damaged("a version of a row").into());
         }
-        txn.rows().set(version.key, version.value);
-        return Ok(0);
+        txn.rows().set(version.key.clone(), version.value.clone());
+        return Ok(Some(0));
     };
-    let mut changed_shares = 0;
-    if let Some(present) = txn.get::<Extents>(&key)?.map(|row| Extent::from_row((key, row))) {
-        changed_shares += overlap::remove(txn, present, present.range())?;
+    let present = txn.get::<Extents>(&key)?.map(|row| Extent::from_row((key, row)));
+    let earlier = version.row::<Extents>()?.map(Extent::from_row);
+    if [present, earlier].iter().flatten().any(|it| it.span.len == 0 || !it.is_plausible())
+        || earlier.is_some_and(|earlier| !earlier.is_aliased())
+    {
+        return Err(Error::Inconsistent(key.0));
     }
-    if let Some(earlier) = version.row::<Extents>()?.map(Extent::from_row) {
-        if !earlier.is_aliased() {
-            return Err(Error::Inconsistent(earlier.inode));
+    // An extent is removed from its end, and restored from its start, a batch of shares at a time.
+    match (present, earlier) {
+        (Some(present), Some(earlier)) if present == earlier => Ok(None),
+        (None, Some(earlier)) => extend(txn, earlier, 0).map(Some),
+        (Some(begun), Some(earlier))
+            if earlier.within(begun.range()) == Some(begun)
+                && txn.witness_of_extent(key)?.is_none() =>
+        {
+            extend(txn, earlier, begun.span.len).map(Some)
         }
-        earlier.put(txn.rows());
-        changed_shares += shares::hold(txn, earlier.span)?;
+        (Some(present), _) => {
+            let range = split::last_batch(txn, present)?;
+            overlap::remove(txn, present, range).map(Some)
+        }
+        (None, None) => Ok(None),
     }
-    Ok(changed_shares)
+}
+
+/// Restores the batch of shares that follows the first `restored_bytes` of an extent, and returns how
+/// many those are.
+fn extend(txn: &mut Transaction, extent: Extent, restored_bytes: u64) -> Result<usize> {
+    let rest = Span::between(extent.span.start + restored_bytes, extent.span.end());
+    let aliases = shares::first_batch(txn, rest)?;
+    Extent { span: Span::between(extent.span.start, aliases.end()), ..extent }.put(txn.rows());
+    shares::hold(txn, aliases)
 }

@@ -1,15 +1,17 @@
 //! What sharing saves, and what snapshots hold.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::time::SystemTime;
 
 use super::list::VersionWalk;
 use crate::catalog::{Rows, Table, Version};
 use crate::fs::extents::Extent;
-use crate::fs::tables::{BATCH_ROWS, Extents, ShareTotals};
-use crate::fs::{Filesystem, Result, shares};
+use crate::fs::shares::{self, Share};
+use crate::fs::tables::{Extents, ShareTotals};
+use crate::fs::{Filesystem, Result};
 use crate::pool::Feature;
+use crate::store::Span;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Sharing {
@@ -31,31 +33,67 @@ impl Filesystem {
     /// there are extents that changed between it and the next.
     pub fn exclusive_bytes(&self, name: &OsStr) -> Result<u64> {
         let own = self.snapshots.read().number_of(name)?;
-        let mut walk = VersionWalk::during(self.snapshots.read().era_of(own));
-        // The shares that other versions hold too, with how many of its own have been met.
-        let (mut exclusive_bytes, mut met) = (0u64, HashMap::<u64, u64>::new());
-        loop {
-            let view = self.catalog().view();
-            let batch = walk.take_of(&view, Extents::TAG, BATCH_ROWS / 4)?;
-            if batch.is_empty() {
-                return Ok(exclusive_bytes);
-            }
-            for (number, key) in batch {
-                let showing = self.snapshots.read().showing(&view, &key, Some(number), 2)?;
-                let version = Version::find(&view, &key, number)?.filter(|_| showing == [own]);
-                let row = version.map(|version| version.row::<Extents>()).transpose()?.flatten();
-                let Some(Extent { span, .. }) = row.map(Extent::from_row) else { continue };
-                let held = shares::find(&view, shares::numbers(span), usize::MAX)?;
-                for share in held.into_iter().filter(|share| share.references.in_files == 0) {
-                    match met.remove(&share.extent.offset).unwrap_or(0) + 1 {
-                        count if count < share.references.kept => {
-                            _ = met.insert(share.extent.offset, count)
-                        }
-                        _ => exclusive_bytes += share.extent.span.len,
+        let (mut exclusive_bytes, mut next_alias) = (0, Some(0));
+        // A share that several versions hold is freed only if all of them are this snapshot's own. If
+        // such shares are too many to count in memory, each pass counts a range of their aliases.
+        while let Some(first_alias) = next_alias.take() {
+            let mut uncounted = BTreeMap::<u64, (u64, u64)>::new();
+            self.for_each_own_share(own, |Share { extent, references }| {
+                let is_in_range = extent.offset >= first_alias
+                    && next_alias.is_none_or(|next| extent.offset < next);
+                if references.kept == 1 && first_alias == 0 {
+                    exclusive_bytes += extent.span.len;
+                } else if references.kept > 1 && is_in_range {
+                    let (holders, _) = uncounted
+                        .entry(extent.offset)
+                        .or_insert((references.kept, extent.span.len));
+                    *holders = holders.saturating_sub(1);
+                    if uncounted.len() > self.limits().search_items {
+                        next_alias = uncounted.pop_last().map(|(alias, _)| alias);
                     }
+                }
+            })?;
+            let freed = uncounted.into_values().filter(|(holders, _)| *holders == 0);
+            exclusive_bytes += freed.map(|(_, len)| len).sum::<u64>();
+        }
+        Ok(exclusive_bytes)
+    }
+
+    /// Visits the shares that no file holds, once for each of their versions that only the snapshot
+    /// `own` shows.
+    fn for_each_own_share(&self, own: u64, mut visit: impl FnMut(Share)) -> Result<()> {
+        let mut walk = VersionWalk::during(self.snapshots.read().era_of(own));
+        while let Some(held) = self.next_own_aliases(own, &mut walk)? {
+            for mut aliases in held.into_iter().map(shares::numbers) {
+                while !aliases.is_empty() {
+                    let view = self.catalog().view();
+                    let batch = shares::find(&view, aliases.clone(), self.limits().batch_rows)?;
+                    aliases.start = batch.last().map_or(aliases.end, |last| last.extent.end());
+                    batch.into_iter().filter(|it| it.references.in_files == 0).for_each(&mut visit);
                 }
             }
         }
+        Ok(())
+    }
+
+    /// What those of the walk's next versions hold that only the snapshot `own` shows. `None` at the end.
+    fn next_own_aliases(&self, own: u64, walk: &mut VersionWalk) -> Result<Option<Vec<Span>>> {
+        let (view, snapshots) = (self.catalog().view(), self.snapshots.read());
+        let step_versions = self.limits().freeing_step_versions;
+        let Some(batch) = walk.take_of(&view, Extents::TAG, step_versions)? else {
+            return Ok(None);
+        };
+        let mut held = Vec::new();
+        for (number, key) in batch {
+            let row = Version::find(&view, &key, number)?.map(|it| it.row::<Extents>());
+            let Some(extent) = row.transpose()?.flatten().map(Extent::from_row) else { continue };
+            let Some(numbers) = snapshots.showing(&view, &key, Some(number))? else { continue };
+            let showing = snapshots.with_inode(extent.inode, number);
+            if showing.take_while(|it| numbers.contains(it)).eq([own]) {
+                held.push(extent.span);
+            }
+        }
+        Ok(Some(held))
     }
 
     pub(crate) fn sharing(&self) -> Result<Sharing> {

@@ -4,7 +4,6 @@ use fastrand::Rng;
 
 use super::{Backends, FRAGMENTS, ROOT, name};
 use crate::catalog::Rows;
-use crate::fs::relocate::MOST_PIECES;
 use crate::fs::tables::{Extents, Owners, ShareTotals, Shares};
 use crate::fs::{Changes, Filesystem, InodeId, MAX_FILE_BYTES, Node, Tolerance, extents};
 use crate::pool::Feature;
@@ -134,7 +133,7 @@ fn bytes_that_are_copied_while_they_move_are_moved_once_and_for_all() {
         let ((_backends, fs), bytes) = (Backends::create(), noise(1, 3 * MIB));
         let original = fs.make_with("original", &bytes);
         let span = fs.written_span();
-        let owners = extents::reaching_into(fs.catalog(), span, MOST_PIECES).unwrap();
+        let owners = extents::reaching_into(fs.catalog(), span, usize::MAX).unwrap();
         let batch = fs.pin(owners, u64::MAX).unwrap();
 
         let part = fs.make(ROOT, "part", Node::File);

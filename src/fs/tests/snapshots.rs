@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use fastrand::Rng;
 
 use super::copies::noise;
 use super::{Backends, FRAGMENTS, ROOT, name};
+use crate::backend::Limits;
+use crate::backend::simulated::Machine;
 use crate::catalog::{Changed, RowKey, Rows, Version, Versions};
 use crate::fs::tables::{Inodes, Owners};
 use crate::fs::{Change, Changes, Creator, Error, Filesystem, InodeId, Node, Origin};
@@ -19,16 +22,16 @@ use crate::store::{Address, Span};
 type Model = BTreeMap<OsString, Vec<u8>>;
 
 impl Filesystem {
-    fn keep(&self, text: &str) -> InodeId {
+    pub(super) fn keep(&self, text: &str) -> InodeId {
         self.add_snapshot(Some(name(text)), Origin::Hand).unwrap().root
     }
 
-    fn drop_snapshot(&self, text: &str) {
+    pub(super) fn drop_snapshot(&self, text: &str) {
         self.delete_snapshot(name(text)).unwrap();
         while self.free_deleted_snapshots().unwrap() {}
     }
 
-    fn find(&self, parent: InodeId, text: &str) -> InodeId {
+    pub(super) fn find(&self, parent: InodeId, text: &str) -> InodeId {
         self.lookup(parent, name(text)).unwrap().inode
     }
 
@@ -37,11 +40,11 @@ impl Filesystem {
         entries.map(|it| (it.name, self.contents(it.attributes.inode))).collect()
     }
 
-    fn version_count(&self) -> usize {
+    pub(super) fn version_count(&self) -> usize {
         self.catalog().scan::<Versions>(.., usize::MAX).unwrap().len()
     }
 
-    fn diff(&self, from: &str, to: Option<&str>) -> Vec<String> {
+    pub(super) fn diff(&self, from: &str, to: Option<&str>) -> Vec<String> {
         let found = self.differences(name(from), to.map(name)).unwrap().map(Result::unwrap);
         let mut lines: Vec<_> =
             found.map(|it| format!("{} {:?}", it.path.display(), it.change)).collect();
@@ -89,7 +92,26 @@ fn change(
 
 #[test]
 fn random_histories_agree_with_a_model_and_give_all_space_back() {
-    let ((backends, mut fs), mut random) = (Backends::create(), Rng::with_seed(1));
+    check_random_history(Backends::create(), Rng::with_seed(1));
+}
+
+#[test]
+fn random_histories_agree_with_a_model_when_every_step_is_tiny() {
+    let (batch_rows, freeing_step_versions, rollback_step_rows, search_items) = (2, 3, 2, 2);
+    let limits = Limits {
+        batch_rows,
+        freeing_step_versions,
+        rollback_step_rows,
+        search_items,
+        ..Limits::default()
+    };
+    let seeds = if std::env::var_os("TWILLFS_LONG").is_some() { 2..12 } else { 2..3 };
+    for seed in seeds {
+        check_random_history(Backends::simulate(&Machine::new(seed), limits), Rng::with_seed(seed));
+    }
+}
+
+fn check_random_history((backends, mut fs): (Backends, Arc<Filesystem>), mut random: Rng) {
     let (mut live, mut snapshots) = (Model::new(), BTreeMap::<String, Model>::new());
     for round in 1..=240 {
         (0..random.usize(..40)).for_each(|_| change(&fs, &mut live, &snapshots, &mut random));

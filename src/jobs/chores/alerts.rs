@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::backend::RawPath;
 use crate::fs::Filesystem;
 use crate::jobs::membership::{full_members, is_complete};
-use crate::jobs::repair::damage;
+use crate::jobs::repair::FirstDamagedFiles;
 use crate::jobs::report::{Event, SharedStatus};
 use crate::pool::{Fault, MemberId};
 use crate::store::Usage;
@@ -20,6 +20,8 @@ const FULL_SPELL: Duration = Duration::from_secs(600);
 pub(crate) struct Alerts {
     /// When the damaged files are next looked up, in case they were renamed or deleted.
     next_naming: Duration,
+    /// The search for them that is under way.
+    naming: Option<FirstDamagedFiles>,
     damaged_count: usize,
     is_nearly_full: bool,
     /// When each backend was last seen to be full.
@@ -60,27 +62,55 @@ impl Alerts {
             }
         }
         if now >= self.next_naming
-            && let Err(fault) = self.name_damaged_files(fs, shared)
+            && let Err(fault) = self.continue_naming(fs, shared)
         {
             log::warn!("cannot name the damaged files: {fault}");
         }
     }
 
+    /// Starts to look the damaged files up anew, and returns once `shared` says whether there are any.
+    /// If finding the others takes long, [`Self::observe`] goes on with that.
     pub fn name_damaged_files(
+        &mut self,
+        fs: &Filesystem,
+        shared: &Mutex<SharedStatus>,
+    ) -> Result<(), Fault> {
+        self.naming = None;
+        self.continue_naming(fs, shared)?;
+        while self.naming.as_ref().is_some_and(|naming| naming.count() == 0) {
+            self.continue_naming(fs, shared)?;
+        }
+        Ok(())
+    }
+
+    fn continue_naming(
         &mut self,
         fs: &Filesystem,
         shared: &Mutex<SharedStatus>,
     ) -> Result<(), Fault> {
         let host = fs.store().pool().host();
         let started = host.uptime();
-        let files = damage::files(fs);
+        let outcome = self.take_naming_step(fs, shared);
         // A long list is not worth more than a twentieth of the time.
         self.next_naming = started + (host.uptime() - started) * 20;
-        let ((files, count), mut shared) = (files?, shared.lock());
-        if count > std::mem::replace(&mut self.damaged_count, count) {
-            shared.announce(Event::Damage { files: count });
+        outcome
+    }
+
+    fn take_naming_step(
+        &mut self,
+        fs: &Filesystem,
+        shared: &Mutex<SharedStatus>,
+    ) -> Result<(), Fault> {
+        let mut naming = self.naming.take().unwrap_or_default();
+        let (is_complete, count) = (naming.advance(fs)?, naming.count());
+        if is_complete || count > self.damaged_count {
+            let (files, mut shared) = (naming.paths(fs)?, shared.lock());
+            if count > std::mem::replace(&mut self.damaged_count, count) {
+                shared.announce(Event::Damage { files: count });
+            }
+            shared.damaged_files = files;
         }
-        shared.damaged_files = files;
+        self.naming = (!is_complete).then_some(naming);
         Ok(())
     }
 }

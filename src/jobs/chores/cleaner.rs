@@ -6,12 +6,14 @@ use crate::jobs::membership::is_complete;
 use crate::pool::Fault;
 use crate::store::Usage;
 
-/// Dead bytes below this are cleaned only when their room is wanted.
-const TOLERATED_DEAD_BYTES: u64 = 256 << 20;
-
 /// Cleans if writers would soon have to, or if most of what the pool holds is dead.
 pub(crate) fn clean_ahead(fs: &Filesystem, suspects: &mut Suspects) -> Result<Option<u64>, Fault> {
-    if wants_cleaning(&fs.store().usage()) { clean(fs, suspects) } else { Ok(None) }
+    let tolerated_bytes = fs.store().pool().limits().tolerated_dead_bytes;
+    if wants_cleaning(&fs.store().usage(), tolerated_bytes) {
+        clean(fs, suspects)
+    } else {
+        Ok(None)
+    }
 }
 
 /// Does a round of cleaning, if any segment is worth it, and returns how much data that moved.
@@ -29,7 +31,7 @@ pub(crate) fn clean(fs: &Filesystem, suspects: &mut Suspects) -> Result<Option<u
 
 /// Cleaning late is cheapest, as more of each segment has died by then. So it stays only a little
 /// ahead of the writers.
-fn wants_cleaning(usage: &Usage) -> bool {
+fn wants_cleaning(usage: &Usage, tolerated_dead_bytes: u64) -> bool {
     let is_pressed = usage.ready_bytes < usage.available_bytes / 16;
-    is_pressed || usage.dead_bytes > usage.live_bytes.max(TOLERATED_DEAD_BYTES)
+    is_pressed || usage.dead_bytes > usage.live_bytes.max(tolerated_dead_bytes)
 }

@@ -9,7 +9,6 @@ use crate::fs::{Filesystem, Tolerance, Use};
 use crate::jobs::membership::is_complete;
 use crate::pool::Fault;
 
-const QUIET_AFTER: Duration = Duration::from_secs(30);
 /// After this long with no work, the disks may be asleep.
 const ASLEEP_AFTER: Duration = Duration::from_secs(120);
 const MOVED_PER_BYTE_USED: u64 = 2;
@@ -28,7 +27,8 @@ impl Defragmenter {
         let pool = fs.store().pool();
         let now = pool.host().uptime();
         let next = || {
-            let used = fs.take_quiet_file(now.checked_sub(QUIET_AFTER)?)?;
+            let used =
+                fs.take_quiet_file(now.checked_sub(pool.limits().defragment_quiet_period)?)?;
             Some(Use { bytes: used.bytes.saturating_mul(MOVED_PER_BYTE_USED), ..used })
         };
         let Some(mut left) = self.current.take().or_else(next) else {

@@ -16,12 +16,13 @@ pub(super) const SPEC: Spec = Spec {
     is_in_release_0_1: false,
     // Rewriting has cleaned all that it could by then.
     cleans_for_room: false,
-    ..Spec::new("defragment", Priority::Tidy, || Box::new(Defragment))
+    ..Spec::new("defragment", Priority::Tidy, || Box::new(Defragment { highest: InodeId(0) }))
 };
 
-const LISTED_AT_ONCE: usize = 256;
-
-struct Defragment;
+struct Defragment {
+    /// The highest inode that the last step left in the worklist, or may have left.
+    highest: InodeId,
+}
 
 /// What came of one look at an inode.
 #[derive(Default)]
@@ -42,7 +43,7 @@ impl Worker for Defragment {
 
     fn step(&mut self, context: &Context, progress: &mut Progress) -> Result<StepResult, Fault> {
         let (fs, store) = (context.fs, context.fs.store());
-        let Some((id, position)) = Worklist::next(store)? else {
+        let Some((id, position)) = Worklist::next(store, self.highest)? else {
             return Ok(StepResult::Finished);
         };
         // What is rewritten now would be narrower, and have to be rewritten again.
@@ -65,13 +66,14 @@ impl Worker for Defragment {
                 None => rows.delete::<Worklist>(&id),
             }
         })?;
+        self.highest = visit.found.iter().copied().fold(id, InodeId::max);
         progress.done_bytes += visit.covered_bytes;
         Ok(StepResult::Advanced(visit.moved_bytes))
     }
 }
 
 fn visit_directory(fs: &Filesystem, id: InodeId, cookie: u64) -> Result<Visit, Error> {
-    let entries = fs.list(id, cookie, LISTED_AT_ONCE)?;
+    let entries = fs.list(id, cookie, fs.store().pool().limits().batch_rows.div_ceil(2))?;
     let mut visit = Visit { resume_at: entries.last().map(|last| last.cookie), ..Visit::default() };
     for attributes in entries.iter().map(|entry| &entry.attributes) {
         let whole = fs.window_from(attributes.inode, 0)?;

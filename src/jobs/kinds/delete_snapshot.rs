@@ -14,8 +14,6 @@ pub(super) const SPEC: Spec = Spec {
     ..Spec::new("delete-snapshot", Priority::Free, || Box::new(DeleteSnapshot))
 };
 
-const STEP_TRANSACTIONS: usize = 16;
-
 struct DeleteSnapshot;
 
 impl Worker for DeleteSnapshot {
@@ -26,7 +24,8 @@ impl Worker for DeleteSnapshot {
     fn step(&mut self, context: &Context, progress: &mut Progress) -> Result<StepResult, Fault> {
         let fs = context.fs;
         let before_bytes = fs.snapshot_bytes()?;
-        let has_more = fs.keep_freeing_snapshots(STEP_TRANSACTIONS)?;
+        let has_more =
+            fs.keep_freeing_snapshots(fs.store().pool().limits().freeing_job_transactions)?;
         let left_bytes = fs.snapshot_bytes()?;
         progress.done_bytes += before_bytes.saturating_sub(left_bytes);
         // Other snapshots may hold some of it, so the end can come sooner.

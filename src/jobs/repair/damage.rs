@@ -4,17 +4,10 @@
 //! long as it refers to one of them: renaming it changes the name that is shown, and deleting or
 //! overwriting it clears the record.
 
-use std::collections::BTreeSet;
-
-use crate::backend::RawPath;
 use crate::catalog::{Rows, Table};
-use crate::fs::{Filesystem, InodeId};
 use crate::jobs::rows;
 use crate::pool::Fault;
 use crate::store::{Address, Span, Store};
-
-/// The most files that `status` names.
-const NAMED_FILES: usize = 1000;
 
 /// Bytes found to be beyond repair, by the start of their segment.
 struct LostSpans;
@@ -51,37 +44,14 @@ pub(crate) fn next(store: &Store, from: Address) -> Result<Option<(Address, Vec<
     Ok(store.catalog().scan::<LostSpans>(from.., 1)?.pop())
 }
 
-/// The first files on record, and how many there are if each counts once for all its snapshots.
-/// Records that no file refers to any more are dropped on the way.
-pub(crate) fn files(fs: &Filesystem) -> Result<(Vec<RawPath>, usize), Fault> {
-    let store = fs.store();
-    let (mut files, mut inodes, mut from) = (BTreeSet::new(), BTreeSet::new(), Address(0));
-    while inodes.len() < NAMED_FILES
-        && let Some((segment, lost)) = next(store, from)?
-    {
-        let owners = owners(fs, &lost)?;
-        if owners.is_empty() && store.pool().is_writable() {
-            set(store, segment, Vec::new())?;
-        }
-        inodes.extend(owners.iter().map(|(id, _)| id.own()));
-        // Those in snapshots come last, so that they crowd out no other.
-        files.extend(owners.into_iter().map(|(id, path)| (id.is_in_snapshot(), path)));
-        from = Address(segment.0 + 1);
-    }
-    Ok((files.into_iter().map(|(_, path)| path).take(NAMED_FILES).collect(), inodes.len()))
-}
-
-/// The files that hold any of `spans`, each with one of its paths.
-pub(crate) fn owners(fs: &Filesystem, spans: &[Span]) -> Result<Vec<(InodeId, RawPath)>, Fault> {
-    let mut inodes = BTreeSet::new();
-    for &span in spans {
-        inodes.extend(fs.owners(span)?.iter().map(|extent| extent.inode));
-    }
-    let mut named = Vec::new();
-    for inode in inodes {
-        named.extend(fs.path_of(inode)?.map(|path| (inode, RawPath(path))));
-    }
-    Ok(named)
+/// The lost spans of every segment on record.
+pub(crate) fn all(store: &Store) -> impl Iterator<Item = Result<Vec<Span>, Fault>> {
+    let mut from = Some(Address(0));
+    std::iter::from_fn(move || {
+        let record = next(store, from.take()?).transpose()?;
+        from = record.as_ref().ok().map(|(segment, _)| *segment + 1);
+        Some(record.map(|(_, lost)| lost))
+    })
 }
 
 /// Sorts `spans` and joins those that touch.

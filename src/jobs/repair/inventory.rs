@@ -13,8 +13,6 @@ use crate::jobs::membership::held_bytes;
 use crate::pool::{Doubt, Fault, MemberId, Pool};
 use crate::store::{Address, Segment, Store};
 
-/// Few enough that a disk looks them all up well within its deadline.
-const BATCH_SEGMENTS: usize = 64;
 /// How long one call of [`Inventory::advance`] goes on.
 const TURN: Duration = Duration::from_millis(500);
 /// Any more are found again once these are mended.
@@ -97,7 +95,8 @@ impl Inventory {
 
     fn scan_batch(&mut self, store: &Store) -> Result<(), Fault> {
         let Some(scan) = &mut self.scan else { return Ok(()) };
-        let batch = store.take_inventory(scan.cursor, BATCH_SEGMENTS)?;
+        let batch =
+            store.take_inventory(scan.cursor, store.pool().limits().inventory_batch_segments)?;
         let Some(end) = batch.last().map(|(segment, _)| segment.span().end()) else {
             return self.end_scan(store);
         };
@@ -151,7 +150,8 @@ impl Inventory {
 
     fn recheck_some(&mut self, store: &Store) -> Result<(), Fault> {
         let Some(from) = self.recheck_from.take() else { return Ok(()) };
-        let starts: Vec<_> = self.gaps.range(from..).take(BATCH_SEGMENTS).map(|it| *it.0).collect();
+        let batch_segments = store.pool().limits().inventory_batch_segments;
+        let starts: Vec<_> = self.gaps.range(from..).take(batch_segments).map(|it| *it.0).collect();
         self.recheck_from = starts.last().map(|last| *last + 1);
         starts.into_iter().try_for_each(|start| self.look_again(store, start).map(drop))
     }

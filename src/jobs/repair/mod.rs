@@ -3,10 +3,12 @@
 //! Jobs and chores share these, so that damage is on record whoever meets it.
 
 pub(crate) mod damage;
+mod damaged_files;
 mod gap;
 mod inventory;
 mod segment;
 
+pub(crate) use damaged_files::{FirstDamagedFiles, for_each_damaged_file};
 pub(crate) use gap::{Gap, Shortages};
 pub(crate) use inventory::{Inventory, ScrubNeed};
 pub(crate) use segment::repair_segment;

@@ -7,8 +7,6 @@ use crate::store::Store;
 
 use super::write::write;
 
-const CLEARED_AT_ONCE: usize = 512;
-
 /// Each inode, with the offset or the cookie at which to go on.
 pub(crate) struct Worklist;
 
@@ -20,12 +18,18 @@ impl Table for Worklist {
 
 impl Worklist {
     /// The newest inode comes first, so a directory's files mostly go before more of it is listed.
-    pub fn next(store: &Store) -> Result<Option<(InodeId, u64)>, Fault> {
-        store.catalog().last::<Self>(..)
+    /// Looking from `highest` down first saves stepping over the rows that have just been deleted.
+    pub fn next(store: &Store, highest: InodeId) -> Result<Option<(InodeId, u64)>, Fault> {
+        match store.catalog().last::<Self>(..=highest)? {
+            None => store.catalog().last::<Self>(..),
+            found => Ok(found),
+        }
     }
 
     pub fn clear(store: &Store) -> Result<(), Fault> {
-        while let rows @ [_, ..] = &store.catalog().scan::<Self>(.., CLEARED_AT_ONCE)?[..] {
+        let (mut from, batch_rows) = (InodeId(0), store.pool().limits().batch_rows);
+        while let rows @ [.., (last, _)] = &store.catalog().scan::<Self>(from.., batch_rows)?[..] {
+            from = *last;
             write(store, |txn| rows.iter().for_each(|(id, _)| txn.delete::<Self>(id)))?;
         }
         Ok(())

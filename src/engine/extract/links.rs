@@ -1,0 +1,91 @@
+//! Gives a file that has several names all of them in the destination.
+//!
+//! A tree of backups can have millions of such files, so their paths are not remembered. Each gets
+//! one more name instead, its inode number, in a directory that is removed at the end.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+
+use rustix::fs::{self as system, AtFlags, Dir, Mode, OFlags, RenameFlags};
+use rustix::io::Errno;
+
+use crate::fs::{Filesystem, InodeId};
+
+const OPEN: OFlags = OFlags::RDONLY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+
+pub(super) struct LinkedFiles<'a> {
+    root: &'a File,
+    /// The name of the directory in `root`.
+    name: String,
+    /// It is made when the first such file is met.
+    directory: Option<File>,
+}
+
+impl<'a> LinkedFiles<'a> {
+    /// `root` is to be a copy of the directory `source`.
+    pub fn new(fs: &Filesystem, source: InodeId, root: &'a File) -> Self {
+        let mut name = String::from(".twillfs-links");
+        while fs.lookup(source, name.as_ref()).is_ok() {
+            name.push('_');
+        }
+        Self { root, name, directory: None }
+    }
+
+    /// Notes that `inode` has been saved as `name` in `parent`. Returns whether it can be linked to.
+    pub fn remember(&mut self, inode: InodeId, parent: &File, name: &OsStr) -> bool {
+        self.directory().is_ok_and(|directory| {
+            system::linkat(parent, name, directory, inode.to_string(), AtFlags::empty()).is_ok()
+        })
+    }
+
+    /// Gives a file that has been saved another name. Returns whether that worked.
+    pub fn link(&self, inode: InodeId, parent: &File, name: &OsStr) -> bool {
+        let (Some(directory), number) = (&self.directory, inode.to_string()) else {
+            return false;
+        };
+        match system::linkat(directory, &number, parent, name, AtFlags::empty()) {
+            // The extra name must not cost the last one that the destination allows.
+            Err(Errno::MLINK) => {
+                system::renameat_with(directory, &number, parent, name, RenameFlags::NOREPLACE)
+                    .is_ok()
+            }
+            outcome => outcome.is_ok(),
+        }
+    }
+
+    /// Removes the extra names. The files for which `is_wanted` are opened first, and then given to
+    /// `visit`.
+    pub fn finish(
+        self,
+        is_wanted: impl Fn(InodeId) -> bool,
+        mut visit: impl FnMut(InodeId, Result<File, Errno>),
+    ) -> io::Result<()> {
+        let Some(directory) = self.directory else {
+            return Ok(());
+        };
+        for entry in Dir::read_from(&directory)? {
+            let entry = entry?;
+            let name = entry.file_name();
+            let Some(inode) = name.to_str().ok().and_then(|it| it.parse().ok()).map(InodeId) else {
+                continue;
+            };
+            let file =
+                is_wanted(inode).then(|| system::openat(&directory, name, OPEN, Mode::empty()));
+            system::unlinkat(&directory, name, AtFlags::empty())?;
+            file.into_iter().for_each(|file| visit(inode, file.map(File::from)));
+        }
+        Ok(system::unlinkat(self.root, &self.name, AtFlags::REMOVEDIR)?)
+    }
+
+    fn directory(&mut self) -> Result<&File, Errno> {
+        match &mut self.directory {
+            Some(directory) => Ok(directory),
+            none => {
+                system::mkdirat(self.root, &self.name, Mode::RWXU)?;
+                let how = OPEN | OFlags::DIRECTORY;
+                Ok(none.insert(system::openat(self.root, &self.name, how, Mode::empty())?.into()))
+            }
+        }
+    }
+}
