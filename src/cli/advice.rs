@@ -19,7 +19,7 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     if status.taken_over {
         return after_takeover(pool);
     }
-    let mut steps = Vec::new();
+    let mut steps = for_stalled_commits(status, pool);
     if status.state != PoolState::Unavailable {
         for backend in
             status.backends.iter().filter(|backend| backend.is_away() && !backend.leaving)
@@ -32,6 +32,7 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     }
     if status.pid.is_some()
         && !status.writable
+        && !status.commits_stalled
         && status.backends.iter().any(BackendStatus::is_away)
     {
         steps.push("To write with half of the backends or fewer, mount with `-o degraded`.".into());
@@ -62,7 +63,7 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     }
     if status.rollback_waiting {
         steps.push(ROLLBACK_WAITING.into());
-    } else {
+    } else if !status.commits_stalled {
         steps.extend(for_snapshots(status, pool));
     }
     let mut lines = for_files(status);
@@ -107,6 +108,24 @@ fn for_shared_disks(status: &Status, pool: &str) -> Vec<String> {
         ),
         "To move a backend to a disk of its own, run:".into(),
         format!("  twillfs replace {pool} --backend {} --with NEW_DIR", name_of(second, status)),
+    ]
+}
+
+/// Deleting older files or snapshots is no remedy here: it frees space only once it is durable.
+fn for_stalled_commits(status: &Status, pool: &str) -> Vec<String> {
+    if !status.commits_stalled {
+        return Vec::new();
+    }
+    // The narrowest stripe has one column of data.
+    let can_take_data = |it: &&BackendStatus| {
+        !(it.is_away() || it.full || it.spare || it.leaving || it.metadata_only)
+    };
+    let usable = status.backends.iter().filter(can_take_data).count();
+    let directories = " NEW_DIR".repeat((status.parity + 1).saturating_sub(usable).max(1));
+    vec![
+        "Recent changes are only in memory, and fsync fails, until the disks have space.".into(),
+        "Delete other programs' files from the disks, or the files being written, or run:".into(),
+        format!("  twillfs add {pool} --backend{directories} --as capacity"),
     ]
 }
 
@@ -192,6 +211,7 @@ fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String;
 fn for_incomplete(backend: &BackendStatus, status: &Status) -> String {
     let remedy = match status.pid {
         Some(_) if !status.jobs.is_empty() => "It is being mended",
+        Some(_) if status.commits_stalled => "It is mended once the disks have space",
         Some(_) if status.writable && status.damaged_files.is_empty() => {
             "See that it has room, and run `twillfs scrub`"
         }

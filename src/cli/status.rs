@@ -86,6 +86,9 @@ fn condition(status: &Status) -> String {
         PoolState::Healthy => {
             (GOOD, "healthy", format!("survives {}", count(status.survives, "failure", "failures")))
         }
+        PoolState::Degraded if status.commits_stalled => {
+            (BAD, "degraded", format!("the disks are too full to store recent changes; {survives}"))
+        }
         PoolState::Degraded => (WORRYING, "degraded", survives),
         PoolState::Unavailable if status.taken_over => {
             (BAD, "unavailable", "another host has taken it over".into())
@@ -101,8 +104,8 @@ fn condition(status: &Status) -> String {
     };
     let access = match status.pid {
         None => " (not mounted)",
-        Some(_) if !status.writable && !status.taken_over => " (read-only)",
-        Some(_) => "",
+        Some(_) if status.writable || status.taken_over || status.commits_stalled => "",
+        Some(_) => " (read-only)",
     };
     let caveat = match status.single_disk {
         true => format!(

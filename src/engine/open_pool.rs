@@ -17,6 +17,9 @@ use crate::jobs::{
 use crate::pool::{Access, Fault, Pool, Refusal, Settings};
 use crate::store::Store;
 
+const STALLED: &str = "the backends are too full for the data that is waiting, so recent changes are \
+    not durable and deletions free no space yet; `twillfs status` says what to do";
+
 /// How a pool is opened.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Options {
@@ -113,7 +116,7 @@ impl Engine {
             self.pool().check_writable()?;
         }
         // The numbers have to include what is still in memory.
-        self.store().commit()?;
+        self.store().commit_if_space_allows()?;
         let mut plan = plan_request(&self.fs, request)?;
         let mut reply = std::mem::take(&mut plan.reply);
         if runner.is_paused() && plan.kind.is_some() {
@@ -124,6 +127,7 @@ impl Engine {
         if !dry_run {
             let is_copying = || self.store().catalog().is_copy_pending();
             reply.job = runner.start(plan)?.or_else(|| is_copying().then_some(JobId::CATCH_UP));
+            reply.warnings.extend(self.store().is_stalled().then(|| STALLED.into()));
         }
         Ok(reply)
     }

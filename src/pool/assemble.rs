@@ -157,6 +157,10 @@ fn why_not_writable(finding: &Finding, access: Access) -> Option<String> {
     let is_writable = |id| finding.found.get(id).is_some_and(|it| !it.attachment.is_read_only);
     let (_, for_data) =
         Attendance::take(latest.roster.entries.iter().map(|it| (it.role, is_writable(&it.member))));
+    let is_witness = |id| {
+        let is_trusted = |it: &Found| !it.is_restored || present == total;
+        finding.found.get(&id).is_some_and(|it| !it.attachment.is_read_only && is_trusted(it))
+    };
     if is_too_few(present) {
         Some(format!(
             "only {present} of its {total} backends are present; plug the others in, or use \
@@ -179,6 +183,14 @@ fn why_not_writable(finding: &Finding, access: Access) -> Option<String> {
             "only {} of its {} backends for file data can be written; plug the others in, or use \
              `-o degraded` if they are gone for good",
             for_data.present, for_data.members,
+        ))
+    } else if !access.degraded
+        && let Some(former) = Attendance::first_outvoted(&latest.former_rosters, is_witness)
+    {
+        Some(format!(
+            "a change of its backends was interrupted, and only {} of the {} that it had before are \
+             present; plug the others in, or use `-o degraded` if they are gone for good",
+            former.present, former.members,
         ))
     } else {
         None

@@ -11,9 +11,11 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+use super::format::MAX_ROSTER_ENTRIES;
 use super::identity::{MemberId, PoolId};
 use super::state::{Feature, MAX_ANCESTORS, RosterEntry, State};
 use super::{MAX_MEMBERS, Reserve, write_using_reserve};
@@ -55,9 +57,10 @@ impl Label {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut body = postcard::to_stdvec(self).expect("labels are plain data");
         if let Some(lineage) = &self.state.lineage {
-            let State { roster, label_only, .. } = &self.state;
-            let tail = (lineage, &roster.restored, label_only, roster.spans_disks);
-            body = postcard::to_extend(&tail, body).expect("labels are plain data");
+            let State { roster, label_only, former_rosters, .. } = &self.state;
+            let tail = (lineage, &roster.restored, label_only);
+            let additions = (roster.spans_disks, former_rosters);
+            body = postcard::to_extend(&(tail, additions), body).expect("labels are plain data");
         }
         frame(FORMAT_VERSION, self.state.roster.features, &body)
     }
@@ -79,10 +82,11 @@ impl Label {
         let (mut label, rest): (Self, _) = postcard::take_from_bytes(body)?;
         label.state.roster.features = features;
         if !rest.is_empty() {
-            let ((lineage, restored, label_only), rest) = postcard::take_from_bytes(rest)?;
+            let ((lineage, restored, label_only), mut rest) = postcard::take_from_bytes(rest)?;
             label.state.lineage = Some(lineage);
             (label.state.roster.restored, label.state.label_only) = (restored, label_only);
-            label.state.roster.spans_disks = !rest.is_empty() && postcard::from_bytes(rest)?;
+            label.state.roster.spans_disks = take_addition(&mut rest)?;
+            label.state.former_rosters = take_addition(&mut rest)?;
         }
         Ok(label)
     }
@@ -101,7 +105,7 @@ impl Label {
         let is_unique = |entry: &RosterEntry| {
             roster.entries.iter().filter(|other| other.member == entry.member).count() == 1
         };
-        roster.entries.len() <= MAX_MEMBERS
+        roster.entries.len() <= MAX_ROSTER_ENTRIES
             && roster.entries.iter().all(is_unique)
             && roster.entry(self.member).is_some()
             && current.iter().all(|member| roster.entry(*member).is_some())
@@ -163,6 +167,16 @@ impl Label {
         }
         backend.sync(&file)
     }
+}
+
+/// Decodes the next of the fields that follow the lineage. Earlier releases end the label before them.
+fn take_addition<T: Default + DeserializeOwned>(rest: &mut &[u8]) -> postcard::Result<T> {
+    if rest.is_empty() {
+        return Ok(T::default());
+    }
+    let (value, remainder) = postcard::take_from_bytes(rest)?;
+    *rest = remainder;
+    Ok(value)
 }
 
 pub(crate) fn frame(version: u32, features: u64, body: &[u8]) -> Vec<u8> {

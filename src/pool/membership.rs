@@ -167,7 +167,8 @@ impl Pool {
         Ok(())
     }
 
-    /// Fails unless enough of `members` are present, and a holder among them.
+    /// Fails unless enough of `members` are present, and a holder among them. Unless the labels have
+    /// confirmed these very members, enough of the former rosters must be among them too.
     pub(super) fn check_quorum(
         &self,
         members: impl Iterator<Item = (MemberId, Role, bool)>,
@@ -179,6 +180,9 @@ impl Pool {
         let latest = &self.labels.lock().latest;
         let is_source = |id| latest.anchor.is_empty() || latest.is_holder(id);
         let has_source = members.iter().any(|&(id, _, is_present)| is_present && is_source(id));
+        let former_rosters = latest.rosters_other_than(members.iter().map(|it| it.0));
+        let is_present = |id| members.iter().any(|it| it.0 == id && it.2);
+        let outvoted = Attendance::first_outvoted(&former_rosters, is_present);
         if self.access.read_only {
             Err(Fault::ReadOnly)
         } else if self.is_taken_over.load(Ordering::Relaxed) {
@@ -187,6 +191,8 @@ impl Pool {
             Err(all.too_few())
         } else if !(is_degraded || for_data.is_enough_for_data(parity)) {
             Err(for_data.too_few())
+        } else if let Some(former) = outvoted.filter(|_| !is_degraded) {
+            Err(former.too_few())
         } else {
             Ok(())
         }

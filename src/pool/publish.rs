@@ -1,13 +1,14 @@
 //! Moving the labels from one state of the pool to the next.
 //!
 //! A checkpoint calls [`Pool::claim`] before it writes any page and [`Pool::publish`] once its
-//! pages are durable. Between them they keep three things true:
+//! pages are durable. Between them they keep these things true:
 //!
 //! - The label with the highest stamp that a majority can show holds all that was acknowledged.
 //!   A writer's epoch is recorded on a majority before it appears in any stamp, so a state that
 //!   reached only some members before a crash never outranks what a later writer acknowledges.
 //! - A state is confirmed, by a second round of labels, before anything rests on it. So a backend
 //!   can tell a state that a crash cut short from one that may have acknowledged writes.
+//! - A state that changes the roster is confirmed only once it has a quorum of the old roster too.
 //! - The pages of the state before last are overwritten only where the last one has a label.
 
 use std::os::unix::ffi::OsStringExt;
@@ -192,7 +193,7 @@ impl Pool {
         links.retain(Link::is_sound);
         let is_present = |member| links.iter().any(|link| link.member().id() == member);
         let members = roster.entries.iter().map(|it| (it.member, it.role, is_present(it.member)));
-        self.check_quorum(members, roster.settings)
+        self.check_quorum(members, roster.settings).inspect_err(|_| self.reinstate_removed())
     }
 
     /// Reads both label slots of every current member back, and returns how many were wrong. No

@@ -1,6 +1,10 @@
 //! How many backends a pool needs in order to write.
+//!
+//! A writer starts with a majority of the roster and goes on with half, so the rest can never start.
+//! A change of the roster needs a *joint quorum*: until it is confirmed, half of each former roster
+//! must be present as well. So no majority of a former roster can be unaware of the change.
 
-use super::{Fault, Role};
+use super::{Fault, MemberId, Role};
 
 /// How many of some members are present.
 #[derive(Clone, Copy, Default)]
@@ -21,6 +25,18 @@ impl Attendance {
             }
         }
         (all, for_data)
+    }
+
+    /// The attendance of the first of `rosters` whose absent members are a majority of it.
+    pub(super) fn first_outvoted<'a>(
+        rosters: impl IntoIterator<Item = &'a Vec<MemberId>>,
+        is_present: impl Fn(MemberId) -> bool,
+    ) -> Option<Self> {
+        let attendance = |roster: &Vec<MemberId>| Self {
+            present: roster.iter().filter(|member| is_present(**member)).count(),
+            members: roster.len(),
+        };
+        rosters.into_iter().map(attendance).find(|it| 2 * it.present < it.members)
     }
 
     /// A running pool goes on with a majority, or with half if parity covers the other half. Either

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering;
 use super::assemble::Opening;
 use super::attach::{Attachment, visit_all};
 use super::candidate::{Candidate, shared_device_warning, unusable, vet};
+use super::format::MAX_ROSTER_ENTRIES;
 use super::occupy::{lacks_lock, occupy, vacate};
 use super::state::State;
 use super::{
@@ -71,15 +72,16 @@ impl Pool {
     }
 
     /// Applies `change`, and returns the ids of those it adds. The next commit makes it
-    /// durable, admits the new members and wipes the removed.
+    /// durable, admits the new members and wipes the removed. If that lacks a quorum, the removed
+    /// are members again.
     pub(crate) fn reconfigure(&self, change: Change) -> Result<Vec<MemberId>, Refusal> {
         if self.access.read_only {
             return Err(Fault::ReadOnly.into());
         }
         change.settings.iter().try_for_each(Settings::check)?;
-        let count = self.config.read().members.len() + change.add.len();
-        if count > MAX_MEMBERS {
-            return Err(Refusal::MemberCount(count));
+        self.check_size(&change)?;
+        if !change.remove.is_empty() {
+            self.check_quorum_without(&change.remove)?;
         }
         let newcomers = self.occupy_all(&change.add)?;
         let ids = newcomers.iter().map(|member| member.id()).collect();
@@ -104,6 +106,37 @@ impl Pool {
         config.members.extend(newcomers);
         self.revision.fetch_add(1, Ordering::Relaxed);
         Ok(ids)
+    }
+
+    /// Fails if `change` would make the pool grow beyond its limit. A replacement does not, since it
+    /// takes the place of a member that is leaving.
+    pub(crate) fn check_size(&self, change: &Change) -> Result<(), Refusal> {
+        let members = self.members();
+        let staying = members.iter().filter(|member| !member.role().is_leaving()).count();
+        let dismissed = change.roles.iter().filter(|(_, role)| role.is_leaving()).count();
+        let growth = change.add.len().saturating_sub(dismissed);
+        if growth > 0 && staying + growth > MAX_MEMBERS {
+            return Err(Refusal::MemberCount(staying + growth));
+        }
+        match members.len() + change.add.len() {
+            count if count > MAX_ROSTER_ENTRIES => Err(Refusal::MemberCount(count)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails unless the pool could commit the removal of `removed` with the members that are present.
+    pub(crate) fn check_quorum_without(&self, removed: &[MemberId]) -> Result<(), Fault> {
+        let mut members = self.members();
+        members.retain(|member| !removed.contains(&member.id()));
+        let members = members.iter().map(|it| (it.id(), it.role(), it.is_present()));
+        self.check_quorum(members, self.settings())
+    }
+
+    /// Takes back the removals that no label has confirmed. Those members do not count towards a
+    /// quorum, so the pool may be able to write with them where it cannot without.
+    pub(super) fn reinstate_removed(&self) {
+        let config = &mut *self.config.write();
+        config.members.append(&mut config.removed);
     }
 
     fn occupy_all(&self, add: &[(Candidate, Role)]) -> Result<Vec<Arc<Member>>, Refusal> {

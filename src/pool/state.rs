@@ -114,6 +114,9 @@ pub(super) struct State {
     /// The current members that hold no catalog. They are stored after the restored members.
     #[serde(skip)]
     pub(super) label_only: Vec<MemberId>,
+    /// The members of each other roster since the last confirmed state, that one's included.
+    #[serde(skip)]
+    pub(super) former_rosters: Vec<Vec<MemberId>>,
 }
 
 /// A pool's settings and members at one moment.
@@ -179,6 +182,10 @@ impl RosterEntry {
 }
 
 impl Roster {
+    pub(super) fn members(&self) -> impl Iterator<Item = MemberId> + Clone {
+        self.entries.iter().map(|entry| entry.member)
+    }
+
     pub(super) fn entry(&self, member: MemberId) -> Option<&RosterEntry> {
         self.entries.iter().find(|entry| entry.member == member)
     }
@@ -201,6 +208,7 @@ impl State {
             anchor: Vec::new(),
             lineage: None,
             label_only: Vec::new(),
+            former_rosters: Vec::new(),
         }
     }
 
@@ -228,6 +236,7 @@ impl State {
             stamp: Stamp { epoch, sequence: self.stamp.sequence + 1 },
             roster: roster.clone(),
             label_only: current.iter().copied().filter(|it| !holders.contains(it)).collect(),
+            former_rosters: self.rosters_other_than(roster.members()),
             current,
             departures,
             anchor: anchor.to_vec(),
@@ -235,8 +244,22 @@ impl State {
         }
     }
 
+    /// The rosters that a state with `members` needs a quorum of besides its own, if it follows this.
+    pub(super) fn rosters_other_than(
+        &self,
+        members: impl Iterator<Item = MemberId> + Clone,
+    ) -> Vec<Vec<MemberId>> {
+        let mut rosters = self.former_rosters.clone();
+        rosters.retain(|roster| !roster.iter().copied().eq(members.clone()));
+        if !self.roster.entries.is_empty() && !self.roster.members().eq(members) {
+            rosters.push(self.roster.members().collect());
+        }
+        rosters
+    }
+
     /// Notes that all of its current members hold this state, which `writer` made.
     pub(super) fn confirm(&mut self, writer: WriterId) {
+        self.former_rosters.clear();
         let lineage = self.lineage.get_or_insert_default();
         lineage.confirmed = StateId { writer, stamp: self.stamp };
         lineage.held.retain(|(member, _)| !self.current.contains(member));

@@ -11,6 +11,7 @@
 mod backups;
 mod crowding;
 mod disks;
+mod full_disks;
 mod fullness;
 mod harm;
 mod layout;
@@ -19,7 +20,9 @@ mod orderings;
 mod owner;
 mod placement;
 mod probe;
+mod quorum;
 mod regressions;
+mod replacement;
 mod rig;
 mod run;
 mod scripts;

@@ -91,7 +91,10 @@ impl Run {
     }
 
     fn add(&mut self, purpose: Purpose) -> Request {
-        Request::Add { backends: vec![RawPath(self.add_disk())], purpose: Some(purpose) }
+        // With two at once, the old roster and the new have majorities that do not overlap.
+        let count = if purpose == Purpose::Spare { self.rng.usize(1..=2) } else { 1 };
+        let backends = (0..count).map(|_| RawPath(self.add_disk())).collect();
+        Request::Add { backends, purpose: Some(purpose) }
     }
 
     /// Returns whether the request was accepted.

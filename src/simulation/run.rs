@@ -13,7 +13,7 @@ use super::workload::{self, Habit};
 use crate::backend::simulated::{Image, Machine};
 use crate::engine::{Engine, Options};
 use crate::jobs::Step;
-use crate::pool::{Access, Fault, Refusal};
+use crate::pool::{Access, Fault, Health, Refusal};
 
 const CRASHES: usize = 60;
 const MOST_STEPS_PER_MOUNT: usize = 40;
@@ -319,7 +319,16 @@ impl Run {
     /// Whether the pool has stopped writing so as not to split, as one of three backends does when
     /// it loses the two that parity covers.
     pub(super) fn has_lost_majority(&self, engine: &Engine) -> bool {
-        2 * self.harmed.len() > engine.pool().members().len() && !engine.pool().is_writable()
+        let all = engine.pool().members();
+        let is_growing = all.iter().any(|member| member.health() == Health::Joining);
+        match engine.pool().check_writable() {
+            Ok(()) => false,
+            // Backends that are being added make no majority of those that were there before.
+            Err(Fault::TooFewBackends { members, .. }) if is_growing => {
+                2 * self.harmed.len() > members
+            }
+            Err(_) => 2 * self.harmed.len() > all.len(),
+        }
     }
 
     pub(super) fn read_back(&mut self, engine: &Engine) -> Result<(), Stopped> {

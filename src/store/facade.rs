@@ -26,6 +26,8 @@ pub(crate) struct Store {
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
     is_closed: AtomicBool,
+    /// Whether a commit has failed for lack of space, and none has succeeded since.
+    is_stalled: AtomicBool,
     foreground_writes: AtomicU64,
     commits: GroupCommit,
 
@@ -68,6 +70,7 @@ impl Store {
             pool,
             catalog,
             is_closed: false.into(),
+            is_stalled: false.into(),
             foreground_writes: 0.into(),
             commits: GroupCommit::default(),
             index,
@@ -124,6 +127,20 @@ impl Store {
         })
     }
 
+    /// Like [`Self::commit`], but succeeds if only a lack of space is in the way. It is for changes
+    /// that may be the way out of that. They become durable with the first commit that has space.
+    pub(crate) fn commit_if_space_allows(&self) -> Result<(), Fault> {
+        match self.commit() {
+            Err(Fault::NoSpace) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Whether accepted changes cannot be made durable because the backends are full.
+    pub(crate) fn is_stalled(&self) -> bool {
+        self.is_stalled.load(Relaxed)
+    }
+
     /// Makes everything durable, leaves no log to replay, and releases the backends.
     pub(crate) fn close(&self) -> Result<(), Fault> {
         if self.is_closed.swap(true, SeqCst) || self.pool.is_read_only() {
@@ -158,7 +175,11 @@ impl Store {
         let arrival = self.commits.last_started();
         let mut commit = self.catalog.start_commit();
         if !self.commits.has_succeeded_after(arrival, durability) {
-            run(&mut commit)?;
+            let outcome = run(&mut commit);
+            if matches!(outcome, Ok(()) | Err(Fault::NoSpace)) {
+                self.is_stalled.store(outcome.is_err(), Relaxed);
+            }
+            outcome?;
         }
         drop(commit);
         self.free_space.reclaim();

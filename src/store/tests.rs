@@ -284,6 +284,7 @@ fn promotion_reads_the_data_once_and_writes_a_third_of_it() {
     store.commit().unwrap();
     let segments = store.segments(Address(0), 100).unwrap();
     let promoted = |segment: &Segment| Columns {
+        written_off: Vec::new(),
         shape: segment.shape().promoted().unwrap(),
         members: [segment.members(), vec![new]].concat(),
     };
@@ -364,7 +365,10 @@ fn columns_that_cannot_be_read_for_the_moment_are_not_replaced_by_zeros() {
     }
     let segment = store.segments(Address(0), 1).unwrap().remove(0);
     let swapped: Vec<_> = segment.members().into_iter().rev().collect();
-    let run = [(&*segment, Columns { shape: segment.shape(), members: swapped })];
+    let run = [(
+        &*segment,
+        Columns { shape: segment.shape(), members: swapped, written_off: Vec::new() },
+    )];
     assert_eq!(store.recolumn(&run).unwrap().remove(0).unwrap(), [segment.span()]);
     store.commit().unwrap();
     for column in &columns {

@@ -1,5 +1,8 @@
 //! Takes drained backends out of the pool, only once no durable segment names them and the
 //! catalog has its copies elsewhere.
+//!
+//! They go one at a time, because each removal needs a quorum of the roster before it among the
+//! backends that stay.
 
 use crate::jobs::request::Rejection;
 use crate::pool::{Change, Fault, MemberId};
@@ -7,26 +10,29 @@ use crate::store::Store;
 
 /// Removes the leaving members that no segment names, and says whether there were any.
 pub(crate) fn remove_drained(store: &Store) -> Result<bool, Rejection> {
-    let members = store.pool().members();
-    let mut drained: Vec<_> = members
-        .iter()
-        .filter(|it| it.role().is_leaving() && store.catalog().can_do_without(it))
-        .map(|it| it.id())
-        .collect();
-    let unnamed = |drained: &mut Vec<MemberId>| {
-        let groups = store.groups()?;
-        drained.retain(|member| groups.iter().all(|group| !group.members.contains(member)));
-        Ok::<_, Fault>(!drained.is_empty())
-    };
-    if drained.is_empty() || !unnamed(&mut drained)? {
+    if next_drained(store)?.is_none() {
         return Ok(false);
     }
     // The open segment may name them, and what moved their columns has to be durable first.
     store.end_segment()?;
     store.commit()?;
-    if unnamed(&mut drained)? {
-        store.pool().reconfigure(Change { remove: drained, ..Change::default() })?;
+    while let Some(member) = next_drained(store)? {
+        store.pool().reconfigure(Change { remove: vec![member], ..Change::default() })?;
         store.commit()?;
     }
     Ok(true)
+}
+
+/// A leaving member that the pool can do without now.
+fn next_drained(store: &Store) -> Result<Option<MemberId>, Fault> {
+    let mut members = store.pool().members();
+    members.retain(|it| it.role().is_leaving() && store.catalog().can_do_without(it));
+    if members.is_empty() {
+        return Ok(None);
+    }
+    let groups = store.groups()?;
+    Ok(members.iter().map(|member| member.id()).find(|member| {
+        groups.iter().all(|group| !group.members.contains(member))
+            && store.pool().check_quorum_without(&[*member]).is_ok()
+    }))
 }

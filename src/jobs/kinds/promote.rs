@@ -17,6 +17,9 @@ pub(super) const SPEC: Spec = Spec {
 
 /// Sealing would append to files that a promotion promises not to touch.
 fn end_open_segment(store: &Store) -> Result<(), Fault> {
-    store.end_segment_unsealed()?;
-    Ok(())
+    match store.end_segment_unsealed() {
+        // A segment that meets full disks has ended already.
+        Err(Fault::NoSpace) => Ok(()),
+        outcome => outcome,
+    }
 }

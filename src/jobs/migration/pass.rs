@@ -32,6 +32,9 @@ pub(super) struct Pass {
     evacuated_to: Address,
     /// Segments with bytes beyond repair, which are tried only once.
     given_up: BTreeSet<Address>,
+    /// The last segment whose columns could not move because some of its bytes need an absent member.
+    /// It is evacuated instead, which protects all other bytes and keeps its columns for those.
+    salvaged: Option<Address>,
     obstacle: Option<Obstacle>,
     /// Whether this pass has changed a segment, and so may have cleared the obstacle.
     has_advanced: bool,
@@ -48,6 +51,7 @@ impl Pass {
             cursor: Address(0),
             evacuated_to: Address(0),
             given_up: BTreeSet::new(),
+            salvaged: None,
             obstacle: None,
             has_advanced: false,
         })
@@ -112,7 +116,11 @@ impl Pass {
             return Ok(false);
         };
         let (store, span) = (fs.store(), segment.span());
-        match view.action_for(segment) {
+        let action = match view.action_for(segment) {
+            Action::Recolumn(..) if self.is_to_be_salvaged(view, segment) => Action::Evacuate,
+            action => action,
+        };
+        match action {
             Action::Leave => return Ok(false),
             Action::Blocked(obstacle) => {
                 self.obstacle.get_or_insert(obstacle);
@@ -147,10 +155,16 @@ impl Pass {
     ) -> Result<bool, Fault> {
         let start = self.cursor;
         for ((segment, _), outcome) in run.iter().zip(store.recolumn(run)?) {
-            let absent = view.target.absent(&segment.members()).next();
+            let (target, members) = (&view.target, segment.members());
+            let absent = target.absent(&members).min_by_key(|it| target.is_written_off(*it));
             let lost = match (outcome, absent) {
                 // A bad block that only the absent member can make up for.
                 (Err(Fault::Damaged { .. }), Some(member)) => {
+                    if target.may_salvage(segment.shape(), &members) {
+                        self.cursor = segment.span().start;
+                        self.salvaged = Some(self.cursor);
+                        return Ok(true);
+                    }
                     self.obstacle.get_or_insert(Obstacle::Absent(member));
                     self.cursor = segment.span().end();
                     break;
@@ -191,6 +205,11 @@ impl Pass {
         if covered.end() == segment.span().end() {
             self.cursor = covered.end();
         }
+    }
+
+    fn is_to_be_salvaged(&self, view: &PoolView, segment: &Segment) -> bool {
+        self.salvaged == Some(segment.span().start)
+            && view.target.may_salvage(segment.shape(), &segment.members())
     }
 
     fn is_part_way(&self, span: Span) -> bool {

@@ -22,14 +22,14 @@ impl PoolView {
         let shape = pool.settings().shape;
         let (room, for_moving) = (pool.room().sparing_the_slow(shape), pool.room().for_moving());
         let backend = |member: &Member| {
-            let mut departures = assignments.departures.iter();
-            let departure = departures.find(|departure| departure.member == member.id());
+            // A second job for the same member is there to write it off.
+            let departures = || assignments.departures.iter().filter(|it| it.member == member.id());
             BackendView {
                 role: member.role(),
                 present: is_present(member),
                 free_bytes: for_moving.free_bytes(member.id()),
-                replacement: departure.and_then(|departure| departure.replacement),
-                written_off: departure.is_some_and(|departure| departure.written_off),
+                replacement: departures().find_map(|departure| departure.replacement),
+                written_off: departures().any(|departure| departure.written_off),
                 for_parity: assignments.parity_members.contains(&member.id()),
             }
         };
@@ -64,7 +64,9 @@ impl PoolView {
                     taker.free_bytes = taker.free_bytes.saturating_sub(bytes);
                 }
             }
-            Some((&**segment, Columns { shape, members }))
+            let written_off =
+                old.into_iter().filter(|it| self.target.is_written_off(*it)).collect();
+            Some((&**segment, Columns { shape, members, written_off }))
         };
         // In spreading, the room that one move frees decides the next.
         let most = if self.target.scope == Scope::Spread { 1 } else { segments.len() };

@@ -43,6 +43,7 @@ pub(crate) fn status(
     } else if survives < expected as isize
         || backends.iter().any(is_amiss)
         || !shared.damaged_files.is_empty()
+        || store.is_stalled()
     {
         PoolState::Degraded
     } else {
@@ -58,7 +59,7 @@ pub(crate) fn status(
         single_disk,
         inventory_pending: shared.shortages.is_pending,
         pid: None,
-        writable: pool.is_writable(),
+        writable: pool.is_writable() && !store.is_stalled(),
         taken_over: pool.is_taken_over(),
         used_bytes: usage.live_bytes,
         available_bytes: usage.available_bytes,
@@ -76,6 +77,7 @@ pub(crate) fn status(
         cache: CacheStatus { hits: cache.hits, misses: cache.misses, bytes: cache.bytes },
         damaged_files: shared.damaged_files.clone(),
         rollback_waiting,
+        commits_stalled: store.is_stalled(),
         warnings: warnings(pool, &backends, shared),
         backends,
     }

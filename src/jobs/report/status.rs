@@ -50,6 +50,9 @@ pub(crate) struct Status {
     /// Whether a rollback lacks the room to finish, so that the files can only be read.
     #[serde(default)]
     pub rollback_waiting: bool,
+    /// Whether the backends are too full for changes that have been accepted, so that `fsync` fails.
+    #[serde(default)]
+    pub commits_stalled: bool,
     pub backends: Vec<BackendStatus>,
     pub jobs: Vec<JobStatus>,
     pub paused: bool,

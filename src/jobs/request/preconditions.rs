@@ -14,7 +14,7 @@ use crate::code::Shape;
 use crate::jobs::kinds::JobKind;
 use crate::jobs::membership::is_away;
 use crate::jobs::rows::Departure;
-use crate::pool::{MAX_MEMBERS, Member, MemberId, Pool, Refusal, Role, Settings};
+use crate::pool::{Member, MemberId, Pool, Refusal, Role, Settings};
 use crate::store::{Group, Store};
 
 /// A plan in the making, and the pool that it is checked against.
@@ -64,9 +64,6 @@ impl<'a> Draft<'a> {
         })?;
         let (members, added) = (self.pool.members(), &self.plan.change.add);
         added.iter().try_for_each(|(other, _)| candidate.require_apart_from(other))?;
-        if members.len() + added.len() >= MAX_MEMBERS {
-            return Err(Refusal::MemberCount(members.len() + added.len() + 1).into());
-        }
         let departing = self.plan.departure.map(|departure| departure.member);
         let staying =
             members.iter().filter(|it| Some(it.id()) != departing && !it.role().is_leaving());
@@ -90,7 +87,7 @@ impl<'a> Draft<'a> {
             self.require_room_for_catalog(path, candidate.space().free_bytes)?;
         }
         self.plan.change.add.push((candidate, role));
-        Ok(())
+        Ok(self.pool.check_size(&self.plan.change)?)
     }
 
     pub fn dismiss(
@@ -106,12 +103,27 @@ impl<'a> Draft<'a> {
                     "{path} is a spare and holds no data; `remove` it without `--as`"
                 ));
             }
+            Role::Leaving if !member.is_readable() => {
+                return Err(impossible!(
+                    "{path} is leaving already; wait for that, or `remove` it to give up on the data that only it can supply"
+                ));
+            }
             Role::Leaving | Role::Metadata { is_leaving: true } => {
                 return Err(impossible!(
                     "{path} is leaving already; wait for that, or `jobs cancel`"
                 ));
             }
         }
+        self.plan_departure(member, replacement)
+    }
+
+    /// Has `member` leave, and writes it off if it is absent now.
+    pub fn plan_departure(
+        &mut self,
+        member: &Member,
+        replacement: Option<MemberId>,
+    ) -> Result<(), Rejection> {
+        let path = RawPath(member.path());
         let written_off = !member.is_readable();
         let mut groups = self.store.groups()?;
         groups.retain(|it| {

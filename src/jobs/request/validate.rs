@@ -142,7 +142,10 @@ fn grow(
     draft.require_all_present(None)?;
     let grown =
         reshape::resized(shape, backends, backends + added).map_err(Rejection::Impossible)?;
-    draft.require_room(grown, None)?;
+    // Data that has nowhere to go needs every backend that it can get, and the job can wait for more.
+    if !draft.store.is_stalled() {
+        draft.require_room(grown, None)?;
+    }
     draft.say(format!("Add {names}."));
     draft.aim_for(JobKind::Grow, grown)?;
     draft.say(if grown == draft.shape {
@@ -163,6 +166,14 @@ fn remove(draft: &mut Draft, member: &Member, purpose: Purpose) -> Result<(), Re
         draft.require_other_copies(member)?;
         draft.plan.change.remove.push(member.id());
         draft.say(format!("Remove the spare {path}, which holds no data."));
+        return Ok(());
+    }
+    if member.role() == Role::Leaving && !member.is_readable() && purpose == Purpose::Capacity {
+        draft.plan_departure(member, None)?;
+        draft.plan.kind = Some(JobKind::Replace);
+        draft.say(format!(
+            "Stop waiting for {path}, and give up on any data that only it can supply. Then it leaves the pool."
+        ));
         return Ok(());
     }
     draft.dismiss(member, None)?;

@@ -140,7 +140,9 @@ impl Executor {
         if let Some(leaving) = departure.and_then(|it| store.pool().member(it.member))
             && !progress.met_damage
         {
-            let why = if store.catalog().can_do_without(&leaving) {
+            let why = if store.pool().check_quorum_without(&[leaving.id()]).is_err() {
+                "too few of the other backends are present to record that one has left; plug them back in, or `replace` them"
+            } else if store.catalog().can_do_without(&leaving) {
                 "the leaving backend still holds columns"
             } else {
                 "there is no room on the other backends for its copy of the catalog; delete files and snapshots"

@@ -68,11 +68,13 @@ impl Job {
                 pool,
             ),
             Obstacle::Absent(member) => {
-                let name = pool
-                    .member(member)
-                    .map_or(member.to_string(), |it| RawPath(it.path()).to_string());
-                let reason =
-                    format!("{name} is away; plug it back in, or `replace` or `remove` it");
+                let known = pool.member(member);
+                let remedy = match known.as_ref().is_some_and(|it| it.role().is_leaving()) {
+                    true => "`remove` it to give up on the data that only it can supply",
+                    false => "`replace` or `remove` it",
+                };
+                let name = known.map_or(member.to_string(), |it| RawPath(it.path()).to_string());
+                let reason = format!("{name} is away; plug it back in, or {remedy}");
                 self.hold(Stall { reason, retry_at: None });
             }
         }

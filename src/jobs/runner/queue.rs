@@ -2,6 +2,9 @@
 //!
 //! A job's row is durable before the pool is changed for it, and the pool is changed back before
 //! a cancelled job's row goes. So no crash leaves a change without the job that carries it out.
+//!
+//! The exception is a pool whose disks are too full for any commit, since the change may be what
+//! makes space. A crash then leaves the changed pool with no job, and catching up moves its data.
 
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
@@ -68,7 +71,7 @@ impl Queue {
         let pool = self.store.pool();
         let Some(kind) = plan.kind else {
             pool.reconfigure(plan.change)?;
-            self.store.commit()?;
+            self.commit_change()?;
             return Ok(None);
         };
         let spec = kind.spec();
@@ -95,7 +98,8 @@ impl Queue {
         if let Some(feature) = Feature::needed_by(record.after.shape) {
             pool.require(feature);
         }
-        self.commit_record(&record)?;
+        self.save_record(&record)?;
+        self.store.commit_if_space_allows()?;
         let prepared = (spec.on_start)(&self.store).map_err(Refusal::from);
         let newcomer = match prepared.and_then(|()| pool.reconfigure(plan.change)) {
             Ok(added) => added.first().copied(),
@@ -108,7 +112,7 @@ impl Queue {
         record.parity_member = newcomer.filter(|_| spec.adds_parity_backend);
         record.departure.iter_mut().for_each(|it| it.replacement = it.replacement.or(newcomer));
         // The pool has changed, so the job has to run even if this commit fails.
-        let committed = self.commit_record(&record);
+        let committed = self.save_record(&record).and_then(|()| self.commit_change());
         record.progress.total_bytes = self.estimate(kind).unwrap_or(0);
         self.restart_all();
         self.jobs.push(Job::new(record));
@@ -202,12 +206,19 @@ impl Queue {
         self.jobs.iter().map(|job| &job.record)
     }
 
-    fn commit_record(&self, record: &JobRecord) -> Result<(), Fault> {
+    fn save_record(&self, record: &JobRecord) -> Result<(), Fault> {
         rows::write(&self.store, |rows| {
             record.save(rows);
             self.controls.save(rows);
-        })?;
-        self.store.commit()
+        })
+    }
+
+    /// Commits, and requires at least that the labels have the pool's new settings and members.
+    fn commit_change(&self) -> Result<(), Fault> {
+        match self.store.commit() {
+            Err(Fault::NoSpace) if self.store.pool().settled().is_some() => Ok(()),
+            outcome => outcome,
+        }
     }
 }
 

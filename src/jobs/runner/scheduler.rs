@@ -75,7 +75,7 @@ impl Runner {
         if let Some(name) = &plan.snapshot {
             let deleted = self.fs.delete_snapshot(name.as_os_str());
             deleted.map_err(|error| Rejection::of_snapshot(name, error))?;
-            self.fs.store().commit()?;
+            self.fs.store().commit_if_space_allows()?;
         }
         let started = self.queue.start(plan);
         self.resting_until = Duration::ZERO;

@@ -18,6 +18,17 @@ pub(crate) struct Columns {
     pub(crate) shape: Shape,
     /// One for each column. Those that stay on their backend are not touched.
     pub(crate) members: Vec<MemberId>,
+    /// The absent backends that the owner has given up on. Only their columns may be dropped while
+    /// some of the segment's data cannot be read without them.
+    pub(crate) written_off: Vec<MemberId>,
+}
+
+/// A segment as it is, and as it is to be.
+pub(super) struct Transition<'a> {
+    pub(super) old: &'a Segment,
+    pub(super) new: Segment,
+    /// As in [`Columns`].
+    pub(super) written_off: &'a [MemberId],
 }
 
 pub(crate) struct Recolumner<'a> {
@@ -53,12 +64,17 @@ impl<'a> Recolumner<'a> {
         &self,
         run: impl Iterator<Item = (&'s Segment, &'s Columns)>,
     ) -> Outcomes<Vec<Span>> {
-        let run: Vec<_> = run.map(|(old, columns)| (old, self.successor(old, columns))).collect();
+        let transition = |(old, columns): (&'s Segment, &'s Columns)| Transition {
+            old,
+            new: self.successor(old, columns),
+            written_off: &columns.written_off,
+        };
+        let run: Vec<_> = run.map(transition).collect();
         let swaps = self.replace_columns(&run).into_iter();
         swaps.map(|swap| swap.map(|it| it.lost)).collect()
     }
 
-    fn successor(&self, old: &Segment, Columns { shape, members }: &Columns) -> Segment {
+    fn successor(&self, old: &Segment, Columns { shape, members, .. }: &Columns) -> Segment {
         let shape = *shape;
         let keeps_stripes = old.shape().with_parity(shape.parity()) == Some(shape);
         let is_distinct =
@@ -80,10 +96,10 @@ impl<'a> Recolumner<'a> {
     }
 
     /// For each old segment, writes the columns that only the new one has, and switches over.
-    pub(super) fn replace_columns(&self, run: &[(&Segment, Segment)]) -> Outcomes<Swap> {
+    pub(super) fn replace_columns(&self, run: &[Transition<'_>]) -> Outcomes<Swap> {
         let Self { pool, checksums, suspects, .. } = *self;
         let mut rebuilds = Vec::new();
-        for (old, new) in run {
+        for Transition { old, new, .. } in run {
             match Rebuild::new(pool, checksums, suspects, old, new) {
                 Ok(rebuild) => rebuilds.push(rebuild),
                 Err(fault) if rebuilds.is_empty() => return vec![Err(fault)],
@@ -93,9 +109,9 @@ impl<'a> Recolumner<'a> {
         }
         let shortfalls = Rebuild::run(&rebuilds);
         let swaps = until_failure(
-            run.iter().zip(shortfalls).map(|((old, new), it)| self.swap(it?, old, new)),
+            run.iter().zip(shortfalls).map(|(transition, it)| self.swap(it?, transition)),
         );
-        for (index, (old, new)) in run.iter().enumerate() {
+        for (index, Transition { old, new, .. }) in run.iter().enumerate() {
             if !matches!(swaps.get(index), Some(Ok(Swap { is_done: true, .. }))) {
                 column::discard(pool, new, Some(old));
             }
@@ -103,18 +119,22 @@ impl<'a> Recolumner<'a> {
         swaps
     }
 
-    fn swap(&self, shortfall: Shortfall, old: &Segment, new: &Segment) -> Result<Swap, Fault> {
-        let is_safe = shortfall.lost.is_empty() || self.is_final(&shortfall, old, new)?;
+    fn swap(&self, shortfall: Shortfall, transition: &Transition<'_>) -> Result<Swap, Fault> {
+        let Transition { old, new, .. } = transition;
+        let is_safe = shortfall.lost.is_empty() || self.is_final(&shortfall, transition)?;
         let is_done = is_safe && self.writer.lock().accounting().swap_segment(old, new)?;
         Ok(Swap { is_done, lost: shortfall.lost })
     }
 
     /// Whether data that could not be read may be given up on: only if no column that might yet
-    /// give it is dropped, and none that stays was merely away.
-    fn is_final(&self, shortfall: &Shortfall, old: &Segment, new: &Segment) -> Result<bool, Fault> {
+    /// give it is dropped, and every column that was away is on a backend that has been written off.
+    fn is_final(&self, shortfall: &Shortfall, transition: &Transition<'_>) -> Result<bool, Fault> {
+        let Transition { old, new, written_off } = transition;
         let stays = |column: &usize| new.record.columns.contains(&old.record.columns[*column]);
         let is_present = |column: &usize| column::link(self.pool, old, *column).is_some();
-        if shortfall.away.iter().any(|column| stays(column) || is_present(column)) {
+        let may_return =
+            |column: &usize| !written_off.contains(&old.record.columns[*column].member);
+        if shortfall.away.iter().any(|it| stays(it) || is_present(it) || may_return(it)) {
             return Err(Fault::damaged("a segment with a column on a missing backend"));
         }
         let drops_a_present_column =

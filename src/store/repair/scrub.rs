@@ -8,7 +8,7 @@ use std::io::IoSlice;
 use std::ops::Range;
 
 use super::batches::{Outcomes, ahead, batches, until_failure};
-use super::recolumn::{Recolumner, Swap};
+use super::recolumn::{Recolumner, Swap, Transition};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Verdict;
 use crate::pool::{Fault, Link, Pool, Request};
@@ -196,7 +196,8 @@ impl<'a> Scrubber<'a> {
         let is_loss_final = self.vanished.len() <= shape.parity()
             && (0..shape.width()).all(|column| self.link(column).is_some());
         if blocks > 0 && (self.findings.lost.is_empty() || is_loss_final) {
-            for swap in recolumner.replace_columns(&[(segment, restored)]) {
+            let transition = Transition { old: segment, new: restored, written_off: &[] };
+            for swap in recolumner.replace_columns(&[transition]) {
                 let Swap { is_done, lost } = swap?;
                 self.findings.repaired_blocks += if is_done { blocks } else { 0 };
                 if self.findings.lost.is_empty() {

@@ -5,6 +5,7 @@
 //! - No step leaves a segment with fewer parities than both it had and the pool aims for.
 //! - The same holds for the disk failures that it survives, where members share disks.
 //! - No column is dropped while a member that holds one is absent, unless that member is leaving.
+//! - No data is given up that an absent member could supply, unless the owner has written it off.
 //! - A segment that is narrow because the smaller backends are full stays as it is.
 
 use std::collections::BTreeMap;
@@ -86,7 +87,7 @@ pub(crate) fn column_bytes(shape: Shape, column: usize, first_bytes: u64) -> u64
 impl Target {
     pub fn action_for(&self, segment: &Placement) -> Action {
         let in_place = self.shape_in_place(segment);
-        let evacuation = self.may_evacuate(segment);
+        let evacuation = self.may_evacuate(segment.shape, &segment.members);
         if self.wants_rewrite(segment, in_place) {
             match evacuation {
                 Ok(()) => return Action::Evacuate,
@@ -186,8 +187,18 @@ impl Target {
         if self.absent(members).count() <= shape.parity() {
             return None;
         }
-        self.absent(members)
-            .find(|member| self.members.get(member).is_some_and(|it| !it.written_off))
+        self.absent(members).find(|member| !self.is_written_off(*member))
+    }
+
+    /// Whether nothing waits for `member` to return.
+    pub fn is_written_off(&self, member: MemberId) -> bool {
+        self.members.get(&member).is_none_or(|it| it.written_off)
+    }
+
+    /// Whether the readable bytes of a segment may be rewritten elsewhere, if its columns cannot move
+    /// because only an absent member could supply the other bytes.
+    pub fn may_salvage(&self, shape: Shape, members: &[MemberId]) -> bool {
+        self.scope != Scope::Promote && self.may_evacuate(shape, members).is_ok()
     }
 
     /// The nearest that `segment` gets to the target without rewriting its data.
@@ -224,29 +235,27 @@ impl Target {
         }
     }
 
-    fn may_evacuate(&self, segment: &Placement) -> Result<(), Obstacle> {
-        self.may_drop_columns(segment)?;
+    fn may_evacuate(&self, shape: Shape, members: &[MemberId]) -> Result<(), Obstacle> {
+        self.may_drop_columns(shape, members)?;
         let parity = self.reach.map(|reach| reach.parity());
         match self.narrowed_by() {
             // The copy would need rewriting in its turn, which only more parity is worth.
-            Some(absent) if parity <= Some(segment.shape.parity()) => Err(Obstacle::Absent(absent)),
-            _ if parity < Some(segment.shape.parity().min(self.shape.parity())) => {
-                Err(Obstacle::NoRoom)
-            }
+            Some(absent) if parity <= Some(shape.parity()) => Err(Obstacle::Absent(absent)),
+            _ if parity < Some(shape.parity().min(self.shape.parity())) => Err(Obstacle::NoRoom),
             _ => Ok(()),
         }
     }
 
-    fn may_drop_columns(&self, segment: &Placement) -> Result<(), Obstacle> {
-        let staying = self.absent(&segment.members).find(|&member| !self.is_leaving(member));
-        let awaited = staying.or_else(|| self.awaited(segment.shape, &segment.members));
+    fn may_drop_columns(&self, shape: Shape, members: &[MemberId]) -> Result<(), Obstacle> {
+        let staying = self.absent(members).find(|&member| !self.is_leaving(member));
+        let awaited = staying.or_else(|| self.awaited(shape, members));
         awaited.map_or(Ok(()), |member| Err(Obstacle::Absent(member)))
     }
 
     /// Gives each column of `shape` a member, moving none that can stay.
     fn assign_columns(&self, segment: &Placement, shape: Shape) -> Result<Vec<MemberId>, Obstacle> {
         if shape.width() < segment.shape.width() {
-            self.may_drop_columns(segment)?;
+            self.may_drop_columns(segment.shape, &segment.members)?;
         } else if let Some(member) = self.awaited(segment.shape, &segment.members) {
             return Err(Obstacle::Absent(member));
         }
