@@ -44,6 +44,11 @@ impl Host for LocalHost {
         path.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())
     }
 
+    fn name(&self) -> String {
+        let name = std::fs::read_to_string("/proc/sys/kernel/hostname");
+        name.map_or(String::new(), |name| name.trim().to_owned())
+    }
+
     fn now(&self) -> SystemTime {
         SystemTime::now()
     }

@@ -43,7 +43,11 @@ pub(crate) use workers::{Pending, Workers};
 /// The name of the file that [`Backend::lock`] keeps in a backend's directory.
 pub(crate) const LOCK_FILE: &str = "lock";
 
-/// The two slots of a backend's label. Whoever has taken the lock changes one before any other file.
+/// How the names begin of the files by which hosts show each other that a pool is in use.
+pub(crate) const HEARTBEAT_PREFIX: &str = "heartbeat-";
+
+/// The two slots of a backend's label. Whoever has taken the lock changes one before any other file
+/// but a heartbeat.
 pub(crate) const LABEL_FILES: [&str; 2] = ["label.0", "label.1"];
 
 /// The directory of the columns. No file below it ever has the name of an earlier one.
@@ -59,6 +63,9 @@ pub(crate) trait Host: Send + Sync {
 
     /// Durably makes the directory at `path` and any missing parents.
     fn make_directory(&self, path: &Path) -> io::Result<()>;
+
+    /// What its administrator calls it, for messages. It need not be unique.
+    fn name(&self) -> String;
 
     /// The time of day.
     fn now(&self) -> SystemTime;

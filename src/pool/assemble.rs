@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::heartbeat::Heartbeat;
 use super::membership::{Config, Labels};
 use super::quorum::Attendance;
 use super::refusal::list;
@@ -29,7 +30,7 @@ pub(super) struct Opening {
 
 impl Pool {
     /// Opens the pool that `directories` belong to. Members that are not among them are looked
-    /// for at their last paths. Nothing is written.
+    /// for at their last paths. Nothing is written but what keeps other hosts out.
     pub(crate) fn open(
         host: Arc<dyn Host>,
         directories: &[PathBuf],
@@ -63,6 +64,7 @@ impl Pool {
             warnings,
         };
         let pool = Self::assemble(host, read_log, opening);
+        pool.exclude_other_hosts()?;
         if awaits_backends {
             // So that it can be looked at afresh, with those that are late, before it is let go.
             settle(pool.readable().iter().map(|link| link.read(|backend| backend.share_lock())));
@@ -72,11 +74,13 @@ impl Pool {
 
     pub(super) fn assemble(host: Arc<dyn Host>, read_log: ReadLog, opening: Opening) -> Arc<Self> {
         let Opening { latest, latest_writer, .. } = opening;
+        let writer = WriterId(host.random());
         Arc::new(Self {
             id: opening.id,
             access: opening.access,
             epoch: opening.epoch,
-            writer: WriterId(host.random()),
+            writer,
+            heartbeat: Heartbeat::new(&*host, writer),
             host,
             read_log,
             awaits_backends: opening.awaits_backends,

@@ -9,8 +9,8 @@ use super::label::{Label, LabelError};
 use super::refusal::list;
 use super::{CATALOG_DIRECTORY, Pool, Refusal};
 use crate::backend::{
-    Backend, Buffer, FileName, Host, LABEL_FILES, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY,
-    Space,
+    Backend, Buffer, FileName, HEARTBEAT_PREFIX, Host, LABEL_FILES, LOCK_FILE, PhysicalDisk,
+    SEGMENTS_DIRECTORY, Space,
 };
 
 /// A directory that is fit to become a member.
@@ -150,7 +150,8 @@ fn first_foreign_entry(backend: &dyn Backend) -> io::Result<Option<String>> {
         && backend.read(&lock, 0, &mut probe).is_ok_and(|len| len == 0)
         && (!has(SEGMENTS_DIRECTORY) || backend.list(SEGMENTS_DIRECTORY)?.is_empty());
     let ours = [LOCK_FILE, CATALOG_DIRECTORY, SEGMENTS_DIRECTORY, LABEL_FILES[0], LABEL_FILES[1]];
-    Ok(entries.iter().find(|entry| !is_ours || !ours.contains(&entry.as_str())).cloned())
+    let is_known = |entry: &str| ours.contains(&entry) || entry.starts_with(HEARTBEAT_PREFIX);
+    Ok(entries.iter().find(|entry| !is_ours || !is_known(entry)).cloned())
 }
 
 fn refuse_nesting(first: &Path, second: &Path) -> Result<(), Refusal> {

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use super::{Access, MemberId};
 use crate::backend::Host;
 
+pub(super) const DISPLACED: &str = "another backend is in its place";
 pub(super) const READ_ONLY: &str = "its filesystem is read-only";
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -57,9 +57,9 @@ impl Label {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut body = postcard::to_stdvec(self).expect("labels are plain data");
         if let Some(lineage) = &self.state.lineage {
-            let State { roster, label_only, former_rosters, .. } = &self.state;
+            let State { roster, label_only, former_rosters, host, .. } = &self.state;
             let tail = (lineage, &roster.restored, label_only);
-            let additions = (roster.spans_disks, former_rosters);
+            let additions = (roster.spans_disks, former_rosters, host);
             body = postcard::to_extend(&(tail, additions), body).expect("labels are plain data");
         }
         frame(FORMAT_VERSION, self.state.roster.features, &body)
@@ -87,6 +87,7 @@ impl Label {
             (label.state.roster.restored, label.state.label_only) = (restored, label_only);
             label.state.roster.spans_disks = take_addition(&mut rest)?;
             label.state.former_rosters = take_addition(&mut rest)?;
+            label.state.host = take_addition(&mut rest)?;
         }
         Ok(label)
     }

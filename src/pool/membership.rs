@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::attach::Probe;
 use super::domains::have_common_disk;
+use super::heartbeat::Heartbeat;
 use super::quorum::Attendance;
 use super::state::{Ancestor, State};
 use super::{
@@ -33,6 +34,7 @@ pub(crate) struct Pool {
     pub(super) awaits_backends: bool,
     /// Whether another host has mounted it since. That is never undone.
     pub(super) is_taken_over: AtomicBool,
+    pub(super) heartbeat: Arc<Heartbeat>,
     pub(super) warnings: Vec<String>,
     /// The pool as it is wanted, which the labels follow at the next commit.
     pub(super) config: RwLock<Config>,
@@ -249,6 +251,7 @@ impl Pool {
 
     /// Releases the backends. All later I/O fails.
     pub(crate) fn close(&self) {
+        self.heartbeat.stop();
         self.probes.lock().clear();
         let config = self.config.read();
         let members: Vec<_> = config.members.iter().chain(&config.removed).cloned().collect();

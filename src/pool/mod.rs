@@ -5,6 +5,7 @@
 //! - Nothing is acknowledged while the labels count as current a member that has dropped out.
 //! - Labels are written only while enough members are present that no other set could be in use.
 //! - A backend is written to only once the pool's state is proven to descend from its own.
+//! - A pool is not opened while the heartbeat of another host shows that it is writing there.
 //! - A pool that another host has taken over lets go of every backend, for good.
 
 mod assemble;
@@ -13,11 +14,13 @@ mod backoff;
 mod candidate;
 mod descent;
 mod domains;
+mod exclusion;
 mod fault;
 mod format;
 mod gauge;
 mod handle;
 mod health;
+mod heartbeat;
 mod holders;
 mod identity;
 pub(crate) mod label;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::attach::Attachment;
 use super::label::{Label, LabelError};
-use super::{CATALOG_DIRECTORY, PoolId};
+use super::{CATALOG_DIRECTORY, PoolId, heartbeat};
 use crate::backend::{Backend, Host, LABEL_FILES, LOCK_FILE, SEGMENTS_DIRECTORY};
 
 pub(super) fn occupy(host: &dyn Host, path: &Path, pool: PoolId) -> io::Result<Attachment> {
@@ -50,6 +50,7 @@ pub(super) fn wipe(backend: &dyn Backend) -> io::Result<()> {
     }
     remove_with_contents(backend, SEGMENTS_DIRECTORY)?;
     remove_with_contents(backend, CATALOG_DIRECTORY)?;
+    heartbeat::remove_files(backend, |_| true)?;
     LABEL_FILES.iter().chain(&[LOCK_FILE]).try_for_each(|name| backend.remove(name))?;
     backend.sync_directory("")
 }

@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering;
 use super::label::{Label, LabelError};
 use super::membership::Config;
 use super::occupy::wipe;
-use super::state::{Ancestor, RosterEntry, State, StateId};
+use super::state::{Ancestor, HostRecord, RosterEntry, State, StateId};
 use super::{
     CATALOG_DIRECTORY, Fault, Feature, Health, Link, Member, MemberId, Participants, Pool, Request,
     Reserve, Roster, settle,
@@ -134,6 +134,17 @@ impl Pool {
         self.keep_quorum(links, roster)
     }
 
+    /// Records this writer's epoch on all members that are present, and changes no state. A host that
+    /// still has them open fails its next sync.
+    pub(super) fn fence_last_writer(&self) -> Result<(), Fault> {
+        let Participants { roster, mut links, .. } = self.prepare_members()?;
+        settle(links.iter().filter_map(|link| {
+            let own = link.member().state.lock().label.clone()?;
+            Some(self.write_label(link, own.state))
+        }));
+        self.keep_quorum(&mut links, &roster)
+    }
+
     /// Makes `anchor` the pool's state, with the participants that last as its current members.
     /// They must have passed [`Self::keep_holders`] since all that `anchor` leads to was synced.
     /// Even if this fails, some label may hold the new state.
@@ -174,6 +185,8 @@ impl Pool {
         }
         links.iter().for_each(|link| self.admit(link));
         self.labels.lock().settled = Some(links.clone());
+        // Any other heartbeat on a backend that has returned is that of an earlier writer.
+        self.heartbeat.keep_on(links, |_| true)?;
         self.wipe_removed(roster);
         Ok(())
     }
@@ -230,11 +243,13 @@ impl Pool {
         roster: &Roster,
         anchor: &[u8],
     ) -> State {
+        let host =
+            HostRecord { name: self.host.name(), local_members: self.heartbeat.local_members() };
         let mut labels = self.labels.lock();
         let current = links.iter().map(|link| link.member().id()).collect();
         let origin = (self.epoch, labels.parent.take());
         labels.latest = labels.latest.successor(origin, roster, (current, holders), anchor);
-        labels.latest_writer = self.writer;
+        (labels.latest.host, labels.latest_writer) = (host, self.writer);
         labels.latest.clone()
     }
 

@@ -91,6 +91,16 @@ pub enum Refusal {
     NoCatalog { holders: Vec<PathBuf> },
     #[error(transparent)]
     Fault(#[from] Fault),
+    #[error(
+        "{} is in use on {}, whose locks do not reach this host; unmount the pool there first",
+        shown(path),
+        host_named(host)
+    )]
+    InUseElsewhere { path: PathBuf, host: String },
+}
+
+fn host_named(name: &str) -> String {
+    if name.is_empty() { "another host".into() } else { format!("the host {}", shown(name)) }
 }
 
 /// Paths as a sentence lists them.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::attach::{Attachment, Miss, attach, peek, stranger, visit_all};
 use super::descent::{Evidence, judge};
+use super::health::DISPLACED;
 use super::label::{Label, LabelError};
 use super::refusal::{diverged_from, list};
 use super::state::{RosterEntry, State};
@@ -45,7 +46,7 @@ impl Finding {
 
     pub(super) fn why_missing(&self, entry: &RosterEntry) -> String {
         let path = self.diverged.get(&entry.member).map_or(entry.path(), PathBuf::as_path);
-        self.misses.get(path).cloned().unwrap_or_else(|| "another backend is in its place".into())
+        self.misses.get(path).cloned().unwrap_or_else(|| DISPLACED.into())
     }
 }
 

@@ -117,6 +117,17 @@ pub(super) struct State {
     /// The members of each other roster since the last confirmed state, that one's included.
     #[serde(skip)]
     pub(super) former_rosters: Vec<Vec<MemberId>>,
+    #[serde(skip)]
+    pub(super) host: HostRecord,
+}
+
+/// The host that made a state.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct HostRecord {
+    /// Empty if it is not known.
+    pub(super) name: String,
+    /// The members that are local to that host, which keeps no heartbeat on them.
+    pub(super) local_members: Vec<MemberId>,
 }
 
 /// A pool's settings and members at one moment.
@@ -209,6 +220,7 @@ impl State {
             lineage: None,
             label_only: Vec::new(),
             former_rosters: Vec::new(),
+            host: HostRecord::default(),
         }
     }
 
@@ -237,6 +249,7 @@ impl State {
             roster: roster.clone(),
             label_only: current.iter().copied().filter(|it| !holders.contains(it)).collect(),
             former_rosters: self.rosters_other_than(roster.members()),
+            host: self.host.clone(),
             current,
             departures,
             anchor: anchor.to_vec(),

@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::attach::{Attachment, Miss, Probe, attach, check_plugged};
 use super::descent::{Evidence, History};
 use super::handle::Handle;
-use super::health::READ_ONLY;
+use super::health::{DISPLACED, READ_ONLY};
+use super::heartbeat::answer_query;
 use super::label::{Label, LabelError};
 use super::liveness::check_alive;
 use super::refusal::diverged_from;
@@ -62,20 +63,27 @@ impl Pool {
     fn start_probe(&self, member: &Arc<Member>) -> Pending<Probe> {
         let (host, pool, exclusive) = (Arc::clone(&self.host), self.id, !self.access.read_only);
         let (link, patient, read_log) = (member.link(), Arc::clone(member), self.read_log);
+        let is_displaced = self.is_displaced(member);
         let mut state = member.state.lock();
         let (backend, path) = (state.backend.clone(), state.path.clone());
-        let retry = !state.is_present() && state.is_due_a_retry();
+        let retry = !state.is_present() && !is_displaced && state.is_due_a_retry();
+        if is_displaced {
+            state.health.explain_absence(DISPLACED.into());
+        }
         drop(state);
         // A reader writes over nothing, and checks what it reads.
         let epoch = exclusive.then_some(self.epoch);
         let look = move |patient: &Member| {
             let reattach = || Probe::from(attach(&*host, &path, pool, exclusive, read_log));
             let probe = match link.zip(backend) {
-                Some((link, handle)) => examine(&link, handle, retry, read_log, reattach)
-                    .unwrap_or_else(|error| {
-                        link.set_aside_unreachable(&error);
-                        Probe::Unchanged
-                    }),
+                Some((link, handle)) => {
+                    examine(&link, handle, (exclusive, retry), read_log, reattach).unwrap_or_else(
+                        |error| {
+                            link.set_aside_unreachable(&error);
+                            Probe::Unchanged
+                        },
+                    )
+                }
                 None if retry && !patient.is_readable() => reattach(),
                 None => Probe::Unchanged,
             };
@@ -85,6 +93,18 @@ impl Pool {
             }
         };
         member.queues().at_once.submit(move || patient.meter().while_running(|| look(&patient)))
+    }
+
+    /// Whether `member` is absent and its path has passed to another, as when a dead disk is replaced
+    /// in place. Looking for it there would only meet this pool's own lock.
+    fn is_displaced(&self, member: &Member) -> bool {
+        if member.is_readable() {
+            return false;
+        }
+        let (path, is_leaving) = (member.path(), member.role().is_leaving());
+        let has_priority =
+            |it: &Member| it.is_readable() || (is_leaving && !it.role().is_leaving());
+        self.members().iter().any(|other| other.path() == path && has_priority(other))
     }
 
     /// Takes in what turned up at `expected`'s path: another member, if disks were swapped.
@@ -152,7 +172,7 @@ impl Pool {
 fn examine(
     link: &Link,
     handle: Handle,
-    retry: bool,
+    (is_writer, retry): (bool, bool),
     read_log: ReadLog,
     reattach: impl FnOnce() -> Probe,
 ) -> io::Result<Probe> {
@@ -162,6 +182,9 @@ fn examine(
     check_plugged(&*backend, has_label)?;
     backend.check_device()?;
     member.measure_space(&*backend)?;
+    if is_writer && link.is_sound() {
+        answer_query(&*backend)?;
+    }
     match backend.was_disturbed() {
         Ok(false) => {}
         Ok(true) | Err(_) => member.state.lock().raise_doubt(Doubt::Disturbed),

@@ -22,8 +22,8 @@ use twox_hash::XxHash3_64;
 use super::physical::Volume;
 use super::tamper::{Mark, TamperWatch};
 use super::{
-    Backend, FileName, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY, Space, device, is_device_error,
-    is_out_of_space, split_name,
+    Backend, FileName, HEARTBEAT_PREFIX, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY, Space,
+    device, is_device_error, is_out_of_space, split_name,
 };
 use descriptors::{Descriptors, is_linked};
 use fence::{Fence, Head};
@@ -71,6 +71,10 @@ impl Directory {
     /// Makes a change to `name` that is not to be taken for another program's. What lies at the
     /// top is watched itself, and all else through its directory.
     fn change<T>(&self, name: &str, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        // A network filesystem may settle a file's time late, which would raise an alarm at each beat.
+        if name.starts_with(HEARTBEAT_PREFIX) {
+            return change();
+        }
         let watched = Some(split_name(name).0).filter(|parent| !parent.is_empty()).unwrap_or(name);
         self.tamper_watch.excuse(watched, |name| self.mark(name), change)
     }

@@ -75,6 +75,10 @@ impl Host for Process {
         Ok(())
     }
 
+    fn name(&self) -> String {
+        "simulated".into()
+    }
+
     fn now(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + BOOTED_SINCE_EPOCH + self.uptime()
     }

@@ -65,11 +65,12 @@ fn writes_that_were_held_up_do_not_land_in_the_pool_of_another_host() {
     let servers = Servers::start(&pool);
     let hosts = Hosts::start_first(&pool);
     let hold = "-e trace=pwritev -e inject=pwritev:delay_enter=600s";
-    let tracer = pool.start(&format!("strace -f {hold} -p {}", pool.daemon().pid()));
+    let tracer = pool.start(&format!("strace -f -y {hold} -p {}", pool.daemon().pid()));
     wait_until("strace has attached", || tracer.stderr().contains("attached"));
     pool.start("bash -c 'sync mnt/unsynced && touch acknowledged'");
     wait_until("a write to each backend is held", || {
-        tracer.stderr().matches("pwritev(").count() >= ALL.len()
+        let is_data = |line: &&str| line.contains("pwritev(") && !line.contains("heartbeat");
+        tracer.stderr().lines().filter(is_data).count() >= ALL.len()
     });
     servers.stop(&ALL);
     servers.resume(&ALL);
