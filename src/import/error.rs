@@ -23,6 +23,11 @@ pub(crate) enum Error {
          copy. Name the directories on the disks themselves; within the pool, use mv"
     )]
     ShowsPool(RawPath),
+    #[error(
+        "moving {0} also removed a file from the pool, so the source seems to show the pool. The \
+         import restores that file; name the directories on the disks themselves"
+    )]
+    RemovedFromPool(RawPath),
     #[error("{0} is a backend or lies in one; name the directories that hold your own files")]
     InBackend(RawPath),
     #[error("{inner} lies inside {outer}, so its files would have two places; name only one")]
@@ -109,6 +114,8 @@ pub(crate) enum Obstacle {
     Protected,
     #[error("it is in the pool, but cannot be removed: {0}")]
     NotRemoved(io::Error),
+    #[error("it is now in {0}, where the next run will find it, and cannot be put back: {1}")]
+    NotPutBack(RawPath, io::Error),
 }
 
 impl Obstacle {

@@ -1,7 +1,7 @@
 //! Merges directories into a mount, and may empty them as it goes.
 //!
 //! ```text
-//! survey --> plan --> directories --> batch, batch, ... --> directories' times --> empty ones go
+//! survey --> plan --> directories --> batch, batch, ... --> empty ones go --> directories' times
 //!                                       |
 //!              read --> stage --> read back --> place --> sync --> remove
 //! ```
@@ -9,7 +9,8 @@
 //! - A file gets its name in one step, once it is whole and has been read back from the backends.
 //!   No name is ever replaced.
 //! - A source is removed only once all of its names in the pool are durable, and it is seen to be
-//!   as it was when it was read.
+//!   as it was when it was read. That is seen in a quarantine, where no program can replace it.
+//! - If a source could be a view of the pool, the pool's file has a second name during the removal.
 //! - So the sources and the destination are the record of what is done. Running again finds some
 //!   files in both, compares them, and goes on. The journal holds only the order, and what
 //!   the directories get at the end: above all their times, which removing files erases.

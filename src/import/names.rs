@@ -1,6 +1,6 @@
-//! The names that a file may be given, if another has its own.
+//! The names that an import makes up: for a file whose own is taken, and for a quarantine.
 //!
-//! They depend on nothing but that name, so a later run tries the same ones in the same order.
+//! A file's depend on nothing but its own name, so a later run tries the same ones in the same order.
 
 use std::ffi::{OsStr, OsString};
 use std::iter;
@@ -10,6 +10,7 @@ use crate::engine::WORKSPACE;
 use crate::fs::MAX_NAME_BYTES;
 
 const MARK: &str = ".conflict-";
+const QUARANTINE_PREFIX: &str = ".twillfs-removing-";
 /// A longer ending is no file type, and need not stay at the end.
 const MAX_EXTENSION_BYTES: usize = 16;
 
@@ -22,6 +23,16 @@ pub(super) fn candidates(name: &OsStr) -> impl Iterator<Item = OsString> {
 /// Whether a name could be a candidate of another.
 pub(super) fn is_marked(name: &OsStr) -> bool {
     name.as_bytes().windows(MARK.len()).any(|part| part == MARK.as_bytes())
+}
+
+/// The name of a directory in a source that holds files on their way out.
+pub(super) fn quarantine_name(number: u64) -> OsString {
+    format!("{QUARANTINE_PREFIX}{number}").into()
+}
+
+pub(super) fn is_quarantine(name: &OsStr) -> bool {
+    let number = name.to_str().and_then(|name| name.strip_prefix(QUARANTINE_PREFIX)?.parse().ok());
+    number.is_some_and(|number| quarantine_name(number) == name)
 }
 
 fn numbered(name: &[u8], number: u64) -> OsString {

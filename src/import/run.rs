@@ -19,7 +19,8 @@ use super::report::Report;
 use super::stat::Stat;
 use super::survey::{Source, list_all};
 use super::transfer::{
-    finish_directories, make_directories, probe_directories, remove_directories, transfer,
+    finish_directories, make_directories, probe_directories, release_safeguards,
+    remove_directories, transfer,
 };
 use super::tree::open_entry;
 use super::workspace::Workspace;
@@ -132,6 +133,10 @@ fn prepare(
     report: &Report,
 ) -> Result<Plan, Error> {
     let journal = journal_for(order, &sources, destination, || workspace.next_inode())?;
+    for path in release_safeguards(workspace, &journal.tree, &destination.path)? {
+        let path = shown(path);
+        report.warn(format!("{path} left the pool during an earlier run, and has been restored"));
+    }
     workspace.put_probe(&workspace.staged).map_err(|error| workspace.unwritable(error))?;
     let listings = list_all(&sources, Some(&workspace.probe), report)?;
     workspace.clear()?;
@@ -167,11 +172,11 @@ fn carry_out(
 
     make_directories(plan, workspace, destination, report)?;
     let staying = transfer(plan, workspace, destination, report)?;
-    finish_directories(plan, workspace, destination, report)?;
     if plan.moves {
         workspace.sync()?;
-        remove_directories(plan, &staying, report)?;
+        remove_directories(plan, workspace, &staying, report)?;
     }
+    finish_directories(plan, workspace, destination, report)?;
     match destination.restripe() {
         Ok(job) => report.count(|summary| summary.is_restriping = job.is_some()),
         Err(error) => report.warn(format!("narrow stripes stay until `twillfs convert`: {error}")),

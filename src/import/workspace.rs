@@ -1,8 +1,9 @@
 //! The private directory that an import keeps in its destination until it is done.
 //!
 //! ```text
-//! DEST/.twillfs-import/journal    what the directories are to be given at the end
-//! DEST/.twillfs-import/staged/    what is being made, under numbers for names
+//! DEST/.twillfs-import/journal       what the directories are to be given at the end
+//! DEST/.twillfs-import/staged/       what is being made, under numbers for names
+//! DEST/.twillfs-import/safeguards/   links to files that a removal from a source could reach
 //! ```
 //!
 //! It hands down no ACL and no group. Only who has the lock on the destination touches it. The pool
@@ -36,7 +37,8 @@ pub(super) struct Workspace {
     pub staged: OwnedFd,
     /// A name that no source has, unless it shows the destination. It is the same in every run.
     pub probe: OsString,
-    own: OwnedFd,
+    /// The workspace itself.
+    pub own: OwnedFd,
     device: u64,
     path: PathBuf,
 }
@@ -171,7 +173,8 @@ fn read_journal(workspace: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn make_directory(parent: impl AsFd, name: &str) -> io::Result<()> {
+/// Creates a private directory, unless it exists.
+pub(super) fn make_directory(parent: impl AsFd, name: &str) -> io::Result<()> {
     match system::mkdirat(parent, name, Mode::RWXU) {
         Err(Errno::EXIST) => Ok(()),
         made => Ok(made?),

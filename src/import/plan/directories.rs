@@ -14,7 +14,7 @@ use rustix::process::geteuid;
 use crate::backend::RawPath;
 use crate::import::error::Error;
 use crate::import::journal::{Finish, Journal};
-use crate::import::names::candidates;
+use crate::import::names::{candidates, is_quarantine};
 use crate::import::stat::Stat;
 use crate::import::survey::{Folder, Listing};
 use crate::import::tree::{Opener, ROOT};
@@ -56,6 +56,11 @@ impl Directories {
             merged.origins[ROOT].push((source, ROOT));
             for (number, folder) in listing.folders.iter().enumerate().skip(1) {
                 let (parent, name) = listing.tree.entry(number);
+                if is_quarantine(name) {
+                    // An interrupted move has left it, with entries of the directory above.
+                    ids.push(ids[parent]);
+                    continue;
+                }
                 let key = (ids[parent], name);
                 let id = match by_source_name.get(&key) {
                     Some(id) => *id,

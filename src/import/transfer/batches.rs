@@ -2,10 +2,11 @@
 
 use std::io::ErrorKind;
 
-use super::original::{Original, Originals};
+use super::original::Originals;
 use super::place::{Placed, Placer};
 use super::read::Buffers;
-use super::remove::remove_files;
+use super::remove::{Leftover, Removable, remove_files};
+use super::safeguard::release_safeguards;
 use super::stage::{Outcomes, Staged, Stager};
 use crate::backend::shown;
 use crate::daemon;
@@ -40,7 +41,13 @@ pub(in crate::import) fn transfer(
     let (mut most_files, mut has_widened) = (usize::MAX, false);
     while !run.schedule.is_empty() {
         let batch = run.schedule.next(&disks, most_files);
-        let undone = run.carry_out(&batch, destination)?;
+        let outcome = run.carry_out(&batch, destination);
+        let tree = &plan.directories.journal.tree;
+        let restored = release_safeguards(workspace, tree, &destination.path);
+        let undone = outcome?;
+        if let Some(path) = restored?.first() {
+            return Err(Error::RemovedFromPool(shown(path)));
+        }
         if undone.len() < batch.len() {
             has_widened = false;
         } else if batch.is_empty() || most_files == 1 {
@@ -106,11 +113,11 @@ impl Run<'_> {
             match outcomes.remove(&task.item).map(|outcome| outcome.and_then(unchanged)) {
                 Some(Ok(staged)) => match self.place(task.item, staged, &mut placer) {
                     Err(Error::Full) => undone.push(*task),
-                    original => placed.extend(original?.map(|original| (task.item, original))),
+                    removable => placed.extend(removable?),
                 },
                 Some(Err(obstacle)) => {
                     self.progress.settle(self.plan.items[task.item].data_bytes);
-                    self.leave(task.item, &obstacle);
+                    self.leave(task.item, 0, &obstacle);
                 }
                 None => undone.push(*task),
             }
@@ -121,8 +128,9 @@ impl Run<'_> {
         if self.plan.moves && !placed.is_empty() {
             self.workspace.sync()?;
             destination.require_sound()?;
-            for (item, obstacle) in remove_files(self.plan, placed, self.report)? {
-                self.leave(item, &obstacle);
+            let leftovers = remove_files(self.plan, self.workspace, placed, self.report)?;
+            for Leftover { item, removed_names, obstacle } in leftovers {
+                self.leave(item, removed_names, &obstacle);
             }
         }
         Ok(undone)
@@ -155,13 +163,13 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Returns the original if the pool now has it under all its names.
+    /// Returns the item if the pool now has it under all its names.
     fn place(
         &mut self,
         id: usize,
         staged: Staged,
         placer: &mut Placer,
-    ) -> Result<Option<Original>, Error> {
+    ) -> Result<Option<Removable>, Error> {
         let item = &self.plan.items[id];
         let names = item.names.len() as u64;
         match placer.place(id, &staged) {
@@ -176,7 +184,7 @@ impl Run<'_> {
             }
             Err(Error::Io(error)) if concerns_one_file(&error) => {
                 self.progress.settle(item.data_bytes);
-                self.leave(id, &Obstacle::Refused(error));
+                self.leave(id, 0, &Obstacle::Refused(error));
                 return Ok(None);
             }
             Err(Error::Io(error)) => return Err(self.workspace.unwritable(error)),
@@ -187,14 +195,16 @@ impl Run<'_> {
             let path = shown(self.plan.source_path(&item.names[0]));
             self.report.warn(format!("{path} is copied without {loss}"));
         }
-        Ok(Some(staged.original))
+        let safeguarded = std::mem::take(&mut placer.safeguarded);
+        Ok(Some(Removable { item: id, original: staged.original, safeguarded }))
     }
 
-    fn leave(&mut self, id: usize, obstacle: &Obstacle) {
-        let names = &self.plan.items[id].names;
+    /// Reports that an item stays in its source, but for its first `removed_names`.
+    fn leave(&mut self, id: usize, removed_names: usize, obstacle: &Obstacle) {
+        let names = &self.plan.items[id].names[removed_names..];
         let is_gone =
             matches!(obstacle, Obstacle::Unreadable(it) if it.kind() == ErrorKind::NotFound);
-        if is_gone && let [name] = &names[..] {
+        if is_gone && let [name] = names {
             let path = shown(self.plan.source_path(name));
             return self.report.warn(format!("{path} has gone meanwhile"));
         }

@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 
 use rustix::fs::{self as system, AtFlags, IFlags, Mode, RenameFlags};
+use rustix::io::Errno;
 
 use super::original::Originals;
 use crate::backend::shown;
@@ -23,8 +24,8 @@ use crate::import::workspace::Workspace;
 
 const STAGED_NAME: &str = "directory";
 
-/// Makes sure that no directory of a source shows the one that it goes to, where that cannot be told
-/// from its filesystem: a file that is made in the one must not turn up in the other.
+/// Refuses a source with a directory that is seen to show the one that it goes to: a file that is made
+/// in the one must not turn up in the other. A view that caches can pass, so removals have safeguards.
 pub(in crate::import) fn probe_directories(
     plan: &Plan,
     workspace: &Workspace,
@@ -146,10 +147,15 @@ pub(in crate::import) fn finish_directories(
     report: &Report,
 ) -> Result<(), Error> {
     let (journal, mut opener) = (&plan.directories.journal, workspace.opener());
+    remove_probe(&workspace.root, workspace).map_err(|error| workspace.unwritable(error))?;
     for id in (ROOT + 1..journal.tree.count()).rev() {
         let path = || journal.tree.path(&destination.path, id);
         let open = opener.open(&journal.tree, id).and_then(reopen);
-        match open.and_then(|open| complete(&open, journal.finish(id))) {
+        let finish = |open| {
+            remove_probe(&open, workspace)?;
+            complete(&open, journal.finish(id))
+        };
+        match open.and_then(finish) {
             Ok(()) => {}
             // An earlier run has listed it, and it was never made or has been removed.
             Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -160,6 +166,14 @@ pub(in crate::import) fn finish_directories(
         }
     }
     Ok(())
+}
+
+/// Removes the probe that this run or an earlier one may have left in a directory.
+fn remove_probe(directory: &OwnedFd, workspace: &Workspace) -> io::Result<()> {
+    match system::unlinkat(directory, &workspace.probe, AtFlags::empty()) {
+        Err(Errno::NOENT) => Ok(()),
+        removed => Ok(removed?),
+    }
 }
 
 /// Changes only what differs, since an earlier run may have got as far as the flags.

@@ -7,10 +7,14 @@ mod batches;
 mod directories;
 mod original;
 mod place;
+mod prune;
+mod quarantine;
 mod read;
 mod remove;
+mod safeguard;
 mod stage;
 
 pub(super) use batches::transfer;
 pub(super) use directories::{finish_directories, make_directories, probe_directories};
-pub(super) use remove::remove_directories;
+pub(super) use prune::remove_directories;
+pub(super) use safeguard::release_safeguards;

@@ -7,7 +7,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 
-use rustix::fs::{FileType, readlinkat};
+use rustix::fs::{FileType, Mode, OFlags, openat, readlinkat};
 
 use crate::engine::Digest;
 use crate::import::attributes::{Attributes, Handle};
@@ -74,21 +74,56 @@ impl<'a> Originals<'a> {
 
     /// Opens a regular file that nobody has open for writing. Where this user can have a lease,
     /// nobody does until it is closed.
-    pub fn open_unwritten(&mut self, name: &Name) -> Result<File, Obstacle> {
+    fn open_unwritten(&mut self, name: &Name) -> Result<File, Obstacle> {
         let folder = self.folder(name.source, name.folder);
         let opened = folder.and_then(|folder| open_entry(folder, &name.name)).map(File::from);
-        let leased = opened.and_then(|file| {
-            match self.plan.sources[name.source].knows_writers.then(|| lease(&file, libc::F_RDLCK))
-            {
-                Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => Err(error),
-                // Only owners get leases, and not on every filesystem.
-                _ => Ok(file),
-            }
-        });
-        leased.map_err(|error| match error.kind() {
+        let file = opened.map_err(|error| match error.kind() {
             ErrorKind::WouldBlock => Obstacle::InUse,
             _ => Obstacle::Unreadable(error),
-        })
+        })?;
+        self.require_no_writer(name, &file).map(|()| file)
+    }
+
+    /// Takes or renews the lease. That also fails if a writer is waiting for an earlier lease to end.
+    fn require_no_writer(&self, name: &Name, file: &File) -> Result<(), Obstacle> {
+        match self.plan.sources[name.source].knows_writers.then(|| lease(file, libc::F_RDLCK)) {
+            Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => Err(Obstacle::InUse),
+            // Only owners get leases, and not on every filesystem.
+            _ => Ok(()),
+        }
+    }
+
+    /// Opens a file of any kind for its removal. While it is open, no other file can get its inode
+    /// number, and writers wait for the lease.
+    pub fn hold(&mut self, name: &Name, original: &Original) -> Result<File, Obstacle> {
+        if original.stat.is_file() {
+            return self.open_unwritten(name);
+        }
+        let folder = self.folder(name.source, name.folder).map_err(Obstacle::Unreadable)?;
+        let how = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        openat(folder, &name.name, how, Mode::empty()).map(File::from).map_err(Obstacle::unreadable)
+    }
+
+    /// Fails unless the entry of this name in `directory` is the `held` file, unchanged and with no
+    /// writer. The change time is not compared, since renaming and unlinking move it.
+    pub fn require_held(
+        &self,
+        directory: &OwnedFd,
+        name: &Name,
+        held: &File,
+        original: &Original,
+    ) -> Result<(), Obstacle> {
+        if original.stat.is_file() {
+            self.require_no_writer(name, held)?;
+        }
+        let (then, now) = (&original.stat, Stat::afresh(directory, &name.name));
+        let now = now.map_err(Obstacle::Unreadable)?;
+        // Some FUSE filesystems derive the inode number from the path.
+        let is_held = now.identity() == then.identity()
+            || Stat::afresh(held, OsStr::new("")).is_ok_and(|it| it.identity() == now.identity());
+        let traits =
+            |it: &Stat| (it.kind, it.size_bytes, it.times.modified, it.owner, it.permissions);
+        if is_held && traits(&now) == traits(then) { Ok(()) } else { Err(Obstacle::Changed) }
     }
 
     /// Fails unless each name of an item leads to the file that was read, unchanged.

@@ -13,6 +13,7 @@ use rustix::fs::{self as system, AtFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::original::Original;
+use super::safeguard::safeguard;
 use super::stage::{Staged, staged_name};
 use crate::import::attributes::{Attributes, Handle, protect};
 use crate::import::destination::{Destination, Digests};
@@ -41,6 +42,8 @@ pub(super) struct Placer<'a> {
     opener: Opener,
     /// What has been read back for this batch.
     pub digests: Digests,
+    /// The entries that got a safeguard for the item that was placed last, by directory and name.
+    pub safeguarded: Vec<(usize, OsString)>,
 }
 
 impl<'a> Placer<'a> {
@@ -51,7 +54,8 @@ impl<'a> Placer<'a> {
         report: &'a Report,
     ) -> Self {
         let opener = workspace.opener();
-        Self { plan, workspace, destination, report, opener, digests: Digests::new() }
+        let (digests, safeguarded) = Default::default();
+        Self { plan, workspace, destination, report, opener, digests, safeguarded }
     }
 
     /// The inodes of the regular files that could be twins of an item.
@@ -68,6 +72,7 @@ impl<'a> Placer<'a> {
     /// Has all names of an item lead to its copy or to a twin. An [`Error::Io`] is the mount's.
     pub fn place(&mut self, item: usize, staged: &Staged) -> Result<Placed, Error> {
         let (names, original) = (&self.plan.items[item].names, &staged.original);
+        self.safeguarded.clear();
         // An earlier run may have made some of the names, and the others must be links to those.
         let mut anchor = None;
         for name in names.iter().filter(|_| names.len() > 1 || staged.copy.is_none()) {
@@ -86,6 +91,9 @@ impl<'a> Placer<'a> {
                 let tree = &self.plan.directories.journal.tree;
                 let directory = tree.path(&self.destination.path, self.plan.directory_of(name));
                 self.report.renamed(self.plan.source_path(name), directory.join(&entry.1));
+            }
+            if self.plan.moves && original.attributes.flags.is_empty() {
+                self.safeguard(name, &entry)?;
             }
             if anchor.is_none() && is_new {
                 placed = Placed::Copied;
@@ -128,6 +136,22 @@ impl<'a> Placer<'a> {
             }
         }
         unreachable!("the candidates have no end")
+    }
+
+    /// If the source may be a view, safeguards what its removal could reach: the file's copy, and
+    /// the pool's own file of that name, which a union would hide and remove along with it.
+    fn safeguard(&mut self, name: &Name, (directory, given): &Entry) -> io::Result<()> {
+        if self.plan.sources[name.source].has_own_storage {
+            return Ok(());
+        }
+        let rival = if *given == name.name { None } else { Stat::find(directory, &name.name)? };
+        let rival = rival.filter(|stat| !stat.is_directory() && self.destination.holds(stat));
+        let number = self.plan.directory_of(name);
+        for entry in std::iter::once(given).chain(rival.map(|_| &name.name)) {
+            safeguard(self.workspace, (number, directory), entry)?;
+            self.safeguarded.push((number, entry.clone()));
+        }
+        Ok(())
     }
 
     fn find_twin(&mut self, name: &Name, original: &Original) -> Result<Option<Entry>, Error> {

@@ -1,125 +1,188 @@
-//! Removing from the sources what the pool has durably.
+//! Removing from the sources the files that the pool has durably.
 //!
 //! A removal that a power cut undoes does no harm: the next run finds the file's twin.
 
 use std::collections::BTreeSet;
-use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::thread;
 
 use rustix::fs::{AtFlags, unlinkat};
+use rustix::io::Errno;
 
 use super::original::{Original, Originals};
+use super::quarantine::Quarantine;
 use crate::backend::shown;
-use crate::import::attributes::Handle;
 use crate::import::error::{Error, Obstacle};
-use crate::import::plan::{Item, Plan};
+use crate::import::plan::{Name, Plan};
 use crate::import::report::Report;
 use crate::import::stat::Stat;
-use crate::import::tree::{ROOT, reopen};
+use crate::import::tree::Opener;
+use crate::import::workspace::Workspace;
+
+/// An item that the pool has under all its names.
+pub(super) struct Removable {
+    pub item: usize,
+    pub original: Original,
+    /// The pool's entries that have a safeguard for it, by directory and name.
+    pub safeguarded: Vec<(usize, OsString)>,
+}
+
+/// An item that stays in its source.
+pub(super) struct Leftover {
+    pub item: usize,
+    /// So many of its names, from the first on, are gone even so.
+    pub removed_names: usize,
+    pub obstacle: Obstacle,
+}
 
 /// Removes the originals of these items, all disks at once, and returns those that stay.
 pub(super) fn remove_files(
     plan: &Plan,
-    placed: Vec<(usize, Original)>,
+    workspace: &Workspace,
+    files: Vec<Removable>,
     report: &Report,
-) -> Result<Vec<(usize, Obstacle)>, Error> {
-    let empty_disk = |files: Vec<(usize, Original)>| {
-        let (mut originals, mut staying) = (Originals::new(plan), Vec::new());
-        for (id, original) in &files {
-            match remove(&mut originals, &plan.items[*id], original) {
-                Ok(()) => report.count(|it| it.removed += plan.items[*id].names.len() as u64),
-                Err(obstacle) => staying.push((*id, obstacle)),
-            }
-        }
+) -> Result<Vec<Leftover>, Error> {
+    let empty_disk = |files: Vec<Removable>| {
+        let (originals, in_pool) = (Originals::new(plan), workspace.opener());
+        let mut remover = Remover { plan, report, originals, in_pool, quarantine: None };
+        let leftovers = remover.remove_all(&files);
+        remover.end_quarantine();
         let sources: BTreeSet<_> =
-            files.iter().map(|it| plan.items[it.0].names[0].source).collect();
-        sources.into_iter().try_for_each(|source| plan.sources[source].sync()).map(|()| staying)
+            files.iter().map(|file| plan.items[file.item].names[0].source).collect();
+        sources.into_iter().try_for_each(|source| plan.sources[source].sync())?;
+        leftovers
     };
     thread::scope(|scope| {
-        let disks = plan.by_disk(placed, |(id, _)| *id).into_iter();
+        let disks = plan.by_disk(files, |file| file.item).into_iter();
         let threads: Vec<_> = disks.map(|files| scope.spawn(|| empty_disk(files))).collect();
         let ends = threads.into_iter().map(|it| it.join().expect("a panic ends the process"));
         Ok(ends.collect::<Result<Vec<_>, Error>>()?.into_iter().flatten().collect())
     })
 }
 
-fn remove(originals: &mut Originals, item: &Item, original: &Original) -> Result<(), Obstacle> {
-    if !original.attributes.flags.is_empty() {
-        return Err(Obstacle::Protected);
-    }
-    if let Some(loss) = &original.attributes.loss {
-        return Err(Obstacle::Reduced(loss.clone()));
-    }
-    // While this is open, nobody can begin to write between the last look and the removal.
-    let _lease =
-        original.stat.is_file().then(|| originals.open_unwritten(&item.names[0])).transpose()?;
-    originals.require_unchanged(item, original)?;
-    for name in &item.names {
-        let folder = originals.folder(name.source, name.folder).map_err(Obstacle::NotRemoved)?;
-        unlinkat(folder, &name.name, AtFlags::empty())
-            .map_err(|it| Obstacle::NotRemoved(it.into()))?;
-    }
-    Ok(())
+/// The thread that removes files from one disk.
+struct Remover<'a> {
+    plan: &'a Plan,
+    report: &'a Report<'a>,
+    originals: Originals<'a>,
+    in_pool: Opener,
+    /// The one in use, with the source and the folder that it is in.
+    quarantine: Option<((usize, usize), Arc<Quarantine>)>,
 }
 
-/// Removes the sources' directories, but for their roots and those that hold any of the `staying`
-/// items. The others get their times back.
-pub(in crate::import) fn remove_directories(
-    plan: &Plan,
-    staying: &[usize],
-    report: &Report,
-) -> Result<(), Error> {
-    let mut stays: Vec<Vec<_>> =
-        plan.listings.iter().map(|it| it.folders.iter().map(|it| it.stays).collect()).collect();
-    for name in staying.iter().flat_map(|id| &plan.items[*id].names) {
-        stays[name.source][name.folder] = true;
-    }
-    thread::scope(|scope| {
-        let start =
-            |(source, stays)| scope.spawn(move || empty_source(plan, source, stays, report));
-        let threads: Vec<_> = stays.into_iter().enumerate().map(start).collect();
-        threads.into_iter().try_for_each(|it| it.join().expect("a panic ends the process"))
-    })
-}
-
-fn empty_source(
-    plan: &Plan,
-    source: usize,
-    mut stays: Vec<bool>,
-    report: &Report,
-) -> Result<(), Error> {
-    let (mut originals, listing) = (Originals::new(plan), &plan.listings[source]);
-    for (number, folder) in listing.folders.iter().enumerate().skip(ROOT + 1).rev() {
-        let (parent, name) = listing.tree.entry(number);
-        let path = || plan.folder_path(source, number);
-        if stays[number] {
-            let restored = originals.folder(source, number).and_then(reopen).and_then(|open| {
-                let times = folder.attributes.times;
-                match Stat::of(&open)?.times.modified == times.modified {
-                    true => Ok(()),
-                    false => Handle::Open(open.as_fd()).set_times(times),
-                }
-            });
-            if let Err(error) = restored {
-                report.warn(format!("{} does not get its times back: {error}", shown(path())));
+impl Remover<'_> {
+    fn remove_all(&mut self, files: &[Removable]) -> Result<Vec<Leftover>, Error> {
+        let mut leftovers = Vec::new();
+        for file in files {
+            let mut removed_names = 0;
+            if let Err(obstacle) = self.remove(file, &mut removed_names) {
+                leftovers.push(Leftover { item: file.item, removed_names, obstacle });
             }
-            stays[parent] = true;
-            continue;
+            self.report.count(|summary| summary.removed += removed_names as u64);
+            self.require_still_in_pool(file)?;
         }
-        let mut remove =
-            || Ok(unlinkat(originals.folder(source, parent)?, name, AtFlags::REMOVEDIR)?);
-        let obstacle = match (&folder.attributes.loss, folder.attributes.flags.is_empty()) {
-            (_, false) => Obstacle::Protected,
-            (Some(loss), _) => Obstacle::Reduced(loss.clone()),
-            _ => match remove().map_err(|error: io::Error| (error.kind(), error)) {
-                Ok(()) | Err((ErrorKind::NotFound, _)) => continue,
-                Err((ErrorKind::DirectoryNotEmpty, _)) => Obstacle::Changed,
-                Err((_, error)) => Obstacle::NotRemoved(error),
-            },
-        };
-        report.left(path(), &obstacle);
-        stays[parent] = true;
+        Ok(leftovers)
     }
-    plan.sources[source].sync()
+
+    /// Stops at the first removal that has reached into the pool.
+    fn require_still_in_pool(&mut self, file: &Removable) -> Result<(), Error> {
+        for (directory, name) in &file.safeguarded {
+            let directory = self.in_pool.open(&self.plan.directories.journal.tree, *directory)?;
+            if Stat::find(directory, name)?.is_none() {
+                let path = self.plan.source_path(&self.plan.items[file.item].names[0]);
+                return Err(Error::RemovedFromPool(shown(path)));
+            }
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, file: &Removable, removed_names: &mut usize) -> Result<(), Obstacle> {
+        let (item, original) = (&self.plan.items[file.item], &file.original);
+        if !original.attributes.flags.is_empty() {
+            return Err(Obstacle::Protected);
+        }
+        if let Some(loss) = &original.attributes.loss {
+            return Err(Obstacle::Reduced(loss.clone()));
+        }
+        // NFS and FUSE only hide a name that is unlinked while it is open. So the file is opened by
+        // its last name, which takes the descriptor with it.
+        let held = Arc::new(self.originals.hold(&item.names[item.names.len() - 1], original)?);
+        self.originals.require_unchanged(item, original)?;
+        for (name, held) in item.names.iter().zip(std::iter::repeat_n(held, item.names.len())) {
+            self.remove_name(name, original, held)?;
+            *removed_names += 1;
+        }
+        Ok(())
+    }
+
+    /// Unlinks `name` if it leads to the `held` file, and that is still what was copied.
+    fn remove_name(
+        &mut self,
+        name: &Name,
+        original: &Original,
+        held: Arc<File>,
+    ) -> Result<(), Obstacle> {
+        let not_removed = |errno: Errno| Obstacle::NotRemoved(errno.into());
+        let unlink = |directory: &OwnedFd, name: &OsStr| {
+            unlinkat(directory, name, AtFlags::empty()).map_err(not_removed)
+        };
+        let folder =
+            self.originals.folder(name.source, name.folder).map_err(Obstacle::NotRemoved)?;
+        let quarantine = match self.put_in_quarantine(name, &folder) {
+            Ok(quarantine) => quarantine,
+            // A full disk must be emptied all the same, so the last look is just before the unlink.
+            Err(errno) if Quarantine::is_unavailable(errno) => {
+                self.originals.require_held(&folder, name, &held, original)?;
+                return unlink(&folder, &name.name);
+            }
+            Err(Errno::NOENT) => return Err(Obstacle::Changed),
+            Err(errno) => return Err(not_removed(errno)),
+        };
+        let verified = self.originals.require_held(&quarantine.directory, name, &held, original);
+        drop(held);
+        let Err(obstacle) = verified.and_then(|()| unlink(&quarantine.directory, &name.name))
+        else {
+            return Ok(());
+        };
+        if let Err(error) = quarantine.put_back(&name.name) {
+            self.quarantine = None;
+            let path = self.plan.folder_path(name.source, name.folder).join(&quarantine.name);
+            return Err(Obstacle::NotPutBack(shown(path), error));
+        }
+        Err(obstacle)
+    }
+
+    fn put_in_quarantine(
+        &mut self,
+        name: &Name,
+        folder: &Arc<OwnedFd>,
+    ) -> Result<Arc<Quarantine>, Errno> {
+        // In an append-only directory, the quarantine could be created but never removed.
+        if !self.plan.listings[name.source].folders[name.folder].lets_entries_go {
+            return Err(Errno::NOTSUP);
+        }
+        let place = (name.source, name.folder);
+        let quarantine = match &self.quarantine {
+            Some((current, quarantine)) if *current == place => Arc::clone(quarantine),
+            _ => {
+                self.end_quarantine();
+                let quarantine = Arc::new(Quarantine::create(folder)?);
+                self.quarantine = Some((place, Arc::clone(&quarantine)));
+                quarantine
+            }
+        };
+        quarantine.take(&name.name).map(|()| quarantine)
+    }
+
+    fn end_quarantine(&mut self) {
+        if let Some(((source, folder), quarantine)) = self.quarantine.take()
+            && let Err(error) = quarantine.remove()
+        {
+            let path = shown(self.plan.folder_path(source, folder).join(&quarantine.name));
+            self.report.warn(format!("{path} stays until the import is run again: {error}"));
+        }
+    }
 }

@@ -40,8 +40,12 @@ fn a_move_ends_the_same_wherever_it_was_killed() {
     // Calls are counted for each thread, so those in the sources are singled out by their paths.
     let in_sources = ["a/only", "b/both"].map(|it| ("unlinkat", format!("-P $PWD/{it}")));
     let in_folders = [("unlinkat", "-P $PWD/a/both -P $PWD/a/only -P $PWD/a/only/deep".to_owned())];
+    let in_quarantine = ["renameat", "unlinkat"]
+        .map(|call| (call, "-P $PWD/a/both/.twillfs-removing-0".to_owned()));
     let anywhere = CALLS.map(|call| (call, String::new()));
-    for (call, filter) in anywhere.into_iter().chain(in_sources).chain(in_folders) {
+    for (call, filter) in
+        anywhere.into_iter().chain(in_sources).chain(in_folders).chain(in_quarantine)
+    {
         // Those that change names matter most.
         let step = if call.contains("link") || call.contains("rename") { 1 } else { scaled(4, 1) };
         for count in (1..).step_by(step) {

@@ -7,7 +7,9 @@ mod how_to;
 mod in_place;
 mod kills;
 mod refusals;
+mod removals;
 mod room;
+mod views;
 
 use std::fs;
 
@@ -73,8 +75,14 @@ fn text(pool: &Pool, path: &str) -> String {
 #[track_caller]
 fn paused_after(pool: &Pool, call: &str, arguments: &str) -> Process {
     let inject = format!("-e trace={call} -e inject={call}:signal=STOP:when=1");
-    let import = pool.start(&format!("strace -D -o trace {inject} twillfs import {arguments}"));
-    wait_until(&format!("the import has reached {call}"), || {
+    paused_by(pool, &inject, arguments)
+}
+
+/// Starts an import under strace, and waits until these options have stopped it.
+#[track_caller]
+fn paused_by(pool: &Pool, options: &str, arguments: &str) -> Process {
+    let import = pool.start(&format!("strace -D -o trace {options} twillfs import {arguments}"));
+    wait_until(&format!("`{options}` has stopped the import"), || {
         assert!(import.is_running(), "{}", import.wait());
         fs::read_to_string(pool.path("trace")).is_ok_and(|it| it.contains("stopped by SIGSTOP"))
     });
