@@ -12,78 +12,8 @@
 set -euo pipefail
 # shellcheck source=tests/data/pools/scratch.sh
 source "$(dirname "${BASH_SOURCE[0]}")/scratch.sh"
-
-parcel="These bytes were the last to be synced."
-
-# first_changes DIR
-first_changes() (
-    mkdir -p "$1/folder"
-    cd "$1"
-    seq 25000 >text
-    sync text
-    echo small >folder/small
-    echo doomed >doomed
-    echo bytes >$'not \xff UTF-8'
-    touch empty
-    ln text folder/link
-    ln -s ../text folder/symlink
-    ln -s nowhere dangling
-    mkfifo fifo
-    mknod device c 1 3
-    chown 1000:100 folder/small
-    chown --no-dereference 1001:101 dangling
-    chmod 2750 folder
-    setfattr -n user.colour -v blue text
-    setfattr -n user.doomed -v soon text
-    setfattr -n user.empty folder
-    setfattr -n trusted.binary -v 0x00ff00fe empty
-    setfacl -m u:1000:rw,g:100:r text
-)
-
-# more_changes DIR
-more_changes() (
-    cd "$1"
-    # Holes at the start, in the middle and at the end, all of whole blocks.
-    for block in 16 256; do
-        seq --equal-width 8192 | dd of=sparse bs=4k seek=$block conv=notrunc status=none
-    done
-    truncate -s 2M sparse
-    seq 30000 45000 >punched
-    mkdir shared
-    chmod 1777 shared
-    setfacl -m u:1001:rwx,d:u:1000:rx,d:g:100:rwx shared
-    echo inherited >shared/inherited
-    echo program >program
-    chmod 4755 program
-    setcap cap_net_raw=p program
-)
-
-# second_changes DIR
-second_changes() (
-    cd "$1"
-    seq 5000 | dd of=text bs=1000 seek=7 conv=notrunc status=none
-    fallocate --punch-hole --offset 16k --length 32k punched
-    seq 10000 25000 >late
-    truncate -s 70000 late
-    sync late
-    echo "$parcel" >carried
-    sync carried
-    echo patch | dd of=text bs=1 seek=100 conv=notrunc status=none
-    sync text
-    mv folder/small renamed
-    rm doomed
-    ln carried shared/carried
-    mkdir shared/inner
-    setfacl -m u:1002:r,m::r carried
-    setfattr -n user.long -v "$(seq 400)" late
-    setfattr -x user.doomed text
-    local second=10 path
-    while read -rd '' path; do
-        second=$((second + 1))
-        touch --no-dereference -a --date "1969-07-20 20:17:$second.987654321 UTC" "$path"
-        touch --no-dereference -m --date "2001-02-03 04:05:$second.123456789 UTC" "$path"
-    done < <(find . -print0 | sort -z)
-)
+# shellcheck source=tests/data/pools/changes.sh
+source "$(dirname "${BASH_SOURCE[0]}")/changes.sh"
 
 # make_pool NAME STATE BACKENDS CREATE_OPTION...
 make_pool() {
@@ -105,7 +35,7 @@ make_pool() {
     second_changes expected
     second_changes "$mnt/files"
     sync "$mnt"
-    (cd "$mnt" && find files -printf '%i %A@ %C@ %p\n' | sort) >inodes
+    list_inodes "$mnt" >inodes
     if [[ $state == killed ]]; then
         kill -KILL "$("$twillfs" status --json "$mnt" | jq .pid)"
     fi
@@ -132,9 +62,9 @@ is_clean() {
 }
 
 is_killed() {
-    local backend
-    for backend in d?; do
-        grep -qF "$parcel" "$backend"/catalog/log.? || return
+    local pages
+    for pages in d?/catalog/pages; do
+        grep -qF "$parcel" "${pages%/*}"/log.? || return
     done
     ! grep -rqF "$parcel" d?/segments d?/catalog/pages
 }

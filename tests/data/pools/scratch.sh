@@ -31,8 +31,10 @@ status_is() {
     { "$twillfs" status --json "${@:2}" || (($? == 3)); } | jq --exit-status "$1" >/dev/null
 }
 
-# pack ARCHIVE: everything in the current directory.
+# pack ARCHIVE: everything in the current directory. The reserve files hold megabytes of noise that
+# is never read, so they are stored as zeros of the same length.
 pack() {
+    find . -path '*/catalog/reserve.*' -exec shred --exact --iterations=0 --zero {} +
     tar --create --format=posix --numeric-owner --sort=name --sparse \
         --xattrs --xattrs-include='*' -- * | xz -9 >"$1"
 }

@@ -3,9 +3,11 @@
 //! The archives in `tests/data/pools` are made by the scripts beside them, and never change.
 
 mod details;
+mod features;
 mod forks;
 mod layouts;
 mod states;
+mod unpacked;
 mod wedged;
 
 use std::path::{Path, PathBuf};
