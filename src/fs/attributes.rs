@@ -120,9 +120,6 @@ impl Filesystem {
         inode.save(&mut txn, id);
         txn.apply()?;
 
-        if changes.modified.is_some() {
-            self.pin_modified_time(id, true);
-        }
         if !is_trimmed {
             self.finish_trim_or_defer(id);
         }

@@ -54,7 +54,6 @@ impl Filesystem {
             return Err(Error::Invalid("a range cannot be copied over itself"));
         }
         self.admit_rows()?;
-        self.pin_modified_time(target, false);
 
         let (mut txn, mut inode) = self.begin_on_file(target, end)?;
         self.permit(&txn, target, Edit::append_if(offset >= inode.size_bytes))?;

@@ -46,22 +46,7 @@ impl Filesystem {
 
     /// Writes all of `bytes` at `offset`, growing the file if need be. A long write is made in
     /// steps of up to 1 MiB, so a failure may leave its beginning written.
-    pub fn write(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.pin_modified_time(id, false);
-        self.write_back(id, offset, bytes)
-    }
-
-    /// Like [`write`](Self::write), but takes only the first step, and returns how much that wrote.
-    /// If it fails, nothing has changed.
-    pub(crate) fn write_part(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<usize> {
-        end_of(offset, bytes.len() as u64)?;
-        self.pin_modified_time(id, false);
-        self.write_some(id, offset, bytes)
-    }
-
-    /// Writes bytes that a program stored into a mapping some time ago. A modification time that
-    /// it has set since then is left alone.
-    pub(crate) fn write_back(&self, id: InodeId, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
+    pub fn write(&self, id: InodeId, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
         end_of(offset, bytes.len() as u64)?;
         while !bytes.is_empty() {
             let written_bytes = self.write_some(id, offset, bytes)?;
@@ -69,6 +54,13 @@ impl Filesystem {
             bytes = &bytes[written_bytes..];
         }
         Ok(())
+    }
+
+    /// Like [`write`](Self::write), but takes only the first step, and returns how much that wrote.
+    /// If it fails, nothing has changed.
+    pub(crate) fn write_part(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<usize> {
+        end_of(offset, bytes.len() as u64)?;
+        self.write_some(id, offset, bytes)
     }
 
     /// Writes as much of `bytes` as fits in a chunk and replaces one batch of extents.
@@ -84,14 +76,10 @@ impl Filesystem {
 
         inode.stored_bytes = inode.stored_bytes.saturating_sub(replaced_bytes) + bytes.len() as u64;
         inode.size_bytes = inode.size_bytes.max(overlap.range.end);
-        inode.changed = self.now();
-        if !self.is_modified_time_pinned(id) {
-            inode.modified = inode.changed;
-        }
-        xattr::drop_capabilities(&mut txn, id, &mut inode)?;
-        inode.save(&mut txn, id);
+        let size_bytes = inode.size_bytes;
+        self.save_changed_file(&mut txn, id, inode)?;
         txn.apply()?;
-        self.note_use(id, inode.size_bytes, overlap.range);
+        self.note_use(id, size_bytes, overlap.range);
         Ok(bytes.len())
     }
 

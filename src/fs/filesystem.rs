@@ -1,11 +1,12 @@
 //! An open tree, and the state that its operations share.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 
 use super::holds::Holds;
+use super::page_cache::PageCache;
 use super::recent::Recent;
 use super::snapshots::SnapshotList;
 use super::tables::{Flags, InodeFloor, Inodes};
@@ -37,6 +38,8 @@ pub struct Filesystem {
     pub(super) recent: Mutex<Recent>,
     /// Changed only within the transaction that changes its rows.
     pub(super) snapshots: RwLock<SnapshotList>,
+    /// Set once the filesystem is mounted.
+    pub(super) page_cache: OnceLock<Box<dyn PageCache>>,
 }
 
 impl Filesystem {
@@ -59,6 +62,7 @@ impl Filesystem {
             allowance_bytes: AtomicU64::new(0),
             recent: Mutex::default(),
             snapshots,
+            page_cache: OnceLock::new(),
         };
         if next_inode == InodeId::ROOT {
             filesystem.create_root()?;
@@ -81,6 +85,19 @@ impl Filesystem {
         *self.holds.lock() = Holds::with_backlog_before(self.next_inode_id());
         self.reclaim_backlog();
         Ok(self.store.close()?)
+    }
+
+    /// Registers the page cache of the mount. A filesystem is mounted only once.
+    pub(crate) fn attach_page_cache(&self, cache: Box<dyn PageCache>) {
+        self.page_cache.get_or_init(|| cache);
+    }
+
+    /// Takes in what programs have stored through mappings of the selected files. That waits for
+    /// writes, so no lock of the filesystem may be held.
+    pub(crate) fn collect_mapped_stores(&self, is_selected: impl Fn(InodeId) -> bool) {
+        if let Some(cache) = self.page_cache.get() {
+            cache.write_back(&is_selected);
+        }
     }
 
     pub(crate) fn store(&self) -> &Arc<Store> {

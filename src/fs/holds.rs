@@ -6,7 +6,8 @@ use super::InodeId;
 
 #[derive(Default)]
 pub(super) struct Holds {
-    pub open: HashMap<InodeId, Hold>,
+    /// How many times each open inode is held.
+    pub open: HashMap<InodeId, u64>,
     /// Whether orphans wait for [`Filesystem::forget`](super::Filesystem::forget).
     pub awaits_forget: bool,
     pub backlog: Option<Backlog>,
@@ -17,12 +18,6 @@ impl Holds {
     pub fn with_backlog_before(end: InodeId) -> Self {
         Self { backlog: Some(Backlog::before(end)), ..Self::default() }
     }
-}
-
-#[derive(Default)]
-pub(super) struct Hold {
-    pub count: u64,
-    pub is_modified_time_pinned: bool,
 }
 
 /// A pass over the orphans, and then over the files to trim.

@@ -6,22 +6,24 @@
 use std::collections::hash_map::Entry;
 
 use super::holds::Holds;
+use super::tables::Orphans;
 use super::{Attributes, Filesystem, InodeId, Result};
+use crate::catalog::Rows;
 
 impl Filesystem {
     /// Keeps an inode alive, even with no name, until a matching [`release`](Self::release), as
     /// an open descriptor does.
     pub fn hold(&self, id: InodeId) -> Result<Attributes> {
         // Counted first: a deletion either sees the count or has already removed the inode.
-        self.holds.lock().open.entry(id).or_default().count += 1;
+        *self.holds.lock().open.entry(id).or_default() += 1;
         self.attributes(id).inspect_err(|_| self.release(id))
     }
 
     /// Ends one [`hold`](Self::hold).
     pub fn release(&self, id: InodeId) {
         if let Entry::Occupied(mut hold) = self.holds.lock().open.entry(id) {
-            hold.get_mut().count -= 1;
-            if hold.get().count > 0 {
+            *hold.get_mut() -= 1;
+            if *hold.get() > 0 {
                 return;
             }
             hold.remove();
@@ -42,15 +44,8 @@ impl Filesystem {
         (holds.open, holds.awaits_forget) = (open, awaits_forget);
     }
 
-    /// Says whether [`write_back`](Self::write_back) is to leave the modification time of an open
-    /// file alone.
-    pub(crate) fn pin_modified_time(&self, id: InodeId, is_pinned: bool) {
-        if let Some(hold) = self.holds.lock().open.get_mut(&id) {
-            hold.is_modified_time_pinned = is_pinned;
-        }
-    }
-
-    pub(super) fn is_modified_time_pinned(&self, id: InodeId) -> bool {
-        self.holds.lock().open.get(&id).is_some_and(|hold| hold.is_modified_time_pinned)
+    /// False if [`forget`](Self::forget) is sure to have nothing to do.
+    pub(crate) fn may_be_orphan(&self, id: InodeId) -> bool {
+        !matches!(self.catalog().get::<Orphans>(&id), Ok(None))
     }
 }

@@ -30,6 +30,7 @@ mod inode;
 mod located;
 mod overlap;
 mod owners;
+mod page_cache;
 #[cfg(any(test, fuzzing))]
 mod parsing;
 mod protection;
@@ -63,6 +64,7 @@ pub(crate) use flags::Edit;
 pub use flags::FileFlags;
 pub use inode::{Attributes, InodeId, Kind};
 pub(crate) use owners::{Owner, OwnerSearch};
+pub(crate) use page_cache::PageCache;
 #[cfg(any(test, fuzzing))]
 pub(crate) use parsing::parse_row;
 pub(crate) use recent::Use;

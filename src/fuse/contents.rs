@@ -7,11 +7,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{Errno, ReplyLseek, ReplyWrite, Request};
+use fuser::{Errno, ReplyLseek, ReplyWrite, WriteFlags};
 
 use super::convert::errno;
 use super::kernel_cache::Evictor;
-use super::privileges;
+use super::privileges::{self, Requester};
 use super::replies::{sought, written};
 use super::server::Server;
 use crate::fs::{Edit, Error, Filesystem, InodeId};
@@ -24,6 +24,22 @@ const WHOLE_PAGES_WAIT: Duration = Duration::from_secs(1);
 /// Far longer than it takes to evict a page that is not locked.
 const LAST_PAGE_WAIT: Duration = Duration::from_millis(20);
 
+/// The arguments of a `write` request, but for its bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Write {
+    pub requester: Requester,
+    pub id: InodeId,
+    pub offset: u64,
+    pub flags: WriteFlags,
+}
+
+impl Write {
+    /// Whether it carries stores to a mapping.
+    fn is_write_back(self) -> bool {
+        self.flags.contains(WriteFlags::FUSE_WRITE_CACHE)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(super) enum Seek {
     Data,
@@ -31,8 +47,35 @@ pub(super) enum Seek {
 }
 
 impl Server {
-    /// Serves a `write`. If it fails after its beginning was taken, it is short.
-    pub fn write_bytes(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
+    /// Serves a `write` request. Its bytes are copied only if it has to be queued.
+    pub fn serve_write(self: &Arc<Self>, write: Write, bytes: &[u8], reply: ReplyWrite) {
+        if write.is_write_back() {
+            self.mapped.write_backs.begin();
+        }
+        if let Some(slot) = self.lanes.data.try_enter() {
+            return slot.run(self, |server| server.take_write(write, bytes, reply));
+        }
+        let bytes = bytes.to_vec();
+        self.lanes.data.submit(self, bytes.len(), move |it| it.take_write(write, &bytes, reply));
+    }
+
+    fn take_write(&self, write: Write, bytes: &[u8], reply: ReplyWrite) {
+        let Write { requester, id, offset, flags } = write;
+        if write.is_write_back() {
+            self.write_back(id, offset, bytes, reply);
+            return self.mapped.write_backs.end();
+        }
+        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+            && let Err(errno) =
+                self.serve(|_| self.revoke(requester, id, privileges::after_flagged_change))
+        {
+            return self.refuse(id, offset..offset + bytes.len() as u64, Err(errno), reply);
+        }
+        self.write_bytes(id, offset, bytes, reply);
+    }
+
+    /// Takes a program's `write`. If it fails after its beginning was taken, it is short.
+    fn write_bytes(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
         let mut taken = 0;
         while taken < bytes.len() {
             match self.serve_pages(|fs| fs.write_part(id, offset + taken as u64, &bytes[taken..])) {
@@ -48,7 +91,7 @@ impl Server {
     }
 
     /// Answers a write that was not taken in full, once no page shows its bytes any more.
-    pub fn refuse(
+    fn refuse(
         &self,
         id: InodeId,
         range: Range<u64>,
@@ -73,13 +116,13 @@ impl Server {
     }
 
     /// Takes the stores to a mapping. If they are refused, the pages show the file's bytes again.
-    pub fn write_back(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
+    fn write_back(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
         let range = offset..offset + bytes.len() as u64;
-        let outcome = self.serve(|fs| fs.write_back(id, offset, bytes));
+        let outcome = self.serve(|fs| fs.write(id, offset, bytes));
         let outcome = outcome.inspect_err(|errno| self.ending.note_refused_write_back(*errno));
         written(reply, outcome.map(|()| bytes.len() as u64));
         if outcome.is_err() {
-            self.cache.aside(move |evictor| evictor.evict_pages(id, range));
+            self.cache.in_background(move |evictor| evictor.evict_pages(id, range));
         }
     }
 
@@ -99,7 +142,7 @@ impl Server {
 
     pub fn allocate(
         &self,
-        request: &Request,
+        requester: Requester,
         id: InodeId,
         range: Range<u64>,
         mode: i32,
@@ -109,7 +152,7 @@ impl Server {
         if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
             self.tree.get().check_room(id, range.clone())?;
         }
-        self.revoke(request, id, privileges::after_unflagged_write)?;
+        self.revoke(requester, id, privileges::after_unflagged_write)?;
         if clears {
             self.tree.get().punch_hole(id, range.clone())?;
         }

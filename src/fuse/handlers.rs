@@ -2,8 +2,11 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo};
@@ -12,14 +15,15 @@ use fuser::{KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, Sta
 use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty};
 use fuser::{ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
 
-use super::contents::{Seek, clears};
+use super::changes::Target;
+use super::contents::{Seek, Write, clears};
 use super::convert::{self, BLOCK_BYTES, creator, file_attr, generation, id, permissions};
 use super::descriptors::Descriptor;
-use super::privileges;
+use super::privileges::{self, Requester};
 use super::replies::{attr, created, empty, entry, sized, written};
-use super::server::{Server, Target, with_buffer};
+use super::server::{Server, with_buffer};
 use super::tuning::{self, CACHE_LIFETIME};
-use crate::fs::{ACCESS_ACL, Attributes, CAPABILITIES, Changes, Filesystem};
+use crate::fs::{ACCESS_ACL, Attributes, CAPABILITIES, Changes};
 use crate::fs::{MAX_NAME_BYTES, Node, is_on_the_way};
 
 /// Inodes are not a resource of their own. For `statfs`, each is reckoned to take this much.
@@ -27,9 +31,23 @@ const NOMINAL_INODE_BYTES: u64 = 512;
 const FALLOCATE_MODES: i32 =
     libc::FALLOC_FL_KEEP_SIZE | libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
 
-impl fuser::Filesystem for Server {
+/// fuser calls these on any of its threads, many at once. The server is shared with the threads
+/// that finish requests after their handlers have returned.
+pub(super) struct Handlers(pub Arc<Server>);
+
+impl Deref for Handlers {
+    type Target = Arc<Server>;
+
+    fn deref(&self) -> &Arc<Server> {
+        &self.0
+    }
+}
+
+impl fuser::Filesystem for Handlers {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.kernel_guards_flags = tuning::guards_flags(config);
+        self.kernel_guards_flags.store(tuning::guards_flags(config), Relaxed);
+        let copies_pages = tuning::copies_pages_to_write_back(config);
+        self.mapped.write_backs.can_outlast_eviction.store(copies_pages, Relaxed);
         tuning::negotiate(config)
     }
 
@@ -42,8 +60,7 @@ impl fuser::Filesystem for Server {
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, _: u64) {
-        self.open_files.forget(id(inode));
-        self.tree.get().forget(id(inode));
+        self.forget_inode(id(inode));
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -102,10 +119,15 @@ impl fuser::Filesystem for Server {
         };
         // Only a truncation is sure to come through a regular file's descriptor.
         let descriptor = size_bytes.and(handle).map(Descriptor::of);
-        let target = Target { descriptor, ..Target::attributes(id(inode)) };
-        let changed = self
-            .serve_change(target, |_| self.set_attributes(request, id(inode), changes, revokes));
-        attr(reply, CACHE_LIFETIME, changed.map(|found| self.shown(found)));
+        // A later write-back of earlier stores would overwrite the time that is set now. During a
+        // truncation the kernel holds write-backs off, so waiting for them would never end.
+        let follows_stores = modified.is_some() && size_bytes.is_none();
+        let requester = Requester::of(request);
+        self.serve_change(
+            Target { descriptor, follows_stores, ..Target::attributes(id(inode)) },
+            move |server, _| server.set_attributes(requester, id(inode), changes, revokes),
+            |server, changed| attr(reply, CACHE_LIFETIME, changed.map(|found| server.shown(found))),
+        );
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -126,11 +148,14 @@ impl fuser::Filesystem for Server {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let made = self.serve_naming(&[(id(parent), name)], |fs| {
-            let node = convert::node(mode, device)?;
-            fs.create(id(parent), name, node, permissions(mode), creator(owner, umask))
-        });
-        entry(reply, CACHE_LIFETIME, made);
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| {
+                let node = convert::node(mode, device)?;
+                fs.create(parent, name, node, permissions(mode), creator(owner, umask))
+            },
+            |_, made| entry(reply, CACHE_LIFETIME, made),
+        );
     }
 
     fn mkdir(
@@ -143,10 +168,13 @@ impl fuser::Filesystem for Server {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let made = self.serve_naming(&[(id(parent), name)], |fs| {
-            fs.create(id(parent), name, Node::Directory, permissions(mode), creator(owner, umask))
-        });
-        entry(reply, CACHE_LIFETIME, made);
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| {
+                fs.create(parent, name, Node::Directory, permissions(mode), creator(owner, umask))
+            },
+            |_, made| entry(reply, CACHE_LIFETIME, made),
+        );
     }
 
     fn symlink(
@@ -158,11 +186,14 @@ impl fuser::Filesystem for Server {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let node = Node::Symlink(target.as_os_str());
-        let made = self.serve_naming(&[(id(parent), name)], |fs| {
-            fs.create(id(parent), name, node, 0o777, creator(owner, 0))
-        });
-        entry(reply, CACHE_LIFETIME, made);
+        let target = target.as_os_str().to_owned();
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| {
+                fs.create(parent, name, Node::Symlink(&target), 0o777, creator(owner, 0))
+            },
+            |_, made| entry(reply, CACHE_LIFETIME, made),
+        );
     }
 
     fn create(
@@ -177,15 +208,15 @@ impl fuser::Filesystem for Server {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let made = self.serve_naming(&[(id(parent), name)], |fs| {
-            fs.create(id(parent), name, Node::File, permissions(mode), creator(owner, umask))
-        });
-        let descriptor = Descriptor::opened_with(flags);
-        let held = made.and_then(|file| self.serve(|fs| fs.hold(file.inode)));
-        created(
-            reply,
-            descriptor,
-            held.inspect(|file| _ = self.open_files.open(file.inode, descriptor)),
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| {
+                fs.create(parent, name, Node::File, permissions(mode), creator(owner, umask))
+            },
+            move |server, made| {
+                let held = made.and_then(|file| server.serve(|fs| fs.hold(file.inode)));
+                reply_created(server, reply, Descriptor::opened_with(flags), held);
+            },
         );
     }
 
@@ -200,29 +231,34 @@ impl fuser::Filesystem for Server {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (creator, descriptor) = (creator(owner, umask), Descriptor::opened_with(flags));
-        let held = self.serve(|fs| fs.create_unnamed(id(parent), permissions(mode), creator));
-        created(
-            reply,
-            descriptor,
-            held.inspect(|file| _ = self.open_files.open(file.inode, descriptor)),
-        );
+        let creator = creator(owner, umask);
+        self.lanes.metadata.submit(self, 0, move |server| {
+            let held = server.serve(|fs| fs.create_unnamed(id(parent), permissions(mode), creator));
+            reply_created(server, reply, Descriptor::opened_with(flags), held);
+        });
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let linked =
-            self.serve_naming(&[(id(parent), name)], |fs| fs.link(id(inode), id(parent), name));
-        entry(reply, CACHE_LIFETIME, linked.map(|found| self.shown(found)));
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| fs.link(id(inode), parent, name),
+            |server, linked| entry(reply, CACHE_LIFETIME, linked.map(|found| server.shown(found))),
+        );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, self.serve_naming(&[(id(parent), name)], |fs| fs.unlink(id(parent), name)));
+        self.serve_naming(
+            [(id(parent), name)],
+            |fs, [(parent, name)]| fs.unlink(parent, name),
+            |_, outcome| empty(reply, outcome),
+        );
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(
-            reply,
-            self.serve_naming(&[(id(parent), name)], |fs| fs.remove_directory(id(parent), name)),
+        self.serve_naming(
+            [(id(parent), name)],
+            |fs, [(parent, name)]| fs.remove_directory(parent, name),
+            |_, outcome| empty(reply, outcome),
         );
     }
 
@@ -237,15 +273,17 @@ impl fuser::Filesystem for Server {
         whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let (from, to) = ((id(parent), name), (id(new_parent), new_name));
-        let outcome = self.serve_naming(&[from, to], |fs| {
-            let mode = convert::rename_mode(flags)?;
-            match whiteout_owner {
-                Some(owner) => fs.rename_with_whiteout(from, to, mode, creator(owner, 0)),
-                None => fs.rename(from, to, mode),
-            }
-        });
-        empty(reply, outcome);
+        self.serve_naming(
+            [(id(parent), name), (id(new_parent), new_name)],
+            move |fs, [from, to]| {
+                let mode = convert::rename_mode(flags)?;
+                match whiteout_owner {
+                    Some(owner) => fs.rename_with_whiteout(from, to, mode, creator(owner, 0)),
+                    None => fs.rename(from, to, mode),
+                }
+            },
+            |_, outcome| empty(reply, outcome),
+        );
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -308,16 +346,8 @@ impl fuser::Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            return self.write_back(id(inode), offset, bytes, reply);
-        }
-        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && let Err(errno) =
-                self.serve(|_| self.revoke(request, id(inode), privileges::after_flagged_change))
-        {
-            return self.refuse(id(inode), offset..offset + bytes.len() as u64, Err(errno), reply);
-        }
-        self.write_bytes(id(inode), offset, bytes, reply);
+        let write = Write { requester: Requester::of(request), id: id(inode), offset, flags };
+        self.serve_write(write, bytes, reply);
     }
 
     fn copy_file_range(
@@ -336,13 +366,19 @@ impl fuser::Filesystem for Server {
         // The reply counts in 32 bits.
         let len = len.min(1 << 31);
         let range = source_offset..source_offset + len;
-        let (bytes, descriptor) =
-            (target_offset..target_offset + len, Some(Descriptor::of(handle)));
-        let copied = self.serve_change(Target { id: id(target), bytes, descriptor }, |_| {
-            self.revoke(request, id(target), privileges::after_unflagged_write)?;
-            self.copy((id(source), range), (id(target), target_offset))
-        });
-        written(reply, copied);
+        let requester = Requester::of(request);
+        self.serve_change(
+            Target::contents(
+                id(target),
+                target_offset..target_offset + len,
+                Descriptor::of(handle),
+            ),
+            move |server, _| {
+                server.revoke(requester, id(target), privileges::after_unflagged_write)?;
+                server.copy((id(source), range), (id(target), target_offset))
+            },
+            |_, copied| written(reply, copied),
+        );
     }
 
     fn fallocate(
@@ -360,8 +396,12 @@ impl fuser::Filesystem for Server {
         }
         let range = offset..offset.saturating_add(len);
         let bytes = if clears(mode) { range.clone() } else { 0..0 };
-        let target = Target { id: id(inode), bytes, descriptor: Some(Descriptor::of(handle)) };
-        empty(reply, self.serve_change(target, |_| self.allocate(request, id(inode), range, mode)));
+        let requester = Requester::of(request);
+        self.serve_change(
+            Target::contents(id(inode), bytes, Descriptor::of(handle)),
+            move |server, _| server.allocate(requester, id(inode), range, mode),
+            |_, outcome| empty(reply, outcome),
+        );
     }
 
     fn lseek(
@@ -381,18 +421,16 @@ impl fuser::Filesystem for Server {
         }
     }
 
-    fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        // The kernel has just written back every mapped page, so later ones are news.
-        self.tree.get().pin_modified_time(id(inode), false);
-        empty(reply, self.serve(Filesystem::sync));
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.syncs.after_sync(|synced| empty(reply, synced));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        empty(reply, self.serve(Filesystem::sync));
+        self.syncs.after_sync(|synced| empty(reply, synced));
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        empty(reply, self.serve(Filesystem::sync));
+        self.syncs.after_sync(|synced| empty(reply, synced));
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -478,22 +516,31 @@ impl fuser::Filesystem for Server {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let outcome = self.serve_change(Target::attributes(id(inode)), |fs| {
-            if name.as_bytes() == ACCESS_ACL {
-                self.revoke(request, id(inode), privileges::after_acl_change)?;
-            }
-            fs.set_xattr(id(inode), name, value, convert::xattr_mode(flags)?)
-        });
-        empty(reply, outcome);
+        let (requester, name, value) = (Requester::of(request), name.to_owned(), value.to_vec());
+        self.serve_change(
+            Target { payload_bytes: value.len(), ..Target::attributes(id(inode)) },
+            move |server, fs| {
+                if name.as_bytes() == ACCESS_ACL {
+                    server.revoke(requester, id(inode), privileges::after_acl_change)?;
+                }
+                fs.set_xattr(id(inode), &name, &value, convert::xattr_mode(flags)?)
+            },
+            |_, outcome| empty(reply, outcome),
+        );
     }
 
     fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let outcome =
-            self.serve_change(Target::attributes(id(inode)), |fs| fs.remove_xattr(id(inode), name));
-        if outcome.is_ok() && name.as_bytes() == CAPABILITIES {
-            self.open_files.note_lost_capabilities(id(inode));
-        }
-        empty(reply, outcome);
+        let (is_capabilities, name) = (name.as_bytes() == CAPABILITIES, name.to_owned());
+        self.serve_change(
+            Target::attributes(id(inode)),
+            move |_, fs| fs.remove_xattr(id(inode), &name),
+            move |server, outcome| {
+                if outcome.is_ok() && is_capabilities {
+                    server.open_files.note_lost_capabilities(id(inode));
+                }
+                empty(reply, outcome);
+            },
+        );
     }
 
     fn ioctl(
@@ -509,4 +556,18 @@ impl fuser::Filesystem for Server {
     ) {
         self.serve_ioctl(id(inode), command, input, room, reply);
     }
+}
+
+/// Counts the descriptor of a file that was just created, and hands it to the kernel.
+fn reply_created(
+    server: &Server,
+    reply: ReplyCreate,
+    descriptor: Descriptor,
+    held: Result<Attributes, Errno>,
+) {
+    created(
+        reply,
+        descriptor,
+        held.inspect(|file| _ = server.open_files.open(file.inode, descriptor)),
+    );
 }

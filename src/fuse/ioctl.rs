@@ -4,14 +4,14 @@
 //! it has `CAP_LINUX_IMMUTABLE` if a flag changes.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fuser::{Errno, ReplyIoctl};
 use rustix::ioctl::opcode;
 
-use super::convert::errno;
-use super::kernel_cache::KernelCache;
+use super::changes::Target;
 use super::server::Server;
-use crate::fs::{FileFlags, InodeId, MAX_FILE_BYTES};
+use crate::fs::{FileFlags, InodeId};
 
 /// `struct fsxattr`: the flags, then hints and a project that are always zero here.
 type Extended = [u8; 28];
@@ -25,7 +25,7 @@ const EXTENDED_SHIFT: u32 = 1;
 
 impl Server {
     pub fn serve_ioctl(
-        &self,
+        self: &Arc<Self>,
         id: InodeId,
         command: u32,
         input: &[u8],
@@ -42,35 +42,27 @@ impl Server {
                 }
                 Err(errno) => reply.error(errno),
             },
-            SET_FLAGS | SET_EXTENDED if self.kernel_guards_flags => match parse(input, shift) {
-                Some(flags) => self.set_flags(id, flags, reply),
-                None => reply.error(Errno::EOPNOTSUPP),
-            },
+            SET_FLAGS | SET_EXTENDED if self.kernel_guards_flags.load(Relaxed) => {
+                match parse(input, shift) {
+                    Some(flags) => self.set_flags(id, flags, reply),
+                    None => reply.error(Errno::EOPNOTSUPP),
+                }
+            }
             _ => reply.error(Errno::ENOTTY),
         }
     }
 
-    fn set_flags(&self, id: InodeId, flags: FileFlags, reply: ReplyIoctl) {
-        let (fs, is_synchronous) = (Arc::clone(&self.tree.get()), self.syncs_changes);
-        let writes_back = flags != FileFlags::NONE && self.open_files.may_have_dirty_pages(id);
-        let finish = move |cache: &KernelCache| {
-            let outcome = fs
-                .set_flags(id, flags)
-                .and_then(|()| if is_synchronous { fs.sync() } else { Ok(()) });
-            cache.expire_attributes(id);
+    fn set_flags(self: &Arc<Self>, id: InodeId, flags: FileFlags, reply: ReplyIoctl) {
+        // What was stored into a mapping before belongs to the file, and would be refused later.
+        let target = Target { follows_stores: flags != FileFlags::NONE, ..Target::attributes(id) };
+        let answer = move |server: &Self, outcome| {
+            server.cache.expire_attributes(id);
             match outcome {
                 Ok(()) => reply.ioctl(0, &[]),
-                Err(error) => reply.error(errno(&error)),
+                Err(errno) => reply.error(errno),
             }
         };
-        if !writes_back {
-            return finish(&self.cache);
-        }
-        // What was stored into a mapping before belongs to the file, and would be refused later.
-        self.cache.aside(move |evictor| {
-            evictor.evict_pages(id, 0..MAX_FILE_BYTES);
-            finish(evictor.cache());
-        });
+        self.serve_change(target, move |_, fs| fs.set_flags(id, flags), answer);
     }
 }
 

@@ -4,22 +4,37 @@
 //! request to be served, so no thread that serves requests evicts: all of them might be waiting.
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock, mpsc};
+use std::os::unix::fs::FileExt;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{io, thread};
 
 use fuser::{INodeNo, Notifier};
 
+use crate::backend::{LocalHost, Workers};
 use crate::fs::{InodeId, MAX_FILE_BYTES};
 
-#[derive(Clone)]
-pub(super) struct KernelCache(pub Arc<OnceLock<Notifier>>);
+const BACKGROUND_THREADS: usize = 4;
 
-/// The right to wait for the kernel, which only [`KernelCache::aside`] gives.
+#[derive(Clone)]
+pub(super) struct KernelCache {
+    notifier: Arc<OnceLock<Notifier>>,
+    background: Arc<Workers>,
+}
+
+/// The right to wait for the kernel, which no serving thread has.
 pub(super) struct Evictor(KernelCache);
 
 impl KernelCache {
+    /// Until `notifier` is set, the kernel has cached nothing.
+    pub fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
+        let background = Arc::new(Workers::new(&LocalHost, "evict", BACKGROUND_THREADS));
+        Self { notifier, background }
+    }
+
     /// Has the kernel ask for an inode's attributes when it next needs them. This never waits.
     pub fn expire_attributes(&self, id: InodeId) {
         if let Err(error) = self.notify(|kernel| kernel.inval_inode(INodeNo(id.0), -1, 0)) {
@@ -27,8 +42,19 @@ impl KernelCache {
         }
     }
 
-    /// Runs `work` on a thread of its own. If there is none to be had, a reply that `work` owns
-    /// is dropped, which answers with `EIO`.
+    /// Queues `work` that no request waits for.
+    pub fn in_background(&self, work: impl FnOnce(&Evictor) + Send + 'static) {
+        let evictor = Evictor(self.clone());
+        self.background.spawn(move || work(&evictor));
+    }
+
+    pub fn for_thread_that_serves_no_requests(&self) -> Evictor {
+        Evictor(self.clone())
+    }
+
+    /// Runs `work` that a request waits for, on a thread of its own: in a queue it could be behind
+    /// an eviction that waits for that very request. So there are as many such threads as blocked
+    /// callers. If there is none to be had, the reply is dropped, which answers with `EIO`.
     pub fn aside(&self, work: impl FnOnce(&Evictor) + Send + 'static) {
         let evictor = Evictor(self.clone());
         if let Err(error) =
@@ -39,15 +65,11 @@ impl KernelCache {
     }
 
     fn notify(&self, send: impl FnOnce(&Notifier) -> io::Result<()>) -> io::Result<()> {
-        self.0.get().map_or(Ok(()), send)
+        self.notifier.get().map_or(Ok(()), send)
     }
 }
 
 impl Evictor {
-    pub fn cache(&self) -> &KernelCache {
-        &self.0
-    }
-
     /// Writes back and drops the pages that `range` touches, also from mappings.
     pub fn evict_pages(&self, id: InodeId, range: Range<u64>) {
         let len = range.end.min(MAX_FILE_BYTES).saturating_sub(range.start);
@@ -59,24 +81,53 @@ impl Evictor {
         }
     }
 
-    /// Starts to evict pages, and waits for the end no longer than `limit`.
+    /// Starts to evict pages, and waits for the end unless it finds that blocked after `limit`.
     pub fn evict_pages_within(&self, id: InodeId, range: Range<u64>, limit: Duration) {
         if range.is_empty() {
             return;
         }
         let (progress, watch) = mpsc::channel();
         self.0.aside(move |evictor| {
-            _ = progress.send(());
+            _ = progress.send(File::open("/proc/thread-self/stat").ok());
             evictor.evict_pages(id, range);
         });
         // The wait counts from when the thread runs, and ends early when that drops the sender.
-        _ = watch.recv();
-        _ = watch.recv_timeout(limit);
+        let Ok(thread_status) = watch.recv() else { return };
+        while matches!(watch.recv_timeout(limit), Err(RecvTimeoutError::Timeout))
+            && thread_status.as_ref().is_some_and(is_runnable)
+        {}
     }
 
     pub fn evict_name(&self, parent: InodeId, name: &OsStr) {
         if let Err(error) = self.0.notify(|kernel| kernel.inval_entry(INodeNo(parent.0), name)) {
             log::warn!("the kernel may show an outdated name in directory {parent}: {error}");
         }
+    }
+}
+
+/// Whether the thread with this `stat` file lacks nothing but a processor, as on a busy machine.
+fn is_runnable(thread_status: &File) -> bool {
+    let mut line = [0; 64];
+    let len = thread_status.read_at(&mut line, 0).unwrap_or(0);
+    // The line starts with `ID (NAME) STATE`.
+    line[..len].rsplit(|&byte| byte == b')').next().is_some_and(|rest| rest.starts_with(b" R"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_running_thread_is_told_from_one_that_is_blocked() {
+        let own_status = File::open("/proc/thread-self/stat").unwrap();
+        assert!(is_runnable(&own_status));
+        // This thread blocks until the other has seen it do so.
+        let watch = move || {
+            (0..60_000).any(|_| {
+                thread::sleep(Duration::from_millis(1));
+                !is_runnable(&own_status)
+            })
+        };
+        assert!(thread::spawn(watch).join().unwrap());
     }
 }

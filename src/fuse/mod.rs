@@ -3,11 +3,14 @@
 //! Invariants:
 //! - Every change comes through the kernel, so what it caches stays right for as long as it likes.
 //!   The one exception is a provisional `tree`.
+//! - No serving thread waits for the kernel or for a commit that a request asked for, and changes,
+//!   which may wait for the disks, occupy only as many serving threads as their `lane`s allow.
 //! - Every request is answered, one whose handler panics with `EIO`. The panic also ends that
 //!   thread, so whoever runs a [`Session`] has to end the mount from a panic hook.
 
 mod alias;
 mod barrier;
+mod changes;
 mod contents;
 mod convert;
 mod descriptors;
@@ -15,13 +18,16 @@ mod ending;
 mod handlers;
 mod ioctl;
 mod kernel_cache;
+mod lane;
 mod listing;
 mod loop_device;
+mod mapped;
 mod options;
 mod privileges;
 mod replies;
 mod root_mount;
 mod server;
+mod sync_queue;
 mod tree;
 mod tuning;
 
@@ -35,17 +41,15 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::fs::{Filesystem, MAX_FILE_BYTES};
 use barrier::Barrier;
-use descriptors::OpenFiles;
 use ending::Ending;
-use kernel_cache::KernelCache;
+use handlers::Handlers;
 pub(crate) use options::Options;
 use root_mount::{Guard, RootMount};
 use server::Server;
-use tree::Tree;
 
 /// A mounted filesystem. Dropping it unmounts.
 pub(crate) struct Session {
-    session: fuser::Session<Server>,
+    session: fuser::Session<Handlers>,
     guard: Option<Guard>,
 }
 
@@ -54,10 +58,7 @@ pub(crate) struct Connection {
     device: OwnedFd,
     barrier: Arc<Barrier>,
     kernel: Notifier,
-    open_files: Arc<OpenFiles>,
-    ending: Arc<Ending>,
-    tree: Arc<Tree>,
-    cache: KernelCache,
+    server: Arc<Server>,
     is_root_mount: bool,
 }
 
@@ -70,21 +71,20 @@ pub(crate) fn mount(
     // Once we are mounted, resolving the path could wait for a request that nobody serves yet.
     let mount_point = mount_point.canonicalize()?;
     let (notifier, barrier) = (Arc::default(), Arc::default());
-    let server = Server::new(filesystem, options, Arc::clone(&notifier));
-    let (open_files, ending) = (Arc::clone(&server.open_files), Arc::clone(&server.ending));
-    let (tree, cache) = (Arc::clone(&server.tree), server.cache.clone());
+    let server = Arc::new(Server::new(filesystem, options, Arc::clone(&notifier)));
+    let handlers = Handlers(Arc::clone(&server));
     let mut config = Config::default();
     config.n_threads = Some(tuning::THREADS);
     let (session, guard, block_device) = match RootMount::new(&mount_point, options, &barrier)? {
         Some(RootMount { connection, guard, block_device }) => {
             // The kernel keeps other users out. Their `sync` is let through, and must be served.
-            let session = fuser::Session::from_fd(server, connection, SessionACL::All, config)?;
+            let session = fuser::Session::from_fd(handlers, connection, SessionACL::All, config)?;
             (session, Some(guard), block_device)
         }
         None => {
             config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
             config.mount_options = options.for_fusermount();
-            (fuser::Session::new(server, &mount_point, &config)?, None, None)
+            (fuser::Session::new(handlers, &mount_point, &config)?, None, None)
         }
     };
     notifier.get_or_init(|| session.notifier());
@@ -93,8 +93,7 @@ pub(crate) fn mount(
     }
     let device = session.as_fd().try_clone_to_owned()?;
     let (kernel, is_root_mount) = (session.notifier(), guard.is_some());
-    let connection =
-        Connection { device, barrier, kernel, open_files, ending, tree, cache, is_root_mount };
+    let connection = Connection { device, barrier, kernel, server, is_root_mount };
     Ok((Session { session, guard }, connection))
 }
 
@@ -120,10 +119,11 @@ impl Connection {
     /// Runs `unmount`, and then takes in all that programs have stored in mapped files, however
     /// they reached them. From the start, no file can be opened, read or written any more.
     pub(crate) fn keeping_stores(&self, unmount: impl FnOnce()) -> io::Result<()> {
-        self.ending.begin();
+        self.server.ending.begin();
         unmount();
-        let evicted = Ending::evict_mapped_files(&self.open_files, &self.kernel);
-        self.ending.outcome()?;
+        let evicted = Ending::evict_mapped_files(&self.server.open_files, &self.kernel);
+        self.server.mapped.await_write_backs();
+        self.server.ending.outcome()?;
         // A filesystem that is gone has written everything back.
         if self.is_alive()? { evicted } else { Ok(()) }
     }
@@ -133,9 +133,10 @@ impl Connection {
         &self,
         reopen: impl FnOnce() -> Result<Arc<Filesystem>, E>,
     ) -> Result<(), E> {
-        self.tree.replace(reopen)?;
-        let files = self.open_files.being_read();
-        self.cache.aside(move |evictor| {
+        let Server { tree, mapped, open_files, cache, .. } = &*self.server;
+        tree.replace(|| reopen().inspect(|new| new.attach_page_cache(Box::new(mapped.clone()))))?;
+        let files = open_files.being_read();
+        cache.in_background(move |evictor| {
             files.into_iter().for_each(|id| evictor.evict_pages(id, 0..MAX_FILE_BYTES));
         });
         Ok(())

@@ -14,6 +14,20 @@ const SET_GID: u16 = libc::S_ISGID as u16;
 const GROUP_EXECUTE: u16 = libc::S_IXGRP as u16;
 const CAP_FSETID: u32 = 4;
 
+/// Who sent a request. Unlike the request, this can be kept while the request is queued.
+#[derive(Clone, Copy)]
+pub(super) struct Requester {
+    uid: Option<u32>,
+    gid: Option<u32>,
+    pid: u32,
+}
+
+impl Requester {
+    pub fn of(request: &Request) -> Self {
+        Self { uid: request.uid(), gid: request.gid(), pid: request.pid() }
+    }
+}
+
 /// The credentials of the process behind a request. Reading them is slow, and seldom needed.
 #[derive(Debug, Default, PartialEq, Eq)]
 struct Caller {
@@ -26,16 +40,16 @@ struct Caller {
 
 impl Caller {
     /// A caller that cannot be found, such as one in an outer pid namespace, has no privileges.
-    fn of(request: &Request) -> Self {
+    fn of(requester: Requester) -> Self {
         let read = |process: &str, name: &str| {
             let bytes = fs::read(format!("/proc/{process}/{name}")).unwrap_or_default();
             String::from_utf8_lossy(&bytes).into_owned()
         };
         let maps_of = |process| ["uid_map", "gid_map"].map(|name| read(process, name));
-        let pid = request.pid().to_string();
+        let pid = requester.pid.to_string();
         let mut caller = Self::parse(&read(&pid, "status"));
         caller.foreign_maps = Some(maps_of(&pid)).filter(|maps| *maps != maps_of("self"));
-        caller.groups.extend(request.gid());
+        caller.groups.extend(requester.gid);
         caller
     }
 
@@ -74,11 +88,11 @@ fn is_mapped(map: &str, id: u32) -> bool {
 }
 
 /// The permissions left once the kernel has said that the bits must go, if they differ.
-pub(super) fn after_flagged_change(request: &Request, file: &Attributes) -> Option<u16> {
+pub(super) fn after_flagged_change(requester: Requester, file: &Attributes) -> Option<u16> {
     let mut permissions = file.permissions & !SET_UID;
     // Without group execute the bit grants nothing, and a member of the group may keep it.
     if permissions & SET_GID != 0
-        && (permissions & GROUP_EXECUTE != 0 || !Caller::of(request).may_keep_set_gid(file))
+        && (permissions & GROUP_EXECUTE != 0 || !Caller::of(requester).may_keep_set_gid(file))
     {
         permissions &= !SET_GID;
     }
@@ -86,8 +100,8 @@ pub(super) fn after_flagged_change(request: &Request, file: &Attributes) -> Opti
 }
 
 /// The permissions left after `fallocate` or `copy_file_range`, if they differ.
-pub(super) fn after_unflagged_write(request: &Request, file: &Attributes) -> Option<u16> {
-    after_flagged_change(request, file).filter(|_| !Caller::of(request).may_keep_set_id())
+pub(super) fn after_unflagged_write(requester: Requester, file: &Attributes) -> Option<u16> {
+    after_flagged_change(requester, file).filter(|_| !Caller::of(requester).may_keep_set_id())
 }
 
 /// The permissions left after a `setattr` that names nothing, if they differ.
@@ -96,23 +110,24 @@ pub(super) fn after_unflagged_write(request: &Request, file: &Attributes) -> Opt
 /// write that the file has privileges to lose, which for a caller that may keep the bits can only
 /// be capabilities. `precedes_write` says that the file has just lost those while open for writing.
 pub(super) fn after_empty_change(
-    request: &Request,
+    requester: Requester,
     file: &Attributes,
     precedes_write: bool,
 ) -> Option<u16> {
-    let may_chmod = request.uid().is_some_and(|uid| uid == file.uid || uid == 0);
+    let may_chmod = requester.uid.is_some_and(|uid| uid == file.uid || uid == 0);
     if file.kind == Kind::Directory || !may_chmod {
         None
     } else if precedes_write {
-        after_unflagged_write(request, file)
+        after_unflagged_write(requester, file)
     } else {
-        after_flagged_change(request, file)
+        after_flagged_change(requester, file)
     }
 }
 
 /// The permissions left after setting the access ACL, if they differ.
-pub(super) fn after_acl_change(request: &Request, file: &Attributes) -> Option<u16> {
-    let loses_bit = file.permissions & SET_GID != 0 && !Caller::of(request).may_keep_set_gid(file);
+pub(super) fn after_acl_change(requester: Requester, file: &Attributes) -> Option<u16> {
+    let loses_bit =
+        file.permissions & SET_GID != 0 && !Caller::of(requester).may_keep_set_gid(file);
     loses_bit.then_some(file.permissions & !SET_GID)
 }
 

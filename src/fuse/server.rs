@@ -2,8 +2,8 @@
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
-use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{Errno, FopenFlags, Notifier, Request};
@@ -11,36 +11,46 @@ use fuser::{Errno, FopenFlags, Notifier, Request};
 use super::descriptors::{Descriptor, OpenFiles};
 use super::ending::Ending;
 use super::kernel_cache::KernelCache;
+use super::lane::Lane;
 use super::listing::Listings;
+use super::mapped::MappedFiles;
+use super::privileges::{self, Requester};
+use super::sync_queue::SyncQueue;
 use super::tree::Tree;
-use super::tuning::OPEN_FLAGS;
-use super::{Options, convert, privileges};
+use super::tuning::{DATA_LANE, FREEING_LANE, METADATA_LANE, OPEN_FLAGS};
+use super::{Options, convert};
 use crate::fs::{Attributes, CAPABILITIES, Changes, Edit, Error, FileFlags};
-use crate::fs::{Filesystem, InodeId, Kind};
+use crate::fs::{Filesystem, InodeId, Kind, MAX_FILE_BYTES};
 use crate::pool::Fault;
 
 pub(super) struct Server {
     pub tree: Arc<Tree>,
     pub cache: KernelCache,
+    pub lanes: Lanes,
+    pub syncs: SyncQueue,
     pub syncs_changes: bool,
-    syncs_names: bool,
+    pub syncs_names: bool,
     honours_set_id: bool,
-    pub kernel_guards_flags: bool,
+    pub kernel_guards_flags: AtomicBool,
     pub open_files: Arc<OpenFiles>,
-    pub ending: Arc<Ending>,
+    pub mapped: MappedFiles,
+    pub ending: Ending,
     pub listings: Listings,
 }
 
-/// What a request changes of one inode, and through which descriptor.
-pub(super) struct Target {
-    pub id: InodeId,
-    pub bytes: Range<u64>,
-    pub descriptor: Option<Descriptor>,
+/// The lanes are apart so that a stream of writes, or the freeing of large files, does not make
+/// `mkdir` wait its turn behind them.
+pub(super) struct Lanes {
+    pub data: Lane<Arc<Server>>,
+    pub metadata: Lane<Arc<Server>>,
+    pub freeing: Lane<Arc<Server>>,
 }
 
-impl Target {
-    pub fn attributes(id: InodeId) -> Self {
-        Self { id, bytes: 0..0, descriptor: None }
+impl Default for Lanes {
+    fn default() -> Self {
+        let [data, metadata, freeing] = [DATA_LANE, METADATA_LANE, FREEING_LANE]
+            .map(|limits| Lane::new(limits.threads, limits.queue_bytes));
+        Self { data, metadata, freeing }
     }
 }
 
@@ -50,15 +60,22 @@ impl Server {
         options: &Options,
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Self {
+        let (cache, open_files) = (KernelCache::new(notifier), Arc::default());
+        let mapped = MappedFiles::new(cache.clone(), Arc::clone(&open_files));
+        filesystem.attach_page_cache(Box::new(mapped.clone()));
+        let tree = Arc::new(Tree::new(filesystem, options.awaits_backends));
         Self {
-            tree: Arc::new(Tree::new(filesystem, options.awaits_backends)),
-            cache: KernelCache(notifier),
+            syncs: SyncQueue::new(Arc::clone(&tree)),
+            tree,
+            cache,
+            lanes: Lanes::default(),
             syncs_changes: options.sync,
             syncs_names: options.sync || options.dirsync,
             honours_set_id: options.suid,
-            kernel_guards_flags: false,
-            open_files: Arc::default(),
-            ending: Arc::default(),
+            kernel_guards_flags: false.into(),
+            open_files,
+            mapped,
+            ending: Ending::default(),
             listings: Listings::default(),
         }
     }
@@ -77,48 +94,6 @@ impl Server {
     ) -> Result<T, Errno> {
         self.ending.admit()?;
         self.serve(request)
-    }
-
-    /// Serves a request that changes an inode. The kernel sees to `O_SYNC` and `-o sync` for
-    /// `write` alone. It takes a failure to mean that nothing changed, which a fault may belie.
-    pub fn serve_change<T>(
-        &self,
-        Target { id, bytes, descriptor }: Target,
-        request: impl FnOnce(&Filesystem) -> Result<T, Error>,
-    ) -> Result<T, Errno> {
-        let outcome = request(&self.tree.get()).and_then(|answer| {
-            if self.syncs_changes || descriptor.is_some_and(Descriptor::is_synchronous) {
-                self.tree.get().sync()?;
-            }
-            Ok(answer)
-        });
-        if matches!(outcome, Err(Error::Storage(_))) {
-            self.cache.expire_attributes(id);
-            if !bytes.is_empty() {
-                self.cache.aside(move |evictor| evictor.evict_pages(id, bytes));
-            }
-        }
-        outcome.map_err(|error| convert::errno(&error))
-    }
-
-    /// Serves a request that changes `names`. The kernel leaves `dirsync` to us.
-    pub fn serve_naming<T>(
-        &self,
-        names: &[(InodeId, &OsStr)],
-        request: impl FnOnce(&Filesystem) -> Result<T, Error>,
-    ) -> Result<T, Errno> {
-        let answer = self.serve(request)?;
-        if self.syncs_names
-            && let Err(errno) = self.serve(Filesystem::sync)
-        {
-            // The change stands, though the kernel is told that it failed.
-            for &(parent, name) in names {
-                let name = name.to_owned();
-                self.cache.aside(move |evictor| evictor.evict_name(parent, &name));
-            }
-            return Err(errno);
-        }
-        Ok(answer)
     }
 
     /// The attributes to give the kernel. `tar` takes a file with no blocks for one hole and does
@@ -178,7 +153,13 @@ impl Server {
     }
 
     pub fn close_file(&self, id: InodeId, descriptor: Descriptor) {
-        self.open_files.close(id, descriptor);
+        if let Some(distrust) = self.open_files.close(id, descriptor) {
+            let open_files = Arc::clone(&self.open_files);
+            self.cache.in_background(move |evictor| {
+                evictor.evict_pages(id, 0..MAX_FILE_BYTES);
+                open_files.note_all_evicted(id, distrust);
+            });
+        }
         if descriptor.can_store() && self.tree.get().attributes(id).is_ok_and(|it| is_one_hole(&it))
         {
             self.cache.expire_attributes(id);
@@ -189,11 +170,11 @@ impl Server {
     /// Takes from a file the setuid and setgid bits that `rule` says it loses.
     pub fn revoke(
         &self,
-        request: &Request,
+        requester: Requester,
         id: InodeId,
-        rule: fn(&Request, &Attributes) -> Option<u16>,
+        rule: fn(Requester, &Attributes) -> Option<u16>,
     ) -> Result<(), Error> {
-        let permissions = rule(request, &self.tree.get().attributes(id)?);
+        let permissions = rule(requester, &self.tree.get().attributes(id)?);
         if permissions.is_some() {
             self.tree.get().set_attributes(id, Changes { permissions, ..Changes::default() })?;
             // The reply will carry no mode, and the kernel must not run the file with the old one.
@@ -204,7 +185,7 @@ impl Server {
 
     pub fn set_attributes(
         &self,
-        request: &Request,
+        requester: Requester,
         id: InodeId,
         mut changes: Changes,
         revokes: bool,
@@ -213,10 +194,10 @@ impl Server {
         if (revokes || is_empty) && changes.permissions.is_none() {
             let file = self.tree.get().attributes(id)?;
             changes.permissions = if revokes {
-                privileges::after_flagged_change(request, &file)
+                privileges::after_flagged_change(requester, &file)
             } else {
                 let precedes_write = self.open_files.take_lost_capabilities(id);
-                privileges::after_empty_change(request, &file, precedes_write)
+                privileges::after_empty_change(requester, &file, precedes_write)
             };
         }
         self.tree.get().set_attributes(id, changes)

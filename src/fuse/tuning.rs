@@ -7,8 +7,11 @@ use std::{fs, io};
 use fuser::{FopenFlags, InitFlags, KernelConfig, Version};
 use rustix::fs::{AtFlags, CWD, StatxFlags, major, minor, statx};
 
-/// Enough that requests waiting for a slow backend or a commit leave threads for the others.
+/// The lanes of the changes take at most ten of these, and the rest are left for reading.
 pub(super) const THREADS: usize = 16;
+pub(super) const DATA_LANE: LaneLimits = LaneLimits { threads: 4, queue_bytes: 64 << 20 };
+pub(super) const METADATA_LANE: LaneLimits = LaneLimits { threads: 4, queue_bytes: 8 << 20 };
+pub(super) const FREEING_LANE: LaneLimits = LaneLimits { threads: 2, queue_bytes: 64 << 20 };
 /// Read-ahead and write-back may occupy this many of the threads.
 const BACKGROUND_REQUESTS: u16 = 12;
 const REQUEST_BYTES: usize = 1 << 20;
@@ -20,6 +23,11 @@ pub(super) const CACHE_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 /// another could fill them again before the write lands, and then read zeros or undo it with a store.
 pub(super) const OPEN_FLAGS: FopenFlags =
     FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
+
+pub(super) struct LaneLimits {
+    pub threads: usize,
+    pub queue_bytes: usize,
+}
 
 /// The writeback cache is left out, because with it a full pool could not fail `write` itself.
 /// Locks are left out too, so that the kernel handles them as it does for a local filesystem.
@@ -51,6 +59,11 @@ pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
 /// Whether the kernel checks who may set a file's flags. Older ones pass the ioctl on unchecked.
 pub(super) fn guards_flags(config: &KernelConfig) -> bool {
     config.kernel_abi() >= Version(7, 34)
+}
+
+/// Whether the kernel writes back a copy of a dirty page, as it did before Linux 6.16.
+pub(super) fn copies_pages_to_write_back(config: &KernelConfig) -> bool {
+    config.kernel_abi() < Version(7, 44)
 }
 
 /// The FUSE handshake can only lower read-ahead from 128 KiB. Root can raise it afterwards.

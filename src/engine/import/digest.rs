@@ -57,8 +57,9 @@ pub(crate) fn read_back(
     seed: u64,
     mut answer: impl FnMut(ReadBack) -> bool,
 ) -> Result<(), Fault> {
-    fs.store().commit()?;
     let files: Vec<_> = inodes.iter().copied().map(InodeId).collect();
+    fs.collect_mapped_stores(|id| files.contains(&id));
+    fs.store().commit()?;
     let (mut digester, mut news) = (Digester::new(seed), ReadBack::default());
     fs.read_back(&files, |id, found| {
         if let Ok(Some((offset, bytes))) = found {

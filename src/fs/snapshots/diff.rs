@@ -68,6 +68,9 @@ impl Filesystem {
         to: Option<&OsStr>,
     ) -> Result<impl Iterator<Item = Result<Difference>> + use<'_>> {
         let sides = [self.side(Some(from))?, self.side(to)?];
+        if to.is_none() {
+            self.collect_mapped_stores(|_| true);
+        }
         let mut by_age = sides.map(|side| (side.number.unwrap_or(u64::MAX), side));
         by_age.sort_by_key(|(number, _)| *number);
         let [(start, older), (end, newer)] = by_age;

@@ -42,6 +42,7 @@ impl Filesystem {
     /// Takes a snapshot that is durable after the next commit.
     pub(crate) fn add_snapshot(&self, name: Option<&OsStr>, origin: Origin) -> Result<Snapshot> {
         name.map(directory::checked).transpose()?;
+        self.collect_mapped_stores(|_| true);
         // It would keep, unseen, what has been deleted and not yet freed.
         if let Err(error) = self.reclaim_bytes() {
             log::warn!("the snapshot will keep some files that have been deleted: {error}");

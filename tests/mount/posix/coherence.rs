@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use rustix::fs::{SeekFrom, seek};
+use rustix::fs::{IFlags, SeekFrom, ioctl_getflags, ioctl_setflags, seek};
 use rustix::io::Errno;
 
 use super::{ASYNCHRONOUS_BYTES, Mapping, open_direct, open_for_update, write_asynchronously};
@@ -71,6 +71,27 @@ fn a_write_that_a_flag_forbids_shows_nowhere() {
     assert!(file.sync_all().is_err());
     wait_until("a refused store is gone", is_unchanged);
     assert!(fs::read(pool.at("file")).unwrap() == [1; FILE_BYTES]);
+}
+
+#[test]
+fn a_refused_write_stays_unseen_whoever_opens_the_file_first() {
+    let pool = Pool::mounted(3, "");
+    let writer = File::create(pool.at("file")).unwrap();
+    writer.write_all_at(&[1; FILE_BYTES], 0).unwrap();
+    // These ioctls need no descriptor that can read. The kernel opens one of its own for them.
+    ioctl_setflags(&writer, IFlags::IMMUTABLE).unwrap();
+    let refuse_a_write = || {
+        assert!(writer.write_at(&[2; FILE_BYTES], 0).is_err());
+        assert_eq!(ioctl_getflags(&writer), Ok(IFlags::IMMUTABLE));
+    };
+    let is_unchanged = || fs::read(pool.at("file")).unwrap() == [1; FILE_BYTES];
+    for _ in 0..10 {
+        refuse_a_write();
+        assert!(is_unchanged(), "refused bytes show while their writer has the file open");
+    }
+    refuse_a_write();
+    drop(writer);
+    assert!(is_unchanged(), "refused bytes show after their writer has closed the file");
 }
 
 #[test]

@@ -4,9 +4,11 @@ mod coherence;
 mod contents;
 mod durability;
 mod flags;
+mod mapped;
 mod model;
 mod names;
 mod permissions;
+mod stalls;
 mod times;
 
 use std::fs::File;
