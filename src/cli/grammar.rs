@@ -239,6 +239,10 @@ pub(super) struct Unmount {
     #[arg(short, long)]
     pub(super) lazy: bool,
 
+    /// Fail every request and detach at once, for a daemon that hangs; this ends bind mounts too
+    #[arg(short, long)]
+    pub(super) force: bool,
+
     /// Work in this mount namespace
     #[arg(long, hide = true)]
     pub(super) namespace: Option<PathBuf>,

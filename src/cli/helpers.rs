@@ -54,8 +54,12 @@ pub(super) struct UnmountHelper {
     mount_point: PathBuf,
 
     /// Detach a busy mount and return at once
-    #[arg(short, short_alias = 'f')]
+    #[arg(short)]
     lazy: bool,
+
+    /// Fail every request and detach at once, for a daemon that hangs
+    #[arg(short)]
+    force: bool,
 
     #[arg(short = 'r', hide = true)]
     _or_read_only: bool,
@@ -112,9 +116,10 @@ impl Helper {
                     mount_point,
                 }))
             }
-            Self::Unmount(UnmountHelper { mount_point, lazy, common, .. }) => {
+            Self::Unmount(UnmountHelper { mount_point, lazy, force, common, .. }) => {
                 Some(Command::Unmount(Unmount {
                     lazy,
+                    force,
                     namespace: common.namespace,
                     this_mount_only: true,
                     mount_point,

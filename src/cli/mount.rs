@@ -81,7 +81,9 @@ pub(super) fn unmount(arguments: &grammar::Unmount) -> Result<(), Failure> {
             "the daemon had died, and its mount is now cleared; all that was synced is safe",
         );
     };
-    let unmounted = if arguments.lazy {
+    let unmounted = if arguments.force {
+        daemon::force_unmount(path)
+    } else if arguments.lazy {
         daemon::detach(path)
     } else if arguments.this_mount_only {
         daemon::unmount_one(path, on_dead)

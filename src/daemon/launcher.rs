@@ -28,9 +28,10 @@ const COMPLAINT_LIMIT_BYTES: u64 = 1000;
 static ORDERS: OnceLock<Sender<Order>> = OnceLock::new();
 
 struct Order {
-    /// It owns no descriptor.
-    action: Box<dyn FnOnce() -> io::Result<()> + Send>,
-    report: Sender<io::Result<()>>,
+    /// It owns no descriptor, and reports its own outcome.
+    action: Box<dyn FnOnce() + Send>,
+    /// Reports that no thread could be started for the action.
+    fail: Box<dyn FnOnce(io::Error) + Send>,
 }
 
 /// Starts the thread. Until then, programs are started by whoever asks for them.
@@ -50,7 +51,7 @@ pub(super) fn start() -> io::Result<()> {
 
 fn part_descriptors() -> io::Result<()> {
     // SAFETY: no descriptor passes between this thread and the others. An order holds a path, or a
-    // command whose standard streams are unset, a report holds only text, and the one descriptor
+    // command whose standard streams are unset, a report holds none either, and the one descriptor
     // that signal handlers use is open already and stays so.
     unsafe { unshare_unsafe(UnshareFlags::FILES) }?;
     // Whoever started the daemon may be waiting for these to close.
@@ -60,11 +61,9 @@ fn part_descriptors() -> io::Result<()> {
 }
 
 fn take_orders(orders: Receiver<Order>) {
-    for Order { action, report } in orders {
-        let failure = report.clone();
-        let run = move || drop(report.send(action()));
-        if let Err(error) = thread::Builder::new().name("program".into()).spawn(run) {
-            drop(failure.send(Err(error)));
+    for Order { action, fail } in orders {
+        if let Err(error) = thread::Builder::new().name("program".into()).spawn(action) {
+            fail(error);
         }
     }
 }
@@ -91,12 +90,20 @@ pub(super) fn allow_writes(path: PathBuf) -> io::Result<()> {
     })
 }
 
-fn order(action: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
+/// Runs `action` with the launcher's descriptor table. Neither it nor its result may own a
+/// descriptor.
+pub(super) fn order<T: Send + 'static>(
+    action: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
     let Some(orders) = ORDERS.get() else {
         return action();
     };
     let (report, reported) = mpsc::channel();
-    drop(orders.send(Order { action: Box::new(action), report }));
+    let failure = report.clone();
+    drop(orders.send(Order {
+        action: Box::new(move || drop(report.send(action()))),
+        fail: Box::new(move |error| drop(failure.send(Err(error)))),
+    }));
     reported.recv().map_err(io::Error::other)?
 }
 

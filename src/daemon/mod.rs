@@ -9,6 +9,7 @@
 //! - No lock here is held while another is taken, or across a call into the engine, except to open
 //!   the pool afresh. That holds the mount's tree, and then the server's service, until it is done.
 
+mod abort_guard;
 mod allocator;
 mod client;
 mod error;
@@ -43,4 +44,4 @@ pub(crate) use serve::{exit_on_panic, raise_descriptor_limit, serve};
 pub(crate) use service::Service;
 pub(crate) use source::Source;
 pub(crate) use syslog::{log_to_syslog, start_logging};
-pub(crate) use unmount::{detach, unmount, unmount_one};
+pub(crate) use unmount::{detach, force_unmount, unmount, unmount_one};

@@ -14,6 +14,7 @@ use rustix::mount::UnmountFlags;
 
 use super::{launcher, namespace};
 use crate::backend::MountLine;
+use crate::fuse;
 
 const HELPER_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -26,6 +27,8 @@ pub(crate) struct Mount {
     pub(crate) path: PathBuf,
     /// `major:minor`. Bind mounts share it, and the kernel reuses it as soon as the last is gone.
     pub(super) device: String,
+    /// The same, as `stat` has it.
+    pub(super) device_number: u64,
     pub(super) owner_uid: u32,
     /// Whether it is of the type `fuseblk`, whose last `umount` waits for the flush.
     pub(super) waits_for_flush: bool,
@@ -101,7 +104,13 @@ impl Mount {
         };
         let owner_uid = str::from_utf8(line.option("user_id").next()?).ok()?.parse().ok()?;
         let device = format!("{}:{}", major(line.device), minor(line.device));
-        Some(Self { path: line.path, device, owner_uid, waits_for_flush })
+        Some(Self {
+            path: line.path,
+            device,
+            device_number: line.device,
+            owner_uid,
+            waits_for_flush,
+        })
     }
 
     /// Whether the two are one mount, or bind mounts of one.
@@ -137,6 +146,26 @@ impl Mount {
     /// Takes the mount out of the tree. Those who are using it may go on doing so.
     pub(super) fn detach(&self) -> io::Result<()> {
         self.unmount_with(UnmountFlags::DETACH, "-uz")
+    }
+
+    /// Aborts the connection, which fails every request, and takes the mount out of the tree.
+    pub(super) fn force_unmount(&self) -> io::Result<()> {
+        let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
+        match launcher::unmount(self.path.clone(), flags) {
+            // Only root may force, but the user who mounted may abort.
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => {
+                fuse::abort_connection(self.device_number).and_then(|()| self.detach())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Has the kernel write back all dirty pages, and the daemon of a `fuseblk` mount commit them.
+    /// Another process asks for this, since one that waits on a daemon cannot always be killed.
+    pub(super) fn write_back(&self, patience: Duration) -> io::Result<()> {
+        let mut sync = Command::new("sync");
+        sync.arg("-f").arg(&self.path);
+        launcher::run(sync, patience)
     }
 
     fn unmount_with(&self, flags: UnmountFlags, helper_flags: &str) -> io::Result<()> {
@@ -186,10 +215,16 @@ mod tests {
               86 30 0:57 / /a\\040b\\134\xff rw shared:9 master:2 - fuseblk.twillfs /a rw,user_id=7\n",
         );
         let path = PathBuf::from(OsStr::from_bytes(b"/a b\\\xff"));
-        let device = "0:57".into();
+        let (device, device_number) = ("0:57".into(), rustix::fs::makedev(0, 57));
         assert_eq!(
             table.0,
-            [Mount { path: path.clone(), device, owner_uid: 7, waits_for_flush: true }]
+            [Mount {
+                path: path.clone(),
+                device,
+                device_number,
+                owner_uid: 7,
+                waits_for_flush: true
+            }]
         );
         assert_eq!(table.around(&path.join("file")), table.0.first());
         assert_eq!(table.at(&path.join("file")), None);

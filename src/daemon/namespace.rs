@@ -1,6 +1,6 @@
-//! Working in another mount namespace, as `mount -N` asks.
+//! Mount namespaces: working in another, as `mount -N` asks, and outliving the connection in our own.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -29,15 +29,33 @@ pub(crate) fn enter_mount_namespace(name: &Path) -> Result<(), Error> {
     enter().map_err(|error| Error::Namespace(RawPath(name.into()), error))
 }
 
+/// Keeps this mount namespace in being until the process's descriptors are closed.
+///
+/// A process that dies as the last of its namespace, as in a container, has the kernel unmount
+/// everything before it closes its descriptors. Unmounting the pool would then wait for ever for the
+/// dead daemon's answer, and every `sync` on the host for that. With this descriptor open, the
+/// namespace ends only after the connection has.
+///
+/// Call this before opening the connection, and after the launcher has taken its own descriptor
+/// table: a copy in there could be the last to close.
+pub(super) fn pin_mount_namespace() -> io::Result<()> {
+    static PIN: OnceLock<File> = OnceLock::new();
+    let namespace = open_proc("self/ns/mnt")?;
+    PIN.get_or_init(|| namespace);
+    Ok(())
+}
+
+fn open_proc(name: &str) -> io::Result<File> {
+    let Some(proc) = OWN_PROC.get() else { return File::open(Path::new("/proc").join(name)) };
+    Ok(openat(proc, name, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?.into())
+}
+
 /// Reads the file at `name` under `/proc`.
 pub(super) fn read_proc(name: &str) -> io::Result<Vec<u8>> {
-    let read = || {
-        let Some(proc) = OWN_PROC.get() else { return fs::read(Path::new("/proc").join(name)) };
-        let file = openat(proc, name, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?;
-        let mut bytes = Vec::new();
-        File::from(file).read_to_end(&mut bytes).map(|_| bytes)
-    };
-    read().map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot read /proc/{name} ({error}); mount /proc"))
-    })
+    let mut bytes = Vec::new();
+    open_proc(name).and_then(|mut file| file.read_to_end(&mut bytes)).map(|_| bytes).map_err(
+        |error| {
+            io::Error::new(error.kind(), format!("cannot read /proc/{name} ({error}); mount /proc"))
+        },
+    )
 }

@@ -5,24 +5,29 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 use std::thread;
+use std::time::Duration;
 
-use log::{error, info, warn};
+use log::{debug, error, info, warn};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::abort_guard::AbortGuard;
 use super::events::Notifier;
 use super::latecomers::{self, Attempt, Reopening};
 use super::protocol::Phase;
 use super::server::Server;
 use super::socket::SocketName;
 use super::{
-    Error, Mount, MountOptions, MountTable, Service, Source, allocator, launcher, preflight,
-    termination, when_released,
+    Error, Mount, MountOptions, MountTable, Service, Source, allocator, launcher, namespace,
+    preflight, termination, when_released,
 };
 use crate::backend::{LocalHost, RawPath};
 use crate::engine::Engine;
 use crate::fuse::{self, Connection};
+
+/// How long a daemon that has panicked tries to take its mount down before it exits.
+const ABANDON_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Why the main thread is woken.
 enum Wakeup {
@@ -51,6 +56,9 @@ pub(crate) fn serve(
     let signals = Signals::new([0; 0])?;
     if let Err(error) = launcher::start() {
         warn!("a backend that hangs may keep the on_event program from running: {error}");
+    }
+    if let Err(error) = namespace::pin_mount_namespace() {
+        warn!("killing the daemon as the last process of a container may hang: {error}");
     }
     let engine =
         when_released(|| Engine::open(Arc::new(LocalHost), &source.directories, &options.engine))?;
@@ -90,6 +98,8 @@ pub(crate) fn serve(
     if let Err(error) = on_ready(&status.warnings) {
         warn!("{mount_point}: cannot report that the mount is ready: {error}");
     }
+    let _abort_guard = AbortGuard::start(&mount, &connection)
+        .inspect_err(|error| debug!("a killed daemon may hang until `umount -f`: {error}"));
     info!("{mount_point}: mounted pool {}", status.id);
     let (directories, notifier, mount) = (&source.directories[..], &notifier, &mount);
     let reopening = Reopening {
@@ -177,7 +187,13 @@ fn detach_on_panic(mount: Mount, connection: Arc<Connection>) {
     std::panic::set_hook(Box::new(move |panic| {
         let path = RawPath(mount.path.clone());
         error!("{path}: ending the mount because of a bug; all that was synced is safe: {panic}");
-        if let Err(error) = termination::abandon_mount(&mount, &connection) {
+        // Unmounting waits for the serving threads, which may wait for this thread's locks.
+        let (mount, connection) = (mount.clone(), Arc::clone(&connection));
+        let (report, reported) = mpsc::channel();
+        let abandon = move || drop(report.send(termination::abandon_mount(&mount, &connection)));
+        let abandoned = (thread::Builder::new().name("abandon".into()).spawn(abandon))
+            .and_then(|_| reported.recv_timeout(ABANDON_PATIENCE).map_err(io::Error::other)?);
+        if let Err(error) = abandoned {
             error!("{path}: cannot unmount: {error}");
         }
         exit(panic);

@@ -106,16 +106,22 @@ impl Server {
         if !is_owner_or_root(&stream, rustix::process::getuid().as_raw())? {
             return Ok(());
         }
+        // Counted here, or `stop` could miss a client whose thread has yet to run.
+        self.state.lock().clients += 1;
         let server = Arc::clone(self);
         let converse = move || {
-            server.state.lock().clients += 1;
             if let Err(error) = server.converse(&stream) {
                 debug!("a client of the control socket is gone: {error}");
             }
-            server.state.lock().clients -= 1;
-            server.changed.notify_all();
+            server.note_client_gone();
         };
-        thread::Builder::new().name("client".into()).spawn(converse).map(drop)
+        let spawned = thread::Builder::new().name("client".into()).spawn(converse);
+        spawned.map(drop).inspect_err(|_| self.note_client_gone())
+    }
+
+    fn note_client_gone(&self) {
+        self.state.lock().clients -= 1;
+        self.changed.notify_all();
     }
 
     fn converse(&self, stream: &UnixStream) -> io::Result<()> {

@@ -1,12 +1,11 @@
 //! How a daemon ends its own mount, which programs may still be using.
 
 use std::io;
-use std::process::Command;
 use std::time::Duration;
 
 use log::{debug, warn};
 
-use super::{Error, Mount, MountTable, launcher};
+use super::{Error, Mount, MountTable};
 use crate::backend::RawPath;
 use crate::fuse::Connection;
 
@@ -20,7 +19,7 @@ pub(super) fn end_mount(mount: &Mount, connection: &Connection) -> Result<(), Er
             return Ok(());
         }
         warn!("{}: unmounting while in use", RawPath(place.path.clone()));
-        if let Err(error) = write_back_in_bulk(place) {
+        if let Err(error) = place.write_back(WRITEBACK_PATIENCE) {
             debug!("mapped files will be written back page by page: {error}");
         }
         place.detach()
@@ -58,11 +57,4 @@ fn take_down(
         }
         stuck.push(place.clone());
     }
-}
-
-/// Another process asks for this, since one that waits on its own mount cannot even be killed.
-fn write_back_in_bulk(mount: &Mount) -> io::Result<()> {
-    let mut sync = Command::new("sync");
-    sync.arg("-f").arg(&mount.path);
-    launcher::run(sync, WRITEBACK_PATIENCE)
 }

@@ -3,14 +3,19 @@
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags};
 
 use super::{Client, Error, Mount, MountTable};
 use crate::backend::RawPath;
+use crate::fuse;
 
 /// How many of the processes that keep a mount busy are named.
 const USERS_NAMED: usize = 8;
+
+/// How long a forced unmount gives the daemon to take in the stores to mapped files.
+const FORCE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Unmounts the pool at `path`, and waits until it is durable and its backends are released.
 ///
@@ -84,6 +89,24 @@ pub(crate) fn detach(path: &Path) -> Result<(), Error> {
     // If there can be no stand-in, the only harm is that this waits.
     let _last_user = mount.waits_for_flush.then(|| start_stand_in(mount));
     mount.detach().map_err(|error| explain(mount, error))
+}
+
+/// Ends the pool's connection, so that all who wait on it get an error, and takes the mount at `path`
+/// out of the tree. A daemon that still works then flushes what it has accepted, and ends.
+pub(crate) fn force_unmount(path: &Path) -> Result<(), Error> {
+    let table = MountTable::read()?;
+    let path = table.resolve(path)?;
+    let mount = table.at(&path).ok_or_else(|| Error::NotMounted(RawPath(path.clone())))?;
+    if let Err(error) = mount.write_back(FORCE_PATIENCE) {
+        log::debug!("the latest stores to mapped files may be lost: {error}");
+    }
+    // Forcing does not reach the barrier, at which the last user would wait for the daemon.
+    let is_barrier_up = mount.waits_for_flush
+        && fuse::abort_barrier(mount.device_number)
+            .inspect_err(|error| log::debug!("cannot abort the barrier's connection: {error}"))
+            .is_err();
+    let _last_user = is_barrier_up.then(|| start_stand_in(mount));
+    mount.force_unmount().map_err(|error| explain(mount, error))
 }
 
 /// The last user of a mount waits for the flush, or for a daemon that hangs. This starts a process

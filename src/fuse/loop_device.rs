@@ -7,7 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use linux_raw_sys::loop_device::{
-    LO_FLAGS_AUTOCLEAR, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, loop_config,
+    LO_FLAGS_AUTOCLEAR, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, LOOP_GET_STATUS64, loop_config,
+    loop_info64,
 };
 
 /// Another process may take a free device between our finding it and our claiming it.
@@ -40,6 +41,20 @@ impl LoopDevice {
     pub fn number(&self) -> io::Result<u64> {
         Ok(self.file.metadata()?.rdev())
     }
+}
+
+/// The device number of the filesystem that holds the backing file of a loop device.
+pub(super) fn backing_filesystem(device: u64) -> io::Result<u64> {
+    let path = PathBuf::from(format!("/dev/loop{}", rustix::fs::minor(device)));
+    let file = File::open(&path)?;
+    if file.metadata()?.rdev() != device {
+        return Err(io::Error::other(format!("{} is another device", path.display())));
+    }
+    // SAFETY: the structure holds only integers.
+    let mut status: loop_info64 = unsafe { std::mem::zeroed() };
+    // SAFETY: this request writes one `loop_info64`, which outlives the call.
+    checked(unsafe { libc::ioctl(file.as_raw_fd(), LOOP_GET_STATUS64 as _, &raw mut status) })?;
+    Ok(status.lo_device)
 }
 
 fn open(path: &Path) -> io::Result<File> {

@@ -8,6 +8,7 @@
 //! - Every request is answered, one whose handler panics with `EIO`. The panic also ends that
 //!   thread, so whoever runs a [`Session`] has to end the mount from a panic hook.
 
+mod abort;
 mod alias;
 mod barrier;
 mod changes;
@@ -40,6 +41,7 @@ use fuser::{Config, Notifier, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::fs::{Filesystem, MAX_FILE_BYTES};
+pub(crate) use abort::{abort_barrier, abort_connection, open_abort_file};
 use barrier::Barrier;
 use ending::Ending;
 use handlers::Handlers;

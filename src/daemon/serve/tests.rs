@@ -1,4 +1,4 @@
-//! A panic cannot be provoked from outside, so this test runs a copy of itself as the daemon.
+//! A panic cannot be provoked from outside, so each test runs a copy of itself as the daemon.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -53,27 +53,60 @@ impl Drop for Daemon {
     }
 }
 
-#[test]
-fn a_panic_in_any_thread_ends_the_mount_and_frees_its_callers() {
-    if let Some(root) = std::env::var_os(DAEMON_DIRECTORY) {
-        return be_the_daemon(Path::new(&root));
-    }
+/// Makes a pool in `root`, and runs the calling test again, in a process of its own, to serve it.
+fn start_daemon(root: &Path) -> Daemon {
     preflight::check_fuse().unwrap();
-    let scratch = tempfile::tempdir().unwrap();
-    let root = scratch.path().canonicalize().unwrap();
-    let mount_point = root.join("mnt");
-    fs::create_dir(&mount_point).unwrap();
+    fs::create_dir(root.join("mnt")).unwrap();
     let shape = Shape::new(Code::Code56, Raid5Layout::default(), 2, 1).unwrap();
     let settings = Settings { shape, element_bytes: None };
     let options = MountOptions::default().engine;
-    Engine::create(Arc::new(LocalHost), &backends(&root), &[], settings, &options)
+    Engine::create(Arc::new(LocalHost), &backends(root), &[], settings, &options)
         .unwrap()
         .close()
         .unwrap();
 
     let mut copy = Command::new(std::env::current_exe().unwrap());
-    copy.args(["--exact", thread::current().name().unwrap()]).env(DAEMON_DIRECTORY, &root);
-    let mut daemon = Daemon(copy.stdout(Stdio::null()).spawn().unwrap(), mount_point.clone());
+    copy.args(["--exact", thread::current().name().unwrap()]).env(DAEMON_DIRECTORY, root);
+    Daemon(copy.stdout(Stdio::null()).spawn().unwrap(), root.join("mnt"))
+}
+
+/// Mounts `root/mnt`, and panics within a transaction. No request is answered, as when every serving
+/// thread waits for that transaction.
+fn panic_with_no_thread_serving(root: &Path) {
+    exit_on_panic();
+    launcher::start().unwrap();
+    let (source, options) = (Source::new(&backends(root)).unwrap(), MountOptions::default());
+    let engine = Engine::open(Arc::new(LocalHost), &source.directories, &options.engine).unwrap();
+    let (_session, connection, mount) =
+        attach(&engine, &source, &RawPath(root.join("mnt")), &options).unwrap();
+    detach_on_panic(mount, Arc::new(connection));
+    let _transaction = engine.store().begin().unwrap();
+    fs::write(root.join("ready"), "").unwrap();
+    panic!("on purpose");
+}
+
+#[test]
+fn a_panic_ends_the_daemon_also_if_its_locks_stop_every_serving_thread() {
+    if let Some(root) = std::env::var_os(DAEMON_DIRECTORY) {
+        return panic_with_no_thread_serving(Path::new(&root));
+    }
+    let scratch = tempfile::tempdir().unwrap();
+    let root = scratch.path().canonicalize().unwrap();
+    let mut daemon = start_daemon(&root);
+    wait_until(|| daemon.0.try_wait().unwrap().is_some());
+    assert!(root.join("ready").exists());
+    assert_eq!(daemon.0.wait().unwrap().code(), Some(1));
+    assert!(MountTable::read().unwrap().at(&root.join("mnt")).is_none());
+}
+
+#[test]
+fn a_panic_in_any_thread_ends_the_mount_and_frees_its_callers() {
+    if let Some(root) = std::env::var_os(DAEMON_DIRECTORY) {
+        return be_the_daemon(Path::new(&root));
+    }
+    let scratch = tempfile::tempdir().unwrap();
+    let root = scratch.path().canonicalize().unwrap();
+    let (mut daemon, mount_point) = (start_daemon(&root), root.join("mnt"));
     wait_until(|| root.join("ready").exists());
     let mut file = File::create(mount_point.join("file")).unwrap();
     file.write_all(b"synced").unwrap();
@@ -90,7 +123,7 @@ fn a_panic_in_any_thread_ends_the_mount_and_frees_its_callers() {
         Arc::new(LocalHost),
         &backends(&root),
         (None, &out),
-        &options,
+        &MountOptions::default().engine,
         &mut |_, _| {},
     )
     .unwrap();

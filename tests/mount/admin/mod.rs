@@ -3,6 +3,7 @@
 mod control;
 mod daemon;
 mod durability;
+mod hangs;
 mod helpers;
 mod how_to;
 mod iostat;
