@@ -5,6 +5,7 @@
 #   benches/run.sh scale      twillfs at a million files and at 20 GiB
 #   benches/run.sh spinning   twillfs beside btrfs, on a model of spinning disks
 #   benches/run.sh snapshots  what snapshots cost, beside btrfs
+#   benches/run.sh endurance  two million files and sixteen clients on that model, then a check
 #   benches/run.sh report     saved results as Markdown tables and a chart
 #
 # Each takes --help. With --binary, nothing is built.
@@ -45,6 +46,10 @@ case "${1-}" in
     spinning)
         # The headers of libc6-dev are among the small files that it copies.
         packages+=(btrfs-progs e2fsprogs libc6-dev rsync)
+        targets+=(--example spindles)
+        ;;
+    endurance)
+        packages+=(e2fsprogs)
         targets+=(--example spindles)
         ;;
     *) exec "${suite[@]}" "$@" ;;

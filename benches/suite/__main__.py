@@ -13,6 +13,7 @@ from pathlib import Path
 
 import chart
 import compare
+import endurance
 import scale
 import snapshots
 import tables
@@ -33,6 +34,8 @@ def main() -> int:
     try:
         if arguments.command == "report":
             _report(arguments.results, arguments.chart)
+        elif arguments.command == "endurance":
+            endurance.endure(_setup(arguments), arguments.files, arguments.minutes, arguments.keep)
         else:
             _measure(arguments)
     except (BenchmarkError, OSError, subprocess.TimeoutExpired) as error:
@@ -77,18 +80,27 @@ def _parser() -> argparse.ArgumentParser:
     _add_names(modelling, "--systems", spinning.SYSTEMS, spinning.USUAL_SYSTEMS)
     _add_names(modelling, "--workloads", spinning.GROUPS, spinning.USUAL_GROUPS)
     _add_run_options(modelling, "spinning", rounds=1, scratch="for the mount points")
-    modelling.add_argument(
-        "--model",
-        type=Path,
-        metavar="PATH",
-        help="the model of the disks (default: examples/spindles beside the binary)",
-    )
+    _add_model_option(modelling)
     modelling.add_argument(
         "--released-binary",
         type=Path,
         metavar="PATH",
         help="an earlier twillfs to write the pool of `released`, which is otherwise left out",
     )
+
+    enduring = command("endurance", "Load a large pool on spinning disks, and then check it.")
+    add = enduring.add_argument
+    add("--files", type=int, default=2_000_000, metavar="N", help="(default: %(default)s)")
+    add("--minutes", type=float, default=20, metavar="N", help="(default: %(default)s)")
+    add(
+        "--keep",
+        type=Path,
+        default=TARGET / "endurance",
+        metavar="DIR",
+        help="where the filled pool is kept for later runs (default: target/endurance)",
+    )
+    _add_setup_options(enduring, scratch="for the pool while it is filled")
+    _add_model_option(enduring)
 
     reporting = command("report", "Print saved results as Markdown.")
     reporting.add_argument(
@@ -126,6 +138,28 @@ def _add_run_options(
 ) -> None:
     add = parser.add_argument
     add("--rounds", type=int, default=rounds, metavar="N", help="(default: %(default)s)")
+    _add_setup_options(parser, scratch)
+    add(
+        "--output",
+        type=Path,
+        default=TARGET / f"{command}.json",
+        metavar="JSON",
+        help=f"where to save the results (default: target/{command}.json)",
+    )
+    add("--smoke", action="store_true", help="use tiny sizes, only to see that everything runs")
+
+
+def _add_model_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model",
+        type=Path,
+        metavar="PATH",
+        help="the model of the disks (default: examples/spindles beside the binary)",
+    )
+
+
+def _add_setup_options(parser: argparse.ArgumentParser, scratch: str) -> None:
+    add = parser.add_argument
     add(
         "--binary",
         type=Path,
@@ -147,23 +181,19 @@ def _add_run_options(
         metavar="DIR",
         help=f"a directory {scratch} (default: %(default)s)",
     )
-    add(
-        "--output",
-        type=Path,
-        default=TARGET / f"{command}.json",
-        metavar="JSON",
-        help=f"where to save the results (default: target/{command}.json)",
-    )
-    add("--smoke", action="store_true", help="use tiny sizes, only to see that everything runs")
 
 
-def _measure(arguments: argparse.Namespace) -> None:
+def _setup(arguments: argparse.Namespace) -> Setup:
     binary = arguments.binary.absolute()
     empty_fuse = (arguments.empty_fuse or binary.parent / "examples/empty-fuse").absolute()
     model = (arguments.model or binary.parent / "examples/spindles").absolute()
     released = arguments.released_binary and arguments.released_binary.absolute()
     scratch = arguments.scratch.resolve()
-    setup = Setup(scratch, binary, empty_fuse, arguments.create_options, model, released)
+    return Setup(scratch, binary, empty_fuse, arguments.create_options, model, released)
+
+
+def _measure(arguments: argparse.Namespace) -> None:
+    setup = _setup(arguments)
     _check(arguments, setup)
     hardware = Hardware.probe(setup.scratch)
     _check_room(arguments, setup, hardware)

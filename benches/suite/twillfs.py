@@ -78,6 +78,14 @@ class Twillfs(Mount):
         """Returns once its space is free."""
         run(self._binary, "snapshot", "delete", self.path, "--name", name, "--wait")
 
+    def start_deleting_snapshot(self, name: str) -> None:
+        run(self._binary, "snapshot", "delete", self.path, "--name", name)
+
+    def check(self) -> str:
+        """Unmounts, and fails unless the pool is whole and consistent."""
+        self.unmount()
+        return run(self._binary, "check", *self._backends)
+
     def status(self) -> dict[str, Any]:
         accept = (0, EXIT_REDUCED_REDUNDANCY)
         return dict(json.loads(run(self._binary, "status", "--json", self.path, accept=accept)))

@@ -30,6 +30,15 @@ class SpinningTwillfs(Twillfs):
         self._binary = binary
         self.mount()
 
+    def take_backends_from(self, directory: Path) -> None:
+        """Becomes a copy of the pool whose backends are in that directory."""
+        self.unmount()
+        for host, backend in zip(self._hosts, sorted(directory.iterdir()), strict=True):
+            host.empty()
+            run("cp", "--archive", "--no-target-directory", backend, host.path)
+            host.make_cold()
+        self.mount()
+
     def defragment(self) -> None:
         run(self._binary, "defragment", self.path, "--wait")
 
