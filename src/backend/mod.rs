@@ -16,6 +16,7 @@ mod local;
 mod meter;
 mod metered;
 mod mountinfo;
+mod panics;
 mod physical;
 mod raw_path;
 #[cfg(any(test, fuzzing))]
@@ -36,6 +37,7 @@ pub(crate) use local::LocalHost;
 pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, Tally};
 pub(crate) use metered::Metered;
 pub(crate) use mountinfo::{MountLine, unescape};
+pub(crate) use panics::{PanicGuard, PanicLatch, contain_panic, is_panic_contained};
 pub(crate) use physical::PhysicalDisk;
 pub(crate) use raw_path::{RawPath, shown};
 pub(crate) use workers::{Pending, Workers};

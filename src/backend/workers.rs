@@ -1,6 +1,7 @@
 //! A queue of tasks with its own threads, so that a caller can give up on a task that hangs.
 
 use std::collections::VecDeque;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -143,7 +144,10 @@ impl Shared {
                 let number = queue.started;
                 queue.running.push(number);
                 let started = Instant::now();
-                MutexGuard::unlocked(&mut queue, task);
+                // The panic hook has reported it, and the next tasks still need their thread.
+                _ = MutexGuard::unlocked(&mut queue, || {
+                    panic::catch_unwind(AssertUnwindSafe(task))
+                });
                 queue.was_brief = started.elapsed() < BRIEF;
                 queue.running.retain(|other| *other != number);
             } else if queue.closed {
@@ -166,8 +170,8 @@ pub(crate) struct Pending<T> {
 }
 
 struct Slot<T> {
-    /// With the running time at which it came.
-    result: Mutex<Option<(T, Duration)>>,
+    /// With the running time at which the task ended. One that panicked has no value.
+    result: Mutex<Option<(Option<T>, Duration)>>,
     filled: Condvar,
 }
 
@@ -182,9 +186,15 @@ impl<T: Send + 'static> Pending<T> {
             unstarted: Mutex::new(None),
         };
         (pending, move || {
-            let result = (task(), running_time());
-            *slot.result.lock() = Some(result);
+            let (value, panic) = match panic::catch_unwind(AssertUnwindSafe(task)) {
+                Ok(value) => (Some(value), None),
+                Err(panic) => (None, Some(panic)),
+            };
+            *slot.result.lock() = Some((value, running_time()));
             slot.filled.notify_one();
+            if let Some(panic) = panic {
+                panic::resume_unwind(panic);
+            }
         })
     }
 }
@@ -211,10 +221,10 @@ impl<T> Pending<T> {
         true
     }
 
-    /// The result, unless the task takes longer than `patience` from when it was submitted.
+    /// The result, unless the task panics or takes longer than `patience` from when it was submitted.
     pub(crate) fn wait(self, patience: Duration) -> Option<T> {
         self.finishes_within(patience);
-        self.slot.result.lock().take().map(|(result, _)| result)
+        self.slot.result.lock().take().and_then(|(result, _)| result)
     }
 
     /// How long the task took from when it was submitted, or has taken so far.
@@ -242,6 +252,15 @@ mod tests {
         assert!(!hung.finishes_within(Duration::from_millis(20)));
         release.send(()).unwrap();
         assert_eq!(hung.wait(Duration::from_secs(60)), Some(Ok(())));
+    }
+
+    #[test]
+    fn a_task_that_panics_keeps_nobody_waiting() {
+        let workers = Workers::new(&LocalHost, "test", 1);
+        let failed = workers.submit::<()>(|| panic!("on purpose"));
+        assert!(failed.finishes_within(Duration::from_secs(60)));
+        assert_eq!(failed.wait(Duration::ZERO), None);
+        assert_eq!(workers.submit(|| 7).wait(Duration::from_secs(60)), Some(7));
     }
 
     #[test]

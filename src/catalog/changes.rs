@@ -1,7 +1,7 @@
 //! A set of changed rows, and reading through a stack of them.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
+use std::ops::Range;
 
 use serde_bytes::Bytes;
 
@@ -11,7 +11,6 @@ use super::weight::stored_bytes;
 const ROW_OVERHEAD_BYTES: usize = 128;
 
 pub(super) type Row = (Vec<u8>, Vec<u8>);
-pub(super) type ByteRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Direction {
@@ -122,13 +121,15 @@ pub(super) fn next_key(key: &[u8]) -> Vec<u8> {
 /// `stored` yields in the same direction. Their values are copied only if they are wanted.
 pub(super) fn merge<Value: FnOnce() -> Vec<u8>, E>(
     layers: &[&Changes],
-    range: ByteRange<'_>,
+    range: &Range<Vec<u8>>,
     direction: Direction,
     limit: usize,
     mut stored: impl FnMut() -> Result<Option<(Vec<u8>, Value)>, E>,
 ) -> Result<Vec<Row>, E> {
-    let mut cursors: Vec<_> =
-        layers.iter().map(|layer| layer.rows.range::<[u8], _>(range)).collect();
+    let mut cursors: Vec<_> = layers
+        .iter()
+        .map(|layer| layer.rows.range::<Vec<u8>, _>(&range.start..&range.end))
+        .collect();
     let mut heads: Vec<_> = cursors.iter_mut().map(|cursor| direction.next(cursor)).collect();
     let mut stored_head = stored()?;
     let mut rows = Vec::new();
@@ -201,7 +202,7 @@ mod tests {
             let mut model = model.into_iter().map(row);
             let mut stored = base.into_iter().map(row).map(|(key, value)| (key, || value));
             let layers: Vec<_> = layers.iter().collect();
-            let everything = (Bound::Unbounded, Bound::Unbounded);
+            let everything = &(Vec::new()..vec![u8::MAX]);
             let merged = merge(&layers, everything, direction, limit, || Ok::<_, ()>(direction.next(&mut stored)));
             let expected: Vec<_> = std::iter::from_fn(|| direction.next(&mut model)).take(limit).collect();
             prop_assert_eq!(merged.unwrap(), expected);

@@ -137,7 +137,7 @@ impl Catalog {
         self.pool.claim(participants)?;
         self.mirror.set_holders(&participants.holders);
         let (frozen, links) = (Arc::clone(&self.layers.read().frozen), participants.holder_links());
-        if frozen.is_empty() {
+        if frozen.is_empty() && !self.database.is_corrupt() {
             self.pool.keep_holders(participants)?;
             return self.publish(participants, log, Vec::new());
         }
@@ -197,6 +197,7 @@ impl Catalog {
         log: log::Start,
         overflow: Vec<overflow::Record>,
     ) -> Result<(), Fault> {
+        self.check_for_panic()?;
         let has_overflow = !overflow.is_empty();
         let (root, weight) = (self.mirror.root(), self.database.known_weight());
         self.pool.publish(participants, &Anchor { root, log, weight, overflow }.encode())?;

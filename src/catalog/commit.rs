@@ -12,6 +12,7 @@ use parking_lot::MutexGuard;
 use super::checkpoint::{Way, shrink_reserves};
 use super::journal::Journal;
 use super::{Catalog, Transaction, log};
+use crate::backend::PanicGuard;
 use crate::pool::{Fault, Participants};
 
 /// How many times its limit a log on metadata backends grows before it waits for a checkpoint,
@@ -21,12 +22,17 @@ const LOG_OVERRUN: u64 = 4;
 /// The right to commit, which one caller has at a time.
 pub(crate) struct Commit<'a> {
     catalog: &'a Arc<Catalog>,
+    _panic_guard: PanicGuard<'a>,
     journal: MutexGuard<'a, Journal>,
 }
 
 impl Catalog {
     pub(crate) fn start_commit(self: &Arc<Self>) -> Commit<'_> {
-        Commit { catalog: self, journal: self.journal.lock() }
+        Commit {
+            catalog: self,
+            _panic_guard: self.guard_against_panic(),
+            journal: self.journal.lock(),
+        }
     }
 }
 
@@ -57,6 +63,8 @@ impl Commit<'_> {
     /// Makes what is staged durable. All that it points to must be durable already.
     pub(crate) fn finish(&mut self) -> Result<(), Fault> {
         let mut layers = self.catalog.layers.write();
+        // Looked at under the lock, so that nothing is staged in between.
+        self.catalog.check_for_panic()?;
         if layers.staged.is_empty() {
             drop(layers);
             return self.settle();
@@ -108,6 +116,7 @@ impl Commit<'_> {
 
     fn checkpoint_by(&mut self, ways: [Way; 4]) -> Result<(), Fault> {
         self.wait_for_checkpoint();
+        self.catalog.check_for_panic()?;
         self.journal.is_anchored = false;
         let catalog = self.catalog;
         let mut replicas = catalog.replicas.lock();
@@ -198,8 +207,11 @@ impl Commit<'_> {
         self.wait_for_checkpoint();
         if let Some(mut participants) = self.settled() {
             let (catalog, log) = (Arc::downgrade(self.catalog), self.freeze());
-            let checkpoint =
-                move || write(&*catalog.upgrade().ok_or(Fault::Closed)?, &mut participants, log);
+            let checkpoint = move || {
+                let catalog = catalog.upgrade().ok_or(Fault::Closed)?;
+                let _panic_guard = catalog.guard_against_panic();
+                write(&catalog, &mut participants, log)
+            };
             self.catalog.is_awaited.store(false, Relaxed);
             self.journal.background = Some(self.catalog.checkpointer.submit_unhurried(checkpoint));
         }

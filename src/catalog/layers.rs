@@ -7,13 +7,13 @@ use parking_lot::{Mutex, RwLock};
 
 use super::anchor::Anchor;
 use super::changes::Changes;
-use super::database::Database;
+use super::database::{Database, Flaws, Mode};
 use super::holders::{Footprints, Replicas};
 use super::journal::Journal;
 use super::mirror::Mirror;
 use super::tidying::{Setback, Tidying};
 use super::{log, overflow};
-use crate::backend::Workers;
+use crate::backend::{PanicGuard, PanicLatch, Workers};
 use crate::pool::{Fault, Pool};
 
 /// So much may gather in one layer before it is moved on, however full the disks are.
@@ -41,6 +41,7 @@ pub(crate) struct Catalog {
     pub(super) tidying: Mutex<Tidying>,
     /// The last failure to write afresh, until any way has written pages.
     pub(super) setback: Mutex<Option<Setback>>,
+    panic_latch: PanicLatch,
 }
 
 #[derive(Default)]
@@ -61,6 +62,23 @@ impl Layers {
 impl Catalog {
     /// Replays the log and, unless the pool is read-only, takes the pool over with a checkpoint.
     pub(crate) fn open(pool: Arc<Pool>) -> Result<Arc<Self>, Fault> {
+        let mode = if pool.is_read_only() { Mode::Read } else { Mode::Write };
+        let catalog = Self::load(pool, mode)?;
+        if mode == Mode::Read {
+            catalog.footprints.measure(&catalog.pool.catalog_sources());
+        } else {
+            catalog.start_commit().checkpoint()?;
+        }
+        Ok(catalog)
+    }
+
+    /// Replays the log, and writes nothing. Rows that cannot be read count as deleted, and the first
+    /// checkpoint makes a new database of the rest.
+    pub(super) fn open_for_salvage(pool: Arc<Pool>) -> Result<Arc<Self>, Fault> {
+        Self::load(pool, Mode::Salvage)
+    }
+
+    fn load(pool: Arc<Pool>, mode: Mode) -> Result<Arc<Self>, Fault> {
         let label = pool.anchor();
         let anchor = Anchor::decode(&label).ok_or_else(|| Fault::damaged("the label"))?;
         let (mut logged, _) = overflow::read(&pool, &anchor.overflow)?;
@@ -71,12 +89,12 @@ impl Catalog {
         if mirror.is_cut_short() {
             return Err(Fault::damaged("the label"));
         }
-        let catalog = Arc::new(Self {
+        Ok(Arc::new(Self {
             journal: Mutex::new(Journal::new(pool.writer().0)),
             gate: RwLock::default(),
             layers: RwLock::new(Layers { logged, ..Layers::default() }),
             layer_limit_bytes: LEAST_LAYER_BYTES.into(),
-            database: Database::new(Arc::clone(&mirror), anchor.weight),
+            database: Database::new(Arc::clone(&mirror), anchor.weight, mode),
             mirror,
             replicas: Mutex::default(),
             footprints: Footprints::default(),
@@ -84,14 +102,29 @@ impl Catalog {
             is_awaited: false.into(),
             tidying: Mutex::default(),
             setback: Mutex::default(),
+            panic_latch: PanicLatch::default(),
             pool,
-        });
-        if catalog.pool.is_read_only() {
-            catalog.footprints.measure(&catalog.pool.catalog_sources());
-        } else {
-            catalog.start_commit().checkpoint()?;
-        }
-        Ok(catalog)
+        }))
+    }
+
+    /// Reads all pages that are in use, and says what is wrong with what they hold.
+    pub(crate) fn find_flaws(&self) -> Result<Flaws, Fault> {
+        self.database.find_flaws()
+    }
+
+    /// Whether the database has been found corrupt at any time since it was opened.
+    #[cfg(test)]
+    pub(crate) fn has_been_corrupt(&self) -> bool {
+        self.database.has_been_corrupt()
+    }
+
+    /// If a panic unwinds through the result, nothing more becomes durable.
+    pub(crate) fn guard_against_panic(&self) -> PanicGuard<'_> {
+        self.panic_latch.guard()
+    }
+
+    pub(crate) fn check_for_panic(&self) -> Result<(), Fault> {
+        if self.panic_latch.is_set() { Err(Fault::Panicked) } else { Ok(()) }
     }
 
     /// Whether so much has changed that it should be committed before any more does.

@@ -17,6 +17,8 @@ mod anchor;
 mod changes;
 mod checkpoint;
 mod commit;
+#[cfg(test)]
+mod corrupt;
 mod database;
 mod enlist;
 mod history;
@@ -29,6 +31,7 @@ mod maintenance;
 mod mirror;
 mod overflow;
 mod rows;
+mod salvage;
 mod space;
 mod tidying;
 mod verify;
@@ -42,6 +45,7 @@ pub(crate) use history::{AsOf, Changed, RowKey, Version, Versions};
 pub(crate) use key::Key;
 pub(crate) use layers::Catalog;
 pub(crate) use rows::{MAX_COUNT, Rows, Source, Table, Transaction, View, count};
+pub(crate) use salvage::Salvage;
 pub(crate) use space::Demand;
 #[cfg(test)]
 pub(crate) use work::Work;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::changes::{Changes, Direction, Row, next_key};
 use super::{Catalog, Key};
-use crate::backend::Limits;
+use crate::backend::{Limits, PanicGuard};
 use crate::pool::Fault;
 
 /// A kind of row. It is stored under its tag and key, with its value in postcard.
@@ -92,14 +92,13 @@ impl Source<'_> {
 
     pub(super) fn scan_bytes(
         &self,
-        Range { start, end }: &Range<Vec<u8>>,
+        range: &Range<Vec<u8>>,
         direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, Fault> {
-        if start >= end {
+        if range.is_empty() {
             return Ok(Vec::new());
         }
-        let range = (Bound::Included(&start[..]), Bound::Excluded(&end[..]));
         let layers = self.catalog.layers.read();
         let shared = layers.newest_first();
         let stack: Vec<_> =
@@ -182,6 +181,8 @@ impl Rows for View<'_> {
 pub(crate) struct Transaction<'a> {
     catalog: &'a Catalog,
     pub(super) changes: Changes,
+    /// A panic may leave what goes with the rows half changed, such as the bytes that they point to.
+    _panic_guard: PanicGuard<'a>,
     /// `None` if it goes straight to the staged layer.
     gate: Option<RwLockWriteGuard<'a, ()>>,
 }
@@ -239,12 +240,13 @@ impl Catalog {
     pub(crate) fn begin(&self) -> Transaction<'_> {
         #[cfg(test)]
         super::work::count_gate();
-        Transaction { catalog: self, changes: Changes::default(), gate: Some(self.gate.write()) }
+        Transaction { gate: Some(self.gate.write()), ..self.begin_staged() }
     }
 
     /// Begins a transaction that joins the commit under way, if there is one. It is for tables
     /// that [`Catalog::begin`] never touches, and whose writers keep each other out.
     pub(crate) fn begin_staged(&self) -> Transaction<'_> {
-        Transaction { catalog: self, changes: Changes::default(), gate: None }
+        let _panic_guard = self.guard_against_panic();
+        Transaction { catalog: self, changes: Changes::default(), _panic_guard, gate: None }
     }
 }

@@ -149,6 +149,10 @@ pub(super) enum Command {
     #[command(after_help = "Example:\n  twillfs check /disks/*/pool")]
     Check(Check),
 
+    /// Rebuild the catalog of a pool that is not mounted, from the rows that can be read
+    #[command(after_help = "Example:\n  twillfs repair /disks/*/pool")]
+    Repair(Repair),
+
     /// Copy the files out with no FUSE, and list those that are beyond recovery
     #[command(after_help = "Example:\n  twillfs extract /disks/*/pool --to /srv/rescued")]
     Extract(Extract),
@@ -489,6 +493,21 @@ pub(super) struct Wait {
 
 #[derive(Args)]
 pub(super) struct Check {
+    /// Backends, in any order; the others are looked for at their last paths
+    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    pub(super) directories: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Repair {
+    /// Say what would be lost, and change nothing
+    #[arg(long)]
+    pub(super) dry_run: bool,
+
+    /// Rebuild it even if files, attributes or snapshots are lost
+    #[arg(long)]
+    pub(super) force: bool,
+
     /// Backends, in any order; the others are looked for at their last paths
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
     pub(super) directories: Vec<PathBuf>,

@@ -32,9 +32,10 @@ pub(super) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
     list_all("These files are beyond repair with the backends at hand:", &audit.damaged_files)?;
     audit.inconsistencies.iter().try_for_each(|line| output::say(inert(line)))?;
     if !audit.inconsistencies.is_empty() {
-        return Err(Failure::Refused(
-            "the catalog contradicts itself; save the files with `twillfs extract`, and report this as a bug".into(),
-        ));
+        return Err(Failure::Refused(format!(
+            "the catalog is damaged; do not mount the pool for writing before you have run `twillfs repair {}`",
+            target.spelling()
+        )));
     }
     if audit.bad_blocks + audit.bad_metadata > 0 {
         output::say(format_args!(

@@ -19,6 +19,7 @@ mod mount;
 mod output;
 mod progress;
 mod prometheus;
+mod repair;
 mod snapshot;
 mod status;
 mod target;
@@ -91,6 +92,7 @@ fn run(command: Command) -> Result<Condition, Failure> {
         Command::Jobs(arguments) => change::control(&arguments).map(done),
         Command::Wait(arguments) => change::wait(&arguments).map(done),
         Command::Check(arguments) => inspect::check(&arguments),
+        Command::Repair(arguments) => repair::run(&arguments),
         Command::Extract(arguments) => inspect::extract(&arguments),
         Command::Import(arguments) => import::run(&arguments).map(done),
         Command::Codes(command) => {

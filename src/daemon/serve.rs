@@ -22,7 +22,7 @@ use super::{
     Error, Mount, MountOptions, MountTable, Service, Source, allocator, launcher, namespace,
     preflight, termination, when_released,
 };
-use crate::backend::{LocalHost, RawPath};
+use crate::backend::{LocalHost, PanicLatch, RawPath, is_panic_contained};
 use crate::engine::Engine;
 use crate::fuse::{self, Connection};
 
@@ -176,15 +176,31 @@ fn forward_signals(mut signals: Signals, waker: Sender<Wakeup>) -> io::Result<()
 pub(crate) fn exit_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        let is_fatal = stop_writing_if_fatal();
         report(panic);
-        std::process::exit(1);
+        if is_fatal {
+            std::process::exit(1);
+        }
     }));
+}
+
+/// Says whether this thread's panic is to end the process. Other threads go on until it has ended,
+/// and the mount's own would commit as the mount goes.
+fn stop_writing_if_fatal() -> bool {
+    let is_fatal = !is_panic_contained();
+    if is_fatal {
+        PanicLatch::set_all();
+    }
+    is_fatal
 }
 
 /// Goes before [`exit_on_panic`], so that no dead mount is left behind.
 fn detach_on_panic(mount: Mount, connection: Arc<Connection>) {
     let exit = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        if !stop_writing_if_fatal() {
+            return exit(panic);
+        }
         let path = RawPath(mount.path.clone());
         error!("{path}: ending the mount because of a bug; all that was synced is safe: {panic}");
         // Unmounting waits for the serving threads, which may wait for this thread's locks.

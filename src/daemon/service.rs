@@ -60,7 +60,11 @@ impl Service {
         duty: impl FnOnce(&Self) + Send + 'static,
     ) -> io::Result<()> {
         let service = Arc::clone(self);
-        let thread = thread::Builder::new().name(name.into()).spawn(move || duty(&service))?;
+        let thread = thread::Builder::new().name(name.into()).spawn(move || {
+            // Without this thread the pool could not keep its promises, so it must not go on writing.
+            let _panic_guard = service.engine.store().catalog().guard_against_panic();
+            duty(&service);
+        })?;
         self.threads.lock().push(thread);
         Ok(())
     }
@@ -84,7 +88,8 @@ impl Service {
         }
         let threads = std::mem::take(&mut *self.threads.lock());
         for thread in threads {
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            // Closing the engine reports a thread that has panicked.
+            _ = thread.join();
         }
         let closed = self.engine.close();
         self.engine.take_events().into_iter().for_each(&self.on_event);

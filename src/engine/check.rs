@@ -21,7 +21,7 @@ pub(crate) struct Audit {
     pub bad_blocks: u64,
     /// Labels and copies of catalog pages that are wrong. A scrub repairs those that any has right.
     pub bad_metadata: u64,
-    /// Where the catalog disagrees with itself. No fault of a disk leads to one.
+    /// Where the catalog cannot be read or disagrees with itself. [`repair`](super::repair) ends them.
     pub inconsistencies: Vec<String>,
     /// Files that no segment names. A crash leaves these, and the next mount removes them.
     pub leaked_files: Vec<RawPath>,
@@ -54,36 +54,50 @@ pub(crate) fn check(
 }
 
 fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<Audit, Fault> {
-    let (fs, store, pool) = (engine.filesystem(), engine.store(), engine.pool());
+    let catalog = engine.store().catalog();
     engine.finish_inventory();
-    let bad_metadata = store.catalog().verify(false)?.found;
-    let inconsistencies = [store.audit()?, fs.audit()?].concat();
-    let mut leaked_files = Vec::new();
+    let mut audit = Audit {
+        status: engine.status(),
+        checked_bytes: 0,
+        bad_blocks: 0,
+        bad_metadata: catalog.verify(false)?.found,
+        inconsistencies: catalog.find_flaws()?.describe(),
+        leaked_files: Vec::new(),
+        damaged_files: Spool::default(),
+    };
+    match examine(engine, &mut audit, progress) {
+        // A mount would come upon that row too, sooner or later.
+        Err(fault @ Fault::Damaged { .. }) => audit.inconsistencies.push(fault.to_string()),
+        examined => examined?,
+    }
+    Ok(Audit { status: engine.status(), ..audit })
+}
+
+/// Holds the rows against each other, and the columns against the rows.
+fn examine(
+    engine: &Engine,
+    audit: &mut Audit,
+    progress: &mut dyn FnMut(u64, u64),
+) -> Result<(), Fault> {
+    let (fs, store, pool) = (engine.filesystem(), engine.store(), engine.pool());
+    audit.inconsistencies.extend(store.audit()?);
+    audit.inconsistencies.extend(fs.audit()?);
     for member in pool.members().iter().filter(|member| member.is_online()) {
         let names = store.sweep(member.id(), false)?;
-        leaked_files.extend(names.iter().map(|name| RawPath(member.path().join(name))));
+        audit.leaked_files.extend(names.iter().map(|name| RawPath(member.path().join(name))));
     }
     let total_bytes = store.groups()?.iter().map(|group| group.data_bytes).sum();
-    let (mut checked_bytes, mut bad_blocks, mut lost) = (0, 0, Spool::default());
-    let mut from = Address(0);
+    let (mut lost, mut from) = (Spool::default(), Address(0));
     while let Some(segment) = store.segments(from, 1)?.pop() {
         let findings = store.scrub(&segment, false)?;
-        bad_blocks += findings.bad_blocks;
+        audit.bad_blocks += findings.bad_blocks;
         findings.lost.into_iter().for_each(|span| lost.push(span));
-        checked_bytes += segment.span().len;
-        progress(checked_bytes, total_bytes);
+        audit.checked_bytes += segment.span().len;
+        progress(audit.checked_bytes, total_bytes);
         from = segment.span().end();
     }
-    let damaged_files = name_files(fs, &lost)?;
-    Ok(Audit {
-        status: engine.status(),
-        checked_bytes,
-        bad_blocks,
-        bad_metadata,
-        inconsistencies,
-        leaked_files,
-        damaged_files,
-    })
+    audit.damaged_files = name_files(fs, &lost)?;
+    Ok(())
 }
 
 /// The paths of all files that have bytes in `lost`.

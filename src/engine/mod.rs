@@ -1,13 +1,14 @@
-//! An open pool, what imports and the commands on snapshots ask of it, and the two tools that open
-//! one for themselves: `check` and `extract`.
+//! An open pool, what imports and the commands on snapshots ask of it, and the tools that open
+//! one for themselves: `check`, `extract` and `repair`.
 //!
-//! Neither tool writes to the pool.
+//! Only `repair` writes to the pool.
 
 mod check;
 mod damaged;
 mod extract;
 mod import;
 mod open_pool;
+mod repair;
 mod snapshots;
 mod spool;
 
@@ -15,5 +16,6 @@ pub(crate) use check::{Audit, check};
 pub(crate) use extract::extract;
 pub(crate) use import::{Digest, Digester, ReadBack, SpaceReport, WORKSPACE, read_back};
 pub(crate) use open_pool::{Engine, Options};
+pub(crate) use repair::{Consent, Repair, repair};
 pub(crate) use snapshots::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
 pub(crate) use spool::Spool;

@@ -69,7 +69,7 @@ impl Node<'_> {
     }
 
     /// An inode of this type that has no name yet.
-    fn inode(self, permissions: u16, creator: Creator, now: Timestamp) -> Inode {
+    pub(super) fn inode(self, permissions: u16, creator: Creator, now: Timestamp) -> Inode {
         let (kind, size_bytes, device) = match self {
             Self::File => (Kind::File, 0, 0),
             Self::Directory => (Kind::Directory, 0, 0),

@@ -44,6 +44,14 @@ pub enum Fault {
     /// The locks on a network filesystem were lost, and another host has written since.
     #[error("another host has taken the pool over; unmount it here")]
     TakenOver,
+    /// Some rows of the catalog are lost, so no checkpoint can be written.
+    #[error("the catalog is corrupt; unmount the pool and run `twillfs repair` on its backends")]
+    CorruptCatalog,
+    /// A thread has panicked, so what is in memory can no longer be trusted.
+    #[error(
+        "a bug has stopped the pool from writing; all that was synced is safe, so open it again"
+    )]
+    Panicked,
 }
 
 impl Fault {
@@ -64,6 +72,8 @@ impl Fault {
             Self::Closed
             | Self::TooFewBackends { .. }
             | Self::TakenOver
+            | Self::CorruptCatalog
+            | Self::Panicked
             | Self::Damaged { .. }
             | Self::Io { .. } => libc::EIO,
         }

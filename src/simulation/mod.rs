@@ -9,6 +9,7 @@
 //! `docs/reliability.md` has the commands for a long run and for replaying one seed.
 
 mod backups;
+mod corruption;
 mod crowding;
 mod disks;
 mod full_disks;
@@ -38,7 +39,7 @@ use std::collections::BTreeMap;
 use crate::jobs::{BackendStatus, Status};
 
 /// `RUST_LOG=twillfs=info` tells what happens, and `trace` shows each I/O.
-fn log_if_asked() {
+pub(crate) fn log_if_asked() {
     let environment = env_logger::Env::new().default_filter_or("off");
     _ = env_logger::Builder::from_env(environment).is_test(true).try_init();
 }

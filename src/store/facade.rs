@@ -99,6 +99,7 @@ impl Store {
     }
 
     fn check_open_for_writing(&self) -> Result<(), Fault> {
+        self.catalog.check_for_panic()?;
         if self.is_closed.load(Relaxed) { Err(Fault::Closed) } else { self.pool.check_writable() }
     }
 }

@@ -41,6 +41,6 @@ mod write;
 pub(crate) use base::{Address, Segment, Span, push_joined};
 pub(crate) use facade::Store;
 pub(crate) use read::Located;
-pub(crate) use repair::{Columns, Findings, RUN_SEGMENTS};
+pub(crate) use repair::{Columns, Findings, RUN_SEGMENTS, SalvagedStore};
 pub(crate) use space::{Group, Reservation, Tier, Usage, cleaner_bytes};
 pub(crate) use write::{MAX_RUN_BYTES, Position, Transaction};

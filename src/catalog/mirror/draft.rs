@@ -1,13 +1,12 @@
 //! The file as one instance of redb has made it, and how that becomes the committed tree.
 //!
-//! A draft's pages go only to places that the committed tree does not use. Two drafts may exist at
+//! A draft's pages go only to places that the committed tree does not use. Several drafts may exist at
 //! once, but only one may have pages on the members.
 //!
 //! redb may write a page at any time and from any thread, since its readers evict buffered pages
 //! when its cache is full. So a page can become dirty while others are being placed.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -44,6 +43,13 @@ impl Draft {
         Self::new(mirror, State { generation, len_bytes: committed.len_bytes, ..State::default() })
     }
 
+    /// Starts from the committed tree too, and leaves the other drafts in use.
+    pub(in crate::catalog) fn beside(mirror: &Arc<Mirror>) -> Arc<Self> {
+        let committed = mirror.committed.read();
+        let generation = Some(mirror.generation.load(Relaxed));
+        Self::new(mirror, State { generation, len_bytes: committed.len_bytes, ..State::default() })
+    }
+
     /// Starts from an empty file. The other draft can be read until this one is committed.
     pub(in crate::catalog) fn from_scratch(mirror: &Arc<Mirror>) -> Arc<Self> {
         let generation = Some(mirror.generation.load(Relaxed));
@@ -64,20 +70,21 @@ impl Draft {
         *self.state.lock() = State::default();
     }
 
-    fn state(&self) -> io::Result<MutexGuard<'_, State>> {
+    /// Fails with [`Fault::Closed`] once the draft has been abandoned or shut out.
+    fn state(&self) -> Result<MutexGuard<'_, State>, Fault> {
         let state = self.state.lock();
         if state.generation == Some(self.mirror.generation.load(Relaxed)) {
             Ok(state)
         } else {
-            Err(io::Error::other("the catalog was reopened"))
+            Err(Fault::Closed)
         }
     }
 
-    pub(in crate::catalog) fn len_bytes(&self) -> io::Result<u64> {
+    pub(in crate::catalog) fn len_bytes(&self) -> Result<u64, Fault> {
         Ok(self.state()?.len_bytes)
     }
 
-    pub(super) fn page(&self, index: u64) -> io::Result<Arc<Page>> {
+    pub(in crate::catalog) fn page(&self, index: u64) -> Result<Arc<Page>, Fault> {
         let (root, node) = (self.mirror.committed.read(), Node::leaf(index));
         let state = self.state()?;
         if let Some(page) = state.dirty.get(&index) {
@@ -88,23 +95,21 @@ impl Draft {
         drop(state);
         let pointer = placed.map_or_else(|| self.mirror.pointer(&root, node), Ok);
         // A repair of a page that is still in the draft could race with its next version.
-        pointer
-            .and_then(|pointer| self.mirror.page(node, pointer, placed.is_none()))
-            .map_err(io::Error::other)
+        pointer.and_then(|pointer| self.mirror.page(node, pointer, placed.is_none()))
     }
 
-    pub(super) fn set_page(&self, index: u64, page: Page) -> io::Result<()> {
+    pub(super) fn set_page(&self, index: u64, page: Page) -> Result<(), Fault> {
         self.state()?.dirty.insert(index, Arc::new(page));
         Ok(())
     }
 
-    pub(super) fn set_len(&self, len_bytes: u64) -> io::Result<()> {
+    pub(super) fn set_len(&self, len_bytes: u64) -> Result<(), Fault> {
         let root = self.mirror.committed.read();
         let inherited_bytes = if self.state()?.is_from_scratch { 0 } else { root.len_bytes };
         let first_cut = len_bytes / BLOCK_BYTES as u64;
         let mut cut = Vec::new();
         for index in first_cut..inherited_bytes / BLOCK_BYTES as u64 {
-            if !self.mirror.pointer(&root, Node::leaf(index)).map_err(io::Error::other)?.is_null() {
+            if !self.mirror.pointer(&root, Node::leaf(index))?.is_null() {
                 cut.push((index, Pointer::default()));
             }
         }
@@ -125,11 +130,11 @@ impl Draft {
     }
 
     /// Makes the draft durable and, if `confirm` then agrees, the committed tree.
-    pub(in crate::catalog) fn commit(
+    pub(in crate::catalog) fn commit<E: From<Fault>>(
         &self,
         writer: &mut PageWriter<'_>,
-        confirm: impl FnOnce() -> Result<(), Fault>,
-    ) -> Result<(), Fault> {
+        confirm: impl FnOnce() -> Result<(), E>,
+    ) -> Result<(), E> {
         self.place_dirty_pages(writer)?;
         let root = self.write_inner_nodes(writer)?;
         writer.sync()?;

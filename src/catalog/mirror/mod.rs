@@ -10,6 +10,8 @@ mod draft;
 mod neighbours;
 mod replica;
 mod storage;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod verify;
 mod writer;

@@ -24,7 +24,7 @@ impl Storage {
         offset: u64,
         len: usize,
     ) -> io::Result<impl Iterator<Item = (u64, Range<usize>, Range<usize>)>> {
-        let len_bytes = self.0.len_bytes()?;
+        let len_bytes = self.0.len_bytes().map_err(io::Error::other)?;
         let end = offset
             .checked_add(len as u64)
             .filter(|end| *end <= len_bytes)
@@ -40,22 +40,25 @@ impl Storage {
 
 impl StorageBackend for Storage {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.len_bytes()?)
+        Ok(self.0.len_bytes().map_err(io::Error::other)?)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
         for (index, in_page, in_out) in self.pieces(offset, out.len())? {
-            out[in_out].copy_from_slice(&self.0.page(index)?[in_page]);
+            out[in_out].copy_from_slice(&self.0.page(index).map_err(io::Error::other)?[in_page]);
         }
         Ok(())
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         for (index, in_page, in_data) in self.pieces(offset, data.len())? {
-            let mut page =
-                if in_page.len() == BLOCK_BYTES { ZEROS } else { *self.0.page(index)? };
+            let mut page = if in_page.len() == BLOCK_BYTES {
+                ZEROS
+            } else {
+                *self.0.page(index).map_err(io::Error::other)?
+            };
             page[in_page].copy_from_slice(&data[in_data]);
-            self.0.set_page(index, page)?;
+            self.0.set_page(index, page).map_err(io::Error::other)?;
         }
         Ok(())
     }
@@ -64,7 +67,7 @@ impl StorageBackend for Storage {
         if len_bytes > MAX_LEN_BYTES || !len_bytes.is_multiple_of(PAGE_BYTES) {
             return Err(io::Error::from(io::ErrorKind::InvalidInput).into());
         }
-        Ok(self.0.set_len(len_bytes)?)
+        Ok(self.0.set_len(len_bytes).map_err(io::Error::other)?)
     }
 
     /// Durability comes with [`Draft::commit`], for many of redb's commits at once.

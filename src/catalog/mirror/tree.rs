@@ -15,7 +15,7 @@ use twox_hash::XxHash3_64;
 
 use crate::backend::{BLOCK_BYTES, FileName};
 
-pub(super) type Page = [u8; BLOCK_BYTES];
+pub(in crate::catalog) type Page = [u8; BLOCK_BYTES];
 
 pub(super) const ZEROS: Page = [0; BLOCK_BYTES];
 

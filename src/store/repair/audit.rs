@@ -44,16 +44,16 @@ pub(crate) fn audit(
 
 /// What follows from the segments.
 #[derive(Default)]
-struct Summaries {
-    totals: Totals,
-    groups: BTreeMap<Vec<u8>, GroupSize>,
-    held: BTreeMap<u64, u64>,
+pub(super) struct Summaries {
+    pub totals: Totals,
+    pub groups: BTreeMap<Vec<u8>, GroupSize>,
+    pub held: BTreeMap<u64, u64>,
     sparse: u64,
     sums: u64,
 }
 
 impl Summaries {
-    fn add(&mut self, segment: &Segment, live_bytes: u64) {
+    pub(super) fn add(&mut self, segment: &Segment, live_bytes: u64) {
         self.totals.end = segment.span().end();
         self.totals.live_bytes = self.totals.live_bytes.saturating_add(live_bytes);
         self.totals.cost_bytes += segment.cost_bytes();

@@ -10,11 +10,12 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::chunk::Geometry;
 use super::chunk_queue::ChunkQueue;
 use super::dirty::DirtyData;
 use crate::backend::BLOCK_BYTES;
-use crate::catalog::{Catalog, Commit, Rows, Table, Transaction};
-use crate::pool::Fault;
+use crate::catalog::{Catalog, Commit, Rows, Salvage, Table, Transaction};
+use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Span};
 use crate::store::space::LiveChanges;
 
@@ -125,4 +126,39 @@ impl ParcelLog {
     pub(super) fn delete_rows(&self, rows: &mut Transaction<'_>) {
         (0..self.count).for_each(|number| rows.delete::<Parcels>(&number));
     }
+}
+
+/// Drops the parcels unless they can all be replayed, and returns the addresses that they hold beyond
+/// the segments, which end at `stored_to`.
+pub(crate) fn salvage_parcels(
+    pool: &Pool,
+    rows: &Salvage,
+    stored_to: Address,
+) -> Result<Span, Fault> {
+    rows.drop_malformed::<Parcels>()?;
+    let mut queue = ChunkQueue::new(stored_to, Geometry::expected_in(pool));
+    match ParcelLog::replay(rows.catalog(), &mut queue) {
+        Err(Fault::Damaged { .. }) => rows.clear::<Parcels>()?,
+        replayed => _ = replayed?,
+    }
+    let mut held: Option<Span> = None;
+    rows.visit::<Parcels>(.., |_, parcel| {
+        if parcel.span().end() > stored_to {
+            held =
+                Some(Span::between(held.map_or(parcel.start, |it| it.start), parcel.span().end()));
+        }
+        Ok(())
+    })?;
+    Ok(held.unwrap_or(Span { start: stored_to, len: 0 }))
+}
+
+/// Has each parcel count as live exactly those of its bytes that `owned` gives, and release none.
+pub(crate) fn recount_parcels(
+    rows: &Salvage,
+    owned: impl Fn(Span) -> Result<Vec<Span>, Fault>,
+) -> Result<(), Fault> {
+    rows.visit::<Parcels>(.., |number, parcel| {
+        let changes = LiveChanges { added: owned(parcel.span())?, released: Vec::new() };
+        rows.put::<Parcels>(&number, &Parcel { changes, ..parcel })
+    })
 }

@@ -13,6 +13,7 @@ use super::chunk_queue::ChunkQueue;
 use super::dirty::DirtyData;
 use super::segment_writer::{Goal, SegmentWriter};
 use super::small_sync::ParcelLog;
+use crate::backend::PanicGuard;
 use crate::catalog::{Catalog, Commit};
 use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Segment, Span};
@@ -44,6 +45,7 @@ struct State {
 pub(crate) struct WriterGuard<'a> {
     index: &'a SegmentIndex,
     dirty: &'a DirtyData,
+    _panic_guard: PanicGuard<'a>,
     state: MutexGuard<'a, State>,
 }
 
@@ -75,7 +77,13 @@ impl Writer {
     }
 
     pub(crate) fn lock(&self) -> WriterGuard<'_> {
-        WriterGuard { index: &self.index, dirty: &self.dirty, state: self.state.lock() }
+        let _panic_guard = self.catalog.guard_against_panic();
+        WriterGuard {
+            index: &self.index,
+            dirty: &self.dirty,
+            _panic_guard,
+            state: self.state.lock(),
+        }
     }
 
     /// Returns once no commit is under way.

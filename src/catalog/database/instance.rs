@@ -1,0 +1,166 @@
+//! One instance of redb, on one draft of the mirror.
+//!
+//! Every call into redb goes through [`call`], which turns a panic into a failure. After any failure
+//! the instance is of no more use.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use redb::{
+    CompactionMode, ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata,
+    TableDefinition,
+};
+
+use super::verified::TABLE_NAME;
+use crate::backend::contain_panic;
+use crate::catalog::changes::{Changes, Direction, Row, merge};
+use crate::catalog::mirror::{Draft, Storage};
+use crate::catalog::weight::Weight;
+use crate::pool::Fault;
+
+const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new(TABLE_NAME);
+
+/// A key with its new value, or with none if the row is deleted.
+pub(super) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
+
+/// Why an instance could not do what was asked.
+pub(super) enum Failure {
+    /// redb has found its own pages to be wrong, or has panicked.
+    Corrupt,
+    /// Another thread's error has put the instance out of service.
+    Disabled,
+    Fault(Fault),
+}
+
+pub(super) struct Instance {
+    redb: redb::Database,
+    pub draft: Arc<Draft>,
+}
+
+/// The rows as one transaction left them.
+pub(super) struct Transacted(ReadOnlyTable<&'static [u8], &'static [u8]>);
+
+impl Instance {
+    pub(super) fn open(draft: Arc<Draft>) -> Result<Self, Failure> {
+        let cache_bytes = draft.limits().catalog_cache_bytes as usize;
+        let storage = Storage(Arc::clone(&draft));
+        let redb = call(|| {
+            Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(storage)?)
+        })?;
+        Ok(Self { redb, draft })
+    }
+
+    /// The present rows. It makes their table if the database is new.
+    pub(super) fn rows(&self) -> Result<Transacted, Failure> {
+        let table = call(|| match self.redb.begin_read()?.open_table(ROWS) {
+            Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
+            table => Ok(Some(Transacted(table?))),
+        })?;
+        table.map_or_else(|| self.apply(&[], false, &mut Weight::default()), Ok)
+    }
+
+    /// Makes one transaction of `batch`. The last before the draft is committed must say so.
+    pub(super) fn apply(
+        &self,
+        batch: &[Change<'_>],
+        is_last: bool,
+        weight: &mut Weight,
+    ) -> Result<Transacted, Failure> {
+        call(|| {
+            let mut transaction = self.redb.begin_write()?;
+            // Saves redb's allocator, which opening would otherwise rebuild by reading every page.
+            transaction.set_quick_repair(is_last);
+            let mut table = transaction.open_table(ROWS)?;
+            for (key, value) in batch {
+                let old = match value {
+                    Some(value) => table.insert(key, value)?,
+                    None => table.remove(key)?,
+                };
+                weight.replace(key, old.map(|old| old.value().len()), value.map(<[u8]>::len));
+            }
+            drop(table);
+            transaction.commit()?;
+            Ok(Transacted(self.redb.begin_read()?.open_table(ROWS)?))
+        })
+    }
+
+    /// Moves the pages to the start of the file, and cuts off the rest.
+    pub(super) fn squeeze(&mut self) -> Result<(), Failure> {
+        call(|| Ok(self.redb.compact(CompactionMode::Balanced).map(drop)?))
+    }
+
+    /// Whether the pages that redb counts as free are exactly those that no tree uses.
+    pub(super) fn has_sound_allocator(&mut self) -> Result<bool, Failure> {
+        call(|| Ok(self.redb.check_integrity()?))
+    }
+}
+
+impl Drop for Instance {
+    /// redb would commit once more as it is dropped, to a draft that nobody keeps.
+    fn drop(&mut self) {
+        self.draft.abandon();
+    }
+}
+
+impl Transacted {
+    pub(super) fn len(&self) -> Result<u64, Failure> {
+        call(|| Ok(self.0.len()?))
+    }
+
+    pub(super) fn get<V>(
+        &self,
+        key: &[u8],
+        decode: impl Fn(&[u8]) -> V,
+    ) -> Result<Option<V>, Failure> {
+        call(|| Ok(self.0.get(key)?.map(|value| decode(value.value()))))
+    }
+
+    /// The first `limit` rows of `range`, as seen through `layers`.
+    pub(super) fn scan(
+        &self,
+        layers: &[&Changes],
+        range: &Range<Vec<u8>>,
+        direction: Direction,
+        limit: usize,
+    ) -> Result<Vec<Row>, Failure> {
+        call(|| {
+            let mut rows = self.0.range(&range.start[..]..&range.end[..])?;
+            merge(layers, range, direction, limit, || {
+                let row = direction.next(&mut rows).transpose()?;
+                Ok(row.map(|(key, value)| (key.value().to_vec(), move || value.value().to_vec())))
+            })
+        })
+    }
+}
+
+impl From<Fault> for Failure {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+impl From<Failure> for Fault {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Fault(fault) => fault,
+            Failure::Corrupt | Failure::Disabled => Self::damaged("the catalog"),
+        }
+    }
+}
+
+fn call<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Failure> {
+    contain_panic(work).ok_or(Failure::Corrupt)?.map_err(|error| match error {
+        redb::Error::PreviousIo | redb::Error::DatabaseClosed => Failure::Disabled,
+        redb::Error::Io(cause) if cause.get_ref().is_some_and(|it| it.is::<Fault>()) => {
+            if matches!(cause.get_ref().and_then(|it| it.downcast_ref()), Some(Fault::Closed)) {
+                return Failure::Disabled;
+            }
+            log::error!("the catalog failed: {cause}");
+            Fault::damaged("the catalog").into()
+        }
+        error => {
+            log::error!("the catalog failed: {error}");
+            Failure::Corrupt
+        }
+    })
+}

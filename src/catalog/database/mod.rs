@@ -1,0 +1,398 @@
+//! The rows that checkpoints have written, in redb.
+//!
+//! redb refuses all work after one I/O error. So after any failure the instance is thrown away,
+//! with whatever it had half written, and the next caller opens the last checkpoint again.
+//!
+//! If redb has panicked or its pages are wrong, the database is *corrupt*, and redb does not see that
+//! file again. Rows are then read by the [`verified`] reader, and the next checkpoint copies them into
+//! a new database. A pool that is read-only always uses that reader, and so does every compaction,
+//! which would otherwise give wrong rows new checksums.
+
+mod instance;
+mod node;
+mod verified;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard, RwLock};
+
+use self::instance::{Change, Failure, Instance, Transacted};
+pub(super) use self::verified::KeyRange;
+use self::verified::Verified;
+use super::changes::{Changes, Direction, Row, merge, next_key};
+use super::mirror::{Draft, Mirror, PageWriter};
+use super::weight::Weight;
+use crate::pool::Fault;
+
+/// How often a read is tried that fails by itself, and one that other threads' errors fail.
+const READ_ATTEMPTS: (usize, usize) = (3, 100);
+/// A batch of a compaction also ends after this much of large rows.
+const COPIED_BYTES: usize = 1 << 20;
+/// A row can have 64 KiB, so few are read before their bytes are counted.
+const SCANNED_AT_ONCE: usize = 32;
+/// With no more rows to a transaction than this, the disks are so full that deletions go first.
+const CRAMPED_ROWS: usize = 16;
+
+/// What a database is opened for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Mode {
+    Read,
+    Write,
+    /// Rows that cannot be read count as deleted, and a checkpoint makes that so.
+    Salvage,
+}
+
+/// Lock order: `writer`, then any one of the others.
+pub(super) struct Database {
+    mirror: Arc<Mirror>,
+    mode: Mode,
+    /// Held while opening or writing.
+    writer: Mutex<Option<Instance>>,
+    /// `None` after a failure.
+    snapshot: RwLock<Option<Arc<Snapshot>>>,
+    /// That of the committed rows, if it is known.
+    weight: Mutex<Option<Weight>>,
+    health: Mutex<Health>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Health {
+    Sound,
+    Corrupt,
+    /// It has been corrupt since it was opened, and is sound now.
+    Rebuilt,
+}
+
+enum Snapshot {
+    Redb(Transacted),
+    Verified(Verified),
+}
+
+/// What is wrong with a database.
+pub(crate) struct Flaws {
+    /// How many ranges of rows cannot be read.
+    pub(crate) lost_ranges: usize,
+    /// Whether redb's record of its free pages is wrong, so that writing would fail or do harm.
+    pub(crate) has_corrupt_allocator: bool,
+}
+
+impl Flaws {
+    pub(crate) fn describe(&self) -> Vec<String> {
+        let lost =
+            format!("ranges of rows that are corrupt or cannot be read: {}", self.lost_ranges);
+        let allocator = "the catalog's record of its free pages is corrupt".to_owned();
+        let flaws = [(self.lost_ranges > 0, lost), (self.has_corrupt_allocator, allocator)];
+        flaws.into_iter().filter_map(|(is_so, flaw)| is_so.then_some(flaw)).collect()
+    }
+}
+
+impl Database {
+    pub(super) fn new(mirror: Arc<Mirror>, weight: Option<Weight>, mode: Mode) -> Self {
+        let health = if mode == Mode::Salvage { Health::Corrupt } else { Health::Sound };
+        let (writer, snapshot) = Default::default();
+        Self { mirror, mode, writer, snapshot, weight: weight.into(), health: health.into() }
+    }
+
+    /// The weight that the last checkpoint noted.
+    pub(super) fn known_weight(&self) -> Option<Weight> {
+        *self.weight.lock()
+    }
+
+    /// The weight and the number of the rows.
+    pub(super) fn weigh(&self) -> Result<(Weight, u64), Fault> {
+        let rows = self.read(|snapshot| match snapshot {
+            Snapshot::Redb(rows) => rows.len(),
+            Snapshot::Verified(rows) => Ok(rows.len()),
+        })?;
+        let guess = || Weight::guess(rows, self.mirror.root().len_bytes());
+        Ok((self.known_weight().unwrap_or_else(guess), rows))
+    }
+
+    pub(super) fn get<V>(
+        &self,
+        key: &[u8],
+        decode: impl Fn(&[u8]) -> V,
+    ) -> Result<Option<V>, Fault> {
+        self.read(|snapshot| match snapshot {
+            Snapshot::Redb(rows) => rows.get(key, &decode),
+            Snapshot::Verified(rows) => Ok(rows.get(key, &decode)?),
+        })
+    }
+
+    /// The first `limit` rows of `range`, as seen through `layers`.
+    pub(super) fn scan(
+        &self,
+        layers: &[&Changes],
+        range: &Range<Vec<u8>>,
+        direction: Direction,
+        limit: usize,
+    ) -> Result<Vec<Row>, Fault> {
+        self.read(|snapshot| match snapshot {
+            Snapshot::Redb(rows) => rows.scan(layers, range, direction, limit),
+            Snapshot::Verified(rows) => Ok(scan_verified(rows, layers, range, direction, limit)?),
+        })
+    }
+
+    /// Whether the next [`Self::write`] has to copy all rows, even if none has changed.
+    pub(super) fn is_corrupt(&self) -> bool {
+        *self.health.lock() == Health::Corrupt
+    }
+
+    #[cfg(test)]
+    pub(super) fn has_been_corrupt(&self) -> bool {
+        *self.health.lock() != Health::Sound
+    }
+
+    pub(super) fn lost_ranges(&self) -> Result<Vec<KeyRange>, Fault> {
+        let _no_checkpoint = self.writer.lock();
+        Verified::open(Draft::beside(&self.mirror), false)?.lost_ranges()
+    }
+
+    /// Reads the whole database, and changes nothing.
+    pub(super) fn find_flaws(&self) -> Result<Flaws, Fault> {
+        let lost_ranges = self.lost_ranges()?.len();
+        let _no_checkpoint = self.writer.lock();
+        let rows = Verified::open(Draft::beside(&self.mirror), false)?;
+        let ask_redb = || match Instance::open(Draft::beside(&self.mirror))
+            .and_then(|mut it| it.has_sound_allocator())
+        {
+            Err(Failure::Corrupt) => Ok(false),
+            answer => answer.map_err(Fault::from),
+        };
+        let is_sound = has_sound_system_tables(&rows)? && (lost_ranges > 0 || ask_redb()?);
+        Ok(Flaws { lost_ranges, has_corrupt_allocator: !is_sound })
+    }
+
+    /// Applies `changes` and makes the pages durable. The mirror moves on to them only if `confirm`
+    /// then agrees. Readers may see any part of `changes` meanwhile.
+    pub(super) fn write(
+        &self,
+        changes: &Changes,
+        batch_rows: usize,
+        pages: &mut PageWriter<'_>,
+        mut confirm: impl FnMut() -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let (weight, _) = self.weigh()?;
+        let mut writer = self.writer.lock();
+        // A reader's error fails the instance that it shares. So a second attempt has readers wait.
+        for admits_readers in [true, false] {
+            self.open(&mut writer)?;
+            let Some(instance) = writer.as_ref().filter(|_| !self.is_corrupt()) else { break };
+            let (mut weight, mut last) = (weight, None);
+            self.snapshot.write().take_if(|_| !admits_readers);
+            let applied = apply_in_batches(instance, changes, batch_rows, &mut weight, |rows| {
+                last = Some(Arc::new(Snapshot::Redb(rows)));
+                if admits_readers {
+                    self.snapshot.write().clone_from(&last);
+                }
+                instance.draft.relieve(pages)
+            });
+            // A reader may have come upon corruption that the changes did not touch.
+            let confirm = || if self.is_corrupt() { Err(Failure::Corrupt) } else { Ok(confirm()?) };
+            let Err(failure) = applied.and_then(|()| instance.draft.commit(pages, confirm)) else {
+                *self.weight.lock() = Some(weight);
+                self.snapshot.write().get_or_insert_with(|| last.expect("there was a batch"));
+                return Ok(());
+            };
+            *self.snapshot.write() = None;
+            *writer = None;
+            match failure {
+                Failure::Corrupt => self.note_corruption(),
+                Failure::Disabled if admits_readers => {}
+                failure => return Err(failure.into()),
+            }
+        }
+        drop(writer);
+        match self.compact(changes, pages, || false, confirm) {
+            Err(Fault::Damaged { .. }) => Err(Fault::CorruptCatalog),
+            outcome => outcome.map(drop),
+        }
+    }
+
+    /// Copies the rows, with `changes` made, into a fresh database, which takes this one's place if
+    /// `confirm` agrees. Its pages are full, and go to the places that this one has and does not
+    /// use, so few of them need free space unless the rows have grown.
+    ///
+    /// Returns `false`, with nothing changed, if it gave way because `is_awaited`.
+    pub(super) fn compact(
+        &self,
+        changes: &Changes,
+        pages: &mut PageWriter<'_>,
+        is_awaited: impl Fn() -> bool,
+        confirm: impl FnOnce() -> Result<(), Fault>,
+    ) -> Result<bool, Fault> {
+        let mut writer = self.writer.lock();
+        self.open(&mut writer)?;
+        let source = Verified::open(Draft::beside(&self.mirror), self.mode == Mode::Salvage)?;
+        let mut fresh = Instance::open(Draft::from_scratch(&self.mirror))?;
+        let Some((rows, weight)) = fill(&mut fresh, &source, changes, pages, is_awaited)? else {
+            return Ok(false);
+        };
+        fresh.draft.commit(pages, confirm)?;
+        *self.snapshot.write() = Some(Arc::new(Snapshot::Redb(rows)));
+        *self.weight.lock() = Some(weight);
+        *writer = Some(fresh);
+        if self.is_corrupt() {
+            log::warn!("the catalog has been rebuilt from its rows");
+            *self.health.lock() = Health::Rebuilt;
+        }
+        Ok(true)
+    }
+
+    fn note_corruption(&self) {
+        if std::mem::replace(&mut *self.health.lock(), Health::Corrupt) != Health::Corrupt {
+            log::error!(
+                "the catalog is corrupt, and the next checkpoint will rebuild it from its rows"
+            );
+        }
+    }
+
+    fn snapshot(&self) -> Result<Arc<Snapshot>, Fault> {
+        let known = self.snapshot.read().clone();
+        known.map_or_else(|| self.open(&mut self.writer.lock()), Ok)
+    }
+
+    fn open(&self, writer: &mut MutexGuard<'_, Option<Instance>>) -> Result<Arc<Snapshot>, Fault> {
+        if let Some(snapshot) = self.snapshot.read().clone() {
+            return Ok(snapshot);
+        }
+        **writer = None;
+        let verified =
+            Verified::open(Draft::of_committed(&self.mirror), self.mode == Mode::Salvage)?;
+        let mut snapshot = None;
+        if self.mode != Mode::Read && !self.is_corrupt() {
+            match self.open_redb(&verified) {
+                Ok((instance, rows)) => {
+                    (**writer, snapshot) = (Some(instance), Some(Snapshot::Redb(rows)))
+                }
+                Err(Failure::Corrupt) => self.note_corruption(),
+                Err(failure) => return Err(failure.into()),
+            }
+        }
+        let snapshot = Arc::new(snapshot.unwrap_or(Snapshot::Verified(verified)));
+        *self.snapshot.write() = Some(Arc::clone(&snapshot));
+        Ok(snapshot)
+    }
+
+    fn open_redb(&self, verified: &Verified) -> Result<(Instance, Transacted), Failure> {
+        if !has_sound_system_tables(verified)? {
+            return Err(Failure::Corrupt);
+        }
+        let instance = Instance::open(Draft::beside(&self.mirror))?;
+        instance.rows().map(|rows| (instance, rows))
+    }
+
+    /// One reader's error fails all who share its instance, so each tries again on a fresh one.
+    fn read<V>(&self, read: impl Fn(&Snapshot) -> Result<V, Failure>) -> Result<V, Fault> {
+        let mut attempts = READ_ATTEMPTS;
+        loop {
+            let snapshot = self.snapshot()?;
+            let failure = match read(&snapshot) {
+                Ok(value) => return Ok(value),
+                Err(failure) => failure,
+            };
+            let left = match (&failure, &*snapshot) {
+                (Failure::Disabled | Failure::Fault(Fault::Closed), _) => &mut attempts.1,
+                (_, Snapshot::Verified(_)) => return Err(failure.into()),
+                (Failure::Corrupt, _) => {
+                    self.note_corruption();
+                    &mut attempts.1
+                }
+                (Failure::Fault(_), _) => &mut attempts.0,
+            };
+            self.snapshot.write().take_if(|latest| Arc::ptr_eq(latest, &snapshot));
+            *left -= 1;
+            if *left == 0 {
+                return Err(failure.into());
+            }
+        }
+    }
+}
+
+fn has_sound_system_tables(rows: &Verified) -> Result<bool, Fault> {
+    match rows.verify_system_tables() {
+        Err(Fault::Damaged { .. }) => Ok(false),
+        verified => verified.map(|()| true),
+    }
+}
+
+/// The mirror makes a checkpoint atomic, so redb's transactions can be small. It reuses the pages that
+/// one frees, so the file grows only by what a few batches touch.
+fn apply_in_batches(
+    instance: &Instance,
+    changes: &Changes,
+    batch_rows: usize,
+    weight: &mut Weight,
+    mut after_batch: impl FnMut(Transacted) -> Result<(), Fault>,
+) -> Result<(), Failure> {
+    let is_late = |(_, value): &Change<'_>| batch_rows <= CRAMPED_ROWS && value.is_some();
+    let early = changes.iter().filter(|change| !is_late(change));
+    let mut rows = early.chain(changes.iter().filter(is_late)).peekable();
+    loop {
+        let batch: Vec<_> = rows.by_ref().take(batch_rows).collect();
+        let is_last = rows.peek().is_none();
+        after_batch(instance.apply(&batch, is_last, weight)?)?;
+        if is_last {
+            return Ok(());
+        }
+    }
+}
+
+/// Gives an empty database the rows of `source` with `changes` made, unless it gives way.
+fn fill(
+    fresh: &mut Instance,
+    source: &Verified,
+    changes: &Changes,
+    pages: &mut PageWriter<'_>,
+    is_awaited: impl Fn() -> bool,
+) -> Result<Option<(Transacted, Weight)>, Fault> {
+    let (limits, mut weight) = (*fresh.draft.limits(), Weight::default());
+    // No table has the highest tag.
+    let mut rest = Vec::new()..vec![u8::MAX];
+    for batches in 0.. {
+        if batches >= limits.compaction_unyielding_batches && is_awaited() {
+            return Ok(None);
+        }
+        let batch = take_batch(source, changes, &mut rest, limits.compaction_batch_rows)?;
+        if batch.is_empty() {
+            break;
+        }
+        let batch: Vec<_> = batch.iter().map(|(key, value)| (&key[..], Some(&value[..]))).collect();
+        fresh.apply(&batch, false, &mut weight)?;
+        fresh.draft.relieve(pages)?;
+    }
+    if fresh.draft.len_bytes()? <= limits.compaction_squeezed_bytes {
+        fresh.squeeze()?;
+    }
+    Ok(Some((fresh.apply(&[], true, &mut weight)?, weight)))
+}
+
+/// Takes about `count` rows off the start of `rest`.
+fn take_batch(
+    source: &Verified,
+    changes: &Changes,
+    rest: &mut Range<Vec<u8>>,
+    count: usize,
+) -> Result<Vec<Row>, Fault> {
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    while batch.len() < count && bytes < COPIED_BYTES {
+        let rows = scan_verified(source, &[changes], rest, Direction::Ascending, SCANNED_AT_ONCE)?;
+        let Some((last, _)) = rows.last() else { break };
+        rest.start = next_key(last);
+        bytes += rows.iter().map(|(_, value)| value.len()).sum::<usize>();
+        batch.extend(rows);
+    }
+    Ok(batch)
+}
+
+fn scan_verified(
+    rows: &Verified,
+    layers: &[&Changes],
+    range: &Range<Vec<u8>>,
+    direction: Direction,
+    limit: usize,
+) -> Result<Vec<Row>, Fault> {
+    let mut next = rows.scan(range, direction);
+    merge(layers, range, direction, limit, || Ok(next()?.map(|(key, value)| (key, || value))))
+}

@@ -1,0 +1,228 @@
+//! Reading the committed rows without redb, and trusting none of its pages.
+//!
+//! The mirror vouches that a page is what was written, but not that redb was right to write it. redb
+//! itself does not check the pages that it reads: given a wrong one, it panics or returns wrong rows.
+//! This reader checks each page against redb's own checksum and against the range of keys that leads
+//! to it. So it returns the right rows or an error, and it can step over a part that is lost.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::node::{Header, Node, Pointer, Table};
+use crate::backend::BLOCK_BYTES;
+use crate::catalog::changes::{Direction, Row, next_key};
+use crate::catalog::mirror::Draft;
+use crate::pool::Fault;
+
+pub(super) const TABLE_NAME: &str = "rows";
+/// No tree that fits in a file comes near this.
+const MAX_DEPTH: usize = 32;
+
+pub(super) struct Verified {
+    pages: Pages,
+    rows: Table,
+    /// Whether the rows under a page that is lost count as deleted, instead of failing a read.
+    skips_lost_pages: bool,
+    /// Nodes of `rows` that have been verified.
+    cache: Mutex<LruCache<Pointer, Arc<Node>>>,
+}
+
+/// The keys that a node may have.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct KeyRange {
+    above: Option<Vec<u8>>,
+    up_to: Option<Vec<u8>>,
+}
+
+impl KeyRange {
+    /// Whether it may have rows of the table with this tag.
+    pub(crate) fn reaches_table(&self, tag: u8) -> bool {
+        self.above.as_ref().is_none_or(|key| key.first() <= Some(&tag))
+            && self.up_to.as_ref().is_none_or(|key| key.first() >= Some(&tag))
+    }
+
+    fn admits(&self, node: &Node) -> bool {
+        self.above.as_deref().is_none_or(|key| key < node.key(0))
+            && self.up_to.as_deref().is_none_or(|key| node.key(node.len() - 1) <= key)
+    }
+}
+
+impl Verified {
+    /// `draft` must stay as it is for as long as this is read.
+    pub(super) fn open(draft: Arc<Draft>, skips_lost_pages: bool) -> Result<Self, Fault> {
+        // A parsed node takes about twice its block.
+        let cached = draft.limits().catalog_cache_bytes as usize / (2 * BLOCK_BYTES);
+        let cache = Mutex::new(LruCache::sparse(NonZeroUsize::MIN.saturating_add(cached)));
+        let (pages, mut rows) = (Pages::open(draft)?, Table::default());
+        pages.walk(pages.header.user_tables, &mut |name, definition| {
+            if name == TABLE_NAME.as_bytes() {
+                rows = Table::parse(definition).ok_or_else(corrupt)?;
+            }
+            Ok(())
+        })?;
+        Ok(Self { pages, rows, skips_lost_pages, cache })
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        self.rows.rows
+    }
+
+    pub(super) fn get<V>(
+        &self,
+        key: &[u8],
+        decode: impl Fn(&[u8]) -> V,
+    ) -> Result<Option<V>, Fault> {
+        Ok(self.leaf_unless_skipped(key, &mut KeyRange::default())?.and_then(|leaf| {
+            let index = leaf.count_below(key);
+            (index < leaf.len() && leaf.key(index) == key).then(|| decode(leaf.value(index)))
+        }))
+    }
+
+    /// A function that returns one row of `range` after another.
+    pub(super) fn scan<'a>(
+        &'a self,
+        range: &'a Range<Vec<u8>>,
+        direction: Direction,
+    ) -> impl FnMut() -> Result<Option<Row>, Fault> + 'a {
+        let mut next_leaf_key = Some(match direction {
+            Direction::Ascending => range.start.clone(),
+            Direction::Descending => range.end.clone(),
+        });
+        let mut unread: Option<(Arc<Node>, Range<usize>)> = None;
+        move || loop {
+            if let Some((leaf, indexes)) = &mut unread
+                && let Some(index) = direction.next(indexes)
+            {
+                return Ok(Some((leaf.key(index).to_vec(), leaf.value(index).to_vec())));
+            }
+            let Some(key) = next_leaf_key.take() else { return Ok(None) };
+            let mut keys = KeyRange::default();
+            unread = self.leaf_unless_skipped(&key, &mut keys)?.map(|leaf| {
+                let indexes = leaf.count_below(&range.start)..leaf.count_below(&range.end);
+                (leaf, indexes)
+            });
+            next_leaf_key = match direction {
+                Direction::Ascending => keys.up_to.as_deref().map(next_key),
+                Direction::Descending => keys.above,
+            };
+            next_leaf_key.take_if(|key| !range.contains(key));
+        }
+    }
+
+    /// Reads all rows, and returns the ranges of keys whose pages are lost or corrupt.
+    pub(super) fn lost_ranges(&self) -> Result<Vec<KeyRange>, Fault> {
+        let (mut lost, mut next_leaf_key) = (Vec::new(), Some(Vec::new()));
+        while let Some(key) = next_leaf_key {
+            let mut keys = KeyRange::default();
+            match self.leaf(&key, &mut keys) {
+                Err(Fault::Damaged { .. }) => lost.push(keys.clone()),
+                leaf => _ = leaf?,
+            }
+            next_leaf_key = keys.up_to.as_deref().map(next_key);
+        }
+        Ok(lost)
+    }
+
+    /// Reads all the tables in which redb keeps track of its free pages. They are small.
+    pub(super) fn verify_system_tables(&self) -> Result<(), Fault> {
+        self.pages.walk(self.pages.header.system_tables, &mut |_, definition| {
+            self.pages.walk(Table::parse(definition).ok_or_else(corrupt)?, &mut |_, _| Ok(()))
+        })
+    }
+
+    fn leaf_unless_skipped(
+        &self,
+        key: &[u8],
+        keys: &mut KeyRange,
+    ) -> Result<Option<Arc<Node>>, Fault> {
+        match self.leaf(key, keys) {
+            Err(Fault::Damaged { .. }) if self.skips_lost_pages => Ok(None),
+            leaf => leaf,
+        }
+    }
+
+    /// The leaf that `key` belongs in, unless there are no rows. `keys` is narrowed on the way down,
+    /// so it ends as the range of the leaf, or of the node that could not be read.
+    fn leaf(&self, key: &[u8], keys: &mut KeyRange) -> Result<Option<Arc<Node>>, Fault> {
+        let Some(mut pointer) = self.rows.root else { return Ok(None) };
+        for _ in 0..MAX_DEPTH {
+            let node =
+                Some(self.node(pointer)?).filter(|node| keys.admits(node)).ok_or_else(corrupt)?;
+            if node.children.is_empty() {
+                return Ok(Some(node));
+            }
+            let child = node.count_below(key);
+            if child > 0 {
+                keys.above = Some(node.key(child - 1).to_vec());
+            }
+            if child < node.len() {
+                keys.up_to = Some(node.key(child).to_vec());
+            }
+            pointer = node.children[child];
+        }
+        Err(corrupt())
+    }
+
+    fn node(&self, pointer: Pointer) -> Result<Arc<Node>, Fault> {
+        if let Some(node) = self.cache.lock().get(&pointer) {
+            return Ok(Arc::clone(node));
+        }
+        let node = Some(self.pages.node(self.rows, pointer)?).filter(Node::is_sorted);
+        let node = Arc::new(node.ok_or_else(corrupt)?);
+        if node.size_bytes() == BLOCK_BYTES {
+            self.cache.lock().put(pointer, Arc::clone(&node));
+        }
+        Ok(node)
+    }
+}
+
+type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<(), Fault>;
+
+struct Pages {
+    draft: Arc<Draft>,
+    header: Header,
+    blocks: u64,
+}
+
+impl Pages {
+    fn open(draft: Arc<Draft>) -> Result<Self, Fault> {
+        let blocks = draft.len_bytes()? / BLOCK_BYTES as u64;
+        let header = match blocks {
+            0 => Header::default(),
+            _ => Header::parse(&*draft.page(0)?).ok_or_else(corrupt)?,
+        };
+        Ok(Self { draft, header, blocks })
+    }
+
+    fn node(&self, table: Table, pointer: Pointer) -> Result<Node, Fault> {
+        let blocks = self.header.blocks_of(pointer).filter(|blocks| blocks.end <= self.blocks);
+        let mut bytes = Vec::new();
+        for block in blocks.ok_or_else(corrupt)? {
+            bytes.extend_from_slice(&*self.draft.page(block)?);
+        }
+        Node::parse(bytes, pointer, table.widths).ok_or_else(corrupt)
+    }
+
+    /// Visits each key and value of `table`, in no particular order.
+    fn walk(&self, table: Table, visit: Visitor<'_>) -> Result<(), Fault> {
+        let mut unread = Vec::from_iter(table.root);
+        // More nodes than blocks mean that some are reached twice.
+        for _ in 0..=self.blocks {
+            let Some(pointer) = unread.pop() else { return Ok(()) };
+            let node = self.node(table, pointer)?;
+            unread.extend(&node.children);
+            if node.children.is_empty() {
+                (0..node.len()).try_for_each(|index| visit(node.key(index), node.value(index)))?;
+            }
+        }
+        Err(corrupt())
+    }
+}
+
+fn corrupt() -> Fault {
+    Fault::damaged("a corrupt part of the catalog, which `twillfs repair` can rebuild,")
+}

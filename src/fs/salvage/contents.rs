@@ -1,0 +1,245 @@
+//! Salvaging what files hold: extents, shares, link targets and extended attributes.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use super::loss::{Harm, Losses};
+use crate::catalog::{Rows, Salvage};
+use crate::fs::extents::{Extent, FIRST_ALIAS};
+use crate::fs::shares::{References, SHARES, Share};
+use crate::fs::tables::{
+    Extents, Inode, Inodes, Owners, ShareTotals, Shares, Targets, Trims, Xattrs,
+};
+use crate::fs::{ACCESS_ACL, InodeId, Kind, xattr};
+use crate::pool::Fault;
+use crate::store::{Address, SalvagedStore, Span, push_joined};
+
+/// Gives each extent and share its row in `Owners`, and each row there its extent or share.
+pub(super) fn restore_twins(rows: &Salvage) -> Result<(), Fault> {
+    rows.retain::<Owners>(.., |(start, inode, offset), len| {
+        if inode.is_in_snapshot() {
+            return Ok(true);
+        }
+        let stored = match inode {
+            SHARES => rows.get::<Shares>(&offset)?.map(|row| (row.0, row.1)),
+            _ => rows.get::<Extents>(&(inode, offset))?,
+        };
+        match (stored, inode) {
+            (Some(stored), _) => return Ok(stored == (start, len)),
+            // Its references are counted later.
+            (None, SHARES) => rows.put::<Shares>(&offset, &(start, len, 1, 0))?,
+            (None, _) => rows.put::<Extents>(&(inode, offset), &(start, len))?,
+        }
+        Ok(true)
+    })?;
+    rows.visit::<Extents>(.., |(inode, offset), (start, len)| {
+        rows.put::<Owners>(&(start, inode, offset), &len)
+    })?;
+    rows.visit::<Shares>(.., |alias, (start, len, ..)| {
+        rows.put::<Owners>(&(start, SHARES, alias), &len)
+    })
+}
+
+/// Drops the extents and shares whose bytes are not stored, or belong to another.
+pub(super) fn drop_unstored(
+    rows: &Salvage,
+    store: &SalvagedStore<'_>,
+    losses: &mut Losses,
+) -> Result<(), Fault> {
+    let mut owned_to = Address(0);
+    // Addresses sort before aliases, so the shares are settled before the extents that hold them.
+    rows.retain::<Owners>(.., |key, len| {
+        let extent @ Extent { inode, offset, span } = Extent::from_owner((key, len));
+        let is_kept = match extent.is_aliased() {
+            _ if !extent.is_plausible() || span.start.is_provisional() || len == 0 => false,
+            true => inode != SHARES && is_shared(rows, span)?,
+            false => span.start >= owned_to && store.holds(span)?,
+        };
+        match inode {
+            _ if is_kept && extent.is_aliased() => {}
+            _ if is_kept => owned_to = span.end(),
+            SHARES => rows.delete::<Shares>(&offset)?,
+            _ => {
+                losses.note(inode, Harm::Bytes);
+                rows.delete::<Extents>(&(inode, offset))?;
+            }
+        }
+        Ok(is_kept)
+    })
+}
+
+/// Whether each of `aliases` lies in a share.
+fn is_shared(rows: &Salvage, aliases: Span) -> Result<bool, Fault> {
+    let mut next = aliases.start.0;
+    while next < aliases.end().0 {
+        match rows.last::<Shares>(..=next)?.map(|row| Share::from_row(row).extent.end()) {
+            Some(end) if end > next => next = end,
+            _ => return Ok(false),
+        }
+    }
+    Ok(true)
+}
+
+/// Makes each inode agree with its extents and extended attributes.
+pub(super) fn settle_inodes(rows: &Salvage, losses: &mut Losses) -> Result<(), Fault> {
+    rows.visit::<Inodes>(.., |id, mut inode| {
+        settle_extents(rows, id, &mut inode, losses)?;
+        settle_xattrs(rows, id, &mut inode, losses)?;
+        if inode.kind != Kind::Symlink {
+            rows.delete::<Targets>(&id)?;
+        } else if rows.get::<Targets>(&id)?.is_none() {
+            (inode.kind, inode.size_bytes, inode.permissions) = (Kind::File, 0, 0o600);
+            losses.note(id, Harm::Bytes);
+        }
+        rows.put::<Inodes>(&id, &inode)
+    })
+}
+
+fn settle_extents(
+    rows: &Salvage,
+    id: InodeId,
+    inode: &mut Inode,
+    losses: &mut Losses,
+) -> Result<(), Fault> {
+    let is_being_trimmed = rows.get::<Trims>(&id)?.is_some();
+    let (mut end, mut found_bytes, mut kept_bytes) = (0, 0, 0);
+    rows.retain::<Extents>((id, 0)..=(id, u64::MAX), |key, value| {
+        let extent = Extent::from_row((key, value));
+        let is_sound = extent.offset >= end && inode.kind == Kind::File;
+        let is_kept = is_sound && (extent.end() <= inode.size_bytes || is_being_trimmed);
+        found_bytes += extent.span.len;
+        if is_kept {
+            (end, kept_bytes) = (extent.end(), kept_bytes + extent.span.len);
+            return Ok(true);
+        }
+        // Beyond the end lies only what a truncation had yet to free.
+        if extent.offset < inode.size_bytes {
+            losses.note(id, Harm::Bytes);
+        }
+        rows.delete::<Owners>(&(extent.span.start, id, extent.offset)).map(|()| false)
+    })?;
+    // An inode that was made up again cannot tell how many bytes it had.
+    let lacks_bytes = match losses.has(id, Harm::Attributes) {
+        true => inode.kind == Kind::File && rows.may_lack::<Extents>() && rows.may_lack::<Owners>(),
+        false => found_bytes != inode.stored_bytes,
+    };
+    if lacks_bytes {
+        losses.note(id, Harm::Bytes);
+    }
+    inode.stored_bytes = kept_bytes;
+    Ok(())
+}
+
+fn settle_xattrs(
+    rows: &Salvage,
+    id: InodeId,
+    inode: &mut Inode,
+    losses: &mut Losses,
+) -> Result<(), Fault> {
+    let count = || {
+        let mut count = 0_u16;
+        rows.visit::<Xattrs>(xattr::keys_of(id), |_, _| {
+            count = count.saturating_add(1);
+            Ok(())
+        })
+        .map(|()| count)
+    };
+    if count()? < inode.xattr_count {
+        losses.note(id, Harm::Xattrs);
+        // What is lost may be an ACL that gave somebody less than the mode does.
+        inode.permissions &= 0o700;
+    }
+    if losses.has(id, Harm::Xattrs) || losses.has(id, Harm::Attributes) {
+        rows.delete::<Xattrs>(&(id, ACCESS_ACL.to_vec()))?;
+    }
+    inode.xattr_count = count()?;
+    Ok(())
+}
+
+/// Counts the extents that hold each share, splitting it where one of them begins or ends.
+pub(super) fn recount_shares(rows: &Salvage) -> Result<(), Fault> {
+    let (mut holders, mut totals, mut from) = (Holders::first(rows)?, [0_u64; 2], 0);
+    while let Some(row) = rows.scan::<Shares>(from.., 1)?.pop() {
+        let whole = Share::from_row(row).extent;
+        let mut rest = Some(whole);
+        while let Some(extent) = rest {
+            let (references, end) = holders.at(rows, extent.offset)?;
+            let part @ Extent { offset: alias, span, .. } = extent.within(0..end).unwrap_or(extent);
+            if references == References::default() {
+                rows.delete::<Shares>(&alias)?;
+                rows.delete::<Owners>(&(span.start, SHARES, alias))?;
+            } else {
+                rows.put::<Shares>(
+                    &alias,
+                    &(span.start, span.len, references.in_files, references.kept),
+                )?;
+                rows.put::<Owners>(&(span.start, SHARES, alias), &span.len)?;
+                let growth = Share { extent: part, references }.totals();
+                totals = [0, 1].map(|at| totals[at].saturating_add(growth[at]));
+            }
+            rest = extent.within(part.end()..u64::MAX);
+        }
+        let Some(next) = whole.offset.checked_add(whole.span.len) else { break };
+        from = next;
+    }
+    rows.clear::<ShareTotals>()?;
+    if totals == [0; 2] { Ok(()) } else { rows.put::<ShareTotals>(&(), &totals) }
+}
+
+/// A sweep over the extents that hold aliases, in the order of those.
+struct Holders {
+    /// The first that the sweep has not reached.
+    next: Option<Extent>,
+    /// Where each of those that it is within ends, and whether that is a snapshot's.
+    ends: BinaryHeap<Reverse<(u64, bool)>>,
+    references: References,
+}
+
+impl Holders {
+    fn first(rows: &Salvage) -> Result<Self, Fault> {
+        let next =
+            rows.scan::<Owners>((FIRST_ALIAS, InodeId(0), 0).., 1)?.pop().map(Extent::from_owner);
+        Ok(Self { next, ends: BinaryHeap::new(), references: References::default() })
+    }
+
+    /// Moves on to `alias`. Returns how many hold it, and the next alias at which that may change.
+    fn at(&mut self, rows: &Salvage, alias: u64) -> Result<(References, u64), Fault> {
+        while let Some(Extent { inode, offset, span }) =
+            self.next.filter(|it| it.span.start.0 <= alias)
+        {
+            self.ends.push(Reverse((span.end().0, inode.is_in_snapshot())));
+            *self.count_of(inode.is_in_snapshot()) += 1;
+            let later = (Excluded((span.start, inode, offset)), Unbounded);
+            self.next = rows.scan::<Owners>(later, 1)?.pop().map(Extent::from_owner);
+        }
+        while let Some(&Reverse((_, is_kept))) = self.ends.peek().filter(|end| end.0.0 <= alias) {
+            self.ends.pop();
+            *self.count_of(is_kept) -= 1;
+        }
+        let changes = [self.next.map(|it| it.span.start.0), self.ends.peek().map(|end| end.0.0)];
+        Ok((self.references, changes.into_iter().flatten().min().unwrap_or(u64::MAX)))
+    }
+
+    fn count_of(&mut self, is_kept: bool) -> &mut u64 {
+        if is_kept { &mut self.references.kept } else { &mut self.references.in_files }
+    }
+}
+
+/// The parts of `span` that an extent or a share owns.
+pub(super) fn owned_within(rows: &Salvage, span: Span) -> Result<Vec<Span>, Fault> {
+    let (first, end) = ((span.start, InodeId(0), 0), (span.end(), InodeId(0), 0));
+    let mut owned = Vec::new();
+    let mut add = |row| {
+        let part = Extent::from_owner(row).span.overlap(span);
+        if part.len > 0 {
+            push_joined(&mut owned, part);
+        }
+    };
+    rows.last::<Owners>(..first)?.into_iter().for_each(&mut add);
+    rows.visit::<Owners>((Included(first), Excluded(end)), |key, len| {
+        add((key, len));
+        Ok(())
+    })?;
+    Ok(owned)
+}

@@ -1,0 +1,87 @@
+//! Making the store's rows agree again after some have been lost.
+//!
+//! A segment is kept if its row and its checksums are whole. All else follows from the segments, and
+//! from the bytes that files still own.
+
+use std::sync::Arc;
+
+use super::audit::Summaries;
+use crate::catalog::{Rows, Salvage};
+use crate::pool::{Fault, Pool};
+use crate::store::base::{Address, Segment, Span};
+use crate::store::space::SegmentIndex;
+use crate::store::space::rows::{
+    ColumnBytes, Groups, Live, PoolTotals, Segments, Sparse, Sums, Totals, sparse_key,
+};
+use crate::store::write::{recount_parcels, salvage_parcels};
+
+/// The bytes that can still be read.
+pub(crate) struct SalvagedStore<'a> {
+    rows: &'a Salvage,
+    index: Arc<SegmentIndex>,
+    /// The end of the segments, those that have been freed included.
+    end: Address,
+    /// The bytes beyond that, which the log carries.
+    inline: Span,
+}
+
+impl<'a> SalvagedStore<'a> {
+    /// Drops the segments and the inline writes that are of no more use.
+    pub(crate) fn open(pool: &Pool, rows: &'a Salvage) -> Result<Self, Fault> {
+        rows.retain::<PoolTotals>(.., |(), totals| Ok(totals.end < Address::LIMIT))?;
+        rows.drop_malformed::<Sums>()?;
+        let (index, mut end) = (SegmentIndex::open(rows.catalog())?, Address(0));
+        rows.retain::<Segments>(.., |start, record| {
+            let Some(segment) = Segment::from_row(start, record).filter(|_| start >= end) else {
+                return Ok(false);
+            };
+            end = segment.span().end();
+            Ok(segment.is_sealed() || index.sums(&segment, 0..segment.blocks())?.is_some())
+        })?;
+        rows.retain::<Sums>(.., |address, _| {
+            Ok(index.segment_at(address)?.is_some_and(|it| !it.is_sealed()))
+        })?;
+        let end = end.max(index.totals().end);
+        Ok(Self { rows, index, end, inline: salvage_parcels(pool, rows, end)? })
+    }
+
+    /// Whether all of `span` is stored.
+    pub(crate) fn holds(&self, span: Span) -> Result<bool, Fault> {
+        let mut next = span.start;
+        while next < span.end() {
+            next = match self.index.segment_at(next)? {
+                Some(segment) => segment.span().end(),
+                None if self.inline.contains(next) => self.inline.end(),
+                None => return Ok(false),
+            };
+        }
+        Ok(true)
+    }
+
+    /// Works out all counts and summaries. `owned` gives the parts of a span that files point to.
+    pub(crate) fn recount(
+        &self,
+        owned: impl Fn(Span) -> Result<Vec<Span>, Fault>,
+    ) -> Result<(), Fault> {
+        let (rows, mut summaries) = (self.rows, Summaries::default());
+        rows.retain::<Live>(.., |start, _| Ok(rows.get::<Segments>(&start)?.is_some()))?;
+        rows.clear::<Sparse>()?;
+        rows.visit::<Segments>(.., |start, record| {
+            let segment = Segment::from_row(start, record)
+                .ok_or_else(|| Fault::damaged("a segment's row"))?;
+            let live_bytes = owned(segment.span())?.iter().map(|span| span.len).sum();
+            summaries.add(&segment, live_bytes);
+            rows.put::<Live>(&start, &live_bytes)?;
+            sparse_key(&segment, live_bytes).map_or(Ok(()), |key| rows.put::<Sparse>(&key, &()))
+        })?;
+        rows.clear::<Groups>()?;
+        summaries.groups.iter().try_for_each(|(key, size)| rows.put::<Groups>(key, size))?;
+        rows.clear::<ColumnBytes>()?;
+        summaries
+            .held
+            .iter()
+            .try_for_each(|(member, bytes)| rows.put::<ColumnBytes>(member, bytes))?;
+        rows.put::<PoolTotals>(&(), &Totals { end: self.end, ..summaries.totals })?;
+        recount_parcels(rows, |span| owned(span.overlap(self.inline)))
+    }
+}
