@@ -21,6 +21,8 @@ mod pool;
 #[cfg(test)]
 mod simulation;
 mod store;
+#[cfg(test)]
+mod stress;
 
 pub use library::{OpenError, Pool};
 pub use pool::{Fault, Refusal};
