@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::backend::RawPath;
+use crate::backend::{PhysicalDisk, RawPath};
 use crate::pool::{Fault, Role, Settings};
 use crate::store::Store;
 
@@ -20,6 +20,8 @@ pub(crate) struct BackendSpace {
     pub path: RawPath,
     /// Equal for directories that draw on the same free space.
     pub device: u64,
+    #[serde(default)]
+    pub disks: Vec<PhysicalDisk>,
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub held_bytes: u64,
@@ -38,6 +40,7 @@ impl SpaceReport {
             BackendSpace {
                 path: RawPath(member.path()),
                 device: space.device,
+                disks: member.disks().to_vec(),
                 total_bytes: space.total_bytes,
                 free_bytes: space.free_bytes,
                 held_bytes: member.held_bytes(),

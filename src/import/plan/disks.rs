@@ -2,7 +2,9 @@
 //!
 //! It places stripes by the pool's own rules, and leans to the safe side for all else.
 
-use crate::backend::{RawPath, Space};
+use std::sync::Arc;
+
+use crate::backend::{PhysicalDisk, RawPath, Space};
 use crate::engine::SpaceReport;
 use crate::pool::{MemberId, Room, Settings};
 use crate::store::cleaner_bytes;
@@ -25,6 +27,8 @@ pub(in crate::import) struct Disks {
 #[derive(Clone)]
 pub(super) struct Disk {
     device: u64,
+    /// Partitions of one physical disk do not take columns of the same stripe.
+    physical: Arc<[PhysicalDisk]>,
     /// The first backend on it.
     pub path: RawPath,
     pub free_bytes: u64,
@@ -39,7 +43,8 @@ impl Disks {
             let (device, free_bytes) = (backend.device, backend.free_bytes);
             let index = disks.iter().position(|disk| disk.device == device).unwrap_or_else(|| {
                 let other_bytes = backend.total_bytes.saturating_sub(free_bytes);
-                disks.push(Disk { device, path: backend.path, free_bytes, other_bytes });
+                let physical = backend.disks.into();
+                disks.push(Disk { device, physical, path: backend.path, free_bytes, other_bytes });
                 disks.len() - 1
             });
             disks[index].other_bytes = disks[index].other_bytes.saturating_sub(backend.held_bytes);
@@ -150,7 +155,10 @@ impl Disks {
             let pool_bytes: u64 = sharers.map(|other| other.1).sum();
             let bytes = self.disks[disk].free_bytes.saturating_add(pool_bytes);
             let space = Space { device: disk as u64, total_bytes: bytes, free_bytes: bytes };
-            room.with(MemberId(id), space).debit(MemberId(id), held_bytes)
+            let physical = Arc::clone(&self.disks[disk].physical);
+            room.with(MemberId(id), space)
+                .on_disks(MemberId(id), physical)
+                .debit(MemberId(id), held_bytes)
         };
         self.backends.iter().zip(0..).fold(Room::default(), add)
     }
