@@ -87,23 +87,25 @@ fn after_takeover(pool: &str) -> Vec<String> {
     ]
 }
 
-/// Names two backends that fail together, in a pool that survives less than its parities promise.
+/// Names two data backends that fail together, in a pool that survives fewer failures than it has
+/// parities.
 fn for_shared_disks(status: &Status, pool: &str) -> Vec<String> {
-    let mut pairs =
-        status.backends.iter().enumerate().flat_map(|(at, second)| {
-            status.backends[..at].iter().map(move |first| (first, second))
-        });
-    let sharers =
-        pairs.find(|(first, second)| PhysicalDisk::any_shared(&first.disks, &second.disks));
-    let Some((first, second)) =
-        sharers.filter(|_| !status.single_disk && status.survives < status.parity)
-    else {
+    if status.single_disk || status.survives >= status.parity {
+        return Vec::new();
+    }
+    let for_data = || status.backends.iter().filter(|it| !it.spare && !it.metadata_only);
+    let sharers = for_data().enumerate().find_map(|(at, second)| {
+        let shares = |first: &&BackendStatus| PhysicalDisk::any_shared(&first.disks, &second.disks);
+        Some((for_data().take(at).find(shares)?, second))
+    });
+    let Some((first, second)) = sharers else {
         return Vec::new();
     };
     vec![
         format!("{} and {} share a disk, and fail together.", first.path, second.path),
         format!(
-            "Full protection takes {} disks for file data, with space for one column of every stripe on each.",
+            "File data needs {} separate disks. If the pool has those, free some space and run \
+             `twillfs convert {pool}`.",
             status.parity + 1
         ),
         "To move a backend to a disk of its own, run:".into(),

@@ -176,7 +176,6 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
             HumanBytes(backend.free_bytes)
         ));
     }
-    notes.extend(disk_names(backend).map(|names| format!("on {names}")));
     notes.extend(backend.metadata_only.then(|| "for metadata".into()));
     notes.extend((backend.has_catalog && !backend.is_away()).then(|| "catalog".into()));
     notes.extend(backend.slow.then(|| format!("{WORRYING}slow{WORRYING:#}")));
@@ -190,6 +189,7 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
             notes.push(format!("{WORRYING}{errors}{WORRYING:#}"));
         }
     }
+    notes.extend(disk_names(backend).map(|names| format!("on {names}")));
     format!("{style}{state:7}{style:#}   {}", notes.join(", "))
 }
 
