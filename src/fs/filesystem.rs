@@ -95,7 +95,8 @@ impl Filesystem {
     /// Takes in what programs have stored through mappings of the selected files. That waits for
     /// writes, so no lock of the filesystem may be held.
     pub(crate) fn collect_mapped_stores(&self, is_selected: impl Fn(InodeId) -> bool) {
-        if let Some(cache) = self.page_cache.get() {
+        // Stores that are refused are lost, whereas the kernel would keep them a while longer.
+        if let Some(cache) = self.page_cache.get().filter(|_| self.store.pool().is_writable()) {
             cache.write_back(&is_selected);
         }
     }

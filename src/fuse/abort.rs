@@ -21,7 +21,13 @@ const MINOR_BITS: u32 = 20;
 pub(crate) fn open_abort_file(device: u64) -> io::Result<File> {
     let root = mount_privately().or_else(|_| File::open(USUAL_MOUNT_POINT).map(OwnedFd::from))?;
     let name = format!("{}/abort", (major(device) << MINOR_BITS) | minor(device));
-    Ok(openat(root, name, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty())?.into())
+    let file = openat(root, &name, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty());
+    file.map(File::from).map_err(|errno| {
+        io::Error::other(format!(
+            "cannot open {USUAL_MOUNT_POINT}/{name} ({errno}); run this as root, or have fusectl \
+             mounted there"
+        ))
+    })
 }
 
 /// Aborts the connection of the mount with this device number.

@@ -179,11 +179,15 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         cat mnt/file
         stat -c %U mnt mnt/file
         fusermount3 -u mnt
+        twillfs mount a b c mnt
+        exec 3>>mnt/file; twillfs unmount --force mnt
+        if echo late >&3 2>/dev/null; then exit 1; fi
         twillfs check a b c";
     let as_root = format!(
         "{DROP_COPIED_MOUNTS}
          mkdir private; mount -t tmpfs -o mode=755 tmpfs private
          mknod -m 666 private/fuse c 10 229; mount --bind private/fuse /dev/fuse
+         mount -t fusectl none /sys/fs/fuse/connections
          install '{TWILLFS}' private; install -d -o nobody home; PATH=$PWD/private:/usr/bin:/bin
          cd home; setpriv --reuid nobody --regid nogroup --clear-groups bash -ec '{as_user}'"
     );
