@@ -85,6 +85,7 @@ impl Pool {
             read_log,
             awaits_backends: opening.awaits_backends,
             is_taken_over: false.into(),
+            may_share_disks: false.into(),
             warnings: opening.warnings,
             config: RwLock::new(Config {
                 settings: latest.roster.settings,

@@ -34,6 +34,8 @@ pub(crate) struct Pool {
     pub(super) awaits_backends: bool,
     /// Whether another host has mounted it since. That is never undone.
     pub(super) is_taken_over: AtomicBool,
+    /// Set during [`Pool::allowing_shared_disks`].
+    pub(super) may_share_disks: AtomicBool,
     pub(super) heartbeat: Arc<Heartbeat>,
     pub(super) warnings: Vec<String>,
     /// The pool as it is wanted, which the labels follow at the next commit.
@@ -229,6 +231,19 @@ impl Pool {
     /// The same once the files that wait to be removed are gone.
     pub(crate) fn room_once_freed(&self) -> Room {
         Room::once_freed(&self.config.read().members)
+    }
+
+    /// Runs `work`, during which data that fits nowhere else may lie on backends that share a disk,
+    /// although it then survives fewer disk failures than the pool's other data.
+    pub(crate) fn allowing_shared_disks<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.may_share_disks.store(true, Ordering::Relaxed);
+        let outcome = work();
+        self.may_share_disks.store(false, Ordering::Relaxed);
+        outcome
+    }
+
+    pub(crate) fn may_share_disks(&self) -> bool {
+        self.may_share_disks.load(Ordering::Relaxed)
     }
 
     /// Measures free space afresh, without waiting long for a member that is slow.

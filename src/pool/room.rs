@@ -186,6 +186,11 @@ impl Room {
         self
     }
 
+    /// The room there is if a stripe may have any number of its columns on one disk.
+    pub(crate) fn ignoring_shared_disks(self) -> Self {
+        Self { domains: FailureDomains::default(), ..self }
+    }
+
     /// The room there is for moving data, which may borrow half of the catalog's share. A
     /// checkpoint can take at once what was kept for the cleaner, and only moving gets it back.
     pub(crate) fn for_moving(mut self) -> Self {

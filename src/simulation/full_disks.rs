@@ -10,6 +10,10 @@ use crate::jobs::{PoolState, Purpose, Request};
 
 /// A mounted pool with a snapshot, in which `fsync` fails because `/download` has nowhere to go.
 fn stalled_pool() -> (Rig, Engine) {
+    stalled_pool_with(800 << 10)
+}
+
+fn stalled_pool_with(waiting_bytes: usize) -> (Rig, Engine) {
     let (mut rig, engine) = Rig::new(0);
     rig.change(&engine, &Operation::TakeSnapshot { name: "old".into() });
     rig.change(&engine, &Operation::Create { path: "/download".into(), kind: Kind::File });
@@ -18,8 +22,8 @@ fn stalled_pool() -> (Rig, Engine) {
     rig.disks.iter().for_each(|disk| rig.machine.set_capacity(disk, 64 << 30));
     engine.pool().measure_space();
     engine.store().commit().unwrap();
-    let noise = Noise { seed: 1, len: 400 << 10 };
-    for offset in [1 << 20, 500 << 10] {
+    let noise = Noise { seed: 1, len: waiting_bytes / 2 };
+    for offset in [noise.len + 8192, 4096] {
         rig.change(&engine, &Operation::Write { path: "/download".into(), offset, noise });
     }
     rig.disks.iter().for_each(|disk| rig.machine.fill(disk, 0));
@@ -51,6 +55,22 @@ fn backends_that_are_added_take_the_data_that_had_nowhere_to_go() {
     engine.request(&add(&mut rig, 2, Some(Purpose::Capacity)), false).unwrap();
     engine.filesystem().sync().unwrap();
     rig.survives_a_power_cut();
+}
+
+#[test]
+fn backends_on_one_disk_take_that_data_too_and_it_is_spread_once_there_is_space() {
+    // This is more than the old disks gain by passing their copies of the catalog on.
+    let (mut rig, engine) = stalled_pool_with(3 << 20);
+    let request = add(&mut rig, 2, Some(Purpose::Capacity));
+    rig.disks[3..].iter().for_each(|disk| rig.machine.make_partition(disk, 100));
+    engine.request(&request, false).unwrap();
+    engine.filesystem().sync().unwrap();
+    assert_eq!(engine.status().survives, 0);
+    rig.survives_a_power_cut();
+
+    rig.disks.iter().for_each(|disk| rig.machine.cure(disk));
+    (0..4).for_each(|_| rig.work(&engine));
+    assert_eq!(engine.status().survives, 1, "{:?}", engine.status());
 }
 
 #[test]

@@ -113,6 +113,10 @@ impl Queue {
         record.departure.iter_mut().for_each(|it| it.replacement = it.replacement.or(newcomer));
         // The pool has changed, so the job has to run even if this commit fails.
         let committed = self.save_record(&record).and_then(|()| self.commit_change());
+        let committed = match committed {
+            Ok(()) if newcomer.is_some() && self.store.is_stalled() => self.commit_to_any_disks(),
+            other => other,
+        };
         record.progress.total_bytes = self.estimate(kind).unwrap_or(0);
         self.restart_all();
         self.jobs.push(Job::new(record));
@@ -211,6 +215,15 @@ impl Queue {
             record.save(rows);
             self.controls.save(rows);
         })
+    }
+
+    /// Backends that were added for data that has nowhere to go take it even if they share a disk,
+    /// since one disk is safer than memory. Catching up spreads it once other disks have space.
+    fn commit_to_any_disks(&self) -> Result<(), Fault> {
+        match self.store.pool().allowing_shared_disks(|| self.store.end_segment()) {
+            Ok(_) | Err(Fault::NoSpace) => self.commit_change(),
+            Err(fault) => Err(fault),
+        }
     }
 
     /// Commits, and requires at least that the labels have the pool's new settings and members.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::dirty::DirtyData;
 use super::open_segment::{OpenSegment, WriteFailure};
-use crate::pool::{Fault, MAX_MEMBERS, MemberId, Pool, Reserve, settle};
+use crate::pool::{Fault, MAX_MEMBERS, MemberId, Pool, Reserve, Room, settle};
 use crate::store::base::{Address, Segment};
 use crate::store::space::{Accounting, SegmentIndex, usable_room};
 
@@ -147,9 +147,11 @@ impl SegmentWriter {
             let room = usable_room(self.pool.room(), self.pool.settings()).sparing_the_slow(wanted);
             self.pool.check_ready_for_columns()?;
             // These bytes have been accepted, so they may have what was kept for the catalog.
-            let placement = room
-                .place(wanted, self.turn, full)
-                .or_else(|| room.overdrawn().place(wanted, self.turn, full))
+            let place = |room: &Room| room.place(wanted, self.turn, full);
+            let on_shared_disks = || place(&room.clone().ignoring_shared_disks());
+            let placement = place(&room)
+                .or_else(|| place(&room.clone().overdrawn()))
+                .or_else(|| self.pool.may_share_disks().then(on_shared_disks)?)
                 .ok_or(Fault::NoSpace)?;
             if let Some(open) = OpenSegment::new(&self.pool, start, &placement, revision)
                 && revision == self.pool.revision()
