@@ -7,7 +7,7 @@ parcel="These bytes were the last to be synced."
 # first_changes DIR
 first_changes() (
     mkdir -p "$1/folder"
-    cd "$1"
+    cd "$1" || exit
     seq 25000 >text
     sync text
     echo small >folder/small
@@ -31,7 +31,7 @@ first_changes() (
 
 # more_changes DIR
 more_changes() (
-    cd "$1"
+    cd "$1" || exit
     # Holes at the start, in the middle and at the end, all of whole blocks.
     for block in 16 256; do
         seq --equal-width 8192 | dd of=sparse bs=4k seek=$block conv=notrunc status=none
@@ -49,7 +49,7 @@ more_changes() (
 
 # second_changes DIR
 second_changes() (
-    cd "$1"
+    cd "$1" || exit
     seq 5000 | dd of=text bs=1000 seek=7 conv=notrunc status=none
     fallocate --punch-hole --offset 16k --length 32k punched
     seq 10000 25000 >late
@@ -76,6 +76,6 @@ second_changes() (
 
 # list_inodes MOUNT_POINT: the numbers and times that `expected` cannot have.
 list_inodes() (
-    cd "$1"
+    cd "$1" || exit
     find files -printf '%i %A@ %C@ %p\n' | sort
 )

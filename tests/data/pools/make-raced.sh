@@ -1,17 +1,15 @@
 #!/usr/bin/env bash
-# Makes a folder of archives of pools whose catalog release 0.2.0 has damaged, with no fault
-# injected: it could discard pages that redb wrote from a reader's thread. Run it as root.
+# Makes an archive of a pool whose catalog release 0.2.0 has damaged, with no fault injected: it
+# could discard pages that redb wrote from a reader's thread. The release's `check` cannot read some
+# rows of the pool, and others have vanished. Run it as root; it takes many attempts.
 #
-#   raced-unwritable  The release cannot mount it for writing, yet its `check` finds nothing.
-#   raced-unreadable  The release's `check` cannot read some rows, and others have vanished.
-#
-# The race needs a catalog that is larger than redb's cache. To keep the archives small, the pools
-# are written by RACING_BINARY, a copy of the release in which only two constants are lowered:
+# The race needs a catalog that is larger than redb's cache. To keep the archive small, the pool is
+# written by RACING_BINARY, an optimised copy of the release in which only two constants are lowered:
 # CACHE_BYTES in src/catalog/database.rs to 256 << 10, and MAX_DIRTY_PAGES in
 # src/catalog/mirror/draft.rs to 16. TWILLFS_BINARY, the release itself, judges the damage.
 #
 # Beside the backends d0 to d4 is `files`, which says how each file of race.py read on a read-only
-# mount of the release. It is empty if that mount failed too.
+# mount of the release.
 set -euo pipefail
 here=$(realpath "$(dirname "${BASH_SOURCE[0]}")")
 racing=$(realpath -e "${RACING_BINARY:?must name the copy with the lowered constants}")
@@ -32,33 +30,20 @@ with_mount() {
     return $status
 }
 
-# Prints the kind of damage that the pool has, if any. It tries the writable mount on a copy.
-damage() (
-    if ! "$twillfs" check d? &>>"$scratch/log"; then
-        echo unreadable
-    else
-        cp -a . ../copy
-        cd ../copy
-        with_mount "$twillfs" rw mkdir "$mnt/new" || echo unwritable
-    fi
-)
-
-mkdir -p "$output" "$scratch"/pool/d{0..4}
+mkdir -p "$scratch"/pool/d{0..4}
 cd "$scratch/pool"
 trap 'umount -lq "$mnt" "$scratch"/pool/d? || true; clean_up' EXIT
 # On small disks there are many checkpoints, and each is a chance for the race.
 for disk in d?; do mount -t tmpfs -o size=64M tmpfs "$disk"; done
 for attempt in {1..100}; do
-    rm -rf d?/* files ../copy
-    if ((attempt % 2)); then workload=rewrite; else workload=create; fi
+    rm -rf d?/*
     "$twillfs" create --element-size 4k d{0..4} >/dev/null
-    with_mount "$racing" cache=4M,commit=0.1 python3 "$here/race.py" $workload "$mnt"
-    kind=$(damage)
-    echo "attempt $attempt: ${kind:-undamaged}"
-    if [[ -n $kind && ! -e $output/raced-$kind.tar.xz ]]; then
-        with_mount "$twillfs" ro python3 "$here/race.py" list "$mnt" >files || true
-        pack "$output/raced-$kind.tar.xz"
+    with_mount "$racing" cache=4M,commit=0.1 python3 "$here/race.py" write "$mnt"
+    if ! "$twillfs" check d? &>>"$scratch/log"; then
+        with_mount "$twillfs" ro python3 "$here/race.py" list "$mnt" >files
+        pack "$output"
+        exit
     fi
-    if [[ -e $output/raced-unwritable.tar.xz && -e $output/raced-unreadable.tar.xz ]]; then exit; fi
+    echo "attempt $attempt left no damage"
 done
-fail "the race did not cause both kinds of damage; run this again"
+fail "the race caused no damage; run this again"

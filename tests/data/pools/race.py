@@ -16,7 +16,6 @@ DIRECTORIES = 12
 FILES_PER_DIRECTORY = 40
 NAMES = [f"{d}/{n}" for d in range(DIRECTORIES) for n in range(FILES_PER_DIRECTORY)]
 READERS = 4
-REWRITES = 1000
 
 
 def contents(name: str) -> tuple[bytes, bytes]:
@@ -40,23 +39,13 @@ def read(mount: Path, names: list[str], done: threading.Event) -> None:
             os.getxattr(mount / random.choice(names), "user.a")
 
 
-def rewrite(mount: Path, names: list[str]) -> None:
-    """Sets attributes to the values that they have, which makes many checkpoints of few rows."""
-    with contextlib.suppress(OSError):
-        for name in random.choices(names, k=REWRITES):
-            os.setxattr(mount / name, "user.a", contents(name)[1])
-
-
-def race(mount: Path, workload: str) -> None:
+def race(mount: Path) -> None:
     large, small = NAMES[:FILES_PER_DIRECTORY], NAMES[FILES_PER_DIRECTORY:]
-    create(mount, large if workload == "create" else NAMES)
+    create(mount, large)
     done = threading.Event()
     for _ in range(READERS):
         threading.Thread(target=read, args=(mount, large, done)).start()
-    if workload == "create":
-        create(mount, small)
-    else:
-        rewrite(mount, large)
+    create(mount, small)
     done.set()
 
 
@@ -79,7 +68,7 @@ def main() -> None:
         for name in NAMES:
             print(condition(mount, name), name)
     else:
-        race(mount, command)
+        race(mount)
 
 
 if __name__ == "__main__":
