@@ -94,6 +94,16 @@ pub(crate) struct Limits {
     pub defragment_watched_bytes: u64,
     /// How long a file must be unused before it is defragmented unasked.
     pub defragment_quiet_period: Duration,
+    /// Background work is committed after this much data.
+    pub job_commit_bytes: u64,
+    /// It is also committed after this long.
+    pub job_commit_period: Duration,
+    /// How long a job, a repair or a background task waits after a failure.
+    pub job_retry_period: Duration,
+    /// How much of a segment one step of a migration evacuates.
+    pub migration_slice_bytes: u64,
+    /// How many segments one step of a migration looks through for work.
+    pub migration_scan_segments: usize,
 
     /// How often the backends are looked at.
     pub watch_period: Duration,
@@ -150,6 +160,11 @@ impl Limits {
             defragment_window_bytes: choice.number(32 * MIB, 64 * KIB..=MIB),
             defragment_watched_bytes: choice.number(4 * MIB, 16 * KIB..=256 * KIB),
             defragment_quiet_period: choice.milliseconds(30_000, 10..=1000),
+            job_commit_bytes: choice.number(256 * MIB, 64 * KIB..=4 * MIB),
+            job_commit_period: choice.milliseconds(5000, 10..=500),
+            job_retry_period: choice.milliseconds(5000, 20..=500),
+            migration_slice_bytes: choice.number(16 * MIB, 16 * KIB..=512 * KIB),
+            migration_scan_segments: choice.count(256, 1..=8),
 
             watch_period: choice.milliseconds(1000, 10..=200),
             idle_period: choice.milliseconds(1000, 5..=100),

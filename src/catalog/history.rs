@@ -10,12 +10,14 @@ use std::ops::{Deref, Range, RangeBounds};
 use serde::{Deserialize, Serialize};
 
 use super::changes::{Direction, Row, next_key};
-use super::rows::{Entry, decode_key, decode_row, decode_value};
+use super::rows::{Entry, PartialScan, decode_key, decode_row, decode_value};
 use super::rows::{encode_key, encode_range, encode_value};
 use super::{Key, Rows, Source, Table, Transaction};
 use crate::pool::Fault;
 
 const VERSIONS_AT_ONCE: usize = 128;
+
+type KeyRange = Range<Vec<u8>>;
 
 /// (row, number) to the value that it had, or to none if there was no such row.
 pub(crate) struct Versions;
@@ -178,16 +180,22 @@ pub(crate) struct AsOf<R> {
 }
 
 impl<R: Deref<Target: Rows>> AsOf<R> {
+    /// The first `limit` rows of `range`. Once it has read `budget_rows` it stops, and also returns
+    /// the part of the range that is left.
     fn merge(
         &self,
         number: u64,
-        mut range: Range<Vec<u8>>,
+        mut range: KeyRange,
         direction: Direction,
         limit: usize,
-    ) -> Result<Vec<Row>, Fault> {
+        mut budget_rows: usize,
+    ) -> Result<(Vec<Row>, Option<KeyRange>), Fault> {
         // Once rows have turned out to be later, more are looked at than are wanted.
         let (mut found, mut spare) = (Vec::new(), 0);
         while found.len() < limit && !range.is_empty() {
+            if budget_rows == 0 {
+                return Ok((found, Some(range)));
+            }
             let (mut near, wanted) = (range.clone(), limit - found.len());
             let live = self.source().scan_bytes(&near, direction, wanted + spare)?;
             live.get(wanted + spare - 1).inspect(|(last, _)| end_at(&mut near, last, direction));
@@ -197,6 +205,7 @@ impl<R: Deref<Target: Rows>> AsOf<R> {
             let keys = (RowKey(near.start.clone()), 0)..(RowKey(near.end.clone()), 0);
             let mut versions =
                 self.source().scan::<Versions>(&keys, direction, VERSIONS_AT_ONCE)?;
+            budget_rows = budget_rows.saturating_sub(rows.len() + versions.len());
             if let Some(((last, _), _)) = versions.get(VERSIONS_AT_ONCE - 1).cloned() {
                 // It may have further versions.
                 end_at(&mut near, &last.0, direction);
@@ -215,7 +224,7 @@ impl<R: Deref<Target: Rows>> AsOf<R> {
                 Direction::Descending => range.end = near.start,
             }
         }
-        Ok(found)
+        Ok((found, None))
     }
 
     fn walk<T: Table>(
@@ -227,13 +236,14 @@ impl<R: Deref<Target: Rows>> AsOf<R> {
         let Some(number) = self.number else {
             return self.source().scan::<T>(range, direction, limit);
         };
-        let rows = self.merge(number, encode_range::<T>(range), direction, limit)?;
+        let (rows, _) =
+            self.merge(number, encode_range::<T>(range), direction, limit, usize::MAX)?;
         rows.into_iter().map(decode_row::<T>).collect()
     }
 }
 
 /// Has a walk through `range` stop after `last`.
-fn end_at(range: &mut Range<Vec<u8>>, last: &[u8], direction: Direction) {
+fn end_at(range: &mut KeyRange, last: &[u8], direction: Direction) {
     match direction {
         Direction::Ascending => range.end = next_key(last),
         Direction::Descending => range.start = last.to_vec(),
@@ -259,6 +269,24 @@ impl<R: Deref<Target: Rows>> Rows for AsOf<R> {
         limit: usize,
     ) -> Result<Vec<Entry<T>>, Fault> {
         self.walk::<T>(&range, Direction::Ascending, limit)
+    }
+
+    fn scan_bounded<T: Table>(
+        &self,
+        range: impl RangeBounds<T::Key>,
+        limit: usize,
+    ) -> Result<PartialScan<T>, Fault> {
+        let Some(number) = self.number else {
+            return self.rows.scan_bounded::<T>(range, limit);
+        };
+        let (range, budget_rows) = (encode_range::<T>(&range), 4 * self.limits().batch_rows);
+        let (rows, rest) = self.merge(number, range, Direction::Ascending, limit, budget_rows)?;
+        // The rest starts at the `next_key` of the last key covered.
+        let last = rest.as_ref().and_then(|rest| rest.start.strip_suffix(&[0]));
+        Ok(PartialScan {
+            rows: rows.into_iter().map(decode_row::<T>).collect::<Result<_, _>>()?,
+            stopped_after: last.map(decode_key::<T>).transpose()?,
+        })
     }
 
     fn last<T: Table>(&self, range: impl RangeBounds<T::Key>) -> Result<Option<Entry<T>>, Fault> {

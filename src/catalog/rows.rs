@@ -29,6 +29,12 @@ pub(crate) fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D
 
 pub(super) type Entry<T> = (<T as Table>::Key, <T as Table>::Value);
 
+pub(crate) struct PartialScan<T: Table> {
+    pub rows: Vec<Entry<T>>,
+    /// The last key that the scan covers, if it stopped short of both its limit and its range's end.
+    pub stopped_after: Option<T::Key>,
+}
+
 /// Something that rows can be read from.
 pub(crate) trait Rows {
     fn source(&self) -> Source<'_>;
@@ -49,6 +55,15 @@ pub(crate) trait Rows {
         limit: usize,
     ) -> Result<Vec<Entry<T>>, Fault> {
         self.source().scan::<T>(&range, Direction::Ascending, limit)
+    }
+
+    /// Like [`scan`](Self::scan), but stops early rather than pass over many rows that it cannot return.
+    fn scan_bounded<T: Table>(
+        &self,
+        range: impl RangeBounds<T::Key>,
+        limit: usize,
+    ) -> Result<PartialScan<T>, Fault> {
+        Ok(PartialScan { rows: self.scan::<T>(range, limit)?, stopped_after: None })
     }
 
     /// The last row of `range`.

@@ -66,7 +66,7 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     } else if !status.commits_stalled {
         steps.extend(for_snapshots(status, pool));
     }
-    let mut lines = for_files(status);
+    let mut lines = for_files(status, pool);
     match steps.first_mut() {
         Some(step) if lines.len() == 1 => *step = format!("{} {step}", lines.remove(0)),
         _ => {}
@@ -141,16 +141,16 @@ fn for_width(status: &Status, pool: &str) -> Option<String> {
         .then(|| format!("With {backends} backends, consider a third parity: twillfs {command}"))
 }
 
-fn for_files(status: &Status) -> Vec<String> {
+fn for_files(status: &Status, pool: &str) -> Vec<String> {
     let heading = match status.state {
-        PoolState::Unavailable => return for_too_few(status),
+        PoolState::Unavailable => return for_too_few(status, pool),
         _ if status.damaged_files.is_empty() => return vec!["All files are readable.".into()],
         _ if status.backends.iter().any(BackendStatus::is_away) => {
             "These files cannot be read, though the backends that are away may mend them:"
         }
         _ => "These files hold bytes beyond repair. Restore them from a backup, or delete them:",
     };
-    let mut lines = [vec![heading.into()], damaged_files(status)].concat();
+    let mut lines = [vec![heading.into()], damaged_files(status, pool)].concat();
     if status.damaged_files.iter().any(|path| is_in_a_snapshot(path)) {
         lines.push(
             "One in a snapshot goes only with all of that, by `twillfs snapshot delete`.".into(),
@@ -159,12 +159,12 @@ fn for_files(status: &Status) -> Vec<String> {
     lines
 }
 
-fn for_too_few(status: &Status) -> Vec<String> {
+fn for_too_few(status: &Status, pool: &str) -> Vec<String> {
     let present = status.backends.iter().filter(|backend| !backend.is_away());
     let present = quoted_all(present.map(|backend| &*backend.path));
     let present = if present.is_empty() { "DIR...".into() } else { present };
     let mut lines = vec!["Some files cannot be read until backends return.".into()];
-    lines.extend(damaged_files(status));
+    lines.extend(damaged_files(status, pool));
     lines.extend([
         "Plug the backends back in, and the pool resumes by itself.".into(),
         "If they are gone for good, unmount, and save the files that are whole:".into(),
@@ -173,11 +173,11 @@ fn for_too_few(status: &Status) -> Vec<String> {
     lines
 }
 
-fn damaged_files(status: &Status) -> Vec<String> {
+fn damaged_files(status: &Status, pool: &str) -> Vec<String> {
     let shown = status.damaged_files.iter().take(DAMAGED_FILES_SHOWN);
     let mut lines: Vec<_> = shown.map(|path| format!("  {path}")).collect();
     if lines.len() < status.damaged_files.len() {
-        lines.push("  ... and more, which --json lists".into());
+        lines.push(format!("  ... and more. To list them all, run: twillfs damaged {pool}"));
     }
     lines
 }

@@ -102,19 +102,25 @@ impl Filesystem {
 
     /// Up to `limit` entries of a directory, oldest first, without `.` and `..`. They follow the
     /// one whose cookie is `after`; zero starts at the beginning.
-    pub fn list(&self, id: InodeId, after: u64, limit: usize) -> Result<Vec<DirectoryEntry>> {
+    pub fn list(&self, id: InodeId, mut after: u64, limit: usize) -> Result<Vec<DirectoryEntry>> {
         if id.leads_to_snapshots() {
             return self.list_on_the_way(id, after, limit);
         }
-        let (view, own) = self.view_of(id)?;
-        let last_cookie = Inode::load_directory(&view, own)?.last_cookie;
-        let range = (Bound::Excluded((own, after)), Bound::Included((own, last_cookie)));
-        let rows = view.scan::<Listing>(range, limit)?.into_iter();
-        rows.map(|((_, cookie), (child, name))| {
-            let attributes = Inode::load_referenced(&view, child)?.attributes(child.beside(id));
-            Ok(DirectoryEntry { name: OsString::from_vec(name), cookie, attributes })
-        })
-        .collect()
+        let mut entries = Vec::new();
+        loop {
+            let (view, own) = self.view_of(id)?;
+            let last_cookie = Inode::load_directory(&view, own)?.last_cookie;
+            let range = (Bound::Excluded((own, after)), Bound::Included((own, last_cookie)));
+            let scan = view.scan_bounded::<Listing>(range, limit - entries.len())?;
+            for ((_, cookie), (child, name)) in scan.rows {
+                let attributes = Inode::load_referenced(&view, child)?.attributes(child.beside(id));
+                entries.push(DirectoryEntry { name: OsString::from_vec(name), cookie, attributes });
+            }
+            match scan.stopped_after {
+                Some((_, cookie)) => after = cookie,
+                None => return Ok(entries),
+            }
+        }
     }
 
     /// The highest cookie that a directory has given out. Later entries get higher ones.

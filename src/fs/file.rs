@@ -136,14 +136,19 @@ impl Filesystem {
     }
 
     /// The first offset at or after `offset` that holds data, if there is one.
-    pub fn seek_data(&self, id: InodeId, offset: u64) -> Result<Option<u64>> {
-        let (view, id) = self.view_of(id)?;
-        let size_bytes = Inode::load_file(&view, id)?.size_bytes;
-        if offset >= size_bytes {
-            return Ok(None);
+    pub fn seek_data(&self, id: InodeId, mut offset: u64) -> Result<Option<u64>> {
+        loop {
+            let (view, id) = self.view_of(id)?;
+            let size_bytes = Inode::load_file(&view, id)?.size_bytes;
+            if offset >= size_bytes {
+                return Ok(None);
+            }
+            let overlap = Overlap::find_at_most(&view, id, offset..size_bytes, 1)?;
+            if let Some(piece) = overlap.pieces().next() {
+                return Ok(Some(piece.offset));
+            }
+            offset = overlap.range.end;
         }
-        let overlap = Overlap::find_at_most(&view, id, offset..size_bytes, 1)?;
-        Ok(overlap.pieces().next().map(|piece| piece.offset))
     }
 
     /// The first offset at or after `offset` that lies in a hole, counting the end of the file as

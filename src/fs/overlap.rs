@@ -13,7 +13,8 @@ use super::{Error, InodeId, Result, split};
 use crate::catalog::Rows;
 use crate::store::{Address, Position, Span};
 
-/// The first extents that a range of a file touches: all of them, or a batch.
+/// The first extents that a range of a file touches: all of them, or a batch. In a snapshot, a batch
+/// may have none, if the live file has many there.
 pub(super) struct Overlap {
     /// Whole extents, so the first and the last may reach beyond `range`.
     extents: Vec<Extent>,
@@ -49,11 +50,15 @@ impl Overlap {
         mut range: Range<u64>,
         limit: usize,
     ) -> Result<Self> {
-        let inside = rows.scan::<Extents>((inode, range.start)..(inode, range.end), limit + 1)?;
-        let mut extents: Vec<_> = inside.into_iter().map(Extent::from_row).collect();
+        let keys = (inode, range.start)..(inode, range.end);
+        let inside = rows.scan_bounded::<Extents>(keys, limit + 1)?;
+        let mut extents: Vec<_> = inside.rows.into_iter().map(Extent::from_row).collect();
         if extents.len() > limit {
             range.end = extents[limit].offset;
             extents.truncate(limit);
+        } else if let Some((_, offset)) = inside.stopped_after {
+            let known_end = extents.last().map_or(0, |last| last.end());
+            range.end = range.end.min(known_end.max(offset.saturating_add(1)));
         }
         let mut overlap = Self { extents, earlier: None, pieces: Vec::new(), inode, range };
         if !overlap.starts_with_an_extent() {

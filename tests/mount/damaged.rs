@@ -27,6 +27,7 @@ fn every_damaged_file_is_listed_by_a_mount_by_check_and_by_extract() {
     pool.mount();
     pool.twillfs("scrub mnt --wait").exits(4);
     assert_eq!(pool.status().damaged_files.len(), 1000);
+    pool.twillfs("status mnt").exits(4).says("twillfs damaged");
     assert!(pool.twillfs("damaged mnt").exits(4).stdout.lines().eq(&expected));
     assert!(json_paths(&pool.twillfs("damaged mnt --json").exits(4).stdout) == expected);
     pool.unmount();

@@ -144,11 +144,15 @@ impl Walk {
     fn find_candidates(&mut self, fs: &Filesystem) -> Result<bool> {
         let (view, step_inodes) = (self.view(fs)?, fs.limits().diff_step_inodes);
         let Some(changed) = self.versions.take_of(&view, Inodes::TAG, step_inodes)? else {
-            let made =
-                self.newer.tree(&view).rows.scan::<Inodes>(self.later.clone(), step_inodes)?;
-            self.candidates.extend(made.iter().map(|(id, _)| *id));
-            made.last().inspect(|(last, _)| self.later.start = InodeId(last.0 + 1));
-            return Ok(!made.is_empty());
+            let made = self
+                .newer
+                .tree(&view)
+                .rows
+                .scan_bounded::<Inodes>(self.later.clone(), step_inodes)?;
+            self.candidates.extend(made.rows.iter().map(|(id, _)| *id));
+            let last = made.stopped_after.or(self.candidates.back().copied());
+            last.inspect(|last| self.later.start = InodeId(last.0 + 1));
+            return Ok(last.is_some());
         };
         for (number, key) in &changed {
             let is_first =

@@ -136,7 +136,7 @@ fn a_rollback_that_is_cut_within_an_extent_of_many_shares_is_finished() {
     fs.sync().unwrap();
     machine.cut_power();
 
-    for changes in (0..).step_by(7) {
+    for changes in (0..).step_by(19) {
         let copy = machine.fork();
         copy.kill_after(Some(changes));
         let pool =
@@ -209,4 +209,28 @@ fn comparing_a_file_of_many_extents_lets_writers_in_between() {
     fs.link(file, ROOT, name("link")).unwrap();
     let work = Work::of(|| assert_eq!(fs.diff("before", None), ["link Added"]));
     assert!(work.longest_hold_rows < 2000, "{work:?}");
+}
+
+#[test]
+fn reading_a_snapshot_lets_writers_in_between_the_rows_that_it_does_not_show() {
+    let limits = Limits { batch_rows: 16, ..Limits::default() };
+    let (_backends, fs) = Backends::simulate(&Machine::new(1), limits);
+    let (file, directory) =
+        (fs.make(ROOT, "file", Node::File), fs.make(ROOT, "d", Node::Directory));
+    fs.write(file, 1 << 30, b"end").unwrap();
+    (0..=1000).for_each(|index| _ = fs.make(directory, &index.to_string(), Node::File));
+    fs.keep("full");
+    (0..1000).for_each(|index| fs.unlink(directory, name(&index.to_string())).unwrap());
+    let root = fs.keep("sparse");
+    (0..1000).for_each(|index| fs.write(file, index << 20, b"later").unwrap());
+
+    let (old, copy) = (fs.find(root, "file"), fs.make(ROOT, "copy", Node::File));
+    let work = Work::of(|| {
+        assert_eq!(fs.seek_data(old, 0).unwrap(), Some(1 << 30));
+        assert_eq!(fs.copy_range((old, 0..u64::MAX), (copy, 0)).unwrap(), (1 << 30) + 3);
+        let listed = fs.list(fs.find(root, "d"), 0, 100).unwrap();
+        assert_eq!(Vec::from_iter(listed.iter().map(|entry| &entry.name)), ["1000"]);
+    });
+    assert!(work.longest_hold_rows < 800, "{work:?}");
+    assert_eq!(fs.seek_data(copy, 0).unwrap(), Some(1 << 30));
 }

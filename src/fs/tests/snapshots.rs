@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -92,7 +93,7 @@ fn change(
 
 #[test]
 fn random_histories_agree_with_a_model_and_give_all_space_back() {
-    check_random_history(Backends::create(), Rng::with_seed(1));
+    check_random_history(Backends::create(), Rng::with_seed(1), || ());
 }
 
 #[test]
@@ -107,13 +108,21 @@ fn random_histories_agree_with_a_model_when_every_step_is_tiny() {
     };
     let seeds = if std::env::var_os("TWILLFS_LONG").is_some() { 2..12 } else { 2..3 };
     for seed in seeds {
-        check_random_history(Backends::simulate(&Machine::new(seed), limits), Rng::with_seed(seed));
+        let machine = Machine::new(seed);
+        let pass_time = || machine.pass_time(Duration::from_millis(1));
+        check_random_history(Backends::simulate(&machine, limits), Rng::with_seed(seed), pass_time);
     }
 }
 
-fn check_random_history((backends, mut fs): (Backends, Arc<Filesystem>), mut random: Rng) {
+/// A diff finds a changed file by its inode, so `pass_time` must give each round its own timestamps.
+fn check_random_history(
+    (backends, mut fs): (Backends, Arc<Filesystem>),
+    mut random: Rng,
+    pass_time: impl Fn(),
+) {
     let (mut live, mut snapshots) = (Model::new(), BTreeMap::<String, Model>::new());
     for round in 1..=240 {
+        pass_time();
         (0..random.usize(..40)).for_each(|_| change(&fs, &mut live, &snapshots, &mut random));
         let (fresh, old) = (round.to_string(), random.choice(snapshots.keys()).cloned());
         match (random.u8(..12), old) {

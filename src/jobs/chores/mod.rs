@@ -25,9 +25,6 @@ use spares::Spares;
 use suspects::Suspects;
 use sweep::Sweeper;
 
-/// How long chores rest after one has failed.
-const FAULT_REST: Duration = Duration::from_secs(5);
-
 /// What the owner may say of the chores.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ChoreOptions {
@@ -51,6 +48,7 @@ pub(super) struct Chores {
     pub suspects: Suspects,
     pub sweeper: Sweeper,
     resting_until: Duration,
+    retry_period: Duration,
 }
 
 impl Chores {
@@ -64,6 +62,7 @@ impl Chores {
             suspects: Suspects::default(),
             sweeper: Sweeper::new(pool),
             resting_until: Duration::ZERO,
+            retry_period: pool.limits().job_retry_period,
         }
     }
 
@@ -72,7 +71,7 @@ impl Chores {
     }
 
     pub fn put_off(&mut self, now: Duration) {
-        self.resting_until = now + FAULT_REST;
+        self.resting_until = now + self.retry_period;
     }
 
     /// Notes the chores that the return of `members` brings.

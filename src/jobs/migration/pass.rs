@@ -17,12 +17,6 @@ use crate::jobs::worker::{Context, Obstacle, StepResult};
 use crate::pool::Fault;
 use crate::store::{Address, Columns, Segment, Span, Store};
 
-/// The most that is rewritten in one step.
-const SLICE_BYTES: u64 = 16 << 20;
-
-/// The most segments that are looked at in one step.
-const SCAN_SEGMENTS: usize = 256;
-
 pub(super) struct Pass {
     end: Address,
     /// The levels of protection still to go over, the present one last.
@@ -67,7 +61,8 @@ impl Pass {
         let Some(&level) = self.levels.last() else {
             return self.finish(store, view);
         };
-        let mut segments = store.segments(self.cursor, SCAN_SEGMENTS)?;
+        let mut segments =
+            store.segments(self.cursor, store.pool().limits().migration_scan_segments)?;
         segments.retain(|segment| segment.span().start < self.end);
         if segments.is_empty() {
             self.levels.pop();
@@ -135,7 +130,11 @@ impl Pass {
             }
             Action::Evacuate => {
                 let start = span.start.max(self.evacuated_to);
-                let slice = Span { start, len: (span.end().0 - start.0).min(SLICE_BYTES) };
+                let slice = Span {
+                    start,
+                    len: (span.end().0 - start.0)
+                        .min(fs.store().pool().limits().migration_slice_bytes),
+                };
                 let unreadable = fs.evacuate(slice)?;
                 self.evacuated_to = slice.end();
                 self.note_lost(store, view, segment, unreadable, progress)?;

@@ -19,7 +19,6 @@ const TURN: Duration = Duration::from_millis(500);
 const MAX_GAPS: usize = 1 << 15;
 /// Disturbances get no more than this share of the time, as a divisor.
 const DISTURBANCE_SHARE: u32 = 20;
-const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What the members that were older copies need.
 #[derive(Clone, Copy, PartialEq)]
@@ -183,7 +182,8 @@ impl Inventory {
         };
         // If it is still there after this, it is tried ever less often.
         self.gaps.entry(start).and_modify(|entry| {
-            entry.mend_at = Some(now + RETRY_INTERVAL * (1 << entry.attempts.min(20)));
+            entry.mend_at =
+                Some(now + pool.limits().job_retry_period * (1 << entry.attempts.min(20)));
             entry.attempts += 1;
         });
         let Some(segment) = self.look_again(store, start)? else {

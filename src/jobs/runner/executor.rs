@@ -211,7 +211,7 @@ impl Executor {
     pub fn do_what_is_due(&mut self, queue: &mut Queue) -> Result<bool, Fault> {
         let is_joining = self.pool().members().iter().any(|it| it.health() == Health::Joining);
         let (now, ready_bytes) = (self.now(), self.store().usage().ready_bytes);
-        if is_joining || self.batch.is_due(now, ready_bytes) {
+        if is_joining || self.batch.is_due(now, ready_bytes, self.pool().limits()) {
             self.commit(queue)?;
         } else if self.room_watch.take_if_reached(ready_bytes) || self.have_slow_members_recovered()
         {

@@ -11,9 +11,6 @@ use crate::jobs::report::{Ending, JobStatus, Outcome};
 use crate::jobs::worker::{Context, Obstacle, StepResult, Worker};
 use crate::pool::{Fault, Pool};
 
-/// How soon a job tries again after a fault or a lack of room.
-const RETRY_INTERVAL: Duration = Duration::from_secs(5);
-
 pub(super) struct Job {
     pub record: JobRecord,
     worker: Box<dyn Worker>,
@@ -81,7 +78,7 @@ impl Job {
     }
 
     pub fn retry_later(&mut self, reason: &str, pool: &Pool) {
-        let retry_at = Some(pool.host().uptime() + RETRY_INTERVAL);
+        let retry_at = Some(pool.host().uptime() + pool.limits().job_retry_period);
         self.hold(Stall { reason: reason.to_owned(), retry_at });
     }
 

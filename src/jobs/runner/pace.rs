@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
+use crate::backend::Limits;
 use crate::store::Store;
-
-/// Work is committed after this much data or time, whichever comes first.
-const COMMIT_BYTES: u64 = 256 << 20;
-const COMMIT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A step that waited on a slow backend took little from anyone, so it earns no longer rest.
 const LONGEST_YIELD: Duration = Duration::from_secs(5);
@@ -55,8 +52,8 @@ impl Batch {
         self.bytes == 0
     }
 
-    pub fn is_due(&self, now: Duration, ready_bytes: u64) -> bool {
-        commit_is_due(self.bytes, now - self.started, ready_bytes)
+    pub fn is_due(&self, now: Duration, ready_bytes: u64, limits: &Limits) -> bool {
+        commit_is_due(self.bytes, now - self.started, ready_bytes, limits)
     }
 }
 
@@ -77,8 +74,9 @@ fn rest(
 
 /// Whether to commit `bytes` of work, the oldest of it `age` old. Only a commit frees the space
 /// that the work has emptied, so the less there is ready for writing, the sooner.
-fn commit_is_due(bytes: u64, age: Duration, ready_bytes: u64) -> bool {
-    bytes > 0 && (bytes >= COMMIT_BYTES.min(ready_bytes / 8) || age >= COMMIT_INTERVAL)
+fn commit_is_due(bytes: u64, age: Duration, ready_bytes: u64, limits: &Limits) -> bool {
+    let most_bytes = limits.job_commit_bytes.min(ready_bytes / 8);
+    bytes > 0 && (bytes >= most_bytes || age >= limits.job_commit_period)
 }
 
 #[cfg(test)]
@@ -97,9 +95,10 @@ mod tests {
 
     #[test]
     fn small_steps_share_a_commit_unless_room_is_short() {
-        assert!(!commit_is_due(1 << 20, STEP, 1 << 40));
-        assert!(commit_is_due(1 << 20, STEP, 1 << 20));
-        assert!(commit_is_due(1 << 20, COMMIT_INTERVAL, 1 << 40));
-        assert!(!commit_is_due(0, COMMIT_INTERVAL, 0));
+        let limits = &Limits::default();
+        assert!(!commit_is_due(1 << 20, STEP, 1 << 40, limits));
+        assert!(commit_is_due(1 << 20, STEP, 1 << 20, limits));
+        assert!(commit_is_due(1 << 20, limits.job_commit_period, 1 << 40, limits));
+        assert!(!commit_is_due(0, limits.job_commit_period, 0, limits));
     }
 }
