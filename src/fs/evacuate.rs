@@ -48,12 +48,19 @@ impl Filesystem {
         Ok(Some((end, self.relocate(batch, Tier::Move)?)))
     }
 
-    /// Moves what can be read of a damaged span, a block at a time, and notes the rest.
+    /// Moves what can be read of a damaged span, and notes the rest. It is halved down to single
+    /// blocks, so that one bad block does not have all the others moved one at a time.
     fn salvage(&self, mut span: Span, unreadable: &mut Vec<Span>) -> Result<()> {
-        while span.len > 0 {
-            let len = span.len.min(BLOCK_BYTES as u64 - span.start.0 % BLOCK_BYTES as u64);
-            let moved = self.move_first(Span { len, ..span }, len)?;
-            let (end, lost) = moved.unwrap_or((span.start + len, Vec::new()));
+        let block_bytes = BLOCK_BYTES as u64;
+        let (first, end) = (span.start.0 / block_bytes, span.end().0.div_ceil(block_bytes));
+        if end - first > 1 {
+            let middle = Address(first.midpoint(end) * block_bytes);
+            for half in [Span::between(span.start, middle), Span::between(middle, span.end())] {
+                self.evacuate(half)?.into_iter().for_each(|lost| push_joined(unreadable, lost));
+            }
+            return Ok(());
+        }
+        while let Some((end, lost)) = self.move_first(span, span.len)? {
             lost.into_iter().for_each(|lost| push_joined(unreadable, lost));
             span = Span::between(end, span.end());
         }
