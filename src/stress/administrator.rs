@@ -15,9 +15,9 @@ use super::history::{NEVER, Times};
 use super::mount::{Killed, Mount};
 use super::tree::{Tree, read_tree};
 use crate::backend::RawPath;
-use crate::backend::simulated::{Damage, Unplug};
+use crate::backend::simulated::{Damage, Machine, Trouble, Unplug};
 use crate::code::Code;
-use crate::jobs::{JobControl, PoolState, Purpose, Request, Selector, Status};
+use crate::jobs::{BackendStatus, JobControl, PoolState, Purpose, Request, Selector, Status};
 
 const MOST_SNAPSHOTS: usize = 4;
 const BACKENDS: RangeInclusive<usize> = 4..=7;
@@ -51,7 +51,7 @@ pub(super) struct Administrator {
     pub disks: Vec<PathBuf>,
     pub disk_bytes: u64,
     pub snapshots: BTreeMap<String, Snapshot>,
-    /// The disk that is unplugged.
+    /// The disk that is unplugged or dead.
     pub absent: Option<PathBuf>,
     /// Whether a disk has been made to rot. The pool cannot count that, so no other is broken.
     pub has_rot: bool,
@@ -162,9 +162,13 @@ impl Administrator {
     }
 
     fn break_or_return_a_disk(&mut self, mount: &Mount<'_>, status: &Status) {
-        if let Some(disk) = self.absent.take() {
-            log::info!("{disk:?} returns");
-            return mount.machine.replug(&disk);
+        if let Some(disk) = &self.absent {
+            // Until the pool has noticed, it would count on a disk that has lost its unsynced writes.
+            let is_counted = |it: &BackendStatus| it.path.0 == *disk && it.reason.is_none();
+            if !status.backends.iter().any(is_counted) {
+                self.return_the_disk(mount.machine);
+            }
+            return;
         }
         let is_whole = status.state == PoolState::Healthy && status.survives > 0;
         if !is_whole || self.has_rot || !status.jobs.is_empty() || mount.is_killed() {
@@ -179,10 +183,23 @@ impl Administrator {
                 mount.machine.damage(&disk, Damage::FlippedBit, prefix);
             }
         } else {
-            let how = self.rng.choice([Unplug::Move, Unplug::Unmount, Unplug::Cable]);
-            log::info!("{disk:?} leaves: {how:?}");
-            mount.machine.unplug(&disk, how.expect("there are ways"));
+            let way = self.rng.usize(..5);
+            log::info!("{disk:?} fails in way {way}");
+            match [Unplug::Move, Unplug::Unmount, Unplug::Cable].get(way) {
+                Some(how) => mount.machine.unplug(&disk, *how),
+                None => {
+                    mount.machine.afflict(&disk, [Trouble::Dead, Trouble::Detached][way % 2], 1.0)
+                }
+            }
             self.absent = Some(disk);
+        }
+    }
+
+    pub(super) fn return_the_disk(&mut self, machine: &Machine) {
+        if let Some(disk) = self.absent.take() {
+            log::info!("{disk:?} returns");
+            machine.replug(&disk);
+            machine.cure(&disk);
         }
     }
 }

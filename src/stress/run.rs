@@ -16,7 +16,7 @@ use crate::backend::simulated::Machine;
 use crate::backend::{BLOCK_BYTES, Host, Limits};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::daemon::Service;
-use crate::engine::{self, Engine, Options};
+use crate::engine::{self, Consent, Engine, Options};
 use crate::fs::InodeId;
 use crate::jobs::ChoreOptions;
 use crate::pool::{Access, Settings};
@@ -150,10 +150,18 @@ impl Run {
 
     /// Requires that the pool is consistent, and holds a tree and snapshots that `histories` allow.
     fn examine(&mut self, histories: &[History], durable_until: u64, tally: &mut Tally) {
-        if let Some(disk) = self.administrator.absent.take_if(|_| self.rng.bool()) {
-            self.machine.replug(&disk);
+        if self.rng.bool() {
+            self.administrator.return_the_disk(&self.machine);
         }
         self.machine.kill();
+        if !self.may_fill && self.rng.u8(..4) == 0 {
+            let repair = engine::repair(
+                self.machine.host(),
+                &self.administrator.disks,
+                Consent::IfNothingIsLost,
+            );
+            assert_eq!(repair.expect("a sound catalog can be rebuilt").losses, []);
+        }
         // What a kill has left may not be durable yet, so the pool takes it over before it is read.
         let engine = self.open(self.machine.host(), &self.options);
         assert!(
