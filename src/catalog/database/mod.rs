@@ -19,7 +19,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use self::instance::{Change, Failure, Instance, Transacted};
 pub(super) use self::verified::KeyRange;
-use self::verified::Verified;
+use self::verified::{Verified, is_corruption};
 use super::changes::{Changes, Direction, Row, merge, next_key};
 use super::mirror::{Draft, Mirror, PageWriter};
 use super::weight::Weight;
@@ -160,7 +160,7 @@ impl Database {
             Err(Failure::Corrupt) => Ok(false),
             answer => answer.map_err(Fault::from),
         };
-        let is_sound = has_sound_system_tables(&rows)? && (lost_ranges > 0 || ask_redb()?);
+        let is_sound = self.has_sound_system_tables(&rows)? && (lost_ranges > 0 || ask_redb()?);
         Ok(Flaws { lost_ranges, has_corrupt_allocator: !is_sound })
     }
 
@@ -205,7 +205,7 @@ impl Database {
         }
         drop(writer);
         match self.compact(changes, pages, || false, confirm) {
-            Err(Fault::Damaged { .. }) => Err(Fault::CorruptCatalog),
+            Err(fault) if self.is_for_good(&fault) => Err(Fault::CorruptCatalog),
             outcome => outcome.map(drop),
         }
     }
@@ -238,6 +238,19 @@ impl Database {
             *self.health.lock() = Health::Rebuilt;
         }
         Ok(true)
+    }
+
+    fn has_sound_system_tables(&self, rows: &Verified) -> Result<bool, Fault> {
+        match rows.verify_system_tables() {
+            Err(fault) if self.is_for_good(&fault) => Ok(false),
+            verified => verified.map(|()| true),
+        }
+    }
+
+    /// Whether a read has failed in a way that no backend's return would change.
+    fn is_for_good(&self, fault: &Fault) -> bool {
+        is_corruption(fault)
+            || (matches!(fault, Fault::Damaged { .. }) && self.mirror.has_all_holders())
     }
 
     fn note_corruption(&self) {
@@ -276,7 +289,7 @@ impl Database {
     }
 
     fn open_redb(&self, verified: &Verified) -> Result<(Instance, Transacted), Failure> {
-        if !has_sound_system_tables(verified)? {
+        if !self.has_sound_system_tables(verified)? {
             return Err(Failure::Corrupt);
         }
         let instance = Instance::open(Draft::beside(&self.mirror))?;
@@ -307,13 +320,6 @@ impl Database {
                 return Err(failure.into());
             }
         }
-    }
-}
-
-fn has_sound_system_tables(rows: &Verified) -> Result<bool, Fault> {
-    match rows.verify_system_tables() {
-        Err(Fault::Damaged { .. }) => Ok(false),
-        verified => verified.map(|()| true),
     }
 }
 

@@ -21,6 +21,7 @@ use crate::pool::Fault;
 pub(super) const TABLE_NAME: &str = "rows";
 /// No tree that fits in a file comes near this.
 const MAX_DEPTH: usize = 32;
+const CORRUPT_PART: &str = "a corrupt part of the catalog, which `twillfs repair` can rebuild,";
 
 pub(super) struct Verified {
     pages: Pages,
@@ -223,6 +224,11 @@ impl Pages {
     }
 }
 
+/// Whether a page was read and is wrong, as opposed to one that could not be read.
+pub(super) fn is_corruption(fault: &Fault) -> bool {
+    matches!(fault, Fault::Damaged { what } if what == CORRUPT_PART)
+}
+
 fn corrupt() -> Fault {
-    Fault::damaged("a corrupt part of the catalog, which `twillfs repair` can rebuild,")
+    Fault::damaged(CORRUPT_PART)
 }

@@ -39,6 +39,10 @@ impl Mirror {
         self.pool.limits()
     }
 
+    pub(in crate::catalog) fn has_all_holders(&self) -> bool {
+        self.pool.has_all_holders()
+    }
+
     pub(in crate::catalog) fn root(&self) -> Root {
         *self.committed.read()
     }
