@@ -102,7 +102,7 @@ class Client:
     def list_directory(self, number: int) -> None:
         first, directory = number - number % DIRECTORY_FILES, _path(self.root, number).parent
         expected = filter(self._exists, range(first, first + DIRECTORY_FILES))
-        if sorted(map(int, os.listdir(directory))) != list(expected):
+        if sorted(int(path.name) for path in directory.iterdir()) != list(expected):
             raise BenchmarkError(f"{directory} does not list the files that it has")
 
     def _new_contents(self, number: int) -> bytes:
