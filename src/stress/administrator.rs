@@ -17,7 +17,7 @@ use super::tree::{Tree, read_tree};
 use crate::backend::RawPath;
 use crate::backend::simulated::{Damage, Machine, Trouble, Unplug};
 use crate::code::Code;
-use crate::jobs::{BackendStatus, JobControl, PoolState, Purpose, Request, Selector, Status};
+use crate::jobs::{BackendStatus, JobControl, Purpose, Request, Selector, Status};
 
 const MOST_SNAPSHOTS: usize = 4;
 const BACKENDS: RangeInclusive<usize> = 4..=7;
@@ -75,14 +75,14 @@ impl Administrator {
             (0..3, _) if live.len() < MOST_SNAPSHOTS => self.take_snapshot(mount)?,
             (3 | 4, Some(name)) => self.delete_snapshot(mount, name)?,
             (5, Some(name)) => self.read_snapshot(mount, name)?,
-            (6 | 7, _) if status.jobs.is_empty() => self.start_job(mount, &status),
+            (6 | 7 | 13, _) if status.jobs.is_empty() => self.start_job(mount, &status),
             (8, _) if !status.jobs.is_empty() => {
                 // On a full pool these may be refused.
                 for control in [JobControl::Pause, JobControl::Resume] {
                     log::info!("{control:?}: {:?}", mount.engine.control(control));
                 }
             }
-            (9, _) if !mount.may_fill => self.break_or_return_a_disk(mount, &status),
+            (9..13, _) if !mount.may_fill => self.break_or_return_a_disk(mount, &status),
             _ => {}
         }
         Ok(())
@@ -170,8 +170,8 @@ impl Administrator {
             }
             return;
         }
-        let is_whole = status.state == PoolState::Healthy && status.survives > 0;
-        if !is_whole || self.has_rot || !status.jobs.is_empty() || mount.is_killed() {
+        let is_whole = status.backends.iter().all(|backend| backend.reason.is_none());
+        if !is_whole || status.survives == 0 || self.has_rot || mount.is_killed() {
             return;
         }
         let disk = self.rng.choice(&status.backends).expect("a pool has backends").path.0.clone();

@@ -21,10 +21,9 @@ use crate::fs::InodeId;
 use crate::jobs::ChoreOptions;
 use crate::pool::{Access, Settings};
 
-const MOUNTS: usize = 4;
+const MOUNTS: usize = 6;
 const BROWSERS: usize = 2;
-/// A mount lasts for up to this many ticks of the clients' clock, which has two for each change.
-const MOST_TICKS: u64 = 12_000;
+const LONGEST_MOUNT_MS: u64 = 4000;
 /// The threads of a mount are stuck if none has made a call for this long.
 const PATIENCE: Duration = Duration::from_secs(180);
 
@@ -100,13 +99,14 @@ impl Run {
 
     /// Returns what the clients did, and the time until which that must have become durable.
     fn mount_and_use(&mut self, tally: &mut Tally) -> (Vec<History>, u64) {
-        let longest_delay = Duration::from_micros(100 << self.rng.u8(..7));
+        let longest_delay = Duration::from_micros(50 << self.rng.u8(..7));
         let host = self.machine.host_with(self.limits, Some(longest_delay));
         let commit_interval = Duration::from_millis(self.rng.u64(10..500));
         let service =
             Service::start(self.open(host, &self.options), commit_interval, drop).unwrap();
         let mount = Mount::new(&self.machine, service.engine(), self.may_fill);
-        let (last_tick, crashes) = (self.rng.u64(..MOST_TICKS), self.rng.u8(..4) > 0);
+        let end = Instant::now() + Duration::from_millis(self.rng.u64(..LONGEST_MOUNT_MS));
+        let crashes = self.rng.u8(..4) > 0;
 
         let histories = thread::scope(|scope| {
             let clients = self.habits.iter().enumerate().map(|(number, habits)| {
@@ -121,12 +121,12 @@ impl Run {
             }
             let finished = || count_finished(&clients) + count_finished(&others);
             // A thread that ends by itself has failed.
-            keep_time(&mount, |now| now > last_tick || finished() > 0);
+            keep_time(&mount, || Instant::now() > end || finished() > 0);
             match crashes {
                 true => self.machine.kill(),
                 false => mount.end(),
             }
-            keep_time(&mount, |_| finished() == clients.len() + others.len());
+            keep_time(&mount, || finished() == clients.len() + others.len());
             clients.into_iter().map(|client| client.join().expect("a client failed")).collect()
         });
 
@@ -220,11 +220,11 @@ fn count_finished<T>(threads: &[ScopedJoinHandle<'_, T>]) -> usize {
     threads.iter().filter(|thread| thread.is_finished()).count()
 }
 
-/// Runs the machine's clock some fifty times as fast as the real one until `is_over` says so of the
-/// clients' clock. That shrinks every period that the pool measures.
-fn keep_time(mount: &Mount<'_>, is_over: impl Fn(u64) -> bool) {
+/// Runs the machine's clock some fifty times as fast as the real one until `is_over`. That shrinks
+/// every period that the pool measures.
+fn keep_time(mount: &Mount<'_>, is_over: impl Fn() -> bool) {
     let (mut last, mut last_call) = (mount.now(), Instant::now());
-    while !is_over(last) {
+    while !is_over() {
         thread::sleep(Duration::from_millis(5));
         mount.machine.pass_time(Duration::from_millis(250));
         let now = mount.now();

@@ -15,6 +15,8 @@ use crate::store::space::rows::{
 };
 
 const ROWS_PER_SCAN: usize = 256;
+/// Beyond this many, further problems would tell a reader nothing new.
+const MAX_SEGMENT_PROBLEMS: usize = 1000;
 
 /// Works out afresh what the store's summaries should say, and describes each difference.
 pub(crate) fn audit(
@@ -31,6 +33,7 @@ pub(crate) fn audit(
         for segment in batch {
             let live_bytes = index.live_bytes(&segment)?;
             audit.check_segment(&segment, live_bytes, expected.totals.end, checksums)?;
+            audit.problems.truncate(MAX_SEGMENT_PROBLEMS);
             expected.add(&segment, live_bytes);
             next = segment.start + 1;
         }
