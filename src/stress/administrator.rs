@@ -51,6 +51,7 @@ pub(super) struct Administrator {
     pub disks: Vec<PathBuf>,
     pub disk_bytes: u64,
     pub snapshots: BTreeMap<String, Snapshot>,
+    pub breaks_disks: bool,
     /// The disk that is unplugged or dead.
     pub absent: Option<PathBuf>,
     /// Whether a disk has been made to rot. The pool cannot count that, so no other is broken.
@@ -75,14 +76,14 @@ impl Administrator {
             (0..3, _) if live.len() < MOST_SNAPSHOTS => self.take_snapshot(mount)?,
             (3 | 4, Some(name)) => self.delete_snapshot(mount, name)?,
             (5, Some(name)) => self.read_snapshot(mount, name)?,
-            (6 | 7 | 13, _) if status.jobs.is_empty() => self.start_job(mount, &status),
+            (6 | 7 | 13, _) => self.start_job(mount, &status),
             (8, _) if !status.jobs.is_empty() => {
                 // On a full pool these may be refused.
                 for control in [JobControl::Pause, JobControl::Resume] {
                     log::info!("{control:?}: {:?}", mount.engine.control(control));
                 }
             }
-            (9..13, _) if !mount.may_fill => self.break_or_return_a_disk(mount, &status),
+            (9..13, _) if self.breaks_disks => self.break_or_return_a_disk(mount, &status),
             _ => {}
         }
         Ok(())

@@ -79,6 +79,7 @@ impl Run {
             disks,
             disk_bytes,
             snapshots: Default::default(),
+            breaks_disks: !may_fill && rng.bool(),
             absent: None,
             has_rot: false,
             requests: 0,
