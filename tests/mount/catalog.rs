@@ -1,6 +1,7 @@
 //! Which backends hold the catalog, and which are spared by that.
 
 use std::fs::{self, File};
+use std::mem::MaybeUninit;
 use std::os::unix::fs::{FileExt, symlink};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -34,9 +35,18 @@ fn touched_by(pool: &Pool, backends: usize, action: impl FnOnce()) -> Vec<usize>
     };
     let watches: Vec<_> = (0..backends).map(watch).collect();
     action();
-    (0..backends)
-        .filter(|index| rustix::io::read(&watches[*index], &mut [0; 4096]).is_ok())
-        .collect()
+    let is_touched = |index: &usize| {
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let mut events = inotify::Reader::new(&watches[*index], &mut buffer);
+        while let Ok(event) = events.next() {
+            // A backend behind FUSE counts as remote, and gets a heartbeat whatever the pool does.
+            if !event.file_name().is_some_and(|name| name.to_bytes().starts_with(b"heartbeat-")) {
+                return true;
+            }
+        }
+        false
+    };
+    (0..backends).filter(is_touched).collect()
 }
 
 /// The links are there for their size. On a busy machine the reads of a mount pass for jumps, and
