@@ -37,7 +37,7 @@ pub(crate) use local::LocalHost;
 pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, Tally};
 pub(crate) use metered::Metered;
 pub(crate) use mountinfo::{MountLine, unescape};
-pub(crate) use panics::{PanicGuard, PanicLatch, contain_panic, is_panic_contained};
+pub(crate) use panics::{Contained, PanicGuard, PanicLatch, contain_panic, is_panic_contained};
 pub(crate) use physical::PhysicalDisk;
 pub(crate) use raw_path::{RawPath, shown};
 pub(crate) use workers::{Pending, Workers};

@@ -5,6 +5,7 @@
 //! crash, which loses nothing that was synced.
 
 use std::cell::Cell;
+use std::ops::{Deref, DerefMut};
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
@@ -59,7 +60,55 @@ pub(crate) fn contain_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
     outcome.ok()
 }
 
+/// A value whose destructor runs within [`contain_panic`].
+pub(crate) struct Contained<T>(Option<T>);
+
+impl<T> From<T> for Contained<T> {
+    fn from(value: T) -> Self {
+        Self(Some(value))
+    }
+}
+
+impl<T> Deref for Contained<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.0.as_ref().expect("only dropping takes the value")
+    }
+}
+
+impl<T> DerefMut for Contained<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.0.as_mut().expect("only dropping takes the value")
+    }
+}
+
+impl<T> Drop for Contained<T> {
+    fn drop(&mut self) {
+        contain_panic(|| drop(self.0.take()));
+    }
+}
+
 /// Whether a panic in this thread would be caught by [`contain_panic`], and so need not end the process.
 pub(crate) fn is_panic_contained() -> bool {
     IS_CONTAINING.get()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_in_the_destructor_of_a_contained_value_is_contained() {
+        struct Poisoned<'a>(&'a Cell<bool>);
+        impl Drop for Poisoned<'_> {
+            fn drop(&mut self) {
+                self.0.set(is_panic_contained());
+                panic!("on purpose");
+            }
+        }
+        let was_contained = Cell::new(false);
+        drop(Contained::from(Poisoned(&was_contained)));
+        assert!(was_contained.get());
+    }
 }

@@ -46,7 +46,12 @@ impl Catalog {
     ) -> Result<(), Fault> {
         // Pages that do not fit would leave no room for the overflow either.
         let should_fit = self.should_fit(participants);
-        for way in ways.into_iter().filter(|way| should_fit || *way != Way::Pages) {
+        let is_possible = |way: &Way| match way {
+            Way::Pages => should_fit,
+            Way::Overflow => !self.database.is_salvaged(),
+            Way::PagesAtAnyCost | Way::Afresh => true,
+        };
+        for way in ways.into_iter().filter(is_possible) {
             let outcome = match way {
                 Way::Afresh => self.write_afresh_if_hopeful(participants, log),
                 _ => self.write_to_those_with_room(way, participants, log),

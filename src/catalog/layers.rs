@@ -72,8 +72,7 @@ impl Catalog {
         Ok(catalog)
     }
 
-    /// Replays the log, and writes nothing. Rows that cannot be read count as deleted, and the first
-    /// checkpoint makes a new database of the rest.
+    /// Replays the log, and writes nothing. The first checkpoint makes a new database.
     pub(super) fn open_for_salvage(pool: Arc<Pool>) -> Result<Arc<Self>, Fault> {
         Self::load(pool, Mode::Salvage)
     }

@@ -19,7 +19,7 @@ const ROWS_PER_SCAN: usize = 256;
 /// A catalog in which the rows that cannot be read count as deleted.
 pub(crate) struct Salvage {
     catalog: Arc<Catalog>,
-    lost: Vec<KeyRange>,
+    lost: Arc<BTreeSet<KeyRange>>,
     /// The tags of the tables that have had a malformed row.
     malformed: RefCell<BTreeSet<u8>>,
 }
@@ -28,7 +28,8 @@ impl Salvage {
     /// Reads the whole catalog, and writes nothing.
     pub(crate) fn open(pool: Arc<Pool>) -> Result<Self, Fault> {
         let catalog = Catalog::open_for_salvage(pool)?;
-        Ok(Self { lost: catalog.database.lost_ranges()?, catalog, malformed: RefCell::default() })
+        let lost = catalog.database.skip_lost_ranges()?;
+        Ok(Self { lost, catalog, malformed: RefCell::default() })
     }
 
     pub(crate) fn catalog(&self) -> &Arc<Catalog> {
@@ -100,9 +101,7 @@ impl Salvage {
 
     /// Durably replaces the database with one of the rows as they are now.
     pub(crate) fn commit(&self) -> Result<(), Fault> {
-        self.catalog.start_commit().checkpoint()?;
-        // On full disks a checkpoint may leave the database as it is.
-        if self.catalog.database.is_corrupt() { Err(Fault::NoSpace) } else { Ok(()) }
+        self.catalog.start_commit().checkpoint()
     }
 
     /// Keeps only what is a change, so that memory grows with the damage and not with the catalog.

@@ -7,36 +7,32 @@ use super::target::unmounted;
 use super::{Failure, grammar};
 use crate::backend::LocalHost;
 use crate::daemon::when_released;
-use crate::engine::{self, Consent, Repair};
+use crate::engine::Repair;
 use crate::jobs::Condition;
+use crate::pool::Refusal;
 
 pub(super) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
     let grammar::Repair { directories, dry_run, force } = arguments;
     let target = unmounted(directories, "unmount it and name its backends")?;
-    let consent = match (dry_run, force) {
-        (true, _) => Consent::Never,
-        (_, true) => Consent::Always,
-        _ => Consent::IfNothingIsLost,
-    };
-    let Repair { is_done, losses, lacks_backends } =
-        when_released(|| engine::repair(Arc::new(LocalHost), directories, consent))?;
+    let repair = when_released(|| Repair::prepare(Arc::new(LocalHost), directories, *dry_run))?;
+    let is_lossless = repair.losses.is_empty();
+    let condition = if is_lossless { Condition::Whole } else { Condition::Damaged };
 
-    output::say(match (is_done, losses.is_empty()) {
-        (true, true) => "Rebuilt the catalog. Nothing is lost.",
-        (true, false) => "Rebuilt the catalog, with these losses:",
-        (false, true) => "The catalog can be rebuilt, and nothing would be lost.",
-        (false, false) => "The catalog can be rebuilt only with these losses:",
-    })?;
-    losses
-        .iter()
-        .try_for_each(|loss| output::say(format_args!("  {}", inert(&loss.to_string()))))?;
-    if is_done {
-        output::say(format_args!(
-            "To verify the pool, run:\n  twillfs check {}",
-            target.spelling()
-        ))?;
-    } else if !dry_run {
-        let first = match lacks_backends {
+    // The losses are shown first, since nothing records them once the catalog is rebuilt.
+    if !is_lossless {
+        output::say("The catalog can be rebuilt only with these losses:")?;
+    }
+    for loss in &repair.losses {
+        output::say(format_args!("  {}", inert(&loss.to_string())))?;
+    }
+    if *dry_run {
+        if is_lossless {
+            output::say("The catalog can be rebuilt, and nothing would be lost.")?;
+        }
+        return Ok(condition);
+    }
+    if !is_lossless && !force {
+        let first = match repair.lacks_backends() {
             true => "reconnect the missing backends, which may have the lost rows, or else ",
             false => "",
         };
@@ -44,5 +40,11 @@ pub(super) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
             "nothing was changed; {first}save what you need with `twillfs extract`, also from snapshots, and accept the losses with --force"
         )));
     }
-    Ok(if losses.is_empty() { Condition::Whole } else { Condition::Damaged })
+    repair.commit().map_err(Refusal::from)?;
+    output::say(match is_lossless {
+        true => "Rebuilt the catalog. Nothing is lost.",
+        false => "Rebuilt the catalog, with those losses.",
+    })?;
+    output::say(format_args!("To verify the pool, run:\n  twillfs check {}", target.spelling()))?;
+    Ok(condition)
 }

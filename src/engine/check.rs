@@ -21,7 +21,7 @@ pub(crate) struct Audit {
     pub bad_blocks: u64,
     /// Labels and copies of catalog pages that are wrong. A scrub repairs those that any has right.
     pub bad_metadata: u64,
-    /// Where the catalog cannot be read or disagrees with itself. [`repair`](super::repair) ends them.
+    /// Where the catalog cannot be read or disagrees with itself. A [`Repair`](super::Repair) ends them.
     pub inconsistencies: Vec<String>,
     /// Files that no segment names. A crash leaves these, and the next mount removes them.
     pub leaked_files: Vec<RawPath>,

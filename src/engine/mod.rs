@@ -16,6 +16,6 @@ pub(crate) use check::{Audit, check};
 pub(crate) use extract::extract;
 pub(crate) use import::{Digest, Digester, ReadBack, SpaceReport, WORKSPACE, read_back};
 pub(crate) use open_pool::{Engine, Options};
-pub(crate) use repair::{Consent, Repair, repair};
+pub(crate) use repair::Repair;
 pub(crate) use snapshots::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
 pub(crate) use spool::Spool;

@@ -6,44 +6,44 @@ use std::sync::Arc;
 use crate::backend::Host;
 use crate::catalog::{Salvage, read_log};
 use crate::fs::{self, Loss};
-use crate::pool::{Access, Pool, Refusal};
+use crate::pool::{Access, Fault, Pool, Refusal};
 
-/// When a repair may change the pool.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Consent {
-    Never,
-    IfNothingIsLost,
-    Always,
-}
-
-/// What [`repair`] found and did.
-#[derive(Debug)]
+/// A repair that has been worked out in memory. The pool is locked until this is dropped.
 pub(crate) struct Repair {
-    pub is_done: bool,
+    pool: Arc<Pool>,
+    rows: Salvage,
     pub losses: Vec<Loss>,
-    /// Whether a backend is absent, and so could not be asked for the rows that are lost.
-    pub lacks_backends: bool,
 }
 
-/// A crash leaves the catalog either as it was or wholly rebuilt.
-pub(crate) fn repair(
-    host: Arc<dyn Host>,
-    directories: &[PathBuf],
-    consent: Consent,
-) -> Result<Repair, Refusal> {
-    let access = Access { read_only: consent == Consent::Never, ..Access::default() };
-    let pool = Pool::open(host, directories, access, read_log)?;
-    if consent != Consent::Never {
-        pool.check_writable()?;
+impl Repair {
+    /// Reads the whole catalog. A dry run writes nothing, and cannot be committed.
+    pub fn prepare(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+        is_dry_run: bool,
+    ) -> Result<Self, Refusal> {
+        let access = Access { read_only: is_dry_run, ..Access::default() };
+        let pool = Pool::open(host, directories, access, read_log)?;
+        if !is_dry_run {
+            pool.check_writable()?;
+        }
+        let rows = Salvage::open(Arc::clone(&pool))?;
+        Ok(Self { losses: fs::salvage(&pool, &rows)?, pool, rows })
     }
-    let rows = Salvage::open(Arc::clone(&pool))?;
-    let losses = fs::salvage(&pool, &rows)?;
-    let is_done =
-        consent == Consent::Always || (consent == Consent::IfNothingIsLost && losses.is_empty());
-    if is_done {
-        rows.commit()?;
+
+    /// Whether a backend is absent, and so could not be asked for the rows that are lost.
+    pub fn lacks_backends(&self) -> bool {
+        self.pool.members().iter().any(|member| !member.is_readable())
     }
-    let lacks_backends = pool.members().iter().any(|member| !member.is_readable());
-    pool.close();
-    Ok(Repair { is_done, losses, lacks_backends })
+
+    /// A crash leaves the catalog either as it was or wholly rebuilt.
+    pub fn commit(self) -> Result<(), Fault> {
+        self.rows.commit()
+    }
+}
+
+impl Drop for Repair {
+    fn drop(&mut self) {
+        self.pool.close();
+    }
 }

@@ -53,14 +53,18 @@ impl Reserve {
         let held_bytes = backend.len(&file)?.unwrap_or(0);
         let drawn_bytes =
             (bytes.min(held_bytes) + OVERHEAD_BYTES).next_multiple_of(BLOCK_BYTES as u64);
-        if held_bytes > drawn_bytes {
-            backend.truncate(&file, held_bytes - drawn_bytes)?;
-            backend.sync(&file)?;
+        let outcome = if held_bytes > drawn_bytes {
+            backend.truncate(&file, held_bytes - drawn_bytes).and_then(|()| backend.sync(&file))
         } else if held_bytes > 0 {
-            backend.remove(file.as_str())?;
-            backend.sync_directory(file.directory())?;
+            backend.remove(file.as_str()).and_then(|()| backend.sync_directory(file.directory()))
+        } else {
+            return Ok(false);
+        };
+        match outcome {
+            // Another write has drawn the whole file meanwhile.
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(true),
+            outcome => outcome.map(|()| true),
         }
-        Ok(held_bytes > 0)
     }
 
     /// Takes the space back where it can be spared. The catalog's two come first, and fit in the

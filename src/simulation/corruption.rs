@@ -1,16 +1,17 @@
 //! Catalogs whose pages are wrong though their checksums in the mirror are right, and panics.
 
 use std::collections::BTreeSet;
+use std::io::IoSlice;
 use std::panic::{self, AssertUnwindSafe};
 
 use super::model::{Kind, Noise, Operation};
 use super::rig::{FILE, Rig, write};
 use super::sighting::Sighting;
 use super::workload::perform;
-use crate::backend::BLOCK_BYTES;
+use crate::backend::{BLOCK_BYTES, FileName};
 use crate::catalog::{Catalog, read_log};
-use crate::engine::{self, Consent, Engine, Options, Repair};
-use crate::fs::{self, Filesystem, InodeId};
+use crate::engine::{self, Engine, Options, Repair};
+use crate::fs::{self, Filesystem, InodeId, Loss};
 use crate::pool::{Access, Fault, Pool, Refusal};
 
 /// A pool whose tables each take several pages, with copies, a snapshot and a small synced write.
@@ -83,8 +84,15 @@ fn is_clean(rig: &Rig) -> bool {
         .is_ok_and(|audit| audit.inconsistencies.is_empty() && audit.damaged_files.is_empty())
 }
 
-fn repair(rig: &Rig, consent: Consent) -> Result<Repair, Refusal> {
-    engine::repair(rig.machine.host(), &rig.disks, consent)
+fn forecast(rig: &Rig) -> Result<Vec<Loss>, Refusal> {
+    Ok(Repair::prepare(rig.machine.host(), &rig.disks, true)?.losses.clone())
+}
+
+fn repair(rig: &Rig) -> Result<Vec<Loss>, Refusal> {
+    let repair = Repair::prepare(rig.machine.host(), &rig.disks, false)?;
+    let losses = repair.losses.clone();
+    repair.commit()?;
+    Ok(losses)
 }
 
 /// Requires that the pool mounts with the whole tree, and takes a change.
@@ -125,25 +133,21 @@ fn check_finds_any_wrong_page_and_repair_keeps_all_that_can_be_read() {
             continue;
         }
         let before = copy.machine.changes();
-        let Ok(forecast) = repair(&copy, Consent::Never) else {
+        let Ok(losses) = forecast(&copy) else {
             hopeless += 1;
             continue;
         };
         assert_eq!(copy.machine.changes(), before, "a dry run has written");
-        let cautious = repair(&copy, Consent::IfNothingIsLost).unwrap();
-        assert_eq!(
-            (cautious.is_done, &cautious.losses),
-            (forecast.losses.is_empty(), &forecast.losses)
-        );
-        if cautious.is_done {
+        drop(Repair::prepare(copy.machine.host(), &copy.disks, false).unwrap());
+        assert_eq!(repair(&copy).unwrap(), losses);
+        if losses.is_empty() {
             exact += 1;
             copy.survives_a_power_cut();
             is_whole_and_writable(copy);
             continue;
         }
-        assert_eq!(repair(&copy, Consent::Always).unwrap().losses, forecast.losses);
-        harms.extend(forecast.losses.iter().map(|loss| loss.harm));
-        assert!(is_clean(&copy), "a repair with {:?} has left inconsistencies", forecast.losses);
+        harms.extend(losses.iter().map(|loss| loss.harm));
+        assert!(is_clean(&copy), "a repair with {losses:?} has left inconsistencies");
         let engine = copy.open(Access::default());
         shows_nothing_wrong(&copy, engine.filesystem()).unwrap();
         assert_eq!(Sighting::of(engine.filesystem()).unwrap().unreadable(), None);
@@ -202,22 +206,37 @@ fn a_mount_rebuilds_a_catalog_whose_rows_are_whole_and_refuses_to_go_on_with_ano
 #[test]
 fn a_repair_that_is_cut_short_leaves_the_old_catalog_or_the_new() {
     let (rig, engine) = populated();
-    let is_lossy = |copy: &Rig| repair(copy, Consent::Never).is_ok_and(|it| !it.losses.is_empty());
+    let is_lossy = |copy: &Rig| forecast(copy).is_ok_and(|losses| !losses.is_empty());
     let damaged = with_each_page_wrong(&rig, engine).find(is_lossy).unwrap();
-    let losses = repair(&damaged, Consent::Never).unwrap().losses;
+    let losses = forecast(&damaged).unwrap();
     for changes in 0.. {
         let copy = damaged.fork();
         copy.machine.kill_after(Some(changes));
         let process = copy.machine.process();
-        let has_ended = repair(&copy, Consent::Always).is_ok() && copy.machine.process() == process;
+        let has_ended = repair(&copy).is_ok() && copy.machine.process() == process;
         copy.machine.cut_power();
-        let again = repair(&copy, Consent::Always).unwrap().losses;
+        let again = repair(&copy).unwrap();
         assert!(again.is_empty() || (again == losses && !has_ended), "{again:?}");
         assert!(is_clean(&copy));
         if has_ended {
             break;
         }
     }
+}
+
+#[test]
+fn a_repair_fails_if_pages_are_lost_after_it_has_listed_the_losses() {
+    let (rig, engine) = populated();
+    engine.close().unwrap();
+    let repair = Repair::prepare(rig.machine.host(), &rig.disks, false).unwrap();
+    assert_eq!(repair.losses, []);
+    // The first 64 pages lead to the rows, and the next 64 are their other places.
+    let (pages, zeros) = (FileName::cached("catalog/pages"), [0; 128 * BLOCK_BYTES]);
+    for disk in &rig.disks {
+        let backend = rig.machine.host().open(disk).unwrap();
+        backend.write(&pages, zeros.len() as u64, &[IoSlice::new(&zeros)]).unwrap();
+    }
+    assert!(repair.commit().is_err(), "rows were dropped without a word");
 }
 
 #[test]

@@ -4,13 +4,14 @@ use std::io::IoSlice;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::rig::{Rig, write};
+use super::rig::{FILE, Rig, write};
 use crate::backend::simulated::{Machine, Unplug};
 use crate::backend::{Buffer, FileName, RawPath};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::jobs::{PoolState, Purpose, Request, Selector};
 use crate::pool::{Access, MAX_MEMBERS, Settings};
+use crate::store::{Address, Span};
 
 /// A mounted pool with one parity and a spare, and a bad block on `disks[0]` that nothing has read.
 fn pool_with_a_bad_block() -> (Rig, Engine) {
@@ -164,4 +165,24 @@ fn the_largest_pool_has_dead_backends_replaced_but_does_not_grow() {
     let status = engine.status();
     assert_eq!(status.backends.len(), MAX_MEMBERS, "{:?}", status.jobs);
     assert_eq!(status.state, PoolState::Healthy);
+}
+
+#[test]
+fn a_drained_backend_stays_until_the_reads_that_began_on_it_have_ended() {
+    let (mut rig, engine) = Rig::new(0);
+    engine.close().unwrap();
+    let engine = rig.open(Access::default());
+    let (span, expected) = (Span { start: Address(0), len: 100 << 10 }, &rig.tree.nodes[FILE]);
+    let (slow_read, expected) = (engine.store().locate(span).unwrap(), expected.bytes.to_vec());
+    for old in 0..2 {
+        let (old, new) = (Selector::new(&rig.disks[old]), RawPath(add_disk(&mut rig)));
+        engine.request(&Request::Replace { old, new }, false).unwrap();
+        finish_work(&rig, &engine);
+    }
+    let mut bytes = vec![0; expected.len()];
+    slow_read.read(&mut bytes).unwrap();
+    assert!(bytes == expected);
+    drop(slow_read);
+    finish_work(&rig, &engine);
+    assert!(!has_leaving_backend(&engine));
 }

@@ -292,6 +292,11 @@ impl Store {
     pub(crate) fn locate(&self, span: Span) -> Result<Located<'_>, Fault> {
         self.reader.locate(span)
     }
+
+    /// See [`FreeSpace::wait_for_readers`].
+    pub(crate) fn wait_for_readers(&self) -> bool {
+        self.free_space.wait_for_readers()
+    }
 }
 
 /// Reporting.

@@ -16,7 +16,7 @@ use crate::backend::simulated::Machine;
 use crate::backend::{BLOCK_BYTES, Host, Limits};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::daemon::Service;
-use crate::engine::{self, Consent, Engine, Options};
+use crate::engine::{self, Engine, Options, Repair};
 use crate::fs::InodeId;
 use crate::jobs::ChoreOptions;
 use crate::pool::{Access, Settings};
@@ -156,12 +156,10 @@ impl Run {
         }
         self.machine.kill();
         if !self.may_fill && self.rng.u8(..4) == 0 {
-            let repair = engine::repair(
-                self.machine.host(),
-                &self.administrator.disks,
-                Consent::IfNothingIsLost,
-            );
-            assert_eq!(repair.expect("a sound catalog can be rebuilt").losses, []);
+            let repair = Repair::prepare(self.machine.host(), &self.administrator.disks, false);
+            let repair = repair.expect("a sound catalog can be salvaged");
+            assert_eq!(repair.losses, []);
+            repair.commit().expect("a sound catalog can be rebuilt");
         }
         // What a kill has left may not be durable yet, so the pool takes it over before it is read.
         let engine = self.open(self.machine.host(), &self.options);

@@ -12,7 +12,7 @@ use redb::{
 };
 
 use super::verified::TABLE_NAME;
-use crate::backend::contain_panic;
+use crate::backend::{Contained, contain_panic};
 use crate::catalog::changes::{Changes, Direction, Row, merge};
 use crate::catalog::mirror::{Draft, Storage};
 use crate::catalog::weight::Weight;
@@ -33,12 +33,12 @@ pub(super) enum Failure {
 }
 
 pub(super) struct Instance {
-    redb: redb::Database,
+    redb: Contained<redb::Database>,
     pub draft: Arc<Draft>,
 }
 
 /// The rows as one transaction left them.
-pub(super) struct Transacted(ReadOnlyTable<&'static [u8], &'static [u8]>);
+pub(super) struct Transacted(Contained<ReadOnlyTable<&'static [u8], &'static [u8]>>);
 
 impl Instance {
     pub(super) fn open(draft: Arc<Draft>) -> Result<Self, Failure> {
@@ -47,14 +47,14 @@ impl Instance {
         let redb = call(|| {
             Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(storage)?)
         })?;
-        Ok(Self { redb, draft })
+        Ok(Self { redb: redb.into(), draft })
     }
 
     /// The present rows. It makes their table if the database is new.
     pub(super) fn rows(&self) -> Result<Transacted, Failure> {
         let table = call(|| match self.redb.begin_read()?.open_table(ROWS) {
             Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
-            table => Ok(Some(Transacted(table?))),
+            table => Ok(Some(Transacted(table?.into()))),
         })?;
         table.map_or_else(|| self.apply(&[], false, &mut Weight::default()), Ok)
     }
@@ -80,7 +80,7 @@ impl Instance {
             }
             drop(table);
             transaction.commit()?;
-            Ok(Transacted(self.redb.begin_read()?.open_table(ROWS)?))
+            Ok(Transacted(self.redb.begin_read()?.open_table(ROWS)?.into()))
         })
     }
 

@@ -12,6 +12,7 @@ mod instance;
 mod node;
 mod verified;
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -39,7 +40,7 @@ const CRAMPED_ROWS: usize = 16;
 pub(super) enum Mode {
     Read,
     Write,
-    /// Rows that cannot be read count as deleted, and a checkpoint makes that so.
+    /// See [`Database::skip_lost_ranges`].
     Salvage,
 }
 
@@ -54,6 +55,8 @@ pub(super) struct Database {
     /// That of the committed rows, if it is known.
     weight: Mutex<Option<Weight>>,
     health: Mutex<Health>,
+    /// The ranges whose rows count as deleted, until a compaction has made that so.
+    skipped: Mutex<Arc<BTreeSet<KeyRange>>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -90,8 +93,9 @@ impl Flaws {
 impl Database {
     pub(super) fn new(mirror: Arc<Mirror>, weight: Option<Weight>, mode: Mode) -> Self {
         let health = if mode == Mode::Salvage { Health::Corrupt } else { Health::Sound };
-        let (writer, snapshot) = Default::default();
-        Self { mirror, mode, writer, snapshot, weight: weight.into(), health: health.into() }
+        let (writer, snapshot, skipped) = Default::default();
+        let (weight, health) = (weight.into(), health.into());
+        Self { mirror, mode, writer, snapshot, weight, health, skipped }
     }
 
     /// The weight that the last checkpoint noted.
@@ -144,16 +148,27 @@ impl Database {
         *self.health.lock() != Health::Sound
     }
 
-    pub(super) fn lost_ranges(&self) -> Result<Vec<KeyRange>, Fault> {
+    /// Reads all rows. Those that cannot be read now count as deleted from here on, and are returned.
+    /// A page that is lost later fails its reader, so that no loss goes unreported.
+    pub(super) fn skip_lost_ranges(&self) -> Result<Arc<BTreeSet<KeyRange>>, Fault> {
         let _no_checkpoint = self.writer.lock();
-        Verified::open(Draft::beside(&self.mirror), false)?.lost_ranges()
+        let rows = Verified::open(Draft::beside(&self.mirror), Arc::default())?;
+        let lost = Arc::new(rows.lost_ranges()?);
+        *self.skipped.lock() = Arc::clone(&lost);
+        *self.snapshot.write() = None;
+        Ok(lost)
+    }
+
+    /// Whether the rows are what a repair has made of them, and so hold only with a new database.
+    pub(super) fn is_salvaged(&self) -> bool {
+        self.mode == Mode::Salvage
     }
 
     /// Reads the whole database, and changes nothing.
     pub(super) fn find_flaws(&self) -> Result<Flaws, Fault> {
-        let lost_ranges = self.lost_ranges()?.len();
         let _no_checkpoint = self.writer.lock();
-        let rows = Verified::open(Draft::beside(&self.mirror), false)?;
+        let rows = Verified::open(Draft::beside(&self.mirror), Arc::default())?;
+        let lost_ranges = rows.lost_ranges()?.len();
         let ask_redb = || match Instance::open(Draft::beside(&self.mirror))
             .and_then(|mut it| it.has_sound_allocator())
         {
@@ -224,7 +239,7 @@ impl Database {
     ) -> Result<bool, Fault> {
         let mut writer = self.writer.lock();
         self.open(&mut writer)?;
-        let source = Verified::open(Draft::beside(&self.mirror), self.mode == Mode::Salvage)?;
+        let source = self.verified(Draft::beside(&self.mirror))?;
         let mut fresh = Instance::open(Draft::from_scratch(&self.mirror))?;
         let Some((rows, weight)) = fill(&mut fresh, &source, changes, pages, is_awaited)? else {
             return Ok(false);
@@ -233,11 +248,17 @@ impl Database {
         *self.snapshot.write() = Some(Arc::new(Snapshot::Redb(rows)));
         *self.weight.lock() = Some(weight);
         *writer = Some(fresh);
+        *self.skipped.lock() = Arc::default();
         if self.is_corrupt() {
             log::warn!("the catalog has been rebuilt from its rows");
             *self.health.lock() = Health::Rebuilt;
         }
         Ok(true)
+    }
+
+    fn verified(&self, draft: Arc<Draft>) -> Result<Verified, Fault> {
+        let skipped = Arc::clone(&self.skipped.lock());
+        Verified::open(draft, skipped)
     }
 
     fn has_sound_system_tables(&self, rows: &Verified) -> Result<bool, Fault> {
@@ -271,8 +292,7 @@ impl Database {
             return Ok(snapshot);
         }
         **writer = None;
-        let verified =
-            Verified::open(Draft::of_committed(&self.mirror), self.mode == Mode::Salvage)?;
+        let verified = self.verified(Draft::of_committed(&self.mirror))?;
         let mut snapshot = None;
         if self.mode != Mode::Read && !self.is_corrupt() {
             match self.open_redb(&verified) {

@@ -3,6 +3,7 @@
 //! The format is described in redb's `docs/design.md`. Each pointer to a page holds the XXH3-128 of
 //! the part of that page that is in use.
 
+use std::iter::successors;
 use std::ops::Range;
 
 use twox_hash::XxHash3_128;
@@ -54,6 +55,7 @@ pub(super) struct Node {
     values: Vec<Range<usize>>,
     /// In a branch, one more than keys. No key under a child is above the key with its index.
     pub children: Vec<Pointer>,
+    is_sorted: bool,
 }
 
 impl Header {
@@ -128,12 +130,9 @@ impl Node {
             _ => return None,
         };
         let used = &bytes[..values.last().or(keys.last())?.end];
-        (XxHash3_128::oneshot(used) == pointer.checksum).then_some(Self {
-            bytes,
-            keys,
-            values,
-            children,
-        })
+        let is_expected = XxHash3_128::oneshot(used) == pointer.checksum;
+        let is_sorted = keys.is_sorted_by(|one, next| bytes[one.clone()] < bytes[next.clone()]);
+        is_expected.then_some(Self { bytes, keys, values, children, is_sorted })
     }
 
     pub(super) fn size_bytes(&self) -> usize {
@@ -160,7 +159,25 @@ impl Node {
     }
 
     pub(super) fn is_sorted(&self) -> bool {
-        (1..self.len()).all(|index| self.key(index - 1) < self.key(index))
+        self.is_sorted
+    }
+
+    /// The indexes of a longest increasing subsequence of the keys that `is_eligible`.
+    pub(super) fn longest_ordered_keys(&self, is_eligible: impl Fn(&[u8]) -> bool) -> Vec<usize> {
+        // For each length, the lowest key that ends a subsequence of that length.
+        let mut ends: Vec<usize> = Vec::new();
+        let mut predecessors = vec![None; self.len()];
+        for index in (0..self.len()).filter(|index| is_eligible(self.key(*index))) {
+            let shorter = ends.partition_point(|end| self.key(*end) < self.key(index));
+            predecessors[index] = ends[..shorter].last().copied();
+            match ends.get_mut(shorter) {
+                Some(end) => *end = index,
+                None => ends.push(index),
+            }
+        }
+        let mut ordered: Vec<_> = successors(ends.pop(), |index| predecessors[*index]).collect();
+        ordered.reverse();
+        ordered
     }
 }
 

@@ -5,6 +5,7 @@
 //! This reader checks each page against redb's own checksum and against the range of keys that leads
 //! to it. So it returns the right rows or an error, and it can step over a part that is lost.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,14 +27,14 @@ const CORRUPT_PART: &str = "a corrupt part of the catalog, which `twillfs repair
 pub(super) struct Verified {
     pages: Pages,
     rows: Table,
-    /// Whether the rows under a page that is lost count as deleted, instead of failing a read.
-    skips_lost_pages: bool,
+    /// The rows in these ranges count as deleted. Any other page that is lost fails a read.
+    skipped: Arc<BTreeSet<KeyRange>>,
     /// Nodes of `rows` that have been verified.
     cache: Mutex<LruCache<Pointer, Arc<Node>>>,
 }
 
 /// The keys that a node may have.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct KeyRange {
     above: Option<Vec<u8>>,
     up_to: Option<Vec<u8>>,
@@ -46,15 +47,42 @@ impl KeyRange {
             && self.up_to.as_ref().is_none_or(|key| key.first() >= Some(&tag))
     }
 
+    fn contains(&self, key: &[u8]) -> bool {
+        self.above.as_deref().is_none_or(|above| above < key)
+            && self.up_to.as_deref().is_none_or(|up_to| key <= up_to)
+    }
+
     fn admits(&self, node: &Node) -> bool {
-        self.above.as_deref().is_none_or(|key| key < node.key(0))
-            && self.up_to.as_deref().is_none_or(|key| node.key(node.len() - 1) <= key)
+        node.is_sorted() && self.contains(node.key(0)) && self.contains(node.key(node.len() - 1))
+    }
+
+    /// Narrows this to the part of `branch` that has `key`, and returns the child that holds that part.
+    ///
+    /// Once redb has split a wrong page, a branch has a misplaced key under a valid checksum. The
+    /// children on both sides of that key are lost, but the others are as sound as they were.
+    fn descend(&mut self, branch: &Node, key: &[u8]) -> Option<Pointer> {
+        let (before, after) = if self.admits(branch) {
+            let child = branch.count_below(key);
+            (child.checked_sub(1), Some(child).filter(|child| *child < branch.len()))
+        } else {
+            let ordered = branch.longest_ordered_keys(|key| self.contains(key));
+            let below = ordered.partition_point(|index| branch.key(*index) < key);
+            (ordered[..below].last().copied(), ordered.get(below).copied())
+        };
+        if let Some(index) = before {
+            self.above = Some(branch.key(index).to_vec());
+        }
+        if let Some(index) = after {
+            self.up_to = Some(branch.key(index).to_vec());
+        }
+        let child = before.map_or(0, |index| index + 1);
+        (child == after.unwrap_or(branch.len())).then(|| branch.children[child])
     }
 }
 
 impl Verified {
     /// `draft` must stay as it is for as long as this is read.
-    pub(super) fn open(draft: Arc<Draft>, skips_lost_pages: bool) -> Result<Self, Fault> {
+    pub(super) fn open(draft: Arc<Draft>, skipped: Arc<BTreeSet<KeyRange>>) -> Result<Self, Fault> {
         // A parsed node takes about twice its block.
         let cached = draft.limits().catalog_cache_bytes as usize / (2 * BLOCK_BYTES);
         let cache = Mutex::new(LruCache::sparse(NonZeroUsize::MIN.saturating_add(cached)));
@@ -65,7 +93,7 @@ impl Verified {
             }
             Ok(())
         })?;
-        Ok(Self { pages, rows, skips_lost_pages, cache })
+        Ok(Self { pages, rows, skipped, cache })
     }
 
     pub(super) fn len(&self) -> u64 {
@@ -77,7 +105,7 @@ impl Verified {
         key: &[u8],
         decode: impl Fn(&[u8]) -> V,
     ) -> Result<Option<V>, Fault> {
-        Ok(self.leaf_unless_skipped(key, &mut KeyRange::default())?.and_then(|leaf| {
+        Ok(self.leaf(key, &mut KeyRange::default())?.and_then(|leaf| {
             let index = leaf.count_below(key);
             (index < leaf.len() && leaf.key(index) == key).then(|| decode(leaf.value(index)))
         }))
@@ -102,7 +130,7 @@ impl Verified {
             }
             let Some(key) = next_leaf_key.take() else { return Ok(None) };
             let mut keys = KeyRange::default();
-            unread = self.leaf_unless_skipped(&key, &mut keys)?.map(|leaf| {
+            unread = self.leaf(&key, &mut keys)?.map(|leaf| {
                 let indexes = leaf.count_below(&range.start)..leaf.count_below(&range.end);
                 (leaf, indexes)
             });
@@ -115,12 +143,12 @@ impl Verified {
     }
 
     /// Reads all rows, and returns the ranges of keys whose pages are lost or corrupt.
-    pub(super) fn lost_ranges(&self) -> Result<Vec<KeyRange>, Fault> {
-        let (mut lost, mut next_leaf_key) = (Vec::new(), Some(Vec::new()));
+    pub(super) fn lost_ranges(&self) -> Result<BTreeSet<KeyRange>, Fault> {
+        let (mut lost, mut next_leaf_key) = (BTreeSet::new(), Some(Vec::new()));
         while let Some(key) = next_leaf_key {
             let mut keys = KeyRange::default();
             match self.leaf(&key, &mut keys) {
-                Err(Fault::Damaged { .. }) => lost.push(keys.clone()),
+                Err(Fault::Damaged { .. }) => _ = lost.insert(keys.clone()),
                 leaf => _ = leaf?,
             }
             next_leaf_key = keys.up_to.as_deref().map(next_key);
@@ -135,35 +163,20 @@ impl Verified {
         })
     }
 
-    fn leaf_unless_skipped(
-        &self,
-        key: &[u8],
-        keys: &mut KeyRange,
-    ) -> Result<Option<Arc<Node>>, Fault> {
-        match self.leaf(key, keys) {
-            Err(Fault::Damaged { .. }) if self.skips_lost_pages => Ok(None),
-            leaf => leaf,
-        }
-    }
-
-    /// The leaf that `key` belongs in, unless there are no rows. `keys` is narrowed on the way down,
-    /// so it ends as the range of the leaf, or of the node that could not be read.
+    /// The leaf that `key` belongs in, unless that part has no rows. `keys` is narrowed on the way down,
+    /// so it ends as the range of the leaf, or of the part that could not be read.
     fn leaf(&self, key: &[u8], keys: &mut KeyRange) -> Result<Option<Arc<Node>>, Fault> {
-        let Some(mut pointer) = self.rows.root else { return Ok(None) };
+        let Some(root) = self.rows.root else { return Ok(None) };
+        let mut pointer = Some(root);
         for _ in 0..MAX_DEPTH {
-            let node =
-                Some(self.node(pointer)?).filter(|node| keys.admits(node)).ok_or_else(corrupt)?;
+            if self.skipped.contains(keys) {
+                return Ok(None);
+            }
+            let node = self.node(pointer.ok_or_else(corrupt)?)?;
             if node.children.is_empty() {
-                return Ok(Some(node));
+                return if keys.admits(&node) { Ok(Some(node)) } else { Err(corrupt()) };
             }
-            let child = node.count_below(key);
-            if child > 0 {
-                keys.above = Some(node.key(child - 1).to_vec());
-            }
-            if child < node.len() {
-                keys.up_to = Some(node.key(child).to_vec());
-            }
-            pointer = node.children[child];
+            pointer = keys.descend(&node, key);
         }
         Err(corrupt())
     }
@@ -172,8 +185,7 @@ impl Verified {
         if let Some(node) = self.cache.lock().get(&pointer) {
             return Ok(Arc::clone(node));
         }
-        let node = Some(self.pages.node(self.rows, pointer)?).filter(Node::is_sorted);
-        let node = Arc::new(node.ok_or_else(corrupt)?);
+        let node = Arc::new(self.pages.node(self.rows, pointer)?);
         if node.size_bytes() == BLOCK_BYTES {
             self.cache.lock().put(pointer, Arc::clone(&node));
         }

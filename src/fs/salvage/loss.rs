@@ -30,6 +30,7 @@ pub(crate) enum Harm {
     Snapshot,
     Flags,
     UnknownSnapshots,
+    UnknownRollback,
     UnknownFiles,
 }
 
@@ -48,6 +49,9 @@ impl fmt::Display for Loss {
             Harm::Flags => "some files may no longer be immutable or append-only",
             Harm::UnknownSnapshots => {
                 "snapshots that are not named here, and the schedule, may be lost"
+            }
+            Harm::UnknownRollback => {
+                "if a rollback was unfinished, the tree is a mixture of its two states"
             }
             Harm::UnknownFiles => "some files may be lost without a trace",
         })

@@ -51,6 +51,10 @@ pub(crate) fn salvage(pool: &Pool, rows: &Salvage) -> Result<Vec<Loss>, Fault> {
 
     let (store, mut losses) = (SalvagedStore::open(pool, rows)?, Losses::default());
     let now = pool.host().now().into();
+    // An extent in a snapshot is checked through its row in `Owners`, so that has to be there first.
+    if is_history_whole {
+        history::restore_indexes(rows)?;
+    }
     contents::restore_twins(rows)?;
     contents::drop_unstored(rows, &store, &mut losses)?;
     names::restore_twins(rows)?;
@@ -60,15 +64,16 @@ pub(crate) fn salvage(pool: &Pool, rows: &Salvage) -> Result<Vec<Loss>, Fault> {
     if rows.may_lack::<Inodes>() && rows.may_lack::<Entries>() && rows.may_lack::<Listing>() {
         losses.note_general(Harm::UnknownFiles);
     }
-    if is_history_whole && losses.is_empty() {
-        history::restore_indexes(rows)?;
-    } else {
+    if !is_history_whole || !losses.is_empty() {
         history::delete_snapshots(rows, &mut losses)?;
     }
     if (rows.may_lack::<Snapshots>() || rows.may_lack::<Schedules>())
         && pool.uses(Feature::Snapshots)
     {
         losses.note_general(Harm::UnknownSnapshots);
+    }
+    if rows.may_lack::<Rollback>() && pool.uses(Feature::Snapshots) {
+        losses.note_general(Harm::UnknownRollback);
     }
     if rows.may_lack::<Flags>() && pool.uses(Feature::FileFlags) {
         losses.note_general(Harm::Flags);

@@ -142,6 +142,10 @@ fn names_of(
             false => losses.note(id, Harm::Name),
         }
     }
+    // All three rows of a hard link may be lost, and then only the count shows that it was there.
+    if !inode.is_directory() && places.len() < inode.links as usize {
+        losses.note(id, Harm::Name);
+    }
     Ok(places)
 }
 

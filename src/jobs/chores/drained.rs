@@ -16,6 +16,10 @@ pub(crate) fn remove_drained(store: &Store) -> Result<bool, Rejection> {
     // The open segment may name them, and what moved their columns has to be durable first.
     store.end_segment()?;
     store.commit()?;
+    // A read that began before the columns moved still goes to their old backends.
+    if !store.wait_for_readers() {
+        return Ok(false);
+    }
     while let Some(member) = next_drained(store)? {
         store.pool().reconfigure(Change { remove: vec![member], ..Change::default() })?;
         store.commit()?;

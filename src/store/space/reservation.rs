@@ -174,6 +174,19 @@ impl FreeSpace {
         *self.estimate.lock() = None;
     }
 
+    /// Waits a few seconds for the reads that may still use a durably freed file. Says whether they
+    /// have all ended.
+    pub(crate) fn wait_for_readers(&self) -> bool {
+        for _ in 0..READER_WAITS.0 {
+            self.reclaim();
+            if !self.pending_frees.is_waiting_for_readers() || !self.pool.host().is_threaded() {
+                break;
+            }
+            thread::sleep(READER_WAITS.1);
+        }
+        !self.pending_frees.is_waiting_for_readers()
+    }
+
     fn estimate(&self, backlog: impl Fn() -> Backlog) -> Estimate {
         let known = *self.estimate.lock();
         let known = known.filter(|it| !it.lacks_rows(self.catalog.uncommitted_row_bytes()));

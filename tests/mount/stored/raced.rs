@@ -35,7 +35,7 @@ fn lost_rows_are_found_by_check_and_repair_keeps_every_file_that_could_be_read()
     pool.twillfs(&format!("{repair} --dry-run")).exits(4).says("only with these losses");
     assert!(pool.fingerprint(5) == before, "a dry run has changed the backends");
     pool.twillfs(&repair).exits(1).says("nothing was changed");
-    pool.twillfs(&format!("{repair} --force")).exits(4).says("with these losses");
+    pool.twillfs(&format!("{repair} --force")).exits(4).says("with those losses");
     pool.twillfs(&repair).succeeds().says("Nothing is lost");
     pool.mount();
     holds_and_takes_more(&pool, &whole);
