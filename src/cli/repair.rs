@@ -6,10 +6,9 @@ use super::output::{self, inert};
 use super::target::unmounted;
 use super::{Failure, grammar};
 use crate::backend::LocalHost;
-use crate::daemon::when_released;
+use crate::daemon::{self, when_released};
 use crate::engine::Repair;
 use crate::jobs::Condition;
-use crate::pool::Refusal;
 
 pub(super) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
     let grammar::Repair { directories, dry_run, force } = arguments;
@@ -40,7 +39,7 @@ pub(super) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
             "nothing was changed; {first}save what you need with `twillfs extract`, also from snapshots, and accept the losses with --force"
         )));
     }
-    repair.commit().map_err(Refusal::from)?;
+    repair.commit().map_err(daemon::Error::from)?;
     output::say(match is_lossless {
         true => "Rebuilt the catalog. Nothing is lost.",
         false => "Rebuilt the catalog, with those losses.",

@@ -230,11 +230,14 @@ fn a_repair_fails_if_pages_are_lost_after_it_has_listed_the_losses() {
     engine.close().unwrap();
     let repair = Repair::prepare(rig.machine.host(), &rig.disks, false).unwrap();
     assert_eq!(repair.losses, []);
-    // The first 64 pages lead to the rows, and the next 64 are their other places.
-    let (pages, zeros) = (FileName::cached("catalog/pages"), [0; 128 * BLOCK_BYTES]);
+    let (file, name) = (FileName::cached("catalog/pages"), format!("{:040}", 100));
     for disk in &rig.disks {
         let backend = rig.machine.host().open(disk).unwrap();
-        backend.write(&pages, zeros.len() as u64, &[IoSlice::new(&zeros)]).unwrap();
+        let mut pages = vec![0; backend.len(&file).unwrap().unwrap() as usize];
+        backend.read(&file, 0, &mut pages).unwrap();
+        let has_name = |page: &&mut [u8]| page.windows(name.len()).any(|it| it == name.as_bytes());
+        pages.chunks_mut(BLOCK_BYTES).filter(has_name).for_each(|page| page.fill(0));
+        backend.write(&file, 0, &[IoSlice::new(&pages)]).unwrap();
     }
     assert!(repair.commit().is_err(), "rows were dropped without a word");
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, symlink};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::process::Signal;
 
 use crate::harness::*;
@@ -39,8 +39,11 @@ fn touched_by(pool: &Pool, backends: usize, action: impl FnOnce()) -> Vec<usize>
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut events = inotify::Reader::new(&watches[*index], &mut buffer);
         while let Ok(event) = events.next() {
-            // A backend behind FUSE counts as remote, and gets a heartbeat whatever the pool does.
-            if !event.file_name().is_some_and(|name| name.to_bytes().starts_with(b"heartbeat-")) {
+            // A backend behind FUSE counts as remote. Whatever the pool does, it gets a heartbeat, and
+            // its labels are read to confirm the lock.
+            let name = event.file_name().map_or(&b""[..], |name| name.to_bytes());
+            let is_label_read = name.starts_with(b"label.") && event.events() == ReadFlags::ACCESS;
+            if !name.starts_with(b"heartbeat-") && !is_label_read {
                 return true;
             }
         }

@@ -70,7 +70,8 @@ def run_scenario(machine: Machine, name: str, seconds: int) -> bool:
     signal.alarm(seconds)
     try:
         SCENARIOS[name](machine)
-        if crashes := machine.run(r"journalctl -q | grep -E 'panicked at|BUG:|Oops' || true"):
+        # The brackets keep this command, which is logged too, from matching itself.
+        if crashes := machine.run(r"journalctl -q | grep -E 'panicked[ ]at|BUG[:]|O[o]ps' || true"):
             raise Failure(f"something has crashed:\n{crashes}")
     except (Failure, OSError, subprocess.TimeoutExpired) as failure:
         signal.alarm(0)
