@@ -12,6 +12,7 @@ mod backups;
 mod corruption;
 mod crowding;
 mod disks;
+mod edges;
 mod full_disks;
 mod fullness;
 mod harm;
