@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the guest for run.sh: a minimal Debian with its own kernel, systemd and NFS server.
+# Builds the guest for run.sh: a minimal Debian with its own kernel, systemd, mail agent and NFS server.
 # DIRECTORY gets root.img, vmlinuz and initrd.img, and appears only once it is complete.
 set -euo pipefail
 
@@ -11,7 +11,7 @@ suite=$1
 directory=$2
 packages=(
     linux-image-amd64 initramfs-tools systemd-sysv udev dbus kmod qemu-guest-agent
-    e2fsprogs fuse3 iproute2 nfs-kernel-server procps
+    dma e2fsprogs fuse3 iproute2 nfs-kernel-server procps
 )
 
 mkdir -p "$(dirname "$directory")"
