@@ -10,7 +10,7 @@ use crate::code::Shape;
 use crate::daemon::{self, MountOptions, Service};
 use crate::engine::Engine;
 use crate::fs::{self, Filesystem, Snapshot};
-use crate::pool::{Fault, Refusal, Settings};
+use crate::pool::{Fault, Refusal, Settings, refuse_if_readable_by_all};
 
 /// An open pool, which no mount or other process can use meanwhile.
 ///
@@ -64,6 +64,7 @@ pub enum OpenError {
 
 impl Pool {
     /// Makes a pool with stripes of `shape` on directories that are empty or do not exist yet.
+    /// A directory whose files every user could read is refused.
     pub fn create(backends: &[impl AsRef<Path>], shape: Shape) -> Result<Self, OpenError> {
         Self::create_with_metadata(backends, &[] as &[&Path], shape)
     }
@@ -75,6 +76,7 @@ impl Pool {
         shape: Shape,
     ) -> Result<Self, OpenError> {
         let (backends, metadata) = (owned(backends), owned(metadata));
+        backends.iter().chain(&metadata).try_for_each(|path| refuse_if_readable_by_all(path))?;
         let options = MountOptions::default();
         let settings = Settings { shape, element_bytes: None };
         let engine =

@@ -6,6 +6,7 @@
 use std::fs;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
 
 use twox_hash::XxHash3_64;
 
@@ -15,6 +16,20 @@ use super::mountinfo::MountLine;
 /// them: bcachefs, btrfs, overlayfs, ramfs, tmpfs and ZFS.
 const LOCAL_TYPES: [u32; 6] =
     [0xca45_1a4e, 0x9123_683e, 0x794c_7630, 0x8584_58f6, 0x0102_1994, 0x2fc1_2fc1];
+
+/// The filesystems on a block device that enforce the modes of files: ext2 to ext4, F2FS and XFS.
+const BLOCK_TYPES_WITH_MODES: [u32; 3] = [0xef53, 0xf2f5_2010, 0x5846_5342];
+
+/// Whether the filesystem at `path` is known to keep other users from a file of mode 600.
+pub(super) fn enforces_modes(path: &Path) -> io::Result<bool> {
+    let kind = rustix::fs::statfs(path)?.f_type as u32;
+    Ok(LOCAL_TYPES.contains(&kind) || BLOCK_TYPES_WITH_MODES.contains(&kind))
+}
+
+/// Whether a file is on a FUSE mount without `allow_other`.
+pub(super) fn admits_only_mounter(file: &OwnedFd) -> bool {
+    look_up(file, |it| it.kind.starts_with(b"fuse") && !it.has_flag("allow_other")) == Some(true)
+}
 
 /// Whether a directory is not known to be on this machine. FUSE does not tell, so it counts.
 pub(super) fn is_remote(directory: &OwnedFd) -> io::Result<bool> {

@@ -11,6 +11,7 @@ mod buffer;
 mod clock;
 mod device;
 mod directory;
+mod exposure;
 mod limits;
 mod local;
 mod meter;
@@ -32,6 +33,7 @@ use std::time::{Duration, SystemTime};
 
 pub(crate) use buffer::{BLOCK_BYTES, Buffer};
 pub(crate) use device::shared_by;
+pub(crate) use exposure::{can_anyone_read, would_be_readable_by_all};
 pub(crate) use limits::Limits;
 pub(crate) use local::LocalHost;
 pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, Tally};

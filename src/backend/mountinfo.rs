@@ -37,6 +37,11 @@ impl<'a> MountLine<'a> {
         Some(Self { id, device, root, path, kind, source, options })
     }
 
+    /// Whether the filesystem has an option that takes no value.
+    pub(crate) fn has_flag(&self, name: &str) -> bool {
+        self.options.split(|byte| *byte == b',').any(|option| option == name.as_bytes())
+    }
+
     /// The values of the filesystem's options that have this name.
     pub(crate) fn option(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         let options = self.options.split(|byte| *byte == b',');

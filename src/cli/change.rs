@@ -16,12 +16,15 @@ use crate::daemon::{
     Client, Error, Mount, MountOptions, MountTable, Service, event_logger, parse_size,
 };
 use crate::jobs::{Accepted, Condition, Ending, Event, JobControl, Request, Selector, Status};
+use crate::pool::refuse_if_readable_by_all;
 
 pub(super) fn add(arguments: grammar::Add) -> Result<(), Failure> {
     let target = Target::find(&arguments.job.pool)?;
-    let backends =
+    let backends: Vec<_> =
         arguments.backend.iter().map(|path| newcomer(path, &target)).collect::<Result<_, _>>()?;
-    run_job(&target, &arguments.job, Request::Add { backends, purpose: arguments.purpose })
+    let request = Request::Add { backends: backends.clone(), purpose: arguments.purpose };
+    accept_risks(&risks_of(&target, &request, &backends)?, arguments.force)?;
+    run_job(&target, &arguments.job, request)
 }
 
 pub(super) fn remove(arguments: grammar::Remove) -> Result<(), Failure> {
@@ -35,7 +38,38 @@ pub(super) fn replace(arguments: grammar::Replace) -> Result<(), Failure> {
     let target = Target::find(&arguments.job.pool)?;
     let old = member(&arguments.backend, &target)?;
     let new = newcomer(&arguments.with, &target)?;
-    run_job(&target, &arguments.job, Request::Replace { old, new })
+    let request = Request::Replace { old, new: new.clone() };
+    accept_risks(&risks_of(&target, &request, &[new])?, arguments.force)?;
+    run_job(&target, &arguments.job, request)
+}
+
+/// The reasons to take a request with new `backends` for a mistake. Nothing is changed.
+fn risks_of(
+    target: &Target<'_>,
+    request: &Request,
+    backends: &[RawPath],
+) -> Result<Vec<String>, Failure> {
+    let Accepted { mut risks, .. } = match target {
+        Target::Mounted(mount) => Client::connect(mount)?.request(request.clone(), true)?,
+        Target::Directories(directories) => {
+            let engine = target::open(directories, true)?;
+            let planned = engine.request(request, true);
+            engine.close().map_err(Error::from)?;
+            planned.map_err(Error::from)?
+        }
+    };
+    let exposed = backends.iter().filter_map(|path| refuse_if_readable_by_all(path).err());
+    risks.extend(exposed.map(|refusal| refusal.to_string()));
+    Ok(risks)
+}
+
+/// Refuses a command that has risks, unless it is forced. They are then warnings.
+pub(super) fn accept_risks(risks: &[String], is_forced: bool) -> Result<(), Failure> {
+    if is_forced || risks.is_empty() {
+        risks.iter().for_each(output::warning);
+        return Ok(());
+    }
+    Err(Failure::Refused(format!("{}. To go ahead all the same, use --force", risks.join(". "))))
 }
 
 pub(super) fn convert(arguments: grammar::Convert) -> Result<(), Failure> {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use indicatif::HumanBytes;
 
 use super::output::{self, count, quoted_all};
-use super::{Failure, grammar};
+use super::{Failure, change, grammar};
 use crate::backend::LocalHost;
 use crate::code::{Code, Shape, max_new_width};
 use crate::daemon;
 use crate::engine::{Engine, Options};
-use crate::pool::{Refusal, Settings};
+use crate::pool::{Refusal, Settings, refuse_if_readable_by_all};
 
 /// Below this, a second parity would take half of the space or more.
 const FEWEST_FOR_TWO_PARITIES: usize = 5;
@@ -20,6 +20,9 @@ pub(super) fn run(arguments: &grammar::Create) -> Result<(), Failure> {
     let element_bytes = arguments.element_size;
     let settings = Settings { shape, element_bytes };
     let (host, grammar::Create { directories, metadata, .. }) = (Arc::new(LocalHost), arguments);
+    let exposed = directories.iter().chain(metadata).map(|path| refuse_if_readable_by_all(path));
+    let risks: Vec<_> = exposed.filter_map(Result::err).map(|it| it.to_string()).collect();
+    change::accept_risks(&risks, arguments.force)?;
     let engine = Engine::create(host, directories, metadata, settings, &Options::default())
         .map_err(daemon::Error::from)?;
     let status = engine.status();

@@ -36,6 +36,7 @@ Mount options:
   ro                   Write nothing to the backends
   degraded             Write even with half of the backends or fewer
   allow_other          Let other users in, subject to the files' permissions
+  snapshots=all        Let those users into the snapshots too [default: owner]
   allow_suid           Honour set-user-ID and set-group-ID bits
   allow_dev            Honour device nodes
   nosyncfs             Use no loop devices; sync and umount then do not wait for the pool
@@ -47,13 +48,15 @@ Mount options:
   on_event=PROGRAM     Run `PROGRAM EVENT MESSAGE` for backend-lost, backend-back, backend-full,
                        backend-slow, errors, damage, job-ended, nearly-full, snapshot-failed
                        and taken-over
+  remount              With ro or rw, change whether a mounted pool writes
   The generic options of mount(8) and fstab are accepted too.
 
 Example:
   twillfs mount -o allow_other,cache=1G /disks/*/pool /mnt/pool
 
-In /etc/fstab:
-  pool=/disks/a/pool:/disks/b/pool:/disks/c/pool /mnt/pool twillfs allow_other,nofail 0 0";
+In /etc/fstab, on one line, and with an x-systemd.after for each disk:
+  pool=/disks/a/pool:/disks/b/pool /mnt/pool twillfs
+  allow_other,nofail,x-systemd.before=local-fs.target,x-systemd.after=/disks/a 0 0";
 
 const SNAPSHOT_HELP: &str = "\
 Each snapshot is a read-only tree at MNT/.twillfs/snapshots/NAME.
@@ -201,6 +204,10 @@ pub(super) struct Create {
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub(super) metadata: Vec<PathBuf>,
 
+    /// Accept a backend whose files every user can read
+    #[arg(long)]
+    pub(super) force: bool,
+
     /// Empty directories, one on each disk; those that do not exist are made
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
     pub(super) directories: Vec<PathBuf>,
@@ -227,6 +234,10 @@ pub(super) struct Mount {
     /// Work in this mount namespace
     #[arg(long, hide = true)]
     pub(super) namespace: Option<PathBuf>,
+
+    /// It is no failure if this pool is mounted there already
+    #[arg(long, hide = true)]
+    pub(super) idempotent: bool,
 
     /// Backends, in any order; the others are looked for at their last paths
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
@@ -267,11 +278,11 @@ pub(super) struct Status {
     pub(super) json: bool,
 
     /// Answer with metrics in the Prometheus text format
-    #[arg(long, conflicts_with = "json")]
+    #[arg(long, conflicts_with = "json", requires = "pool")]
     pub(super) prometheus: bool,
 
-    /// The mount point, or the backends of a pool that is not mounted
-    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
+    /// The mount point, or the backends of a pool that is not mounted [default: every mounted pool]
+    #[arg(value_name = "POOL", value_hint = ValueHint::DirPath)]
     pub(super) pool: Vec<PathBuf>,
 }
 
@@ -311,6 +322,10 @@ pub(super) struct Add {
     #[arg(long = "as", value_parser = purpose(&["parity", "capacity", "spare", "metadata"]))]
     pub(super) purpose: Option<Purpose>,
 
+    /// Accept a backend that lowers redundancy, is on the system disk, or that every user can read
+    #[arg(long)]
+    pub(super) force: bool,
+
     #[command(flatten)]
     pub(super) job: Job,
 }
@@ -338,6 +353,10 @@ pub(super) struct Replace {
     /// An empty directory or a spare; it may be the old path, now empty
     #[arg(long, value_name = "NEW", value_hint = ValueHint::DirPath)]
     pub(super) with: PathBuf,
+
+    /// Accept a backend that lowers redundancy, is on the system disk, or that every user can read
+    #[arg(long)]
+    pub(super) force: bool,
 
     #[command(flatten)]
     pub(super) job: Job,

@@ -112,6 +112,7 @@ impl Helper {
                     sloppy,
                     daemon,
                     namespace: common.namespace,
+                    idempotent: true,
                     directories: Source::arguments(&source),
                     mount_point,
                 }))

@@ -4,6 +4,7 @@
 //! warnings, errors and progress go to standard error. Nothing prompts.
 
 mod advice;
+mod all_pools;
 mod change;
 mod codes;
 mod create;
@@ -78,6 +79,9 @@ fn run(command: Command) -> Result<Condition, Failure> {
         Command::Unmount(arguments) => mount::unmount(&arguments).map(done),
         Command::Status(arguments) if arguments.prometheus => {
             prometheus::with_liveness(&arguments.pool, || status::run(&arguments))
+        }
+        Command::Status(arguments) if arguments.pool.is_empty() => {
+            all_pools::status(arguments.json)
         }
         Command::Status(arguments) => status::run(&arguments),
         Command::Damaged(arguments) => damaged::run(&arguments),

@@ -7,22 +7,37 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use rustix::stdio::{dup2_stderr, dup2_stdout};
 
 use super::{Failure, grammar, output, target};
-use crate::daemon::{self, MountOptions, Source};
+use crate::backend::RawPath;
+use crate::daemon::{self, MountOptions, MountTable, Remount, Source};
 
 pub(super) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
     let list = arguments.options.join(OsStr::new(","));
+    if MountOptions::has_flag(list.as_bytes(), "remount") {
+        return remount(arguments, &list);
+    }
     let options = MountOptions::parse(list.as_bytes(), arguments.sloppy)
         .map_err(|error| Failure::Usage(error.to_string()))?;
     if !arguments.foreground && !arguments.daemon {
         return start_daemon(arguments);
     }
+    if arguments.daemon
+        && let Err(error) = daemon::leave_login_session()
+    {
+        output::warning(format_args!(
+            "the pool will be unmounted with this login session: {error}"
+        ));
+    }
     arguments.namespace.as_deref().map(daemon::enter_mount_namespace).transpose()?;
     let source = Source::new(&arguments.directories)?;
+    if arguments.idempotent && daemon::is_mounted_already(&source, &arguments.mount_point)? {
+        return Ok(leave_terminal()?);
+    }
     let mut has_left_terminal = false;
     let served = daemon::serve(&source, &arguments.mount_point, &options, |warnings| {
         warnings.iter().for_each(output::warning);
@@ -39,9 +54,24 @@ pub(super) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
     Ok(served?)
 }
 
+fn remount(arguments: &grammar::Mount, list: &OsStr) -> Result<(), Failure> {
+    arguments.namespace.as_deref().map(daemon::enter_mount_namespace).transpose()?;
+    // The flags of one bind mount do not concern the daemon.
+    if MountOptions::has_flag(list.as_bytes(), "bind") {
+        let mut mount = Command::new("mount");
+        mount.args(["--internal-only", "-o"]).arg(list).arg("--target").arg(&arguments.mount_point);
+        return Err(mount.exec().into());
+    }
+    let mount_point = RawPath(MountTable::read()?.resolve(&arguments.mount_point)?);
+    let mut client = target::connect(&mount_point)?;
+    let (options, sloppy) = (list.as_bytes().into(), arguments.sloppy);
+    Ok(client.remount(Remount { mount_point, options, sloppy })?)
+}
+
 fn start_daemon(arguments: &grammar::Mount) -> Result<(), Failure> {
     let mut command = Command::new(std::env::current_exe()?);
     command.args(["mount", "--daemon"]).args(arguments.sloppy.then_some("--sloppy"));
+    command.args(arguments.idempotent.then_some("--idempotent"));
     for options in &arguments.options {
         command.arg("-o").arg(options);
     }

@@ -9,13 +9,13 @@ use super::target::{self, Target};
 use super::{Failure, advice, grammar, prometheus};
 use crate::backend::PhysicalDisk;
 use crate::code::Code;
-use crate::daemon::{self, Client};
+use crate::daemon;
 use crate::jobs::{BackendStatus, Condition, JobStatus, PoolState, Status};
 
 pub(super) fn run(arguments: &grammar::Status) -> Result<Condition, Failure> {
     let target = Target::find(&arguments.pool)?;
     let status = match &target {
-        Target::Mounted(mount) => Client::connect(mount)?.status()?,
+        Target::Mounted(mount) => daemon::status_of(mount)?,
         Target::Directories(directories) => {
             let engine = target::open(directories, true)?;
             engine.finish_inventory();

@@ -4,23 +4,24 @@ use std::fs;
 use std::io::{self, BufReader, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::process::geteuid;
 use serde::de::DeserializeOwned;
 
-use super::protocol::{self, ANSWER_LIMIT_BYTES, Answer, Call, Greeting, Phase};
+use super::protocol::{self, ANSWER_LIMIT_BYTES, Answer, Call, Greeting, Phase, Remount};
 use super::socket::{SocketName, peer_pid};
-use super::{Error, Mount, MountTable};
+use super::{Error, Mount, MountTable, users};
 use crate::backend::RawPath;
 use crate::engine::{ReadBack, SnapshotAnswer, SnapshotCall, SpaceReport};
 use crate::jobs::{Accepted, JobControl, Rejection, Request, Status};
 use crate::pool::Refusal;
 
 /// For answers that come from the daemon's memory.
-const PROMPTLY: Option<Duration> = Some(Duration::from_secs(20));
+pub(super) const PROMPT_ANSWER: Duration = Duration::from_secs(20);
+const PROMPTLY: Option<Duration> = Some(PROMPT_ANSWER);
 
 /// For answers that wait on backends, which have deadlines of their own.
 const EVENTUALLY: Option<Duration> = None;
@@ -71,7 +72,7 @@ impl Client {
         name_fits: impl Fn(&SocketName) -> bool,
         greeting_fits: impl Fn(&Greeting) -> bool,
     ) -> io::Result<Option<Self>> {
-        for name in SocketName::newest_first()?.into_iter().filter(name_fits) {
+        for name in SocketName::newest_first().into_iter().filter(name_fits) {
             let Ok(stream) = name.connect(owner_uid) else {
                 continue;
             };
@@ -101,6 +102,15 @@ impl Client {
 
     pub(crate) fn control(&mut self, control: JobControl) -> Result<(), Error> {
         self.call(&Call::Control(control), EVENTUALLY)
+    }
+
+    pub(crate) fn remount(&mut self, remount: Remount) -> Result<(), Error> {
+        self.call(&Call::Remount(remount), EVENTUALLY)
+    }
+
+    /// Whether the pool has a backend at any of these resolved paths.
+    pub(super) fn has_any_backend(&self, paths: &[PathBuf]) -> bool {
+        self.greeting.backends.iter().any(|backend| paths.contains(&backend.0))
     }
 
     pub(crate) fn ask(&mut self, call: SnapshotCall) -> Result<Vec<SnapshotAnswer>, Error> {
@@ -156,9 +166,11 @@ impl Client {
     }
 
     fn still_served(self) -> Error {
-        match self.pid {
-            Some(pid) => Error::StillServed(self.greeting.mount_point, pid),
-            None => Error::StillServedOutOfSight(self.greeting.mount_point),
+        let path = self.greeting.mount_point;
+        match (self.pid, &users::in_other_namespaces(&self.name.device)[..]) {
+            (Some(pid), []) => Error::StillServed(path, pid),
+            (Some(pid), holders) => Error::HeldByNamespaces(path, users::list(holders), pid),
+            (None, _) => Error::StillServedOutOfSight(path),
         }
     }
 

@@ -55,7 +55,10 @@ pub(crate) enum Error {
         "the daemon behind {0} has died; clear the mount with `twillfs unmount`, then mount again"
     )]
     Dead(RawPath),
-    #[error("the daemon behind {0} runs in another network namespace; run this command there")]
+    #[error(
+        "the control socket of the daemon behind {0} is not in view; run this command where the \
+         pool was mounted, or mount the pool again if twillfs has been upgraded since"
+    )]
     OutOfReach(RawPath),
     #[error("no answer from the daemon behind {0}: {1}; see the system log")]
     NoAnswer(RawPath, io::Error),
@@ -73,6 +76,20 @@ pub(crate) enum Error {
          and releases the backends"
     )]
     StillServed(RawPath, u32),
+    #[error(
+        "the pool is no longer at {0}, but is still mounted in the mount namespace of {1}. Stop \
+         that, or run `kill {2}`, which flushes and releases the backends"
+    )]
+    HeldByNamespaces(RawPath, String, u32),
+    #[error("cannot make the control socket: {0}; /run or /tmp must be writable")]
+    NoSocket(io::Error),
+    #[error(
+        "{0} leads into this pool, which cannot keep a backend within itself; name a directory on \
+         the new disk by the path at which that disk is mounted"
+    )]
+    InsidePool(RawPath),
+    #[error("cannot remount {0}: {1}")]
+    Remount(RawPath, String),
     #[error(
         "the pool is no longer at {0}, but a process in another PID namespace still serves it to \
          programs that have files open, or to another mount namespace. Stop those, or run this \

@@ -7,7 +7,7 @@
 //! - After a panic nothing more is written. The process ends as in a crash, which the pool is
 //!   built to survive and which frees every caller.
 //! - No lock here is held while another is taken, or across a call into the engine, except to open
-//!   the pool afresh. That holds the mount's tree, and then the server's service, until it is done.
+//!   the pool again. That holds the mount's tree, and then the server's service, until it is done.
 
 mod abort_guard;
 mod allocator;
@@ -18,11 +18,15 @@ mod latecomers;
 mod launcher;
 mod mount_table;
 mod namespace;
+mod nesting;
 mod options;
 mod preflight;
 pub(crate) mod protocol;
+mod public_status;
 mod quantity;
 mod rate_limit;
+mod reopening;
+mod scope;
 mod serve;
 mod server;
 mod service;
@@ -31,6 +35,7 @@ mod source;
 mod syslog;
 mod termination;
 mod unmount;
+mod users;
 
 pub(crate) use client::{Client, when_released};
 pub(crate) use error::Error;
@@ -38,8 +43,11 @@ pub(crate) use events::{describe_outcome, event_logger};
 pub(crate) use mount_table::{Mount, MountTable};
 pub(crate) use namespace::enter_mount_namespace;
 pub(crate) use options::MountOptions;
-pub(crate) use preflight::is_backend;
+pub(crate) use preflight::{is_backend, is_mounted_already};
+pub(crate) use protocol::Remount;
+pub(crate) use public_status::status_of;
 pub(crate) use quantity::{parse_seconds, parse_size};
+pub(crate) use scope::leave_login_session;
 pub(crate) use serve::{exit_on_panic, raise_descriptor_limit, serve};
 pub(crate) use service::Service;
 pub(crate) use source::Source;

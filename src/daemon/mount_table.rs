@@ -4,13 +4,14 @@
 
 use std::fs;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags, major, minor};
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::{launcher, namespace};
 use crate::backend::MountLine;
@@ -60,6 +61,11 @@ impl MountTable {
     /// The innermost pool mounted at or above a path that has been [resolved](Self::resolve).
     pub(crate) fn around(&self, path: &Path) -> Option<&Mount> {
         path.ancestors().find_map(|ancestor| self.at(ancestor))
+    }
+
+    /// One mount of each pool: the oldest, which is no bind mount if the original is still there.
+    pub(crate) fn pools(&self) -> impl Iterator<Item = &Mount> {
+        self.0.iter().filter(|mount| self.of_device(&mount.device).next() == Some(mount))
     }
 
     /// Every place where the filesystem with this device number is mounted.
@@ -123,11 +129,15 @@ impl Mount {
         rustix::fs::statfs(&self.path).is_ok_and(|answer| answer.f_bsize != 0)
     }
 
-    /// Makes all that the pool has been given durable, as any `fsync` does.
-    pub(super) fn sync(&self) -> io::Result<()> {
+    pub(super) fn open(&self) -> Result<OwnedFd, Errno> {
         // What is bound here may be a pipe.
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        match rustix::fs::open(&self.path, flags, Mode::empty()).and_then(rustix::fs::fsync) {
+        rustix::fs::open(&self.path, flags, Mode::empty())
+    }
+
+    /// Makes all that the pool has been given durable, as any `fsync` does.
+    pub(super) fn sync(&self) -> io::Result<()> {
+        match self.open().and_then(rustix::fs::fsync) {
             // A pipe or a socket, through which nothing was written to the pool.
             Err(Errno::INVAL | Errno::NXIO) => Ok(()),
             outcome => Ok(outcome?),
@@ -136,6 +146,12 @@ impl Mount {
 
     pub(super) fn allow_writes(&self) -> io::Result<()> {
         launcher::allow_writes(self.path.clone())
+    }
+
+    /// Gives this mount `flags`, and makes its filesystem read-only or writable as they say.
+    pub(super) fn remount(&self, flags: MountFlags) -> io::Result<()> {
+        let path = self.path.clone();
+        launcher::order(move || Ok(rustix::mount::mount_remount(path, flags, "")?))
     }
 
     /// Takes the mount out of the tree, unless it is in use.
@@ -180,21 +196,6 @@ impl Mount {
             complaint if complaint.ends_with("busy") => Errno::BUSY.into(),
             complaint => io::Error::other(format!("fusermount3 failed: {complaint}")),
         })
-    }
-
-    /// The id and name of each process that is seen to have a file or its directory in the mount.
-    pub(super) fn users(&self) -> Vec<(u32, String)> {
-        let entries = |directory: &Path| fs::read_dir(directory).into_iter().flatten().flatten();
-        let is_inside =
-            |link: &PathBuf| fs::read_link(link).is_ok_and(|path| path.starts_with(&self.path));
-        let user = |process: PathBuf| {
-            let pid = process.file_name()?.to_str()?.parse().ok()?;
-            let files = entries(&process.join("fd")).map(|file| file.path());
-            files.chain([process.join("cwd"), process.join("exe")]).find(is_inside)?;
-            let name = fs::read(process.join("comm")).ok()?;
-            Some((pid, name.trim_ascii_end().escape_ascii().to_string()))
-        };
-        entries(Path::new("/proc")).filter_map(|process| user(process.path())).collect()
     }
 }
 

@@ -17,11 +17,13 @@ use crate::{engine, fuse};
 const SMALLEST_CACHE_BYTES: u64 = 1 << 20;
 const SHORTEST_TIMER: Duration = Duration::from_millis(100);
 
-/// Options that are addressed to `mount(8)` or systemd, or that ask for what is always so.
+/// Options that are addressed to `mount(8)` or systemd, that ask for what is always so, or that a remount
+/// copies from the mount table.
 const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users nousers owner \
     noowner group nogroup comment helper uhelper seclabel \
     atime noatime relatime norelatime strictatime nostrictatime diratime nodiratime lazytime \
-    nolazytime iversion noiversion mand nomand silent loud acl user_xattr default_permissions";
+    nolazytime iversion noiversion mand nomand silent loud acl user_xattr default_permissions \
+    user_id group_id blksize remount";
 
 /// How a pool is to be mounted.
 #[derive(Clone, Debug)]
@@ -39,7 +41,7 @@ pub(crate) enum OptionError {
     #[error(
         "unknown mount option `{}`; those of twillfs are ro, degraded, allow_other, allow_suid, \
          allow_dev, nosyncfs, cache=SIZE, commit=SECONDS, io_timeout=SECONDS, spare_after=SECONDS, \
-         defragment=auto|never and on_event=PROGRAM",
+         defragment=auto|never, snapshots=owner|all and on_event=PROGRAM",
         shown(.0)
     )]
     Unknown(String),
@@ -51,7 +53,9 @@ pub(crate) enum OptionError {
     TooSmall(String, String),
     #[error("a double quote in the mount options is never closed")]
     OpenQuote,
-    #[error("the options of a mounted pool cannot be changed; unmount it and mount it again")]
+    #[error(
+        "only ro, rw and degraded can be changed; for other options, unmount it and mount it again"
+    )]
     Remount,
 }
 
@@ -69,7 +73,29 @@ impl Default for MountOptions {
 impl MountOptions {
     /// Reads a list of options. If `sloppy`, as with `mount -s`, unknown ones are passed over.
     pub(crate) fn parse(list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
-        let mut options = Self::default();
+        Self::default().amended(list, sloppy)
+    }
+
+    /// Whether a list of options has one that takes no value.
+    pub(crate) fn has_flag(list: &[u8], flag: &str) -> bool {
+        split(list).is_ok_and(|options| options.iter().any(|option| option == flag.as_bytes()))
+    }
+
+    /// The options after a remount with `list`, which may repeat those that cannot change.
+    pub(super) fn remounted(&self, list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
+        let (asked, mut allowed) = (self.amended(list, sloppy)?, self.clone());
+        allowed.engine.access.read_only = asked.engine.access.read_only;
+        allowed.engine.access.degraded = asked.engine.access.degraded;
+        allowed.kernel.read_only = asked.kernel.read_only;
+        if format!("{asked:?}") == format!("{allowed:?}") {
+            Ok(asked)
+        } else {
+            Err(OptionError::Remount)
+        }
+    }
+
+    fn amended(&self, list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
+        let mut options = self.clone();
         for option in split(list)? {
             match options.apply(&option) {
                 Err(OptionError::Unknown(_)) if sloppy => {}
@@ -117,7 +143,9 @@ impl MountOptions {
             ("on_event", _) => {
                 self.on_event = Some(OsStr::from_bytes(setting.bytes("PROGRAM")?).into());
             }
-            ("remount", None) => return Err(OptionError::Remount),
+            ("snapshots", Some(b"owner")) => self.kernel.snapshots_for_all = false,
+            ("snapshots", Some(b"all")) => self.kernel.snapshots_for_all = true,
+            ("snapshots", _) => return Err(OptionError::NoValue(name.into(), "owner|all")),
             _ if name.starts_with("x-") || name.starts_with("X-") => {}
             _ if IGNORED.split(' ').any(|ignored| ignored == name) => {}
             _ => return Err(OptionError::Unknown(String::from_utf8_lossy(option).into())),
@@ -223,7 +251,18 @@ mod tests {
         assert!(refusal("commit=0").contains("at least 0.1"));
         assert!(refusal("io_timeout=soon").contains("not a number of seconds"));
         assert!(refusal("on_event=\"/a").contains("never closed"));
-        assert!(refusal("remount,ro").contains("unmount it"));
+        assert!(refusal("snapshots=nobody").contains("snapshots=owner|all"));
+    }
+
+    #[test]
+    fn a_remount_may_repeat_any_option_and_change_few() {
+        let mounted = MountOptions::parse(b"allow_other,allow_suid,cache=1G", false).unwrap();
+        let from_table = b"remount,ro,nodev,noatime,user_id=0,allow_other,blksize=4096,cache=1024M";
+        assert!(mounted.remounted(from_table, false).unwrap().kernel.read_only);
+        for changed in ["remount,cache=2G", "remount,nosuid", "remount,ro,snapshots=all"] {
+            let refusal = mounted.remounted(changed.as_bytes(), false).unwrap_err();
+            assert!(refusal.to_string().contains("unmount it"));
+        }
     }
 
     #[test]

@@ -1,13 +1,20 @@
 //! Mistakes in a mount that can be told before the pool is touched.
 
 use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
 
 use rustix::fs::Access;
 
-use super::{Client, Error, MountTable};
-use crate::backend::{LABEL_FILES, RawPath};
+use super::{Client, Error, MountTable, Source};
+use crate::backend::{Host, LABEL_FILES, LOCK_FILE, LocalHost, RawPath, can_anyone_read};
+use crate::pool::{Pool, Refusal};
+
+/// How long the backends have to show who can read them.
+const EXPOSURE_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) fn check_fuse() -> Result<(), Error> {
     match File::options().read(true).write(true).open("/dev/fuse") {
@@ -35,6 +42,43 @@ pub(super) fn check_mount_point(typed: &Path) -> Result<RawPath, Error> {
         Ok(_) if is_backend(&path) => Err(Error::MountPointIsBackend(path)),
         Ok(_) => Ok(path),
     }
+}
+
+/// Whether the pool on `source` is mounted at `typed`. `mount -a` cannot tell, since the mount table
+/// spells the source differently from fstab.
+pub(crate) fn is_mounted_already(source: &Source, typed: &Path) -> Result<bool, Error> {
+    let table = MountTable::read()?;
+    let Some(Ok(client)) = table.at(&table.resolve(typed)?).map(Client::connect) else {
+        return Ok(false);
+    };
+    let resolved: Vec<_> = source.directories.iter().flat_map(|it| LocalHost.resolve(it)).collect();
+    Ok(client.has_any_backend(&resolved))
+}
+
+/// Warns of files in the mount point, which programs may have put there while the pool was not mounted.
+pub(super) fn warn_of_hidden_files(mount_point: &RawPath) -> io::Result<Option<String>> {
+    let has_files = fs::read_dir(&**mount_point)?.next().is_some();
+    Ok(has_files.then(|| {
+        format!(
+            "the mount hides files that lie in {mount_point} itself and are not in the pool; unmount \
+             it, move them aside, and copy them into the pool"
+        )
+    }))
+}
+
+/// Warns of backends that every user can read. A pool that has them must still mount.
+pub(super) fn warn_of_exposed_backends(pool: &Pool) -> io::Result<Vec<String>> {
+    let mut members = pool.members();
+    members.retain(|member| member.is_readable());
+    let paths: Vec<_> = members.iter().map(|member| member.path()).collect();
+    let (report, reported) = mpsc::channel();
+    // A backend may hang.
+    thread::Builder::new().spawn(move || {
+        let mut exposed = paths.into_iter().filter(|path| can_anyone_read(&path.join(LOCK_FILE)));
+        exposed.try_for_each(|path| report.send(path))
+    })?;
+    let exposed = std::iter::from_fn(|| reported.recv_timeout(EXPOSURE_PATIENCE).ok());
+    Ok(exposed.map(|path| Refusal::ReadableByAll { path }.to_string()).collect())
 }
 
 /// A pool that reached a backend through its own mount would wait on itself.

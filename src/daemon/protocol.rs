@@ -45,6 +45,16 @@ pub(crate) enum Call {
     ReadBack { inodes: Vec<u64>, seed: u64 },
     /// Answered with nothing.
     NoteImport { directory: u64, is_unfinished: bool },
+    /// Answered with nothing.
+    Remount(Remount),
+}
+
+/// What `mount -o remount` was given.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Remount {
+    pub mount_point: RawPath,
+    pub options: Vec<u8>,
+    pub sloppy: bool,
 }
 
 /// What was asked for, or a message for the user.

@@ -14,9 +14,10 @@ use signal_hook::iterator::Signals;
 
 use super::abort_guard::AbortGuard;
 use super::events::Notifier;
-use super::latecomers::{self, Attempt, Reopening};
-use super::protocol::Phase;
-use super::server::Server;
+use super::latecomers::{self, Attempt};
+use super::protocol::{Answer, Phase, Remount};
+use super::reopening::Reopening;
+use super::server::{MountContext, Server};
 use super::socket::SocketName;
 use super::{
     Error, Mount, MountOptions, MountTable, Service, Source, allocator, launcher, namespace,
@@ -33,7 +34,8 @@ const ABANDON_PATIENCE: Duration = Duration::from_secs(3);
 enum Wakeup {
     Signal,
     /// Backends have arrived at a pool that awaits them. The outcome goes back.
-    Latecomers(Sender<Attempt>),
+    Latecomers(Sender<Option<Attempt>>),
+    Remount(Remount, Sender<Answer<()>>),
     SessionEnded(io::Result<()>),
 }
 
@@ -50,6 +52,7 @@ pub(crate) fn serve(
     allocator::use_one_heap();
     preflight::check_fuse()?;
     let mount_point = preflight::check_mount_point(mount_point)?;
+    let mut warnings = Vec::from_iter(preflight::warn_of_hidden_files(&mount_point)?);
     let program = options.on_event.as_deref().map(preflight::check_program);
     let notifier = Notifier::start(mount_point.clone(), program.transpose()?)?;
     // A handler may run on the launcher's thread, so its pipe has to be there first.
@@ -62,6 +65,7 @@ pub(crate) fn serve(
     }
     let engine =
         when_released(|| Engine::open(Arc::new(LocalHost), &source.directories, &options.engine))?;
+    warnings.extend(preflight::warn_of_exposed_backends(engine.pool())?);
     // The daemon must not keep the directory that it was started from busy.
     std::env::set_current_dir("/")?;
 
@@ -75,36 +79,35 @@ pub(crate) fn serve(
     notifier.report_absences(&status);
     let awaits_backends = engine.pool().awaits_backends();
     let opened_with = latecomers::usable_members(engine.pool());
+    let listener = SocketName::new(status.id.clone(), &mount).bind().map_err(Error::NoSocket)?;
     let service = Service::start(engine, options.commit, notifier.listener())?;
-    let name = SocketName::new(status.id.clone(), &mount);
-    let server = Server::start(&name, service, mount_point.clone())?;
-    let connection = Arc::new(connection);
+    let (connection, remounter) = (Arc::new(connection), waker.clone());
+    let context = MountContext {
+        path: mount_point.clone(),
+        connection: Arc::clone(&connection),
+        warnings: warnings.clone(),
+        remount: Box::new(move |remount| ask(&remounter, |reply| Wakeup::Remount(remount, reply))),
+    };
+    let server = Server::start(listener, service, context)?;
     detach_on_panic(mount.clone(), Arc::clone(&connection));
     if awaits_backends {
         let waker = waker.clone();
-        latecomers::watch(
-            Arc::clone(&server),
-            source.directories.clone(),
-            opened_with,
-            move || {
-                let (outcome, attempt) = mpsc::channel();
-                waker.send(Wakeup::Latecomers(outcome)).ok().and_then(|()| attempt.recv().ok())
-            },
-        )?;
+        let reopen = move || ask(&waker, Wakeup::Latecomers).flatten();
+        latecomers::watch(Arc::clone(&server), source.directories.clone(), opened_with, reopen)?;
     }
     let run = move || drop(waker.send(Wakeup::SessionEnded(session.run())));
     thread::Builder::new().name("session".into()).spawn(run)?;
 
-    if let Err(error) = on_ready(&status.warnings) {
+    if let Err(error) = on_ready(&[status.warnings, warnings].concat()) {
         warn!("{mount_point}: cannot report that the mount is ready: {error}");
     }
     let _abort_guard = AbortGuard::start(&mount, &connection)
         .inspect_err(|error| debug!("a killed daemon may hang until `umount -f`: {error}"));
     info!("{mount_point}: mounted pool {}", status.id);
-    let (directories, notifier, mount) = (&source.directories[..], &notifier, &mount);
-    let reopening = Reopening {
-        directories,
-        options,
+    let (notifier, mount) = (&notifier, &mount);
+    let mut reopening = Reopening {
+        directories: source.directories.clone(),
+        options: options.clone(),
         server: &server,
         connection: &connection,
         notifier,
@@ -112,15 +115,28 @@ pub(crate) fn serve(
     };
     let served = loop {
         match wakeups.recv() {
-            Ok(Wakeup::Latecomers(outcome)) => drop(outcome.send(reopening.attempt())),
+            Ok(Wakeup::Latecomers(outcome)) => drop(outcome.send(reopening.admit_latecomers())),
+            Ok(Wakeup::Remount(remount, outcome)) => {
+                drop(outcome.send(reopening.remount(remount).map_err(|error| error.to_string())));
+            }
             Ok(Wakeup::SessionEnded(outcome)) => break outcome.map_err(Error::from),
             Ok(Wakeup::Signal) | Err(_) => break termination::end_mount(mount, &connection),
         }
     };
+    drop(wakeups);
     let closed = close(&server, &connection);
     info!("{mount_point}: unmounted");
     notifier.drain();
+    if let Err(error) = connection.remove_devices() {
+        debug!("the detached loop devices stay: {error}");
+    }
     closed.and(served)
+}
+
+/// Has the main thread do something, and returns the outcome unless the mount has ended.
+fn ask<T>(waker: &Sender<Wakeup>, wakeup: impl FnOnce(Sender<T>) -> Wakeup) -> Option<T> {
+    let (reply, outcome) = mpsc::channel();
+    waker.send(wakeup(reply)).ok().and_then(|()| outcome.recv().ok())
 }
 
 /// Flushes and releases the pool, and tells those who wait for that how it went.

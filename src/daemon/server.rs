@@ -4,21 +4,21 @@
 
 use std::io::{self, BufReader};
 use std::ops::ControlFlow;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use log::{debug, info, warn};
 use parking_lot::{Condvar, Mutex, RwLock};
-use rustix::net::{self, Shutdown};
 
-use super::Service;
-use super::protocol::{self, Answer, CALL_LIMIT_BYTES, Call, Greeting, Phase};
-use super::socket::{SocketName, is_owner_or_root};
+use super::protocol::{self, Answer, CALL_LIMIT_BYTES, Call, Greeting, Phase, Remount};
+use super::socket::{Listener, is_owner_or_root};
+use super::{Service, nesting, public_status};
 use crate::backend::RawPath;
 use crate::engine::{ReadBack, SnapshotAnswer, SnapshotCall, SpaceReport, read_back};
 use crate::fs::InodeId;
+use crate::fuse::Connection;
 use crate::jobs::{Accepted, JobControl, Rejection, Request, Status};
 use crate::pool::Fault;
 
@@ -28,11 +28,21 @@ const KERNEL_PATIENCE: Duration = Duration::from_secs(5);
 /// How long clients have to fetch the outcome once the pool is closed.
 const LINGER: Duration = Duration::from_secs(10);
 
+/// What the server needs of the mount, beside its pool.
+pub(super) struct MountContext {
+    pub path: RawPath,
+    pub connection: Arc<Connection>,
+    /// What was found wrong when it was made.
+    pub warnings: Vec<String>,
+    /// Returns `None` once the mount has ended.
+    pub remount: Box<dyn Fn(Remount) -> Option<Answer<()>> + Send + Sync>,
+}
+
 pub(super) struct Server {
-    listener: UnixListener,
-    /// Exclusive while the pool is opened afresh.
+    listener: Listener,
+    /// Exclusive while the pool is opened again.
     service: RwLock<Arc<Service>>,
-    mount_point: RawPath,
+    mount: MountContext,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -44,14 +54,17 @@ struct State {
 
 impl Server {
     pub(super) fn start(
-        name: &SocketName,
+        listener: Listener,
         service: Arc<Service>,
-        mount_point: RawPath,
+        mount: MountContext,
     ) -> io::Result<Arc<Self>> {
         let state = Mutex::new(State { phase: Phase::Serving, clients: 0 });
-        let (listener, changed) = (name.bind()?, Condvar::new());
-        let service = RwLock::new(service);
-        let server = Arc::new(Self { listener, service, mount_point, state, changed });
+        let (service, changed) = (RwLock::new(service), Condvar::new());
+        let server = Arc::new(Self { listener, service, mount, state, changed });
+        let reporter = Arc::downgrade(&server);
+        server.mount.connection.offer_report(move || {
+            public_status::encode(reporter.upgrade().ok_or(io::ErrorKind::NotConnected)?.status())
+        });
         let acceptor = Arc::clone(&server);
         thread::Builder::new().name("control".into()).spawn(move || acceptor.accept_clients())?;
         Ok(server)
@@ -82,14 +95,13 @@ impl Server {
 
     /// Turns new clients away, and lets those who are connected finish.
     pub(super) fn stop(&self) -> io::Result<()> {
-        // Exiting is not enough: a thread stuck on a hung backend keeps every descriptor open.
-        net::shutdown(&self.listener, Shutdown::Both)?;
+        self.listener.close()?;
         self.changed.wait_while_for(&mut self.state.lock(), |state| state.clients > 0, LINGER);
         Ok(())
     }
 
     fn accept_clients(self: Arc<Self>) {
-        for stream in self.listener.incoming() {
+        for stream in self.listener.socket.incoming() {
             match stream.and_then(|stream| self.admit(stream)) {
                 Ok(()) => {}
                 Err(_) if matches!(self.phase(), Phase::Closed(_)) => return,
@@ -154,6 +166,7 @@ impl Server {
             Call::NoteImport { directory, is_unfinished } => {
                 protocol::send(stream, &self.note_import(InodeId(directory), is_unfinished))
             }
+            Call::Remount(remount) => protocol::send(stream, &self.remount(remount)),
         }
     }
 
@@ -202,7 +215,7 @@ impl Server {
         let mut sent = Ok(());
         let send = |answer| {
             if let SnapshotAnswer::Created(name) = &answer {
-                info!("{}: took the snapshot {name}", self.mount_point);
+                info!("{}: took the snapshot {name}", self.mount.path);
             }
             sent = protocol::send(stream, &Answer::Ok(Some(answer)));
             sent.is_ok()
@@ -212,7 +225,7 @@ impl Server {
     }
 
     fn greeting(&self) -> Answer<Greeting> {
-        let mount_point = self.mount_point.clone();
+        let mount_point = self.mount.path.clone();
         let members = self.service().engine().pool().members();
         let backends = members.iter().map(|member| RawPath(member.path())).collect();
         Ok(Greeting { pid: std::process::id(), mount_point, backends, phase: self.phase() })
@@ -221,18 +234,31 @@ impl Server {
     fn serving(&self) -> Answer<Arc<Service>> {
         match self.phase() {
             Phase::Serving => Ok(self.service()),
-            _ => Err(super::Error::Unmounted(self.mount_point.clone()).to_string()),
+            _ => Err(self.unmounted()),
         }
     }
 
+    fn unmounted(&self) -> String {
+        super::Error::Unmounted(self.mount.path.clone()).to_string()
+    }
+
+    fn remount(&self, remount: Remount) -> Answer<()> {
+        self.serving()?;
+        (self.mount.remount)(remount).ok_or_else(|| self.unmounted())?
+    }
+
     fn status(&self) -> Answer<Status> {
-        Ok(Status { pid: Some(std::process::id()), ..self.serving()?.engine().status() })
+        let mut status = self.serving()?.engine().status();
+        status.warnings.extend_from_slice(&self.mount.warnings);
+        Ok(Status { pid: Some(std::process::id()), ..status })
     }
 
     fn request(&self, request: &Request, dry_run: bool) -> Answer<Accepted> {
+        nesting::refuse_backends_within(&self.mount.connection, request)
+            .map_err(|it| it.to_string())?;
         let accepted = self.serving()?.request(request, dry_run).map_err(explain)?;
         if !dry_run {
-            info!("{}: {}", self.mount_point, accepted.summary.join(" "));
+            info!("{}: {}", self.mount.path, accepted.summary.join(" "));
         }
         Ok(accepted)
     }

@@ -1,27 +1,37 @@
-//! The control socket: its name, how it is found, and who may be at either end.
+//! The control socket: where it lies, how it is found, and who may be at either end.
 //!
-//! The socket is abstract, so a killed daemon leaves nothing behind. Anybody may bind any abstract
-//! name. Hence the name ends in a random token, which keeps it from being taken beforehand, and
-//! each end asks the kernel who the other is.
+//! Each daemon keeps its socket in a private directory. So a container reaches the socket only if it
+//! is given that directory, whatever its user ids and its network. The directory's name ends in a
+//! random token, which keeps it from being taken beforehand, and each end asks the kernel who the
+//! other is.
 
+use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::path::Path;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
 
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::process::geteuid;
 use rustix::time::{ClockId, clock_gettime};
 use twox_hash::XxHash3_64;
 
-use super::{Mount, namespace};
+use super::Mount;
 use crate::backend::{Host, LocalHost};
 
-/// The name of a daemon's socket: `twillfs/POOL/DEVICE/PLACE/TOKEN`.
+/// Where root's daemons make their directories.
+const RUNTIME_DIRECTORY: &str = "/run/twillfs";
+/// Where all others do. A user's own runtime directory would vanish at logout.
+const SHARED_DIRECTORY: &str = "/tmp";
+const SOCKET_FILE: &str = "socket";
+
+/// The name of the directory with a daemon's socket: `twillfs_POOL_DEVICE_PLACE_TOKEN`.
 ///
 /// It says enough for a client to call no daemon but the one that it wants.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct SocketName {
+    parent: &'static str,
     pub(super) pool_id: String,
     /// The device number that the daemon's mount has, or had.
     pub(super) device: String,
@@ -31,58 +41,126 @@ pub(super) struct SocketName {
     token: String,
 }
 
+/// A bound socket.
+pub(super) struct Listener {
+    pub(super) socket: UnixListener,
+    directory: PathBuf,
+    /// The lock on the directory tells other daemons, and `systemd-tmpfiles`, that it is in use.
+    _lock: File,
+}
+
 impl SocketName {
     pub(super) fn new(pool_id: String, mount: &Mount) -> Self {
         let now = clock_gettime(ClockId::Boottime);
         let milliseconds = now.tv_sec * 1000 + now.tv_nsec / 1_000_000;
-        let token = format!("{milliseconds:011x}{:016x}", LocalHost.random());
-        Self { pool_id, device: mount.device.clone(), place: Self::place_of(&mount.path), token }
+        let token = format!("{milliseconds:011x}{:012x}", LocalHost.random() >> 16);
+        let parent = if geteuid().is_root() { RUNTIME_DIRECTORY } else { SHARED_DIRECTORY };
+        let (device, place) = (mount.device.clone(), Self::place_of(&mount.path));
+        Self { parent, pool_id, device, place, token }
     }
 
     pub(super) fn place_of(mount_point: &Path) -> String {
         format!("{:016x}", XxHash3_64::oneshot(mount_point.as_os_str().as_encoded_bytes()))
     }
 
-    /// Every name of our kind that is bound, by whomever.
-    pub(super) fn newest_first() -> io::Result<Vec<Self>> {
-        Ok(Self::parse_table(&String::from_utf8_lossy(&namespace::read_proc("net/unix")?)))
-    }
-
-    fn parse_table(table: &str) -> Vec<Self> {
-        let parse_line = |line: &str| {
-            let mut parts = line.split_once(" @twillfs/")?.1.splitn(4, '/');
-            let mut part = || parts.next().map(str::to_owned);
-            Some(Self { pool_id: part()?, device: part()?, place: part()?, token: part()? })
+    /// Every name of our kind in the directories that this user may list, whoever has made it.
+    pub(super) fn newest_first() -> Vec<Self> {
+        let list = |parent| {
+            let entries = fs::read_dir(parent).into_iter().flatten().flatten();
+            entries.filter_map(move |entry| Self::parse(parent, entry.file_name().to_str()?))
         };
-        let mut names: Vec<_> = table.lines().filter_map(parse_line).collect();
+        let mut names: Vec<_> =
+            [RUNTIME_DIRECTORY, SHARED_DIRECTORY].into_iter().flat_map(list).collect();
         names.sort_by(|one, other| other.token.cmp(&one.token));
-        // Each accepted connection is listed under the listener's name too.
-        names.dedup();
         names
     }
 
-    fn text(&self) -> String {
-        format!("twillfs/{}/{}/{}/{}", self.pool_id, self.device, self.place, self.token)
+    fn parse(parent: &'static str, name: &str) -> Option<Self> {
+        let mut parts = name.strip_prefix("twillfs_")?.splitn(4, '_');
+        let mut part = || parts.next().map(str::to_owned);
+        Some(Self { parent, pool_id: part()?, device: part()?, place: part()?, token: part()? })
     }
 
-    pub(super) fn bind(&self) -> io::Result<UnixListener> {
-        UnixListener::bind_addr(&SocketAddr::from_abstract_name(self.text())?)
+    fn directory(&self) -> PathBuf {
+        let Self { parent, pool_id, device, place, token } = self;
+        format!("{parent}/twillfs_{pool_id}_{device}_{place}_{token}").into()
     }
 
-    /// Connects if the socket is held by root or by `owner_uid`.
+    /// Binds the socket, and removes those that this user's killed daemons have left behind.
+    pub(super) fn bind(&self) -> io::Result<Listener> {
+        for name in Self::newest_first() {
+            if let Err(error) = name.remove_if_abandoned() {
+                log::debug!("{} stays: {error}", name.directory().display());
+            }
+        }
+        // Root in a user namespace may be unable to write to the runtime directory.
+        self.bind_in_parent()
+            .or_else(|_| Self { parent: SHARED_DIRECTORY, ..self.clone() }.bind_in_parent())
+    }
+
+    fn bind_in_parent(&self) -> io::Result<Listener> {
+        let directory = self.directory();
+        if self.parent == RUNTIME_DIRECTORY {
+            DirBuilder::new().recursive(true).mode(0o755).create(self.parent)?;
+        }
+        DirBuilder::new().mode(0o700).create(&directory)?;
+        let lock = File::open(&directory)?;
+        lock.lock()?;
+        let socket = UnixListener::bind(directory.join(SOCKET_FILE))?;
+        Ok(Listener { socket, directory, _lock: lock })
+    }
+
+    /// A daemon locks its directory before it makes the socket, so one that is starting has none yet.
+    fn remove_if_abandoned(&self) -> io::Result<()> {
+        let directory = self.directory();
+        if self.owner_uid()? == geteuid().as_raw() && directory.join(SOCKET_FILE).exists() {
+            File::open(&directory)?.try_lock()?;
+            remove(&directory)?;
+        }
+        Ok(())
+    }
+
+    fn owner_uid(&self) -> io::Result<u32> {
+        let found = fs::symlink_metadata(self.directory())?;
+        if found.is_dir() { Ok(found.uid()) } else { Err(io::ErrorKind::NotADirectory.into()) }
+    }
+
+    /// Connects if the socket is held by root or by `owner_uid`. The directory must be the same
+    /// user's, or a link in it could lead root's command to another pool.
     pub(super) fn connect(&self, owner_uid: u32) -> io::Result<UnixStream> {
+        let uid = self.owner_uid()?;
+        if uid != 0 && uid != owner_uid {
+            return Err(io::ErrorKind::PermissionDenied.into());
+        }
         // A blocking connect would wait for ever on a listener whose backlog is full.
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-        net::connect(&socket, &SocketAddrUnix::new_abstract_name(self.text().as_bytes())?)?;
+        net::connect(&socket, &SocketAddrUnix::new(self.directory().join(SOCKET_FILE))?)?;
         let stream = UnixStream::from(socket);
         stream.set_nonblocking(false)?;
-        if is_owner_or_root(&stream, owner_uid)? {
+        if peer(&stream)?.uid == uid {
             Ok(stream)
         } else {
             Err(io::ErrorKind::PermissionDenied.into())
         }
     }
+}
+
+impl Listener {
+    /// Turns new clients away, and removes the socket with its directory.
+    pub(super) fn close(&self) -> io::Result<()> {
+        // Exiting is not enough: a thread stuck on a hung backend keeps every descriptor open.
+        net::shutdown(&self.socket, net::Shutdown::Both)?;
+        match remove(&self.directory) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
+    }
+}
+
+fn remove(directory: &Path) -> io::Result<()> {
+    fs::remove_file(directory.join(SOCKET_FILE))?;
+    fs::remove_dir(directory)
 }
 
 /// Whether the process at the other end runs as root or as `owner_uid`.
@@ -106,24 +184,4 @@ fn peer(stream: &UnixStream) -> io::Result<libc::ucred> {
         libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_PEERCRED, buffer, &raw mut length)
     };
     if returned == 0 { Ok(peer) } else { Err(io::Error::last_os_error()) }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_name_is_listed_once_and_the_newest_first() {
-        let names = SocketName::parse_table(
-            "0000: 00000002 00000000 00010000 0001 01 701 @twillfs/ab12/0:57/9e/0f\n\
-             0000: 00000003 00000000 00000000 0001 03 702 /run/other\n\
-             0000: 00000003 00000000 00000000 0001 03 703 @twillfs/cut\n\
-             0000: 00000002 00000000 00010000 0001 01 705 @twillfs/cd34/0:57/9e/1a\n\
-             0000: 00000003 00000000 00000000 0001 03 704 @twillfs/ab12/0:57/9e/0f\n",
-        );
-        assert_eq!(
-            names.iter().map(SocketName::text).collect::<Vec<_>>(),
-            ["twillfs/cd34/0:57/9e/1a", "twillfs/ab12/0:57/9e/0f"]
-        );
-    }
 }

@@ -1,4 +1,4 @@
-//! A mount's source: its backends, as fstab and the mount table spell them.
+//! A mount's source: its backends, as fstab spells them.
 //!
 //! That is `DIR:DIR:...`, or the same after `pool=`. systemd requires whatever is mounted above a
 //! source that starts with a slash, so only the second form boots when the first disk is dead.
@@ -50,10 +50,12 @@ impl Source {
         }
     }
 
-    /// The name in the mount table, by which `mount -a` knows that the pool is mounted.
+    /// The name in the mount table. It has no colon, by which `df -l` would take the pool for remote.
     pub(super) fn name(&self) -> String {
         let names: Vec<_> = self.directories.iter().map(|path| path.to_string_lossy()).collect();
-        let mut name = [if self.has_prefix { PREFIX } else { "" }, &names.join(":")].concat();
+        let mut name = [if self.has_prefix { PREFIX } else { "" }, &names.join("+")]
+            .concat()
+            .replace(':', "%3A");
         name.truncate(name.floor_char_boundary(LIMIT_BYTES));
         name
     }

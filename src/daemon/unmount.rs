@@ -7,12 +7,9 @@ use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags};
 
-use super::{Client, Error, Mount, MountTable};
+use super::{Client, Error, Mount, MountTable, users};
 use crate::backend::RawPath;
 use crate::fuse;
-
-/// How many of the processes that keep a mount busy are named.
-const USERS_NAMED: usize = 8;
 
 /// How long a forced unmount gives the daemon to take in the stores to mapped files.
 const FORCE_PATIENCE: Duration = Duration::from_secs(3);
@@ -32,6 +29,7 @@ pub(crate) fn unmount(path: &Path, on_dead: impl FnOnce()) -> Result<(), Error> 
     // Connect first: the daemon stays to tell the outcome only to those who are connected.
     let client = match Client::connect(mount) {
         Err(Error::Dead(_)) => return clear(mount).map(|()| on_dead()),
+        Err(Error::OutOfReach(_)) => return unmount_one(&path, on_dead),
         client => client?,
     };
     let is_bound_elsewhere = table.of_device(&mount.device).any(|other| other.path != path);
@@ -70,9 +68,12 @@ pub(crate) fn unmount_one(path: &Path, on_dead: impl FnOnce()) -> Result<(), Err
         return synced;
     }
     match client.await_close() {
-        Err(Error::AlsoMounted(_) | Error::StillServed(..) | Error::StillServedOutOfSight(_)) => {
-            synced
-        }
+        Err(
+            Error::AlsoMounted(_)
+            | Error::HeldByNamespaces(..)
+            | Error::StillServed(..)
+            | Error::StillServedOutOfSight(_),
+        ) => synced,
         closed => closed,
     }
 }
@@ -122,10 +123,12 @@ fn explain(mount: &Mount, error: io::Error) -> Error {
     if error.kind() != ErrorKind::ResourceBusy {
         return Error::Unmount(path, error);
     }
-    // This process is among them if it was started from inside the mount, but so is its parent.
-    let others = mount.users().into_iter().filter(|(pid, _)| *pid != std::process::id());
-    let users: Vec<_> =
-        others.take(USERS_NAMED).map(|(pid, name)| format!("{name} ({pid})")).collect();
-    let culprits = if users.is_empty() { "" } else { ": it is used by " };
-    Error::Busy(path, format!("{culprits}{}", users.join(", ")))
+    let (users, holders) =
+        (users::of_files_under(&mount.path), users::in_other_namespaces(&mount.device));
+    let culprits = match (&users[..], &holders[..]) {
+        ([], []) => String::new(),
+        ([], holders) => format!(", and also mounted in the namespace of {}", users::list(holders)),
+        (users, _) => format!(": it is used by {}", users::list(users)),
+    };
+    Error::Busy(path, culprits)
 }

@@ -9,7 +9,7 @@ use std::os::fd::OwnedFd;
 use rustix::fs::{Mode, OFlags, major, minor, openat};
 use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 
-use super::loop_device;
+use super::loop_device::{self, Pair};
 
 /// Where `fusectl` is by custom. Users who cannot mount it find their own connections there.
 const USUAL_MOUNT_POINT: &str = "/sys/fs/fuse/connections";
@@ -38,7 +38,8 @@ pub(crate) fn abort_connection(device: u64) -> io::Result<()> {
 /// Aborts the connection of the `barrier` under a `fuseblk` mount, so that unmounting the pool does
 /// not wait for its daemon.
 pub(crate) fn abort_barrier(device: u64) -> io::Result<()> {
-    abort_connection(loop_device::backing_filesystem(device)?)
+    let pair = Pair::of_mount(device).ok_or_else(|| io::Error::other("its number is unknown"))?;
+    abort_connection(loop_device::device_number(pair.barrier))
 }
 
 fn mount_privately() -> io::Result<OwnedFd> {

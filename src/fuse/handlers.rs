@@ -52,6 +52,7 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.probes.note_lookup(name);
         let lifetime = self.tree.lifetime_unless(is_on_the_way(id(parent), name));
         match self.serve(|fs| fs.lookup(id(parent), name)) {
             Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::ABSENT, Generation(0)),

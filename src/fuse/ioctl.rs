@@ -1,6 +1,6 @@
-//! The ioctls behind `chattr` and `lsattr`.
+//! The ioctls: those behind `chattr` and `lsattr`, and the one that reads a `report`.
 //!
-//! The kernel has checked the caller as it does for ext4: it owns the file or has `CAP_FOWNER`, and
+//! The kernel has checked whoever sets flags as it does for ext4: it owns the file or has `CAP_FOWNER`, and
 //! it has `CAP_LINUX_IMMUTABLE` if a flag changes.
 
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use fuser::{Errno, ReplyIoctl};
 use rustix::ioctl::opcode;
 
 use super::changes::Target;
+use super::report::READ_REPORT;
 use super::server::Server;
 use crate::fs::{FileFlags, InodeId};
 
@@ -48,6 +49,10 @@ impl Server {
                     None => reply.error(Errno::EOPNOTSUPP),
                 }
             }
+            READ_REPORT => match self.reports.answer(input) {
+                Ok(piece) => reply.ioctl(0, &piece),
+                Err(errno) => reply.error(errno),
+            },
             _ => reply.error(Errno::ENOTTY),
         }
     }

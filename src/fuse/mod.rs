@@ -21,14 +21,18 @@ mod ioctl;
 mod kernel_cache;
 mod lane;
 mod listing;
+mod liveness;
 mod loop_device;
 mod mapped;
 mod options;
 mod privileges;
+mod probe;
 mod replies;
+mod report;
 mod root_mount;
 mod server;
 mod sync_queue;
+mod sync_relay;
 mod tree;
 mod tuning;
 
@@ -38,16 +42,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use fuser::{Config, Notifier, SessionACL};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::fs::{Filesystem, MAX_FILE_BYTES};
 pub(crate) use abort::{abort_barrier, abort_connection, open_abort_file};
 use barrier::Barrier;
 use ending::Ending;
 use handlers::Handlers;
+use loop_device::Pair;
 pub(crate) use options::Options;
+pub(crate) use report::read_report;
 use root_mount::{Guard, RootMount};
 use server::Server;
+use sync_relay::SyncRelay;
 
 /// A mounted filesystem. Dropping it unmounts.
 pub(crate) struct Session {
@@ -62,6 +68,7 @@ pub(crate) struct Connection {
     kernel: Notifier,
     server: Arc<Server>,
     is_root_mount: bool,
+    block_device: Option<u64>,
 }
 
 /// Mounts `filesystem`. Its users wait until the session [runs](Session::run).
@@ -73,11 +80,13 @@ pub(crate) fn mount(
     // Once we are mounted, resolving the path could wait for a request that nobody serves yet.
     let mount_point = mount_point.canonicalize()?;
     let (notifier, barrier) = (Arc::default(), Arc::default());
+    let pool_id = filesystem.store().pool().id().0;
     let server = Arc::new(Server::new(filesystem, options, Arc::clone(&notifier)));
     let handlers = Handlers(Arc::clone(&server));
     let mut config = Config::default();
     config.n_threads = Some(tuning::THREADS);
-    let (session, guard, block_device) = match RootMount::new(&mount_point, options, &barrier)? {
+    let root_mount = RootMount::new(&mount_point, options, &barrier, pool_id)?;
+    let (session, guard, block_device) = match root_mount {
         Some(RootMount { connection, guard, block_device }) => {
             // The kernel keeps other users out. Their `sync` is let through, and must be served.
             let session = fuser::Session::from_fd(handlers, connection, SessionACL::All, config)?;
@@ -90,12 +99,16 @@ pub(crate) fn mount(
         }
     };
     notifier.get_or_init(|| session.notifier());
+    let (block_device, relayed_device) = block_device.map(|it| (it.number, it.file)).unzip();
     if let Err(error) = tuning::raise_read_ahead(&mount_point, block_device) {
         log::debug!("read-ahead stays at the kernel's default: {error}");
     }
     let device = session.as_fd().try_clone_to_owned()?;
+    if let Some(file) = relayed_device.flatten() {
+        barrier.start_relay(SyncRelay::new(file, device.try_clone()?, Arc::clone(&server.tree)))?;
+    }
     let (kernel, is_root_mount) = (session.notifier(), guard.is_some());
-    let connection = Connection { device, barrier, kernel, server, is_root_mount };
+    let connection = Connection { device, barrier, kernel, server, is_root_mount, block_device };
     Ok((Session { session, guard }, connection))
 }
 
@@ -113,9 +126,20 @@ impl Session {
 impl Connection {
     /// Whether the filesystem still exists, in any mount namespace or in none.
     pub(crate) fn is_alive(&self) -> io::Result<bool> {
-        let mut polled = [PollFd::new(&self.device, PollFlags::empty())];
-        rustix::io::retry_on_intr(|| poll(&mut polled, Some(&Timespec::default())))?;
-        Ok(!polled[0].revents().contains(PollFlags::ERR))
+        liveness::is_connected(&self.device)
+    }
+
+    /// Has `author` write what [`read_report`] returns. It runs on a serving thread.
+    pub(crate) fn offer_report(
+        &self,
+        author: impl Fn() -> io::Result<Vec<u8>> + Send + Sync + 'static,
+    ) {
+        self.server.reports.author.get_or_init(|| Box::new(author));
+    }
+
+    /// Whether a lookup in `directory` arrives at this mount. A serving thread must not call this.
+    pub(crate) fn is_reached_through(&self, directory: &Path) -> bool {
+        self.server.probes.is_reached_through(directory)
     }
 
     /// Runs `unmount`, and then takes in all that programs have stored in mapped files, however
@@ -130,7 +154,7 @@ impl Connection {
         if self.is_alive()? { evicted } else { Ok(()) }
     }
 
-    /// Has a mount that awaits backends serve what `reopen` returns. Requests wait meanwhile.
+    /// Has the mount serve what `reopen` returns. Requests wait meanwhile.
     pub(crate) fn replace_filesystem<E>(
         &self,
         reopen: impl FnOnce() -> Result<Arc<Filesystem>, E>,
@@ -144,13 +168,18 @@ impl Connection {
         Ok(())
     }
 
-    /// Whether the kernel was told that a pool which awaits backends is read-only.
-    pub(crate) fn is_read_only_in_kernel(&self) -> bool {
+    /// Whether this process made the mount itself, and so can change whether the kernel lets it write.
+    pub(crate) fn is_root_mount(&self) -> bool {
         self.is_root_mount
     }
 
     /// Until this is called, the `umount` that ends a `fuseblk` mount does not return.
     pub(crate) fn let_unmount_return(&self) {
         self.barrier.open();
+    }
+
+    /// Removes the loop devices of a mount that has ended.
+    pub(crate) fn remove_devices(&self) -> io::Result<()> {
+        self.block_device.and_then(Pair::of_mount).map_or(Ok(()), loop_device::remove_detached)
     }
 }

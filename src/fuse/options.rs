@@ -15,6 +15,8 @@ pub(crate) struct Options {
     /// could not make that change, so their writes are refused one by one.
     pub awaits_backends: bool,
     pub allow_other: bool,
+    /// Whether other users may enter `.twillfs`.
+    pub snapshots_for_all: bool,
     pub dev: bool,
     pub suid: bool,
     pub exec: bool,
@@ -36,6 +38,7 @@ impl Default for Options {
             read_only: false,
             awaits_backends: false,
             allow_other: false,
+            snapshots_for_all: false,
             dev: false,
             suid: false,
             exec: true,
@@ -49,7 +52,7 @@ impl Default for Options {
 }
 
 impl Options {
-    pub(super) fn flags(&self) -> MountFlags {
+    pub(crate) fn flags(&self) -> MountFlags {
         let flags = [
             (true, MountFlags::NOATIME),
             (self.read_only, MountFlags::RDONLY),

@@ -16,6 +16,9 @@ use rustix::process::{getgid, getuid};
 use super::Options;
 use super::alias::with_alias;
 use super::barrier::Barrier;
+use super::loop_device::{LoopDevice, Pair};
+use super::sync_relay::SyncRelay;
+use crate::backend::{Host, LocalHost};
 
 /// What a plain FUSE mount has. The default is 512.
 const BLOCK_SIZE: &str = "blksize=4096";
@@ -47,7 +50,13 @@ impl Drop for Guard {
 pub(super) struct RootMount {
     pub connection: OwnedFd,
     pub guard: Guard,
-    pub block_device: Option<u64>,
+    pub block_device: Option<BlockDevice>,
+}
+
+pub(super) struct BlockDevice {
+    pub number: u64,
+    /// It stays open only if a [`SyncRelay`] needs it.
+    pub file: Option<File>,
 }
 
 impl RootMount {
@@ -56,6 +65,7 @@ impl RootMount {
         mount_point: &Path,
         options: &Options,
         barrier: &Arc<Barrier>,
+        pool_id: u64,
     ) -> io::Result<Option<Self>> {
         let mounted = |connection, block_device| {
             let guard = Guard { mount_point: Some(mount_point.into()), barrier: barrier.clone() };
@@ -63,7 +73,8 @@ impl RootMount {
         };
         let mut obstacle = None;
         if options.syncfs && getuid().is_root() {
-            match mount_on_loop_device(mount_point, options, barrier) {
+            let device = claim_device(barrier, pool_id);
+            match device.and_then(|device| mount_on(device, mount_point, options)) {
                 Ok((connection, device)) => {
                     barrier.close();
                     return Ok(mounted(connection, Some(device)));
@@ -86,13 +97,24 @@ impl RootMount {
     }
 }
 
-/// Returns the connection and the device's number.
-fn mount_on_loop_device(
+/// A copy of the pool, or a dead mount that is still in use, may have the pool's own number. A random
+/// one then gives NFS clients stale handles, and never another pool's files.
+fn claim_device(barrier: &Arc<Barrier>, pool_id: u64) -> io::Result<LoopDevice> {
+    match barrier.loop_device(Pair::for_key(pool_id)?) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+            log::warn!("the mount gets a new device number, since {error}");
+            barrier.loop_device(Pair::for_key(LocalHost.random())?)
+        }
+        claimed => claimed,
+    }
+}
+
+/// Returns the connection and the device.
+fn mount_on(
+    device: LoopDevice,
     mount_point: &Path,
     options: &Options,
-    barrier: &Arc<Barrier>,
-) -> io::Result<(OwnedFd, u64)> {
-    let device = barrier.loop_device()?;
+) -> io::Result<(OwnedFd, BlockDevice)> {
     let (number, connection) = (device.number()?, open_connection()?);
     let mount =
         |source: &Path, target: &Path| mount_with(&connection, "fuseblk", source, target, options);
@@ -100,7 +122,7 @@ fn mount_on_loop_device(
         log::debug!("the mount table will show {}: {error}", device.path().display());
         mount(device.path(), mount_point)
     })?;
-    Ok((connection, number))
+    Ok((connection, BlockDevice { number, file: SyncRelay::is_needed().then_some(device.file) }))
 }
 
 fn open_connection() -> io::Result<OwnedFd> {

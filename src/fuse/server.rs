@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{Errno, FopenFlags, Notifier, Request};
+use rustix::process::getuid;
 
 use super::descriptors::{Descriptor, OpenFiles};
 use super::ending::Ending;
@@ -15,6 +16,8 @@ use super::lane::Lane;
 use super::listing::Listings;
 use super::mapped::MappedFiles;
 use super::privileges::{self, Requester};
+use super::probe::Probes;
+use super::report::Reports;
 use super::sync_queue::SyncQueue;
 use super::tree::Tree;
 use super::tuning::{DATA_LANE, FREEING_LANE, METADATA_LANE, OPEN_FLAGS};
@@ -30,12 +33,15 @@ pub(super) struct Server {
     pub syncs: SyncQueue,
     pub syncs_changes: bool,
     pub syncs_names: bool,
-    honours_set_id: bool,
+    /// The only user besides root who may enter `.twillfs`, unless all may.
+    snapshot_reader: Option<u32>,
     pub kernel_guards_flags: AtomicBool,
     pub open_files: Arc<OpenFiles>,
     pub mapped: MappedFiles,
     pub ending: Ending,
     pub listings: Listings,
+    pub probes: Probes,
+    pub reports: Reports,
 }
 
 /// The lanes are apart so that a stream of writes, or the freeing of large files, does not make
@@ -71,12 +77,14 @@ impl Server {
             lanes: Lanes::default(),
             syncs_changes: options.sync,
             syncs_names: options.sync || options.dirsync,
-            honours_set_id: options.suid,
+            snapshot_reader: (!options.snapshots_for_all).then(|| getuid().as_raw()),
             kernel_guards_flags: false.into(),
             open_files,
             mapped,
             ending: Ending::default(),
             listings: Listings::default(),
+            probes: Probes::default(),
+            reports: Reports::default(),
         }
     }
 
@@ -102,20 +110,18 @@ impl Server {
         if is_one_hole(&found) && self.open_files.may_have_dirty_pages(found.inode) {
             found.stored_bytes = 1;
         }
-        if self.hides_privileges(found.inode) && found.kind == Kind::File {
+        // A snapshot has the permissions of its time, which may since have been narrowed.
+        if let Some(uid) = self.snapshot_reader.filter(|_| found.inode.leads_to_snapshots()) {
+            (found.uid, found.permissions) = (uid, 0o500);
+        }
+        if hides_privileges(found.inode) && found.kind == Kind::File {
             found.permissions &= !((libc::S_ISUID | libc::S_ISGID) as u16);
         }
         found
     }
 
-    /// A snapshot may hold a program whose faults have been mended since. The kernel has no `nosuid`
-    /// for a part of a mount.
-    fn hides_privileges(&self, id: InodeId) -> bool {
-        self.honours_set_id && id.is_in_snapshot()
-    }
-
     pub fn xattr(&self, id: InodeId, name: &OsStr) -> Result<Vec<u8>, Error> {
-        if self.hides_privileges(id) && name.as_bytes() == CAPABILITIES {
+        if hides_privileges(id) && name.as_bytes() == CAPABILITIES {
             return Err(Error::NoXattr);
         }
         self.tree.get().xattr(id, name)
@@ -206,7 +212,7 @@ impl Server {
     /// The answer to `listxattr`. As on ext4, only root sees the `trusted` names.
     pub fn xattr_list(&self, request: &Request, id: InodeId) -> Result<Vec<u8>, Error> {
         let is_shown = |name: &OsStr| match name.as_bytes() {
-            CAPABILITIES => !self.hides_privileges(id),
+            CAPABILITIES => !hides_privileges(id),
             name => request.uid() == Some(0) || !name.starts_with(b"trusted."),
         };
         let mut list = Vec::new();
@@ -216,6 +222,12 @@ impl Server {
         }
         Ok(list)
     }
+}
+
+/// A snapshot may hold a program whose faults have been fixed since. A `nosuid` on this mount would
+/// not bind the clients of an NFS export.
+fn hides_privileges(id: InodeId) -> bool {
+    id.is_in_snapshot()
 }
 
 fn is_one_hole(file: &Attributes) -> bool {

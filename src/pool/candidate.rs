@@ -10,7 +10,7 @@ use super::refusal::list;
 use super::{CATALOG_DIRECTORY, Pool, Refusal};
 use crate::backend::{
     Backend, Buffer, FileName, HEARTBEAT_PREFIX, Host, LABEL_FILES, LOCK_FILE, PhysicalDisk,
-    SEGMENTS_DIRECTORY, Space,
+    SEGMENTS_DIRECTORY, Space, would_be_readable_by_all,
 };
 
 /// A directory that is fit to become a member.
@@ -19,6 +19,8 @@ pub(crate) struct Candidate {
     pub(super) path: PathBuf,
     /// The nearest directory that exists, which is `path` itself unless that has to be made.
     existing: PathBuf,
+    /// The highest of its ancestors that is on the same filesystem.
+    top: PathBuf,
     space: Space,
     disks: Arc<[PhysicalDisk]>,
 }
@@ -26,6 +28,11 @@ pub(crate) struct Candidate {
 impl Candidate {
     pub(crate) fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Where its filesystem is mounted.
+    pub(crate) fn filesystem_top(&self) -> &Path {
+        &self.top
     }
 
     pub(crate) fn space(&self) -> Space {
@@ -78,6 +85,14 @@ impl Pool {
     }
 }
 
+/// Refuses a directory on this machine in which every user could read a backend's files.
+pub(crate) fn refuse_if_readable_by_all(path: &Path) -> Result<(), Refusal> {
+    match would_be_readable_by_all(path) {
+        true => Err(Refusal::ReadableByAll { path: path.to_owned() }),
+        false => Ok(()),
+    }
+}
+
 /// A directory is fit if it is new or empty. What an interrupted attempt to add it left behind
 /// does not count, as long as no column is among it.
 pub(super) fn vet(
@@ -86,6 +101,9 @@ pub(super) fn vet(
     was_turned_away: impl Fn(&Label) -> bool,
 ) -> Result<Candidate, Refusal> {
     let path = host.resolve(typed).map_err(|cause| unusable(typed, cause))?;
+    if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
+        return Err(Refusal::Device { path: typed.to_owned() });
+    }
     let failed = |cause| unusable(&path, cause);
     let (existing, backend) = nearest_directory(host, &path).map_err(failed)?;
     let has_label =
@@ -108,7 +126,11 @@ pub(super) fn vet(
     }
     let space = backend.space().map_err(failed)?;
     let disks = backend.disks().map_err(failed)?.into();
-    Ok(Candidate { existing: existing.to_owned(), path, space, disks })
+    let is_alike = |outer: &&Path| {
+        host.open(outer).and_then(|it| it.space()).is_ok_and(|it| it.device == space.device)
+    };
+    let top = existing.ancestors().skip(1).take_while(is_alike).last().unwrap_or(existing).into();
+    Ok(Candidate { existing: existing.to_owned(), top, path, space, disks })
 }
 
 /// A spare or a metadata backend has no column, so only its label tells it from leftovers.

@@ -46,7 +46,7 @@ mod state;
 mod takeover;
 mod watch;
 
-pub(crate) use candidate::Candidate;
+pub(crate) use candidate::{Candidate, refuse_if_readable_by_all};
 pub(crate) use descent::{LogRange, ReadLog};
 pub(crate) use domains::FailureDomains;
 pub use fault::Fault;

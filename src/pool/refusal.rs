@@ -97,6 +97,18 @@ pub enum Refusal {
         host_named(host)
     )]
     InUseElsewhere { path: PathBuf, host: String },
+    #[error(
+        "{} names a device, and a backend is a directory. Make a filesystem on the disk, mount it, \
+         and name a directory there, such as /disks/new/pool",
+        shown(path)
+    )]
+    Device { path: PathBuf },
+    #[error(
+        "every user can read the files in {}, whose filesystem does not enforce their modes; mount it \
+         with `umask=077`, or below a directory of mode 700",
+        shown(path)
+    )]
+    ReadableByAll { path: PathBuf },
 }
 
 fn host_named(name: &str) -> String {

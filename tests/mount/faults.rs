@@ -276,7 +276,7 @@ fn backends_need_no_holes_xattrs_or_fallocate_and_few_inodes() {
          mount -t tmpfs -o size=128M,nr_inodes=32 tmpfs d2",
     )
     .succeeds();
-    pool.shell("mkdir d0; mount -t exfat-fuse -o loop exfat.img d0").succeeds();
+    pool.shell("mkdir d0; mount -t exfat-fuse -o loop,umask=077 exfat.img d0").succeeds();
     pool.shell("setfattr -n user.probe d0").exits(1);
     pool.twillfs("create d0 d1 d2").succeeds();
 

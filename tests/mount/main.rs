@@ -30,6 +30,7 @@ mod promote;
 mod refusals;
 mod scrub;
 mod shared_disks;
+mod slips;
 mod slow;
 mod snapshots;
 mod soak;

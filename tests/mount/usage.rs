@@ -18,7 +18,7 @@ fn wrong_usage_exits_with_2_and_says_what_is_expected() {
     for (arguments, hint) in [
         ("", "Usage"),
         ("staus mnt", "status"),
-        ("status", "<POOL>"),
+        ("status --prometheus", "<POOL>"),
         ("status mnt --json --prometheus", "cannot be used with"),
         ("mount mnt", "<DIR>... <MNT>"),
         ("mount -o cahce=1G d0 disks", "cache=SIZE"),

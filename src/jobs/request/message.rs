@@ -92,6 +92,8 @@ pub(crate) struct Accepted {
     /// Whole sentences, one to a line, true of a dry run as well.
     pub summary: Vec<String>,
     pub warnings: Vec<String>,
+    /// Reasons to think that the request is a mistake. The command line refuses it unless it is forced.
+    pub risks: Vec<String>,
     /// The job to wait for. `None` after a dry run, or when nothing is left to do.
     pub job: Option<JobId>,
 }

@@ -8,6 +8,7 @@ mod plan;
 mod preconditions;
 mod rejection;
 mod reshape;
+mod risks;
 mod room;
 mod validate;
 

@@ -9,7 +9,7 @@ use indicatif::HumanBytes;
 use super::plan::Plan;
 use super::rejection::{Rejection, impossible};
 use super::reshape::describe;
-use crate::backend::{PhysicalDisk, RawPath};
+use crate::backend::RawPath;
 use crate::code::Shape;
 use crate::jobs::kinds::JobKind;
 use crate::jobs::membership::is_away;
@@ -65,24 +65,15 @@ impl<'a> Draft<'a> {
         let (members, added) = (self.pool.members(), &self.plan.change.add);
         added.iter().try_for_each(|(other, _)| candidate.require_apart_from(other))?;
         let departing = self.plan.departure.map(|departure| departure.member);
-        let staying =
+        let mut staying =
             members.iter().filter(|it| Some(it.id()) != departing && !it.role().is_leaving());
-        if staying.clone().any(|member| member.path() == candidate.path()) {
+        if staying.any(|member| member.path() == candidate.path()) {
             return Err(impossible!(
                 "{path} is the place of a backend that is missing; mount its disk, or `replace` it with {path}"
             ));
         }
-        let online = staying.filter(|it| it.is_online()).map(|it| (it.path(), it.disks()));
-        let mut others = online.chain(added.iter().map(|(it, _)| (it.path().into(), it.disks())));
-        if let Some((other, _)) =
-            others.find(|(_, it)| PhysicalDisk::any_shared(it, &candidate.disks()))
-        {
-            let other = RawPath(other);
-            self.plan
-                .reply
-                .warnings
-                .push(format!("{path} shares a device with {other}, and fails with it"));
-        }
+        self.note_shared_disk(&candidate, role);
+        self.note_unmounted_disk(&candidate);
         if role.is_metadata() {
             self.require_room_for_catalog(path, candidate.space().free_bytes)?;
         }

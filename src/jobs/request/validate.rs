@@ -23,7 +23,8 @@ pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<Plan, R
     let pool = fs.store().pool();
     let mut draft = Draft::new(fs.store());
     match request {
-        Request::Add { backends, purpose } => add(&mut draft, backends, *purpose)?,
+        Request::Add { backends, purpose } => add(&mut draft, backends, *purpose)
+            .map_err(|rejection| suggest_capacity(fs.store(), backends, *purpose, rejection))?,
         Request::Remove { backend, purpose } => {
             remove(&mut draft, &*select(pool, backend)?, *purpose)?
         }
@@ -92,6 +93,25 @@ fn add(draft: &mut Draft, backends: &[RawPath], purpose: Option<Purpose>) -> Res
         (Some(Purpose::Capacity) | None, _, count) => {
             grow(draft, &names, draft.shape, draft.active.len(), count)
         }
+    }
+}
+
+/// Adds to the refusal of a further parity that the same backends could give capacity, if they could.
+fn suggest_capacity(
+    store: &Store,
+    backends: &[RawPath],
+    purpose: Option<Purpose>,
+    rejection: Rejection,
+) -> Rejection {
+    const OPTION: &str = "`--as capacity`";
+    let would_work = || add(&mut Draft::new(store), backends, Some(Purpose::Capacity)).is_ok();
+    match (rejection, purpose) {
+        (Rejection::Impossible(why), None | Some(Purpose::Parity))
+            if !why.contains(OPTION) && would_work() =>
+        {
+            impossible!("{why}. To gain space instead of a parity, add with {OPTION}")
+        }
+        (rejection, _) => rejection,
     }
 }
 

@@ -6,30 +6,32 @@ use super::{link_helpers, start_mount_namespace};
 use crate::harness::*;
 
 #[test]
-fn mount_all_knows_a_mounted_pool_by_either_form_of_source() {
+fn the_helper_knows_a_mounted_pool_by_either_form_of_source() {
     let pool = Pool::create(3, "");
     link_helpers(&pool);
     let root = pool.root().display();
     for prefix in ["pool=", ""] {
         let source = format!("{prefix}{root}/d0:{root}/d1:{root}/d2/");
-        fs::write(pool.path("fstab"), format!("{source} {root}/mnt twillfs defaults 0 0\n"))
-            .unwrap();
-        pool.shell(&format!("./mount.twillfs {source} mnt; mount --all --verbose --fstab fstab"))
-            .succeeds()
-            .says("already mounted");
+        // `mount --all` calls the helper again, since the mount table spells the source differently.
+        pool.shell(&format!("./mount.twillfs {source} mnt; ./mount.twillfs {source} mnt"))
+            .succeeds();
+        assert_eq!(pool.shell("findmnt -no TARGET mnt").stdout.lines().count(), 1);
+        pool.shell("./mount.twillfs e0:e1 mnt").exits(1).says("already mounted");
         pool.twillfs("unmount mnt").succeeds();
     }
     pool.shell("./mount.twillfs pool= mnt").exits(1).says("pool=DIR:DIR");
 }
 
 #[test]
-fn the_documented_sources_do_not_make_systemd_require_a_disk() {
+fn the_documented_mounts_come_before_services_and_require_no_disk() {
     let read = |name| fs::read_to_string(format!("{}/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     let page = read("docs/install.md");
     let mut lines = page.lines().filter(|line| line.split_whitespace().nth(2) == Some("twillfs"));
     let line = lines.find(|line| line.ends_with("0 0")).unwrap();
     assert!(line.starts_with("pool=") && !line.contains("requires"), "{line}");
-    assert!(read("mountscripts/systemd/mnt-pool.mount").contains("\nWhat=pool="));
+    assert!(line.contains("x-systemd.before=local-fs.target"), "{line}");
+    let unit = read("mountscripts/systemd/mnt-pool.mount");
+    assert!(unit.contains("\nWhat=pool=") && unit.contains("\nBefore=local-fs.target"));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What an administrator relies on: the daemon, its reports, and its place in the system.
 
+mod boot;
 mod control;
 mod daemon;
 mod durability;
@@ -11,6 +12,7 @@ mod jobs;
 mod latecomers;
 mod monitoring;
 mod network;
+mod remount;
 mod reports;
 mod system;
 mod termination;

@@ -16,7 +16,7 @@ const FETCH: &str = r#"unshare --net --pid --fork --mount-proc --kill-child bash
 #[test]
 fn a_client_lists_and_fetches_an_earlier_version() {
     let pool = Pool::create(3, "");
-    pool.mount_with("allow_other");
+    pool.mount_with("allow_other,snapshots=all");
     pool.shell("mkdir mnt/letters samba; echo first >mnt/letters/draft").succeeds();
     pool.shell("twillfs snapshot create mnt; echo second >mnt/letters/draft").succeeds();
     pool.snapshot("by-another-name");

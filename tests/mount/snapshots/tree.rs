@@ -82,7 +82,7 @@ fn nothing_in_it_can_be_changed_even_by_root() {
 #[test]
 fn permissions_are_as_they_were_and_privileges_have_no_effect() {
     let pool = Pool::create(3, "");
-    pool.mount_with("allow_other,allow_suid");
+    pool.mount_with("allow_other,allow_suid,snapshots=all");
     pool.shell(
         "cd mnt; echo >was-private; chmod 600 was-private; echo >was-public
          cp /usr/bin/id setuid; chmod 4755 setuid; cp /usr/bin/cat capable
@@ -107,6 +107,17 @@ fn permissions_are_as_they_were_and_privileges_have_no_effect() {
         pool.shell(&format!("{AS_NOBODY} ./twillfs snapshot {call}")).exits(1).says("root");
     }
     assert_eq!(pool.snapshot_json("list mnt")["snapshots"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn by_default_only_the_owner_enters_and_no_file_shows_a_privilege() {
+    let pool = Pool::create(3, "");
+    pool.mount_with("allow_other");
+    pool.shell("cd mnt; echo >file; chmod 6755 file; setcap cap_dac_override=ep file").succeeds();
+    let kept = pool.snapshot("kept").join("file").display().to_string();
+    pool.shell(&format!("{AS_NOBODY} cat {kept}")).exits(1).says("Permission denied");
+    pool.shell(&format!("{AS_NOBODY} ls mnt/.twillfs")).exits(2).says("Permission denied");
+    assert_eq!(pool.shell(&format!("stat -c %a {kept}; getcap {kept}")).succeeds().stdout, "755\n");
 }
 
 #[test]

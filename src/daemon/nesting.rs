@@ -1,0 +1,51 @@
+//! Refusing a new backend that lies within the pool itself.
+//!
+//! Such a backend would make the daemon wait for its own answers, and would protect nothing.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::Error;
+use crate::backend::{Host, LocalHost, RawPath};
+use crate::fuse::Connection;
+use crate::jobs::Request;
+
+/// How many disk images may lie one inside the other.
+const MOST_IMAGES: usize = 4;
+
+pub(super) fn refuse_backends_within(
+    connection: &Connection,
+    request: &Request,
+) -> Result<(), Error> {
+    let newcomers = match request {
+        Request::Add { backends, .. } => backends,
+        Request::Replace { new, .. } => std::slice::from_ref(new),
+        _ => return Ok(()),
+    };
+    let nested = newcomers.iter().find(|path| leads_into(connection, path, MOST_IMAGES));
+    nested.map_or(Ok(()), |path| Err(Error::InsidePool(RawPath::clone(path))))
+}
+
+fn leads_into(connection: &Connection, path: &Path, images: usize) -> bool {
+    let device_of = |path: &Path| path.metadata().ok().filter(|it| it.is_dir()).map(|it| it.dev());
+    let Some(existing) = path.ancestors().find(|path| device_of(path).is_some()) else {
+        return false;
+    };
+    // A union may have the nearest directory on another branch, and only its parents in the pool.
+    let mut directories =
+        existing.ancestors().take_while(|it| device_of(it) == device_of(existing));
+    directories.any(|directory| connection.is_reached_through(directory))
+        || (images > 0 && images_under(existing).any(|it| leads_into(connection, &it, images - 1)))
+}
+
+/// The files of the loop devices that a directory lies on.
+fn images_under(directory: &Path) -> impl Iterator<Item = PathBuf> {
+    let disks = LocalHost.open(directory).and_then(|backend| backend.disks());
+    disks.into_iter().flatten().filter_map(|disk| {
+        let line = fs::read(format!("/sys/block/{}/loop/backing_file", disk.name)).ok()?;
+        Some(OsStr::from_bytes(line.strip_suffix(b"\n")?).into())
+    })
+}

@@ -1,0 +1,49 @@
+//! Signs that a new backend is not where its owner thinks it is.
+
+use super::preconditions::Draft;
+use crate::backend::{PhysicalDisk, RawPath};
+use crate::pool::{Candidate, Role};
+
+impl Draft<'_> {
+    /// Two data backends on one disk fail together. That is no news in a pool that is wholly on one
+    /// disk, or if the backend that is being replaced is on that disk too.
+    pub fn note_shared_disk(&mut self, candidate: &Candidate, role: Role) {
+        let shares = |disks: &[PhysicalDisk]| PhysicalDisk::any_shared(disks, &candidate.disks());
+        let departing = self.plan.departure.map(|departure| departure.member);
+        let mut members = self.pool.members();
+        members.retain(|it| it.is_online() && !it.role().is_leaving() && shares(&it.disks()));
+        let was_shared = members.extract_if(.., |it| Some(it.id()) == departing).count() > 0;
+        let added = self.plan.change.add.iter().filter(|(it, _)| shares(&it.disks()));
+        let sharers = (members.iter().map(|it| (it.path(), it.role())))
+            .chain(added.map(|(it, role)| (it.path().into(), *role)));
+        let Some((other, other_role)) = sharers.min_by_key(|(_, role)| *role != Role::Active)
+        else {
+            return;
+        };
+        let (path, other) = (RawPath(candidate.path().into()), RawPath(other));
+        let fact = format!("{path} shares a device with {other}, and fails with it");
+        let is_harmless = role.is_metadata() || other_role != Role::Active || was_shared;
+        if is_harmless || self.pool.is_on_single_disk() {
+            self.plan.reply.warnings.push(fact);
+        } else {
+            let risk = "so the pool would survive fewer failed disks; give it a disk of its own";
+            self.plan.reply.risks.push(format!("{fact}, {risk}"));
+        }
+    }
+
+    /// The mount point of a disk that is not mounted lies on the filesystem that has the mount points
+    /// of the other disks, and none of their backends.
+    pub fn note_unmounted_disk(&mut self, candidate: &Candidate) {
+        let (members, top) = (self.pool.members(), candidate.filesystem_top());
+        let present = || members.iter().filter(|member| member.is_readable());
+        if present().any(|member| member.path().starts_with(top))
+            && present().all(|member| member.space().device != candidate.space().device)
+        {
+            let (path, top) = (RawPath(candidate.path().into()), RawPath(top.into()));
+            self.plan.reply.risks.push(format!(
+                "{path} is on the system's own filesystem, at {top}, as if its disk were not \
+                 mounted; mount the disk"
+            ));
+        }
+    }
+}
