@@ -42,6 +42,7 @@ Architecture: $architecture
 Maintainer: ${DEBFULLNAME:-Local build} <${DEBEMAIL:-root@localhost}>
 Installed-Size: $(du --summarize --block-size=1024 "$tree" | cut -f 1)
 Depends: ${libraries#shlibs:Depends=}, fuse3
+Suggests: default-mta | mail-transport-agent
 Section: otherosfs
 Priority: optional
 Description: erasure-coded filesystem for a handful of disks

@@ -9,6 +9,8 @@ set -euo pipefail
 self=$(realpath -- "${BASH_SOURCE[0]}")
 top=$(dirname "$(dirname "$self")")
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$top/target}
+# The pools here lose backends on purpose.
+export TWILLFS_MAIL=off
 
 heading() {
     printf '\n== %s\n' "$*"
@@ -90,8 +92,8 @@ try_package() {
     man twillfs-mount | grep -F io_timeout=
     bash -c 'source /usr/share/bash-completion/completions/twillfs; complete -p twillfs'
     systemd-analyze verify /usr/share/doc/twillfs/examples/mnt-pool.mount \
-        twillfs-scrub@mnt-pool.{service,timer} twillfs-shutdown@mnt-pool.service
-    [[ -x /usr/share/doc/twillfs/examples/mail-event.sh ]]
+        twillfs-shutdown@mnt-pool.service
+    [[ -s /usr/share/doc/twillfs/examples/twillfs-dashboard.json ]]
     [[ -s /usr/share/doc/twillfs/examples/twillfs-alerts.yml ]]
 }
 

@@ -40,5 +40,4 @@ fi
 
 install -D -m 644 -t "$root/lib/systemd/system" "$scripts"/systemd/twillfs-*
 examples=$root/share/doc/twillfs/examples
-install -D -m 644 -t "$examples" "$scripts"/{systemd/mnt-pool.mount,prometheus/twillfs-alerts.yml}
-install -t "$examples" "$scripts/mail-event.sh"
+install -D -m 644 -t "$examples" "$scripts"/{systemd/mnt-pool.mount,prometheus/twillfs-*}

@@ -94,18 +94,30 @@ groups:
         annotations:
           summary: "The jobs of pool {{ $labels.pool }} have been paused for a day."
 
+      # A scrub has ten days to finish. With none scheduled, it is expected within 40 days of the last.
       - alert: TwillfsScrubOverdue
-        expr: time() - twillfs_last_scrub_timestamp_seconds > 40 * 86400
+        expr: >-
+          time() - (twillfs_next_scrub_timestamp_seconds or twillfs_last_scrub_timestamp_seconds + 30 * 86400)
+          > 10 * 86400
         labels: {severity: warning}
         annotations:
-          summary: "Pool {{ $labels.pool }} has not been scrubbed for 40 days."
+          summary: "The scrub of pool {{ $labels.pool }} is ten days overdue."
 
       - alert: TwillfsNeverScrubbed
-        expr: twillfs_mounted == 1 unless twillfs_last_scrub_timestamp_seconds
+        expr: >-
+          twillfs_mounted == 1
+          unless twillfs_last_scrub_timestamp_seconds unless twillfs_next_scrub_timestamp_seconds
         for: 1d
         labels: {severity: warning}
         annotations:
-          summary: "Pool {{ $labels.pool }} has never been scrubbed."
+          summary: "Pool {{ $labels.pool }} has never been scrubbed, and no scrub is scheduled."
+
+      # An unchanged pool needs no snapshot, so the age of the newest would raise false alarms.
+      - alert: TwillfsSnapshotsStopped
+        expr: twillfs_snapshot_overdue_seconds > 15 * 60
+        labels: {severity: warning}
+        annotations:
+          summary: "Pool {{ $labels.pool }} cannot take its scheduled snapshots."
 
   - name: twillfs-backends
     rules:

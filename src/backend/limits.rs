@@ -104,6 +104,16 @@ pub(crate) struct Limits {
     pub migration_slice_bytes: u64,
     /// How many segments one step of a migration looks through for work.
     pub migration_scan_segments: usize,
+    /// How many commands the history keeps, and how many other entries.
+    pub history_entries: u64,
+    /// Rising error counts and repairs by reads are stored at most this often.
+    pub error_recording_period: Duration,
+    /// How long after a mount the clock may still be unset, and backends may still be arriving.
+    pub startup_period: Duration,
+    /// A snapshot counts as in use for this long by the wall clock after a program last used it.
+    pub snapshot_use_period: Duration,
+    /// It does so for at least this much running time, in case of a suspend or a clock change.
+    pub snapshot_use_uptime: Duration,
 
     /// How often the backends are looked at.
     pub watch_period: Duration,
@@ -165,6 +175,11 @@ impl Limits {
             job_retry_period: choice.milliseconds(5000, 20..=500),
             migration_slice_bytes: choice.number(16 * MIB, 16 * KIB..=512 * KIB),
             migration_scan_segments: choice.count(256, 1..=8),
+            history_entries: choice.number(1000, 2..=16),
+            error_recording_period: choice.milliseconds(60_000, 10..=500),
+            startup_period: choice.milliseconds(3_600_000, 100..=2000),
+            snapshot_use_period: choice.milliseconds(900_000, 10..=500),
+            snapshot_use_uptime: choice.milliseconds(30_000, 10..=500),
 
             watch_period: choice.milliseconds(1000, 10..=200),
             idle_period: choice.milliseconds(1000, 5..=100),

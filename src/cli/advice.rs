@@ -6,7 +6,7 @@ use super::output::{inert, quoted, quoted_all};
 use crate::backend::PhysicalDisk;
 use crate::code::Code;
 use crate::fs::is_in_a_snapshot;
-use crate::jobs::{BackendState, BackendStatus, PoolState, Status};
+use crate::jobs::{BackendState, BackendStatus, JobKind, PoolState, Status};
 
 const DAMAGED_FILES_SHOWN: usize = 20;
 /// From this many backends on, a third parity costs at most an eighth of the capacity.
@@ -40,9 +40,6 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
     for backend in status.backends.iter().filter(|backend| backend.incomplete) {
         steps.push(for_incomplete(backend, status));
     }
-    for backend in status.backends.iter().filter(|backend| !backend.is_away() && !backend.leaving) {
-        steps.extend(for_errors(backend, pool));
-    }
     for backend in status.backends.iter().filter(|backend| backend.slow && !backend.leaving) {
         let path = &backend.path;
         steps.push(format!(
@@ -61,6 +58,8 @@ pub(super) fn advise(status: &Status, pool: &str) -> Vec<String> {
             None => "Some data is short of parity. Mount the pool, and it mends itself.".into(),
         });
     }
+    steps.extend(for_errors(status, pool));
+    steps.extend(for_overdue_snapshot(status));
     if status.rollback_waiting {
         steps.push(ROLLBACK_WAITING.into());
     } else if !status.commits_stalled {
@@ -233,17 +232,33 @@ fn name_of(backend: &BackendStatus, status: &Status) -> String {
     if is_shared { backend.id.clone() } else { quoted(&backend.path) }
 }
 
-fn for_errors(backend: &BackendStatus, pool: &str) -> Vec<String> {
-    if backend.checksum_errors == 0 && backend.io_errors == 0 {
-        return Vec::new();
+/// A scrub helps only if errors have occurred since the last one, none is under way, and it can write.
+fn for_errors(status: &Status, pool: &str) -> Vec<String> {
+    let has_errors = |it: &&BackendStatus| it.checksum_errors > 0 || it.io_errors > 0;
+    let staying = status.backends.iter().filter(|backend| !backend.is_away() && !backend.leaving);
+    let backends: Vec<_> = staying.filter(has_errors).collect();
+    let mut lines: Vec<_> = backends
+        .iter()
+        .map(|backend| format!("{} has had errors. Replace it if they keep rising.", backend.path))
+        .collect();
+    let is_scrubbing = status.jobs.iter().any(|job| job.kind == JobKind::Scrub);
+    if backends.is_empty() || is_scrubbing || (status.pid.is_some() && !status.writable) {
+        return lines;
     }
-    vec![
-        format!(
-            "{} has had errors. Replace it if they keep rising. To find and repair any more, run:",
-            backend.path
-        ),
-        format!("  twillfs scrub {pool}"),
-    ]
+    lines.extend(if backends.iter().any(|backend| backend.errors_since_scrub > 0) {
+        ["To find and repair any more, run:".into(), format!("  twillfs scrub {pool}")]
+    } else {
+        [
+            "There have been none since the last scrub. To reset the counts, run:".into(),
+            format!("  twillfs clear {pool}"),
+        ]
+    });
+    lines
+}
+
+fn for_overdue_snapshot(status: &Status) -> Option<String> {
+    let advice = "The scheduled snapshot cannot be taken. `twillfs history` gives the reason.";
+    status.snapshot_overdue_since.map(|_| advice.into())
 }
 
 /// Says so if deleting files no longer makes room.

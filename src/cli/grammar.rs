@@ -3,6 +3,7 @@
 //! The options of `import`, `iostat` and `codes` are beside those commands.
 
 use std::ffi::OsString;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -45,6 +46,7 @@ Mount options:
   io_timeout=SECONDS   Set aside a backend that takes longer [default: 30]
   spare_after=SECONDS  Give a spare the place of a backend gone this long [default: 600]
   defragment=never     Leave scattered files as they are once they are quiet [default: auto]
+  mail=ADDRESS|off     Mail failures through sendmail [default: root, if root mounts]
   on_event=PROGRAM     Run `PROGRAM EVENT MESSAGE` for backend-lost, backend-back, backend-full,
                        backend-slow, errors, damage, job-ended, nearly-full, snapshot-failed
                        and taken-over
@@ -96,6 +98,14 @@ pub(super) enum Command {
             Example:\n  twillfs damaged /mnt/pool > to-restore.txt")]
     Damaged(Damaged),
 
+    /// Show past commands, jobs, failures and repairs, with their times
+    #[command(after_help = "Example:\n  twillfs history /mnt/pool")]
+    History(History),
+
+    /// Reset the backends' error counts
+    #[command(after_help = "Example:\n  twillfs clear /mnt/pool --backend /disks/b/pool")]
+    Clear(Clear),
+
     /// Add backends, for one more parity, for capacity, for metadata or as spares
     #[command(
         override_usage = "twillfs add <POOL>... --backend <DIR>... [OPTIONS]",
@@ -118,8 +128,9 @@ pub(super) enum Command {
     Convert(Convert),
 
     /// Verify all data, parity and metadata, and repair what is wrong
-    #[command(after_help = "Example:\n  twillfs scrub /mnt/pool --wait")]
-    Scrub(Job),
+    #[command(after_help = "A mounted pool scrubs itself every 30 days.\n\n\
+            Example:\n  twillfs scrub /mnt/pool --wait\n  twillfs scrub /mnt/pool --every 14")]
+    Scrub(Scrub),
 
     /// Rewrite scattered files in order, so that spinning disks read them quickly
     #[command(
@@ -296,6 +307,26 @@ pub(super) struct Damaged {
     pub(super) pool: Pool,
 }
 
+#[derive(Args)]
+pub(super) struct History {
+    /// Answer in JSON
+    #[arg(long)]
+    pub(super) json: bool,
+
+    #[command(flatten)]
+    pub(super) pool: Pool,
+}
+
+#[derive(Args)]
+pub(super) struct Clear {
+    /// Only those of this backend, by its path or its id
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub(super) backend: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub(super) pool: Pool,
+}
+
 // What all the commands that start a job have in common.
 #[derive(Args)]
 pub(super) struct Job {
@@ -381,6 +412,20 @@ pub(super) struct Convert {
 }
 
 #[derive(Args)]
+pub(super) struct Scrub {
+    /// Set how often the mounted pool scrubs itself, instead of scrubbing now
+    #[arg(long, value_name = "DAYS|never", value_parser = scrub_interval, conflicts_with = "wait")]
+    pub(super) every: Option<ScrubInterval>,
+
+    #[command(flatten)]
+    pub(super) job: Job,
+}
+
+/// In days, or `None` for never.
+#[derive(Clone, Copy)]
+pub(super) struct ScrubInterval(pub(super) Option<NonZeroU32>);
+
+#[derive(Args)]
 pub(super) struct Defragment {
     /// A file or a directory in the pool; may be repeated [default: all files]
     #[arg(long, value_hint = ValueHint::AnyPath)]
@@ -393,9 +438,12 @@ pub(super) struct Defragment {
 #[derive(Subcommand)]
 pub(super) enum SnapshotCommand {
     /// Take a snapshot, and print its name once it is durable
-    #[command(after_help = "Example:\n  twillfs snapshot create /mnt/pool --name before-upgrade")]
+    #[command(
+        override_usage = "twillfs snapshot create <POOL>... [NAME]",
+        after_help = "Example:\n  twillfs snapshot create /mnt/pool before-upgrade"
+    )]
     Create {
-        /// Its name [default: the time in UTC]
+        /// Its name, if that does not follow the pool [default: the time in UTC]
         #[arg(long)]
         name: Option<OsString>,
 
@@ -415,22 +463,28 @@ pub(super) enum SnapshotCommand {
     },
 
     /// Delete a snapshot; a job frees its space
-    #[command(after_help = "Example:\n  twillfs snapshot delete /mnt/pool --name before-upgrade")]
+    #[command(
+        override_usage = "twillfs snapshot delete [OPTIONS] <POOL>... <NAME>",
+        after_help = "Example:\n  twillfs snapshot delete /mnt/pool before-upgrade"
+    )]
     Delete {
-        /// The snapshot
+        /// The snapshot, if its name does not follow the pool
         #[arg(long)]
-        name: OsString,
+        name: Option<OsString>,
 
         #[command(flatten)]
         job: Job,
     },
 
     /// Show what has changed since a snapshot
-    #[command(after_help = "Example:\n  twillfs snapshot diff /mnt/pool --from before-upgrade")]
+    #[command(
+        override_usage = "twillfs snapshot diff [OPTIONS] <POOL>... <FROM> [TO]",
+        after_help = "Example:\n  twillfs snapshot diff /mnt/pool before-upgrade"
+    )]
     Diff {
         /// The snapshot to start from
         #[arg(long, value_name = "NAME")]
-        from: OsString,
+        from: Option<OsString>,
 
         /// The snapshot to compare it with [default: the files as they are now]
         #[arg(long, value_name = "NAME")]
@@ -446,12 +500,13 @@ pub(super) enum SnapshotCommand {
 
     /// Make the files what they were, after taking a snapshot of what they are
     #[command(
-        after_help = "Example:\n  twillfs snapshot rollback /disks/*/pool --name before-upgrade"
+        override_usage = "twillfs snapshot rollback <DIR>... <NAME>",
+        after_help = "Example:\n  twillfs snapshot rollback /disks/*/pool before-upgrade"
     )]
     Rollback {
-        /// The snapshot to return to
+        /// The snapshot to return to, if its name does not follow the backends
         #[arg(long)]
-        name: OsString,
+        name: Option<OsString>,
 
         /// The backends of a pool that is not mounted
         #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
@@ -479,6 +534,10 @@ pub(super) enum SnapshotCommand {
         /// Keep one for each of so many months
         #[arg(long, value_name = "N")]
         monthly: Option<u32>,
+
+        /// Keep one for each of so many years
+        #[arg(long, value_name = "N")]
+        yearly: Option<u32>,
 
         /// Say how many snapshots it would delete, and change nothing
         #[arg(long)]
@@ -563,6 +622,14 @@ pub(super) struct Manual {
 fn element_size(text: &str) -> Result<u32, String> {
     let bytes = parse_size(text).map_err(|error| error.to_string())?;
     u32::try_from(bytes).map_err(|_| "an element has a few MiB at the most".into())
+}
+
+fn scrub_interval(text: &str) -> Result<ScrubInterval, &'static str> {
+    match text.parse() {
+        Ok(days) => Ok(ScrubInterval(Some(days))),
+        Err(_) if text == "never" => Ok(ScrubInterval(None)),
+        Err(_) => Err("give a whole number of days from 1 on, or `never`"),
+    }
 }
 
 fn code() -> impl TypedValueParser<Value = Code> {

@@ -15,6 +15,7 @@ mod helpers;
 mod import;
 mod inspect;
 mod iostat;
+mod maintenance;
 mod manual;
 mod mount;
 mod output;
@@ -31,7 +32,7 @@ use clap::Parser;
 use log::Level;
 
 use self::failure::Failure;
-use self::grammar::{Command, CommandLine};
+use self::grammar::{Command, CommandLine, Scrub, ScrubInterval};
 use self::helpers::Helper;
 use crate::daemon;
 use crate::jobs::Condition;
@@ -90,7 +91,12 @@ fn run(command: Command) -> Result<Condition, Failure> {
         Command::Remove(arguments) => change::remove(arguments).map(done),
         Command::Replace(arguments) => change::replace(arguments).map(done),
         Command::Convert(arguments) => change::convert(arguments).map(done),
-        Command::Scrub(arguments) => change::scrub(&arguments),
+        Command::Scrub(Scrub { every: None, job }) => change::scrub(&job),
+        Command::Scrub(Scrub { every: Some(ScrubInterval(days)), job }) => {
+            maintenance::schedule_scrubs(&job, days).map(done)
+        }
+        Command::History(arguments) => maintenance::history(&arguments).map(done),
+        Command::Clear(arguments) => maintenance::clear(&arguments).map(done),
         Command::Defragment(arguments) => change::defragment(&arguments).map(done),
         Command::Snapshot(command) => snapshot::run(command).map(done),
         Command::Jobs(arguments) => change::control(&arguments).map(done),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{Failure, output};
-use crate::daemon::{self, describe_outcome};
+use crate::daemon;
 use crate::jobs::{Ending, JobId, JobStatus, Outcome, Status};
 
 const TEMPLATE: &str = "{prefix} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}";
@@ -70,7 +70,7 @@ pub(super) fn follow(
     loop {
         for outcome in news(&known, &status.finished_jobs).iter().filter(|it| is_awaited(it.id)) {
             meter = None;
-            output::say(describe_outcome(outcome))?;
+            output::say(outcome)?;
             outcomes.push(outcome.clone());
         }
         known.clone_from(&status.finished_jobs);

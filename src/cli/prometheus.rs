@@ -77,9 +77,17 @@ fn add_pool(metrics: &mut Metrics<'_>, status: &Status) {
     metrics.single("snapshot_bytes", "File data that only snapshots hold.", status.snapshot_bytes);
     let newest = status.last_snapshot.map(|time| (Vec::new(), time));
     metrics.family("last_snapshot_timestamp_seconds", "When the newest was taken.", newest);
+    let now = unix_seconds(SystemTime::now());
+    metrics.single(
+        "snapshot_overdue_seconds",
+        "For how long the scheduled snapshot has been due and could not be taken.",
+        status.snapshot_overdue_since.map_or(0, |since| now.abs_diff(since)),
+    );
     metrics.single("damaged_files", "Files known to be beyond repair.", status.damaged_files.len());
     let scrubbed = status.last_scrub.map(|time| (Vec::new(), time));
     metrics.family("last_scrub_timestamp_seconds", "When a scrub last ran to its end.", scrubbed);
+    let due = status.next_scrub.map(|time| (Vec::new(), time));
+    metrics.family("next_scrub_timestamp_seconds", "When a scheduled scrub is due.", due);
     metrics.single("cache_hits_total", "Reads served from the cache.", status.cache.hits);
     metrics.single("cache_misses_total", "Reads that went to backends.", status.cache.misses);
     metrics.single("cache_bytes", "Data in the cache.", status.cache.bytes);
@@ -116,8 +124,8 @@ fn add_backends(metrics: &mut Metrics<'_>, backends: &[BackendStatus]) {
     add("backend_written_bytes_total", "Column data written since the mount.", |it| {
         it.written_bytes
     });
-    add("backend_checksum_errors_total", "Wrong blocks since the mount.", |it| it.checksum_errors);
-    add("backend_io_errors_total", "Failed requests since the mount.", |it| it.io_errors);
+    add("backend_checksum_errors_total", "Wrong blocks, until cleared.", |it| it.checksum_errors);
+    add("backend_io_errors_total", "Failed requests, until cleared.", |it| it.io_errors);
 }
 
 fn add_traffic(metrics: &mut Metrics<'_>, backends: &[BackendStatus]) {

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
@@ -13,37 +14,84 @@ use super::output::{self, count, quoted};
 use super::target::{self, Target};
 use super::{Failure, change};
 use crate::backend::{RawPath, shown};
-use crate::daemon::{Client, Error};
+use crate::daemon::{Client, Error, is_backend};
 use crate::engine::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
+use crate::fs::Schedule;
 use crate::jobs::{Rejection, Request};
 
 pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
-    let raw = |name: OsString| RawPath(name.into());
     match command {
-        SnapshotCommand::Create { name, pool } => {
-            let answers = ask(&pool, SnapshotCall::Create { name: name.map(raw) })?;
+        SnapshotCommand::Create { name, mut pool } => {
+            let [name] = take_names(&mut pool.words, [name])?;
+            let answers = ask(&pool, SnapshotCall::Create { name })?;
             Ok(answers.created.map_or(Ok(()), output::say)?)
         }
         SnapshotCommand::List { json, pool } => {
             let listed = ask(&pool, SnapshotCall::List)?.listed;
             Ok(if json { say_json(&json!({ "snapshots": listed })) } else { say_list(&listed) }?)
         }
-        SnapshotCommand::Delete { name, job } => {
-            let request = Request::DeleteSnapshot { name: raw(name) };
+        SnapshotCommand::Delete { name, mut job } => {
+            let [name] = take_names(&mut job.pool, [name])?;
+            let request = Request::DeleteSnapshot { name: required(name, "--name")? };
             change::run_job(&Target::find(&job.pool)?, &job, request)
         }
-        SnapshotCommand::Diff { from, to, json, pool } => {
-            let call = SnapshotCall::Diff { from: raw(from), to: to.map(raw) };
+        SnapshotCommand::Diff { from, to, json, mut pool } => {
+            let [from, to] = take_names(&mut pool.words, [from, to])?;
+            let call = SnapshotCall::Diff { from: required(from, "--from")?, to };
             let mut changes = ask(&pool, call)?.changes;
             changes.sort();
             Ok(if json { say_json(&json!({ "changes": changes })) } else { say_changes(&changes) }?)
         }
-        SnapshotCommand::Rollback { name, directories } => roll_back(&directories, &raw(name)),
-        SnapshotCommand::Schedule { hourly, daily, weekly, monthly, dry_run, pool } => {
-            let call = SnapshotCall::Schedule { counts: [hourly, daily, weekly, monthly], dry_run };
+        SnapshotCommand::Rollback { name, mut directories } => {
+            let [name] = take_names(&mut directories, [name])?;
+            roll_back(&directories, &required(name, "--name")?)
+        }
+        SnapshotCommand::Schedule { hourly, daily, weekly, monthly, yearly, dry_run, pool } => {
+            let counts = [hourly, daily, weekly, monthly, yearly];
+            let call = SnapshotCall::Schedule { counts, dry_run };
             Ok(say_schedule(ask(&pool, call)?.schedule, dry_run)?)
         }
     }
+}
+
+/// Takes the snapshots' names off the end of `words`, for those of `flags` that were not given.
+fn take_names<const N: usize>(
+    words: &mut Vec<PathBuf>,
+    flags: [Option<OsString>; N],
+) -> Result<[Option<RawPath>; N], Failure> {
+    let pool_words = match Target::find(&words[..1]) {
+        Ok(Target::Mounted(_)) => 1,
+        _ if flags[0].is_some() => words.len(),
+        _ => count_backends(words)?,
+    };
+    let mut typed = words.split_off(pool_words).into_iter();
+    let names = flags.map(|flag| flag.map(PathBuf::from).or_else(|| typed.next()).map(RawPath));
+    match typed.next() {
+        Some(extra) => {
+            Err(Failure::Usage(format!("'{}' is one name too many; see --help", shown(extra))))
+        }
+        None => Ok(names),
+    }
+}
+
+/// How many of `words` are backends. The rest are names, which have no slash.
+fn count_backends(words: &[PathBuf]) -> Result<usize, Failure> {
+    let is_path = |word: &PathBuf| word.as_os_str().as_bytes().contains(&b'/') || is_backend(word);
+    let certain = words.iter().rposition(is_path).map_or(words.len(), |last| last + 1);
+    if certain == words.len() {
+        return Ok(certain);
+    }
+    // An absent backend in the working directory looks like a name, and only the pool can tell.
+    Target::find(&words[..certain])?;
+    let engine = target::open(&words[..certain], true)?;
+    let paths: Vec<_> = engine.pool().members().iter().map(|member| member.path()).collect();
+    engine.close().map_err(Error::from)?;
+    let is_member = |word: &PathBuf| std::path::absolute(word).is_ok_and(|it| paths.contains(&it));
+    Ok(words.iter().rposition(is_member).map_or(certain, |last| certain.max(last + 1)))
+}
+
+fn required(name: Option<RawPath>, flag: &str) -> Result<RawPath, Failure> {
+    name.ok_or_else(|| Failure::Usage(format!("name the snapshot after the pool, or with {flag}")))
 }
 
 /// All that the answers to a call have said.
@@ -52,7 +100,7 @@ struct Answers {
     created: Option<RawPath>,
     listed: Vec<ListedSnapshot>,
     changes: Vec<PathChange>,
-    schedule: ([u32; 4], usize),
+    schedule: ([u32; 5], usize),
 }
 
 impl Answers {
@@ -125,14 +173,8 @@ fn say_list(listed: &[ListedSnapshot]) -> io::Result<()> {
     })
 }
 
-fn say_schedule((counts, expired): ([u32; 4], usize), dry_run: bool) -> io::Result<()> {
-    let [hourly, daily, weekly, monthly] = counts;
-    output::say(match counts {
-        [0, 0, 0, 0] => "No snapshots are scheduled.".into(),
-        _ => format!(
-            "Keep {hourly} hourly, {daily} daily, {weekly} weekly and {monthly} monthly snapshots."
-        ),
-    })?;
+fn say_schedule((counts, expired): ([u32; 5], usize), dry_run: bool) -> io::Result<()> {
+    output::say(Schedule::of_counts(counts).describe())?;
     if expired > 0 {
         output::say(format_args!("That deletes {}.", count(expired, "snapshot", "snapshots")))?;
     }

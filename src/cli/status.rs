@@ -10,7 +10,7 @@ use super::{Failure, advice, grammar, prometheus};
 use crate::backend::PhysicalDisk;
 use crate::code::Code;
 use crate::daemon;
-use crate::jobs::{BackendStatus, Condition, JobStatus, PoolState, Status};
+use crate::jobs::{BackendStatus, Condition, JobKind, JobStatus, PoolState, Status};
 
 pub(super) fn run(arguments: &grammar::Status) -> Result<Condition, Failure> {
     let target = Target::find(&arguments.pool)?;
@@ -57,6 +57,12 @@ pub(super) fn overview(status: &Status) -> String {
         let newest = HumanDuration(age(time));
         lines.push(format!("snapshots {number}, holding {held}; the newest is {newest} old"));
     }
+    if let Some(time) = status.snapshot_overdue_since {
+        let overdue = HumanDuration(age(time));
+        lines.push(format!(
+            "schedule  {WORRYING}stopped{WORRYING:#}: a snapshot is {overdue} overdue"
+        ));
+    }
     lines.extend(status.jobs.iter().map(|job| format!("job       {}", job_line(job, status))));
     lines.extend(status.unfinished_imports.iter().map(|path| {
         format!("import    to {path} in the pool is unfinished; if it has stopped, run it again")
@@ -64,8 +70,9 @@ pub(super) fn overview(status: &Status) -> String {
     if status.inventory_pending {
         lines.push("checking  that every backend has all of its files".into());
     }
-    if let Some(time) = status.last_scrub {
-        lines.push(format!("scrubbed  {} ago", HumanDuration(age(time))));
+    lines.push(format!("scrubbed  {}", scrub_line(status)));
+    for warning in &status.mount_warnings {
+        lines.push(format!("{WORRYING}warning{WORRYING:#}   {}", inert(warning)));
     }
     lines.push(String::new());
     let path_width =
@@ -137,6 +144,18 @@ fn layout(status: &Status) -> String {
     )
 }
 
+fn scrub_line(status: &Status) -> String {
+    let last =
+        status.last_scrub.map_or("never".into(), |it| format!("{} ago", HumanDuration(age(it))));
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    match status.next_scrub.map(|time| Duration::from_secs(time).saturating_sub(now)) {
+        _ if status.jobs.iter().any(|job| job.kind == JobKind::Scrub) => last,
+        None => format!("{last}; no scrubs are scheduled"),
+        Some(Duration::ZERO) => format!("{last}; a scrub is due"),
+        Some(left) => format!("{last}; a scrub is due in {}", HumanDuration(left)),
+    }
+}
+
 fn job_line(job: &JobStatus, status: &Status) -> String {
     let (done_bytes, total_bytes) = (job.done_bytes, job.total_bytes);
     let progress = match (u128::from(done_bytes) * 100).checked_div(total_bytes.into()) {
@@ -189,22 +208,52 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
             notes.push(format!("{WORRYING}{errors}{WORRYING:#}"));
         }
     }
-    notes.extend(disk_names(backend).map(|names| format!("on {names}")));
+    notes.extend(disks(backend));
     format!("{style}{state:7}{style:#}   {}", notes.join(", "))
 }
 
-/// The disks under a backend. Those of one that is away have their serial numbers, to find them by.
-fn disk_names(backend: &BackendStatus) -> Option<String> {
-    let name = |disk: &PhysicalDisk| match disk.serial.as_ref().filter(|_| backend.is_away()) {
-        Some(serial) => format!("{} (serial {serial})", disk.name),
-        None => disk.name.clone(),
+/// The disks under a backend, with what is printed on their labels. The name from an earlier mount is
+/// left out, since another disk may have it now.
+fn disks(backend: &BackendStatus) -> Option<String> {
+    let label = |disk: &PhysicalDisk| {
+        let serial = disk.serial.as_ref().map(|serial| format!("serial {serial}"));
+        disk.model.iter().cloned().chain(serial).collect::<Vec<_>>().join(", ")
     };
-    let names: Vec<_> = backend.disks.iter().map(name).collect();
-    (!names.is_empty()).then(|| inert(names.join(" and ")))
+    let named = |disk: &PhysicalDisk| match label(disk) {
+        label if label.is_empty() => disk.name.clone(),
+        label => format!("{} ({label})", disk.name),
+    };
+    let (place, disks): (_, Vec<_>) = match &backend.disks[..] {
+        [] => ("last seen on", backend.former_disks.iter().map(label).collect()),
+        disks => ("on", disks.iter().map(named).collect()),
+    };
+    (!disks.is_empty()).then(|| inert(format_args!("{place} {}", disks.join(" and "))))
 }
 
 /// How long ago a time was, given in seconds since 1970.
 fn age(time: u64) -> Duration {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     now.saturating_sub(Duration::from_secs(time))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_backend_shows_its_disk_and_one_that_never_appeared_shows_no_device_name() {
+        let line = |field: &str| {
+            let backend = json!({
+                "id": "1", "path": "/a", "state": "missing", "leaving": false, "spare": false,
+                "used_bytes": 0, "free_bytes": 0, "read_bytes": 0, "written_bytes": 0,
+                "checksum_errors": 0, "io_errors": 0,
+                field: [{"name": "sdb", "model": "ST4000\n", "serial": "ZL2A"}],
+            });
+            disks(&serde_json::from_value(backend).unwrap()).unwrap()
+        };
+        assert_eq!(line("disks"), "on sdb (ST4000 , serial ZL2A)");
+        assert_eq!(line("former_disks"), "last seen on ST4000 , serial ZL2A");
+    }
 }

@@ -16,7 +16,7 @@ use super::socket::{SocketName, peer_pid};
 use super::{Error, Mount, MountTable, users};
 use crate::backend::RawPath;
 use crate::engine::{ReadBack, SnapshotAnswer, SnapshotCall, SpaceReport};
-use crate::jobs::{Accepted, JobControl, Rejection, Request, Status};
+use crate::jobs::{Accepted, HistoryEntry, JobControl, Maintenance, Rejection, Request, Status};
 use crate::pool::Refusal;
 
 /// For answers that come from the daemon's memory.
@@ -111,6 +111,14 @@ impl Client {
     /// Whether the pool has a backend at any of these resolved paths.
     pub(super) fn has_any_backend(&self, paths: &[PathBuf]) -> bool {
         self.greeting.backends.iter().any(|backend| paths.contains(&backend.0))
+    }
+
+    pub(crate) fn maintain(&mut self, command: Maintenance) -> Result<(), Error> {
+        self.call(&Call::Maintain(command), EVENTUALLY)
+    }
+
+    pub(crate) fn history(&mut self) -> Result<Vec<HistoryEntry>, Error> {
+        self.call(&Call::History, EVENTUALLY)
     }
 
     pub(crate) fn ask(&mut self, call: SnapshotCall) -> Result<Vec<SnapshotAnswer>, Error> {

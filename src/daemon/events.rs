@@ -1,4 +1,4 @@
-//! Tells the administrator of events: in the log, and through the `on_event` program.
+//! Tells the administrator of events: in the log, by mail, and through the `on_event` program.
 //!
 //! The program runs without a shell, for one event at a time and in their order. It is given names
 //! only as inert text, and the pool never waits for it.
@@ -8,14 +8,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use indicatif::HumanBytes;
 use log::{Level, log, warn};
 
 use super::launcher;
+use super::mail::{Mailer, Recipient};
 use crate::backend::RawPath;
-use crate::jobs::{Ending, Event, JobKind, Outcome, Status};
+use crate::jobs::{Ending, Event, Outcome, Status};
 use crate::pool::Pool;
 
 const QUEUE_LENGTH: usize = 256;
@@ -43,18 +43,24 @@ enum Errand {
 pub(super) struct Notifier {
     mount_point: RawPath,
     queue: Option<SyncSender<Errand>>,
+    mailer: Option<Mailer>,
 }
 
 impl Notifier {
-    pub(super) fn start(mount_point: RawPath, program: Option<PathBuf>) -> io::Result<Self> {
+    pub(super) fn start(
+        mount_point: RawPath,
+        program: Option<PathBuf>,
+        recipient: Option<Recipient>,
+    ) -> io::Result<Self> {
+        let mailer = recipient.map(|it| Mailer::start(it, mount_point.clone())).transpose()?;
         let Some(program) = program else {
-            return Ok(Self { mount_point, queue: None });
+            return Ok(Self { mount_point, queue: None, mailer });
         };
         let (queue, errands) = mpsc::sync_channel(QUEUE_LENGTH);
         thread::Builder::new()
             .name("events".into())
             .spawn(move || run_errands(&program, errands))?;
-        Ok(Self { mount_point, queue: Some(queue) })
+        Ok(Self { mount_point, queue: Some(queue), mailer })
     }
 
     pub(super) fn listener(&self) -> impl Fn(Event) + use<> {
@@ -62,7 +68,7 @@ impl Notifier {
         move |event| {
             let notice = Notice::of(&event, &notifier.mount_point);
             log!(notice.level, "{}", notice.message);
-            notifier.pass_on(notice);
+            notifier.pass_on(&event, notice);
         }
     }
 
@@ -73,7 +79,7 @@ impl Notifier {
             if let Some(reason) = backend.reason.clone() {
                 let (id, path) = (backend.id.clone(), backend.path.clone());
                 let lost = Event::BackendLost { id, path, reason };
-                self.pass_on(Notice::of(&lost, &self.mount_point));
+                self.pass_on(&lost, Notice::of(&lost, &self.mount_point));
             }
         }
     }
@@ -89,7 +95,10 @@ impl Notifier {
         }
     }
 
-    fn pass_on(&self, notice: Notice) {
+    fn pass_on(&self, event: &Event, notice: Notice) {
+        if let Some(mailer) = &self.mailer {
+            mailer.report(event);
+        }
         let Some(queue) = &self.queue else { return };
         let name = notice.name;
         if queue.try_send(Errand::Deliver(notice)).is_err() {
@@ -97,12 +106,17 @@ impl Notifier {
         }
     }
 
-    /// Waits a little for the program to have heard of every event so far.
+    /// Waits a little for the mail to be sent, and for the program to have heard of every event so far.
     pub(super) fn drain(&self) {
+        let deadline = Instant::now() + DRAIN_TIMEOUT;
+        if let Some(mailer) = &self.mailer {
+            mailer.finish(deadline);
+        }
         let Some(queue) = &self.queue else { return };
         let (mark, reached) = mpsc::sync_channel(0);
         if queue.try_send(Errand::Mark(mark)).is_err()
-            || reached.recv_timeout(DRAIN_TIMEOUT) == Err(mpsc::RecvTimeoutError::Timeout)
+            || reached.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+                == Err(mpsc::RecvTimeoutError::Timeout)
         {
             warn!("not waiting for the on_event program to finish");
         }
@@ -144,98 +158,36 @@ fn deliver(program: &Path, notice: &Notice) -> io::Result<()> {
 
 impl Notice {
     fn of(event: &Event, mount_point: &RawPath) -> Self {
-        let (name, level, message) = match event {
-            Event::BackendLost { path, reason, .. } => {
-                ("backend-lost", Level::Error, format!("backend {path} is lost: {reason}"))
-            }
-            Event::BackendBack { path, .. } => {
-                ("backend-back", Level::Info, format!("backend {path} is back"))
-            }
-            Event::BackendFull { path, .. } => {
-                ("backend-full", Level::Warn, format!("backend {path} is full, and is left out"))
-            }
-            Event::BackendSlow { path, .. } => (
-                "backend-slow",
-                Level::Warn,
-                format!("backend {path} is much slower than the others"),
-            ),
-            Event::Errors { path, .. } => {
-                ("errors", Level::Warn, format!("backend {path} has errors; see `twillfs status`"))
-            }
-            Event::Damage { files } => (
-                "damage",
-                Level::Error,
-                format!("files beyond repair: {files}; see `twillfs status`"),
-            ),
-            Event::JobEnded(outcome) => {
-                let level =
-                    if outcome.ending == Ending::Damaged { Level::Error } else { Level::Info };
-                ("job-ended", level, describe_outcome(outcome))
-            }
-            Event::NearlyFull { available_bytes, snapshot_bytes } => {
-                let (left, held) = (HumanBytes(*available_bytes), HumanBytes(*snapshot_bytes));
-                let mut message = format!("the pool is nearly full: {left} left");
-                if *snapshot_bytes > 0 {
-                    message += &format!(", and snapshots hold {held}; see `twillfs snapshot list`");
-                }
-                ("nearly-full", Level::Warn, message)
-            }
-            Event::TakenOver => (
-                "taken-over",
-                Level::Error,
-                "another host has taken the pool over, so this one has stopped using it; leave the \
-                 backends as they are, and unmount it here"
-                    .into(),
-            ),
-            Event::SnapshotFailed { reason } => (
-                "snapshot-failed",
-                Level::Warn,
-                format!("no scheduled snapshot was taken: {reason}"),
-            ),
+        let level = match event {
+            Event::BackendLost { .. }
+            | Event::Damage { .. }
+            | Event::TakenOver
+            | Event::JobEnded(Outcome { ending: Ending::Damaged, .. }) => Level::Error,
+            Event::BackendFull { .. }
+            | Event::BackendSlow { .. }
+            | Event::Errors { .. }
+            | Event::NearlyFull { .. }
+            | Event::SnapshotFailed { .. } => Level::Warn,
+            Event::BackendBack { .. } | Event::JobEnded(_) => Level::Info,
         };
-        let message = format!("{mount_point}: {message}").replace(char::is_control, " ");
+        let message = format!("{mount_point}: {event}").replace(char::is_control, " ");
         let mut details = details(event);
         details.push(("TWILLFS_MOUNT", mount_point.to_string()));
-        Self { name, level, message, details }
+        Self { name: event.name(), level, message, details }
     }
 }
 
 fn details(event: &Event) -> Vec<(&'static str, String)> {
-    match event {
-        Event::BackendLost { id, path, .. }
-        | Event::BackendBack { id, path }
-        | Event::BackendFull { id, path }
-        | Event::BackendSlow { id, path }
-        | Event::Errors { id, path } => {
-            vec![("TWILLFS_BACKEND", path.to_string()), ("TWILLFS_BACKEND_ID", id.clone())]
-        }
-        Event::JobEnded(outcome) => {
-            let ending = match outcome.ending {
-                Ending::Done => "done",
-                Ending::Damaged => "damaged",
-                Ending::Cancelled => "cancelled",
-            };
-            vec![("TWILLFS_JOB", outcome.kind.to_string()), ("TWILLFS_ENDING", ending.into())]
-        }
-        Event::Damage { .. }
-        | Event::NearlyFull { .. }
-        | Event::TakenOver
-        | Event::SnapshotFailed { .. } => Vec::new(),
+    if let Some((id, path)) = event.backend() {
+        return vec![("TWILLFS_BACKEND", path.to_string()), ("TWILLFS_BACKEND_ID", id.into())];
     }
-}
-
-/// How a job ended, in one line.
-pub(crate) fn describe_outcome(outcome: &Outcome) -> String {
-    let Outcome { kind, bad_blocks, repaired_blocks, .. } = outcome;
+    let Event::JobEnded(outcome) = event else {
+        return Vec::new();
+    };
     let ending = match outcome.ending {
-        Ending::Done => "finished",
-        Ending::Damaged => "ended with files beyond repair",
-        Ending::Cancelled => "was cancelled",
+        Ending::Done => "done",
+        Ending::Damaged => "damaged",
+        Ending::Cancelled => "cancelled",
     };
-    let findings = match (kind, bad_blocks) {
-        (JobKind::Scrub, 0) if outcome.ending == Ending::Done => ", no errors found".to_owned(),
-        (_, 0) => String::new(),
-        _ => format!(", {repaired_blocks} of {bad_blocks} bad blocks repaired"),
-    };
-    format!("{kind} {ending}: {} processed{findings}", HumanBytes(outcome.done_bytes))
+    vec![("TWILLFS_JOB", outcome.kind.to_string()), ("TWILLFS_ENDING", ending.into())]
 }

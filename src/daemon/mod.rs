@@ -16,6 +16,7 @@ mod error;
 mod events;
 mod latecomers;
 mod launcher;
+mod mail;
 mod mount_table;
 mod namespace;
 mod nesting;
@@ -39,7 +40,7 @@ mod users;
 
 pub(crate) use client::{Client, when_released};
 pub(crate) use error::Error;
-pub(crate) use events::{describe_outcome, event_logger};
+pub(crate) use events::event_logger;
 pub(crate) use mount_table::{Mount, MountTable};
 pub(crate) use namespace::enter_mount_namespace;
 pub(crate) use options::MountOptions;

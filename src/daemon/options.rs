@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use indicatif::HumanBytes;
 
+use super::mail::Recipient;
 use super::quantity::{QuantityError, parse_seconds, parse_size};
 use crate::backend::shown;
 use crate::{engine, fuse};
@@ -33,6 +34,8 @@ pub(crate) struct MountOptions {
     /// Everything is durable this long after it was written.
     pub(crate) commit: Duration,
     pub(crate) on_event: Option<PathBuf>,
+    /// Who is mailed about failures.
+    pub(crate) mail: Option<Recipient>,
 }
 
 /// An option that cannot be honoured.
@@ -41,7 +44,7 @@ pub(crate) enum OptionError {
     #[error(
         "unknown mount option `{}`; those of twillfs are ro, degraded, allow_other, allow_suid, \
          allow_dev, nosyncfs, cache=SIZE, commit=SECONDS, io_timeout=SECONDS, spare_after=SECONDS, \
-         defragment=auto|never, snapshots=owner|all and on_event=PROGRAM",
+         defragment=auto|never, snapshots=owner|all, mail=ADDRESS|off and on_event=PROGRAM",
         shown(.0)
     )]
     Unknown(String),
@@ -51,6 +54,8 @@ pub(crate) enum OptionError {
     Quantity(String, QuantityError),
     #[error("the mount option {0} must be at least {1}")]
     TooSmall(String, String),
+    #[error("`{}` is not a mail address; give one address or user name, or `off`", shown(.0))]
+    Recipient(String),
     #[error("a double quote in the mount options is never closed")]
     OpenQuote,
     #[error(
@@ -61,11 +66,14 @@ pub(crate) enum OptionError {
 
 impl Default for MountOptions {
     fn default() -> Self {
+        let mut engine = engine::Options::default();
+        engine.chores.scrubs = true;
         Self {
-            engine: engine::Options::default(),
+            engine,
             kernel: fuse::Options::default(),
             commit: Duration::from_secs(5),
             on_event: None,
+            mail: None,
         }
     }
 }
@@ -73,7 +81,7 @@ impl Default for MountOptions {
 impl MountOptions {
     /// Reads a list of options. If `sloppy`, as with `mount -s`, unknown ones are passed over.
     pub(crate) fn parse(list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
-        Self::default().amended(list, sloppy)
+        Self { mail: default_recipient()?, ..Self::default() }.amended(list, sloppy)
     }
 
     /// Whether a list of options has one that takes no value.
@@ -140,6 +148,7 @@ impl MountOptions {
             ("defragment", Some(b"auto")) => self.engine.chores.defragments = true,
             ("defragment", Some(b"never")) => self.engine.chores.defragments = false,
             ("defragment", _) => return Err(OptionError::NoValue(name.into(), "auto|never")),
+            ("mail", _) => self.mail = recipient(setting.bytes("ADDRESS|off")?)?,
             ("on_event", _) => {
                 self.on_event = Some(OsStr::from_bytes(setting.bytes("PROGRAM")?).into());
             }
@@ -151,6 +160,21 @@ impl MountOptions {
             _ => return Err(OptionError::Unknown(String::from_utf8_lossy(option).into())),
         }
         Ok(())
+    }
+}
+
+/// Root's mounts mail root, unless the environment says otherwise, as it does for tests.
+fn default_recipient() -> Result<Option<Recipient>, OptionError> {
+    match std::env::var_os("TWILLFS_MAIL").filter(|value| !value.is_empty()) {
+        Some(value) => recipient(value.as_bytes()),
+        None => Ok(rustix::process::geteuid().is_root().then(Recipient::root)),
+    }
+}
+
+fn recipient(text: &[u8]) -> Result<Option<Recipient>, OptionError> {
+    match Recipient::parse(text) {
+        Some(recipient) => Ok(Some(recipient).filter(|_| text != b"off")),
+        None => Err(OptionError::Recipient(String::from_utf8_lossy(text).into())),
     }
 }
 
@@ -230,7 +254,10 @@ mod tests {
         let list = b"rw,defaults,nofail,_netdev,noatime,user=ann,comment=\"a,b\",,X-mount.mkdir,\
             x-systemd.automount,x-systemd.requires-mounts-for=/disks/a";
         let options = MountOptions::parse(list, false).unwrap();
-        assert_eq!(format!("{options:?}"), format!("{:?}", MountOptions::default()));
+        assert_eq!(
+            format!("{options:?}"),
+            format!("{:?}", MountOptions::parse(b"", false).unwrap())
+        );
     }
 
     #[test]
@@ -250,6 +277,8 @@ mod tests {
         assert!(refusal("defragment=off").contains("defragment=auto|never"));
         assert!(refusal("commit=0").contains("at least 0.1"));
         assert!(refusal("io_timeout=soon").contains("not a number of seconds"));
+        assert!(refusal("mail=root\nBcc: other").contains("not a mail address"));
+        assert!(refusal("mail=-oQ/tmp").contains("not a mail address"));
         assert!(refusal("on_event=\"/a").contains("never closed"));
         assert!(refusal("snapshots=nobody").contains("snapshots=owner|all"));
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::backend::RawPath;
 use crate::engine::SnapshotCall;
-use crate::jobs::{JobControl, Request};
+use crate::jobs::{JobControl, Maintenance, Request};
 
 /// Enough for 64 backends with the longest paths, each byte escaped.
 pub(super) const CALL_LIMIT_BYTES: u64 = 2 << 20;
@@ -45,6 +45,10 @@ pub(crate) enum Call {
     ReadBack { inodes: Vec<u64>, seed: u64 },
     /// Answered with nothing.
     NoteImport { directory: u64, is_unfinished: bool },
+    /// Answered with nothing.
+    Maintain(Maintenance),
+    /// Answered with a list of each `HistoryEntry`.
+    History,
     /// Answered with nothing.
     Remount(Remount),
 }

@@ -54,7 +54,8 @@ pub(crate) fn serve(
     let mount_point = preflight::check_mount_point(mount_point)?;
     let mut warnings = Vec::from_iter(preflight::warn_of_hidden_files(&mount_point)?);
     let program = options.on_event.as_deref().map(preflight::check_program);
-    let notifier = Notifier::start(mount_point.clone(), program.transpose()?)?;
+    let notifier =
+        Notifier::start(mount_point.clone(), program.transpose()?, options.mail.clone())?;
     // A handler may run on the launcher's thread, so its pipe has to be there first.
     let signals = Signals::new([0; 0])?;
     if let Err(error) = launcher::start() {

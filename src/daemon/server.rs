@@ -19,7 +19,7 @@ use crate::backend::RawPath;
 use crate::engine::{ReadBack, SnapshotAnswer, SnapshotCall, SpaceReport, read_back};
 use crate::fs::InodeId;
 use crate::fuse::Connection;
-use crate::jobs::{Accepted, JobControl, Rejection, Request, Status};
+use crate::jobs::{Accepted, HistoryEntry, JobControl, Maintenance, Rejection, Request, Status};
 use crate::pool::Fault;
 
 /// How long after an unmount the kernel may take to end the connection.
@@ -158,6 +158,8 @@ impl Server {
                 protocol::send(stream, &self.request(&request, dry_run))
             }
             Call::Control(control) => protocol::send(stream, &self.control(control)),
+            Call::Maintain(command) => protocol::send(stream, &self.maintain(&command)),
+            Call::History => protocol::send(stream, &self.history()),
             Call::AwaitClose => protocol::send(stream, &self.await_close()),
             Call::Snapshot(call) => self.answer_on_snapshots(&call, stream),
             Call::DamagedFiles => self.damaged_files(stream),
@@ -250,7 +252,8 @@ impl Server {
     fn status(&self) -> Answer<Status> {
         let mut status = self.serving()?.engine().status();
         status.warnings.extend_from_slice(&self.mount.warnings);
-        Ok(Status { pid: Some(std::process::id()), ..status })
+        let mount_warnings = self.mount.warnings.clone();
+        Ok(Status { pid: Some(std::process::id()), mount_warnings, ..status })
     }
 
     fn request(&self, request: &Request, dry_run: bool) -> Answer<Accepted> {
@@ -265,6 +268,14 @@ impl Server {
 
     fn control(&self, control: JobControl) -> Answer<()> {
         self.serving()?.control(control).map_err(explain)
+    }
+
+    fn maintain(&self, command: &Maintenance) -> Answer<()> {
+        self.serving()?.maintain(command).map_err(explain)
+    }
+
+    fn history(&self) -> Answer<Vec<HistoryEntry>> {
+        self.serving()?.engine().history().map_err(|fault| explain(fault.into()))
     }
 
     fn await_close(&self) -> Answer<Phase> {

@@ -12,7 +12,7 @@ use log::{error, info};
 use parking_lot::{Condvar, Mutex};
 
 use crate::engine::Engine;
-use crate::jobs::{Accepted, Event, JobControl, Rejection, Request, Step};
+use crate::jobs::{Accepted, Event, JobControl, Maintenance, Rejection, Request, Step};
 use crate::pool::{Fault, Health};
 
 /// An open pool with its threads running.
@@ -79,6 +79,10 @@ impl Service {
 
     pub(super) fn control(&self, control: JobControl) -> Result<(), Rejection> {
         self.engine.control(control).inspect(|()| self.job_alarm.ring())
+    }
+
+    pub(super) fn maintain(&self, command: &Maintenance) -> Result<(), Rejection> {
+        self.engine.maintain(command).inspect(|()| self.job_alarm.ring())
     }
 
     /// Stops the threads, makes everything durable and releases the backends.

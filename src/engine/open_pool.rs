@@ -1,18 +1,19 @@
 //! An open pool: its store, its filesystem and its background work.
 
 use std::ffi::OsStr;
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::{FairMutex, Mutex};
 
 use super::import::UnfinishedImports;
-use crate::backend::Host;
+use crate::backend::{Host, shown};
 use crate::catalog::read_log;
 use crate::fs::{self, Filesystem, InodeId, Snapshot};
 use crate::jobs::{
-    Accepted, ChoreOptions, Event, JobControl, JobId, Rejection, Request, Runner, SharedStatus,
-    Status, Step, plan_request, status,
+    Accepted, ChoreOptions, Event, HistoryEntry, JobControl, JobId, Maintenance, Rejection,
+    Request, Runner, SharedStatus, Status, Step, plan_request, status,
 };
 use crate::pool::{Access, Fault, Pool, Refusal, Settings};
 use crate::store::Store;
@@ -127,6 +128,7 @@ impl Engine {
         if !dry_run {
             let is_copying = || self.store().catalog().is_copy_pending();
             reply.job = runner.start(plan)?.or_else(|| is_copying().then_some(JobId::CATCH_UP));
+            self.record_command(reply.summary.join(" "));
             reply.warnings.extend(self.store().is_stalled().then(|| STALLED.into()));
         }
         Ok(reply)
@@ -137,11 +139,30 @@ impl Engine {
         self.runner.lock().control(control)
     }
 
+    /// Takes effect durably, and before it returns.
+    pub fn maintain(&self, command: &Maintenance) -> Result<(), Rejection> {
+        self.runner.lock().maintain(command)
+    }
+
+    /// What was done to the pool and what happened to it, oldest first.
+    pub fn history(&self) -> Result<Vec<HistoryEntry>, Fault> {
+        self.runner.lock().history()
+    }
+
+    pub(super) fn record_command(&self, summary: impl Display) {
+        self.shared.lock().record(HistoryEntry::new(self.pool(), HistoryEntry::COMMAND, summary));
+    }
+
     /// Durably makes the tree what it was in a snapshot, and returns the one that was taken of what
     /// it is now. The pool must not be mounted.
     pub fn roll_back(&self, name: &OsStr) -> Result<Snapshot, fs::Error> {
         let _no_steps = self.runner.lock();
         let present = self.fs.roll_back(name, None)?;
+        self.record_command(format_args!(
+            "Roll back to the snapshot {}, and keep the present files as {}.",
+            shown(name),
+            shown(&present.name)
+        ));
         self.fs.sync().map(|()| present)
     }
 
@@ -188,6 +209,7 @@ impl Engine {
     /// Makes everything durable and releases the backends.
     pub fn close(&self) -> Result<(), Fault> {
         let mut runner = self.runner.lock();
+        runner.store_history();
         let saved = if self.pool().is_writable() { runner.commit() } else { Ok(()) };
         self.fs.close()?;
         saved

@@ -23,9 +23,9 @@ pub(crate) enum SnapshotCall {
         from: RawPath,
         to: Option<RawPath>,
     },
-    /// The hourly, daily, weekly and monthly counts. Those that are not given stay.
+    /// The hourly, daily, weekly, monthly and yearly counts. Those that are not given stay.
     Schedule {
-        counts: [Option<u32>; 4],
+        counts: [Option<u32>; 5],
         dry_run: bool,
     },
 }
@@ -37,7 +37,7 @@ pub(crate) enum SnapshotAnswer {
     Listed(ListedSnapshot),
     Changes(Vec<PathChange>),
     /// The counts, and how many snapshots they no longer keep.
-    Schedule([u32; 4], usize),
+    Schedule([u32; 5], usize),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -102,7 +102,9 @@ impl Engine {
                 let taken = fs.take_snapshot(name.as_ref().map(|name| name.as_os_str()));
                 let refuse =
                     |error| Rejection::of_snapshot(name.as_ref().unwrap_or(&unnamed), error);
-                wants_more(SnapshotAnswer::Created(RawPath(taken.map_err(refuse)?.name.into())));
+                let name = RawPath(taken.map_err(refuse)?.name.into());
+                self.record_command(format_args!("Take the snapshot {name}."));
+                wants_more(SnapshotAnswer::Created(name));
             }
             SnapshotCall::List => {
                 for snapshot in fs.snapshots() {
@@ -130,12 +132,13 @@ impl Engine {
             }
             SnapshotCall::Schedule { counts, dry_run } => {
                 let old = fs.schedule().counts();
-                let new = [0, 1, 2, 3].map(|kind| counts[kind].unwrap_or(old[kind]));
-                let expired = Schedule::of_counts(new).expired(&fs.snapshots()).len();
+                let new = std::array::from_fn(|kind| counts[kind].unwrap_or(old[kind]));
+                let expired = fs.count_expired_snapshots(Schedule::of_counts(new));
                 if new != old && !dry_run {
                     fs.set_schedule(Schedule::of_counts(new))
                         .and_then(|()| fs.sync())
                         .map_err(refuse)?;
+                    self.record_command(Schedule::of_counts(new).describe());
                 }
                 wants_more(SnapshotAnswer::Schedule(new, expired));
             }

@@ -21,6 +21,7 @@ impl Filesystem {
 
     /// Ends one [`hold`](Self::hold).
     pub fn release(&self, id: InodeId) {
+        self.note_snapshot_use(id);
         if let Entry::Occupied(mut hold) = self.holds.lock().open.entry(id) {
             *hold.get_mut() -= 1;
             if *hold.get() > 0 {

@@ -187,6 +187,25 @@ impl Table for Schedules {
     type Value = [u32; 4];
 }
 
+/// The rest of the schedule. No row means the default.
+pub(super) struct ScheduleStates;
+
+impl Table for ScheduleStates {
+    const TAG: u8 = 39;
+    type Key = ();
+    type Value = ScheduleState;
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct ScheduleState {
+    /// How many yearly snapshots to keep.
+    pub yearly: u32,
+    /// Since when a snapshot has been due and could not be taken.
+    pub overdue_since: Option<Timestamp>,
+    /// The last hour, day, week, month and year in which a snapshot of that kind was deleted for its age.
+    pub aged_out_in: [Option<i64>; 5],
+}
+
 /// The tables that a snapshot shows. Each key starts with an inode.
 pub(super) const TREE_TAGS: [u8; 10] = [
     Inodes::TAG,

@@ -54,6 +54,7 @@ impl fuser::Filesystem for Handlers {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.probes.note_lookup(name);
         let lifetime = self.tree.lifetime_unless(is_on_the_way(id(parent), name));
+        self.tree.get().note_snapshot_use(id(parent));
         match self.serve(|fs| fs.lookup(id(parent), name)) {
             Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::ABSENT, Generation(0)),
             outcome => entry(reply, lifetime, outcome.map(|found| self.shown(found))),
@@ -435,7 +436,7 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.serve(|fs| self.listings.open(fs, id(inode))) {
+        match self.serve(|fs| fs.open_directory(id(inode), || self.listings.open(fs, id(inode)))) {
             Ok(handle) => reply.opened(handle, FopenFlags::empty()),
             Err(errno) => reply.error(errno),
         }
@@ -480,12 +481,13 @@ impl fuser::Filesystem for Handlers {
     fn releasedir(
         &self,
         _: &Request,
-        _: INodeNo,
+        inode: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
         self.listings.close(handle);
+        self.tree.get().close_directory(id(inode));
         reply.ok();
     }
 

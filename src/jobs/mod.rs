@@ -9,19 +9,23 @@
 //!
 //! ```text
 //!  runner      picks each step; starts, records, ends and cancels jobs
-//!  chores      what no job asks for: cleaning, sweeping, repairs, spares
+//!  chores      what no job asks for: cleaning, sweeping, repairs, spares, schedules, the history
 //!  report      status and events
 //!  request     checks a request, and plans it or refuses it
 //!  kinds       one file for each kind of job, and their list
 //!  migration   the pass over the segments that most kinds share
 //!  repair      missing columns, and the record of damage
 //!  worker      how the work of any job is stepped
+//!  measure     what a job's progress counts
 //!  rows        what all jobs keep in the catalog
+//!  maintenance the commands that set the scrub schedule and clear error counts
 //!  membership  which backends can be counted on
 //! ```
 
 mod chores;
 mod kinds;
+mod maintenance;
+mod measure;
 mod membership;
 mod migration;
 mod repair;
@@ -36,6 +40,7 @@ use crate::pool::Fault;
 
 pub(crate) use chores::ChoreOptions;
 pub(crate) use kinds::JobKind;
+pub(crate) use maintenance::Maintenance;
 pub(crate) use repair::{damage, for_each_damaged_file};
 pub(crate) use report::{
     BackendState, BackendStatus, Condition, Ending, Event, JobStatus, Outcome, PoolState, Requests,
@@ -44,7 +49,7 @@ pub(crate) use report::{
 pub(crate) use request::{
     Accepted, JobControl, Purpose, Rejection, Request, Selector, plan_request,
 };
-pub(crate) use rows::{JobId, unix_seconds};
+pub(crate) use rows::{HistoryEntry, JobId, unix_seconds};
 pub(crate) use runner::{Runner, Step};
 
 /// To background work, rows that contradict each other are damage like any other.

@@ -3,6 +3,7 @@
 //! A worker holds nothing that must last. It may be dropped between any two steps, and a new one
 //! goes on from the job's [`Progress`] and from what the catalog shows.
 
+use super::measure::Measure;
 use super::rows::{Departure, Progress};
 use crate::fs::Filesystem;
 use crate::pool::{Fault, MemberId};
@@ -20,6 +21,8 @@ pub(crate) trait Worker: Send {
 pub(crate) struct Context<'a> {
     pub fs: &'a Filesystem,
     pub assignments: Assignments,
+    /// What the job's progress counts. The bytes of [`StepResult::Advanced`] are always data.
+    pub measure: Measure,
     /// Whether earlier steps have emptied space that only a commit frees.
     pub has_uncommitted_work: bool,
     /// How many segments it may read whole.

@@ -22,13 +22,16 @@ use crate::backend::{Host, Meter, Pending, PhysicalDisk};
 const LATE_SPELL: Duration = Duration::from_secs(10);
 const ERROR_REPORT_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What a member has done since the pool was opened. The bytes are those of columns.
+/// What a member has done. The bytes are those of columns, since the pool was opened. The errors are
+/// counted from when they were last cleared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Counters {
     pub(crate) read_bytes: u64,
     pub(crate) written_bytes: u64,
     pub(crate) checksum_errors: u64,
     pub(crate) io_errors: u64,
+    /// How many errors of either kind have occurred since a scrub last covered the member.
+    pub(crate) errors_since_scrub: u64,
 }
 
 pub(crate) struct Member {
@@ -222,13 +225,35 @@ impl Member {
     pub(crate) fn count_checksum_errors(&self, blocks: u64) {
         let mut state = self.state.lock();
         state.counters.checksum_errors += blocks;
+        state.counters.errors_since_scrub += blocks;
         self.report_errors(&mut state);
     }
 
     pub(super) fn count_io_error(&self) {
         let mut state = self.state.lock();
         state.counters.io_errors += 1;
+        state.counters.errors_since_scrub += 1;
         self.report_errors(&mut state);
+    }
+
+    /// Adds the errors that were counted before the pool was opened.
+    pub(crate) fn add_earlier_errors(&self, checksum: u64, io: u64, since_scrub: u64) {
+        let counters = &mut self.state.lock().counters;
+        counters.checksum_errors += checksum;
+        counters.io_errors += io;
+        counters.errors_since_scrub += since_scrub;
+    }
+
+    pub(crate) fn note_scrubbed(&self) {
+        self.state.lock().counters.errors_since_scrub = 0;
+    }
+
+    /// Resets the error counts. The next error is reported at once.
+    pub(crate) fn clear_errors(&self) {
+        let mut state = self.state.lock();
+        let Counters { read_bytes, written_bytes, .. } = state.counters;
+        state.counters = Counters { read_bytes, written_bytes, ..Counters::default() };
+        state.errors_reported_at = None;
     }
 
     fn report_errors(&self, state: &mut MemberState) {

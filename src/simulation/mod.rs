@@ -17,6 +17,7 @@ mod full_disks;
 mod fullness;
 mod harm;
 mod layout;
+mod maintenance;
 mod model;
 mod orderings;
 mod owner;

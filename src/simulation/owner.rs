@@ -1,6 +1,8 @@
 //! What the pool's owner does: starts and controls jobs, and in the end sees that all is well.
 
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::run::{Pace, Run, Stopped};
 use super::setup::{CODES, MOST_BACKENDS};
@@ -8,7 +10,8 @@ use crate::backend::RawPath;
 use crate::code::Code;
 use crate::engine::{self, Engine};
 use crate::jobs::{
-    self, BackendState, Condition, JobControl, PoolState, Purpose, Request, Selector, Status, Step,
+    self, BackendState, Condition, JobControl, Maintenance, PoolState, Purpose, Request, Selector,
+    Status, Step,
 };
 
 /// No job of these small pools takes this long unless it goes round in circles.
@@ -34,6 +37,9 @@ impl Run {
             log::info!("{control:?}: {outcome:?}");
             return self.outlive(());
         }
+        if self.rng.u8(..16) == 0 {
+            return self.maintain(engine);
+        }
         let Some(request) = self.choose_request(&status) else {
             return Ok(());
         };
@@ -58,6 +64,19 @@ impl Run {
                 self.step(engine, Pace::Busy)?;
             }
         }
+        Ok(())
+    }
+
+    /// Clears the error counts, or has a scheduled scrub fall due.
+    fn maintain(&mut self, engine: &Engine) -> Result<(), Stopped> {
+        let command = if self.rng.bool() {
+            Maintenance::ClearErrors { backend: None }
+        } else {
+            self.machine.pass_time(Duration::from_hours(24));
+            Maintenance::ScrubEvery { days: NonZeroU32::new(1) }
+        };
+        let outcome = self.outlive(engine.maintain(&command))?;
+        log::info!("{command:?}: {outcome:?}");
         Ok(())
     }
 
@@ -187,6 +206,7 @@ impl Run {
         );
 
         assert!(status.survives == status.parity, "protection is not regained: {status:?}");
+        self.outlive(engine.history())?.expect("a healed pool has its history");
         (self.protection, self.has_failed_reads, self.has_restored) = (status.parity, false, false);
         self.foreign.clear();
         self.disks = status.backends.iter().map(|backend| backend.path.0.clone()).collect();

@@ -85,7 +85,11 @@ impl Run {
             options: Options {
                 access: Access::default(),
                 cache_bytes: 1 << 20,
-                chores: ChoreOptions { spare_after: Duration::from_secs(8), defragments: true },
+                chores: ChoreOptions {
+                    spare_after: Duration::from_secs(8),
+                    defragments: true,
+                    scrubs: true,
+                },
             },
             disks: Vec::new(),
             possible: vec![Tree::default()],

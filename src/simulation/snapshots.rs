@@ -7,8 +7,8 @@ use super::rig::{FILE, Rig, write};
 use super::workload::perform;
 use crate::backend::shown;
 use crate::engine::Engine;
-use crate::fs::{Origin, Schedule};
-use crate::jobs::{JobControl, Request};
+use crate::fs::{Origin, Schedule, Snapshot};
+use crate::jobs::{Event, JobControl, Request};
 
 const HOUR: Duration = Duration::from_hours(1);
 
@@ -104,28 +104,88 @@ fn a_deleted_snapshot_is_freed_after_a_cut_at_any_step() {
     }
 }
 
-#[test]
-fn the_schedule_follows_changes_spares_what_was_taken_by_hand_and_lets_idle_disks_sleep() {
+/// A mounted pool with a snapshot that was taken by hand, and a schedule.
+fn scheduled(counts: [u32; 5]) -> (Rig, Engine) {
     let (mut rig, engine) = Rig::new(0);
     rig.change(&engine, &Operation::TakeSnapshot { name: "by hand".into() });
-    engine.filesystem().set_schedule(Schedule::of_counts([3, 0, 0, 0])).unwrap();
+    engine.filesystem().set_schedule(Schedule::of_counts(counts)).unwrap();
     engine.close().unwrap();
     let engine = rig.open(Default::default());
-    let pass_an_hour = |rig: &Rig| {
-        rig.machine.pass_time(HOUR);
-        rig.work(&engine);
-        engine.store().commit().unwrap();
-        engine.filesystem().snapshots()
-    };
-    assert_eq!(pass_an_hour(&rig).len(), 1);
+    (rig, engine)
+}
+
+/// Returns the scheduled snapshots that there are afterwards.
+fn pass(time: Duration, rig: &Rig, engine: &Engine) -> Vec<Snapshot> {
+    rig.machine.pass_time(time);
+    rig.work(engine);
+    engine.store().commit().unwrap();
+    let mut snapshots = engine.filesystem().snapshots();
+    assert_eq!(snapshots.remove(0).name, "by hand");
+    snapshots
+}
+
+#[test]
+fn the_schedule_follows_changes_spares_what_was_taken_by_hand_and_lets_idle_disks_sleep() {
+    let (mut rig, engine) = scheduled([3, 0, 0, 0, 0]);
+    assert_eq!(pass(HOUR, &rig, &engine).len(), 1);
     for hour in 1..=6 {
         rig.change(&engine, &write(hour, 10 << 10));
-        let snapshots = pass_an_hour(&rig);
-        assert_eq!(snapshots.len(), 1 + hour.min(3) as usize);
-        assert_eq!(snapshots[0].name, "by hand");
+        assert_eq!(pass(HOUR, &rig, &engine).len(), 1 + hour.min(2) as usize);
     }
     assert_eq!(engine.status().snapshot_bytes, 30 << 10);
+    assert_eq!([(); 3].map(|()| pass(HOUR, &rig, &engine).len()), [2, 1, 1]);
+    assert_eq!(engine.status().snapshot_bytes, 10 << 10);
     assert_eq!(engine.take_events(), []);
-    let before = (pass_an_hour(&rig), rig.machine.changes());
-    (0..30).for_each(|_| assert_eq!((pass_an_hour(&rig), rig.machine.changes()), before));
+    let before = (pass(HOUR, &rig, &engine), rig.machine.changes());
+    (0..30).for_each(|_| assert_eq!((pass(HOUR, &rig, &engine), rig.machine.changes()), before));
+}
+
+#[test]
+fn ten_years_that_pass_at_once_cost_one_snapshot_however_often_the_pool_is_remounted() {
+    let (mut rig, mut engine) = scheduled([0, 5, 0, 0, 0]);
+    for day in 0..5 {
+        rig.change(&engine, &write(day, 10 << 10));
+        pass(24 * HOUR, &rig, &engine);
+    }
+    assert_eq!(pass(3650 * 24 * HOUR, &rig, &engine).len(), 4);
+    for _ in 0..3 {
+        engine.close().unwrap();
+        engine = rig.open(Default::default());
+        assert_eq!(pass(Duration::ZERO, &rig, &engine).len(), 4);
+    }
+    assert_eq!(pass(24 * HOUR, &rig, &engine).len(), 3);
+}
+
+#[test]
+fn a_snapshot_expires_only_a_while_after_its_last_reader_has_left() {
+    let (mut rig, engine) = scheduled([1, 0, 0, 0, 0]);
+    let (fs, first) = (engine.filesystem(), pass(HOUR, &rig, &engine).remove(0));
+    fs.hold(first.root).unwrap();
+    rig.change(&engine, &write(1, 10 << 10));
+    assert_eq!([(); 3].map(|()| pass(HOUR, &rig, &engine).len()), [2; 3]);
+    fs.release(first.root);
+    assert_eq!(pass(HOUR / 6, &rig, &engine)[0], first);
+    assert!(!pass(HOUR / 6, &rig, &engine).contains(&first));
+}
+
+#[test]
+fn a_schedule_that_has_stopped_is_reported_and_its_last_snapshot_expires_in_its_time() {
+    let (mut rig, engine) = scheduled([3, 0, 0, 0, 0]);
+    pass(HOUR, &rig, &engine);
+    pass(100 * HOUR, &rig, &engine);
+    rig.change_and_sync(&engine, &write(1, 10 << 10));
+    rig.disks.iter().for_each(|disk| rig.machine.fill(disk, 0));
+    engine.close().unwrap();
+    let engine = rig.open(Default::default());
+    assert_eq!(pass(HOUR, &rig, &engine).len(), 1);
+    assert!(engine.take_events().iter().any(|it| matches!(it, Event::SnapshotFailed { .. })));
+    let since = engine.status().snapshot_overdue_since.unwrap();
+    engine.close().unwrap();
+
+    let engine = rig.open(Default::default());
+    assert_eq!([(); 2].map(|()| pass(HOUR, &rig, &engine).len()), [1, 0]);
+    assert_eq!(engine.status().snapshot_overdue_since, Some(since));
+    rig.disks.iter().for_each(|disk| rig.machine.cure(disk));
+    assert_eq!(pass(HOUR, &rig, &engine).len(), 1);
+    assert_eq!(engine.status().snapshot_overdue_since, None);
 }

@@ -17,7 +17,7 @@ use super::tree::{Tree, read_tree};
 use crate::backend::RawPath;
 use crate::backend::simulated::{Damage, Machine, Trouble, Unplug};
 use crate::code::Code;
-use crate::jobs::{BackendStatus, JobControl, Purpose, Request, Selector, Status};
+use crate::jobs::{BackendStatus, JobControl, Maintenance, Purpose, Request, Selector, Status};
 
 const MOST_SNAPSHOTS: usize = 4;
 const BACKENDS: RangeInclusive<usize> = 4..=7;
@@ -84,8 +84,29 @@ impl Administrator {
                 }
             }
             (9..13, _) if self.breaks_disks => self.break_or_return_a_disk(mount, &status),
+            (14, _) => self.check_history(mount)?,
             _ => {}
         }
+        Ok(())
+    }
+
+    /// Requires that a command appears in the history, and that the history stays within its bound.
+    fn check_history(&mut self, mount: &Mount<'_>) -> Result<(), Killed> {
+        // On a full pool this may be refused.
+        if mount.engine.maintain(&Maintenance::ClearErrors { backend: None }).is_err() {
+            return Ok(());
+        }
+        let mut commands = mount.require(mount.engine.history())?;
+        commands.retain(|entry| entry.event == "command");
+        assert!(
+            commands.last().is_some_and(|last| last.message.starts_with("Clear")),
+            "{commands:#?}"
+        );
+        let is_bounded = commands.len() as u64 <= mount.engine.pool().limits().history_entries;
+        assert!(
+            is_bounded || mount.may_fill || self.breaks_disks || mount.is_killed(),
+            "{commands:#?}"
+        );
         Ok(())
     }
 

@@ -62,7 +62,11 @@ impl Run {
         let options = Options {
             access: Access::default(),
             cache_bytes: 256 << rng.u8(10..16),
-            chores: ChoreOptions { spare_after: Duration::from_secs(8), defragments: true },
+            chores: ChoreOptions {
+                spare_after: Duration::from_secs(8),
+                defragments: true,
+                scrubs: true,
+            },
         };
         let settings = Settings { shape, element_bytes: Some(rng.u32(1..=4) * BLOCK_BYTES as u32) };
         let habits: Vec<_> = (0..rng.usize(4..=16)).map(|_| Habits::draw(&mut rng)).collect();

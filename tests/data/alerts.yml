@@ -91,7 +91,26 @@ tests:
           - {labels: '{alertname="TwillfsNeverScrubbed"}', value: 1}
           - {labels: '{alertname="TwillfsScrubOverdue"}', value: 1}
 
-  - name: a backend goes bad in every way, and a remount resets its counts
+  - name: a new pool waits for its first scrub, one is scrubbed twice a year, and a third falls behind
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'twillfs_mounted{pool="1"}', values: 1x1500}
+      - {series: 'twillfs_next_scrub_timestamp_seconds{pool="1"}', values: 2592000x1500}
+      - {series: 'twillfs_last_scrub_timestamp_seconds{pool="2"}', values: -8640000x1500}
+      - {series: 'twillfs_next_scrub_timestamp_seconds{pool="2"}', values: 6912000x1500}
+      # Ten days less two hours before the test begins.
+      - {series: 'twillfs_next_scrub_timestamp_seconds{pool="3"}', values: -856800x1500}
+      - {series: 'twillfs_snapshot_overdue_seconds{pool="3"}', values: 0x59 0+60x1440}
+    promql_expr_test:
+      - {eval_time: 70m, expr: *firing}
+      - eval_time: 25h
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="TwillfsScrubOverdue"}', value: 1}
+          - {labels: '{alertname="TwillfsSnapshotsStopped"}', value: 1}
+
+  - name: a backend has its counts cleared, and then goes bad in every way
     interval: 1m
     input_series:
       - *up

@@ -145,3 +145,36 @@ fn files_that_a_returning_backend_makes_whole_are_no_longer_named() {
     pool.unmount();
     pool.check();
 }
+
+#[test]
+fn a_pool_that_was_never_scrubbed_does_so_by_itself_once_it_is_thirty_days_old() {
+    let (pool, files) = closed_pool();
+    pool.rot(4, &files, 2, MIB);
+    pool.mount_with_clock(29 * 24);
+    pool.twillfs("status mnt").succeeds().says("scrubbed  never; a scrub is due in");
+    let status = pool.status();
+    assert!(status.jobs.is_empty() && status.json["scrub_every_days"] == 30);
+    pool.set_clock(31 * 24);
+    wait_until("it has scrubbed", || !pool.status().json["last_scrub"].is_null());
+    pool.twillfs("history mnt").says("scheduled scrub").says("1 of 1 bad blocks repaired");
+    pool.unmount();
+    pool.check();
+}
+
+#[test]
+fn the_interval_can_be_set_mounted_or_not() {
+    let pool = Pool::create(3, "");
+    let interval = || pool.status().json["scrub_every_days"].as_u64();
+    pool.twillfs("scrub d0 --every 7").succeeds().says("every 7 days");
+    pool.twillfs("scrub d0 --every 9 --dry-run").succeeds().says("dry run");
+    assert_eq!(interval(), Some(7));
+    for nonsense in ["0", "1.5", "soon", "99999999999", "7 --wait"] {
+        pool.twillfs(&format!("scrub d0 --every {nonsense}")).exits(2).says("--every");
+    }
+    pool.mount();
+    pool.twillfs("scrub mnt --every 4294967295").succeeds();
+    pool.twillfs("status mnt").succeeds().says("years");
+    pool.twillfs("scrub mnt --every never").succeeds();
+    pool.twillfs("status mnt").succeeds().says("never; no scrubs are scheduled");
+    assert!(interval().is_none() && pool.status().jobs.is_empty());
+}

@@ -7,7 +7,8 @@ use super::loss::Losses;
 use crate::catalog::{Changed, Rows, Salvage, Version, Versions};
 use crate::fs::extents::Extent;
 use crate::fs::tables::{
-    DeletedSnapshots, Extents, InodeFloor, LastSnapshot, Owners, Rollback, Schedules, Snapshots,
+    DeletedSnapshots, Extents, InodeFloor, LastSnapshot, Owners, Rollback, ScheduleStates,
+    Schedules, Snapshots,
 };
 use crate::pool::Fault;
 
@@ -19,6 +20,7 @@ pub(super) fn is_whole(rows: &Salvage) -> Result<bool, Fault> {
     rows.drop_malformed::<DeletedSnapshots>()?;
     rows.drop_malformed::<Rollback>()?;
     rows.drop_malformed::<Schedules>()?;
+    rows.drop_malformed::<ScheduleStates>()?;
     let mut is_whole = !(rows.may_lack::<Snapshots>()
         || rows.may_lack::<LastSnapshot>()
         || rows.may_lack::<DeletedSnapshots>());

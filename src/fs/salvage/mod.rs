@@ -17,7 +17,9 @@ use self::loss::{Harm, Losses};
 use super::tables::{
     Entries, Extents, Flags, HardLinks, InodeFloor, Inodes, Listing, Orphans, Owners,
 };
-use super::tables::{Rollback, Schedules, Shares, Snapshots, Targets, Trims, Xattrs};
+use super::tables::{
+    Rollback, ScheduleStates, Schedules, Shares, Snapshots, Targets, Trims, Xattrs,
+};
 use crate::catalog::{Rows, Salvage};
 use crate::pool::{Fault, Feature, Pool};
 use crate::store::SalvagedStore;
@@ -67,7 +69,9 @@ pub(crate) fn salvage(pool: &Pool, rows: &Salvage) -> Result<Vec<Loss>, Fault> {
     if !is_history_whole || !losses.is_empty() {
         history::delete_snapshots(rows, &mut losses)?;
     }
-    if (rows.may_lack::<Snapshots>() || rows.may_lack::<Schedules>())
+    if (rows.may_lack::<Snapshots>()
+        || rows.may_lack::<Schedules>()
+        || rows.may_lack::<ScheduleStates>())
         && pool.uses(Feature::Snapshots)
     {
         losses.note_general(Harm::UnknownSnapshots);

@@ -9,7 +9,7 @@ use std::ffi::OsStr;
 use super::list::VersionWalk;
 use crate::catalog::{RowKey, Rows, Version};
 use crate::fs::extents::Extent;
-use crate::fs::tables::{DeletedSnapshots, Extents, Snapshots};
+use crate::fs::tables::{DeletedSnapshots, Extents, ScheduleState, ScheduleStates, Snapshots};
 use crate::fs::transaction::Transaction;
 use crate::fs::{Error, Filesystem, Result, shares};
 
@@ -18,12 +18,29 @@ impl Filesystem {
     /// held. Its space is freed in the background, or when a write needs it.
     pub fn delete_snapshot(&self, name: &OsStr) -> Result<()> {
         self.store.admit()?;
-        let mut txn = self.begin()?;
+        let txn = self.begin()?;
         let number = self.snapshots.read().number_of(name)?;
+        let state = txn.snapshots().schedule_state;
+        self.apply_deletion(txn, number, state)
+    }
+
+    /// Deletes a snapshot that exists, and leaves the schedule in `state`.
+    pub(super) fn apply_deletion(
+        &self,
+        mut txn: Transaction,
+        number: u64,
+        state: ScheduleState,
+    ) -> Result<()> {
+        if state.aged_out_in != txn.snapshots().schedule_state.aged_out_in {
+            txn.put::<ScheduleStates>(&(), &state);
+        }
         txn.delete::<Snapshots>(&number);
         txn.put::<DeletedSnapshots>(&number, &(number, RowKey::default()));
         let txn = txn.prepare()?;
-        self.snapshots.write().remove(number, self.store.pool().host().now());
+        let mut snapshots = self.snapshots.write();
+        snapshots.remove(number, self.store.pool().host().now());
+        snapshots.schedule_state = state;
+        drop(snapshots);
         txn.apply();
         Ok(())
     }

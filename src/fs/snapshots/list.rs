@@ -4,10 +4,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::ffi::{OsStr, OsString};
 use std::ops::{Range, RangeInclusive};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
 
 use crate::catalog::{Changed, RowKey, Rows, Version};
-use crate::fs::tables::{DeletedSnapshots, LastSnapshot, Rollback, Schedules};
+use crate::fs::tables::{
+    DeletedSnapshots, LastSnapshot, Rollback, ScheduleState, ScheduleStates, Schedules,
+};
 use crate::fs::tables::{SnapshotRecord, Snapshots};
 use crate::fs::{Error, InodeId, Result};
 use crate::pool::{Fault, Feature};
@@ -38,7 +42,11 @@ pub(in crate::fs) struct SnapshotList {
     /// The snapshot that the tree is being set back to.
     pub rollback: Option<u64>,
     pub rollback_awaits_room: bool,
+    /// The hourly, daily, weekly and monthly counts.
     pub schedule: [u32; 4],
+    pub schedule_state: ScheduleState,
+    /// When a program last used each snapshot, by the wall clock and by the uptime.
+    pub last_uses: Mutex<HashMap<u64, (SystemTime, Duration)>>,
     /// When one was last added or removed, or else the pool opened.
     pub changed: SystemTime,
 }
@@ -54,6 +62,8 @@ impl SnapshotList {
             rollback: None,
             rollback_awaits_room: false,
             schedule: [0; 4],
+            schedule_state: ScheduleState::default(),
+            last_uses: Mutex::default(),
             changed: now,
         };
         if !store.pool().uses(Feature::Snapshots) {
@@ -69,6 +79,7 @@ impl SnapshotList {
         list.deleted_from = rows.scan::<DeletedSnapshots>(.., 1)?.pop().map(|(number, _)| number);
         list.rollback = rows.get::<Rollback>(&())?;
         list.schedule = rows.get::<Schedules>(&())?.unwrap_or_default();
+        list.schedule_state = rows.get::<ScheduleStates>(&())?.unwrap_or_default();
         Ok(list)
     }
 
@@ -80,6 +91,7 @@ impl SnapshotList {
 
     pub fn remove(&mut self, number: u64, now: SystemTime) {
         self.by_number.remove(&number).map(|record| self.by_name.remove(&record.name));
+        self.last_uses.get_mut().remove(&number);
         self.deleted_from = Some(self.deleted_from.map_or(number, |from| from.min(number)));
         self.changed = now;
     }
@@ -113,6 +125,12 @@ impl SnapshotList {
     /// The newest one's number, and the first inode that was made after it.
     pub fn newest(&self) -> Option<(u64, InodeId)> {
         self.by_number.last_key_value().map(|(number, record)| (*number, record.first_later))
+    }
+
+    /// The number and the time of the newest one that the schedule took.
+    pub fn newest_scheduled(&self) -> Option<(u64, SystemTime)> {
+        let newest = self.by_number.iter().rfind(|(_, record)| record.is_scheduled);
+        newest.map(|(number, record)| (*number, record.created.into()))
     }
 
     /// The numbers that versions got from the snapshot `number` until the next that is still there.

@@ -10,7 +10,10 @@
 mod delete;
 mod diff;
 mod directory;
+mod expiry;
 mod list;
+mod readers;
+mod retention;
 mod rollback;
 mod schedule;
 mod take;
@@ -21,6 +24,6 @@ pub use diff::{Change, Difference};
 pub(crate) use directory::{is_in_a_snapshot, is_on_the_way};
 pub use list::Snapshot;
 pub(super) use list::SnapshotList;
-pub use schedule::Schedule;
+pub use retention::Schedule;
 pub(crate) use take::Origin;
 pub(crate) use usage::Sharing;

@@ -4,7 +4,6 @@ use std::ffi::{OsStr, OsString};
 use std::time::SystemTime;
 
 use super::Snapshot;
-use super::list::VersionWalk;
 use crate::fs::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
 use crate::fs::{Error, Filesystem, InodeId, Result, directory};
 use crate::pool::{Fault, Feature};
@@ -84,15 +83,6 @@ impl Filesystem {
         drop(snapshots);
         txn.apply();
         Ok(Snapshot { name, created, is_scheduled, root: InodeId::ROOT.in_snapshot(number) })
-    }
-
-    /// Whether the tree differs from the newest snapshot, or there is none. Whatever is added later
-    /// changes a directory that was there.
-    pub(crate) fn has_changed_since_snapshot(&self) -> Result<bool> {
-        let Some((number, _)) = self.snapshots.read().newest() else {
-            return Ok(true);
-        };
-        Ok(!VersionWalk::during(number..u64::MAX).take(self.catalog(), 1)?.is_empty())
     }
 }
 

@@ -21,6 +21,8 @@ pub(crate) struct Sharing {
     pub snapshot_bytes: u64,
     pub snapshots: usize,
     pub last_snapshot: Option<SystemTime>,
+    /// Since when a scheduled snapshot has been due and could not be taken.
+    pub overdue_since: Option<SystemTime>,
 }
 
 impl Filesystem {
@@ -105,6 +107,8 @@ impl Filesystem {
             self.catalog().get::<ShareTotals>(&())?.unwrap_or_default();
         let snapshots = self.snapshots.read();
         let last_snapshot = snapshots.from(0).next_back().map(|(_, newest)| newest.created);
-        Ok(Sharing { saved_bytes, snapshot_bytes, snapshots: snapshots.count(), last_snapshot })
+        let overdue_since = snapshots.schedule_state.overdue_since.map(Into::into);
+        let snapshots = snapshots.count();
+        Ok(Sharing { saved_bytes, snapshot_bytes, snapshots, last_snapshot, overdue_since })
     }
 }

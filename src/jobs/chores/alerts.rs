@@ -44,13 +44,15 @@ impl Alerts {
                 log::warn!("cannot tell what snapshots hold: {error}");
                 0
             });
-            shared.lock().announce(Event::NearlyFull { available_bytes, snapshot_bytes });
+            shared
+                .lock()
+                .announce(store.pool(), Event::NearlyFull { available_bytes, snapshot_bytes });
         }
         let now = store.pool().host().uptime();
         for member in full_members(store) {
             if self.full_at.insert(member.id(), now).is_none_or(|then| now > then + FULL_SPELL) {
                 let (id, path) = (member.id().to_string(), RawPath(member.path()));
-                shared.lock().announce(Event::BackendFull { id, path });
+                shared.lock().announce(store.pool(), Event::BackendFull { id, path });
             }
         }
         for member in store.pool().members() {
@@ -58,7 +60,7 @@ impl Alerts {
                 self.slow.remove(&member.id());
             } else if self.slow.insert(member.id()) {
                 let (id, path) = (member.id().to_string(), RawPath(member.path()));
-                shared.lock().announce(Event::BackendSlow { id, path });
+                shared.lock().announce(store.pool(), Event::BackendSlow { id, path });
             }
         }
         if now >= self.next_naming
@@ -106,7 +108,7 @@ impl Alerts {
         if is_complete || count > self.damaged_count {
             let (files, mut shared) = (naming.paths(fs)?, shared.lock());
             if count > std::mem::replace(&mut self.damaged_count, count) {
-                shared.announce(Event::Damage { files: count });
+                shared.announce(fs.store().pool(), Event::Damage { files: count });
             }
             shared.damaged_files = files;
         }

@@ -1,13 +1,15 @@
 //! What a pool does for itself, with no job to ask for it. The runner says in which order.
 //!
 //! No chore moves data while a backend is away, and only the schedule of snapshots removes any.
-//! None keeps its own state on disk.
+//! Only the schedules and the recorder keep state on disk.
 
 mod alerts;
 pub(super) mod cleaner;
 mod defragmenter;
 mod drained;
+mod recorder;
 mod schedule;
+mod scrub_timer;
 mod spares;
 mod suspects;
 mod sweep;
@@ -15,12 +17,18 @@ mod sweep;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
+use crate::fs::Filesystem;
 use crate::jobs::repair::Inventory;
-use crate::pool::{MemberId, Pool};
+use crate::jobs::report::SharedStatus;
+use crate::pool::MemberId;
 use alerts::Alerts;
 use defragmenter::Defragmenter;
 pub(super) use drained::remove_drained;
+use recorder::Recorder;
 use schedule::Scheduled;
+use scrub_timer::ScrubTimer;
 use spares::Spares;
 use suspects::Suspects;
 use sweep::Sweeper;
@@ -31,11 +39,13 @@ pub(crate) struct ChoreOptions {
     /// How long a member may be away before a spare takes over.
     pub spare_after: Duration,
     pub defragments: bool,
+    /// Whether to start a scrub when one is due. A command that only opens the pool for a moment must not.
+    pub scrubs: bool,
 }
 
 impl Default for ChoreOptions {
     fn default() -> Self {
-        Self { spare_after: Duration::from_secs(600), defragments: true }
+        Self { spare_after: Duration::from_secs(600), defragments: true, scrubs: false }
     }
 }
 
@@ -43,7 +53,10 @@ pub(super) struct Chores {
     pub alerts: Alerts,
     pub defragmenter: Option<Defragmenter>,
     pub inventory: Inventory,
+    pub recorder: Recorder,
     pub scheduled: Scheduled,
+    pub scrub_timer: ScrubTimer,
+    pub scrubs: bool,
     pub spares: Spares,
     pub suspects: Suspects,
     pub sweeper: Sweeper,
@@ -52,12 +65,16 @@ pub(super) struct Chores {
 }
 
 impl Chores {
-    pub fn new(pool: &Pool, options: ChoreOptions) -> Self {
+    pub fn new(fs: &Filesystem, shared: &Mutex<SharedStatus>, options: ChoreOptions) -> Self {
+        let pool = fs.store().pool();
         Self {
             alerts: Alerts::default(),
             defragmenter: options.defragments.then(Defragmenter::default),
             inventory: Inventory::default(),
+            recorder: Recorder::open(fs.store(), shared),
             scheduled: Scheduled::default(),
+            scrub_timer: ScrubTimer::open(fs),
+            scrubs: options.scrubs,
             spares: Spares::new(options.spare_after),
             suspects: Suspects::default(),
             sweeper: Sweeper::new(pool),

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::recorder::Recorder;
 use crate::jobs::membership::is_away;
 use crate::jobs::repair::{damage, repair_segment};
 use crate::pool::Fault;
@@ -39,7 +40,11 @@ impl Suspects {
     }
 
     /// Scrubs one segment in which a read met damage, and returns how much data it holds.
-    pub fn repair_next(&mut self, store: &Store) -> Result<Option<u64>, Fault> {
+    pub fn repair_next(
+        &mut self,
+        store: &Store,
+        recorder: &mut Recorder,
+    ) -> Result<Option<u64>, Fault> {
         let now = store.pool().host().uptime();
         let met = store.take_suspects().into_iter().map(|segment| segment.span().start);
         self.queued.extend(met.filter(|start| {
@@ -63,7 +68,9 @@ impl Suspects {
         if away.count() > segment.shape().parity() {
             return Ok(Some(0));
         }
-        if !repair_segment(store, &segment)?.lost.is_empty() {
+        let findings = repair_segment(store, &segment)?;
+        recorder.note_repaired(findings.repaired_blocks);
+        if !findings.lost.is_empty() {
             self.hopeless.insert(start, now);
         }
         Ok(Some(segment.span().len))

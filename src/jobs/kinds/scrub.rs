@@ -2,6 +2,7 @@
 //! the scrub began. Its cursor is in its row, so it goes on from there after a crash.
 
 use super::spec::{Finish, Priority, Spec};
+use crate::jobs::membership::held_bytes;
 use crate::jobs::repair::damage;
 use crate::jobs::rows::{Progress, unix_seconds};
 use crate::jobs::worker::{Assignments, Context, StepResult, Worker};
@@ -42,7 +43,7 @@ impl Worker for Scrub {
             let bad = store.catalog().verify(true)?;
             progress.bad_blocks += bad.found;
             progress.repaired_blocks += bad.found - bad.beyond_repair;
-            progress.total_bytes = store.groups()?.iter().map(|group| group.data_bytes).sum();
+            progress.total_bytes = held_bytes(store.pool());
             progress.scrubbed_to = Some(Address(0));
             return Ok(StepResult::Advanced(0));
         };
@@ -51,24 +52,24 @@ impl Worker for Scrub {
         if run.is_empty() {
             return Ok(StepResult::Finished);
         }
-        let before_bytes = progress.done_bytes;
         let outcomes = store.scrub_run(run.iter().map(|segment| &**segment), true)?;
-        for (span, findings) in run.iter().map(|segment| segment.span()).zip(outcomes) {
-            let findings = findings?;
+        for (segment, findings) in run.iter().zip(outcomes) {
+            let (span, findings) = (segment.span(), findings?);
             progress.bad_blocks += findings.bad_blocks;
             progress.repaired_blocks += findings.repaired_blocks;
             progress.met_damage |= !findings.lost.is_empty();
             damage::set(store, span.start, findings.lost)?;
-            progress.done_bytes += span.len;
+            progress.done_bytes += context.measure.of(store, segment)?;
             progress.scrubbed_to = Some(span.end());
         }
-        Ok(StepResult::Advanced(progress.done_bytes - before_bytes))
+        Ok(StepResult::Advanced(run.iter().map(|segment| segment.span().len).sum()))
     }
 }
 
 fn note_scrubbed(finish: Finish) -> Result<(), Fault> {
     let pool = finish.store.pool();
     finish.controls.last_scrub = Some(unix_seconds(pool.host().now()));
+    pool.members().iter().filter(|it| it.is_online()).for_each(|member| member.note_scrubbed());
     finish.inventory.scrub_finished(pool);
     Ok(())
 }

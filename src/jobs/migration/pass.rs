@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::rules::Action;
 use super::view::PoolView;
 use crate::fs::Filesystem;
+use crate::jobs::measure::Measure;
 use crate::jobs::membership::is_present;
 use crate::jobs::repair::damage;
 use crate::jobs::rows::Progress;
@@ -32,13 +33,24 @@ pub(super) struct Pass {
     obstacle: Option<Obstacle>,
     /// Whether this pass has changed a segment, and so may have cleared the obstacle.
     has_advanced: bool,
+    measure: Measure,
+    /// What the segment that is being evacuated counts for, and how much of that is done.
+    evacuation_bytes: (u64, u64),
+    /// The data that this step has handled.
+    step_bytes: u64,
 }
 
 impl Pass {
-    pub fn begin(store: &Store, view: &PoolView, progress: &mut Progress) -> Result<Self, Fault> {
+    pub fn begin(
+        store: &Store,
+        view: &PoolView,
+        measure: Measure,
+        progress: &mut Progress,
+    ) -> Result<Self, Fault> {
         let end = store.end_segment()?;
         store.commit()?;
-        progress.total_bytes = progress.done_bytes + view.pending_bytes(store)?;
+        progress.total_bytes =
+            progress.done_bytes + measure.remaining(store, view.pending_bytes(store)?);
         Ok(Self {
             end,
             levels: levels(store, view)?,
@@ -48,6 +60,9 @@ impl Pass {
             salvaged: None,
             obstacle: None,
             has_advanced: false,
+            measure,
+            evacuation_bytes: (0, 0),
+            step_bytes: 0,
         })
     }
 
@@ -77,9 +92,8 @@ impl Pass {
                 }
                 due.push(Arc::clone(next));
             }
-            let before_bytes = progress.done_bytes;
             if self.conform(context.fs, view, &due, progress)? {
-                return Ok(StepResult::Advanced(progress.done_bytes - before_bytes));
+                return Ok(StepResult::Advanced(std::mem::take(&mut self.step_bytes)));
             }
             self.cursor = segment.span().end();
         }
@@ -135,10 +149,14 @@ impl Pass {
                     len: (span.end().0 - start.0)
                         .min(fs.store().pool().limits().migration_slice_bytes),
                 };
+                if !self.is_part_way(span) {
+                    self.evacuation_bytes = (self.measure.of(store, segment)?, 0);
+                }
                 let unreadable = fs.evacuate(slice)?;
                 self.evacuated_to = slice.end();
                 self.note_lost(store, view, segment, unreadable, progress)?;
-                self.note_covered(segment, slice, progress);
+                self.note_covered(segment, slice);
+                progress.done_bytes += self.count_evacuated(span);
             }
         }
         Ok(true)
@@ -176,7 +194,8 @@ impl Pass {
                 (lost, _) => lost?,
             };
             self.note_lost(store, view, segment, lost, progress)?;
-            self.note_covered(segment, segment.span(), progress);
+            self.note_covered(segment, segment.span());
+            progress.done_bytes += self.measure.of(store, segment)?;
         }
         Ok(self.cursor > start)
     }
@@ -198,12 +217,20 @@ impl Pass {
         Ok(())
     }
 
-    fn note_covered(&mut self, segment: &Segment, covered: Span, progress: &mut Progress) {
+    fn note_covered(&mut self, segment: &Segment, covered: Span) {
         self.has_advanced = true;
-        progress.done_bytes += covered.len;
+        self.step_bytes += covered.len;
         if covered.end() == segment.span().end() {
             self.cursor = covered.end();
         }
+    }
+
+    /// Returns how much the slice that has just been evacuated from the segment at `span` counts for.
+    fn count_evacuated(&mut self, span: Span) -> u64 {
+        let (whole_bytes, counted_bytes) = &mut self.evacuation_bytes;
+        let covered = u128::from(self.evacuated_to.0 - span.start.0);
+        let done_bytes = (u128::from(*whole_bytes) * covered / u128::from(span.len.max(1))) as u64;
+        done_bytes - std::mem::replace(counted_bytes, done_bytes)
     }
 
     fn is_to_be_salvaged(&self, view: &PoolView, segment: &Segment) -> bool {

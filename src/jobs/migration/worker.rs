@@ -36,7 +36,7 @@ impl Worker for Migration {
         }
         let pass = match &mut self.pass {
             Some(pass) => pass,
-            None => self.pass.insert(Pass::begin(store, &view, progress)?),
+            None => self.pass.insert(Pass::begin(store, &view, context.measure, progress)?),
         };
         pass.step(context, &view, progress)
     }

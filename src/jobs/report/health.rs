@@ -68,17 +68,21 @@ pub(crate) fn status(
         snapshot_bytes: shared.sharing.snapshot_bytes,
         snapshots: shared.sharing.snapshots,
         last_snapshot: shared.sharing.last_snapshot.map(unix_seconds),
+        snapshot_overdue_since: shared.sharing.overdue_since.map(unix_seconds),
         jobs: jobs(store, shared),
         paused: shared.controls.paused,
         limit_bytes_per_second: shared.controls.limit_bytes_per_second,
         finished_jobs: shared.finished_jobs.iter().cloned().collect(),
         last_scrub: shared.controls.last_scrub,
+        scrub_every_days: shared.scrub_every_days,
+        next_scrub: shared.next_scrub,
         unfinished_imports,
         cache: CacheStatus { hits: cache.hits, misses: cache.misses, bytes: cache.bytes },
         damaged_files: shared.damaged_files.clone(),
         rollback_waiting,
         commits_stalled: store.is_stalled(),
         warnings: warnings(pool, &backends, shared),
+        mount_warnings: Vec::new(),
         backends,
     }
 }
@@ -130,10 +134,13 @@ fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> B
         Health::Online if !is_behind => (BackendState::Online, None),
         Health::Online | Health::Joining => (BackendState::CatchingUp, None),
     };
+    let disks = member.disks();
+    let former_disks = shared.former_disks.get(&id).filter(|_| disks.is_empty());
     BackendStatus {
         id: member.id().to_string(),
         path: RawPath(member.path()),
-        disks: member.disks().to_vec(),
+        former_disks: former_disks.cloned().unwrap_or_default(),
+        disks: disks.to_vec(),
         state,
         leaving: role.is_leaving(),
         spare: role == Role::Spare,
@@ -151,6 +158,7 @@ fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> B
         written_bytes: counters.written_bytes,
         checksum_errors: counters.checksum_errors,
         io_errors: counters.io_errors,
+        errors_since_scrub: counters.errors_since_scrub,
         io: Some(member.meter().reading().into()),
     }
 }

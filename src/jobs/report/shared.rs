@@ -1,18 +1,24 @@
 //! What the runner shows to `status`, which must not wait for a step to end.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::num::NonZeroU32;
+use std::time::Duration;
 
-use super::status::{Event, JobStatus, Outcome};
-use crate::backend::RawPath;
+use super::event::Event;
+use super::status::{Ending, JobStatus, Outcome};
+use crate::backend::{PhysicalDisk, RawPath};
 use crate::fs::Sharing;
+use crate::jobs::kinds::JobKind;
 use crate::jobs::repair::Shortages;
-use crate::jobs::rows::Controls;
+use crate::jobs::rows::{Controls, HistoryEntry};
 use crate::pool::{self, Doubt, Member, MemberId, Pool};
 use crate::store::Group;
 
 const KEPT_OUTCOMES: usize = 16;
 /// Nobody need collect events, so only the latest are kept.
 const KEPT_EVENTS: usize = 256;
+/// The history mentions a backend's errors once in this time. Its counts show the rest.
+const ERROR_HISTORY_PERIOD: Duration = Duration::from_hours(24);
 
 /// Its lock is never held across I/O.
 #[derive(Default)]
@@ -35,6 +41,13 @@ pub(crate) struct SharedStatus {
     pub shortages: Shortages,
     pub events: VecDeque<Event>,
     pub has_announced_takeover: bool,
+    /// The entries of the history that are not yet in the catalog, oldest first.
+    pub unstored_history: VecDeque<HistoryEntry>,
+    /// The uptime at which the history last mentioned the errors of each backend, by its id.
+    pub errors_recorded_at: BTreeMap<String, Duration>,
+    pub former_disks: BTreeMap<MemberId, Vec<PhysicalDisk>>,
+    pub scrub_every_days: Option<NonZeroU32>,
+    pub next_scrub: Option<u64>,
 }
 
 impl SharedStatus {
@@ -55,10 +68,10 @@ impl SharedStatus {
                     Event::Errors { id: member.to_string(), path: RawPath(path) }
                 }
             };
-            self.announce(event);
+            self.announce(pool, event);
         }
         if pool.is_taken_over() && !std::mem::replace(&mut self.has_announced_takeover, true) {
-            self.announce(Event::TakenOver);
+            self.announce(pool, Event::TakenOver);
         }
     }
 
@@ -71,15 +84,42 @@ impl SharedStatus {
             || self.doubts.contains(&(id, Doubt::Returned))
     }
 
-    pub fn announce(&mut self, event: Event) {
+    /// Passes `event` on to whoever has the pool open, and to the history.
+    pub fn announce(&mut self, pool: &Pool, event: Event) {
+        if self.belongs_in_history(&event, pool.host().uptime()) {
+            self.record(HistoryEntry::new(pool, event.name(), &event));
+        }
         push_bounded(&mut self.events, event, KEPT_EVENTS);
     }
 
+    /// Adds `entry` to the history. The runner stores it at its next step.
+    pub fn record(&mut self, entry: HistoryEntry) {
+        push_bounded(&mut self.unstored_history, entry, KEPT_EVENTS);
+    }
+
+    fn belongs_in_history(&mut self, event: &Event, now: Duration) -> bool {
+        match event {
+            Event::Errors { id, .. } => {
+                let last = self.errors_recorded_at.get(id);
+                let is_due = last.is_none_or(|then| now >= *then + ERROR_HISTORY_PERIOD);
+                if is_due {
+                    self.errors_recorded_at.insert(id.clone(), now);
+                }
+                is_due
+            }
+            // The command that deleted the snapshot is there already.
+            Event::JobEnded(Outcome { kind: JobKind::DeleteSnapshot, ending, .. }) => {
+                *ending != Ending::Done
+            }
+            _ => true,
+        }
+    }
+
     /// Moves a job from the running to the finished.
-    pub fn job_ended(&mut self, outcome: Outcome) {
+    pub fn job_ended(&mut self, pool: &Pool, outcome: Outcome) {
         self.jobs.retain(|job| job.id != outcome.id);
         push_bounded(&mut self.finished_jobs, outcome.clone(), KEPT_OUTCOMES);
-        self.announce(Event::JobEnded(outcome));
+        self.announce(pool, Event::JobEnded(outcome));
     }
 }
 

@@ -1,6 +1,8 @@
 //! What a pool says about itself. The serialised form of [`Status`] is `twillfs status --json`,
 //! which scripts rely on: add fields, rename none.
 
+use std::num::NonZeroU32;
+
 use serde::{Deserialize, Serialize};
 
 use super::traffic::Traffic;
@@ -47,6 +49,9 @@ pub(crate) struct Status {
     /// When the newest was taken, in seconds since 1970.
     #[serde(default)]
     pub last_snapshot: Option<u64>,
+    /// Since when a scheduled snapshot has been due and could not be taken, in seconds since 1970.
+    #[serde(default)]
+    pub snapshot_overdue_since: Option<u64>,
     /// Whether a rollback lacks the room to finish, so that the files can only be read.
     #[serde(default)]
     pub rollback_waiting: bool,
@@ -61,6 +66,11 @@ pub(crate) struct Status {
     pub finished_jobs: Vec<Outcome>,
     /// When a scrub last ran to its end, in seconds since 1970.
     pub last_scrub: Option<u64>,
+    /// How often the pool scrubs itself, and when that is next due. `None` if it never does.
+    #[serde(default)]
+    pub scrub_every_days: Option<NonZeroU32>,
+    #[serde(default)]
+    pub next_scrub: Option<u64>,
     /// The directories that an import has yet to finish with, by path from the pool's root. The
     /// engine fills this in.
     #[serde(default)]
@@ -70,6 +80,10 @@ pub(crate) struct Status {
     /// are named; `check` names them all.
     pub damaged_files: Vec<RawPath>,
     pub warnings: Vec<String>,
+    /// Those of the warnings that are about the mount, and that no other field shows. The daemon
+    /// fills this in.
+    #[serde(default)]
+    pub mount_warnings: Vec<String>,
 }
 
 impl Status {
@@ -111,6 +125,10 @@ pub(crate) struct BackendStatus {
     /// was opened.
     #[serde(default)]
     pub disks: Vec<PhysicalDisk>,
+    /// If there are none, the disks that an earlier mount found it on. Their names may since have
+    /// passed to other disks.
+    #[serde(default)]
+    pub former_disks: Vec<PhysicalDisk>,
     pub state: BackendState,
     /// It is being removed or replaced.
     pub leaving: bool,
@@ -142,8 +160,12 @@ pub(crate) struct BackendStatus {
     pub free_bytes: u64,
     pub read_bytes: u64,
     pub written_bytes: u64,
+    /// The errors are counted across mounts, until they are cleared.
     pub checksum_errors: u64,
     pub io_errors: u64,
+    /// How many errors of either kind have occurred since a scrub last covered the backend.
+    #[serde(default)]
+    pub errors_since_scrub: u64,
     /// `None` if the pool is not mounted, or its daemon is too old to count.
     #[serde(default)]
     pub io: Option<Traffic>,
@@ -202,46 +224,4 @@ pub(crate) struct CacheStatus {
     pub hits: u64,
     pub misses: u64,
     pub bytes: u64,
-}
-
-/// Something an administrator wants to be told of. The engine logs none of these itself.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Event {
-    BackendLost {
-        id: String,
-        path: RawPath,
-        reason: String,
-    },
-    BackendBack {
-        id: String,
-        path: RawPath,
-    },
-    BackendSlow {
-        id: String,
-        path: RawPath,
-    },
-    BackendFull {
-        id: String,
-        path: RawPath,
-    },
-    /// A backend returned wrong bytes or failed a request.
-    Errors {
-        id: String,
-        path: RawPath,
-    },
-    /// More files than before are beyond repair.
-    Damage {
-        files: usize,
-    },
-    JobEnded(Outcome),
-    NearlyFull {
-        available_bytes: u64,
-        snapshot_bytes: u64,
-    },
-    /// Another host has mounted the pool, and this one has let go of it.
-    TakenOver,
-    /// The schedule could not be kept.
-    SnapshotFailed {
-        reason: String,
-    },
 }

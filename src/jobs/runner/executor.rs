@@ -76,6 +76,7 @@ impl Executor {
         let context = Context {
             fs: &self.fs,
             assignments: queue.assignments(),
+            measure: queue[index].record.measure(),
             has_uncommitted_work: self.has_uncommitted_work(),
             // Short steps keep to a limit more evenly.
             segments: queue.controls.limit_bytes_per_second.map_or(RUN_SEGMENTS, |_| 1),
@@ -192,7 +193,7 @@ impl Executor {
             shared.catching_up.clear();
         }
         shared.controls = queue.controls;
-        shared.job_ended(job.outcome(ending));
+        shared.job_ended(self.pool(), job.outcome(ending));
     }
 
     pub fn catch_up_if_needed(&mut self, queue: &mut Queue) -> Result<(), Fault> {

@@ -117,7 +117,8 @@ impl Queue {
             Ok(()) if newcomer.is_some() && self.store.is_stalled() => self.commit_to_any_disks(),
             other => other,
         };
-        record.progress.total_bytes = self.estimate(kind).unwrap_or(0);
+        let data_bytes = self.estimate(kind).unwrap_or(0);
+        record.progress.total_bytes = record.measure().remaining(&self.store, data_bytes);
         self.restart_all();
         self.jobs.push(Job::new(record));
         committed?;

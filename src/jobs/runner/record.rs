@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::{Rows, Table};
 use crate::jobs::kinds::JobKind;
+use crate::jobs::measure::Measure;
 use crate::jobs::rows::{Departure, JobId, Progress};
 use crate::pool::{Fault, MemberId, Pool, Settings};
 use crate::store::{Store, Transaction};
@@ -71,6 +72,18 @@ impl JobRecord {
             pool.member(departure.member).is_none_or(|member| member.role().is_leaving())
         };
         self.departure.is_none_or(is_leaving) && (self.confirmed || pool.settings() == self.after)
+    }
+
+    /// What its progress counts.
+    pub fn measure(&self) -> Measure {
+        let (before, after) = (self.before.shape, self.after.shape);
+        let keeps_stripes = before == after || before.with_parity(after.parity()) == Some(after);
+        match (self.kind, self.departure) {
+            (JobKind::Scrub, _) => Measure::Columns,
+            (_, Some(departure)) if keeps_stripes => Measure::ColumnsOn(departure.member),
+            (JobKind::Grow, _) | (_, Some(_)) => Measure::LiveData,
+            _ => Measure::Data,
+        }
     }
 
     pub fn save(&self, rows: &mut Transaction) {

@@ -3,25 +3,31 @@
 //! A step that finds nothing to do touches no backend. Whatever changes the queue is published to
 //! the shared status before the call returns.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
+use indicatif::HumanBytes;
 use parking_lot::Mutex;
 
 use super::executor::Executor;
 use super::pace::Throttle;
 use super::queue::Queue;
+use crate::backend::RawPath;
 use crate::fs::Filesystem;
 use crate::jobs::chores::{ChoreOptions, Chores, cleaner, remove_drained};
 use crate::jobs::kinds::{JobKind, Spec};
+use crate::jobs::maintenance::Maintenance;
 use crate::jobs::repair::ScrubNeed;
 use crate::jobs::report::SharedStatus;
 use crate::jobs::request::{JobControl, Plan, Rejection};
-use crate::jobs::rows::{Controls, JobId};
+use crate::jobs::rows::{Controls, HistoryEntry, JobId, history};
 use crate::pool::{Fault, Pool};
 
 /// What no pause holds up is looked after at least this often, however long the work rests.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// What the history calls the start of a job that no command asked for.
+const JOB_STARTED: &str = "job-started";
 
 /// What [`Runner::step`] did. Call it again at once after a request or a change of the controls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +59,7 @@ impl Runner {
         let mut runner = Self {
             queue: Queue::load(Arc::clone(fs.store()))?,
             executor: Executor::new(Arc::clone(&fs), Arc::clone(&shared)),
-            chores: Chores::new(fs.store().pool(), options),
+            chores: Chores::new(&fs, &shared, options),
             throttle: Throttle::new(fs.store()),
             resting_until: Duration::ZERO,
             fs,
@@ -87,6 +93,7 @@ impl Runner {
     pub fn control(&mut self, command: JobControl) -> Result<(), Rejection> {
         self.pool().check_writable()?;
         self.resting_until = Duration::ZERO;
+        self.record(HistoryEntry::COMMAND, describe(command));
         let controls = self.queue.controls;
         self.queue.set_controls(match command {
             JobControl::Cancel => return self.cancel(),
@@ -104,9 +111,68 @@ impl Runner {
     }
 
     fn cancel(&mut self) -> Result<(), Rejection> {
+        if self.queue.has(JobKind::Scrub) {
+            self.chores.scrub_timer.note_cancelled(self.fs.store())?;
+        }
         self.executor.cancel_all(&mut self.queue, &mut self.chores)?;
         self.publish();
         Ok(self.fs.store().commit()?)
+    }
+
+    /// Sets the scrub schedule or clears error counts, durably.
+    pub fn maintain(&mut self, command: &Maintenance) -> Result<(), Rejection> {
+        self.pool().check_writable()?;
+        let summary = match command {
+            Maintenance::ScrubEvery { days } => {
+                self.chores.scrub_timer.set_interval(self.fs.store(), *days)?;
+                days.map_or("Switch scheduled scrubs off.".into(), |days| {
+                    format!("Set the days between scheduled scrubs to {days}.")
+                })
+            }
+            Maintenance::ClearErrors { backend } => self.clear_errors(backend.as_deref())?,
+        };
+        self.record(HistoryEntry::COMMAND, summary);
+        self.store_history();
+        self.publish();
+        Ok(self.commit()?)
+    }
+
+    /// Returns a summary for the history.
+    fn clear_errors(&mut self, id: Option<&str>) -> Result<String, Rejection> {
+        let mut members = self.pool().members();
+        members.retain(|member| id.is_none_or(|id| id == member.id().to_string()));
+        let whose = match (id, members.first()) {
+            (None, _) => "all backends".into(),
+            (Some(_), Some(member)) => RawPath(member.path()).to_string(),
+            (Some(id), None) => {
+                return Err(Rejection::Impossible(format!("no backend has the id {id:?}")));
+            }
+        };
+        for member in members {
+            member.clear_errors();
+            self.shared.lock().errors_recorded_at.remove(&member.id().to_string());
+        }
+        self.chores.recorder.store_records(self.fs.store())?;
+        Ok(format!("Clear the error counts of {whose}."))
+    }
+
+    /// The whole history, oldest first, with the entries that could not be stored yet.
+    pub fn history(&self) -> Result<Vec<HistoryEntry>, Fault> {
+        let mut entries = history::read(self.fs.store())?;
+        let mut shared = self.shared.lock();
+        shared.listen(self.pool());
+        entries.extend(shared.unstored_history.iter().cloned());
+        Ok(entries)
+    }
+
+    /// Has the next commit make the history and the error counts durable, if the pool can take them.
+    pub fn store_history(&mut self) {
+        self.shared.lock().listen(self.pool());
+        self.chores.recorder.flush(self.fs.store(), &self.shared);
+    }
+
+    fn record(&self, event: &str, message: impl Display) {
+        self.shared.lock().record(HistoryEntry::new(self.pool(), event, message));
     }
 
     /// Makes the work so far durable.
@@ -127,6 +193,7 @@ impl Runner {
             (true, true) => self.copy_catalog_if_urgent(started),
             (false, _) => None,
         };
+        self.chores.recorder.observe(self.fs.store(), &self.shared);
         self.publish();
         match handled_bytes {
             _ if is_resting => {}
@@ -234,7 +301,9 @@ impl Runner {
             return Ok(Some(0));
         }
         if let Some(plan) = chores.spares.plan_spare_replacement(store) {
+            let summary = plan.reply.summary.join(" ");
             self.start(plan)?;
+            self.record(JOB_STARTED, format_args!("a spare takes over: {summary}"));
             return Ok(Some(0));
         }
         if chores.inventory.bears_out_catalog() && chores.sweeper.sweep(store)? {
@@ -248,7 +317,7 @@ impl Runner {
             return Ok(Some(0));
         }
         if next.is_none_or(|job| job.yields_to_repairs)
-            && let Some(bytes) = chores.suspects.repair_next(store)?
+            && let Some(bytes) = chores.suspects.repair_next(store, &mut chores.recorder)?
         {
             return Ok(Some(bytes));
         }
@@ -281,7 +350,20 @@ impl Runner {
                 return Ok(Some(0));
             }
         }
+        if self.is_scrub_due() {
+            self.start(Plan { kind: Some(JobKind::Scrub), ..Plan::default() })?;
+            log::info!("starting the scheduled scrub");
+            self.record(JOB_STARTED, "the scheduled scrub has started");
+            return Ok(Some(0));
+        }
         Ok(remove_drained(self.fs.store())?.then_some(0))
+    }
+
+    fn is_scrub_due(&self) -> bool {
+        self.chores.scrubs
+            && !self.queue.has(JobKind::Scrub)
+            && !self.fs.store().is_stalled()
+            && self.chores.scrub_timer.is_due(self.pool(), self.queue.controls.last_scrub)
     }
 
     /// A backend that another program has written to may be wrong in ways that only reading shows.
@@ -291,6 +373,7 @@ impl Runner {
         }
         self.start(Plan { kind: Some(JobKind::Scrub), ..Plan::default() })?;
         self.chores.inventory.scrub_began();
+        self.record(JOB_STARTED, "a scrub has started, since a backend may hold stale data");
         Ok(())
     }
 
@@ -304,6 +387,9 @@ impl Runner {
         let shortages = self.chores.inventory.shortages(self.pool());
         let mut shared = self.shared.lock();
         shared.shortages = shortages;
+        let timer = &self.chores.scrub_timer;
+        shared.scrub_every_days = timer.every_days();
+        shared.next_scrub = timer.next(self.pool(), self.queue.controls.last_scrub);
         self.queue.publish(&mut shared);
     }
 
@@ -313,5 +399,16 @@ impl Runner {
 
     fn now(&self) -> Duration {
         self.pool().host().uptime()
+    }
+}
+
+/// The command in the words of the history.
+fn describe(command: JobControl) -> String {
+    match command {
+        JobControl::Pause => "Pause the jobs.".into(),
+        JobControl::Resume => "Resume the jobs.".into(),
+        JobControl::Cancel => "Cancel the jobs.".into(),
+        JobControl::Limit(None | Some(0)) => "Lift the jobs' rate limit.".into(),
+        JobControl::Limit(Some(bytes)) => format!("Limit the jobs to {}/s.", HumanBytes(bytes)),
     }
 }

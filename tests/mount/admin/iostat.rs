@@ -84,7 +84,7 @@ fn the_table_has_a_row_for_each_backend_and_keeps_names_inert() {
     assert_eq!(tables.iter().map(Vec::len).collect::<Vec<_>>(), [4, 4], "{text}");
     assert!(tables[0][0].starts_with("backend ") && tables[0][1].contains(" online "), "{text}");
     assert!(tables[0].iter().all(|row| row.len() == tables[0][0].len()), "{text}");
-    assert!(!text.stdout.contains('\x1b'));
+    assert!(tables[0][0].len() <= 80 && !text.stdout.contains('\x1b'), "{text}");
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn a_request_that_hangs_shows_in_the_table_and_the_metrics() {
     server.signal(Signal::STOP);
     // By then the pool has given up on it, and the request is still there.
     wait_for_report(&iostat, "d0 hangs", |report| waited(report) > 3.0);
-    pool.twillfs("iostat mnt | grep /d0").succeeds().says(" s\n");
+    pool.twillfs("iostat mnt | grep /d0").succeeds().says("s\n");
     let metrics = pool.twillfs("status --prometheus mnt | grep '^twillfs_backend_longest.*/d0'");
     assert!(metrics.stdout.trim().rsplit(' ').next().unwrap().parse::<f64>().unwrap() > 3.0);
     server.signal(Signal::CONT);

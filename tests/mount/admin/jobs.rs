@@ -106,3 +106,30 @@ fn a_dry_run_on_directories_writes_nothing() {
     before.verify(&pool.backend(0));
     assert!(!pool.backend(3).exists());
 }
+
+#[test]
+fn progress_counts_the_bytes_that_the_plan_named() {
+    let pool = Pool::mounted(4, "--parity 1");
+    Files::write(&pool.at("files"), 1, [MIB; 24]);
+    pool.remount();
+    pool.shell("rm mnt/files/file-?").succeeds();
+    pool.remount();
+    for (request, verb) in [
+        ("scrub mnt", "catalog and"),
+        ("replace mnt --backend d0 --with d4", "Copy"),
+        ("add mnt --backend d5 --as capacity", "Restripe"),
+        ("add mnt --backend d6 --as parity", "Read"),
+        ("remove mnt --backend d6 --as parity", "of its"),
+        ("remove mnt --backend d5", "Restripe"),
+        ("convert mnt --parity 2", "Restripe"),
+    ] {
+        pool.twillfs("jobs mnt pause").succeeds();
+        let plan = pool.twillfs(request).succeeds();
+        let (_, rest) =
+            plan.stdout.split_once(&format!("{verb} ")).unwrap_or_else(|| panic!("{plan}"));
+        let named = format!("{} MiB", rest.split_once(" MiB").unwrap().0);
+        pool.twillfs("status mnt").says(&format!("0 B of {named}"));
+        pool.shell("twillfs jobs mnt resume; twillfs wait mnt").succeeds();
+        pool.twillfs("history mnt | tail -n 1").says(&format!("finished: {named} processed"));
+    }
+}

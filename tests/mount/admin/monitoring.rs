@@ -1,4 +1,7 @@
-//! The alert rules and the program that mails events, as `packaging/install.sh` installs them.
+//! The alert rules and the dashboard, as `packaging/install.sh` installs them.
+
+mod history;
+mod mail;
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -84,6 +87,29 @@ fn the_alerts_name_the_metrics_of_a_real_pool_and_follow_it() {
 }
 
 #[test]
+fn every_query_of_the_dashboard_parses_and_names_the_metrics_of_a_real_pool() {
+    let pool = Pool::mounted(3, "");
+    install_examples(&pool);
+    pool.shell("twillfs scrub mnt --wait; twillfs jobs mnt pause; twillfs scrub mnt").succeeds();
+    let text = fs::read_to_string(pool.path("twillfs-dashboard.json")).unwrap();
+    let series: Vec<_> = samples(&pool).into_iter().map(|(series, _)| series).collect();
+    let (named, printed) = (names(&text, "twillfs_"), names(&series.join(" "), "twillfs_"));
+    assert!(named.len() > 15 && named.is_subset(&printed), "{:?}", named.difference(&printed));
+
+    let dashboard: serde_json::Value = serde_json::from_str(&text).unwrap();
+    let panels = dashboard["panels"].as_array().unwrap().iter();
+    let queries = panels.flat_map(|panel| panel["targets"].as_array().unwrap());
+    let rule = |(index, query): (usize, &serde_json::Value)| {
+        let expression = query["expr"].as_str().unwrap().replace("$__rate_interval", "5m");
+        json!({"record": format!("query{index}"), "expr": expression})
+    };
+    let rules: Vec<_> = queries.enumerate().map(rule).collect();
+    let file = json!({"groups": [{"name": "dashboard", "rules": rules}]});
+    fs::write(pool.path("queries.yml"), file.to_string()).unwrap();
+    pool.shell("promtool check rules queries.yml").succeeds();
+}
+
+#[test]
 fn the_histogram_has_the_latencies_that_iostat_has() {
     let pool = Pool::mounted(3, "");
     Files::assorted(&pool.at("files"), 1);
@@ -103,47 +129,4 @@ fn the_histogram_has_the_latencies_that_iostat_has() {
         syncs["requests"].as_f64() == Some(count[0])
             && (syncs["latency_seconds"].as_f64().unwrap() - sum[0] / count[0]).abs() < 1e-9
     });
-}
-
-/// Puts a `sendmail` into `bin` that appends to `mailbox`, or fails while there is a file `broken`.
-fn install_sendmail(pool: &Pool) {
-    let script = r#"#!/bin/sh
-cd "$(dirname "$0")/.."
-if [ -e broken ]; then echo "the relay is down" >&2; exit 75; fi
-printf 'sendmail %s\n%s\n' "$*" "$(cat)" >>mailbox
-"#;
-    fs::write(pool.path("sendmail.txt"), script).unwrap();
-    pool.shell("install -D sendmail.txt bin/sendmail; touch mailbox").succeeds();
-}
-
-#[test]
-fn events_are_mailed_and_a_mail_that_fails_is_logged() {
-    let pool = Pool::blank(0);
-    install_examples(&pool);
-    install_sendmail(&pool);
-    let name = r#"$'$(touch pwned)\nBcc: x'"#;
-    pool.twillfs(&format!("create d0 d1 {name}")).succeeds();
-    let environment = "env PATH=\"$PWD/bin:$PATH\" TWILLFS_MAIL_TO=owner";
-    let mount = format!("{environment} twillfs mount -f -o on_event=mail-event.sh d0 mnt");
-    let daemon = pool.serve(&mount, "mnt");
-    let mailbox = || fs::read_to_string(pool.path("mailbox")).unwrap();
-
-    pool.shell(&format!("mv {name} away")).succeeds();
-    wait_until("the loss is mailed", || mailbox().contains("what to do next"));
-    let mail = mailbox();
-    let (header, body) = mail.split_once("\n\n").unwrap();
-    assert!(header.starts_with("sendmail -i -t\nTo: owner\nSubject: twillfs on "), "{mail}");
-    assert!(header.contains(": backend-lost\n") && !header.contains("Bcc"), "{mail}");
-    assert!(body.contains(r"/$(touch pwned)\x0aBcc: x is lost: no label found"), "{mail}");
-    pool.shell("test ! -e pwned && test ! -e /pwned").succeeds();
-
-    pool.shell(&format!("mv away {name}")).succeeds();
-    pool.wait_until_healthy();
-    pool.shell("twillfs defragment mnt --wait; twillfs scrub mnt --wait").succeeds();
-    wait_until("the scrub is mailed", || mailbox().contains("scrub finished"));
-    assert!(mailbox().contains(": backend-back\n") && !mailbox().contains("defragment"));
-
-    pool.shell("touch broken; twillfs scrub mnt --wait").succeeds();
-    wait_until("the failure is logged", || daemon.stderr().contains("the relay is down"));
-    pool.shell("./mail-event.sh").exits(2).says("usage:");
 }

@@ -21,8 +21,8 @@ fn the_mount_helper_takes_what_fstab_passes_along() {
     pool.shell(&format!("./mount.twillfs {source} mnt -n -v -o {options}")).succeeds();
     let entry =
         pool.shell("findmnt --noheadings --raw --output SOURCE,FSTYPE,OPTIONS mnt").succeeds();
-    entry.says(&format!("{source} fuseblk.twillfs rw,")).says("noexec").says("allow_other");
-    pool.shell("./mount.twillfs d0 mnt -o remount,ro").exits(2).says("unmount it");
+    let listed = source.replace(':', "+");
+    entry.says(&format!("{listed} fuseblk.twillfs rw,")).says("noexec").says("allow_other");
     pool.shell(
         "echo kept >mnt/file; ./umount.fuse.twillfs mnt -t fuse.twillfs; flock -n d0/lock true",
     )

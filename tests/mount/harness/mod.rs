@@ -14,6 +14,7 @@
 //!
 //! Helpers panic on failure. However a test ends, its processes, mounts and files go with it.
 
+mod clock;
 mod content;
 mod inspect;
 mod pool;

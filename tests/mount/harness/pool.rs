@@ -140,8 +140,15 @@ impl Pool {
     /// Mounts with `-o options`.
     #[track_caller]
     pub(crate) fn mount_with(&self, options: &str) {
+        self.mount_in("", options);
+    }
+
+    /// The same, with the arguments of `env` that make the daemon's environment.
+    #[track_caller]
+    pub(crate) fn mount_in(&self, environment: &str, options: &str) {
         let options = if options.is_empty() { String::new() } else { format!("-o {options}") };
-        let daemon = self.serve(&format!("twillfs mount -f {options} {} mnt", self.dirs()), "mnt");
+        let mount = format!("env {environment} twillfs mount -f {options} {} mnt", self.dirs());
+        let daemon = self.serve(&mount, "mnt");
         self.daemons.lock().push(daemon);
     }
 

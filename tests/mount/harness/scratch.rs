@@ -81,6 +81,8 @@ impl Scratch {
         // Tests that a script has started in the background would pass on its deafness to Ctrl-C.
         bash.arg("--default-signal=INT")
             .arg(search_path)
+            // Pools here fail on purpose, which this machine's root must not be mailed about.
+            .arg("TWILLFS_MAIL=off")
             .args(["bash", "-e", "-o", "pipefail", "-c", script])
             .current_dir(self.root());
         let mut processes = self.contents.processes.lock();

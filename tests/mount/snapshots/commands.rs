@@ -30,6 +30,34 @@ fn a_name_that_will_not_do_is_refused_with_the_reason() {
 }
 
 #[test]
+fn names_may_follow_the_pool_without_their_flags() {
+    let pool = Pool::mounted(3, "");
+    pool.shell(
+        "twillfs snapshot create mnt old; touch mnt/a; twillfs snapshot create mnt d1; touch mnt/b",
+    )
+    .succeeds();
+    let diff = |words: &str| pool.twillfs(&format!("snapshot diff {words}")).succeeds().stdout;
+    assert_eq!(diff("mnt old"), "added     a\nadded     b\n");
+    assert_eq!([diff("mnt old d1"), diff("mnt --from old d1")], ["added     a\n"; 2]);
+    pool.twillfs("snapshot delete mnt").exits(2).says("name the snapshot");
+    for words in ["mnt old d1", "mnt old --name d1"] {
+        pool.twillfs(&format!("snapshot delete {words}")).exits(2).says("one name too many");
+    }
+    pool.twillfs("snapshot delete mnt d1 --wait").succeeds();
+    pool.twillfs("snapshot rollback mnt old").exits(1).says("unmount");
+    pool.unmount();
+
+    pool.unplug(2);
+    pool.twillfs("snapshot create d0 d1 d2").succeeds().says("Z\n");
+    pool.twillfs("snapshot create d0 d1 d2 new").succeeds().says("new\n");
+    assert_eq!(diff("d0 d1 d2 old new"), "added     a\nadded     b\n");
+    pool.twillfs("snapshot rollback d0 d1 d2 old").succeeds();
+    pool.twillfs("snapshot delete d0 new").succeeds();
+    assert_eq!(diff("d0 old"), "");
+    assert_eq!(pool.snapshot_json("list d0")["snapshots"].as_array().unwrap().len(), 3);
+}
+
+#[test]
 fn unnamed_ones_are_called_by_the_time_however_quickly_they_follow() {
     let pool = Pool::mounted(3, "");
     let script =
@@ -97,12 +125,14 @@ fn the_schedule_is_kept_in_the_pool_and_run_by_the_daemon_even_while_jobs_are_pa
     pool.twillfs("snapshot schedule d0 d1 d2 --weekly 3 --dry-run").succeeds().says("3 weekly");
     pool.twillfs("jobs d0 d1 d2 pause").succeeds();
     pool.mount();
-    pool.twillfs("snapshot schedule mnt --monthly 2")
-        .says("0 hourly, 7 daily, 0 weekly and 2 monthly");
+    pool.twillfs("snapshot schedule mnt --monthly 2 --yearly 5")
+        .says("0 hourly, 7 daily, 0 weekly, 2 monthly and 5 yearly");
     wait_until("one is taken", || {
         pool.snapshot_json("list mnt")["snapshots"][0]["scheduled"] == true
     });
     pool.twillfs("snapshot list mnt").says("schedule");
     pool.twillfs("status mnt").says("snapshots 1, holding 0 B");
     pool.twillfs("status --prometheus mnt").says("twillfs_last_snapshot_timestamp_seconds{");
+    pool.unmount();
+    pool.twillfs("snapshot schedule d0").succeeds().says("5 yearly");
 }

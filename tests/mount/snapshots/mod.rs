@@ -2,6 +2,7 @@
 
 mod commands;
 mod samba;
+mod schedule;
 mod space;
 mod tree;
 

@@ -1,0 +1,121 @@
+//! Says when the pool is due to scrub itself.
+//!
+//! The interval runs by the wall clock from the end of the last scrub, or else from the pool's
+//! creation, so it does not matter how often the pool is remounted. Deciding touches no disk.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use crate::fs::{Filesystem, InodeId};
+use crate::jobs::rows::{ScrubSchedule, unix_seconds};
+use crate::pool::{Fault, Pool, Role};
+use crate::store::Store;
+
+const DAY_SECONDS: u64 = 24 * 3600;
+/// A cancelled scrub is started again after this long, or after the interval if that is shorter.
+const CANCELLATION_SECONDS: u64 = 7 * DAY_SECONDS;
+
+pub(crate) struct ScrubTimer {
+    schedule: ScrubSchedule,
+    /// When the pool was created, in seconds since 1970.
+    created: u64,
+    /// The uptime from which the clock is taken to be set, and absent backends to be staying away.
+    started_up_at: Duration,
+}
+
+/// A time that has to pass before the next scrub.
+struct Delay {
+    /// In seconds since 1970.
+    from: u64,
+    seconds: u64,
+}
+
+impl Delay {
+    /// A delay that begins far in the future was timed by a wrong clock, and might never end. That can
+    /// be told only once the present clock is set.
+    fn end(self, now: u64, is_clock_set: bool) -> u64 {
+        let is_bogus = is_clock_set && self.from > now.saturating_add(self.seconds);
+        if is_bogus { now } else { self.from.saturating_add(self.seconds) }
+    }
+}
+
+impl ScrubTimer {
+    /// What cannot be read errs on the side of scrubbing.
+    pub fn open(fs: &Filesystem) -> Self {
+        let schedule = ScrubSchedule::load(fs.store()).unwrap_or_else(|fault| {
+            log::warn!("the scrub schedule cannot be read, so the default applies: {fault}");
+            ScrubSchedule::default()
+        });
+        let created = fs.attributes(InodeId::ROOT).map(|root| unix_seconds(root.born));
+        let created = created.unwrap_or_else(|error| {
+            log::warn!("cannot tell when the pool was created: {error}");
+            0
+        });
+        let pool = fs.store().pool();
+        Self {
+            schedule,
+            created,
+            started_up_at: pool.host().uptime() + pool.limits().startup_period,
+        }
+    }
+
+    pub fn every_days(&self) -> Option<NonZeroU32> {
+        self.schedule.every_days
+    }
+
+    pub fn set_interval(&mut self, store: &Store, days: Option<NonZeroU32>) -> Result<(), Fault> {
+        self.save(store, ScrubSchedule { every_days: days, ..self.schedule })
+    }
+
+    pub fn note_cancelled(&mut self, store: &Store) -> Result<(), Fault> {
+        let cancelled = Some(unix_seconds(store.pool().host().now()));
+        self.save(store, ScrubSchedule { cancelled, ..self.schedule })
+    }
+
+    /// When the next scrub is due, in seconds since 1970.
+    pub fn next(&self, pool: &Pool, last_scrub: Option<u64>) -> Option<u64> {
+        let interval_seconds = u64::from(self.schedule.every_days?.get()) * DAY_SECONDS;
+        let interval =
+            Delay { from: last_scrub.unwrap_or(self.created), seconds: interval_seconds };
+        let seconds = interval_seconds.min(CANCELLATION_SECONDS);
+        let cancellation = self.schedule.cancelled.map(|from| Delay { from, seconds });
+        let (now, is_clock_set) = (unix_seconds(pool.host().now()), self.has_started_up(pool));
+        let end = |delay: Delay| delay.end(now, is_clock_set);
+        Some(end(interval)).max(cancellation.map(end))
+    }
+
+    /// A scrub waits a while for absent backends, and for good if no parity is left to repair from.
+    pub fn is_due(&self, pool: &Pool, last_scrub: Option<u64>) -> bool {
+        let next = self.next(pool, last_scrub);
+        if next.is_none_or(|next| unix_seconds(pool.host().now()) < next) {
+            return false;
+        }
+        let members = pool.members();
+        let absent =
+            members.iter().filter(|it| it.role() == Role::Active && !it.is_online()).count();
+        absent == 0 || (absent < pool.settings().shape.parity() && self.has_started_up(pool))
+    }
+
+    fn has_started_up(&self, pool: &Pool) -> bool {
+        pool.host().uptime() >= self.started_up_at
+    }
+
+    fn save(&mut self, store: &Store, schedule: ScrubSchedule) -> Result<(), Fault> {
+        schedule.save(store)?;
+        self.schedule = schedule;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_scrub_that_was_dated_far_in_the_future_counts_only_until_the_clock_is_set() {
+        let end = |from, is_clock_set| Delay { from, seconds: 30 }.end(100, is_clock_set);
+        assert_eq!([end(90, true), end(110, true)], [120, 140]);
+        assert_eq!([end(5000, false), end(5000, true)], [5030, 100]);
+        assert_eq!(end(u64::MAX, false), u64::MAX);
+    }
+}
