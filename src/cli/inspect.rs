@@ -94,6 +94,12 @@ pub(super) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure
         HumanBytes(salvage.bytes),
         RawPath::from(to)
     ))?;
+    if snapshot.is_some() {
+        output::say(
+            "Only you can enter that directory, since the files have the permissions that they had \
+             in the snapshot.",
+        )?;
+    }
     list_all("These files are beyond recovery, and were left out:", &salvage.lost_files)?;
     salvage.refused.try_for_each(|(path, errno)| {
         output::error(format_args!("{path} was left out: {}", io::Error::from_raw_os_error(errno)));

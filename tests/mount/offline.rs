@@ -1,5 +1,7 @@
 //! `check`, `extract` and the jobs, on a pool that is not mounted.
 
+mod access;
+
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
@@ -94,7 +96,7 @@ fn extract_to_exfat_saves_all_that_it_can_name() {
     pool.unmount();
     pool.shell(
         "truncate -s 32M exfat.img; mkfs.exfat exfat.img
-         mkdir stick; mount -t exfat-fuse -o loop exfat.img stick",
+         mkdir stick; mount -t exfat-fuse -o loop,umask=077 exfat.img stick",
     )
     .succeeds();
     let outcome = pool.twillfs("extract d0 d1 d2 --to stick").exits(1);

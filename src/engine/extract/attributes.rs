@@ -1,27 +1,38 @@
 //! Gives what has been extracted its owner, mode, times, extended attributes and flags.
+//!
+//! Where the destination does not take an owner, a group or an ACL, the mode is narrowed, so that the
+//! copy admits nobody whom the original kept out. Every change goes through a descriptor, and so
+//! reaches the entry that was made, whatever has its name by then.
 
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
 
-use rustix::fs::IFlags;
-use rustix::fs::{self as system, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{self as system, AtFlags, CWD, Gid, IFlags, Mode, Timespec, Timestamps};
+use rustix::fs::{Uid, XattrFlags};
 use rustix::io::Errno;
 
+use super::acl::{ACCESS_ACL, with_mode};
 use super::links::LinkedFiles;
 use super::salvage::{Failure, Salvage};
 use crate::fs::{Attributes, FileFlags, Filesystem, InodeId, Kind};
+
+/// The beginnings of the names of attributes that are a filesystem's own. XFS would take the first for
+/// an ACL, which may have been revoked since it came into the pool.
+const INTERNAL_XATTRS: [&[u8]; 2] = [b"trusted.SGI_ACL_", b"trusted.twillfs."];
+const SET_ID_BITS: u32 = 0o6000;
+const GROUP_AND_OTHERS: u32 = 0o077;
 
 /// An entry that has been made in the destination.
 pub(super) struct Extracted<'a> {
     /// From the root of the destination.
     pub path: &'a Path,
-    pub parent: &'a File,
-    pub name: &'a OsStr,
-    /// Only regular files and directories are open.
-    pub file: Option<&'a File>,
+    /// Opened with `O_PATH`, unless it is a regular file or a directory.
+    pub file: &'a File,
     /// Whether it is yet to get further names, which its flags would forbid.
     pub awaits_links: bool,
 }
@@ -38,24 +49,31 @@ impl<'a> AttributeCopier<'a> {
     /// Sets owner, extended attributes, mode, times and flags, in that order since each may undo or
     /// forbid those before it.
     pub fn copy(&self, entry: Extracted, attributes: &Attributes, salvage: &mut Salvage) {
-        let Extracted { path, parent, name, file, awaits_links } = entry;
-        let (owner, group) =
-            (Uid::from_raw_unchecked(attributes.uid), Gid::from_raw_unchecked(attributes.gid));
-        let mut mode = Mode::from_raw_mode(attributes.permissions.into());
-        if let Err(errno) =
-            system::chownat(parent, name, Some(owner), Some(group), AtFlags::SYMLINK_NOFOLLOW)
-        {
+        let Extracted { path, file, awaits_links } = entry;
+        let (inode, route) = (attributes.inode, route_to(file));
+        let mut mode = u32::from(attributes.permissions);
+        let (has_owner, has_group) = copy_owner(file, attributes);
+        if !(has_owner && has_group) {
             // Like `cp -a`: only root is expected to give files away, and nobody inherits a set-id bit.
-            mode.remove(Mode::SUID | Mode::SGID);
+            mode &= !SET_ID_BITS;
             if rustix::process::geteuid().is_root() {
-                salvage.warn(path, "owner not set", &errno);
+                salvage.warn(path, "owner not set", &Errno::PERM);
             }
         }
-        if let Err(failure) = self.copy_xattrs(attributes.inode, file) {
+        if !has_group {
+            // Any user may now be in the group or outside it, so each gets what both had.
+            let common = mode & mode >> 3 & 0o7;
+            mode = mode & !GROUP_AND_OTHERS | common << 3 | common;
+        }
+        if let Err(failure) = self.copy_xattrs(inode, &route) {
             salvage.warn(path, "extended attributes not set", &failure);
         }
+        if let Err(failure) = self.copy_access_acl(inode, file, mode, has_group) {
+            mode &= !GROUP_AND_OTHERS;
+            salvage.warn(path, "ACL not set, so only the owner has access", &failure);
+        }
         if attributes.kind != Kind::Symlink
-            && let Err(errno) = system::chmodat(parent, name, mode, AtFlags::empty())
+            && let Err(errno) = system::chmod(&route, Mode::from_raw_mode(mode))
         {
             salvage.warn(path, "mode not set", &errno);
         }
@@ -63,11 +81,12 @@ impl<'a> AttributeCopier<'a> {
             last_access: timespec(attributes.accessed),
             last_modification: timespec(attributes.modified),
         };
-        if let Err(errno) = system::utimensat(parent, name, &times, AtFlags::SYMLINK_NOFOLLOW) {
+        if let Err(errno) = system::utimensat(CWD, &route, &times, AtFlags::empty()) {
             salvage.warn(path, "times not set", &errno);
         }
-        if let Some(file) = file.filter(|_| !awaits_links)
-            && let Err(failure) = self.copy_flags(attributes.inode, file)
+        if matches!(attributes.kind, Kind::File | Kind::Directory)
+            && !awaits_links
+            && let Err(failure) = self.copy_flags(inode, file)
         {
             salvage.warn(path, "flags not set", &failure);
         }
@@ -101,15 +120,56 @@ impl<'a> AttributeCopier<'a> {
         Ok(())
     }
 
-    fn copy_xattrs(&self, inode: InodeId, file: Option<&File>) -> Result<(), Failure> {
+    /// Copies all but the access ACL.
+    fn copy_xattrs(&self, inode: InodeId, route: &str) -> Result<(), Failure> {
         let mut outcome = Ok(());
         for name in self.fs.xattr_names(inode)? {
-            let value = self.fs.xattr(inode, &name)?;
-            let file = file.ok_or(Errno::NOTSUP)?;
-            outcome = outcome.and(system::fsetxattr(file, &name, &value, XattrFlags::empty()));
+            let is_internal = INTERNAL_XATTRS.iter().any(|it| name.as_bytes().starts_with(it));
+            if !is_internal && name != ACCESS_ACL {
+                let value = self.fs.xattr(inode, &name)?;
+                outcome = outcome.and(system::setxattr(route, &name, &value, XattrFlags::empty()));
+            }
         }
         Ok(outcome?)
     }
+
+    /// Fails if the original has an access ACL that is not in force on the copy.
+    fn copy_access_acl(
+        &self,
+        inode: InodeId,
+        file: &File,
+        mode: u32,
+        has_group: bool,
+    ) -> Result<(), Failure> {
+        if self.fs.xattr_names(inode)?.iter().all(|name| name != ACCESS_ACL) {
+            return Ok(());
+        }
+        if !has_group {
+            return Err(io::Error::other("the copy has another group").into());
+        }
+        let acl = with_mode(&self.fs.xattr(inode, ACCESS_ACL.as_ref())?, mode);
+        system::setxattr(route_to(file), ACCESS_ACL, &acl, XattrFlags::empty())?;
+        // A filesystem that stores ACLs without enforcing them leaves the mode as it was.
+        let is_enforced = (file.metadata()?.mode() ^ mode) & GROUP_AND_OTHERS == 0;
+        if is_enforced { Ok(()) } else { Err(Errno::NOTSUP.into()) }
+    }
+}
+
+/// Says whether the copy has got the owner, and whether it has got the group. That goes by the result,
+/// since some filesystems ignore the call.
+fn copy_owner(file: &File, attributes: &Attributes) -> (bool, bool) {
+    let owner = Some(Uid::from_raw_unchecked(attributes.uid));
+    let group = Some(Gid::from_raw_unchecked(attributes.gid));
+    let give = |owner| system::chownat(file, "", owner, group, AtFlags::EMPTY_PATH);
+    _ = give(owner).or_else(|_| give(None));
+    let compare = |it: std::fs::Metadata| (it.uid() == attributes.uid, it.gid() == attributes.gid);
+    file.metadata().map_or((false, false), compare)
+}
+
+/// A path that leads to the open inode itself, even if that is a symbolic link. The calls that take
+/// a descriptor refuse one that was opened with `O_PATH`.
+fn route_to(file: &File) -> String {
+    format!("/proc/self/fd/{}", file.as_raw_fd())
 }
 
 fn timespec(time: SystemTime) -> Timespec {

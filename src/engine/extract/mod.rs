@@ -1,11 +1,12 @@
 //! Copies the files out of a pool that is not mounted, to a place outside its backends.
 
+mod acl;
 mod attributes;
+mod destination;
 mod links;
 mod salvage;
 mod tree;
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,10 +14,13 @@ use super::open_pool::{Engine, Options};
 use crate::backend::{Host, RawPath};
 use crate::fs::InodeId;
 use crate::jobs::Rejection;
+use destination::{Destination, Unfit};
 use salvage::Salvage;
 
 /// Copies every whole file, of a snapshot or else of the live tree, to `destination`, which must be
 /// empty or not exist yet. `progress` is told the bytes done and in all.
+///
+/// The copy of a snapshot stays private, since it has permissions that may have been revoked since.
 pub(crate) fn extract(
     host: Arc<dyn Host>,
     directories: &[PathBuf],
@@ -30,16 +34,25 @@ pub(crate) fn extract(
         found.map(|it| it.root).map_err(|error| Rejection::of_snapshot(name, error))
     };
     let source = snapshot.map_or(Ok(InodeId::ROOT), root_of)?;
-    let root = prepare(&engine, destination)?;
-    let mut salvage = Salvage::new(engine.status());
-    tree::copy(engine.filesystem(), (source, &root), &mut salvage, progress).map_err(
-        |(path, cause)| Rejection::Destination { path: RawPath(destination.join(path)), cause },
-    )?;
+    let target = prepare(&engine, destination)?;
+    let (fs, mut salvage) = (engine.filesystem(), Salvage::new(engine.status()));
+    let failed = |path, cause| Rejection::Destination { path: RawPath(path), cause };
+    tree::copy(fs, (source, &target.root), &mut salvage, progress)
+        .map_err(|(path, cause)| failed(destination.join(path), cause))?;
+    let published = match fs.attributes(source) {
+        Ok(_) if snapshot.is_some() => Ok(()),
+        Ok(top) => target.publish(fs, top, &mut salvage),
+        Err(error) => Err(std::io::Error::other(error)),
+    };
+    if let Err(error) = published {
+        salvage.warn(destination, "permissions not set, so it stays private", &error);
+    }
+    rustix::fs::syncfs(&target.root).map_err(|errno| failed(destination.into(), errno.into()))?;
     engine.close()?;
     Ok(salvage)
 }
 
-fn prepare(engine: &Engine, destination: &Path) -> Result<File, Rejection> {
+fn prepare(engine: &Engine, destination: &Path) -> Result<Destination, Rejection> {
     let path = RawPath(destination.to_owned());
     let unwritable = |cause| Rejection::Destination { path: path.clone(), cause };
     let resolved = engine.pool().host().resolve(destination).map_err(unwritable)?;
@@ -51,11 +64,8 @@ fn prepare(engine: &Engine, destination: &Path) -> Result<File, Rejection> {
             "{path} is inside the backend {backend}; extract to another place"
         )));
     }
-    std::fs::create_dir_all(destination).map_err(unwritable)?;
-    if std::fs::read_dir(destination).map_err(unwritable)?.next().is_some() {
-        return Err(Rejection::Impossible(format!(
-            "{path} is not empty; extract to an empty or new directory"
-        )));
-    }
-    File::open(destination).map_err(unwritable)
+    Destination::claim(destination, &resolved).map_err(|unfit| match unfit {
+        Unfit::Io(cause) => unwritable(cause),
+        unfit => Rejection::Impossible(format!("{path} {unfit}")),
+    })
 }

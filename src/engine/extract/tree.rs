@@ -5,7 +5,7 @@
 //! outside the destination, whatever symbolic links the pool contains.
 
 use std::collections::VecDeque;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -59,7 +59,7 @@ pub(super) fn copy(
     let copied = extraction.copy_all(source, root);
     let Extraction { path, attributes, linked_files, salvage, .. } = extraction;
     let finished = attributes.protect_linked_files(linked_files, salvage);
-    copied.and(finished).and_then(|()| Ok(system::syncfs(root)?)).map_err(|cause| (path, cause))
+    copied.and(finished).map_err(|cause| (path, cause))
 }
 
 struct Extraction<'a> {
@@ -77,7 +77,7 @@ struct Extraction<'a> {
 struct Level {
     directory: File,
     inode: InodeId,
-    /// `None` for the destination itself, which stays as the user made it.
+    /// `None` for the destination itself, which is finished last of all.
     attributes: Option<Attributes>,
     listed: VecDeque<DirectoryEntry>,
     cookie: u64,
@@ -103,9 +103,10 @@ impl Extraction<'_> {
         let mut levels = vec![Level::new(root.try_clone()?, source, None)];
         while let Some(mut level) = levels.pop() {
             let Some(entry) = level.next(self.fs).unwrap_or_else(|_| self.lose()) else {
-                if let (Some(attributes), Some(parent)) = (&level.attributes, levels.last()) {
-                    let name = self.path.file_name().map(OsString::from).unwrap_or_default();
-                    self.finish(&parent.directory, &name, Some(&level.directory), attributes);
+                if let Some(attributes) = &level.attributes {
+                    let (path, file) = (&self.path, &level.directory);
+                    let entry = Extracted { path, file, awaits_links: false };
+                    self.attributes.copy(entry, attributes, self.salvage);
                 }
                 self.path.pop();
                 continue;
@@ -159,18 +160,20 @@ impl Extraction<'_> {
             self.salvage.files += 1;
             return Ok(());
         }
-        let mut file = None;
-        match attributes.kind {
+        let file = match attributes.kind {
             Kind::File => {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-                let file =
-                    file.insert(File::from(system::openat(parent, name, flags, PRIVATE_FILE)?));
-                if let Err(failure) = self.copy(attributes, file) {
+                let file = File::from(system::openat(parent, name, flags, PRIVATE_FILE)?);
+                if let Err(failure) = self.copy(attributes, &file) {
                     system::unlinkat(parent, name, AtFlags::empty())?;
                     return Err(failure);
                 }
+                file
             }
-            Kind::Symlink => system::symlinkat(self.fs.read_link(attributes.inode)?, parent, name)?,
+            Kind::Symlink => {
+                system::symlinkat(self.fs.read_link(attributes.inode)?, parent, name)?;
+                open_node(parent, name, Kind::Symlink)?
+            }
             kind => {
                 let device = attributes.device.into();
                 match system::mknodat(parent, name, node_type(kind), PRIVATE_FILE, device) {
@@ -179,11 +182,14 @@ impl Extraction<'_> {
                         self.salvage.warn(&self.path, "not made", &errno);
                         return Ok(());
                     }
-                    made => made?,
+                    made => made.and_then(|()| open_node(parent, name, kind))?,
                 }
             }
-        }
-        self.finish(parent, name, file.as_ref(), attributes);
+        };
+        let awaits_links =
+            attributes.links > 1 && self.linked_files.remember(attributes.inode, parent, name);
+        let entry = Extracted { path: &self.path, file: &file, awaits_links };
+        self.attributes.copy(entry, attributes, self.salvage);
         self.salvage.files += 1;
         Ok(())
     }
@@ -207,21 +213,6 @@ impl Extraction<'_> {
         Ok(())
     }
 
-    /// Gives the entry in hand its attributes.
-    fn finish(
-        &mut self,
-        parent: &File,
-        name: &OsStr,
-        file: Option<&File>,
-        attributes: &Attributes,
-    ) {
-        let awaits_links = attributes.kind != Kind::Directory
-            && attributes.links > 1
-            && self.linked_files.remember(attributes.inode, parent, name);
-        let entry = Extracted { path: &self.path, parent, name, file, awaits_links };
-        self.attributes.copy(entry, attributes, self.salvage);
-    }
-
     /// Lists the entry in hand as lost.
     fn lose<T>(&mut self) -> Option<T> {
         self.salvage.lost_files.push(self.path_in_pool());
@@ -236,6 +227,15 @@ impl Extraction<'_> {
 fn make_directory(parent: &File, name: &OsStr) -> Result<File, Errno> {
     system::mkdirat(parent, name, Mode::RWXU)?;
     system::openat(parent, name, DIRECTORY, Mode::empty()).map(File::from)
+}
+
+/// Opens a symbolic link or a special file that has just been made, unless something else has its name.
+fn open_node(parent: &File, name: &OsStr, kind: Kind) -> Result<File, Errno> {
+    let how = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let node = system::openat(parent, name, how, Mode::empty())?;
+    let stat = system::fstat(&node)?;
+    let is_new = FileType::from_raw_mode(stat.st_mode) == node_type(kind) && stat.st_nlink == 1;
+    if is_new { Ok(node.into()) } else { Err(Errno::EXIST) }
 }
 
 fn is_plain_name(name: &OsStr) -> bool {
