@@ -4,6 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Instant;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, ValueHint};
 use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
@@ -12,10 +13,13 @@ use super::Failure;
 use super::output::{self, count, quoted};
 use super::progress::Meter;
 use crate::backend::shown;
-use crate::import::{self, Error, Note, Order, Outlook, Report, Summary, Watcher};
+use crate::import::{self, Error, Note, Order, Outlook, Pattern, Report, Summary, Watcher};
 
 const SNAPRAID_WARNING: &str = "if SnapRAID protects these disks, moving invalidates its parity as \
     it goes: the files that have yet to be moved cannot be rebuilt if a disk fails";
+
+/// Even plain files free a little less than they take, which is not worth a line.
+const NOTABLE_BYTES: u64 = 1 << 20;
 
 #[derive(Args)]
 pub(super) struct Import {
@@ -27,6 +31,15 @@ pub(super) struct Import {
     #[arg(long = "move")]
     moves: bool,
 
+    /// Leave out what matches, as with rsync; a leading / stands for the top of each source
+    #[arg(long = "exclude", value_name = "PATTERN")]
+    #[arg(value_parser = OsStringValueParser::new().try_map(Pattern::new))]
+    excludes: Vec<Pattern>,
+
+    /// Move also from a network filesystem or a view, where open files cannot be noticed
+    #[arg(long, requires = "moves")]
+    force: bool,
+
     /// Say whether it will fit, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -37,14 +50,14 @@ pub(super) struct Import {
 }
 
 pub(super) fn run(arguments: &Import) -> Result<(), Failure> {
-    let Import { to, moves, dry_run, sources } = arguments;
-    let order = Order { sources, destination: to, moves: *moves };
+    let Import { to, moves, excludes, force, dry_run, sources } = arguments;
+    let order = Order { sources, destination: to, moves: *moves, force: *force, excludes };
     let screen = Screen::new();
     let report = Report::new(&screen);
     if *dry_run {
         let outlook = import::foresee(&order, &report);
         screen.close()?;
-        return present(&order, outlook.map_err(refused)?);
+        return present(&order, outlook.map_err(refused)?, &report.summary());
     }
     let started = Instant::now();
     let outcome = import::import(&order, &report);
@@ -56,6 +69,12 @@ pub(super) fn run(arguments: &Import) -> Result<(), Failure> {
     if summary.is_restriping {
         output::say(format_args!(
             "A job widens narrow stripes where there is room. To follow it, run: twillfs wait {}",
+            quoted(&mount_point)
+        ))?;
+    }
+    if summary.leaves_narrow_stripes {
+        output::say(format_args!(
+            "Some data is in narrow stripes. To give all data the pool's layout, run: twillfs convert {}",
             quoted(&mount_point)
         ))?;
     }
@@ -72,12 +91,20 @@ fn refused(error: Error) -> Failure {
     Failure::Refused(error.to_string())
 }
 
-fn present(order: &Order, outlook: Outlook) -> Result<(), Failure> {
+fn present(order: &Order, outlook: Outlook, summary: &Summary) -> Result<(), Failure> {
     let verb = if order.moves { "Move" } else { "Copy" };
     output::say(format_args!("{verb} to {}:", shown(order.destination)))?;
     for (path, files, bytes) in &outlook.sources {
         let (files, bytes) = (count(files, "file", "files"), HumanBytes(*bytes));
         output::say(format_args!("  {}: {files}, {bytes}", shown(path)))?;
+    }
+    excluded(summary).map_or(Ok(()), output::say)?;
+    if outlook.unfreed_bytes >= NOTABLE_BYTES {
+        output::say(format_args!(
+            "The move is not expected to free {} of that on the disks, because of compression, \
+             reflinks, snapshots, other hard links or files that cannot be removed.",
+            HumanBytes(outlook.unfreed_bytes)
+        ))?;
     }
     if outlook.clashes > 0 {
         let files = count(outlook.clashes, "file has", "files have");
@@ -115,10 +142,16 @@ fn summarise(order: &Order, summary: &Summary, started: Instant) -> String {
     if summary.renamed > 0 {
         lines.push(format!("Kept {} under another name.", files(summary.renamed)));
     }
+    lines.extend(excluded(summary));
     if order.moves {
         lines.push(format!("Removed {} from the sources.", files(summary.removed)));
     }
     lines.join("\n")
+}
+
+fn excluded(summary: &Summary) -> Option<String> {
+    let entries = count(summary.excluded, "file or directory", "files and directories");
+    (summary.excluded > 0).then(|| format!("Excluded {entries}."))
 }
 
 /// A count of the entries that have been found, and then a bar.

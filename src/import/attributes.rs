@@ -13,18 +13,25 @@ use rustix::fs::{self as system, AtFlags, Gid, IFlags, Mode, Uid, XattrFlags};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid, getgroups};
 
+use super::access::{Access, for_another_group, names_principals};
 use super::stat::{Stat, Times};
 use crate::backend::shown;
 
-pub(super) const ACLS: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
+const ACLS: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
 /// An ACL of this size has three entries, and says no more than the mode.
 const PLAIN_ACL_BYTES: usize = 28;
 /// A mount gets its labels from its options.
 const SELINUX_LABEL: &str = "security.selinux";
+/// The beginnings of the names of attributes that are a filesystem's own. In the first, XFS stores the
+/// ACLs. A copy of that would outlive their removal, and bring them back on another XFS.
+const INTERNAL_XATTRS: [&str; 2] = ["trusted.SGI_ACL_", "trusted.twillfs."];
+/// An NFSv4 ACL, which the pool cannot keep.
+const NFS4_ACL: &str = "system.nfs4_acl";
 /// The most that the pool takes for one inode.
 const MOST_XATTRS: usize = 256;
 const SET_ID_BITS: u32 = 0o6000;
 const OWNER_WRITES: u32 = 0o200;
+const GROUP_AND_OTHERS: u32 = 0o077;
 
 /// The way to an inode. Only files and directories can be opened with no side effect.
 #[derive(Clone, Copy)]
@@ -49,6 +56,9 @@ impl Attributes {
     /// Those of an inode, as far as this user can give them to a copy in the pool.
     pub fn to_copy(handle: Handle, stat: &Stat) -> io::Result<Self> {
         let mut it = Self::read(handle, stat)?;
+        if it.xattrs.get(OsStr::new(NFS4_ACL)).is_some_and(|acl| names_principals(acl)) {
+            it.keep_to_owner();
+        }
         let is_root = geteuid().is_root();
         let is_kept = |name: &OsStr| {
             is_in(name, &["user."])
@@ -61,8 +71,10 @@ impl Attributes {
                 it.loss = Some(format!("its attribute {}", shown(&name)));
             }
         }
-        while it.xattrs.len() > MOST_XATTRS {
-            it.xattrs.pop_last();
+        while it.xattrs.len() > MOST_XATTRS
+            && let Some(last) = it.xattrs.keys().rfind(|name| !is_acl(name)).cloned()
+        {
+            it.xattrs.remove(&last);
             it.loss = Some(format!("its extended attributes beyond the first {MOST_XATTRS}"));
         }
         if !is_root {
@@ -73,7 +85,8 @@ impl Attributes {
 
     pub fn read(handle: Handle, stat: &Stat) -> io::Result<Self> {
         let mut xattrs = BTreeMap::new();
-        for name in handle.xattr_names()?.into_iter().filter(|name| name != SELINUX_LABEL) {
+        let is_of_file = |name: &OsString| name != SELINUX_LABEL && !is_in(name, &INTERNAL_XATTRS);
+        for name in handle.xattr_names()?.into_iter().filter(is_of_file) {
             let value = handle.xattr(&name)?;
             if name != ACLS[0] || value.len() > PLAIN_ACL_BYTES {
                 xattrs.insert(name, value);
@@ -95,11 +108,28 @@ impl Attributes {
         if !std::mem::replace(&mut self.flags, IFlags::empty()).is_empty() {
             self.loss = Some("its flags, which only root can set".into());
         }
+        if owner.1 != self.owner.1 {
+            if self.xattrs.contains_key(OsStr::new(ACLS[0])) {
+                self.keep_to_owner();
+            }
+            self.permissions = for_another_group(self.permissions);
+        }
         if owner != self.owner {
             (self.owner, self.permissions) = (owner, self.permissions & !SET_ID_BITS);
             self.loss = Some("its owner or group, which only root can set".into());
         }
         Ok(())
+    }
+
+    /// For a copy on which the original's ACL cannot be in force. The mode alone may admit more users.
+    fn keep_to_owner(&mut self) {
+        self.xattrs.remove(OsStr::new(ACLS[0]));
+        self.permissions &= !GROUP_AND_OTHERS;
+    }
+
+    pub fn access(&self) -> Access {
+        let acl = self.xattrs.get(OsStr::new(ACLS[0])).cloned();
+        Access { owner: self.owner, permissions: self.permissions, acl }
     }
 
     /// Sets all but the flags on an inode that is as `made` says, and has been written. A change of
@@ -145,10 +175,18 @@ impl Attributes {
             && ACLS.into_iter().all(has_same)
     }
 
-    /// Whether `other` has all of these, but for times and flags.
-    pub fn is_met_by(&self, other: &Self) -> bool {
-        self.grants_as(other)
-            && self.xattrs.iter().all(|(name, value)| other.xattrs.get(name) == Some(value))
+    /// Whether `other` could be a copy of these, from which permissions have been taken away since.
+    pub fn is_restricted_in(&self, other: &Self) -> bool {
+        (self.owner.0, self.times.modified) == (other.owner.0, other.times.modified)
+            && other.permissions & !self.permissions == 0
+            && (self.owner == other.owner || other.permissions & SET_ID_BITS == 0)
+            && !other.access().allows_more_than(&self.access())
+    }
+
+    /// Whether `other` has all of these extended attributes, but for the ACLs.
+    pub fn has_xattrs_in(&self, other: &Self) -> bool {
+        let mut plain = self.xattrs.iter().filter(|(name, _)| !is_acl(name));
+        plain.all(|(name, value)| other.xattrs.get(name) == Some(value))
     }
 }
 
@@ -227,6 +265,20 @@ impl Handle<'_> {
             }
         }?)
     }
+}
+
+/// Who may use an inode. This needs no permission to read it.
+pub(super) fn access_of(handle: Handle, stat: &Stat) -> io::Result<Access> {
+    let acl = match handle.xattr(OsStr::new(ACLS[0])) {
+        Err(error) if error.raw_os_error() == Some(libc::ENODATA) => None,
+        acl => Some(acl?),
+    };
+    Ok(Access { owner: stat.owner, permissions: stat.permissions, acl })
+}
+
+/// Removes the ACLs that a new directory in the pool has inherited.
+pub(super) fn remove_acls(directory: BorrowedFd) -> io::Result<()> {
+    Ok(ACLS.iter().try_for_each(|acl| system::fremovexattr(directory, *acl))?)
 }
 
 /// Sets those of `flags` that an open file or directory lacks.

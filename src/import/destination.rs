@@ -14,7 +14,7 @@ use crate::backend::{RawPath, shown};
 use crate::daemon::{self, Client, MountTable};
 use crate::engine::{Digest, SpaceReport, WORKSPACE};
 use crate::fs::InodeId;
-use crate::jobs::{BackendStatus, JobId, PoolState, Request, Status};
+use crate::jobs::{BackendStatus, Ending, JobId, JobKind, PoolState, Request, Status};
 
 /// How long a pool that has all its backends may take to count on them again.
 const REJOINING_PATIENCE: Duration = Duration::from_secs(20);
@@ -126,7 +126,14 @@ impl Destination {
         self.client.note_import(directory, is_unfinished)
     }
 
-    /// Starts a job that widens what is narrow, if anything is.
+    /// Whether the last conversion to end since the pool was mounted was cancelled.
+    pub fn has_cancelled_conversion(&mut self) -> Result<bool, daemon::Error> {
+        let finished = self.client.status()?.finished_jobs;
+        let last = finished.iter().rfind(|job| job.kind == JobKind::Convert);
+        Ok(last.is_some_and(|job| job.ending == Ending::Cancelled))
+    }
+
+    /// Starts a job that gives all data the pool's layout, if any lacks it.
     pub fn restripe(&mut self) -> Result<Option<JobId>, daemon::Error> {
         let request = Request::Convert { code: None, parity: None, width: None };
         Ok(self.client.request(request, false)?.job)

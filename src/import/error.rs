@@ -6,6 +6,7 @@ use indicatif::HumanBytes;
 
 use crate::backend::RawPath;
 use crate::daemon;
+use crate::fs::MAX_NAME_BYTES;
 
 /// Each message gives the cause and the next step.
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +38,17 @@ pub(crate) enum Error {
          removing a file through it would also remove those that it hides; name the branches"
     )]
     Union(RawPath),
+    #[error(
+        "{0} is on a network filesystem or is a view of other directories, where a move cannot see \
+         who is writing a file, or what else a removal takes with it. Name the directories on the \
+         disks themselves, or leave out --move; or stop all writers and add --force"
+    )]
+    Indirect(RawPath),
+    #[error(
+        "{destination} admits users whom {origin} keeps out, so they could read its files. Import \
+         it to a new directory, or give both directories the same owner, mode and ACL"
+    )]
+    WouldExpose { origin: RawPath, destination: RawPath },
     #[error("{0} is on a read-only filesystem; make it writable, or leave out --move")]
     ReadOnlySource(RawPath),
     #[error("the pool at {0} is read-only; see `twillfs status`, and mount it for writing")]
@@ -56,6 +68,8 @@ pub(crate) enum Error {
     WillNotFit(Shortfall),
     #[error("the pool is full; make room, and --dry-run says how much")]
     Full,
+    #[error("the pool is full; `twillfs convert` may free space by widening its narrow stripes")]
+    FullOfNarrowStripes,
     #[error("cannot write {0}: {1}")]
     Unwritable(RawPath, io::Error),
     #[error("the copy of {0} cannot be read back: {1}; see `twillfs status`")]
@@ -106,6 +120,8 @@ pub(crate) enum Obstacle {
     InUse,
     #[error("something else is mounted there, which can be named as a source of its own")]
     Mounted,
+    #[error("its name is longer than {MAX_NAME_BYTES} bytes, so it has to be renamed")]
+    NameTooLong,
     #[error("the pool does not take it: {0}")]
     Refused(io::Error),
     #[error("it is in the pool, but without {0}")]
@@ -114,7 +130,9 @@ pub(crate) enum Obstacle {
     Protected,
     #[error("it is in the pool, but cannot be removed: {0}")]
     NotRemoved(io::Error),
-    #[error("it is now in {0}, where the next run will find it, and cannot be put back: {1}")]
+    #[error("an earlier move has renamed it, and it cannot be given its name back: {0}")]
+    NotRenamed(io::Error),
+    #[error("it is now at {0}, where the next run will find it, and cannot be put back: {1}")]
     NotPutBack(RawPath, io::Error),
 }
 
@@ -127,7 +145,7 @@ impl Obstacle {
 /// Whether an error from the mount is about one file, so that others may well succeed.
 pub(super) fn concerns_one_file(error: &io::Error) -> bool {
     use libc::{E2BIG, EACCES, EINVAL, ELOOP, EMLINK, ENOENT, ENOTDIR, ENOTSUP, EPERM, ERANGE};
-    let of_attributes = [E2BIG, EINVAL, ENOTSUP, ERANGE];
+    let of_attributes = [E2BIG, libc::EFBIG, EINVAL, ENOTSUP, ERANGE];
     let of_names = [EACCES, ELOOP, EMLINK, libc::ENAMETOOLONG, ENOENT, ENOTDIR, EPERM, libc::EXDEV];
     error.raw_os_error().is_some_and(|it| of_attributes.contains(&it) || of_names.contains(&it))
 }

@@ -5,6 +5,7 @@ use std::path::{Component, Path};
 use rustix::fs::{IFlags, Timestamps};
 
 use super::attributes::Attributes;
+use super::exclusions::Pattern;
 use super::journal::Journal;
 use super::plan::Directories;
 use super::survey::{Folder, Listing};
@@ -17,6 +18,7 @@ pub(crate) fn real_journal() -> Journal {
     let mut journal = merge(Journal::default()).journal;
     (journal.sources, journal.moves) = (vec!["/a".into(), "/b".into()], true);
     journal.first_inode = 1000;
+    journal.excludes = vec!["/old/**/[a-c]*.tmp".into()];
     // Planning leaves these out for root.
     journal.finish_mut(1).permissions = Some(0o500);
     journal
@@ -25,12 +27,15 @@ pub(crate) fn real_journal() -> Journal {
 /// Plans the same move again from `journal`, and goes through its directories as the end does.
 pub(crate) fn resume(journal: Journal) {
     let journal = merge(journal).journal;
+    for pattern in journal.excludes.iter().filter_map(|text| Pattern::new(text.clone()).ok()) {
+        pattern.matches(b"old/films/a.tmp", false);
+    }
     for id in ROOT + 1..journal.tree.count() {
         let path = journal.tree.path(Path::new(DESTINATION), id);
         let mut names = path.strip_prefix(DESTINATION).expect("it is below the root").components();
         assert!(names.all(|name| matches!(name, Component::Normal(_))), "{path:?} leads out");
         let finish = journal.finish(id);
-        _ = (Timestamps::from(finish.times), finish.interim_permissions());
+        _ = (Timestamps::from(finish.times), finish.final_permissions(0o755));
     }
     assert!(Journal::decode(&journal.encode()).is_some(), "the next run would refuse it");
 }

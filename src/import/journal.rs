@@ -1,7 +1,7 @@
 //! What one run of an import leaves for the next, and its bytes. Pure.
 //!
-//! The bytes are the fields in their order, as postcard spells them. They are read back from the
-//! destination, and so are not trusted.
+//! The bytes are the fields in their order, as postcard spells them. The last field is left out if it is
+//! empty. The bytes are read back from the destination, and so are not trusted.
 
 use std::ffi::OsString;
 
@@ -21,6 +21,9 @@ pub(crate) struct Journal {
     pub(super) tree: Tree,
     /// One for each of those but the root.
     finishes: Vec<Finish>,
+    /// The patterns of `--exclude`, from every run so far.
+    #[serde(skip)]
+    pub(super) excludes: Vec<OsString>,
 }
 
 /// What a directory is given once it has all its entries.
@@ -34,13 +37,21 @@ pub(super) struct Finish {
 
 impl Journal {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        postcard::to_stdvec(self).expect("a journal is plain data")
+        let encoded = match self.excludes.is_empty() {
+            true => postcard::to_stdvec(self),
+            false => postcard::to_stdvec(&(self, &self.excludes)),
+        };
+        encoded.expect("a journal is plain data")
     }
 
     /// `None` unless its tree is sound, and each directory has its finish.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let is_sound = |it: &Self| it.tree.is_sound() && it.tree.count() == it.finishes.len() + 1;
-        postcard::from_bytes(bytes).ok().filter(is_sound)
+        let (mut journal, rest) = postcard::take_from_bytes::<Self>(bytes).ok()?;
+        if !rest.is_empty() {
+            journal.excludes = postcard::from_bytes(rest).ok()?;
+        }
+        Some(journal).filter(is_sound)
     }
 
     /// Adds a directory, and returns its number.
@@ -79,6 +90,15 @@ mod tests {
         assert_eq!(journal.tree.entry(1), (0, "films".as_ref()));
         assert_eq!((journal.finish(1).permissions, journal.finish(1).flags), (Some(0o100), 16));
         assert_eq!(journal.encode(), stored(0, b"films", 1));
+    }
+
+    #[test]
+    fn exclusions_follow_the_other_fields() {
+        let bytes = [&stored(0, b"films", 1)[..], b"\x01\x00\x03*.o"].concat();
+        let journal = Journal::decode(&bytes).unwrap();
+        assert_eq!(journal.excludes, ["*.o"]);
+        assert_eq!(journal.encode(), bytes);
+        assert!(Journal::decode(&bytes[..bytes.len() - 1]).is_none());
     }
 
     #[test]

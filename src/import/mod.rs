@@ -14,14 +14,18 @@
 //! - So the sources and the destination are the record of what is done. Running again finds some
 //!   files in both, compares them, and goes on. The journal holds only the order, and what
 //!   the directories get at the end: above all their times, which removing files erases.
+//! - No file goes into a directory that admits users whom its own directory kept out.
 //! - Below a source or the destination, no link is followed and no mount is entered.
 //!
 //! It is a client of the daemon, and writes through the mount like any other program.
 
+mod access;
 mod attributes;
 mod data;
 mod destination;
 mod error;
+mod exclusions;
+mod freed;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
 mod journal;
@@ -34,9 +38,11 @@ mod stat;
 mod survey;
 mod transfer;
 mod tree;
+mod widening;
 mod workspace;
 
 pub(crate) use error::Error;
+pub(crate) use exclusions::Pattern;
 #[cfg(any(test, fuzzing))]
 pub(crate) use journal::Journal;
 pub(crate) use report::{Note, Report, Summary, Watcher};

@@ -10,12 +10,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::attributes::Handle;
+use super::freed::Accounting;
 use crate::backend::{MountLine, unescape};
 
 /// Filesystems that keep their own files, and so cannot be showing another's.
-const OWN_STORAGE: [&str; 18] = [
-    "bcachefs", "btrfs", "exfat", "ext2", "ext3", "ext4", "f2fs", "fuseblk", "hfsplus", "iso9660",
-    "jfs", "ntfs3", "squashfs", "tmpfs", "udf", "vfat", "xfs", "zfs",
+const OWN_STORAGE: [&str; 26] = [
+    "apfs", "bcachefs", "btrfs", "erofs", "exfat", "ext2", "ext3", "ext4", "f2fs", "fuseblk",
+    "hfsplus", "iso9660", "jfs", "msdos", "nilfs2", "ntfs", "ntfs3", "ramfs", "reiserfs",
+    "squashfs", "tmpfs", "ubifs", "udf", "vfat", "xfs", "zfs",
 ];
 /// Those that name the directories of an overlay.
 const OVERLAY_OPTIONS: [&str; 3] = ["lowerdir", "lowerdir+", "upperdir"];
@@ -118,6 +120,23 @@ impl Mount {
 
     pub fn has_own_storage(&self) -> bool {
         OWN_STORAGE.contains(&self.kind.as_str()) || self.kind.ends_with(".twillfs")
+    }
+
+    /// Whether every writer of its files is seen here, and a removal takes only the file that it names.
+    pub fn is_safe_to_empty(&self) -> bool {
+        self.has_own_storage() || self.kind == "overlay"
+    }
+
+    pub fn accounting(&self) -> Accounting {
+        let has_snapshots = || {
+            fs::read_dir(self.path.join(".zfs/snapshot")).is_ok_and(|mut it| it.next().is_some())
+        };
+        match self.kind.as_str() {
+            "zfs" if has_snapshots() => Accounting::Nothing,
+            "btrfs" => Accounting::BtrfsExtents,
+            "bcachefs" | "f2fs" | "xfs" => Accounting::Extents,
+            _ => Accounting::Blocks,
+        }
     }
 
     /// Whether the kernel knows who has its files open. Of a network filesystem it only pretends.

@@ -11,6 +11,7 @@ use crate::fs::MAX_NAME_BYTES;
 
 const MARK: &str = ".conflict-";
 const QUARANTINE_PREFIX: &str = ".twillfs-removing-";
+const SET_ASIDE_PREFIX: &str = ".twillfs-removing.";
 /// A longer ending is no file type, and need not stay at the end.
 const MAX_EXTENSION_BYTES: usize = 16;
 
@@ -33,6 +34,17 @@ pub(super) fn quarantine_name(number: u64) -> OsString {
 pub(super) fn is_quarantine(name: &OsStr) -> bool {
     let number = name.to_str().and_then(|name| name.strip_prefix(QUARANTINE_PREFIX)?.parse().ok());
     number.is_some_and(|number| quarantine_name(number) == name)
+}
+
+/// The name that a file has on its way out, on a source with no space for a quarantine directory.
+pub(super) fn set_aside_name(name: &OsStr) -> OsString {
+    [OsStr::new(SET_ASIDE_PREFIX), name].into_iter().collect()
+}
+
+/// The name that a file had before, if it has been set aside.
+pub(super) fn name_before_set_aside(name: &OsStr) -> Option<&OsStr> {
+    let rest = name.as_bytes().strip_prefix(SET_ASIDE_PREFIX.as_bytes())?;
+    (!matches!(rest, b"" | b"." | b"..")).then(|| OsStr::from_bytes(rest))
 }
 
 fn numbered(name: &[u8], number: u64) -> OsString {

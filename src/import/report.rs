@@ -37,8 +37,12 @@ pub(crate) struct Summary {
     pub renamed: u64,
     pub removed: u64,
     pub left: u64,
+    /// Entries that match a pattern. A directory counts as one.
+    pub excluded: u64,
     /// Whether a job has been started for what had to be written narrow.
     pub is_restriping: bool,
+    /// Whether there are narrow stripes, and it is for the user to start that job.
+    pub leaves_narrow_stripes: bool,
 }
 
 /// Passes notes on, and counts them.

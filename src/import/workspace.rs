@@ -4,6 +4,7 @@
 //! DEST/.twillfs-import/journal       what the directories are to be given at the end
 //! DEST/.twillfs-import/staged/       what is being made, under numbers for names
 //! DEST/.twillfs-import/safeguards/   links to files that a removal from a source could reach
+//! DEST/.twillfs-import/may-widen     exists while all narrow stripes are the import's own
 //! ```
 //!
 //! It hands down no ACL and no group. Only who has the lock on the destination touches it. The pool
@@ -16,10 +17,10 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{self as system, AtFlags, FlockOperation, Mode, OFlags};
+use rustix::fs::{self as system, AtFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::attributes::ACLS;
+use super::attributes::remove_acls;
 use super::destination::{Destination, unwritable};
 use super::error::Error;
 use super::journal::Journal;
@@ -30,6 +31,7 @@ use crate::engine::WORKSPACE;
 
 const JOURNAL: &str = "journal";
 const STAGED: &str = "staged";
+const MAY_WIDEN: &str = "may-widen";
 
 pub(super) struct Workspace {
     /// The destination, which is locked for as long as this is open.
@@ -61,7 +63,7 @@ impl Workspace {
         }
         let own = open_entry(&root, OsStr::new(WORKSPACE)).map_err(failed)?;
         let prepare = || {
-            ACLS.iter().try_for_each(|acl| system::fremovexattr(&own, *acl))?;
+            remove_acls(own.as_fd())?;
             system::fchmod(&own, Mode::RWXU)?;
             make_directory(&own, STAGED)?;
             let Stat { inode, .. } = Stat::of(&own)?;
@@ -92,7 +94,7 @@ impl Workspace {
 
     /// Makes an empty file that has the probe's name.
     pub fn put_probe(&self, directory: impl AsFd) -> io::Result<()> {
-        let kind = system::FileType::RegularFile;
+        let kind = FileType::RegularFile;
         match system::mknodat(directory, &self.probe, kind, Mode::RUSR, 0) {
             Err(Errno::EXIST) => Ok(()),
             made => Ok(made?),
@@ -108,6 +110,22 @@ impl Workspace {
 
     pub fn has_journal(&self) -> Result<bool, Error> {
         Ok(Stat::find(&self.own, OsStr::new(JOURNAL))?.is_some())
+    }
+
+    /// Whether this import may start a conversion.
+    pub fn may_widen(&self) -> Result<bool, Error> {
+        Ok(Stat::find(&self.own, OsStr::new(MAY_WIDEN))?.is_some())
+    }
+
+    pub fn set_may_widen(&self, may_widen: bool) -> Result<(), Error> {
+        let changed = match may_widen {
+            true => system::mknodat(&self.own, MAY_WIDEN, FileType::RegularFile, Mode::RUSR, 0),
+            false => system::unlinkat(&self.own, MAY_WIDEN, AtFlags::empty()),
+        };
+        match changed {
+            Ok(()) | Err(Errno::EXIST | Errno::NOENT) => Ok(()),
+            Err(errno) => Err(self.unwritable(errno.into())),
+        }
     }
 
     pub fn save(&self, journal: &Journal) -> Result<(), Error> {
@@ -127,6 +145,7 @@ impl Workspace {
 
     pub fn remove(&self) -> Result<(), Error> {
         self.clear()?;
+        self.set_may_widen(false)?;
         let remove = || {
             match system::unlinkat(&self.own, JOURNAL, AtFlags::empty()) {
                 Err(Errno::NOENT) => {}

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::backend::{PhysicalDisk, RawPath};
+use crate::code::{Code, Shape};
 use crate::pool::{Fault, Role, Settings};
 use crate::store::Store;
 
@@ -13,6 +14,12 @@ pub(crate) struct SpaceReport {
     pub available_bytes: u64,
     /// Those that take columns.
     pub backends: Vec<BackendSpace>,
+    /// Whether any data is in the stripes that the pool writes while some backends are full.
+    #[serde(default)]
+    pub has_narrow_stripes: bool,
+    /// Whether any data differs from the pool's layout in another way, as a migration leaves it.
+    #[serde(default)]
+    pub has_other_layouts: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,6 +54,20 @@ impl SpaceReport {
             }
         });
         let available_bytes = store.usage().available_bytes;
-        Ok(Self { settings: pool.settings(), available_bytes, backends: backends.collect() })
+        let (settings, groups) = (pool.settings(), store.groups()?);
+        let own = settings.shape;
+        let shapes = groups.iter().filter(|it| it.data_bytes > 0).map(|it| it.shape);
+        let is_narrow = |it: &Shape| {
+            it.code() == Code::Code56 && it.parity() == own.parity() && it.width() < own.width()
+        };
+        let (narrow, others): (Vec<_>, Vec<_>) =
+            shapes.filter(|it| *it != own).partition(is_narrow);
+        Ok(Self {
+            settings,
+            available_bytes,
+            backends: backends.collect(),
+            has_narrow_stripes: !narrow.is_empty(),
+            has_other_layouts: !others.is_empty(),
+        })
     }
 }

@@ -62,7 +62,7 @@ impl Item {
             let mut entries = std::mem::take(&mut listing.entries);
             entries.sort_by_key(|entry| entry.stat.identity());
             items.reserve(entries.len());
-            for Entry { folder, name, stat, data_bytes } in entries {
+            for Entry { folder, name, stat, data_bytes, freed_bytes } in entries {
                 let id = match stat.links {
                     0 | 1 => items.len(),
                     _ => *linked.entry(stat.stamp()).or_insert(items.len()),
@@ -72,19 +72,23 @@ impl Item {
                     Some(item) => item.names.push(name),
                     None => {
                         let (names, likeness) = (vec![name], Likeness::Alone);
-                        items.push(Self { stat, names, likeness, data_bytes, freed_bytes: 0 });
+                        items.push(Self { stat, names, likeness, data_bytes, freed_bytes });
                     }
                 }
             }
         }
         for item in &mut items {
             let can_go = |it: &Name| listings[it.source].folders[it.folder].lets_entries_go;
-            let has_all_names = item.names.len() >= item.stat.links as usize;
-            if has_all_names && !item.stat.is_protected && item.names.iter().all(can_go) {
-                item.freed_bytes = item.stat.allocated_bytes;
+            if item.has_other_names() || item.stat.is_protected || !item.names.iter().all(can_go) {
+                item.freed_bytes = 0;
             }
         }
         items
+    }
+
+    /// Whether it has hard links that are not imported with it.
+    pub fn has_other_names(&self) -> bool {
+        self.names.len() < self.stat.links as usize
     }
 
     pub(super) fn effort_bytes(&self) -> u64 {

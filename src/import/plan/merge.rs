@@ -16,7 +16,7 @@ use super::directories::Directories;
 use super::items::{Item, Likeness, Name, catalog_bytes};
 use crate::backend::{RawPath, shown};
 use crate::import::destination::Destination;
-use crate::import::error::Error;
+use crate::import::error::{Error, concerns_one_file};
 use crate::import::journal::Journal;
 use crate::import::names::{candidates, is_marked};
 use crate::import::stat::Stat;
@@ -53,6 +53,10 @@ impl Plan {
         let holds = |stat: &Stat| destination.holds(stat);
         let directories =
             Directories::merge(&listings, journal, &destination.path, &holds, &mut existing)?;
+        if let Some(source) = directories.exposed_source {
+            let (origin, destination) = (shown(&sources[source].path), shown(&destination.path));
+            return Err(Error::WouldExpose { origin, destination });
+        }
         let (rivals, copied, marked) = Default::default();
         let mut plan =
             Self { sources, listings, moves, directories, items, rivals, copied, marked };
@@ -176,9 +180,12 @@ impl Plan {
             let mut is_copied = !self.moves && !contested.contains(&id) && !item.stat.is_protected;
             for name in &item.names {
                 let directory = self.directory_of(name);
-                let mut look = || self.occupants(opener.open(tree, directory)?, name);
-                let found =
-                    if self.directories.exists[directory] { look() } else { Ok(Vec::new()) };
+                let look = || self.occupants(opener.open(tree, directory)?, name);
+                let found = match self.directories.exists[directory].then(look) {
+                    // Placing the file meets the same error, and reports it.
+                    Some(Err(error)) if concerns_one_file(&error) => Ok(Vec::new()),
+                    found => found.unwrap_or(Ok(Vec::new())),
+                };
                 let found = found.map_err(|error| {
                     Error::BadDestination(RawPath(tree.path(&destination.path, directory)), error)
                 })?;

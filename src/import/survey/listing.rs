@@ -8,6 +8,7 @@ use std::collections::BinaryHeap;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::thread;
 
@@ -16,9 +17,12 @@ use rustix::fs::{Access, AtFlags, accessat};
 use super::backends::is_of_backend;
 use super::sources::Source;
 use crate::backend::{RawPath, shown};
+use crate::fs::MAX_NAME_BYTES;
 use crate::import::attributes::{Attributes, Handle};
 use crate::import::data::data_ranges;
 use crate::import::error::{Error, Obstacle};
+use crate::import::exclusions::Pattern;
+use crate::import::names::{is_quarantine, name_before_set_aside};
 use crate::import::report::{Note, Report};
 use crate::import::stat::Stat;
 use crate::import::tree::{ROOT, Tree, list, open_entry};
@@ -49,11 +53,15 @@ pub(in crate::import) struct Entry {
     pub stat: Stat,
     /// What it holds, without its holes. On a filesystem that compresses, that is more than it takes.
     pub data_bytes: u64,
+    /// What its disk gains once its last name is removed.
+    pub freed_bytes: u64,
 }
 
-/// Lists the sources. One that has an entry named `probe` shows the destination.
+/// Lists the sources, without what is excluded. One that has an entry named `probe` shows the
+/// destination.
 pub(in crate::import) fn list_all(
     sources: &[Source],
+    excludes: &[Pattern],
     probe: Option<&OsStr>,
     report: &Report,
 ) -> Result<Vec<Listing>, Error> {
@@ -61,7 +69,9 @@ pub(in crate::import) fn list_all(
         let start = |source| {
             let listing = Listing { tree: Tree::default(), folders: vec![], entries: vec![] };
             let unlisted = BinaryHeap::new();
-            scope.spawn(move || Walk { source, sources, probe, report, listing, unlisted }.run())
+            scope.spawn(move || {
+                Walk { source, sources, excludes, probe, report, listing, unlisted }.run()
+            })
         };
         let walks: Vec<_> = sources.iter().map(start).collect();
         walks.into_iter().map(|walk| walk.join().expect("a panic ends the process")).collect()
@@ -71,6 +81,7 @@ pub(in crate::import) fn list_all(
 struct Walk<'a> {
     source: &'a Source,
     sources: &'a [Source],
+    excludes: &'a [Pattern],
     probe: Option<&'a OsStr>,
     report: &'a Report<'a>,
     listing: Listing,
@@ -117,16 +128,45 @@ impl Walk<'_> {
     fn take(&mut self, folder: usize, entered: Entered) -> Result<(), Error> {
         self.listing.folders.push(entered.folder);
         self.report.watcher.found(entered.names.len() as u64);
+        let above = if self.excludes.is_empty() { Vec::new() } else { self.inner_path(folder) };
         for name in entered.names {
             if self.probe == Some(&name) {
                 return Err(Error::ShowsPool(shown(&self.source.path)));
             }
-            match measure(&entered.open, &name) {
-                Ok((stat, data_bytes)) => self.sort(Entry { folder, name, stat, data_bytes })?,
-                Err(error) => self.pass_over(folder, &name, Obstacle::Unreadable(error)),
+            let stat = Stat::at(&entered.open, &name);
+            if self.is_excluded(&above, &name, stat.as_ref().is_ok_and(Stat::is_directory)) {
+                self.listing.folders[folder].stays = true;
+                self.report.count(|summary| summary.excluded += 1);
+            } else if name.len() > MAX_NAME_BYTES {
+                self.pass_over(folder, &name, Obstacle::NameTooLong);
+            } else {
+                match stat.and_then(|it| Ok((it, data_bytes(&entered.open, &name, &it)?))) {
+                    Ok((stat, data_bytes)) => {
+                        let accounting = self.source.accounting;
+                        let freed_bytes = accounting.freed_bytes(&entered.open, &name, &stat);
+                        self.sort(Entry { folder, name, stat, data_bytes, freed_bytes })?;
+                    }
+                    Err(error) => self.pass_over(folder, &name, Obstacle::Unreadable(error)),
+                }
             }
         }
         Ok(())
+    }
+
+    /// The path of a folder from the top of its source, with a slash after each name. What is in
+    /// quarantine belongs to the directory above.
+    fn inner_path(&self, folder: usize) -> Vec<u8> {
+        let path = self.listing.tree.path("".as_ref(), folder);
+        let names = path.iter().filter(|name| !is_quarantine(name));
+        names.flat_map(|name| name.as_bytes().iter().chain(b"/")).copied().collect()
+    }
+
+    fn is_excluded(&self, above: &[u8], name: &OsStr, is_directory: bool) -> bool {
+        if self.excludes.is_empty() || (is_directory && is_quarantine(name)) {
+            return false;
+        }
+        let path = [above, name_before_set_aside(name).unwrap_or(name).as_bytes()].concat();
+        self.excludes.iter().any(|pattern| pattern.matches(&path, is_directory))
     }
 
     fn sort(&mut self, entry: Entry) -> Result<(), Error> {
@@ -174,13 +214,11 @@ fn enter(parent: impl AsFd, name: &OsStr) -> io::Result<Option<Entered>> {
     Ok(Some(Entered { open, folder: Folder { attributes, lets_entries_go, stays: false }, names }))
 }
 
-/// What an entry is, and the bytes that it holds.
-fn measure(directory: &OwnedFd, name: &OsStr) -> io::Result<(Stat, u64)> {
-    let stat = Stat::at(directory, name)?;
+/// The bytes that an entry holds.
+fn data_bytes(directory: &OwnedFd, name: &OsStr, stat: &Stat) -> io::Result<u64> {
     if !stat.is_file() || !stat.may_have_holes() {
-        return Ok((stat, if stat.is_file() { stat.size_bytes } else { 0 }));
+        return Ok(if stat.is_file() { stat.size_bytes } else { 0 });
     }
     let file = open_entry(directory, name)?;
-    let lengths = data_ranges(&file, &stat).map(|range| range.map(|it| it.end - it.start));
-    Ok((stat, lengths.sum::<io::Result<u64>>()?))
+    data_ranges(&file, stat).map(|range| range.map(|it| it.end - it.start)).sum()
 }

@@ -15,7 +15,8 @@ use super::backends::is_backend;
 use crate::backend::{shared_by, shown};
 use crate::import::destination::Destination;
 use crate::import::error::Error;
-use crate::import::mounts::Mounts;
+use crate::import::freed::Accounting;
+use crate::import::mounts::{Mount, Mounts};
 use crate::import::report::Report;
 use crate::import::stat::Stat;
 use crate::import::tree::{Opener, open_entry};
@@ -30,6 +31,9 @@ pub(in crate::import) struct Source {
     /// If not, it may be a view of other directories in ways that the mount table does not tell.
     pub has_own_storage: bool,
     pub knows_writers: bool,
+    pub is_safe_to_empty: bool,
+    /// How to tell what the removal of a file frees.
+    pub accounting: Accounting,
 }
 
 impl Source {
@@ -81,6 +85,8 @@ impl Source {
             disk: shared_by(&root).unwrap_or(stat.device),
             has_own_storage: mount.is_some_and(|mount| mount.has_own_storage()),
             knows_writers: mount.is_some_and(|mount| mount.knows_writers()),
+            is_safe_to_empty: mount.is_some_and(Mount::is_safe_to_empty),
+            accounting: mount.filter(|_| moves).map_or(Accounting::Blocks, Mount::accounting),
             root: Arc::new(root),
             stat,
             path,

@@ -1,7 +1,8 @@
 //! The steps of a batch, in the one order that is safe, and one batch after another.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 
+use super::directories::Refused;
 use super::original::Originals;
 use super::place::{Placed, Placer};
 use super::read::Buffers;
@@ -9,11 +10,11 @@ use super::remove::{Leftover, Removable, remove_files};
 use super::safeguard::release_safeguards;
 use super::stage::{Outcomes, Staged, Stager};
 use crate::backend::shown;
-use crate::daemon;
 use crate::import::destination::Destination;
 use crate::import::error::{Error, Obstacle, concerns_one_file};
 use crate::import::plan::{Disks, Plan, Schedule, Task};
 use crate::import::report::Report;
+use crate::import::widening::widen_and_wait;
 use crate::import::workspace::Workspace;
 
 /// Imports all files of the plan, and returns the items that stay in their sources.
@@ -21,12 +22,14 @@ pub(in crate::import) fn transfer(
     plan: &Plan,
     workspace: &Workspace,
     destination: &mut Destination,
+    refused: &Refused,
     report: &Report,
 ) -> Result<Vec<usize>, Error> {
     let mut disks = Disks::new(destination.space()?);
     let mut run = Run {
         plan,
         workspace,
+        refused,
         report,
         schedule: Schedule::new(plan, &disks),
         buffers: Buffers::for_disks(plan.by_disk(0..plan.items.len(), |id| *id).len()),
@@ -54,7 +57,7 @@ pub(in crate::import) fn transfer(
             if std::mem::replace(&mut has_widened, true) {
                 return Err(Error::Full);
             }
-            widen(destination, report)?;
+            widen_and_wait(workspace, destination, report)?;
         }
         // If the pool has taken less than it said it would, less is tried.
         most_files = match undone.len() {
@@ -67,22 +70,10 @@ pub(in crate::import) fn transfer(
     Ok(run.staying)
 }
 
-/// Narrow stripes spend more on parity, so widening them may make room.
-fn widen(destination: &mut Destination, report: &Report) -> Result<(), Error> {
-    match destination.restripe() {
-        Ok(Some(job)) => {
-            report
-                .warn("room is short, so the import waits while narrow stripes are widened".into());
-            Ok(destination.wait_for(job)?)
-        }
-        Ok(None) | Err(daemon::Error::Refused(_)) => Ok(()),
-        Err(error) => Err(error.into()),
-    }
-}
-
 struct Run<'a> {
     plan: &'a Plan,
     workspace: &'a Workspace,
+    refused: &'a Refused,
     report: &'a Report<'a>,
     schedule: Schedule<'a>,
     buffers: Buffers,
@@ -97,6 +88,7 @@ impl Run<'_> {
         batch: &[Task],
         destination: &mut Destination,
     ) -> Result<Vec<Task>, Error> {
+        let batch = &self.without_refused(batch);
         let reading = (destination.seed, &self.buffers);
         let stager = Stager::new(self.plan, self.workspace);
         let mut outcomes = stager.run(batch, reading, |bytes| self.progress.pass(bytes))?;
@@ -134,6 +126,21 @@ impl Run<'_> {
             }
         }
         Ok(undone)
+    }
+
+    /// Leaves the items that would go to a directory which the pool has refused, and returns the rest.
+    fn without_refused(&mut self, batch: &[Task]) -> Vec<Task> {
+        let (plan, refused, mut rest) = (self.plan, self.refused, batch.to_vec());
+        rest.retain(|task| {
+            let item = &plan.items[task.item];
+            let errno = item.names.iter().find_map(|name| refused.get(&plan.directory_of(name)));
+            if let Some(&errno) = errno {
+                self.progress.settle(item.data_bytes);
+                self.leave(task.item, 0, &Obstacle::Refused(io::Error::from_raw_os_error(errno)));
+            }
+            errno.is_none()
+        });
+        rest
     }
 
     /// Fails unless the backends hold what was read, for every copy. Files that could be twins are

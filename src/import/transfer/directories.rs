@@ -2,6 +2,7 @@
 //!
 //! Like a file, a directory is staged, so it inherits nothing and appears with its attributes.
 
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
@@ -14,7 +15,7 @@ use super::original::Originals;
 use crate::backend::shown;
 use crate::import::attributes::{Attributes, Handle, protect};
 use crate::import::destination::{Destination, unwritable};
-use crate::import::error::{Error, concerns_one_file};
+use crate::import::error::{Error, Obstacle, concerns_one_file};
 use crate::import::journal::Finish;
 use crate::import::plan::Plan;
 use crate::import::report::Report;
@@ -59,19 +60,28 @@ pub(in crate::import) fn probe_directories(
     Ok(())
 }
 
+/// The directories that the pool does not take, each with the `errno` that says why.
+pub(in crate::import) type Refused = HashMap<usize, i32>;
+
+/// Makes or adopts each directory. One that is refused stays in its source, with all below it.
 pub(in crate::import) fn make_directories(
     plan: &Plan,
     workspace: &Workspace,
     destination: &Destination,
     report: &Report,
-) -> Result<(), Error> {
+) -> Result<Refused, Error> {
     let (journal, mut opener) = (&plan.directories.journal, workspace.opener());
+    let mut refused = Refused::new();
     for (id, origins) in plan.directories.origins.iter().enumerate().skip(ROOT + 1) {
         let attributes =
             |&(source, folder): &(usize, usize)| &plan.listings[source].folders[folder].attributes;
         let Some(first) = origins.first().map(attributes) else { continue };
         let (finish, (parent, name)) = (journal.finish(id), journal.tree.entry(id));
         let path = || journal.tree.path(&destination.path, id);
+        if let Some(&errno) = refused.get(&parent) {
+            refused.insert(id, errno);
+            continue;
+        }
         let mut prepare = || {
             let parent = opener.open(&journal.tree, parent)?;
             let (open, own) = match plan.directories.exists[id] {
@@ -82,12 +92,24 @@ pub(in crate::import) fn make_directories(
             further.map(attributes).try_for_each(|it| it.supplement(Handle::Open(open.as_fd())))?;
             io::Result::Ok(own)
         };
-        let own = prepare().map_err(|error| unwritable(path(), error))?;
-        for &origin in origins {
-            report_differences(plan, origin, (name, &own), path, report);
+        match prepare() {
+            Ok(own) => {
+                for &origin in origins {
+                    report_differences(plan, origin, (name, &own), path, report);
+                }
+            }
+            Err(error) if concerns_one_file(&error) => {
+                refused.extend(error.raw_os_error().map(|errno| (id, errno)));
+                let obstacle = Obstacle::Refused(error);
+                for &(source, folder) in origins {
+                    report.left(plan.folder_path(source, folder), &obstacle);
+                }
+                workspace.clear()?;
+            }
+            Err(error) => return Err(unwritable(path(), error)),
         }
     }
-    Ok(())
+    Ok(refused)
 }
 
 /// Says what a source's directory has that its place in the pool, at `path`, does not.
@@ -121,7 +143,8 @@ fn make(
     system::mkdirat(&workspace.staged, STAGED_NAME, Mode::RWXU)?;
     let open = open_entry(&workspace.staged, OsStr::new(STAGED_NAME))?;
     let mut interim = attributes.clone();
-    interim.permissions = finish.interim_permissions().unwrap_or(attributes.permissions);
+    let permissions = attributes.permissions;
+    interim.permissions = finish.interim_permissions(permissions).unwrap_or(permissions);
     interim.apply(Handle::Open(open.as_fd()), &Stat::of(&open)?)?;
     system::renameat_with(&workspace.staged, STAGED_NAME, parent, name, RenameFlags::NOREPLACE)?;
     Ok(open)
@@ -131,11 +154,11 @@ fn make(
 fn adopt(parent: &OwnedFd, name: &OsStr, finish: &Finish) -> io::Result<(OwnedFd, Attributes)> {
     let open = open_entry(parent, name)?;
     let (handle, stat) = (Handle::Open(open.as_fd()), Stat::of(&open)?);
-    if let Some(interim) = finish.interim_permissions().filter(|_| stat.is_own()) {
+    if let Some(interim) = finish.interim_permissions(stat.permissions).filter(|_| stat.is_own()) {
         handle.set_permissions(interim)?;
     }
     let mut attributes = Attributes::read(handle, &stat)?;
-    attributes.permissions = finish.permissions.unwrap_or(stat.permissions);
+    attributes.permissions = finish.final_permissions(stat.permissions);
     Ok((open, attributes))
 }
 
@@ -182,7 +205,8 @@ fn complete(open: &OwnedFd, finish: &Finish) -> io::Result<()> {
     if stat.times.modified != finish.times.modified {
         handle.set_times(finish.times)?;
     }
-    if let Some(permissions) = finish.permissions.filter(|it| *it != stat.permissions) {
+    let permissions = finish.final_permissions(stat.permissions);
+    if permissions != stat.permissions {
         handle.set_permissions(permissions)?;
     }
     match IFlags::from_bits_retain(finish.flags) {

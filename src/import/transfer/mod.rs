@@ -17,4 +17,5 @@ mod stage;
 pub(super) use batches::transfer;
 pub(super) use directories::{finish_directories, make_directories, probe_directories};
 pub(super) use prune::remove_directories;
+pub(super) use quarantine::restore_set_aside;
 pub(super) use safeguard::release_safeguards;

@@ -104,11 +104,11 @@ impl<'a> Originals<'a> {
         openat(folder, &name.name, how, Mode::empty()).map(File::from).map_err(Obstacle::unreadable)
     }
 
-    /// Fails unless the entry of this name in `directory` is the `held` file, unchanged and with no
-    /// writer. The change time is not compared, since renaming and unlinking move it.
+    /// Fails unless `entry` in `directory`, which had this `name`, is the `held` file, unchanged and with
+    /// no writer. The change time is not compared, since renaming and unlinking move it.
     pub fn require_held(
         &self,
-        directory: &OwnedFd,
+        (directory, entry): (&OwnedFd, &OsStr),
         name: &Name,
         held: &File,
         original: &Original,
@@ -116,7 +116,7 @@ impl<'a> Originals<'a> {
         if original.stat.is_file() {
             self.require_no_writer(name, held)?;
         }
-        let (then, now) = (&original.stat, Stat::afresh(directory, &name.name));
+        let (then, now) = (&original.stat, Stat::afresh(directory, entry));
         let now = now.map_err(Obstacle::Unreadable)?;
         // Some FUSE filesystems derive the inode number from the path.
         let is_held = now.identity() == then.identity()

@@ -3,6 +3,9 @@
 //! A file that is there already is a *twin* of the original if the backends hold the same bytes for
 //! it, and it has the same owner, mode, ACLs and extended attributes. A twin stands for the copy.
 //! Any other file keeps its name, and the newcomer gets the next one.
+//!
+//! A copy from which permissions have been taken away is still a twin. Another copy beside it would
+//! give them back.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -15,6 +18,7 @@ use rustix::io::Errno;
 use super::original::Original;
 use super::safeguard::safeguard;
 use super::stage::{Staged, staged_name};
+use crate::backend::shown;
 use crate::import::attributes::{Attributes, Handle, protect};
 use crate::import::destination::{Destination, Digests};
 use crate::import::error::Error;
@@ -32,6 +36,13 @@ pub(super) enum Placed {
     AlreadyThere,
     /// It was only read, and has no twin.
     NeedsCopying,
+}
+
+#[derive(PartialEq)]
+enum Twin {
+    Exact,
+    /// It admits fewer users than the original.
+    Restricted,
 }
 
 pub(super) struct Placer<'a> {
@@ -95,6 +106,14 @@ impl<'a> Placer<'a> {
             if self.plan.moves && original.attributes.flags.is_empty() {
                 self.safeguard(name, &entry)?;
             }
+            if let Some(anchor) = anchor.as_ref().filter(|_| !is_new)
+                && Stat::at(&anchor.0, &anchor.1)?.inode != Stat::at(&entry.0, &entry.1)?.inode
+            {
+                self.report.warn(format!(
+                    "{} is in the pool already as a separate file, so its hard link is not kept",
+                    shown(self.plan.source_path(name))
+                ));
+            }
             if anchor.is_none() && is_new {
                 placed = Placed::Copied;
             }
@@ -128,10 +147,16 @@ impl<'a> Placer<'a> {
             };
             match made {
                 Ok(()) => return Ok(((directory, candidate), true)),
-                Err(Errno::EXIST) if self.is_twin(&directory, &candidate, original)? => {
+                Err(Errno::EXIST) => {
+                    let Some(twin) = self.twin(&directory, &candidate, original)? else { continue };
+                    if twin == Twin::Restricted {
+                        self.report.warn(format!(
+                            "{} is in the pool already with fewer permissions, which stay as they are",
+                            shown(self.plan.source_path(name))
+                        ));
+                    }
                     return Ok(((directory, candidate), false));
                 }
-                Err(Errno::EXIST) => {}
                 Err(errno) => return Err(Error::Io(errno.into())),
             }
         }
@@ -157,7 +182,7 @@ impl<'a> Placer<'a> {
     fn find_twin(&mut self, name: &Name, original: &Original) -> Result<Option<Entry>, Error> {
         let directory = self.directory_of(name)?;
         for (occupant, _) in self.plan.occupants(&directory, name)? {
-            if self.is_twin(&directory, &occupant, original)? {
+            if self.twin(&directory, &occupant, original)?.is_some() {
                 return Ok(Some((directory, occupant)));
             }
         }
@@ -168,23 +193,38 @@ impl<'a> Placer<'a> {
         self.destination.holds(stat)
             && stat.resembles(&original.stat)
             && stat.special_device == original.stat.special_device
-            && (stat.owner, stat.permissions)
-                == (original.attributes.owner, original.attributes.permissions)
+            && stat.owner.0 == original.attributes.owner.0
+            && stat.permissions & !original.attributes.permissions == 0
     }
 
-    fn is_twin(
+    fn twin(
         &mut self,
         directory: &OwnedFd,
         name: &OsStr,
         original: &Original,
-    ) -> Result<bool, Error> {
+    ) -> Result<Option<Twin>, Error> {
         let stat = Stat::at(directory, name)?;
-        let handle = Handle::Named(directory.as_fd(), name);
-        if !self.could_be_twin(&stat, original)
-            || !original.attributes.is_met_by(&Attributes::read(handle, &stat)?)
-        {
-            return Ok(false);
+        if !self.could_be_twin(&stat, original) {
+            return Ok(None);
         }
+        let own = &original.attributes;
+        let found = Attributes::read(Handle::Named(directory.as_fd(), name), &stat)?;
+        let twin = match own.grants_as(&found) {
+            true => Twin::Exact,
+            false if own.is_restricted_in(&found) => Twin::Restricted,
+            false => return Ok(None),
+        };
+        let is_same = own.has_xattrs_in(&found)
+            && self.has_same_contents((directory, name), &stat, original)?;
+        Ok(is_same.then_some(twin))
+    }
+
+    fn has_same_contents(
+        &mut self,
+        (directory, name): (&OwnedFd, &OsStr),
+        stat: &Stat,
+        original: &Original,
+    ) -> Result<bool, Error> {
         if let Some(target) = &original.target {
             return Ok(
                 system::readlinkat(directory, name, vec![]).map_err(io::Error::from)? == *target

@@ -6,6 +6,7 @@ use std::thread;
 
 use rustix::fs::{AtFlags, unlinkat};
 
+use super::directories::Refused;
 use super::original::Originals;
 use crate::backend::shown;
 use crate::import::attributes::Handle;
@@ -16,18 +17,21 @@ use crate::import::stat::Stat;
 use crate::import::tree::{ROOT, reopen};
 use crate::import::workspace::Workspace;
 
-/// Removes the sources' directories, but for their roots and those that hold any of the `staying`
-/// items. The others get their times back.
+/// Removes the sources' directories, but for their roots, those that the pool has `refused` and those
+/// that hold any of the `staying` items. The others get their times back.
 pub(in crate::import) fn remove_directories(
     plan: &Plan,
     workspace: &Workspace,
-    staying: &[usize],
+    (staying, refused): (&[usize], &Refused),
     report: &Report,
 ) -> Result<(), Error> {
     let mut stays: Vec<Vec<_>> =
         plan.listings.iter().map(|it| it.folders.iter().map(|it| it.stays).collect()).collect();
     for name in staying.iter().flat_map(|id| &plan.items[*id].names) {
         stays[name.source][name.folder] = true;
+    }
+    for &(source, folder) in refused.keys().flat_map(|id| &plan.directories.origins[*id]) {
+        stays[source][folder] = true;
     }
     thread::scope(|scope| {
         let start = |(source, stays)| {

@@ -3,8 +3,9 @@
 //! A removal that a power cut undoes does no harm: the next run finds the file's twin.
 
 use std::collections::BTreeSet;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fs::File;
+use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::thread;
@@ -13,7 +14,7 @@ use rustix::fs::{AtFlags, unlinkat};
 use rustix::io::Errno;
 
 use super::original::{Original, Originals};
-use super::quarantine::Quarantine;
+use super::quarantine::{Isolated, Quarantine};
 use crate::backend::shown;
 use crate::import::error::{Error, Obstacle};
 use crate::import::plan::{Name, Plan};
@@ -70,7 +71,7 @@ struct Remover<'a> {
     originals: Originals<'a>,
     in_pool: Opener,
     /// The one in use, with the source and the folder that it is in.
-    quarantine: Option<((usize, usize), Arc<Quarantine>)>,
+    quarantine: Option<((usize, usize), Quarantine)>,
 }
 
 impl Remover<'_> {
@@ -125,56 +126,50 @@ impl Remover<'_> {
         original: &Original,
         held: Arc<File>,
     ) -> Result<(), Obstacle> {
-        let not_removed = |errno: Errno| Obstacle::NotRemoved(errno.into());
-        let unlink = |directory: &OwnedFd, name: &OsStr| {
-            unlinkat(directory, name, AtFlags::empty()).map_err(not_removed)
-        };
         let folder =
             self.originals.folder(name.source, name.folder).map_err(Obstacle::NotRemoved)?;
-        let quarantine = match self.put_in_quarantine(name, &folder) {
-            Ok(quarantine) => quarantine,
-            // A full disk must be emptied all the same, so the last look is just before the unlink.
-            Err(errno) if Quarantine::is_unavailable(errno) => {
-                self.originals.require_held(&folder, name, &held, original)?;
-                return unlink(&folder, &name.name);
-            }
-            Err(Errno::NOENT) => return Err(Obstacle::Changed),
-            Err(errno) => return Err(not_removed(errno)),
-        };
-        let verified = self.originals.require_held(&quarantine.directory, name, &held, original);
+        let isolated = self.isolate(name, &folder).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => Obstacle::Changed,
+            _ => Obstacle::NotRemoved(error),
+        })?;
+        let Isolated { directory, entry, quarantine } = &isolated;
+        let verified = self.originals.require_held((directory, entry), name, &held, original);
         drop(held);
-        let Err(obstacle) = verified.and_then(|()| unlink(&quarantine.directory, &name.name))
-        else {
-            return Ok(());
+        let unlink = |()| {
+            unlinkat(directory, entry, AtFlags::empty())
+                .map_err(|it| Obstacle::NotRemoved(it.into()))
         };
-        if let Err(error) = quarantine.put_back(&name.name) {
-            self.quarantine = None;
-            let path = self.plan.folder_path(name.source, name.folder).join(&quarantine.name);
-            return Err(Obstacle::NotPutBack(shown(path), error));
+        let Err(obstacle) = verified.and_then(unlink) else { return Ok(()) };
+        if let Err(error) = isolated.put_back(&folder, &name.name) {
+            let mut path = self.plan.folder_path(name.source, name.folder);
+            if let Some(quarantine) = quarantine {
+                self.quarantine = None;
+                path.push(quarantine);
+            }
+            return Err(Obstacle::NotPutBack(shown(path.join(entry)), error));
         }
         Err(obstacle)
     }
 
-    fn put_in_quarantine(
-        &mut self,
-        name: &Name,
-        folder: &Arc<OwnedFd>,
-    ) -> Result<Arc<Quarantine>, Errno> {
+    fn isolate(&mut self, name: &Name, folder: &Arc<OwnedFd>) -> io::Result<Isolated> {
         // In an append-only directory, the quarantine could be created but never removed.
-        if !self.plan.listings[name.source].folders[name.folder].lets_entries_go {
-            return Err(Errno::NOTSUP);
+        let may_create = self.plan.listings[name.source].folders[name.folder].lets_entries_go;
+        match may_create.then(|| self.put_in_quarantine(name, folder)) {
+            Some(Ok(isolated)) => Ok(isolated),
+            Some(Err(errno)) if !Quarantine::is_unavailable(errno) => Err(errno.into()),
+            _ => Isolated::set_aside(folder, &name.name),
         }
+    }
+
+    fn put_in_quarantine(&mut self, name: &Name, folder: &Arc<OwnedFd>) -> Result<Isolated, Errno> {
         let place = (name.source, name.folder);
-        let quarantine = match &self.quarantine {
-            Some((current, quarantine)) if *current == place => Arc::clone(quarantine),
+        match &self.quarantine {
+            Some((current, quarantine)) if *current == place => quarantine.take(&name.name),
             _ => {
                 self.end_quarantine();
-                let quarantine = Arc::new(Quarantine::create(folder)?);
-                self.quarantine = Some((place, Arc::clone(&quarantine)));
-                quarantine
+                self.quarantine.insert((place, Quarantine::create(folder)?)).1.take(&name.name)
             }
-        };
-        quarantine.take(&name.name).map(|()| quarantine)
+        }
     }
 
     fn end_quarantine(&mut self) {

@@ -155,3 +155,55 @@ fn an_ordinary_user_moves_what_is_theirs_and_is_told_of_the_rest() {
     )
     .succeeds();
 }
+
+#[test]
+fn hard_links_that_will_be_split_are_announced() {
+    let pool = pool_and_sources();
+    pool.shell("mkdir a/{library,seeding}; echo 1 >a/seeding/film; ln a/seeding/film a/library")
+        .succeeds();
+    assert!(!pool.twillfs("import a --to mnt --dry-run").succeeds().stderr.contains("hard link"));
+    for arguments in ["a/library --dry-run", "a --exclude seeding --dry-run", "a/library --move"] {
+        pool.twillfs(&format!("import {arguments} --to mnt"))
+            .succeeds()
+            .says("library/film has a hard link that is excluded or outside")
+            .says("will be split for 1 of the files");
+    }
+    pool.shell("echo 2 >b/one; ln b/one b/two; cp -p b/one mnt; cp -p b/two mnt").succeeds();
+    pool.twillfs("import b --to mnt").succeeds().says("its hard link is not kept");
+}
+
+#[test]
+fn a_name_that_is_too_long_is_left_and_the_rest_is_moved() {
+    let pool = pool_and_sources();
+    // exFAT counts characters, so these names have 300 bytes.
+    pool.shell(
+        "truncate -s 32M exfat.img; mkfs.exfat exfat.img
+         mkdir stick; mount -t exfat-fuse -o loop exfat.img stick; cd stick
+         long=$(printf '写真%.0s' {1..50}); mkdir -p $long in/$long.d
+         echo 1 >$long/inner; echo 2 >$long.txt; echo 3 >plain; echo 4 >in/plain",
+    )
+    .succeeds();
+    for flags in ["", "--move"] {
+        let outcome = pool.twillfs(&format!("import stick --to mnt {flags}")).exits(1);
+        outcome.says("写真 is left: its name is longer than 255 bytes").says("3 files were left");
+        assert_eq!(names(&pool, "mnt"), "in in/plain plain");
+    }
+    assert_eq!(pool.shell("cat stick/*/inner stick/*.txt").succeeds().stdout, "1\n2\n");
+}
+
+#[test]
+fn a_directory_that_the_pool_refuses_is_left_and_the_rest_is_moved() {
+    let pool = pool_and_sources();
+    pool.shell(
+        "mkdir -p a/vault/new/empty mnt/vault; echo 1 >a/vault/new/x; echo 2 >a/plain
+         chattr +i mnt/vault",
+    )
+    .succeeds();
+    pool.twillfs("import a --to mnt --move")
+        .exits(1)
+        .says("a/vault/new is left: the pool does not");
+    assert_eq!(names(&pool, "a"), "vault vault/new vault/new/empty vault/new/x");
+    assert_eq!(names(&pool, "mnt"), "plain vault");
+    pool.shell("chattr -i mnt/vault; twillfs import a --to mnt --move").succeeds();
+    assert_eq!(names(&pool, "mnt"), "plain vault vault/new vault/new/empty vault/new/x");
+}

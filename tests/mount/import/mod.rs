@@ -1,7 +1,9 @@
 //! `twillfs import`: what it keeps, what it refuses, and what it lives through.
 
+mod access;
 mod accidents;
 mod conflicts;
+mod exclusions;
 mod fidelity;
 mod how_to;
 mod in_place;
@@ -9,6 +11,7 @@ mod kills;
 mod refusals;
 mod removals;
 mod room;
+mod shared_extents;
 mod views;
 
 use std::fs;

@@ -7,7 +7,7 @@ use crate::admin::{AS_NOBODY, share_program};
 #[track_caller]
 fn assert_refused(pool: &Pool, arguments: &str, words: &str) {
     let before = names(pool, "a mnt");
-    pool.twillfs(&format!("import {arguments} --move")).exits(1).says(words);
+    pool.twillfs(&format!("import {arguments} --move --force")).exits(1).says(words);
     assert_eq!(names(pool, "a mnt"), before, "after {arguments}");
 }
 
@@ -95,7 +95,9 @@ fn no_backend_and_no_other_mount_is_entered() {
     pool.serve("bindfs -f $PWD/d2/catalog rows", "rows");
     assert_refused(&pool, "rows --to mnt", "is a backend or lies in one");
     pool.serve("bindfs -f $PWD/d2/segments view", "view");
-    pool.twillfs("import view --to mnt --move").succeeds().says("Passing by the backend");
+    pool.twillfs("import view --to mnt/deep --move --force")
+        .succeeds()
+        .says("Passing by the backend");
     pool.twillfs("import a --to mnt --move")
         .exits(1)
         .says("a/deep/one")

@@ -74,3 +74,31 @@ fn a_source_with_no_space_for_a_directory_is_emptied() {
     pool.shell("echo 1 >a/x; echo 2 >a/y; mount -o remount,nr_inodes=3 a; ! mkdir a/z").succeeds();
     assert_eq!(finish(&pool), "1 2");
 }
+
+#[test]
+fn on_a_full_source_a_file_that_is_saved_after_the_last_check_stays() {
+    let pool = pool_and_sources();
+    pool.shell("echo old >a/x").succeeds();
+    // The unlink is made to wait, so the check before it has passed by then.
+    let options = "-f -P $PWD/a -e inject=mkdirat:error=ENOSPC -e inject=unlinkat:delay_enter=2s";
+    let import = pool.start(&format!("strace -o trace {options} twillfs import a --to mnt --move"));
+    wait_until("the unlink is under way", || {
+        fs::read_to_string(pool.path("trace")).is_ok_and(|it| it.contains("unlinkat("))
+    });
+    pool.shell("echo new >a/saving; mv a/saving a/x").succeeds();
+    import.wait().succeeds();
+    assert_eq!(finish(&pool), "new old");
+}
+
+#[test]
+fn a_file_that_a_crash_has_left_set_aside_gets_its_name_back() {
+    let pool = pool_and_sources();
+    pool.shell("echo 1 >a/x").succeeds();
+    let options = "-f -P $PWD/a -e inject=mkdirat:error=ENOSPC -e inject=unlinkat:signal=KILL";
+    pool.shell(&format!("strace -o trace {options} twillfs import a --to mnt --move || exit $?"))
+        .exits(128 + 9);
+    assert_eq!(names(&pool, "a"), ".twillfs-removing.x");
+    pool.shell("echo 2 >a/.twillfs-removing.y; echo 3 >a/y").succeeds();
+    assert_eq!(finish(&pool), "1 2 3");
+    assert_eq!(names(&pool, "mnt"), "x y y.conflict-1");
+}

@@ -134,19 +134,57 @@ fn large_files_go_while_there_is_still_room_for_them() {
     assert!(pool.available_bytes() < 18 * MIB / 2);
 }
 
-#[test]
-fn narrow_stripes_are_widened_on_the_way_if_room_runs_out() {
+/// A pool that has written narrow stripes during an unfinished import of `a`, and has no space for the
+/// rest of `a` unless they are widened.
+fn pool_that_needs_widening() -> (Pool, [Files; 2]) {
     let pool = pool_beside([0; 4]);
-    pool.shell("for n in 2 3; do fallocate -l 62M disks/d$n/ballast; done").succeeds();
-    let narrow = Files::write(&pool.at("narrow"), 1, [8 * MIB; 5]);
     pool.shell("mkdir a; mount -t tmpfs tmpfs a; echo 1 >a/first").succeeds();
-    paused_after(&pool, "pwrite64", "a --to mnt").signal(Signal::KILL);
+    let import = paused_after(&pool, "pwrite64", "a --to mnt");
+    import.signal(Signal::KILL);
+    import.wait();
+    pool.shell("for n in 2 3; do fallocate -l 62M disks/d$n/ballast; done").succeeds();
+    // The dry run has the pool measure its disks.
+    pool.twillfs("import a --to mnt --dry-run").succeeds();
+    let narrow = Files::write(&pool.at("narrow"), 1, [8 * MIB; 5]);
+    pool.sync();
     pool.shell("rm disks/d[23]/ballast").succeeds();
     let more = Files::write(&pool.path("a/more"), 2, [8 * MIB; 15]);
+    (pool, [narrow, more])
+}
+
+#[test]
+fn narrow_stripes_are_widened_on_the_way_if_room_runs_out() {
+    let (pool, files) = pool_that_needs_widening();
     let tree = Tree::read(&pool.path("a/more"));
     pool.twillfs("import a --to mnt").succeeds().says("waits while narrow stripes are widened");
     tree.verify(&pool.at("more"));
-    [narrow, more].iter().for_each(Files::verify);
+    files.iter().for_each(Files::verify);
+}
+
+#[test]
+fn a_widening_that_was_cancelled_is_not_started_again_even_to_free_space() {
+    let (pool, _) = pool_that_needs_widening();
+    pool.shell("twillfs jobs mnt pause; twillfs convert mnt; twillfs jobs mnt cancel").succeeds();
+    pool.twillfs("import a --to mnt").exits(1).says("`twillfs convert` may free space");
+    assert!(pool.status().jobs.iter().all(|job| job.kind != "convert"));
+    pool.shell("twillfs jobs mnt resume; twillfs convert mnt --wait; twillfs import a --to mnt")
+        .succeeds();
+}
+
+#[test]
+fn a_conversion_that_was_cancelled_stays_cancelled() {
+    for layout in ["--code pcode", "--width 3"] {
+        let pool = pool_and_sources();
+        pool.shell(&format!(
+            "echo 1 >a/x; echo old >mnt/old; sync mnt; twillfs jobs mnt pause
+             twillfs convert mnt {layout}; head -c 8M /dev/urandom >mnt/new; sync mnt
+             twillfs jobs mnt cancel"
+        ))
+        .succeeds();
+        pool.remount();
+        pool.twillfs("import a --to mnt --move").succeeds();
+        assert!(pool.status().jobs.iter().all(|job| job.kind != "convert"), "after {layout}");
+    }
 }
 
 #[test]

@@ -25,7 +25,7 @@ fn names_in_pool(pool: &Pool) -> String {
 
 #[track_caller]
 fn assert_move_stops(pool: &Pool) {
-    pool.twillfs("import view --to mnt --move").exits(1).says("seems to show the pool");
+    pool.twillfs("import view --to mnt --move --force").exits(1).says("seems to show the pool");
 }
 
 #[test]
@@ -45,14 +45,15 @@ fn a_file_that_was_removed_through_a_view_is_restored_after_a_crash() {
     pool.shell("mkdir {b,mnt}/films; echo only >mnt/films/x; ln -s $PWD/mnt/films/x b/films/x")
         .succeeds();
     mount_caching_view(&pool, "--resolved-symlink-deletion=target-first");
-    let import = paused_by(&pool, "-f -e inject=syncfs:signal=STOP:when=1", "view --to mnt --move");
+    let import =
+        paused_by(&pool, "-f -e inject=syncfs:signal=STOP:when=1", "view --to mnt --move --force");
     assert_eq!(names_in_pool(&pool), "films");
     pool.sync();
     import.signal(Signal::KILL);
     import.wait();
     pool.kill();
     pool.mount();
-    pool.twillfs("import view --to mnt --move").succeeds().says("has been restored");
+    pool.twillfs("import view --to mnt --move --force").succeeds().says("has been restored");
     assert_eq!(names(&pool, "mnt"), "films films/x");
     assert_eq!(text(&pool, "mnt/films/x"), "only");
 }
@@ -73,7 +74,7 @@ fn an_empty_directory_of_the_pool_is_not_removed_through_a_view() {
     let pool = pool_and_sources();
     pool.shell("mkdir -p mnt/films/empty; ln -s $PWD/mnt/films b/films").succeeds();
     mount_caching_view(&pool, "");
-    pool.twillfs("import view --to mnt --move").exits(1).says("films/empty is left");
+    pool.twillfs("import view --to mnt --move --force").exits(1).says("films/empty is left");
     assert_eq!(names(&pool, "mnt"), "films films/empty");
 }
 
@@ -86,7 +87,21 @@ fn a_view_of_other_files_is_emptied_and_leaves_no_link_behind() {
     )
     .succeeds();
     pool.serve("bindfs -f $PWD/b view", "view");
-    pool.twillfs("import view --to mnt --move").succeeds();
+    pool.twillfs("import view --to mnt --move --force").succeeds();
     assert_eq!(names(&pool, "b"), "");
     assert_same(&pool, "expected", "mnt");
+}
+
+#[test]
+fn a_view_is_emptied_only_by_force_since_its_writers_cannot_be_seen() {
+    let pool = pool_and_sources();
+    pool.shell("echo 1 >b/log").succeeds();
+    pool.serve("bindfs -f $PWD/b view", "view");
+    let _writer = fs::File::options().append(true).open(pool.path("b/log")).unwrap();
+    for flags in ["--move --dry-run", "--move"] {
+        pool.twillfs(&format!("import view --to mnt {flags}")).exits(1).says("add --force");
+    }
+    assert_eq!((names(&pool, "b"), names(&pool, "mnt")), ("log".into(), "".into()));
+    pool.twillfs("import view --to mnt").succeeds();
+    assert_eq!(text(&pool, "mnt/log"), "1");
 }
