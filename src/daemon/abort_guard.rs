@@ -4,7 +4,8 @@
 //! waits, beyond the reach of `SIGKILL`, for requests that other threads serve. If the daemon is
 //! killed just then, that thread keeps the connection open and waits for ever, as do the mount's
 //! users and every `sync` on the host. Only another process can end that. So a shell waits for the
-//! end of a pipe that only the launcher's threads hold, and then writes to the abort file.
+//! end of a pipe that only the launcher's threads hold, and then writes to the abort files of the mount
+//! and of its barrier.
 
 use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
@@ -17,7 +18,7 @@ use crate::fuse::{self, Connection};
 
 /// The first line arms the guard. A service manager signals all of a daemon's processes, and this
 /// one has to be the last to go.
-const SCRIPT: &str = "trap '' HUP INT QUIT TERM; read _ || exit; read _; echo 1";
+const SCRIPT: &str = "trap '' HUP INT QUIT TERM; read _ || exit; read _; echo 1; echo 1 >&2";
 
 /// Dropping this aborts the connection too, and waits for the shell to end.
 pub(super) struct AbortGuard(Option<(Sender<()>, JoinHandle<()>)>);
@@ -40,7 +41,10 @@ fn start_shell(device: u64, armed: Receiver<()>) -> io::Result<JoinHandle<()>> {
     let (input, mut pipe) = io::pipe()?;
     let mut command = Command::new("/bin/sh");
     command.args(["-c", SCRIPT, "fuse-abort-guard"]).env_clear().current_dir("/").process_group(0);
-    command.stdin(input).stdout(fuse::open_abort_file(device)?).stderr(Stdio::null());
+    // A `sync` that waits at the barrier would keep the dying daemon from closing its loop device.
+    let barrier = fuse::barrier_of(device).map(fuse::open_abort_file).transpose()?;
+    command.stdin(input).stdout(fuse::open_abort_file(device)?);
+    command.stderr(barrier.map_or_else(Stdio::null, Stdio::from));
     let mut shell = command.spawn()?;
     thread::Builder::new().name("abort-guard".into()).spawn(move || {
         let written = armed.iter().try_for_each(|()| pipe.write_all(b"\n"));

@@ -9,12 +9,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::Error;
-use crate::backend::{Host, LocalHost, RawPath};
+use super::namespace::read_proc;
+use crate::backend::{Host, LocalHost, MountLine, RawPath, unescape};
 use crate::fuse::Connection;
 use crate::jobs::Request;
 
-/// How many disk images may lie one inside the other.
-const MOST_IMAGES: usize = 4;
+/// How many disk images and FUSE mounts may stand on one another.
+const MOST_LAYERS: usize = 4;
 
 pub(super) fn refuse_backends_within(
     connection: &Connection,
@@ -25,11 +26,11 @@ pub(super) fn refuse_backends_within(
         Request::Replace { new, .. } => std::slice::from_ref(new),
         _ => return Ok(()),
     };
-    let nested = newcomers.iter().find(|path| leads_into(connection, path, MOST_IMAGES));
+    let nested = newcomers.iter().find(|path| leads_into(connection, path, MOST_LAYERS));
     nested.map_or(Ok(()), |path| Err(Error::InsidePool(RawPath::clone(path))))
 }
 
-fn leads_into(connection: &Connection, path: &Path, images: usize) -> bool {
+fn leads_into(connection: &Connection, path: &Path, layers: usize) -> bool {
     let device_of = |path: &Path| path.metadata().ok().filter(|it| it.is_dir()).map(|it| it.dev());
     let Some(existing) = path.ancestors().find(|path| device_of(path).is_some()) else {
         return false;
@@ -37,8 +38,17 @@ fn leads_into(connection: &Connection, path: &Path, images: usize) -> bool {
     // A union may have the nearest directory on another branch, and only its parents in the pool.
     let mut directories =
         existing.ancestors().take_while(|it| device_of(it) == device_of(existing));
+    let leads_on = |lower: PathBuf| leads_into(connection, &lower, layers - 1);
     directories.any(|directory| connection.is_reached_through(directory))
-        || (images > 0 && images_under(existing).any(|it| leads_into(connection, &it, images - 1)))
+        || (layers > 0 && images_under(existing).chain(source_of(existing)).any(leads_on))
+}
+
+/// The directory that a FUSE mount names as its source. One that encrypts names hides a probe's.
+fn source_of(directory: &Path) -> Option<PathBuf> {
+    let (device, table) = (directory.metadata().ok()?.dev(), read_proc("self/mountinfo").ok()?);
+    let mount =
+        MountLine::all(&table).find(|it| it.device == device && it.kind.starts_with(b"fuse."))?;
+    Some(unescape(mount.source)).filter(|source| source.is_absolute())
 }
 
 /// The files of the loop devices that a directory lies on.

@@ -3,6 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
 
 use log::{info, warn};
 
@@ -16,10 +18,13 @@ use super::server::Server;
 use super::service::Service;
 use super::users;
 use crate::backend::{LocalHost, RawPath};
-use crate::engine::Engine;
+use crate::engine::{self, Engine};
 use crate::fuse::Connection;
 use crate::jobs::Rejection;
 use crate::pool::{Pool, Refusal};
+
+/// How often, and after what pause, opening is tried while a slow backend lets go of its lock.
+const LOCK_RETRIES: (usize, Duration) = (100, Duration::from_millis(100));
 
 /// All that has to move on to a pool that is opened again.
 pub(super) struct Reopening<'a> {
@@ -29,11 +34,26 @@ pub(super) struct Reopening<'a> {
     pub connection: &'a Connection,
     pub notifier: &'a Notifier,
     pub mount: &'a Mount,
+    pub history: History,
+}
+
+/// What has become of the pool since it was mounted.
+pub(super) struct History {
+    /// It has been waiting for backends ever since, so the kernel has cached nothing.
+    is_uncached: bool,
+    /// It was closed, and could not be opened again.
+    is_closed: bool,
+}
+
+impl History {
+    pub fn new(awaits_backends: bool) -> Self {
+        Self { is_uncached: awaits_backends, is_closed: false }
+    }
 }
 
 impl Reopening<'_> {
     /// Takes in backends that were late. Returns `None` if the mount is no longer meant to write.
-    pub fn admit_latecomers(&self) -> Option<Attempt> {
+    pub fn admit_latecomers(&mut self) -> Option<Attempt> {
         if self.options.engine.access.read_only || !self.pool().is_read_only() {
             return None;
         }
@@ -42,7 +62,7 @@ impl Reopening<'_> {
             warn!("{mount_point}: staying read-only: {refusal}");
             return Some(Attempt::Refused);
         }
-        Some(match self.reopen(&self.options) {
+        Some(match self.reopen(&self.options.clone()) {
             Err(error) => {
                 warn!("{mount_point}: cannot open the pool again: {error}");
                 Attempt::Hindered
@@ -77,6 +97,10 @@ impl Reopening<'_> {
         if pool.is_taken_over() {
             return Err(refuse("another host has taken it over; unmount it".into()));
         }
+        let is_writing = !pool.is_read_only() && !self.history.is_closed;
+        if is_writing && options.engine.access.degraded != self.options.engine.access.degraded {
+            return Err(refuse("`degraded` can be changed only while it is read-only".into()));
+        }
         if !pool.awaits_backends() {
             // The directories that were named may have left the pool since.
             self.directories = pool.members().iter().map(|member| member.path()).collect();
@@ -92,15 +116,18 @@ impl Reopening<'_> {
         };
         if is_read_only {
             remount_in_kernel()?;
-            if !pool.is_read_only() {
+            if is_writing {
+                self.connection.await_write_backs();
                 // Closing loses what it cannot commit, so a failure has to show while the pool is open.
                 let committed = self.server.service().engine().store().commit();
                 committed
                     .map_err(|fault| refuse(format!("it takes no more writes, but {fault}")))?;
+            }
+            if is_writing || self.history.is_closed {
                 self.reopen(&options)?;
             }
         } else {
-            if pool.is_read_only() {
+            if !is_writing {
                 self.start_writing(&pool, &options).map_err(|error| refuse(error.to_string()))?;
             }
             remount_in_kernel()?;
@@ -113,9 +140,8 @@ impl Reopening<'_> {
         Ok(())
     }
 
-    fn start_writing(&self, pool: &Pool, options: &MountOptions) -> Result<(), Error> {
-        // The kernel has cached the tree, unless the pool was waiting for backends.
-        if self.read_anchor()? != pool.anchor() && !pool.awaits_backends() {
+    fn start_writing(&mut self, pool: &Pool, options: &MountOptions) -> Result<(), Error> {
+        if self.read_anchor()? != pool.anchor() && !self.history.is_uncached {
             let why =
                 "the backends have a newer state than this mount; unmount it and mount it again";
             return Err(Error::Refused(why.into()));
@@ -133,32 +159,48 @@ impl Reopening<'_> {
 
     /// Opens the pool beside the read-only one, to see what its labels now say of the catalog.
     fn read_anchor(&self) -> Result<Vec<u8>, Refusal> {
-        let trial =
-            Engine::open(Arc::new(LocalHost), &self.directories, &self.options.engine.read_only())?;
+        let trial = self.open(self.options.engine.read_only())?;
         let anchor = trial.pool().anchor();
         Ok(trial.close().map(|()| anchor)?)
     }
 
     /// The result is read-only if the pool cannot be opened as `options` ask.
-    fn reopen(&self, options: &MountOptions) -> Result<Arc<Pool>, Error> {
-        self.connection.replace_filesystem(|| {
+    fn reopen(&mut self, options: &MountOptions) -> Result<Arc<Pool>, Error> {
+        let replaced = self.connection.replace_filesystem(|| {
             let service = self.server.replace_service(|old| self.succeed(old, options))?;
             Ok::<_, Error>(Arc::clone(service.engine().filesystem()))
-        })?;
-        Ok(self.pool())
+        });
+        self.history.is_closed = replaced.is_err();
+        self.history.is_uncached &= self.pool().is_read_only();
+        replaced.map(|()| self.pool())
     }
 
     fn succeed(&self, old: &Service, options: &MountOptions) -> Result<Arc<Service>, Error> {
         let before = old.engine().status();
-        old.close()?;
-        let open = |options| Engine::open(Arc::new(LocalHost), &self.directories, &options);
-        let engine = open(options.engine).or_else(|refusal| {
+        if !self.history.is_closed {
+            old.close()?;
+        }
+        let engine = self.open(options.engine).or_else(|refusal| {
             warn!("the pool cannot be opened for writing yet: {refusal}");
-            open(options.engine.read_only())
+            self.open_once_released(options.engine.read_only())
         });
         let engine = engine.map_err(Rejection::from)?;
         self.notifier.report_returns(&before, &engine.status());
         Ok(Service::start(engine, options.commit, self.notifier.listener())?)
+    }
+
+    fn open(&self, options: engine::Options) -> Result<Engine, Refusal> {
+        Engine::open(Arc::new(LocalHost), &self.directories, &options)
+    }
+
+    fn open_once_released(&self, options: engine::Options) -> Result<Engine, Refusal> {
+        for _ in 0..LOCK_RETRIES.0 {
+            match self.open(options) {
+                Err(Refusal::InUse { .. }) => thread::sleep(LOCK_RETRIES.1),
+                outcome => return outcome,
+            }
+        }
+        self.open(options)
     }
 
     fn allow_writes(&self) -> io::Result<()> {

@@ -16,7 +16,7 @@ use super::abort_guard::AbortGuard;
 use super::events::Notifier;
 use super::latecomers::{self, Attempt};
 use super::protocol::{Answer, Phase, Remount};
-use super::reopening::Reopening;
+use super::reopening::{History, Reopening};
 use super::server::{MountContext, Server};
 use super::socket::SocketName;
 use super::{
@@ -113,6 +113,7 @@ pub(crate) fn serve(
         connection: &connection,
         notifier,
         mount,
+        history: History::new(awaits_backends),
     };
     let served = loop {
         match wakeups.recv() {

@@ -99,7 +99,7 @@ pub(crate) fn force_unmount(path: &Path) -> Result<(), Error> {
     let path = table.resolve(path)?;
     let mount = table.at(&path).ok_or_else(|| Error::NotMounted(RawPath(path.clone())))?;
     if let Err(error) = mount.write_back(FORCE_PATIENCE) {
-        log::debug!("the latest stores to mapped files may be lost: {error}");
+        log::warn!("the latest stores to mapped files may be lost: {error}");
     }
     // Forcing does not reach the barrier, at which the last user would wait for the daemon.
     let is_barrier_up = mount.waits_for_flush

@@ -82,8 +82,11 @@ impl Filesystem {
     /// Takes one step at freeing the files that have no name, makes everything durable and releases
     /// the backends.
     pub(crate) fn close(&self) -> Result<()> {
-        *self.holds.lock() = Holds::with_backlog_before(self.next_inode_id());
+        let unheld = Holds::with_backlog_before(self.next_inode_id());
+        let holds = std::mem::replace(&mut *self.holds.lock(), unheld);
         self.reclaim_backlog();
+        // The pool may be opened again under its mount, whose files are then still open.
+        *self.holds.lock() = holds;
         Ok(self.store.close()?)
     }
 

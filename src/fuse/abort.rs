@@ -38,8 +38,12 @@ pub(crate) fn abort_connection(device: u64) -> io::Result<()> {
 /// Aborts the connection of the `barrier` under a `fuseblk` mount, so that unmounting the pool does
 /// not wait for its daemon.
 pub(crate) fn abort_barrier(device: u64) -> io::Result<()> {
-    let pair = Pair::of_mount(device).ok_or_else(|| io::Error::other("its number is unknown"))?;
-    abort_connection(loop_device::device_number(pair.barrier))
+    abort_connection(barrier_of(device).ok_or_else(|| io::Error::other("its number is unknown"))?)
+}
+
+/// The device number of the `barrier` under the mount with this one, if it has a barrier.
+pub(crate) fn barrier_of(device: u64) -> Option<u64> {
+    Pair::of_mount(device).map(|pair| loop_device::device_number(pair.barrier))
 }
 
 fn mount_privately() -> io::Result<OwnedFd> {

@@ -16,7 +16,7 @@ use std::time::Duration;
 use linux_raw_sys::loop_device::{
     LO_FLAGS_AUTOCLEAR, LOOP_CONFIGURE, LOOP_CTL_ADD, LOOP_CTL_REMOVE, loop_config,
 };
-use rustix::fs::{CWD, FileType, Mode, makedev, minor, mknodat};
+use rustix::fs::{CWD, FileType, Mode, major, makedev, minor, mknodat};
 
 const LOOP_MAJOR: u32 = 7;
 const MINOR_NUMBERS: u32 = 1 << 20;
@@ -42,7 +42,8 @@ impl Pair {
     /// The pair of the mount with this device number.
     pub fn of_mount(device: u64) -> Option<Self> {
         let pool = minor(device) / minors_per_device();
-        reserved_indexes().contains(&pool).then_some(Self { pool, barrier: pool + 1 })
+        let is_ours = major(device) == LOOP_MAJOR && reserved_indexes().contains(&pool);
+        is_ours.then_some(Self { pool, barrier: pool + 1 })
     }
 }
 

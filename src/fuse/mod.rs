@@ -44,7 +44,7 @@ use std::sync::Arc;
 use fuser::{Config, Notifier, SessionACL};
 
 use crate::fs::{Filesystem, MAX_FILE_BYTES};
-pub(crate) use abort::{abort_barrier, abort_connection, open_abort_file};
+pub(crate) use abort::{abort_barrier, abort_connection, barrier_of, open_abort_file};
 use barrier::Barrier;
 use ending::Ending;
 use handlers::Handlers;
@@ -105,7 +105,7 @@ pub(crate) fn mount(
     }
     let device = session.as_fd().try_clone_to_owned()?;
     if let Some(file) = relayed_device.flatten() {
-        barrier.start_relay(SyncRelay::new(file, device.try_clone()?, Arc::clone(&server.tree)))?;
+        barrier.start_relay(SyncRelay::new(file, device.try_clone()?, Arc::clone(&server)))?;
     }
     let (kernel, is_root_mount) = (session.notifier(), guard.is_some());
     let connection = Connection { device, barrier, kernel, server, is_root_mount, block_device };
@@ -129,6 +129,11 @@ impl Connection {
         liveness::is_connected(&self.device)
     }
 
+    /// Waits for the pages of mapped files that the kernel has begun to write back.
+    pub(crate) fn await_write_backs(&self) {
+        self.server.mapped.await_write_backs();
+    }
+
     /// Has `author` write what [`read_report`] returns. It runs on a serving thread.
     pub(crate) fn offer_report(
         &self,
@@ -148,7 +153,7 @@ impl Connection {
         self.server.ending.begin();
         unmount();
         let evicted = Ending::evict_mapped_files(&self.server.open_files, &self.kernel);
-        self.server.mapped.await_write_backs();
+        self.await_write_backs();
         self.server.ending.outcome()?;
         // A filesystem that is gone has written everything back.
         if self.is_alive()? { evicted } else { Ok(()) }

@@ -16,9 +16,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::convert::errno;
 use super::liveness::is_connected;
-use super::tree::Tree;
+use super::server::Server;
 
 /// The distance between the two pages, which is the largest size of a page.
 const SPACING_BYTES: u64 = 64 << 10;
@@ -29,7 +28,7 @@ pub(super) struct SyncRelay {
     /// It stays open, because `sync` keeps a device from being opened or closed while it waits.
     device: Mutex<Option<File>>,
     connection: OwnedFd,
-    tree: Arc<Tree>,
+    server: Arc<Server>,
 }
 
 impl SyncRelay {
@@ -39,8 +38,8 @@ impl SyncRelay {
         parse_version(&release).is_none_or(|version| version < FIRST_KERNEL_WITH_SYNC)
     }
 
-    pub fn new(device: File, connection: OwnedFd, tree: Arc<Tree>) -> Self {
-        Self { device: Some(device).into(), connection, tree }
+    pub fn new(device: File, connection: OwnedFd, server: Arc<Server>) -> Self {
+        Self { device: Some(device).into(), connection, server }
     }
 
     pub fn start(&self) -> io::Result<()> {
@@ -57,7 +56,8 @@ impl SyncRelay {
         {
             log::error!("sync and umount no longer wait for this pool: {error}");
         }
-        self.tree.get().sync().map_or_else(|error| errno(&error).code(), |()| 0)
+        self.server.mapped.await_write_backs();
+        self.server.serve(|fs| fs.sync()).map_or_else(|errno| errno.code(), |()| 0)
     }
 
     /// Lets go of the device. The thread that serves the barrier must not call this.

@@ -1,32 +1,65 @@
 //! The filesystem that a mount serves.
 //!
 //! A pool that came up with too few backends is *provisional*: the others may bring a newer tree,
-//! which then takes its place under the mount. Until it can write, the kernel keeps nothing of it.
+//! which then takes its place under the mount. Until it can write, the kernel keeps nothing of it. A
+//! remount replaces the filesystem too, with one that has the same tree.
 
+use std::cell::Cell;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::{RecursiveRwLock, RecursiveRwLockReadGuard};
+use parking_lot::{RecursiveRwLock, RecursiveRwLockReadGuard, RwLock};
 
 use super::tuning::CACHE_LIFETIME;
 use crate::fs::Filesystem;
 
+/// How long a new request gives way to a replacement. An earlier request may be waiting for it.
+const YIELD_PATIENCE: Duration = Duration::from_secs(1);
+
+thread_local! {
+    /// How many times this thread holds the tree.
+    static HOLDS: Cell<usize> = const { Cell::new(0) };
+}
+
 pub(super) struct Tree {
     /// Shared for the length of a request, and exclusive while it is replaced.
     filesystem: RecursiveRwLock<Arc<Filesystem>>,
+    /// Exclusive while a replacement waits, which overlapping requests would otherwise starve.
+    turnstile: RwLock<()>,
     is_provisional: AtomicBool,
+}
+
+pub(super) struct HeldTree<'a>(RecursiveRwLockReadGuard<'a, Arc<Filesystem>>);
+
+impl Deref for HeldTree<'_> {
+    type Target = Arc<Filesystem>;
+
+    fn deref(&self) -> &Arc<Filesystem> {
+        &self.0
+    }
+}
+
+impl Drop for HeldTree<'_> {
+    fn drop(&mut self) {
+        HOLDS.set(HOLDS.get() - 1);
+    }
 }
 
 impl Tree {
     pub fn new(filesystem: Arc<Filesystem>, is_provisional: bool) -> Self {
         filesystem.await_forgets();
-        Self { filesystem: RecursiveRwLock::new(filesystem), is_provisional: is_provisional.into() }
+        let (filesystem, turnstile) = (RecursiveRwLock::new(filesystem), RwLock::default());
+        Self { filesystem, turnstile, is_provisional: is_provisional.into() }
     }
 
     /// A request may call this while it holds the result of an earlier call.
-    pub fn get(&self) -> RecursiveRwLockReadGuard<'_, Arc<Filesystem>> {
-        self.filesystem.read()
+    pub fn get(&self) -> HeldTree<'_> {
+        if HOLDS.replace(HOLDS.get() + 1) == 0 && self.turnstile.is_locked_exclusive() {
+            drop(self.turnstile.try_read_for(YIELD_PATIENCE));
+        }
+        HeldTree(self.filesystem.read())
     }
 
     pub fn is_provisional(&self) -> bool {
@@ -41,6 +74,7 @@ impl Tree {
 
     /// Holds requests off while `reopen` runs, and serves what it returns from then on.
     pub fn replace<E>(&self, reopen: impl FnOnce() -> Result<Arc<Filesystem>, E>) -> Result<(), E> {
+        let _turnstile = self.turnstile.write();
         let mut filesystem = self.filesystem.write();
         let successor = reopen()?;
         successor.take_over_holds(&filesystem);

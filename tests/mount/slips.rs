@@ -14,6 +14,7 @@ fn a_backend_whose_disk_is_not_mounted_is_refused_unless_forced() {
     let pool = on_three_disks();
     let files = Files::write(&pool.at("files"), 1, [MIB]);
     pool.twillfs("add mnt --backend new --dry-run").exits(1).says("not mounted").says("--force");
+    pool.twillfs("add mnt --backend ssd --as metadata --force --wait").succeeds();
     pool.unmount();
     pool.unplug(2);
     let replace = "--backend d2 --with d2 --wait";

@@ -192,7 +192,7 @@ def mount_tools(machine: Machine) -> None:
 
     def kill_and_verify(pid: int) -> None:
         machine.run(f"""
-            kill -KILL {pid}
+            kill -KILL {pid} || true
             while test -e /proc/{pid}/fd/0; do sleep 0.2; done
             umount -l {place}; mount {place}
         """)
@@ -206,6 +206,10 @@ def mount_tools(machine: Machine) -> None:
             pool.write(f"file-{number}-{turn}", sync=False)
             machine.run(command)
         kill_and_verify(pid)
+
+    pid = pool.status()["pid"]
+    machine.run(f"kill -STOP {pid}; sync & sleep 2; kill -KILL {pid}; wait", seconds=60)
+    kill_and_verify(pid)
 
     pool.write("last", sync=False)
     machine.run(f"umount --internal-only {place}; flock --nonblock {pool.backends[0]}/lock true")

@@ -3,7 +3,7 @@
 //! The format is described in redb's `docs/design.md`. Each pointer to a page holds the XXH3-128 of
 //! the part of that page that is in use.
 
-use std::iter::successors;
+use std::cmp::Reverse;
 use std::ops::Range;
 
 use twox_hash::XxHash3_128;
@@ -162,23 +162,37 @@ impl Node {
         self.is_sorted
     }
 
-    /// The indexes of a longest increasing subsequence of the keys that `is_eligible`.
-    pub(super) fn longest_ordered_keys(&self, is_eligible: impl Fn(&[u8]) -> bool) -> Vec<usize> {
-        // For each length, the lowest key that ends a subsequence of that length.
-        let mut ends: Vec<usize> = Vec::new();
-        let mut predecessors = vec![None; self.len()];
-        for index in (0..self.len()).filter(|index| is_eligible(self.key(*index))) {
-            let shorter = ends.partition_point(|end| self.key(*end) < self.key(index));
-            predecessors[index] = ends[..shorter].last().copied();
-            match ends.get_mut(shorter) {
-                Some(end) => *end = index,
-                None => ends.push(index),
-            }
-        }
-        let mut ordered: Vec<_> = successors(ends.pop(), |index| predecessors[*index]).collect();
-        ordered.reverse();
-        ordered
+    /// The indexes of the keys that are in every longest increasing subsequence of those that
+    /// `is_eligible`. Of two keys that contradict only each other, either could be the misplaced one.
+    pub(super) fn undisputed_keys(&self, is_eligible: impl Fn(&[u8]) -> bool) -> Vec<usize> {
+        let eligible: Vec<_> = (0..self.len()).filter(|it| is_eligible(self.key(*it))).collect();
+        let before = longest_runs(eligible.iter().map(|it| self.key(*it)));
+        let after = longest_runs(eligible.iter().rev().map(|it| Reverse(self.key(*it))));
+        let longest = before.iter().max().copied().unwrap_or(0);
+        // Each key that is in some longest subsequence, after its position there.
+        let mut placed: Vec<_> = (before.iter().zip(after.iter().rev()).zip(eligible))
+            .filter(|((before, after), _)| *before + *after == longest + 1)
+            .map(|((position, _), index)| (*position, index))
+            .collect();
+        placed.sort_unstable();
+        let rivals = placed.chunk_by(|one, other| one.0 == other.0);
+        rivals.filter(|rivals| rivals.len() == 1).map(|only| only[0].1).collect()
     }
+}
+
+/// For each item, the length of the longest increasing subsequence that ends with it.
+fn longest_runs<T: Ord>(items: impl Iterator<Item = T>) -> Vec<usize> {
+    // For each length, the lowest item that ends a subsequence of that length.
+    let mut ends = Vec::new();
+    let run = |item| {
+        let shorter = ends.partition_point(|end| *end < item);
+        match ends.get_mut(shorter) {
+            Some(end) => *end = item,
+            None => ends.push(item),
+        }
+        shorter + 1
+    };
+    items.map(run).collect()
 }
 
 /// Where `count` items lie that follow one another from `start`. Unless they have one `width`, a
@@ -205,4 +219,23 @@ fn at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
 
 fn u32_at(bytes: &[u8], offset: usize) -> Option<usize> {
     at(bytes, offset).map(|number| u32::from_le_bytes(number) as usize)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn undisputed(keys: &[u8]) -> Vec<u8> {
+        let (bytes, ranges) = (keys.to_vec(), (0..keys.len()).map(|at| at..at + 1).collect());
+        let node = Node { bytes, keys: ranges, values: vec![], children: vec![], is_sorted: false };
+        node.undisputed_keys(|key| key[0] < 90).into_iter().map(|index| keys[index]).collect()
+    }
+
+    #[test]
+    fn a_key_is_trusted_only_if_no_other_could_take_its_place() {
+        assert_eq!(undisputed(&[10, 50, 20, 30, 40, 60]), [10, 20, 30, 40, 60]);
+        assert_eq!(undisputed(&[10, 30, 20, 40]), [10, 40]);
+        assert_eq!(undisputed(&[10, 20, 20, 99]), [10]);
+        assert_eq!(undisputed(&[99]), [] as [u8; 0]);
+    }
 }

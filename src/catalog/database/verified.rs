@@ -65,7 +65,7 @@ impl KeyRange {
             let child = branch.count_below(key);
             (child.checked_sub(1), Some(child).filter(|child| *child < branch.len()))
         } else {
-            let ordered = branch.longest_ordered_keys(|key| self.contains(key));
+            let ordered = branch.undisputed_keys(|key| self.contains(key));
             let below = ordered.partition_point(|index| branch.key(*index) < key);
             (ordered[..below].last().copied(), ordered.get(below).copied())
         };

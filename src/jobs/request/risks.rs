@@ -16,13 +16,16 @@ impl Draft<'_> {
         let added = self.plan.change.add.iter().filter(|(it, _)| shares(&it.disks()));
         let sharers = (members.iter().map(|it| (it.path(), it.role())))
             .chain(added.map(|(it, role)| (it.path().into(), *role)));
-        let Some((other, other_role)) = sharers.min_by_key(|(_, role)| *role != Role::Active)
+        let Some((other, other_role)) =
+            sharers.min_by_key(|(_, role)| (role.is_metadata(), *role == Role::Spare))
         else {
             return;
         };
         let (path, other) = (RawPath(candidate.path().into()), RawPath(other));
         let fact = format!("{path} shares a device with {other}, and fails with it");
-        let is_harmless = role.is_metadata() || other_role != Role::Active || was_shared;
+        let are_both_spares = (role, other_role) == (Role::Spare, Role::Spare);
+        let is_harmless =
+            role.is_metadata() || other_role.is_metadata() || are_both_spares || was_shared;
         if is_harmless || self.pool.is_on_single_disk() {
             self.plan.reply.warnings.push(fact);
         } else {
@@ -32,10 +35,10 @@ impl Draft<'_> {
     }
 
     /// The mount point of a disk that is not mounted lies on the filesystem that has the mount points
-    /// of the other disks, and none of their backends.
+    /// of the other disks, and none of their data.
     pub fn note_unmounted_disk(&mut self, candidate: &Candidate) {
         let (members, top) = (self.pool.members(), candidate.filesystem_top());
-        let present = || members.iter().filter(|member| member.is_readable());
+        let present = || members.iter().filter(|it| it.is_readable() && !it.role().is_metadata());
         if present().any(|member| member.path().starts_with(top))
             && present().all(|member| member.space().device != candidate.space().device)
         {

@@ -46,6 +46,8 @@ fn a_pool_that_is_remounted_read_only_is_durable_and_untouched_until_it_is_remou
     remount(&pool, "rw").succeeds();
     assert_eq!(flags(&pool), "rw,nodev,noatime");
     let later = Files::assorted(&pool.at("later"), 2);
+    fs::remove_file(pool.at("open")).unwrap();
+    pool.twillfs("snapshot create mnt").succeeds();
     let mut bytes = [0; 8];
     reader.read_exact_at(&mut bytes, 0).unwrap();
     assert_eq!(&bytes, b"unsynced");
