@@ -2,6 +2,10 @@
 
 mod bounds;
 mod copies;
+mod corners;
+mod damage;
+mod refusals;
+mod repairs;
 mod snapshots;
 
 use std::ffi::OsStr;

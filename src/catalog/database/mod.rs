@@ -10,6 +10,8 @@
 
 mod instance;
 mod node;
+#[cfg(test)]
+mod tests;
 mod verified;
 
 use std::collections::BTreeSet;

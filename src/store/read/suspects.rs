@@ -45,3 +45,19 @@ impl Suspects {
         starts.into_iter().filter_map(look_up).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::{Code, Raid5Layout, Shape};
+
+    #[test]
+    fn only_so_many_segments_are_remembered() {
+        let shape = Shape::new(Code::Code56, Raid5Layout::default(), 2, 1).unwrap();
+        let suspects = Suspects::default();
+        for start in 0..=MAX_SUSPECTS as u64 {
+            suspects.add(&Segment::empty(Address(start), shape, Vec::new()));
+        }
+        assert_eq!(suspects.starts.lock().len(), MAX_SUSPECTS);
+    }
+}
