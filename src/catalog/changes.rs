@@ -144,15 +144,14 @@ pub(super) fn merge<Value: FnOnce() -> Vec<u8>, E>(
             .copied()
             .reduce(|best, head| if earlier(best, head) { head } else { best });
         match (changed, stored_head.take()) {
-            (None, None) => break,
             (changed, Some((key, value)))
                 if changed.is_none_or(|(other, _)| direction.precedes(&key, other)) =>
             {
                 rows.push((key, value()));
                 stored_head = stored()?;
             }
-            (changed, row) => {
-                let Some((key, value)) = changed else { break };
+            (None, _) => break,
+            (Some((key, value)), row) => {
                 rows.extend(value.clone().map(|value| (key.clone(), value)));
                 stored_head =
                     if row.as_ref().is_some_and(|row| row.0 == *key) { stored()? } else { row };

@@ -4,6 +4,7 @@
 //! the search goes on a batch at a time, and gives the snapshots as ranges.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::extents::{self, Extent, MAX_EXTENT_BYTES, first_key};
 use super::shares::SHARES;
@@ -57,8 +58,8 @@ impl OwnerSearch {
             self.aliases = std::mem::take(&mut self.gathered).into();
             self.next_key = first_key(extents::FIRST_ALIAS);
         }
-        if !self.aliases.is_empty() {
-            return self.search_aliases(&view).map(Some);
+        if let (Some(first), Some(last)) = (self.aliases.front(), self.aliases.back()) {
+            return self.search_aliases(&view, first.start..last.end()).map(Some);
         }
         self.spans.pop_front().map(|span| self.search_addresses(&view, span)).transpose()
     }
@@ -76,12 +77,10 @@ impl OwnerSearch {
         Ok(found)
     }
 
-    fn search_aliases(&mut self, rows: &impl Rows) -> Result<Vec<Extent>> {
-        let (Some(first), Some(last)) = (self.aliases.front(), self.aliases.back()) else {
-            return Ok(Vec::new());
-        };
-        let earliest = first_key(Address(first.start.0.saturating_sub(MAX_EXTENT_BYTES)));
-        let keys = self.next_key.max(earliest)..first_key(last.end());
+    /// `bounds` reach from the first to the last of the aliases that are being searched.
+    fn search_aliases(&mut self, rows: &impl Rows, bounds: Range<Address>) -> Result<Vec<Extent>> {
+        let earliest = first_key(Address(bounds.start.0.saturating_sub(MAX_EXTENT_BYTES)));
+        let keys = self.next_key.max(earliest)..first_key(bounds.end);
         let batch = rows.scan::<Owners>(keys, rows.limits().batch_rows)?;
         let Some(&((alias, inode, offset), _)) = batch.last() else {
             self.aliases.clear();

@@ -213,10 +213,10 @@ impl Pool {
     /// checkpoint may run meanwhile.
     pub(crate) fn verify_labels(&self, repair: bool) -> Result<u64, Fault> {
         let mut bad_slots = 0;
-        for link in self.present().iter().filter(|link| link.member().is_online()) {
-            let Some(expected) = link.member().state.lock().label.clone() else {
-                continue;
-            };
+        let (present, label_of) =
+            (self.present(), |it: &Link| it.member().state.lock().label.clone());
+        let online = present.iter().filter(|link| link.member().is_online());
+        for (link, expected) in online.filter_map(|link| Some((link, label_of(link)?))) {
             let slots = link
                 .read(|backend| Ok(LABEL_FILES.map(|slot| Label::read_slot(backend, slot).ok())))
                 .wait()?;

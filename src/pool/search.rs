@@ -238,9 +238,7 @@ impl Search {
     }
 
     fn add(&mut self, attachment: Attachment) -> Result<(), Refusal> {
-        let Some(evidence) = attachment.evidence.clone() else {
-            return Ok(());
-        };
+        let evidence = attachment.evidence.clone().expect("`attach` has read its label");
         let Some((_, twin)) = self.held.get(&evidence.member()) else {
             self.held.insert(evidence.member(), (evidence, attachment));
             return Ok(());

@@ -173,7 +173,7 @@ impl Cache {
         }
         let hot_limit_bytes = (self.limit_bytes / 8 * 7).saturating_sub(state.ahead_bytes);
         state.limit_hot(hot_limit_bytes.min(self.limit_bytes / 4 * 3));
-        while state.stats.bytes > self.limit_bytes && state.evict() {}
+        state.evict_down_to(self.limit_bytes);
         drop(state);
         self.load_ended.notify_all();
     }
@@ -227,13 +227,13 @@ impl State {
         }
     }
 
-    fn evict(&mut self) -> bool {
-        let Some((start, bytes)) = self.cold.pop_lru() else {
-            return false;
-        };
-        self.stats.bytes -= bytes;
-        self.entries.remove(&start);
-        true
+    fn evict_down_to(&mut self, limit_bytes: u64) {
+        while self.stats.bytes > limit_bytes
+            && let Some((start, bytes)) = self.cold.pop_lru()
+        {
+            self.stats.bytes -= bytes;
+            self.entries.remove(&start);
+        }
     }
 }
 

@@ -66,14 +66,14 @@ impl<'a> SalvagedStore<'a> {
         let (rows, mut summaries) = (self.rows, Summaries::default());
         rows.retain::<Live>(.., |start, _| Ok(rows.get::<Segments>(&start)?.is_some()))?;
         rows.clear::<Sparse>()?;
-        rows.visit::<Segments>(.., |start, record| {
-            let segment = Segment::from_row(start, record)
-                .ok_or_else(|| Fault::damaged("a segment's row"))?;
+        let mut next = Address(0);
+        while let Some(segment) = self.index.segments(next, 1)?.pop() {
             let live_bytes = owned(segment.span())?.iter().map(|span| span.len).sum();
             summaries.add(&segment, live_bytes);
-            rows.put::<Live>(&start, &live_bytes)?;
-            sparse_key(&segment, live_bytes).map_or(Ok(()), |key| rows.put::<Sparse>(&key, &()))
-        })?;
+            rows.put::<Live>(&segment.start, &live_bytes)?;
+            sparse_key(&segment, live_bytes).map_or(Ok(()), |key| rows.put::<Sparse>(&key, &()))?;
+            next = segment.span().end();
+        }
         rows.clear::<Groups>()?;
         summaries.groups.iter().try_for_each(|(key, size)| rows.put::<Groups>(key, size))?;
         rows.clear::<ColumnBytes>()?;

@@ -60,7 +60,7 @@ impl Accounting {
         sums: &[u64],
     ) -> Result<(), Fault> {
         let mut update = self.begin();
-        update.replace(before, Some(now))?;
+        update.replace(now.start, before, Some(now))?;
         if !now.is_sealed() {
             update.put_sums(now, before.map_or(0, Segment::blocks), sums);
         }
@@ -74,7 +74,7 @@ impl Accounting {
             return Ok(false);
         }
         let mut update = self.begin();
-        update.replace(Some(old), Some(new))?;
+        update.replace(old.start, Some(old), Some(new))?;
         self.apply(update);
         Ok(true)
     }
@@ -110,7 +110,7 @@ impl Accounting {
             let mut update = self.begin();
             for ((_, start), ()) in dead {
                 if let Some(segment) = self.index.counted_segment_at(start)? {
-                    update.replace(Some(&segment), None)?;
+                    update.replace(segment.start, Some(&segment), None)?;
                 }
             }
             self.apply(update);

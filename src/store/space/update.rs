@@ -14,7 +14,7 @@ use super::rows::{
 use crate::backend::FileName;
 use crate::catalog::{Catalog, Rows, Transaction};
 use crate::pool::{Fault, MemberId, Pool};
-use crate::store::base::{SUMS_PER_PAGE, Segment, Word};
+use crate::store::base::{Address, SUMS_PER_PAGE, Segment, Word};
 
 /// If it is dropped, nothing has happened.
 pub(super) struct Update<'a> {
@@ -37,15 +37,13 @@ impl<'a> Update<'a> {
         &mut self.rows
     }
 
-    /// Puts `new` in the place of `old`. Where both are given they start at the same address.
+    /// Puts `new` in the place of `old`. Those that are given begin at `start`.
     pub(super) fn replace(
         &mut self,
+        start: Address,
         old: Option<&Segment>,
         new: Option<&Segment>,
     ) -> Result<(), Fault> {
-        let Some(start) = old.or(new).map(|segment| segment.start) else {
-            return Ok(());
-        };
         let live_bytes = self.rows.get::<Live>(&start)?.unwrap_or(0);
         if let Some(old) = old {
             self.adjust_summaries(old, u64::saturating_sub)?;

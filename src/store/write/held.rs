@@ -116,8 +116,9 @@ impl HeldBytes {
     /// Lets go of the bytes in `span`, and returns how many there were.
     pub(super) fn release(&mut self, span: Span) -> u64 {
         let mut released_bytes = 0;
-        for address in self.overlapping(span).map(|piece| piece.address).collect::<Vec<_>>() {
-            let Some(piece) = self.pieces.remove(&address) else { continue };
+        for piece in self.overlapping(span).cloned().collect::<Vec<_>>() {
+            let address = piece.address;
+            self.pieces.remove(&address);
             released_bytes += piece.span().overlap(span).len;
             let sides = [(address, span.start), (span.end(), piece.span().end())];
             for kept in sides.map(|(start, end)| piece.within(Span::between(start, end))) {
