@@ -71,7 +71,7 @@ enum Health {
 
 enum Snapshot {
     Redb(Transacted),
-    Verified(Verified),
+    Verified(Box<Verified>),
 }
 
 /// What is wrong with a database.
@@ -305,7 +305,7 @@ impl Database {
                 Err(failure) => return Err(failure.into()),
             }
         }
-        let snapshot = Arc::new(snapshot.unwrap_or(Snapshot::Verified(verified)));
+        let snapshot = Arc::new(snapshot.unwrap_or_else(|| Snapshot::Verified(verified.into())));
         *self.snapshot.write() = Some(Arc::clone(&snapshot));
         Ok(snapshot)
     }
