@@ -10,6 +10,8 @@
 #
 # Each takes --help. With --binary, nothing is built.
 set -euo pipefail
+# The disks that fail here are no news for root.
+export TWILLFS_MAIL=off
 
 repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 suite=(python3 -B "$repository/benches/suite")

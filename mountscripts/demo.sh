@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # Shows twillfs at work in a scratch directory. `demo.sh --help` says how.
 set -euo pipefail
+# The disks that fail here are no news for root.
+export TWILLFS_MAIL=off
 
 scripts=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 keep=false

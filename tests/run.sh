@@ -4,6 +4,8 @@
 # Arguments go to `cargo test`:    tests/run.sh --test mount unplug
 # To run each test at full size:   TWILLFS_LONG=1 tests/run.sh
 set -euo pipefail
+# The disks that fail here are no news for root.
+export TWILLFS_MAIL=off
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 source tests/install.sh
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustix::fs::Access;
 
-use super::{Client, Error, MountTable, Source};
+use super::{Client, Error, MountTable};
 use crate::backend::{Host, LABEL_FILES, LOCK_FILE, LocalHost, RawPath, can_anyone_read};
 use crate::pool::{Pool, Refusal};
 
@@ -44,14 +44,14 @@ pub(super) fn check_mount_point(typed: &Path) -> Result<RawPath, Error> {
     }
 }
 
-/// Whether the pool on `source` is mounted at `typed`. `mount -a` cannot tell, since the mount table
+/// Whether the pool on `directories` is mounted at `typed`. `mount -a` cannot tell, since the mount table
 /// spells the source differently from fstab.
-pub(crate) fn is_mounted_already(source: &Source, typed: &Path) -> Result<bool, Error> {
+pub(crate) fn is_mounted_already(directories: &[PathBuf], typed: &Path) -> Result<bool, Error> {
     let table = MountTable::read()?;
     let Some(Ok(client)) = table.at(&table.resolve(typed)?).map(Client::connect) else {
         return Ok(false);
     };
-    let resolved: Vec<_> = source.directories.iter().flat_map(|it| LocalHost.resolve(it)).collect();
+    let resolved: Vec<_> = directories.iter().flat_map(|it| LocalHost.resolve(it)).collect();
     Ok(client.has_any_backend(&resolved))
 }
 

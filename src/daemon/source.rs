@@ -17,7 +17,7 @@ const LIMIT_BYTES: usize = 4000;
 
 pub(crate) struct Source {
     /// Absolute paths.
-    pub(super) directories: Vec<PathBuf>,
+    pub(crate) directories: Vec<PathBuf>,
     has_prefix: bool,
 }
 

@@ -29,6 +29,8 @@ fn upgrades(pool: &Stored, losses: &[&[usize]], verify: impl Fn(), work: impl Fn
             new.inspect(|files| files.verify());
         });
     };
+    // A snapshot shows no set-id bits.
+    pool.shell("find first -type f -exec chmod ug-s {} +").succeeds();
     pool.check();
     verify_without(&[], None);
     losses.iter().for_each(|lost| verify_without(lost, None));
