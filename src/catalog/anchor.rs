@@ -17,9 +17,12 @@ pub(super) struct Anchor {
     /// Stored after the anchor proper. Release 0.1 neither writes nor keeps it.
     #[serde(skip)]
     pub weight: Option<Weight>,
-    /// The records of any rows that lie between the pages and the log. They are stored last.
+    /// The records of any rows that lie between the pages and the log.
     #[serde(skip)]
     pub overflow: Vec<Record>,
+    /// Whether the pages are free of the damage that release 0.2 could do. That release drops it.
+    #[serde(skip)]
+    pub is_trusted: bool,
 }
 
 impl Anchor {
@@ -29,13 +32,16 @@ impl Anchor {
         }
         let (mut anchor, rest): (Self, _) = postcard::take_from_bytes(bytes).ok()?;
         if !rest.is_empty() {
-            (anchor.weight, anchor.overflow) = postcard::from_bytes(rest).ok()?;
+            let flag;
+            ((anchor.weight, anchor.overflow), flag) = postcard::take_from_bytes(rest).ok()?;
+            anchor.is_trusted = flag.starts_with(&[1]);
         }
         anchor.root.is_plausible().then_some(anchor)
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        postcard::to_stdvec(&(self, self.weight, &self.overflow)).expect("an anchor is plain data")
+        postcard::to_stdvec(&(self, self.weight, &self.overflow, self.is_trusted))
+            .expect("an anchor is plain data")
     }
 }
 

@@ -205,7 +205,8 @@ impl Catalog {
         self.check_for_panic()?;
         let has_overflow = !overflow.is_empty();
         let (root, weight) = (self.mirror.root(), self.database.known_weight());
-        self.pool.publish(participants, &Anchor { root, log, weight, overflow }.encode())?;
+        let anchor = Anchor { root, log, weight, overflow, is_trusted: self.database.is_trusted() };
+        self.pool.publish(participants, &anchor.encode())?;
 
         let holders = participants.holder_links();
         self.trim_pages(&holders);

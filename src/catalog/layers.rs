@@ -93,7 +93,7 @@ impl Catalog {
             gate: RwLock::default(),
             layers: RwLock::new(Layers { logged, ..Layers::default() }),
             layer_limit_bytes: LEAST_LAYER_BYTES.into(),
-            database: Database::new(Arc::clone(&mirror), anchor.weight, mode),
+            database: Database::new(Arc::clone(&mirror), &anchor, mode),
             mirror,
             replicas: Mutex::default(),
             footprints: Footprints::default(),

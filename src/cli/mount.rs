@@ -35,7 +35,9 @@ pub(super) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
     }
     arguments.namespace.as_deref().map(daemon::enter_mount_namespace).transpose()?;
     let source = Source::new(&arguments.directories)?;
-    if arguments.idempotent && daemon::is_mounted_already(&source.directories, &arguments.mount_point)? {
+    if arguments.idempotent
+        && daemon::is_mounted_already(&source.directories, &arguments.mount_point)?
+    {
         return Ok(leave_terminal()?);
     }
     let mut has_left_terminal = false;

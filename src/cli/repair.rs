@@ -22,7 +22,7 @@ pub(super) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
         output::say("The catalog can be rebuilt only with these losses:")?;
     }
     for loss in &repair.losses {
-        output::say(format_args!("  {}", inert(&loss.to_string())))?;
+        output::say(format_args!("  {}", inert(loss)))?;
     }
     if *dry_run {
         if is_lossless {

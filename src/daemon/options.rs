@@ -27,7 +27,7 @@ const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users nou
     user_id group_id blksize remount";
 
 /// How a pool is to be mounted.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct MountOptions {
     pub(crate) engine: engine::Options,
     pub(crate) kernel: fuse::Options,
@@ -95,11 +95,7 @@ impl MountOptions {
         allowed.engine.access.read_only = asked.engine.access.read_only;
         allowed.engine.access.degraded = asked.engine.access.degraded;
         allowed.kernel.read_only = asked.kernel.read_only;
-        if format!("{asked:?}") == format!("{allowed:?}") {
-            Ok(asked)
-        } else {
-            Err(OptionError::Remount)
-        }
+        if asked == allowed { Ok(asked) } else { Err(OptionError::Remount) }
     }
 
     fn amended(&self, list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
@@ -254,10 +250,7 @@ mod tests {
         let list = b"rw,defaults,nofail,_netdev,noatime,user=ann,comment=\"a,b\",,X-mount.mkdir,\
             x-systemd.automount,x-systemd.requires-mounts-for=/disks/a";
         let options = MountOptions::parse(list, false).unwrap();
-        assert_eq!(
-            format!("{options:?}"),
-            format!("{:?}", MountOptions::parse(b"", false).unwrap())
-        );
+        assert_eq!(options, MountOptions::parse(b"", false).unwrap());
     }
 
     #[test]

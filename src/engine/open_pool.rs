@@ -22,7 +22,7 @@ const STALLED: &str = "the backends are too full for the data that is waiting, s
     not durable and deletions free no space yet; `twillfs status` says what to do";
 
 /// How a pool is opened.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Options {
     pub access: Access,
     pub cache_bytes: u64,

@@ -15,6 +15,7 @@ mod audit;
 mod backlog;
 mod clean;
 mod copy;
+mod copying;
 mod create;
 mod defragment;
 mod directory;
@@ -53,6 +54,7 @@ mod transaction;
 mod xattr;
 
 pub use attributes::{Changes, SetTime};
+pub(crate) use copying::{for_another_group, is_internal_xattr, is_xfs_acl};
 pub use create::{Creator, Node};
 pub(crate) use defragment::Tolerance;
 pub(crate) use directory::INVALID_NAME;

@@ -14,6 +14,7 @@ pub(crate) fn parse_row(row: &Version) {
     _ = (parse::<Entries>(row), parse::<Listing>(row), parse::<HardLinks>(row));
     _ = (parse::<Extents>(row), parse::<Owners>(row), parse::<Shares>(row), parse::<Trims>(row));
     _ = (parse::<Targets>(row), parse::<Flags>(row), parse::<Schedules>(row));
+    _ = parse::<ScheduleStates>(row);
     _ = (parse::<Versions>(row), parse::<Changed>(row), parse::<DeletedSnapshots>(row));
     if let Some(value) = parse::<Xattrs>(row)
         && let Some(mut acl) = Acl::decode(&value)

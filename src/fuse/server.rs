@@ -23,7 +23,7 @@ use super::tree::Tree;
 use super::tuning::{DATA_LANE, FREEING_LANE, METADATA_LANE, OPEN_FLAGS};
 use super::{Options, convert};
 use crate::fs::{Attributes, CAPABILITIES, Changes, Edit, Error, FileFlags};
-use crate::fs::{Filesystem, InodeId, Kind, MAX_FILE_BYTES};
+use crate::fs::{Filesystem, InodeId, Kind, MAX_FILE_BYTES, is_xfs_acl};
 use crate::pool::Fault;
 
 pub(super) struct Server {
@@ -213,6 +213,8 @@ impl Server {
     pub fn xattr_list(&self, request: &Request, id: InodeId) -> Result<Vec<u8>, Error> {
         let is_shown = |name: &OsStr| match name.as_bytes() {
             CAPABILITIES => !hides_privileges(id),
+            // Earlier imports have brought these in, and `cp -a` must not take them out.
+            _ if is_xfs_acl(name) => false,
             name => request.uid() == Some(0) || !name.starts_with(b"trusted."),
         };
         let mut list = Vec::new();

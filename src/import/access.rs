@@ -80,13 +80,6 @@ impl Access {
     }
 }
 
-/// The mode for a copy that has another group. Any user may be in that group or outside it, so each
-/// gets what both had.
-pub(super) fn for_another_group(permissions: u32) -> u32 {
-    let common = permissions & permissions >> 3 & 0o7;
-    permissions & !0o077 | common << 3 | common
-}
-
 /// Whether an NFSv4 ACL has an entry for a particular user or group, or cannot be understood. The mode
 /// then does not say who is kept out.
 ///

@@ -13,18 +13,16 @@ use rustix::fs::{self as system, AtFlags, Gid, IFlags, Mode, Uid, XattrFlags};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid, getgroups};
 
-use super::access::{Access, for_another_group, names_principals};
+use super::access::{Access, names_principals};
 use super::stat::{Stat, Times};
 use crate::backend::shown;
+use crate::fs::{for_another_group, is_internal_xattr};
 
 const ACLS: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
 /// An ACL of this size has three entries, and says no more than the mode.
 const PLAIN_ACL_BYTES: usize = 28;
 /// A mount gets its labels from its options.
 const SELINUX_LABEL: &str = "security.selinux";
-/// The beginnings of the names of attributes that are a filesystem's own. In the first, XFS stores the
-/// ACLs. A copy of that would outlive their removal, and bring them back on another XFS.
-const INTERNAL_XATTRS: [&str; 2] = ["trusted.SGI_ACL_", "trusted.twillfs."];
 /// An NFSv4 ACL, which the pool cannot keep.
 const NFS4_ACL: &str = "system.nfs4_acl";
 /// The most that the pool takes for one inode.
@@ -85,7 +83,7 @@ impl Attributes {
 
     pub fn read(handle: Handle, stat: &Stat) -> io::Result<Self> {
         let mut xattrs = BTreeMap::new();
-        let is_of_file = |name: &OsString| name != SELINUX_LABEL && !is_in(name, &INTERNAL_XATTRS);
+        let is_of_file = |name: &OsString| name != SELINUX_LABEL && !is_internal_xattr(name);
         for name in handle.xattr_names()?.into_iter().filter(is_of_file) {
             let value = handle.xattr(&name)?;
             if name != ACLS[0] || value.len() > PLAIN_ACL_BYTES {

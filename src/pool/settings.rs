@@ -49,7 +49,7 @@ fn max_element_blocks(shape: Shape) -> usize {
 }
 
 /// How a pool is opened.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Access {
     pub(crate) read_only: bool,
     /// Write even with half of the members or fewer.

@@ -66,3 +66,12 @@ fn symlinks_in_place_of_directories_are_not_followed() {
         is_not_followed(name);
     }
 }
+
+#[test]
+fn the_copy_of_an_acl_that_xfs_keeps_is_not_listed() {
+    let pool = Pool::mounted(3, "");
+    let script = "cd mnt; touch file; setfattr -n trusted.SGI_ACL_FILE -v revoked file
+                  setfattr -n trusted.other -v kept file; getfattr -m - file";
+    let listed = pool.shell(script).succeeds().says("trusted.other").stdout;
+    assert!(!listed.contains("SGI_ACL"), "{listed}");
+}

@@ -23,6 +23,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use self::instance::{Change, Failure, Instance, Transacted};
 pub(super) use self::verified::KeyRange;
 use self::verified::{Verified, is_corruption};
+use super::anchor::Anchor;
 use super::changes::{Changes, Direction, Row, merge, next_key};
 use super::mirror::{Draft, Mirror, PageWriter};
 use super::weight::Weight;
@@ -64,6 +65,9 @@ pub(super) struct Database {
 #[derive(Clone, Copy, PartialEq)]
 enum Health {
     Sound,
+    /// Its record of free pages may be wrong under valid checksums, so that redb would overwrite rows.
+    /// redb may read it, and the first change copies the verified rows to a new database.
+    Suspect,
     Corrupt,
     /// It has been corrupt since it was opened, and is sound now.
     Rebuilt,
@@ -93,10 +97,16 @@ impl Flaws {
 }
 
 impl Database {
-    pub(super) fn new(mirror: Arc<Mirror>, weight: Option<Weight>, mode: Mode) -> Self {
-        let health = if mode == Mode::Salvage { Health::Corrupt } else { Health::Sound };
+    pub(super) fn new(mirror: Arc<Mirror>, anchor: &Anchor, mode: Mode) -> Self {
+        // Release 0.2 did its damage only when redb's cache was full.
+        let has_filled_cache = anchor.root.len_bytes() > mirror.limits().catalog_cache_bytes / 2;
+        let health = match mode {
+            Mode::Salvage => Health::Corrupt,
+            _ if has_filled_cache && !anchor.is_trusted => Health::Suspect,
+            _ => Health::Sound,
+        };
         let (writer, snapshot, skipped) = Default::default();
-        let (weight, health) = (weight.into(), health.into());
+        let (weight, health) = (anchor.weight.into(), health.into());
         Self { mirror, mode, writer, snapshot, weight, health, skipped }
     }
 
@@ -147,7 +157,12 @@ impl Database {
 
     #[cfg(test)]
     pub(super) fn has_been_corrupt(&self) -> bool {
-        *self.health.lock() != Health::Sound
+        matches!(*self.health.lock(), Health::Corrupt | Health::Rebuilt)
+    }
+
+    /// Whether redb may write to it.
+    pub(super) fn is_trusted(&self) -> bool {
+        matches!(*self.health.lock(), Health::Sound | Health::Rebuilt)
     }
 
     /// Reads all rows. Those that cannot be read now count as deleted from here on, and are returned.
@@ -195,7 +210,7 @@ impl Database {
         // A reader's error fails the instance that it shares. So a second attempt has readers wait.
         for admits_readers in [true, false] {
             self.open(&mut writer)?;
-            let Some(instance) = writer.as_ref().filter(|_| !self.is_corrupt()) else { break };
+            let Some(instance) = writer.as_ref().filter(|_| self.is_trusted()) else { break };
             let (mut weight, mut last) = (weight, None);
             self.snapshot.write().take_if(|_| !admits_readers);
             let applied = apply_in_batches(instance, changes, batch_rows, &mut weight, |rows| {
@@ -251,9 +266,14 @@ impl Database {
         *self.weight.lock() = Some(weight);
         *writer = Some(fresh);
         *self.skipped.lock() = Arc::default();
-        if self.is_corrupt() {
-            log::warn!("the catalog has been rebuilt from its rows");
-            *self.health.lock() = Health::Rebuilt;
+        let mut health = self.health.lock();
+        match *health {
+            Health::Corrupt => {
+                log::warn!("the catalog has been rebuilt from its rows");
+                *health = Health::Rebuilt;
+            }
+            Health::Suspect => *health = Health::Sound,
+            Health::Sound | Health::Rebuilt => {}
         }
         Ok(true)
     }

@@ -165,3 +165,32 @@ fn a_rebuild_follows_any_number_of_reports_of_corruption() {
     assert!(!catalog.database.is_corrupt());
     assert_eq!(catalog.database.get(b"key", <[u8]>::to_vec).unwrap().unwrap(), b"value");
 }
+
+/// Whether a change is accepted by a large database in which a page far from that change is wrong.
+fn builds_on_a_wrong_page(is_trusted: bool) -> bool {
+    let pool = new_pool(Limits { catalog_cache_bytes: 64 << 10, ..Limits::default() });
+    let catalog = Catalog::open(Arc::clone(&pool)).unwrap();
+    for number in 0..200 {
+        catalog.layers.write().logged.set(vec![200, number], Some(vec![number; 1000]));
+    }
+    let has_row = |page: &Vec<u8>| page.windows(1000).any(|bytes| bytes == [100; 1000]);
+    let pages = catalog.stored_pages();
+    for index in (0..pages.len()).filter(|index| has_row(&pages[*index])) {
+        catalog.overwrite_page(index, &[0; BLOCK_BYTES]);
+    }
+    assert!(catalog.anchor().is_trusted);
+
+    let anchor = Anchor { is_trusted, ..catalog.anchor() };
+    let database = Database::new(Arc::clone(&catalog.mirror), &anchor, Mode::Write);
+    let (mut changes, links) = (Changes::default(), pool.settled().unwrap().holder_links());
+    changes.set(vec![200, 255], Some(Vec::new()));
+    match database.write(&changes, 100, &mut PageWriter::new(&links), || Ok(())) {
+        Err(Fault::CorruptCatalog) => false,
+        outcome => outcome.map(|()| true).unwrap(),
+    }
+}
+
+#[test]
+fn a_large_database_of_the_release_is_verified_before_it_is_changed() {
+    assert!(builds_on_a_wrong_page(true) && !builds_on_a_wrong_page(false));
+}

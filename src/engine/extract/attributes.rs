@@ -7,7 +7,6 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
@@ -19,11 +18,10 @@ use rustix::io::Errno;
 use super::acl::{ACCESS_ACL, with_mode};
 use super::links::LinkedFiles;
 use super::salvage::{Failure, Salvage};
-use crate::fs::{Attributes, FileFlags, Filesystem, InodeId, Kind};
+use crate::fs::{
+    Attributes, FileFlags, Filesystem, InodeId, Kind, for_another_group, is_internal_xattr,
+};
 
-/// The beginnings of the names of attributes that are a filesystem's own. XFS would take the first for
-/// an ACL, which may have been revoked since it came into the pool.
-const INTERNAL_XATTRS: [&[u8]; 2] = [b"trusted.SGI_ACL_", b"trusted.twillfs."];
 const SET_ID_BITS: u32 = 0o6000;
 const GROUP_AND_OTHERS: u32 = 0o077;
 
@@ -61,9 +59,7 @@ impl<'a> AttributeCopier<'a> {
             }
         }
         if !has_group {
-            // Any user may now be in the group or outside it, so each gets what both had.
-            let common = mode & mode >> 3 & 0o7;
-            mode = mode & !GROUP_AND_OTHERS | common << 3 | common;
+            mode = for_another_group(mode);
         }
         if let Err(failure) = self.copy_xattrs(inode, &route) {
             salvage.warn(path, "extended attributes not set", &failure);
@@ -124,7 +120,7 @@ impl<'a> AttributeCopier<'a> {
     fn copy_xattrs(&self, inode: InodeId, route: &str) -> Result<(), Failure> {
         let mut outcome = Ok(());
         for name in self.fs.xattr_names(inode)? {
-            let is_internal = INTERNAL_XATTRS.iter().any(|it| name.as_bytes().starts_with(it));
+            let is_internal = is_internal_xattr(&name);
             if !is_internal && name != ACCESS_ACL {
                 let value = self.fs.xattr(inode, &name)?;
                 outcome = outcome.and(system::setxattr(route, &name, &value, XattrFlags::empty()));

@@ -34,7 +34,7 @@ use suspects::Suspects;
 use sweep::Sweeper;
 
 /// What the owner may say of the chores.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct ChoreOptions {
     /// How long a member may be away before a spare takes over.
     pub spare_after: Duration,
