@@ -87,6 +87,7 @@ fn two_backends_are_replaced_at_once_by_id_and_in_place() {
     let id = pool.status().backend(1).id.clone();
     pool.shell("twillfs jobs mnt pause; rm -rf d1/* d3/*").succeeds();
     wait_until("both are missed", || pool.status().survives == 0);
+    pool.make_disk(5, Disk::Tmpfs(256 * MIB));
     pool.twillfs(&format!("replace mnt --backend {id} --with d5")).succeeds();
     pool.twillfs("add mnt --backend d3 --as spare").exits(1).says("replace");
     pool.twillfs("replace mnt --backend d3 --with d3").succeeds();
@@ -103,6 +104,7 @@ fn two_backends_are_replaced_at_once_by_id_and_in_place() {
 fn a_backend_that_is_still_there_is_copied_and_emptied() {
     let (pool, files) = filled(4, "--parity 1");
     pool.remount();
+    pool.make_disk(4, Disk::Tmpfs(256 * MIB));
     pool.twillfs("replace mnt --backend d0 --with d4 --wait").succeeds();
     assert!(pool.status().read_bytes() < files.total_bytes() / 50, "the others were read");
     assert!(is_empty(&pool.backend(0)));
@@ -114,6 +116,7 @@ fn a_backend_that_is_still_there_is_copied_and_emptied() {
 #[test]
 fn a_spare_takes_over_after_the_set_time() {
     let (pool, files) = filled(4, "--parity 1");
+    pool.make_disk(4, Disk::Tmpfs(256 * MIB));
     pool.twillfs("add mnt --backend d4 --as spare").succeeds();
     pool.set_members(0..5);
     pool.unplug(0);

@@ -94,7 +94,9 @@ fn a_file_beyond_repair_is_named_until_it_is_deleted() {
 
 #[test]
 fn a_job_that_meets_a_lost_stripe_ends_and_names_the_file() {
-    for request in ["add mnt --backend d4", "convert mnt --parity 2", "remove mnt --backend d0"] {
+    for request in
+        ["add mnt --backend d4 --force", "convert mnt --parity 2", "remove mnt --backend d0"]
+    {
         let (pool, files) = closed_pool();
         damage_beyond_repair(&pool, &files);
         pool.mount();

@@ -79,7 +79,7 @@ fn a_replacement_on_a_disk_that_is_in_use_costs_space_and_no_redundancy() {
     pool.twillfs("create d0 d1 d2 d3").succeeds();
     pool.mount();
     let files = Files::write(&pool.at("files"), 1, [3 * MIB, 100]);
-    pool.twillfs("replace mnt --backend d3 --with d4 --wait").succeeds();
+    pool.twillfs("replace mnt --backend d3 --with d4 --wait --force").succeeds();
     pool.set_members([0, 1, 2, 4]);
     assert_eq!(pool.status().survives, 1);
     pool.unmount();

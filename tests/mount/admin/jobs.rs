@@ -92,7 +92,7 @@ fn a_backend_that_hangs_can_be_replaced() {
     pool.twillfs("mount -o io_timeout=2 d1 mnt").succeeds();
     let files = Files::assorted(&pool.at("files"), 1);
     server.signal(Signal::STOP);
-    pool.twillfs("replace mnt --backend d0/pool --with d3 --wait").succeeds();
+    pool.twillfs("replace mnt --backend d0/pool --with d3 --wait --force").succeeds();
     pool.wait_until_healthy();
     files.verify();
     server.signal(Signal::CONT);

@@ -91,7 +91,7 @@ fn a_host_that_has_waited_for_the_pool_sees_the_last_change_of_the_other() {
     let _servers = Servers::start(&pool);
     pool.shell(
         "twillfs create d{0,1,2}/pool; twillfs mount d0/pool mnt
-         twillfs add mnt --backend d0/spare --as spare
+         twillfs add mnt --backend d0/spare --as spare --force
          mkdir earlier later; cp --parents d?/pool/label.? earlier
          twillfs remove mnt --backend d0/spare; twillfs unmount mnt
          cp --parents d?/pool/label.? later",
