@@ -20,6 +20,7 @@ mod mountinfo;
 mod panics;
 mod physical;
 mod raw_path;
+mod retry;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod simulated;
 mod tamper;
@@ -42,6 +43,7 @@ pub(crate) use mountinfo::{MountLine, unescape};
 pub(crate) use panics::{Contained, PanicGuard, PanicLatch, contain_panic, is_panic_contained};
 pub(crate) use physical::PhysicalDisk;
 pub(crate) use raw_path::{RawPath, shown};
+pub(crate) use retry::{Backoff, RetryTimer};
 pub(crate) use workers::{Pending, Workers};
 
 /// The name of the file that [`Backend::lock`] keeps in a backend's directory.

@@ -8,12 +8,12 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::add_replica::remove_any;
 use super::anchor::Anchor;
 use super::changes::Changes;
-use super::enlist::remove_any;
 use super::layers::Catalog;
 use super::mirror::{self, PageWriter};
-use super::tidying::{Means, Setback};
+use super::reclaim_timer::{Means, Setback};
 use super::{log, overflow};
 use crate::backend::{Backend, FileName};
 use crate::pool::{Fault, Feature, Link, Participants, Reserve, settle};
@@ -54,7 +54,7 @@ impl Catalog {
         for way in ways.into_iter().filter(is_possible) {
             let outcome = match way {
                 Way::Afresh => self.write_afresh_if_hopeful(participants, log),
-                _ => self.write_to_those_with_room(way, participants, log),
+                _ => self.write_where_there_is_space(way, participants, log),
             };
             if !matches!(outcome, Err(Fault::NoSpace)) {
                 return outcome;
@@ -63,7 +63,7 @@ impl Catalog {
         Err(Fault::NoSpace)
     }
 
-    fn write_to_those_with_room(
+    fn write_where_there_is_space(
         &self,
         way: Way,
         participants: &mut Participants,
@@ -71,7 +71,7 @@ impl Catalog {
     ) -> Result<(), Fault> {
         loop {
             match self.write_by(way, participants, log) {
-                Err(Fault::NoSpace) if self.leave_out_full_holders(participants) => {}
+                Err(Fault::NoSpace) if self.drop_full_replicas(participants) => {}
                 outcome => return outcome,
             }
         }
@@ -86,14 +86,14 @@ impl Catalog {
         let now = || self.pool.host().uptime();
         let means = |participants: &Participants| Means {
             deletions: self.layers.read().frozen.deletions(),
-            free_bytes: (participants.holder_links().iter())
+            free_bytes: (participants.replica_links().iter())
                 .fold(0, |sum, it| it.member().space().free_bytes.saturating_add(sum)),
         };
         let (started, setback) = (now(), *self.setback.lock());
         if setback.is_some_and(|it| !it.is_past(means(participants), started)) {
             return Err(Fault::NoSpace);
         }
-        match self.write_to_those_with_room(Way::Afresh, participants, log) {
+        match self.write_where_there_is_space(Way::Afresh, participants, log) {
             Err(fault @ (Fault::NoSpace | Fault::Damaged { .. })) => {
                 ::log::warn!("the catalog cannot be written afresh for now: {fault}");
                 let met_damage = matches!(fault, Fault::Damaged { .. });
@@ -120,7 +120,7 @@ impl Catalog {
         participants: &mut Participants,
         log: log::Start,
     ) -> Result<(), Fault> {
-        let links = participants.holder_links();
+        let links = participants.replica_links();
         let is_awaited = || self.is_awaited.load(Relaxed);
         let confirm = || self.confirm_pages(participants);
         let pages = &mut PageWriter::new(&links);
@@ -140,16 +140,17 @@ impl Catalog {
     ) -> Result<(), Fault> {
         participants.links.iter().for_each(|link| link.member().forget_running_out());
         self.pool.claim(participants)?;
-        self.mirror.set_holders(&participants.holders);
-        let (frozen, links) = (Arc::clone(&self.layers.read().frozen), participants.holder_links());
+        self.mirror.set_replicas(&participants.replicas);
+        let (frozen, links) =
+            (Arc::clone(&self.layers.read().frozen), participants.replica_links());
         if frozen.is_empty() && !self.database.is_corrupt() {
-            self.pool.keep_holders(participants)?;
+            self.pool.keep_replicas(participants)?;
             return self.publish(participants, log, Vec::new());
         }
         if way == Way::Overflow {
             self.trim_pages(&links);
             let records = overflow::write(&self.pool, &links, &self.anchor().overflow, &frozen)?;
-            self.pool.keep_holders(participants)?;
+            self.pool.keep_replicas(participants)?;
             self.pool.require(Feature::Overflow);
             return self.publish(participants, log, records);
         }
@@ -176,22 +177,22 @@ impl Catalog {
 
     /// A repair that syncs the same file may have been the one to hear that the pages did not fit.
     fn confirm_pages(&self, participants: &mut Participants) -> Result<(), Fault> {
-        self.pool.keep_holders(participants)?;
-        let has_run_out = participants.holder_links().iter().any(|it| it.member().has_run_out());
+        self.pool.keep_replicas(participants)?;
+        let has_run_out = participants.replica_links().iter().any(|it| it.member().has_run_out());
         if has_run_out { Err(Fault::NoSpace) } else { Ok(()) }
     }
 
     /// Leaves out the holders that have just run out of space if enough others are left, and says
     /// whether it did.
-    fn leave_out_full_holders(&self, participants: &mut Participants) -> bool {
+    fn drop_full_replicas(&self, participants: &mut Participants) -> bool {
         let (full, mut rest): (Vec<_>, Vec<_>) =
-            participants.holder_links().into_iter().partition(|link| link.member().has_run_out());
-        rest.retain(Link::is_sound);
+            participants.replica_links().into_iter().partition(|link| link.member().has_run_out());
+        rest.retain(Link::is_healthy);
         if full.is_empty() || rest.len() <= self.pool.settings().shape.parity() {
             return false;
         }
         full.iter().for_each(|link| self.give_up_copy(link, &Fault::NoSpace));
-        participants.holders = rest.iter().map(|link| link.member().id()).collect();
+        participants.replicas = rest.iter().map(|link| link.member().id()).collect();
         true
     }
 
@@ -208,14 +209,14 @@ impl Catalog {
         let anchor = Anchor { root, log, weight, overflow, is_trusted: self.database.is_trusted() };
         self.pool.publish(participants, &anchor.encode())?;
 
-        let holders = participants.holder_links();
-        self.trim_pages(&holders);
+        let replicas = participants.replica_links();
+        self.trim_pages(&replicas);
         let log_bytes =
             self.log_limit_bytes().next_multiple_of(log::GROWTH_BYTES) + log::GROWTH_BYTES;
         settle(participants.links.iter().map(|link| {
-            let is_holder = participants.is_holder(link);
+            let has_replica = participants.has_replica(link);
             link.write_data(move |backend| {
-                if is_holder {
+                if has_replica {
                     shorten(backend, &log::file(!log.in_second_file), log_bytes)?;
                 }
                 if !has_overflow {
@@ -224,8 +225,8 @@ impl Catalog {
                 Reserve::restore_all(backend)
             })
         }));
-        self.footprints.measure(&holders);
-        self.fit_to_holders();
+        self.footprints.measure(&replicas);
+        self.fit_to_replicas();
         Ok(())
     }
 

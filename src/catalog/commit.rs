@@ -70,7 +70,7 @@ impl Commit<'_> {
             return self.settle();
         }
         self.journal.is_behind = true;
-        self.catalog.tidying.lock().note_change();
+        self.catalog.reclaim_timer.lock().note_change();
         let staged = std::mem::take(&mut layers.staged);
         let body = staged.encode();
         layers.logged.absorb(staged);
@@ -82,14 +82,14 @@ impl Commit<'_> {
         let Some(participants) = self.settled().filter(|_| body.len() <= most_bytes) else {
             return self.checkpoint();
         };
-        let holders = participants.holder_links();
+        let replicas = participants.replica_links();
         let replayed_bytes = self.journal.frozen_bytes + logged_bytes;
-        if self.journal.log.append(&self.catalog.pool, &holders, &body, replayed_bytes).is_err() {
+        if self.journal.log.append(&self.catalog.pool, &replicas, &body, replayed_bytes).is_err() {
             return self.checkpoint();
         }
         self.journal.is_behind = false;
         let may_overrun = self.journal.background.is_some()
-            && holders.iter().all(|link| link.member().role().is_metadata());
+            && replicas.iter().all(|link| link.member().role().is_metadata());
         let log_limit_bytes =
             self.catalog.log_limit_bytes() * if may_overrun { LOG_OVERRUN } else { 1 };
         if logged_bytes > self.catalog.layer_limit_bytes.load(Relaxed)
@@ -106,7 +106,7 @@ impl Commit<'_> {
     }
 
     /// The same, and on full disks it takes the time to give back the room of what is deleted.
-    pub(super) fn checkpoint_for_room(&mut self) -> Result<(), Fault> {
+    pub(super) fn checkpoint_to_free_space(&mut self) -> Result<(), Fault> {
         self.wait_for_checkpoint();
         match self.catalog.is_worth_compacting()? {
             true => self.checkpoint_by(Way::ROOMIEST_FIRST),
@@ -119,23 +119,23 @@ impl Commit<'_> {
         self.catalog.check_for_panic()?;
         self.journal.is_anchored = false;
         let catalog = self.catalog;
-        let mut replicas = catalog.replicas.lock();
+        let mut resyncs = catalog.resyncs.lock();
         let mut participants = catalog.pool.prepare_members()?;
-        catalog.choose_holders(&mut participants, &mut replicas);
-        catalog.pool.keep_holders(&mut participants)?;
+        catalog.choose_replicas(&mut participants, &mut resyncs);
+        catalog.pool.keep_replicas(&mut participants)?;
         let log = self.freeze();
         match catalog.write_checkpoint(ways, &mut participants, log) {
             // Commits cannot go on without new holders, so they may as well wait for them.
             Err(Fault::NoSpace) => {
                 catalog.pool.measure_space();
-                if !catalog.enlist(&mut participants, &mut replicas, None) {
+                if !catalog.add_replica(&mut participants, &mut resyncs, None) {
                     return Err(Fault::NoSpace);
                 }
                 catalog.write_checkpoint(ways, &mut participants, log)?
             }
             outcome => outcome?,
         }
-        catalog.discard_copies(&participants, &replicas);
+        catalog.discard_copies(&participants, &resyncs);
         shrink_reserves(&participants.links, 0);
         self.journal.frozen_bytes = 0;
         (self.journal.is_anchored, self.journal.is_behind) = (true, false);
@@ -147,7 +147,7 @@ impl Commit<'_> {
     pub(super) fn compact_in_background(&mut self) -> Result<bool, Fault> {
         self.settle()?;
         if self.journal.background.is_some() {
-            self.catalog.tidying.lock().note_change();
+            self.catalog.reclaim_timer.lock().note_change();
             return Ok(false);
         }
         self.in_background(|catalog, participants, log| {
@@ -158,7 +158,7 @@ impl Commit<'_> {
             let now = || catalog.pool.host().uptime();
             let started = now();
             let outcome = catalog.compact(participants, log);
-            catalog.tidying.lock().rest_after(started..now());
+            catalog.reclaim_timer.lock().rest_after(started..now());
             outcome
         });
         Ok(true)
@@ -182,10 +182,10 @@ impl Commit<'_> {
             None => {}
             Some(Ok(())) => {
                 self.journal.frozen_bytes = 0;
-                let mut holders = self.settled().map_or(Vec::new(), |it| it.holder_links());
-                holders.retain(|link| link.member().is_tight());
+                let mut replicas = self.settled().map_or(Vec::new(), |it| it.replica_links());
+                replicas.retain(|link| link.member().is_nearly_full());
                 let logged_bytes = self.catalog.layers.read().logged.weight_bytes();
-                shrink_reserves(&holders, logged_bytes);
+                shrink_reserves(&replicas, logged_bytes);
             }
             Some(Err(fault)) => {
                 ::log::warn!("a checkpoint failed, and will be tried again: {fault}");

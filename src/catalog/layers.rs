@@ -8,10 +8,10 @@ use parking_lot::{Mutex, RwLock};
 use super::anchor::Anchor;
 use super::changes::Changes;
 use super::database::{Database, Flaws, Mode};
-use super::holders::{Footprints, Replicas};
 use super::journal::Journal;
 use super::mirror::Mirror;
-use super::tidying::{Setback, Tidying};
+use super::reclaim_timer::{ReclaimTimer, Setback};
+use super::replicas::{Footprints, Resyncs};
 use super::{log, overflow};
 use crate::backend::{PanicGuard, PanicLatch, Workers};
 use crate::pool::{Fault, Pool};
@@ -21,7 +21,7 @@ pub(super) const LEAST_LAYER_BYTES: u64 = 128 << 10;
 
 /// Every row of metadata in a pool.
 ///
-/// Lock order: `journal`, `replicas`, `gate`, `layers`, then the database's and the mirror's.
+/// Lock order: `journal`, `resyncs`, `gate`, `layers`, then the database's and the mirror's.
 pub(crate) struct Catalog {
     pub(super) pool: Arc<Pool>,
     /// Held through a commit.
@@ -33,12 +33,12 @@ pub(crate) struct Catalog {
     pub(super) database: Database,
     pub(super) mirror: Arc<Mirror>,
     /// Held through a step of a copy, and through a checkpoint that may change the holders.
-    pub(super) replicas: Mutex<Replicas>,
+    pub(super) resyncs: Mutex<Resyncs>,
     pub(super) footprints: Footprints,
     pub(super) checkpointer: Workers,
     /// Whether a commit waits for the checkpoint in the background.
     pub(super) is_awaited: AtomicBool,
-    pub(super) tidying: Mutex<Tidying>,
+    pub(super) reclaim_timer: Mutex<ReclaimTimer>,
     /// The last failure to write afresh, until any way has written pages.
     pub(super) setback: Mutex<Option<Setback>>,
     panic_latch: PanicLatch,
@@ -95,11 +95,11 @@ impl Catalog {
             layer_limit_bytes: LEAST_LAYER_BYTES.into(),
             database: Database::new(Arc::clone(&mirror), &anchor, mode),
             mirror,
-            replicas: Mutex::default(),
+            resyncs: Mutex::default(),
             footprints: Footprints::default(),
             checkpointer: Workers::new(&**pool.host(), "checkpoint", 1),
             is_awaited: false.into(),
-            tidying: Mutex::default(),
+            reclaim_timer: Mutex::default(),
             setback: Mutex::default(),
             panic_latch: PanicLatch::default(),
             pool,

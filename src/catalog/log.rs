@@ -26,7 +26,7 @@ pub(super) const MAX_BODY_BYTES: usize = 32 << 20;
 /// growth.
 pub(super) const GROWTH_BYTES: u64 = 256 << 10;
 /// A disk with less free than this has better uses for it than writing ahead.
-const GROWTH_ROOM_BYTES: u64 = 16 << 20;
+const GROWTH_SPACE_BYTES: u64 = 16 << 20;
 /// How much is read at once where records are only counted.
 const SKIMMED_BLOCKS: usize = 256;
 
@@ -97,7 +97,7 @@ impl Log {
         let requests = links.iter().map(|link| {
             let (file, parts) = (file.clone(), Arc::clone(&parts));
             let space = link.member().space();
-            let count = if space.free_bytes < GROWTH_ROOM_BYTES { 1 } else { 2 };
+            let count = if space.free_bytes < GROWTH_SPACE_BYTES { 1 } else { 2 };
             link.write_catalog(move |backend| {
                 if replayed_bytes > Reserve::Catalog.size_bytes(space.total_bytes) {
                     Reserve::Catalog.cover(backend, replayed_bytes)?;
@@ -193,7 +193,7 @@ fn find_record(pool: &Pool, expected: Start, offset: u64) -> Result<Search, Faul
             Ok(Some((changes, len_bytes))) => return Ok(Search::Found(changes, len_bytes)),
             Ok(None) => {
                 lacking.push(link.member().id());
-                is_vouched_for |= pool.is_holder(link.member());
+                is_vouched_for |= pool.has_replica(link.member());
             }
             Err(_) => {}
         }

@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
-use super::holders::Plan;
 use super::layers::Catalog;
+use super::replicas::Plan;
 use crate::pool::{Fault, Link, Member};
 
 impl Catalog {
@@ -16,8 +16,8 @@ impl Catalog {
 
     /// Whether parity no longer covers the copies, or they hold up writing.
     pub(crate) fn is_copy_urgent(&self) -> bool {
-        let is_exposed = self.online_holders().len() <= self.pool.settings().shape.parity();
-        self.is_copy_pending() && (is_exposed || self.demand().is_cramped)
+        let is_exposed = self.online_replicas().len() <= self.pool.settings().shape.parity();
+        self.is_copy_pending() && (is_exposed || self.demand().is_low_on_space)
     }
 
     /// Whether the catalog is as safe as it can be without `member`.
@@ -26,7 +26,7 @@ impl Catalog {
         let staying =
             self.pool.present().iter().filter(|it| !it.member().role().is_leaving()).count();
         let needed = staying.clamp(1, self.pool.settings().shape.parity() + 1);
-        !self.pool.is_holder(member) || (missing.is_empty() && wanted.len() >= needed)
+        !self.pool.has_replica(member) || (missing.is_empty() && wanted.len() >= needed)
     }
 
     /// Takes a step towards having the copies where they should be. Returns how much it copied, or
@@ -37,7 +37,7 @@ impl Catalog {
         let next =
             missing.first().and_then(|next| links.iter().find(|it| it.member().id() == *next));
         let has_leftovers = |link: &Link| {
-            !self.pool.is_holder(link.member())
+            !self.pool.has_replica(link.member())
                 && self.footprints.of(link.member().id()).pages_bytes > 0
         };
         let (bytes, needs_checkpoint) = match next {
@@ -54,16 +54,16 @@ impl Catalog {
 
     /// Starts a checkpoint if that would give much space back or empty an overflow, and says
     /// whether it did.
-    pub(crate) fn tidy(self: &Arc<Self>) -> Result<bool, Fault> {
+    pub(crate) fn reclaim_space(self: &Arc<Self>) -> Result<bool, Fault> {
         let (now, has_overflow) = (self.pool.host().uptime(), !self.anchor().overflow.is_empty());
         let is_wanted = has_overflow || self.is_worth_compacting()?;
-        let free_bytes = self.online_holders().iter().map(|it| it.space().free_bytes).min();
-        if !self.tidying.lock().begins(is_wanted, now, free_bytes.unwrap_or(0)) {
+        let free_bytes = self.online_replicas().iter().map(|it| it.space().free_bytes).min();
+        if !self.reclaim_timer.lock().begins(is_wanted, now, free_bytes.unwrap_or(0)) {
             return Ok(false);
         }
         let mut commit = self.start_commit();
         if has_overflow {
-            commit.checkpoint_for_room().map(|()| true)
+            commit.checkpoint_to_free_space().map(|()| true)
         } else {
             commit.compact_in_background()
         }
@@ -71,31 +71,31 @@ impl Catalog {
 
     /// Does what it can for a change that is about to be refused for lack of space, and says
     /// whether it was the catalog that lacked any.
-    pub(crate) fn make_room(self: &Arc<Self>) -> Result<bool, Fault> {
-        if !self.is_pressed() && !self.demand().is_cramped {
+    pub(crate) fn make_space(self: &Arc<Self>) -> Result<bool, Fault> {
+        if !self.is_pressed() && !self.demand().is_low_on_space {
             return Ok(false);
         }
         let mut commit = self.start_commit();
         if commit.has_logged() {
-            commit.checkpoint_for_room()?;
+            commit.checkpoint_to_free_space()?;
         }
         drop(commit);
-        while self.demand().is_cramped && self.place_copies()?.is_some() {}
+        while self.demand().is_low_on_space && self.place_copies()?.is_some() {}
         Ok(true)
     }
 
     fn present_plan(&self) -> Plan {
-        self.plan(&self.pool.holders(), &self.pool.present())
+        self.plan(&self.pool.replicas(), &self.pool.present())
     }
 
     /// Returns how much it copied, and whether a checkpoint has to follow.
     fn copy_some(&self, link: &Link) -> (u64, bool) {
-        let mut replicas = self.replicas.lock();
-        if self.pool.is_holder(link.member()) {
+        let mut resyncs = self.resyncs.lock();
+        if self.pool.has_replica(link.member()) {
             return (0, false);
         }
-        let outcome = replicas.step(&self.mirror, link);
-        link.measure_space().is_prompt();
+        let outcome = resyncs.step(&self.mirror, link);
+        link.measure_space().is_fast();
         self.footprints.measure(std::slice::from_ref(link));
         outcome.unwrap_or_else(|fault| {
             self.give_up_copy(link, &fault);

@@ -13,6 +13,7 @@
 //!   labels point at the result. If the disks are too full for that, it puts them in an overflow
 //!   file, and they stay `frozen`.
 
+mod add_replica;
 mod anchor;
 mod changes;
 mod checkpoint;
@@ -20,9 +21,7 @@ mod commit;
 #[cfg(test)]
 mod corrupt;
 mod database;
-mod enlist;
 mod history;
-mod holders;
 mod journal;
 mod key;
 mod layers;
@@ -30,10 +29,11 @@ pub(crate) mod log;
 mod maintenance;
 mod mirror;
 mod overflow;
+mod reclaim_timer;
+mod replicas;
 mod rows;
 mod salvage;
 mod space;
-mod tidying;
 mod verify;
 mod weight;
 #[cfg(test)]

@@ -14,6 +14,9 @@ use crate::pool::Fault;
 /// A kind of row. It is stored under its tag and key, with its value in postcard.
 pub(crate) trait Table {
     const TAG: u8;
+    /// The version of `Value`'s encoding. Postcard's fields have no names, so a table whose value
+    /// gains a field needs a new version, and a way to decode the earlier ones.
+    const VERSION: u8 = 1;
     type Key: Key;
     type Value: Serialize + DeserializeOwned;
 }
@@ -150,11 +153,26 @@ pub(super) fn decode_key<T: Table>(key: &[u8]) -> Result<T::Key, Fault> {
 }
 
 pub(super) fn encode_value<T: Table>(value: &T::Value) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("rows are plain data")
+    let header = if T::VERSION > 1 { version_header(T::VERSION).to_vec() } else { Vec::new() };
+    postcard::to_extend(value, header).expect("rows are plain data")
+}
+
+/// What a value of a later version than the first begins with. It is a number with a needless last
+/// byte, which postcard never writes, so no value of version 1 that begins with a number has it.
+const fn version_header(version: u8) -> [u8; 2] {
+    [0x80 | version, 0]
 }
 
 pub(super) fn decode_value<T: Table>(bytes: &[u8]) -> Result<T::Value, Fault> {
-    postcard::from_bytes(bytes).map_err(|_| malformed::<T>())
+    let fields = match bytes {
+        [first @ 0x80..=0xff, 0, fields @ ..] if T::VERSION > 1 => (version_header(T::VERSION)[0]
+            == *first)
+            .then_some(fields)
+            .ok_or_else(malformed::<T>)?,
+        // Every table's version 2 has the fields of its version 1.
+        _ => bytes,
+    };
+    postcard::from_bytes(fields).map_err(|_| malformed::<T>())
 }
 
 pub(super) fn decode_row<T: Table>((key, value): Row) -> Result<Entry<T>, Fault> {

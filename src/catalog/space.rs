@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::holders::{Candidate, Fit, Plan};
 use super::layers::{Catalog, LEAST_LAYER_BYTES};
+use super::replicas::{Candidate, Fit, Plan};
 use crate::backend::Space;
 use crate::pool::{Fault, Feature, Link, Member, MemberId, Participants, Reserve, catalog_share};
 
@@ -27,9 +27,9 @@ const LEAST_BATCH_ROWS: usize = 2;
 pub(crate) struct Demand {
     pub(crate) bytes_by_device: BTreeMap<u64, u64>,
     /// Whether too few copies have room to grow, so that nothing may be added.
-    pub(crate) is_cramped: bool,
+    pub(crate) is_low_on_space: bool,
     /// Whether moving copies would not change that.
-    pub(crate) stays_cramped: bool,
+    pub(crate) stays_low_on_space: bool,
     /// What [`Catalog::uncommitted_row_bytes`] was.
     pub(crate) uncommitted_row_bytes: u64,
 }
@@ -38,8 +38,8 @@ impl Catalog {
     /// Goes by the free space as last measured, and so waits for no backend.
     pub(crate) fn demand(&self) -> Demand {
         let uncommitted_row_bytes = self.uncommitted_row_bytes();
-        let (holders, links) = (self.pool.holders(), self.pool.present());
-        let candidates = self.candidates(&holders, &links);
+        let (replicas, links) = (self.pool.replicas(), self.pool.present());
+        let candidates = self.candidates(&replicas, &links);
         let Plan { wanted, missing, .. } = self.plan_among(&candidates);
         let (parity, owed_bytes) = (self.pool.settings().shape.parity(), self.owed_bytes());
         let members = || links.iter().map(Link::member);
@@ -48,15 +48,15 @@ impl Catalog {
             && members().filter(|it| wanted.contains(&it.id())).all(|it| it.role().is_metadata());
         let mut bytes_by_device = BTreeMap::new();
         for member in members() {
-            if holders.contains(&member.id()) || missing.contains(&member.id()) || needs_stand_in {
+            if replicas.contains(&member.id()) || missing.contains(&member.id()) || needs_stand_in {
                 *bytes_by_device.entry(member.space().device).or_default() +=
-                    owed_bytes + self.lacking_bytes(member, &holders);
+                    owed_bytes + self.lacking_bytes(member, &replicas);
             }
         }
         Demand {
             bytes_by_device,
-            is_cramped: self.is_cramped_among(&candidates, |it| it.is_holder),
-            stays_cramped: self.is_cramped_among(&candidates, |_| true),
+            is_low_on_space: self.is_cramped_among(&candidates, |it| it.has_replica),
+            stays_low_on_space: self.is_cramped_among(&candidates, |_| true),
             uncommitted_row_bytes,
         }
     }
@@ -67,42 +67,42 @@ impl Catalog {
 
     /// Whether too few of the candidates that `count` have room for a copy to grow.
     fn is_cramped_among(&self, candidates: &[Candidate], count: fn(&Candidate) -> bool) -> bool {
-        let holders = candidates.iter().filter(|it| it.is_holder).count();
+        let replicas = candidates.iter().filter(|it| it.has_replica).count();
         let ample = candidates.iter().filter(|it| it.fit == Fit::Ample && count(it)).count();
-        ample < holders.min(self.pool.settings().shape.parity() + 1)
+        ample < replicas.min(self.pool.settings().shape.parity() + 1)
             || !self.anchor().overflow.is_empty()
     }
 
     /// Whether it would not be cramped with so many more bytes of rows.
-    pub(crate) fn has_room_for(&self, row_bytes: u64) -> bool {
+    pub(crate) fn has_space_for(&self, row_bytes: u64) -> bool {
         let owed_bytes = self.owed_bytes_with(row_bytes);
         let candidates =
-            self.candidates_owing(owed_bytes, &self.pool.holders(), &self.pool.present());
-        !self.is_cramped_among(&candidates, |it| it.is_holder)
+            self.candidates_owing(owed_bytes, &self.pool.replicas(), &self.pool.present());
+        !self.is_cramped_among(&candidates, |it| it.has_replica)
     }
 
     /// The size of one copy.
     pub(crate) fn size_bytes(&self) -> u64 {
-        let footprint = self.footprints.largest(&self.pool.holders());
+        let footprint = self.footprints.largest(&self.pool.replicas());
         footprint.pages_bytes.saturating_add(footprint.log_bytes)
     }
 
     /// The backends that have, or are meant for, a copy that has no room to grow.
-    pub(crate) fn members_short_of_room(&self) -> Vec<MemberId> {
-        let mut candidates = self.candidates(&self.pool.holders(), &self.pool.present());
-        candidates.retain(|it| it.fit != Fit::Ample && (it.is_holder || it.role.is_metadata()));
+    pub(crate) fn members_low_on_space(&self) -> Vec<MemberId> {
+        let mut candidates = self.candidates(&self.pool.replicas(), &self.pool.present());
+        candidates.retain(|it| it.fit != Fit::Ample && (it.has_replica || it.role.is_metadata()));
         candidates.iter().map(|it| it.member).collect()
     }
 
     /// Scales the layers to the holders. On a disk that another program could fill at any moment,
     /// no more gathers than its reserve could take as an overflow.
-    pub(crate) fn fit_to_holders(&self) {
+    pub(crate) fn fit_to_replicas(&self) {
         let most_bytes = self.pool.limits().catalog_layer_bytes;
-        let limit = |member: &Member| match member.is_tight() {
+        let limit = |member: &Member| match member.is_nearly_full() {
             true => Reserve::Catalog.size_bytes(member.space().total_bytes) / 2,
             false => most_bytes,
         };
-        let least = self.online_holders().iter().map(|member| limit(member)).min();
+        let least = self.online_replicas().iter().map(|member| limit(member)).min();
         self.layer_limit_bytes
             .store(least.unwrap_or(0).max(LEAST_LAYER_BYTES).min(most_bytes), Relaxed);
     }
@@ -110,13 +110,13 @@ impl Catalog {
     /// Whether the rows that wait for a checkpoint take from what is left for data.
     pub(super) fn is_pressed(&self) -> bool {
         let owed_bytes = self.owed_bytes();
-        self.online_holders().iter().any(|member| owed_bytes > self.share_bytes(member) / 2)
+        self.online_replicas().iter().any(|member| owed_bytes > self.share_bytes(member) / 2)
     }
 
     /// Whether compacting would give back half of a copy, or less of it where that is still much
     /// beside what is free. Deletions that are in no page yet are counted by the average row.
     pub(super) fn is_worth_compacting(&self) -> Result<bool, Fault> {
-        let file_bytes = self.footprints.largest(&self.pool.holders()).pages_bytes;
+        let file_bytes = self.footprints.largest(&self.pool.replicas()).pages_bytes;
         let least_gain_bytes = self.pool.limits().compaction_least_gain_bytes;
         if file_bytes < least_gain_bytes {
             return Ok(false);
@@ -126,45 +126,46 @@ impl Catalog {
         let deletions = layers.logged.deletions() + layers.frozen.deletions();
         drop(layers);
         let gain_bytes = weight.without(deletions, rows).spare_bytes(file_bytes);
-        let free_bytes = self.online_holders().iter().map(|it| it.space().free_bytes).min();
+        let free_bytes = self.online_replicas().iter().map(|it| it.space().free_bytes).min();
         let wanted_bytes = (free_bytes.unwrap_or(0) / 16).clamp(file_bytes / 8, file_bytes / 2);
         Ok(gain_bytes >= wanted_bytes.max(least_gain_bytes))
     }
 
-    /// Who should hold the catalog, of those that `links` lead to, if `holders` do.
-    pub(super) fn plan(&self, holders: &[MemberId], links: &[Link]) -> Plan {
-        self.plan_among(&self.candidates(holders, links))
+    /// Who should hold the catalog, of those that `links` lead to, if `replicas` do.
+    pub(super) fn plan(&self, replicas: &[MemberId], links: &[Link]) -> Plan {
+        self.plan_among(&self.candidates(replicas, links))
     }
 
     /// How many rows a checkpoint may change at a time.
     pub(super) fn batch_rows(&self, participants: &Participants) -> usize {
-        let room =
+        let free_space =
             |link: &Link| self.share_bytes(link.member()).min(link.member().space().free_bytes);
-        let room_bytes = participants.holder_links().iter().map(room).min().unwrap_or(0);
-        let fitting_rows = (room_bytes / TRANSIT_BYTES_PER_ROW) as usize;
+        let space_bytes = participants.replica_links().iter().map(free_space).min().unwrap_or(0);
+        let fitting_rows = (space_bytes / TRANSIT_BYTES_PER_ROW) as usize;
         fitting_rows.clamp(LEAST_BATCH_ROWS, self.pool.limits().checkpoint_batch_rows)
     }
 
     /// Whether the pages of all rows should fit on as many holders as are needed.
     pub(super) fn should_fit(&self, participants: &Participants) -> bool {
-        let links = participants.holder_links();
+        let links = participants.replica_links();
         self.should_fit_on(&links.iter().map(|link| Arc::clone(link.member())).collect::<Vec<_>>())
     }
 
     /// Whether rows can be added without the reserves, if only by using up what deleting needs.
-    pub(crate) fn has_any_room(&self) -> bool {
-        self.anchor().overflow.is_empty() && self.should_fit_on(&self.online_holders())
+    pub(crate) fn has_any_space(&self) -> bool {
+        self.anchor().overflow.is_empty() && self.should_fit_on(&self.online_replicas())
     }
 
-    fn should_fit_on(&self, holders: &[Arc<Member>]) -> bool {
+    fn should_fit_on(&self, replicas: &[Arc<Member>]) -> bool {
         let owed_bytes = self.owed_bytes();
-        let roomy = holders.iter().filter(|member| member.space().free_bytes >= owed_bytes);
-        roomy.count() >= holders.len().min(self.pool.settings().shape.parity() + 1)
+        let roomy = replicas.iter().filter(|member| member.space().free_bytes >= owed_bytes);
+        roomy.count() >= replicas.len().min(self.pool.settings().shape.parity() + 1)
     }
 
-    pub(super) fn online_holders(&self) -> Vec<Arc<Member>> {
-        let holders = self.pool.holders().into_iter().filter_map(|member| self.pool.member(member));
-        holders.filter(|member| member.is_online()).collect()
+    pub(super) fn online_replicas(&self) -> Vec<Arc<Member>> {
+        let replicas =
+            self.pool.replicas().into_iter().filter_map(|member| self.pool.member(member));
+        replicas.filter(|member| member.is_online()).collect()
     }
 
     fn plan_among(&self, candidates: &[Candidate]) -> Plan {
@@ -173,35 +174,35 @@ impl Catalog {
         Plan::new(candidates, members, parity, self.pool.uses(Feature::PlacedCatalog))
     }
 
-    fn candidates(&self, holders: &[MemberId], links: &[Link]) -> Vec<Candidate> {
-        self.candidates_owing(self.owed_bytes(), holders, links)
+    fn candidates(&self, replicas: &[MemberId], links: &[Link]) -> Vec<Candidate> {
+        self.candidates_owing(self.owed_bytes(), replicas, links)
     }
 
     fn candidates_owing(
         &self,
         owed_bytes: u64,
-        holders: &[MemberId],
+        replicas: &[MemberId],
         links: &[Link],
     ) -> Vec<Candidate> {
         let (now, domains) = (self.pool.host().uptime(), self.pool.failure_domains());
         let spaces: Vec<_> =
             links.iter().map(|link| (link.member(), link.member().space())).collect();
         let candidate = |(member, space): &(&Arc<Member>, Space)| {
-            let (is_holder, footprint) =
-                (holders.contains(&member.id()), self.footprints.of(member.id()));
+            let (has_replica, footprint) =
+                (replicas.contains(&member.id()), self.footprints.of(member.id()));
             let sharers = spaces.iter().filter(|(other, its)| {
                 its.device == space.device
-                    && (other.id() == member.id() || holders.contains(&other.id()))
+                    && (other.id() == member.id() || replicas.contains(&other.id()))
             });
-            let lacking_bytes = self.lacking_bytes(member, holders);
+            let lacking_bytes = self.lacking_bytes(member, replicas);
             let needed_bytes = lacking_bytes.saturating_add(owed_bytes * sharers.count() as u64);
             let floor_bytes = (self.share_bytes(member) / FLOOR_SHARE).min(MAX_FLOOR_BYTES);
             // A newcomer needs more, or a copy would go back and forth.
-            let margin_bytes = if is_holder { 0 } else { floor_bytes + lacking_bytes / 8 };
+            let margin_bytes = if has_replica { 0 } else { floor_bytes + lacking_bytes / 8 };
             let fit = match space.free_bytes.checked_sub(needed_bytes) {
-                _ if !is_holder && footprint.barred.lasts_at(now) => Fit::Impossible,
+                _ if !has_replica && !footprint.barred.is_due(now) => Fit::Impossible,
                 Some(left_bytes) if left_bytes >= floor_bytes + margin_bytes => Fit::Ample,
-                None if !is_holder => Fit::Impossible,
+                None if !has_replica => Fit::Impossible,
                 _ => Fit::Tight,
             };
             let (role, has_pages) = (member.role(), footprint.pages_bytes > 0);
@@ -209,7 +210,7 @@ impl Catalog {
                 member: member.id(),
                 role,
                 domain: domains.of(member.id()),
-                is_holder,
+                has_replica,
                 has_pages,
                 fit,
                 is_slow: member.is_slow(),
@@ -232,13 +233,13 @@ impl Catalog {
     }
 
     /// By how much `member`'s copy is smaller than the largest.
-    fn lacking_bytes(&self, member: &Member, holders: &[MemberId]) -> u64 {
-        let (whole, own) = (self.footprints.largest(holders), self.footprints.of(member.id()));
+    fn lacking_bytes(&self, member: &Member, replicas: &[MemberId]) -> u64 {
+        let (whole, own) = (self.footprints.largest(replicas), self.footprints.of(member.id()));
         whole.pages_bytes.saturating_sub(own.pages_bytes)
             + whole.log_bytes.saturating_sub(own.log_bytes)
     }
 
     fn share_bytes(&self, member: &Member) -> u64 {
-        catalog_share(member.space().free_bytes.saturating_add(member.held_bytes()), 1)
+        catalog_share(member.space().free_bytes.saturating_add(member.used_bytes()), 1)
     }
 }

@@ -10,9 +10,9 @@ use crate::pool::{Fault, Link, MemberId, Request};
 impl Catalog {
     /// The holders that are present and have lost a file of the catalog.
     pub(crate) fn members_lacking_files(&self) -> Vec<MemberId> {
-        let is_holder =
-            |link: &Link| link.member().is_online() && self.pool.is_holder(link.member());
-        let online = self.pool.present().into_iter().filter(is_holder);
+        let has_replica =
+            |link: &Link| link.member().is_online() && self.pool.has_replica(link.member());
+        let online = self.pool.present().into_iter().filter(has_replica);
         let ask = |link: Link| {
             let are_there =
                 link.read(|backend| files().iter().map(|it| backend.exists(it.as_str())).collect());
@@ -21,7 +21,7 @@ impl Catalog {
         let requests: Vec<(Link, Request<Vec<bool>>)> = online.map(ask).collect();
         let lacking = requests.into_iter().filter_map(|(link, are_there)| {
             let is_whole = are_there.wait().is_ok_and(|are_there| !are_there.contains(&false));
-            (!is_whole && link.is_sound() && is_holder(&link)).then(|| link.member().id())
+            (!is_whole && link.is_healthy() && has_replica(&link)).then(|| link.member().id())
         });
         lacking.collect()
     }

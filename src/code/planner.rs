@@ -47,14 +47,14 @@ pub(super) fn solve(
     Ok(needed_for(targets, peel(&equations, lost, None)))
 }
 
-/// Solves every unknown cell that can be, other than `held_back` and those that depend on it.
-fn peel(equations: &[CellSet], mut unknown: CellSet, held_back: Option<usize>) -> Vec<Step> {
+/// Solves every unknown cell that can be, other than `delayed` and those that depend on it.
+fn peel(equations: &[CellSet], mut unknown: CellSet, delayed: Option<usize>) -> Vec<Step> {
     let mut steps = Vec::new();
     loop {
         let solved_before = steps.len();
         for &equation in equations {
             let solvable = (equation & unknown).sole();
-            if let Some(cell) = solvable.filter(|&cell| Some(cell) != held_back) {
+            if let Some(cell) = solvable.filter(|&cell| Some(cell) != delayed) {
                 unknown.remove(cell);
                 steps.push(Step::solving(cell, equation));
             }

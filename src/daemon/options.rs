@@ -67,7 +67,7 @@ pub(crate) enum OptionError {
 impl Default for MountOptions {
     fn default() -> Self {
         let mut engine = engine::Options::default();
-        engine.chores.scrubs = true;
+        engine.background.scrubs = true;
         Self {
             engine,
             kernel: fuse::Options::default(),
@@ -139,10 +139,10 @@ impl MountOptions {
             ("commit", _) => self.commit = setting.seconds(SHORTEST_TIMER)?,
             ("io_timeout", _) => self.engine.access.io_timeout = setting.seconds(SHORTEST_TIMER)?,
             ("spare_after", _) => {
-                self.engine.chores.spare_after = setting.seconds(Duration::ZERO)?
+                self.engine.background.spare_after = setting.seconds(Duration::ZERO)?
             }
-            ("defragment", Some(b"auto")) => self.engine.chores.defragments = true,
-            ("defragment", Some(b"never")) => self.engine.chores.defragments = false,
+            ("defragment", Some(b"auto")) => self.engine.background.defragments = true,
+            ("defragment", Some(b"never")) => self.engine.background.defragments = false,
             ("defragment", _) => return Err(OptionError::NoValue(name.into(), "auto|never")),
             ("mail", _) => self.mail = recipient(setting.bytes("ADDRESS|off")?)?,
             ("on_event", _) => {
@@ -241,7 +241,7 @@ mod tests {
         assert_eq!(options.engine.cache_bytes, 3 << 29);
         assert_eq!(options.commit, Duration::from_secs(2));
         assert_eq!(options.engine.access.io_timeout, Duration::from_millis(500));
-        assert_eq!(options.engine.chores.spare_after, Duration::from_secs(60));
+        assert_eq!(options.engine.background.spare_after, Duration::from_secs(60));
         assert_eq!(options.on_event.unwrap().as_os_str().as_bytes(), b"/opt/a,b=\xff");
     }
 

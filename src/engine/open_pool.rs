@@ -12,7 +12,7 @@ use crate::backend::{Host, shown};
 use crate::catalog::read_log;
 use crate::fs::{self, Filesystem, InodeId, Snapshot};
 use crate::jobs::{
-    Accepted, ChoreOptions, Event, HistoryEntry, JobControl, JobId, Maintenance, Rejection,
+    Accepted, BackgroundOptions, Event, HistoryEntry, JobControl, JobId, Maintenance, Rejection,
     Request, Runner, SharedStatus, Status, Step, plan_request, status,
 };
 use crate::pool::{Access, Fault, Pool, Refusal, Settings};
@@ -26,12 +26,16 @@ const STALLED: &str = "the backends are too full for the data that is waiting, s
 pub(crate) struct Options {
     pub access: Access,
     pub cache_bytes: u64,
-    pub chores: ChoreOptions,
+    pub background: BackgroundOptions,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { access: Access::default(), cache_bytes: 256 << 20, chores: ChoreOptions::default() }
+        Self {
+            access: Access::default(),
+            cache_bytes: 256 << 20,
+            background: BackgroundOptions::default(),
+        }
     }
 }
 
@@ -93,7 +97,7 @@ impl Engine {
     fn assemble(pool: Arc<Pool>, shared: SharedStatus, options: &Options) -> Result<Self, Fault> {
         let fs = Filesystem::open(Store::open(pool, options.cache_bytes)?)?;
         let shared = Arc::new(Mutex::new(SharedStatus { groups: fs.store().groups()?, ..shared }));
-        let runner = Runner::open(Arc::clone(&fs), Arc::clone(&shared), options.chores)?;
+        let runner = Runner::open(Arc::clone(&fs), Arc::clone(&shared), options.background)?;
         let imports = UnfinishedImports::load(&fs);
         Ok(Self { fs, runner: FairMutex::new(runner), shared, imports })
     }
@@ -185,7 +189,7 @@ impl Engine {
     pub fn status(&self) -> Status {
         let (groups, sharing) = (self.store().groups(), self.fs.sharing());
         let unfinished_imports = self.imports.paths(&self.fs);
-        let rollback_waiting = self.fs.rollback_awaits_room();
+        let rollback_waiting = self.fs.rollback_awaits_space();
         let mut shared = self.shared.lock();
         shared.listen(self.pool());
         match groups {

@@ -127,8 +127,8 @@ impl Audit<'_> {
         let extents = (Included((id, 0)), Included((id, u64::MAX)));
         for_each_row::<Extents>(self.catalog, extents, |key, value| {
             let extent = Extent::from_row((key, value));
-            let is_sound = extent.offset >= end && extent.span.len > 0;
-            self.expect(is_sound, id, "has an empty or overlapping extent");
+            let is_healthy = extent.offset >= end && extent.span.len > 0;
+            self.expect(is_healthy, id, "has an empty or overlapping extent");
             end = extent.end();
             stored_bytes = stored_bytes.saturating_add(extent.span.len);
             Ok(())

@@ -62,7 +62,7 @@ impl Filesystem {
         {
             let is_first = round.cleaned.is_empty();
             let is_eligible = |start| !round.cleaned.contains(&start) && is_eligible(start);
-            let segment = match self.store.ripest(WORTHWHILE_LIVE_PERCENT, is_eligible)? {
+            let segment = match self.store.best_victim(WORTHWHILE_LIVE_PERCENT, is_eligible)? {
                 None if is_first && need == Need::Now => self.store.sparsest(is_eligible)?,
                 found => found,
             };

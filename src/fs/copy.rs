@@ -64,7 +64,7 @@ impl Filesystem {
         if range.is_empty() {
             return Ok(0);
         }
-        let original = find_laid_down(&mut txn, (number, source), range.clone())?;
+        let original = find_allocated(&mut txn, (number, source), range.clone())?;
         let copied_bytes = original.range.end - range.start;
 
         let parts = original.share(&mut txn)?;
@@ -92,7 +92,7 @@ impl Filesystem {
 }
 
 /// One step's worth of a range, whose bytes all have lasting addresses. `txn` has no changes yet.
-fn find_laid_down(
+fn find_allocated(
     txn: &mut Transaction,
     (number, id): (Option<u64>, InodeId),
     range: Range<u64>,
@@ -106,6 +106,6 @@ fn find_laid_down(
     if !overlap.pieces().any(|piece| piece.span.start.is_provisional()) {
         return Ok(overlap);
     }
-    txn.lay_down_held();
+    txn.allocate_delayed();
     find(txn)
 }

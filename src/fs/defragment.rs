@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::extents::Extent;
-use super::overlap::{Piece, laid_down_in};
+use super::overlap::{Piece, allocated_in};
 use super::recent::Use;
 use super::tables::Inodes;
 use super::{Filesystem, InodeId, Kind, Result};
@@ -16,7 +16,7 @@ use crate::catalog::Rows;
 use crate::store::Tier;
 
 /// What a few disks together could have read during one jump.
-const JUMP_BYTES: u64 = 2 << 20;
+const SEEK_BYTES: u64 = 2 << 20;
 /// The same for handling one more extent.
 const EXTENT_BYTES: u64 = 4 << 10;
 
@@ -42,7 +42,7 @@ impl Window {
         self.wasted_bytes
             > match tolerance {
                 Tolerance::Strict => self.stored_bytes / 12,
-                Tolerance::Lenient => (self.stored_bytes / 2).max(2 * JUMP_BYTES),
+                Tolerance::Lenient => (self.stored_bytes / 2).max(2 * SEEK_BYTES),
             }
     }
 }
@@ -74,13 +74,13 @@ impl Filesystem {
             return Ok(None);
         };
         let view = self.catalog().view();
-        let (first, _) = laid_down_in(&view, file, offset..size_bytes, 1)?;
+        let (first, _) = allocated_in(&view, file, offset..size_bytes, 1)?;
         let Some(start) = first.first().map(|first| first.extent.offset) else {
             return Ok(None);
         };
         let range =
             start..size_bytes.min(start.saturating_add(self.limits().defragment_window_bytes));
-        let (pieces, end) = laid_down_in(&view, file, range, self.limits().window_extents)?;
+        let (pieces, end) = allocated_in(&view, file, range, self.limits().window_extents)?;
         let pieces = unshared(pieces);
         let stored_bytes = pieces.iter().map(|piece| piece.span.len).sum();
         Ok(Some(Window { file, range: start..end, stored_bytes, wasted_bytes: waste(pieces) }))
@@ -93,7 +93,7 @@ impl Filesystem {
             let view = self.catalog().view();
             rest.end = rest.end.min(size_of_file(&view, window.file)?.unwrap_or(0));
             let (pieces, end) =
-                laid_down_in(&view, window.file, rest.clone(), self.limits().relocation_pieces)?;
+                allocated_in(&view, window.file, rest.clone(), self.limits().relocation_pieces)?;
             let batch = self.pin(unshared(pieces), self.batch_bytes())?;
             drop(view);
             rest.start = batch.last_piece().map_or(end, |last| last.end());
@@ -119,5 +119,5 @@ fn waste(mut pieces: Vec<Extent>) -> u64 {
     let seam_bytes = seams.count() as u64 * EXTENT_BYTES;
     pieces.sort_by_key(|piece| piece.span);
     let gaps = pieces.array_windows().map(|[left, right]| right.span.start - left.span.end());
-    seam_bytes + gaps.map(|gap| gap.min(JUMP_BYTES)).sum::<u64>()
+    seam_bytes + gaps.map(|gap| gap.min(SEEK_BYTES)).sum::<u64>()
 }

@@ -66,7 +66,7 @@ impl Filesystem {
     /// Writes as much of `bytes` as fits in a chunk and replaces one batch of extents.
     fn write_some(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<usize> {
         let bytes = &bytes[..bytes.len().min(self.limits().transaction_data_bytes)];
-        let _room = self.reserve(bytes.len() as u64, Tier::Write)?;
+        let _reservation = self.reserve(bytes.len() as u64, Tier::Write)?;
         let end = offset + bytes.len() as u64;
         let (mut txn, mut inode) = self.begin_on_file(id, end)?;
         self.permit(&txn, id, Edit::append_if(offset >= inode.size_bytes))?;
@@ -110,7 +110,7 @@ impl Filesystem {
 
     /// Fails if the pool has no room now to fill the holes in `range`. Nothing is set aside:
     /// every write takes new space, so no reservation could keep its promise.
-    pub(crate) fn check_room(&self, id: InodeId, range: Range<u64>) -> Result<()> {
+    pub(crate) fn check_space(&self, id: InodeId, range: Range<u64>) -> Result<()> {
         let available_bytes = self.capacity().available_bytes;
         let mut needed_bytes = range.end - range.start;
         let mut position = range.start;

@@ -28,7 +28,7 @@ pub struct Filesystem {
     /// While this is false no inode has flags, and changes save themselves the lookup.
     pub(super) may_have_flags: AtomicBool,
     /// Whether the catalog had no room when that was last tried for.
-    pub(super) was_cramped: AtomicBool,
+    pub(super) was_low_on_space: AtomicBool,
     /// Guards what is known of the inodes in use.
     pub(super) holds: Mutex<Holds>,
     /// Held by whoever cleans segments to make room.
@@ -56,7 +56,7 @@ impl Filesystem {
             store,
             next_inode: AtomicU64::new(next_inode.0),
             may_have_flags: AtomicBool::new(may_have_flags),
-            was_cramped: false.into(),
+            was_low_on_space: false.into(),
             holds: Mutex::new(Holds::with_backlog_before(next_inode)),
             cleaning: Mutex::default(),
             allowance_bytes: AtomicU64::new(0),

@@ -74,7 +74,7 @@ pub(crate) use recent::Use;
 pub use rename::RenameMode;
 pub(crate) use salvage::{Loss, salvage};
 pub use snapshots::{Change, Difference, Schedule, Snapshot};
-pub(crate) use snapshots::{Origin, Sharing, is_in_a_snapshot, is_on_the_way};
+pub(crate) use snapshots::{Origin, Sharing, is_in_a_snapshot, is_under_control_directory};
 pub use space::Capacity;
 pub use xattr::XattrMode;
 pub(crate) use xattr::{ACCESS_ACL, CAPABILITIES};

@@ -184,7 +184,9 @@ impl Overlap {
         let (Some((whole, _)), [piece]) = (self.parts().next(), &self.pieces[..]) else {
             return Err(Error::Inconsistent(self.inode));
         };
-        if !piece.is_kept && txn.witness_of_extent((self.inode, whole.offset))?.is_none() {
+        if !piece.is_kept
+            && txn.snapshot_needing_extent_version((self.inode, whole.offset))?.is_none()
+        {
             return self.fill(txn, |txn, _| txn.append(bytes)).map(drop);
         }
         let alias = shares::give_aliases(txn, whole).span.start + (self.range.start - whole.offset);
@@ -205,7 +207,9 @@ impl Overlap {
         let span = store(txn, earlier.map(|earlier| earlier.span.end()));
         let extent = Extent { inode: self.inode, offset: self.range.start, span };
         match earlier.and_then(|earlier| earlier.joined_to(extent)) {
-            Some(joined) if txn.witness_of_extent((self.inode, joined.offset))?.is_none() => {
+            Some(joined)
+                if txn.snapshot_needing_extent_version((self.inode, joined.offset))?.is_none() =>
+            {
                 joined.put(txn.rows())
             }
             _ => extent.put(txn.rows()),
@@ -230,7 +234,7 @@ pub(super) fn remove(txn: &mut Transaction, whole: Extent, range: Range<u64>) ->
 
 /// Up to about `limit` parts of a file that lie within `range` and have been laid down, in order,
 /// and the offset up to which that is all of them.
-pub(super) fn laid_down_in(
+pub(super) fn allocated_in(
     rows: &impl Rows,
     inode: InodeId,
     mut range: Range<u64>,

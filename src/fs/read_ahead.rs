@@ -3,7 +3,7 @@
 //! Nothing depends on it. It holds no view, so what it finds may be out of date, and its failures
 //! are left to the read that wants the bytes.
 
-use super::overlap::{Overlap, laid_down_in};
+use super::overlap::{Overlap, allocated_in};
 use super::{Filesystem, InodeId};
 use crate::catalog::AsOf;
 
@@ -25,7 +25,7 @@ impl Filesystem {
             && let Some(ahead) = read_ahead.follow_file(id.0, read.range.clone(), size_bytes)
         {
             let (number, own) = id.split();
-            match laid_down_in(
+            match allocated_in(
                 &AsOf { rows: self.catalog(), number },
                 own,
                 ahead.clone(),

@@ -7,7 +7,7 @@ use std::iter;
 use std::ops::Range;
 
 use super::located::LocatedRange;
-use super::overlap::{Overlap, laid_down_in};
+use super::overlap::{Overlap, allocated_in};
 use super::{Error, Filesystem, InodeId, Result};
 use crate::backend::BLOCK_BYTES;
 use crate::store::{Located, Span};
@@ -41,11 +41,11 @@ impl Filesystem {
         windows().flat_map(|(_, it)| spans_of(&it)).for_each(|span| self.store.forget_cached(span));
 
         let read_ahead = self.store.read_ahead();
-        let turn_bytes = (read_ahead.capacity_bytes() / 2).max(1);
+        let window_bytes = (read_ahead.capacity_bytes() / 2).max(1);
         let mut upcoming = windows();
-        let mut fetch_turn = || {
+        let mut fetch_window = || {
             let (mut turn, mut spans, mut bytes) = (Vec::new(), Vec::new(), 0);
-            while bytes < turn_bytes
+            while bytes < window_bytes
                 && let Some((id, found)) = upcoming.next()
             {
                 let own = spans_of(&found);
@@ -58,9 +58,9 @@ impl Filesystem {
         };
 
         let (mut buffer, mut failed) = (vec![0; WINDOW_BYTES as usize], None);
-        let mut next = fetch_turn();
+        let mut next = fetch_window();
         while !next.is_empty() {
-            for (id, found) in std::mem::replace(&mut next, fetch_turn()) {
+            for (id, found) in std::mem::replace(&mut next, fetch_window()) {
                 if failed == Some(id) {
                     continue;
                 }
@@ -98,7 +98,7 @@ impl Filesystem {
         };
         let start = from.max(data - data % BLOCK_BYTES as u64);
         let range = start..(start + WINDOW_BYTES).min(self.attributes(id)?.size_bytes);
-        let (pieces, _) = laid_down_in(&self.catalog().view(), id, range.clone(), usize::MAX)?;
+        let (pieces, _) = allocated_in(&self.catalog().view(), id, range.clone(), usize::MAX)?;
         let spans = pieces.iter().map(|piece| piece.extent.span).collect();
         Ok((!range.is_empty()).then_some(Window { range, spans }))
     }

@@ -78,7 +78,7 @@ impl Filesystem {
             {
                 (count, len) = (count + 1, len + bytes.len());
             }
-            let _room = self.reserve(len as u64, tier)?;
+            let _reservation = self.reserve(len as u64, tier)?;
             let mut txn = self.begin()?;
             rest[..count].iter().try_for_each(|(piece, bytes)| remap(&mut txn, *piece, bytes))?;
             txn.apply()?;

@@ -104,9 +104,9 @@ pub(super) fn find(rows: &impl Rows, aliases: Range<u64>, limit: usize) -> Resul
         let later = rows.scan::<Shares>(later, limit.saturating_sub(shares.len()))?;
         shares.extend(later.into_iter().map(Share::from_row));
     }
-    let is_sound = shares.iter().all(Share::is_plausible)
+    let is_healthy = shares.iter().all(Share::is_plausible)
         && shares.is_sorted_by(|first, next| first.extent.end() <= next.extent.offset);
-    if is_sound { Ok(shares) } else { Err(Error::Inconsistent(SHARES)) }
+    if is_healthy { Ok(shares) } else { Err(Error::Inconsistent(SHARES)) }
 }
 
 /// The leading part of `aliases` that lies in one batch of shares.
@@ -147,7 +147,7 @@ pub(super) fn give_aliases(txn: &mut Transaction, extent: Extent) -> Extent {
 /// extent as its row now has it.
 pub(super) fn keep(txn: &mut Transaction, extent: Extent) -> Result<Extent> {
     let key = (extent.inode, extent.offset);
-    let Some(number) = txn.witness_of_extent(key)? else {
+    let Some(number) = txn.snapshot_needing_extent_version(key)? else {
         return Ok(extent);
     };
     let aliased @ Extent { span, .. } = give_aliases(txn, extent);

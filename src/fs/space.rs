@@ -41,20 +41,20 @@ impl Filesystem {
     /// it may add anything. It needs no room for data. No lock may be held.
     pub(super) fn admit_change(&self) -> Result<bool> {
         self.store.admit()?;
-        let has_room = self.make_room_for_rows(0)?;
-        self.was_cramped.store(!has_room, Ordering::Relaxed);
-        Ok(has_room)
+        let has_space = self.make_space_for_rows(0)?;
+        self.was_low_on_space.store(!has_space, Ordering::Relaxed);
+        Ok(has_space)
     }
 
     /// Says whether the catalog has room for so many more bytes, after doing what it can for that.
-    pub(super) fn make_room_for_rows(&self, row_bytes: u64) -> Result<bool> {
+    pub(super) fn make_space_for_rows(&self, row_bytes: u64) -> Result<bool> {
         let catalog = self.store.catalog();
-        if catalog.has_room_for(row_bytes) {
+        if catalog.has_space_for(row_bytes) {
             return Ok(true);
         }
         self.store.pool().measure_space();
-        match self.store.commit().and_then(|()| catalog.make_room()) {
-            Ok(_) | Err(Fault::NoSpace) => Ok(catalog.has_room_for(row_bytes)),
+        match self.store.commit().and_then(|()| catalog.make_space()) {
+            Ok(_) | Err(Fault::NoSpace) => Ok(catalog.has_space_for(row_bytes)),
             Err(fault) => Err(fault.into()),
         }
     }
@@ -119,7 +119,7 @@ impl Filesystem {
             if let Some(reservation) = self.try_reserve(bytes, tier)? {
                 return Ok(Some(reservation));
             }
-            if self.store.catalog().make_room()?
+            if self.store.catalog().make_space()?
                 && let Some(reservation) = self.try_reserve(bytes, tier)?
             {
                 return Ok(Some(reservation));

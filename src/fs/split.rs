@@ -19,7 +19,7 @@ pub(super) fn isolate(txn: &mut Transaction, whole: Extent, range: Range<u64>) -
         return Ok(whole);
     };
     if !whole.is_aliased()
-        || txn.witness_of_extent((whole.inode, whole.offset))?.is_none()
+        || txn.snapshot_needing_extent_version((whole.inode, whole.offset))?.is_none()
         || shares::first_batch(txn, whole.span)? == whole.span
     {
         return Ok(whole);

@@ -16,6 +16,7 @@ pub(super) struct Inodes;
 
 impl Table for Inodes {
     const TAG: u8 = 16;
+    const VERSION: u8 = 2;
     type Key = InodeId;
     type Value = Inode;
 }
@@ -146,6 +147,7 @@ pub(super) struct Snapshots;
 
 impl Table for Snapshots {
     const TAG: u8 = 34;
+    const VERSION: u8 = 2;
     type Key = u64;
     type Value = SnapshotRecord;
 }

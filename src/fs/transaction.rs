@@ -30,9 +30,9 @@ pub(super) struct Transaction<'a> {
     /// The newest snapshot's number, and the first inode that was made after it.
     newest: Option<(u64, InodeId)>,
     /// Whether the catalog was last found to have no room. `None` if that is not to stop it.
-    was_cramped: Option<bool>,
+    was_low_on_space: Option<bool>,
     /// Whether it adds rows that nothing has reserved room for.
-    pub needs_room: bool,
+    pub needs_space: bool,
     /// To be added to the [`ShareTotals`].
     pub share_growth: [i64; 2],
 }
@@ -42,10 +42,10 @@ impl Filesystem {
     pub(super) fn begin(&self) -> Result<Transaction<'_>> {
         let txn = self.begin_regardless()?;
         if self.is_rolling_back() {
-            let awaits_room = self.rollback_awaits_room();
-            return Err(if awaits_room { Fault::NoSpace } else { Fault::ReadOnly }.into());
+            let awaits_space = self.rollback_awaits_space();
+            return Err(if awaits_space { Fault::NoSpace } else { Fault::ReadOnly }.into());
         }
-        Ok(Transaction { was_cramped: Some(self.was_cramped.load(Relaxed)), ..txn })
+        Ok(Transaction { was_low_on_space: Some(self.was_low_on_space.load(Relaxed)), ..txn })
     }
 
     /// Begins a transaction that neither a full catalog nor an unfinished rollback stops.
@@ -58,8 +58,8 @@ impl Filesystem {
             snapshots: &self.snapshots,
             split_off: Vec::new(),
             newest,
-            was_cramped: None,
-            needs_room: false,
+            was_low_on_space: None,
+            needs_space: false,
             share_growth: [0; 2],
         })
     }
@@ -75,7 +75,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// The number of the newest snapshot, if that shows the row as it was before this transaction.
-    pub fn witness_of(&self, key: &RowKey) -> Result<Option<u64>> {
+    pub fn snapshot_needing_version(&self, key: &RowKey) -> Result<Option<u64>> {
         let is_old = |&(_, first_later): &(u64, InodeId)| key.first_part() < Some(first_later);
         let Some((number, _)) = self.newest.filter(is_old) else {
             return Ok(None);
@@ -84,12 +84,12 @@ impl<'a> Transaction<'a> {
     }
 
     /// The same for an extent, which it cannot show if this transaction has made it.
-    pub fn witness_of_extent(&self, key: (InodeId, u64)) -> Result<Option<u64>> {
+    pub fn snapshot_needing_extent_version(&self, key: (InodeId, u64)) -> Result<Option<u64>> {
         if self.newest.is_none() {
             return Ok(None);
         }
         let row = RowKey::of::<Extents>(&key);
-        match self.witness_of(&row)? {
+        match self.snapshot_needing_version(&row)? {
             Some(number) if self.split_off.contains(&row) => Ok(Some(number)),
             Some(number) => Ok(self.before.get::<Extents>(&key)?.map(|_| number)),
             None => Ok(None),
@@ -97,7 +97,7 @@ impl<'a> Transaction<'a> {
     }
 
     pub fn keep(&mut self, version: Version) {
-        self.needs_room |= version.value.is_some();
+        self.needs_space |= version.value.is_some();
         version.put(self.inner.rows());
     }
 
@@ -112,8 +112,8 @@ impl<'a> Transaction<'a> {
             self.keep_changed_rows()?;
         }
         let row_bytes = self.inner.rows().put_bytes();
-        let is_in_doubt = self.was_cramped.is_some_and(|was| was || row_bytes > FEW_ROW_BYTES);
-        if self.needs_room && is_in_doubt && !self.before.has_room_for(row_bytes) {
+        let is_in_doubt = self.was_low_on_space.is_some_and(|was| was || row_bytes > FEW_ROW_BYTES);
+        if self.needs_space && is_in_doubt && !self.before.has_space_for(row_bytes) {
             return Err(Fault::NoSpace.into());
         }
         if self.share_growth != [0; 2] {
@@ -128,7 +128,7 @@ impl<'a> Transaction<'a> {
 
     fn keep_changed_rows(&mut self) -> Result<()> {
         for key in self.inner.rows().changed_keys(&TREE_TAGS) {
-            let Some(number) = self.witness_of(&key)? else { continue };
+            let Some(number) = self.snapshot_needing_version(&key)? else { continue };
             let value = key.read(self.before)?;
             // An extent that has not been kept has only been split, or given aliases for its bytes.
             let has_same_bytes = key.tag() == Some(Extents::TAG)

@@ -71,12 +71,12 @@ impl Filesystem {
             return Err(Error::XattrTooLarge);
         }
         self.admit_rows()?;
-        if value.len() as u64 > FEW_ROW_BYTES && !self.make_room_for_rows(value.len() as u64)? {
+        if value.len() as u64 > FEW_ROW_BYTES && !self.make_space_for_rows(value.len() as u64)? {
             return Err(Fault::NoSpace.into());
         }
         let (mut txn, mut inode) = self.begin_on(id)?;
         // Others may have taken that room meanwhile.
-        txn.needs_room = true;
+        txn.needs_space = true;
         self.permit(&txn, id, Edit::Alter)?;
         match (mode, get(&txn, id, &inode, name)?) {
             (XattrMode::Create, Some(_)) => return Err(Error::Exists),

@@ -150,7 +150,7 @@ impl Server {
         let clears = clears(mode);
         self.tree.get().flags(id)?.permit(Edit::append_if(!clears))?;
         if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
-            self.tree.get().check_room(id, range.clone())?;
+            self.tree.get().check_space(id, range.clone())?;
         }
         self.revoke(requester, id, privileges::after_unflagged_write)?;
         if clears {

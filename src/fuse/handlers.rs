@@ -24,7 +24,7 @@ use super::replies::{attr, created, empty, entry, sized, written};
 use super::server::{Server, with_buffer};
 use super::tuning::{self, CACHE_LIFETIME};
 use crate::fs::{ACCESS_ACL, Attributes, CAPABILITIES, Changes};
-use crate::fs::{MAX_NAME_BYTES, Node, is_on_the_way};
+use crate::fs::{MAX_NAME_BYTES, Node, is_under_control_directory};
 
 /// Inodes are not a resource of their own. For `statfs`, each is reckoned to take this much.
 const NOMINAL_INODE_BYTES: u64 = 512;
@@ -53,7 +53,7 @@ impl fuser::Filesystem for Handlers {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.probes.note_lookup(name);
-        let lifetime = self.tree.lifetime_unless(is_on_the_way(id(parent), name));
+        let lifetime = self.tree.lifetime_unless(is_under_control_directory(id(parent), name));
         self.tree.get().note_snapshot_use(id(parent));
         match self.serve(|fs| fs.lookup(id(parent), name)) {
             Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::ABSENT, Generation(0)),
@@ -501,12 +501,19 @@ impl fuser::Filesystem for Handlers {
         reply.statfs(blocks, free_blocks, free_blocks, inodes, free_inodes, block, name, block);
     }
 
-    fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        sized(reply, room, self.serve(|_| self.xattr(id(inode), name)));
+    fn getxattr(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        name: &OsStr,
+        free_space: u32,
+        reply: ReplyXattr,
+    ) {
+        sized(reply, free_space, self.serve(|_| self.xattr(id(inode), name)));
     }
 
-    fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
-        sized(reply, room, self.serve(|_| self.xattr_list(request, id(inode))));
+    fn listxattr(&self, request: &Request, inode: INodeNo, free_space: u32, reply: ReplyXattr) {
+        sized(reply, free_space, self.serve(|_| self.xattr_list(request, id(inode))));
     }
 
     fn setxattr(
@@ -554,10 +561,10 @@ impl fuser::Filesystem for Handlers {
         _: IoctlFlags,
         command: u32,
         input: &[u8],
-        room: u32,
+        free_space: u32,
         reply: ReplyIoctl,
     ) {
-        self.serve_ioctl(id(inode), command, input, room, reply);
+        self.serve_ioctl(id(inode), command, input, free_space, reply);
     }
 }
 

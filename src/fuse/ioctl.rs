@@ -30,7 +30,7 @@ impl Server {
         id: InodeId,
         command: u32,
         input: &[u8],
-        room: u32,
+        free_space: u32,
         reply: ReplyIoctl,
     ) {
         let shift = if matches!(command, GET_EXTENDED | SET_EXTENDED) { EXTENDED_SHIFT } else { 0 };
@@ -38,7 +38,7 @@ impl Server {
             GET_FLAGS | GET_EXTENDED => match self.serve(|fs| fs.flags(id)) {
                 Ok(flags) => {
                     let mut output = (flags.bits() >> shift).to_ne_bytes().to_vec();
-                    output.resize(size_of::<Extended>().min(room as usize), 0);
+                    output.resize(size_of::<Extended>().min(free_space as usize), 0);
                     reply.ioctl(0, &output);
                 }
                 Err(errno) => reply.error(errno),

@@ -63,11 +63,11 @@ pub(super) fn sought(reply: ReplyLseek, outcome: Result<Option<u64>, Errno>) {
     }
 }
 
-/// Answers a caller that has `room_bytes` for the value; zero asks only how long it is.
-pub(super) fn sized(reply: ReplyXattr, room_bytes: u32, outcome: Result<Vec<u8>, Errno>) {
+/// Answers a caller that has `space_bytes` for the value; zero asks only how long it is.
+pub(super) fn sized(reply: ReplyXattr, space_bytes: u32, outcome: Result<Vec<u8>, Errno>) {
     match outcome {
-        Ok(value) if room_bytes == 0 => reply.size(value.len() as u32),
-        Ok(value) if value.len() <= room_bytes as usize => reply.data(&value),
+        Ok(value) if space_bytes == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() <= space_bytes as usize => reply.data(&value),
         Ok(_) => reply.error(Errno::ERANGE),
         Err(errno) => reply.error(errno),
     }

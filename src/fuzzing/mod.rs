@@ -143,7 +143,7 @@ pub fn options(bytes: &[u8]) {
             let timers = [
                 options.commit,
                 options.engine.access.io_timeout,
-                options.engine.chores.spare_after,
+                options.engine.background.spare_after,
             ];
             assert!(
                 timers.iter().all(|timer| std::time::Instant::now().checked_add(*timer).is_some())

@@ -75,7 +75,7 @@ impl Destination {
     }
 
     /// Fails unless the pool takes writes, and says whether it has all its backends and parity.
-    pub fn is_sound(&mut self) -> Result<bool, Error> {
+    pub fn is_healthy(&mut self) -> Result<bool, Error> {
         let deadline = Instant::now() + REJOINING_PATIENCE;
         loop {
             let status = self.client.status()?;
@@ -96,7 +96,7 @@ impl Destination {
 
     /// Fails unless the pool is fit to hold the only copy of a file.
     pub fn require_sound(&mut self) -> Result<(), Error> {
-        self.is_sound()?.then_some(()).ok_or_else(|| Error::Degraded(shown(&self.mount_point)))
+        self.is_healthy()?.then_some(()).ok_or_else(|| Error::Degraded(shown(&self.mount_point)))
     }
 
     pub fn space(&mut self) -> Result<SpaceReport, Error> {

@@ -46,12 +46,13 @@ impl Journal {
 
     /// `None` unless its tree is sound, and each directory has its finish.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
-        let is_sound = |it: &Self| it.tree.is_sound() && it.tree.count() == it.finishes.len() + 1;
+        let is_healthy =
+            |it: &Self| it.tree.is_healthy() && it.tree.count() == it.finishes.len() + 1;
         let (mut journal, rest) = postcard::take_from_bytes::<Self>(bytes).ok()?;
         if !rest.is_empty() {
             journal.excludes = postcard::from_bytes(rest).ok()?;
         }
-        Some(journal).filter(is_sound)
+        Some(journal).filter(is_healthy)
     }
 
     /// Adds a directory, and returns its number.

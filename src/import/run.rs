@@ -111,7 +111,7 @@ fn examine(order: &Order, report: &Report) -> Result<(Destination, Vec<Source>),
             return Err(Error::Indirect(shown(&source.path)));
         }
         destination.require_sound()?;
-    } else if !destination.is_sound()? {
+    } else if !destination.is_healthy()? {
         report.warn("the pool is short of a backend or of parity; see `twillfs status`".into());
     }
     Ok((destination, sources))

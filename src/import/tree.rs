@@ -56,7 +56,7 @@ impl Tree {
     }
 
     /// Whether it could have been built here, and so stays below its root.
-    pub fn is_sound(&self) -> bool {
+    pub fn is_healthy(&self) -> bool {
         let is_name = |name: &OsString| Path::new(name).file_name() == Some(name);
         self.0.iter().enumerate().all(|(index, (parent, name))| *parent <= index && is_name(name))
     }

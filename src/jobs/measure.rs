@@ -38,7 +38,7 @@ impl Measure {
             Self::Data => data_bytes,
             Self::LiveData => data_bytes.min(store.usage().live_bytes),
             Self::Columns => held_bytes(store.pool()),
-            Self::ColumnsOn(member) => store.pool().member(member).map_or(0, |it| it.held_bytes()),
+            Self::ColumnsOn(member) => store.pool().member(member).map_or(0, |it| it.used_bytes()),
         }
     }
 }

@@ -29,14 +29,15 @@ pub(crate) fn is_complete(pool: &Pool) -> bool {
 
 /// The column data on all backends together.
 pub(crate) fn held_bytes(pool: &Pool) -> u64 {
-    pool.members().iter().map(|member| member.held_bytes()).sum()
+    pool.members().iter().map(|member| member.used_bytes()).sum()
 }
 
 /// The members that have no room for columns, or for the catalog that they are meant to hold.
 pub(crate) fn full_members(store: &Store) -> Vec<Arc<Member>> {
-    let (room, short) = (store.pool().room_once_freed(), store.catalog().members_short_of_room());
+    let (free_space, short) =
+        (store.pool().free_space_after_removals(), store.catalog().members_low_on_space());
     let mut members = store.pool().members();
-    members.retain(|member| room.is_full(member.id()) || short.contains(&member.id()));
+    members.retain(|member| free_space.is_full(member.id()) || short.contains(&member.id()));
     members
 }
 

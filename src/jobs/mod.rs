@@ -22,7 +22,7 @@
 //!  membership  which backends can be counted on
 //! ```
 
-mod chores;
+mod background;
 mod kinds;
 mod maintenance;
 mod measure;
@@ -38,7 +38,7 @@ mod worker;
 use crate::fs;
 use crate::pool::Fault;
 
-pub(crate) use chores::ChoreOptions;
+pub(crate) use background::BackgroundOptions;
 pub(crate) use kinds::JobKind;
 pub(crate) use maintenance::Maintenance;
 pub(crate) use repair::{damage, for_each_damaged_file};

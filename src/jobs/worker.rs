@@ -50,5 +50,5 @@ pub(crate) enum StepResult {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Obstacle {
     Absent(MemberId),
-    NoRoom,
+    OutOfSpace,
 }

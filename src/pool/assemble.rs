@@ -10,7 +10,7 @@ use super::membership::{Config, Labels};
 use super::quorum::Attendance;
 use super::refusal::list;
 use super::search::{Finding, Found, search};
-use super::state::{RosterEntry, State};
+use super::state::{MemberEntry, State};
 use super::{
     Access, Fault, Health, Member, Pool, PoolId, ReadLog, Refusal, Role, WriterId, settle,
 };
@@ -48,7 +48,7 @@ impl Pool {
         access.read_only |= awaits_backends;
         warnings.extend(hindrance.map(|why| format!("the pool is read-only, as {why}")));
 
-        let entries = finding.latest.roster.entries.clone();
+        let entries = finding.latest.member_list.entries.clone();
         let members =
             entries.iter().map(|entry| open_member(&host, &mut finding, entry, access)).collect();
         let Finding { pool: id, latest, latest_writer, highest_epoch, .. } = finding;
@@ -88,8 +88,8 @@ impl Pool {
             may_share_disks: false.into(),
             warnings: opening.warnings,
             config: RwLock::new(Config {
-                settings: latest.roster.settings,
-                features: latest.roster.features,
+                settings: latest.member_list.settings,
+                features: latest.member_list.features,
                 members: opening.members,
                 removed: Vec::new(),
             }),
@@ -104,12 +104,12 @@ impl Pool {
 fn open_member(
     host: &Arc<dyn Host>,
     finding: &mut Finding,
-    entry: &RosterEntry,
+    entry: &MemberEntry,
     access: Access,
 ) -> Arc<Member> {
     let (path, reason) = (entry.path().to_owned(), finding.why_missing(entry));
     let member = Member::new(host, access.io_timeout, entry.member, entry.role, path, reason);
-    member.set_restored(finding.latest.roster.restored.contains(&entry.member));
+    member.set_restored(finding.latest.member_list.restored.contains(&entry.member));
     if let Some(Found { attachment, is_restored }) = finding.found.remove(&entry.member) {
         let is_current = finding.latest.current.contains(&entry.member);
         let health = Health::on_arrival(&**host, is_current, attachment.is_read_only, access);
@@ -123,10 +123,10 @@ fn open_member(
 /// Refuses a state that would overrule so many older backends that the owner may have meant to go
 /// back to them, or that the newer side may be the copy.
 fn refuse_overruling(finding: &Finding) -> Result<(), Refusal> {
-    let State { roster, current, .. } = &finding.latest;
-    let is_restored = |id, found: &Found| found.is_restored || roster.restored.contains(&id);
+    let State { member_list, current, .. } = &finding.latest;
+    let is_restored = |id, found: &Found| found.is_restored || member_list.restored.contains(&id);
     let has_too_many_restored = finding.found.values().any(|found| found.is_restored)
-        && finding.paths(is_restored).len() > roster.settings.shape.parity();
+        && finding.paths(is_restored).len() > member_list.settings.shape.parity();
     if !has_too_many_restored && finding.presumed.len() <= current.len() {
         return Ok(());
     }
@@ -138,15 +138,16 @@ fn refuse_overruling(finding: &Finding) -> Result<(), Refusal> {
 /// Whatever catalog the others have is older than their labels, and must not pass for current.
 fn refuse_without_catalog(finding: &Finding) -> Result<(), Refusal> {
     let latest = &finding.latest;
-    if latest.holders().any(|holder| finding.found.contains_key(&holder)) {
+    if latest.replicas().any(|replica| finding.found.contains_key(&replica)) {
         return Ok(());
     }
-    let entries = latest.roster.entries.iter().filter(|entry| latest.is_holder(entry.member));
-    let holders: Vec<_> = entries.map(|entry| entry.path().to_owned()).collect();
-    Err(if holders.is_empty() {
+    let entries =
+        latest.member_list.entries.iter().filter(|entry| latest.has_replica(entry.member));
+    let replicas: Vec<_> = entries.map(|entry| entry.path().to_owned()).collect();
+    Err(if replicas.is_empty() {
         Fault::damaged("the newest catalog").into()
     } else {
-        Refusal::NoCatalog { holders }
+        Refusal::NoCatalog { replicas }
     })
 }
 
@@ -155,13 +156,14 @@ fn why_not_writable(finding: &Finding, access: Access) -> Option<String> {
     let read_only = finding.paths(|_, found| found.attachment.is_read_only);
     let restored = finding.paths(|_, found| found.is_restored);
     let latest = &finding.latest;
-    let (present, total) = (finding.found.len(), latest.roster.entries.len());
+    let (present, total) = (finding.found.len(), latest.member_list.entries.len());
     let has_source =
-        finding.found.iter().any(|(id, it)| latest.is_holder(*id) && !it.attachment.is_read_only);
+        finding.found.iter().any(|(id, it)| latest.has_replica(*id) && !it.attachment.is_read_only);
     let is_too_few = |count: usize| 2 * count <= total && !access.degraded;
     let is_writable = |id| finding.found.get(id).is_some_and(|it| !it.attachment.is_read_only);
-    let (_, for_data) =
-        Attendance::take(latest.roster.entries.iter().map(|it| (it.role, is_writable(&it.member))));
+    let (_, for_data) = Attendance::take(
+        latest.member_list.entries.iter().map(|it| (it.role, is_writable(&it.member))),
+    );
     let is_witness = |id| {
         let is_trusted = |it: &Found| !it.is_restored || present == total;
         finding.found.get(&id).is_some_and(|it| !it.attachment.is_read_only && is_trusted(it))
@@ -182,7 +184,7 @@ fn why_not_writable(finding: &Finding, access: Access) -> Option<String> {
             list(&restored),
         ))
     } else if !access.degraded
-        && !for_data.is_enough_for_data(latest.roster.settings.shape.parity())
+        && !for_data.is_enough_for_data(latest.member_list.settings.shape.parity())
     {
         Some(format!(
             "only {} of its {} backends for file data can be written; plug the others in, or use \
@@ -190,7 +192,7 @@ fn why_not_writable(finding: &Finding, access: Access) -> Option<String> {
             for_data.present, for_data.members,
         ))
     } else if !access.degraded
-        && let Some(former) = Attendance::first_outvoted(&latest.former_rosters, is_witness)
+        && let Some(former) = Attendance::first_outvoted(&latest.former_member_lists, is_witness)
     {
         Some(format!(
             "a change of its backends was interrupted, and only {} of the {} that it had before are \
@@ -203,10 +205,13 @@ fn why_not_writable(finding: &Finding, access: Access) -> Option<String> {
 }
 
 fn warnings(finding: &Finding) -> Vec<String> {
-    let roster = &finding.latest.roster;
-    let missing: Vec<_> =
-        roster.entries.iter().filter(|entry| !finding.found.contains_key(&entry.member)).collect();
-    let is_unnamed = |entry: &&&RosterEntry| !finding.diverged.contains_key(&entry.member);
+    let member_list = &finding.latest.member_list;
+    let missing: Vec<_> = member_list
+        .entries
+        .iter()
+        .filter(|entry| !finding.found.contains_key(&entry.member))
+        .collect();
+    let is_unnamed = |entry: &&&MemberEntry| !finding.diverged.contains_key(&entry.member);
     let unfound: Vec<_> = missing.iter().filter(is_unnamed).collect();
     let mut warnings: Vec<_> = unfound
         .iter()
@@ -225,7 +230,7 @@ fn warnings(finding: &Finding) -> Vec<String> {
         )
     }));
     let lost = missing.iter().filter(|entry| entry.role == Role::Active).count();
-    let parity = roster.settings.shape.parity();
+    let parity = member_list.settings.shape.parity();
     if lost > parity {
         warnings.push(format!(
             "too few backends left: {lost} are missing and parity covers {parity}, so files may \

@@ -66,7 +66,7 @@ impl Evidence {
     }
 
     /// Whether its state may have been cut short by a crash, and it has only the label of that.
-    fn is_hearsay(&self) -> bool {
+    fn is_unconfirmed(&self) -> bool {
         let state = &self.label.state;
         state.label_only.contains(&self.member()) && !state.is_confirmed()
     }
@@ -92,7 +92,7 @@ impl History<'_> {
 
     fn descent_from(self, other: &Evidence) -> Descent {
         if other.log.writer == self.writer {
-            let last = if other.is_hearsay() { other.acknowledged } else { other.newest() };
+            let last = if other.is_unconfirmed() { other.acknowledged } else { other.newest() };
             return Descent::proven_if(last.stamp <= self.state.stamp);
         }
         let passed = |version| self.descent_from_state(version, &other.label);
@@ -176,7 +176,7 @@ pub(super) struct Verdict<'a> {
 /// Whether so many of `voters` have gone another way than `odd` that it must be the copy. As many
 /// as parity covers, or any two, could as well be from the copy, and the odd one be the pool.
 fn outvote(voters: &[&Evidence], odd: &Evidence) -> bool {
-    let parity = |it: &Evidence| it.label.state.roster.settings.shape.parity();
+    let parity = |it: &Evidence| it.label.state.member_list.settings.shape.parity();
     let too_few = voters.iter().map(|it| parity(it)).fold(parity(odd).max(2), usize::max);
     // Backends that are older than the fork are on both sides of it.
     voters.iter().filter(|voter| !odd.history().includes(voter)).count() > too_few
@@ -189,8 +189,8 @@ pub(super) fn judge<'a>(found: &[&'a Evidence]) -> Option<Verdict<'a>> {
         let history = candidate.history();
         let (ours, theirs): (Vec<&Evidence>, Vec<_>) =
             found.iter().partition(|other| history.includes(other));
-        let roster = &history.state.roster;
-        let is_listed = |other: &Evidence| roster.entry(other.member()).is_some();
+        let member_list = &history.state.member_list;
+        let is_listed = |other: &Evidence| member_list.entry(other.member()).is_some();
         let voters: Vec<_> = ours.iter().copied().filter(|other| is_listed(other)).collect();
         let votes = voters.len();
         // Nothing is known of a backend that was removed before the writers that are remembered.
@@ -199,9 +199,9 @@ pub(super) fn judge<'a>(found: &[&'a Evidence]) -> Option<Verdict<'a>> {
         let is_outvoted = matches!(theirs[..], [odd] if outvote(&voters, odd))
             || (theirs.iter().all(is_forgotten) && votes > theirs.len());
         let is_no_pool =
-            |other: &&Evidence| 2 * theirs.len() <= other.label.state.roster.entries.len();
+            |other: &&Evidence| 2 * theirs.len() <= other.label.state.member_list.entries.len();
         let is_clear = theirs.iter().all(|other| is_forgotten(other) && is_no_pool(other))
-            || (is_outvoted && 2 * votes > roster.entries.len());
+            || (is_outvoted && 2 * votes > member_list.entries.len());
         let rank = (is_clear, ours.len(), history.state.stamp, history.state.is_confirmed());
         let diverged = theirs.iter().map(|other| other.member()).collect();
         let presumed = ours.iter().filter(|other| history.descent_from(other) == Descent::Presumed);
@@ -211,8 +211,8 @@ pub(super) fn judge<'a>(found: &[&'a Evidence]) -> Option<Verdict<'a>> {
     // A holder that was not given a state may since have written over its pages, so it is for the
     // holders to speak.
     let has_standing = |candidate: &&&Evidence| {
-        let is_holder = |other: &&Evidence| candidate.label.state.is_holder(other.member());
-        !candidate.is_hearsay() || !found.iter().any(is_holder)
+        let has_replica = |other: &&Evidence| candidate.label.state.has_replica(other.member());
+        !candidate.is_unconfirmed() || !found.iter().any(has_replica)
     };
     let mut verdicts: Vec<_> = found.iter().filter(has_standing).map(weigh).collect();
     verdicts.sort_by_key(|(rank, _)| *rank);

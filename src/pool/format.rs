@@ -5,4 +5,4 @@ pub(crate) const CATALOG_DIRECTORY: &str = "catalog";
 /// The most backends that one pool can have, not counting those that are leaving.
 pub(crate) const MAX_MEMBERS: usize = 64;
 /// The most that a label lists, so that every backend can be replaced at the same time.
-pub(super) const MAX_ROSTER_ENTRIES: usize = 2 * MAX_MEMBERS;
+pub(super) const MAX_MEMBER_ENTRIES: usize = 2 * MAX_MEMBERS;

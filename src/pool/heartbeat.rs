@@ -66,7 +66,7 @@ impl Heartbeat {
         links: &[Link],
         is_stale: impl Fn(&str) -> bool + Clone + Send + 'static,
     ) -> Result<(), Fault> {
-        self.stop_on(|link| !link.is_sound() || !links.iter().any(|it| is_same(it, link)));
+        self.stop_on(|link| !link.is_healthy() || !links.iter().any(|it| is_same(it, link)));
         let start = |link: &Link| {
             let (file, is_stale) = (self.file.clone(), is_stale.clone());
             let path = link.member().path();
@@ -114,7 +114,7 @@ impl Heartbeat {
         let remove = |Remote { link, last_beat }: Remote| {
             let file = self.file.clone();
             let is_idle =
-                link.is_sound() && last_beat.is_none_or(|it| it.answers_within(CLOSE_TIMEOUT));
+                link.is_healthy() && last_beat.is_none_or(|it| it.answers_within(CLOSE_TIMEOUT));
             is_idle.then(|| link.write_data(move |backend| backend.remove(file.as_str())))
         };
         for removal in stopped.into_iter().filter_map(remove).collect::<Vec<_>>() {
@@ -145,7 +145,7 @@ impl Heartbeat {
             let Some(this) = this.upgrade() else { return };
             let State { remote, beats, .. } = &mut *this.state.lock();
             *beats += 1;
-            for Remote { link, last_beat } in remote.iter_mut().filter(|it| it.link.is_sound()) {
+            for Remote { link, last_beat } in remote.iter_mut().filter(|it| it.link.is_healthy()) {
                 if last_beat.as_ref().is_none_or(|it| it.answers_within(Duration::ZERO)) {
                     let (file, count) = (this.file.clone(), *beats);
                     *last_beat = Some(link.write_data(move |backend| beat(backend, &file, count)));

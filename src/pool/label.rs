@@ -15,9 +15,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::format::MAX_ROSTER_ENTRIES;
+use super::format::MAX_MEMBER_ENTRIES;
 use super::identity::{MemberId, PoolId};
-use super::state::{Feature, MAX_ANCESTORS, RosterEntry, State};
+use super::state::{Feature, MAX_ANCESTORS, MemberEntry, State};
 use super::{MAX_MEMBERS, Reserve, write_using_reserve};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, LABEL_FILES, is_out_of_space};
 
@@ -57,12 +57,12 @@ impl Label {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut body = postcard::to_stdvec(self).expect("labels are plain data");
         if let Some(lineage) = &self.state.lineage {
-            let State { roster, label_only, former_rosters, host, .. } = &self.state;
-            let tail = (lineage, &roster.restored, label_only);
-            let additions = (roster.spans_disks, former_rosters, host);
+            let State { member_list, label_only, former_member_lists, host, .. } = &self.state;
+            let tail = (lineage, &member_list.restored, label_only);
+            let additions = (member_list.spans_disks, former_member_lists, host);
             body = postcard::to_extend(&(tail, additions), body).expect("labels are plain data");
         }
-        frame(FORMAT_VERSION, self.state.roster.features, &body)
+        frame(FORMAT_VERSION, self.state.member_list.features, &body)
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, LabelError> {
@@ -80,13 +80,13 @@ impl Label {
 
     fn parse(body: &[u8], features: u64) -> postcard::Result<Self> {
         let (mut label, rest): (Self, _) = postcard::take_from_bytes(body)?;
-        label.state.roster.features = features;
+        label.state.member_list.features = features;
         if !rest.is_empty() {
             let ((lineage, restored, label_only), mut rest) = postcard::take_from_bytes(rest)?;
             label.state.lineage = Some(lineage);
-            (label.state.roster.restored, label.state.label_only) = (restored, label_only);
-            label.state.roster.spans_disks = take_addition(&mut rest)?;
-            label.state.former_rosters = take_addition(&mut rest)?;
+            (label.state.member_list.restored, label.state.label_only) = (restored, label_only);
+            label.state.member_list.spans_disks = take_addition(&mut rest)?;
+            label.state.former_member_lists = take_addition(&mut rest)?;
             label.state.host = take_addition(&mut rest)?;
         }
         Ok(label)
@@ -102,17 +102,17 @@ impl Label {
     }
 
     fn is_plausible(&self) -> bool {
-        let State { roster, current, .. } = &self.state;
-        let is_unique = |entry: &RosterEntry| {
-            roster.entries.iter().filter(|other| other.member == entry.member).count() == 1
+        let State { member_list, current, .. } = &self.state;
+        let is_unique = |entry: &MemberEntry| {
+            member_list.entries.iter().filter(|other| other.member == entry.member).count() == 1
         };
-        roster.entries.len() <= MAX_ROSTER_ENTRIES
-            && roster.entries.iter().all(is_unique)
-            && roster.entry(self.member).is_some()
-            && current.iter().all(|member| roster.entry(*member).is_some())
+        member_list.entries.len() <= MAX_MEMBER_ENTRIES
+            && member_list.entries.iter().all(is_unique)
+            && member_list.entry(self.member).is_some()
+            && current.iter().all(|member| member_list.entry(*member).is_some())
             && self.highest_counter() < COUNTER_LIMIT
             && self.state.ancestors().len() <= MAX_ANCESTORS
-            && roster.settings.check().is_ok()
+            && member_list.settings.check().is_ok()
     }
 
     /// Whether a backend has a file for either label, whatever that holds.
@@ -202,20 +202,21 @@ mod tests {
     use super::*;
     use crate::code::{Code, Raid5Layout, Shape};
     use crate::pool::state::{Ancestor, StateId};
-    use crate::pool::{Role, Roster, Settings};
+    use crate::pool::{MemberList, Role, Settings};
 
     fn label() -> Label {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), 2, 1).unwrap();
         let unborn = State::unborn(Settings { shape, element_bytes: None });
-        let entry = |id| RosterEntry {
+        let entry = |id| MemberEntry {
             member: MemberId(id),
             role: Role::Active,
             last_path: b"/\xff".into(),
         };
-        let roster = Roster { entries: vec![entry(1), entry(2)], ..unborn.roster.clone() };
+        let member_list =
+            MemberList { entries: vec![entry(1), entry(2)], ..unborn.member_list.clone() };
         let parent = Ancestor { last: StateId::default(), log_end: 7, unheard: vec![MemberId(2)] };
         let state =
-            unborn.successor((2, Some(parent)), &roster, (vec![MemberId(1)], &[]), &[1, 2, 3]);
+            unborn.successor((2, Some(parent)), &member_list, (vec![MemberId(1)], &[]), &[1, 2, 3]);
         Label { pool: PoolId(9), member: MemberId(1), writes: 3, claimed_by: 2, state }
     }
 
@@ -242,7 +243,7 @@ mod tests {
     #[test]
     fn a_feature_goes_into_the_frame_and_the_lineage_after_all_that_release_0_1_reads() {
         let mut label = label();
-        label.state.roster.features = Feature::FileFlags.mask();
+        label.state.member_list.features = Feature::FileFlags.mask();
         let bytes = label.encode();
         assert_eq!(Label::decode(&bytes).unwrap(), label);
         let (_, features, body) = unframe(&bytes).unwrap();

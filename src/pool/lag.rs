@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::spell::Spell;
+use crate::backend::{Backoff, RetryTimer};
 
 /// A write is late if it takes this many times as long as the others', and this much more.
 const LATE: (u32, Duration) = (4, Duration::from_millis(100));
@@ -11,19 +11,19 @@ const MOST_PER_WRITE: Duration = Duration::from_secs(1);
 const TOLERATED: Duration = Duration::from_millis(1500);
 const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
 /// How long a member counts as slow. That doubles if it soon is again.
-const SPELL: (Duration, Duration) = (Duration::from_mins(10), Duration::from_hours(24));
+const SLOW_FOR: Backoff = Backoff::exponential(Duration::from_mins(10), Duration::from_hours(24));
 
 #[derive(Default)]
 pub(super) struct Lag {
     /// How long it has lately kept the others waiting. Each write on time takes a quarter off.
     score: Duration,
     last_late_at: Duration,
-    spell: Spell,
+    retry: RetryTimer,
 }
 
 impl Lag {
     pub(super) fn is_slow(&self, now: Duration) -> bool {
-        self.spell.lasts_at(now)
+        !self.retry.is_due(now)
     }
 
     /// Notes a write that `took` so long beside the `usual`, and says whether that begins a spell.
@@ -38,7 +38,7 @@ impl Lag {
         (self.score, self.last_late_at) = (self.score + (took - usual).min(MOST_PER_WRITE), now);
         let begins = self.score > TOLERATED && !self.is_slow(now);
         if begins {
-            self.spell.begin(now, SPELL);
+            self.retry.back_off(now, SLOW_FOR);
         }
         begins
     }

@@ -14,7 +14,7 @@ use crate::backend::{
 };
 
 /// How long a read waits before it tries the other backends.
-pub(crate) const PROMPT: Duration = Duration::from_millis(500);
+pub(crate) const FAST_RESPONSE: Duration = Duration::from_millis(500);
 
 /// A member during one unbroken spell of service.
 ///
@@ -53,7 +53,7 @@ impl Link {
     }
 
     /// Whether every write through this link has succeeded, and more may follow.
-    pub(crate) fn is_sound(&self) -> bool {
+    pub(crate) fn is_healthy(&self) -> bool {
         self.is_of(&self.member.state.lock())
     }
 
@@ -71,7 +71,7 @@ impl Link {
     }
 
     /// Like [`Self::read`], but after all other reads in turn that came before.
-    pub(crate) fn read_in_turn<T: Send + 'static>(
+    pub(crate) fn read_in_bulk<T: Send + 'static>(
         &self,
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
@@ -129,24 +129,24 @@ impl Link {
     }
 
     /// Sets the member aside because it could not be given what it lacks.
-    pub(crate) fn turn_away(&self, reason: String) {
-        self.set_aside(Failure::WriteFailed, reason);
+    pub(crate) fn reject(&self, reason: String) {
+        self.take_offline(Failure::WriteFailed, reason);
     }
 
-    pub(super) fn set_aside(&self, failure: Failure, reason: String) {
-        self.member.set_aside(self.term, failure, reason);
+    pub(super) fn take_offline(&self, failure: Failure, reason: String) {
+        self.member.take_offline(self.term, failure, reason);
     }
 
     /// Sets the member aside, to be neither written nor read, after a check on it gave `error`.
-    pub(super) fn set_aside_unreachable(&self, error: &io::Error) {
+    pub(super) fn take_offline_unreachable(&self, error: &io::Error) {
         match error.kind() {
             ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NotConnected => {
-                self.set_aside(Failure::Unplugged, error.to_string());
+                self.take_offline(Failure::Unplugged, error.to_string());
             }
             _ if is_device_error(error) => {
-                self.set_aside(Failure::Dead, format!("its disk has failed: {error}"));
+                self.take_offline(Failure::Dead, format!("its disk has failed: {error}"));
             }
-            _ => self.set_aside(Failure::Unresponsive, error.to_string()),
+            _ => self.take_offline(Failure::Unresponsive, error.to_string()),
         }
     }
 
@@ -186,7 +186,7 @@ impl Link {
         let meter = self.member.meter();
         let result = meter.while_running(|| {
             let backend = &*handle.open().map_err(|error| {
-                self.set_aside_unreachable(&error);
+                self.take_offline_unreachable(&error);
                 self.fault(error)
             })?;
             plugged(backend)
@@ -208,10 +208,10 @@ impl Link {
         // A filesystem may answer the death of its disk by turning read-only.
         let may_be_dead = is_device_error(&error) || error.kind() == ErrorKind::ReadOnlyFilesystem;
         if let Err(reason) = check_plugged(backend, has_label) {
-            self.set_aside(Failure::Unplugged, reason.to_string());
+            self.take_offline(Failure::Unplugged, reason.to_string());
         } else if may_be_dead && let Err(reason) = check_alive(backend) {
             self.member.count_io_error();
-            self.set_aside_unreachable(&reason);
+            self.take_offline_unreachable(&reason);
         } else if matches!(purpose, Purpose::WriteData | Purpose::WriteCatalog)
             && is_out_of_space(&error)
         {
@@ -220,12 +220,12 @@ impl Link {
         } else if purpose != Purpose::Read && error.kind() == ErrorKind::ReadOnlyFilesystem {
             self.member.state.lock().is_read_only = true;
             self.member.count_io_error();
-            self.set_aside(Failure::WriteFailed, READ_ONLY.into());
+            self.take_offline(Failure::WriteFailed, READ_ONLY.into());
         } else {
             log::warn!("backend {}: {error}", shown(self.member.path()));
             self.member.count_io_error();
             if purpose != Purpose::Read {
-                self.set_aside(Failure::WriteFailed, format!("a write failed: {error}"));
+                self.take_offline(Failure::WriteFailed, format!("a write failed: {error}"));
             }
         }
         self.fault(error)
@@ -234,7 +234,7 @@ impl Link {
     pub(super) fn give_up(&self) -> Fault {
         let error = no_answer(self.member.io_timeout);
         self.member.count_io_error();
-        self.set_aside(Failure::Unresponsive, error.to_string());
+        self.take_offline(Failure::Unresponsive, error.to_string());
         self.fault(error)
     }
 
@@ -252,17 +252,18 @@ pub(crate) struct Request<T> {
 
 impl<T> Request<T> {
     /// Waits a little, and says whether the answer is there. If not, the member counts as late.
-    pub(crate) fn is_prompt(&self) -> bool {
-        let is_prompt = self.answers_within(PROMPT);
-        if !is_prompt {
+    pub(crate) fn is_fast(&self) -> bool {
+        let is_fast = self.answers_within(FAST_RESPONSE);
+        if !is_fast {
             self.link.member.mark_late();
         }
-        is_prompt
+        is_fast
     }
 
     /// Waits for up to `patience`, or half of the member's deadline, and holds it against nobody.
     pub(crate) fn answers_within(&self, patience: Duration) -> bool {
-        self.pending.finishes_within(patience.min(PROMPT.max(self.link.member.io_timeout / 2)))
+        self.pending
+            .finishes_within(patience.min(FAST_RESPONSE.max(self.link.member.io_timeout / 2)))
     }
 
     /// How long it took, or has taken so far.
@@ -290,7 +291,7 @@ pub(crate) fn wait_for_all(requests: impl IntoIterator<Item = Request<()>>) -> R
 }
 
 /// Waits for every request, where it is enough that a member that fails is set aside and
-/// [`Link::is_sound`] says so.
+/// [`Link::is_healthy`] says so.
 pub(crate) fn settle(requests: impl IntoIterator<Item = Request<()>>) {
     if let Err(fault) = wait_for_all(requests) {
         log::debug!("going on without one backend: {fault}");

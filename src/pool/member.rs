@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 
 use super::attach::Attachment;
 use super::backoff::Backoff;
-use super::gauge::Gauge;
 use super::handle::Handle;
 use super::health::{Absence, Doubt, Event, Failure, Health};
 use super::label::Label;
 use super::lag::Lag;
+use super::placement::reading::Gauge;
 use super::queues::Queues;
 use super::{MemberId, Role};
 use crate::backend::{Host, Meter, Pending, PhysicalDisk};
@@ -39,7 +39,7 @@ pub(crate) struct Member {
     host: Arc<dyn Host>,
     pub(super) io_timeout: Duration,
     queues: Mutex<Arc<Queues>>,
-    held_bytes: AtomicU64,
+    used_bytes: AtomicU64,
     meter: Meter,
     pub(super) state: Mutex<MemberState>,
 }
@@ -96,7 +96,7 @@ impl Member {
             host: Arc::clone(host),
             io_timeout,
             queues: Mutex::new(Queues::new(&**host)),
-            held_bytes: AtomicU64::new(0),
+            used_bytes: AtomicU64::new(0),
             meter: Meter::new(host),
             state: Mutex::new(MemberState {
                 path,
@@ -183,7 +183,7 @@ impl Member {
     /// The catalog that its own label says it holds, which may be out of date.
     pub(crate) fn anchor(&self) -> Option<Vec<u8>> {
         let state = self.state.lock();
-        let label = state.label.as_ref().filter(|label| label.state.is_holder(self.id))?;
+        let label = state.label.as_ref().filter(|label| label.state.has_replica(self.id))?;
         Some(label.state.anchor.clone())
     }
 
@@ -197,12 +197,12 @@ impl Member {
     }
 
     /// The size of its columns, as the store last reported it.
-    pub(crate) fn held_bytes(&self) -> u64 {
-        self.held_bytes.load(Relaxed)
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.used_bytes.load(Relaxed)
     }
 
-    pub(crate) fn set_held_bytes(&self, bytes: u64) {
-        self.held_bytes.store(bytes, Relaxed);
+    pub(crate) fn set_used_bytes(&self, bytes: u64) {
+        self.used_bytes.store(bytes, Relaxed);
     }
 
     pub(crate) fn counters(&self) -> Counters {
@@ -325,7 +325,7 @@ impl Member {
 
     /// Stops writing to the member and closes its directory, unless it has been set aside since
     /// `term` already.
-    pub(super) fn set_aside(&self, term: u64, failure: Failure, reason: String) {
+    pub(super) fn take_offline(&self, term: u64, failure: Failure, reason: String) {
         let mut state = self.state.lock();
         if state.term != term || state.backend.is_none() {
             return;

@@ -13,8 +13,8 @@ use super::heartbeat::Heartbeat;
 use super::quorum::Attendance;
 use super::state::{Ancestor, State};
 use super::{
-    Access, Event, FailureDomains, Fault, Feature, Health, Link, Member, MemberId, PoolId, ReadLog,
-    Role, Room, Settings, WriterId,
+    Access, Event, FailureDomains, Fault, Feature, FreeSpace, Health, Link, Member, MemberId,
+    PoolId, ReadLog, Role, Settings, WriterId,
 };
 use crate::backend::{Host, Limits, Pending};
 
@@ -136,7 +136,7 @@ impl Pool {
 
     /// Links to the members that are current or waiting to become so.
     pub(crate) fn present(&self) -> Vec<Link> {
-        self.members().iter().filter_map(Member::link).filter(Link::is_sound).collect()
+        self.members().iter().filter_map(Member::link).filter(Link::is_healthy).collect()
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
@@ -182,11 +182,11 @@ impl Pool {
         let (all, for_data) = Attendance::take(members.iter().map(|it| (it.1, it.2)));
         let (parity, is_degraded) = (settings.shape.parity(), self.access.degraded);
         let latest = &self.labels.lock().latest;
-        let is_source = |id| latest.anchor.is_empty() || latest.is_holder(id);
+        let is_source = |id| latest.anchor.is_empty() || latest.has_replica(id);
         let has_source = members.iter().any(|&(id, _, is_present)| is_present && is_source(id));
-        let former_rosters = latest.rosters_other_than(members.iter().map(|it| it.0));
+        let former_member_lists = latest.member_lists_other_than(members.iter().map(|it| it.0));
         let is_present = |id| members.iter().any(|it| it.0 == id && it.2);
-        let outvoted = Attendance::first_outvoted(&former_rosters, is_present);
+        let outvoted = Attendance::first_outvoted(&former_member_lists, is_present);
         if self.access.read_only {
             Err(Fault::ReadOnly)
         } else if self.is_taken_over.load(Ordering::Relaxed) {
@@ -220,17 +220,17 @@ impl Pool {
         let readable = members.iter().filter(|member| member.is_readable());
         let disks: Vec<_> = readable.map(|member| member.disks()).collect();
         !have_common_disk(&disks.iter().map(|disks| &**disks).collect::<Vec<_>>())
-            || (disks.len() < members.len() && self.labels.lock().latest.roster.spans_disks)
+            || (disks.len() < members.len() && self.labels.lock().latest.member_list.spans_disks)
     }
 
     /// The free space that new segments may use, as last measured.
-    pub(crate) fn room(&self) -> Room {
-        Room::of(&self.config.read().members)
+    pub(crate) fn free_space(&self) -> FreeSpace {
+        FreeSpace::of(&self.config.read().members)
     }
 
     /// The same once the files that wait to be removed are gone.
-    pub(crate) fn room_once_freed(&self) -> Room {
-        Room::once_freed(&self.config.read().members)
+    pub(crate) fn free_space_after_removals(&self) -> FreeSpace {
+        FreeSpace::once_freed(&self.config.read().members)
     }
 
     /// Runs `work`, during which data that fits nowhere else may lie on backends that share a disk,
@@ -250,7 +250,7 @@ impl Pool {
     pub(crate) fn measure_space(&self) {
         let prompt = self.present().into_iter().filter(|link| !link.member().is_late());
         let requests: Vec<_> = prompt.map(|link| link.measure_space()).collect();
-        requests.iter().for_each(|request| _ = request.is_prompt());
+        requests.iter().for_each(|request| _ = request.is_fast());
         *self.space_measured_at.lock() = self.host.uptime();
     }
 

@@ -18,17 +18,17 @@ use std::sync::atomic::Ordering;
 use super::label::{Label, LabelError};
 use super::membership::Config;
 use super::occupy::wipe;
-use super::state::{Ancestor, HostRecord, RosterEntry, State, StateId};
+use super::state::{Ancestor, HostRecord, MemberEntry, State, StateId};
 use super::{
-    CATALOG_DIRECTORY, Fault, Feature, Health, Link, Member, MemberId, Participants, Pool, Request,
-    Reserve, Roster, settle,
+    CATALOG_DIRECTORY, Fault, Feature, Health, Link, Member, MemberId, MemberList, Participants,
+    Pool, Request, Reserve, settle,
 };
 use crate::backend::{FileName, LABEL_FILES, SEGMENTS_DIRECTORY, is_out_of_space};
 
 impl Pool {
     /// The settings and members as they are wanted now.
-    pub(crate) fn roster(&self) -> Roster {
-        let entry = |member: &Arc<Member>| RosterEntry {
+    pub(crate) fn member_list(&self) -> MemberList {
+        let entry = |member: &Arc<Member>| MemberEntry {
             member: member.id(),
             role: member.role(),
             last_path: member.path().into_os_string().into_vec(),
@@ -38,14 +38,14 @@ impl Pool {
         let restored = config.members.iter().filter(|it| it.is_restored()).map(|it| it.id());
         let Config { settings, features, .. } = *config;
         let spans_disks = self.spans_disks(&config.members);
-        Roster { settings, entries, features, restored: restored.collect(), spans_disks }
+        MemberList { settings, entries, features, restored: restored.collect(), spans_disks }
     }
 
     /// Notes that the last writer's log was replayed up to the record numbered `log_end`, which
     /// `witnesses` said they do not have.
     pub(crate) fn inherit_log(&self, log_end: u64, witnesses: &[MemberId]) {
         let mut labels = self.labels.lock();
-        let members = labels.latest.roster.entries.iter().map(|entry| entry.member);
+        let members = labels.latest.member_list.entries.iter().map(|entry| entry.member);
         let is_unheard = |member: &MemberId| {
             !witnesses.contains(member) && !labels.latest.label_only.contains(member)
         };
@@ -69,23 +69,23 @@ impl Pool {
     /// The current members, if the labels name exactly those that are present and hold the roster
     /// that is wanted. Otherwise nothing may be acknowledged before a checkpoint.
     pub(crate) fn settled(&self) -> Option<Participants> {
-        let (roster, present) = (self.roster(), self.present().len());
+        let (member_list, present) = (self.member_list(), self.present().len());
         let labels = self.labels.lock();
         let links = labels.settled.as_ref()?;
-        let is_whole = links.len() == present && links.iter().all(Link::is_sound);
-        (is_whole && labels.latest.roster == roster).then(|| Participants {
-            roster,
+        let is_whole = links.len() == present && links.iter().all(Link::is_healthy);
+        (is_whole && labels.latest.member_list == member_list).then(|| Participants {
+            member_list,
             links: links.clone(),
-            holders: labels.latest.holders().collect(),
+            replicas: labels.latest.replicas().collect(),
         })
     }
 
     /// The members that are present, with the directories of those that are joining made ready.
     /// All who held the catalog are taken to go on holding it.
     pub(crate) fn prepare_members(&self) -> Result<Participants, Fault> {
-        let (roster, mut links) = (self.roster(), self.present());
-        links.retain(|link| roster.entry(link.member().id()).is_some());
-        self.keep_quorum(&mut links, &roster)?;
+        let (member_list, mut links) = (self.member_list(), self.present());
+        links.retain(|link| member_list.entry(link.member().id()).is_some());
+        self.keep_quorum(&mut links, &member_list)?;
         let prepare = |link: &Link| {
             let is_new = link.member().state.lock().label.is_none();
             link.write_label(move |backend| {
@@ -107,20 +107,20 @@ impl Pool {
             })
         };
         settle(links.iter().filter(|link| !link.member().is_online()).map(prepare));
-        self.keep_quorum(&mut links, &roster)?;
-        Ok(Participants { roster, links, holders: self.holders() })
+        self.keep_quorum(&mut links, &member_list)?;
+        Ok(Participants { member_list, links, replicas: self.replicas() })
     }
 
     /// Records this writer's epoch on all participants, and gives the latest state to those that it
     /// counts as current, unless they lack what it says that they hold.
     pub(crate) fn claim(&self, participants: &mut Participants) -> Result<(), Fault> {
-        let Participants { roster, links, holders } = participants;
+        let Participants { member_list, links, replicas } = participants;
         set_aside_if_overwritten(links);
-        self.keep_quorum(links, roster)?;
+        self.keep_quorum(links, member_list)?;
         let latest = self.labels.lock().latest.clone();
         let claim_one = |link: &Link| {
             let own = link.member().state.lock().label.clone()?;
-            let is_lacking = latest.is_holder(own.member) && !holders.contains(&own.member);
+            let is_lacking = latest.has_replica(own.member) && !replicas.contains(&own.member);
             let is_given = latest.current.contains(&own.member) && !is_lacking;
             let state = if is_given { latest.clone() } else { own.state };
             Some(self.write_label(link, state))
@@ -131,47 +131,47 @@ impl Pool {
                 .filter(|link| !link.member().is_online() || !holds(link, &latest))
                 .filter_map(claim_one),
         );
-        self.keep_quorum(links, roster)
+        self.keep_quorum(links, member_list)
     }
 
     /// Records this writer's epoch on all members that are present, and changes no state. A host that
     /// still has them open fails its next sync.
     pub(super) fn fence_last_writer(&self) -> Result<(), Fault> {
-        let Participants { roster, mut links, .. } = self.prepare_members()?;
+        let Participants { member_list, mut links, .. } = self.prepare_members()?;
         settle(links.iter().filter_map(|link| {
             let own = link.member().state.lock().label.clone()?;
             Some(self.write_label(link, own.state))
         }));
-        self.keep_quorum(&mut links, &roster)
+        self.keep_quorum(&mut links, &member_list)
     }
 
     /// Makes `anchor` the pool's state, with the participants that last as its current members.
-    /// They must have passed [`Self::keep_holders`] since all that `anchor` leads to was synced.
+    /// They must have passed [`Self::keep_replicas`] since all that `anchor` leads to was synced.
     /// Even if this fails, some label may hold the new state.
     pub(crate) fn publish(
         &self,
         participants: &mut Participants,
         anchor: &[u8],
     ) -> Result<(), Fault> {
-        if !participants.links.iter().all(|link| participants.is_holder(link)) {
+        if !participants.links.iter().all(|link| participants.has_replica(link)) {
             self.require(Feature::PlacedCatalog);
         }
         // Any other bit is for rows that commits must not log before it is in the labels.
         let own_bits = Feature::PlacedCatalog.mask() | Feature::Overflow.mask();
-        participants.roster.features |= self.config.read().features & own_bits;
-        let Participants { roster, links, holders } = participants;
+        participants.member_list.features |= self.config.read().features & own_bits;
+        let Participants { member_list, links, replicas } = participants;
         let were_current = self.labels.lock().latest.current.clone();
-        let mut state = self.advance(links, holders, roster, anchor);
+        let mut state = self.advance(links, replicas, member_list, anchor);
         loop {
             // Those that join go first, so that no label counts a member as current that does not
             // know it yet, and might go its own way without the split being noticed.
             let (old, joining): (Vec<_>, Vec<_>) =
                 links.iter().partition(|link| were_current.contains(&link.member().id()));
             let reaches = |group: Vec<&Link>, state: &State| {
-                if links.iter().all(Link::is_sound) {
+                if links.iter().all(Link::is_healthy) {
                     settle(group.into_iter().map(|link| self.write_label(link, state.clone())));
                 }
-                links.iter().all(Link::is_sound)
+                links.iter().all(Link::is_healthy)
             };
             if reaches(joining, &state)
                 && reaches(old, &state)
@@ -180,33 +180,35 @@ impl Pool {
                 break;
             }
             self.labels.lock().settled = None;
-            self.keep_quorum(links, roster)?;
-            state = self.advance(links, holders, roster, anchor);
+            self.keep_quorum(links, member_list)?;
+            state = self.advance(links, replicas, member_list, anchor);
         }
         links.iter().for_each(|link| self.admit(link));
         self.labels.lock().settled = Some(links.clone());
         // Any other heartbeat on a backend that has returned is that of an earlier writer.
         self.heartbeat.keep_on(links, |_| true)?;
-        self.wipe_removed(roster);
+        self.wipe_removed(member_list);
         Ok(())
     }
 
     /// Drops the participants that have failed, and fails if too few are left, or no holder.
-    pub(crate) fn keep_holders(&self, participants: &mut Participants) -> Result<(), Fault> {
-        self.keep_quorum(&mut participants.links, &participants.roster)?;
-        if participants.holder_links().is_empty() {
-            let (present, members) = (participants.links.len(), participants.roster.entries.len());
+    pub(crate) fn keep_replicas(&self, participants: &mut Participants) -> Result<(), Fault> {
+        self.keep_quorum(&mut participants.links, &participants.member_list)?;
+        if participants.replica_links().is_empty() {
+            let (present, members) =
+                (participants.links.len(), participants.member_list.entries.len());
             return Err(Fault::TooFewBackends { present, members });
         }
         Ok(())
     }
 
     /// Drops the links that have failed, and fails if too few are left.
-    fn keep_quorum(&self, links: &mut Vec<Link>, roster: &Roster) -> Result<(), Fault> {
-        links.retain(Link::is_sound);
+    fn keep_quorum(&self, links: &mut Vec<Link>, member_list: &MemberList) -> Result<(), Fault> {
+        links.retain(Link::is_healthy);
         let is_present = |member| links.iter().any(|link| link.member().id() == member);
-        let members = roster.entries.iter().map(|it| (it.member, it.role, is_present(it.member)));
-        self.check_quorum(members, roster.settings).inspect_err(|_| self.reinstate_removed())
+        let members =
+            member_list.entries.iter().map(|it| (it.member, it.role, is_present(it.member)));
+        self.check_quorum(members, member_list.settings).inspect_err(|_| self.reinstate_removed())
     }
 
     /// Reads both label slots of every current member back, and returns how many were wrong. No
@@ -239,8 +241,8 @@ impl Pool {
     fn advance(
         &self,
         links: &[Link],
-        holders: &[MemberId],
-        roster: &Roster,
+        replicas: &[MemberId],
+        member_list: &MemberList,
         anchor: &[u8],
     ) -> State {
         let host =
@@ -248,7 +250,7 @@ impl Pool {
         let mut labels = self.labels.lock();
         let current = links.iter().map(|link| link.member().id()).collect();
         let origin = (self.epoch, labels.parent.take());
-        labels.latest = labels.latest.successor(origin, roster, (current, holders), anchor);
+        labels.latest = labels.latest.successor(origin, member_list, (current, replicas), anchor);
         (labels.latest.host, labels.latest_writer) = (host, self.writer);
         labels.latest.clone()
     }
@@ -294,13 +296,13 @@ impl Pool {
         }
     }
 
-    fn wipe_removed(&self, roster: &Roster) {
-        let is_out = |member: &mut Arc<Member>| roster.entry(member.id()).is_none();
+    fn wipe_removed(&self, member_list: &MemberList) {
+        let is_out = |member: &mut Arc<Member>| member_list.entry(member.id()).is_none();
         let removed: Vec<_> = self.config.write().removed.extract_if(.., is_out).collect();
         for member in removed {
             // As a read, since a write is not allowed to outlive the label.
             if let Some(Err(fault)) =
-                member.link().filter(Link::is_sound).map(|link| link.read(wipe).wait())
+                member.link().filter(Link::is_healthy).map(|link| link.read(wipe).wait())
             {
                 log::warn!("a removed backend was not emptied: {fault}");
             }
@@ -325,7 +327,7 @@ fn set_aside_if_overwritten(links: &[Link]) {
     for (link, expected, found) in requests {
         match found.wait() {
             Ok(Ok(found)) if found != expected => {
-                link.turn_away("its label is not the one that it was given".into());
+                link.reject("its label is not the one that it was given".into());
             }
             // That is damage, which the labels to come repair.
             Ok(Err(LabelError::Absent | LabelError::Damaged)) => {

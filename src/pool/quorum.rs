@@ -27,16 +27,16 @@ impl Attendance {
         (all, for_data)
     }
 
-    /// The attendance of the first of `rosters` whose absent members are a majority of it.
+    /// The attendance of the first of `member_lists` whose absent members are a majority of it.
     pub(super) fn first_outvoted<'a>(
-        rosters: impl IntoIterator<Item = &'a Vec<MemberId>>,
+        member_lists: impl IntoIterator<Item = &'a Vec<MemberId>>,
         is_present: impl Fn(MemberId) -> bool,
     ) -> Option<Self> {
-        let attendance = |roster: &Vec<MemberId>| Self {
-            present: roster.iter().filter(|member| is_present(**member)).count(),
-            members: roster.len(),
+        let attendance = |member_list: &Vec<MemberId>| Self {
+            present: member_list.iter().filter(|member| is_present(**member)).count(),
+            members: member_list.len(),
         };
-        rosters.into_iter().map(attendance).find(|it| 2 * it.present < it.members)
+        member_lists.into_iter().map(attendance).find(|it| 2 * it.present < it.members)
     }
 
     /// A running pool goes on with a majority, or with half if parity covers the other half. Either

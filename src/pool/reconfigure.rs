@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use super::assemble::Opening;
 use super::attach::{Attachment, visit_all};
 use super::candidate::{Candidate, shared_device_warning, unusable, vet};
-use super::format::MAX_ROSTER_ENTRIES;
+use super::format::MAX_MEMBER_ENTRIES;
 use super::occupy::{lacks_lock, occupy, vacate};
 use super::state::State;
 use super::{
@@ -119,7 +119,7 @@ impl Pool {
             return Err(Refusal::MemberCount(staying + growth));
         }
         match members.len() + change.add.len() {
-            count if count > MAX_ROSTER_ENTRIES => Err(Refusal::MemberCount(count)),
+            count if count > MAX_MEMBER_ENTRIES => Err(Refusal::MemberCount(count)),
             _ => Ok(()),
         }
     }

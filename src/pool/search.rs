@@ -10,7 +10,7 @@ use super::descent::{Evidence, judge};
 use super::health::DISPLACED;
 use super::label::{Label, LabelError};
 use super::refusal::{diverged_from, list};
-use super::state::{RosterEntry, State};
+use super::state::{MemberEntry, State};
 use super::{Access, Fault, MemberId, PoolId, ReadLog, Refusal, WriterId};
 use crate::backend::{Host, shown};
 
@@ -44,7 +44,7 @@ impl Finding {
         chosen.map(|(_, found)| found.attachment.path.clone()).collect()
     }
 
-    pub(super) fn why_missing(&self, entry: &RosterEntry) -> String {
+    pub(super) fn why_missing(&self, entry: &MemberEntry) -> String {
         let path = self.diverged.get(&entry.member).map_or(entry.path(), PathBuf::as_path);
         self.misses.get(path).cloned().unwrap_or_else(|| DISPLACED.into())
     }
@@ -147,9 +147,9 @@ impl Search {
     /// Where the best state so far last saw those of its members that have not been found.
     fn untried_paths(&self) -> Vec<PathBuf> {
         let entries =
-            judge(&self.evidence()).map_or(&[][..], |it| &it.history.state.roster.entries);
+            judge(&self.evidence()).map_or(&[][..], |it| &it.history.state.member_list.entries);
         let unfound = entries.iter().filter(|entry| !self.held.contains_key(&entry.member));
-        let untried = unfound.map(RosterEntry::path).filter(|path| !self.has_tried(path));
+        let untried = unfound.map(MemberEntry::path).filter(|path| !self.has_tried(path));
         let mut paths: Vec<_> = untried.map(Path::to_owned).collect();
         paths.sort();
         paths.dedup();
@@ -160,7 +160,7 @@ impl Search {
     /// a backend that is not where it was may not still be there too.
     fn refuse_copies(&self) -> Result<(), Refusal> {
         let moved = self.held.values().filter_map(|(evidence, attachment)| {
-            let last_path = evidence.label.state.roster.entry(evidence.member())?.path();
+            let last_path = evidence.label.state.member_list.entry(evidence.member())?.path();
             (!self.has_tried(last_path)).then(|| ((evidence, attachment), last_path.to_owned()))
         });
         let (moved, last_paths): (Vec<_>, Vec<_>) = moved.unzip();
@@ -205,7 +205,7 @@ impl Search {
         let diverged = verdict.diverged;
         for (member, (_, attachment)) in self.held {
             let (path, is_restored) = (attachment.path.clone(), restored.contains(&member));
-            let is_listed = finding.latest.roster.entry(member).is_some();
+            let is_listed = finding.latest.member_list.entry(member).is_some();
             if diverged.contains(&member) {
                 finding.latest.write_off(member);
                 finding.diverged.insert(member, path.clone());
@@ -254,7 +254,7 @@ fn no_pool(misses: &BTreeMap<PathBuf, String>) -> Refusal {
 
 /// Two paths have the same member. The original is the one where it was last seen, or the first.
 fn cloned(label: &Label, first: PathBuf, second: PathBuf) -> Refusal {
-    if label.state.roster.entry(label.member).is_some_and(|entry| entry.path() == second) {
+    if label.state.member_list.entry(label.member).is_some_and(|entry| entry.path() == second) {
         Refusal::Cloned { clone: first, original: second }
     } else {
         Refusal::Cloned { clone: second, original: first }

@@ -5,11 +5,11 @@ use std::io;
 use std::sync::Arc;
 
 use super::Member;
-use super::gauge::Reading;
+use super::placement::reading::Reading;
 use crate::backend::{Backend, FileName, Space};
 
 /// With less free than this, another program could fill the disk before that is noticed.
-pub(crate) const TIGHT_BYTES: u64 = 1 << 30;
+pub(crate) const NEARLY_FULL_BYTES: u64 = 1 << 30;
 
 impl Member {
     /// Its filesystem's size, as last measured.
@@ -23,8 +23,8 @@ impl Member {
     }
 
     /// Whether its disk could be full at any moment.
-    pub(crate) fn is_tight(&self) -> bool {
-        self.space().free_bytes < TIGHT_BYTES
+    pub(crate) fn is_nearly_full(&self) -> bool {
+        self.space().free_bytes < NEARLY_FULL_BYTES
     }
 
     pub(super) fn reading(&self) -> Reading {
@@ -80,7 +80,7 @@ impl Freeing {
         let mut directories = BTreeSet::new();
         for mut freeing in files {
             let Self { member, file, bytes } = &mut freeing;
-            if member.is_tight() {
+            if member.is_nearly_full() {
                 directories.insert(file.directory().to_owned());
             }
             member.measure_after(backend, bytes, || backend.remove(file.as_str()))?;

@@ -101,7 +101,7 @@ impl Feature {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct State {
     pub(super) stamp: Stamp,
-    pub(super) roster: Roster,
+    pub(super) member_list: MemberList,
     pub(super) current: Vec<MemberId>,
     /// For each of the other members, the last state in which it was current.
     pub(super) departures: Vec<(MemberId, Stamp)>,
@@ -116,7 +116,7 @@ pub(super) struct State {
     pub(super) label_only: Vec<MemberId>,
     /// The members of each other roster since the last confirmed state, that one's included.
     #[serde(skip)]
-    pub(super) former_rosters: Vec<Vec<MemberId>>,
+    pub(super) former_member_lists: Vec<Vec<MemberId>>,
     #[serde(skip)]
     pub(super) host: HostRecord,
 }
@@ -132,9 +132,9 @@ pub(super) struct HostRecord {
 
 /// A pool's settings and members at one moment.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Roster {
+pub(crate) struct MemberList {
     pub(super) settings: Settings,
-    pub(super) entries: Vec<RosterEntry>,
+    pub(super) entries: Vec<MemberEntry>,
     /// The bits of its [`Feature`]s, which are stored in the label's frame.
     #[serde(skip)]
     pub(super) features: u64,
@@ -149,7 +149,7 @@ pub(crate) struct Roster {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct RosterEntry {
+pub(super) struct MemberEntry {
     pub(super) member: MemberId,
     pub(super) role: Role,
     #[serde(with = "serde_bytes")]
@@ -186,18 +186,18 @@ pub(super) struct Ancestor {
     pub(super) unheard: Vec<MemberId>,
 }
 
-impl RosterEntry {
+impl MemberEntry {
     pub(super) fn path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.last_path))
     }
 }
 
-impl Roster {
+impl MemberList {
     pub(super) fn members(&self) -> impl Iterator<Item = MemberId> + Clone {
         self.entries.iter().map(|entry| entry.member)
     }
 
-    pub(super) fn entry(&self, member: MemberId) -> Option<&RosterEntry> {
+    pub(super) fn entry(&self, member: MemberId) -> Option<&MemberEntry> {
         self.entries.iter().find(|entry| entry.member == member)
     }
 }
@@ -207,7 +207,7 @@ impl State {
     pub(super) fn unborn(settings: Settings) -> Self {
         Self {
             stamp: Stamp::default(),
-            roster: Roster {
+            member_list: MemberList {
                 settings,
                 entries: Vec::new(),
                 features: 0,
@@ -219,7 +219,7 @@ impl State {
             anchor: Vec::new(),
             lineage: None,
             label_only: Vec::new(),
-            former_rosters: Vec::new(),
+            former_member_lists: Vec::new(),
             host: HostRecord::default(),
         }
     }
@@ -229,26 +229,27 @@ impl State {
     pub(super) fn successor(
         &self,
         (epoch, parent): (u64, Option<Ancestor>),
-        roster: &Roster,
-        (current, holders): (Vec<MemberId>, &[MemberId]),
+        member_list: &MemberList,
+        (current, replicas): (Vec<MemberId>, &[MemberId]),
         anchor: &[u8],
     ) -> Self {
         let leaving = self.current.iter().map(|member| (*member, self.stamp));
         let mut departures: Vec<_> = self.departures.iter().copied().chain(leaving).collect();
-        departures
-            .retain(|(member, _)| roster.entry(*member).is_some() && !current.contains(member));
+        departures.retain(|(member, _)| {
+            member_list.entry(*member).is_some() && !current.contains(member)
+        });
         let mut lineage = self.lineage.clone().unwrap_or_else(|| Lineage {
             confirmed: parent.as_ref().map(|parent| parent.last).unwrap_or_default(),
             ..Lineage::default()
         });
-        lineage.held.retain(|(member, _)| roster.entry(*member).is_some());
+        lineage.held.retain(|(member, _)| member_list.entry(*member).is_some());
         lineage.ancestors.extend(parent);
         lineage.ancestors.drain(..lineage.ancestors.len().saturating_sub(MAX_ANCESTORS));
         Self {
             stamp: Stamp { epoch, sequence: self.stamp.sequence + 1 },
-            roster: roster.clone(),
-            label_only: current.iter().copied().filter(|it| !holders.contains(it)).collect(),
-            former_rosters: self.rosters_other_than(roster.members()),
+            member_list: member_list.clone(),
+            label_only: current.iter().copied().filter(|it| !replicas.contains(it)).collect(),
+            former_member_lists: self.member_lists_other_than(member_list.members()),
             host: self.host.clone(),
             current,
             departures,
@@ -258,21 +259,21 @@ impl State {
     }
 
     /// The rosters that a state with `members` needs a quorum of besides its own, if it follows this.
-    pub(super) fn rosters_other_than(
+    pub(super) fn member_lists_other_than(
         &self,
         members: impl Iterator<Item = MemberId> + Clone,
     ) -> Vec<Vec<MemberId>> {
-        let mut rosters = self.former_rosters.clone();
-        rosters.retain(|roster| !roster.iter().copied().eq(members.clone()));
-        if !self.roster.entries.is_empty() && !self.roster.members().eq(members) {
-            rosters.push(self.roster.members().collect());
+        let mut member_lists = self.former_member_lists.clone();
+        member_lists.retain(|member_list| !member_list.iter().copied().eq(members.clone()));
+        if !self.member_list.entries.is_empty() && !self.member_list.members().eq(members) {
+            member_lists.push(self.member_list.members().collect());
         }
-        rosters
+        member_lists
     }
 
     /// Notes that all of its current members hold this state, which `writer` made.
     pub(super) fn confirm(&mut self, writer: WriterId) {
-        self.former_rosters.clear();
+        self.former_member_lists.clear();
         let lineage = self.lineage.get_or_insert_default();
         lineage.confirmed = StateId { writer, stamp: self.stamp };
         lineage.held.retain(|(member, _)| !self.current.contains(member));
@@ -289,12 +290,12 @@ impl State {
     }
 
     /// The members that have the whole catalog and log.
-    pub(super) fn holders(&self) -> impl Iterator<Item = MemberId> {
+    pub(super) fn replicas(&self) -> impl Iterator<Item = MemberId> {
         self.current.iter().copied().filter(|member| !self.label_only.contains(member))
     }
 
-    pub(super) fn is_holder(&self, member: MemberId) -> bool {
-        self.holders().any(|holder| holder == member)
+    pub(super) fn has_replica(&self, member: MemberId) -> bool {
+        self.replicas().any(|replica| replica == member)
     }
 
     /// Stops counting `member` as current.

@@ -40,7 +40,7 @@ impl Pool {
             member.state.lock().health.explain_absence(GIVEN_UP.into());
         }
         for link in self.readable() {
-            link.set_aside(Failure::Unplugged, GIVEN_UP.into());
+            link.take_offline(Failure::Unplugged, GIVEN_UP.into());
         }
         true
     }

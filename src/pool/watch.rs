@@ -79,7 +79,7 @@ impl Pool {
                 Some((link, handle)) => {
                     examine(&link, handle, (exclusive, retry), read_log, reattach).unwrap_or_else(
                         |error| {
-                            link.set_aside_unreachable(&error);
+                            link.take_offline_unreachable(&error);
                             Probe::Unchanged
                         },
                     )
@@ -139,7 +139,7 @@ impl Pool {
             return keep_away(expected, diverged_from("this pool", true), true);
         }
         let is_restored = evidence.is_some_and(|it| history.shows_as_restored(it));
-        if is_restored && !self.access.read_only && !self.can_mend(id, &latest) {
+        if is_restored && !self.access.read_only && !self.can_repair(id, &latest) {
             let reason = "it is an older copy, and the other backends cannot mend it; to go back to \
                           what it holds, unmount the pool and mount it again";
             return keep_away(expected, reason.into(), true);
@@ -149,7 +149,7 @@ impl Pool {
             let vacated = member.path();
             expected.state.lock().path = vacated;
         }
-        if is_restored && latest.holders().any(|other| other != id) {
+        if is_restored && latest.replicas().any(|other| other != id) {
             self.labels.lock().latest.write_off(id);
         }
         let (is_current, is_read_only) = (self.is_current(&member), attachment.is_read_only);
@@ -160,10 +160,10 @@ impl Pool {
 
     /// Whether the pool could mend `member` if it were an older copy. If not, the owner may be
     /// going back to a backup, and taking it in would destroy that.
-    fn can_mend(&self, member: MemberId, latest: &State) -> bool {
+    fn can_repair(&self, member: MemberId, latest: &State) -> bool {
         let others = self.members().into_iter().filter(|other| other.id() != member);
         others.filter(|other| other.is_restored()).count() < self.settings().shape.parity()
-            && latest.holders().any(|other| other != member)
+            && latest.replicas().any(|other| other != member)
     }
 }
 
@@ -182,7 +182,7 @@ fn examine(
     check_plugged(&*backend, has_label)?;
     backend.check_device()?;
     member.measure_space(&*backend)?;
-    if is_writer && link.is_sound() {
+    if is_writer && link.is_healthy() {
         answer_query(&*backend)?;
     }
     match backend.was_disturbed() {

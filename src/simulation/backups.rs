@@ -122,10 +122,10 @@ impl Run {
 
     /// Names a clone of a backend along with the pool, which has to refuse it by name.
     pub(super) fn probe_clone(&mut self) {
-        let is_sound = |disk: &&PathBuf| {
+        let is_healthy = |disk: &&PathBuf| {
             !self.harmed.contains(*disk) && self.machine.files(disk, "label").len() == 2
         };
-        let sound: Vec<_> = self.disks.iter().filter(is_sound).collect();
+        let sound: Vec<_> = self.disks.iter().filter(is_healthy).collect();
         let Some(original) = self.rng.choice(sound) else { return };
         let (copy, clone) = (self.machine.fork(), PathBuf::from("/clone"));
         copy.restore(&clone, &self.machine.image(original));

@@ -36,7 +36,7 @@ fn fill_with_copies(engine: &Engine) -> Vec<String> {
 }
 
 /// Another program takes all that is free, and has taken what the log and overflows spent.
-fn leave_no_room(rig: &Rig) {
+fn leave_no_space(rig: &Rig) {
     for disk in &rig.disks {
         rig.machine.remove_file(disk, "catalog/reserve.data");
         rig.machine.remove_file(disk, "catalog/reserve.catalog");
@@ -57,7 +57,7 @@ fn a_catalog_that_has_filled_its_disks_gives_back_what_is_deleted() {
         let names = fill_with_copies(&engine);
         engine.close().unwrap();
         if is_robbed {
-            leave_no_room(&rig);
+            leave_no_space(&rig);
         }
         let engine = rig.open(Access::default());
         let full_bytes = engine.status().catalog_bytes;
@@ -92,7 +92,7 @@ fn rows_that_fit_neither_in_place_nor_in_an_overflow_are_written_afresh() {
     let engine = rig.open(Access::default());
     (0..2).for_each(|index| rig.change_and_sync(&engine, &set(index, 60 << 10)));
     rig.machine.cut_power();
-    leave_no_room(&rig);
+    leave_no_space(&rig);
     let done = rig.cut_at_every_step(|_, _| {});
     assert!(done.disks.iter().all(|disk| done.machine.files(disk, "catalog/overflow").is_empty()));
     done.survives_a_power_cut();
@@ -142,7 +142,7 @@ fn deleting_rows_that_no_checkpoint_had_room_for_gets_commits_going_again() {
     for (path, seed) in paths.clone().into_iter().zip(0..) {
         rig.change(&engine, &Operation::SetXattr { path, noise: Noise { seed, len: 60 << 10 } });
     }
-    leave_no_room(&rig);
+    leave_no_space(&rig);
     assert_eq!(engine.filesystem().sync().unwrap_err().errno(), libc::ENOSPC);
     for path in paths {
         rig.change(&engine, &Operation::Remove { path, kind: Kind::File });

@@ -77,7 +77,7 @@ impl Run {
     }
 
     fn note_refusal(&mut self, engine: &Engine, refusal: Option<Error>) -> Result<(), Stopped> {
-        refusal.inspect(|error| self.excuse(engine, error, error.errno(), self.is_cramped));
+        refusal.inspect(|error| self.excuse(engine, error, error.errno(), self.is_low_on_space));
         Ok(())
     }
 
@@ -86,7 +86,7 @@ impl Run {
         if !std::mem::replace(&mut self.is_robbed, true) {
             log::info!("all disks are filled");
             self.disks.iter().for_each(|disk| self.machine.fill(disk, 0));
-            self.is_cramped = true;
+            self.is_low_on_space = true;
             self.tally.floods += 1;
         }
     }

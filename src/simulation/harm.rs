@@ -63,7 +63,7 @@ impl Run {
             12 => {
                 log::info!("{disk:?} is filled");
                 self.machine.fill(&disk, if self.rng.bool() { 0 } else { self.rng.u64(..2 << 20) });
-                (self.is_cramped, self.is_robbed) = (true, true);
+                (self.is_low_on_space, self.is_robbed) = (true, true);
             }
             13..19 => self.restore(&disk),
             19..21 => self.remove_files(&disk),
@@ -97,7 +97,7 @@ impl Run {
         match trouble {
             Trouble::LostWrite | Trouble::MisdirectedWrite => _ = self.treacherous.insert(disk),
             Trouble::FailedRead | Trouble::Dead | Trouble::Detached => self.has_failed_reads = true,
-            Trouble::NoSpace => (self.is_cramped, self.is_robbed) = (true, true),
+            Trouble::NoSpace => (self.is_low_on_space, self.is_robbed) = (true, true),
             _ => {}
         }
     }

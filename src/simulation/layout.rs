@@ -10,7 +10,7 @@ use super::rig::{FILE, Rig, write};
 use crate::backend::RawPath;
 use crate::engine::{Engine, Options};
 use crate::fs::{Creator, InodeId, Node, Tolerance};
-use crate::jobs::{ChoreOptions, Event, Purpose, Request, Step};
+use crate::jobs::{BackgroundOptions, Event, Purpose, Request, Step};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
@@ -174,7 +174,7 @@ fn a_scattered_file_is_defragmented_once_it_is_quiet_unless_that_is_forbidden_or
         [(true, 10, true), (true, 40, false), (true, 600, true), (false, 40, true)]
     {
         let mut pool = Roomy::new(64 * MIB);
-        pool.options.chores = ChoreOptions { defragments, ..ChoreOptions::default() };
+        pool.options.background = BackgroundOptions { defragments, ..BackgroundOptions::default() };
         let pool = pool.remounted();
         let file = pool.create("download");
         pool.trickle(file, &bytes, 256 * KIB);

@@ -6,14 +6,15 @@ use std::time::Duration;
 use super::rig::{Rig, write};
 use crate::backend::simulated::{Damage, Unplug};
 use crate::engine::{Engine, Options};
-use crate::jobs::{ChoreOptions, JobControl, Maintenance, Request};
+use crate::jobs::{BackgroundOptions, JobControl, Maintenance, Request};
 
 const DAY: Duration = Duration::from_hours(24);
 
 /// Opens the pool as a mount does.
 fn mount(rig: &Rig) -> Engine {
-    let chores = ChoreOptions { scrubs: true, ..ChoreOptions::default() };
-    Engine::open(rig.machine.host(), &rig.disks, &Options { chores, ..Options::default() }).unwrap()
+    let background = BackgroundOptions { scrubs: true, ..BackgroundOptions::default() };
+    Engine::open(rig.machine.host(), &rig.disks, &Options { background, ..Options::default() })
+        .unwrap()
 }
 
 fn mounted() -> (Rig, Engine) {

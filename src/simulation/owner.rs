@@ -151,7 +151,7 @@ impl Run {
             let is_anyone_away = copies <= status.parity
                 || status.backends.iter().any(|backend| backend.reason.is_some());
             // On full disks a job tries again for ever.
-            let is_stuck = self.is_cramped
+            let is_stuck = self.is_low_on_space
                 && !status.jobs.is_empty()
                 && status.jobs.iter().all(|job| job.blocked.is_some())
                 && self.is_in_outage;
@@ -210,7 +210,7 @@ impl Run {
         (self.protection, self.has_failed_reads, self.has_restored) = (status.parity, false, false);
         self.foreign.clear();
         self.disks = status.backends.iter().map(|backend| backend.path.0.clone()).collect();
-        (self.harmed, self.treacherous, self.is_cramped) =
+        (self.harmed, self.treacherous, self.is_low_on_space) =
             (Default::default(), Default::default(), self.has_small_disks);
         self.is_robbed = false;
         if self.has_small_disks && self.rng.bool() {

@@ -29,7 +29,7 @@ fn remove(index: u64) -> Operation {
     Operation::Remove { path: name(index), kind: Kind::File }
 }
 
-fn holders(engine: &Engine) -> Vec<PathBuf> {
+fn replicas(engine: &Engine) -> Vec<PathBuf> {
     let backends = engine.status().backends.into_iter();
     backends.filter(|backend| backend.has_catalog).map(|backend| backend.path.0).collect()
 }
@@ -48,7 +48,7 @@ fn a_copy_moves_to_a_metadata_backend() {
             rig.work(engine);
         }
     });
-    assert_eq!(holders(&done.open(Access::default())), [rig.disks[3].clone(), second]);
+    assert_eq!(replicas(&done.open(Access::default())), [rig.disks[3].clone(), second]);
     assert!(rig.disks[..3].iter().all(|disk| done.machine.files(disk, "catalog/pages").is_empty()));
 }
 
@@ -56,7 +56,7 @@ fn a_copy_moves_to_a_metadata_backend() {
 fn a_metadata_backend_leaves_only_once_its_copy_is_elsewhere() {
     let (mut rig, engine) = Rig::with_metadata(0, 2);
     add_rows(&mut rig, &engine, 6);
-    assert_eq!(holders(&engine), rig.disks[3..]);
+    assert_eq!(replicas(&engine), rig.disks[3..]);
     engine.close().unwrap();
     let remove =
         Request::Remove { backend: Selector::new(&rig.disks[4]), purpose: Purpose::Capacity };
@@ -66,7 +66,7 @@ fn a_metadata_backend_leaves_only_once_its_copy_is_elsewhere() {
         }
     });
     let engine = done.open(Access::default());
-    assert_eq!((holders(&engine).len(), engine.status().backends.len()), (4, 4));
+    assert_eq!((replicas(&engine).len(), engine.status().backends.len()), (4, 4));
 }
 
 /// A holder whose log is yet to grow is tight, whichever others it is compared with.
@@ -78,11 +78,11 @@ fn a_copy_that_relieves_a_tight_one_is_not_made_over_and_over() {
     rig.machine.fill(&tight, 0);
     rig.pass_a_minute(&engine);
     finish_jobs(&rig, &engine);
-    assert!(!holders(&engine).contains(&tight));
+    assert!(!replicas(&engine).contains(&tight));
     rig.machine.cure(&tight);
     rig.pass_a_minute(&engine);
     finish_jobs(&rig, &engine);
-    assert_eq!(holders(&engine), rig.disks[3..]);
+    assert_eq!(replicas(&engine), rig.disks[3..]);
 
     rig.machine.fill(&tight, 512 << 10);
     rig.pass_a_minute(&engine);
@@ -91,7 +91,7 @@ fn a_copy_that_relieves_a_tight_one_is_not_made_over_and_over() {
     rig.change_and_sync(&engine, &Operation::Create { path: "/new".into(), kind: Kind::File });
     finish_jobs(&rig, &engine);
     rig.machine.kill_after(None);
-    assert!(!holders(&engine).contains(&tight));
+    assert!(!replicas(&engine).contains(&tight));
     rig.survives_a_power_cut();
 }
 
@@ -110,14 +110,14 @@ fn replace_first(rig: &mut Rig, engine: &Engine, percent: u64) -> Result<bool, R
     const KEPT_BACK_BYTES: u64 = 1 << 20;
     let (status, new) = (engine.status(), rig.machine.add_disk());
     let old = status.backends.iter().find(|it| it.path.0 == rig.disks[0]).unwrap();
-    let room_bytes = old.used_bytes + status.catalog_bytes * percent / 100;
-    rig.machine.set_capacity(&new, room_bytes + KEPT_BACK_BYTES);
+    let space_bytes = old.used_bytes + status.catalog_bytes * percent / 100;
+    rig.machine.set_capacity(&new, space_bytes + KEPT_BACK_BYTES);
     let old = Selector::new(&rig.disks[0]);
     engine.request(&Request::Replace { old, new: RawPath(new.clone()) }, false)?;
     rig.disks[0] = new;
     finish_jobs(rig, engine);
     rig.survives_a_power_cut();
-    Ok(holders(engine).contains(&rig.disks[0]))
+    Ok(replicas(engine).contains(&rig.disks[0]))
 }
 
 fn finish_jobs(rig: &Rig, engine: &Engine) {
@@ -208,7 +208,7 @@ fn a_pool_whose_disks_were_filled_after_a_crash_mounts_and_deletes() {
     done.survives_a_power_cut();
     rig.disks.iter().for_each(|disk| done.machine.cure(disk));
     done.work(&engine);
-    assert!(!has_overflow(&done) && holders(&engine).len() == 3);
+    assert!(!has_overflow(&done) && replicas(&engine).len() == 3);
     done.survives_a_power_cut();
 }
 
@@ -226,7 +226,9 @@ fn an_old_copy_is_never_served_in_place_of_the_one_that_is_away() {
     ] {
         let opened =
             Engine::open(rig.machine.host(), &rig.disks, &Options { access, ..Options::default() });
-        assert!(matches!(opened, Err(Refusal::NoCatalog { holders }) if holders == rig.disks[4..]));
+        assert!(
+            matches!(opened, Err(Refusal::NoCatalog { replicas }) if replicas == rig.disks[4..])
+        );
     }
 }
 
@@ -272,7 +274,7 @@ fn a_pause_does_not_leave_the_catalog_short_of_copies() {
     engine.control(JobControl::Pause).unwrap();
     rig.machine.unplug(&rig.disks[3], Unplug::Cable);
     rig.work(&engine);
-    assert!(holders(&engine).len() > 1);
+    assert!(replicas(&engine).len() > 1);
 }
 
 #[test]
@@ -287,7 +289,7 @@ fn holders_that_another_program_keeps_full_are_replaced_as_the_pool_mounts() {
     }
     let engine = rig.open(Access::default());
     rig.change_and_sync(&engine, &remove(0));
-    assert_eq!(holders(&engine), rig.disks[..3]);
+    assert_eq!(replicas(&engine), rig.disks[..3]);
     rig.survives_a_power_cut();
 }
 

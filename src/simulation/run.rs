@@ -56,7 +56,7 @@ pub(super) struct Run {
     /// Whether a disk was restored, and so may hold stale bytes that only a scrub finds.
     pub(super) has_restored: bool,
     /// Whether a disk may be out of space, so that `ENOSPC` is a fair answer.
-    pub(super) is_cramped: bool,
+    pub(super) is_low_on_space: bool,
     /// Whether another program may have taken space, so that it is fair even from a sync.
     pub(super) is_robbed: bool,
     /// Whether more backends are away than parity covers, so that `EIO` is a fair answer.
@@ -269,7 +269,7 @@ impl Run {
                 }
                 _ => matches!(operation, Operation::DeleteSnapshot { .. }),
             };
-            self.excuse(engine, &error, error.errno(), self.is_cramped && !only_frees);
+            self.excuse(engine, &error, error.errno(), self.is_low_on_space && !only_frees);
             self.possible.pop();
         }
         Ok(())

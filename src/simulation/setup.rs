@@ -15,7 +15,7 @@ use crate::backend::BLOCK_BYTES;
 use crate::backend::simulated::{Machine, Omission};
 use crate::code::{Code, MAX_PARITY, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
-use crate::jobs::ChoreOptions;
+use crate::jobs::BackgroundOptions;
 use crate::pool::{Access, Settings};
 
 pub(super) const CODES: [Code; 4] = [Code::Code56, Code::Short, Code::PCode, Code::Rdp];
@@ -85,7 +85,7 @@ impl Run {
             options: Options {
                 access: Access::default(),
                 cache_bytes: 1 << 20,
-                chores: ChoreOptions {
+                background: BackgroundOptions {
                     spare_after: Duration::from_secs(8),
                     defragments: true,
                     scrubs: true,
@@ -102,7 +102,7 @@ impl Run {
             backups: Vec::new(),
             mounts: 0,
             has_restored: false,
-            is_cramped: has_small_disks,
+            is_low_on_space: has_small_disks,
             is_robbed: false,
             is_in_outage: false,
             has_small_disks,

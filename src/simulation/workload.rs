@@ -44,10 +44,10 @@ pub(super) fn choose(tree: &Tree, habit: Habit, rng: &mut Rng) -> Operation {
 /// Something to do about snapshots, which is valid in `tree`.
 pub(super) fn choose_on_snapshots(tree: &Tree, rng: &mut Rng) -> Operation {
     let fresh = format!("{:x}", rng.u64(..));
-    let has_room = tree.snapshots.len() < MOST_SNAPSHOTS;
+    let has_space = tree.snapshots.len() < MOST_SNAPSHOTS;
     match (rng.choice(tree.snapshots.keys()).cloned(), rng.u8(..8)) {
-        (Some(name), 0 | 1) if has_room => Operation::RollBack { name, keep_as: fresh },
-        (Some(name), choice) if choice < 4 || !has_room => Operation::DeleteSnapshot { name },
+        (Some(name), 0 | 1) if has_space => Operation::RollBack { name, keep_as: fresh },
+        (Some(name), choice) if choice < 4 || !has_space => Operation::DeleteSnapshot { name },
         _ => Operation::TakeSnapshot { name: fresh },
     }
 }
@@ -58,14 +58,14 @@ fn attempt(tree: &Tree, habit: Habit, rng: &mut Rng) -> Option<Operation> {
     let existing = rng.choice(&tree.nodes).map(|(path, node)| (path.clone(), node));
     let file = existing.clone().filter(|(_, node)| node.kind == Kind::File);
     let file = file.map(|(path, node)| (path, node.bytes.len()));
-    let has_room = tree.nodes.len() < MOST_NAMES;
+    let has_space = tree.nodes.len() < MOST_NAMES;
     Some(match rng.u8(..38) {
-        0..3 if has_room => {
+        0..3 if has_space => {
             let kind =
                 rng.choice([Kind::File, Kind::File, Kind::File, Kind::Directory, Kind::Symlink])?;
             Operation::Create { path: fresh_path(tree, rng)?, kind }
         }
-        3 if has_room => Operation::Link { from: file?.0, to: fresh_path(tree, rng)? },
+        3 if has_space => Operation::Link { from: file?.0, to: fresh_path(tree, rng)? },
         4 => {
             let (from, to) = (existing?.0, fresh_path(tree, rng)?);
             (!is_within(&to, &from)).then_some(Operation::Rename { from, to })?
@@ -91,7 +91,7 @@ fn attempt(tree: &Tree, habit: Habit, rng: &mut Rng) -> Option<Operation> {
             path: file?.0,
             noise: Noise { seed: rng.u64(..), len: rng.usize(40 << 10..64 << 10) },
         },
-        13 if has_room => {
+        13 if has_space => {
             Operation::Scribble { noise: noise(scale_bytes, rng), keep_open: rng.bool() }
         }
         32 => {

@@ -9,9 +9,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use super::base::{Address, Segment, Span};
 use super::group_commit::{Durability, GroupCommit};
 use super::read::{CacheStats, Checksums, Loader, Located, ReadAhead, Reader, Suspects};
-use super::repair::{self, Columns, Findings, Outcomes, Recolumner, Scrubber, Sealer, Shortfall};
+use super::repair::{
+    self, ColumnRewriter, Columns, Findings, Outcomes, Scrubber, Sealer, Shortfall,
+};
 use super::space::{
-    Accounting, FreeSpace, Group, PendingFrees, Pin, Reservation, SegmentIndex, Tier, Usage,
+    Accounting, Group, PendingFrees, Pin, Reservation, Reservations, SegmentIndex, Tier, Usage,
     segment_bytes,
 };
 use super::write::{DirtyData, Flusher, Goal, Transaction, Writer};
@@ -33,7 +35,7 @@ pub(crate) struct Store {
 
     index: Arc<SegmentIndex>,
     pending_frees: Arc<PendingFrees>,
-    free_space: FreeSpace,
+    free_space: Reservations,
 
     dirty: Arc<DirtyData>,
     writer: Arc<Writer>,
@@ -55,7 +57,7 @@ impl Store {
         let index = SegmentIndex::open(&catalog)?;
         let pending_frees = PendingFrees::new(&pool);
         let accounting = Accounting::open(&pool, &catalog, &index, &pending_frees)?;
-        let free_space = FreeSpace::new(&pool, &catalog, &index, &pending_frees);
+        let free_space = Reservations::new(&pool, &catalog, &index, &pending_frees);
 
         let writer = Writer::open(&pool, &catalog, &index, accounting, dirty_bytes)?;
         let dirty = Arc::clone(writer.dirty());
@@ -112,7 +114,7 @@ impl Store {
             if self.commits.has_last_succeeded() {
                 let number = self.commits.start();
                 commit.settle()?;
-                if self.writer.stage_with_parcel(commit, self.unwritten_limit_bytes()) {
+                if self.writer.stage_with_inline_write(commit, self.unwritten_limit_bytes()) {
                     return self.finish_commit(commit, number, Durability::Logged);
                 }
             }
@@ -235,7 +237,7 @@ impl Store {
         self.foreground_writes.fetch_add(u64::from(tier == Tier::Write), Relaxed);
         if bytes > 0 {
             let limit_bytes = self.unwritten_limit_bytes();
-            if self.dirty.is_lay_down_due(limit_bytes) {
+            if self.dirty.is_allocation_due(limit_bytes) {
                 let mut rows = self.catalog.begin();
                 self.dirty.relieve(&mut rows, limit_bytes);
                 rows.apply();
@@ -293,7 +295,7 @@ impl Store {
         self.reader.locate(span)
     }
 
-    /// See [`FreeSpace::wait_for_readers`].
+    /// See [`Reservations::wait_for_readers`].
     pub(crate) fn wait_for_readers(&self) -> bool {
         self.free_space.wait_for_readers()
     }
@@ -325,14 +327,14 @@ impl Store {
 
     /// The segment most worth cleaning, among those that are at most so many percent live and that
     /// there is room to empty.
-    pub(crate) fn ripest(
+    pub(crate) fn best_victim(
         &self,
         most_percent: u64,
         is_eligible: impl Fn(Address) -> bool,
     ) -> Result<Option<Arc<Segment>>, Fault> {
-        let room_bytes = self.free_space.room_bytes(Tier::Move, || self.dirty.backlog());
-        let fitting_percent = room_bytes.saturating_mul(100) / self.segment_bytes();
-        self.index.ripest(most_percent.min(fitting_percent), is_eligible)
+        let space_bytes = self.free_space.space_bytes(Tier::Move, || self.dirty.backlog());
+        let fitting_percent = space_bytes.saturating_mul(100) / self.segment_bytes();
+        self.index.best_victim(most_percent.min(fitting_percent), is_eligible)
     }
 
     pub(crate) fn sparsest(
@@ -344,7 +346,7 @@ impl Store {
 
     /// About how much data a full segment holds.
     pub(crate) fn segment_bytes(&self) -> u64 {
-        segment_bytes(&self.pool.room(), self.pool.settings())
+        segment_bytes(&self.pool.free_space(), self.pool.settings())
     }
 
     pub(crate) fn groups(&self) -> Result<Vec<Group>, Fault> {
@@ -380,18 +382,18 @@ impl Store {
         let (_pin, run) = self.pin(run)?;
         let Self { pool, checksums, suspects, .. } = self;
         let scrubbers = run.iter().map(|it| Scrubber::new(pool, checksums, suspects, it, repair));
-        Ok(Scrubber::run(scrubbers.collect(), &self.recolumner()))
+        Ok(Scrubber::run(scrubbers.collect(), &self.column_rewriter()))
     }
 
     /// Gives segments other columns with no pause between them, up to the first that is gone.
-    pub(crate) fn recolumn(
+    pub(crate) fn rewrite_columns(
         &self,
         run: &[(&Segment, Columns)],
     ) -> Result<Outcomes<Vec<Span>>, Fault> {
         self.check_open_for_writing()?;
         let (_pin, present) = self.pin(run.iter().map(|(segment, _)| *segment))?;
         let run = present.iter().zip(run).map(|(segment, (_, columns))| (&**segment, columns));
-        Ok(self.recolumner().recolumn(run))
+        Ok(self.column_rewriter().rewrite_columns(run))
     }
 
     pub(crate) fn seal(&self, segment: &Segment) -> Result<(), Fault> {
@@ -425,8 +427,8 @@ impl Store {
         repair::audit(&self.pool, &self.catalog, &self.index, &self.checksums)
     }
 
-    fn recolumner(&self) -> Recolumner<'_> {
-        Recolumner::new(&self.pool, &self.checksums, &self.suspects, &self.writer)
+    fn column_rewriter(&self) -> ColumnRewriter<'_> {
+        ColumnRewriter::new(&self.pool, &self.checksums, &self.suspects, &self.writer)
     }
 
     /// The segments as they are now, no longer growing and with their files pinned, up to the first

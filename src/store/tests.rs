@@ -78,7 +78,7 @@ fn bytes(seed: u64, len: u64) -> Vec<u8> {
 }
 
 fn write(store: &Store, seed: u64, len: u64) {
-    let _room = store.reserve(len, Tier::Write).unwrap();
+    let _reservation = store.reserve(len, Tier::Write).unwrap();
     let mut transaction = store.begin().unwrap();
     let span = transaction.append(&bytes(seed, len));
     transaction.put::<Blobs>(&seed, &span);
@@ -168,7 +168,7 @@ fn a_chunk_may_reach_its_segment_while_its_parcel_is_logged() {
     let (disks, store) = Disks::create(Code::Code56, 5, 2);
     write(&store, 1, 1000);
     let mut commit = store.catalog().start_commit();
-    assert!(store.writer().stage_with_parcel(&mut commit, u64::MAX));
+    assert!(store.writer().stage_with_inline_write(&mut commit, u64::MAX));
     write(&store, 2, 100_000);
     let end = store.writer().dirty().close_chunk();
     store.writer().lock().flush(Goal::Sync(end)).unwrap();
@@ -289,7 +289,8 @@ fn promotion_reads_the_data_once_and_writes_a_third_of_it() {
         members: [segment.members(), vec![new]].concat(),
     };
     let run: Vec<_> = segments.iter().map(|segment| (&**segment, promoted(segment))).collect();
-    let lost: Vec<_> = store.recolumn(&run).unwrap().into_iter().map(Result::unwrap).collect();
+    let lost: Vec<_> =
+        store.rewrite_columns(&run).unwrap().into_iter().map(Result::unwrap).collect();
     assert_eq!(lost, vec![[]; run.len()]);
     let read_bytes: u64 =
         store.pool().members().iter().map(|member| member.counters().read_bytes).sum();
@@ -369,7 +370,7 @@ fn columns_that_cannot_be_read_for_the_moment_are_not_replaced_by_zeros() {
         &*segment,
         Columns { shape: segment.shape(), members: swapped, written_off: Vec::new() },
     )];
-    assert_eq!(store.recolumn(&run).unwrap().remove(0).unwrap(), [segment.span()]);
+    assert_eq!(store.rewrite_columns(&run).unwrap().remove(0).unwrap(), [segment.span()]);
     store.commit().unwrap();
     for column in &columns {
         fs::remove_dir(column).unwrap();

@@ -76,10 +76,10 @@ impl<'a> Client<'a> {
         }
         let name = self.any_name();
         let is_file = matches!(name, Name::File { .. });
-        let has_room = self.tree.len() <= self.habits.most_files;
+        let has_space = self.tree.len() <= self.habits.most_files;
         match self.rng.u8(..32) {
-            0..5 if has_room => self.create(),
-            5 if has_room && is_file => self.link(name),
+            0..5 if has_space => self.create(),
+            5 if has_space && is_file => self.link(name),
             0 | 1 | 6 if is_file => self.unlink(name),
             7 if is_file => self.rename(name),
             8 if is_file => self.truncate(name),

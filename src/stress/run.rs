@@ -18,7 +18,7 @@ use crate::code::{Code, Raid5Layout, Shape};
 use crate::daemon::Service;
 use crate::engine::{self, Engine, Options, Repair};
 use crate::fs::InodeId;
-use crate::jobs::ChoreOptions;
+use crate::jobs::BackgroundOptions;
 use crate::pool::{Access, Settings};
 
 const MOUNTS: usize = 6;
@@ -62,7 +62,7 @@ impl Run {
         let options = Options {
             access: Access::default(),
             cache_bytes: 256 << rng.u8(10..16),
-            chores: ChoreOptions {
+            background: BackgroundOptions {
                 spare_after: Duration::from_secs(8),
                 defragments: true,
                 scrubs: true,

@@ -36,7 +36,7 @@ const COPIED_BYTES: usize = 1 << 20;
 /// A row can have 64 KiB, so few are read before their bytes are counted.
 const SCANNED_AT_ONCE: usize = 32;
 /// With no more rows to a transaction than this, the disks are so full that deletions go first.
-const CRAMPED_ROWS: usize = 16;
+const LOW_SPACE_ROWS: usize = 16;
 
 /// What a database is opened for.
 #[derive(Clone, Copy, PartialEq)]
@@ -192,8 +192,8 @@ impl Database {
             Err(Failure::Corrupt) => Ok(false),
             answer => answer.map_err(Fault::from),
         };
-        let is_sound = self.has_sound_system_tables(&rows)? && (lost_ranges > 0 || ask_redb()?);
-        Ok(Flaws { lost_ranges, has_corrupt_allocator: !is_sound })
+        let is_healthy = self.has_sound_system_tables(&rows)? && (lost_ranges > 0 || ask_redb()?);
+        Ok(Flaws { lost_ranges, has_corrupt_allocator: !is_healthy })
     }
 
     /// Applies `changes` and makes the pages durable. The mirror moves on to them only if `confirm`
@@ -293,7 +293,7 @@ impl Database {
     /// Whether a read has failed in a way that no backend's return would change.
     fn is_for_good(&self, fault: &Fault) -> bool {
         is_corruption(fault)
-            || (matches!(fault, Fault::Damaged { .. }) && self.mirror.has_all_holders())
+            || (matches!(fault, Fault::Damaged { .. }) && self.mirror.has_all_replicas())
     }
 
     fn note_corruption(&self) {
@@ -374,7 +374,7 @@ fn apply_in_batches(
     weight: &mut Weight,
     mut after_batch: impl FnMut(Transacted) -> Result<(), Fault>,
 ) -> Result<(), Failure> {
-    let is_late = |(_, value): &Change<'_>| batch_rows <= CRAMPED_ROWS && value.is_some();
+    let is_late = |(_, value): &Change<'_>| batch_rows <= LOW_SPACE_ROWS && value.is_some();
     let early = changes.iter().filter(|change| !is_late(change));
     let mut rows = early.chain(changes.iter().filter(is_late)).peekable();
     loop {

@@ -62,11 +62,11 @@ impl Header {
     pub(super) fn parse(block: &[u8]) -> Option<Self> {
         let primary = usize::from(*block.strip_prefix(MAGIC)?.first()? & 1);
         let slot = block.get(64 + 128 * primary..)?.get(..128)?;
-        let is_sound = slot[0] == FORMAT_VERSION
+        let is_healthy = slot[0] == FORMAT_VERSION
             && u32_at(block, 12)? == BLOCK_BYTES
             && XxHash3_128::oneshot(&slot[..112]) == u128::from_le_bytes(at(slot, 112)?);
         let region_header_blocks = u32_at(block, 16)? as u64;
-        is_sound.then_some(Self {
+        is_healthy.then_some(Self {
             user_tables: Table::parse_root(slot[1], &slot[8..])?,
             system_tables: Table::parse_root(slot[2], &slot[40..])?,
             region_header_blocks,

@@ -182,7 +182,7 @@ fn builds_on_a_wrong_page(is_trusted: bool) -> bool {
 
     let anchor = Anchor { is_trusted, ..catalog.anchor() };
     let database = Database::new(Arc::clone(&catalog.mirror), &anchor, Mode::Write);
-    let (mut changes, links) = (Changes::default(), pool.settled().unwrap().holder_links());
+    let (mut changes, links) = (Changes::default(), pool.settled().unwrap().replica_links());
     changes.set(vec![200, 255], Some(Vec::new()));
     match database.write(&changes, 100, &mut PageWriter::new(&links), || Ok(())) {
         Err(Fault::CorruptCatalog) => false,

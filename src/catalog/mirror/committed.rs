@@ -39,8 +39,8 @@ impl Mirror {
         self.pool.limits()
     }
 
-    pub(in crate::catalog) fn has_all_holders(&self) -> bool {
-        self.pool.has_all_holders()
+    pub(in crate::catalog) fn has_all_replicas(&self) -> bool {
+        self.pool.has_all_replicas()
     }
 
     pub(in crate::catalog) fn root(&self) -> Root {
@@ -48,9 +48,9 @@ impl Mirror {
     }
 
     /// Says who has the committed tree, and is given whatever is written from now on.
-    pub(in crate::catalog) fn set_holders(&self, holders: &[MemberId]) {
+    pub(in crate::catalog) fn set_replicas(&self, replicas: &[MemberId]) {
         let _no_reader = self.committed.write();
-        self.copies.set_holders(holders);
+        self.copies.set_replicas(replicas);
     }
 
     /// How long a file has to be for both places of every page.

@@ -12,7 +12,7 @@ use super::neighbours::Neighbours;
 use super::tree::{Node, Page, Pointer, ZEROS, file};
 use super::writer::PageWriter;
 use crate::backend::BLOCK_BYTES;
-use crate::pool::{Fault, Link, MemberId, PROMPT, Pool, Request};
+use crate::pool::{FAST_RESPONSE, Fault, Link, MemberId, Pool, Request};
 
 /// A disk that has not been read for this long may be asleep.
 const DROWSY_AFTER: Duration = Duration::from_secs(60);
@@ -24,7 +24,7 @@ type Answer = Request<Vec<Option<Arc<Page>>>>;
 pub(super) struct Copies {
     pool: Arc<Pool>,
     /// Those that have every page, a draft's too. It changes only while no page is being read.
-    holders: Mutex<Vec<MemberId>>,
+    replicas: Mutex<Vec<MemberId>>,
     last_read: Mutex<LastRead>,
     neighbours: Arc<Neighbours>,
 }
@@ -32,34 +32,34 @@ pub(super) struct Copies {
 #[derive(Clone, Copy)]
 struct LastRead {
     at: Duration,
-    was_prompt: bool,
+    was_fast: bool,
 }
 
 impl Copies {
     pub(super) fn new(pool: Arc<Pool>) -> Self {
-        let last_read = Mutex::new(LastRead { at: pool.host().uptime(), was_prompt: true });
+        let last_read = Mutex::new(LastRead { at: pool.host().uptime(), was_fast: true });
         let neighbours = Arc::new(Neighbours::new());
-        Self { holders: Mutex::new(pool.holders()), last_read, neighbours, pool }
+        Self { replicas: Mutex::new(pool.replicas()), last_read, neighbours, pool }
     }
 
-    pub(super) fn set_holders(&self, holders: &[MemberId]) {
-        holders.clone_into(&mut self.holders.lock());
+    pub(super) fn set_replicas(&self, replicas: &[MemberId]) {
+        replicas.clone_into(&mut self.replicas.lock());
     }
 
     /// Whether a page that is wrong on this member is damage.
     pub(super) fn is_counted_on(&self, link: &Link) -> bool {
-        link.member().is_online() && self.holders.lock().contains(&link.member().id())
+        link.member().is_online() && self.replicas.lock().contains(&link.member().id())
     }
 
     /// Who may have a page, best first.
     pub(super) fn sources(&self) -> Vec<Link> {
-        let holders = self.holders.lock().clone();
-        let is_holder = |link: &Link| holders.contains(&link.member().id());
+        let replicas = self.replicas.lock().clone();
+        let has_replica = |link: &Link| replicas.contains(&link.member().id());
         let mut links = self.pool.readable();
-        links.retain(|link| is_holder(link) || link.member().anchor().is_some());
+        links.retain(|link| has_replica(link) || link.member().anchor().is_some());
         links.sort_by_cached_key(|link| {
             let member = link.member();
-            (!is_holder(link), member.is_late(), !member.role().is_metadata())
+            (!has_replica(link), member.is_late(), !member.role().is_metadata())
         });
         links
     }
@@ -111,7 +111,7 @@ impl Copies {
         self.neighbours.read(link, node, pointer).unwrap_or_else(|| {
             let request = read_from(link, vec![(node, pointer)]);
             // A simulated disk takes no time.
-            if self.pool.host().is_threaded() && request.answers_within(PROMPT) {
+            if self.pool.host().is_threaded() && request.answers_within(FAST_RESPONSE) {
                 self.neighbours.note(request.took());
             }
             request
@@ -121,13 +121,14 @@ impl Copies {
     /// Waits for an answer for as long as that is better than asking `next`, and says whether it
     /// came. One late answer is a disk spinning up; two in a row are a slow disk.
     fn awaits(&self, request: &Answer, next: &Link) -> bool {
-        let was_prompt = request.answers_within(PROMPT);
+        let was_fast = request.answers_within(FAST_RESPONSE);
         let at = self.pool.host().uptime();
-        let last = std::mem::replace(&mut *self.last_read.lock(), LastRead { at, was_prompt });
+        let last = std::mem::replace(&mut *self.last_read.lock(), LastRead { at, was_fast });
         let patience = if at > last.at + DROWSY_AFTER { PATIENCE.0 } else { PATIENCE.1 };
         // Readers that wait together for one spin-up are not late one after another.
-        let is_repeated = !last.was_prompt && at > last.at + PROMPT && at < last.at + DROWSY_AFTER;
-        was_prompt
+        let is_repeated =
+            !last.was_fast && at > last.at + FAST_RESPONSE && at < last.at + DROWSY_AFTER;
+        was_fast
             || (!is_repeated
                 && !next.member().role().is_metadata()
                 && request.answers_within(patience))

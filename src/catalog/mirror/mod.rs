@@ -8,7 +8,7 @@ mod committed;
 mod copies;
 mod draft;
 mod neighbours;
-mod replica;
+mod resync;
 mod storage;
 #[cfg(test)]
 mod tests;
@@ -18,7 +18,7 @@ mod writer;
 
 pub(super) use committed::Mirror;
 pub(super) use draft::Draft;
-pub(super) use replica::Replica;
+pub(super) use resync::Resync;
 pub(super) use storage::Storage;
 pub(super) use tree::{Root, file};
 pub(super) use verify::BadCopies;

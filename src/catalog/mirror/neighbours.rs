@@ -17,9 +17,9 @@ use crate::pool::{Link, Request};
 const RUN_BYTES: u64 = RUN_PAGES * BLOCK_BYTES as u64;
 const KEPT_RUNS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// A read of one page that takes this long has had to wait for a head to move.
-const JUMP: Duration = Duration::from_millis(3);
+const SEEK: Duration = Duration::from_millis(3);
 /// How many runs are read after such a read, before one page is timed again.
-const RUNS_PER_JUMP: u32 = 16;
+const RUNS_PER_SEEK: u32 = 16;
 
 pub(super) struct Neighbours(Mutex<State>);
 
@@ -36,8 +36,8 @@ impl Neighbours {
 
     /// Notes how long the read of one page took.
     pub(super) fn note(&self, took: Duration) {
-        if took >= JUMP {
-            self.0.lock().runs_due = RUNS_PER_JUMP;
+        if took >= SEEK {
+            self.0.lock().runs_due = RUNS_PER_SEEK;
         }
     }
 

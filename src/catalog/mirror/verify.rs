@@ -71,7 +71,7 @@ impl Mirror {
         bad: &mut BadCopies,
     ) -> Result<(), Fault> {
         let root = self.committed.read();
-        if !link.is_sound() || !self.copies.is_counted_on(link) {
+        if !link.is_healthy() || !self.copies.is_counted_on(link) {
             return Ok(());
         }
         let wanted = self.pointers_in_use(&root, suspects, repair)?;
@@ -80,7 +80,7 @@ impl Mirror {
             Ok(wrong) => (wrong, true),
             Err(fault) => (wanted, fault.is_not_found()),
         };
-        if wrong.is_empty() || !link.is_sound() {
+        if wrong.is_empty() || !link.is_healthy() {
             return Ok(());
         }
         if is_rot {

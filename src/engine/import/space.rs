@@ -50,7 +50,7 @@ impl SpaceReport {
                 disks: member.disks().to_vec(),
                 total_bytes: space.total_bytes,
                 free_bytes: space.free_bytes,
-                held_bytes: member.held_bytes(),
+                held_bytes: member.used_bytes(),
             }
         });
         let available_bytes = store.usage().available_bytes;

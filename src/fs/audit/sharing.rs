@@ -69,8 +69,8 @@ impl Audit<'_> {
                 let extent @ Extent { offset, span, .. } = Extent::from_row(row);
                 let indexed =
                     catalog.get::<Owners>(&(span.start, id.in_snapshot(number), offset))?;
-                let is_sound = extent.is_aliased() && indexed == Some(span.len);
-                self.expect(is_sound, id, "has a version of an extent that keeps no bytes");
+                let is_healthy = extent.is_aliased() && indexed == Some(span.len);
+                self.expect(is_healthy, id, "has a version of an extent that keeps no bytes");
                 kept = kept.wrapping_add(weigh(shares::numbers(span)));
             }
             Ok(())

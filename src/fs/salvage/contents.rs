@@ -106,8 +106,8 @@ fn settle_extents(
     let (mut end, mut found_bytes, mut kept_bytes) = (0, 0, 0);
     rows.retain::<Extents>((id, 0)..=(id, u64::MAX), |key, value| {
         let extent = Extent::from_row((key, value));
-        let is_sound = extent.offset >= end && inode.kind == Kind::File;
-        let is_kept = is_sound && (extent.end() <= inode.size_bytes || is_being_trimmed);
+        let is_healthy = extent.offset >= end && inode.kind == Kind::File;
+        let is_kept = is_healthy && (extent.end() <= inode.size_bytes || is_being_trimmed);
         found_bytes += extent.span.len;
         if is_kept {
             (end, kept_bytes) = (extent.end(), kept_bytes + extent.span.len);

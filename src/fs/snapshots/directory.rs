@@ -26,14 +26,15 @@ fn path_of_snapshots() -> PathBuf {
 }
 
 /// Whether a name may come or go with a snapshot, and so by no call that concerns its directory.
-pub(crate) fn is_on_the_way(parent: InodeId, name: &OsStr) -> bool {
+pub(crate) fn is_under_control_directory(parent: InodeId, name: &OsStr) -> bool {
     parent.leads_to_snapshots() || (parent == InodeId::ROOT && name == HIDDEN)
 }
 
 impl Filesystem {
     /// What a name that `parent` has no entry for leads to all the same.
     pub(in crate::fs) fn find_hidden(&self, parent: InodeId, name: &OsStr) -> Result<InodeId> {
-        let is_there = is_on_the_way(parent, name) && self.store.pool().uses(Feature::Snapshots);
+        let is_there =
+            is_under_control_directory(parent, name) && self.store.pool().uses(Feature::Snapshots);
         is_there.then_some(InodeId::HIDDEN).ok_or(Error::NotFound)
     }
 

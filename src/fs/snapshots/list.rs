@@ -41,7 +41,7 @@ pub(in crate::fs) struct SnapshotList {
     pub deleted_from: Option<u64>,
     /// The snapshot that the tree is being set back to.
     pub rollback: Option<u64>,
-    pub rollback_awaits_room: bool,
+    pub rollback_awaits_space: bool,
     /// The hourly, daily, weekly and monthly counts.
     pub schedule: [u32; 4],
     pub schedule_state: ScheduleState,
@@ -60,7 +60,7 @@ impl SnapshotList {
             last_number: InodeId::SNAPSHOT_NUMBERS.start - 1,
             deleted_from: None,
             rollback: None,
-            rollback_awaits_room: false,
+            rollback_awaits_space: false,
             schedule: [0; 4],
             schedule_state: ScheduleState::default(),
             last_uses: Mutex::default(),

@@ -21,7 +21,7 @@ mod usage;
 mod view;
 
 pub use diff::{Change, Difference};
-pub(crate) use directory::{is_in_a_snapshot, is_on_the_way};
+pub(crate) use directory::{is_in_a_snapshot, is_under_control_directory};
 pub use list::Snapshot;
 pub(super) use list::SnapshotList;
 pub use retention::Schedule;

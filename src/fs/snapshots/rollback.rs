@@ -34,7 +34,7 @@ impl Filesystem {
             Ok(())
         })?;
         self.store.pool().measure_space();
-        if !self.make_room_for_rows(row_bytes as u64)? {
+        if !self.make_space_for_rows(row_bytes as u64)? {
             return Err(Fault::NoSpace.into());
         }
         let present = self.add_snapshot(keep_as, Origin::Rollback(target))?;
@@ -45,18 +45,18 @@ impl Filesystem {
         self.snapshots.read().rollback.is_some()
     }
 
-    pub(crate) fn rollback_awaits_room(&self) -> bool {
-        self.snapshots.read().rollback_awaits_room
+    pub(crate) fn rollback_awaits_space(&self) -> bool {
+        self.snapshots.read().rollback_awaits_space
     }
 
     /// Finishes a rollback that was waiting for room, if that has come.
     pub(crate) fn resume_rollback(&self) -> Result<()> {
-        if !self.rollback_awaits_room() {
+        if !self.rollback_awaits_space() {
             return Ok(());
         }
         // Only a checkpoint empties an overflow.
-        self.store.catalog().tidy()?;
-        if self.catalog().has_room_for(0) { self.finish_rollback_if_possible() } else { Ok(()) }
+        self.store.catalog().reclaim_space()?;
+        if self.catalog().has_space_for(0) { self.finish_rollback_if_possible() } else { Ok(()) }
     }
 
     /// One that cannot be finished leaves its target to be read.
@@ -72,7 +72,7 @@ impl Filesystem {
 
     fn finish_rollback(&self) -> Result<()> {
         let outcome = self.set_rows_back();
-        self.snapshots.write().rollback_awaits_room = matches!(outcome, Err(Error::Storage(_)));
+        self.snapshots.write().rollback_awaits_space = matches!(outcome, Err(Error::Storage(_)));
         outcome
     }
 
@@ -116,10 +116,10 @@ impl Filesystem {
 
     fn admit_rollback_step(&self) -> Result<()> {
         self.store.admit()?;
-        if !self.catalog().has_any_room() {
-            self.make_room_for_rows(0)?;
+        if !self.catalog().has_any_space() {
+            self.make_space_for_rows(0)?;
         }
-        if self.catalog().has_any_room() { Ok(()) } else { Err(Fault::NoSpace.into()) }
+        if self.catalog().has_any_space() { Ok(()) } else { Err(Fault::NoSpace.into()) }
     }
 
     /// Visits, a few at a time, what the rows were in the snapshot `number` that have changed since,
@@ -186,7 +186,7 @@ fn restore_some(txn: &mut Transaction, version: &Version) -> Result<Option<usize
         (None, Some(earlier)) => extend(txn, earlier, 0).map(Some),
         (Some(begun), Some(earlier))
             if earlier.within(begun.range()) == Some(begun)
-                && txn.witness_of_extent(key)?.is_none() =>
+                && txn.snapshot_needing_extent_version(key)?.is_none() =>
         {
             extend(txn, earlier, begun.span.len).map(Some)
         }

@@ -50,7 +50,7 @@ impl Filesystem {
             return Err(Fault::NoSpace.into());
         }
         let mut txn = self.begin()?;
-        txn.lay_down_held();
+        txn.allocate_delayed();
         let (created, snapshots) = (self.store.pool().host().now(), self.snapshots.read());
         let is_free = |name: &OsString| snapshots.number_of(name).is_err();
         let name = match name {

@@ -282,7 +282,7 @@ fn a_segment_that_ends_while_held_bytes_are_laid_down_changes_no_snapshot() {
         });
         for start in (1..40).map(|index| index << 20) {
             (0..1000).for_each(|index| fs.write(file, start + index * 999, &[1; 999]).unwrap());
-            fs.store.begin().map(|mut txn| txn.lay_down_held()).unwrap();
+            fs.store.begin().map(|mut txn| txn.allocate_delayed()).unwrap();
         }
         is_over.store(true, Relaxed);
     });

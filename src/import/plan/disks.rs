@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::backend::{PhysicalDisk, RawPath, Space};
 use crate::engine::SpaceReport;
-use crate::pool::{MemberId, Room, Settings};
+use crate::pool::{FreeSpace, MemberId, Settings};
 use crate::store::cleaner_bytes;
 
 /// What checksums and padding add to file data, as a divisor.
@@ -62,14 +62,16 @@ impl Disks {
 
     /// The same if that is less than `enough_bytes`. It is far quicker while there is plenty.
     pub(super) fn capacity_up_to(&self, enough_bytes: u64) -> u64 {
-        let room = self.room();
-        let portions = (0..self.backends.len() as u64).map(|id| room.free_bytes(MemberId(id)));
+        let free_space = self.free_space();
+        let portions =
+            (0..self.backends.len() as u64).map(|id| free_space.free_bytes(MemberId(id)));
         let mut portions: Vec<_> =
             portions.map(|bytes| bytes / self.backends.len() as u64).collect();
         portions.sort_unstable();
         // So much fits in the narrowest stripes, even if all backends share a disk.
         let least_bytes = portions.iter().rev().nth(self.settings.shape.parity()).unwrap_or(&0);
-        let least_bytes = self.net(least_bytes.saturating_sub(cleaner_bytes(&room, self.settings)));
+        let least_bytes =
+            self.net(least_bytes.saturating_sub(cleaner_bytes(&free_space, self.settings)));
         if least_bytes >= enough_bytes {
             enough_bytes
         } else {
@@ -88,10 +90,10 @@ impl Disks {
     }
 
     /// What the pool may yet put on a device, if it has a backend there.
-    pub(super) fn room_on(&self, device: u64) -> Option<u64> {
+    pub(super) fn space_on(&self, device: u64) -> Option<u64> {
         let member =
             self.backends.iter().position(|(disk, _)| self.disks[*disk].device == device)?;
-        Some(self.room().free_bytes(MemberId(member as u64)))
+        Some(self.free_space().free_bytes(MemberId(member as u64)))
     }
 
     /// Adds so many bytes of data and of rows for each file, and returns how much of the data went
@@ -107,14 +109,15 @@ impl Disks {
         let (mut left_bytes, mut narrow_bytes) = (data_bytes + data_bytes / OVERHEAD_SHARE, 0);
         let most_bytes = left_bytes.div_ceil(STEPS);
         while left_bytes > 0
-            && let room = self.room()
-            && let Some(placement) = room.place(self.settings.shape, 0, &[])
+            && let free_space = self.free_space()
+            && let Some(placement) = free_space.place(self.settings.shape, 0, &[])
         {
             let layout = placement.shape.layout();
             let cells = layout.data_cells() as u64;
             let heights = (0..layout.width()).map(|column| layout.column(column).len() as u64);
             let columns: Vec<_> = placement.members.iter().zip(heights).collect();
-            let fitting = columns.iter().map(|(member, height)| room.free_bytes(**member) / height);
+            let fitting =
+                columns.iter().map(|(member, height)| free_space.free_bytes(**member) / height);
             let element_bytes =
                 fitting.fold(left_bytes.min(most_bytes).div_ceil(cells), u64::min).max(1);
             for (member, height) in columns {
@@ -145,22 +148,25 @@ impl Disks {
     }
 
     fn writable_bytes(&self) -> u64 {
-        let room = self.room();
-        room.capacity_bytes(self.settings.shape).saturating_sub(cleaner_bytes(&room, self.settings))
+        let free_space = self.free_space();
+        free_space
+            .capacity_bytes(self.settings.shape)
+            .saturating_sub(cleaner_bytes(&free_space, self.settings))
     }
 
-    fn room(&self) -> Room {
-        let add = |room: Room, (&(disk, held_bytes), id): (&(usize, u64), u64)| {
+    fn free_space(&self) -> FreeSpace {
+        let add = |free_space: FreeSpace, (&(disk, held_bytes), id): (&(usize, u64), u64)| {
             let sharers = self.backends.iter().filter(|other| other.0 == disk);
             let pool_bytes: u64 = sharers.map(|other| other.1).sum();
             let bytes = self.disks[disk].free_bytes.saturating_add(pool_bytes);
             let space = Space { device: disk as u64, total_bytes: bytes, free_bytes: bytes };
             let physical = Arc::clone(&self.disks[disk].physical);
-            room.with(MemberId(id), space)
+            free_space
+                .with(MemberId(id), space)
                 .on_disks(MemberId(id), physical)
                 .debit(MemberId(id), held_bytes)
         };
-        self.backends.iter().zip(0..).fold(Room::default(), add)
+        self.backends.iter().zip(0..).fold(FreeSpace::default(), add)
     }
 }
 

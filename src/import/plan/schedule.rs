@@ -26,7 +26,7 @@ const LARGE_BYTES: u64 = 64 << 20;
 struct Portion {
     lane: usize,
     /// On its disk, with what this batch frees. It has no end if the files give the pool none.
-    room_bytes: u64,
+    space_bytes: u64,
     effort_bytes: u64,
 }
 
@@ -101,8 +101,8 @@ impl<'a> Schedule<'a> {
     pub fn next(&mut self, disks: &Disks, most_files: usize) -> Vec<Task> {
         let plan = self.plan;
         let portion = |(index, lane): (usize, &Lane)| {
-            let room_bytes = disks.room_on(lane.device).filter(|_| plan.moves);
-            Portion { lane: index, room_bytes: room_bytes.unwrap_or(u64::MAX), effort_bytes: 0 }
+            let space_bytes = disks.space_on(lane.device).filter(|_| plan.moves);
+            Portion { lane: index, space_bytes: space_bytes.unwrap_or(u64::MAX), effort_bytes: 0 }
         };
         let mut portions: Vec<_> =
             self.lanes.iter().enumerate().filter(|it| !it.1.is_empty()).map(portion).collect();
@@ -117,8 +117,8 @@ impl<'a> Schedule<'a> {
             };
             let rank = |index: &usize| {
                 let portion = &portions[*index];
-                let room_bytes = portion.room_bytes.min(limits.ample_bytes);
-                (pressing(portion).is_none(), room_bytes, portion.effort_bytes)
+                let space_bytes = portion.space_bytes.min(limits.ample_bytes);
+                (pressing(portion).is_none(), space_bytes, portion.effort_bytes)
             };
             let Some(index) = (0..portions.len()).min_by_key(rank) else { break };
             let (pressing, portion) = (pressing(&portions[index]), &mut portions[index]);
@@ -136,7 +136,7 @@ impl<'a> Schedule<'a> {
             for item in bundle.tasks.iter().map(|task| &plan.items[task.item]) {
                 let freed_bytes =
                     if plan.disk_of(item) == lane.device { item.freed_bytes } else { 0 };
-                portion.room_bytes = portion.room_bytes.saturating_add(freed_bytes);
+                portion.space_bytes = portion.space_bytes.saturating_add(freed_bytes);
                 portion.effort_bytes += item.effort_bytes();
                 effort_bytes += item.effort_bytes();
             }
@@ -158,8 +158,9 @@ impl<'a> Schedule<'a> {
         let wanted_bytes = largest_bytes.unwrap_or(0).saturating_mul(portions.len() as u64);
         let capacity_bytes = disks.capacity_up_to(wanted_bytes.max(BATCH_BYTES).saturating_mul(2));
         let usual_bytes = capacity_bytes / 2;
-        let least_room_bytes = portions.iter().map(|portion| portion.room_bytes).min().unwrap_or(0);
-        let wide_bytes = (least_room_bytes.saturating_mul(self.data_columns) / 4 * 3)
+        let least_space_bytes =
+            portions.iter().map(|portion| portion.space_bytes).min().unwrap_or(0);
+        let wide_bytes = (least_space_bytes.saturating_mul(self.data_columns) / 4 * 3)
             .clamp(LEAST_BATCH_BYTES.min(capacity_bytes / 8), capacity_bytes);
         Limits {
             capacity_bytes,

@@ -88,7 +88,7 @@ pub(super) struct Isolated {
 
 impl Isolated {
     /// Sets aside whatever has this name in `parent`.
-    pub fn set_aside(parent: &Arc<OwnedFd>, name: &OsStr) -> io::Result<Self> {
+    pub fn take_offline(parent: &Arc<OwnedFd>, name: &OsStr) -> io::Result<Self> {
         let entry = set_aside_name(name);
         match system::renameat_with(parent, name, parent, &entry, RenameFlags::NOREPLACE) {
             // Only an import makes such names, and this one has the source's lock.

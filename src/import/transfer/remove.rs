@@ -157,7 +157,7 @@ impl Remover<'_> {
         match may_create.then(|| self.put_in_quarantine(name, folder)) {
             Some(Ok(isolated)) => Ok(isolated),
             Some(Err(errno)) if !Quarantine::is_unavailable(errno) => Err(errno.into()),
-            _ => Isolated::set_aside(folder, &name.name),
+            _ => Isolated::take_offline(folder, &name.name),
         }
     }
 

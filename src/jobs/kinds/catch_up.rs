@@ -9,12 +9,12 @@ use crate::pool::Fault;
 
 pub(super) const SPEC: Spec = Spec {
     yields_to_reclaim: false,
-    cleans_for_room: false,
+    cleans_for_space: false,
     waits_when_blocked: false,
-    on_finish: watch_for_room,
-    ..Spec::new("catch-up", Priority::CatchUp, || Migration::worker(Scope::Mend))
+    on_finish: watch_for_space,
+    ..Spec::new("catch-up", Priority::CatchUp, || Migration::worker(Scope::Fix))
 };
 
-fn watch_for_room(finish: Finish) -> Result<(), Fault> {
-    finish.room_watch.reset(finish.store)
+fn watch_for_space(finish: Finish) -> Result<(), Fault> {
+    finish.space_watch.reset(finish.store)
 }

@@ -15,8 +15,10 @@ pub(super) const SPEC: Spec = Spec {
     is_single: true,
     is_in_release_0_1: false,
     // Rewriting has cleaned all that it could by then.
-    cleans_for_room: false,
-    ..Spec::new("defragment", Priority::Tidy, || Box::new(Defragment { highest: InodeId(0) }))
+    cleans_for_space: false,
+    ..Spec::new("defragment", Priority::ReclaimSpace, || {
+        Box::new(Defragment { highest: InodeId(0) })
+    })
 };
 
 struct Defragment {

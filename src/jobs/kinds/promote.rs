@@ -11,7 +11,7 @@ pub(super) const SPEC: Spec = Spec {
     on_start: end_open_segment,
     adds_parity_backend: true,
     allows_cleaning: false,
-    cleans_for_room: false,
+    cleans_for_space: false,
     ..Spec::new("promote", Priority::Reshape, || Migration::worker(Scope::Promote))
 };
 

@@ -8,5 +8,5 @@ use crate::jobs::migration::{Migration, Scope};
 pub(super) const SPEC: Spec = Spec {
     yields_to_repairs: false,
     yields_to_reclaim: false,
-    ..Spec::new("replace", Priority::Rebuild, || Migration::worker(Scope::Mend))
+    ..Spec::new("replace", Priority::Rebuild, || Migration::worker(Scope::Fix))
 };

@@ -1,7 +1,7 @@
 //! All that the runner knows of a kind of job. A kind states only where it differs from
 //! [`Spec::new`].
 
-use crate::jobs::migration::RoomWatch;
+use crate::jobs::migration::SpaceWatch;
 use crate::jobs::repair::Inventory;
 use crate::jobs::rows::Controls;
 use crate::jobs::worker::Worker;
@@ -32,7 +32,7 @@ pub(crate) struct Spec {
     pub allows_cleaning: bool,
 
     /// Whether it runs the cleaner when it lacks room.
-    pub cleans_for_room: bool,
+    pub cleans_for_space: bool,
     /// Whether it waits for an obstacle to go. If not, it ends there.
     pub waits_when_blocked: bool,
     /// Runs once its work is durable, before its row is erased.
@@ -49,7 +49,7 @@ pub(crate) enum Priority {
     Reshape,
     CatchUp,
     Verify,
-    Tidy,
+    ReclaimSpace,
 }
 
 /// What a job may change as it ends.
@@ -58,7 +58,7 @@ pub(crate) struct Finish<'a> {
     /// Saved together with the erasing of the job's row.
     pub controls: &'a mut Controls,
     pub inventory: &'a Inventory,
-    pub room_watch: &'a mut RoomWatch,
+    pub space_watch: &'a mut SpaceWatch,
 }
 
 impl Spec {
@@ -78,7 +78,7 @@ impl Spec {
             yields_to_repairs: true,
             yields_to_reclaim: true,
             allows_cleaning: true,
-            cleans_for_room: true,
+            cleans_for_space: true,
             waits_when_blocked: true,
             on_finish: |_| Ok(()),
         }

@@ -5,11 +5,11 @@
 //! segments, and `rules` says what each one needs, from a `view` of the pool.
 
 mod pass;
-mod room_watch;
 mod rules;
+mod space_watch;
 mod view;
 mod worker;
 
-pub(crate) use room_watch::RoomWatch;
 pub(crate) use rules::{Scope, column_bytes};
+pub(crate) use space_watch::SpaceWatch;
 pub(crate) use worker::Migration;

@@ -126,7 +126,7 @@ impl Pass {
         };
         let (store, span) = (fs.store(), segment.span());
         let action = match view.action_for(segment) {
-            Action::Recolumn(..) if self.is_to_be_salvaged(view, segment) => Action::Evacuate,
+            Action::RewriteColumns(..) if self.is_to_be_salvaged(view, segment) => Action::Evacuate,
             action => action,
         };
         match action {
@@ -135,8 +135,8 @@ impl Pass {
                 self.obstacle.get_or_insert(obstacle);
                 return Ok(false);
             }
-            Action::Recolumn(..) => {
-                return self.recolumn(store, view, &view.recolumns(due), progress);
+            Action::RewriteColumns(..) => {
+                return self.rewrite_columns(store, view, &view.rewrites_columns(due), progress);
             }
             Action::Seal => {
                 store.seal(segment)?;
@@ -163,7 +163,7 @@ impl Pass {
     }
 
     /// Says whether it got any further.
-    fn recolumn(
+    fn rewrite_columns(
         &mut self,
         store: &Store,
         view: &PoolView,
@@ -171,7 +171,7 @@ impl Pass {
         progress: &mut Progress,
     ) -> Result<bool, Fault> {
         let start = self.cursor;
-        for ((segment, _), outcome) in run.iter().zip(store.recolumn(run)?) {
+        for ((segment, _), outcome) in run.iter().zip(store.rewrite_columns(run)?) {
             let (target, members) = (&view.target, segment.members());
             let absent = target.absent(&members).min_by_key(|it| target.is_written_off(*it));
             let lost = match (outcome, absent) {

@@ -6,21 +6,22 @@ use super::rules::{Action, BackendView, Placement, Scope, Target, column_bytes};
 use crate::code::Shape;
 use crate::jobs::membership::is_present;
 use crate::jobs::worker::Assignments;
-use crate::pool::{Fault, Member, MemberId, Room};
+use crate::pool::{Fault, FreeSpace, Member, MemberId};
 use crate::store::{Columns, Group, Segment, Store};
 
 /// The pool's settings, members and free space at one moment.
 #[derive(Clone)]
 pub(super) struct PoolView {
     pub target: Target,
-    room: Room,
+    free_space: FreeSpace,
 }
 
 impl PoolView {
     pub fn new(store: &Store, scope: Scope, assignments: &Assignments) -> Self {
         let pool = store.pool();
         let shape = pool.settings().shape;
-        let (room, for_moving) = (pool.room().sparing_the_slow(shape), pool.room().for_moving());
+        let (free_space, for_moving) =
+            (pool.free_space().sparing_the_slow(shape), pool.free_space().for_moving());
         let backend = |member: &Member| {
             // A second job for the same member is there to write it off.
             let departures = || assignments.departures.iter().filter(|it| it.member == member.id());
@@ -34,9 +35,9 @@ impl PoolView {
             }
         };
         let members = pool.members().iter().map(|member| (member.id(), backend(member))).collect();
-        let (reach, domains) = (room.shape_for(shape), pool.failure_domains());
+        let (reach, domains) = (free_space.shape_for(shape), pool.failure_domains());
         let can_separate = domains.any_shared() && fits_if_rewritten(store, shape);
-        Self { target: Target { scope, shape, reach, members, domains, can_separate }, room }
+        Self { target: Target { scope, shape, reach, members, domains, can_separate }, free_space }
     }
 
     pub fn action_for(&self, segment: &Segment) -> Action {
@@ -50,10 +51,13 @@ impl PoolView {
 
     /// The first of `segments`, for as long as new columns are all that they need. Each is planned
     /// within the room that those before it leave.
-    pub fn recolumns<'a>(&self, segments: &'a [Arc<Segment>]) -> Vec<(&'a Segment, Columns)> {
+    pub fn rewrites_columns<'a>(
+        &self,
+        segments: &'a [Arc<Segment>],
+    ) -> Vec<(&'a Segment, Columns)> {
         let mut view = self.clone();
         let plan = |segment: &'a Arc<Segment>| {
-            let Action::Recolumn(shape, members) = view.action_for(segment) else {
+            let Action::RewriteColumns(shape, members) = view.action_for(segment) else {
                 return None;
             };
             let old = segment.members();
@@ -99,9 +103,9 @@ impl PoolView {
         let reach_when_freed = if self.target.reach == Some(self.target.shape) {
             self.target.reach
         } else {
-            let freed = members
-                .iter()
-                .fold(self.room.clone(), |room, &member| room.credit(member, column_bytes));
+            let freed = members.iter().fold(self.free_space.clone(), |free_space, &member| {
+                free_space.credit(member, column_bytes)
+            });
             freed.shape_for(self.target.shape)
         };
         self.target.action_for(&Placement {
@@ -117,8 +121,9 @@ impl PoolView {
 /// Whether all data would fit, with a sixteenth to spare, if it were placed as new data is.
 fn fits_if_rewritten(store: &Store, shape: Shape) -> bool {
     let members = store.pool().members();
-    let emptied =
-        members.iter().fold(store.pool().room(), |room, it| room.credit(it.id(), it.held_bytes()));
+    let emptied = members.iter().fold(store.pool().free_space(), |free_space, it| {
+        free_space.credit(it.id(), it.used_bytes())
+    });
     let live_bytes = store.usage().live_bytes;
     emptied.capacity_bytes(shape) >= live_bytes + live_bytes / 16
 }

@@ -30,8 +30,8 @@ impl Worker for Migration {
         let store = context.fs.store();
         let view = PoolView::new(store, self.scope, &context.assignments);
         // Stripes must not narrow for lack of room that a commit would give back.
-        let is_cramped = view.target.reach != Some(view.target.shape);
-        if is_cramped && context.has_uncommitted_work && is_complete(store.pool()) {
+        let is_low_on_space = view.target.reach != Some(view.target.shape);
+        if is_low_on_space && context.has_uncommitted_work && is_complete(store.pool()) {
             return Ok(StepResult::NeedsCommit);
         }
         let pass = match &mut self.pass {

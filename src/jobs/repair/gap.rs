@@ -34,7 +34,7 @@ pub(super) struct PendingRepair {
     /// The room that a member needs in order to be given its column.
     pub column_bytes: u64,
     /// `None` if it is beyond repair.
-    pub mend_at: Option<Duration>,
+    pub repair_at: Option<Duration>,
     pub attempts: u32,
 }
 
@@ -54,16 +54,16 @@ impl PendingRepair {
         Self {
             column_bytes: missing.map(|(column, _)| segment.file_bytes(column)).max().unwrap_or(0),
             gap: Gap { parity: segment.shape().parity(), members: segment.members(), lacking },
-            mend_at: Some(Duration::ZERO),
+            repair_at: Some(Duration::ZERO),
             attempts: 0,
         }
     }
 
     /// Whether a member could take its column, and no absence stands in the way of making it.
-    pub fn is_mendable(&self, can_take: &BTreeMap<MemberId, u64>) -> bool {
-        let has_room = |member| can_take.get(member) > Some(&self.column_bytes);
+    pub fn is_repairable(&self, can_take: &BTreeMap<MemberId, u64>) -> bool {
+        let has_space = |member| can_take.get(member) > Some(&self.column_bytes);
         let is_away = |member| !can_take.contains_key(&member);
-        self.gap.lacking.iter().any(has_room)
+        self.gap.lacking.iter().any(has_space)
             && (self.gap.margin(is_away) >= 0 || !self.gap.members.iter().copied().any(is_away))
     }
 }

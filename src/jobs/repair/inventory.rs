@@ -108,7 +108,7 @@ impl Inventory {
             if let Some(known) =
                 earlier.get(&start).filter(|it| it.gap == entry.gap && !is_worth_retrying)
             {
-                (entry.mend_at, entry.attempts) = (known.mend_at, known.attempts);
+                (entry.repair_at, entry.attempts) = (known.repair_at, known.attempts);
             }
             if self.gaps.len() < MAX_GAPS {
                 self.gaps.insert(start, entry);
@@ -172,17 +172,17 @@ impl Inventory {
 
     /// Writes the missing columns of the least protected segment that can be given any, and returns
     /// how much data it holds.
-    pub fn mend(&mut self, store: &Store) -> Result<Option<u64>, Fault> {
+    pub fn repair(&mut self, store: &Store) -> Result<Option<u64>, Fault> {
         let (pool, now) = (store.pool(), store.pool().host().uptime());
         let can_take = writable_bytes(pool);
-        let due = self.gaps.iter().filter(|(_, it)| it.mend_at.is_some_and(|then| then <= now));
-        let mendable = due.filter(|(_, entry)| entry.is_mendable(&can_take));
-        let Some((&start, _)) = mendable.min_by_key(|(_, it)| it.gap.margin(|_| false)) else {
+        let due = self.gaps.iter().filter(|(_, it)| it.repair_at.is_some_and(|then| then <= now));
+        let repairable = due.filter(|(_, entry)| entry.is_repairable(&can_take));
+        let Some((&start, _)) = repairable.min_by_key(|(_, it)| it.gap.margin(|_| false)) else {
             return Ok(None);
         };
         // If it is still there after this, it is tried ever less often.
         self.gaps.entry(start).and_modify(|entry| {
-            entry.mend_at =
+            entry.repair_at =
                 Some(now + pool.limits().job_retry_period * (1 << entry.attempts.min(20)));
             entry.attempts += 1;
         });
@@ -190,7 +190,7 @@ impl Inventory {
             return Ok(Some(0));
         };
         if !repair_segment(store, &segment)?.lost.is_empty() {
-            self.gaps.entry(start).and_modify(|entry| entry.mend_at = None);
+            self.gaps.entry(start).and_modify(|entry| entry.repair_at = None);
         }
         self.look_again(store, start)?;
         Ok(Some(segment.span().len))
@@ -230,7 +230,7 @@ impl Inventory {
         let gaps: BTreeSet<_> = self.gaps.values().map(|entry| &entry.gap).collect();
         let can_take = writable_bytes(pool);
         let is_hopeful = |it: &PendingRepair| {
-            it.mend_at.is_some() && it.attempts < 2 && it.is_mendable(&can_take)
+            it.repair_at.is_some() && it.attempts < 2 && it.is_repairable(&can_take)
         };
         let has_work =
             self.scrub.is_some() || !returned.is_empty() || self.gaps.values().any(is_hopeful);

@@ -36,12 +36,12 @@ pub(crate) fn status(
     let unnamed_gaps = if shared.damaged_files.is_empty() { gaps } else { &BTreeSet::new() };
     // Data that a promotion has yet to reach is as safe as it ever was.
     let expected = shared.former_parity.unwrap_or(usize::MAX).min(shape.parity());
-    let is_amiss = |it: &BackendStatus| !it.spare && it.state != BackendState::Online;
+    let is_wrong = |it: &BackendStatus| !it.spare && it.state != BackendState::Online;
     let state = if margin(pool, &domains, groups, unnamed_gaps, |member| is_away(pool, member)) < 0
     {
         PoolState::Unavailable
     } else if survives < expected as isize
-        || backends.iter().any(is_amiss)
+        || backends.iter().any(is_wrong)
         || !shared.damaged_files.is_empty()
         || store.is_stalled()
     {
@@ -113,7 +113,7 @@ fn margin(
     });
     let copies = members
         .iter()
-        .filter(|member| member.is_online() && pool.is_holder(member) && !is_out(member.id()));
+        .filter(|member| member.is_online() && pool.has_replica(member) && !is_out(member.id()));
     let of_catalog = domains.count(copies.map(|member| member.id())) as isize - 1;
     of_data.min(of_catalog).min(parity as isize)
 }
@@ -144,7 +144,7 @@ fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> B
         state,
         leaving: role.is_leaving(),
         spare: role == Role::Spare,
-        has_catalog: pool.is_holder(member),
+        has_catalog: pool.has_replica(member),
         metadata_only: role.is_metadata(),
         full,
         slow: member.is_slow(),
@@ -152,7 +152,7 @@ fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> B
         incomplete,
         since: absence.as_ref().map(|absence| unix_seconds(absence.since)),
         reason: absence.map(|absence| absence.reason),
-        used_bytes: member.held_bytes(),
+        used_bytes: member.used_bytes(),
         free_bytes: member.space().free_bytes,
         read_bytes: counters.read_bytes,
         written_bytes: counters.written_bytes,

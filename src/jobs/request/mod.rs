@@ -1,6 +1,6 @@
 //! Checks a request, and turns it into a plan or refuses it with the numbers. Changes nothing.
 //!
-//! `validate` has the rules of each request, `preconditions` those that they share, `room` those
+//! `validate` has the rules of each request, `preconditions` those that they share, `space` those
 //! of space, and `reshape` those of codes and widths.
 
 mod message;
@@ -9,7 +9,7 @@ mod preconditions;
 mod rejection;
 mod reshape;
 mod risks;
-mod room;
+mod space;
 mod validate;
 
 pub(crate) use message::{Accepted, JobControl, Purpose, Request, Selector};

@@ -75,7 +75,7 @@ impl<'a> Draft<'a> {
         self.note_shared_disk(&candidate, role);
         self.note_unmounted_disk(&candidate);
         if role.is_metadata() {
-            self.require_room_for_catalog(path, candidate.space().free_bytes)?;
+            self.require_space_for_catalog(path, candidate.space().free_bytes)?;
         }
         self.plan.change.add.push((candidate, role));
         Ok(self.pool.check_size(&self.plan.change)?)
@@ -146,8 +146,9 @@ impl<'a> Draft<'a> {
     pub fn require_other_copies(&self, member: &Member) -> Result<(), Rejection> {
         let mut others = self.pool.members();
         others.retain(|other| other.is_online() && other.id() != member.id());
-        let copies = others.iter().filter(|other| self.pool.is_holder(other)).count();
-        if !self.pool.is_holder(member) || copies >= others.len().clamp(1, self.shape.parity() + 1)
+        let copies = others.iter().filter(|other| self.pool.has_replica(other)).count();
+        if !self.pool.has_replica(member)
+            || copies >= others.len().clamp(1, self.shape.parity() + 1)
         {
             return Ok(());
         }

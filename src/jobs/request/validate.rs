@@ -9,7 +9,7 @@ use super::plan::Plan;
 use super::preconditions::Draft;
 use super::rejection::{Rejection, impossible};
 use super::reshape::{self, describe};
-use super::room::require_room_on;
+use super::space::require_space_on;
 use crate::backend::RawPath;
 use crate::code::{Code, Shape};
 use crate::fs::{Filesystem, InodeId};
@@ -138,10 +138,10 @@ fn promote(draft: &mut Draft, member: Option<&Member>) -> Result<(), Rejection> 
     }
     let purpose = format!("the {} parity", last_parity(promoted));
     let (path, free_bytes) = match member {
-        Some(member) => (RawPath(member.path()), draft.pool.room().free_bytes(member.id())),
-        None => draft.room_on_newcomer(),
+        Some(member) => (RawPath(member.path()), draft.pool.free_space().free_bytes(member.id())),
+        None => draft.space_on_new_backend(),
     };
-    require_room_on(&path, free_bytes, needed_bytes, &purpose)?;
+    require_space_on(&path, free_bytes, needed_bytes, &purpose)?;
     draft.aim_for(JobKind::Promote, promoted)?;
     let whither = member.map_or(format!(", all to {path}"), |_| String::new());
     draft.say(format!(
@@ -164,7 +164,7 @@ fn grow(
         reshape::resized(shape, backends, backends + added).map_err(Rejection::Impossible)?;
     // Data that has nowhere to go needs every backend that it can get, and the job can wait for more.
     if !draft.store.is_stalled() {
-        draft.require_room(grown, None)?;
+        draft.require_space(grown, None)?;
     }
     draft.say(format!("Add {names}."));
     draft.aim_for(JobKind::Grow, grown)?;
@@ -228,9 +228,9 @@ fn remove(draft: &mut Draft, member: &Member, purpose: Purpose) -> Result<(), Re
     if member.is_readable() {
         draft.require_all_present(Some(member.id()))?;
     }
-    draft.require_room(shape, Some(member.id()))?;
+    draft.require_space(shape, Some(member.id()))?;
     draft.aim_for(kind, shape)?;
-    let held = HumanBytes(member.held_bytes());
+    let held = HumanBytes(member.used_bytes());
     draft.say(match kind {
         JobKind::Demote if draft.shape.with_parity(shape.parity()) == Some(shape) => {
             let ordinal = last_parity(draft.shape);
@@ -251,25 +251,25 @@ fn replace(draft: &mut Draft, old: &Member, new: &RawPath) -> Result<(), Rejecti
     let old_path = RawPath(old.path());
     draft.dismiss(old, spare.as_ref().map(|spare| spare.id()))?;
     let role = old.role().staying();
-    let (path, free_bytes, room_bytes) = if let Some(spare) = &spare {
+    let (path, free_bytes, space_bytes) = if let Some(spare) = &spare {
         let space = spare.space();
-        if role.is_metadata() && !draft.pool.is_holder(spare) {
-            draft.require_room_for_catalog(new, space.free_bytes)?;
+        if role.is_metadata() && !draft.pool.has_replica(spare) {
+            draft.require_space_for_catalog(new, space.free_bytes)?;
         }
         draft.plan.change.roles.push((spare.id(), role));
-        let room_bytes = draft.pool.room().with(spare.id(), space).free_bytes(spare.id());
-        (new.clone(), space.free_bytes, room_bytes)
+        let space_bytes = draft.pool.free_space().with(spare.id(), space).free_bytes(spare.id());
+        (new.clone(), space.free_bytes, space_bytes)
     } else {
         draft.add(new, role)?;
-        let (path, room_bytes) = draft.room_on_newcomer();
-        (path, draft.plan.change.add[0].0.space().free_bytes, room_bytes)
+        let (path, space_bytes) = draft.space_on_new_backend();
+        (path, draft.plan.change.add[0].0.space().free_bytes, space_bytes)
     };
     let catalog_bytes = match role.is_metadata() {
         // Its room for the catalog has been checked above.
         true => 0,
         false => draft.catalog_bytes_for_successor(old, spare.as_deref(), free_bytes),
     };
-    let held = HumanBytes(old.held_bytes());
+    let held = HumanBytes(old.used_bytes());
     let purpose = match catalog_bytes {
         0 => format!("the data of {old_path}"),
         bytes => format!(
@@ -277,7 +277,7 @@ fn replace(draft: &mut Draft, old: &Member, new: &RawPath) -> Result<(), Rejecti
             HumanBytes(bytes)
         ),
     };
-    require_room_on(&path, room_bytes, held.0 + catalog_bytes, &purpose)?;
+    require_space_on(&path, space_bytes, held.0 + catalog_bytes, &purpose)?;
     draft.plan.kind = Some(JobKind::Replace);
     draft.say(if role.is_metadata() {
         format!("Copy the catalog to {new}, which takes the place of {old_path}.")
@@ -305,7 +305,7 @@ fn convert(
         return Ok(());
     }
     draft.require_all_present(None)?;
-    draft.require_room(shape, None)?;
+    draft.require_space(shape, None)?;
     draft.aim_for(JobKind::Convert, shape)?;
     draft.say(format!("Restripe {}.", HumanBytes(pending_bytes)));
     Ok(())

@@ -13,10 +13,10 @@ use super::pace::Batch;
 use super::queue::Queue;
 use super::record::JobRecord;
 use crate::fs::Filesystem;
-use crate::jobs::chores::{Chores, cleaner, remove_drained};
+use crate::jobs::background::{BackgroundTasks, cleaner, remove_drained};
 use crate::jobs::kinds::{Finish, JobKind, Spec};
 use crate::jobs::membership::{Membership, held_bytes, membership};
-use crate::jobs::migration::RoomWatch;
+use crate::jobs::migration::SpaceWatch;
 use crate::jobs::report::{Ending, SharedStatus};
 use crate::jobs::request::Rejection;
 use crate::jobs::rows::{self, JobId};
@@ -30,7 +30,7 @@ pub(super) struct Executor {
     /// What the jobs' plans rest on.
     membership: Membership,
     batch: Batch,
-    room_watch: RoomWatch,
+    space_watch: SpaceWatch,
     /// Whether new data was avoiding a slow backend at the last look.
     had_slow_members: bool,
 }
@@ -41,7 +41,7 @@ impl Executor {
         Self {
             membership: membership(pool),
             batch: Batch::new(pool.host().uptime()),
-            room_watch: RoomWatch::default(),
+            space_watch: SpaceWatch::default(),
             had_slow_members: false,
             fs,
             shared,
@@ -55,8 +55,13 @@ impl Executor {
     }
 
     /// Steps the job at `index`, and returns how much data that handled.
-    pub fn advance(&mut self, queue: &mut Queue, chores: &mut Chores, index: usize) -> u64 {
-        self.try_advance(queue, chores, index).unwrap_or_else(|error| {
+    pub fn advance(
+        &mut self,
+        queue: &mut Queue,
+        background: &mut BackgroundTasks,
+        index: usize,
+    ) -> u64 {
+        self.try_advance(queue, background, index).unwrap_or_else(|error| {
             // If a backend left just now, the job is planned anew and may well go on.
             if membership(self.pool()) == self.membership {
                 log::warn!("the {} job cannot go on: {error}", queue[index].record.kind);
@@ -69,7 +74,7 @@ impl Executor {
     fn try_advance(
         &mut self,
         queue: &mut Queue,
-        chores: &mut Chores,
+        background: &mut BackgroundTasks,
         index: usize,
     ) -> Result<u64, Rejection> {
         self.pool().measure_space();
@@ -84,9 +89,11 @@ impl Executor {
         match queue[index].step(&context) {
             Ok(StepResult::Advanced(bytes)) => return Ok(bytes),
             Ok(StepResult::NeedsCommit) => self.commit(queue)?,
-            Ok(StepResult::Finished) => self.finish(queue, chores, index)?,
-            Ok(StepResult::Blocked(obstacle)) => self.unblock(queue, chores, index, obstacle)?,
-            Err(Fault::NoSpace) => self.unblock(queue, chores, index, Obstacle::NoRoom)?,
+            Ok(StepResult::Finished) => self.finish(queue, background, index)?,
+            Ok(StepResult::Blocked(obstacle)) => {
+                self.unblock(queue, background, index, obstacle)?
+            }
+            Err(Fault::NoSpace) => self.unblock(queue, background, index, Obstacle::OutOfSpace)?,
             Err(fault) => return Err(fault.into()),
         }
         Ok(0)
@@ -96,32 +103,32 @@ impl Executor {
     fn unblock(
         &mut self,
         queue: &mut Queue,
-        chores: &mut Chores,
+        background: &mut BackgroundTasks,
         index: usize,
         obstacle: Obstacle,
     ) -> Result<(), Rejection> {
         let spec = queue[index].spec();
-        if obstacle == Obstacle::NoRoom && self.make_room(queue, chores, spec)? {
+        if obstacle == Obstacle::OutOfSpace && self.make_space(queue, background, spec)? {
             queue[index].restart();
         } else if spec.waits_when_blocked {
             queue[index].wait_for(obstacle, self.pool());
         } else {
-            self.finish(queue, chores, index)?;
+            self.finish(queue, background, index)?;
         }
         Ok(())
     }
 
     /// Frees some space for a job, and says whether there was any to free.
-    fn make_room(
+    fn make_space(
         &mut self,
         queue: &Queue,
-        chores: &mut Chores,
+        background: &mut BackgroundTasks,
         spec: &Spec,
     ) -> Result<bool, Fault> {
         let before = held_bytes(self.pool());
         self.commit(queue)?;
-        if held_bytes(self.pool()) >= before && spec.cleans_for_room {
-            cleaner::clean(&self.fs, &mut chores.suspects)?;
+        if held_bytes(self.pool()) >= before && spec.cleans_for_space {
+            cleaner::clean(&self.fs, &mut background.suspects)?;
             self.commit(queue)?;
         }
         Ok(held_bytes(self.pool()) < before)
@@ -130,13 +137,13 @@ impl Executor {
     fn finish(
         &mut self,
         queue: &mut Queue,
-        chores: &mut Chores,
+        background: &mut BackgroundTasks,
         index: usize,
     ) -> Result<(), Rejection> {
         self.commit(queue)?;
         let store = self.fs.store();
         remove_drained(store)?;
-        chores.alerts.name_damaged_files(&self.fs, &self.shared)?;
+        background.alerts.name_damaged_files(&self.fs, &self.shared)?;
         let JobRecord { kind, departure, progress, .. } = queue[index].record;
         if let Some(leaving) = departure.and_then(|it| store.pool().member(it.member))
             && !progress.met_damage
@@ -154,26 +161,30 @@ impl Executor {
         (kind.spec().on_finish)(Finish {
             store,
             controls: &mut queue.controls,
-            inventory: &chores.inventory,
-            room_watch: &mut self.room_watch,
+            inventory: &background.inventory,
+            space_watch: &mut self.space_watch,
         })?;
         queue.erase_record(index)?;
         let is_damaged = progress.met_damage && !self.shared.lock().damaged_files.is_empty();
         let ending = if is_damaged { Ending::Damaged } else { Ending::Done };
         let job = queue.remove(index);
-        self.report_end(queue, chores, &job, ending);
+        self.report_end(queue, background, &job, ending);
         Ok(())
     }
 
     /// Drops every job and changes the pool back. All is durable after the next commit.
-    pub fn cancel_all(&mut self, queue: &mut Queue, chores: &mut Chores) -> Result<(), Rejection> {
+    pub fn cancel_all(
+        &mut self,
+        queue: &mut Queue,
+        background: &mut BackgroundTasks,
+    ) -> Result<(), Rejection> {
         let reversal = queue.reversal();
         let parity = self.pool().settings().shape.parity();
         let regains_parity = reversal.settings.is_some_and(|it| it.shape.parity() > parity);
-        reversal.roles.iter().for_each(|&(member, _)| chores.spares.forgo_replacement(member));
+        reversal.roles.iter().for_each(|&(member, _)| background.spares.forgo_replacement(member));
         self.pool().reconfigure(reversal)?;
         let jobs = queue.remove_all();
-        jobs.iter().for_each(|job| self.report_end(queue, chores, job, Ending::Cancelled));
+        jobs.iter().for_each(|job| self.report_end(queue, background, job, Ending::Cancelled));
         self.store().commit()?;
         rows::write(self.store(), |rows| jobs.iter().for_each(|job| job.record.erase(rows)))?;
         // Whoever cancels wants quiet, so only lost protection is worth making up for at once.
@@ -184,9 +195,15 @@ impl Executor {
     }
 
     /// Tells how `job` ended, which has left the queue.
-    fn report_end(&self, queue: &Queue, chores: &mut Chores, job: &Job, ending: Ending) {
-        chores.inventory.recheck();
-        let shortages = chores.inventory.shortages(self.pool());
+    fn report_end(
+        &self,
+        queue: &Queue,
+        background: &mut BackgroundTasks,
+        job: &Job,
+        ending: Ending,
+    ) {
+        background.inventory.recheck();
+        let shortages = background.inventory.shortages(self.pool());
         let mut shared = self.shared.lock();
         shared.shortages = shortages;
         if job.record.id == JobId::CATCH_UP {
@@ -201,7 +218,7 @@ impl Executor {
             return Ok(());
         }
         if queue.estimate(JobKind::CatchUp)? == 0 {
-            return self.room_watch.reset(self.fs.store());
+            return self.space_watch.reset(self.fs.store());
         }
         queue.start_catch_up();
         Ok(())
@@ -214,7 +231,8 @@ impl Executor {
         let (now, ready_bytes) = (self.now(), self.store().usage().ready_bytes);
         if is_joining || self.batch.is_due(now, ready_bytes, self.pool().limits()) {
             self.commit(queue)?;
-        } else if self.room_watch.take_if_reached(ready_bytes) || self.have_slow_members_recovered()
+        } else if self.space_watch.take_if_reached(ready_bytes)
+            || self.have_slow_members_recovered()
         {
             self.catch_up_if_needed(queue)?;
         } else {

@@ -60,7 +60,7 @@ impl Job {
 
     pub fn wait_for(&mut self, obstacle: Obstacle, pool: &Pool) {
         match obstacle {
-            Obstacle::NoRoom => self.retry_later(
+            Obstacle::OutOfSpace => self.retry_later(
                 "the backends have no room; delete files and snapshots, or add a backend",
                 pool,
             ),

@@ -15,7 +15,7 @@ use super::pace::Throttle;
 use super::queue::Queue;
 use crate::backend::RawPath;
 use crate::fs::Filesystem;
-use crate::jobs::chores::{ChoreOptions, Chores, cleaner, remove_drained};
+use crate::jobs::background::{BackgroundOptions, BackgroundTasks, cleaner, remove_drained};
 use crate::jobs::kinds::{JobKind, Spec};
 use crate::jobs::maintenance::Maintenance;
 use crate::jobs::repair::ScrubNeed;
@@ -44,7 +44,7 @@ pub(crate) struct Runner {
     shared: Arc<Mutex<SharedStatus>>,
     queue: Queue,
     executor: Executor,
-    chores: Chores,
+    background: BackgroundTasks,
     throttle: Throttle,
     /// The uptime before which no work is done, unless the jobs or the backends change.
     resting_until: Duration,
@@ -54,12 +54,12 @@ impl Runner {
     pub fn open(
         fs: Arc<Filesystem>,
         shared: Arc<Mutex<SharedStatus>>,
-        options: ChoreOptions,
+        options: BackgroundOptions,
     ) -> Result<Self, Fault> {
         let mut runner = Self {
             queue: Queue::load(Arc::clone(fs.store()))?,
             executor: Executor::new(Arc::clone(&fs), Arc::clone(&shared)),
-            chores: Chores::new(&fs, &shared, options),
+            background: BackgroundTasks::new(&fs, &shared, options),
             throttle: Throttle::new(fs.store()),
             resting_until: Duration::ZERO,
             fs,
@@ -67,7 +67,7 @@ impl Runner {
         };
         runner.executor.catch_up_if_needed(&mut runner.queue)?;
         runner.take_inventory();
-        runner.chores.alerts.name_damaged_files(&runner.fs, &runner.shared)?;
+        runner.background.alerts.name_damaged_files(&runner.fs, &runner.shared)?;
         runner.publish();
         Ok(runner)
     }
@@ -112,9 +112,9 @@ impl Runner {
 
     fn cancel(&mut self) -> Result<(), Rejection> {
         if self.queue.has(JobKind::Scrub) {
-            self.chores.scrub_timer.note_cancelled(self.fs.store())?;
+            self.background.scrub_timer.note_cancelled(self.fs.store())?;
         }
-        self.executor.cancel_all(&mut self.queue, &mut self.chores)?;
+        self.executor.cancel_all(&mut self.queue, &mut self.background)?;
         self.publish();
         Ok(self.fs.store().commit()?)
     }
@@ -124,7 +124,7 @@ impl Runner {
         self.pool().check_writable()?;
         let summary = match command {
             Maintenance::ScrubEvery { days } => {
-                self.chores.scrub_timer.set_interval(self.fs.store(), *days)?;
+                self.background.scrub_timer.set_interval(self.fs.store(), *days)?;
                 days.map_or("Switch scheduled scrubs off.".into(), |days| {
                     format!("Set the days between scheduled scrubs to {days}.")
                 })
@@ -152,7 +152,7 @@ impl Runner {
             member.clear_errors();
             self.shared.lock().errors_recorded_at.remove(&member.id().to_string());
         }
-        self.chores.recorder.store_records(self.fs.store())?;
+        self.background.recorder.store_records(self.fs.store())?;
         Ok(format!("Clear the error counts of {whose}."))
     }
 
@@ -168,7 +168,7 @@ impl Runner {
     /// Has the next commit make the history and the error counts durable, if the pool can take them.
     pub fn store_history(&mut self) {
         self.shared.lock().listen(self.pool());
-        self.chores.recorder.flush(self.fs.store(), &self.shared);
+        self.background.recorder.flush(self.fs.store(), &self.shared);
     }
 
     fn record(&self, event: &str, message: impl Display) {
@@ -183,8 +183,8 @@ impl Runner {
     pub fn step(&mut self) -> Step {
         let started = self.now();
         self.notice_changes();
-        self.chores.alerts.observe(&self.fs, &self.shared);
-        self.chores.scheduled.observe(&self.fs, &self.shared);
+        self.background.alerts.observe(&self.fs, &self.shared);
+        self.background.scheduled.observe(&self.fs, &self.shared);
         let is_taking_inventory = self.take_inventory();
         self.resume_rollback(started);
         let is_resting = started < self.resting_until;
@@ -193,7 +193,7 @@ impl Runner {
             (true, true) => self.copy_catalog_if_urgent(started),
             (false, _) => None,
         };
-        self.chores.recorder.observe(self.fs.store(), &self.shared);
+        self.background.recorder.observe(self.fs.store(), &self.shared);
         self.publish();
         match handled_bytes {
             _ if is_resting => {}
@@ -221,7 +221,7 @@ impl Runner {
             self.resting_until = Duration::ZERO;
         }
         if !returned.is_empty() {
-            self.chores.note_returned(&returned);
+            self.background.note_returned(&returned);
             self.queue.start_catch_up();
         }
     }
@@ -229,7 +229,7 @@ impl Runner {
     /// Looks at the backends' files for a while if that is due, and says whether there are more.
     /// This goes on while work is paused, and in a pool that is read-only.
     fn take_inventory(&mut self) -> bool {
-        let (store, inventory) = (self.fs.store(), &mut self.chores.inventory);
+        let (store, inventory) = (self.fs.store(), &mut self.background.inventory);
         let mut shared = self.shared.lock();
         shared.listen(store.pool());
         if !shared.doubts.is_empty() {
@@ -247,11 +247,11 @@ impl Runner {
     /// No pause may keep the files from being changed.
     fn resume_rollback(&mut self, now: Duration) {
         if self.pool().is_writable()
-            && self.chores.may_run(now)
+            && self.background.may_run(now)
             && let Err(error) = self.fs.resume_rollback()
         {
             log::warn!("the rollback is put off: {error}");
-            self.chores.put_off(now);
+            self.background.put_off(now);
         }
     }
 
@@ -259,15 +259,15 @@ impl Runner {
     fn work(&mut self, started: Duration) -> Option<u64> {
         let next = self.queue.next(started);
         let spec = next.map(|index| self.queue[index].spec());
-        let chore = self.chores.may_run(started).then(|| self.do_chore(spec));
-        let bytes = match (chore, next) {
+        let task = self.background.may_run(started).then(|| self.run_background_task(spec));
+        let bytes = match (task, next) {
             (Some(Ok(Some(bytes))), _) => bytes,
             (Some(Err(error)), _) => {
                 log::warn!("background work is put off: {error}");
-                self.chores.put_off(self.now());
+                self.background.put_off(self.now());
                 0
             }
-            (_, Some(index)) => self.executor.advance(&mut self.queue, &mut self.chores, index),
+            (_, Some(index)) => self.executor.advance(&mut self.queue, &mut self.background, index),
             (_, None) => return None,
         };
         self.executor.count_work(bytes);
@@ -277,47 +277,47 @@ impl Runner {
     /// No pause may leave all that is written from then on short of copies.
     fn copy_catalog_if_urgent(&mut self, started: Duration) -> Option<u64> {
         let catalog = self.fs.store().catalog();
-        if !self.chores.may_run(started) || !catalog.is_copy_urgent() {
+        if !self.background.may_run(started) || !catalog.is_copy_urgent() {
             return None;
         }
         catalog.place_copies().unwrap_or_else(|fault| {
             log::warn!("copying the catalog is put off: {fault}");
-            self.chores.put_off(started);
+            self.background.put_off(started);
             None
         })
     }
 
     /// Does the first chore that is due and goes before the job that is `next`. Returns how much
     /// data it handled.
-    fn do_chore(&mut self, next: Option<&Spec>) -> Result<Option<u64>, Rejection> {
-        let (store, chores) = (self.fs.store(), &mut self.chores);
+    fn run_background_task(&mut self, next: Option<&Spec>) -> Result<Option<u64>, Rejection> {
+        let (store, background) = (self.fs.store(), &mut self.background);
         if self.executor.do_what_is_due(&mut self.queue)? {
             return Ok(Some(0));
         }
         if let Some(bytes) = store.catalog().place_copies()? {
             return Ok(Some(bytes));
         }
-        if store.catalog().tidy()? {
+        if store.catalog().reclaim_space()? {
             return Ok(Some(0));
         }
-        if let Some(plan) = chores.spares.plan_spare_replacement(store) {
+        if let Some(plan) = background.spares.plan_spare_replacement(store) {
             let summary = plan.reply.summary.join(" ");
             self.start(plan)?;
             self.record(JOB_STARTED, format_args!("a spare takes over: {summary}"));
             return Ok(Some(0));
         }
-        if chores.inventory.bears_out_catalog() && chores.sweeper.sweep(store)? {
+        if background.inventory.bears_out_catalog() && background.sweeper.sweep(store)? {
             return Ok(Some(0));
         }
-        if let Some(bytes) = chores.inventory.mend(store)? {
+        if let Some(bytes) = background.inventory.repair(store)? {
             return Ok(Some(bytes));
         }
-        if let Some(need) = chores.inventory.scrub_need() {
+        if let Some(need) = background.inventory.scrub_need() {
             self.start_scrub(need)?;
             return Ok(Some(0));
         }
         if next.is_none_or(|job| job.yields_to_repairs)
-            && let Some(bytes) = chores.suspects.repair_next(store, &mut chores.recorder)?
+            && let Some(bytes) = background.suspects.repair_next(store, &mut background.recorder)?
         {
             return Ok(Some(bytes));
         }
@@ -331,16 +331,16 @@ impl Runner {
         {
             return Ok(Some(0));
         }
-        if next.is_none() { self.do_idle_chore() } else { Ok(None) }
+        if next.is_none() { self.run_idle_task() } else { Ok(None) }
     }
 
     /// Does a chore that waits until no job can go on.
-    fn do_idle_chore(&mut self) -> Result<Option<u64>, Rejection> {
+    fn run_idle_task(&mut self) -> Result<Option<u64>, Rejection> {
         if self.queue.allows_cleaning() {
-            if let Some(bytes) = cleaner::clean_ahead(&self.fs, &mut self.chores.suspects)? {
+            if let Some(bytes) = cleaner::clean_ahead(&self.fs, &mut self.background.suspects)? {
                 return Ok(Some(bytes));
             }
-            if let Some(defragmenter) = &mut self.chores.defragmenter
+            if let Some(defragmenter) = &mut self.background.defragmenter
                 && let Some(bytes) = defragmenter.step(&self.fs)?
             {
                 return Ok(Some(bytes));
@@ -360,10 +360,10 @@ impl Runner {
     }
 
     fn is_scrub_due(&self) -> bool {
-        self.chores.scrubs
+        self.background.scrubs
             && !self.queue.has(JobKind::Scrub)
             && !self.fs.store().is_stalled()
-            && self.chores.scrub_timer.is_due(self.pool(), self.queue.controls.last_scrub)
+            && self.background.scrub_timer.is_due(self.pool(), self.queue.controls.last_scrub)
     }
 
     /// A backend that another program has written to may be wrong in ways that only reading shows.
@@ -372,7 +372,7 @@ impl Runner {
             self.queue.rewind(JobKind::Scrub);
         }
         self.start(Plan { kind: Some(JobKind::Scrub), ..Plan::default() })?;
-        self.chores.inventory.scrub_began();
+        self.background.inventory.scrub_began();
         self.record(JOB_STARTED, "a scrub has started, since a backend may hold stale data");
         Ok(())
     }
@@ -384,10 +384,10 @@ impl Runner {
     }
 
     fn publish(&self) {
-        let shortages = self.chores.inventory.shortages(self.pool());
+        let shortages = self.background.inventory.shortages(self.pool());
         let mut shared = self.shared.lock();
         shared.shortages = shortages;
-        let timer = &self.chores.scrub_timer;
+        let timer = &self.background.scrub_timer;
         shared.scrub_every_days = timer.every_days();
         shared.next_scrub = timer.next(self.pool(), self.queue.controls.last_scrub);
         self.queue.publish(&mut shared);

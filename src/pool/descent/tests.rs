@@ -2,8 +2,8 @@
 
 use super::*;
 use crate::code::{Code, Raid5Layout, Shape};
-use crate::pool::state::{Ancestor, MAX_ANCESTORS, RosterEntry};
-use crate::pool::{PoolId, Role, Roster, Settings};
+use crate::pool::state::{Ancestor, MAX_ANCESTORS, MemberEntry};
+use crate::pool::{MemberList, PoolId, Role, Settings};
 
 const ALL: &[u64] = &[1, 2, 3, 4, 5];
 
@@ -19,8 +19,8 @@ impl World {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), 5, 2).unwrap();
         let mut state = State::unborn(Settings { shape, element_bytes: None });
         let entry =
-            |id: &u64| RosterEntry { member: MemberId(*id), role: Role::Active, last_path: vec![] };
-        state.roster.entries = ALL.iter().map(entry).collect();
+            |id: &u64| MemberEntry { member: MemberId(*id), role: Role::Active, last_path: vec![] };
+        state.member_list.entries = ALL.iter().map(entry).collect();
         Self { state, log: LogRange::default() }.mounted(100, ALL)
     }
 
@@ -33,8 +33,12 @@ impl World {
             unheard: ids(ALL).into_iter().filter(|id| !present.contains(&id.0)).collect(),
         };
         let origin = (self.state.stamp.epoch + 1, Some(parent));
-        let state =
-            self.state.successor(origin, &self.state.roster, (ids(present), &ids(present)), &[]);
+        let state = self.state.successor(
+            origin,
+            &self.state.member_list,
+            (ids(present), &ids(present)),
+            &[],
+        );
         Self { state, log: LogRange { writer: WriterId(writer), start: 0, end: 0 } }
     }
 
@@ -49,13 +53,13 @@ impl World {
     }
 
     fn without_entries(mut self, gone: &[u64]) -> Self {
-        let Roster { entries, .. } = &mut self.state.roster;
+        let MemberList { entries, .. } = &mut self.state.member_list;
         entries.retain(|entry| !gone.contains(&entry.member.0));
         self
     }
 
     fn with_three_parities(mut self) -> Self {
-        self.state.roster.settings.shape =
+        self.state.member_list.settings.shape =
             Shape::new(Code::Code56, Raid5Layout::default(), 5, 3).unwrap();
         self
     }
@@ -116,8 +120,12 @@ fn a_copy_from_the_same_mount_is_known_for_one_after_the_backend_has_left() {
     let checkpoint = |world: &World, present: &[u64]| {
         let (mut next, current) =
             (world.clone(), Vec::from_iter(present.iter().copied().map(MemberId)));
-        next.state =
-            world.state.successor((1, None), &world.state.roster, (current.clone(), &current), &[]);
+        next.state = world.state.successor(
+            (1, None),
+            &world.state.member_list,
+            (current.clone(), &current),
+            &[],
+        );
         next.state.confirm(world.log.writer);
         next
     };

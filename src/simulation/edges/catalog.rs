@@ -14,7 +14,7 @@ use super::injection::Injection;
 use crate::backend::simulated::Unplug;
 use crate::backend::{BLOCK_BYTES, Limits};
 use crate::catalog::{Catalog, Rows, Table};
-use crate::pool::{Change, Fault, Feature, Member, PROMPT, Pool, Role};
+use crate::pool::{Change, FAST_RESPONSE, Fault, Feature, Member, Pool, Role};
 
 const PAGES: &str = "catalog/pages";
 const ROWS: u64 = 40;
@@ -281,7 +281,7 @@ fn a_holder_with_no_space_for_what_it_lacks_stays_in_the_pool_without_a_replica(
     let full = fixture.on(disk, "write", PAGES).fail(Errno::NOSPC);
     let (pool, _) = full.during(|| fixture.open_catalog()).unwrap();
     let member = member_at(&pool, disk);
-    assert!(member.is_online() && !pool.is_holder(&member));
+    assert!(member.is_online() && !pool.has_replica(&member));
     fixture.assert_rows(3);
 }
 
@@ -294,7 +294,7 @@ fn a_holder_is_left_out_if_a_repair_finds_it_full_during_a_checkpoint() {
     let link = member.link().unwrap();
     let repair = move || _ = link.write_catalog::<()>(|_| Err(Errno::NOSPC.into())).wait();
     fixture.on_all("sync", PAGES).once().run(repair).during(|| checkpoint(&catalog)).unwrap();
-    assert!(!pool.is_holder(&member));
+    assert!(!pool.has_replica(&member));
     fixture.assert_rows(5);
 }
 
@@ -318,7 +318,7 @@ fn a_replica_that_fails_or_is_abandoned_is_begun_again_only_after_a_pause() {
         assert!(!catalog.is_copy_pending());
         fixture.machine.pass_time(Duration::from_secs(31));
         while catalog.place_copies().unwrap().is_some() {}
-        assert!(pool.is_holder(&member));
+        assert!(pool.has_replica(&member));
         fixture.assert_rows(2 * ROWS);
     }
 }
@@ -336,7 +336,7 @@ fn a_new_replica_goes_without_a_lost_page_only_if_no_absent_holder_may_have_it()
             fixture.watch(&pool);
         }
         catalog.place_copies().unwrap();
-        assert_eq!(pool.is_holder(&member), !is_one_absent);
+        assert_eq!(pool.has_replica(&member), !is_one_absent);
     }
 }
 
@@ -352,9 +352,9 @@ fn a_returning_holder_that_is_slow_to_say_what_it_has_is_sent_every_page() {
         fixture.watch(&pool);
     }
     // The nodes of the three upper levels are read first.
-    let slow = fixture.on(&member.path(), "read", PAGES).numbered(3..4).delay(PROMPT * 2);
+    let slow = fixture.on(&member.path(), "read", PAGES).numbered(3..4).delay(FAST_RESPONSE * 2);
     slow.during(|| checkpoint(&catalog)).unwrap();
-    assert!(pool.is_holder(&member));
+    assert!(pool.has_replica(&member));
     fixture.assert_rows(5);
 }
 
@@ -367,7 +367,7 @@ fn a_page_comes_from_another_metadata_backend_if_the_first_is_slow() {
     // A read that has had to wait would leave the pages around it in memory.
     log_rows(&catalog, 3..ROWS).unwrap();
     checkpoint(&catalog).unwrap();
-    let hang = fixture.on(&slow.path(), "read", PAGES).delay(20 * PROMPT);
+    let hang = fixture.on(&slow.path(), "read", PAGES).delay(20 * FAST_RESPONSE);
     hang.during(|| verify_rows(&catalog, ROWS)).unwrap();
     assert!(slow.is_late());
 }

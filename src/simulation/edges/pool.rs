@@ -189,7 +189,7 @@ fn a_member_that_drops_out_just_before_the_labels_move_is_not_named_in_them() {
     let engine = fixture.open();
     let (pool, mut participants) = (engine.pool(), engine.pool().prepare_members().unwrap());
     let dropped = participants.links[2].clone();
-    dropped.turn_away("on purpose".into());
+    dropped.reject("on purpose".into());
     pool.publish(&mut participants, &pool.anchor()).unwrap();
     assert!(!pool.is_current(dropped.member()));
     fixture.assert_intact();
@@ -338,5 +338,5 @@ fn columns_on_a_member_that_takes_no_new_ones_leave_the_space_for_those_as_it_is
     let engine = fixture.open();
     let (pool, spare) = (engine.pool(), fixture.add_member(engine.pool(), Role::Spare));
     engine.store().commit().unwrap();
-    assert_eq!(pool.room().debit(spare.id(), 1 << 20), pool.room());
+    assert_eq!(pool.free_space().debit(spare.id(), 1 << 20), pool.free_space());
 }

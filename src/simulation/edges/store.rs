@@ -13,7 +13,7 @@ use crate::backend::{BLOCK_BYTES, FileName, Limits};
 use crate::catalog::RowKey;
 use crate::engine::{Engine, Options, Repair};
 use crate::fs::{Creator, InodeId, Node, Tolerance};
-use crate::pool::{Fault, MemberId, PROMPT, Role};
+use crate::pool::{FAST_RESPONSE, Fault, MemberId, Role};
 use crate::store::{Address, Columns, Findings, Segment, Span, Store, Tier};
 
 const COLUMNS: &str = "segments";
@@ -88,7 +88,7 @@ fn checksums_come_from_another_column_if_the_first_is_slow() {
     let fixture = Fixture::new(3).threaded();
     let engine = fixture.create(1);
     let disk = disk_of(&engine, &last_segment(&engine), 0);
-    let hang = fixture.on(&disk, "read", COLUMNS).delay(20 * PROMPT);
+    let hang = fixture.on(&disk, "read", COLUMNS).delay(20 * FAST_RESPONSE);
     hang.during(|| verify_file(&engine, "file", FILE_BYTES)).unwrap();
     assert_eq!(engine.store().take_suspects(), []);
 }
@@ -218,8 +218,10 @@ fn a_run_of_moves_ends_before_the_first_whose_target_is_absent() {
     let segments = segments(&engine);
     let run = [(&*segments[0], &present), (&*segments[1], &absent)]
         .map(|(segment, target)| (segment, with_column_on(segment, 0, target.id())));
-    assert!(matches!(&engine.store().recolumn(&run).unwrap()[..], [Ok(lost)] if lost.is_empty()));
-    assert!(matches!(engine.store().recolumn(&run[1..]).unwrap()[..], [Err(_)]));
+    assert!(
+        matches!(&engine.store().rewrite_columns(&run).unwrap()[..], [Ok(lost)] if lost.is_empty())
+    );
+    assert!(matches!(engine.store().rewrite_columns(&run[1..]).unwrap()[..], [Err(_)]));
     assert_eq!(last_segment(&engine), segments[1]);
     assert_eq!(engine.store().sweep(absent.id(), true).unwrap(), [""; 0]);
 }
@@ -230,7 +232,7 @@ fn columns_that_would_change_the_stripes_are_a_bug() {
     let engine = Fixture::new(3).create(1);
     let (segment, shape) = (last_segment(&engine), settings(2, 1).shape);
     let columns = Columns { shape, members: segment.members(), written_off: Vec::new() };
-    _ = engine.store().recolumn(&[(&segment, columns)]);
+    _ = engine.store().rewrite_columns(&[(&segment, columns)]);
 }
 
 #[test]
@@ -247,7 +249,7 @@ fn no_column_moves_while_the_checksums_cannot_be_read() {
     for column in 0..4 {
         engine
             .store()
-            .recolumn(&[(&segment, with_column_on(&segment, column, spare.id()))])
+            .rewrite_columns(&[(&segment, with_column_on(&segment, column, spare.id()))])
             .unwrap();
         assert_eq!(last_segment(&engine), segment);
     }

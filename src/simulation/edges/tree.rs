@@ -50,7 +50,7 @@ fn work_whose_rows_become_unreadable_at_any_point_loses_nothing() {
     };
     let operations: [&dyn Fn(&Engine) -> bool; 4] = [
         &|engine| engine.filesystem().evacuate(unsealed.span()).is_ok_and(|lost| lost.is_empty()),
-        &|engine| engine.store().recolumn(&run).is_ok_and(|it| matches!(it[..], [Ok(_)])),
+        &|engine| engine.store().rewrite_columns(&run).is_ok_and(|it| matches!(it[..], [Ok(_)])),
         &stream,
         &|engine| {
             engine.filesystem().forget(file);

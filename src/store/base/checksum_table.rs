@@ -30,8 +30,8 @@ pub(crate) fn read(
 }
 
 /// The same for all pages, behind the bulk reads that lead up to them.
-pub(crate) fn read_whole_in_turn(link: &Link, segment: &Segment, column: usize) -> Request<Buffer> {
-    link.read_in_turn(reading(segment, column, 0..segment.table_pages()))
+pub(crate) fn read_whole_in_bulk(link: &Link, segment: &Segment, column: usize) -> Request<Buffer> {
+    link.read_in_bulk(reading(segment, column, 0..segment.table_pages()))
 }
 
 fn reading(

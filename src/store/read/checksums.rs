@@ -114,7 +114,7 @@ impl Checksums {
             segment.table_columns().into_iter().rfind(|it| conditions[*it] == Condition::Fine)?;
         let link = column::link(&self.pool, segment, column)?;
         let request = checksum_table::read(&link, segment, column, numbers.clone());
-        let pages = request.is_prompt().then(|| request.wait().ok())??;
+        let pages = request.is_fast().then(|| request.wait().ok())??;
         let hashes = checksum_table::page_hashes(&pages);
         for ((number, page), hash) in numbers.zip(pages.chunks(BLOCK_BYTES)).zip(hashes) {
             if hash == segment.record.table[number] {
@@ -158,7 +158,7 @@ impl Checksums {
                 }
                 None => slow.pop()?,
             };
-            if unasked.len() > 0 && !request.is_prompt() {
+            if unasked.len() > 0 && !request.is_fast() {
                 slow.push((link, request));
                 continue;
             }

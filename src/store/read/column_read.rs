@@ -57,7 +57,7 @@ impl ColumnRead {
             Ok((buffer, done))
         };
         let request =
-            if urgency == Urgency::Hurried { link.read(read) } else { link.read_in_turn(read) };
+            if urgency == Urgency::Hurried { link.read(read) } else { link.read_in_bulk(read) };
         Self { link, column, batch, request }
     }
 
@@ -66,8 +66,8 @@ impl ColumnRead {
     }
 
     /// Whether the backend answers soon, waiting that long if need be.
-    pub(super) fn is_prompt(&self) -> bool {
-        self.request.is_prompt()
+    pub(super) fn is_fast(&self) -> bool {
+        self.request.is_fast()
     }
 
     pub(super) fn wait(self) -> Reply {

@@ -231,7 +231,7 @@ impl<'a> Fetch<'a> {
         for read in std::mem::take(&mut self.under_way) {
             if self.urgency != Urgency::Patient
                 && self.conditions[read.column()] == Condition::Fine
-                && !read.is_prompt()
+                && !read.is_fast()
             {
                 self.conditions[read.column()] = Condition::Late;
             } else {

@@ -11,7 +11,7 @@ const MOST_STREAMS: usize = 64;
 const PROOF_BYTES: u64 = 256 << 10;
 /// The kernel's own requests come out of order by up to about this much.
 const MAX_DISORDER_BYTES: u64 = 12 << 20;
-const MAX_TURN_BYTES: u64 = 32 << 20;
+const MAX_WINDOW_BYTES: u64 = 32 << 20;
 /// A stream that has not been read for this long gives up its share of the cache.
 const DORMANT_AFTER: Duration = Duration::from_secs(10);
 
@@ -74,11 +74,11 @@ impl Streams {
 
         let others = self.streams.iter().filter(|other| now < other.wants_a_share_until).count();
         let share_bytes = self.budget_bytes / (others as u64 + 1);
-        let turn_bytes = (trail.growth() * earned_bytes).min(share_bytes).min(MAX_TURN_BYTES);
+        let window_bytes = (trail.growth() * earned_bytes).min(share_bytes).min(MAX_WINDOW_BYTES);
         let start = stream.fetched_to.max(read.start);
-        let ahead = start..start.max(stream.next).saturating_add(turn_bytes).min(end);
+        let ahead = start..start.max(stream.next).saturating_add(window_bytes).min(end);
         let is_due =
-            is_proven && start.saturating_sub(stream.next) <= turn_bytes / 2 && !ahead.is_empty();
+            is_proven && start.saturating_sub(stream.next) <= window_bytes / 2 && !ahead.is_empty();
         if is_due {
             stream.fetched_to = ahead.end;
         }

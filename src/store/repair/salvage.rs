@@ -13,7 +13,7 @@ use crate::store::space::SegmentIndex;
 use crate::store::space::rows::{
     ColumnBytes, Groups, Live, PoolTotals, Segments, Sparse, Sums, Totals, sparse_key,
 };
-use crate::store::write::{recount_parcels, salvage_parcels};
+use crate::store::write::{recount_inline_writes, salvage_inline_writes};
 
 /// The bytes that can still be read.
 pub(crate) struct SalvagedStore<'a> {
@@ -42,7 +42,7 @@ impl<'a> SalvagedStore<'a> {
             Ok(index.segment_at(address)?.is_some_and(|it| !it.is_sealed()))
         })?;
         let end = end.max(index.totals().end);
-        Ok(Self { rows, index, end, inline: salvage_parcels(pool, rows, end)? })
+        Ok(Self { rows, index, end, inline: salvage_inline_writes(pool, rows, end)? })
     }
 
     /// Whether all of `span` is stored.
@@ -82,6 +82,6 @@ impl<'a> SalvagedStore<'a> {
             .iter()
             .try_for_each(|(member, bytes)| rows.put::<ColumnBytes>(member, bytes))?;
         rows.put::<PoolTotals>(&(), &Totals { end: self.end, ..summaries.totals })?;
-        recount_parcels(rows, |span| owned(span.overlap(self.inline)))
+        recount_inline_writes(rows, |span| owned(span.overlap(self.inline)))
     }
 }

@@ -8,7 +8,7 @@ use std::io::IoSlice;
 use std::ops::Range;
 
 use super::batches::{Outcomes, ahead, batches, until_failure};
-use super::recolumn::{Recolumner, Swap, Transition};
+use super::rewrite_columns::{ColumnRewriter, Swap, Transition};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Verdict;
 use crate::pool::{Fault, Link, Pool, Request};
@@ -59,21 +59,21 @@ impl<'a> Scrubber<'a> {
     }
 
     /// Reads all of each segment that is on backends that are present.
-    pub(crate) fn run(run: Vec<Self>, recolumner: &Recolumner<'_>) -> Outcomes<Findings> {
+    pub(crate) fn run(run: Vec<Self>, column_rewriter: &ColumnRewriter<'_>) -> Outcomes<Findings> {
         let sources: Vec<_> = run.iter().map(|it| (it.pool, it.checksums, it.segment)).collect();
         let mut reads = ahead(sources.into_iter().flat_map(|(pool, checksums, segment)| {
             batches(segment).map(|it| (it.len(), start_reading(pool, checksums, segment, it)))
         }));
         until_failure(run.into_iter().map(|scrubber| {
             let count = batches(scrubber.segment).count();
-            scrubber.scrub(reads.by_ref().take(count), recolumner)
+            scrubber.scrub(reads.by_ref().take(count), column_rewriter)
         }))
     }
 
     fn scrub(
         mut self,
         reads: impl Iterator<Item = Result<Reads<'a>, Fault>>,
-        recolumner: &Recolumner<'_>,
+        column_rewriter: &ColumnRewriter<'_>,
     ) -> Result<Findings, Fault> {
         for started in reads {
             let Reads { fetch, present, tables } = started?;
@@ -84,7 +84,7 @@ impl<'a> Scrubber<'a> {
                 }
             }
         }
-        self.restore_vanished(recolumner)?;
+        self.restore_vanished(column_rewriter)?;
         // Damage beyond repair must not have the segment scrubbed over and over.
         self.suspects.remove(self.segment);
         Ok(self.findings)
@@ -146,7 +146,7 @@ impl<'a> Scrubber<'a> {
         bad: Vec<(usize, Option<&[u8]>)>,
     ) -> Result<(), Fault> {
         self.findings.bad_blocks += bad.len() as u64;
-        let Some(link) = self.link(column).filter(|link| self.repair && link.is_sound()) else {
+        let Some(link) = self.link(column).filter(|link| self.repair && link.is_healthy()) else {
             return Ok(());
         };
         let known: Vec<_> =
@@ -180,13 +180,13 @@ impl<'a> Scrubber<'a> {
     }
 
     /// Counts the columns whose files are gone, and writes them anew if it is to repair.
-    fn restore_vanished(&mut self, recolumner: &Recolumner<'_>) -> Result<(), Fault> {
+    fn restore_vanished(&mut self, column_rewriter: &ColumnRewriter<'_>) -> Result<(), Fault> {
         let (segment, shape) = (self.segment, self.segment.shape());
         let (mut restored, mut blocks) = (segment.clone(), 0);
         for column in self.vanished.iter().copied() {
             let column_blocks = segment.column_blocks(column).max(1) as u64;
             self.findings.bad_blocks += column_blocks;
-            if self.repair && self.link(column).as_ref().is_some_and(Link::is_sound) {
+            if self.repair && self.link(column).as_ref().is_some_and(Link::is_healthy) {
                 restored.record.columns[column] =
                     column::allocate(self.pool, segment.record.columns[column].member);
                 blocks += column_blocks;
@@ -197,7 +197,7 @@ impl<'a> Scrubber<'a> {
             && (0..shape.width()).all(|column| self.link(column).is_some());
         if blocks > 0 && (self.findings.lost.is_empty() || is_loss_final) {
             let transition = Transition { old: segment, new: restored, written_off: &[] };
-            for swap in recolumner.replace_columns(&[transition]) {
+            for swap in column_rewriter.replace_columns(&[transition]) {
                 let Swap { is_done, lost } = swap?;
                 self.findings.repaired_blocks += if is_done { blocks } else { 0 };
                 if self.findings.lost.is_empty() {
@@ -229,7 +229,7 @@ fn start_reading<'a>(
     fetch.begin(places, checksums)?;
     let start_table = |column| {
         let link = column::link(pool, segment, column)?;
-        let table = checksum_table::read_whole_in_turn(&link, segment, column);
+        let table = checksum_table::read_whole_in_bulk(&link, segment, column);
         Some((column, link, table))
     };
     let with_table = segment.table_columns().into_iter().filter(|_| has_tables);

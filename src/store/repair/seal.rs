@@ -54,7 +54,7 @@ impl<'a> Sealer<'a> {
     /// The columns that are to hold the table, if all of them can take it.
     fn table_links(&self, segment: &Segment) -> Result<Option<Vec<(usize, Link)>>, Fault> {
         let link_to = |column| {
-            Some((column, column::link(self.pool, segment, column).filter(Link::is_sound)?))
+            Some((column, column::link(self.pool, segment, column).filter(Link::is_healthy)?))
         };
         let Some(links) =
             segment.table_columns().into_iter().map(link_to).collect::<Option<Vec<_>>>()

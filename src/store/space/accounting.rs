@@ -42,7 +42,7 @@ impl Accounting {
             return Err(Fault::damaged("the sizes of the backends"));
         }
         for member in pool.members() {
-            member.set_held_bytes(held.get(&member.id().0).copied().unwrap_or(0));
+            member.set_used_bytes(held.get(&member.id().0).copied().unwrap_or(0));
         }
         Ok(Self {
             pool: Arc::clone(pool),

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::backend::BLOCK_BYTES;
 use crate::catalog::Demand;
-use crate::pool::{Reserve, Room, Settings, TIGHT_BYTES};
+use crate::pool::{FreeSpace, NEARLY_FULL_BYTES, Reserve, Settings};
 use crate::store::base::{Address, Span};
 
 /// The cleaner has to write a segment's live bytes before it gets the segment back.
@@ -44,15 +44,15 @@ struct Capacity {
 }
 
 impl Capacity {
-    fn of(room: &Room, settings: Settings) -> Self {
+    fn of(free_space: &FreeSpace, settings: Settings) -> Self {
         let (bytes, cleaner_bytes) =
-            (room.capacity_bytes(settings.shape), cleaner_bytes(room, settings));
+            (free_space.capacity_bytes(settings.shape), cleaner_bytes(free_space, settings));
         let moving_bytes = match bytes < cleaner_bytes {
-            true => room.clone().for_moving().capacity_bytes(settings.shape),
+            true => free_space.clone().for_moving().capacity_bytes(settings.shape),
             false => bytes,
         };
         let reserve_bytes =
-            Reserve::Data.size_bytes(room.smallest_member_bytes()) * data_columns(settings);
+            Reserve::Data.size_bytes(free_space.smallest_member_bytes()) * data_columns(settings);
         Self { bytes, moving_bytes, cleaner_bytes, reserve_bytes }
     }
 }
@@ -60,7 +60,7 @@ impl Capacity {
 /// Makes estimates. Working out a capacity takes many steps, and the room is often as it was.
 #[derive(Default)]
 pub(super) struct Estimator {
-    last: Mutex<Option<(Room, Settings, Capacity)>>,
+    last: Mutex<Option<(FreeSpace, Settings, Capacity)>>,
 }
 
 #[derive(Clone, Copy)]
@@ -69,7 +69,7 @@ pub(super) struct Estimate {
     /// What had been accepted, and was not on the backends when they were measured.
     unwritten: Span,
     capacity: Capacity,
-    catalog_is_cramped: bool,
+    catalog_is_low_on_space: bool,
     /// The rows that it has counted among those that are not committed.
     row_bytes: u64,
 }
@@ -77,22 +77,24 @@ pub(super) struct Estimate {
 impl Estimator {
     pub(super) fn estimate(
         &self,
-        room: Room,
+        free_space: FreeSpace,
         demand: &Demand,
         settings: Settings,
         measured_at: Duration,
         unwritten: Span,
     ) -> Estimate {
         let charges = demand.bytes_by_device.iter();
-        let room = charges.fold(room, |room, (device, bytes)| room.charge(*device, *bytes));
-        let known = self.last.lock().take().filter(|last| last.0 == room && last.1 == settings);
-        let capacity = known.map_or_else(|| Capacity::of(&room, settings), |last| last.2);
-        *self.last.lock() = Some((room, settings, capacity));
+        let free_space = charges
+            .fold(free_space, |free_space, (device, bytes)| free_space.charge(*device, *bytes));
+        let known =
+            self.last.lock().take().filter(|last| last.0 == free_space && last.1 == settings);
+        let capacity = known.map_or_else(|| Capacity::of(&free_space, settings), |last| last.2);
+        *self.last.lock() = Some((free_space, settings, capacity));
         Estimate {
             measured_at,
             unwritten,
             capacity,
-            catalog_is_cramped: demand.is_cramped,
+            catalog_is_low_on_space: demand.is_low_on_space,
             row_bytes: demand.uncommitted_row_bytes,
         }
     }
@@ -100,21 +102,25 @@ impl Estimator {
 
 impl Estimate {
     /// What `tier` may still append after `end`. Negative if it is overdrawn.
-    pub(super) fn room_bytes(&self, tier: Tier, end: Address) -> i64 {
+    pub(super) fn space_bytes(&self, tier: Tier, end: Address) -> i64 {
         let (capacity_bytes, kept_bytes) = match tier {
             Tier::Write | Tier::Rewrite => (self.capacity.bytes, self.capacity.cleaner_bytes),
             Tier::Move => (self.capacity.moving_bytes, 0),
         };
-        let room_bytes =
+        let space_bytes =
             capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.unwritten.start)) as i64;
-        if tier != Tier::Move && self.catalog_is_cramped { room_bytes.min(0) } else { room_bytes }
+        if tier != Tier::Move && self.catalog_is_low_on_space {
+            space_bytes.min(0)
+        } else {
+            space_bytes
+        }
     }
 
     /// Whether this will still do at the uptime `now`, to accept bytes up to `end`. The less room
     /// is left, the sooner it will not.
     pub(super) fn is_fresh(&self, tier: Tier, end: Address, now: Duration) -> bool {
-        let is_tight = self.room_bytes(tier, end) < TIGHT_BYTES as i64;
-        now < self.measured_at + if is_tight { TIGHT_INTERVAL } else { RELAXED_INTERVAL }
+        let is_nearly_full = self.space_bytes(tier, end) < NEARLY_FULL_BYTES as i64;
+        now < self.measured_at + if is_nearly_full { TIGHT_INTERVAL } else { RELAXED_INTERVAL }
             && end <= self.unwritten.end() + self.capacity.moving_bytes / TRUSTED_SHARE
     }
 
@@ -124,24 +130,28 @@ impl Estimate {
     }
 
     pub(super) fn unwritten_limit_bytes(&self) -> u64 {
-        if self.capacity.bytes < TIGHT_BYTES { self.capacity.reserve_bytes / 2 } else { u64::MAX }
+        if self.capacity.bytes < NEARLY_FULL_BYTES {
+            self.capacity.reserve_bytes / 2
+        } else {
+            u64::MAX
+        }
     }
 }
 
-/// The room for a new segment: `room`, with what moving may borrow if growth has no more to take.
-pub(crate) fn usable_room(room: Room, settings: Settings) -> Room {
-    let is_full = room.capacity_bytes(settings.shape) < cleaner_bytes(&room, settings);
-    if is_full { room.for_moving() } else { room }
+/// The room for a new segment: `free_space`, with what moving may borrow if growth has no more to take.
+pub(crate) fn usable_space(free_space: FreeSpace, settings: Settings) -> FreeSpace {
+    let is_full = free_space.capacity_bytes(settings.shape) < cleaner_bytes(&free_space, settings);
+    if is_full { free_space.for_moving() } else { free_space }
 }
 
 /// The room that is kept for the cleaner.
-pub(crate) fn cleaner_bytes(room: &Room, settings: Settings) -> u64 {
-    CLEANER_SEGMENTS * segment_bytes(room, settings)
+pub(crate) fn cleaner_bytes(free_space: &FreeSpace, settings: Settings) -> u64 {
+    CLEANER_SEGMENTS * segment_bytes(free_space, settings)
 }
 
-pub(crate) fn segment_bytes(room: &Room, settings: Settings) -> u64 {
+pub(crate) fn segment_bytes(free_space: &FreeSpace, settings: Settings) -> u64 {
     let stripe_bytes = (settings.stripe_blocks(settings.shape) * BLOCK_BYTES) as u64;
-    (room.column_bytes() * data_columns(settings)).max(stripe_bytes)
+    (free_space.column_bytes() * data_columns(settings)).max(stripe_bytes)
 }
 
 fn data_columns(settings: Settings) -> u64 {

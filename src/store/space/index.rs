@@ -70,7 +70,7 @@ impl SegmentIndex {
     /// The eligible segment most worth cleaning as of the last commit, among those that are at most
     /// so many percent live. What is young is still dying, so an old one goes before one that is
     /// somewhat emptier.
-    pub(crate) fn ripest(
+    pub(crate) fn best_victim(
         &self,
         most_percent: u64,
         is_eligible: impl Fn(Address) -> bool,

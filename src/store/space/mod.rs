@@ -1,7 +1,7 @@
 //! Which segments there are, how much of each is live, and how much more can be written.
 //!
 //! - [`SegmentIndex`] reads the store's rows, and only [`Accounting`] changes them.
-//! - [`FreeSpace`] lets a change begin only if there is room to finish it.
+//! - [`Reservations`] lets a change begin only if there is room to finish it.
 //! - [`PendingFrees`] keeps what the rows have let go of until nothing can want it back.
 
 mod accounting;
@@ -14,8 +14,8 @@ pub(crate) mod rows;
 mod update;
 
 pub(crate) use accounting::Accounting;
-pub(crate) use estimate::{Tier, cleaner_bytes, segment_bytes, usable_room};
+pub(crate) use estimate::{Tier, cleaner_bytes, segment_bytes, usable_space};
 pub(crate) use index::{Group, SegmentIndex};
 pub(crate) use live_changes::LiveChanges;
 pub(crate) use pending_frees::{PendingFrees, Pin};
-pub(crate) use reservation::{Backlog, FreeSpace, Reservation, Usage};
+pub(crate) use reservation::{Backlog, Reservation, Reservations, Usage};

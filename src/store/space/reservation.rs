@@ -13,7 +13,7 @@ use super::estimate::{Estimate, Estimator, Tier};
 use super::index::SegmentIndex;
 use super::pending_frees::PendingFrees;
 use crate::catalog::{Catalog, Demand};
-use crate::pool::{Fault, Pool, Room};
+use crate::pool::{Fault, FreeSpace, Pool};
 use crate::store::base::{Address, Span};
 
 /// Segments that are nearly all live are not cleaned, so about this share of what the segments
@@ -37,7 +37,7 @@ pub(crate) struct Usage {
 }
 
 /// What has been accepted, and does not show yet on the backends or in the totals. It moves while
-/// the backends are measured, so [`FreeSpace`] is given a way to ask for it.
+/// the backends are measured, so [`Reservations`] is given a way to ask for it.
 #[derive(Clone, Copy)]
 pub(crate) struct Backlog {
     /// Bytes below this have been written, though perhaps not synced.
@@ -54,7 +54,7 @@ impl Backlog {
     }
 }
 
-pub(crate) struct FreeSpace {
+pub(crate) struct Reservations {
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
     index: Arc<SegmentIndex>,
@@ -81,7 +81,7 @@ impl Drop for Reservation<'_> {
     }
 }
 
-impl FreeSpace {
+impl Reservations {
     pub(crate) fn new(
         pool: &Arc<Pool>,
         catalog: &Arc<Catalog>,
@@ -109,10 +109,12 @@ impl FreeSpace {
     ) -> Result<Reservation<'_>, Fault> {
         let reserve_within = |estimate: Estimate| {
             let mut reserved_bytes = self.reserved_bytes.lock();
-            (estimate.room_bytes(tier, backlog().end + *reserved_bytes) > bytes as i64).then(|| {
-                *reserved_bytes += bytes;
-                Reservation { reserved_bytes: &self.reserved_bytes, bytes }
-            })
+            (estimate.space_bytes(tier, backlog().end + *reserved_bytes) > bytes as i64).then(
+                || {
+                    *reserved_bytes += bytes;
+                    Reservation { reserved_bytes: &self.reserved_bytes, bytes }
+                },
+            )
         };
         let estimate = self.estimate(&backlog);
         if estimate.is_fresh(tier, backlog().end + bytes, self.pool.host().uptime())
@@ -134,8 +136,8 @@ impl FreeSpace {
     }
 
     /// About how much `tier` could append now.
-    pub(crate) fn room_bytes(&self, tier: Tier, backlog: impl Fn() -> Backlog) -> u64 {
-        self.estimate(&backlog).room_bytes(tier, backlog().end).max(0) as u64
+    pub(crate) fn space_bytes(&self, tier: Tier, backlog: impl Fn() -> Backlog) -> u64 {
+        self.estimate(&backlog).space_bytes(tier, backlog().end).max(0) as u64
     }
 
     /// How much may be accepted before it is written. On disks that another program could fill at
@@ -146,13 +148,23 @@ impl FreeSpace {
 
     pub(crate) fn usage(&self, backlog: impl Fn() -> Backlog) -> Usage {
         let (unwritten, demand) = (backlog().unwritten(), self.catalog.demand());
-        let demand = Demand { is_cramped: demand.stays_cramped, ..demand };
-        let (totals, Backlog { end, uncounted_live_bytes, .. }, room, room_once_freed) =
-            self.pending_frees.between_updates(|| {
-                (self.index.totals(), backlog(), self.pool.room(), self.pool.room_once_freed())
-            });
-        let room_bytes =
-            |room| self.estimate_of(room, &demand, unwritten).room_bytes(Tier::Write, end);
+        let demand = Demand { is_low_on_space: demand.stays_low_on_space, ..demand };
+        let (
+            totals,
+            Backlog { end, uncounted_live_bytes, .. },
+            free_space,
+            free_space_after_removals,
+        ) = self.pending_frees.between_updates(|| {
+            (
+                self.index.totals(),
+                backlog(),
+                self.pool.free_space(),
+                self.pool.free_space_after_removals(),
+            )
+        });
+        let space_bytes = |free_space| {
+            self.estimate_of(free_space, &demand, unwritten).space_bytes(Tier::Write, end)
+        };
         let live_bytes = totals.live_bytes.saturating_add_signed(uncounted_live_bytes);
         let dead_bytes = (totals.cost_bytes + (end - totals.end)).saturating_sub(live_bytes);
         let uncleaned_bytes = (live_bytes + dead_bytes) / UNCLEANED_SHARE;
@@ -161,8 +173,9 @@ impl FreeSpace {
             live_bytes,
             dead_bytes,
             slack_bytes: uncleaned_bytes.saturating_sub(dead_bytes),
-            available_bytes: regained_bytes.saturating_add_signed(room_bytes(room_once_freed)),
-            ready_bytes: room_bytes(room).max(0) as u64,
+            available_bytes: regained_bytes
+                .saturating_add_signed(space_bytes(free_space_after_removals)),
+            ready_bytes: space_bytes(free_space).max(0) as u64,
         }
     }
 
@@ -207,12 +220,12 @@ impl FreeSpace {
 
     /// Goes by the free space as last measured, and so waits for no backend.
     fn estimate_now(&self, unwritten: Span) -> Estimate {
-        self.catalog.fit_to_holders();
-        self.estimate_of(self.pool.room(), &self.catalog.demand(), unwritten)
+        self.catalog.fit_to_replicas();
+        self.estimate_of(self.pool.free_space(), &self.catalog.demand(), unwritten)
     }
 
-    fn estimate_of(&self, room: Room, demand: &Demand, unwritten: Span) -> Estimate {
+    fn estimate_of(&self, free_space: FreeSpace, demand: &Demand, unwritten: Span) -> Estimate {
         let (settings, measured_at) = (self.pool.settings(), self.pool.space_measured_at());
-        self.estimator.estimate(room, demand, settings, measured_at, unwritten)
+        self.estimator.estimate(free_space, demand, settings, measured_at, unwritten)
     }
 }

@@ -16,6 +16,7 @@ const CLEANABLE_PERCENT: u64 = 97;
 pub(crate) struct Segments;
 impl Table for Segments {
     const TAG: u8 = 1;
+    const VERSION: u8 = 2;
     type Key = Address;
     type Value = Record;
 }

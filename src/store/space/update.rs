@@ -111,7 +111,7 @@ impl<'a> Update<'a> {
             pending_frees.apply(self.rows, self.freed);
             self.index.set_totals(self.totals);
             for (member, bytes) in self.held {
-                pool.member(member).inspect(|member| member.set_held_bytes(bytes));
+                pool.member(member).inspect(|member| member.set_used_bytes(bytes));
             }
             alongside();
         });

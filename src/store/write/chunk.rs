@@ -30,7 +30,7 @@ impl Geometry {
     /// What the next segment is likely to have.
     pub(super) fn expected_in(pool: &Pool) -> Self {
         let wanted = pool.settings().shape;
-        Self::of(pool.room().shape_for(wanted).unwrap_or(wanted), pool)
+        Self::of(pool.free_space().shape_for(wanted).unwrap_or(wanted), pool)
     }
 }
 

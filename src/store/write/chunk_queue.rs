@@ -103,11 +103,11 @@ impl ChunkQueue {
             let (start, buffer) = self
                 .filling
                 .get_or_insert_with(|| (self.end, Buffer::scratch(self.geometry.stripe_blocks)));
-            let room = &mut buffer[(self.end - *start) as usize..];
-            let (now, later) = bytes.split_at(bytes.len().min(room.len()));
-            room[..now.len()].copy_from_slice(now);
+            let free_space = &mut buffer[(self.end - *start) as usize..];
+            let (now, later) = bytes.split_at(bytes.len().min(free_space.len()));
+            free_space[..now.len()].copy_from_slice(now);
             (self.end, bytes) = (self.end + now.len() as u64, later);
-            if now.len() == room.len() {
+            if now.len() == free_space.len() {
                 self.close_chunk();
             }
         }

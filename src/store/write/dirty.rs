@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::chunk::{Chunk, Geometry};
 use super::chunk_queue::{ChunkQueue, Location};
-use super::held::{HeldBytes, Piece, Position};
+use super::held::{DelayedWrites, Piece, Position};
 use crate::backend::Limits;
 use crate::catalog::Transaction;
 use crate::store::base::{Address, Span, push_joined};
@@ -31,7 +31,7 @@ pub(crate) struct DirtyData {
 
 struct State {
     queue: ChunkQueue,
-    held: HeldBytes,
+    held: DelayedWrites,
     held_bytes: u64,
     /// From transactions since the last cut.
     changes: LiveChanges,
@@ -90,29 +90,29 @@ impl DirtyData {
     }
 
     /// Whether held bytes should be laid down before any more are written.
-    pub(crate) fn is_lay_down_due(&self, unwritten_limit_bytes: u64) -> bool {
+    pub(crate) fn is_allocation_due(&self, unwritten_limit_bytes: u64) -> bool {
         self.state
             .lock()
             .held
-            .is_due(self.held_limit_bytes(unwritten_limit_bytes), self.limits.delayed_runs)
+            .is_due(self.delayed_limit_bytes(unwritten_limit_bytes), self.limits.delayed_runs)
     }
 
     /// Lays down enough of the held bytes that no more are due. `rows` must then be applied.
     pub(crate) fn relieve(&self, rows: &mut Transaction<'_>, unwritten_limit_bytes: u64) {
-        let step_bytes = self.held_limit_bytes(unwritten_limit_bytes) / 16;
-        while self.is_lay_down_due(unwritten_limit_bytes) {
+        let step_bytes = self.delayed_limit_bytes(unwritten_limit_bytes) / 16;
+        while self.is_allocation_due(unwritten_limit_bytes) {
             let pieces = self.state.lock().held.take_next(step_bytes);
-            self.lay_down(rows, pieces);
+            self.allocate(rows, pieces);
         }
     }
 
     /// Lays them all down. `rows` must then be applied.
-    pub(super) fn lay_down_all(&self, rows: &mut Transaction<'_>) {
+    pub(super) fn allocate_all(&self, rows: &mut Transaction<'_>) {
         let pieces = self.state.lock().held.take_all();
-        self.lay_down(rows, pieces);
+        self.allocate(rows, pieces);
     }
 
-    fn lay_down(&self, rows: &mut Transaction<'_>, pieces: Vec<Piece>) {
+    fn allocate(&self, rows: &mut Transaction<'_>, pieces: Vec<Piece>) {
         let (mut extents, mut pieces) = (Vec::new(), pieces.into_iter().peekable());
         while let Some(&Piece { mut address, position, .. }) = pieces.peek() {
             // Held for a whole run, which the padding of a chunk that is closed would split.
@@ -173,11 +173,11 @@ impl DirtyData {
             || unwritten_bytes > unwritten_limit_bytes
     }
 
-    fn held_limit_bytes(&self, unwritten_limit_bytes: u64) -> u64 {
+    fn delayed_limit_bytes(&self, unwritten_limit_bytes: u64) -> u64 {
         self.limit_bytes.min(unwritten_limit_bytes) / 2
     }
 
-    fn chunk_limit_bytes(&self, held: &HeldBytes) -> u64 {
+    fn chunk_limit_bytes(&self, held: &DelayedWrites) -> u64 {
         self.limit_bytes - held.weight_bytes().min(self.limit_bytes / 2)
     }
 }

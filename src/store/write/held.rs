@@ -64,7 +64,7 @@ impl Piece {
 }
 
 #[derive(Default)]
-pub(super) struct HeldBytes {
+pub(super) struct DelayedWrites {
     pieces: BTreeMap<Address, Piece>,
     /// How many runs have been begun since nothing was held.
     runs_begun: u64,
@@ -78,7 +78,7 @@ pub(super) struct HeldBytes {
     is_alone: bool,
 }
 
-impl HeldBytes {
+impl DelayedWrites {
     pub(super) fn is_empty(&self) -> bool {
         self.pieces.is_empty()
     }
@@ -221,7 +221,7 @@ mod tests {
     const MOST_RUNS: usize = 2048;
 
     fn hold(
-        held: &mut HeldBytes,
+        held: &mut DelayedWrites,
         (file, offset): (u64, u64),
         before: Option<Span>,
         bytes: &[u8],
@@ -233,7 +233,7 @@ mod tests {
 
     #[test]
     fn what_is_left_comes_out_by_file_and_offset_and_takes_its_weight_along() {
-        let mut held = HeldBytes::default();
+        let mut held = DelayedWrites::default();
         let late = hold(&mut held, (1, 10), None, b"klmno");
         hold(&mut held, (2, 0), None, b"other");
         let next = hold(&mut held, (1, 15), Some(late), b"pq");
@@ -252,7 +252,7 @@ mod tests {
 
     #[test]
     fn many_short_runs_are_due_long_before_memory_is_short() {
-        let mut held = HeldBytes::default();
+        let mut held = DelayedWrites::default();
         let mut last = None;
         for offset in 0..2 * MOST_RUNS as u64 {
             last = Some(hold(&mut held, (1, offset), last, b"a"));
@@ -264,7 +264,7 @@ mod tests {
         assert!(held.is_due(u64::MAX, MOST_RUNS));
     }
 
-    fn take(held: &mut HeldBytes, wanted_bytes: u64) -> Vec<u8> {
+    fn take(held: &mut DelayedWrites, wanted_bytes: u64) -> Vec<u8> {
         let pieces = held.take_next(wanted_bytes);
         let text = pieces.iter().flat_map(|piece| piece.bytes().to_vec()).collect();
         pieces.into_iter().for_each(|piece| held.discard(piece));

@@ -26,6 +26,6 @@ pub(crate) use dirty::DirtyData;
 pub(crate) use flusher::Flusher;
 pub(crate) use held::{MAX_RUN_BYTES, Position};
 pub(crate) use segment_writer::Goal;
-pub(crate) use small_sync::{recount_parcels, salvage_parcels};
+pub(crate) use small_sync::{recount_inline_writes, salvage_inline_writes};
 pub(crate) use transaction::Transaction;
 pub(crate) use writer::Writer;

@@ -86,8 +86,8 @@ impl OpenSegment {
         self.recorded.as_ref() == Some(&self.segment)
     }
 
-    pub(super) fn is_sound(&self) -> bool {
-        self.columns.iter().all(|column| column.link.is_sound())
+    pub(super) fn is_healthy(&self) -> bool {
+        self.columns.iter().all(|column| column.link.is_healthy())
     }
 
     /// Whether `chunk` belongs here rather than in a new segment.

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use super::dirty::DirtyData;
 use super::open_segment::{OpenSegment, WriteFailure};
-use crate::pool::{Fault, MAX_MEMBERS, MemberId, Pool, Reserve, Room, settle};
+use crate::pool::{Fault, FreeSpace, MAX_MEMBERS, MemberId, Pool, Reserve, settle};
 use crate::store::base::{Address, Segment};
-use crate::store::space::{Accounting, SegmentIndex, usable_room};
+use crate::store::space::{Accounting, SegmentIndex, usable_space};
 
 /// How often one flush draws on the reserves. The last time takes all that is left.
 const MOST_DRAWS: u32 = 3;
@@ -104,7 +104,7 @@ impl SegmentWriter {
         full: &[MemberId],
         accounting: &mut Accounting,
     ) -> Result<(), WriteFailure> {
-        if self.open.as_ref().is_some_and(|open| !open.is_sound()) {
+        if self.open.as_ref().is_some_and(|open| !open.is_healthy()) {
             self.abandon();
         }
         let (Goal::Sync(end) | Goal::End(end)) = goal else {
@@ -144,13 +144,14 @@ impl SegmentWriter {
     fn place_segment(&self, start: Address, full: &[MemberId]) -> Result<OpenSegment, Fault> {
         loop {
             let (revision, wanted) = (self.pool.revision(), self.pool.settings().shape);
-            let room = usable_room(self.pool.room(), self.pool.settings()).sparing_the_slow(wanted);
+            let free_space =
+                usable_space(self.pool.free_space(), self.pool.settings()).sparing_the_slow(wanted);
             self.pool.check_ready_for_columns()?;
             // These bytes have been accepted, so they may have what was kept for the catalog.
-            let place = |room: &Room| room.place(wanted, self.turn, full);
-            let on_shared_disks = || place(&room.clone().ignoring_shared_disks());
-            let placement = place(&room)
-                .or_else(|| place(&room.clone().overdrawn()))
+            let place = |free_space: &FreeSpace| free_space.place(wanted, self.turn, full);
+            let on_shared_disks = || place(&free_space.clone().ignoring_shared_disks());
+            let placement = place(&free_space)
+                .or_else(|| place(&free_space.clone().overdrawn()))
                 .or_else(|| self.pool.may_share_disks().then(on_shared_disks)?)
                 .ok_or(Fault::NoSpace)?;
             if let Some(open) = OpenSegment::new(&self.pool, start, &placement, revision)

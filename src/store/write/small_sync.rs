@@ -21,27 +21,27 @@ use crate::store::space::LiveChanges;
 
 /// A copy of more than this on every holder would cost more than the waits that it saves. It also
 /// bounds what a parcel may release, since only a full commit gives space back.
-const MAX_PARCEL_BYTES: u64 = 32 << 10;
+const MAX_INLINE_WRITE_BYTES: u64 = 32 << 10;
 /// A catalog with more than this is malformed.
-const MAX_PARCELS: u64 = 1024;
+const MAX_INLINE_WRITES: u64 = 1024;
 
 /// Numbered from 0.
-struct Parcels;
-impl Table for Parcels {
+struct InlineWrites;
+impl Table for InlineWrites {
     const TAG: u8 = 8;
     type Key = u64;
-    type Value = Parcel;
+    type Value = InlineWrite;
 }
 
 #[derive(Serialize, Deserialize)]
-struct Parcel {
+struct InlineWrite {
     start: Address,
     #[serde(with = "serde_bytes")]
     bytes: Vec<u8>,
     changes: LiveChanges,
 }
 
-impl Parcel {
+impl InlineWrite {
     fn span(&self) -> Span {
         Span { start: self.start, len: self.bytes.len() as u64 }
     }
@@ -50,18 +50,18 @@ impl Parcel {
 fn is_small(appended: Span, changes: &LiveChanges) -> bool {
     [&[appended][..], &changes.added, &changes.released].into_iter().all(|spans| {
         let bytes = spans.iter().fold(0, |total, span| span.len.saturating_add(total));
-        bytes <= MAX_PARCEL_BYTES && spans.iter().all(|span| span.start < Address::LIMIT)
+        bytes <= MAX_INLINE_WRITE_BYTES && spans.iter().all(|span| span.start < Address::LIMIT)
     })
 }
 
 /// The parcels that the catalog holds.
 #[derive(Default)]
-pub(super) struct ParcelLog {
+pub(super) struct InlineWriteLog {
     count: u64,
     end: Address,
 }
 
-impl ParcelLog {
+impl InlineWriteLog {
     /// Takes up the parcels that a crash left, as if their bytes had just been appended to `queue`,
     /// which is empty and begins where the segments end. Returns their changes too.
     pub(super) fn replay(
@@ -70,24 +70,26 @@ impl ParcelLog {
     ) -> Result<(Self, LiveChanges), Fault> {
         let stored_to = queue.end();
         let (mut log, mut changes) = (Self::default(), LiveChanges::default());
-        for (number, parcel) in catalog.scan::<Parcels>(.., MAX_PARCELS as usize + 1)? {
+        for (number, inline_write) in
+            catalog.scan::<InlineWrites>(.., MAX_INLINE_WRITES as usize + 1)?
+        {
             // Its chunk may have filled up and reached a segment while the parcel was being logged.
-            let is_stored = parcel.span().end() <= stored_to;
-            let is_first = queue.end() == stored_to && parcel.start >= stored_to;
-            if is_first && parcel.start.0.is_multiple_of(BLOCK_BYTES as u64) {
-                *queue = ChunkQueue::new(parcel.start, queue.geometry());
+            let is_stored = inline_write.span().end() <= stored_to;
+            let is_first = queue.end() == stored_to && inline_write.start >= stored_to;
+            if is_first && inline_write.start.0.is_multiple_of(BLOCK_BYTES as u64) {
+                *queue = ChunkQueue::new(inline_write.start, queue.geometry());
             }
             if number != log.count
-                || !is_small(parcel.span(), &parcel.changes)
-                || !(is_stored || parcel.start == queue.end())
+                || !is_small(inline_write.span(), &inline_write.changes)
+                || !(is_stored || inline_write.start == queue.end())
             {
                 return Err(Fault::damaged("data carried in the intent log"));
             }
             if !is_stored {
-                queue.append(&parcel.bytes);
+                queue.append(&inline_write.bytes);
             }
             log.count += 1;
-            changes.absorb(parcel.changes);
+            changes.absorb(inline_write.changes);
         }
         queue.close_chunk();
         Ok((log, changes))
@@ -95,57 +97,59 @@ impl ParcelLog {
 
     /// Stages all transactions so far. If what is new fits in a parcel, it stages that too and
     /// returns its changes. `base` is where the last full commit ended, and no more than
-    /// `limit_bytes` after it, in `most_parcels`, may wait for their stripe.
+    /// `limit_bytes` after it, in `max_inline_writes`, may wait for their stripe.
     pub(super) fn stage(
         &mut self,
         commit: &mut Commit<'_>,
         catalog: &Catalog,
         dirty: &DirtyData,
         base: Address,
-        (limit_bytes, most_parcels): (u64, u64),
+        (limit_bytes, max_inline_writes): (u64, u64),
     ) -> Option<LiveChanges> {
         let start = base.max(self.end);
         let fits = |end: Address, changes: &LiveChanges| {
             end - base <= limit_bytes
-                && self.count < most_parcels.min(MAX_PARCELS)
+                && self.count < max_inline_writes.min(MAX_INLINE_WRITES)
                 && is_small(Span::between(start, end), changes)
         };
         let mut last = catalog.begin();
-        dirty.lay_down_all(&mut last);
+        dirty.allocate_all(&mut last);
         let (bytes, changes) = commit.cut(last, || dirty.cut_within_chunk(base, start, fits))?;
-        let parcel = Parcel { start, bytes, changes };
-        if !parcel.bytes.is_empty() || parcel.changes.span_count() > 0 {
+        let inline_write = InlineWrite { start, bytes, changes };
+        if !inline_write.bytes.is_empty() || inline_write.changes.span_count() > 0 {
             let mut rows = catalog.begin_staged();
-            rows.put::<Parcels>(&self.count, &parcel);
+            rows.put::<InlineWrites>(&self.count, &inline_write);
             rows.apply();
-            *self = Self { count: self.count + 1, end: parcel.span().end() };
+            *self = Self { count: self.count + 1, end: inline_write.span().end() };
         }
-        Some(parcel.changes)
+        Some(inline_write.changes)
     }
 
     pub(super) fn delete_rows(&self, rows: &mut Transaction<'_>) {
-        (0..self.count).for_each(|number| rows.delete::<Parcels>(&number));
+        (0..self.count).for_each(|number| rows.delete::<InlineWrites>(&number));
     }
 }
 
 /// Drops the parcels unless they can all be replayed, and returns the addresses that they hold beyond
 /// the segments, which end at `stored_to`.
-pub(crate) fn salvage_parcels(
+pub(crate) fn salvage_inline_writes(
     pool: &Pool,
     rows: &Salvage,
     stored_to: Address,
 ) -> Result<Span, Fault> {
-    rows.drop_malformed::<Parcels>()?;
+    rows.drop_malformed::<InlineWrites>()?;
     let mut queue = ChunkQueue::new(stored_to, Geometry::expected_in(pool));
-    match ParcelLog::replay(rows.catalog(), &mut queue) {
-        Err(Fault::Damaged { .. }) => rows.clear::<Parcels>()?,
+    match InlineWriteLog::replay(rows.catalog(), &mut queue) {
+        Err(Fault::Damaged { .. }) => rows.clear::<InlineWrites>()?,
         replayed => _ = replayed?,
     }
     let mut held: Option<Span> = None;
-    rows.visit::<Parcels>(.., |_, parcel| {
-        if parcel.span().end() > stored_to {
-            held =
-                Some(Span::between(held.map_or(parcel.start, |it| it.start), parcel.span().end()));
+    rows.visit::<InlineWrites>(.., |_, inline_write| {
+        if inline_write.span().end() > stored_to {
+            held = Some(Span::between(
+                held.map_or(inline_write.start, |it| it.start),
+                inline_write.span().end(),
+            ));
         }
         Ok(())
     })?;
@@ -153,12 +157,12 @@ pub(crate) fn salvage_parcels(
 }
 
 /// Has each parcel count as live exactly those of its bytes that `owned` gives, and release none.
-pub(crate) fn recount_parcels(
+pub(crate) fn recount_inline_writes(
     rows: &Salvage,
     owned: impl Fn(Span) -> Result<Vec<Span>, Fault>,
 ) -> Result<(), Fault> {
-    rows.visit::<Parcels>(.., |number, parcel| {
-        let changes = LiveChanges { added: owned(parcel.span())?, released: Vec::new() };
-        rows.put::<Parcels>(&number, &Parcel { changes, ..parcel })
+    rows.visit::<InlineWrites>(.., |number, inline_write| {
+        let changes = LiveChanges { added: owned(inline_write.span())?, released: Vec::new() };
+        rows.put::<InlineWrites>(&number, &InlineWrite { changes, ..inline_write })
     })
 }

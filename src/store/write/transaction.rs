@@ -17,7 +17,7 @@ pub(crate) struct Transaction<'a> {
     rows: catalog::Transaction<'a>,
     changes: LiveChanges,
     held: Option<Piece>,
-    has_laid_down: bool,
+    has_allocated: bool,
     dirty: &'a DirtyData,
     flusher: &'a Arc<Flusher>,
 }
@@ -28,8 +28,8 @@ impl<'a> Transaction<'a> {
         dirty: &'a DirtyData,
         flusher: &'a Arc<Flusher>,
     ) -> Self {
-        let (changes, held, has_laid_down) = Default::default();
-        Self { rows, changes, held, has_laid_down, dirty, flusher }
+        let (changes, held, has_allocated) = Default::default();
+        Self { rows, changes, held, has_allocated, dirty, flusher }
     }
 
     pub(crate) fn rows(&mut self) -> &mut catalog::Transaction<'a> {
@@ -69,10 +69,10 @@ impl<'a> Transaction<'a> {
 
     /// Gives all held bytes their lasting addresses. That stands even if this is dropped, so it has
     /// to come before any change.
-    pub(crate) fn lay_down_held(&mut self) {
-        self.dirty.lay_down_all(&mut self.rows);
+    pub(crate) fn allocate_delayed(&mut self) {
+        self.dirty.allocate_all(&mut self.rows);
         self.rows.apply_so_far();
-        self.has_laid_down = true;
+        self.has_allocated = true;
     }
 
     /// Says that no row points to `span` any more.
@@ -82,7 +82,7 @@ impl<'a> Transaction<'a> {
 
     /// Makes the changes visible. The next commit makes them durable.
     pub(crate) fn apply(self) {
-        let has_appended = self.has_laid_down || !self.changes.added.is_empty();
+        let has_appended = self.has_allocated || !self.changes.added.is_empty();
         self.dirty.record(self.changes, self.held);
         self.rows.apply();
         if has_appended {

@@ -12,7 +12,7 @@ use super::chunk::Geometry;
 use super::chunk_queue::ChunkQueue;
 use super::dirty::DirtyData;
 use super::segment_writer::{Goal, SegmentWriter};
-use super::small_sync::ParcelLog;
+use super::small_sync::InlineWriteLog;
 use crate::backend::PanicGuard;
 use crate::catalog::{Catalog, Commit};
 use crate::pool::{Fault, Pool};
@@ -36,7 +36,7 @@ pub(crate) struct Writer {
 struct State {
     segments: SegmentWriter,
     accounting: Accounting,
-    parcels: ParcelLog,
+    inline_writes: InlineWriteLog,
     /// From transactions that have been cut, and that the catalog's counts do not include yet.
     uncounted: LiveChanges,
 }
@@ -59,7 +59,7 @@ impl Writer {
         dirty_limit_bytes: u64,
     ) -> Result<Arc<Self>, Fault> {
         let mut queue = ChunkQueue::new(index.totals().end, Geometry::expected_in(pool));
-        let (parcels, uncounted) = ParcelLog::replay(catalog, &mut queue)?;
+        let (inline_writes, uncounted) = InlineWriteLog::replay(catalog, &mut queue)?;
         let dirty =
             Arc::new(DirtyData::new(queue, uncounted.growth(), dirty_limit_bytes, *pool.limits()));
         let segments = SegmentWriter::new(pool, index, &dirty);
@@ -68,7 +68,7 @@ impl Writer {
             catalog: Arc::clone(catalog),
             index: Arc::clone(index),
             dirty,
-            state: Mutex::new(State { segments, accounting, parcels, uncounted }),
+            state: Mutex::new(State { segments, accounting, inline_writes, uncounted }),
         }))
     }
 
@@ -94,7 +94,7 @@ impl Writer {
     /// Stages all transactions so far, and returns where their bytes end.
     pub(crate) fn cut(&self, commit: &mut Commit<'_>) -> Address {
         let mut rows = self.catalog.begin();
-        self.dirty.lay_down_all(&mut rows);
+        self.dirty.allocate_all(&mut rows);
         let (end, changes) = commit.cut(rows, || self.dirty.cut());
         self.state.lock().uncounted.absorb(changes);
         end
@@ -102,15 +102,15 @@ impl Writer {
 
     /// Stages all transactions so far with the bytes that they appended, and says whether those
     /// fit in a parcel. If not, a full commit has to follow. The last commit must have succeeded.
-    pub(crate) fn stage_with_parcel(
+    pub(crate) fn stage_with_inline_write(
         &self,
         commit: &mut Commit<'_>,
         unwritten_limit_bytes: u64,
     ) -> bool {
-        let State { parcels, uncounted, .. } = &mut *self.state.lock();
+        let State { inline_writes, uncounted, .. } = &mut *self.state.lock();
         let base = self.index.counted_to();
         let limits = (unwritten_limit_bytes, self.pool.limits().inline_writes);
-        let staged = parcels.stage(commit, &self.catalog, &self.dirty, base, limits);
+        let staged = inline_writes.stage(commit, &self.catalog, &self.dirty, base, limits);
         staged.map(|changes| uncounted.absorb(changes)).is_some()
     }
 
@@ -185,14 +185,14 @@ impl WriterGuard<'_> {
     /// Counts all that was cut at `end`, and has been flushed, into its segments. The parcels go in
     /// the same transaction.
     pub(crate) fn count_live_bytes(&mut self, end: Address) -> Result<(), Fault> {
-        let State { accounting, parcels, uncounted, .. } = &mut *self.state;
+        let State { accounting, inline_writes, uncounted, .. } = &mut *self.state;
         accounting.count_live_bytes(
             uncounted,
             end,
-            |rows| parcels.delete_rows(rows),
+            |rows| inline_writes.delete_rows(rows),
             || self.dirty.mark_counted(uncounted),
         )?;
-        (*uncounted, *parcels) = Default::default();
+        (*uncounted, *inline_writes) = Default::default();
         Ok(())
     }
 

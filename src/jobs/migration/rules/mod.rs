@@ -23,7 +23,7 @@ pub(crate) enum Scope {
     /// Drop parities, in place wherever the code allows.
     Demote,
     /// Rewrite what is narrower or has less parity than it could have now.
-    Mend,
+    Fix,
     /// Rewrite whatever differs.
     Restripe,
     /// Restripe, and move columns from the fullest members to the emptiest.
@@ -73,7 +73,7 @@ pub(super) struct Placement {
 pub(super) enum Action {
     Leave,
     Seal,
-    Recolumn(Shape, Vec<MemberId>),
+    RewriteColumns(Shape, Vec<MemberId>),
     Evacuate,
     Blocked(Obstacle),
 }
@@ -91,17 +91,17 @@ impl Target {
         if self.wants_rewrite(segment, in_place) {
             match evacuation {
                 Ok(()) => return Action::Evacuate,
-                Err(obstacle) if self.scope != Scope::Mend => return Action::Blocked(obstacle),
+                Err(obstacle) if self.scope != Scope::Fix => return Action::Blocked(obstacle),
                 Err(_) => {}
             }
         }
         let must_move = segment.members.iter().any(|&member| self.is_leaving(member));
         if must_move || in_place != segment.shape {
             match (self.assign_columns(segment, in_place), evacuation) {
-                (Ok(members), _) => return Action::Recolumn(in_place, members),
+                (Ok(members), _) => return Action::RewriteColumns(in_place, members),
                 // Stripes that span all members have none left for another parity.
-                (Err(Obstacle::NoRoom), Ok(()))
-                    if self.scope == Scope::Mend
+                (Err(Obstacle::OutOfSpace), Ok(()))
+                    if self.scope == Scope::Fix
                         && self
                             .reach
                             .is_some_and(|reach| reach.parity() > segment.shape.parity()) =>
@@ -109,20 +109,20 @@ impl Target {
                     return Action::Evacuate;
                 }
                 // A parity that cannot be had yet is no reason to hold up the mending of others.
-                (Err(_), _) if self.scope == Scope::Mend && !must_move => {}
-                (Err(Obstacle::NoRoom), Ok(())) if self.scope != Scope::Promote => {
+                (Err(_), _) if self.scope == Scope::Fix && !must_move => {}
+                (Err(Obstacle::OutOfSpace), Ok(())) if self.scope != Scope::Promote => {
                     return Action::Evacuate;
                 }
-                (Err(Obstacle::NoRoom), Err(obstacle)) | (Err(obstacle), _) => {
+                (Err(Obstacle::OutOfSpace), Err(obstacle)) | (Err(obstacle), _) => {
                     return Action::Blocked(obstacle);
                 }
             }
         }
-        self.tidy(segment).unwrap_or(Action::Leave)
+        self.reclaim_space(segment).unwrap_or(Action::Leave)
     }
 
     /// What is worth doing to a segment that conforms.
-    fn tidy(&self, segment: &Placement) -> Option<Action> {
+    fn reclaim_space(&self, segment: &Placement) -> Option<Action> {
         let is_whole = self.absent(&segment.members).next().is_none();
         if !is_whole || matches!(self.scope, Scope::Promote | Scope::Demote) {
             return None;
@@ -151,7 +151,7 @@ impl Target {
         (free_bytes(&emptiest) > free_bytes(fullest) + 2 * moved_bytes).then(|| {
             let mut members = segment.members.clone();
             members[column] = emptiest;
-            Action::Recolumn(segment.shape, members)
+            Action::RewriteColumns(segment.shape, members)
         })
     }
 
@@ -211,7 +211,7 @@ impl Target {
         let mut promoted = (own.parity() + 1..=wanted).rev().filter_map(|it| own.with_parity(it));
         // Mending takes the parity that can be had now, and does not wait for two.
         let is_within_reach = |shape: &Shape| {
-            self.scope == Scope::Mend && self.assign_columns(segment, *shape).is_ok()
+            self.scope == Scope::Fix && self.assign_columns(segment, *shape).is_ok()
         };
         promoted.clone().find(is_within_reach).or(promoted.next()).unwrap_or(own)
     }
@@ -222,14 +222,14 @@ impl Target {
         match self.scope {
             Scope::Promote => in_place.parity() < self.shape.parity(),
             Scope::Demote => in_place.parity() != self.shape.parity(),
-            Scope::Mend => would_gain || self.needs_separating(segment),
+            Scope::Fix => would_gain || self.needs_separating(segment),
             Scope::Restripe | Scope::Spread => {
                 let narrowed = in_place.code() == Code::Code56
                     && in_place.parity() == self.shape.parity()
                     && in_place.width() < self.shape.width();
-                let as_wide_as_room_allows =
+                let as_wide_as_space_allows =
                     narrowed && !would_gain && self.narrowed_by().is_none();
-                (in_place != self.shape && !as_wide_as_room_allows)
+                (in_place != self.shape && !as_wide_as_space_allows)
                     || self.needs_separating(segment)
             }
         }
@@ -241,7 +241,9 @@ impl Target {
         match self.narrowed_by() {
             // The copy would need rewriting in its turn, which only more parity is worth.
             Some(absent) if parity <= Some(shape.parity()) => Err(Obstacle::Absent(absent)),
-            _ if parity < Some(shape.parity().min(self.shape.parity())) => Err(Obstacle::NoRoom),
+            _ if parity < Some(shape.parity().min(self.shape.parity())) => {
+                Err(Obstacle::OutOfSpace)
+            }
             _ => Ok(()),
         }
     }
@@ -277,7 +279,7 @@ impl Target {
         let (owed, best) =
             (self.failures_owed(segment, shape), self.best_tolerance(shape.parity()));
         if !survives(&columns, None, owed) {
-            return Err(Obstacle::NoRoom);
+            return Err(Obstacle::OutOfSpace);
         }
         // First choices go first, so that no column takes the replacement of another.
         for first_choice_only in [true, false] {
@@ -298,7 +300,7 @@ impl Target {
         }
         let unused_absentee = self.absentees().find(|member| !segment.members.contains(member));
         let members: Option<_> = columns.into_iter().collect();
-        members.ok_or(unused_absentee.map_or(Obstacle::NoRoom, Obstacle::Absent))
+        members.ok_or(unused_absentee.map_or(Obstacle::OutOfSpace, Obstacle::Absent))
     }
 
     /// An absent member that keeps new segments from having the pool's shape.

@@ -68,17 +68,17 @@ impl Target {
 fn a_replacement_on_a_disk_that_is_in_use_takes_no_second_column_of_a_segment() {
     let domains = FailureDomains::parse("a b c d a");
     let mut target =
-        Target { domains, reach: Some(code56(3, 1)), ..target(Scope::Mend, code56(4, 1), 5) };
+        Target { domains, reach: Some(code56(3, 1)), ..target(Scope::Fix, code56(4, 1), 5) };
     target.replace(3, 4);
     assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), Action::Evacuate);
     assert_eq!(
         target.on(code56(3, 1), &[1, 2, 3]),
-        Action::Recolumn(code56(3, 1), ids(&[1, 2, 4]))
+        Action::RewriteColumns(code56(3, 1), ids(&[1, 2, 4]))
     );
 
     // With its column lost the segment survives nothing, and any backend is better than none.
     target.member(3).present = false;
-    let rebuilt = Action::Recolumn(code56(4, 1), ids(&[0, 1, 2, 4]));
+    let rebuilt = Action::RewriteColumns(code56(4, 1), ids(&[0, 1, 2, 4]));
     assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), rebuilt);
 }
 
@@ -86,7 +86,7 @@ fn a_replacement_on_a_disk_that_is_in_use_takes_no_second_column_of_a_segment() 
 fn columns_on_one_disk_are_separated_only_if_all_data_then_fits() {
     let domains = FailureDomains::parse("a a b c");
     let mut target =
-        Target { domains, reach: Some(code56(3, 1)), ..target(Scope::Mend, code56(4, 1), 4) };
+        Target { domains, reach: Some(code56(3, 1)), ..target(Scope::Fix, code56(4, 1), 4) };
     assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), Action::Evacuate);
     assert_eq!(target.on(code56(3, 1), &[1, 2, 3]), Action::Leave);
     target.can_separate = false;
@@ -98,7 +98,10 @@ fn dropping_a_parity_does_not_leave_a_segment_to_one_disk() {
     let domains = FailureDomains::parse("a a b");
     let target = Target { domains, ..target(Scope::Demote, code56(2, 1), 3) };
     assert_eq!(target.on(code56(3, 2), &[0, 1, 2]), Action::Evacuate);
-    assert_eq!(target.on(code56(3, 2), &[0, 2, 1]), Action::Recolumn(code56(2, 1), ids(&[0, 2])));
+    assert_eq!(
+        target.on(code56(3, 2), &[0, 2, 1]),
+        Action::RewriteColumns(code56(2, 1), ids(&[0, 2]))
+    );
 }
 
 #[test]
@@ -108,11 +111,11 @@ fn promotion_adds_one_column_on_the_new_backend() {
     target.member(5).free_bytes = 9000;
     assert_eq!(
         target.on(code56(4, 1), &[2, 3, 0, 1]),
-        Action::Recolumn(code56(5, 2), ids(&[2, 3, 0, 1, 4]))
+        Action::RewriteColumns(code56(5, 2), ids(&[2, 3, 0, 1, 4]))
     );
     assert_eq!(
         target.on(code56(3, 1), &[2, 3, 0]),
-        Action::Recolumn(code56(4, 2), ids(&[2, 3, 0, 4]))
+        Action::RewriteColumns(code56(4, 2), ids(&[2, 3, 0, 4]))
     );
     let unsealed = Placement { sealed: false, ..target.segment(code56(4, 2), &[0, 1, 2, 4]) };
     assert_eq!(target.action_for(&unsealed), Action::Leave);
@@ -125,7 +128,7 @@ fn promotion_goes_on_without_an_old_backend_but_waits_for_the_new() {
     target.member(1).present = false;
     assert_eq!(
         target.on(code56(4, 1), &[0, 1, 2, 3]),
-        Action::Recolumn(code56(5, 2), ids(&[0, 1, 2, 3, 4]))
+        Action::RewriteColumns(code56(5, 2), ids(&[0, 1, 2, 3, 4]))
     );
     target.member(1).present = true;
     target.member(4).present = false;
@@ -137,7 +140,7 @@ fn promotion_waits_for_room_rather_than_restripe() {
     let mut target = target(Scope::Promote, code56(5, 2), 5);
     target.member(4).free_bytes = 99;
     target.reach = Some(code56(4, 2));
-    assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), Action::Blocked(Obstacle::NoRoom));
+    assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), Action::Blocked(Obstacle::OutOfSpace));
 }
 
 #[test]
@@ -145,22 +148,25 @@ fn two_parities_are_added_or_dropped_in_one_step() {
     let promoting = target(Scope::Promote, code56(5, 3), 5);
     assert!(matches!(
         promoting.on(code56(3, 1), &[2, 0, 1]),
-        Action::Recolumn(shape, members) if shape == code56(5, 3) && members[..3] == ids(&[2, 0, 1])
+        Action::RewriteColumns(shape, members) if shape == code56(5, 3) && members[..3] == ids(&[2, 0, 1])
     ));
     let mut demoting = target(Scope::Demote, code56(3, 1), 5);
     (3..5).for_each(|member| demoting.member(member).role = Role::Leaving);
     assert_eq!(
         demoting.on(code56(5, 3), &[0, 4, 2, 3, 1]),
-        Action::Recolumn(code56(3, 1), ids(&[0, 1, 2]))
+        Action::RewriteColumns(code56(3, 1), ids(&[0, 1, 2]))
     );
 }
 
 #[test]
 fn mending_adds_the_second_parity_while_the_third_has_to_wait() {
-    let mut target = target(Scope::Mend, code56(4, 3), 4);
+    let mut target = target(Scope::Fix, code56(4, 3), 4);
     target.member(3).present = false;
     target.reach = Some(code56(3, 2));
-    assert_eq!(target.on(code56(2, 1), &[0, 1]), Action::Recolumn(code56(3, 2), ids(&[0, 1, 2])));
+    assert_eq!(
+        target.on(code56(2, 1), &[0, 1]),
+        Action::RewriteColumns(code56(3, 2), ids(&[0, 1, 2]))
+    );
 }
 
 #[test]
@@ -169,11 +175,11 @@ fn demotion_moves_only_the_leaving_column() {
     target.member(4).role = Role::Leaving;
     assert_eq!(
         target.on(code56(5, 2), &[0, 1, 2, 3, 4]),
-        Action::Recolumn(code56(4, 1), ids(&[0, 1, 2, 3]))
+        Action::RewriteColumns(code56(4, 1), ids(&[0, 1, 2, 3]))
     );
     assert_eq!(
         target.on(code56(5, 2), &[3, 4, 0, 1, 2]),
-        Action::Recolumn(code56(4, 1), ids(&[3, 2, 0, 1]))
+        Action::RewriteColumns(code56(4, 1), ids(&[3, 2, 0, 1]))
     );
     assert_eq!(target.on(shape(Code::PCode, 5, 2), &[0, 1, 2, 3, 4]), Action::Evacuate);
     target.member(0).present = false;
@@ -182,20 +188,20 @@ fn demotion_moves_only_the_leaving_column() {
 
 #[test]
 fn each_replaced_column_goes_to_its_own_replacement() {
-    let mut target = target(Scope::Mend, code56(5, 2), 7);
+    let mut target = target(Scope::Fix, code56(5, 2), 7);
     target.replace(1, 6);
     target.replace(3, 5);
     target.member(1).present = false;
     target.member(5).free_bytes = 9000;
     assert_eq!(
         target.on(code56(5, 2), &[0, 1, 2, 3, 4]),
-        Action::Recolumn(code56(5, 2), ids(&[0, 6, 2, 5, 4]))
+        Action::RewriteColumns(code56(5, 2), ids(&[0, 6, 2, 5, 4]))
     );
 }
 
 #[test]
 fn a_rebuild_beyond_parity_waits_for_whoever_may_return() {
-    let mut target = target(Scope::Mend, code56(4, 1), 6);
+    let mut target = target(Scope::Fix, code56(4, 1), 6);
     for (old, new) in [(0, 4), (1, 5)] {
         target.replace(old, new);
         target.member(old).present = false;
@@ -205,14 +211,14 @@ fn a_rebuild_beyond_parity_waits_for_whoever_may_return() {
     target.member(1).written_off = true;
     assert_eq!(
         target.on(code56(4, 1), &[0, 1, 2, 3]),
-        Action::Recolumn(code56(4, 1), ids(&[4, 5, 2, 3]))
+        Action::RewriteColumns(code56(4, 1), ids(&[4, 5, 2, 3]))
     );
 }
 
 #[test]
 fn a_drained_column_moves_if_a_backend_is_free_and_is_restriped_if_not() {
     for (count, expected) in
-        [(5, Action::Recolumn(code56(4, 1), ids(&[4, 1, 2, 3]))), (4, Action::Evacuate)]
+        [(5, Action::RewriteColumns(code56(4, 1), ids(&[4, 1, 2, 3]))), (4, Action::Evacuate)]
     {
         let mut target = target(Scope::Restripe, code56(count - 1, 1), count as u64);
         target.member(0).role = Role::Leaving;
@@ -222,7 +228,7 @@ fn a_drained_column_moves_if_a_backend_is_free_and_is_restriped_if_not() {
 
 #[test]
 fn mending_widens_and_seals_but_leaves_what_is_as_good() {
-    let target = target(Scope::Mend, code56(5, 1), 6);
+    let target = target(Scope::Fix, code56(5, 1), 6);
     assert_eq!(target.on(code56(4, 1), &[0, 1, 2, 3]), Action::Evacuate);
     assert_eq!(target.on(code56(4, 2), &[0, 1, 2, 3]), Action::Leave);
     assert_eq!(target.on(code56(6, 1), &[0, 1, 2, 3, 4, 5]), Action::Leave);
@@ -232,7 +238,7 @@ fn mending_widens_and_seals_but_leaves_what_is_as_good() {
 
 #[test]
 fn a_segment_that_is_narrow_for_lack_of_room_stays() {
-    for scope in [Scope::Mend, Scope::Restripe] {
+    for scope in [Scope::Fix, Scope::Restripe] {
         let mut target = target(scope, code56(5, 1), 5);
         target.reach = Some(code56(3, 1));
         assert_eq!(target.on(code56(3, 1), &[2, 3, 4]), Action::Leave);
@@ -254,7 +260,7 @@ fn growth_at_the_same_width_evens_out_free_space() {
     target.member(1).free_bytes = 500;
     assert_eq!(
         target.on(code56(3, 1), &[0, 1, 2]),
-        Action::Recolumn(code56(3, 1), ids(&[0, 3, 2]))
+        Action::RewriteColumns(code56(3, 1), ids(&[0, 3, 2]))
     );
 }
 
@@ -276,7 +282,7 @@ proptest! {
 
     #[test]
     fn no_step_lowers_protection_or_acts_on_a_partial_view(
-        scope in prop::sample::select(vec![Scope::Promote, Scope::Demote, Scope::Mend, Scope::Restripe, Scope::Spread]),
+        scope in prop::sample::select(vec![Scope::Promote, Scope::Demote, Scope::Fix, Scope::Restripe, Scope::Spread]),
         (old, wanted, reach) in (any_shape(), any_shape(), prop::option::of(any_shape())),
         fates in prop::collection::vec(0..12u8, 10),
     ) {
@@ -294,7 +300,7 @@ proptest! {
                 prop_assert!(!partial_view);
                 prop_assert!(reach.unwrap().parity() >= floor);
             }
-            Action::Recolumn(new, members) => {
+            Action::RewriteColumns(new, members) => {
                 prop_assert!(target.protection(new, &members) >= floor);
                 prop_assert!(!partial_view || new.width() >= old.width());
                 prop_assert!(members.iter().all(|&member| !target.is_leaving(member)));

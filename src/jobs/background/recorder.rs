@@ -77,7 +77,7 @@ impl Recorder {
         let rows = shared.lock().unstored_history.len() + pool.members().len();
         if !pool.is_writable()
             || store.is_stalled()
-            || !store.catalog().has_room_for(rows as u64 * ROW_BYTES)
+            || !store.catalog().has_space_for(rows as u64 * ROW_BYTES)
         {
             return;
         }

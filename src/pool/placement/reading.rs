@@ -8,32 +8,32 @@ use parking_lot::Mutex;
 use crate::backend::Space;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Reading {
-    pub(super) space: Space,
+pub(in crate::pool) struct Reading {
+    pub(in crate::pool) space: Space,
     /// Of members that share a device, the one with the highest number knows best.
-    pub(super) number: u64,
+    pub(in crate::pool) number: u64,
     /// What the files that wait to be removed take.
-    pub(super) freeing_bytes: u64,
+    pub(in crate::pool) freeing_bytes: u64,
 }
 
 /// Its lock is the member's.
 #[derive(Default)]
-pub(super) struct Gauge {
-    pub(super) reading: Reading,
+pub(in crate::pool) struct Gauge {
+    pub(in crate::pool) reading: Reading,
     /// The greatest size that any reading has had.
-    pub(super) largest_bytes: u64,
+    pub(in crate::pool) largest_bytes: u64,
     /// Held from before a measurement until it is noted, so that they are noted in order and none
     /// sees half of a removal. Each attachment has its own, since a call may hang under it.
-    pub(super) turn: Arc<Mutex<()>>,
+    pub(in crate::pool) turn: Arc<Mutex<()>>,
 }
 
 impl Gauge {
-    pub(super) fn reset(&mut self, space: Space) {
+    pub(in crate::pool) fn reset(&mut self, space: Space) {
         self.turn = Arc::default();
         self.note(space);
     }
 
-    pub(super) fn note(&mut self, space: Space) {
+    pub(in crate::pool) fn note(&mut self, space: Space) {
         static READINGS: AtomicU64 = AtomicU64::new(0);
         (self.reading.space, self.reading.number) = (space, READINGS.fetch_add(1, Relaxed));
         self.largest_bytes = self.largest_bytes.max(space.total_bytes);

@@ -11,14 +11,14 @@ const REST: u32 = 4;
 const DAMAGE_LAPSES_AFTER: Duration = Duration::from_mins(10);
 
 #[derive(Default)]
-pub(super) struct Tidying {
+pub(super) struct ReclaimTimer {
     /// The uptime before which none is made.
     due_at: Option<Duration>,
     /// What was free at the last attempt, if no row has changed since.
     tried_with_bytes: Option<u64>,
 }
 
-impl Tidying {
+impl ReclaimTimer {
     pub(super) fn note_change(&mut self) {
         self.tried_with_bytes = None;
     }
@@ -81,13 +81,18 @@ mod tests {
 
     #[test]
     fn an_attempt_is_repeated_only_with_other_rows_or_more_room() {
-        let (mut tidying, mut minutes) = (Tidying::default(), (0..).map(Duration::from_mins));
-        let mut attempts = |tidying: &mut Tidying, free_bytes| {
-            minutes.by_ref().take(9).filter(|now| tidying.begins(true, *now, free_bytes)).count()
+        let (mut reclaim_timer, mut minutes) =
+            (ReclaimTimer::default(), (0..).map(Duration::from_mins));
+        let mut attempts = |reclaim_timer: &mut ReclaimTimer, free_bytes| {
+            minutes
+                .by_ref()
+                .take(9)
+                .filter(|now| reclaim_timer.begins(true, *now, free_bytes))
+                .count()
         };
-        assert_eq!([5, 5, 4, 6].map(|bytes| attempts(&mut tidying, bytes)), [1, 0, 0, 1]);
-        tidying.note_change();
-        assert_eq!(attempts(&mut tidying, 0), 1);
+        assert_eq!([5, 5, 4, 6].map(|bytes| attempts(&mut reclaim_timer, bytes)), [1, 0, 0, 1]);
+        reclaim_timer.note_change();
+        assert_eq!(attempts(&mut reclaim_timer, 0), 1);
     }
 
     #[test]

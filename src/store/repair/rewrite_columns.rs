@@ -31,7 +31,7 @@ pub(super) struct Transition<'a> {
     pub(super) written_off: &'a [MemberId],
 }
 
-pub(crate) struct Recolumner<'a> {
+pub(crate) struct ColumnRewriter<'a> {
     pool: &'a Pool,
     checksums: &'a Checksums,
     suspects: &'a Suspects,
@@ -46,7 +46,7 @@ pub(super) struct Swap {
     pub(super) lost: Vec<Span>,
 }
 
-impl<'a> Recolumner<'a> {
+impl<'a> ColumnRewriter<'a> {
     pub(crate) fn new(
         pool: &'a Pool,
         checksums: &'a Checksums,
@@ -60,7 +60,7 @@ impl<'a> Recolumner<'a> {
     ///
     /// Returns the data of each that is beyond repair. If that might yet be read, say because more
     /// columns are away than parity covers, the segment is left as it is.
-    pub(crate) fn recolumn<'s>(
+    pub(crate) fn rewrite_columns<'s>(
         &self,
         run: impl Iterator<Item = (&'s Segment, &'s Columns)>,
     ) -> Outcomes<Vec<Span>> {

@@ -35,7 +35,7 @@ use sweep::Sweeper;
 
 /// What the owner may say of the chores.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct ChoreOptions {
+pub(crate) struct BackgroundOptions {
     /// How long a member may be away before a spare takes over.
     pub spare_after: Duration,
     pub defragments: bool,
@@ -43,13 +43,13 @@ pub(crate) struct ChoreOptions {
     pub scrubs: bool,
 }
 
-impl Default for ChoreOptions {
+impl Default for BackgroundOptions {
     fn default() -> Self {
         Self { spare_after: Duration::from_secs(600), defragments: true, scrubs: false }
     }
 }
 
-pub(super) struct Chores {
+pub(super) struct BackgroundTasks {
     pub alerts: Alerts,
     pub defragmenter: Option<Defragmenter>,
     pub inventory: Inventory,
@@ -64,8 +64,8 @@ pub(super) struct Chores {
     retry_period: Duration,
 }
 
-impl Chores {
-    pub fn new(fs: &Filesystem, shared: &Mutex<SharedStatus>, options: ChoreOptions) -> Self {
+impl BackgroundTasks {
+    pub fn new(fs: &Filesystem, shared: &Mutex<SharedStatus>, options: BackgroundOptions) -> Self {
         let pool = fs.store().pool();
         Self {
             alerts: Alerts::default(),

@@ -4,45 +4,45 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::anchor::files;
-use super::holders::Replicas;
 use super::layers::Catalog;
 use super::overflow;
+use super::replicas::Resyncs;
 use crate::backend::{BLOCK_BYTES, Backend, FileName, shown};
 use crate::pool::{Fault, Link, Participants, settle};
 
 impl Catalog {
     /// Brings level the holders that are joining, makes holders of those whose copies can be
     /// finished at once, and lets go of those that are no longer wanted.
-    pub(super) fn choose_holders(&self, participants: &mut Participants, replicas: &mut Replicas) {
-        self.level_joining_holders(participants, replicas);
+    pub(super) fn choose_replicas(&self, participants: &mut Participants, resyncs: &mut Resyncs) {
+        self.resync_joining_replicas(participants, resyncs);
         let max_pages = self.layer_limit_bytes.load(Relaxed) as usize / BLOCK_BYTES;
-        self.enlist(participants, replicas, Some(max_pages));
+        self.add_replica(participants, resyncs, Some(max_pages));
     }
 
     /// Finishes the copies that are wanted and lack no more than `max_pages`, and says whether there
     /// were any.
-    pub(super) fn enlist(
+    pub(super) fn add_replica(
         &self,
         participants: &mut Participants,
-        replicas: &mut Replicas,
+        resyncs: &mut Resyncs,
         max_pages: Option<usize>,
     ) -> bool {
-        let Participants { links, holders, .. } = participants;
-        let (missing, before) = (self.plan(holders, links).missing, holders.len());
-        let abandoned = replicas.keep_only(&missing);
+        let Participants { links, replicas, .. } = participants;
+        let (missing, before) = (self.plan(replicas, links).missing, replicas.len());
+        let abandoned = resyncs.keep_only(&missing);
         let newcomers: Vec<_> =
             links.iter().filter(|link| missing.contains(&link.member().id())).cloned().collect();
         for link in &newcomers {
-            match replicas.finish(&self.mirror, link, max_pages) {
-                Ok(is_level) => holders.extend(is_level.then(|| link.member().id())),
+            match resyncs.finish(&self.mirror, link, max_pages) {
+                Ok(is_level) => replicas.extend(is_level.then(|| link.member().id())),
                 Err(fault) => self.give_up_copy(link, &fault),
             }
         }
-        let has_enlisted = holders.len() > before;
+        let has_enlisted = replicas.len() > before;
         self.footprints.measure(&newcomers);
-        links.retain(Link::is_sound);
-        let surplus = self.plan(holders, links).surplus;
-        holders.retain(|holder| !surplus.contains(holder));
+        links.retain(Link::is_healthy);
+        let surplus = self.plan(replicas, links).surplus;
+        replicas.retain(|replica| !surplus.contains(replica));
         // If making a copy is what made it unwanted, it is wanted again as soon as it is gone.
         for in_vain in abandoned.iter().chain(surplus.iter().filter(|it| missing.contains(it))) {
             self.footprints.bar(*in_vain, self.pool.host().uptime());
@@ -63,9 +63,9 @@ impl Catalog {
     }
 
     /// Removes the copies that the labels no longer count on, but for those being made.
-    pub(super) fn discard_copies(&self, participants: &Participants, replicas: &Replicas) {
+    pub(super) fn discard_copies(&self, participants: &Participants, resyncs: &Resyncs) {
         let is_unwanted =
-            |link: &&Link| !participants.is_holder(link) && !replicas.has(link.member().id());
+            |link: &&Link| !participants.has_replica(link) && !resyncs.has(link.member().id());
         settle(participants.links.iter().filter(is_unwanted).map(|link| {
             self.footprints.set(link.member().id(), (0, 0));
             let all = files().into_iter().chain(overflow::files());
@@ -74,27 +74,27 @@ impl Catalog {
     }
 
     /// A crash may have left the newest state on only some of its holders.
-    fn level_joining_holders(&self, participants: &mut Participants, replicas: &mut Replicas) {
-        let Participants { links, holders, .. } = participants;
+    fn resync_joining_replicas(&self, participants: &mut Participants, resyncs: &mut Resyncs) {
+        let Participants { links, replicas, .. } = participants;
         let joining: Vec<_> = links.iter().filter(|it| !it.member().is_online()).cloned().collect();
         self.footprints.measure(&joining);
         let mut level = |link| {
-            replicas.finish(&self.mirror, link, None)?;
+            resyncs.finish(&self.mirror, link, None)?;
             overflow::supply(&self.pool, link, &self.anchor().overflow)
         };
         for link in &joining {
-            if holders.contains(&link.member().id())
+            if replicas.contains(&link.member().id())
                 && let Err(fault) = level(link)
             {
-                holders.retain(|holder| *holder != link.member().id());
+                replicas.retain(|replica| *replica != link.member().id());
                 match fault {
                     Fault::NoSpace => self.give_up_copy(link, &fault),
-                    _ => link.turn_away(format!("it could not be given the catalog: {fault}")),
+                    _ => link.reject(format!("it could not be given the catalog: {fault}")),
                 }
             }
         }
-        links.retain(Link::is_sound);
-        holders.retain(|holder| links.iter().any(|link| link.member().id() == *holder));
+        links.retain(Link::is_healthy);
+        replicas.retain(|replica| links.iter().any(|link| link.member().id() == *replica));
     }
 }
 

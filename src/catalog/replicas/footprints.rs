@@ -7,11 +7,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::backend::Backend;
+use crate::backend::{Backoff, RetryTimer};
 use crate::catalog::{log, mirror};
-use crate::pool::{Link, MemberId, Spell};
+use crate::pool::{Link, MemberId};
 
 /// How long a backend is given no copy after one that failed or was not kept. That doubles each time.
-const BARRED_FOR: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(3600));
+const BARRED_FOR: Backoff =
+    Backoff::exponential(Duration::from_secs(30), Duration::from_secs(3600));
 
 /// Its lock is not held across I/O.
 #[derive(Default)]
@@ -22,7 +24,7 @@ pub(in crate::catalog) struct Footprint {
     pub pages_bytes: u64,
     pub log_bytes: u64,
     /// While it is given no copy, since the last did not fit, failed or was not kept.
-    pub barred: Spell,
+    pub barred: RetryTimer,
 }
 
 impl Footprints {
@@ -58,7 +60,7 @@ impl Footprints {
     }
 
     pub(in crate::catalog) fn bar(&self, member: MemberId, now: Duration) {
-        self.0.lock().entry(member).or_default().barred.begin(now, BARRED_FOR);
+        self.0.lock().entry(member).or_default().barred.back_off(now, BARRED_FOR);
     }
 }
 

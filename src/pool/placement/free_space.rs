@@ -1,7 +1,7 @@
 //! Free space, and which members a new segment goes to.
 //!
 //! Space is given out in tiers. A share of every device is kept for the catalog, so that deleting
-//! and committing work on a full pool; what is left is a [`Room`]. Of that, the store keeps a few
+//! and committing work on a full pool; what is left is a [`FreeSpace`]. Of that, the store keeps a few
 //! segments' worth for the cleaner.
 //!
 //! A segment gets one column on each disk. Only if there are no more disks than parities does a disk
@@ -11,10 +11,10 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::gauge::Reading;
-use super::{FailureDomains, Member, MemberId, Role};
+use super::reading::Reading;
 use crate::backend::{PhysicalDisk, Space};
 use crate::code::{Code, Shape};
+use crate::pool::{FailureDomains, Member, MemberId, Role};
 
 /// The catalog's share of a device, as a divisor, and its bounds.
 const CATALOG_SHARE: u64 = 64;
@@ -39,7 +39,7 @@ pub(crate) struct Placement {
 
 /// The free space of the members that take new columns.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Room {
+pub(crate) struct FreeSpace {
     targets: Vec<Target>,
     /// By device, as members may share one. Negative once the catalog's share has been dipped into.
     free_bytes: BTreeMap<u64, i128>,
@@ -54,17 +54,17 @@ struct Target {
     /// The filesystem whose free space it draws on.
     device: u64,
     disks: Arc<[PhysicalDisk]>,
-    held_bytes: u64,
+    used_bytes: u64,
     is_slow: bool,
 }
 
-impl Room {
-    pub(super) fn of(members: &[Arc<Member>]) -> Self {
+impl FreeSpace {
+    pub(in crate::pool) fn of(members: &[Arc<Member>]) -> Self {
         Self::by(members, |readings| readings.iter().map(|it| it.space.free_bytes).min())
     }
 
     /// The room once the files that wait to be removed are gone.
-    pub(super) fn once_freed(members: &[Arc<Member>]) -> Self {
+    pub(in crate::pool) fn once_freed(members: &[Arc<Member>]) -> Self {
         Self::by(members, |readings| {
             let latest = readings.iter().max_by_key(|it| it.number)?;
             let freeing_bytes = readings.iter().map(|it| it.freeing_bytes).sum();
@@ -74,7 +74,7 @@ impl Room {
 
     /// `free_on_device` is given the readings of the members that share one.
     fn by(members: &[Arc<Member>], free_on_device: fn(&[Reading]) -> Option<u64>) -> Self {
-        let mut room = Self::default();
+        let mut free_space = Self::default();
         let online: Vec<_> = members
             .iter()
             .filter(|member| member.is_online())
@@ -84,23 +84,26 @@ impl Room {
             let sharers = online.iter().filter(|(_, other)| other.space.device == space.device);
             let readings: Vec<_> = sharers.clone().map(|(_, reading)| *reading).collect();
             let free_bytes = free_on_device(&readings).unwrap_or(0);
-            let held_bytes: u64 = sharers.clone().map(|(member, _)| member.held_bytes()).sum();
+            let used_bytes: u64 = sharers.clone().map(|(member, _)| member.used_bytes()).sum();
             let kept_bytes =
-                catalog_share(free_bytes.saturating_add(held_bytes), sharers.count() as u64);
-            room.free_bytes.insert(space.device, i128::from(free_bytes) - i128::from(kept_bytes));
-            room.kept_bytes.insert(space.device, kept_bytes);
+                catalog_share(free_bytes.saturating_add(used_bytes), sharers.count() as u64);
+            free_space
+                .free_bytes
+                .insert(space.device, i128::from(free_bytes) - i128::from(kept_bytes));
+            free_space.kept_bytes.insert(space.device, kept_bytes);
             if member.role() == Role::Active {
-                room.targets.push(Target {
+                free_space.targets.push(Target {
                     member: member.id(),
                     device: space.device,
                     disks: member.disks(),
-                    held_bytes: member.held_bytes(),
+                    used_bytes: member.used_bytes(),
                     is_slow: member.is_slow(),
                 });
             }
         }
-        room.domains = FailureDomains::new(room.targets.iter().map(|it| (it.member, &*it.disks)));
-        room
+        free_space.domains =
+            FailureDomains::new(free_space.targets.iter().map(|it| (it.member, &*it.disks)));
+        free_space
     }
 
     /// The room there would be if `member` took no columns.
@@ -138,7 +141,7 @@ impl Room {
         for sharer in self.targets.iter().filter(|target| target.device == device) {
             self.domains.join(member, sharer.member);
         }
-        self.targets.push(Target { member, device, disks, held_bytes: 0, is_slow: false });
+        self.targets.push(Target { member, device, disks, used_bytes: 0, is_slow: false });
         self
     }
 
@@ -162,7 +165,7 @@ impl Room {
     /// The room there would be if `member` gave up `bytes` of its columns.
     pub(crate) fn credit(mut self, member: MemberId, bytes: u64) -> Self {
         if let Some(target) = self.targets.iter_mut().find(|target| target.member == member) {
-            target.held_bytes = target.held_bytes.saturating_sub(bytes);
+            target.used_bytes = target.used_bytes.saturating_sub(bytes);
             *self.free_bytes.entry(target.device).or_default() += i128::from(bytes);
         }
         self
@@ -171,7 +174,7 @@ impl Room {
     /// The room there would be if `member` took `bytes` more of columns.
     pub(crate) fn debit(mut self, member: MemberId, bytes: u64) -> Self {
         if let Some(target) = self.targets.iter_mut().find(|target| target.member == member) {
-            target.held_bytes += bytes;
+            target.used_bytes += bytes;
             *self.free_bytes.entry(target.device).or_default() -= i128::from(bytes);
         }
         self
@@ -242,7 +245,7 @@ impl Room {
         let sizes = self
             .targets
             .iter()
-            .map(|target| (self.is_full(target.member), self.share_of(target) + target.held_bytes));
+            .map(|target| (self.is_full(target.member), self.share_of(target) + target.used_bytes));
         sizes.min().map_or(0, |(_, bytes)| bytes)
     }
 
@@ -259,23 +262,24 @@ impl Room {
     /// Places a segment, leaving out the members in `full`. Successive values of `turn` rotate
     /// the columns.
     pub(crate) fn place(&self, wanted: Shape, turn: usize, full: &[MemberId]) -> Option<Placement> {
-        let mut room = self.clone();
+        let mut free_space = self.clone();
         for target in self.targets.iter().filter(|target| full.contains(&target.member)) {
-            room.free_bytes.insert(target.device, 0);
+            free_space.free_bytes.insert(target.device, 0);
         }
-        let (shape, columns) = room.choose(wanted, turn)?;
+        let (shape, columns) = free_space.choose(wanted, turn)?;
         let tightest = columns.iter().map(|(_, share)| *share).min()?;
-        let members = columns.iter().map(|(target, _)| room.targets[*target].member).collect();
+        let members =
+            columns.iter().map(|(target, _)| free_space.targets[*target].member).collect();
         Some(Placement { shape, members, column_bytes: self.column_bytes().min(tightest) })
     }
 
     /// The file bytes that fit, with stripes narrowing as members fill.
     pub(crate) fn capacity_bytes(&self, wanted: Shape) -> u64 {
-        let mut room = self.clone();
+        let mut free_space = self.clone();
         let least_step =
             self.targets.iter().map(|target| self.share_of(target) / 256).max().unwrap_or(0);
         let mut capacity_bytes = 0_u64;
-        while let Some((shape, columns)) = room.choose(wanted, 0) {
+        while let Some((shape, columns)) = free_space.choose(wanted, 0) {
             let layout = shape.layout();
             let height = |column: usize| layout.column(column).len() as u64;
             let fitting = columns
@@ -288,7 +292,7 @@ impl Room {
             let element_bytes =
                 (fitting / 8).max(least_step / height(0).max(1)).clamp(1, fitting.max(1));
             for (column, (target, _)) in columns.iter().enumerate() {
-                *room.free_bytes.entry(room.targets[*target].device).or_default() -=
+                *free_space.free_bytes.entry(free_space.targets[*target].device).or_default() -=
                     i128::from(element_bytes * height(column));
             }
             capacity_bytes =
@@ -304,7 +308,7 @@ impl Room {
     fn choose(&self, wanted: Shape, turn: usize) -> Option<(Shape, Vec<(usize, u64)>)> {
         let shares = self.targets.iter().map(|target| self.share_of(target)).enumerate();
         let mut ranked: Vec<_> = shares.filter(|(_, share)| *share >= LEAST_COLUMN_BYTES).collect();
-        ranked.sort_by_key(|(target, share)| (Reverse(*share), self.targets[*target].held_bytes));
+        ranked.sort_by_key(|(target, share)| (Reverse(*share), self.targets[*target].used_bytes));
         let parity = wanted.parity().min(self.targets.len().checked_sub(1)?);
         if self.domains.any_shared() && self.best_tolerance(parity) > 0 {
             self.spread_over_disks(&mut ranked, wanted.width(), parity);
@@ -370,9 +374,9 @@ mod tests {
         Shape::new(Code::Code56, Raid5Layout::default(), width, parity).unwrap()
     }
 
-    fn room(disks: &[(u64, u64)]) -> Room {
-        disks.iter().zip(0..).fold(Room::default(), |room, (&(device, bytes), id)| {
-            room.with(MemberId(id), Space { device, total_bytes: bytes, free_bytes: bytes })
+    fn free_space(disks: &[(u64, u64)]) -> FreeSpace {
+        disks.iter().zip(0..).fold(FreeSpace::default(), |free_space, (&(device, bytes), id)| {
+            free_space.with(MemberId(id), Space { device, total_bytes: bytes, free_bytes: bytes })
         })
     }
 
@@ -382,21 +386,22 @@ mod tests {
 
     #[test]
     fn mixed_sizes_fill_by_narrowing() {
-        let mixed = room(&[(0, GIB), (1, GIB), (2, 2 * GIB), (3, 2 * GIB), (4, 2 * GIB)]);
+        let mixed = free_space(&[(0, GIB), (1, GIB), (2, 2 * GIB), (3, 2 * GIB), (4, 2 * GIB)]);
         assert_near(mixed.capacity_bytes(code56(5, 1)), 6 * GIB);
         assert_near(mixed.capacity_bytes(code56(2, 1)), 4 * GIB);
     }
 
     #[test]
     fn a_shared_device_counts_once() {
-        assert_near(room(&[(7, 5 * GIB); 5]).capacity_bytes(code56(5, 2)), 3 * GIB);
+        assert_near(free_space(&[(7, 5 * GIB); 5]).capacity_bytes(code56(5, 2)), 3 * GIB);
     }
 
     /// The devices of a new segment's columns, sorted, where each member has 1 GiB of its device.
     fn placed_on(devices: &[u64], parity: usize) -> Vec<u64> {
         let bytes = |device| devices.iter().filter(|it| **it == device).count() as u64 * GIB;
-        let room = room(&devices.iter().map(|it| (*it, bytes(*it))).collect::<Vec<_>>());
-        let placement = room.place(code56(devices.len(), parity), 0, &[]).unwrap();
+        let free_space =
+            free_space(&devices.iter().map(|it| (*it, bytes(*it))).collect::<Vec<_>>());
+        let placement = free_space.place(code56(devices.len(), parity), 0, &[]).unwrap();
         assert_eq!(placement.shape.parity(), parity);
         let mut used: Vec<_> = placement.members.iter().map(|it| devices[it.0 as usize]).collect();
         used.sort_unstable();
@@ -414,27 +419,27 @@ mod tests {
 
     #[test]
     fn a_full_disk_does_not_put_a_whole_segment_on_another() {
-        assert_eq!(room(&[(0, GIB), (0, GIB), (1, 0)]).shape_for(code56(3, 1)), None);
+        assert_eq!(free_space(&[(0, GIB), (0, GIB), (1, 0)]).shape_for(code56(3, 1)), None);
     }
 
     #[test]
     fn parity_yields_to_missing_members_but_not_to_full_ones() {
         assert_eq!(
-            room(&[(0, GIB), (1, GIB), (2, GIB)]).shape_for(code56(5, 2)),
+            free_space(&[(0, GIB), (1, GIB), (2, GIB)]).shape_for(code56(5, 2)),
             Some(code56(3, 2))
         );
-        assert_eq!(room(&[(0, GIB), (1, GIB)]).shape_for(code56(4, 2)), Some(code56(2, 1)));
-        assert_eq!(room(&[(0, GIB), (1, GIB), (2, 0)]).shape_for(code56(3, 2)), None);
+        assert_eq!(free_space(&[(0, GIB), (1, GIB)]).shape_for(code56(4, 2)), Some(code56(2, 1)));
+        assert_eq!(free_space(&[(0, GIB), (1, GIB), (2, 0)]).shape_for(code56(3, 2)), None);
     }
 
     #[test]
     fn columns_rotate_and_the_tallest_gets_the_most_room() {
-        let even = room(&[(0, GIB), (1, GIB), (2, GIB), (3, GIB), (4, GIB)]);
+        let even = free_space(&[(0, GIB), (1, GIB), (2, GIB), (3, GIB), (4, GIB)]);
         let mut diagonals: Vec<_> =
             (0..5).map(|turn| even.place(code56(5, 2), turn, &[]).unwrap().members[4].0).collect();
         diagonals.sort_unstable();
         assert_eq!(diagonals, [0, 1, 2, 3, 4]);
-        let uneven = room(&[(0, GIB), (1, 2 * GIB), (2, GIB), (3, GIB)]);
+        let uneven = free_space(&[(0, GIB), (1, 2 * GIB), (2, GIB), (3, GIB)]);
         assert!(
             (0..4).all(
                 |turn| uneven.place(code56(4, 2), turn, &[]).unwrap().members[3] == MemberId(1)

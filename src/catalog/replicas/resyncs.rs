@@ -8,22 +8,22 @@ use std::collections::btree_map::Entry;
 
 use crate::backend::BLOCK_BYTES;
 use crate::catalog::anchor::{Anchor, files};
-use crate::catalog::mirror::{Mirror, Replica};
+use crate::catalog::mirror::{Mirror, Resync};
 use crate::pool::{CATALOG_DIRECTORY, Fault, Link, MemberId};
 
 /// A catalog that changes faster than it is copied gets this many passes before commits wait.
 const MOST_PASSES: u32 = 3;
 
 #[derive(Default)]
-pub(in crate::catalog) struct Replicas(BTreeMap<MemberId, Progress>);
+pub(in crate::catalog) struct Resyncs(BTreeMap<MemberId, Progress>);
 
 struct Progress {
-    replica: Replica,
+    resync: Resync,
     /// Whether so little is left that the next checkpoint is to finish it.
     is_nearly_level: bool,
 }
 
-impl Replicas {
+impl Resyncs {
     /// Takes one step beside commits. Returns how much it copied, and whether a checkpoint should
     /// now finish it.
     pub(in crate::catalog) fn step(
@@ -32,10 +32,10 @@ impl Replicas {
         link: &Link,
     ) -> Result<(u64, bool), Fault> {
         self.work_on(link, |copy| {
-            let before = copy.replica.copied_pages();
-            let is_level = copy.replica.advance(mirror, mirror.limits().replica_step_pages)?;
-            copy.is_nearly_level = is_level || copy.replica.passes() >= MOST_PASSES;
-            Ok(((copy.replica.copied_pages() - before) * BLOCK_BYTES as u64, copy.is_nearly_level))
+            let before = copy.resync.copied_pages();
+            let is_level = copy.resync.advance(mirror, mirror.limits().replica_step_pages)?;
+            copy.is_nearly_level = is_level || copy.resync.passes() >= MOST_PASSES;
+            Ok(((copy.resync.copied_pages() - before) * BLOCK_BYTES as u64, copy.is_nearly_level))
         })
     }
 
@@ -49,10 +49,10 @@ impl Replicas {
     ) -> Result<bool, Fault> {
         let is_level =
             self.work_on(link, |copy| match max_pages.filter(|_| !copy.is_nearly_level) {
-                Some(max_pages) => copy.replica.advance(mirror, max_pages),
+                Some(max_pages) => copy.resync.advance(mirror, max_pages),
                 None => {
-                    while !copy.replica.advance(mirror, mirror.limits().replica_step_pages)?
-                        && link.is_sound()
+                    while !copy.resync.advance(mirror, mirror.limits().replica_step_pages)?
+                        && link.is_healthy()
                     {}
                     Ok(true)
                 }
@@ -66,7 +66,7 @@ impl Replicas {
     /// Forgets all copies but those of `members`, and returns whose could have gone on.
     pub(in crate::catalog) fn keep_only(&mut self, members: &[MemberId]) -> Vec<MemberId> {
         let forgotten = self.0.extract_if(.., |member, _| !members.contains(member));
-        forgotten.filter(|(_, copy)| copy.replica.link().is_sound()).map(|it| it.0).collect()
+        forgotten.filter(|(_, copy)| copy.resync.link().is_healthy()).map(|it| it.0).collect()
     }
 
     pub(in crate::catalog) fn has(&self, member: MemberId) -> bool {
@@ -78,7 +78,7 @@ impl Replicas {
         link: &Link,
         work: impl FnOnce(&mut Progress) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        self.0.retain(|_, copy| copy.replica.link().is_sound());
+        self.0.retain(|_, copy| copy.resync.link().is_healthy());
         let copy = match self.0.entry(link.member().id()) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(vacant) => vacant.insert(begin(link)?),
@@ -99,5 +99,5 @@ fn begin(link: &Link) -> Result<Progress, Fault> {
     });
     made.wait()?;
     let own = link.member().anchor().and_then(|anchor| Anchor::decode(&anchor)).unwrap_or_default();
-    Ok(Progress { replica: Replica::new(link.clone(), own.root), is_nearly_level: false })
+    Ok(Progress { resync: Resync::new(link.clone(), own.root), is_nearly_level: false })
 }

@@ -16,7 +16,7 @@ pub(in crate::catalog) struct Candidate {
     pub role: Role,
     /// Equal for backends that share a disk.
     pub domain: MemberId,
-    pub is_holder: bool,
+    pub has_replica: bool,
     /// Whether it has any pages: a whole copy, an old one, or the beginning of one.
     pub has_pages: bool,
     pub fit: Fit,
@@ -68,7 +68,7 @@ impl Plan {
         } else if has_label_only {
             parity + 2
         } else {
-            ample().filter(|it| it.is_holder || it.has_pages).count().max(parity + 2)
+            ample().filter(|it| it.has_replica || it.has_pages).count().max(parity + 2)
         };
         let (best, others) =
             ranked.split_at(copies.min(brisk().count()).max(parity + 1).min(ranked.len()));
@@ -78,7 +78,7 @@ impl Plan {
         let wanted: Vec<_> = best.iter().chain(elsewhere).collect();
 
         let missing: Vec<_> =
-            wanted.iter().filter(|it| !it.is_holder).map(|it| it.member).collect();
+            wanted.iter().filter(|it| !it.has_replica).map(|it| it.member).collect();
         let wanted: Vec<_> = wanted.iter().map(|it| it.member).collect();
         let is_surplus = |it: &&Candidate| {
             // Giving up a tight copy helps only if the rest can grow. One that is leaving goes
@@ -87,7 +87,7 @@ impl Plan {
                 Fit::Ample => !it.role.is_leaving(),
                 Fit::Tight | Fit::Impossible => ample().count() > parity,
             };
-            it.is_holder && can_go && missing.is_empty() && !wanted.contains(&it.member)
+            it.has_replica && can_go && missing.is_empty() && !wanted.contains(&it.member)
         };
         let surplus = candidates.iter().filter(is_surplus).map(|it| it.member).collect();
         Self { wanted, missing, surplus }
@@ -101,7 +101,7 @@ fn rank(candidates: &[Candidate]) -> Vec<&Candidate> {
     ranked.sort_by_key(|it| {
         let is_second_choice = it.fit != Fit::Ample || !it.role.is_metadata();
         let is_spare = it.role == Role::Spare;
-        (it.fit, is_second_choice, !it.is_holder, !it.has_pages, is_spare, Reverse(it.free_bytes))
+        (it.fit, is_second_choice, !it.has_replica, !it.has_pages, is_spare, Reverse(it.free_bytes))
     });
     let mut domains = BTreeSet::new();
     let mut marked: Vec<_> =
@@ -128,7 +128,7 @@ mod tests {
                 _ => Role::Active,
             },
             domain: MemberId(if word.ends_with('=') { u64::MAX } else { index }),
-            is_holder: word.starts_with(char::is_uppercase),
+            has_replica: word.starts_with(char::is_uppercase),
             has_pages: word.starts_with(char::is_uppercase),
             fit: match &word[1..] {
                 "!" => Fit::Tight,

@@ -11,10 +11,10 @@ use super::committed::Mirror;
 use super::copies::read_from;
 use super::tree::{Node, Page, Pointer, Root, ZEROS};
 use super::writer::PageWriter;
-use crate::pool::{Fault, Link, PROMPT};
+use crate::pool::{FAST_RESPONSE, Fault, Link};
 
 /// A copy in the making. After any failure it is of no more use.
-pub(in crate::catalog) struct Replica {
+pub(in crate::catalog) struct Resync {
     link: Link,
     /// The inner nodes that the member has, with all that is under them.
     nodes: BTreeMap<Node, Pointer>,
@@ -33,7 +33,7 @@ struct Transfer {
     is_new: bool,
 }
 
-impl Replica {
+impl Resync {
     /// Starts from the tree that the member's own label names, as far as that can be read.
     pub(in crate::catalog) fn new(link: Link, own: Root) -> Self {
         let (mut nodes, mut unread) = (BTreeMap::new(), vec![(Node::TOP, own.top)]);
@@ -130,7 +130,7 @@ impl Replica {
     fn lacking_leaves(&self, node: Node, ours: &Page) -> Vec<(Node, Pointer, bool)> {
         let request = self.nodes.get(&node).map(|it| read_from(&self.link, vec![(node, *it)]));
         // Readers of the catalog may be waiting behind this, so a slow member is given them all.
-        if request.as_ref().is_some_and(|request| !request.answers_within(PROMPT)) {
+        if request.as_ref().is_some_and(|request| !request.answers_within(FAST_RESPONSE)) {
             return node.pointers(ours).map(|(leaf, pointer)| (leaf, pointer, false)).collect();
         }
         let theirs = request.and_then(|request| request.wait().ok()?.pop().flatten());
@@ -156,7 +156,7 @@ impl Replica {
             match batch.next().flatten().map_or_else(|| mirror.page(node, pointer, true), Ok) {
                 Ok(page) => transfers.push(Transfer { node, pointer, page, is_new }),
                 // Keeping the member out would not bring back a page that nobody has.
-                Err(fault @ Fault::Damaged { .. }) if mirror.pool.has_all_holders() => {
+                Err(fault @ Fault::Damaged { .. }) if mirror.pool.has_all_replicas() => {
                     log::error!("{fault}")
                 }
                 Err(fault) => return Err(fault),

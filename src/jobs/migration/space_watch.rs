@@ -4,19 +4,19 @@ use crate::pool::Fault;
 use crate::store::Store;
 
 #[derive(Default)]
-pub(crate) struct RoomWatch {
+pub(crate) struct SpaceWatch {
     awaited_bytes: Option<u64>,
     /// The least room since the last reset. A pass may have gone by some data at that moment.
     least_bytes: Option<u64>,
 }
 
-impl RoomWatch {
+impl SpaceWatch {
     /// Waits for twice the least room that the last attempt had, if any data has less parity than the
     /// pool aims for, or too many columns on one disk.
     pub fn reset(&mut self, store: &Store) -> Result<(), Fault> {
         let parity = store.pool().settings().shape.parity();
         let (domains, failures) =
-            (store.pool().failure_domains(), store.pool().room().best_tolerance(parity));
+            (store.pool().failure_domains(), store.pool().free_space().best_tolerance(parity));
         let is_short = store.groups()?.iter().any(|group| {
             group.shape.parity() < parity
                 || !domains.can_survive(&group.members, group.shape.parity(), failures)

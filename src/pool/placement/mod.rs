@@ -1,0 +1,8 @@
+//! The members' free space, and where new segments go.
+
+mod free_space;
+pub(super) mod reading;
+mod reserve;
+
+pub(crate) use free_space::{FreeSpace, Placement, catalog_share};
+pub(crate) use reserve::{Reserve, write_using_reserve};
