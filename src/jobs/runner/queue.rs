@@ -17,7 +17,7 @@ use crate::jobs::report::SharedStatus;
 use crate::jobs::request::{Plan, Rejection};
 use crate::jobs::rows::{self, Controls, JobId, Worklist};
 use crate::jobs::worker::Assignments;
-use crate::pool::{Change, Fault, Feature, Refusal, Role, Settings};
+use crate::pool::{Change, Fault, Refusal, Role, Settings};
 use crate::store::{Store, Transaction};
 
 pub(super) struct Queue {
@@ -95,9 +95,6 @@ impl Queue {
         let mut record = JobRecord::new(id, kind, pool.settings());
         record.after = plan.change.settings.unwrap_or(record.before);
         record.departure = plan.departure;
-        if let Some(feature) = Feature::needed_by(record.after.shape) {
-            pool.require(feature);
-        }
         self.save_record(&record)?;
         self.store.commit_if_space_allows()?;
         let prepared = (spec.on_start)(&self.store).map_err(Refusal::from);

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 
 use crate::catalog::{Catalog, Rows, Table};
-use crate::pool::{Fault, Feature, MemberId, Pool};
+use crate::pool::{Fault, MemberId, Pool};
 use crate::store::base::{Address, Segment};
 use crate::store::read::Checksums;
 use crate::store::space::SegmentIndex;
@@ -97,10 +97,6 @@ impl Audit<'_> {
             (
                 segment.members().iter().any(|member| self.pool.member(*member).is_none()),
                 "names a backend that is not in the pool",
-            ),
-            (
-                Feature::needed_by(segment.shape()).is_some_and(|it| !self.pool.uses(it)),
-                "has three parities, of which the labels do not warn",
             ),
             (
                 !segment.is_sealed() && checksums.of(segment, 0..segment.blocks())?.is_none(),
