@@ -11,7 +11,6 @@ use super::tables::{Flags, Orphans, Owners, Place, Shares, Targets, Trims, Xattr
 use super::tables::{everything, for_each_row, hard_links_of};
 use super::{Error, FileFlags, Filesystem, InodeId, Kind, Result, xattr};
 use crate::catalog::{AsOf, Catalog, Rows};
-use crate::pool::Feature;
 use crate::store::{Address, Span};
 
 /// Beyond this many, further findings would tell a reader nothing new.
@@ -178,12 +177,10 @@ impl Audit<'_> {
 
     fn flags(&mut self) -> Result<()> {
         let catalog = self.catalog;
-        let is_declared = self.filesystem.store().pool().uses(Feature::FileFlags);
         for_each_row::<Flags>(catalog, everything(), |id, flags| {
             let kind = catalog.get::<Inodes>(&id)?.map(|inode| inode.kind);
             let can_have_them = matches!(kind, Some(Kind::File | Kind::Directory));
             self.expect(can_have_them, id, "has flags but is not a file or directory");
-            self.expect(is_declared, id, "has flags that the labels do not declare");
             let are_known =
                 flags != FileFlags::NONE && FileFlags::from_bits(flags.bits()).is_some();
             self.expect(are_known, id, "has flags that mean nothing");

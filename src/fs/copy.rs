@@ -9,7 +9,6 @@ use super::tables::Inode;
 use super::transaction::Transaction;
 use super::{Edit, Error, Filesystem, InodeId, Result};
 use crate::catalog::{AsOf, Rows};
-use crate::pool::Feature;
 
 impl Filesystem {
     /// Copies a range of a file to `offset` of another, or of the same, and returns how much: less
@@ -18,8 +17,7 @@ impl Filesystem {
     ///
     /// No data is read or written. The two share the bytes until either is changed, so those take
     /// space once, and damage beyond parity harms both. A long copy is made in steps, so a failure
-    /// may leave its beginning made. Afterwards, versions of twillfs that cannot share bytes refuse
-    /// the pool.
+    /// may leave its beginning made.
     pub fn copy_range(
         &self,
         (source, range): (InodeId, Range<u64>),
@@ -68,7 +66,6 @@ impl Filesystem {
         let copied_bytes = original.range.end - range.start;
 
         let parts = original.share(&mut txn)?;
-        let shares_bytes = !parts.is_empty();
         let mut rest = offset..offset + copied_bytes;
         while !rest.is_empty() {
             let overlap = Overlap::find(&txn, target, rest.clone())?;
@@ -82,11 +79,7 @@ impl Filesystem {
         }
         inode.size_bytes = inode.size_bytes.max(offset + copied_bytes);
         self.save_changed_file(&mut txn, target, inode)?;
-        let txn = txn.prepare()?;
-        if shares_bytes {
-            self.store.pool().require(Feature::Shares);
-        }
-        txn.apply();
+        txn.apply()?;
         Ok(copied_bytes)
     }
 }

@@ -6,15 +6,15 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Mutex, RwLock};
 
 use super::holds::Holds;
+use super::optional_table::OptionalTable;
 use super::page_cache::PageCache;
 use super::recent::Recent;
 use super::snapshots::SnapshotList;
-use super::tables::{Flags, InodeFloor, Inodes};
+use super::tables::{Flags, InodeFloor, Inodes, ShareTotals};
 use super::timestamp::Timestamp;
 use super::{InodeId, Result};
 use crate::backend::Limits;
 use crate::catalog::{Catalog, Rows};
-use crate::pool::Feature;
 use crate::store::Store;
 
 /// The tree of files in a pool, addressed by inode.
@@ -25,8 +25,8 @@ use crate::store::Store;
 pub struct Filesystem {
     pub(super) store: Arc<Store>,
     pub(super) next_inode: AtomicU64,
-    /// While this is false no inode has flags, and changes save themselves the lookup.
-    pub(super) may_have_flags: AtomicBool,
+    pub(super) flags: OptionalTable<Flags>,
+    pub(super) share_totals: OptionalTable<ShareTotals>,
     /// Whether the catalog had no room when that was last tried for.
     pub(super) was_low_on_space: AtomicBool,
     /// Guards what is known of the inodes in use.
@@ -48,14 +48,12 @@ impl Filesystem {
     /// [`reclaim_backlog`](Self::reclaim_backlog) goes on.
     pub(crate) fn open(store: Arc<Store>) -> Result<Arc<Self>> {
         let next_inode = first_unused_inode(store.catalog().as_ref())?;
-        // If the table cannot be read, the changes that depend on it say so.
-        let may_have_flags = store.pool().uses(Feature::FileFlags)
-            || !matches!(store.catalog().last::<Flags>(..), Ok(None));
         let snapshots = RwLock::new(SnapshotList::load(&store)?);
         let filesystem = Self {
+            flags: OptionalTable::load(store.catalog().as_ref()),
+            share_totals: OptionalTable::load(store.catalog().as_ref()),
             store,
             next_inode: AtomicU64::new(next_inode.0),
-            may_have_flags: AtomicBool::new(may_have_flags),
             was_low_on_space: false.into(),
             holds: Mutex::new(Holds::with_backlog_before(next_inode)),
             cleaning: Mutex::default(),

@@ -29,6 +29,7 @@ mod holds;
 mod in_use;
 mod inode;
 mod located;
+mod optional_table;
 mod overlap;
 mod owners;
 mod page_cache;

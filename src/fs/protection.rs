@@ -3,12 +3,9 @@
 //! The kernel does not enforce them on a FUSE mount, so each transaction that they concern asks
 //! here first. Moving bytes between segments changes no file, and does not ask.
 
-use std::sync::atomic::Ordering;
-
 use super::tables::{Flags, Inode};
 use super::{Edit, Error, FileFlags, Filesystem, InodeId, Kind, Result};
 use crate::catalog::Rows;
-use crate::pool::Feature;
 use crate::store::Transaction;
 
 impl Filesystem {
@@ -24,8 +21,6 @@ impl Filesystem {
 
     /// Replaces the flags of a file or directory. They bind every caller, also through inodes that
     /// are already held. This works on a full pool.
-    ///
-    /// Once a flag has been set, versions of twillfs that do not enforce flags refuse the pool.
     pub fn set_flags(&self, id: InodeId, flags: FileFlags) -> Result<()> {
         self.admit()?;
         if !matches!(self.attributes(id)?.kind, Kind::File | Kind::Directory) {
@@ -37,17 +32,14 @@ impl Filesystem {
         let (mut txn, mut inode) = self.begin_on(id)?;
         match flags {
             FileFlags::NONE => self.delete_flags(&mut txn, id)?,
-            _ => txn.put::<Flags>(&id, &flags),
+            _ => {
+                self.flags.mark_used();
+                txn.put::<Flags>(&id, &flags);
+            }
         }
         inode.changed = self.now();
         inode.save(&mut txn, id);
-        let txn = txn.prepare()?;
-        if flags != FileFlags::NONE {
-            self.store.pool().require(Feature::FileFlags);
-            self.may_have_flags.store(true, Ordering::Relaxed);
-        }
-        txn.apply();
-        Ok(())
+        txn.apply()
     }
 
     /// Fails if the inode's flags forbid `edit`.
@@ -63,10 +55,6 @@ impl Filesystem {
     }
 
     fn flags_in(&self, rows: &impl Rows, id: InodeId) -> Result<FileFlags> {
-        // The lock behind `rows` orders this after the store of whoever wrote the first row.
-        if !self.may_have_flags.load(Ordering::Relaxed) {
-            return Ok(FileFlags::NONE);
-        }
-        Ok(rows.get::<Flags>(&id)?.unwrap_or_default())
+        Ok(self.flags.get(rows, &id)?.unwrap_or_default())
     }
 }

@@ -236,6 +236,19 @@ fn flags_outlast_a_crash_bind_every_call_and_let_bytes_move() {
 }
 
 #[test]
+fn flags_that_only_a_snapshot_has_are_shown_and_restored_after_reopening() {
+    let (backends, fs) = Backends::simulate(&Machine::new(1), Limits::default());
+    let file = fs.make(ROOT, "file", Node::File);
+    fs.set_flags(file, FileFlags::IMMUTABLE).unwrap();
+    let old = fs.find(fs.keep("protected"), "file");
+    fs.set_flags(file, FileFlags::NONE).unwrap();
+    let fs = backends.crash(fs);
+    assert_eq!(fs.flags(old).unwrap(), FileFlags::IMMUTABLE);
+    fs.roll_back(name("protected"), None).unwrap();
+    assert!(matches!(fs.write(file, 0, b"refused"), Err(Error::Immutable)));
+}
+
+#[test]
 fn a_held_orphan_lives_until_it_is_released_or_the_pool_crashes() {
     let (backends, filesystem) = Backends::create();
     let file = filesystem.make_fragmented();
@@ -373,7 +386,7 @@ fn the_audit_finds_each_kind_of_contradiction() {
     txn.apply();
     let findings = filesystem.findings().join("\n");
     let of_rows = ["link count", "miscounts its bytes", "unlisted", "not indexed", "100 live"];
-    for expected in of_rows.into_iter().chain(["has flags but", "mean nothing", "do not declare"]) {
+    for expected in of_rows.into_iter().chain(["has flags but", "mean nothing"]) {
         assert!(findings.contains(expected), "no {expected:?} in:\n{findings}");
     }
 }

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
+use super::optional_table::OptionalTable;
 use super::snapshots::SnapshotList;
 use super::tables::{Extents, ShareTotals, TREE_TAGS};
 use super::{Filesystem, InodeId, Result};
@@ -25,6 +26,7 @@ pub(super) struct Transaction<'a> {
     /// The rows without its changes.
     before: &'a Catalog,
     snapshots: &'a RwLock<SnapshotList>,
+    share_totals: &'a OptionalTable<ShareTotals>,
     /// The extents that it has split off others. Snapshots show them as if they had been there before.
     split_off: Vec<RowKey>,
     /// The newest snapshot's number, and the first inode that was made after it.
@@ -56,6 +58,7 @@ impl Filesystem {
             inner,
             before,
             snapshots: &self.snapshots,
+            share_totals: &self.share_totals,
             split_off: Vec::new(),
             newest,
             was_low_on_space: None,
@@ -117,6 +120,7 @@ impl<'a> Transaction<'a> {
             return Err(Fault::NoSpace.into());
         }
         if self.share_growth != [0; 2] {
+            self.share_totals.mark_used();
             let totals = self.get::<ShareTotals>(&())?.unwrap_or_default();
             match [0, 1].map(|at| totals[at].saturating_add_signed(self.share_growth[at])) {
                 [0, 0] => self.delete::<ShareTotals>(&()),

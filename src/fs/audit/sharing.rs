@@ -11,7 +11,6 @@ use crate::fs::shares::{self, SHARES, Share};
 use crate::fs::tables::{Extents, Inodes, Owners, ShareTotals, Shares, Snapshots};
 use crate::fs::tables::{everything, for_each_row};
 use crate::fs::{InodeId, Result};
-use crate::pool::Feature;
 
 impl Audit<'_> {
     pub(super) fn sharing(&mut self) -> Result<()> {
@@ -30,7 +29,7 @@ impl Audit<'_> {
 
     /// Returns the weight of what the shares say that files hold, and of what versions do.
     fn shares(&mut self) -> Result<[u64; 2]> {
-        let (catalog, pool) = (self.catalog, self.filesystem.store().pool());
+        let catalog = self.catalog;
         let (mut counted, mut totals, mut end) = ([0u64; 2], [0u64; 2], 0);
         for_each_row::<Shares>(catalog, everything(), |alias, value| {
             let share @ Share { extent, references } = Share::from_row((alias, value));
@@ -47,9 +46,6 @@ impl Audit<'_> {
         })?;
         if catalog.get::<ShareTotals>(&())?.unwrap_or_default() != totals {
             self.report("the totals of shared bytes are wrong".into());
-        }
-        if end > 0 && !pool.uses(Feature::Shares) && !pool.uses(Feature::Snapshots) {
-            self.report("files share bytes, which the labels do not declare".into());
         }
         Ok(counted)
     }
@@ -85,20 +81,15 @@ impl Audit<'_> {
     }
 
     fn snapshots(&mut self) -> Result<()> {
-        let (catalog, pool) = (self.catalog, self.filesystem.store().pool());
+        let catalog = self.catalog;
         let mut first_later = InodeId::ROOT;
         for_each_row::<Snapshots>(catalog, everything(), |number, record| {
             let root =
                 AsOf { rows: catalog, number: Some(number) }.get::<Inodes>(&InodeId::ROOT)?;
             let is_in_order =
                 std::mem::replace(&mut first_later, record.first_later) <= first_later;
-            if !root.is_some_and(|it| it.is_directory())
-                || !is_in_order
-                || !pool.uses(Feature::Snapshots)
-            {
-                self.report(format!(
-                    "snapshot {number} has no root, is out of order or is not declared"
-                ));
+            if !root.is_some_and(|it| it.is_directory()) || !is_in_order {
+                self.report(format!("snapshot {number} has no root or is out of order"));
             }
             Ok(())
         })

@@ -32,6 +32,14 @@ pub(super) fn is_whole(rows: &Salvage) -> Result<bool, Fault> {
     Ok(is_whole && !(rows.may_lack::<Versions>() && rows.may_lack::<Changed>()))
 }
 
+/// False only if intact tables show that the pool has never had a snapshot or a schedule.
+pub(super) fn may_have_been_used(rows: &Salvage) -> Result<bool, Fault> {
+    Ok(rows.may_lack::<LastSnapshot>()
+        || rows.may_lack::<Schedules>()
+        || rows.get::<LastSnapshot>(&())?.is_some()
+        || rows.get::<Schedules>(&())?.is_some())
+}
+
 /// Works out the rows that follow from the snapshots and their versions.
 pub(super) fn restore_indexes(rows: &Salvage) -> Result<(), Fault> {
     rows.visit::<Versions>(.., |(key, number), value| {

@@ -46,9 +46,9 @@ impl fmt::Display for Loss {
             Harm::Name => "one of its names is lost",
             Harm::Everything => "nothing is left of it",
             Harm::Snapshot => "this snapshot is lost",
-            Harm::Flags => "some files may no longer be immutable or append-only",
+            Harm::Flags => "if any files were immutable or append-only, they may no longer be",
             Harm::UnknownSnapshots => {
-                "snapshots that are not named here, and the schedule, may be lost"
+                "if the pool had a schedule, or snapshots that are not named here, they may be lost"
             }
             Harm::UnknownRollback => {
                 "if a rollback was unfinished, the tree is a mixture of its two states"

@@ -21,7 +21,7 @@ use super::tables::{
     Rollback, ScheduleStates, Schedules, Shares, Snapshots, Targets, Trims, Xattrs,
 };
 use crate::catalog::{Rows, Salvage};
-use crate::pool::{Fault, Feature, Pool};
+use crate::pool::{Fault, Pool};
 use crate::store::SalvagedStore;
 
 /// Leaves `rows` as those of a consistent pool, and returns what that pool lacks.
@@ -43,6 +43,7 @@ pub(crate) fn salvage(pool: &Pool, rows: &Salvage) -> Result<Vec<Loss>, Fault> {
     ];
     tables.iter().try_for_each(|drop_malformed| drop_malformed(rows))?;
     let is_history_whole = history::is_whole(rows)?;
+    let may_have_had_snapshots = history::may_have_been_used(rows)?;
     // Halfway through a rollback the rows make no tree, so nothing can be worked out from them.
     if rows.get::<Rollback>(&())?.is_some() {
         return match rows.has_lost_rows() {
@@ -72,14 +73,14 @@ pub(crate) fn salvage(pool: &Pool, rows: &Salvage) -> Result<Vec<Loss>, Fault> {
     if (rows.may_lack::<Snapshots>()
         || rows.may_lack::<Schedules>()
         || rows.may_lack::<ScheduleStates>())
-        && pool.uses(Feature::Snapshots)
+        && may_have_had_snapshots
     {
         losses.note_general(Harm::UnknownSnapshots);
     }
-    if rows.may_lack::<Rollback>() && pool.uses(Feature::Snapshots) {
+    if rows.may_lack::<Rollback>() && may_have_had_snapshots {
         losses.note_general(Harm::UnknownRollback);
     }
-    if rows.may_lack::<Flags>() && pool.uses(Feature::FileFlags) {
+    if rows.may_lack::<Flags>() {
         losses.note_general(Harm::Flags);
     }
     contents::recount_shares(rows)?;

@@ -11,7 +11,6 @@ use super::Snapshot;
 use crate::catalog::AsOf;
 use crate::fs::tables::Inode;
 use crate::fs::{Attributes, DirectoryEntry, Error, Filesystem, InodeId, Result};
-use crate::pool::Feature;
 
 const HIDDEN: &str = ".twillfs";
 const SNAPSHOTS: &str = "snapshots";
@@ -34,7 +33,7 @@ impl Filesystem {
     /// What a name that `parent` has no entry for leads to all the same.
     pub(in crate::fs) fn find_hidden(&self, parent: InodeId, name: &OsStr) -> Result<InodeId> {
         let is_there =
-            is_under_control_directory(parent, name) && self.store.pool().uses(Feature::Snapshots);
+            is_under_control_directory(parent, name) && self.snapshots.read().has_been_used();
         is_there.then_some(InodeId::HIDDEN).ok_or(Error::NotFound)
     }
 

@@ -14,7 +14,7 @@ use crate::fs::tables::{
 };
 use crate::fs::tables::{SnapshotRecord, Snapshots};
 use crate::fs::{Error, InodeId, Result};
-use crate::pool::{Fault, Feature};
+use crate::pool::Fault;
 use crate::store::Store;
 
 /// The tree as it was at one moment. It cannot be changed.
@@ -42,8 +42,8 @@ pub(in crate::fs) struct SnapshotList {
     /// The snapshot that the tree is being set back to.
     pub rollback: Option<u64>,
     pub rollback_awaits_space: bool,
-    /// The hourly, daily, weekly and monthly counts.
-    pub schedule: [u32; 4],
+    /// The hourly, daily, weekly and monthly counts. `None` if the pool has never had a schedule.
+    pub schedule: Option<[u32; 4]>,
     pub schedule_state: ScheduleState,
     /// When a program last used each snapshot, by the wall clock and by the uptime.
     pub last_uses: Mutex<HashMap<u64, (SystemTime, Duration)>>,
@@ -61,14 +61,11 @@ impl SnapshotList {
             deleted_from: None,
             rollback: None,
             rollback_awaits_space: false,
-            schedule: [0; 4],
+            schedule: None,
             schedule_state: ScheduleState::default(),
             last_uses: Mutex::default(),
             changed: now,
         };
-        if !store.pool().uses(Feature::Snapshots) {
-            return Ok(list);
-        }
         for (number, record) in rows.scan::<Snapshots>(.., usize::MAX)? {
             if !InodeId::SNAPSHOT_NUMBERS.contains(&number) {
                 return Err(Fault::damaged("the list of snapshots").into());
@@ -78,7 +75,7 @@ impl SnapshotList {
         list.last_number = list.last_number.max(rows.get::<LastSnapshot>(&())?.unwrap_or(0));
         list.deleted_from = rows.scan::<DeletedSnapshots>(.., 1)?.pop().map(|(number, _)| number);
         list.rollback = rows.get::<Rollback>(&())?;
-        list.schedule = rows.get::<Schedules>(&())?.unwrap_or_default();
+        list.schedule = rows.get::<Schedules>(&())?;
         list.schedule_state = rows.get::<ScheduleStates>(&())?.unwrap_or_default();
         Ok(list)
     }
@@ -94,6 +91,11 @@ impl SnapshotList {
         self.last_uses.get_mut().remove(&number);
         self.deleted_from = Some(self.deleted_from.map_or(number, |from| from.min(number)));
         self.changed = now;
+    }
+
+    /// Whether the pool has ever had a snapshot or a schedule.
+    pub fn has_been_used(&self) -> bool {
+        self.last_number >= InodeId::SNAPSHOT_NUMBERS.start || self.schedule.is_some()
     }
 
     pub fn count(&self) -> usize {

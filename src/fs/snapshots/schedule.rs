@@ -4,13 +4,12 @@ use super::Schedule;
 use super::list::VersionWalk;
 use crate::fs::tables::{ScheduleState, ScheduleStates, Schedules};
 use crate::fs::{Filesystem, Result};
-use crate::pool::Feature;
 
 impl Filesystem {
     /// The schedule by which the pool takes snapshots while it is open.
     pub fn schedule(&self) -> Schedule {
         let snapshots = self.snapshots.read();
-        let [hourly, daily, weekly, monthly] = snapshots.schedule;
+        let [hourly, daily, weekly, monthly] = snapshots.schedule.unwrap_or_default();
         Schedule { hourly, daily, weekly, monthly, yearly: snapshots.schedule_state.yearly }
     }
 
@@ -28,9 +27,8 @@ impl Filesystem {
         txn.put::<Schedules>(&(), &counts);
         txn.put::<ScheduleStates>(&(), &state);
         let txn = txn.prepare()?;
-        self.store.pool().require(Feature::Snapshots);
         let mut snapshots = self.snapshots.write();
-        (snapshots.schedule, snapshots.schedule_state) = (counts, state);
+        (snapshots.schedule, snapshots.schedule_state) = (Some(counts), state);
         drop(snapshots);
         txn.apply();
         Ok(())

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::Snapshot;
 use crate::fs::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
 use crate::fs::{Error, Filesystem, InodeId, Result, directory};
-use crate::pool::{Fault, Feature};
+use crate::pool::Fault;
 
 /// Why a snapshot is taken.
 #[derive(Clone, Copy, PartialEq)]
@@ -20,8 +20,6 @@ pub(crate) enum Origin<'a> {
 impl Filesystem {
     /// Takes a snapshot of the whole tree, which is durable on return. With no name it is called by
     /// the time in UTC, as in `2026-12-21T07.30.00Z`.
-    ///
-    /// Afterwards, versions of twillfs that have no snapshots refuse the pool.
     pub fn take_snapshot(&self, name: Option<&OsStr>) -> Result<Snapshot> {
         let snapshot = self.add_snapshot(name, Origin::Hand)?;
         self.sync().map(|()| snapshot)
@@ -76,7 +74,6 @@ impl Filesystem {
         txn.put::<InodeFloor>(&(), &first_later);
         rollback.inspect(|target| txn.put::<Rollback>(&(), target));
         let txn = txn.prepare()?;
-        self.store.pool().require(Feature::Snapshots);
         let mut snapshots = self.snapshots.write();
         snapshots.insert(number, record, created);
         snapshots.rollback = rollback;

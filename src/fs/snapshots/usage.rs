@@ -5,12 +5,11 @@ use std::ffi::OsStr;
 use std::time::SystemTime;
 
 use super::list::VersionWalk;
-use crate::catalog::{Rows, Table, Version};
+use crate::catalog::{Table, Version};
 use crate::fs::extents::Extent;
 use crate::fs::shares::{self, Share};
-use crate::fs::tables::{Extents, ShareTotals};
+use crate::fs::tables::Extents;
 use crate::fs::{Filesystem, Result};
-use crate::pool::Feature;
 use crate::store::Span;
 
 #[derive(Clone, Copy, Default)]
@@ -99,12 +98,8 @@ impl Filesystem {
     }
 
     pub(crate) fn sharing(&self) -> Result<Sharing> {
-        let pool = self.store.pool();
-        if !pool.uses(Feature::Shares) && !pool.uses(Feature::Snapshots) {
-            return Ok(Sharing::default());
-        }
         let [saved_bytes, snapshot_bytes] =
-            self.catalog().get::<ShareTotals>(&())?.unwrap_or_default();
+            self.share_totals.get(self.catalog(), &())?.unwrap_or_default();
         let snapshots = self.snapshots.read();
         let last_snapshot = snapshots.from(0).next_back().map(|(_, newest)| newest.created);
         let overdue_since = snapshots.schedule_state.overdue_since.map(Into::into);

@@ -6,7 +6,6 @@ use super::{Backends, FRAGMENTS, ROOT, name};
 use crate::catalog::Rows;
 use crate::fs::tables::{Extents, Owners, ShareTotals, Shares};
 use crate::fs::{Changes, Filesystem, InodeId, MAX_FILE_BYTES, Node, Tolerance, extents};
-use crate::pool::Feature;
 use crate::store::Tier;
 
 const MIB: usize = 1 << 20;
@@ -228,7 +227,7 @@ fn a_copy_that_cannot_be_made_changes_nothing() {
     }
     assert_eq!(fs.copy_range((file, 5..9), (other, 100)).unwrap(), 0);
     assert_eq!(fs.contents(other), b"kept");
-    assert!(!fs.store.pool().uses(Feature::Shares));
+    assert_eq!(fs.share_count(), 0);
 }
 
 #[test]

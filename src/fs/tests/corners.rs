@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::*;
+use crate::catalog::Work;
 use crate::fs::overlap::{self, Overlap};
 use crate::fs::recent::Recent;
-use crate::pool::Feature;
 use crate::store::Tier;
 
 fn with_file(limits: Limits) -> (Arc<Filesystem>, InodeId) {
@@ -111,10 +111,30 @@ fn a_new_name_of_a_modified_file_is_only_added() {
 }
 
 #[test]
-fn switching_off_a_schedule_that_was_never_on_keeps_the_format() {
-    let (fs, _) = with_file(Limits::default());
-    fs.set_schedule(Schedule::default()).unwrap();
-    assert!(!fs.store.pool().uses(Feature::Snapshots));
+fn the_control_directory_appears_with_the_first_schedule_or_snapshot_and_stays() {
+    let uses: [fn(&Filesystem); 2] = [
+        |fs| fs.set_schedule(Schedule::of_counts([1; 5])).unwrap(),
+        |fs| fs.delete_snapshot(&fs.take_snapshot(None).unwrap().name).unwrap(),
+    ];
+    for first_use in uses {
+        let (backends, fs) = Backends::simulate(&Machine::new(1), Limits::default());
+        fs.set_schedule(Schedule::default()).unwrap();
+        assert!(matches!(fs.lookup(ROOT, name(".twillfs")), Err(Error::NotFound)));
+        first_use(&fs);
+        fs.set_schedule(Schedule::default()).unwrap();
+        fs.lookup(ROOT, name(".twillfs")).unwrap();
+        backends.crash(fs).lookup(ROOT, name(".twillfs")).unwrap();
+    }
+}
+
+#[test]
+fn a_pool_without_flags_or_shares_looks_up_neither() {
+    let (fs, file) = with_file(Limits::default());
+    let work = Work::of(|| {
+        fs.permit(fs.catalog(), file, Edit::Alter).unwrap();
+        fs.sharing().unwrap();
+    });
+    assert_eq!(work.rows_read, 0);
 }
 
 #[test]
