@@ -16,26 +16,35 @@
 
 mod clock;
 mod content;
+mod events;
+mod fixtures;
 mod inspect;
+mod namespace;
 mod pool;
 mod power;
 mod process;
 mod scratch;
+mod snapshots;
 mod status;
 mod tree;
+mod users;
 mod workload;
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 pub(crate) use content::{Files, content, verify_file, write_file};
+pub(crate) use events::{install_recorder, wait_for_event};
+pub(crate) use fixtures::archive;
 pub(crate) use inspect::{Filling, assert_near, spoil};
+pub(crate) use namespace::start_mount_namespace;
 pub(crate) use pool::{Disk, Pool, losses};
 pub(crate) use power::{restart, shut_down};
 pub(crate) use process::{Outcome, Process};
 pub(crate) use scratch::{Scratch, TWILLFS};
 pub(crate) use status::Status;
 pub(crate) use tree::{Tree, allocated_bytes, files_under, is_empty};
+pub(crate) use users::{AS_NOBODY, make_jail, share_program};
 pub(crate) use workload::Workload;
 
 pub(crate) const KIB: u64 = 1 << 10;

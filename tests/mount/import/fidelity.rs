@@ -1,7 +1,6 @@
 //! Everything about a file arrives.
 
 use super::*;
-use crate::admin::{AS_NOBODY, share_program};
 
 const ODD_TREE: &str = r#"
     mkdir -p films/old shared private empty

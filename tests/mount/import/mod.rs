@@ -1,16 +1,16 @@
-//! `twillfs import`: what it keeps, what it refuses, and what it lives through.
+//! `twillfs import`: what it preserves, what it refuses, and which failures it survives.
 
-mod access;
 mod accidents;
 mod conflicts;
 mod exclusions;
 mod fidelity;
+mod free_space;
 mod how_to;
 mod in_place;
 mod kills;
+mod permissions;
 mod refusals;
 mod removals;
-mod room;
 mod shared_extents;
 mod views;
 

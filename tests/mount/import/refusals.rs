@@ -1,7 +1,6 @@
 //! Wrong arguments, and routes that lead back to the pool.
 
 use super::*;
-use crate::admin::{AS_NOBODY, share_program};
 
 /// Checks that a move is refused in these words, and changes neither `a` nor the pool.
 #[track_caller]

@@ -1,6 +1,7 @@
-//! System calls behave as they do on ext4, also where pjdfstest and fsx do not look.
+//! System calls and real programs behave as they do on ext4.
 
 mod coherence;
+mod conformance;
 mod contents;
 mod durability;
 mod flags;
@@ -8,6 +9,7 @@ mod mapped;
 mod model;
 mod names;
 mod permissions;
+mod programs;
 mod stalls;
 mod times;
 

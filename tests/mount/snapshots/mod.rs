@@ -1,29 +1,7 @@
-//! Snapshots as their owner sees them.
+//! Snapshots: their commands, their schedule, and what they show.
 
 mod commands;
+mod migrations;
 mod samba;
-mod schedule;
-mod space;
+pub(crate) mod schedule;
 mod tree;
-
-use std::path::PathBuf;
-
-use serde_json::Value;
-
-use crate::harness::*;
-
-impl Pool {
-    /// Takes a snapshot, and returns where it is.
-    #[track_caller]
-    fn snapshot(&self, name: &str) -> PathBuf {
-        self.twillfs(&format!("snapshot create mnt --name {name}")).succeeds();
-        self.at(".twillfs/snapshots").join(name)
-    }
-
-    /// What `twillfs snapshot` prints with these arguments and `--json`.
-    #[track_caller]
-    fn snapshot_json(&self, arguments: &str) -> Value {
-        let outcome = self.twillfs(&format!("snapshot {arguments} --json")).succeeds();
-        serde_json::from_str(&outcome.stdout).unwrap()
-    }
-}

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::harness::*;
 
 /// Waits for the first scheduled snapshot, and returns where it is.
-fn first_scheduled(pool: &Pool) -> PathBuf {
+pub(crate) fn first_scheduled(pool: &Pool) -> PathBuf {
     let find = || {
         let list = pool.snapshot_json("list mnt");
         let found = list["snapshots"].as_array()?.iter().find(|it| it["scheduled"] == true)?;
@@ -34,21 +34,6 @@ fn a_snapshot_that_was_taken_by_hand_does_not_stand_in_for_a_scheduled_one() {
     let scheduled = first_scheduled(&pool);
     pool.shell("rm mnt/thesis; twillfs snapshot delete mnt --name backup --wait").succeeds();
     assert_eq!(fs::read_to_string(scheduled.join("thesis")).unwrap(), "years of work");
-}
-
-#[test]
-fn a_full_pool_gets_its_space_back_as_the_periods_pass() {
-    let pool = Pool::create_on(&[Disk::Tmpfs(32 * MIB); 5], "");
-    pool.mount_with_clock(0);
-    pool.shell("cat /dev/urandom >mnt/recording").exits(1).says("No space left");
-    pool.twillfs("snapshot schedule mnt --hourly 2").succeeds();
-    let first = first_scheduled(&pool);
-    fs::remove_file(pool.at("recording")).unwrap();
-    pool.set_clock(1);
-    wait_until("the deletion is in a snapshot", || pool.status().json["snapshots"] == 2);
-    pool.set_clock(2);
-    wait_until("the first has expired", || !first.exists());
-    write_file(&pool.at("next"), 1, 8 * MIB);
 }
 
 #[test]

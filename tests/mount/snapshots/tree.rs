@@ -7,8 +7,6 @@ use std::thread;
 
 use crate::harness::*;
 
-const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
-
 const ALL_KINDS: &str = "cd mnt; mkdir -p tree/deep; cd tree
     head -c 3000000 /dev/urandom >large; ln large deep/link; ln -s large symlink; mkfifo fifo
     truncate -s 1G sparse; echo end >>sparse; echo odd >$'\\xff\\n'; mknod device c 1 3

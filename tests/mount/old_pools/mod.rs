@@ -1,0 +1,11 @@
+//! Pools that earlier releases wrote, which every later version must open.
+//!
+//! The archives in `tests/data/pools` are made by the scripts beside them, and never change.
+
+mod details;
+mod features;
+mod forks;
+mod layouts;
+mod raced;
+mod states;
+mod unpacked;
