@@ -166,7 +166,7 @@ impl Filling {
     }
 
     /// Deletes every second file, and returns how many bytes that was.
-    pub(crate) fn thin(&mut self) -> u64 {
+    pub(crate) fn delete_half(&mut self) -> u64 {
         let (before, mut is_kept) = (self.total_bytes(), true);
         self.files.retain(|(path, ..)| {
             is_kept = !is_kept;

@@ -73,7 +73,7 @@ impl Status {
     }
 
     /// The numbers of the backends that hold the catalog.
-    pub(crate) fn holders(&self) -> Vec<usize> {
+    pub(crate) fn replicas(&self) -> Vec<usize> {
         let holders = self.backends.iter().filter(|backend| backend.has_catalog);
         let number = |path: &Path| path.file_name()?.to_str()?.strip_prefix('d')?.parse().ok();
         holders.map(|backend| number(&backend.path).unwrap()).collect()

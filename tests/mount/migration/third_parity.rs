@@ -172,7 +172,7 @@ fn any_code_converts_to_three_parities_and_none_gives_one_up_unasked() {
 fn the_catalog_gains_a_copy_with_the_third_parity() {
     let pool = Pool::mounted(7, "--parity 2 --metadata d7 --metadata d8 --metadata d9");
     let files = Files::assorted(&pool.at("files"), 1);
-    let holders = pool.status().holders();
+    let holders = pool.status().replicas();
     pool.twillfs("add mnt --backend d10 --as parity --wait").succeeds();
     assert_eq!(pool.status().survives, 3);
     pool.set_members(0..11);

@@ -53,7 +53,7 @@ fn flags_shares_snapshots_and_a_third_parity() {
     for state in ["clean", "killed"] {
         let pool = unpack(&format!("features-{state}"), 8);
         let status = pool.status();
-        assert_eq!((status.parity, status.survives, status.holders().len()), (3, 3, 5));
+        assert_eq!((status.parity, status.survives, status.replicas().len()), (3, 3, 5));
         assert!(status.backend(7).metadata_only && status.shared_bytes > 0);
         let verify = || {
             pool.shell(
@@ -80,7 +80,7 @@ fn metadata_backends_and_a_spare() {
     let pool = unpack("metadata", 8);
     let work = || {
         let status = pool.status();
-        assert_eq!((status.holders(), status.survives), (vec![4, 5, 6], 2));
+        assert_eq!((status.replicas(), status.survives), (vec![4, 5, 6], 2));
         assert_eq!(status.backend(7).state, "spare");
     };
     upgrades(&pool, &[&[0, 1], &[4, 5], &[3, 6]], || {}, work);

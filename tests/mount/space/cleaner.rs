@@ -7,8 +7,8 @@ use fastrand::Rng;
 
 use crate::harness::*;
 
-/// Overwrites a file of 80% of the pool ten times over, `write_bytes` at a time. So many percent of
-/// the writes go to its first tenth. Returns the column bytes that were written for each byte.
+/// Overwrites a file of 80% of the pool ten times over, `write_bytes` at a time. `hot_percent` of
+/// the writes go to its first tenth. Returns the write amplification, parity included.
 fn overwrite_at_random(disk_bytes: u64, write_bytes: u64, hot_percent: u8) -> f64 {
     let pool = Pool::mounted_on_tmpfs(5, disk_bytes, "--parity 2");
     let slots = pool.available_bytes() * 8 / 10 / write_bytes;
@@ -32,7 +32,7 @@ fn overwrite_at_random(disk_bytes: u64, write_bytes: u64, hot_percent: u8) -> f6
         "writes of {write_bytes} bytes on disks of {disk_bytes}, {hot_percent}% to a tenth: amplification {amplification:.2} with parity, {:.2} without",
         amplification * 3.0 / 5.0
     );
-    wait_until("the cleaner has come to rest", || {
+    wait_until("the cleaner is idle", || {
         let before = pool.status().written_bytes();
         std::thread::sleep(std::time::Duration::from_millis(1200));
         pool.status().written_bytes() == before
@@ -66,11 +66,11 @@ fn skewed_overwrites_of_a_pool_that_is_80_percent_full_leave_old_data_mostly_alo
 
 /// A checkpoint that grows the catalog by much at once has the same effect.
 #[test]
-fn cleaning_goes_on_when_the_cleaners_reserve_has_been_taken() {
+fn cleaning_continues_when_the_cleaners_reserve_has_been_taken() {
     let pool = Pool::mounted_on_tmpfs(5, 64 * MIB, "--parity 2");
     pool.twillfs("jobs mnt pause").succeeds();
     let mut filling = Filling::write(&pool.at("files"), 1, 100 * KIB);
-    filling.thin();
+    filling.delete_half();
     pool.sync();
     for index in 0..5 {
         let hog = pool.backend(index).join("hog");
@@ -86,7 +86,7 @@ fn cleaning_goes_on_when_the_cleaners_reserve_has_been_taken() {
 #[test]
 fn cleaning_that_gains_nothing_ends_in_enospc() {
     let pool = Pool::mounted_on_tmpfs(5, 32 * MIB, "--parity 2");
-    let deleted_bytes = Filling::write(&pool.at("first"), 1, 200 * KIB).thin();
+    let deleted_bytes = Filling::write(&pool.at("first"), 1, 200 * KIB).delete_half();
     let before_bytes = pool.status().written_bytes();
     let second = Filling::write(&pool.at("second"), 2, 200 * KIB);
     assert_near("refilled", second.total_bytes(), deleted_bytes, 20);

@@ -7,7 +7,7 @@ use crate::harness::*;
 use crate::storage::copies::assert_used_and_shared;
 
 #[test]
-fn a_full_pool_of_copies_can_be_thinned_refilled_and_emptied() {
+fn a_full_pool_of_copies_can_be_half_emptied_refilled_and_emptied() {
     let pool = Pool::mounted_on_tmpfs(5, 24 * MIB, "");
     let first_bytes = pool.available_bytes();
     let files = Files::write(&pool.at("files"), 1, [100 * KIB; 120]);

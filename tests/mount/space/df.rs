@@ -5,26 +5,26 @@ use std::time::{Duration, Instant};
 
 use crate::harness::*;
 
-/// Fills the pool, which must take what `df` said it would.
+/// Fills the pool, which must take as many bytes as `df` showed to be free.
 #[track_caller]
-fn fill_as_foretold(pool: &Pool, name: &str, file_bytes: u64) -> Filling {
-    let foretold_bytes = pool.available_bytes();
+fn fill_as_df_predicts(pool: &Pool, name: &str, file_bytes: u64) -> Filling {
+    let predicted_bytes = pool.available_bytes();
     let filling = Filling::write(&pool.at(name), name.len() as u64, file_bytes);
-    assert_near("what df foretold", foretold_bytes, filling.total_bytes(), 5);
+    assert_near("what df predicted", predicted_bytes, filling.total_bytes(), 5);
     filling
 }
 
 #[test]
-fn disks_of_mixed_sizes_are_filled_and_df_foretells_it() {
+fn disks_of_mixed_sizes_are_filled_as_df_predicts() {
     let unit_bytes = scaled(64 * MIB, GIB);
     let pool = Pool::create_on(
         &[1, 1, 2, 2, 2].map(|units| Disk::Tmpfs(units * unit_bytes)),
         "--parity 1",
     );
     pool.mount();
-    let filling = fill_as_foretold(&pool, "files", unit_bytes / 16);
+    let filling = fill_as_df_predicts(&pool, "files", unit_bytes / 16);
     assert_near("of the ideal", filling.total_bytes(), 6 * unit_bytes, 15);
-    // Stripes that are narrow because the small disks are full need no mending.
+    // Stripes that are narrow because the small disks are full need no repair.
     pool.remount();
     pool.finish_jobs();
     assert_eq!(pool.status().written_bytes(), 0);
@@ -33,18 +33,18 @@ fn disks_of_mixed_sizes_are_filled_and_df_foretells_it() {
 }
 
 #[test]
-fn a_full_pool_is_thinned_and_refilled() {
+fn a_full_pool_is_half_emptied_and_refilled() {
     for (disk, file_bytes) in [
         (Disk::Tmpfs(scaled(192 * MIB, 512 * MIB)), 200 * KIB),
         (Disk::Ext4(scaled(96 * MIB, 256 * MIB)), MIB + 1),
     ] {
         let pool = Pool::create_on(&[disk; 5], "--parity 2");
         pool.mount();
-        let mut first = fill_as_foretold(&pool, "first", file_bytes);
+        let mut first = fill_as_df_predicts(&pool, "first", file_bytes);
         let full_bytes = first.total_bytes();
-        first.thin();
+        first.delete_half();
         pool.sync();
-        let second = fill_as_foretold(&pool, "second", file_bytes);
+        let second = fill_as_df_predicts(&pool, "second", file_bytes);
         assert_near("refilled", first.total_bytes() + second.total_bytes(), full_bytes, 5);
         pool.remount();
         first.verify();
@@ -62,11 +62,11 @@ fn df_is_right_after_a_full_pool_has_grown() {
         [("--parity 1", 4 * 32 * MIB), ("--parity 1 --width 3", 5 * 32 * MIB * 2 / 3)]
     {
         let pool = Pool::mounted_on_tmpfs(4, 32 * MIB, options);
-        let before = fill_as_foretold(&pool, "before", MIB);
+        let before = fill_as_df_predicts(&pool, "before", MIB);
         pool.make_disk(4, Disk::Tmpfs(32 * MIB));
         pool.twillfs("add mnt --backend d4 --as capacity --wait").succeeds();
         pool.set_members(0..5);
-        let after = fill_as_foretold(&pool, "after", 256 * KIB);
+        let after = fill_as_df_predicts(&pool, "after", 256 * KIB);
         assert_near("of the ideal", before.total_bytes() + after.total_bytes(), ideal_bytes, 15);
         pool.unmount();
         pool.check();
@@ -80,13 +80,13 @@ fn df_counts_a_shared_disk_once() {
     pool.make_disk(0, Disk::Tmpfs(160 * MIB));
     pool.twillfs("create d0/a d0/b d0/c d0/d d0/e").succeeds();
     pool.serve("twillfs mount -f d0/a mnt", "mnt");
-    let filling = fill_as_foretold(&pool, "files", MIB);
+    let filling = fill_as_df_predicts(&pool, "files", MIB);
     assert_near("of the ideal", filling.total_bytes(), 160 * MIB * 3 / 5, 15);
     filling.verify();
 }
 
 #[test]
-fn df_does_not_waver_after_a_large_deletion() {
+fn df_does_not_fall_back_after_a_large_deletion() {
     let pool = Pool::create_on(&[Disk::Tmpfs(64 * MIB); 5], "");
     pool.mount_with("commit=1");
     let first_bytes = pool.available_bytes();

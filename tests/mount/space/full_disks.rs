@@ -1,6 +1,6 @@
 //! A backend is full, because it is small or because another program has filled its disk.
 
-use super::assert_no_backend_was_set_aside;
+use super::assert_no_backend_went_offline;
 use crate::harness::*;
 
 #[test]
@@ -51,12 +51,12 @@ fn a_killed_pool_whose_disks_another_program_fills_mounts_and_deletes() {
     pool.shell("rm -r mnt/doomed; sync mnt").succeeds();
     Files::write(&pool.at("new"), 3, [8 * MIB]).verify();
     kept.verify();
-    assert_no_backend_was_set_aside(&pool);
+    assert_no_backend_went_offline(&pool);
     pool.unmount_and_check(&[]);
 }
 
 #[test]
-fn a_full_backend_is_named_and_left_out_while_the_rest_go_on() {
+fn a_full_backend_is_reported_and_skipped_while_the_others_take_writes() {
     let pool = Pool::create_on(&[16, 128, 128, 128, 128].map(|mib| Disk::Tmpfs(mib * MIB)), "");
     pool.shell(
         "printf '#!/bin/sh\\necho $1 $TWILLFS_BACKEND >> %s/events' \"$PWD\" > note; chmod +x note",
@@ -65,12 +65,12 @@ fn a_full_backend_is_named_and_left_out_while_the_rest_go_on() {
     pool.mount_with(&format!("on_event={}", pool.path("note").display()));
     let large = Files::write(&pool.at("large"), 1, [60 * MIB]);
     let small = Files::write(&pool.at("small"), 2, [100; 4000]);
-    wait_until("its catalog has gone", || pool.status().holders() == [1, 2, 3, 4]);
+    wait_until("d0 has given up its catalog replica", || pool.status().replicas() == [1, 2, 3, 4]);
     let status = pool.status();
     assert_eq!((status.state.as_str(), status.survives), ("healthy", 2));
 
     pool.shell("cat /dev/zero > d0/hog || true").succeeds();
-    wait_until("it is named", || {
+    wait_until("status reports the full backend", || {
         pool.twillfs("status mnt").succeeds().to_string().contains(" 0 B free, full")
     });
     assert!(pool.status().backend(0).full);
@@ -78,7 +78,7 @@ fn a_full_backend_is_named_and_left_out_while_the_rest_go_on() {
         pool.shell("grep 'backend-full.*/d0' events").status.success()
     });
     let later = Files::assorted(&pool.at("later"), 3);
-    assert_no_backend_was_set_aside(&pool);
+    assert_no_backend_went_offline(&pool);
     pool.unmount_and_check(&[]);
     pool.verify_without_any(2, &[0, 1, 4], || {
         [&large, &small, &later].into_iter().for_each(Files::verify)
@@ -86,7 +86,7 @@ fn a_full_backend_is_named_and_left_out_while_the_rest_go_on() {
 }
 
 #[test]
-fn a_backend_that_returns_without_room_for_the_catalog_rejoins() {
+fn a_backend_that_returns_without_space_for_the_catalog_rejoins() {
     let pool = Pool::create_on(&[8, 64, 64, 64, 64].map(|mib| Disk::Tmpfs(mib * MIB)), "");
     pool.mount();
     let large = Files::write(&pool.at("large"), 1, [30 * MIB]);
@@ -98,7 +98,7 @@ fn a_backend_that_returns_without_room_for_the_catalog_rejoins() {
     });
     pool.mount();
     pool.wait_until_healthy();
-    assert_eq!(pool.status().holders(), [1, 2, 3, 4]);
+    assert_eq!(pool.status().replicas(), [1, 2, 3, 4]);
     pool.unmount_and_check(&[]);
     pool.verify_without_any(2, &[1, 2], || large.verify());
 }

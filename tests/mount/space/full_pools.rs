@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::assert_no_backend_was_set_aside;
+use super::assert_no_backend_went_offline;
 use crate::harness::*;
 
 fn delete_at_random(pool: &Pool, filling: &mut Filling) {
@@ -37,7 +37,7 @@ fn small_or_empty_files_fill_the_pool_and_all_its_space_comes_back() {
         wait_at_most(Duration::from_secs(60), "the space is back", || {
             pool.available_bytes() >= wanted_bytes
         });
-        assert_no_backend_was_set_aside(&pool);
+        assert_no_backend_went_offline(&pool);
         pool.unmount_and_check(&[]);
     }
 }
@@ -46,7 +46,7 @@ fn small_or_empty_files_fill_the_pool_and_all_its_space_comes_back() {
 fn a_pool_that_is_full_of_names_takes_new_ones_once_half_are_deleted() {
     let pool = Pool::mounted_on_tmpfs(3, 6 * MIB, "");
     let mut first = Filling::write(&pool.at("first"), 1, 0);
-    first.thin();
+    first.delete_half();
     wait_until("the space is back", || pool.available_bytes() > MIB);
     let second = Filling::write(&pool.at("second"), 2, 0);
     assert!(second.files.len() > first.files.len() / 2);
@@ -75,7 +75,7 @@ fn the_catalog_shrinks_under_readers_and_writers() {
 }
 
 #[test]
-fn writers_together_get_no_more_than_fits() {
+fn concurrent_writers_get_no_more_space_than_is_free() {
     let pool = Pool::mounted_on_tmpfs(5, 32 * MIB, "");
     let files: Vec<_> =
         (0..14).map(|index| File::create(pool.at(format!("{index}"))).unwrap()).collect();
@@ -86,7 +86,7 @@ fn writers_together_get_no_more_than_fits() {
         let write = |file: &File| {
             together.wait();
             file.write_at(&bytes, 0)
-                .inspect_err(|it| assert_eq!(it.kind(), ErrorKind::StorageFull))
+                .inspect_err(|error| assert_eq!(error.kind(), ErrorKind::StorageFull))
                 .unwrap_or(0)
         };
         let accepted_bytes: usize = thread::scope(|scope| {
@@ -97,5 +97,5 @@ fn writers_together_get_no_more_than_fits() {
         pool.sync();
         files.iter().for_each(|file| file.set_len(0).unwrap());
     }
-    assert_no_backend_was_set_aside(&pool);
+    assert_no_backend_went_offline(&pool);
 }

@@ -7,7 +7,7 @@ use crate::migration::defragment::{FILE_BYTES, download, rewritten_by};
 use crate::migration::third_parity::verify_without_three;
 
 #[test]
-fn a_pool_that_fills_up_during_a_migration_finishes_it_once_there_is_room() {
+fn a_pool_that_fills_up_during_a_migration_finishes_it_once_space_is_freed() {
     let pool = Pool::mounted_on_tmpfs(5, 32 * MIB, "--parity 1");
     let files = Files::write(&pool.at("files"), 1, [50 * MIB]);
     pool.start_slowly("convert mnt --parity 2", files.total_bytes());
@@ -33,7 +33,7 @@ fn a_spare_and_a_metadata_backend_can_be_removed_from_a_full_pool() {
         pool.twillfs(&format!("add mnt --backend d{index} --as {purpose} --wait")).succeeds();
     }
     let filling = Filling::write(&pool.at("files"), 1, 100 * KIB);
-    assert_eq!(pool.status().holders(), [5, 6]);
+    assert_eq!(pool.status().replicas(), [5, 6]);
     for index in 4..7 {
         pool.twillfs(&format!("remove mnt --backend d{index} --wait")).succeeds();
         assert!(is_empty(&pool.backend(index)));
@@ -59,7 +59,7 @@ fn a_full_pool_is_promoted_once_the_new_backend_is_large_enough() {
 }
 
 #[test]
-fn a_cancelled_promotion_of_a_full_pool_goes_on_when_it_is_asked_for_again() {
+fn a_cancelled_promotion_of_a_full_pool_resumes_when_it_is_requested_again() {
     let pool = Pool::mounted_on_tmpfs(5, 32 * MIB, "--parity 2");
     let filling = Filling::write(&pool.at("files"), 1, MIB);
     pool.make_disk(5, Disk::Tmpfs(32 * MIB));
@@ -75,7 +75,7 @@ fn a_cancelled_promotion_of_a_full_pool_goes_on_when_it_is_asked_for_again() {
 }
 
 #[test]
-fn a_full_pool_takes_a_third_parity_and_fills_again_with_three_to_spare() {
+fn a_full_pool_takes_a_third_parity_fills_again_and_survives_three_losses() {
     let pool = Pool::mounted_on_tmpfs(5, 32 * MIB, "--parity 2");
     let mut first = Filling::write(&pool.at("first"), 1, MIB);
     pool.make_disk(6, Disk::Tmpfs(16 * MIB));
@@ -85,7 +85,7 @@ fn a_full_pool_takes_a_third_parity_and_fills_again_with_three_to_spare() {
     pool.make_disk(5, Disk::Tmpfs(32 * MIB));
     pool.twillfs("add mnt --backend d5 --as parity --wait").succeeds();
     pool.set_members(0..6);
-    let freed_bytes = first.thin();
+    let freed_bytes = first.delete_half();
     let second = Filling::write(&pool.at("second"), 2, MIB);
     assert!(second.total_bytes() > freed_bytes * 3 / 4, "{} written", second.total_bytes());
     verify_without_three(&pool, || [&first, &second].into_iter().for_each(Filling::verify));
@@ -104,7 +104,7 @@ fn a_full_pool_that_cannot_take_a_parity_is_told_how_to_grow() {
 }
 
 #[test]
-fn it_needs_far_less_room_than_the_files_take() {
+fn defragmenting_needs_far_less_free_space_than_the_files_take() {
     let pool = Pool::mounted_on_tmpfs(5, 16 * MIB, "");
     download(&pool, ["a", "b"]);
     let filling = Filling::write(&pool.at("files"), 2, MIB);

@@ -13,8 +13,8 @@ mod soak;
 use crate::harness::*;
 
 #[track_caller]
-fn assert_no_backend_was_set_aside(pool: &Pool) {
+fn assert_no_backend_went_offline(pool: &Pool) {
     let status = pool.status();
-    assert!(status.backends.iter().all(|it| it.io_errors == 0), "{:#}", status.json);
+    assert!(status.backends.iter().all(|backend| backend.io_errors == 0), "{:#}", status.json);
     assert!(!pool.daemon().stderr().contains("is lost"));
 }

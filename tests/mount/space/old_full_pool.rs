@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use crate::harness::*;
 
-/// The size of the disks that it was made on.
+/// The size of the disks that the pool was made on.
 const DISK_BYTES: u64 = 32 * MIB;
 
 #[test]
@@ -15,7 +15,7 @@ fn a_wedged_pool_opens_whole_and_can_be_emptied() {
     (0..5).for_each(|index| pool.make_disk(index, Disk::Tmpfs(DISK_BYTES)));
     fs::copy(archive("wedged-1"), pool.path("archive")).unwrap();
     pool.shell("tar -xf archive").succeeds();
-    // It gets no room that it did not have.
+    // The pool gets no more free space than it had.
     pool.shell("for d in d?; do cat /dev/zero > $d/rest || true; done").succeeds();
 
     pool.mount();

@@ -50,7 +50,7 @@ fn deleting_under_a_snapshot_never_wedges_a_pool_that_is_full_of_tiny_files() {
 }
 
 #[test]
-fn a_full_pool_gets_its_space_back_as_the_periods_pass() {
+fn a_full_pool_gets_its_space_back_as_scheduled_snapshots_expire() {
     let pool = Pool::create_on(&[Disk::Tmpfs(32 * MIB); 5], "");
     pool.mount_with_clock(0);
     pool.shell("cat /dev/urandom >mnt/recording").exits(1).says("No space left");

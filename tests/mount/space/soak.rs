@@ -27,7 +27,7 @@ impl Writer {
         self.directory.join(seed.to_string())
     }
 
-    /// Writes files until there is no room, and syncs all that was accepted.
+    /// Writes files until the pool is full, and syncs all that was accepted.
     fn fill(&mut self) -> io::Result<()> {
         let mut written = Vec::new();
         let refusal = loop {
@@ -57,7 +57,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Deletes some share of its files in no order, and truncates a few.
+    /// Deletes `percent` of its files in random order, and truncates a few.
     fn delete(&mut self, percent: u8) -> io::Result<()> {
         let mut seeds: Vec<_> = self.synced.keys().copied().collect();
         self.random.shuffle(&mut seeds);
@@ -74,8 +74,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Requires every synced file, and takes on the others, each of which has to be a beginning of
-    /// what was written.
+    /// Verifies every synced file. Any other file must hold a prefix of what was written, and counts
+    /// as synced from now on.
     fn verify(&mut self) {
         self.synced.iter().for_each(|(seed, len)| verify_file(&self.path(*seed), *seed, *len));
         for entry in fs::read_dir(&self.directory).unwrap().map(Result::unwrap) {
@@ -101,10 +101,16 @@ fn together(
         let run = |writer| {
             work(writer).inspect_err(|error| assert!(is_killed.load(SeqCst), "{error}")).is_ok()
         };
-        let threads: Vec<_> = writers.iter_mut().map(|it| scope.spawn(move || run(it))).collect();
+        let threads: Vec<_> =
+            writers.iter_mut().map(|writer| scope.spawn(move || run(writer))).collect();
         if let Some(delay) = kill_after {
             thread::sleep(delay);
-            assert!(pool.status().backends.iter().all(|it| it.io_errors + it.checksum_errors == 0));
+            assert!(
+                pool.status()
+                    .backends
+                    .iter()
+                    .all(|backend| backend.io_errors + backend.checksum_errors == 0)
+            );
             is_killed.store(true, SeqCst);
             pool.kill_leaving_mount();
         }
@@ -121,7 +127,7 @@ fn together(
 }
 
 #[test]
-fn filling_and_deleting_at_random_meets_no_error_but_enospc() {
+fn filling_and_deleting_at_random_fails_only_with_enospc() {
     let pool =
         Pool::create_on(&[12, 20, 24, 32, 48].map(|mib| Disk::Tmpfs(mib * MIB)), "--parity 2");
     pool.mount();

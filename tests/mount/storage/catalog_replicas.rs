@@ -78,14 +78,14 @@ fn mount_and_rest(pool: &Pool, options: &str) {
 fn a_wide_pool_keeps_parity_plus_two_copies_and_replaces_one_that_is_lost() {
     let pool = Pool::mounted(8, "");
     let files = Files::assorted(&pool.at("files"), 1);
-    let holders = pool.status().holders();
+    let holders = pool.status().replicas();
     let has_pages = |index: &usize| pool.backend(*index).join("catalog/pages").exists();
     assert_eq!(holders.len(), 4);
     assert_eq!((0..8).filter(has_pages).collect::<Vec<_>>(), holders);
 
     pool.without(&holders[..2], || {
         wait_until("there are new copies", || {
-            let now = pool.status().holders();
+            let now = pool.status().replicas();
             now.len() == 4 && !now.contains(&holders[0]) && !now.contains(&holders[1])
         });
     });
@@ -103,7 +103,7 @@ fn every_pair_can_be_lost_from_a_pool_with_metadata_backends() {
         let files = Files::assorted(&pool.at("files"), 1);
         pool.shell("echo small > mnt/small; sync mnt/small").succeeds();
         let status = pool.status();
-        assert_eq!(status.holders().len(), if count == 1 { 4 } else { 3 });
+        assert_eq!(status.replicas().len(), if count == 1 { 4 } else { 3 });
         assert!(
             status.backend(5).metadata_only
                 && status.backend(5).has_catalog
@@ -120,7 +120,7 @@ fn every_pair_can_be_lost_from_a_pool_with_metadata_backends() {
             Files::assorted(&pool.at("later"), 2).verify();
         });
         pool.wait_until_healthy();
-        wait_until("the copies are back in place", || pool.status().holders().contains(&5));
+        wait_until("the copies are back in place", || pool.status().replicas().contains(&5));
         pool.unmount_and_check(&[]);
     }
 }
@@ -145,7 +145,7 @@ fn a_metadata_backend_is_replaced_alive_or_dead() {
     let status = pool.status();
     assert!(status.backend(7).metadata_only && status.backend(7).has_catalog, "{:#}", status.json);
     assert_eq!(
-        (status.backends.len(), status.holders().len(), status.state.as_str()),
+        (status.backends.len(), status.replicas().len(), status.state.as_str()),
         (6, 4, "healthy")
     );
     pool.twillfs("remove mnt --backend d7 --as parity").exits(1).says("holds only the catalog");
