@@ -16,7 +16,7 @@ use super::mirror::{self, PageWriter};
 use super::reclaim_timer::{Means, Setback};
 use super::{log, overflow};
 use crate::backend::{Backend, FileName};
-use crate::pool::{Fault, Feature, Link, Participants, Reserve, settle};
+use crate::pool::{Fault, Link, Participants, Reserve, settle};
 
 /// Where the rows go.
 #[derive(Clone, Copy, PartialEq)]
@@ -151,7 +151,6 @@ impl Catalog {
             self.trim_pages(&links);
             let records = overflow::write(&self.pool, &links, &self.anchor().overflow, &frozen)?;
             self.pool.keep_replicas(participants)?;
-            self.pool.require(Feature::Overflow);
             return self.publish(participants, log, records);
         }
         // What pages will take is not known beforehand, so the reserves are for an overflow first.

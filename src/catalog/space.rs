@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::layers::{Catalog, LEAST_LAYER_BYTES};
 use super::replicas::{Candidate, Fit, Plan};
 use crate::backend::Space;
-use crate::pool::{Fault, Feature, Link, Member, MemberId, Participants, Reserve, catalog_share};
+use crate::pool::{Fault, Link, Member, MemberId, Participants, Reserve, catalog_share};
 
 /// A byte of a row takes one in the log, and up to two in a half-filled page, which has two places.
 const DISK_BYTES_PER_ROW_BYTE: u64 = 5;
@@ -169,9 +169,8 @@ impl Catalog {
     }
 
     fn plan_among(&self, candidates: &[Candidate]) -> Plan {
-        let members = self.pool.members().iter().filter(|it| !it.role().is_leaving()).count();
         let parity = self.pool.settings().shape.parity();
-        Plan::new(candidates, members, parity, self.pool.uses(Feature::PlacedCatalog))
+        Plan::new(candidates, parity)
     }
 
     fn candidates(&self, replicas: &[MemberId], links: &[Link]) -> Vec<Candidate> {

@@ -13,7 +13,7 @@ use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{self, Engine, Options};
 use crate::fs::{Creator, Filesystem, InodeId, Node, Origin, XattrMode};
 use crate::jobs::Request;
-use crate::pool::{Access, Feature, Settings, label};
+use crate::pool::{Access, Settings, label};
 
 /// What its files hold together, counting each name.
 pub(super) const FILE_BYTES: usize = 3 * SEALED_BYTES + UNSEALED_BYTES + CARRIED_BYTES;
@@ -61,10 +61,6 @@ impl Specimen {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), disks.len(), 2)?;
         let settings = Settings { shape, element_bytes: Some(BLOCK_BYTES as u32) };
         let engine = Engine::create(machine.host(), &disks, &[], settings, &Options::default())?;
-        // Labels that gain a feature later would take the rows out of the log.
-        [Feature::Shares, Feature::Snapshots]
-            .into_iter()
-            .for_each(|feature| engine.pool().require(feature));
         engine.close()?;
 
         let engine = Engine::open(machine.host(), &disks, &Options::default())?;

@@ -44,15 +44,7 @@ pub(in crate::catalog) struct Plan {
 }
 
 impl Plan {
-    /// `members` counts all that are to stay in the pool, present or not. Until a pool
-    /// `has_label_only` members no copy is given up unless it must be, so that release 0.1 can
-    /// still open it.
-    pub(in crate::catalog) fn new(
-        candidates: &[Candidate],
-        members: usize,
-        parity: usize,
-        has_label_only: bool,
-    ) -> Self {
+    pub(in crate::catalog) fn new(candidates: &[Candidate], parity: usize) -> Self {
         let ranked = rank(candidates);
         let ample = || ranked.iter().filter(|it| it.fit == Fit::Ample);
         let brisk = || ample().filter(|it| !it.is_slow);
@@ -62,13 +54,8 @@ impl Plan {
             apart.len()
         } else if metadata().count() > parity && ample().all(|it| apart.contains(&it.domain)) {
             metadata().count()
-        } else if members <= parity + 3 {
-            // Sparing one backend is not worth a change of format.
-            members
-        } else if has_label_only {
-            parity + 2
         } else {
-            ample().filter(|it| it.has_replica || it.has_pages).count().max(parity + 2)
+            parity + 2
         };
         let (best, others) =
             ranked.split_at(copies.min(brisk().count()).max(parity + 1).min(ranked.len()));
@@ -118,7 +105,7 @@ mod tests {
     /// the catalog, with `!` if a copy is tight there, `x` if none fits, `~` if it lags and `=` if it shares a device
     /// with the others so marked. Later ones have more room.
     /// Returns who is missing and who is surplus, with two parities.
-    fn plan(backends: &str, has_label_only: bool) -> (Vec<u64>, Vec<u64>) {
+    fn plan(backends: &str) -> (Vec<u64>, Vec<u64>) {
         let candidate = |(word, index): (&str, u64)| Candidate {
             member: MemberId(index),
             role: match word.as_bytes()[0].to_ascii_lowercase() {
@@ -139,61 +126,59 @@ mod tests {
             free_bytes: index,
         };
         let candidates: Vec<_> = backends.split(' ').zip(0..).map(candidate).collect();
-        let members = candidates.iter().filter(|it| !it.role.is_leaving()).count();
-        let plan = Plan::new(&candidates, members, 2, has_label_only);
+        let plan = Plan::new(&candidates, 2);
         let numbers = |members: Vec<MemberId>| members.iter().map(|member| member.0).collect();
         (numbers(plan.missing), numbers(plan.surplus))
     }
 
     #[test]
     fn metadata_backends_come_first_then_the_roomiest_and_spares_last() {
-        assert_eq!(plan("m d d d d d s", false), (vec![0, 5, 4, 3], vec![]));
-        assert_eq!(plan("d d d d d", false).0.len(), 5);
+        assert_eq!(plan("m d d d d d s"), (vec![0, 5, 4, 3], vec![]));
+        assert_eq!(plan("d d d d d").0.len(), 4);
     }
 
     #[test]
     fn parity_plus_one_metadata_backends_are_enough() {
-        assert_eq!(plan("M M m D D d", true), (vec![2], vec![]));
-        assert_eq!(plan("M M M D D d", true), (vec![], vec![3, 4]));
-        assert_eq!(plan("M M M! d d d", true), (vec![5, 4], vec![]));
+        assert_eq!(plan("M M m D D d"), (vec![2], vec![]));
+        assert_eq!(plan("M M M D D d"), (vec![], vec![3, 4]));
+        assert_eq!(plan("M M M! d d d"), (vec![5, 4], vec![]));
     }
 
     #[test]
     fn copies_share_a_device_only_if_there_is_no_other() {
-        assert_eq!(plan("M= m= m= D D D d", true), (vec![], vec![]));
-        assert_eq!(plan("M= M= M= d d d d", true), (vec![6, 5, 4], vec![]));
-        assert_eq!(plan("M= M= M= D= d= d=", true), (vec![], vec![3]));
+        assert_eq!(plan("M= m= m= D D D d"), (vec![], vec![]));
+        assert_eq!(plan("M= M= M= d d d d"), (vec![6, 5, 4], vec![]));
+        assert_eq!(plan("M= M= M= D= d= d="), (vec![], vec![3]));
     }
 
     #[test]
     fn copies_on_one_disk_do_not_displace_those_on_full_or_slow_disks() {
-        assert_eq!(plan("M= M= M= D! D! D!", true), (vec![], vec![3]));
-        assert_eq!(plan("M= M= M= D= d~ d~", true), (vec![5, 4], vec![]));
+        assert_eq!(plan("M= M= M= D! D! D!"), (vec![], vec![3]));
+        assert_eq!(plan("M= M= M= D= d~ d~"), (vec![5, 4], vec![]));
     }
 
     #[test]
     fn a_backend_that_lags_keeps_its_copy_only_if_parity_needs_it() {
-        assert_eq!(plan("D~ D D D D", false), (vec![], vec![0]));
-        assert_eq!(plan("D~ D D", false), (vec![], vec![]));
+        assert_eq!(plan("D~ D D D D"), (vec![], vec![0]));
+        assert_eq!(plan("D~ D D"), (vec![], vec![]));
     }
 
     #[test]
     fn a_tight_copy_goes_once_it_is_replaced_or_cannot_be() {
-        assert_eq!(plan("D! D D D d d", true), (vec![5], vec![]));
-        assert_eq!(plan("D! D D D d D", true), (vec![], vec![0]));
-        assert_eq!(plan("D! D D D", false), (vec![], vec![0]));
+        assert_eq!(plan("D! D D D d d"), (vec![5], vec![]));
+        assert_eq!(plan("D! D D D d D"), (vec![], vec![0]));
+        assert_eq!(plan("D! D D D"), (vec![], vec![0]));
     }
 
     #[test]
     fn there_are_never_fewer_than_parity_plus_one() {
-        assert_eq!(plan("D! D! D D", false), (vec![], vec![]));
-        assert_eq!(plan("D D d! dx", true), (vec![2], vec![]));
-        assert_eq!(plan("D D L dx", true), (vec![], vec![]));
+        assert_eq!(plan("D! D! D D"), (vec![], vec![]));
+        assert_eq!(plan("D D d! dx"), (vec![2], vec![]));
+        assert_eq!(plan("D D L dx"), (vec![], vec![]));
     }
 
     #[test]
-    fn a_pool_of_release_0_1_keeps_its_copies() {
-        assert_eq!(plan("D D D D D D L", false), (vec![], vec![]));
-        assert_eq!(plan("D D D D D D d", true), (vec![], vec![0, 1]));
+    fn replicas_beyond_parity_plus_two_are_surplus() {
+        assert_eq!(plan("D D D D D D d"), (vec![], vec![0, 1]));
     }
 }

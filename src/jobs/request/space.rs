@@ -7,7 +7,7 @@ use super::rejection::{Rejection, impossible};
 use super::reshape::describe;
 use crate::backend::RawPath;
 use crate::code::Shape;
-use crate::pool::{Candidate, Feature, FreeSpace, Member, MemberId, Role, catalog_share};
+use crate::pool::{Candidate, FreeSpace, Member, MemberId, Role, catalog_share};
 
 impl Draft<'_> {
     /// Requires that all data fits at `shape` once the planned change is complete.
@@ -23,12 +23,8 @@ impl Draft<'_> {
         if needed_bytes <= capacity_bytes {
             return Ok(());
         }
-        let snapshots = match self.pool.uses(Feature::Snapshots) {
-            true => " and the snapshots that keep it (see `twillfs snapshot list`)",
-            false => "",
-        };
         Err(impossible!(
-            "the data needs {}, but with {} the backends would hold only {}; delete at least {}{snapshots}, or add a backend",
+            "the data needs {}, but with {} the backends would hold only {}; delete at least {} and any snapshots that keep it (see `twillfs snapshot list`), or add a backend",
             HumanBytes(needed_bytes),
             describe(shape),
             HumanBytes(capacity_bytes),
@@ -69,7 +65,6 @@ impl Draft<'_> {
         others.retain(|it| {
             !it.role().is_leaving() && it.id() != old.id() && Some(it.id()) != spare.map(Member::id)
         });
-        let all_hold = others.len() < parity + 3;
         others.retain(|it| {
             it.is_online() && (self.pool.has_replica(it) || fits_in(it.space().free_bytes))
         });
@@ -81,7 +76,7 @@ impl Draft<'_> {
             let is_roomier = it.role() == Role::Active && it.space().free_bytes >= free_bytes;
             self.pool.has_replica(it) || it.role().is_metadata() || is_roomier
         });
-        let is_chosen = metadata <= parity && (all_hold || preferred.count() < parity + 2);
+        let is_chosen = metadata <= parity && preferred.count() < parity + 2;
         if is_needed || (is_chosen && fits_in(free_bytes)) { size_bytes } else { 0 }
     }
 

@@ -14,7 +14,7 @@ use super::injection::Injection;
 use crate::backend::simulated::Unplug;
 use crate::backend::{BLOCK_BYTES, Limits};
 use crate::catalog::{Catalog, Rows, Table};
-use crate::pool::{Change, FAST_RESPONSE, Fault, Feature, Member, Pool, Role};
+use crate::pool::{Change, FAST_RESPONSE, Fault, Member, Pool, Role};
 
 const PAGES: &str = "catalog/pages";
 const ROWS: u64 = 40;
@@ -405,7 +405,6 @@ fn an_overflow_is_read_from_any_holder_and_given_to_one_that_lacks_it() {
     original.disks.iter().for_each(|disk| original.machine.fill(disk, 0));
     pool.measure_space();
     checkpoint(&catalog).unwrap();
-    assert!(pool.uses(Feature::Overflow));
 
     let (fixture, disks) = (original.fork(), &original.disks);
     let files = fixture.machine.files(&disks[1], OVERFLOW);
