@@ -1,5 +1,5 @@
 //! The shape of the source: no files import each other in a circle, and imports point down the
-//! table of layers in `docs/design.md`.
+//! table of layers in `docs/internals/design.md`.
 //!
 //! A file imports the file that defines a name, whether it reaches it by `use` or by a path in its
 //! code, and through however many re-exports. Passing a name on is not using it.
@@ -165,7 +165,7 @@ impl<'a> Source<'a> {
 
     /// Whatever is at odds with the table of layers. Modules for tests may import anything.
     fn breaches_of_layers(&self) -> Vec<String> {
-        let layers = layers(&fs::read_to_string(self.root.join("docs/design.md")).unwrap());
+        let layers = layers(&fs::read_to_string(self.root.join("docs/internals/design.md")).unwrap());
         let depth = |module: &Names| layers.iter().position(|layer| Some(layer) == module.first());
         let mut breaches = BTreeSet::new();
         for layer in layers.iter().filter(|it| !self.modules.contains_key(&vec![it.to_string()])) {
@@ -280,14 +280,14 @@ fn no_files_import_each_other_in_a_circle() {
 #[test]
 fn imports_point_down_the_layers() {
     let breaches = this_crate().breaches_of_layers();
-    assert!(breaches.is_empty(), "against the layers in docs/design.md:\n{}", breaches.join("\n"));
+    assert!(breaches.is_empty(), "against the layers in docs/internals/design.md:\n{}", breaches.join("\n"));
 }
 
 /// What is found in a small, sound crate once `code` has been added to its `file`.
 fn findings_with(file: &str, code: &str) -> Vec<String> {
     let scratch = tempfile::tempdir().unwrap();
     for (name, text) in [
-        ("docs/design.md", "\n## Layers\n```text\n high  calls\n low   serves\n```"),
+        ("docs/internals/design.md", "\n## Layers\n```text\n high  calls\n low   serves\n```"),
         ("src/lib.rs", "mod high; mod low; #[cfg(test)] mod trial; pub use high::High;"),
         ("src/trial.rs", "use crate::High;"),
         ("src/high.rs", "use crate::low::Leaf; pub struct High(Leaf);"),
