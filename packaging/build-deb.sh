@@ -24,13 +24,15 @@ umask 022
 DESTDIR=$tree "$top/packaging/install.sh" "$target/release/twillfs" /usr
 strip --remove-section=.comment "$tree/usr/bin/twillfs"
 gzip -9n "$tree"/usr/share/man/man8/*
-install -m 644 -t "$tree/usr/share/doc/twillfs" "$top"/docs/*.md
+manual=$tree/usr/share/doc/twillfs
+install -m 644 -t "$manual" "$top"/docs/*.{md,svg} "$top/CHANGELOG.md"
+install -D -m 644 -t "$manual/internals" "$top"/docs/internals/*.md
 {
     echo "twillfs may be used under the MIT licence below or, at your choice, under the"
     echo "Apache License 2.0, which is in /usr/share/common-licenses/Apache-2.0."
     echo
     cat "$top/LICENSE-MIT"
-} >"$tree/usr/share/doc/twillfs/copyright"
+} >"$manual/copyright"
 
 mkdir "$tree/DEBIAN"
 touch "$work/debian/control"
