@@ -2,7 +2,7 @@
 //! table of layers in `docs/internals/design.md`.
 //!
 //! A file imports the file that defines a name, whether it reaches it by `use` or by a path in its
-//! code, and through however many re-exports. Passing a name on is not using it.
+//! code, and through however many re-exports. Re-exporting a name does not count as using it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -10,7 +10,7 @@ use std::path::Path;
 
 use proc_macro2::{Delimiter, Group, Spacing, TokenStream, TokenTree};
 
-/// A path as it is written or, for a module, as it leads from the top of the crate.
+/// The segments of a path. A module's path starts at the root of the crate.
 type Names = Vec<String>;
 
 #[derive(Default)]
@@ -44,7 +44,7 @@ impl<'a> Source<'a> {
         self.scan(module, text.parse().unwrap());
     }
 
-    /// Notes the paths in `code`, and goes on into the modules that it declares.
+    /// Notes the paths in `code`, and then scans the modules that it declares.
     fn scan(&mut self, module: &[String], code: TokenStream) {
         let tokens: Vec<_> = code.into_iter().collect();
         let mut rest = &tokens[..];
@@ -52,7 +52,7 @@ impl<'a> Source<'a> {
         while let Some(token) = rest.first() {
             let this = self.modules.get_mut(module).unwrap();
             if take_separator(&mut rest) {
-                // It starts at another crate, or goes on from a type.
+                // This path starts at another crate, or continues after a type.
                 take_paths(&mut rest, &[]);
             } else if take_word(&mut rest, "pub") {
                 is_public = true;
@@ -116,8 +116,8 @@ impl<'a> Source<'a> {
         }
     }
 
-    /// The modules that `path` leads through from `start`. The last defines what it names, and
-    /// there is none if that is another crate's.
+    /// The modules that `path` leads through from `start`. The last one defines the named item.
+    /// Returns `None` if the item belongs to another crate.
     fn follow(&self, start: &[String], path: &[String]) -> Option<Vec<Names>> {
         let mut trail = vec![start.to_vec()];
         for (index, name) in path.iter().enumerate() {
@@ -146,9 +146,13 @@ impl<'a> Source<'a> {
             let used = module.words.iter().filter_map(|word| module.scope.get(word));
             let trails = module.paths.iter().chain(used).filter_map(|path| self.follow(name, path));
             let files = trails.map(|trail| self.modules[trail.last().unwrap()].file.as_str());
-            imports.entry(&module.file).or_default().extend(files.filter(|it| *it != module.file));
+            imports
+                .entry(&module.file)
+                .or_default()
+                .extend(files.filter(|file| *file != module.file));
         }
-        let reach: BTreeMap<_, _> = imports.keys().map(|&it| (it, reached(&imports, it))).collect();
+        let reach: BTreeMap<_, _> =
+            imports.keys().map(|&file| (file, reached(&imports, file))).collect();
         let circle_through = |file: &str| -> BTreeSet<&str> {
             reach[file].iter().copied().filter(|other| reach[other].contains(file)).collect()
         };
@@ -163,26 +167,32 @@ impl<'a> Source<'a> {
         circles.iter().filter(|circle| !circle.is_empty()).map(describe).collect()
     }
 
-    /// Whatever is at odds with the table of layers. Modules for tests may import anything.
-    fn breaches_of_layers(&self) -> Vec<String> {
-        let layers = layers(&fs::read_to_string(self.root.join("docs/internals/design.md")).unwrap());
+    /// Every import or module that contradicts the table of layers. Modules for tests may import anything.
+    fn layer_violations(&self) -> Vec<String> {
+        let layers =
+            layers(&fs::read_to_string(self.root.join("docs/internals/design.md")).unwrap());
         let depth = |module: &Names| layers.iter().position(|layer| Some(layer) == module.first());
-        let mut breaches = BTreeSet::new();
-        for layer in layers.iter().filter(|it| !self.modules.contains_key(&vec![it.to_string()])) {
-            breaches.insert(format!("the layer {layer} is no module"));
+        let mut violations = BTreeSet::new();
+        for layer in
+            layers.iter().filter(|layer| !self.modules.contains_key(&vec![layer.to_string()]))
+        {
+            violations.insert(format!("the layer {layer} is not a module"));
         }
         for (name, module) in self.modules.iter().filter(|(_, module)| !module.is_test_only) {
             let Some(own_depth) = depth(name) else {
-                breaches.extend(name.first().map(|top| format!("the module {top} is no layer")));
+                violations
+                    .extend(name.first().map(|top| format!("the module {top} is not a layer")));
                 continue;
             };
             let paths = module.paths.iter().chain(module.scope.values());
             let passed = paths.filter_map(|path| self.follow(name, path)).flatten();
-            for above in passed.filter_map(|it| depth(&it)).filter(|depth| *depth < own_depth) {
-                breaches.insert(format!("{} imports from {}", module.file, layers[above]));
+            for above in
+                passed.filter_map(|passed| depth(&passed)).filter(|depth| *depth < own_depth)
+            {
+                violations.insert(format!("{} imports from {}", module.file, layers[above]));
             }
         }
-        breaches.into_iter().collect()
+        violations.into_iter().collect()
     }
 }
 
@@ -212,7 +222,8 @@ fn take_paths(rest: &mut &[TokenTree], prefix: &[String]) -> Vec<(String, Names)
     loop {
         if let Some(branches) = take_group(rest, Delimiter::Brace) {
             let tokens: Vec<_> = branches.into_iter().collect();
-            let is_comma = |token: &_| matches!(token, TokenTree::Punct(it) if it.as_char() == ',');
+            let is_comma =
+                |token: &_| matches!(token, TokenTree::Punct(mark) if mark.as_char() == ',');
             let branches = tokens.split(is_comma).filter(|branch| !branch.is_empty());
             return branches.flat_map(|mut branch| take_paths(&mut branch, &path)).collect();
         }
@@ -279,11 +290,15 @@ fn no_files_import_each_other_in_a_circle() {
 
 #[test]
 fn imports_point_down_the_layers() {
-    let breaches = this_crate().breaches_of_layers();
-    assert!(breaches.is_empty(), "against the layers in docs/internals/design.md:\n{}", breaches.join("\n"));
+    let violations = this_crate().layer_violations();
+    assert!(
+        violations.is_empty(),
+        "these contradict the layers in docs/internals/design.md:\n{}",
+        violations.join("\n")
+    );
 }
 
-/// What is found in a small, sound crate once `code` has been added to its `file`.
+/// The violations in a small, valid crate once `code` has been added to its `file`.
 fn findings_with(file: &str, code: &str) -> Vec<String> {
     let scratch = tempfile::tempdir().unwrap();
     for (name, text) in [
@@ -300,7 +315,7 @@ fn findings_with(file: &str, code: &str) -> Vec<String> {
         fs::write(path, [text, if name == file { code } else { "" }].join("\n")).unwrap();
     }
     let source = Source::read(scratch.path());
-    [source.circles(), source.breaches_of_layers()].concat()
+    [source.circles(), source.layer_violations()].concat()
 }
 
 #[test]
@@ -325,7 +340,7 @@ fn an_upward_import_is_found_however_it_is_written() {
         let findings = findings_with("src/low/user.rs", code);
         assert_eq!(findings, ["src/low/user.rs imports from high"], "{code}");
     }
-    assert_eq!(findings_with("src/lib.rs", "mod new {}"), ["the module new is no layer"]);
+    assert_eq!(findings_with("src/lib.rs", "mod new {}"), ["the module new is not a layer"]);
 }
 
 #[test]

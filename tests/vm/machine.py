@@ -36,13 +36,13 @@ class Failure(Exception):
 def wait_until(what: str, condition: Callable[[], object], seconds: float = 300) -> None:
     started = time.monotonic()
     while True:
-        # Only a look that began after the deadline can show that the deadline was missed.
+        # Only a poll that began after the deadline can show that the deadline was missed.
         waited = time.monotonic() - started
         if condition():
             return
         if waited > seconds:
             raise Failure(f"waited {seconds} seconds in vain until {what}")
-        # Each look takes time from the guest's only processor.
+        # Each poll takes time from the guest's only processor.
         time.sleep(min(0.2 + waited / 8, 3))
 
 
@@ -55,7 +55,7 @@ class Channel:
         wait_until(f"qemu listens at {path}", lambda: self.socket.connect_ex(str(path)) == 0, 60)
 
     def call(self, command: str, arguments: Json, seconds: float = 120) -> Json:
-        """Passes over events, and over late answers to earlier commands."""
+        """Skips events, and late answers to earlier commands."""
         request = {"execute": command, "arguments": arguments, "id": random.getrandbits(48)}
         self.socket.settimeout(seconds)
         self.socket.sendall(json.dumps(request).encode() + b"\n")

@@ -68,7 +68,7 @@ fn compare_lists_the_codes_that_fit() {
 }
 
 #[test]
-fn a_refusal_says_what_would_do() {
+fn a_refusal_suggests_valid_arguments() {
     for (arguments, remedy) in [
         ("show short --backends 6", "5, 7, 11, 13 or 17"),
         ("show code56 --backends 0", "3 to 18"),
