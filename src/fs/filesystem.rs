@@ -5,14 +5,13 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::holds::Holds;
-use super::optional_table::OptionalTable;
-use super::page_cache::PageCache;
-use super::recent::Recent;
-use super::snapshots::SnapshotList;
-use super::tables::{Flags, InodeFloor, Inodes, ShareTotals};
-use super::timestamp::Timestamp;
-use super::{InodeId, Result};
+use super::base::snapshot_list::SnapshotList;
+use super::base::summary::OptionalTable;
+use super::base::tables::{Flags, InodeFloor, Inodes, ShareTotals};
+use super::base::timestamp::Timestamp;
+use super::gc::open_inodes::Holds;
+use super::gc::recent::Recent;
+use super::{InodeId, PageCache, Result};
 use crate::backend::Limits;
 use crate::catalog::{Catalog, Rows};
 use crate::store::Store;

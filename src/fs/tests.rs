@@ -14,8 +14,9 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::extents::Extent;
-use super::tables::{Extents, Flags, Inode, Listing, Owners, Trims};
+use super::base::tables::{Extents, Flags, Inode, Listing, Owners, Trims};
+use super::data::extents::{self, Extent};
+use super::gc::reclaim;
 use super::*;
 use crate::backend::simulated::Machine;
 use crate::backend::{Host, Limits, LocalHost};

@@ -17,7 +17,7 @@ use rustix::io::Errno;
 
 use super::acl::{ACCESS_ACL, with_mode};
 use super::links::LinkedFiles;
-use super::salvage::{Failure, Salvage};
+use super::report::{Failure, Salvage};
 use crate::fs::{
     Attributes, FileFlags, Filesystem, InodeId, Kind, for_another_group, is_internal_xattr,
 };

@@ -16,7 +16,7 @@ use rustix::process::geteuid;
 
 use super::acl::{ACCESS_ACL, DEFAULT_ACL, with_mode};
 use super::attributes::{AttributeCopier, Extracted};
-use super::salvage::Salvage;
+use super::report::Salvage;
 use crate::fs::{Attributes, Filesystem};
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);

@@ -4,7 +4,7 @@ mod acl;
 mod attributes;
 mod destination;
 mod links;
-mod salvage;
+mod report;
 mod tree;
 
 use std::path::{Path, PathBuf};
@@ -15,7 +15,7 @@ use crate::backend::{Host, RawPath};
 use crate::fs::InodeId;
 use crate::jobs::Rejection;
 use destination::{Destination, Unfit};
-use salvage::Salvage;
+use report::Salvage;
 
 /// Copies every whole file, of a snapshot or else of the live tree, to `destination`, which must be
 /// empty or not exist yet. `progress` is told the bytes done and in all.

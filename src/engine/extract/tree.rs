@@ -17,7 +17,7 @@ use rustix::io::Errno;
 
 use super::attributes::{AttributeCopier, Extracted};
 use super::links::LinkedFiles;
-use super::salvage::{Failure, Salvage};
+use super::report::{Failure, Salvage};
 use crate::backend::RawPath;
 use crate::fs::{self, Attributes, DirectoryEntry, Filesystem, InodeId, Kind};
 

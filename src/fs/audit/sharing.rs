@@ -6,10 +6,11 @@ use twox_hash::XxHash3_64;
 
 use super::Audit;
 use crate::catalog::{AsOf, Changed, Rows, Version, Versions};
-use crate::fs::extents::Extent;
-use crate::fs::shares::{self, SHARES, Share};
-use crate::fs::tables::{Extents, Inodes, Owners, ShareTotals, Shares, Snapshots};
-use crate::fs::tables::{everything, for_each_row};
+use crate::fs::base::tables::{Extents, Inodes, Owners, ShareTotals, Shares, Snapshots};
+use crate::fs::base::tables::{everything, for_each_row};
+use crate::fs::data::extents::Extent;
+use crate::fs::data::shares;
+use crate::fs::data::shares::{SHARES, Share};
 use crate::fs::{InodeId, Result};
 
 impl Audit<'_> {

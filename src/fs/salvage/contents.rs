@@ -6,12 +6,12 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::loss::{Harm, Losses};
 use crate::catalog::{Rows, Salvage};
-use crate::fs::extents::{Extent, FIRST_ALIAS};
-use crate::fs::shares::{References, SHARES, Share};
-use crate::fs::tables::{
-    Extents, Inode, Inodes, Owners, ShareTotals, Shares, Targets, Trims, Xattrs,
-};
-use crate::fs::{ACCESS_ACL, InodeId, Kind, xattr};
+use crate::fs::base::tables::{Extents, Inode, Inodes, Owners, ShareTotals, Shares, Targets};
+use crate::fs::base::tables::{Trims, Xattrs};
+use crate::fs::data::extents::{Extent, FIRST_ALIAS};
+use crate::fs::data::shares::{References, SHARES, Share};
+use crate::fs::namespace::xattr;
+use crate::fs::{ACCESS_ACL, InodeId, Kind, Result};
 use crate::pool::Fault;
 use crate::store::{Address, SalvagedStore, Span, push_joined};
 

@@ -5,11 +5,10 @@
 
 use super::loss::Losses;
 use crate::catalog::{Changed, Rows, Salvage, Version, Versions};
-use crate::fs::extents::Extent;
-use crate::fs::tables::{
-    DeletedSnapshots, Extents, InodeFloor, LastSnapshot, Owners, Rollback, ScheduleStates,
-    Schedules, Snapshots,
-};
+use crate::fs::Result;
+use crate::fs::base::tables::{DeletedSnapshots, Extents, InodeFloor, LastSnapshot, Owners};
+use crate::fs::base::tables::{Rollback, ScheduleStates, Schedules, Snapshots};
+use crate::fs::data::extents::Extent;
 use crate::pool::Fault;
 
 /// Drops the malformed rows, and says whether all that snapshots depend on is there.

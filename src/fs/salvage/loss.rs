@@ -8,8 +8,8 @@ use std::path::PathBuf;
 
 use crate::backend::RawPath;
 use crate::catalog::{Rows, Salvage};
-use crate::fs::InodeId;
-use crate::fs::tables::{Inodes, Listing};
+use crate::fs::base::tables::{Inodes, Listing};
+use crate::fs::{InodeId, Result};
 use crate::pool::Fault;
 
 /// One thing that a repaired pool lacks.

@@ -14,12 +14,10 @@ mod names;
 
 pub(crate) use self::loss::Loss;
 use self::loss::{Harm, Losses};
-use super::tables::{
-    Entries, Extents, Flags, HardLinks, InodeFloor, Inodes, Listing, Orphans, Owners,
-};
-use super::tables::{
-    Rollback, ScheduleStates, Schedules, Shares, Snapshots, Targets, Trims, Xattrs,
-};
+use super::Result;
+use super::base::tables::{Entries, Extents, Flags, HardLinks, InodeFloor, Inodes, Listing};
+use super::base::tables::{Orphans, Owners, Rollback, ScheduleStates, Schedules, Shares};
+use super::base::tables::{Snapshots, Targets, Trims, Xattrs};
 use crate::catalog::{Rows, Salvage};
 use crate::pool::{Fault, Pool};
 use crate::store::SalvagedStore;

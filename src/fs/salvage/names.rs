@@ -2,12 +2,11 @@
 
 use super::loss::{Harm, Losses, path_of};
 use crate::catalog::{Rows, Salvage};
-use crate::fs::tables::{
-    Entries, Entry, Extents, Flags, HardLinks, Inode, InodeFloor, Inodes, Listing,
-};
-use crate::fs::tables::{Orphans, Place, Targets, Trims, Xattrs, hard_links_of};
-use crate::fs::timestamp::Timestamp;
-use crate::fs::{Creator, InodeId, Kind, MAX_NAME_BYTES, Node};
+use crate::fs::base::tables::hard_links_of;
+use crate::fs::base::tables::{Entries, Entry, Extents, Flags, HardLinks, Inode, InodeFloor};
+use crate::fs::base::tables::{Inodes, Listing, Orphans, Place, Targets, Trims, Xattrs};
+use crate::fs::base::timestamp::Timestamp;
+use crate::fs::{Creator, InodeId, Kind, MAX_NAME_BYTES, Node, Result};
 use crate::pool::Fault;
 
 /// Gives each name both of its rows.

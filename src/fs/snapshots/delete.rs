@@ -6,12 +6,14 @@
 
 use std::ffi::OsStr;
 
-use super::list::VersionWalk;
 use crate::catalog::{RowKey, Rows, Version};
-use crate::fs::extents::Extent;
-use crate::fs::tables::{DeletedSnapshots, Extents, ScheduleState, ScheduleStates, Snapshots};
-use crate::fs::transaction::Transaction;
-use crate::fs::{Error, Filesystem, Result, shares};
+use crate::fs::base::snapshot_list::VersionWalk;
+use crate::fs::base::tables::Snapshots;
+use crate::fs::base::tables::{DeletedSnapshots, Extents, ScheduleState, ScheduleStates};
+use crate::fs::base::transaction::Transaction;
+use crate::fs::data::extents::Extent;
+use crate::fs::data::shares;
+use crate::fs::{Error, Filesystem, Result};
 
 impl Filesystem {
     /// Deletes a snapshot, also on a full pool. Its inodes are stale from now on, even those that are

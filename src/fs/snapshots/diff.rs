@@ -11,13 +11,14 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use super::list::VersionWalk;
 use crate::catalog::{AsOf, Catalog, Rows, Table, Version, View};
-use crate::fs::directory::path_in;
-use crate::fs::overlap::Overlap;
-use crate::fs::tables::{Entries, Flags, HardLinks, Inode, Inodes, Listing};
-use crate::fs::tables::{Xattrs, hard_links_of};
-use crate::fs::{Error, Filesystem, InodeId, Result, xattr};
+use crate::fs::base::snapshot_list::VersionWalk;
+use crate::fs::base::tables::hard_links_of;
+use crate::fs::base::tables::{Entries, Flags, HardLinks, Inode, Inodes, Listing, Xattrs};
+use crate::fs::data::overlap::Overlap;
+use crate::fs::namespace::directory::path_in;
+use crate::fs::namespace::xattr;
+use crate::fs::{Error, Filesystem, InodeId, Result};
 
 /// One name that is not the same in two trees.
 #[derive(Debug, Clone, PartialEq, Eq)]

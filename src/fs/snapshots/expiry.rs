@@ -4,10 +4,9 @@
 //! most one snapshot in a period is deleted for its age. That keeps up with a clock that runs true,
 //! while a jump of ten years, or as long in a cupboard, costs no more than the next period would.
 
-use super::retention::{Expiry, periods};
-use super::{Schedule, Snapshot};
+use super::retention::{Expiry, Schedule, periods};
 use crate::backend::shown;
-use crate::fs::{Filesystem, Result};
+use crate::fs::{Filesystem, Result, Snapshot};
 
 impl Filesystem {
     /// How many snapshots `schedule` would no longer keep.

@@ -7,11 +7,10 @@
 //! - A row that a snapshot shows has a version before it changes.
 //! - A version that no snapshot shows lies after a deleted one, whose freeing will come to it.
 
+mod control_directory;
 mod delete;
 mod diff;
-mod directory;
 mod expiry;
-mod list;
 mod readers;
 mod retention;
 mod rollback;
@@ -20,10 +19,8 @@ mod take;
 mod usage;
 mod view;
 
+pub(crate) use control_directory::{is_in_a_snapshot, is_under_control_directory};
 pub use diff::{Change, Difference};
-pub(crate) use directory::{is_in_a_snapshot, is_under_control_directory};
-pub use list::Snapshot;
-pub(super) use list::SnapshotList;
 pub use retention::Schedule;
 pub(crate) use take::Origin;
 pub(crate) use usage::Sharing;

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use jiff::Timestamp;
 use jiff::tz::Offset;
 
-use super::Snapshot;
+use crate::fs::Snapshot;
 
 /// Hours, days, weeks, months and years. A *kind* is an index in that order.
 const KINDS: usize = 5;

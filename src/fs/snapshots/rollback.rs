@@ -7,14 +7,15 @@
 
 use std::ffi::OsStr;
 
-use super::list::VersionWalk;
-use super::{Origin, Snapshot};
+use super::take::Origin;
 use crate::catalog::{RowKey, Rows, Table, Version};
-use crate::fs::extents::Extent;
-use crate::fs::holds::Backlog;
-use crate::fs::tables::{Extents, Rollback, TREE_TAGS};
-use crate::fs::transaction::Transaction;
-use crate::fs::{Error, Filesystem, Result, overlap, shares, split};
+use crate::fs::base::snapshot_list::VersionWalk;
+use crate::fs::base::tables::{Extents, Rollback, TREE_TAGS};
+use crate::fs::base::transaction::Transaction;
+use crate::fs::data::extents::Extent;
+use crate::fs::data::{overlap, shares, split};
+use crate::fs::gc::open_inodes::Backlog;
+use crate::fs::{Error, Filesystem, Result, Snapshot};
 use crate::pool::Fault;
 use crate::store::Span;
 

@@ -1,8 +1,8 @@
 //! The schedule as the pool stores it, and when it calls for a snapshot.
 
-use super::Schedule;
-use super::list::VersionWalk;
-use crate::fs::tables::{ScheduleState, ScheduleStates, Schedules};
+use super::retention::Schedule;
+use crate::fs::base::snapshot_list::VersionWalk;
+use crate::fs::base::tables::{ScheduleState, ScheduleStates, Schedules};
 use crate::fs::{Filesystem, Result};
 
 impl Filesystem {

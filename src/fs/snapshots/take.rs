@@ -3,9 +3,9 @@
 use std::ffi::{OsStr, OsString};
 use std::time::SystemTime;
 
-use super::Snapshot;
-use crate::fs::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
-use crate::fs::{Error, Filesystem, InodeId, Result, directory};
+use crate::fs::base::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
+use crate::fs::namespace::directory;
+use crate::fs::{Error, Filesystem, InodeId, Result, Snapshot};
 use crate::pool::Fault;
 
 /// Why a snapshot is taken.

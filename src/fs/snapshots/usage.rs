@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::time::SystemTime;
 
-use super::list::VersionWalk;
 use crate::catalog::{Table, Version};
-use crate::fs::extents::Extent;
-use crate::fs::shares::{self, Share};
-use crate::fs::tables::Extents;
+use crate::fs::base::snapshot_list::VersionWalk;
+use crate::fs::base::tables::Extents;
+use crate::fs::data::extents::Extent;
+use crate::fs::data::shares;
+use crate::fs::data::shares::Share;
 use crate::fs::{Filesystem, Result};
 use crate::store::Span;
 

@@ -5,7 +5,7 @@ use super::{Backends, FRAGMENTS, ROOT, name};
 use crate::backend::Limits;
 use crate::backend::simulated::Machine;
 use crate::catalog::{Rows, Work, read_log};
-use crate::fs::tables::{Extents, Owners};
+use crate::fs::base::tables::{Extents, Owners};
 use crate::fs::{Filesystem, InodeId, Node, Origin};
 use crate::pool::{Access, Pool};
 use crate::store::Store;

@@ -4,8 +4,9 @@ use fastrand::Rng;
 
 use super::{Backends, FRAGMENTS, ROOT, name};
 use crate::catalog::Rows;
-use crate::fs::tables::{Extents, Owners, ShareTotals, Shares};
-use crate::fs::{Changes, Filesystem, InodeId, MAX_FILE_BYTES, Node, Tolerance, extents};
+use crate::fs::base::tables::{Extents, Owners, ShareTotals, Shares};
+use crate::fs::data::extents;
+use crate::fs::{Changes, Filesystem, InodeId, MAX_FILE_BYTES, Node, Tolerance};
 use crate::store::Tier;
 
 const MIB: usize = 1 << 20;

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::*;
 use crate::catalog::Work;
-use crate::fs::overlap::{self, Overlap};
-use crate::fs::recent::Recent;
+use crate::fs::data::overlap::{self, Overlap};
+use crate::fs::data::{shares, split};
+use crate::fs::gc::recent::Recent;
 use crate::store::Tier;
 
 fn with_file(limits: Limits) -> (Arc<Filesystem>, InodeId) {

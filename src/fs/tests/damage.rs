@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::catalog::{self, RowKey, Table, Version};
-use crate::fs::tables::{Inodes, Orphans, Shares, Snapshots};
+use crate::fs::base::tables::{Inodes, Orphans, Shares, Snapshots};
 
 fn with_small_batches(machine: &Machine) -> (Backends, Arc<Filesystem>) {
     Backends::simulate(machine, Limits { batch_rows: 2, ..Limits::default() })

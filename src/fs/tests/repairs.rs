@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::damage::malform;
 use super::*;
 use crate::catalog::{self, Catalog, Changed, RowKey, Salvage, Table, Versions};
-use crate::fs::tables::{Entries, Entry, HardLinks, Inodes, Rollback, Shares};
+use crate::fs::base::tables::{Entries, Entry, HardLinks, Inodes, Rollback, Shares};
 use crate::pool::Fault;
 
 const DIRECTORY: InodeId = InodeId(2);

@@ -14,7 +14,7 @@ use super::{Backends, FRAGMENTS, ROOT, name};
 use crate::backend::Limits;
 use crate::backend::simulated::Machine;
 use crate::catalog::{Changed, RowKey, Rows, Version, Versions};
-use crate::fs::tables::{Inodes, Owners};
+use crate::fs::base::tables::{Inodes, Owners};
 use crate::fs::{Change, Changes, Creator, Error, Filesystem, InodeId, Node, Origin};
 use crate::fs::{RenameMode, Tolerance, XattrMode};
 use crate::store::{Address, Span};

@@ -1,0 +1,261 @@
+//! Checks the tree's rows against each other and against the store, in bounded memory.
+
+mod sharing;
+
+use std::ops::Bound::{Excluded, Included};
+
+use super::base::tables::{Entries, Entry, Extents, Flags, HardLinks, Inode, Inodes, Listing};
+use super::base::tables::{Orphans, Owners, Place, Shares, Targets, Trims, Xattrs, everything};
+use super::base::tables::{for_each_row, hard_links_of};
+use super::data::extents::Extent;
+use super::data::shares::SHARES;
+use super::namespace::xattr;
+use super::{Error, FileFlags, Filesystem, InodeId, Kind, Result};
+use crate::catalog::{AsOf, Catalog, Rows};
+use crate::store::{Address, Span};
+
+/// Beyond this many, further findings would tell a reader nothing new.
+const MAX_FINDINGS: usize = 1000;
+
+impl Filesystem {
+    /// Describes each contradiction among references, link counts and live-byte counts. The
+    /// filesystem must be synced, and must not change meanwhile.
+    pub(crate) fn audit(&self) -> Result<Vec<String>> {
+        let catalog = self.catalog();
+        let mut audit = Audit { filesystem: self, catalog, findings: Vec::new() };
+        // Halfway through a rollback the rows make no tree, and none is read from them.
+        if !self.is_rolling_back() {
+            audit.tree()?;
+        }
+        let stored_bytes = audit.extents()?;
+        audit.sharing()?;
+        audit.segments(stored_bytes)?;
+        Ok(audit.findings)
+    }
+}
+
+struct Audit<'a> {
+    filesystem: &'a Filesystem,
+    catalog: &'a Catalog,
+    findings: Vec<String>,
+}
+
+impl Audit<'_> {
+    fn report(&mut self, finding: String) {
+        if self.findings.len() < MAX_FINDINGS {
+            self.findings.push(finding);
+        }
+    }
+
+    fn expect(&mut self, holds: bool, id: InodeId, otherwise: &str) {
+        if !holds {
+            self.report(format!("inode {id} {otherwise}"));
+        }
+    }
+
+    fn tree(&mut self) -> Result<()> {
+        let catalog = self.catalog;
+        let root = catalog.get::<Inodes>(&InodeId::ROOT)?;
+        self.expect(root.is_some_and(|root| root.is_directory()), InodeId::ROOT, "is missing");
+        for_each_row::<Inodes>(catalog, everything(), |id, inode| self.inode(id, &inode))?;
+        self.names()?;
+        self.dependents()?;
+        self.flags()
+    }
+
+    /// Checks what an inode says of the rows that belong to it.
+    fn inode(&mut self, id: InodeId, inode: &Inode) -> Result<()> {
+        let is_orphan = self.catalog.get::<Orphans>(&id)?.is_some();
+        let is_named = inode.home.is_some() || id == InodeId::ROOT;
+        self.expect(is_named != is_orphan, id, "disagrees with the list of orphans");
+        let links = self.count_links(id, inode)?;
+        self.expect(links == u64::from(inode.links), id, "has the wrong link count");
+
+        let has_target = self.catalog.get::<Targets>(&id)?.is_some();
+        self.expect(has_target == (inode.kind == Kind::Symlink), id, "has the wrong link target");
+        let mut xattr_count = 0;
+        let keys = xattr::keys_of(id);
+        for_each_row::<Xattrs>(
+            self.catalog,
+            (Included(keys.start), Excluded(keys.end)),
+            |_, _| {
+                xattr_count += 1;
+                Ok(())
+            },
+        )?;
+        self.expect(xattr_count == u64::from(inode.xattr_count), id, "miscounts its attributes");
+        self.contents(id, inode)
+    }
+
+    fn count_links(&mut self, id: InodeId, inode: &Inode) -> Result<u64> {
+        let mut links = u64::from(id == InodeId::ROOT);
+        if let Some(home) = inode.home {
+            self.name_leads_to(home, id)?;
+            links += 1;
+        }
+        let (first, last) = hard_links_of(id).into_inner();
+        for_each_row::<HardLinks>(self.catalog, (Included(first), Included(last)), |key, ()| {
+            links += 1;
+            self.name_leads_to((key.1, key.2), id)
+        })?;
+        if !inode.is_directory() || links == 0 {
+            return Ok(links);
+        }
+        self.expect(links == 1, id, "is a directory with several names");
+        let is_reachable = match self.filesystem.path_of(id) {
+            Err(Error::Inconsistent(_)) => false,
+            path => path?.is_some(),
+        };
+        self.expect(is_reachable, id, "cannot be reached from the root");
+        let listing = (Included((id, 0)), Included((id, u64::MAX)));
+        for_each_row::<Listing>(self.catalog, listing, |_, (child, _)| {
+            let child = self.catalog.get::<Inodes>(&child)?;
+            links += u64::from(child.is_some_and(|child| child.is_directory()));
+            Ok(())
+        })?;
+        Ok(links + 1)
+    }
+
+    fn name_leads_to(&mut self, place: Place, id: InodeId) -> Result<()> {
+        let listed = self.catalog.get::<Listing>(&place)?;
+        self.expect(listed.is_some_and(|(child, _)| child == id), id, "claims a name it lacks");
+        Ok(())
+    }
+
+    fn contents(&mut self, id: InodeId, inode: &Inode) -> Result<()> {
+        let (mut end, mut stored_bytes) = (0, 0u64);
+        let extents = (Included((id, 0)), Included((id, u64::MAX)));
+        for_each_row::<Extents>(self.catalog, extents, |key, value| {
+            let extent = Extent::from_row((key, value));
+            let is_healthy = extent.offset >= end && extent.span.len > 0;
+            self.expect(is_healthy, id, "has an empty or overlapping extent");
+            end = extent.end();
+            stored_bytes = stored_bytes.saturating_add(extent.span.len);
+            Ok(())
+        })?;
+        self.expect(stored_bytes == inode.stored_bytes, id, "miscounts its bytes");
+        self.expect(end == 0 || inode.kind == Kind::File, id, "has extents but is not a file");
+        let is_bounded = end <= inode.size_bytes || self.catalog.get::<Trims>(&id)?.is_some();
+        self.expect(is_bounded, id, "has extents beyond its end");
+        Ok(())
+    }
+
+    /// Checks that both tables of names agree, and that each name's inode knows of it.
+    fn names(&mut self) -> Result<()> {
+        let catalog = self.catalog;
+        for_each_row::<Entries>(catalog, everything(), |(parent, name), entry| {
+            let listed = catalog.get::<Listing>(&(parent, entry.cookie))?;
+            self.expect(listed == Some((entry.inode, name)), parent, "has an unlisted entry");
+            Ok(())
+        })?;
+        for_each_row::<Listing>(catalog, everything(), |(parent, cookie), (id, name)| {
+            let entry = catalog.get::<Entries>(&(parent, name))?;
+            self.expect(entry == Some(Entry { inode: id, cookie }), parent, "lists a stray name");
+            let can_hold_it = catalog.get::<Inodes>(&parent)?.is_some_and(|directory| {
+                directory.is_directory() && directory.links > 0 && cookie <= directory.last_cookie
+            });
+            self.expect(can_hold_it, parent, "has an entry that it cannot have");
+            let home = catalog.get::<Inodes>(&id)?.and_then(|inode| inode.home);
+            let is_known = home == Some((parent, cookie))
+                || catalog.get::<HardLinks>(&(id, parent, cookie))?.is_some();
+            self.expect(is_known, id, "is missing, or does not know one of its names");
+            Ok(())
+        })
+    }
+
+    /// Checks that no row outlived its inode.
+    fn dependents(&mut self) -> Result<()> {
+        let catalog = self.catalog;
+        let mut exists = |id, otherwise| {
+            self.expect(catalog.get::<Inodes>(&id)?.is_some(), id, otherwise);
+            Ok(())
+        };
+        for_each_row::<Orphans>(catalog, everything(), |id, ()| exists(id, "is a missing orphan"))?;
+        for_each_row::<Targets>(catalog, everything(), |id, _| exists(id, "left a link target"))?;
+        for_each_row::<Xattrs>(catalog, everything(), |key, _| exists(key.0, "left an attribute"))?;
+        for_each_row::<HardLinks>(catalog, everything(), |key, ()| exists(key.0, "left a link"))
+    }
+
+    fn flags(&mut self) -> Result<()> {
+        let catalog = self.catalog;
+        for_each_row::<Flags>(catalog, everything(), |id, flags| {
+            let kind = catalog.get::<Inodes>(&id)?.map(|inode| inode.kind);
+            let can_have_them = matches!(kind, Some(Kind::File | Kind::Directory));
+            self.expect(can_have_them, id, "has flags but is not a file or directory");
+            let are_known =
+                flags != FileFlags::NONE && FileFlags::from_bits(flags.bits()).is_some();
+            self.expect(are_known, id, "has flags that mean nothing");
+            Ok(())
+        })
+    }
+
+    /// Checks the extents against their reverse index, and returns how many bytes have owners.
+    fn extents(&mut self) -> Result<u64> {
+        let catalog = self.catalog;
+        let mut previous = None;
+        for_each_row::<Extents>(catalog, everything(), |(id, offset), (address, len)| {
+            let indexed = catalog.get::<Owners>(&(address, id, offset))?;
+            self.expect(indexed == Some(len), id, "has an extent that is not indexed");
+            if previous.replace(id) != Some(id) && !self.filesystem.is_rolling_back() {
+                let is_owned =
+                    catalog.get::<Inodes>(&id)?.is_some() || catalog.get::<Trims>(&id)?.is_some();
+                self.expect(is_owned, id, "left extents");
+            }
+            Ok(())
+        })?;
+        let (mut end, mut stored_bytes) = (0, 0u64);
+        for_each_row::<Owners>(catalog, everything(), |(address, id, offset), len| {
+            let owned = match id.split() {
+                (None, SHARES) => catalog.get::<Shares>(&offset)?.map(|row| (row.0, row.1)),
+                (number, own) => AsOf { rows: catalog, number }.get::<Extents>(&(own, offset))?,
+            };
+            self.expect(owned == Some((address, len)), id, "is indexed for bytes it lacks");
+            if Extent::from_owner(((address, id, offset), len)).is_aliased() {
+                return Ok(());
+            }
+            self.expect(address.0 >= end, id, "owns bytes that have another owner");
+            end = address.0.saturating_add(len);
+            stored_bytes = stored_bytes.saturating_add(len);
+            Ok(())
+        })?;
+        Ok(stored_bytes)
+    }
+
+    /// Checks that the store holds, and counts as live, exactly the bytes that files point to.
+    fn segments(&mut self, stored_bytes: u64) -> Result<()> {
+        let store = self.filesystem.store();
+        let (mut from, mut covered_bytes) = (Address(0), self.owned_bytes(store.unstored(), 0)?);
+        let batch_rows = self.catalog.limits().batch_rows;
+        loop {
+            let segments = store.segments(from, batch_rows)?;
+            for segment in &segments {
+                covered_bytes += self.owned_bytes(segment.span(), store.live_bytes(segment)?)?;
+            }
+            match segments.get(batch_rows - 1) {
+                Some(last) => from = last.span().end(),
+                None => break,
+            }
+        }
+        if covered_bytes != stored_bytes {
+            self.report(format!(
+                "files have {stored_bytes} bytes, but segments hold {covered_bytes}"
+            ));
+        }
+        Ok(())
+    }
+
+    /// The bytes that files have in `span`, checked against what the last full commit counted.
+    fn owned_bytes(&mut self, span: Span, counted_bytes: u64) -> Result<u64> {
+        let mut owned_bytes = 0;
+        self.filesystem.for_each_owner(span, |it| owned_bytes += it.span.overlap(span).len)?;
+        let growth = self.filesystem.store().uncounted_growth(span);
+        let live_bytes = counted_bytes.saturating_add_signed(growth);
+        if owned_bytes != live_bytes {
+            let start = span.start.0;
+            self.report(format!(
+                "the segment at {start:#x} counts {live_bytes} live bytes, but files have {owned_bytes} there"
+            ));
+        }
+        Ok(owned_bytes)
+    }
+}

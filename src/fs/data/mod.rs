@@ -1,0 +1,10 @@
+pub(super) mod copy;
+pub(super) mod extents;
+pub(super) mod located;
+pub(super) mod overlap;
+pub(super) mod owners;
+pub(super) mod read_ahead;
+pub(super) mod read_back;
+pub(super) mod shares;
+pub(super) mod split;
+pub(super) mod write;

@@ -1,0 +1,9 @@
+pub(super) mod backlog;
+pub(super) mod cleaner;
+pub(super) mod defragment;
+pub(super) mod evacuate;
+pub(super) mod in_use;
+pub(super) mod open_inodes;
+pub(super) mod recent;
+pub(super) mod reclaim;
+pub(super) mod relocate;

@@ -1,0 +1,141 @@
+//! POSIX access control lists, and how they and the mode bits follow each other.
+//!
+//! The kernel enforces them. They are stored as it sends them, little-endian:
+//!
+//! ```text
+//! version = 2 (4 bytes) | for each entry: tag (2) permissions (2) user or group id (4)
+//! ```
+
+const VERSION: [u8; 4] = 2u32.to_le_bytes();
+const ENTRY_BYTES: usize = 8;
+
+const OWNER: u16 = 0x01;
+const NAMED_USER: u16 = 0x02;
+const OWNING_GROUP: u16 = 0x04;
+const NAMED_GROUP: u16 = 0x08;
+const MASK: u16 = 0x10;
+const OTHER: u16 = 0x20;
+
+/// A valid list: it has an entry for each of the three classes of the mode.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Acl {
+    entries: Vec<Entry>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Entry {
+    tag: u16,
+    permissions: u16,
+    id: u32,
+}
+
+impl Acl {
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let (chunks, []) = bytes.strip_prefix(&VERSION)?.as_chunks::<ENTRY_BYTES>() else {
+            return None;
+        };
+        let entries = chunks.iter().map(|&[t0, t1, p0, p1, id @ ..]| Entry {
+            tag: u16::from_le_bytes([t0, t1]),
+            permissions: u16::from_le_bytes([p0, p1]),
+            id: u32::from_le_bytes(id),
+        });
+        Some(Self { entries: entries.collect() }).filter(Self::is_valid)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = VERSION.to_vec();
+        for entry in &self.entries {
+            bytes.extend(entry.tag.to_le_bytes());
+            bytes.extend(entry.permissions.to_le_bytes());
+            bytes.extend(entry.id.to_le_bytes());
+        }
+        bytes
+    }
+
+    /// Whether it says more than the nine mode bits can.
+    pub fn is_extended(&self) -> bool {
+        self.count(MASK) > 0
+    }
+
+    /// The nine mode bits that stand for it.
+    pub fn permissions(&self) -> u16 {
+        let is_extended = self.is_extended();
+        let bits = |entry: &Entry| Some(entry.permissions << entry.shift_in_mode(is_extended)?);
+        self.entries.iter().filter_map(bits).sum()
+    }
+
+    /// Does to the list what `chmod` does to the mode.
+    pub fn set_permissions(&mut self, permissions: u16) {
+        let is_extended = self.is_extended();
+        for entry in &mut self.entries {
+            if let Some(shift) = entry.shift_in_mode(is_extended) {
+                entry.permissions = (permissions >> shift) & 0o7;
+            }
+        }
+    }
+
+    fn count(&self, tag: u16) -> usize {
+        self.entries.iter().filter(|entry| entry.tag == tag).count()
+    }
+
+    fn is_valid(&self) -> bool {
+        let named = self.count(NAMED_USER) + self.count(NAMED_GROUP);
+        let masks = self.count(MASK);
+        [OWNER, OWNING_GROUP, OTHER].iter().all(|&tag| self.count(tag) == 1)
+            && (masks == 1 || masks + named == 0)
+            && self.entries.len() == 3 + named + masks
+            && self.entries.is_sorted_by_key(|entry| entry.tag)
+            && self.entries.iter().all(|entry| entry.permissions <= 0o7)
+    }
+}
+
+impl Entry {
+    /// Where the mode mirrors this entry. With a mask, the group bits show that.
+    fn shift_in_mode(self, is_extended: bool) -> Option<u16> {
+        match self.tag {
+            OWNER => Some(6),
+            OWNING_GROUP if !is_extended => Some(3),
+            MASK => Some(3),
+            OTHER => Some(0),
+            _ => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn acl(entries: &[(u16, u16)]) -> Acl {
+        let entries = entries.iter().map(|&(tag, permissions)| Entry { tag, permissions, id: 7 });
+        Acl { entries: entries.collect() }
+    }
+
+    #[test]
+    fn the_group_bits_follow_the_mask_when_there_is_one() {
+        let mut list =
+            acl(&[(OWNER, 6), (NAMED_USER, 7), (OWNING_GROUP, 4), (MASK, 7), (OTHER, 0)]);
+        assert_eq!(list.permissions(), 0o670);
+        list.set_permissions(0o4511);
+        let expected =
+            acl(&[(OWNER, 5), (NAMED_USER, 7), (OWNING_GROUP, 4), (MASK, 1), (OTHER, 1)]);
+        assert_eq!(Acl::decode(&list.encode()), Some(expected));
+    }
+
+    #[test]
+    fn malformed_lists_are_refused() {
+        let plain = acl(&[(OWNER, 6), (OWNING_GROUP, 4), (OTHER, 4)]).encode();
+        assert!(Acl::decode(&plain).is_some_and(|list| !list.is_extended()));
+        for length in 0..plain.len() {
+            assert_eq!(Acl::decode(&plain[..length]), None);
+        }
+        for entries in [
+            &[(OWNER, 6), (NAMED_USER, 6), (OWNING_GROUP, 4), (OTHER, 4)][..],
+            &[(OTHER, 4), (OWNING_GROUP, 4), (OWNER, 6)],
+            &[(OWNER, 8), (OWNING_GROUP, 4), (OTHER, 4)],
+            &[(OWNER, 6), (OWNING_GROUP, 4), (OTHER, 4), (0x40, 0)],
+        ] {
+            assert_eq!(Acl::decode(&acl(entries).encode()), None);
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Moving and swapping names, each in one transaction.
+
+use std::collections::HashSet;
+use std::ffi::OsStr;
+
+use super::create::Creator;
+use super::directory::{Slot, attach, detach, evict};
+use crate::catalog::Rows;
+use crate::fs::base::tables::Inode;
+use crate::fs::{Edit, Error, Filesystem, InodeId, Result};
+use crate::pool::Fault;
+
+/// What [`Filesystem::rename`] does about an entry that already has the new name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RenameMode {
+    /// Remove it.
+    Replace,
+    /// Fail.
+    NoReplace,
+    /// Give it the old name; there must be one.
+    Exchange,
+}
+
+impl Filesystem {
+    /// Moves a name, given with its directory, atomically. This works on a full pool, unless the
+    /// name grows and not even the catalog has room.
+    pub fn rename(
+        &self,
+        from: (InodeId, &OsStr),
+        to: (InodeId, &OsStr),
+        mode: RenameMode,
+    ) -> Result<()> {
+        if to.1.len() <= from.1.len() {
+            self.admit()?;
+        } else if !self.admit_change()? {
+            return Err(Fault::NoSpace.into());
+        }
+        self.move_name(from, to, mode, None)
+    }
+
+    /// Like [`rename`](Self::rename), and in the same step leaves a whiteout under the old name, as
+    /// `RENAME_WHITEOUT` does: the character device 0, which overlayfs takes for a deleted file.
+    pub fn rename_with_whiteout(
+        &self,
+        from: (InodeId, &OsStr),
+        to: (InodeId, &OsStr),
+        mode: RenameMode,
+        creator: Creator,
+    ) -> Result<()> {
+        if mode == RenameMode::Exchange {
+            return Err(Error::Invalid("an exchange leaves no name for a whiteout"));
+        }
+        self.admit_rows()?;
+        self.move_name(from, to, mode, Some(creator))
+    }
+
+    fn move_name(
+        &self,
+        from: (InodeId, &OsStr),
+        to: (InodeId, &OsStr),
+        mode: RenameMode,
+        whiteout: Option<Creator>,
+    ) -> Result<()> {
+        let mut txn = self.begin()?;
+        let now = self.now();
+        let from = Slot::find(&txn, from.0, from.1)?;
+        let to = Slot::find(&txn, to.0, to.1)?;
+        let source = from.entry.ok_or(Error::NotFound)?;
+        match (mode, to.entry) {
+            (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
+            (RenameMode::Exchange, None) => return Err(Error::NotFound),
+            (_, Some(target)) if target.inode == source.inode => return Ok(()),
+            _ => {}
+        }
+        self.permit_removal(&txn, &from)?;
+        match to.entry {
+            Some(_) => self.permit_removal(&txn, &to)?,
+            None => self.permit(&txn, to.parent(), Edit::Append)?,
+        }
+        refuse_loop(&txn, &from, &to)?;
+        if mode == RenameMode::Exchange {
+            refuse_loop(&txn, &to, &from)?;
+        } else if to.entry.is_some_and(|target| target.inode == from.parent()) {
+            // Detaching the source would make its directory look empty.
+            return Err(Error::NotEmpty);
+        }
+
+        let (id, mut inode) = detach(&mut txn, &from, now)?;
+        let mut orphan = None;
+        if mode == RenameMode::Exchange {
+            let (other_id, mut other) = detach(&mut txn, &to, now)?;
+            attach(&mut txn, &from, other_id, &mut other, now)?;
+        } else if to.entry.is_some() {
+            orphan = evict(&mut txn, &to, inode.is_directory(), now)?;
+        }
+        attach(&mut txn, &to, id, &mut inode, now)?;
+        if let Some(creator) = whiteout {
+            self.make_whiteout(&mut txn, &from, creator, now)?;
+        }
+        self.apply_unlinking(txn, orphan)
+    }
+}
+
+/// Fails if `from` names a directory and `to` lies inside it.
+fn refuse_loop(rows: &impl Rows, from: &Slot, to: &Slot) -> Result<()> {
+    if from.parent() == to.parent() {
+        return Ok(());
+    }
+    let (moved, inode) = from.occupant(rows)?;
+    if !inode.is_directory() {
+        return Ok(());
+    }
+    let mut seen = HashSet::new();
+    let mut ancestor = Some(to.parent());
+    while let Some(id) = ancestor {
+        if id == moved.inode {
+            return Err(Error::Invalid("a directory cannot be moved into itself"));
+        }
+        if !seen.insert(id) {
+            return Err(Error::Inconsistent(id));
+        }
+        ancestor = Inode::load_referenced(rows, id)?.home.map(|(above, _)| above);
+    }
+    Ok(())
+}

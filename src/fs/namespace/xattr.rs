@@ -1,0 +1,246 @@
+//! Extended attributes, among them ACLs and file capabilities.
+//!
+//! An inode counts its attributes, so that the many with none cost no lookup. An access ACL is
+//! stored only if it says more than the mode, and always agrees with the mode.
+
+use std::ffi::{OsStr, OsString};
+use std::ops::Range;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use super::acl::Acl;
+use crate::catalog::Rows;
+use crate::fs::base::tables::{Inode, Xattrs};
+use crate::fs::base::transaction::FEW_ROW_BYTES;
+use crate::fs::{Edit, Error, Filesystem, InodeId, Kind, Result};
+use crate::pool::Fault;
+use crate::store::Transaction;
+
+pub(crate) const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+pub(crate) const CAPABILITIES: &[u8] = b"security.capability";
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+const MAX_NAME_BYTES: usize = 255;
+const MAX_VALUE_BYTES: usize = 64 << 10;
+/// So many names always fit into the 64 KiB that `listxattr` can return.
+pub(crate) const MAX_PER_INODE: u16 = 256;
+
+/// What [`Filesystem::set_xattr`] expects to find.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum XattrMode {
+    /// The attribute may or may not exist.
+    Any,
+    /// It must not exist.
+    Create,
+    /// It must exist.
+    Replace,
+}
+
+impl Filesystem {
+    /// The value of an extended attribute.
+    pub fn xattr(&self, id: InodeId, name: &OsStr) -> Result<Vec<u8>> {
+        let name = checked(name)?;
+        if id.leads_to_snapshots() {
+            return Err(Error::NoXattr);
+        }
+        let (view, id) = self.view_of(id)?;
+        get(&view, id, &Inode::load(&view, id)?, name)?.ok_or(Error::NoXattr)
+    }
+
+    /// The names of an inode's extended attributes, sorted.
+    pub fn xattr_names(&self, id: InodeId) -> Result<Vec<OsString>> {
+        if id.leads_to_snapshots() {
+            return Ok(Vec::new());
+        }
+        let (view, id) = self.view_of(id)?;
+        let names = names(&view, id, &Inode::load(&view, id)?)?;
+        Ok(names.into_iter().map(OsString::from_vec).collect())
+    }
+
+    /// Sets an attribute in the `user`, `trusted` or `security` namespace, or a POSIX ACL. Setting
+    /// the access ACL also sets the permissions.
+    pub fn set_xattr(
+        &self,
+        id: InodeId,
+        name: &OsStr,
+        value: &[u8],
+        mode: XattrMode,
+    ) -> Result<()> {
+        let name = checked(name)?;
+        if value.len() > MAX_VALUE_BYTES {
+            return Err(Error::XattrTooLarge);
+        }
+        self.admit_rows()?;
+        if value.len() as u64 > FEW_ROW_BYTES && !self.make_space_for_rows(value.len() as u64)? {
+            return Err(Fault::NoSpace.into());
+        }
+        let (mut txn, mut inode) = self.begin_on(id)?;
+        // Others may have taken that room meanwhile.
+        txn.needs_space = true;
+        self.permit(&txn, id, Edit::Alter)?;
+        match (mode, get(&txn, id, &inode, name)?) {
+            (XattrMode::Create, Some(_)) => return Err(Error::Exists),
+            (XattrMode::Replace, None) => return Err(Error::NoXattr),
+            _ => {}
+        }
+        let acl = || Acl::decode(value).ok_or(Error::Invalid("not a valid ACL"));
+        match name {
+            ACCESS_ACL | DEFAULT_ACL if inode.kind == Kind::Symlink => {
+                return Err(Error::UnsupportedXattr);
+            }
+            DEFAULT_ACL if !inode.is_directory() => return Err(Error::NotDirectory),
+            DEFAULT_ACL => put(&mut txn, id, &mut inode, name, acl()?.encode())?,
+            ACCESS_ACL => set_access_acl(&mut txn, id, &mut inode, &acl()?)?,
+            _ => put(&mut txn, id, &mut inode, name, value.to_vec())?,
+        }
+        inode.changed = self.now();
+        inode.save(&mut txn, id);
+        txn.apply()
+    }
+
+    /// Removes an extended attribute. Removing an ACL that is not there succeeds, as on ext4.
+    pub fn remove_xattr(&self, id: InodeId, name: &OsStr) -> Result<()> {
+        let name = checked(name)?;
+        self.admit()?;
+        let (mut txn, mut inode) = self.begin_on(id)?;
+        self.permit(&txn, id, Edit::Alter)?;
+        if !delete(&mut txn, id, &mut inode, name)? && !matches!(name, ACCESS_ACL | DEFAULT_ACL) {
+            return Err(Error::NoXattr);
+        }
+        inode.changed = self.now();
+        inode.save(&mut txn, id);
+        txn.apply()
+    }
+}
+
+/// The ACL that a directory hands down to new inodes.
+pub(crate) fn default_acl(rows: &impl Rows, id: InodeId, inode: &Inode) -> Result<Option<Acl>> {
+    stored_acl(rows, id, inode, DEFAULT_ACL)
+}
+
+/// Gives a new inode its directory's default ACL, narrowed to the permissions it was made with.
+pub(crate) fn inherit_acl(
+    txn: &mut Transaction,
+    id: InodeId,
+    inode: &mut Inode,
+    mut acl: Acl,
+) -> Result<()> {
+    if inode.is_directory() {
+        put(txn, id, inode, DEFAULT_ACL, acl.encode())?;
+    }
+    acl.set_permissions(acl.permissions() & inode.permissions);
+    set_access_acl(txn, id, inode, &acl)
+}
+
+pub(crate) fn align_acl_with_permissions(
+    txn: &mut Transaction,
+    id: InodeId,
+    inode: &Inode,
+) -> Result<()> {
+    if let Some(mut acl) = stored_acl(txn, id, inode, ACCESS_ACL)? {
+        acl.set_permissions(inode.permissions);
+        txn.put::<Xattrs>(&(id, ACCESS_ACL.to_vec()), &acl.encode());
+    }
+    Ok(())
+}
+
+/// A program loses its capabilities when its contents or its owner change.
+pub(crate) fn drop_capabilities(
+    txn: &mut Transaction,
+    id: InodeId,
+    inode: &mut Inode,
+) -> Result<()> {
+    delete(txn, id, inode, CAPABILITIES).map(drop)
+}
+
+/// Deletes a batch of an inode's attributes, and says whether that was all of them.
+pub(crate) fn delete_some(txn: &mut Transaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
+    let (mut left, mut deleted_bytes) = (keys_of(id), 0);
+    while inode.xattr_count > 0 && deleted_bytes < txn.limits().batch_bytes {
+        let Some((key, value)) = txn.scan::<Xattrs>(left.clone(), 1)?.pop() else {
+            return Ok(true);
+        };
+        txn.delete::<Xattrs>(&key);
+        inode.xattr_count -= 1;
+        deleted_bytes += key.1.len() + value.len();
+        // A scan from the start would pass over each deleted row again.
+        left.start = key;
+    }
+    Ok(inode.xattr_count == 0)
+}
+
+/// The keys of an inode's attributes.
+pub(crate) fn keys_of(id: InodeId) -> Range<(InodeId, Vec<u8>)> {
+    // Every namespace starts with a letter.
+    (id, Vec::new())..(id, vec![u8::MAX])
+}
+
+fn checked(name: &OsStr) -> Result<&[u8]> {
+    let name = name.as_bytes();
+    if name.is_empty() || name.len() > MAX_NAME_BYTES {
+        return Err(Error::XattrTooLarge);
+    }
+    match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
+        Some(rest) if rest.is_empty() || rest.contains(&0) => {
+            Err(Error::Invalid("not a valid name for an extended attribute"))
+        }
+        None if !matches!(name, ACCESS_ACL | DEFAULT_ACL) => Err(Error::UnsupportedXattr),
+        _ => Ok(name),
+    }
+}
+
+fn stored_acl(rows: &impl Rows, id: InodeId, inode: &Inode, name: &[u8]) -> Result<Option<Acl>> {
+    let value = get(rows, id, inode, name)?;
+    value.map(|bytes| Acl::decode(&bytes).ok_or(Error::Inconsistent(id))).transpose()
+}
+
+fn set_access_acl(txn: &mut Transaction, id: InodeId, inode: &mut Inode, acl: &Acl) -> Result<()> {
+    inode.permissions = (inode.permissions & !0o777) | acl.permissions();
+    if acl.is_extended() {
+        put(txn, id, inode, ACCESS_ACL, acl.encode())
+    } else {
+        delete(txn, id, inode, ACCESS_ACL).map(drop)
+    }
+}
+
+fn names(rows: &impl Rows, id: InodeId, inode: &Inode) -> Result<Vec<Vec<u8>>> {
+    if inode.xattr_count == 0 {
+        return Ok(Vec::new());
+    }
+    let found = rows.scan::<Xattrs>(keys_of(id), MAX_PER_INODE.into())?;
+    Ok(found.into_iter().map(|((_, name), _)| name).collect())
+}
+
+fn get(rows: &impl Rows, id: InodeId, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
+    if inode.xattr_count == 0 {
+        return Ok(None);
+    }
+    Ok(rows.get::<Xattrs>(&(id, name.to_vec()))?)
+}
+
+fn put(
+    txn: &mut Transaction,
+    id: InodeId,
+    inode: &mut Inode,
+    name: &[u8],
+    value: Vec<u8>,
+) -> Result<()> {
+    if get(txn, id, inode, name)?.is_none() {
+        if inode.xattr_count >= MAX_PER_INODE {
+            return Err(Error::TooManyXattrs);
+        }
+        inode.xattr_count += 1;
+    }
+    txn.put::<Xattrs>(&(id, name.to_vec()), &value);
+    Ok(())
+}
+
+/// Returns whether the attribute was there.
+fn delete(txn: &mut Transaction, id: InodeId, inode: &mut Inode, name: &[u8]) -> Result<bool> {
+    let exists = get(txn, id, inode, name)?.is_some();
+    if exists {
+        inode.xattr_count -= 1;
+        txn.delete::<Xattrs>(&(id, name.to_vec()));
+    }
+    Ok(exists)
+}
