@@ -8,55 +8,31 @@
 //! - A pool is not opened while the heartbeat of another host shows that it is writing there.
 //! - A pool that another host has taken over lets go of every backend, for good.
 
-mod assemble;
-mod attach;
-mod backoff;
-mod candidate;
-mod descent;
-mod domains;
-mod exclusion;
-mod fault;
-mod format;
-mod handle;
-mod health;
-mod heartbeat;
-mod identity;
+mod base;
+mod discovery;
+mod facade;
+mod hosts;
 pub(crate) mod label;
-mod lag;
-mod link;
-mod liveness;
 mod member;
 mod membership;
-mod occupy;
 mod placement;
-mod publish;
-mod queues;
-mod quorum;
-mod race;
-mod reconfigure;
-mod refusal;
-mod replicas;
-mod search;
-mod settings;
-mod space;
-mod state;
-mod takeover;
-mod watch;
 
-pub(crate) use candidate::{Candidate, refuse_if_readable_by_all};
-pub(crate) use descent::{LogRange, ReadLog};
-pub(crate) use domains::FailureDomains;
-pub use fault::Fault;
-pub(crate) use format::{CATALOG_DIRECTORY, MAX_MEMBERS};
-pub(crate) use health::{Doubt, Event, Health};
-pub(crate) use identity::{MemberId, PoolId, WriterId};
-pub(crate) use link::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};
-pub(crate) use member::Member;
-pub(crate) use membership::Pool;
+pub(crate) use base::failure_domains::FailureDomains;
+pub use base::fault::Fault;
+pub(crate) use base::format::{CATALOG_DIRECTORY, MAX_MEMBERS};
+pub(crate) use base::ids::{MemberId, PoolId, WriterId};
+pub use base::refusal::Refusal;
+pub(crate) use base::settings::{Access, Settings};
+pub(crate) use discovery::candidate::{Candidate, refuse_if_readable_by_all};
+pub(crate) use facade::Pool;
+pub(crate) use label::ancestry::{LogRange, ReadLog};
+pub(crate) use label::state::{Feature, MemberList, Role};
+pub(crate) use member::health::{Doubt, Event, Health};
+pub(crate) use member::lifecycle::Member;
+pub(crate) use member::link::{
+    FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all,
+};
+pub(crate) use member::space::{Freeing, NEARLY_FULL_BYTES};
+pub(crate) use membership::members::Change;
+pub(crate) use membership::participants::Participants;
 pub(crate) use placement::{FreeSpace, Placement, Reserve, catalog_share, write_using_reserve};
-pub(crate) use reconfigure::Change;
-pub use refusal::Refusal;
-pub(crate) use replicas::Participants;
-pub(crate) use settings::{Access, Settings};
-pub(crate) use space::{Freeing, NEARLY_FULL_BYTES};
-pub(crate) use state::{Feature, MemberList, Role};

@@ -1,0 +1,2 @@
+pub(super) mod exclusion;
+pub(super) mod heartbeat;

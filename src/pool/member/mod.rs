@@ -1,0 +1,9 @@
+pub(super) mod backoff;
+pub(super) mod handle;
+pub(super) mod health;
+pub(super) mod latency;
+pub(super) mod lifecycle;
+pub(super) mod link;
+pub(super) mod liveness;
+pub(super) mod queues;
+pub(super) mod space;
