@@ -1,6 +1,6 @@
 //! Says when to clean before any writer has to.
 
-use super::suspects::Suspects;
+use super::read_repair::Suspects;
 use crate::fs::Filesystem;
 use crate::jobs::membership::is_complete;
 use crate::pool::Fault;

@@ -7,11 +7,11 @@ mod alerts;
 pub(super) mod cleaner;
 mod defragmenter;
 mod drained;
-mod recorder;
-mod schedule;
+mod history_recorder;
+mod read_repair;
 mod scrub_timer;
+mod snapshot_timer;
 mod spares;
-mod suspects;
 mod sweep;
 
 use std::collections::BTreeSet;
@@ -26,11 +26,11 @@ use crate::pool::MemberId;
 use alerts::Alerts;
 use defragmenter::Defragmenter;
 pub(super) use drained::remove_drained;
-use recorder::Recorder;
-use schedule::Scheduled;
+use history_recorder::Recorder;
+use read_repair::Suspects;
 use scrub_timer::ScrubTimer;
+use snapshot_timer::Scheduled;
 use spares::Spares;
-use suspects::Suspects;
 use sweep::Sweeper;
 
 /// What the owner may say of the chores.

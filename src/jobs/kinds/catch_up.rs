@@ -3,7 +3,7 @@
 //! The pool starts it by itself, and it has no row. It never waits: it ends, and begins again when
 //! a backend returns, when room is made, and at the next mount.
 
-use super::spec::{Finish, Priority, Spec};
+use super::kind::{Finish, Priority, Spec};
 use crate::jobs::migration::{Migration, Scope};
 use crate::pool::Fault;
 

@@ -1,6 +1,6 @@
 //! Brings every segment to another code, parity or width, on the same backends.
 
-use super::spec::{Priority, Spec};
+use super::kind::{Priority, Spec};
 use crate::jobs::migration::{Migration, Scope};
 
 pub(super) const SPEC: Spec =

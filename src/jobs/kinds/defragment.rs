@@ -2,7 +2,7 @@
 //!
 //! Its place is in the [`Worklist`], so it goes on from there after a crash.
 
-use super::spec::{Priority, Spec};
+use super::kind::{Priority, Spec};
 use crate::catalog::Rows;
 use crate::fs::{Error, Filesystem, InodeId, Kind, Tolerance};
 use crate::jobs::membership::first_absent;

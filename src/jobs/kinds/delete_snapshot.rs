@@ -2,7 +2,7 @@
 //!
 //! Its place is in the tree's own rows. What it leaves if it is cancelled is done as a chore.
 
-use super::spec::{Priority, Spec};
+use super::kind::{Priority, Spec};
 use crate::jobs::rows::Progress;
 use crate::jobs::worker::{Assignments, Context, StepResult, Worker};
 use crate::pool::Fault;

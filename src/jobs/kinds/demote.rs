@@ -1,6 +1,6 @@
 //! Drops the last parity and drains one backend, in place wherever the code allows.
 
-use super::spec::{Priority, Spec};
+use super::kind::{Priority, Spec};
 use crate::jobs::migration::{Migration, Scope};
 
 pub(super) const SPEC: Spec =

@@ -1,6 +1,6 @@
 //! Spreads the data over added backends: in wider stripes, or else by evening out free space.
 
-use super::spec::{Priority, Spec};
+use super::kind::{Priority, Spec};
 use crate::jobs::migration::{Migration, Scope};
 
 pub(super) const SPEC: Spec =

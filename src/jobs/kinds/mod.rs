@@ -9,17 +9,17 @@ mod defragment;
 mod delete_snapshot;
 mod demote;
 mod grow;
+mod kind;
 mod promote;
 mod replace;
 mod scrub;
 mod shrink;
-mod spec;
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use spec::{Finish, Spec};
+pub(crate) use kind::{Finish, Spec};
 
 /// What a job is for. The order of the variants is part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

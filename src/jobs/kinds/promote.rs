@@ -2,7 +2,7 @@
 //!
 //! No existing column file is touched and no data moves, so the cleaner rests meanwhile.
 
-use super::spec::{Priority, Spec};
+use super::kind::{Priority, Spec};
 use crate::jobs::migration::{Migration, Scope};
 use crate::pool::Fault;
 use crate::store::Store;

@@ -2,7 +2,7 @@
 //!
 //! Protection may be reduced until it ends, so it goes before other jobs, repairs and reclaiming.
 
-use super::spec::{Priority, Spec};
+use super::kind::{Priority, Spec};
 use crate::jobs::migration::{Migration, Scope};
 
 pub(super) const SPEC: Spec = Spec {

@@ -1,7 +1,7 @@
 //! Verifies and repairs everything: labels and catalog first, then each segment that ended before
 //! the scrub began. Its cursor is in its row, so it goes on from there after a crash.
 
-use super::spec::{Finish, Priority, Spec};
+use super::kind::{Finish, Priority, Spec};
 use crate::jobs::membership::held_bytes;
 use crate::jobs::repair::damage;
 use crate::jobs::rows::{Progress, unix_seconds};

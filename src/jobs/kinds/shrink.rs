@@ -1,6 +1,6 @@
 //! Drains a backend and keeps the parities. Stripes narrow if too few backends remain.
 
-use super::spec::{Priority, Spec};
+use super::kind::{Priority, Spec};
 use crate::jobs::migration::{Migration, Scope};
 
 pub(super) const SPEC: Spec =

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::gap::{PendingRepair, Shortages, writable_bytes};
+use super::missing_columns::{PendingRepair, Shortages, writable_bytes};
 use super::segment::repair_segment;
 use crate::jobs::membership::held_bytes;
 use crate::pool::{Doubt, Fault, MemberId, Pool};

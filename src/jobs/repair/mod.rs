@@ -4,11 +4,11 @@
 
 pub(crate) mod damage;
 mod damaged_files;
-mod gap;
 mod inventory;
+mod missing_columns;
 mod segment;
 
 pub(crate) use damaged_files::{FirstDamagedFiles, for_each_damaged_file};
-pub(crate) use gap::{Gap, Shortages};
 pub(crate) use inventory::{Inventory, ScrubNeed};
+pub(crate) use missing_columns::{Gap, Shortages};
 pub(crate) use segment::repair_segment;

@@ -5,9 +5,9 @@
 //! schedule, 54 for the backends' records and 55 for the history.
 
 mod backend_record;
-mod controls;
 mod departure;
 pub(super) mod history;
+mod job;
 mod progress;
 mod scrub_schedule;
 mod timestamp;
@@ -15,9 +15,9 @@ mod worklist;
 mod write;
 
 pub(crate) use backend_record::{BackendRecord, BackendRecords};
-pub(crate) use controls::{Controls, JobId};
 pub(crate) use departure::Departure;
 pub(crate) use history::HistoryEntry;
+pub(crate) use job::{Controls, JobId};
 pub(crate) use progress::Progress;
 pub(crate) use scrub_schedule::ScrubSchedule;
 pub(crate) use timestamp::unix_seconds;

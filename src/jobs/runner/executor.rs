@@ -9,9 +9,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::job::Job;
-use super::pace::Batch;
 use super::queue::Queue;
 use super::record::JobRecord;
+use super::throttle::Batch;
 use crate::fs::Filesystem;
 use crate::jobs::background::{BackgroundTasks, cleaner, remove_drained};
 use crate::jobs::kinds::{Finish, JobKind, Spec};

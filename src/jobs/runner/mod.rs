@@ -5,9 +5,9 @@
 
 mod executor;
 mod job;
-mod pace;
 mod queue;
 mod record;
 mod scheduler;
+mod throttle;
 
 pub(crate) use scheduler::{Runner, Step};

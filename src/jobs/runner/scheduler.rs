@@ -11,8 +11,8 @@ use indicatif::HumanBytes;
 use parking_lot::Mutex;
 
 use super::executor::Executor;
-use super::pace::Throttle;
 use super::queue::Queue;
+use super::throttle::Throttle;
 use crate::backend::RawPath;
 use crate::fs::Filesystem;
 use crate::jobs::background::{BackgroundOptions, BackgroundTasks, cleaner, remove_drained};

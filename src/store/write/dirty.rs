@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::chunk::{Chunk, Geometry};
 use super::chunk_queue::{ChunkQueue, Location};
-use super::held::{DelayedWrites, Piece, Position};
+use super::delayed::{DelayedWrites, Piece, Position};
 use crate::backend::Limits;
 use crate::catalog::Transaction;
 use crate::store::base::{Address, Span, push_joined};

@@ -11,21 +11,21 @@
 
 mod chunk;
 mod chunk_queue;
+mod delayed;
 mod dirty;
 mod flusher;
-mod held;
+mod inline;
 mod open_segment;
 mod segment_writer;
-mod small_sync;
 mod transaction;
 mod writer;
 
 pub(crate) use chunk::Chunk;
 pub(crate) use chunk_queue::Location;
+pub(crate) use delayed::{MAX_RUN_BYTES, Position};
 pub(crate) use dirty::DirtyData;
 pub(crate) use flusher::Flusher;
-pub(crate) use held::{MAX_RUN_BYTES, Position};
+pub(crate) use inline::{recount_inline_writes, salvage_inline_writes};
 pub(crate) use segment_writer::Goal;
-pub(crate) use small_sync::{recount_inline_writes, salvage_inline_writes};
 pub(crate) use transaction::Transaction;
 pub(crate) use writer::Writer;

@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
+use super::delayed::{Piece, Position};
 use super::dirty::{DirtyData, Repoint};
 use super::flusher::Flusher;
-use super::held::{Piece, Position};
 use crate::catalog::{self, Rows, Source, Table};
 use crate::store::base::{Address, Span, push_joined};
 use crate::store::space::LiveChanges;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::recorder::Recorder;
+use super::history_recorder::Recorder;
 use crate::jobs::membership::is_away;
 use crate::jobs::repair::{damage, repair_segment};
 use crate::pool::Fault;
