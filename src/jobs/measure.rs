@@ -1,6 +1,6 @@
-//! What a job's progress counts: the same bytes that its plan named when it was asked for.
+//! The unit of a job's progress: the same bytes that the reply to its request gave as the total.
 
-use crate::jobs::membership::held_bytes;
+use crate::jobs::membership::total_column_bytes;
 use crate::pool::{Fault, MemberId};
 use crate::store::{Segment, Store};
 
@@ -17,7 +17,7 @@ pub(crate) enum Measure {
 }
 
 impl Measure {
-    /// How much `segment` counts for. Ask before the segment is changed.
+    /// The progress that `segment` stands for. Call this before the segment is changed.
     pub fn of(self, store: &Store, segment: &Segment) -> Result<u64, Fault> {
         let column_bytes = |only: Option<MemberId>| {
             let columns = segment.members().into_iter().enumerate();
@@ -32,13 +32,15 @@ impl Measure {
         })
     }
 
-    /// How much is ahead of a job whose remaining segments hold `data_bytes`.
+    /// The work that remains for a job whose remaining segments hold `data_bytes`.
     pub fn remaining(self, store: &Store, data_bytes: u64) -> u64 {
         match self {
             Self::Data => data_bytes,
             Self::LiveData => data_bytes.min(store.usage().live_bytes),
-            Self::Columns => held_bytes(store.pool()),
-            Self::ColumnsOn(member) => store.pool().member(member).map_or(0, |it| it.used_bytes()),
+            Self::Columns => total_column_bytes(store.pool()),
+            Self::ColumnsOn(member) => {
+                store.pool().member(member).map_or(0, |member| member.used_bytes())
+            }
         }
     }
 }

@@ -1,14 +1,14 @@
-//! Letting one commit serve all who were waiting when it began.
+//! Lets one commit serve all callers who were waiting when it began.
 //!
 //! Commits are numbered from 1 as they begin. The numbers change only under the catalog's commit
-//! lock, and a caller reads them before it waits for that.
+//! lock, and a caller reads them before it waits for that lock.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-/// How far a caller needs its transactions to have got.
+/// How durable a caller needs its transactions to be.
 #[derive(Clone, Copy)]
 pub(super) enum Durability {
-    /// Durable, though perhaps with their bytes in parcels.
+    /// Durable, though perhaps with their bytes in inline writes.
     Logged,
     /// Durable with their bytes in segments.
     InSegments,

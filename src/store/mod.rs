@@ -2,10 +2,11 @@
 //!
 //! - Bytes are appended to one address space and never change. An address is not used twice while
 //!   a pool is open, so nothing that is cached by address goes stale.
-//! - Bytes stay in memory until their columns are synced. Only then does the catalog hear of the
-//!   segment that holds them, and only after that is any row that points to them logged, unless the
-//!   same record carries the bytes as a parcel.
-//! - A column file is removed once no committed row names it and no reader can still be using it.
+//! - Bytes stay in memory until their columns are synced. Only then is their segment recorded in
+//!   the catalog, and only after that is any row that points to them logged, unless the same log
+//!   record carries the bytes as an inline write.
+//! - A column file is removed once no committed row refers to it and no reader can still be using
+//!   it.
 //!
 //! Each of these imports only from those below it:
 //!
@@ -13,7 +14,7 @@
 //! facade   Store: joins the parts, and holds the order of a commit
 //! repair   scrub, rebuild and move columns, seal, find leaks, audit
 //! read     locate, cache, read ahead, fetch and reconstruct blocks
-//! write    transactions, dirty data, the open segment, small synced writes
+//! write    transactions, dirty data, the open segment, delayed and inline writes
 //! space    which segments there are, what is live, what is free, what may be freed
 //! base     addresses, stripes, segments and their files; no state
 //! ```
@@ -38,9 +39,9 @@ mod space;
 mod tests;
 mod write;
 
-pub(crate) use base::{Address, Segment, Span, push_joined};
+pub(crate) use base::{Address, Segment, Span, merge_spans, push_joined};
 pub(crate) use facade::Store;
-pub(crate) use read::Located;
+pub(crate) use read::{CacheStats, Located};
 pub(crate) use repair::{Columns, Findings, RUN_SEGMENTS, SalvagedStore};
 pub(crate) use space::{Group, Reservation, Tier, Usage, cleaner_bytes};
 pub(crate) use write::{MAX_RUN_BYTES, Position, Transaction};

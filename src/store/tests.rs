@@ -164,7 +164,7 @@ fn small_synced_writes_survive_in_the_log_of_any_one_backend() {
 }
 
 #[test]
-fn a_chunk_may_reach_its_segment_while_its_parcel_is_logged() {
+fn a_chunk_may_reach_its_segment_while_its_inline_write_is_logged() {
     let (disks, store) = Disks::create(Code::Code56, 5, 2);
     write(&store, 1, 1000);
     let mut commit = store.catalog().start_commit();
@@ -188,7 +188,7 @@ fn a_chunk_may_reach_its_segment_while_its_parcel_is_logged() {
 }
 
 #[test]
-fn many_rows_pass_through_checkpoints_and_reach_a_member_that_was_away() {
+fn many_rows_pass_through_checkpoints_and_reach_a_member_that_was_missing() {
     let (disks, store) = Disks::create(Code::Code56, 3, 2);
     disks.unplug(&[0]);
     (0..100_000).for_each(|seed| write(&store, seed, 10));
@@ -230,7 +230,7 @@ fn writes_wait_out_the_loss_of_every_backend() {
 }
 
 #[test]
-fn scrubbing_repairs_rotten_cut_and_missing_columns() {
+fn scrubbing_repairs_corrupt_truncated_and_missing_columns() {
     let (disks, store) = Disks::create(Code::Code56, 5, 2);
     write_mixture(&store);
     store.close().unwrap();

@@ -1,4 +1,4 @@
-//! Says what is full or slow and which files are damaged, even while work is paused.
+//! Raises events for full and slow backends and for damaged files, even while jobs are paused.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -13,18 +13,19 @@ use crate::jobs::report::{Event, SharedStatus};
 use crate::pool::{Fault, MemberId};
 use crate::store::Usage;
 
-/// A backend that is full again within this is not reported again.
-const FULL_SPELL: Duration = Duration::from_secs(600);
+/// A backend that fills up again within this period is not reported again.
+const FULL_REPORT_PERIOD: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub(crate) struct Alerts {
-    /// When the damaged files are next looked up, in case they were renamed or deleted.
-    next_naming: Duration,
-    /// The search for them that is under way.
-    naming: Option<FirstDamagedFiles>,
+    /// The uptime at which the damaged files are next looked up, in case they were renamed or
+    /// deleted.
+    next_search_at: Duration,
+    /// The search for damaged files that is in progress.
+    search: Option<FirstDamagedFiles>,
     damaged_count: usize,
     is_nearly_full: bool,
-    /// When each backend was last seen to be full.
+    /// The uptime at which each backend was last seen to be full.
     full_at: BTreeMap<MemberId, Duration>,
     slow: BTreeSet<MemberId>,
 }
@@ -32,8 +33,9 @@ pub(crate) struct Alerts {
 impl Alerts {
     pub fn observe(&mut self, fs: &Filesystem, shared: &Mutex<SharedStatus>) {
         let store = fs.store();
+        let announce = |event| shared.lock().announce(store.pool(), event);
         let Usage { live_bytes, available_bytes, .. } = store.usage();
-        // The two thresholds differ so that a pool that hovers at one is reported once.
+        // The two thresholds differ so that a pool that hovers around one of them is reported once.
         let divisor = if self.is_nearly_full { 10 } else { 20 };
         let is_nearly_full = available_bytes < (live_bytes + available_bytes) / divisor;
         if is_complete(store.pool())
@@ -41,78 +43,70 @@ impl Alerts {
             && is_nearly_full
         {
             let snapshot_bytes = fs.snapshot_bytes().unwrap_or_else(|error| {
-                log::warn!("cannot tell what snapshots hold: {error}");
+                log::warn!("cannot measure the space that snapshots use: {error}");
                 0
             });
-            shared
-                .lock()
-                .announce(store.pool(), Event::NearlyFull { available_bytes, snapshot_bytes });
+            announce(Event::NearlyFull { available_bytes, snapshot_bytes });
         }
         let now = store.pool().host().uptime();
         for member in full_members(store) {
-            if self.full_at.insert(member.id(), now).is_none_or(|then| now > then + FULL_SPELL) {
-                let (id, path) = (member.id().to_string(), RawPath(member.path()));
-                shared.lock().announce(store.pool(), Event::BackendFull { id, path });
+            let last_full_at = self.full_at.insert(member.id(), now);
+            if last_full_at.is_none_or(|then| now > then + FULL_REPORT_PERIOD) {
+                announce(Event::BackendFull {
+                    id: member.id().to_string(),
+                    path: RawPath(member.path()),
+                });
             }
         }
         for member in store.pool().members() {
             if !member.is_slow() {
                 self.slow.remove(&member.id());
             } else if self.slow.insert(member.id()) {
-                let (id, path) = (member.id().to_string(), RawPath(member.path()));
-                shared.lock().announce(store.pool(), Event::BackendSlow { id, path });
+                announce(Event::BackendSlow {
+                    id: member.id().to_string(),
+                    path: RawPath(member.path()),
+                });
             }
         }
-        if now >= self.next_naming
-            && let Err(fault) = self.continue_naming(fs, shared)
-        {
-            log::warn!("cannot name the damaged files: {fault}");
+        if now >= self.next_search_at {
+            if let Err(fault) = self.continue_search(fs, shared) {
+                log::warn!("cannot list the damaged files: {fault}");
+            }
+            // Searching may take at most a twentieth of the time.
+            self.next_search_at = now + (store.pool().host().uptime() - now) * 20;
         }
     }
 
-    /// Starts to look the damaged files up anew, and returns once `shared` says whether there are any.
-    /// If finding the others takes long, [`Self::observe`] goes on with that.
-    pub fn name_damaged_files(
+    /// Restarts the search for damaged files, and returns once `shared` says whether there are any.
+    /// [`Self::observe`] continues the search if it is incomplete.
+    pub fn list_damaged_files(
         &mut self,
         fs: &Filesystem,
         shared: &Mutex<SharedStatus>,
     ) -> Result<(), Fault> {
-        self.naming = None;
-        self.continue_naming(fs, shared)?;
-        while self.naming.as_ref().is_some_and(|naming| naming.count() == 0) {
-            self.continue_naming(fs, shared)?;
+        self.search = None;
+        self.continue_search(fs, shared)?;
+        while self.search.as_ref().is_some_and(|search| search.count() == 0) {
+            self.continue_search(fs, shared)?;
         }
         Ok(())
     }
 
-    fn continue_naming(
+    fn continue_search(
         &mut self,
         fs: &Filesystem,
         shared: &Mutex<SharedStatus>,
     ) -> Result<(), Fault> {
-        let host = fs.store().pool().host();
-        let started = host.uptime();
-        let outcome = self.take_naming_step(fs, shared);
-        // A long list is not worth more than a twentieth of the time.
-        self.next_naming = started + (host.uptime() - started) * 20;
-        outcome
-    }
-
-    fn take_naming_step(
-        &mut self,
-        fs: &Filesystem,
-        shared: &Mutex<SharedStatus>,
-    ) -> Result<(), Fault> {
-        let mut naming = self.naming.take().unwrap_or_default();
-        let (is_complete, count) = (naming.advance(fs)?, naming.count());
+        let mut search = self.search.take().unwrap_or_default();
+        let (is_complete, count) = (search.advance(fs)?, search.count());
         if is_complete || count > self.damaged_count {
-            let (files, mut shared) = (naming.paths(fs)?, shared.lock());
+            let (files, mut shared) = (search.paths(fs)?, shared.lock());
             if count > std::mem::replace(&mut self.damaged_count, count) {
                 shared.announce(fs.store().pool(), Event::Damage { files: count });
             }
             shared.damaged_files = files;
         }
-        self.naming = (!is_complete).then_some(naming);
+        self.search = (!is_complete).then_some(search);
         Ok(())
     }
 }

@@ -1,37 +1,30 @@
-//! Says when to clean before any writer has to.
+//! Runs the cleaner in the background, so that writers seldom have to wait for it.
 
-use super::read_repair::Suspects;
+use super::read_repair::ReadRepair;
 use crate::fs::Filesystem;
 use crate::jobs::membership::is_complete;
 use crate::pool::Fault;
-use crate::store::Usage;
 
-/// Cleans if writers would soon have to, or if most of what the pool holds is dead.
-pub(crate) fn clean_ahead(fs: &Filesystem, suspects: &mut Suspects) -> Result<Option<u64>, Fault> {
-    let tolerated_bytes = fs.store().pool().limits().tolerated_dead_bytes;
-    if wants_cleaning(&fs.store().usage(), tolerated_bytes) {
-        clean(fs, suspects)
-    } else {
-        Ok(None)
-    }
+/// Cleans if writers would soon have to, or if most of the stored data is dead.
+///
+/// Cleaning late is cheapest, because more of each segment has died by then. So the cleaner stays
+/// only a little ahead of the writers.
+pub(crate) fn clean_ahead(fs: &Filesystem, repair: &mut ReadRepair) -> Result<Option<u64>, Fault> {
+    let (usage, limits) = (fs.store().usage(), fs.store().pool().limits());
+    let is_low_on_space = usage.ready_bytes < usage.available_bytes / 16;
+    let is_mostly_dead = usage.dead_bytes > usage.live_bytes.max(limits.tolerated_dead_bytes);
+    if is_low_on_space || is_mostly_dead { clean(fs, repair) } else { Ok(None) }
 }
 
-/// Does a round of cleaning, if any segment is worth it, and returns how much data that moved.
-pub(crate) fn clean(fs: &Filesystem, suspects: &mut Suspects) -> Result<Option<u64>, Fault> {
+/// Does a round of cleaning if any segment is worth cleaning, and returns the bytes moved.
+pub(crate) fn clean(fs: &Filesystem, repair: &mut ReadRepair) -> Result<Option<u64>, Fault> {
     let pool = fs.store().pool();
     if !is_complete(pool) {
         return Ok(None);
     }
-    let round = fs.clean_ahead(|start| !suspects.is_hopeless(start))?;
+    let round = fs.clean_ahead(|start| !repair.is_unrepairable(start))?;
     for start in round.unreadable {
-        suspects.note_unreadable(start, pool.host().uptime());
+        repair.note_unreadable(start, pool.host().uptime());
     }
     Ok((round.cleaned.len() > usize::from(round.has_run_out)).then_some(round.moved_bytes))
-}
-
-/// Cleaning late is cheapest, as more of each segment has died by then. So it stays only a little
-/// ahead of the writers.
-fn wants_cleaning(usage: &Usage, tolerated_dead_bytes: u64) -> bool {
-    let is_pressed = usage.ready_bytes < usage.available_bytes / 16;
-    is_pressed || usage.dead_bytes > usage.live_bytes.max(tolerated_dead_bytes)
 }

@@ -1,7 +1,7 @@
-//! Rewrites a badly scattered file once it has gone quiet.
+//! Rewrites a badly fragmented file shortly after it was last used.
 //!
-//! It follows use so closely that the disks are still awake, and moves at most twice the bytes that
-//! were used. So a file that is always being changed a little is left alone.
+//! The disks are then still spinning. At most twice the bytes that were read or written are moved,
+//! so a file that gets frequent small changes is left alone.
 
 use std::time::Duration;
 
@@ -9,20 +9,20 @@ use crate::fs::{Filesystem, Tolerance, Use};
 use crate::jobs::membership::is_complete;
 use crate::pool::Fault;
 
-/// After this long with no work, the disks may be asleep.
-const ASLEEP_AFTER: Duration = Duration::from_secs(120);
+/// After this long without I/O, the disks may have spun down.
+const SPUN_DOWN_AFTER: Duration = Duration::from_secs(120);
 const MOVED_PER_BYTE_USED: u64 = 2;
 
 #[derive(Default)]
 pub(crate) struct Defragmenter {
-    /// What is left of the file that it is at, and of the bytes that it may move there.
+    /// The remaining range of the current file, and the bytes that may still be moved in it.
     current: Option<Use>,
-    /// The uptime at which it last moved any.
+    /// The uptime at which data was last moved.
     worked_at: Duration,
 }
 
 impl Defragmenter {
-    /// Looks at one window, if any is due, and returns how much data that moved.
+    /// Examines one window of a file, if any file is due, and returns the bytes moved.
     pub fn step(&mut self, fs: &Filesystem) -> Result<Option<u64>, Fault> {
         let pool = fs.store().pool();
         let now = pool.host().uptime();
@@ -34,17 +34,17 @@ impl Defragmenter {
         let Some(mut left) = self.current.take().or_else(next) else {
             return Ok(None);
         };
-        let is_awake = now < left.last_at.max(self.worked_at) + ASLEEP_AFTER;
-        let is_brisk = pool.members().iter().all(|member| !member.is_slow());
-        if !is_awake || !is_brisk || !is_complete(pool) || fs.is_in_use_again(left.file) {
+        let is_spinning = now < left.last_at.max(self.worked_at) + SPUN_DOWN_AFTER;
+        let is_fast = pool.members().iter().all(|member| !member.is_slow());
+        if !is_spinning || !is_fast || !is_complete(pool) || fs.is_in_use_again(left.file) {
             return Ok(Some(0));
         }
         let window = fs.window_from(left.file, left.range.start)?;
-        let Some(window) = window.filter(|it| it.range.start < left.range.end) else {
+        let Some(window) = window.filter(|window| window.range.start < left.range.end) else {
             return Ok(Some(0));
         };
         let mut moved_bytes = 0;
-        // The last room is the owner's.
+        // The last of the free space is left for applications.
         let affordable_bytes = left.bytes.min(fs.store().usage().ready_bytes / 4);
         if window.is_scattered(Tolerance::Lenient) && window.stored_bytes <= affordable_bytes {
             fs.rewrite(&window)?;

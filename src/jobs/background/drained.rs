@@ -1,19 +1,19 @@
-//! Takes drained backends out of the pool, only once no durable segment names them and the
-//! catalog has its copies elsewhere.
+//! Removes drained backends from the pool, once no durable segment refers to them and the catalog
+//! has its replicas elsewhere.
 //!
-//! They go one at a time, because each removal needs a quorum of the roster before it among the
-//! backends that stay.
+//! Backends are removed one at a time, because each removal needs a quorum of the previous member
+//! list among the backends that stay.
 
 use crate::jobs::request::Rejection;
 use crate::pool::{Change, Fault, MemberId};
 use crate::store::Store;
 
-/// Removes the leaving members that no segment names, and says whether there were any.
+/// Removes the leaving members that no segment refers to, and says whether there were any.
 pub(crate) fn remove_drained(store: &Store) -> Result<bool, Rejection> {
     if next_drained(store)?.is_none() {
         return Ok(false);
     }
-    // The open segment may name them, and what moved their columns has to be durable first.
+    // The open segment may refer to them, and the moves of their columns must be durable first.
     store.end_segment()?;
     store.commit()?;
     // A read that began before the columns moved still goes to their old backends.
@@ -27,10 +27,10 @@ pub(crate) fn remove_drained(store: &Store) -> Result<bool, Rejection> {
     Ok(true)
 }
 
-/// A leaving member that the pool can do without now.
+/// A leaving member that the pool no longer needs.
 fn next_drained(store: &Store) -> Result<Option<MemberId>, Fault> {
     let mut members = store.pool().members();
-    members.retain(|it| it.role().is_leaving() && store.catalog().can_do_without(it));
+    members.retain(|member| member.role().is_leaving() && store.catalog().can_do_without(member));
     if members.is_empty() {
         return Ok(None);
     }

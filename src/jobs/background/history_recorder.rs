@@ -1,44 +1,45 @@
-//! Stores the history and the backends' error counts in the catalog, even while work is paused.
+//! Stores the history and the backends' error counts in the catalog, even while jobs are paused.
 //!
-//! It writes only when there is news, so an idle pool stays idle. While the pool cannot take the rows
-//! they wait in memory, because a row that cannot be committed would hold up the users' changes.
+//! It writes only after a change, so an idle pool stays idle. While the pool cannot commit, the
+//! rows wait in memory, because a row that cannot be committed would block the users' changes.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::backend::RawPath;
+use crate::backend::{Backoff, RawPath, RetryTimer};
 use crate::catalog::Rows;
+use crate::jobs::membership::online_members;
 use crate::jobs::report::{Event, SharedStatus};
-use crate::jobs::rows::{self, BackendRecord, BackendRecords, HistoryEntry, history};
-use crate::pool::{Fault, Health, MemberId, Pool};
+use crate::jobs::rows::{self, BackendRecord, HistoryEntry, history};
+use crate::pool::{Fault, Health, Member, MemberId, Pool};
 use crate::store::Store;
 
 /// An upper bound on the rows of one history entry, or of one backend's record.
 const ROW_BYTES: u64 = 1 << 10;
 
-pub(crate) struct Recorder {
-    /// What the catalog holds.
+pub(crate) struct HistoryRecorder {
+    /// The records as the catalog has them.
     stored: BTreeMap<MemberId, BackendRecord>,
-    /// The blocks that were repaired after reads met damage, and that the history has yet to mention.
+    /// The blocks that read repair has fixed since the history last mentioned any.
     repaired_blocks: u64,
-    /// The uptime before which counts alone are not worth a write.
-    counts_due_at: Duration,
-    /// The uptime before which nothing is written, after a failure.
-    retry_at: Duration,
+    /// Limits how often error counts alone cause a write.
+    counts_timer: RetryTimer,
+    retry: RetryTimer,
 }
 
-impl Recorder {
-    /// Gives the members their stored error counts, and records which of them are absent.
+impl HistoryRecorder {
+    /// Gives the members their stored error counts, and records which members are missing.
     pub fn open(store: &Store, shared: &Mutex<SharedStatus>) -> Self {
         let pool = store.pool();
-        // These rows are no reason to keep anyone from their files.
-        let rows = store.catalog().scan::<BackendRecords>(.., usize::MAX).unwrap_or_else(|fault| {
+        // Damage to these rows must not prevent a mount.
+        let rows = store.catalog().scan::<BackendRecord>(.., usize::MAX).unwrap_or_else(|fault| {
             log::warn!("the stored error counts cannot be read: {fault}");
             Vec::new()
         });
-        let stored: BTreeMap<_, _> = rows.into_iter().map(|(id, it)| (MemberId(id), it)).collect();
+        let stored: BTreeMap<_, _> =
+            rows.into_iter().map(|(id, record)| (MemberId(id), record)).collect();
         let mut shared = shared.lock();
         for member in pool.members() {
             if let Some(record) = stored.get(&member.id()) {
@@ -54,24 +55,25 @@ impl Recorder {
                 shared.record(HistoryEntry::new(pool, lost.name(), lost));
             }
         }
-        Self { stored, repaired_blocks: 0, counts_due_at: Duration::ZERO, retry_at: Duration::ZERO }
+        let (repaired_blocks, counts_timer, retry) = Default::default();
+        Self { stored, repaired_blocks, counts_timer, retry }
     }
 
     pub fn note_repaired(&mut self, blocks: u64) {
         self.repaired_blocks += blocks;
     }
 
-    /// Stores what is due.
+    /// Stores new history entries, and new error counts if those are due.
     pub fn observe(&mut self, store: &Store, shared: &Mutex<SharedStatus>) {
         let now = store.pool().host().uptime();
         let has_entries = !shared.lock().unstored_history.is_empty();
-        let are_counts_due = now >= self.counts_due_at && self.has_new_counts(store.pool());
-        if now >= self.retry_at && (has_entries || are_counts_due) {
+        let are_counts_due = self.counts_timer.is_due(now) && self.has_new_counts(store.pool());
+        if self.retry.is_due(now) && (has_entries || are_counts_due) {
             self.flush(store, shared);
         }
     }
 
-    /// Stores all news, if the pool can take it. It is durable after the next commit.
+    /// Stores all changes, if the pool can commit them. They are durable after the next commit.
     pub fn flush(&mut self, store: &Store, shared: &Mutex<SharedStatus>) {
         let pool = store.pool();
         let rows = shared.lock().unstored_history.len() + pool.members().len();
@@ -83,31 +85,26 @@ impl Recorder {
         }
         let now = pool.host().uptime();
         if self.has_new_counts(pool) {
-            self.counts_due_at = now + pool.limits().error_recording_period;
+            self.counts_timer.back_off(now, Backoff::fixed(pool.limits().error_recording_period));
         }
         if let Err(fault) = self.store_records(store).and(self.store_history(store, shared)) {
             log::warn!("the history and the error counts cannot be stored for now: {fault}");
-            self.retry_at = now + pool.limits().job_retry_period;
+            self.retry.back_off(now, Backoff::fixed(pool.limits().job_retry_period));
         }
     }
 
     /// Stores each backend's record that has changed, and deletes those of backends that have left.
     pub fn store_records(&mut self, store: &Store) -> Result<(), Fault> {
-        let (members, blank) = (store.pool().members(), BackendRecord::default());
-        let mut current = BTreeMap::new();
-        for member in members {
-            current.insert(
-                member.id(),
-                self.stored.get(&member.id()).unwrap_or(&blank).updated(&member),
-            );
-        }
-        current.retain(|_, record| *record != blank);
+        let record = |member: &Arc<Member>| (member.id(), self.stored_for(member).updated(member));
+        let mut current: BTreeMap<_, _> = store.pool().members().iter().map(record).collect();
+        current.retain(|_, record| *record != BackendRecord::default());
         if current != self.stored {
             rows::write(store, |rows| {
                 let gone = self.stored.keys().filter(|id| !current.contains_key(id));
-                gone.for_each(|id| rows.delete::<BackendRecords>(&id.0));
-                let changed = current.iter().filter(|(id, it)| self.stored.get(id) != Some(it));
-                changed.for_each(|(id, record)| rows.put::<BackendRecords>(&id.0, record));
+                gone.for_each(|id| rows.delete::<BackendRecord>(&id.0));
+                let changed =
+                    current.iter().filter(|(id, record)| self.stored.get(id) != Some(record));
+                changed.for_each(|(id, record)| rows.put::<BackendRecord>(&id.0, record));
             })?;
             self.stored = current;
         }
@@ -116,7 +113,7 @@ impl Recorder {
 
     fn store_history(&mut self, store: &Store, shared: &Mutex<SharedStatus>) -> Result<(), Fault> {
         if let blocks @ 1.. = std::mem::take(&mut self.repaired_blocks) {
-            let message = format!("bad blocks repaired after reads met damage: {blocks}");
+            let message = format!("bad blocks repaired after reads found them: {blocks}");
             shared.lock().record(HistoryEntry::new(store.pool(), "repaired", message));
         }
         let entries = Vec::from(std::mem::take(&mut shared.lock().unstored_history));
@@ -130,13 +127,16 @@ impl Recorder {
         })
     }
 
-    /// The errors of an absent backend wait for other news, or retrying it would wake the other disks.
+    /// The errors of a missing backend do not count: storing them after each attempt to reach it
+    /// would keep spinning up the other disks.
     fn has_new_counts(&self, pool: &Pool) -> bool {
-        let blank = BackendRecord::default();
-        self.repaired_blocks > 0
-            || pool.members().iter().filter(|member| member.is_online()).any(|member| {
-                let stored = self.stored.get(&member.id()).unwrap_or(&blank);
-                stored.updated(member) != *stored
-            })
+        let has_changed = |member: Arc<Member>| {
+            self.stored_for(&member).updated(&member) != self.stored_for(&member)
+        };
+        self.repaired_blocks > 0 || online_members(pool).any(has_changed)
+    }
+
+    fn stored_for(&self, member: &Member) -> BackendRecord {
+        self.stored.get(&member.id()).cloned().unwrap_or_default()
     }
 }

@@ -1,4 +1,4 @@
-//! Says when the pool is due to scrub itself.
+//! Decides when a scheduled scrub is due.
 //!
 //! The interval runs by the wall clock from the end of the last scrub, or else from the pool's
 //! creation, so it does not matter how often the pool is remounted. Deciding touches no disk.
@@ -6,20 +6,41 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::{Rows, Table};
 use crate::fs::{Filesystem, InodeId};
-use crate::jobs::rows::{ScrubSchedule, unix_seconds};
-use crate::pool::{Fault, Pool, Role};
+use crate::jobs::membership::absent_members;
+use crate::jobs::rows::{self, unix_seconds};
+use crate::pool::{Fault, Pool};
 use crate::store::Store;
 
+const DEFAULT_SCHEDULE: ScrubSchedule =
+    ScrubSchedule { every_days: NonZeroU32::new(30), cancelled: None };
 const DAY_SECONDS: u64 = 24 * 3600;
 /// A cancelled scrub is started again after this long, or after the interval if that is shorter.
 const CANCELLATION_SECONDS: u64 = 7 * DAY_SECONDS;
+
+/// The row that says how often the pool scrubs itself. The order of its fields is the stored format.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct ScrubSchedule {
+    /// `None` if the pool never starts a scrub on schedule.
+    every_days: Option<NonZeroU32>,
+    /// When a scrub was last cancelled, in seconds since 1970.
+    cancelled: Option<u64>,
+}
+
+impl Table for ScrubSchedule {
+    const TAG: u8 = 53;
+    type Key = ();
+    type Value = Self;
+}
 
 pub(crate) struct ScrubTimer {
     schedule: ScrubSchedule,
     /// When the pool was created, in seconds since 1970.
     created: u64,
-    /// The uptime from which the clock is taken to be set, and absent backends to be staying away.
+    /// The uptime from which the clock is assumed to be set, and missing backends to stay missing.
     started_up_at: Duration,
 }
 
@@ -31,8 +52,8 @@ struct Delay {
 }
 
 impl Delay {
-    /// A delay that begins far in the future was timed by a wrong clock, and might never end. That can
-    /// be told only once the present clock is set.
+    /// A delay that begins far in the future was timed by a wrong clock, and might never end. That
+    /// can be detected only once the clock is set.
     fn end(self, now: u64, is_clock_set: bool) -> u64 {
         let is_bogus = is_clock_set && self.from > now.saturating_add(self.seconds);
         if is_bogus { now } else { self.from.saturating_add(self.seconds) }
@@ -40,11 +61,11 @@ impl Delay {
 }
 
 impl ScrubTimer {
-    /// What cannot be read errs on the side of scrubbing.
+    /// If the schedule or the pool's creation time cannot be read, this errs towards scrubbing.
     pub fn open(fs: &Filesystem) -> Self {
-        let schedule = ScrubSchedule::load(fs.store()).unwrap_or_else(|fault| {
+        let stored = fs.store().catalog().get::<ScrubSchedule>(&()).unwrap_or_else(|fault| {
             log::warn!("the scrub schedule cannot be read, so the default applies: {fault}");
-            ScrubSchedule::default()
+            None
         });
         let created = fs.attributes(InodeId::ROOT).map(|root| unix_seconds(root.born));
         let created = created.unwrap_or_else(|error| {
@@ -52,11 +73,8 @@ impl ScrubTimer {
             0
         });
         let pool = fs.store().pool();
-        Self {
-            schedule,
-            created,
-            started_up_at: pool.host().uptime() + pool.limits().startup_period,
-        }
+        let started_up_at = pool.host().uptime() + pool.limits().startup_period;
+        Self { schedule: stored.unwrap_or(DEFAULT_SCHEDULE), created, started_up_at }
     }
 
     pub fn every_days(&self) -> Option<NonZeroU32> {
@@ -84,15 +102,14 @@ impl ScrubTimer {
         Some(end(interval)).max(cancellation.map(end))
     }
 
-    /// A scrub waits a while for absent backends, and for good if no parity is left to repair from.
+    /// A scrub waits for missing backends during start-up, and indefinitely if no parity is left to
+    /// repair from.
     pub fn is_due(&self, pool: &Pool, last_scrub: Option<u64>) -> bool {
         let next = self.next(pool, last_scrub);
         if next.is_none_or(|next| unix_seconds(pool.host().now()) < next) {
             return false;
         }
-        let members = pool.members();
-        let absent =
-            members.iter().filter(|it| it.role() == Role::Active && !it.is_online()).count();
+        let absent = absent_members(pool).count();
         absent == 0 || (absent < pool.settings().shape.parity() && self.has_started_up(pool))
     }
 
@@ -101,7 +118,7 @@ impl ScrubTimer {
     }
 
     fn save(&mut self, store: &Store, schedule: ScrubSchedule) -> Result<(), Fault> {
-        schedule.save(store)?;
+        rows::write(store, |rows| rows.put::<ScrubSchedule>(&(), &schedule))?;
         self.schedule = schedule;
         Ok(())
     }

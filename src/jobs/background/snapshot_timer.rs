@@ -1,45 +1,45 @@
-//! Takes the snapshots that the schedule calls for and deletes those that it no longer keeps, even
-//! while work is paused.
+//! Takes scheduled snapshots and deletes expired ones, even while jobs are paused.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::backend::shown;
+use crate::backend::{Backoff, RetryTimer, shown};
 use crate::fs::{Error, Filesystem, Origin, Schedule};
 use crate::jobs::report::{Event, SharedStatus};
 use crate::jobs::rows::unix_seconds;
 
-const RETRY_INTERVAL: Duration = Duration::from_secs(60);
+const BACKOFF: Backoff = Backoff::fixed(Duration::from_secs(60));
 
 #[derive(Default)]
-pub(crate) struct Scheduled {
-    /// The schedule by which all expired snapshots were last deleted, and in which hour since 1970.
-    /// Every period of a schedule begins with an hour.
+pub(crate) struct SnapshotTimer {
+    /// The schedule and the hour since 1970 for which all expired snapshots have been deleted.
+    /// Every period of a schedule begins on the hour.
     pruned: Option<(Schedule, u64)>,
-    /// The uptime at which to see again whether an expired snapshot is still in use.
-    recheck_at: Duration,
-    /// The uptime at which to try again, after a failure.
-    retry_at: Option<Duration>,
+    /// When to check again whether an expired snapshot is still in use.
+    in_use_retry: RetryTimer,
+    /// Set while the schedule is failing.
+    retry: Option<RetryTimer>,
 }
 
-impl Scheduled {
+impl SnapshotTimer {
     pub fn observe(&mut self, fs: &Filesystem, shared: &Mutex<SharedStatus>) {
         let pool = fs.store().pool();
         let now = pool.host().uptime();
-        if !pool.is_writable() || self.retry_at.is_some_and(|then| now < then) {
+        if !pool.is_writable() || self.retry.is_some_and(|retry| !retry.is_due(now)) {
             return;
         }
-        // Snapshots expire also if none can be taken, since that may be for lack of their space.
-        match self.take_if_due(fs).and(self.prune(fs)) {
-            Ok(()) => self.retry_at = None,
-            Err(error) if self.retry_at.replace(now + RETRY_INTERVAL).is_some() => {
-                log::warn!("the snapshot schedule still cannot be kept: {error}")
-            }
-            Err(error) => {
-                shared.lock().announce(pool, Event::SnapshotFailed { reason: error.to_string() })
-            }
+        // Pruning runs even if no snapshot can be taken, since it may free the space for one.
+        let Err(error) = self.take_if_due(fs).and(self.prune(fs)) else {
+            self.retry = None;
+            return;
+        };
+        if self.retry.is_some() {
+            log::warn!("the snapshot schedule is still failing: {error}");
+        } else {
+            shared.lock().announce(pool, Event::SnapshotFailed { reason: error.to_string() });
         }
+        self.retry.get_or_insert_default().back_off(now, BACKOFF);
     }
 
     fn take_if_due(&mut self, fs: &Filesystem) -> Result<(), Error> {
@@ -58,13 +58,14 @@ impl Scheduled {
     fn prune(&mut self, fs: &Filesystem) -> Result<(), Error> {
         let pool = fs.store().pool();
         let present = (fs.schedule(), unix_seconds(pool.host().now()) / 3600);
-        if self.pruned == Some(present) || pool.host().uptime() < self.recheck_at {
+        if self.pruned == Some(present) || !self.in_use_retry.is_due(pool.host().uptime()) {
             return Ok(());
         }
         if fs.delete_expired_snapshots()? {
             self.pruned = Some(present);
         } else {
-            self.recheck_at = pool.host().uptime() + pool.limits().job_retry_period;
+            let backoff = Backoff::fixed(pool.limits().job_retry_period);
+            self.in_use_retry.back_off(pool.host().uptime(), backoff);
         }
         Ok(())
     }

@@ -1,37 +1,26 @@
-//! Rewrites in order the scattered files among those that were named, or that lie under them.
+//! Rewrites the fragmented files among those that were named, or under the named directories.
 //!
-//! Its place is in the [`Worklist`], so it goes on from there after a crash.
+//! The job's position is in the [`Worklist`], so it resumes there after a crash.
 
-use super::kind::{Priority, Spec};
 use crate::catalog::Rows;
 use crate::fs::{Error, Filesystem, InodeId, Kind, Tolerance};
-use crate::jobs::membership::first_absent;
+use crate::jobs::membership::absent_members;
 use crate::jobs::rows::{self, Progress, Worklist};
 use crate::jobs::worker::{Assignments, Context, Obstacle, StepResult, Worker};
 use crate::pool::Fault;
 use crate::store::{Store, Usage};
 
-pub(super) const SPEC: Spec = Spec {
-    is_single: true,
-    is_in_release_0_1: false,
-    // Rewriting has cleaned all that it could by then.
-    cleans_for_space: false,
-    ..Spec::new("defragment", Priority::ReclaimSpace, || {
-        Box::new(Defragment { highest: InodeId(0) })
-    })
-};
-
-struct Defragment {
-    /// The highest inode that the last step left in the worklist, or may have left.
-    highest: InodeId,
+pub(super) struct Defragment {
+    /// The highest inode that the last step may have left in the worklist.
+    pub highest: InodeId,
 }
 
-/// What came of one look at an inode.
+/// The result of one step on an inode.
 #[derive(Default)]
 struct Visit {
-    /// Where to go on in it, unless it is done.
+    /// The offset or cookie at which to resume, or `None` if the inode is done.
     resume_at: Option<u64>,
-    /// What it holds that needs a look of its own.
+    /// The entries of a directory that need a visit of their own.
     found: Vec<InodeId>,
     covered_bytes: u64,
     moved_bytes: u64,
@@ -48,9 +37,9 @@ impl Worker for Defragment {
         let Some((id, position)) = Worklist::next(store, self.highest)? else {
             return Ok(StepResult::Finished);
         };
-        // What is rewritten now would be narrower, and have to be rewritten again.
-        if let Some(member) = first_absent(store.pool()) {
-            return Ok(StepResult::Blocked(Obstacle::Absent(member)));
+        // Data that is rewritten now would get narrower stripes, and have to be rewritten again.
+        if let Some(member) = absent_members(store.pool()).next() {
+            return Ok(StepResult::Blocked(Obstacle::Absent(member.id())));
         }
         let visit = match fs.attributes(id).map(|attributes| attributes.kind) {
             Ok(Kind::Directory) => visit_directory(fs, id, position),
@@ -79,7 +68,7 @@ fn visit_directory(fs: &Filesystem, id: InodeId, cookie: u64) -> Result<Visit, E
     let mut visit = Visit { resume_at: entries.last().map(|last| last.cookie), ..Visit::default() };
     for attributes in entries.iter().map(|entry| &entry.attributes) {
         let whole = fs.window_from(attributes.inode, 0)?;
-        match whole.filter(|it| it.range.end == attributes.size_bytes) {
+        match whole.filter(|window| window.range.end == attributes.size_bytes) {
             Some(whole) if !whole.is_scattered(Tolerance::Strict) => {
                 visit.covered_bytes += whole.stored_bytes
             }
@@ -99,7 +88,8 @@ fn visit_file(fs: &Filesystem, id: InodeId, offset: u64, done_bytes: u64) -> Res
     let (resume_at, covered_bytes) = (Some(window.range.end), window.stored_bytes);
     let mut visit = Visit { resume_at, covered_bytes, ..Visit::default() };
     if window.is_scattered(Tolerance::Strict) {
-        // The old bytes may lie too thinly to be cleaned, which must not cost the last room.
+        // The old bytes may be spread too thinly to be worth cleaning, so rewriting must not use up
+        // the free space.
         let Usage { available_bytes, slack_bytes, .. } = fs.store().usage();
         if available_bytes / 2 < slack_bytes.min(done_bytes + covered_bytes) {
             return Err(Fault::NoSpace.into());

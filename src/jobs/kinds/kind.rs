@@ -1,86 +1,93 @@
-//! All that the runner knows of a kind of job. A kind states only where it differs from
-//! [`Spec::new`].
+//! The list of job kinds, and how the runner treats each.
 
-use crate::jobs::migration::SpaceWatch;
-use crate::jobs::repair::Inventory;
-use crate::jobs::rows::Controls;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::defragment::Defragment;
+use super::delete_snapshot::DeleteSnapshot;
+use super::scrub::Scrub;
+use crate::fs::InodeId;
+use crate::jobs::migration::{Migration, Scope};
 use crate::jobs::worker::Worker;
-use crate::pool::Fault;
-use crate::store::Store;
 
-pub(crate) struct Spec {
-    /// As messages show it. It is the name of its variant in JSON as well.
-    pub name: &'static str,
-    pub priority: Priority,
-    /// Makes what estimates the work and does it, step by step.
-    pub worker: fn() -> Box<dyn Worker>,
-    /// If not, its row goes to a table that release 0.1 does not read.
-    pub is_in_release_0_1: bool,
-
-    /// Whether asking for a second such job gives the one that is running.
-    pub is_single: bool,
-    /// Runs once the job's row is durable, before the pool is changed for it.
-    pub on_start: fn(&Store) -> Result<(), Fault>,
-    /// Whether the backend that its request adds is to hold a further parity.
-    pub adds_parity_backend: bool,
-
-    /// Whether damage that reads have met is repaired before its next step.
-    pub yields_to_repairs: bool,
-    /// Whether deleted files are freed before its next step, which might move their bytes.
-    pub yields_to_reclaim: bool,
-    /// Whether the cleaner may work ahead of the writers while such a job exists.
-    pub allows_cleaning: bool,
-
-    /// Whether it runs the cleaner when it lacks room.
-    pub cleans_for_space: bool,
-    /// Whether it waits for an obstacle to go. If not, it ends there.
-    pub waits_when_blocked: bool,
-    /// Runs once its work is durable, before its row is erased.
-    pub on_finish: fn(Finish) -> Result<(), Fault>,
-}
-
-/// The first goes first. Jobs of one priority run in the order they were asked for.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Priority {
-    /// Restoring protection comes before everything that merely improves.
-    Rebuild,
-    /// What is freed need not be moved.
-    Free,
-    Reshape,
+/// What a job is for. The order of the variants is part of the stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum JobKind {
+    /// Adds a parity: one new column for each segment. No existing column file is touched.
+    Promote,
+    /// Drops the last parity and drains one backend, in place wherever the code allows.
+    Demote,
+    /// Spreads the data over added backends, in wider stripes or by evening out free space.
+    Grow,
+    /// Drains a backend and keeps the parities. Stripes narrow if too few backends remain.
+    Shrink,
+    /// Copies the columns of one backend to its replacement, or rebuilds them from parity.
+    Replace,
+    /// Rewrites every segment with another code, parity or width, on the same backends.
+    Convert,
+    Scrub,
+    /// Gives full width and parity to data that was written while a backend was missing.
+    ///
+    /// The pool starts this job itself, and stores no row for it. When blocked, it ends. It starts
+    /// again when a backend returns, when space is freed, and at the next mount.
     CatchUp,
-    Verify,
-    ReclaimSpace,
+    Defragment,
+    DeleteSnapshot,
 }
 
-/// What a job may change as it ends.
-pub(crate) struct Finish<'a> {
-    pub store: &'a Store,
-    /// Saved together with the erasing of the job's row.
-    pub controls: &'a mut Controls,
-    pub inventory: &'a Inventory,
-    pub space_watch: &'a mut SpaceWatch,
-}
-
-impl Spec {
-    pub const fn new(
-        name: &'static str,
-        priority: Priority,
-        worker: fn() -> Box<dyn Worker>,
-    ) -> Self {
-        Self {
-            name,
-            priority,
-            worker,
-            is_in_release_0_1: true,
-            is_single: false,
-            on_start: |_| Ok(()),
-            adds_parity_backend: false,
-            yields_to_repairs: true,
-            yields_to_reclaim: true,
-            allows_cleaning: true,
-            cleans_for_space: true,
-            waits_when_blocked: true,
-            on_finish: |_| Ok(()),
+impl JobKind {
+    /// Creates the worker that does the job's steps.
+    pub(in crate::jobs) fn worker(self) -> Box<dyn Worker> {
+        match self {
+            Self::Promote => Migration::worker(Scope::Promote),
+            Self::Demote => Migration::worker(Scope::Demote),
+            Self::Grow => Migration::worker(Scope::Spread),
+            Self::Shrink | Self::Convert => Migration::worker(Scope::Restripe),
+            Self::Replace | Self::CatchUp => Migration::worker(Scope::Fix),
+            Self::Scrub => Box::<Scrub>::default(),
+            Self::Defragment => Box::new(Defragment { highest: InodeId(0) }),
+            Self::DeleteSnapshot => Box::new(DeleteSnapshot),
         }
+    }
+
+    /// The lowest rank runs first. Jobs of equal rank run in the order they were requested.
+    pub(in crate::jobs) fn rank(self) -> u8 {
+        match self {
+            // Redundancy may be reduced until a replacement ends.
+            Self::Replace => 0,
+            // Data that is freed need not be moved.
+            Self::DeleteSnapshot => 1,
+            Self::Promote | Self::Demote | Self::Grow | Self::Shrink | Self::Convert => 2,
+            Self::CatchUp => 3,
+            Self::Scrub => 4,
+            Self::Defragment => 5,
+        }
+    }
+
+    /// Whether a request for a second job of this kind returns the one that is running.
+    pub(in crate::jobs) fn is_single(self) -> bool {
+        matches!(self, Self::Scrub | Self::Defragment | Self::DeleteSnapshot)
+    }
+
+    /// Whether deleted files are freed before the job's next step, which might move their bytes.
+    /// Jobs that restore redundancy do not wait for that.
+    pub(in crate::jobs) fn yields_to_reclaim(self) -> bool {
+        !matches!(self, Self::Replace | Self::CatchUp)
+    }
+
+    /// Whether the job runs the cleaner when it is out of space. A promotion promises to move no
+    /// data, a catch-up ends instead, and defragmenting has already cleaned all that it could.
+    pub(in crate::jobs) fn cleans_for_space(self) -> bool {
+        !matches!(self, Self::Promote | Self::CatchUp | Self::Defragment)
+    }
+}
+
+/// The same names as in JSON.
+impl fmt::Display for JobKind {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = serde_json::to_value(self).map_err(|_| fmt::Error)?;
+        out.pad(name.as_str().ok_or(fmt::Error)?)
     }
 }

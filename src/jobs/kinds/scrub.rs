@@ -1,22 +1,16 @@
-//! Verifies and repairs everything: labels and catalog first, then each segment that ended before
-//! the scrub began. Its cursor is in its row, so it goes on from there after a crash.
+//! Verifies and repairs the labels and the catalog, and then each segment that ended before the
+//! scrub began. The cursor is in the job's row, so a scrub resumes after a crash.
 
-use super::kind::{Finish, Priority, Spec};
-use crate::jobs::membership::held_bytes;
+use crate::jobs::membership::total_column_bytes;
 use crate::jobs::repair::damage;
-use crate::jobs::rows::{Progress, unix_seconds};
+use crate::jobs::rows::Progress;
 use crate::jobs::worker::{Assignments, Context, StepResult, Worker};
 use crate::pool::Fault;
 use crate::store::{Address, Store};
 
-pub(super) const SPEC: Spec = Spec {
-    is_single: true,
-    on_finish: note_scrubbed,
-    ..Spec::new("scrub", Priority::Verify, || Box::new(Scrub { end: None }))
-};
-
-struct Scrub {
-    /// Where it stops. `None` until the first step.
+#[derive(Default)]
+pub(super) struct Scrub {
+    /// The address at which the scrub stops. `None` until the first step.
     end: Option<Address>,
 }
 
@@ -43,7 +37,7 @@ impl Worker for Scrub {
             let bad = store.catalog().verify(true)?;
             progress.bad_blocks += bad.found;
             progress.repaired_blocks += bad.found - bad.beyond_repair;
-            progress.total_bytes = held_bytes(store.pool());
+            progress.total_bytes = total_column_bytes(store.pool());
             progress.scrubbed_to = Some(Address(0));
             return Ok(StepResult::Advanced(0));
         };
@@ -64,12 +58,4 @@ impl Worker for Scrub {
         }
         Ok(StepResult::Advanced(run.iter().map(|segment| segment.span().len).sum()))
     }
-}
-
-fn note_scrubbed(finish: Finish) -> Result<(), Fault> {
-    let pool = finish.store.pool();
-    finish.controls.last_scrub = Some(unix_seconds(pool.host().now()));
-    pool.members().iter().filter(|it| it.is_online()).for_each(|member| member.note_scrubbed());
-    finish.inventory.scrub_finished(pool);
-    Ok(())
 }

@@ -1,8 +1,8 @@
-//! Puts the pool's present state into the terms of [`Target::action_for`]. A view serves one step.
+//! Collects the pool's state for [`MigrationRules::action_for`]. A view is used for one step.
 
 use std::sync::Arc;
 
-use super::rules::{Action, BackendView, Placement, Scope, Target, column_bytes};
+use super::rules::{Action, BackendView, MigrationRules, Scope, SegmentLayout, column_bytes};
 use crate::code::Shape;
 use crate::jobs::membership::is_present;
 use crate::jobs::worker::Assignments;
@@ -12,7 +12,7 @@ use crate::store::{Columns, Group, Segment, Store};
 /// The pool's settings, members and free space at one moment.
 #[derive(Clone)]
 pub(super) struct PoolView {
-    pub target: Target,
+    pub rules: MigrationRules,
     free_space: FreeSpace,
 }
 
@@ -23,8 +23,10 @@ impl PoolView {
         let (free_space, for_moving) =
             (pool.free_space().sparing_the_slow(shape), pool.free_space().for_moving());
         let backend = |member: &Member| {
-            // A second job for the same member is there to write it off.
-            let departures = || assignments.departures.iter().filter(|it| it.member == member.id());
+            // A member has a second departure if the administrator has since written it off.
+            let departures = || {
+                assignments.departures.iter().filter(|departure| departure.member == member.id())
+            };
             BackendView {
                 role: member.role(),
                 present: is_present(member),
@@ -35,23 +37,22 @@ impl PoolView {
             }
         };
         let members = pool.members().iter().map(|member| (member.id(), backend(member))).collect();
-        let (reach, domains) = (free_space.shape_for(shape), pool.failure_domains());
+        let (achievable, domains) = (free_space.shape_for(shape), pool.failure_domains());
         let can_separate = domains.any_shared() && fits_if_rewritten(store, shape);
-        Self { target: Target { scope, shape, reach, members, domains, can_separate }, free_space }
+        Self {
+            rules: MigrationRules { scope, shape, achievable, members, domains, can_separate },
+            free_space,
+        }
     }
 
     pub fn action_for(&self, segment: &Segment) -> Action {
-        self.action_for_placement(
-            segment.shape(),
-            segment.members(),
-            segment.is_sealed(),
-            segment.column_bytes(0),
-        )
+        let (shape, column_bytes) = (segment.shape(), segment.column_bytes(0));
+        self.action_for_layout(shape, segment.members(), segment.is_sealed(), column_bytes)
     }
 
-    /// The first of `segments`, for as long as new columns are all that they need. Each is planned
-    /// within the room that those before it leave.
-    pub fn rewrites_columns<'a>(
+    /// The new columns for the leading `segments` that need only a column rewrite. Each segment is
+    /// planned within the free space that the segments before it leave.
+    pub fn plan_column_rewrites<'a>(
         &self,
         segments: &'a [Arc<Segment>],
     ) -> Vec<(&'a Segment, Columns)> {
@@ -62,18 +63,18 @@ impl PoolView {
             };
             let old = segment.members();
             for (column, member) in members.iter().enumerate() {
-                let taker = view.target.members.get_mut(member);
-                if let Some(taker) = taker.filter(|_| old.get(column) != Some(member)) {
+                let receiver = view.rules.members.get_mut(member);
+                if let Some(receiver) = receiver.filter(|_| old.get(column) != Some(member)) {
                     let bytes = column_bytes(shape, column, segment.column_bytes(0));
-                    taker.free_bytes = taker.free_bytes.saturating_sub(bytes);
+                    receiver.free_bytes = receiver.free_bytes.saturating_sub(bytes);
                 }
             }
             let written_off =
-                old.into_iter().filter(|it| self.target.is_written_off(*it)).collect();
+                old.into_iter().filter(|member| self.rules.is_written_off(*member)).collect();
             Some((&**segment, Columns { shape, members, written_off }))
         };
-        // In spreading, the room that one move frees decides the next.
-        let most = if self.target.scope == Scope::Spread { 1 } else { segments.len() };
+        // When spreading, the space that one move frees decides the next move.
+        let most = if self.rules.scope == Scope::Spread { 1 } else { segments.len() };
         segments.iter().take(most).map_while(plan).collect()
     }
 
@@ -83,46 +84,37 @@ impl PoolView {
             let layout = group.shape.layout();
             let cell_bytes = group.data_bytes / group.segments.max(1) / layout.data_cells() as u64;
             let column_bytes = cell_bytes * layout.column(0).len() as u64;
-            self.action_for_placement(
-                group.shape,
-                group.members.clone(),
-                group.sealed,
-                column_bytes,
-            ) != Action::Leave
+            let Group { shape, ref members, sealed, .. } = **group;
+            self.action_for_layout(shape, members.clone(), sealed, column_bytes) != Action::Leave
         };
         Ok(store.groups()?.iter().filter(is_pending).map(|group| group.data_bytes).sum())
     }
 
-    fn action_for_placement(
+    fn action_for_layout(
         &self,
         shape: Shape,
         members: Vec<MemberId>,
         sealed: bool,
         column_bytes: u64,
     ) -> Action {
-        let reach_when_freed = if self.target.reach == Some(self.target.shape) {
-            self.target.reach
+        let achievable_when_freed = if self.rules.achievable == Some(self.rules.shape) {
+            self.rules.achievable
         } else {
             let freed = members.iter().fold(self.free_space.clone(), |free_space, &member| {
                 free_space.credit(member, column_bytes)
             });
-            freed.shape_for(self.target.shape)
+            freed.shape_for(self.rules.shape)
         };
-        self.target.action_for(&Placement {
-            shape,
-            members,
-            sealed,
-            column_bytes,
-            reach_when_freed,
-        })
+        let layout = SegmentLayout { shape, members, sealed, column_bytes, achievable_when_freed };
+        self.rules.action_for(&layout)
     }
 }
 
 /// Whether all data would fit, with a sixteenth to spare, if it were placed as new data is.
 fn fits_if_rewritten(store: &Store, shape: Shape) -> bool {
     let members = store.pool().members();
-    let emptied = members.iter().fold(store.pool().free_space(), |free_space, it| {
-        free_space.credit(it.id(), it.used_bytes())
+    let emptied = members.iter().fold(store.pool().free_space(), |free_space, member| {
+        free_space.credit(member.id(), member.used_bytes())
     });
     let live_bytes = store.usage().live_bytes;
     emptied.capacity_bytes(shape) >= live_bytes + live_bytes / 16

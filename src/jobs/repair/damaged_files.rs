@@ -1,6 +1,6 @@
-//! Naming the files that hold bytes beyond repair: the first few for `status`, or all of them.
+//! Lists the files that hold bytes beyond repair: the first thousand for `status`, or all of them.
 //!
-//! Neither takes memory by the number of files or snapshots.
+//! Memory use does not grow with the number of files or snapshots.
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
@@ -11,10 +11,10 @@ use crate::fs::{Filesystem, InodeId, Owner, OwnerSearch};
 use crate::pool::Fault;
 use crate::store::{Address, Span};
 
-/// The most files that `status` names.
-const NAMED_FILES: usize = 1000;
+/// The most files that `status` lists.
+const LISTED_FILES: usize = 1000;
 
-/// A search for the first files on record, made in steps.
+/// An incremental search for the first damaged files.
 #[derive(Default)]
 pub(crate) struct FirstDamagedFiles {
     next_segment: Address,
@@ -24,8 +24,8 @@ pub(crate) struct FirstDamagedFiles {
 }
 
 impl FirstDamagedFiles {
-    /// Searches a bounded number of rows, and says whether the search is complete. Records that no
-    /// file refers to any more are dropped on the way.
+    /// Searches a bounded number of rows, and says whether the search is complete. Deletes the
+    /// damage records that no file refers to any more.
     pub fn advance(&mut self, fs: &Filesystem) -> Result<bool, Fault> {
         let limits = fs.store().pool().limits();
         let mut rows = 0;
@@ -44,7 +44,7 @@ impl FirstDamagedFiles {
             rows += extents.len().max(limits.batch_rows / 8).max(1);
             for extent in extents {
                 fs.owners_of(extent)?.try_for_each(|owner| self.add(fs, owner))?;
-                if self.files.len() >= NAMED_FILES {
+                if self.files.len() >= LISTED_FILES {
                     return Ok(true);
                 }
             }
@@ -52,7 +52,7 @@ impl FirstDamagedFiles {
         Ok(false)
     }
 
-    /// Returns whether there was another segment on record.
+    /// Returns whether there was another segment with a damage record.
     fn start_next_segment(&mut self, fs: &Filesystem) -> Result<bool, Fault> {
         let store = fs.store();
         let Some((segment, lost)) = damage::next(store, self.next_segment)? else {
@@ -74,7 +74,7 @@ impl FirstDamagedFiles {
     fn add(&mut self, fs: &Filesystem, owner: Owner) -> Result<(), Fault> {
         let is_wanted = match self.files.contains(&owner.file) {
             // Each owner has at least one path, and the live tree's are never left out.
-            true => self.owners.len() < 2 * NAMED_FILES || !owner.newest().is_in_snapshot(),
+            true => self.owners.len() < 2 * LISTED_FILES || !owner.newest().is_in_snapshot(),
             false => fs.path_of(owner.newest())?.is_some(),
         };
         if is_wanted {
@@ -98,12 +98,14 @@ impl FirstDamagedFiles {
             Ok(paths.len())
         };
         let mut count = 0;
-        for owner in self.owners.iter().filter(|it| named.replace(it.file) != Some(it.file)) {
+        for owner in
+            self.owners.iter().filter(|owner| named.replace(owner.file) != Some(owner.file))
+        {
             count = add(owner.newest())?;
         }
-        let mut expansion = Expansion::default();
-        for inode in self.owners.iter().flat_map(|owner| expansion.inodes_of(fs, *owner)) {
-            if count >= NAMED_FILES {
+        let mut expander = OwnerExpander::default();
+        for inode in self.owners.iter().flat_map(|owner| expander.inodes_of(fs, *owner)) {
+            if count >= LISTED_FILES {
                 break;
             }
             count = add(inode)?;
@@ -123,10 +125,10 @@ pub(crate) fn for_each_damaged_file<Lost: Iterator<Item = Result<Vec<Span>, Faul
     mut visit: impl FnMut(RawPath) -> ControlFlow<()>,
 ) -> Result<(), Fault> {
     let page_owners = fs.store().pool().limits().search_items;
-    let (mut after, mut expansion) = (None, Expansion::default());
+    let (mut after, mut expander) = (None, OwnerExpander::default());
     loop {
         let page = first_owners(fs, lost(), after, page_owners)?;
-        for inode in page.iter().flat_map(|owner| expansion.inodes_of(fs, *owner)) {
+        for inode in page.iter().flat_map(|owner| expander.inodes_of(fs, *owner)) {
             if fs.path_of(inode)?.is_some_and(|path| visit(RawPath(path)).is_break()) {
                 return Ok(());
             }
@@ -167,14 +169,14 @@ fn first_owners(
     Ok(page)
 }
 
-/// Turns owners, which must come in order, into inodes. Where the snapshots of two owners overlap,
-/// each inode still comes once.
+/// Expands owners, which must come in order, into inodes. Where the snapshots of two owners
+/// overlap, each inode is still returned once.
 #[derive(Default)]
-struct Expansion {
+struct OwnerExpander {
     last: Option<InodeId>,
 }
 
-impl Expansion {
+impl OwnerExpander {
     fn inodes_of(&mut self, fs: &Filesystem, owner: Owner) -> Vec<InodeId> {
         let inodes = fs.inodes_of(owner, self.last.filter(|last| last.own() == owner.file));
         self.last = inodes.last().copied().or(self.last);

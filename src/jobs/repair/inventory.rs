@@ -1,38 +1,42 @@
-//! Finding the columns that backends have lost, so that they are counted out and written anew.
+//! Finds the column files that backends have lost, so that `status` counts them and they are
+//! rebuilt.
 //!
-//! A label says who a backend is, not that it is whole: it may be an older copy, or have had files
-//! deleted. So its files are held against the catalog when the pool opens, when it returns, and when
-//! another program has been at it. That reads no data, and an idle pool does none of it.
+//! A label identifies a backend, but does not show that it is complete: the backend may be an older
+//! copy, or files may have been deleted. So its files are compared with the catalog when the pool
+//! opens, when the backend returns, and when another program has modified it. That reads no data,
+//! and an idle pool does no scans.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::missing_columns::{PendingRepair, Shortages, writable_bytes};
-use super::segment::repair_segment;
-use crate::jobs::membership::held_bytes;
+use super::damage::repair_segment;
+use super::missing_columns::{InventorySummary, PendingRepair, writable_bytes};
+use crate::backend::Backoff;
+use crate::jobs::membership::{online_members, total_column_bytes};
 use crate::pool::{Doubt, Fault, MemberId, Pool};
 use crate::store::{Address, Segment, Store};
 
-/// How long one call of [`Inventory::advance`] goes on.
-const TURN: Duration = Duration::from_millis(500);
-/// Any more are found again once these are mended.
-const MAX_GAPS: usize = 1 << 15;
-/// Disturbances get no more than this share of the time, as a divisor.
-const DISTURBANCE_SHARE: u32 = 20;
+/// How long one call of [`Inventory::advance`] runs.
+const SCAN_STEP: Duration = Duration::from_millis(500);
+/// Any further segments are found by another scan once these are repaired.
+const MAX_DEGRADED_SEGMENTS: usize = 1 << 15;
+/// After a scan, the next scan for external modifications waits this many times as long as the scan
+/// took.
+const RESCAN_DELAY_FACTOR: u32 = 20;
 
-/// What the members that were older copies need.
+/// The scrub that a backend needs after it was restored from an older copy.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum ScrubNeed {
-    FromTheStart,
-    /// One that was begun for them in an earlier mount may go on.
-    ToTheEnd,
+    Restart,
+    /// A scrub that an earlier mount began for the backend may resume.
+    Resume,
 }
 
 struct Scan {
     cursor: Address,
     started_at: Duration,
-    /// The doubts that it will settle.
-    doubts: BTreeMap<MemberId, Doubt>,
+    /// The reasons for this scan, by member.
+    reasons: BTreeMap<MemberId, Doubt>,
     overflowed: BTreeSet<MemberId>,
 }
 
@@ -40,23 +44,24 @@ struct Scan {
 pub(crate) struct Inventory {
     scan: Option<Scan>,
     has_scanned: bool,
-    /// What the next scan has to settle.
-    doubts: BTreeMap<MemberId, Doubt>,
-    resting_until: Duration,
-    gaps: BTreeMap<Address, PendingRepair>,
-    /// Members with gaps that there was no room to note.
+    /// The reasons for the next scan, by member.
+    reasons: BTreeMap<MemberId, Doubt>,
+    next_rescan_at: Duration,
+    degraded: BTreeMap<Address, PendingRepair>,
+    /// Members with missing columns that did not fit within [`MAX_DEGRADED_SEGMENTS`].
     overflowed: BTreeSet<MemberId>,
-    /// Where to go on seeing whether gaps have been closed by other means.
+    /// The cursor of the pass that checks whether segments have been freed or repaired by other
+    /// means.
     recheck_from: Option<Address>,
     scrub: Option<ScrubNeed>,
-    /// How much the backends held at the last turn.
-    held_bytes: u64,
+    /// The column bytes on all backends at the last call of [`Self::advance`].
+    total_column_bytes: u64,
 }
 
 impl Inventory {
-    pub fn doubt(&mut self, member: MemberId, doubt: Doubt) {
-        let known = self.doubts.entry(member).or_insert(doubt);
-        *known = doubt.max(*known);
+    pub fn request_scan(&mut self, member: MemberId, reason: Doubt) {
+        let known = self.reasons.entry(member).or_insert(reason);
+        *known = reason.max(*known);
     }
 
     /// Notes that segments may have been freed or repaired.
@@ -64,32 +69,32 @@ impl Inventory {
         self.recheck_from.get_or_insert(Address(0));
     }
 
-    /// Looks at files for a while, and says whether there are more to look at.
+    /// Scans for a bounded time, and says whether the scan is still incomplete.
     pub fn advance(&mut self, store: &Store) -> Result<bool, Fault> {
-        let held_bytes = held_bytes(store.pool());
-        if std::mem::replace(&mut self.held_bytes, held_bytes) != held_bytes {
+        let column_bytes = total_column_bytes(store.pool());
+        if std::mem::replace(&mut self.total_column_bytes, column_bytes) != column_bytes {
             self.recheck();
         }
         let now = || store.pool().host().uptime();
         let started = now();
         self.recheck_some(store)?;
         if self.scan.is_none() && self.is_scan_due(store.pool()) {
-            let doubts = std::mem::take(&mut self.doubts);
+            let reasons = std::mem::take(&mut self.reasons);
             let overflowed = BTreeSet::new();
-            self.scan = Some(Scan { cursor: Address(0), started_at: started, doubts, overflowed });
+            self.scan = Some(Scan { cursor: Address(0), started_at: started, reasons, overflowed });
         }
-        while self.scan.is_some() && now() < started + TURN {
+        while self.scan.is_some() && now() < started + SCAN_STEP {
             self.scan_batch(store)?;
         }
         Ok(self.scan.is_some())
     }
 
     fn is_scan_due(&self, pool: &Pool) -> bool {
-        let gravest = self.doubts.values().max();
+        let most_severe = self.reasons.values().max();
         !self.has_scanned
-            || gravest > Some(&Doubt::Disturbed)
-            || (gravest.is_some() && pool.host().uptime() >= self.resting_until)
-            || (!self.overflowed.is_empty() && self.gaps.len() < MAX_GAPS / 2)
+            || most_severe > Some(&Doubt::Disturbed)
+            || (most_severe.is_some() && pool.host().uptime() >= self.next_rescan_at)
+            || (!self.overflowed.is_empty() && self.degraded.len() < MAX_DEGRADED_SEGMENTS / 2)
     }
 
     fn scan_batch(&mut self, store: &Store) -> Result<(), Fault> {
@@ -100,21 +105,21 @@ impl Inventory {
             return self.end_scan(store);
         };
         let passed = std::mem::replace(&mut scan.cursor, end)..end;
-        // A backend that has come back may be what a gap beyond repair was waiting for.
-        let is_worth_retrying = scan.doubts.values().any(|doubt| *doubt > Doubt::Disturbed);
-        let earlier: BTreeMap<_, _> = self.gaps.extract_if(passed, |_, _| true).collect();
+        // A backend that has returned may make an unrepairable segment repairable.
+        let is_worth_retrying = scan.reasons.values().any(|reason| *reason > Doubt::Disturbed);
+        let earlier: BTreeMap<_, _> = self.degraded.extract_if(passed, |_, _| true).collect();
         for (segment, lacking) in batch.into_iter().filter(|(_, lacking)| !lacking.is_empty()) {
             let (start, mut entry) = (segment.span().start, PendingRepair::new(&segment, lacking));
             if let Some(known) =
-                earlier.get(&start).filter(|it| it.gap == entry.gap && !is_worth_retrying)
+                earlier.get(&start).filter(|known| known.state == entry.state && !is_worth_retrying)
             {
-                (entry.repair_at, entry.attempts) = (known.repair_at, known.attempts);
+                (entry.retry, entry.attempts) = (known.retry, known.attempts);
             }
-            if self.gaps.len() < MAX_GAPS {
-                self.gaps.insert(start, entry);
+            if self.degraded.len() < MAX_DEGRADED_SEGMENTS {
+                self.degraded.insert(start, entry);
             } else {
-                self.overflowed.extend(&entry.gap.lacking);
-                scan.overflowed.extend(entry.gap.lacking);
+                self.overflowed.extend(&entry.state.lacking);
+                scan.overflowed.extend(entry.state.lacking);
             }
         }
         Ok(())
@@ -124,24 +129,21 @@ impl Inventory {
         let Some(scan) = &self.scan else { return Ok(()) };
         let pool = store.pool();
         let lacking = store.catalog().members_lacking_files();
-        lacking
-            .iter()
-            .filter_map(|member| pool.member(*member))
-            .for_each(|it| it.set_restored(true));
-        if scan.doubts.values().any(|doubt| *doubt == Doubt::Disturbed) && pool.is_writable() {
+        for member in lacking.iter().filter_map(|member| pool.member(*member)) {
+            member.set_restored(true);
+        }
+        if scan.reasons.values().any(|reason| *reason == Doubt::Disturbed) && pool.is_writable() {
             store.catalog().renew_logs_and_labels()?;
         }
-        if !lacking.is_empty() || scan.doubts.values().any(|doubt| *doubt == Doubt::Restored) {
-            self.scrub = Some(ScrubNeed::FromTheStart);
-        } else if !self.has_scanned
-            && pool.members().iter().any(|it| it.is_restored() && it.is_online())
-        {
-            self.scrub = Some(ScrubNeed::ToTheEnd);
+        if !lacking.is_empty() || scan.reasons.values().any(|reason| *reason == Doubt::Restored) {
+            self.scrub = Some(ScrubNeed::Restart);
+        } else if !self.has_scanned && online_members(pool).any(|member| member.is_restored()) {
+            self.scrub = Some(ScrubNeed::Resume);
         }
 
         let now = store.pool().host().uptime();
-        self.resting_until = now + (now - scan.started_at) * DISTURBANCE_SHARE;
-        self.gaps.split_off(&scan.cursor);
+        self.next_rescan_at = now + (now - scan.started_at) * RESCAN_DELAY_FACTOR;
+        self.degraded.split_off(&scan.cursor);
         self.overflowed.clone_from(&scan.overflowed);
         (self.scan, self.has_scanned) = (None, true);
         Ok(())
@@ -150,60 +152,64 @@ impl Inventory {
     fn recheck_some(&mut self, store: &Store) -> Result<(), Fault> {
         let Some(from) = self.recheck_from.take() else { return Ok(()) };
         let batch_segments = store.pool().limits().inventory_batch_segments;
-        let starts: Vec<_> = self.gaps.range(from..).take(batch_segments).map(|it| *it.0).collect();
+        let starts: Vec<_> =
+            self.degraded.range(from..).take(batch_segments).map(|entry| *entry.0).collect();
         self.recheck_from = starts.last().map(|last| *last + 1);
-        starts.into_iter().try_for_each(|start| self.look_again(store, start).map(drop))
+        starts.into_iter().try_for_each(|start| self.refresh(store, start).map(drop))
     }
 
-    /// Brings the gap of the segment at `start` up to date, and returns the segment if it has one.
-    fn look_again(&mut self, store: &Store, start: Address) -> Result<Option<Segment>, Fault> {
+    /// Updates the entry of the segment at `start`, and returns the segment if it still lacks
+    /// columns.
+    fn refresh(&mut self, store: &Store, start: Address) -> Result<Option<Segment>, Fault> {
         let found = store.take_inventory(start, 1)?.pop();
         let found =
             found.filter(|(segment, lacking)| segment.span().start == start && !lacking.is_empty());
-        let (Some(known), Some((segment, lacking))) = (self.gaps.remove(&start), found) else {
+        let (Some(known), Some((segment, lacking))) = (self.degraded.remove(&start), found) else {
             return Ok(None);
         };
-        self.gaps.insert(
-            start,
-            PendingRepair { gap: PendingRepair::new(&segment, lacking).gap, ..known },
-        );
+        let state = PendingRepair::new(&segment, lacking).state;
+        self.degraded.insert(start, PendingRepair { state, ..known });
         Ok(Some(Segment::clone(&segment)))
     }
 
-    /// Writes the missing columns of the least protected segment that can be given any, and returns
-    /// how much data it holds.
+    /// Rebuilds the missing columns of the least protected segment that is repairable, and returns
+    /// its data bytes.
     pub fn repair(&mut self, store: &Store) -> Result<Option<u64>, Fault> {
         let (pool, now) = (store.pool(), store.pool().host().uptime());
         let can_take = writable_bytes(pool);
-        let due = self.gaps.iter().filter(|(_, it)| it.repair_at.is_some_and(|then| then <= now));
-        let repairable = due.filter(|(_, entry)| entry.is_repairable(&can_take));
-        let Some((&start, _)) = repairable.min_by_key(|(_, it)| it.gap.margin(|_| false)) else {
+        let is_due = |entry: &PendingRepair| entry.retry.is_some_and(|retry| retry.is_due(now));
+        let due = self
+            .degraded
+            .iter()
+            .filter(|(_, entry)| is_due(entry) && entry.is_repairable(&can_take));
+        let Some((&start, _)) = due.min_by_key(|(_, entry)| entry.state.failures_left(|_| false))
+        else {
             return Ok(None);
         };
-        // If it is still there after this, it is tried ever less often.
-        self.gaps.entry(start).and_modify(|entry| {
-            entry.repair_at =
-                Some(now + pool.limits().job_retry_period * (1 << entry.attempts.min(20)));
+        // The delay doubles by the count of attempts, because one attempt can outlast a short delay.
+        self.degraded.entry(start).and_modify(|entry| {
+            let delay = pool.limits().job_retry_period * (1 << entry.attempts.min(20));
+            entry.retry.get_or_insert_default().back_off(now, Backoff::fixed(delay));
             entry.attempts += 1;
         });
-        let Some(segment) = self.look_again(store, start)? else {
+        let Some(segment) = self.refresh(store, start)? else {
             return Ok(Some(0));
         };
         if !repair_segment(store, &segment)?.lost.is_empty() {
-            self.gaps.entry(start).and_modify(|entry| entry.repair_at = None);
+            self.degraded.entry(start).and_modify(|entry| entry.retry = None);
         }
-        self.look_again(store, start)?;
+        self.refresh(store, start)?;
         Ok(Some(segment.span().len))
     }
 
-    /// Whether the catalog is borne out by the files. If not, the files that it does not name may
-    /// be all that is left of another tree.
-    pub fn bears_out_catalog(&self) -> bool {
-        let is_settled = self.has_scanned && self.scan.is_none() && self.doubts.is_empty();
-        is_settled && self.gaps.values().all(|entry| entry.gap.margin(|_| false) >= 0)
+    /// Whether the column files match the catalog. If not, the files that the catalog does not
+    /// refer to may be all that is left of another version of the tree.
+    pub fn confirms_catalog(&self) -> bool {
+        let is_settled = self.has_scanned && self.scan.is_none() && self.reasons.is_empty();
+        is_settled && self.degraded.values().all(|entry| entry.state.failures_left(|_| false) >= 0)
     }
 
-    /// The scrub that is to be started, now that only reading can show what else is wrong.
+    /// The scrub to start, because only reading the data can show what else is wrong.
     pub fn scrub_need(&self) -> Option<ScrubNeed> {
         self.scrub
     }
@@ -212,34 +218,36 @@ impl Inventory {
         self.scrub = None;
     }
 
-    /// Counts on the older copies again, unless one came or went while they were scrubbed.
+    /// Trusts the restored backends again, unless a backend left or returned during the scrub.
     pub fn scrub_finished(&self, pool: &Pool) {
         if self.scrub.is_none() && self.returned().is_empty() {
-            pool.members().iter().filter(|it| it.is_online()).for_each(|it| it.set_restored(false));
+            online_members(pool).for_each(|member| member.set_restored(false));
         }
     }
 
-    /// The members that have been away, and have not been looked through since.
+    /// The members that have returned, and have not been scanned since.
     fn returned(&self) -> BTreeSet<MemberId> {
-        let doubts = self.doubts.iter().chain(self.scan.iter().flat_map(|scan| &scan.doubts));
-        doubts.filter(|(_, doubt)| **doubt > Doubt::Disturbed).map(|(member, _)| *member).collect()
+        let reasons = self.reasons.iter().chain(self.scan.iter().flat_map(|scan| &scan.reasons));
+        let returned = reasons.filter(|(_, reason)| **reason > Doubt::Disturbed);
+        returned.map(|(member, _)| *member).collect()
     }
 
-    pub fn shortages(&self, pool: &Pool) -> Shortages {
+    pub fn summary(&self, pool: &Pool) -> InventorySummary {
         let returned = self.returned();
-        let gaps: BTreeSet<_> = self.gaps.values().map(|entry| &entry.gap).collect();
+        let degraded: BTreeSet<_> = self.degraded.values().map(|entry| &entry.state).collect();
         let can_take = writable_bytes(pool);
-        let is_hopeful = |it: &PendingRepair| {
-            it.repair_at.is_some() && it.attempts < 2 && it.is_repairable(&can_take)
+        let is_promising = |entry: &PendingRepair| {
+            entry.retry.is_some() && entry.attempts < 2 && entry.is_repairable(&can_take)
         };
-        let has_work =
-            self.scrub.is_some() || !returned.is_empty() || self.gaps.values().any(is_hopeful);
-        Shortages {
-            gaps: gaps.into_iter().cloned().collect(),
+        let has_work = self.scrub.is_some()
+            || !returned.is_empty()
+            || self.degraded.values().any(is_promising);
+        InventorySummary {
+            degraded: degraded.into_iter().cloned().collect(),
             returned,
             overflowed: self.overflowed.clone(),
             is_pending: !self.has_scanned,
-            is_mending: has_work && !pool.is_read_only(),
+            is_repairing: has_work && !pool.is_read_only(),
         }
     }
 }

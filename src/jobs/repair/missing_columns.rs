@@ -1,75 +1,81 @@
-//! Segments that lack columns: how much protection each has left, and whether it can be mended.
+//! Segments with missing columns: how much redundancy each has left, and whether it can be
+//! repaired.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
+use crate::backend::RetryTimer;
 use crate::pool::{MemberId, Pool};
 use crate::store::Segment;
 
-/// A segment's protection, where some of its members lack their columns.
+/// The redundancy of a segment that has lost columns on backends that are present.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Gap {
+pub(crate) struct DegradedSegment {
     pub parity: usize,
     pub members: Vec<MemberId>,
+    /// The members whose column files are missing or too short.
     pub lacking: Vec<MemberId>,
 }
 
-/// What `status` is told.
+/// The inventory's results, as `status` needs them.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Shortages {
-    pub gaps: BTreeSet<Gap>,
-    /// Members that have been away, and have not been looked through since.
+pub(crate) struct InventorySummary {
+    pub degraded: BTreeSet<DegradedSegment>,
+    /// Members that have returned, and have not been scanned since.
     pub returned: BTreeSet<MemberId>,
-    /// Members that lack more than `gaps` has room to say.
+    /// Members with more missing columns than the inventory can hold in memory.
     pub overflowed: BTreeSet<MemberId>,
-    /// Whether some files have not been looked at since the pool was opened.
+    /// Whether the first scan since the pool was opened is still incomplete.
     pub is_pending: bool,
-    /// Whether there is a gap to be mended, or a scrub to be started.
-    pub is_mending: bool,
+    /// Whether there are columns to rebuild, or a scrub to start.
+    pub is_repairing: bool,
 }
 
-/// A gap, and when to try to close it.
+/// A segment's missing columns, and when to try rebuilding them.
 pub(super) struct PendingRepair {
-    pub gap: Gap,
-    /// The room that a member needs in order to be given its column.
+    pub state: DegradedSegment,
+    /// The free space that a member needs for its column.
     pub column_bytes: u64,
-    /// `None` if it is beyond repair.
-    pub repair_at: Option<Duration>,
+    /// `None` if the segment is beyond repair.
+    pub retry: Option<RetryTimer>,
     pub attempts: u32,
 }
 
-impl Gap {
-    /// How many more members the segment can lose, without those that `is_out`. Negative if it has
-    /// lost too many.
-    pub fn margin(&self, is_out: impl Fn(MemberId) -> bool) -> isize {
-        let lost = self.members.iter().filter(|it| self.lacking.contains(it) || is_out(**it));
+impl DegradedSegment {
+    /// How many more members the segment can lose, not counting those for which `is_out` holds.
+    /// Negative if it has lost too many.
+    pub fn failures_left(&self, is_out: impl Fn(MemberId) -> bool) -> isize {
+        let lost = self.members.iter().filter(|id| self.lacking.contains(id) || is_out(**id));
         self.parity as isize - lost.count() as isize
     }
 }
 
 impl PendingRepair {
     pub fn new(segment: &Segment, lacking: Vec<MemberId>) -> Self {
-        let columns = segment.members().into_iter().enumerate();
+        let (parity, members) = (segment.shape().parity(), segment.members());
+        let columns = members.iter().enumerate();
         let missing = columns.filter(|(_, member)| lacking.contains(member));
         Self {
             column_bytes: missing.map(|(column, _)| segment.file_bytes(column)).max().unwrap_or(0),
-            gap: Gap { parity: segment.shape().parity(), members: segment.members(), lacking },
-            repair_at: Some(Duration::ZERO),
+            state: DegradedSegment { parity, members, lacking },
+            retry: Some(RetryTimer::default()),
             attempts: 0,
         }
     }
 
-    /// Whether a member could take its column, and no absence stands in the way of making it.
+    /// Whether a member has space for its column, and no missing member is needed to rebuild it.
     pub fn is_repairable(&self, can_take: &BTreeMap<MemberId, u64>) -> bool {
         let has_space = |member| can_take.get(member) > Some(&self.column_bytes);
-        let is_away = |member| !can_take.contains_key(&member);
-        self.gap.lacking.iter().any(has_space)
-            && (self.gap.margin(is_away) >= 0 || !self.gap.members.iter().copied().any(is_away))
+        let is_unreadable = |member| !can_take.contains_key(&member);
+        self.state.lacking.iter().any(has_space)
+            && (self.state.failures_left(is_unreadable) >= 0
+                || !self.state.members.iter().copied().any(is_unreadable))
     }
 }
 
-/// How much each member that can be read could be given.
+/// The bytes that can be written to each readable member.
 pub(super) fn writable_bytes(pool: &Pool) -> BTreeMap<MemberId, u64> {
     let readable = pool.members().into_iter().filter(|member| member.is_readable());
-    readable.map(|it| (it.id(), if it.is_online() { it.space().free_bytes } else { 0 })).collect()
+    readable
+        .map(|member| (member.id(), if member.is_online() { member.space().free_bytes } else { 0 }))
+        .collect()
 }

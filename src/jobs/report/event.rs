@@ -1,4 +1,4 @@
-//! The events of a pool, with the names and words that the log, the history and mail give them.
+//! The events of a pool, with their names and texts in the log, the history and mail.
 
 use std::fmt;
 
@@ -42,9 +42,9 @@ pub(crate) enum Event {
         available_bytes: u64,
         snapshot_bytes: u64,
     },
-    /// Another host has mounted the pool, and this one has let go of it.
+    /// Another host has mounted the pool, and this host has stopped using it.
     TakenOver,
-    /// The schedule could not be kept.
+    /// A scheduled snapshot could not be taken or deleted.
     SnapshotFailed {
         reason: String,
     },
@@ -95,7 +95,7 @@ impl fmt::Display for Event {
                 write!(out, "backend {path} is much slower than the others")
             }
             Self::BackendFull { path, .. } => {
-                write!(out, "backend {path} is full, and is left out")
+                write!(out, "backend {path} is full, and takes no new data")
             }
             Self::Errors { path, .. } => {
                 write!(out, "backend {path} has errors; see `twillfs status`")
@@ -117,7 +117,7 @@ impl fmt::Display for Event {
                  backends as they are, and unmount it here",
             ),
             Self::SnapshotFailed { reason } => {
-                write!(out, "the snapshot schedule cannot be kept: {reason}")
+                write!(out, "the snapshot schedule has failed: {reason}")
             }
         }
     }

@@ -1,13 +1,14 @@
-//! Works out a [`Status`] from what is in memory.
+//! Computes a [`Status`] from the state in memory.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::shared::SharedStatus;
-use super::status::{BackendState, BackendStatus, CacheStatus, JobStatus, PoolState, Status};
+use super::status::{BackendState, BackendStatus, JobStatus, PoolState, Status};
 use crate::backend::RawPath;
 use crate::jobs::kinds::JobKind;
-use crate::jobs::membership::{full_members, is_away};
-use crate::jobs::repair::Gap;
+use crate::jobs::membership::{full_members, is_unreadable, online_members};
+use crate::jobs::repair::DegradedSegment;
 use crate::jobs::rows::{JobId, unix_seconds};
 use crate::pool::{FailureDomains, Fault, Health, Member, MemberId, Pool, Role};
 use crate::store::{Group, Store};
@@ -21,23 +22,27 @@ pub(crate) fn status(
     let pool = store.pool();
     let shape = pool.settings().shape;
     let (usage, cache) = (store.usage(), store.cache_stats());
-    let full = full_members(store);
-    let is_full = |member: &Member| full.iter().any(|other| other.id() == member.id());
-    let backends: Vec<_> =
-        pool.members().iter().map(|it| backend(pool, it, is_full(it), shared)).collect();
+    let full: Vec<_> = full_members(store).iter().map(|member| member.id()).collect();
+    let describe =
+        |member: Arc<Member>| backend(pool, &member, full.contains(&member.id()), shared);
+    let backends: Vec<_> = pool.members().into_iter().map(describe).collect();
     let is_out = |member| {
-        pool.member(member).is_none_or(|it| !it.is_readable() || shared.is_unverified(&it))
+        pool.member(member)
+            .is_none_or(|member| !member.is_readable() || shared.is_unverified(&member))
     };
-    let (groups, gaps) = (&shared.groups, &shared.shortages.gaps);
+    let (groups, degraded) = (&shared.groups, &shared.inventory.degraded);
     let single_disk = pool.is_on_single_disk();
     let domains = if single_disk { FailureDomains::default() } else { pool.failure_domains() };
-    let survives = margin(pool, &domains, groups, gaps, is_out).max(0);
-    // Files that have been named as damaged say all that there is to say of the gaps.
-    let unnamed_gaps = if shared.damaged_files.is_empty() { gaps } else { &BTreeSet::new() };
-    // Data that a promotion has yet to reach is as safe as it ever was.
+    let survives = failures_left(pool, &domains, groups, degraded, is_out).max(0);
+    // Once damaged files are listed, they account for the missing columns.
+    let unlisted = if shared.damaged_files.is_empty() { degraded } else { &BTreeSet::new() };
+    // Data that a promotion has not reached yet is as safe as it was before.
     let expected = shared.former_parity.unwrap_or(usize::MAX).min(shape.parity());
-    let is_wrong = |it: &BackendStatus| !it.spare && it.state != BackendState::Online;
-    let state = if margin(pool, &domains, groups, unnamed_gaps, |member| is_away(pool, member)) < 0
+    let is_wrong =
+        |backend: &BackendStatus| !backend.spare && backend.state != BackendState::Online;
+    let state = if failures_left(pool, &domains, groups, unlisted, |member| {
+        is_unreadable(pool, member)
+    }) < 0
     {
         PoolState::Unavailable
     } else if survives < expected as isize
@@ -57,7 +62,7 @@ pub(crate) fn status(
         width: shape.width(),
         survives: survives.unsigned_abs(),
         single_disk,
-        inventory_pending: shared.shortages.is_pending,
+        inventory_pending: shared.inventory.is_pending,
         pid: None,
         writable: pool.is_writable() && !store.is_stalled(),
         taken_over: pool.is_taken_over(),
@@ -77,7 +82,7 @@ pub(crate) fn status(
         scrub_every_days: shared.scrub_every_days,
         next_scrub: shared.next_scrub,
         unfinished_imports,
-        cache: CacheStatus { hits: cache.hits, misses: cache.misses, bytes: cache.bytes },
+        cache,
         damaged_files: shared.damaged_files.clone(),
         rollback_waiting,
         commits_stalled: store.is_stalled(),
@@ -87,42 +92,47 @@ pub(crate) fn status(
     }
 }
 
-/// How many more of `domains` the least protected data can lose, without the members that `is_out`
-/// and the columns that `gaps` lack. Negative if it has lost too many.
-fn margin(
+/// How many more of `domains` the least protected data can lose. The members for which `is_out`
+/// holds, and the missing columns of `degraded`, count as lost. Negative if too many are lost.
+fn failures_left(
     pool: &Pool,
     domains: &FailureDomains,
     groups: &[Group],
-    gaps: &BTreeSet<Gap>,
+    degraded: &BTreeSet<DegradedSegment>,
     is_out: impl Fn(MemberId) -> bool,
 ) -> isize {
-    let margin = |parity: usize, members: &[MemberId], lacking: &[MemberId]| {
-        let left = members.iter().copied().filter(|it| !lacking.contains(it) && !is_out(*it));
+    let failures_left = |parity: usize, members: &[MemberId], lacking: &[MemberId]| {
+        let left =
+            members.iter().copied().filter(|member| !lacking.contains(member) && !is_out(*member));
         let lost = members.len() - left.clone().count();
         parity.checked_sub(lost).map_or(-1, |spare| domains.tolerance(left, spare) as isize)
     };
     let parity = pool.settings().shape.parity();
     let members = pool.members();
-    let of_segments = groups.iter().map(|it| margin(it.shape.parity(), &it.members, &[]));
-    let of_gaps = gaps.iter().map(|gap| margin(gap.parity, &gap.members, &gap.lacking));
+    let of_segments =
+        groups.iter().map(|group| failures_left(group.shape.parity(), &group.members, &[]));
+    let of_degraded = degraded
+        .iter()
+        .map(|segment| failures_left(segment.parity, &segment.members, &segment.lacking));
     // A pool with no data is judged by what its first segment would get.
-    let of_data = of_segments.chain(of_gaps).min().unwrap_or_else(|| {
-        let active = members.iter().filter(|it| it.role() == Role::Active).map(|it| it.id());
+    let of_data = of_segments.chain(of_degraded).min().unwrap_or_else(|| {
+        let active =
+            members.iter().filter(|member| member.role() == Role::Active).map(|member| member.id());
         let (out, left): (Vec<_>, Vec<_>) = active.partition(|member| is_out(*member));
         domains.best_tolerance(left, parity.saturating_sub(out.len())) as isize
     });
-    let copies = members
-        .iter()
-        .filter(|member| member.is_online() && pool.has_replica(member) && !is_out(member.id()));
-    let of_catalog = domains.count(copies.map(|member| member.id())) as isize - 1;
+    let replicas =
+        online_members(pool).filter(|member| pool.has_replica(member) && !is_out(member.id()));
+    let of_catalog = domains.count(replicas.map(|member| member.id())) as isize - 1;
     of_data.min(of_catalog).min(parity as isize)
 }
 
 fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> BackendStatus {
     let (role, counters) = (member.role(), member.counters());
-    let (id, shortages) = (member.id(), &shared.shortages);
+    let (id, inventory) = (member.id(), &shared.inventory);
     let incomplete = member.is_readable()
-        && (member.is_restored() || shortages.gaps.iter().any(|it| it.lacking.contains(&id)));
+        && (member.is_restored()
+            || inventory.degraded.iter().any(|segment| segment.lacking.contains(&id)));
     let is_behind = incomplete
         || shared.is_unverified(member)
         || shared.returned.contains(&id)
@@ -165,13 +175,13 @@ fn backend(pool: &Pool, member: &Member, full: bool, shared: &SharedStatus) -> B
 
 fn jobs(store: &Store, shared: &SharedStatus) -> Vec<JobStatus> {
     let mut jobs = shared.jobs.clone();
-    // A return shows here before the runner has heard of it, so that `wait` cannot miss it.
+    // A returned backend shows here before the runner sees it, so that `wait` cannot miss it.
     if !shared.returned.is_empty() {
         jobs.iter_mut().for_each(|job| job.blocked = None);
     }
     let is_catching_up = !shared.returned.is_empty()
         || !shared.catching_up.is_empty()
-        || shared.shortages.is_mending
+        || shared.inventory.is_repairing
         || store.catalog().is_copy_pending();
     if is_catching_up && jobs.iter().all(|job| job.id != JobId::CATCH_UP) {
         jobs.push(JobStatus {
@@ -190,31 +200,21 @@ fn jobs(store: &Store, shared: &SharedStatus) -> Vec<JobStatus> {
 
 fn warnings(pool: &Pool, backends: &[BackendStatus], shared: &SharedStatus) -> Vec<String> {
     let is_stuck = shared.jobs.is_empty() && !shared.damaged_files.is_empty();
-    let stuck = backends.iter().filter(|backend| backend.leaving && is_stuck).map(|backend| {
-        format!(
-            "{} holds part of the damaged files, and leaves the pool once they are deleted",
-            backend.path
-        )
-    });
-    let read_only = backends.iter().filter(|backend| backend.read_only).map(|backend| {
-        format!("{} is on a read-only filesystem: it is read, and takes no writes", backend.path)
-    });
-    let full = backends.iter().filter(|backend| backend.full).map(|backend| {
-        format!("{} is full, and is left out of what is written until it has room", backend.path)
-    });
-    let slow = backends.iter().filter(|backend| backend.slow).map(|backend| {
-        format!(
-            "{} is much slower than the others, and is avoided where they can do without it",
-            backend.path
-        )
-    });
-    let taken_over = pool.is_taken_over().then(|| Fault::TakenOver.to_string());
-    taken_over
-        .into_iter()
-        .chain(pool.warnings())
-        .chain(read_only)
-        .chain(full)
-        .chain(slow)
-        .chain(stuck)
-        .collect()
+    let mut warnings = Vec::from_iter(pool.is_taken_over().then(|| Fault::TakenOver.to_string()));
+    warnings.extend(pool.warnings());
+    let mut warn = |applies: &dyn Fn(&BackendStatus) -> bool, text: &str| {
+        let affected = backends.iter().filter(|backend| applies(backend));
+        warnings.extend(affected.map(|backend| format!("{} {text}", backend.path)));
+    };
+    warn(
+        &|backend| backend.read_only,
+        "is on a read-only filesystem: it is read, and takes no writes",
+    );
+    warn(&|backend| backend.full, "is full, and takes no new data until it has free space");
+    warn(&|backend| backend.slow, "is much slower than the others, and is avoided where possible");
+    warn(
+        &|backend| backend.leaving && is_stuck,
+        "holds part of the damaged files, and leaves the pool once they are deleted",
+    );
+    warnings
 }

@@ -1,7 +1,7 @@
-//! What a pool says about itself: its status and its events.
+//! A pool's status and events.
 //!
-//! Reporting waits for no step and asks the backends nothing. The runner keeps a [`SharedStatus`]
-//! up to date, and `health` works out the rest from memory.
+//! Reporting waits for no step and does no I/O. The runner keeps a [`SharedStatus`] up to date, and
+//! `health` computes the rest from memory.
 
 mod event;
 mod health;

@@ -1,4 +1,4 @@
-//! What the runner shows to `status`, which must not wait for a step to end.
+//! The state that the runner publishes for `status`, which must not wait for a step to end.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::NonZeroU32;
@@ -6,19 +6,19 @@ use std::time::Duration;
 
 use super::event::Event;
 use super::status::{Ending, JobStatus, Outcome};
-use crate::backend::{PhysicalDisk, RawPath};
+use crate::backend::{Backoff, PhysicalDisk, RawPath, RetryTimer};
 use crate::fs::Sharing;
 use crate::jobs::kinds::JobKind;
-use crate::jobs::repair::Shortages;
+use crate::jobs::repair::InventorySummary;
 use crate::jobs::rows::{Controls, HistoryEntry};
 use crate::pool::{self, Doubt, Member, MemberId, Pool};
 use crate::store::Group;
 
 const KEPT_OUTCOMES: usize = 16;
-/// Nobody need collect events, so only the latest are kept.
+/// Events may never be collected, so only the latest are kept.
 const KEPT_EVENTS: usize = 256;
-/// The history mentions a backend's errors once in this time. Its counts show the rest.
-const ERROR_HISTORY_PERIOD: Duration = Duration::from_hours(24);
+/// The history mentions a backend's errors at most once a day. The error counts show the rest.
+const ERROR_HISTORY_BACKOFF: Backoff = Backoff::fixed(Duration::from_hours(24));
 
 /// Its lock is never held across I/O.
 #[derive(Default)]
@@ -28,33 +28,34 @@ pub(crate) struct SharedStatus {
     pub finished_jobs: VecDeque<Outcome>,
     /// The fewest parities that the pool had before any of its jobs.
     pub former_parity: Option<usize>,
-    /// The latest that could be read, as is the next.
+    /// This and `sharing` are the latest values that could be read.
     pub groups: Vec<Group>,
     pub sharing: Sharing,
     pub damaged_files: Vec<RawPath>,
-    /// Members that have returned, of which the runner has yet to hear.
+    /// Members that have returned, and that the runner has not seen yet.
     pub returned: BTreeSet<MemberId>,
     /// Members for which the runner has a catch-up job.
     pub catching_up: BTreeSet<MemberId>,
-    /// Reasons to look through members, of which the runner has yet to hear.
-    pub doubts: BTreeSet<(MemberId, Doubt)>,
-    pub shortages: Shortages,
+    /// Reasons to scan members, which the runner has not seen yet.
+    pub scan_reasons: BTreeSet<(MemberId, Doubt)>,
+    pub inventory: InventorySummary,
     pub events: VecDeque<Event>,
     pub has_announced_takeover: bool,
     /// The entries of the history that are not yet in the catalog, oldest first.
     pub unstored_history: VecDeque<HistoryEntry>,
-    /// The uptime at which the history last mentioned the errors of each backend, by its id.
-    pub errors_recorded_at: BTreeMap<String, Duration>,
+    /// When the history may next mention the errors of each backend, by its id.
+    pub error_history_timers: BTreeMap<String, RetryTimer>,
     pub former_disks: BTreeMap<MemberId, Vec<PhysicalDisk>>,
     pub scrub_every_days: Option<NonZeroU32>,
     pub next_scrub: Option<u64>,
 }
 
 impl SharedStatus {
-    /// Takes in what has happened to the members of `pool`.
+    /// Collects the events of the members of `pool`.
     pub fn listen(&mut self, pool: &Pool) {
-        let members = pool.members();
-        self.doubts.extend(members.iter().filter_map(|it| Some((it.id(), it.take_doubt()?))));
+        for member in pool.members() {
+            self.scan_reasons.extend(member.take_doubt().map(|reason| (member.id(), reason)));
+        }
         for event in pool.take_events() {
             let event = match event {
                 pool::Event::Lost { member, path, reason } => {
@@ -75,16 +76,16 @@ impl SharedStatus {
         }
     }
 
-    /// Whether `member` may lack anything, as far as is known yet.
+    /// Whether `member` may have lost columns that the inventory has not recorded.
     pub fn is_unverified(&self, member: &Member) -> bool {
-        let (id, Shortages { returned, overflowed, .. }) = (member.id(), &self.shortages);
+        let (id, InventorySummary { returned, overflowed, .. }) = (member.id(), &self.inventory);
         member.is_restored()
             || returned.contains(&id)
             || overflowed.contains(&id)
-            || self.doubts.contains(&(id, Doubt::Returned))
+            || self.scan_reasons.contains(&(id, Doubt::Returned))
     }
 
-    /// Passes `event` on to whoever has the pool open, and to the history.
+    /// Queues `event` for whoever has the pool open, and for the history.
     pub fn announce(&mut self, pool: &Pool, event: Event) {
         if self.belongs_in_history(&event, pool.host().uptime()) {
             self.record(HistoryEntry::new(pool, event.name(), &event));
@@ -100,14 +101,14 @@ impl SharedStatus {
     fn belongs_in_history(&mut self, event: &Event, now: Duration) -> bool {
         match event {
             Event::Errors { id, .. } => {
-                let last = self.errors_recorded_at.get(id);
-                let is_due = last.is_none_or(|then| now >= *then + ERROR_HISTORY_PERIOD);
+                let timer = self.error_history_timers.entry(id.clone()).or_default();
+                let is_due = timer.is_due(now);
                 if is_due {
-                    self.errors_recorded_at.insert(id.clone(), now);
+                    timer.back_off(now, ERROR_HISTORY_BACKOFF);
                 }
                 is_due
             }
-            // The command that deleted the snapshot is there already.
+            // The history already has the command that deleted the snapshot.
             Event::JobEnded(Outcome { kind: JobKind::DeleteSnapshot, ending, .. }) => {
                 *ending != Ending::Done
             }
@@ -115,7 +116,7 @@ impl SharedStatus {
         }
     }
 
-    /// Moves a job from the running to the finished.
+    /// Moves a job from the running jobs to the finished jobs.
     pub fn job_ended(&mut self, pool: &Pool, outcome: Outcome) {
         self.jobs.retain(|job| job.id != outcome.id);
         push_bounded(&mut self.finished_jobs, outcome.clone(), KEPT_OUTCOMES);

@@ -1,5 +1,5 @@
-//! What a pool says about itself. The serialised form of [`Status`] is `twillfs status --json`,
-//! which scripts rely on: add fields, rename none.
+//! The status of a pool. The serialised form of [`Status`] is `twillfs status --json`, which
+//! scripts rely on: add fields, rename none.
 
 use std::num::NonZeroU32;
 
@@ -9,54 +9,44 @@ use super::traffic::Traffic;
 use crate::backend::{PhysicalDisk, RawPath};
 use crate::jobs::kinds::JobKind;
 use crate::jobs::rows::JobId;
+use crate::store::CacheStats;
 
 /// The state of a pool at one moment.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Status {
     pub state: PoolState,
     pub id: String,
-    /// The layout of new data, in the words of the command line.
+    /// The code for new data, as the command line spells it.
     pub code: String,
     pub parity: usize,
     pub width: usize,
-    /// How many more disks may fail, by the least protected data.
+    /// How many more disk failures the least protected data survives.
     pub survives: usize,
     /// Whether all backends are on one disk, so that `survives` counts backends.
-    #[serde(default)]
     pub single_disk: bool,
-    /// Whether some of the backends' files have yet to be looked at, so that `survives` may fall.
-    #[serde(default)]
+    /// Whether the inventory is incomplete, so that `survives` may still fall.
     pub inventory_pending: bool,
     /// The daemon, which fills this in itself. `None` if the pool is not mounted.
     pub pid: Option<u32>,
     pub writable: bool,
-    /// Another host has mounted the pool since, so this mount has stopped for good.
-    #[serde(default)]
+    /// Another host has mounted the pool since, so this mount has stopped permanently.
     pub taken_over: bool,
     pub used_bytes: u64,
     pub available_bytes: u64,
-    /// The size of one copy of the catalog.
-    #[serde(default)]
+    /// The size of one catalog replica.
     pub catalog_bytes: u64,
     /// How much more the files would take if copies did not share their bytes.
-    #[serde(default)]
     pub shared_bytes: u64,
     /// File data that only snapshots hold. It is part of `used_bytes`.
-    #[serde(default)]
     pub snapshot_bytes: u64,
-    #[serde(default)]
     pub snapshots: usize,
-    /// When the newest was taken, in seconds since 1970.
-    #[serde(default)]
+    /// When the newest snapshot was taken, in seconds since 1970.
     pub last_snapshot: Option<u64>,
     /// Since when a scheduled snapshot has been due and could not be taken, in seconds since 1970.
-    #[serde(default)]
     pub snapshot_overdue_since: Option<u64>,
-    /// Whether a rollback lacks the room to finish, so that the files can only be read.
-    #[serde(default)]
+    /// Whether a rollback lacks the space to finish, so that the files can only be read.
     pub rollback_waiting: bool,
     /// Whether the backends are too full for changes that have been accepted, so that `fsync` fails.
-    #[serde(default)]
     pub commits_stalled: bool,
     pub backends: Vec<BackendStatus>,
     pub jobs: Vec<JobStatus>,
@@ -67,22 +57,18 @@ pub(crate) struct Status {
     /// When a scrub last ran to its end, in seconds since 1970.
     pub last_scrub: Option<u64>,
     /// How often the pool scrubs itself, and when that is next due. `None` if it never does.
-    #[serde(default)]
     pub scrub_every_days: Option<NonZeroU32>,
-    #[serde(default)]
     pub next_scrub: Option<u64>,
-    /// The directories that an import has yet to finish with, by path from the pool's root. The
-    /// engine fills this in.
-    #[serde(default)]
+    /// The directories with an unfinished import, by path from the pool's root. The engine fills
+    /// this in.
     pub unfinished_imports: Vec<RawPath>,
-    pub cache: CacheStatus,
+    pub cache: CacheStats,
     /// Files known to hold bytes beyond repair, by path from the pool's root. At most a thousand
-    /// are named; `check` names them all.
+    /// are listed; `check` lists them all.
     pub damaged_files: Vec<RawPath>,
     pub warnings: Vec<String>,
-    /// Those of the warnings that are about the mount, and that no other field shows. The daemon
-    /// fills this in.
-    #[serde(default)]
+    /// The warnings that are about the mount, and that no other field shows. The daemon fills this
+    /// in.
     pub mount_warnings: Vec<String>,
 }
 
@@ -103,11 +89,11 @@ impl Status {
 pub(crate) enum PoolState {
     Healthy,
     Degraded,
-    /// More backends are away, or lack their columns, than some data has parities.
+    /// More backends are missing, or lack their columns, than some data has parities.
     Unavailable,
 }
 
-/// How the data stands, from best to worst.
+/// The state of the data, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Condition {
     Whole,
@@ -123,34 +109,27 @@ pub(crate) struct BackendStatus {
     pub path: RawPath,
     /// The disks that it was last found on. There are none if it has not been found since the pool
     /// was opened.
-    #[serde(default)]
     pub disks: Vec<PhysicalDisk>,
-    /// If there are none, the disks that an earlier mount found it on. Their names may since have
-    /// passed to other disks.
-    #[serde(default)]
+    /// If `disks` is empty, the disks that an earlier mount found it on. Their device names may now
+    /// belong to other disks.
     pub former_disks: Vec<PhysicalDisk>,
     pub state: BackendState,
     /// It is being removed or replaced.
     pub leaving: bool,
     /// It is a spare, whether or not it is present.
     pub spare: bool,
-    /// It holds a whole copy of the catalog.
-    #[serde(default)]
+    /// It holds a catalog replica.
     pub has_catalog: bool,
     /// It is meant for the catalog, and takes no file data.
-    #[serde(default)]
     pub metadata_only: bool,
-    /// It has no room for what it is meant to take.
-    #[serde(default)]
+    /// It has no space for new columns, or for its catalog replica.
     pub full: bool,
-    /// It keeps the others waiting.
-    #[serde(default)]
+    /// It is much slower than the other backends.
     pub slow: bool,
     /// Its filesystem takes no writes. It is still read.
-    #[serde(default)]
     pub read_only: bool,
-    /// It is an older copy or has lost files, and is not counted on until it is mended.
-    #[serde(default)]
+    /// It is an older copy or has lost files, and does not count towards `survives` until it is
+    /// repaired.
     pub incomplete: bool,
     /// Since when it is missing or failing, in seconds since 1970, and why.
     pub since: Option<u64>,
@@ -164,10 +143,8 @@ pub(crate) struct BackendStatus {
     pub checksum_errors: u64,
     pub io_errors: u64,
     /// How many errors of either kind have occurred since a scrub last covered the backend.
-    #[serde(default)]
     pub errors_since_scrub: u64,
-    /// `None` if the pool is not mounted, or its daemon is too old to count.
-    #[serde(default)]
+    /// `None` if the pool is not mounted.
     pub io: Option<Traffic>,
 }
 
@@ -193,7 +170,7 @@ pub(crate) struct JobStatus {
     pub kind: JobKind,
     pub done_bytes: u64,
     pub total_bytes: u64,
-    /// Why it cannot go on, with the remedy. It resumes by itself once that is mended.
+    /// Why the job is blocked, with the remedy. It resumes by itself once the cause is fixed.
     pub blocked: Option<String>,
 }
 
@@ -204,8 +181,8 @@ pub(crate) struct Outcome {
     pub kind: JobKind,
     pub ending: Ending,
     pub done_bytes: u64,
-    /// What a scrub found wrong, and how much of it was put right: 4 KiB blocks of data and
-    /// parity, copies of catalog pages, and labels.
+    /// How many bad blocks a scrub found, and how many it repaired: 4 KiB blocks of data and
+    /// parity, catalog pages, and labels.
     pub bad_blocks: u64,
     pub repaired_blocks: u64,
 }
@@ -214,14 +191,7 @@ pub(crate) struct Outcome {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Ending {
     Done,
-    /// It did all it could, but met bytes beyond repair: see [`Status::damaged_files`].
+    /// It did all that it could, but found bytes beyond repair: see [`Status::damaged_files`].
     Damaged,
     Cancelled,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct CacheStatus {
-    pub hits: u64,
-    pub misses: u64,
-    pub bytes: u64,
 }

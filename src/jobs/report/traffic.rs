@@ -7,22 +7,22 @@ use serde::{Deserialize, Serialize};
 
 use crate::backend::{LATENCY_BOUNDS_MICROSECONDS, MeterReading, Tally};
 
-/// All that one backend has been asked for: columns, catalog and labels.
+/// All I/O on one backend: columns, catalog and labels.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Traffic {
-    /// When counting began, in seconds since 1970. If that differs, the counts have started over.
+    /// When counting began, in seconds since 1970. If this changes, the counts have been reset.
     pub since: f64,
-    /// For how long it has gone on, by a clock that nobody sets.
+    /// For how long counting has run, by a monotonic clock.
     pub seconds: f64,
     pub reads: Requests,
     pub writes: Requests,
     pub syncs: Requests,
-    /// How many requests of any kind are under way, and for how long the oldest has been.
+    /// How many requests of any kind are in flight, and for how long the oldest has been.
     pub running: usize,
     pub longest_wait_seconds: f64,
 }
 
-/// The requests of one kind that have ended, well or not.
+/// The requests of one kind that have completed or failed.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Requests {
     pub requests: u64,

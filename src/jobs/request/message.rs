@@ -1,5 +1,6 @@
 //! What an administrator can ask of a pool, and the answers. All of it crosses the control socket.
 
+use std::num::NonZeroU32;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -26,14 +27,14 @@ pub(crate) enum Request {
         old: Selector,
         new: RawPath,
     },
-    /// What is not given stays as it is, as far as the code allows.
+    /// A setting that is `None` stays as it is, as far as the code allows.
     Convert {
         code: Option<Code>,
         parity: Option<usize>,
         width: Option<usize>,
     },
     Scrub,
-    /// Files and directories by their inode numbers, or with none, the whole pool.
+    /// Files and directories by their inode numbers. An empty list means the whole pool.
     Defragment {
         inodes: Vec<u64>,
     },
@@ -51,11 +52,11 @@ pub(crate) enum Purpose {
     Metadata,
 }
 
-/// A member as the user named it: by path or by id. The member may be gone.
+/// A member as the user named it: by path or by id. The member may be missing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Selector {
     pub(super) typed: RawPath,
-    /// What `typed` comes to as a path, with and without following symbolic links.
+    /// `typed` as an absolute path, with and without following symbolic links.
     pub(super) paths: Vec<RawPath>,
 }
 
@@ -75,7 +76,7 @@ impl Selector {
     }
 }
 
-/// These apply to all background work, and last across mounts.
+/// These apply to all background work, and persist across mounts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum JobControl {
     Pause,
@@ -86,10 +87,19 @@ pub(crate) enum JobControl {
     Limit(Option<u64>),
 }
 
+/// The commands that change how a pool maintains itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Maintenance {
+    /// Sets how often the pool scrubs itself. `None` switches scheduled scrubs off.
+    ScrubEvery { days: Option<NonZeroU32> },
+    /// Resets the error counts of the backend with this id, or of all backends.
+    ClearErrors { backend: Option<String> },
+}
+
 /// What an accepted request does.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Accepted {
-    /// Whole sentences, one to a line, true of a dry run as well.
+    /// Whole sentences, one to a line, that also hold for a dry run.
     pub summary: Vec<String>,
     pub warnings: Vec<String>,
     /// Reasons to think that the request is a mistake. The command line refuses it unless it is forced.

@@ -1,10 +1,9 @@
-//! Checks a request, and turns it into a plan or refuses it with the numbers. Changes nothing.
+//! Checks a request, and turns it into a plan or rejects it with the reason. Changes nothing.
 //!
-//! `validate` has the rules of each request, `preconditions` those that they share, `space` those
-//! of space, and `reshape` those of codes and widths.
+//! `validate` has the rules of each request, and `preconditions` the rules that requests share.
+//! `space` checks free space, `reshape` codes and widths, and `risks` the disks of new backends.
 
 mod message;
-mod plan;
 mod preconditions;
 mod rejection;
 mod reshape;
@@ -12,7 +11,7 @@ mod risks;
 mod space;
 mod validate;
 
-pub(crate) use message::{Accepted, JobControl, Purpose, Request, Selector};
-pub(crate) use plan::Plan;
+pub(crate) use message::{Accepted, JobControl, Maintenance, Purpose, Request, Selector};
+pub(crate) use preconditions::JobPlan;
 pub(crate) use rejection::Rejection;
 pub(crate) use validate::{plan_request, plan_spare_replacement};

@@ -1,30 +1,46 @@
-//! What has to hold before a backend may join or leave.
+//! Builds a plan, and checks what must hold before a backend may join or leave.
 //!
-//! A [`Draft`] takes each part of a change only once that part is known to be possible.
+//! A [`Draft`] adds each part of a change to the plan only once that part is known to be possible.
 
 use std::sync::Arc;
 
 use indicatif::HumanBytes;
 
-use super::plan::Plan;
+use super::message::Accepted;
 use super::rejection::{Rejection, impossible};
 use super::reshape::describe;
 use crate::backend::RawPath;
 use crate::code::Shape;
+use crate::fs::InodeId;
 use crate::jobs::kinds::JobKind;
-use crate::jobs::membership::is_away;
+use crate::jobs::membership::{absent_members, is_unreadable, online_members};
 use crate::jobs::rows::Departure;
-use crate::pool::{Member, MemberId, Pool, Refusal, Role, Settings};
+use crate::pool::{Change, Member, MemberId, Pool, Refusal, Role, Settings};
 use crate::store::{Group, Store};
 
-/// A plan in the making, and the pool that it is checked against.
+/// A request that has passed every check. Nothing changes until the runner starts the plan.
+#[derive(Default)]
+pub(crate) struct JobPlan {
+    /// The job that follows the change, if data has to move or be read.
+    pub kind: Option<JobKind>,
+    pub change: Change,
+    /// If it has no replacement, the columns go to the backend that the change adds.
+    pub departure: Option<Departure>,
+    /// The files and directories that the job is for.
+    pub files: Vec<InodeId>,
+    /// The snapshot to delete before the job begins.
+    pub snapshot: Option<RawPath>,
+    pub reply: Accepted,
+}
+
+/// An incomplete plan, and the pool that it is checked against.
 pub(super) struct Draft<'a> {
     pub store: &'a Store,
     pub pool: &'a Pool,
     pub shape: Shape,
-    /// The members that hold data and are to go on doing so.
+    /// The members that hold data and are not leaving.
     pub active: Vec<Arc<Member>>,
-    pub plan: Plan,
+    pub plan: JobPlan,
 }
 
 impl<'a> Draft<'a> {
@@ -33,25 +49,25 @@ impl<'a> Draft<'a> {
         pool.measure_space();
         let active =
             pool.members().into_iter().filter(|member| member.role() == Role::Active).collect();
-        Self { store, pool, shape: pool.settings().shape, active, plan: Plan::default() }
+        Self { store, pool, shape: pool.settings().shape, active, plan: JobPlan::default() }
     }
 
-    pub fn aim_for(&mut self, kind: JobKind, shape: Shape) -> Result<(), Rejection> {
+    pub fn set_target(&mut self, kind: JobKind, shape: Shape) -> Result<(), Rejection> {
         let settings = Settings { shape, ..self.pool.settings() };
         settings.check()?;
         self.plan.kind = Some(kind);
         self.plan.change.settings = Some(settings);
         if shape != self.shape {
-            self.say(format!("Go from {} to {}.", describe(self.shape), describe(shape)));
+            self.explain(format!("Go from {} to {}.", describe(self.shape), describe(shape)));
         }
         Ok(())
     }
 
-    pub fn live(&self) -> HumanBytes {
+    pub fn live_bytes(&self) -> HumanBytes {
         HumanBytes(self.store.usage().live_bytes)
     }
 
-    pub fn say(&mut self, sentence: String) {
+    pub fn explain(&mut self, sentence: String) {
         self.plan.reply.summary.push(sentence);
     }
 
@@ -65,11 +81,12 @@ impl<'a> Draft<'a> {
         let (members, added) = (self.pool.members(), &self.plan.change.add);
         added.iter().try_for_each(|(other, _)| candidate.require_apart_from(other))?;
         let departing = self.plan.departure.map(|departure| departure.member);
-        let mut staying =
-            members.iter().filter(|it| Some(it.id()) != departing && !it.role().is_leaving());
+        let mut staying = members
+            .iter()
+            .filter(|member| Some(member.id()) != departing && !member.role().is_leaving());
         if staying.any(|member| member.path() == candidate.path()) {
             return Err(impossible!(
-                "{path} is the place of a backend that is missing; mount its disk, or `replace` it with {path}"
+                "{path} is the path of a backend that is missing; mount its disk, or `replace` it with {path}"
             ));
         }
         self.note_shared_disk(&candidate, role);
@@ -81,7 +98,7 @@ impl<'a> Draft<'a> {
         Ok(self.pool.check_size(&self.plan.change)?)
     }
 
-    pub fn dismiss(
+    pub fn begin_removal(
         &mut self,
         member: &Member,
         replacement: Option<MemberId>,
@@ -108,7 +125,7 @@ impl<'a> Draft<'a> {
         self.plan_departure(member, replacement)
     }
 
-    /// Has `member` leave, and writes it off if it is absent now.
+    /// Makes `member` leave, and writes it off if it is missing now.
     pub fn plan_departure(
         &mut self,
         member: &Member,
@@ -117,14 +134,14 @@ impl<'a> Draft<'a> {
         let path = RawPath(member.path());
         let written_off = !member.is_readable();
         let mut groups = self.store.groups()?;
-        groups.retain(|it| {
-            let away = it.members.iter().filter(|&&id| is_away(self.pool, id));
-            it.members.contains(&member.id()) && away.count() > it.shape.parity()
+        groups.retain(|group| {
+            let unreadable = group.members.iter().filter(|&&id| is_unreadable(self.pool, id));
+            group.members.contains(&member.id()) && unreadable.count() > group.shape.parity()
         });
         if written_off && !groups.is_empty() {
             self.plan.reply.warnings.push(format!(
-                "{} lies on more missing backends than it has parities. The job waits for each of them to \
-                 return or to be given up like {path}; once all are given up, part of that data is lost for good",
+                "{} is on more missing backends than it has parities. The job waits for each of them to \
+                 return or to be removed like {path}; once all are removed, part of that data is lost permanently",
                 HumanBytes(groups.iter().map(|group| group.data_bytes).sum()),
             ));
         }
@@ -134,49 +151,51 @@ impl<'a> Draft<'a> {
     }
 
     pub fn require_all_present(&self, except: Option<MemberId>) -> Result<(), Rejection> {
-        let absent =
-            self.active.iter().find(|member| !member.is_online() && Some(member.id()) != except);
-        absent.map_or(Ok(()), |member| {
-            let path = RawPath(member.path());
-            Err(impossible!("{path} is away, and this needs every backend; plug it back in, or `replace` or `remove` it first"))
-        })
+        let Some(absent) = absent_members(self.pool).find(|member| Some(member.id()) != except)
+        else {
+            return Ok(());
+        };
+        Err(impossible!(
+            "{} is offline, and this needs every backend; plug it back in, or `replace` or `remove` it first",
+            RawPath(absent.path())
+        ))
     }
 
-    /// Requires that parity covers the catalog without `member`, as far as there are backends.
-    pub fn require_other_copies(&self, member: &Member) -> Result<(), Rejection> {
-        let mut others = self.pool.members();
-        others.retain(|other| other.is_online() && other.id() != member.id());
-        let copies = others.iter().filter(|other| self.pool.has_replica(other)).count();
+    /// Requires that parity + 1 catalog replicas remain without `member`, as far as there are
+    /// backends for them.
+    pub fn require_other_replicas(&self, member: &Member) -> Result<(), Rejection> {
+        let others: Vec<_> =
+            online_members(self.pool).filter(|other| other.id() != member.id()).collect();
+        let replicas = others.iter().filter(|other| self.pool.has_replica(other)).count();
         if !self.pool.has_replica(member)
-            || copies >= others.len().clamp(1, self.shape.parity() + 1)
+            || replicas >= others.len().clamp(1, self.shape.parity() + 1)
         {
             return Ok(());
         }
         Err(impossible!(
-            "{} holds one of the last copies of the catalog; wait until another backend has one, which takes {} of room",
+            "{} holds one of the last catalog replicas; wait until another backend has one, which takes {} of space",
             RawPath(member.path()),
             HumanBytes(self.store.catalog().size_bytes()),
         ))
     }
 
-    /// The member at `path`, if it holds columns of a further parity that the pool no longer aims for.
+    /// The member at `path`, if it holds the parity columns of a promotion that was cancelled.
     pub fn left_by_cancelled_promotion(
         &self,
         path: &RawPath,
     ) -> Result<Option<Arc<Member>>, Rejection> {
-        let has_backend_over = self.active.len() > self.shape.width();
-        let Some(member) =
-            self.member_at(path).filter(|it| it.role() == Role::Active && has_backend_over)
-        else {
+        let has_extra_backend = self.active.len() > self.shape.width();
+        let member = self.member_at(path).filter(|member| member.role() == Role::Active);
+        let Some(member) = member.filter(|_| has_extra_backend) else {
             return Ok(None);
         };
-        let is_ahead = |group: &Group| {
+        let has_extra_parity = |group: &Group| {
             group.shape.parity() > self.shape.parity() && group.members.contains(&member.id())
         };
-        Ok(self.store.groups()?.iter().any(is_ahead).then_some(member))
+        Ok(self.store.groups()?.iter().any(has_extra_parity).then_some(member))
     }
 
     fn member_at(&self, path: &RawPath) -> Option<Arc<Member>> {
-        self.pool.members().into_iter().find(|it| it.is_online() && it.path() == path.0)
+        online_members(self.pool).find(|member| member.path() == path.0)
     }
 }

@@ -1,4 +1,4 @@
-//! How a request is refused.
+//! The error for a request that is rejected.
 
 use std::io;
 
@@ -6,7 +6,7 @@ use crate::backend::RawPath;
 use crate::fs::{self, INVALID_NAME, MAX_NAME_BYTES};
 use crate::pool::{Fault, Refusal};
 
-/// Why a request was turned down. Each message is complete, with the remedy.
+/// Why a request was rejected. Each message is complete, with the remedy.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Rejection {
     #[error("{0}")]
@@ -27,7 +27,7 @@ macro_rules! impossible {
 pub(super) use impossible;
 
 impl Rejection {
-    /// Puts in words why something could not be done with the snapshot `name`.
+    /// Explains why an operation on the snapshot `name` failed.
     pub(crate) fn of_snapshot(name: &RawPath, error: fs::Error) -> Self {
         match error {
             fs::Error::NoSnapshot => {
@@ -39,13 +39,15 @@ impl Rejection {
                 impossible!("there is a snapshot named '{name}' already; choose another name")
             }
             fs::Error::NameTooLong => {
-                impossible!("the name is too long; a snapshot's has up to {MAX_NAME_BYTES} bytes")
+                impossible!(
+                    "the name is too long; a snapshot's name has up to {MAX_NAME_BYTES} bytes"
+                )
             }
             fs::Error::Invalid(INVALID_NAME) => impossible!(
                 "'{name}' cannot name a snapshot; give one that is not empty, `.` or `..`, and has no slash"
             ),
             fs::Error::Storage(Fault::NoSpace) => impossible!(
-                "the pool has no room for that; delete files or snapshots, or add a backend"
+                "the pool has no space for that; delete files or snapshots, or add a backend"
             ),
             fs::Error::Storage(fault) => fault.into(),
             other => impossible!("{other}"),

@@ -1,4 +1,4 @@
-//! The shape that a pool should have after a request. Pure; each error is a complete message.
+//! Computes the shape that a pool should have after a request. Each error is a complete message.
 
 use crate::code::{Code, MAX_PARITY, Shape, max_new_width};
 
@@ -24,7 +24,7 @@ fn exactly(like: Shape, code: Code, parity: usize, width: usize) -> Result<Shape
 /// Whether stripes are as wide as `backends` allow. If not, the user chose their width.
 fn spans(shape: Shape, backends: usize) -> bool {
     widest(shape, shape.code(), shape.parity(), backends)
-        .is_ok_and(|it| it.width() <= shape.width())
+        .is_ok_and(|widest| widest.width() <= shape.width())
 }
 
 /// For a pool that goes from `before` to `after` backends and keeps its parities.
@@ -36,7 +36,7 @@ pub(super) fn resized(shape: Shape, before: usize, after: usize) -> Result<Shape
     Ok(wider.filter(|wider| wider.width() > shape.width() && spans(shape, before)).unwrap_or(shape))
 }
 
-/// With a parity and a column more.
+/// The shape with one more parity and one more column.
 pub(super) fn promoted(shape: Shape) -> Result<Shape, String> {
     shape.with_parity(shape.parity() + 1).ok_or_else(|| match shape.parity() {
         MAX_PARITY => {
@@ -50,7 +50,8 @@ pub(super) fn promoted(shape: Shape) -> Result<Shape, String> {
     })
 }
 
-/// With a parity and a column less. Codes that have no such form give way to Code 5-6.
+/// The shape with one parity and one column fewer. A code that has no such form is replaced by Code
+/// 5-6.
 pub(super) fn demoted(shape: Shape) -> Result<Shape, String> {
     let parity = shape.parity() - 1;
     shape
@@ -66,13 +67,17 @@ pub(super) fn converted(
     width: Option<usize>,
 ) -> Result<Shape, String> {
     let code = code.unwrap_or(shape.code());
-    // A pool gains the parity that a code needs, but gives none up unless it is told to.
+    // A pool gains the parity that a code needs, but drops none unless the request says so.
     let fewest = if Shape::widths(code, 1).is_empty() { 2 } else { 1 };
     let parity = parity.unwrap_or(shape.parity().max(fewest));
     if !(1..=MAX_PARITY).contains(&parity) {
         return Err(format!("a pool has one, two or three parities, not {parity}"));
     }
+    let max_width = max_new_width(parity);
     match width {
+        Some(width) if width > max_width => {
+            Err(format!("a stripe spans 2 to {max_width} backends; lower --width"))
+        }
         Some(width) if width > backends => Err(format!(
             "stripes {width} wide need {width} backends, and the pool has {backends}; add {} more first",
             width - backends,
@@ -125,6 +130,18 @@ mod tests {
         assert!(refusal.contains("at least 3 backends"), "{refusal}");
         let refusal = converted(shape(Code::Code56, 4, 1), 4, None, None, Some(6)).unwrap_err();
         assert!(refusal.contains("need 6 backends"), "{refusal}");
+    }
+
+    #[test]
+    fn conversion_refuses_the_widths_that_creation_refuses() {
+        let promoted = shape(Code::Code56, 18, 2);
+        let refusal = converted(shape(Code::Code56, 5, 2), 20, None, None, Some(18)).unwrap_err();
+        assert!(refusal.contains("2 to 17 backends"), "{refusal}");
+        assert_eq!(converted(promoted, 20, None, None, None), Ok(promoted));
+        assert_eq!(
+            converted(promoted, 20, None, Some(3), Some(18)),
+            Ok(shape(Code::Code56, 18, 3))
+        );
     }
 
     #[test]

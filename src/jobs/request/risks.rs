@@ -1,21 +1,24 @@
-//! Signs that a new backend is not where its owner thinks it is.
+//! Signs that a new backend is not on the disk that the administrator intended.
 
 use super::preconditions::Draft;
 use crate::backend::{PhysicalDisk, RawPath};
 use crate::pool::{Candidate, Role};
 
 impl Draft<'_> {
-    /// Two data backends on one disk fail together. That is no news in a pool that is wholly on one
-    /// disk, or if the backend that is being replaced is on that disk too.
+    /// Two data backends on one disk fail together. That is only a warning in a pool that is
+    /// entirely on one disk, or if the backend that is being replaced is on that disk too.
     pub fn note_shared_disk(&mut self, candidate: &Candidate, role: Role) {
         let shares = |disks: &[PhysicalDisk]| PhysicalDisk::any_shared(disks, &candidate.disks());
         let departing = self.plan.departure.map(|departure| departure.member);
         let mut members = self.pool.members();
-        members.retain(|it| it.is_online() && !it.role().is_leaving() && shares(&it.disks()));
-        let was_shared = members.extract_if(.., |it| Some(it.id()) == departing).count() > 0;
-        let added = self.plan.change.add.iter().filter(|(it, _)| shares(&it.disks()));
-        let sharers = (members.iter().map(|it| (it.path(), it.role())))
-            .chain(added.map(|(it, role)| (it.path().into(), *role)));
+        members.retain(|member| {
+            member.is_online() && !member.role().is_leaving() && shares(&member.disks())
+        });
+        let was_shared =
+            members.extract_if(.., |member| Some(member.id()) == departing).count() > 0;
+        let added = self.plan.change.add.iter().filter(|(added, _)| shares(&added.disks()));
+        let sharers = (members.iter().map(|member| (member.path(), member.role())))
+            .chain(added.map(|(added, role)| (added.path().into(), *role)));
         let Some((other, other_role)) =
             sharers.min_by_key(|(_, role)| (role.is_metadata(), *role == Role::Spare))
         else {
@@ -34,8 +37,8 @@ impl Draft<'_> {
         }
     }
 
-    /// The mount point of a disk that is not mounted lies on the filesystem that has the mount points
-    /// of the other disks, and none of their data.
+    /// The mount point of an unmounted disk is on the filesystem that has the mount points of the
+    /// other disks, and none of their data.
     pub fn note_unmounted_disk(&mut self, candidate: &Candidate) {
         let (members, top) = (self.pool.members(), candidate.filesystem_top());
         let present = || members.iter().filter(|it| it.is_readable() && !it.role().is_metadata());

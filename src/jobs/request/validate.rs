@@ -1,12 +1,11 @@
-//! The rules of each request: what it would change, which job follows, and when it is refused.
+//! The rules of each request: what it would change, which job follows, and when it is rejected.
 
 use std::sync::Arc;
 
 use indicatif::HumanBytes;
 
 use super::message::{Purpose, Request, Selector};
-use super::plan::Plan;
-use super::preconditions::Draft;
+use super::preconditions::{Draft, JobPlan};
 use super::rejection::{Rejection, impossible};
 use super::reshape::{self, describe};
 use super::space::require_space_on;
@@ -14,49 +13,54 @@ use crate::backend::RawPath;
 use crate::code::{Code, Shape};
 use crate::fs::{Filesystem, InodeId};
 use crate::jobs::kinds::JobKind;
-use crate::jobs::membership::held_bytes;
+use crate::jobs::membership::{online_members, total_column_bytes};
 use crate::jobs::migration::column_bytes;
 use crate::pool::{Member, Pool, Role};
 use crate::store::{Address, Store};
 
-pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<Plan, Rejection> {
+pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<JobPlan, Rejection> {
     let pool = fs.store().pool();
-    let mut draft = Draft::new(fs.store());
+    let mut planner = Draft::new(fs.store());
     match request {
-        Request::Add { backends, purpose } => add(&mut draft, backends, *purpose)
+        Request::Add { backends, purpose } => add(&mut planner, backends, *purpose)
             .map_err(|rejection| suggest_capacity(fs.store(), backends, *purpose, rejection))?,
         Request::Remove { backend, purpose } => {
-            remove(&mut draft, &*select(pool, backend)?, *purpose)?
+            remove(&mut planner, &*select(pool, backend)?, *purpose)?
         }
-        Request::Replace { old, new } => replace(&mut draft, &*select(pool, old)?, new)?,
-        Request::Convert { code, parity, width } => convert(&mut draft, *code, *parity, *width)?,
-        Request::Scrub => scrub(&mut draft),
-        Request::Defragment { inodes } => defragment(&mut draft, inodes)?,
-        Request::DeleteSnapshot { name } => delete_snapshot(&mut draft, fs, name)?,
+        Request::Replace { old, new } => replace(&mut planner, &*select(pool, old)?, new)?,
+        Request::Convert { code, parity, width } => convert(&mut planner, *code, *parity, *width)?,
+        Request::Scrub => scrub(&mut planner),
+        Request::Defragment { inodes } => defragment(&mut planner, inodes)?,
+        Request::DeleteSnapshot { name } => delete_snapshot(&mut planner, fs, name)?,
     }
-    Ok(draft.plan)
+    Ok(planner.plan)
 }
 
-/// The plan by which `spare` stands in for `gone`. Unlike a user, it gives up on no data.
+/// The plan by which `spare` replaces `gone`. Unlike an administrator's request, it writes off no
+/// data.
 pub(crate) fn plan_spare_replacement(
     store: &Store,
     gone: &Member,
     spare: &Member,
-) -> Result<Plan, Rejection> {
-    let mut draft = Draft::new(store);
-    replace(&mut draft, gone, &RawPath(spare.path()))?;
-    draft.plan.departure.iter_mut().for_each(|departure| departure.written_off = false);
-    Ok(draft.plan)
+) -> Result<JobPlan, Rejection> {
+    let mut planner = Draft::new(store);
+    replace(&mut planner, gone, &RawPath(spare.path()))?;
+    planner.plan.departure.iter_mut().for_each(|departure| departure.written_off = false);
+    Ok(planner.plan)
 }
 
-fn add(draft: &mut Draft, backends: &[RawPath], purpose: Option<Purpose>) -> Result<(), Rejection> {
+fn add(
+    planner: &mut Draft,
+    backends: &[RawPath],
+    purpose: Option<Purpose>,
+) -> Result<(), Rejection> {
     if backends.is_empty() {
         return Err(impossible!("name at least one backend to add"));
     }
     if let ([path], Some(Purpose::Parity)) = (backends, purpose)
-        && let Some(member) = draft.left_by_cancelled_promotion(path)?
+        && let Some(member) = planner.left_by_cancelled_promotion(path)?
     {
-        return promote(draft, Some(&member));
+        return promote(planner, Some(&member));
     }
     let role = match purpose {
         Some(Purpose::Spare) => Role::Spare,
@@ -64,39 +68,41 @@ fn add(draft: &mut Draft, backends: &[RawPath], purpose: Option<Purpose>) -> Res
         _ => Role::Active,
     };
     for path in backends {
-        draft.add(path, role)?;
+        planner.add(path, role)?;
     }
     let names = backends.iter().map(RawPath::to_string).collect::<Vec<_>>().join(", ");
-    match (purpose, draft.shape.promoted(), backends.len()) {
+    match (purpose, planner.shape.promoted(), backends.len()) {
         (Some(Purpose::Spare), ..) => {
-            draft.say(format!(
-                "Keep {names} as spare, to take over from a backend that stays away."
+            planner.explain(format!(
+                "Keep {names} as spare, to replace a backend that stays missing."
             ));
             Ok(())
         }
         (Some(Purpose::Metadata), ..) => {
-            let size = HumanBytes(draft.store.catalog().size_bytes());
-            draft.say(format!("Copy the catalog, {size}, to {names}. No file data goes there."));
+            let size = HumanBytes(planner.store.catalog().size_bytes());
+            planner
+                .explain(format!("Copy the catalog, {size}, to {names}. No file data goes there."));
             Ok(())
         }
-        (Some(Purpose::Parity), _, 1) | (None, Some(_), 1) => promote(draft, None),
+        (Some(Purpose::Parity), _, 1) | (None, Some(_), 1) => promote(planner, None),
         (Some(Purpose::Parity), _, count) => {
             let ordinal =
-                last_parity(reshape::promoted(draft.shape).map_err(Rejection::Impossible)?);
+                last_parity(reshape::promoted(planner.shape).map_err(Rejection::Impossible)?);
             Err(impossible!(
                 "a {ordinal} parity takes one backend, not {count}; add that alone, and then the rest"
             ))
         }
         (None, Some(promoted), count) => {
-            grow(draft, &names, promoted, draft.active.len() + 1, count - 1)
+            grow(planner, &names, promoted, planner.active.len() + 1, count - 1)
         }
         (Some(Purpose::Capacity) | None, _, count) => {
-            grow(draft, &names, draft.shape, draft.active.len(), count)
+            grow(planner, &names, planner.shape, planner.active.len(), count)
         }
     }
 }
 
-/// Adds to the refusal of a further parity that the same backends could give capacity, if they could.
+/// Extends the rejection of a further parity with the hint that the same backends could add
+/// capacity, if they could.
 fn suggest_capacity(
     store: &Store,
     backends: &[RawPath],
@@ -120,12 +126,12 @@ fn last_parity(shape: Shape) -> &'static str {
     if shape.parity() > 2 { "third" } else { "second" }
 }
 
-/// The parity goes to the backend being added, unless a `member` is there for it already.
-fn promote(draft: &mut Draft, member: Option<&Member>) -> Result<(), Rejection> {
-    let promoted = reshape::promoted(draft.shape).map_err(Rejection::Impossible)?;
+/// The parity goes to the backend being added, unless `member` already holds part of it.
+fn promote(planner: &mut Draft, member: Option<&Member>) -> Result<(), Rejection> {
+    let promoted = reshape::promoted(planner.shape).map_err(Rejection::Impossible)?;
     let (mut data_bytes, mut needed_bytes) = (0, 0);
     let mut from = Address(0);
-    while let segments @ [.., last] = &draft.store.segments(from, 1024)?[..] {
+    while let segments @ [.., last] = &planner.store.segments(from, 1024)?[..] {
         for segment in segments {
             let shape = segment.shape().with_parity(promoted.parity());
             let Some(shape) = shape.filter(|shape| shape.width() > segment.shape().width()) else {
@@ -138,14 +144,14 @@ fn promote(draft: &mut Draft, member: Option<&Member>) -> Result<(), Rejection> 
     }
     let purpose = format!("the {} parity", last_parity(promoted));
     let (path, free_bytes) = match member {
-        Some(member) => (RawPath(member.path()), draft.pool.free_space().free_bytes(member.id())),
-        None => draft.space_on_new_backend(),
+        Some(member) => (RawPath(member.path()), planner.pool.free_space().free_bytes(member.id())),
+        None => planner.space_on_new_backend(),
     };
     require_space_on(&path, free_bytes, needed_bytes, &purpose)?;
-    draft.aim_for(JobKind::Promote, promoted)?;
-    let whither = member.map_or(format!(", all to {path}"), |_| String::new());
-    draft.say(format!(
-        "Read {} and write {} of parity{whither}. Nothing else moves.",
+    planner.set_target(JobKind::Promote, promoted)?;
+    let destination = member.map_or(format!(", all to {path}"), |_| String::new());
+    planner.explain(format!(
+        "Read {} and write {} of parity{destination}. Nothing else moves.",
         HumanBytes(data_bytes),
         HumanBytes(needed_bytes),
     ));
@@ -153,133 +159,133 @@ fn promote(draft: &mut Draft, member: Option<&Member>) -> Result<(), Rejection> 
 }
 
 fn grow(
-    draft: &mut Draft,
+    planner: &mut Draft,
     names: &str,
     shape: Shape,
     backends: usize,
     added: usize,
 ) -> Result<(), Rejection> {
-    draft.require_all_present(None)?;
+    planner.require_all_present(None)?;
     let grown =
         reshape::resized(shape, backends, backends + added).map_err(Rejection::Impossible)?;
-    // Data that has nowhere to go needs every backend that it can get, and the job can wait for more.
-    if !draft.store.is_stalled() {
-        draft.require_space(grown, None)?;
+    // A pool that is too full to commit needs every backend that it can get, and the job can wait
+    // for more space.
+    if !planner.store.is_stalled() {
+        planner.require_space(grown, None)?;
     }
-    draft.say(format!("Add {names}."));
-    draft.aim_for(JobKind::Grow, grown)?;
-    draft.say(if grown == draft.shape {
+    planner.explain(format!("Add {names}."));
+    planner.set_target(JobKind::Grow, grown)?;
+    planner.explain(if grown == planner.shape {
         format!(
             "Stripes stay {} wide, and spread over all {} backends.",
             grown.width(),
             backends + added
         )
     } else {
-        format!("Restripe {}.", draft.live())
+        format!("Restripe {}.", planner.live_bytes())
     });
     Ok(())
 }
 
-fn remove(draft: &mut Draft, member: &Member, purpose: Purpose) -> Result<(), Rejection> {
+fn remove(planner: &mut Draft, member: &Member, purpose: Purpose) -> Result<(), Rejection> {
     let path = RawPath(member.path());
     if member.role() == Role::Spare && purpose != Purpose::Parity {
-        draft.require_other_copies(member)?;
-        draft.plan.change.remove.push(member.id());
-        draft.say(format!("Remove the spare {path}, which holds no data."));
+        planner.require_other_replicas(member)?;
+        planner.plan.change.remove.push(member.id());
+        planner.explain(format!("Remove the spare {path}, which holds no data."));
         return Ok(());
     }
     if member.role() == Role::Leaving && !member.is_readable() && purpose == Purpose::Capacity {
-        draft.plan_departure(member, None)?;
-        draft.plan.kind = Some(JobKind::Replace);
-        draft.say(format!(
+        planner.plan_departure(member, None)?;
+        planner.plan.kind = Some(JobKind::Replace);
+        planner.explain(format!(
             "Stop waiting for {path}, and give up on any data that only it can supply. Then it leaves the pool."
         ));
         return Ok(());
     }
-    draft.dismiss(member, None)?;
+    planner.begin_removal(member, None)?;
     if member.role().is_metadata() {
         if purpose == Purpose::Parity {
             return Err(impossible!("{path} holds only the catalog; `remove` it without `--as`"));
         }
-        draft.plan.kind = Some(JobKind::Shrink);
-        draft.say(format!(
-            "See that the catalog has its copies elsewhere. Then {path} leaves the pool."
+        planner.plan.kind = Some(JobKind::Shrink);
+        planner.explain(format!(
+            "Move the catalog replica to another backend. Then {path} leaves the pool."
         ));
         return Ok(());
     }
-    let count = draft.active.len();
-    let (kind, shape) = match (purpose, draft.shape.parity()) {
+    let count = planner.active.len();
+    let (kind, shape) = match (purpose, planner.shape.parity()) {
         (Purpose::Spare | Purpose::Metadata, _) => {
             return Err(impossible!("{path} holds file data; leave out `--as`"));
         }
-        (Purpose::Parity, 2..) => (JobKind::Demote, reshape::demoted(draft.shape)),
+        (Purpose::Parity, 2..) => (JobKind::Demote, reshape::demoted(planner.shape)),
         (Purpose::Parity, _) => {
             return Err(impossible!(
                 "the pool has one parity, which is the least; remove with `--as capacity`"
             ));
         }
         (Purpose::Capacity, _) => {
-            (JobKind::Shrink, reshape::resized(draft.shape, count, count - 1))
+            (JobKind::Shrink, reshape::resized(planner.shape, count, count - 1))
         }
     };
     let shape =
         shape.map_err(|why| impossible!("{why}; `replace` {path}, or `convert` the pool first"))?;
-    // Backends that are gone have to be removable one after the other.
+    // Several missing backends must be removable one after the other.
     if member.is_readable() {
-        draft.require_all_present(Some(member.id()))?;
+        planner.require_all_present(Some(member.id()))?;
     }
-    draft.require_space(shape, Some(member.id()))?;
-    draft.aim_for(kind, shape)?;
+    planner.require_space(shape, Some(member.id()))?;
+    planner.set_target(kind, shape)?;
     let held = HumanBytes(member.used_bytes());
-    draft.say(match kind {
-        JobKind::Demote if draft.shape.with_parity(shape.parity()) == Some(shape) => {
-            let ordinal = last_parity(draft.shape);
-            format!("Drop the {ordinal} parity, and move what else of its {held} lies on {path}.")
+    planner.explain(match kind {
+        JobKind::Demote if planner.shape.with_parity(shape.parity()) == Some(shape) => {
+            let ordinal = last_parity(planner.shape);
+            format!("Drop the {ordinal} parity, and move the rest of the {held} on {path}.")
         }
-        _ if shape == draft.shape => format!("Move {held} from {path} to the other backends."),
-        _ => format!("Restripe {} onto the other backends.", draft.live()),
+        _ if shape == planner.shape => format!("Move {held} from {path} to the other backends."),
+        _ => format!("Restripe {} onto the other backends.", planner.live_bytes()),
     });
-    draft.say(format!("Then {path} leaves the pool."));
+    planner.explain(format!("Then {path} leaves the pool."));
     Ok(())
 }
 
-fn replace(draft: &mut Draft, old: &Member, new: &RawPath) -> Result<(), Rejection> {
-    let resolved = draft.pool.host().resolve(new).unwrap_or_else(|_| new.0.clone());
-    let is_that_spare =
-        |it: &Arc<Member>| it.role() == Role::Spare && it.is_online() && it.path() == resolved;
-    let spare = draft.pool.members().into_iter().find(is_that_spare);
+fn replace(planner: &mut Draft, old: &Member, new: &RawPath) -> Result<(), Rejection> {
+    let resolved = planner.pool.host().resolve(new).unwrap_or_else(|_| new.0.clone());
+    let spare = online_members(planner.pool)
+        .find(|member| member.role() == Role::Spare && member.path() == resolved);
     let old_path = RawPath(old.path());
-    draft.dismiss(old, spare.as_ref().map(|spare| spare.id()))?;
+    planner.begin_removal(old, spare.as_ref().map(|spare| spare.id()))?;
     let role = old.role().staying();
     let (path, free_bytes, space_bytes) = if let Some(spare) = &spare {
         let space = spare.space();
-        if role.is_metadata() && !draft.pool.has_replica(spare) {
-            draft.require_space_for_catalog(new, space.free_bytes)?;
+        if role.is_metadata() && !planner.pool.has_replica(spare) {
+            planner.require_space_for_catalog(new, space.free_bytes)?;
         }
-        draft.plan.change.roles.push((spare.id(), role));
-        let space_bytes = draft.pool.free_space().with(spare.id(), space).free_bytes(spare.id());
+        planner.plan.change.roles.push((spare.id(), role));
+        let space_bytes = planner.pool.free_space().with(spare.id(), space).free_bytes(spare.id());
         (new.clone(), space.free_bytes, space_bytes)
     } else {
-        draft.add(new, role)?;
-        let (path, space_bytes) = draft.space_on_new_backend();
-        (path, draft.plan.change.add[0].0.space().free_bytes, space_bytes)
+        planner.add(new, role)?;
+        let (path, space_bytes) = planner.space_on_new_backend();
+        (path, planner.plan.change.add[0].0.space().free_bytes, space_bytes)
     };
     let catalog_bytes = match role.is_metadata() {
-        // Its room for the catalog has been checked above.
+        // Its space for the catalog has been checked above.
         true => 0,
-        false => draft.catalog_bytes_for_successor(old, spare.as_deref(), free_bytes),
+        false => planner.catalog_bytes_for_successor(old, spare.as_deref(), free_bytes),
     };
     let held = HumanBytes(old.used_bytes());
     let purpose = match catalog_bytes {
         0 => format!("the data of {old_path}"),
         bytes => format!(
-            "the data of {old_path} ({held}) with a copy of the catalog ({})",
+            "the data of {old_path} ({held}) with a catalog replica ({})",
             HumanBytes(bytes)
         ),
     };
     require_space_on(&path, space_bytes, held.0 + catalog_bytes, &purpose)?;
-    draft.plan.kind = Some(JobKind::Replace);
-    draft.say(if role.is_metadata() {
+    planner.plan.kind = Some(JobKind::Replace);
+    planner.explain(if role.is_metadata() {
         format!("Copy the catalog to {new}, which takes the place of {old_path}.")
     } else if old.is_readable() {
         format!("Copy {held} from {old_path} to {new}. Then {old_path} leaves the pool.")
@@ -290,68 +296,73 @@ fn replace(draft: &mut Draft, old: &Member, new: &RawPath) -> Result<(), Rejecti
 }
 
 fn convert(
-    draft: &mut Draft,
+    planner: &mut Draft,
     code: Option<Code>,
     parity: Option<usize>,
     width: Option<usize>,
 ) -> Result<(), Rejection> {
-    let shape = reshape::converted(draft.shape, draft.active.len(), code, parity, width);
+    let shape = reshape::converted(planner.shape, planner.active.len(), code, parity, width);
     let shape = shape.map_err(Rejection::Impossible)?;
-    let groups = draft.store.groups()?;
+    let groups = planner.store.groups()?;
     let pending_bytes: u64 =
-        groups.iter().filter(|it| it.shape != shape).map(|it| it.data_bytes).sum();
-    if shape == draft.shape && pending_bytes == 0 {
-        draft.say(format!("The pool already has {}. There is nothing to do.", describe(shape)));
+        groups.iter().filter(|group| group.shape != shape).map(|group| group.data_bytes).sum();
+    if shape == planner.shape && pending_bytes == 0 {
+        planner
+            .explain(format!("The pool already has {}. There is nothing to do.", describe(shape)));
         return Ok(());
     }
-    draft.require_all_present(None)?;
-    draft.require_space(shape, None)?;
-    draft.aim_for(JobKind::Convert, shape)?;
-    draft.say(format!("Restripe {}.", HumanBytes(pending_bytes)));
+    planner.require_all_present(None)?;
+    planner.require_space(shape, None)?;
+    planner.set_target(JobKind::Convert, shape)?;
+    planner.explain(format!("Restripe {}.", HumanBytes(pending_bytes)));
     Ok(())
 }
 
-fn scrub(draft: &mut Draft) {
-    draft.plan.kind = Some(JobKind::Scrub);
-    draft.say(format!(
+fn scrub(planner: &mut Draft) {
+    planner.plan.kind = Some(JobKind::Scrub);
+    planner.explain(format!(
         "Verify the labels, the catalog and {} of data and parity, and repair what is wrong.",
-        HumanBytes(held_bytes(draft.pool)),
+        HumanBytes(total_column_bytes(planner.pool)),
     ));
 }
 
-fn defragment(draft: &mut Draft, inodes: &[u64]) -> Result<(), Rejection> {
-    draft.require_all_present(None)?;
-    draft.plan.kind = Some(JobKind::Defragment);
-    draft.plan.files = inodes.iter().copied().map(InodeId).collect();
-    if draft.plan.files.iter().any(|id| id.is_in_snapshot()) {
+fn defragment(planner: &mut Draft, inodes: &[u64]) -> Result<(), Rejection> {
+    planner.require_all_present(None)?;
+    planner.plan.kind = Some(JobKind::Defragment);
+    planner.plan.files = inodes.iter().copied().map(InodeId).collect();
+    if planner.plan.files.iter().any(|id| id.is_in_snapshot()) {
         return Err(impossible!("a snapshot cannot be defragmented; name the files themselves"));
     }
     let scope = if inodes.is_empty() {
-        draft.plan.files.push(InodeId::ROOT);
-        format!("all files, {} in all", draft.live())
+        planner.plan.files.push(InodeId::ROOT);
+        format!("all files, {} in all", planner.live_bytes())
     } else {
         "the files at those paths".into()
     };
-    draft.say(format!("Go through {scope}, and rewrite in order what is scattered."));
+    planner.explain(format!("Examine {scope}, and rewrite the fragmented parts."));
     Ok(())
 }
 
-fn delete_snapshot(draft: &mut Draft, fs: &Filesystem, name: &RawPath) -> Result<(), Rejection> {
+fn delete_snapshot(planner: &mut Draft, fs: &Filesystem, name: &RawPath) -> Result<(), Rejection> {
     fs.snapshot(name.as_os_str()).map_err(|error| Rejection::of_snapshot(name, error))?;
-    (draft.plan.kind, draft.plan.snapshot) = (Some(JobKind::DeleteSnapshot), Some(name.clone()));
-    draft.say(format!("Delete the snapshot {name}, and free what nothing else holds."));
+    (planner.plan.kind, planner.plan.snapshot) =
+        (Some(JobKind::DeleteSnapshot), Some(name.clone()));
+    planner.explain(format!("Delete the snapshot {name}, and free what nothing else holds."));
     Ok(())
 }
 
-/// The member that `selector` names. A path that has been passed on names the member now at it.
+/// The member that `selector` names. If a replacement has taken over the path of a member, the path
+/// names the replacement.
 fn select(pool: &Pool, selector: &Selector) -> Result<Arc<Member>, Rejection> {
     let members = pool.members();
     let is_named = |member: &&Arc<Member>| {
         selector.typed.as_os_str() == member.id().to_string().as_str()
             || selector.paths.contains(&RawPath(member.path()))
     };
-    let named =
-        members.iter().filter(is_named).min_by_key(|it| (it.role().is_leaving(), it.is_readable()));
+    let named = members
+        .iter()
+        .filter(is_named)
+        .min_by_key(|member| (member.role().is_leaving(), member.is_readable()));
     named.cloned().ok_or_else(|| {
         let paths: Vec<_> =
             members.iter().map(|member| RawPath(member.path()).to_string()).collect();

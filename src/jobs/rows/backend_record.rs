@@ -1,4 +1,4 @@
-//! What the pool remembers of each backend from one mount to the next.
+//! What the pool stores about each backend across mounts.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,15 +6,13 @@ use crate::backend::PhysicalDisk;
 use crate::catalog::{Table, count};
 use crate::pool::Member;
 
-/// By the number in the member's id. A backend without a row has the default record.
-pub(crate) struct BackendRecords;
-
-impl Table for BackendRecords {
+impl Table for BackendRecord {
     const TAG: u8 = 54;
     type Key = u64;
-    type Value = BackendRecord;
+    type Value = Self;
 }
 
+/// Keyed by the number in the member's id. A backend without a row has the default record.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct BackendRecord {
     #[serde(deserialize_with = "count")]
@@ -43,8 +41,8 @@ impl BackendRecord {
 
 /// Device names change from boot to boot, which alone is not worth a write.
 fn disks_to_store(stored: &[PhysicalDisk], found: &[PhysicalDisk]) -> Vec<PhysicalDisk> {
-    let identified: Vec<_> = found.iter().filter(|it| it.serial.is_some()).cloned().collect();
-    let is_known = |disk: &PhysicalDisk| stored.iter().any(|it| it.serial == disk.serial);
+    let identified: Vec<_> = found.iter().filter(|disk| disk.serial.is_some()).cloned().collect();
+    let is_known = |disk: &PhysicalDisk| stored.iter().any(|known| known.serial == disk.serial);
     let is_same = identified.len() == stored.len() && identified.iter().all(is_known);
     if found.is_empty() || is_same { stored.to_vec() } else { identified }
 }

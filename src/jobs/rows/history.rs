@@ -1,22 +1,21 @@
 //! The pool's history: what was done to it and what happened to it.
 //!
-//! Commands and other entries are numbered and trimmed apart, so that a script that takes a snapshot
-//! every minute cannot push the record of a failure out. Writing an entry deletes the one that has
-//! become too old, so neither log grows beyond `Limits::history_entries`.
+//! Commands and other entries are numbered and trimmed separately, so that a script that takes a
+//! snapshot every minute cannot push out the record of a failure. Writing an entry deletes the
+//! oldest, so neither log grows beyond `Limits::history_entries`.
 
 use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
-use super::timestamp::unix_seconds;
-use super::write::write;
+use super::{unix_seconds, write};
 use crate::catalog::{MAX_COUNT, Rows, Table};
 use crate::pool::{Fault, Pool};
 use crate::store::Store;
 
 const MAX_MESSAGE_BYTES: usize = 500;
 
-/// (log, number in that log) to the entry's position among those of both logs, and the entry.
+/// Maps (log, number in that log) to the entry's position across both logs, and the entry.
 struct History;
 
 impl Table for History {
@@ -38,7 +37,7 @@ pub(crate) struct HistoryEntry {
 impl HistoryEntry {
     pub const COMMAND: &str = "command";
 
-    /// An entry for the present time. A long message is cut short.
+    /// An entry for the present time. A long message is truncated.
     pub fn new(pool: &Pool, event: &str, message: impl Display) -> Self {
         let mut message = message.to_string().replace(char::is_control, " ");
         if message.len() > MAX_MESSAGE_BYTES {

@@ -1,10 +1,10 @@
-//! The one row that applies to all jobs. A pool without it has the defaults.
+//! The stored parts of a job that its worker and the reports also use, and the row of controls.
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Rows, Table};
-use crate::pool::Fault;
-use crate::store::{Store, Transaction};
+use crate::catalog::{Rows, Table, count};
+use crate::pool::{Fault, MemberId};
+use crate::store::{Address, Store, Transaction};
 
 /// Numbers the jobs of one pool.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -15,14 +15,35 @@ impl JobId {
     pub const CATCH_UP: Self = Self(0);
 }
 
-struct ControlsRow;
-
-impl Table for ControlsRow {
-    const TAG: u8 = 49;
-    type Key = ();
-    type Value = Controls;
+/// A member that a job drains.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Departure {
+    pub member: MemberId,
+    pub replacement: Option<MemberId>,
+    /// It was missing when the administrator removed it, so nothing waits for its return.
+    pub written_off: bool,
 }
 
+/// The part of a job's row that its steps change.
+///
+/// A migration stores no cursor: it skips segments that conform, so a restart costs only a scan of
+/// the catalog.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    #[serde(deserialize_with = "count")]
+    pub done_bytes: u64,
+    #[serde(deserialize_with = "count")]
+    pub total_bytes: u64,
+    /// Where a scrub resumes. `None` until it has verified the labels and the catalog.
+    pub scrubbed_to: Option<Address>,
+    #[serde(deserialize_with = "count")]
+    pub bad_blocks: u64,
+    #[serde(deserialize_with = "count")]
+    pub repaired_blocks: u64,
+    pub met_damage: bool,
+}
+
+/// The one row that applies to all jobs. A pool without it has the defaults.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Controls {
     pub paused: bool,
@@ -32,12 +53,18 @@ pub(crate) struct Controls {
     pub last_scrub: Option<u64>,
 }
 
+impl Table for Controls {
+    const TAG: u8 = 49;
+    type Key = ();
+    type Value = Self;
+}
+
 impl Controls {
     pub fn load(store: &Store) -> Result<Self, Fault> {
-        Ok(store.catalog().view().get::<ControlsRow>(&())?.unwrap_or_default())
+        Ok(store.catalog().view().get::<Self>(&())?.unwrap_or_default())
     }
 
     pub fn save(&self, rows: &mut Transaction) {
-        rows.put::<ControlsRow>(&(), self);
+        rows.put::<Self>(&(), self);
     }
 }

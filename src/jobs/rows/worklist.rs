@@ -1,13 +1,12 @@
-//! The files and directories that a defragmenting job has yet to go through.
+//! The files and directories that a defragmenting job has not finished yet.
 
+use super::write;
 use crate::catalog::{Rows, Table};
 use crate::fs::InodeId;
 use crate::pool::Fault;
 use crate::store::Store;
 
-use super::write::write;
-
-/// Each inode, with the offset or the cookie at which to go on.
+/// Each inode, with the offset or the directory cookie at which to resume.
 pub(crate) struct Worklist;
 
 impl Table for Worklist {
@@ -17,8 +16,9 @@ impl Table for Worklist {
 }
 
 impl Worklist {
-    /// The newest inode comes first, so a directory's files mostly go before more of it is listed.
-    /// Looking from `highest` down first saves stepping over the rows that have just been deleted.
+    /// The newest inode comes first, so a directory's files are mostly done before more of it is
+    /// listed. Searching from `highest` downwards first avoids stepping over the rows that have
+    /// just been deleted.
     pub fn next(store: &Store, highest: InodeId) -> Result<Option<(InodeId, u64)>, Fault> {
         match store.catalog().last::<Self>(..=highest)? {
             None => store.catalog().last::<Self>(..),

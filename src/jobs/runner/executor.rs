@@ -1,7 +1,7 @@
-//! Takes a job through its steps, past what blocks it, to its end or its cancelling.
+//! Runs the steps of jobs, handles what blocks them, and ends or cancels them.
 //!
-//! No fault ends a job: it blocks the job, which is tried again. A job's work is durable before
-//! its row goes.
+//! No fault ends a job: it blocks the job, which is retried. A job's work is durable before its row
+//! is erased.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,232 +9,210 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::job::Job;
-use super::queue::Queue;
+use super::queue::JobQueue;
 use super::record::JobRecord;
-use super::throttle::Batch;
+use super::throttle::commit_is_due;
 use crate::fs::Filesystem;
 use crate::jobs::background::{BackgroundTasks, cleaner, remove_drained};
-use crate::jobs::kinds::{Finish, JobKind, Spec};
-use crate::jobs::membership::{Membership, held_bytes, membership};
+use crate::jobs::kinds::JobKind;
+use crate::jobs::membership::{Membership, membership, online_members, total_column_bytes};
 use crate::jobs::migration::SpaceWatch;
 use crate::jobs::report::{Ending, SharedStatus};
 use crate::jobs::request::Rejection;
-use crate::jobs::rows::{self, JobId};
+use crate::jobs::rows::{self, JobId, unix_seconds};
 use crate::jobs::worker::{Context, Obstacle, StepResult};
 use crate::pool::{Fault, Health, Pool};
-use crate::store::{RUN_SEGMENTS, Store};
+use crate::store::RUN_SEGMENTS;
 
 pub(super) struct Executor {
     fs: Arc<Filesystem>,
     shared: Arc<Mutex<SharedStatus>>,
-    /// What the jobs' plans rest on.
+    pub queue: JobQueue,
+    /// The state of the backends that the jobs' workers have planned for.
     membership: Membership,
-    batch: Batch,
+    /// The data that jobs and background tasks have handled since the last commit.
+    pub uncommitted_bytes: u64,
+    /// The uptime of that commit.
+    committed_at: Duration,
     space_watch: SpaceWatch,
-    /// Whether new data was avoiding a slow backend at the last look.
+    /// Whether new data was avoiding a slow backend at the last check.
     had_slow_members: bool,
 }
 
 impl Executor {
-    pub fn new(fs: Arc<Filesystem>, shared: Arc<Mutex<SharedStatus>>) -> Self {
+    pub fn open(fs: Arc<Filesystem>, shared: Arc<Mutex<SharedStatus>>) -> Result<Self, Fault> {
         let pool = fs.store().pool();
-        Self {
+        Ok(Self {
+            queue: JobQueue::load(Arc::clone(fs.store()))?,
             membership: membership(pool),
-            batch: Batch::new(pool.host().uptime()),
+            uncommitted_bytes: 0,
+            committed_at: pool.host().uptime(),
             space_watch: SpaceWatch::default(),
             had_slow_members: false,
             fs,
             shared,
-        }
+        })
     }
 
-    /// Whether the backends have changed since this was last asked.
+    /// Whether the backends have changed since the last call.
     pub fn notice_membership(&mut self) -> bool {
         let present = membership(self.pool());
         std::mem::replace(&mut self.membership, present) != self.membership
     }
 
-    /// Steps the job at `index`, and returns how much data that handled.
-    pub fn advance(
-        &mut self,
-        queue: &mut Queue,
-        background: &mut BackgroundTasks,
-        index: usize,
-    ) -> u64 {
-        self.try_advance(queue, background, index).unwrap_or_else(|error| {
-            // If a backend left just now, the job is planned anew and may well go on.
+    /// Runs one step of the job at `index`, and returns the data bytes handled.
+    pub fn advance(&mut self, tasks: &mut BackgroundTasks, index: usize) -> u64 {
+        self.try_advance(tasks, index).unwrap_or_else(|error| {
+            // If a backend has just gone offline, the job restarts and may be able to continue.
             if membership(self.pool()) == self.membership {
-                log::warn!("the {} job cannot go on: {error}", queue[index].record.kind);
-                queue[index].retry_later(&error.to_string(), self.pool());
+                let job = &mut self.queue.jobs[index];
+                log::warn!("the {} job is blocked: {error}", job.record.kind);
+                job.retry_later(&error.to_string(), self.fs.store().pool());
             }
             0
         })
     }
 
-    fn try_advance(
-        &mut self,
-        queue: &mut Queue,
-        background: &mut BackgroundTasks,
-        index: usize,
-    ) -> Result<u64, Rejection> {
+    fn try_advance(&mut self, tasks: &mut BackgroundTasks, index: usize) -> Result<u64, Rejection> {
         self.pool().measure_space();
         let context = Context {
             fs: &self.fs,
-            assignments: queue.assignments(),
-            measure: queue[index].record.measure(),
-            has_uncommitted_work: self.has_uncommitted_work(),
-            // Short steps keep to a limit more evenly.
-            segments: queue.controls.limit_bytes_per_second.map_or(RUN_SEGMENTS, |_| 1),
+            assignments: self.queue.assignments(),
+            measure: self.queue.jobs[index].record.measure(),
+            has_uncommitted_work: self.uncommitted_bytes > 0,
+            // Short steps follow a rate limit more evenly.
+            segments: self.queue.controls.limit_bytes_per_second.map_or(RUN_SEGMENTS, |_| 1),
         };
-        match queue[index].step(&context) {
+        match self.queue.jobs[index].step(&context) {
             Ok(StepResult::Advanced(bytes)) => return Ok(bytes),
-            Ok(StepResult::NeedsCommit) => self.commit(queue)?,
-            Ok(StepResult::Finished) => self.finish(queue, background, index)?,
-            Ok(StepResult::Blocked(obstacle)) => {
-                self.unblock(queue, background, index, obstacle)?
-            }
-            Err(Fault::NoSpace) => self.unblock(queue, background, index, Obstacle::OutOfSpace)?,
+            Ok(StepResult::NeedsCommit) => self.commit()?,
+            Ok(StepResult::Finished) => self.finish(tasks, index)?,
+            Ok(StepResult::Blocked(obstacle)) => self.unblock(tasks, index, obstacle)?,
+            Err(Fault::NoSpace) => self.unblock(tasks, index, Obstacle::OutOfSpace)?,
             Err(fault) => return Err(fault.into()),
         }
         Ok(0)
     }
 
-    /// Clears `obstacle` if that can be done, or else makes the job wait for it or end.
+    /// Clears `obstacle` if possible. Otherwise a catch-up job ends, and any other job waits.
     fn unblock(
         &mut self,
-        queue: &mut Queue,
-        background: &mut BackgroundTasks,
+        tasks: &mut BackgroundTasks,
         index: usize,
         obstacle: Obstacle,
     ) -> Result<(), Rejection> {
-        let spec = queue[index].spec();
-        if obstacle == Obstacle::OutOfSpace && self.make_space(queue, background, spec)? {
-            queue[index].restart();
-        } else if spec.waits_when_blocked {
-            queue[index].wait_for(obstacle, self.pool());
+        let kind = self.queue.jobs[index].record.kind;
+        if obstacle == Obstacle::OutOfSpace && self.make_space(tasks, kind)? {
+            self.queue.jobs[index].restart();
+        } else if kind == JobKind::CatchUp {
+            self.finish(tasks, index)?;
         } else {
-            self.finish(queue, background, index)?;
+            self.queue.jobs[index].wait_for(obstacle, self.fs.store().pool());
         }
         Ok(())
     }
 
     /// Frees some space for a job, and says whether there was any to free.
-    fn make_space(
-        &mut self,
-        queue: &Queue,
-        background: &mut BackgroundTasks,
-        spec: &Spec,
-    ) -> Result<bool, Fault> {
-        let before = held_bytes(self.pool());
-        self.commit(queue)?;
-        if held_bytes(self.pool()) >= before && spec.cleans_for_space {
-            cleaner::clean(&self.fs, &mut background.suspects)?;
-            self.commit(queue)?;
+    fn make_space(&mut self, tasks: &mut BackgroundTasks, kind: JobKind) -> Result<bool, Fault> {
+        let before = total_column_bytes(self.pool());
+        self.commit()?;
+        if total_column_bytes(self.pool()) >= before && kind.cleans_for_space() {
+            cleaner::clean(&self.fs, &mut tasks.read_repair)?;
+            self.commit()?;
         }
-        Ok(held_bytes(self.pool()) < before)
+        Ok(total_column_bytes(self.pool()) < before)
     }
 
-    fn finish(
-        &mut self,
-        queue: &mut Queue,
-        background: &mut BackgroundTasks,
-        index: usize,
-    ) -> Result<(), Rejection> {
-        self.commit(queue)?;
-        let store = self.fs.store();
+    fn finish(&mut self, tasks: &mut BackgroundTasks, index: usize) -> Result<(), Rejection> {
+        self.commit()?;
+        let (store, pool) = (self.fs.store(), self.fs.store().pool());
         remove_drained(store)?;
-        background.alerts.name_damaged_files(&self.fs, &self.shared)?;
-        let JobRecord { kind, departure, progress, .. } = queue[index].record;
-        if let Some(leaving) = departure.and_then(|it| store.pool().member(it.member))
+        tasks.alerts.list_damaged_files(&self.fs, &self.shared)?;
+        let JobRecord { kind, departure, progress, .. } = self.queue.jobs[index].record;
+        if let Some(leaving) = departure.and_then(|departure| pool.member(departure.member))
             && !progress.met_damage
         {
-            let why = if store.pool().check_quorum_without(&[leaving.id()]).is_err() {
+            let why = if pool.check_quorum_without(&[leaving.id()]).is_err() {
                 "too few of the other backends are present to record that one has left; plug them back in, or `replace` them"
             } else if store.catalog().can_do_without(&leaving) {
                 "the leaving backend still holds columns"
             } else {
-                "there is no room on the other backends for its copy of the catalog; delete files and snapshots"
+                "there is no space on the other backends for its catalog replica; delete files and snapshots"
             };
-            queue[index].retry_later(why, store.pool());
+            self.queue.jobs[index].retry_later(why, pool);
             return Ok(());
         }
-        (kind.spec().on_finish)(Finish {
-            store,
-            controls: &mut queue.controls,
-            inventory: &background.inventory,
-            space_watch: &mut self.space_watch,
-        })?;
-        queue.erase_record(index)?;
+        if kind == JobKind::CatchUp {
+            self.space_watch.reset(store)?;
+        } else if kind == JobKind::Scrub {
+            // This is saved in the transaction that erases the job's row.
+            self.queue.controls.last_scrub = Some(unix_seconds(pool.host().now()));
+            online_members(pool).for_each(|member| member.note_scrubbed());
+            tasks.inventory.scrub_finished(pool);
+        }
+        self.queue.erase_record(index)?;
         let is_damaged = progress.met_damage && !self.shared.lock().damaged_files.is_empty();
-        let ending = if is_damaged { Ending::Damaged } else { Ending::Done };
-        let job = queue.remove(index);
-        self.report_end(queue, background, &job, ending);
+        let job = self.queue.jobs.remove(index);
+        self.report_end(tasks, &job, if is_damaged { Ending::Damaged } else { Ending::Done });
         Ok(())
     }
 
-    /// Drops every job and changes the pool back. All is durable after the next commit.
-    pub fn cancel_all(
-        &mut self,
-        queue: &mut Queue,
-        background: &mut BackgroundTasks,
-    ) -> Result<(), Rejection> {
-        let reversal = queue.reversal();
-        let parity = self.pool().settings().shape.parity();
-        let regains_parity = reversal.settings.is_some_and(|it| it.shape.parity() > parity);
-        reversal.roles.iter().for_each(|&(member, _)| background.spares.forgo_replacement(member));
-        self.pool().reconfigure(reversal)?;
-        let jobs = queue.remove_all();
-        jobs.iter().for_each(|job| self.report_end(queue, background, job, Ending::Cancelled));
-        self.store().commit()?;
-        rows::write(self.store(), |rows| jobs.iter().for_each(|job| job.record.erase(rows)))?;
-        // Whoever cancels wants quiet, so only lost protection is worth making up for at once.
+    /// Drops every job and reverts the pool's settings and roles, durably after the next commit.
+    pub fn cancel_all(&mut self, tasks: &mut BackgroundTasks) -> Result<(), Rejection> {
+        let (store, reversal) = (self.fs.store(), self.queue.reversal());
+        let parity = store.pool().settings().shape.parity();
+        let regains_parity =
+            reversal.settings.is_some_and(|settings| settings.shape.parity() > parity);
+        reversal.roles.iter().for_each(|&(member, _)| tasks.spares.forgo_replacement(member));
+        store.pool().reconfigure(reversal)?;
+        let jobs = std::mem::take(&mut self.queue.jobs);
+        jobs.iter().for_each(|job| self.report_end(tasks, job, Ending::Cancelled));
+        store.commit()?;
+        rows::write(store, |rows| jobs.iter().for_each(|job| job.record.erase(rows)))?;
+        // Cancelling asks for the I/O to stop, so only lost redundancy is restored at once.
         if regains_parity {
-            self.catch_up_if_needed(queue)?;
+            self.catch_up_if_needed()?;
         }
         Ok(())
     }
 
-    /// Tells how `job` ended, which has left the queue.
-    fn report_end(
-        &self,
-        queue: &Queue,
-        background: &mut BackgroundTasks,
-        job: &Job,
-        ending: Ending,
-    ) {
-        background.inventory.recheck();
-        let shortages = background.inventory.shortages(self.pool());
+    /// Publishes how `job` ended. It has already left the queue.
+    fn report_end(&self, tasks: &mut BackgroundTasks, job: &Job, ending: Ending) {
+        tasks.inventory.recheck();
+        let summary = tasks.inventory.summary(self.pool());
         let mut shared = self.shared.lock();
-        shared.shortages = shortages;
+        shared.inventory = summary;
         if job.record.id == JobId::CATCH_UP {
             shared.catching_up.clear();
         }
-        shared.controls = queue.controls;
+        shared.controls = self.queue.controls;
         shared.job_ended(self.pool(), job.outcome(ending));
     }
 
-    pub fn catch_up_if_needed(&mut self, queue: &mut Queue) -> Result<(), Fault> {
+    pub fn catch_up_if_needed(&mut self) -> Result<(), Fault> {
         if self.pool().is_read_only() {
             return Ok(());
         }
-        if queue.estimate(JobKind::CatchUp)? == 0 {
+        if self.queue.estimate(JobKind::CatchUp)? == 0 {
             return self.space_watch.reset(self.fs.store());
         }
-        queue.start_catch_up();
+        self.queue.start_catch_up();
         Ok(())
     }
 
-    /// Commits if that is due, or else catches up if the room for it has come. Says whether it did
-    /// either.
-    pub fn do_what_is_due(&mut self, queue: &mut Queue) -> Result<bool, Fault> {
-        let is_joining = self.pool().members().iter().any(|it| it.health() == Health::Joining);
-        let (now, ready_bytes) = (self.now(), self.store().usage().ready_bytes);
-        if is_joining || self.batch.is_due(now, ready_bytes, self.pool().limits()) {
-            self.commit(queue)?;
+    /// Commits if that is due, or else starts a catch-up if one has become possible. Says whether it
+    /// did either.
+    pub fn commit_or_catch_up(&mut self) -> Result<bool, Fault> {
+        let pool = self.pool();
+        let is_joining = pool.members().iter().any(|member| member.health() == Health::Joining);
+        let age = pool.host().uptime() - self.committed_at;
+        let ready_bytes = self.fs.store().usage().ready_bytes;
+        if is_joining || commit_is_due(self.uncommitted_bytes, age, ready_bytes, pool.limits()) {
+            self.commit()?;
         } else if self.space_watch.take_if_reached(ready_bytes)
             || self.have_slow_members_recovered()
         {
-            self.catch_up_if_needed(queue)?;
+            self.catch_up_if_needed()?;
         } else {
             return Ok(false);
         }
@@ -246,34 +224,17 @@ impl Executor {
         std::mem::replace(&mut self.had_slow_members, has_slow_members) && !has_slow_members
     }
 
-    /// Counts `bytes` of work, a job's or a chore's, towards the next commit.
-    pub fn count_work(&mut self, bytes: u64) {
-        self.batch.add(bytes);
-    }
-
-    pub fn has_uncommitted_work(&self) -> bool {
-        !self.batch.is_empty()
-    }
-
-    /// Makes the work so far durable, with each job's progress, and frees what it has emptied.
-    pub fn commit(&mut self, queue: &Queue) -> Result<(), Fault> {
-        if self.has_uncommitted_work() {
-            queue.save_progress()?;
+    /// Makes the work so far durable, with each job's progress, and frees the emptied segments.
+    pub fn commit(&mut self) -> Result<(), Fault> {
+        if self.uncommitted_bytes > 0 {
+            self.queue.save_progress()?;
         }
-        self.store().commit()?;
-        self.batch = Batch::new(self.now());
+        self.fs.store().commit()?;
+        (self.uncommitted_bytes, self.committed_at) = (0, self.pool().host().uptime());
         Ok(())
     }
 
-    fn store(&self) -> &Store {
-        self.fs.store()
-    }
-
     fn pool(&self) -> &Pool {
-        self.store().pool()
-    }
-
-    fn now(&self) -> Duration {
-        self.pool().host().uptime()
+        self.fs.store().pool()
     }
 }

@@ -1,12 +1,11 @@
-//! A job while the pool is open: its row, its place in the work, and what holds it up.
+//! A job while the pool is open: its row, its worker, and what blocks it.
 //!
-//! A job that is held up forgets its place, so that it plans anew when it goes on.
+//! A blocked job gets a new worker, so that it plans from the current state when it resumes.
 
 use std::time::Duration;
 
 use super::record::JobRecord;
-use crate::backend::RawPath;
-use crate::jobs::kinds::Spec;
+use crate::backend::{Backoff, RawPath, RetryTimer};
 use crate::jobs::report::{Ending, JobStatus, Outcome};
 use crate::jobs::worker::{Context, Obstacle, StepResult, Worker};
 use crate::pool::{Fault, Pool};
@@ -14,77 +13,76 @@ use crate::pool::{Fault, Pool};
 pub(super) struct Job {
     pub record: JobRecord,
     worker: Box<dyn Worker>,
-    stall: Option<Stall>,
-    /// Whether all it does is to see a metadata backend off, which moves no data.
+    blockage: Option<Blockage>,
+    /// Whether the job only removes a metadata backend, which moves no file data.
     is_for_metadata: bool,
 }
 
-struct Stall {
+struct Blockage {
     reason: String,
-    /// `None` if only a change among the members can help.
-    retry_at: Option<Duration>,
+    /// `None` if only a change among the members can unblock the job.
+    retry: Option<RetryTimer>,
 }
 
 impl Job {
     pub fn new(record: JobRecord) -> Self {
-        Self { worker: (record.kind.spec().worker)(), record, stall: None, is_for_metadata: false }
-    }
-
-    pub fn spec(&self) -> &'static Spec {
-        self.record.kind.spec()
+        Self { worker: record.kind.worker(), record, blockage: None, is_for_metadata: false }
     }
 
     pub fn is_runnable(&self, now: Duration) -> bool {
-        self.stall.as_ref().is_none_or(|stall| stall.retry_at.is_some_and(|then| then <= now))
+        let is_due = |blockage: &Blockage| blockage.retry.is_some_and(|retry| retry.is_due(now));
+        self.blockage.as_ref().is_none_or(is_due)
     }
 
     pub fn step(&mut self, context: &Context) -> Result<StepResult, Fault> {
-        let leaving =
-            self.record.departure.and_then(|it| context.fs.store().pool().member(it.member));
+        let pool = context.fs.store().pool();
+        let leaving = self.record.departure.and_then(|departure| pool.member(departure.member));
         self.is_for_metadata |= leaving.is_some_and(|member| member.role().is_metadata());
         if self.is_for_metadata {
             return Ok(StepResult::Finished);
         }
         let result = self.worker.step(context, &mut self.record.progress)?;
-        // A retry that is only looking for something to do is still blocked.
+        // A retry that has only searched for work is still blocked.
         if matches!(result, StepResult::Advanced(1..)) {
-            self.stall = None;
+            self.blockage = None;
         }
         Ok(result)
     }
 
-    /// Plans the work anew at the next step.
+    /// Makes the next step plan from the current state.
     pub fn restart(&mut self) {
-        (self.worker, self.stall) = ((self.spec().worker)(), None);
+        (self.worker, self.blockage) = (self.record.kind.worker(), None);
     }
 
     pub fn wait_for(&mut self, obstacle: Obstacle, pool: &Pool) {
         match obstacle {
             Obstacle::OutOfSpace => self.retry_later(
-                "the backends have no room; delete files and snapshots, or add a backend",
+                "the backends have no free space; delete files and snapshots, or add a backend",
                 pool,
             ),
             Obstacle::Absent(member) => {
                 let known = pool.member(member);
-                let remedy = match known.as_ref().is_some_and(|it| it.role().is_leaving()) {
+                let remedy = match known.as_ref().is_some_and(|member| member.role().is_leaving()) {
                     true => "`remove` it to give up on the data that only it can supply",
                     false => "`replace` or `remove` it",
                 };
-                let name = known.map_or(member.to_string(), |it| RawPath(it.path()).to_string());
-                let reason = format!("{name} is away; plug it back in, or {remedy}");
-                self.hold(Stall { reason, retry_at: None });
+                let name =
+                    known.map_or(member.to_string(), |member| RawPath(member.path()).to_string());
+                let reason = format!("{name} is offline; plug it back in, or {remedy}");
+                self.block(Blockage { reason, retry: None });
             }
         }
     }
 
     pub fn retry_later(&mut self, reason: &str, pool: &Pool) {
-        let retry_at = Some(pool.host().uptime() + pool.limits().job_retry_period);
-        self.hold(Stall { reason: reason.to_owned(), retry_at });
+        let mut retry = RetryTimer::default();
+        retry.back_off(pool.host().uptime(), Backoff::fixed(pool.limits().job_retry_period));
+        self.block(Blockage { reason: reason.to_owned(), retry: Some(retry) });
     }
 
-    fn hold(&mut self, stall: Stall) {
+    fn block(&mut self, blockage: Blockage) {
         self.restart();
-        self.stall = Some(stall);
+        self.blockage = Some(blockage);
     }
 
     pub fn status(&self) -> JobStatus {
@@ -94,7 +92,7 @@ impl Job {
             kind,
             done_bytes: progress.done_bytes,
             total_bytes: progress.total_bytes.max(progress.done_bytes),
-            blocked: self.stall.as_ref().map(|stall| stall.reason.clone()),
+            blocked: self.blockage.as_ref().map(|blockage| blockage.reason.clone()),
         }
     }
 

@@ -1,9 +1,10 @@
-//! Runs jobs and chores, one bounded step at a time, and keeps the jobs' rows up to date.
+//! Runs jobs and background tasks, one bounded step at a time, and keeps the jobs' rows up to date.
 //!
 //! The `scheduler` picks each step, and the `executor` takes a job through its steps to its end.
 //! The `queue` holds the unfinished jobs, each a `job` in memory and a `record` in the catalog.
 
 mod executor;
+mod format1;
 mod job;
 mod queue;
 mod record;

@@ -1,57 +1,57 @@
 //! The unfinished jobs and their controls, in memory and in the catalog.
 //!
-//! A job's row is durable before the pool is changed for it, and the pool is changed back before
-//! a cancelled job's row goes. So no crash leaves a change without the job that carries it out.
+//! A job's row is durable before the pool is changed for it, and the change is reverted before a
+//! cancelled job's row is erased. So no crash leaves a change without the job that carries it out.
 //!
 //! The exception is a pool whose disks are too full for any commit, since the change may be what
-//! makes space. A crash then leaves the changed pool with no job, and catching up moves its data.
+//! frees space. A crash then leaves the changed pool with no job, and a catch-up job moves its
+//! data.
 
-use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::format1;
 use super::job::Job;
 use super::record::JobRecord;
 use crate::jobs::kinds::JobKind;
 use crate::jobs::report::SharedStatus;
-use crate::jobs::request::{Plan, Rejection};
+use crate::jobs::request::{JobPlan, Rejection};
 use crate::jobs::rows::{self, Controls, JobId, Worklist};
 use crate::jobs::worker::Assignments;
 use crate::pool::{Change, Fault, Refusal, Role, Settings};
 use crate::store::{Store, Transaction};
 
-pub(super) struct Queue {
+pub(super) struct JobQueue {
     store: Arc<Store>,
     pub controls: Controls,
-    /// In the order they were asked for.
-    jobs: Vec<Job>,
+    /// In the order they were requested.
+    pub jobs: Vec<Job>,
 }
 
-impl Queue {
-    /// Takes up the jobs that a crash or an unmount left, and erases those that never took effect.
+impl JobQueue {
+    /// Loads the jobs that a crash or an unmount left, and erases those that never took effect.
     pub fn load(store: Arc<Store>) -> Result<Self, Fault> {
         let controls = Controls::load(&store)?;
+        let mut records = JobRecord::load_all(&store)?;
+        format1::upgrade_jobs(&store, &mut records)?;
         let (records, void): (Vec<_>, Vec<_>) =
-            JobRecord::load_all(&store)?.into_iter().partition(|it| it.took_effect(store.pool()));
+            records.into_values().partition(|record| record.took_effect(store.pool()));
         if store.pool().is_writable() && !void.is_empty() {
             rows::write(&store, |rows| void.iter().for_each(|record| record.erase(rows)))?;
         }
-        let jobs = records.into_iter().map(|it| Job::new(JobRecord { confirmed: true, ..it }));
+        let jobs =
+            records.into_iter().map(|record| Job::new(JobRecord { confirmed: true, ..record }));
         Ok(Self { store, controls, jobs: jobs.collect() })
     }
 
-    /// The index of the most urgent job that can go on.
+    /// The index of the most urgent job that is not blocked.
     pub fn next(&self, now: Duration) -> Option<usize> {
         let runnable = self.jobs.iter().enumerate().filter(|(_, job)| job.is_runnable(now));
-        runnable.min_by_key(|(_, job)| job.spec().priority).map(|(index, _)| index)
+        runnable.min_by_key(|(_, job)| job.record.kind.rank()).map(|(index, _)| index)
     }
 
     pub fn has(&self, kind: JobKind) -> bool {
         self.records().any(|record| record.kind == kind)
-    }
-
-    pub fn allows_cleaning(&self) -> bool {
-        self.jobs.iter().all(|job| job.spec().allows_cleaning)
     }
 
     pub fn assignments(&self) -> Assignments {
@@ -61,24 +61,23 @@ impl Queue {
         }
     }
 
-    /// How much data a new job of `kind` would have before it.
+    /// The data bytes that a new job of `kind` would have to handle.
     pub fn estimate(&self, kind: JobKind) -> Result<u64, Fault> {
-        (kind.spec().worker)().estimate(&self.store, &self.assignments())
+        kind.worker().estimate(&self.store, &self.assignments())
     }
 
-    /// Carries out `plan`, and returns the job that it leads to.
-    pub fn start(&mut self, plan: Plan) -> Result<Option<JobId>, Rejection> {
+    /// Carries out `plan`, and returns the job that it starts or joins.
+    pub fn start(&mut self, plan: JobPlan) -> Result<Option<JobId>, Rejection> {
         let pool = self.store.pool();
         let Some(kind) = plan.kind else {
             pool.reconfigure(plan.change)?;
             self.commit_change()?;
             return Ok(None);
         };
-        let spec = kind.spec();
-        let running = self.records().find(|it| spec.is_single && it.kind == kind);
+        let running = self.records().find(|record| kind.is_single() && record.kind == kind);
         if !plan.files.is_empty() {
             if running.is_none() {
-                // What a cancelled job has left.
+                // A cancelled job may have left rows.
                 Worklist::clear(&self.store)?;
             }
             let list = |rows: &mut Transaction| {
@@ -97,8 +96,9 @@ impl Queue {
         record.departure = plan.departure;
         self.save_record(&record)?;
         self.store.commit_if_space_allows()?;
-        let prepared = (spec.on_start)(&self.store).map_err(Refusal::from);
-        let newcomer = match prepared.and_then(|()| pool.reconfigure(plan.change)) {
+        let prepared = if kind == JobKind::Promote { self.end_open_segment() } else { Ok(()) };
+        let changed = prepared.map_err(Refusal::from).and_then(|()| pool.reconfigure(plan.change));
+        let added_member = match changed {
             Ok(added) => added.first().copied(),
             Err(refusal) => {
                 rows::write(&self.store, |rows| record.erase(rows))?;
@@ -106,14 +106,15 @@ impl Queue {
             }
         };
         record.confirmed = true;
-        record.parity_member = newcomer.filter(|_| spec.adds_parity_backend);
-        record.departure.iter_mut().for_each(|it| it.replacement = it.replacement.or(newcomer));
+        record.parity_member = added_member.filter(|_| kind == JobKind::Promote);
+        if let Some(departure) = &mut record.departure {
+            departure.replacement = departure.replacement.or(added_member);
+        }
         // The pool has changed, so the job has to run even if this commit fails.
-        let committed = self.save_record(&record).and_then(|()| self.commit_change());
-        let committed = match committed {
-            Ok(()) if newcomer.is_some() && self.store.is_stalled() => self.commit_to_any_disks(),
-            other => other,
-        };
+        let mut committed = self.save_record(&record).and_then(|()| self.commit_change());
+        if committed.is_ok() && added_member.is_some() && self.store.is_stalled() {
+            committed = self.commit_to_any_disks();
+        }
         let data_bytes = self.estimate(kind).unwrap_or(0);
         record.progress.total_bytes = record.measure().remaining(&self.store, data_bytes);
         self.restart_all();
@@ -122,7 +123,7 @@ impl Queue {
         Ok(Some(id))
     }
 
-    /// Adds the catch-up job, unless it is there.
+    /// Adds the catch-up job, unless it is already queued.
     pub fn start_catch_up(&mut self) {
         if self.records().all(|record| record.id != JobId::CATCH_UP) {
             let settings = self.store.pool().settings();
@@ -130,14 +131,14 @@ impl Queue {
         }
     }
 
-    /// Has every job plan its work anew.
+    /// Makes every job plan from the current state.
     pub fn restart_all(&mut self) {
         self.jobs.iter_mut().for_each(Job::restart);
     }
 
-    /// Sends the jobs of `kind` back to their beginning.
-    pub fn rewind(&mut self, kind: JobKind) {
-        for job in self.jobs.iter_mut().filter(|job| job.record.kind == kind) {
+    /// Makes a running scrub start from the beginning.
+    pub fn rewind_scrub(&mut self) {
+        for job in self.jobs.iter_mut().filter(|job| job.record.kind == JobKind::Scrub) {
             (job.record.progress.scrubbed_to, job.record.progress.done_bytes) = (None, 0);
             job.restart();
         }
@@ -171,25 +172,15 @@ impl Queue {
         self.store.commit()
     }
 
-    pub fn remove(&mut self, index: usize) -> Job {
-        self.jobs.remove(index)
-    }
-
-    pub fn remove_all(&mut self) -> Vec<Job> {
-        std::mem::take(&mut self.jobs)
-    }
-
-    /// The change that returns the pool to what it was before all the jobs, as far as its backends
+    /// The change that reverts the pool to its state before all the jobs, as far as its backends
     /// allow.
     pub fn reversal(&self) -> Change {
         let pool = self.store.pool();
         let members = pool.members();
         let leaving = members.iter().filter(|member| member.role().is_leaving());
         let roles = leaving.map(|member| (member.id(), member.role().staying())).collect();
-        let backends = members
-            .iter()
-            .filter(|member| matches!(member.role(), Role::Active | Role::Leaving))
-            .count();
+        let holds_data = |role| matches!(role, Role::Active | Role::Leaving);
+        let backends = members.iter().filter(|member| holds_data(member.role())).count();
         let undo = |settings: Settings, record: &JobRecord| {
             let can_return = record.after == settings && record.before.shape.width() <= backends;
             if can_return { record.before } else { settings }
@@ -215,8 +206,19 @@ impl Queue {
         })
     }
 
-    /// Backends that were added for data that has nowhere to go take it even if they share a disk,
-    /// since one disk is safer than memory. Catching up spreads it once other disks have space.
+    /// Ends the open segment before a promotion. Sealing it later would append to files that a
+    /// promotion promises not to touch.
+    fn end_open_segment(&self) -> Result<(), Fault> {
+        match self.store.end_segment_unsealed() {
+            // A segment that has run out of space has already ended.
+            Err(Fault::NoSpace) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Backends that were added to a pool too full to commit take the dirty data even if they share
+    /// a disk, since one disk is safer than memory. A catch-up job spreads it once other disks have
+    /// space.
     fn commit_to_any_disks(&self) -> Result<(), Fault> {
         match self.store.pool().allowing_shared_disks(|| self.store.end_segment()) {
             Ok(_) | Err(Fault::NoSpace) => self.commit_change(),
@@ -230,19 +232,5 @@ impl Queue {
             Err(Fault::NoSpace) if self.store.pool().settled().is_some() => Ok(()),
             outcome => outcome,
         }
-    }
-}
-
-impl Index<usize> for Queue {
-    type Output = Job;
-
-    fn index(&self, index: usize) -> &Job {
-        &self.jobs[index]
-    }
-}
-
-impl IndexMut<usize> for Queue {
-    fn index_mut(&mut self, index: usize) -> &mut Job {
-        &mut self.jobs[index]
     }
 }

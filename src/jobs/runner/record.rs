@@ -1,6 +1,7 @@
 //! The row that lets a job outlive the process. The order of its fields is the stored format.
 
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 use crate::catalog::{Rows, Table};
 use crate::jobs::kinds::JobKind;
@@ -9,29 +10,18 @@ use crate::jobs::rows::{Departure, JobId, Progress};
 use crate::pool::{Fault, MemberId, Pool, Settings};
 use crate::store::{Store, Transaction};
 
-/// Unfinished jobs, by the number in their [`JobId`].
-struct Jobs;
-
-impl Table for Jobs {
+impl Table for JobRecord {
     const TAG: u8 = 48;
     type Key = u64;
-    type Value = JobRecord;
+    type Value = Self;
 }
 
-/// The same for the kinds that release 0.1 could not parse. It can do without them.
-struct NewerJobs;
-
-impl Table for NewerJobs {
-    const TAG: u8 = 51;
-    type Key = u64;
-    type Value = JobRecord;
-}
-
+/// An unfinished job, keyed by the number in its [`JobId`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct JobRecord {
     pub id: JobId,
     pub kind: JobKind,
-    /// The pool's settings on either side of the request, for cancelling it.
+    /// The pool's settings before and after the request, for cancelling it.
     pub before: Settings,
     pub after: Settings,
     pub departure: Option<Departure>,
@@ -43,13 +33,9 @@ pub(super) struct JobRecord {
 }
 
 impl JobRecord {
-    /// All of them, in the order they were asked for.
-    pub fn load_all(store: &Store) -> Result<Vec<Self>, Fault> {
-        let view = store.catalog().view();
-        let mut rows = view.scan::<Jobs>(.., usize::MAX)?;
-        rows.extend(view.scan::<NewerJobs>(.., usize::MAX)?);
-        rows.sort_by_key(|(id, _)| *id);
-        Ok(rows.into_iter().map(|(_, record)| record).collect())
+    /// All records, by the number in their id, which is the order they were requested in.
+    pub fn load_all(store: &Store) -> Result<BTreeMap<u64, Self>, Fault> {
+        Ok(store.catalog().view().scan::<Self>(.., usize::MAX)?.into_iter().collect())
     }
 
     pub fn new(id: JobId, kind: JobKind, settings: Settings) -> Self {
@@ -65,7 +51,7 @@ impl JobRecord {
         }
     }
 
-    /// False if a crash came between this row and the change that it announces, or between undoing
+    /// False if a crash came between writing this row and changing the pool, or between reverting
     /// that change and erasing the row. The job is then void.
     pub fn took_effect(&self, pool: &Pool) -> bool {
         let is_leaving = |departure: Departure| {
@@ -74,7 +60,7 @@ impl JobRecord {
         self.departure.is_none_or(is_leaving) && (self.confirmed || pool.settings() == self.after)
     }
 
-    /// What its progress counts.
+    /// The unit of the job's progress.
     pub fn measure(&self) -> Measure {
         let (before, after) = (self.before.shape, self.after.shape);
         let keeps_stripes = before == after || before.with_parity(after.parity()) == Some(after);
@@ -87,18 +73,14 @@ impl JobRecord {
     }
 
     pub fn save(&self, rows: &mut Transaction) {
-        match self.kind.spec().is_in_release_0_1 {
-            _ if self.id == JobId::CATCH_UP => {}
-            true => rows.put::<Jobs>(&self.id.0, self),
-            false => rows.put::<NewerJobs>(&self.id.0, self),
+        if self.id != JobId::CATCH_UP {
+            rows.put::<Self>(&self.id.0, self);
         }
     }
 
     pub fn erase(&self, rows: &mut Transaction) {
-        match self.kind.spec().is_in_release_0_1 {
-            _ if self.id == JobId::CATCH_UP => {}
-            true => rows.delete::<Jobs>(&self.id.0),
-            false => rows.delete::<NewerJobs>(&self.id.0),
+        if self.id != JobId::CATCH_UP {
+            rows.delete::<Self>(&self.id.0);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Chooses the next piece of background work, among the jobs and the chores.
+//! Chooses the next step among the jobs and the background tasks.
 //!
 //! A step that finds nothing to do touches no backend. Whatever changes the queue is published to
 //! the shared status before the call returns.
@@ -11,22 +11,21 @@ use indicatif::HumanBytes;
 use parking_lot::Mutex;
 
 use super::executor::Executor;
-use super::queue::Queue;
-use super::throttle::Throttle;
+use super::throttle::pause_after_step;
 use crate::backend::RawPath;
 use crate::fs::Filesystem;
 use crate::jobs::background::{BackgroundOptions, BackgroundTasks, cleaner, remove_drained};
-use crate::jobs::kinds::{JobKind, Spec};
-use crate::jobs::maintenance::Maintenance;
+use crate::jobs::kinds::JobKind;
 use crate::jobs::repair::ScrubNeed;
 use crate::jobs::report::SharedStatus;
-use crate::jobs::request::{JobControl, Plan, Rejection};
+use crate::jobs::request::{JobControl, JobPlan, Maintenance, Rejection};
 use crate::jobs::rows::{Controls, HistoryEntry, JobId, history};
 use crate::pool::{Fault, Pool};
 
-/// What no pause holds up is looked after at least this often, however long the work rests.
+/// The tasks that run even while jobs are paused run at least this often, however long the throttle
+/// delays the jobs.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-/// What the history calls the start of a job that no command asked for.
+/// The history's event name for the start of a job that no command requested.
 const JOB_STARTED: &str = "job-started";
 
 /// What [`Runner::step`] did. Call it again at once after a request or a change of the controls.
@@ -42,12 +41,12 @@ pub(crate) enum Step {
 pub(crate) struct Runner {
     fs: Arc<Filesystem>,
     shared: Arc<Mutex<SharedStatus>>,
-    queue: Queue,
     executor: Executor,
     background: BackgroundTasks,
-    throttle: Throttle,
-    /// The uptime before which no work is done, unless the jobs or the backends change.
-    resting_until: Duration,
+    /// How many calls applications had made by the end of the last step.
+    foreground_ops: u64,
+    /// The uptime until which the throttle delays work, unless the jobs or the backends change.
+    throttled_until: Duration,
 }
 
 impl Runner {
@@ -57,34 +56,33 @@ impl Runner {
         options: BackgroundOptions,
     ) -> Result<Self, Fault> {
         let mut runner = Self {
-            queue: Queue::load(Arc::clone(fs.store()))?,
-            executor: Executor::new(Arc::clone(&fs), Arc::clone(&shared)),
+            executor: Executor::open(Arc::clone(&fs), Arc::clone(&shared))?,
             background: BackgroundTasks::new(&fs, &shared, options),
-            throttle: Throttle::new(fs.store()),
-            resting_until: Duration::ZERO,
+            foreground_ops: fs.store().foreground_ops(),
+            throttled_until: Duration::ZERO,
             fs,
             shared,
         };
-        runner.executor.catch_up_if_needed(&mut runner.queue)?;
+        runner.executor.catch_up_if_needed()?;
         runner.take_inventory();
-        runner.background.alerts.name_damaged_files(&runner.fs, &runner.shared)?;
+        runner.background.alerts.list_damaged_files(&runner.fs, &runner.shared)?;
         runner.publish();
         Ok(runner)
     }
 
     pub fn is_paused(&self) -> bool {
-        self.queue.controls.paused
+        self.executor.queue.controls.paused
     }
 
-    /// Carries out `plan`, and returns the job that it leads to.
-    pub fn start(&mut self, plan: Plan) -> Result<Option<JobId>, Rejection> {
+    /// Carries out `plan`, and returns the job that it starts or joins.
+    pub fn start(&mut self, plan: JobPlan) -> Result<Option<JobId>, Rejection> {
         if let Some(name) = &plan.snapshot {
             let deleted = self.fs.delete_snapshot(name.as_os_str());
             deleted.map_err(|error| Rejection::of_snapshot(name, error))?;
             self.fs.store().commit_if_space_allows()?;
         }
-        let started = self.queue.start(plan);
-        self.resting_until = Duration::ZERO;
+        let started = self.executor.queue.start(plan);
+        self.throttled_until = Duration::ZERO;
         self.publish();
         started
     }
@@ -92,10 +90,10 @@ impl Runner {
     /// Pauses, resumes, limits or cancels all jobs, durably.
     pub fn control(&mut self, command: JobControl) -> Result<(), Rejection> {
         self.pool().check_writable()?;
-        self.resting_until = Duration::ZERO;
+        self.throttled_until = Duration::ZERO;
         self.record(HistoryEntry::COMMAND, describe(command));
-        let controls = self.queue.controls;
-        self.queue.set_controls(match command {
+        let controls = self.executor.queue.controls;
+        self.executor.queue.set_controls(match command {
             JobControl::Cancel => return self.cancel(),
             JobControl::Pause => Controls { paused: true, ..controls },
             JobControl::Resume => Controls { paused: false, ..controls },
@@ -104,17 +102,17 @@ impl Runner {
             }
         })?;
         if command == JobControl::Resume {
-            self.queue.restart_all();
+            self.executor.queue.restart_all();
         }
         self.publish();
         Ok(self.commit()?)
     }
 
     fn cancel(&mut self) -> Result<(), Rejection> {
-        if self.queue.has(JobKind::Scrub) {
+        if self.executor.queue.has(JobKind::Scrub) {
             self.background.scrub_timer.note_cancelled(self.fs.store())?;
         }
-        self.executor.cancel_all(&mut self.queue, &mut self.background)?;
+        self.executor.cancel_all(&mut self.background)?;
         self.publish();
         Ok(self.fs.store().commit()?)
     }
@@ -141,7 +139,7 @@ impl Runner {
     fn clear_errors(&mut self, id: Option<&str>) -> Result<String, Rejection> {
         let mut members = self.pool().members();
         members.retain(|member| id.is_none_or(|id| id == member.id().to_string()));
-        let whose = match (id, members.first()) {
+        let subject = match (id, members.first()) {
             (None, _) => "all backends".into(),
             (Some(_), Some(member)) => RawPath(member.path()).to_string(),
             (Some(id), None) => {
@@ -150,10 +148,10 @@ impl Runner {
         };
         for member in members {
             member.clear_errors();
-            self.shared.lock().errors_recorded_at.remove(&member.id().to_string());
+            self.shared.lock().error_history_timers.remove(&member.id().to_string());
         }
         self.background.recorder.store_records(self.fs.store())?;
-        Ok(format!("Clear the error counts of {whose}."))
+        Ok(format!("Clear the error counts of {subject}."))
     }
 
     /// The whole history, oldest first, with the entries that could not be stored yet.
@@ -165,7 +163,7 @@ impl Runner {
         Ok(entries)
     }
 
-    /// Has the next commit make the history and the error counts durable, if the pool can take them.
+    /// Stores the history and the error counts for the next commit, if the pool can commit them.
     pub fn store_history(&mut self) {
         self.shared.lock().listen(self.pool());
         self.background.recorder.flush(self.fs.store(), &self.shared);
@@ -177,34 +175,34 @@ impl Runner {
 
     /// Makes the work so far durable.
     pub fn commit(&mut self) -> Result<(), Fault> {
-        self.executor.commit(&self.queue)
+        self.executor.commit()
     }
 
     pub fn step(&mut self) -> Step {
         let started = self.now();
         self.notice_changes();
         self.background.alerts.observe(&self.fs, &self.shared);
-        self.background.scheduled.observe(&self.fs, &self.shared);
+        self.background.snapshot_timer.observe(&self.fs, &self.shared);
         let is_taking_inventory = self.take_inventory();
         self.resume_rollback(started);
-        let is_resting = started < self.resting_until;
-        let handled_bytes = match (self.pool().is_writable() && !is_resting, self.is_paused()) {
+        let is_throttled = started < self.throttled_until;
+        let handled_bytes = match (self.pool().is_writable() && !is_throttled, self.is_paused()) {
             (true, false) => self.work(started),
-            (true, true) => self.copy_catalog_if_urgent(started),
+            (true, true) => self.replicate_catalog_if_urgent(started),
             (false, _) => None,
         };
         self.background.recorder.observe(self.fs.store(), &self.shared);
         self.publish();
         match handled_bytes {
-            _ if is_resting => {}
-            Some(bytes) => self.rest_after(bytes, started),
-            None if is_taking_inventory => self.rest_after(0, started),
+            _ if is_throttled => {}
+            Some(bytes) => self.throttle(bytes, started),
+            None if is_taking_inventory => self.throttle(0, started),
             None => return Step::Idle,
         }
-        Step::Worked { pause: self.resting_until.saturating_sub(self.now()).min(LONGEST_PAUSE) }
+        Step::Worked { pause: self.throttled_until.saturating_sub(self.now()).min(LONGEST_PAUSE) }
     }
 
-    /// Looks at all the files that are still to be looked at.
+    /// Runs the inventory to its end.
     pub fn finish_inventory(&mut self) {
         while self.take_inventory() {}
         self.publish();
@@ -217,81 +215,82 @@ impl Runner {
         shared.catching_up.extend(&returned);
         drop(shared);
         if self.executor.notice_membership() || !returned.is_empty() {
-            self.queue.restart_all();
-            self.resting_until = Duration::ZERO;
+            self.executor.queue.restart_all();
+            self.throttled_until = Duration::ZERO;
         }
         if !returned.is_empty() {
             self.background.note_returned(&returned);
-            self.queue.start_catch_up();
+            self.executor.queue.start_catch_up();
         }
     }
 
-    /// Looks at the backends' files for a while if that is due, and says whether there are more.
-    /// This goes on while work is paused, and in a pool that is read-only.
+    /// Advances the inventory if a scan is due, and says whether the scan is still incomplete. This
+    /// also runs while jobs are paused, and in a read-only pool.
     fn take_inventory(&mut self) -> bool {
         let (store, inventory) = (self.fs.store(), &mut self.background.inventory);
         let mut shared = self.shared.lock();
         shared.listen(store.pool());
-        if !shared.doubts.is_empty() {
-            let doubts = std::mem::take(&mut shared.doubts);
-            doubts.into_iter().for_each(|(member, doubt)| inventory.doubt(member, doubt));
-            shared.shortages = inventory.shortages(store.pool());
+        if !shared.scan_reasons.is_empty() {
+            for (member, reason) in std::mem::take(&mut shared.scan_reasons) {
+                inventory.request_scan(member, reason);
+            }
+            shared.inventory = inventory.summary(store.pool());
         }
         drop(shared);
         inventory.advance(store).unwrap_or_else(|fault| {
-            log::warn!("the backends' files cannot be counted for now: {fault}");
+            log::warn!("the inventory of the backends has failed, and will be retried: {fault}");
             false
         })
     }
 
-    /// No pause may keep the files from being changed.
+    /// A rollback continues while jobs are paused, because files cannot be changed until it ends.
     fn resume_rollback(&mut self, now: Duration) {
         if self.pool().is_writable()
-            && self.background.may_run(now)
+            && self.background.retry.is_due(now)
             && let Err(error) = self.fs.resume_rollback()
         {
-            log::warn!("the rollback is put off: {error}");
-            self.background.put_off(now);
+            log::warn!("the rollback will be retried: {error}");
+            self.background.back_off(self.fs.store().pool());
         }
     }
 
-    /// Does the most urgent thing, if there is any, and returns how much data that handled.
+    /// Does the most urgent work, if there is any, and returns the data bytes handled.
     fn work(&mut self, started: Duration) -> Option<u64> {
-        let next = self.queue.next(started);
-        let spec = next.map(|index| self.queue[index].spec());
-        let task = self.background.may_run(started).then(|| self.run_background_task(spec));
+        let next = self.executor.queue.next(started);
+        let kind = next.map(|index| self.executor.queue.jobs[index].record.kind);
+        let task = self.background.retry.is_due(started).then(|| self.run_background_task(kind));
         let bytes = match (task, next) {
             (Some(Ok(Some(bytes))), _) => bytes,
             (Some(Err(error)), _) => {
-                log::warn!("background work is put off: {error}");
-                self.background.put_off(self.now());
+                log::warn!("a background task will be retried: {error}");
+                self.background.back_off(self.fs.store().pool());
                 0
             }
-            (_, Some(index)) => self.executor.advance(&mut self.queue, &mut self.background, index),
+            (_, Some(index)) => self.executor.advance(&mut self.background, index),
             (_, None) => return None,
         };
-        self.executor.count_work(bytes);
+        self.executor.uncommitted_bytes += bytes;
         Some(bytes)
     }
 
-    /// No pause may leave all that is written from then on short of copies.
-    fn copy_catalog_if_urgent(&mut self, started: Duration) -> Option<u64> {
+    /// This runs while jobs are paused, or all new metadata would have too few replicas.
+    fn replicate_catalog_if_urgent(&mut self, started: Duration) -> Option<u64> {
         let catalog = self.fs.store().catalog();
-        if !self.background.may_run(started) || !catalog.is_copy_urgent() {
+        if !self.background.retry.is_due(started) || !catalog.is_copy_urgent() {
             return None;
         }
         catalog.place_copies().unwrap_or_else(|fault| {
-            log::warn!("copying the catalog is put off: {fault}");
-            self.background.put_off(started);
+            log::warn!("adding a catalog replica will be retried: {fault}");
+            self.background.back_off(self.fs.store().pool());
             None
         })
     }
 
-    /// Does the first chore that is due and goes before the job that is `next`. Returns how much
-    /// data it handled.
-    fn run_background_task(&mut self, next: Option<&Spec>) -> Result<Option<u64>, Rejection> {
+    /// Runs the first background task that is due and has priority over the `next` job. Returns the
+    /// data bytes handled.
+    fn run_background_task(&mut self, next: Option<JobKind>) -> Result<Option<u64>, Rejection> {
         let (store, background) = (self.fs.store(), &mut self.background);
-        if self.executor.do_what_is_due(&mut self.queue)? {
+        if self.executor.commit_or_catch_up()? {
             return Ok(Some(0));
         }
         if let Some(bytes) = store.catalog().place_copies()? {
@@ -306,7 +305,7 @@ impl Runner {
             self.record(JOB_STARTED, format_args!("a spare takes over: {summary}"));
             return Ok(Some(0));
         }
-        if background.inventory.bears_out_catalog() && background.sweeper.sweep(store)? {
+        if background.sweep(store)? {
             return Ok(Some(0));
         }
         if let Some(bytes) = background.inventory.repair(store)? {
@@ -316,17 +315,20 @@ impl Runner {
             self.start_scrub(need)?;
             return Ok(Some(0));
         }
-        if next.is_none_or(|job| job.yields_to_repairs)
-            && let Some(bytes) = background.suspects.repair_next(store, &mut background.recorder)?
+        // Redundancy may be reduced until a replacement ends, so read repair waits for it.
+        if next != Some(JobKind::Replace)
+            && let Some(bytes) =
+                background.read_repair.repair_next(store, &mut background.recorder)?
         {
             return Ok(Some(bytes));
         }
-        if next.is_none_or(|job| job.yields_to_reclaim) && self.fs.reclaim_backlog() {
+        if next.is_none_or(JobKind::yields_to_reclaim) && self.fs.reclaim_backlog() {
             return Ok(Some(0));
         }
-        // Those that the schedule deletes are not worth a job, or an event every hour.
-        if next.is_none_or(|job| job.yields_to_reclaim)
-            && !self.queue.has(JobKind::DeleteSnapshot)
+        // Snapshots that the schedule deletes are freed without a job, which would raise an event
+        // every hour.
+        if next.is_none_or(JobKind::yields_to_reclaim)
+            && !self.executor.queue.has(JobKind::DeleteSnapshot)
             && self.fs.free_deleted_snapshots().map_err(Fault::from)?
         {
             return Ok(Some(0));
@@ -334,10 +336,11 @@ impl Runner {
         if next.is_none() { self.run_idle_task() } else { Ok(None) }
     }
 
-    /// Does a chore that waits until no job can go on.
+    /// Runs a background task that waits until no job can run.
     fn run_idle_task(&mut self) -> Result<Option<u64>, Rejection> {
-        if self.queue.allows_cleaning() {
-            if let Some(bytes) = cleaner::clean_ahead(&self.fs, &mut self.background.suspects)? {
+        // A promotion promises to move no data.
+        if !self.executor.queue.has(JobKind::Promote) {
+            if let Some(bytes) = cleaner::clean_ahead(&self.fs, &mut self.background.read_repair)? {
                 return Ok(Some(bytes));
             }
             if let Some(defragmenter) = &mut self.background.defragmenter
@@ -345,13 +348,13 @@ impl Runner {
             {
                 return Ok(Some(bytes));
             }
-            if self.executor.has_uncommitted_work() {
+            if self.executor.uncommitted_bytes > 0 {
                 self.commit()?;
                 return Ok(Some(0));
             }
         }
         if self.is_scrub_due() {
-            self.start(Plan { kind: Some(JobKind::Scrub), ..Plan::default() })?;
+            self.start(JobPlan { kind: Some(JobKind::Scrub), ..JobPlan::default() })?;
             log::info!("starting the scheduled scrub");
             self.record(JOB_STARTED, "the scheduled scrub has started");
             return Ok(Some(0));
@@ -360,37 +363,40 @@ impl Runner {
     }
 
     fn is_scrub_due(&self) -> bool {
+        let queue = &self.executor.queue;
         self.background.scrubs
-            && !self.queue.has(JobKind::Scrub)
+            && !queue.has(JobKind::Scrub)
             && !self.fs.store().is_stalled()
-            && self.background.scrub_timer.is_due(self.pool(), self.queue.controls.last_scrub)
+            && self.background.scrub_timer.is_due(self.pool(), queue.controls.last_scrub)
     }
 
-    /// A backend that another program has written to may be wrong in ways that only reading shows.
+    /// A backend that another program has written to may have errors that only a scrub finds.
     fn start_scrub(&mut self, need: ScrubNeed) -> Result<(), Rejection> {
-        if need == ScrubNeed::FromTheStart {
-            self.queue.rewind(JobKind::Scrub);
+        if need == ScrubNeed::Restart {
+            self.executor.queue.rewind_scrub();
         }
-        self.start(Plan { kind: Some(JobKind::Scrub), ..Plan::default() })?;
+        self.start(JobPlan { kind: Some(JobKind::Scrub), ..JobPlan::default() })?;
         self.background.inventory.scrub_began();
         self.record(JOB_STARTED, "a scrub has started, since a backend may hold stale data");
         Ok(())
     }
 
-    fn rest_after(&mut self, bytes: u64, started: Duration) {
-        let limit = self.queue.controls.limit_bytes_per_second;
-        let rest = self.throttle.rest_after(self.fs.store(), bytes, started, limit);
-        self.resting_until = self.now() + rest;
+    /// Delays the next step, to give way to applications and to follow the rate limit.
+    fn throttle(&mut self, bytes: u64, started: Duration) {
+        let (now, ops) = (self.now(), self.fs.store().foreground_ops());
+        let is_in_use = std::mem::replace(&mut self.foreground_ops, ops) != ops;
+        let limit = self.executor.queue.controls.limit_bytes_per_second;
+        self.throttled_until = now + pause_after_step(bytes, now - started, is_in_use, limit);
     }
 
     fn publish(&self) {
-        let shortages = self.background.inventory.shortages(self.pool());
+        let summary = self.background.inventory.summary(self.pool());
         let mut shared = self.shared.lock();
-        shared.shortages = shortages;
+        shared.inventory = summary;
         let timer = &self.background.scrub_timer;
         shared.scrub_every_days = timer.every_days();
-        shared.next_scrub = timer.next(self.pool(), self.queue.controls.last_scrub);
-        self.queue.publish(&mut shared);
+        shared.next_scrub = timer.next(self.pool(), self.executor.queue.controls.last_scrub);
+        self.executor.queue.publish(&mut shared);
     }
 
     fn pool(&self) -> &Pool {
@@ -402,7 +408,7 @@ impl Runner {
     }
 }
 
-/// The command in the words of the history.
+/// The text of the command's history entry.
 fn describe(command: JobControl) -> String {
     match command {
         JobControl::Pause => "Pause the jobs.".into(),

@@ -1,23 +1,24 @@
-//! Column files: naming, reaching, creating and removing them.
+//! Names, creates, syncs and removes column files.
 //!
-//! A new column never takes the name of an old file, so removing one cannot harm its successor.
+//! A new column never takes the name of an old file, so removing the old file cannot harm the new.
 
 use std::collections::BTreeMap;
-use std::io;
+use std::io::{self, IoSlice};
+use std::sync::Arc;
 
 use super::segment::{Column, Segment, Word};
-use crate::backend::{Backend, FileName, SEGMENTS_DIRECTORY};
-use crate::pool::{Freeing, Link, MemberId, Pool, settle};
+use crate::backend::{Backend, Buffer, FileName, SEGMENTS_DIRECTORY};
+use crate::pool::{Freeing, Link, MemberId, Pool, Request, settle};
 
-/// Few enough that removing them stays well within a deadline.
+/// Few enough that removing them stays well within a request's deadline.
 const FILES_PER_REQUEST: usize = 8;
 
-/// Names a column that is yet to be written.
+/// Gives a name to a column that has not been written yet.
 pub(crate) fn allocate(pool: &Pool, member: MemberId) -> Column {
     Column { member, serial: Word(pool.host().random()) }
 }
 
-/// The way to a column's backend, unless that is away.
+/// The link to a column's backend, unless the backend is missing.
 pub(crate) fn link(pool: &Pool, segment: &Segment, column: usize) -> Option<Link> {
     pool.member(segment.record.columns[column].member)?.link()
 }
@@ -25,6 +26,22 @@ pub(crate) fn link(pool: &Pool, segment: &Segment, column: usize) -> Option<Link
 pub(crate) fn create(backend: &dyn Backend, file: &FileName) -> io::Result<()> {
     backend.make_directory(file.directory())?;
     backend.create(file)
+}
+
+/// Starts writing the checksum table after the cells of a column, and syncs the file if asked to.
+pub(crate) fn write_table(
+    link: &Link,
+    segment: &Segment,
+    column: usize,
+    table: &Arc<Buffer>,
+    sync: bool,
+) -> Request<()> {
+    let (file, end, table) =
+        (segment.file(column), segment.column_bytes(column), Arc::clone(table));
+    link.write_data(move |backend| {
+        backend.write(&file, end, &[IoSlice::new(&table)])?;
+        if sync { backend.sync(&file) } else { Ok(()) }
+    })
 }
 
 /// Makes a column durable, and the directory entries that lead to it.
@@ -35,13 +52,13 @@ pub(crate) fn sync_new(backend: &dyn Backend, file: &FileName) -> io::Result<()>
 }
 
 /// Removes the columns of `segment` that `successor` does not keep. The catalog must never have
-/// named them.
+/// referred to them.
 pub(crate) fn discard(pool: &Pool, segment: &Segment, successor: Option<&Segment>) {
     let freeing = |(member, file, _)| Some(Freeing::new(pool.member(member)?, file, 0));
     remove(segment.files_dropped_by(successor).filter_map(freeing));
 }
 
-/// Files on a backend that is away, or whose removal a crash undoes, are left to the next sweep.
+/// Files on a missing backend, or whose removal a crash undoes, are left to the next sweep.
 pub(crate) fn remove(files: impl IntoIterator<Item = Freeing>) {
     let mut by_member = BTreeMap::<_, Vec<_>>::new();
     files.into_iter().for_each(|file| by_member.entry(file.member().id()).or_default().push(file));

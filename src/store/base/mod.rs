@@ -1,4 +1,4 @@
-//! What all parts of the store speak of: addresses, stripes, segments and their files.
+//! The types that all parts of the store share: addresses, stripes, segments and their files.
 //!
 //! Nothing here has state or a lock.
 
@@ -9,7 +9,7 @@ pub(crate) mod column;
 mod segment;
 mod stripe;
 
-pub(crate) use address::{Address, Span, push_joined};
-pub(crate) use checksum::{ZERO_BLOCK, block_sum};
+pub(crate) use address::{Address, Span, merge_spans, push_joined};
+pub(crate) use checksum::{ZERO_BLOCK, block_checksum};
 pub(crate) use segment::{MAX_RUNS, PlacedStripe, Record, SUMS_PER_PAGE, Segment, Word};
 pub(crate) use stripe::Stripe;

@@ -1,7 +1,7 @@
 //! A segment: a range of addresses, stored as one file for each column of its own code.
 //!
-//! A column file is its stripes' cells, top to bottom, with no gaps. In a sealed segment, as many
-//! columns as can be lost plus one end with a copy of the table of checksums.
+//! A column file holds its stripes' cells, top to bottom, with no gaps. In a sealed segment, parity
+//! + 1 columns end with a copy of the checksum table.
 //!
 //! ```text
 //! | stripe 0 | stripe 1 | ... | table: 8 bytes for each data block, in pages of 4 KiB |
@@ -19,7 +19,7 @@ use crate::code::Shape;
 use crate::pool::{MemberId, Settings};
 
 pub(crate) const SUMS_PER_PAGE: usize = BLOCK_BYTES / size_of::<u64>();
-/// A segment ends at this many runs at the latest. A row with twice as many is malformed.
+/// A segment is ended once it has this many runs. A row with more than twice as many is malformed.
 pub(crate) const MAX_RUNS: usize = 512;
 const MAX_BLOCKS: u64 = 1 << 20;
 /// Each directory under `segments/` holds 256 GiB of addresses.
@@ -37,33 +37,35 @@ pub(crate) struct Record {
     pub(in crate::store) shape: Shape,
     pub(in crate::store) columns: Vec<Column>,
     pub(in crate::store) runs: Vec<Run>,
-    /// The hash of each page of the table. Empty while the sums are still in the catalog.
+    /// The hash of each page of the checksum table. Empty while the checksums are still in the
+    /// catalog.
     pub(in crate::store) table: Vec<Word>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Column {
     pub(crate) member: MemberId,
-    /// Random, so that a column that is written anew never takes the name of an old file.
+    /// Random, so that a rewritten column never takes the name of an old file.
     pub(crate) serial: Word,
 }
 
-/// Stripes of one size.
+/// Consecutive stripes of one size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Run {
     stripe_blocks: u32,
     stripes: u32,
 }
 
-/// A random-looking number, which a variable-length encoding would only make longer.
+/// A checksum, hash or random number. It is stored in eight bytes, since a variable-length encoding
+/// would only make it longer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Word(#[serde(with = "postcard::fixint::le")] pub(crate) u64);
 
-/// A stripe and where it lies.
+/// A stripe and its position in the segment.
 #[derive(Clone)]
 pub(crate) struct PlacedStripe {
     pub(crate) stripe: Stripe,
-    /// Among the segment's data blocks.
+    /// Its first block among the segment's data blocks.
     pub(crate) first_block: usize,
     /// Its first block in each column file.
     pub(crate) column_starts: Vec<usize>,
@@ -80,25 +82,21 @@ impl Segment {
         Self { start, record: Record { shape, columns, runs: Vec::new(), table: Vec::new() } }
     }
 
-    /// The segment that a row describes, if it can be one.
+    /// The segment that a row describes, or `None` if the row is malformed.
     pub(crate) fn from_row(start: Address, record: Record) -> Option<Self> {
         let is_run = |run: &Run| {
             run.stripes > 0
                 && (1..=Settings::MAX_STRIPE_BLOCKS).contains(&(run.stripe_blocks as usize))
         };
         let members: BTreeSet<_> = record.columns.iter().map(|column| column.member).collect();
+        let run_blocks = |run: &Run| u64::from(run.stripes) * u64::from(run.stripe_blocks);
         let is_plausible = record.columns.len() == record.shape.width()
             && members.len() == record.columns.len()
             && start.0.is_multiple_of(BLOCK_BYTES as u64)
             && start < Address::LIMIT
             && (1..=2 * MAX_RUNS).contains(&record.runs.len())
             && record.runs.iter().all(is_run)
-            && record
-                .runs
-                .iter()
-                .map(|run| u64::from(run.stripes) * u64::from(run.stripe_blocks))
-                .sum::<u64>()
-                <= MAX_BLOCKS;
+            && record.runs.iter().map(run_blocks).sum::<u64>() <= MAX_BLOCKS;
         let segment = is_plausible.then_some(Self { start, record })?;
         (!segment.is_sealed() || segment.record.table.len() == segment.table_pages())
             .then_some(segment)
@@ -112,7 +110,7 @@ impl Segment {
         self.record.shape
     }
 
-    /// By column.
+    /// The member of each column.
     pub(crate) fn members(&self) -> Vec<MemberId> {
         self.record.columns.iter().map(|column| column.member).collect()
     }
@@ -126,7 +124,8 @@ impl Segment {
         (self.column_blocks(column) * BLOCK_BYTES) as u64
     }
 
-    /// The least that a column's file holds: its cells, and its copy of the table if it has one.
+    /// The minimum size of a column's file: its cells, and its copy of the checksum table if it has
+    /// one.
     pub(crate) fn file_bytes(&self, column: usize) -> u64 {
         let has_table = self.is_sealed() && self.table_columns().contains(&column);
         let table_pages = if has_table { self.table_pages() } else { 0 };
@@ -187,14 +186,11 @@ impl Segment {
         placed
     }
 
-    /// The whole stripes from data block `first` on that make up at least `blocks`, if there are
-    /// that many.
+    /// The data blocks from `first` to the end of the stripe that completes `blocks` blocks, or to
+    /// the end of the segment.
     pub(in crate::store) fn whole_stripes(&self, first: usize, blocks: usize) -> Range<usize> {
-        first
-            ..self
-                .stripes(first..first + blocks)
-                .last()
-                .map_or(first, |last| last.data_blocks().end)
+        let stripes = self.stripes(first..first + blocks);
+        first..stripes.last().map_or(first, |last| last.data_blocks().end)
     }
 
     pub(in crate::store) fn span_of(&self, blocks: Range<usize>) -> Span {
@@ -205,7 +201,7 @@ impl Segment {
         self.blocks().div_ceil(SUMS_PER_PAGE)
     }
 
-    /// The columns that hold the table. Each that promotion adds brings its own copy.
+    /// The columns that hold the checksum table. Each column that a promotion adds gets a copy.
     pub(in crate::store) fn table_columns(&self) -> Vec<usize> {
         let (width, parity) = (self.shape().width(), self.shape().parity());
         (0..2).chain(width + 1 - parity..width).take(parity + 1).collect()

@@ -1,15 +1,15 @@
 //! How a run of data blocks is spread over a code's cells.
 //!
-//! A stripe's elements are as long as it takes to fit its blocks, so a partial stripe is a smaller
-//! one, and a cell that it does not reach takes no space. Block *s* of every element makes up
-//! *slice s*, which is a codeword by itself: all XOR is done a slice at a time.
+//! A stripe's elements are just long enough to fit its blocks, so a partial stripe is a smaller
+//! stripe, and a cell that its data does not reach takes no space. Block *s* of every element makes
+//! up *slice s*, which is a codeword by itself: all XOR is done a slice at a time.
 
 use crate::code::{CellSet, Layout, Shape};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Stripe {
     pub(crate) layout: &'static Layout,
-    /// Of data. Never 0.
+    /// The number of data blocks. Never 0.
     pub(crate) blocks: usize,
 }
 
@@ -50,25 +50,29 @@ impl Stripe {
         (0..self.layout.cells()).filter(|cell| slice < self.cell_blocks(*cell)).collect()
     }
 
-    /// Which of the stripe's data blocks this is.
+    /// The index among the stripe's data blocks of the block at `cell` and `slice`.
     pub(crate) fn data_block(self, cell: usize, slice: usize) -> usize {
         cell * self.slices() + slice
     }
 
     /// The cell and slice of one of the stripe's data blocks.
-    pub(crate) fn place_of(self, data_block: usize) -> (usize, usize) {
+    pub(crate) fn cell_and_slice_of(self, data_block: usize) -> (usize, usize) {
         (data_block / self.slices(), data_block % self.slices())
     }
 
     /// The cell and slice of each block of `column`, in the order they are stored.
-    pub(crate) fn column_places(self, column: usize) -> impl Iterator<Item = (usize, usize)> {
+    pub(crate) fn column_cells_and_slices(
+        self,
+        column: usize,
+    ) -> impl Iterator<Item = (usize, usize)> {
         let cells = self.layout.column(column).iter().copied();
         cells.flat_map(move |cell| (0..self.cell_blocks(cell)).map(move |slice| (cell, slice)))
     }
 
-    /// What a block must sum to, given the sums of the stripe's data blocks.
-    pub(crate) fn expected_sum(self, sums: &[u64], cell: usize, slice: usize) -> u64 {
-        let of_data = |cell: usize| sums.get(self.data_block(cell, slice)).copied().unwrap_or(0);
+    /// The checksum that a block must have, given the checksums of the stripe's data blocks.
+    pub(crate) fn expected_checksum(self, checksums: &[u64], cell: usize, slice: usize) -> u64 {
+        let of_data =
+            |cell: usize| checksums.get(self.data_block(cell, slice)).copied().unwrap_or(0);
         if self.is_data(cell) {
             of_data(cell)
         } else {

@@ -1,12 +1,13 @@
 //! A run of verified blocks, left in the buffers that they were read into.
 //!
-//! Each column is read into a buffer of its own, so a file's blocks come in pieces. Putting them in
-//! order would cost about as much as reading them did.
+//! Each column is read into its own buffer, so a file's blocks are scattered across buffers.
+//! Copying them into order would cost about as much as reading them did.
 
 use super::stripe_plan::Slot;
 use crate::backend::{BLOCK_BYTES, Buffer};
 
-/// Blocks are moved together if their buffers hold more than this share beside them, as a divisor.
+/// The blocks are compacted into one buffer if their buffers waste more than their size divided by
+/// this.
 const WASTED_SHARE: u64 = 16;
 
 pub(super) struct Blocks {
@@ -42,7 +43,7 @@ impl Blocks {
         }
     }
 
-    /// The memory that this holds on to.
+    /// The memory that the buffers use.
     pub(super) fn footprint_bytes(&self) -> u64 {
         self.buffers.iter().map(Buffer::footprint_bytes).sum()
     }
@@ -53,7 +54,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_range_comes_out_in_order_and_unwanted_blocks_are_not_held_on_to() {
+    fn any_range_comes_out_in_order_and_unwanted_blocks_are_not_kept() {
         let mut rng = fastrand::Rng::with_seed(1);
         for wanted in [3, 256] {
             let mut buffers: Vec<_> = (0..2).map(|_| Buffer::scratch(128)).collect();

@@ -1,9 +1,9 @@
-//! Verified data, kept by address.
+//! The cache of verified data, keyed by address.
 //!
-//! An entry is as much as one fetch brought: a few stripes when reading ahead, a block for a random
-//! read. It starts cold, and turns hot once more has been read from it than it holds. Cold entries
-//! go first, so one pass over a large file does not push out what is read again and again.
-//! What was fetched ahead is kept for a while before it counts as cold, unless it is read.
+//! An entry is the result of one fetch: a few stripes for read-ahead, a block for a random read. An
+//! entry starts cold, and becomes hot once more bytes have been read from it than it holds. Cold
+//! entries are evicted first, so one pass over a large file does not evict what is read repeatedly.
+//! An entry from read-ahead becomes cold only when it is read, or after a timeout.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,15 +11,17 @@ use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
+use serde::{Deserialize, Serialize};
 
 use super::blocks::Blocks;
 use crate::backend::Host;
 use crate::store::base::{Address, Span};
 
-/// How long bytes that were fetched ahead wait for their reader.
-const AWAITED_FOR: Duration = Duration::from_secs(60);
+/// How long an entry from read-ahead is protected from eviction.
+const READ_AHEAD_TIMEOUT: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// The field names are part of `twillfs status --json`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct CacheStats {
     pub(crate) hits: u64,
     pub(crate) misses: u64,
@@ -29,7 +31,7 @@ pub(crate) struct CacheStats {
 pub(super) struct Cache {
     host: Arc<dyn Host>,
     limit_bytes: u64,
-    /// Guards the entries and their order. It is not held while one is loaded.
+    /// Guards the entries and their order. It is not held while an entry is loaded.
     state: Mutex<State>,
     load_ended: Condvar,
 }
@@ -40,7 +42,8 @@ struct State {
     cold: LruCache<Address, u64>,
     hot: LruCache<Address, u64>,
     hot_bytes: u64,
-    /// Each with its size, and the uptime at which it turns cold.
+    /// The unread entries from read-ahead, each with its size and the uptime at which it becomes
+    /// cold.
     ahead: LruCache<Address, (u64, Duration)>,
     ahead_bytes: u64,
     stats: CacheStats,
@@ -48,15 +51,15 @@ struct State {
 
 struct Entry {
     span: Span,
-    /// `None` while someone is loading it.
+    /// `None` while another thread is loading it.
     data: Option<Arc<Blocks>>,
     served_bytes: u64,
 }
 
 pub(super) enum Lookup {
-    /// These bytes, which hold the address asked for.
+    /// The entry that holds the requested address.
     Hit(Span, Arc<Blocks>),
-    /// The caller is to load these blocks, and then call [`Cache::finish_loading`].
+    /// The caller must load these blocks, and then call [`Cache::finish_loading`].
     Miss(Span),
 }
 
@@ -79,7 +82,7 @@ impl Cache {
         }
     }
 
-    /// How much of it may be waiting for its reader.
+    /// How much of the cache unread entries from read-ahead may take.
     pub(super) fn ahead_limit_bytes(&self) -> u64 {
         self.limit_bytes / 4 * 3
     }
@@ -88,7 +91,7 @@ impl Cache {
         self.state.lock().stats
     }
 
-    /// Looks for the start of `wanted`, waiting if someone is loading it.
+    /// Looks up the start of `wanted`, and waits if another thread is loading it.
     pub(super) fn look_up(&self, wanted: Span) -> Lookup {
         let mut state = self.state.lock();
         loop {
@@ -108,7 +111,8 @@ impl Cache {
         }
     }
 
-    /// The entry that holds `address`, waiting if someone is loading it. That does not make it hot.
+    /// The entry that holds `address`. This waits for a load in progress, and does not make the
+    /// entry hot.
     pub(super) fn peek(&self, address: Address) -> Option<(Span, Arc<Blocks>)> {
         let mut state = self.state.lock();
         loop {
@@ -121,7 +125,7 @@ impl Cache {
         }
     }
 
-    /// Drops the entries that hold any of `span`. Those that are being loaded stay.
+    /// Drops the entries that hold any of `span`, except those that are being loaded.
     pub(super) fn forget(&self, span: Span) {
         let state = &mut *self.state.lock();
         let first = state.entry_at(span.start).map_or(span.start, |entry| entry.span.start);
@@ -134,7 +138,7 @@ impl Cache {
         }
     }
 
-    /// Claims for loading all parts of `blocks` that are not there or on their way.
+    /// Claims for loading all parts of `blocks` that are neither cached nor being loaded.
     pub(super) fn claim_gaps(&self, blocks: Span) -> Vec<Span> {
         let mut state = self.state.lock();
         let (mut gaps, mut next) = (Vec::new(), blocks.start);
@@ -148,8 +152,8 @@ impl Cache {
         gaps
     }
 
-    /// Fills a claim, or gives it up. `served_bytes` of it have been handed out already, or none
-    /// if it was fetched ahead.
+    /// Fills a claim with `data`, or releases it. `served_bytes` of it have already been read,
+    /// which is zero for read-ahead.
     pub(super) fn finish_loading(&self, claim: Span, data: Option<Arc<Blocks>>, served_bytes: u64) {
         let (now, mut state) = (self.host.uptime(), self.state.lock());
         state.entries.remove(&claim.start);
@@ -157,14 +161,13 @@ impl Cache {
             let bytes = data.footprint_bytes();
             state.stats.bytes += bytes;
             if served_bytes == 0 {
-                state.ahead.put(claim.start, (bytes, now + AWAITED_FOR));
+                state.ahead.put(claim.start, (bytes, now + READ_AHEAD_TIMEOUT));
                 state.ahead_bytes += bytes;
             } else {
                 state.cold.put(claim.start, bytes);
             }
-            state
-                .entries
-                .insert(claim.start, Entry { span: claim, data: Some(data), served_bytes });
+            let entry = Entry { span: claim, data: Some(data), served_bytes };
+            state.entries.insert(claim.start, entry);
         }
         while let Some((&start, &(_, until))) = state.ahead.peek_lru()
             && (until <= now || state.ahead_bytes > self.ahead_limit_bytes())
@@ -181,26 +184,19 @@ impl Cache {
 
 impl State {
     fn entry_at(&mut self, address: Address) -> Option<&mut Entry> {
-        self.entries
-            .range_mut(..=address)
-            .next_back()
-            .map(|(_, entry)| entry)
-            .filter(|entry| entry.span.contains(address))
+        let (_, entry) = self.entries.range_mut(..=address).next_back()?;
+        entry.span.contains(address).then_some(entry)
     }
 
     /// Claims `blocks` as far as the next entry.
     fn claim(&mut self, blocks: Span) -> Span {
-        let end = self
-            .entries
-            .range(blocks.start..blocks.end())
-            .next()
-            .map_or(blocks.end(), |(start, _)| *start);
-        let span = Span::between(blocks.start, end);
+        let next = self.entries.range(blocks.start..blocks.end()).next();
+        let span = Span::between(blocks.start, next.map_or(blocks.end(), |(start, _)| *start));
         self.entries.insert(span.start, Entry { span, data: None, served_bytes: 0 });
         span
     }
 
-    /// Counts an entry as cold if it was waiting for its reader.
+    /// Makes an unread entry from read-ahead cold.
     fn cool(&mut self, start: Address) {
         if let Some((bytes, _)) = self.ahead.pop(&start) {
             self.ahead_bytes -= bytes;
@@ -263,7 +259,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_forgotten_is_loaded_again_and_takes_no_room() {
+    fn what_is_forgotten_is_loaded_again_and_takes_no_space() {
         let cache = Cache::new(&(Arc::new(LocalHost) as _), 1 << 20);
         assert!(!read(&cache, 0));
         let one_bytes = cache.stats().bytes;

@@ -1,8 +1,8 @@
-//! Finding the checksums of data blocks.
+//! Looks up the checksums of data blocks.
 //!
-//! Until a segment is sealed they are rows in the catalog. From then on they are a table at the
-//! end of some of its columns, and the catalog holds only a hash of each page. Only pages that
-//! match their hashes are cached.
+//! Until a segment is sealed, its checksums are rows in the catalog. From then on they are a table
+//! at the end of some of its columns, and the catalog holds only a hash of each page. Only pages
+//! that match their hashes are cached.
 
 use std::collections::HashSet;
 use std::num::NonZeroUsize;
@@ -12,7 +12,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 
-use super::condition::Condition;
+use super::column_read::ColumnState;
 use super::suspects::Suspects;
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::pool::{Fault, Pool};
@@ -21,7 +21,7 @@ use crate::store::space::{PendingFrees, SegmentIndex};
 
 const LEAST_CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
-/// How many pages are read at once for whoever goes through a segment. Each would cost two jumps.
+/// How many pages a sequential reader gets in one read. Each separate read would cost two seeks.
 const PAGES_AT_ONCE: usize = 64;
 
 type Page = Arc<[u64]>;
@@ -32,9 +32,9 @@ pub(crate) struct Checksums {
     pending_frees: Arc<PendingFrees>,
     suspects: Arc<Suspects>,
     /// Guards the cached pages of tables, by their segment's start and their number. It is not held
-    /// while one is read.
+    /// while a page is read.
     pages: Mutex<LruCache<(Address, usize), Page>>,
-    /// The groups of pages that are being read, each by its first.
+    /// Guards the groups of pages that are being read, each by its first page.
     loading: Mutex<HashSet<(Address, usize)>>,
     load_ended: Condvar,
 }
@@ -59,7 +59,7 @@ impl Checksums {
         })
     }
 
-    /// The sums of these data blocks, or `None` if no copy of them can be read.
+    /// The checksums of these data blocks, or `None` if no copy of them can be read.
     pub(crate) fn of(
         &self,
         segment: &Segment,
@@ -71,22 +71,22 @@ impl Checksums {
             };
             return Ok(self.index.sums(segment, blocks.clone())?.or_else(just_freed));
         }
-        let mut sums = Vec::with_capacity(blocks.len());
+        let mut checksums = Vec::with_capacity(blocks.len());
         for number in blocks.start / SUMS_PER_PAGE..blocks.end.div_ceil(SUMS_PER_PAGE) {
             let Some(page) = self.page(segment, number) else {
                 return Ok(None);
             };
             let first = number * SUMS_PER_PAGE;
-            sums.extend(
+            checksums.extend(
                 &page[blocks.start.saturating_sub(first)..SUMS_PER_PAGE.min(blocks.end - first)],
             );
         }
-        Ok(Some(sums))
+        Ok(Some(checksums))
     }
 
-    /// Caches the sums of many blocks around `block` by one read. What that fails to get is left to
-    /// [`Self::of`].
-    pub(super) fn load_around(&self, segment: &Segment, block: usize, conditions: &[Condition]) {
+    /// Caches the checksums of many blocks around `block` with one read. [`Self::of`] retries any
+    /// page that this fails to get.
+    pub(super) fn load_around(&self, segment: &Segment, block: usize, states: &[ColumnState]) {
         let is_cached = || self.pages.lock().contains(&(segment.start, block / SUMS_PER_PAGE));
         if !segment.is_sealed() || is_cached() {
             return;
@@ -98,22 +98,23 @@ impl Checksums {
             return self.load_ended.wait_while(&mut loading, |loading| loading.contains(&group));
         }
         drop(loading);
-        self.load_pages(segment, group.1..segment.table_pages().min(group.1 + count), conditions);
+        self.load_pages(segment, group.1..segment.table_pages().min(group.1 + count), states);
         self.loading.lock().remove(&group);
         self.load_ended.notify_all();
     }
 
-    /// Asks the last column that can be, since in most codes that holds no data to be read.
+    /// Reads from the last healthy column with a table, since in most codes that column holds no
+    /// data for the reader.
     fn load_pages(
         &self,
         segment: &Segment,
         numbers: Range<usize>,
-        conditions: &[Condition],
+        states: &[ColumnState],
     ) -> Option<()> {
-        let column =
-            segment.table_columns().into_iter().rfind(|it| conditions[*it] == Condition::Fine)?;
+        let is_healthy = |column: &usize| states[*column] == ColumnState::Healthy;
+        let column = segment.table_columns().into_iter().rfind(is_healthy)?;
         let link = column::link(&self.pool, segment, column)?;
-        let request = checksum_table::read(&link, segment, column, numbers.clone());
+        let request = link.read(checksum_table::read(segment, column, numbers.clone()));
         let pages = request.is_fast().then(|| request.wait().ok())??;
         let hashes = checksum_table::page_hashes(&pages);
         for ((number, page), hash) in numbers.zip(pages.chunks(BLOCK_BYTES)).zip(hashes) {
@@ -124,12 +125,12 @@ impl Checksums {
         Some(())
     }
 
-    /// A sealed segment's whole table. Pages that no copy has are zeros, which fail their hashes.
+    /// A sealed segment's whole table. A page with no valid copy is zeros, which fail its hash.
     pub(crate) fn whole_table(&self, segment: &Segment) -> Buffer {
         let page = |number| self.page(segment, number).unwrap_or_else(|| [0; SUMS_PER_PAGE].into());
-        let sums: Vec<_> =
+        let checksums: Vec<_> =
             (0..segment.table_pages()).flat_map(|number| page(number).to_vec()).collect();
-        checksum_table::encode(&sums)
+        checksum_table::encode(&checksums)
     }
 
     fn page(&self, segment: &Segment, number: usize) -> Option<Page> {
@@ -140,7 +141,8 @@ impl Checksums {
     }
 
     fn remember(&self, segment: &Segment, number: usize, bytes: &[u8]) -> Page {
-        let page: Page = bytes.as_chunks().0.iter().map(|sum| u64::from_le_bytes(*sum)).collect();
+        let page: Page =
+            bytes.as_chunks().0.iter().map(|checksum| u64::from_le_bytes(*checksum)).collect();
         self.pages.lock().put((segment.start, number), Arc::clone(&page));
         page
     }
@@ -154,7 +156,7 @@ impl Checksums {
         loop {
             let (link, request) = match unasked.next() {
                 Some((column, link)) => {
-                    (link, checksum_table::read(link, segment, *column, number..number + 1))
+                    (link, link.read(checksum_table::read(segment, *column, number..number + 1)))
                 }
                 None => slow.pop()?,
             };

@@ -1,34 +1,54 @@
-//! One request for blocks of one column.
+//! One request for blocks of one column, and what a fetch knows about each column.
 //!
-//! Neighbouring blocks are read by one call. What comes back has not been verified.
+//! Adjacent blocks are read by one call. The blocks that are returned have not been verified.
 
-use super::condition::Urgency;
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
-use crate::pool::{Fault, Link, Request};
+use crate::pool::{Link, Request};
+
+/// Whether a fetch reads from parity to avoid waiting, and which queue its requests go to.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum ReadPriority {
+    /// An application is waiting, so slow backends are bypassed.
+    Foreground,
+    /// Slow backends are bypassed too, but requests go to the bulk queue, which avoids seeks.
+    ReadAhead,
+    /// Requests go to the bulk queue, and are waited for however long they take.
+    Background,
+}
+
+/// What a fetch knows about a column. Within one fetch, a column never becomes healthy again.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum ColumnState {
+    Healthy,
+    /// Its backend is known to be slow. It is bypassed unless another column has to be.
+    Slow,
+    /// Its backend has just kept a read waiting, so it is read only if there is no other way.
+    Late,
+    /// A read failed, so it is read a block at a time to find the bad blocks.
+    Faulty,
+    /// Its backend is present, but its file is missing.
+    FileMissing,
+    /// Its backend is missing, or the column has not been written yet.
+    Offline,
+}
 
 /// One block of one of the stripes that are being fetched.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Place {
+pub(crate) struct BlockId {
     pub(crate) stripe: usize,
     pub(crate) cell: usize,
     pub(crate) slice: usize,
 }
 
 /// Blocks of one column in the order they are stored, each with its position in the file.
-pub(super) type Batch = Vec<(usize, Place)>;
+pub(super) type ColumnBlocks = Vec<(usize, BlockId)>;
 
 pub(super) struct ColumnRead {
-    link: Link,
-    column: usize,
-    batch: Batch,
-    request: Request<(Buffer, usize)>,
-}
-
-pub(super) struct Reply {
     pub(super) link: Link,
-    pub(super) batch: Batch,
-    /// The blocks in order, and how many of them the file reaches to.
-    pub(super) blocks: Result<(Buffer, usize), Fault>,
+    pub(super) column: usize,
+    pub(super) batch: ColumnBlocks,
+    /// Returns the blocks in order, and how many of them lie before the end of the file.
+    pub(super) request: Request<(Buffer, usize)>,
 }
 
 impl ColumnRead {
@@ -36,8 +56,8 @@ impl ColumnRead {
         link: Link,
         file: FileName,
         column: usize,
-        batch: Batch,
-        urgency: Urgency,
+        batch: ColumnBlocks,
+        priority: ReadPriority,
     ) -> Self {
         let runs: Vec<_> = batch
             .chunk_by(|first, second| first.0 + 1 == second.0)
@@ -56,21 +76,11 @@ impl ColumnRead {
             }
             Ok((buffer, done))
         };
-        let request =
-            if urgency == Urgency::Hurried { link.read(read) } else { link.read_in_bulk(read) };
+        let request = if priority == ReadPriority::Foreground {
+            link.read(read)
+        } else {
+            link.read_in_bulk(read)
+        };
         Self { link, column, batch, request }
-    }
-
-    pub(super) fn column(&self) -> usize {
-        self.column
-    }
-
-    /// Whether the backend answers soon, waiting that long if need be.
-    pub(super) fn is_fast(&self) -> bool {
-        self.request.is_fast()
-    }
-
-    pub(super) fn wait(self) -> Reply {
-        Reply { blocks: self.request.wait(), link: self.link, batch: self.batch }
     }
 }

@@ -1,15 +1,14 @@
-//! Obtaining blocks of a segment, whatever state its columns are in.
+//! Obtains blocks of a segment, whatever state its columns are in.
 //!
-//! Reading, promoting, rebuilding and scrubbing all come down to this: say which blocks are
-//! wanted, read the fewest that give them, verify each, and plan again around any that fail. A
-//! block is handed out only if it matches its sum, whether it was read or reconstructed.
+//! Reading, promoting, rebuilding and scrubbing all use this loop: say which blocks are wanted,
+//! read the fewest blocks that yield them, verify each, and plan again without any that fail. A
+//! block is returned only if it matches its checksum, whether it was read or reconstructed.
 
 use std::ops::Range;
 
 use super::blocks::Blocks;
 use super::checksums::Checksums;
-use super::column_read::{Batch, ColumnRead, Place, Reply};
-use super::condition::{Condition, Urgency};
+use super::column_read::{BlockId, ColumnBlocks, ColumnRead, ColumnState, ReadPriority};
 use super::stripe_plan::StripePlan;
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::CellSet;
@@ -19,14 +18,14 @@ use crate::store::base::{PlacedStripe, Segment, Span, column, push_joined};
 pub(crate) struct Fetch<'a> {
     pool: &'a Pool,
     segment: &'a Segment,
-    urgency: Urgency,
+    priority: ReadPriority,
     stripes: Vec<PlacedStripe>,
     /// One for each of `stripes`.
     plans: Vec<StripePlan>,
     /// By column.
-    conditions: Vec<Condition>,
+    states: Vec<ColumnState>,
     buffers: Vec<Buffer>,
-    under_way: Vec<ColumnRead>,
+    in_flight: Vec<ColumnRead>,
 }
 
 impl<'a> Fetch<'a> {
@@ -35,160 +34,160 @@ impl<'a> Fetch<'a> {
         pool: &'a Pool,
         segment: &'a Segment,
         blocks: Range<usize>,
-        urgency: Urgency,
+        priority: ReadPriority,
     ) -> Self {
         let stripes = segment.stripes(blocks);
         let plans = stripes.iter().map(|placed| StripePlan::new(placed.stripe)).collect();
-        let condition = |column| match column::link(pool, segment, column) {
-            None => Condition::Away,
-            Some(_) if urgency == Urgency::Patient => Condition::Fine,
-            Some(link) if link.member().is_slow() => Condition::Slow,
-            Some(link) if link.member().is_late() => Condition::Late,
-            Some(_) => Condition::Fine,
+        let state = |column| match column::link(pool, segment, column) {
+            None => ColumnState::Offline,
+            Some(_) if priority == ReadPriority::Background => ColumnState::Healthy,
+            Some(link) if link.member().is_slow() => ColumnState::Slow,
+            Some(link) if link.member().is_late() => ColumnState::Late,
+            Some(_) => ColumnState::Healthy,
         };
-        let conditions = (0..segment.shape().width()).map(condition).collect();
-        let (buffers, under_way) = Default::default();
-        Self { pool, segment, urgency, stripes, plans, conditions, buffers, under_way }
+        let states = (0..segment.shape().width()).map(state).collect();
+        let (buffers, in_flight) = Default::default();
+        Self { pool, segment, priority, stripes, plans, states, buffers, in_flight }
     }
 
     pub(crate) fn stripes(&self) -> &[PlacedStripe] {
         &self.stripes
     }
 
-    pub(crate) fn condition(&self, column: usize) -> Condition {
-        self.conditions[column]
+    pub(crate) fn state(&self, column: usize) -> ColumnState {
+        self.states[column]
     }
 
-    /// Says what is known of a column beforehand.
-    pub(crate) fn assume(&mut self, column: usize, condition: Condition) {
-        self.conditions[column] = condition;
+    /// Sets the state of a column before anything is read.
+    pub(crate) fn assume(&mut self, column: usize, state: ColumnState) {
+        self.states[column] = state;
     }
 
-    /// The places of those of the segment's data blocks in `blocks` that the stripes hold.
-    pub(crate) fn data_places(&self, blocks: Range<usize>) -> Vec<Place> {
+    /// The ids of the segment's data `blocks`, as far as they are in the fetched stripes.
+    pub(crate) fn data_block_ids(&self, blocks: Range<usize>) -> Vec<BlockId> {
         let of_stripe = |(stripe, placed): (usize, &PlacedStripe)| {
             let (geometry, own) = (placed.stripe, placed.data_blocks());
             (blocks.start.max(own.start)..blocks.end.min(own.end)).map(move |block| {
-                let (cell, slice) = geometry.place_of(block - own.start);
-                Place { stripe, cell, slice }
+                let (cell, slice) = geometry.cell_and_slice_of(block - own.start);
+                BlockId { stripe, cell, slice }
             })
         };
         self.stripes.iter().enumerate().flat_map(of_stripe).collect()
     }
 
-    /// The places of a column's blocks, each with its position in the file.
-    pub(crate) fn column_places(&self, column: usize) -> impl Iterator<Item = (usize, Place)> {
+    /// The ids of a column's blocks, each with its position in the file.
+    pub(crate) fn column_block_ids(&self, column: usize) -> impl Iterator<Item = (usize, BlockId)> {
         self.stripes.iter().enumerate().flat_map(move |(stripe, placed)| {
-            let places = placed.stripe.column_places(column).map(move |(cell, slice)| Place {
-                stripe,
-                cell,
-                slice,
-            });
-            (placed.column_starts[column]..).zip(places)
+            let cells = placed.stripe.column_cells_and_slices(column);
+            let ids = cells.map(move |(cell, slice)| BlockId { stripe, cell, slice });
+            (placed.column_starts[column]..).zip(ids)
         })
     }
 
     /// A verified block, if it has been obtained.
-    pub(crate) fn block(&self, place: Place) -> Option<&[u8]> {
-        let (buffer, index) = self.plans[place.stripe].slot(place)?;
+    pub(crate) fn block(&self, id: BlockId) -> Option<&[u8]> {
+        let (buffer, index) = self.plans[id.stripe].slot(id)?;
         Some(self.buffers[buffer as usize].block(index as usize))
     }
 
-    /// The blocks of `places`, if all have been obtained.
-    pub(super) fn into_blocks(self, places: &[Place]) -> Option<Blocks> {
-        let slots = places.iter().map(|place| self.plans[place.stripe].slot(*place));
+    /// The blocks with these ids, if all have been obtained.
+    pub(super) fn into_blocks(self, ids: &[BlockId]) -> Option<Blocks> {
+        let slots = ids.iter().map(|id| self.plans[id.stripe].slot(*id));
         Some(Blocks::new(self.buffers, slots.collect::<Option<_>>()?))
     }
 
     /// Whether the block in the column file was read and is wrong.
-    pub(crate) fn is_bad(&self, place: Place) -> bool {
-        self.plans[place.stripe].is_bad(place)
+    pub(crate) fn is_bad(&self, id: BlockId) -> bool {
+        self.plans[id.stripe].is_bad(id)
     }
 
-    /// Counts a block as wrong although it matched its sum.
-    pub(crate) fn distrust(&mut self, place: Place) {
-        self.plans[place.stripe].mark_bad(place);
+    /// Marks a block as bad, even if it matched its checksum.
+    pub(crate) fn mark_bad(&mut self, id: BlockId) {
+        self.plans[id.stripe].mark_bad(id);
     }
 
-    /// Starts reading what `places` take, and meanwhile gets the sums to verify them by. This
-    /// comes first, and [`Self::collect`] next.
+    /// Starts the reads that the blocks with these ids need, and meanwhile loads their checksums.
+    /// Call this first, and [`Self::collect`] next.
     pub(crate) fn begin(
         &mut self,
-        places: impl IntoIterator<Item = Place>,
+        ids: impl IntoIterator<Item = BlockId>,
         checksums: &Checksums,
     ) -> Result<(), Fault> {
-        self.ask_for(places);
-        if let Some(first) = self.stripes.first().filter(|_| self.urgency != Urgency::Hurried) {
-            checksums.load_around(self.segment, first.first_block, &self.conditions);
+        self.ask_for(ids);
+        if let Some(first) =
+            self.stripes.first().filter(|_| self.priority != ReadPriority::Foreground)
+        {
+            checksums.load_around(self.segment, first.first_block, &self.states);
         }
         for (placed, plan) in self.stripes.iter().zip(&mut self.plans) {
-            plan.set_sums(checksums.of(self.segment, placed.data_blocks())?);
+            plan.set_checksums(checksums.of(self.segment, placed.data_blocks())?);
         }
-        // Blocks that cannot be verified must not be held against their backends.
+        // Blocks that cannot be verified must not count as errors of their backends.
         if self.plans.iter().any(StripePlan::is_unverifiable) {
-            self.under_way.clear();
+            self.in_flight.clear();
             self.start_reads();
         }
         Ok(())
     }
 
-    /// Obtains as much as can be of what has been asked for.
+    /// Obtains as many of the requested blocks as possible.
     pub(crate) fn collect(&mut self) {
-        while !self.under_way.is_empty() {
+        while !self.in_flight.is_empty() {
             self.finish_reads();
             self.start_reads();
         }
         self.reconstruct();
     }
 
-    /// Obtains as many of some further `places` as can be.
-    pub(crate) fn obtain(&mut self, places: impl IntoIterator<Item = Place>) {
-        self.ask_for(places);
+    /// Requests further blocks, and obtains as many as possible.
+    pub(crate) fn obtain(&mut self, ids: impl IntoIterator<Item = BlockId>) {
+        self.ask_for(ids);
         self.collect();
     }
 
     /// Obtains all of the stripes' data, and returns what is beyond recovery.
     pub(crate) fn lost_data(&mut self) -> Vec<Span> {
-        let places = self.data_places(0..usize::MAX);
-        self.obtain(places.iter().copied());
+        let ids = self.data_block_ids(0..usize::MAX);
+        self.obtain(ids.iter().copied());
         let mut lost = Vec::new();
-        for place in places.into_iter().filter(|place| self.block(*place).is_none()) {
-            let placed = &self.stripes[place.stripe];
-            let block = placed.first_block + placed.stripe.data_block(place.cell, place.slice);
+        for id in ids.into_iter().filter(|id| self.block(*id).is_none()) {
+            let placed = &self.stripes[id.stripe];
+            let block = placed.first_block + placed.stripe.data_block(id.cell, id.slice);
             push_joined(&mut lost, self.segment.span_of(block..block + 1));
         }
         lost
     }
 
-    /// Whether anything turned up that a scrub of the segment should put right.
+    /// Whether the fetch found anything that a scrub of the segment should repair.
     pub(crate) fn met_damage(&self) -> bool {
-        self.conditions.iter().any(|it| matches!(it, Condition::Faulty | Condition::Vanished))
+        self.states.contains(&ColumnState::Faulty)
+            || self.states.contains(&ColumnState::FileMissing)
             || self.plans.iter().any(StripePlan::has_bad_blocks)
     }
 
     /// Whether a column or the checksums could not be read.
     pub(crate) fn met_errors(&self) -> bool {
-        self.conditions.contains(&Condition::Faulty)
+        self.states.contains(&ColumnState::Faulty)
             || self.plans.iter().any(StripePlan::is_unverifiable)
     }
 
-    fn ask_for(&mut self, places: impl IntoIterator<Item = Place>) {
-        places.into_iter().for_each(|place| self.plans[place.stripe].want(place));
+    fn ask_for(&mut self, ids: impl IntoIterator<Item = BlockId>) {
+        ids.into_iter().for_each(|id| self.plans[id.stripe].want(id));
         self.start_reads();
     }
 
-    fn cells_where(&self, is_chosen: impl Fn(Condition) -> bool) -> CellSet {
+    fn cells_where(&self, is_chosen: impl Fn(ColumnState) -> bool) -> CellSet {
         let layout = self.segment.shape().layout();
-        let columns = (0..layout.width()).filter(|column| is_chosen(self.conditions[*column]));
+        let columns = (0..layout.width()).filter(|column| is_chosen(self.states[*column]));
         columns.flat_map(|column| layout.column(column).iter().copied()).collect()
     }
 
-    /// Plans, and starts the reads that the plans call for, all columns at once. If none is under
-    /// way afterwards, none is needed. Each round either obtains all that was planned or learns of
-    /// something else that is wrong.
+    /// Plans, and starts the reads that the plans need, on all columns at once. If no read is in
+    /// flight afterwards, none is needed. Each round either obtains all that was planned or finds
+    /// another failure.
     fn start_reads(&mut self) {
         let layout = self.segment.shape().layout();
-        while self.under_way.is_empty()
+        while self.in_flight.is_empty()
             && let needed = self.plan()
             && !needed.is_empty()
         {
@@ -200,81 +199,78 @@ impl<'a> Fetch<'a> {
 
     /// Returns the cells that any stripe has to read.
     fn plan(&mut self) -> CellSet {
-        let gone = self.cells_where(|it| matches!(it, Condition::Vanished | Condition::Away));
-        let is_hurried = self.urgency != Urgency::Patient;
-        let is_worse = |it| matches!(it, Condition::Late | Condition::Faulty);
-        let has_worse = self.conditions.iter().copied().any(is_worse);
-        let is_avoided = |it| is_worse(it) || (it == Condition::Slow && !has_worse);
-        let avoided = self.cells_where(|it| is_hurried && is_avoided(it)) | gone;
+        let gone = self
+            .cells_where(|state| matches!(state, ColumnState::FileMissing | ColumnState::Offline));
+        let may_bypass = self.priority != ReadPriority::Background;
+        let is_worse = |state| matches!(state, ColumnState::Late | ColumnState::Faulty);
+        let has_worse = self.states.iter().copied().any(is_worse);
+        let is_avoided = |state| is_worse(state) || (state == ColumnState::Slow && !has_worse);
+        let avoided = self.cells_where(|state| may_bypass && is_avoided(state)) | gone;
         self.plans.iter_mut().fold(CellSet::default(), |all, plan| all | plan.plan(gone, avoided))
     }
 
     fn start_read(&mut self, column: usize) {
-        let is_needed =
-            |(_, place): &(usize, Place)| self.plans[place.stripe].is_to_be_read(*place);
-        let batch: Batch = self.column_places(column).filter(is_needed).collect();
-        let (segment, urgency) = (self.segment, self.urgency);
+        let is_needed = |(_, id): &(usize, BlockId)| self.plans[id.stripe].is_to_be_read(*id);
+        let batch: ColumnBlocks = self.column_block_ids(column).filter(is_needed).collect();
+        let (segment, priority) = (self.segment, self.priority);
         let start =
-            |link, batch| ColumnRead::start(link, segment.file(column), column, batch, urgency);
+            |link, batch| ColumnRead::start(link, segment.file(column), column, batch, priority);
         match column::link(self.pool, segment, column) {
-            None => self.conditions[column] = Condition::Away,
-            Some(link) if self.conditions[column] == Condition::Faulty => {
+            None => self.states[column] = ColumnState::Offline,
+            Some(link) if self.states[column] == ColumnState::Faulty => {
                 for block in batch {
                     self.finish_read(start(link.clone(), vec![block]));
                 }
             }
-            Some(link) => self.under_way.push(start(link, batch)),
+            Some(link) => self.in_flight.push(start(link, batch)),
         }
     }
 
     fn finish_reads(&mut self) {
-        for read in std::mem::take(&mut self.under_way) {
-            if self.urgency != Urgency::Patient
-                && self.conditions[read.column()] == Condition::Fine
-                && !read.is_fast()
+        for read in std::mem::take(&mut self.in_flight) {
+            let state = &mut self.states[read.column];
+            if self.priority != ReadPriority::Background
+                && *state == ColumnState::Healthy
+                && !read.request.is_fast()
             {
-                self.conditions[read.column()] = Condition::Late;
+                *state = ColumnState::Late;
             } else {
                 self.finish_read(read);
             }
         }
     }
 
-    fn finish_read(&mut self, read: ColumnRead) {
-        let column = read.column();
-        let Reply { link, batch, blocks } = read.wait();
-        match blocks {
+    fn finish_read(&mut self, ColumnRead { link, column, batch, request }: ColumnRead) {
+        let has_failed_before = !matches!(
+            self.states[column],
+            ColumnState::Healthy | ColumnState::Slow | ColumnState::Late
+        );
+        match request.wait() {
             Ok((buffer, present)) => {
                 link.member().count_read((present * BLOCK_BYTES) as u64);
-                let wrong = self.keep(buffer, batch.iter().take(present).map(|(_, place)| *place));
-                let cut_off = batch[present..].iter().map(|(_, place)| *place);
+                let wrong = self.keep(buffer, batch.iter().take(present).map(|(_, id)| *id));
+                let cut_off = batch[present..].iter().map(|(_, id)| *id);
                 let bad: Vec<_> = wrong.into_iter().chain(cut_off).collect();
                 if !bad.is_empty() {
                     link.member().count_checksum_errors(bad.len() as u64);
                 }
-                bad.into_iter().for_each(|place| self.distrust(place));
+                bad.into_iter().for_each(|id| self.mark_bad(id));
             }
-            Err(_) if !link.member().is_readable() => self.conditions[column] = Condition::Away,
-            Err(fault) if fault.is_not_found() => self.conditions[column] = Condition::Vanished,
-            Err(_)
-                if matches!(
-                    self.conditions[column],
-                    Condition::Fine | Condition::Slow | Condition::Late
-                ) =>
-            {
-                self.conditions[column] = Condition::Faulty
-            }
-            Err(_) => batch.iter().for_each(|(_, place)| self.distrust(*place)),
+            Err(_) if !link.member().is_readable() => self.states[column] = ColumnState::Offline,
+            Err(fault) if fault.is_not_found() => self.states[column] = ColumnState::FileMissing,
+            Err(_) if !has_failed_before => self.states[column] = ColumnState::Faulty,
+            Err(_) => batch.iter().for_each(|(_, id)| self.mark_bad(*id)),
         }
     }
 
-    /// Takes the blocks of `buffer` as those of `places`, and returns those that fail their sums.
-    fn keep(&mut self, buffer: Buffer, places: impl Iterator<Item = Place>) -> Vec<Place> {
+    /// Keeps the blocks of `buffer` under these ids, and returns the ids of those that fail their
+    /// checksums.
+    fn keep(&mut self, buffer: Buffer, ids: impl Iterator<Item = BlockId>) -> Vec<BlockId> {
         let mut wrong = Vec::new();
-        for (index, place) in places.enumerate() {
+        for (index, id) in ids.enumerate() {
             let slot = (self.buffers.len() as u32, index as u32);
-            if !self.plans[place.stripe].accept(place, buffer.block(index), slot) {
-                wrong.push(place);
+            if !self.plans[id.stripe].accept(id, buffer.block(index), slot) {
+                wrong.push(id);
             }
         }
         self.buffers.push(buffer);
@@ -291,22 +287,18 @@ impl<'a> Fetch<'a> {
                 Buffer::scratch(plans.iter().map(|(_, plan)| plan.outputs().len()).sum());
             let mut free_blocks = buffer.chunks_exact_mut(BLOCK_BYTES);
             for (slice, plan) in &plans {
-                let inputs: Vec<_> = plan
-                    .inputs()
-                    .iter()
-                    .filter_map(|cell| self.block(Place { stripe, cell: *cell, slice: *slice }))
-                    .collect();
-                plan.run(
-                    &inputs,
-                    &mut free_blocks.by_ref().take(plan.outputs().len()).collect::<Vec<_>>(),
-                );
+                let input =
+                    |cell: &usize| self.block(BlockId { stripe, cell: *cell, slice: *slice });
+                let inputs: Vec<_> = plan.inputs().iter().filter_map(input).collect();
+                let mut outputs: Vec<_> = free_blocks.by_ref().take(plan.outputs().len()).collect();
+                plan.run(&inputs, &mut outputs);
             }
             let made = plans.iter().flat_map(|(slice, plan)| {
-                plan.outputs().iter().map(|cell| Place { stripe, cell: *cell, slice: *slice })
+                plan.outputs().iter().map(|cell| BlockId { stripe, cell: *cell, slice: *slice })
             });
             if !self.keep(buffer, made).is_empty() {
                 log::error!(
-                    "blocks rebuilt from sound ones fail their sums: is the memory faulty?"
+                    "blocks rebuilt from valid blocks fail their checksums: is the memory faulty?"
                 );
             }
         }

@@ -1,12 +1,12 @@
-//! Loading a run of a segment's data.
+//! Loads a run of a segment's data.
 //!
-//! A load gives all of its blocks or fails. Damage that it meets is noted either way.
+//! A load returns all of its blocks or fails. Either way, it reports the damage that it finds.
 
 use std::sync::Arc;
 
 use super::blocks::Blocks;
 use super::checksums::Checksums;
-use super::condition::Urgency;
+use super::column_read::ReadPriority;
 use super::fetch::Fetch;
 use super::suspects::Suspects;
 use crate::pool::{Fault, Pool};
@@ -36,16 +36,16 @@ impl Loader {
         &self,
         segment: &Segment,
         span: Span,
-        urgency: Urgency,
+        priority: ReadPriority,
     ) -> Result<Blocks, Fault> {
         let blocks = span.blocks_from(segment.start);
-        let mut fetch = Fetch::new(&self.pool, segment, blocks.clone(), urgency);
-        let places = fetch.data_places(blocks);
-        fetch.begin(places.iter().copied(), &self.checksums)?;
+        let mut fetch = Fetch::new(&self.pool, segment, blocks.clone(), priority);
+        let ids = fetch.data_block_ids(blocks);
+        fetch.begin(ids.iter().copied(), &self.checksums)?;
         fetch.collect();
         if fetch.met_damage() {
             self.suspects.add(segment);
         }
-        fetch.into_blocks(&places).ok_or_else(|| Fault::damaged("a block of data"))
+        fetch.into_blocks(&ids).ok_or_else(|| Fault::damaged("a block of data"))
     }
 }

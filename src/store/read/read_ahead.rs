@@ -1,7 +1,7 @@
-//! Fetching bytes into the cache before they are asked for.
+//! Fetches bytes into the cache before they are requested.
 //!
-//! What is wanted is sorted by address and merged, and each backend is asked for it in that order.
-//! Failures are not reported: the read that wants the bytes will try, and be told.
+//! The wanted spans are sorted by address and merged, and each backend reads them in that order.
+//! Failures are not reported: the read that needs the bytes tries again, and gets the error.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,12 +9,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::cache::Cache;
-use super::condition::Urgency;
+use super::column_read::ReadPriority;
 use super::loader::Loader;
-use super::streams::{Streams, Stride, Trail};
+use super::streams::{StreamKind, Streams};
 use crate::backend::{BLOCK_BYTES, Host, Workers};
 use crate::pool::Fault;
-use crate::store::base::{Address, Segment, Span};
+use crate::store::base::{Address, Segment, Span, merge_spans};
 use crate::store::space::{PendingFrees, Pin, SegmentIndex};
 
 const THREADS: usize = 8;
@@ -30,7 +30,7 @@ pub(crate) struct ReadAhead {
     cache: Arc<Cache>,
     /// Guards the history of reads.
     streams: Mutex<Streams>,
-    /// Held while loads are queued, so that those of one turn stay together.
+    /// Held while loads are queued, so that the loads of one read-ahead window stay together.
     workers: Mutex<Workers>,
 }
 
@@ -61,38 +61,36 @@ impl ReadAhead {
         self.cache.ahead_limit_bytes() / 2
     }
 
-    /// Notes a read of a file, and returns the part of it to fetch for those to come.
+    /// Notes a read of a file, and returns the range of the file to read ahead.
     pub(crate) fn follow_file(
         &self,
         file: u64,
         range: Range<u64>,
         size_bytes: u64,
     ) -> Option<Range<u64>> {
-        let stride =
-            Stride { trail: Trail::File(file), range, end: size_bytes, discounted_bytes: 0 };
-        self.streams.lock().follow(stride, self.host.uptime())
+        self.streams.lock().follow(StreamKind::File(file), range, size_bytes, 0, self.host.uptime())
     }
 
-    /// Notes a read, and starts fetching the addresses after it if they are likely to be next. The
-    /// last `discounted_bytes` that led here are no reason to think so.
+    /// Notes a read, and starts fetching the following addresses if they are likely to be read
+    /// next. The stream's last `discounted_bytes` do not count as evidence for that.
     pub(crate) fn follow_address(self: &Arc<Self>, read: Span, discounted_bytes: u64) {
         let (range, end) = (read.start.0..read.end().0, self.index.totals().end.0);
         if range.start >= end {
             return;
         }
-        let stride = Stride { trail: Trail::Addresses, range, end, discounted_bytes };
-        let ahead = self.streams.lock().follow(stride, self.host.uptime());
+        let now = self.host.uptime();
+        let ahead =
+            self.streams.lock().follow(StreamKind::Addresses, range, end, discounted_bytes, now);
         if let Some(ahead) = ahead {
             self.fetch([Span::between(Address(ahead.start), Address(ahead.end))]);
         }
     }
 
-    /// Has the workers load into the cache whatever part of `spans` is in segments.
+    /// Makes the workers load into the cache the parts of `spans` that are in segments.
     pub(crate) fn fetch(self: &Arc<Self>, spans: impl IntoIterator<Item = Span>) {
         let (pin, mut loads) = (self.pending_frees.pin(), Vec::new());
-        let (mut last, spans) = (None, merged(spans));
-        let mut budget_bytes = self.cache.ahead_limit_bytes();
-        for span in spans {
+        let (mut last, mut budget_bytes) = (None, self.cache.ahead_limit_bytes());
+        for span in merge_spans(spans.into_iter().map(Span::widened).collect(), BRIDGED_BYTES) {
             let span = Span { len: span.len.min(budget_bytes), ..span }.widened();
             budget_bytes = budget_bytes.saturating_sub(span.len);
             if let Err(fault) = self.claim(span, &mut last, &mut loads) {
@@ -104,8 +102,8 @@ impl ReadAhead {
         loads.into_iter().for_each(|load| workers.spawn(self.task(load, pin.clone())));
     }
 
-    /// Claims `span` in parts that end with a stripe where they can. `last` saves looking up the
-    /// same segment again.
+    /// Claims `span` in parts that end at a stripe boundary where possible. `last` avoids looking
+    /// up the same segment again.
     fn claim(
         &self,
         span: Span,
@@ -132,24 +130,10 @@ impl ReadAhead {
         let this = Arc::downgrade(self);
         move || {
             if let Some(this) = this.upgrade() {
-                let data = this.loader.load(&segment, claim, Urgency::Ahead).ok();
+                let data = this.loader.load(&segment, claim, ReadPriority::ReadAhead).ok();
                 this.cache.finish_loading(claim, data.map(Arc::new), 0);
                 drop(pin);
             }
         }
     }
-}
-
-/// The whole blocks of `spans` in order of address, joined where little lies between.
-fn merged(spans: impl IntoIterator<Item = Span>) -> Vec<Span> {
-    let mut spans: Vec<_> = spans.into_iter().map(Span::widened).collect();
-    spans.sort();
-    spans.dedup_by(|next, last| {
-        let is_near = next.start - last.end() <= BRIDGED_BYTES;
-        if is_near {
-            *last = Span::between(last.start, last.end().max(next.end()));
-        }
-        is_near
-    });
-    spans
 }

@@ -1,21 +1,21 @@
-//! Reading bytes by address, from memory or from their segments.
+//! Reads bytes by address, from memory or from their segments.
 //!
-//! A read has two steps. Locating is done within a view of the catalog, and reads no data. It pins
-//! what it finds, so reading can follow with no lock held.
+//! A read has two steps. Locating runs within a view of the catalog, and reads no data. It pins
+//! what it finds, so that reading can follow with no lock held.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::blocks::Blocks;
 use super::cache::{Cache, CacheStats, Lookup};
-use super::condition::Urgency;
+use super::column_read::ReadPriority;
 use super::loader::Loader;
 use super::read_ahead::ReadAhead;
 use crate::backend::Host;
 use crate::pool::Fault;
 use crate::store::base::{Segment, Span};
 use crate::store::space::{PendingFrees, Pin, SegmentIndex};
-use crate::store::write::{Chunk, DirtyData, Location};
+use crate::store::write::{DataSource, DirtyData};
 
 pub(crate) struct Reader {
     dirty: Arc<DirtyData>,
@@ -27,18 +27,12 @@ pub(crate) struct Reader {
     foreground_reads: AtomicU64,
 }
 
-/// Bytes that stay readable for as long as this lives, even if they are released.
+/// Bytes that stay readable for as long as this value lives, even if they are released.
 pub(crate) struct Located<'a> {
     reader: &'a Reader,
     span: Span,
-    pieces: Vec<(Span, Piece)>,
+    sources: Vec<(Span, DataSource)>,
     _pin: Pin,
-}
-
-enum Piece {
-    Chunk(Arc<Chunk>),
-    Copied(Vec<u8>),
-    Stored(Arc<Segment>),
 }
 
 impl Reader {
@@ -74,109 +68,96 @@ impl Reader {
         self.cache.forget(span);
     }
 
-    /// Rises with every read that is not a job's.
+    /// Counts the reads of applications, and not those of jobs.
     pub(crate) fn foreground_reads(&self) -> u64 {
         self.foreground_reads.load(Relaxed)
     }
 
     pub(crate) fn locate(&self, span: Span) -> Result<Located<'_>, Fault> {
         let _pin = self.pending_frees.pin();
-        let (mut pieces, mut next) = (Vec::new(), span.start);
+        let (mut sources, mut next) = (Vec::new(), span.start);
         while next < span.end() {
-            let (part, piece) = match self.dirty.find(Span::between(next, span.end())) {
-                Location::Chunk(chunk, part) => (part, Piece::Chunk(chunk)),
-                Location::Copied(bytes) => {
-                    (Span { start: next, len: bytes.len() as u64 }, Piece::Copied(bytes))
-                }
-                Location::Stored(part) => {
+            let (part, source) = match self.dirty.find(Span::between(next, span.end())) {
+                (part, Some(source)) => (part, source),
+                (part, None) => {
                     let segment = self.index.segment_at(next)?;
                     let segment =
                         segment.ok_or_else(|| Fault::damaged("data that no segment holds"))?;
-                    (part.overlap(segment.span()), Piece::Stored(segment))
+                    (part.overlap(segment.span()), DataSource::Stored(segment))
                 }
             };
             next = part.end();
-            pieces.push((part, piece));
+            sources.push((part, source));
         }
-        Ok(Located { reader: self, span, pieces, _pin })
+        Ok(Located { reader: self, span, sources, _pin })
     }
 
-    fn read_through_cache(
+    /// The cached blocks that hold the start of `wanted`. They are loaded on a miss.
+    fn load_and_cache(
         &self,
         segment: &Segment,
-        span: Span,
-        out: &mut [u8],
-    ) -> Result<(), Fault> {
-        let mut left = span;
-        while left.len > 0 {
-            let (held, data) = match self.cache.look_up(left) {
-                Lookup::Hit(held, data) => (held, data),
-                Lookup::Miss(claim) => {
-                    let loaded = self.loader.load(segment, claim, Urgency::Hurried).map(Arc::new);
-                    self.cache.finish_loading(claim, loaded.clone().ok(), claim.overlap(left).len);
-                    (claim, loaded?)
-                }
-            };
-            left = copy_out(held, &data, left, &mut out[left.bytes_from(span.start)]);
+        wanted: Span,
+    ) -> Result<(Span, Arc<Blocks>), Fault> {
+        match self.cache.look_up(wanted) {
+            Lookup::Hit(span, blocks) => Ok((span, blocks)),
+            Lookup::Miss(claim) => {
+                let loaded =
+                    self.loader.load(segment, claim, ReadPriority::Foreground).map(Arc::new);
+                self.cache.finish_loading(claim, loaded.clone().ok(), claim.overlap(wanted).len);
+                Ok((claim, loaded?))
+            }
         }
-        Ok(())
+    }
+
+    /// The same, but a miss adds nothing to the cache.
+    fn load_uncached(&self, segment: &Segment, wanted: Span) -> Result<(Span, Arc<Blocks>), Fault> {
+        let span = wanted.widened();
+        let load =
+            || Ok((span, Arc::new(self.loader.load(segment, span, ReadPriority::Background)?)));
+        self.cache.peek(wanted.start).map_or_else(load, Ok)
     }
 }
 
 impl Located<'_> {
-    /// Whether all of it is in segments, and none waits in memory.
+    /// Whether all of the bytes are in segments, and none are dirty.
     pub(crate) fn is_stored(&self) -> bool {
-        self.pieces.iter().all(|(_, piece)| matches!(piece, Piece::Stored(_)))
+        self.sources.iter().all(|(_, source)| matches!(source, DataSource::Stored(_)))
     }
 
     /// Fills `out`, which is as long as the span.
     pub(crate) fn read(&self, out: &mut [u8]) -> Result<(), Fault> {
         self.reader.foreground_reads.fetch_add(1, Relaxed);
-        self.read_with(out, |segment, part, out| self.reader.read_through_cache(segment, part, out))
+        self.read_with(out, |segment, wanted| self.reader.load_and_cache(segment, wanted))
     }
 
-    /// As [`Self::read`], for a job: it takes what has been fetched ahead, but adds nothing to the
+    /// As [`Self::read`], for a job: it uses what has been read ahead, but adds nothing to the
     /// cache, and waits for slow backends.
     pub(crate) fn read_once(&self, out: &mut [u8]) -> Result<(), Fault> {
-        self.read_with(out, |segment, span, out| {
-            let mut left = span;
-            while left.len > 0 {
-                let (held, data) = match self.reader.cache.peek(left.start) {
-                    Some(found) => found,
-                    None => {
-                        let blocks = left.widened();
-                        (
-                            blocks,
-                            Arc::new(self.reader.loader.load(segment, blocks, Urgency::Patient)?),
-                        )
-                    }
-                };
-                left = copy_out(held, &data, left, &mut out[left.bytes_from(span.start)]);
-            }
-            Ok(())
-        })
+        self.read_with(out, |segment, wanted| self.reader.load_uncached(segment, wanted))
     }
 
     fn read_with(
         &self,
         out: &mut [u8],
-        read_stored: impl Fn(&Segment, Span, &mut [u8]) -> Result<(), Fault>,
+        load: impl Fn(&Segment, Span) -> Result<(Span, Arc<Blocks>), Fault>,
     ) -> Result<(), Fault> {
-        for (part, piece) in &self.pieces {
+        for (part, source) in &self.sources {
             let out = &mut out[part.bytes_from(self.span.start)];
-            match piece {
-                Piece::Chunk(chunk) => out.copy_from_slice(chunk.bytes(*part)),
-                Piece::Copied(bytes) => out.copy_from_slice(bytes),
-                Piece::Stored(segment) => read_stored(segment, *part, out)?,
+            match source {
+                DataSource::Chunk(chunk) => out.copy_from_slice(chunk.bytes(*part)),
+                DataSource::Copied(bytes) => out.copy_from_slice(bytes),
+                DataSource::Stored(segment) => {
+                    let mut left = *part;
+                    while left.len > 0 {
+                        let (loaded, blocks) = load(segment, left)?;
+                        let found = loaded.overlap(left);
+                        let offset = found.bytes_from(loaded.start).start;
+                        blocks.copy_to(offset, &mut out[found.bytes_from(part.start)]);
+                        left = Span::between(found.end(), left.end());
+                    }
+                }
             }
         }
         Ok(())
     }
-}
-
-/// Copies the beginning of `wanted` from the `data` of `held`, and returns the rest.
-fn copy_out(held: Span, data: &Blocks, wanted: Span, out: &mut [u8]) -> Span {
-    let part = held.overlap(wanted);
-    data.copy_to(part.bytes_from(held.start).start, &mut out[..part.len as usize]);
-    Span::between(part.end(), wanted.end())
 }

@@ -1,22 +1,22 @@
-//! What a fetch wants and has of one stripe, and the fewest reads that would give it the rest.
+//! The blocks that a fetch wants and has of one stripe, and the fewest reads that yield the rest.
 //!
-//! It does no I/O. A block counts as held only if it matches its sum, and nothing is planned for a
-//! stripe whose sums cannot be read.
+//! This does no I/O. A block counts as held only if it matches its checksum, and nothing is planned
+//! for a stripe whose checksums cannot be read.
 
 use std::sync::Arc;
 
-use super::column_read::Place;
+use super::column_read::BlockId;
 use crate::code::{CellSet, Plan, Question};
-use crate::store::base::{Stripe, block_sum};
+use crate::store::base::{Stripe, block_checksum};
 
-/// Which of a fetch's buffers holds a block, and which block of it that is.
+/// The index of the fetch's buffer that holds a block, and the block's index in that buffer.
 pub(super) type Slot = (u32, u32);
 
 pub(super) struct StripePlan {
     stripe: Stripe,
-    /// Of its data blocks, once they have been read.
-    sums: Vec<u64>,
-    /// Its sums cannot be read, so nothing in it can be trusted.
+    /// The checksums of the data blocks, once they have been loaded.
+    checksums: Vec<u64>,
+    /// The checksums cannot be read, so no block of the stripe can be trusted.
     is_unverifiable: bool,
     slices: Vec<Slice>,
     /// For each cell and slice.
@@ -37,17 +37,17 @@ impl StripePlan {
     pub(super) fn new(stripe: Stripe) -> Self {
         Self {
             stripe,
-            sums: Vec::new(),
+            checksums: Vec::new(),
             is_unverifiable: false,
             slices: vec![Slice::default(); stripe.slices()],
             slots: vec![None; stripe.layout.cells() * stripe.slices()],
         }
     }
 
-    /// `None` says that they cannot be read.
-    pub(super) fn set_sums(&mut self, sums: Option<Vec<u64>>) {
-        match sums {
-            Some(sums) => self.sums = sums,
+    /// `None` means that the checksums cannot be read.
+    pub(super) fn set_checksums(&mut self, checksums: Option<Vec<u64>>) {
+        match checksums {
+            Some(checksums) => self.checksums = checksums,
             None => self.is_unverifiable = true,
         }
     }
@@ -56,43 +56,44 @@ impl StripePlan {
         self.is_unverifiable
     }
 
-    pub(super) fn want(&mut self, place: Place) {
-        self.slices[place.slice].wanted.insert(place.cell);
+    pub(super) fn want(&mut self, id: BlockId) {
+        self.slices[id.slice].wanted.insert(id.cell);
     }
 
-    pub(super) fn slot(&self, place: Place) -> Option<Slot> {
-        self.slots[self.index_of(place)]
+    pub(super) fn slot(&self, id: BlockId) -> Option<Slot> {
+        self.slots[self.index_of(id)]
     }
 
-    /// Holds `block`, which lies at `slot`, if it matches its sum, and says whether it does.
-    pub(super) fn accept(&mut self, place: Place, block: &[u8], slot: Slot) -> bool {
-        let expected = self.stripe.expected_sum(&self.sums, place.cell, place.slice);
-        let is_right = !self.sums.is_empty() && expected == block_sum(block);
+    /// Records that `block` is at `slot` if it matches its checksum, and says whether it does.
+    pub(super) fn accept(&mut self, id: BlockId, block: &[u8], slot: Slot) -> bool {
+        let expected = self.stripe.expected_checksum(&self.checksums, id.cell, id.slice);
+        let is_right = !self.checksums.is_empty() && expected == block_checksum(block);
         if is_right {
-            let index = self.index_of(place);
+            let index = self.index_of(id);
             self.slots[index] = Some(slot);
-            self.slices[place.slice].held.insert(place.cell);
+            self.slices[id.slice].held.insert(id.cell);
         }
         is_right
     }
 
-    pub(super) fn mark_bad(&mut self, place: Place) {
-        let index = self.index_of(place);
+    pub(super) fn mark_bad(&mut self, id: BlockId) {
+        let index = self.index_of(id);
         self.slots[index] = None;
-        self.slices[place.slice].held.remove(place.cell);
-        self.slices[place.slice].bad.insert(place.cell);
+        self.slices[id.slice].held.remove(id.cell);
+        self.slices[id.slice].bad.insert(id.cell);
     }
 
-    pub(super) fn is_bad(&self, place: Place) -> bool {
-        self.slices[place.slice].bad.contains(place.cell)
+    pub(super) fn is_bad(&self, id: BlockId) -> bool {
+        self.slices[id.slice].bad.contains(id.cell)
     }
 
     pub(super) fn has_bad_blocks(&self) -> bool {
         self.slices.iter().any(|slice| !slice.bad.is_empty())
     }
 
-    /// Decides how each slice gets what it lacks, and returns the cells that any has to read. Those
-    /// that are `gone` cannot be read, and the rest of `avoided` only if there is no other way.
+    /// Decides how each slice gets its missing blocks, and returns the cells that any slice has to
+    /// read. Cells in `gone` cannot be read, and the other cells in `avoided` are read only if
+    /// there is no other way.
     pub(super) fn plan(&mut self, gone: CellSet, avoided: CellSet) -> CellSet {
         let mut to_read = CellSet::default();
         if self.is_unverifiable {
@@ -106,18 +107,18 @@ impl StripePlan {
         to_read
     }
 
-    pub(super) fn is_to_be_read(&self, place: Place) -> bool {
-        self.slices[place.slice].to_read.contains(place.cell)
+    pub(super) fn is_to_be_read(&self, id: BlockId) -> bool {
+        self.slices[id.slice].to_read.contains(id.cell)
     }
 
-    /// The XORs that give what was not read, each with its slice.
+    /// The XOR plans that reconstruct the blocks that were not read, each with its slice.
     pub(super) fn take_recoveries(&mut self) -> Vec<(usize, Arc<Plan>)> {
         let slices = self.slices.iter_mut().enumerate();
         slices.filter_map(|(index, slice)| Some((index, slice.recovery.take()?))).collect()
     }
 
-    fn index_of(&self, place: Place) -> usize {
-        place.cell * self.slices.len() + place.slice
+    fn index_of(&self, id: BlockId) -> usize {
+        id.cell * self.slices.len() + id.slice
     }
 }
 

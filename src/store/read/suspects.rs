@@ -1,16 +1,17 @@
-//! The segments in which reads have met damage, until a scrub takes them.
+//! The segments in which reads have found damage, until read repair takes them.
 //!
-//! It is only a hint, and so is bounded and not stored.
+//! The list is only a hint, so it is bounded and not stored.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::pool::Fault;
 use crate::store::base::{Address, Segment};
 use crate::store::space::SegmentIndex;
 
-/// Any more are found again by later reads, or by a scrub of the pool.
+/// Any further segments are found again by later reads, or by a scrub of the pool.
 const MAX_SUSPECTS: usize = 4096;
 
 #[derive(Default)]
@@ -31,17 +32,12 @@ impl Suspects {
         self.starts.lock().remove(&segment.start);
     }
 
-    /// Those that have been added since the last call, and still exist. They should be scrubbed.
+    /// Takes the segments that have been added since the last call and still exist.
     pub(crate) fn take(&self, index: &SegmentIndex) -> Vec<Arc<Segment>> {
         let starts = std::mem::take(&mut *self.starts.lock());
-        let look_up = |start| {
-            index
-                .segment_at(start)
-                .inspect_err(|fault| {
-                    log::warn!("a repair is left to the next read or scrub: {fault}")
-                })
-                .ok()?
-        };
+        let warn =
+            |fault: &Fault| log::warn!("a repair is left to the next read or scrub: {fault}");
+        let look_up = |start| index.segment_at(start).inspect_err(warn).ok()?;
         starts.into_iter().filter_map(look_up).collect()
     }
 }
@@ -52,7 +48,7 @@ mod tests {
     use crate::code::{Code, Raid5Layout, Shape};
 
     #[test]
-    fn only_so_many_segments_are_remembered() {
+    fn the_number_of_suspects_is_bounded() {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), 2, 1).unwrap();
         let suspects = Suspects::default();
         for start in 0..=MAX_SUSPECTS as u64 {

@@ -1,6 +1,6 @@
-//! Checking the store's rows against each other.
+//! Checks the store's rows against each other.
 //!
-//! It changes nothing, and the caller keeps the rows from changing meanwhile.
+//! The audit changes nothing, and the caller keeps the rows from changing meanwhile.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
@@ -18,7 +18,8 @@ const ROWS_PER_SCAN: usize = 256;
 /// Beyond this many, further problems would tell a reader nothing new.
 const MAX_SEGMENT_PROBLEMS: usize = 1000;
 
-/// Works out afresh what the store's summaries should say, and describes each difference.
+/// Recomputes the store's summaries from the segments, and describes each difference from the
+/// stored rows.
 pub(crate) fn audit(
     pool: &Pool,
     catalog: &Catalog,
@@ -26,7 +27,7 @@ pub(crate) fn audit(
     checksums: &Checksums,
 ) -> Result<Vec<String>, Fault> {
     let mut audit = Audit { pool, catalog, problems: Vec::new() };
-    let (mut expected, mut next) = (Summaries::default(), Address(0));
+    let (mut expected, mut next) = (SummaryRows::default(), Address(0));
     while let batch = index.segments(next, ROWS_PER_SCAN)?
         && !batch.is_empty()
     {
@@ -39,36 +40,35 @@ pub(crate) fn audit(
         }
     }
     audit.check_totals(index.totals(), expected.totals);
-    audit.check_groups(&expected.groups)?;
-    audit.check_backends(&expected.held)?;
+    audit.check_summaries(&expected)?;
     audit.check_tables(&expected)?;
     Ok(audit.problems)
 }
 
-/// What follows from the segments.
+/// The summary rows, as computed from the segments.
 #[derive(Default)]
-pub(super) struct Summaries {
+pub(super) struct SummaryRows {
     pub totals: Totals,
     pub groups: BTreeMap<Vec<u8>, GroupSize>,
-    pub held: BTreeMap<u64, u64>,
+    pub column_bytes: BTreeMap<u64, u64>,
     sparse: u64,
-    sums: u64,
+    checksums: u64,
 }
 
-impl Summaries {
+impl SummaryRows {
     pub(super) fn add(&mut self, segment: &Segment, live_bytes: u64) {
         self.totals.end = segment.span().end();
         self.totals.live_bytes = self.totals.live_bytes.saturating_add(live_bytes);
         self.totals.cost_bytes += segment.cost_bytes();
         self.sparse += u64::from(sparse_key(segment, live_bytes).is_some());
-        self.sums += if segment.is_sealed() { 0 } else { segment.blocks() as u64 };
+        self.checksums += if segment.is_sealed() { 0 } else { segment.blocks() as u64 };
         let group = self.groups.entry(GroupKey::of(segment).encode()).or_default();
         group.segments += 1;
         group.data_bytes += segment.span().len;
         for (column, member) in segment.members().into_iter().enumerate() {
             let bytes = segment.column_bytes(column);
             if bytes > 0 {
-                *self.held.entry(member.0).or_default() += bytes;
+                *self.column_bytes.entry(member.0).or_default() += bytes;
             }
         }
     }
@@ -116,18 +116,18 @@ impl Audit<'_> {
         self.compare("the pool's total of stored bytes", stored.cost_bytes, expected.cost_bytes);
     }
 
-    fn check_groups(&mut self, expected: &BTreeMap<Vec<u8>, GroupSize>) -> Result<(), Fault> {
+    fn check_summaries(&mut self, expected: &SummaryRows) -> Result<(), Fault> {
         let stored = self.catalog.scan::<Groups>(.., usize::MAX)?.into_iter().collect();
-        let size = |it: &GroupSize| format!("{} with {} bytes", it.segments, it.data_bytes);
-        for (key, stored, expected) in differences(&stored, expected, size) {
+        let size =
+            |group: &GroupSize| format!("{} with {} bytes", group.segments, group.data_bytes);
+        for (key, stored, expected) in differences(&stored, &expected.groups, size) {
             self.report(&self.group_name(key), &stored, &expected);
         }
-        Ok(())
-    }
 
-    fn check_backends(&mut self, expected: &BTreeMap<u64, u64>) -> Result<(), Fault> {
         let stored = self.catalog.scan::<ColumnBytes>(.., usize::MAX)?.into_iter().collect();
-        for (member, stored, expected) in differences(&stored, expected, u64::to_string) {
+        for (member, stored, expected) in
+            differences(&stored, &expected.column_bytes, u64::to_string)
+        {
             let what = format!("the bytes on backend {}", self.backend_name(MemberId(*member)));
             self.report(&what, &stored, &expected);
         }
@@ -135,13 +135,13 @@ impl Audit<'_> {
     }
 
     /// Finds rows that belong to no segment.
-    fn check_tables(&mut self, expected: &Summaries) -> Result<(), Fault> {
+    fn check_tables(&mut self, expected: &SummaryRows) -> Result<(), Fault> {
         let sparse = self.sum_over::<Sparse>(|()| 1)?;
         self.compare("the number of segments to clean", sparse, expected.sparse);
         let live_bytes = self.sum_over::<Live>(|bytes| *bytes)?;
         self.compare("the live bytes", live_bytes, expected.totals.live_bytes);
-        let sums = self.sum_over::<Sums>(|row| row.len() as u64)?;
-        self.compare("the number of checksums in the catalog", sums, expected.sums);
+        let checksums = self.sum_over::<Sums>(|row| row.len() as u64)?;
+        self.compare("the number of checksums in the catalog", checksums, expected.checksums);
         Ok(())
     }
 
@@ -170,7 +170,7 @@ impl Audit<'_> {
     fn backend_name(&self, member: MemberId) -> String {
         self.pool
             .member(member)
-            .map_or_else(|| member.to_string(), |it| it.path().display().to_string())
+            .map_or_else(|| member.to_string(), |member| member.path().display().to_string())
     }
 
     fn compare(&mut self, what: &str, stored: u64, expected: u64) {
@@ -181,12 +181,12 @@ impl Audit<'_> {
 
     fn report(&mut self, what: &str, stored: &str, expected: &str) {
         self.problems.push(format!(
-            "{what}: the catalog says {stored}, and the segments make it {expected}"
+            "{what}: the catalog says {stored}, and the segments add up to {expected}"
         ));
     }
 }
 
-/// The keys on which two tables disagree, each with what the one and the other says.
+/// The keys on which two tables disagree, each with the stored and the expected value.
 fn differences<'a, K: Ord, V: PartialEq>(
     stored: &'a BTreeMap<K, V>,
     expected: &'a BTreeMap<K, V>,

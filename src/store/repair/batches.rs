@@ -1,7 +1,7 @@
-//! Going through whole segments with the disks kept busy.
+//! Reads whole segments in batches, pipelined to keep the disks busy.
 //!
-//! The batches are small, so that the first is soon there to be worked on, and several are asked
-//! for at once, also from the end of one segment into the next.
+//! Batches are small, so that work on the first can start soon. Several are in flight at once, also
+//! across the end of a segment.
 
 use std::collections::VecDeque;
 use std::iter;
@@ -10,14 +10,14 @@ use std::ops::Range;
 use crate::pool::Fault;
 use crate::store::base::Segment;
 
-/// How many segments are worth working on together. The disks idle at each end of such a run.
+/// How many segments are processed as one run. The disks are idle at each end of a run.
 pub(crate) const RUN_SEGMENTS: usize = 4;
 
 const BATCH_BLOCKS: usize = 512;
-/// How many data blocks are on their way while a batch is worked on, unless one batch is more.
+/// How many data blocks are in flight while a batch is processed, unless one batch is larger.
 const AHEAD_BLOCKS: usize = 3072;
 
-/// What came of the first segments of a run. None follows one that failed.
+/// The results for the leading segments of a run. A failure is always the last.
 pub(crate) type Outcomes<T> = Vec<Result<T, Fault>>;
 
 /// The data blocks of each batch of whole stripes.
@@ -28,7 +28,8 @@ pub(super) fn batches(segment: &Segment) -> impl Iterator<Item = Range<usize>> {
     iter::successors(after(&(0..0)), after)
 }
 
-/// The reads that `unstarted` starts, each of so many blocks. It is drawn on ahead.
+/// Yields the reads of `unstarted`, and starts them [`AHEAD_BLOCKS`] early. Each comes with its
+/// number of blocks.
 pub(super) fn ahead<T>(mut unstarted: impl Iterator<Item = (usize, T)>) -> impl Iterator<Item = T> {
     let mut started = VecDeque::new();
     iter::from_fn(move || {
@@ -41,7 +42,7 @@ pub(super) fn ahead<T>(mut unstarted: impl Iterator<Item = (usize, T)>) -> impl 
     })
 }
 
-/// Does the `work` as far as its first failure.
+/// Collects the results of `work` up to and including the first failure.
 pub(super) fn until_failure<T>(mut work: impl Iterator<Item = Result<T, Fault>>) -> Outcomes<T> {
     let mut outcomes = Vec::new();
     while outcomes.last().is_none_or(Result::is_ok)

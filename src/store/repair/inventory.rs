@@ -1,6 +1,6 @@
-//! Seeing that the column files which the catalog names are there, and long enough.
+//! Checks that the column files that the catalog refers to exist and are long enough.
 //!
-//! No data is read, and a backend that is away is not said to lack anything.
+//! No data is read, and a missing backend is not reported as lacking any column.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::pool::{MemberId, Pool};
 use crate::store::base::Segment;
 
-/// A segment, and the backends that are present and yet lack all or part of their column.
+/// A segment, and the backends that are present but lack all or part of their column.
 pub(crate) type Shortfall = (Arc<Segment>, Vec<MemberId>);
 
 /// Looks for the columns of `segments`, which the caller has pinned.
@@ -16,14 +16,16 @@ pub(crate) fn take_inventory(pool: &Pool, segments: Vec<Arc<Segment>>) -> Vec<Sh
     let mut columns = BTreeMap::<_, Vec<_>>::new();
     for (index, segment) in segments.iter().enumerate() {
         for (column, member) in segment.members().into_iter().enumerate() {
-            let expected = (index, segment.file(column), segment.file_bytes(column));
-            columns.entry(member).or_default().extend(Some(expected).filter(|it| it.2 > 0));
+            let (expected, bytes) =
+                (columns.entry(member).or_default(), segment.file_bytes(column));
+            expected.extend((bytes > 0).then(|| (index, segment.file(column), bytes)));
         }
     }
     let ask = |(member, columns): (MemberId, Vec<_>)| {
         let link = pool.member(member)?.link()?;
         let files: Vec<_> = columns.iter().map(|(_, file, _)| Clone::clone(file)).collect();
-        let lengths = link.read(move |backend| files.iter().map(|it| backend.len(it)).collect());
+        let lengths =
+            link.read(move |backend| files.iter().map(|file| backend.len(file)).collect());
         Some((link, columns, lengths))
     };
     let requests: Vec<_> = columns.into_iter().filter_map(ask).collect();
@@ -33,7 +35,7 @@ pub(crate) fn take_inventory(pool: &Pool, segments: Vec<Arc<Segment>>) -> Vec<Sh
         let lengths: Vec<Option<u64>> = match lengths.wait() {
             Ok(lengths) => lengths,
             Err(_) if !link.member().is_readable() => continue,
-            // The error has been counted. What cannot be looked at cannot be relied on.
+            // The error has been counted. A file that cannot be examined cannot be relied on.
             Err(_) => vec![None; columns.len()],
         };
         for ((index, _, expected_bytes), len_bytes) in columns.into_iter().zip(lengths) {

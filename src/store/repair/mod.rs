@@ -1,14 +1,15 @@
-//! Checking stored segments, and giving them the columns that they should have.
+//! Verifies stored segments, and repairs or rewrites their columns.
 //!
 //! - Nothing here keeps state between calls. A segment that is worked on has stopped growing, and
 //!   the caller has pinned its files.
-//! - No step leaves a segment less protected: a row changes only after the files it names are
-//!   synced.
+//! - No step leaves a segment less protected: a row changes only after the files that it refers to
+//!   are synced.
 
 mod audit;
 mod batches;
 mod inventory;
 mod rebuild;
+mod repairer;
 mod rewrite_columns;
 mod salvage;
 mod scrub;
@@ -18,8 +19,8 @@ mod sweep;
 pub(crate) use audit::audit;
 pub(crate) use batches::{Outcomes, RUN_SEGMENTS};
 pub(crate) use inventory::{Shortfall, take_inventory};
-pub(crate) use rewrite_columns::{ColumnRewriter, Columns};
+pub(crate) use repairer::{Repairer as ColumnRewriter, Repairer as Sealer};
+pub(crate) use rewrite_columns::Columns;
 pub(crate) use salvage::SalvagedStore;
 pub(crate) use scrub::{Findings, Scrubber};
-pub(crate) use seal::Sealer;
 pub(crate) use sweep::sweep;

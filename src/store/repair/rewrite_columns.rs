@@ -1,29 +1,28 @@
-//! Giving a segment other columns while its stripes stay as they are: promotion, demotion, moving
-//! a column, and rebuilding one.
+//! Changes a segment's columns while its stripes stay as they are: promotion, demotion, and moving
+//! or rebuilding a column.
 //!
-//! The new files are written and synced beside the old ones, and one change of the segment's row
-//! switches over. So there is no moment at which it is less protected than before and after.
+//! The new files are written and synced beside the old files, and one change of the segment's row
+//! switches over. So the segment is never less protected than both before and after.
 
 use super::batches::{Outcomes, until_failure};
-use super::rebuild::{Rebuild, Shortfall};
+use super::rebuild::{ReadProblems, Rebuild};
+use super::repairer::Repairer;
 use crate::code::Shape;
-use crate::pool::{Fault, MemberId, Pool};
+use crate::pool::{Fault, MemberId};
 use crate::store::base::{Segment, Span, column};
-use crate::store::read::{Checksums, Suspects};
-use crate::store::write::Writer;
 
-/// What a segment is to become.
+/// The shape and backends that a segment is to get.
 pub(crate) struct Columns {
-    /// Its own, promoted or demoted.
+    /// The segment's own shape, or that shape promoted or demoted.
     pub(crate) shape: Shape,
-    /// One for each column. Those that stay on their backend are not touched.
+    /// One for each column. A column that stays on its backend is not touched.
     pub(crate) members: Vec<MemberId>,
-    /// The absent backends that the owner has given up on. Only their columns may be dropped while
-    /// some of the segment's data cannot be read without them.
+    /// The missing backends that the administrator has written off. Only their columns may be
+    /// dropped while some of the segment's data cannot be read without them.
     pub(crate) written_off: Vec<MemberId>,
 }
 
-/// A segment as it is, and as it is to be.
+/// A segment before and after a column rewrite.
 pub(super) struct Transition<'a> {
     pub(super) old: &'a Segment,
     pub(super) new: Segment,
@@ -31,35 +30,20 @@ pub(super) struct Transition<'a> {
     pub(super) written_off: &'a [MemberId],
 }
 
-pub(crate) struct ColumnRewriter<'a> {
-    pool: &'a Pool,
-    checksums: &'a Checksums,
-    suspects: &'a Suspects,
-    writer: &'a Writer,
-}
-
-/// What came of giving one segment new columns.
-pub(super) struct Swap {
-    /// Whether they have taken the place of the old.
+/// The result of one segment's column rewrite.
+pub(super) struct Switchover {
+    /// Whether the new columns have replaced the old.
     pub(super) is_done: bool,
     /// The data that could not be read.
     pub(super) lost: Vec<Span>,
 }
 
-impl<'a> ColumnRewriter<'a> {
-    pub(crate) fn new(
-        pool: &'a Pool,
-        checksums: &'a Checksums,
-        suspects: &'a Suspects,
-        writer: &'a Writer,
-    ) -> Self {
-        Self { pool, checksums, suspects, writer }
-    }
-
+impl Repairer<'_> {
     /// Gives each segment its new columns, durably at the next commit.
     ///
-    /// Returns the data of each that is beyond repair. If that might yet be read, say because more
-    /// columns are away than parity covers, the segment is left as it is.
+    /// Returns each segment's data that is beyond repair. If that data might still become readable,
+    /// for example because more backends are missing than parity covers, the segment is left as it
+    /// is.
     pub(crate) fn rewrite_columns<'s>(
         &self,
         run: impl Iterator<Item = (&'s Segment, &'s Columns)>,
@@ -71,7 +55,7 @@ impl<'a> ColumnRewriter<'a> {
         };
         let run: Vec<_> = run.map(transition).collect();
         let swaps = self.replace_columns(&run).into_iter();
-        swaps.map(|swap| swap.map(|it| it.lost)).collect()
+        swaps.map(|outcome| outcome.map(|swap| swap.lost)).collect()
     }
 
     fn successor(&self, old: &Segment, Columns { shape, members, .. }: &Columns) -> Segment {
@@ -79,7 +63,7 @@ impl<'a> ColumnRewriter<'a> {
         let keeps_stripes = old.shape().with_parity(shape.parity()) == Some(shape);
         let is_distinct =
             members.iter().enumerate().all(|(at, member)| !members[..at].contains(member));
-        assert!(keeps_stripes, "{shape} cannot come of {}", old.shape());
+        assert!(keeps_stripes, "{shape} cannot be derived from {}", old.shape());
         assert!(
             is_distinct && members.len() == shape.width(),
             "{shape} needs a backend of its own for each column"
@@ -95,51 +79,59 @@ impl<'a> ColumnRewriter<'a> {
         new
     }
 
-    /// For each old segment, writes the columns that only the new one has, and switches over.
-    pub(super) fn replace_columns(&self, run: &[Transition<'_>]) -> Outcomes<Swap> {
-        let Self { pool, checksums, suspects, .. } = *self;
+    /// For each transition, writes the columns that only the new segment has, and switches over.
+    pub(super) fn replace_columns(&self, run: &[Transition<'_>]) -> Outcomes<Switchover> {
         let mut rebuilds = Vec::new();
         for Transition { old, new, .. } in run {
-            match Rebuild::new(pool, checksums, suspects, old, new) {
+            match Rebuild::new(*self, old, new) {
                 Ok(rebuild) => rebuilds.push(rebuild),
                 Err(fault) if rebuilds.is_empty() => return vec![Err(fault)],
-                // The next run begins with it.
+                // The next run begins with this segment.
                 Err(_) => break,
             }
         }
-        let shortfalls = Rebuild::run(&rebuilds);
+        let problems = Rebuild::run(&rebuilds);
         let swaps = until_failure(
-            run.iter().zip(shortfalls).map(|(transition, it)| self.swap(it?, transition)),
+            run.iter().zip(problems).map(|(transition, problems)| self.swap(problems?, transition)),
         );
         for (index, Transition { old, new, .. }) in run.iter().enumerate() {
-            if !matches!(swaps.get(index), Some(Ok(Swap { is_done: true, .. }))) {
-                column::discard(pool, new, Some(old));
+            if !matches!(swaps.get(index), Some(Ok(Switchover { is_done: true, .. }))) {
+                column::discard(self.pool, new, Some(old));
             }
         }
         swaps
     }
 
-    fn swap(&self, shortfall: Shortfall, transition: &Transition<'_>) -> Result<Swap, Fault> {
+    fn swap(
+        &self,
+        problems: ReadProblems,
+        transition: &Transition<'_>,
+    ) -> Result<Switchover, Fault> {
         let Transition { old, new, .. } = transition;
-        let is_safe = shortfall.lost.is_empty() || self.is_final(&shortfall, transition)?;
+        let is_safe = problems.lost.is_empty() || self.is_final(&problems, transition)?;
         let is_done = is_safe && self.writer.lock().accounting().swap_segment(old, new)?;
-        Ok(Swap { is_done, lost: shortfall.lost })
+        Ok(Switchover { is_done, lost: problems.lost })
     }
 
-    /// Whether data that could not be read may be given up on: only if no column that might yet
-    /// give it is dropped, and every column that was away is on a backend that has been written off.
-    fn is_final(&self, shortfall: &Shortfall, transition: &Transition<'_>) -> Result<bool, Fault> {
+    /// Whether unreadable data may be given up: only if no column that might still supply it is
+    /// dropped, and every missing column is on a backend that has been written off.
+    fn is_final(
+        &self,
+        problems: &ReadProblems,
+        transition: &Transition<'_>,
+    ) -> Result<bool, Fault> {
         let Transition { old, new, written_off } = transition;
         let stays = |column: &usize| new.record.columns.contains(&old.record.columns[*column]);
         let is_present = |column: &usize| column::link(self.pool, old, *column).is_some();
         let may_return =
             |column: &usize| !written_off.contains(&old.record.columns[*column].member);
-        if shortfall.away.iter().any(|it| stays(it) || is_present(it) || may_return(it)) {
+        let may_supply = |column| stays(column) || is_present(column) || may_return(column);
+        if problems.offline.iter().any(may_supply) {
             return Err(Fault::damaged("a segment with a column on a missing backend"));
         }
         let drops_a_present_column =
             (0..old.shape().width()).any(|column| !stays(&column) && is_present(&column));
-        Ok(shortfall.away.len() <= old.shape().parity()
-            && !(shortfall.met_errors && drops_a_present_column))
+        Ok(problems.offline.len() <= old.shape().parity()
+            && !(problems.met_errors && drops_a_present_column))
     }
 }

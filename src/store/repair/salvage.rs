@@ -1,11 +1,11 @@
-//! Making the store's rows agree again after some have been lost.
+//! Makes the store's rows consistent again after some have been lost.
 //!
-//! A segment is kept if its row and its checksums are whole. All else follows from the segments, and
-//! from the bytes that files still own.
+//! A segment is kept if its row and its checksums are intact. All other rows are derived from the
+//! segments, and from the bytes that files still own.
 
 use std::sync::Arc;
 
-use super::audit::Summaries;
+use super::audit::SummaryRows;
 use crate::catalog::{Rows, Salvage};
 use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Segment, Span};
@@ -19,14 +19,14 @@ use crate::store::write::{recount_inline_writes, salvage_inline_writes};
 pub(crate) struct SalvagedStore<'a> {
     rows: &'a Salvage,
     index: Arc<SegmentIndex>,
-    /// The end of the segments, those that have been freed included.
+    /// The end of the segments, including those that have been freed.
     end: Address,
-    /// The bytes beyond that, which the log carries.
+    /// The bytes beyond `end`, which inline writes hold.
     inline: Span,
 }
 
 impl<'a> SalvagedStore<'a> {
-    /// Drops the segments and the inline writes that are of no more use.
+    /// Drops the segments and the inline writes that are unusable.
     pub(crate) fn open(pool: &Pool, rows: &'a Salvage) -> Result<Self, Fault> {
         rows.retain::<PoolTotals>(.., |(), totals| Ok(totals.end < Address::LIMIT))?;
         rows.drop_malformed::<Sums>()?;
@@ -39,7 +39,7 @@ impl<'a> SalvagedStore<'a> {
             Ok(segment.is_sealed() || index.sums(&segment, 0..segment.blocks())?.is_some())
         })?;
         rows.retain::<Sums>(.., |address, _| {
-            Ok(index.segment_at(address)?.is_some_and(|it| !it.is_sealed()))
+            Ok(index.segment_at(address)?.is_some_and(|segment| !segment.is_sealed()))
         })?;
         let end = end.max(index.totals().end);
         Ok(Self { rows, index, end, inline: salvage_inline_writes(pool, rows, end)? })
@@ -58,12 +58,12 @@ impl<'a> SalvagedStore<'a> {
         Ok(true)
     }
 
-    /// Works out all counts and summaries. `owned` gives the parts of a span that files point to.
+    /// Recomputes all counts and summaries. `owned` gives the parts of a span that files point to.
     pub(crate) fn recount(
         &self,
         owned: impl Fn(Span) -> Result<Vec<Span>, Fault>,
     ) -> Result<(), Fault> {
-        let (rows, mut summaries) = (self.rows, Summaries::default());
+        let (rows, mut summaries) = (self.rows, SummaryRows::default());
         rows.retain::<Live>(.., |start, _| Ok(rows.get::<Segments>(&start)?.is_some()))?;
         rows.clear::<Sparse>()?;
         let mut next = Address(0);
@@ -77,10 +77,9 @@ impl<'a> SalvagedStore<'a> {
         rows.clear::<Groups>()?;
         summaries.groups.iter().try_for_each(|(key, size)| rows.put::<Groups>(key, size))?;
         rows.clear::<ColumnBytes>()?;
-        summaries
-            .held
-            .iter()
-            .try_for_each(|(member, bytes)| rows.put::<ColumnBytes>(member, bytes))?;
+        for (member, bytes) in &summaries.column_bytes {
+            rows.put::<ColumnBytes>(member, bytes)?;
+        }
         rows.put::<PoolTotals>(&(), &Totals { end: self.end, ..summaries.totals })?;
         recount_inline_writes(rows, |span| owned(span.overlap(self.inline)))
     }

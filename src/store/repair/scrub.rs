@@ -1,23 +1,25 @@
-//! Verifying every block of a segment, and putting right those that are wrong.
+//! Verifies every block of a segment, and repairs the bad blocks.
 //!
-//! A repair writes the bytes that were meant to be there over bytes that are known to be wrong, so
-//! it needs no ordering against anything.
+//! A repair writes the correct bytes over bytes that are known to be wrong, so it needs no ordering
+//! against other writes.
 
 use std::collections::BTreeSet;
 use std::io::IoSlice;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::batches::{Outcomes, ahead, batches, until_failure};
-use super::rewrite_columns::{ColumnRewriter, Swap, Transition};
+use super::repairer::Repairer;
+use super::rewrite_columns::{Switchover, Transition};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Verdict;
 use crate::pool::{Fault, Link, Pool, Request};
 use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column, push_joined};
-use crate::store::read::{Checksums, Condition, Fetch, Place, Suspects, Urgency};
+use crate::store::read::{BlockId, Checksums, ColumnState, Fetch, ReadPriority, Suspects};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Findings {
-    /// On backends that are present, blocks that were wrong, unreadable or not there.
+    /// The blocks that were wrong, unreadable or missing, on backends that are present.
     pub(crate) bad_blocks: u64,
     pub(crate) repaired_blocks: u64,
     /// The data that cannot be recovered from the backends that are present.
@@ -25,68 +27,78 @@ pub(crate) struct Findings {
 }
 
 /// The reads of one batch.
-struct Reads<'a> {
+struct BatchReads<'a> {
     fetch: Fetch<'a>,
     /// The columns that are being read.
     present: Vec<usize>,
-    /// With a sealed segment's last batch, the tables that follow it, by column.
+    /// The checksum tables by column, which are read with a sealed segment's last batch.
     tables: Vec<(usize, Link, Request<Buffer>)>,
 }
 
-/// One pass over one segment.
-pub(crate) struct Scrubber<'a> {
-    pool: &'a Pool,
-    checksums: &'a Checksums,
-    suspects: &'a Suspects,
-    segment: &'a Segment,
-    /// Without it, what is wrong is only counted.
-    repair: bool,
-    /// The columns whose backends are there and whose files are not.
-    vanished: BTreeSet<usize>,
-    findings: Findings,
-}
+/// The arguments of [`Repairer::scrub`] for one segment.
+pub(crate) struct Scrubber<'a>(&'a Segment, bool);
 
 impl<'a> Scrubber<'a> {
     pub(crate) fn new(
-        pool: &'a Pool,
-        checksums: &'a Checksums,
-        suspects: &'a Suspects,
-        segment: &'a Segment,
+        _: &Pool,
+        _: &Checksums,
+        _: &Suspects,
+        it: &'a Segment,
         repair: bool,
     ) -> Self {
-        let (vanished, findings) = Default::default();
-        Self { pool, checksums, suspects, segment, repair, vanished, findings }
+        Self(it, repair)
     }
 
-    /// Reads all of each segment that is on backends that are present.
-    pub(crate) fn run(run: Vec<Self>, column_rewriter: &ColumnRewriter<'_>) -> Outcomes<Findings> {
-        let sources: Vec<_> = run.iter().map(|it| (it.pool, it.checksums, it.segment)).collect();
-        let mut reads = ahead(sources.into_iter().flat_map(|(pool, checksums, segment)| {
-            batches(segment).map(|it| (it.len(), start_reading(pool, checksums, segment, it)))
+    pub(crate) fn run(run: Vec<Self>, repairer: &Repairer<'_>) -> Outcomes<Findings> {
+        let segments: Vec<_> = run.iter().map(|it| Arc::new(it.0.clone())).collect();
+        repairer.scrub(&segments, run.iter().all(|it| it.1))
+    }
+}
+
+impl Repairer<'_> {
+    /// Reads and verifies all columns of `run` that are on backends that are present. Bad blocks
+    /// are only counted unless `repair` is set.
+    pub(crate) fn scrub(self, run: &[Arc<Segment>], repair: bool) -> Outcomes<Findings> {
+        let mut reads = ahead(run.iter().flat_map(|segment| {
+            batches(segment).map(move |batch| (batch.len(), start_reading(self, segment, batch)))
         }));
-        until_failure(run.into_iter().map(|scrubber| {
-            let count = batches(scrubber.segment).count();
-            scrubber.scrub(reads.by_ref().take(count), column_rewriter)
+        until_failure(run.iter().map(|segment| {
+            let (missing_files, findings) = Default::default();
+            let scrub = SegmentScrub { repairer: self, segment, repair, missing_files, findings };
+            scrub.run(reads.by_ref().take(batches(segment).count()))
         }))
     }
+}
 
-    fn scrub(
+/// One pass over one segment.
+struct SegmentScrub<'a> {
+    repairer: Repairer<'a>,
+    segment: &'a Segment,
+    repair: bool,
+    /// The columns whose backends are present but whose files are missing.
+    missing_files: BTreeSet<usize>,
+    findings: Findings,
+}
+
+impl<'a> SegmentScrub<'a> {
+    fn run(
         mut self,
-        reads: impl Iterator<Item = Result<Reads<'a>, Fault>>,
-        column_rewriter: &ColumnRewriter<'_>,
+        reads: impl Iterator<Item = Result<BatchReads<'a>, Fault>>,
     ) -> Result<Findings, Fault> {
         for started in reads {
-            let Reads { fetch, present, tables } = started?;
+            let BatchReads { fetch, present, tables } = started?;
             self.scrub_stripes(fetch, present)?;
             for (column, link, table) in tables {
-                if !self.vanished.contains(&column) && !self.scrub_table(column, &link, table)? {
-                    self.vanished.insert(column);
+                if !self.missing_files.contains(&column)
+                    && !self.scrub_table(column, &link, table)?
+                {
+                    self.missing_files.insert(column);
                 }
             }
         }
-        self.restore_vanished(column_rewriter)?;
-        // Damage beyond repair must not have the segment scrubbed over and over.
-        self.suspects.remove(self.segment);
+        self.rebuild_missing_files()?;
+        // Damage beyond repair must not cause the segment to be scrubbed repeatedly.
+        self.repairer.suspects.remove(self.segment);
         Ok(self.findings)
     }
 
@@ -95,18 +107,18 @@ impl<'a> Scrubber<'a> {
         cross_check(&mut fetch);
         fetch.lost_data().into_iter().for_each(|span| push_joined(&mut self.findings.lost, span));
         for column in present {
-            if fetch.condition(column) == Condition::Vanished {
-                self.vanished.insert(column);
+            if fetch.state(column) == ColumnState::FileMissing {
+                self.missing_files.insert(column);
                 continue;
             }
-            let bad = fetch.column_places(column).filter(|(_, place)| fetch.is_bad(*place));
-            let blocks = bad.map(|(position, place)| (position, fetch.block(place))).collect();
+            let bad = fetch.column_block_ids(column).filter(|(_, id)| fetch.is_bad(*id));
+            let blocks = bad.map(|(position, id)| (position, fetch.block(id))).collect();
             self.rewrite_blocks(column, blocks)?;
         }
         Ok(())
     }
 
-    /// Checks the copy of the table that follows `column`, and says whether the file is there.
+    /// Verifies the copy of the checksum table in `column`, and says whether the file exists.
     fn scrub_table(
         &mut self,
         column: usize,
@@ -122,24 +134,22 @@ impl<'a> Scrubber<'a> {
         };
         let expected = &segment.record.table;
         if hashes != *expected {
-            let table = self.checksums.whole_table(segment);
-            let (sound, first) =
+            let table = self.repairer.checksums.whole_table(segment);
+            let (best_hashes, first) =
                 (checksum_table::page_hashes(&table), segment.column_blocks(column));
+            let valid_page =
+                |page| (best_hashes[page] == expected[page]).then(|| table.block(page));
             let bad =
                 (0..expected.len()).filter(|page| hashes.get(*page) != Some(&expected[*page]));
-            let pages: Vec<_> = bad
-                .map(|page| {
-                    (first + page, (sound[page] == expected[page]).then(|| table.block(page)))
-                })
-                .collect();
+            let pages: Vec<_> = bad.map(|page: usize| (first + page, valid_page(page))).collect();
             link.member().count_checksum_errors(pages.len() as u64);
             self.rewrite_blocks(column, pages)?;
         }
         Ok(true)
     }
 
-    /// Counts the bad blocks of a column, given by position with their right bytes where those
-    /// are known, and writes them if it is to repair.
+    /// Counts the `bad` blocks of a column, and rewrites them when repairing. Each has its
+    /// position, and its correct bytes if those are known.
     fn rewrite_blocks(
         &mut self,
         column: usize,
@@ -172,33 +182,33 @@ impl<'a> Scrubber<'a> {
                 link.member().count_written((known.len() * BLOCK_BYTES) as u64);
                 self.findings.repaired_blocks += known.len() as u64;
             }
-            // The backend has been set aside, and the other columns still deserve their repairs.
+            // The backend has been taken offline, and the other columns still need their repairs.
             Err(Fault::Io { .. }) => {}
             Err(fault) => return Err(fault),
         }
         Ok(())
     }
 
-    /// Counts the columns whose files are gone, and writes them anew if it is to repair.
-    fn restore_vanished(&mut self, column_rewriter: &ColumnRewriter<'_>) -> Result<(), Fault> {
+    /// Counts the columns whose files are missing, and rebuilds them when repairing.
+    fn rebuild_missing_files(&mut self) -> Result<(), Fault> {
         let (segment, shape) = (self.segment, self.segment.shape());
         let (mut restored, mut blocks) = (segment.clone(), 0);
-        for column in self.vanished.iter().copied() {
+        for column in self.missing_files.iter().copied() {
             let column_blocks = segment.column_blocks(column).max(1) as u64;
             self.findings.bad_blocks += column_blocks;
             if self.repair && self.link(column).as_ref().is_some_and(Link::is_healthy) {
                 restored.record.columns[column] =
-                    column::allocate(self.pool, segment.record.columns[column].member);
+                    column::allocate(self.repairer.pool, segment.record.columns[column].member);
                 blocks += column_blocks;
             }
         }
-        // With every backend present, waiting would bring none of the lost data back.
-        let is_loss_final = self.vanished.len() <= shape.parity()
+        // With every backend present, waiting would not recover any of the lost data.
+        let is_loss_final = self.missing_files.len() <= shape.parity()
             && (0..shape.width()).all(|column| self.link(column).is_some());
         if blocks > 0 && (self.findings.lost.is_empty() || is_loss_final) {
             let transition = Transition { old: segment, new: restored, written_off: &[] };
-            for swap in column_rewriter.replace_columns(&[transition]) {
-                let Swap { is_done, lost } = swap?;
+            for swap in self.repairer.replace_columns(&[transition]) {
+                let Switchover { is_done, lost } = swap?;
                 self.findings.repaired_blocks += if is_done { blocks } else { 0 };
                 if self.findings.lost.is_empty() {
                     self.findings.lost = lost;
@@ -209,64 +219,58 @@ impl<'a> Scrubber<'a> {
     }
 
     fn link(&self, column: usize) -> Option<Link> {
-        column::link(self.pool, self.segment, column)
+        column::link(self.repairer.pool, self.segment, column)
     }
 }
 
-/// Asks for every block of some stripes.
+/// Starts reading every block of the stripes that hold `blocks`.
 fn start_reading<'a>(
-    pool: &'a Pool,
-    checksums: &Checksums,
+    Repairer { pool, checksums, .. }: Repairer<'a>,
     segment: &'a Segment,
     blocks: Range<usize>,
-) -> Result<Reads<'a>, Fault> {
+) -> Result<BatchReads<'a>, Fault> {
     let has_tables = segment.is_sealed() && blocks.end == segment.blocks();
-    let mut fetch = Fetch::new(pool, segment, blocks, Urgency::Patient);
-    let is_present = |column: &usize| fetch.condition(*column) == Condition::Fine;
+    let mut fetch = Fetch::new(pool, segment, blocks, ReadPriority::Background);
+    let is_present = |column: &usize| fetch.state(*column) == ColumnState::Healthy;
     let present: Vec<_> = (0..segment.shape().width()).filter(is_present).collect();
-    let places = present.iter().flat_map(|column| fetch.column_places(*column));
-    let places: Vec<_> = places.map(|(_, place)| place).collect();
-    fetch.begin(places, checksums)?;
+    let ids = present.iter().flat_map(|column| fetch.column_block_ids(*column));
+    let ids: Vec<_> = ids.map(|(_, id)| id).collect();
+    fetch.begin(ids, checksums)?;
     let start_table = |column| {
         let link = column::link(pool, segment, column)?;
-        let table = checksum_table::read_whole_in_bulk(&link, segment, column);
+        let table =
+            link.read_in_bulk(checksum_table::read(segment, column, 0..segment.table_pages()));
         Some((column, link, table))
     };
     let with_table = segment.table_columns().into_iter().filter(|_| has_tables);
-    Ok(Reads { fetch, present, tables: with_table.filter_map(start_table).collect() })
+    Ok(BatchReads { fetch, present, tables: with_table.filter_map(start_table).collect() })
 }
 
-/// Checks the parity chains themselves, in case a wrong block happens to have the right sum.
+/// Checks the parity chains themselves, in case a wrong block happens to have the right checksum.
 fn cross_check(fetch: &mut Fetch<'_>) {
-    let mut doubted = Vec::new();
+    let mut suspect = Vec::new();
     for (stripe, placed) in fetch.stripes().iter().enumerate() {
         let layout = placed.stripe.layout;
         for slice in 0..placed.stripe.slices() {
             let stored = placed.stripe.stored_cells(slice);
-            let block = |cell| {
-                if stored.contains(cell) {
-                    fetch.block(Place { stripe, cell, slice })
-                } else {
-                    Some(ZERO_BLOCK)
-                }
+            let block = |cell| match stored.contains(cell) {
+                true => fetch.block(BlockId { stripe, cell, slice }),
+                false => Some(ZERO_BLOCK),
             };
-            match (0..layout.cells())
-                .map(block)
-                .collect::<Option<Vec<_>>>()
-                .map(|cells| layout.locate(&cells))
-            {
+            let cells: Option<Vec<_>> = (0..layout.cells()).map(block).collect();
+            match cells.map(|cells| layout.locate(&cells)) {
                 None | Some(Verdict::Consistent) => {}
                 Some(Verdict::Column(column)) => {
                     let cells =
                         layout.column(column).iter().copied().filter(|cell| stored.contains(*cell));
-                    doubted.extend(cells.map(|cell| Place { stripe, cell, slice }));
+                    suspect.extend(cells.map(|cell| BlockId { stripe, cell, slice }));
                 }
                 Some(Verdict::Ambiguous) => {
-                    log::error!("a stripe's blocks all match their sums, and yet not its parity")
+                    log::error!("a stripe's blocks match their checksums, but not its parity")
                 }
             }
         }
     }
-    doubted.iter().for_each(|place| fetch.distrust(*place));
-    fetch.obtain(doubted);
+    suspect.iter().for_each(|id| fetch.mark_bad(*id));
+    fetch.obtain(suspect);
 }

@@ -1,33 +1,15 @@
-//! Moving the checksums of a segment that ended unsealed out of the catalog, into its columns.
+//! Seals a segment that ended unsealed: moves its checksums from the catalog into its columns.
 //!
-//! The rows go only once every copy of the table is synced.
+//! The rows are deleted only once every copy of the table is synced.
 
-use std::io::IoSlice;
 use std::sync::Arc;
 
-use crate::pool::{Fault, Link, Pool, wait_for_all};
+use super::repairer::Repairer;
+use crate::pool::{Fault, Link, wait_for_all};
 use crate::store::base::{Segment, checksum_table, column};
-use crate::store::read::{Checksums, Suspects};
-use crate::store::write::Writer;
 
-pub(crate) struct Sealer<'a> {
-    pool: &'a Pool,
-    checksums: &'a Checksums,
-    suspects: &'a Suspects,
-    writer: &'a Writer,
-}
-
-impl<'a> Sealer<'a> {
-    pub(crate) fn new(
-        pool: &'a Pool,
-        checksums: &'a Checksums,
-        suspects: &'a Suspects,
-        writer: &'a Writer,
-    ) -> Self {
-        Self { pool, checksums, suspects, writer }
-    }
-
-    /// The segment stays as it is while a backend that would hold the table is away.
+impl Repairer<'_> {
+    /// The segment stays unsealed while a backend that would hold the table is missing.
     pub(crate) fn seal(&self, segment: &Segment) -> Result<(), Fault> {
         if segment.is_sealed() {
             return Ok(());
@@ -35,17 +17,13 @@ impl<'a> Sealer<'a> {
         let Some(links) = self.table_links(segment)? else {
             return Ok(());
         };
-        let sums = self.checksums.of(segment, 0..segment.blocks())?;
-        let sums = sums.ok_or_else(|| Fault::damaged("a segment's checksums"))?;
-        let table = Arc::new(checksum_table::encode(&sums));
-        wait_for_all(links.iter().map(|(column, link)| {
-            let (file, end, table) =
-                (segment.file(*column), segment.column_bytes(*column), Arc::clone(&table));
-            link.write_data(move |backend| {
-                backend.write(&file, end, &[IoSlice::new(&table)])?;
-                backend.sync(&file)
-            })
-        }))?;
+        let checksums = self.checksums.of(segment, 0..segment.blocks())?;
+        let checksums = checksums.ok_or_else(|| Fault::damaged("a segment's checksums"))?;
+        let table = Arc::new(checksum_table::encode(&checksums));
+        let write = |(column, link): &(usize, Link)| {
+            column::write_table(link, segment, *column, &table, true)
+        };
+        wait_for_all(links.iter().map(write))?;
         let mut sealed = segment.clone();
         sealed.record.table = checksum_table::page_hashes(&table);
         self.writer.lock().accounting().swap_segment(segment, &sealed).map(drop)
@@ -56,13 +34,12 @@ impl<'a> Sealer<'a> {
         let link_to = |column| {
             Some((column, column::link(self.pool, segment, column).filter(Link::is_healthy)?))
         };
-        let Some(links) =
-            segment.table_columns().into_iter().map(link_to).collect::<Option<Vec<_>>>()
-        else {
+        let links: Option<Vec<_>> = segment.table_columns().into_iter().map(link_to).collect();
+        let Some(links) = links else {
             return Ok(None);
         };
-        // A column that has gone missing is no reason to set its backend aside, and one that has
-        // been cut short must not be made to look whole.
+        // A missing column file is no reason to take its backend offline, and a truncated file must
+        // not be made to look complete.
         let is_there = |(column, link): &(usize, Link)| {
             let (file, expected_bytes) = (segment.file(*column), segment.column_bytes(*column));
             link.read(move |backend| Ok(backend.len(&file)? >= Some(expected_bytes))).wait()

@@ -1,5 +1,5 @@
-//! Finding column files that no segment names. A crash leaves such files, and so does a backend's
-//! absence.
+//! Finds column files that no segment refers to. A crash leaves such files, and so does a backend
+//! that was missing.
 //!
 //! A file whose name is not a column's is never touched.
 
@@ -11,7 +11,7 @@ use crate::store::base::Segment;
 use crate::store::space::{PendingFrees, SegmentIndex};
 use crate::store::write::Writer;
 
-/// Returns the leaked files of one backend. With `remove`, they go after the next commit.
+/// Returns the leaked files of one backend. With `remove`, they are removed after the next commit.
 pub(crate) fn sweep(
     link: &Link,
     index: &SegmentIndex,
@@ -32,11 +32,12 @@ pub(crate) fn sweep(
                 columns.any(|(column, owner)| owner == member && segment.file(column) == file)
             };
             let is_recorded =
-                || index.segment_at(start).map(|it| it.as_deref().is_some_and(names_it));
+                || index.segment_at(start).map(|segment| segment.as_deref().is_some_and(names_it));
             if is_recorded()? {
                 continue;
             }
-            // Only under the writer's lock is a file surely either open, recorded or neither.
+            // Only the writer's lock keeps a file from changing between open, recorded and freed
+            // during this check.
             let mut writer = writer.lock();
             if writer.open_segment().is_some_and(names_it)
                 || is_recorded()?
@@ -55,7 +56,7 @@ pub(crate) fn sweep(
 
 fn list(link: &Link, directory: String) -> Result<Vec<String>, Fault> {
     let request = link.read(move |backend| match backend.list(&directory) {
-        // Not ours, then, and no column can be in it.
+        // No column file can be in it.
         Err(error) if matches!(error.kind(), ErrorKind::NotADirectory | ErrorKind::NotFound) => {
             Ok(Vec::new())
         }

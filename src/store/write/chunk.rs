@@ -1,4 +1,4 @@
-//! Data on its way to the backends, and computing its parity.
+//! A chunk of dirty data, and the computation of its checksums and parity.
 //!
 //! A chunk's bytes never change. It is encoded once for each geometry that it is written under, by
 //! whichever thread asks first.
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Shape;
 use crate::pool::Pool;
-use crate::store::base::{Address, Span, Stripe, block_sum};
+use crate::store::base::{Address, Span, Stripe, block_checksum};
 
 /// The shape and size of a full stripe.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,31 +27,31 @@ impl Geometry {
         Self { shape, stripe_blocks: pool.settings().stripe_blocks(shape) }
     }
 
-    /// What the next segment is likely to have.
+    /// The geometry that the next segment is likely to have.
     pub(super) fn expected_in(pool: &Pool) -> Self {
         let wanted = pool.settings().shape;
         Self::of(pool.free_space().shape_for(wanted).unwrap_or(wanted), pool)
     }
 }
 
-/// Whole blocks that will not change again. It is sized to be one stripe, but if a backend is lost
-/// before it is synced, it is encoded anew for those that remain.
+/// Whole blocks that will not change again. A chunk is sized to be one stripe, but if a backend is
+/// lost before the chunk is synced, it is encoded again for the remaining backends.
 pub(crate) struct Chunk {
     span: Span,
     data: Buffer,
     parity_bytes: u64,
-    /// Whether it is to be kept apart from the chunks before it.
-    begins_segment: bool,
+    /// Whether it must not share a segment with the chunks before it.
+    pub(super) begins_segment: bool,
     has_been_written: AtomicBool,
-    /// Guards the last encoding, and is held while one is made so that none is made twice.
+    /// Guards the last encoding, and is held during encoding so that the work is not done twice.
     encoding: Mutex<Option<Arc<Encoding>>>,
 }
 
 /// A chunk's checksums and parity under one geometry.
 pub(super) struct Encoding {
     geometry: Geometry,
-    /// Of the data blocks.
-    sums: Vec<u64>,
+    /// The checksums of the data blocks.
+    pub(super) checksums: Vec<u64>,
     stripes: Vec<EncodedStripe>,
 }
 
@@ -64,10 +64,6 @@ struct EncodedStripe {
 }
 
 impl Encoding {
-    pub(super) fn sums(&self) -> &[u64] {
-        &self.sums
-    }
-
     pub(super) fn stripes(&self) -> impl Iterator<Item = Stripe> {
         self.stripes.iter().map(|encoded| encoded.stripe)
     }
@@ -98,16 +94,12 @@ impl Chunk {
         self.span
     }
 
-    pub(super) fn begins_segment(&self) -> bool {
-        self.begins_segment
-    }
-
     /// The memory that it takes, with its parity until it is written.
     pub(super) fn weight_bytes(&self, is_written: bool) -> u64 {
         self.data.footprint_bytes() + if is_written { 0 } else { self.parity_bytes }
     }
 
-    /// Has the encoding ready for the first write.
+    /// Prepares the encoding for the first write.
     pub(super) fn encode_ahead(&self, geometry: Geometry) {
         let mut known = self.encoding.lock();
         if known.is_none() && !self.has_been_written.load(Relaxed) {
@@ -115,7 +107,7 @@ impl Chunk {
         }
     }
 
-    /// Lets go of the parity, which a failed sync would have made anew anyway.
+    /// Drops the parity, which would have to be computed again after a failed sync anyway.
     pub(super) fn note_written(&self) {
         self.has_been_written.store(true, Relaxed);
         *self.encoding.lock() = None;
@@ -133,44 +125,35 @@ impl Chunk {
     }
 
     fn encode(&self, geometry: Geometry) -> Encoding {
-        let mut sums = vec![0; self.span.len as usize / BLOCK_BYTES];
-        let encode_stripe = |(index, sums): (usize, &mut [u64])| {
-            let stripe = Stripe::new(geometry.shape, sums.len());
+        let mut checksums = vec![0; self.span.len as usize / BLOCK_BYTES];
+        let encode_stripe = |(index, checksums): (usize, &mut [u64])| {
+            let stripe = Stripe::new(geometry.shape, checksums.len());
             let start = index * geometry.stripe_blocks * BLOCK_BYTES;
             let data = start..start + stripe.blocks * BLOCK_BYTES;
-            EncodedStripe {
-                stripe,
-                parity: sum_and_encode(stripe, &self.data[data.clone()], sums),
-                data,
-            }
+            let parity = checksum_and_encode(stripe, &self.data[data.clone()], checksums);
+            EncodedStripe { stripe, data, parity }
         };
         let stripes =
-            sums.chunks_mut(geometry.stripe_blocks).enumerate().map(encode_stripe).collect();
-        Encoding { geometry, sums, stripes }
+            checksums.chunks_mut(geometry.stripe_blocks).enumerate().map(encode_stripe).collect();
+        Encoding { geometry, checksums, stripes }
     }
 
-    /// The pieces of `column`, in the order they are stored.
+    /// The cells of `column`, in the order they are stored.
     pub(super) fn column<'a>(
         &'a self,
         encoding: &'a Encoding,
         column: usize,
     ) -> impl Iterator<Item = IoSlice<'a>> {
         encoding.stripes.iter().flat_map(move |EncodedStripe { stripe, data, parity }| {
-            let stored = stripe
-                .layout
-                .column(column)
-                .iter()
-                .copied()
-                .filter(|cell| stripe.cell_blocks(*cell) > 0);
+            let cells = stripe.layout.column(column).iter().copied();
+            let stored = cells.filter(|cell| stripe.cell_blocks(*cell) > 0);
             stored.map(move |cell| {
                 let (elements, index) = match cell.checked_sub(stripe.layout.data_cells()) {
                     None => (&self.data[data.clone()], cell),
                     Some(index) => (&parity[..], index),
                 };
-                IoSlice::new(
-                    &elements[index * stripe.slices() * BLOCK_BYTES..]
-                        [..stripe.cell_blocks(cell) * BLOCK_BYTES],
-                )
+                let element = &elements[index * stripe.slices() * BLOCK_BYTES..];
+                IoSlice::new(&element[..stripe.cell_blocks(cell) * BLOCK_BYTES])
             })
         })
     }
@@ -178,14 +161,14 @@ impl Chunk {
 
 /// Works a slice at a time, so that each block is still in the processor's cache when it is needed
 /// the second time.
-fn sum_and_encode(stripe: Stripe, data: &[u8], sums: &mut [u64]) -> Buffer {
+fn checksum_and_encode(stripe: Stripe, data: &[u8], checksums: &mut [u64]) -> Buffer {
     let (layout, slices) = (stripe.layout, stripe.slices());
     let mut parity = Buffer::scratch((layout.cells() - layout.data_cells()) * slices);
     let block = |index: usize| &data[index * BLOCK_BYTES..][..BLOCK_BYTES];
     for slice in 0..slices {
         let used = stripe.used_cells(slice);
         for index in (0..used).map(|cell| stripe.data_block(cell, slice)) {
-            sums[index] = block_sum(block(index));
+            checksums[index] = block_checksum(block(index));
         }
         let plan = layout.encoding(used);
         let inputs: Vec<_> =

@@ -1,4 +1,4 @@
-//! Giving appended bytes their addresses, and cutting them into chunks.
+//! Gives appended bytes their addresses, and splits them into chunks.
 //!
 //! - Chunks are in address order, and each begins on a block boundary.
 //! - The chunk that is being filled lies after them all.
@@ -8,30 +8,31 @@ use std::sync::Arc;
 
 use super::chunk::{Chunk, Geometry};
 use crate::backend::{BLOCK_BYTES, Buffer};
-use crate::store::base::{Address, Span};
+use crate::store::base::{Address, Segment, Span};
 
 pub(super) struct ChunkQueue {
     /// Where the next byte goes.
     end: Address,
     /// The chunk that is being filled, and its start.
     filling: Option<(Address, Buffer)>,
-    /// In address order. One leaves once it is synced.
+    /// In address order. A chunk is removed once it is synced.
     chunks: VecDeque<Arc<Chunk>>,
-    /// The last address at which a new segment was asked for.
+    /// The last address at which a new segment was requested.
     segment_start: Address,
     /// Chunks below this have been written, though perhaps not synced.
-    written_to: Address,
+    pub(super) written_to: Address,
     /// Chunks below this have been given to the parity workers.
-    announced_to: Address,
-    geometry: Geometry,
+    handed_out_to: Address,
+    /// The geometry that new chunks are sized for.
+    pub(super) geometry: Geometry,
 }
 
-/// Where some of the bytes at an address are.
-pub(crate) enum Location {
-    Chunk(Arc<Chunk>, Span),
-    /// A copy, as they are held back or their chunk is still being filled.
+/// Where some bytes are.
+pub(crate) enum DataSource {
+    Chunk(Arc<Chunk>),
+    /// A copy, because the bytes are a delayed write or their chunk is still being filled.
     Copied(Vec<u8>),
-    Stored(Span),
+    Stored(Arc<Segment>),
 }
 
 impl ChunkQueue {
@@ -42,7 +43,7 @@ impl ChunkQueue {
             chunks: VecDeque::new(),
             segment_start: end,
             written_to: end,
-            announced_to: end,
+            handed_out_to: end,
             geometry,
         }
     }
@@ -51,7 +52,7 @@ impl ChunkQueue {
         self.end
     }
 
-    /// Whether no more than the padding of a block has come after `address`.
+    /// Whether at most the padding of a block has been appended after `address`.
     pub(super) fn ends_near(&self, address: Address) -> bool {
         address == self.end
             || (self.filling.is_none()
@@ -65,23 +66,6 @@ impl ChunkQueue {
         }
     }
 
-    pub(super) fn written_to(&self) -> Address {
-        self.written_to
-    }
-
-    pub(super) fn set_written_to(&mut self, address: Address) {
-        self.written_to = address;
-    }
-
-    /// What new chunks are sized for.
-    pub(super) fn geometry(&self) -> Geometry {
-        self.geometry
-    }
-
-    pub(super) fn set_geometry(&mut self, geometry: Geometry) {
-        self.geometry = geometry;
-    }
-
     /// The memory that whole chunks take.
     pub(super) fn weight_bytes(&self) -> u64 {
         let weigh = |chunk: &Arc<Chunk>| chunk.weight_bytes(chunk.span().start < self.written_to);
@@ -90,11 +74,8 @@ impl ChunkQueue {
 
     /// The part of [`Self::weight_bytes`] that a sync would free.
     pub(super) fn written_weight_bytes(&self) -> u64 {
-        self.chunks
-            .iter()
-            .take_while(|chunk| chunk.span().start < self.written_to)
-            .map(|chunk| chunk.weight_bytes(true))
-            .sum()
+        let written = self.chunks.iter().take_while(|chunk| chunk.span().start < self.written_to);
+        written.map(|chunk| chunk.weight_bytes(true)).sum()
     }
 
     pub(super) fn append(&mut self, mut bytes: &[u8]) -> Span {
@@ -120,7 +101,7 @@ impl ChunkQueue {
         (*start <= span.start && span.end() <= self.end).then(|| &buffer[span.bytes_from(*start)])
     }
 
-    /// Ends the chunk that is being filled at the next block boundary, and returns that.
+    /// Ends the chunk that is being filled at the next block boundary, and returns that address.
     pub(super) fn close_chunk(&mut self) -> Address {
         if let Some((start, mut buffer)) = self.filling.take() {
             let used = (self.end - start) as usize;
@@ -135,10 +116,10 @@ impl ChunkQueue {
     }
 
     /// The chunks that have been closed since the last call.
-    pub(super) fn announce(&mut self) -> Vec<Arc<Chunk>> {
+    pub(super) fn take_newly_closed(&mut self) -> Vec<Arc<Chunk>> {
         let fresh: Vec<_> =
-            self.chunks_from(self.announced_to.max(self.written_to)).cloned().collect();
-        self.announced_to = fresh.last().map_or(self.announced_to, |last| last.span().end());
+            self.chunks_from(self.handed_out_to.max(self.written_to)).cloned().collect();
+        self.handed_out_to = fresh.last().map_or(self.handed_out_to, |last| last.span().end());
         fresh
     }
 
@@ -146,49 +127,45 @@ impl ChunkQueue {
         self.chunks_from(self.written_to)
     }
 
+    /// The unwritten chunks that start below `end`, and within `batch_bytes` of the first.
+    pub(super) fn next_batch(&self, end: Address, batch_bytes: u64) -> Vec<Arc<Chunk>> {
+        let first = self.unwritten().next();
+        let end = first.map_or(end, |first| end.min(first.span().start + batch_bytes));
+        self.unwritten().take_while(|chunk| chunk.span().start < end).cloned().collect()
+    }
+
     fn chunks_from(&self, address: Address) -> impl Iterator<Item = &Arc<Chunk>> {
         self.chunks.range(self.chunks.partition_point(|chunk| chunk.span().end() <= address)..)
     }
 
-    /// Counts every chunk as unwritten again.
+    /// Marks every chunk as unwritten again.
     pub(super) fn rewind(&mut self) {
-        self.written_to = self
-            .chunks
-            .front()
-            .map_or(self.written_to, |first| first.span().start.min(self.written_to));
+        if let Some(first) = self.chunks.front() {
+            self.written_to = self.written_to.min(first.span().start);
+        }
     }
 
-    /// Lets go of the chunks that `is_done` picks, and says whether there were any.
+    /// Drops the chunks that `is_done` picks, and says whether there were any.
     pub(super) fn forget(&mut self, is_done: impl Fn(Span) -> bool) -> bool {
         let before = self.chunks.len();
         self.chunks.retain(|chunk| !is_done(chunk.span()));
         self.chunks.len() < before
     }
 
-    /// Finds the start of `span`, and as much more of it as is in the same place.
-    pub(super) fn find(&self, span: Span) -> Location {
-        let next_chunk = self.chunks_from(span.start).next();
-        match (next_chunk, &self.filling) {
+    /// The leading part of `span` that has one source, and that source if the bytes are dirty.
+    pub(super) fn find(&self, span: Span) -> (Span, Option<DataSource>) {
+        let next_dirty = match (self.chunks_from(span.start).next(), &self.filling) {
             (Some(chunk), _) if chunk.span().contains(span.start) => {
-                Location::Chunk(Arc::clone(chunk), span.overlap(chunk.span()))
+                return (span.overlap(chunk.span()), Some(DataSource::Chunk(Arc::clone(chunk))));
             }
-            (None, Some((start, buffer)))
-                if Span::between(*start, self.end).contains(span.start) =>
-            {
-                Location::Copied(
-                    buffer[span.overlap(Span::between(*start, self.end)).bytes_from(*start)]
-                        .to_vec(),
-                )
+            (None, Some((start, buffer))) if (*start..self.end).contains(&span.start) => {
+                let part = span.overlap(Span::between(*start, self.end));
+                return (part, Some(DataSource::Copied(buffer[part.bytes_from(*start)].to_vec())));
             }
-            _ => {
-                let next_dirty = next_chunk
-                    .map(|chunk| chunk.span().start)
-                    .or(self.filling.as_ref().map(|(start, _)| *start));
-                let end = next_dirty
-                    .filter(|next| *next > span.start)
-                    .map_or(span.end(), |next| next.min(span.end()));
-                Location::Stored(Span::between(span.start, end))
-            }
-        }
+            (Some(chunk), _) => Some(chunk.span().start),
+            (None, filling) => filling.as_ref().map(|(start, _)| *start),
+        };
+        let end = next_dirty.filter(|next| span.start < *next && *next < span.end());
+        (Span::between(span.start, end.unwrap_or(span.end())), None)
     }
 }

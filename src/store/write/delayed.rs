@@ -1,10 +1,13 @@
-//! Bytes that are held back, so that each file's can be laid down together and in order.
+//! Delayed allocation: writes that wait in memory, so that each file's bytes get consecutive
+//! addresses in file order.
 //!
-//! - They have provisional addresses. Every cut lays them all down, so no such address is logged.
+//! - Delayed writes have provisional addresses. All are allocated at every commit boundary, so no
+//!   provisional address is logged.
 //! - Bytes with consecutive addresses are consecutive in one file, and make up one extent.
-//! - To make room, the file with most is swept from front to back, a few runs at a time. What it
-//!   gains ahead of the sweep joins in, so more lies in order than was ever held at once.
-//! - Those that are released in time never reach a disk.
+//! - To free memory, the file with the most delayed bytes is allocated from front to back, a few
+//!   runs at a time. Writes that arrive ahead of that sweep join it, so more ends up in order than
+//!   was ever in memory at once.
+//! - Bytes that are released before they are allocated never reach a disk.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -13,30 +16,30 @@ use std::sync::Arc;
 
 use crate::store::base::{Address, Span};
 
-/// The longest run of consecutive addresses. A run is laid down whole.
+/// The longest run of consecutive provisional addresses. A run is allocated as a whole.
 pub(crate) const MAX_RUN_BYTES: u64 = 4 << 20;
 /// Runs start this far apart, so that none touches the next.
 const RUN_STRIDE: u64 = 2 * MAX_RUN_BYTES;
-/// What it takes to keep track of a piece.
-const PIECE_OVERHEAD_BYTES: u64 = 128;
+/// The memory that tracking one fragment takes.
+const FRAGMENT_OVERHEAD_BYTES: u64 = 128;
 
-/// Where some bytes belong. The store knows no more of files than how to sort by this.
+/// A byte's position in a file. The store only uses this to sort delayed writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position {
     pub(crate) file: u64,
     pub(crate) offset: u64,
 }
 
-/// What is left of one write.
+/// A part of one delayed write that has not been overwritten or released.
 #[derive(Clone)]
-pub(super) struct Piece {
+pub(super) struct Fragment {
     pub(super) address: Address,
     pub(super) position: Position,
     written: Arc<[u8]>,
     part: Range<usize>,
 }
 
-impl Piece {
+impl Fragment {
     pub(super) fn new(address: Address, position: Position, bytes: &[u8]) -> Self {
         Self { address, position, written: bytes.into(), part: 0..bytes.len() }
     }
@@ -65,40 +68,41 @@ impl Piece {
 
 #[derive(Default)]
 pub(super) struct DelayedWrites {
-    pieces: BTreeMap<Address, Piece>,
-    /// How many runs have been begun since nothing was held.
+    fragments: BTreeMap<Address, Fragment>,
+    /// How many runs have been begun since there were last no delayed writes.
     runs_begun: u64,
-    /// How many of those still have any bytes.
-    runs_held: usize,
-    /// A write's memory counts until the last of it is gone.
+    /// How many of those runs still have any bytes.
+    run_count: usize,
+    /// The memory in use. A write counts in full until its last fragment is gone.
     weight_bytes: u64,
-    /// Where the sweep of a file goes on.
+    /// Where the sweep of a file continues.
     sweep: Option<Position>,
-    /// Whether all that is held is one full run. Its file has no rival to wait for.
-    is_alone: bool,
+    /// Whether all delayed writes form one full run. No other file is being written, so waiting
+    /// gains nothing.
+    is_one_full_run: bool,
 }
 
 impl DelayedWrites {
     pub(super) fn is_empty(&self) -> bool {
-        self.pieces.is_empty()
+        self.fragments.is_empty()
     }
 
     pub(super) fn weight_bytes(&self) -> u64 {
         self.weight_bytes
     }
 
-    /// Whether any should be laid down, if no more than `limit_bytes` in `most_runs` may be held.
+    /// Whether allocation is due, if at most `limit_bytes` in `most_runs` runs may be delayed.
     pub(super) fn is_due(&self, limit_bytes: u64, most_runs: usize) -> bool {
-        self.weight_bytes > limit_bytes || self.runs_held > most_runs || self.is_alone
+        self.weight_bytes > limit_bytes || self.run_count > most_runs || self.is_one_full_run
     }
 
-    /// Finds an address for `len` bytes that follow those which end at `before`.
-    pub(super) fn allot(&mut self, before: Option<Address>, len: u64) -> Address {
+    /// Finds a provisional address for `len` bytes that follow the bytes that end at `before`.
+    pub(super) fn provisional_address(&mut self, before: Option<Address>, len: u64) -> Address {
         if let Some(end) = before.filter(|end| end.is_provisional()) {
             let run = start_of_run(end);
             if end + len > run + MAX_RUN_BYTES {
                 let is_within = |address: &Address| (run..end).contains(address);
-                self.is_alone = self.pieces.keys().all(is_within);
+                self.is_one_full_run = self.fragments.keys().all(is_within);
             } else if self.overlapping(Span::between(end, run + RUN_STRIDE)).next().is_none() {
                 return end;
             }
@@ -107,47 +111,48 @@ impl DelayedWrites {
         Address::FIRST_PROVISIONAL + self.runs_begun * RUN_STRIDE
     }
 
-    pub(super) fn insert(&mut self, piece: Piece) {
-        self.weight_bytes += piece.written.len() as u64 + PIECE_OVERHEAD_BYTES;
-        self.runs_held += usize::from(self.is_vacant(piece.address));
-        self.pieces.insert(piece.address, piece);
+    pub(super) fn insert(&mut self, fragment: Fragment) {
+        self.weight_bytes += fragment.written.len() as u64 + FRAGMENT_OVERHEAD_BYTES;
+        self.run_count += usize::from(self.is_vacant(fragment.address));
+        self.fragments.insert(fragment.address, fragment);
     }
 
-    /// Lets go of the bytes in `span`, and returns how many there were.
+    /// Drops the bytes in `span`, and returns how many there were.
     pub(super) fn release(&mut self, span: Span) -> u64 {
         let mut released_bytes = 0;
-        for piece in self.overlapping(span).cloned().collect::<Vec<_>>() {
-            let address = piece.address;
-            self.pieces.remove(&address);
-            released_bytes += piece.span().overlap(span).len;
-            let sides = [(address, span.start), (span.end(), piece.span().end())];
-            for kept in sides.map(|(start, end)| piece.within(Span::between(start, end))) {
-                self.weight_bytes += kept.as_ref().map_or(0, |_| PIECE_OVERHEAD_BYTES);
-                self.pieces.extend(kept.map(|kept| (kept.address, kept)));
+        for fragment in self.overlapping(span).cloned().collect::<Vec<_>>() {
+            let address = fragment.address;
+            self.fragments.remove(&address);
+            released_bytes += fragment.span().overlap(span).len;
+            let sides = [(address, span.start), (span.end(), fragment.span().end())];
+            for kept in sides.map(|(start, end)| fragment.within(Span::between(start, end))) {
+                self.weight_bytes += kept.as_ref().map_or(0, |_| FRAGMENT_OVERHEAD_BYTES);
+                self.fragments.extend(kept.map(|kept| (kept.address, kept)));
             }
-            self.runs_held -= usize::from(self.is_vacant(address));
-            self.discard(piece);
+            self.run_count -= usize::from(self.is_vacant(address));
+            self.discard(fragment);
         }
         released_bytes
     }
 
     /// A copy of the start of `span`, and of as much more as came with the same write.
     pub(super) fn copy(&self, span: Span) -> Option<Vec<u8>> {
-        let piece = self.overlapping(span).next()?.within(span)?;
-        (piece.address == span.start).then(|| piece.bytes().to_vec())
+        let fragment = self.overlapping(span).next()?.within(span)?;
+        (fragment.address == span.start).then(|| fragment.bytes().to_vec())
     }
 
-    /// Takes out all pieces, in order of position. Each has to be [discarded](Self::discard).
-    pub(super) fn take_all(&mut self) -> Vec<Piece> {
-        (self.sweep, self.is_alone, self.runs_held) = (None, false, 0);
-        let mut taken: Vec<_> = std::mem::take(&mut self.pieces).into_values().collect();
-        taken.sort_by_key(|piece| piece.position);
+    /// Removes all fragments, in order of file position. Each must then be
+    /// [discarded](Self::discard).
+    pub(super) fn take_all(&mut self) -> Vec<Fragment> {
+        (self.sweep, self.is_one_full_run, self.run_count) = (None, false, 0);
+        let mut taken: Vec<_> = std::mem::take(&mut self.fragments).into_values().collect();
+        taken.sort_by_key(|fragment| fragment.position);
         taken
     }
 
-    /// The same for the next runs of the sweep, to about `wanted_bytes`.
-    pub(super) fn take_next(&mut self, wanted_bytes: u64) -> Vec<Piece> {
-        if self.is_alone {
+    /// The same for the next runs of the sweep, up to about `wanted_bytes`.
+    pub(super) fn take_next(&mut self, wanted_bytes: u64) -> Vec<Fragment> {
+        if self.is_one_full_run {
             return self.take_all();
         }
         let mut runs = self.runs();
@@ -156,7 +161,7 @@ impl DelayedWrites {
         let mut left_bytes = wanted_bytes.max(1);
         let files: Vec<_> = runs.chunk_by(|left, right| left.0.file == right.0.file).collect();
         let swept =
-            files.iter().find(|runs| self.sweep.is_some_and(|it| it.file == runs[0].0.file));
+            files.iter().find(|runs| self.sweep.is_some_and(|sweep| sweep.file == runs[0].0.file));
         let ahead =
             swept.into_iter().flat_map(|runs| *runs).filter(|run| Some(run.0) >= self.sweep);
         let mut order: Vec<_> = ahead.collect();
@@ -166,29 +171,30 @@ impl DelayedWrites {
             order.extend(files.into_iter().flatten());
         }
         for &(Position { file, offset }, span) in order {
-            let pieces = self.pieces.extract_if(span.start..span.end(), |_, _| true);
+            let fragments = self.fragments.extract_if(span.start..span.end(), |_, _| true);
             let count = taken.len();
-            taken.extend(pieces.map(|(_, piece)| piece));
-            self.runs_held -= usize::from(self.is_vacant(span.start));
+            taken.extend(fragments.map(|(_, fragment)| fragment));
+            self.run_count -= usize::from(self.is_vacant(span.start));
             self.sweep = Some(Position { file, offset: offset + span.len });
-            let overhead_bytes = (taken.len() - count) as u64 * PIECE_OVERHEAD_BYTES;
+            let overhead_bytes = (taken.len() - count) as u64 * FRAGMENT_OVERHEAD_BYTES;
             left_bytes = left_bytes.saturating_sub(span.len + overhead_bytes);
             if left_bytes == 0 {
                 break;
             }
         }
-        taken.sort_by_key(|piece| piece.position);
+        taken.sort_by_key(|fragment| fragment.position);
         taken
     }
 
-    pub(super) fn discard(&mut self, piece: Piece) {
-        let is_last = Arc::strong_count(&piece.written) == 1;
+    pub(super) fn discard(&mut self, fragment: Fragment) {
+        let is_last = Arc::strong_count(&fragment.written) == 1;
         self.weight_bytes -=
-            PIECE_OVERHEAD_BYTES + if is_last { piece.written.len() as u64 } else { 0 };
+            FRAGMENT_OVERHEAD_BYTES + if is_last { fragment.written.len() as u64 } else { 0 };
     }
 
     fn runs(&self) -> Vec<(Position, Span)> {
-        let mut runs: Vec<_> = self.pieces.values().map(|it| (it.position, it.span())).collect();
+        let mut runs: Vec<_> =
+            self.fragments.values().map(|fragment| (fragment.position, fragment.span())).collect();
         runs.dedup_by(|(_, next), (_, run)| {
             let follows_on = run.end() == next.start;
             run.len += if follows_on { next.len } else { 0 };
@@ -197,16 +203,16 @@ impl DelayedWrites {
         runs
     }
 
-    /// Whether nothing is held of the run that `address` is in.
+    /// Whether the run that contains `address` has no bytes left.
     fn is_vacant(&self, address: Address) -> bool {
         let start = start_of_run(address);
-        self.pieces.range(start..start + RUN_STRIDE).next().is_none()
+        self.fragments.range(start..start + RUN_STRIDE).next().is_none()
     }
 
-    fn overlapping(&self, span: Span) -> impl Iterator<Item = &Piece> {
-        let before = self.pieces.range(..span.start).next_back();
-        let pieces = before.into_iter().chain(self.pieces.range(span.start..span.end()));
-        pieces.map(|(_, piece)| piece).filter(move |piece| piece.span().end() > span.start)
+    fn overlapping(&self, span: Span) -> impl Iterator<Item = &Fragment> {
+        let before = self.fragments.range(..span.start).next_back();
+        let all = before.into_iter().chain(self.fragments.range(span.start..span.end()));
+        all.map(|(_, fragment)| fragment).filter(move |fragment| fragment.span().end() > span.start)
     }
 }
 
@@ -220,54 +226,54 @@ mod tests {
 
     const MOST_RUNS: usize = 2048;
 
-    fn hold(
-        held: &mut DelayedWrites,
+    fn delay(
+        delayed: &mut DelayedWrites,
         (file, offset): (u64, u64),
         before: Option<Span>,
         bytes: &[u8],
     ) -> Span {
-        let address = held.allot(before.map(Span::end), bytes.len() as u64);
-        held.insert(Piece::new(address, Position { file, offset }, bytes));
+        let address = delayed.provisional_address(before.map(Span::end), bytes.len() as u64);
+        delayed.insert(Fragment::new(address, Position { file, offset }, bytes));
         Span { start: address, len: bytes.len() as u64 }
     }
 
     #[test]
     fn what_is_left_comes_out_by_file_and_offset_and_takes_its_weight_along() {
-        let mut held = DelayedWrites::default();
-        let late = hold(&mut held, (1, 10), None, b"klmno");
-        hold(&mut held, (2, 0), None, b"other");
-        let next = hold(&mut held, (1, 15), Some(late), b"pq");
-        hold(&mut held, (1, 0), None, b"abc");
+        let mut delayed = DelayedWrites::default();
+        let late = delay(&mut delayed, (1, 10), None, b"klmno");
+        delay(&mut delayed, (2, 0), None, b"other");
+        let next = delay(&mut delayed, (1, 15), Some(late), b"pq");
+        delay(&mut delayed, (1, 0), None, b"abc");
         assert_eq!(next.start, late.end());
-        assert_eq!(held.release(Span { start: late.start + 1, len: 2 }), 2);
-        assert_eq!(held.copy(Span { start: late.start + 3, len: 4 }).unwrap(), b"no");
+        assert_eq!(delayed.release(Span { start: late.start + 1, len: 2 }), 2);
+        assert_eq!(delayed.copy(Span { start: late.start + 3, len: 4 }).unwrap(), b"no");
 
-        assert_eq!(take(&mut held, 200), b"abck");
-        hold(&mut held, (1, 30), None, b"ahead");
-        hold(&mut held, (1, 5), None, b"behind");
-        assert_eq!(take(&mut held, 1000), b"nopqahead");
-        assert_eq!(take(&mut held, 1000), b"behindother");
-        assert_eq!((held.weight_bytes(), held.runs_held), (0, 0));
+        assert_eq!(take(&mut delayed, 200), b"abck");
+        delay(&mut delayed, (1, 30), None, b"ahead");
+        delay(&mut delayed, (1, 5), None, b"behind");
+        assert_eq!(take(&mut delayed, 1000), b"nopqahead");
+        assert_eq!(take(&mut delayed, 1000), b"behindother");
+        assert_eq!((delayed.weight_bytes(), delayed.run_count), (0, 0));
     }
 
     #[test]
     fn many_short_runs_are_due_long_before_memory_is_short() {
-        let mut held = DelayedWrites::default();
+        let mut delayed = DelayedWrites::default();
         let mut last = None;
         for offset in 0..2 * MOST_RUNS as u64 {
-            last = Some(hold(&mut held, (1, offset), last, b"a"));
-            let overwritten = hold(&mut held, (2, 0), None, b"b");
-            held.release(overwritten);
+            last = Some(delay(&mut delayed, (1, offset), last, b"a"));
+            let overwritten = delay(&mut delayed, (2, 0), None, b"b");
+            delayed.release(overwritten);
         }
-        assert!(!held.is_due(u64::MAX, MOST_RUNS));
-        (0..MOST_RUNS as u64).for_each(|index| _ = hold(&mut held, (3, 2 * index), None, b"c"));
-        assert!(held.is_due(u64::MAX, MOST_RUNS));
+        assert!(!delayed.is_due(u64::MAX, MOST_RUNS));
+        (0..MOST_RUNS as u64).for_each(|index| _ = delay(&mut delayed, (3, 2 * index), None, b"c"));
+        assert!(delayed.is_due(u64::MAX, MOST_RUNS));
     }
 
-    fn take(held: &mut DelayedWrites, wanted_bytes: u64) -> Vec<u8> {
-        let pieces = held.take_next(wanted_bytes);
-        let text = pieces.iter().flat_map(|piece| piece.bytes().to_vec()).collect();
-        pieces.into_iter().for_each(|piece| held.discard(piece));
+    fn take(delayed: &mut DelayedWrites, wanted_bytes: u64) -> Vec<u8> {
+        let fragments = delayed.take_next(wanted_bytes);
+        let text = fragments.iter().flat_map(|fragment| fragment.bytes().to_vec()).collect();
+        fragments.into_iter().for_each(|fragment| delayed.discard(fragment));
         text
     }
 }

@@ -1,7 +1,8 @@
-//! Encoding and writing full chunks ahead of a commit, and holding back writers that outrun that.
+//! Encodes and writes full chunks ahead of a commit, and throttles writers that outrun the
+//! backends.
 //!
-//! Nothing relies on it for durability. Chunks that it cannot write stay dirty, and the next commit
-//! tries again and tells its caller.
+//! Durability does not depend on the flusher. Chunks that it cannot write stay dirty, and the next
+//! commit tries again and reports the error to its caller.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -33,7 +34,7 @@ impl Flusher {
         })
     }
 
-    /// Has the background workers encode and write the chunks that are full.
+    /// Makes the background workers encode and write the chunks that are full.
     pub(crate) fn start(self: &Arc<Self>) {
         if !self.encode_ahead(1) || self.is_flush_queued.swap(true, Relaxed) {
             return;
@@ -41,15 +42,17 @@ impl Flusher {
         let this = Arc::downgrade(self);
         self.flush_worker.spawn(move || {
             if let Some(Err(fault)) = this.upgrade().map(|this| this.write_full_chunks()) {
-                log::debug!("writing is held up: {fault}");
+                log::debug!("background writing has failed: {fault}");
             }
         });
     }
 
-    /// Has the parity workers encode the new chunks if there are at least so many, and says whether
-    /// there were.
+    /// Makes the parity workers encode the new chunks if there are at least `least_chunks`, and
+    /// says whether there were.
     pub(crate) fn encode_ahead(&self, least_chunks: usize) -> bool {
-        let (fresh, geometry) = self.dirty.announce();
+        let mut chunks = self.dirty.chunks();
+        let (fresh, geometry) = (chunks.take_newly_closed(), chunks.geometry);
+        drop(chunks);
         let are_enough = fresh.len() >= least_chunks;
         for chunk in fresh.iter().filter(|_| are_enough).map(Arc::downgrade) {
             self.parity_workers
@@ -71,9 +74,10 @@ impl Flusher {
 
     fn write_full_chunks(&self) -> Result<(), Fault> {
         self.is_flush_queued.store(false, Relaxed);
-        while self.dirty.has_unwritten() {
-            // Its syncs would have to wait for these bytes too, and the disks to jump for them.
-            self.writer.let_commit_end();
+        while self.dirty.chunks().unwritten().next().is_some() {
+            // A running commit's syncs would otherwise wait for these bytes too, and the disks
+            // would have to seek between the two.
+            self.writer.wait_for_commit();
             self.writer.lock().flush(Goal::OneBatch)?;
         }
         Ok(())

@@ -1,12 +1,13 @@
-//! Small synced writes, carried in the intent log until their stripe is written.
+//! Inline writes: small synced writes that the intent log carries until their stripe is written.
 //!
 //! A full commit waits for the backends three times: to write the columns, to sync them, and to log
-//! the rows. When little is new, it is put in a row of its own, a *parcel*, and one log record
-//! makes all durable on every holder. The stripe goes on filling.
+//! the rows. When few bytes are new, they go into a row of their own, an *inline write*, and one
+//! log record makes everything durable on every catalog replica. The stripe goes on filling.
 //!
-//! - Parcels hold the beginning of the chunk that is being filled, and all that has become live or
-//!   dead since the last full commit. Opening a pool puts both back into memory.
-//! - A full commit deletes them in the transaction that counts their bytes into segments.
+//! - Inline writes hold the beginning of the chunk that is being filled, and all changes in
+//!   liveness since the last full commit. Opening a pool puts both back into memory.
+//! - A full commit deletes them in the transaction that adds their bytes to the segments' live
+//!   counts.
 
 use serde::{Deserialize, Serialize};
 
@@ -19,8 +20,8 @@ use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Span};
 use crate::store::space::LiveChanges;
 
-/// A copy of more than this on every holder would cost more than the waits that it saves. It also
-/// bounds what a parcel may release, since only a full commit gives space back.
+/// Copying more than this to every replica would cost more than the waits that it saves. This also
+/// bounds what an inline write may release, since only a full commit frees space.
 const MAX_INLINE_WRITE_BYTES: u64 = 32 << 10;
 /// A catalog with more than this is malformed.
 const MAX_INLINE_WRITES: u64 = 1024;
@@ -54,7 +55,7 @@ fn is_small(appended: Span, changes: &LiveChanges) -> bool {
     })
 }
 
-/// The parcels that the catalog holds.
+/// The inline writes that the catalog holds.
 #[derive(Default)]
 pub(super) struct InlineWriteLog {
     count: u64,
@@ -62,22 +63,22 @@ pub(super) struct InlineWriteLog {
 }
 
 impl InlineWriteLog {
-    /// Takes up the parcels that a crash left, as if their bytes had just been appended to `queue`,
-    /// which is empty and begins where the segments end. Returns their changes too.
+    /// Replays the inline writes that a crash left, as if their bytes had just been appended to
+    /// `queue`, which is empty and begins where the segments end. Returns their changes too.
     pub(super) fn replay(
         catalog: &Catalog,
         queue: &mut ChunkQueue,
     ) -> Result<(Self, LiveChanges), Fault> {
         let stored_to = queue.end();
         let (mut log, mut changes) = (Self::default(), LiveChanges::default());
-        for (number, inline_write) in
-            catalog.scan::<InlineWrites>(.., MAX_INLINE_WRITES as usize + 1)?
-        {
-            // Its chunk may have filled up and reached a segment while the parcel was being logged.
+        let rows = catalog.scan::<InlineWrites>(.., MAX_INLINE_WRITES as usize + 1)?;
+        for (number, inline_write) in rows {
+            // Its chunk may have filled up and reached a segment while the inline write was being
+            // logged.
             let is_stored = inline_write.span().end() <= stored_to;
             let is_first = queue.end() == stored_to && inline_write.start >= stored_to;
             if is_first && inline_write.start.0.is_multiple_of(BLOCK_BYTES as u64) {
-                *queue = ChunkQueue::new(inline_write.start, queue.geometry());
+                *queue = ChunkQueue::new(inline_write.start, queue.geometry);
             }
             if number != log.count
                 || !is_small(inline_write.span(), &inline_write.changes)
@@ -95,9 +96,9 @@ impl InlineWriteLog {
         Ok((log, changes))
     }
 
-    /// Stages all transactions so far. If what is new fits in a parcel, it stages that too and
-    /// returns its changes. `base` is where the last full commit ended, and no more than
-    /// `limit_bytes` after it, in `max_inline_writes`, may wait for their stripe.
+    /// Stages all transactions so far. If the new bytes fit in an inline write, this stages that
+    /// too and returns its changes. `base` is where the last full commit ended. At most
+    /// `limit_bytes` after it, in at most `max_inline_writes` rows, may wait for their stripe.
     pub(super) fn stage(
         &mut self,
         commit: &mut Commit<'_>,
@@ -114,7 +115,8 @@ impl InlineWriteLog {
         };
         let mut last = catalog.begin();
         dirty.allocate_all(&mut last);
-        let (bytes, changes) = commit.cut(last, || dirty.cut_within_chunk(base, start, fits))?;
+        let (bytes, changes) =
+            commit.cut(last, || dirty.take_changes_within_chunk(base, start, fits))?;
         let inline_write = InlineWrite { start, bytes, changes };
         if !inline_write.bytes.is_empty() || inline_write.changes.span_count() > 0 {
             let mut rows = catalog.begin_staged();
@@ -130,8 +132,8 @@ impl InlineWriteLog {
     }
 }
 
-/// Drops the parcels unless they can all be replayed, and returns the addresses that they hold beyond
-/// the segments, which end at `stored_to`.
+/// Drops the inline writes unless they can all be replayed, and returns the addresses that they
+/// hold beyond the segments, which end at `stored_to`.
 pub(crate) fn salvage_inline_writes(
     pool: &Pool,
     rows: &Salvage,
@@ -143,20 +145,18 @@ pub(crate) fn salvage_inline_writes(
         Err(Fault::Damaged { .. }) => rows.clear::<InlineWrites>()?,
         replayed => _ = replayed?,
     }
-    let mut held: Option<Span> = None;
+    let mut inline: Option<Span> = None;
     rows.visit::<InlineWrites>(.., |_, inline_write| {
-        if inline_write.span().end() > stored_to {
-            held = Some(Span::between(
-                held.map_or(inline_write.start, |it| it.start),
-                inline_write.span().end(),
-            ));
+        let span = inline_write.span();
+        if span.end() > stored_to {
+            inline = Some(Span::between(inline.unwrap_or(span).start, span.end()));
         }
         Ok(())
     })?;
-    Ok(held.unwrap_or(Span { start: stored_to, len: 0 }))
+    Ok(inline.unwrap_or(Span { start: stored_to, len: 0 }))
 }
 
-/// Has each parcel count as live exactly those of its bytes that `owned` gives, and release none.
+/// Makes each inline write count as live exactly the bytes that `owned` gives, and release none.
 pub(crate) fn recount_inline_writes(
     rows: &Salvage,
     owned: impl Fn(Span) -> Result<Vec<Span>, Fault>,

@@ -1,13 +1,14 @@
-//! File bytes on their way from a transaction to a segment.
+//! The write path: from a transaction to a segment.
 //!
 //! ```text
 //! Transaction --> DirtyData --> Flusher, or a commit --> Writer --> SegmentWriter --> OpenSegment
 //!                     |                                    |
-//!                     +------- a small synced write -------+--> a parcel in the intent log
+//!                     +------- a small synced write -------+--> an inline write in the intent log
 //! ```
 //!
-//! Bytes that arrive in order get their address at once. Others are held back, and get it when they
-//! are laid down by file. All leave memory only once the catalog has the segment that holds them.
+//! Bytes that arrive in order get their address at once. Other writes are delayed, and get their
+//! addresses later, file by file. Bytes leave memory only once the catalog has the segment that
+//! holds them.
 
 mod chunk;
 mod chunk_queue;
@@ -20,8 +21,7 @@ mod segment_writer;
 mod transaction;
 mod writer;
 
-pub(crate) use chunk::Chunk;
-pub(crate) use chunk_queue::Location;
+pub(crate) use chunk_queue::DataSource;
 pub(crate) use delayed::{MAX_RUN_BYTES, Position};
 pub(crate) use dirty::DirtyData;
 pub(crate) use flusher::Flusher;

@@ -1,7 +1,7 @@
 //! The segment that is being written.
 //!
-//! Its columns only grow. After any failure it is of no more use, and what was synced before stays
-//! a valid segment.
+//! Its columns only grow. After any failure it is abandoned, and the part that was synced before
+//! remains a valid segment.
 
 use std::io::IoSlice;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::pool::{Fault, Link, MemberId, Placement, Pool, Request};
 use crate::store::base::{Address, MAX_RUNS, Segment, checksum_table, column};
 use crate::store::space::Accounting;
 
-/// Why a segment cannot go on.
+/// Why the open segment has to be abandoned.
 pub(super) struct WriteFailure {
     pub(super) fault: Fault,
     /// The backends that turned out to be full.
@@ -27,15 +27,15 @@ impl From<Fault> for WriteFailure {
 
 pub(super) struct OpenSegment {
     pool: Arc<Pool>,
-    /// With all that has been written.
-    segment: Segment,
-    /// As the catalog has it, with all that has been synced.
+    /// The segment with all that has been written.
+    pub(super) segment: Segment,
+    /// The segment as the catalog has it, with all that has been synced.
     recorded: Option<Segment>,
-    sums: Vec<u64>,
-    geometry: Geometry,
+    checksums: Vec<u64>,
+    pub(super) geometry: Geometry,
     columns: Vec<OpenColumn>,
     column_limit_bytes: u64,
-    /// The pool's revision when this was placed.
+    /// The pool's revision when the segment's backends were chosen.
     revision: u64,
 }
 
@@ -56,29 +56,17 @@ impl OpenSegment {
             Some(OpenColumn { link: pool.member(*member)?.link()?, len_bytes: 0, is_synced: false })
         };
         let name = |member: &MemberId| column::allocate(pool, *member);
+        let names = placement.members.iter().map(name).collect();
         Some(Self {
             pool: Arc::clone(pool),
             columns: placement.members.iter().map(open).collect::<Option<_>>()?,
-            segment: Segment::empty(
-                start,
-                placement.shape,
-                placement.members.iter().map(name).collect(),
-            ),
+            segment: Segment::empty(start, placement.shape, names),
             recorded: None,
-            sums: Vec::new(),
+            checksums: Vec::new(),
             geometry: Geometry::of(placement.shape, pool),
             column_limit_bytes: placement.column_bytes,
             revision,
         })
-    }
-
-    /// With all that has been written.
-    pub(super) fn segment(&self) -> &Segment {
-        &self.segment
-    }
-
-    pub(super) fn geometry(&self) -> Geometry {
-        self.geometry
     }
 
     /// Whether the catalog has all that has been written.
@@ -92,13 +80,11 @@ impl OpenSegment {
 
     /// Whether `chunk` belongs here rather than in a new segment.
     pub(super) fn takes(&self, chunk: &Chunk) -> bool {
-        self.revision == self.pool.revision() && self.goes_on_with(chunk)
+        self.revision == self.pool.revision() && self.is_continued_by(chunk)
     }
 
-    fn goes_on_with(&self, chunk: &Chunk) -> bool {
-        chunk.span().start == self.segment.span().end()
-            && !chunk.begins_segment()
-            && !self.is_full()
+    fn is_continued_by(&self, chunk: &Chunk) -> bool {
+        chunk.span().start == self.segment.span().end() && !chunk.begins_segment && !self.is_full()
     }
 
     fn is_full(&self) -> bool {
@@ -106,9 +92,10 @@ impl OpenSegment {
             || self.columns.iter().any(|column| column.len_bytes >= self.column_limit_bytes)
     }
 
-    /// Writes the first of `chunks`, and as many more as belong here. Returns where they end.
+    /// Writes the first of `chunks`, and as many more as belong in this segment. Returns where they
+    /// end.
     pub(super) fn write(&mut self, chunks: &[Arc<Chunk>]) -> Result<Address, WriteFailure> {
-        let is_new = self.sums.is_empty();
+        let is_new = self.checksums.is_empty();
         let offsets: Vec<_> = self.columns.iter().map(|column| column.len_bytes).collect();
         let batch = Arc::new(self.lay_out(chunks));
         let mut requests = Vec::new();
@@ -119,34 +106,30 @@ impl OpenSegment {
             column.is_synced = false;
             column.link.member().count_written(column.len_bytes - offset);
             let (file, batch) = (self.segment.file(index), Arc::clone(&batch));
-            requests.push((
-                index,
-                column.link.write_data(move |backend| {
-                    if is_new {
-                        column::create(backend, &file)?;
-                    }
-                    let parts: Vec<_> = batch
-                        .iter()
-                        .flat_map(|(chunk, encoding)| chunk.column(encoding, index))
-                        .collect();
-                    backend.write(&file, offset, &parts)
-                }),
-            ));
+            let request = column.link.write_data(move |backend| {
+                if is_new {
+                    column::create(backend, &file)?;
+                }
+                let cells =
+                    batch.iter().flat_map(|(chunk, encoding)| chunk.column(encoding, index));
+                backend.write(&file, offset, &cells.collect::<Vec<_>>())
+            });
+            requests.push((index, request));
         }
         self.wait(requests)?;
         batch.iter().for_each(|(chunk, _)| chunk.note_written());
         Ok(self.segment.span().end())
     }
 
-    /// Encodes the chunks that belong here, and adds their stripes to the segment.
+    /// Encodes the chunks that belong in this segment, and adds their stripes to it.
     fn lay_out(&mut self, chunks: &[Arc<Chunk>]) -> Vec<(Arc<Chunk>, Arc<Encoding>)> {
         let mut batch = Vec::new();
         for chunk in chunks {
-            if !batch.is_empty() && !self.goes_on_with(chunk) {
+            if !batch.is_empty() && !self.is_continued_by(chunk) {
                 break;
             }
             let encoding = chunk.encoding(self.geometry);
-            self.sums.extend(encoding.sums());
+            self.checksums.extend(&encoding.checksums);
             for stripe in encoding.stripes() {
                 self.segment.push_stripe(stripe.blocks);
                 for (index, column) in self.columns.iter_mut().enumerate() {
@@ -158,15 +141,34 @@ impl OpenSegment {
         batch
     }
 
-    /// Makes all that was written durable, and then tells the catalog. With `seal`, the table goes
-    /// with it and nothing may follow.
+    /// Makes all that was written durable, and then records it in the catalog. With `seal`, the
+    /// checksum table is written too, and nothing may follow.
     pub(super) fn sync(
         &mut self,
         seal: bool,
         accounting: &mut Accounting,
     ) -> Result<(), WriteFailure> {
-        self.sync_columns(seal)?;
-        accounting.record_growth(self.recorded.as_ref(), &self.segment, &self.sums)?;
+        let table = seal.then(|| Arc::new(checksum_table::encode(&self.checksums)));
+        let (is_new, table_columns) = (self.recorded.is_none(), self.segment.table_columns());
+        let mut requests = Vec::new();
+        for (index, column) in self.columns.iter_mut().enumerate() {
+            let table = table.clone().filter(|_| table_columns.contains(&index));
+            if std::mem::replace(&mut column.is_synced, true) && table.is_none() {
+                continue;
+            }
+            let (file, end) = (self.segment.file(index), column.len_bytes);
+            let request = column.link.write_data(move |backend| {
+                if let Some(table) = table {
+                    backend.write(&file, end, &[IoSlice::new(&table)])?;
+                }
+                if is_new { column::sync_new(backend, &file) } else { backend.sync(&file) }
+            });
+            requests.push((index, request));
+        }
+        self.wait(requests)?;
+        self.segment.record.table =
+            table.map(|table| checksum_table::page_hashes(&table)).unwrap_or_default();
+        accounting.record_growth(self.recorded.as_ref(), &self.segment, &self.checksums)?;
         self.recorded = Some(self.segment.clone());
         Ok(())
     }
@@ -178,44 +180,16 @@ impl OpenSegment {
         }
     }
 
-    fn sync_columns(&mut self, seal: bool) -> Result<(), WriteFailure> {
-        let table = seal.then(|| Arc::new(checksum_table::encode(&self.sums)));
-        let (is_new, table_columns) = (self.recorded.is_none(), self.segment.table_columns());
-        let mut requests = Vec::new();
-        for (index, column) in self.columns.iter_mut().enumerate() {
-            let table = table.clone().filter(|_| table_columns.contains(&index));
-            if std::mem::replace(&mut column.is_synced, true) && table.is_none() {
-                continue;
-            }
-            let (file, end) = (self.segment.file(index), column.len_bytes);
-            requests.push((
-                index,
-                column.link.write_data(move |backend| {
-                    table
-                        .iter()
-                        .try_for_each(|table| backend.write(&file, end, &[IoSlice::new(table)]))?;
-                    if is_new { column::sync_new(backend, &file) } else { backend.sync(&file) }
-                }),
-            ));
-        }
-        self.wait(requests)?;
-        self.segment.record.table =
-            table.map(|table| checksum_table::page_hashes(&table)).unwrap_or_default();
-        Ok(())
-    }
-
     fn wait(&self, requests: Vec<(usize, Request<()>)>) -> Result<(), WriteFailure> {
-        let mut outcome = Ok(());
+        let (mut last_fault, mut full) = (None, Vec::new());
         let (columns, requests): (Vec<_>, Vec<_>) = requests.into_iter().unzip();
         for (column, result) in columns.into_iter().zip(self.pool.race(requests)) {
             let Err(fault) = result else { continue };
-            let mut full =
-                outcome.err().map(|earlier: WriteFailure| earlier.full).unwrap_or_default();
-            full.extend(
-                matches!(fault, Fault::NoSpace).then(|| self.segment.record.columns[column].member),
-            );
-            outcome = Err(WriteFailure { fault, full });
+            if matches!(fault, Fault::NoSpace) {
+                full.push(self.segment.record.columns[column].member);
+            }
+            last_fault = Some(fault);
         }
-        outcome
+        last_fault.map_or(Ok(()), |fault| Err(WriteFailure { fault, full }))
     }
 }

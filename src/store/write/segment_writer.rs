@@ -1,8 +1,8 @@
-//! Moving dirty chunks into segments: placing, opening, filling and ending them.
+//! Moves dirty chunks into segments: places, opens, fills and ends each segment.
 //!
 //! If a column cannot be written or synced, its segment ends at the last sync. The chunks after
 //! that are still in memory, and go to a new segment on the backends that remain. So a failed sync
-//! is never tried again, and a failure costs new data none of its parity.
+//! is never retried, and new data keeps its full parity despite the failure.
 
 use std::sync::Arc;
 
@@ -12,17 +12,17 @@ use crate::pool::{Fault, FreeSpace, MAX_MEMBERS, MemberId, Pool, Reserve, settle
 use crate::store::base::{Address, Segment};
 use crate::store::space::{Accounting, SegmentIndex, usable_space};
 
-/// How often one flush draws on the reserves. The last time takes all that is left.
+/// How often one flush takes space from the reserve files. The last time takes all that is left.
 const MOST_DRAWS: u32 = 3;
 
 /// How far a flush goes.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Goal {
-    /// One batch is written, and synced if much is waiting for that.
+    /// One batch is written, and synced if a sync would free much memory.
     OneBatch,
-    /// All below this address is durable.
+    /// All bytes below this address are durable.
     Sync(Address),
-    /// All below this address is durable, and no segment is open.
+    /// All bytes below this address are durable, and no segment is open.
     End(Address),
 }
 
@@ -32,7 +32,7 @@ pub(super) struct SegmentWriter {
     dirty: Arc<DirtyData>,
     open: Option<OpenSegment>,
     /// Counts segments, to rotate their columns.
-    turn: usize,
+    segment_count: usize,
 }
 
 impl SegmentWriter {
@@ -42,18 +42,18 @@ impl SegmentWriter {
             index: Arc::clone(index),
             dirty: Arc::clone(dirty),
             open: None,
-            turn: 0,
+            segment_count: 0,
         }
     }
 
-    /// With all that has been written to it.
+    /// The open segment, with all that has been written to it.
     pub(super) fn open_segment(&self) -> Option<&Segment> {
-        self.open.as_ref().map(OpenSegment::segment)
+        self.open.as_ref().map(|open| &open.segment)
     }
 
     pub(super) fn flush(&mut self, goal: Goal, accounting: &mut Accounting) -> Result<(), Fault> {
         let (mut full, mut draws) = (Vec::new(), 0);
-        // Every failure takes a backend out of the running, so there cannot be many.
+        // Every failure excludes a backend, so the number of failures is bounded.
         let mut attempts = (1 + MOST_DRAWS as usize) * MAX_MEMBERS;
         loop {
             let Err(failure) = self.try_flush(goal, &full, accounting) else {
@@ -79,13 +79,14 @@ impl SegmentWriter {
         let Some(open) = self.open.take() else {
             return false;
         };
-        self.dirty.rewind();
+        self.dirty.chunks().rewind();
         self.index.set_open(None);
         open.abandon();
         true
     }
 
-    /// Gives up about what the unwritten bytes take, and more after each of the `draws` before.
+    /// Shrinks the reserve files by about the size of the unwritten bytes, doubled for each of the
+    /// earlier `draws`.
     fn draw_on_reserves(&self, members: impl Iterator<Item = MemberId>, draws: u32) {
         let (backlog, shape) = (self.dirty.backlog(), self.pool.settings().shape);
         let column_bytes =
@@ -122,7 +123,7 @@ impl SegmentWriter {
         full: &[MemberId],
         accounting: &mut Accounting,
     ) -> Result<bool, WriteFailure> {
-        let chunks = self.dirty.next_batch(end, self.pool.limits().write_batch_bytes);
+        let chunks = self.dirty.chunks().next_batch(end, self.pool.limits().write_batch_bytes);
         let Some(first) = chunks.first() else {
             return Ok(false);
         };
@@ -132,11 +133,12 @@ impl SegmentWriter {
         let open = match &mut self.open {
             Some(open) => open,
             None => {
-                self.turn += 1;
+                self.segment_count += 1;
                 self.open.insert(self.place_segment(first.span().start, full)?)
             }
         };
-        self.dirty.set_written_to(open.write(&chunks)?);
+        let written_to = open.write(&chunks)?;
+        self.dirty.chunks().written_to = written_to;
         Ok(true)
     }
 
@@ -147,8 +149,8 @@ impl SegmentWriter {
             let free_space =
                 usable_space(self.pool.free_space(), self.pool.settings()).sparing_the_slow(wanted);
             self.pool.check_ready_for_columns()?;
-            // These bytes have been accepted, so they may have what was kept for the catalog.
-            let place = |free_space: &FreeSpace| free_space.place(wanted, self.turn, full);
+            // These bytes have been accepted, so they may use the space reserved for the catalog.
+            let place = |free_space: &FreeSpace| free_space.place(wanted, self.segment_count, full);
             let on_shared_disks = || place(&free_space.clone().ignoring_shared_disks());
             let placement = place(&free_space)
                 .or_else(|| place(&free_space.clone().overdrawn()))
@@ -157,22 +159,22 @@ impl SegmentWriter {
             if let Some(open) = OpenSegment::new(&self.pool, start, &placement, revision)
                 && revision == self.pool.revision()
             {
-                self.dirty.set_geometry(open.geometry());
+                self.dirty.chunks().geometry = open.geometry;
                 self.index.set_open(Some(start));
                 return Ok(open);
             }
         }
     }
 
-    /// Makes the open segment durable, tells the catalog, and lets go of its chunks.
+    /// Makes the open segment durable, records it in the catalog, and drops its chunks.
     fn sync(&mut self, seal: bool, accounting: &mut Accounting) -> Result<(), WriteFailure> {
         let Some(open) = &mut self.open else {
             return Ok(());
         };
         if seal || !open.is_recorded() {
             open.sync(seal, accounting)?;
-            let end = open.segment().span().end();
-            self.dirty.forget(|chunk| chunk.end() <= end);
+            let end = open.segment.span().end();
+            self.dirty.chunks().forget(|chunk| chunk.end() <= end);
         }
         if seal {
             self.abandon();

@@ -1,22 +1,22 @@
-//! Changing rows and the bytes they point to as one.
+//! Changes rows and the bytes that they point to atomically.
 //!
-//! Appended bytes become live only when their transaction is applied, and a cut sees that together
-//! with the rows or not at all.
+//! Appended bytes become live only when their transaction is applied, and a commit includes that
+//! together with the rows or not at all.
 
 use std::sync::Arc;
 
-use super::delayed::{Piece, Position};
+use super::delayed::{Fragment, Position};
 use super::dirty::{DirtyData, Repoint};
 use super::flusher::Flusher;
 use crate::catalog::{self, Rows, Source, Table};
 use crate::store::base::{Address, Span, push_joined};
 use crate::store::space::LiveChanges;
 
-/// Excludes all views and other transactions. If it is dropped, nothing has happened.
+/// Excludes all views and other transactions. Dropping it discards its changes.
 pub(crate) struct Transaction<'a> {
     rows: catalog::Transaction<'a>,
     changes: LiveChanges,
-    held: Option<Piece>,
+    delayed: Option<Fragment>,
     has_allocated: bool,
     dirty: &'a DirtyData,
     flusher: &'a Arc<Flusher>,
@@ -28,8 +28,8 @@ impl<'a> Transaction<'a> {
         dirty: &'a DirtyData,
         flusher: &'a Arc<Flusher>,
     ) -> Self {
-        let (changes, held, has_allocated) = Default::default();
-        Self { rows, changes, held, has_allocated, dirty, flusher }
+        let (changes, delayed, has_allocated) = Default::default();
+        Self { rows, changes, delayed, has_allocated, dirty, flusher }
     }
 
     pub(crate) fn rows(&mut self) -> &mut catalog::Transaction<'a> {
@@ -46,14 +46,15 @@ impl<'a> Transaction<'a> {
 
     /// Stores `bytes`, which are kept until they are released.
     pub(crate) fn append(&mut self, bytes: &[u8]) -> Span {
-        let span = self.dirty.append(bytes);
+        let span = self.dirty.chunks().append(bytes);
         push_joined(&mut self.changes.added, span);
         span
     }
 
-    /// Like [`Self::append`], for the one write of this transaction, but may hold the bytes back
-    /// under a provisional address until they are given to `repoint`. The bytes before them in their
-    /// file end at `before`, and they must join that extent if the result follows on from it.
+    /// Like [`Self::append`], for the one write of this transaction, but may delay the write. Its
+    /// bytes then have a provisional address until they are passed to `repoint`. The preceding
+    /// bytes of the file end at `before`, and the caller must extend their extent if the result is
+    /// contiguous with it.
     pub(crate) fn write(
         &mut self,
         position: Position,
@@ -61,14 +62,14 @@ impl<'a> Transaction<'a> {
         bytes: &[u8],
         repoint: Repoint,
     ) -> Span {
-        match self.dirty.allot(position, before, bytes.len() as u64, repoint) {
-            Some(address) => self.held.insert(Piece::new(address, position, bytes)).span(),
+        match self.dirty.provisional_address(position, before, bytes.len() as u64, repoint) {
+            Some(address) => self.delayed.insert(Fragment::new(address, position, bytes)).span(),
             None => self.append(bytes),
         }
     }
 
-    /// Gives all held bytes their lasting addresses. That stands even if this is dropped, so it has
-    /// to come before any change.
+    /// Gives all delayed writes their final addresses. That takes effect even if the transaction is
+    /// dropped, so it must come before any change.
     pub(crate) fn allocate_delayed(&mut self) {
         self.dirty.allocate_all(&mut self.rows);
         self.rows.apply_so_far();
@@ -83,7 +84,7 @@ impl<'a> Transaction<'a> {
     /// Makes the changes visible. The next commit makes them durable.
     pub(crate) fn apply(self) {
         let has_appended = self.has_allocated || !self.changes.added.is_empty();
-        self.dirty.record(self.changes, self.held);
+        self.dirty.record(self.changes, self.delayed);
         self.rows.apply();
         if has_appended {
             self.flusher.start();

@@ -1,8 +1,9 @@
-//! The one right to write segments and change the store's rows, and the steps of a commit that
-//! need it.
+//! The lock for writing segments and changing the store's rows, and the steps of a commit that need
+//! it.
 //!
-//! Every applied change to the live bytes is in exactly one place: with the dirty data until a cut,
-//! here until its bytes are in segments, and in the segments' counts from then on.
+//! Every applied change to the live bytes is in exactly one place: with the dirty data until a
+//! commit boundary, here until its bytes are in segments, and in the segments' live counts from
+//! then on.
 
 use std::sync::Arc;
 
@@ -19,9 +20,9 @@ use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Segment, Span};
 use crate::store::space::{Accounting, LiveChanges, SegmentIndex};
 
-/// An open segment that is wholly dead is worth starting over from this size up.
+/// An open segment that is entirely dead is freed if it has at least this size.
 const WORTH_FREEING_BYTES: u64 = 256 << 10;
-/// How often backends may turn up in the middle of one commit before it gives up.
+/// How often backends may join in the middle of one commit before the commit fails.
 const SETTLE_ATTEMPTS: usize = 4;
 
 pub(crate) struct Writer {
@@ -37,11 +38,12 @@ struct State {
     segments: SegmentWriter,
     accounting: Accounting,
     inline_writes: InlineWriteLog,
-    /// From transactions that have been cut, and that the catalog's counts do not include yet.
+    /// The changes up to the last commit boundary that the catalog's live counts do not include
+    /// yet.
     uncounted: LiveChanges,
 }
 
-/// While this lives, no one else writes a segment or changes the store's rows.
+/// While this guard lives, no other thread writes a segment or changes the store's rows.
 pub(crate) struct WriterGuard<'a> {
     index: &'a SegmentIndex,
     dirty: &'a DirtyData,
@@ -50,7 +52,7 @@ pub(crate) struct WriterGuard<'a> {
 }
 
 impl Writer {
-    /// Begins where the segments end, with the bytes of any parcels dirty again.
+    /// Begins where the segments end. The bytes of any inline writes become dirty again.
     pub(crate) fn open(
         pool: &Arc<Pool>,
         catalog: &Arc<Catalog>,
@@ -86,8 +88,8 @@ impl Writer {
         }
     }
 
-    /// Returns once no commit is under way.
-    pub(super) fn let_commit_end(&self) {
+    /// Returns once no commit is running.
+    pub(super) fn wait_for_commit(&self) {
         drop(self.catalog.start_commit());
     }
 
@@ -95,13 +97,14 @@ impl Writer {
     pub(crate) fn cut(&self, commit: &mut Commit<'_>) -> Address {
         let mut rows = self.catalog.begin();
         self.dirty.allocate_all(&mut rows);
-        let (end, changes) = commit.cut(rows, || self.dirty.cut());
+        let (end, changes) = commit.cut(rows, || self.dirty.take_changes());
         self.state.lock().uncounted.absorb(changes);
         end
     }
 
     /// Stages all transactions so far with the bytes that they appended, and says whether those
-    /// fit in a parcel. If not, a full commit has to follow. The last commit must have succeeded.
+    /// bytes fit in an inline write. If not, a full commit has to follow. The last commit must have
+    /// succeeded.
     pub(crate) fn stage_with_inline_write(
         &self,
         commit: &mut Commit<'_>,
@@ -136,15 +139,16 @@ impl Writer {
         }
     }
 
-    /// When another program has filled the disks, deleting what could not be written must get
-    /// commits going again. Says whether any chunk below `end` was dead.
+    /// Drops the dead chunks below `end`, and says whether there were any. When another program has
+    /// filled the disks, deleting the data that could not be written must let commits succeed
+    /// again.
     pub(crate) fn forget_dead_chunks(&self, end: Address) -> bool {
         let state = self.state.lock();
         let is_dead = |chunk: Span| chunk.end() <= end && state.uncounted.growth_within(chunk) == 0;
-        state.segments.open_segment().is_none() && self.dirty.forget(is_dead)
+        state.segments.open_segment().is_none() && self.dirty.chunks().forget(is_dead)
     }
 
-    /// Ends the open segment. All later writes lie at or above the result.
+    /// Ends the open segment. All later writes are at or above the returned address.
     pub(crate) fn end_segment(&self) -> Result<Address, Fault> {
         let end = self.dirty.close_chunk();
         if !self.pool.is_read_only() {
@@ -153,8 +157,8 @@ impl Writer {
         Ok(end)
     }
 
-    /// Ends the open segment and leaves its checksums in the catalog, so that nothing more is
-    /// appended to its files than the data that is waiting.
+    /// Ends the open segment and leaves its checksums in the catalog, so that only the dirty data
+    /// is appended to its files.
     pub(crate) fn end_segment_unsealed(&self) -> Result<(), Fault> {
         let end = self.dirty.close_chunk();
         let mut commit = self.catalog.start_commit();
@@ -162,7 +166,7 @@ impl Writer {
         Ok(())
     }
 
-    /// By how much parcels have changed the live bytes in `span` since they were last counted.
+    /// By how much inline writes have changed the live bytes in `span` since the last full commit.
     pub(crate) fn uncounted_growth(&self, span: Span) -> i64 {
         self.state.lock().uncounted.growth_within(span)
     }
@@ -182,8 +186,8 @@ impl WriterGuard<'_> {
         segments.flush(goal, accounting)
     }
 
-    /// Counts all that was cut at `end`, and has been flushed, into its segments. The parcels go in
-    /// the same transaction.
+    /// Adds the flushed changes up to the commit boundary `end` to the segments' live counts, and
+    /// deletes the inline writes in the same transaction.
     pub(crate) fn count_live_bytes(&mut self, end: Address) -> Result<(), Fault> {
         let State { accounting, inline_writes, uncounted, .. } = &mut *self.state;
         accounting.count_live_bytes(
@@ -196,7 +200,8 @@ impl WriterGuard<'_> {
         Ok(())
     }
 
-    /// Frees the segments that have no live bytes, the open one too if that is worth it.
+    /// Frees the segments that have no live bytes, including the open segment if it is large
+    /// enough.
     pub(crate) fn free_dead_segments(&mut self) -> Result<(), Fault> {
         let counted_to = self.index.counted_to();
         let is_candidate = |span: Span| span.len >= WORTH_FREEING_BYTES && span.end() <= counted_to;
