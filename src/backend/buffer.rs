@@ -23,7 +23,7 @@ pub(crate) struct Buffer {
 }
 
 impl Buffer {
-    /// Blocks that hold anything at all, for a caller that will overwrite them.
+    /// Blocks with arbitrary contents, for a caller that will overwrite them.
     pub(crate) fn scratch(blocks: usize) -> Self {
         let len = blocks * BLOCK_BYTES;
         let allocation = if len < REUSE_STEP_BYTES {
@@ -58,7 +58,7 @@ impl Buffer {
         &mut self[index * BLOCK_BYTES..][..BLOCK_BYTES]
     }
 
-    /// The memory that this holds on to.
+    /// The size of its allocation.
     pub(crate) fn footprint_bytes(&self) -> u64 {
         self.allocation.len() as u64
     }

@@ -7,11 +7,11 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// Whoever waits for a deadline reads the clock at least this often.
+/// A thread that waits for a deadline reads the clock at least this often.
 pub(super) const TICK: Duration = Duration::from_millis(100);
 const LONGEST_STEP: Duration = TICK.saturating_mul(2);
 
-/// How long the process has been seen to run. While nobody reads it, this falls behind.
+/// How long the process has been seen to run. This falls behind while no thread reads it.
 pub(super) fn running_time() -> Duration {
     static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
     static CLOCK: Clock = Clock::new();

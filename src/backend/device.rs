@@ -28,10 +28,11 @@ pub(super) fn enforces_modes(path: &Path) -> io::Result<bool> {
 
 /// Whether a file is on a FUSE mount without `allow_other`.
 pub(super) fn admits_only_mounter(file: &OwnedFd) -> bool {
-    look_up(file, |it| it.kind.starts_with(b"fuse") && !it.has_flag("allow_other")) == Some(true)
+    look_up(file, |mount| mount.kind.starts_with(b"fuse") && !mount.has_flag("allow_other"))
+        == Some(true)
 }
 
-/// Whether a directory is not known to be on this machine. FUSE does not tell, so it counts.
+/// Whether a directory is not known to be on this machine. FUSE does not tell, so it counts as remote.
 pub(super) fn is_remote(directory: &OwnedFd) -> io::Result<bool> {
     let has_device = rustix::fs::major(rustix::fs::fstat(directory)?.st_dev) != 0;
     Ok(!has_device && !LOCAL_TYPES.contains(&(rustix::fs::fstatfs(directory)?.f_type as u32)))

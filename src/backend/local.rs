@@ -59,7 +59,7 @@ impl Host for LocalHost {
     }
 
     fn random(&self) -> u64 {
-        // The standard library keys each of these afresh from the system's entropy.
+        // The standard library seeds each of these from the system's entropy.
         RandomState::new().hash_one(0_u8)
     }
 

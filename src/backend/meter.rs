@@ -1,6 +1,6 @@
 //! Counting the requests to one backend, and how long they take.
 //!
-//! That costs two readings of the host's clock and a lock for each. Nothing decides by the counts.
+//! That costs two readings of the host's clock and a lock for each request.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::Host;
 
-/// The bounds by which latencies are sorted, from an SSD's to a disk's that spins up.
+/// The upper bounds of the latency histogram, from an SSD's read to a disk's spin-up.
 pub(crate) const LATENCY_BOUNDS_MICROSECONDS: [u64; 12] = [
     100, 300, 1_000, 3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000, 10_000_000,
     30_000_000,
@@ -23,7 +23,7 @@ pub(super) enum Operation {
     Sync,
 }
 
-/// The requests of one kind that have ended, well or not.
+/// The requests of one kind that have ended, successfully or not.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Tally {
     pub(crate) requests: u64,
@@ -133,7 +133,7 @@ mod tests {
     use crate::backend::simulated::Machine;
 
     #[test]
-    fn a_request_counts_under_every_bound_that_it_keeps() {
+    fn a_request_counts_under_every_bound_that_it_meets() {
         let machine = Machine::new(0);
         let meter = Meter::new(&machine.host());
         for microseconds in [100, 101, 2_000_000, 31_000_000] {

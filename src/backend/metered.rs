@@ -5,7 +5,7 @@ use std::io::{self, IoSlice};
 use super::meter::{Meter, Operation};
 use super::{Backend, FileName, PhysicalDisk, Space};
 
-/// Passes every call on as it is.
+/// Forwards every call unchanged.
 pub(crate) struct Metered<'a> {
     pub(crate) backend: &'a dyn Backend,
     pub(crate) meter: &'a Meter,

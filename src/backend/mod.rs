@@ -1,7 +1,7 @@
 //! I/O to one directory, behind a narrow trait.
 //!
 //! Everything that twillfs takes from the machine comes through [`Host`] and [`Backend`], so a
-//! test can stand in for the disks, the clock and chance, and replay a run exactly.
+//! test can stand in for the disks, the clock and randomness, and replay a run exactly.
 //!
 //! A backend promises little. Written bytes and a file's length are durable once
 //! [`Backend::sync`] has succeeded; that a file or directory exists, or no longer does, is durable
@@ -49,11 +49,11 @@ pub(crate) use workers::{Pending, Workers};
 /// The name of the file that [`Backend::lock`] keeps in a backend's directory.
 pub(crate) const LOCK_FILE: &str = "lock";
 
-/// How the names begin of the files by which hosts show each other that a pool is in use.
+/// The prefix of the files by which hosts show each other that a pool is in use.
 pub(crate) const HEARTBEAT_PREFIX: &str = "heartbeat-";
 
-/// The two slots of a backend's label. Whoever has taken the lock changes one before any other file
-/// but a heartbeat.
+/// The two slots of a backend's label. A process that has taken the lock changes a slot before any
+/// other file except a heartbeat.
 pub(crate) const LABEL_FILES: [&str; 2] = ["label.0", "label.1"];
 
 /// The directory of the columns. No file below it ever has the name of an earlier one.
@@ -70,7 +70,7 @@ pub(crate) trait Host: Send + Sync {
     /// Durably makes the directory at `path` and any missing parents.
     fn make_directory(&self, path: &Path) -> io::Result<()>;
 
-    /// What its administrator calls it, for messages. It need not be unique.
+    /// The host name, for messages. It need not be unique.
     fn name(&self) -> String;
 
     /// The time of day.
@@ -82,7 +82,7 @@ pub(crate) trait Host: Send + Sync {
     /// An unpredictable number.
     fn random(&self) -> u64;
 
-    /// Whether work may go to other threads. If not, it is done at once by whoever asks for it.
+    /// Whether work may go to other threads. If not, it is done at once on the calling thread.
     fn is_threaded(&self) -> bool;
 
     /// The size and time thresholds for pools on this machine.
@@ -109,7 +109,7 @@ pub(crate) trait Backend: Send + Sync {
     /// Removes a file or an empty directory. It is no error if there is none.
     fn remove(&self, name: &str) -> io::Result<()>;
 
-    /// Whether anything has this name. It should not wake a sleeping disk.
+    /// Whether anything has this name. It should not spin up a disk.
     fn exists(&self, name: &str) -> io::Result<bool>;
 
     /// A file's length, or `None` if no file has this name.
@@ -118,7 +118,7 @@ pub(crate) trait Backend: Send + Sync {
     /// How much of the disk a file takes, which is nothing if no file has this name.
     fn allocated_bytes(&self, file: &FileName) -> io::Result<u64>;
 
-    /// Cuts a file that exists down to `len_bytes`. A crash may undo that.
+    /// Shortens a file that exists to `len_bytes`. A crash may undo that.
     fn truncate(&self, file: &FileName, len_bytes: u64) -> io::Result<()>;
 
     /// Makes a directory whose parent exists. It is no error if it is there already.
@@ -144,12 +144,10 @@ pub(crate) trait Backend: Send + Sync {
     /// Turns an exclusive lock into a shared one.
     fn share_lock(&self) -> io::Result<()>;
 
-    /// Whether the path that this was opened by still leads here. It should not wake a sleeping
-    /// disk.
+    /// Whether the path that this was opened by still leads here. It should not spin up a disk.
     fn is_in_place(&self) -> io::Result<bool>;
 
-    /// Fails if the kernel has lost the disk or shut its filesystem down. It should not wake a
-    /// sleeping disk.
+    /// Fails if the kernel has lost the disk or shut its filesystem down. It should not spin up a disk.
     fn check_device(&self) -> io::Result<()>;
 
     /// The disks that it lies on, of which there is at least one.
@@ -158,14 +156,14 @@ pub(crate) trait Backend: Send + Sync {
     /// A number that changes if the directory is emptied, or another takes its place.
     fn identity(&self) -> io::Result<u64>;
 
-    /// Whether its filesystem turns every write down. It should not wake a sleeping disk.
+    /// Whether its filesystem rejects every write. It should not spin up a disk.
     fn is_read_only(&self) -> io::Result<bool>;
 
     /// Whether it may be on another machine, which can forget a lock and give it to another host.
     fn is_remote(&self) -> io::Result<bool>;
 
     /// Whether another program seems to have added, removed or replaced files since the last call.
-    /// It should not wake a sleeping disk.
+    /// It should not spin up a disk.
     fn was_disturbed(&self) -> io::Result<bool>;
 }
 
@@ -204,7 +202,7 @@ impl fmt::Display for FileName {
     }
 }
 
-/// Whether an error means only that there is no room.
+/// Whether an error means only that there is no free space.
 pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

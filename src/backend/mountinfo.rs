@@ -21,7 +21,7 @@ pub(crate) struct MountLine<'a> {
 }
 
 impl<'a> MountLine<'a> {
-    /// Oldest first.
+    /// The mounts in `table`, oldest first.
     pub(crate) fn all(table: &'a [u8]) -> impl Iterator<Item = Self> {
         table.split(|byte| *byte == b'\n').filter_map(Self::parse)
     }
@@ -45,7 +45,7 @@ impl<'a> MountLine<'a> {
     /// The values of the filesystem's options that have this name.
     pub(crate) fn option(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         let options = self.options.split(|byte| *byte == b',');
-        options.filter_map(move |it| it.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+        options.filter_map(move |option| option.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
     }
 }
 

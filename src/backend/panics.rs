@@ -89,7 +89,7 @@ impl<T> Drop for Contained<T> {
     }
 }
 
-/// Whether a panic in this thread would be caught by [`contain_panic`], and so need not end the process.
+/// Whether [`contain_panic`] would catch a panic in this thread, so that the process need not end.
 pub(crate) fn is_panic_contained() -> bool {
     IS_CONTAINING.get()
 }

@@ -1,7 +1,7 @@
 //! Finding the physical disks under a directory, and whether the kernel still has them.
 //!
 //! sysfs leads from a filesystem's block device through partitions, device-mapper, md and btrfs to
-//! the disks. It answers from the kernel's memory, so nothing here wakes a disk.
+//! the disks. It answers from the kernel's memory, so nothing here spins up a disk.
 
 use std::fs;
 use std::io;

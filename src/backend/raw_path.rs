@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-/// A path whose text form is inert and reversible: a backslash is doubled, and each byte of a
+/// A path whose text form is safe to print and reversible: a backslash is doubled, and each byte of a
 /// control character or of invalid UTF-8 is written `\xNN`. It is shown and serialised that way.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
@@ -28,7 +28,7 @@ impl<P: AsRef<Path>> From<&P> for RawPath {
     }
 }
 
-/// `path` as a message spells it.
+/// `path` in the form that messages show.
 pub(crate) fn shown(path: impl AsRef<Path>) -> RawPath {
     RawPath::from(&path)
 }

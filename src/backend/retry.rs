@@ -27,7 +27,7 @@ pub(crate) struct RetryTimer {
 }
 
 impl RetryTimer {
-    /// Puts the next attempt off after a failure at `now`. The delay doubles, unless the timer has
+    /// Delays the next attempt after a failure at `now`. The delay doubles, unless the timer has
     /// been due for longer than the last delay, in which case it starts from the shortest again.
     pub(crate) fn back_off(&mut self, now: Duration, backoff: Backoff) {
         let has_failed_again = now < self.due_at + self.delay;

@@ -13,11 +13,11 @@ use super::clock::{TICK, running_time};
 
 type Task = Box<dyn FnOnce() + Send>;
 
-/// If two looks at a task are further apart than this, the process may have been stopped between.
-const LONGEST_WATCH: Duration = Duration::from_secs(2);
+/// If two checks of a task are further apart than this, the process may have been stopped between.
+const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Waking a thread takes about as long as an SSD needs for a read. So where tasks take less than
-/// this, a caller who is in a hurry keeps looking for the result that long before it sleeps.
+/// this, a caller that needs low latency polls for the result that long before it sleeps.
 const BRIEF: Duration = Duration::from_micros(150);
 
 /// Runs tasks on threads that are started as they are needed. Once this is dropped they finish
@@ -41,7 +41,7 @@ struct Queue {
     /// The numbers of the running tasks, oldest first.
     running: Vec<u64>,
     started: u64,
-    oldest: Option<Sighting>,
+    oldest: Option<Observation>,
     /// Whether the last task to end was [`BRIEF`].
     was_brief: bool,
     threads: usize,
@@ -49,7 +49,7 @@ struct Queue {
 }
 
 /// A task as [`Workers::watch_oldest_task`] last saw it.
-struct Sighting {
+struct Observation {
     task: u64,
     at: Instant,
     seen_for: Duration,
@@ -71,8 +71,8 @@ impl Workers {
         pending
     }
 
-    /// Queues a task whose caller has nothing else to do until it ends.
-    pub(crate) fn submit_hurried<T: Send + 'static>(
+    /// Queues a task whose caller has nothing else to do until it ends, and so may poll for it.
+    pub(crate) fn submit_and_poll<T: Send + 'static>(
         &self,
         task: impl FnOnce() -> T + Send + 'static,
     ) -> Pending<T> {
@@ -80,7 +80,7 @@ impl Workers {
         Pending { is_brief, ..self.submit(task) }
     }
 
-    /// Queues a task that its caller overtakes. With no threads it runs only once it is waited
+    /// Queues a task that overlaps with its caller. With no threads it runs only once it is waited
     /// for, so that a simulation sees the overlap too.
     pub(crate) fn submit_unhurried<T: Send + 'static>(
         &self,
@@ -114,16 +114,16 @@ impl Workers {
         self.shared.work_arrived.notify_one();
     }
 
-    /// For how long calls of this, a second or so apart, have seen the oldest task running.
+    /// How long the oldest task has been seen to run. To be called about once a second.
     pub(crate) fn watch_oldest_task(&self) -> Duration {
         let mut queue = self.shared.queue.lock();
         let (task, at) = (queue.running.first().copied(), Instant::now());
         let seen_for = match queue.oldest.take().filter(|earlier| Some(earlier.task) == task) {
-            Some(earlier) if at - earlier.at > LONGEST_WATCH => earlier.seen_for + TICK,
+            Some(earlier) if at - earlier.at > MAX_CHECK_INTERVAL => earlier.seen_for + TICK,
             Some(earlier) => earlier.seen_for + (at - earlier.at),
             None => Duration::ZERO,
         };
-        queue.oldest = task.map(|task| Sighting { task, at, seen_for });
+        queue.oldest = task.map(|task| Observation { task, at, seen_for });
         seen_for
     }
 }
@@ -162,7 +162,7 @@ impl Shared {
 /// The result of a task that may not have finished.
 pub(crate) struct Pending<T> {
     slot: Arc<Slot<T>>,
-    /// By the clock that stands still while the process does.
+    /// By the clock that stops while the process is stopped.
     submitted: Duration,
     /// Whether it is expected to be [`BRIEF`].
     is_brief: bool,
@@ -170,13 +170,13 @@ pub(crate) struct Pending<T> {
 }
 
 struct Slot<T> {
-    /// With the running time at which the task ended. One that panicked has no value.
+    /// With the running time at which the task ended. A task that panicked has no value.
     result: Mutex<Option<(Option<T>, Duration)>>,
     filled: Condvar,
 }
 
 impl<T: Send + 'static> Pending<T> {
-    /// The result of `task`, and what has to run for there to be one.
+    /// The result of `task`, and the closure that produces that result.
     fn of(task: impl FnOnce() -> T + Send + 'static) -> (Self, impl FnOnce() + Send + 'static) {
         let slot = Arc::new(Slot { result: Mutex::new(None), filled: Condvar::new() });
         let pending = Self {
@@ -200,30 +200,30 @@ impl<T: Send + 'static> Pending<T> {
 }
 
 impl<T> Pending<T> {
-    /// Whether the task finishes within `patience` of being submitted, waiting if need be.
-    pub(crate) fn finishes_within(&self, patience: Duration) -> bool {
-        let unstarted = self.unstarted.lock().take_if(|_| !patience.is_zero());
+    /// Whether the task finishes within `timeout` of being submitted, waiting if need be.
+    pub(crate) fn finishes_within(&self, timeout: Duration) -> bool {
+        let unstarted = self.unstarted.lock().take_if(|_| !timeout.is_zero());
         unstarted.into_iter().for_each(|task| task());
         #[cfg(any(test, fuzzing))]
         super::simulated::note_wait();
         let mut result = self.slot.result.lock();
         while result.is_none() {
             let waited = running_time().saturating_sub(self.submitted);
-            if waited >= patience {
+            if waited >= timeout {
                 return false;
             }
             if self.is_brief && waited < BRIEF {
                 MutexGuard::unlocked(&mut result, thread::yield_now);
             } else {
-                self.slot.filled.wait_for(&mut result, (patience - waited).min(TICK));
+                self.slot.filled.wait_for(&mut result, (timeout - waited).min(TICK));
             }
         }
         true
     }
 
-    /// The result, unless the task panics or takes longer than `patience` from when it was submitted.
-    pub(crate) fn wait(self, patience: Duration) -> Option<T> {
-        self.finishes_within(patience);
+    /// The result, unless the task panics or takes longer than `timeout` from when it was submitted.
+    pub(crate) fn wait(self, timeout: Duration) -> Option<T> {
+        self.finishes_within(timeout);
         self.slot.result.lock().take().and_then(|(result, _)| result)
     }
 
@@ -264,11 +264,11 @@ mod tests {
     }
 
     #[test]
-    fn a_hurried_caller_sleeps_when_a_task_is_not_as_brief_as_the_last() {
+    fn a_polling_caller_sleeps_when_a_task_is_not_as_brief_as_the_last() {
         let workers = Workers::new(&LocalHost, "test", 1);
         workers.shared.queue.lock().was_brief = true;
         let (release, released) = mpsc::channel::<()>();
-        let hung = workers.submit_hurried(move || released.recv());
+        let hung = workers.submit_and_poll(move || released.recv());
         let busy_time =
             || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).expect("it is positive");
         let before = busy_time();

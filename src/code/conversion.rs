@@ -18,7 +18,7 @@ use super::shape::Shape;
 pub(crate) enum Route {
     /// Keep the old parities, and write only new columns.
     Promotion,
-    /// On the same disks: drop the old parities, and write new ones to room set aside for them.
+    /// On the same disks: drop the old parities, and write new ones to space reserved for them.
     Direct,
     /// Drop the old parities, then add two disks of new ones.
     ThroughRaid0,
@@ -100,7 +100,7 @@ impl Raid5 {
     }
 
     /// Zeroes the old parities and encodes the whole stripe, touching each cell once.
-    fn encoded_afresh(&self, layout: &Layout, route: Route) -> Conversion {
+    fn reencoded(&self, layout: &Layout, route: Route) -> Conversion {
         let invalidated_parities = self.parities / self.data;
         let new_parities = self.per_data(layout.cells() - layout.data_cells());
         Conversion {
@@ -122,13 +122,13 @@ fn direct(layout: &Layout) -> Conversion {
     let old = Raid5::filling(layout, layout.width());
     Conversion {
         extra_space: ratio(layout.cells() - layout.data_cells(), layout.cells()),
-        ..old.encoded_afresh(layout, Route::Direct)
+        ..old.reencoded(layout, Route::Direct)
     }
 }
 
 fn through_raid0(layout: &Layout) -> Conversion {
     let old = Raid5::filling(layout, layout.width() - 2);
-    let mut conversion = old.encoded_afresh(layout, Route::ThroughRaid0);
+    let mut conversion = old.reencoded(layout, Route::ThroughRaid0);
     // The old parities are zeroed in a phase of their own, by all the old disks at once.
     conversion.time += conversion.invalidated_parities / old.disks as f64;
     conversion

@@ -69,7 +69,8 @@ pub(super) fn losses(width: usize, count: usize) -> Vec<Vec<usize>> {
     let Some(fewer) = count.checked_sub(1) else {
         return vec![Vec::new()];
     };
-    let ending_in = |last| losses(last, fewer).into_iter().map(move |it| [it, vec![last]].concat());
+    let ending_in =
+        |last| losses(last, fewer).into_iter().map(move |others| [others, vec![last]].concat());
     (0..width).flat_map(ending_in).collect()
 }
 

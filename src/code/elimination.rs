@@ -1,9 +1,9 @@
 //! Solves what peeling cannot, by Gaussian elimination over GF(2).
 //!
-//! With three columns lost, every chain may have two unknown cells or more. So one equation is set
-//! aside for a cell, and added to the others that hold that cell, until none is left. Each addition
-//! is one XOR of a sum that all its users share, and each sum waits in the buffer of its cell. Going
-//! back through the equations then turns the sums into the cells, with no buffer of its own.
+//! With three columns lost, every chain may have two unknown cells or more. So one equation is chosen
+//! as the pivot for a cell, and added to the others that hold that cell, until none is left. Each
+//! addition is one XOR of a sum that all its users share, and each sum is kept in the buffer of its
+//! cell. Back substitution then turns the sums into the cells, with no further buffer.
 //!
 //! Whatever the equations determine is solved, and the same question always gets the same steps.
 

@@ -39,7 +39,7 @@ pub struct Question {
 /// The cells and chains of one [`Shape`](super::Shape).
 ///
 /// A cell is a number: data cells are `0..data_cells()` in data order, and parity cells follow.
-/// Methods that take a cell or a column panic if the layout has no such one.
+/// Methods that take a cell or a column panic if the layout has no such cell or column.
 ///
 /// ```
 /// use twillfs::code::{Code, Raid5Layout, Shape};
@@ -187,7 +187,7 @@ impl Layout {
         }))
     }
 
-    /// Plans afresh, without the cache.
+    /// Plans without the cache.
     pub(super) fn steps(&self, question: &Question) -> Result<Vec<Step>, Unrecoverable> {
         let stored = self.nonzero_cells(question.used);
         let cells = stored | self.unstored;

@@ -13,7 +13,8 @@ pub enum Verdict {
     /// Every chain holds.
     Consistent,
     /// Damage to this column, and to no other alone, explains the broken chains. Damage to as
-    /// many columns as there are parities can look like this too, though random damage all but never does.
+    /// many columns as there are parities can look like this too, though random damage almost
+    /// never does.
     Column(usize),
     /// Chains are broken, and either no single column explains it or, with one parity, several do.
     Ambiguous,
@@ -29,7 +30,7 @@ impl Layout {
     /// let layout = Shape::new(Code::Short, Raid5Layout::default(), 7, 2)?.layout();
     /// let mut cells: Vec<&[u8]> = vec![&[0; 4]; layout.cells()];
     /// assert_eq!(layout.locate(&cells), Verdict::Consistent);
-    /// cells[9] = b"rot!";
+    /// cells[9] = b"bad!";
     /// assert_eq!(layout.locate(&cells), Verdict::Column(layout.column_of(9)));
     /// # Ok::<(), twillfs::code::ShapeError>(())
     /// ```
@@ -43,7 +44,7 @@ impl Layout {
         if self.is_consistent(cells) {
             return Verdict::Consistent;
         }
-        let mut suspects = (0..self.width()).filter(|&column| self.is_mended_by(column, cells));
+        let mut suspects = (0..self.width()).filter(|&column| self.is_repaired_by(column, cells));
         match (suspects.next(), suspects.next()) {
             (Some(column), None) => Verdict::Column(column),
             _ => Verdict::Ambiguous,
@@ -55,7 +56,7 @@ impl Layout {
         parities.iter().all(|(cell, bytes)| cells[*cell] == bytes)
     }
 
-    fn is_mended_by(&self, column: usize, cells: &[&[u8]]) -> bool {
+    fn is_repaired_by(&self, column: usize, cells: &[&[u8]]) -> bool {
         // With everything at hand, the planner has no reads to search over.
         let question = Question {
             at_hand: (0..self.cells()).collect(),
@@ -63,11 +64,11 @@ impl Layout {
         };
         self.plan(&question).is_ok_and(|plan| {
             let rebuilt = compute(&plan, cells);
-            let mut mended = cells.to_vec();
+            let mut repaired = cells.to_vec();
             for (cell, bytes) in &rebuilt {
-                mended[*cell] = bytes;
+                repaired[*cell] = bytes;
             }
-            self.is_consistent(&mended)
+            self.is_consistent(&repaired)
         })
     }
 }

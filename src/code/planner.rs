@@ -33,7 +33,7 @@ pub(super) fn solve(
     free: CellSet,
 ) -> Result<Vec<Step>, Unrecoverable> {
     let routes =
-        |target| Some(routes_to(target, equations, lost, free)).filter(|it| !it.is_empty());
+        |target| Some(routes_to(target, equations, lost, free)).filter(|routes| !routes.is_empty());
     let Some(choices) = targets.iter().map(routes).collect::<Option<Vec<_>>>() else {
         return elimination::solve(equations, lost, targets);
     };
@@ -93,7 +93,7 @@ fn routes_to(target: usize, equations: &[CellSet], lost: CellSet, free: CellSet)
 /// One route out of each set, with few reads in all. Among equals, earlier routes win.
 ///
 /// It searches a window of the open choices exhaustively while the others stay as they are, and
-/// slides the window round until a whole turn gains nothing.
+/// rotates the window until a whole pass gains nothing.
 fn cheapest(choices: &[Vec<Route>]) -> Vec<&Route> {
     let mut picked: Vec<&Route> = choices.iter().map(|routes| &routes[0]).collect();
     let mut open: Vec<usize> = (0..choices.len()).collect();

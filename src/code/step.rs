@@ -1,4 +1,4 @@
-//! What the planner answers with: steps that compute lost cells, or the cells that are out of reach.
+//! What the planner answers with: steps that compute lost cells, or the unrecoverable cells.
 
 use super::cell_set::CellSet;
 
@@ -10,7 +10,7 @@ pub struct Unrecoverable {
 }
 
 impl Unrecoverable {
-    /// The wanted cells that are out of reach. Asking again without them succeeds.
+    /// The wanted cells that cannot be recovered. Asking again without them succeeds.
     pub fn cells(&self) -> CellSet {
         self.cells
     }

@@ -1,151 +1,226 @@
-//! An open pool: who its members are, as wanted and as the labels have it.
+//! A pool: creating one, opening one, and what the layers above ask of it.
 
-use std::collections::BTreeMap;
+use std::iter;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-use crate::backend::{Host, Limits, Pending};
-use crate::pool::base::failure_domains::have_common_disk;
-use crate::pool::discovery::attach::Probe;
-use crate::pool::hosts::heartbeat::Heartbeat;
-use crate::pool::label::state::{Ancestor, State};
-use crate::pool::membership::quorum::Attendance;
-use crate::pool::{
-    Access, Event, FailureDomains, Fault, Feature, FreeSpace, Health, Link, Member, MemberId,
-    PoolId, ReadLog, Role, Settings, WriterId,
+use super::base::{Context, ReadLog};
+use super::discovery::{Discovery, Found, acquire_all, shared_device_warning, visit_all};
+use super::hosts::Exclusion;
+use super::label::{Label, State};
+use super::membership::{Labels, Membership, Monitor};
+use super::{
+    Access, Candidate, Change, Event, FailureDomains, Fault, FreeSpace, Health, Link, MAX_MEMBERS,
+    Member, MemberId, PoolId, Refusal, Request, Role, Settings, WriterId, settle,
 };
+use crate::backend::{Host, Limits};
 
 /// A set of backends, locked for as long as this lives.
-///
-/// Lock order: `probes`, `config`, `labels`, then a member's own state. None but `probes` is
-/// held across I/O.
 pub(crate) struct Pool {
-    pub(in crate::pool) id: PoolId,
-    pub(in crate::pool) host: Arc<dyn Host>,
-    pub(in crate::pool) access: Access,
-    /// Higher than that of any earlier writer.
-    pub(in crate::pool) epoch: u64,
-    pub(in crate::pool) writer: WriterId,
-    pub(in crate::pool) read_log: ReadLog,
-    /// Whether it is read-only for want of backends, and not by request.
-    pub(in crate::pool) awaits_backends: bool,
-    /// Whether another host has mounted it since. That is never undone.
-    pub(in crate::pool) is_taken_over: AtomicBool,
+    context: Context,
+    membership: Arc<Membership>,
+    labels: Arc<Labels>,
+    monitor: Monitor,
+    awaits_backends: bool,
+    warnings: Vec<String>,
     /// Set during [`Pool::allowing_shared_disks`].
-    pub(in crate::pool) may_share_disks: AtomicBool,
-    pub(in crate::pool) heartbeat: Arc<Heartbeat>,
-    pub(in crate::pool) warnings: Vec<String>,
-    /// The pool as it is wanted, which the labels follow at the next commit.
-    pub(in crate::pool) config: RwLock<Config>,
-    /// The pool as the labels have it.
-    pub(in crate::pool) labels: Mutex<Labels>,
-    /// Rises whenever a new segment might be placed better than the open one.
-    pub(in crate::pool) revision: AtomicU64,
-    pub(in crate::pool) space_measured_at: Mutex<Duration>,
-    /// Checks on members that have not answered yet.
-    pub(in crate::pool) probes: Mutex<BTreeMap<MemberId, Pending<Probe>>>,
-}
-
-pub(in crate::pool) struct Config {
-    pub settings: Settings,
-    pub features: u64,
-    pub members: Vec<Arc<Member>>,
-    /// No longer members, and to be wiped once the labels agree.
-    pub removed: Vec<Arc<Member>>,
-}
-
-pub(in crate::pool) struct Labels {
-    /// The newest state that any member's label may hold.
-    pub latest: State,
-    /// Who made `latest`.
-    pub latest_writer: WriterId,
-    /// What this writer has taken over, until it has made its first state.
-    pub parent: Option<Ancestor>,
-    /// The current members, if all of them are known to hold the last state that was published.
-    pub settled: Option<Vec<Link>>,
+    may_share_disks: AtomicBool,
+    space_measured_at: Mutex<Duration>,
 }
 
 impl Pool {
+    /// Makes a pool in memory and locks its directories, and those that are only for `metadata`. It
+    /// exists on disk from the first commit on.
+    pub(crate) fn create(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+        metadata: &[PathBuf],
+        settings: Settings,
+        read_log: ReadLog,
+    ) -> Result<Arc<Self>, Refusal> {
+        let (width, members) = (settings.shape.width(), directories.len());
+        if !(2..=MAX_MEMBERS).contains(&members) {
+            return Err(Refusal::MemberCount(members));
+        }
+        if width > members {
+            return Err(Refusal::TooWide { width, members });
+        }
+        settings.check()?;
+        let inspect = |path: &PathBuf| Candidate::inspect(&*host, path, |_| false);
+        let candidates: Vec<_> =
+            directories.iter().chain(metadata).map(inspect).collect::<Result<_, _>>()?;
+        let pool = PoolId(host.random());
+        let context = Context { pool, host, access: Access::default(), read_log };
+        let mut pool = Self::new(context, Vec::new(), 1, (State::initial(settings), WriterId(0)));
+        pool.warnings.extend(shared_device_warning(&candidates));
+        let roles = iter::repeat_n(Role::Active, members).chain(iter::repeat(Role::METADATA));
+        let add = candidates.into_iter().zip(roles).collect();
+        pool.reconfigure(Change { add, ..Change::default() })?;
+        Ok(Arc::new(pool))
+    }
+
+    /// Opens the pool that `directories` belong to. Members that are not among them are searched
+    /// for at their last paths. Nothing is written except to keep other hosts out.
+    pub(crate) fn open(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+        access: Access,
+        read_log: ReadLog,
+    ) -> Result<Arc<Self>, Refusal> {
+        let mut discovery = Discovery::search(host, directories, access, read_log)?;
+        discovery.refuse_rollback()?;
+        discovery.refuse_without_catalog()?;
+        let mut warnings = discovery.warnings();
+        let shortage = discovery.why_not_writable().filter(|_| !access.read_only);
+        let awaits_backends = shortage.is_some();
+        discovery.context.access.read_only |= awaits_backends;
+        warnings.extend(shortage.map(|why| format!("the pool is read-only, as {why}")));
+
+        let (latest, mut members) = (&discovery.latest, Vec::new());
+        for entry in &latest.member_list.entries {
+            let (id, absence) = (entry.member, discovery.why_missing(entry));
+            let member = Member::new(&discovery.context, id, entry.role, absence);
+            member.set_restored(latest.member_list.restored.contains(&id));
+            if let Some(Found { attachment, is_restored }) = discovery.found.remove(&id) {
+                member.attach(attachment, latest.current.contains(&id), is_restored);
+            }
+            members.push(member);
+        }
+        let Discovery { context, latest, latest_writer, highest_epoch, .. } = discovery;
+        let mut pool = Self::new(context, members, highest_epoch + 1, (latest, latest_writer));
+        (pool.warnings, pool.awaits_backends) = (warnings, awaits_backends);
+        let last_host = pool.labels.latest().host.clone();
+        Exclusion { context: &pool.context, links: pool.readable(), last_host }
+            .establish(&pool.labels.heartbeat, || pool.labels.fence_last_writer())?;
+        if awaits_backends {
+            // The pool can then be opened again, with the late backends, before it is released.
+            settle(pool.readable().iter().map(|link| link.read(|backend| backend.share_lock())));
+        }
+        if discovery.has_old_labels && !pool.is_read_only() {
+            log::info!("upgrading to format 2; twillfs 0.2 and earlier will refuse this pool");
+        }
+        Ok(Arc::new(pool))
+    }
+
+    fn new(
+        context: Context,
+        members: Vec<Arc<Member>>,
+        epoch: u64,
+        latest: (State, WriterId),
+    ) -> Self {
+        let membership = Membership::new(latest.0.member_list.settings, members);
+        let labels = Labels::new(&context, &membership, epoch, latest);
+        Self {
+            monitor: Monitor::new(&membership, &labels, context.access.read_only),
+            context,
+            membership,
+            labels,
+            awaits_backends: false,
+            warnings: Vec::new(),
+            may_share_disks: false.into(),
+            space_measured_at: Mutex::default(),
+        }
+    }
+
     pub(crate) fn id(&self) -> PoolId {
-        self.id
+        self.context.pool
     }
 
     /// What tells this opening of the pool from every other.
     pub(crate) fn writer(&self) -> WriterId {
-        self.writer
-    }
-
-    /// Has the labels say that the pool uses `feature`, no later than any change that is made
-    /// after this call becomes durable.
-    pub(crate) fn require(&self, feature: Feature) {
-        if self.uses(feature) || self.access.read_only {
-            return;
-        }
-        self.config.write().features |= feature.mask();
-        if !self.anchor().is_empty() {
-            log::warn!(
-                "the pool now uses {}, so versions of twillfs that lack them will refuse it",
-                feature.name()
-            );
-        }
-    }
-
-    /// Whether the labels say, or are about to, that the pool uses `feature`.
-    pub(crate) fn uses(&self, feature: Feature) -> bool {
-        self.config.read().features & feature.mask() != 0
+        self.labels.writer
     }
 
     pub(crate) fn host(&self) -> &Arc<dyn Host> {
-        &self.host
+        &self.context.host
     }
 
     pub(crate) fn limits(&self) -> &Limits {
-        self.host.limits()
+        self.host().limits()
     }
 
     pub(crate) fn settings(&self) -> Settings {
-        self.config.read().settings
+        self.membership.config().settings
     }
 
+    /// A number that rises whenever a new segment might be placed better than the open one.
     pub(crate) fn revision(&self) -> u64 {
-        self.revision.load(Ordering::Relaxed)
+        self.membership.revision.load(Relaxed)
     }
 
-    /// What the owner should know about how the pool was put together.
+    /// What the administrator should know about the backends that the pool was opened with.
     pub(crate) fn warnings(&self) -> Vec<String> {
         self.warnings.clone()
     }
 
     pub(crate) fn members(&self) -> Vec<Arc<Member>> {
-        self.config.read().members.clone()
+        self.membership.members()
     }
 
     pub(crate) fn member(&self, id: MemberId) -> Option<Arc<Member>> {
-        self.config.read().members.iter().find(|member| member.id() == id).cloned()
+        self.membership.member(id)
     }
 
-    /// Links to every member that can be read, the current ones first and slow ones last.
+    /// Links to every member that can be read, the current members first and slow members last.
     pub(crate) fn readable(&self) -> Vec<Link> {
         let mut links: Vec<_> = self.members().iter().filter_map(Member::link).collect();
         links.sort_by_cached_key(|link| (link.member().is_late(), !link.member().is_online()));
         links
     }
 
-    /// Links to the members that are current or waiting to become so.
+    /// Links to the members that are current or joining.
     pub(crate) fn present(&self) -> Vec<Link> {
-        self.members().iter().filter_map(Member::link).filter(Link::is_healthy).collect()
+        self.membership.present()
+    }
+
+    /// The catalog's part of the newest label. Empty in a new pool.
+    pub(crate) fn anchor(&self) -> Vec<u8> {
+        self.labels.latest().anchor.clone()
+    }
+
+    /// Whether `member` was given the newest label.
+    pub(crate) fn is_current(&self, member: &Member) -> bool {
+        self.labels.latest().current.contains(&member.id())
+    }
+
+    /// The members that have the whole catalog and log, according to the newest label.
+    pub(crate) fn replicas(&self) -> Vec<MemberId> {
+        self.labels.latest().replicas().collect()
+    }
+
+    pub(crate) fn has_replica(&self, member: &Member) -> bool {
+        self.labels.latest().has_replica(member.id())
+    }
+
+    /// Whether every catalog replica can be read.
+    pub(crate) fn has_all_replicas(&self) -> bool {
+        self.members().iter().all(|member| member.is_readable() || !self.has_replica(member))
+    }
+
+    /// Links to the members that have a catalog to read, even an old one.
+    pub(crate) fn catalog_sources(&self) -> Vec<Link> {
+        let mut links = self.readable();
+        links.retain(|link| self.has_replica(link.member()) || link.member().anchor().is_some());
+        links
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
-        self.access.read_only
+        self.context.access.read_only
     }
 
-    /// Whether it came up read-only only because too few backends were there.
+    /// Whether the pool is read-only because too few backends were found, and not by request.
     pub(crate) fn awaits_backends(&self) -> bool {
         self.awaits_backends
+    }
+
+    /// Whether the pool has stopped permanently, because another host has mounted it.
+    pub(crate) fn is_taken_over(&self) -> bool {
+        self.membership.is_taken_over.load(Relaxed)
     }
 
     /// Whether a change made now could be committed.
@@ -154,13 +229,19 @@ impl Pool {
     }
 
     pub(crate) fn check_writable(&self) -> Result<(), Fault> {
-        let config = self.config.read();
-        let members = config.members.iter().map(|it| (it.id(), it.role(), it.is_present()));
-        self.check_quorum(members, config.settings)
+        self.check_quorum_without(&[])
     }
 
-    /// Fails while a member waits to be admitted too, as a segment placed without it might get
-    /// less parity than the pool can give.
+    /// Fails unless the pool could commit the removal of `removed` with the members that are present.
+    pub(crate) fn check_quorum_without(&self, removed: &[MemberId]) -> Result<(), Fault> {
+        let config = self.membership.config();
+        let members = config.members.iter().filter(|member| !removed.contains(&member.id()));
+        let members = members.map(|member| (member.id(), member.role(), member.is_present()));
+        self.labels.check_quorum(members.collect(), config.settings)
+    }
+
+    /// Also fails while a member is joining, because a segment placed without it might get less
+    /// parity than the pool can give.
     pub(crate) fn check_ready_for_columns(&self) -> Result<(), Fault> {
         self.check_writable()?;
         let members = self.members();
@@ -171,92 +252,56 @@ impl Pool {
         Ok(())
     }
 
-    /// Fails unless enough of `members` are present, and a holder among them. Unless the labels have
-    /// confirmed these very members, enough of the former rosters must be among them too.
-    pub(in crate::pool) fn check_quorum(
-        &self,
-        members: impl Iterator<Item = (MemberId, Role, bool)>,
-        settings: Settings,
-    ) -> Result<(), Fault> {
-        let members: Vec<_> = members.collect();
-        let (all, for_data) = Attendance::take(members.iter().map(|it| (it.1, it.2)));
-        let (parity, is_degraded) = (settings.shape.parity(), self.access.degraded);
-        let latest = &self.labels.lock().latest;
-        let is_source = |id| latest.anchor.is_empty() || latest.has_replica(id);
-        let has_source = members.iter().any(|&(id, _, is_present)| is_present && is_source(id));
-        let former_member_lists = latest.member_lists_other_than(members.iter().map(|it| it.0));
-        let is_present = |id| members.iter().any(|it| it.0 == id && it.2);
-        let outvoted = Attendance::first_outvoted(&former_member_lists, is_present);
-        if self.access.read_only {
-            Err(Fault::ReadOnly)
-        } else if self.is_taken_over.load(Ordering::Relaxed) {
-            Err(Fault::TakenOver)
-        } else if !has_source || !(is_degraded || all.prevents_a_split(parity)) {
-            Err(all.too_few())
-        } else if !(is_degraded || for_data.is_enough_for_data(parity)) {
-            Err(for_data.too_few())
-        } else if let Some(former) = outvoted.filter(|_| !is_degraded) {
-            Err(former.too_few())
-        } else {
-            Ok(())
+    /// Checks that the directory at `path` could be added. Nothing is written.
+    pub(crate) fn vet(&self, path: &Path) -> Result<Candidate, Refusal> {
+        let (pool, members) = (self.id(), self.members());
+        let ids: Vec<_> = members.iter().map(|member| member.id()).collect();
+        let is_former_member =
+            move |label: &Label| label.pool == pool && !ids.contains(&label.member);
+        let visit = move |host: &dyn Host, path: &Path| {
+            Ok(Candidate::inspect(host, path, &is_former_member))
+        };
+        let mut visited =
+            visit_all(self.host(), &[path.into()], self.context.access.io_timeout, visit);
+        let candidate = visited.remove(0).map_err(|cause| Refusal::unusable(path, cause))??;
+        members.iter().try_for_each(|member| candidate.refuse_nesting(&member.path()))?;
+        Ok(candidate)
+    }
+
+    /// Fails if `change` would give the pool too many members.
+    pub(crate) fn check_size(&self, change: &Change) -> Result<(), Refusal> {
+        self.membership.check_size(change)
+    }
+
+    /// Applies `change`, and returns the ids of the members that it adds. The next commit makes it
+    /// durable, brings the new members online and wipes the removed ones. If that commit lacks a
+    /// quorum, the removal is undone.
+    pub(crate) fn reconfigure(&self, change: Change) -> Result<Vec<MemberId>, Refusal> {
+        if self.is_read_only() {
+            return Err(Fault::ReadOnly.into());
         }
+        change.settings.iter().try_for_each(Settings::check)?;
+        self.check_size(&change)?;
+        if !change.remove.is_empty() {
+            self.check_quorum_without(&change.remove)?;
+        }
+        let (candidates, roles): (Vec<_>, Vec<_>) = change.add.iter().cloned().unzip();
+        let mut added = Vec::new();
+        for (attachment, role) in acquire_all(&self.context, &candidates)?.into_iter().zip(roles) {
+            let id = MemberId(self.host().random());
+            let member = Member::new(&self.context, id, role, Default::default());
+            member.attach(attachment, false, false);
+            added.push(member);
+        }
+        let ids = added.iter().map(|member| member.id()).collect();
+        self.membership.apply(&change, added);
+        Ok(ids)
     }
 
-    /// Which of the members that can be read share disks. The name of an absent member's disk may
-    /// have passed to another.
-    pub(crate) fn failure_domains(&self) -> FailureDomains {
-        let mut members = self.members();
-        members.retain(|member| member.is_readable());
-        let disks: Vec<_> = members.iter().map(|member| (member.id(), member.disks())).collect();
-        FailureDomains::new(disks.iter().map(|(member, disks)| (*member, &**disks)))
-    }
-
-    /// Whether one disk lies under all members. The labels answer for those that are absent.
-    pub(crate) fn is_on_single_disk(&self) -> bool {
-        !self.spans_disks(&self.members())
-    }
-
-    pub(in crate::pool) fn spans_disks(&self, members: &[Arc<Member>]) -> bool {
-        let readable = members.iter().filter(|member| member.is_readable());
-        let disks: Vec<_> = readable.map(|member| member.disks()).collect();
-        !have_common_disk(&disks.iter().map(|disks| &**disks).collect::<Vec<_>>())
-            || (disks.len() < members.len() && self.labels.lock().latest.member_list.spans_disks)
-    }
-
-    /// The free space that new segments may use, as last measured.
-    pub(crate) fn free_space(&self) -> FreeSpace {
-        FreeSpace::of(&self.config.read().members)
-    }
-
-    /// The same once the files that wait to be removed are gone.
-    pub(crate) fn free_space_after_removals(&self) -> FreeSpace {
-        FreeSpace::once_freed(&self.config.read().members)
-    }
-
-    /// Runs `work`, during which data that fits nowhere else may lie on backends that share a disk,
-    /// although it then survives fewer disk failures than the pool's other data.
-    pub(crate) fn allowing_shared_disks<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.may_share_disks.store(true, Ordering::Relaxed);
-        let outcome = work();
-        self.may_share_disks.store(false, Ordering::Relaxed);
-        outcome
-    }
-
-    pub(crate) fn may_share_disks(&self) -> bool {
-        self.may_share_disks.load(Ordering::Relaxed)
-    }
-
-    /// Measures free space afresh, without waiting long for a member that is slow.
-    pub(crate) fn measure_space(&self) {
-        let prompt = self.present().into_iter().filter(|link| !link.member().is_late());
-        let requests: Vec<_> = prompt.map(|link| link.measure_space()).collect();
-        requests.iter().for_each(|request| _ = request.is_fast());
-        *self.space_measured_at.lock() = self.host.uptime();
-    }
-
-    /// The host's uptime at the last [`Pool::measure_space`].
-    pub(crate) fn space_measured_at(&self) -> Duration {
-        *self.space_measured_at.lock()
+    /// Checks every member once. To be called about once a second. It spins up no disk that is in
+    /// place, and does not wait for a disk that hangs.
+    pub(crate) fn watch(&self) {
+        self.monitor.probe_all();
     }
 
     /// What has happened to members since the last call.
@@ -264,17 +309,92 @@ impl Pool {
         self.members().iter().flat_map(|member| member.take_events()).collect()
     }
 
+    /// Waits for parallel writes of similar size, and compares their latencies to find slow members.
+    pub(crate) fn race(&self, requests: Vec<Request<()>>) -> Vec<Result<(), Fault>> {
+        let finishes: Vec<_> = requests.into_iter().map(Request::wait_timed).collect();
+        // A disk is not compared with an SSD, and a simulated disk takes no time.
+        for is_metadata in [false, true].into_iter().filter(|_| self.host().is_threaded()) {
+            let mut peers: Vec<_> = finishes.iter().collect();
+            peers.retain(|(member, _, result)| {
+                result.is_ok() && member.role().is_metadata() == is_metadata
+            });
+            peers.sort_by_key(|(_, took, _)| *took);
+            for (member, took, _) in &peers {
+                self.note_pace(member, *took, peers[(peers.len() - 1) / 2].1);
+            }
+        }
+        finishes.into_iter().map(|(.., result)| result).collect()
+    }
+
+    /// Records how long a write to `member` took, and how long was `typical` of its peers.
+    pub(crate) fn note_pace(&self, member: &Member, took: Duration, typical: Duration) {
+        if member.record_write(took, typical) {
+            self.membership.revision.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Which of the readable members share disks. The name of an absent member's disk may have
+    /// passed to another disk.
+    pub(crate) fn failure_domains(&self) -> FailureDomains {
+        let readable = self.members().into_iter().filter(|member| member.is_readable());
+        let disks: Vec<_> = readable.map(|member| (member.id(), member.disks())).collect();
+        FailureDomains::new(disks.iter().map(|(member, disks)| (*member, &**disks)))
+    }
+
+    /// Whether all members lie on one disk.
+    pub(crate) fn is_on_single_disk(&self) -> bool {
+        !self.labels.spans_disks(&self.members())
+    }
+
+    /// The free space that new segments may use, as last measured.
+    pub(crate) fn free_space(&self) -> FreeSpace {
+        FreeSpace::of(&self.membership.config().members)
+    }
+
+    /// The same once the files that wait to be removed are gone.
+    pub(crate) fn free_space_after_removals(&self) -> FreeSpace {
+        FreeSpace::once_freed(&self.membership.config().members)
+    }
+
+    /// Runs `work`, during which data that fits nowhere else may lie on backends that share a disk,
+    /// although it then survives fewer disk failures than the pool's other data.
+    pub(crate) fn allowing_shared_disks<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.may_share_disks.store(true, Relaxed);
+        let outcome = work();
+        self.may_share_disks.store(false, Relaxed);
+        outcome
+    }
+
+    pub(crate) fn may_share_disks(&self) -> bool {
+        self.may_share_disks.load(Relaxed)
+    }
+
+    /// Measures free space again, without waiting long for a member that is slow.
+    pub(crate) fn measure_space(&self) {
+        let fast = self.present().into_iter().filter(|link| !link.member().is_late());
+        let requests: Vec<_> = fast.map(|link| link.measure_space()).collect();
+        requests.iter().for_each(|request| _ = request.is_fast());
+        *self.space_measured_at.lock() = self.host().uptime();
+    }
+
+    /// The host's uptime at the last [`Pool::measure_space`].
+    pub(crate) fn space_measured_at(&self) -> Duration {
+        *self.space_measured_at.lock()
+    }
+
     /// Releases the backends. All later I/O fails.
     pub(crate) fn close(&self) {
-        self.heartbeat.stop();
-        self.probes.lock().clear();
-        let config = self.config.read();
-        let members: Vec<_> = config.members.iter().chain(&config.removed).cloned().collect();
-        drop(config);
-        let releases: Vec<_> = members.iter().filter_map(|member| member.release()).collect();
-        for release in releases {
-            release.wait(self.access.io_timeout.min(Duration::from_secs(2)));
-        }
+        self.labels.heartbeat.stop();
+        self.monitor.stop();
+        self.membership.release_all(self.context.access.io_timeout.min(Duration::from_secs(2)));
+    }
+}
+
+impl Deref for Pool {
+    type Target = Labels;
+
+    fn deref(&self) -> &Labels {
+        &self.labels
     }
 }
 

@@ -1,12 +1,32 @@
-//! Which backends make up a pool, how each is doing, and where new segments go.
+//! Which backends make up a pool, how healthy each is, and where new segments go.
 //!
-//! - A member is *current* if it has the newest label, and a *holder* if it also has the whole
-//!   catalog and intent log. Only current members take writes, and the labels say which they are.
-//! - Nothing is acknowledged while the labels count as current a member that has dropped out.
-//! - Labels are written only while enough members are present that no other set could be in use.
-//! - A backend is written to only once the pool's state is proven to descend from its own.
+//! - A member is *current* if it has the newest label. It holds a *catalog replica* if it also has
+//!   the whole catalog and intent log. Only current members take writes, and the labels list them.
+//! - Nothing is acknowledged while the labels list as current a member that has dropped out.
+//! - Labels are written only with a quorum, so that no other set of members can be in use.
+//! - A backend is written to only once the pool's state is proven to be a descendant of its own.
 //! - A pool is not opened while the heartbeat of another host shows that it is writing there.
-//! - A pool that another host has taken over lets go of every backend, for good.
+//! - A pool that another host has taken over releases every backend, permanently.
+//!
+//! ```text
+//! facade      Pool: creating and opening one, and its parts joined
+//! membership  the members that are wanted, the labels that record them, and their monitor
+//! hosts       heartbeats, which keep a second host out of a pool on network filesystems
+//! placement   free space, and where new segments go
+//! member      one backend: its health, its counters, and I/O to it
+//! discovery   finding a pool's backends, and checking and preparing new ones
+//! label       the label's format, and the ancestry that decides between two labels
+//! base        ids, settings, errors and the rules for a quorum; no state
+//! ```
+//!
+//! # Lock order
+//!
+//! 1. The probes of the `Monitor`
+//! 2. The `Membership`
+//! 3. The `Labels`
+//! 4. A member's connection
+//!
+//! The other locks are leaves. Of these four, only the first is held across I/O.
 
 mod base;
 mod discovery;
@@ -17,22 +37,12 @@ mod member;
 mod membership;
 mod placement;
 
-pub(crate) use base::failure_domains::FailureDomains;
-pub use base::fault::Fault;
-pub(crate) use base::format::{CATALOG_DIRECTORY, MAX_MEMBERS};
-pub(crate) use base::ids::{MemberId, PoolId, WriterId};
-pub use base::refusal::Refusal;
-pub(crate) use base::settings::{Access, Settings};
-pub(crate) use discovery::candidate::{Candidate, refuse_if_readable_by_all};
+pub(crate) use base::{Access, CATALOG_DIRECTORY, FailureDomains, LogRange, MAX_MEMBERS};
+pub use base::{Fault, Refusal};
+pub(crate) use base::{MemberId, PoolId, Role, Settings, WriterId};
+pub(crate) use discovery::{Candidate, refuse_if_readable_by_all};
 pub(crate) use facade::Pool;
-pub(crate) use label::ancestry::{LogRange, ReadLog};
-pub(crate) use label::state::{Feature, MemberList, Role};
-pub(crate) use member::health::{Doubt, Event, Health};
-pub(crate) use member::lifecycle::Member;
-pub(crate) use member::link::{
-    FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all,
-};
-pub(crate) use member::space::{Freeing, NEARLY_FULL_BYTES};
-pub(crate) use membership::members::Change;
-pub(crate) use membership::participants::Participants;
+pub(crate) use member::{Doubt, Event, Freeing, Health, Member, NEARLY_FULL_BYTES};
+pub(crate) use member::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};
+pub(crate) use membership::{Change, Participants};
 pub(crate) use placement::{FreeSpace, Placement, Reserve, catalog_share, write_using_reserve};

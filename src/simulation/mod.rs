@@ -34,6 +34,7 @@ mod sighting;
 mod snapshots;
 mod takeover;
 mod tests;
+mod upgrade;
 mod workload;
 
 use std::collections::BTreeMap;

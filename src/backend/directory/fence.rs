@@ -4,13 +4,13 @@
 //! reconnects, and would go on writing into what may by now be another host's pool. So:
 //!
 //! - A change needs a *confirmation*: the lock is asked for again, and the labels are read back.
-//!   Whoever else has the lock refuses the first. Whoever has had it and written fails the second,
+//!   The first fails if another host has the lock. The second fails if another host has written,
 //!   since a writer's first change is to a label.
-//! - A write may be held up for any time after that. So its descriptor takes a lock of its own
+//! - A write may be delayed for any time after that. So its descriptor takes a lock of its own
 //!   before the confirmation, and a client refuses I/O on a descriptor whose lock is gone.
 //! - A removal, which has no descriptor, goes through a `gate`.
 //! - A sync is followed by a confirmation, so nothing is acknowledged that another host has missed.
-//! - An idle backend only renews its lock, since reading might wake a disk.
+//! - An idle backend only renews its lock, since reading might spin up a disk.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -30,9 +30,9 @@ use crate::backend::{Backend, Buffer, FileName, LABEL_FILES};
 /// another host's, and come back.
 const FRESH_FOR: Duration = Duration::from_millis(100);
 /// Gluster's client serves a small file from memory for a second, whatever is locked and even with
-/// `O_DIRECT`. Until then a label may lack what the last holder of the lock wrote.
+/// `O_DIRECT`. Until then a label may lack what the last owner of the lock wrote.
 const GLUSTER_CACHE_TIME: Duration = Duration::from_millis(1050);
-/// These hold a label's checksum.
+/// The first bytes of a slot, which hold the label's checksum.
 const HEAD_BYTES: usize = 32;
 /// A confirmation may overlap writes of our own, and one of those may fail.
 const KEPT_HEADS: usize = 8;
@@ -61,18 +61,18 @@ impl Head {
 
 /// Its locks are not held across I/O.
 pub(super) struct Fence {
-    /// SMB's locks stand in the way even of their holder, so there only the labels can tell.
+    /// SMB's locks block even their owner, so there only the labels can tell.
     has_advisory_locks: bool,
     /// For each label, how it began when the lock was taken, and after our changes since.
     heads: [Mutex<VecDeque<Head>>; LABEL_FILES.len()],
     /// When the last confirmation that read the labels began.
     confirmed_at: Mutex<Option<Duration>>,
-    /// Why the lock counts as lost, which is for good.
+    /// Why the lock counts as lost, which is permanent.
     loss: OnceLock<String>,
 }
 
 impl Fence {
-    /// For a `backend` whose `lock` has just been taken, and whose labels have yet to be relied on.
+    /// For a `backend` whose `lock` has just been taken, and before its labels are relied on.
     pub(super) fn new(backend: &dyn Backend, lock: &Lock, is_gluster: bool) -> io::Result<Self> {
         if is_gluster {
             thread::sleep(GLUSTER_CACHE_TIME);
@@ -81,7 +81,7 @@ impl Fence {
             Err(error) if is_conflict(&error) => false,
             renewed => renewed.map(|()| true)?,
         };
-        // Whoever reads the labels next reports the error. One slot is enough to show a writer.
+        // The next read of the labels reports the error. One slot is enough to show a writer.
         let head = |name| Head::read(backend, name).unwrap_or(Head::Unreadable);
         let heads = LABEL_FILES.map(|name| Mutex::new(VecDeque::from([head(name)])));
         Ok(Self {
@@ -115,7 +115,7 @@ impl Fence {
     }
 
     /// Has the next confirmation read the labels, however soon it comes.
-    pub(super) fn doubt(&self) {
+    pub(super) fn expire_confirmation(&self) {
         *self.confirmed_at.lock() = None;
     }
 
@@ -130,7 +130,7 @@ impl Fence {
         Ok(())
     }
 
-    /// Fails unless `lock` is held now, or if it has been found lost. This wakes no disk.
+    /// Fails unless `lock` is held now, or if it has been found lost. This spins up no disk.
     pub(super) fn renew(&self, lock: &Lock) -> io::Result<()> {
         if let Some(reason) = self.loss.get() {
             return Err(self.lose(reason.clone()));

@@ -2,7 +2,7 @@
 //!
 //! No lock covers `unlink`, and by then the name may be that of the other host's file. So the file
 //! leaves through a *gate*: a directory with a name of its own, made before the lock is confirmed.
-//! Whoever takes the lock first removes all gates, and nothing can be moved into one that is gone.
+//! A host that takes the lock first removes all gates, and nothing can be moved into one that is gone.
 
 use std::io::{self, ErrorKind};
 
@@ -21,7 +21,7 @@ pub(super) fn remove_file(
     name: &str,
     confirm: impl Fn() -> io::Result<()>,
 ) -> io::Result<()> {
-    // Removing is how a full disk gets room, and not every filesystem can move a file.
+    // Removing is how a full disk gets free space, and not every filesystem can move a file.
     let has_no_gate = |error: &io::Error| {
         is_out_of_space(error)
             || matches!(error.kind(), ErrorKind::CrossesDevices | ErrorKind::Unsupported)
@@ -55,7 +55,7 @@ pub(super) fn close_all(root: &Root, names: &[String]) -> io::Result<()> {
 fn close(root: &Root, gate: &str) -> io::Result<()> {
     match found(root.remove(gate)) {
         Ok(_) => return Ok(()),
-        // Nor can any host move a file into it, then.
+        // Then no host can move a file into it either.
         Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => return Ok(()),
         // Not every network filesystem can say that it is not empty. Another cause shows below.
         Err(_) => {}

@@ -20,7 +20,7 @@ use rustix::io::Errno;
 use twox_hash::XxHash3_64;
 
 use super::physical::Volume;
-use super::tamper::{Mark, TamperWatch};
+use super::tamper::{FileVersion, TamperWatch};
 use super::{
     Backend, FileName, HEARTBEAT_PREFIX, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY, Space,
     device, is_device_error, is_out_of_space, split_name,
@@ -61,22 +61,22 @@ impl Directory {
         })
     }
 
-    fn mark(&self, name: &str) -> io::Result<Mark> {
+    fn version(&self, name: &str) -> io::Result<FileVersion> {
         match self.root.stat(name) {
             Err(error) if error.kind() == ErrorKind::NotADirectory => Ok(None),
             stat => Ok(stat?.map(|stat| (stat.st_ino, stat.st_mtime, stat.st_mtime_nsec))),
         }
     }
 
-    /// Makes a change to `name` that is not to be taken for another program's. What lies at the
+    /// Makes a change to `name` that must not be mistaken for another program's. What lies at the
     /// top is watched itself, and all else through its directory.
     fn change<T>(&self, name: &str, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-        // A network filesystem may settle a file's time late, which would raise an alarm at each beat.
+        // A network filesystem may update a file's time late, which would raise an alarm at each beat.
         if name.starts_with(HEARTBEAT_PREFIX) {
             return change();
         }
         let watched = Some(split_name(name).0).filter(|parent| !parent.is_empty()).unwrap_or(name);
-        self.tamper_watch.excuse(watched, |name| self.mark(name), change)
+        self.tamper_watch.run_own_change(watched, |name| self.version(name), change)
     }
 
     fn volume(&self) -> io::Result<Option<&Volume>> {
@@ -98,7 +98,7 @@ impl Directory {
         self.fenced_lock().map_or(Ok(()), |(fence, lock)| fence.confirm(self, lock))
     }
 
-    /// The same, unless that has only just been ruled out.
+    /// The same, but a very recent confirmation is enough.
     fn check_lock(&self) -> io::Result<()> {
         if self.fence.get().is_none_or(Fence::is_freshly_confirmed) {
             return Ok(());
@@ -210,7 +210,7 @@ impl Backend for Directory {
     }
 
     fn len(&self, file: &FileName) -> io::Result<Option<u64>> {
-        self.tamper_watch.watch(file.directory(), |name| self.mark(name))?;
+        self.tamper_watch.watch(file.directory(), |name| self.version(name))?;
         let is_file = |stat: &Stat| FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile;
         Ok(self.root.stat(file.as_str())?.filter(is_file).map(|stat| stat.st_size.unsigned_abs()))
     }
@@ -344,10 +344,10 @@ impl Backend for Directory {
     }
 
     fn was_disturbed(&self) -> io::Result<bool> {
-        let was_disturbed = self.tamper_watch.take_alarm(|name| self.mark(name))?;
+        let was_disturbed = self.tamper_watch.take_alarm(|name| self.version(name))?;
         // That may have been another host, which an idle backend has no other way to see.
         if let Some((fence, lock)) = self.fenced_lock().filter(|_| was_disturbed) {
-            fence.doubt();
+            fence.expire_confirmation();
             fence.confirm(self, lock)?;
         }
         Ok(was_disturbed)

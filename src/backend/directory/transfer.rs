@@ -38,7 +38,7 @@ pub(super) fn write_all(opened: &File, mut offset: u64, parts: &[IoSlice<'_>]) -
     Ok(())
 }
 
-/// Reads or writes, falling back on the page cache if the filesystem turns direct I/O down.
+/// Reads or writes, falling back on the page cache if the filesystem rejects direct I/O.
 fn transfer(
     file: &File,
     mut action: impl FnMut() -> rustix::io::Result<usize>,

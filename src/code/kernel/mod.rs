@@ -1,4 +1,4 @@
-//! Does sums of buffers, with the widest vectors the processor has.
+//! Computes XOR sums of buffers, with the widest vectors the processor has.
 //!
 //! `execute` is the one loop, and each instruction set has a file that gives it a vector type. All
 //! `unsafe` of the codes is in this directory, and rests on the checks in `Program`.
@@ -54,9 +54,9 @@ impl Program {
         let Some(len) = outputs.first().map(|output| output.len()) else {
             return;
         };
-        let is_even = inputs.iter().all(|input| input.len() == len)
+        let have_same_length = inputs.iter().all(|input| input.len() == len)
             && outputs.iter().all(|output| output.len() == len);
-        assert!(is_even, "buffers differ in length");
+        assert!(have_same_length, "buffers differ in length");
         let mut buffers = Buffers { inputs, outputs, len };
         // SAFETY: kernels come only from `supported_kernels`. `new` checked that the sums name
         // only buffers within these counts, and each buffer has `len` bytes.

@@ -35,7 +35,7 @@ fn chains(layout: &Layout) -> impl Iterator<Item = CellSet> {
 fn undetermined(layout: &Layout, lost: CellSet) -> CellSet {
     let reduced = |basis: &[CellSet], sum: CellSet| {
         let leads =
-            |row: &CellSet, sum: CellSet| row.iter().next().is_some_and(|it| sum.contains(it));
+            |row: &CellSet, sum: CellSet| row.iter().next().is_some_and(|cell| sum.contains(cell));
         basis.iter().fold(sum, |sum, row| if leads(row, sum) { sum ^ *row } else { sum })
     };
     let mut basis = Vec::new();
@@ -139,7 +139,8 @@ fn encoding_reads_the_used_cells_and_writes_only_the_parities_they_touch() {
 
 #[test]
 fn a_lost_parity_of_two_is_computed_from_data_alone() {
-    for shape in every_shape().into_iter().filter(|it| !it.code().is_baseline() && it.parity() < 3)
+    for shape in
+        every_shape().into_iter().filter(|shape| !shape.code().is_baseline() && shape.parity() < 3)
     {
         let layout = shape.layout();
         for parity in layout.data_cells()..layout.cells() {
@@ -190,22 +191,22 @@ fn two_parities_or_three_locate_one_corrupt_column_and_one_parity_only_notices_i
     for shape in shapes {
         let layout = shape.layout();
         let verdict = |stripe: &Stripe| layout.locate(&stripe.cells(0..layout.cells()));
-        let sound = Stripe::random(layout, layout.data_cells(), &mut random);
-        assert_eq!(verdict(&sound), Verdict::Consistent, "{shape}");
+        let intact = Stripe::random(layout, layout.data_cells(), &mut random);
+        assert_eq!(verdict(&intact), Verdict::Consistent, "{shape}");
 
         for column in 0..shape.width() {
             let expected = match shape.parity() {
                 2.. => Verdict::Column(column),
                 _ => Verdict::Ambiguous,
             };
-            let (mut stripe, cells) = (sound.clone(), layout.column(column));
+            let (mut stripe, cells) = (intact.clone(), layout.column(column));
             stripe.0[cells[random.usize(..cells.len())]][3] ^= 1;
             assert_eq!(verdict(&stripe), expected, "{shape}: one bit");
             cells.iter().for_each(|&cell| random.fill(&mut stripe.0[cell]));
             assert_eq!(verdict(&stripe), expected, "{shape}: a whole column");
         }
 
-        let mut stripe = sound;
+        let mut stripe = intact;
         layout.cells_in([0, 1]).iter().for_each(|cell| random.fill(&mut stripe.0[cell]));
         assert_eq!(verdict(&stripe), Verdict::Ambiguous, "{shape}: two columns");
     }
@@ -215,20 +216,20 @@ fn two_parities_or_three_locate_one_corrupt_column_and_one_parity_only_notices_i
 fn three_parities_never_take_two_corrupt_columns_for_one() {
     let layout = super::shape(Code::Code56, 8, 3).layout();
     let mut random = fastrand::Rng::with_seed(7);
-    let sound = Stripe::random(layout, layout.data_cells(), &mut random);
+    let intact = Stripe::random(layout, layout.data_cells(), &mut random);
     // Two columns of a stripe that differs in one data cell are the damage that looks most honest.
     for cell in 0..layout.data_cells() {
-        let mut other = sound.clone();
+        let mut other = intact.clone();
         random.fill(&mut other.0[cell]);
         other.encode(layout);
         for columns in losses(layout.width(), 2) {
-            let mut stripe = sound.clone();
+            let mut stripe = intact.clone();
             layout
                 .cells_in(columns.clone())
                 .iter()
-                .for_each(|it| stripe.0[it] = other.0[it].clone());
+                .for_each(|cell| stripe.0[cell] = other.0[cell].clone());
             let differs = |&column: &usize| {
-                layout.column(column).iter().any(|&it| stripe.0[it] != sound.0[it])
+                layout.column(column).iter().any(|&cell| stripe.0[cell] != intact.0[cell])
             };
             if columns.iter().all(differs) {
                 assert_eq!(layout.locate(&stripe.cells(0..layout.cells())), Verdict::Ambiguous);

@@ -1,10 +1,11 @@
-//! Which members fail together because they share a disk. Pure.
+//! Which members fail together because they share a disk.
 //!
 //! Members that share a disk, directly or through other members, form one *failure domain*. A member
 //! on an array or a volume group is taken to fail with any of its disks.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::{iter, slice};
 
 use crate::backend::PhysicalDisk;
@@ -13,7 +14,7 @@ use crate::pool::MemberId;
 /// The failure domains of some members. Any other member is taken to have a disk of its own.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct FailureDomains {
-    /// For each member that shares a disk, the member that stands for its domain.
+    /// For each member that shares a disk, the member that represents its domain.
     representatives: BTreeMap<MemberId, MemberId>,
 }
 
@@ -34,7 +35,9 @@ impl FailureDomains {
     pub(crate) fn join(&mut self, first: MemberId, second: MemberId) {
         let (merged, kept) = (self.of(first), self.of(second));
         if merged != kept {
-            self.representatives.values_mut().filter(|it| **it == merged).for_each(|it| *it = kept);
+            for domain in self.representatives.values_mut().filter(|domain| **domain == merged) {
+                *domain = kept;
+            }
             self.representatives.extend([(merged, kept), (kept, kept)]);
         }
     }
@@ -54,8 +57,8 @@ impl FailureDomains {
         self.sizes(members).len()
     }
 
-    /// How many domains may fail, whichever they are, if data on `members` can do without `parity`
-    /// of them.
+    /// How many domains may fail, whichever they are, if data on `members` survives the loss
+    /// of `parity` members.
     pub(crate) fn tolerance(
         &self,
         members: impl IntoIterator<Item = MemberId>,
@@ -98,7 +101,7 @@ impl FailureDomains {
 }
 
 /// Whether some disk lies under every one of these members.
-pub(in crate::pool) fn have_common_disk(members: &[&[PhysicalDisk]]) -> bool {
+pub(crate) fn have_common_disk(members: &[Arc<[PhysicalDisk]>]) -> bool {
     let is_under_all =
         |disk| members.iter().all(|disks| PhysicalDisk::any_shared(slice::from_ref(disk), disks));
     members.first().is_none_or(|first| first.iter().any(is_under_all))
@@ -108,7 +111,8 @@ pub(in crate::pool) fn have_common_disk(members: &[&[PhysicalDisk]]) -> bool {
 impl FailureDomains {
     /// Members 0, 1, ... with one word for each, whose letters are its disks.
     pub(crate) fn parse(words: &str) -> Self {
-        let disks = |word: &str| word.chars().map(|it| PhysicalDisk::named(it.into())).collect();
+        let disks =
+            |word: &str| word.chars().map(|name| PhysicalDisk::named(name.into())).collect();
         let members: Vec<Vec<_>> = words.split(' ').map(disks).collect();
         Self::new((0..).map(MemberId).zip(members.iter().map(Vec::as_slice)))
     }

@@ -10,7 +10,7 @@ use crate::backend::shown;
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Fault {
-    /// The backends have no room.
+    /// The backends have no free space.
     #[error("the pool is full; delete files or add a backend")]
     NoSpace,
     /// The pool was opened for reading only.
@@ -19,7 +19,7 @@ pub enum Fault {
     /// The pool is being closed.
     #[error("the pool has been closed")]
     Closed,
-    /// So many backends are away that writing could split the pool in two.
+    /// So many backends are missing that writing could split the pool in two.
     #[error("too few backends left to write: {present} of {members}; plug the others back in")]
     TooFewBackends {
         /// How many answer.
@@ -27,7 +27,7 @@ pub enum Fault {
         /// How many the pool has.
         members: usize,
     },
-    /// No copy or parity that is at hand gives the right bytes.
+    /// No copy or parity that is available gives the right bytes.
     #[error("{what} cannot be read from the backends that are present")]
     Damaged {
         /// What was being read.

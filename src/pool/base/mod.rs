@@ -1,6 +1,20 @@
-pub(super) mod failure_domains;
-pub(super) mod fault;
-pub(super) mod format;
-pub(super) mod ids;
-pub(super) mod refusal;
-pub(super) mod settings;
+//! What all parts of the pool refer to: ids, settings, errors, and the rules for a quorum.
+
+mod context;
+mod failure_domains;
+mod fault;
+mod format;
+mod ids;
+mod quorum;
+mod refusal;
+mod settings;
+
+pub(crate) use context::{Context, LogRange, ReadLog};
+pub(crate) use failure_domains::{FailureDomains, have_common_disk};
+pub use fault::Fault;
+pub(crate) use format::{CATALOG_DIRECTORY, MAX_MEMBER_ENTRIES, MAX_MEMBERS};
+pub(crate) use ids::{MemberId, PoolId, WriterId};
+pub(crate) use quorum::Presence;
+pub use refusal::Refusal;
+pub(crate) use refusal::{diverged_from, list};
+pub(crate) use settings::{Access, Role, Settings};

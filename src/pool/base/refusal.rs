@@ -1,7 +1,7 @@
 //! Why a set of directories cannot be used as asked.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::backend::shown;
 use crate::pool::{Fault, MAX_MEMBERS};
@@ -76,10 +76,10 @@ pub enum Refusal {
     )]
     Diverged { ours: Vec<PathBuf>, theirs: Vec<PathBuf> },
     #[error(
-        "{} seem to hold an earlier state than {}, and are too many to be overruled unasked. To \
+        "{} seem to hold an earlier state than {}, and are too many to overwrite by default. To \
          keep them, move the other side's directories away, mount the rest with `-o degraded`, and \
          `twillfs replace` each missing backend with an empty directory. To keep the other side's \
-         tree, with whatever files are still whole, mount all with `-o degraded`",
+         tree, with whatever files are still intact, mount all with `-o degraded`",
         list(older),
         list(newer)
     )]
@@ -111,12 +111,18 @@ pub enum Refusal {
     ReadableByAll { path: PathBuf },
 }
 
+impl Refusal {
+    pub(crate) fn unusable(path: &Path, cause: io::Error) -> Self {
+        Self::Unusable { path: path.to_owned(), cause }
+    }
+}
+
 fn host_named(name: &str) -> String {
     if name.is_empty() { "another host".into() } else { format!("the host {}", shown(name)) }
 }
 
 /// Paths as a sentence lists them.
-pub(in crate::pool) fn list(paths: &[PathBuf]) -> String {
+pub(crate) fn list(paths: &[PathBuf]) -> String {
     let names: Vec<_> = paths.iter().map(|path| shown(path).to_string()).collect();
     match names.split_last() {
         Some((last, others @ [_, ..])) => format!("{} and {last}", others.join(", ")),
@@ -124,8 +130,8 @@ pub(in crate::pool) fn list(paths: &[PathBuf]) -> String {
     }
 }
 
-/// Why a backend that is not of the history of `others` is left out.
-pub(in crate::pool) fn diverged_from(others: &str, is_member: bool) -> String {
+/// Why a backend whose history differs from that of `others` is left out.
+pub(crate) fn diverged_from(others: &str, is_member: bool) -> String {
     let remedy =
         if is_member { ". To keep this side, empty it and `twillfs replace` it" } else { "" };
     format!(

@@ -1,4 +1,4 @@
-//! What an owner chooses: the pool's layout, and how it is opened.
+//! What the administrator chooses: the pool's layout, how it is opened, and each member's role.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ const DEFAULT_ELEMENT_BYTES: usize = 64 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Settings {
     pub(crate) shape: Shape,
-    /// `None` leaves it to the width.
+    /// With `None`, the size is chosen by the width.
     pub(crate) element_bytes: Option<u32>,
 }
 
@@ -54,7 +54,7 @@ pub(crate) struct Access {
     pub(crate) read_only: bool,
     /// Write even with half of the members or fewer.
     pub(crate) degraded: bool,
-    /// How long a backend may take over one request before it is set aside.
+    /// How long a backend may take over one request before it is taken offline.
     pub(crate) io_timeout: Duration,
 }
 
@@ -62,5 +62,40 @@ impl Default for Access {
     fn default() -> Self {
         // Long enough for a disk to spin up.
         Self { read_only: false, degraded: false, io_timeout: Duration::from_secs(30) }
+    }
+}
+
+/// What a member is for. A member with any role may hold a catalog replica.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Role {
+    /// Takes new columns.
+    Active,
+    /// Waits to replace another member.
+    Spare,
+    /// Takes no new columns, and is removed once it holds none.
+    Leaving,
+    /// Takes no columns, and is the first choice for the catalog unless it is leaving.
+    Metadata { is_leaving: bool },
+}
+
+impl Role {
+    pub(crate) const METADATA: Self = Self::Metadata { is_leaving: false };
+
+    pub(crate) fn is_metadata(self) -> bool {
+        matches!(self, Self::Metadata { .. })
+    }
+
+    pub(crate) fn is_leaving(self) -> bool {
+        matches!(self, Self::Leaving | Self::Metadata { is_leaving: true })
+    }
+
+    /// The role that this one becomes when the member is to leave.
+    pub(crate) fn leaving(self) -> Self {
+        if self.is_metadata() { Self::Metadata { is_leaving: true } } else { Self::Leaving }
+    }
+
+    /// The role of a member that was to leave and stays, or of its replacement.
+    pub(crate) fn staying(self) -> Self {
+        if self.is_metadata() { Self::METADATA } else { Self::Active }
     }
 }

@@ -1,4 +1,4 @@
-//! Whether a directory is fit to become a member. Nothing is written to it.
+//! Checking that a directory may become a member. Nothing is written to it.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -8,15 +8,13 @@ use crate::backend::{
     Backend, Buffer, FileName, HEARTBEAT_PREFIX, Host, LABEL_FILES, LOCK_FILE, PhysicalDisk,
     SEGMENTS_DIRECTORY, Space, would_be_readable_by_all,
 };
-use crate::pool::base::refusal::list;
-use crate::pool::discovery::attach::visit_all;
-use crate::pool::label::slots::{Label, LabelError};
-use crate::pool::{CATALOG_DIRECTORY, Pool, Refusal};
+use crate::pool::base::{CATALOG_DIRECTORY, Refusal, list};
+use crate::pool::label::{Label, LabelError, Slots};
 
-/// A directory that is fit to become a member.
+/// A directory that may become a member.
 #[derive(Clone, Debug)]
 pub(crate) struct Candidate {
-    pub(in crate::pool) path: PathBuf,
+    path: PathBuf,
     /// The nearest directory that exists, which is `path` itself unless that has to be made.
     existing: PathBuf,
     /// The highest of its ancestors that is on the same filesystem.
@@ -26,6 +24,52 @@ pub(crate) struct Candidate {
 }
 
 impl Candidate {
+    /// Accepts a directory that is new or empty. What an interrupted attempt to add it left behind
+    /// does not count, as long as no column is among it.
+    pub(in crate::pool) fn inspect(
+        host: &dyn Host,
+        typed: &Path,
+        is_former_member: impl Fn(&Label) -> bool,
+    ) -> Result<Self, Refusal> {
+        let path = host.resolve(typed).map_err(|cause| Refusal::unusable(typed, cause))?;
+        if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
+            return Err(Refusal::Device { path: typed.to_owned() });
+        }
+        let failed = |cause| Refusal::unusable(&path, cause);
+        let (existing, backend) = nearest_directory(host, &path).map_err(failed)?;
+        let has_label =
+            |outer: &&Path| host.open(outer).is_ok_and(|backend| Label::read(&*backend).is_ok());
+        if let Some(outer) = path.ancestors().skip(1).find(has_label) {
+            return Err(Refusal::Nested { inner: path.clone(), outer: outer.to_owned() });
+        }
+        if existing == path {
+            let label = Label::read(&*backend);
+            if let Some(label) = label.as_ref().ok().filter(|label| !is_former_member(label)) {
+                let pool = label.pool.to_string();
+                return Err(Refusal::AlreadyMember { path: path.clone(), pool });
+            }
+            if let Some(entry) = first_foreign_entry(&*backend).map_err(failed)? {
+                return Err(Refusal::NotEmpty { path: path.clone(), entry });
+            }
+            // A spare or a metadata backend has no column, so only its label tells it from leftovers.
+            match label {
+                Err(LabelError::TooNew(what)) => return Err(Refusal::TooNew { path, what }),
+                Err(LabelError::Io(cause)) if Slots::exist(&*backend).map_err(failed)? => {
+                    return Err(failed(cause));
+                }
+                _ => {}
+            }
+        }
+        let space = backend.space().map_err(failed)?;
+        let disks = backend.disks().map_err(failed)?.into();
+        let shares_space = |outer: &&Path| {
+            let outer = host.open(outer).and_then(|backend| backend.space());
+            outer.is_ok_and(|outer| outer.device == space.device)
+        };
+        let top = existing.ancestors().skip(1).take_while(shares_space).last().unwrap_or(existing);
+        Ok(Self { existing: existing.to_owned(), top: top.to_owned(), path, space, disks })
+    }
+
     pub(crate) fn path(&self) -> &Path {
         &self.path
     }
@@ -48,11 +92,20 @@ impl Candidate {
         if self.path == other.path {
             return Err(Refusal::GivenTwice { path: self.path.clone() });
         }
-        refuse_nesting(&self.path, &other.path)
+        self.refuse_nesting(&other.path)
+    }
+
+    pub(in crate::pool) fn refuse_nesting(&self, other: &Path) -> Result<(), Refusal> {
+        let nested = [(self.path(), other), (other, self.path())]
+            .into_iter()
+            .find(|(inner, outer)| inner != outer && inner.starts_with(outer));
+        nested.map_or(Ok(()), |(inner, outer)| {
+            Err(Refusal::Nested { inner: inner.to_owned(), outer: outer.to_owned() })
+        })
     }
 
     /// Removes the directories that were made for it, as far as they are empty.
-    pub(in crate::pool) fn unmake(&self, host: &dyn Host) -> io::Result<()> {
+    pub(super) fn remove_new_directories(&self, host: &dyn Host) -> io::Result<()> {
         for made in self.path.ancestors().take_while(|made| *made != self.existing) {
             if let (Ok(directory), Some(parent)) = (host.open(made), made.parent())
                 && let Some(name) = made.file_name().and_then(|name| name.to_str())
@@ -65,87 +118,11 @@ impl Candidate {
     }
 }
 
-impl Pool {
-    /// Checks that the directory at `path` could be added. Nothing is written.
-    pub(crate) fn vet(&self, path: &Path) -> Result<Candidate, Refusal> {
-        let (pool, members) =
-            (self.id, self.members().iter().map(|member| member.id()).collect::<Vec<_>>());
-        let was_turned_away =
-            move |label: &Label| label.pool == pool && !members.contains(&label.member);
-        let visit = move |host: &dyn Host, path: &Path| {
-            Ok::<_, io::Error>(vet(host, path, &was_turned_away))
-        };
-        let visited =
-            visit_all(&self.host, &[path.to_owned()], self.access.io_timeout, visit).remove(0);
-        let candidate = visited.map_err(|cause| unusable(path, cause))??;
-        self.members()
-            .iter()
-            .try_for_each(|member| refuse_nesting(&candidate.path, &member.path()))?;
-        Ok(candidate)
-    }
-}
-
 /// Refuses a directory on this machine in which every user could read a backend's files.
 pub(crate) fn refuse_if_readable_by_all(path: &Path) -> Result<(), Refusal> {
     match would_be_readable_by_all(path) {
         true => Err(Refusal::ReadableByAll { path: path.to_owned() }),
         false => Ok(()),
-    }
-}
-
-/// A directory is fit if it is new or empty. What an interrupted attempt to add it left behind
-/// does not count, as long as no column is among it.
-pub(in crate::pool) fn vet(
-    host: &dyn Host,
-    typed: &Path,
-    was_turned_away: impl Fn(&Label) -> bool,
-) -> Result<Candidate, Refusal> {
-    let path = host.resolve(typed).map_err(|cause| unusable(typed, cause))?;
-    if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
-        return Err(Refusal::Device { path: typed.to_owned() });
-    }
-    let failed = |cause| unusable(&path, cause);
-    let (existing, backend) = nearest_directory(host, &path).map_err(failed)?;
-    let has_label =
-        |outer: &&Path| host.open(outer).is_ok_and(|backend| Label::read(&*backend).is_ok());
-    if let Some(outer) = path.ancestors().skip(1).find(has_label) {
-        return Err(Refusal::Nested { inner: path.clone(), outer: outer.to_owned() });
-    }
-    if existing == path {
-        let label = Label::read(&*backend);
-        if let Some(label) = label.as_ref().ok().filter(|label| !was_turned_away(label)) {
-            return Err(Refusal::AlreadyMember {
-                path: path.clone(),
-                pool: label.pool.to_string(),
-            });
-        }
-        if let Some(entry) = first_foreign_entry(&*backend).map_err(failed)? {
-            return Err(Refusal::NotEmpty { path: path.clone(), entry });
-        }
-        require_legible(&*backend, &path, label.err())?;
-    }
-    let space = backend.space().map_err(failed)?;
-    let disks = backend.disks().map_err(failed)?.into();
-    let is_alike = |outer: &&Path| {
-        host.open(outer).and_then(|it| it.space()).is_ok_and(|it| it.device == space.device)
-    };
-    let top = existing.ancestors().skip(1).take_while(is_alike).last().unwrap_or(existing).into();
-    Ok(Candidate { existing: existing.to_owned(), top, path, space, disks })
-}
-
-/// A spare or a metadata backend has no column, so only its label tells it from leftovers.
-fn require_legible(
-    backend: &dyn Backend,
-    path: &Path,
-    failure: Option<LabelError>,
-) -> Result<(), Refusal> {
-    let failed = |cause| unusable(path, cause);
-    match failure {
-        Some(LabelError::TooNew(what)) => Err(Refusal::TooNew { path: path.to_owned(), what }),
-        Some(LabelError::Io(cause)) if Label::exists(backend).map_err(failed)? => {
-            Err(failed(cause))
-        }
-        _ => Ok(()),
     }
 }
 
@@ -176,16 +153,7 @@ fn first_foreign_entry(backend: &dyn Backend) -> io::Result<Option<String>> {
     Ok(entries.iter().find(|entry| !is_ours || !is_known(entry)).cloned())
 }
 
-fn refuse_nesting(first: &Path, second: &Path) -> Result<(), Refusal> {
-    let nested = [(first, second), (second, first)]
-        .into_iter()
-        .find(|(inner, outer)| inner != outer && inner.starts_with(outer));
-    nested.map_or(Ok(()), |(inner, outer)| {
-        Err(Refusal::Nested { inner: inner.to_owned(), outer: outer.to_owned() })
-    })
-}
-
-pub(in crate::pool) fn shared_device_warning(candidates: &[Candidate]) -> Option<String> {
+pub(crate) fn shared_device_warning(candidates: &[Candidate]) -> Option<String> {
     let sharers = |disks| {
         candidates.iter().filter(|other| PhysicalDisk::any_shared(disks, &other.disks)).count()
     };
@@ -200,40 +168,39 @@ pub(in crate::pool) fn shared_device_warning(candidates: &[Candidate]) -> Option
     })
 }
 
-pub(in crate::pool) fn unusable(path: &Path, cause: io::Error) -> Refusal {
-    Refusal::Unusable { path: path.to_owned(), cause }
-}
-
 #[cfg(test)]
 mod tests {
     use std::fs;
 
     use super::*;
     use crate::backend::LocalHost;
-    use crate::pool::PoolId;
-    use crate::pool::discovery::directory::{occupy, vacate};
-    use crate::pool::label::slots::frame;
+    use crate::pool::base::{Access, Context, LogRange, PoolId};
+    use crate::pool::discovery::directory::{acquire, undo_acquire};
+    use crate::pool::label::frame;
 
     #[test]
     fn leftovers_are_accepted_but_no_label_that_is_too_new_or_unreadable() {
         let scratch = tempfile::tempdir().unwrap();
         let label = scratch.path().join(LABEL_FILES[0]);
-        let vetted = || vet(&LocalHost, scratch.path(), |_| false);
+        let (host, read_log) =
+            (Arc::new(LocalHost), |_: &dyn Backend, _: &[u8]| LogRange::default());
+        let context = Context { pool: PoolId(1), host, access: Access::default(), read_log };
+        let inspected = || Candidate::inspect(&LocalHost, scratch.path(), |_| false);
         fs::write(scratch.path().join(LOCK_FILE), "").unwrap();
         fs::create_dir(scratch.path().join(CATALOG_DIRECTORY)).unwrap();
-        vetted().unwrap();
-        vacate(&*occupy(&LocalHost, scratch.path(), PoolId(1)).unwrap().backend).unwrap();
-        vetted().unwrap();
+        inspected().unwrap();
+        undo_acquire(&*acquire(&context, scratch.path()).unwrap().backend).unwrap();
+        inspected().unwrap();
         fs::write(&label, "torn").unwrap();
-        vetted().unwrap();
+        inspected().unwrap();
 
         fs::write(&label, frame(1, 1 << 40, b"")).unwrap();
-        assert!(matches!(vetted(), Err(Refusal::TooNew { .. })));
-        assert!(occupy(&LocalHost, scratch.path(), PoolId(1)).is_err() && label.exists());
+        assert!(matches!(inspected(), Err(Refusal::TooNew { .. })));
+        assert!(acquire(&context, scratch.path()).is_err() && label.exists());
 
         // Reading a directory fails, also for root.
         fs::remove_file(&label).unwrap();
         fs::create_dir(&label).unwrap();
-        assert!(matches!(vetted(), Err(Refusal::Unusable { .. })));
+        assert!(matches!(inspected(), Err(Refusal::Unusable { .. })));
     }
 }

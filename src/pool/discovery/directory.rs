@@ -1,29 +1,68 @@
-//! Taking a directory over for a new member, and emptying that of a former one.
+//! Locking the directories of new members, and emptying those of former members.
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use crate::backend::{Backend, Host, LABEL_FILES, LOCK_FILE, SEGMENTS_DIRECTORY};
-use crate::pool::discovery::attach::Attachment;
-use crate::pool::label::slots::{Label, LabelError};
-use crate::pool::{CATALOG_DIRECTORY, PoolId, hosts::heartbeat};
+use super::{Attachment, Candidate, visit_all};
+use crate::backend::{
+    Backend, HEARTBEAT_PREFIX, Host, LABEL_FILES, LOCK_FILE, SEGMENTS_DIRECTORY, shown,
+};
+use crate::pool::base::{CATALOG_DIRECTORY, Context, Refusal};
+use crate::pool::label::{Label, LabelError, Slots};
 
-pub(in crate::pool) fn occupy(
-    host: &dyn Host,
-    path: &Path,
-    pool: PoolId,
-) -> io::Result<Attachment> {
-    host.make_directory(path)?;
-    let backend = host.open(path)?;
+/// Makes and locks the directories of all `candidates`. If any fails, what was made is removed.
+pub(crate) fn acquire_all(
+    context: &Context,
+    candidates: &[Candidate],
+) -> Result<Vec<Attachment>, Refusal> {
+    for (index, candidate) in candidates.iter().enumerate() {
+        candidates[..index].iter().try_for_each(|other| candidate.require_apart_from(other))?;
+    }
+    let paths: Vec<_> = candidates.iter().map(|candidate| candidate.path().to_owned()).collect();
+    let (host, shared) = (&context.host, context.clone());
+    let visit = move |_: &dyn Host, path: &Path| acquire(&shared, path);
+    let (mut acquired, mut failure) = (Vec::new(), None);
+    for (path, outcome) in
+        paths.iter().zip(visit_all(host, &paths, context.access.io_timeout, visit))
+    {
+        match outcome {
+            Ok(attachment) => acquired.push(attachment),
+            Err(cause) => _ = failure.get_or_insert((path.clone(), cause)),
+        }
+    }
+    let Some((path, cause)) = failure else { return Ok(acquired) };
+    for attachment in acquired {
+        if let Err(error) = undo_acquire(&*attachment.backend) {
+            log::warn!("cannot remove the lock in {}: {error}", shown(&attachment.path));
+        }
+    }
+    let has_lock = || host.open(&path).and_then(|backend| backend.exists(LOCK_FILE));
+    let refusal = match cause.kind() {
+        // Its lock file went when ours were removed, so two paths lead to one directory.
+        ErrorKind::WouldBlock if matches!(has_lock(), Ok(false)) => Refusal::GivenTwice { path },
+        ErrorKind::WouldBlock => Refusal::InUse { path, pool: None },
+        _ => Refusal::Unusable { path, cause },
+    };
+    for candidate in candidates {
+        if let Err(error) = candidate.remove_new_directories(&**host) {
+            log::warn!("cannot remove {} again: {error}", shown(candidate.path()));
+        }
+    }
+    Err(refusal)
+}
+
+pub(super) fn acquire(context: &Context, path: &Path) -> io::Result<Attachment> {
+    context.host.make_directory(path)?;
+    let backend = context.host.open(path)?;
     if backend.is_read_only()? {
         return Err(rustix::io::Errno::ROFS.into());
     }
     backend.lock(true)?;
-    // It was vetted without the lock.
+    // The candidate was inspected without the lock.
     let is_taken = match Label::read(&*backend) {
-        Ok(label) => label.pool != pool,
+        Ok(label) => label.pool != context.pool,
         Err(LabelError::TooNew(_)) => true,
-        Err(LabelError::Io(cause)) if Label::exists(&*backend)? => return Err(cause),
+        Err(LabelError::Io(cause)) if Slots::exist(&*backend)? => return Err(cause),
         Err(_) => false,
     };
     if is_taken {
@@ -32,29 +71,26 @@ pub(in crate::pool) fn occupy(
     LABEL_FILES.iter().try_for_each(|slot| backend.remove(slot))?;
     // The lock file is what marks the leftovers of a crash as ours.
     backend.sync_directory("")?;
-    Attachment::unlabelled(path, backend)
+    Attachment::new(path, backend, None, context.read_log)
 }
 
-/// Undoes [`occupy`]. Leftovers keep the lock file, which is what marks them as ours.
-pub(in crate::pool) fn vacate(backend: &dyn Backend) -> io::Result<()> {
+/// Removes the lock file, unless it has to mark leftovers as ours.
+pub(super) fn undo_acquire(backend: &dyn Backend) -> io::Result<()> {
     let has_leftovers = backend.exists(CATALOG_DIRECTORY)? || backend.exists(SEGMENTS_DIRECTORY)?;
     if has_leftovers { Ok(()) } else { backend.remove(LOCK_FILE) }
 }
 
-pub(in crate::pool) fn lacks_lock(host: &dyn Host, path: &Path) -> bool {
-    let has_lock = host.open(path).and_then(|it| it.exists(LOCK_FILE));
-    matches!(has_lock, Ok(false))
-}
-
 /// Empties a former member's directory. The labels go last, so that what a crash leaves behind can
 /// still be recognised.
-pub(in crate::pool) fn wipe(backend: &dyn Backend) -> io::Result<()> {
+pub(crate) fn wipe(backend: &dyn Backend) -> io::Result<()> {
     for directory in list_if_directory(backend, SEGMENTS_DIRECTORY)? {
         remove_with_contents(backend, &format!("{SEGMENTS_DIRECTORY}/{directory}"))?;
     }
     remove_with_contents(backend, SEGMENTS_DIRECTORY)?;
     remove_with_contents(backend, CATALOG_DIRECTORY)?;
-    heartbeat::remove_files(backend, |_| true)?;
+    for name in backend.list("")?.iter().filter(|name| name.starts_with(HEARTBEAT_PREFIX)) {
+        backend.remove(name)?;
+    }
     LABEL_FILES.iter().chain(&[LOCK_FILE]).try_for_each(|name| backend.remove(name))?;
     backend.sync_directory("")
 }

@@ -1,85 +1,76 @@
-//! Finding a pool's backends, and the one state that they stand for.
+//! Finding a pool's backends, and choosing the pool's state from their labels.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::attach::{AttachError, Attachment, attach, foreign_backend, peek, visit_all};
 use crate::backend::{Host, shown};
-use crate::pool::base::refusal::{diverged_from, list};
-use crate::pool::discovery::attach::{Attachment, Miss, attach, peek, stranger, visit_all};
-use crate::pool::label::ancestry::{Evidence, judge};
-use crate::pool::label::slots::{Label, LabelError};
-use crate::pool::label::state::{MemberEntry, State};
-use crate::pool::member::health::DISPLACED;
-use crate::pool::{Access, Fault, MemberId, PoolId, ReadLog, Refusal, WriterId};
+use crate::pool::base::{Context, ReadLog, diverged_from, list};
+use crate::pool::label::{Evidence, Format, Label, LabelError, MemberEntry, State, choose_history};
+use crate::pool::{Access, Fault, MemberId, PoolId, Refusal, WriterId};
 
-/// What a search came to.
-pub(in crate::pool) struct Finding {
-    pub(in crate::pool) pool: PoolId,
-    /// It descends from the state of everyone in `found`, and counts no older copy as current.
-    pub(in crate::pool) latest: State,
-    pub(in crate::pool) latest_writer: WriterId,
-    /// The highest in any label that was seen.
-    pub(in crate::pool) highest_epoch: u64,
+pub(crate) const DISPLACED: &str = "another backend is in its place";
+
+/// The result of a search for a pool's backends.
+pub(crate) struct Discovery {
+    pub context: Context,
+    /// A descendant of the state of every backend in `found`. It counts no older copy as current.
+    pub latest: State,
+    pub latest_writer: WriterId,
+    /// The highest epoch in any label that was seen.
+    pub highest_epoch: u64,
+    /// Whether any label that was seen is of format 1.
+    pub has_old_labels: bool,
     /// The members that are present.
-    pub(in crate::pool) found: BTreeMap<MemberId, Found>,
-    /// The members that are left out for having been written apart.
-    pub(in crate::pool) diverged: BTreeMap<MemberId, PathBuf>,
-    /// Those of `found` that `latest` descends from by all appearances, but without proof.
-    pub(in crate::pool) presumed: Vec<MemberId>,
+    pub found: BTreeMap<MemberId, Found>,
+    /// The members that are left out because they were written separately.
+    pub diverged: BTreeMap<MemberId, PathBuf>,
+    /// The members of `found` whose state seems to be an ancestor of `latest`, but without proof.
+    pub presumed: Vec<MemberId>,
     /// Every path that gave no member, and why.
-    pub(in crate::pool) misses: BTreeMap<PathBuf, String>,
+    pub failures: BTreeMap<PathBuf, String>,
 }
 
-pub(in crate::pool) struct Found {
-    pub(in crate::pool) attachment: Attachment,
-    /// Whether it has just turned out to be an older copy of itself.
-    pub(in crate::pool) is_restored: bool,
+pub(crate) struct Found {
+    pub attachment: Attachment,
+    /// Whether it has just turned out to be an older copy of the member.
+    pub is_restored: bool,
 }
 
-impl Finding {
-    pub(in crate::pool) fn paths(
-        &self,
-        is_chosen: impl Fn(MemberId, &Found) -> bool,
-    ) -> Vec<PathBuf> {
-        let chosen = self.found.iter().filter(|(member, found)| is_chosen(**member, found));
-        chosen.map(|(_, found)| found.attachment.path.clone()).collect()
+impl Discovery {
+    /// Locks the backends among `directories`, and the other members at their last paths.
+    pub fn search(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+        access: Access,
+        read_log: ReadLog,
+    ) -> Result<Self, Refusal> {
+        let mut search = Search::among(host, directories, access, read_log)?;
+        let named = search.attached.len();
+        search.try_last_paths()?;
+        if search.attached.len() > named {
+            search.refuse_copies()?;
+        }
+        search.conclude()
     }
 
-    pub(in crate::pool) fn why_missing(&self, entry: &MemberEntry) -> String {
+    /// Where a member that was not found is expected, and why it is not used.
+    pub fn why_missing(&self, entry: &MemberEntry) -> (PathBuf, String) {
         let path = self.diverged.get(&entry.member).map_or(entry.path(), PathBuf::as_path);
-        self.misses.get(path).cloned().unwrap_or_else(|| DISPLACED.into())
+        (path.to_owned(), self.failures.get(path).cloned().unwrap_or_else(|| DISPLACED.into()))
     }
-}
-
-/// Takes hold of the backends among `directories`, and of the others at their last paths.
-pub(in crate::pool) fn search(
-    host: &Arc<dyn Host>,
-    directories: &[PathBuf],
-    access: Access,
-    read_log: ReadLog,
-) -> Result<Finding, Refusal> {
-    let mut search = Search::among(Arc::clone(host), directories, access, read_log)?;
-    let named = search.held.len();
-    search.look_at_last_paths()?;
-    if search.held.len() > named {
-        search.refuse_copies()?;
-    }
-    search.conclude()
 }
 
 struct Search {
-    host: Arc<dyn Host>,
-    access: Access,
-    read_log: ReadLog,
-    pool: PoolId,
-    held: BTreeMap<MemberId, (Evidence, Attachment)>,
-    misses: BTreeMap<PathBuf, String>,
+    context: Context,
+    attached: BTreeMap<MemberId, (Evidence, Attachment)>,
+    failures: BTreeMap<PathBuf, String>,
 }
 
 impl Search {
-    /// Starts from the directories that the user named, of which any wrong one is refused.
+    /// Starts from the directories that the user named, and fails if any of them is a wrong one.
     fn among(
         host: Arc<dyn Host>,
         directories: &[PathBuf],
@@ -88,11 +79,11 @@ impl Search {
     ) -> Result<Self, Refusal> {
         let peeks = visit_all(&host, directories, access.io_timeout, |host, typed| {
             let path = host.resolve(typed)?;
-            Ok::<_, Miss>((peek(host, &path), path))
+            Ok::<_, AttachError>((peek(host, &path), path))
         });
-        let (mut labelled, mut misses) = (Vec::<(PathBuf, Label)>::new(), BTreeMap::new());
+        let (mut labelled, mut failures) = (Vec::<(PathBuf, Label)>::new(), BTreeMap::new());
         for (typed, peeked) in directories.iter().zip(peeks) {
-            match peeked.unwrap_or_else(|miss| (Err(miss), typed.clone())) {
+            match peeked.unwrap_or_else(|error| (Err(error), typed.clone())) {
                 (_, path) if labelled.iter().any(|(other, _)| *other == path) => {
                     return Err(Refusal::GivenTwice { path });
                 }
@@ -104,173 +95,170 @@ impl Search {
                     }
                     labelled.push((path, label));
                 }
-                (Err(miss), path) => _ = misses.insert(path.clone(), tolerate(miss, &path)?),
+                (Err(error), path) => _ = failures.insert(path.clone(), tolerate(error, &path)?),
             }
         }
-        let labelled: Vec<_> =
-            labelled.into_iter().map(|(path, label)| (path, label.pool)).collect();
-        let votes = |pool: &PoolId| labelled.iter().filter(|(_, other)| other == pool).count();
-        let Some(pool) = labelled.iter().rev().map(|(_, pool)| *pool).max_by_key(votes) else {
-            return Err(no_pool(&misses));
-        };
-        if let Some((path, theirs)) = labelled.iter().find(|(_, other)| *other != pool) {
-            return Err(stranger(path, *theirs, pool));
+        let (paths, pools): (Vec<_>, Vec<_>) =
+            labelled.into_iter().map(|(path, label)| (path, label.pool)).unzip();
+        let votes = |pool: &PoolId| pools.iter().filter(|other| *other == pool).count();
+        let pool =
+            pools.iter().rev().copied().max_by_key(votes).ok_or_else(|| no_pool(&failures))?;
+        if let Some((path, theirs)) = paths.iter().zip(pools).find(|(_, other)| *other != pool) {
+            return Err(foreign_backend(path, theirs, pool));
         }
 
-        let mut search = Self { host, access, read_log, pool, held: BTreeMap::new(), misses };
-        let paths: Vec<_> = labelled.into_iter().map(|(path, _)| path).collect();
-        for (path, outcome) in paths.iter().zip(search.attach_all(&paths)) {
-            match outcome.map(|attachment| search.add(attachment)) {
-                Ok(added) => added?,
-                Err(miss) => _ = search.misses.insert(path.clone(), tolerate(miss, path)?),
-            }
-        }
+        let context = Context { pool, host, access, read_log };
+        let mut search = Self { context, attached: BTreeMap::new(), failures };
+        search.attach_all(&paths, tolerate)?;
         Ok(search)
     }
 
-    /// Follows the labels to the members not yet found, until that turns up no more.
-    fn look_at_last_paths(&mut self) -> Result<(), Refusal> {
+    /// Follows the labels to the members not yet found, until that finds no more.
+    fn try_last_paths(&mut self) -> Result<(), Refusal> {
         loop {
-            let paths = self.untried_paths();
+            let best = choose_history(&self.evidence());
+            let entries = best.iter().flat_map(|best| &best.history.state.member_list.entries);
+            let missing = entries.filter(|entry| !self.attached.contains_key(&entry.member));
+            let untried = missing.map(MemberEntry::path).filter(|path| !self.has_tried(path));
+            let mut paths: Vec<_> = untried.map(Path::to_owned).collect();
+            paths.sort();
+            paths.dedup();
             if paths.is_empty() {
                 return Ok(());
             }
-            for (path, outcome) in paths.iter().zip(self.attach_all(&paths)) {
-                match outcome.and_then(|attachment| self.add(attachment).map_err(Miss::Refused)) {
-                    Ok(()) => {}
-                    Err(Miss::Refused(
-                        refusal @ (Refusal::InUse { .. } | Refusal::TooNew { .. }),
-                    )) => return Err(refusal),
-                    Err(miss) => _ = self.misses.insert(path.clone(), miss.reason()),
+            self.attach_all(&paths, |error, _| match error {
+                AttachError::Refused(fatal @ (Refusal::InUse { .. } | Refusal::TooNew { .. })) => {
+                    Err(fatal)
                 }
-            }
+                other => Ok(other.to_string()),
+            })?;
         }
     }
 
-    /// Where the best state so far last saw those of its members that have not been found.
-    fn untried_paths(&self) -> Vec<PathBuf> {
-        let entries =
-            judge(&self.evidence()).map_or(&[][..], |it| &it.history.state.member_list.entries);
-        let unfound = entries.iter().filter(|entry| !self.held.contains_key(&entry.member));
-        let untried = unfound.map(MemberEntry::path).filter(|path| !self.has_tried(path));
-        let mut paths: Vec<_> = untried.map(Path::to_owned).collect();
-        paths.sort();
-        paths.dedup();
-        paths
-    }
-
     /// Naming part of a backup must not make a pool of that part and the rest of the original. So
-    /// a backend that is not where it was may not still be there too.
+    /// a backend that has moved is refused if it is still at its last path too.
     fn refuse_copies(&self) -> Result<(), Refusal> {
-        let moved = self.held.values().filter_map(|(evidence, attachment)| {
-            let last_path = evidence.label.state.member_list.entry(evidence.member())?.path();
-            (!self.has_tried(last_path)).then(|| ((evidence, attachment), last_path.to_owned()))
+        let moved = self.attached.iter().filter_map(|(member, (evidence, attachment))| {
+            let last_path = evidence.label.state.member_list.last_path(*member)?;
+            (!self.has_tried(last_path)).then(|| ((*member, attachment), last_path.to_owned()))
         });
         let (moved, last_paths): (Vec<_>, Vec<_>) = moved.unzip();
-        let peeks = visit_all(&self.host, &last_paths, self.access.io_timeout, peek);
-        for (((evidence, attachment), original), peeked) in moved.iter().zip(last_paths).zip(peeks)
-        {
-            if peeked.is_ok_and(|label| label.member == evidence.member()) {
+        let peeks =
+            visit_all(&self.context.host, &last_paths, self.context.access.io_timeout, peek);
+        for (((member, attachment), original), peeked) in moved.iter().zip(last_paths).zip(peeks) {
+            if peeked.is_ok_and(|label| label.member == *member) {
                 return Err(Refusal::Cloned { clone: attachment.path.clone(), original });
             }
         }
         Ok(())
     }
 
-    fn conclude(mut self) -> Result<Finding, Refusal> {
+    fn conclude(self) -> Result<Discovery, Refusal> {
         let evidence = self.evidence();
-        let verdict = judge(&evidence).ok_or_else(|| no_pool(&self.misses))?;
+        let choice = choose_history(&evidence).ok_or_else(|| no_pool(&self.failures))?;
+        let (history, diverged) = (choice.history, choice.diverged);
         let side = |has_diverged: bool| -> Vec<_> {
-            let side =
-                self.held.iter().filter(|(id, _)| verdict.diverged.contains(id) == has_diverged);
+            let side = self.attached.iter().filter(|(id, _)| diverged.contains(id) == has_diverged);
             side.map(|(_, (_, attachment))| attachment.path.clone()).collect()
         };
         let ours = side(false);
-        if !verdict.is_clear {
+        if !choice.is_clear {
             return Err(Refusal::Diverged { ours, theirs: side(true) });
         }
-        if !self.access.read_only && !evidence.iter().all(|it| it.label.can_be_followed()) {
-            return Err(Fault::damaged("a label with sound counters").into());
+        let labels = || evidence.iter().map(|evidence| &evidence.label);
+        if !self.context.access.read_only && !labels().all(Label::can_be_followed) {
+            return Err(Fault::damaged("a label with valid counters").into());
         }
-        let epochs = evidence.iter().map(|it| it.label.claimed_by.max(it.label.state.stamp.epoch));
-        let mut finding = Finding {
-            pool: self.pool,
-            latest: verdict.history.state.clone(),
-            latest_writer: verdict.history.writer,
-            highest_epoch: epochs.max().unwrap_or(0),
+        let are_restored: Vec<_> = labels().map(|label| history.shows_as_restored(label)).collect();
+        let mut discovery = Discovery {
+            latest: history.state.clone(),
+            latest_writer: history.writer,
+            highest_epoch: labels().map(Label::highest_epoch).max().unwrap_or(0),
+            has_old_labels: evidence.iter().any(|evidence| evidence.format != Format::Current),
             found: BTreeMap::new(),
             diverged: BTreeMap::new(),
-            presumed: verdict.presumed,
-            misses: BTreeMap::new(),
+            presumed: choice.presumed,
+            context: self.context,
+            failures: self.failures,
         };
-        let restored = evidence.iter().filter(|it| verdict.history.shows_as_restored(it));
-        let restored: Vec<_> = restored.map(|evidence| evidence.member()).collect();
-        let diverged = verdict.diverged;
-        for (member, (_, attachment)) in self.held {
-            let (path, is_restored) = (attachment.path.clone(), restored.contains(&member));
-            let is_listed = finding.latest.member_list.entry(member).is_some();
+        for ((member, (_, attachment)), is_restored) in self.attached.into_iter().zip(are_restored)
+        {
+            let is_listed = discovery.latest.member_list.contains(member);
+            if is_restored || diverged.contains(&member) {
+                discovery.latest.mark_stale(member);
+            }
             if diverged.contains(&member) {
-                finding.latest.write_off(member);
-                finding.diverged.insert(member, path.clone());
-                self.misses.insert(path, diverged_from(&list(&ours), is_listed));
-            } else if !is_listed {
-                self.misses.insert(path, "it was removed from the pool".into());
+                discovery.diverged.insert(member, attachment.path.clone());
+                discovery.failures.insert(attachment.path, diverged_from(&list(&ours), is_listed));
+            } else if is_listed {
+                discovery.found.insert(member, Found { attachment, is_restored });
             } else {
-                if is_restored {
-                    finding.latest.write_off(member);
-                }
-                finding.found.insert(member, Found { attachment, is_restored });
+                discovery.failures.insert(attachment.path, "it was removed from the pool".into());
             }
         }
-        Ok(Finding { misses: self.misses, ..finding })
+        Ok(discovery)
     }
 
     fn evidence(&self) -> Vec<&Evidence> {
-        self.held.values().map(|(evidence, _)| evidence).collect()
+        self.attached.values().map(|(evidence, _)| evidence).collect()
     }
 
     fn has_tried(&self, path: &Path) -> bool {
-        self.misses.contains_key(path) || self.held.values().any(|(_, held)| held.path == path)
+        self.failures.contains_key(path)
+            || self.attached.values().any(|(_, attachment)| attachment.path == path)
     }
 
-    fn attach_all(&self, paths: &[PathBuf]) -> Vec<Result<Attachment, Miss>> {
-        let (pool, exclusive, read_log) = (self.pool, !self.access.read_only, self.read_log);
-        visit_all(&self.host, paths, self.access.io_timeout, move |host, path| {
-            attach(host, path, pool, exclusive, read_log)
-        })
+    /// Attaches what is at `paths`. `tolerate` turns an error into the reason why a path is left
+    /// out, or ends the search.
+    fn attach_all(
+        &mut self,
+        paths: &[PathBuf],
+        tolerate: fn(AttachError, &Path) -> Result<String, Refusal>,
+    ) -> Result<(), Refusal> {
+        let context = self.context.clone();
+        let visit = move |_: &dyn Host, path: &Path| attach(&context, path);
+        let outcomes = visit_all(&self.context.host, paths, self.context.access.io_timeout, visit);
+        for (path, outcome) in paths.iter().zip(outcomes) {
+            if let Err(error) = outcome.and_then(|attachment| Ok(self.add(attachment)?)) {
+                self.failures.insert(path.clone(), tolerate(error, path)?);
+            }
+        }
+        Ok(())
     }
 
     fn add(&mut self, attachment: Attachment) -> Result<(), Refusal> {
         let evidence = attachment.evidence.clone().expect("`attach` has read its label");
-        let Some((_, twin)) = self.held.get(&evidence.member()) else {
-            self.held.insert(evidence.member(), (evidence, attachment));
-            return Ok(());
-        };
-        Err(cloned(&evidence.label, twin.path.clone(), attachment.path))
+        if let Some((_, twin)) = self.attached.get(&evidence.member()) {
+            return Err(cloned(&evidence.label, twin.path.clone(), attachment.path));
+        }
+        self.attached.insert(evidence.member(), (evidence, attachment));
+        Ok(())
     }
 }
 
-fn no_pool(misses: &BTreeMap<PathBuf, String>) -> Refusal {
-    let reasons = misses.iter().map(|(path, reason)| format!("{}: {reason}", shown(path)));
+fn no_pool(failures: &BTreeMap<PathBuf, String>) -> Refusal {
+    let reasons = failures.iter().map(|(path, reason)| format!("{}: {reason}", shown(path)));
     Refusal::NoPool { reasons: reasons.collect() }
 }
 
-/// Two paths have the same member. The original is the one where it was last seen, or the first.
+/// Two paths have the same member. The original is at the member's last path, or else is `first`.
 fn cloned(label: &Label, first: PathBuf, second: PathBuf) -> Refusal {
-    if label.state.member_list.entry(label.member).is_some_and(|entry| entry.path() == second) {
+    if label.state.member_list.last_path(label.member) == Some(&second) {
         Refusal::Cloned { clone: first, original: second }
     } else {
         Refusal::Cloned { clone: second, original: first }
     }
 }
 
-/// A directory that was named may be away, but not out of bounds.
-fn tolerate(miss: Miss, path: &Path) -> Result<String, Refusal> {
-    match miss {
-        Miss::Refused(refusal) => Err(refusal),
-        Miss::Absent(LabelError::Io(cause)) if cause.kind() == ErrorKind::PermissionDenied => {
-            Err(Refusal::Unusable { path: path.to_owned(), cause })
+/// A directory that the user named may be missing, but not refused or inaccessible.
+fn tolerate(error: AttachError, path: &Path) -> Result<String, Refusal> {
+    match error {
+        AttachError::Refused(refusal) => Err(refusal),
+        AttachError::Absent(LabelError::Io(cause))
+            if cause.kind() == ErrorKind::PermissionDenied =>
+        {
+            Err(Refusal::unusable(path, cause))
         }
-        Miss::Absent(error) => Ok(error.to_string()),
+        AttachError::Absent(error) => Ok(error.to_string()),
     }
 }

@@ -1,8 +1,8 @@
-//! Showing other hosts that this one is writing to the pool, where locks do not reach the server.
+//! Showing other hosts that this one is writing to the pool.
 //!
 //! A writer keeps a file of its own on each remote backend, changes it every second, and removes it
 //! when it closes the pool. A local backend has no such file, so that its disk can sleep. There the
-//! writer answers a host that asks, by removing the file that this host has put there.
+//! writer answers a host that asks, by removing the query file that the other host has put there.
 
 use std::io::{self, IoSlice};
 use std::sync::{Arc, Weak};
@@ -18,11 +18,8 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// How long closing waits for a backend. A file that stays only delays the next mount.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The file by which a host asks whether a writer has a backend open as a local one.
-pub(in crate::pool) const QUERY_FILE: &str = "heartbeat-query";
-
-pub(in crate::pool) struct Heartbeat {
-    file: FileName,
+pub(crate) struct Heartbeat {
+    pub(super) file: FileName,
     is_threaded: bool,
     /// Not held while waiting for a backend.
     state: Mutex<State>,
@@ -42,7 +39,7 @@ struct Remote {
 }
 
 impl Heartbeat {
-    pub(in crate::pool) fn new(host: &dyn Host, writer: WriterId) -> Arc<Self> {
+    pub fn new(host: &dyn Host, writer: WriterId) -> Arc<Self> {
         Arc::new(Self {
             file: FileName::direct(&format!("{HEARTBEAT_PREFIX}{:016x}", writer.0)),
             is_threaded: host.is_threaded(),
@@ -50,31 +47,25 @@ impl Heartbeat {
         })
     }
 
-    pub(in crate::pool) fn file_name(&self) -> &str {
-        self.file.as_str()
-    }
-
     /// The members that this writer has open and keeps no heartbeat on.
-    pub(in crate::pool) fn local_members(&self) -> Vec<MemberId> {
+    pub fn local_members(&self) -> Vec<MemberId> {
         self.state.lock().local.iter().map(|link| link.member().id()).collect()
     }
 
-    /// Beats on the remote ones of `links` from now on, and on no others. On those that are new, it
-    /// removes the files that `is_stale` picks. A backend that fails is set aside.
-    pub(in crate::pool) fn keep_on(
-        self: &Arc<Self>,
-        links: &[Link],
-        is_stale: impl Fn(&str) -> bool + Clone + Send + 'static,
-    ) -> Result<(), Fault> {
-        self.stop_on(|link| !link.is_healthy() || !links.iter().any(|it| is_same(it, link)));
+    /// Keeps a heartbeat on the remote members of `links` from now on, and on no others. With
+    /// `remove_others`, it removes the heartbeats that it finds on a member when it starts there.
+    /// A backend that fails is taken offline.
+    pub fn keep_on(self: &Arc<Self>, links: &[Link], remove_others: bool) -> Result<(), Fault> {
+        self.stop_on(|link| !link.is_healthy() || !links.iter().any(|kept| is_same(kept, link)));
         let start = |link: &Link| {
-            let (file, is_stale) = (self.file.clone(), is_stale.clone());
-            let path = link.member().path();
+            let (file, path) = (self.file.clone(), link.member().path());
             let request = link.write_data(move |backend| {
                 if !backend.is_remote()? {
                     return Ok(false);
                 }
-                match remove_files(backend, is_stale).and_then(|()| beat(backend, &file, 0)) {
+                let others = if remove_others { list_files(backend)? } else { Vec::new() };
+                let removed = others.iter().try_for_each(|name| backend.remove(name));
+                match removed.and_then(|()| beat(backend, &file, 0)) {
                     Err(error) if is_out_of_space(&error) => {
                         log::warn!("{} has no space for a heartbeat: {error}", shown(path));
                     }
@@ -102,19 +93,20 @@ impl Heartbeat {
     }
 
     /// Removes the heartbeat from every backend that still takes writes.
-    pub(in crate::pool) fn stop(&self) {
+    pub fn stop(&self) {
         self.stop_on(|_| true);
     }
 
     fn stop_on(&self, is_chosen: impl Fn(&Link) -> bool) {
         let mut state = self.state.lock();
         state.local.retain(|link| !is_chosen(link));
-        let stopped: Vec<_> = state.remote.extract_if(.., |it| is_chosen(&it.link)).collect();
+        let stopped: Vec<_> =
+            state.remote.extract_if(.., |remote| is_chosen(&remote.link)).collect();
         drop(state);
         let remove = |Remote { link, last_beat }: Remote| {
             let file = self.file.clone();
-            let is_idle =
-                link.is_healthy() && last_beat.is_none_or(|it| it.answers_within(CLOSE_TIMEOUT));
+            let is_idle = link.is_healthy()
+                && last_beat.is_none_or(|beat| beat.answers_within(CLOSE_TIMEOUT));
             is_idle.then(|| link.write_data(move |backend| backend.remove(file.as_str())))
         };
         for removal in stopped.into_iter().filter_map(remove).collect::<Vec<_>>() {
@@ -124,7 +116,8 @@ impl Heartbeat {
 
     fn knows(&self, link: &Link) -> bool {
         let state = self.state.lock();
-        state.local.iter().chain(state.remote.iter().map(|it| &it.link)).any(|it| is_same(it, link))
+        let remote = state.remote.iter().map(|remote| &remote.link);
+        state.local.iter().chain(remote).any(|known| is_same(known, link))
     }
 
     /// The beats have a thread of their own, because they must also go on while the pool is being
@@ -145,8 +138,9 @@ impl Heartbeat {
             let Some(this) = this.upgrade() else { return };
             let State { remote, beats, .. } = &mut *this.state.lock();
             *beats += 1;
-            for Remote { link, last_beat } in remote.iter_mut().filter(|it| it.link.is_healthy()) {
-                if last_beat.as_ref().is_none_or(|it| it.answers_within(Duration::ZERO)) {
+            for Remote { link, last_beat } in remote {
+                let is_done = |beat: &Request<()>| beat.answers_within(Duration::ZERO);
+                if link.is_healthy() && last_beat.as_ref().is_none_or(is_done) {
                     let (file, count) = (this.file.clone(), *beats);
                     *last_beat = Some(link.write_data(move |backend| beat(backend, &file, count)));
                 }
@@ -168,22 +162,9 @@ fn beat(backend: &dyn Backend, file: &FileName, count: u64) -> io::Result<()> {
     backend.sync(file)
 }
 
-/// Tells a host that has asked that this backend is in use. Unless one has, this wakes no disk.
-pub(in crate::pool) fn answer_query(backend: &dyn Backend) -> io::Result<()> {
-    if backend.exists(QUERY_FILE)? { backend.remove(QUERY_FILE) } else { Ok(()) }
-}
-
 /// The names of a backend's heartbeats, and of any query.
-pub(in crate::pool) fn list_files(backend: &dyn Backend) -> io::Result<Vec<String>> {
+pub(super) fn list_files(backend: &dyn Backend) -> io::Result<Vec<String>> {
     let mut names = backend.list("")?;
     names.retain(|name| name.starts_with(HEARTBEAT_PREFIX));
     Ok(names)
-}
-
-pub(in crate::pool) fn remove_files(
-    backend: &dyn Backend,
-    is_chosen: impl Fn(&str) -> bool,
-) -> io::Result<()> {
-    let names = list_files(backend)?;
-    names.iter().filter(|name| is_chosen(name)).try_for_each(|name| backend.remove(name))
 }

@@ -1,44 +1,27 @@
-//! The label that makes a directory a member of a pool.
+//! Reading and writing labels.
 //!
-//! It is kept in two files that are overwritten in turn, so a torn write leaves the one before.
-//! All numbers in the frame are little-endian, and the frame is the same in every format version.
+//! A label has two *slots*: files that are overwritten in turn, so that a torn write leaves the
+//! previous label. The frame is the same in every format version, and its numbers are little-endian.
 //!
 //! ```text
 //! 0         8          16        20       24                  32
-//! | magic   | checksum | version | length | required features | Label, Lineage: in postcard ...
-//!                       \_____________ XXH3-64 covers this much ___________________/
+//! | magic   | checksum | version | length | required features | the label, in postcard ...
+//!                       \_____________ XXH3-64 covers this much _________________/
 //! ```
 
 use std::io::{self, ErrorKind, IoSlice};
 
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+use super::{Label, format_1};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, LABEL_FILES, is_out_of_space};
-use crate::pool::base::format::MAX_MEMBER_ENTRIES;
-use crate::pool::base::ids::{MemberId, PoolId};
-use crate::pool::label::state::{Feature, MAX_ANCESTORS, MemberEntry, State};
 use crate::pool::{MAX_MEMBERS, Reserve, write_using_reserve};
 
 pub(crate) const MAGIC: [u8; 8] = *b"twillfs\0";
-const FORMAT_VERSION: u32 = 1;
-/// No pool counts this far.
-const COUNTER_LIMIT: u64 = 1 << 62;
+pub(crate) const FORMAT_VERSION: u32 = 2;
 const FRAME_BYTES: usize = 32;
-/// Room for the longest path of every member, and for the longest lineage.
+/// Enough for the longest path of every member, and for the longest list of ancestors.
 const MAX_LABEL_BLOCKS: usize = 2 * MAX_MEMBERS + 8;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Label {
-    pub(in crate::pool) pool: PoolId,
-    pub(in crate::pool) member: MemberId,
-    /// Counts this member's label writes. It picks the slot, and tells which slot is newer.
-    pub(in crate::pool) writes: u64,
-    /// The highest epoch that has claimed this member.
-    pub(in crate::pool) claimed_by: u64,
-    pub(in crate::pool) state: State,
-}
 
 /// Why a directory gave no label.
 #[derive(Debug, thiserror::Error)]
@@ -53,107 +36,68 @@ pub(crate) enum LabelError {
     Io(#[from] io::Error),
 }
 
-impl Label {
-    pub(crate) fn encode(&self) -> Vec<u8> {
-        let mut body = postcard::to_stdvec(self).expect("labels are plain data");
-        if let Some(lineage) = &self.state.lineage {
-            let State { member_list, label_only, former_member_lists, host, .. } = &self.state;
-            let tail = (lineage, &member_list.restored, label_only);
-            let additions = (member_list.spans_disks, former_member_lists, host);
-            body = postcard::to_extend(&(tail, additions), body).expect("labels are plain data");
-        }
-        frame(FORMAT_VERSION, self.state.member_list.features, &body)
-    }
+/// How a label was stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Format {
+    Release0_1,
+    Release0_2,
+    Current,
+}
 
-    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, LabelError> {
-        let (version, features, body) = unframe(bytes).ok_or(LabelError::Damaged)?;
-        if version != FORMAT_VERSION {
-            return Err(LabelError::TooNew(format!("format version {version}")));
-        }
-        let unknown = Feature::ALL.iter().fold(features, |bits, known| bits & !known.mask());
-        if unknown != 0 {
-            let bit = unknown.trailing_zeros();
-            return Err(LabelError::TooNew(format!("required feature {bit}")));
-        }
-        Self::parse(body, features).ok().filter(Self::is_plausible).ok_or(LabelError::Damaged)
-    }
+/// What a backend's two slots hold.
+pub(crate) struct Slots {
+    pub newer: Label,
+    /// The format of the newer label.
+    pub format: Format,
+    pub older: Option<Label>,
+}
 
-    fn parse(body: &[u8], features: u64) -> postcard::Result<Self> {
-        let (mut label, rest): (Self, _) = postcard::take_from_bytes(body)?;
-        label.state.member_list.features = features;
-        if !rest.is_empty() {
-            let ((lineage, restored, label_only), mut rest) = postcard::take_from_bytes(rest)?;
-            label.state.lineage = Some(lineage);
-            (label.state.member_list.restored, label.state.label_only) = (restored, label_only);
-            label.state.member_list.spans_disks = take_addition(&mut rest)?;
-            label.state.former_member_lists = take_addition(&mut rest)?;
-            label.state.host = take_addition(&mut rest)?;
-        }
-        Ok(label)
-    }
-
-    /// Whether labels that count on from this one would still be plausible.
-    pub(in crate::pool) fn can_be_followed(&self) -> bool {
-        self.highest_counter() < COUNTER_LIMIT / 2
-    }
-
-    fn highest_counter(&self) -> u64 {
-        self.writes.max(self.claimed_by).max(self.state.stamp.epoch).max(self.state.stamp.sequence)
-    }
-
-    fn is_plausible(&self) -> bool {
-        let State { member_list, current, .. } = &self.state;
-        let is_unique = |entry: &MemberEntry| {
-            member_list.entries.iter().filter(|other| other.member == entry.member).count() == 1
+impl Slots {
+    pub fn read(backend: &dyn Backend) -> Result<Self, LabelError> {
+        use LabelError::{Absent, TooNew};
+        let ((newer, format), older) = match LABEL_FILES.map(|slot| read_slot(backend, slot)) {
+            [Err(TooNew(what)), _] | [_, Err(TooNew(what))] => return Err(TooNew(what)),
+            [Ok(first), Ok(second)] if first.0.writes > second.0.writes => (first, Some(second.0)),
+            [Ok(first), Ok(second)] => (second, Some(first.0)),
+            [Ok(only), Err(_)] | [Err(_), Ok(only)] => (only, None),
+            [Err(Absent), Err(error)] | [Err(error), Err(_)] => return Err(error),
         };
-        member_list.entries.len() <= MAX_MEMBER_ENTRIES
-            && member_list.entries.iter().all(is_unique)
-            && member_list.entry(self.member).is_some()
-            && current.iter().all(|member| member_list.entry(*member).is_some())
-            && self.highest_counter() < COUNTER_LIMIT
-            && self.state.ancestors().len() <= MAX_ANCESTORS
-            && member_list.settings.check().is_ok()
+        Ok(Self { newer, format, older })
     }
 
-    /// Whether a backend has a file for either label, whatever that holds.
-    pub(in crate::pool) fn exists(backend: &dyn Backend) -> io::Result<bool> {
+    /// Whether a backend has a file for either slot, whatever that holds.
+    pub fn exist(backend: &dyn Backend) -> io::Result<bool> {
         Ok(backend.exists(LABEL_FILES[0])? || backend.exists(LABEL_FILES[1])?)
+    }
+}
+
+impl Label {
+    pub fn encode(&self) -> Vec<u8> {
+        frame(FORMAT_VERSION, 0, &postcard::to_stdvec(self).expect("labels are plain data"))
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub fn decode(bytes: &[u8]) -> Result<Self, LabelError> {
+        Ok(decode(bytes)?.0)
     }
 
     /// The newer of a backend's two labels.
-    pub(crate) fn read(backend: &dyn Backend) -> Result<Self, LabelError> {
-        Ok(Self::read_both(backend)?.0)
+    pub fn read(backend: &dyn Backend) -> Result<Self, LabelError> {
+        Ok(Slots::read(backend)?.newer)
     }
 
-    /// The newer of a backend's two labels, and the older if that can be read too.
-    pub(in crate::pool) fn read_both(
-        backend: &dyn Backend,
-    ) -> Result<(Self, Option<Self>), LabelError> {
-        use LabelError::{Absent, TooNew};
-        match LABEL_FILES.map(|slot| Self::read_slot(backend, slot)) {
-            [Err(TooNew(what)), _] | [_, Err(TooNew(what))] => Err(TooNew(what)),
-            [Ok(first), Ok(second)] if first.writes > second.writes => Ok((first, Some(second))),
-            [Ok(first), Ok(second)] => Ok((second, Some(first))),
-            [Ok(only), Err(_)] | [Err(_), Ok(only)] => Ok((only, None)),
-            [Err(Absent), Err(error)] | [Err(error), Err(_)] => Err(error),
-        }
+    pub fn read_slot(backend: &dyn Backend, slot: usize) -> Result<Self, LabelError> {
+        Ok(read_slot(backend, LABEL_FILES[slot])?.0)
     }
 
-    pub(in crate::pool) fn read_slot(
-        backend: &dyn Backend,
-        slot: &str,
-    ) -> Result<Self, LabelError> {
-        let mut buffer = Buffer::scratch(MAX_LABEL_BLOCKS);
-        match backend.read(&FileName::direct(slot), 0, &mut buffer) {
-            Ok(len) => Self::decode(&buffer[..len]),
-            Err(error) if error.kind() == ErrorKind::NotFound => Err(LabelError::Absent),
-            Err(error) => Err(error.into()),
-        }
+    /// The slot that this label belongs in.
+    pub fn slot(&self) -> usize {
+        (self.writes % 2) as usize
     }
 
-    /// Durably writes this over the label before last.
-    pub(in crate::pool) fn write(&self, backend: &dyn Backend) -> io::Result<()> {
-        let file = FileName::direct(LABEL_FILES[(self.writes % 2) as usize]);
+    /// Durably writes this label to its slot.
+    pub fn write(&self, backend: &dyn Backend) -> io::Result<()> {
+        let file = FileName::direct(LABEL_FILES[self.slot()]);
         if !backend.exists(file.as_str())? {
             backend.create(&file)?;
             backend.sync_directory("")?;
@@ -162,7 +106,7 @@ impl Label {
         if bytes.len() > MAX_LABEL_BLOCKS * BLOCK_BYTES {
             return Err(io::Error::other("the backends' paths are too long for a label"));
         }
-        // A label grows with each mount, so it takes its next block while there is room for that.
+        // A label grows with each mount, so its next block is allocated while there is free space.
         let next_block = Buffer::zeroed(1);
         let parts = [IoSlice::new(&bytes), IoSlice::new(&next_block)];
         match backend.write(&file, 0, &parts) {
@@ -175,14 +119,33 @@ impl Label {
     }
 }
 
-/// Decodes the next of the fields that follow the lineage. Earlier releases end the label before them.
-fn take_addition<T: Default + DeserializeOwned>(rest: &mut &[u8]) -> postcard::Result<T> {
-    if rest.is_empty() {
-        return Ok(T::default());
+fn read_slot(backend: &dyn Backend, name: &str) -> Result<(Label, Format), LabelError> {
+    let mut buffer = Buffer::scratch(MAX_LABEL_BLOCKS);
+    match backend.read(&FileName::direct(name), 0, &mut buffer) {
+        Ok(len) => decode(&buffer[..len]),
+        Err(error) if error.kind() == ErrorKind::NotFound => Err(LabelError::Absent),
+        Err(error) => Err(error.into()),
     }
-    let (value, remainder) = postcard::take_from_bytes(rest)?;
-    *rest = remainder;
-    Ok(value)
+}
+
+fn decode(bytes: &[u8]) -> Result<(Label, Format), LabelError> {
+    let (version, features, body) = unframe(bytes).ok_or(LabelError::Damaged)?;
+    let (unknown_features, decoded) = match version {
+        1 => {
+            let format = |has_tail| if has_tail { Format::Release0_2 } else { Format::Release0_1 };
+            let decoded = format_1::decode(body).map(|(label, has_tail)| (label, format(has_tail)));
+            (features & !format_1::KNOWN_FEATURES, decoded)
+        }
+        FORMAT_VERSION => {
+            (features, postcard::from_bytes(body).map(|label| (label, Format::Current)))
+        }
+        _ => return Err(LabelError::TooNew(format!("format version {version}"))),
+    };
+    if unknown_features != 0 {
+        let bit = unknown_features.trailing_zeros();
+        return Err(LabelError::TooNew(format!("required feature {bit}")));
+    }
+    decoded.ok().filter(|(label, _)| label.is_plausible()).ok_or(LabelError::Damaged)
 }
 
 pub(crate) fn frame(version: u32, features: u64, body: &[u8]) -> Vec<u8> {
@@ -206,27 +169,31 @@ fn unframe(bytes: &[u8]) -> Option<(u32, u64, &[u8])> {
 mod tests {
     use super::*;
     use crate::code::{Code, Raid5Layout, Shape};
-    use crate::pool::label::state::{Ancestor, StateId};
-    use crate::pool::{MemberList, Role, Settings};
+    use crate::pool::label::{Ancestor, MemberEntry, MemberList, State, StateId};
+    use crate::pool::{MemberId, PoolId, Role, Settings};
 
     fn label() -> Label {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), 2, 1).unwrap();
-        let unborn = State::unborn(Settings { shape, element_bytes: None });
+        let initial = State::initial(Settings { shape, element_bytes: None });
         let entry = |id| MemberEntry {
             member: MemberId(id),
             role: Role::Active,
             last_path: b"/\xff".into(),
         };
         let member_list =
-            MemberList { entries: vec![entry(1), entry(2)], ..unborn.member_list.clone() };
-        let parent = Ancestor { last: StateId::default(), log_end: 7, unheard: vec![MemberId(2)] };
-        let state =
-            unborn.successor((2, Some(parent)), &member_list, (vec![MemberId(1)], &[]), &[1, 2, 3]);
+            MemberList { entries: vec![entry(1), entry(2)], ..initial.member_list.clone() };
+        let parent = Ancestor { last: StateId::default(), log_end: 7, unasked: vec![MemberId(2)] };
+        let state = initial.successor(
+            (2, Some(parent)),
+            &member_list,
+            (vec![MemberId(1)], &[]),
+            &[1, 2, 3],
+        );
         Label { pool: PoolId(9), member: MemberId(1), writes: 3, claimed_by: 2, state }
     }
 
     #[test]
-    fn every_flipped_bit_and_every_cut_is_noticed() {
+    fn every_flipped_bit_and_every_truncation_is_noticed() {
         let label = label();
         let bytes = label.encode();
         assert_eq!(Label::decode(&bytes).unwrap(), label);
@@ -241,18 +208,15 @@ mod tests {
     #[test]
     fn unknown_versions_and_features_are_refused_by_name() {
         let message = |bytes: Vec<u8>| Label::decode(&bytes).unwrap_err().to_string();
-        assert_eq!(message(frame(2, 0, b"")), "it has format version 2");
+        assert_eq!(message(frame(3, 0, b"")), "it has format version 3");
         assert_eq!(message(frame(1, 1 << 40, b"")), "it has required feature 40");
+        assert_eq!(message(frame(2, 1, b"")), "it has required feature 0");
     }
 
     #[test]
-    fn a_feature_goes_into_the_frame_and_the_lineage_after_all_that_release_0_1_reads() {
-        let mut label = label();
-        label.state.member_list.features = Feature::FileFlags.mask();
-        let bytes = label.encode();
-        assert_eq!(Label::decode(&bytes).unwrap(), label);
-        let (_, features, body) = unframe(&bytes).unwrap();
-        label.state.lineage = None;
-        assert!(features == 1 && body.starts_with(unframe(&label.encode()).unwrap().2));
+    fn format_1_is_read_with_any_of_its_feature_bits() {
+        let label = label();
+        let bytes = frame(1, 0b11_1111, &format_1::releases::encode(&label, true));
+        assert_eq!(decode(&bytes).unwrap(), (label, Format::Release0_2));
     }
 }

@@ -1,50 +1,24 @@
-//! How a member is doing, and what can happen to it.
+//! The states that a member can be in, and what can happen to it.
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use crate::backend::Host;
-use crate::pool::{Access, MemberId};
+use crate::pool::MemberId;
 
-pub(in crate::pool) const DISPLACED: &str = "another backend is in its place";
-pub(in crate::pool) const READ_ONLY: &str = "its filesystem is read-only";
+pub(super) const READ_ONLY: &str = "its filesystem is read-only";
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Health {
     /// Current, and taking writes.
     Online,
     /// Present and readable. The next commit makes it current.
+    #[default]
     Joining,
     /// Its path does not lead to it.
     Missing(Absence),
-    /// Set aside after an error or a missed deadline. It is still read if only writing has failed.
+    /// Taken offline after an error or a timeout. It is still read if only writing has failed.
     Failing(Absence),
-}
-
-impl Health {
-    /// How a member that has just been found starts out. In a read-only pool there will be no
-    /// commit to admit it, so the labels have to speak for it.
-    pub(in crate::pool) fn on_arrival(
-        host: &dyn Host,
-        is_current: bool,
-        is_read_only: bool,
-        access: Access,
-    ) -> Self {
-        if access.read_only && is_current {
-            Self::Online
-        } else if is_read_only && !access.read_only {
-            Self::Failing(Absence::new(host, READ_ONLY.into()))
-        } else {
-            Self::Joining
-        }
-    }
-
-    /// Gives a new reason why the member is away, if it is.
-    pub(in crate::pool) fn explain_absence(&mut self, reason: String) {
-        if let Self::Missing(absence) | Self::Failing(absence) = self {
-            absence.reason = reason;
-        }
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,19 +30,19 @@ pub(crate) struct Absence {
 }
 
 impl Absence {
-    pub(in crate::pool) fn new(host: &dyn Host, reason: String) -> Self {
+    pub(super) fn new(host: &dyn Host, reason: String) -> Self {
         Self { since: host.now(), since_uptime: host.uptime(), reason }
     }
 }
 
-/// Why a member may not hold all that the pool gave it.
+/// Why a member may lack some of what was written to it, from the least serious reason to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Doubt {
     /// Another program has changed its directories.
     Disturbed,
-    /// It has been away.
+    /// It has been missing or offline.
     Returned,
-    /// It is an older copy of itself.
+    /// It was restored from an older copy.
     Restored,
 }
 
@@ -79,12 +53,11 @@ pub(crate) enum Event {
     Errors { member: MemberId, path: PathBuf },
 }
 
-/// How a member let the pool down.
+/// Why a member is taken offline.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::pool) enum Failure {
+pub(crate) enum Failure {
     Unplugged,
-    Unresponsive,
-    /// Its filesystem is still mounted, but its disk serves no request.
-    Dead,
+    /// It does not answer, or its disk has died under a filesystem that is still mounted.
+    Unusable,
     WriteFailed,
 }

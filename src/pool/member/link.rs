@@ -1,49 +1,51 @@
-//! I/O to a member: through its own queue, under a deadline, with every failure accounted for.
+//! I/O to a member: through its own queue, with a timeout, and with every failure counted.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::connection::Connection;
+use super::health::{Failure, Health, READ_ONLY};
+use super::lifecycle::Member;
+use super::liveness::{check_alive, check_plugged};
 use crate::backend::{
     Backend, FileName, Metered, Pending, is_device_error, is_out_of_space, shown,
 };
-use crate::pool::discovery::attach::{check_plugged, no_answer};
-use crate::pool::member::health::{Failure, READ_ONLY};
-use crate::pool::member::lifecycle::MemberState;
-use crate::pool::member::liveness::check_alive;
-use crate::pool::{Fault, Member};
+use crate::pool::Fault;
+use crate::pool::discovery::no_answer;
 
 /// How long a read waits before it tries the other backends.
 pub(crate) const FAST_RESPONSE: Duration = Duration::from_millis(500);
 
-/// A member during one unbroken spell of service.
+/// Access to a member for as long as it stays online without interruption.
 ///
-/// Once the member has been set aside, writes through this link fail for good, even if the member
-/// comes back. So a successful sync vouches for all earlier writes through the same link.
+/// Once the member has been taken offline, writes through this link always fail, even if the member
+/// comes back. So a successful sync covers all earlier writes through the same link.
 #[derive(Clone)]
 pub(crate) struct Link {
     member: Arc<Member>,
-    term: u64,
+    generation: u64,
 }
 
 /// What a failure means for the member.
 #[derive(Clone, Copy, PartialEq)]
 enum Purpose {
-    /// Nothing, unless the disk is dead: one with a bad sector is still needed for all the others.
+    /// Nothing, unless the disk is dead: a disk with a bad sector is needed for its other sectors.
     Read,
-    /// It is set aside, unless it is merely full.
+    /// It is taken offline, unless it is only full.
     WriteData,
-    /// The same, but its being full is noted, since it then lacks part of the catalog.
+    /// The same, but a full disk is recorded, since it then lacks part of the catalog.
     WriteCatalog,
-    /// It is set aside, as it is no longer current.
-    WriteLabel,
+    /// It is taken offline even if it is only full, as it cannot be current.
+    WriteEssential,
 }
 
 impl Member {
     /// A way to do I/O, if the member can at least be read.
     pub(crate) fn link(self: &Arc<Self>) -> Option<Link> {
-        let state = self.state.lock();
-        state.backend.is_some().then(|| Link { member: Arc::clone(self), term: state.term })
+        let Connection { handle, generation, .. } = &*self.connection.lock();
+        handle.is_some().then(|| Link { member: Arc::clone(self), generation: *generation })
     }
 }
 
@@ -54,11 +56,21 @@ impl Link {
 
     /// Whether every write through this link has succeeded, and more may follow.
     pub(crate) fn is_healthy(&self) -> bool {
-        self.is_of(&self.member.state.lock())
+        self.is_healthy_in(&self.member.connection.lock())
     }
 
-    pub(in crate::pool) fn is_of(&self, state: &MemberState) -> bool {
-        state.term == self.term && state.is_present()
+    fn is_healthy_in(&self, connection: &Connection) -> bool {
+        connection.generation == self.generation && connection.is_present()
+    }
+
+    /// Makes a joining member current, and returns whether it was joining.
+    pub(in crate::pool) fn bring_online(&self) -> bool {
+        let mut connection = self.member.connection.lock();
+        let is_joining = self.is_healthy_in(&connection) && connection.health == Health::Joining;
+        if is_joining {
+            connection.health = Health::Online;
+        }
+        is_joining
     }
 
     pub(crate) fn read<T: Send + 'static>(
@@ -67,16 +79,16 @@ impl Link {
     ) -> Request<T> {
         let link = self.clone();
         let read = move || link.run(Purpose::Read, task);
-        Request { link: self.clone(), pending: self.member.queues().at_once.submit_hurried(read) }
+        Request { link: self.clone(), pending: self.member.queues().parallel.submit_and_poll(read) }
     }
 
-    /// Like [`Self::read`], but after all other reads in turn that came before.
+    /// Like [`Self::read`], but after all earlier bulk reads.
     pub(crate) fn read_in_bulk<T: Send + 'static>(
         &self,
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
         let link = self.clone();
-        let pending = self.member.queues().in_turn.submit(move || link.run(Purpose::Read, task));
+        let pending = self.member.queues().sequential.submit(move || link.run(Purpose::Read, task));
         Request { link: self.clone(), pending }
     }
 
@@ -95,7 +107,7 @@ impl Link {
     }
 
     /// Writes the catalog or its log. The request fails with [`Fault::NoSpace`] if the disk is
-    /// full, and the member must then not be counted on for what was to be written.
+    /// full, and the member must then not be relied on for what was to be written.
     pub(crate) fn write_catalog<T: Send + 'static>(
         &self,
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
@@ -104,23 +116,24 @@ impl Link {
     }
 
     /// Syncs the catalog's pages, which a checkpoint and a repair may write at the same time. The
-    /// kernel reports a lost write to only one sync, so each waits until the member has been set
-    /// aside or noted as full for any failure of the one before.
+    /// kernel reports a lost write to only one sync, so each waits until the member has been taken
+    /// offline or recorded as full for any failure of the previous sync.
     pub(crate) fn sync_catalog_pages(&self, file: FileName) -> Request<()> {
         let (link, queues) = (self.clone(), self.member.queues());
         let page_sync = Arc::clone(&queues.page_sync);
-        let pending = queues.at_once.submit(move || {
+        let pending = queues.parallel.submit(move || {
             let _only_sync = page_sync.lock();
             link.run(Purpose::WriteCatalog, |backend| backend.sync(&file))
         });
         Request { link: self.clone(), pending }
     }
 
-    pub(in crate::pool) fn write_label<T: Send + 'static>(
+    /// Writes what a member cannot be current without, such as its label.
+    pub(super) fn write_essential<T: Send + 'static>(
         &self,
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
-        self.write(Purpose::WriteLabel, task)
+        self.write(Purpose::WriteEssential, task)
     }
 
     pub(crate) fn measure_space(&self) -> Request<()> {
@@ -128,25 +141,25 @@ impl Link {
         self.read(move |backend| member.measure_space(backend))
     }
 
-    /// Sets the member aside because it could not be given what it lacks.
+    /// Takes the member offline because it could not be given what it lacks.
     pub(crate) fn reject(&self, reason: String) {
         self.take_offline(Failure::WriteFailed, reason);
     }
 
     pub(in crate::pool) fn take_offline(&self, failure: Failure, reason: String) {
-        self.member.take_offline(self.term, failure, reason);
+        self.member.take_offline(self.generation, failure, reason);
     }
 
-    /// Sets the member aside, to be neither written nor read, after a check on it gave `error`.
-    pub(in crate::pool) fn take_offline_unreachable(&self, error: &io::Error) {
+    /// Takes the member offline, for reading too, after a check of it gave `error`.
+    pub(super) fn take_offline_unreachable(&self, error: &io::Error) {
         match error.kind() {
             ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NotConnected => {
                 self.take_offline(Failure::Unplugged, error.to_string());
             }
             _ if is_device_error(error) => {
-                self.take_offline(Failure::Dead, format!("its disk has failed: {error}"));
+                self.take_offline(Failure::Unusable, format!("its disk has failed: {error}"));
             }
-            _ => self.take_offline(Failure::Unresponsive, error.to_string()),
+            _ => self.take_offline(Failure::Unusable, error.to_string()),
         }
     }
 
@@ -156,7 +169,7 @@ impl Link {
         task: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
         let link = self.clone();
-        let pending = self.member.queues().at_once.submit(move || link.run(purpose, task));
+        let pending = self.member.queues().parallel.submit(move || link.run(purpose, task));
         Request { link: self.clone(), pending }
     }
 
@@ -166,45 +179,40 @@ impl Link {
         task: impl FnOnce(&dyn Backend) -> io::Result<T>,
     ) -> Result<T, Fault> {
         let is_write = purpose != Purpose::Read;
-        let mut state = self.member.state.lock();
-        let may_run = !is_write || self.is_of(&state);
-        let Some(handle) = state.backend.clone().filter(|_| may_run) else {
-            drop(state);
-            return Err(
-                self.fault(io::Error::new(ErrorKind::NotConnected, "it has been set aside"))
-            );
+        let mut connection = self.member.connection.lock();
+        let may_run = !is_write || self.is_healthy_in(&connection);
+        let Some(handle) = connection.handle.clone().filter(|_| may_run) else {
+            drop(connection);
+            return Err(self.fault(io::Error::new(ErrorKind::NotConnected, "it is offline")));
         };
-        state.writes_running += usize::from(is_write);
-        let has_label = state.label.is_some();
-        drop(state);
+        connection.writes_running += usize::from(is_write);
+        drop(connection);
 
-        // Descriptors outlive an unplugging. Looking before a write keeps us out of a directory
-        // whose label is gone; looking after it keeps us from acknowledging what went nowhere.
+        // Descriptors outlive an unplugging. The check before a write keeps it out of a directory
+        // whose label is gone. The check after it keeps a lost write from being acknowledged.
+        let has_label = is_write && self.member.label.lock().is_some();
         let plugged = |backend: &dyn Backend| {
             if is_write { check_plugged(backend, has_label) } else { Ok(()) }
         };
         let meter = self.member.meter();
         let result = meter.while_running(|| {
-            let backend = &*handle.open().map_err(|error| {
+            let backend = &*handle.open(&*self.member.context.host).map_err(|error| {
                 self.take_offline_unreachable(&error);
                 self.fault(error)
             })?;
             plugged(backend)
                 .and_then(|()| task(&Metered { backend, meter }))
                 .and_then(|value| plugged(backend).map(|()| value))
-                .map_err(|error| self.account_for(error, purpose, backend, has_label))
+                .map_err(|error| self.handle_error(error, purpose, backend))
         });
-        self.member.state.lock().writes_running -= usize::from(is_write);
+        if is_write {
+            self.member.connection.lock().writes_running -= 1;
+        }
         result
     }
 
-    fn account_for(
-        &self,
-        error: io::Error,
-        purpose: Purpose,
-        backend: &dyn Backend,
-        has_label: bool,
-    ) -> Fault {
+    fn handle_error(&self, error: io::Error, purpose: Purpose, backend: &dyn Backend) -> Fault {
+        let has_label = self.member.label.lock().is_some();
         // A filesystem may answer the death of its disk by turning read-only.
         let may_be_dead = is_device_error(&error) || error.kind() == ErrorKind::ReadOnlyFilesystem;
         if let Err(reason) = check_plugged(backend, has_label) {
@@ -215,10 +223,10 @@ impl Link {
         } else if matches!(purpose, Purpose::WriteData | Purpose::WriteCatalog)
             && is_out_of_space(&error)
         {
-            self.member.state.lock().has_run_out |= purpose == Purpose::WriteCatalog;
+            self.member.has_run_out.fetch_or(purpose == Purpose::WriteCatalog, Relaxed);
             return Fault::NoSpace;
         } else if purpose != Purpose::Read && error.kind() == ErrorKind::ReadOnlyFilesystem {
-            self.member.state.lock().is_read_only = true;
+            self.member.connection.lock().is_read_only = true;
             self.member.count_io_error();
             self.take_offline(Failure::WriteFailed, READ_ONLY.into());
         } else {
@@ -231,11 +239,15 @@ impl Link {
         self.fault(error)
     }
 
-    pub(in crate::pool) fn give_up(&self) -> Fault {
-        let error = no_answer(self.member.io_timeout);
+    pub(super) fn time_out(&self) -> Fault {
+        let error = no_answer(self.timeout());
         self.member.count_io_error();
-        self.take_offline(Failure::Unresponsive, error.to_string());
+        self.take_offline(Failure::Unusable, error.to_string());
         self.fault(error)
+    }
+
+    fn timeout(&self) -> Duration {
+        self.member.context.access.io_timeout
     }
 
     fn fault(&self, cause: io::Error) -> Fault {
@@ -260,10 +272,9 @@ impl<T> Request<T> {
         is_fast
     }
 
-    /// Waits for up to `patience`, or half of the member's deadline, and holds it against nobody.
-    pub(crate) fn answers_within(&self, patience: Duration) -> bool {
-        self.pending
-            .finishes_within(patience.min(FAST_RESPONSE.max(self.link.member.io_timeout / 2)))
+    /// Waits for up to `timeout`, or half of the member's timeout, and does not mark it late.
+    pub(crate) fn answers_within(&self, timeout: Duration) -> bool {
+        self.pending.finishes_within(timeout.min(FAST_RESPONSE.max(self.link.timeout() / 2)))
     }
 
     /// How long it took, or has taken so far.
@@ -271,44 +282,40 @@ impl<T> Request<T> {
         self.pending.took()
     }
 
-    /// Like [`Self::wait`], and also says whose it was and how long it took.
+    /// Like [`Self::wait`], and also returns the member and how long it took.
     pub(in crate::pool) fn wait_timed(self) -> (Arc<Member>, Duration, Result<T, Fault>) {
-        self.pending.finishes_within(self.link.member.io_timeout);
+        self.pending.finishes_within(self.link.timeout());
         (Arc::clone(&self.link.member), self.took(), self.wait())
     }
 
-    /// Waits until the member's deadline, and sets it aside if that passes.
+    /// Waits for the member's timeout, and takes it offline if that passes.
     pub(crate) fn wait(self) -> Result<T, Fault> {
-        self.pending.wait(self.link.member.io_timeout).unwrap_or_else(|| Err(self.link.give_up()))
+        self.pending.wait(self.link.timeout()).unwrap_or_else(|| Err(self.link.time_out()))
     }
+}
+
+/// Starts all requests before it waits for any, and returns their failures.
+fn failures(requests: impl IntoIterator<Item = Request<()>>) -> Vec<Fault> {
+    let started: Vec<_> = requests.into_iter().collect();
+    started.into_iter().filter_map(|request| request.wait().err()).collect()
 }
 
 /// Waits for every request, and returns the first failure.
 pub(crate) fn wait_for_all(requests: impl IntoIterator<Item = Request<()>>) -> Result<(), Fault> {
-    let started: Vec<_> = requests.into_iter().collect();
-    let results: Vec<_> = started.into_iter().map(Request::wait).collect();
-    results.into_iter().collect()
+    failures(requests).into_iter().next().map_or(Ok(()), Err)
 }
 
-/// Waits for every request, where it is enough that a member that fails is set aside and
+/// Waits for every request, where it is enough that a member that fails is taken offline and
 /// [`Link::is_healthy`] says so.
 pub(crate) fn settle(requests: impl IntoIterator<Item = Request<()>>) {
-    if let Err(fault) = wait_for_all(requests) {
-        log::debug!("going on without one backend: {fault}");
-    }
+    _ = settle_unless_full(requests);
 }
 
-/// Like [`settle`], but fails if a member was full, since that does not set it aside.
+/// Like [`settle`], but fails if a member was full, since that does not take it offline.
 pub(crate) fn settle_unless_full(
     requests: impl IntoIterator<Item = Request<()>>,
 ) -> Result<(), Fault> {
-    let started: Vec<_> = requests.into_iter().collect();
-    let mut outcome = Ok(());
-    for fault in started.into_iter().filter_map(|request| request.wait().err()) {
-        match fault {
-            Fault::NoSpace => outcome = Err(fault),
-            _ => log::debug!("going on without one backend: {fault}"),
-        }
-    }
-    outcome
+    let faults = failures(requests);
+    faults.iter().for_each(|fault| log::debug!("going on without one backend: {fault}"));
+    faults.into_iter().find(|fault| matches!(fault, Fault::NoSpace)).map_or(Ok(()), Err)
 }

@@ -1,4 +1,4 @@
-//! Telling a disk that has died from one that has a bad sector.
+//! Telling whether a disk is unplugged, has died, or only has a bad sector.
 //!
 //! A filesystem stays mounted when its disk dies, and answers `stat` and `statfs` from memory. So
 //! after an error, a few files that every member has are read past the operating system's cache.
@@ -7,9 +7,20 @@ use std::io;
 
 use crate::backend::{Backend, Buffer, FileName, LABEL_FILES, is_device_error};
 use crate::pool::Reserve;
+use crate::pool::label::{LabelError, Slots};
 
-/// Fails if the kernel has given the disk up, or if the disk fails every read that is tried.
-pub(in crate::pool) fn check_alive(backend: &dyn Backend) -> io::Result<()> {
+/// Fails if the backend's path no longer leads to it, or its label has gone.
+pub(super) fn check_plugged(backend: &dyn Backend, has_label: bool) -> io::Result<()> {
+    let is_plugged = backend.is_in_place()? && (!has_label || Slots::exist(backend)?);
+    if is_plugged { Ok(()) } else { Err(unplugged()) }
+}
+
+pub(super) fn unplugged() -> io::Error {
+    io::Error::new(io::ErrorKind::NotFound, LabelError::Absent.to_string())
+}
+
+/// Fails if the kernel has dropped the disk, or if the disk fails every read that is tried.
+pub(super) fn check_alive(backend: &dyn Backend) -> io::Result<()> {
     backend.check_device()?;
     let reserves = [Reserve::Pages, Reserve::Catalog, Reserve::Data].map(Reserve::file);
     let (mut block, mut outcome) = (Buffer::scratch(1), Ok(()));

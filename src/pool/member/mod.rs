@@ -1,9 +1,19 @@
-pub(super) mod backoff;
-pub(super) mod handle;
-pub(super) mod health;
-pub(super) mod latency;
-pub(super) mod lifecycle;
-pub(super) mod link;
-pub(super) mod liveness;
-pub(super) mod queues;
-pub(super) mod space;
+//! One backend of an open pool: its health, its counters, and I/O to it.
+
+mod connection;
+mod counters;
+mod health;
+mod label_io;
+mod latency;
+mod lifecycle;
+mod link;
+mod liveness;
+mod probe;
+mod queues;
+mod space;
+
+pub(crate) use health::{Doubt, Event, Failure, Health};
+pub(crate) use lifecycle::Member;
+pub(crate) use link::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};
+pub(crate) use probe::{Probe, QUERY_FILE};
+pub(crate) use space::{Freeing, NEARLY_FULL_BYTES};

@@ -9,24 +9,24 @@ use crate::backend::{Host, Workers};
 
 const THREADS: usize = 8;
 
-pub(in crate::pool) struct Queues {
-    pub(in crate::pool) at_once: Workers,
-    /// For bulk reads, one after another. Side by side they would send a disk's head to and fro.
-    pub(in crate::pool) in_turn: Workers,
+pub(super) struct Queues {
+    pub parallel: Workers,
+    /// For bulk reads, one after another. In parallel they would make a disk seek.
+    pub sequential: Workers,
     /// Held from before a sync of the catalog's pages until its outcome has been recorded.
-    pub(in crate::pool) page_sync: Arc<Mutex<()>>,
+    pub page_sync: Arc<Mutex<()>>,
 }
 
 impl Queues {
-    pub(in crate::pool) fn new(host: &dyn Host) -> Arc<Self> {
+    pub fn new(host: &dyn Host) -> Arc<Self> {
         Arc::new(Self {
-            at_once: Workers::new(host, "backend", THREADS),
-            in_turn: Workers::new(host, "backend-bulk", 1),
+            parallel: Workers::new(host, "backend", THREADS),
+            sequential: Workers::new(host, "backend-bulk", 1),
             page_sync: Arc::default(),
         })
     }
 
-    pub(in crate::pool) fn watch_oldest_task(&self) -> Duration {
-        self.at_once.watch_oldest_task().max(self.in_turn.watch_oldest_task())
+    pub fn watch_oldest_task(&self) -> Duration {
+        self.parallel.watch_oldest_task().max(self.sequential.watch_oldest_task())
     }
 }

@@ -1,14 +1,15 @@
-//! Measuring a member's free space, and removing files so that it never seems to dip.
+//! Measuring a member's free space, and removing files so that it never seems to drop for a moment.
 
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
+use super::Member;
 use crate::backend::{Backend, FileName, Space};
-use crate::pool::Member;
 use crate::pool::placement::reading::Reading;
 
-/// With less free than this, another program could fill the disk before that is noticed.
+/// With less free space than this, another program could fill the disk before that is noticed.
 pub(crate) const NEARLY_FULL_BYTES: u64 = 1 << 30;
 
 impl Member {
@@ -19,7 +20,7 @@ impl Member {
 
     /// The largest that its filesystem has been. A ZFS dataset shrinks as its neighbours fill up.
     pub(crate) fn largest_size_bytes(&self) -> u64 {
-        self.state.lock().gauge.largest_bytes
+        self.gauge.lock().largest_bytes
     }
 
     /// Whether its disk could be full at any moment.
@@ -27,26 +28,35 @@ impl Member {
         self.space().free_bytes < NEARLY_FULL_BYTES
     }
 
-    pub(in crate::pool) fn reading(&self) -> Reading {
-        self.state.lock().gauge.reading
+    /// Whether a write of the catalog has found its disk full since that was last forgotten.
+    pub(crate) fn has_run_out(&self) -> bool {
+        self.has_run_out.load(Relaxed)
     }
 
-    pub(in crate::pool) fn measure_space(&self, backend: &dyn Backend) -> io::Result<()> {
+    pub(crate) fn forget_running_out(&self) {
+        self.has_run_out.store(false, Relaxed);
+    }
+
+    pub(in crate::pool) fn reading(&self) -> Reading {
+        self.gauge.lock().reading
+    }
+
+    pub(super) fn measure_space(&self, backend: &dyn Backend) -> io::Result<()> {
         self.measure_after(backend, &mut 0, || Ok(()))
     }
 
-    /// Runs `change`, and trades `freed_bytes` for a new measurement in one step.
+    /// Runs `change`, and then replaces the expected `freed_bytes` by a new measurement in one step.
     fn measure_after(
         &self,
         backend: &dyn Backend,
         freed_bytes: &mut u64,
         change: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
-        let turn = Arc::clone(&self.state.lock().gauge.turn);
+        let turn = Arc::clone(&self.gauge.lock().turn);
         let _turn = turn.lock();
         change()?;
         let space = backend.space()?;
-        let gauge = &mut self.state.lock().gauge;
+        let gauge = &mut self.gauge.lock();
         gauge.note(space);
         gauge.reading.freeing_bytes -= std::mem::take(freed_bytes);
         Ok(())
@@ -62,7 +72,7 @@ pub(crate) struct Freeing {
 
 impl Freeing {
     pub(crate) fn new(member: Arc<Member>, file: FileName, bytes: u64) -> Self {
-        member.state.lock().gauge.reading.freeing_bytes += bytes;
+        member.gauge.lock().reading.freeing_bytes += bytes;
         Self { member, file, bytes }
     }
 
@@ -74,8 +84,8 @@ impl Freeing {
         &self.file
     }
 
-    /// Removes files from their member's `backend`. On a tight disk that is made durable, or a crash
-    /// could take back room that accepted changes have counted on since.
+    /// Removes files from their member's `backend`. On a nearly full disk that is made durable, or
+    /// a crash could take back space that later changes have relied on.
     pub(crate) fn carry_out(files: Vec<Self>, backend: &dyn Backend) -> io::Result<()> {
         let mut directories = BTreeSet::new();
         for mut freeing in files {
@@ -94,6 +104,6 @@ impl Freeing {
 
 impl Drop for Freeing {
     fn drop(&mut self) {
-        self.member.state.lock().gauge.reading.freeing_bytes -= self.bytes;
+        self.member.gauge.lock().reading.freeing_bytes -= self.bytes;
     }
 }

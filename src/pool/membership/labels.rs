@@ -1,31 +1,78 @@
 //! Moving the labels from one state of the pool to the next.
 //!
-//! A checkpoint calls [`Pool::claim`] before it writes any page and [`Pool::publish`] once its
-//! pages are durable. Between them they keep these things true:
+//! A checkpoint calls [`Labels::claim`] before it writes any page and [`Labels::publish`] once its
+//! pages are durable. Together they keep these things true:
 //!
 //! - The label with the highest stamp that a majority can show holds all that was acknowledged.
 //!   A writer's epoch is recorded on a majority before it appears in any stamp, so a state that
 //!   reached only some members before a crash never outranks what a later writer acknowledges.
-//! - A state is confirmed, by a second round of labels, before anything rests on it. So a backend
-//!   can tell a state that a crash cut short from one that may have acknowledged writes.
-//! - A state that changes the roster is confirmed only once it has a quorum of the old roster too.
-//! - The pages of the state before last are overwritten only where the last one has a label.
+//! - A state is confirmed, by a second round of labels, before anything depends on it. So a backend
+//!   can tell a state that a crash interrupted from a state that may have acknowledged writes.
+//! - A state that changes the member list is confirmed only with a quorum of the old list too.
+//! - The pages of the state before last are overwritten only where the last state has a label.
 
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::backend::{FileName, LABEL_FILES, SEGMENTS_DIRECTORY, is_out_of_space};
-use crate::pool::discovery::directory::wipe;
-use crate::pool::facade::Config;
-use crate::pool::label::slots::{Label, LabelError};
-use crate::pool::label::state::{Ancestor, HostRecord, MemberEntry, State, StateId};
-use crate::pool::{
-    CATALOG_DIRECTORY, Fault, Feature, Health, Link, Member, MemberId, MemberList, Participants,
-    Pool, Request, Reserve, settle,
-};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-impl Pool {
+use super::{Membership, Participants};
+use crate::pool::base::{Context, Presence, have_common_disk};
+use crate::pool::hosts::Heartbeat;
+use crate::pool::label::{Ancestor, HostRecord, MemberEntry, MemberList, State, StateId};
+use crate::pool::{Fault, Link, Member, MemberId, Role, Settings, WriterId, settle};
+
+pub(crate) struct Labels {
+    context: Context,
+    membership: Arc<Membership>,
+    /// Higher than that of any earlier writer.
+    pub(super) epoch: u64,
+    pub(in crate::pool) writer: WriterId,
+    pub(in crate::pool) heartbeat: Arc<Heartbeat>,
+    published: Mutex<Published>,
+}
+
+struct Published {
+    /// The newest state that any member's label may hold.
+    latest: State,
+    /// The writer that made `latest`.
+    latest_writer: WriterId,
+    /// What this writer has taken over, until it has made its first state.
+    parent: Option<Ancestor>,
+    /// The current members, if all of them are known to hold the last state that was published.
+    settled: Option<Vec<Link>>,
+}
+
+impl Labels {
+    /// Continues under `epoch` from the state `latest`, which `latest_writer` made.
+    pub(in crate::pool) fn new(
+        context: &Context,
+        membership: &Arc<Membership>,
+        epoch: u64,
+        (latest, latest_writer): (State, WriterId),
+    ) -> Arc<Self> {
+        let writer = WriterId(context.host.random());
+        Arc::new(Self {
+            context: context.clone(),
+            membership: Arc::clone(membership),
+            epoch,
+            writer,
+            heartbeat: Heartbeat::new(&*context.host, writer),
+            published: Published { latest, latest_writer, parent: None, settled: None }.into(),
+        })
+    }
+
+    /// The newest state that any member's label may hold.
+    pub(in crate::pool) fn latest(&self) -> MappedMutexGuard<'_, State> {
+        MutexGuard::map(self.published.lock(), |published| &mut published.latest)
+    }
+
+    pub(super) fn latest_with_writer(&self) -> (State, WriterId) {
+        let published = self.published.lock();
+        (published.latest.clone(), published.latest_writer)
+    }
+
     /// The settings and members as they are wanted now.
     pub(crate) fn member_list(&self) -> MemberList {
         let entry = |member: &Arc<Member>| MemberEntry {
@@ -33,104 +80,76 @@ impl Pool {
             role: member.role(),
             last_path: member.path().into_os_string().into_vec(),
         };
-        let config = self.config.read();
-        let entries = config.members.iter().map(entry).collect();
-        let restored = config.members.iter().filter(|it| it.is_restored()).map(|it| it.id());
-        let Config { settings, features, .. } = *config;
-        let spans_disks = self.spans_disks(&config.members);
-        MemberList { settings, entries, features, restored: restored.collect(), spans_disks }
+        let config = self.membership.config();
+        let restored = config.members.iter().filter(|member| member.is_restored());
+        MemberList {
+            settings: config.settings,
+            entries: config.members.iter().map(entry).collect(),
+            restored: restored.map(|member| member.id()).collect(),
+            spans_disks: self.spans_disks(&config.members),
+        }
     }
 
-    /// Notes that the last writer's log was replayed up to the record numbered `log_end`, which
-    /// `witnesses` said they do not have.
-    pub(crate) fn inherit_log(&self, log_end: u64, witnesses: &[MemberId]) {
-        let mut labels = self.labels.lock();
-        let members = labels.latest.member_list.entries.iter().map(|entry| entry.member);
-        let is_unheard = |member: &MemberId| {
-            !witnesses.contains(member) && !labels.latest.label_only.contains(member)
-        };
-        labels.parent = Some(Ancestor {
-            last: StateId { writer: labels.latest_writer, stamp: labels.latest.stamp },
+    /// Whether `members` lie on more than one disk. The labels answer for those that are absent.
+    pub(in crate::pool) fn spans_disks(&self, members: &[Arc<Member>]) -> bool {
+        let readable = members.iter().filter(|member| member.is_readable());
+        let disks: Vec<_> = readable.map(|member| member.disks()).collect();
+        !have_common_disk(&disks)
+            || (disks.len() < members.len() && self.latest().member_list.spans_disks)
+    }
+
+    /// Records that the last writer's log was replayed up to the record numbered `log_end`, which
+    /// the members in `asked` do not have.
+    pub(crate) fn inherit_log(&self, log_end: u64, asked: &[MemberId]) {
+        let Published { latest, latest_writer, parent, .. } = &mut *self.published.lock();
+        let is_unasked = |id: &MemberId| !asked.contains(id) && !latest.label_only.contains(id);
+        *parent = Some(Ancestor {
+            last: StateId { writer: *latest_writer, stamp: latest.stamp },
             log_end,
-            unheard: members.filter(is_unheard).collect(),
+            unasked: latest.member_list.members().filter(is_unasked).collect(),
         });
     }
 
-    /// The catalog's part of the newest label. Empty in a new pool.
-    pub(crate) fn anchor(&self) -> Vec<u8> {
-        self.labels.lock().latest.anchor.clone()
-    }
-
-    /// Whether `member` was given the newest label.
-    pub(crate) fn is_current(&self, member: &Member) -> bool {
-        self.labels.lock().latest.current.contains(&member.id())
-    }
-
-    /// The current members, if the labels name exactly those that are present and hold the roster
-    /// that is wanted. Otherwise nothing may be acknowledged before a checkpoint.
+    /// The current members, if the labels list exactly the members that are present and hold the
+    /// member list that is wanted. Otherwise nothing may be acknowledged before a checkpoint.
     pub(crate) fn settled(&self) -> Option<Participants> {
-        let (member_list, present) = (self.member_list(), self.present().len());
-        let labels = self.labels.lock();
-        let links = labels.settled.as_ref()?;
-        let is_whole = links.len() == present && links.iter().all(Link::is_healthy);
-        (is_whole && labels.latest.member_list == member_list).then(|| Participants {
+        let (member_list, present) = (self.member_list(), self.membership.present().len());
+        let published = self.published.lock();
+        let links = published.settled.as_ref()?;
+        let is_complete = links.len() == present && links.iter().all(Link::is_healthy);
+        (is_complete && published.latest.member_list == member_list).then(|| Participants {
             member_list,
             links: links.clone(),
-            replicas: labels.latest.replicas().collect(),
+            replicas: published.latest.replicas().collect(),
         })
     }
 
-    /// The members that are present, with the directories of those that are joining made ready.
-    /// All who held the catalog are taken to go on holding it.
+    /// The members that are present, after preparing the directories of those that are joining. The
+    /// catalog replicas are the same as before.
     pub(crate) fn prepare_members(&self) -> Result<Participants, Fault> {
-        let (member_list, mut links) = (self.member_list(), self.present());
-        links.retain(|link| member_list.entry(link.member().id()).is_some());
+        let (member_list, mut links) = (self.member_list(), self.membership.present());
+        links.retain(|link| member_list.contains(link.member().id()));
         self.keep_quorum(&mut links, &member_list)?;
-        let prepare = |link: &Link| {
-            let is_new = link.member().state.lock().label.is_none();
-            link.write_label(move |backend| {
-                // A process that was killed may have left the newer label unsynced, and the older
-                // one is about to be overwritten.
-                for slot in LABEL_FILES {
-                    if backend.exists(slot)? {
-                        backend.sync(&FileName::direct(slot))?;
-                    }
-                }
-                backend.make_directory(CATALOG_DIRECTORY)?;
-                backend.make_directory(SEGMENTS_DIRECTORY)?;
-                backend.sync_directory("")?;
-                // Its disk may be filled as soon as a label counts on it.
-                match is_new.then(|| Reserve::restore_all(backend)) {
-                    Some(Err(error)) if !is_out_of_space(&error) => Err(error),
-                    _ => Ok(()),
-                }
-            })
-        };
-        settle(links.iter().filter(|link| !link.member().is_online()).map(prepare));
+        settle(links.iter().filter(|link| !link.member().is_online()).map(Link::prepare_directory));
         self.keep_quorum(&mut links, &member_list)?;
-        Ok(Participants { member_list, links, replicas: self.replicas() })
+        Ok(Participants { member_list, links, replicas: self.latest().replicas().collect() })
     }
 
-    /// Records this writer's epoch on all participants, and gives the latest state to those that it
-    /// counts as current, unless they lack what it says that they hold.
+    /// Records this writer's epoch on all participants. Those that the latest state counts as
+    /// current are also given that state, unless they lack the replica that it says they hold.
     pub(crate) fn claim(&self, participants: &mut Participants) -> Result<(), Fault> {
         let Participants { member_list, links, replicas } = participants;
-        set_aside_if_overwritten(links);
+        Link::reject_overwritten(links);
         self.keep_quorum(links, member_list)?;
-        let latest = self.labels.lock().latest.clone();
-        let claim_one = |link: &Link| {
-            let own = link.member().state.lock().label.clone()?;
-            let is_lacking = latest.has_replica(own.member) && !replicas.contains(&own.member);
-            let is_given = latest.current.contains(&own.member) && !is_lacking;
-            let state = if is_given { latest.clone() } else { own.state };
-            Some(self.write_label(link, state))
-        };
-        settle(
-            links
-                .iter()
-                .filter(|link| !link.member().is_online() || !holds(link, &latest))
-                .filter_map(claim_one),
-        );
+        let latest = self.latest().clone();
+        settle(links.iter().filter_map(|link| {
+            let own = link.member().label()?;
+            let is_claimed = link.member().is_online() && own.state.stamp == latest.stamp;
+            let lacks_replica = latest.has_replica(own.member) && !replicas.contains(&own.member);
+            let gets_latest = latest.current.contains(&own.member) && !lacks_replica;
+            let state = || if gets_latest { latest.clone() } else { own.state };
+            (!is_claimed).then(|| link.write_label(state(), self.epoch))
+        }));
         self.keep_quorum(links, member_list)
     }
 
@@ -138,38 +157,29 @@ impl Pool {
     /// still has them open fails its next sync.
     pub(in crate::pool) fn fence_last_writer(&self) -> Result<(), Fault> {
         let Participants { member_list, mut links, .. } = self.prepare_members()?;
-        settle(links.iter().filter_map(|link| {
-            let own = link.member().state.lock().label.clone()?;
-            Some(self.write_label(link, own.state))
-        }));
+        let claim = |link: &Link| Some(link.write_label(link.member().label()?.state, self.epoch));
+        settle(links.iter().filter_map(claim));
         self.keep_quorum(&mut links, &member_list)
     }
 
-    /// Makes `anchor` the pool's state, with the participants that last as its current members.
-    /// They must have passed [`Self::keep_replicas`] since all that `anchor` leads to was synced.
-    /// Even if this fails, some label may hold the new state.
+    /// Makes `anchor` the pool's state, with the participants that do not fail as its current
+    /// members. They must have passed [`Self::keep_replicas`] since all that `anchor` leads to was
+    /// synced. Even if this fails, some label may hold the new state.
     pub(crate) fn publish(
         &self,
         participants: &mut Participants,
         anchor: &[u8],
     ) -> Result<(), Fault> {
-        if !participants.links.iter().all(|link| participants.has_replica(link)) {
-            self.require(Feature::PlacedCatalog);
-        }
-        // Any other bit is for rows that commits must not log before it is in the labels.
-        let own_bits = Feature::PlacedCatalog.mask() | Feature::Overflow.mask();
-        participants.member_list.features |= self.config.read().features & own_bits;
-        let Participants { member_list, links, replicas } = participants;
-        let were_current = self.labels.lock().latest.current.clone();
-        let mut state = self.advance(links, replicas, member_list, anchor);
+        let were_current = self.latest().current.clone();
         loop {
-            // Those that join go first, so that no label counts a member as current that does not
-            // know it yet, and might go its own way without the split being noticed.
+            let (state, links) = (self.advance(participants, anchor), &participants.links);
+            // Joining members go first. Otherwise a label could list as current a member that does
+            // not know it yet, and that might be mounted separately without the split being noticed.
             let (old, joining): (Vec<_>, Vec<_>) =
                 links.iter().partition(|link| were_current.contains(&link.member().id()));
             let reaches = |group: Vec<&Link>, state: &State| {
                 if links.iter().all(Link::is_healthy) {
-                    settle(group.into_iter().map(|link| self.write_label(link, state.clone())));
+                    settle(group.iter().map(|link| link.write_label(state.clone(), self.epoch)));
                 }
                 links.iter().all(Link::is_healthy)
             };
@@ -179,165 +189,90 @@ impl Pool {
             {
                 break;
             }
-            self.labels.lock().settled = None;
-            self.keep_quorum(links, member_list)?;
-            state = self.advance(links, replicas, member_list, anchor);
+            self.published.lock().settled = None;
+            self.keep_quorum(&mut participants.links, &participants.member_list)?;
         }
-        links.iter().for_each(|link| self.admit(link));
-        self.labels.lock().settled = Some(links.clone());
+        let admitted = participants.links.iter().filter(|link| link.bring_online()).count();
+        self.membership.revision.fetch_add(admitted as u64, Relaxed);
+        self.published.lock().settled = Some(participants.links.clone());
         // Any other heartbeat on a backend that has returned is that of an earlier writer.
-        self.heartbeat.keep_on(links, |_| true)?;
-        self.wipe_removed(member_list);
+        self.heartbeat.keep_on(&participants.links, true)?;
+        self.membership.wipe_removed(&participants.member_list, self.context.access.io_timeout);
         Ok(())
-    }
-
-    /// Drops the participants that have failed, and fails if too few are left, or no holder.
-    pub(crate) fn keep_replicas(&self, participants: &mut Participants) -> Result<(), Fault> {
-        self.keep_quorum(&mut participants.links, &participants.member_list)?;
-        if participants.replica_links().is_empty() {
-            let (present, members) =
-                (participants.links.len(), participants.member_list.entries.len());
-            return Err(Fault::TooFewBackends { present, members });
-        }
-        Ok(())
-    }
-
-    /// Drops the links that have failed, and fails if too few are left.
-    fn keep_quorum(&self, links: &mut Vec<Link>, member_list: &MemberList) -> Result<(), Fault> {
-        links.retain(Link::is_healthy);
-        let is_present = |member| links.iter().any(|link| link.member().id() == member);
-        let members =
-            member_list.entries.iter().map(|it| (it.member, it.role, is_present(it.member)));
-        self.check_quorum(members, member_list.settings).inspect_err(|_| self.reinstate_removed())
     }
 
     /// Reads both label slots of every current member back, and returns how many were wrong. No
     /// checkpoint may run meanwhile.
     pub(crate) fn verify_labels(&self, repair: bool) -> Result<u64, Fault> {
-        let mut bad_slots = 0;
-        let (present, label_of) =
-            (self.present(), |it: &Link| it.member().state.lock().label.clone());
-        let online = present.iter().filter(|link| link.member().is_online());
-        for (link, expected) in online.filter_map(|link| Some((link, label_of(link)?))) {
-            let slots = link
-                .read(|backend| Ok(LABEL_FILES.map(|slot| Label::read_slot(backend, slot).ok())))
-                .wait()?;
-            let newer = (expected.writes % 2) as usize;
-            let is_wrong = [slots[newer].as_ref() != Some(&expected), slots[1 - newer].is_none()];
-            let wrong = is_wrong.into_iter().filter(|is_wrong| *is_wrong).count() as u64;
-            if wrong > 0 {
-                link.member().count_checksum_errors(wrong);
-                bad_slots += wrong;
-            }
-            if wrong > 0 && repair {
-                link.member().state.lock().lost_label = is_wrong[0].then_some(expected.writes);
-                self.write_label(link, expected.state.clone()).wait()?;
-                self.write_label(link, expected.state).wait()?;
-            }
-        }
-        Ok(bad_slots)
+        let online = self.membership.present().into_iter().filter(|link| link.member().is_online());
+        online.map(|link| link.verify_labels(repair.then_some(self.epoch))).sum()
     }
 
-    fn advance(
+    /// Drops the participants that have failed, and fails if too few are left, or no replica.
+    pub(crate) fn keep_replicas(&self, participants: &mut Participants) -> Result<(), Fault> {
+        self.keep_quorum(&mut participants.links, &participants.member_list)?;
+        let (present, members) = (participants.links.len(), participants.member_list.entries.len());
+        let has_replica = !participants.replica_links().is_empty();
+        if has_replica { Ok(()) } else { Err(Fault::TooFewBackends { present, members }) }
+    }
+
+    /// Drops the links that have failed, and fails if too few are left.
+    fn keep_quorum(&self, links: &mut Vec<Link>, member_list: &MemberList) -> Result<(), Fault> {
+        links.retain(Link::is_healthy);
+        let is_present = |id| links.iter().any(|link| link.member().id() == id);
+        let entries = member_list.entries.iter();
+        let members = entries.map(|entry| (entry.member, entry.role, is_present(entry.member)));
+        self.check_quorum(members.collect(), member_list.settings)
+            .inspect_err(|_| self.membership.reinstate_removed())
+    }
+
+    /// Fails unless enough of `members`, each given with whether it is present, are present, and a
+    /// replica among them. Unless the labels have confirmed exactly these members, enough of each
+    /// former member list must be among them too.
+    pub(in crate::pool) fn check_quorum(
         &self,
-        links: &[Link],
-        replicas: &[MemberId],
-        member_list: &MemberList,
-        anchor: &[u8],
-    ) -> State {
-        let host =
-            HostRecord { name: self.host.name(), local_members: self.heartbeat.local_members() };
-        let mut labels = self.labels.lock();
+        members: Vec<(MemberId, Role, bool)>,
+        settings: Settings,
+    ) -> Result<(), Fault> {
+        let all = Presence::count(members.iter().map(|member| member.2));
+        let for_data = members.iter().filter(|(_, role, _)| !role.is_metadata());
+        let for_data = Presence::count(for_data.map(|member| member.2));
+        let is_present = |id| members.iter().any(|member| member.0 == id && member.2);
+        let (latest, parity) = (self.latest(), settings.shape.parity());
+        let is_new_pool = latest.anchor.is_empty() && all.present > 0;
+        let former_lists = latest.member_lists_other_than(members.iter().map(|member| member.0));
+        if self.context.access.read_only {
+            Err(Fault::ReadOnly)
+        } else if self.membership.is_taken_over.load(Relaxed) {
+            Err(Fault::TakenOver)
+        } else if !is_new_pool && !latest.replicas().any(is_present) {
+            Err(all.too_few())
+        } else if self.context.access.degraded {
+            Ok(())
+        } else if !all.prevents_a_split(parity) {
+            Err(all.too_few())
+        } else if !for_data.is_enough_for_data(parity) {
+            Err(for_data.too_few())
+        } else {
+            Presence::first_minority(&former_lists, is_present)
+                .map_or(Ok(()), |former| Err(former.too_few()))
+        }
+    }
+
+    fn advance(&self, participants: &Participants, anchor: &[u8]) -> State {
+        let Participants { member_list, links, replicas } = participants;
+        let (name, local_members) = (self.context.host.name(), self.heartbeat.local_members());
+        let Published { latest, latest_writer, parent, .. } = &mut *self.published.lock();
         let current = links.iter().map(|link| link.member().id()).collect();
-        let origin = (self.epoch, labels.parent.take());
-        labels.latest = labels.latest.successor(origin, member_list, (current, replicas), anchor);
-        (labels.latest.host, labels.latest_writer) = (host, self.writer);
-        labels.latest.clone()
+        let origin = (self.epoch, parent.take());
+        *latest = latest.successor(origin, member_list, (current, replicas), anchor);
+        (latest.host, *latest_writer) = (HostRecord { name, local_members }, self.writer);
+        latest.clone()
     }
 
     fn confirm(&self) -> State {
-        let mut labels = self.labels.lock();
-        labels.latest.confirm(self.writer);
-        labels.latest.clone()
+        let mut latest = self.latest();
+        latest.confirm(self.writer);
+        latest.clone()
     }
-
-    fn write_label(&self, link: &Link, state: State) -> Request<()> {
-        let member = Arc::clone(link.member());
-        let mut known = member.state.lock();
-        let before = known.label.as_ref().map(|label| (label.writes, label.claimed_by));
-        let (mut writes, claimed_by) = before.unwrap_or_default();
-        // Begin with a slot that is bad anyway, so that a crash leaves the good one.
-        writes += u64::from(known.lost_label.take() == Some(writes));
-        drop(known);
-        let mut label = Label {
-            pool: self.id,
-            member: member.id(),
-            writes: writes + 1,
-            claimed_by: claimed_by.max(self.epoch),
-            state,
-        };
-        link.write_label(move |backend| {
-            label.write(backend)?;
-            if before.is_none() {
-                // A new member fills both slots, so that an empty one always means damage.
-                label.writes += 1;
-                label.write(backend)?;
-            }
-            member.state.lock().label = Some(label);
-            Ok(())
-        })
-    }
-
-    fn admit(&self, link: &Link) {
-        let mut state = link.member().state.lock();
-        if link.is_of(&state) && state.health == Health::Joining {
-            state.health = Health::Online;
-            self.revision.fetch_add(1, Ordering::Relaxed);
-        }
-    }
-
-    fn wipe_removed(&self, member_list: &MemberList) {
-        let is_out = |member: &mut Arc<Member>| member_list.entry(member.id()).is_none();
-        let removed: Vec<_> = self.config.write().removed.extract_if(.., is_out).collect();
-        for member in removed {
-            // As a read, since a write is not allowed to outlive the label.
-            if let Some(Err(fault)) =
-                member.link().filter(Link::is_healthy).map(|link| link.read(wipe).wait())
-            {
-                log::warn!("a removed backend was not emptied: {fault}");
-            }
-            if let Some(release) = member.release() {
-                release.wait(self.access.io_timeout);
-            }
-        }
-    }
-}
-
-/// Sets aside the members whose label another program has replaced, as by copying a backup over
-/// them, before new labels hide that. They then come back like any other, if they may.
-fn set_aside_if_overwritten(links: &[Link]) {
-    let ask = |link: &Link| {
-        let expected = link.member().state.lock().label.clone()?;
-        let slot = LABEL_FILES[(expected.writes % 2) as usize];
-        let found = link.read(move |backend| Ok(Label::read_slot(backend, slot)));
-        Some((link.clone(), expected, found))
-    };
-    let requests: Vec<_> =
-        links.iter().filter(|link| link.member().is_online()).filter_map(ask).collect();
-    for (link, expected, found) in requests {
-        match found.wait() {
-            Ok(Ok(found)) if found != expected => {
-                link.reject("its label is not the one that it was given".into());
-            }
-            // That is damage, which the labels to come repair.
-            Ok(Err(LabelError::Absent | LabelError::Damaged)) => {
-                link.member().state.lock().lost_label = Some(expected.writes);
-            }
-            _ => {}
-        }
-    }
-}
-
-fn holds(link: &Link, state: &State) -> bool {
-    link.member().state.lock().label.as_ref().is_some_and(|label| label.state.stamp == state.stamp)
 }

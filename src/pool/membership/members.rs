@@ -1,22 +1,15 @@
-//! Making a pool, and changing who is in it.
+//! The members and settings that are wanted, and changes to them.
 
-use std::io::{self, ErrorKind};
-use std::iter;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
-use crate::backend::{Host, shown};
-use crate::pool::base::format::MAX_MEMBER_ENTRIES;
-use crate::pool::discovery::attach::{Attachment, visit_all};
-use crate::pool::discovery::candidate::{Candidate, shared_device_warning, unusable, vet};
-use crate::pool::discovery::directory::{lacks_lock, occupy, vacate};
-use crate::pool::discovery::open_checks::Opening;
-use crate::pool::label::state::State;
-use crate::pool::{
-    Access, Fault, Feature, Health, MAX_MEMBERS, Member, MemberId, Pool, PoolId, ReadLog, Refusal,
-    Role, Settings, WriterId,
-};
+use parking_lot::{RwLock, RwLockReadGuard};
+
+use crate::pool::base::{MAX_MEMBER_ENTRIES, MAX_MEMBERS, MemberId, Refusal, Role, Settings};
+use crate::pool::discovery::wipe;
+use crate::pool::label::MemberList;
+use crate::pool::{Candidate, Link, Member};
 
 /// Changes to a pool that take effect together.
 #[derive(Clone, Debug, Default)]
@@ -28,93 +21,50 @@ pub(crate) struct Change {
     pub(crate) remove: Vec<MemberId>,
 }
 
-impl Pool {
-    /// Makes a pool in memory and readies its directories, and those that are for `metadata` alone.
-    /// It exists from the first commit on.
-    pub(crate) fn create(
-        host: Arc<dyn Host>,
-        directories: &[PathBuf],
-        metadata: &[PathBuf],
-        settings: Settings,
-        read_log: ReadLog,
-    ) -> Result<Arc<Self>, Refusal> {
-        if !(2..=MAX_MEMBERS).contains(&directories.len()) {
-            return Err(Refusal::MemberCount(directories.len()));
-        }
-        if settings.shape.width() > directories.len() {
-            return Err(Refusal::TooWide {
-                width: settings.shape.width(),
-                members: directories.len(),
-            });
-        }
-        settings.check()?;
-        let candidates = directories
-            .iter()
-            .chain(metadata)
-            .map(|path| vet(&*host, path, |_| false))
-            .collect::<Result<Vec<_>, _>>()?;
-        let warnings = shared_device_warning(&candidates).into_iter().collect();
-        let opening = Opening {
-            id: PoolId(host.random()),
-            access: Access::default(),
-            awaits_backends: false,
-            epoch: 1,
-            latest: State::unborn(settings),
-            latest_writer: WriterId::default(),
-            members: Vec::new(),
-            warnings,
-        };
-        let pool = Self::assemble(host, read_log, opening);
-        let roles = iter::repeat_n(Role::Active, directories.len());
-        let add = candidates.into_iter().zip(roles.chain(iter::repeat(Role::METADATA))).collect();
-        pool.reconfigure(Change { add, ..Change::default() })?;
-        Ok(pool)
+pub(crate) struct Membership {
+    config: RwLock<Config>,
+    /// Rises whenever a new segment might be placed better than the open one.
+    pub revision: AtomicU64,
+    /// Whether another host has mounted the pool since it was opened. This is never undone.
+    pub is_taken_over: AtomicBool,
+}
+
+pub(crate) struct Config {
+    pub settings: Settings,
+    pub members: Vec<Arc<Member>>,
+    /// No longer members, and to be wiped once the labels agree.
+    removed: Vec<Arc<Member>>,
+}
+
+impl Membership {
+    pub fn new(settings: Settings, members: Vec<Arc<Member>>) -> Arc<Self> {
+        let config = Config { settings, members, removed: Vec::new() }.into();
+        Arc::new(Self { config, revision: 0.into(), is_taken_over: false.into() })
     }
 
-    /// Applies `change`, and returns the ids of those it adds. The next commit makes it
-    /// durable, admits the new members and wipes the removed. If that lacks a quorum, the removed
-    /// are members again.
-    pub(crate) fn reconfigure(&self, change: Change) -> Result<Vec<MemberId>, Refusal> {
-        if self.access.read_only {
-            return Err(Fault::ReadOnly.into());
-        }
-        change.settings.iter().try_for_each(Settings::check)?;
-        self.check_size(&change)?;
-        if !change.remove.is_empty() {
-            self.check_quorum_without(&change.remove)?;
-        }
-        let newcomers = self.occupy_all(&change.add)?;
-        let ids = newcomers.iter().map(|member| member.id()).collect();
+    pub fn config(&self) -> RwLockReadGuard<'_, Config> {
+        self.config.read()
+    }
 
-        if change.add.iter().any(|(_, role)| role.is_metadata()) {
-            self.require(Feature::PlacedCatalog);
-        }
-        if let Some(feature) = Feature::needed_by(change.settings.unwrap_or(self.settings()).shape)
-        {
-            self.require(feature);
-        }
-        let mut config = self.config.write();
-        config.settings = change.settings.unwrap_or(config.settings);
-        for member in &config.members {
-            if let Some((_, role)) = change.roles.iter().find(|(id, _)| *id == member.id()) {
-                member.state.lock().role = *role;
-            }
-        }
-        let removed: Vec<_> =
-            config.members.extract_if(.., |member| change.remove.contains(&member.id())).collect();
-        config.removed.extend(removed);
-        config.members.extend(newcomers);
-        self.revision.fetch_add(1, Ordering::Relaxed);
-        Ok(ids)
+    pub fn members(&self) -> Vec<Arc<Member>> {
+        self.config().members.clone()
+    }
+
+    pub fn member(&self, id: MemberId) -> Option<Arc<Member>> {
+        self.config().members.iter().find(|member| member.id() == id).cloned()
+    }
+
+    pub fn present(&self) -> Vec<Link> {
+        self.config().members.iter().filter_map(Member::link).filter(Link::is_healthy).collect()
     }
 
     /// Fails if `change` would make the pool grow beyond its limit. A replacement does not, since it
     /// takes the place of a member that is leaving.
-    pub(crate) fn check_size(&self, change: &Change) -> Result<(), Refusal> {
+    pub fn check_size(&self, change: &Change) -> Result<(), Refusal> {
         let members = self.members();
         let staying = members.iter().filter(|member| !member.role().is_leaving()).count();
-        let dismissed = change.roles.iter().filter(|(_, role)| role.is_leaving()).count();
-        let growth = change.add.len().saturating_sub(dismissed);
+        let leaving = change.roles.iter().filter(|(_, role)| role.is_leaving()).count();
+        let growth = change.add.len().saturating_sub(leaving);
         if growth > 0 && staying + growth > MAX_MEMBERS {
             return Err(Refusal::MemberCount(staying + growth));
         }
@@ -124,66 +74,49 @@ impl Pool {
         }
     }
 
-    /// Fails unless the pool could commit the removal of `removed` with the members that are present.
-    pub(crate) fn check_quorum_without(&self, removed: &[MemberId]) -> Result<(), Fault> {
-        let mut members = self.members();
-        members.retain(|member| !removed.contains(&member.id()));
-        let members = members.iter().map(|it| (it.id(), it.role(), it.is_present()));
-        self.check_quorum(members, self.settings())
+    /// Applies `change`, whose candidates have become the members in `added`.
+    pub fn apply(&self, change: &Change, added: Vec<Arc<Member>>) {
+        let Config { settings, members, removed } = &mut *self.config.write();
+        *settings = change.settings.unwrap_or(*settings);
+        for member in members.iter() {
+            if let Some((_, role)) = change.roles.iter().find(|(id, _)| *id == member.id()) {
+                member.set_role(*role);
+            }
+        }
+        removed.extend(members.extract_if(.., |member| change.remove.contains(&member.id())));
+        members.extend(added);
+        self.revision.fetch_add(1, Relaxed);
     }
 
-    /// Takes back the removals that no label has confirmed. Those members do not count towards a
+    /// Undoes the removals that no label has confirmed. Removed members do not count towards a
     /// quorum, so the pool may be able to write with them where it cannot without.
-    pub(in crate::pool) fn reinstate_removed(&self) {
+    pub(super) fn reinstate_removed(&self) {
         let config = &mut *self.config.write();
         config.members.append(&mut config.removed);
     }
 
-    fn occupy_all(&self, add: &[(Candidate, Role)]) -> Result<Vec<Arc<Member>>, Refusal> {
-        for (at, (candidate, _)) in add.iter().enumerate() {
-            add[..at].iter().try_for_each(|(other, _)| candidate.require_apart_from(other))?;
-        }
-        let paths: Vec<_> = add.iter().map(|(candidate, _)| candidate.path.clone()).collect();
-        let pool = self.id;
-        let visit = move |host: &dyn Host, path: &Path| occupy(host, path, pool);
-        let outcomes = visit_all(&self.host, &paths, self.access.io_timeout, visit);
-        if outcomes.iter().any(Result::is_err) {
-            for attachment in outcomes.iter().flatten() {
-                if let Err(error) = vacate(&*attachment.backend) {
-                    log::warn!("cannot remove the lock in {}: {error}", shown(&attachment.path));
-                }
+    /// Empties and releases the removed members that the `confirmed` list no longer has.
+    pub(super) fn wipe_removed(&self, confirmed: &MemberList, timeout: Duration) {
+        let is_out = |member: &mut Arc<Member>| !confirmed.contains(member.id());
+        let removed: Vec<_> = self.config.write().removed.extract_if(.., is_out).collect();
+        for member in removed {
+            // Run as a read, because a write fails if the label is gone when it ends.
+            let link = member.link().filter(Link::is_healthy);
+            if let Some(Err(fault)) = link.map(|link| link.read(wipe).wait()) {
+                log::warn!("a removed backend was not emptied: {fault}");
+            }
+            if let Some(release) = member.release() {
+                release.wait(timeout);
             }
         }
-        let add_one =
-            |((candidate, role), occupied): (&(Candidate, Role), io::Result<Attachment>)| {
-                let attachment = occupied.map_err(|cause| match cause.kind() {
-                    // The lock went when ours were removed, so two paths lead to one directory.
-                    ErrorKind::WouldBlock if lacks_lock(&*self.host, &candidate.path) => {
-                        Refusal::GivenTwice { path: candidate.path.clone() }
-                    }
-                    ErrorKind::WouldBlock => {
-                        Refusal::InUse { path: candidate.path.clone(), pool: None }
-                    }
-                    _ => unusable(&candidate.path, cause),
-                })?;
-                let id = MemberId(self.host.random());
-                let member = Member::new(
-                    &self.host,
-                    self.access.io_timeout,
-                    id,
-                    *role,
-                    candidate.path.clone(),
-                    String::new(),
-                );
-                member.attach(attachment, Health::Joining, false);
-                Ok(member)
-            };
-        let newcomers: Result<_, _> = add.iter().zip(outcomes).map(add_one).collect();
-        for (candidate, _) in add.iter().filter(|_| newcomers.is_err()) {
-            if let Err(error) = candidate.unmake(&*self.host) {
-                log::warn!("cannot remove {} again: {error}", shown(&candidate.path));
-            }
-        }
-        newcomers
+    }
+
+    /// Closes every member's directory, and waits up to `timeout` for each.
+    pub fn release_all(&self, timeout: Duration) {
+        let config = self.config();
+        let members: Vec<_> = config.members.iter().chain(&config.removed).cloned().collect();
+        drop(config);
+        let releases: Vec<_> = members.iter().filter_map(|member| member.release()).collect();
+        releases.into_iter().for_each(|release| _ = release.wait(timeout));
     }
 }

@@ -1,7 +1,12 @@
-pub(super) mod labels;
-pub(super) mod members;
-pub(super) mod monitor;
-pub(super) mod participants;
-pub(super) mod quorum;
-pub(super) mod race;
-pub(super) mod takeover;
+//! Who is in an open pool: the `Membership` is what is wanted, and the `Labels` record it at the
+//! next commit. The `Monitor` notices members that leave and return.
+
+mod labels;
+mod members;
+mod monitor;
+mod participants;
+
+pub(crate) use labels::Labels;
+pub(crate) use members::{Change, Membership};
+pub(crate) use monitor::Monitor;
+pub(crate) use participants::Participants;

@@ -1,58 +1,76 @@
-//! Noticing that members leave and return.
+//! Noticing that members leave and return, or that another host has taken the pool over.
+//!
+//! A remote backend refuses to write once its lock is lost, and is taken offline. It does not come
+//! back if a later writer has claimed it, even a writer that got no further: that writer may have
+//! overwritten pages that this one has written and no label names yet. If the remaining members could
+//! never write without the claimed ones, all locks are released for the other host, also with
+//! `-o degraded`. Only a new mount can then use the pool from this host.
 
-use std::io;
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
+use super::{Labels, Membership};
 use crate::backend::{Pending, shown};
-use crate::pool::base::refusal::diverged_from;
-use crate::pool::discovery::attach::{Attachment, Miss, Probe, attach, check_plugged};
-use crate::pool::hosts::heartbeat::answer_query;
-use crate::pool::label::ancestry::{Evidence, History};
-use crate::pool::label::slots::{Label, LabelError};
-use crate::pool::label::state::State;
-use crate::pool::member::handle::Handle;
-use crate::pool::member::health::{DISPLACED, READ_ONLY};
-use crate::pool::member::liveness::check_alive;
-use crate::pool::membership::takeover::{TAKEN, look_for_later_writer};
-use crate::pool::{Doubt, Health, Link, Member, MemberId, Pool, ReadLog};
+use crate::pool::base::{MemberId, Presence, diverged_from};
+use crate::pool::discovery::{AttachError, Attachment, DISPLACED};
+use crate::pool::label::{Evidence, History, LabelError};
+use crate::pool::member::{Failure, Member, Probe};
 
 /// A probe that takes longer than this is collected by a later round.
 const ROUND: Duration = Duration::from_millis(300);
+const GIVEN_UP: &str = "it is left to the host that has taken the pool over";
 
-impl Pool {
-    /// Looks at every member once. To be called about once a second; it wakes no disk that is in
-    /// place, and does not wait for one that hangs.
-    pub(crate) fn watch(&self) {
-        if self.is_taken_over() {
+pub(crate) struct Monitor {
+    membership: Arc<Membership>,
+    labels: Arc<Labels>,
+    is_read_only: bool,
+    /// The checks of members that have not answered yet.
+    probes: Mutex<BTreeMap<MemberId, Pending<Probe>>>,
+}
+
+impl Monitor {
+    pub fn new(membership: &Arc<Membership>, labels: &Arc<Labels>, is_read_only: bool) -> Self {
+        let (membership, labels) = (Arc::clone(membership), Arc::clone(labels));
+        Self { membership, labels, is_read_only, probes: Mutex::default() }
+    }
+
+    pub fn probe_all(&self) {
+        if self.membership.is_taken_over.load(Relaxed) {
             return;
         }
-        let members = self.members();
+        let members = self.membership.members();
         let mut probes = self.probes.lock();
         probes.retain(|id, _| members.iter().any(|member| member.id() == *id));
         for member in &members {
-            if member.abandon_hung_calls() {
+            if member.time_out_if_hung() {
                 probes.remove(&member.id());
-                member.link().inspect(|link| _ = link.give_up());
             }
-            probes.entry(member.id()).or_insert_with(|| self.start_probe(member));
+            probes.entry(member.id()).or_insert_with(|| {
+                let is_displaced = is_displaced(member, &members);
+                if is_displaced {
+                    member.explain_absence(DISPLACED);
+                }
+                member.probe(self.labels.epoch, !is_displaced)
+            });
         }
         let finished: Vec<_> =
             probes.extract_if(.., |_, probe| probe.finishes_within(ROUND)).collect();
         for (id, probe) in finished {
-            match (probe.wait(ROUND), self.member(id)) {
-                (Some(Probe::Arrived(attachment)), Some(member)) => {
-                    self.welcome(&member, *attachment)
+            let Some(member) = self.membership.member(id) else { continue };
+            match probe.wait(ROUND) {
+                Some(Probe::Arrived(found)) => {
+                    self.rejoin(&member, *found).unwrap_or_else(|why| member.keep_offline(why));
                 }
-                (Some(Probe::StillAway(miss)), Some(member)) => {
-                    let is_empty = matches!(miss, Miss::Absent(LabelError::Absent));
-                    keep_away(&member, miss.reason(), !is_empty);
+                Some(Probe::StillAbsent(AttachError::Absent(LabelError::Absent))) => {
+                    member.explain_absence(LabelError::Absent);
                 }
-                (Some(Probe::Taken), Some(member)) => {
-                    member.state.lock().is_taken = true;
-                    keep_away(&member, TAKEN.into(), true);
-                }
-                _ => {}
+                Some(Probe::StillAbsent(error)) => member.keep_offline(error),
+                Some(Probe::Taken) => member.mark_taken(),
+                Some(Probe::Unchanged) | None => {}
             }
         }
         if self.yield_if_taken_over() {
@@ -60,158 +78,80 @@ impl Pool {
         }
     }
 
-    fn start_probe(&self, member: &Arc<Member>) -> Pending<Probe> {
-        let (host, pool, exclusive) = (Arc::clone(&self.host), self.id, !self.access.read_only);
-        let (link, patient, read_log) = (member.link(), Arc::clone(member), self.read_log);
-        let is_displaced = self.is_displaced(member);
-        let mut state = member.state.lock();
-        let (backend, path) = (state.backend.clone(), state.path.clone());
-        let retry = !state.is_present() && !is_displaced && state.is_due_a_retry();
-        if is_displaced {
-            state.health.explain_absence(DISPLACED.into());
-        }
-        drop(state);
-        // A reader writes over nothing, and checks what it reads.
-        let epoch = exclusive.then_some(self.epoch);
-        let look = move |patient: &Member| {
-            let reattach = || Probe::from(attach(&*host, &path, pool, exclusive, read_log));
-            let probe = match link.zip(backend) {
-                Some((link, handle)) => {
-                    examine(&link, handle, (exclusive, retry), read_log, reattach).unwrap_or_else(
-                        |error| {
-                            link.take_offline_unreachable(&error);
-                            Probe::Unchanged
-                        },
-                    )
-                }
-                None if retry && !patient.is_readable() => reattach(),
-                None => Probe::Unchanged,
-            };
-            match epoch {
-                Some(epoch) => look_for_later_writer(&*host, probe, epoch),
-                None => probe,
-            }
-        };
-        member.queues().at_once.submit(move || patient.meter().while_running(|| look(&patient)))
+    /// Drops the probes that are running, and with them any directory that they have locked.
+    pub fn stop(&self) {
+        self.probes.lock().clear();
     }
 
-    /// Whether `member` is absent and its path has passed to another, as when a dead disk is replaced
-    /// in place. Looking for it there would only meet this pool's own lock.
-    fn is_displaced(&self, member: &Member) -> bool {
-        if member.is_readable() {
-            return false;
-        }
-        let (path, is_leaving) = (member.path(), member.role().is_leaving());
-        let has_priority =
-            |it: &Member| it.is_readable() || (is_leaving && !it.role().is_leaving());
-        self.members().iter().any(|other| other.path() == path && has_priority(other))
-    }
-
-    /// Takes in what turned up at `expected`'s path: another member, if disks were swapped.
-    fn welcome(&self, expected: &Arc<Member>, attachment: Attachment) {
-        let labels = self.labels.lock();
-        let (latest, writer) = (labels.latest.clone(), labels.latest_writer);
-        drop(labels);
-        let id = attachment.evidence.as_ref().map_or(expected.id(), Evidence::member);
-        let Some(member) = self.member(id) else {
-            return keep_away(
-                expected,
-                "a backend that was removed from the pool is in its place".into(),
-                true,
-            );
+    /// Attaches the backend that was `found` at the path of `expected`, which is another member if
+    /// disks were swapped. The error says why it is not used.
+    fn rejoin(&self, expected: &Member, found: Attachment) -> Result<(), String> {
+        let (latest, writer) = self.labels.latest_with_writer();
+        let evidence = found.evidence.as_ref();
+        let id = evidence.map_or(expected.id(), Evidence::member);
+        let Some(member) = self.membership.member(id) else {
+            return Err("a backend that was removed from the pool is in its place".into());
         };
-        let state = member.state.lock();
-        let is_vacant = !state.is_present()
-            && state.writes_running == 0
-            && (id == expected.id() || state.backend.is_none());
-        drop(state);
-        if !is_vacant {
-            return keep_away(
-                expected,
-                format!("a clone of {} is in its place", shown(member.path())),
-                true,
-            );
+        if !member.may_attach(id == expected.id()) {
+            return Err(format!("a clone of {} is in its place", shown(member.path())));
         }
         let history = History { state: &latest, writer };
-        let evidence = attachment.evidence.as_ref();
-        // A reader can use any member's columns, since it checks them against its own sums.
-        if !self.access.read_only && evidence.is_some_and(|it| !history.includes(it)) {
-            return keep_away(expected, diverged_from("this pool", true), true);
+        // A reader can use any member's columns, since it verifies them against its own checksums.
+        if !self.is_read_only && evidence.is_some_and(|evidence| !history.includes(evidence)) {
+            return Err(diverged_from("this pool", true));
         }
-        let is_restored = evidence.is_some_and(|it| history.shows_as_restored(it));
-        if is_restored && !self.access.read_only && !self.can_repair(id, &latest) {
-            let reason = "it is an older copy, and the other backends cannot mend it; to go back to \
-                          what it holds, unmount the pool and mount it again";
-            return keep_away(expected, reason.into(), true);
+        let is_restored = evidence.is_some_and(|own| history.shows_as_restored(&own.label));
+        let has_other_replica = latest.replicas().any(|other| other != id);
+        // The administrator may be going back to a backup, which attaching it would destroy.
+        if is_restored && !self.is_read_only && !(has_other_replica && self.has_parity_for(id)) {
+            let reason = "it is an older copy, and the other backends cannot repair it; to go back \
+                          to what it holds, unmount the pool and mount it again";
+            return Err(reason.into());
         }
-        // The one that was expected is likely where this one was, unless it has been found already.
-        if expected.path() == attachment.path {
-            let vacated = member.path();
-            expected.state.lock().path = vacated;
+        // The expected member is probably where this one was, unless it has been found already.
+        if expected.path() == found.path {
+            expected.set_path(member.path());
         }
-        if is_restored && latest.replicas().any(|other| other != id) {
-            self.labels.lock().latest.write_off(id);
+        if is_restored && has_other_replica {
+            self.labels.latest().mark_stale(id);
         }
-        let (is_current, is_read_only) = (self.is_current(&member), attachment.is_read_only);
-        let health = Health::on_arrival(&*self.host, is_current, is_read_only, self.access);
-        member.attach(attachment, health, is_restored);
+        let is_current = self.labels.latest().current.contains(&id);
+        member.attach(found, is_current, is_restored);
         member.announce_return();
+        Ok(())
     }
 
-    /// Whether the pool could mend `member` if it were an older copy. If not, the owner may be
-    /// going back to a backup, and taking it in would destroy that.
-    fn can_repair(&self, member: MemberId, latest: &State) -> bool {
-        let others = self.members().into_iter().filter(|other| other.id() != member);
-        others.filter(|other| other.is_restored()).count() < self.settings().shape.parity()
-            && latest.replicas().any(|other| other != member)
+    /// Whether parity would cover `member` as an older copy, in addition to those that already are.
+    fn has_parity_for(&self, member: MemberId) -> bool {
+        let config = self.membership.config();
+        let others = config.members.iter().filter(|other| other.id() != member);
+        others.filter(|other| other.is_restored()).count() < config.settings.shape.parity()
+    }
+
+    /// Releases every member if another host has claimed too many, and returns whether it did.
+    fn yield_if_taken_over(&self) -> bool {
+        let members = self.membership.members();
+        let remaining = Presence::count(members.iter().map(|member| !member.is_taken()));
+        if remaining.prevents_a_split(self.membership.config().settings.shape.parity()) {
+            return false;
+        }
+        self.membership.is_taken_over.store(true, Relaxed);
+        for member in members.iter().filter(|member| !member.is_taken()) {
+            member.explain_absence(GIVEN_UP);
+        }
+        for link in members.iter().filter_map(Member::link) {
+            link.take_offline(Failure::Unplugged, GIVEN_UP.into());
+        }
+        true
     }
 }
 
-/// Checks on a member that could be read so far, and fails if it no longer can. With `retry`, one that
-/// was failing gets a new start, for which `reattach` finds and locks its directory.
-fn examine(
-    link: &Link,
-    handle: Handle,
-    (is_writer, retry): (bool, bool),
-    read_log: ReadLog,
-    reattach: impl FnOnce() -> Probe,
-) -> io::Result<Probe> {
-    let (member, is_held) = (link.member(), matches!(handle, Handle::Held(_)));
-    let has_label = member.state.lock().label.is_some();
-    let backend = handle.open()?;
-    check_plugged(&*backend, has_label)?;
-    backend.check_device()?;
-    member.measure_space(&*backend)?;
-    if is_writer && link.is_healthy() {
-        answer_query(&*backend)?;
-    }
-    match backend.was_disturbed() {
-        Ok(false) => {}
-        Ok(true) | Err(_) => member.state.lock().raise_doubt(Doubt::Disturbed),
-    }
-    if !retry {
-        return Ok(Probe::Unchanged);
-    }
-    // Trying it again would only wake the other disks, to admit it and to leave it out once more.
-    if backend.is_read_only().unwrap_or(false) {
-        member.state.lock().is_read_only = true;
-        keep_away(member, READ_ONLY.into(), false);
-        return Ok(Probe::Unchanged);
-    }
-    check_alive(&*backend)?;
-    if !is_held {
-        return Ok(reattach());
-    }
-    // It failed while it was being given its first label, so it need not have one.
-    let labels = Label::read_both(&*backend).ok();
-    Ok(Attachment::new(&member.path(), backend, labels, read_log).map_err(Miss::from).into())
-}
-
-/// Notes why a member is still away. If finding out took disk reads, the next try comes later.
-fn keep_away(member: &Member, reason: String, was_costly: bool) {
-    let mut state = member.state.lock();
-    if was_costly {
-        state.backoff.note_failure();
-    }
-    state.health.explain_absence(reason);
+/// Whether `member` is absent and its path has passed to another member, as when a dead disk is
+/// replaced in place. Searching for it there would only meet this pool's own lock.
+fn is_displaced(member: &Member, members: &[Arc<Member>]) -> bool {
+    let is_leaving = member.role().is_leaving();
+    let has_priority =
+        |other: &Member| other.is_readable() || (is_leaving && !other.role().is_leaving());
+    !member.is_readable()
+        && members.iter().any(|other| other.path() == member.path() && has_priority(other))
 }

@@ -2,8 +2,8 @@
 
 use super::*;
 use crate::code::{Code, Raid5Layout, Shape};
-use crate::pool::label::state::{Ancestor, MAX_ANCESTORS, MemberEntry};
-use crate::pool::{MemberList, PoolId, Role, Settings};
+use crate::pool::label::state::{MAX_ANCESTORS, MemberEntry, MemberList};
+use crate::pool::{PoolId, Role, Settings};
 
 const ALL: &[u64] = &[1, 2, 3, 4, 5];
 
@@ -17,7 +17,7 @@ struct World {
 impl World {
     fn new() -> Self {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), 5, 2).unwrap();
-        let mut state = State::unborn(Settings { shape, element_bytes: None });
+        let mut state = State::initial(Settings { shape, element_bytes: None });
         let entry =
             |id: &u64| MemberEntry { member: MemberId(*id), role: Role::Active, last_path: vec![] };
         state.member_list.entries = ALL.iter().map(entry).collect();
@@ -30,7 +30,7 @@ impl World {
         let parent = Ancestor {
             last: StateId { writer: self.log.writer, stamp: self.state.stamp },
             log_end: self.log.end,
-            unheard: ids(ALL).into_iter().filter(|id| !present.contains(&id.0)).collect(),
+            unasked: ids(ALL).into_iter().filter(|id| !present.contains(&id.0)).collect(),
         };
         let origin = (self.state.stamp.epoch + 1, Some(parent));
         let state = self.state.successor(
@@ -68,7 +68,7 @@ impl World {
         let (member, claimed_by) = (MemberId(member), self.state.stamp.epoch);
         let label =
             Label { pool: PoolId(1), member, writes: 1, claimed_by, state: self.state.clone() };
-        Evidence::new(label, None, |_| self.log)
+        Evidence::new(Slots { newer: label, format: Format::Current, older: None }, |_| self.log)
     }
 
     fn includes(&self, other: &Self, member: u64) -> bool {
@@ -80,15 +80,17 @@ impl World {
 fn left_out(sides: &[(&World, &[u64])]) -> Option<Vec<u64>> {
     let found: Vec<_> =
         sides.iter().flat_map(|(world, ids)| ids.iter().map(|id| world.on(*id))).collect();
-    let verdict = judge(&found.iter().collect::<Vec<_>>())?;
-    verdict.is_clear.then(|| verdict.diverged.iter().map(|member| member.0).collect())
+    let choice = choose_history(&found.iter().collect::<Vec<_>>())?;
+    choice.is_clear.then(|| choice.diverged.iter().map(|member| member.0).collect())
 }
 
 #[test]
 fn a_copy_belongs_until_it_is_mounted_however_high_it_counts() {
     let backup = World::new();
     let real = backup.mounted(1, ALL).logged(3);
-    assert!(real.includes(&backup, 2) && real.on(1).history().shows_as_restored(&backup.on(2)));
+    assert!(
+        real.includes(&backup, 2) && real.on(1).history().shows_as_restored(&backup.on(2).label)
+    );
     let mut copy = backup;
     for writer in 10..13 {
         copy = copy.mounted(writer, ALL);
@@ -108,7 +110,7 @@ fn a_copy_of_a_running_pool_lacks_the_records_since() {
 }
 
 #[test]
-fn a_torn_record_may_reach_a_backend_through_a_mount_that_was_cut_short() {
+fn a_torn_record_may_reach_a_backend_through_an_interrupted_mount() {
     let before = World::new().logged(2);
     let real = before.mounted(1, &[2, 3, 4, 5]);
     assert!(real.includes(&before.logged(1).half_mounted(2, ALL), 2));
@@ -131,41 +133,41 @@ fn a_copy_from_the_same_mount_is_known_for_one_after_the_backend_has_left() {
     };
     let left = checkpoint(&copied, ALL);
     let real = checkpoint(&left, &[1, 2, 3, 4]).on(1);
-    assert!(real.history().shows_as_restored(&copied.on(5)));
-    assert!(!real.history().shows_as_restored(&left.on(5)));
+    assert!(real.history().shows_as_restored(&copied.on(5).label));
+    assert!(!real.history().shows_as_restored(&left.on(5).label));
 }
 
 #[test]
 fn states_that_were_never_confirmed_count_for_nothing() {
     let before = World::new().logged(2);
-    let cut_short = before.half_mounted(1, ALL).half_mounted(2, ALL).half_mounted(3, ALL);
+    let interrupted = before.half_mounted(1, ALL).half_mounted(2, ALL).half_mounted(3, ALL);
     let real = before.mounted(4, &[1, 2, 3]);
-    assert!(real.includes(&cut_short, 5) && !cut_short.includes(&real, 1));
-    assert_eq!(left_out(&[(&real, &[1]), (&cut_short, &[4, 5])]), Some(vec![]));
-    assert!(!real.includes(&cut_short.logged(1), 5));
+    assert!(real.includes(&interrupted, 5) && !interrupted.includes(&real, 1));
+    assert_eq!(left_out(&[(&real, &[1]), (&interrupted, &[4, 5])]), Some(vec![]));
+    assert!(!real.includes(&interrupted.logged(1), 5));
 }
 
 #[test]
-fn a_backend_that_is_away_belongs_for_longer_than_writers_are_remembered() {
+fn a_backend_that_is_missing_belongs_for_longer_than_writers_are_remembered() {
     let (old, left) = (World::new(), World::new().mounted(1, ALL));
     let writers = 1000..1010 + MAX_ANCESTORS as u64;
     let real = writers.fold(left.clone(), |world, writer| world.mounted(writer, &[1, 2, 3, 4]));
-    assert_eq!(real.state.ancestors().len(), MAX_ANCESTORS);
+    assert_eq!(real.state.ancestors.len(), MAX_ANCESTORS);
     assert!(real.includes(&left, 5) && !real.includes(&left, 4) && !real.includes(&old, 5));
 }
 
 #[test]
-fn without_a_lineage_equal_counters_are_no_proof() {
+fn without_ancestors_equal_counters_are_no_proof() {
     let of_release_0_1 = |mut world: World| {
-        world.state.lineage = None;
+        (world.state.ancestors, world.state.held) = Default::default();
         world
     };
     let before = World::new();
     let real = of_release_0_1(before.mounted(1, ALL).logged(3));
     let copy = of_release_0_1(before.mounted(2, ALL).mounted(3, &[1]));
     let found = [copy.on(1), real.on(2), real.on(3)];
-    let verdict = judge(&found.each_ref()).unwrap();
-    assert_eq!(verdict.presumed, [MemberId(2), MemberId(3)]);
+    let choice = choose_history(&found.each_ref()).unwrap();
+    assert_eq!(choice.presumed, [MemberId(2), MemberId(3)]);
 }
 
 #[test]
