@@ -14,9 +14,9 @@ use crate::pool::{Fault, Refusal, Settings, refuse_if_readable_by_all};
 
 /// An open pool, which no mount or other process can use meanwhile.
 ///
-/// It behaves as a mount with the default options does: its threads watch the backends, carry on
-/// the jobs, and make every change durable within 5 seconds. What they notice goes to the [`log`]
-/// crate. Dropping it closes it; [`close`](Self::close) also says whether that worked.
+/// It behaves like a mount with the default options: its threads watch the backends, run the jobs,
+/// and make every change durable within 5 seconds. They report events through the [`log`] crate.
+/// Dropping the pool closes it; [`close`](Self::close) also says whether that worked.
 ///
 /// ```
 /// use twillfs::Pool;
@@ -63,8 +63,8 @@ pub enum OpenError {
 }
 
 impl Pool {
-    /// Makes a pool with stripes of `shape` on directories that are empty or do not exist yet.
-    /// A directory whose files every user could read is refused.
+    /// Creates a pool with stripes of `shape` on directories that are empty or do not exist yet. A
+    /// directory whose files every user could read is refused.
     pub fn create(backends: &[impl AsRef<Path>], shape: Shape) -> Result<Self, OpenError> {
         Self::create_with_metadata(backends, &[] as &[&Path], shape)
     }
@@ -102,8 +102,8 @@ impl Pool {
         self.service.engine().filesystem()
     }
 
-    /// Durably makes the tree what it was in the snapshot `name`, and returns the snapshot that is
-    /// first taken of what it is now. It is atomic: a crash leaves the one tree or the other.
+    /// Durably rolls back to the snapshot `name`, and returns the snapshot that is first taken of
+    /// the present tree. It is atomic: a crash leaves either the old tree or the new.
     pub fn roll_back(&mut self, name: &OsStr) -> Result<Snapshot, fs::Error> {
         self.service.engine().roll_back(name)
     }

@@ -19,9 +19,11 @@ pub(crate) struct Audit {
     pub checked_bytes: u64,
     /// Blocks of data or parity that are wrong. A scrub repairs all but those of `damaged_files`.
     pub bad_blocks: u64,
-    /// Labels and copies of catalog pages that are wrong. A scrub repairs those that any has right.
+    /// Labels and replicas of catalog pages that are wrong. A scrub repairs each from a good
+    /// replica, if there is one.
     pub bad_metadata: u64,
-    /// Where the catalog cannot be read or disagrees with itself. A [`Repair`](super::Repair) ends them.
+    /// Where the catalog cannot be read or contradicts itself. A [`Repair`](super::Repair) fixes
+    /// these.
     pub inconsistencies: Vec<String>,
     /// Files that no segment names. A crash leaves these, and the next mount removes them.
     pub leaked_files: Vec<RawPath>,
@@ -40,7 +42,7 @@ impl Audit {
     }
 }
 
-/// Reads everything that the pool holds. `progress` is told the bytes done and in all.
+/// Reads everything that the pool holds. `progress` is told the bytes done and the total.
 pub(crate) fn check(
     host: Arc<dyn Host>,
     directories: &[PathBuf],
@@ -66,14 +68,14 @@ fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<Audit, F
         damaged_files: Spool::default(),
     };
     match examine(engine, &mut audit, progress) {
-        // A mount would come upon that row too, sooner or later.
+        // A mount would hit that row too, sooner or later.
         Err(fault @ Fault::Damaged { .. }) => audit.inconsistencies.push(fault.to_string()),
         examined => examined?,
     }
     Ok(Audit { status: engine.status(), ..audit })
 }
 
-/// Holds the rows against each other, and the columns against the rows.
+/// Checks the rows against each other, and the columns against the rows.
 fn examine(
     engine: &Engine,
     audit: &mut Audit,

@@ -1,7 +1,7 @@
-//! An open pool, what imports and the commands on snapshots ask of it, and the tools that open
-//! one for themselves: `check`, `extract` and `repair`.
+//! An open pool, the calls that imports and snapshot commands make on it, and the offline tools
+//! that open a pool themselves: `check`, `extract` and `repair`.
 //!
-//! Only `repair` writes to the pool.
+//! Of those tools, only `repair` writes to the pool.
 
 mod check;
 mod damaged;

@@ -60,7 +60,7 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    /// Makes a pool, with further backends for `metadata` alone. It is durable on return.
+    /// Creates a pool, with further backends that hold only `metadata`. It is durable on return.
     pub fn create(
         host: Arc<dyn Host>,
         directories: &[PathBuf],
@@ -83,10 +83,9 @@ impl Engine {
         options: &Options,
     ) -> Result<Self, Refusal> {
         let pool = Pool::open(host, directories, options.access, read_log)?;
-        let behind = pool
-            .members()
-            .into_iter()
-            .filter(|it| it.is_readable() && !pool.is_current(it) && !pool.is_read_only());
+        let behind = pool.members().into_iter().filter(|member| {
+            member.is_readable() && !pool.is_current(member) && !pool.is_read_only()
+        });
         let shared = SharedStatus {
             returned: behind.map(|member| member.id()).collect(),
             ..SharedStatus::default()
@@ -120,7 +119,7 @@ impl Engine {
         if !(dry_run && self.pool().is_read_only()) {
             self.pool().check_writable()?;
         }
-        // The numbers have to include what is still in memory.
+        // The estimates have to include the data that is still in memory.
         self.store().commit_if_space_allows()?;
         let mut plan = plan_request(&self.fs, request)?;
         let mut reply = std::mem::take(&mut plan.reply);
@@ -148,7 +147,7 @@ impl Engine {
         self.runner.lock().maintain(command)
     }
 
-    /// What was done to the pool and what happened to it, oldest first.
+    /// The pool's commands and events, oldest first.
     pub fn history(&self) -> Result<Vec<HistoryEntry>, Fault> {
         self.runner.lock().history()
     }
@@ -157,8 +156,8 @@ impl Engine {
         self.shared.lock().record(HistoryEntry::new(self.pool(), HistoryEntry::COMMAND, summary));
     }
 
-    /// Durably makes the tree what it was in a snapshot, and returns the one that was taken of what
-    /// it is now. The pool must not be mounted.
+    /// Durably rolls back to a snapshot, and returns the snapshot that is first taken of the
+    /// present tree. The pool must not be mounted.
     pub fn roll_back(&self, name: &OsStr) -> Result<Snapshot, fs::Error> {
         let _no_steps = self.runner.lock();
         let present = self.fs.roll_back(name, None)?;
@@ -170,7 +169,7 @@ impl Engine {
         self.fs.sync().map(|()| present)
     }
 
-    /// Has [`Self::status`] name a directory as that of an unfinished import, or cease to.
+    /// Adds a directory to the unfinished imports that [`Self::status`] lists, or removes it.
     pub fn note_import(&self, directory: InodeId, is_unfinished: bool) -> Result<(), fs::Error> {
         self.imports.note(&self.fs, directory, is_unfinished)
     }
@@ -180,12 +179,12 @@ impl Engine {
         self.runner.lock().step()
     }
 
-    /// Looks at all the files that opening had no time for, so that [`Self::status`] is final.
+    /// Finishes the inventory that opening the pool began, so that [`Self::status`] is final.
     pub fn finish_inventory(&self) {
         self.runner.lock().finish_inventory();
     }
 
-    /// Waits for no step, and asks the backends nothing: the few rows it needs stay in the cache.
+    /// Waits for no step, and does no I/O to the backends: the few rows it needs stay in the cache.
     pub fn status(&self) -> Status {
         let (groups, sharing) = (self.store().groups(), self.fs.sharing());
         let unfinished_imports = self.imports.paths(&self.fs);
@@ -194,16 +193,16 @@ impl Engine {
         shared.listen(self.pool());
         match groups {
             Ok(groups) => shared.groups = groups,
-            Err(fault) => log::warn!("the status goes by an earlier look at the segments: {fault}"),
+            Err(fault) => log::warn!("the status shows earlier totals for the segments: {fault}"),
         }
         match sharing {
             Ok(sharing) => shared.sharing = sharing,
-            Err(error) => log::warn!("the status goes by an earlier look at the shares: {error}"),
+            Err(error) => log::warn!("the status shows earlier totals for shared data: {error}"),
         }
         status(self.store(), &shared, unfinished_imports, rollback_waiting)
     }
 
-    /// What has happened since the last call. This takes the pool's own events too.
+    /// The events since the last call, including the pool's own.
     pub fn take_events(&self) -> Vec<Event> {
         let mut shared = self.shared.lock();
         shared.listen(self.pool());

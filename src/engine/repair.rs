@@ -8,7 +8,7 @@ use crate::catalog::{Salvage, read_log};
 use crate::fs::{self, Loss};
 use crate::pool::{Access, Fault, Pool, Refusal};
 
-/// A repair that has been worked out in memory. The pool is locked until this is dropped.
+/// A repair that has been prepared in memory. The pool is locked until this is dropped.
 pub(crate) struct Repair {
     pool: Arc<Pool>,
     rows: Salvage,
@@ -31,7 +31,7 @@ impl Repair {
         Ok(Self { losses: fs::salvage(&pool, &rows)?, pool, rows })
     }
 
-    /// Whether a backend is absent, and so could not be asked for the rows that are lost.
+    /// Whether a backend is missing, so that its replica could not be searched for the lost rows.
     pub fn lacks_backends(&self) -> bool {
         self.pool.members().iter().any(|member| !member.is_readable())
     }

@@ -1,4 +1,4 @@
-//! What an administrator asks about snapshots, and the answers. All of it crosses the control socket.
+//! The snapshot commands and their answers, which cross the control socket.
 //!
 //! The serialised forms of [`ListedSnapshot`] and [`PathChange`] are what `--json` prints: add
 //! fields, rename none.
@@ -10,7 +10,7 @@ use crate::backend::RawPath;
 use crate::fs::{self, Change, Difference, Schedule, Snapshot};
 use crate::jobs::{Rejection, unix_seconds};
 
-/// So many of the longest paths fit in a message.
+/// This many changes fit in a message, even with the longest paths.
 const CHANGES_AT_ONCE: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,14 +23,15 @@ pub(crate) enum SnapshotCall {
         from: RawPath,
         to: Option<RawPath>,
     },
-    /// The hourly, daily, weekly, monthly and yearly counts. Those that are not given stay.
+    /// The hourly, daily, weekly, monthly and yearly counts. A count that is `None` stays
+    /// unchanged.
     Schedule {
         counts: [Option<u32>; 5],
         dry_run: bool,
     },
 }
 
-/// A call has any number of these, so that none grows with the pool.
+/// A call can have many answers, so that no message grows with the pool.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum SnapshotAnswer {
     Created(RawPath),
@@ -53,7 +54,7 @@ pub(crate) struct ListedSnapshot {
 pub(crate) struct PathChange {
     pub path: RawPath,
     pub change: ChangeKind,
-    /// The earlier path of what was renamed.
+    /// The earlier path of a renamed entry.
     pub from: Option<RawPath>,
 }
 
@@ -89,7 +90,7 @@ impl From<Difference> for PathChange {
 }
 
 impl Engine {
-    /// Gives each answer to `wants_more`, until that says no. It waits for no job.
+    /// Passes each answer to `wants_more`, until that returns false. This waits for no job.
     pub fn answer(
         &self,
         call: &SnapshotCall,
@@ -146,7 +147,7 @@ impl Engine {
         Ok(())
     }
 
-    /// `None` if it has been deleted meanwhile.
+    /// `None` if the snapshot has been deleted meanwhile.
     fn describe(&self, snapshot: Snapshot) -> Result<Option<ListedSnapshot>, fs::Error> {
         let exclusive_bytes = match self.filesystem().exclusive_bytes(&snapshot.name) {
             Err(fs::Error::NoSnapshot) => return Ok(None),

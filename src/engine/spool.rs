@@ -1,7 +1,7 @@
-//! A list that can be longer than memory, such as that of the files which `check` finds damaged.
+//! A list that may not fit in memory, such as the files that `check` finds damaged.
 //!
-//! Its items go to a temporary file with no name, a chunk at a time. A rescue must not fail for want
-//! of such a file, so chunks that cannot be written stay in memory.
+//! Its items go to an unnamed temporary file, a chunk at a time. Recovery must not fail for lack of
+//! such a file, so chunks that cannot be written stay in memory.
 
 use std::fs::File;
 use std::io;
@@ -21,7 +21,7 @@ pub(crate) struct Spool<T> {
     file: Option<File>,
     /// Where each chunk ends in the file.
     chunk_ends: Vec<u64>,
-    /// The items after those in the file.
+    /// The items that have not been written to the file.
     tail: Vec<T>,
     len: u64,
     has_failed: bool,

@@ -1,19 +1,21 @@
-//! An open tree, and the state that its operations share.
+//! An open tree: its parts, and how an operation starts a transaction or a read.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 use super::base::snapshot_list::SnapshotList;
-use super::base::summary::OptionalTable;
-use super::base::tables::{Flags, InodeFloor, Inodes, ShareTotals};
-use super::base::timestamp::Timestamp;
-use super::gc::open_inodes::Holds;
-use super::gc::recent::Recent;
-use super::{InodeId, PageCache, Result};
+use super::base::summary::TableSummary;
+use super::gc::backlog::Backlog;
+use super::gc::cleaner::Cleaner;
+use super::gc::open_inodes::OpenInodes;
+use super::gc::recent::RecentFiles;
+use super::tables::Inode;
+use super::{FsTransaction, InodeId, Result};
 use crate::backend::Limits;
-use crate::catalog::{Catalog, Rows};
+use crate::catalog::{AsOf, Catalog, View};
+use crate::pool::Fault;
 use crate::store::Store;
 
 /// The tree of files in a pool, addressed by inode.
@@ -23,45 +25,44 @@ use crate::store::Store;
 /// enforced: on a mount that is the kernel's job. [Flags](super::FileFlags) are enforced.
 pub struct Filesystem {
     pub(super) store: Arc<Store>,
-    pub(super) next_inode: AtomicU64,
-    pub(super) flags: OptionalTable<Flags>,
-    pub(super) share_totals: OptionalTable<ShareTotals>,
-    /// Whether the catalog had no room when that was last tried for.
-    pub(super) was_low_on_space: AtomicBool,
-    /// Guards what is known of the inodes in use.
-    pub(super) holds: Mutex<Holds>,
-    /// Held by whoever cleans segments to make room.
-    pub(super) cleaning: Mutex<()>,
-    /// How much more may be written during this round of cleaning.
-    pub(super) allowance_bytes: AtomicU64,
-    pub(super) recent: Mutex<Recent>,
+    pub(super) summary: TableSummary,
     /// Changed only within the transaction that changes its rows.
     pub(super) snapshots: RwLock<SnapshotList>,
+    pub(super) open_inodes: OpenInodes,
+    pub(super) backlog: Backlog,
+    pub(super) cleaning: Cleaner,
+    pub(super) recent_files: RecentFiles,
+    /// Whether the catalog was out of space at the last attempt to admit a change.
+    pub(super) was_low_on_space: AtomicBool,
     /// Set once the filesystem is mounted.
-    pub(super) page_cache: OnceLock<Box<dyn PageCache>>,
+    page_cache: OnceLock<Box<dyn PageCache>>,
+}
+
+/// The kernel's page cache. A store into a shared mapping reaches the pool only when the kernel
+/// writes its page back, yet programs can read it at once.
+pub(crate) trait PageCache: Send + Sync {
+    /// Returns once all earlier changes to the selected files have been written or refused.
+    fn write_back(&self, is_selected: &dyn Fn(InodeId) -> bool);
 }
 
 impl Filesystem {
-    /// Opens the tree in `store`: makes the root of a fresh pool, finishes a rollback, and takes
-    /// the first step of the deletions that a crash cut short.
-    /// [`reclaim_backlog`](Self::reclaim_backlog) goes on.
+    /// Opens the tree in `store`: creates the root of a new pool, finishes a rollback, and takes
+    /// the first step of the [`Backlog`].
     pub(crate) fn open(store: Arc<Store>) -> Result<Arc<Self>> {
-        let next_inode = first_unused_inode(store.catalog().as_ref())?;
-        let snapshots = RwLock::new(SnapshotList::load(&store)?);
+        let summary = TableSummary::load(store.catalog().as_ref())?;
         let filesystem = Self {
-            flags: OptionalTable::load(store.catalog().as_ref()),
-            share_totals: OptionalTable::load(store.catalog().as_ref()),
-            store,
-            next_inode: AtomicU64::new(next_inode.0),
+            snapshots: RwLock::new(SnapshotList::load(&store)?),
+            open_inodes: OpenInodes::default(),
+            backlog: Backlog::default(),
+            cleaning: Cleaner::new(Arc::clone(&store)),
+            recent_files: RecentFiles::default(),
             was_low_on_space: false.into(),
-            holds: Mutex::new(Holds::with_backlog_before(next_inode)),
-            cleaning: Mutex::default(),
-            allowance_bytes: AtomicU64::new(0),
-            recent: Mutex::default(),
-            snapshots,
             page_cache: OnceLock::new(),
+            summary,
+            store,
         };
-        if next_inode == InodeId::ROOT {
+        filesystem.backlog.restart(filesystem.next_inode_id());
+        if filesystem.next_inode_id() == InodeId::ROOT {
             filesystem.create_root()?;
         }
         if filesystem.store.pool().is_writable() {
@@ -76,14 +77,14 @@ impl Filesystem {
         Ok(self.store.sync()?)
     }
 
-    /// Takes one step at freeing the files that have no name, makes everything durable and releases
+    /// Takes one step at deleting the orphans, open or not, makes everything durable and releases
     /// the backends.
     pub(crate) fn close(&self) -> Result<()> {
-        let unheld = Holds::with_backlog_before(self.next_inode_id());
-        let holds = std::mem::replace(&mut *self.holds.lock(), unheld);
+        let open_inodes = self.open_inodes.take();
+        self.backlog.restart(self.next_inode_id());
         self.reclaim_backlog();
         // The pool may be opened again under its mount, whose files are then still open.
-        *self.holds.lock() = holds;
+        self.open_inodes.replace(open_inodes);
         Ok(self.store.close()?)
     }
 
@@ -92,13 +93,43 @@ impl Filesystem {
         self.page_cache.get_or_init(|| cache);
     }
 
-    /// Takes in what programs have stored through mappings of the selected files. That waits for
+    /// Has the kernel write back the dirty mapped pages of the selected files. This waits for
     /// writes, so no lock of the filesystem may be held.
     pub(crate) fn collect_mapped_stores(&self, is_selected: impl Fn(InodeId) -> bool) {
-        // Stores that are refused are lost, whereas the kernel would keep them a while longer.
+        // A page whose write is refused is lost, whereas the kernel would keep it a while longer.
         if let Some(cache) = self.page_cache.get().filter(|_| self.store.pool().is_writable()) {
             cache.write_back(&is_selected);
         }
+    }
+
+    /// Starts a transaction. Call [`admit`](Self::admit) or another admission function first.
+    pub(super) fn begin(&self) -> Result<FsTransaction<'_>> {
+        let mut txn = self.begin_unchecked()?;
+        if self.is_rolling_back() {
+            let awaits_space = self.rollback_awaits_space();
+            return Err(if awaits_space { Fault::NoSpace } else { Fault::ReadOnly }.into());
+        }
+        txn.was_low_on_space = Some(self.was_low_on_space.load(Relaxed));
+        Ok(txn)
+    }
+
+    /// Starts a transaction that neither a full catalog nor an unfinished rollback stops.
+    pub(super) fn begin_unchecked(&self) -> Result<FsTransaction<'_>> {
+        FsTransaction::begin(&self.store, &self.snapshots, &self.summary)
+    }
+
+    /// Starts a transaction that changes an inode.
+    pub(super) fn begin_on(&self, id: InodeId) -> Result<(FsTransaction<'_>, Inode)> {
+        let txn = self.begin()?;
+        let inode = Inode::load(&txn, id)?;
+        Ok((txn, inode))
+    }
+
+    /// A view of the inode's tree, live or a snapshot, and the inode's number in the rows.
+    pub(super) fn view_of(&self, id: InodeId) -> Result<(AsOf<View<'_>>, InodeId)> {
+        let rows = self.catalog().view();
+        let (number, live_id) = self.snapshots.read().locate(id)?;
+        Ok((AsOf { rows, number }, live_id))
     }
 
     pub(crate) fn store(&self) -> &Arc<Store> {
@@ -113,19 +144,7 @@ impl Filesystem {
         self.store.pool().limits()
     }
 
-    /// The number that the next inode will get. All that there have been are below it.
     pub(super) fn next_inode_id(&self) -> InodeId {
-        InodeId(self.next_inode.load(Ordering::Relaxed))
+        self.summary.next_inode()
     }
-
-    pub(super) fn now(&self) -> Timestamp {
-        self.store.pool().host().now().into()
-    }
-}
-
-/// The lowest number above that of every inode, present or deleted.
-fn first_unused_inode(rows: &impl Rows) -> Result<InodeId> {
-    let floor = rows.get::<InodeFloor>(&())?.unwrap_or(InodeId::ROOT);
-    let last = rows.last::<Inodes>(..)?;
-    Ok(last.map_or(floor, |(id, _)| floor.max(InodeId(id.0.saturating_add(1)))))
 }

@@ -3,11 +3,11 @@
 use std::time::SystemTime;
 
 use super::InodeId;
-use super::base::tables::*;
 use super::namespace::acl::Acl;
+use super::tables::*;
 use crate::catalog::{Changed, RowKey, Table, Version, Versions};
 
-/// Decodes a row as its tag says, and requires that its key has no other spelling.
+/// Decodes a row according to its tag, and requires that its key has only one encoding.
 pub(crate) fn parse_row(row: &Version) {
     parse::<Inodes>(row).inspect(|inode| _ = inode.attributes(InodeId::ROOT));
     parse::<Snapshots>(row).inspect(|snapshot| _ = SystemTime::from(snapshot.created));

@@ -1,13 +1,19 @@
 //! Inodes, directories, extents, extended attributes and snapshots, as rows of the catalog.
 //!
-//! Invariants:
-//! - Every transaction leaves a valid tree, because any one may be the last before a crash.
-//! - A transaction touches a bounded number of rows. Longer work is listed in the catalog, goes
-//!   on in steps, and is resumed in the background when the pool is next opened.
+//! [`Filesystem`] has all the operations. They keep these invariants:
+//!
+//! - Every transaction leaves a valid tree, because any of them may be the last before a crash.
+//! - A transaction touches a bounded number of rows. Longer work is recorded in the catalog, runs
+//!   in steps, and is resumed in the background when the pool is next opened.
 //! - Inode numbers, directory cookies and addresses are never reused.
 //! - Reading changes no row, and memory does not grow with the number of files.
-//!
-//! Lock order: `cleaning`, then a transaction or view, then `holds`, `recent` or `snapshots`.
+
+// Lock order:
+//
+// 1. The round of the `Cleaner`
+// 2. A transaction or a view of the catalog
+// 3. `OpenInodes` or the `SnapshotList`
+// 4. The `Backlog`, `RecentFiles`, or the last uses of snapshots
 
 mod audit;
 mod base;
@@ -17,7 +23,6 @@ mod filesystem;
 mod fuzzing;
 mod gc;
 mod namespace;
-mod page_cache;
 mod salvage;
 mod snapshots;
 mod space;
@@ -30,23 +35,26 @@ pub(crate) use base::flags::Edit;
 pub use base::flags::FileFlags;
 pub use base::inode::{Attributes, InodeId, Kind};
 pub use base::snapshot_list::Snapshot;
+use base::tables;
+pub(crate) use base::timestamp::Timestamp;
+use base::transaction::FsTransaction;
 pub(crate) use data::owners::{Owner, OwnerSearch};
 pub use data::write::MAX_FILE_BYTES;
 pub use filesystem::Filesystem;
+pub(crate) use filesystem::PageCache;
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzzing::parse_row;
 use gc::cleaner as clean;
 pub(crate) use gc::defragment::Tolerance;
 pub(crate) use gc::recent::Use;
+pub(crate) use namespace::acl::{self, for_another_group};
 pub use namespace::attributes::{Changes, SetTime};
-pub(crate) use namespace::copying::{for_another_group, is_internal_xattr, is_xfs_acl};
 pub use namespace::create::{Creator, Node};
-pub(crate) use namespace::directory::INVALID_NAME;
 pub use namespace::directory::{DirectoryEntry, MAX_LINKS, MAX_NAME_BYTES};
+pub(crate) use namespace::directory::{INVALID_NAME, is_plain_name};
 pub use namespace::rename::RenameMode;
 pub use namespace::xattr::XattrMode;
-pub(crate) use namespace::xattr::{ACCESS_ACL, CAPABILITIES};
-pub(crate) use page_cache::PageCache;
+pub(crate) use namespace::xattr::{ACCESS_ACL, CAPABILITIES, is_internal_xattr, is_xfs_acl};
 pub(crate) use salvage::{Loss, salvage};
 pub use snapshots::{Change, Difference, Schedule};
 pub(crate) use snapshots::{Origin, Sharing, is_in_a_snapshot, is_under_control_directory};

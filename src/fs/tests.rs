@@ -4,6 +4,7 @@ mod bounds;
 mod copies;
 mod corners;
 mod damage;
+mod encodings;
 mod refusals;
 mod repairs;
 mod snapshots;
@@ -14,9 +15,9 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::base::tables::{Extents, Flags, Inode, Listing, Owners, Trims};
 use super::data::extents::{self, Extent};
 use super::gc::reclaim;
+use super::tables::{Extents, Flags, Inode, Listing, Owners, Trims};
 use super::*;
 use crate::backend::simulated::Machine;
 use crate::backend::{Host, Limits, LocalHost};
@@ -124,13 +125,19 @@ impl Filesystem {
         Ok(owners)
     }
 
+    /// Whether the tree differs from the newest snapshot.
+    fn has_changed_since_snapshot(&self) -> Result<bool> {
+        let (number, _) = self.snapshots.read().newest().unwrap();
+        self.has_changed_since(number)
+    }
+
     fn findings(&self) -> Vec<String> {
         self.sync().unwrap();
         self.audit().unwrap()
     }
 
     #[track_caller]
-    fn assert_sound(&self) {
+    fn assert_consistent(&self) {
         assert_eq!(self.findings(), [""; 0]);
     }
 }
@@ -140,13 +147,13 @@ fn a_file_that_grows_during_its_truncation_shows_no_old_bytes() {
     let (_backends, filesystem) = Backends::create();
     let file = filesystem.make_fragmented();
     filesystem.begin_truncating(file, 1);
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
     assert_eq!(filesystem.contents(file), [7]);
 
     filesystem.write(file, 2 * FRAGMENTS, &[9]).unwrap();
     let zeros = vec![0; 2 * FRAGMENTS as usize - 1];
     assert_eq!(filesystem.contents(file), [&[7], &zeros[..], &[9]].concat());
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
 }
 
 #[test]
@@ -156,7 +163,7 @@ fn a_truncation_cut_short_by_a_crash_is_finished() {
     let filesystem = backends.crash(filesystem);
     assert_eq!((filesystem.extent_count(), filesystem.capacity().used_bytes), (2, 2));
     assert!(filesystem.catalog().last::<Trims>(..).unwrap().is_none());
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
 }
 
 #[test]
@@ -180,14 +187,14 @@ fn a_backlog_is_freed_in_steps_that_spare_what_is_in_use() {
     filesystem.await_forgets();
     filesystem.remove_directory(ROOT, name("in use")).unwrap();
     while filesystem.reclaim_backlog() {
-        filesystem.assert_sound();
+        filesystem.assert_consistent();
     }
     assert_eq!((filesystem.extent_count(), filesystem.capacity().used_bytes), (2, 2));
     assert!(filesystem.attributes(in_use).is_ok(), "the kernel had not forgotten it");
 }
 
 #[test]
-fn flags_outlast_a_crash_bind_every_call_and_let_bytes_move() {
+fn flags_survive_a_crash_apply_to_every_call_and_let_bytes_move() {
     let (backends, mut filesystem) = Backends::create();
     let directory = filesystem.make(ROOT, "directory", Node::Directory);
     let file = filesystem.make(ROOT, "file", Node::File);
@@ -225,7 +232,7 @@ fn flags_outlast_a_crash_bind_every_call_and_let_bytes_move() {
             fs.write(file, 4, b"!"),
             fs.create(directory, name("new"), Node::Fifo, 0, creator).map(drop),
         ];
-        assert_eq!(additions.map(|it| it.is_ok()), [flags == FileFlags::APPEND_ONLY; 2]);
+        assert_eq!(additions.map(|outcome| outcome.is_ok()), [flags == FileFlags::APPEND_ONLY; 2]);
         let span = fs.written_span();
         assert_eq!((fs.evacuate(span).unwrap(), fs.owners(span).unwrap()), (vec![], vec![]));
     }
@@ -233,7 +240,7 @@ fn flags_outlast_a_crash_bind_every_call_and_let_bytes_move() {
     let unnamed = filesystem.create_unnamed(ROOT, 0o600, Creator::default()).unwrap().inode;
     filesystem.set_flags(unnamed, FileFlags::IMMUTABLE).unwrap();
     filesystem.release(unnamed);
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
 }
 
 #[test]
@@ -259,14 +266,14 @@ fn a_held_orphan_lives_until_it_is_released_or_the_pool_crashes() {
     assert_eq!(filesystem.contents(file)[..3], [7, 0, 7]);
 
     let released = filesystem.create_unnamed(ROOT, 0o600, Creator::default()).unwrap().inode;
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
     filesystem.release(released);
     assert!(matches!(filesystem.attributes(released), Err(Error::Stale)));
 
     let filesystem = backends.crash(filesystem);
     assert_eq!((filesystem.extent_count(), filesystem.capacity().used_bytes), (0, 0));
     assert!(filesystem.make(ROOT, "later", Node::File) > released, "a number was used again");
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
 }
 
 #[test]
@@ -295,7 +302,7 @@ fn one_write_replaces_many_batches_of_extents_with_one() {
     let bytes: Vec<_> = (0..2 * FRAGMENTS).map(|index| index as u8).collect();
     filesystem.write(file, 0, &bytes).unwrap();
     assert_eq!((filesystem.contents(file), filesystem.extent_count()), (bytes, 1));
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
 }
 
 #[test]
@@ -323,7 +330,7 @@ fn evacuation_empties_its_span_and_loses_no_concurrent_write() {
     let before = filesystem.attributes(file).unwrap();
     filesystem.evacuate(filesystem.written_span()).unwrap();
     assert_eq!(filesystem.attributes(file).unwrap(), before);
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
 }
 
 #[test]
@@ -368,7 +375,7 @@ fn requests_that_would_break_the_tree_are_refused() {
     ] {
         assert_eq!(outcome.map_err(|error| error.errno()), Err(errno));
     }
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
 }
 
 #[test]
@@ -376,7 +383,7 @@ fn the_audit_finds_each_kind_of_contradiction() {
     let (_backends, filesystem) = Backends::create();
     let file = filesystem.make(ROOT, "file", Node::File);
     filesystem.write(file, 0, &[1; 100]).unwrap();
-    filesystem.assert_sound();
+    filesystem.assert_consistent();
 
     let mut txn = filesystem.store.begin().unwrap();
     Inode { links: 2, stored_bytes: 99, ..Inode::load(&txn, file).unwrap() }.save(&mut txn, file);

@@ -1,4 +1,4 @@
-//! Listing every file that is on record as damaged.
+//! Listing every file that is recorded as damaged.
 
 #[cfg(test)]
 mod tests;
@@ -14,7 +14,7 @@ use crate::pool::Fault;
 const PAGE_BYTES: usize = 64 << 10;
 
 impl Engine {
-    /// Gives `visit` the paths a page at a time, until it breaks off. It waits for no job.
+    /// Gives `visit` the paths a page at a time, until it returns `Break`. This waits for no job.
     pub fn damaged_files(
         &self,
         mut visit: impl FnMut(Vec<RawPath>) -> ControlFlow<()>,

@@ -59,7 +59,7 @@ impl Fixture {
         damage::set(store, Address(0), vec![lost]).unwrap();
     }
 
-    /// Also returns what opening took.
+    /// Also returns the work that opening took.
     fn reopen(self) -> (Self, Work) {
         self.engine.close().unwrap();
         let mut engine = None;

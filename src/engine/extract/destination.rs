@@ -1,8 +1,8 @@
 //! The directory that an extraction fills.
 //!
-//! It is private from before the first entry is made until the last one is finished. So no other user
-//! can read a copy before that has its permissions, or exchange an entry for a symbolic link. It has no
-//! default ACL meanwhile, so no copy inherits one.
+//! It is private from before the first entry is created until the last entry is finished. So no
+//! other user can read a copy before that copy has its permissions, or replace an entry with a
+//! symbolic link. It has no default ACL meanwhile, so no copy inherits one.
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -14,17 +14,18 @@ use rustix::fs::{self as system, AtFlags, Dir, Mode, OFlags, Uid, XattrFlags};
 use rustix::io::Errno;
 use rustix::process::geteuid;
 
-use super::acl::{ACCESS_ACL, DEFAULT_ACL, with_mode};
-use super::attributes::{AttributeCopier, Extracted};
-use super::report::Salvage;
+use super::attributes::{Extracted, copy_attributes, with_mode};
+use super::report::ExtractReport;
+use crate::fs::acl::{ACCESS_XATTR, DEFAULT_XATTR};
 use crate::fs::{Attributes, Filesystem};
 
-const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+pub(super) const DIRECTORY: OFlags =
+    OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const MAX_XATTR_BYTES: usize = 64 << 10;
 
 /// Why a directory cannot be the destination. Each message follows the directory's path.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Unfit {
+pub(super) enum DestinationError {
     #[error("is not empty; extract to an empty or new directory")]
     NotEmpty,
     #[error("has been replaced meanwhile; extract to a place that other users cannot change")]
@@ -33,14 +34,14 @@ pub(super) enum Unfit {
     Foreign,
     #[error(
         "is on a filesystem that keeps no permissions, so other users could read every file; mount \
-         it with `-o umask=077`, or below a directory that only you can enter"
+          with `-o umask=077`, or below a directory that only you can enter"
     )]
     KeepsNoModes,
     #[error(transparent)]
     Io(#[from] io::Error),
 }
 
-impl From<Errno> for Unfit {
+impl From<Errno> for DestinationError {
     fn from(errno: Errno) -> Self {
         Self::Io(errno.into())
     }
@@ -48,7 +49,7 @@ impl From<Errno> for Unfit {
 
 pub(super) struct Destination {
     pub root: File,
-    /// What it was like, if it existed.
+    /// Its earlier owner, mode and ACLs, if it existed.
     former: Option<Permissions>,
 }
 
@@ -60,9 +61,9 @@ struct Permissions {
 impl Destination {
     /// Creates or takes over the directory that the user has `typed`. `path` is the same, absolute
     /// and free of symbolic links.
-    pub fn claim(typed: &Path, path: &Path) -> Result<Self, Unfit> {
-        let (parent, is_shielded) = open_parent(path)?;
-        let name = path.file_name().ok_or(Unfit::NotEmpty)?;
+    pub fn claim(typed: &Path, path: &Path) -> Result<Self, DestinationError> {
+        let (parent, has_private_ancestor) = open_parent(path)?;
+        let name = path.file_name().ok_or(DestinationError::NotEmpty)?;
         let existed = match system::mkdirat(&parent, name, Mode::RWXU) {
             Err(Errno::EXIST) => true,
             created => created.map(|()| false)?,
@@ -70,54 +71,61 @@ impl Destination {
         let root = File::from(system::openat(&parent, name, DIRECTORY, Mode::empty())?);
         let found = Permissions::read(&root)?;
         // This lets the kernel refuse a link that another user has put into a directory like /tmp.
-        let identity = |it: &Metadata| (it.dev(), it.ino());
+        let identity = |metadata: &Metadata| (metadata.dev(), metadata.ino());
         if identity(&typed.metadata()?) != identity(&found.metadata) {
-            return Err(Unfit::Replaced);
+            return Err(DestinationError::Replaced);
         }
         require_empty(&root)?;
         let destination = Self { root, former: existed.then_some(found) };
-        let Err(unfit) = destination.make_private(is_shielded) else { return Ok(destination) };
-        // The refusal says more than a failure to undo this would.
+        let Err(reason) = destination.make_private(has_private_ancestor) else {
+            return Ok(destination);
+        };
+        // The reason for the refusal matters more than a failure to undo these changes.
         _ = match &destination.former {
             Some(former) => former.restore(&destination.root, 0o777),
             None => system::unlinkat(&parent, name, AtFlags::REMOVEDIR).map_err(Into::into),
         };
-        Err(unfit)
+        Err(reason)
     }
 
-    /// Goes by the result, since some filesystems refuse these changes and others ignore them.
-    fn make_private(&self, is_shielded: bool) -> Result<(), Unfit> {
+    /// Checks the result, since some filesystems refuse these changes and others ignore them.
+    fn make_private(&self, has_private_ancestor: bool) -> Result<(), DestinationError> {
         let user = geteuid();
         _ = system::fchown(&self.root, Some(user), None);
         _ = system::fchmod(&self.root, Mode::RWXU);
         let Permissions { metadata, acls } = Permissions::read(&self.root)?;
-        if !is_shielded && metadata.mode() & 0o077 != 0 {
+        if !has_private_ancestor && metadata.mode() & 0o077 != 0 {
             let is_foreign =
                 self.former.is_some() && !user.is_root() && metadata.uid() != user.as_raw();
-            return Err(if is_foreign { Unfit::Foreign } else { Unfit::KeepsNoModes });
+            return Err(if is_foreign {
+                DestinationError::Foreign
+            } else {
+                DestinationError::KeepsNoModes
+            });
         }
         acls.iter().try_for_each(|(name, _)| system::fremovexattr(&self.root, *name))?;
         require_empty(&self.root)
     }
 
-    /// Opens the destination to the users whom `top`, the pool's top directory, admits. A directory
-    /// that existed is not opened further than it was.
+    /// Gives the destination the permissions of `top`, the pool's root directory. A directory that
+    /// already existed does not become more open than it was.
     pub fn publish(
         &self,
         fs: &Filesystem,
         mut top: Attributes,
-        salvage: &mut Salvage,
+        report: &mut ExtractReport,
     ) -> io::Result<()> {
         if let Some(former) = &self.former {
-            let has_no_acl =
-                fs.xattr_names(top.inode).is_ok_and(|all| all.iter().all(|it| it != ACCESS_ACL));
+            let has_no_acl = fs
+                .xattr_names(top.inode)
+                .is_ok_and(|all| all.iter().all(|name| name != ACCESS_XATTR));
             if has_no_acl && top.permissions & 0o055 == 0o055 {
                 return former.restore(&self.root, top.permissions.into());
             }
             top.permissions &= former.metadata.mode() as u16 | !0o077;
         }
         let entry = Extracted { path: Path::new("."), file: &self.root, awaits_links: false };
-        AttributeCopier::new(fs).copy(entry, &top, salvage);
+        copy_attributes(fs, entry, &top, report);
         Ok(())
     }
 }
@@ -125,7 +133,7 @@ impl Destination {
 impl Permissions {
     fn read(directory: &File) -> io::Result<Self> {
         let (mut acls, mut buffer) = (Vec::new(), vec![0; MAX_XATTR_BYTES]);
-        for name in [ACCESS_ACL, DEFAULT_ACL] {
+        for name in [ACCESS_XATTR, DEFAULT_XATTR] {
             match system::fgetxattr(directory, name, &mut buffer[..]) {
                 Err(Errno::NODATA | Errno::NOTSUP | Errno::NOSYS) => {}
                 len => acls.push((name, buffer[..len?].to_vec())),
@@ -134,7 +142,8 @@ impl Permissions {
         Ok(Self { metadata: directory.metadata()?, acls })
     }
 
-    /// Gives these back to a directory, but its group and others get no more than `limit` allows.
+    /// Restores these permissions on a directory, but its group and others get no more than `limit`
+    /// allows.
     fn restore(&self, directory: &File, limit: u32) -> io::Result<()> {
         let (then, now) = (&self.metadata, Self::read(directory)?);
         if (now.metadata.uid(), now.metadata.mode()) == (then.uid(), then.mode())
@@ -144,7 +153,7 @@ impl Permissions {
         }
         let mode = then.mode() & (limit | !0o077);
         for (name, acl) in &self.acls {
-            let acl = if *name == ACCESS_ACL { &with_mode(acl, mode) } else { acl };
+            let acl = if *name == ACCESS_XATTR { &with_mode(acl, mode)? } else { acl };
             system::fsetxattr(directory, *name, acl, XattrFlags::empty())?;
         }
         system::fchmod(directory, Mode::from_raw_mode(mode))?;
@@ -155,13 +164,13 @@ impl Permissions {
     }
 }
 
-/// Opens the directory above `path` without following a link, and creates it if need be. Also says
-/// whether a directory on the way keeps out all other users.
+/// Opens the parent of `path` without following a link, and creates it if needed. Also returns
+/// whether any directory on the path keeps out all other users.
 fn open_parent(path: &Path) -> io::Result<(OwnedFd, bool)> {
-    let how = DIRECTORY | OFlags::PATH;
-    let (mut parent, mut is_shielded) = (system::open("/", how, Mode::empty())?, false);
+    let flags = DIRECTORY | OFlags::PATH;
+    let (mut parent, mut has_private_ancestor) = (system::open("/", flags, Mode::empty())?, false);
     for name in path.parent().unwrap_or(path).iter().skip(1) {
-        let open = || system::openat(&parent, name, how, Mode::empty());
+        let open = || system::openat(&parent, name, flags, Mode::empty());
         parent = match open() {
             Err(Errno::NOENT) => {
                 system::mkdirat(&parent, name, Mode::from_raw_mode(0o777)).and_then(|()| open())?
@@ -169,15 +178,15 @@ fn open_parent(path: &Path) -> io::Result<(OwnedFd, bool)> {
             opened => opened?,
         };
         let stat = system::fstat(&parent)?;
-        is_shielded |= stat.st_uid == geteuid().as_raw() && stat.st_mode & 0o011 == 0;
+        has_private_ancestor |= stat.st_uid == geteuid().as_raw() && stat.st_mode & 0o011 == 0;
     }
-    Ok((parent, is_shielded))
+    Ok((parent, has_private_ancestor))
 }
 
-fn require_empty(directory: &File) -> Result<(), Unfit> {
+fn require_empty(directory: &File) -> Result<(), DestinationError> {
     for entry in Dir::read_from(directory)? {
         if !matches!(entry?.file_name().to_bytes(), b"." | b"..") {
-            return Err(Unfit::NotEmpty);
+            return Err(DestinationError::NotEmpty);
         }
     }
     Ok(())

@@ -1,7 +1,8 @@
-//! Gives a file that has several names all of them in the destination.
+//! Recreates hard links in the destination.
 //!
-//! A tree of backups can have millions of such files, so their paths are not remembered. Each gets
-//! one more name instead, its inode number, in a directory that is removed at the end.
+//! A tree of backups can have millions of hard-linked files, so their paths are not kept in memory.
+//! Instead, each file gets one more link, named by its inode number, in a directory that is removed
+//! at the end.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -18,12 +19,12 @@ pub(super) struct LinkedFiles<'a> {
     root: &'a File,
     /// The name of the directory in `root`.
     name: String,
-    /// It is made when the first such file is met.
+    /// It is created for the first hard-linked file.
     directory: Option<File>,
 }
 
 impl<'a> LinkedFiles<'a> {
-    /// `root` is to be a copy of the directory `source`.
+    /// `root` is the destination for the directory `source`.
     pub fn new(fs: &Filesystem, source: InodeId, root: &'a File) -> Self {
         let mut name = String::from(".twillfs-links");
         while fs.lookup(source, name.as_ref()).is_ok() {
@@ -45,7 +46,7 @@ impl<'a> LinkedFiles<'a> {
             return false;
         };
         match system::linkat(directory, &number, parent, name, AtFlags::empty()) {
-            // The extra name must not cost the last one that the destination allows.
+            // The extra link must not use up the last link that the destination allows.
             Err(Errno::MLINK) => {
                 system::renameat_with(directory, &number, parent, name, RenameFlags::NOREPLACE)
                     .is_ok()
@@ -67,7 +68,9 @@ impl<'a> LinkedFiles<'a> {
         for entry in Dir::read_from(&directory)? {
             let entry = entry?;
             let name = entry.file_name();
-            let Some(inode) = name.to_str().ok().and_then(|it| it.parse().ok()).map(InodeId) else {
+            let Some(inode) =
+                name.to_str().ok().and_then(|number| number.parse().ok()).map(InodeId)
+            else {
                 continue;
             };
             let file =
@@ -83,8 +86,8 @@ impl<'a> LinkedFiles<'a> {
             Some(directory) => Ok(directory),
             none => {
                 system::mkdirat(self.root, &self.name, Mode::RWXU)?;
-                let how = OPEN | OFlags::DIRECTORY;
-                Ok(none.insert(system::openat(self.root, &self.name, how, Mode::empty())?.into()))
+                let flags = OPEN | OFlags::DIRECTORY;
+                Ok(none.insert(system::openat(self.root, &self.name, flags, Mode::empty())?.into()))
             }
         }
     }

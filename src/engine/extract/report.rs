@@ -1,4 +1,4 @@
-//! The account of an extraction. Every lost file is named; warnings are bounded.
+//! The report of an extraction. It names every lost file, and a bounded number of warnings.
 
 use std::io;
 use std::path::Path;
@@ -10,26 +10,26 @@ use crate::engine::spool::Spool;
 use crate::fs;
 use crate::jobs::{Condition, Status};
 
-const MOST_WARNINGS: usize = 100;
+const MAX_WARNINGS: usize = 100;
 
 /// What an extraction saved, and what it could not.
 #[derive(Debug)]
-pub(crate) struct Salvage {
+pub(crate) struct ExtractReport {
     pub status: Status,
-    /// Names of anything but directories.
+    /// The number of saved names, not counting directories.
     pub files: u64,
     pub bytes: u64,
-    /// Files that are not whole, of which nothing is left in the destination, and directories that
-    /// could not be listed to their end.
+    /// Damaged files, of which nothing is left in the destination, and directories that could not
+    /// be listed to their end.
     pub lost_files: Spool<RawPath>,
-    /// Whole entries that the destination cannot hold, each with its `errno`. A directory stands for
-    /// all below it.
+    /// Intact entries that the destination cannot hold, each with its `errno`. A directory stands
+    /// for everything below it.
     pub refused: Spool<(RawPath, i32)>,
-    /// What the destination did not take: owners, extended attributes, flags, devices.
+    /// What the destination rejected: owners, extended attributes, flags, devices.
     pub warnings: Vec<String>,
 }
 
-impl Salvage {
+impl ExtractReport {
     pub(super) fn new(status: Status) -> Self {
         let (lost_files, refused, warnings) = Default::default();
         Self { status, files: 0, bytes: 0, lost_files, refused, warnings }
@@ -37,9 +37,9 @@ impl Salvage {
 
     pub(super) fn warn(&mut self, path: &Path, what: &str, cause: &dyn std::error::Error) {
         let warnings = &mut self.warnings;
-        if warnings.len() < MOST_WARNINGS {
+        if warnings.len() < MAX_WARNINGS {
             warnings.push(format!("{}: {what}: {cause}", RawPath(path.to_owned())));
-        } else if warnings.len() == MOST_WARNINGS {
+        } else if warnings.len() == MAX_WARNINGS {
             warnings.push("further warnings are left out".into());
         }
     }
@@ -54,15 +54,15 @@ impl Salvage {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
-    /// This entry is lost, and the others go on.
+pub(super) enum EntryError {
+    /// This entry is lost, and the extraction continues.
     #[error(transparent)]
     Pool(#[from] fs::Error),
     #[error(transparent)]
     Destination(#[from] io::Error),
 }
 
-impl From<Errno> for Failure {
+impl From<Errno> for EntryError {
     fn from(errno: Errno) -> Self {
         Self::Destination(errno.into())
     }

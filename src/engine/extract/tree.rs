@@ -1,33 +1,33 @@
 //! Copies the tree of files, entry by entry.
 //!
-//! Names come from backends and are not trusted. Everything is made afresh, one checked name at a
-//! time, relative to a directory that this module made and holds open. So nothing is written
-//! outside the destination, whatever symbolic links the pool contains.
+//! Names come from the backends and are not trusted. Every entry is newly created, one checked name
+//! at a time, relative to a directory that this module created and holds open. So nothing is
+//! written outside the destination, whatever symbolic links the pool contains.
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{self as system, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::attributes::{AttributeCopier, Extracted};
+use super::attributes::{Extracted, copy_attributes, protect_linked_files};
+use super::destination::DIRECTORY;
 use super::links::LinkedFiles;
-use super::report::{Failure, Salvage};
+use super::report::{EntryError, ExtractReport};
 use crate::backend::RawPath;
-use crate::fs::{self, Attributes, DirectoryEntry, Filesystem, InodeId, Kind};
+use crate::fs::{self, Attributes, DirectoryEntry, Filesystem, InodeId, Kind, is_plain_name};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 const LISTED_ENTRIES: usize = 256;
-/// Until its own mode is set, last of all, what is made is private.
+/// Each file is private until its own mode is set, which comes last.
 const PRIVATE_FILE: Mode = Mode::RUSR.union(Mode::WUSR);
-const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
-/// How a lesser filesystem refuses a large file, a name, a second spelling of one, or a link.
-const ABOUT_ONE_ENTRY: [Errno; 10] = [
+/// How a more limited filesystem refuses a large file, a name, a name that differs only in case, or
+/// a link.
+const PER_ENTRY_ERRORS: [Errno; 10] = [
     Errno::FBIG,
     Errno::INVAL,
     Errno::ILSEQ,
@@ -40,37 +40,36 @@ const ABOUT_ONE_ENTRY: [Errno; 10] = [
     Errno::NOSYS,
 ];
 
-/// Copies all below `source` into the directory `root`. If that fails, the error has the path within it.
+/// Copies everything below `source` into the directory `root`. An error comes with the path of its
+/// entry.
 pub(super) fn copy(
     fs: &Filesystem,
     (source, root): (InodeId, &File),
-    salvage: &mut Salvage,
+    report: &mut ExtractReport,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<(), (PathBuf, io::Error)> {
     let mut extraction = Extraction {
         fs,
         path: PathBuf::new(),
         linked_files: LinkedFiles::new(fs, source, root),
-        attributes: AttributeCopier::new(fs),
         buffer: Vec::new(),
         progress,
-        salvage,
+        report,
     };
     let copied = extraction.copy_all(source, root);
-    let Extraction { path, attributes, linked_files, salvage, .. } = extraction;
-    let finished = attributes.protect_linked_files(linked_files, salvage);
+    let Extraction { path, linked_files, report, .. } = extraction;
+    let finished = protect_linked_files(fs, linked_files, report);
     copied.and(finished).map_err(|cause| (path, cause))
 }
 
 struct Extraction<'a> {
     fs: &'a Filesystem,
-    /// The entry in hand, relative to the root.
+    /// The current entry, relative to the root.
     path: PathBuf,
     linked_files: LinkedFiles<'a>,
-    attributes: AttributeCopier<'a>,
     buffer: Vec<u8>,
     progress: &'a mut dyn FnMut(u64, u64),
-    salvage: &'a mut Salvage,
+    report: &'a mut ExtractReport,
 }
 
 /// A directory that is being filled.
@@ -90,7 +89,7 @@ impl Level {
 
     fn next(&mut self, fs: &Filesystem) -> Result<Option<DirectoryEntry>, fs::Error> {
         if self.listed.is_empty() {
-            // One entry at a time gets at those before a bad one.
+            // Listing one entry at a time reaches the entries before a damaged one.
             let list = |limit| fs.list(self.inode, self.cookie, limit);
             self.listed = list(LISTED_ENTRIES).or_else(|_| list(1))?.into();
         }
@@ -102,21 +101,21 @@ impl Extraction<'_> {
     fn copy_all(&mut self, source: InodeId, root: &File) -> io::Result<()> {
         let mut levels = vec![Level::new(root.try_clone()?, source, None)];
         while let Some(mut level) = levels.pop() {
-            let Some(entry) = level.next(self.fs).unwrap_or_else(|_| self.lose()) else {
+            let Some(entry) = level.next(self.fs).unwrap_or_else(|_| self.report_lost()) else {
                 if let Some(attributes) = &level.attributes {
                     let (path, file) = (&self.path, &level.directory);
                     let entry = Extracted { path, file, awaits_links: false };
-                    self.attributes.copy(entry, attributes, self.salvage);
+                    copy_attributes(self.fs, entry, attributes, self.report);
                 }
                 self.path.pop();
                 continue;
             };
             let is_cycle =
-                levels.iter().chain([&level]).any(|it| it.inode == entry.attributes.inode);
+                levels.iter().chain([&level]).any(|above| above.inode == entry.attributes.inode);
             let below = if is_plain_name(&entry.name) && !is_cycle {
                 self.save(&level.directory, entry)?
             } else {
-                self.lose()
+                self.report_lost()
             };
             levels.push(level);
             levels.extend(below);
@@ -124,7 +123,7 @@ impl Extraction<'_> {
         Ok(())
     }
 
-    /// Saves one entry. If it is a directory, that is returned and stays the entry in hand.
+    /// Saves one entry. A directory is returned, and remains the current entry.
     fn save(&mut self, parent: &File, entry: DirectoryEntry) -> io::Result<Option<Level>> {
         let DirectoryEntry { name, attributes, .. } = entry;
         self.path.push(&name);
@@ -137,10 +136,10 @@ impl Extraction<'_> {
         };
         match saved {
             Ok(()) => {}
-            Err(Failure::Pool(_)) => _ = self.lose::<()>(),
-            Err(Failure::Destination(error)) => match Errno::from_io_error(&error) {
-                Some(errno) if ABOUT_ONE_ENTRY.contains(&errno) => {
-                    self.salvage.refused.push((self.path_in_pool(), errno.raw_os_error()));
+            Err(EntryError::Pool(_)) => _ = self.report_lost::<()>(),
+            Err(EntryError::Destination(error)) => match Errno::from_io_error(&error) {
+                Some(errno) if PER_ENTRY_ERRORS.contains(&errno) => {
+                    self.report.refused.push((self.path_in_pool(), errno.raw_os_error()));
                 }
                 _ => return Err(error),
             },
@@ -154,10 +153,10 @@ impl Extraction<'_> {
         parent: &File,
         name: &OsStr,
         attributes: &Attributes,
-    ) -> Result<(), Failure> {
-        // Where the destination cannot link, another copy does.
+    ) -> Result<(), EntryError> {
+        // If the destination cannot link the file, it gets another copy.
         if attributes.links > 1 && self.linked_files.link(attributes.inode, parent, name) {
-            self.salvage.files += 1;
+            self.report.files += 1;
             return Ok(());
         }
         let file = match attributes.kind {
@@ -177,9 +176,9 @@ impl Extraction<'_> {
             kind => {
                 let device = attributes.device.into();
                 match system::mknodat(parent, name, node_type(kind), PRIVATE_FILE, device) {
-                    // This user or this filesystem cannot make any. They hold no data.
+                    // This user or this filesystem cannot create special files. They hold no data.
                     Err(errno @ (Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS)) => {
-                        self.salvage.warn(&self.path, "not made", &errno);
+                        self.report.warn(&self.path, "not made", &errno);
                         return Ok(());
                     }
                     made => made.and_then(|()| open_node(parent, name, kind))?,
@@ -189,13 +188,13 @@ impl Extraction<'_> {
         let awaits_links =
             attributes.links > 1 && self.linked_files.remember(attributes.inode, parent, name);
         let entry = Extracted { path: &self.path, file: &file, awaits_links };
-        self.attributes.copy(entry, attributes, self.salvage);
-        self.salvage.files += 1;
+        copy_attributes(self.fs, entry, attributes, self.report);
+        self.report.files += 1;
         Ok(())
     }
 
     /// Copies a file's data, leaving its holes as holes.
-    fn copy(&mut self, attributes: &Attributes, file: &File) -> Result<(), Failure> {
+    fn copy(&mut self, attributes: &Attributes, file: &File) -> Result<(), EntryError> {
         let (inode, mut offset, mut copied_bytes) = (attributes.inode, 0, 0);
         while let Some(start) = self.fs.seek_data(inode, offset)? {
             let end = self.fs.seek_hole(inode, start)?.filter(|&end| end > start);
@@ -205,17 +204,17 @@ impl Extraction<'_> {
                 let len = self.fs.read(inode, position, &mut self.buffer)?;
                 file.write_all_at(&self.buffer[..len], position)?;
                 copied_bytes += len as u64;
-                (self.progress)(self.salvage.bytes + copied_bytes, self.salvage.status.used_bytes);
+                (self.progress)(self.report.bytes + copied_bytes, self.report.status.used_bytes);
             }
         }
         file.set_len(attributes.size_bytes)?;
-        self.salvage.bytes += copied_bytes;
+        self.report.bytes += copied_bytes;
         Ok(())
     }
 
-    /// Lists the entry in hand as lost.
-    fn lose<T>(&mut self) -> Option<T> {
-        self.salvage.lost_files.push(self.path_in_pool());
+    /// Lists the current entry as lost.
+    fn report_lost<T>(&mut self) -> Option<T> {
+        self.report.lost_files.push(self.path_in_pool());
         None
     }
 
@@ -229,18 +228,14 @@ fn make_directory(parent: &File, name: &OsStr) -> Result<File, Errno> {
     system::openat(parent, name, DIRECTORY, Mode::empty()).map(File::from)
 }
 
-/// Opens a symbolic link or a special file that has just been made, unless something else has its name.
+/// Opens a symbolic link or a special file that has just been created, unless something else has
+/// taken its name.
 fn open_node(parent: &File, name: &OsStr, kind: Kind) -> Result<File, Errno> {
-    let how = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let node = system::openat(parent, name, how, Mode::empty())?;
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let node = system::openat(parent, name, flags, Mode::empty())?;
     let stat = system::fstat(&node)?;
     let is_new = FileType::from_raw_mode(stat.st_mode) == node_type(kind) && stat.st_nlink == 1;
     if is_new { Ok(node.into()) } else { Err(Errno::EXIST) }
-}
-
-fn is_plain_name(name: &OsStr) -> bool {
-    let name = name.as_bytes();
-    !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
 }
 
 fn node_type(kind: Kind) -> FileType {
@@ -257,6 +252,8 @@ fn node_type(kind: Kind) -> FileType {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::ffi::OsStrExt;
+
     use super::*;
 
     #[test]

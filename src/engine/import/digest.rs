@@ -1,6 +1,6 @@
 //! Comparing a file outside the pool with what the backends hold, by a hash of each.
 //!
-//! The hash has 128 bits, and a seed that whoever made the files cannot know. Blocks of zeros are
+//! The hash has 128 bits, and a seed that the authors of the files cannot know. Blocks of zeros are
 //! left out of it, so it does not matter which of them are holes, and no hole has to be read.
 
 use serde::{Deserialize, Serialize};
@@ -10,10 +10,10 @@ use crate::backend::BLOCK_BYTES;
 use crate::fs::{Filesystem, InodeId};
 use crate::pool::Fault;
 
-/// How much is read back between two answers at most.
+/// The most bytes that are read back between two answers.
 const REPORTED_BYTES: u64 = 16 << 20;
 
-/// Stands for a file's bytes and its size.
+/// A hash of a file's bytes and its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Digest(u128);
 
@@ -41,16 +41,15 @@ impl Digester {
     }
 }
 
-/// How far reading back has got since the last answer.
+/// The progress of reading back since the last answer.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct ReadBack {
     pub read_bytes: u64,
-    /// The files that have ended, by inode number. An error says why one cannot be read.
+    /// The files that are finished, by inode number. An error says why a file cannot be read.
     pub files: Vec<(u64, Result<Digest, String>)>,
 }
 
-/// Makes all changes durable, and reads the files from the backends for as long as `answer` says
-/// to go on.
+/// Makes all changes durable, and reads the files from the backends until `answer` returns false.
 pub(crate) fn read_back(
     fs: &Filesystem,
     inodes: &[u64],
@@ -60,19 +59,19 @@ pub(crate) fn read_back(
     let files: Vec<_> = inodes.iter().copied().map(InodeId).collect();
     fs.collect_mapped_stores(|id| files.contains(&id));
     fs.store().commit()?;
-    let (mut digester, mut news) = (Digester::new(seed), ReadBack::default());
+    let (mut digester, mut progress) = (Digester::new(seed), ReadBack::default());
     fs.read_back(&files, |id, found| {
         if let Ok(Some((offset, bytes))) = found {
             digester.take(offset, bytes);
-            news.read_bytes += bytes.len() as u64;
+            progress.read_bytes += bytes.len() as u64;
         } else {
-            let whole = std::mem::replace(&mut digester, Digester::new(seed));
-            let digest = found.and_then(|_| Ok(whole.finish(fs.attributes(id)?.size_bytes)));
-            news.files.push((id.0, digest.map_err(|error| error.to_string())));
+            let finished = std::mem::replace(&mut digester, Digester::new(seed));
+            let digest = found.and_then(|_| Ok(finished.finish(fs.attributes(id)?.size_bytes)));
+            progress.files.push((id.0, digest.map_err(|error| error.to_string())));
         }
-        news.read_bytes < REPORTED_BYTES || answer(std::mem::take(&mut news))
+        progress.read_bytes < REPORTED_BYTES || answer(std::mem::take(&mut progress))
     });
-    answer(news);
+    answer(progress);
     Ok(())
 }
 
@@ -88,13 +87,13 @@ mod tests {
 
     #[test]
     fn holes_count_as_zeros_and_nothing_else_is_overlooked() {
-        let mut whole = vec![0; 3 * BLOCK_BYTES + 5];
-        whole[BLOCK_BYTES + 7] = 1;
-        let (block, size_bytes) = (&whole[BLOCK_BYTES..2 * BLOCK_BYTES], whole.len() as u64);
-        let expected = digest(&[(0, &whole)], size_bytes);
+        let mut finished = vec![0; 3 * BLOCK_BYTES + 5];
+        finished[BLOCK_BYTES + 7] = 1;
+        let (block, size_bytes) = (&finished[BLOCK_BYTES..2 * BLOCK_BYTES], finished.len() as u64);
+        let expected = digest(&[(0, &finished)], size_bytes);
         assert_eq!(digest(&[(BLOCK_BYTES as u64, block)], size_bytes), expected);
         assert_ne!(digest(&[(0, block)], size_bytes), expected);
-        assert_ne!(digest(&[(0, &whole)], size_bytes + 1), expected);
+        assert_ne!(digest(&[(0, &finished)], size_bytes + 1), expected);
         assert_ne!(digest(&[], size_bytes), expected);
     }
 }

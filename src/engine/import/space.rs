@@ -1,4 +1,4 @@
-//! The room on each backend, in enough detail to work out what writing and freeing would do to it.
+//! The free space on each backend, in enough detail to predict the effect of writing and deleting.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,13 +12,11 @@ pub(crate) struct SpaceReport {
     pub settings: Settings,
     /// The file data that can be written, as `df` counts it.
     pub available_bytes: u64,
-    /// Those that take columns.
+    /// The backends that take file data.
     pub backends: Vec<BackendSpace>,
     /// Whether any data is in the stripes that the pool writes while some backends are full.
-    #[serde(default)]
     pub has_narrow_stripes: bool,
     /// Whether any data differs from the pool's layout in another way, as a migration leaves it.
-    #[serde(default)]
     pub has_other_layouts: bool,
 }
 
@@ -27,7 +25,6 @@ pub(crate) struct BackendSpace {
     pub path: RawPath,
     /// Equal for directories that draw on the same free space.
     pub device: u64,
-    #[serde(default)]
     pub disks: Vec<PhysicalDisk>,
     pub total_bytes: u64,
     pub free_bytes: u64,
@@ -35,7 +32,7 @@ pub(crate) struct BackendSpace {
 }
 
 impl SpaceReport {
-    /// Measures afresh, with nothing left in memory or waiting to be freed.
+    /// Commits first, so that no data is dirty or waiting to be freed.
     pub fn measure(store: &Store) -> Result<Self, Fault> {
         let pool = store.pool();
         store.commit()?;
@@ -56,12 +53,14 @@ impl SpaceReport {
         let available_bytes = store.usage().available_bytes;
         let (settings, groups) = (pool.settings(), store.groups()?);
         let own = settings.shape;
-        let shapes = groups.iter().filter(|it| it.data_bytes > 0).map(|it| it.shape);
-        let is_narrow = |it: &Shape| {
-            it.code() == Code::Code56 && it.parity() == own.parity() && it.width() < own.width()
+        let shapes = groups.iter().filter(|group| group.data_bytes > 0).map(|group| group.shape);
+        let is_narrow = |shape: &Shape| {
+            shape.code() == Code::Code56
+                && shape.parity() == own.parity()
+                && shape.width() < own.width()
         };
         let (narrow, others): (Vec<_>, Vec<_>) =
-            shapes.filter(|it| *it != own).partition(is_narrow);
+            shapes.filter(|shape| *shape != own).partition(is_narrow);
         Ok(Self {
             settings,
             available_bytes,

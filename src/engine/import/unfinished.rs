@@ -1,7 +1,7 @@
 //! The directories that an import has begun to fill, for `status` to name.
 //!
 //! An import is unfinished while its directory has a [`WORKSPACE`]. An extended attribute of the
-//! root says where to look for those. It is only a hint: no import depends on it.
+//! root lists the directories to look in. It is only a hint: no import depends on it.
 
 use std::ffi::OsStr;
 
@@ -16,7 +16,7 @@ pub(crate) const WORKSPACE: &str = ".twillfs-import";
 const XATTR: &str = "trusted.twillfs.imports";
 
 pub(crate) struct UnfinishedImports {
-    /// What the attribute holds, so that a pool with none is asked nothing.
+    /// A copy of the attribute, so that `status` reads no row if no import is unfinished.
     directories: Mutex<Vec<InodeId>>,
     /// Held from reading `directories` until both they and the attribute are changed.
     changing: Mutex<()>,

@@ -2,19 +2,17 @@
 
 mod sharing;
 
-use std::ops::Bound::{Excluded, Included};
-
-use super::base::tables::{Entries, Entry, Extents, Flags, HardLinks, Inode, Inodes, Listing};
-use super::base::tables::{Orphans, Owners, Place, Shares, Targets, Trims, Xattrs, everything};
-use super::base::tables::{for_each_row, hard_links_of};
-use super::data::extents::Extent;
+use super::data::extents::{self, Extent};
 use super::data::shares::SHARES;
 use super::namespace::xattr;
+use super::tables::{Entries, Entry, Extents, Flags, HardLinks, Inode, Inodes, Listing};
+use super::tables::{ListingKey, Orphans, Owners, Shares, Targets, Trims, Xattrs, for_each_row};
+use super::tables::{hard_links_of, is_directory};
 use super::{Error, FileFlags, Filesystem, InodeId, Kind, Result};
 use crate::catalog::{AsOf, Catalog, Rows};
 use crate::store::{Address, Span};
 
-/// Beyond this many, further findings would tell a reader nothing new.
+/// More findings than this would tell a reader nothing new.
 const MAX_FINDINGS: usize = 1000;
 
 impl Filesystem {
@@ -23,7 +21,7 @@ impl Filesystem {
     pub(crate) fn audit(&self) -> Result<Vec<String>> {
         let catalog = self.catalog();
         let mut audit = Audit { filesystem: self, catalog, findings: Vec::new() };
-        // Halfway through a rollback the rows make no tree, and none is read from them.
+        // During a rollback the live rows are not a valid tree, and nothing reads them as one.
         if !self.is_rolling_back() {
             audit.tree()?;
         }
@@ -47,26 +45,25 @@ impl Audit<'_> {
         }
     }
 
-    fn expect(&mut self, holds: bool, id: InodeId, otherwise: &str) {
-        if !holds {
+    fn expect(&mut self, is_true: bool, id: InodeId, otherwise: &str) {
+        if !is_true {
             self.report(format!("inode {id} {otherwise}"));
         }
     }
 
     fn tree(&mut self) -> Result<()> {
         let catalog = self.catalog;
-        let root = catalog.get::<Inodes>(&InodeId::ROOT)?;
-        self.expect(root.is_some_and(|root| root.is_directory()), InodeId::ROOT, "is missing");
-        for_each_row::<Inodes>(catalog, everything(), |id, inode| self.inode(id, &inode))?;
+        self.expect(is_directory(catalog, InodeId::ROOT)?, InodeId::ROOT, "is missing");
+        for_each_row::<Inodes>(catalog, .., |id, inode| self.inode(id, &inode))?;
         self.names()?;
         self.dependents()?;
         self.flags()
     }
 
-    /// Checks what an inode says of the rows that belong to it.
+    /// Checks an inode against the rows that belong to it.
     fn inode(&mut self, id: InodeId, inode: &Inode) -> Result<()> {
         let is_orphan = self.catalog.get::<Orphans>(&id)?.is_some();
-        let is_named = inode.home.is_some() || id == InodeId::ROOT;
+        let is_named = inode.primary_name.is_some() || id == InodeId::ROOT;
         self.expect(is_named != is_orphan, id, "disagrees with the list of orphans");
         let links = self.count_links(id, inode)?;
         self.expect(links == u64::from(inode.links), id, "has the wrong link count");
@@ -74,27 +71,21 @@ impl Audit<'_> {
         let has_target = self.catalog.get::<Targets>(&id)?.is_some();
         self.expect(has_target == (inode.kind == Kind::Symlink), id, "has the wrong link target");
         let mut xattr_count = 0;
-        let keys = xattr::keys_of(id);
-        for_each_row::<Xattrs>(
-            self.catalog,
-            (Included(keys.start), Excluded(keys.end)),
-            |_, _| {
-                xattr_count += 1;
-                Ok(())
-            },
-        )?;
+        for_each_row::<Xattrs>(self.catalog, xattr::keys_of(id), |_, _| {
+            xattr_count += 1;
+            Ok(())
+        })?;
         self.expect(xattr_count == u64::from(inode.xattr_count), id, "miscounts its attributes");
         self.contents(id, inode)
     }
 
     fn count_links(&mut self, id: InodeId, inode: &Inode) -> Result<u64> {
         let mut links = u64::from(id == InodeId::ROOT);
-        if let Some(home) = inode.home {
-            self.name_leads_to(home, id)?;
+        if let Some(primary_name) = inode.primary_name {
+            self.name_leads_to(primary_name, id)?;
             links += 1;
         }
-        let (first, last) = hard_links_of(id).into_inner();
-        for_each_row::<HardLinks>(self.catalog, (Included(first), Included(last)), |key, ()| {
+        for_each_row::<HardLinks>(self.catalog, hard_links_of(id), |key, ()| {
             links += 1;
             self.name_leads_to((key.1, key.2), id)
         })?;
@@ -107,28 +98,25 @@ impl Audit<'_> {
             path => path?.is_some(),
         };
         self.expect(is_reachable, id, "cannot be reached from the root");
-        let listing = (Included((id, 0)), Included((id, u64::MAX)));
-        for_each_row::<Listing>(self.catalog, listing, |_, (child, _)| {
-            let child = self.catalog.get::<Inodes>(&child)?;
-            links += u64::from(child.is_some_and(|child| child.is_directory()));
+        for_each_row::<Listing>(self.catalog, (id, 0)..=(id, u64::MAX), |_, (child, _)| {
+            links += u64::from(is_directory(self.catalog, child)?);
             Ok(())
         })?;
         Ok(links + 1)
     }
 
-    fn name_leads_to(&mut self, place: Place, id: InodeId) -> Result<()> {
-        let listed = self.catalog.get::<Listing>(&place)?;
+    fn name_leads_to(&mut self, listing_key: ListingKey, id: InodeId) -> Result<()> {
+        let listed = self.catalog.get::<Listing>(&listing_key)?;
         self.expect(listed.is_some_and(|(child, _)| child == id), id, "claims a name it lacks");
         Ok(())
     }
 
     fn contents(&mut self, id: InodeId, inode: &Inode) -> Result<()> {
         let (mut end, mut stored_bytes) = (0, 0u64);
-        let extents = (Included((id, 0)), Included((id, u64::MAX)));
-        for_each_row::<Extents>(self.catalog, extents, |key, value| {
+        for_each_row::<Extents>(self.catalog, (id, 0)..=(id, u64::MAX), |key, value| {
             let extent = Extent::from_row((key, value));
-            let is_healthy = extent.offset >= end && extent.span.len > 0;
-            self.expect(is_healthy, id, "has an empty or overlapping extent");
+            let is_valid = extent.offset >= end && extent.span.len > 0;
+            self.expect(is_valid, id, "has an empty or overlapping extent");
             end = extent.end();
             stored_bytes = stored_bytes.saturating_add(extent.span.len);
             Ok(())
@@ -140,23 +128,23 @@ impl Audit<'_> {
         Ok(())
     }
 
-    /// Checks that both tables of names agree, and that each name's inode knows of it.
+    /// Checks that both tables of names agree, and that each name's inode refers back to it.
     fn names(&mut self) -> Result<()> {
         let catalog = self.catalog;
-        for_each_row::<Entries>(catalog, everything(), |(parent, name), entry| {
+        for_each_row::<Entries>(catalog, .., |(parent, name), entry| {
             let listed = catalog.get::<Listing>(&(parent, entry.cookie))?;
             self.expect(listed == Some((entry.inode, name)), parent, "has an unlisted entry");
             Ok(())
         })?;
-        for_each_row::<Listing>(catalog, everything(), |(parent, cookie), (id, name)| {
+        for_each_row::<Listing>(catalog, .., |(parent, cookie), (id, name)| {
             let entry = catalog.get::<Entries>(&(parent, name))?;
             self.expect(entry == Some(Entry { inode: id, cookie }), parent, "lists a stray name");
-            let can_hold_it = catalog.get::<Inodes>(&parent)?.is_some_and(|directory| {
+            let is_valid_parent = catalog.get::<Inodes>(&parent)?.is_some_and(|directory| {
                 directory.is_directory() && directory.links > 0 && cookie <= directory.last_cookie
             });
-            self.expect(can_hold_it, parent, "has an entry that it cannot have");
-            let home = catalog.get::<Inodes>(&id)?.and_then(|inode| inode.home);
-            let is_known = home == Some((parent, cookie))
+            self.expect(is_valid_parent, parent, "has an entry that it cannot have");
+            let primary_name = catalog.get::<Inodes>(&id)?.and_then(|inode| inode.primary_name);
+            let is_known = primary_name == Some((parent, cookie))
                 || catalog.get::<HardLinks>(&(id, parent, cookie))?.is_some();
             self.expect(is_known, id, "is missing, or does not know one of its names");
             Ok(())
@@ -170,18 +158,18 @@ impl Audit<'_> {
             self.expect(catalog.get::<Inodes>(&id)?.is_some(), id, otherwise);
             Ok(())
         };
-        for_each_row::<Orphans>(catalog, everything(), |id, ()| exists(id, "is a missing orphan"))?;
-        for_each_row::<Targets>(catalog, everything(), |id, _| exists(id, "left a link target"))?;
-        for_each_row::<Xattrs>(catalog, everything(), |key, _| exists(key.0, "left an attribute"))?;
-        for_each_row::<HardLinks>(catalog, everything(), |key, ()| exists(key.0, "left a link"))
+        for_each_row::<Orphans>(catalog, .., |id, ()| exists(id, "is a missing orphan"))?;
+        for_each_row::<Targets>(catalog, .., |id, _| exists(id, "left a link target"))?;
+        for_each_row::<Xattrs>(catalog, .., |key, _| exists(key.0, "left an attribute"))?;
+        for_each_row::<HardLinks>(catalog, .., |key, ()| exists(key.0, "left a link"))
     }
 
     fn flags(&mut self) -> Result<()> {
         let catalog = self.catalog;
-        for_each_row::<Flags>(catalog, everything(), |id, flags| {
+        for_each_row::<Flags>(catalog, .., |id, flags| {
             let kind = catalog.get::<Inodes>(&id)?.map(|inode| inode.kind);
-            let can_have_them = matches!(kind, Some(Kind::File | Kind::Directory));
-            self.expect(can_have_them, id, "has flags but is not a file or directory");
+            let supports_flags = matches!(kind, Some(Kind::File | Kind::Directory));
+            self.expect(supports_flags, id, "has flags but is not a file or directory");
             let are_known =
                 flags != FileFlags::NONE && FileFlags::from_bits(flags.bits()).is_some();
             self.expect(are_known, id, "has flags that mean nothing");
@@ -193,7 +181,7 @@ impl Audit<'_> {
     fn extents(&mut self) -> Result<u64> {
         let catalog = self.catalog;
         let mut previous = None;
-        for_each_row::<Extents>(catalog, everything(), |(id, offset), (address, len)| {
+        for_each_row::<Extents>(catalog, .., |(id, offset), (address, len)| {
             let indexed = catalog.get::<Owners>(&(address, id, offset))?;
             self.expect(indexed == Some(len), id, "has an extent that is not indexed");
             if previous.replace(id) != Some(id) && !self.filesystem.is_rolling_back() {
@@ -204,10 +192,12 @@ impl Audit<'_> {
             Ok(())
         })?;
         let (mut end, mut stored_bytes) = (0, 0u64);
-        for_each_row::<Owners>(catalog, everything(), |(address, id, offset), len| {
+        for_each_row::<Owners>(catalog, .., |(address, id, offset), len| {
             let owned = match id.split() {
                 (None, SHARES) => catalog.get::<Shares>(&offset)?.map(|row| (row.0, row.1)),
-                (number, own) => AsOf { rows: catalog, number }.get::<Extents>(&(own, offset))?,
+                (number, live_id) => {
+                    AsOf { rows: catalog, number }.get::<Extents>(&(live_id, offset))?
+                }
             };
             self.expect(owned == Some((address, len)), id, "is indexed for bytes it lacks");
             if Extent::from_owner(((address, id, offset), len)).is_aliased() {
@@ -246,8 +236,12 @@ impl Audit<'_> {
 
     /// The bytes that files have in `span`, checked against what the last full commit counted.
     fn owned_bytes(&mut self, span: Span, counted_bytes: u64) -> Result<u64> {
-        let mut owned_bytes = 0;
-        self.filesystem.for_each_owner(span, |it| owned_bytes += it.span.overlap(span).len)?;
+        let (mut owned_bytes, mut rest) = (0, span);
+        let batch_rows = self.catalog.limits().batch_rows;
+        while let batch @ [.., last] = &extents::owners_in(self.catalog, rest, batch_rows)?[..] {
+            owned_bytes += batch.iter().map(|extent| extent.span.overlap(span).len).sum::<u64>();
+            rest = Span::between(last.span.end(), span.end());
+        }
         let growth = self.filesystem.store().uncounted_growth(span);
         let live_bytes = counted_bytes.saturating_add_signed(growth);
         if owned_bytes != live_bytes {

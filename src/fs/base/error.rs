@@ -20,10 +20,10 @@ pub enum Error {
     /// The name, or the extended attribute, is already there.
     #[error("already exists")]
     Exists,
-    /// Only a directory will do.
+    /// The operation needs a directory.
     #[error("not a directory")]
     NotDirectory,
-    /// A directory will not do.
+    /// The operation does not apply to a directory.
     #[error("is a directory")]
     IsDirectory,
     /// The directory still has entries.
@@ -50,7 +50,7 @@ pub enum Error {
     /// The extended attribute's name is over 255 bytes, or its value over 64 KiB.
     #[error("extended attribute too large")]
     XattrTooLarge,
-    /// The inode has no room for another extended attribute.
+    /// The inode has as many extended attributes as it can have.
     #[error("too many extended attributes")]
     TooManyXattrs,
     /// The request makes no sense, for the reason given.

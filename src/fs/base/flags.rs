@@ -15,7 +15,8 @@ impl FileFlags {
     pub const NONE: Self = Self(0);
     /// `chattr +i`: its contents, attributes and names cannot change.
     pub const IMMUTABLE: Self = Self(0x10);
-    /// `chattr +a`: the same, but a file can grow at its end and a directory can gain entries.
+    /// `chattr +a`: like `IMMUTABLE`, but a file can grow at its end and a directory can gain
+    /// entries.
     pub const APPEND_ONLY: Self = Self(0x20);
 
     /// Whether all of `other` are set.
@@ -52,10 +53,10 @@ impl BitOr for FileFlags {
     }
 }
 
-/// A change to an inode, as far as its flags care.
+/// The kinds of change that flags distinguish.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Edit {
-    /// It adds to the end of a file, or an entry to a directory, and leaves what is there.
+    /// Adds to the end of a file, or adds an entry to a directory.
     Append,
     Alter,
 }

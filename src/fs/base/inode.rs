@@ -6,50 +6,57 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-/// An inode's number. It never changes, and is not given out again once the inode is deleted. In
-/// each snapshot the inode has another.
+/// An inode's number. It never changes, and is not reused once the inode is deleted. In each
+/// snapshot the inode has a different number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct InodeId(pub u64);
 
 impl InodeId {
     /// The root directory.
     pub const ROOT: Self = Self(1);
-    /// The directory that has a name for each snapshot, once there has been one.
+    /// The directory `.twillfs/snapshots`, which exists once the pool has had a snapshot or a
+    /// schedule.
     pub const SNAPSHOTS: Self = Self(2).in_snapshot(1);
-    /// The directory that holds that one. It is found in the root, and not listed there.
-    pub(in crate::fs) const HIDDEN: Self = Self(1).in_snapshot(1);
+    /// The control directory, `.twillfs`. It can be looked up in the root, but is not listed there.
+    pub(in crate::fs) const CONTROL_DIRECTORY: Self = Self(1).in_snapshot(1);
 
-    /// The bits above these are the number of a snapshot, or zero.
-    const OWN_BITS: u32 = 42;
-    pub(in crate::fs) const LIMIT: Self = Self(1 << Self::OWN_BITS);
-    pub(in crate::fs) const SNAPSHOT_NUMBERS: Range<u64> = 2..1 << (u64::BITS - Self::OWN_BITS);
+    /// The width of an inode's number in the live tree. The higher bits are the number of a
+    /// snapshot, or zero.
+    const LIVE_ID_BITS: u32 = 42;
+    pub(in crate::fs) const LIMIT: Self = Self(1 << Self::LIVE_ID_BITS);
+    pub(in crate::fs) const SNAPSHOT_NUMBERS: Range<u64> = 2..1 << (u64::BITS - Self::LIVE_ID_BITS);
 
-    /// Whether it is in a snapshot, or one of the two directories that lead to them.
+    /// Whether the inode is in a snapshot, or is `.twillfs` or `.twillfs/snapshots`.
     pub fn is_in_snapshot(self) -> bool {
         self >= Self::LIMIT
     }
 
-    /// Its number in the live tree, which it has in every snapshot but for the bits above.
+    /// The inode's number in the live tree, which is also its number in the rows.
     pub(crate) fn own(self) -> Self {
         self.split().1
     }
 
+    /// Whether it is `.twillfs` or `.twillfs/snapshots`, which have no rows.
     pub(crate) fn leads_to_snapshots(self) -> bool {
-        self == Self::SNAPSHOTS || self == Self::HIDDEN
+        self == Self::SNAPSHOTS || self == Self::CONTROL_DIRECTORY
     }
 
     pub(in crate::fs) const fn in_snapshot(self, number: u64) -> Self {
-        Self(number << Self::OWN_BITS | self.0)
+        Self(number << Self::LIVE_ID_BITS | self.0)
     }
 
-    /// This, as the rows number it, in the tree that `other` is in.
-    pub(in crate::fs) fn beside(self, other: Self) -> Self {
-        self.in_snapshot(other.0 >> Self::OWN_BITS)
+    /// Turns a number from the rows into the number in the tree, live or a snapshot, that `other`
+    /// is in.
+    pub(in crate::fs) fn in_same_tree_as(self, other: Self) -> Self {
+        self.in_snapshot(other.0 >> Self::LIVE_ID_BITS)
     }
 
-    /// The number of its snapshot, and its own as the rows have it.
+    /// The number of the inode's snapshot, if any, and the inode's number in the live tree.
     pub(in crate::fs) fn split(self) -> (Option<u64>, Self) {
-        (self.is_in_snapshot().then_some(self.0 >> Self::OWN_BITS), Self(self.0 % Self::LIMIT.0))
+        (
+            self.is_in_snapshot().then_some(self.0 >> Self::LIVE_ID_BITS),
+            Self(self.0 % Self::LIMIT.0),
+        )
     }
 }
 

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 
 use super::tables::{DeletedSnapshots, LastSnapshot, Rollback, ScheduleState, ScheduleStates};
 use super::tables::{Schedules, SnapshotRecord, Snapshots};
-use crate::catalog::{Changed, RowKey, Rows, Version};
+use crate::backend::{Host, Limits};
+use crate::catalog::{RowKey, Rows, Version};
 use crate::fs::{Error, InodeId, Result};
 use crate::pool::Fault;
 use crate::store::Store;
@@ -23,9 +24,9 @@ pub struct Snapshot {
     pub name: OsString,
     /// When it was taken.
     pub created: SystemTime,
-    /// Whether the [`Schedule`](super::Schedule) took it, and so may delete it.
+    /// Whether the [`Schedule`](crate::fs::Schedule) took it, and so may delete it.
     pub is_scheduled: bool,
-    /// Its root directory. What lies below is read like any other file.
+    /// Its root directory. The files below it are read like any others.
     pub root: InodeId,
 }
 
@@ -33,34 +34,35 @@ pub struct Snapshot {
 pub(crate) struct SnapshotList {
     by_number: BTreeMap<u64, SnapshotRecord>,
     by_name: HashMap<Vec<u8>, u64>,
-    /// The highest number that has been given out.
+    /// The highest number that a snapshot has had.
     pub last_number: u64,
-    /// The deleted snapshots that may have versions left to free all have this number or a higher one.
+    /// No deleted snapshot with a lower number has versions left to free. `None` if none has.
     pub deleted_from: Option<u64>,
-    /// The snapshot that the tree is being set back to.
+    /// The target of an unfinished rollback.
     pub rollback: Option<u64>,
     pub rollback_awaits_space: bool,
     /// The hourly, daily, weekly and monthly counts. `None` if the pool has never had a schedule.
     pub schedule: Option<[u32; 4]>,
     pub schedule_state: ScheduleState,
     /// When a program last used each snapshot, by the wall clock and by the uptime.
-    pub last_uses: Mutex<HashMap<u64, (SystemTime, Duration)>>,
-    /// When one was last added or removed, or else the pool opened.
+    last_uses: Mutex<HashMap<u64, (SystemTime, Duration)>>,
+    /// When a snapshot was last added or removed, or else when the pool was opened.
     pub changed: SystemTime,
 }
 
 impl SnapshotList {
     pub fn load(store: &Store) -> Result<Self> {
         let (rows, now) = (store.catalog(), store.pool().host().now());
+        let last_number = rows.get::<LastSnapshot>(&())?.unwrap_or(0);
         let mut list = Self {
             by_number: BTreeMap::new(),
             by_name: HashMap::new(),
-            last_number: InodeId::SNAPSHOT_NUMBERS.start - 1,
-            deleted_from: None,
-            rollback: None,
+            last_number: last_number.max(InodeId::SNAPSHOT_NUMBERS.start - 1),
+            deleted_from: rows.scan::<DeletedSnapshots>(.., 1)?.pop().map(|(number, _)| number),
+            rollback: rows.get::<Rollback>(&())?,
             rollback_awaits_space: false,
-            schedule: None,
-            schedule_state: ScheduleState::default(),
+            schedule: rows.get::<Schedules>(&())?,
+            schedule_state: rows.get::<ScheduleStates>(&())?.unwrap_or_default(),
             last_uses: Mutex::default(),
             changed: now,
         };
@@ -70,11 +72,6 @@ impl SnapshotList {
             }
             list.insert(number, record, now);
         }
-        list.last_number = list.last_number.max(rows.get::<LastSnapshot>(&())?.unwrap_or(0));
-        list.deleted_from = rows.scan::<DeletedSnapshots>(.., 1)?.pop().map(|(number, _)| number);
-        list.rollback = rows.get::<Rollback>(&())?;
-        list.schedule = rows.get::<Schedules>(&())?;
-        list.schedule_state = rows.get::<ScheduleStates>(&())?.unwrap_or_default();
         Ok(list)
     }
 
@@ -96,6 +93,32 @@ impl SnapshotList {
         self.last_number >= InodeId::SNAPSHOT_NUMBERS.start || self.schedule.is_some()
     }
 
+    /// The snapshot as of which an inode's rows are read, if any, and the inode's number in them.
+    pub fn locate(&self, id: InodeId) -> Result<(Option<u64>, InodeId)> {
+        if id.leads_to_snapshots() {
+            return Err(Error::IsDirectory);
+        }
+        let (number, live_id) = id.split();
+        match number.or(self.rollback) {
+            Some(number) if live_id >= self.first_new_inode(number)? => Err(Error::Stale),
+            number => Ok((number, live_id)),
+        }
+    }
+
+    pub fn note_use(&self, number: u64, host: &dyn Host) {
+        if self.by_number.contains_key(&number) {
+            self.last_uses.lock().insert(number, (host.now(), host.uptime()));
+        }
+    }
+
+    pub fn was_used_recently(&self, number: u64, host: &dyn Host, limits: &Limits) -> bool {
+        self.last_uses.lock().get(&number).is_some_and(|&(time, uptime)| {
+            let elapsed = host.now().duration_since(time).unwrap_or_else(|early| early.duration());
+            elapsed < limits.snapshot_use_period
+                || host.uptime() < uptime + limits.snapshot_use_uptime
+        })
+    }
+
     pub fn count(&self) -> usize {
         self.by_number.len()
     }
@@ -104,7 +127,7 @@ impl SnapshotList {
         self.by_name.get(name.as_bytes()).copied().ok_or(Error::NoSnapshot)
     }
 
-    /// Those with `number` or a higher one, oldest first, each with its number.
+    /// The snapshots numbered `number` or higher, oldest first, each with its number.
     pub fn from(&self, number: u64) -> impl DoubleEndedIterator<Item = (u64, Snapshot)> {
         self.by_number.range(number..).map(|(&number, record)| {
             let snapshot = Snapshot {
@@ -117,24 +140,24 @@ impl SnapshotList {
         })
     }
 
-    /// The first inode that was made after a snapshot.
-    pub fn first_later(&self, number: u64) -> Result<InodeId> {
-        self.by_number.get(&number).map(|record| record.first_later).ok_or(Error::Stale)
+    /// The first inode that was created after a snapshot.
+    pub fn first_new_inode(&self, number: u64) -> Result<InodeId> {
+        self.by_number.get(&number).map(|record| record.first_new_inode).ok_or(Error::Stale)
     }
 
-    /// The newest one's number, and the first inode that was made after it.
+    /// The newest snapshot's number, and the first inode that was created after that snapshot.
     pub fn newest(&self) -> Option<(u64, InodeId)> {
-        self.by_number.last_key_value().map(|(number, record)| (*number, record.first_later))
+        self.by_number.last_key_value().map(|(number, record)| (*number, record.first_new_inode))
     }
 
-    /// The number and the time of the newest one that the schedule took.
+    /// The number and the time of the newest scheduled snapshot.
     pub fn newest_scheduled(&self) -> Option<(u64, SystemTime)> {
         let newest = self.by_number.iter().rfind(|(_, record)| record.is_scheduled);
         newest.map(|(number, record)| (*number, record.created.into()))
     }
 
-    /// The numbers that versions got from the snapshot `number` until the next that is still there.
-    pub fn era_of(&self, number: u64) -> Range<u64> {
+    /// The numbers of the versions saved between the snapshot `number` and the next existing one.
+    pub fn version_numbers_of(&self, number: u64) -> Range<u64> {
         let next = self.by_number.range(number.saturating_add(1)..).next();
         number..next.map_or(u64::MAX, |(next, _)| *next)
     }
@@ -142,7 +165,9 @@ impl SnapshotList {
     /// The numbers up to `last` of the snapshots that an inode is part of, newest first.
     pub fn with_inode(&self, inode: InodeId, last: u64) -> impl Iterator<Item = u64> {
         let older = self.by_number.range(..=last).rev();
-        older.take_while(move |(_, it)| inode < it.first_later).map(|(number, _)| *number)
+        older
+            .take_while(move |(_, record)| inode < record.first_new_inode)
+            .map(|(number, _)| *number)
     }
 
     pub fn newest_with(&self, inode: InodeId, last: u64) -> Option<u64> {
@@ -151,15 +176,15 @@ impl SnapshotList {
 
     /// Whether any snapshot shows the version of a row that has this number.
     pub fn shows(&self, rows: &impl Rows, key: &RowKey, version: u64) -> Result<bool> {
-        // Searching backwards from the version would step over all those that have just been freed.
+        // Searching backwards from the version would step over all the versions just freed.
         let Some(newest) = self.newest_with(key.first_part().unwrap_or(InodeId(0)), version) else {
             return Ok(false);
         };
         Ok(Version::find(rows, key, newest)?.is_some_and(|shown| shown.number == version))
     }
 
-    /// The numbers of the snapshots that show a row's version, or with none the row itself, if any
-    /// does. The range may begin with snapshots that are older than the row's inode.
+    /// The numbers of the snapshots that show a version of a row, or the live row if `version` is
+    /// `None`. The range may begin with snapshots that are older than the row's inode.
     pub fn showing(
         &self,
         rows: &impl Rows,
@@ -171,48 +196,8 @@ impl SnapshotList {
         let Some(last) = self.newest_with(inode, version) else {
             return Ok(None);
         };
-        let first = Version::before(rows, key, version)?.map_or(0, |it| self.era_of(it).end);
+        let first = Version::before(rows, key, version)?
+            .map_or(0, |older| self.version_numbers_of(older).end);
         Ok(Some(first..=last).filter(|numbers| !numbers.is_empty()))
-    }
-}
-
-/// A walk through the versions whose numbers lie in a range, by number and then by key.
-pub(crate) struct VersionWalk {
-    pub next: (u64, RowKey),
-    pub end_number: u64,
-}
-
-impl VersionWalk {
-    pub fn during(numbers: Range<u64>) -> Self {
-        Self { next: (numbers.start, RowKey::default()), end_number: numbers.end }
-    }
-
-    /// The next few, and none only at the end.
-    pub fn take(&mut self, rows: &impl Rows, limit: usize) -> Result<Vec<(u64, RowKey)>> {
-        let range = self.next.clone()..(self.end_number, RowKey::default());
-        let found: Vec<_> =
-            rows.scan::<Changed>(range, limit)?.into_iter().map(|it| it.0).collect();
-        found.last().inspect(|(number, key)| self.next = (*number, key.next()));
-        Ok(found)
-    }
-
-    /// Those of the next few that belong to one table, or `None` at the end. It passes over the other
-    /// tables without reading them all.
-    pub fn take_of(
-        &mut self,
-        rows: &impl Rows,
-        tag: u8,
-        limit: usize,
-    ) -> Result<Option<Vec<(u64, RowKey)>>> {
-        let mut found = self.take(rows, limit)?;
-        let Some((number, last)) = found.last() else {
-            return Ok(None);
-        };
-        if last.tag() != Some(tag) {
-            let number = number + u64::from(last.tag() > Some(tag));
-            self.next = (number, RowKey::starting(tag, &()));
-        }
-        found.retain(|(_, key)| key.tag() == Some(tag));
-        Ok(Some(found))
     }
 }

@@ -1,12 +1,38 @@
-//! Tables that most pools never use, and that then cost no lookup.
+//! What is kept in memory about the tables, so that common operations need not look it up.
 
 use std::marker::PhantomData;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use super::tables::{Flags, InodeFloor, Inodes, ShareTotals};
 use crate::catalog::{RowKey, Rows, Table, Versions};
-use crate::fs::Result;
+use crate::fs::{InodeId, Result};
 
-/// Remembers whether the table `T` may have a row, in the live tree or in a snapshot.
+pub(crate) struct TableSummary {
+    /// Above the number of every inode, present or deleted.
+    next_inode: AtomicU64,
+    pub flags: OptionalTable<Flags>,
+    pub share_totals: OptionalTable<ShareTotals>,
+}
+
+impl TableSummary {
+    pub fn load(rows: &impl Rows) -> Result<Self> {
+        let floor = rows.get::<InodeFloor>(&())?.unwrap_or(InodeId::ROOT);
+        let after_last = rows.last::<Inodes>(..)?.map_or(0, |(id, _)| id.0.saturating_add(1));
+        let (flags, share_totals) = (OptionalTable::load(rows), OptionalTable::load(rows));
+        Ok(Self { next_inode: floor.0.max(after_last).into(), flags, share_totals })
+    }
+
+    pub fn next_inode(&self) -> InodeId {
+        InodeId(self.next_inode.load(Relaxed))
+    }
+
+    pub fn allocate_inode(&self) -> InodeId {
+        InodeId(self.next_inode.fetch_add(1, Relaxed))
+    }
+}
+
+/// A table that most pools never use. It costs no lookup until it has a row, in the live tree or in
+/// a snapshot.
 pub(crate) struct OptionalTable<T> {
     may_have_rows: AtomicBool,
     table: PhantomData<T>,
@@ -14,7 +40,7 @@ pub(crate) struct OptionalTable<T> {
 
 impl<T: Table> OptionalTable<T> {
     /// A table that cannot be read counts as used, so the calls that need it report the error.
-    pub fn load(rows: &impl Rows) -> Self {
+    fn load(rows: &impl Rows) -> Self {
         let first_version = |tag| (RowKey::starting(tag, &()), 0);
         let versions = first_version(T::TAG)..first_version(T::TAG + 1);
         let is_empty = matches!(rows.last::<T>(..), Ok(None))

@@ -2,209 +2,97 @@
 //!
 //! This is on-disk format: values are encoded by position, so fields and variants keep their order.
 
-use std::ops::{Bound, RangeInclusive};
+use std::ops::{Bound, RangeBounds, RangeInclusive};
 
 use serde::{Deserialize, Serialize};
 
-use super::timestamp::Timestamp;
-use crate::catalog::{Key, RowKey, Rows, Table, count};
-use crate::fs::{Error, FileFlags, InodeId, Kind, Result};
-use crate::store::{Address, Transaction};
+use crate::catalog::{Key, RowKey, Rows, Salvage, Table, count};
+use crate::fs::{Error, FileFlags, InodeId, Kind, Result, Timestamp};
+use crate::pool::Fault;
+use crate::store::{self, Address};
 
-/// Every inode.
-pub(crate) struct Inodes;
+/// Declares each `Name = tag: key => value` as a [`Table`].
+macro_rules! tables {
+    ($(
+        $(#[$doc:meta])*
+        $name:ident = $tag:literal $(, version $version:literal)?: $key:ty => $value:ty;
+    )*) => {
+        $(
+            $(#[$doc])*
+            pub(crate) struct $name;
 
-impl Table for Inodes {
-    const TAG: u8 = 16;
-    const VERSION: u8 = 2;
-    type Key = InodeId;
-    type Value = Inode;
+            impl Table for $name {
+                const TAG: u8 = $tag;
+                $(const VERSION: u8 = $version;)?
+                type Key = $key;
+                type Value = $value;
+            }
+        )*
+
+        /// Deletes the rows of all these tables that cannot be decoded.
+        pub(crate) fn drop_malformed_rows(rows: &Salvage) -> Result<(), Fault> {
+            $(rows.drop_malformed::<$name>()?;)*
+            Ok(())
+        }
+    };
 }
 
-/// A number above that of every deleted inode, so that none is used again.
-pub(crate) struct InodeFloor;
-
-impl Table for InodeFloor {
-    const TAG: u8 = 17;
-    type Key = ();
-    type Value = InodeId;
-}
-
-/// (directory, name) to the inode and the entry's cookie.
-pub(crate) struct Entries;
-
-impl Table for Entries {
-    const TAG: u8 = 18;
-    type Key = (InodeId, Vec<u8>);
-    type Value = Entry;
-}
-
-/// (directory, cookie) to the inode and its name: the same entries, in the order they are listed.
-pub(crate) struct Listing;
-
-impl Table for Listing {
-    const TAG: u8 = 19;
-    type Key = Place;
-    type Value = (InodeId, Vec<u8>);
-}
-
-/// (inode, directory, cookie) for each name of an inode other than its [`Inode::home`].
-pub(crate) struct HardLinks;
-
-impl Table for HardLinks {
-    const TAG: u8 = 20;
-    type Key = (InodeId, InodeId, u64);
-    type Value = ();
-}
-
-/// (file, offset) to the address or alias, and the length, of the bytes there. Extents never overlap.
-pub(crate) struct Extents;
-
-impl Table for Extents {
-    const TAG: u8 = 21;
-    type Key = (InodeId, u64);
-    type Value = (Address, u64);
-}
-
-/// (address or alias, file, offset) to the length: every extent and share again, found from its
-/// bytes. For a version of an extent, the file is numbered as in the snapshot with that number.
-pub(crate) struct Owners;
-
-impl Table for Owners {
-    const TAG: u8 = 22;
-    type Key = (Address, InodeId, u64);
-    type Value = u64;
-}
-
-/// The target of each symbolic link.
-pub(crate) struct Targets;
-
-impl Table for Targets {
-    const TAG: u8 = 23;
-    type Key = InodeId;
-    type Value = Vec<u8>;
-}
-
-/// (inode, name) to the value of an extended attribute.
-pub(crate) struct Xattrs;
-
-impl Table for Xattrs {
-    const TAG: u8 = 24;
-    type Key = (InodeId, Vec<u8>);
-    type Value = Vec<u8>;
-}
-
-/// Inodes with no name, kept only while they are in use.
-pub(crate) struct Orphans;
-
-impl Table for Orphans {
-    const TAG: u8 = 25;
-    type Key = InodeId;
-    type Value = ();
-}
-
-/// Files, truncated or deleted, that still have extents beyond their end, to the offset at which
-/// the first of those starts.
-pub(crate) struct Trims;
-
-impl Table for Trims {
-    const TAG: u8 = 26;
-    type Key = InodeId;
-    type Value = u64;
-}
-
-/// The flags of each inode that has any.
-pub(crate) struct Flags;
-
-impl Table for Flags {
-    const TAG: u8 = 27;
-    type Key = InodeId;
-    type Value = FileFlags;
-}
-
-/// The first alias of each share to its address and length, and to how many extents of files and
-/// of snapshots hold it.
-pub(crate) struct Shares;
-
-impl Table for Shares {
-    const TAG: u8 = 28;
-    type Key = u64;
-    type Value = (Address, u64, u64, u64);
-}
-
-/// The length of each share times the files' extents that hold it but one, and the length of those
-/// that only snapshots hold. No row means that both are 0.
-pub(crate) struct ShareTotals;
-
-impl Table for ShareTotals {
-    const TAG: u8 = 29;
-    type Key = ();
-    type Value = [u64; 2];
-}
-
-/// Each snapshot, by its number.
-pub(crate) struct Snapshots;
-
-impl Table for Snapshots {
-    const TAG: u8 = 34;
-    const VERSION: u8 = 2;
-    type Key = u64;
-    type Value = SnapshotRecord;
-}
-
-/// The highest number that a snapshot has had.
-pub(crate) struct LastSnapshot;
-
-impl Table for LastSnapshot {
-    const TAG: u8 = 35;
-    type Key = ();
-    type Value = u64;
-}
-
-/// Snapshots that have been deleted, to the key of `Changed` from which their versions are yet to be
-/// looked at.
-pub(crate) struct DeletedSnapshots;
-
-impl Table for DeletedSnapshots {
-    const TAG: u8 = 36;
-    type Key = u64;
-    type Value = (u64, RowKey);
-}
-
-/// The snapshot that the tree is being returned to. Until that is done, the tree is that snapshot's.
-pub(crate) struct Rollback;
-
-impl Table for Rollback {
-    const TAG: u8 = 37;
-    type Key = ();
-    type Value = u64;
-}
-
-/// How many hourly, daily, weekly and monthly snapshots to keep.
-pub(crate) struct Schedules;
-
-impl Table for Schedules {
-    const TAG: u8 = 38;
-    type Key = ();
-    type Value = [u32; 4];
-}
-
-/// The rest of the schedule. No row means the default.
-pub(crate) struct ScheduleStates;
-
-impl Table for ScheduleStates {
-    const TAG: u8 = 39;
-    type Key = ();
-    type Value = ScheduleState;
+tables! {
+    /// Every inode.
+    Inodes = 16, version 2: InodeId => Inode;
+    /// A number above that of every deleted inode, so that no number is reused.
+    InodeFloor = 17: () => InodeId;
+    /// (directory, name) to the inode and the entry's cookie.
+    Entries = 18: (InodeId, Vec<u8>) => Entry;
+    /// The same entries in the order of a listing, to the inode and its name.
+    Listing = 19: ListingKey => (InodeId, Vec<u8>);
+    /// (inode, directory, cookie) for each name of an inode other than its [`Inode::primary_name`].
+    HardLinks = 20: (InodeId, InodeId, u64) => ();
+    /// (file, offset) to the address or alias, and the length, of the bytes there. Extents never
+    /// overlap.
+    Extents = 21: (InodeId, u64) => (Address, u64);
+    /// The reverse index of extents and shares: (address or alias, file, offset) to the length. For
+    /// a version of an extent, the file is numbered as in the snapshot with the version's number.
+    Owners = 22: (Address, InodeId, u64) => u64;
+    /// The target of each symbolic link.
+    Targets = 23: InodeId => Vec<u8>;
+    /// (inode, name) to the value of an extended attribute.
+    Xattrs = 24: (InodeId, Vec<u8>) => Vec<u8>;
+    /// Inodes with no name, kept only while they are in use.
+    Orphans = 25: InodeId => ();
+    /// Truncated or deleted files that still have extents beyond their end, to the offset of the
+    /// first such extent.
+    Trims = 26: InodeId => u64;
+    /// The flags of each inode that has any.
+    Flags = 27: InodeId => FileFlags;
+    /// The first alias of each share to its address, its length, and its numbers of references from
+    /// files and from snapshots.
+    Shares = 28: u64 => (Address, u64, u64, u64);
+    /// The bytes that sharing between files saves, and the bytes that only snapshots refer to. No
+    /// row means that both are 0.
+    ShareTotals = 29: () => [u64; 2];
+    /// Each snapshot, by its number.
+    Snapshots = 34, version 2: u64 => SnapshotRecord;
+    /// The highest number that a snapshot has had.
+    LastSnapshot = 35: () => u64;
+    /// Each deleted snapshot, to the key of `Changed` at which freeing its versions resumes.
+    DeletedSnapshots = 36: u64 => (u64, RowKey);
+    /// The target of an unfinished rollback. Until that ends, the tree is read as that snapshot.
+    Rollback = 37: () => u64;
+    /// How many hourly, daily, weekly and monthly snapshots to keep.
+    Schedules = 38: () => [u32; 4];
+    /// The rest of the schedule. No row means the default.
+    ScheduleStates = 39: () => ScheduleState;
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct ScheduleState {
     /// How many yearly snapshots to keep.
     pub yearly: u32,
-    /// Since when a snapshot has been due and could not be taken.
+    /// When a scheduled snapshot first became due and could not be taken.
     pub overdue_since: Option<Timestamp>,
-    /// The last hour, day, week, month and year in which a snapshot of that kind was deleted for its age.
+    /// The last hour, day, week, month and year in which a snapshot of that kind was deleted for
+    /// its age.
     pub aged_out_in: [Option<i64>; 5],
 }
 
@@ -227,12 +115,13 @@ pub(crate) struct SnapshotRecord {
     pub name: Vec<u8>,
     pub created: Timestamp,
     pub is_scheduled: bool,
-    /// Inodes from this on were made later, so it needs no versions of their rows.
-    pub first_later: InodeId,
+    /// Inodes with this number or a higher one were created after the snapshot, so their rows need
+    /// no versions for it.
+    pub first_new_inode: InodeId,
 }
 
 /// Where a name is listed: a directory and a cookie.
-pub(crate) type Place = (InodeId, u64);
+pub(crate) type ListingKey = (InodeId, u64);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Entry {
@@ -240,22 +129,22 @@ pub(crate) struct Entry {
     pub cookie: u64,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Inode {
     pub kind: Kind,
     pub permissions: u16,
     pub uid: u32,
     pub gid: u32,
-    /// Its names; for a directory also `.` and the `..` of each subdirectory.
+    /// The link count: its names, and for a directory also `.` and the `..` of each subdirectory.
     pub links: u32,
     /// One of its names. The root and orphans have none.
-    pub home: Option<Place>,
+    pub primary_name: Option<ListingKey>,
     pub size_bytes: u64,
     /// The total length of its extents.
     #[serde(deserialize_with = "count")]
     pub stored_bytes: u64,
     pub device: u32,
-    /// The cookie that a directory gave out last.
+    /// The highest cookie that a directory has assigned.
     #[serde(deserialize_with = "count")]
     pub last_cookie: u64,
     pub xattr_count: u16,
@@ -266,7 +155,8 @@ pub(crate) struct Inode {
 }
 
 impl Inode {
-    /// Only a change comes here with an inode of a snapshot: readers go by its number in the rows.
+    /// Fails for an inode of a snapshot. Only a change passes such a number here, since readers use
+    /// the number in the rows.
     pub fn load(rows: &impl Rows, id: InodeId) -> Result<Self> {
         if id.is_in_snapshot() {
             return Err(Error::InSnapshot);
@@ -296,7 +186,7 @@ impl Inode {
         }
     }
 
-    pub fn save(&self, txn: &mut Transaction, id: InodeId) {
+    pub fn save(&self, txn: &mut store::Transaction, id: InodeId) {
         txn.put::<Inodes>(&id, self);
     }
 
@@ -309,6 +199,11 @@ impl Inode {
         self.modified = now;
         self.changed = now;
     }
+}
+
+/// Whether the inode exists and is a directory.
+pub(crate) fn is_directory(rows: &impl Rows, id: InodeId) -> Result<bool, Fault> {
+    Ok(rows.get::<Inodes>(&id)?.is_some_and(|inode| inode.is_directory()))
 }
 
 impl Key for InodeId {
@@ -326,12 +221,13 @@ pub(crate) fn hard_links_of(id: InodeId) -> RangeInclusive<(InodeId, InodeId, u6
     (id, InodeId(0), 0)..=(id, InodeId(u64::MAX), u64::MAX)
 }
 
-/// Visits the rows from `start` to `end` a batch at a time, so that `visit` may change the table.
+/// Visits the rows of `range` a batch at a time, so that `visit` may change the table.
 pub(crate) fn for_each_row<T: Table<Key: Clone>>(
     rows: &impl Rows,
-    (mut start, end): (Bound<T::Key>, Bound<T::Key>),
+    range: impl RangeBounds<T::Key>,
     mut visit: impl FnMut(T::Key, T::Value) -> Result<()>,
 ) -> Result<()> {
+    let (mut start, end) = (range.start_bound().cloned(), range.end_bound().cloned());
     let batch_rows = rows.limits().batch_rows;
     loop {
         let batch = rows.scan::<T>((start, end.clone()), batch_rows)?;
@@ -344,9 +240,4 @@ pub(crate) fn for_each_row<T: Table<Key: Clone>>(
             None => return Ok(()),
         }
     }
-}
-
-/// The bounds of a whole table, for [`for_each_row`].
-pub(crate) fn everything<K>() -> (Bound<K>, Bound<K>) {
-    (Bound::Unbounded, Bound::Unbounded)
 }

@@ -5,10 +5,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 /// A `timespec`: the nanoseconds count forward from the second, also before 1970.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Timestamp {
-    seconds: i64,
-    nanoseconds: u32,
+    pub seconds: i64,
+    pub nanoseconds: u32,
 }
 
 const NANOSECONDS_PER_SECOND: i128 = 1_000_000_000;

@@ -1,64 +1,56 @@
-//! Changing the tree while snapshots go on showing it as it was.
+//! Changing the tree while snapshots keep showing it as it was.
 //!
-//! The first change to a row after the newest snapshot leaves a version of it. For an extent that was
-//! there, `shares::keep` does so beforehand, since its bytes have to stay too. For all else it is done
-//! here, as the transaction ends.
+//! The first change to a row after the newest snapshot saves a version of that row. For an existing
+//! extent, `shares::preserve` does so beforehand, since its bytes have to stay too. All other
+//! versions are saved here, as the transaction ends.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::snapshot_list::SnapshotList;
-use super::summary::OptionalTable;
-use super::tables::{Extents, ShareTotals, TREE_TAGS};
-use crate::catalog::{Catalog, RowKey, Rows, Source, Table, Version};
-use crate::fs::{Filesystem, InodeId, Result};
+use super::summary::TableSummary;
+use super::tables::{Extents, Flags, ShareTotals, TREE_TAGS};
+use crate::catalog::{RowKey, Rows, Source, Table, Version};
+use crate::fs::{Edit, FileFlags, InodeId, Result, Timestamp};
 use crate::pool::Fault;
-use crate::store;
+use crate::store::{self, Store};
 
-/// What a catalog that is not cramped has room for in any case.
+/// A catalog that is not low on space always has space for this many bytes of rows.
 pub(crate) const FEW_ROW_BYTES: u64 = 8 << 10;
 
 /// Excludes all views and other transactions. If it is dropped, nothing has happened.
-pub(crate) struct Transaction<'a> {
+pub(crate) struct FsTransaction<'a> {
     inner: store::Transaction<'a>,
-    /// The rows without its changes.
-    before: &'a Catalog,
+    /// Its catalog shows the rows without this transaction's changes.
+    store: &'a Store,
     snapshots: &'a RwLock<SnapshotList>,
-    share_totals: &'a OptionalTable<ShareTotals>,
-    /// The extents that it has split off others. Snapshots show them as if they had been there before.
+    pub summary: &'a TableSummary,
+    /// The extents that it has split off others. Snapshots show them as if they had always existed.
     split_off: Vec<RowKey>,
-    /// The newest snapshot's number, and the first inode that was made after it.
+    /// The newest snapshot's number, and the first inode that was created after that snapshot.
     newest: Option<(u64, InodeId)>,
-    /// Whether the catalog was last found to have no room. `None` if that is not to stop it.
-    was_low_on_space: Option<bool>,
-    /// Whether it adds rows that nothing has reserved room for.
+    /// Whether the catalog was last found to be out of space. `None` skips the check for space.
+    pub was_low_on_space: Option<bool>,
+    /// Whether it adds rows for which no space has been reserved.
     pub needs_space: bool,
     /// To be added to the [`ShareTotals`].
     pub share_growth: [i64; 2],
 }
 
-impl Filesystem {
-    /// Call [`admit`](Self::admit) or one of its kin first.
-    pub(in crate::fs) fn begin(&self) -> Result<Transaction<'_>> {
-        let txn = self.begin_regardless()?;
-        if self.is_rolling_back() {
-            let awaits_space = self.rollback_awaits_space();
-            return Err(if awaits_space { Fault::NoSpace } else { Fault::ReadOnly }.into());
-        }
-        Ok(Transaction { was_low_on_space: Some(self.was_low_on_space.load(Relaxed)), ..txn })
-    }
-
-    /// Begins a transaction that neither a full catalog nor an unfinished rollback stops.
-    pub(in crate::fs) fn begin_regardless(&self) -> Result<Transaction<'_>> {
-        let inner = self.store.begin()?;
-        let (before, newest) = (self.catalog(), self.snapshots.read().newest());
-        Ok(Transaction {
+impl<'a> FsTransaction<'a> {
+    pub fn begin(
+        store: &'a Store,
+        snapshots: &'a RwLock<SnapshotList>,
+        summary: &'a TableSummary,
+    ) -> Result<Self> {
+        let inner = store.begin()?;
+        let newest = snapshots.read().newest();
+        Ok(Self {
             inner,
-            before,
-            snapshots: &self.snapshots,
-            share_totals: &self.share_totals,
+            store,
+            snapshots,
+            summary,
             split_off: Vec::new(),
             newest,
             was_low_on_space: None,
@@ -66,9 +58,31 @@ impl Filesystem {
             share_growth: [0; 2],
         })
     }
-}
 
-impl<'a> Transaction<'a> {
+    pub fn now(&self) -> Timestamp {
+        self.store.pool().host().now().into()
+    }
+
+    pub fn flags(&self, id: InodeId) -> Result<FileFlags> {
+        Ok(self.summary.flags.get(self, &id)?.unwrap_or_default())
+    }
+
+    /// Fails if the inode's flags forbid `edit`. The kernel does not enforce flags on a FUSE mount,
+    /// so every change to a file calls this. Moving bytes between segments changes no file.
+    pub fn permit(&self, id: InodeId, edit: Edit) -> Result<()> {
+        self.flags(id)?.permit(edit)
+    }
+
+    pub fn set_flags(&mut self, id: InodeId, flags: FileFlags) -> Result<()> {
+        if flags != FileFlags::NONE {
+            self.summary.flags.mark_used();
+            self.put::<Flags>(&id, &flags);
+        } else if self.flags(id)? != FileFlags::NONE {
+            self.delete::<Flags>(&id);
+        }
+        Ok(())
+    }
+
     pub fn snapshots(&self) -> RwLockReadGuard<'a, SnapshotList> {
         self.snapshots.read()
     }
@@ -77,16 +91,18 @@ impl<'a> Transaction<'a> {
         self.split_off.push(extent);
     }
 
-    /// The number of the newest snapshot, if that shows the row as it was before this transaction.
+    /// The number of the newest snapshot, if that snapshot still shows the live row.
     pub fn snapshot_needing_version(&self, key: &RowKey) -> Result<Option<u64>> {
-        let is_old = |&(_, first_later): &(u64, InodeId)| key.first_part() < Some(first_later);
+        let is_old =
+            |&(_, first_new_inode): &(u64, InodeId)| key.first_part() < Some(first_new_inode);
         let Some((number, _)) = self.newest.filter(is_old) else {
             return Ok(None);
         };
         Ok(Version::find(self, key, number)?.is_none().then_some(number))
     }
 
-    /// The same for an extent, which it cannot show if this transaction has made it.
+    /// Like [`Self::snapshot_needing_version`], but no snapshot shows an extent that this
+    /// transaction has created.
     pub fn snapshot_needing_extent_version(&self, key: (InodeId, u64)) -> Result<Option<u64>> {
         if self.newest.is_none() {
             return Ok(None);
@@ -94,12 +110,12 @@ impl<'a> Transaction<'a> {
         let row = RowKey::of::<Extents>(&key);
         match self.snapshot_needing_version(&row)? {
             Some(number) if self.split_off.contains(&row) => Ok(Some(number)),
-            Some(number) => Ok(self.before.get::<Extents>(&key)?.map(|_| number)),
+            Some(number) => Ok(self.store.catalog().get::<Extents>(&key)?.map(|_| number)),
             None => Ok(None),
         }
     }
 
-    pub fn keep(&mut self, version: Version) {
+    pub fn save_version(&mut self, version: Version) {
         self.needs_space |= version.value.is_some();
         version.put(self.inner.rows());
     }
@@ -109,18 +125,27 @@ impl<'a> Transaction<'a> {
         self.prepare().map(store::Transaction::apply)
     }
 
-    /// Does all of applying that can fail.
+    /// Like [`apply`](Self::apply), and also updates the list of snapshots before any other
+    /// transaction or view can start.
+    pub fn apply_with(self, update: impl FnOnce(&mut SnapshotList)) -> Result<()> {
+        let (snapshots, txn) = (self.snapshots, self.prepare()?);
+        update(&mut snapshots.write());
+        txn.apply();
+        Ok(())
+    }
+
+    /// Does the part of [`apply`](Self::apply) that can fail.
     pub fn prepare(mut self) -> Result<store::Transaction<'a>> {
         if self.newest.is_some() {
-            self.keep_changed_rows()?;
+            self.save_versions()?;
         }
         let row_bytes = self.inner.rows().put_bytes();
-        let is_in_doubt = self.was_low_on_space.is_some_and(|was| was || row_bytes > FEW_ROW_BYTES);
-        if self.needs_space && is_in_doubt && !self.before.has_space_for(row_bytes) {
+        let must_check = self.was_low_on_space.is_some_and(|was| was || row_bytes > FEW_ROW_BYTES);
+        if self.needs_space && must_check && !self.store.catalog().has_space_for(row_bytes) {
             return Err(Fault::NoSpace.into());
         }
         if self.share_growth != [0; 2] {
-            self.share_totals.mark_used();
+            self.summary.share_totals.mark_used();
             let totals = self.get::<ShareTotals>(&())?.unwrap_or_default();
             match [0, 1].map(|at| totals[at].saturating_add_signed(self.share_growth[at])) {
                 [0, 0] => self.delete::<ShareTotals>(&()),
@@ -130,22 +155,22 @@ impl<'a> Transaction<'a> {
         Ok(self.inner)
     }
 
-    fn keep_changed_rows(&mut self) -> Result<()> {
+    fn save_versions(&mut self) -> Result<()> {
         for key in self.inner.rows().changed_keys(&TREE_TAGS) {
             let Some(number) = self.snapshot_needing_version(&key)? else { continue };
-            let value = key.read(self.before)?;
-            // An extent that has not been kept has only been split, or given aliases for its bytes.
+            let value = key.read(self.store.catalog().as_ref())?;
+            // An extent that changed without a version has only been split, or been given aliases.
             let has_same_bytes = key.tag() == Some(Extents::TAG)
                 && (value.is_some() || self.split_off.contains(&key));
             if !has_same_bytes && value != key.read(self)? {
-                self.keep(Version { key, number, value });
+                self.save_version(Version { key, number, value });
             }
         }
         Ok(())
     }
 }
 
-impl<'a> Deref for Transaction<'a> {
+impl<'a> Deref for FsTransaction<'a> {
     type Target = store::Transaction<'a>;
 
     fn deref(&self) -> &Self::Target {
@@ -153,13 +178,13 @@ impl<'a> Deref for Transaction<'a> {
     }
 }
 
-impl DerefMut for Transaction<'_> {
+impl DerefMut for FsTransaction<'_> {
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.inner
     }
 }
 
-impl Rows for Transaction<'_> {
+impl Rows for FsTransaction<'_> {
     fn source(&self) -> Source<'_> {
         self.inner.source()
     }

@@ -4,20 +4,19 @@ use std::ops::Range;
 
 use super::extents::Extent;
 use super::overlap::Overlap;
-use super::write::end_of;
+use super::write::{end_of, save_changed_file};
 use crate::catalog::{AsOf, Rows};
-use crate::fs::base::tables::Inode;
-use crate::fs::base::transaction::Transaction;
-use crate::fs::{Edit, Error, Filesystem, InodeId, Result};
+use crate::fs::tables::Inode;
+use crate::fs::{Edit, Error, Filesystem, FsTransaction, InodeId, Result};
 
 impl Filesystem {
-    /// Copies a range of a file to `offset` of another, or of the same, and returns how much: less
-    /// than the range only if the source ends first. Holes stay holes. The source may be in a
-    /// snapshot.
+    /// Copies a range of a file to `offset` of the same or another file. Returns the length copied,
+    /// which is less than the range only if the source ends first. Holes stay holes. The source may
+    /// be in a snapshot.
     ///
-    /// No data is read or written. The two share the bytes until either is changed, so those take
-    /// space once, and damage beyond parity harms both. A long copy is made in steps, so a failure
-    /// may leave its beginning made.
+    /// No data is read or written. The two files share the bytes until either is changed, so the
+    /// bytes take space once, and damage beyond parity affects both. A long copy runs in steps, so
+    /// a failure may leave its beginning copied.
     pub fn copy_range(
         &self,
         (source, range): (InodeId, Range<u64>),
@@ -34,8 +33,8 @@ impl Filesystem {
         }
     }
 
-    /// Takes the first step of [`copy_range`](Self::copy_range), and returns how much that copied:
-    /// zero only if there is nothing to copy. If it fails, nothing has changed.
+    /// Takes the first step of [`copy_range`](Self::copy_range). Returns the length copied, which
+    /// is zero only if there is nothing to copy. If it fails, nothing has changed.
     pub(crate) fn copy_some(
         &self,
         (source, mut range): (InodeId, Range<u64>),
@@ -54,9 +53,9 @@ impl Filesystem {
         self.admit_rows()?;
 
         let (mut txn, mut inode) = self.begin_on_file(target, end)?;
-        self.permit(&txn, target, Edit::append_if(offset >= inode.size_bytes))?;
+        txn.permit(target, Edit::append_if(offset >= inode.size_bytes))?;
         let replaced = Overlap::find(&txn, target, offset..end)?.range;
-        let (number, source) = self.locate(source)?;
+        let (number, source) = txn.snapshots().locate(source)?;
         let size_bytes = Inode::load_file(&AsOf { rows: &txn, number }, source)?.size_bytes;
         range.end = size_bytes.min(range.start + (replaced.end - offset));
         if range.is_empty() {
@@ -78,21 +77,22 @@ impl Filesystem {
             inode.stored_bytes += part.span.len;
         }
         inode.size_bytes = inode.size_bytes.max(offset + copied_bytes);
-        self.save_changed_file(&mut txn, target, inode)?;
+        save_changed_file(&mut txn, target, inode)?;
         txn.apply()?;
         Ok(copied_bytes)
     }
 }
 
-/// One step's worth of a range, whose bytes all have lasting addresses. `txn` has no changes yet.
+/// The part of a range that one step copies, after allocating any delayed writes in it. `txn` must
+/// have no changes yet.
 fn find_allocated(
-    txn: &mut Transaction,
+    txn: &mut FsTransaction,
     (number, id): (Option<u64>, InodeId),
     range: Range<u64>,
 ) -> Result<Overlap> {
     // A piece that is shared for the first time takes five more rows.
     let pieces = txn.limits().batch_rows.div_ceil(4);
-    let find = |rows: &Transaction| {
+    let find = |rows: &FsTransaction| {
         Overlap::find_at_most(&AsOf { rows, number }, id, range.clone(), pieces)
     };
     let overlap = find(txn)?;

@@ -1,29 +1,29 @@
 //! The map between file offsets and addresses, a row at a time.
 //!
-//! Each extent is one row in `Extents` and one in `Owners`. One whose bytes the store holds back gets
-//! its row in `Owners` when they are laid down. One that has been copied holds an *alias* in place of
-//! an address, which `shares` turns into addresses.
+//! Each extent is one row in `Extents` and one in `Owners`. The extent of a delayed write gets its
+//! row in `Owners` when its address is allocated. An extent that has been copied holds an *alias*
+//! in place of an address, which `shares` translates.
 
 use std::ops::Range;
 
 use crate::catalog::{self, Rows};
-use crate::fs::base::tables::{Extents, Owners};
+use crate::fs::tables::{Extents, Owners};
 use crate::fs::{Error, InodeId, Result};
 use crate::store::{Address, MAX_RUN_BYTES, Position, Span};
 
 /// Extents are merged up to this length. It bounds how far back from an alias the search for its
 /// owners has to start.
 pub(crate) const MAX_EXTENT_BYTES: u64 = 16 << 20;
-const _: () = assert!(MAX_RUN_BYTES <= MAX_EXTENT_BYTES, "a run of held bytes is one extent");
+const _: () = assert!(MAX_RUN_BYTES <= MAX_EXTENT_BYTES, "a run of delayed bytes is one extent");
 
-/// Bytes have as their alias this plus the address that they had when they were first shared.
+/// The alias of a byte is this plus the address that the byte had when it was first shared.
 pub(crate) const FIRST_ALIAS: Address = Address::LIMIT;
 
-/// A run of a file's bytes that lie together in the store.
+/// A range of a file whose bytes are contiguous in the store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Extent {
     pub inode: InodeId,
-    /// Where in the file it starts.
+    /// Its offset in the file.
     pub offset: u64,
     pub span: Span,
 }
@@ -47,7 +47,7 @@ impl Extent {
         (FIRST_ALIAS..FIRST_ALIAS + Address::LIMIT.0).contains(&self.span.start)
     }
 
-    /// The offset just past it.
+    /// The offset just past the extent's last byte.
     pub fn end(self) -> u64 {
         self.offset.saturating_add(self.span.len)
     }
@@ -71,12 +71,12 @@ impl Extent {
         self.within(offset_of(span.start)..offset_of(span.end()))
     }
 
-    /// The two as one extent, if `next` follows on both in the file and in the store.
-    pub fn joined_to(self, next: Self) -> Option<Self> {
+    /// The merged extent, if `next` directly follows this one both in the file and in the store.
+    pub fn merged_with(self, next: Self) -> Option<Self> {
         let span = Span::between(self.span.start, next.span.end());
-        let follows_on = (self.inode, self.end()) == (next.inode, next.offset)
+        let is_contiguous = (self.inode, self.end()) == (next.inode, next.offset)
             && self.span.end() == next.span.start;
-        (follows_on && span.len <= MAX_EXTENT_BYTES).then_some(Self { span, ..self })
+        (is_contiguous && span.len <= MAX_EXTENT_BYTES).then_some(Self { span, ..self })
     }
 
     pub fn put(self, rows: &mut catalog::Transaction) {
@@ -86,8 +86,8 @@ impl Extent {
         }
     }
 
-    /// Leaves of its rows only what lies outside `range`.
-    pub fn cut_out(self, range: Range<u64>, rows: &mut catalog::Transaction) {
+    /// Removes `range` from the extent's rows.
+    pub fn remove_range(self, range: Range<u64>, rows: &mut catalog::Transaction) {
         match self.within(0..range.start) {
             Some(head) => head.put(rows),
             None => self.delete(rows),
@@ -105,13 +105,13 @@ impl Extent {
     }
 }
 
-/// Gives extents the addresses that their bytes were laid down at, and joins those that now follow
-/// one another. It reads nothing, so that a commit cannot fail here.
-pub(crate) fn repoint(rows: &mut catalog::Transaction, laid: &[(Position, Span)]) {
+/// Gives the extents of delayed writes their allocated addresses, and merges those that are now
+/// contiguous. It reads nothing, so that a commit cannot fail here.
+pub(crate) fn repoint(rows: &mut catalog::Transaction, allocated: &[(Position, Span)]) {
     let mut last: Option<Extent> = None;
-    for &(Position { file, offset }, span) in laid {
+    for &(Position { file, offset }, span) in allocated {
         let extent = Extent { inode: InodeId(file), offset, span };
-        match last.and_then(|last| last.joined_to(extent)) {
+        match last.and_then(|last| last.merged_with(extent)) {
             Some(joined) => {
                 rows.delete::<Extents>(&(extent.inode, offset));
                 last = Some(joined);
@@ -123,14 +123,14 @@ pub(crate) fn repoint(rows: &mut catalog::Transaction, laid: &[(Position, Span)]
 }
 
 /// Up to `limit` whole extents and shares that have bytes in `span`, by address.
-pub(crate) fn reaching_into(rows: &impl Rows, span: Span, limit: usize) -> Result<Vec<Extent>> {
-    // Bytes have one owner, so at most one reaches in from before.
+pub(crate) fn owners_in(rows: &impl Rows, span: Span, limit: usize) -> Result<Vec<Extent>> {
+    // Bytes have one owner, so at most one of the owners starts before the span.
     let earliest = Address(span.start.0.saturating_sub(MAX_EXTENT_BYTES));
     let earlier = rows.last::<Owners>(first_key(earliest)..first_key(span.start))?;
     let inside = rows.scan::<Owners>(first_key(span.start)..first_key(span.end()), limit)?;
     let extents: Vec<_> = earlier.into_iter().chain(inside).map(Extent::from_owner).collect();
-    if let Some(absurd) = extents.iter().find(|extent| !extent.is_plausible()) {
-        return Err(Error::Inconsistent(absurd.inode));
+    if let Some(invalid) = extents.iter().find(|extent| !extent.is_plausible()) {
+        return Err(Error::Inconsistent(invalid.inode));
     }
     Ok(extents.into_iter().filter(|extent| extent.stored_in(span).is_some()).take(limit).collect())
 }

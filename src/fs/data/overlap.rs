@@ -1,31 +1,31 @@
 //! The extents that a range of a file touches: finding their bytes, and replacing them.
 //!
-//! Every change to a file's extents is made here, so that they, the shares and the store's count of
-//! live bytes agree after each transaction.
+//! Every change to a file's extents is made here, so that the extents, the shares and the store's
+//! count of live bytes agree after each transaction.
 
 use std::ops::Range;
 
-use super::extents::{Extent, MAX_EXTENT_BYTES};
-use super::shares::SHARES;
-use super::{extents, shares, split};
+use super::extents::{self, Extent, MAX_EXTENT_BYTES};
+use super::shares::{self, SHARES};
+use super::split;
 use crate::catalog::Rows;
-use crate::fs::base::tables::Extents;
-use crate::fs::base::transaction::Transaction;
-use crate::fs::{Error, InodeId, Result};
+use crate::fs::tables::Extents;
+use crate::fs::{Error, FsTransaction, InodeId, Result};
 use crate::store::{Address, Position, Span};
 
-/// The first extents that a range of a file touches: all of them, or a batch. In a snapshot, a batch
-/// may have none, if the live file has many there.
+/// The first batch of the extents that a range of a file touches. In a snapshot the batch may be
+/// empty, if the live file has many extents in the range.
 pub(crate) struct Overlap {
-    /// Whole extents, so the first and the last may reach beyond `range`.
+    /// Whole extents, so the first and the last may extend beyond `range`.
     extents: Vec<Extent>,
-    /// The last extent that could reach `range`. It is not looked for if one starts exactly
-    /// there: a walk that clears a file would step over all its own deletions with every batch.
+    /// The last extent that starts before `range`. It is not looked up if an extent starts exactly
+    /// at the range: a walk that clears a file would otherwise step over all its own deletions with
+    /// every batch.
     earlier: Option<Extent>,
-    /// Their parts within the range, in order.
+    /// The parts of `extents` within the range, in order.
     pieces: Vec<Piece>,
     inode: InodeId,
-    /// The leading part of the range asked for that `extents` accounts for.
+    /// The leading part of the requested range that `extents` covers.
     pub range: Range<u64>,
 }
 
@@ -33,10 +33,10 @@ pub(crate) struct Overlap {
 #[derive(Clone, Copy)]
 pub(crate) struct Piece {
     pub extent: Extent,
-    /// Whether some other extent of a file has these bytes too.
+    /// Whether another extent of a live file refers to these bytes.
     pub is_shared: bool,
-    /// Whether a version of an extent has.
-    is_kept: bool,
+    /// Whether a version of an extent refers to these bytes.
+    is_in_snapshot: bool,
 }
 
 impl Overlap {
@@ -44,7 +44,7 @@ impl Overlap {
         Self::find_at_most(rows, inode, range, rows.limits().batch_rows)
     }
 
-    /// The same for a batch of about `limit` pieces.
+    /// Like [`find`](Self::find), for a batch of about `limit` pieces.
     pub fn find_at_most(
         rows: &impl Rows,
         inode: InodeId,
@@ -65,7 +65,8 @@ impl Overlap {
         if !overlap.starts_with_an_extent() {
             overlap.earlier = overlap.find_earlier(rows)?;
         }
-        if let Some(earlier) = overlap.earlier.filter(|it| it.end() > overlap.range.start) {
+        if let Some(earlier) = overlap.earlier.filter(|earlier| earlier.end() > overlap.range.start)
+        {
             overlap.extents.insert(0, earlier);
         }
         if !overlap.extents.is_sorted_by(|first, next| first.end() <= next.offset)
@@ -80,20 +81,21 @@ impl Overlap {
     /// Ends the range early where it would take more than `limit` shares.
     fn find_pieces(&mut self, rows: &impl Rows, mut limit: usize) -> Result<()> {
         let range = self.range.clone();
-        for part in self.extents.iter().filter_map(|it| it.within(range.clone())) {
+        for part in self.extents.iter().filter_map(|whole| whole.within(range.clone())) {
             if !part.is_aliased() {
-                self.pieces.push(Piece { extent: part, is_shared: false, is_kept: false });
+                self.pieces.push(Piece { extent: part, is_shared: false, is_in_snapshot: false });
                 continue;
             }
-            let (aliases, mut offset) = (shares::numbers(part.span), part.offset);
+            let (aliases, mut offset) = (shares::alias_range(part.span), part.offset);
             for share in shares::find(rows, aliases.clone(), limit)?.into_iter().take(limit) {
                 let next = aliases.start + (offset - part.offset);
-                let stored = share.extent.within(aliases.clone()).filter(|it| it.offset == next);
+                let stored =
+                    share.extent.within(aliases.clone()).filter(|stored| stored.offset == next);
                 let span = stored.ok_or(Error::Inconsistent(self.inode))?.span;
                 let extent = Extent { inode: self.inode, offset, span };
-                let (is_shared, is_kept) =
-                    (share.references.in_files > 1, share.references.kept > 0);
-                self.pieces.push(Piece { extent, is_shared, is_kept });
+                let (is_shared, is_in_snapshot) =
+                    (share.references.in_files > 1, share.references.in_snapshots > 0);
+                self.pieces.push(Piece { extent, is_shared, is_in_snapshot });
                 (offset, limit) = (extent.end(), limit - 1);
             }
             if offset < part.end() {
@@ -119,8 +121,8 @@ impl Overlap {
         self.pieces.iter().map(|piece| piece.extent)
     }
 
-    /// Those of the pieces whose bytes no other part of a file has.
-    pub fn own_pieces(&self) -> impl Iterator<Item = Extent> {
+    /// The pieces that are not shared with any other part of a live file.
+    pub fn unshared_pieces(&self) -> impl Iterator<Item = Extent> {
         self.pieces.iter().filter(|piece| !piece.is_shared).map(|piece| piece.extent)
     }
 
@@ -154,51 +156,53 @@ impl Overlap {
     }
 
     /// Makes the range a hole, and returns how many stored bytes the file had there.
-    pub fn clear(&self, txn: &mut Transaction) -> Result<u64> {
+    pub fn clear(&self, txn: &mut FsTransaction) -> Result<u64> {
         for (whole, _) in self.parts() {
             remove(txn, whole, self.range.clone())?;
         }
         Ok(self.parts().map(|(_, part)| part.span.len).sum())
     }
 
-    /// Gives the range's bytes aliases where they have none, and returns its extents, each counted
-    /// once more for the copy that the caller is to make of it. None may be held back.
-    pub fn share(&self, txn: &mut Transaction) -> Result<Vec<Extent>> {
+    /// Gives the range's bytes aliases where they have none, adds a reference to each, and returns
+    /// the extents for the caller to copy. The range must have no delayed writes.
+    pub fn share(&self, txn: &mut FsTransaction) -> Result<Vec<Extent>> {
         let mut shared = Vec::new();
         for (whole, _) in self.parts() {
-            shared.extend(shares::give_aliases(txn, whole).within(self.range.clone()));
+            shared.extend(shares::assign_aliases(txn, whole).within(self.range.clone()));
         }
-        shared.iter().try_for_each(|part| shares::hold(txn, part.span).map(drop))?;
+        shared.iter().try_for_each(|part| shares::add_reference(txn, part.span).map(drop))?;
         Ok(shared)
     }
 
-    /// Makes the range hold `bytes`, which are as long as it is, and lets the store choose when to
-    /// lay them down. Returns how many stored bytes they replaced.
-    pub fn write(&self, txn: &mut Transaction, bytes: &[u8]) -> Result<u64> {
+    /// Writes `bytes`, which are as long as the range. The store may delay their allocation.
+    /// Returns how many stored bytes they replaced.
+    pub fn write(&self, txn: &mut FsTransaction, bytes: &[u8]) -> Result<u64> {
         let position = Position { file: self.inode.0, offset: self.range.start };
         self.fill(txn, |txn, before| txn.write(position, before, bytes, extents::repoint))
     }
 
-    /// Gives the bytes of the range, which is one piece, a new address at once. Snapshots that have
-    /// them go on sharing them.
-    pub fn rewrite(&self, txn: &mut Transaction, bytes: &[u8]) -> Result<()> {
+    /// Moves the bytes of the range, which is one piece, to a new address at once. Snapshots keep
+    /// sharing them.
+    pub fn rewrite(&self, txn: &mut FsTransaction, bytes: &[u8]) -> Result<()> {
         let (Some((whole, _)), [piece]) = (self.parts().next(), &self.pieces[..]) else {
             return Err(Error::Inconsistent(self.inode));
         };
-        if !piece.is_kept
+        if !piece.is_in_snapshot
             && txn.snapshot_needing_extent_version((self.inode, whole.offset))?.is_none()
         {
             return self.fill(txn, |txn, _| txn.append(bytes)).map(drop);
         }
-        let alias = shares::give_aliases(txn, whole).span.start + (self.range.start - whole.offset);
+        let alias =
+            shares::assign_aliases(txn, whole).span.start + (self.range.start - whole.offset);
         shares::remap(txn, Extent { inode: SHARES, offset: alias.0, ..piece.extent }, bytes)
     }
 
-    /// `store` is told where the extent ends that leads up to the range, if one does.
+    /// Replaces the range with the span that `store` returns. `store` gets the end address of the
+    /// extent directly before the range, if there is one.
     fn fill(
         &self,
-        txn: &mut Transaction,
-        store: impl FnOnce(&mut Transaction, Option<Address>) -> Span,
+        txn: &mut FsTransaction,
+        store: impl FnOnce(&mut FsTransaction, Option<Address>) -> Span,
     ) -> Result<u64> {
         let earlier =
             if self.starts_with_an_extent() { self.find_earlier(txn)? } else { self.earlier };
@@ -207,7 +211,7 @@ impl Overlap {
         let freed_bytes = self.clear(txn)?;
         let span = store(txn, earlier.map(|earlier| earlier.span.end()));
         let extent = Extent { inode: self.inode, offset: self.range.start, span };
-        match earlier.and_then(|earlier| earlier.joined_to(extent)) {
+        match earlier.and_then(|earlier| earlier.merged_with(extent)) {
             Some(joined)
                 if txn.snapshot_needing_extent_version((self.inode, joined.offset))?.is_none() =>
             {
@@ -219,22 +223,24 @@ impl Overlap {
     }
 }
 
-/// Takes `range` out of a whole extent, and returns how many shares that changed. The range must
-/// lie in about one batch of them.
-pub(crate) fn remove(txn: &mut Transaction, whole: Extent, range: Range<u64>) -> Result<usize> {
+/// Removes `range` from a whole extent, and returns how many shares changed. The range must cover
+/// about one batch of shares at most.
+pub(crate) fn remove(txn: &mut FsTransaction, whole: Extent, range: Range<u64>) -> Result<usize> {
     let whole = split::isolate(txn, whole, range.clone())?;
-    let whole = shares::keep(txn, whole)?;
-    whole.cut_out(range.clone(), txn.rows());
+    let whole = shares::preserve(txn, whole)?;
+    whole.remove_range(range.clone(), txn.rows());
     match whole.within(range) {
-        Some(part) if part.is_aliased() => return shares::let_go(txn, part.span, whole.span),
+        Some(part) if part.is_aliased() => {
+            return shares::drop_reference(txn, part.span, whole.span);
+        }
         Some(part) => txn.release(part.span),
         None => {}
     }
     Ok(0)
 }
 
-/// Up to about `limit` parts of a file that lie within `range` and have been laid down, in order,
-/// and the offset up to which that is all of them.
+/// The first pieces in `range`, about `limit` of them and without delayed writes, and the offset at
+/// which the search stopped.
 pub(crate) fn allocated_in(
     rows: &impl Rows,
     inode: InodeId,
@@ -244,7 +250,9 @@ pub(crate) fn allocated_in(
     let mut pieces = Vec::new();
     while !range.is_empty() && pieces.len() < limit {
         let overlap = Overlap::find(rows, inode, range.clone())?;
-        pieces.extend(overlap.pieces.iter().filter(|it| !it.extent.span.start.is_provisional()));
+        pieces.extend(
+            overlap.pieces.iter().filter(|piece| !piece.extent.span.start.is_provisional()),
+        );
         range.start = overlap.range.end;
     }
     Ok((pieces, range.start))

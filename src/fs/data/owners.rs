@@ -1,20 +1,20 @@
-//! Finding the files that hold given bytes, in the live tree and in snapshots.
+//! Finding the files that refer to given bytes, in the live tree and in snapshots.
 //!
-//! Any number of files can hold the same bytes, and any number of snapshots can show each of them. So
-//! the search goes on a batch at a time, and gives the snapshots as ranges.
+//! Any number of files can share the same bytes, and any number of snapshots can show each file. So
+//! the search runs a batch at a time, and returns the snapshots as ranges.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::extents;
-use super::extents::{Extent, MAX_EXTENT_BYTES, first_key};
+use super::extents::{self, Extent, MAX_EXTENT_BYTES, first_key};
 use super::shares::SHARES;
 use crate::catalog::{RowKey, Rows};
-use crate::fs::base::tables::{Extents, Owners, Trims};
+use crate::fs::tables::{Extents, Owners, Trims};
 use crate::fs::{Error, Filesystem, InodeId, Result};
 use crate::store::{Address, Span, push_joined};
 
-/// A file in the live tree, or in consecutive snapshots. Owners sort by file, the live one first.
+/// A file in the live tree, or in consecutive snapshots. Owners sort by file, with the live file
+/// first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Owner {
     /// Its number in the live tree.
@@ -32,14 +32,14 @@ impl Owner {
 
 /// A search for the extents, and versions of extents, that have bytes in some spans.
 pub(crate) struct OwnerSearch {
-    /// The addresses that are yet to be searched.
+    /// The addresses that remain to be searched.
     spans: VecDeque<Span>,
-    /// The aliases of the shares among the addresses searched so far. The search for an alias has to
-    /// start well before it, so many are gathered and then searched together.
+    /// The aliases of the shares found so far. The search for an alias has to start well before
+    /// that alias, so many are gathered and then searched together.
     gathered: Vec<Span>,
     /// The aliases that are being searched, in order.
     aliases: VecDeque<Span>,
-    /// The key of `Owners` at which that goes on.
+    /// The key of `Owners` at which the search for aliases resumes.
     next_key: (Address, InodeId, u64),
 }
 
@@ -66,19 +66,20 @@ impl OwnerSearch {
     }
 
     fn search_addresses(&mut self, rows: &impl Rows, span: Span) -> Result<Vec<Extent>> {
-        let mut found = extents::reaching_into(rows, span, rows.limits().batch_rows)?;
+        let mut found = extents::owners_in(rows, span, rows.limits().batch_rows)?;
         if let Some(last) = found.get(rows.limits().batch_rows - 1) {
             self.spans.push_front(Span::between(last.span.end(), span.end()));
         }
-        for share in
-            found.extract_if(.., |it| it.inode == SHARES).filter_map(|it| it.stored_in(span))
+        for share in found
+            .extract_if(.., |owner| owner.inode == SHARES)
+            .filter_map(|owner| owner.stored_in(span))
         {
             push_joined(&mut self.gathered, Span { start: Address(share.offset), ..share.span });
         }
         Ok(found)
     }
 
-    /// `bounds` reach from the first to the last of the aliases that are being searched.
+    /// `bounds` extend from the first to the last of the aliases that are being searched.
     fn search_aliases(&mut self, rows: &impl Rows, bounds: Range<Address>) -> Result<Vec<Extent>> {
         let earliest = first_key(Address(bounds.start.0.saturating_sub(MAX_EXTENT_BYTES)));
         let keys = self.next_key.max(earliest)..first_key(bounds.end);
@@ -104,23 +105,24 @@ impl OwnerSearch {
 impl Filesystem {
     /// Whether any file or snapshot has bytes in `span`.
     pub(crate) fn has_live_bytes(&self, span: Span) -> Result<bool> {
-        Ok(!extents::reaching_into(&self.catalog().view(), span, 1)?.is_empty())
+        Ok(!extents::owners_in(&self.catalog().view(), span, 1)?.is_empty())
     }
 
-    /// The trees that show an extent which an [`OwnerSearch`] has found. The live tree does not show
-    /// one that has been cut off and only waits to be trimmed.
+    /// The trees that show an extent which an [`OwnerSearch`] has found. The live tree does not
+    /// show a truncated extent that is waiting to be freed.
     pub(crate) fn owners_of(&self, extent: Extent) -> Result<impl Iterator<Item = Owner> + use<>> {
         let (view, (version, file)) = (self.catalog().view(), extent.inode.split());
         let key = RowKey::of::<Extents>(&(file, extent.offset));
         let showing = self.snapshots.read().showing(&view, &key, version)?;
-        let is_live =
-            version.is_none() && view.get::<Trims>(&file)?.is_none_or(|cut| extent.offset < cut);
+        let is_live = version.is_none()
+            && view.get::<Trims>(&file)?.is_none_or(|trim_from| extent.offset < trim_from);
         let live = is_live.then_some(Owner { file, snapshots: None });
-        let kept = showing.map(|numbers| Owner { file, snapshots: Some(numbers.into_inner()) });
-        Ok(live.into_iter().chain(kept))
+        let in_snapshots =
+            showing.map(|alias_range| Owner { file, snapshots: Some(alias_range.into_inner()) });
+        Ok(live.into_iter().chain(in_snapshots))
     }
 
-    /// The file's number in each of the owner's trees, ascending, as far as that is above `after`.
+    /// The file's numbers in the owner's trees that are above `after`, ascending.
     pub(crate) fn inodes_of(&self, owner: Owner, after: Option<InodeId>) -> Vec<InodeId> {
         let snapshots = self.snapshots.read();
         let mut inodes: Vec<_> = match owner.snapshots {

@@ -1,71 +1,75 @@
-//! Reading files as the backends have them, with no byte from dirty memory or an earlier read.
+//! Reading files back from the backends, with no byte from dirty memory or from an earlier read.
 //!
-//! The cache is only ever filled from the backends. So what it holds of the files is dropped first,
-//! and they are then fetched through it, one turn ahead of the reading.
+//! The cache is only ever filled from the backends. So the files are first evicted from the cache,
+//! and then fetched through it, one batch of windows ahead of the reading.
 
 use std::iter;
 use std::ops::Range;
 
-use super::located::LocatedRange;
 use super::overlap::{Overlap, allocated_in};
+use super::read::LocatedRange;
 use crate::backend::BLOCK_BYTES;
 use crate::fs::{Error, Filesystem, InodeId, Result};
 use crate::store::{Located, Span};
 
 const WINDOW_BYTES: u64 = 1 << 20;
-/// How often a window may be found to have been written or moved since the last commit.
-const MOST_COMMITS: usize = 8;
+/// How many commits one window may need, when it keeps being written or moved, before its read
+/// fails.
+const MAX_COMMITS: usize = 8;
 
 /// A part of a file that starts on a block boundary, and where its bytes were when it was found.
-struct Window {
+struct ReadWindow {
     range: Range<u64>,
     spans: Vec<Span>,
 }
 
 /// The offset of a window with its bytes, or `None` at the end of the file.
-type Found<'a> = Result<Option<(u64, &'a [u8])>>;
+type WindowResult<'a> = Result<Option<(u64, &'a [u8])>>;
 
 impl Filesystem {
-    /// Shows `visit` all of `files` but their longer holes, in order, for as long as it says to go
-    /// on. Each file ends with `None` or an error. What is not durable yet is committed.
+    /// Passes the contents of `files` to `visit` in order, skipping long holes, until `visit`
+    /// returns false. Each file ends with `None` or an error. Dirty bytes are committed first.
     pub(crate) fn read_back(
         &self,
         files: &[InodeId],
-        mut visit: impl FnMut(InodeId, Found) -> bool,
+        mut visit: impl FnMut(InodeId, WindowResult) -> bool,
     ) {
-        let windows = || files.iter().flat_map(|&id| self.windows(id).map(move |it| (id, it)));
-        let spans_of = |found: &Result<Option<Window>>| match found {
+        let windows =
+            || files.iter().flat_map(|&id| self.windows(id).map(move |found| (id, found)));
+        let spans_of = |found: &Result<Option<ReadWindow>>| match found {
             Ok(Some(window)) => window.spans.clone(),
             _ => Vec::new(),
         };
-        windows().flat_map(|(_, it)| spans_of(&it)).for_each(|span| self.store.forget_cached(span));
+        windows()
+            .flat_map(|(_, found)| spans_of(&found))
+            .for_each(|span| self.store.forget_cached(span));
 
         let read_ahead = self.store.read_ahead();
-        let window_bytes = (read_ahead.capacity_bytes() / 2).max(1);
+        let batch_bytes = (read_ahead.capacity_bytes() / 2).max(1);
         let mut upcoming = windows();
-        let mut fetch_window = || {
-            let (mut turn, mut spans, mut bytes) = (Vec::new(), Vec::new(), 0);
-            while bytes < window_bytes
+        let mut fetch_batch = || {
+            let (mut batch, mut spans, mut bytes) = (Vec::new(), Vec::new(), 0);
+            while bytes < batch_bytes
                 && let Some((id, found)) = upcoming.next()
             {
-                let own = spans_of(&found);
-                bytes += own.iter().map(|span| span.len).sum::<u64>().max(1);
-                spans.extend(own);
-                turn.push((id, found));
+                let window_spans = spans_of(&found);
+                bytes += window_spans.iter().map(|span| span.len).sum::<u64>().max(1);
+                spans.extend(window_spans);
+                batch.push((id, found));
             }
             read_ahead.fetch(spans);
-            turn
+            batch
         };
 
         let (mut buffer, mut failed) = (vec![0; WINDOW_BYTES as usize], None);
-        let mut next = fetch_window();
+        let mut next = fetch_batch();
         while !next.is_empty() {
-            for (id, found) in std::mem::replace(&mut next, fetch_window()) {
+            for (id, found) in std::mem::replace(&mut next, fetch_batch()) {
                 if failed == Some(id) {
                     continue;
                 }
                 let found = match found {
-                    Ok(Some(Window { range, .. })) => {
+                    Ok(Some(ReadWindow { range, .. })) => {
                         let out = &mut buffer[..(range.end - range.start) as usize];
                         self.read_stored(id, range.start, out).map(|()| Some((range.start, &*out)))
                     }
@@ -80,7 +84,7 @@ impl Filesystem {
     }
 
     /// The windows of a file, and then `None` or an error.
-    fn windows(&self, id: InodeId) -> impl Iterator<Item = Result<Option<Window>>> {
+    fn windows(&self, id: InodeId) -> impl Iterator<Item = Result<Option<ReadWindow>>> {
         let mut from = Some(0);
         iter::from_fn(move || {
             let found = self.window_after(id, from.take()?);
@@ -89,7 +93,7 @@ impl Filesystem {
         })
     }
 
-    fn window_after(&self, id: InodeId, from: u64) -> Result<Option<Window>> {
+    fn window_after(&self, id: InodeId, from: u64) -> Result<Option<ReadWindow>> {
         if id.is_in_snapshot() {
             return Err(Error::InSnapshot);
         }
@@ -100,7 +104,7 @@ impl Filesystem {
         let range = start..(start + WINDOW_BYTES).min(self.attributes(id)?.size_bytes);
         let (pieces, _) = allocated_in(&self.catalog().view(), id, range.clone(), usize::MAX)?;
         let spans = pieces.iter().map(|piece| piece.extent.span).collect();
-        Ok((!range.is_empty()).then_some(Window { range, spans }))
+        Ok((!range.is_empty()).then_some(ReadWindow { range, spans }))
     }
 
     /// Fills `out` from segments, and with zeros where the file has no bytes.
@@ -116,7 +120,7 @@ impl Filesystem {
             if !located.is_stored() {
                 drop(located);
                 commits += 1;
-                if commits > MOST_COMMITS {
+                if commits > MAX_COMMITS {
                     return Err(Error::Invalid("it keeps being written to"));
                 }
                 self.store.commit()?;

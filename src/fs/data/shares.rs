@@ -1,60 +1,58 @@
 //! Bytes that files and snapshots have in common.
 //!
-//! A *share* is the one owner of such bytes, and counts the extents that hold their aliases. So moving
-//! the bytes changes the share and no extent, however many there are.
+//! A *share* is the only owner of such bytes, and counts the extents that refer to its aliases. So
+//! moving the bytes changes the share and no extent, however many there are.
 //!
-//! - Shares never overlap, and each alias that an extent holds lies in one.
-//! - An alias is never used for other bytes, since an address is not.
-//! - Shares are split where an extent that holds them ends, so deleting one adds no row. Elsewhere
-//!   they are joined again.
+//! - Shares never overlap, and each alias that an extent holds lies in a share.
+//! - Aliases are never reused, because addresses are not.
+//! - Shares are split where an extent that refers to them ends, so deleting an extent adds no row.
+//!   Elsewhere they are merged again.
 //! - Every version of an extent holds aliases.
-//! - One extent can hold any number of shares, so it is changed a batch of them at a time.
+//! - One extent can refer to any number of shares, so it is changed a batch of shares at a time.
 
 use std::ops::Bound::Excluded;
 use std::ops::Range;
 
-use super::extents;
-use super::extents::{Extent, FIRST_ALIAS, MAX_EXTENT_BYTES};
+use super::extents::{self, Extent, FIRST_ALIAS, MAX_EXTENT_BYTES};
 use crate::catalog::{MAX_COUNT, Rows, Version};
-use crate::fs::base::tables::{Extents, Owners, Shares};
-use crate::fs::base::transaction::Transaction;
-use crate::fs::{Error, InodeId, Result};
+use crate::fs::tables::{Extents, Owners, Shares};
+use crate::fs::{Error, FsTransaction, InodeId, Result};
 use crate::store::{Address, Span};
 
 /// Stands for the shares in `Owners`, as if their aliases were the offsets of a file.
 pub(crate) const SHARES: InodeId = InodeId(0);
 
-/// How many extents hold each alias of a share.
+/// How many extents refer to each alias of a share.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct References {
     pub in_files: u64,
-    /// Versions that are kept for snapshots.
-    pub kept: u64,
+    /// References from the versions of extents.
+    pub in_snapshots: u64,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Share {
-    /// Of [`SHARES`].
+    /// Its inode is [`SHARES`], and its offset is the first alias.
     pub extent: Extent,
     pub references: References,
 }
 
 impl Share {
     pub fn from_row(row: (u64, (Address, u64, u64, u64))) -> Self {
-        let (alias, (start, len, in_files, kept)) = row;
+        let (alias, (start, len, in_files, in_snapshots)) = row;
         let extent = Extent { inode: SHARES, offset: alias, span: Span { start, len } };
-        Self { extent, references: References { in_files, kept } }
+        Self { extent, references: References { in_files, in_snapshots } }
     }
 
     pub fn is_plausible(&self) -> bool {
         let Span { start, len } = self.extent.span;
-        let references = self.references.in_files.saturating_add(self.references.kept);
+        let references = self.references.in_files.saturating_add(self.references.in_snapshots);
         start < Address::LIMIT
             && (1..=MAX_EXTENT_BYTES).contains(&len)
             && (1..=MAX_COUNT).contains(&references)
     }
 
-    /// What it adds to the `ShareTotals`.
+    /// What the share adds to the `ShareTotals`.
     pub fn totals(&self) -> [u64; 2] {
         let (len, in_files) = (self.extent.span.len, self.references.in_files);
         [len.saturating_mul(in_files.saturating_sub(1)), if in_files == 0 { len } else { 0 }]
@@ -64,15 +62,18 @@ impl Share {
         Some(Self { extent: self.extent.within(aliases)?, ..self })
     }
 
-    fn put(self, txn: &mut Transaction) {
+    fn put(self, txn: &mut FsTransaction) {
         let Extent { offset: alias, span: Span { start, len }, .. } = self.extent;
-        txn.put::<Shares>(&alias, &(start, len, self.references.in_files, self.references.kept));
+        txn.put::<Shares>(
+            &alias,
+            &(start, len, self.references.in_files, self.references.in_snapshots),
+        );
         txn.put::<Owners>(&(start, SHARES, alias), &len);
         self.count(txn, i64::wrapping_add_unsigned);
     }
 
-    /// Leaves of its rows only what lies outside `aliases`.
-    fn cut_out(self, aliases: Range<u64>, txn: &mut Transaction) {
+    /// Removes `aliases` from the share's rows.
+    fn remove_range(self, aliases: Range<u64>, txn: &mut FsTransaction) {
         txn.delete::<Shares>(&self.extent.offset);
         txn.delete::<Owners>(&(self.extent.span.start, SHARES, self.extent.offset));
         self.count(txn, i64::wrapping_sub_unsigned);
@@ -80,40 +81,40 @@ impl Share {
         sides.into_iter().flatten().for_each(|side| side.put(txn));
     }
 
-    fn count(self, txn: &mut Transaction, change: fn(i64, u64) -> i64) {
+    fn count(self, txn: &mut FsTransaction, change: fn(i64, u64) -> i64) {
         let growths = txn.share_growth.iter_mut().zip(self.totals());
         growths.for_each(|(growth, bytes)| *growth = change(*growth, bytes));
     }
 }
 
-/// The aliases that the bytes at `span` get if they are first shared while they lie there.
+/// The aliases that the bytes at `span` get if they are first shared at that address.
 pub(crate) fn aliases_for(span: Span) -> Span {
     Span { start: FIRST_ALIAS + span.start.0, ..span }
 }
 
-pub(crate) fn numbers(aliases: Span) -> Range<u64> {
+pub(crate) fn alias_range(aliases: Span) -> Range<u64> {
     aliases.start.0..aliases.end().0
 }
 
-/// The first `limit` shares that have any of `aliases`, whole.
+/// The first `limit` whole shares that overlap `aliases`.
 pub(crate) fn find(rows: &impl Rows, aliases: Range<u64>, limit: usize) -> Result<Vec<Share>> {
     let earliest = aliases.start.saturating_sub(MAX_EXTENT_BYTES);
     let first = rows.last::<Shares>(earliest..=aliases.start)?.map(Share::from_row);
-    let mut shares = Vec::from_iter(first.filter(|it| it.extent.end() > aliases.start));
+    let mut shares = Vec::from_iter(first.filter(|first| first.extent.end() > aliases.start));
     if shares.first().is_none_or(|first| first.extent.end() < aliases.end) {
         let later = (Excluded(aliases.start), Excluded(aliases.end));
         let later = rows.scan::<Shares>(later, limit.saturating_sub(shares.len()))?;
         shares.extend(later.into_iter().map(Share::from_row));
     }
-    let is_healthy = shares.iter().all(Share::is_plausible)
+    let is_valid = shares.iter().all(Share::is_plausible)
         && shares.is_sorted_by(|first, next| first.extent.end() <= next.extent.offset);
-    if is_healthy { Ok(shares) } else { Err(Error::Inconsistent(SHARES)) }
+    if is_valid { Ok(shares) } else { Err(Error::Inconsistent(SHARES)) }
 }
 
 /// The leading part of `aliases` that lies in one batch of shares.
 pub(crate) fn first_batch(rows: &impl Rows, aliases: Span) -> Result<Span> {
     let batch_rows = rows.limits().batch_rows;
-    let shares = find(rows, numbers(aliases), batch_rows + 1)?;
+    let shares = find(rows, alias_range(aliases), batch_rows + 1)?;
     let end = shares.get(batch_rows).map_or(aliases.end(), |next| Address(next.extent.offset));
     Ok(Span::between(aliases.start, end))
 }
@@ -130,73 +131,76 @@ pub(crate) fn last_batch(rows: &impl Rows, aliases: Span) -> Result<Span> {
     Ok(Span::between(Address(start), aliases.end()))
 }
 
-/// Hands the bytes of a whole extent to a share, unless it holds aliases already. No reader can tell,
-/// of the file or of a snapshot.
-pub(crate) fn give_aliases(txn: &mut Transaction, extent: Extent) -> Extent {
+/// Transfers the bytes of a whole extent to a new share, unless the extent already holds aliases.
+/// Readers of the file and of snapshots see no change.
+pub(crate) fn assign_aliases(txn: &mut FsTransaction, extent: Extent) -> Extent {
     if extent.is_aliased() {
         return extent;
     }
     let aliased = Extent { span: aliases_for(extent.span), ..extent };
     let owner = Extent { inode: SHARES, offset: aliased.span.start.0, ..extent };
-    Share { extent: owner, references: References { in_files: 1, kept: 0 } }.put(txn);
-    extent.cut_out(extent.range(), txn.rows());
+    Share { extent: owner, references: References { in_files: 1, in_snapshots: 0 } }.put(txn);
+    extent.remove_range(extent.range(), txn.rows());
     aliased.put(txn.rows());
     aliased
 }
 
-/// Keeps a version of a whole extent that is about to change, if a snapshot shows it. Returns the
+/// Saves a version of a whole extent that is about to change, if a snapshot shows it. Returns the
 /// extent as its row now has it.
-pub(crate) fn keep(txn: &mut Transaction, extent: Extent) -> Result<Extent> {
+pub(crate) fn preserve(txn: &mut FsTransaction, extent: Extent) -> Result<Extent> {
     let key = (extent.inode, extent.offset);
     let Some(number) = txn.snapshot_needing_extent_version(key)? else {
         return Ok(extent);
     };
-    let aliased @ Extent { span, .. } = give_aliases(txn, extent);
-    txn.keep(Version::of::<Extents>(&key, number, &(span.start, span.len)));
+    let aliased @ Extent { span, .. } = assign_aliases(txn, extent);
+    txn.save_version(Version::of::<Extents>(&key, number, &(span.start, span.len)));
     txn.put::<Owners>(&(span.start, extent.inode.in_snapshot(number), extent.offset), &span.len);
-    recount(txn, span, |references| references.kept += 1)?;
+    recount(txn, span, |references| references.in_snapshots += 1)?;
     Ok(aliased)
 }
 
-/// Lets go of the last batch of shares that [`keep`] held for the version with `number`. Returns how
-/// many that was, and the part of the extent that still holds others.
-pub(crate) fn unkeep_some(
-    txn: &mut Transaction,
+/// Drops the references of the version `number` to the last batch of its shares. Returns how many
+/// shares changed, and the part of the extent that still has references.
+pub(crate) fn drop_version_references(
+    txn: &mut FsTransaction,
     extent: Extent,
     number: u64,
 ) -> Result<(usize, Option<Extent>)> {
     let owner = (extent.span.start, extent.inode.in_snapshot(number), extent.offset);
     txn.delete::<Owners>(&owner);
     let aliases = last_batch(txn, extent.span)?;
-    let count = recount(txn, aliases, |it| it.kept = it.kept.saturating_sub(1))?;
-    join_at(txn, aliases.start)?;
-    join_at(txn, aliases.end())?;
+    let count = recount(txn, aliases, |counts| {
+        counts.in_snapshots = counts.in_snapshots.saturating_sub(1)
+    })?;
+    merge_at(txn, aliases.start)?;
+    merge_at(txn, aliases.end())?;
     let rest = extent.within(0..extent.end() - aliases.len);
     rest.inspect(|rest| txn.put::<Owners>(&owner, &rest.span.len));
     Ok((count, rest))
 }
 
-/// Counts one more extent of a file as holding `aliases`, and returns how many shares they are.
-pub(crate) fn hold(txn: &mut Transaction, aliases: Span) -> Result<usize> {
+/// Adds a file's reference to `aliases`, and returns how many shares changed.
+pub(crate) fn add_reference(txn: &mut FsTransaction, aliases: Span) -> Result<usize> {
     recount(txn, aliases, |references| references.in_files += 1)
 }
 
-/// Counts one fewer for the `part` that has been cut out of an extent that held `whole`.
-pub(crate) fn let_go(txn: &mut Transaction, part: Span, whole: Span) -> Result<usize> {
-    let count = recount(txn, part, |it| it.in_files = it.in_files.saturating_sub(1))?;
-    // Where some of the extent is left, that ends.
+/// Drops a file's reference to `part`, which has been removed from an extent that held `whole`.
+/// Returns how many shares changed.
+pub(crate) fn drop_reference(txn: &mut FsTransaction, part: Span, whole: Span) -> Result<usize> {
+    let count = recount(txn, part, |counts| counts.in_files = counts.in_files.saturating_sub(1))?;
+    // Shares stay split where a remainder of the extent ends.
     let ends = [(part.start, whole.start), (part.end(), whole.end())];
-    ends.into_iter().filter(|(cut, end)| cut == end).try_for_each(|(cut, _)| join_at(txn, cut))?;
+    ends.into_iter().filter(|(cut, end)| cut == end).try_for_each(|(cut, _)| merge_at(txn, cut))?;
     Ok(count)
 }
 
-/// Releases the bytes that nothing holds afterwards. The caller sees to it that `aliases` lie in
-/// about one batch of shares.
-fn recount(txn: &mut Transaction, aliases: Span, change: fn(&mut References)) -> Result<usize> {
-    let shares = find(txn, numbers(aliases), usize::MAX)?;
+/// Changes the references to `aliases`, and releases the bytes that have none left. The caller
+/// ensures that `aliases` cover about one batch of shares at most.
+fn recount(txn: &mut FsTransaction, aliases: Span, change: fn(&mut References)) -> Result<usize> {
+    let shares = find(txn, alias_range(aliases), usize::MAX)?;
     for share in &shares {
-        let Some(mut part) = share.within(numbers(aliases)) else { continue };
-        share.cut_out(numbers(aliases), txn);
+        let Some(mut part) = share.within(alias_range(aliases)) else { continue };
+        share.remove_range(alias_range(aliases), txn);
         change(&mut part.references);
         match part.references == References::default() {
             true => txn.release(part.extent.span),
@@ -206,34 +210,38 @@ fn recount(txn: &mut Transaction, aliases: Span, change: fn(&mut References)) ->
     Ok(shares.len())
 }
 
-/// Stores `bytes`, read from `old`, anew for the parts of shares that still point there.
-pub(crate) fn remap(txn: &mut Transaction, old: Extent, bytes: &[u8]) -> Result<()> {
+/// Writes `bytes`, which were read from `old`, to a new address for the parts of shares that still
+/// point to `old`.
+pub(crate) fn remap(txn: &mut FsTransaction, old: Extent, bytes: &[u8]) -> Result<()> {
     for share in find(txn, old.range(), usize::MAX)? {
         let is_unmoved = |part: &Share| old.within(part.extent.range()) == Some(part.extent);
         let Some(mut part) = share.within(old.range()).filter(is_unmoved) else { continue };
-        share.cut_out(old.range(), txn);
+        share.remove_range(old.range(), txn);
         txn.release(part.extent.span);
         let skipped = (part.extent.offset - old.offset) as usize;
         part.extent.span = txn.append(&bytes[skipped..][..part.extent.span.len as usize]);
         part.put(txn);
-        join_at(txn, Address(part.extent.offset))?;
+        merge_at(txn, Address(part.extent.offset))?;
     }
     Ok(())
 }
 
-/// Makes one of the shares on either side of `alias`, if nothing sets them apart.
-fn join_at(txn: &mut Transaction, alias: Address) -> Result<()> {
+/// Merges the shares on both sides of `alias`, if they are contiguous, have the same references,
+/// and no extent ends there.
+fn merge_at(txn: &mut FsTransaction, alias: Address) -> Result<()> {
     let Some(later) = txn.get::<Shares>(&alias.0)?.map(|row| Share::from_row((alias.0, row)))
     else {
         return Ok(());
     };
-    // With as many references on both sides, an extent ends here only if another begins.
+    // With equal references on both sides, an extent ends here only if another begins.
     if !extents::any_begins_at(txn, alias)?
         && let Some(earlier) = find(txn, alias.0.saturating_sub(1)..alias.0, 1)?.pop()
         && earlier.references == later.references
-        && let Some(extent) = earlier.extent.joined_to(later.extent)
+        && let Some(extent) = earlier.extent.merged_with(later.extent)
     {
-        [earlier, later].into_iter().for_each(|share| share.cut_out(share.extent.range(), txn));
+        [earlier, later]
+            .into_iter()
+            .for_each(|share| share.remove_range(share.extent.range(), txn));
         Share { extent, ..later }.put(txn);
     }
     Ok(())

@@ -1,21 +1,22 @@
-//! Splitting an extent that holds many shares, in the live tree and in the snapshots that show it.
+//! Splitting an extent that refers to many shares, in the live tree and in the snapshots that show
+//! it.
 //!
-//! A version of an extent is counted in every share that the extent holds, and there can be one for
-//! each of its bytes. So before a part of such an extent changes, that part becomes an extent of its
-//! own, and only it gets a version. The split changes a few rows, and no reader can tell.
+//! A version of an extent adds a reference to every share of the extent, and there can be a share
+//! for each byte. So before a part of such an extent changes, that part becomes an extent of its
+//! own, and only that part gets a version. The split changes a few rows, and is invisible to
+//! readers.
 
 use std::ops::Range;
 
 use super::extents::Extent;
 use super::shares;
 use crate::catalog::{RowKey, Version};
-use crate::fs::Result;
-use crate::fs::base::tables::Extents;
-use crate::fs::base::transaction::Transaction;
+use crate::fs::tables::Extents;
+use crate::fs::{FsTransaction, Result};
 
 /// Makes the part of `whole` within `range` an extent of its own, if a version of `whole` would
 /// change more than a batch of shares. Returns the extent that has that part now.
-pub(crate) fn isolate(txn: &mut Transaction, whole: Extent, range: Range<u64>) -> Result<Extent> {
+pub(crate) fn isolate(txn: &mut FsTransaction, whole: Extent, range: Range<u64>) -> Result<Extent> {
     let Some(part) = whole.within(range.clone()).filter(|part| *part != whole) else {
         return Ok(whole);
     };
@@ -27,7 +28,7 @@ pub(crate) fn isolate(txn: &mut Transaction, whole: Extent, range: Range<u64>) -
     }
     let pieces = [whole.within(0..range.start), Some(part), whole.within(range.end..u64::MAX)];
     let pieces: Vec<_> = pieces.into_iter().flatten().collect();
-    let history = History::of(txn, whole)?;
+    let history = ExtentHistory::of(txn, whole)?;
     for piece in &pieces[1..] {
         if !history.can_split_at(txn, piece.offset)? {
             return Ok(whole);
@@ -38,15 +39,15 @@ pub(crate) fn isolate(txn: &mut Transaction, whole: Extent, range: Range<u64>) -
     Ok(part)
 }
 
-/// The offsets of about the last batch of shares that `whole` holds, such that [`isolate`] can split
-/// them off. That is the whole extent if it holds no more than a batch.
-pub(crate) fn last_batch(txn: &Transaction, whole: Extent) -> Result<Range<u64>> {
+/// The offsets of roughly the last batch of shares of `whole`, chosen so that [`isolate`] can split
+/// them off. That is the whole extent if it has no more than a batch.
+pub(crate) fn last_batch(txn: &FsTransaction, whole: Extent) -> Result<Range<u64>> {
     if !whole.is_aliased() {
         return Ok(whole.range());
     }
     let mut start = whole.end() - shares::last_batch(txn, whole.span)?.len;
     if start > whole.offset {
-        let history = History::of(txn, whole)?;
+        let history = ExtentHistory::of(txn, whole)?;
         while start > whole.offset && !history.can_split_at(txn, start)? {
             start -= 1;
         }
@@ -55,7 +56,7 @@ pub(crate) fn last_batch(txn: &Transaction, whole: Extent) -> Result<Range<u64>>
 }
 
 /// Which snapshots show an extent of the live tree.
-struct History {
+struct ExtentHistory {
     extent: Extent,
     /// The newest snapshot that has the file but not this extent.
     last_without: Option<u64>,
@@ -63,8 +64,8 @@ struct History {
     first_with: u64,
 }
 
-impl History {
-    fn of(txn: &Transaction, extent: Extent) -> Result<Self> {
+impl ExtentHistory {
+    fn of(txn: &FsTransaction, extent: Extent) -> Result<Self> {
         let key = RowKey::of::<Extents>(&(extent.inode, extent.offset));
         let last_version = Version::before(txn, &key, u64::MAX)?;
         let snapshots = txn.snapshots();
@@ -77,18 +78,18 @@ impl History {
 
     /// Whether every tree that shows the extent would also show a new row at `offset`. Only halfway
     /// through a rollback can another row be in the way.
-    fn can_split_at(&self, txn: &Transaction, offset: u64) -> Result<bool> {
+    fn can_split_at(&self, txn: &FsTransaction, offset: u64) -> Result<bool> {
         let key = RowKey::of::<Extents>(&(self.extent.inode, offset));
         Ok(key.read(txn)?.is_none() && Version::find(txn, &key, self.first_with)?.is_none())
     }
 
     /// Adds the row of a piece of the extent, and hides it from the snapshots that lack the extent.
-    fn add(&self, txn: &mut Transaction, piece: Extent) -> Result<()> {
+    fn add(&self, txn: &mut FsTransaction, piece: Extent) -> Result<()> {
         let key = RowKey::of::<Extents>(&(piece.inode, piece.offset));
         if let Some(number) = self.last_without
             && Version::find(txn, &key, number)?.is_none()
         {
-            txn.keep(Version { key: key.clone(), number, value: None });
+            txn.save_version(Version { key: key.clone(), number, value: None });
         }
         piece.put(txn.rows());
         txn.note_split_off(key);

@@ -1,59 +1,100 @@
 //! Deletions and truncations that were unfinished when the pool was opened.
 //!
-//! They have taken effect already, so only their space is waiting. It is given back in steps, which
-//! keeps the time to open and to close a pool independent of how much there is.
+//! They have already taken effect, so only their space remains to be freed. That is done in steps,
+//! which keeps the time to open and to close a pool independent of how much there is.
 
-use super::open_inodes::Position;
-use crate::catalog::Rows;
-use crate::fs::base::tables::{Orphans, Trims};
-use crate::fs::{Filesystem, InodeId, Result};
+use std::collections::HashSet;
+use std::ops::Range;
 
-impl Filesystem {
-    /// Frees a bounded part of the backlog, and says whether there was one. One thread calls this.
-    /// The files are right without it, so a failure only postpones that part.
-    pub(crate) fn reclaim_backlog(&self) -> bool {
-        for done in 0..self.limits().backlog_step_transactions {
-            let backlog = self.holds.lock().backlog.as_ref().map(|it| (it.position, it.end));
-            let may_change = self.store.pool().is_writable() && !self.is_rolling_back();
-            let Some((position, end)) = backlog.filter(|_| may_change) else {
-                return done > 0;
-            };
-            let next = self.advance_backlog(position, end).unwrap_or_else(|error| {
-                log::warn!("the space of deleted files will be freed later: {error}");
-                None
-            });
-            let is_writable = self.store.pool().is_writable();
-            match (next, &mut self.holds.lock().backlog) {
-                // What failed for want of backends is tried again when they are back.
-                _ if !is_writable => {}
-                (Some(position), Some(backlog)) => backlog.position = position,
-                (_, backlog) => *backlog = None,
-            }
+use parking_lot::Mutex;
+
+use crate::catalog::{Rows, Table};
+use crate::fs::tables::{Orphans, Trims};
+use crate::fs::{InodeId, Result};
+use crate::store::Store;
+
+/// The progress of a pass over the orphans and then over the files to trim. `None` once it is done.
+#[derive(Default)]
+pub(crate) struct Backlog(Mutex<Option<Pass>>);
+
+struct Pass {
+    phase: Phase,
+    /// The inodes that this phase has not reached.
+    inodes: Range<InodeId>,
+    /// The inodes that have lost their last name during the pass. The kernel may still use them.
+    new_orphans: HashSet<InodeId>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Phase {
+    Orphans,
+    Trims,
+}
+
+impl Backlog {
+    /// Starts a pass over the inodes below `end`.
+    pub fn restart(&self, end: InodeId) {
+        let (inodes, new_orphans) = (InodeId::ROOT..end, HashSet::new());
+        *self.0.lock() = Some(Pass { phase: Phase::Orphans, inodes, new_orphans });
+    }
+
+    pub(super) fn note_new_orphan(&self, id: InodeId) {
+        if let Some(pass) = &mut *self.0.lock() {
+            pass.new_orphans.insert(id);
+        }
+    }
+
+    /// Returns whether an orphan may be deleted. The pass itself must leave new orphans alone.
+    pub(super) fn claim_orphan(&self, id: InodeId, is_from_backlog: bool) -> bool {
+        match &mut *self.0.lock() {
+            Some(pass) if is_from_backlog => return !pass.new_orphans.contains(&id),
+            Some(pass) => _ = pass.new_orphans.remove(&id),
+            None => {}
         }
         true
     }
 
-    /// Deletes one inode or trims one batch, and returns where to go on.
-    fn advance_backlog(&self, position: Position, end: InodeId) -> Result<Option<Position>> {
-        let after = |id: InodeId| InodeId(id.0 + 1);
-        let postpone = |id, error| {
-            log::warn!("the space of inode {id} will be freed later: {error}");
-            true
+    /// Passes the next inode to `free`, which returns whether it is done with that inode. Returns
+    /// false if the pass had already ended. Only one thread calls this.
+    pub(super) fn step(
+        &self,
+        store: &Store,
+        free: impl Fn(Phase, InodeId) -> Result<bool>,
+    ) -> bool {
+        let position = self.0.lock().as_ref().map(|pass| (pass.phase, pass.inodes.clone()));
+        let Some((phase, inodes)) = position else { return false };
+        let found = match phase {
+            Phase::Orphans => first_in::<Orphans>(store, inodes),
+            Phase::Trims => first_in::<Trims>(store, inodes),
         };
-        Ok(match position {
-            Position::Orphans(from) => match self.catalog().scan::<Orphans>(from..end, 1)?.pop() {
-                Some((id, ())) => {
-                    self.delete_orphan(id, true).unwrap_or_else(|error| postpone(id, error));
-                    Some(Position::Orphans(after(id)))
-                }
-                None => Some(Position::Trims(InodeId::ROOT)),
-            },
-            Position::Trims(from) => {
-                self.catalog().scan::<Trims>(from..end, 1)?.pop().map(|(id, _)| {
-                    let is_done = self.trim_batch(id).unwrap_or_else(|error| postpone(id, error));
-                    Position::Trims(if is_done { after(id) } else { id })
-                })
+        let next = match found {
+            Ok(Some(id)) => {
+                let is_done = free(phase, id).unwrap_or_else(|error| {
+                    log::warn!("the space of inode {id} will be freed later: {error}");
+                    true
+                });
+                Some((phase, InodeId(id.0 + u64::from(is_done))))
             }
-        })
+            Ok(None) => (phase == Phase::Orphans).then_some((Phase::Trims, InodeId::ROOT)),
+            Err(error) => {
+                log::warn!("the space of deleted files will be freed later: {error}");
+                None
+            }
+        };
+        // A step that failed for lack of backends is repeated when they are back.
+        if store.pool().is_writable() {
+            match (next, &mut *self.0.lock()) {
+                (Some(next), Some(pass)) => (pass.phase, pass.inodes.start) = next,
+                (_, pass) => *pass = None,
+            }
+        }
+        true
     }
+}
+
+fn first_in<T: Table<Key = InodeId>>(
+    store: &Store,
+    ids: Range<InodeId>,
+) -> Result<Option<InodeId>> {
+    Ok(store.catalog().scan::<T>(ids, 1)?.pop().map(|(id, _)| id))
 }

@@ -1,67 +1,83 @@
-//! Freeing the room of dead bytes, by moving the live ones out of their segments.
+//! The segment cleaner: it frees the space of dead bytes by moving the live bytes out of their
+//! segments.
 //!
-//! Bytes that have lasted until they are moved tend to last on, and fresh ones to die soon. A
-//! segment of either kind is cheaper to clean than a mixed one. So cleaning is done in rounds that
-//! write segments of their own, and each makes room for a whole segment of fresh bytes.
+//! Bytes that survive until they are moved tend to live long, and new bytes tend to die soon. A
+//! segment of either kind is cheaper to clean than a mixed segment. So cleaning runs in rounds that
+//! write segments of their own, and each round frees enough space for a whole segment of new bytes.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::fs::{Error, Filesystem, Result};
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::fs::{Error, Result};
 use crate::pool::Fault;
-use crate::store::Address;
+use crate::store::{Address, Span, Store};
 
 /// A segment that is fuller than this is cleaned only when a write depends on it.
 const WORTHWHILE_LIVE_PERCENT: u64 = 90;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Need {
-    /// Nobody waits for the room yet.
+    /// No write is waiting for the space yet.
     Ahead,
+    /// A write is waiting for the space.
     Now,
 }
 
 /// What a round of cleaning did.
 #[derive(Default)]
-pub(crate) struct Round {
-    /// The segments that it went through, by their start.
+pub(crate) struct CleaningRound {
+    /// The start of each segment that it evacuated.
     pub cleaned: BTreeSet<Address>,
-    /// Those of them that stay for bytes that cannot be read.
+    /// The segments among those that remain, because some of their bytes cannot be read.
     pub unreadable: Vec<Address>,
     pub moved_bytes: u64,
-    /// Whether it ended for lack of room to move bytes to.
+    /// Whether it ended for lack of space to move bytes to.
     pub has_run_out: bool,
 }
 
-impl Filesystem {
-    /// Does a round of cleaning that nobody waits for, among the segments that start where
-    /// `is_eligible`.
-    pub(crate) fn clean_ahead(&self, is_eligible: impl Fn(Address) -> bool) -> Result<Round> {
-        let _cleaning = self.cleaning.lock();
-        self.clean(Need::Ahead, is_eligible)
+pub(crate) struct Cleaner {
+    store: Arc<Store>,
+    /// Held by the thread that is making space, so that only one round runs at a time.
+    round: Mutex<()>,
+    /// How many more bytes applications may write during this round.
+    allowance_bytes: AtomicU64,
+}
+
+impl Cleaner {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, round: Mutex::default(), allowance_bytes: AtomicU64::new(0) }
     }
 
-    /// Waits for a round that is under way, if `bytes` more would mix too much into it.
-    pub(in crate::fs) fn keep_out_of_round(&self, bytes: u64) {
+    pub fn lock(&self) -> MutexGuard<'_, ()> {
+        self.round.lock()
+    }
+
+    /// Waits for the running round, if writing `bytes` would mix too much new data into its segments.
+    pub fn throttle_writer(&self, bytes: u64) {
         let take = |allowed: u64| allowed.checked_sub(bytes);
-        if self.cleaning.is_locked()
+        if self.round.is_locked()
             && self.allowance_bytes.fetch_update(Relaxed, Relaxed, take).is_err()
         {
-            drop(self.cleaning.lock());
+            drop(self.lock());
         }
     }
 
-    /// The caller holds `cleaning`.
-    pub(in crate::fs) fn clean(
+    /// Cleans the best victims among the segments whose start `is_eligible`. `evacuate` moves the
+    /// live bytes of a segment, and returns those it cannot read. The caller holds the lock.
+    pub(super) fn run_round(
         &self,
         need: Need,
         is_eligible: impl Fn(Address) -> bool,
-    ) -> Result<Round> {
+        evacuate: impl Fn(Span) -> Result<Vec<Span>>,
+    ) -> Result<CleaningRound> {
         let (mut round, wanted_bytes, mut gained_bytes) =
-            (Round::default(), self.store.segment_bytes(), 0);
+            (CleaningRound::default(), self.store.segment_bytes(), 0);
         self.allowance_bytes.store(wanted_bytes / 4, Relaxed);
         while gained_bytes < wanted_bytes
-            && round.cleaned.len() < self.limits().cleaning_round_segments
+            && round.cleaned.len() < self.store.pool().limits().cleaning_round_segments
             && !round.has_run_out
         {
             let is_first = round.cleaned.is_empty();
@@ -76,7 +92,7 @@ impl Filesystem {
                 self.store.begin_segment();
             }
             let (span, live_bytes) = (segment.span(), self.store.live_bytes(&segment)?);
-            let outcome = self.evacuate(span);
+            let outcome = evacuate(span);
             self.store.commit()?;
             match outcome {
                 Ok(unreadable) => {

@@ -1,43 +1,43 @@
-//! Rewriting the scattered parts of a file in order, a window at a time.
+//! Rewriting the fragmented parts of a file in order, a window at a time.
 //!
-//! A window is judged as read-ahead would fetch it: in order of address, with each gap costing what
-//! the disks could have read while they pass over it or jump. Shared bytes are left out, since
-//! rewriting them for one file would double them.
+//! A window is rated as read-ahead would fetch it: in address order, with each gap costing the
+//! bytes that the disks could have read while they skip it or seek. Shared bytes are left out,
+//! since rewriting them for one file would duplicate them.
 
 use std::ops::Range;
 use std::time::Duration;
 
 use super::recent::Use;
 use crate::catalog::Rows;
-use crate::fs::base::tables::Inodes;
 use crate::fs::data::extents::Extent;
 use crate::fs::data::overlap::{Piece, allocated_in};
+use crate::fs::tables::Inodes;
 use crate::fs::{Filesystem, InodeId, Kind, Result};
 use crate::store::Tier;
 
-/// What a few disks together could have read during one jump.
+/// The bytes that a few disks together could have read during one seek.
 const SEEK_BYTES: u64 = 2 << 20;
-/// The same for handling one more extent.
+/// The cost of handling one more extent, in the same unit.
 const EXTENT_BYTES: u64 = 4 << 10;
 
-/// How much longer than it need be the reading of a window may take.
+/// How much slower than a contiguous copy a window may be to read.
 #[derive(Clone, Copy)]
 pub(crate) enum Tolerance {
-    /// For whoever asked.
+    /// For the `defragment` command.
     Strict,
-    /// For work that nobody asked for.
+    /// For automatic defragmentation.
     Lenient,
 }
 
-/// A part of a file, from where some of its data begins.
-pub(crate) struct Window {
+/// A range of a file that starts with data.
+pub(crate) struct FileWindow {
     file: InodeId,
     pub range: Range<u64>,
     pub stored_bytes: u64,
     wasted_bytes: u64,
 }
 
-impl Window {
+impl FileWindow {
     pub(crate) fn is_scattered(&self, tolerance: Tolerance) -> bool {
         self.wasted_bytes
             > match tolerance {
@@ -48,28 +48,18 @@ impl Window {
 }
 
 impl Filesystem {
-    /// Notes that `range` of a file has been written or streamed.
-    pub(in crate::fs) fn note_use(&self, file: InodeId, size_bytes: u64, range: Range<u64>) {
-        if size_bytes >= self.limits().defragment_watched_bytes {
-            let (bytes, last_at) = (range.end - range.start, self.store.pool().host().uptime());
-            let range =
-                range.start - range.start % self.limits().defragment_window_bytes..range.end;
-            self.recent.lock().note(Use { file, range, bytes, last_at });
-        }
-    }
-
-    /// Forgets and returns a file that has not been used since `uptime`.
+    /// Removes and returns a recently used file that has been idle since `uptime`.
     pub(crate) fn take_quiet_file(&self, uptime: Duration) -> Option<Use> {
-        self.recent.lock().take_unused_since(uptime)
+        self.recent_files.take_unused_since(uptime)
     }
 
-    /// Whether a file has been used since it was taken.
+    /// Whether a file has been used since [`Self::take_quiet_file`] returned it.
     pub(crate) fn is_in_use_again(&self, file: InodeId) -> bool {
-        self.recent.lock().has(file)
+        self.recent_files.contains(file)
     }
 
     /// The first window at or after `offset`. `None` if there is no more data, or no such file.
-    pub(crate) fn window_from(&self, file: InodeId, offset: u64) -> Result<Option<Window>> {
+    pub(crate) fn window_from(&self, file: InodeId, offset: u64) -> Result<Option<FileWindow>> {
         let Some(size_bytes) = size_of_file(self.catalog(), file)? else {
             return Ok(None);
         };
@@ -83,11 +73,11 @@ impl Filesystem {
         let (pieces, end) = allocated_in(&view, file, range, self.limits().window_extents)?;
         let pieces = unshared(pieces);
         let stored_bytes = pieces.iter().map(|piece| piece.span.len).sum();
-        Ok(Some(Window { file, range: start..end, stored_bytes, wasted_bytes: waste(pieces) }))
+        Ok(Some(FileWindow { file, range: start..end, stored_bytes, wasted_bytes: waste(pieces) }))
     }
 
     /// Rewrites a window in order. What cannot be read stays where it is.
-    pub(crate) fn rewrite(&self, window: &Window) -> Result<()> {
+    pub(crate) fn rewrite(&self, window: &FileWindow) -> Result<()> {
         let mut rest = window.range.clone();
         while !rest.is_empty() {
             let view = self.catalog().view();
@@ -108,16 +98,19 @@ fn unshared(pieces: Vec<Piece>) -> Vec<Extent> {
 }
 
 fn size_of_file(rows: &impl Rows, id: InodeId) -> Result<Option<u64>> {
-    Ok(rows.get::<Inodes>(&id)?.filter(|it| it.kind == Kind::File).map(|it| it.size_bytes))
+    Ok(rows
+        .get::<Inodes>(&id)?
+        .filter(|inode| inode.kind == Kind::File)
+        .map(|inode| inode.size_bytes))
 }
 
-/// What reading `pieces` costs beyond their bytes, and beyond what a fresh copy of them would.
+/// The extra cost of reading `pieces`, in bytes, compared with a contiguous copy of them.
 fn waste(mut pieces: Vec<Extent>) -> u64 {
-    let seams = pieces
+    let boundaries = pieces
         .array_windows()
         .filter(|[left, right]| left.end() == right.offset && left.span.end() != right.span.start);
-    let seam_bytes = seams.count() as u64 * EXTENT_BYTES;
+    let boundary_bytes = boundaries.count() as u64 * EXTENT_BYTES;
     pieces.sort_by_key(|piece| piece.span);
     let gaps = pieces.array_windows().map(|[left, right]| right.span.start - left.span.end());
-    seam_bytes + gaps.map(|gap| gap.min(SEEK_BYTES)).sum::<u64>()
+    boundary_bytes + gaps.map(|gap| gap.min(SEEK_BYTES)).sum::<u64>()
 }

@@ -1,43 +1,65 @@
-//! What is kept in memory about inodes: which are in use, and how far the backlog has been freed.
+//! Which inodes are open, and so outlive their last name.
+//!
+//! The kernel's other references are not counted, as that would take memory for every inode that it
+//! caches. Instead, the kernel reports when it forgets an inode, and only then is an orphan deleted.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use parking_lot::Mutex;
 
 use crate::fs::InodeId;
 
 #[derive(Default)]
-pub(crate) struct Holds {
-    /// How many times each open inode is held.
-    pub open: HashMap<InodeId, u64>,
-    /// Whether orphans wait for [`Filesystem::forget`](super::Filesystem::forget).
-    pub awaits_forget: bool,
-    pub backlog: Option<Backlog>,
+pub(crate) struct OpenInodes(Mutex<OpenCounts>);
+
+#[derive(Default)]
+pub(crate) struct OpenCounts {
+    by_inode: HashMap<InodeId, u64>,
+    /// Whether orphans are kept until the kernel forgets them.
+    awaits_forget: bool,
 }
 
-impl Holds {
-    /// Nothing is in use, and any inode below `end` may be waiting to be deleted or trimmed.
-    pub fn with_backlog_before(end: InodeId) -> Self {
-        Self { backlog: Some(Backlog::before(end)), ..Self::default() }
+impl OpenInodes {
+    pub fn open(&self, id: InodeId) {
+        *self.0.lock().by_inode.entry(id).or_default() += 1;
     }
-}
 
-/// A pass over the orphans, and then over the files to trim.
-pub(crate) struct Backlog {
-    pub position: Position,
-    /// The first inode that was made since.
-    pub end: InodeId,
-    /// The inodes that have lost their last name since, and that the kernel may still use.
-    pub spared: HashSet<InodeId>,
-}
+    /// Undoes one [`open`](Self::open). Returns whether the inode is no longer open.
+    pub fn close(&self, id: InodeId) -> bool {
+        match self.0.lock().by_inode.entry(id) {
+            Entry::Occupied(count) if *count.get() == 1 => _ = count.remove(),
+            Entry::Occupied(mut count) => {
+                *count.get_mut() -= 1;
+                return false;
+            }
+            Entry::Vacant(_) => {}
+        }
+        true
+    }
 
-/// The lowest inode that has yet to be looked at.
-#[derive(Clone, Copy)]
-pub(crate) enum Position {
-    Orphans(InodeId),
-    Trims(InodeId),
-}
+    /// `None` if the inode is open. Otherwise it cannot be opened while the result lives.
+    pub fn lock_if_closed(&self, id: InodeId) -> Option<impl Drop> {
+        Some(self.0.lock()).filter(|counts| !counts.by_inode.contains_key(&id))
+    }
 
-impl Backlog {
-    pub fn before(end: InodeId) -> Self {
-        Self { position: Position::Orphans(InodeId::ROOT), end, spared: HashSet::new() }
+    pub fn any_in_snapshot(&self, number: u64) -> bool {
+        self.0.lock().by_inode.keys().any(|id| id.split().0 == Some(number))
+    }
+
+    pub fn await_forgets(&self) {
+        self.0.lock().awaits_forget = true;
+    }
+
+    pub fn awaits_forget(&self) -> bool {
+        self.0.lock().awaits_forget
+    }
+
+    pub fn take(&self) -> OpenCounts {
+        std::mem::take(&mut self.0.lock())
+    }
+
+    pub fn replace(&self, counts: OpenCounts) {
+        *self.0.lock() = counts;
     }
 }

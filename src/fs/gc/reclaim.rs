@@ -1,15 +1,15 @@
-//! Giving back what deleted and truncated files took.
+//! Freeing the space of deleted and truncated files.
 //!
 //! An inode with no name is an orphan, and is deleted once nobody uses it. Deleting or truncating
-//! takes effect in one transaction; extents that this leaves beyond the file's end are trimmed a
-//! batch at a time. Both lists are durable, so a crash leaks nothing.
+//! takes effect in one transaction. The extents that this leaves beyond the file's end are then
+//! *trimmed*, a batch at a time. `Orphans` and `Trims` are durable, so a crash leaks nothing.
 
+use super::backlog::Phase;
 use crate::catalog::Rows;
-use crate::fs::base::tables::{Inode, Inodes, Orphans, Targets, Trims, everything, for_each_row};
-use crate::fs::base::transaction::Transaction;
 use crate::fs::data::overlap::Overlap;
 use crate::fs::namespace::xattr;
-use crate::fs::{Error, Filesystem, InodeId, Kind, Result};
+use crate::fs::tables::{Inode, InodeFloor, Inodes, Orphans, Targets, Trims, for_each_row};
+use crate::fs::{Error, FileFlags, Filesystem, FsTransaction, InodeId, Kind, Result};
 use crate::pool::Fault;
 
 impl Filesystem {
@@ -26,46 +26,53 @@ impl Filesystem {
         }
     }
 
-    /// Applies a transaction that may have taken the last name of an inode.
+    /// Applies a transaction that may have removed the last name of an inode.
     pub(in crate::fs) fn apply_unlinking(
         &self,
-        txn: Transaction,
+        txn: FsTransaction,
         orphan: Option<InodeId>,
     ) -> Result<()> {
         let Some(id) = orphan else {
             return txn.apply();
         };
         let txn = txn.prepare()?;
-        if let Some(backlog) = &mut self.holds.lock().backlog {
-            backlog.spared.insert(id);
-        }
+        self.backlog.note_new_orphan(id);
         txn.apply();
-        self.reclaim_if_unused(id);
+        if !self.open_inodes.awaits_forget() {
+            self.forget(id);
+        }
         Ok(())
     }
 
-    pub(in crate::fs) fn reclaim_if_unused(&self, id: InodeId) {
-        let awaits_forget = self.holds.lock().awaits_forget;
-        if !awaits_forget {
-            self.forget(id);
-        }
+    /// Frees a bounded part of the backlog, and returns whether there was any. The files are
+    /// correct without it, so a failure only postpones that part.
+    pub(crate) fn reclaim_backlog(&self) -> bool {
+        let free = |phase, id| match phase {
+            Phase::Orphans => self.delete_orphan(id, true).map(|_| true),
+            Phase::Trims => self.trim_batch(id),
+        };
+        let may_change = || self.store.pool().is_writable() && !self.is_rolling_back();
+        let steps = 0..self.limits().backlog_step_transactions;
+        steps.take_while(|_| may_change() && self.backlog.step(&self.store, free)).count() > 0
     }
 
-    /// Frees all the bytes of deleted and truncated files now, alongside whoever is at it. A
-    /// writer that is out of space cannot wait for the kernel's word on files that nobody has open.
+    /// Frees the bytes of all deleted and truncated files now, even if other threads are doing so
+    /// too. A writer that is out of space cannot wait for the kernel to forget files that nobody
+    /// has open.
     pub(in crate::fs) fn reclaim_bytes(&self) -> Result<()> {
-        // Those that a snapshot shows may have to wait until the catalog has room.
+        // A file that a snapshot shows needs versions, which may have to wait for space in the
+        // catalog.
         let or_later = |outcome| match outcome {
             Err(Error::Storage(Fault::NoSpace)) => Ok(()),
             other => other,
         };
-        for_each_row::<Orphans>(self.catalog(), everything(), |id, ()| {
+        for_each_row::<Orphans>(self.catalog(), .., |id, ()| {
             match self.catalog().get::<Inodes>(&id)? {
                 Some(inode) if inode.stored_bytes > 0 => or_later(self.reclaim(id)),
                 _ => Ok(()),
             }
         })?;
-        for_each_row::<Trims>(self.catalog(), everything(), |id, _| or_later(self.finish_trim(id)))
+        for_each_row::<Trims>(self.catalog(), .., |id, _| or_later(self.finish_trim(id)))
     }
 
     fn reclaim(&self, id: InodeId) -> Result<()> {
@@ -82,19 +89,15 @@ impl Filesystem {
             };
             let is_last_step = xattr::delete_some(&mut txn, id, &mut inode)?;
             let is_trimmed = if is_last_step {
-                self.delete_inode(&mut txn, id, inode)?
+                delete_inode(&mut txn, id, inode)?
             } else {
                 inode.save(&mut txn, id);
                 false
             };
 
-            let (txn, mut holds) = (txn.prepare(), self.holds.lock());
-            let is_recent = holds.backlog.as_ref().is_some_and(|it| it.spared.contains(&id));
-            if holds.open.contains_key(&id) || (is_from_backlog && is_recent) {
+            let (txn, closed) = (txn.prepare(), self.open_inodes.lock_if_closed(id));
+            if closed.is_none() || !self.backlog.claim_orphan(id, is_from_backlog) {
                 return Ok(true);
-            }
-            if let Some(backlog) = &mut holds.backlog {
-                backlog.spared.remove(&id);
             }
             txn?.apply();
             if is_last_step {
@@ -103,24 +106,12 @@ impl Filesystem {
         }
     }
 
-    /// Deletes an orphan that has no attributes left. Returns whether no trimming is left.
-    fn delete_inode(&self, txn: &mut Transaction, id: InodeId, mut inode: Inode) -> Result<bool> {
-        self.retire_inode(txn, id);
-        txn.delete::<Orphans>(&id);
-        self.delete_flags(txn, id)?;
-        if inode.kind == Kind::Symlink {
-            txn.delete::<Targets>(&id);
-        }
-        inode.size_bytes = 0;
-        trim_some(txn, id, &mut inode)
-    }
-
     pub(in crate::fs) fn finish_trim(&self, id: InodeId) -> Result<()> {
         while !self.trim_batch(id)? {}
         Ok(())
     }
 
-    /// Returns whether no trimming is left.
+    /// Trims one batch of extents. Returns whether no trimming is left.
     pub(in crate::fs) fn trim_batch(&self, id: InodeId) -> Result<bool> {
         self.admit()?;
         let mut txn = self.begin()?;
@@ -135,24 +126,31 @@ impl Filesystem {
         txn.apply()?;
         Ok(is_trimmed)
     }
-
-    /// Trims a file whose truncation has already taken effect, and so cannot fail any more.
-    pub(in crate::fs) fn finish_trim_or_defer(&self, id: InodeId) {
-        if let Err(error) = self.finish_trim(id) {
-            log::warn!("the space cut from inode {id} will be freed later: {error}");
-        }
-    }
 }
 
-/// Removes a batch of the extents beyond a file's size. Returns whether that was all of them.
-pub(crate) fn trim_some(txn: &mut Transaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
+/// Deletes an orphan that has no extended attributes left. Returns whether no trimming is left.
+fn delete_inode(txn: &mut FsTransaction, id: InodeId, mut inode: Inode) -> Result<bool> {
+    let floor = txn.summary.next_inode();
+    txn.delete::<Inodes>(&id);
+    txn.put::<InodeFloor>(&(), &floor);
+    txn.delete::<Orphans>(&id);
+    txn.set_flags(id, FileFlags::NONE)?;
+    if inode.kind == Kind::Symlink {
+        txn.delete::<Targets>(&id);
+    }
+    inode.size_bytes = 0;
+    trim_some(txn, id, &mut inode)
+}
+
+/// Removes a batch of the extents beyond a file's size. Returns whether none is left.
+pub(crate) fn trim_some(txn: &mut FsTransaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
     let (freed_bytes, is_trimmed) = clear_some_from(txn, id, inode.size_bytes)?;
     inode.stored_bytes = inode.stored_bytes.saturating_sub(freed_bytes);
     Ok(is_trimmed)
 }
 
-/// Returns the bytes freed, and whether nothing is left; if something is, the file is in `Trims`.
-fn clear_some_from(txn: &mut Transaction, id: InodeId, offset: u64) -> Result<(u64, bool)> {
+/// Returns the bytes freed, and whether no extent is left. If any is, the file is put in `Trims`.
+fn clear_some_from(txn: &mut FsTransaction, id: InodeId, offset: u64) -> Result<(u64, bool)> {
     let overlap = Overlap::find(txn, id, offset..u64::MAX)?;
     let freed_bytes = overlap.clear(txn)?;
     let is_trimmed = overlap.range.end == u64::MAX;

@@ -1,46 +1,116 @@
-//! Giving bytes new addresses, through the ordinary write path and in the order of their files.
+//! Moving live bytes to new addresses, through the ordinary write path and in file order.
 //!
 //! Bytes are read with no lock held, and then remapped only where the file still points at the
 //! address they were read from. Addresses are never reused, so the application's write always wins.
 //! No inode is touched: programs cannot tell that their bytes moved.
 
-use crate::fs::base::transaction::Transaction;
-use crate::fs::data::extents::Extent;
+use super::cleaner::{CleaningRound, Need};
+use crate::backend::BLOCK_BYTES;
+use crate::fs::data::extents::{self, Extent};
 use crate::fs::data::overlap::Overlap;
-use crate::fs::data::shares;
-use crate::fs::data::shares::SHARES;
-use crate::fs::{Filesystem, Result};
+use crate::fs::data::shares::{self, SHARES};
+use crate::fs::{Filesystem, FsTransaction, Result};
 use crate::pool::Fault;
-use crate::store::{Located, Span, Tier};
+use crate::store::{Address, Located, Span, Tier, push_joined};
 
-/// Parts of files that are to move, pinned where they are.
-pub(crate) struct Batch<'a>(Vec<Run<'a>>);
+/// Parts of files that are about to move, pinned at their old addresses.
+pub(crate) struct PinnedBatch<'a>(Vec<Run<'a>>);
 
-/// Parts of files whose bytes lie back to back in the store.
+/// Parts of files whose bytes are contiguous in the store.
 struct Run<'a> {
     span: Span,
     pieces: Vec<Extent>,
     located: Located<'a>,
 }
 
-impl Batch<'_> {
+impl PinnedBatch<'_> {
     pub fn last_piece(&self) -> Option<Extent> {
         self.0.last()?.pieces.last().copied()
     }
 }
 
 impl Filesystem {
-    /// How much is best moved at once.
-    pub(in crate::fs) fn batch_bytes(&self) -> u64 {
+    /// Runs a round of cleaning that no write waits for, among the segments whose start
+    /// `is_eligible`.
+    pub(crate) fn clean_ahead(
+        &self,
+        is_eligible: impl Fn(Address) -> bool,
+    ) -> Result<CleaningRound> {
+        let _round = self.cleaning.lock();
+        self.clean(Need::Ahead, is_eligible)
+    }
+
+    /// The caller holds the cleaner's lock.
+    pub(in crate::fs) fn clean(
+        &self,
+        need: Need,
+        is_eligible: impl Fn(Address) -> bool,
+    ) -> Result<CleaningRound> {
+        self.cleaning.run_round(need, is_eligible, |span| self.evacuate(span))
+    }
+
+    pub(in crate::fs) fn keep_out_of_round(&self, bytes: u64) {
+        self.cleaning.throttle_writer(bytes);
+    }
+
+    /// Rewrites every live byte in `span`, so that the next commit can free the segments there.
+    /// Returns the ranges that could not be read, which are left in place.
+    pub(crate) fn evacuate(&self, span: Span) -> Result<Vec<Span>> {
+        let (mut unreadable, mut rest) = (Vec::new(), span);
+        while let Some((end, damaged)) = self.move_first(rest, self.batch_bytes())? {
+            damaged
+                .into_iter()
+                .try_for_each(|part| self.evacuate_damaged(part, &mut unreadable))?;
+            rest = Span::between(end, span.end());
+        }
+        Ok(unreadable)
+    }
+
+    /// Moves the first live bytes of `span`, up to `budget_bytes` of them. If there were any,
+    /// returns the address at which they end, and the spans among them that could not be read.
+    fn move_first(&self, span: Span, budget_bytes: u64) -> Result<Option<(Address, Vec<Span>)>> {
+        let view = self.catalog().view();
+        let extents = extents::owners_in(&view, span, self.limits().relocation_pieces)?.into_iter();
+        let batch =
+            self.pin(extents.filter_map(|extent| extent.stored_in(span)).collect(), budget_bytes)?;
+        drop(view);
+        let Some(end) = batch.last_piece().map(|piece| piece.span.end()) else {
+            return Ok(None);
+        };
+        Ok(Some((end, self.relocate(batch, Tier::Move)?)))
+    }
+
+    /// Moves the readable parts of a damaged span, and adds the rest to `unreadable`. The span is
+    /// bisected down to single blocks, so that one bad block does not make all the others move one
+    /// at a time.
+    fn evacuate_damaged(&self, mut span: Span, unreadable: &mut Vec<Span>) -> Result<()> {
+        let block_bytes = BLOCK_BYTES as u64;
+        let (first, end) = (span.start.0 / block_bytes, span.end().0.div_ceil(block_bytes));
+        if end - first > 1 {
+            let middle = Address(first.midpoint(end) * block_bytes);
+            for half in [Span::between(span.start, middle), Span::between(middle, span.end())] {
+                self.evacuate(half)?.into_iter().for_each(|lost| push_joined(unreadable, lost));
+            }
+            return Ok(());
+        }
+        while let Some((end, lost)) = self.move_first(span, span.len)? {
+            lost.into_iter().for_each(|lost| push_joined(unreadable, lost));
+            span = Span::between(end, span.end());
+        }
+        Ok(())
+    }
+
+    /// How many bytes to move in one batch.
+    pub(super) fn batch_bytes(&self) -> u64 {
         self.store.read_ahead().capacity_bytes().min(self.limits().relocation_bytes)
     }
 
-    /// Pins the first `budget_bytes` of `extents`. Call it within the view that gave them.
+    /// Pins the first `budget_bytes` of `extents`. Call this within the view that gave them.
     pub(in crate::fs) fn pin(
         &self,
         extents: Vec<Extent>,
         mut budget_bytes: u64,
-    ) -> Result<Batch<'_>> {
+    ) -> Result<PinnedBatch<'_>> {
         let mut pieces = Vec::new();
         for extent in extents {
             let Some(piece) = extent.within(0..extent.offset.saturating_add(budget_bytes)) else {
@@ -55,11 +125,15 @@ impl Filesystem {
                 let span = Span { start: pieces[0].span.start, len };
                 Ok(Run { span, pieces: pieces.to_vec(), located: self.store.locate(span)? })
             });
-        runs.collect::<Result<_>>().map(Batch)
+        runs.collect::<Result<_>>().map(PinnedBatch)
     }
 
     /// Moves the runs that can be read, and returns the spans of the others.
-    pub(in crate::fs) fn relocate(&self, Batch(runs): Batch<'_>, tier: Tier) -> Result<Vec<Span>> {
+    pub(in crate::fs) fn relocate(
+        &self,
+        PinnedBatch(runs): PinnedBatch<'_>,
+        tier: Tier,
+    ) -> Result<Vec<Span>> {
         let step_bytes = self.limits().transaction_data_bytes;
         let step_pieces = self.limits().batch_rows.div_ceil(2);
         self.store.read_ahead().fetch(runs.iter().map(|run| run.span));
@@ -69,7 +143,7 @@ impl Filesystem {
             let bytes;
             (bytes, rest) = rest.split_at_mut(run.span.len as usize);
             match run.located.read_once(bytes) {
-                Ok(()) => split_up(&run, bytes, step_bytes, &mut pieces),
+                Ok(()) => split_run(&run, bytes, step_bytes, &mut pieces),
                 Err(Fault::Damaged { .. }) => damaged.push(run.span),
                 Err(fault) => return Err(fault.into()),
             }
@@ -94,27 +168,23 @@ impl Filesystem {
 }
 
 /// Adds the parts of a run, each with its bytes and none longer than `step_bytes`.
-fn split_up<'b>(
+fn split_run<'b>(
     run: &Run<'_>,
     bytes: &'b [u8],
     step_bytes: usize,
     parts: &mut Vec<(Extent, &'b [u8])>,
 ) {
     for piece in &run.pieces {
-        for offset in piece.range().step_by(step_bytes) {
-            let part = piece.within(offset..offset.saturating_add(step_bytes as u64));
-            parts.extend(part.map(|part| {
-                (
-                    part,
-                    &bytes[(part.span.start - run.span.start) as usize..][..part.span.len as usize],
-                )
-            }));
+        let part_at = |offset: u64| piece.within(offset..offset.saturating_add(step_bytes as u64));
+        for part in piece.range().step_by(step_bytes).filter_map(part_at) {
+            let start = (part.span.start - run.span.start) as usize;
+            parts.push((part, &bytes[start..][..part.span.len as usize]));
         }
     }
 }
 
-/// Stores `bytes`, read from `old`, anew for whatever still points there.
-fn remap(txn: &mut Transaction, old: Extent, bytes: &[u8]) -> Result<()> {
+/// Writes `bytes`, which were read from `old`, to a new address for whatever still points to `old`.
+fn remap(txn: &mut FsTransaction, old: Extent, bytes: &[u8]) -> Result<()> {
     if old.inode == SHARES {
         return shares::remap(txn, old, bytes);
     }
@@ -126,13 +196,15 @@ fn remap(txn: &mut Transaction, old: Extent, bytes: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Returns how many of the bytes the file still had, and had to itself.
-fn remap_in_file(txn: &mut Transaction, old: Extent, bytes: &[u8]) -> Result<u64> {
+/// Returns how many bytes it moved: those that the file still had, and shared with no other file.
+fn remap_in_file(txn: &mut FsTransaction, old: Extent, bytes: &[u8]) -> Result<u64> {
     let (mut position, mut moved_bytes) = (old.offset, 0);
     while position < old.end() {
         let current = Overlap::find(txn, old.inode, position..old.end())?;
         position = current.range.end;
-        for piece in current.own_pieces().filter(|&it| old.within(it.range()) == Some(it)) {
+        for piece in
+            current.unshared_pieces().filter(|&piece| old.within(piece.range()) == Some(piece))
+        {
             let bytes = &bytes[(piece.offset - old.offset) as usize..][..piece.span.len as usize];
             if piece == old {
                 current.rewrite(txn, bytes)?;

@@ -6,40 +6,48 @@
 //! version = 2 (4 bytes) | for each entry: tag (2) permissions (2) user or group id (4)
 //! ```
 
+/// The extended attribute that holds an inode's own ACL.
+pub(crate) const ACCESS_XATTR: &str = "system.posix_acl_access";
+/// The extended attribute that holds the ACL which a directory passes on to new inodes.
+pub(crate) const DEFAULT_XATTR: &str = "system.posix_acl_default";
+
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 const ENTRY_BYTES: usize = 8;
 
 const OWNER: u16 = 0x01;
-const NAMED_USER: u16 = 0x02;
-const OWNING_GROUP: u16 = 0x04;
-const NAMED_GROUP: u16 = 0x08;
+pub(crate) const NAMED_USER: u16 = 0x02;
+pub(crate) const OWNING_GROUP: u16 = 0x04;
+pub(crate) const NAMED_GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 
-/// A valid list: it has an entry for each of the three classes of the mode.
+/// A valid ACL: it has an entry for each of the three classes of the mode.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Acl {
-    entries: Vec<Entry>,
+    entries: Vec<AclEntry>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-struct Entry {
-    tag: u16,
-    permissions: u16,
-    id: u32,
+pub(crate) struct AclEntry {
+    pub tag: u16,
+    pub permissions: u16,
+    pub id: u32,
+}
+
+/// The entries of an encoded ACL, which is not validated.
+pub(crate) fn entries(bytes: &[u8]) -> impl Iterator<Item = AclEntry> {
+    let (chunks, _) = bytes.get(VERSION.len()..).unwrap_or_default().as_chunks::<ENTRY_BYTES>();
+    chunks.iter().map(|&[t0, t1, p0, p1, id @ ..]| AclEntry {
+        tag: u16::from_le_bytes([t0, t1]),
+        permissions: u16::from_le_bytes([p0, p1]),
+        id: u32::from_le_bytes(id),
+    })
 }
 
 impl Acl {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (chunks, []) = bytes.strip_prefix(&VERSION)?.as_chunks::<ENTRY_BYTES>() else {
-            return None;
-        };
-        let entries = chunks.iter().map(|&[t0, t1, p0, p1, id @ ..]| Entry {
-            tag: u16::from_le_bytes([t0, t1]),
-            permissions: u16::from_le_bytes([p0, p1]),
-            id: u32::from_le_bytes(id),
-        });
-        Some(Self { entries: entries.collect() }).filter(Self::is_valid)
+        let is_complete = bytes.strip_prefix(&VERSION)?.len() % ENTRY_BYTES == 0;
+        Some(Self { entries: entries(bytes).collect() }).filter(|acl| is_complete && acl.is_valid())
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -52,19 +60,19 @@ impl Acl {
         bytes
     }
 
-    /// Whether it says more than the nine mode bits can.
+    /// Whether the ACL says more than the nine mode bits can.
     pub fn is_extended(&self) -> bool {
         self.count(MASK) > 0
     }
 
-    /// The nine mode bits that stand for it.
+    /// The nine mode bits that correspond to the ACL.
     pub fn permissions(&self) -> u16 {
         let is_extended = self.is_extended();
-        let bits = |entry: &Entry| Some(entry.permissions << entry.shift_in_mode(is_extended)?);
+        let bits = |entry: &AclEntry| Some(entry.permissions << entry.shift_in_mode(is_extended)?);
         self.entries.iter().filter_map(bits).sum()
     }
 
-    /// Does to the list what `chmod` does to the mode.
+    /// Updates the ACL as `chmod` does.
     pub fn set_permissions(&mut self, permissions: u16) {
         let is_extended = self.is_extended();
         for entry in &mut self.entries {
@@ -89,8 +97,9 @@ impl Acl {
     }
 }
 
-impl Entry {
-    /// Where the mode mirrors this entry. With a mask, the group bits show that.
+impl AclEntry {
+    /// The position of this entry's bits in the mode. If the ACL has a mask, the group bits mirror
+    /// the mask.
     fn shift_in_mode(self, is_extended: bool) -> Option<u16> {
         match self.tag {
             OWNER => Some(6),
@@ -102,12 +111,20 @@ impl Entry {
     }
 }
 
+/// The mode for a copy of a file that belongs to another group. Any user may be in that group or
+/// outside it, so both classes get only the permissions that both had.
+pub(crate) fn for_another_group(permissions: u32) -> u32 {
+    let common = permissions & permissions >> 3 & 0o7;
+    permissions & !0o077 | common << 3 | common
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn acl(entries: &[(u16, u16)]) -> Acl {
-        let entries = entries.iter().map(|&(tag, permissions)| Entry { tag, permissions, id: 7 });
+        let entries =
+            entries.iter().map(|&(tag, permissions)| AclEntry { tag, permissions, id: 7 });
         Acl { entries: entries.collect() }
     }
 

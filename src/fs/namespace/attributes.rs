@@ -1,12 +1,11 @@
-//! Reading and changing an inode's attributes.
+//! Reading and changing an inode's attributes and flags.
 
 use std::time::SystemTime;
 
 use super::xattr;
-use crate::fs::base::tables::Inode;
-use crate::fs::base::timestamp::Timestamp;
 use crate::fs::gc::reclaim;
-use crate::fs::{Attributes, Edit, Filesystem, InodeId, Result};
+use crate::fs::tables::Inode;
+use crate::fs::{Attributes, Edit, Error, FileFlags, Filesystem, InodeId, Kind, Result, Timestamp};
 
 /// The bits of a mode that are not its file type.
 pub(crate) const PERMISSION_BITS: u16 = 0o7777;
@@ -20,7 +19,7 @@ pub struct Changes {
     pub uid: Option<u32>,
     /// The group.
     pub gid: Option<u32>,
-    /// The length of a file: it is cut, or extended with a hole.
+    /// The length of a file, which is truncated or extended with a hole.
     pub size_bytes: Option<u64>,
     /// The access time.
     pub accessed: Option<SetTime>,
@@ -29,7 +28,7 @@ pub struct Changes {
 }
 
 impl Changes {
-    /// A plain `touch` does no more to the times than appending would.
+    /// A plain `touch` counts as an append, since it changes the times no more than appending does.
     fn edit(self) -> Edit {
         let now = Some(SetTime::Now);
         let touch = Self { accessed: now, modified: now, ..Self::default() };
@@ -80,14 +79,14 @@ impl Filesystem {
     /// The attributes of an inode.
     pub fn attributes(&self, id: InodeId) -> Result<Attributes> {
         if id.leads_to_snapshots() {
-            return self.attributes_on_the_way(id);
+            return self.control_directory_attributes(id);
         }
-        if self.locate(id)?.0.is_none() {
-            // One row needs no view, and so waits for no transaction.
+        if self.snapshots.read().locate(id)?.0.is_none() {
+            // Reading a single row needs no view, and so waits for no transaction.
             return Ok(Inode::load(self.catalog(), id)?.attributes(id));
         }
-        let (view, own) = self.view_of(id)?;
-        Ok(Inode::load(&view, own)?.attributes(id))
+        let (view, live_id) = self.view_of(id)?;
+        Ok(Inode::load(&view, live_id)?.attributes(id))
     }
 
     /// Makes all of `changes` at once, and returns the result. This works on a full pool.
@@ -97,8 +96,8 @@ impl Filesystem {
             Some(size_bytes) => self.begin_on_file(id, size_bytes)?,
             None => self.begin_on(id)?,
         };
-        self.permit(&txn, id, changes.edit())?;
-        let now = self.now();
+        txn.permit(id, changes.edit())?;
+        let now = txn.now();
         inode.changed = now;
 
         let mut is_trimmed = true;
@@ -113,7 +112,7 @@ impl Filesystem {
         }
         let is_chown = changes.uid.or(changes.gid).is_some() && !inode.is_directory();
         if is_chown || changes.size_bytes.is_some() {
-            xattr::drop_capabilities(&mut txn, id, &mut inode)?;
+            xattr::delete(&mut txn, id, &mut inode, xattr::CAPABILITIES)?;
         }
         inode.uid = changes.uid.unwrap_or(inode.uid);
         inode.gid = changes.gid.unwrap_or(inode.gid);
@@ -122,9 +121,37 @@ impl Filesystem {
         inode.save(&mut txn, id);
         txn.apply()?;
 
-        if !is_trimmed {
-            self.finish_trim_or_defer(id);
+        // The truncation has taken effect, so it cannot fail any more.
+        if !is_trimmed && let Err(error) = self.finish_trim(id) {
+            log::warn!("the space truncated from inode {id} will be freed later: {error}");
         }
         Ok(inode.attributes(id))
+    }
+
+    /// The flags of an inode.
+    pub fn flags(&self, id: InodeId) -> Result<FileFlags> {
+        if id.leads_to_snapshots() {
+            return Ok(FileFlags::NONE);
+        }
+        let (view, id) = self.view_of(id)?;
+        Inode::load(&view, id)?;
+        Ok(self.summary.flags.get(&view, &id)?.unwrap_or_default())
+    }
+
+    /// Replaces the flags of a file or directory. They apply to every caller, also to those that
+    /// already hold the inode. This works on a full pool.
+    pub fn set_flags(&self, id: InodeId, flags: FileFlags) -> Result<()> {
+        self.admit()?;
+        if !matches!(self.attributes(id)?.kind, Kind::File | Kind::Directory) {
+            return Err(Error::Invalid("only files and directories have flags"));
+        }
+        if FileFlags::from_bits(flags.bits()).is_none() {
+            return Err(Error::Invalid("unsupported flags"));
+        }
+        let (mut txn, mut inode) = self.begin_on(id)?;
+        txn.set_flags(id, flags)?;
+        inode.changed = txn.now();
+        inode.save(&mut txn, id);
+        txn.apply()
     }
 }

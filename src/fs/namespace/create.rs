@@ -1,26 +1,24 @@
-//! Making inodes.
+//! Creating inodes.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::sync::atomic::Ordering;
 
 use rustix::process::{getegid, geteuid};
 
 use super::attributes::PERMISSION_BITS;
-use super::directory::Slot;
-use super::{directory, xattr};
+use super::directory::{self, NameSlot};
+use super::xattr;
 use crate::catalog::Rows;
-use crate::fs::base::tables::{Inode, InodeFloor, Inodes, Orphans, Targets};
-use crate::fs::base::timestamp::Timestamp;
-use crate::fs::{Attributes, Edit, Error, Filesystem, InodeId, Kind, Result};
+use crate::fs::Timestamp;
+use crate::fs::tables::{Inode, Orphans, Targets};
+use crate::fs::{Attributes, Edit, Error, Filesystem, FsTransaction, InodeId, Kind, Result};
 use crate::pool::Fault;
-use crate::store::Transaction;
 
 /// `PATH_MAX` less the terminating zero.
 const MAX_TARGET_BYTES: usize = 4095;
 const SET_GID: u16 = libc::S_ISGID as u16;
 
-/// What [`Filesystem::create`] is to make.
+/// What [`Filesystem::create`] creates.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Node<'a> {
     /// An empty file.
@@ -39,7 +37,7 @@ pub enum Node<'a> {
     BlockDevice(u32),
 }
 
-/// On whose behalf an inode is made. The default is root, with a umask of zero.
+/// The user who creates an inode. The default is root, with a umask of zero.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Creator {
     /// The new inode's owner.
@@ -86,7 +84,7 @@ impl Node<'_> {
             uid: creator.uid,
             gid: creator.gid,
             links: u32::from(kind == Kind::Directory),
-            home: None,
+            primary_name: None,
             size_bytes,
             stored_bytes: 0,
             device,
@@ -101,7 +99,7 @@ impl Node<'_> {
 }
 
 impl Filesystem {
-    /// Makes `node` under a name that `parent` does not have yet.
+    /// Creates `node` under a name that `parent` does not have yet.
     pub fn create(
         &self,
         parent: InodeId,
@@ -113,13 +111,13 @@ impl Filesystem {
         node.check()?;
         self.admit_rows()?;
         let mut txn = self.begin()?;
-        let now = self.now();
-        let slot = Slot::find(&txn, parent, name)?;
+        let now = txn.now();
+        let slot = NameSlot::find(&txn, parent, name)?;
         if slot.entry.is_some() {
             return Err(Error::Exists);
         }
         let mut inode = node.inode(permissions, creator, now);
-        let id = self.adopt(&mut txn, parent, &mut inode, creator)?;
+        let id = initialize_child(&mut txn, parent, &mut inode, creator)?;
         if let Node::Symlink(target) = node {
             txn.put::<Targets>(&id, &target.as_bytes().to_vec());
         }
@@ -128,7 +126,7 @@ impl Filesystem {
         Ok(inode.attributes(id))
     }
 
-    /// Makes a file with no name, as `O_TMPFILE` does, already [held](Self::hold). It is deleted
+    /// Creates a file with no name, as `O_TMPFILE` does, already [held](Self::hold). It is deleted
     /// when released, unless it has been [linked](Self::link) by then.
     pub fn create_unnamed(
         &self,
@@ -138,8 +136,8 @@ impl Filesystem {
     ) -> Result<Attributes> {
         self.admit_rows()?;
         let mut txn = self.begin()?;
-        let mut inode = Node::File.inode(permissions, creator, self.now());
-        let id = self.adopt(&mut txn, parent, &mut inode, creator)?;
+        let mut inode = Node::File.inode(permissions, creator, txn.now());
+        let id = initialize_child(&mut txn, parent, &mut inode, creator)?;
         inode.save(&mut txn, id);
         txn.put::<Orphans>(&id, &());
         txn.apply()?;
@@ -157,65 +155,53 @@ impl Filesystem {
     }
 
     pub(in crate::fs) fn create_root(&self) -> Result<()> {
-        // No pool is too small for its root.
+        // The root is created even if the pool has no space for other inodes.
         self.admit()?;
         let mut txn = self.begin()?;
-        let mut root = Node::Directory.inode(0o755, Creator::current(), self.now());
+        let mut root = Node::Directory.inode(0o755, Creator::current(), txn.now());
         root.links = 2;
-        root.save(&mut txn, self.allocate_inode());
+        root.save(&mut txn, self.summary.allocate_inode());
         txn.apply()
     }
+}
 
-    /// Puts a whiteout in a slot whose entry has been detached.
-    pub(in crate::fs) fn make_whiteout(
-        &self,
-        txn: &mut Transaction,
-        slot: &Slot,
-        creator: Creator,
-        now: Timestamp,
-    ) -> Result<()> {
-        let mut inode = Node::CharDevice(0).inode(0, creator, now);
-        let id = self.adopt(txn, slot.parent(), &mut inode, creator)?;
-        directory::attach(txn, slot, id, &mut inode, now)
+/// Puts a whiteout in a slot whose entry has been detached.
+pub(super) fn make_whiteout(
+    txn: &mut FsTransaction,
+    slot: &NameSlot,
+    creator: Creator,
+    now: Timestamp,
+) -> Result<()> {
+    let mut inode = Node::CharDevice(0).inode(0, creator, now);
+    let id = initialize_child(txn, slot.parent(), &mut inode, creator)?;
+    directory::attach(txn, slot, id, &mut inode, now)
+}
+
+/// Allocates a number for a new inode, and applies what the inode inherits from its directory.
+fn initialize_child(
+    txn: &mut FsTransaction,
+    parent_id: InodeId,
+    inode: &mut Inode,
+    creator: Creator,
+) -> Result<InodeId> {
+    let parent = Inode::load_directory(txn, parent_id)?;
+    txn.permit(parent_id, Edit::Append)?;
+    let id = txn.summary.allocate_inode();
+    if id >= InodeId::LIMIT {
+        return Err(Fault::NoSpace.into());
     }
-
-    /// Numbers a new inode, and gives it what it inherits from its directory.
-    fn adopt(
-        &self,
-        txn: &mut Transaction,
-        parent_id: InodeId,
-        inode: &mut Inode,
-        creator: Creator,
-    ) -> Result<InodeId> {
-        let parent = Inode::load_directory(txn, parent_id)?;
-        self.permit(txn, parent_id, Edit::Append)?;
-        let id = self.allocate_inode();
-        if id >= InodeId::LIMIT {
-            return Err(Fault::NoSpace.into());
+    if parent.permissions & SET_GID != 0 {
+        inode.gid = parent.gid;
+        if inode.is_directory() {
+            inode.permissions |= SET_GID;
         }
-        if parent.permissions & SET_GID != 0 {
-            inode.gid = parent.gid;
-            if inode.is_directory() {
-                inode.permissions |= SET_GID;
-            }
-        }
-        if inode.kind == Kind::Symlink {
-            inode.permissions = 0o777;
-        } else if let Some(acl) = xattr::default_acl(txn, parent_id, &parent)? {
-            xattr::inherit_acl(txn, id, inode, acl)?;
-        } else {
-            inode.permissions &= !(creator.umask & 0o777);
-        }
-        Ok(id)
     }
-
-    fn allocate_inode(&self) -> InodeId {
-        InodeId(self.next_inode.fetch_add(1, Ordering::Relaxed))
+    if inode.kind == Kind::Symlink {
+        inode.permissions = 0o777;
+    } else if let Some(acl) = xattr::stored_acl(txn, parent_id, &parent, xattr::DEFAULT_ACL)? {
+        xattr::inherit_acl(txn, id, inode, acl)?;
+    } else {
+        inode.permissions &= !(creator.umask & 0o777);
     }
-
-    /// Removes an inode's row and sees to it that its number stays used.
-    pub(in crate::fs) fn retire_inode(&self, txn: &mut Transaction, id: InodeId) {
-        txn.delete::<Inodes>(&id);
-        txn.put::<InodeFloor>(&(), &self.next_inode_id());
-    }
+    Ok(id)
 }

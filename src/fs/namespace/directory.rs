@@ -1,8 +1,8 @@
 //! Names: finding, listing, adding and removing them.
 //!
-//! A name is three rows that change together: one in `Entries`, one in `Listing`, and the way back
-//! from the inode, which is its `home` or a row in `HardLinks`. An inode with no name is in
-//! `Orphans`. A name keeps its cookie for life, so a listing can be resumed at any time.
+//! A name is three rows that change together: one in `Entries`, one in `Listing`, and a back
+//! reference, which is the inode's `primary_name` or a row in `HardLinks`. An inode with no name is in
+//! `Orphans`. A name never changes its cookie, so a listing can be resumed at any time.
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
@@ -11,11 +11,9 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
 use crate::catalog::Rows;
-use crate::fs::base::tables::hard_links_of;
-use crate::fs::base::tables::{Entries, Entry, HardLinks, Inode, Inodes, Listing, Orphans};
-use crate::fs::base::timestamp::Timestamp;
-use crate::fs::{Attributes, Edit, Error, Filesystem, InodeId, Result};
-use crate::store::Transaction;
+use crate::fs::tables::hard_links_of;
+use crate::fs::tables::{Entries, Entry, HardLinks, Inode, Inodes, Listing, Orphans};
+use crate::fs::{Attributes, Edit, Error, Filesystem, FsTransaction, InodeId, Result, Timestamp};
 
 /// The longest name in a directory.
 pub const MAX_NAME_BYTES: usize = 255;
@@ -29,32 +27,34 @@ pub(crate) const INVALID_NAME: &str = "not a valid name for a directory entry";
 pub struct DirectoryEntry {
     /// The name: any bytes but `/` and zero.
     pub name: OsString,
-    /// Give this to [`Filesystem::list`] to go on after this entry. It stays valid whatever is
+    /// Pass this to [`Filesystem::list`] to resume after this entry. It stays valid whatever is
     /// added or removed meanwhile, and across mounts.
     pub cookie: u64,
     /// The inode that it names.
     pub attributes: Attributes,
 }
 
-/// A name in a directory that still exists, and what the name leads to now.
-pub(crate) struct Slot {
+/// A name in an existing directory, and the entry that has this name now, if any.
+pub(crate) struct NameSlot {
     key: (InodeId, Vec<u8>),
     pub entry: Option<Entry>,
 }
 
 /// The bytes of `name`, if a directory can have such an entry.
 pub(crate) fn checked(name: &OsStr) -> Result<&[u8]> {
-    let name = name.as_bytes();
     if name.len() > MAX_NAME_BYTES {
         return Err(Error::NameTooLong);
     }
-    if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
-        return Err(Error::Invalid(INVALID_NAME));
-    }
-    Ok(name)
+    if is_plain_name(name) { Ok(name.as_bytes()) } else { Err(Error::Invalid(INVALID_NAME)) }
 }
 
-impl Slot {
+/// Whether `name` is a single component of a path, other than `.` and `..`.
+pub(crate) fn is_plain_name(name: &OsStr) -> bool {
+    let name = name.as_bytes();
+    !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
+}
+
+impl NameSlot {
     pub fn find(rows: &impl Rows, parent: InodeId, name: &OsStr) -> Result<Self> {
         let key = (parent, checked(name)?.to_vec());
         let entry = rows.get::<Entries>(&key)?;
@@ -68,7 +68,14 @@ impl Slot {
         self.key.0
     }
 
-    /// The entry, which must be there, and its inode.
+    /// Fails if the flags of the directory or of the inode forbid removing the name.
+    pub fn permit_removal(&self, txn: &FsTransaction) -> Result<()> {
+        let entry = self.entry.ok_or(Error::NotFound)?;
+        txn.permit(self.parent(), Edit::Alter)?;
+        txn.permit(entry.inode, Edit::Alter)
+    }
+
+    /// The entry, which must exist, and its inode.
     pub fn occupant(&self, rows: &impl Rows) -> Result<(Entry, Inode)> {
         let entry = self.entry.ok_or(Error::NotFound)?;
         Ok((entry, Inode::load_referenced(rows, entry.inode)?))
@@ -78,42 +85,44 @@ impl Slot {
 impl Filesystem {
     /// The inode that `name` leads to in `parent`. The name may be `.` or `..`.
     pub fn lookup(&self, parent: InodeId, name: &OsStr) -> Result<Attributes> {
-        if let Some(id) = self.find_on_the_way(parent, name)? {
+        if let Some(id) = self.lookup_in_control_directory(parent, name)? {
             return self.attributes(id);
         }
-        let (view, own) = self.view_of(parent)?;
+        let (view, live_id) = self.view_of(parent)?;
         let id = match name.as_bytes() {
-            b"." => return Ok(Inode::load(&view, own)?.attributes(parent)),
-            b".." => match Inode::load_directory(&view, own)?.home {
+            b"." => return Ok(Inode::load(&view, live_id)?.attributes(parent)),
+            b".." => match Inode::load_directory(&view, live_id)?.primary_name {
                 Some((above, _)) => above,
-                None if own == InodeId::ROOT => own,
+                None if live_id == InodeId::ROOT => live_id,
                 None => return Err(Error::NotFound),
             },
-            _ => match Slot::find(&view, own, name)?.entry {
+            _ => match NameSlot::find(&view, live_id, name)?.entry {
                 Some(entry) => entry.inode,
                 None => {
                     drop(view);
-                    return self.attributes(self.find_hidden(parent, name)?);
+                    return self.attributes(self.lookup_unlisted(parent, name)?);
                 }
             },
         };
-        Ok(Inode::load_referenced(&view, id)?.attributes(id.beside(parent)))
+        Ok(Inode::load_referenced(&view, id)?.attributes(id.in_same_tree_as(parent)))
     }
 
     /// Up to `limit` entries of a directory, oldest first, without `.` and `..`. They follow the
     /// one whose cookie is `after`; zero starts at the beginning.
     pub fn list(&self, id: InodeId, mut after: u64, limit: usize) -> Result<Vec<DirectoryEntry>> {
         if id.leads_to_snapshots() {
-            return self.list_on_the_way(id, after, limit);
+            return self.list_control_directory(id, after, limit);
         }
         let mut entries = Vec::new();
         loop {
-            let (view, own) = self.view_of(id)?;
-            let last_cookie = Inode::load_directory(&view, own)?.last_cookie;
-            let range = (Bound::Excluded((own, after)), Bound::Included((own, last_cookie)));
+            let (view, live_id) = self.view_of(id)?;
+            let last_cookie = Inode::load_directory(&view, live_id)?.last_cookie;
+            let range =
+                (Bound::Excluded((live_id, after)), Bound::Included((live_id, last_cookie)));
             let scan = view.scan_bounded::<Listing>(range, limit - entries.len())?;
             for ((_, cookie), (child, name)) in scan.rows {
-                let attributes = Inode::load_referenced(&view, child)?.attributes(child.beside(id));
+                let attributes =
+                    Inode::load_referenced(&view, child)?.attributes(child.in_same_tree_as(id));
                 entries.push(DirectoryEntry { name: OsString::from_vec(name), cookie, attributes });
             }
             match scan.stopped_after {
@@ -123,7 +132,7 @@ impl Filesystem {
         }
     }
 
-    /// The highest cookie that a directory has given out. Later entries get higher ones.
+    /// The highest cookie that a directory has assigned. Later entries get higher cookies.
     pub(crate) fn last_cookie(&self, id: InodeId) -> Result<u64> {
         if id.leads_to_snapshots() {
             return Ok(self.snapshots.read().last_number);
@@ -136,19 +145,20 @@ impl Filesystem {
     pub fn link(&self, id: InodeId, parent: InodeId, name: &OsStr) -> Result<Attributes> {
         self.admit_rows()?;
         let (mut txn, mut inode) = self.begin_on(id)?;
-        let slot = Slot::find(&txn, parent, name)?;
+        let slot = NameSlot::find(&txn, parent, name)?;
         if slot.entry.is_some() {
             return Err(Error::Exists);
         }
-        self.permit(&txn, parent, Edit::Append)?;
-        self.permit(&txn, id, Edit::Alter)?;
+        txn.permit(parent, Edit::Append)?;
+        txn.permit(id, Edit::Alter)?;
         match inode.links {
             _ if inode.is_directory() => return Err(Error::LinkToDirectory),
             MAX_LINKS.. => return Err(Error::TooManyLinks),
             0 => txn.delete::<Orphans>(&id),
             _ => {}
         }
-        attach(&mut txn, &slot, id, &mut inode, self.now())?;
+        let now = txn.now();
+        attach(&mut txn, &slot, id, &mut inode, now)?;
         txn.apply()?;
         Ok(inode.attributes(id))
     }
@@ -167,26 +177,20 @@ impl Filesystem {
     fn remove(&self, parent: InodeId, name: &OsStr, is_directory: bool) -> Result<()> {
         self.admit()?;
         let mut txn = self.begin()?;
-        let slot = Slot::find(&txn, parent, name)?;
-        self.permit_removal(&txn, &slot)?;
-        let orphan = evict(&mut txn, &slot, is_directory, self.now())?;
+        let slot = NameSlot::find(&txn, parent, name)?;
+        slot.permit_removal(&txn)?;
+        let now = txn.now();
+        let orphan = unlink_slot(&mut txn, &slot, is_directory, now)?;
         self.apply_unlinking(txn, orphan)
-    }
-
-    /// Fails if flags forbid taking the slot's name from its inode.
-    pub(in crate::fs) fn permit_removal(&self, rows: &impl Rows, slot: &Slot) -> Result<()> {
-        let entry = slot.entry.ok_or(Error::NotFound)?;
-        self.permit(rows, slot.parent(), Edit::Alter)?;
-        self.permit(rows, entry.inode, Edit::Alter)
     }
 
     /// One of an inode's paths, starting with `/` for the root, or `None` if it has no name.
     pub(crate) fn path_of(&self, id: InodeId) -> Result<Option<PathBuf>> {
-        let (view, own) = match self.view_of(id) {
+        let (view, live_id) = match self.view_of(id) {
             Err(Error::Stale) => return Ok(None),
             other => other?,
         };
-        Ok(path_in(&view, own)?.map(|path| self.path_of_root(id).join(path)))
+        Ok(path_in(&view, live_id)?.map(|path| self.path_of_root(id).join(path)))
     }
 }
 
@@ -195,23 +199,24 @@ pub(crate) fn path_in(rows: &impl Rows, mut id: InodeId) -> Result<Option<PathBu
     let mut names = Vec::new();
     let mut seen = HashSet::new();
     while id != InodeId::ROOT {
-        let Some(home) = rows.get::<Inodes>(&id)?.and_then(|inode| inode.home) else {
+        let Some(primary_name) = rows.get::<Inodes>(&id)?.and_then(|inode| inode.primary_name)
+        else {
             return Ok(None);
         };
-        match rows.get::<Listing>(&home)? {
+        match rows.get::<Listing>(&primary_name)? {
             Some((_, name)) if seen.insert(id) => names.push(OsString::from_vec(name)),
             _ => return Err(Error::Inconsistent(id)),
         }
-        id = home.0;
+        id = primary_name.0;
     }
     Ok(Some(names.iter().rev().collect()))
 }
 
-/// Makes the slot's name lead to `inode`, and saves that. If the slot had an entry, it must have
-/// been detached; its cookie is kept, so that a listing under way sees the name exactly once.
+/// Points the slot's name at `inode`, and saves both inodes. If the slot had an entry, it must have
+/// been detached; its cookie is reused, so that a listing in progress sees the name exactly once.
 pub(crate) fn attach(
-    txn: &mut Transaction,
-    slot: &Slot,
+    txn: &mut FsTransaction,
+    slot: &NameSlot,
     id: InodeId,
     inode: &mut Inode,
     now: Timestamp,
@@ -225,12 +230,12 @@ pub(crate) fn attach(
     parent.touch(now);
     parent.save(txn, slot.parent());
 
-    let place = (slot.parent(), cookie);
+    let listing_key = (slot.parent(), cookie);
     txn.put::<Entries>(&slot.key, &Entry { inode: id, cookie });
-    txn.put::<Listing>(&place, &(id, slot.key.1.clone()));
-    match inode.home {
-        None => inode.home = Some(place),
-        Some(_) => txn.put::<HardLinks>(&(id, place.0, place.1), &()),
+    txn.put::<Listing>(&listing_key, &(id, slot.key.1.clone()));
+    match inode.primary_name {
+        None => inode.primary_name = Some(listing_key),
+        Some(_) => txn.put::<HardLinks>(&(id, listing_key.0, listing_key.1), &()),
     }
     inode.links = inode.links.saturating_add(1);
     inode.changed = now;
@@ -238,10 +243,10 @@ pub(crate) fn attach(
     Ok(())
 }
 
-/// Takes the slot's name from its inode, and returns the inode for the caller to attach or save.
+/// Removes the slot's name, and returns its inode for the caller to attach or save.
 pub(crate) fn detach(
-    txn: &mut Transaction,
-    slot: &Slot,
+    txn: &mut FsTransaction,
+    slot: &NameSlot,
     now: Timestamp,
 ) -> Result<(InodeId, Inode)> {
     let (Entry { inode: id, cookie }, mut inode) = slot.occupant(txn)?;
@@ -250,29 +255,29 @@ pub(crate) fn detach(
     parent.touch(now);
     parent.save(txn, slot.parent());
 
-    let place = (slot.parent(), cookie);
+    let listing_key = (slot.parent(), cookie);
     txn.delete::<Entries>(&slot.key);
-    txn.delete::<Listing>(&place);
-    if inode.home != Some(place) {
-        txn.delete::<HardLinks>(&(id, place.0, place.1));
+    txn.delete::<Listing>(&listing_key);
+    if inode.primary_name != Some(listing_key) {
+        txn.delete::<HardLinks>(&(id, listing_key.0, listing_key.1));
     } else if inode.links > 1
         && let Some((link, ())) = txn.last::<HardLinks>(hard_links_of(id))?
     {
         txn.delete::<HardLinks>(&link);
-        inode.home = Some((link.1, link.2));
+        inode.primary_name = Some((link.1, link.2));
     } else {
-        inode.home = None;
+        inode.primary_name = None;
     }
     inode.links = inode.links.saturating_sub(1);
     inode.changed = now;
     Ok((id, inode))
 }
 
-/// Removes the slot's name for good, which must be that of an empty directory if `is_directory`,
-/// and not of a directory otherwise. Returns the inode if it is now an orphan.
-pub(crate) fn evict(
-    txn: &mut Transaction,
-    slot: &Slot,
+/// Unlinks the slot's name, which must be that of an empty directory if `is_directory`, and not of
+/// a directory otherwise. Returns the inode if it is now an orphan.
+pub(crate) fn unlink_slot(
+    txn: &mut FsTransaction,
+    slot: &NameSlot,
     is_directory: bool,
     now: Timestamp,
 ) -> Result<Option<InodeId>> {
@@ -285,7 +290,7 @@ pub(crate) fn evict(
         }
         _ => {}
     }
-    let is_orphan = inode.home.is_none();
+    let is_orphan = inode.primary_name.is_none();
     if is_orphan {
         inode.links = 0;
         txn.put::<Orphans>(&id, &());

@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::ffi::OsStr;
 
-use super::create::Creator;
-use super::directory::{Slot, attach, detach, evict};
+use super::create::{Creator, make_whiteout};
+use super::directory::{NameSlot, attach, detach, unlink_slot};
 use crate::catalog::Rows;
-use crate::fs::base::tables::Inode;
+use crate::fs::tables::Inode;
 use crate::fs::{Edit, Error, Filesystem, InodeId, Result};
 use crate::pool::Fault;
 
@@ -17,13 +17,13 @@ pub enum RenameMode {
     Replace,
     /// Fail.
     NoReplace,
-    /// Give it the old name; there must be one.
+    /// Swap the two entries. The new name must exist.
     Exchange,
 }
 
 impl Filesystem {
     /// Moves a name, given with its directory, atomically. This works on a full pool, unless the
-    /// name grows and not even the catalog has room.
+    /// name gets longer and the catalog is out of space too.
     pub fn rename(
         &self,
         from: (InodeId, &OsStr),
@@ -62,9 +62,9 @@ impl Filesystem {
         whiteout: Option<Creator>,
     ) -> Result<()> {
         let mut txn = self.begin()?;
-        let now = self.now();
-        let from = Slot::find(&txn, from.0, from.1)?;
-        let to = Slot::find(&txn, to.0, to.1)?;
+        let now = txn.now();
+        let from = NameSlot::find(&txn, from.0, from.1)?;
+        let to = NameSlot::find(&txn, to.0, to.1)?;
         let source = from.entry.ok_or(Error::NotFound)?;
         match (mode, to.entry) {
             (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
@@ -72,14 +72,14 @@ impl Filesystem {
             (_, Some(target)) if target.inode == source.inode => return Ok(()),
             _ => {}
         }
-        self.permit_removal(&txn, &from)?;
+        from.permit_removal(&txn)?;
         match to.entry {
-            Some(_) => self.permit_removal(&txn, &to)?,
-            None => self.permit(&txn, to.parent(), Edit::Append)?,
+            Some(_) => to.permit_removal(&txn)?,
+            None => txn.permit(to.parent(), Edit::Append)?,
         }
-        refuse_loop(&txn, &from, &to)?;
+        reject_cycle(&txn, &from, &to)?;
         if mode == RenameMode::Exchange {
-            refuse_loop(&txn, &to, &from)?;
+            reject_cycle(&txn, &to, &from)?;
         } else if to.entry.is_some_and(|target| target.inode == from.parent()) {
             // Detaching the source would make its directory look empty.
             return Err(Error::NotEmpty);
@@ -91,18 +91,18 @@ impl Filesystem {
             let (other_id, mut other) = detach(&mut txn, &to, now)?;
             attach(&mut txn, &from, other_id, &mut other, now)?;
         } else if to.entry.is_some() {
-            orphan = evict(&mut txn, &to, inode.is_directory(), now)?;
+            orphan = unlink_slot(&mut txn, &to, inode.is_directory(), now)?;
         }
         attach(&mut txn, &to, id, &mut inode, now)?;
         if let Some(creator) = whiteout {
-            self.make_whiteout(&mut txn, &from, creator, now)?;
+            make_whiteout(&mut txn, &from, creator, now)?;
         }
         self.apply_unlinking(txn, orphan)
     }
 }
 
 /// Fails if `from` names a directory and `to` lies inside it.
-fn refuse_loop(rows: &impl Rows, from: &Slot, to: &Slot) -> Result<()> {
+fn reject_cycle(rows: &impl Rows, from: &NameSlot, to: &NameSlot) -> Result<()> {
     if from.parent() == to.parent() {
         return Ok(());
     }
@@ -119,7 +119,7 @@ fn refuse_loop(rows: &impl Rows, from: &Slot, to: &Slot) -> Result<()> {
         if !seen.insert(id) {
             return Err(Error::Inconsistent(id));
         }
-        ancestor = Inode::load_referenced(rows, id)?.home.map(|(above, _)| above);
+        ancestor = Inode::load_referenced(rows, id)?.primary_name.map(|(above, _)| above);
     }
     Ok(())
 }

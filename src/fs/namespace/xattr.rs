@@ -1,28 +1,28 @@
 //! Extended attributes, among them ACLs and file capabilities.
 //!
-//! An inode counts its attributes, so that the many with none cost no lookup. An access ACL is
+//! An inode counts its extended attributes, so an inode with none costs no lookup. An access ACL is
 //! stored only if it says more than the mode, and always agrees with the mode.
 
 use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use super::acl::Acl;
+use super::acl::{self, Acl};
 use crate::catalog::Rows;
-use crate::fs::base::tables::{Inode, Xattrs};
 use crate::fs::base::transaction::FEW_ROW_BYTES;
-use crate::fs::{Edit, Error, Filesystem, InodeId, Kind, Result};
+use crate::fs::tables::{Inode, Xattrs};
+use crate::fs::{Edit, Error, Filesystem, FsTransaction, InodeId, Kind, Result};
 use crate::pool::Fault;
-use crate::store::Transaction;
 
-pub(crate) const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
-const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+pub(crate) const ACCESS_ACL: &[u8] = acl::ACCESS_XATTR.as_bytes();
+pub(super) const DEFAULT_ACL: &[u8] = acl::DEFAULT_XATTR.as_bytes();
+/// A program loses this attribute when its contents or its owner change.
 pub(crate) const CAPABILITIES: &[u8] = b"security.capability";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 const MAX_NAME_BYTES: usize = 255;
 const MAX_VALUE_BYTES: usize = 64 << 10;
-/// So many names always fit into the 64 KiB that `listxattr` can return.
+/// The names of this many attributes always fit into the 64 KiB that `listxattr` can return.
 pub(crate) const MAX_PER_INODE: u16 = 256;
 
 /// What [`Filesystem::set_xattr`] expects to find.
@@ -53,8 +53,11 @@ impl Filesystem {
             return Ok(Vec::new());
         }
         let (view, id) = self.view_of(id)?;
-        let names = names(&view, id, &Inode::load(&view, id)?)?;
-        Ok(names.into_iter().map(OsString::from_vec).collect())
+        if Inode::load(&view, id)?.xattr_count == 0 {
+            return Ok(Vec::new());
+        }
+        let rows = view.scan::<Xattrs>(keys_of(id), MAX_PER_INODE.into())?;
+        Ok(rows.into_iter().map(|((_, name), _)| OsString::from_vec(name)).collect())
     }
 
     /// Sets an attribute in the `user`, `trusted` or `security` namespace, or a POSIX ACL. Setting
@@ -75,9 +78,9 @@ impl Filesystem {
             return Err(Fault::NoSpace.into());
         }
         let (mut txn, mut inode) = self.begin_on(id)?;
-        // Others may have taken that room meanwhile.
+        // Other changes may have used that space meanwhile.
         txn.needs_space = true;
-        self.permit(&txn, id, Edit::Alter)?;
+        txn.permit(id, Edit::Alter)?;
         match (mode, get(&txn, id, &inode, name)?) {
             (XattrMode::Create, Some(_)) => return Err(Error::Exists),
             (XattrMode::Replace, None) => return Err(Error::NoXattr),
@@ -93,7 +96,7 @@ impl Filesystem {
             ACCESS_ACL => set_access_acl(&mut txn, id, &mut inode, &acl()?)?,
             _ => put(&mut txn, id, &mut inode, name, value.to_vec())?,
         }
-        inode.changed = self.now();
+        inode.changed = txn.now();
         inode.save(&mut txn, id);
         txn.apply()
     }
@@ -103,24 +106,30 @@ impl Filesystem {
         let name = checked(name)?;
         self.admit()?;
         let (mut txn, mut inode) = self.begin_on(id)?;
-        self.permit(&txn, id, Edit::Alter)?;
+        txn.permit(id, Edit::Alter)?;
         if !delete(&mut txn, id, &mut inode, name)? && !matches!(name, ACCESS_ACL | DEFAULT_ACL) {
             return Err(Error::NoXattr);
         }
-        inode.changed = self.now();
+        inode.changed = txn.now();
         inode.save(&mut txn, id);
         txn.apply()
     }
 }
 
-/// The ACL that a directory hands down to new inodes.
-pub(crate) fn default_acl(rows: &impl Rows, id: InodeId, inode: &Inode) -> Result<Option<Acl>> {
-    stored_acl(rows, id, inode, DEFAULT_ACL)
+/// Whether an extended attribute is where XFS stores an ACL. A copy of that attribute outlives the
+/// ACL's removal, and would bring the ACL back on another XFS.
+pub(crate) fn is_xfs_acl(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(b"trusted.SGI_ACL_")
 }
 
-/// Gives a new inode its directory's default ACL, narrowed to the permissions it was made with.
-pub(crate) fn inherit_acl(
-    txn: &mut Transaction,
+/// Whether an extended attribute belongs to a filesystem's implementation, and must not be copied.
+pub(crate) fn is_internal_xattr(name: &OsStr) -> bool {
+    is_xfs_acl(name) || name.as_bytes().starts_with(b"trusted.twillfs.")
+}
+
+/// Gives a new inode its directory's default ACL, limited to the permissions it was created with.
+pub(super) fn inherit_acl(
+    txn: &mut FsTransaction,
     id: InodeId,
     inode: &mut Inode,
     mut acl: Acl,
@@ -132,8 +141,8 @@ pub(crate) fn inherit_acl(
     set_access_acl(txn, id, inode, &acl)
 }
 
-pub(crate) fn align_acl_with_permissions(
-    txn: &mut Transaction,
+pub(super) fn align_acl_with_permissions(
+    txn: &mut FsTransaction,
     id: InodeId,
     inode: &Inode,
 ) -> Result<()> {
@@ -144,17 +153,8 @@ pub(crate) fn align_acl_with_permissions(
     Ok(())
 }
 
-/// A program loses its capabilities when its contents or its owner change.
-pub(crate) fn drop_capabilities(
-    txn: &mut Transaction,
-    id: InodeId,
-    inode: &mut Inode,
-) -> Result<()> {
-    delete(txn, id, inode, CAPABILITIES).map(drop)
-}
-
-/// Deletes a batch of an inode's attributes, and says whether that was all of them.
-pub(crate) fn delete_some(txn: &mut Transaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
+/// Deletes a batch of an inode's extended attributes. Returns whether none is left.
+pub(crate) fn delete_some(txn: &mut FsTransaction, id: InodeId, inode: &mut Inode) -> Result<bool> {
     let (mut left, mut deleted_bytes) = (keys_of(id), 0);
     while inode.xattr_count > 0 && deleted_bytes < txn.limits().batch_bytes {
         let Some((key, value)) = txn.scan::<Xattrs>(left.clone(), 1)?.pop() else {
@@ -189,26 +189,28 @@ fn checked(name: &OsStr) -> Result<&[u8]> {
     }
 }
 
-fn stored_acl(rows: &impl Rows, id: InodeId, inode: &Inode, name: &[u8]) -> Result<Option<Acl>> {
+pub(super) fn stored_acl(
+    rows: &impl Rows,
+    id: InodeId,
+    inode: &Inode,
+    name: &[u8],
+) -> Result<Option<Acl>> {
     let value = get(rows, id, inode, name)?;
     value.map(|bytes| Acl::decode(&bytes).ok_or(Error::Inconsistent(id))).transpose()
 }
 
-fn set_access_acl(txn: &mut Transaction, id: InodeId, inode: &mut Inode, acl: &Acl) -> Result<()> {
+fn set_access_acl(
+    txn: &mut FsTransaction,
+    id: InodeId,
+    inode: &mut Inode,
+    acl: &Acl,
+) -> Result<()> {
     inode.permissions = (inode.permissions & !0o777) | acl.permissions();
     if acl.is_extended() {
         put(txn, id, inode, ACCESS_ACL, acl.encode())
     } else {
         delete(txn, id, inode, ACCESS_ACL).map(drop)
     }
-}
-
-fn names(rows: &impl Rows, id: InodeId, inode: &Inode) -> Result<Vec<Vec<u8>>> {
-    if inode.xattr_count == 0 {
-        return Ok(Vec::new());
-    }
-    let found = rows.scan::<Xattrs>(keys_of(id), MAX_PER_INODE.into())?;
-    Ok(found.into_iter().map(|((_, name), _)| name).collect())
 }
 
 fn get(rows: &impl Rows, id: InodeId, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -219,7 +221,7 @@ fn get(rows: &impl Rows, id: InodeId, inode: &Inode, name: &[u8]) -> Result<Opti
 }
 
 fn put(
-    txn: &mut Transaction,
+    txn: &mut FsTransaction,
     id: InodeId,
     inode: &mut Inode,
     name: &[u8],
@@ -235,8 +237,13 @@ fn put(
     Ok(())
 }
 
-/// Returns whether the attribute was there.
-fn delete(txn: &mut Transaction, id: InodeId, inode: &mut Inode, name: &[u8]) -> Result<bool> {
+/// Returns whether the attribute existed.
+pub(crate) fn delete(
+    txn: &mut FsTransaction,
+    id: InodeId,
+    inode: &mut Inode,
+    name: &[u8],
+) -> Result<bool> {
     let exists = get(txn, id, inode, name)?.is_some();
     if exists {
         inode.xattr_count -= 1;

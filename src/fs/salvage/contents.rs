@@ -2,21 +2,21 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::Bound::{Excluded, Unbounded};
 
-use super::loss::{Harm, Losses};
+use super::loss::{LossKind, Losses};
+use super::names::update_inodes;
 use crate::catalog::{Rows, Salvage};
-use crate::fs::base::tables::{Extents, Inode, Inodes, Owners, ShareTotals, Shares, Targets};
-use crate::fs::base::tables::{Trims, Xattrs};
-use crate::fs::data::extents::{Extent, FIRST_ALIAS};
+use crate::fs::data::extents::{Extent, FIRST_ALIAS, first_key};
 use crate::fs::data::shares::{References, SHARES, Share};
 use crate::fs::namespace::xattr;
+use crate::fs::tables::{Extents, Inode, Owners, ShareTotals, Shares, Targets, Trims, Xattrs};
 use crate::fs::{ACCESS_ACL, InodeId, Kind, Result};
 use crate::pool::Fault;
 use crate::store::{Address, SalvagedStore, Span, push_joined};
 
 /// Gives each extent and share its row in `Owners`, and each row there its extent or share.
-pub(super) fn restore_twins(rows: &Salvage) -> Result<(), Fault> {
+pub(super) fn restore_row_pairs(rows: &Salvage) -> Result<(), Fault> {
     rows.retain::<Owners>(.., |(start, inode, offset), len| {
         if inode.is_in_snapshot() {
             return Ok(true);
@@ -41,14 +41,15 @@ pub(super) fn restore_twins(rows: &Salvage) -> Result<(), Fault> {
     })
 }
 
-/// Drops the extents and shares whose bytes are not stored, or belong to another.
+/// Drops the extents and shares whose bytes are not stored, or have another owner.
 pub(super) fn drop_unstored(
     rows: &Salvage,
     store: &SalvagedStore<'_>,
     losses: &mut Losses,
 ) -> Result<(), Fault> {
     let mut owned_to = Address(0);
-    // Addresses sort before aliases, so the shares are settled before the extents that hold them.
+    // Addresses sort before aliases, so the shares are checked before the extents that refer to
+    // them.
     rows.retain::<Owners>(.., |key, len| {
         let extent @ Extent { inode, offset, span } = Extent::from_owner((key, len));
         let is_kept = match extent.is_aliased() {
@@ -61,7 +62,7 @@ pub(super) fn drop_unstored(
             _ if is_kept => owned_to = span.end(),
             SHARES => rows.delete::<Shares>(&offset)?,
             _ => {
-                losses.note(inode, Harm::Bytes);
+                losses.note(inode, LossKind::Bytes);
                 rows.delete::<Extents>(&(inode, offset))?;
             }
         }
@@ -82,21 +83,21 @@ fn is_shared(rows: &Salvage, aliases: Span) -> Result<bool, Fault> {
 }
 
 /// Makes each inode agree with its extents and extended attributes.
-pub(super) fn settle_inodes(rows: &Salvage, losses: &mut Losses) -> Result<(), Fault> {
-    rows.visit::<Inodes>(.., |id, mut inode| {
-        settle_extents(rows, id, &mut inode, losses)?;
-        settle_xattrs(rows, id, &mut inode, losses)?;
+pub(super) fn reconcile_inodes(rows: &Salvage, losses: &mut Losses) -> Result<(), Fault> {
+    update_inodes(rows, |id, inode| {
+        reconcile_extents(rows, id, inode, losses)?;
+        reconcile_xattrs(rows, id, inode, losses)?;
         if inode.kind != Kind::Symlink {
             rows.delete::<Targets>(&id)?;
         } else if rows.get::<Targets>(&id)?.is_none() {
             (inode.kind, inode.size_bytes, inode.permissions) = (Kind::File, 0, 0o600);
-            losses.note(id, Harm::Bytes);
+            losses.note(id, LossKind::Bytes);
         }
-        rows.put::<Inodes>(&id, &inode)
+        Ok(())
     })
 }
 
-fn settle_extents(
+fn reconcile_extents(
     rows: &Salvage,
     id: InodeId,
     inode: &mut Inode,
@@ -106,32 +107,32 @@ fn settle_extents(
     let (mut end, mut found_bytes, mut kept_bytes) = (0, 0, 0);
     rows.retain::<Extents>((id, 0)..=(id, u64::MAX), |key, value| {
         let extent = Extent::from_row((key, value));
-        let is_healthy = extent.offset >= end && inode.kind == Kind::File;
-        let is_kept = is_healthy && (extent.end() <= inode.size_bytes || is_being_trimmed);
+        let is_valid = extent.offset >= end && inode.kind == Kind::File;
+        let is_kept = is_valid && (extent.end() <= inode.size_bytes || is_being_trimmed);
         found_bytes += extent.span.len;
         if is_kept {
             (end, kept_bytes) = (extent.end(), kept_bytes + extent.span.len);
             return Ok(true);
         }
-        // Beyond the end lies only what a truncation had yet to free.
+        // Extents beyond the end are only left over from a truncation.
         if extent.offset < inode.size_bytes {
-            losses.note(id, Harm::Bytes);
+            losses.note(id, LossKind::Bytes);
         }
         rows.delete::<Owners>(&(extent.span.start, id, extent.offset)).map(|()| false)
     })?;
-    // An inode that was made up again cannot tell how many bytes it had.
-    let lacks_bytes = match losses.has(id, Harm::Attributes) {
+    // A recreated inode does not record how many bytes the file had.
+    let lacks_bytes = match losses.has(id, LossKind::Attributes) {
         true => inode.kind == Kind::File && rows.may_lack::<Extents>() && rows.may_lack::<Owners>(),
         false => found_bytes != inode.stored_bytes,
     };
     if lacks_bytes {
-        losses.note(id, Harm::Bytes);
+        losses.note(id, LossKind::Bytes);
     }
     inode.stored_bytes = kept_bytes;
     Ok(())
 }
 
-fn settle_xattrs(
+fn reconcile_xattrs(
     rows: &Salvage,
     id: InodeId,
     inode: &mut Inode,
@@ -146,34 +147,32 @@ fn settle_xattrs(
         .map(|()| count)
     };
     if count()? < inode.xattr_count {
-        losses.note(id, Harm::Xattrs);
-        // What is lost may be an ACL that gave somebody less than the mode does.
+        losses.note(id, LossKind::Xattrs);
+        // The lost attribute may be an ACL that gave some user less access than the mode does.
         inode.permissions &= 0o700;
     }
-    if losses.has(id, Harm::Xattrs) || losses.has(id, Harm::Attributes) {
+    if losses.has(id, LossKind::Xattrs) || losses.has(id, LossKind::Attributes) {
         rows.delete::<Xattrs>(&(id, ACCESS_ACL.to_vec()))?;
     }
     inode.xattr_count = count()?;
     Ok(())
 }
 
-/// Counts the extents that hold each share, splitting it where one of them begins or ends.
+/// Recounts the references to each share, and splits the share where an extent begins or ends.
 pub(super) fn recount_shares(rows: &Salvage) -> Result<(), Fault> {
-    let (mut holders, mut totals, mut from) = (Holders::first(rows)?, [0_u64; 2], 0);
+    let (mut sweep, mut totals, mut from) = (ReferenceSweep::first(rows)?, [0_u64; 2], 0);
     while let Some(row) = rows.scan::<Shares>(from.., 1)?.pop() {
         let whole = Share::from_row(row).extent;
         let mut rest = Some(whole);
         while let Some(extent) = rest {
-            let (references, end) = holders.at(rows, extent.offset)?;
+            let (references, end) = sweep.at(rows, extent.offset)?;
             let part @ Extent { offset: alias, span, .. } = extent.within(0..end).unwrap_or(extent);
             if references == References::default() {
                 rows.delete::<Shares>(&alias)?;
                 rows.delete::<Owners>(&(span.start, SHARES, alias))?;
             } else {
-                rows.put::<Shares>(
-                    &alias,
-                    &(span.start, span.len, references.in_files, references.kept),
-                )?;
+                let References { in_files, in_snapshots } = references;
+                rows.put::<Shares>(&alias, &(span.start, span.len, in_files, in_snapshots))?;
                 rows.put::<Owners>(&(span.start, SHARES, alias), &span.len)?;
                 let growth = Share { extent: part, references }.totals();
                 totals = [0, 1].map(|at| totals[at].saturating_add(growth[at]));
@@ -187,48 +186,54 @@ pub(super) fn recount_shares(rows: &Salvage) -> Result<(), Fault> {
     if totals == [0; 2] { Ok(()) } else { rows.put::<ShareTotals>(&(), &totals) }
 }
 
-/// A sweep over the extents that hold aliases, in the order of those.
-struct Holders {
-    /// The first that the sweep has not reached.
+/// A sweep over the extents that hold aliases, in alias order.
+struct ReferenceSweep {
+    /// The first extent that the sweep has not reached.
     next: Option<Extent>,
-    /// Where each of those that it is within ends, and whether that is a snapshot's.
+    /// The end of each extent that covers the present alias, and whether that extent is a version.
     ends: BinaryHeap<Reverse<(u64, bool)>>,
     references: References,
 }
 
-impl Holders {
+impl ReferenceSweep {
     fn first(rows: &Salvage) -> Result<Self, Fault> {
-        let next =
-            rows.scan::<Owners>((FIRST_ALIAS, InodeId(0), 0).., 1)?.pop().map(Extent::from_owner);
+        let next = rows.scan::<Owners>(first_key(FIRST_ALIAS).., 1)?.pop().map(Extent::from_owner);
         Ok(Self { next, ends: BinaryHeap::new(), references: References::default() })
     }
 
-    /// Moves on to `alias`. Returns how many hold it, and the next alias at which that may change.
+    /// Advances to `alias`. Returns its references, and the next alias at which they may change.
     fn at(&mut self, rows: &Salvage, alias: u64) -> Result<(References, u64), Fault> {
         while let Some(Extent { inode, offset, span }) =
-            self.next.filter(|it| it.span.start.0 <= alias)
+            self.next.filter(|next| next.span.start.0 <= alias)
         {
             self.ends.push(Reverse((span.end().0, inode.is_in_snapshot())));
             *self.count_of(inode.is_in_snapshot()) += 1;
             let later = (Excluded((span.start, inode, offset)), Unbounded);
             self.next = rows.scan::<Owners>(later, 1)?.pop().map(Extent::from_owner);
         }
-        while let Some(&Reverse((_, is_kept))) = self.ends.peek().filter(|end| end.0.0 <= alias) {
+        while let Some(&Reverse((_, is_in_snapshot))) =
+            self.ends.peek().filter(|end| end.0.0 <= alias)
+        {
             self.ends.pop();
-            *self.count_of(is_kept) -= 1;
+            *self.count_of(is_in_snapshot) -= 1;
         }
-        let changes = [self.next.map(|it| it.span.start.0), self.ends.peek().map(|end| end.0.0)];
+        let changes =
+            [self.next.map(|next| next.span.start.0), self.ends.peek().map(|end| end.0.0)];
         Ok((self.references, changes.into_iter().flatten().min().unwrap_or(u64::MAX)))
     }
 
-    fn count_of(&mut self, is_kept: bool) -> &mut u64 {
-        if is_kept { &mut self.references.kept } else { &mut self.references.in_files }
+    fn count_of(&mut self, is_in_snapshot: bool) -> &mut u64 {
+        if is_in_snapshot {
+            &mut self.references.in_snapshots
+        } else {
+            &mut self.references.in_files
+        }
     }
 }
 
 /// The parts of `span` that an extent or a share owns.
 pub(super) fn owned_within(rows: &Salvage, span: Span) -> Result<Vec<Span>, Fault> {
-    let (first, end) = ((span.start, InodeId(0), 0), (span.end(), InodeId(0), 0));
+    let (first, end) = (first_key(span.start), first_key(span.end()));
     let mut owned = Vec::new();
     let mut add = |row| {
         let part = Extent::from_owner(row).span.overlap(span);
@@ -237,7 +242,7 @@ pub(super) fn owned_within(rows: &Salvage, span: Span) -> Result<Vec<Span>, Faul
         }
     };
     rows.last::<Owners>(..first)?.into_iter().for_each(&mut add);
-    rows.visit::<Owners>((Included(first), Excluded(end)), |key, len| {
+    rows.visit::<Owners>(first..end, |key, len| {
         add((key, len));
         Ok(())
     })?;

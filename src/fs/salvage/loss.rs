@@ -1,27 +1,27 @@
-//! What a repair could not bring back.
+//! What a repair could not restore.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::backend::RawPath;
-use crate::catalog::{Rows, Salvage};
-use crate::fs::base::tables::{Inodes, Listing};
-use crate::fs::{InodeId, Result};
+use crate::catalog::Salvage;
+use crate::fs::namespace::directory::path_in;
+use crate::fs::{Error, InodeId, Result};
 use crate::pool::Fault;
 
-/// One thing that a repaired pool lacks.
+/// One thing that a repaired pool has lost.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Loss {
     /// The path in the repaired pool, or the name of a snapshot.
     pub(crate) subject: Option<RawPath>,
-    pub(crate) harm: Harm,
+    pub(crate) harm: LossKind,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Harm {
+pub(crate) enum LossKind {
     Bytes,
     Attributes,
     Xattrs,
@@ -40,35 +40,37 @@ impl fmt::Display for Loss {
             write!(formatter, "{subject}: ")?;
         }
         formatter.write_str(match self.harm {
-            Harm::Bytes => "some of its data is lost, and reads as zeros",
-            Harm::Attributes => "its owner, mode and times are lost, and so is any hole at its end",
-            Harm::Xattrs => "extended attributes are lost, so only its owner may use it now",
-            Harm::Name => "one of its names is lost",
-            Harm::Everything => "nothing is left of it",
-            Harm::Snapshot => "this snapshot is lost",
-            Harm::Flags => "if any files were immutable or append-only, they may no longer be",
-            Harm::UnknownSnapshots => {
+            LossKind::Bytes => "some of its data is lost, and reads as zeros",
+            LossKind::Attributes => {
+                "its owner, mode and times are lost, and so is any hole at its end"
+            }
+            LossKind::Xattrs => "extended attributes are lost, so only its owner may use it now",
+            LossKind::Name => "one of its names is lost",
+            LossKind::Everything => "nothing is left of it",
+            LossKind::Snapshot => "this snapshot is lost",
+            LossKind::Flags => "if any files were immutable or append-only, they may no longer be",
+            LossKind::UnknownSnapshots => {
                 "if the pool had a schedule, or snapshots that are not named here, they may be lost"
             }
-            Harm::UnknownRollback => {
+            LossKind::UnknownRollback => {
                 "if a rollback was unfinished, the tree is a mixture of its two states"
             }
-            Harm::UnknownFiles => "some files may be lost without a trace",
+            LossKind::UnknownFiles => "some files may be lost without a trace",
         })
     }
 }
 
-/// The losses so far. Paths are worked out last, since files may yet move.
+/// The losses so far. Paths are resolved last, since files may still move.
 #[derive(Default)]
 pub(super) struct Losses {
-    by_inode: BTreeMap<InodeId, Vec<Harm>>,
-    /// The names, each in its directory, that led to nothing.
+    by_inode: BTreeMap<InodeId, Vec<LossKind>>,
+    /// The names whose inodes are lost, each with its directory.
     dangling: Vec<(InodeId, Vec<u8>)>,
     others: Vec<Loss>,
 }
 
 impl Losses {
-    pub(super) fn note(&mut self, inode: InodeId, harm: Harm) {
+    pub(super) fn note(&mut self, inode: InodeId, harm: LossKind) {
         if !self.has(inode, harm) {
             self.by_inode.entry(inode).or_default().push(harm);
         }
@@ -80,14 +82,14 @@ impl Losses {
 
     pub(super) fn note_snapshot(&mut self, name: &[u8]) {
         let subject = Some(RawPath(OsStr::from_bytes(name).into()));
-        self.others.push(Loss { subject, harm: Harm::Snapshot });
+        self.others.push(Loss { subject, harm: LossKind::Snapshot });
     }
 
-    pub(super) fn note_general(&mut self, harm: Harm) {
+    pub(super) fn note_general(&mut self, harm: LossKind) {
         self.others.push(Loss { subject: None, harm });
     }
 
-    pub(super) fn has(&self, inode: InodeId, harm: Harm) -> bool {
+    pub(super) fn has(&self, inode: InodeId, harm: LossKind) -> bool {
         self.by_inode.get(&inode).is_some_and(|harms| harms.contains(&harm))
     }
 
@@ -100,31 +102,23 @@ impl Losses {
         let mut list = Vec::new();
         for (inode, harms) in self.by_inode {
             if let Some(path) = path_of(rows, inode)? {
-                list.extend(
-                    harms
-                        .into_iter()
-                        .map(|harm| Loss { subject: Some(RawPath(path.clone())), harm }),
-                );
+                let subject = Some(RawPath(path));
+                list.extend(harms.into_iter().map(|harm| Loss { subject: subject.clone(), harm }));
             }
         }
         for (directory, name) in self.dangling {
             let path = path_of(rows, directory)?.unwrap_or_default().join(OsStr::from_bytes(&name));
-            list.push(Loss { subject: Some(RawPath(path)), harm: Harm::Everything });
+            list.push(Loss { subject: Some(RawPath(path)), harm: LossKind::Everything });
         }
         Ok([list, self.others].concat())
     }
 }
 
-/// `None` if the way up from the inode ends, or goes in a circle, before it reaches the root.
-pub(super) fn path_of(rows: &Salvage, mut id: InodeId) -> Result<Option<PathBuf>, Fault> {
-    let (mut names, mut seen) = (Vec::new(), HashSet::new());
-    while id != InodeId::ROOT {
-        let home =
-            rows.get::<Inodes>(&id)?.and_then(|inode| inode.home).filter(|_| seen.insert(id));
-        let Some(home) = home else { return Ok(None) };
-        names.extend(rows.get::<Listing>(&home)?.map(|(_, name)| name));
-        id = home.0;
+/// `None` if the inode's chain of parents ends, or forms a cycle, before it reaches the root.
+pub(super) fn path_of(rows: &Salvage, id: InodeId) -> Result<Option<PathBuf>, Fault> {
+    match path_in(rows, id) {
+        Ok(path) => Ok(path.map(|path| Path::new("/").join(path))),
+        Err(Error::Storage(fault)) => Err(fault),
+        Err(_) => Ok(None),
     }
-    let names = names.iter().rev().map(|name| OsStr::from_bytes(name));
-    Ok(Some([OsStr::new("/")].into_iter().chain(names).collect()))
 }

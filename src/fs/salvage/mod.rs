@@ -1,11 +1,11 @@
-//! Making the tree's rows agree again after some have been lost.
+//! Making the tree's rows consistent again after some have been lost.
 //!
-//! Names and extents are each stored twice, under different keys, so most lost rows come back
-//! exactly. What does not is reported as a [`Loss`], and no file is left looking whole that is not:
+//! Names and extents are each stored twice, under different keys, so most lost rows are restored
+//! exactly. The rest is reported as a [`Loss`], and no damaged file is left looking intact:
 //!
 //! - A file that has lost bytes, or all its names, moves to a new directory `lost+found`.
-//! - One that has lost its attributes becomes private, so that nobody gains access to it.
-//! - After any such loss the snapshots are deleted, since they would show it as if it had always been.
+//! - A file that has lost its attributes becomes private, so that nobody gains access to it.
+//! - After any such loss the snapshots are deleted, since they would show the damaged files as intact.
 
 mod contents;
 mod history;
@@ -13,36 +13,20 @@ mod loss;
 mod names;
 
 pub(crate) use self::loss::Loss;
-use self::loss::{Harm, Losses};
+use self::loss::{LossKind, Losses};
 use super::Result;
-use super::base::tables::{Entries, Extents, Flags, HardLinks, InodeFloor, Inodes, Listing};
-use super::base::tables::{Orphans, Owners, Rollback, ScheduleStates, Schedules, Shares};
-use super::base::tables::{Snapshots, Targets, Trims, Xattrs};
+use super::tables::Snapshots;
+use super::tables::{self, Entries, Flags, Inodes, Listing, Rollback, ScheduleStates, Schedules};
 use crate::catalog::{Rows, Salvage};
 use crate::pool::{Fault, Pool};
 use crate::store::SalvagedStore;
 
-/// Leaves `rows` as those of a consistent pool, and returns what that pool lacks.
+/// Turns `rows` into those of a consistent pool, and returns what has been lost.
 pub(crate) fn salvage(pool: &Pool, rows: &Salvage) -> Result<Vec<Loss>, Fault> {
-    let tables = [
-        Salvage::drop_malformed::<Inodes>,
-        Salvage::drop_malformed::<InodeFloor>,
-        Salvage::drop_malformed::<Entries>,
-        Salvage::drop_malformed::<Listing>,
-        Salvage::drop_malformed::<HardLinks>,
-        Salvage::drop_malformed::<Extents>,
-        Salvage::drop_malformed::<Owners>,
-        Salvage::drop_malformed::<Targets>,
-        Salvage::drop_malformed::<Xattrs>,
-        Salvage::drop_malformed::<Orphans>,
-        Salvage::drop_malformed::<Trims>,
-        Salvage::drop_malformed::<Flags>,
-        Salvage::drop_malformed::<Shares>,
-    ];
-    tables.iter().try_for_each(|drop_malformed| drop_malformed(rows))?;
-    let is_history_whole = history::is_whole(rows)?;
+    tables::drop_malformed_rows(rows)?;
+    let are_snapshots_intact = history::is_intact(rows)?;
     let may_have_had_snapshots = history::may_have_been_used(rows)?;
-    // Halfway through a rollback the rows make no tree, so nothing can be worked out from them.
+    // During a rollback the live rows are not a valid tree, so nothing can be derived from them.
     if rows.get::<Rollback>(&())?.is_some() {
         return match rows.has_lost_rows() {
             true => Err(Fault::damaged("the catalog, in the middle of a rollback,")),
@@ -52,34 +36,33 @@ pub(crate) fn salvage(pool: &Pool, rows: &Salvage) -> Result<Vec<Loss>, Fault> {
 
     let (store, mut losses) = (SalvagedStore::open(pool, rows)?, Losses::default());
     let now = pool.host().now().into();
-    // An extent in a snapshot is checked through its row in `Owners`, so that has to be there first.
-    if is_history_whole {
+    // An extent in a snapshot is checked through its row in `Owners`, so that row is restored
+    // first.
+    if are_snapshots_intact {
         history::restore_indexes(rows)?;
     }
-    contents::restore_twins(rows)?;
+    contents::restore_row_pairs(rows)?;
     contents::drop_unstored(rows, &store, &mut losses)?;
-    names::restore_twins(rows)?;
+    names::restore_row_pairs(rows)?;
     names::restore_inodes(rows, now, &mut losses)?;
-    contents::settle_inodes(rows, &mut losses)?;
-    names::settle_inodes(rows, now, &mut losses)?;
+    contents::reconcile_inodes(rows, &mut losses)?;
+    names::reconcile_inodes(rows, now, &mut losses)?;
     if rows.may_lack::<Inodes>() && rows.may_lack::<Entries>() && rows.may_lack::<Listing>() {
-        losses.note_general(Harm::UnknownFiles);
+        losses.note_general(LossKind::UnknownFiles);
     }
-    if !is_history_whole || !losses.is_empty() {
+    if !are_snapshots_intact || !losses.is_empty() {
         history::delete_snapshots(rows, &mut losses)?;
     }
-    if (rows.may_lack::<Snapshots>()
-        || rows.may_lack::<Schedules>()
-        || rows.may_lack::<ScheduleStates>())
-        && may_have_had_snapshots
-    {
-        losses.note_general(Harm::UnknownSnapshots);
+    let may_lack_schedule = rows.may_lack::<Schedules>() || rows.may_lack::<ScheduleStates>();
+    if (rows.may_lack::<Snapshots>() || may_lack_schedule) && may_have_had_snapshots {
+        losses.note_general(LossKind::UnknownSnapshots);
     }
     if rows.may_lack::<Rollback>() && may_have_had_snapshots {
-        losses.note_general(Harm::UnknownRollback);
+        losses.note_general(LossKind::UnknownRollback);
     }
+    // No other row shows whether a pool has had flags.
     if rows.may_lack::<Flags>() {
-        losses.note_general(Harm::Flags);
+        losses.note_general(LossKind::Flags);
     }
     contents::recount_shares(rows)?;
     store.recount(|span| contents::owned_within(rows, span))?;

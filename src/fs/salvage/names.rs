@@ -1,16 +1,15 @@
 //! Salvaging the directories, and the inodes that names and contents refer to.
 
-use super::loss::{Harm, Losses, path_of};
+use super::loss::{LossKind, Losses, path_of};
 use crate::catalog::{Rows, Salvage};
-use crate::fs::base::tables::hard_links_of;
-use crate::fs::base::tables::{Entries, Entry, Extents, Flags, HardLinks, Inode, InodeFloor};
-use crate::fs::base::tables::{Inodes, Listing, Orphans, Place, Targets, Trims, Xattrs};
-use crate::fs::base::timestamp::Timestamp;
-use crate::fs::{Creator, InodeId, Kind, MAX_NAME_BYTES, Node, Result};
+use crate::fs::tables::is_directory;
+use crate::fs::tables::{Entries, Entry, Extents, Flags, HardLinks, Inode, InodeFloor, Inodes};
+use crate::fs::tables::{Listing, ListingKey, Orphans, Targets, Trims, Xattrs, hard_links_of};
+use crate::fs::{Creator, InodeId, Kind, MAX_NAME_BYTES, Node, Result, Timestamp};
 use crate::pool::Fault;
 
 /// Gives each name both of its rows.
-pub(super) fn restore_twins(rows: &Salvage) -> Result<(), Fault> {
+pub(super) fn restore_row_pairs(rows: &Salvage) -> Result<(), Fault> {
     rows.retain::<Entries>(.., |(parent, name), Entry { inode, cookie }| {
         match rows.get::<Listing>(&(parent, cookie))? {
             Some(listed) => Ok(listed == (inode, name)),
@@ -26,7 +25,7 @@ pub(super) fn restore_twins(rows: &Salvage) -> Result<(), Fault> {
     })
 }
 
-/// Makes up the inodes that other rows show to have been there, and has each know all its names.
+/// Recreates the lost inodes that other rows refer to, and gives each name its back reference.
 pub(super) fn restore_inodes(
     rows: &Salvage,
     now: Timestamp,
@@ -37,7 +36,7 @@ pub(super) fn restore_inodes(
         if exists(id)? {
             return Ok(());
         }
-        losses.note(id, Harm::Attributes);
+        losses.note(id, LossKind::Attributes);
         let links = u32::from(rows.get::<Orphans>(&id)?.is_none());
         rows.put::<Inodes>(&id, &Inode { size_bytes, links, ..private_inode(kind, now) })
     };
@@ -60,30 +59,30 @@ pub(super) fn restore_inodes(
     rows.retain::<Orphans>(.., |id, ()| exists(id))?;
     rows.retain::<HardLinks>(.., |(id, ..), ()| exists(id))?;
 
-    rows.visit::<Listing>(.., |place, (id, name)| {
-        let is_in_directory = rows.get::<Inodes>(&place.0)?.is_some_and(|it| it.is_directory());
+    rows.visit::<Listing>(.., |key, (id, name)| {
+        let is_in_directory = is_directory(rows, key.0)?;
         match rows.get::<Inodes>(&id)?.filter(|_| is_in_directory && id != InodeId::ROOT) {
-            Some(inode) if inode.home == Some(place) => Ok(()),
-            Some(_) => rows.put::<HardLinks>(&(id, place.0, place.1), &()),
+            Some(inode) if inode.primary_name == Some(key) => Ok(()),
+            Some(_) => rows.put::<HardLinks>(&(id, key.0, key.1), &()),
             None => {
-                losses.note_dangling(place.0, name);
-                remove_name(rows, place).map(drop)
+                losses.note_dangling(key.0, name);
+                remove_name(rows, key).map(drop)
             }
         }
     })
 }
 
-/// Gives each inode a way from the root, and the right count of links.
-pub(super) fn settle_inodes(
+/// Makes each inode reachable from the root, and corrects its link count.
+pub(super) fn reconcile_inodes(
     rows: &Salvage,
     now: Timestamp,
     losses: &mut Losses,
 ) -> Result<(), Fault> {
-    let mut homeless = Vec::new();
-    rows.visit::<Inodes>(.., |id, mut inode| {
-        let mut places = names_of(rows, id, &inode, losses)?;
-        let is_orphan = places.is_empty() && inode.links == 0 && id != InodeId::ROOT;
-        let kept = if losses.has(id, Harm::Bytes) {
+    let mut unnamed = Vec::new();
+    update_inodes(rows, |id, inode| {
+        let mut keys = names_of(rows, id, inode, losses)?;
+        let is_orphan = keys.is_empty() && inode.links == 0 && id != InodeId::ROOT;
+        let kept = if losses.has(id, LossKind::Bytes) {
             0
         } else if inode.is_directory() {
             1
@@ -91,84 +90,95 @@ pub(super) fn settle_inodes(
             usize::MAX
         };
         let mut old_name = Vec::new();
-        for place in places.split_off(kept.min(places.len())) {
-            old_name = remove_name(rows, place)?;
+        for key in keys.split_off(kept.min(keys.len())) {
+            old_name = remove_name(rows, key)?;
         }
-        if places.is_empty() && !is_orphan && id != InodeId::ROOT {
-            homeless.push((id, old_name));
+        if keys.is_empty() && !is_orphan && id != InodeId::ROOT {
+            unnamed.push((id, old_name));
         }
-        (inode.home, inode.links) = (places.first().copied(), places.len() as u32);
+        inode.primary_name = keys.first().copied();
+        if !inode.is_directory() || is_orphan {
+            inode.links = keys.len() as u32;
+        }
         rows.retain::<HardLinks>(hard_links_of(id), |(_, parent, cookie), ()| {
-            Ok(inode.home != Some((parent, cookie)) && places.contains(&(parent, cookie)))
+            Ok(inode.primary_name != Some((parent, cookie)) && keys.contains(&(parent, cookie)))
         })?;
-        if is_orphan {
-            rows.put::<Orphans>(&id, &())?
-        } else {
-            rows.delete::<Orphans>(&id)?
-        }
-        rows.put::<Inodes>(&id, &inode)
+        if is_orphan { rows.put::<Orphans>(&id, &()) } else { rows.delete::<Orphans>(&id) }
     })?;
 
     let mut lost_and_found = LostAndFound { rows, now, directory: None };
-    homeless
-        .into_iter()
-        .try_for_each(|(id, old_name)| lost_and_found.adopt(id, &old_name, losses))?;
-    rows.visit::<Inodes>(.., |id, inode| match inode.home {
-        Some(home) if inode.is_directory() && path_of(rows, id)?.is_none() => {
-            lost_and_found.adopt(id, &remove_name(rows, home)?, losses)
+    for (id, old_name) in unnamed {
+        lost_and_found.adopt(id, &old_name, losses)?;
+    }
+    rows.visit::<Inodes>(.., |id, inode| match inode.primary_name {
+        Some(primary_name) if inode.is_directory() && path_of(rows, id)?.is_none() => {
+            lost_and_found.adopt(id, &remove_name(rows, primary_name)?, losses)
         }
         _ => Ok(()),
     })?;
-    rows.visit::<Inodes>(.., |id, inode| count_subdirectories(rows, id, inode))
+    update_inodes(rows, |id, inode| count_subdirectories(rows, id, inode))
 }
 
-/// The places that list an inode, its home first.
+/// Lets `update` change each inode, and saves only the inodes that it changes. Saving an unchanged
+/// row of format 1 would change its encoding, and a repair keeps every changed row in memory.
+pub(super) fn update_inodes(
+    rows: &Salvage,
+    mut update: impl FnMut(InodeId, &mut Inode) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    rows.visit::<Inodes>(.., |id, old| {
+        let mut inode = old.clone();
+        update(id, &mut inode)?;
+        if inode == old { Ok(()) } else { rows.put::<Inodes>(&id, &inode) }
+    })
+}
+
+/// The entries that list an inode, with its primary name first.
 fn names_of(
     rows: &Salvage,
     id: InodeId,
     inode: &Inode,
     losses: &mut Losses,
-) -> Result<Vec<Place>, Fault> {
-    let mut claimed = Vec::from_iter(inode.home);
+) -> Result<Vec<ListingKey>, Fault> {
+    let mut claimed = Vec::from_iter(inode.primary_name);
     rows.visit::<HardLinks>(hard_links_of(id), |(_, parent, cookie), ()| {
-        claimed.extend(Some((parent, cookie)).filter(|place| inode.home != Some(*place)));
+        claimed.extend(Some((parent, cookie)).filter(|key| inode.primary_name != Some(*key)));
         Ok(())
     })?;
-    let mut places = Vec::new();
-    for place in claimed {
-        match rows.get::<Listing>(&place)?.is_some_and(|(listed, _)| listed == id) {
-            true => places.push(place),
-            false => losses.note(id, Harm::Name),
+    let mut keys = Vec::new();
+    for key in claimed {
+        match rows.get::<Listing>(&key)?.is_some_and(|(listed, _)| listed == id) {
+            true => keys.push(key),
+            false => losses.note(id, LossKind::Name),
         }
     }
     // All three rows of a hard link may be lost, and then only the count shows that it was there.
-    if !inode.is_directory() && places.len() < inode.links as usize {
-        losses.note(id, Harm::Name);
+    if !inode.is_directory() && keys.len() < inode.links as usize {
+        losses.note(id, LossKind::Name);
     }
-    Ok(places)
+    Ok(keys)
 }
 
-fn count_subdirectories(rows: &Salvage, id: InodeId, mut inode: Inode) -> Result<(), Fault> {
-    if !inode.is_directory() || (inode.home.is_none() && id != InodeId::ROOT) {
+/// Sets the link count and the last cookie of a directory that is in the tree.
+fn count_subdirectories(rows: &Salvage, id: InodeId, inode: &mut Inode) -> Result<(), Fault> {
+    if !inode.is_directory() || (inode.primary_name.is_none() && id != InodeId::ROOT) {
         return Ok(());
     }
     inode.links = 2;
     rows.visit::<Listing>((id, 0)..=(id, u64::MAX), |(_, cookie), (child, _)| {
         inode.last_cookie = inode.last_cookie.max(cookie);
-        inode.links += u32::from(rows.get::<Inodes>(&child)?.is_some_and(|it| it.is_directory()));
+        inode.links += u32::from(is_directory(rows, child)?);
         Ok(())
-    })?;
-    rows.put::<Inodes>(&id, &inode)
+    })
 }
 
-/// Returns the name.
-fn remove_name(rows: &Salvage, place: Place) -> Result<Vec<u8>, Fault> {
-    let name = rows.get::<Listing>(&place)?.map(|(_, name)| name).unwrap_or_default();
-    rows.delete::<Listing>(&place)?;
-    rows.delete::<Entries>(&(place.0, name.clone())).map(|()| name)
+/// Removes both rows of a name, and returns the name.
+fn remove_name(rows: &Salvage, key: ListingKey) -> Result<Vec<u8>, Fault> {
+    let name = rows.get::<Listing>(&key)?.map(|(_, name)| name).unwrap_or_default();
+    rows.delete::<Listing>(&key)?;
+    rows.delete::<Entries>(&(key.0, name.clone())).map(|()| name)
 }
 
-/// It belongs to the user who runs the repair, and is closed to all others.
+/// An inode that belongs to the user who runs the repair, and is closed to all others.
 fn private_inode(kind: Kind, now: Timestamp) -> Inode {
     let (node, permissions) = match kind {
         Kind::Directory => (Node::Directory, 0o700),
@@ -178,7 +188,7 @@ fn private_inode(kind: Kind, now: Timestamp) -> Inode {
     Inode { kind, ..node.inode(permissions, Creator::current(), now) }
 }
 
-/// A new directory in the root, which is made when it is first needed.
+/// A new directory in the root, which is created when it is first needed.
 struct LostAndFound<'a> {
     rows: &'a Salvage,
     now: Timestamp,
@@ -188,8 +198,8 @@ struct LostAndFound<'a> {
 impl LostAndFound<'_> {
     /// Names an inode by its number, and by its `old_name` if that is known.
     fn adopt(&mut self, id: InodeId, old_name: &[u8], losses: &mut Losses) -> Result<(), Fault> {
-        if !losses.has(id, Harm::Bytes) {
-            losses.note(id, Harm::Name);
+        if !losses.has(id, LossKind::Bytes) {
+            losses.note(id, LossKind::Name);
         }
         let separator = if old_name.is_empty() { "" } else { "-" };
         let mut name = [format!("{id}{separator}").as_bytes(), old_name].concat();
@@ -219,18 +229,17 @@ impl LostAndFound<'_> {
         self.attach(id, InodeId::ROOT, name).map(|()| id)
     }
 
-    /// Gives an inode that has no name its only one.
+    /// Gives a name to an inode that has none.
     fn attach(&self, id: InodeId, parent: InodeId, name: Vec<u8>) -> Result<(), Fault> {
         let rows = self.rows;
         let load =
             |id| rows.get::<Inodes>(&id)?.ok_or_else(|| Fault::damaged(format!("inode {id}")));
         let last = rows.last::<Listing>((parent, 0)..=(parent, u64::MAX))?;
-        let cookie = last
-            .map_or(0, |((_, cookie), _)| cookie)
-            .max(load(parent)?.last_cookie)
-            .saturating_add(1);
+        let last_listed = last.map_or(0, |((_, cookie), _)| cookie);
+        let cookie = last_listed.max(load(parent)?.last_cookie).saturating_add(1);
         rows.put::<Entries>(&(parent, name.clone()), &Entry { inode: id, cookie })?;
         rows.put::<Listing>(&(parent, cookie), &(id, name))?;
-        rows.put::<Inodes>(&id, &Inode { home: Some((parent, cookie)), links: 1, ..load(id)? })
+        let primary_name = Some((parent, cookie));
+        rows.put::<Inodes>(&id, &Inode { primary_name, links: 1, ..load(id)? })
     }
 }

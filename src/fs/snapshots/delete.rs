@@ -1,19 +1,18 @@
-//! Deleting a snapshot. Its name goes at once, and in steps the versions that it alone showed.
+//! Deleting a snapshot. Its name is removed at once, and the versions that only it showed are freed
+//! in steps.
 //!
-//! No step needs room: each removes more rows than it writes. The oldest deleted snapshot goes first,
-//! and its walk ends at the next snapshot, be that deleted or not. So snapshots that are deleted
-//! together take one pass over their versions.
+//! No step needs free space: each removes more rows than it writes. The oldest deleted snapshot is
+//! freed first, and its walk ends at the next snapshot, deleted or not. So snapshots that are
+//! deleted together take one pass over their versions.
 
 use std::ffi::OsStr;
 
+use super::version_walk::VersionWalk;
 use crate::catalog::{RowKey, Rows, Version};
-use crate::fs::base::snapshot_list::VersionWalk;
-use crate::fs::base::tables::Snapshots;
-use crate::fs::base::tables::{DeletedSnapshots, Extents, ScheduleState, ScheduleStates};
-use crate::fs::base::transaction::Transaction;
 use crate::fs::data::extents::Extent;
 use crate::fs::data::shares;
-use crate::fs::{Error, Filesystem, Result};
+use crate::fs::tables::{DeletedSnapshots, Extents, ScheduleState, ScheduleStates, Snapshots};
+use crate::fs::{Error, Filesystem, FsTransaction, Result};
 
 impl Filesystem {
     /// Deletes a snapshot, also on a full pool. Its inodes are stale from now on, even those that are
@@ -29,7 +28,7 @@ impl Filesystem {
     /// Deletes a snapshot that exists, and leaves the schedule in `state`.
     pub(super) fn apply_deletion(
         &self,
-        mut txn: Transaction,
+        mut txn: FsTransaction,
         number: u64,
         state: ScheduleState,
     ) -> Result<()> {
@@ -38,16 +37,14 @@ impl Filesystem {
         }
         txn.delete::<Snapshots>(&number);
         txn.put::<DeletedSnapshots>(&number, &(number, RowKey::default()));
-        let txn = txn.prepare()?;
-        let mut snapshots = self.snapshots.write();
-        snapshots.remove(number, self.store.pool().host().now());
-        snapshots.schedule_state = state;
-        drop(snapshots);
-        txn.apply();
-        Ok(())
+        txn.apply_with(|snapshots| {
+            snapshots.remove(number, self.store.pool().host().now());
+            snapshots.schedule_state = state;
+        })
     }
 
-    /// Takes a step at freeing what deleted snapshots held, and says whether there was any to take.
+    /// Takes one step at freeing the versions of deleted snapshots. Returns whether there was a
+    /// step to take.
     pub(crate) fn free_deleted_snapshots(&self) -> Result<bool> {
         if self.is_rolling_back() || self.snapshots.read().deleted_from.is_none() {
             return Ok(false);
@@ -60,17 +57,19 @@ impl Filesystem {
         self.snapshots.write().deleted_from = oldest.as_ref().map(|(number, _)| *number);
         let Some((deleted, next)) = oldest else {
             drop(txn);
-            // Deleted files may have waited for room in the catalog.
+            // Deleted files may have been waiting for space in the catalog.
             return self.reclaim_bytes().map(|()| false);
         };
-        let era = txn.snapshots().era_of(deleted);
-        let successor = pending.next().map(|(number, _)| number).filter(|it| era.contains(it));
-        let walk = VersionWalk { next, end_number: successor.unwrap_or(era.end) };
+        let numbers = txn.snapshots().version_numbers_of(deleted);
+        let successor =
+            pending.next().map(|(number, _)| number).filter(|number| numbers.contains(number));
+        let walk = VersionWalk { next, end_number: successor.unwrap_or(numbers.end) };
         match drop_some_versions(&mut txn, walk)? {
             Some(next) => txn.put::<DeletedSnapshots>(&deleted, &next),
             None => {
                 txn.delete::<DeletedSnapshots>(&deleted);
-                // Its walk may have begun earlier, and kept versions for the snapshot that is now gone.
+                // The successor's walk may have begun earlier, and kept versions for the snapshot
+                // that is now gone.
                 if let Some(number) = successor {
                     txn.put::<DeletedSnapshots>(&number, &(number, RowKey::default()));
                 }
@@ -79,7 +78,8 @@ impl Filesystem {
         txn.apply().map(|()| true)
     }
 
-    /// Takes up to so many such steps, and says whether any may be left.
+    /// Takes up to `steps` steps of [`Self::free_deleted_snapshots`]. Returns whether any may be
+    /// left.
     pub(crate) fn keep_freeing_snapshots(&self, steps: usize) -> Result<bool> {
         for _ in 0..steps {
             if !self.free_deleted_snapshots()? {
@@ -90,10 +90,10 @@ impl Filesystem {
     }
 }
 
-/// Drops those of the walk's next versions that no snapshot shows. Returns where to go on, unless
-/// the walk is at its end.
+/// Drops the versions in the walk's next batch that no snapshot shows. Returns where to resume, or
+/// `None` at the end.
 fn drop_some_versions(
-    txn: &mut Transaction,
+    txn: &mut FsTransaction,
     mut walk: VersionWalk,
 ) -> Result<Option<(u64, RowKey)>> {
     let (step_versions, batch_rows) = (txn.limits().freeing_step_versions, txn.limits().batch_rows);
@@ -106,7 +106,7 @@ fn drop_some_versions(
         if txn.snapshots().shows(txn, &key, number)? {
             continue;
         }
-        let version = Version::find(txn, &key, number)?.filter(|it| it.number == number);
+        let version = Version::find(txn, &key, number)?.filter(|version| version.number == number);
         let Some(version) = version else { continue };
         let (count, rest) = drop_version(txn, version)?;
         if let Some(Extent { inode, offset, span }) = rest {
@@ -119,12 +119,14 @@ fn drop_some_versions(
     Ok((!is_last).then_some(walk.next))
 }
 
-/// Returns how many shares that changed, and what is left of an extent that held more than a batch.
-fn drop_version(txn: &mut Transaction, version: Version) -> Result<(usize, Option<Extent>)> {
+/// Returns how many shares changed, and the remainder of an extent that had more than a batch of
+/// them.
+fn drop_version(txn: &mut FsTransaction, version: Version) -> Result<(usize, Option<Extent>)> {
     let (number, extent) = (version.number, version.row::<Extents>()?.map(Extent::from_row));
     version.delete(txn.rows());
-    match extent.map_or(Ok((0, None)), |extent| shares::unkeep_some(txn, extent, number)) {
-        // It must not keep all else from being freed.
+    let Some(extent) = extent else { return Ok((0, None)) };
+    match shares::drop_version_references(txn, extent, number) {
+        // One corrupt share must not keep everything else from being freed.
         Err(error @ Error::Inconsistent(_)) => {
             log::error!("some bytes of a deleted snapshot cannot be freed: {error}");
             Ok((0, None))

@@ -3,21 +3,19 @@
 //! A snapshot is a number and a name. It shows the catalog's rows as of that number, so taking one
 //! copies nothing, and the live tree pays nothing to be read.
 //!
-//! - Numbers only rise, and so does the first inode that is later than each snapshot.
-//! - A row that a snapshot shows has a version before it changes.
-//! - A version that no snapshot shows lies after a deleted one, whose freeing will come to it.
+//! - Snapshot numbers only rise, and so does the first inode created after each snapshot.
+//! - A row that a snapshot shows gets a version before it changes.
+//! - A version that no snapshot shows follows a deleted snapshot, and is freed along with it.
 
 mod control_directory;
 mod delete;
 mod diff;
-mod expiry;
-mod readers;
 mod retention;
 mod rollback;
 mod schedule;
 mod take;
 mod usage;
-mod view;
+mod version_walk;
 
 pub(crate) use control_directory::{is_in_a_snapshot, is_under_control_directory};
 pub use diff::{Change, Difference};

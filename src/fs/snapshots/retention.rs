@@ -1,9 +1,9 @@
-//! Which scheduled snapshots are kept. Pure.
+//! The retention policy: which scheduled snapshots are kept. Nothing here does I/O.
 //!
-//! Each kind of period keeps the newest snapshot of each of its latest periods. No snapshot is taken
-//! of an unchanged tree, so a snapshot also stands for the periods until the next one was due, and
-//! ages only from then. The only snapshot of a pool that was idle for a year is thus still there for
-//! its full time after someone has deleted all the files.
+//! For each kind of period, the newest snapshot of each of the latest periods is kept. No snapshot
+//! is taken of an unchanged tree, so a snapshot also covers the periods until its successor was
+//! due, and ages only from then. If someone deletes all the files of a pool that was idle for a
+//! year, its only snapshot is therefore still kept for the full time.
 
 use std::collections::HashSet;
 use std::time::SystemTime;
@@ -16,20 +16,20 @@ use crate::fs::Snapshot;
 /// Hours, days, weeks, months and years. A *kind* is an index in that order.
 const KINDS: usize = 5;
 
-/// How many snapshots of each kind the pool takes and keeps by itself: the newest of each of the last
-/// so many hours, days, weeks, months and years in UTC. The default is none.
+/// How many snapshots the pool takes and keeps automatically. With `daily` at 30, it keeps the
+/// newest snapshot from each of the last 30 days. Periods are in UTC. The default keeps none.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Schedule {
-    /// How many hours keep a snapshot.
+    /// How many hourly snapshots to keep.
     pub hourly: u32,
-    /// How many days do.
+    /// How many daily snapshots to keep.
     pub daily: u32,
-    /// How many weeks do. They begin on Monday.
+    /// How many weekly snapshots to keep. Weeks begin on Monday.
     pub weekly: u32,
-    /// How many months do.
+    /// How many monthly snapshots to keep.
     pub monthly: u32,
-    /// How many years do.
+    /// How many yearly snapshots to keep.
     pub yearly: u32,
 }
 
@@ -69,10 +69,10 @@ impl Schedule {
         (0..KINDS).any(|kind| self.counts()[kind] > 0 && last[kind] != now[kind])
     }
 
-    /// Those of `snapshots` that the schedule took and no longer keeps. Both lists are oldest first. A
-    /// schedule that has been switched off leaves them all.
+    /// The scheduled snapshots among `snapshots` that are no longer kept. Both lists are oldest
+    /// first. Nothing expires while the schedule is switched off.
     ///
-    /// The newest does not age unless its successor is overdue.
+    /// The newest snapshot does not age unless its successor is overdue.
     pub(super) fn expired(
         self,
         mut snapshots: Vec<Snapshot>,
@@ -196,7 +196,7 @@ mod tests {
     }
 
     #[test]
-    fn what_was_taken_by_hand_stays_and_so_does_all_once_it_is_switched_off() {
+    fn manual_snapshots_never_expire_and_none_does_while_the_schedule_is_off() {
         let snapshots = [(false, 0), (true, 1), (true, 2)]
             .map(|(is_scheduled, hour)| Snapshot { is_scheduled, ..taken_at(START + hour) });
         let expired =

@@ -1,33 +1,32 @@
-//! Returning the tree to a snapshot.
+//! Rolling the tree back to a snapshot.
 //!
-//! One transaction takes a snapshot of the present and names the target. From then on the tree is
-//! read as of the target and takes no changes, while its rows are set back in steps. Those can be
-//! taken twice, so after a crash they simply start over. On disks that another program has filled they
-//! stop short of the reserves, which the pool needs to mount, and start over when there is room.
+//! One transaction takes a snapshot of the present tree and records the target. From then on the
+//! tree is read as of the target and accepts no changes, while its rows are restored in steps. The
+//! steps are idempotent, so after a crash they start over. On disks that another program has
+//! filled, they stop before using the reserves, which the pool needs to mount, and start over when
+//! there is free space.
 
 use std::ffi::OsStr;
 
 use super::take::Origin;
+use super::version_walk::VersionWalk;
 use crate::catalog::{RowKey, Rows, Table, Version};
-use crate::fs::base::snapshot_list::VersionWalk;
-use crate::fs::base::tables::{Extents, Rollback, TREE_TAGS};
-use crate::fs::base::transaction::Transaction;
 use crate::fs::data::extents::Extent;
 use crate::fs::data::{overlap, shares, split};
-use crate::fs::gc::open_inodes::Backlog;
-use crate::fs::{Error, Filesystem, Result, Snapshot};
+use crate::fs::tables::{Extents, Rollback, TREE_TAGS};
+use crate::fs::{Error, Filesystem, FsTransaction, Result, Snapshot};
 use crate::pool::Fault;
 use crate::store::Span;
 
-/// The rows that come with an extent's, in `Owners` and `Shares`, take less than this.
+/// The rows in `Owners` and `Shares` that belong to one extent take fewer bytes than this.
 const EXTENT_ROW_BYTES: usize = 256;
 
 impl Filesystem {
-    /// Makes the tree what it was in the snapshot `target`, after taking one of what it is. Nothing
-    /// else may use the tree meanwhile.
+    /// Takes a snapshot of the present tree, and then restores the snapshot `target`. Nothing else
+    /// may use the tree meanwhile.
     pub(crate) fn roll_back(&self, target: &OsStr, keep_as: Option<&OsStr>) -> Result<Snapshot> {
         let (number, mut row_bytes) = (self.snapshots.read().number_of(target)?, 0);
-        self.for_each_outdated(number, u64::MAX, |versions| {
+        self.for_each_changed_row(number, u64::MAX, |versions| {
             for version @ Version { key, .. } in &versions {
                 row_bytes += 3 * key.size_bytes() + exchanged_bytes(self.catalog(), version)?;
                 row_bytes += if key.tag() == Some(Extents::TAG) { EXTENT_ROW_BYTES } else { 0 };
@@ -50,7 +49,7 @@ impl Filesystem {
         self.snapshots.read().rollback_awaits_space
     }
 
-    /// Finishes a rollback that was waiting for room, if that has come.
+    /// Finishes a rollback that was waiting for free space, if there is enough now.
     pub(crate) fn resume_rollback(&self) -> Result<()> {
         if !self.rollback_awaits_space() {
             return Ok(());
@@ -60,7 +59,7 @@ impl Filesystem {
         if self.catalog().has_space_for(0) { self.finish_rollback_if_possible() } else { Ok(()) }
     }
 
-    /// One that cannot be finished leaves its target to be read.
+    /// A rollback that cannot be finished leaves the tree readable as of its target.
     pub(in crate::fs) fn finish_rollback_if_possible(&self) -> Result<()> {
         match self.finish_rollback() {
             Err(error @ (Error::Inconsistent(_) | Error::Storage(Fault::NoSpace))) => {
@@ -72,22 +71,22 @@ impl Filesystem {
     }
 
     fn finish_rollback(&self) -> Result<()> {
-        let outcome = self.set_rows_back();
+        let outcome = self.restore_rows();
         self.snapshots.write().rollback_awaits_space = matches!(outcome, Err(Error::Storage(_)));
         outcome
     }
 
-    fn set_rows_back(&self) -> Result<()> {
+    fn restore_rows(&self) -> Result<()> {
         let snapshots = self.snapshots.read();
         let Some((target, (present, _))) = snapshots.rollback.zip(snapshots.newest()) else {
             return Ok(());
         };
         drop(snapshots);
-        self.for_each_outdated(target, present, |versions| {
+        self.for_each_changed_row(target, present, |versions| {
             let mut versions = versions.into_iter().peekable();
             while versions.peek().is_some() {
                 self.admit_rollback_step()?;
-                let (mut txn, mut changed_shares, mut bytes) = (self.begin_regardless()?, 0, 0);
+                let (mut txn, mut changed_shares, mut bytes) = (self.begin_unchecked()?, 0, 0);
                 while let Some(version) = versions.peek()
                     && changed_shares < self.limits().batch_rows
                     && bytes < self.limits().batch_bytes
@@ -105,14 +104,13 @@ impl Filesystem {
             }
             Ok(())
         })?;
-        let mut txn = self.begin_regardless()?;
+        let mut txn = self.begin_unchecked()?;
         txn.delete::<Rollback>(&());
-        let txn = txn.prepare()?;
-        self.snapshots.write().rollback = None;
-        // The deletions that were unfinished at the time are back too.
-        self.holds.lock().backlog = Some(Backlog::before(self.next_inode_id()));
-        txn.apply();
-        Ok(())
+        txn.apply_with(|snapshots| {
+            snapshots.rollback = None;
+            // The deletions that were unfinished when the target was taken have been restored too.
+            self.backlog.restart(self.next_inode_id());
+        })
     }
 
     fn admit_rollback_step(&self) -> Result<()> {
@@ -123,31 +121,31 @@ impl Filesystem {
         if self.catalog().has_any_space() { Ok(()) } else { Err(Fault::NoSpace.into()) }
     }
 
-    /// Visits, a few at a time, what the rows were in the snapshot `number` that have changed since,
-    /// going by the versions below `end_number`.
-    fn for_each_outdated(
+    /// Visits the rows that have changed since the snapshot `number`, in batches and with the
+    /// values that they had then. Only versions below `end_number` are considered.
+    fn for_each_changed_row(
         &self,
         number: u64,
         end_number: u64,
         mut visit: impl FnMut(Vec<Version>) -> Result<()>,
     ) -> Result<()> {
-        let (rows, first_later) = (self.catalog(), self.snapshots.read().first_later(number)?);
-        let step_rows = self.limits().rollback_step_rows;
+        let first_new_inode = self.snapshots.read().first_new_inode(number)?;
+        let (rows, step_rows) = (self.catalog(), self.limits().rollback_step_rows);
         let mut walk = VersionWalk::during(number..end_number);
         while let batch @ [_, ..] = &walk.take(rows, step_rows)?[..] {
             let mut versions = Vec::new();
-            for (found, key) in batch.iter().filter(|it| it.1.first_part() < Some(first_later)) {
-                versions.extend(Version::find(rows, key, number)?.filter(|it| it.number == *found));
+            for (found, key) in batch {
+                if key.first_part() < Some(first_new_inode) {
+                    let first = Version::find(rows, key, number)?;
+                    versions.extend(first.filter(|first| first.number == *found));
+                }
             }
             visit(versions)?;
         }
-        for mut next in TREE_TAGS.map(|tag| RowKey::starting(tag, &first_later)) {
+        for mut next in TREE_TAGS.map(|tag| RowKey::starting(tag, &first_new_inode)) {
             while let keys @ [.., last] = &next.onward(rows, step_rows)?[..] {
-                visit(
-                    keys.iter()
-                        .map(|key| Version { key: key.clone(), number, value: None })
-                        .collect(),
-                )?;
+                let absent = |key: &RowKey| Version { key: key.clone(), number, value: None };
+                visit(keys.iter().map(absent).collect())?;
                 next = last.next();
             }
         }
@@ -155,15 +153,15 @@ impl Filesystem {
     }
 }
 
-/// The size of a row's value as it was, and of the one that this would replace.
+/// The size of a row's old value plus that of its present value.
 fn exchanged_bytes(rows: &impl Rows, version: &Version) -> Result<usize> {
     let present = version.key.read(rows)?;
     Ok(version.value.iter().chain(&present).map(Vec::len).sum())
 }
 
-/// Takes a step at making a row what it was. Returns how many shares that changed, or `None` if the
-/// row needed no change.
-fn restore_some(txn: &mut Transaction, version: &Version) -> Result<Option<usize>> {
+/// Takes one step at restoring a row. Returns how many shares changed, or `None` if the row needed
+/// no change.
+fn restore_some(txn: &mut FsTransaction, version: &Version) -> Result<Option<usize>> {
     if version.key.read(txn)? == version.value {
         return Ok(None);
     }
@@ -176,7 +174,8 @@ fn restore_some(txn: &mut Transaction, version: &Version) -> Result<Option<usize
     };
     let present = txn.get::<Extents>(&key)?.map(|row| Extent::from_row((key, row)));
     let earlier = version.row::<Extents>()?.map(Extent::from_row);
-    if [present, earlier].iter().flatten().any(|it| it.span.len == 0 || !it.is_plausible())
+    let is_invalid = |extent: Extent| extent.span.len == 0 || !extent.is_plausible();
+    if [present, earlier].into_iter().flatten().any(is_invalid)
         || earlier.is_some_and(|earlier| !earlier.is_aliased())
     {
         return Err(Error::Inconsistent(key.0));
@@ -199,11 +198,11 @@ fn restore_some(txn: &mut Transaction, version: &Version) -> Result<Option<usize
     }
 }
 
-/// Restores the batch of shares that follows the first `restored_bytes` of an extent, and returns how
-/// many those are.
-fn extend(txn: &mut Transaction, extent: Extent, restored_bytes: u64) -> Result<usize> {
+/// Restores the batch of shares that follows the first `restored_bytes` of an extent. Returns how
+/// many shares changed.
+fn extend(txn: &mut FsTransaction, extent: Extent, restored_bytes: u64) -> Result<usize> {
     let rest = Span::between(extent.span.start + restored_bytes, extent.span.end());
     let aliases = shares::first_batch(txn, rest)?;
     Extent { span: Span::between(extent.span.start, aliases.end()), ..extent }.put(txn.rows());
-    shares::hold(txn, aliases)
+    shares::add_reference(txn, aliases)
 }

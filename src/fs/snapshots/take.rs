@@ -3,8 +3,8 @@
 use std::ffi::{OsStr, OsString};
 use std::time::SystemTime;
 
-use crate::fs::base::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
 use crate::fs::namespace::directory;
+use crate::fs::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
 use crate::fs::{Error, Filesystem, InodeId, Result, Snapshot};
 use crate::pool::Fault;
 
@@ -13,13 +13,13 @@ use crate::pool::Fault;
 pub(crate) enum Origin<'a> {
     Hand,
     Schedule,
-    /// The tree is to return to the snapshot with this name, from the same moment on.
+    /// The same transaction starts a rollback to the snapshot with this name.
     Rollback(&'a OsStr),
 }
 
 impl Filesystem {
-    /// Takes a snapshot of the whole tree, which is durable on return. With no name it is called by
-    /// the time in UTC, as in `2026-12-21T07.30.00Z`.
+    /// Takes a snapshot of the whole tree, which is durable on return. The default name is the time
+    /// in UTC, as in `2026-12-21T07.30.00Z`.
     pub fn take_snapshot(&self, name: Option<&OsStr>) -> Result<Snapshot> {
         let snapshot = self.add_snapshot(name, Origin::Hand)?;
         self.sync().map(|()| snapshot)
@@ -33,14 +33,15 @@ impl Filesystem {
     /// The snapshot that has this name.
     pub fn snapshot(&self, name: &OsStr) -> Result<Snapshot> {
         let snapshots = self.snapshots.read();
-        snapshots.from(snapshots.number_of(name)?).next().map(|it| it.1).ok_or(Error::NoSnapshot)
+        let found = snapshots.from(snapshots.number_of(name)?).next();
+        found.map(|(_, snapshot)| snapshot).ok_or(Error::NoSnapshot)
     }
 
     /// Takes a snapshot that is durable after the next commit.
     pub(crate) fn add_snapshot(&self, name: Option<&OsStr>, origin: Origin) -> Result<Snapshot> {
         name.map(directory::checked).transpose()?;
         self.collect_mapped_stores(|_| true);
-        // It would keep, unseen, what has been deleted and not yet freed.
+        // Otherwise the snapshot would keep the space of deleted files, without showing them.
         if let Err(error) = self.reclaim_bytes() {
             log::warn!("the snapshot will keep some files that have been deleted: {error}");
         }
@@ -65,25 +66,23 @@ impl Filesystem {
         };
         drop(snapshots);
 
-        let (first_later, is_scheduled) = (self.next_inode_id(), origin == Origin::Schedule);
+        let (first_new_inode, is_scheduled) = (self.next_inode_id(), origin == Origin::Schedule);
         let bytes = directory::checked(&name)?.to_vec();
         let record =
-            SnapshotRecord { name: bytes, created: created.into(), is_scheduled, first_later };
+            SnapshotRecord { name: bytes, created: created.into(), is_scheduled, first_new_inode };
         txn.put::<Snapshots>(&number, &record);
         txn.put::<LastSnapshot>(&(), &number);
-        txn.put::<InodeFloor>(&(), &first_later);
+        txn.put::<InodeFloor>(&(), &first_new_inode);
         rollback.inspect(|target| txn.put::<Rollback>(&(), target));
-        let txn = txn.prepare()?;
-        let mut snapshots = self.snapshots.write();
-        snapshots.insert(number, record, created);
-        snapshots.rollback = rollback;
-        drop(snapshots);
-        txn.apply();
+        txn.apply_with(|snapshots| {
+            snapshots.insert(number, record, created);
+            snapshots.rollback = rollback;
+        })?;
         Ok(Snapshot { name, created, is_scheduled, root: InodeId::ROOT.in_snapshot(number) })
     }
 }
 
-/// The name for a time, and then those to try if it is taken.
+/// The default name for a time, followed by the names to try if that is taken.
 fn names_for(time: SystemTime, origin: Origin) -> impl Iterator<Item = OsString> + use<> {
     let time = jiff::Timestamp::try_from(time).unwrap_or_default().strftime("%Y-%m-%dT%H.%M.%SZ");
     let name = match origin {

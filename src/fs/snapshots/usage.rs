@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::time::SystemTime;
 
+use super::version_walk::VersionWalk;
 use crate::catalog::{Table, Version};
-use crate::fs::base::snapshot_list::VersionWalk;
-use crate::fs::base::tables::Extents;
 use crate::fs::data::extents::Extent;
-use crate::fs::data::shares;
-use crate::fs::data::shares::Share;
+use crate::fs::data::shares::{self, Share};
+use crate::fs::tables::Extents;
 use crate::fs::{Filesystem, Result};
 use crate::store::Span;
 
@@ -21,7 +20,7 @@ pub(crate) struct Sharing {
     pub snapshot_bytes: u64,
     pub snapshots: usize,
     pub last_snapshot: Option<SystemTime>,
-    /// Since when a scheduled snapshot has been due and could not be taken.
+    /// When a scheduled snapshot first became due and could not be taken.
     pub overdue_since: Option<SystemTime>,
 }
 
@@ -31,55 +30,62 @@ impl Filesystem {
         Ok(self.sharing()?.snapshot_bytes)
     }
 
-    /// The file data that deleting this snapshot alone would free. Finding that takes as long as
-    /// there are extents that changed between it and the next.
+    /// The file data that deleting only this snapshot would free. It takes time in proportion to
+    /// the extents that changed between this snapshot and the next.
     pub fn exclusive_bytes(&self, name: &OsStr) -> Result<u64> {
-        let own = self.snapshots.read().number_of(name)?;
+        let snapshot = self.snapshots.read().number_of(name)?;
         let (mut exclusive_bytes, mut next_alias) = (0, Some(0));
-        // A share that several versions hold is freed only if all of them are this snapshot's own. If
-        // such shares are too many to count in memory, each pass counts a range of their aliases.
+        // A share that several versions refer to is freed only if all of them are exclusive to this
+        // snapshot. If there are too many such shares to count in memory, each pass counts a range
+        // of their aliases.
         while let Some(first_alias) = next_alias.take() {
             let mut uncounted = BTreeMap::<u64, (u64, u64)>::new();
-            self.for_each_own_share(own, |Share { extent, references }| {
+            self.for_each_exclusive_share(snapshot, |Share { extent, references }| {
                 let is_in_range = extent.offset >= first_alias
                     && next_alias.is_none_or(|next| extent.offset < next);
-                if references.kept == 1 && first_alias == 0 {
+                if references.in_snapshots == 1 && first_alias == 0 {
                     exclusive_bytes += extent.span.len;
-                } else if references.kept > 1 && is_in_range {
-                    let (holders, _) = uncounted
+                } else if references.in_snapshots > 1 && is_in_range {
+                    let (references_left, _) = uncounted
                         .entry(extent.offset)
-                        .or_insert((references.kept, extent.span.len));
-                    *holders = holders.saturating_sub(1);
+                        .or_insert((references.in_snapshots, extent.span.len));
+                    *references_left = references_left.saturating_sub(1);
                     if uncounted.len() > self.limits().search_items {
                         next_alias = uncounted.pop_last().map(|(alias, _)| alias);
                     }
                 }
             })?;
-            let freed = uncounted.into_values().filter(|(holders, _)| *holders == 0);
+            let freed = uncounted.into_values().filter(|(left, _)| *left == 0);
             exclusive_bytes += freed.map(|(_, len)| len).sum::<u64>();
         }
         Ok(exclusive_bytes)
     }
 
-    /// Visits the shares that no file holds, once for each of their versions that only the snapshot
-    /// `own` shows.
-    fn for_each_own_share(&self, own: u64, mut visit: impl FnMut(Share)) -> Result<()> {
-        let mut walk = VersionWalk::during(self.snapshots.read().era_of(own));
-        while let Some(held) = self.next_own_aliases(own, &mut walk)? {
-            for mut aliases in held.into_iter().map(shares::numbers) {
+    /// Visits the shares that no live file refers to, once for each of their versions that only
+    /// `snapshot` shows.
+    fn for_each_exclusive_share(&self, snapshot: u64, mut visit: impl FnMut(Share)) -> Result<()> {
+        let mut walk = VersionWalk::during(self.snapshots.read().version_numbers_of(snapshot));
+        while let Some(held) = self.next_exclusive_aliases(snapshot, &mut walk)? {
+            for mut aliases in held.into_iter().map(shares::alias_range) {
                 while !aliases.is_empty() {
                     let view = self.catalog().view();
                     let batch = shares::find(&view, aliases.clone(), self.limits().batch_rows)?;
                     aliases.start = batch.last().map_or(aliases.end, |last| last.extent.end());
-                    batch.into_iter().filter(|it| it.references.in_files == 0).for_each(&mut visit);
+                    let is_only_in_snapshots = |share: &Share| share.references.in_files == 0;
+                    batch.into_iter().filter(is_only_in_snapshots).for_each(&mut visit);
                 }
             }
         }
         Ok(())
     }
 
-    /// What those of the walk's next versions hold that only the snapshot `own` shows. `None` at the end.
-    fn next_own_aliases(&self, own: u64, walk: &mut VersionWalk) -> Result<Option<Vec<Span>>> {
+    /// The aliases of the versions in the walk's next batch that only `snapshot` shows. `None` at
+    /// the end.
+    fn next_exclusive_aliases(
+        &self,
+        snapshot: u64,
+        walk: &mut VersionWalk,
+    ) -> Result<Option<Vec<Span>>> {
         let (view, snapshots) = (self.catalog().view(), self.snapshots.read());
         let step_versions = self.limits().freeing_step_versions;
         let Some(batch) = walk.take_of(&view, Extents::TAG, step_versions)? else {
@@ -87,11 +93,11 @@ impl Filesystem {
         };
         let mut held = Vec::new();
         for (number, key) in batch {
-            let row = Version::find(&view, &key, number)?.map(|it| it.row::<Extents>());
+            let row = Version::find(&view, &key, number)?.map(|version| version.row::<Extents>());
             let Some(extent) = row.transpose()?.flatten().map(Extent::from_row) else { continue };
             let Some(numbers) = snapshots.showing(&view, &key, Some(number))? else { continue };
             let showing = snapshots.with_inode(extent.inode, number);
-            if showing.take_while(|it| numbers.contains(it)).eq([own]) {
+            if showing.take_while(|number| numbers.contains(number)).eq([snapshot]) {
                 held.push(extent.span);
             }
         }
@@ -100,7 +106,7 @@ impl Filesystem {
 
     pub(crate) fn sharing(&self) -> Result<Sharing> {
         let [saved_bytes, snapshot_bytes] =
-            self.share_totals.get(self.catalog(), &())?.unwrap_or_default();
+            self.summary.share_totals.get(self.catalog(), &())?.unwrap_or_default();
         let snapshots = self.snapshots.read();
         let last_snapshot = snapshots.from(0).next_back().map(|(_, newest)| newest.created);
         let overdue_since = snapshots.schedule_state.overdue_since.map(Into::into);

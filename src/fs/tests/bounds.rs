@@ -5,12 +5,12 @@ use super::{Backends, FRAGMENTS, ROOT, name};
 use crate::backend::Limits;
 use crate::backend::simulated::Machine;
 use crate::catalog::{Rows, Work, read_log};
-use crate::fs::base::tables::{Extents, Owners};
+use crate::fs::tables::{Extents, Owners};
 use crate::fs::{Filesystem, InodeId, Node, Origin};
 use crate::pool::{Access, Pool};
 use crate::store::Store;
 
-/// Their rows are three times as many as one transaction may change.
+/// The rows of this many shares are three times what one transaction may change.
 const SHARES: u64 = 6000;
 /// Eight rows for each extent or share of a batch.
 const TRANSACTION_ROWS: u64 = 8 * 512;
@@ -41,7 +41,7 @@ impl Filesystem {
     fn assert_empty(&self) {
         assert_eq!((self.capacity().used_bytes, self.version_count()), (0, 0));
         assert!(self.catalog().last::<Owners>(..).unwrap().is_none());
-        self.assert_sound();
+        self.assert_consistent();
     }
 }
 
@@ -66,10 +66,10 @@ fn a_write_under_a_snapshot_changes_only_the_shares_near_it() {
         assert!(fs.contents(file) == bytes && fs.contents(newest) == original);
         assert_eq!(fs.extents_shown_by(oldest), 1);
     }
-    fs.assert_sound();
+    fs.assert_consistent();
     assert_small_transactions(|| fs.unlink(ROOT, name("file")).unwrap());
     assert!(fs.contents(newest) == original && fs.contents(oldest) == b"short");
-    fs.assert_sound();
+    fs.assert_consistent();
     assert_small_transactions(|| fs.delete_everything());
     fs.assert_empty();
 }
@@ -86,7 +86,7 @@ fn a_version_that_has_come_to_hold_many_shares_is_measured_and_freed_in_steps() 
     assert!(work.longest_hold_rows < SHARES / 2, "{work:?}");
     fs.delete_snapshot(name("kept")).unwrap();
     assert_small_transactions(|| _ = fs.free_deleted_snapshots().unwrap());
-    fs.assert_sound();
+    fs.assert_consistent();
     assert_small_transactions(|| while fs.free_deleted_snapshots().unwrap() {});
     assert_eq!(fs.capacity().used_bytes, SHARES / 2);
     fs.delete_everything();
@@ -108,14 +108,14 @@ fn a_rollback_removes_and_restores_extents_of_many_shares_in_steps() {
         assert!(fs.contents(file) == *expected, "after the rollback to {target}");
         assert!(fs.contents(dense) == bytes && fs.contents(sparse) == sparse_bytes);
         assert_eq!(fs.diff(target, None), [""; 0]);
-        fs.assert_sound();
+        fs.assert_consistent();
     }
     fs.delete_everything();
     fs.assert_empty();
 }
 
 #[test]
-fn a_rollback_that_is_cut_within_an_extent_of_many_shares_is_finished() {
+fn a_rollback_that_is_interrupted_within_an_extent_of_many_shares_is_finished() {
     let limits = Limits { batch_rows: 2, catalog_layer_bytes: 2 << 10, ..Limits::default() };
     let machine = Machine::new(1);
     let (backends, fs) = Backends::simulate(&machine, limits);
@@ -150,7 +150,7 @@ fn a_rollback_that_is_cut_within_an_extent_of_many_shares_is_finished() {
         assert!(!fs.is_rolling_back() && fs.contents(file) == target, "after {changes} changes");
         let shown = ["target", "present", "undone"].map(|text| contents(&fs, text));
         assert_eq!(shown.each_ref(), [&target, &present, &present], "after {changes} changes");
-        fs.assert_sound();
+        fs.assert_consistent();
         fs.delete_everything();
         fs.assert_empty();
         if is_finished {
@@ -173,7 +173,7 @@ fn deleting_many_snapshots_reads_each_version_a_few_times() {
     let work = Work::of(|| while fs.free_deleted_snapshots().unwrap() {});
     assert!(work.rows_read < 10 * versions, "{work:?} for {versions} versions");
     assert_eq!(fs.version_count(), 300 * 4 + 1);
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]

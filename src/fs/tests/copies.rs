@@ -4,8 +4,8 @@ use fastrand::Rng;
 
 use super::{Backends, FRAGMENTS, ROOT, name};
 use crate::catalog::Rows;
-use crate::fs::base::tables::{Extents, Owners, ShareTotals, Shares};
 use crate::fs::data::extents;
+use crate::fs::tables::{Extents, Owners, ShareTotals, Shares};
 use crate::fs::{Changes, Filesystem, InodeId, MAX_FILE_BYTES, Node, Tolerance};
 use crate::store::Tier;
 
@@ -40,7 +40,7 @@ pub(super) fn noise(seed: u64, len: usize) -> Vec<u8> {
 }
 
 #[test]
-fn bytes_that_are_held_back_are_shared_like_any_others() {
+fn delayed_writes_are_shared_like_any_other_bytes() {
     let (backends, fs) = Backends::create();
     let original = fs.make_fragmented();
     let (expected, copy) = (fs.contents(original), fs.make_copy(original, "copy"));
@@ -48,7 +48,7 @@ fn bytes_that_are_held_back_are_shared_like_any_others() {
     let fs = backends.crash(fs);
     fs.unlink(ROOT, name("fragmented")).unwrap();
     assert_eq!((fs.contents(copy), fs.used_and_saved_bytes()), (expected, (FRAGMENTS as usize, 0)));
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn random_copies_changes_and_moves_agree_with_a_model_and_leave_nothing_behind()
             fs = backends.crash(fs);
             assert_eq!(fs.used_and_saved_bytes(), before);
             assert!(files.map(|file| fs.contents(file)) == model, "step {step}");
-            fs.assert_sound();
+            fs.assert_consistent();
         }
     }
     assert!(most_saved_bytes > 10_000, "{most_saved_bytes}");
@@ -124,16 +124,16 @@ fn moving_shared_bytes_changes_no_file_and_keeps_their_rows_few() {
     assert_eq!((extents(), fs.share_count()), (before, 1));
     assert_eq!(fs.used_and_saved_bytes(), (bytes.len(), 300 * bytes.len()));
     assert!(fs.contents(copies[299]) == bytes);
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
-fn bytes_that_are_copied_while_they_move_are_moved_once_and_for_all() {
+fn bytes_that_are_copied_while_they_move_are_moved_once_for_all_copies() {
     for deletes_original in [false, true] {
         let ((_backends, fs), bytes) = (Backends::create(), noise(1, 3 * MIB));
         let original = fs.make_with("original", &bytes);
         let span = fs.written_span();
-        let owners = extents::reaching_into(fs.catalog(), span, usize::MAX).unwrap();
+        let owners = extents::owners_in(fs.catalog(), span, usize::MAX).unwrap();
         let batch = fs.pin(owners, u64::MAX).unwrap();
 
         let part = fs.make(ROOT, "part", Node::File);
@@ -145,7 +145,7 @@ fn bytes_that_are_copied_while_they_move_are_moved_once_and_for_all() {
         assert_eq!(fs.relocate(batch, Tier::Move).unwrap(), []);
         assert_eq!((fs.owners(span).unwrap(), fs.used_and_saved_bytes()), (vec![], before));
         assert!(fs.contents(part) == bytes[1000..2_000_000]);
-        fs.assert_sound();
+        fs.assert_consistent();
     }
 }
 
@@ -167,7 +167,7 @@ fn a_copy_is_defragmented_only_once_it_has_its_bytes_to_itself() {
     assert!(window().is_scattered(Tolerance::Strict));
     fs.rewrite(&window()).unwrap();
     assert_eq!((fs.extent_count(), fs.share_count(), fs.contents(copy)), (1, 0, bytes));
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
@@ -180,12 +180,12 @@ fn one_extent_over_many_shares_is_changed_in_bounded_steps() {
     assert!(fs.copy_some((original, 0..u64::MAX), (third, 0)).unwrap() < FRAGMENTS);
     fs.copy_range((original, 0..u64::MAX), (third, 0)).unwrap();
     fs.begin_truncating(original, 0);
-    fs.assert_sound();
+    fs.assert_consistent();
     assert_eq!(fs.contents(third), bytes);
     fs.unlink(ROOT, name("third")).unwrap();
     fs.reclaim_bytes().unwrap();
     assert_eq!(fs.used_and_saved_bytes(), (FRAGMENTS as usize, 0));
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
@@ -197,7 +197,7 @@ fn overwriting_a_copy_leaves_the_original_in_one_piece() {
         assert!(fs.share_count() <= 2);
     }
     assert_eq!(fs.share_count(), 1);
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]

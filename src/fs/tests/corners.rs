@@ -1,12 +1,9 @@
 //! Uncommon shapes of files, copies and snapshots.
 
-use std::time::Duration;
-
 use super::*;
 use crate::catalog::Work;
 use crate::fs::data::overlap::{self, Overlap};
 use crate::fs::data::{shares, split};
-use crate::fs::gc::recent::Recent;
 use crate::store::Tier;
 
 fn with_file(limits: Limits) -> (Arc<Filesystem>, InodeId) {
@@ -35,12 +32,12 @@ fn shared_bytes_that_two_movers_have_read_are_moved_once() {
     let (fs, file) = with_file(Limits::default());
     let copy = fs.make(ROOT, "copy", Node::File);
     fs.copy_range((file, 0..100), (copy, 0)).unwrap();
-    let shares = extents::reaching_into(fs.catalog(), fs.written_span(), 9).unwrap();
+    let shares = extents::owners_in(fs.catalog(), fs.written_span(), 9).unwrap();
     for batch in [(); 2].map(|()| fs.pin(shares.clone(), u64::MAX).unwrap()) {
         fs.relocate(batch, Tier::Move).unwrap();
     }
     assert_eq!((fs.store.unstored().len, fs.contents(copy)), (100, vec![1; 100]));
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
@@ -49,13 +46,13 @@ fn a_range_without_bytes_changes_no_extent_and_no_share() {
     fs.copy_range((file, 0..100), (fs.make(ROOT, "copy", Node::File), 0)).unwrap();
     let (extent, mut txn) = (first_extent(&fs), fs.begin().unwrap());
     assert_eq!(overlap::remove(&mut txn, extent, 100..200).unwrap(), 0);
-    shares::hold(&mut txn, Span { start: extent.span.start + 50, len: 0 }).unwrap();
+    shares::add_reference(&mut txn, Span { start: extent.span.start + 50, len: 0 }).unwrap();
     let hole = Overlap::find(&txn, file, 100..101).unwrap();
     assert!(matches!(hole.rewrite(&mut txn, &[2]), Err(Error::Inconsistent(_))));
     txn.apply().unwrap();
     assert!(fs.trim_batch(file).unwrap());
     assert_eq!(first_extent(&fs), extent);
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
@@ -84,7 +81,7 @@ fn bytes_that_only_snapshots_have_are_named_by_the_newest() {
 }
 
 #[test]
-fn a_snapshot_does_not_count_what_a_deleted_one_has_yet_to_free() {
+fn a_snapshot_does_not_count_the_unfreed_bytes_of_a_deleted_snapshot() {
     let (fs, _) = with_file(Limits::default());
     fs.take_snapshot(Some(name("older"))).unwrap();
     let later = fs.make(ROOT, "later", Node::File);
@@ -106,7 +103,7 @@ fn a_new_name_of_a_modified_file_is_only_added() {
     fs.link(file, ROOT, name("link")).unwrap();
     let differences = fs.differences(name("before"), None).unwrap().map(Result::unwrap);
     assert_eq!(
-        Vec::from_iter(differences.map(|it| (it.path, it.change))),
+        Vec::from_iter(differences.map(|found| (found.path, found.change))),
         [("file".into(), Change::Modified), ("link".into(), Change::Added)]
     );
 }
@@ -132,16 +129,16 @@ fn the_control_directory_appears_with_the_first_schedule_or_snapshot_and_stays()
 fn a_pool_without_flags_or_shares_looks_up_neither() {
     let (fs, file) = with_file(Limits::default());
     let work = Work::of(|| {
-        fs.permit(fs.catalog(), file, Edit::Alter).unwrap();
+        fs.begin().unwrap().permit(file, Edit::Alter).unwrap();
         fs.sharing().unwrap();
     });
     assert_eq!(work.rows_read, 0);
 }
 
 #[test]
-fn only_so_many_files_are_watched_for_defragmenting() {
-    let mut recent = Recent::default();
-    let used = |file| Use { file: InodeId(file), range: 0..1, bytes: 1, last_at: Duration::ZERO };
-    (0..10_000).for_each(|file| recent.note(used(file)));
-    assert!(recent.has(InodeId(0)) && !recent.has(InodeId(9999)));
+fn the_number_of_files_watched_for_defragmenting_is_bounded() {
+    let (fs, _) = with_file(Limits::default());
+    let note_use = |file| fs.recent_files.note_use(fs.store.pool(), InodeId(file), u64::MAX, 0..1);
+    (0..10_000).for_each(note_use);
+    assert!(fs.is_in_use_again(InodeId(0)) && !fs.is_in_use_again(InodeId(9999)));
 }

@@ -1,8 +1,8 @@
-//! Rows that are malformed or contradict each other: they fail what needs them, and nothing else.
+//! Rows that are malformed or contradict each other: only the calls that need them fail.
 
 use super::*;
 use crate::catalog::{self, RowKey, Table, Version};
-use crate::fs::base::tables::{Inodes, Orphans, Shares, Snapshots};
+use crate::fs::tables::{Inodes, Orphans, Shares, Snapshots};
 
 fn with_small_batches(machine: &Machine) -> (Backends, Arc<Filesystem>) {
     Backends::simulate(machine, Limits { batch_rows: 2, ..Limits::default() })
@@ -37,7 +37,7 @@ fn the_audit_goes_through_all_segments_and_ends_its_list_at_a_thousand() {
         fs.written_span();
     }
     fs.store.commit().unwrap();
-    fs.assert_sound();
+    fs.assert_consistent();
     fs.tamper(|rows| (100..1200).for_each(|id| rows.put::<Orphans>(&InodeId(id), &())));
     assert_eq!(fs.findings().len(), 1000);
 }
@@ -45,10 +45,10 @@ fn the_audit_goes_through_all_segments_and_ends_its_list_at_a_thousand() {
 #[test]
 fn a_truncation_takes_effect_though_a_malformed_extent_keeps_its_space() {
     let (backends, fs) = with_small_batches(&Machine::new(1));
-    let [damaged, sound] = ["damaged", "sound"].map(|text| fs.make_striped(text, 8));
+    let [damaged, intact] = ["damaged", "sound"].map(|text| fs.make_striped(text, 8));
     fs.tamper(|rows| malform::<Extents>(rows, &(damaged, 14)));
     fs.set_attributes(damaged, Changes { size_bytes: Some(1), ..Changes::default() }).unwrap();
-    fs.begin_truncating(sound, 1);
+    fs.begin_truncating(intact, 1);
     let fs = backends.crash(fs);
     assert!(!fs.reclaim_backlog());
     assert_eq!(fs.attributes(damaged).unwrap().size_bytes, 1);
@@ -78,11 +78,13 @@ fn cleaning_reports_an_owner_that_it_cannot_read_and_keeps_the_bytes() {
 }
 
 #[test]
-fn a_move_into_a_circle_of_directories_ends_with_an_error() {
+fn a_move_into_a_cycle_of_directories_ends_with_an_error() {
     let (_backends, fs) = with_small_batches(&Machine::new(1));
     let [_, circle] = ["moved", "circle"].map(|text| fs.make(ROOT, text, Node::Directory));
     let inode = Inode::load(fs.catalog(), circle).unwrap();
-    fs.tamper(|rows| rows.put::<Inodes>(&circle, &Inode { home: Some((circle, 1)), ..inode }));
+    fs.tamper(|rows| {
+        rows.put::<Inodes>(&circle, &Inode { primary_name: Some((circle, 1)), ..inode })
+    });
     let outcome = fs.rename((ROOT, name("moved")), (circle, name("moved")), RenameMode::Replace);
     assert!(matches!(outcome, Err(Error::Inconsistent(id)) if id == circle));
 }

@@ -1,17 +1,17 @@
 //! Requests that the kernel seldom or never passes on, and requests that find no space.
 
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::*;
+use crate::fs::tables::InodeFloor;
 
 fn errno<T>(outcome: Result<T, Error>) -> Option<i32> {
     outcome.err().map(|error| error.errno())
 }
 
 #[test]
-fn senseless_requests_get_the_error_that_ext4_would_give() {
-    let (_backends, fs) = Backends::simulate(&Machine::new(1), Limits::default());
+fn invalid_requests_get_the_error_that_ext4_would_give() {
+    let (backends, fs) = Backends::simulate(&Machine::new(1), Limits::default());
     let [file, fifo, link, removed] = [
         ("file", Node::File),
         ("fifo", Node::Fifo),
@@ -51,16 +51,17 @@ fn senseless_requests_get_the_error_that_ext4_would_give() {
     {
         assert_eq!(errno, Some(expected), "request {index}");
     }
-    assert!(!fs.holds.lock().open.contains_key(&InodeId(99)));
+    assert!(fs.open_inodes.lock_if_closed(InodeId(99)).is_some());
     assert_eq!(io::Error::from(Error::Exists).kind(), io::ErrorKind::AlreadyExists);
-    fs.assert_sound();
+    fs.assert_consistent();
 
-    fs.next_inode.store(InodeId::LIMIT.0, Relaxed);
-    assert_eq!(create(ROOT, Node::File), Some(libc::ENOSPC));
+    fs.tamper(|rows| rows.put::<InodeFloor>(&(), &InodeId::LIMIT));
+    let outcome = backends.crash(fs).create(ROOT, name("new"), Node::File, 0, creator);
+    assert_eq!(errno(outcome), Some(libc::ENOSPC));
 }
 
 #[test]
-fn the_directories_that_lead_to_the_snapshots_have_nothing_else() {
+fn the_control_directories_hold_only_the_snapshots() {
     let (_backends, fs) = Backends::simulate(&Machine::new(1), Limits::default());
     let [first, second] = [(); 2].map(|()| fs.take_snapshot(None).unwrap().name);
     assert_eq!(second, *format!("{}-2", first.display()));
@@ -103,7 +104,7 @@ fn a_full_catalog_refuses_all_that_would_add_rows_and_defers_what_a_snapshot_kee
     backends.paths.iter().for_each(|disk| machine.cure(disk));
     fs.reclaim_bytes().unwrap();
     assert!(matches!(fs.attributes(deleted), Err(Error::Stale)));
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
@@ -125,5 +126,5 @@ fn a_writer_frees_only_as_much_of_a_deleted_snapshot_as_it_needs() {
     fs.delete_snapshot(name("deleted")).unwrap();
     fs.write(files[0], 0, &bytes.repeat(3)).unwrap();
     assert!(fs.snapshot_bytes().unwrap() > 0);
-    fs.assert_sound();
+    fs.assert_consistent();
 }

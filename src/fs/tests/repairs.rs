@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::damage::malform;
 use super::*;
 use crate::catalog::{self, Catalog, Changed, RowKey, Salvage, Table, Versions};
-use crate::fs::base::tables::{Entries, Entry, HardLinks, Inodes, Rollback, Shares};
+use crate::fs::tables::{Entries, Entry, HardLinks, Inodes, Rollback, Shares};
 use crate::pool::Fault;
 
 const DIRECTORY: InodeId = InodeId(2);
@@ -71,7 +71,7 @@ impl Specimen {
         Ok(losses)
     }
 
-    /// The losses but for the snapshot, which goes with any other.
+    /// The losses other than the snapshot, which is deleted after any loss.
     #[track_caller]
     fn losses_after(&self, damage: impl FnOnce(&mut catalog::Transaction)) -> Vec<String> {
         let mut losses = self.repair_after(damage).unwrap();
@@ -81,7 +81,7 @@ impl Specimen {
 }
 
 /// Makes all rows of a table malformed, and adds one in case it has none.
-fn ruin_table(rows: &mut catalog::Transaction, tag: u8) {
+fn destroy_table(rows: &mut catalog::Transaction, tag: u8) {
     for key in RowKey::starting(tag, &()).onward(rows, usize::MAX).unwrap() {
         rows.set(key, None);
     }
@@ -102,7 +102,7 @@ fn change_inode(rows: &mut catalog::Transaction, id: InodeId, change: impl FnOnc
 }
 
 #[test]
-fn a_pool_is_consistent_after_the_loss_of_any_table_and_each_harm_is_put_into_words() {
+fn a_pool_is_consistent_after_the_loss_of_any_table_and_each_kind_of_loss_is_reported() {
     let specimen = Specimen::new();
     assert_eq!(specimen.repair_after(|_| ()).unwrap(), [""; 0]);
     let together = [
@@ -116,8 +116,10 @@ fn a_pool_is_consistent_after_the_loss_of_any_table_and_each_harm_is_put_into_wo
     for tags in (1..=8).chain(16..=38).map(|tag| vec![tag]).chain(together) {
         log::info!("the tables {tags:?} are lost");
         let losses =
-            specimen.repair_after(|rows| tags.iter().for_each(|tag| ruin_table(rows, *tag)));
-        harms.extend(losses.unwrap().iter().map(|it| it.rsplit(": ").next().unwrap().to_owned()));
+            specimen.repair_after(|rows| tags.iter().for_each(|tag| destroy_table(rows, *tag)));
+        harms.extend(
+            losses.unwrap().iter().map(|loss| loss.rsplit(": ").next().unwrap().to_owned()),
+        );
     }
     assert!(harms.len() >= 10, "{harms:?}");
 }
@@ -127,7 +129,7 @@ fn a_file_that_has_lost_a_name_keeps_the_others_or_moves_to_lost_and_found() {
     let specimen = Specimen::new();
     let without_link = |rows: &mut catalog::Transaction| {
         lose_name(rows, ROOT, "link");
-        ruin_table(rows, HardLinks::TAG);
+        destroy_table(rows, HardLinks::TAG);
     };
     assert_eq!(specimen.losses_after(without_link), ["/directory/file: one of its names is lost"]);
     let losses = specimen.losses_after(|rows| lose_name(rows, ROOT, "directory"));
@@ -135,27 +137,29 @@ fn a_file_that_has_lost_a_name_keeps_the_others_or_moves_to_lost_and_found() {
 }
 
 #[test]
-fn a_circle_of_directories_is_opened_and_moves_to_lost_and_found() {
+fn a_cycle_of_directories_is_broken_and_moves_to_lost_and_found() {
     let losses = Specimen::new().losses_after(|rows| {
         lose_name(rows, ROOT, "directory");
         let (name, cookie) = (b"circle".to_vec(), 1);
         rows.put::<Entries>(&(SUBDIRECTORY, name.clone()), &Entry { inode: DIRECTORY, cookie });
         rows.put::<Listing>(&(SUBDIRECTORY, cookie), &(DIRECTORY, name));
-        change_inode(rows, DIRECTORY, |inode| inode.home = Some((SUBDIRECTORY, cookie)));
+        change_inode(rows, DIRECTORY, |inode| inode.primary_name = Some((SUBDIRECTORY, cookie)));
     });
     assert_eq!(losses, ["/lost+found-2/2-circle: one of its names is lost"]);
 }
 
 #[test]
-fn extents_and_shares_that_cannot_be_are_dropped() {
+fn impossible_extents_and_shares_are_dropped() {
     let specimen = Specimen::new();
     let resized = |size| {
-        move |rows: &mut catalog::Transaction| change_inode(rows, FILE, |it| it.size_bytes = size)
+        move |rows: &mut catalog::Transaction| {
+            change_inode(rows, FILE, |inode| inode.size_bytes = size)
+        }
     };
     let empty_extent =
         |rows: &mut catalog::Transaction| rows.put::<Extents>(&(FILE, 200), &(Address(0), 0));
     for losses in [specimen.losses_after(resized(50)), specimen.losses_after(empty_extent)] {
-        assert!(matches!(&losses[..], [it] if it.ends_with("reads as zeros")), "{losses:?}");
+        assert!(matches!(&losses[..], [loss] if loss.ends_with("reads as zeros")), "{losses:?}");
     }
     assert_eq!(specimen.repair_after(resized(0)).unwrap(), [""; 0]);
     let last_alias = |rows: &mut catalog::Transaction| {
@@ -165,7 +169,7 @@ fn extents_and_shares_that_cannot_be_are_dropped() {
 }
 
 #[test]
-fn snapshots_outlast_a_malformed_version_that_was_none_of_theirs() {
+fn snapshots_survive_a_malformed_version_that_belongs_to_none_of_them() {
     let stray =
         |rows: &mut catalog::Transaction| malform::<Versions>(rows, &(RowKey::default(), 0));
     assert_eq!(Specimen::new().repair_after(stray).unwrap(), [""; 0]);

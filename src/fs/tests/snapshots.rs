@@ -14,7 +14,7 @@ use super::{Backends, FRAGMENTS, ROOT, name};
 use crate::backend::Limits;
 use crate::backend::simulated::Machine;
 use crate::catalog::{Changed, RowKey, Rows, Version, Versions};
-use crate::fs::base::tables::{Inodes, Owners};
+use crate::fs::tables::{Inodes, Owners};
 use crate::fs::{Change, Changes, Creator, Error, Filesystem, InodeId, Node, Origin};
 use crate::fs::{RenameMode, Tolerance, XattrMode};
 use crate::store::{Address, Span};
@@ -38,7 +38,7 @@ impl Filesystem {
 
     fn files(&self, root: InodeId) -> Model {
         let entries = self.list(root, 0, usize::MAX).unwrap().into_iter();
-        entries.map(|it| (it.name, self.contents(it.attributes.inode))).collect()
+        entries.map(|entry| (entry.name, self.contents(entry.attributes.inode))).collect()
     }
 
     pub(super) fn version_count(&self) -> usize {
@@ -48,7 +48,7 @@ impl Filesystem {
     pub(super) fn diff(&self, from: &str, to: Option<&str>) -> Vec<String> {
         let found = self.differences(name(from), to.map(name)).unwrap().map(Result::unwrap);
         let mut lines: Vec<_> =
-            found.map(|it| format!("{} {:?}", it.path.display(), it.change)).collect();
+            found.map(|found| format!("{} {:?}", found.path.display(), found.change)).collect();
         lines.sort();
         lines
     }
@@ -67,7 +67,8 @@ fn change(
         return drop(live.insert(text.into(), Vec::new()));
     };
     let (file, offset) = (fs.find(ROOT, &text), random.usize(..20_000));
-    let source = random.choice(snapshots).and_then(|(it, files)| Some((it, random.choice(files)?)));
+    let source =
+        random.choice(snapshots).and_then(|(text, files)| Some((text, random.choice(files)?)));
     let written = match (random.u8(..40), source) {
         (0, _) => return drop((fs.unlink(ROOT, name(&text)).unwrap(), live.remove(name(&text)))),
         (1, _) => {
@@ -158,15 +159,21 @@ fn check_random_history(
             for (text, files) in &snapshots {
                 let root = fs.snapshot(name(text)).unwrap().root;
                 assert!(fs.files(root) == *files, "snapshot {text} in round {round}");
-                let named: Vec<_> =
-                    fs.differences(name(text), None).unwrap().map(|it| it.unwrap().path).collect();
+                let named: Vec<_> = fs
+                    .differences(name(text), None)
+                    .unwrap()
+                    .map(|found| found.unwrap().path)
+                    .collect();
                 let mut unnamed = files
                     .keys()
                     .chain(live.keys())
-                    .filter(|it| !named.contains(&PathBuf::from(it)));
-                assert!(unnamed.all(|it| files.get(it) == live.get(it)), "since snapshot {text}");
+                    .filter(|file| !named.contains(&PathBuf::from(file)));
+                assert!(
+                    unnamed.all(|file| files.get(file) == live.get(file)),
+                    "since snapshot {text}"
+                );
             }
-            fs.assert_sound();
+            fs.assert_consistent();
         }
     }
     assert!(snapshots.len() > 20 && fs.snapshot_bytes().unwrap() > 100_000);
@@ -174,7 +181,7 @@ fn check_random_history(
     snapshots.keys().for_each(|text| fs.drop_snapshot(text));
     assert_eq!((fs.capacity().used_bytes, fs.version_count()), (0, 0));
     assert!(fs.catalog().last::<Owners>(..).unwrap().is_none());
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
@@ -194,7 +201,7 @@ fn a_row_with_hundreds_of_versions_is_right_in_every_snapshot() {
 }
 
 #[test]
-fn taking_one_copies_nothing_and_later_files_leave_no_versions_of_their_own() {
+fn taking_a_snapshot_copies_nothing_and_later_files_leave_no_versions() {
     let (_backends, fs) = Backends::create();
     fs.make_fragmented();
     fs.keep("first");
@@ -220,7 +227,7 @@ fn a_file_that_a_snapshot_shows_is_defragmented_and_stays_shared() {
     fs.rewrite(&window()).unwrap();
     assert!(!window().is_scattered(Tolerance::Strict) && !fs.has_changed_since_snapshot().unwrap());
     assert_eq!((fs.capacity().used_bytes, fs.contents(fs.find(root, "file"))), (1 << 20, bytes));
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
@@ -265,11 +272,11 @@ fn nothing_in_a_snapshot_can_be_changed_and_once_it_is_deleted_all_is_stale() {
     assert!(matches!(fs.read(file, 0, &mut [0; 4]), Err(Error::Stale)));
     fs.release(file);
     assert_ne!(fs.keep("kept"), root, "a number was used again");
-    fs.assert_sound();
+    fs.assert_consistent();
 }
 
 #[test]
-fn a_segment_that_ends_while_held_bytes_are_laid_down_changes_no_snapshot() {
+fn a_segment_that_ends_while_delayed_writes_are_allocated_changes_no_snapshot() {
     let (_backends, fs) = Backends::create();
     let (file, is_over) = (fs.make(ROOT, "file", Node::File), AtomicBool::new(false));
     fs.extend(file, 40 << 20).unwrap();
@@ -290,7 +297,7 @@ fn a_segment_that_ends_while_held_bytes_are_laid_down_changes_no_snapshot() {
 }
 
 #[test]
-fn damage_to_what_was_written_later_is_not_laid_to_a_snapshot() {
+fn damage_to_later_writes_is_not_attributed_to_a_snapshot() {
     let (_backends, fs) = Backends::create();
     let file = fs.make_with("file", &[1; 9000]);
     let (root, first) = (fs.keep("kept"), fs.written_span());
@@ -314,7 +321,7 @@ fn a_diff_names_what_changed_and_nothing_else() {
     fs.make(directory, "untouched", Node::File);
     let [written, tagged, linked, backdated, ..] =
         ["written", "tagged", "linked", "backdated", "saved", "gone"]
-            .map(|it| fs.make_with(it, b"1"));
+            .map(|text| fs.make_with(text, b"1"));
     fs.keep("before");
     let rename = |from, to| fs.rename((ROOT, name(from)), (ROOT, name(to)), RenameMode::Replace);
     let modified = Some(crate::fs::SetTime::At(fs.attributes(backdated).unwrap().modified));
@@ -349,7 +356,7 @@ fn a_diff_names_what_changed_and_nothing_else() {
         (expected.map(Into::into).into(), vec![])
     );
     let mut back = fs.differences(name("after"), Some(name("before"))).unwrap().map(Result::unwrap);
-    assert!(back.any(|it| it.path.ends_with("gone") && it.change == Change::Added));
+    assert!(back.any(|found| found.path.ends_with("gone") && found.change == Change::Added));
     fs.roll_back(name("before"), None).unwrap();
     assert_eq!(fs.diff("before", None), [""; 0]);
 }
@@ -360,7 +367,7 @@ fn the_audit_finds_versions_that_are_leaked_or_not_indexed() {
     let file = fs.make_with("file", b"kept");
     fs.keep("kept");
     fs.write(file, 0, b"new").unwrap();
-    fs.assert_sound();
+    fs.assert_consistent();
     let mut txn = fs.store.begin().unwrap();
     let (index, ()) = txn.last::<Changed>(..).unwrap().unwrap();
     txn.delete::<Changed>(&index);
