@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 source tests/install.sh
 
-release=8188099
+release=f9a0600
 work=$PWD/target/api
 
 if ! git cat-file -e "$release^{commit}"; then
