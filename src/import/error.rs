@@ -1,6 +1,7 @@
-//! Why an import is refused or stops, and why it passes over one file.
+//! Why an import is refused or stops, and why it skips a single file.
 
 use std::io;
+use std::path::PathBuf;
 
 use indicatif::HumanBytes;
 
@@ -43,7 +44,7 @@ pub(crate) enum Error {
          who is writing a file, or what else a removal takes with it. Name the directories on the \
          disks themselves, or leave out --move; or stop all writers and add --force"
     )]
-    Indirect(RawPath),
+    NeedsForce(RawPath),
     #[error(
         "{destination} admits users whom {origin} keeps out, so they could read its files. Import \
          it to a new directory, or give both directories the same owner, mode and ACL"
@@ -55,18 +56,20 @@ pub(crate) enum Error {
     ReadOnlyPool(RawPath),
     #[error(
         "the pool at {0} is short of a backend or of parity, so no file is moved into it; \
-         `twillfs status` says how to mend it"
+         `twillfs status` says how to repair it"
     )]
     Degraded(RawPath),
     #[error("another import is using {0}; wait until that has ended")]
     Busy(RawPath),
-    #[error("{0} is not this user's; finish that import as its owner, or remove the directory")]
+    #[error(
+        "{0} belongs to another user; finish that import as its owner, or remove the directory"
+    )]
     ForeignWorkspace(RawPath),
     #[error("{0} is not an import's journal; remove it, and some directories get newer times")]
     BadJournal(RawPath),
     #[error("the files will not fit: {}", remedy(.0))]
     WillNotFit(Shortfall),
-    #[error("the pool is full; make room, and --dry-run says how much")]
+    #[error("the pool is full; free some space (--dry-run says how much)")]
     Full,
     #[error("the pool is full; `twillfs convert` may free space by widening its narrow stripes")]
     FullOfNarrowStripes,
@@ -74,11 +77,11 @@ pub(crate) enum Error {
     Unwritable(RawPath, io::Error),
     #[error("the copy of {0} cannot be read back: {1}; see `twillfs status`")]
     NotReadBack(RawPath, String),
-    #[error("the copy of {0} came back with other bytes; test this machine's memory")]
+    #[error("the copy of {0} was read back with different data; test this machine's memory")]
     Mismatch(RawPath),
     #[error("cannot make the removals from {0} durable: {1}; check its disk")]
     SourceSync(RawPath, io::Error),
-    #[error("{0}. The import is unfinished and has lost nothing: run it again to go on")]
+    #[error("{0}. The import is unfinished and has lost nothing: run it again to continue")]
     Unfinished(Box<Error>),
     #[error(transparent)]
     Daemon(#[from] daemon::Error),
@@ -86,13 +89,23 @@ pub(crate) enum Error {
     Io(#[from] io::Error),
 }
 
+impl Error {
+    /// The error for a failure to change `path` in the pool.
+    pub(super) fn unwritable(path: impl Into<PathBuf>, error: impl Into<io::Error>) -> Self {
+        match error.into() {
+            error if error.kind() == io::ErrorKind::StorageFull => Self::Full,
+            error => Self::Unwritable(RawPath(path.into()), error),
+        }
+    }
+}
+
 /// What it would take for the files to fit.
 #[derive(Debug)]
 pub(crate) enum Shortfall {
-    /// So many bytes more on the disks of these backends.
+    /// The bytes to free on the disks of these backends.
     OnDisks(Vec<(RawPath, u64)>),
-    /// Room for so much more file data, which emptying the disks would not give.
-    InAll(u64),
+    /// The bytes of file data that would not fit even if the disks were emptied.
+    InTotal(u64),
 }
 
 fn remedy(shortfall: &Shortfall) -> String {
@@ -103,17 +116,17 @@ fn remedy(shortfall: &Shortfall) -> String {
             };
             format!("free {}", disks.iter().map(ask).collect::<Vec<_>>().join(", and "))
         }
-        Shortfall::InAll(bytes) => {
+        Shortfall::InTotal(bytes) => {
             format!("leave out {} of them, or add a backend", HumanBytes(*bytes))
         }
     }
 }
 
-/// Why a file or a directory stays where it is.
+/// Why a file or a directory stays in its source.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Obstacle {
+pub(crate) enum SkipReason {
     #[error("it cannot be read: {0}")]
-    Unreadable(io::Error),
+    Unreadable(#[from] io::Error),
     #[error("it has changed meanwhile")]
     Changed,
     #[error("a program has it open for writing")]
@@ -125,27 +138,21 @@ pub(crate) enum Obstacle {
     #[error("the pool does not take it: {0}")]
     Refused(io::Error),
     #[error("it is in the pool, but without {0}")]
-    Reduced(String),
+    Incomplete(String),
     #[error("it is in the pool, but is immutable or append-only, which `chattr -ia` clears")]
     Protected,
     #[error("it is in the pool, but cannot be removed: {0}")]
     NotRemoved(io::Error),
-    #[error("an earlier move has renamed it, and it cannot be given its name back: {0}")]
-    NotRenamed(io::Error),
     #[error("it is now at {0}, where the next run will find it, and cannot be put back: {1}")]
     NotPutBack(RawPath, io::Error),
 }
 
-impl Obstacle {
-    pub(super) fn unreadable(error: impl Into<io::Error>) -> Self {
-        Self::Unreadable(error.into())
-    }
-}
-
-/// Whether an error from the mount is about one file, so that others may well succeed.
+/// Whether an error from the mount affects only one file, so that the import can continue.
 pub(super) fn concerns_one_file(error: &io::Error) -> bool {
     use libc::{E2BIG, EACCES, EINVAL, ELOOP, EMLINK, ENOENT, ENOTDIR, ENOTSUP, EPERM, ERANGE};
     let of_attributes = [E2BIG, libc::EFBIG, EINVAL, ENOTSUP, ERANGE];
     let of_names = [EACCES, ELOOP, EMLINK, libc::ENAMETOOLONG, ENOENT, ENOTDIR, EPERM, libc::EXDEV];
-    error.raw_os_error().is_some_and(|it| of_attributes.contains(&it) || of_names.contains(&it))
+    error
+        .raw_os_error()
+        .is_some_and(|errno| of_attributes.contains(&errno) || of_names.contains(&errno))
 }

@@ -4,25 +4,25 @@ use std::path::PathBuf;
 
 use parking_lot::Mutex;
 
-use super::error::Obstacle;
+use super::error::SkipReason;
 use crate::backend::RawPath;
 
-/// Whoever shows an import's progress. It is called from any thread.
+/// Displays an import's progress. Any thread may call it.
 pub(crate) trait Watcher: Sync {
-    /// So many more entries have been found in the sources.
+    /// The scan has found this many more entries.
     fn found(&self, entries: u64);
     fn advanced(&self, done_bytes: u64, total_bytes: u64);
     fn note(&self, note: Note);
 }
 
 pub(crate) enum Note<'a> {
-    Left(RawPath, &'a Obstacle),
-    /// Its name belongs to another file, so it has been given this one.
+    Left(RawPath, &'a SkipReason),
+    /// The source's name belongs to another file, so the copy has been given another.
     Renamed {
         source: RawPath,
         given: RawPath,
     },
-    /// A backend within a source, which is passed by.
+    /// A backend within a source, which is skipped.
     Backend(RawPath),
     Warning(String),
 }
@@ -39,13 +39,13 @@ pub(crate) struct Summary {
     pub left: u64,
     /// Entries that match a pattern. A directory counts as one.
     pub excluded: u64,
-    /// Whether a job has been started for what had to be written narrow.
+    /// Whether a job has been started to widen the narrow stripes.
     pub is_restriping: bool,
-    /// Whether there are narrow stripes, and it is for the user to start that job.
+    /// Whether there are narrow stripes, and the user has to start that job.
     pub leaves_narrow_stripes: bool,
 }
 
-/// Passes notes on, and counts them.
+/// Passes notes to the watcher, and keeps the counts for the summary.
 pub(crate) struct Report<'a> {
     pub(super) watcher: &'a dyn Watcher,
     summary: Mutex<Summary>,
@@ -64,9 +64,9 @@ impl<'a> Report<'a> {
         change(&mut self.summary.lock());
     }
 
-    pub(super) fn left(&self, path: PathBuf, obstacle: &Obstacle) {
+    pub(super) fn skipped(&self, path: PathBuf, reason: &SkipReason) {
         self.count(|summary| summary.left += 1);
-        self.watcher.note(Note::Left(RawPath(path), obstacle));
+        self.watcher.note(Note::Left(RawPath(path), reason));
     }
 
     pub(super) fn renamed(&self, source: PathBuf, given: PathBuf) {

@@ -1,38 +1,31 @@
-//! An import from its first look to its last sync, and the dry run that goes half the way.
+//! The phases of an import in order, and the dry run, which stops after planning.
 //!
-//! Whatever can be refused is refused before the journal is written, and then leaves nothing behind.
+//! Every refusal comes before the journal is written, and leaves nothing behind.
 
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
 use rustix::fs::CWD;
 
-use super::attributes::{Attributes, Handle, remove_acls};
-use super::destination::{Destination, unwritable};
+use super::destination::{Destination, Journal, Workspace, widening};
 use super::error::{Error, Shortfall};
-use super::exclusions::Pattern;
-use super::journal::Journal;
-use super::plan::{Disks, Forecast, Plan};
+use super::inode::{Attributes, Stat, open_entry, remove_acls};
+use super::plan::{Forecast, ImportPlan, SpaceModel};
 use super::report::Report;
-use super::stat::Stat;
-use super::survey::{Source, list_all};
+use super::scan::{Pattern, Source, list_all};
 use super::transfer::{
-    finish_directories, make_directories, probe_directories, release_safeguards,
-    remove_directories, restore_set_aside, transfer,
+    Context, create_directories, finish_directories, probe_directories, release_safeguards,
+    remove_directories, transfer_files,
 };
-use super::tree::open_entry;
-use super::widening;
-use super::workspace::Workspace;
 use crate::backend::shown;
 use crate::engine::WORKSPACE;
 
-/// So many files whose hard links are split are named.
-const NAMED_SPLITS: usize = 10;
+/// How many files a warning about split hard links names.
+const MAX_LISTED_SPLITS: usize = 10;
 
 /// What the user has asked for.
 pub(crate) struct Order<'a> {
@@ -44,106 +37,102 @@ pub(crate) struct Order<'a> {
     pub excludes: &'a [Pattern],
 }
 
-/// What a dry run has found.
+/// The result of a dry run.
 pub(crate) struct Outlook {
-    /// For each source, its files and their bytes.
+    /// For each source: its path, the number of its files, and their bytes.
     pub sources: Vec<(PathBuf, u64, u64)>,
-    /// The files whose names are known to belong to others.
+    /// How many files are known to need another name.
     pub clashes: u64,
-    /// What the files take on their disks, and their removal is not known to free.
+    /// The space that the files take on their disks and that their removal is not known to free.
     pub unfreed_bytes: u64,
     pub forecast: Result<Forecast, Shortfall>,
 }
 
 /// Works out what an import would do, and changes nothing.
-pub(crate) fn foresee(order: &Order, report: &Report) -> Result<Outlook, Error> {
-    let (mut destination, sources) = examine(order, report)?;
-    let journal = journal_for(order, &sources, &destination, || Ok(u64::MAX))?;
-    let excludes = exclusions(order, &journal, report)?;
-    let listings = list_all(&sources, &excludes, None, report)?;
-    let plan = Plan::new((sources, listings), &destination, journal)?;
-    announce(&plan, report);
-    let mut sources: Vec<_> = plan.sources.iter().map(|it| (it.path.clone(), 0, 0)).collect();
-    for (_, item) in plan.pending() {
-        item.names.iter().for_each(|name| sources[name.source].1 += 1);
-        sources[item.names[0].source].2 += item.data_bytes;
+pub(crate) fn foresee(options: &Order, report: &Report) -> Result<Outlook, Error> {
+    let (destination, sources) = check_arguments(options, report)?;
+    let journal = journal_for(options, &sources, &destination, || Ok(u64::MAX))?;
+    let listings = list_all(&sources, &exclusions(options, &journal, report)?, None, report)?;
+    let plan = ImportPlan::new(sources, listings, &destination, journal)?;
+    warn_of_differences(&plan, report);
+    let mut sources: Vec<_> =
+        plan.sources.iter().map(|source| (source.path.clone(), 0, 0)).collect();
+    for (_, file) in plan.pending() {
+        file.names.iter().for_each(|name| sources[name.parent.source].1 += 1);
+        sources[file.source()].2 += file.data_bytes;
     }
-    let forecast = Forecast::of(&plan, &Disks::new(destination.space()?));
-    let files = plan.items.iter().filter(|item| plan.moves && item.stat.is_file());
-    let unfreed_bytes = files.map(|it| it.stat.allocated_bytes - it.freed_bytes).sum();
-    Ok(Outlook { sources, clashes: plan.clashes(), unfreed_bytes, forecast })
+    let forecast = Forecast::of(&plan, &SpaceModel::measure(&destination)?);
+    let moved = plan.files.iter().filter(|file| plan.moves && file.stat.is_file());
+    let unfreed_bytes = moved.map(|file| file.stat.allocated_bytes - file.freed_bytes).sum();
+    Ok(Outlook { sources, clashes: plan.known_conflicts(), unfreed_bytes, forecast })
 }
 
-/// Carries out an import, or the rest of one. Returns the mount point of the pool.
-pub(crate) fn import(order: &Order, report: &Report) -> Result<PathBuf, Error> {
-    let (mut destination, sources) = examine(order, report)?;
-    sources.iter().try_for_each(|source| source.lock(order.moves))?;
-    let is_new = make_if_missing(&destination.path, &sources[0])
-        .map_err(|error| unwritable(destination.path.clone(), error))?;
-    let workspace = Workspace::open(&destination)?;
+/// Runs an import, or resumes an unfinished one. Returns the mount point of the pool.
+pub(crate) fn import(options: &Order, report: &Report) -> Result<PathBuf, Error> {
+    let (destination, sources) = check_arguments(options, report)?;
+    let path = &destination.path;
+    sources.iter().try_for_each(|source| source.lock(options.moves))?;
+    let is_new =
+        create_if_missing(path, &sources[0]).map_err(|error| Error::unwritable(path, error))?;
+    let workspace = &Workspace::open(&destination)?;
     let is_resumed = workspace.has_journal()?;
-    let plan = match prepare(order, sources, &workspace, &mut destination, report) {
-        Err(refusal) if !is_resumed => {
-            let mut undone = workspace.remove();
-            if is_new {
-                undone = undone.and_then(|()| Ok(fs::remove_dir(&destination.path)?));
-            }
-            if let Err(error) = undone {
-                report.warn(format!("{} is not as it was: {error}", shown(&destination.path)));
-            }
-            return Err(refusal);
+    let plan = &prepare(options, sources, workspace, report).inspect_err(|_| {
+        let remove_new = |()| if is_new { Ok(fs::remove_dir(path)?) } else { Ok(()) };
+        if !is_resumed && let Err(error) = workspace.remove().and_then(remove_new) {
+            report.warn(format!("cannot undo the changes to {}: {error}", shown(path)));
         }
-        prepared => prepared?,
-    };
-    carry_out(&plan, &workspace, &mut destination, report).map_err(|error| {
+    })?;
+    execute(Context { plan, workspace, report }).map_err(|error| {
         // The next run does this too. If it fails now, that is for the same cause.
-        _ = workspace.clear();
+        _ = workspace.clear_staged();
         Error::Unfinished(Box::new(error))
     })?;
-    Ok(destination.mount_point)
+    Ok(destination.mount_point.clone())
 }
 
-fn examine(order: &Order, report: &Report) -> Result<(Destination, Vec<Source>), Error> {
-    let mut destination = Destination::find(order.destination)?;
-    let sources = Source::find_all(order.sources, &destination, order.moves, report)?;
-    if order.moves {
-        if let Some(source) = sources.iter().find(|it| !it.is_safe_to_empty && !order.force) {
-            return Err(Error::Indirect(shown(&source.path)));
+fn check_arguments(options: &Order, report: &Report) -> Result<(Destination, Vec<Source>), Error> {
+    let destination = Destination::find(options.destination)?;
+    let sources = Source::find_all(options.sources, &destination, options.moves, report)?;
+    if options.moves {
+        let needs_force = |source: &&Source| !source.kind.is_safe_to_empty() && !options.force;
+        if let Some(source) = sources.iter().find(needs_force) {
+            return Err(Error::NeedsForce(shown(&source.path)));
         }
-        destination.require_sound()?;
+        destination.require_healthy()?;
     } else if !destination.is_healthy()? {
         report.warn("the pool is short of a backend or of parity; see `twillfs status`".into());
     }
     Ok((destination, sources))
 }
 
-/// Makes the destination like `source` if it does not exist, and says whether it did.
-fn make_if_missing(path: &Path, source: &Source) -> io::Result<bool> {
-    // It is private until it has its source's attributes, which a crash may keep it from.
+/// Creates the destination with the attributes of `source`. Returns false if it exists already.
+fn create_if_missing(path: &Path, source: &Source) -> io::Result<bool> {
+    // The directory starts out private, since a crash may come before it has its attributes.
     match fs::DirBuilder::new().mode(0o700).create(path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(false),
-        made => made?,
+        created => created?,
     }
-    let mut attributes = Attributes::to_copy(Handle::Open(source.root.as_fd()), &source.stat)?;
+    let mut attributes = Attributes::for_copy(&source.root, &source.stat)?;
     attributes.permissions |= 0o700;
-    let open = open_entry(CWD, path.as_os_str())?;
-    remove_acls(open.as_fd())?;
-    attributes.apply(Handle::Open(open.as_fd()), &Stat::of(&open)?).map(|()| true)
+    let directory = open_entry(CWD, path)?;
+    remove_acls(&directory)?;
+    attributes.apply(&directory, &Stat::of(&directory)?).map(|()| true)
 }
 
-/// The journal that an earlier run has left, or a new one, made out for this order.
+/// The journal that an earlier run has left, or a new one, updated with this run's options.
 fn journal_for(
-    order: &Order,
+    options: &Order,
     sources: &[Source],
     destination: &Destination,
     next_inode: impl FnOnce() -> Result<u64, Error>,
 ) -> Result<Journal, Error> {
     let mut journal = Journal::load(&destination.path)?.unwrap_or_default();
     let paths: Vec<_> = sources.iter().map(|source| source.path.clone().into_os_string()).collect();
-    if journal.sources != paths || journal.moves != order.moves {
-        (journal.sources, journal.moves, journal.first_inode) = (paths, order.moves, next_inode()?);
+    if journal.sources != paths || journal.moves != options.moves {
+        (journal.sources, journal.moves) = (paths, options.moves);
+        journal.first_inode = next_inode()?;
     }
-    for text in order.excludes.iter().map(Pattern::text) {
+    for text in options.excludes.iter().map(Pattern::text) {
         if !journal.excludes.contains(text) {
             journal.excludes.push(text.clone());
         }
@@ -151,30 +140,30 @@ fn journal_for(
     Ok(journal)
 }
 
-/// The patterns of this run and the earlier ones. Each that was not given again is mentioned.
-fn exclusions(order: &Order, journal: &Journal, report: &Report) -> Result<Vec<Pattern>, Error> {
+/// The patterns of this run and of earlier runs. Warns of each that was not given again.
+fn exclusions(options: &Order, journal: &Journal, report: &Report) -> Result<Vec<Pattern>, Error> {
     let parse = |text: &OsString| {
-        if order.excludes.iter().all(|given| given.text() != text) {
+        if options.excludes.iter().all(|given| given.text() != text) {
             report.warn(format!("{} stays excluded until this import is finished", shown(text)));
         }
-        let path = || shown(order.destination.join(WORKSPACE).join("journal"));
+        let path = || shown(options.destination.join(WORKSPACE).join("journal"));
         Pattern::new(text.clone()).map_err(|_| Error::BadJournal(path()))
     };
     journal.excludes.iter().map(parse).collect()
 }
 
 /// Says where the copy will differ from its sources, while the user can still prevent that.
-fn announce(plan: &Plan, report: &Report) {
-    for &(source, folder) in &plan.directories.kept_apart {
+fn warn_of_differences(plan: &ImportPlan, report: &Report) {
+    for &directory in &plan.directories.kept_apart {
         report.warn(format!(
             "{} gets another name, since the directory that it would join admits more users; to \
              merge them, first give both the same owner, mode and ACL",
-            shown(plan.folder_path(source, folder))
+            shown(plan.source_directory_path(directory))
         ));
     }
-    let split = || plan.pending().map(|(_, item)| item).filter(|item| item.has_other_names());
-    for item in split().take(NAMED_SPLITS) {
-        let path = shown(plan.source_path(&item.names[0]));
+    let split = || plan.pending().map(|(_, file)| file).filter(|file| file.has_other_names());
+    for file in split().take(MAX_LISTED_SPLITS) {
+        let path = shown(plan.source_path(&file.names[0]));
         report.warn(format!("{path} has a hard link that is excluded or outside the sources"));
     }
     if split().next().is_some() {
@@ -183,70 +172,64 @@ fn announce(plan: &Plan, report: &Report) {
              on the disks, and become separate copies if they are imported later. To keep the links, \
              import a directory that holds all names",
             split().count(),
-            HumanBytes(split().map(|item| item.data_bytes).sum()),
+            HumanBytes(split().map(|file| file.data_bytes).sum()),
         ));
     }
 }
 
+/// Recovers from an earlier run, makes the plan, checks it, and saves the journal.
 fn prepare(
-    order: &Order,
+    options: &Order,
     sources: Vec<Source>,
     workspace: &Workspace,
-    destination: &mut Destination,
     report: &Report,
-) -> Result<Plan, Error> {
-    let journal = journal_for(order, &sources, destination, || workspace.next_inode())?;
-    for path in release_safeguards(workspace, &journal.tree, &destination.path)? {
+) -> Result<ImportPlan, Error> {
+    let destination = workspace.destination;
+    let journal = journal_for(options, &sources, destination, || workspace.next_inode())?;
+    for path in release_safeguards(workspace, &journal.tree)? {
         let path = shown(path);
         report.warn(format!("{path} left the pool during an earlier run, and has been restored"));
     }
-    workspace.put_probe(&workspace.staged).map_err(|error| workspace.unwritable(error))?;
-    let excludes = exclusions(order, &journal, report)?;
-    let mut listings = list_all(&sources, &excludes, Some(&workspace.probe), report)?;
-    workspace.clear()?;
-    for (source, listing) in sources.iter().zip(&mut listings).filter(|_| order.moves) {
-        restore_set_aside(source, listing, report);
+    workspace.create_probe(&workspace.staged).map_err(|error| workspace.unwritable(error))?;
+    let excludes = exclusions(options, &journal, report)?;
+    let listings = list_all(&sources, &excludes, Some(&workspace.probe), report)?;
+    workspace.clear_staged()?;
+    let plan = ImportPlan::new(sources, listings, destination, journal)?;
+    warn_of_differences(&plan, report);
+    if options.moves {
+        probe_directories(Context { plan: &plan, workspace, report })?;
     }
-    let plan = Plan::new((sources, listings), destination, journal)?;
-    announce(&plan, report);
-    if order.moves {
-        probe_directories(&plan, workspace, destination)?;
-    }
-    match Forecast::of(&plan, &Disks::new(destination.space()?)).map_err(Error::WillNotFit) {
-        // A forecast that was a little off must not strand an import that could be finished.
+    match Forecast::of(&plan, &SpaceModel::measure(destination)?).map_err(Error::WillNotFit) {
+        // A forecast that was a little off must not block an import that could be finished.
         Err(error) if workspace.has_journal()? => report.warn(format!("it seems that {error}")),
         Err(error) => return Err(error),
         Ok(_) => {}
     }
-    widening::begin(workspace, destination)?;
+    widening::record_initial_layout(workspace)?;
     workspace.save(&plan.directories.journal)?;
     Ok(plan)
 }
 
-fn carry_out(
-    plan: &Plan,
-    workspace: &Workspace,
-    destination: &mut Destination,
-    report: &Report,
-) -> Result<(), Error> {
+fn execute(context: Context) -> Result<(), Error> {
+    let Context { plan, workspace, report } = context;
     let inode = Stat::of(&workspace.root)?.inode;
-    let note = |destination: &mut Destination, is_unfinished| {
-        if let Err(error) = destination.note(inode, is_unfinished) {
+    let set_unfinished = |is_unfinished| {
+        if let Err(error) = workspace.destination.daemon().note_import(inode, is_unfinished) {
             report.warn(format!("`twillfs status` may be wrong about this import: {error}"));
         }
     };
-    note(destination, true);
-    let copied = plan.copied.iter().map(|id| plan.items[*id].names.len() as u64).sum::<u64>();
+    set_unfinished(true);
+    let copied = plan.copied.iter().map(|id| plan.files[*id].names.len() as u64).sum::<u64>();
     report.count(|summary| summary.already_there += copied);
 
-    let refused = make_directories(plan, workspace, destination, report)?;
-    let staying = transfer(plan, workspace, destination, &refused, report)?;
+    let refused = create_directories(context)?;
+    transfer_files(context, &refused)?;
     if plan.moves {
         workspace.sync()?;
-        remove_directories(plan, workspace, (&staying, &refused), report)?;
+        remove_directories(context)?;
     }
-    finish_directories(plan, workspace, destination, report)?;
-    widening::end(workspace, destination, report);
-    note(destination, false);
+    finish_directories(context)?;
+    widening::start_at_end(workspace, report);
+    set_unfinished(false);
     workspace.remove()
 }

@@ -1,218 +1,175 @@
 //! Merging the sources' directories with each other, and with those that the destination has.
 //!
-//! A directory has the owner, mode and ACLs of the first to have it, the destination before all, and
-//! the times of the one that was modified last. What the journal says stands, since the sources'
-//! times may have been changed by removals since.
+//! A merged directory takes its owner, mode and ACLs from the destination or else the first source, and
+//! its times from the directory that was modified last. Times in the journal take precedence, since
+//! removals may have changed the sources' times.
 //!
 //! A directory does not join one that admits users whom it keeps out. It gets the next name instead.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io;
-use std::os::fd::AsFd;
-use std::path::Path;
-
-use rustix::process::geteuid;
+use std::os::fd::OwnedFd;
 
 use crate::backend::RawPath;
-use crate::import::access::Access;
-use crate::import::attributes::{Handle, access_of};
+use crate::import::destination::{Destination, FinalAttributes, Journal};
 use crate::import::error::{Error, concerns_one_file};
-use crate::import::journal::{Finish, Journal};
+use crate::import::inode::{
+    Access, Attributes, DirectoryCache, DirectoryTree, ROOT, Stat, open_path, read_access,
+};
 use crate::import::names::{candidates, is_quarantine};
-use crate::import::stat::Stat;
-use crate::import::survey::{Folder, Listing};
-use crate::import::tree::{Opener, ROOT};
+use crate::import::scan::{Listing, SourceDirectoryId};
 
-const OWNER_DOES_ALL: u32 = 0o700;
-
-pub(in crate::import) struct Directories {
-    /// Has the tree of the destination's directories, by whose numbers the rest goes.
+/// The directories of the destination. They are numbered as in the journal's tree.
+#[derive(Default)]
+pub(crate) struct Directories {
     pub journal: Journal,
-    /// For each, the source and the folder of those that make it up, in order.
-    pub origins: Vec<Vec<(usize, usize)>>,
-    /// For each, whether the destination has it already.
+    /// For each directory, the source directories that are merged into it, in order.
+    pub origins: Vec<Vec<SourceDirectoryId>>,
+    /// For each directory, whether the destination has it already.
     pub exists: Vec<bool>,
-    /// By source and folder.
-    pub of_folder: Vec<Vec<usize>>,
-    /// The first source that keeps out users who could read its files in the destination.
-    pub exposed_source: Option<usize>,
-    /// The source and the folder of each that gets another name, so that its files stay protected.
-    pub kept_apart: Vec<(usize, usize)>,
+    /// The directory that each source directory goes to, by source.
+    targets: Vec<Vec<usize>>,
+    /// The source directories that get another name, so that their files stay protected.
+    pub kept_apart: Vec<SourceDirectoryId>,
+}
+
+/// A destination that exists already.
+pub(crate) struct Existing<'a> {
+    pub destination: &'a Destination,
+    pub directories: DirectoryCache,
+}
+
+impl Existing<'_> {
+    /// Runs `look` on a directory. An error that concerns only one file gives `None`, since creating
+    /// that file will meet the same error and report it.
+    pub(super) fn inspect<T>(
+        &mut self,
+        tree: &DirectoryTree,
+        id: usize,
+        look: impl FnOnce(&OwnedFd) -> io::Result<T>,
+    ) -> Result<Option<T>, Error> {
+        match self.directories.open(tree, id).and_then(|directory| look(&directory)) {
+            Err(error) if concerns_one_file(&error) => Ok(None),
+            Err(error) => {
+                Err(Error::BadDestination(RawPath(tree.path(&self.destination.path, id)), error))
+            }
+            Ok(found) => Ok(Some(found)),
+        }
+    }
+}
+
+/// The names that have been given out so far.
+struct Claims<'a> {
+    /// Each directory, by its parent and its name in the destination.
+    by_name: HashMap<(usize, OsString), usize>,
+    /// For each directory that has origins: their name in the sources, and who may use the directory.
+    owners: HashMap<usize, (&'a OsStr, Access)>,
 }
 
 impl Directories {
-    /// `existing` opens those of the destination, if that exists. `holds` says whether an entry
-    /// there is of the pool's live tree.
     pub fn merge(
         listings: &[Listing],
         journal: Journal,
-        destination: &Path,
-        holds: &dyn Fn(&Stat) -> bool,
-        existing: &mut Option<Opener>,
+        existing: &mut Option<Existing>,
     ) -> Result<Self, Error> {
         let (tree, recorded) = (&journal.tree, journal.tree.count());
-        let entry = |id| (tree.entry(id).0, tree.entry(id).1.to_owned());
-        let by_own_name = (1..recorded).map(|id| (entry(id), id)).collect();
-        let mut search = Search { holds, existing, by_own_name, claims: HashMap::new() };
+        let by_name = (1..recorded).map(|id| ((tree.entry(id).0, tree.entry(id).1.into()), id));
+        let mut claims = Claims { by_name: by_name.collect(), owners: HashMap::new() };
         let (origins, exists) = (vec![Vec::new(); recorded], vec![false; recorded]);
-        let (of_folder, exposed_source, kept_apart) = Default::default();
-        let mut merged = Self { journal, origins, exists, of_folder, exposed_source, kept_apart };
-        merged.exists[ROOT] = search.existing.is_some();
-        let unusable = |merged: &Self, directory, error| {
-            Error::BadDestination(RawPath(merged.journal.tree.path(destination, directory)), error)
-        };
-        merged.exposed_source = (merged.find_exposed_source(listings, &mut search))
-            .map_err(|error| unusable(&merged, ROOT, error))?;
+        let mut merged = Self { journal, origins, exists, ..Self::default() };
+        merged.exists[ROOT] = existing.is_some();
 
         for (source, listing) in listings.iter().enumerate() {
-            let mut ids = vec![ROOT];
-            merged.origins[ROOT].push((source, ROOT));
-            for (number, folder) in listing.folders.iter().enumerate().skip(1) {
+            let mut targets = vec![ROOT];
+            merged.origins[ROOT].push(SourceDirectoryId { source, number: ROOT });
+            for (number, directory) in listing.directories.iter().enumerate().skip(1) {
                 let (parent, name) = listing.tree.entry(number);
                 if is_quarantine(name) {
-                    // An interrupted move has left it, with entries of the directory above.
-                    ids.push(ids[parent]);
+                    // An interrupted move has left it, with entries that belong to its parent.
+                    targets.push(targets[parent]);
                     continue;
                 }
-                let (id, is_kept_apart) = (merged.admit((ids[parent], name), folder, &mut search))
-                    .map_err(|error| unusable(&merged, ids[parent], error))?;
-                ids.push(id);
-                merged.origins[id].push((source, number));
-                merged.kept_apart.extend(is_kept_apart.then_some((source, number)));
+                let (origin, attributes) =
+                    (SourceDirectoryId { source, number }, &directory.attributes);
+                let (id, is_kept_apart) =
+                    merged.claim((targets[parent], name), attributes, &mut claims, existing)?;
+                targets.push(id);
+                merged.origins[id].push(origin);
+                merged.kept_apart.extend(is_kept_apart.then_some(origin));
                 if id >= recorded {
-                    merged.journal.finish_mut(id).absorb(folder);
+                    merged.journal.final_attributes_mut(id).merge(attributes);
                 }
             }
-            merged.of_folder.push(ids);
+            merged.targets.push(targets);
         }
         Ok(merged)
     }
 
-    /// Who may change the destination is the choice of whoever named it, so only reading counts here.
-    fn find_exposed_source(
-        &self,
-        listings: &[Listing],
-        search: &mut Search,
-    ) -> io::Result<Option<usize>> {
-        let mut tops = listings.iter().map(|listing| listing.folders[ROOT].attributes.access());
-        let destination = match search.existing {
-            Some(opener) => {
-                let root = opener.open(&self.journal.tree, ROOT)?;
-                Some(access_of(Handle::Open(root.as_fd()), &Stat::of(&root)?)?)
-            }
-            // It is made like the first source.
-            None => tops.clone().next(),
-        };
-        Ok(destination.and_then(|it| tops.position(|top| it.shows_more_than(&top))))
+    pub fn target_of(&self, origin: SourceDirectoryId) -> usize {
+        self.targets[origin.source][origin.number]
     }
 
-    /// Finds the directory for a folder: that of the same name, unless something else has that name
-    /// or the directory admits more users. Also says whether the latter has happened.
-    fn admit<'a>(
+    /// Chooses the target of a source directory: the directory of the same name, unless something
+    /// else has that name or that directory admits more users. Also says whether the latter happened.
+    fn claim<'a>(
         &mut self,
         (parent, name): (usize, &'a OsStr),
-        folder: &Folder,
-        search: &mut Search<'a>,
-    ) -> io::Result<(usize, bool)> {
-        let (own, mut is_kept_apart) = (folder.attributes.access(), false);
+        attributes: &Attributes,
+        claims: &mut Claims<'a>,
+        existing: &mut Option<Existing>,
+    ) -> Result<(usize, bool), Error> {
+        let (own, mut is_kept_apart) = (attributes.access(), false);
         for candidate in candidates(name) {
             let key = (parent, candidate);
-            let known = search.by_own_name.get(&key).copied();
-            if let Some((id, (claimant, access))) =
-                known.and_then(|id| Some((id, search.claims.get(&id)?)))
+            let known = claims.by_name.get(&key).copied();
+            if let Some(id) = known
+                && let Some((owner, access)) = claims.owners.get(&id)
             {
-                if *claimant == name {
-                    if !access.allows_more_than(&own) {
-                        return Ok((id, is_kept_apart));
-                    }
-                    is_kept_apart = true;
+                if *owner == name && !access.allows_more_than(&own) {
+                    return Ok((id, is_kept_apart));
                 }
+                is_kept_apart |= *owner == name;
                 continue;
             }
-            let (found, access) = match self.occupant(&key, search) {
-                Ok(Occupant::Other) => continue,
-                Ok(Occupant::Directory(_, access)) if access.allows_more_than(&own) => {
+            let (found, access) = match self.occupant(parent, &key.1, existing)? {
+                None => (None, own),
+                Some((_, None)) => continue,
+                Some((_, Some(access))) if access.allows_more_than(&own) => {
                     is_kept_apart = true;
                     continue;
                 }
-                Ok(Occupant::Directory(stat, access)) => (Some(stat), access),
-                Err(error) if !concerns_one_file(&error) => return Err(error),
-                // Making the directory meets the same error, and reports it.
-                Ok(Occupant::None) | Err(_) => (None, own),
+                Some((stat, Some(access))) => (Some(stat), access),
             };
-            let id = known.unwrap_or_else(|| self.add(key.clone(), Finish::first(folder, found)));
+            let id = known.unwrap_or_else(|| {
+                self.origins.push(Vec::new());
+                self.exists.push(false);
+                self.journal.add(parent, key.1.clone(), FinalAttributes::new(attributes, found))
+            });
             self.exists[id] = found.is_some();
-            search.by_own_name.insert(key, id);
-            search.claims.insert(id, (name, access));
+            claims.by_name.insert(key, id);
+            claims.owners.insert(id, (name, access));
             return Ok((id, is_kept_apart));
         }
-        unreachable!("the candidates have no end")
+        unreachable!("the sequence of names is endless")
     }
 
+    /// What has a name in the destination and, if that is a directory of the pool, who may use it.
     fn occupant(
         &self,
-        (parent, name): &(usize, OsString),
-        search: &mut Search,
-    ) -> io::Result<Occupant> {
-        let Some(opener) = search.existing.as_mut().filter(|_| self.exists[*parent]) else {
-            return Ok(Occupant::None);
+        parent: usize,
+        name: &OsStr,
+        existing: &mut Option<Existing>,
+    ) -> Result<Option<(Stat, Option<Access>)>, Error> {
+        let Some(existing) = existing.as_mut().filter(|_| self.exists[parent]) else {
+            return Ok(None);
         };
-        let open = opener.open(&self.journal.tree, *parent)?;
-        Ok(match Stat::find(&open, name)? {
-            Some(stat) if stat.is_directory() && (search.holds)(&stat) => {
-                Occupant::Directory(stat, access_of(Handle::Named(open.as_fd(), name), &stat)?)
-            }
-            Some(_) => Occupant::Other,
-            None => Occupant::None,
+        let destination = existing.destination;
+        existing.inspect(&self.journal.tree, parent, |parent| {
+            let entry = open_path(parent, name)?;
+            let stat = Stat::of(&entry)?;
+            let can_be_joined = stat.is_directory() && destination.holds(&stat);
+            Ok((stat, can_be_joined.then(|| read_access(&entry, &stat)).transpose()?))
         })
-    }
-
-    fn add(&mut self, (parent, name): (usize, OsString), finish: Finish) -> usize {
-        self.origins.push(Vec::new());
-        self.exists.push(false);
-        self.journal.add(parent, name, finish)
-    }
-}
-
-struct Search<'a> {
-    holds: &'a dyn Fn(&Stat) -> bool,
-    existing: &'a mut Option<Opener>,
-    by_own_name: HashMap<(usize, OsString), usize>,
-    /// For each directory that folders go to, their name and who may use the directory.
-    claims: HashMap<usize, (&'a OsStr, Access)>,
-}
-
-/// What has a name in the destination.
-enum Occupant {
-    None,
-    Directory(Stat, Access),
-    Other,
-}
-
-impl Finish {
-    fn first(folder: &Folder, existing: Option<Stat>) -> Self {
-        let own = (folder.attributes.times, folder.attributes.permissions);
-        let (times, permissions) = existing.map_or(own, |it| (it.times, it.permissions));
-        let keeps_out = permissions & OWNER_DOES_ALL != OWNER_DOES_ALL && !geteuid().is_root();
-        Self { times, permissions: keeps_out.then_some(permissions), flags: 0 }
-    }
-
-    fn absorb(&mut self, folder: &Folder) {
-        self.flags |= folder.attributes.flags.bits();
-        if folder.attributes.times.modified > self.times.modified {
-            self.times = folder.attributes.times;
-        }
-    }
-
-    /// The permissions that a directory has until it is finished, if they are others than `present`.
-    pub(in crate::import) fn interim_permissions(&self, present: u32) -> Option<u32> {
-        self.permissions.map(|_| present | OWNER_DOES_ALL)
-    }
-
-    /// Those that it has in the end. Only the owner's are set back, since any others may have been
-    /// revoked since the journal was written.
-    pub(in crate::import) fn final_permissions(&self, present: u32) -> u32 {
-        self.permissions.map_or(present, |it| present & (it | !OWNER_DOES_ALL))
     }
 }

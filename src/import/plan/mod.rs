@@ -1,21 +1,20 @@
 //! What goes where and in which order, and whether it fits.
 //!
-//! The forecast runs the very schedule that the import follows, against a model of the disks in
-//! place of their measurements. Nothing here changes a file.
+//! The forecast runs the same schedule as the import, against a model of the disks in place of
+//! their measurements. Nothing here changes a file.
 
 mod directories;
-mod disks;
+mod files;
 mod forecast;
-mod items;
-mod lane;
 mod merge;
+mod queue;
 mod schedule;
+mod space_model;
 
 #[cfg(any(test, fuzzing))]
 pub(super) use directories::Directories;
-pub(super) use disks::Disks;
 pub(crate) use forecast::Forecast;
-pub(super) use items::{Item, Name};
-pub(super) use lane::Task;
-pub(super) use merge::Plan;
+pub(super) use merge::ImportPlan;
+pub(super) use queue::FileTask;
 pub(super) use schedule::Schedule;
+pub(super) use space_model::SpaceModel;

@@ -1,216 +1,195 @@
-//! Making the directories of the destination before any file, and finishing them after the last.
+//! Creating the destination's directories before any file, and finishing them after the last.
 //!
 //! Like a file, a directory is staged, so it inherits nothing and appears with its attributes.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, OwnedFd};
-use std::path::PathBuf;
+use std::os::fd::OwnedFd;
 
-use rustix::fs::{self as system, AtFlags, IFlags, Mode, RenameFlags};
-use rustix::io::Errno;
+use rustix::fs::{self as system, IFlags, Mode, RenameFlags};
 
-use super::original::Originals;
+use super::context::Context;
+use super::source_files::SourceFiles;
 use crate::backend::shown;
-use crate::import::attributes::{Attributes, Handle, protect};
-use crate::import::destination::{Destination, unwritable};
-use crate::import::error::{Error, Obstacle, concerns_one_file};
-use crate::import::journal::Finish;
-use crate::import::plan::Plan;
-use crate::import::report::Report;
-use crate::import::stat::Stat;
-use crate::import::tree::{ROOT, open_entry, reopen};
-use crate::import::workspace::Workspace;
+use crate::import::destination::{FinalAttributes, Workspace};
+use crate::import::error::{Error, SkipReason, concerns_one_file};
+use crate::import::inode::{
+    Attributes, ROOT, Stat, open_entry, set_flags, set_permissions, set_times,
+};
+use crate::import::scan::SourceDirectoryId;
 
 const STAGED_NAME: &str = "directory";
 
-/// Refuses a source with a directory that is seen to show the one that it goes to: a file that is made
-/// in the one must not turn up in the other. A view that caches can pass, so removals have safeguards.
-pub(in crate::import) fn probe_directories(
-    plan: &Plan,
-    workspace: &Workspace,
-    destination: &Destination,
-) -> Result<(), Error> {
-    let (mut opener, mut originals) = (workspace.opener(), Originals::new(plan));
-    let (tree, exists) = (&plan.directories.journal.tree, &plan.directories.exists);
-    for (id, origins) in plan.directories.origins.iter().enumerate().filter(|it| exists[it.0]) {
-        for &(source, folder) in origins.iter().filter(|it| !plan.sources[it.0].has_own_storage) {
+/// The directories that the pool has refused, each with the `errno` that says why.
+pub(crate) type RefusedDirectories = HashMap<usize, i32>;
+
+/// Refuses a source directory that is a view of its own destination: a file that is created in the
+/// destination must not appear in the source. A view that caches its listings can pass this test,
+/// so removals also have safeguards.
+pub(crate) fn probe_directories(context: Context) -> Result<(), Error> {
+    let Context { plan, workspace, .. } = context;
+    let (mut in_pool, mut sources) = (workspace.directories(), SourceFiles::new(plan));
+    for id in (ROOT..plan.tree().count()).filter(|id| plan.directories.exists[*id]) {
+        let origins = plan.directories.origins[id].iter();
+        for &origin in origins.filter(|origin| plan.sources[origin.source].kind.may_be_view()) {
             let mut probe = || {
-                let directory = opener.open(tree, id)?;
+                let directory = in_pool.open(plan.tree(), id)?;
                 let times = Stat::of(&directory)?.times;
-                workspace.put_probe(&directory)?;
-                let folder = originals.folder(source, folder);
-                let found = folder.and_then(|folder| Stat::find(folder, &workspace.probe));
-                system::unlinkat(&directory, &workspace.probe, AtFlags::empty())?;
-                match Handle::Open(reopen(&directory)?.as_fd()).set_times(times) {
+                workspace.create_probe(&directory)?;
+                let view = sources.directory(origin);
+                let found = view.and_then(|view| Stat::find(view, &workspace.probe));
+                workspace.remove_probe(&directory)?;
+                match set_times(&directory, times) {
                     Err(error) if error.kind() != ErrorKind::PermissionDenied => Err(error),
                     _ => found,
                 }
             };
-            match probe() {
-                Ok(None) => {}
-                Ok(Some(_)) => {
-                    return Err(Error::ShowsPool(shown(plan.folder_path(source, folder))));
-                }
-                Err(error) => return Err(unwritable(tree.path(&destination.path, id), error)),
+            let unwritable = |error| Error::unwritable(context.destination_path(id), error);
+            if probe().map_err(unwritable)?.is_some() {
+                return Err(Error::ShowsPool(shown(plan.source_directory_path(origin))));
             }
         }
     }
     Ok(())
 }
 
-/// The directories that the pool does not take, each with the `errno` that says why.
-pub(in crate::import) type Refused = HashMap<usize, i32>;
-
-/// Makes or adopts each directory. One that is refused stays in its source, with all below it.
-pub(in crate::import) fn make_directories(
-    plan: &Plan,
-    workspace: &Workspace,
-    destination: &Destination,
-    report: &Report,
-) -> Result<Refused, Error> {
-    let (journal, mut opener) = (&plan.directories.journal, workspace.opener());
-    let mut refused = Refused::new();
+/// Creates each directory that does not exist yet. A directory that the pool refuses stays in its
+/// source, with everything below it.
+pub(crate) fn create_directories(context: Context) -> Result<RefusedDirectories, Error> {
+    let Context { plan, workspace, report } = context;
+    let (journal, mut in_pool) = (&plan.directories.journal, workspace.directories());
+    let mut refused = RefusedDirectories::new();
     for (id, origins) in plan.directories.origins.iter().enumerate().skip(ROOT + 1) {
-        let attributes =
-            |&(source, folder): &(usize, usize)| &plan.listings[source].folders[folder].attributes;
+        let attributes = |origin: &SourceDirectoryId| &plan.source_directory(*origin).attributes;
         let Some(first) = origins.first().map(attributes) else { continue };
-        let (finish, (parent, name)) = (journal.finish(id), journal.tree.entry(id));
-        let path = || journal.tree.path(&destination.path, id);
+        let (finals, (parent, name)) = (journal.final_attributes(id), journal.tree.entry(id));
         if let Some(&errno) = refused.get(&parent) {
             refused.insert(id, errno);
             continue;
         }
         let mut prepare = || {
-            let parent = opener.open(&journal.tree, parent)?;
-            let (open, own) = match plan.directories.exists[id] {
-                true => adopt(&parent, name, finish)?,
-                false => (make(workspace, &parent, name, first, finish)?, first.clone()),
+            let parent = in_pool.open(&journal.tree, parent)?;
+            let ((directory, in_effect), merged) = match plan.directories.exists[id] {
+                true => (open_existing(&parent, name, finals)?, &origins[..]),
+                false => (create(workspace, &parent, name, first, finals)?, &origins[1..]),
             };
-            let further = origins.iter().skip(usize::from(!plan.directories.exists[id]));
-            further.map(attributes).try_for_each(|it| it.supplement(Handle::Open(open.as_fd())))?;
-            io::Result::Ok(own)
+            for origin in merged {
+                attributes(origin).add_missing_xattrs(&directory)?;
+            }
+            io::Result::Ok(in_effect)
         };
         match prepare() {
-            Ok(own) => {
+            Ok(in_effect) => {
                 for &origin in origins {
-                    report_differences(plan, origin, (name, &own), path, report);
+                    report_differences(context, origin, id, &in_effect);
                 }
             }
             Err(error) if concerns_one_file(&error) => {
                 refused.extend(error.raw_os_error().map(|errno| (id, errno)));
-                let obstacle = Obstacle::Refused(error);
-                for &(source, folder) in origins {
-                    report.left(plan.folder_path(source, folder), &obstacle);
+                let reason = SkipReason::Refused(error);
+                for &origin in origins {
+                    report.skipped(plan.source_directory_path(origin), &reason);
                 }
-                workspace.clear()?;
+                workspace.clear_staged()?;
             }
-            Err(error) => return Err(unwritable(path(), error)),
+            Err(error) => return Err(Error::unwritable(context.destination_path(id), error)),
         }
     }
+    let refused_origins = refused.keys().flat_map(|id| &plan.directories.origins[*id]);
+    refused_origins.for_each(|origin| plan.source_directory(*origin).keep());
     Ok(refused)
 }
 
-/// Says what a source's directory has that its place in the pool, at `path`, does not.
+/// Reports how the pool's directory `id`, which has `attributes`, differs from `origin`.
 fn report_differences(
-    plan: &Plan,
-    (source, folder): (usize, usize),
-    (name, attributes): (&OsStr, &Attributes),
-    path: impl Fn() -> PathBuf,
-    report: &Report,
+    context: Context,
+    origin: SourceDirectoryId,
+    id: usize,
+    attributes: &Attributes,
 ) {
-    let (listing, origin) = (&plan.listings[source], || plan.folder_path(source, folder));
-    if listing.tree.entry(folder).1 != name {
-        report.renamed(origin(), path());
+    let Context { plan, report, .. } = context;
+    let (from, to) = (|| plan.source_directory_path(origin), || context.destination_path(id));
+    if plan.listings[origin.source].tree.entry(origin.number).1 != plan.tree().entry(id).1 {
+        report.renamed(from(), to());
     }
-    let own = &listing.folders[folder].attributes;
-    if !own.grants_as(attributes) {
-        let (origin, path) = (shown(origin()), shown(path()));
-        report.warn(format!("{origin} joins {path}, which has another owner, mode or ACL"));
+    let own = &plan.source_directory(origin).attributes;
+    if !own.has_same_access_as(attributes) {
+        let (from, to) = (shown(from()), shown(to()));
+        report.warn(format!("{from} joins {to}, which has another owner, mode or ACL"));
     } else if let Some(loss) = own.loss.as_ref().filter(|_| !plan.moves) {
-        report.warn(format!("{} is copied without {loss}", shown(origin())));
+        report.warn(format!("{} is copied without {loss}", shown(from())));
     }
 }
 
-fn make(
+/// Creates and opens a directory, and returns the attributes that it will have in the end.
+fn create(
     workspace: &Workspace,
     parent: &OwnedFd,
     name: &OsStr,
     attributes: &Attributes,
-    finish: &Finish,
-) -> io::Result<OwnedFd> {
+    finals: &FinalAttributes,
+) -> io::Result<(OwnedFd, Attributes)> {
     system::mkdirat(&workspace.staged, STAGED_NAME, Mode::RWXU)?;
-    let open = open_entry(&workspace.staged, OsStr::new(STAGED_NAME))?;
+    let directory = open_entry(&workspace.staged, STAGED_NAME)?;
     let mut interim = attributes.clone();
-    let permissions = attributes.permissions;
-    interim.permissions = finish.interim_permissions(permissions).unwrap_or(permissions);
-    interim.apply(Handle::Open(open.as_fd()), &Stat::of(&open)?)?;
+    interim.permissions = finals.interim_permissions(attributes.permissions);
+    interim.apply(&directory, &Stat::of(&directory)?)?;
     system::renameat_with(&workspace.staged, STAGED_NAME, parent, name, RenameFlags::NOREPLACE)?;
-    Ok(open)
+    Ok((directory, attributes.clone()))
 }
 
 /// Opens a directory that exists, and returns the attributes that it will have in the end.
-fn adopt(parent: &OwnedFd, name: &OsStr, finish: &Finish) -> io::Result<(OwnedFd, Attributes)> {
-    let open = open_entry(parent, name)?;
-    let (handle, stat) = (Handle::Open(open.as_fd()), Stat::of(&open)?);
-    if let Some(interim) = finish.interim_permissions(stat.permissions).filter(|_| stat.is_own()) {
-        handle.set_permissions(interim)?;
+fn open_existing(
+    parent: &OwnedFd,
+    name: &OsStr,
+    finals: &FinalAttributes,
+) -> io::Result<(OwnedFd, Attributes)> {
+    let directory = open_entry(parent, name)?;
+    let stat = Stat::of(&directory)?;
+    if finals.permissions.is_some() && stat.is_owned_by_caller() {
+        set_permissions(&directory, finals.interim_permissions(stat.permissions))?;
     }
-    let mut attributes = Attributes::read(handle, &stat)?;
-    attributes.permissions = finish.final_permissions(stat.permissions);
-    Ok((open, attributes))
+    let mut attributes = Attributes::read(&directory, &stat)?;
+    attributes.permissions = finals.final_permissions(stat.permissions);
+    Ok((directory, attributes))
 }
 
-/// Gives each directory of the journal its times, and what would have kept the import out.
-pub(in crate::import) fn finish_directories(
-    plan: &Plan,
-    workspace: &Workspace,
-    destination: &Destination,
-    report: &Report,
-) -> Result<(), Error> {
-    let (journal, mut opener) = (&plan.directories.journal, workspace.opener());
-    remove_probe(&workspace.root, workspace).map_err(|error| workspace.unwritable(error))?;
-    for id in (ROOT + 1..journal.tree.count()).rev() {
-        let path = || journal.tree.path(&destination.path, id);
-        let open = opener.open(&journal.tree, id).and_then(reopen);
-        let finish = |open| {
-            remove_probe(&open, workspace)?;
-            complete(&open, journal.finish(id))
+/// Gives each directory of the journal its times, and the permissions and flags that would have
+/// kept the import out. Also removes the probes that this run or an earlier run has left.
+pub(crate) fn finish_directories(context: Context) -> Result<(), Error> {
+    let Context { plan, workspace, report } = context;
+    let mut in_pool = workspace.directories();
+    workspace.remove_probe(&workspace.root).map_err(|error| workspace.unwritable(error))?;
+    for id in (ROOT + 1..plan.tree().count()).rev() {
+        let mut finish = || {
+            let directory = open_entry(in_pool.open(plan.tree(), id)?, ".")?;
+            workspace.remove_probe(&directory)?;
+            apply_final_attributes(&directory, plan.directories.journal.final_attributes(id))
         };
-        match open.and_then(finish) {
+        match finish() {
             Ok(()) => {}
-            // An earlier run has listed it, and it was never made or has been removed.
+            // An earlier run has listed the directory, but it was never created or has been removed.
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) if concerns_one_file(&error) => {
-                report.warn(format!("{} does not get its times: {error}", shown(path())));
+                let path = shown(context.destination_path(id));
+                report.warn(format!("cannot set the times of {path}: {error}"));
             }
-            Err(error) => return Err(unwritable(path(), error)),
+            Err(error) => return Err(Error::unwritable(context.destination_path(id), error)),
         }
     }
     Ok(())
 }
 
-/// Removes the probe that this run or an earlier one may have left in a directory.
-fn remove_probe(directory: &OwnedFd, workspace: &Workspace) -> io::Result<()> {
-    match system::unlinkat(directory, &workspace.probe, AtFlags::empty()) {
-        Err(Errno::NOENT) => Ok(()),
-        removed => Ok(removed?),
+/// Changes only what differs, since an earlier run may already have made the directory immutable.
+fn apply_final_attributes(directory: &OwnedFd, finals: &FinalAttributes) -> io::Result<()> {
+    let stat = Stat::of(directory)?;
+    if stat.times.modified != finals.times.modified {
+        set_times(directory, finals.times)?;
     }
-}
-
-/// Changes only what differs, since an earlier run may have got as far as the flags.
-fn complete(open: &OwnedFd, finish: &Finish) -> io::Result<()> {
-    let (handle, stat) = (Handle::Open(open.as_fd()), Stat::of(open)?);
-    if stat.times.modified != finish.times.modified {
-        handle.set_times(finish.times)?;
-    }
-    let permissions = finish.final_permissions(stat.permissions);
+    let permissions = finals.final_permissions(stat.permissions);
     if permissions != stat.permissions {
-        handle.set_permissions(permissions)?;
+        set_permissions(directory, permissions)?;
     }
-    match IFlags::from_bits_retain(finish.flags) {
-        flags if flags.is_empty() => Ok(()),
-        flags => protect(open.as_fd(), flags),
-    }
+    set_flags(directory, IFlags::from_bits_retain(finals.flags))
 }

@@ -1,243 +1,231 @@
-//! Giving files their names in the destination.
+//! Giving the staged copies their names in the destination.
 //!
-//! A file that is there already is a *twin* of the original if the backends hold the same bytes for
-//! it, and it has the same owner, mode, ACLs and extended attributes. A twin stands for the copy.
-//! Any other file keeps its name, and the newcomer gets the next one.
+//! A file that is in the pool already is a *duplicate* of a source file if the backends hold the same
+//! bytes for it, and it has the same owner, mode, ACLs and extended attributes. A duplicate is used in
+//! place of the copy. Any other file keeps its name, and the copy gets the next free name.
 //!
-//! A copy from which permissions have been taken away is still a twin. Another copy beside it would
-//! give them back.
+//! An earlier copy from which permissions have been revoked still counts as a duplicate. A new copy
+//! beside it would grant them again.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use rustix::fs::{self as system, AtFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::original::Original;
-use super::safeguard::safeguard;
+use super::context::Context;
+use super::safeguard::{Safeguarded, safeguard};
+use super::source_files::Original;
 use super::stage::{Staged, staged_name};
 use crate::backend::shown;
-use crate::import::attributes::{Attributes, Handle, protect};
-use crate::import::destination::{Destination, Digests};
+use crate::import::destination::Digests;
 use crate::import::error::Error;
-use crate::import::plan::{Name, Plan};
-use crate::import::report::Report;
-use crate::import::stat::Stat;
-use crate::import::tree::{Opener, open_entry};
-use crate::import::workspace::Workspace;
+use crate::import::inode::{Attributes, DirectoryCache, Stat, open_entry, open_path, set_flags};
+use crate::import::scan::SourceName;
 
-/// A name in the destination, with its directory.
+/// A directory of the destination, and a name in it.
 type Entry = (Arc<OwnedFd>, OsString);
 
 pub(super) enum Placed {
     Copied,
     AlreadyThere,
-    /// It was only read, and has no twin.
+    /// The file was only read, and has no duplicate.
     NeedsCopying,
 }
 
 #[derive(PartialEq)]
-enum Twin {
+enum Duplicate {
     Exact,
-    /// It admits fewer users than the original.
+    /// The pool's file admits fewer users than the source file.
     Restricted,
 }
 
 pub(super) struct Placer<'a> {
-    plan: &'a Plan,
-    workspace: &'a Workspace,
-    pub destination: &'a mut Destination,
-    report: &'a Report<'a>,
-    opener: Opener,
+    context: Context<'a>,
+    in_pool: DirectoryCache,
     /// What has been read back for this batch.
     pub digests: Digests,
-    /// The entries that got a safeguard for the item that was placed last, by directory and name.
-    pub safeguarded: Vec<(usize, OsString)>,
 }
 
 impl<'a> Placer<'a> {
-    pub fn new(
-        plan: &'a Plan,
-        workspace: &'a Workspace,
-        destination: &'a mut Destination,
-        report: &'a Report,
-    ) -> Self {
-        let opener = workspace.opener();
-        let (digests, safeguarded) = Default::default();
-        Self { plan, workspace, destination, report, opener, digests, safeguarded }
+    pub fn new(context: Context<'a>) -> Self {
+        Self { context, in_pool: context.workspace.directories(), digests: Digests::new() }
     }
 
-    /// The inodes of the regular files that could be twins of an item.
-    pub fn lookalikes(&mut self, item: usize, original: &Original) -> io::Result<Vec<u64>> {
-        let mut inodes = Vec::new();
-        for name in self.plan.items[item].names.iter().filter(|_| original.stat.is_file()) {
-            let found = self.plan.occupants(self.directory_of(name)?, name)?.into_iter();
-            let alike = found.filter(|(_, stat)| self.could_be_twin(stat, original));
-            inodes.extend(alike.map(|(_, stat)| stat.inode));
+    /// The inodes in the pool that could be duplicates of a regular file.
+    pub fn possible_duplicates(&mut self, id: usize, original: &Original) -> io::Result<Vec<u64>> {
+        let (plan, mut inodes) = (self.context.plan, Vec::new());
+        for name in &plan.files[id].names {
+            let found = plan.occupants(self.directory_of(name)?, name)?.into_iter();
+            let similar = found.filter(|(_, stat)| self.could_be_duplicate(stat, original));
+            inodes.extend(similar.map(|(_, stat)| stat.inode));
         }
         Ok(inodes)
     }
 
-    /// Has all names of an item lead to its copy or to a twin. An [`Error::Io`] is the mount's.
-    pub fn place(&mut self, item: usize, staged: &Staged) -> Result<Placed, Error> {
-        let (names, original) = (&self.plan.items[item].names, &staged.original);
-        self.safeguarded.clear();
-        // An earlier run may have made some of the names, and the others must be links to those.
-        let mut anchor = None;
-        for name in names.iter().filter(|_| names.len() > 1 || staged.copy.is_none()) {
-            anchor = self.find_twin(name, original)?;
-            if anchor.is_some() {
-                break;
-            }
+    /// Makes all names of a file lead to its copy or to a duplicate, and adds the safeguards that it
+    /// creates to `safeguarded`. An [`Error::Io`] comes from the mount.
+    pub fn place(
+        &mut self,
+        id: usize,
+        staged: &Staged,
+        safeguarded: &mut Vec<Safeguarded>,
+    ) -> Result<Placed, Error> {
+        let Context { plan, report, .. } = self.context;
+        let (names, original) = (&plan.files[id].names, &staged.original);
+        // An earlier run may have created some of the names, and the others must be links to those.
+        let mut first = None;
+        if names.len() > 1 || staged.copy.is_none() {
+            first = self.find_duplicate(names, original)?;
         }
-        if anchor.is_none() && staged.copy.is_none() {
+        if first.is_none() && staged.copy.is_none() {
             return Ok(Placed::NeedsCopying);
         }
         let mut placed = Placed::AlreadyThere;
         for name in names {
-            let (entry, is_new) = self.give(name, item, original, anchor.as_ref())?;
-            if entry.1 != name.name {
-                let tree = &self.plan.directories.journal.tree;
-                let directory = tree.path(&self.destination.path, self.plan.directory_of(name));
-                self.report.renamed(self.plan.source_path(name), directory.join(&entry.1));
+            let (entry, is_new) = self.claim_name(name, id, original, first.as_ref())?;
+            if entry.1 != name.in_destination() {
+                let directory = self.context.destination_path(plan.directory_of(name));
+                report.renamed(plan.source_path(name), directory.join(&entry.1));
             }
-            if self.plan.moves && original.attributes.flags.is_empty() {
-                self.safeguard(name, &entry)?;
+            let may_be_view = plan.sources[name.parent.source].kind.may_be_view();
+            if plan.moves && may_be_view && original.attributes.flags.is_empty() {
+                self.safeguard(name, &entry, safeguarded)?;
             }
-            if let Some(anchor) = anchor.as_ref().filter(|_| !is_new)
-                && Stat::at(&anchor.0, &anchor.1)?.inode != Stat::at(&entry.0, &entry.1)?.inode
+            if let Some(first) = first.as_ref().filter(|_| !is_new)
+                && Stat::at(&first.0, &first.1)?.inode != Stat::at(&entry.0, &entry.1)?.inode
             {
-                self.report.warn(format!(
+                report.warn(format!(
                     "{} is in the pool already as a separate file, so its hard link is not kept",
-                    shown(self.plan.source_path(name))
+                    shown(plan.source_path(name))
                 ));
             }
-            if anchor.is_none() && is_new {
+            if first.is_none() && is_new {
                 placed = Placed::Copied;
             }
-            anchor.get_or_insert(entry);
+            first.get_or_insert(entry);
         }
-        if let Some((directory, name)) = anchor.filter(|_| !original.attributes.flags.is_empty()) {
-            protect(open_entry(directory, &name)?.as_fd(), original.attributes.flags)?;
+        if let Some((directory, name)) = first.filter(|_| !original.attributes.flags.is_empty()) {
+            set_flags(open_entry(directory, &name)?, original.attributes.flags)?;
         }
         Ok(placed)
     }
 
-    /// Takes the first name that is free or a twin's, and says whether it was free. It then leads
-    /// to `anchor`, or else to the staged copy.
-    fn give(
+    /// Takes the first name that is free or belongs to a duplicate, and says whether it was free. A
+    /// free name becomes a hard link to `first`, or else the name of the staged copy.
+    fn claim_name(
         &mut self,
-        name: &Name,
-        item: usize,
+        name: &SourceName,
+        id: usize,
         original: &Original,
-        anchor: Option<&Entry>,
+        first: Option<&Entry>,
     ) -> Result<(Entry, bool), Error> {
-        let directory = self.directory_of(name)?;
-        for candidate in self.plan.names_for(name) {
-            let made = match anchor {
-                Some((from, old)) => {
-                    system::linkat(from, old, &directory, &candidate, AtFlags::empty())
-                }
+        let Context { plan, workspace, report } = self.context;
+        let (to, no_replace) = (self.directory_of(name)?, RenameFlags::NOREPLACE);
+        for new in plan.names_for(name) {
+            let created = match first {
+                Some((from, old)) => system::linkat(from, old, &to, &new, AtFlags::empty()),
                 None => {
-                    let (from, old) = (&self.workspace.staged, staged_name(item));
-                    system::renameat_with(from, old, &directory, &candidate, RenameFlags::NOREPLACE)
+                    system::renameat_with(&workspace.staged, staged_name(id), &to, &new, no_replace)
                 }
             };
-            match made {
-                Ok(()) => return Ok(((directory, candidate), true)),
-                Err(Errno::EXIST) => {
-                    let Some(twin) = self.twin(&directory, &candidate, original)? else { continue };
-                    if twin == Twin::Restricted {
-                        self.report.warn(format!(
-                            "{} is in the pool already with fewer permissions, which stay as they are",
-                            shown(self.plan.source_path(name))
-                        ));
-                    }
-                    return Ok(((directory, candidate), false));
-                }
-                Err(errno) => return Err(Error::Io(errno.into())),
+            if created != Err(Errno::EXIST) {
+                return Ok(created.map(|()| ((to, new), true)).map_err(io::Error::from)?);
             }
+            let Some(duplicate) = self.compare(&to, &new, original)? else { continue };
+            if duplicate == Duplicate::Restricted {
+                report.warn(format!(
+                    "{} is in the pool already with fewer permissions, which stay as they are",
+                    shown(plan.source_path(name))
+                ));
+            }
+            return Ok(((to, new), false));
         }
-        unreachable!("the candidates have no end")
+        unreachable!("the sequence of names is endless")
     }
 
-    /// If the source may be a view, safeguards what its removal could reach: the file's copy, and
-    /// the pool's own file of that name, which a union would hide and remove along with it.
-    fn safeguard(&mut self, name: &Name, (directory, given): &Entry) -> io::Result<()> {
-        if self.plan.sources[name.source].has_own_storage {
-            return Ok(());
-        }
-        let rival = if *given == name.name { None } else { Stat::find(directory, &name.name)? };
-        let rival = rival.filter(|stat| !stat.is_directory() && self.destination.holds(stat));
-        let number = self.plan.directory_of(name);
-        for entry in std::iter::once(given).chain(rival.map(|_| &name.name)) {
-            safeguard(self.workspace, (number, directory), entry)?;
-            self.safeguarded.push((number, entry.clone()));
+    /// Safeguards what a removal through a view could reach: the file's copy, and the pool's own
+    /// file of the same name, which a union would hide and remove too.
+    fn safeguard(
+        &self,
+        name: &SourceName,
+        (directory, given): &Entry,
+        safeguarded: &mut Vec<Safeguarded>,
+    ) -> io::Result<()> {
+        let Context { plan, workspace, .. } = self.context;
+        let hidden = if *given == name.name { None } else { Stat::find(directory, &name.name)? };
+        let hidden =
+            hidden.filter(|stat| !stat.is_directory() && workspace.destination.holds(stat));
+        for entry in std::iter::once(given).chain(hidden.map(|_| &name.name)) {
+            safeguarded.push(safeguard(workspace, directory, plan.directory_of(name), entry)?);
         }
         Ok(())
     }
 
-    fn find_twin(&mut self, name: &Name, original: &Original) -> Result<Option<Entry>, Error> {
-        let directory = self.directory_of(name)?;
-        for (occupant, _) in self.plan.occupants(&directory, name)? {
-            if self.twin(&directory, &occupant, original)?.is_some() {
-                return Ok(Some((directory, occupant)));
+    fn find_duplicate(
+        &mut self,
+        names: &[SourceName],
+        original: &Original,
+    ) -> Result<Option<Entry>, Error> {
+        for name in names {
+            let directory = self.directory_of(name)?;
+            for (occupant, _) in self.context.plan.occupants(&directory, name)? {
+                if self.compare(&directory, &occupant, original)?.is_some() {
+                    return Ok(Some((directory, occupant)));
+                }
             }
         }
         Ok(None)
     }
 
-    fn could_be_twin(&self, stat: &Stat, original: &Original) -> bool {
-        self.destination.holds(stat)
-            && stat.resembles(&original.stat)
+    fn could_be_duplicate(&self, stat: &Stat, original: &Original) -> bool {
+        self.context.workspace.destination.holds(stat)
+            && stat.has_kind_and_size_of(&original.stat)
             && stat.special_device == original.stat.special_device
             && stat.owner.0 == original.attributes.owner.0
             && stat.permissions & !original.attributes.permissions == 0
     }
 
-    fn twin(
+    /// Says whether an entry in the pool is a duplicate of `original`, and of which kind.
+    fn compare(
         &mut self,
         directory: &OwnedFd,
         name: &OsStr,
         original: &Original,
-    ) -> Result<Option<Twin>, Error> {
-        let stat = Stat::at(directory, name)?;
-        if !self.could_be_twin(&stat, original) {
+    ) -> Result<Option<Duplicate>, Error> {
+        let file = open_path(directory, name)?;
+        let stat = Stat::of(&file)?;
+        if !self.could_be_duplicate(&stat, original) {
             return Ok(None);
         }
-        let own = &original.attributes;
-        let found = Attributes::read(Handle::Named(directory.as_fd(), name), &stat)?;
-        let twin = match own.grants_as(&found) {
-            true => Twin::Exact,
-            false if own.is_restricted_in(&found) => Twin::Restricted,
+        let (own, found) = (&original.attributes, Attributes::read(&file, &stat)?);
+        let duplicate = match own.has_same_access_as(&found) {
+            true => Duplicate::Exact,
+            false if found.is_restricted_copy_of(own) => Duplicate::Restricted,
             false => return Ok(None),
         };
-        let is_same = own.has_xattrs_in(&found)
-            && self.has_same_contents((directory, name), &stat, original)?;
-        Ok(is_same.then_some(twin))
+        if !found.has_all_xattrs_of(own) {
+            return Ok(None);
+        }
+        let has_same_contents = match (&original.symlink_target, original.digest) {
+            (Some(target), _) => {
+                system::readlinkat(&file, "", vec![]).map_err(io::Error::from)? == *target
+            }
+            (None, Some(digest)) => {
+                if !self.digests.contains_key(&stat.inode) {
+                    let destination = self.context.workspace.destination;
+                    self.digests.extend(destination.read_back(vec![stat.inode], |_| {})?);
+                }
+                self.digests.get(&stat.inode) == Some(&Ok(digest))
+            }
+            (None, None) => true,
+        };
+        Ok(has_same_contents.then_some(duplicate))
     }
 
-    fn has_same_contents(
-        &mut self,
-        (directory, name): (&OwnedFd, &OsStr),
-        stat: &Stat,
-        original: &Original,
-    ) -> Result<bool, Error> {
-        if let Some(target) = &original.target {
-            return Ok(
-                system::readlinkat(directory, name, vec![]).map_err(io::Error::from)? == *target
-            );
-        }
-        let Some(digest) = original.digest else { return Ok(true) };
-        if !self.digests.contains_key(&stat.inode) {
-            self.digests.extend(self.destination.read_back(vec![stat.inode], |_| {})?);
-        }
-        Ok(self.digests.get(&stat.inode) == Some(&Ok(digest)))
-    }
-
-    fn directory_of(&mut self, name: &Name) -> io::Result<Arc<OwnedFd>> {
-        self.opener.open(&self.plan.directories.journal.tree, self.plan.directory_of(name))
+    fn directory_of(&mut self, name: &SourceName) -> io::Result<Arc<OwnedFd>> {
+        self.in_pool.open(self.context.plan.tree(), self.context.plan.directory_of(name))
     }
 }

@@ -1,93 +1,66 @@
 //! Removing the sources' directories, once their files are gone.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
 use std::thread;
 
 use rustix::fs::{AtFlags, unlinkat};
 
-use super::directories::Refused;
-use super::original::Originals;
+use super::context::Context;
+use super::source_files::SourceFiles;
 use crate::backend::shown;
-use crate::import::attributes::Handle;
-use crate::import::error::{Error, Obstacle};
-use crate::import::plan::Plan;
-use crate::import::report::Report;
-use crate::import::stat::Stat;
-use crate::import::tree::{ROOT, reopen};
-use crate::import::workspace::Workspace;
+use crate::import::error::{Error, SkipReason};
+use crate::import::inode::{ROOT, Stat, set_times};
+use crate::import::scan::SourceDirectoryId;
 
-/// Removes the sources' directories, but for their roots, those that the pool has `refused` and those
-/// that hold any of the `staying` items. The others get their times back.
-pub(in crate::import) fn remove_directories(
-    plan: &Plan,
-    workspace: &Workspace,
-    (staying, refused): (&[usize], &Refused),
-    report: &Report,
-) -> Result<(), Error> {
-    let mut stays: Vec<Vec<_>> =
-        plan.listings.iter().map(|it| it.folders.iter().map(|it| it.stays).collect()).collect();
-    for name in staying.iter().flat_map(|id| &plan.items[*id].names) {
-        stays[name.source][name.folder] = true;
-    }
-    for &(source, folder) in refused.keys().flat_map(|id| &plan.directories.origins[*id]) {
-        stays[source][folder] = true;
-    }
+/// Removes the sources' directories, except for their roots and those that are kept. The kept
+/// directories get their times back.
+pub(crate) fn remove_directories(context: Context) -> Result<(), Error> {
     thread::scope(|scope| {
-        let start = |(source, stays)| {
-            scope.spawn(move || empty_source(plan, workspace, source, stays, report))
-        };
-        let threads: Vec<_> = stays.into_iter().enumerate().map(start).collect();
-        threads.into_iter().try_for_each(|it| it.join().expect("a panic ends the process"))
+        let start = |source| scope.spawn(move || prune_source(context, source));
+        let threads: Vec<_> = (0..context.plan.sources.len()).map(start).collect();
+        threads.into_iter().try_for_each(|thread| thread.join().expect("a panic ends the process"))
     })
 }
 
-fn empty_source(
-    plan: &Plan,
-    workspace: &Workspace,
-    source: usize,
-    mut stays: Vec<bool>,
-    report: &Report,
-) -> Result<(), Error> {
-    let (mut originals, listing) = (Originals::new(plan), &plan.listings[source]);
-    let (mut opener, tree) = (workspace.opener(), &plan.directories.journal.tree);
-    for (number, folder) in listing.folders.iter().enumerate().skip(ROOT + 1).rev() {
-        let (parent, name) = listing.tree.entry(number);
-        let path = || plan.folder_path(source, number);
-        if stays[number] {
-            let restored = originals.folder(source, number).and_then(reopen).and_then(|open| {
-                let times = folder.attributes.times;
-                match Stat::of(&open)?.times.modified == times.modified {
-                    true => Ok(()),
-                    false => Handle::Open(open.as_fd()).set_times(times),
-                }
+fn prune_source(Context { plan, workspace, report }: Context, source: usize) -> Result<(), Error> {
+    let (mut sources, mut in_pool) = (SourceFiles::new(plan), workspace.directories());
+    let listing = &plan.listings[source];
+    for (number, directory) in listing.directories.iter().enumerate().skip(ROOT + 1).rev() {
+        let (id, (parent, name)) =
+            (SourceDirectoryId { source, number }, listing.tree.entry(number));
+        let parent = SourceDirectoryId { source, number: parent };
+        let mut remove = || -> io::Result<()> {
+            if plan.sources[source].kind.may_be_view() {
+                // If the source is a view of the pool, the probe keeps the pool's directory from
+                // being empty, and so from being removed. It goes when the directory is finished.
+                workspace
+                    .create_probe(in_pool.open(plan.tree(), plan.directories.target_of(id))?)?;
+            }
+            Ok(unlinkat(sources.directory(parent)?, name, AtFlags::REMOVEDIR)?)
+        };
+        if directory.is_kept() {
+            let times = directory.attributes.times;
+            let restored = sources.directory(id).and_then(|open| {
+                let is_unchanged = Stat::of(&open)?.times.modified == times.modified;
+                if is_unchanged { Ok(()) } else { set_times(&open, times) }
             });
             if let Err(error) = restored {
-                report.warn(format!("{} does not get its times back: {error}", shown(path())));
+                let path = shown(plan.source_directory_path(id));
+                report.warn(format!("cannot restore the times of {path}: {error}"));
             }
-            stays[parent] = true;
-            continue;
+        } else {
+            let reason = match directory.attributes.require_removable().map(|()| remove()) {
+                Err(reason) => reason,
+                Ok(Ok(())) => continue,
+                Ok(Err(error)) if error.kind() == ErrorKind::NotFound => continue,
+                Ok(Err(error)) if error.kind() == ErrorKind::DirectoryNotEmpty => {
+                    SkipReason::Changed
+                }
+                Ok(Err(error)) => SkipReason::NotRemoved(error),
+            };
+            report.skipped(plan.source_directory_path(id), &reason);
         }
-        let mut remove = || {
-            if !plan.sources[source].has_own_storage {
-                // If the source is a view of the pool, this keeps the pool's directory from being
-                // empty, and so from being removed. The probe goes when the directory is finished.
-                let counterpart = opener.open(tree, plan.directories.of_folder[source][number])?;
-                workspace.put_probe(counterpart)?;
-            }
-            Ok(unlinkat(originals.folder(source, parent)?, name, AtFlags::REMOVEDIR)?)
-        };
-        let obstacle = match (&folder.attributes.loss, folder.attributes.flags.is_empty()) {
-            (_, false) => Obstacle::Protected,
-            (Some(loss), _) => Obstacle::Reduced(loss.clone()),
-            _ => match remove().map_err(|error: io::Error| (error.kind(), error)) {
-                Ok(()) | Err((ErrorKind::NotFound, _)) => continue,
-                Err((ErrorKind::DirectoryNotEmpty, _)) => Obstacle::Changed,
-                Err((_, error)) => Obstacle::NotRemoved(error),
-            },
-        };
-        report.left(path(), &obstacle);
-        stays[parent] = true;
+        plan.source_directory(parent).keep();
     }
     plan.sources[source].sync()
 }

@@ -1,194 +1,187 @@
-//! Reading one disk's share of a batch, and handing it on in *turns*.
+//! Reading one disk's part of a batch, and passing it to the writer in large chunks.
 //!
-//! A turn is written without a break, so a file lies in the pool in runs of a turn's length, however
-//! many disks are read at once. A file that fits in a turn is never split.
+//! A chunk is written without a break, so a file lies in the pool in runs of a chunk's length, however
+//! many disks are read at once. A file that fits in a chunk is never split.
 //!
-//! Large files are read past the page cache, in long requests. Small ones are asked
-//! for well ahead, so that the disk can choose its way among them.
+//! Large files are read with direct I/O, in long requests. Small files are prefetched, many at a
+//! time, so that the disk can reorder the requests.
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::num::NonZeroU64;
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::mpsc::SyncSender;
 
 use parking_lot::Mutex;
 use rustix::fs::{Advice, OFlags, fadvise, fcntl_getfl, fcntl_setfl};
 
-use super::original::{Original, Originals};
+use super::context::Context;
+use super::source_files::{Original, SourceFiles, require_same};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::engine::{Digest, Digester};
-use crate::import::data::data_ranges;
-use crate::import::error::Obstacle;
-use crate::import::plan::{Plan, Task};
+use crate::import::error::SkipReason;
+use crate::import::inode::{Stat, data_ranges};
+use crate::import::plan::FileTask;
 
-/// For the turns of all disks together, unless that would make them shorter than the least.
+/// The memory for the chunks of all disks together, unless that would make the chunks too short.
 const MEMORY_BYTES: usize = 384 << 20;
-const TURN_BYTES: (usize, usize) = (16 << 20, 64 << 20);
-/// Small files take long to make, so those who wait get their turn after so many.
-const TURN_STEPS: usize = 1024;
-/// Long enough to be worth a jump of the head. A backend on the same disk waits for it, and after
-/// longer ones would be taken for slow.
+const MIN_CHUNK_BYTES: usize = 16 << 20;
+const MAX_CHUNK_BYTES: usize = 64 << 20;
+/// Small files take long to create, so a chunk ends after this many steps, and other disks get a turn.
+const MAX_CHUNK_STEPS: usize = 1024;
+/// Long enough to be worth a seek. A backend on the same disk waits for the request, and would be
+/// marked as slow if it were longer.
 const REQUEST_BYTES: usize = 8 << 20;
-const SMALL_BYTES: u64 = 1 << 20;
-/// So many files are open before they are read.
-const FILES_AHEAD: usize = 64;
+const SMALL_FILE_BYTES: u64 = 1 << 20;
+/// How many files are opened and prefetched before they are read.
+const PREFETCHED_FILES: usize = 64;
 
-pub(super) struct Turn {
+pub(super) struct Chunk {
     pub buffer: Buffer,
     pub steps: Vec<Step>,
     used_bytes: usize,
 }
 
 pub(super) enum Step {
-    /// So much of the buffer belongs at this offset of the file.
-    Data(Task, u64, Range<usize>),
-    End(Task, Result<Box<Original>, Obstacle>),
+    /// This range of the chunk's buffer belongs at this offset of the file.
+    Data(FileTask, u64, Range<usize>),
+    End(FileTask, Result<Box<Original>, SkipReason>),
 }
 
-/// The memory for turns, which is used again and again.
-pub(super) struct Buffers {
+/// The buffers of the chunks, which are reused.
+pub(super) struct ChunkPool {
     blocks: usize,
-    spare: Mutex<Vec<Buffer>>,
+    unused: Mutex<Vec<Buffer>>,
 }
 
-impl Buffers {
+impl ChunkPool {
     pub fn for_disks(disks: usize) -> Self {
-        let bytes = (MEMORY_BYTES / (disks + 1)).clamp(TURN_BYTES.0, TURN_BYTES.1);
-        Self { blocks: bytes / BLOCK_BYTES, spare: Mutex::default() }
+        let bytes = (MEMORY_BYTES / (disks + 1)).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES);
+        Self { blocks: bytes / BLOCK_BYTES, unused: Mutex::default() }
     }
 
-    fn begin_turn(&self) -> Turn {
-        let buffer = self.spare.lock().pop().unwrap_or_else(|| Buffer::scratch(self.blocks));
-        Turn { buffer, steps: Vec::new(), used_bytes: 0 }
+    fn empty_chunk(&self) -> Chunk {
+        let buffer = self.unused.lock().pop().unwrap_or_else(|| Buffer::scratch(self.blocks));
+        Chunk { buffer, steps: Vec::new(), used_bytes: 0 }
     }
 
-    pub fn end_turn(&self, buffer: Buffer) {
-        self.spare.lock().push(buffer);
+    pub fn recycle(&self, buffer: Buffer) {
+        self.unused.lock().push(buffer);
     }
 }
 
-pub(super) struct Reader<'a> {
-    originals: Originals<'a>,
-    seed: u64,
-    buffers: &'a Buffers,
-    turns: SyncSender<Turn>,
-    turn: Option<Turn>,
+pub(super) struct DiskReader<'a> {
+    sources: SourceFiles<'a>,
+    digest_seed: u64,
+    pool: &'a ChunkPool,
+    writer: SyncSender<Chunk>,
+    has_writer_stopped: bool,
+    chunk: Option<Chunk>,
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(plan: &'a Plan, seed: u64, buffers: &'a Buffers, turns: SyncSender<Turn>) -> Self {
-        Self { originals: Originals::new(plan), seed, buffers, turns, turn: None }
+impl<'a> DiskReader<'a> {
+    pub fn new(context: Context<'a>, pool: &'a ChunkPool, writer: SyncSender<Chunk>) -> Self {
+        let sources = SourceFiles::new(context.plan);
+        let digest_seed = context.workspace.destination.digest_seed;
+        Self { sources, digest_seed, pool, writer, has_writer_stopped: false, chunk: None }
     }
 
-    /// Reads the tasks in order. It breaks off if nobody takes its turns any more.
-    pub fn run(mut self, tasks: &[Task]) -> ControlFlow<()> {
-        let (mut unopened, mut ahead) = (tasks.iter(), VecDeque::new());
-        loop {
+    /// Reads the tasks in order, until they are done or the writer has stopped.
+    pub fn run(mut self, tasks: &[FileTask]) {
+        let (mut unopened, mut opened) = (tasks.iter(), VecDeque::new());
+        while !self.has_writer_stopped {
             // Half are opened at a time, so that their requests reach the disk together.
-            if ahead.len() <= FILES_AHEAD / 2 {
-                let next = unopened.by_ref().take(FILES_AHEAD - ahead.len());
-                ahead.extend(next.map(|task| (*task, self.open(*task))));
+            if opened.len() <= PREFETCHED_FILES / 2 {
+                let next = unopened.by_ref().take(PREFETCHED_FILES - opened.len());
+                opened.extend(next.map(|task| (*task, self.open(*task))));
             }
-            let Some((task, opened)) = ahead.pop_front() else {
-                return self.hand_on();
-            };
-            let outcome = match opened {
-                Ok((original, Some(file))) => (self.read(task, &original, &file)?)
-                    .map(|digest| Original { digest: Some(digest), ..original }),
-                other => other.map(|(original, _)| original),
-            };
-            self.turn().steps.push(Step::End(task, outcome.map(Box::new)));
-            if self.turn().steps.len() >= TURN_STEPS {
-                self.hand_on()?;
+            let Some((task, file)) = opened.pop_front() else { return self.send_chunk() };
+            let outcome = file.and_then(|(mut original, file)| {
+                if original.stat.is_file() {
+                    original.digest = Some(self.read(task, &original.stat, &file)?);
+                }
+                Ok(Box::new(original))
+            });
+            self.chunk().steps.push(Step::End(task, outcome));
+            if self.chunk().steps.len() >= MAX_CHUNK_STEPS {
+                self.send_chunk();
             }
         }
     }
 
-    fn open(&mut self, task: Task) -> Result<(Original, Option<File>), Obstacle> {
-        let plan = self.originals.plan;
-        let item = &plan.items[task.item];
-        let (original, file) = self.originals.open(item)?;
-        let size_bytes = original.stat.size_bytes;
-        // These only make it faster, and not every filesystem takes them.
-        _ = file.as_ref().map(|file| match size_bytes < SMALL_BYTES {
-            true => fadvise(file, 0, NonZeroU64::new(size_bytes), Advice::WillNeed),
-            false if plan.sources[item.names[0].source].has_own_storage => set_direct(file, true),
-            false => fadvise(file, 0, None, Advice::Sequential),
-        });
+    fn open(&mut self, task: FileTask) -> Result<(Original, File), SkipReason> {
+        let plan = self.sources.plan;
+        let (original, file) = self.sources.open(&plan.files[task.file])?;
+        let (source, size_bytes) = (plan.files[task.file].source(), original.stat.size_bytes);
+        // These only make reading faster, and not every file or filesystem supports them.
+        _ = match size_bytes < SMALL_FILE_BYTES {
+            true => fadvise(&file, 0, NonZeroU64::new(size_bytes), Advice::WillNeed),
+            false if !plan.sources[source].kind.may_be_view() => set_direct(&file, true),
+            false => fadvise(&file, 0, None, Advice::Sequential),
+        };
         Ok((original, file))
     }
 
-    fn read(
-        &mut self,
-        task: Task,
-        original: &Original,
-        file: &File,
-    ) -> ControlFlow<(), Result<Digest, Obstacle>> {
-        let data_bytes = self.originals.plan.items[task.item].data_bytes;
-        if data_bytes > self.free_part().len() as u64 {
-            self.hand_on()?;
+    fn read(&mut self, task: FileTask, stat: &Stat, file: &File) -> Result<Digest, SkipReason> {
+        if self.sources.plan.files[task.file].data_bytes > self.free_range().len() as u64 {
+            self.send_chunk();
         }
-        let mut digester = Digester::new(self.seed);
-        for range in data_ranges(file, &original.stat) {
-            let mut rest = match range {
-                Ok(range) => range,
-                Err(error) => return ControlFlow::Continue(Err(Obstacle::Unreadable(error))),
-            };
+        let mut digester = Digester::new(self.digest_seed);
+        for range in data_ranges(file, stat) {
+            let mut rest = range?;
             while !rest.is_empty() {
-                if self.free_part().is_empty() {
-                    self.hand_on()?;
+                if self.free_range().is_empty() {
+                    self.send_chunk();
                 }
-                let free = self.free_part();
+                if self.has_writer_stopped {
+                    return Err(io::Error::from(ErrorKind::BrokenPipe).into());
+                }
+                let free = self.free_range();
                 let len =
                     (rest.end - rest.start).min(free.len().min(REQUEST_BYTES) as u64) as usize;
-                let turn = self.turn();
-                let blocks = &mut turn.buffer[free.start..][..len.next_multiple_of(BLOCK_BYTES)];
-                if let Err(obstacle) = fill(file, rest.start, blocks, len) {
-                    return ControlFlow::Continue(Err(obstacle));
-                }
+                let chunk = self.chunk();
+                let blocks = &mut chunk.buffer[free.start..][..len.next_multiple_of(BLOCK_BYTES)];
+                fill(file, rest.start, blocks, len)?;
                 digester.take(rest.start, &blocks[..len]);
-                turn.used_bytes += blocks.len();
-                turn.steps.push(Step::Data(task, rest.start, free.start..free.start + len));
+                chunk.used_bytes += blocks.len();
+                chunk.steps.push(Step::Data(task, rest.start, free.start..free.start + len));
                 rest.start += len as u64;
             }
         }
-        let digest = digester.finish(original.stat.size_bytes);
-        ControlFlow::Continue(original.require_unchanged(file).map(|()| digest))
+        require_same(stat, Stat::uncached(file, ""))?;
+        Ok(digester.finish(stat.size_bytes))
     }
 
-    fn turn(&mut self) -> &mut Turn {
-        self.turn.get_or_insert_with(|| self.buffers.begin_turn())
+    fn chunk(&mut self) -> &mut Chunk {
+        self.chunk.get_or_insert_with(|| self.pool.empty_chunk())
     }
 
-    /// The blocks of this turn's buffer that are not used yet.
-    fn free_part(&mut self) -> Range<usize> {
-        self.turn().used_bytes..self.turn().buffer.len()
+    /// The part of the current chunk's buffer that is not used yet.
+    fn free_range(&mut self) -> Range<usize> {
+        self.chunk().used_bytes..self.chunk().buffer.len()
     }
 
-    fn hand_on(&mut self) -> ControlFlow<()> {
-        match self.turn.take().map(|turn| self.turns.send(turn)) {
-            Some(Err(_)) => ControlFlow::Break(()),
-            _ => ControlFlow::Continue(()),
-        }
+    fn send_chunk(&mut self) {
+        self.has_writer_stopped |=
+            self.chunk.take().is_some_and(|full| self.writer.send(full).is_err());
     }
 }
 
-/// Reads `len` bytes, if not more, into the whole `blocks` that hold them.
-fn fill(file: &File, offset: u64, blocks: &mut [u8], len: usize) -> Result<(), Obstacle> {
+/// Reads at least `len` bytes into `blocks`. Direct I/O needs a buffer of whole blocks.
+fn fill(file: &File, offset: u64, blocks: &mut [u8], len: usize) -> Result<(), SkipReason> {
     let (mut filled, mut may_be_direct) = (0, true);
     while filled < len {
         match file.read_at(&mut blocks[filled..], offset + filled as u64) {
-            Ok(0) => return Err(Obstacle::Changed),
+            Ok(0) => return Err(SkipReason::Changed),
             Ok(count) => filled += count,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) if error.kind() == ErrorKind::InvalidInput && may_be_direct => {
-                set_direct(file, false).map_err(Obstacle::unreadable)?;
+                set_direct(file, false).map_err(io::Error::from)?;
                 may_be_direct = false;
             }
-            Err(error) => return Err(Obstacle::Unreadable(error)),
+            Err(error) => return Err(error.into()),
         }
     }
     Ok(())

@@ -5,13 +5,13 @@
 //! in the pool that could be affected gets a second name that no view leads to:
 //!
 //! ```text
-//! DEST/.twillfs-import/safeguards/NUMBER/NAME    NUMBER is its directory's in the journal
+//! DEST/.twillfs-import/safeguards/NUMBER/NAME    NUMBER is that of the file's directory in the journal
 //! ```
 //!
-//! The link is durable before the removal. It is dropped only once the file is seen to have its own
-//! name still, and otherwise gives the file that name back: after the batch, or in the next run.
+//! The link is durable before the removal. After the batch, or in the next run, the link is removed if
+//! the file still has its own name. Otherwise the link is renamed to restore that name.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
@@ -19,69 +19,69 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self as system, AtFlags, RenameFlags};
 use rustix::io::Errno;
 
+use crate::import::destination::{Workspace, create_private_directory};
 use crate::import::error::Error;
+use crate::import::inode::{DirectoryTree, ROOT, Stat, ignore, list, open_entry};
 use crate::import::names::candidates;
-use crate::import::stat::Stat;
-use crate::import::tree::{ROOT, Tree, list, open_entry};
-use crate::import::workspace::{Workspace, make_directory};
 
 const SAFEGUARDS: &str = "safeguards";
+
+/// An entry of the pool that has a safeguard: the number of its directory, and its name.
+pub(super) type Safeguarded = (usize, OsString);
 
 /// Safeguards the entry `name` of `directory`, which has this `number` in the journal.
 pub(super) fn safeguard(
     workspace: &Workspace,
-    (number, directory): (usize, &OwnedFd),
+    directory: &OwnedFd,
+    number: usize,
     name: &OsStr,
-) -> io::Result<()> {
-    let parent = format!("{SAFEGUARDS}/{number}");
+) -> io::Result<Safeguarded> {
+    let (own, parent) = (&workspace.directory, format!("{SAFEGUARDS}/{number}"));
     let path = Path::new(&parent).join(name);
-    let link = || match system::linkat(directory, name, &workspace.own, &path, AtFlags::empty()) {
-        // Two sources can have a file of one name.
-        Err(Errno::EXIST) => Ok(()),
-        linked => linked,
-    };
-    if link() == Ok(()) {
-        return Ok(());
+    // The link exists already if two sources have a file of this name.
+    let link =
+        || ignore(Errno::EXIST, system::linkat(directory, name, own, &path, AtFlags::empty()));
+    if link().is_err() {
+        create_private_directory(own, SAFEGUARDS)?;
+        create_private_directory(own, &parent)?;
+        link()?;
     }
-    make_directory(&workspace.own, SAFEGUARDS)?;
-    make_directory(&workspace.own, &parent)?;
-    Ok(link()?)
+    Ok((number, name.to_owned()))
 }
 
-/// Drops all safeguards, and returns the paths of the files that had to be restored from theirs.
-/// `tree` is the journal's, and `destination` the path of its root.
-pub(in crate::import) fn release_safeguards(
+/// Removes all safeguards, and returns the paths of the files that had to be restored from theirs.
+/// `tree` is the journal's.
+pub(crate) fn release_safeguards(
     workspace: &Workspace,
-    tree: &Tree,
-    destination: &Path,
+    tree: &DirectoryTree,
 ) -> Result<Vec<PathBuf>, Error> {
-    release(workspace, tree, destination).map_err(|error| workspace.unwritable(error))
+    release(workspace, tree).map_err(|error| workspace.unwritable(error))
 }
 
-fn release(workspace: &Workspace, tree: &Tree, destination: &Path) -> io::Result<Vec<PathBuf>> {
-    let safeguards = match open_entry(&workspace.own, OsStr::new(SAFEGUARDS)) {
+fn release(workspace: &Workspace, tree: &DirectoryTree) -> io::Result<Vec<PathBuf>> {
+    let safeguards = match open_entry(&workspace.directory, SAFEGUARDS) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
         opened => opened?,
     };
-    let (mut opener, mut restored) = (workspace.opener(), Vec::new());
+    let (mut in_pool, mut restored) = (workspace.directories(), Vec::new());
     for group in list(&safeguards)? {
         // A file whose directory is gone, or is no longer in the journal, is restored at the top.
         let number = group.to_str().and_then(|text| text.parse().ok());
-        let number = number.filter(|it| *it < tree.count() && opener.open(tree, *it).is_ok());
+        let number = number.filter(|id| *id < tree.count() && in_pool.open(tree, *id).is_ok());
         let number = number.unwrap_or(ROOT);
-        let (links, directory) = (open_entry(&safeguards, &group)?, opener.open(tree, number)?);
+        let (links, directory) = (open_entry(&safeguards, &group)?, in_pool.open(tree, number)?);
         for name in list(&links)? {
             let identity = Stat::at(&links, &name)?.identity();
-            if Stat::find(&directory, &name)?.is_some_and(|it| it.identity() == identity) {
+            if Stat::find(&directory, &name)?.is_some_and(|stat| stat.identity() == identity) {
                 system::unlinkat(&links, &name, AtFlags::empty())?;
             } else {
                 let given = restore(&links, &name, &directory)?;
-                restored.push(tree.path(destination, number).join(given));
+                restored.push(tree.path(&workspace.destination.path, number).join(given));
             }
         }
         system::unlinkat(&safeguards, &group, AtFlags::REMOVEDIR)?;
     }
-    system::unlinkat(&workspace.own, SAFEGUARDS, AtFlags::REMOVEDIR)?;
+    system::unlinkat(&workspace.directory, SAFEGUARDS, AtFlags::REMOVEDIR)?;
     Ok(restored)
 }
 
@@ -93,5 +93,5 @@ fn restore(links: &OwnedFd, name: &OsStr, directory: &OwnedFd) -> io::Result<Pat
             renamed => return Ok(renamed.map(|()| candidate.into())?),
         }
     }
-    unreachable!("the candidates have no end")
+    unreachable!("the sequence of names is endless")
 }

@@ -12,14 +12,15 @@ const SOURCES: &str = "
     find a b -mindepth 1 -exec touch -h -d 2001-01-01 {} +";
 
 /// Every call by which it changes the pool or a source.
-const CALLS: [&str; 12] = [
+const CALLS: [&str; 13] = [
     "mkdirat",
     "mknodat",
     "symlinkat",
     "pwrite64",
-    "fchown",
+    "fchownat",
     "fchmod",
-    "fsetxattr",
+    "fchmodat",
+    "setxattr",
     "utimensat",
     "renameat",
     "renameat2",

@@ -1,26 +1,27 @@
-//! A model of the pool's disks, which can be written to and freed in thought. Pure.
+//! A model of the pool's disks, on which writing and deleting can be simulated.
 //!
-//! It places stripes by the pool's own rules, and leans to the safe side for all else.
+//! It places stripes by the pool's own rules, and is pessimistic about everything else.
 
 use std::sync::Arc;
 
 use crate::backend::{PhysicalDisk, RawPath, Space};
-use crate::engine::SpaceReport;
+use crate::import::destination::Destination;
+use crate::import::error::Error;
 use crate::pool::{FreeSpace, MemberId, Settings};
 use crate::store::cleaner_bytes;
 
 /// What checksums and padding add to file data, as a divisor.
-const OVERHEAD_SHARE: u64 = 192;
-/// Who has most room changes as stripes are written, so that is done in so many steps.
+const OVERHEAD_DIVISOR: u64 = 192;
+/// Writing changes which disks have the most free space, so each write is split into this many steps.
 const STEPS: u64 = 8;
 
 #[derive(Clone)]
-pub(in crate::import) struct Disks {
+pub(crate) struct SpaceModel {
     settings: Settings,
     pub(super) disks: Vec<Disk>,
-    /// For each backend that takes columns, its disk and what it holds.
+    /// For each backend that takes columns, its disk and the bytes that it holds.
     backends: Vec<(usize, u64)>,
-    /// How much more the pool said it would take than the free space shows, as by cleaning.
+    /// How much more capacity the pool has reported than its free space explains, such as from cleaning.
     extra_bytes: i64,
 }
 
@@ -32,12 +33,14 @@ pub(super) struct Disk {
     /// The first backend on it.
     pub path: RawPath,
     pub free_bytes: u64,
-    /// What is on it besides the pool.
+    /// The space that files outside the pool take.
     pub other_bytes: u64,
 }
 
-impl Disks {
-    pub fn new(report: SpaceReport) -> Self {
+impl SpaceModel {
+    /// Asks the daemon for the present state of the disks.
+    pub fn measure(destination: &Destination) -> Result<Self, Error> {
+        let report = destination.daemon().space()?;
         let (mut disks, mut backends) = (Vec::<Disk>::new(), Vec::new());
         for backend in report.backends {
             let (device, free_bytes) = (backend.device, backend.free_bytes);
@@ -52,15 +55,15 @@ impl Disks {
         }
         let model = Self { settings: report.settings, disks, backends, extra_bytes: 0 };
         let extra_bytes = signed(report.available_bytes) - signed(model.writable_bytes());
-        Self { extra_bytes, ..model }
+        Ok(Self { extra_bytes, ..model })
     }
 
-    /// The file data that the pool takes.
+    /// The bytes of file data that still fit in the pool.
     pub fn capacity_bytes(&self) -> u64 {
         self.net(self.writable_bytes())
     }
 
-    /// The same if that is less than `enough_bytes`. It is far quicker while there is plenty.
+    /// The same, but at most `enough_bytes`. This is much faster while the pool has plenty of space.
     pub(super) fn capacity_up_to(&self, enough_bytes: u64) -> u64 {
         let free_space = self.free_space();
         let portions =
@@ -68,7 +71,7 @@ impl Disks {
         let mut portions: Vec<_> =
             portions.map(|bytes| bytes / self.backends.len() as u64).collect();
         portions.sort_unstable();
-        // So much fits in the narrowest stripes, even if all backends share a disk.
+        // This much fits in the narrowest stripes, even if all backends share a disk.
         let least_bytes = portions.iter().rev().nth(self.settings.shape.parity()).unwrap_or(&0);
         let least_bytes =
             self.net(least_bytes.saturating_sub(cleaner_bytes(&free_space, self.settings)));
@@ -81,7 +84,7 @@ impl Disks {
 
     fn net(&self, writable_bytes: u64) -> u64 {
         let bytes = writable_bytes.saturating_add_signed(self.extra_bytes);
-        bytes - bytes / OVERHEAD_SHARE
+        bytes - bytes / OVERHEAD_DIVISOR
     }
 
     /// The columns of a full stripe that hold data.
@@ -89,15 +92,15 @@ impl Disks {
         (self.settings.shape.width() - self.settings.shape.parity()) as u64
     }
 
-    /// What the pool may yet put on a device, if it has a backend there.
+    /// The space that the pool can still use on a device, if it has a backend there.
     pub(super) fn space_on(&self, device: u64) -> Option<u64> {
         let member =
             self.backends.iter().position(|(disk, _)| self.disks[*disk].device == device)?;
         Some(self.free_space().free_bytes(MemberId(member as u64)))
     }
 
-    /// Adds so many bytes of data and of rows for each file, and returns how much of the data went
-    /// into narrow stripes.
+    /// Adds files, each given as its bytes of data and of catalog rows. Returns how many bytes of
+    /// data went into narrow stripes.
     pub(super) fn grow(&mut self, files: impl Iterator<Item = (u64, u64)>) -> u64 {
         let add = |sum: (u64, u64), file: (u64, u64)| (sum.0 + file.0, sum.1 + file.1);
         let (data_bytes, row_bytes) = files.fold((0, 0), add);
@@ -106,8 +109,8 @@ impl Disks {
     }
 
     fn write(&mut self, data_bytes: u64) -> u64 {
-        let (mut left_bytes, mut narrow_bytes) = (data_bytes + data_bytes / OVERHEAD_SHARE, 0);
-        let most_bytes = left_bytes.div_ceil(STEPS);
+        let (mut left_bytes, mut narrow_bytes) = (data_bytes + data_bytes / OVERHEAD_DIVISOR, 0);
+        let step_bytes = left_bytes.div_ceil(STEPS);
         while left_bytes > 0
             && let free_space = self.free_space()
             && let Some(placement) = free_space.place(self.settings.shape, 0, &[])
@@ -119,7 +122,7 @@ impl Disks {
             let fitting =
                 columns.iter().map(|(member, height)| free_space.free_bytes(**member) / height);
             let element_bytes =
-                fitting.fold(left_bytes.min(most_bytes).div_ceil(cells), u64::min).max(1);
+                fitting.fold(left_bytes.min(step_bytes).div_ceil(cells), u64::min).max(1);
             for (member, height) in columns {
                 let (disk, held_bytes) = &mut self.backends[member.0 as usize];
                 let taken_bytes = (element_bytes * height).min(self.disks[*disk].free_bytes);
@@ -134,7 +137,7 @@ impl Disks {
         narrow_bytes.min(data_bytes)
     }
 
-    /// Adds to the catalog, as though every backend had a copy.
+    /// Adds to the catalog, as though every backend held a replica.
     pub(super) fn add_rows(&mut self, bytes: u64) {
         for (disk, _) in &self.backends {
             self.disks[*disk].free_bytes = self.disks[*disk].free_bytes.saturating_sub(bytes);
@@ -156,8 +159,8 @@ impl Disks {
 
     fn free_space(&self) -> FreeSpace {
         let add = |free_space: FreeSpace, (&(disk, held_bytes), id): (&(usize, u64), u64)| {
-            let sharers = self.backends.iter().filter(|other| other.0 == disk);
-            let pool_bytes: u64 = sharers.map(|other| other.1).sum();
+            let on_same_disk = self.backends.iter().filter(|other| other.0 == disk);
+            let pool_bytes: u64 = on_same_disk.map(|other| other.1).sum();
             let bytes = self.disks[disk].free_bytes.saturating_add(pool_bytes);
             let space = Space { device: disk as u64, total_bytes: bytes, free_bytes: bytes };
             let physical = Arc::clone(&self.disks[disk].physical);

@@ -1,28 +1,55 @@
-//! Every mount in view, and the other routes that they open to a directory.
+//! The mount table, and the other paths by which its mounts lead to a directory.
 //!
-//! Paths are absolute and free of links. Only mergerfs is asked anything.
+//! All paths are canonical. No filesystem but mergerfs is queried.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs;
 use std::io;
-use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::attributes::Handle;
-use super::freed::Accounting;
-use crate::backend::{MountLine, unescape};
+use rustix::fs::CWD;
 
-/// Filesystems that keep their own files, and so cannot be showing another's.
-const OWN_STORAGE: [&str; 26] = [
+use super::freed_space::Accounting;
+use crate::backend::{MountLine, unescape};
+use crate::import::inode::{open_path, xattr};
+
+/// Filesystems that store their own files, and so cannot be views of other directories.
+const LOCAL_FILESYSTEMS: [&str; 26] = [
     "apfs", "bcachefs", "btrfs", "erofs", "exfat", "ext2", "ext3", "ext4", "f2fs", "fuseblk",
     "hfsplus", "iso9660", "jfs", "msdos", "nilfs2", "ntfs", "ntfs3", "ramfs", "reiserfs",
     "squashfs", "tmpfs", "ubifs", "udf", "vfat", "xfs", "zfs",
 ];
-/// Those that name the directories of an overlay.
+/// The mount options that name the directories of an overlay.
 const OVERLAY_OPTIONS: [&str; 3] = ["lowerdir", "lowerdir+", "upperdir"];
-/// How many mounts may stand on one another.
-const MOST_LAYERS: usize = 4;
+/// How many levels of stacked mounts are followed.
+const MAX_LAYERS: usize = 4;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum SourceKind {
+    Local,
+    Overlay,
+    Fuse,
+    /// Or any filesystem that is not known here.
+    Network,
+}
+
+impl SourceKind {
+    /// Whether the source may show other directories, in ways that the mount table does not reveal.
+    pub fn may_be_view(self) -> bool {
+        self != Self::Local
+    }
+
+    /// Whether every writer of its files is seen here, and a removal takes only the file that it names.
+    pub fn is_safe_to_empty(self) -> bool {
+        matches!(self, Self::Local | Self::Overlay)
+    }
+
+    /// Whether a lease shows that no program on this machine is writing a file.
+    pub fn knows_writers(self) -> bool {
+        self != Self::Network
+    }
+}
 
 pub(super) struct Mount {
     pub path: PathBuf,
@@ -30,11 +57,11 @@ pub(super) struct Mount {
     /// The directory of its filesystem that it shows.
     root: PathBuf,
     kind: String,
-    /// The directories that the table says it is made of.
+    /// The directories that it is stacked on, according to the mount table.
     layers: Vec<PathBuf>,
 }
 
-/// A directory that mergerfs draws on.
+/// One of the directories that a mergerfs mount merges.
 pub(super) struct Branch {
     pub path: PathBuf,
     pub is_read_only: bool,
@@ -52,24 +79,25 @@ impl Mounts {
     /// The mount that `path` lies in, and the same directory as a path within its filesystem.
     pub fn locate(&self, path: &Path) -> Option<(&Mount, PathBuf)> {
         let mount =
-            path.ancestors().find_map(|it| self.0.iter().rfind(|mount| mount.path == it))?;
+            path.ancestors().find_map(|above| self.0.iter().rfind(|mount| mount.path == above))?;
         let inner = mount.root.join(path.strip_prefix(&mount.path).ok()?);
         Some((mount, inner.strip_prefix("/").unwrap_or(&inner).to_owned()))
     }
 
     /// The paths at which any mount shows this very directory.
-    pub fn routes(&self, path: &Path) -> Vec<PathBuf> {
+    pub fn other_paths(&self, path: &Path) -> Vec<PathBuf> {
         let Some((own, inner)) = self.locate(path) else { return vec![path.to_owned()] };
         let inner = Path::new("/").join(inner);
-        let route = |mount: &Mount| Some(mount.path.join(inner.strip_prefix(&mount.root).ok()?));
-        let is_in_view = |it: &PathBuf| self.locate(it).is_some_and(|it| it.0.device == own.device);
+        let path_in = |mount: &Mount| Some(mount.path.join(inner.strip_prefix(&mount.root).ok()?));
+        let is_visible =
+            |path: &PathBuf| self.locate(path).is_some_and(|(mount, _)| mount.device == own.device);
         let mounts = self.0.iter().filter(|mount| mount.device == own.device);
-        mounts.filter_map(route).filter(is_in_view).collect()
+        mounts.filter_map(path_in).filter(is_visible).collect()
     }
 
     /// Whether anything at or below `path` is known to be on `device`, or to be a view of it.
     pub fn leads_to(&self, path: &Path, device: u64) -> bool {
-        self.leads_within(path, device, MOST_LAYERS)
+        self.leads_within(path, device, MAX_LAYERS)
     }
 
     fn leads_within(&self, path: &Path, device: u64, depth: usize) -> bool {
@@ -80,17 +108,16 @@ impl Mounts {
             let layers = branches.chain(mount.layers.iter().cloned());
             let leads = |layer: PathBuf| self.leads_within(&layer.join(&inner), device, depth - 1);
             mount.device == device
-                || (depth > 0 && layers.filter_map(|it| it.canonicalize().ok()).any(leads))
+                || (depth > 0 && layers.filter_map(|layer| layer.canonicalize().ok()).any(leads))
         })
     }
 
-    /// Those of a mergerfs mount, in order, if it tells.
+    /// The branches of a mergerfs mount in order, if mergerfs reports them.
     pub fn branches(&self, mount: &Mount) -> Option<Vec<Branch>> {
-        let is_top = |it: &&Mount| it.device == mount.device && it.root == Path::new("/");
-        let top =
-            File::open(&self.0.iter().find(is_top).filter(|it| it.is_mergerfs())?.path).ok()?;
-        let control = Handle::Named(top.as_fd(), OsStr::new(".mergerfs"));
-        let list = control.xattr(OsStr::new("user.mergerfs.branches")).ok()?;
+        let is_top = |top: &&Mount| top.device == mount.device && top.root == Path::new("/");
+        let top = self.0.iter().find(is_top).filter(|top| top.is_mergerfs())?;
+        let control = open_path(CWD, top.path.join(".mergerfs")).ok()?;
+        let list = xattr(control, "user.mergerfs.branches").ok()?;
         let branch = |text: &[u8]| {
             let (path, mode) = text.split_at(text.iter().rposition(|byte| *byte == b'=')?);
             let path = OsStr::from_bytes(path).into();
@@ -110,7 +137,7 @@ impl Mount {
             _ => Vec::new(),
         };
         let layers = lists.iter().flat_map(|list| list.split(|byte| *byte == b':')).map(unescape);
-        let layers = layers.filter(|it| it.is_absolute()).collect();
+        let layers = layers.filter(|layer| layer.is_absolute()).collect();
         Self { path: line.path, device: line.device, root: line.root, kind, layers }
     }
 
@@ -118,18 +145,21 @@ impl Mount {
         self.kind == "fuse.mergerfs"
     }
 
-    pub fn has_own_storage(&self) -> bool {
-        OWN_STORAGE.contains(&self.kind.as_str()) || self.kind.ends_with(".twillfs")
-    }
-
-    /// Whether every writer of its files is seen here, and a removal takes only the file that it names.
-    pub fn is_safe_to_empty(&self) -> bool {
-        self.has_own_storage() || self.kind == "overlay"
+    pub fn source_kind(&self) -> SourceKind {
+        match self.kind.as_str() {
+            kind if LOCAL_FILESYSTEMS.contains(&kind) || kind.ends_with(".twillfs") => {
+                SourceKind::Local
+            }
+            "overlay" => SourceKind::Overlay,
+            kind if kind.starts_with("fuse") => SourceKind::Fuse,
+            _ => SourceKind::Network,
+        }
     }
 
     pub fn accounting(&self) -> Accounting {
         let has_snapshots = || {
-            fs::read_dir(self.path.join(".zfs/snapshot")).is_ok_and(|mut it| it.next().is_some())
+            fs::read_dir(self.path.join(".zfs/snapshot"))
+                .is_ok_and(|mut entries| entries.next().is_some())
         };
         match self.kind.as_str() {
             "zfs" if has_snapshots() => Accounting::Nothing,
@@ -137,10 +167,5 @@ impl Mount {
             "bcachefs" | "f2fs" | "xfs" => Accounting::Extents,
             _ => Accounting::Blocks,
         }
-    }
-
-    /// Whether the kernel knows who has its files open. Of a network filesystem it only pretends.
-    pub fn knows_writers(&self) -> bool {
-        self.has_own_storage() || self.kind.starts_with("fuse") || self.kind == "overlay"
     }
 }

@@ -1,4 +1,4 @@
-//! What `statx` says of an inode.
+//! The result of `statx`.
 
 use std::ffi::OsStr;
 use std::io;
@@ -12,19 +12,19 @@ use rustix::process::geteuid;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(super) struct Time {
+pub(crate) struct Time {
     seconds: i64,
     nanoseconds: u32,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(super) struct Times {
+pub(crate) struct Times {
     pub accessed: Time,
     pub modified: Time,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Stat {
+pub(crate) struct Stat {
     pub kind: FileType,
     pub permissions: u32,
     pub owner: (u32, u32),
@@ -33,45 +33,47 @@ pub(super) struct Stat {
     pub links: u32,
     pub size_bytes: u64,
     pub allocated_bytes: u64,
-    /// The device that a special file stands for.
+    /// The device number of a special file.
     pub special_device: u64,
     pub times: Times,
     pub changed: Time,
-    /// Whether it is known to be immutable or append-only.
+    /// Whether the inode is known to be immutable or append-only.
     pub is_protected: bool,
-    /// Linux tells from 5.8 on.
+    /// Linux reports this from version 5.8 on.
     is_mount_root: Option<bool>,
 }
 
-/// Equal for the names of one inode, for as long as nothing about it changes.
-pub(super) type Stamp = (u64, u64, u64, Time, Time);
-
 impl Stat {
     pub fn of(open: impl AsFd) -> io::Result<Self> {
-        Self::ask(open, OsStr::new(""), AtFlags::EMPTY_PATH)
+        Self::query(open, "", AtFlags::EMPTY_PATH)
     }
 
-    pub fn at(directory: impl AsFd, name: &OsStr) -> io::Result<Self> {
-        Self::ask(directory, name, AtFlags::empty())
+    pub fn at(directory: impl AsFd, name: impl AsRef<OsStr>) -> io::Result<Self> {
+        Self::query(directory, name, AtFlags::empty())
     }
 
     /// The same, or `None` if there is no such name.
-    pub fn find(directory: impl AsFd, name: &OsStr) -> io::Result<Option<Self>> {
+    pub fn find(directory: impl AsFd, name: impl AsRef<OsStr>) -> io::Result<Option<Self>> {
         match Self::at(directory, name) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             found => found.map(Some),
         }
     }
 
-    /// Past what the kernel has cached of a remote filesystem. With no name, of `directory` itself.
-    pub fn afresh(directory: impl AsFd, name: &OsStr) -> io::Result<Self> {
-        Self::ask(directory, name, AtFlags::STATX_FORCE_SYNC | AtFlags::EMPTY_PATH)
+    /// Uses what the kernel has cached, even if the size and the times are out of date.
+    pub fn cached(open: impl AsFd) -> io::Result<Self> {
+        Self::query(open, "", AtFlags::STATX_DONT_SYNC | AtFlags::EMPTY_PATH)
     }
 
-    fn ask(directory: impl AsFd, name: &OsStr, flags: AtFlags) -> io::Result<Self> {
+    /// Bypasses the kernel's cache of a remote filesystem. An empty name means `directory` itself.
+    pub fn uncached(directory: impl AsFd, name: impl AsRef<OsStr>) -> io::Result<Self> {
+        Self::query(directory, name, AtFlags::STATX_FORCE_SYNC | AtFlags::EMPTY_PATH)
+    }
+
+    fn query(directory: impl AsFd, name: impl AsRef<OsStr>, flags: AtFlags) -> io::Result<Self> {
         let flags = flags | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-        let found = statx(directory, name, flags, StatxFlags::BASIC_STATS)?;
-        let time = |it: StatxTimestamp| Time { seconds: it.tv_sec, nanoseconds: it.tv_nsec };
+        let found = statx(directory, name.as_ref(), flags, StatxFlags::BASIC_STATS)?;
+        let time = |time: StatxTimestamp| Time { seconds: time.tv_sec, nanoseconds: time.tv_nsec };
         let has = |attribute| found.stx_attributes.contains(attribute);
         Ok(Self {
             kind: FileType::from_raw_mode(found.stx_mode.into()),
@@ -99,7 +101,7 @@ impl Stat {
         self.kind == FileType::Directory
     }
 
-    pub fn is_own(&self) -> bool {
+    pub fn is_owned_by_caller(&self) -> bool {
         self.owner.0 == geteuid().as_raw()
     }
 
@@ -107,7 +109,7 @@ impl Stat {
         self.allocated_bytes < self.size_bytes
     }
 
-    /// Whether it is the top of another mount, if it was found below a directory on `device`.
+    /// Whether this inode, found below a directory on `device`, is the root of another mount.
     pub fn is_mount_point(&self, device: u64) -> bool {
         self.is_mount_root.unwrap_or(self.device != device)
     }
@@ -116,19 +118,20 @@ impl Stat {
         (self.device, self.inode)
     }
 
-    pub fn stamp(&self) -> Stamp {
+    /// Equal for all names of one inode, for as long as the inode does not change.
+    pub fn version(&self) -> (u64, u64, u64, Time, Time) {
         (self.device, self.inode, self.size_bytes, self.times.modified, self.changed)
     }
 
-    /// Whether the two could be the same file, for all that can be told without reading them.
-    pub fn resembles(&self, other: &Self) -> bool {
+    pub fn has_kind_and_size_of(&self, other: &Self) -> bool {
         self.kind == other.kind && (!self.is_file() || self.size_bytes == other.size_bytes)
     }
 }
 
 impl From<Times> for Timestamps {
     fn from(times: Times) -> Self {
-        let convert = |it: Time| Timespec { tv_sec: it.seconds, tv_nsec: it.nanoseconds as _ };
+        let convert =
+            |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanoseconds as _ };
         Self { last_access: convert(times.accessed), last_modification: convert(times.modified) }
     }
 }

@@ -1,4 +1,4 @@
-//! Knowing a backend of any pool by what it holds, whichever route leads to it.
+//! Recognising a backend of any pool by its contents, whichever path leads to it.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -6,14 +6,13 @@ use std::io::{self, Read};
 use std::os::fd::AsFd;
 
 use crate::backend::{BLOCK_BYTES, LABEL_FILES, LOCK_FILE, SEGMENTS_DIRECTORY};
-use crate::import::stat::Stat;
-use crate::import::tree::open_entry;
+use crate::import::inode::{Stat, open_entry};
 use crate::pool::CATALOG_DIRECTORY;
 use crate::pool::label::MAGIC;
 
 /// Whether a directory with these names is a backend, or one of the directories in a backend. A view
-/// may show those with nothing above them.
-pub(super) fn is_of_backend(directory: impl AsFd, names: &[OsString]) -> io::Result<bool> {
+/// may show such a subdirectory without its parent.
+pub(super) fn is_part_of_backend(directory: impl AsFd, names: &[OsString]) -> io::Result<bool> {
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
     let has_catalog = has("reserve.catalog") || ["pages", "log.0", "log.1"].into_iter().all(has);
     let has_columns = !names.is_empty() && names.iter().all(|name| is_column(name));
@@ -29,14 +28,15 @@ fn is_column(name: &OsStr) -> bool {
     numbers.is_some_and(|(start, _)| start % BLOCK_BYTES as u64 == 0)
 }
 
-/// Whether it has a label, or else so much of a backend that its labels must have been damaged.
+/// Whether a directory has a label, or so many other parts of a backend that its labels must have
+/// been damaged.
 pub(super) fn is_backend(directory: impl AsFd) -> io::Result<bool> {
-    let find = |name: &str| Stat::find(&directory, OsStr::new(name));
+    let find = |name: &str| Stat::find(&directory, name);
     let mut parts = 0;
     for name in LABEL_FILES {
-        if find(name)?.is_some_and(|it| it.is_file()) {
+        if find(name)?.is_some_and(|stat| stat.is_file()) {
             let mut start = Vec::new();
-            let label = File::from(open_entry(&directory, OsStr::new(name))?);
+            let label = File::from(open_entry(&directory, name)?);
             label.take(MAGIC.len() as u64).read_to_end(&mut start)?;
             if start == MAGIC {
                 return Ok(true);
@@ -44,7 +44,7 @@ pub(super) fn is_backend(directory: impl AsFd) -> io::Result<bool> {
             parts += 1;
         }
     }
-    parts += usize::from(find(LOCK_FILE)?.is_some_and(|it| it.is_file()));
-    parts += usize::from(find(SEGMENTS_DIRECTORY)?.is_some_and(|it| it.is_directory()));
-    Ok(parts >= 2 && find(CATALOG_DIRECTORY)?.is_some_and(|it| it.is_directory()))
+    parts += usize::from(find(LOCK_FILE)?.is_some_and(|stat| stat.is_file()));
+    parts += usize::from(find(SEGMENTS_DIRECTORY)?.is_some_and(|stat| stat.is_directory()));
+    Ok(parts >= 2 && find(CATALOG_DIRECTORY)?.is_some_and(|stat| stat.is_directory()))
 }

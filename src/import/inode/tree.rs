@@ -1,4 +1,4 @@
-//! A tree of directories by number, and the way to each.
+//! A tree of numbered directories, and opening them and their entries.
 //!
 //! Directories are opened one name at a time. So a path may be of any length, and leads through no
 //! link and into no other mount, whatever has happened to the tree meanwhile.
@@ -19,14 +19,15 @@ use serde::{Deserialize, Serialize};
 
 use super::stat::Stat;
 
-pub(super) const ROOT: usize = 0;
-const KEPT_OPEN: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+pub(crate) const ROOT: usize = 0;
+const PATH_ONLY: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+const CACHED_DESCRIPTORS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
 /// The parent and the name of each directory but the root. A parent comes before its children.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Tree(Vec<(usize, OsString)>);
+pub(crate) struct DirectoryTree(Vec<(usize, OsString)>);
 
-impl Tree {
+impl DirectoryTree {
     pub fn count(&self) -> usize {
         self.0.len() + 1
     }
@@ -36,47 +37,47 @@ impl Tree {
         self.0.len()
     }
 
-    /// The parent and the name of any but the root.
+    /// The parent and the name of any directory but the root.
     pub fn entry(&self, directory: usize) -> (usize, &OsStr) {
         let (parent, name) = &self.0[directory - 1];
         (*parent, name)
     }
 
-    /// `directory` and those above it, but for the root.
-    fn lineage(&self, directory: usize) -> impl Iterator<Item = usize> {
+    /// `directory` and its ancestors, except for the root.
+    fn ancestry(&self, directory: usize) -> impl Iterator<Item = usize> {
         let below_root = |directory: usize| (directory != ROOT).then_some(directory);
-        iter::successors(below_root(directory), move |it| below_root(self.entry(*it).0))
+        iter::successors(below_root(directory), move |id| below_root(self.entry(*id).0))
     }
 
     /// For messages only.
     pub fn path(&self, root: &Path, directory: usize) -> PathBuf {
-        let mut names: Vec<_> = self.lineage(directory).map(|it| self.entry(it).1).collect();
+        let mut names: Vec<_> = self.ancestry(directory).map(|id| self.entry(id).1).collect();
         names.push(root.as_os_str());
         names.iter().rev().collect()
     }
 
-    /// Whether it could have been built here, and so stays below its root.
-    pub fn is_healthy(&self) -> bool {
+    /// Whether a decoded tree has no cycle, and no name that leads outside its root.
+    pub fn is_valid(&self) -> bool {
         let is_name = |name: &OsString| Path::new(name).file_name() == Some(name);
         self.0.iter().enumerate().all(|(index, (parent, name))| *parent <= index && is_name(name))
     }
 }
 
-/// Gives the directories of one tree, as descriptors that serve only to name their entries.
-pub(super) struct Opener {
+/// Opens the directories of one tree with `O_PATH`, and caches the latest descriptors.
+pub(crate) struct DirectoryCache {
     root: Arc<OwnedFd>,
     device: u64,
     open: LruCache<usize, Arc<OwnedFd>>,
 }
 
-impl Opener {
+impl DirectoryCache {
     pub fn new(root: &Arc<OwnedFd>, device: u64) -> Self {
-        Self { root: Arc::clone(root), device, open: LruCache::new(KEPT_OPEN) }
+        Self { root: Arc::clone(root), device, open: LruCache::new(CACHED_DESCRIPTORS) }
     }
 
-    pub fn open(&mut self, tree: &Tree, directory: usize) -> io::Result<Arc<OwnedFd>> {
+    pub fn open(&mut self, tree: &DirectoryTree, directory: usize) -> io::Result<Arc<OwnedFd>> {
         let (mut nearest, mut closed) = (Arc::clone(&self.root), Vec::new());
-        for above in tree.lineage(directory) {
+        for above in tree.ancestry(directory) {
             match self.open.get(&above) {
                 Some(open) => {
                     nearest = Arc::clone(open);
@@ -86,8 +87,7 @@ impl Opener {
             }
         }
         for next in closed.into_iter().rev() {
-            let how = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            nearest = Arc::new(openat(&nearest, tree.entry(next).1, how, Mode::empty())?);
+            nearest = Arc::new(open_path_to_directory(&nearest, tree.entry(next).1)?);
             if Stat::of(&nearest)?.is_mount_point(self.device) {
                 return Err(Errno::XDEV.into());
             }
@@ -97,25 +97,35 @@ impl Opener {
     }
 }
 
-/// Opens an entry for reading. That follows no link, waits for nothing, and leaves the access time
-/// alone where it may.
-pub(super) fn open_entry(directory: impl AsFd, name: &OsStr) -> io::Result<OwnedFd> {
-    let how = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-    match openat(&directory, name, how | OFlags::NOATIME, Mode::empty()) {
-        Err(Errno::PERM) => Ok(openat(&directory, name, how, Mode::empty())?),
+/// Opens an entry for reading. This follows no link, never blocks, and leaves the access time
+/// unchanged if the user may ask for that.
+pub(crate) fn open_entry(directory: impl AsFd, name: impl AsRef<OsStr>) -> io::Result<OwnedFd> {
+    let name = name.as_ref();
+    let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    match openat(&directory, name, flags | OFlags::NOATIME, Mode::empty()) {
+        Err(Errno::PERM) => Ok(openat(&directory, name, flags, Mode::empty())?),
         opened => Ok(opened?),
     }
 }
 
-/// Opens a directory that an [`Opener`] gave, to list it or to use its attributes.
-pub(super) fn reopen(directory: impl AsFd) -> io::Result<OwnedFd> {
-    open_entry(directory, OsStr::new("."))
+/// Opens an entry of any kind with `O_PATH`, which needs no permission and has no side effect.
+pub(crate) fn open_path(directory: impl AsFd, name: impl AsRef<OsStr>) -> io::Result<OwnedFd> {
+    Ok(openat(directory, name.as_ref(), PATH_ONLY, Mode::empty())?)
+}
+
+pub(crate) fn open_path_to_directory(parent: impl AsFd, name: &OsStr) -> Result<OwnedFd, Errno> {
+    openat(parent, name, PATH_ONLY | OFlags::DIRECTORY, Mode::empty())
+}
+
+/// Treats `errno` as success, because it means that there was nothing to do.
+pub(crate) fn ignore(errno: Errno, outcome: Result<(), Errno>) -> io::Result<()> {
+    if outcome == Err(errno) { Ok(()) } else { Ok(outcome?) }
 }
 
 /// The names in a directory, in the order of their inodes on the disk.
-pub(super) fn list(directory: impl AsFd) -> io::Result<Vec<OsString>> {
+pub(crate) fn list(directory: impl AsFd) -> io::Result<Vec<OsString>> {
     let mut entries = Vec::new();
-    for entry in Dir::new(reopen(directory)?)? {
+    for entry in Dir::new(open_entry(directory, ".")?)? {
         let entry = entry?;
         let name = OsStr::from_bytes(entry.file_name().to_bytes());
         if name != "." && name != ".." {

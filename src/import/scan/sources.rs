@@ -1,39 +1,35 @@
-//! Turning the words that name the sources into directories that may be imported.
+//! Resolving the source arguments, and checking that they may be imported.
 //!
-//! A mergerfs mount stands for its branches. Only there can the disks be told apart, and the files
-//! be seen that it hides behind others of the same name.
+//! A mergerfs mount is replaced by its branches. They show which disk each file is on, and the files
+//! that mergerfs hides behind others of the same name.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{self as system, CWD, FlockOperation, Mode, OFlags, StatVfsMountFlags};
+use rustix::fs::{self as system, CWD, FlockOperation, StatVfsMountFlags};
 use rustix::io::Errno;
 
 use super::backends::is_backend;
+use super::freed_space::Accounting;
+use super::mounts::{Mount, Mounts, SourceKind};
 use crate::backend::{shared_by, shown};
 use crate::import::destination::Destination;
 use crate::import::error::Error;
-use crate::import::freed::Accounting;
-use crate::import::mounts::{Mount, Mounts};
+use crate::import::inode::{DirectoryCache, Stat, open_entry, open_path};
 use crate::import::report::Report;
-use crate::import::stat::Stat;
-use crate::import::tree::{Opener, open_entry};
 
-pub(in crate::import) struct Source {
+pub(crate) struct Source {
     /// Absolute, and free of links.
     pub path: PathBuf,
     pub root: Arc<OwnedFd>,
     pub stat: Stat,
-    /// Equal for sources and backends that draw on the same free space.
+    /// Equal for sources and backends that share the same free space.
     pub disk: u64,
-    /// If not, it may be a view of other directories in ways that the mount table does not tell.
-    pub has_own_storage: bool,
-    pub knows_writers: bool,
-    pub is_safe_to_empty: bool,
+    pub kind: SourceKind,
     /// How to tell what the removal of a file frees.
-    pub accounting: Accounting,
+    pub(super) accounting: Accounting,
 }
 
 impl Source {
@@ -66,13 +62,13 @@ impl Source {
 
     fn open(path: PathBuf, mounts: &Mounts, moves: bool) -> Result<Self, Error> {
         let unusable = |error| Error::BadSource(shown(&path), error);
-        if !Stat::at(CWD, path.as_os_str()).map_err(unusable)?.is_directory() {
+        if !Stat::at(CWD, &path).map_err(unusable)?.is_directory() {
             return Err(unusable(Errno::NOTDIR.into()));
         }
-        let root = open_entry(CWD, path.as_os_str()).map_err(unusable)?;
+        let root = open_entry(CWD, &path).map_err(unusable)?;
         let stat = Stat::of(&root).map_err(unusable)?;
-        for route in mounts.routes(&path) {
-            if lies_in_backend(&route).map_err(unusable)? {
+        for other in mounts.other_paths(&path) {
+            if lies_in_backend(&other).map_err(unusable)? {
                 return Err(Error::InBackend(shown(&path)));
             }
         }
@@ -83,9 +79,7 @@ impl Source {
         let mount = mounts.locate(&path).map(|(mount, _)| mount);
         Ok(Self {
             disk: shared_by(&root).unwrap_or(stat.device),
-            has_own_storage: mount.is_some_and(|mount| mount.has_own_storage()),
-            knows_writers: mount.is_some_and(|mount| mount.knows_writers()),
-            is_safe_to_empty: mount.is_some_and(Mount::is_safe_to_empty),
+            kind: mount.map_or(SourceKind::Network, Mount::source_kind),
             accounting: mount.filter(|_| moves).map_or(Accounting::Blocks, Mount::accounting),
             root: Arc::new(root),
             stat,
@@ -93,7 +87,7 @@ impl Source {
         })
     }
 
-    /// Keeps other imports from emptying or filling it, where its filesystem has locks.
+    /// Keeps other imports from emptying or filling the source, if its filesystem has locks.
     pub fn lock(&self, moves: bool) -> Result<(), Error> {
         let kind = match moves {
             true => FlockOperation::NonBlockingLockExclusive,
@@ -106,17 +100,18 @@ impl Source {
         }
     }
 
-    pub fn opener(&self) -> Opener {
-        Opener::new(&self.root, self.stat.device)
+    pub fn directories(&self) -> DirectoryCache {
+        DirectoryCache::new(&self.root, self.stat.device)
     }
 
-    /// Makes the removals from it durable, which also frees their space.
+    /// Makes the removals from the source durable, which also frees their space.
     pub fn sync(&self) -> Result<(), Error> {
-        system::syncfs(&self.root).map_err(|it| Error::SourceSync(shown(&self.path), it.into()))
+        system::syncfs(&self.root)
+            .map_err(|errno| Error::SourceSync(shown(&self.path), errno.into()))
     }
 }
 
-/// The directory itself or, in a mergerfs mount, those on the branches that make it up.
+/// The directory itself or, in a mergerfs mount, its counterparts on the branches.
 fn parts_of(path: PathBuf, mounts: &Mounts, moves: bool) -> Result<Vec<PathBuf>, Error> {
     let Some((mount, inner)) = mounts.locate(&path).filter(|(mount, _)| mount.is_mergerfs()) else {
         return Ok(vec![path]);
@@ -128,13 +123,14 @@ fn parts_of(path: PathBuf, mounts: &Mounts, moves: bool) -> Result<Vec<PathBuf>,
             match part.canonicalize() {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {}
-                // On this branch the name is a link or a file, and no part of the directory.
+                // On this branch the name is a link or a file, and is not merged into the directory.
                 Ok(resolved) if resolved != part || !part.is_dir() => {}
                 Ok(resolved) if !(moves && branch.is_read_only) => parts.push(resolved),
                 _ => return None,
             }
         }
-        let is_union = |part: &PathBuf| mounts.locate(part).is_some_and(|it| it.0.is_mergerfs());
+        let is_union =
+            |part: &PathBuf| mounts.locate(part).is_some_and(|(mount, _)| mount.is_mergerfs());
         (!parts.is_empty() && !parts.iter().any(is_union)).then_some(parts)
     };
     match find() {
@@ -146,10 +142,9 @@ fn parts_of(path: PathBuf, mounts: &Mounts, moves: bool) -> Result<Vec<PathBuf>,
 
 fn lies_in_backend(path: &Path) -> io::Result<bool> {
     for above in path.ancestors() {
-        let opened = system::open(above, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
-        match opened.map_err(io::Error::from).and_then(is_backend) {
+        match open_path(CWD, above).and_then(is_backend) {
             Ok(true) => return Ok(true),
-            // Another route than the one that was named may be closed to this user.
+            // This user may lack permission for a path other than the one that was named.
             Err(error) if error.kind() != ErrorKind::PermissionDenied => return Err(error),
             _ => {}
         }

@@ -1,7 +1,7 @@
-//! The patterns of `--exclude`, which mean what they do to rsync. Pure.
+//! The patterns of `--exclude`, which have the same meaning as in rsync.
 //!
-//! Names are bytes, and so are patterns. Matching takes time by the length of the pattern times that
-//! of the path, however many stars there are.
+//! Names are bytes, and so are patterns. Matching accepts time in proportion to the length of the
+//! pattern times the length of the path, however many stars there are.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -22,7 +22,7 @@ pub(crate) enum BadPattern {
 pub(crate) struct Pattern {
     text: OsString,
     tokens: Vec<Token>,
-    /// It matches from the top of a source, and not from any name on.
+    /// Whether the pattern matches only from the top of a source.
     is_anchored: bool,
     only_directories: bool,
 }
@@ -64,12 +64,12 @@ impl Pattern {
         Ok(Self { text, tokens, is_anchored, only_directories })
     }
 
-    pub(super) fn text(&self) -> &OsString {
+    pub fn text(&self) -> &OsString {
         &self.text
     }
 
     /// `path` leads from the top of a source, and has no slash at either end.
-    pub(super) fn matches(&self, path: &[u8], is_directory: bool) -> bool {
+    pub fn matches(&self, path: &[u8], is_directory: bool) -> bool {
         if self.only_directories && !is_directory {
             return false;
         }
@@ -79,11 +79,11 @@ impl Pattern {
         for token in &self.tokens {
             if let Token::Star | Token::DoubleStar = token {
                 for (index, byte) in path.iter().enumerate() {
-                    reached[index + 1] |= reached[index] && token.takes(*byte);
+                    reached[index + 1] |= reached[index] && token.accepts(*byte);
                 }
             } else {
                 for (index, byte) in path.iter().enumerate().rev() {
-                    reached[index + 1] = reached[index] && token.takes(*byte);
+                    reached[index + 1] = reached[index] && token.accepts(*byte);
                 }
                 reached[0] = false;
             }
@@ -93,7 +93,7 @@ impl Pattern {
 }
 
 impl Token {
-    fn takes(&self, byte: u8) -> bool {
+    fn accepts(&self, byte: u8) -> bool {
         match self {
             Self::Byte(own) => byte == *own,
             Self::Class(members) => byte != b'/' && members.binary_search(&byte).is_ok(),

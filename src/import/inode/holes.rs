@@ -14,7 +14,7 @@ use crate::backend::BLOCK_BYTES;
 const BLOCK: u64 = BLOCK_BYTES as u64;
 
 /// The ranges that hold a file's data, in order. Each is whole blocks, or ends with the file.
-pub(super) fn data_ranges(
+pub(crate) fn data_ranges(
     file: impl AsFd,
     stat: &Stat,
 ) -> impl Iterator<Item = io::Result<Range<u64>>> {

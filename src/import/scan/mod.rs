@@ -3,8 +3,14 @@
 //! Nothing here changes a file.
 
 mod backends;
+mod exclusions;
+mod freed_space;
 mod listing;
+mod mounts;
 mod sources;
 
-pub(super) use listing::{Entry, Folder, Listing, list_all};
+pub(crate) use exclusions::Pattern;
+pub(super) use listing::{
+    Listing, SourceDirectory, SourceDirectoryId, SourceFile, SourceName, list_all,
+};
 pub(super) use sources::Source;

@@ -1,6 +1,6 @@
-//! Whether one inode admits users whom another keeps out. Pure.
+//! Whether one inode admits users whom another keeps out.
 //!
-//! Who is in which group is not known here, so any user is taken to be in any of them.
+//! Group membership is not known here, so any user is assumed to be in any group.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ const ACL_OWNING_GROUP: u8 = 0x04;
 const ACL_GROUP: u8 = 0x08;
 
 /// Who may use an inode.
-pub(super) struct Access {
+pub(crate) struct Access {
     pub owner: (u32, u32),
     pub permissions: u32,
     /// The POSIX access ACL, as an extended attribute holds it.
@@ -39,8 +39,8 @@ impl Access {
         self.excess_over(other) != 0
     }
 
-    /// The permissions, as three bits, that some user may have here and lacks there. Root and the
-    /// other's owner can have any there.
+    /// The permissions, as three bits, that some user may have here and lacks in `other`. Root and
+    /// the owner of `other` can always get any permission there.
     fn excess_over(&self, other: &Self) -> u32 {
         let (here, there) = (self.grants(), other.grants());
         let most = here.values().fold(0, |most, bits| most | bits);
@@ -50,20 +50,20 @@ impl Access {
             excess |= bits & !there.get(principal).unwrap_or(&least);
         }
         // An entry also restricts. Without it, its users get what the remaining entries give.
-        for (principal, bits) in there.iter().filter(|(it, _)| !here.contains_key(it)) {
+        for (principal, bits) in there.iter().filter(|(name, _)| !here.contains_key(name)) {
             let is_user = matches!(principal, Principal::User(_));
             excess |= !bits & if is_user { most } else { here[&Principal::Others] };
         }
         excess
     }
 
-    /// The effective permissions of all but the owner. In a sticky directory, the permission to write
+    /// The effective permissions of everyone but the owner. In a sticky directory, the permission to write
     /// gives no power over another user's entries.
     fn grants(&self) -> BTreeMap<Principal, u32> {
         let effective = if self.permissions & STICKY == 0 { 0o7 } else { 0o7 & !WRITE };
         let (mask, group) = (self.permissions >> 3 & effective, Principal::Group(self.owner.1));
         let mut grants = BTreeMap::from([(Principal::Others, self.permissions & effective)]);
-        let Some(entries) = self.acl.as_deref().and_then(|it| it.get(ACL_VERSION_BYTES..)) else {
+        let Some(entries) = self.acl.as_deref().and_then(|acl| acl.get(ACL_VERSION_BYTES..)) else {
             grants.insert(group, mask);
             return grants;
         };
@@ -84,7 +84,7 @@ impl Access {
 /// then does not say who is kept out.
 ///
 /// In XDR it is a count, and for each entry a type, flags, a mask and a name.
-pub(super) fn names_principals(acl: &[u8]) -> bool {
+pub(crate) fn names_principals(acl: &[u8]) -> bool {
     let has_only_classes = || {
         let (count, mut rest) = acl.split_first_chunk()?;
         for _ in 0..u32::from_be_bytes(*count) {

@@ -1,7 +1,7 @@
 //! How much space the removal of a file frees on its disk.
 //!
 //! `st_blocks` counts blocks that reflinks and snapshots share, and on btrfs the size before
-//! compression. The extents tell better. Nothing says who else holds a shared extent, so none is
+//! compression. The extents are more accurate. It is unknown who else holds a shared extent, so none is
 //! counted as freed. Whatever cannot be measured is not counted either.
 
 use std::ffi::OsStr;
@@ -9,9 +9,8 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 
-use super::stat::Stat;
-use super::tree::open_entry;
 use crate::backend::BLOCK_BYTES;
+use crate::import::inode::{Stat, open_entry};
 
 const FS_IOC_FIEMAP: u32 = 0xC020_660B;
 const FIEMAP_FLAG_SYNC: u32 = 0x1;
@@ -22,22 +21,22 @@ const EXTENT_DATA_ENCRYPTED: u32 = 0x80;
 const EXTENT_DATA_INLINE: u32 = 0x200;
 const EXTENT_SHARED: u32 = 0x2000;
 const EXTENTS_PER_CALL: usize = 64;
-/// Extents that a file shares with itself are found among so many at a time.
-const MOST_REMEMBERED_EXTENTS: usize = 1 << 20;
+/// Extents that a file shares with itself are detected only within this many extents.
+const MAX_REMEMBERED_EXTENTS: usize = 1 << 20;
 
 const BTRFS_IOC_TREE_SEARCH: u32 = 0xD000_9411;
 const BTRFS_EXTENT_DATA_KEY: u32 = 108;
 /// Where `disk_num_bytes` is in the result: after a header of 32 bytes, and 29 bytes into the item.
 const BTRFS_DISK_BYTES_OFFSET: usize = 32 + 29;
 
-/// How a filesystem tells what its files take.
+/// How to measure the space that a file takes on a filesystem.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Accounting {
     Blocks,
     Extents,
     /// The same, and root can ask for the size of a compressed extent.
     BtrfsExtents,
-    /// It has snapshots, and does not tell which files they hold.
+    /// The filesystem has snapshots, and does not report which files they hold.
     Nothing,
 }
 
@@ -79,12 +78,13 @@ struct TreeSearch {
 }
 
 impl Accounting {
-    /// What the disk gains at least, once the entry's last name is removed.
+    /// The least space that the disk gains once the entry's last name is removed.
     pub fn freed_bytes(self, directory: &OwnedFd, name: &OsStr, stat: &Stat) -> u64 {
         match self {
             Self::Nothing => 0,
             Self::Extents | Self::BtrfsExtents if stat.is_file() && stat.allocated_bytes > 0 => {
-                let measured = open_entry(directory, name).and_then(|it| self.own_bytes(&it, stat));
+                let measured =
+                    open_entry(directory, name).and_then(|file| self.own_bytes(&file, stat));
                 measured.unwrap_or(0).min(stat.allocated_bytes)
             }
             _ => stat.allocated_bytes,
@@ -96,16 +96,18 @@ impl Accounting {
         let (mut ranges, mut total_bytes, mut start) = (Vec::new(), 0_u64, 0);
         loop {
             let extents = extents_from(file, start)?;
-            let is_own = |it: &&Extent| {
-                it.flags & (EXTENT_SHARED | EXTENT_UNKNOWN | EXTENT_DATA_INLINE) == 0
+            let is_own = |extent: &&Extent| {
+                extent.flags & (EXTENT_SHARED | EXTENT_UNKNOWN | EXTENT_DATA_INLINE) == 0
             };
             for extent in extents.iter().filter(is_own) {
                 let stored_bytes = self.stored_bytes(file, stat, extent);
                 ranges.push(extent.physical..extent.physical.saturating_add(stored_bytes));
             }
-            let last = extents.last().filter(|it| it.flags & EXTENT_LAST == 0);
-            let next = last.map(|it| it.logical.saturating_add(it.length)).filter(|it| *it > start);
-            if next.is_none() || ranges.len() >= MOST_REMEMBERED_EXTENTS {
+            let last = extents.last().filter(|extent| extent.flags & EXTENT_LAST == 0);
+            let next = last
+                .map(|last| last.logical.saturating_add(last.length))
+                .filter(|last| *last > start);
+            if next.is_none() || ranges.len() >= MAX_REMEMBERED_EXTENTS {
                 total_bytes =
                     total_bytes.saturating_add(covered_bytes(std::mem::take(&mut ranges)));
             }
@@ -136,7 +138,7 @@ fn covered_bytes(mut ranges: Vec<Range<u64>>) -> u64 {
     total_bytes
 }
 
-/// Some of the extents from `start` on. Dirty pages are written first, since they may yet be compressed.
+/// Some of the extents from `start` on. Dirty pages are written first, since they may still be compressed.
 fn extents_from(file: &OwnedFd, start: u64) -> io::Result<Vec<Extent>> {
     let mut map = ExtentMap {
         start,
