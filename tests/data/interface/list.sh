@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Lists what scripts may rely on in a twillfs binary: its commands, flags, mount options, JSON
-# fields and metrics. tests/mount/interface.rs requires every line that a release printed.
+# fields and metrics. tests/mount/cli/released_interface.rs requires every line that the latest
+# release printed.
 #
-# Run it as root in an empty directory, and keep the output for each release:
+# Run it as root in an empty directory, and keep the output at each release:
 #
 #   list.sh TWILLFS_BINARY >VERSION.txt
 set -euo pipefail
@@ -13,7 +14,7 @@ if (($# != 1)); then
 fi
 export LC_ALL=C COLUMNS=1000
 mkdir -p interface/{bin,mnt}
-for name in twillfs mount.twillfs mount.fuse.twillfs umount.fuse.twillfs; do
+for name in twillfs mount.twillfs mount.fuse.twillfs umount.fuse{,blk}.twillfs; do
     ln -s "$(realpath -e "$1")" "interface/bin/$name"
 done
 cd interface
@@ -45,10 +46,9 @@ commands() {
     done < <(sed -n '/^Commands:/,/^$/{/^  /p}' <<<"$help")
 }
 
-# What the help does not show.
-hidden() {
+# The flags that mount(8) and umount(8) pass to their helpers, which the help does not show.
+helper_flags() {
     local flag words
-    commands twillfs umount
     for flag in mount.twillfs\ {-n,-v,-ttwillfs} umount.fuse.twillfs\ {-n,-v,-ttwillfs,-r,-f}; do
         read -ra words <<<"$flag"
         if "${words[@]}" -h &>/dev/null; then echo "flag $flag"; fi
@@ -63,6 +63,7 @@ mount_options() {
         {commit,io_timeout}={5,0.5} spare_after={0,600} on_event=/bin/true {x,X}-any=thing \
         defaults {,no}auto nofail _netdev {,no}user user=name users owner group comment=text \
         {,no}{atime,relatime,strictatime,diratime,lazytime,iversion,mand} silent loud acl \
+        {,no}{syncfs,symfollow} allow_{suid,dev} defragment={auto,never} \
         user_xattr default_permissions no_such_option; do
         if [[ $(twillfs mount -f -o "$option" absent mnt 2>&1) == "$plain" ]]; then
             echo "mount option $option"
@@ -115,6 +116,12 @@ status() {
     seq 100000 >mnt/file
     twillfs scrub mnt --wait >&2
     look scrubbed mnt
+    # A latency is null or not by chance, since the pool may or may not be idle.
+    twillfs iostat mnt --interval 0.1 --count 2 --json | fields iostat | grep -v latency_seconds
+    twillfs snapshot create mnt --name first >&2
+    mv mnt/file mnt/renamed
+    twillfs snapshot list mnt --json | fields "snapshot list"
+    twillfs snapshot diff mnt --from first --json | fields "snapshot diff"
     control limit 1
     control pause
     twillfs convert mnt --code short >&2
@@ -144,7 +151,7 @@ status() {
 {
     commands twillfs
     for helper in bin/*mount*; do commands "${helper#bin/}"; done
-    hidden
+    helper_flags
     mount_options
     status
     for code in code56 short pcode rdp xcode evenodd; do

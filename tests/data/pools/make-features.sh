@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Makes a folder of archives for tests/mount/stored: pools that use the features of release 0.2.0,
+# Makes a folder of archives for tests/mount/old_pools: pools that use the features of release 0.2.0,
 # or that it left with work unfinished. Run it as root.
 #
 #   features-clean   Three parities on d0 to d6, and the metadata backend d7, so some backends have

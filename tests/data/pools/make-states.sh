@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Makes a folder of archives for tests/mount/stored: a small pool of each code in each state that a
+# Makes a folder of archives for tests/mount/old_pools: a small pool of each code in each state that a
 # release can leave it in. Run it as root for each release, and keep the older folders.
 #
 #   clean      Unmounted.

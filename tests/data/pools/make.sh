@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Makes an archive of small pools, one for each code, for tests/mount/stored.rs. Run it as root
+# Makes an archive of small pools, one for each code, for tests/mount/old_pools. Run it as root
 # when the format changes, and keep the older archives: every later version must open them all.
 #
 # Each pool holds sealed segments and checkpointed rows from a clean unmount, then an unsealed

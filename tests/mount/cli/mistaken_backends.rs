@@ -1,4 +1,4 @@
-//! New backends that are not where their owner thinks, or that would give the pool's files away.
+//! New backends that are not where the administrator thinks, or that would expose the pool's files.
 
 use crate::harness::*;
 

@@ -60,14 +60,14 @@ fn one_disk_cannot_be_given_twice_by_a_bind_mount() {
 }
 
 #[test]
-fn create_takes_back_the_directories_it_made_if_one_cannot_be_written() {
+fn create_removes_the_directories_it_made_if_one_cannot_be_written() {
     let pool = Pool::blank(3);
     pool.shell("mkdir d2; mount -t tmpfs -o ro tmpfs d2").succeeds();
     is_refused(&pool, "create d0 d1/a/b d1/a/c d2/new", &["d2/new", "Read-only"]);
 }
 
 #[test]
-fn a_width_that_the_code_cannot_have_is_refused_with_those_it_can() {
+fn an_impossible_width_is_refused_with_a_list_of_the_possible_widths() {
     let pool = Pool::blank(6);
     is_refused(&pool, "create --code short --width 6 d{0..5}", &["6", "5, 7, 11"]);
     is_refused(&pool, "create --code rdp --width 5 d{0..5}", &["5", "4, 6, 8"]);

@@ -153,7 +153,7 @@ fn the_user_has_no_permission() {
 }
 
 #[test]
-fn there_is_no_fuse_device_or_it_is_out_of_bounds() {
+fn the_fuse_device_is_missing_or_forbidden() {
     let pool = Pool::create(3, "");
     make_jail(&pool);
     pool.shell("chroot . /twillfs mount -f d0 d1 d2 mnt")

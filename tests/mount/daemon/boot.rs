@@ -59,7 +59,7 @@ fn status_with_no_argument_shows_each_mounted_pool_once() {
     let (process, namespace) = start_mount_namespace(&pool);
     let inside = |script: &str| pool.shell(&format!("nsenter --mount={namespace} {script}"));
     let shown = inside("twillfs status").succeeds().stdout;
-    let mounts: Vec<_> = shown.lines().filter_map(|it| it.strip_prefix("mount     ")).collect();
+    let mounts: Vec<_> = shown.lines().filter_map(|line| line.strip_prefix("mount     ")).collect();
     assert_eq!(mounts, ["mnt", "second"].map(|name| pool.path(name).display().to_string()));
 
     pool.unplug(0);

@@ -60,7 +60,7 @@ fn root_in_a_container_sees_the_status_and_can_change_nothing() {
 
 #[test]
 fn whoever_may_enter_the_mount_gets_the_status_without_the_names_of_files() {
-    // So many backends make a status that takes several requests to read.
+    // This many backends make a status that takes several requests to read.
     let pool = Pool::create(12, "");
     share_program(&pool);
     let as_nobody = |arguments: &str| pool.shell(&format!("{AS_NOBODY} ./twillfs {arguments}"));
@@ -69,7 +69,7 @@ fn whoever_may_enter_the_mount_gets_the_status_without_the_names_of_files() {
     write_file(&pool.at("secret-plan"), 1, MIB);
     pool.unmount();
     for column in (0..12).flat_map(|index| pool.columns(index)) {
-        spoil(&column, 0, column.metadata().unwrap().len());
+        corrupt_bytes(&column, 0, column.metadata().unwrap().len());
     }
     pool.mount_with("allow_other");
     pool.twillfs("scrub mnt --wait").exits(4).says("secret-plan");
@@ -84,7 +84,7 @@ fn whoever_may_enter_the_mount_gets_the_status_without_the_names_of_files() {
 }
 
 #[test]
-fn a_directory_that_another_user_has_made_is_not_believed() {
+fn a_socket_directory_that_another_user_has_made_is_not_trusted() {
     let (pool, other) = (Pool::mounted(3, ""), Pool::mounted(3, ""));
     let genuine = socket_of(&pool);
     let name = genuine.parent().unwrap().file_name().unwrap().to_str().unwrap();

@@ -133,7 +133,7 @@ fn force_frees(pool: &Pool, force: &str) {
 }
 
 #[test]
-fn a_forced_unmount_frees_those_who_wait_for_a_stopped_daemon() {
+fn a_forced_unmount_frees_programs_that_wait_for_a_stopped_daemon() {
     for (options, force) in [
         ("commit=300,nosyncfs", "./umount.fuse.twillfs mnt -f"),
         ("commit=300", "./umount.fuseblk.twillfs mnt -f"),

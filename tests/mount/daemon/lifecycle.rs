@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use crate::harness::*;
 
 #[test]
-fn a_background_daemon_holds_on_to_nothing_of_its_caller() {
+fn a_background_daemon_keeps_no_resource_of_its_caller() {
     let pool = Pool::create(3, "");
     // The pipe ends only when no process has it open.
     pool.shell("ulimit -Sn 256; twillfs mount d0 d1 d2 mnt 2>&1 | cat").succeeds();

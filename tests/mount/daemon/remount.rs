@@ -53,7 +53,9 @@ fn a_pool_that_is_remounted_read_only_is_durable_and_untouched_until_it_is_remou
     assert_eq!(&bytes, b"unsynced");
     drop(reader);
     pool.unmount_and_check(&[]);
-    pool.verify_without_any(1, &[0, 1, 2], || [&files, &later].iter().for_each(|it| it.verify()));
+    pool.verify_without_any(1, &[0, 1, 2], || {
+        [&files, &later].iter().for_each(|files| files.verify())
+    });
 }
 
 #[test]

@@ -15,19 +15,20 @@ fn closed_pool() -> (Pool, Files) {
     (pool, files)
 }
 
-/// Spoils a block of the fourth file and the blocks beside it in the other columns.
+/// Corrupts a block of the fourth file and the blocks beside it in the other columns.
 fn damage_beyond_repair(pool: &Pool, files: &Files) {
-    let (_, column) = pool.rot(4, files, 3, 3 * MIB / 2);
+    let (_, column) = pool.corrupt(4, files, 3, 3 * MIB / 2);
     let (_, seed, _) = files.iter().nth(3).unwrap();
-    let spoiled: Vec<_> = content(seed, 3 * MIB / 2, 16).iter().map(|byte| !byte).collect();
-    let offset = fs::read(&column).unwrap().windows(16).position(|it| it == spoiled).unwrap();
+    let corrupted: Vec<_> = content(seed, 3 * MIB / 2, 16).iter().map(|byte| !byte).collect();
+    let offset =
+        fs::read(&column).unwrap().windows(16).position(|bytes| bytes == corrupted).unwrap();
     // A column file is named after its segment, a hyphen, and a serial number.
     let segment = |path: &Path| {
-        path.file_name().unwrap().as_bytes().split(|&it| it == b'-').next().unwrap().to_vec()
+        path.file_name().unwrap().as_bytes().split(|&byte| byte == b'-').next().unwrap().to_vec()
     };
     let siblings = (0..4).flat_map(|index| pool.columns(index));
-    for sibling in siblings.filter(|it| segment(it) == segment(&column) && *it != column) {
-        spoil(&sibling, offset as u64, 16);
+    for sibling in siblings.filter(|other| segment(other) == segment(&column) && *other != column) {
+        corrupt_bytes(&sibling, offset as u64, 16);
     }
 }
 
@@ -37,17 +38,17 @@ fn verify_all_but_the_fourth(files: &Files) {
 }
 
 #[test]
-fn scrub_repairs_data_parity_sums_catalog_and_labels_and_counts_by_backend() {
+fn scrub_repairs_data_parity_checksums_catalog_and_labels_and_counts_by_backend() {
     let (pool, files) = closed_pool();
     let columns = pool.columns(1);
     for column in &columns[1..] {
-        spoil(column, 0, column.metadata().unwrap().len());
+        corrupt_bytes(column, 0, column.metadata().unwrap().len());
     }
     fs::remove_file(&columns[0]).unwrap();
     pool.mount();
     pool.finish_jobs();
     pool.sync();
-    spoil(&pool.backend(2).join("label.0"), 40, 1);
+    corrupt_bytes(&pool.backend(2).join("label.0"), 40, 1);
     pool.shell("find d3/catalog -type f -name 'pages*' | grep . | xargs shred -n 1 --exact")
         .succeeds();
     pool.twillfs("scrub mnt --wait").succeeds();
@@ -64,7 +65,7 @@ fn scrub_repairs_data_parity_sums_catalog_and_labels_and_counts_by_backend() {
 #[test]
 fn an_ordinary_read_repairs() {
     let (pool, files) = closed_pool();
-    let (backend, _) = pool.rot(4, &files, 2, MIB);
+    let (backend, _) = pool.corrupt(4, &files, 2, MIB);
     pool.twillfs("check d0 d1 d2 d3").exits(3);
     pool.mount();
     files.verify();
@@ -136,12 +137,12 @@ fn damage_to_shared_bytes_names_each_file_that_has_them() {
 #[test]
 fn files_that_a_returning_backend_makes_whole_are_no_longer_named() {
     let (pool, files) = closed_pool();
-    let (rotten, _) = pool.rot(4, &files, 3, 3 * MIB / 2);
-    let away = (rotten + 1) % 4;
-    pool.unplug(away);
+    let (corrupt_backend, _) = pool.corrupt(4, &files, 3, 3 * MIB / 2);
+    let missing = (corrupt_backend + 1) % 4;
+    pool.unplug(missing);
     pool.mount();
     pool.twillfs("scrub mnt --wait").exits(4).says("/files/file-3");
-    pool.replug(away);
+    pool.replug(missing);
     pool.wait_until_healthy();
     files.verify();
     pool.unmount();
@@ -151,7 +152,7 @@ fn files_that_a_returning_backend_makes_whole_are_no_longer_named() {
 #[test]
 fn a_pool_that_was_never_scrubbed_does_so_by_itself_once_it_is_thirty_days_old() {
     let (pool, files) = closed_pool();
-    pool.rot(4, &files, 2, MIB);
+    pool.corrupt(4, &files, 2, MIB);
     pool.mount_with_clock(29 * 24);
     pool.twillfs("status mnt").succeeds().says("scrubbed  never; a scrub is due in");
     let status = pool.status();
@@ -164,7 +165,7 @@ fn a_pool_that_was_never_scrubbed_does_so_by_itself_once_it_is_thirty_days_old()
 }
 
 #[test]
-fn the_interval_can_be_set_mounted_or_not() {
+fn the_scrub_interval_can_be_set_mounted_or_not() {
     let pool = Pool::create(3, "");
     let interval = || pool.status().json["scrub_every_days"].as_u64();
     pool.twillfs("scrub d0 --every 7").succeeds().says("every 7 days");
@@ -182,7 +183,7 @@ fn the_interval_can_be_set_mounted_or_not() {
 }
 
 #[test]
-fn rotten_and_missing_columns_are_read_around() {
+fn corrupt_and_missing_columns_are_reconstructed_from_parity() {
     let pool = Pool::mounted(5, "");
     let files = Files::assorted(&pool.at("files"), 1);
     pool.unmount();

@@ -122,7 +122,7 @@ fn power_cuts_lose_nothing_acknowledged() {
 }
 
 #[test]
-fn power_cuts_with_three_backends_lost_spare_the_files_and_their_snapshots() {
+fn power_cuts_with_three_backends_lost_keep_the_files_and_their_snapshots() {
     let digest = |pool: &Pool, directory: &str| {
         let sums = format!("cd {directory}; find . -type f -print0 | sort -z | xargs -0r cksum");
         pool.shell(&sums).succeeds().stdout.clone()

@@ -17,7 +17,7 @@ fn every_damaged_file_is_listed_by_a_mount_by_check_and_by_extract() {
     pool.twillfs("snapshot create mnt --name kept").succeeds();
     pool.unmount();
     for column in (0..3).flat_map(|index| pool.columns(index)) {
-        spoil(&column, 0, column.metadata().unwrap().len());
+        corrupt_bytes(&column, 0, column.metadata().unwrap().len());
     }
     let expected: Vec<_> = names
         .iter()

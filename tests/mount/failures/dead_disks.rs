@@ -1,4 +1,4 @@
-//! Disks that die or rot under a filesystem that stays mounted, and goes on answering from memory.
+//! Disks that die or corrupt data under a filesystem that stays mounted, and keeps answering from memory.
 
 use std::fs;
 use std::time::Duration;
@@ -21,8 +21,10 @@ fn loop_device(pool: &Pool, index: usize) -> String {
     pool.shell(&format!("findmnt -no source disks/d{index}")).succeeds().stdout.trim().to_owned()
 }
 
-fn expect_counted_out(pool: &Pool, index: usize) {
-    wait_at_most(NOTICE_LIMIT, "the dead disk is counted out", || pool.status().survives == 0);
+fn expect_marked_failing(pool: &Pool, index: usize) {
+    wait_at_most(NOTICE_LIMIT, "the dead disk no longer counts as redundancy", || {
+        pool.status().survives == 0
+    });
     let status = pool.status();
     assert_eq!((&*status.state, &*status.backend(index).state), ("degraded", "failing"));
 }
@@ -46,10 +48,10 @@ fn mount_disk_and_rejoin(pool: &Pool, index: usize) {
 }
 
 #[test]
-fn a_filesystem_that_shuts_down_while_idle_is_counted_out_released_and_taken_back() {
+fn a_filesystem_that_shuts_down_while_idle_is_marked_failing_released_and_rejoins() {
     let (pool, files) = idle_pool();
     shut_down(&pool, 1);
-    expect_counted_out(&pool, 1);
+    expect_marked_failing(&pool, 1);
     pool.twillfs("status mnt").exits(3).says("the next failure loses data");
     let meanwhile = Files::write(&pool.at("meanwhile"), 2, [MIB]);
 
@@ -59,22 +61,22 @@ fn a_filesystem_that_shuts_down_while_idle_is_counted_out_released_and_taken_bac
 }
 
 #[test]
-fn a_device_that_goes_away_while_idle_is_counted_out() {
+fn a_device_that_disappears_while_idle_is_marked_failing() {
     let (pool, files) = idle_pool();
     let device = loop_device(&pool, 1);
     pool.shell(&format!("truncate -s 0 disks/d1.img; losetup --set-capacity {device}")).succeeds();
-    expect_counted_out(&pool, 1);
+    expect_marked_failing(&pool, 1);
     files.verify();
 }
 
 #[test]
-fn a_disk_that_fails_every_request_unknown_to_the_kernel_is_counted_out_once_it_is_read() {
+fn a_disk_that_fails_every_request_unknown_to_the_kernel_is_marked_failing_once_it_is_read() {
     let (pool, files) = idle_pool();
     // The device keeps a size, and all of the backend's blocks lie beyond it.
     let device = loop_device(&pool, 1);
     pool.shell(&format!("truncate -s 4K disks/d1.img; losetup --set-capacity {device}")).succeeds();
     files.verify();
-    expect_counted_out(&pool, 1);
+    expect_marked_failing(&pool, 1);
 }
 
 #[test]
@@ -110,7 +112,7 @@ fn watching_an_idle_disk_sends_it_no_read() {
 }
 
 #[test]
-fn check_and_scrub_find_rot_in_a_catalog_that_the_kernel_has_cached() {
+fn check_and_scrub_find_corruption_in_a_catalog_that_the_kernel_has_cached() {
     let (pool, files) = idle_pool();
     pool.unmount();
     // Each extent of the file is overwritten in the image, below the filesystem and its cache.

@@ -10,7 +10,7 @@ fn wait_until_writable(pool: &Pool, path: &str) {
 }
 
 #[test]
-fn it_writes_once_they_arrive_and_shows_the_newer_tree_that_they_bring() {
+fn the_pool_becomes_writable_when_late_disks_arrive_and_shows_their_newer_tree() {
     let pool = Pool::mounted(5, "");
     let files = Files::assorted(&pool.at("files"), 1);
     pool.shell("cd mnt; echo old | tee held closed gone; sync held").succeeds();
@@ -69,10 +69,10 @@ fn disks_may_arrive_one_by_one_under_a_reader_and_at_other_paths() {
 }
 
 #[test]
-fn it_stays_as_it_is_if_those_that_arrive_have_diverged() {
+fn the_pool_stays_read_only_if_the_late_disks_have_diverged() {
     let pool = Pool::create(4, "--parity 2");
-    for (away, name) in [([0, 1], "right"), ([2, 3], "left")] {
-        pool.without(&away, || {
+    for (missing, name) in [([0, 1], "right"), ([2, 3], "left")] {
+        pool.without(&missing, || {
             pool.mount_with("degraded");
             fs::write(pool.at(name), name).unwrap();
             pool.unmount();
@@ -86,7 +86,7 @@ fn it_stays_as_it_is_if_those_that_arrive_have_diverged() {
 }
 
 #[test]
-fn it_writes_once_read_only_disks_can_be_written_unless_it_was_told_not_to() {
+fn the_pool_becomes_writable_with_its_disks_unless_it_was_mounted_read_only() {
     let pool = Pool::create_on(&[Disk::Tmpfs(64 * MIB); 3], "");
     for options in ["ro", "rw"] {
         pool.shell("for disk in disks/d?; do mount -o remount,ro $disk; done").succeeds();

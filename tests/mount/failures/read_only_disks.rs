@@ -32,7 +32,7 @@ fn a_read_only_disk_serves_reads_and_rejoins_once_it_can_be_written() {
 }
 
 #[test]
-fn a_disk_that_stops_writing_after_an_error_goes_on_being_read() {
+fn a_disk_that_stops_writing_after_an_error_is_still_read() {
     let pool = Pool::create_on(&[Disk::Ext4(64 * MIB); 3], "");
     pool.shell("mount -o remount,errors=remount-ro disks/d0").succeeds();
     pool.mount();

@@ -25,28 +25,28 @@ fn restore(pool: &Pool, indexes: &[usize]) {
     }
 }
 
-/// Requires that the unmounted pool outlives the loss of any `survives` of its other backends.
-fn outlives_others(pool: &Pool, survives: usize, files: &[Files]) {
+/// Requires that the unmounted pool survives the loss of any `survives` of its other backends.
+fn survives_losing_others(pool: &Pool, survives: usize, files: &[Files]) {
     assert_eq!(pool.status().survives, survives as i64);
     pool.verify_without_any(survives, &[1, 2, 3], || files.iter().for_each(Files::verify));
 }
 
 #[test]
-fn an_older_copy_is_counted_out_until_it_has_been_mended_unaided() {
+fn an_older_copy_adds_no_redundancy_until_it_has_been_repaired_automatically() {
     let (pool, files) = backed_up(5, "");
     restore(&pool, &[0]);
     pool.twillfs(&format!("status {}", pool.dirs())).exits(3).says("d0 is an older copy");
-    outlives_others(&pool, 1, &files);
+    survives_losing_others(&pool, 1, &files);
 
     pool.mount();
     pool.twillfs("wait mnt").succeeds();
     pool.twillfs("status mnt").succeeds();
     pool.unmount_and_check(&[]);
-    outlives_others(&pool, 2, &files);
+    survives_losing_others(&pool, 2, &files);
 }
 
 #[test]
-fn an_older_copy_that_turns_up_in_a_running_pool_is_mended() {
+fn an_older_copy_that_appears_in_a_running_pool_is_repaired() {
     let (pool, files) = backed_up(5, "");
     pool.mount();
     pool.twillfs("jobs mnt pause").succeeds();
@@ -57,18 +57,18 @@ fn an_older_copy_that_turns_up_in_a_running_pool_is_mended() {
     assert_eq!(pool.status().survives, 1);
     pool.finish_jobs();
     pool.unmount_and_check(&[]);
-    outlives_others(&pool, 2, &files);
+    survives_losing_others(&pool, 2, &files);
 }
 
 #[test]
-fn a_copy_that_is_written_over_a_running_backend_is_mended() {
+fn a_copy_that_is_written_over_a_running_backend_is_repaired() {
     let (pool, files) = backed_up(5, "");
     pool.mount();
     pool.shell("cp -a backup/d0/. d0").succeeds();
     wait_until("it has been scrubbed", || pool.status().json["last_scrub"].is_number());
     pool.wait_until_healthy();
     pool.unmount_and_check(&[]);
-    outlives_others(&pool, 2, &files);
+    survives_losing_others(&pool, 2, &files);
 }
 
 #[test]
@@ -111,10 +111,10 @@ fn an_older_copy_does_not_make_a_majority() {
 }
 
 #[test]
-fn a_running_pool_leaves_alone_the_older_copies_that_it_cannot_mend() {
-    for (backends, away, admitted) in [(2, &[0][..], &[][..]), (5, &[], &[0, 2])] {
+fn a_running_pool_does_not_touch_older_copies_that_it_cannot_repair() {
+    for (backends, missing, admitted) in [(2, &[0][..], &[][..]), (5, &[], &[0, 2])] {
         let (pool, _) = backed_up(backends, "");
-        away.iter().for_each(|index| pool.unplug(*index));
+        missing.iter().for_each(|index| pool.unplug(*index));
         pool.mount_with("degraded");
         pool.twillfs("jobs mnt pause").succeeds();
         for index in admitted {
@@ -131,15 +131,15 @@ fn a_running_pool_leaves_alone_the_older_copies_that_it_cannot_mend() {
 }
 
 #[test]
-fn columns_are_written_anew_if_the_data_can_be_read_however_many_are_lost() {
+fn columns_are_rebuilt_if_the_data_can_be_read_however_many_are_lost() {
     let pool = Pool::mounted(5, "");
     let files = Files::write(&pool.at("files"), 1, [100]);
     pool.unmount();
     // A lone block is its own parity. The longest column that holds it has the checksums too.
     let needle = content(files.iter().next().unwrap().1, 0, 100);
-    let mut holders: Vec<_> = (0..5).flat_map(|index| pool.columns(index)).collect();
-    holders.retain(|column| std::fs::read(column).unwrap().starts_with(&needle));
-    let kept = holders.iter().max_by_key(|column| column.metadata().unwrap().len()).unwrap();
+    let mut replicas: Vec<_> = (0..5).flat_map(|index| pool.columns(index)).collect();
+    replicas.retain(|column| std::fs::read(column).unwrap().starts_with(&needle));
+    let kept = replicas.iter().max_by_key(|column| column.metadata().unwrap().len()).unwrap();
     let columns = (0..5).flat_map(|index| pool.columns(index));
     columns
         .filter(|column| column != kept)
@@ -163,7 +163,7 @@ fn a_backend_from_a_backup_that_was_mounted_is_left_out_untouched() {
         pool.unmount();
     }
     untouched.verify(&pool.backend(0));
-    outlives_others(&pool, 1, &files);
+    survives_losing_others(&pool, 1, &files);
 
     pool.mount();
     pool.shell("rm -r d0; twillfs replace mnt --backend d0 --with d0 --wait").succeeds();
@@ -238,7 +238,7 @@ fn a_backup_that_was_changed_does_not_take_over_a_pool_that_was_not() {
 }
 
 #[test]
-fn more_older_copies_than_parity_covers_are_refused_and_can_be_gone_back_to() {
+fn more_older_copies_than_parity_covers_are_refused_but_the_pool_can_revert_to_them() {
     let (pool, [old, _]) = backed_up(5, "");
     restore(&pool, &[0, 1, 2, 3]);
     is_refused(&pool, 5, "earlier state");
@@ -258,7 +258,7 @@ fn naming_part_of_a_backup_does_not_join_it_to_the_pool() {
 }
 
 #[test]
-fn lost_and_cut_columns_are_counted_out_and_written_anew() {
+fn lost_and_truncated_columns_reduce_redundancy_and_are_rebuilt() {
     let (pool, files) = backed_up(5, "");
     pool.shell(
         "find d0/segments -type f -delete; find d4/segments -type f -exec truncate -s 4096 {} +",
@@ -269,7 +269,7 @@ fn lost_and_cut_columns_are_counted_out_and_written_anew() {
     pool.mount();
     pool.twillfs("wait mnt").succeeds();
     pool.unmount_and_check(&[]);
-    outlives_others(&pool, 2, &files);
+    survives_losing_others(&pool, 2, &files);
 }
 
 #[test]
@@ -284,7 +284,7 @@ fn files_that_are_deleted_from_an_idle_pool_are_noticed() {
     pool.twillfs("jobs mnt resume").succeeds();
     pool.wait_until_healthy();
     pool.unmount_and_check(&[]);
-    outlives_others(&pool, 2, &files);
+    survives_losing_others(&pool, 2, &files);
 }
 
 #[test]

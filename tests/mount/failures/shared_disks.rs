@@ -1,4 +1,4 @@
-//! Backends that share a disk, which `status`, columns and copies of the catalog all count once.
+//! Backends that share a disk, which `status`, columns and catalog replicas all count once.
 
 use serde_json::Value;
 
@@ -41,7 +41,7 @@ fn verify_without(pool: &Pool, lost: &[usize], files: &Files) {
 }
 
 #[test]
-fn a_pool_with_two_partitions_of_one_disk_outlives_that_disk() {
+fn a_pool_with_two_partitions_of_one_disk_survives_losing_that_disk() {
     let pool = Pool::blank(4);
     make_partitions(&pool, &[0, 1]);
     make_own_disks(&pool, 2..4);
@@ -59,7 +59,7 @@ fn a_pool_with_two_partitions_of_one_disk_outlives_that_disk() {
 }
 
 #[test]
-fn metadata_backends_on_one_disk_do_not_take_the_only_catalogs() {
+fn metadata_backends_on_one_disk_do_not_hold_all_catalog_replicas() {
     let pool = Pool::create_on(&[Disk::Tmpfs(64 * MIB); 4], "--parity 1");
     make_partitions(&pool, &[4, 5]);
     pool.mount();
@@ -87,7 +87,7 @@ fn a_replacement_on_a_disk_that_is_in_use_costs_space_and_no_redundancy() {
 }
 
 #[test]
-fn a_pool_on_two_disks_is_not_taken_for_one_on_a_single_disk_while_the_other_is_away() {
+fn a_pool_on_two_disks_is_not_mistaken_for_a_single_disk_pool_while_one_is_missing() {
     let pool = Pool::blank(3);
     make_own_disks(&pool, 2..3);
     pool.twillfs("create --parity 2 d0 d1 d2").succeeds().says("survives 1 failure.");

@@ -1,4 +1,4 @@
-//! A backend hangs or crawls: it is a FUSE filesystem whose server the test stops.
+//! A backend hangs or is slow: it is a FUSE filesystem whose server the test stops.
 
 use std::fs;
 use std::thread;
@@ -94,7 +94,7 @@ fn a_backend_that_is_frozen_from_the_start_does_not_hold_up_the_mount() {
 }
 
 #[test]
-fn reads_turn_to_parity_long_before_the_deadline() {
+fn reads_fall_back_to_parity_long_before_the_deadline() {
     let (pool, server, old) = pool_with_served_backend();
     pool.mount_with("io_timeout=120");
     server.signal(Signal::STOP);
@@ -124,7 +124,7 @@ fn a_daemon_that_is_stuck_on_a_frozen_backend_does_not_block_the_next_mount() {
 }
 
 #[test]
-fn a_frozen_backend_is_set_aside_and_taken_back() {
+fn a_frozen_backend_is_taken_offline_and_rejoins() {
     let (pool, server, old) = pool_with_served_backend();
     pool.mount_with("io_timeout=2");
     server.signal(Signal::STOP);
@@ -165,7 +165,7 @@ fn a_backend_freezes_and_thaws_under_load() {
 }
 
 #[test]
-fn a_crawling_backend_holds_up_nothing_for_long() {
+fn a_very_slow_backend_delays_nothing_for_long() {
     let (pool, server, old) = pool_with_served_backend();
     let mut new = Vec::new();
     pool.mount_with("io_timeout=2");
@@ -191,7 +191,7 @@ fn a_crawling_backend_holds_up_nothing_for_long() {
 }
 
 #[test]
-fn a_backend_that_keeps_the_others_waiting_is_named_and_takes_no_more_data() {
+fn a_backend_that_keeps_the_others_waiting_is_reported_as_slow_and_gets_no_more_data() {
     let (pool, server, old) = pool_with_served_backend();
     pool.mount();
     let mut seeds = 2..;
@@ -237,7 +237,7 @@ fn a_daemon_that_was_stopped_does_not_blame_its_disks() {
     });
     let status = pool.status();
     assert!(
-        status.backends.iter().all(|it| it.io_errors == 0 && it.state == "online"),
+        status.backends.iter().all(|backend| backend.io_errors == 0 && backend.state == "online"),
         "{status:?}"
     );
 }

@@ -11,8 +11,8 @@ fn halves_that_were_both_written_are_never_merged() {
     pool.mount();
     let shared = Files::assorted(&pool.at("shared"), 1);
     pool.unmount();
-    for (away, name) in [([2, 3], "left"), ([0, 1], "right")] {
-        pool.without(&away, || {
+    for (missing, name) in [([2, 3], "left"), ([0, 1], "right")] {
+        pool.without(&missing, || {
             pool.mount();
             pool.shell("touch mnt/new").exits(1).says("Read-only file system");
             pool.unmount();

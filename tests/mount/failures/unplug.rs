@@ -7,8 +7,8 @@ use crate::harness::*;
 
 const NOTICE_LIMIT: Duration = Duration::from_secs(2);
 
-/// Takes two backends from a mounted pool by `unplug`, and goes on using it.
-fn goes_on_when_unplugged(disk: Disk, unplug: impl Fn(&Pool, usize)) -> Pool {
+/// Takes two backends from a mounted pool by `unplug`, and keeps using the pool.
+fn keeps_working_when_unplugged(disk: Disk, unplug: impl Fn(&Pool, usize)) -> Pool {
     let pool = Pool::create_on(&[disk; 5], "");
     pool.mount();
     let mut files = vec![Files::assorted(&pool.at("before"), 0)];
@@ -33,13 +33,13 @@ fn goes_on_when_unplugged(disk: Disk, unplug: impl Fn(&Pool, usize)) -> Pool {
 
 #[test]
 fn moving_a_backend_away_is_noticed() {
-    let pool = goes_on_when_unplugged(Disk::Plain, Pool::unplug);
+    let pool = keeps_working_when_unplugged(Disk::Plain, Pool::unplug);
     assert!(!pool.backend(3).exists() && !pool.backend(0).exists());
 }
 
 #[test]
 fn deleting_a_backend_is_noticed() {
-    let pool = goes_on_when_unplugged(Disk::Plain, |pool, index| {
+    let pool = keeps_working_when_unplugged(Disk::Plain, |pool, index| {
         fs::remove_dir_all(pool.backend(index)).unwrap();
     });
     assert!(!pool.backend(3).exists() && !pool.backend(0).exists());
@@ -47,7 +47,7 @@ fn deleting_a_backend_is_noticed() {
 
 #[test]
 fn emptying_a_backend_is_noticed_and_it_stays_empty() {
-    let pool = goes_on_when_unplugged(Disk::Plain, |pool, index| {
+    let pool = keeps_working_when_unplugged(Disk::Plain, |pool, index| {
         pool.shell(&format!("rm -rf d{index}/*")).succeeds();
     });
     assert!(is_empty(&pool.backend(3)) && is_empty(&pool.backend(0)));
@@ -55,7 +55,7 @@ fn emptying_a_backend_is_noticed_and_it_stays_empty() {
 
 #[test]
 fn unmounting_a_backend_is_noticed_and_its_mount_point_stays_empty() {
-    let pool = goes_on_when_unplugged(Disk::Tmpfs(256 * MIB), Pool::unplug);
+    let pool = keeps_working_when_unplugged(Disk::Tmpfs(256 * MIB), Pool::unplug);
     assert!(is_empty(&pool.backend(3)) && is_empty(&pool.backend(0)));
 }
 

@@ -44,7 +44,7 @@ fn is_named_and_left_untouched(make_d9: &str, what: &str) {
     let new = Files::assorted(&pool.at("new"), 2);
     pool.unmount();
 
-    // Not named, it is only met at the last path of a member.
+    // The directory is not named, so the pool finds it only at a backend's last path.
     pool.set_members(1..5);
     pool.mount();
     assert_eq!(pool.status().backend(0).state, "missing");

@@ -5,7 +5,7 @@ use std::fs;
 use super::Pool;
 
 impl Pool {
-    /// Mounts with the clock so many hours ahead. It needs libfaketime.
+    /// Mounts with the clock `hours` ahead. It needs libfaketime.
     #[track_caller]
     pub(crate) fn mount_with_clock(&self, hours: i64) {
         self.set_clock(hours);
@@ -19,7 +19,7 @@ impl Pool {
         self.mount_in(&environment, "");
     }
 
-    /// Puts the daemon's clock so many hours ahead of the real one.
+    /// Puts the daemon's clock `hours` ahead of the real one.
     pub(crate) fn set_clock(&self, hours: i64) {
         fs::write(self.path("clock.new"), format!("{hours:+}h")).unwrap();
         fs::rename(self.path("clock.new"), self.path("clock")).unwrap();

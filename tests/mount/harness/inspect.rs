@@ -92,13 +92,17 @@ impl Pool {
     }
 
     pub(crate) fn column_bytes(&self, index: usize) -> u64 {
-        self.columns(index).iter().filter_map(|path| path.metadata().ok()).map(|it| it.len()).sum()
+        self.columns(index)
+            .iter()
+            .filter_map(|path| path.metadata().ok())
+            .map(|metadata| metadata.len())
+            .sum()
     }
 
-    /// Spoils the block of a column file that holds the byte of `files[file]` at `offset`, and
+    /// Corrupts the block of a column file that holds the byte of `files[file]` at `offset`, and
     /// returns the backend and the column file. The pool must be closed or synced.
     #[track_caller]
-    pub(crate) fn rot(
+    pub(crate) fn corrupt(
         &self,
         backends: usize,
         files: &Files,
@@ -109,8 +113,10 @@ impl Pool {
         let needle = content(seed, offset, 16);
         for index in 0..backends {
             for path in self.columns(index) {
-                if let Some(at) = fs::read(&path).unwrap().windows(16).position(|it| it == needle) {
-                    spoil(&path, at as u64, 16);
+                if let Some(at) =
+                    fs::read(&path).unwrap().windows(16).position(|bytes| bytes == needle)
+                {
+                    corrupt_bytes(&path, at as u64, 16);
                     return (index, path);
                 }
             }
@@ -120,7 +126,7 @@ impl Pool {
 }
 
 /// Inverts `len` bytes of a file.
-pub(crate) fn spoil(path: &Path, offset: u64, len: u64) {
+pub(crate) fn corrupt_bytes(path: &Path, offset: u64, len: u64) {
     let file = File::options().read(true).write(true).open(path).unwrap();
     let mut bytes = vec![0; len as usize];
     file.read_exact_at(&mut bytes, offset).unwrap();

@@ -1,4 +1,4 @@
-//! What the mount tests stand on.
+//! The helpers that all mount tests use.
 //!
 //! Each test owns a [`Scratch`] directory, usually by way of a [`Pool`]. Commands run inside it,
 //! where the backends are `d0`, `d1`, ... and the mount point is `mnt`:
@@ -36,8 +36,8 @@ use std::time::{Duration, Instant};
 pub(crate) use content::{Files, content, verify_file, write_file};
 pub(crate) use events::{install_recorder, wait_for_event};
 pub(crate) use fixtures::archive;
-pub(crate) use inspect::{Filling, assert_near, spoil};
-pub(crate) use namespace::start_mount_namespace;
+pub(crate) use inspect::{Filling, assert_near, corrupt_bytes};
+pub(crate) use namespace::{DROP_COPIED_MOUNTS, start_mount_namespace};
 pub(crate) use pool::{Disk, Pool, losses};
 pub(crate) use power::{restart, shut_down};
 pub(crate) use process::{Outcome, Process};

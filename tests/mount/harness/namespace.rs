@@ -4,6 +4,12 @@ use std::fs;
 
 use super::{Pool, Process, wait_until};
 
+/// The first command of any script in a new mount namespace. The namespace starts with private copies
+/// of the other tests' mounts, which would make their `unmount` fail. Any of the copies may vanish by
+/// itself meanwhile.
+pub(crate) const DROP_COPIED_MOUNTS: &str = r"findmnt -ln -o TARGET | grep /twillfs-test- | tac |
+    xargs -r -d '\n' umount --lazy --no-canonicalize --internal-only || true";
+
 /// Starts a process in a mount namespace of its own, and returns the namespace's file. Of the tests'
 /// mounts it keeps only this pool's, since the copies would keep other daemons from ending.
 pub(crate) fn start_mount_namespace(pool: &Pool) -> (Process, String) {

@@ -22,7 +22,7 @@ pub(crate) enum Disk {
     Ext4(u64),
 }
 
-/// Every way to lose `count` of so many backends.
+/// Every way to lose `count` out of `backends`.
 pub(crate) fn losses(backends: usize, count: usize) -> Vec<Vec<usize>> {
     if count == 0 {
         return vec![Vec::new()];

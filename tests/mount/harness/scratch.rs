@@ -78,7 +78,7 @@ impl Scratch {
         // Setting `PATH` on the command itself would have it fork this process, with all the file
         // contents that the tests hold.
         let mut bash = Command::new("env");
-        // Tests that a script has started in the background would pass on its deafness to Ctrl-C.
+        // Tests that a script has started in the background would otherwise pass on its ignoring of SIGINT.
         bash.arg("--default-signal=INT")
             .arg(search_path)
             // Pools here fail on purpose, which this machine's root must not be mailed about.
@@ -146,7 +146,7 @@ impl Contents {
         }
     }
 
-    /// Those under the root, oldest first.
+    /// The mount points under the root, oldest first.
     fn mount_points(&self) -> Vec<PathBuf> {
         let table = fs::read("/proc/self/mounts").unwrap();
         table

@@ -72,11 +72,11 @@ impl Status {
         found.unwrap_or_else(|| panic!("no backend {name} in {:#}", self.json))
     }
 
-    /// The numbers of the backends that hold the catalog.
+    /// The numbers of the backends that hold a catalog replica.
     pub(crate) fn replicas(&self) -> Vec<usize> {
-        let holders = self.backends.iter().filter(|backend| backend.has_catalog);
+        let replicas = self.backends.iter().filter(|backend| backend.has_catalog);
         let number = |path: &Path| path.file_name()?.to_str()?.strip_prefix('d')?.parse().ok();
-        holders.map(|backend| number(&backend.path).unwrap()).collect()
+        replicas.map(|backend| number(&backend.path).unwrap()).collect()
     }
 
     /// Column data read from all backends since the mount.

@@ -1,4 +1,4 @@
-//! Writers that keep a record, against which a pool can be judged after a crash.
+//! Writers that keep a record, against which a pool can be verified after a crash.
 //!
 //! Each writer changes the files of its own directory one operation at a time. After a crash the
 //! directory must be just as it was at some moment since the writer's last successful `fsync`.
@@ -170,7 +170,7 @@ impl Writer {
     }
 }
 
-/// How running writers are getting on.
+/// The progress of running writers.
 #[derive(Default)]
 pub(crate) struct Progress {
     syncs: AtomicU64,
@@ -252,7 +252,7 @@ impl Workload {
         }
     }
 
-    /// Checks the same, and lets the writers go on from that state.
+    /// Checks the same, and lets the writers continue from that state.
     #[track_caller]
     pub(crate) fn resume(&mut self, pool: &Pool) {
         pool.sync();
@@ -266,7 +266,7 @@ impl Workload {
 }
 
 #[test]
-fn the_judge_accepts_only_states_since_the_last_sync() {
+fn the_verifier_accepts_only_states_since_the_last_sync() {
     let written = content(7, 0, 100);
     let holding = |file, bytes: &[u8]| State::from([(file, bytes.to_vec())]);
     let writer = Writer {

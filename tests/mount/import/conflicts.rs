@@ -1,4 +1,4 @@
-//! One name, and more than one file.
+//! Several files that want the same name.
 
 use super::*;
 

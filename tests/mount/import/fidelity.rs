@@ -1,4 +1,4 @@
-//! Everything about a file arrives.
+//! An import preserves every kind of file and attribute.
 
 use super::*;
 
@@ -82,7 +82,7 @@ fn a_path_may_be_longer_than_the_kernel_takes() {
 }
 
 #[test]
-fn a_file_longer_than_a_turn_and_one_that_is_nearly_all_hole_arrive() {
+fn a_file_longer_than_a_chunk_and_a_very_sparse_file_are_copied() {
     let pool = pool_and_sources();
     write_file(&pool.path("a/long"), 1, 70 * MIB + 3);
     pool.shell(

@@ -4,7 +4,7 @@ use super::*;
 
 const MOVE: &str = "import disks/d? --to mnt --move";
 
-/// A pool on four disks of 64 MiB, on which there are so many files of 2 MiB.
+/// A pool on four disks of 64 MiB, each of which also holds its count of 2 MiB files.
 fn pool_beside(counts: [u64; 4]) -> Pool {
     let pool = shared_disks(&[Disk::Tmpfs(64 * MIB); 4]);
     create_and_mount(&pool);
@@ -65,7 +65,7 @@ fn asked_for(refusal: &str) -> Vec<(usize, u64)> {
 }
 
 #[test]
-fn a_file_that_fits_only_in_the_end_is_foreseen_and_the_advice_is_enough() {
+fn the_forecast_notices_a_file_that_fits_only_in_the_end_and_its_advice_suffices() {
     let pool = pool_beside([0; 4]);
     write_file(&pool.home(0).join("from-0/large"), 1, 40 * MIB);
     pool.shell(
@@ -89,7 +89,7 @@ fn a_file_that_fits_only_in_the_end_is_foreseen_and_the_advice_is_enough() {
 }
 
 #[test]
-fn the_most_that_is_said_to_fit_does_and_leaves_little() {
+fn the_largest_import_that_the_forecast_accepts_fits_and_leaves_little_space() {
     let pool = pool_beside([23, 23, 23, 23]);
     pool.twillfs(&format!("{MOVE} --dry-run")).exits(1).says("will not fit");
     for number in 0.. {
@@ -117,15 +117,17 @@ fn a_pool_that_another_program_fills_stops_the_import_with_nothing_lost() {
     filling.verify();
     pool.shell("rm -r mnt/filling mnt/more").succeeds();
     assert_eq!(pool.status().json["unfinished_imports"], serde_json::json!([]));
+    // The daemon frees deleted files only after the kernel has forgotten their inodes.
+    wait_until("the deleted files are freed", || pool.status().used_bytes == 0);
     pool.twillfs(MOVE).succeeds();
     assert_same(&pool, "expected", "mnt");
     pool.unmount_and_check(&[]);
 }
 
 #[test]
-fn large_files_go_while_there_is_still_room_for_them() {
+fn large_files_go_while_there_is_still_space_for_them() {
     let pool = pool_beside([20, 20, 20, 0]);
-    // The disk with most room would otherwise come last, when only a few MiB are left.
+    // The disk with the most free space would otherwise come last, when only a few MiB are left.
     Files::write(&pool.home(3).join("from-3/large"), 9, [18 * MIB; 2]);
     pool.shell("for n in 0 1 2; do head -c 6M /dev/urandom >disks/d$n/more-$n; done").succeeds();
     pool.shell("cp -a disks/d3/from-3 disks/d?/more-* expected").succeeds();
@@ -153,7 +155,7 @@ fn pool_that_needs_widening() -> (Pool, [Files; 2]) {
 }
 
 #[test]
-fn narrow_stripes_are_widened_on_the_way_if_room_runs_out() {
+fn narrow_stripes_are_widened_during_the_import_if_space_runs_out() {
     let (pool, files) = pool_that_needs_widening();
     let tree = Tree::read(&pool.path("a/more"));
     pool.twillfs("import a --to mnt").succeeds().says("waits while narrow stripes are widened");
@@ -188,7 +190,7 @@ fn a_conversion_that_was_cancelled_stays_cancelled() {
 }
 
 #[test]
-fn what_the_pool_has_already_goes_first_and_makes_room_for_the_rest() {
+fn duplicates_go_first_and_free_space_for_the_other_files() {
     let pool = pool_beside([0; 4]);
     pool.shell(
         "for n in 0 1 2 3; do

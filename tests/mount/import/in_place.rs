@@ -16,7 +16,7 @@ const MOVE: &str = "twillfs import disks/d[0-4] --to mnt --move";
 const KILLS: u64 = 20;
 const POWER_CUTS: u64 = 5;
 
-/// The size of each regular file that has yet to leave a disk, by that disk and its path there.
+/// The size of each regular file that is still on a source disk, by that disk and its path there.
 type Unmoved = BTreeMap<(usize, PathBuf), u64>;
 
 /// As `df` has them for its percentage.
@@ -73,9 +73,9 @@ fn audit(pool: &Pool, all: &Unmoved) -> Unmoved {
     let mut unmoved = all.clone();
     unmoved.retain(|(index, path), len| {
         let (old, new) = (pool.home(*index).join(path), pool.at(path));
-        let lens = [old, new].map(|path| path.metadata().ok().map(|it| it.len()));
+        let lens = [old, new].map(|path| path.metadata().ok().map(|metadata| metadata.len()));
         assert!(lens.contains(&Some(*len)), "{} is lost", path.display());
-        assert!(lens.iter().flatten().all(|it| it == len), "{} is cut short", path.display());
+        assert!(lens.iter().flatten().all(|found| found == len), "{} is cut short", path.display());
         lens[0].is_some()
     });
     unmoved

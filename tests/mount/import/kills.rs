@@ -39,7 +39,7 @@ fn a_move_ends_the_same_wherever_it_was_killed() {
     );
     let import = "twillfs import a b --to mnt/to --move";
     // Calls are counted for each thread, so those in the sources are singled out by their paths.
-    let in_sources = ["a/only", "b/both"].map(|it| ("unlinkat", format!("-P $PWD/{it}")));
+    let in_sources = ["a/only", "b/both"].map(|path| ("unlinkat", format!("-P $PWD/{path}")));
     let in_folders = [("unlinkat", "-P $PWD/a/both -P $PWD/a/only -P $PWD/a/only/deep".to_owned())];
     let in_quarantine = ["renameat", "unlinkat"]
         .map(|call| (call, "-P $PWD/a/both/.twillfs-removing-0".to_owned()));
@@ -47,7 +47,7 @@ fn a_move_ends_the_same_wherever_it_was_killed() {
     for (call, filter) in
         anywhere.into_iter().chain(in_sources).chain(in_folders).chain(in_quarantine)
     {
-        // Those that change names matter most.
+        // The calls that change names matter most.
         let step = if call.contains("link") || call.contains("rename") { 1 } else { scaled(4, 1) };
         for count in (1..).step_by(step) {
             let inject = format!("-e trace={call} -e inject={call}:signal=KILL:when={count}");

@@ -1,12 +1,12 @@
 //! `twillfs import`: what it preserves, what it refuses, and which failures it survives.
 
-mod accidents;
 mod conflicts;
 mod exclusions;
 mod fidelity;
 mod free_space;
 mod how_to;
 mod in_place;
+mod interruptions;
 mod kills;
 mod permissions;
 mod refusals;
@@ -87,7 +87,8 @@ fn paused_by(pool: &Pool, options: &str, arguments: &str) -> Process {
     let import = pool.start(&format!("strace -D -o trace {options} twillfs import {arguments}"));
     wait_until(&format!("`{options}` has stopped the import"), || {
         assert!(import.is_running(), "{}", import.wait());
-        fs::read_to_string(pool.path("trace")).is_ok_and(|it| it.contains("stopped by SIGSTOP"))
+        fs::read_to_string(pool.path("trace"))
+            .is_ok_and(|trace| trace.contains("stopped by SIGSTOP"))
     });
     fs::remove_file(pool.path("trace")).unwrap();
     import

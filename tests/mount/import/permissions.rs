@@ -1,4 +1,4 @@
-//! An import lets nobody at a file who could not get at it in its source.
+//! An import gives no user access to a file that the user could not access in its source.
 
 use super::*;
 

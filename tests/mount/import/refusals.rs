@@ -124,7 +124,7 @@ fn a_mergerfs_mount_stands_for_its_branches() {
 }
 
 #[test]
-fn a_pool_that_is_read_only_degraded_or_dead_gets_no_only_copy() {
+fn nothing_is_moved_into_a_pool_that_is_read_only_degraded_or_dead() {
     let pool = pool_and_sources();
     pool.shell("echo 1 >a/x").succeeds();
     pool.unmount();

@@ -83,7 +83,7 @@ fn on_a_full_source_a_file_that_is_saved_after_the_last_check_stays() {
     let options = "-f -P $PWD/a -e inject=mkdirat:error=ENOSPC -e inject=unlinkat:delay_enter=2s";
     let import = pool.start(&format!("strace -o trace {options} twillfs import a --to mnt --move"));
     wait_until("the unlink is under way", || {
-        fs::read_to_string(pool.path("trace")).is_ok_and(|it| it.contains("unlinkat("))
+        fs::read_to_string(pool.path("trace")).is_ok_and(|trace| trace.contains("unlinkat("))
     });
     pool.shell("echo new >a/saving; mv a/saving a/x").succeeds();
     import.wait().succeeds();
@@ -91,7 +91,7 @@ fn on_a_full_source_a_file_that_is_saved_after_the_last_check_stays() {
 }
 
 #[test]
-fn a_file_that_a_crash_has_left_set_aside_gets_its_name_back() {
+fn a_file_that_a_crash_has_left_renamed_is_imported_under_its_former_name() {
     let pool = pool_and_sources();
     pool.shell("echo 1 >a/x").succeeds();
     let options = "-f -P $PWD/a -e inject=mkdirat:error=ENOSPC -e inject=unlinkat:signal=KILL";

@@ -19,7 +19,7 @@ fn pool_on_btrfs(mount_options: &str, fill: &str) -> Pool {
     pool
 }
 
-/// Writes so many files of 4 MiB, which compress to half of that.
+/// Writes `count` files of 4 MiB, which compress to half of that.
 fn compressible(count: u32) -> String {
     let contents = r#"b"".join(os.urandom(2048) + bytes(2048) for _ in range(1024))"#;
     format!(

@@ -19,7 +19,8 @@ fn mount_caching_view(pool: &Pool, options: &str) {
 /// What the pool holds, without the workspace of an unfinished import.
 fn names_in_pool(pool: &Pool) -> String {
     let all = names(pool, "mnt");
-    let names: Vec<_> = all.split(' ').filter(|it| !it.starts_with(".twillfs-import")).collect();
+    let names: Vec<_> =
+        all.split(' ').filter(|name| !name.starts_with(".twillfs-import")).collect();
     names.join(" ")
 }
 

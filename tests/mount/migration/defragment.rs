@@ -31,7 +31,7 @@ pub(crate) fn rewritten_by(pool: &Pool, arguments: &str) -> u64 {
 }
 
 #[test]
-fn what_is_named_is_rewritten_once_and_no_program_can_tell() {
+fn the_named_files_are_rewritten_once_and_no_program_can_tell() {
     let pool = Pool::create(5, "");
     pool.mount_with("defragment=never");
     pool.shell("mkdir -p mnt/films/old").succeeds();
@@ -64,7 +64,7 @@ fn a_path_that_is_not_in_the_pool_is_refused() {
 }
 
 #[test]
-fn it_goes_on_after_a_kill_and_past_files_that_are_deleted_meanwhile() {
+fn the_job_resumes_after_a_kill_and_skips_files_that_are_deleted_meanwhile() {
     let pool = Pool::mounted(5, "");
     download(&pool, ["kept", "deleted"]);
     pool.twillfs("jobs mnt pause").succeeds();

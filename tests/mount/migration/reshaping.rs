@@ -158,7 +158,7 @@ fn a_returning_backend_costs_only_what_it_missed() {
 }
 
 #[test]
-fn backends_that_appear_late_are_taken_in_and_nothing_is_cleaned_up_meanwhile() {
+fn late_backends_rejoin_and_nothing_is_cleaned_up_meanwhile() {
     let (pool, files) = filled(5, "--parity 2");
     pool.unmount();
     pool.mount();
@@ -181,7 +181,7 @@ fn backends_that_appear_late_are_taken_in_and_nothing_is_cleaned_up_meanwhile() 
 }
 
 #[test]
-fn what_is_deleted_or_overwritten_while_a_backend_is_away_stays_so() {
+fn deletions_and_overwrites_persist_when_a_missing_backend_returns() {
     let (pool, _) = filled(5, "--parity 2");
     Files::write(&pool.at("doomed"), 2, [10 * MIB; 4]);
     pool.unplug(2);

@@ -105,7 +105,7 @@ fn promotion_survives_kills_under_a_writer() {
 }
 
 #[test]
-fn a_reboot_in_mid_promotion_with_a_disk_missing_serves_everything_and_goes_on() {
+fn a_reboot_in_mid_promotion_with_a_disk_missing_serves_everything_and_resumes() {
     for lost in [1, 4] {
         let (pool, files) = ready_to_promote();
         pool.start_slowly(PROMOTE, files.total_bytes());
@@ -134,14 +134,14 @@ fn a_reboot_in_mid_promotion_with_a_disk_missing_serves_everything_and_goes_on()
 }
 
 #[test]
-fn rotten_bytes_are_not_folded_into_the_new_parity() {
+fn corrupt_bytes_do_not_get_into_the_new_parity() {
     let (pool, files) = ready_to_promote();
     pool.unmount();
-    let (rotten, _) = pool.rot(4, &files, 3, MIB);
+    let (corrupt_backend, _) = pool.corrupt(4, &files, 3, MIB);
     pool.twillfs("add d0 d1 d2 d3 --backend d4").succeeds();
     pool.set_members(0..5);
-    for other in (0..4).filter(|&other| other != rotten) {
-        pool.verify_without_any(2, &[rotten, other], || files.verify());
+    for other in (0..4).filter(|&other| other != corrupt_backend) {
+        pool.verify_without_any(2, &[corrupt_backend, other], || files.verify());
     }
 }
 

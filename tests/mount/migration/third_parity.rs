@@ -48,7 +48,8 @@ fn the_third_parity_reads_the_data_once_and_writes_only_the_new_column() {
         pool.twillfs(&format!("remove mnt --backend d{backends} --as parity --wait")).succeeds();
         let demoted = pool.status();
         assert_eq!((demoted.parity, demoted.survives), (2, 2));
-        let traffic = |it: &Status| (it.backend(0).read_bytes, it.backend(0).written_bytes);
+        let traffic =
+            |status: &Status| (status.backend(0).read_bytes, status.backend(0).written_bytes);
         assert_eq!(traffic(&demoted), traffic(&before));
         assert!(pool.fingerprint(backends) == columns && is_empty(&pool.backend(backends)));
     }
@@ -59,14 +60,14 @@ fn a_pool_goes_from_one_parity_to_three_under_a_writer_and_kills() {
     let pool = Pool::mounted_on_tmpfs(4, DISK_BYTES, "--parity 1");
     let files = Files::write(&pool.at("files"), 1, vec![4 * MIB; scaled(10, 64)]);
     let (mut workload, mut random) = (Workload::new(&pool, 1), Rng::with_seed(1));
-    for (newcomer, parity_before) in [(4, 1), (5, 2)] {
-        pool.make_disk(newcomer, Disk::Tmpfs(DISK_BYTES));
+    for (new_backend, parity_before) in [(4, 1), (5, 2)] {
+        pool.make_disk(new_backend, Disk::Tmpfs(DISK_BYTES));
         workload.run_during(|writers| {
             writers.wait_for_syncs(5);
-            let request = format!("add mnt --backend d{newcomer} --as parity");
+            let request = format!("add mnt --backend d{new_backend} --as parity");
             pool.start_slowly(&request, files.total_bytes() / scaled(2, 8));
         });
-        pool.set_members(0..=newcomer);
+        pool.set_members(0..=new_backend);
         for _ in 0..scaled(2, 20) {
             workload.run_during(|writers| {
                 writers.wait_for_syncs(random.u64(1..10));
@@ -75,7 +76,7 @@ fn a_pool_goes_from_one_parity_to_three_under_a_writer_and_kills() {
             });
             pool.detach("mnt");
             assert_eq!(pool.status().jobs[0].kind, "promote", "the promotion is not part-way");
-            let lost = random.choice(losses(newcomer + 1, parity_before)).unwrap();
+            let lost = random.choice(losses(new_backend + 1, parity_before)).unwrap();
             pool.verify_without_any(parity_before, &lost, || {
                 files.verify();
                 workload.verify_recovered();
@@ -136,19 +137,21 @@ fn three_spares_take_over_from_three_backends_lost_at_once() {
 }
 
 #[test]
-fn rot_is_read_round_with_two_backends_away_and_mended_afterwards() {
+fn corrupt_data_is_reconstructed_with_two_backends_missing_and_repaired_afterwards() {
     let pool = Pool::mounted(7, "--parity 3");
     let files = Files::write(&pool.at("files"), 1, [8 * MIB]);
     pool.unmount();
-    let (rotten, _) = pool.rot(7, &files, 0, MIB);
-    pool.verify_without_any(2, &[1, 2, 3].map(|step| (rotten + step) % 7), || files.verify());
+    let (corrupt_backend, _) = pool.corrupt(7, &files, 0, MIB);
+    pool.verify_without_any(2, &[1, 2, 3].map(|step| (corrupt_backend + step) % 7), || {
+        files.verify()
+    });
     pool.mount();
     pool.twillfs("scrub mnt --wait").succeeds();
     verify_without_three(&pool, || files.verify());
 }
 
 #[test]
-fn any_code_converts_to_three_parities_and_none_gives_one_up_unasked() {
+fn any_code_converts_to_three_parities_and_no_conversion_drops_one_implicitly() {
     let pool = Pool::mounted(6, "--code pcode");
     let files = Files::assorted(&pool.at("files"), 1);
     pool.twillfs("add mnt --backend d6 --as parity").exits(1).says("only code56 can");
@@ -169,15 +172,15 @@ fn any_code_converts_to_three_parities_and_none_gives_one_up_unasked() {
 }
 
 #[test]
-fn the_catalog_gains_a_copy_with_the_third_parity() {
+fn the_catalog_gains_a_replica_with_the_third_parity() {
     let pool = Pool::mounted(7, "--parity 2 --metadata d7 --metadata d8 --metadata d9");
     let files = Files::assorted(&pool.at("files"), 1);
-    let holders = pool.status().replicas();
+    let replicas = pool.status().replicas();
     pool.twillfs("add mnt --backend d10 --as parity --wait").succeeds();
     assert_eq!(pool.status().survives, 3);
     pool.set_members(0..11);
     pool.unmount();
-    pool.verify_without_any(3, &holders, || files.verify());
+    pool.verify_without_any(3, &replicas, || files.verify());
 }
 
 #[test]

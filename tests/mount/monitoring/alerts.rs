@@ -112,15 +112,16 @@ fn the_histogram_has_the_latencies_that_iostat_has() {
     Files::assorted(&pool.at("files"), 1);
     let value = |samples: &[(String, f64)], suffix: &str| -> Vec<f64> {
         let name = format!("twillfs_backend_request_duration_seconds_{suffix}{{");
-        let is_it =
+        let has_path =
             |series: &str| series.starts_with(&name) && series.contains("d0\",operation=\"sync");
-        samples.iter().filter(|(series, _)| is_it(series)).map(|(_, value)| *value).collect()
+        samples.iter().filter(|(series, _)| has_path(series)).map(|(_, value)| *value).collect()
     };
     wait_until("no sync comes between the two", || {
         let (samples, iostat) = (samples(&pool), pool.twillfs("iostat mnt --json").succeeds());
         let report: serde_json::Value = serde_json::from_str(&iostat.stdout).unwrap();
         let syncs = &report["backends"][0]["syncs"];
-        let [buckets, sum, count] = ["bucket", "sum", "count"].map(|it| value(&samples, it));
+        let [buckets, sum, count] =
+            ["bucket", "sum", "count"].map(|suffix| value(&samples, suffix));
         assert!(buckets.len() == 13 && buckets.is_sorted() && buckets[12] == count[0]);
         assert!(count[0] > 0.0 && buckets[11] == count[0], "{buckets:?}");
         syncs["requests"].as_f64() == Some(count[0])

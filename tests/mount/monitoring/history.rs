@@ -59,11 +59,13 @@ fn error_counts_last_until_they_are_cleared_and_a_scrub_is_advised_only_for_new_
     let pool = Pool::mounted_on_tmpfs(4, 64 * MIB, "--parity 1");
     let files = Files::write(&pool.at("files"), 1, [3 * MIB; 4]);
     pool.unmount();
-    let (rotten, _) = pool.rot(4, &files, 2, MIB);
+    let (corrupt_backend, _) = pool.corrupt(4, &files, 2, MIB);
     pool.mount();
     files.verify();
-    wait_until("the block is rewritten", || pool.status().backend(rotten).written_bytes > 0);
-    let errors = || pool.status().backend(rotten).checksum_errors;
+    wait_until("the block is rewritten", || {
+        pool.status().backend(corrupt_backend).written_bytes > 0
+    });
+    let errors = || pool.status().backend(corrupt_backend).checksum_errors;
     let counted = errors();
     pool.unmount();
     assert!(counted > 0 && errors() == counted);
@@ -81,9 +83,9 @@ fn error_counts_last_until_they_are_cleared_and_a_scrub_is_advised_only_for_new_
     pool.twillfs("status mnt").succeeds().says("checksum error").says("twillfs clear");
 
     pool.twillfs("clear mnt --backend nowhere").exits(1).says("not a backend");
-    pool.twillfs(&format!("clear mnt --backend d{}", (rotten + 1) % 4)).succeeds();
+    pool.twillfs(&format!("clear mnt --backend d{}", (corrupt_backend + 1) % 4)).succeeds();
     assert_eq!(errors(), counted);
-    pool.twillfs(&format!("clear mnt --backend d{rotten}")).succeeds();
+    pool.twillfs(&format!("clear mnt --backend d{corrupt_backend}")).succeeds();
     pool.kill();
     assert_eq!(errors(), 0);
     pool.twillfs("clear d0").succeeds();

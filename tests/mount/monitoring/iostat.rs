@@ -15,8 +15,9 @@ fn reports(text: &str) -> Vec<Value> {
 
 /// What a report says of `d{index}`, or null.
 fn backend(report: &Value, index: usize) -> &Value {
-    let is_it = |it: &&Value| it["path"].as_str().unwrap().ends_with(&format!("/d{index}"));
-    report["backends"].as_array().unwrap().iter().find(is_it).unwrap_or(&Value::Null)
+    let has_path =
+        |backend: &&Value| backend["path"].as_str().unwrap().ends_with(&format!("/d{index}"));
+    report["backends"].as_array().unwrap().iter().find(has_path).unwrap_or(&Value::Null)
 }
 
 fn since_the_mount(pool: &Pool) -> Value {
@@ -76,11 +77,12 @@ fn the_reports_add_up_to_what_each_backend_has_moved() {
 }
 
 #[test]
-fn the_table_has_a_row_for_each_backend_and_keeps_names_inert() {
+fn the_table_has_a_row_for_each_backend_and_escapes_names() {
     let pool = Pool::blank(0);
     pool.shell(r"twillfs create d0 d1 $'\e[2J\xff'; twillfs mount d0 mnt").succeeds();
     let text = pool.twillfs("iostat mnt --count 2 --interval 0.05").succeeds().says(r"\x1b[2J\xff");
-    let tables: Vec<Vec<_>> = text.stdout.split("\n\n").map(|it| it.lines().collect()).collect();
+    let tables: Vec<Vec<_>> =
+        text.stdout.split("\n\n").map(|table| table.lines().collect()).collect();
     assert_eq!(tables.iter().map(Vec::len).collect::<Vec<_>>(), [4, 4], "{text}");
     assert!(tables[0][0].starts_with("backend ") && tables[0][1].contains(" online "), "{text}");
     assert!(tables[0].iter().all(|row| row.len() == tables[0][0].len()), "{text}");
@@ -88,7 +90,7 @@ fn the_table_has_a_row_for_each_backend_and_keeps_names_inert() {
 }
 
 #[test]
-fn it_follows_backends_that_go_and_come_and_a_daemon_that_restarts() {
+fn iostat_follows_backends_that_leave_and_return_and_a_daemon_that_restarts() {
     let pool = Pool::mounted(3, "");
     Files::assorted(&pool.at("files"), 1);
     let iostat = follow(&pool);
@@ -120,7 +122,7 @@ fn it_follows_backends_that_go_and_come_and_a_daemon_that_restarts() {
 }
 
 #[test]
-fn a_count_ends_it_even_if_the_pool_never_returns() {
+fn a_count_ends_iostat_even_if_the_pool_never_returns() {
     let pool = Pool::mounted(3, "");
     let iostat = pool.start("twillfs iostat mnt --interval 0.5 --count 8 --json");
     wait_until("it has begun", || !iostat.stdout().is_empty());
@@ -146,13 +148,13 @@ fn a_request_that_hangs_shows_in_the_table_and_the_metrics() {
     let metrics = pool.twillfs("status --prometheus mnt | grep '^twillfs_backend_longest.*/d0'");
     assert!(metrics.stdout.trim().rsplit(' ').next().unwrap().parse::<f64>().unwrap() > 3.0);
     server.signal(Signal::CONT);
-    wait_for_report(&iostat, "d0 answers", |it| {
-        waited(it) == 0.0 && backend(it, 0)["running"] == 0
+    wait_for_report(&iostat, "d0 answers", |report| {
+        waited(report) == 0.0 && backend(report, 0)["running"] == 0
     });
 }
 
 #[test]
-fn it_ends_when_its_output_has_nowhere_to_go() {
+fn iostat_ends_when_its_output_cannot_be_written() {
     let pool = Pool::mounted(3, "");
     for script in ["--interval 0.01 | head -n 1", "--interval 3600 | true", "--count 1 >&-"] {
         assert_eq!(pool.shell(&format!("twillfs iostat mnt {script}")).succeeds().stderr, "");
@@ -161,7 +163,7 @@ fn it_ends_when_its_output_has_nowhere_to_go() {
 }
 
 #[test]
-fn nonsense_is_refused_by_name() {
+fn invalid_arguments_are_refused_by_name() {
     let pool = Pool::mounted(3, "");
     for (arguments, code, complaint) in [
         ("mnt --interval 0", 2, "the shortest interval is"),

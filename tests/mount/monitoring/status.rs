@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::harness::*;
 
 #[test]
-fn status_says_what_is_wrong_and_gives_a_command_that_mends_it() {
+fn status_says_what_is_wrong_and_gives_a_command_that_fixes_it() {
     let pool = Pool::blank(0);
     pool.shell("twillfs create --parity 2 d0 d1 d2 \"it's \"$'\\xff'; twillfs mount d0 mnt")
         .succeeds();
@@ -44,7 +44,7 @@ fn colour_goes_only_to_a_terminal_that_wants_it() {
 }
 
 #[test]
-fn names_stay_inert_in_text_json_metrics_and_events() {
+fn names_are_escaped_in_text_json_metrics_and_events() {
     let pool = Pool::blank(0);
     install_recorder(&pool);
     let name = r#"$'$(touch pwned)"\\\n\e[2J\xff'"#;
@@ -130,7 +130,7 @@ fn a_fault_that_repeats_is_logged_a_few_times_and_then_counted() {
 }
 
 #[test]
-fn the_event_program_hears_of_backends_errors_jobs_and_a_full_pool() {
+fn the_event_program_is_told_of_backends_errors_jobs_and_a_full_pool() {
     let pool = Pool::create_on(&[Disk::Tmpfs(96 * MIB); 3], "");
     install_recorder(&pool);
     let about = |event: &str, index| format!("{event}|{}|", pool.backend(index).display());
@@ -154,7 +154,7 @@ fn the_event_program_hears_of_backends_errors_jobs_and_a_full_pool() {
 }
 
 #[test]
-fn the_event_program_hears_of_a_backend_that_hangs() {
+fn the_event_program_is_told_of_a_backend_that_hangs() {
     let pool = Pool::blank(3);
     install_recorder(&pool);
     fs::create_dir(pool.home(0)).unwrap();

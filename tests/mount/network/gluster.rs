@@ -26,7 +26,7 @@ fn a_pool_on_gluster_outlives_its_servers_and_keeps_a_second_host_out() {
     servers.stop(&[1]);
     before.verify();
     during.verify();
-    // With nobody else about, a host that has lost all its locks takes them again, and goes on.
+    // With no other host, a host that has lost all its locks takes them again, and continues.
     write_file(&pool.at("unsynced"), 3, MIB);
     servers.stop(&[0, 2]);
     pool.shell("sync mnt/unsynced").exits(1);

@@ -46,7 +46,7 @@ fn a_second_host_is_refused_while_the_first_has_the_pool_mounted() {
 }
 
 #[test]
-fn a_host_that_has_crashed_mounts_again_unaided() {
+fn a_host_that_has_crashed_mounts_again_without_intervention() {
     let pool = Pool::blank(3);
     mount_servers(&pool, 3);
     pool.twillfs("create d0 d1 d2").succeeds();
@@ -83,7 +83,7 @@ fn a_host_that_was_suspended_stops_at_the_labels_of_the_second() {
     let second = hosts.start_second();
     second.signal(Signal::STOP);
     pool.daemon().signal(Signal::CONT);
-    // With no lock to tell, this is for the watch to find.
+    // No lock reveals the takeover, so the periodic check of the labels has to find it.
     wait_until("the first host has noticed", || pool.status().json["taken_over"] == true);
     hosts.first_gives_way(|| ());
     second.signal(Signal::CONT);
@@ -120,9 +120,9 @@ fn a_host_does_not_take_its_own_labels_for_those_of_another() {
     pool.set_members(1..5);
     assert!(!pool.daemon().stderr().contains("is lost"));
 
-    // A label that rots or goes on the server is no takeover either.
+    // A label that is corrupted or deleted on the server is no takeover either.
     pool.shell("shred --iterations=1 --exact disks/d1/label.0; rm disks/d2/label.1").succeeds();
-    wait_until("the rot is noticed", || pool.daemon().stderr().contains("/d1 is back"));
+    wait_until("the corruption is noticed", || pool.daemon().stderr().contains("/d1 is back"));
     pool.wait_until_healthy();
     pool.twillfs("scrub mnt --wait").succeeds();
     files.verify();

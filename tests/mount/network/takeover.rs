@@ -73,7 +73,7 @@ impl<'a> Hosts<'a> {
         let status = pool.twillfs("status mnt").exits(4).says("another host has taken it over");
         assert!(!status.says("  twillfs unmount ").stdout.contains("replace"));
         pool.twillfs("status --prometheus mnt | grep ^twillfs_taken_over").says("} 1\n");
-        // What a careless owner tries next.
+        // A careless administrator might try these next.
         for command in ["replace mnt --backend d0 --with d3", "scrub mnt", "snapshot create mnt"] {
             pool.twillfs(command).exits(1).says("another host has taken the pool over");
         }

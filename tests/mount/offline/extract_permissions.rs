@@ -1,4 +1,4 @@
-//! `extract` lets nobody at a file who could not get at it in the pool.
+//! `extract` gives no user access to a file that the user could not access in the pool.
 
 use std::fs;
 
@@ -34,7 +34,7 @@ fn the_destination_is_no_more_open_than_the_top_of_the_pool() {
 }
 
 #[test]
-fn a_destination_keeps_its_owner_and_acls_but_hands_none_down() {
+fn a_destination_keeps_its_owner_and_acls_but_no_file_inherits_them() {
     let pool = pool_with("mkdir in; echo private >in/keys; mkfifo pipe; chmod 640 in/keys pipe");
     pool.shell("mkdir out; chown 7:8 out; setfacl -m u:9:rx,d:u:65534:rx out; getfacl out >before")
         .succeeds();
@@ -113,7 +113,8 @@ fn a_link_that_takes_the_place_of_an_entry_is_not_followed() {
         let stop = format!("-e trace={call} -e inject={call}:signal=STOP:when=1");
         let extract = pool.start(&format!("strace -D -o trace {stop} twillfs {EXTRACT} out"));
         wait_until("the entry has been made", || {
-            fs::read_to_string(pool.path("trace")).is_ok_and(|it| it.contains("stopped by SIGSTOP"))
+            fs::read_to_string(pool.path("trace"))
+                .is_ok_and(|trace| trace.contains("stopped by SIGSTOP"))
         });
         let meanwhile = stat(&pool, "%u:%a", "out");
         pool.shell("ln -sfn ../bystander out/x").succeeds();

@@ -1,4 +1,4 @@
 //! `check`, `extract` and jobs on a pool that is not mounted.
 
-mod extract;
+mod commands;
 mod extract_permissions;

@@ -5,21 +5,21 @@ use std::fs;
 use serde_json::json;
 
 use super::details::details;
-use super::unpacked::Stored;
+use super::old_pool::OldPool;
 use crate::harness::*;
 
 /// The size of the disks that they were made on.
 const DISK_BYTES: u64 = 64 * MIB;
 
-fn unpack(name: &str, backends: usize) -> Stored {
-    Stored::unpack_on_tmpfs(&format!("0.2.0/{name}"), backends, DISK_BYTES)
+fn unpack(name: &str, backends: usize) -> OldPool {
+    OldPool::unpack_on_tmpfs(&format!("0.2.0/{name}"), backends, DISK_BYTES)
 }
 
 /// Takes a pool that was just unpacked through all that an upgrade may meet.
 ///
 /// It is read as the release left it, also without each of `losses`. Then it is mounted for `work`,
 /// is written to, and is read without them again. `verify` checks what only this pool has.
-fn upgrades(pool: &Stored, losses: &[&[usize]], verify: impl Fn(), work: impl FnOnce()) {
+fn upgrades(pool: &OldPool, losses: &[&[usize]], verify: impl Fn(), work: impl FnOnce()) {
     let verify_without = |lost: &[usize], new: Option<&Files>| {
         pool.verify_without_any(lost.len(), lost, || {
             pool.verify();

@@ -1,4 +1,4 @@
-//! A pool of release 0.1.0, whose labels have no lineage, meets copies of itself.
+//! A pool of release 0.1.0, whose labels record no ancestry, meets copies of itself.
 //!
 //! `real` is the pool. The others were copied from it before its last mount: `stale` was left
 //! alone, `once` was mounted once and given a file, and `backup` was mounted twice.
@@ -50,7 +50,7 @@ fn several_backends_from_a_copy_are_refused() {
 }
 
 #[test]
-fn a_copy_stays_out_after_the_pool_has_gone_on_without_that_backend() {
+fn a_copy_is_rejected_after_the_pool_has_been_written_without_that_backend() {
     for copy in ["stale", "once", "backup"] {
         let pool = mixed(copy, &[0]);
         pool.without(&[0], || {
@@ -64,7 +64,7 @@ fn a_copy_stays_out_after_the_pool_has_gone_on_without_that_backend() {
 }
 
 #[test]
-fn a_copy_from_just_before_the_upgrade_is_mended() {
+fn a_copy_from_just_before_the_upgrade_is_repaired() {
     let pool = mixed("real", &[]);
     pool.shell("cp -a d0 copy").succeeds();
     pool.mount();

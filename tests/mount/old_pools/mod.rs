@@ -6,6 +6,7 @@ mod details;
 mod features;
 mod forks;
 mod layouts;
+mod old_pool;
 mod raced;
 mod states;
-mod unpacked;
+mod upgrade;

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use super::upgrade::assert_label_versions;
 use crate::harness::*;
 
 /// Unpacks a pool, and returns the files that the release could still read in full.
@@ -16,7 +17,7 @@ fn unpack(name: &str) -> (Pool, Vec<String>) {
     (pool, whole)
 }
 
-fn holds_and_takes_more(pool: &Pool, whole: &[String]) {
+fn verify_and_write_more(pool: &Pool, whole: &[String]) {
     for name in whole {
         assert_eq!(fs::read_to_string(pool.at(name)).unwrap(), format!("{name:>9000}"));
     }
@@ -37,5 +38,6 @@ fn lost_rows_are_found_by_check_and_repair_keeps_every_file_that_could_be_read()
     pool.twillfs(&format!("{repair} --force")).exits(4).says("with those losses");
     pool.twillfs(&repair).succeeds().says("Nothing is lost");
     pool.mount();
-    holds_and_takes_more(&pool, &whole);
+    verify_and_write_more(&pool, &whole);
+    assert_label_versions(&pool, 2);
 }

@@ -1,13 +1,13 @@
 //! Each code in each state that a release can leave it in, from `make-states.sh`.
 
-use super::unpacked::Stored;
+use super::old_pool::OldPool;
 
 const RELEASES: [&str; 2] = ["0.1.0", "0.2.0"];
 
 fn opens_in_each_state(code: &str, backends: usize) {
     let states = |release| ["clean", "killed", "behind"].map(|state| (release, state));
     for (release, state) in RELEASES.into_iter().flat_map(states) {
-        let pool = Stored::unpack(&format!("{release}/{code}-{state}"), backends);
+        let pool = OldPool::unpack(&format!("{release}/{code}-{state}"), backends);
         if state == "behind" {
             assert_ne!(pool.status().backend(1).state, "online");
         } else {
@@ -44,7 +44,7 @@ fn rdp() {
 #[test]
 fn half_promoted() {
     for release in RELEASES {
-        let pool = Stored::unpack(&format!("{release}/code56-promoting"), 5);
+        let pool = OldPool::unpack(&format!("{release}/code56-promoting"), 5);
         pool.survives(1, 5);
         pool.mount();
         let status = pool.status();
@@ -58,7 +58,7 @@ fn half_promoted() {
 #[test]
 fn one_parity_with_the_default_options() {
     for release in RELEASES {
-        let pool = Stored::unpack(&format!("{release}/single-killed"), 4);
+        let pool = OldPool::unpack(&format!("{release}/single-killed"), 4);
         pool.check();
         pool.survives(1, 4);
         pool.mount();

@@ -143,7 +143,7 @@ fn an_asynchronous_direct_write_leaves_no_old_pages() {
     }
 }
 
-/// Runs `writer` while so many other threads call `rival` over and over.
+/// Runs `writer` while several other threads call `rival` over and over.
 fn racing(threads: usize, rival: impl Fn() + Sync, writer: impl FnOnce() + Send) {
     let is_racing = AtomicBool::new(true);
     thread::scope(|scope| {

@@ -117,7 +117,7 @@ fn every_change_through_a_synchronous_descriptor_is_durable() {
 }
 
 #[test]
-fn a_large_deletion_that_a_crash_cut_short_ends_after_mounting() {
+fn a_large_deletion_that_a_crash_interrupted_finishes_after_mounting() {
     const EXTENTS: u64 = 36_000;
     let pool = Pool::mounted(3, "");
     let file = open_for_update(&pool.at("file"));
@@ -128,7 +128,8 @@ fn a_large_deletion_that_a_crash_cut_short_ends_after_mounting() {
     pool.kill();
 
     pool.mount();
-    let used_blocks = || rustix::fs::statvfs(pool.mount_point()).map(|it| it.f_blocks - it.f_bfree);
+    let used_blocks =
+        || rustix::fs::statvfs(pool.mount_point()).map(|space| space.f_blocks - space.f_bfree);
     assert_ne!(used_blocks(), Ok(0), "the mount waited for all of it");
     pool.sync();
     pool.kill();

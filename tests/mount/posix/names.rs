@@ -119,7 +119,7 @@ impl Handle {
     fn of(path: &Path) -> Self {
         let path = CString::new(path.as_os_str().as_bytes()).unwrap();
         let (mut handle, mut mount_id) = (Self { len: 128, kind: 0, bytes: [0; 128] }, 0);
-        // SAFETY: the pointers are valid for the call, and `len` says how much room follows.
+        // SAFETY: the pointers are valid for the call, and `len` says how much space follows.
         let status = unsafe {
             let (call, at) = (libc::SYS_name_to_handle_at, libc::AT_FDCWD);
             libc::syscall(call, at, path.as_ptr(), &raw mut handle, &raw mut mount_id, 0)

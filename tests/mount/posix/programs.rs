@@ -155,11 +155,6 @@ fn an_overlay_on_a_mount_behaves_as_one_on_ext4() {
     pool.unmount_and_check(&[]);
 }
 
-/// A new mount namespace starts with private copies of the other tests' mounts, which would keep
-/// their daemons from ending. Any of them may vanish by itself meanwhile.
-const DROP_COPIED_MOUNTS: &str = r"findmnt -ln -o TARGET | grep /twillfs-test- | tac |
-    xargs -r -d '\n' umount --lazy --no-canonicalize --internal-only || true";
-
 /// Runs in namespaces of its own, whose mounts and processes end with it. There `/dev/fuse` has
 /// the mode that distributions give it, which containers often do not.
 #[test]

@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::harness::*;
 
 #[test]
-fn a_name_that_will_not_do_is_refused_with_the_reason() {
+fn an_invalid_name_is_refused_with_the_reason() {
     let pool = Pool::mounted(3, "");
     pool.snapshot("taken");
     for name in ["''", ".", "..", "a/b"] {
@@ -58,7 +58,7 @@ fn names_may_follow_the_pool_without_their_flags() {
 }
 
 #[test]
-fn unnamed_ones_are_called_by_the_time_however_quickly_they_follow() {
+fn unnamed_snapshots_are_named_after_the_time_however_quickly_they_follow() {
     let pool = Pool::mounted(3, "");
     let script =
         "for _ in 1 2 3; do test -d mnt/.twillfs/snapshots/$(twillfs snapshot create mnt); done

@@ -1,11 +1,12 @@
-//! Previous Versions through a real Samba, with the share that `docs/how-to.md` gives.
+//! Previous Versions through a real Samba, with the share that `docs/samba.md` gives.
 
 use std::fs;
 
 use crate::harness::*;
 
 /// The server and the client have a network of their own, with only a loopback, and end with it.
-const FETCH: &str = r#"unshare --net --pid --fork --mount-proc --kill-child bash -e -c '
+/// They get no mount namespace, whose copies of other tests' mounts would make their `unmount` fail.
+const FETCH: &str = r#"unshare --net --pid --fork --kill-child bash -e -c '
     ip link set lo up
     smbd --foreground --configfile smb.conf &
     client() { smbclient --configfile smb.conf -N -p 445 //127.0.0.1/pool -c "$1"; }
@@ -21,7 +22,7 @@ fn a_client_lists_and_fetches_an_earlier_version() {
     pool.shell("twillfs snapshot create mnt; echo second >mnt/letters/draft").succeeds();
     pool.snapshot("by-another-name");
 
-    let page = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/how-to.md")).unwrap();
+    let page = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/samba.md")).unwrap();
     let share = page.split_once("```ini\n").unwrap().1.split_once("```").unwrap().0;
     let share = share.replace("/mnt/pool", pool.mount_point().to_str().unwrap());
     let places = ["state directory", "cache directory", "lock directory", "pid directory"];

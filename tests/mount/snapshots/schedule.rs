@@ -9,7 +9,8 @@ use crate::harness::*;
 pub(crate) fn first_scheduled(pool: &Pool) -> PathBuf {
     let find = || {
         let list = pool.snapshot_json("list mnt");
-        let found = list["snapshots"].as_array()?.iter().find(|it| it["scheduled"] == true)?;
+        let found =
+            list["snapshots"].as_array()?.iter().find(|snapshot| snapshot["scheduled"] == true)?;
         Some(pool.at(".twillfs/snapshots").join(found["name"].as_str()?))
     };
     wait_until("the schedule has taken a snapshot", || find().is_some());

@@ -16,7 +16,7 @@ const FACTS: &str = "find . -printf '%p %y %m %U %G %n %s %b %T@ %C@ %l\\n' | so
     getfattr -R -d -m - . ; sha256sum large deep/link; tail -c 4 sparse";
 
 #[test]
-fn it_keeps_every_attribute_through_rm_a_kill_and_any_two_backends() {
+fn a_snapshot_keeps_every_attribute_through_rm_a_kill_and_any_two_lost_backends() {
     let pool = Pool::mounted(5, "");
     pool.shell(ALL_KINDS).succeeds();
     let facts_in = |tree: &str| pool.shell(&format!("cd {tree}; {FACTS}")).succeeds().stdout;
@@ -52,7 +52,7 @@ fn cp_brings_files_back_without_taking_space() {
 }
 
 #[test]
-fn nothing_in_it_can_be_changed_even_by_root() {
+fn nothing_in_a_snapshot_can_be_changed_even_by_root() {
     let pool = Pool::mounted(3, "");
     pool.shell("mkdir mnt/directory; echo kept >mnt/file").succeeds();
     let kept = pool.snapshot("kept");
@@ -120,7 +120,7 @@ fn by_default_only_the_owner_enters_and_no_file_shows_a_privilege() {
 }
 
 #[test]
-fn its_name_comes_and_goes_at_once_even_while_its_files_are_open() {
+fn a_snapshot_appears_and_disappears_at_once_even_while_its_files_are_open() {
     let pool = Pool::mounted(3, "");
     write_file(&pool.at("file"), 1, 20 * MIB);
     let kept = pool.snapshot("kept");
@@ -146,7 +146,7 @@ fn a_real_entry_of_the_hidden_name_wins() {
 }
 
 #[test]
-fn each_is_one_moment_under_writers_and_migrations() {
+fn each_snapshot_is_consistent_under_writers_and_migrations() {
     let pool = Pool::mounted_on_tmpfs(5, 64 * MIB, "");
     let (paths, is_over) = (["first", "second"].map(|name| pool.at(name)), AtomicBool::new(false));
     let files = paths.clone().map(|path| File::create(path).unwrap());
@@ -158,7 +158,9 @@ fn each_is_one_moment_under_writers_and_migrations() {
         scope.spawn(|| {
             for count in (1_u64..1_000_000).take_while(|_| !is_over.load(Relaxed)) {
                 let offset = count * 7919 % 500 * 8;
-                files.iter().for_each(|it| it.write_all_at(&count.to_le_bytes(), offset).unwrap());
+                files
+                    .iter()
+                    .for_each(|file| file.write_all_at(&count.to_le_bytes(), offset).unwrap());
             }
         });
         let mut seen = Vec::new();

@@ -45,7 +45,7 @@ fn device_traffic(pool: &Pool, index: usize) -> String {
 }
 
 #[test]
-fn an_idle_pool_lets_its_disks_sleep() {
+fn an_idle_pool_lets_its_disks_spin_down() {
     let pool = Pool::create_on(&[Disk::Ext4(128 * MIB); 3], "");
     let traffic = || [0, 1, 2].map(|index| device_traffic(&pool, index));
     let at_first = traffic();

@@ -1,4 +1,4 @@
-//! Which backends hold the catalog, and which are spared by that.
+//! Which backends hold a catalog replica, and which backends get no metadata I/O.
 
 use std::fs::{self, File};
 use std::mem::MaybeUninit;
@@ -11,7 +11,7 @@ use rustix::process::Signal;
 
 use crate::harness::*;
 
-/// Five data backends with two parities, and so many metadata backends from `d5` on. Not mounted.
+/// Five data backends with two parities, and `count` metadata backends from `d5` on. Not mounted.
 fn with_metadata(count: usize) -> Pool {
     let options: String = (5..5 + count).map(|index| format!(" --metadata d{index}")).collect();
     let pool = Pool::create(5, &options);
@@ -19,12 +19,12 @@ fn with_metadata(count: usize) -> Pool {
     pool
 }
 
-/// Those of `backends` in which `action` has any file read or written.
+/// The backends in which `action` has any file read or written.
 fn touched_by(pool: &Pool, backends: usize, action: impl FnOnce()) -> Vec<usize> {
     let watch = |index| {
         let events = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).unwrap();
         for directory in
-            ["", "catalog", "segments", "segments/0"].map(|it| pool.backend(index).join(it))
+            ["", "catalog", "segments", "segments/0"].map(|name| pool.backend(index).join(name))
         {
             if directory.exists() {
                 let flags = WatchFlags::ACCESS | WatchFlags::MODIFY | WatchFlags::CREATE;
@@ -52,7 +52,7 @@ fn touched_by(pool: &Pool, backends: usize, action: impl FnOnce()) -> Vec<usize>
     (0..backends).filter(is_touched).collect()
 }
 
-/// The links are there for their size. On a busy machine the reads of a mount pass for jumps, and
+/// The links are there for their size. On a busy machine the reads of a mount are mistaken for seeks, and
 /// would bring all of a smaller catalog along.
 fn add_names(pool: &Pool) {
     for index in 0..2000 {
@@ -66,33 +66,33 @@ fn browse(pool: &Pool) {
     pool.shell("ls -lR mnt; df mnt; twillfs status mnt").succeeds();
 }
 
-/// Lets the look at every backend that follows a mount end.
-fn mount_and_rest(pool: &Pool, options: &str) {
+/// Mounts, and waits for the end of the inventory that follows.
+fn mount_and_wait_until_idle(pool: &Pool, options: &str) {
     pool.mount_with(options);
-    wait_until("the pool rests", || {
+    wait_until("the pool is idle", || {
         touched_by(pool, 5, || thread::sleep(Duration::from_millis(1200))).is_empty()
     });
 }
 
 #[test]
-fn a_wide_pool_keeps_parity_plus_two_copies_and_replaces_one_that_is_lost() {
+fn a_wide_pool_keeps_parity_plus_two_replicas_and_replaces_one_that_is_lost() {
     let pool = Pool::mounted(8, "");
     let files = Files::assorted(&pool.at("files"), 1);
-    let holders = pool.status().replicas();
+    let replicas = pool.status().replicas();
     let has_pages = |index: &usize| pool.backend(*index).join("catalog/pages").exists();
-    assert_eq!(holders.len(), 4);
-    assert_eq!((0..8).filter(has_pages).collect::<Vec<_>>(), holders);
+    assert_eq!(replicas.len(), 4);
+    assert_eq!((0..8).filter(has_pages).collect::<Vec<_>>(), replicas);
 
-    pool.without(&holders[..2], || {
+    pool.without(&replicas[..2], || {
         wait_until("there are new copies", || {
             let now = pool.status().replicas();
-            now.len() == 4 && !now.contains(&holders[0]) && !now.contains(&holders[1])
+            now.len() == 4 && !now.contains(&replicas[0]) && !now.contains(&replicas[1])
         });
     });
     pool.wait_until_healthy();
     wait_until("the old copies are gone", || (0..8).filter(has_pages).count() == 4);
     pool.unmount_and_check(&[]);
-    pool.verify_without_any(2, &holders[2..], || files.verify());
+    pool.verify_without_any(2, &replicas[2..], || files.verify());
 }
 
 #[test]
@@ -126,7 +126,7 @@ fn every_pair_can_be_lost_from_a_pool_with_metadata_backends() {
 }
 
 #[test]
-fn without_a_current_copy_the_pool_is_refused_and_says_which_disks_it_needs() {
+fn without_a_current_replica_the_pool_is_refused_and_says_which_disks_it_needs() {
     let pool = with_metadata(3);
     pool.without(&[5, 6, 7], || {
         pool.twillfs("mount -o degraded d0 d1 mnt").exits(1).says("the catalog is on").says("/d7");
@@ -161,13 +161,13 @@ fn browsing_from_cold_touches_the_metadata_backend_or_else_one_disk() {
         pool.mount();
         add_names(&pool);
         pool.unmount();
-        mount_and_rest(&pool, "");
+        mount_and_wait_until_idle(&pool, "");
         assert_eq!(touched_by(&pool, 5 + count, || browse(&pool)), [5 * count]);
     }
 }
 
 #[test]
-fn browsing_waits_for_a_disk_to_spin_up_and_wakes_no_other() {
+fn browsing_waits_for_one_disk_to_spin_up_and_leaves_the_others_idle() {
     let pool = Pool::blank(5);
     fs::create_dir(pool.home(0)).unwrap();
     let server = pool.serve("bindfs -f -o attr_timeout=600,entry_timeout=600 disks/d0 d0", "d0");
@@ -176,7 +176,7 @@ fn browsing_waits_for_a_disk_to_spin_up_and_wakes_no_other() {
     pool.mount();
     add_names(&pool);
     pool.unmount();
-    mount_and_rest(&pool, "");
+    mount_and_wait_until_idle(&pool, "");
     let touched = touched_by(&pool, 5, || {
         server.signal(Signal::STOP);
         let listing = pool.start("ls -lR mnt");
@@ -190,7 +190,7 @@ fn browsing_waits_for_a_disk_to_spin_up_and_wakes_no_other() {
 #[test]
 fn small_synced_writes_touch_only_the_metadata_backends() {
     let pool = with_metadata(3);
-    mount_and_rest(&pool, "commit=600");
+    mount_and_wait_until_idle(&pool, "commit=600");
     let touched = touched_by(&pool, 8, || {
         pool.shell(
             "dd if=/dev/urandom of=mnt/log bs=4k count=100 oflag=dsync; cp mnt/log expected",
@@ -203,7 +203,7 @@ fn small_synced_writes_touch_only_the_metadata_backends() {
 }
 
 #[test]
-fn commits_go_on_while_a_copy_is_made() {
+fn commits_continue_while_a_replica_is_added() {
     let pool = Pool::mounted(3, "");
     pool.shell(
         "cd mnt; touch {1..100}; value=$(head -c 60000 /dev/zero | tr '\\0' x)

@@ -15,7 +15,7 @@ pub(crate) fn assert_used_and_shared(pool: &Pool, expected: (u64, u64)) {
 }
 
 #[test]
-fn cp_moves_no_data_and_each_file_then_goes_its_own_way() {
+fn cp_moves_no_data_and_the_files_can_then_be_changed_independently() {
     let (pool, len) = (Pool::mounted(5, ""), scaled(40 * MIB, 10 * GIB) + 17);
     write_file(&pool.at("original"), 1, len);
     pool.remount();

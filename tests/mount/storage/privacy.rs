@@ -1,4 +1,4 @@
-//! Backends give nothing away, and cannot be used to reach files outside them.
+//! Backends reveal nothing to other users, and cannot be used to reach files outside them.
 
 use std::fs;
 use std::os::unix::fs::symlink;

@@ -10,7 +10,7 @@ fn backends(pool: &Pool, count: usize) -> Vec<Tree> {
 }
 
 #[test]
-fn check_writes_nothing_and_tells_reduced_from_lost() {
+fn check_writes_nothing_and_distinguishes_degraded_from_lost() {
     let pool = Pool::mounted(5, "--parity 2");
     Files::assorted(&pool.at("files"), 1);
     pool.twillfs("check d0 d1 d2 d3 d4").exits(1).says("already mounted");
@@ -68,7 +68,7 @@ fn extract_saves_the_tree_as_it_is_and_writes_nowhere_else() {
 }
 
 #[test]
-fn extract_goes_on_past_a_file_that_the_destination_cannot_hold() {
+fn extract_continues_past_a_file_that_the_destination_cannot_hold() {
     let pool = Pool::mounted(3, "");
     pool.shell("cd mnt; echo a > first; head -c 3M /dev/urandom > film; echo z > last").succeeds();
     pool.unmount();
@@ -78,7 +78,7 @@ fn extract_goes_on_past_a_file_that_the_destination_cannot_hold() {
 }
 
 #[test]
-fn extract_fails_if_the_destination_has_no_room_for_a_special_file() {
+fn extract_fails_if_the_destination_has_no_space_for_a_special_file() {
     let pool = Pool::mounted(3, "");
     pool.shell("cd mnt; mkfifo a b c d e f").succeeds();
     pool.unmount();

@@ -29,7 +29,7 @@ fn a_source_that_changes_or_is_being_written_is_left() {
 }
 
 #[test]
-fn a_source_that_changes_before_it_is_placed_gets_no_name_and_newcomers_stay() {
+fn a_source_that_changes_before_it_is_placed_gets_no_name_and_new_files_stay() {
     let pool = pool_and_sources();
     pool.shell("mkdir a/in; echo old >a/x; echo 1 >a/in/first").succeeds();
     let import = paused_after(&pool, "pwrite64", "a --to mnt --move");
@@ -57,36 +57,36 @@ fn a_file_that_its_disk_cannot_read_is_reported_and_left() {
 }
 
 /// Overwrites every column, so that only memory still has the pool's bytes.
-fn ruin_backends(pool: &Pool) {
+fn corrupt_all_columns(pool: &Pool) {
     pool.sync();
     for column in (0..4).flat_map(|index| pool.columns(index)) {
         let len = column.metadata().unwrap().len();
-        spoil(&column, 0, len);
+        corrupt_bytes(&column, 0, len);
     }
 }
 
 #[test]
-fn a_copy_that_only_the_caches_have_right_does_not_cost_the_source() {
+fn a_source_is_kept_if_its_copy_is_intact_only_in_the_caches() {
     let pool = pool_and_sources();
     write_file(&pool.path("a/x"), 1, 3 * MIB);
     let import = paused_after(&pool, "pwrite64", "a --to mnt --move");
     pool.sync();
     verify_file(&pool.at(".twillfs-import/staged/0"), 1, 3 * MIB);
-    ruin_backends(&pool);
+    corrupt_all_columns(&pool);
     resume(&import).exits(1).says("cannot be read back");
     verify_file(&pool.path("a/x"), 1, 3 * MIB);
     assert!(!pool.at("x").exists());
 }
 
 #[test]
-fn a_twin_that_only_the_caches_have_right_is_not_believed() {
+fn a_duplicate_that_is_intact_only_in_the_caches_is_not_trusted() {
     let pool = pool_and_sources();
     write_file(&pool.path("a/x"), 1, 3 * MIB);
     pool.shell("twillfs jobs mnt pause; twillfs import a --to mnt").succeeds();
     verify_file(&pool.at("x"), 1, 3 * MIB);
     let import = paused_after(&pool, "renameat", "a --to mnt");
     pool.shell("twillfs status --json mnt | jq -e '.cache.bytes >= 3145728'").succeeds();
-    ruin_backends(&pool);
+    corrupt_all_columns(&pool);
     resume(&import).succeeds().says("x.conflict-1");
     verify_file(&pool.at("x.conflict-1"), 1, 3 * MIB);
 }
@@ -108,7 +108,7 @@ fn nothing_is_removed_once_a_backend_is_unplugged() {
 }
 
 #[test]
-fn an_import_that_was_cut_short_shows_in_the_status_and_goes_on() {
+fn an_interrupted_import_shows_in_the_status_and_resumes() {
     let pool = pool_and_sources();
     Files::assorted(&pool.path("a/files"), 1);
     let tree = Tree::read(&pool.path("a"));
@@ -132,7 +132,7 @@ fn an_import_that_was_cut_short_shows_in_the_status_and_goes_on() {
 }
 
 #[test]
-fn a_copy_goes_on_without_reading_again_what_it_has_done() {
+fn a_copy_resumes_without_rereading_finished_files() {
     let pool = pool_and_sources();
     Files::write(&pool.path("a"), 1, [KIB, 4 * MIB, 4 * MIB]);
     pool.shell("strace -o /dev/null -e inject=renameat2:signal=KILL:when=3 twillfs import a --to mnt || true")

@@ -1,4 +1,4 @@
-//! A stored pool with the tree of `changes.sh`, and the checks that all such pools must pass.
+//! An archived pool with the tree of `changes.sh`, and the checks that all such pools must pass.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -9,13 +9,13 @@ use super::details::{Details, details};
 use crate::harness::*;
 
 /// An unpacked pool, and what it must show.
-pub(super) struct Stored {
+pub(super) struct OldPool {
     pool: Pool,
     tree: Tree,
     details: BTreeMap<PathBuf, Details>,
 }
 
-impl Stored {
+impl OldPool {
     pub(super) fn unpack(name: &str, backends: usize) -> Self {
         Self::unpack_into(Pool::blank(backends), name)
     }
@@ -76,7 +76,7 @@ impl Stored {
     }
 }
 
-impl Deref for Stored {
+impl Deref for OldPool {
     type Target = Pool;
 
     fn deref(&self) -> &Pool {
