@@ -139,7 +139,7 @@ fn what_was_committed_survives_a_crash_and_any_two_backends() {
 }
 
 #[test]
-fn small_synced_writes_survive_in_the_log_of_any_one_backend() {
+fn small_synced_writes_survive_in_the_log_of_any_one_replica() {
     let (disks, store) = Disks::create(Code::Code56, 5, 2);
     for seed in 0..10 {
         write(&store, seed, 1000);
@@ -148,10 +148,17 @@ fn small_synced_writes_survive_in_the_log_of_any_one_backend() {
     delete(&store, 0);
     store.sync().unwrap();
     assert_eq!(written_bytes(&store), 0);
+    let members = store.pool().members();
+    let replicas: Vec<_> = (0..5).filter(|&at| store.pool().has_replica(&members[at])).collect();
+    assert_eq!(replicas.len(), 4);
+    drop(members);
     crash(store);
-    disks.unplug(&[0, 1, 2, 3]);
-    assert_eq!(verify(&disks.open(read_only()).unwrap()).unwrap(), 9);
-    disks.replug(&[0, 1, 2, 3]);
+    for replica in replicas {
+        let others: Vec<_> = (0..5).filter(|&at| at != replica).collect();
+        disks.unplug(&others);
+        assert_eq!(verify(&disks.open(read_only()).unwrap()).unwrap(), 9);
+        disks.replug(&others);
+    }
 
     let store = disks.open(Access::default()).unwrap();
     assert_eq!(store.usage().live_bytes, 9000);

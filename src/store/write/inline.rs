@@ -2,7 +2,7 @@
 //!
 //! A full commit waits for the backends three times: to write the columns, to sync them, and to log
 //! the rows. When few bytes are new, they go into a row of their own, an *inline write*, and one
-//! log record makes everything durable on every catalog replica. The stripe goes on filling.
+//! log record makes everything durable on every catalog replica. The stripe keeps filling.
 //!
 //! - Inline writes hold the beginning of the chunk that is being filled, and all changes in
 //!   liveness since the last full commit. Opening a pool puts both back into memory.
