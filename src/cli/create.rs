@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use indicatif::HumanBytes;
 
+use super::jobs::submit as change;
 use super::output::{self, count, quoted_all};
-use super::{Failure, change, grammar};
+use super::{Failure, grammar};
 use crate::backend::LocalHost;
 use crate::code::{Code, Shape, max_new_width};
 use crate::daemon;

@@ -71,7 +71,7 @@ Example:
 #[command(name = "twillfs", version, after_help = OVERVIEW)]
 pub(super) struct CommandLine {
     #[command(subcommand)]
-    pub(super) command: Command,
+    pub command: Command,
 }
 
 #[derive(Subcommand)]
@@ -193,138 +193,138 @@ pub(super) enum Command {
 pub(super) struct Create {
     /// How many backends may fail; only code56 has 3 [default: 2, but 1 for code56 on fewer than five]
     #[arg(long, value_name = "1|2|3", value_parser = value_parser!(u8).range(1..=3))]
-    pub(super) parity: Option<u8>,
+    pub parity: Option<u8>,
 
     /// The erasure code; `twillfs codes compare` helps to choose
     #[arg(long, value_parser = code(), default_value = "code56")]
-    pub(super) code: Code,
+    pub code: Code,
 
     /// Where code56 puts its row parities [default: left-symmetric]
     #[arg(long, value_parser = raid5_layout())]
-    pub(super) layout: Option<Raid5Layout>,
+    pub layout: Option<Raid5Layout>,
 
     /// How many backends a stripe spans [default: all, up to 17, or 18 with three parities]
     #[arg(long, value_name = "N")]
-    pub(super) width: Option<usize>,
+    pub width: Option<usize>,
 
     /// The size of a stripe's elements, a multiple of 4K [default: by the width]
     #[arg(long, value_name = "SIZE", value_parser = element_size)]
-    pub(super) element_size: Option<u32>,
+    pub element_size: Option<u32>,
 
     /// A further backend, usually on an SSD, for the catalog and no file data; may be repeated
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    pub(super) metadata: Vec<PathBuf>,
+    pub metadata: Vec<PathBuf>,
 
     /// Accept a backend whose files every user can read
     #[arg(long)]
-    pub(super) force: bool,
+    pub force: bool,
 
     /// Empty directories, one on each disk; those that do not exist are made
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
-    pub(super) directories: Vec<PathBuf>,
+    pub directories: Vec<PathBuf>,
 }
 
 #[derive(Args)]
 pub(super) struct Mount {
     /// Stay in the foreground, and log to standard error instead of syslog
     #[arg(short, long)]
-    pub(super) foreground: bool,
+    pub foreground: bool,
 
     /// Mount options, parted by commas
     #[arg(short, long, value_name = "OPTIONS")]
-    pub(super) options: Vec<OsString>,
+    pub options: Vec<OsString>,
 
     /// Pass over mount options that are not known
     #[arg(short, long)]
-    pub(super) sloppy: bool,
+    pub sloppy: bool,
 
     /// Be the daemon of a `mount` that is waiting on standard output
     #[arg(long, hide = true)]
-    pub(super) daemon: bool,
+    pub daemon: bool,
 
     /// Work in this mount namespace
     #[arg(long, hide = true)]
-    pub(super) namespace: Option<PathBuf>,
+    pub namespace: Option<PathBuf>,
 
     /// It is no failure if this pool is mounted there already
     #[arg(long, hide = true)]
-    pub(super) idempotent: bool,
+    pub idempotent: bool,
 
     /// Backends, in any order; the others are looked for at their last paths
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
-    pub(super) directories: Vec<PathBuf>,
+    pub directories: Vec<PathBuf>,
 
     /// The mount point
     #[arg(value_name = "MNT", value_hint = ValueHint::DirPath)]
-    pub(super) mount_point: PathBuf,
+    pub mount_point: PathBuf,
 }
 
 #[derive(Args)]
 pub(super) struct Unmount {
     /// Detach a busy mount and return at once; it is flushed when its last user leaves
     #[arg(short, long)]
-    pub(super) lazy: bool,
+    pub lazy: bool,
 
     /// Fail every request and detach at once, for a daemon that hangs; this ends bind mounts too
     #[arg(short, long)]
-    pub(super) force: bool,
+    pub force: bool,
 
     /// Work in this mount namespace
     #[arg(long, hide = true)]
-    pub(super) namespace: Option<PathBuf>,
+    pub namespace: Option<PathBuf>,
 
     /// It is no failure if the pool stays mounted elsewhere.
     #[arg(skip)]
-    pub(super) this_mount_only: bool,
+    pub this_mount_only: bool,
 
     /// The mount point
     #[arg(value_name = "MNT", value_hint = ValueHint::DirPath)]
-    pub(super) mount_point: PathBuf,
+    pub mount_point: PathBuf,
 }
 
 #[derive(Args)]
 pub(super) struct Status {
     /// Answer in JSON
     #[arg(long)]
-    pub(super) json: bool,
+    pub json: bool,
 
     /// Answer with metrics in the Prometheus text format
     #[arg(long, conflicts_with = "json", requires = "pool")]
-    pub(super) prometheus: bool,
+    pub prometheus: bool,
 
     /// The mount point, or the backends of a pool that is not mounted [default: every mounted pool]
     #[arg(value_name = "POOL", value_hint = ValueHint::DirPath)]
-    pub(super) pool: Vec<PathBuf>,
+    pub pool: Vec<PathBuf>,
 }
 
 #[derive(Args)]
 pub(super) struct Damaged {
     /// Answer in JSON
     #[arg(long)]
-    pub(super) json: bool,
+    pub json: bool,
 
     #[command(flatten)]
-    pub(super) pool: Pool,
+    pub pool: Pool,
 }
 
 #[derive(Args)]
 pub(super) struct History {
     /// Answer in JSON
     #[arg(long)]
-    pub(super) json: bool,
+    pub json: bool,
 
     #[command(flatten)]
-    pub(super) pool: Pool,
+    pub pool: Pool,
 }
 
 #[derive(Args)]
 pub(super) struct Clear {
     /// Only those of this backend, by its path or its id
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    pub(super) backend: Option<PathBuf>,
+    pub backend: Option<PathBuf>,
 
     #[command(flatten)]
-    pub(super) pool: Pool,
+    pub pool: Pool,
 }
 
 // What all the commands that start a job have in common.
@@ -332,93 +332,93 @@ pub(super) struct Clear {
 pub(super) struct Job {
     /// Say what would be done, and change nothing
     #[arg(long, display_order = 90)]
-    pub(super) dry_run: bool,
+    pub dry_run: bool,
 
     /// Show progress until the job ends, as is always done for a pool that is not mounted
     #[arg(long, display_order = 91)]
-    pub(super) wait: bool,
+    pub wait: bool,
 
     /// The mount point, or the backends of a pool that is not mounted
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
-    pub(super) pool: Vec<PathBuf>,
+    pub pool: Vec<PathBuf>,
 }
 
 #[derive(Args)]
 pub(super) struct Add {
     /// Empty directories; those that do not exist are made
     #[arg(long, value_name = "DIR", required = true, num_args = 1.., value_hint = ValueHint::DirPath)]
-    pub(super) backend: Vec<PathBuf>,
+    pub backend: Vec<PathBuf>,
 
     /// What they are for [default: parity for the first on a single-parity pool, else capacity]
     #[arg(long = "as", value_parser = purpose(&["parity", "capacity", "spare", "metadata"]))]
-    pub(super) purpose: Option<Purpose>,
+    pub purpose: Option<Purpose>,
 
     /// Accept a backend that lowers redundancy, is on the system disk, or that every user can read
     #[arg(long)]
-    pub(super) force: bool,
+    pub force: bool,
 
     #[command(flatten)]
-    pub(super) job: Job,
+    pub job: Job,
 }
 
 #[derive(Args)]
 pub(super) struct Remove {
     /// The backend, by its path or its id
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    pub(super) backend: PathBuf,
+    pub backend: PathBuf,
 
     /// What the pool gives up
     #[arg(long = "as", value_parser = purpose(&["parity", "capacity"]), default_value = "capacity")]
-    pub(super) purpose: Purpose,
+    pub purpose: Purpose,
 
     #[command(flatten)]
-    pub(super) job: Job,
+    pub job: Job,
 }
 
 #[derive(Args)]
 pub(super) struct Replace {
     /// The backend to replace, by its path or its id; it may be gone
     #[arg(long, value_name = "OLD", value_hint = ValueHint::DirPath)]
-    pub(super) backend: PathBuf,
+    pub backend: PathBuf,
 
     /// An empty directory or a spare; it may be the old path, now empty
     #[arg(long, value_name = "NEW", value_hint = ValueHint::DirPath)]
-    pub(super) with: PathBuf,
+    pub with: PathBuf,
 
     /// Accept a backend that lowers redundancy, is on the system disk, or that every user can read
     #[arg(long)]
-    pub(super) force: bool,
+    pub force: bool,
 
     #[command(flatten)]
-    pub(super) job: Job,
+    pub job: Job,
 }
 
 #[derive(Args)]
 pub(super) struct Convert {
     /// The new erasure code
     #[arg(long, value_parser = code())]
-    pub(super) code: Option<Code>,
+    pub code: Option<Code>,
 
     /// How many backends may fail from now on
     #[arg(long, value_name = "1|2|3", value_parser = value_parser!(u8).range(1..=3))]
-    pub(super) parity: Option<u8>,
+    pub parity: Option<u8>,
 
     /// How many backends a stripe spans from now on
     #[arg(long, value_name = "N")]
-    pub(super) width: Option<usize>,
+    pub width: Option<usize>,
 
     #[command(flatten)]
-    pub(super) job: Job,
+    pub job: Job,
 }
 
 #[derive(Args)]
 pub(super) struct Scrub {
     /// Set how often the mounted pool scrubs itself, instead of scrubbing now
     #[arg(long, value_name = "DAYS|never", value_parser = scrub_interval, conflicts_with = "wait")]
-    pub(super) every: Option<ScrubInterval>,
+    pub every: Option<ScrubInterval>,
 
     #[command(flatten)]
-    pub(super) job: Job,
+    pub job: Job,
 }
 
 /// In days, or `None` for never.
@@ -429,10 +429,10 @@ pub(super) struct ScrubInterval(pub(super) Option<NonZeroU32>);
 pub(super) struct Defragment {
     /// A file or a directory in the pool; may be repeated [default: all files]
     #[arg(long, value_hint = ValueHint::AnyPath)]
-    pub(super) path: Vec<PathBuf>,
+    pub path: Vec<PathBuf>,
 
     #[command(flatten)]
-    pub(super) job: Job,
+    pub job: Job,
 }
 
 #[derive(Subcommand)]
@@ -552,71 +552,71 @@ pub(super) enum SnapshotCommand {
 pub(super) struct Pool {
     /// The mount point, or the backends of a pool that is not mounted
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
-    pub(super) words: Vec<PathBuf>,
+    pub words: Vec<PathBuf>,
 }
 
 #[derive(Args)]
 pub(super) struct Jobs {
     /// The mount point or the backends, then what to do
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
-    pub(super) words: Vec<PathBuf>,
+    pub words: Vec<PathBuf>,
 }
 
 #[derive(Args)]
 pub(super) struct Wait {
     /// The mount point
     #[arg(value_name = "MNT", value_hint = ValueHint::DirPath)]
-    pub(super) mount_point: PathBuf,
+    pub mount_point: PathBuf,
 }
 
 #[derive(Args)]
 pub(super) struct Check {
     /// Backends, in any order; the others are looked for at their last paths
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
-    pub(super) directories: Vec<PathBuf>,
+    pub directories: Vec<PathBuf>,
 }
 
 #[derive(Args)]
 pub(super) struct Repair {
     /// Say what would be lost, and change nothing
     #[arg(long)]
-    pub(super) dry_run: bool,
+    pub dry_run: bool,
 
     /// Rebuild it even if files, attributes or snapshots are lost
     #[arg(long)]
-    pub(super) force: bool,
+    pub force: bool,
 
     /// Backends, in any order; the others are looked for at their last paths
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
-    pub(super) directories: Vec<PathBuf>,
+    pub directories: Vec<PathBuf>,
 }
 
 #[derive(Args)]
 pub(super) struct Extract {
     /// The directory to copy into, new or empty
     #[arg(long, value_name = "DEST", value_hint = ValueHint::DirPath)]
-    pub(super) to: PathBuf,
+    pub to: PathBuf,
 
     /// Copy the files of this snapshot instead
     #[arg(long, value_name = "NAME")]
-    pub(super) snapshot: Option<OsString>,
+    pub snapshot: Option<OsString>,
 
     /// Backends, in any order; the others are looked for at their last paths
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
-    pub(super) directories: Vec<PathBuf>,
+    pub directories: Vec<PathBuf>,
 }
 
 #[derive(Args)]
 pub(super) struct Completions {
     /// The shell
-    pub(super) shell: clap_complete::Shell,
+    pub shell: clap_complete::Shell,
 }
 
 #[derive(Args)]
 pub(super) struct Manual {
     /// Where the pages of section 8 go
     #[arg(value_name = "DIRECTORY", value_hint = ValueHint::DirPath)]
-    pub(super) directory: PathBuf,
+    pub directory: PathBuf,
 }
 
 fn element_size(text: &str) -> Result<u32, String> {

@@ -10,8 +10,8 @@ use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
 use super::Failure;
+use super::jobs::progress::Meter;
 use super::output::{self, count, quoted};
-use super::progress::Meter;
 use crate::backend::shown;
 use crate::import::{self, Error, Note, Order, Outlook, Pattern, Report, Summary, Watcher};
 

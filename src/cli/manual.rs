@@ -9,7 +9,7 @@ use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 
 use super::grammar::{self, CommandLine};
-use super::helpers::{MountHelper, UnmountHelper};
+use super::mount::helpers::{MountHelper, UnmountHelper};
 use super::{Failure, output};
 use crate::backend::RawPath;
 

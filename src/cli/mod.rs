@@ -3,28 +3,20 @@
 //! Scripts rely on the spellings, the exit codes and the JSON. Answers go to standard output;
 //! warnings, errors and progress go to standard error. Nothing prompts.
 
-mod advice;
-mod all_pools;
-mod change;
 mod codes;
 mod create;
-mod damaged;
 mod failure;
 mod grammar;
-mod helpers;
 mod import;
-mod inspect;
 mod iostat;
-mod maintenance;
+mod jobs;
 mod manual;
 mod mount;
+mod offline;
 mod output;
-mod progress;
-mod prometheus;
-mod repair;
+mod pool_argument;
 mod snapshot;
 mod status;
-mod target;
 
 use std::process::ExitCode;
 
@@ -33,7 +25,10 @@ use log::Level;
 
 use self::failure::Failure;
 use self::grammar::{Command, CommandLine, Scrub, ScrubInterval};
-use self::helpers::Helper;
+use self::jobs::{maintenance, submit as change};
+use self::mount::helpers::Helper;
+use self::offline::{check as inspect, repair};
+use self::status::{all_pools, damaged, prometheus};
 use crate::daemon;
 use crate::jobs::Condition;
 
@@ -76,15 +71,15 @@ fn run(command: Command) -> Result<Condition, Failure> {
     let done = |()| Condition::Whole;
     match command {
         Command::Create(arguments) => create::run(&arguments).map(done),
-        Command::Mount(arguments) => mount::mount(&arguments).map(done),
-        Command::Unmount(arguments) => mount::unmount(&arguments).map(done),
+        Command::Mount(arguments) => mount::commands::mount(&arguments).map(done),
+        Command::Unmount(arguments) => mount::commands::unmount(&arguments).map(done),
         Command::Status(arguments) if arguments.prometheus => {
-            prometheus::with_liveness(&arguments.pool, || status::run(&arguments))
+            prometheus::with_liveness(&arguments.pool, || status::text::run(&arguments))
         }
         Command::Status(arguments) if arguments.pool.is_empty() => {
             all_pools::status(arguments.json)
         }
-        Command::Status(arguments) => status::run(&arguments),
+        Command::Status(arguments) => status::text::run(&arguments),
         Command::Damaged(arguments) => damaged::run(&arguments),
         Command::Iostat(arguments) => iostat::run(&arguments).map(done),
         Command::Add(arguments) => change::add(arguments).map(done),

@@ -9,10 +9,11 @@ use indicatif::HumanBytes;
 use jiff::Timestamp;
 use serde_json::json;
 
+use super::Failure;
 use super::grammar::{Pool, SnapshotCommand};
+use super::jobs::submit as change;
 use super::output::{self, count, quoted};
-use super::target::{self, Target};
-use super::{Failure, change};
+use super::pool_argument::{self as target, Target};
 use crate::backend::{RawPath, shown};
 use crate::daemon::{Client, Error, is_backend};
 use crate::engine::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};

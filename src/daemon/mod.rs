@@ -9,48 +9,30 @@
 //! - No lock here is held while another is taken, or across a call into the engine, except to open
 //!   the pool again. That holds the mount's tree, and then the server's service, until it is done.
 
-mod abort_guard;
-mod allocator;
-mod client;
+mod control;
 mod error;
 mod events;
-mod latecomers;
-mod launcher;
-mod mail;
-mod mount_table;
-mod namespace;
-mod nesting;
+mod logging;
+mod mount;
 mod options;
-mod preflight;
-pub(crate) mod protocol;
-mod public_status;
-mod quantity;
-mod rate_limit;
-mod reopening;
-mod scope;
-mod serve;
-mod server;
+mod process;
 mod service;
-mod socket;
-mod source;
-mod syslog;
-mod termination;
-mod unmount;
-mod users;
 
-pub(crate) use client::{Client, when_released};
+pub(crate) use control::client::{Client, when_released};
+#[cfg(any(test, fuzzing))]
+pub(crate) use control::protocol;
+pub(crate) use control::protocol::Remount;
+pub(crate) use control::public_status::status_of;
 pub(crate) use error::Error;
-pub(crate) use events::event_logger;
-pub(crate) use mount_table::{Mount, MountTable};
-pub(crate) use namespace::enter_mount_namespace;
-pub(crate) use options::MountOptions;
-pub(crate) use preflight::{is_backend, is_mounted_already};
-pub(crate) use protocol::Remount;
-pub(crate) use public_status::status_of;
-pub(crate) use quantity::{parse_seconds, parse_size};
-pub(crate) use scope::leave_login_session;
-pub(crate) use serve::{exit_on_panic, raise_descriptor_limit, serve};
+pub(crate) use events::notifier::event_logger;
+pub(crate) use logging::logger::{log_to_syslog, start_logging};
+pub(crate) use mount::preflight::{is_backend, is_mounted_already};
+pub(crate) use mount::serve::{exit_on_panic, raise_descriptor_limit, serve};
+pub(crate) use mount::table::{Mount, MountTable};
+pub(crate) use mount::unmount::{detach, force_unmount, unmount, unmount_one};
+pub(crate) use options::mount_options::MountOptions;
+pub(crate) use options::quantity::{parse_seconds, parse_size};
+pub(crate) use options::source::Source;
+pub(crate) use process::login_session::leave_login_session;
+pub(crate) use process::namespace::enter_mount_namespace;
 pub(crate) use service::Service;
-pub(crate) use source::Source;
-pub(crate) use syslog::{log_to_syslog, start_logging};
-pub(crate) use unmount::{detach, force_unmount, unmount, unmount_one};

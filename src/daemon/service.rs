@@ -27,7 +27,7 @@ pub(crate) struct Service {
 
 impl Service {
     /// From now on, whatever is written is durable within `commit_interval`.
-    pub(crate) fn start(
+    pub fn start(
         engine: Engine,
         commit_interval: Duration,
         on_event: impl Fn(Event) + Send + Sync + 'static,
@@ -69,24 +69,24 @@ impl Service {
         Ok(())
     }
 
-    pub(crate) fn engine(&self) -> &Engine {
+    pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
-    pub(super) fn request(&self, request: &Request, dry_run: bool) -> Result<Accepted, Rejection> {
+    pub fn request(&self, request: &Request, dry_run: bool) -> Result<Accepted, Rejection> {
         self.engine.request(request, dry_run).inspect(|_| self.job_alarm.ring())
     }
 
-    pub(super) fn control(&self, control: JobControl) -> Result<(), Rejection> {
+    pub fn control(&self, control: JobControl) -> Result<(), Rejection> {
         self.engine.control(control).inspect(|()| self.job_alarm.ring())
     }
 
-    pub(super) fn maintain(&self, command: &Maintenance) -> Result<(), Rejection> {
+    pub fn maintain(&self, command: &Maintenance) -> Result<(), Rejection> {
         self.engine.maintain(command).inspect(|()| self.job_alarm.ring())
     }
 
     /// Stops the threads, makes everything durable and releases the backends.
-    pub(crate) fn close(&self) -> Result<(), Fault> {
+    pub fn close(&self) -> Result<(), Fault> {
         for alarm in [&self.watch_alarm, &self.commit_alarm, &self.job_alarm] {
             alarm.switch_off();
         }

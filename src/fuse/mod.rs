@@ -8,32 +8,10 @@
 //! - Every request is answered, one whose handler panics with `EIO`. The panic also ends that
 //!   thread, so whoever runs a [`Session`] has to end the mount from a panic hook.
 
-mod abort;
-mod alias;
-mod barrier;
-mod changes;
-mod contents;
-mod convert;
-mod descriptors;
-mod ending;
-mod handlers;
-mod ioctl;
-mod kernel_cache;
-mod lane;
-mod listing;
+mod cache;
 mod liveness;
-mod loop_device;
-mod mapped;
-mod options;
-mod privileges;
-mod probe;
-mod replies;
-mod report;
-mod root_mount;
-mod server;
-mod sync_queue;
-mod sync_relay;
-mod tree;
+mod mount;
+mod requests;
 mod tuning;
 
 use std::io;
@@ -44,16 +22,16 @@ use std::sync::Arc;
 use fuser::{Config, Notifier, SessionACL};
 
 use crate::fs::{Filesystem, MAX_FILE_BYTES};
-pub(crate) use abort::{abort_barrier, abort_connection, barrier_of, open_abort_file};
-use barrier::Barrier;
-use ending::Ending;
-use handlers::Handlers;
-use loop_device::Pair;
-pub(crate) use options::Options;
-pub(crate) use report::read_report;
-use root_mount::{Guard, RootMount};
-use server::Server;
-use sync_relay::SyncRelay;
+use cache::shutdown::Ending;
+pub(crate) use mount::abort::{abort_barrier, abort_connection, barrier_of, open_abort_file};
+use mount::barrier::Barrier;
+use mount::loop_device::{self, Pair};
+pub(crate) use mount::options::Options;
+use mount::root::{Guard, RootMount};
+use mount::sync_relay::SyncRelay;
+use requests::handlers::Handlers;
+pub(crate) use requests::report::read_report;
+use requests::server::Server;
 
 /// A mounted filesystem. Dropping it unmounts.
 pub(crate) struct Session {
@@ -115,7 +93,7 @@ pub(crate) fn mount(
 impl Session {
     /// Serves requests until the kernel ends the connection, as it does once the filesystem is
     /// unmounted and no longer in use. It syncs nothing.
-    pub(crate) fn run(self) -> io::Result<()> {
+    pub fn run(self) -> io::Result<()> {
         if let Some(guard) = self.guard {
             guard.keep();
         }
@@ -125,31 +103,28 @@ impl Session {
 
 impl Connection {
     /// Whether the filesystem still exists, in any mount namespace or in none.
-    pub(crate) fn is_alive(&self) -> io::Result<bool> {
+    pub fn is_alive(&self) -> io::Result<bool> {
         liveness::is_connected(&self.device)
     }
 
     /// Waits for the pages of mapped files that the kernel has begun to write back.
-    pub(crate) fn await_write_backs(&self) {
+    pub fn await_write_backs(&self) {
         self.server.mapped.await_write_backs();
     }
 
     /// Has `author` write what [`read_report`] returns. It runs on a serving thread.
-    pub(crate) fn offer_report(
-        &self,
-        author: impl Fn() -> io::Result<Vec<u8>> + Send + Sync + 'static,
-    ) {
+    pub fn offer_report(&self, author: impl Fn() -> io::Result<Vec<u8>> + Send + Sync + 'static) {
         self.server.reports.author.get_or_init(|| Box::new(author));
     }
 
     /// Whether a lookup in `directory` arrives at this mount. A serving thread must not call this.
-    pub(crate) fn is_reached_through(&self, directory: &Path) -> bool {
+    pub fn is_reached_through(&self, directory: &Path) -> bool {
         self.server.probes.is_reached_through(directory)
     }
 
     /// Runs `unmount`, and then takes in all that programs have stored in mapped files, however
     /// they reached them. From the start, no file can be opened, read or written any more.
-    pub(crate) fn keeping_stores(&self, unmount: impl FnOnce()) -> io::Result<()> {
+    pub fn keeping_stores(&self, unmount: impl FnOnce()) -> io::Result<()> {
         self.server.ending.begin();
         unmount();
         let evicted = Ending::evict_mapped_files(&self.server.open_files, &self.kernel);
@@ -160,7 +135,7 @@ impl Connection {
     }
 
     /// Has the mount serve what `reopen` returns. Requests wait meanwhile.
-    pub(crate) fn replace_filesystem<E>(
+    pub fn replace_filesystem<E>(
         &self,
         reopen: impl FnOnce() -> Result<Arc<Filesystem>, E>,
     ) -> Result<(), E> {
@@ -174,17 +149,17 @@ impl Connection {
     }
 
     /// Whether this process made the mount itself, and so can change whether the kernel lets it write.
-    pub(crate) fn is_root_mount(&self) -> bool {
+    pub fn is_root_mount(&self) -> bool {
         self.is_root_mount
     }
 
     /// Until this is called, the `umount` that ends a `fuseblk` mount does not return.
-    pub(crate) fn let_unmount_return(&self) {
+    pub fn let_unmount_return(&self) {
         self.barrier.open();
     }
 
     /// Removes the loop devices of a mount that has ended.
-    pub(crate) fn remove_devices(&self) -> io::Result<()> {
+    pub fn remove_devices(&self) -> io::Result<()> {
         self.block_device.and_then(Pair::of_mount).map_or(Ok(()), loop_device::remove_detached)
     }
 }

@@ -15,7 +15,7 @@ use clap::{Args, ValueHint};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
-use super::{Failure, output, target};
+use super::{Failure, output, pool_argument as target};
 use crate::backend::RawPath;
 use crate::daemon::parse_seconds;
 use report::{Report, Sample};

@@ -18,7 +18,7 @@ pub(super) struct Sample {
 
 impl Sample {
     /// `None` if the daemon does not count.
-    pub(super) fn of(status: Status) -> Option<Self> {
+    pub fn of(status: Status) -> Option<Self> {
         let counted = |mut backend: BackendStatus| backend.io.take().map(|io| (backend, io));
         let backends = status.backends.into_iter().map(counted).collect::<Option<_>>()?;
         Some(Self { pool: status.id, time: unix_seconds(SystemTime::now()), backends })
@@ -30,36 +30,36 @@ pub(super) struct Report {
     pool: String,
     /// When it ends, in seconds since 1970.
     time: u64,
-    pub(super) backends: Vec<BackendReport>,
+    pub backends: Vec<BackendReport>,
 }
 
 #[derive(Serialize)]
 pub(super) struct BackendReport {
     id: String,
-    pub(super) path: RawPath,
-    pub(super) state: BackendState,
+    pub path: RawPath,
+    pub state: BackendState,
     /// The time that this covers.
     seconds: f64,
-    pub(super) reads: Rates,
-    pub(super) writes: Rates,
-    pub(super) syncs: Rates,
+    pub reads: Rates,
+    pub writes: Rates,
+    pub syncs: Rates,
     running: usize,
-    pub(super) longest_wait_seconds: f64,
+    pub longest_wait_seconds: f64,
 }
 
 #[derive(Serialize)]
 pub(super) struct Rates {
     requests: u64,
     bytes: u64,
-    pub(super) requests_per_second: f64,
-    pub(super) bytes_per_second: f64,
+    pub requests_per_second: f64,
+    pub bytes_per_second: f64,
     /// The mean, if there was any request.
-    pub(super) latency_seconds: Option<f64>,
+    pub latency_seconds: Option<f64>,
 }
 
 impl Report {
     /// A backend that is new, or whose counts have started over, is reported from their start.
-    pub(super) fn between(earlier: Option<&Sample>, later: &Sample) -> Self {
+    pub fn between(earlier: Option<&Sample>, later: &Sample) -> Self {
         let nothing = Traffic::default();
         let report = |(backend, now): &(BackendStatus, Traffic)| {
             let mut known = earlier.iter().flat_map(|sample| &sample.backends);

@@ -1,0 +1,5 @@
+//! The commands that start, control and wait for background jobs.
+
+pub(super) mod maintenance;
+pub(super) mod progress;
+pub(super) mod submit;

@@ -1,0 +1,183 @@
+//! Following jobs to their end, with a bar on a terminal and in silence elsewhere.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::cli::{Failure, output};
+use crate::daemon;
+use crate::jobs::{Ending, JobId, JobStatus, Outcome, Status};
+
+const TEMPLATE: &str = "{prefix} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}";
+
+/// A job is blocked for a moment whenever a backend is being taken back in.
+const BLOCKED_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Which jobs to wait for.
+#[derive(Clone, Copy)]
+pub(crate) enum Awaited {
+    One(JobId),
+    /// Those that are unfinished now, and any that follow them.
+    All,
+    /// The same, and those that have finished already.
+    AllSinceOpening,
+}
+
+/// The end of a wait.
+pub(crate) struct Ended {
+    pub status: Status,
+    pub outcomes: Vec<Outcome>,
+}
+
+impl Ended {
+    pub fn succeeded(&self) -> Result<(), Failure> {
+        self.refuse(Ending::Cancelled)?;
+        if self.outcomes.iter().any(|outcome| outcome.ending == Ending::Damaged) {
+            output::list("These files hold bytes beyond repair:", &self.status.damaged_files)?;
+        }
+        self.refuse(Ending::Damaged)
+    }
+
+    /// Fails if a job ended that way.
+    pub fn refuse(&self, ending: Ending) -> Result<(), Failure> {
+        match self.outcomes.iter().find(|outcome| outcome.ending == ending) {
+            Some(outcome) => Err(Failure::Refused(format!(
+                "the {} job did not succeed; `twillfs status` shows how the pool stands",
+                outcome.kind
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Waits, saying how each job ends. Fails if the jobs cannot go on by themselves.
+pub(crate) fn follow(
+    awaited: Awaited,
+    mut poll: impl FnMut() -> Result<Status, daemon::Error>,
+) -> Result<Ended, Failure> {
+    let started = Instant::now();
+    let mut status = poll()?;
+    let mut known = old_news(awaited, &status);
+    let is_awaited = |id| !matches!(awaited, Awaited::One(wanted) if wanted != id);
+    // Whoever pauses the jobs during the wait will also resume them.
+    if status.paused && status.jobs.iter().any(|job| is_awaited(job.id)) {
+        return Err(Failure::Refused(
+            "jobs are paused; let them go on with `twillfs jobs POOL resume`".into(),
+        ));
+    }
+    let (mut outcomes, mut meter, mut last_unblocked) = (Vec::new(), None, started);
+    loop {
+        for outcome in news(&known, &status.finished_jobs).iter().filter(|it| is_awaited(it.id)) {
+            meter = None;
+            output::say(outcome)?;
+            outcomes.push(outcome.clone());
+        }
+        known.clone_from(&status.finished_jobs);
+        let pending: Vec<_> = status.jobs.iter().filter(|job| is_awaited(job.id)).collect();
+        let Some(first) = pending.first() else {
+            return Ok(Ended { status, outcomes });
+        };
+        let running = pending.iter().find(|job| job.blocked.is_none());
+        match &first.blocked {
+            Some(why) if running.is_none() && last_unblocked.elapsed() > BLOCKED_PATIENCE => {
+                return Err(Failure::Refused(format!(
+                    "the {} job cannot go on: {why}",
+                    first.kind
+                )));
+            }
+            Some(_) if running.is_none() => {}
+            _ => last_unblocked = Instant::now(),
+        }
+        show(&mut meter, running.unwrap_or(first), status.paused);
+        thread::sleep(
+            (started.elapsed() / 32).clamp(Duration::from_millis(10), Duration::from_millis(500)),
+        );
+        status = poll()?;
+    }
+}
+
+/// The finished jobs that this wait is not about.
+///
+/// A job that failed just before the wait began still counts, as long as the damage is there.
+fn old_news(awaited: Awaited, status: &Status) -> Vec<Outcome> {
+    let mut finished = status.finished_jobs.as_slice();
+    if let [earlier @ .., Outcome { ending: Ending::Damaged, .. }] = finished
+        && !status.damaged_files.is_empty()
+    {
+        finished = earlier;
+    }
+    match awaited {
+        Awaited::All | Awaited::One(JobId::CATCH_UP) => finished.to_vec(),
+        Awaited::One(_) | Awaited::AllSinceOpening => Vec::new(),
+    }
+}
+
+/// What a list that forgets its oldest entries has gained since it was `known`. Ids would not tell,
+/// as every catch-up has the same.
+fn news<'a>(known: &[Outcome], finished: &'a [Outcome]) -> &'a [Outcome] {
+    let mut remembered = (0..known.len()).map(|forgotten| &known[forgotten..]);
+    remembered.find_map(|it| finished.strip_prefix(it)).unwrap_or(finished)
+}
+
+fn show(meter: &mut Option<(JobId, Meter)>, job: &JobStatus, is_paused: bool) {
+    meter.take_if(|(id, _)| *id != job.id);
+    let (_, meter) =
+        meter.get_or_insert_with(|| (job.id, Meter::new(&job.kind.to_string(), job.done_bytes)));
+    meter.0.set_message(if is_paused { "(paused)" } else { "" });
+    meter.set(job.done_bytes, job.total_bytes);
+}
+
+/// A bar with the rate and the time left, which goes away when dropped.
+pub(crate) struct Meter(ProgressBar);
+
+impl Meter {
+    pub fn new(title: &str, done_bytes: u64) -> Self {
+        let style = ProgressStyle::with_template(TEMPLATE).expect("the template is well formed");
+        let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
+        let bar = bar.with_prefix(title.to_owned()).with_position(done_bytes);
+        // What was done before we looked says nothing of the rate.
+        bar.reset_eta();
+        Self(bar)
+    }
+
+    pub fn set(&self, done_bytes: u64, total_bytes: u64) {
+        self.0.set_length(total_bytes);
+        self.0.set_position(done_bytes);
+    }
+
+    /// Takes the bar out of the way of what `print` writes.
+    pub fn aside<T>(&self, print: impl FnOnce() -> T) -> T {
+        self.0.suspend(print)
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::jobs::JobKind;
+
+    #[test]
+    fn a_second_catch_up_is_news_although_it_has_the_id_of_the_first() {
+        let [done, damaged, cancelled] =
+            [Ending::Done, Ending::Damaged, Ending::Cancelled].map(|ending| Outcome {
+                id: JobId::CATCH_UP,
+                kind: JobKind::CatchUp,
+                ending,
+                done_bytes: 0,
+                bad_blocks: 0,
+                repaired_blocks: 0,
+            });
+        let all = [cancelled, done.clone(), done, damaged];
+        assert_eq!(news(&[], &all), all);
+        assert_eq!(news(&all, &all), []);
+        assert_eq!(news(&all[..2], &all), &all[2..]);
+        assert_eq!(news(&all[..3], &all[1..]), &all[3..]);
+    }
+}

@@ -1,0 +1,129 @@
+//! `twillfs mount` and `twillfs unmount`.
+//!
+//! A mount in the background is this program run again. Until the mount is usable the daemon shares
+//! the terminal, so its errors reach the user and Ctrl-C reaches it.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use rustix::stdio::{dup2_stderr, dup2_stdout};
+
+use crate::backend::RawPath;
+use crate::cli::{Failure, grammar, output, pool_argument as target};
+use crate::daemon::{self, MountOptions, MountTable, Remount, Source};
+
+pub(crate) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
+    let list = arguments.options.join(OsStr::new(","));
+    if MountOptions::has_flag(list.as_bytes(), "remount") {
+        return remount(arguments, &list);
+    }
+    let options = MountOptions::parse(list.as_bytes(), arguments.sloppy)
+        .map_err(|error| Failure::Usage(error.to_string()))?;
+    if !arguments.foreground && !arguments.daemon {
+        return start_daemon(arguments);
+    }
+    if arguments.daemon
+        && let Err(error) = daemon::leave_login_session()
+    {
+        output::warning(format_args!(
+            "the pool will be unmounted with this login session: {error}"
+        ));
+    }
+    arguments.namespace.as_deref().map(daemon::enter_mount_namespace).transpose()?;
+    let source = Source::new(&arguments.directories)?;
+    if arguments.idempotent
+        && daemon::is_mounted_already(&source.directories, &arguments.mount_point)?
+    {
+        return Ok(leave_terminal()?);
+    }
+    let mut has_left_terminal = false;
+    let served = daemon::serve(&source, &arguments.mount_point, &options, |warnings| {
+        warnings.iter().for_each(output::warning);
+        if arguments.daemon {
+            has_left_terminal = true;
+            leave_terminal()?;
+            warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        }
+        Ok(())
+    });
+    if has_left_terminal && let Err(error) = &served {
+        log::error!("{error}");
+    }
+    Ok(served?)
+}
+
+fn remount(arguments: &grammar::Mount, list: &OsStr) -> Result<(), Failure> {
+    arguments.namespace.as_deref().map(daemon::enter_mount_namespace).transpose()?;
+    // The flags of one bind mount do not concern the daemon.
+    if MountOptions::has_flag(list.as_bytes(), "bind") {
+        let mut mount = Command::new("mount");
+        mount.args(["--internal-only", "-o"]).arg(list).arg("--target").arg(&arguments.mount_point);
+        return Err(mount.exec().into());
+    }
+    let mount_point = RawPath(MountTable::read()?.resolve(&arguments.mount_point)?);
+    let mut client = target::connect(&mount_point)?;
+    let (options, sloppy) = (list.as_bytes().into(), arguments.sloppy);
+    Ok(client.remount(Remount { mount_point, options, sloppy })?)
+}
+
+fn start_daemon(arguments: &grammar::Mount) -> Result<(), Failure> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(["mount", "--daemon"]).args(arguments.sloppy.then_some("--sloppy"));
+    command.args(arguments.idempotent.then_some("--idempotent"));
+    for options in &arguments.options {
+        command.arg("-o").arg(options);
+    }
+    if let Some(namespace) = &arguments.namespace {
+        command.arg("--namespace").arg(namespace);
+    }
+    command.arg("--").args(&arguments.directories).arg(&arguments.mount_point);
+    let (mut readiness, daemon_stdout) = io::pipe()?;
+    let mut daemon = command.stdin(Stdio::null()).stdout(daemon_stdout).spawn()?;
+    // The command holds the pipe's other end, which would hide the daemon's death.
+    drop(command);
+    if readiness.read(&mut [0])? > 0 {
+        return Ok(());
+    }
+    let status = daemon.wait()?;
+    match status.code().and_then(|code| u8::try_from(code).ok()) {
+        Some(code @ 1..) => Err(Failure::Reported(code)),
+        _ => Err(Failure::Refused(format!("the daemon ended before it had mounted ({status})"))),
+    }
+}
+
+/// Lets go of all that the caller might wait on, and tells it that the mount is usable.
+fn leave_terminal() -> io::Result<()> {
+    let null = File::options().write(true).open("/dev/null")?;
+    daemon::log_to_syslog();
+    dup2_stderr(&null)?;
+    rustix::process::setsid()?;
+    rustix::io::write(io::stdout(), b"\n")?;
+    Ok(dup2_stdout(&null)?)
+}
+
+pub(crate) fn unmount(arguments: &grammar::Unmount) -> Result<(), Failure> {
+    arguments.namespace.as_deref().map(daemon::enter_mount_namespace).transpose()?;
+    let path = &arguments.mount_point;
+    let on_dead = || {
+        output::warning(
+            "the daemon had died, and its mount is now cleared; all that was synced is safe",
+        );
+    };
+    let unmounted = if arguments.force {
+        daemon::force_unmount(path)
+    } else if arguments.lazy {
+        daemon::detach(path)
+    } else if arguments.this_mount_only {
+        daemon::unmount_one(path, on_dead)
+    } else {
+        daemon::unmount(path, on_dead)
+    };
+    match unmounted {
+        Err(daemon::Error::NotMounted(path)) => Err(target::not_a_mount_point(&path)),
+        unmounted => Ok(unmounted?),
+    }
+}

@@ -1,0 +1,117 @@
+//! `twillfs check` and `twillfs extract`, which read a pool that is not mounted.
+
+use std::io;
+use std::sync::Arc;
+
+use indicatif::HumanBytes;
+
+use crate::backend::{LocalHost, RawPath};
+use crate::cli::jobs::progress::Meter;
+use crate::cli::output::{self, count, inert, list};
+use crate::cli::pool_argument::unmounted;
+use crate::cli::status::text as status;
+use crate::cli::{Failure, grammar};
+use crate::daemon::when_released;
+use crate::engine::{self, Audit, Options, Spool};
+use crate::jobs::Condition;
+
+pub(crate) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
+    let directories = &arguments.directories;
+    let target =
+        unmounted(directories, "unmount it and name its backends, or run `twillfs scrub` on it")?;
+    let meter = Meter::new("check", 0);
+    let mut show = |done_bytes, total_bytes| meter.set(done_bytes, total_bytes);
+    let audit = when_released(|| {
+        engine::check(Arc::new(LocalHost), directories, &Options::default(), &mut show)
+    })?;
+    drop(meter);
+
+    audit.status.warnings.iter().for_each(output::warning);
+    output::say(status::overview(&status::at_rest(audit.status.clone())))?;
+    output::say(format_args!("\n{}", findings(&audit)))?;
+    list("These files were leaked by a crash; the next mount removes them:", &audit.leaked_files)?;
+    list_all("These files are beyond repair with the backends at hand:", &audit.damaged_files)?;
+    audit.inconsistencies.iter().try_for_each(|line| output::say(inert(line)))?;
+    if !audit.inconsistencies.is_empty() {
+        return Err(Failure::Refused(format!(
+            "the catalog is damaged; do not mount the pool for writing before you have run `twillfs repair {}`",
+            target.spelling()
+        )));
+    }
+    if audit.bad_blocks + audit.bad_metadata > 0 {
+        output::say(format_args!(
+            "To repair what can be repaired, run:\n  twillfs scrub {}",
+            target.spelling()
+        ))?;
+    } else if audit.condition() != Condition::Whole {
+        output::say(format_args!(
+            "For what to do next, run:\n  twillfs status {}",
+            target.spelling()
+        ))?;
+    }
+    Ok(audit.condition())
+}
+
+/// Prints any number of paths under a heading, or nothing if there are none.
+fn list_all(heading: &str, paths: &Spool<RawPath>) -> io::Result<()> {
+    if !paths.is_empty() {
+        output::say(heading)?;
+    }
+    paths.try_for_each(|path| output::say(format_args!("  {path}")))
+}
+
+fn findings(audit: &Audit) -> String {
+    let kinds = [
+        (audit.bad_blocks, "bad block", "bad blocks"),
+        (audit.bad_metadata, "bad copy of metadata", "bad copies of metadata"),
+        (audit.inconsistencies.len() as u64, "inconsistency", "inconsistencies"),
+        (audit.damaged_files.len(), "damaged file", "damaged files"),
+    ];
+    let found: Vec<_> = kinds
+        .iter()
+        .filter(|kind| kind.0 > 0)
+        .map(|(number, one, many)| count(number, one, many))
+        .collect();
+    let found = if found.is_empty() { "no errors".into() } else { found.join(", ") };
+    format!("Checked {} and found {found}.", HumanBytes(audit.checked_bytes))
+}
+
+pub(crate) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure> {
+    let grammar::Extract { directories, to, snapshot } = arguments;
+    let snapshot = snapshot.as_ref().map(RawPath::from);
+    unmounted(directories, "copy the files from there, or unmount it and name its backends")?;
+    let meter = Meter::new("extract", 0);
+    let mut show = |done_bytes, total_bytes| meter.set(done_bytes, total_bytes);
+    let salvage = when_released(|| {
+        let route = (snapshot.as_ref(), to.as_path());
+        engine::extract(Arc::new(LocalHost), directories, route, &Options::default(), &mut show)
+    })?;
+    drop(meter);
+
+    salvage.status.warnings.iter().chain(&salvage.warnings).for_each(output::warning);
+    let files = count(salvage.files, "file", "files");
+    output::say(format_args!(
+        "Copied {files}, {}, to {}.",
+        HumanBytes(salvage.bytes),
+        RawPath::from(to)
+    ))?;
+    if snapshot.is_some() {
+        output::say(
+            "Only you can enter that directory, since the files have the permissions that they had \
+             in the snapshot.",
+        )?;
+    }
+    list_all("These files are beyond recovery, and were left out:", &salvage.lost_files)?;
+    salvage.refused.try_for_each(|(path, errno)| {
+        output::error(format_args!("{path} was left out: {}", io::Error::from_raw_os_error(errno)));
+        Ok(())
+    })?;
+    match salvage.refused.len() {
+        0 => Ok(salvage.condition()),
+        refused => Err(Failure::Refused(format!(
+            "{} cannot hold {}; extract to another filesystem to get everything",
+            RawPath::from(to),
+            count(refused, "entry", "entries")
+        ))),
+    }
+}

@@ -1,0 +1,49 @@
+//! `twillfs repair`, which rebuilds the catalog of a pool that is not mounted.
+
+use std::sync::Arc;
+
+use crate::backend::LocalHost;
+use crate::cli::output::{self, inert};
+use crate::cli::pool_argument::unmounted;
+use crate::cli::{Failure, grammar};
+use crate::daemon::{self, when_released};
+use crate::engine::Repair;
+use crate::jobs::Condition;
+
+pub(crate) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
+    let grammar::Repair { directories, dry_run, force } = arguments;
+    let target = unmounted(directories, "unmount it and name its backends")?;
+    let repair = when_released(|| Repair::prepare(Arc::new(LocalHost), directories, *dry_run))?;
+    let is_lossless = repair.losses.is_empty();
+    let condition = if is_lossless { Condition::Whole } else { Condition::Damaged };
+
+    // The losses are shown first, since nothing records them once the catalog is rebuilt.
+    if !is_lossless {
+        output::say("The catalog can be rebuilt only with these losses:")?;
+    }
+    for loss in &repair.losses {
+        output::say(format_args!("  {}", inert(loss)))?;
+    }
+    if *dry_run {
+        if is_lossless {
+            output::say("The catalog can be rebuilt, and nothing would be lost.")?;
+        }
+        return Ok(condition);
+    }
+    if !is_lossless && !force {
+        let first = match repair.lacks_backends() {
+            true => "reconnect the missing backends, which may have the lost rows, or else ",
+            false => "",
+        };
+        return Err(Failure::Refused(format!(
+            "nothing was changed; {first}save what you need with `twillfs extract`, also from snapshots, and accept the losses with --force"
+        )));
+    }
+    repair.commit().map_err(daemon::Error::from)?;
+    output::say(match is_lossless {
+        true => "Rebuilt the catalog. Nothing is lost.",
+        false => "Rebuilt the catalog, with those losses.",
+    })?;
+    output::say(format_args!("To verify the pool, run:\n  twillfs check {}", target.spelling()))?;
+    Ok(condition)
+}

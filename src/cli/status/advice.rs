@@ -1,0 +1,302 @@
+//! The end of `twillfs status`: what the pool's state means, and the next command to run.
+
+use indicatif::HumanBytes;
+
+use crate::backend::PhysicalDisk;
+use crate::cli::output::{inert, quoted, quoted_all};
+use crate::code::Code;
+use crate::fs::is_in_a_snapshot;
+use crate::jobs::{BackendState, BackendStatus, JobKind, PoolState, Status};
+
+const DAMAGED_FILES_SHOWN: usize = 20;
+/// From this many backends on, a third parity costs at most an eighth of the capacity.
+const WIDE_POOL_BACKENDS: usize = 10;
+const ROLLBACK_WAITING: &str = "Nothing can be changed until a rollback has room to finish. Delete \
+    other programs' files from the pool's disks, or add a backend.";
+
+/// Lines of advice, the most pressing first. `pool` names the pool in a command.
+pub(crate) fn advise(status: &Status, pool: &str) -> Vec<String> {
+    if status.taken_over {
+        return after_takeover(pool);
+    }
+    let mut steps = for_stalled_commits(status, pool);
+    if status.state != PoolState::Unavailable {
+        for backend in
+            status.backends.iter().filter(|backend| backend.is_away() && !backend.leaving)
+        {
+            steps.extend(for_absence(backend, status, pool));
+        }
+    }
+    if status.pid.is_none() && status.backends.iter().any(BackendStatus::is_away) {
+        steps.push("If a backend has moved, name its new path along with the others.".into());
+    }
+    if status.pid.is_some()
+        && !status.writable
+        && !status.commits_stalled
+        && status.backends.iter().any(BackendStatus::is_away)
+    {
+        steps.push("To write with half of the backends or fewer, mount with `-o degraded`.".into());
+    }
+    for backend in status.backends.iter().filter(|backend| backend.incomplete) {
+        steps.push(for_incomplete(backend, status));
+    }
+    for backend in status.backends.iter().filter(|backend| backend.slow && !backend.leaving) {
+        let path = &backend.path;
+        steps.push(format!(
+            "{path} is much slower than the others. Check its cable and its SMART data."
+        ));
+    }
+    steps.extend(for_jobs(status, pool));
+    if steps.is_empty() && status.state == PoolState::Degraded {
+        steps.extend(for_shared_disks(status, pool));
+    }
+    if steps.is_empty() && status.state == PoolState::Degraded {
+        steps.push(match status.pid {
+            Some(_) => {
+                format!("Some data is short of parity. Make room, or run `twillfs convert {pool}`.")
+            }
+            None => "Some data is short of parity. Mount the pool, and it mends itself.".into(),
+        });
+    }
+    steps.extend(for_errors(status, pool));
+    steps.extend(for_overdue_snapshot(status));
+    if status.rollback_waiting {
+        steps.push(ROLLBACK_WAITING.into());
+    } else if !status.commits_stalled {
+        steps.extend(for_snapshots(status, pool));
+    }
+    let mut lines = for_files(status, pool);
+    match steps.first_mut() {
+        Some(step) if lines.len() == 1 => *step = format!("{} {step}", lines.remove(0)),
+        _ => {}
+    }
+    let is_all_well = steps.is_empty() && status.damaged_files.is_empty();
+    lines.extend(steps);
+    lines.extend(for_width(status, pool).filter(|_| is_all_well));
+    lines
+}
+
+/// All other advice would be about backends that are now another host's.
+fn after_takeover(pool: &str) -> Vec<String> {
+    vec![
+        "This host lost its locks, and another has mounted the pool since.".into(),
+        "What was synced here is in the pool; later changes are lost.".into(),
+        "Leave the backends as they are, and run:".into(),
+        format!("  twillfs unmount {pool}"),
+    ]
+}
+
+/// Names two data backends that fail together, in a pool that survives fewer failures than it has
+/// parities.
+fn for_shared_disks(status: &Status, pool: &str) -> Vec<String> {
+    if status.single_disk || status.survives >= status.parity {
+        return Vec::new();
+    }
+    let for_data = || status.backends.iter().filter(|it| !it.spare && !it.metadata_only);
+    let sharers = for_data().enumerate().find_map(|(at, second)| {
+        let shares = |first: &&BackendStatus| PhysicalDisk::any_shared(&first.disks, &second.disks);
+        Some((for_data().take(at).find(shares)?, second))
+    });
+    let Some((first, second)) = sharers else {
+        return Vec::new();
+    };
+    vec![
+        format!("{} and {} share a disk, and fail together.", first.path, second.path),
+        format!(
+            "File data needs {} separate disks. If the pool has those, free some space and run \
+             `twillfs convert {pool}`.",
+            status.parity + 1
+        ),
+        "To move a backend to a disk of its own, run:".into(),
+        format!("  twillfs replace {pool} --backend {} --with NEW_DIR", name_of(second, status)),
+    ]
+}
+
+/// Deleting older files or snapshots is no remedy here: it frees space only once it is durable.
+fn for_stalled_commits(status: &Status, pool: &str) -> Vec<String> {
+    if !status.commits_stalled {
+        return Vec::new();
+    }
+    // The narrowest stripe has one column of data.
+    let can_take_data = |it: &&BackendStatus| {
+        !(it.is_away() || it.full || it.spare || it.leaving || it.metadata_only)
+    };
+    let usable = status.backends.iter().filter(can_take_data).count();
+    let directories = " NEW_DIR".repeat((status.parity + 1).saturating_sub(usable).max(1));
+    vec![
+        "Recent changes are only in memory, and fsync fails, until the disks have space.".into(),
+        "Delete other programs' files from the disks, or the files being written, or run:".into(),
+        format!("  twillfs add {pool} --backend{directories} --as capacity"),
+    ]
+}
+
+fn for_width(status: &Status, pool: &str) -> Option<String> {
+    let backends = status.backends.iter().filter(|it| !it.spare && !it.metadata_only).count();
+    let command = match status.code.parse() {
+        Ok(Code::Code56) => format!("add {pool} --backend NEW_DIR --as parity"),
+        _ => format!("convert {pool} --code code56 --parity 3"),
+    };
+    (status.parity == 2 && backends >= WIDE_POOL_BACKENDS)
+        .then(|| format!("With {backends} backends, consider a third parity: twillfs {command}"))
+}
+
+fn for_files(status: &Status, pool: &str) -> Vec<String> {
+    let heading = match status.state {
+        PoolState::Unavailable => return for_too_few(status, pool),
+        _ if status.damaged_files.is_empty() => return vec!["All files are readable.".into()],
+        _ if status.backends.iter().any(BackendStatus::is_away) => {
+            "These files cannot be read, though the backends that are away may mend them:"
+        }
+        _ => "These files hold bytes beyond repair. Restore them from a backup, or delete them:",
+    };
+    let mut lines = [vec![heading.into()], damaged_files(status, pool)].concat();
+    if status.damaged_files.iter().any(|path| is_in_a_snapshot(path)) {
+        lines.push(
+            "One in a snapshot goes only with all of that, by `twillfs snapshot delete`.".into(),
+        );
+    }
+    lines
+}
+
+fn for_too_few(status: &Status, pool: &str) -> Vec<String> {
+    let present = status.backends.iter().filter(|backend| !backend.is_away());
+    let present = quoted_all(present.map(|backend| &*backend.path));
+    let present = if present.is_empty() { "DIR...".into() } else { present };
+    let mut lines = vec!["Some files cannot be read until backends return.".into()];
+    lines.extend(damaged_files(status, pool));
+    lines.extend([
+        "Plug the backends back in, and the pool resumes by itself.".into(),
+        "If they are gone for good, unmount, and save the files that are whole:".into(),
+        format!("  twillfs extract {present} --to DESTINATION"),
+    ]);
+    lines
+}
+
+fn damaged_files(status: &Status, pool: &str) -> Vec<String> {
+    let shown = status.damaged_files.iter().take(DAMAGED_FILES_SHOWN);
+    let mut lines: Vec<_> = shown.map(|path| format!("  {path}")).collect();
+    if lines.len() < status.damaged_files.len() {
+        lines.push(format!("  ... and more. To list them all, run: twillfs damaged {pool}"));
+    }
+    lines
+}
+
+fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String; 2] {
+    let (path, argument) = (&backend.path, name_of(backend, status));
+    let hope = match backend.state {
+        _ if backend.read_only => {
+            format!("{path} is read-only. Check its filesystem and remount it")
+        }
+        _ if backend.reason.as_ref().is_some_and(|it| {
+            it.starts_with("it has diverged") || it.starts_with("it is an older")
+        }) =>
+        {
+            format!("Put the right disk back at {path}")
+        }
+        BackendState::Failing => {
+            format!("Check the disk and the cable of {path} and mount it again")
+        }
+        _ => format!("Plug {path} back in"),
+    };
+    let spare = status.backends.iter().find(|other| other.state == BackendState::Spare);
+    let new = spare
+        .filter(|_| !backend.metadata_only)
+        .map_or("NEW_DIR".into(), |spare| quoted(&spare.path));
+    let command = match backend.spare {
+        true => format!("  twillfs remove {pool} --backend {argument}"),
+        false => format!("  twillfs replace {pool} --backend {argument} --with {new}"),
+    };
+    [format!("{hope}, or run:"), command]
+}
+
+fn for_incomplete(backend: &BackendStatus, status: &Status) -> String {
+    let remedy = match status.pid {
+        Some(_) if !status.jobs.is_empty() => "It is being mended",
+        Some(_) if status.commits_stalled => "It is mended once the disks have space",
+        Some(_) if status.writable && status.damaged_files.is_empty() => {
+            "See that it has room, and run `twillfs scrub`"
+        }
+        Some(_) if status.writable => "It is whole once the damaged files are gone",
+        _ => "Mount the pool for writing, and it is mended",
+    };
+    format!(
+        "{} is an older copy or has lost files, so it is not counted on. {remedy}.",
+        backend.path
+    )
+}
+
+/// The path, unless another member has come to be at it too.
+fn name_of(backend: &BackendStatus, status: &Status) -> String {
+    let is_shared =
+        status.backends.iter().any(|other| other.path == backend.path && other.id != backend.id);
+    if is_shared { backend.id.clone() } else { quoted(&backend.path) }
+}
+
+/// A scrub helps only if errors have occurred since the last one, none is under way, and it can write.
+fn for_errors(status: &Status, pool: &str) -> Vec<String> {
+    let has_errors = |it: &&BackendStatus| it.checksum_errors > 0 || it.io_errors > 0;
+    let staying = status.backends.iter().filter(|backend| !backend.is_away() && !backend.leaving);
+    let backends: Vec<_> = staying.filter(has_errors).collect();
+    let mut lines: Vec<_> = backends
+        .iter()
+        .map(|backend| format!("{} has had errors. Replace it if they keep rising.", backend.path))
+        .collect();
+    let is_scrubbing = status.jobs.iter().any(|job| job.kind == JobKind::Scrub);
+    if backends.is_empty() || is_scrubbing || (status.pid.is_some() && !status.writable) {
+        return lines;
+    }
+    lines.extend(if backends.iter().any(|backend| backend.errors_since_scrub > 0) {
+        ["To find and repair any more, run:".into(), format!("  twillfs scrub {pool}")]
+    } else {
+        [
+            "There have been none since the last scrub. To reset the counts, run:".into(),
+            format!("  twillfs clear {pool}"),
+        ]
+    });
+    lines
+}
+
+fn for_overdue_snapshot(status: &Status) -> Option<String> {
+    let advice = "The scheduled snapshot cannot be taken. `twillfs history` gives the reason.";
+    status.snapshot_overdue_since.map(|_| advice.into())
+}
+
+/// Says so if deleting files no longer makes room.
+fn for_snapshots(status: &Status, pool: &str) -> Vec<String> {
+    let is_nearly_full = status.available_bytes <= status.used_bytes / 10;
+    // Room is counted only on the backends that are there.
+    if !is_nearly_full
+        || status.snapshots == 0
+        || status.backends.iter().any(BackendStatus::is_away)
+    {
+        return Vec::new();
+    }
+    let held = HumanBytes(status.snapshot_bytes);
+    vec![
+        format!("The pool is nearly full, and snapshots keep what is deleted: {held} so far."),
+        "To see what each holds, and to free that, run:".into(),
+        format!("  twillfs snapshot list {pool}"),
+        format!("  twillfs snapshot delete {pool} --name NAME"),
+    ]
+}
+
+fn for_jobs(status: &Status, pool: &str) -> Vec<String> {
+    let blocked = status.jobs.iter().filter_map(|job| Some((job.kind, job.blocked.as_ref()?)));
+    let mut lines: Vec<_> =
+        blocked.map(|(kind, why)| format!("The {kind} job cannot go on: {}", inert(why))).collect();
+    if status.paused {
+        lines.extend([
+            "Jobs are paused. To let them go on, run:".into(),
+            format!("  twillfs jobs {pool} resume"),
+        ]);
+    } else if lines.len() < status.jobs.len() {
+        lines.extend(match status.pid {
+            Some(_) => ["To follow the jobs, run:".into(), format!("  twillfs wait {pool}")],
+            None => [
+                "The jobs go on once the pool is mounted:".into(),
+                format!("  twillfs mount {pool} MOUNT_POINT"),
+            ],
+        });
+    }
+    lines
+}

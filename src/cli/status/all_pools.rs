@@ -1,0 +1,58 @@
+//! `twillfs status` with no pool named, which shows every mounted pool.
+
+use serde::Serialize;
+
+use super::text as status;
+use crate::backend::RawPath;
+use crate::cli::pool_argument::Target;
+use crate::cli::{Failure, output};
+use crate::daemon::{self, MountTable};
+use crate::jobs::{Condition, Status};
+
+#[derive(Serialize)]
+struct Answer {
+    pools: Vec<MountedPool>,
+}
+
+#[derive(Serialize)]
+struct MountedPool {
+    mount_point: RawPath,
+    #[serde(flatten)]
+    status: Status,
+}
+
+/// Returns the worst condition. A pool that does not answer fails the command after the rest are
+/// shown, and one that this user may not enter is only named.
+pub(crate) fn status(json: bool) -> Result<Condition, Failure> {
+    let (table, mut pools, mut has_failed) = (MountTable::read()?, Vec::new(), false);
+    for mount in table.pools() {
+        let status = match daemon::status_of(mount) {
+            Ok(status) => status,
+            Err(refusal @ daemon::Error::NotOwner(..)) => {
+                output::warning(refusal);
+                continue;
+            }
+            Err(error) => {
+                output::error(error);
+                has_failed = true;
+                continue;
+            }
+        };
+        let mount_point = RawPath(mount.path.clone());
+        if !json {
+            let gap = if pools.is_empty() { "" } else { "\n" };
+            let report = status::render(&status, &Target::Mounted(mount.clone()));
+            output::say(format_args!("{gap}mount     {mount_point}\n{report}"))?;
+        }
+        pools.push(MountedPool { mount_point, status });
+    }
+    let worst = pools.iter().map(|pool| pool.status.condition()).max();
+    if json {
+        output::say(
+            serde_json::to_string_pretty(&Answer { pools }).map_err(std::io::Error::from)?,
+        )?;
+    } else if table.pools().next().is_none() {
+        output::say("No pool is mounted. To see one that is not, run: twillfs status DIR...")?;
+    }
+    if has_failed { Err(Failure::Reported(1)) } else { Ok(worst.unwrap_or(Condition::Whole)) }
+}

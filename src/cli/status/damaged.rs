@@ -1,0 +1,60 @@
+//! `twillfs damaged`, which prints each path as it arrives, so that the list can have any length.
+
+use std::io;
+use std::ops::ControlFlow;
+
+use crate::backend::RawPath;
+use crate::cli::pool_argument::{self as target, Target};
+use crate::cli::{Failure, grammar, output};
+use crate::daemon::{Client, Error};
+use crate::jobs::Condition;
+
+pub(crate) fn run(arguments: &grammar::Damaged) -> Result<Condition, Failure> {
+    let mut printer = Printer { is_json: arguments.json, last: None };
+    let mut printed = Ok(());
+    let mut print = |page: Vec<RawPath>| {
+        if printed.is_ok() {
+            printed = page.into_iter().try_for_each(|path| printer.add(path));
+        }
+        if printed.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    };
+    match Target::find(&arguments.pool.words)? {
+        Target::Mounted(mount) => Client::connect(&mount)?.damaged_files(|page| _ = print(page))?,
+        Target::Directories(directories) => {
+            let engine = target::open(directories, true)?;
+            let outcome = engine.damaged_files(print);
+            engine.close().and(outcome).map_err(Error::from)?;
+        }
+    }
+    printed?;
+    Ok(printer.finish()?)
+}
+
+struct Printer {
+    is_json: bool,
+    /// In JSON it is not printed yet, since only the next path shows that it needs a comma.
+    last: Option<RawPath>,
+}
+
+impl Printer {
+    fn add(&mut self, path: RawPath) -> io::Result<()> {
+        match &self.last {
+            _ if !self.is_json => output::say(&path)?,
+            None => output::say("{\n  \"damaged_files\": [")?,
+            Some(last) => output::say(format_args!("    {},", serde_json::to_string(last)?))?,
+        }
+        self.last = Some(path);
+        Ok(())
+    }
+
+    fn finish(self) -> io::Result<Condition> {
+        match &self.last {
+            _ if !self.is_json => {}
+            None => output::say("{\n  \"damaged_files\": []\n}")?,
+            Some(last) => {
+                output::say(format_args!("    {}\n  ]\n}}", serde_json::to_string(last)?))?
+            }
+        }
+        Ok(if self.last.is_some() { Condition::Damaged } else { Condition::Whole })
+    }
+}

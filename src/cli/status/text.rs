@@ -1,0 +1,260 @@
+//! `twillfs status`: what is wrong, what it means, and what to type next.
+
+use std::time::{Duration, SystemTime};
+
+use indicatif::{HumanBytes, HumanDuration};
+
+use super::{advice, prometheus};
+use crate::backend::PhysicalDisk;
+use crate::cli::output::{self, BAD, GOOD, WORRYING, count, inert, state_name};
+use crate::cli::pool_argument::{self as target, Target};
+use crate::cli::{Failure, grammar};
+use crate::code::Code;
+use crate::daemon;
+use crate::jobs::{BackendStatus, Condition, JobKind, JobStatus, PoolState, Status};
+
+pub(crate) fn run(arguments: &grammar::Status) -> Result<Condition, Failure> {
+    let target = Target::find(&arguments.pool)?;
+    let status = match &target {
+        Target::Mounted(mount) => daemon::status_of(mount)?,
+        Target::Directories(directories) => {
+            let engine = target::open(directories, true)?;
+            engine.finish_inventory();
+            let status = engine.status();
+            engine.close().map_err(daemon::Error::from)?;
+            at_rest(status)
+        }
+    };
+    if arguments.json {
+        output::say(serde_json::to_string_pretty(&status).map_err(std::io::Error::from)?)?;
+    } else if arguments.prometheus {
+        output::say(prometheus::render(&status))?;
+    } else {
+        output::say(render(&status, &target))?;
+    }
+    Ok(status.condition())
+}
+
+/// The status of a pool that was opened only to be read, which alone blocks its jobs.
+pub(crate) fn at_rest(mut status: Status) -> Status {
+    status.jobs.iter_mut().for_each(|job| job.blocked = None);
+    status.backends.iter_mut().for_each(|backend| backend.io = None);
+    status
+}
+
+pub(crate) fn render(status: &Status, target: &Target<'_>) -> String {
+    format!("{}\n\n{}", overview(status), advice::advise(status, &target.spelling()).join("\n"))
+}
+
+/// The pool's condition and layout, its jobs and its backends.
+pub(crate) fn overview(status: &Status) -> String {
+    let mut lines =
+        vec![format!("pool      {}", condition(status)), format!("layout    {}", layout(status))];
+    if status.shared_bytes > 0 {
+        lines.push(format!("shared    copies save {}", HumanBytes(status.shared_bytes)));
+    }
+    if let Some(time) = status.last_snapshot {
+        let (number, held) = (status.snapshots, HumanBytes(status.snapshot_bytes));
+        let newest = HumanDuration(age(time));
+        lines.push(format!("snapshots {number}, holding {held}; the newest is {newest} old"));
+    }
+    if let Some(time) = status.snapshot_overdue_since {
+        let overdue = HumanDuration(age(time));
+        lines.push(format!(
+            "schedule  {WORRYING}stopped{WORRYING:#}: a snapshot is {overdue} overdue"
+        ));
+    }
+    lines.extend(status.jobs.iter().map(|job| format!("job       {}", job_line(job, status))));
+    lines.extend(status.unfinished_imports.iter().map(|path| {
+        format!("import    to {path} in the pool is unfinished; if it has stopped, run it again")
+    }));
+    if status.inventory_pending {
+        lines.push("checking  that every backend has all of its files".into());
+    }
+    lines.push(format!("scrubbed  {}", scrub_line(status)));
+    for warning in &status.mount_warnings {
+        lines.push(format!("{WORRYING}warning{WORRYING:#}   {}", inert(warning)));
+    }
+    lines.push(String::new());
+    let path_width =
+        status.backends.iter().map(|backend| backend.path.to_string().chars().count()).max();
+    lines.extend(status.backends.iter().map(|backend| {
+        let (path, width) = (backend.path.to_string(), path_width.unwrap_or_default());
+        format!("  {path:width$}   {}", backend_line(backend, status.pid.is_some()))
+    }));
+    lines.join("\n")
+}
+
+fn condition(status: &Status) -> String {
+    let survives = match status.survives {
+        0 => "the next failure loses data".into(),
+        more => format!("survives {}", count(more, "more failure", "more failures")),
+    };
+    let (style, name, meaning) = match status.state {
+        PoolState::Healthy => {
+            (GOOD, "healthy", format!("survives {}", count(status.survives, "failure", "failures")))
+        }
+        PoolState::Degraded if status.commits_stalled => {
+            (BAD, "degraded", format!("the disks are too full to store recent changes; {survives}"))
+        }
+        PoolState::Degraded => (WORRYING, "degraded", survives),
+        PoolState::Unavailable if status.taken_over => {
+            (BAD, "unavailable", "another host has taken it over".into())
+        }
+        PoolState::Unavailable => {
+            (BAD, "unavailable", "more backends are away or incomplete than parity covers".into())
+        }
+    };
+    let damage = if status.damaged_files.is_empty() {
+        String::new()
+    } else {
+        format!("; {BAD}files are damaged{BAD:#}")
+    };
+    let access = match status.pid {
+        None => " (not mounted)",
+        Some(_) if status.writable || status.taken_over || status.commits_stalled => "",
+        Some(_) => " (read-only)",
+    };
+    let caveat = match status.single_disk {
+        true => format!(
+            "; {WORRYING}all backends are on one disk, and losing that disk loses the pool{WORRYING:#}"
+        ),
+        false => String::new(),
+    };
+    format!("{style}{name}{style:#}: {meaning}{damage}{caveat}{access}")
+}
+
+fn layout(status: &Status) -> String {
+    let title = status.code.parse().map_or(status.code.as_str(), |code: Code| code.title());
+    let members = status
+        .backends
+        .iter()
+        .filter(|backend| !backend.spare && !backend.leaving && !backend.metadata_only)
+        .count();
+    let spread = if members == status.width {
+        String::new()
+    } else {
+        format!("stripes of {} on ", status.width)
+    };
+    format!(
+        "{title}, {spread}{}, {}     used {} of {}",
+        count(members, "backend", "backends"),
+        count(status.parity, "parity", "parities"),
+        HumanBytes(status.used_bytes),
+        HumanBytes(status.used_bytes.saturating_add(status.available_bytes)),
+    )
+}
+
+fn scrub_line(status: &Status) -> String {
+    let last =
+        status.last_scrub.map_or("never".into(), |it| format!("{} ago", HumanDuration(age(it))));
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    match status.next_scrub.map(|time| Duration::from_secs(time).saturating_sub(now)) {
+        _ if status.jobs.iter().any(|job| job.kind == JobKind::Scrub) => last,
+        None => format!("{last}; no scrubs are scheduled"),
+        Some(Duration::ZERO) => format!("{last}; a scrub is due"),
+        Some(left) => format!("{last}; a scrub is due in {}", HumanDuration(left)),
+    }
+}
+
+fn job_line(job: &JobStatus, status: &Status) -> String {
+    let (done_bytes, total_bytes) = (job.done_bytes, job.total_bytes);
+    let progress = match (u128::from(done_bytes) * 100).checked_div(total_bytes.into()) {
+        Some(percent) => {
+            format!("{percent}%, {} of {}", HumanBytes(done_bytes), HumanBytes(total_bytes))
+        }
+        None => "queued".into(),
+    };
+    let pace = match status.limit_bytes_per_second {
+        _ if job.blocked.is_some() => format!(", {WORRYING}blocked{WORRYING:#}"),
+        _ if status.paused => format!(", {WORRYING}paused{WORRYING:#}"),
+        Some(bytes) => format!(", limited to {}/s", HumanBytes(bytes)),
+        None => String::new(),
+    };
+    format!("{}: {progress}{pace}", job.kind)
+}
+
+fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
+    let (style, state) = state_name(backend.state);
+    let mut notes = Vec::new();
+    if backend.is_away() {
+        // Only a daemon has watched it leave.
+        notes.extend(
+            backend
+                .since
+                .filter(|_| is_mounted)
+                .map(|time| format!("for {}", HumanDuration(age(time)))),
+        );
+        notes.extend(backend.reason.as_ref().map(inert));
+        notes.extend(backend.spare.then(|| "a spare".into()));
+    } else if backend.metadata_only {
+        notes.push(format!("{} free", HumanBytes(backend.free_bytes)));
+    } else {
+        notes.push(format!(
+            "{} held, {} free",
+            HumanBytes(backend.used_bytes),
+            HumanBytes(backend.free_bytes)
+        ));
+    }
+    notes.extend(backend.metadata_only.then(|| "for metadata".into()));
+    notes.extend((backend.has_catalog && !backend.is_away()).then(|| "catalog".into()));
+    notes.extend(backend.slow.then(|| format!("{WORRYING}slow{WORRYING:#}")));
+    notes.extend(backend.full.then(|| format!("{WORRYING}full{WORRYING:#}")));
+    notes.extend((backend.read_only && !backend.is_away()).then(|| "read-only".into()));
+    notes.extend(backend.incomplete.then(|| format!("{WORRYING}incomplete{WORRYING:#}")));
+    notes.extend(backend.leaving.then(|| "leaving".into()));
+    for (number, kind) in [(backend.checksum_errors, "checksum"), (backend.io_errors, "I/O")] {
+        if number > 0 {
+            let errors = count(number, &format!("{kind} error"), &format!("{kind} errors"));
+            notes.push(format!("{WORRYING}{errors}{WORRYING:#}"));
+        }
+    }
+    notes.extend(disks(backend));
+    format!("{style}{state:7}{style:#}   {}", notes.join(", "))
+}
+
+/// The disks under a backend, with what is printed on their labels. The name from an earlier mount is
+/// left out, since another disk may have it now.
+fn disks(backend: &BackendStatus) -> Option<String> {
+    let label = |disk: &PhysicalDisk| {
+        let serial = disk.serial.as_ref().map(|serial| format!("serial {serial}"));
+        disk.model.iter().cloned().chain(serial).collect::<Vec<_>>().join(", ")
+    };
+    let named = |disk: &PhysicalDisk| match label(disk) {
+        label if label.is_empty() => disk.name.clone(),
+        label => format!("{} ({label})", disk.name),
+    };
+    let (place, disks): (_, Vec<_>) = match &backend.disks[..] {
+        [] => ("last seen on", backend.former_disks.iter().map(label).collect()),
+        disks => ("on", disks.iter().map(named).collect()),
+    };
+    (!disks.is_empty()).then(|| inert(format_args!("{place} {}", disks.join(" and "))))
+}
+
+/// How long ago a time was, given in seconds since 1970.
+fn age(time: u64) -> Duration {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    now.saturating_sub(Duration::from_secs(time))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_backend_shows_its_disk_and_one_that_never_appeared_shows_no_device_name() {
+        let line = |field: &str| {
+            let backend = json!({
+                "id": "1", "path": "/a", "state": "missing", "leaving": false, "spare": false,
+                "used_bytes": 0, "free_bytes": 0, "read_bytes": 0, "written_bytes": 0,
+                "checksum_errors": 0, "io_errors": 0,
+                field: [{"name": "sdb", "model": "ST4000\n", "serial": "ZL2A"}],
+            });
+            disks(&serde_json::from_value(backend).unwrap()).unwrap()
+        };
+        assert_eq!(line("disks"), "on sdb (ST4000 , serial ZL2A)");
+        assert_eq!(line("former_disks"), "last seen on ST4000 , serial ZL2A");
+    }
+}

@@ -1,0 +1,110 @@
+//! Writes a mail and hands it to the system's `sendmail`.
+//!
+//! Paths and error messages appear only in the body, each on an indented line of its own.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+use std::{env, fmt, fs, io};
+
+use rustix::fs::Access;
+
+use super::outbox::Report;
+use crate::backend::RawPath;
+use crate::daemon::process::launcher;
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+/// Searched after `PATH`, which `mount(8)` does not pass on to its helpers.
+const USUAL_DIRECTORIES: [&str; 4] = ["/usr/sbin", "/usr/lib", "/sbin", "/usr/local/sbin"];
+/// SMTP allows lines of 998 bytes.
+const MAX_LINE_BYTES: usize = 900;
+const MAX_REPORTS: usize = 64;
+/// The launcher passes no descriptors, so the shell makes the standard input. It expands the variable
+/// once, and interprets nothing in its value.
+const SCRIPT: &str = "exec \"$0\" -i -t <<END\n$TWILLFS_MESSAGE\nEND";
+
+/// A user's name or a mail address, which is safe to put in a header.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Recipient(String);
+
+impl Recipient {
+    pub fn root() -> Self {
+        Self("root".into())
+    }
+
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"@._+-=%".contains(byte);
+        let is_valid =
+            (1..=254).contains(&text.len()) && text[0] != b'-' && text.iter().all(is_plain);
+        is_valid.then(|| Self(String::from_utf8_lossy(text).into()))
+    }
+}
+
+impl fmt::Display for Recipient {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+/// It is looked up for each mail, so one that is installed after the mount is found too.
+pub(super) fn find() -> Option<PathBuf> {
+    let search_path = env::var_os("PATH").unwrap_or_default();
+    let directories = env::split_paths(&search_path).chain(USUAL_DIRECTORIES.map(PathBuf::from));
+    let mut programs = directories.filter(|it| it.is_absolute()).map(|it| it.join("sendmail"));
+    programs.find(|it| it.is_file() && rustix::fs::access(it, Access::EXEC_OK).is_ok())
+}
+
+pub(super) fn send(
+    program: &Path,
+    recipient: &Recipient,
+    mount_point: &RawPath,
+    reports: &[Report],
+) -> io::Result<()> {
+    let mut command = Command::new("/bin/sh");
+    command.args(["-c", SCRIPT]).arg(program);
+    command.env("TWILLFS_MESSAGE", compose(recipient, mount_point, reports));
+    launcher::run(command, TIMEOUT)
+}
+
+fn compose(recipient: &Recipient, mount_point: &RawPath, reports: &[Report]) -> String {
+    let failures = reports.iter().filter(|report| report.is_failure());
+    let mut names: Vec<_> = failures.map(|report| report.latest.name()).collect();
+    names.sort_unstable();
+    names.dedup();
+    let line = |report: &Report| match report.count {
+        1 => indented(&report.latest),
+        count => indented(format_args!("{} ({count} times)", report.latest)),
+    };
+    let mut lines: Vec<_> = reports.iter().take(MAX_REPORTS).map(line).collect();
+    lines.extend((reports.len() > MAX_REPORTS).then(|| indented("... and more")));
+    format!(
+        "To: {recipient}\n\
+         Subject: twillfs on {host}: {names}\n\
+         Auto-Submitted: auto-generated\n\
+         MIME-Version: 1.0\n\
+         Content-Type: text/plain; charset=UTF-8\n\
+         Content-Transfer-Encoding: 8bit\n\
+         \n\
+         The pool that is mounted at\n\n{mount_point}\n\n\
+         reports:\n\n{lines}\n\n\
+         `twillfs status` shows the pool's condition, its disks and what to do next.\n\
+         `twillfs history` shows what happened when. Each kind of failure is mailed\n\
+         at most once a day for each backend.",
+        host = host_name(),
+        names = names.join(", "),
+        mount_point = indented(mount_point),
+        lines = lines.join("\n"),
+    )
+}
+
+fn indented(text: impl fmt::Display) -> String {
+    let mut line = format!("  {text}").replace(char::is_control, " ");
+    line.truncate(line.floor_char_boundary(MAX_LINE_BYTES));
+    line
+}
+
+fn host_name() -> String {
+    let mut name = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or("this host".into());
+    name.retain(|letter| letter == ' ' || letter.is_ascii_graphic());
+    name
+}

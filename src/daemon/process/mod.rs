@@ -1,0 +1,7 @@
+//! The daemon as a process: its child programs, namespace, cgroup, resource limits and panics.
+
+pub(super) mod abort_guard;
+pub(super) mod launcher;
+pub(super) mod login_session;
+pub(super) mod namespace;
+pub(super) mod resources;

@@ -1,0 +1,133 @@
+//! Making the kernel let go of what it has cached.
+//!
+//! Evicting a page waits for its lock and, if it is dirty, for its write-back. Either can take a
+//! request to be served, so no thread that serves requests evicts: all of them might be waiting.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+use std::{io, thread};
+
+use fuser::{INodeNo, Notifier};
+
+use crate::backend::{LocalHost, Workers};
+use crate::fs::{InodeId, MAX_FILE_BYTES};
+
+const BACKGROUND_THREADS: usize = 4;
+
+#[derive(Clone)]
+pub(crate) struct KernelCache {
+    notifier: Arc<OnceLock<Notifier>>,
+    background: Arc<Workers>,
+}
+
+/// The right to wait for the kernel, which no serving thread has.
+pub(crate) struct Evictor(KernelCache);
+
+impl KernelCache {
+    /// Until `notifier` is set, the kernel has cached nothing.
+    pub fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
+        let background = Arc::new(Workers::new(&LocalHost, "evict", BACKGROUND_THREADS));
+        Self { notifier, background }
+    }
+
+    /// Has the kernel ask for an inode's attributes when it next needs them. This never waits.
+    pub fn expire_attributes(&self, id: InodeId) {
+        if let Err(error) = self.notify(|kernel| kernel.inval_inode(INodeNo(id.0), -1, 0)) {
+            log::warn!("the kernel may show outdated attributes of inode {id}: {error}");
+        }
+    }
+
+    /// Queues `work` that no request waits for.
+    pub fn in_background(&self, work: impl FnOnce(&Evictor) + Send + 'static) {
+        let evictor = Evictor(self.clone());
+        self.background.spawn(move || work(&evictor));
+    }
+
+    pub fn for_thread_that_serves_no_requests(&self) -> Evictor {
+        Evictor(self.clone())
+    }
+
+    /// Runs `work` that a request waits for, on a thread of its own: in a queue it could be behind
+    /// an eviction that waits for that very request. So there are as many such threads as blocked
+    /// callers. If there is none to be had, the reply is dropped, which answers with `EIO`.
+    pub fn aside(&self, work: impl FnOnce(&Evictor) + Send + 'static) {
+        let evictor = Evictor(self.clone());
+        if let Err(error) =
+            thread::Builder::new().name("evict".into()).spawn(move || work(&evictor))
+        {
+            log::warn!("cannot start a thread to refresh the kernel's cache: {error}");
+        }
+    }
+
+    fn notify(&self, send: impl FnOnce(&Notifier) -> io::Result<()>) -> io::Result<()> {
+        self.notifier.get().map_or(Ok(()), send)
+    }
+}
+
+impl Evictor {
+    /// Writes back and drops the pages that `range` touches, also from mappings.
+    pub fn evict_pages(&self, id: InodeId, range: Range<u64>) {
+        let len = range.end.min(MAX_FILE_BYTES).saturating_sub(range.start);
+        let (inode, start) = (INodeNo(id.0), range.start as i64);
+        if len > 0
+            && let Err(error) = self.0.notify(|kernel| kernel.inval_inode(inode, start, len as i64))
+        {
+            log::warn!("the kernel may show outdated contents of inode {id}: {error}");
+        }
+    }
+
+    /// Starts to evict pages, and waits for the end unless it finds that blocked after `limit`.
+    pub fn evict_pages_within(&self, id: InodeId, range: Range<u64>, limit: Duration) {
+        if range.is_empty() {
+            return;
+        }
+        let (progress, watch) = mpsc::channel();
+        self.0.aside(move |evictor| {
+            _ = progress.send(File::open("/proc/thread-self/stat").ok());
+            evictor.evict_pages(id, range);
+        });
+        // The wait counts from when the thread runs, and ends early when that drops the sender.
+        let Ok(thread_status) = watch.recv() else { return };
+        while matches!(watch.recv_timeout(limit), Err(RecvTimeoutError::Timeout))
+            && thread_status.as_ref().is_some_and(is_runnable)
+        {}
+    }
+
+    pub fn evict_name(&self, parent: InodeId, name: &OsStr) {
+        if let Err(error) = self.0.notify(|kernel| kernel.inval_entry(INodeNo(parent.0), name)) {
+            log::warn!("the kernel may show an outdated name in directory {parent}: {error}");
+        }
+    }
+}
+
+/// Whether the thread with this `stat` file lacks nothing but a processor, as on a busy machine.
+fn is_runnable(thread_status: &File) -> bool {
+    let mut line = [0; 64];
+    let len = thread_status.read_at(&mut line, 0).unwrap_or(0);
+    // The line starts with `ID (NAME) STATE`.
+    line[..len].rsplit(|&byte| byte == b')').next().is_some_and(|rest| rest.starts_with(b" R"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_running_thread_is_told_from_one_that_is_blocked() {
+        let own_status = File::open("/proc/thread-self/stat").unwrap();
+        assert!(is_runnable(&own_status));
+        // This thread blocks until the other has seen it do so.
+        let watch = move || {
+            (0..60_000).any(|_| {
+                thread::sleep(Duration::from_millis(1));
+                !is_runnable(&own_status)
+            })
+        };
+        assert!(thread::spawn(watch).join().unwrap());
+    }
+}

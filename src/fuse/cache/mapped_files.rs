@@ -1,0 +1,123 @@
+//! Fetching the stores that programs have made through shared mappings.
+//!
+//! The kernel keeps those in dirty pages for half a minute, and tells the daemon nothing of them.
+//! The daemon can have them written back only by evicting the pages.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::eviction::{Evictor, KernelCache};
+use super::open_files::OpenFiles;
+use crate::fs::{InodeId, MAX_FILE_BYTES, PageCache};
+
+/// Far longer than the kernel takes to send a write-back that it has queued.
+const QUIET_PERIOD: Duration = Duration::from_millis(20);
+/// A program that never stops writing back must not hold up others for ever.
+const QUIET_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub(crate) struct MappedFiles {
+    cache: KernelCache,
+    open_files: Arc<OpenFiles>,
+    pub write_backs: Arc<WriteBacks>,
+}
+
+impl MappedFiles {
+    pub fn new(cache: KernelCache, open_files: Arc<OpenFiles>) -> Self {
+        Self { cache, open_files, write_backs: Arc::default() }
+    }
+
+    /// Returns once the earlier stores to `files` have been written or refused.
+    pub fn collect_stores(&self, evictor: &Evictor, files: &[InodeId]) {
+        files.iter().for_each(|&id| evictor.evict_pages(id, 0..MAX_FILE_BYTES));
+        if !files.is_empty() {
+            self.await_write_backs();
+        }
+    }
+
+    /// Waits for the write-backs that an eviction has not waited for.
+    pub fn await_write_backs(&self) {
+        if self.write_backs.can_outlast_eviction.load(Relaxed)
+            && !self.write_backs.wait_until_quiet(QUIET_PATIENCE)
+        {
+            log::debug!("mapped files are written back without a pause; not waiting for one");
+        }
+    }
+}
+
+impl PageCache for MappedFiles {
+    fn write_back(&self, is_selected: &dyn Fn(InodeId) -> bool) {
+        let mut files = self.open_files.with_dirty_pages();
+        files.retain(|&id| is_selected(id));
+        self.collect_stores(&self.cache.for_thread_that_serves_no_requests(), &files);
+    }
+}
+
+/// The write-backs that have reached the daemon.
+///
+/// Older kernels write back a copy of a page, and count the page itself as clean at once. Evicting
+/// it then does not wait for a write-back that had begun before, as after `munmap`. The only sign
+/// that all of those have arrived is that no more come.
+#[derive(Default)]
+pub(crate) struct WriteBacks {
+    pub can_outlast_eviction: AtomicBool,
+    activity: Mutex<Activity>,
+    ended: Condvar,
+}
+
+#[derive(Default)]
+struct Activity {
+    unanswered: usize,
+    last_answer: Option<Instant>,
+}
+
+impl WriteBacks {
+    pub fn begin(&self) {
+        self.activity.lock().unanswered += 1;
+    }
+
+    pub fn end(&self) {
+        let mut activity = self.activity.lock();
+        activity.unanswered -= 1;
+        activity.last_answer = Some(Instant::now());
+        self.ended.notify_all();
+    }
+
+    /// Returns false if `patience` ran out first.
+    fn wait_until_quiet(&self, patience: Duration) -> bool {
+        let deadline = Instant::now() + patience;
+        let mut activity = self.activity.lock();
+        loop {
+            let quiet_at = match activity.last_answer {
+                _ if activity.unanswered > 0 => None,
+                Some(time) if time.elapsed() < QUIET_PERIOD => Some(time + QUIET_PERIOD),
+                _ => return true,
+            };
+            if Instant::now() >= deadline {
+                return false;
+            }
+            self.ended.wait_until(&mut activity, quiet_at.unwrap_or(deadline));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn write_backs_are_over_only_a_while_after_the_last_answer() {
+        let write_backs = WriteBacks::default();
+        assert!(write_backs.wait_until_quiet(Duration::ZERO));
+        write_backs.begin();
+        assert!(!write_backs.wait_until_quiet(2 * QUIET_PERIOD));
+
+        let before_answer = Instant::now();
+        write_backs.end();
+        assert!(write_backs.wait_until_quiet(Duration::from_secs(60)));
+        assert!(before_answer.elapsed() >= QUIET_PERIOD);
+    }
+}

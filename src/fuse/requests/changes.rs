@@ -1,0 +1,127 @@
+//! The path of a request that changes something: through a lane, and then, if it has to be durable,
+//! through the sync queue. Its reply is a closure, because any thread may come to send it.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::sync::Arc;
+
+use fuser::Errno;
+
+use super::convert::errno;
+use super::server::Server;
+use crate::fs::{Error, Filesystem, InodeId};
+use crate::fuse::cache::open_files::Descriptor;
+
+/// What a request changes of one inode, and through which descriptor.
+pub(crate) struct Target {
+    pub id: InodeId,
+    pub bytes: Range<u64>,
+    pub descriptor: Option<Descriptor>,
+    /// Whether earlier stores to a mapping have to reach the pool before this change does.
+    pub follows_stores: bool,
+    /// The size of the arguments that the request keeps while it is queued.
+    pub payload_bytes: usize,
+}
+
+impl Target {
+    pub fn attributes(id: InodeId) -> Self {
+        Self { id, bytes: 0..0, descriptor: None, follows_stores: false, payload_bytes: 0 }
+    }
+
+    pub fn contents(id: InodeId, bytes: Range<u64>, descriptor: Descriptor) -> Self {
+        Self { bytes, descriptor: Some(descriptor), ..Self::attributes(id) }
+    }
+}
+
+/// A directory, and a name in it.
+type Name<'a> = (InodeId, &'a OsStr);
+
+impl Server {
+    /// Serves a request that changes an inode. The kernel sees to `O_SYNC` and `-o sync` for
+    /// `write` alone.
+    pub fn serve_change<T: Send + 'static>(
+        self: &Arc<Self>,
+        target: Target,
+        request: impl FnOnce(&Self, &Filesystem) -> Result<T, Error> + Send + 'static,
+        reply: impl FnOnce(&Self, Result<T, Errno>) + Send + 'static,
+    ) {
+        let Target { id, bytes, descriptor, follows_stores, payload_bytes } = target;
+        let is_synchronous =
+            self.syncs_changes || descriptor.is_some_and(Descriptor::is_synchronous);
+        let change = move |server: &Arc<Self>| {
+            let outcome = request(server, &server.tree.get());
+            match outcome {
+                Ok(answer) if is_synchronous => server.after_sync(move |server, synced| {
+                    if synced.is_err() {
+                        server.refresh_after_failure(id, bytes);
+                    }
+                    reply(server, synced.map(|()| answer));
+                }),
+                outcome => {
+                    if matches!(outcome, Err(Error::Storage(_))) {
+                        server.refresh_after_failure(id, bytes);
+                    }
+                    reply(server, outcome.map_err(|error| errno(&error)));
+                }
+            }
+        };
+        if follows_stores && self.open_files.may_have_dirty_pages(id) {
+            let server = Arc::clone(self);
+            self.cache.aside(move |evictor| {
+                server.mapped.collect_stores(evictor, &[id]);
+                change(&server);
+            });
+        } else {
+            let lane = if descriptor.is_some() { &self.lanes.data } else { &self.lanes.metadata };
+            lane.submit(self, payload_bytes, change);
+        }
+    }
+
+    /// The kernel takes a failure to mean that nothing changed, which a fault may belie.
+    fn refresh_after_failure(&self, id: InodeId, bytes: Range<u64>) {
+        self.cache.expire_attributes(id);
+        if !bytes.is_empty() {
+            self.cache.in_background(move |evictor| evictor.evict_pages(id, bytes));
+        }
+    }
+
+    /// Serves a request that changes `names`, and is given them back. The kernel leaves `dirsync`
+    /// to us.
+    pub fn serve_naming<const COUNT: usize, T: Send + 'static>(
+        self: &Arc<Self>,
+        names: [Name; COUNT],
+        request: impl FnOnce(&Filesystem, [Name; COUNT]) -> Result<T, Error> + Send + 'static,
+        reply: impl FnOnce(&Self, Result<T, Errno>) + Send + 'static,
+    ) {
+        let names = names.map(|(parent, name)| (parent, name.to_owned()));
+        self.lanes.metadata.submit(self, 0, move |server| {
+            let borrowed = names.each_ref().map(|(parent, name)| (*parent, name.as_os_str()));
+            let outcome = server.serve(|fs| request(fs, borrowed));
+            if outcome.is_err() || !server.syncs_names {
+                return reply(server, outcome);
+            }
+            server.after_sync(move |server, synced| {
+                if synced.is_err() {
+                    // The change stands, though the kernel is told that it failed.
+                    for (parent, name) in names {
+                        server.cache.in_background(move |it| it.evict_name(parent, &name));
+                    }
+                }
+                reply(server, synced.and(outcome));
+            });
+        });
+    }
+
+    fn after_sync(self: &Arc<Self>, reply: impl FnOnce(&Self, Result<(), Errno>) + Send + 'static) {
+        let server = Arc::clone(self);
+        self.syncs.after_sync(move |synced| reply(&server, synced));
+    }
+
+    /// Frees an inode that the kernel has dropped, if it has no name left.
+    pub fn forget_inode(self: &Arc<Self>, id: InodeId) {
+        // This is decided now. By the time a queued task runs, the kernel may use the inode again.
+        if self.tree.get().may_be_orphan(id) {
+            self.lanes.freeing.submit(self, 0, move |server| server.tree.get().forget(id));
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! Requests about a file's bytes, where the kernel's pages and the pool could come to differ.
+//!
+//! The kernel is ahead of the pool in two cases. It copies a write into its pages before it asks
+//! whether the write is taken, and it keeps stores to a mapping until it writes them back.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuser::{Errno, ReplyLseek, ReplyWrite, WriteFlags};
+
+use super::convert::errno;
+use super::privileges::{self, Requester};
+use super::replies::{sought, written};
+use super::server::Server;
+use crate::fs::{Edit, Error, Filesystem, InodeId};
+use crate::fuse::cache::eviction::Evictor;
+
+/// A request cannot be interrupted, so one `copy_file_range` takes no more than this many steps.
+const COPY_STEPS: usize = 64;
+/// Where pages are larger, a refused write may take `WHOLE_PAGES_WAIT` to return.
+const PAGE_BYTES: u64 = 4096;
+const WHOLE_PAGES_WAIT: Duration = Duration::from_secs(1);
+/// Far longer than it takes to evict a page that is not locked.
+const LAST_PAGE_WAIT: Duration = Duration::from_millis(20);
+
+/// The arguments of a `write` request, but for its bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct Write {
+    pub requester: Requester,
+    pub id: InodeId,
+    pub offset: u64,
+    pub flags: WriteFlags,
+}
+
+impl Write {
+    /// Whether it carries stores to a mapping.
+    fn is_write_back(self) -> bool {
+        self.flags.contains(WriteFlags::FUSE_WRITE_CACHE)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Seek {
+    Data,
+    Hole,
+}
+
+impl Server {
+    /// Serves a `write` request. Its bytes are copied only if it has to be queued.
+    pub fn serve_write(self: &Arc<Self>, write: Write, bytes: &[u8], reply: ReplyWrite) {
+        if write.is_write_back() {
+            self.mapped.write_backs.begin();
+        }
+        if let Some(slot) = self.lanes.data.try_enter() {
+            return slot.run(self, |server| server.take_write(write, bytes, reply));
+        }
+        let bytes = bytes.to_vec();
+        self.lanes.data.submit(self, bytes.len(), move |it| it.take_write(write, &bytes, reply));
+    }
+
+    fn take_write(&self, write: Write, bytes: &[u8], reply: ReplyWrite) {
+        let Write { requester, id, offset, flags } = write;
+        if write.is_write_back() {
+            self.write_back(id, offset, bytes, reply);
+            return self.mapped.write_backs.end();
+        }
+        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+            && let Err(errno) =
+                self.serve(|_| self.revoke(requester, id, privileges::after_flagged_change))
+        {
+            return self.refuse(id, offset..offset + bytes.len() as u64, Err(errno), reply);
+        }
+        self.write_bytes(id, offset, bytes, reply);
+    }
+
+    /// Takes a program's `write`. If it fails after its beginning was taken, it is short.
+    fn write_bytes(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
+        let mut taken = 0;
+        while taken < bytes.len() {
+            match self.serve_pages(|fs| fs.write_part(id, offset + taken as u64, &bytes[taken..])) {
+                Ok(len) => taken += len,
+                Err(errno) => {
+                    let outcome = if taken > 0 { Ok(taken as u64) } else { Err(errno) };
+                    return self.refuse(id, offset..offset + bytes.len() as u64, outcome, reply);
+                }
+            }
+        }
+        self.open_files.note_transfer(id);
+        reply.written(taken as u32);
+    }
+
+    /// Answers a write that was not taken in full, once no page shows its bytes any more.
+    fn refuse(
+        &self,
+        id: InodeId,
+        range: Range<u64>,
+        outcome: Result<u64, Errno>,
+        reply: ReplyWrite,
+    ) {
+        if self.open_files.defer_eviction(id) {
+            return written(reply, outcome);
+        }
+        // If the write ends within a page that the kernel has not read, that page stays locked
+        // until the answer. Nobody sees it then, and its eviction ends after the answer. A program
+        // that keeps retrying is spared that wait.
+        let last_page = range.end - range.end % PAGE_BYTES;
+        let split = last_page.max(range.start);
+        let evicts_last = split < range.end && self.open_files.note_eviction(id, last_page);
+        let end = if evicts_last { range.end } else { split };
+        self.cache.aside(move |evictor| {
+            evictor.evict_pages_within(id, range.start..split, WHOLE_PAGES_WAIT);
+            evictor.evict_pages_within(id, split..end, LAST_PAGE_WAIT);
+            written(reply, outcome);
+        });
+    }
+
+    /// Takes the stores to a mapping. If they are refused, the pages show the file's bytes again.
+    fn write_back(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
+        let range = offset..offset + bytes.len() as u64;
+        let outcome = self.serve(|fs| fs.write(id, offset, bytes));
+        let outcome = outcome.inspect_err(|errno| self.ending.note_refused_write_back(*errno));
+        written(reply, outcome.map(|()| bytes.len() as u64));
+        if outcome.is_err() {
+            self.cache.in_background(move |evictor| evictor.evict_pages(id, range));
+        }
+    }
+
+    pub fn seek(&self, id: InodeId, offset: u64, seek: Seek, reply: ReplyLseek) {
+        let found = self.serve(|fs| seek.in_pool(fs, id, offset));
+        let is_in_data = matches!(seek, Seek::Data) && found == Ok(Some(offset));
+        if is_in_data || found.is_err() || !self.open_files.may_have_dirty_pages(id) {
+            return sought(reply, found);
+        }
+        let fs = Arc::clone(&self.tree.get());
+        self.cache.aside(move |evictor| {
+            let found = write_back_next_hole(&fs, evictor, id, offset)
+                .and_then(|()| seek.in_pool(&fs, id, offset));
+            sought(reply, found.map_err(|error| errno(&error)));
+        });
+    }
+
+    pub fn allocate(
+        &self,
+        requester: Requester,
+        id: InodeId,
+        range: Range<u64>,
+        mode: i32,
+    ) -> Result<(), Error> {
+        let clears = clears(mode);
+        self.tree.get().flags(id)?.permit(Edit::append_if(!clears))?;
+        if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
+            self.tree.get().check_space(id, range.clone())?;
+        }
+        self.revoke(requester, id, privileges::after_unflagged_write)?;
+        if clears {
+            self.tree.get().punch_hole(id, range.clone())?;
+        }
+        if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
+            self.tree.get().extend(id, range.end)?;
+        }
+        Ok(())
+    }
+
+    /// Copies from the start of a range, and returns how much. The kernel has written back the
+    /// dirty pages of both files.
+    pub fn copy(
+        &self,
+        (source, range): (InodeId, Range<u64>),
+        (target, offset): (InodeId, u64),
+    ) -> Result<u64, Error> {
+        let mut copied_bytes = 0;
+        for _ in 0..COPY_STEPS {
+            let from = (source, range.start + copied_bytes..range.end);
+            let to = (target, offset + copied_bytes);
+            match self.tree.get().copy_some(from, to) {
+                Ok(0) => break,
+                Ok(step_bytes) => copied_bytes += step_bytes,
+                // The kernel must hear of what was copied; the caller's next call meets the error.
+                Err(_) if copied_bytes > 0 => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(copied_bytes)
+    }
+}
+
+impl Seek {
+    fn in_pool(self, fs: &Filesystem, id: InodeId, offset: u64) -> Result<Option<u64>, Error> {
+        match self {
+            Self::Data => fs.seek_data(id, offset),
+            Self::Hole => fs.seek_hole(id, offset),
+        }
+    }
+}
+
+/// Whether `fallocate` with this mode turns its range into zeros.
+pub(crate) fn clears(mode: i32) -> bool {
+    mode & (libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE) != 0
+}
+
+/// Writes back dirty pages until the first hole from `offset` on is truly one. The pages that
+/// hold the file's data stay cached.
+fn write_back_next_hole(
+    fs: &Filesystem,
+    evictor: &Evictor,
+    id: InodeId,
+    mut offset: u64,
+) -> Result<(), Error> {
+    while let Some(start) = fs.seek_hole(id, offset)? {
+        let end = fs.seek_data(id, start)?.unwrap_or(fs.attributes(id)?.size_bytes);
+        evictor.evict_pages(id, start..end);
+        if fs.seek_data(id, start)? != Some(start) {
+            break;
+        }
+        offset = start;
+    }
+    Ok(())
+}

@@ -1,0 +1,583 @@
+//! One handler for each FUSE request: unpack, serve, reply.
+
+use std::ffi::OsStr;
+use std::io;
+use std::ops::Deref;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use fuser::{BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo};
+use fuser::{IoctlFlags, ReplyIoctl, TimeOrNow, WriteFlags};
+use fuser::{KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, StatxMask};
+use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty};
+use fuser::{ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
+
+use super::changes::Target;
+use super::contents::{Seek, Write, clears};
+use super::convert::{self, BLOCK_BYTES, creator, file_attr, generation, id, permissions};
+use super::privileges::{self, Requester};
+use super::replies::{attr, created, empty, entry, sized, written};
+use super::server::{Server, with_buffer};
+use crate::fs::{ACCESS_ACL, Attributes, CAPABILITIES, Changes};
+use crate::fs::{MAX_NAME_BYTES, Node, is_under_control_directory};
+use crate::fuse::cache::open_files::Descriptor;
+use crate::fuse::tuning::{self, CACHE_LIFETIME};
+
+/// Inodes are not a resource of their own. For `statfs`, each is reckoned to take this much.
+const NOMINAL_INODE_BYTES: u64 = 512;
+const FALLOCATE_MODES: i32 =
+    libc::FALLOC_FL_KEEP_SIZE | libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+
+/// fuser calls these on any of its threads, many at once. The server is shared with the threads
+/// that finish requests after their handlers have returned.
+pub(crate) struct Handlers(pub Arc<Server>);
+
+impl Deref for Handlers {
+    type Target = Arc<Server>;
+
+    fn deref(&self) -> &Arc<Server> {
+        &self.0
+    }
+}
+
+impl fuser::Filesystem for Handlers {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.kernel_guards_flags.store(tuning::guards_flags(config), Relaxed);
+        let copies_pages = tuning::copies_pages_to_write_back(config);
+        self.mapped.write_backs.can_outlast_eviction.store(copies_pages, Relaxed);
+        tuning::negotiate(config)
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.probes.note_lookup(name);
+        let lifetime = self.tree.lifetime_unless(is_under_control_directory(id(parent), name));
+        self.tree.get().note_snapshot_use(id(parent));
+        match self.serve(|fs| fs.lookup(id(parent), name)) {
+            Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::ABSENT, Generation(0)),
+            outcome => entry(reply, lifetime, outcome.map(|found| self.shown(found))),
+        }
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, _: u64) {
+        self.forget_inode(id(inode));
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let lifetime = self.tree.lifetime_unless(id(inode).leads_to_snapshots());
+        attr(
+            reply,
+            lifetime,
+            self.serve(|fs| fs.attributes(id(inode))).map(|found| self.shown(found)),
+        );
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let lifetime = self.tree.lifetime_unless(id(inode).leads_to_snapshots());
+        match self.serve(|fs| Ok((fs.attributes(id(inode))?, fs.flags(id(inode))?))) {
+            Ok((found, flags)) => {
+                reply.statx(&lifetime, &convert::statx_attr(&self.shown(found), flags));
+            }
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size_bytes: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        revokes: bool,
+        reply: ReplyAttr,
+    ) {
+        let changes = Changes {
+            permissions: mode.map(permissions),
+            uid,
+            gid,
+            size_bytes,
+            accessed: accessed.map(convert::set_time),
+            modified: modified.map(convert::set_time),
+        };
+        // Only a truncation is sure to come through a regular file's descriptor.
+        let descriptor = size_bytes.and(handle).map(Descriptor::of);
+        // A later write-back of earlier stores would overwrite the time that is set now. During a
+        // truncation the kernel holds write-backs off, so waiting for them would never end.
+        let follows_stores = modified.is_some() && size_bytes.is_none();
+        let requester = Requester::of(request);
+        self.serve_change(
+            Target { descriptor, follows_stores, ..Target::attributes(id(inode)) },
+            move |server, _| server.set_attributes(requester, id(inode), changes, revokes),
+            |server, changed| attr(reply, CACHE_LIFETIME, changed.map(|found| server.shown(found))),
+        );
+    }
+
+    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        match self.serve(|fs| fs.read_link(id(inode))) {
+            Ok(target) => reply.data(target.as_bytes()),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| {
+                let node = convert::node(mode, device)?;
+                fs.create(parent, name, node, permissions(mode), creator(owner, umask))
+            },
+            |_, made| entry(reply, CACHE_LIFETIME, made),
+        );
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| {
+                fs.create(parent, name, Node::Directory, permissions(mode), creator(owner, umask))
+            },
+            |_, made| entry(reply, CACHE_LIFETIME, made),
+        );
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let target = target.as_os_str().to_owned();
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| {
+                fs.create(parent, name, Node::Symlink(&target), 0o777, creator(owner, 0))
+            },
+            |_, made| entry(reply, CACHE_LIFETIME, made),
+        );
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| {
+                fs.create(parent, name, Node::File, permissions(mode), creator(owner, umask))
+            },
+            move |server, made| {
+                let held = made.and_then(|file| server.serve(|fs| fs.hold(file.inode)));
+                reply_created(server, reply, Descriptor::opened_with(flags), held);
+            },
+        );
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let creator = creator(owner, umask);
+        self.lanes.metadata.submit(self, 0, move |server| {
+            let held = server.serve(|fs| fs.create_unnamed(id(parent), permissions(mode), creator));
+            reply_created(server, reply, Descriptor::opened_with(flags), held);
+        });
+    }
+
+    fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve_naming(
+            [(id(parent), name)],
+            move |fs, [(parent, name)]| fs.link(id(inode), parent, name),
+            |server, linked| entry(reply, CACHE_LIFETIME, linked.map(|found| server.shown(found))),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve_naming(
+            [(id(parent), name)],
+            |fs, [(parent, name)]| fs.unlink(parent, name),
+            |_, outcome| empty(reply, outcome),
+        );
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve_naming(
+            [(id(parent), name)],
+            |fs, [(parent, name)]| fs.remove_directory(parent, name),
+            |_, outcome| empty(reply, outcome),
+        );
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        whiteout_owner: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        self.serve_naming(
+            [(id(parent), name), (id(new_parent), new_name)],
+            move |fs, [from, to]| {
+                let mode = convert::rename_mode(flags)?;
+                match whiteout_owner {
+                    Some(owner) => fs.rename_with_whiteout(from, to, mode, creator(owner, 0)),
+                    None => fs.rename(from, to, mode),
+                }
+            },
+            |_, outcome| empty(reply, outcome),
+        );
+    }
+
+    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let descriptor = Descriptor::opened_with(flags.0);
+        match self.serve_pages(|_| self.open_file(id(inode), descriptor)) {
+            Ok(caching) => reply.opened(descriptor.handle(), caching),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.close_file(id(inode), Descriptor::of(handle));
+        reply.ok();
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        // For kernels that ignore `FOPEN_NOFLUSH`: told this once, they stop asking.
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        with_buffer(len as usize, |buffer| {
+            let outcome = self.serve_pages(|fs| fs.read(id(inode), offset, buffer));
+            self.open_files.note_transfer(id(inode));
+            match outcome {
+                Ok(read_bytes) => reply.data(&buffer[..read_bytes]),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let write = Write { requester: Requester::of(request), id: id(inode), offset, flags };
+        self.serve_write(write, bytes, reply);
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        source_offset: u64,
+        target: INodeNo,
+        handle: FileHandle,
+        target_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        // The reply counts in 32 bits.
+        let len = len.min(1 << 31);
+        let range = source_offset..source_offset + len;
+        let requester = Requester::of(request);
+        self.serve_change(
+            Target::contents(
+                id(target),
+                target_offset..target_offset + len,
+                Descriptor::of(handle),
+            ),
+            move |server, _| {
+                server.revoke(requester, id(target), privileges::after_unflagged_write)?;
+                server.copy((id(source), range), (id(target), target_offset))
+            },
+            |_, copied| written(reply, copied),
+        );
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        if mode & !FALLOCATE_MODES != 0 {
+            return reply.error(Errno::EOPNOTSUPP);
+        }
+        let range = offset..offset.saturating_add(len);
+        let bytes = if clears(mode) { range.clone() } else { 0..0 };
+        let requester = Requester::of(request);
+        self.serve_change(
+            Target::contents(id(inode), bytes, Descriptor::of(handle)),
+            move |server, _| server.allocate(requester, id(inode), range, mode),
+            |_, outcome| empty(reply, outcome),
+        );
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        match (u64::try_from(offset), whence) {
+            (Ok(offset), libc::SEEK_DATA) => self.seek(id(inode), offset, Seek::Data, reply),
+            (Ok(offset), libc::SEEK_HOLE) => self.seek(id(inode), offset, Seek::Hole, reply),
+            (Ok(_), _) => reply.error(Errno::EINVAL),
+            (Err(_), _) => reply.error(Errno::ENXIO),
+        }
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.syncs.after_sync(|synced| empty(reply, synced));
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.syncs.after_sync(|synced| empty(reply, synced));
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.syncs.after_sync(|synced| empty(reply, synced));
+    }
+
+    fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        match self.serve(|fs| fs.open_directory(id(inode), || self.listings.open(fs, id(inode)))) {
+            Ok(handle) => reply.opened(handle, FopenFlags::empty()),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let add = |offset, name: &OsStr, found: &Attributes| {
+            reply.add(INodeNo(found.inode.0), offset, convert::file_type(found.kind), name)
+        };
+        match self.serve(|fs| self.listings.read(fs, (id(inode), handle), offset, add)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let lifetime = self.tree.lifetime_unless(id(inode).leads_to_snapshots());
+        let add = |offset, name: &OsStr, found: &Attributes| {
+            let attr = file_attr(&self.shown(found.clone()));
+            reply.add(attr.ino, offset, name, &lifetime, &attr, generation(found))
+        };
+        match self.serve(|fs| self.listings.read(fs, (id(inode), handle), offset, add)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.listings.close(handle);
+        self.tree.get().close_directory(id(inode));
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let capacity = self.tree.get().capacity();
+        let free_blocks = capacity.available_bytes / BLOCK_BYTES;
+        let blocks = free_blocks + capacity.used_bytes.div_ceil(BLOCK_BYTES);
+        let free_inodes = capacity.available_bytes / NOMINAL_INODE_BYTES;
+        let inodes = free_inodes + self.tree.get().inodes_issued();
+        let (block, name) = (BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);
+        reply.statfs(blocks, free_blocks, free_blocks, inodes, free_inodes, block, name, block);
+    }
+
+    fn getxattr(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        name: &OsStr,
+        free_space: u32,
+        reply: ReplyXattr,
+    ) {
+        sized(reply, free_space, self.serve(|_| self.xattr(id(inode), name)));
+    }
+
+    fn listxattr(&self, request: &Request, inode: INodeNo, free_space: u32, reply: ReplyXattr) {
+        sized(reply, free_space, self.serve(|_| self.xattr_list(request, id(inode))));
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (requester, name, value) = (Requester::of(request), name.to_owned(), value.to_vec());
+        self.serve_change(
+            Target { payload_bytes: value.len(), ..Target::attributes(id(inode)) },
+            move |server, fs| {
+                if name.as_bytes() == ACCESS_ACL {
+                    server.revoke(requester, id(inode), privileges::after_acl_change)?;
+                }
+                fs.set_xattr(id(inode), &name, &value, convert::xattr_mode(flags)?)
+            },
+            |_, outcome| empty(reply, outcome),
+        );
+    }
+
+    fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (is_capabilities, name) = (name.as_bytes() == CAPABILITIES, name.to_owned());
+        self.serve_change(
+            Target::attributes(id(inode)),
+            move |_, fs| fs.remove_xattr(id(inode), &name),
+            move |server, outcome| {
+                if outcome.is_ok() && is_capabilities {
+                    server.open_files.note_lost_capabilities(id(inode));
+                }
+                empty(reply, outcome);
+            },
+        );
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        free_space: u32,
+        reply: ReplyIoctl,
+    ) {
+        self.serve_ioctl(id(inode), command, input, free_space, reply);
+    }
+}
+
+/// Counts the descriptor of a file that was just created, and hands it to the kernel.
+fn reply_created(
+    server: &Server,
+    reply: ReplyCreate,
+    descriptor: Descriptor,
+    held: Result<Attributes, Errno>,
+) {
+    created(
+        reply,
+        descriptor,
+        held.inspect(|file| _ = server.open_files.open(file.inode, descriptor)),
+    );
+}
