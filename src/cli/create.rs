@@ -1,45 +1,96 @@
 //! `twillfs create`.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueHint, value_parser};
 use indicatif::HumanBytes;
 
-use super::jobs::submit as change;
+use super::Failure;
 use super::output::{self, count, quoted_all};
-use super::{Failure, grammar};
+use super::risks::Risks;
 use crate::backend::LocalHost;
-use crate::code::{Code, Shape, max_new_width};
-use crate::daemon;
+use crate::code::{Code, Raid5Layout, Shape, max_new_width};
+use crate::daemon::{self, parse_size};
 use crate::engine::{Engine, Options};
-use crate::pool::{Refusal, Settings, refuse_if_readable_by_all};
+use crate::pool::{Refusal, Settings};
 
 /// Below this, a second parity would take half of the space or more.
 const FEWEST_FOR_TWO_PARITIES: usize = 5;
 
-pub(super) fn run(arguments: &grammar::Create) -> Result<(), Failure> {
-    let shape = shape(arguments)?;
-    let element_bytes = arguments.element_size;
-    let settings = Settings { shape, element_bytes };
-    let (host, grammar::Create { directories, metadata, .. }) = (Arc::new(LocalHost), arguments);
-    let exposed = directories.iter().chain(metadata).map(|path| refuse_if_readable_by_all(path));
-    let risks: Vec<_> = exposed.filter_map(Result::err).map(|it| it.to_string()).collect();
-    change::accept_risks(&risks, arguments.force)?;
-    let engine = Engine::create(host, directories, metadata, settings, &Options::default())
-        .map_err(daemon::Error::from)?;
+#[derive(Args)]
+pub(crate) struct Create {
+    /// How many backends may fail; only code56 has 3 [default: 2, but 1 for code56 on fewer than five]
+    #[arg(long, value_name = "1|2|3", value_parser = value_parser!(u8).range(1..=3))]
+    parity: Option<u8>,
+
+    /// The erasure code; `twillfs codes compare` helps to choose
+    #[arg(long, value_parser = code(), default_value = "code56")]
+    code: Code,
+
+    /// Where code56 puts its row parities [default: left-symmetric]
+    #[arg(long, value_parser = raid5_layout())]
+    layout: Option<Raid5Layout>,
+
+    /// How many backends a stripe spans [default: all, up to 17, or 18 with three parities]
+    #[arg(long, value_name = "N")]
+    width: Option<usize>,
+
+    /// The size of a stripe's elements, a multiple of 4K [default: depends on the width]
+    #[arg(long, value_name = "SIZE", value_parser = element_size)]
+    element_size: Option<u32>,
+
+    /// An extra backend, usually on an SSD, that holds only metadata; may be repeated
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    metadata: Vec<PathBuf>,
+
+    /// Accept a backend whose files every user can read
+    #[arg(long)]
+    force: bool,
+
+    /// Empty directories, one on each disk; they are created if they do not exist
+    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    directories: Vec<PathBuf>,
+}
+
+fn element_size(text: &str) -> Result<u32, String> {
+    let bytes = parse_size(text).map_err(|error| error.to_string())?;
+    u32::try_from(bytes).map_err(|_| "the element size can be a few MiB at most".into())
+}
+
+pub(super) fn code() -> impl TypedValueParser<Value = Code> {
+    let names = Code::STORED.iter().map(|code| code.name());
+    PossibleValuesParser::new(names).try_map(|name| name.parse())
+}
+
+fn raid5_layout() -> impl TypedValueParser<Value = Raid5Layout> {
+    let names = Raid5Layout::ALL.iter().map(|layout| layout.name());
+    PossibleValuesParser::new(names).try_map(|name| name.parse())
+}
+
+pub(super) fn run(arguments: &Create) -> Result<(), Failure> {
+    let (shape, Create { directories, metadata, .. }) = (shape(arguments)?, arguments);
+    let all_backends = [&directories[..], metadata].concat();
+    Risks::of_new_backends(&all_backends, arguments.force).accept_with(&[])?;
+    let settings = Settings { shape, element_bytes: arguments.element_size };
+    let engine =
+        Engine::create(Arc::new(LocalHost), directories, metadata, settings, &Options::default())
+            .map_err(daemon::Error::from)?;
     let status = engine.status();
     engine.close().map_err(daemon::Error::from)?;
 
     status.warnings.iter().for_each(output::warning);
     output::say(format_args!("Created pool {}: {shape}.", status.id))?;
     Ok(output::say(format_args!(
-        "It has room for {} and survives {}. To mount it, run:\n  twillfs mount {} MOUNT_POINT",
+        "It has space for {} and survives {}. To mount it, run:\n  twillfs mount {} MOUNT_POINT",
         HumanBytes(status.available_bytes),
         count(status.survives, "failure", "failures"),
-        quoted_all([&directories[..], metadata].concat()),
+        quoted_all(all_backends),
     ))?)
 }
 
-fn shape(arguments: &grammar::Create) -> Result<Shape, Failure> {
+fn shape(arguments: &Create) -> Result<Shape, Failure> {
     let (code, backends) = (arguments.code, arguments.directories.len());
     if backends < 2 {
         return Err(daemon::Error::from(Refusal::MemberCount(backends)).into());

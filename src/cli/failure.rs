@@ -6,13 +6,13 @@ use crate::daemon;
 
 /// Why a command did not succeed. Each message gives the cause and the next step.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     /// The command makes no sense, whatever the state of the pool.
     #[error("{0}")]
     Usage(String),
     #[error("{0}")]
     Refused(String),
-    /// A child has said what is wrong, and ended with this code.
+    /// The error has been printed already. This is the exit code.
     #[error("the daemon ended with exit code {0}")]
     Reported(u8),
     #[error(transparent)]

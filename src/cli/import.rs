@@ -16,14 +16,14 @@ use crate::backend::shown;
 use crate::import::{self, Error, Note, Order, Outlook, Pattern, Report, Summary, Watcher};
 
 const SNAPRAID_WARNING: &str = "if SnapRAID protects these disks, moving invalidates its parity as \
-    it goes: the files that have yet to be moved cannot be rebuilt if a disk fails";
+    it goes: the files that have not been moved yet cannot be rebuilt if a disk fails";
 
 /// Even plain files free a little less than they take, which is not worth a line.
 const NOTABLE_BYTES: u64 = 1 << 20;
 
 #[derive(Args)]
 pub(super) struct Import {
-    /// The directory to merge into, in a mounted pool; it is made if it does not exist
+    /// The directory to merge into, in a mounted pool; it is created if it does not exist
     #[arg(long, value_name = "DEST", value_hint = ValueHint::DirPath)]
     to: PathBuf,
 
@@ -31,20 +31,20 @@ pub(super) struct Import {
     #[arg(long = "move")]
     moves: bool,
 
-    /// Leave out what matches, as with rsync; a leading / stands for the top of each source
+    /// Skip files that match, as with rsync; a leading / stands for the top of each source
     #[arg(long = "exclude", value_name = "PATTERN")]
     #[arg(value_parser = OsStringValueParser::new().try_map(Pattern::new))]
     excludes: Vec<Pattern>,
 
-    /// Move also from a network filesystem or a view, where open files cannot be noticed
+    /// Move even from a network or union filesystem, where open files cannot be detected
     #[arg(long, requires = "moves")]
     force: bool,
 
-    /// Say whether it will fit, and change nothing
+    /// Show whether the files will fit, and change nothing
     #[arg(long)]
     dry_run: bool,
 
-    /// Directories whose contents are merged; of files with one name, the first keeps it
+    /// Directories whose contents are merged; if names conflict, the first source keeps the name
     #[arg(value_name = "SOURCE", required = true, value_hint = ValueHint::DirPath)]
     sources: Vec<PathBuf>,
 }
@@ -68,7 +68,7 @@ pub(super) fn run(arguments: &Import) -> Result<(), Failure> {
     let mount_point = outcome.map_err(refused)?;
     if summary.is_restriping {
         output::say(format_args!(
-            "A job widens narrow stripes where there is room. To follow it, run: twillfs wait {}",
+            "A job widens narrow stripes where there is space. To follow it, run: twillfs wait {}",
             quoted(&mount_point)
         ))?;
     }
@@ -81,7 +81,7 @@ pub(super) fn run(arguments: &Import) -> Result<(), Failure> {
     match summary.left {
         0 => Ok(printed?),
         left => Err(Failure::Refused(format!(
-            "{} left, for the reasons above; mend those, and run this again",
+            "{} left, for the reasons above; fix those, and run this command again",
             count(left, "file was", "files were")
         ))),
     }
@@ -115,7 +115,7 @@ fn present(order: &Order, outlook: Outlook, summary: &Summary) -> Result<(), Fai
         output::say(format_args!("It will fit at every point, and leave about {spare} free."))?;
         if forecast.narrow_bytes > 0 {
             output::say(format_args!(
-                "About {} goes into narrow stripes, which are widened afterwards where there is room.",
+                "About {} goes into narrow stripes, which are widened afterwards where there is space.",
                 HumanBytes(forecast.narrow_bytes)
             ))?;
         }
@@ -123,7 +123,7 @@ fn present(order: &Order, outlook: Outlook, summary: &Summary) -> Result<(), Fai
     if order.moves {
         output::warning(SNAPRAID_WARNING);
     }
-    output::say(output::DRY_RUN)?;
+    output::say_if_dry_run(true)?;
     outlook.forecast.map(drop).map_err(|shortfall| refused(Error::WillNotFit(shortfall)))
 }
 
@@ -154,7 +154,7 @@ fn excluded(summary: &Summary) -> Option<String> {
     (summary.excluded > 0).then(|| format!("Excluded {entries}."))
 }
 
-/// A count of the entries that have been found, and then a bar.
+/// Shows a count of the entries found, and then a progress bar.
 struct Screen {
     counter: ProgressBar,
     meter: Mutex<Option<Meter>>,
@@ -199,12 +199,12 @@ impl Watcher for Screen {
             Note::Renamed { source, given } => output::say(format_args!(
                 "Conflict: the name of {source} is taken, so it is {given}"
             )),
-            Note::Backend(path) => output::say(format_args!("Passing by the backend {path}")),
+            Note::Backend(path) => output::say(format_args!("Skipping the backend {path}")),
             Note::Left(path, why) => warn(format!("{path} is left: {why}")),
             Note::Warning(text) => warn(text),
         };
         let outcome = match &*self.meter.lock() {
-            Some(meter) => meter.aside(print),
+            Some(meter) => meter.suspend(print),
             None => self.counter.suspend(print),
         };
         let mut printed = self.printed.lock();

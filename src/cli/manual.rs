@@ -8,19 +8,18 @@ use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 
-use super::grammar::{self, CommandLine};
+use super::grammar::CommandLine;
 use super::mount::helpers::{MountHelper, UnmountHelper};
 use super::{Failure, output};
 use crate::backend::RawPath;
 
-pub(super) fn completions(arguments: &grammar::Completions) -> Result<(), Failure> {
+pub(super) fn completions(shell: clap_complete::Shell) -> Result<(), Failure> {
     let mut script = Vec::new();
-    clap_complete::generate(arguments.shell, &mut CommandLine::command(), "twillfs", &mut script);
+    clap_complete::generate(shell, &mut CommandLine::command(), "twillfs", &mut script);
     Ok(output::say(String::from_utf8_lossy(&script).trim_end())?)
 }
 
-pub(super) fn pages(arguments: &grammar::Manual) -> Result<(), Failure> {
-    let directory = &arguments.directory;
+pub(super) fn pages(directory: &Path) -> Result<(), Failure> {
     let write_all = || {
         fs::create_dir_all(directory)?;
         for command in [CommandLine::command(), MountHelper::command(), UnmountHelper::command()] {
@@ -31,8 +30,8 @@ pub(super) fn pages(arguments: &grammar::Manual) -> Result<(), Failure> {
         Ok::<_, io::Error>(())
     };
     write_all().map_err(|error| {
-        let directory = RawPath::from(directory);
-        Failure::Refused(format!("cannot write to {directory}: {error}; name a directory of yours"))
+        let directory = RawPath(directory.into());
+        Failure::Refused(format!("cannot write to {directory}: {error}; name a writable directory"))
     })
 }
 

@@ -15,20 +15,17 @@ mod mount;
 mod offline;
 mod output;
 mod pool_argument;
+mod risks;
 mod snapshot;
 mod status;
 
 use std::process::ExitCode;
 
-use clap::Parser;
 use log::Level;
 
 use self::failure::Failure;
-use self::grammar::{Command, CommandLine, Scrub, ScrubInterval};
-use self::jobs::{maintenance, submit as change};
-use self::mount::helpers::Helper;
-use self::offline::{check as inspect, repair};
-use self::status::{all_pools, damaged, prometheus};
+use self::grammar::Command;
+use self::jobs::{control, layout, maintenance};
 use crate::daemon;
 use crate::jobs::Condition;
 
@@ -37,18 +34,11 @@ use crate::jobs::Condition;
 /// This is all of `main`: it sets process-wide state, such as the logger, the panic hook and signal
 /// handlers, and mounts in the background by running the current executable again.
 pub fn main() -> ExitCode {
-    let command = match Helper::from_program_name() {
-        Some(helper) => helper.command(),
-        None => Some(CommandLine::parse().command),
-    };
-    let Some(command) = command else {
+    let Some(command) = mount::helpers::parse_command() else {
         return ExitCode::SUCCESS;
     };
-    daemon::start_logging(if matches!(command, Command::Mount(_)) {
-        Level::Info
-    } else {
-        Level::Warn
-    });
+    let is_mount = matches!(command, Command::Mount(_));
+    daemon::start_logging(if is_mount { Level::Info } else { Level::Warn });
     daemon::exit_on_panic();
     daemon::raise_descriptor_limit();
     let outcome = run(command);
@@ -66,45 +56,36 @@ pub fn main() -> ExitCode {
     ExitCode::from(code)
 }
 
-/// Commands that do not judge the pool report it as whole.
+/// The condition decides the exit code. Commands that do not examine the pool return `Whole`.
 fn run(command: Command) -> Result<Condition, Failure> {
     let done = |()| Condition::Whole;
     match command {
         Command::Create(arguments) => create::run(&arguments).map(done),
         Command::Mount(arguments) => mount::commands::mount(&arguments).map(done),
         Command::Unmount(arguments) => mount::commands::unmount(&arguments).map(done),
-        Command::Status(arguments) if arguments.prometheus => {
-            prometheus::with_liveness(&arguments.pool, || status::text::run(&arguments))
-        }
-        Command::Status(arguments) if arguments.pool.is_empty() => {
-            all_pools::status(arguments.json)
-        }
-        Command::Status(arguments) => status::text::run(&arguments),
-        Command::Damaged(arguments) => damaged::run(&arguments),
+        Command::Status(arguments) => status::run(&arguments),
+        Command::Damaged(arguments) => status::damaged::run(&arguments),
+        Command::History(arguments) => status::history::run(&arguments).map(done),
         Command::Iostat(arguments) => iostat::run(&arguments).map(done),
-        Command::Add(arguments) => change::add(arguments).map(done),
-        Command::Remove(arguments) => change::remove(arguments).map(done),
-        Command::Replace(arguments) => change::replace(arguments).map(done),
-        Command::Convert(arguments) => change::convert(arguments).map(done),
-        Command::Scrub(Scrub { every: None, job }) => change::scrub(&job),
-        Command::Scrub(Scrub { every: Some(ScrubInterval(days)), job }) => {
-            maintenance::schedule_scrubs(&job, days).map(done)
-        }
-        Command::History(arguments) => maintenance::history(&arguments).map(done),
+        Command::Add(arguments) => layout::add(arguments).map(done),
+        Command::Remove(arguments) => layout::remove(arguments).map(done),
+        Command::Replace(arguments) => layout::replace(arguments).map(done),
+        Command::Convert(arguments) => layout::convert(arguments).map(done),
+        Command::Scrub(arguments) => maintenance::scrub(&arguments),
         Command::Clear(arguments) => maintenance::clear(&arguments).map(done),
-        Command::Defragment(arguments) => change::defragment(&arguments).map(done),
+        Command::Defragment(arguments) => maintenance::defragment(&arguments).map(done),
         Command::Snapshot(command) => snapshot::run(command).map(done),
-        Command::Jobs(arguments) => change::control(&arguments).map(done),
-        Command::Wait(arguments) => change::wait(&arguments).map(done),
-        Command::Check(arguments) => inspect::check(&arguments),
-        Command::Repair(arguments) => repair::run(&arguments),
-        Command::Extract(arguments) => inspect::extract(&arguments),
+        Command::Jobs { words } => control::control(&words).map(done),
+        Command::Wait { mount_point } => control::wait(&mount_point).map(done),
+        Command::Check(backends) => offline::inspect::check(&backends.directories),
+        Command::Repair(arguments) => offline::repair::run(&arguments),
+        Command::Extract(arguments) => offline::inspect::extract(&arguments),
         Command::Import(arguments) => import::run(&arguments).map(done),
         Command::Codes(command) => {
             let text = command.run().map_err(|error| Failure::Refused(error.to_string()))?;
             Ok(output::say(text.trim_end()).map(done)?)
         }
-        Command::Completions(arguments) => manual::completions(&arguments).map(done),
-        Command::Manual(arguments) => manual::pages(&arguments).map(done),
+        Command::Completions { shell } => manual::completions(shell).map(done),
+        Command::Manual { directory } => manual::pages(&directory).map(done),
     }
 }

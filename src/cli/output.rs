@@ -1,30 +1,38 @@
-//! Text on its way to the user.
+//! Printing results, warnings and errors.
 //!
-//! Colour reaches only a terminal, and not with `NO_COLOR` set. Names are made inert before they get
-//! here by `RawPath`, and free text by [`inert`].
+//! Colour is used only on a terminal, and not with `NO_COLOR` set. `RawPath` escapes the control
+//! characters in paths, and [`sanitized`] removes them from other text.
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 
 use anstyle::{AnsiColor, Style};
+use jiff::Timestamp;
+use serde::Serialize;
 
 use crate::backend::RawPath;
 use crate::jobs::BackendState;
 
 pub(super) const GOOD: Style = AnsiColor::Green.on_default();
-pub(super) const WORRYING: Style = AnsiColor::Yellow.on_default().bold();
+pub(super) const WARNING: Style = AnsiColor::Yellow.on_default().bold();
 pub(super) const BAD: Style = AnsiColor::Red.on_default().bold();
 
-/// The last line of every dry run.
-pub(super) const DRY_RUN: &str = "This was a dry run; nothing has changed.";
-
-/// Prints an answer and ends its line. A reader that has seen enough is no error.
+/// Prints a line to standard output. A closed pipe is not an error.
 pub(super) fn say(text: impl Display) -> io::Result<()> {
     match anstream::stdout().write_all(format!("{text}\n").as_bytes()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome.map_err(|error| io::Error::other(format!("cannot print: {error}"))),
     }
+}
+
+pub(super) fn say_json(value: &impl Serialize) -> io::Result<()> {
+    say(serde_json::to_string_pretty(value)?)
+}
+
+/// Ends the output of a dry run with a reminder.
+pub(super) fn say_if_dry_run(is_dry_run: bool) -> io::Result<()> {
+    if is_dry_run { say("This was a dry run; nothing has changed.") } else { Ok(()) }
 }
 
 /// Prints paths under a heading, or nothing if there are none.
@@ -36,7 +44,7 @@ pub(super) fn list(heading: &str, paths: &[RawPath]) -> io::Result<()> {
 }
 
 pub(super) fn warning(text: impl Display) {
-    complain(WORRYING, "warning", text);
+    complain(WARNING, "warning", text);
 }
 
 pub(super) fn error(text: impl Display) {
@@ -44,8 +52,8 @@ pub(super) fn error(text: impl Display) {
 }
 
 fn complain(style: Style, kind: &str, text: impl Display) {
-    let line = format!("{style}{kind}:{style:#} {}\n", inert(text));
-    // A failure to complain cannot be reported either.
+    let line = format!("{style}{kind}:{style:#} {}\n", sanitized(text));
+    // A failure to print an error cannot be reported.
     let _ = anstream::stderr().write_all(line.as_bytes());
 }
 
@@ -54,14 +62,14 @@ pub(super) fn state_name(state: BackendState) -> (Style, &'static str) {
     match state {
         BackendState::Online => (GOOD, "online"),
         BackendState::Spare => (GOOD, "spare"),
-        BackendState::CatchingUp => (WORRYING, "catching-up"),
+        BackendState::CatchingUp => (WARNING, "catching-up"),
         BackendState::Missing => (BAD, "missing"),
         BackendState::Failing => (BAD, "failing"),
     }
 }
 
-/// The text on one line, with nothing left that a terminal would obey.
-pub(super) fn inert(text: impl Display) -> String {
+/// The text on one line, without control characters.
+pub(super) fn sanitized(text: impl Display) -> String {
     text.to_string().replace(char::is_control, " ")
 }
 
@@ -81,6 +89,11 @@ pub(super) fn quoted(path: &Path) -> String {
 pub(super) fn quoted_all(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> String {
     let words: Vec<_> = paths.into_iter().map(|path| quoted(path.as_ref())).collect();
     words.join(" ")
+}
+
+/// The date and time in UTC, from seconds since 1970.
+pub(super) fn utc_time(seconds: u64) -> String {
+    Timestamp::from_second(seconds as i64).unwrap_or_default().strftime("%F %T").to_string()
 }
 
 /// A count with its noun, such as "1 backend" or "5 backends".

@@ -1,7 +1,9 @@
-//! The pool that a command is about: a mount, or directories that this process opens.
+//! The pool that a command is about: a mount, or backends that this process opens itself.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+use clap::{Args, ValueHint};
 
 use super::Failure;
 use super::output::{quoted, quoted_all};
@@ -9,20 +11,45 @@ use crate::backend::{LocalHost, RawPath};
 use crate::daemon::{self, Client, Error, Mount, MountTable, is_backend};
 use crate::engine::{Engine, Options};
 
-/// What the words of `POOL` turn out to name.
-pub(super) enum Target<'a> {
-    Mounted(Mount),
-    Directories(&'a [PathBuf]),
+#[derive(Args)]
+pub(crate) struct PoolArgument {
+    /// The mount point, or the backends of a pool that is not mounted
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
+    pub words: Vec<PathBuf>,
 }
 
-impl<'a> Target<'a> {
+// The arguments of a command that lists something about a pool.
+#[derive(Args)]
+pub(crate) struct ListArguments {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+
+    #[command(flatten)]
+    pub pool: PoolArgument,
+}
+
+#[derive(Args)]
+pub(crate) struct BackendsArgument {
+    /// Backends, in any order; any not named are looked for at their last known paths
+    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    pub directories: Vec<PathBuf>,
+}
+
+/// What the words of `POOL` turn out to name.
+pub(crate) enum PoolLocation<'a> {
+    Mounted(Mount),
+    Unmounted(&'a [PathBuf]),
+}
+
+impl<'a> PoolLocation<'a> {
     pub fn find(words: &'a [PathBuf]) -> Result<Self, Failure> {
         let table = MountTable::read()?;
         if let [word] = words {
             let path = table.resolve(word)?;
             return match table.at(&path) {
                 Some(mount) => Ok(Self::Mounted(mount.clone())),
-                None if is_backend(&path) => Ok(Self::Directories(words)),
+                None if is_backend(&path) => Ok(Self::Unmounted(words)),
                 None => Err(not_a_mount_point(&RawPath(path))),
             };
         }
@@ -34,7 +61,7 @@ impl<'a> Target<'a> {
                 "{} is a mount point, so nothing else is needed to name the pool; see --help",
                 RawPath::from(word)
             ))),
-            None => Ok(Self::Directories(words)),
+            None => Ok(Self::Unmounted(words)),
         }
     }
 
@@ -42,15 +69,18 @@ impl<'a> Target<'a> {
     pub fn spelling(&self) -> String {
         match self {
             Self::Mounted(mount) => quoted(&mount.path),
-            Self::Directories(paths) => quoted_all(*paths),
+            Self::Unmounted(paths) => quoted_all(*paths),
         }
     }
 }
 
 /// Refuses a mount point, and says what to do instead.
-pub(super) fn unmounted<'a>(words: &'a [PathBuf], remedy: &str) -> Result<Target<'a>, Failure> {
-    match Target::find(words)? {
-        Target::Mounted(mount) => {
+pub(crate) fn require_unmounted<'a>(
+    words: &'a [PathBuf],
+    remedy: &str,
+) -> Result<PoolLocation<'a>, Failure> {
+    match PoolLocation::find(words)? {
+        PoolLocation::Mounted(mount) => {
             Err(Failure::Refused(format!("{} is a mounted pool; {remedy}", RawPath(mount.path))))
         }
         directories => Ok(directories),
@@ -58,25 +88,40 @@ pub(super) fn unmounted<'a>(words: &'a [PathBuf], remedy: &str) -> Result<Target
 }
 
 /// Connects to the daemon of the pool that is mounted at `typed`.
-pub(super) fn connect(typed: &Path) -> Result<Client, Failure> {
+pub(crate) fn connect(typed: &Path) -> Result<Client, Failure> {
     let table = MountTable::read()?;
     let path = RawPath(table.resolve(typed)?);
     Ok(Client::connect(table.at(&path).ok_or_else(|| not_a_mount_point(&path))?)?)
 }
 
 /// Opens a pool that is not mounted.
-pub(super) fn open(directories: &[PathBuf], read_only: bool) -> Result<Engine, Failure> {
+pub(crate) fn open(directories: &[PathBuf], read_only: bool) -> Result<Engine, Failure> {
     let mut options = Options::default();
     options.access.read_only = read_only;
     Ok(daemon::when_released(|| Engine::open(Arc::new(LocalHost), directories, &options))?)
 }
 
-/// Says what `path` is instead.
-pub(super) fn not_a_mount_point(path: &RawPath) -> Failure {
+/// Opens a pool that is not mounted, runs `work` on it, and closes it.
+pub(crate) fn with_engine<T, E: Into<Error>>(
+    directories: &[PathBuf],
+    read_only: bool,
+    work: impl FnOnce(&Engine) -> Result<T, E>,
+) -> Result<T, Failure> {
+    let engine = open(directories, read_only)?;
+    let outcome = work(&engine);
+    engine.close().map_err(Error::from)?;
+    Ok(outcome.map_err(Into::into)?)
+}
+
+/// Explains what `path` is, if not a mount point.
+pub(crate) fn not_a_mount_point(path: &RawPath) -> Failure {
     let around = MountTable::read().ok().and_then(|table| table.around(path).cloned());
     Failure::Refused(match around {
         Some(mount) => {
-            format!("{path} is not a mount point; name the one it lies in, {}", RawPath(mount.path))
+            format!(
+                "{path} is not a mount point; name the mount that contains it, {}",
+                RawPath(mount.path)
+            )
         }
         None if is_backend(path) => {
             format!("{path} is a backend; name the pool's mount point instead")

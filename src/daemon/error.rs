@@ -25,7 +25,7 @@ pub(crate) enum Error {
     #[error("{0} is a backend, not a mount point; the mount point comes last: mount DIR... MNT")]
     MountPointIsBackend(RawPath),
     #[error(
-        "the backend {backend} and the mount point {mount_point} lie one inside the other; \
+        "the backend {backend} and the mount point {mount_point} are nested; \
          keep the backends outside the mount point, and the mount point outside the backends"
     )]
     Nested { backend: RawPath, mount_point: RawPath },
@@ -56,13 +56,19 @@ pub(crate) enum Error {
     )]
     Dead(RawPath),
     #[error(
-        "the control socket of the daemon behind {0} is not in view; run this command where the \
-         pool was mounted, or mount the pool again if twillfs has been upgraded since"
+        "the control socket of the daemon behind {0} is not visible here; run this command where \
+         the pool was mounted. If the daemon is an older version of twillfs, unmount the pool with \
+         `umount` and mount it again"
     )]
     OutOfReach(RawPath),
+    #[error(
+        "the daemon behind {0} is an older or newer version of twillfs than this command; unmount \
+         the pool with `umount` and mount it again"
+    )]
+    OtherVersion(RawPath),
     #[error("no answer from the daemon behind {0}: {1}; see the system log")]
     NoAnswer(RawPath, io::Error),
-    #[error("{0} was unmounted meanwhile; unfinished jobs go on at the next mount")]
+    #[error("{0} was unmounted meanwhile; unfinished jobs resume at the next mount")]
     Unmounted(RawPath),
     #[error("{0} is busy{1}. Close its files and leave its directories, or use --lazy")]
     Busy(RawPath, String),
@@ -84,8 +90,8 @@ pub(crate) enum Error {
     #[error("cannot make the control socket: {0}; /run or /tmp must be writable")]
     NoSocket(io::Error),
     #[error(
-        "{0} leads into this pool, which cannot keep a backend within itself; name a directory on \
-         the new disk by the path at which that disk is mounted"
+        "{0} leads into this pool, and a pool cannot contain its own backend; name a directory \
+         outside the mount point, by the path at which the new disk is mounted"
     )]
     InsidePool(RawPath),
     #[error("cannot remount {0}: {1}")]
@@ -97,8 +103,8 @@ pub(crate) enum Error {
     )]
     StillServedOutOfSight(RawPath),
     #[error(
-        "what running programs had stored in mapped files could not all be kept: {0}. Check those \
-         files; next time, stop the programs before the daemon"
+        "some writes of running programs to memory-mapped files could not be saved: {0}. Check \
+         those files; next time, stop the programs before the daemon"
     )]
     MappedPages(io::Error),
     #[error("cannot enter the mount namespace {0}: {1}; as root, name one like /proc/PID/ns/mnt")]
@@ -108,7 +114,7 @@ pub(crate) enum Error {
          before; see `twillfs status` on its backends"
     )]
     Flush(String),
-    /// The daemon's own words.
+    /// An error message from the daemon.
     #[error("{0}")]
     Refused(String),
     #[error(transparent)]

@@ -1,13 +1,14 @@
 //! Runs a mount, and lets other processes talk to it.
 //!
-//! - All timers and all long-lived threads above the I/O workers are here. [`Service`] has the pool's.
-//! - The pool's locks are held until everything is durable, which on a plain FUSE mount is later
-//!   than the kernel's unmount returns. Whoever wants the pool next waits in [`when_released`].
+//! - All timers and all long-lived threads above the I/O workers are here. [`Service`] owns those of
+//!   the pool.
+//! - The pool's locks are held until everything is durable, which on a plain FUSE mount is after the
+//!   kernel's unmount has returned. The next user of the pool waits in [`when_released`].
 //! - Nothing that serves or closes the pool waits for `sync`, or for a program that may call it.
-//! - After a panic nothing more is written. The process ends as in a crash, which the pool is
-//!   built to survive and which frees every caller.
-//! - No lock here is held while another is taken, or across a call into the engine, except to open
-//!   the pool again. That holds the mount's tree, and then the server's service, until it is done.
+//! - After a panic nothing more is written. The process ends as in a crash, which the pool is built
+//!   to survive and which unblocks every caller.
+//! - No lock here is held while another is taken, or across a call into the engine, except to reopen
+//!   the pool. `MountedPool` gives that lock order.
 
 mod control;
 mod error;
@@ -18,21 +19,24 @@ mod options;
 mod process;
 mod service;
 
-pub(crate) use control::client::{Client, when_released};
+pub(crate) use control::client::Client;
 #[cfg(any(test, fuzzing))]
 pub(crate) use control::protocol;
 pub(crate) use control::protocol::Remount;
 pub(crate) use control::public_status::status_of;
+pub(crate) use control::release::when_released;
 pub(crate) use error::Error;
 pub(crate) use events::notifier::event_logger;
 pub(crate) use logging::logger::{log_to_syslog, start_logging};
+pub(crate) use mount::panics::exit_on_panic;
 pub(crate) use mount::preflight::{is_backend, is_mounted_already};
-pub(crate) use mount::serve::{exit_on_panic, raise_descriptor_limit, serve};
+pub(crate) use mount::serve::serve;
 pub(crate) use mount::table::{Mount, MountTable};
-pub(crate) use mount::unmount::{detach, force_unmount, unmount, unmount_one};
+pub(crate) use mount::unmount::{UnmountMode, unmount};
 pub(crate) use options::mount_options::MountOptions;
 pub(crate) use options::quantity::{parse_seconds, parse_size};
 pub(crate) use options::source::Source;
 pub(crate) use process::login_session::leave_login_session;
 pub(crate) use process::namespace::enter_mount_namespace;
+pub(crate) use process::resources::raise_descriptor_limit;
 pub(crate) use service::Service;

@@ -1,15 +1,17 @@
 //! The threads that keep an open pool going, mounted or not.
 //!
-//! There is one each for watching the backends, committing, and working on jobs, so that none waits
-//! for another. They wake by the clock, but on an idle pool none of them touches a disk.
+//! One thread watches the backends, one commits, and one works on jobs, so that none waits for
+//! another. They wake periodically, but on an idle pool none of them touches a disk.
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use log::{error, info};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
 use crate::engine::Engine;
 use crate::jobs::{Accepted, Event, JobControl, Maintenance, Rejection, Request, Step};
@@ -19,10 +21,21 @@ use crate::pool::{Fault, Health};
 pub(crate) struct Service {
     engine: Engine,
     on_event: Box<dyn Fn(Event) + Send + Sync>,
-    watch_alarm: Alarm,
-    commit_alarm: Alarm,
-    job_alarm: Alarm,
+    is_closing: AtomicBool,
+    watch_waker: Waker,
+    commit_waker: Waker,
+    job_waker: Waker,
     threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+struct Waker(SyncSender<()>);
+
+impl Waker {
+    /// Ends a thread's present sleep, or else its next.
+    fn wake(&self) {
+        // If the channel is full, the thread has been woken already.
+        _ = self.0.try_send(());
+    }
 }
 
 impl Service {
@@ -32,20 +45,24 @@ impl Service {
         commit_interval: Duration,
         on_event: impl Fn(Event) + Send + Sync + 'static,
     ) -> io::Result<Arc<Self>> {
+        let [watch, commit, jobs] = [(); 3].map(|()| mpsc::sync_channel(1));
         let service = Arc::new(Self {
             engine,
             on_event: Box::new(on_event),
-            watch_alarm: Alarm::default(),
-            commit_alarm: Alarm::default(),
-            job_alarm: Alarm::default(),
+            is_closing: false.into(),
+            watch_waker: Waker(watch.0),
+            commit_waker: Waker(commit.0),
+            job_waker: Waker(jobs.0),
             threads: Mutex::default(),
         });
-        // A write may just miss a commit. The next one has the other half of the interval to run.
-        let commit = move |service: &Self| service.commit_every(commit_interval / 2);
-        let started = (service.spawn("watch", Self::watch_backends))
-            .and_then(|()| service.spawn("commit", commit))
-            .and_then(|()| service.spawn("jobs", Self::work_on_jobs));
-        // Those that did start would keep the backends locked.
+        // A write may just miss a commit. The next commit has the other half of the interval to run.
+        let period = commit_interval / 2;
+        let started = (service.spawn("watch", move |this| this.watch_backends(&watch.1)))
+            .and_then(|()| {
+                service.spawn("commit", move |this| this.commit_every(period, &commit.1))
+            })
+            .and_then(|()| service.spawn("jobs", move |this| this.work_on_jobs(&jobs.1)));
+        // The threads that did start would keep the backends locked.
         if started.is_err()
             && let Err(fault) = service.close()
         {
@@ -57,39 +74,49 @@ impl Service {
     fn spawn(
         self: &Arc<Self>,
         name: &str,
-        duty: impl FnOnce(&Self) + Send + 'static,
+        task: impl FnOnce(&Self) + Send + 'static,
     ) -> io::Result<()> {
         let service = Arc::clone(self);
         let thread = thread::Builder::new().name(name.into()).spawn(move || {
-            // Without this thread the pool could not keep its promises, so it must not go on writing.
+            // Without this thread the pool could not keep its guarantees, so it must stop writing.
             let _panic_guard = service.engine.store().catalog().guard_against_panic();
-            duty(&service);
+            task(&service);
         })?;
         self.threads.lock().push(thread);
         Ok(())
+    }
+
+    /// Returns false if the thread is to exit.
+    fn sleep_until(&self, time: Instant, wakeups: &Receiver<()>) -> bool {
+        _ = wakeups.recv_timeout(time.saturating_duration_since(Instant::now()));
+        !self.is_closing.load(SeqCst)
     }
 
     pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
-    pub fn request(&self, request: &Request, dry_run: bool) -> Result<Accepted, Rejection> {
-        self.engine.request(request, dry_run).inspect(|_| self.job_alarm.ring())
+    pub fn submit(
+        &self,
+        request: &Request,
+        dry_run: bool,
+        force: bool,
+    ) -> Result<Accepted, Rejection> {
+        self.engine.submit(request, dry_run, force).inspect(|_| self.job_waker.wake())
     }
 
     pub fn control(&self, control: JobControl) -> Result<(), Rejection> {
-        self.engine.control(control).inspect(|()| self.job_alarm.ring())
+        self.engine.control(control).inspect(|()| self.job_waker.wake())
     }
 
     pub fn maintain(&self, command: &Maintenance) -> Result<(), Rejection> {
-        self.engine.maintain(command).inspect(|()| self.job_alarm.ring())
+        self.engine.maintain(command).inspect(|()| self.job_waker.wake())
     }
 
     /// Stops the threads, makes everything durable and releases the backends.
     pub fn close(&self) -> Result<(), Fault> {
-        for alarm in [&self.watch_alarm, &self.commit_alarm, &self.job_alarm] {
-            alarm.switch_off();
-        }
+        self.is_closing.store(true, SeqCst);
+        [&self.watch_waker, &self.commit_waker, &self.job_waker].into_iter().for_each(Waker::wake);
         let threads = std::mem::take(&mut *self.threads.lock());
         for thread in threads {
             // Closing the engine reports a thread that has panicked.
@@ -100,29 +127,29 @@ impl Service {
         closed
     }
 
-    fn watch_backends(&self) {
+    fn watch_backends(&self, wakeups: &Receiver<()>) {
         let pool = self.engine.pool();
         loop {
             let next = Instant::now() + pool.limits().watch_period;
             pool.watch();
             let events = self.engine.take_events();
-            // A commit admits those who have returned, and records in the labels who has left.
+            // A commit readmits backends that have returned, and records lost ones in the labels.
             if pool.members().iter().any(|member| matches!(member.health(), Health::Joining))
                 || events.iter().any(|event| matches!(event, Event::BackendLost { .. }))
             {
-                self.commit_alarm.ring();
+                self.commit_waker.wake();
             }
             events.into_iter().for_each(&self.on_event);
-            if !self.watch_alarm.sleep_until(next) {
+            if !self.sleep_until(next, wakeups) {
                 return;
             }
         }
     }
 
-    fn commit_every(&self, period: Duration) {
+    fn commit_every(&self, period: Duration, wakeups: &Receiver<()>) {
         let mut next = Instant::now() + period;
         let mut last_failure = None;
-        while self.commit_alarm.sleep_until(next) {
+        while self.sleep_until(next, wakeups) {
             next = Instant::now() + period;
             let failure = self.engine.store().commit().err().map(|fault| fault.to_string());
             match &failure {
@@ -134,10 +161,10 @@ impl Service {
         }
     }
 
-    fn work_on_jobs(&self) {
-        let mut rest = Duration::ZERO;
-        while self.job_alarm.sleep_until(Instant::now() + rest) {
-            rest = match self.engine.step() {
+    fn work_on_jobs(&self, wakeups: &Receiver<()>) {
+        let mut delay = Duration::ZERO;
+        while self.sleep_until(Instant::now() + delay, wakeups) {
+            delay = match self.engine.step() {
                 Step::Worked { pause } => pause,
                 Step::Idle => self.engine.pool().limits().idle_period,
             };
@@ -145,36 +172,16 @@ impl Service {
     }
 }
 
-/// Lets one thread sleep, and others wake it.
-#[derive(Default)]
-struct Alarm {
-    state: Mutex<AlarmState>,
-    changed: Condvar,
-}
-
-#[derive(Default)]
-struct AlarmState {
-    has_rung: bool,
-    is_off: bool,
-}
-
-impl Alarm {
-    /// Ends the present sleep, or else the next.
-    fn ring(&self) {
-        self.state.lock().has_rung = true;
-        self.changed.notify_one();
-    }
-
-    fn switch_off(&self) {
-        self.state.lock().is_off = true;
-        self.changed.notify_one();
-    }
-
-    /// Returns whether the sleeper is to go on.
-    fn sleep_until(&self, time: Instant) -> bool {
-        let mut state = self.state.lock();
-        self.changed.wait_while_until(&mut state, |state| !state.has_rung && !state.is_off, time);
-        state.has_rung = false;
-        !state.is_off
+impl Engine {
+    /// Like [`request`](Self::request), but without `force` a request that has risks is only planned.
+    pub fn submit(
+        &self,
+        request: &Request,
+        dry_run: bool,
+        force: bool,
+    ) -> Result<Accepted, Rejection> {
+        let can_be_risky = matches!(request, Request::Add { .. } | Request::Replace { .. });
+        let is_refused = can_be_risky && !force && !self.request(request, true)?.risks.is_empty();
+        self.request(request, dry_run || is_refused)
     }
 }

@@ -7,7 +7,7 @@ use std::{fs, io};
 use fuser::{FopenFlags, InitFlags, KernelConfig, Version};
 use rustix::fs::{AtFlags, CWD, StatxFlags, major, minor, statx};
 
-/// The lanes of the changes take at most ten of these, and the rest are left for reading.
+/// The lanes for changes take at most ten of these threads, and the rest are left for reading.
 pub(super) const THREADS: usize = 16;
 pub(super) const DATA_LANE: LaneLimits = LaneLimits { threads: 4, queue_bytes: 64 << 20 };
 pub(super) const METADATA_LANE: LaneLimits = LaneLimits { threads: 4, queue_bytes: 8 << 20 };
@@ -19,8 +19,9 @@ const READ_AHEAD_KIB: u32 = 4096;
 
 /// How long the kernel may keep names, absent names and attributes.
 pub(super) const CACHE_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
-/// Cached pages outlive a close, and a close has nothing to tell us. No descriptor writes past them:
-/// another could fill them again before the write lands, and then read zeros or undo it with a store.
+/// Cached pages outlive a close, and a close needs no request. No descriptor bypasses the page
+/// cache: another descriptor could refill a page before the direct write lands, and then read
+/// zeros, or undo the write through a mapping.
 pub(super) const OPEN_FLAGS: FopenFlags =
     FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
@@ -30,10 +31,10 @@ pub(super) struct LaneLimits {
 }
 
 /// The writeback cache is left out, because with it a full pool could not fail `write` itself.
-/// Locks are left out too, so that the kernel handles them as it does for a local filesystem.
-/// So is asynchronous direct I/O: after such a write the kernel neither syncs for `O_DSYNC`, nor
-/// drops the pages that a reader cached meanwhile. With atomic `O_TRUNC` a file would be cut before
-/// the kernel has made its last checks, and so also by an `open` that fails.
+/// Locks are left out, so that the kernel handles them as it does for a local filesystem.
+/// Asynchronous direct I/O is left out, because after such a write the kernel neither syncs for
+/// `O_DSYNC`, nor drops the pages that a reader cached meanwhile. Atomic `O_TRUNC` is left out,
+/// because it truncates before the kernel's last checks, and so also in an `open` that fails.
 const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_ACL
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
@@ -57,7 +58,7 @@ pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
 }
 
 /// Whether the kernel checks who may set a file's flags. Older ones pass the ioctl on unchecked.
-pub(super) fn guards_flags(config: &KernelConfig) -> bool {
+pub(super) fn checks_set_flags(config: &KernelConfig) -> bool {
     config.kernel_abi() >= Version(7, 34)
 }
 

@@ -122,8 +122,12 @@ impl Comparison {
         let heading = ["", "from"].into_iter().chain(titles).map(str::to_owned);
         let mut rows: Vec<Vec<String>> = vec![heading.collect()];
         for entry in &self.codes {
-            let from_raid5 = entry.from_raid5.iter().map(|it| (route_name(it.route), it));
-            let from_two = entry.from_two_parities.iter().map(|it| ("from two parities", it));
+            let from_raid5 = entry
+                .from_raid5
+                .iter()
+                .map(|conversion| (route_name(conversion.route), conversion));
+            let from_two =
+                entry.from_two_parities.iter().map(|conversion| ("from two parities", conversion));
             for (route, conversion) in from_raid5.chain(from_two) {
                 let route = format!("{} {route}", entry.name());
                 let mut row = vec![route, conversion.from_backends.to_string()];
@@ -154,9 +158,9 @@ fn route_name(route: Route) -> &'static str {
 /// Picks Code 5-6 unless another stores clearly more, and says where the others do better.
 fn advise(entries: &[Entry]) -> Option<(Code, Vec<String>)> {
     let default = entries.first()?;
-    let roomiest = cheapest(entries, |costs| -costs.capacity)?;
-    let gain_percent = 100.0 * (roomiest.costs.capacity / default.costs.capacity - 1.0);
-    let pick = if gain_percent < CLEAR_GAIN_PERCENT { default } else { roomiest };
+    let most_capacity = cheapest(entries, |costs| -costs.capacity)?;
+    let gain_percent = 100.0 * (most_capacity.costs.capacity / default.costs.capacity - 1.0);
+    let pick = if gain_percent < CLEAR_GAIN_PERCENT { default } else { most_capacity };
 
     let mut advice = Vec::new();
     for (saving, cost) in SAVINGS {

@@ -1,4 +1,4 @@
-//! `twillfs iostat`: what each backend is asked for, and how quickly it answers.
+//! `twillfs iostat`: the throughput, request rate and latency of each backend.
 //!
 //! The daemon only counts. A report is the difference between two samples of its status, and each
 //! sample is a call of its own, so watching a pool never holds up its unmount.
@@ -15,8 +15,7 @@ use clap::{Args, ValueHint};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
-use super::{Failure, output, pool_argument as target};
-use crate::backend::RawPath;
+use super::{Failure, output, pool_argument};
 use crate::daemon::parse_seconds;
 use report::{Report, Sample};
 
@@ -24,15 +23,15 @@ const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
 pub(super) struct Iostat {
-    /// Report on each interval of this length, and not once on the time since the mount
+    /// Print a report at this interval, instead of one report for the time since mounting
     #[arg(long, value_name = "SECONDS", value_parser = interval, allow_negative_numbers = true)]
     interval: Option<Duration>,
 
-    /// Stop after so many intervals, which are of one second unless given
+    /// Stop after N reports; the interval defaults to one second
     #[arg(long, value_name = "N", value_parser = count, allow_negative_numbers = true)]
     count: Option<NonZeroU64>,
 
-    /// Answer in JSON, with a line for each report
+    /// Print JSON, with one line for each report
     #[arg(long)]
     json: bool,
 
@@ -49,7 +48,7 @@ fn interval(text: &str) -> Result<Duration, String> {
 }
 
 fn count(text: &str) -> Result<NonZeroU64, &'static str> {
-    text.parse().map_err(|_| "give a whole number from 1 on, or leave it out to go on for ever")
+    text.parse().map_err(|_| "give a whole number, at least 1, or omit it to run until interrupted")
 }
 
 pub(super) fn run(arguments: &Iostat) -> Result<(), Failure> {
@@ -60,17 +59,17 @@ pub(super) fn run(arguments: &Iostat) -> Result<(), Failure> {
     follow(first, arguments)
 }
 
-/// Reports on one interval after another. One that ends with the daemon away gives no report, and
-/// fails the command only if it is the last.
+/// Reports on one interval after another. If the daemon does not answer at the end of an interval,
+/// there is no report, and the command fails only if that interval is the last.
 fn follow(mut earlier: Sample, arguments: &Iostat) -> Result<(), Failure> {
     let interval = arguments.interval.unwrap_or(DEFAULT_INTERVAL);
-    let (mut due, mut was_away) = (Instant::now() + interval, false);
+    let (mut due, mut had_failed) = (Instant::now() + interval, false);
     for left in (0..arguments.count.map_or(u64::MAX, NonZeroU64::get)).rev() {
         if !is_still_read_at(due)? {
             break;
         }
         let sampled = sample(&arguments.mount_point);
-        let is_away = sampled.is_err();
+        let has_failed = sampled.is_err();
         match sampled {
             Ok(later) => {
                 let gap = if left == 0 { "" } else { "\n" };
@@ -78,10 +77,10 @@ fn follow(mut earlier: Sample, arguments: &Iostat) -> Result<(), Failure> {
                 earlier = later;
             }
             Err(failure) if left == 0 => return Err(failure),
-            Err(_) if was_away => {}
+            Err(_) if had_failed => {}
             Err(failure) => output::warning(format_args!("waiting for the pool: {failure}")),
         }
-        was_away = is_away;
+        had_failed = has_failed;
         // Intervals that were missed, as by Ctrl-Z, are not made up for in a burst.
         let now = Instant::now();
         due = if due + interval > now { due + interval } else { now + interval };
@@ -90,13 +89,7 @@ fn follow(mut earlier: Sample, arguments: &Iostat) -> Result<(), Failure> {
 }
 
 fn sample(mount_point: &Path) -> Result<Sample, Failure> {
-    Sample::of(target::connect(mount_point)?.status()?).ok_or_else(|| {
-        Failure::Refused(format!(
-            "the daemon behind {} is of an older version, which does not count requests; unmount \
-             the pool and mount it again",
-            RawPath(mount_point.into())
-        ))
-    })
+    Ok(Sample::of(pool_argument::connect(mount_point)?.status()?))
 }
 
 /// Prints a report. A table is followed by `gap`.
@@ -108,7 +101,7 @@ fn print(report: &Report, arguments: &Iostat, gap: &str) -> Result<(), Failure> 
     Ok(output::say(text)?)
 }
 
-/// Sleeps until `time`, unless whoever reads the output goes away first.
+/// Sleeps until `time`. Returns false as soon as the reader of the output has closed it.
 fn is_still_read_at(time: Instant) -> io::Result<bool> {
     let stdout = io::stdout();
     loop {

@@ -1,4 +1,4 @@
-//! What each backend did between two samples. Pure.
+//! What each backend did between two samples.
 //!
 //! The serialised form of [`Report`] is `twillfs iostat --json`: add fields, rename none.
 
@@ -13,22 +13,33 @@ use crate::jobs::{BackendState, BackendStatus, Requests, Status, Traffic, unix_s
 pub(super) struct Sample {
     pool: String,
     time: u64,
-    backends: Vec<(BackendStatus, Traffic)>,
+    backends: Vec<BackendSample>,
+}
+
+struct BackendSample {
+    id: String,
+    path: RawPath,
+    state: BackendState,
+    traffic: Traffic,
 }
 
 impl Sample {
-    /// `None` if the daemon does not count.
-    pub fn of(status: Status) -> Option<Self> {
-        let counted = |mut backend: BackendStatus| backend.io.take().map(|io| (backend, io));
-        let backends = status.backends.into_iter().map(counted).collect::<Option<_>>()?;
-        Some(Self { pool: status.id, time: unix_seconds(SystemTime::now()), backends })
+    pub fn of(status: Status) -> Self {
+        let sample = |BackendStatus { id, path, state, io, .. }| BackendSample {
+            id,
+            path,
+            state,
+            traffic: io.unwrap_or_default(),
+        };
+        let backends = status.backends.into_iter().map(sample).collect();
+        Self { pool: status.id, time: unix_seconds(SystemTime::now()), backends }
     }
 }
 
 #[derive(Serialize)]
 pub(super) struct Report {
     pool: String,
-    /// When it ends, in seconds since 1970.
+    /// When the interval ended, in seconds since 1970.
     time: u64,
     pub backends: Vec<BackendReport>,
 }
@@ -61,11 +72,11 @@ impl Report {
     /// A backend that is new, or whose counts have started over, is reported from their start.
     pub fn between(earlier: Option<&Sample>, later: &Sample) -> Self {
         let nothing = Traffic::default();
-        let report = |(backend, now): &(BackendStatus, Traffic)| {
+        let report = |backend: &BackendSample| {
+            let now = &backend.traffic;
             let mut known = earlier.iter().flat_map(|sample| &sample.backends);
-            let same =
-                known.find(|(other, then)| other.id == backend.id && then.since == now.since);
-            let then = same.map_or(&nothing, |(_, then)| then);
+            let same = known.find(|old| old.id == backend.id && old.traffic.since == now.since);
+            let then = same.map_or(&nothing, |old| &old.traffic);
             let seconds = (now.seconds - then.seconds).max(0.0);
             BackendReport {
                 id: backend.id.clone(),
@@ -102,35 +113,19 @@ impl Rates {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
-
     use super::*;
-
-    /// A status with only the fields of release 0.1, and with `io` unless that is null.
-    fn status(id: &str, io: Value) -> Status {
-        let mut backend = json!({
-            "id": id, "path": "/a", "state": "online", "leaving": false, "spare": false,
-            "used_bytes": 0, "free_bytes": 0, "read_bytes": 0, "written_bytes": 0,
-            "checksum_errors": 0, "io_errors": 0,
-        });
-        if !io.is_null() {
-            backend["io"] = io;
-        }
-        let status = json!({
-            "state": "healthy", "id": "1", "code": "code56", "parity": 1, "width": 2, "survives": 1,
-            "writable": true, "used_bytes": 0, "available_bytes": 0, "backends": [backend],
-            "jobs": [], "paused": false, "finished_jobs": [], "damaged_files": [], "warnings": [],
-            "cache": {"hits": 0, "misses": 0, "bytes": 0},
-        });
-        serde_json::from_value(status).unwrap()
-    }
 
     /// Each of its reads moved 100 bytes, and took half a second.
     fn sample(id: &str, since: f64, seconds: f64, requests: u64) -> Sample {
         let (bytes, waited) = (100 * requests, requests as f64 / 2.0);
         let reads = Requests { requests, bytes, seconds: waited, ..Requests::default() };
-        let io = Traffic { since, seconds, reads, ..Traffic::default() };
-        Sample::of(status(id, json!(io))).unwrap()
+        let traffic = Traffic { since, seconds, reads, ..Traffic::default() };
+        let (id, path, state) = (id.into(), RawPath("/a".into()), BackendState::Online);
+        Sample {
+            pool: "1".into(),
+            time: 0,
+            backends: vec![BackendSample { id, path, state, traffic }],
+        }
     }
 
     fn reads(later: &Sample) -> (f64, f64, Option<f64>) {
@@ -146,14 +141,9 @@ mod tests {
     }
 
     #[test]
-    fn counts_that_have_started_over_are_not_taken_for_a_sequel() {
+    fn counts_that_were_reset_are_reported_from_zero() {
         assert_eq!(reads(&sample("a", 9.0, 2.0, 4)), (2.0, 200.0, Some(0.5)));
         assert_eq!(reads(&sample("a", 9.0, 30.0, 30)), (1.0, 100.0, Some(0.5)));
         assert_eq!(reads(&sample("b", 7.0, 30.0, 30)), (1.0, 100.0, Some(0.5)));
-    }
-
-    #[test]
-    fn the_status_of_an_older_daemon_is_read_and_gives_no_sample() {
-        assert!(Sample::of(status("a", Value::Null)).is_none());
     }
 }

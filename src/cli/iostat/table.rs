@@ -6,7 +6,7 @@ use anstyle::Style;
 
 use super::report::{BackendReport, Rates, Report};
 use crate::backend::shown;
-use crate::cli::output::{WORRYING, state_name};
+use crate::cli::output::{WARNING, state_name};
 
 const TABLE_WIDTH: usize = 80;
 /// The columns of numbers, each with a width that keeps one report in line with the next.
@@ -25,13 +25,14 @@ const COLUMNS: [(&str, usize); 9] = [
 const LONG_WAIT_SECONDS: f64 = 1.0;
 
 pub(super) fn render(report: &Report) -> String {
-    let states = report.backends.iter().map(|it| state_name(it.state).1.len());
+    let states = report.backends.iter().map(|backend| state_name(backend.state).1.len());
     let state_width = states.fold("missing".len(), usize::max);
     let headings = aligned(COLUMNS.map(|(heading, _)| heading.into())).join(" ");
     let widest_name = TABLE_WIDTH - headings.len() - state_width - 3;
     let paths: Vec<&Path> = report.backends.iter().map(|backend| &*backend.path).collect();
     let names = names(&paths, widest_name);
-    let widths = names.iter().map(|name| name.chars().count()).filter(|it| *it <= widest_name);
+    let widths =
+        names.iter().map(|name| name.chars().count()).filter(|width| *width <= widest_name);
     let name_width = widths.fold("backend".len(), usize::max);
 
     let mut lines = vec![format!("{:name_width$}  {:state_width$} {headings}", "backend", "state")];
@@ -43,9 +44,9 @@ pub(super) fn render(report: &Report) -> String {
         let (style, state) = state_name(backend.state);
         let [numbers @ .., waiting] = aligned(numbers(backend));
         let is_long = backend.longest_wait_seconds >= LONG_WAIT_SECONDS;
-        let stress = if is_long { WORRYING } else { Style::new() };
+        let highlight = if is_long { WARNING } else { Style::new() };
         lines.push(format!(
-            "{name:name_width$}  {style}{state:state_width$}{style:#} {} {stress}{waiting}{stress:#}",
+            "{name:name_width$}  {style}{state:state_width$}{style:#} {} {highlight}{waiting}{highlight:#}",
             numbers.join(" ")
         ));
     }

@@ -1,107 +1,160 @@
-//! `twillfs history`, `twillfs clear` and `twillfs scrub --every`: how a pool looks after itself.
+//! `twillfs scrub`, `defragment` and `clear`.
 
 use std::io;
 use std::num::NonZeroU32;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use jiff::Timestamp;
-use serde_json::json;
+use clap::{Args, ValueHint};
 
+use super::submit::JobArguments;
 use crate::backend::{RawPath, shown};
 use crate::cli::Failure;
-use crate::cli::grammar::{Clear, History, Job};
-use crate::cli::output::{self, count, inert};
-use crate::cli::pool_argument::{self as target, Target};
+use crate::cli::output::{self, count};
+use crate::cli::pool_argument::{PoolArgument, PoolLocation, with_engine};
+use crate::cli::risks::Risks;
+use crate::cli::status::text;
 use crate::daemon::{Client, Error};
-use crate::jobs::{HistoryEntry, Maintenance, Status};
+use crate::jobs::{Condition, Ending, Maintenance, Request, Status};
 
-pub(crate) fn history(arguments: &History) -> Result<(), Failure> {
-    let entries = match Target::find(&arguments.pool.words)? {
-        Target::Mounted(mount) => Client::connect(&mount)?.history()?,
-        Target::Directories(directories) => {
-            let engine = target::open(directories, true)?;
-            let entries = engine.history();
-            engine.close().map_err(Error::from)?;
-            entries.map_err(Error::from)?
-        }
-    };
-    if arguments.json {
-        let text = serde_json::to_string_pretty(&json!({ "history": entries }));
-        return Ok(output::say(text.map_err(io::Error::from)?)?);
+#[derive(Args)]
+pub(crate) struct Scrub {
+    /// Set how often the mounted pool scrubs itself, instead of scrubbing now
+    #[arg(long, value_name = "DAYS|never", value_parser = scrub_interval, conflicts_with = "wait")]
+    every: Option<ScrubInterval>,
+
+    #[command(flatten)]
+    job: JobArguments,
+}
+
+/// In days, or `None` for never.
+#[derive(Clone, Copy)]
+struct ScrubInterval(Option<NonZeroU32>);
+
+fn scrub_interval(text: &str) -> Result<ScrubInterval, &'static str> {
+    match text.parse() {
+        Ok(days) => Ok(ScrubInterval(Some(days))),
+        Err(_) if text == "never" => Ok(ScrubInterval(None)),
+        Err(_) => Err("give a whole number of days, at least 1, or `never`"),
     }
-    Ok(say_history(&entries)?)
 }
 
-fn say_history(entries: &[HistoryEntry]) -> io::Result<()> {
-    let Some(width) = entries.iter().map(|entry| entry.event.len()).max() else {
-        return output::say("The history is empty.");
-    };
-    let say = |time: &str, event: &str, message: &str| {
-        output::say(inert(format_args!("{time:19}  {event:0$}  {message}", width.clamp(5, 20))))
-    };
-    say("time, UTC", "event", "what happened")?;
-    entries.iter().try_for_each(|HistoryEntry { time, event, message }| {
-        let time = Timestamp::from_second(*time as i64).unwrap_or_default().strftime("%F %T");
-        say(&time.to_string(), event, message)
-    })
+#[derive(Args)]
+pub(crate) struct Defragment {
+    /// A file or a directory in the pool; may be repeated [default: all files]
+    #[arg(long, value_hint = ValueHint::AnyPath)]
+    path: Vec<PathBuf>,
+
+    #[command(flatten)]
+    job: JobArguments,
 }
 
-pub(crate) fn clear(arguments: &Clear) -> Result<(), Failure> {
-    maintain(&arguments.pool.words, |status| {
-        let backend = arguments.backend.as_deref().map(|typed| backend_id(typed, status));
+#[derive(Args)]
+pub(crate) struct Clear {
+    /// Reset only this backend's counts; give its path or its id
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    backend: Option<PathBuf>,
+
+    #[command(flatten)]
+    pool: PoolArgument,
+}
+
+pub(crate) fn scrub(Scrub { every, job }: &Scrub) -> Result<Condition, Failure> {
+    if let Some(ScrubInterval(days)) = *every {
+        return schedule_scrubs(job, days).map(|()| Condition::Whole);
+    }
+    let location = job.location()?;
+    let Some(ended) = job.submit(Request::Scrub, &Risks::default())? else {
+        return Ok(Condition::Whole);
+    };
+    ended.fail_if(Ending::Cancelled)?;
+    let has_unrepaired =
+        ended.outcomes.iter().any(|outcome| outcome.repaired_blocks < outcome.bad_blocks);
+    let floor = if has_unrepaired { Condition::Reduced } else { Condition::Whole };
+    let condition = ended.status.condition().max(floor);
+    if condition != Condition::Whole {
+        output::say(format_args!("\n{}", text::render(&ended.status, &location)))?;
+    }
+    Ok(condition)
+}
+
+fn schedule_scrubs(job: &JobArguments, days: Option<NonZeroU32>) -> Result<(), Failure> {
+    let location = job.location()?;
+    if !job.dry_run {
+        maintain(&location, |_| Ok(Maintenance::ScrubEvery { days }))?;
+    }
+    output::say(match days {
+        Some(days) => format!("Scrub every {} while mounted.", count(days, "day", "days")),
+        None => "No scrubs are scheduled.".into(),
+    })?;
+    Ok(output::say_if_dry_run(job.dry_run)?)
+}
+
+pub(crate) fn defragment(Defragment { path, job }: &Defragment) -> Result<(), Failure> {
+    let location = job.location()?;
+    let inodes = path.iter().map(|path| inode_of(path, &location)).collect::<Result<_, _>>()?;
+    job.run(Request::Defragment { inodes }, &Risks::default())
+}
+
+/// The inode number of `typed`, which has to be in the mounted pool.
+fn inode_of(typed: &Path, location: &PoolLocation<'_>) -> Result<u64, Failure> {
+    let PoolLocation::Mounted(mount) = location else {
+        return Err(Failure::Usage("--path names files in a mount; mount the pool first".into()));
+    };
+    let look_up = |path: &Path| {
+        let refuse = |error| Failure::Refused(format!("cannot use {}: {error}", shown(path)));
+        path.metadata().map_err(refuse)
+    };
+    let found = look_up(typed)?;
+    if found.dev() != look_up(&mount.path)?.dev() {
+        let (typed, mount) = (shown(typed), shown(&mount.path));
+        return Err(Failure::Refused(format!(
+            "{typed} is not in the pool at {mount}; give its full path"
+        )));
+    }
+    Ok(found.ino())
+}
+
+pub(crate) fn clear(Clear { backend, pool }: &Clear) -> Result<(), Failure> {
+    maintain(&PoolLocation::find(&pool.words)?, |status| {
+        let backend = backend.as_deref().map(|typed| backend_id(typed, status));
         Ok(Maintenance::ClearErrors { backend: backend.transpose()? })
     })?;
     Ok(output::say("The error counts are cleared.")?)
 }
 
 /// The id of the backend that `typed` names. Its path is resolved only as a last resort, as it may hang.
-fn backend_id(typed: &Path, status: &Status) -> Result<String, Failure> {
+fn backend_id(typed: &Path, status: &Status) -> Result<String, Error> {
     let at = |path: io::Result<PathBuf>| {
         let path = RawPath(path.ok()?);
-        // A path that has been passed on names the backend that is now there.
-        status.backends.iter().filter(|it| it.path == path).min_by_key(|it| it.leaving)
+        // If a replacement has reused a path, the path names the new backend.
+        status
+            .backends
+            .iter()
+            .filter(|backend| backend.path == path)
+            .min_by_key(|backend| backend.leaving)
     };
     let by_id = status.backends.iter().find(|backend| typed.as_os_str() == backend.id.as_str());
     let named =
         by_id.or_else(|| at(std::path::absolute(typed))).or_else(|| at(typed.canonicalize()));
-    named.map(|backend| backend.id.clone()).ok_or_else(|| {
-        let typed = shown(typed);
-        Failure::Refused(format!(
-            "{typed} is not a backend of this pool; `twillfs status` lists them"
-        ))
-    })
-}
-
-pub(crate) fn schedule_scrubs(job: &Job, days: Option<NonZeroU32>) -> Result<(), Failure> {
-    if job.dry_run {
-        Target::find(&job.pool)?;
-    } else {
-        maintain(&job.pool, |_| Ok(Maintenance::ScrubEvery { days }))?;
-    }
-    output::say(match days {
-        Some(days) => format!("Scrub every {} while mounted.", count(days, "day", "days")),
-        None => "No scrubs are scheduled.".into(),
-    })?;
-    Ok(if job.dry_run { output::say(output::DRY_RUN) } else { Ok(()) }?)
+    let unknown =
+        || format!("{} is not a backend of this pool; `twillfs status` lists them", shown(typed));
+    named.map(|backend| backend.id.clone()).ok_or_else(|| Error::Refused(unknown()))
 }
 
 /// Carries out the command that `choose` makes from the pool's status.
 fn maintain(
-    pool: &[PathBuf],
-    choose: impl FnOnce(&Status) -> Result<Maintenance, Failure>,
+    location: &PoolLocation<'_>,
+    choose: impl FnOnce(&Status) -> Result<Maintenance, Error>,
 ) -> Result<(), Failure> {
-    match Target::find(pool)? {
-        Target::Mounted(mount) => {
-            let mut client = Client::connect(&mount)?;
+    match location {
+        PoolLocation::Mounted(mount) => {
+            let mut client = Client::connect(mount)?;
             let command = choose(&client.status()?)?;
             Ok(client.maintain(command)?)
         }
-        Target::Directories(directories) => {
-            let engine = target::open(directories, false)?;
-            let outcome = choose(&engine.status())
-                .and_then(|command| Ok(engine.maintain(&command).map_err(Error::from)?));
-            engine.close().map_err(Error::from)?;
-            outcome
-        }
+        PoolLocation::Unmounted(paths) => with_engine(paths, false, |engine| {
+            engine.maintain(&choose(&engine.status())?).map_err(Error::from)
+        }),
     }
 }

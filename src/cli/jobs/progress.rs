@@ -1,4 +1,4 @@
-//! Following jobs to their end, with a bar on a terminal and in silence elsewhere.
+//! Waiting for jobs to end, with a progress bar if standard error is a terminal.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,16 +11,16 @@ use crate::jobs::{Ending, JobId, JobStatus, Outcome, Status};
 
 const TEMPLATE: &str = "{prefix} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}";
 
-/// A job is blocked for a moment whenever a backend is being taken back in.
-const BLOCKED_PATIENCE: Duration = Duration::from_secs(5);
+/// A job is blocked for a moment whenever a backend rejoins the pool.
+const BLOCKED_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Which jobs to wait for.
 #[derive(Clone, Copy)]
 pub(crate) enum Awaited {
     One(JobId),
-    /// Those that are unfinished now, and any that follow them.
+    /// The jobs that are unfinished now, and any that follow them.
     All,
-    /// The same, and those that have finished already.
+    /// The same, and the jobs that have finished since the pool was opened.
     AllSinceOpening,
 }
 
@@ -32,18 +32,18 @@ pub(crate) struct Ended {
 
 impl Ended {
     pub fn succeeded(&self) -> Result<(), Failure> {
-        self.refuse(Ending::Cancelled)?;
+        self.fail_if(Ending::Cancelled)?;
         if self.outcomes.iter().any(|outcome| outcome.ending == Ending::Damaged) {
-            output::list("These files hold bytes beyond repair:", &self.status.damaged_files)?;
+            output::list("These files have unrecoverable data:", &self.status.damaged_files)?;
         }
-        self.refuse(Ending::Damaged)
+        self.fail_if(Ending::Damaged)
     }
 
     /// Fails if a job ended that way.
-    pub fn refuse(&self, ending: Ending) -> Result<(), Failure> {
+    pub fn fail_if(&self, ending: Ending) -> Result<(), Failure> {
         match self.outcomes.iter().find(|outcome| outcome.ending == ending) {
             Some(outcome) => Err(Failure::Refused(format!(
-                "the {} job did not succeed; `twillfs status` shows how the pool stands",
+                "the {} job did not succeed; `twillfs status` shows the pool's state",
                 outcome.kind
             ))),
             None => Ok(()),
@@ -51,24 +51,27 @@ impl Ended {
     }
 }
 
-/// Waits, saying how each job ends. Fails if the jobs cannot go on by themselves.
+/// Waits, and prints how each job ends. Fails if the jobs are paused or stay blocked.
 pub(crate) fn follow(
     awaited: Awaited,
     mut poll: impl FnMut() -> Result<Status, daemon::Error>,
 ) -> Result<Ended, Failure> {
     let started = Instant::now();
     let mut status = poll()?;
-    let mut known = old_news(awaited, &status);
+    let mut known = already_finished(awaited, &status);
     let is_awaited = |id| !matches!(awaited, Awaited::One(wanted) if wanted != id);
     // Whoever pauses the jobs during the wait will also resume them.
     if status.paused && status.jobs.iter().any(|job| is_awaited(job.id)) {
         return Err(Failure::Refused(
-            "jobs are paused; let them go on with `twillfs jobs POOL resume`".into(),
+            "jobs are paused; resume them with `twillfs jobs POOL resume`".into(),
         ));
     }
     let (mut outcomes, mut meter, mut last_unblocked) = (Vec::new(), None, started);
     loop {
-        for outcome in news(&known, &status.finished_jobs).iter().filter(|it| is_awaited(it.id)) {
+        for outcome in newly_finished(&known, &status.finished_jobs)
+            .iter()
+            .filter(|outcome| is_awaited(outcome.id))
+        {
             meter = None;
             output::say(outcome)?;
             outcomes.push(outcome.clone());
@@ -80,11 +83,8 @@ pub(crate) fn follow(
         };
         let running = pending.iter().find(|job| job.blocked.is_none());
         match &first.blocked {
-            Some(why) if running.is_none() && last_unblocked.elapsed() > BLOCKED_PATIENCE => {
-                return Err(Failure::Refused(format!(
-                    "the {} job cannot go on: {why}",
-                    first.kind
-                )));
+            Some(why) if running.is_none() && last_unblocked.elapsed() > BLOCKED_TIMEOUT => {
+                return Err(Failure::Refused(format!("the {} job is blocked: {why}", first.kind)));
             }
             Some(_) if running.is_none() => {}
             _ => last_unblocked = Instant::now(),
@@ -100,7 +100,7 @@ pub(crate) fn follow(
 /// The finished jobs that this wait is not about.
 ///
 /// A job that failed just before the wait began still counts, as long as the damage is there.
-fn old_news(awaited: Awaited, status: &Status) -> Vec<Outcome> {
+fn already_finished(awaited: Awaited, status: &Status) -> Vec<Outcome> {
     let mut finished = status.finished_jobs.as_slice();
     if let [earlier @ .., Outcome { ending: Ending::Damaged, .. }] = finished
         && !status.damaged_files.is_empty()
@@ -113,11 +113,11 @@ fn old_news(awaited: Awaited, status: &Status) -> Vec<Outcome> {
     }
 }
 
-/// What a list that forgets its oldest entries has gained since it was `known`. Ids would not tell,
-/// as every catch-up has the same.
-fn news<'a>(known: &[Outcome], finished: &'a [Outcome]) -> &'a [Outcome] {
+/// The entries that `finished`, a list that drops its oldest entries, has gained since it was
+/// `known`. Ids cannot tell, because every catch-up job has the same id.
+fn newly_finished<'a>(known: &[Outcome], finished: &'a [Outcome]) -> &'a [Outcome] {
     let mut remembered = (0..known.len()).map(|forgotten| &known[forgotten..]);
-    remembered.find_map(|it| finished.strip_prefix(it)).unwrap_or(finished)
+    remembered.find_map(|entries| finished.strip_prefix(entries)).unwrap_or(finished)
 }
 
 fn show(meter: &mut Option<(JobId, Meter)>, job: &JobStatus, is_paused: bool) {
@@ -136,7 +136,7 @@ impl Meter {
         let style = ProgressStyle::with_template(TEMPLATE).expect("the template is well formed");
         let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
         let bar = bar.with_prefix(title.to_owned()).with_position(done_bytes);
-        // What was done before we looked says nothing of the rate.
+        // Progress from before this wait must not count towards the rate.
         bar.reset_eta();
         Self(bar)
     }
@@ -147,7 +147,7 @@ impl Meter {
     }
 
     /// Takes the bar out of the way of what `print` writes.
-    pub fn aside<T>(&self, print: impl FnOnce() -> T) -> T {
+    pub fn suspend<T>(&self, print: impl FnOnce() -> T) -> T {
         self.0.suspend(print)
     }
 }
@@ -164,7 +164,7 @@ mod tests {
     use crate::jobs::JobKind;
 
     #[test]
-    fn a_second_catch_up_is_news_although_it_has_the_id_of_the_first() {
+    fn a_second_catch_up_is_reported_although_it_has_the_id_of_the_first() {
         let [done, damaged, cancelled] =
             [Ending::Done, Ending::Damaged, Ending::Cancelled].map(|ending| Outcome {
                 id: JobId::CATCH_UP,
@@ -175,9 +175,9 @@ mod tests {
                 repaired_blocks: 0,
             });
         let all = [cancelled, done.clone(), done, damaged];
-        assert_eq!(news(&[], &all), all);
-        assert_eq!(news(&all, &all), []);
-        assert_eq!(news(&all[..2], &all), &all[2..]);
-        assert_eq!(news(&all[..3], &all[1..]), &all[3..]);
+        assert_eq!(newly_finished(&[], &all), all);
+        assert_eq!(newly_finished(&all, &all), []);
+        assert_eq!(newly_finished(&all[..2], &all), &all[2..]);
+        assert_eq!(newly_finished(&all[..3], &all[1..]), &all[3..]);
     }
 }

@@ -1,7 +1,8 @@
 //! `twillfs mount` and `twillfs unmount`.
 //!
-//! A mount in the background is this program run again. Until the mount is usable the daemon shares
-//! the terminal, so its errors reach the user and Ctrl-C reaches it.
+//! To mount in the background, this program runs itself again as the daemon. Until the mount is
+//! usable the daemon shares the terminal, so its errors reach the user and Ctrl-C reaches the
+//! daemon.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -12,11 +13,12 @@ use std::process::{Command, Stdio};
 
 use rustix::stdio::{dup2_stderr, dup2_stdout};
 
+use super::arguments::{Mount, Unmount};
 use crate::backend::RawPath;
-use crate::cli::{Failure, grammar, output, pool_argument as target};
-use crate::daemon::{self, MountOptions, MountTable, Remount, Source};
+use crate::cli::{Failure, output, pool_argument};
+use crate::daemon::{self, MountOptions, MountTable, Remount, Source, UnmountMode};
 
-pub(crate) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
+pub(crate) fn mount(arguments: &Mount) -> Result<(), Failure> {
     let list = arguments.options.join(OsStr::new(","));
     if MountOptions::has_flag(list.as_bytes(), "remount") {
         return remount(arguments, &list);
@@ -56,7 +58,7 @@ pub(crate) fn mount(arguments: &grammar::Mount) -> Result<(), Failure> {
     Ok(served?)
 }
 
-fn remount(arguments: &grammar::Mount, list: &OsStr) -> Result<(), Failure> {
+fn remount(arguments: &Mount, list: &OsStr) -> Result<(), Failure> {
     arguments.namespace.as_deref().map(daemon::enter_mount_namespace).transpose()?;
     // The flags of one bind mount do not concern the daemon.
     if MountOptions::has_flag(list.as_bytes(), "bind") {
@@ -65,12 +67,12 @@ fn remount(arguments: &grammar::Mount, list: &OsStr) -> Result<(), Failure> {
         return Err(mount.exec().into());
     }
     let mount_point = RawPath(MountTable::read()?.resolve(&arguments.mount_point)?);
-    let mut client = target::connect(&mount_point)?;
+    let mut client = pool_argument::connect(&mount_point)?;
     let (options, sloppy) = (list.as_bytes().into(), arguments.sloppy);
     Ok(client.remount(Remount { mount_point, options, sloppy })?)
 }
 
-fn start_daemon(arguments: &grammar::Mount) -> Result<(), Failure> {
+fn start_daemon(arguments: &Mount) -> Result<(), Failure> {
     let mut command = Command::new(std::env::current_exe()?);
     command.args(["mount", "--daemon"]).args(arguments.sloppy.then_some("--sloppy"));
     command.args(arguments.idempotent.then_some("--idempotent"));
@@ -95,7 +97,7 @@ fn start_daemon(arguments: &grammar::Mount) -> Result<(), Failure> {
     }
 }
 
-/// Lets go of all that the caller might wait on, and tells it that the mount is usable.
+/// Detaches from the caller's terminal and pipes, and tells the caller that the mount is usable.
 fn leave_terminal() -> io::Result<()> {
     let null = File::options().write(true).open("/dev/null")?;
     daemon::log_to_syslog();
@@ -105,25 +107,21 @@ fn leave_terminal() -> io::Result<()> {
     Ok(dup2_stdout(&null)?)
 }
 
-pub(crate) fn unmount(arguments: &grammar::Unmount) -> Result<(), Failure> {
+pub(crate) fn unmount(arguments: &Unmount) -> Result<(), Failure> {
     arguments.namespace.as_deref().map(daemon::enter_mount_namespace).transpose()?;
-    let path = &arguments.mount_point;
     let on_dead = || {
         output::warning(
             "the daemon had died, and its mount is now cleared; all that was synced is safe",
         );
     };
-    let unmounted = if arguments.force {
-        daemon::force_unmount(path)
-    } else if arguments.lazy {
-        daemon::detach(path)
-    } else if arguments.this_mount_only {
-        daemon::unmount_one(path, on_dead)
-    } else {
-        daemon::unmount(path, on_dead)
+    let mode = match arguments {
+        Unmount { force: true, .. } => UnmountMode::Force,
+        Unmount { lazy: true, .. } => UnmountMode::Lazy,
+        Unmount { this_mount_only: true, .. } => UnmountMode::ThisMount,
+        _ => UnmountMode::WholePool,
     };
-    match unmounted {
-        Err(daemon::Error::NotMounted(path)) => Err(target::not_a_mount_point(&path)),
+    match daemon::unmount(&arguments.mount_point, mode, on_dead) {
+        Err(daemon::Error::NotMounted(path)) => Err(pool_argument::not_a_mount_point(&path)),
         unmounted => Ok(unmounted?),
     }
 }

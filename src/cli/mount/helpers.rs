@@ -2,26 +2,22 @@
 //!
 //! Linked as `mount.twillfs`, it serves `mount -t twillfs` and fstab. Linked as
 //! `umount.fuse.twillfs` and `umount.fuseblk.twillfs`, it makes a plain `umount` wait for the flush
-//! and say how that went.
+//! and report a failure.
 
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
 
 use clap::Parser;
 
-use crate::cli::grammar::{Command, Mount, Unmount};
+use super::arguments::{Mount, Unmount};
+use crate::cli::grammar::{Command, CommandLine};
 use crate::daemon::Source;
-
-pub(crate) enum Helper {
-    Mount(MountHelper),
-    Unmount(UnmountHelper),
-}
 
 /// Mount a twillfs pool on behalf of mount(8)
 #[derive(Parser)]
 #[command(name = "mount.twillfs", version, args_override_self = true)]
 pub(crate) struct MountHelper {
-    /// Backend directories, parted by colons; with `pool=` in front, systemd requires none of them
+    /// Backend directories, separated by colons; with `pool=` in front, systemd requires none of them
     #[arg(value_name = "[pool=]DIR[:DIR...]")]
     source: OsString,
 
@@ -33,7 +29,7 @@ pub(crate) struct MountHelper {
     #[arg(short)]
     options: Vec<OsString>,
 
-    /// Pass over mount options that are not known
+    /// Ignore unknown mount options
     #[arg(short)]
     sloppy: bool,
 
@@ -68,7 +64,7 @@ pub(crate) struct UnmountHelper {
     common: Common,
 }
 
-// Options that every helper is passed. The hidden ones ask nothing of ours.
+// Options that every helper is passed. The hidden ones are ignored.
 #[derive(clap::Args)]
 struct Common {
     /// Work in this mount namespace, given as a file or a process id
@@ -85,47 +81,31 @@ struct Common {
     _filesystem_type: Option<OsString>,
 }
 
-impl Helper {
-    /// Parses the arguments, if the program was called by a helper's name.
-    pub fn from_program_name() -> Option<Self> {
-        let program = std::env::args_os().next()?;
-        match Path::new(&program).file_name()?.to_str()? {
-            "mount.twillfs" | "mount.fuse.twillfs" | "mount.fuseblk.twillfs" => {
-                Some(Self::Mount(MountHelper::parse()))
-            }
-            "umount.fuse.twillfs" | "umount.fuseblk.twillfs" => {
-                Some(Self::Unmount(UnmountHelper::parse()))
-            }
-            _ => None,
+/// Parses the arguments according to the name by which the program was called. Returns `None` if
+/// there is nothing to do.
+pub(in crate::cli) fn parse_command() -> Option<Command> {
+    let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    match program.file_name().and_then(OsStr::to_str) {
+        Some("mount.twillfs" | "mount.fuse.twillfs" | "mount.fuseblk.twillfs") => {
+            let MountHelper { source, mount_point, options, sloppy, fake, common } =
+                Parser::parse();
+            let mount = Mount {
+                foreground: false,
+                options,
+                sloppy,
+                daemon: false,
+                namespace: common.namespace,
+                idempotent: true,
+                directories: Source::arguments(&source),
+                mount_point,
+            };
+            (!fake).then_some(Command::Mount(mount))
         }
-    }
-
-    /// The ordinary command that does the same, unless nothing is to be done.
-    pub fn command(self) -> Option<Command> {
-        match self {
-            Self::Mount(MountHelper { fake: true, .. }) => None,
-            Self::Mount(MountHelper { source, mount_point, options, sloppy, common, .. }) => {
-                let (foreground, daemon) = (false, false);
-                Some(Command::Mount(Mount {
-                    foreground,
-                    options,
-                    sloppy,
-                    daemon,
-                    namespace: common.namespace,
-                    idempotent: true,
-                    directories: Source::arguments(&source),
-                    mount_point,
-                }))
-            }
-            Self::Unmount(UnmountHelper { mount_point, lazy, force, common, .. }) => {
-                Some(Command::Unmount(Unmount {
-                    lazy,
-                    force,
-                    namespace: common.namespace,
-                    this_mount_only: true,
-                    mount_point,
-                }))
-            }
+        Some("umount.fuse.twillfs" | "umount.fuseblk.twillfs") => {
+            let UnmountHelper { mount_point, lazy, force, common, .. } = Parser::parse();
+            let (namespace, this_mount_only) = (common.namespace, true);
+            Some(Command::Unmount(Unmount { lazy, force, namespace, this_mount_only, mount_point }))
         }
+        _ => Some(CommandLine::parse().command),
     }
 }

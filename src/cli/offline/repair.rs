@@ -2,17 +2,33 @@
 
 use std::sync::Arc;
 
+use clap::Args;
+
 use crate::backend::LocalHost;
-use crate::cli::output::{self, inert};
-use crate::cli::pool_argument::unmounted;
-use crate::cli::{Failure, grammar};
+use crate::cli::Failure;
+use crate::cli::output::{self, sanitized};
+use crate::cli::pool_argument::{BackendsArgument, require_unmounted};
 use crate::daemon::{self, when_released};
 use crate::engine::Repair;
 use crate::jobs::Condition;
 
-pub(crate) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
-    let grammar::Repair { directories, dry_run, force } = arguments;
-    let target = unmounted(directories, "unmount it and name its backends")?;
+#[derive(Args)]
+pub(crate) struct RepairArguments {
+    /// Show what would be lost, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Rebuild the catalog even if files, attributes or snapshots are lost
+    #[arg(long)]
+    force: bool,
+
+    #[command(flatten)]
+    backends: BackendsArgument,
+}
+
+pub(crate) fn run(arguments: &RepairArguments) -> Result<Condition, Failure> {
+    let RepairArguments { backends: BackendsArgument { directories }, dry_run, force } = arguments;
+    let location = require_unmounted(directories, "unmount it and name its backends")?;
     let repair = when_released(|| Repair::prepare(Arc::new(LocalHost), directories, *dry_run))?;
     let is_lossless = repair.losses.is_empty();
     let condition = if is_lossless { Condition::Whole } else { Condition::Damaged };
@@ -22,7 +38,7 @@ pub(crate) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
         output::say("The catalog can be rebuilt only with these losses:")?;
     }
     for loss in &repair.losses {
-        output::say(format_args!("  {}", inert(loss)))?;
+        output::say(format_args!("  {}", sanitized(loss)))?;
     }
     if *dry_run {
         if is_lossless {
@@ -32,7 +48,7 @@ pub(crate) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
     }
     if !is_lossless && !force {
         let first = match repair.lacks_backends() {
-            true => "reconnect the missing backends, which may have the lost rows, or else ",
+            true => "reconnect the missing backends, which may have the lost metadata, or else ",
             false => "",
         };
         return Err(Failure::Refused(format!(
@@ -44,6 +60,6 @@ pub(crate) fn run(arguments: &grammar::Repair) -> Result<Condition, Failure> {
         true => "Rebuilt the catalog. Nothing is lost.",
         false => "Rebuilt the catalog, with those losses.",
     })?;
-    output::say(format_args!("To verify the pool, run:\n  twillfs check {}", target.spelling()))?;
+    output::say(format_args!("To verify the pool, run:\n  twillfs check {}", location.spelling()))?;
     Ok(condition)
 }

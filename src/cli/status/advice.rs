@@ -3,7 +3,7 @@
 use indicatif::HumanBytes;
 
 use crate::backend::PhysicalDisk;
-use crate::cli::output::{inert, quoted, quoted_all};
+use crate::cli::output::{quoted, quoted_all, sanitized};
 use crate::code::Code;
 use crate::fs::is_in_a_snapshot;
 use crate::jobs::{BackendState, BackendStatus, JobKind, PoolState, Status};
@@ -11,10 +11,10 @@ use crate::jobs::{BackendState, BackendStatus, JobKind, PoolState, Status};
 const DAMAGED_FILES_SHOWN: usize = 20;
 /// From this many backends on, a third parity costs at most an eighth of the capacity.
 const WIDE_POOL_BACKENDS: usize = 10;
-const ROLLBACK_WAITING: &str = "Nothing can be changed until a rollback has room to finish. Delete \
+const ROLLBACK_WAITING: &str = "Nothing can be changed until a rollback has space to finish. Delete \
     other programs' files from the pool's disks, or add a backend.";
 
-/// Lines of advice, the most pressing first. `pool` names the pool in a command.
+/// Lines of advice, the most urgent first. `pool` names the pool in a command.
 pub(crate) fn advise(status: &Status, pool: &str) -> Vec<String> {
     if status.taken_over {
         return after_takeover(pool);
@@ -53,9 +53,11 @@ pub(crate) fn advise(status: &Status, pool: &str) -> Vec<String> {
     if steps.is_empty() && status.state == PoolState::Degraded {
         steps.push(match status.pid {
             Some(_) => {
-                format!("Some data is short of parity. Make room, or run `twillfs convert {pool}`.")
+                format!("Some data lacks parity. Free some space, or run `twillfs convert {pool}`.")
             }
-            None => "Some data is short of parity. Mount the pool, and it mends itself.".into(),
+            None => {
+                "Some data lacks parity. Mount the pool, and it is repaired automatically.".into()
+            }
         });
     }
     steps.extend(for_errors(status, pool));
@@ -70,16 +72,16 @@ pub(crate) fn advise(status: &Status, pool: &str) -> Vec<String> {
         Some(step) if lines.len() == 1 => *step = format!("{} {step}", lines.remove(0)),
         _ => {}
     }
-    let is_all_well = steps.is_empty() && status.damaged_files.is_empty();
+    let is_healthy = steps.is_empty() && status.damaged_files.is_empty();
     lines.extend(steps);
-    lines.extend(for_width(status, pool).filter(|_| is_all_well));
+    lines.extend(for_width(status, pool).filter(|_| is_healthy));
     lines
 }
 
 /// All other advice would be about backends that are now another host's.
 fn after_takeover(pool: &str) -> Vec<String> {
     vec![
-        "This host lost its locks, and another has mounted the pool since.".into(),
+        "This host lost its locks, and another host has mounted the pool since.".into(),
         "What was synced here is in the pool; later changes are lost.".into(),
         "Leave the backends as they are, and run:".into(),
         format!("  twillfs unmount {pool}"),
@@ -92,18 +94,19 @@ fn for_shared_disks(status: &Status, pool: &str) -> Vec<String> {
     if status.single_disk || status.survives >= status.parity {
         return Vec::new();
     }
-    let for_data = || status.backends.iter().filter(|it| !it.spare && !it.metadata_only);
-    let sharers = for_data().enumerate().find_map(|(at, second)| {
+    let for_data =
+        || status.backends.iter().filter(|backend| !backend.spare && !backend.metadata_only);
+    let pair = for_data().enumerate().find_map(|(at, second)| {
         let shares = |first: &&BackendStatus| PhysicalDisk::any_shared(&first.disks, &second.disks);
         Some((for_data().take(at).find(shares)?, second))
     });
-    let Some((first, second)) = sharers else {
+    let Some((first, second)) = pair else {
         return Vec::new();
     };
     vec![
         format!("{} and {} share a disk, and fail together.", first.path, second.path),
         format!(
-            "File data needs {} separate disks. If the pool has those, free some space and run \
+            "File data needs {} separate disks. If the pool has that many, free some space and run \
              `twillfs convert {pool}`.",
             status.parity + 1
         ),
@@ -112,14 +115,19 @@ fn for_shared_disks(status: &Status, pool: &str) -> Vec<String> {
     ]
 }
 
-/// Deleting older files or snapshots is no remedy here: it frees space only once it is durable.
+/// Deleting older files or snapshots does not help here, because a deletion frees space only once
+/// it is durable.
 fn for_stalled_commits(status: &Status, pool: &str) -> Vec<String> {
     if !status.commits_stalled {
         return Vec::new();
     }
     // The narrowest stripe has one column of data.
-    let can_take_data = |it: &&BackendStatus| {
-        !(it.is_away() || it.full || it.spare || it.leaving || it.metadata_only)
+    let can_take_data = |backend: &&BackendStatus| {
+        !(backend.is_away()
+            || backend.full
+            || backend.spare
+            || backend.leaving
+            || backend.metadata_only)
     };
     let usable = status.backends.iter().filter(can_take_data).count();
     let directories = " NEW_DIR".repeat((status.parity + 1).saturating_sub(usable).max(1));
@@ -131,7 +139,8 @@ fn for_stalled_commits(status: &Status, pool: &str) -> Vec<String> {
 }
 
 fn for_width(status: &Status, pool: &str) -> Option<String> {
-    let backends = status.backends.iter().filter(|it| !it.spare && !it.metadata_only).count();
+    let backends =
+        status.backends.iter().filter(|backend| !backend.spare && !backend.metadata_only).count();
     let command = match status.code.parse() {
         Ok(Code::Code56) => format!("add {pool} --backend NEW_DIR --as parity"),
         _ => format!("convert {pool} --code code56 --parity 3"),
@@ -142,31 +151,31 @@ fn for_width(status: &Status, pool: &str) -> Option<String> {
 
 fn for_files(status: &Status, pool: &str) -> Vec<String> {
     let heading = match status.state {
-        PoolState::Unavailable => return for_too_few(status, pool),
+        PoolState::Unavailable => return for_unavailable(status, pool),
         _ if status.damaged_files.is_empty() => return vec!["All files are readable.".into()],
         _ if status.backends.iter().any(BackendStatus::is_away) => {
-            "These files cannot be read, though the backends that are away may mend them:"
+            "These files cannot be read, but may be recoverable if the missing backends return:"
         }
-        _ => "These files hold bytes beyond repair. Restore them from a backup, or delete them:",
+        _ => "These files have unrecoverable data. Restore them from a backup, or delete them:",
     };
     let mut lines = [vec![heading.into()], damaged_files(status, pool)].concat();
     if status.damaged_files.iter().any(|path| is_in_a_snapshot(path)) {
         lines.push(
-            "One in a snapshot goes only with all of that, by `twillfs snapshot delete`.".into(),
+            "To remove a damaged file from a snapshot, delete that snapshot with `twillfs snapshot delete`.".into(),
         );
     }
     lines
 }
 
-fn for_too_few(status: &Status, pool: &str) -> Vec<String> {
+fn for_unavailable(status: &Status, pool: &str) -> Vec<String> {
     let present = status.backends.iter().filter(|backend| !backend.is_away());
     let present = quoted_all(present.map(|backend| &*backend.path));
     let present = if present.is_empty() { "DIR...".into() } else { present };
     let mut lines = vec!["Some files cannot be read until backends return.".into()];
     lines.extend(damaged_files(status, pool));
     lines.extend([
-        "Plug the backends back in, and the pool resumes by itself.".into(),
-        "If they are gone for good, unmount, and save the files that are whole:".into(),
+        "Plug the backends back in, and the pool resumes automatically.".into(),
+        "If they are permanently lost, unmount, and save the files that are intact:".into(),
         format!("  twillfs extract {present} --to DESTINATION"),
     ]);
     lines
@@ -183,12 +192,12 @@ fn damaged_files(status: &Status, pool: &str) -> Vec<String> {
 
 fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String; 2] {
     let (path, argument) = (&backend.path, name_of(backend, status));
-    let hope = match backend.state {
+    let first_choice = match backend.state {
         _ if backend.read_only => {
             format!("{path} is read-only. Check its filesystem and remount it")
         }
-        _ if backend.reason.as_ref().is_some_and(|it| {
-            it.starts_with("it has diverged") || it.starts_with("it is an older")
+        _ if backend.reason.as_ref().is_some_and(|reason| {
+            reason.starts_with("it has diverged") || reason.starts_with("it is an older")
         }) =>
         {
             format!("Put the right disk back at {path}")
@@ -206,26 +215,26 @@ fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String;
         true => format!("  twillfs remove {pool} --backend {argument}"),
         false => format!("  twillfs replace {pool} --backend {argument} --with {new}"),
     };
-    [format!("{hope}, or run:"), command]
+    [format!("{first_choice}, or run:"), command]
 }
 
 fn for_incomplete(backend: &BackendStatus, status: &Status) -> String {
     let remedy = match status.pid {
-        Some(_) if !status.jobs.is_empty() => "It is being mended",
-        Some(_) if status.commits_stalled => "It is mended once the disks have space",
+        Some(_) if !status.jobs.is_empty() => "It is being repaired",
+        Some(_) if status.commits_stalled => "It will be repaired once the disks have space",
         Some(_) if status.writable && status.damaged_files.is_empty() => {
-            "See that it has room, and run `twillfs scrub`"
+            "Make sure that it has free space, and run `twillfs scrub`"
         }
-        Some(_) if status.writable => "It is whole once the damaged files are gone",
-        _ => "Mount the pool for writing, and it is mended",
+        Some(_) if status.writable => "It will be complete once the damaged files are deleted",
+        _ => "Mount the pool for writing to repair it",
     };
     format!(
-        "{} is an older copy or has lost files, so it is not counted on. {remedy}.",
+        "{} is an older copy or has lost files, so it gives no redundancy. {remedy}.",
         backend.path
     )
 }
 
-/// The path, unless another member has come to be at it too.
+/// The backend's path, or its id if another backend has the same path.
 fn name_of(backend: &BackendStatus, status: &Status) -> String {
     let is_shared =
         status.backends.iter().any(|other| other.path == backend.path && other.id != backend.id);
@@ -234,7 +243,8 @@ fn name_of(backend: &BackendStatus, status: &Status) -> String {
 
 /// A scrub helps only if errors have occurred since the last one, none is under way, and it can write.
 fn for_errors(status: &Status, pool: &str) -> Vec<String> {
-    let has_errors = |it: &&BackendStatus| it.checksum_errors > 0 || it.io_errors > 0;
+    let has_errors =
+        |backend: &&BackendStatus| backend.checksum_errors > 0 || backend.io_errors > 0;
     let staying = status.backends.iter().filter(|backend| !backend.is_away() && !backend.leaving);
     let backends: Vec<_> = staying.filter(has_errors).collect();
     let mut lines: Vec<_> = backends
@@ -249,7 +259,7 @@ fn for_errors(status: &Status, pool: &str) -> Vec<String> {
         ["To find and repair any more, run:".into(), format!("  twillfs scrub {pool}")]
     } else {
         [
-            "There have been none since the last scrub. To reset the counts, run:".into(),
+            "There have been no errors since the last scrub. To reset the counts, run:".into(),
             format!("  twillfs clear {pool}"),
         ]
     });
@@ -261,10 +271,10 @@ fn for_overdue_snapshot(status: &Status) -> Option<String> {
     status.snapshot_overdue_since.map(|_| advice.into())
 }
 
-/// Says so if deleting files no longer makes room.
+/// Warns if deleting files no longer frees space.
 fn for_snapshots(status: &Status, pool: &str) -> Vec<String> {
     let is_nearly_full = status.available_bytes <= status.used_bytes / 10;
-    // Room is counted only on the backends that are there.
+    // Free space is counted only on the backends that are present.
     if !is_nearly_full
         || status.snapshots == 0
         || status.backends.iter().any(BackendStatus::is_away)
@@ -273,8 +283,8 @@ fn for_snapshots(status: &Status, pool: &str) -> Vec<String> {
     }
     let held = HumanBytes(status.snapshot_bytes);
     vec![
-        format!("The pool is nearly full, and snapshots keep what is deleted: {held} so far."),
-        "To see what each holds, and to free that, run:".into(),
+        format!("The pool is nearly full, and snapshots hold {held} of deleted data."),
+        "To see how much each snapshot holds, and to delete one, run:".into(),
         format!("  twillfs snapshot list {pool}"),
         format!("  twillfs snapshot delete {pool} --name NAME"),
     ]
@@ -282,18 +292,19 @@ fn for_snapshots(status: &Status, pool: &str) -> Vec<String> {
 
 fn for_jobs(status: &Status, pool: &str) -> Vec<String> {
     let blocked = status.jobs.iter().filter_map(|job| Some((job.kind, job.blocked.as_ref()?)));
-    let mut lines: Vec<_> =
-        blocked.map(|(kind, why)| format!("The {kind} job cannot go on: {}", inert(why))).collect();
+    let mut lines: Vec<_> = blocked
+        .map(|(kind, why)| format!("The {kind} job is blocked: {}", sanitized(why)))
+        .collect();
     if status.paused {
         lines.extend([
-            "Jobs are paused. To let them go on, run:".into(),
+            "Jobs are paused. To resume them, run:".into(),
             format!("  twillfs jobs {pool} resume"),
         ]);
     } else if lines.len() < status.jobs.len() {
         lines.extend(match status.pid {
             Some(_) => ["To follow the jobs, run:".into(), format!("  twillfs wait {pool}")],
             None => [
-                "The jobs go on once the pool is mounted:".into(),
+                "The jobs resume once the pool is mounted:".into(),
                 format!("  twillfs mount {pool} MOUNT_POINT"),
             ],
         });

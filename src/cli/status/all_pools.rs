@@ -2,9 +2,9 @@
 
 use serde::Serialize;
 
-use super::text as status;
+use super::text;
 use crate::backend::RawPath;
-use crate::cli::pool_argument::Target;
+use crate::cli::pool_argument::PoolLocation;
 use crate::cli::{Failure, output};
 use crate::daemon::{self, MountTable};
 use crate::jobs::{Condition, Status};
@@ -22,7 +22,7 @@ struct MountedPool {
 }
 
 /// Returns the worst condition. A pool that does not answer fails the command after the rest are
-/// shown, and one that this user may not enter is only named.
+/// shown. A pool that this user may not access gets only a warning.
 pub(crate) fn status(json: bool) -> Result<Condition, Failure> {
     let (table, mut pools, mut has_failed) = (MountTable::read()?, Vec::new(), false);
     for mount in table.pools() {
@@ -41,16 +41,14 @@ pub(crate) fn status(json: bool) -> Result<Condition, Failure> {
         let mount_point = RawPath(mount.path.clone());
         if !json {
             let gap = if pools.is_empty() { "" } else { "\n" };
-            let report = status::render(&status, &Target::Mounted(mount.clone()));
+            let report = text::render(&status, &PoolLocation::Mounted(mount.clone()));
             output::say(format_args!("{gap}mount     {mount_point}\n{report}"))?;
         }
         pools.push(MountedPool { mount_point, status });
     }
     let worst = pools.iter().map(|pool| pool.status.condition()).max();
     if json {
-        output::say(
-            serde_json::to_string_pretty(&Answer { pools }).map_err(std::io::Error::from)?,
-        )?;
+        output::say_json(&Answer { pools })?;
     } else if table.pools().next().is_none() {
         output::say("No pool is mounted. To see one that is not, run: twillfs status DIR...")?;
     }

@@ -4,12 +4,12 @@ use std::io;
 use std::ops::ControlFlow;
 
 use crate::backend::RawPath;
-use crate::cli::pool_argument::{self as target, Target};
-use crate::cli::{Failure, grammar, output};
-use crate::daemon::{Client, Error};
+use crate::cli::pool_argument::{ListArguments, PoolLocation, with_engine};
+use crate::cli::{Failure, output};
+use crate::daemon::Client;
 use crate::jobs::Condition;
 
-pub(crate) fn run(arguments: &grammar::Damaged) -> Result<Condition, Failure> {
+pub(crate) fn run(arguments: &ListArguments) -> Result<Condition, Failure> {
     let mut printer = Printer { is_json: arguments.json, last: None };
     let mut printed = Ok(());
     let mut print = |page: Vec<RawPath>| {
@@ -18,12 +18,12 @@ pub(crate) fn run(arguments: &grammar::Damaged) -> Result<Condition, Failure> {
         }
         if printed.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     };
-    match Target::find(&arguments.pool.words)? {
-        Target::Mounted(mount) => Client::connect(&mount)?.damaged_files(|page| _ = print(page))?,
-        Target::Directories(directories) => {
-            let engine = target::open(directories, true)?;
-            let outcome = engine.damaged_files(print);
-            engine.close().and(outcome).map_err(Error::from)?;
+    match PoolLocation::find(&arguments.pool.words)? {
+        PoolLocation::Mounted(mount) => {
+            Client::connect(&mount)?.damaged_files(|page| _ = print(page))?
+        }
+        PoolLocation::Unmounted(paths) => {
+            with_engine(paths, true, |engine| engine.damaged_files(print))?
         }
     }
     printed?;

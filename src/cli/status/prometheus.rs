@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use serde::Serialize;
 
 use crate::backend::RawPath;
-use crate::cli::pool_argument::Target;
+use crate::cli::pool_argument::PoolLocation;
 use crate::cli::{Failure, output};
 use crate::jobs::{BackendState, BackendStatus, Condition, PoolState, Status, unix_seconds};
 
@@ -31,7 +31,7 @@ pub(crate) fn with_liveness(
     pool: &[PathBuf],
     report: impl FnOnce() -> Result<Condition, Failure>,
 ) -> Result<Condition, Failure> {
-    let is_mounted = matches!(Target::find(pool), Ok(Target::Mounted(_)));
+    let is_mounted = matches!(PoolLocation::find(pool), Ok(PoolLocation::Mounted(_)));
     let reported = report();
     let (Some(first), false) = (pool.first(), matches!(reported, Err(Failure::Usage(_)))) else {
         return reported;
@@ -58,36 +58,29 @@ fn add_pool(metrics: &mut Metrics<'_>, status: &Status) {
         states.map(|state| (vec![("state", name(state))], u8::from(state == status.state)));
     metrics.family("state", "1 for the state that the pool is in.", states);
     metrics.family("info", "The code of new data.", [(vec![("code", status.code.clone())], 1)]);
-    metrics.single("mounted", "1 if the pool is mounted.", u8::from(status.pid.is_some()));
-    metrics.single("writable", "1 if the pool takes writes.", u8::from(status.writable));
-    metrics.single("taken_over", "1 if another host has the pool.", u8::from(status.taken_over));
+    metrics.flag("mounted", "1 if the pool is mounted.", status.pid.is_some());
+    metrics.flag("writable", "1 if the pool takes writes.", status.writable);
+    metrics.flag("taken_over", "1 if another host has the pool.", status.taken_over);
     metrics.single("parities", "Parities of new data.", status.parity);
     metrics.single("stripe_width", "Backends in a stripe of new data.", status.width);
     metrics.single("survives", "How many more disks may fail.", status.survives);
-    metrics.single(
-        "single_disk",
-        "1 if all backends are on one disk.",
-        u8::from(status.single_disk),
-    );
+    metrics.flag("single_disk", "1 if all backends are on one disk.", status.single_disk);
     metrics.single("used_bytes", "File data in the pool.", status.used_bytes);
     metrics.single("available_bytes", "File data that still fits.", status.available_bytes);
-    metrics.single("catalog_bytes", "The size of one copy of the catalog.", status.catalog_bytes);
+    metrics.single("catalog_bytes", "The size of one catalog replica.", status.catalog_bytes);
     metrics.single("shared_bytes", "File data that copies save by sharing.", status.shared_bytes);
     metrics.single("snapshots", "How many snapshots there are.", status.snapshots);
     metrics.single("snapshot_bytes", "File data that only snapshots hold.", status.snapshot_bytes);
-    let newest = status.last_snapshot.map(|time| (Vec::new(), time));
-    metrics.family("last_snapshot_timestamp_seconds", "When the newest was taken.", newest);
+    metrics.timestamp("last_snapshot", "When the newest snapshot was taken.", status.last_snapshot);
     let now = unix_seconds(SystemTime::now());
     metrics.single(
         "snapshot_overdue_seconds",
         "For how long the scheduled snapshot has been due and could not be taken.",
         status.snapshot_overdue_since.map_or(0, |since| now.abs_diff(since)),
     );
-    metrics.single("damaged_files", "Files known to be beyond repair.", status.damaged_files.len());
-    let scrubbed = status.last_scrub.map(|time| (Vec::new(), time));
-    metrics.family("last_scrub_timestamp_seconds", "When a scrub last ran to its end.", scrubbed);
-    let due = status.next_scrub.map(|time| (Vec::new(), time));
-    metrics.family("next_scrub_timestamp_seconds", "When a scheduled scrub is due.", due);
+    metrics.single("damaged_files", "Files with unrecoverable data.", status.damaged_files.len());
+    metrics.timestamp("last_scrub", "When a scrub last ran to its end.", status.last_scrub);
+    metrics.timestamp("next_scrub", "When a scheduled scrub is due.", status.next_scrub);
     metrics.single("cache_hits_total", "Reads served from the cache.", status.cache.hits);
     metrics.single("cache_misses_total", "Reads that went to backends.", status.cache.misses);
     metrics.single("cache_bytes", "Data in the cache.", status.cache.bytes);
@@ -102,34 +95,33 @@ fn add_backends(metrics: &mut Metrics<'_>, backends: &[BackendStatus]) {
         })
     });
     metrics.family("backend_state", "1 for the state that a backend is in.", states);
-    let mut add = |name, help, value: fn(&BackendStatus) -> u64| {
-        metrics.family(
-            name,
-            help,
-            backends.iter().map(|backend| (labels(backend), value(backend))),
-        );
-    };
-    add("backend_read_only", "1 if a backend serves reads and takes no writes.", |it| {
-        it.read_only.into()
-    });
-    add("backend_incomplete", "1 if a backend is not counted on until it is mended.", |it| {
-        it.incomplete.into()
-    });
-    add("backend_has_catalog", "1 if a backend holds the catalog.", |it| it.has_catalog.into());
-    add("backend_slow", "1 if a backend is much slower than the others.", |it| it.slow.into());
-    add("backend_full", "1 if a backend is left out for lack of room.", |it| it.full.into());
-    add("backend_used_bytes", "Column data on a backend.", |it| it.used_bytes);
-    add("backend_free_bytes", "Free space under a backend.", |it| it.free_bytes);
-    add("backend_read_bytes_total", "Column data read since the mount.", |it| it.read_bytes);
-    add("backend_written_bytes_total", "Column data written since the mount.", |it| {
-        it.written_bytes
-    });
-    add("backend_checksum_errors_total", "Wrong blocks, until cleared.", |it| it.checksum_errors);
-    add("backend_io_errors_total", "Failed requests, until cleared.", |it| it.io_errors);
+    let rows: Vec<_> = backends.iter().map(|backend| (labels(backend), values(backend))).collect();
+    for (index, (name, help, _)) in rows.iter().take(1).flat_map(|(_, row)| row).enumerate() {
+        let samples = rows.iter().map(|(labels, row)| (labels.clone(), row[index].2));
+        metrics.family(&format!("backend_{name}"), help, samples);
+    }
+}
+
+/// The name, the help and the value of each plain metric of a backend.
+fn values(backend: &BackendStatus) -> [(&'static str, &'static str, u64); 11] {
+    [
+        ("read_only", "1 if a backend serves reads and takes no writes.", backend.read_only.into()),
+        ("incomplete", "1 if a backend lacks data and awaits repair.", backend.incomplete.into()),
+        ("has_catalog", "1 if a backend holds a catalog replica.", backend.has_catalog.into()),
+        ("slow", "1 if a backend is much slower than the others.", backend.slow.into()),
+        ("full", "1 if a backend is left out for lack of space.", backend.full.into()),
+        ("used_bytes", "Column data on a backend.", backend.used_bytes),
+        ("free_bytes", "Free space under a backend.", backend.free_bytes),
+        ("read_bytes_total", "Column data read since the mount.", backend.read_bytes),
+        ("written_bytes_total", "Column data written since the mount.", backend.written_bytes),
+        ("checksum_errors_total", "Corrupt blocks, until cleared.", backend.checksum_errors),
+        ("io_errors_total", "Failed requests, until cleared.", backend.io_errors),
+    ]
 }
 
 fn add_traffic(metrics: &mut Metrics<'_>, backends: &[BackendStatus]) {
-    let counted = || backends.iter().filter_map(|it| Some((labels(it), it.io.as_ref()?)));
+    let counted =
+        || backends.iter().filter_map(|backend| Some((labels(backend), backend.io.as_ref()?)));
     let running = counted().map(|(labels, io)| (labels, io.running));
     metrics.family("backend_requests_running", "Requests that are under way.", running);
     let waits = counted().map(|(labels, io)| (labels, io.longest_wait_seconds));
@@ -163,8 +155,8 @@ fn add_traffic(metrics: &mut Metrics<'_>, backends: &[BackendStatus]) {
 fn add_jobs(metrics: &mut Metrics<'_>, status: &Status) {
     let blocked = status.jobs.iter().filter(|job| job.blocked.is_some());
     metrics.single("jobs", "Unfinished jobs.", status.jobs.len());
-    metrics.single("jobs_blocked", "Jobs that cannot go on.", blocked.count());
-    metrics.single("jobs_paused", "1 if jobs are paused.", u8::from(status.paused));
+    metrics.single("jobs_blocked", "Jobs that are blocked.", blocked.count());
+    metrics.flag("jobs_paused", "1 if jobs are paused.", status.paused);
     let mut by_kind = BTreeMap::<String, (u64, u64)>::new();
     for job in &status.jobs {
         let (done_bytes, total_bytes) = by_kind.entry(job.kind.to_string()).or_default();
@@ -173,9 +165,9 @@ fn add_jobs(metrics: &mut Metrics<'_>, status: &Status) {
     }
     let kinds = || by_kind.iter().map(|(kind, bytes)| (vec![("kind", kind.clone())], bytes));
     let done = kinds().map(|(labels, bytes)| (labels, bytes.0));
-    metrics.family("job_done_bytes", "Data that unfinished jobs have dealt with.", done);
+    metrics.family("job_done_bytes", "Data that unfinished jobs have processed.", done);
     let total = kinds().map(|(labels, bytes)| (labels, bytes.1));
-    metrics.family("job_size_bytes", "Data that unfinished jobs deal with in all.", total);
+    metrics.family("job_size_bytes", "Data that unfinished jobs process in total.", total);
 }
 
 fn labels(backend: &BackendStatus) -> Labels {
@@ -203,6 +195,18 @@ struct Metrics<'a> {
 impl Metrics<'_> {
     fn single(&mut self, name: &str, help: &str, value: impl Display) {
         self.family(name, help, [(Vec::new(), value)]);
+    }
+
+    fn flag(&mut self, name: &str, help: &str, value: bool) {
+        self.single(name, help, u8::from(value));
+    }
+
+    fn timestamp(&mut self, name: &str, help: &str, time: Option<u64>) {
+        self.family(
+            &format!("{name}_timestamp_seconds"),
+            help,
+            time.map(|time| (Vec::new(), time)),
+        );
     }
 
     fn family<V: Display>(

@@ -1,49 +1,25 @@
-//! `twillfs status`: what is wrong, what it means, and what to type next.
+//! A pool's status as text.
 
 use std::time::{Duration, SystemTime};
 
 use indicatif::{HumanBytes, HumanDuration};
 
-use super::{advice, prometheus};
+use super::advice;
 use crate::backend::PhysicalDisk;
-use crate::cli::output::{self, BAD, GOOD, WORRYING, count, inert, state_name};
-use crate::cli::pool_argument::{self as target, Target};
-use crate::cli::{Failure, grammar};
+use crate::cli::output::{BAD, GOOD, WARNING, count, sanitized, state_name};
+use crate::cli::pool_argument::PoolLocation;
 use crate::code::Code;
-use crate::daemon;
-use crate::jobs::{BackendStatus, Condition, JobKind, JobStatus, PoolState, Status};
+use crate::jobs::{BackendStatus, JobKind, JobStatus, PoolState, Status};
 
-pub(crate) fn run(arguments: &grammar::Status) -> Result<Condition, Failure> {
-    let target = Target::find(&arguments.pool)?;
-    let status = match &target {
-        Target::Mounted(mount) => daemon::status_of(mount)?,
-        Target::Directories(directories) => {
-            let engine = target::open(directories, true)?;
-            engine.finish_inventory();
-            let status = engine.status();
-            engine.close().map_err(daemon::Error::from)?;
-            at_rest(status)
-        }
-    };
-    if arguments.json {
-        output::say(serde_json::to_string_pretty(&status).map_err(std::io::Error::from)?)?;
-    } else if arguments.prometheus {
-        output::say(prometheus::render(&status))?;
-    } else {
-        output::say(render(&status, &target))?;
-    }
-    Ok(status.condition())
-}
-
-/// The status of a pool that was opened only to be read, which alone blocks its jobs.
-pub(crate) fn at_rest(mut status: Status) -> Status {
+/// Removes from a status what only results from having opened the pool read-only to look at it.
+pub(crate) fn as_unmounted(mut status: Status) -> Status {
     status.jobs.iter_mut().for_each(|job| job.blocked = None);
     status.backends.iter_mut().for_each(|backend| backend.io = None);
     status
 }
 
-pub(crate) fn render(status: &Status, target: &Target<'_>) -> String {
-    format!("{}\n\n{}", overview(status), advice::advise(status, &target.spelling()).join("\n"))
+pub(crate) fn render(status: &Status, location: &PoolLocation<'_>) -> String {
+    format!("{}\n\n{}", overview(status), advice::advise(status, &location.spelling()).join("\n"))
 }
 
 /// The pool's condition and layout, its jobs and its backends.
@@ -61,7 +37,7 @@ pub(crate) fn overview(status: &Status) -> String {
     if let Some(time) = status.snapshot_overdue_since {
         let overdue = HumanDuration(age(time));
         lines.push(format!(
-            "schedule  {WORRYING}stopped{WORRYING:#}: a snapshot is {overdue} overdue"
+            "schedule  {WARNING}stopped{WARNING:#}: a snapshot is {overdue} overdue"
         ));
     }
     lines.extend(status.jobs.iter().map(|job| format!("job       {}", job_line(job, status))));
@@ -73,7 +49,7 @@ pub(crate) fn overview(status: &Status) -> String {
     }
     lines.push(format!("scrubbed  {}", scrub_line(status)));
     for warning in &status.mount_warnings {
-        lines.push(format!("{WORRYING}warning{WORRYING:#}   {}", inert(warning)));
+        lines.push(format!("{WARNING}warning{WARNING:#}   {}", sanitized(warning)));
     }
     lines.push(String::new());
     let path_width =
@@ -97,13 +73,15 @@ fn condition(status: &Status) -> String {
         PoolState::Degraded if status.commits_stalled => {
             (BAD, "degraded", format!("the disks are too full to store recent changes; {survives}"))
         }
-        PoolState::Degraded => (WORRYING, "degraded", survives),
+        PoolState::Degraded => (WARNING, "degraded", survives),
         PoolState::Unavailable if status.taken_over => {
             (BAD, "unavailable", "another host has taken it over".into())
         }
-        PoolState::Unavailable => {
-            (BAD, "unavailable", "more backends are away or incomplete than parity covers".into())
-        }
+        PoolState::Unavailable => (
+            BAD,
+            "unavailable",
+            "more backends are missing or incomplete than parity covers".into(),
+        ),
     };
     let damage = if status.damaged_files.is_empty() {
         String::new()
@@ -117,7 +95,7 @@ fn condition(status: &Status) -> String {
     };
     let caveat = match status.single_disk {
         true => format!(
-            "; {WORRYING}all backends are on one disk, and losing that disk loses the pool{WORRYING:#}"
+            "; {WARNING}all backends are on one disk, and losing that disk loses the pool{WARNING:#}"
         ),
         false => String::new(),
     };
@@ -146,8 +124,9 @@ fn layout(status: &Status) -> String {
 }
 
 fn scrub_line(status: &Status) -> String {
-    let last =
-        status.last_scrub.map_or("never".into(), |it| format!("{} ago", HumanDuration(age(it))));
+    let last = status
+        .last_scrub
+        .map_or("never".into(), |time| format!("{} ago", HumanDuration(age(time))));
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     match status.next_scrub.map(|time| Duration::from_secs(time).saturating_sub(now)) {
         _ if status.jobs.iter().any(|job| job.kind == JobKind::Scrub) => last,
@@ -166,8 +145,8 @@ fn job_line(job: &JobStatus, status: &Status) -> String {
         None => "queued".into(),
     };
     let pace = match status.limit_bytes_per_second {
-        _ if job.blocked.is_some() => format!(", {WORRYING}blocked{WORRYING:#}"),
-        _ if status.paused => format!(", {WORRYING}paused{WORRYING:#}"),
+        _ if job.blocked.is_some() => format!(", {WARNING}blocked{WARNING:#}"),
+        _ if status.paused => format!(", {WARNING}paused{WARNING:#}"),
         Some(bytes) => format!(", limited to {}/s", HumanBytes(bytes)),
         None => String::new(),
     };
@@ -178,44 +157,44 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
     let (style, state) = state_name(backend.state);
     let mut notes = Vec::new();
     if backend.is_away() {
-        // Only a daemon has watched it leave.
+        // Only a daemon knows when the backend went offline.
         notes.extend(
             backend
                 .since
                 .filter(|_| is_mounted)
                 .map(|time| format!("for {}", HumanDuration(age(time)))),
         );
-        notes.extend(backend.reason.as_ref().map(inert));
+        notes.extend(backend.reason.as_ref().map(sanitized));
         notes.extend(backend.spare.then(|| "a spare".into()));
     } else if backend.metadata_only {
         notes.push(format!("{} free", HumanBytes(backend.free_bytes)));
     } else {
         notes.push(format!(
-            "{} held, {} free",
+            "{} used, {} free",
             HumanBytes(backend.used_bytes),
             HumanBytes(backend.free_bytes)
         ));
     }
     notes.extend(backend.metadata_only.then(|| "for metadata".into()));
     notes.extend((backend.has_catalog && !backend.is_away()).then(|| "catalog".into()));
-    notes.extend(backend.slow.then(|| format!("{WORRYING}slow{WORRYING:#}")));
-    notes.extend(backend.full.then(|| format!("{WORRYING}full{WORRYING:#}")));
+    notes.extend(backend.slow.then(|| format!("{WARNING}slow{WARNING:#}")));
+    notes.extend(backend.full.then(|| format!("{WARNING}full{WARNING:#}")));
     notes.extend((backend.read_only && !backend.is_away()).then(|| "read-only".into()));
-    notes.extend(backend.incomplete.then(|| format!("{WORRYING}incomplete{WORRYING:#}")));
+    notes.extend(backend.incomplete.then(|| format!("{WARNING}incomplete{WARNING:#}")));
     notes.extend(backend.leaving.then(|| "leaving".into()));
     for (number, kind) in [(backend.checksum_errors, "checksum"), (backend.io_errors, "I/O")] {
         if number > 0 {
             let errors = count(number, &format!("{kind} error"), &format!("{kind} errors"));
-            notes.push(format!("{WORRYING}{errors}{WORRYING:#}"));
+            notes.push(format!("{WARNING}{errors}{WARNING:#}"));
         }
     }
-    notes.extend(disks(backend));
+    notes.extend(disks(&backend.disks, &backend.former_disks));
     format!("{style}{state:7}{style:#}   {}", notes.join(", "))
 }
 
 /// The disks under a backend, with what is printed on their labels. The name from an earlier mount is
 /// left out, since another disk may have it now.
-fn disks(backend: &BackendStatus) -> Option<String> {
+fn disks(current: &[PhysicalDisk], former: &[PhysicalDisk]) -> Option<String> {
     let label = |disk: &PhysicalDisk| {
         let serial = disk.serial.as_ref().map(|serial| format!("serial {serial}"));
         disk.model.iter().cloned().chain(serial).collect::<Vec<_>>().join(", ")
@@ -224,11 +203,11 @@ fn disks(backend: &BackendStatus) -> Option<String> {
         label if label.is_empty() => disk.name.clone(),
         label => format!("{} ({label})", disk.name),
     };
-    let (place, disks): (_, Vec<_>) = match &backend.disks[..] {
-        [] => ("last seen on", backend.former_disks.iter().map(label).collect()),
+    let (place, disks): (_, Vec<_>) = match current {
+        [] => ("last seen on", former.iter().map(label).collect()),
         disks => ("on", disks.iter().map(named).collect()),
     };
-    (!disks.is_empty()).then(|| inert(format_args!("{place} {}", disks.join(" and "))))
+    (!disks.is_empty()).then(|| sanitized(format_args!("{place} {}", disks.join(" and "))))
 }
 
 /// How long ago a time was, given in seconds since 1970.
@@ -245,16 +224,9 @@ mod tests {
 
     #[test]
     fn a_backend_shows_its_disk_and_one_that_never_appeared_shows_no_device_name() {
-        let line = |field: &str| {
-            let backend = json!({
-                "id": "1", "path": "/a", "state": "missing", "leaving": false, "spare": false,
-                "used_bytes": 0, "free_bytes": 0, "read_bytes": 0, "written_bytes": 0,
-                "checksum_errors": 0, "io_errors": 0,
-                field: [{"name": "sdb", "model": "ST4000\n", "serial": "ZL2A"}],
-            });
-            disks(&serde_json::from_value(backend).unwrap()).unwrap()
-        };
-        assert_eq!(line("disks"), "on sdb (ST4000 , serial ZL2A)");
-        assert_eq!(line("former_disks"), "last seen on ST4000 , serial ZL2A");
+        let disk = json!({"name": "sdb", "model": "ST4000\n", "serial": "ZL2A"});
+        let one = [serde_json::from_value(disk).unwrap()];
+        assert_eq!(disks(&one, &[]).unwrap(), "on sdb (ST4000 , serial ZL2A)");
+        assert_eq!(disks(&[], &one).unwrap(), "last seen on ST4000 , serial ZL2A");
     }
 }

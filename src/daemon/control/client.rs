@@ -1,12 +1,9 @@
-//! The caller's end of the control socket.
+//! The client side of the control socket.
 
-use std::fs;
 use std::io::{self, BufReader, ErrorKind};
-use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::process::geteuid;
 use serde::de::DeserializeOwned;
@@ -14,29 +11,22 @@ use serde::de::DeserializeOwned;
 use super::protocol::{self, ANSWER_LIMIT_BYTES, Answer, Call, Greeting, Phase, Remount};
 use super::socket::{SocketName, peer_pid};
 use crate::backend::RawPath;
-use crate::daemon::mount::busy as users;
+use crate::daemon::mount::busy;
 use crate::daemon::{Error, Mount, MountTable};
 use crate::engine::{ReadBack, SnapshotAnswer, SnapshotCall, SpaceReport};
-use crate::jobs::{Accepted, HistoryEntry, JobControl, Maintenance, Rejection, Request, Status};
-use crate::pool::Refusal;
+use crate::jobs::{Accepted, HistoryEntry, JobControl, Maintenance, Request, Status};
 
-/// For answers that come from the daemon's memory.
-pub(crate) const PROMPT_ANSWER: Duration = Duration::from_secs(20);
-const PROMPTLY: Option<Duration> = Some(PROMPT_ANSWER);
+/// For calls that the daemon answers from memory. Other calls have no timeout, because they wait
+/// for backends, which have their own.
+pub(super) const QUICK_CALL_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// For answers that wait on backends, which have deadlines of their own.
-const EVENTUALLY: Option<Duration> = None;
-
-/// How long a daemon may take to notice an unmount, or a killed one to let go of its locks.
-const RELEASE_PATIENCE: Duration = Duration::from_secs(5);
-
-/// A connection to a daemon that is known to be the owner's or root's.
+/// A connection to a daemon that is verified to run as the mount's owner or as root.
 pub(crate) struct Client {
     stream: BufReader<UnixStream>,
     name: SocketName,
     /// The daemon's id in this PID namespace, if it has one here.
     pid: Option<u32>,
-    greeting: Greeting,
+    pub(super) greeting: Greeting,
 }
 
 impl Client {
@@ -47,7 +37,7 @@ impl Client {
             return Err(Error::NotOwner(path(), mount.owner_uid));
         }
         let find = || {
-            // One that is closing has had this device number before.
+            // A daemon that is closing may have had the same device number.
             let is_serving = |greeting: &Greeting| greeting.phase == Phase::Serving;
             Self::find(mount.owner_uid, |name| name.device == mount.device, is_serving)
                 .map_err(|error| Error::NoAnswer(path(), error))
@@ -62,13 +52,14 @@ impl Client {
 
     /// Connects to a daemon that mounted at `path` and has outlived its mount.
     pub fn left_behind_at(path: &Path) -> Result<Option<Self>, Error> {
-        let place = SocketName::place_of(path);
-        Self::find(geteuid().as_raw(), |name| name.place == place, |_| true)
+        let hash = SocketName::hash_of(path);
+        Self::find(geteuid().as_raw(), |name| name.mount_point_hash == hash, |_| true)
             .map_err(|error| Error::NoAnswer(RawPath(path.into()), error))
     }
 
-    /// Calls the daemons whose names fit, the newest first, until one gives a greeting that fits.
-    fn find(
+    /// Calls the daemons whose socket names match, newest first, until one gives a matching
+    /// greeting.
+    pub(super) fn find(
         owner_uid: u32,
         name_fits: impl Fn(&SocketName) -> bool,
         greeting_fits: impl Fn(&Greeting) -> bool,
@@ -78,14 +69,18 @@ impl Client {
                 continue;
             };
             let pid = peer_pid(&stream)?;
+            // A daemon that is reopening its pool cannot answer itself.
+            if pid == Some(std::process::id()) {
+                continue;
+            }
             let mut stream = BufReader::new(stream);
-            match exchange(&mut stream, &Call::Hello, PROMPTLY) {
+            match exchange(&mut stream, &Call::Hello) {
                 Ok(Ok(greeting)) if greeting_fits(&greeting) => {
                     return Ok(Some(Self { stream, name, pid, greeting }));
                 }
                 Ok(Err(message)) => return Err(io::Error::other(message)),
                 Err(error) if error.kind() == ErrorKind::TimedOut => return Err(error),
-                // It is another, or it ended while we were calling.
+                // It is a different daemon, or it exited during the call.
                 Ok(Ok(_)) | Err(_) => {}
             }
         }
@@ -93,20 +88,30 @@ impl Client {
     }
 
     pub fn status(&mut self) -> Result<Status, Error> {
-        let status: Status = self.call(&Call::Status, PROMPTLY)?;
+        let status: Status = self.call(&Call::Status)?;
         Ok(Status { pid: self.pid.or(status.pid), ..status })
     }
 
     pub fn request(&mut self, request: Request, dry_run: bool) -> Result<Accepted, Error> {
-        self.call(&Call::Request { request, dry_run }, EVENTUALLY)
+        self.submit(request, dry_run, true)
+    }
+
+    /// Without `force`, a request that has risks is only planned, as in a dry run.
+    pub fn submit(
+        &mut self,
+        request: Request,
+        dry_run: bool,
+        force: bool,
+    ) -> Result<Accepted, Error> {
+        self.call(&Call::Request { request, dry_run, force })
     }
 
     pub fn control(&mut self, control: JobControl) -> Result<(), Error> {
-        self.call(&Call::Control(control), EVENTUALLY)
+        self.call(&Call::Control(control))
     }
 
     pub fn remount(&mut self, remount: Remount) -> Result<(), Error> {
-        self.call(&Call::Remount(remount), EVENTUALLY)
+        self.call(&Call::Remount(remount))
     }
 
     /// Whether the pool has a backend at any of these resolved paths.
@@ -115,44 +120,46 @@ impl Client {
     }
 
     pub fn maintain(&mut self, command: Maintenance) -> Result<(), Error> {
-        self.call(&Call::Maintain(command), EVENTUALLY)
+        self.call(&Call::Maintain(command))
     }
 
     pub fn history(&mut self) -> Result<Vec<HistoryEntry>, Error> {
-        self.call(&Call::History, EVENTUALLY)
+        self.call(&Call::History)
     }
 
-    pub fn ask(&mut self, call: SnapshotCall) -> Result<Vec<SnapshotAnswer>, Error> {
-        let mut answers = Vec::new();
-        self.call_for_many(&Call::Snapshot(call), |answer| answers.push(answer))?;
-        Ok(answers)
+    pub fn snapshot(
+        &mut self,
+        call: SnapshotCall,
+        receive_each: impl FnMut(SnapshotAnswer),
+    ) -> Result<(), Error> {
+        self.call_for_many(&Call::Snapshot(call), receive_each)
     }
 
-    pub fn damaged_files(&mut self, hear: impl FnMut(Vec<RawPath>)) -> Result<(), Error> {
-        self.call_for_many(&Call::DamagedFiles, hear)
+    pub fn damaged_files(&mut self, receive_each: impl FnMut(Vec<RawPath>)) -> Result<(), Error> {
+        self.call_for_many(&Call::DamagedFiles, receive_each)
     }
 
     pub fn space(&mut self) -> Result<SpaceReport, Error> {
-        self.call(&Call::Space, EVENTUALLY)
+        self.call(&Call::Space)
     }
 
-    /// Has files made durable and read from the backends.
+    /// Has the daemon commit, and then read these files back from the backends.
     pub fn read_back(
         &mut self,
         inodes: Vec<u64>,
         seed: u64,
-        hear: impl FnMut(ReadBack),
+        receive_each: impl FnMut(ReadBack),
     ) -> Result<(), Error> {
-        self.call_for_many(&Call::ReadBack { inodes, seed }, hear)
+        self.call_for_many(&Call::ReadBack { inodes, seed }, receive_each)
     }
 
     pub fn note_import(&mut self, directory: u64, is_unfinished: bool) -> Result<(), Error> {
-        self.call(&Call::NoteImport { directory, is_unfinished }, EVENTUALLY)
+        self.call(&Call::NoteImport { directory, is_unfinished })
     }
 
-    /// Waits until the daemon of a mount that was taken down has flushed and released the pool.
+    /// Waits until the daemon of an unmounted pool has flushed it and released its backends.
     pub fn await_close(mut self) -> Result<(), Error> {
-        match self.call(&Call::AwaitClose, EVENTUALLY)? {
+        match self.call(&Call::AwaitClose)? {
             Phase::Closed(outcome) => outcome.map_err(Error::Flush),
             Phase::Serving | Phase::Closing => Err(match self.mount()? {
                 Some(mount) => Error::AlsoMounted(RawPath(mount.path)),
@@ -161,45 +168,46 @@ impl Client {
         }
     }
 
-    /// Whether the daemon has yet to hear that its mount has ended.
+    /// Whether the daemon still considers its pool mounted.
     pub fn is_serving(&mut self) -> Result<bool, Error> {
-        Ok(self.call::<Greeting>(&Call::Hello, PROMPTLY)?.phase == Phase::Serving)
+        Ok(self.call::<Greeting>(&Call::Hello)?.phase == Phase::Serving)
     }
 
     /// A place where this daemon's pool is mounted, which may be a bind mount.
-    fn mount(&self) -> io::Result<Option<Mount>> {
+    pub(super) fn mount(&self) -> io::Result<Option<Mount>> {
         let table = MountTable::read()?;
         // Device numbers are reused, so another pool's mount may have the one this daemon had.
-        let is_ours = |mount: &&Mount| Self::connect(mount).is_ok_and(|it| it.name == self.name);
-        Ok(table.of_device(&self.name.device).next().filter(is_ours).cloned())
+        let is_ours =
+            |mount: &&Mount| Self::connect(mount).is_ok_and(|client| client.name == self.name);
+        Ok(table.of_device(self.name.device).next().filter(is_ours).cloned())
     }
 
-    fn still_served(self) -> Error {
+    pub(super) fn still_served(self) -> Error {
         let path = self.greeting.mount_point;
-        match (self.pid, &users::in_other_namespaces(&self.name.device)[..]) {
+        match (self.pid, &busy::in_other_namespaces(self.name.device)[..]) {
             (Some(pid), []) => Error::StillServed(path, pid),
-            (Some(pid), holders) => Error::HeldByNamespaces(path, users::list(holders), pid),
+            (Some(pid), others) => Error::HeldByNamespaces(path, busy::list(others), pid),
             (None, _) => Error::StillServedOutOfSight(path),
         }
     }
 
-    fn call<T: DeserializeOwned>(
-        &mut self,
-        call: &Call,
-        limit: Option<Duration>,
-    ) -> Result<T, Error> {
-        let received = exchange(&mut self.stream, call, limit);
+    fn call<T: DeserializeOwned>(&mut self, call: &Call) -> Result<T, Error> {
+        let works_across_versions = matches!(call, Call::Hello | Call::AwaitClose);
+        if self.greeting.version != Some(protocol::VERSION) && !works_across_versions {
+            return Err(Error::OtherVersion(self.greeting.mount_point.clone()));
+        }
+        let received = exchange(&mut self.stream, call);
         self.accept(received)
     }
 
     fn call_for_many<T: DeserializeOwned>(
         &mut self,
         call: &Call,
-        mut hear: impl FnMut(T),
+        mut receive_each: impl FnMut(T),
     ) -> Result<(), Error> {
-        let mut next = self.call(call, EVENTUALLY)?;
+        let mut next = self.call(call)?;
         while let Some(answer) = next {
-            hear(answer);
+            receive_each(answer);
             let received = receive(&mut self.stream, Ok(()));
             next = self.accept(received)?;
         }
@@ -216,10 +224,10 @@ impl Client {
 fn exchange<T: DeserializeOwned>(
     stream: &mut BufReader<UnixStream>,
     call: &Call,
-    limit: Option<Duration>,
 ) -> io::Result<Answer<T>> {
-    stream.get_ref().set_read_timeout(limit)?;
-    stream.get_ref().set_write_timeout(limit)?;
+    let timeout = matches!(call, Call::Hello | Call::Status).then_some(QUICK_CALL_TIMEOUT);
+    stream.get_ref().set_read_timeout(timeout)?;
+    stream.get_ref().set_write_timeout(timeout)?;
     let sent = protocol::send(stream.get_ref(), call);
     receive(stream, sent)
 }
@@ -237,58 +245,4 @@ fn receive<T: DeserializeOwned>(
         }
         Ok(None) | Err(_) => Err(io::Error::other("it has ended")),
     }
-}
-
-/// Tries to `open` a pool until the daemon of an earlier mount has released it.
-///
-/// A pool that is really mounted is refused at once.
-pub(crate) fn when_released<T, E: Into<Rejection>>(
-    mut open: impl FnMut() -> Result<T, E>,
-) -> Result<T, Error> {
-    let mut deadline = Instant::now() + RELEASE_PATIENCE;
-    loop {
-        let rejection = match open() {
-            Ok(opened) => return Ok(opened),
-            Err(rejection) => rejection.into(),
-        };
-        let Rejection::Pool(Refusal::InUse { path, pool }) = &rejection else {
-            return Err(rejection.into());
-        };
-        match lock_owner(pool.as_deref(), path)? {
-            LockOwner::Mounted(mount) => return Err(Error::AlreadyMounted(RawPath(mount.path))),
-            LockOwner::Flushing => deadline = Instant::now() + RELEASE_PATIENCE,
-            _ if Instant::now() < deadline => {}
-            LockOwner::Detached(client) => return Err(client.still_served()),
-            LockOwner::Unknown => return Err(rejection.into()),
-        }
-        thread::sleep(Duration::from_millis(50));
-    }
-}
-
-/// Who has a pool's locks.
-enum LockOwner {
-    Mounted(Mount),
-    Flushing,
-    /// A daemon whose mount cannot be seen from here.
-    Detached(Box<Client>),
-    /// A dying daemon, a command that works on the directories, or another machine.
-    Unknown,
-}
-
-fn lock_owner(pool_id: Option<&str>, backend: &Path) -> io::Result<LockOwner> {
-    let has_id = |name: &SocketName| Some(name.pool_id.as_str()) == pool_id;
-    // A copy of a whole pool has the same id.
-    let has_backend = |greeting: &Greeting| greeting.backends.iter().any(|path| **path == *backend);
-    let found = fs::metadata(backend).and_then(|it| Client::find(it.uid(), has_id, has_backend));
-    let Ok(Some(client)) = found else {
-        return Ok(LockOwner::Unknown);
-    };
-    Ok(match client.greeting.phase {
-        Phase::Serving => match client.mount()? {
-            Some(mount) => LockOwner::Mounted(mount),
-            None => LockOwner::Detached(Box::new(client)),
-        },
-        Phase::Closing => LockOwner::Flushing,
-        Phase::Closed(_) => LockOwner::Unknown,
-    })
 }

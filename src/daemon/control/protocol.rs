@@ -1,8 +1,8 @@
-//! What is said over the control socket.
+//! The messages of the control socket.
 //!
 //! A client sends calls and gets an answer to each. A message is one line of JSON, of bounded
-//! length. [`Call::Hello`] and [`Call::AwaitClose`] must never change, so that a newer program can
-//! always unmount an older daemon.
+//! length. [`Call::Hello`] and [`Call::AwaitClose`] work between any two versions, so that a daemon
+//! can be unmounted after an upgrade. All other calls need the same [`VERSION`] on both sides.
 
 use std::io::{self, BufRead, ErrorKind, Read};
 use std::os::unix::net::UnixStream;
@@ -15,10 +15,13 @@ use crate::backend::RawPath;
 use crate::engine::SnapshotCall;
 use crate::jobs::{JobControl, Maintenance, Request};
 
+/// Raise this whenever a call or an answer changes.
+pub(crate) const VERSION: u32 = 2;
+
 /// Enough for 64 backends with the longest paths, each byte escaped.
 pub(crate) const CALL_LIMIT_BYTES: u64 = 2 << 20;
 
-/// Enough for a status that names a thousand damaged files likewise.
+/// Enough for a status that names a thousand damaged files with such paths.
 pub(crate) const ANSWER_LIMIT_BYTES: u64 = 32 << 20;
 
 /// A question to the daemon.
@@ -28,20 +31,19 @@ pub(crate) enum Call {
     Hello,
     /// Answered with a `Status`.
     Status,
-    /// Answered with an `Accepted`.
-    Request { request: Request, dry_run: bool },
+    /// Answered with an `Accepted`. A request that has risks is carried out only with `force`.
+    Request { request: Request, dry_run: bool, force: bool },
     /// Answered with nothing.
-    #[serde(rename = "Steer")]
     Control(JobControl),
     /// Answered with the [`Phase`] once the pool is closed, or if the mount does not end.
     AwaitClose,
-    /// Answered with each `SnapshotAnswer` as an option, and then with none.
+    /// Answered with `Some(SnapshotAnswer)` any number of times, and then with `None`.
     Snapshot(SnapshotCall),
-    /// Answered with each page of paths as an option, and then with none.
+    /// Answered with `Some(paths)` any number of times, and then with `None`.
     DamagedFiles,
     /// Answered with a `SpaceReport`.
     Space,
-    /// Answered with each `ReadBack` as an option, and then with none.
+    /// Answered with `Some(ReadBack)` any number of times, and then with `None`.
     ReadBack { inodes: Vec<u64>, seed: u64 },
     /// Answered with nothing.
     NoteImport { directory: u64, is_unfinished: bool },
@@ -61,13 +63,13 @@ pub(crate) struct Remount {
     pub sloppy: bool,
 }
 
-/// What was asked for, or a message for the user.
+/// The result of a call, or an error message for the user.
 pub(crate) type Answer<T> = Result<T, String>;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Greeting {
-    /// Clients of this version do not read it, but older ones cannot do without the field.
-    pub pid: u32,
+    /// The daemon's [`VERSION`], if it states one.
+    pub version: Option<u32>,
     pub mount_point: RawPath,
     pub backends: Vec<RawPath>,
     pub phase: Phase,
@@ -123,7 +125,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_endless_message_is_given_up() {
+    fn an_endless_message_is_rejected() {
         let error =
             receive::<Call>(BufReader::new(io::repeat(b' ')), CALL_LIMIT_BYTES).unwrap_err();
         assert!(error.to_string().contains("too long"));
@@ -147,7 +149,7 @@ mod tests {
         #[test]
         fn a_call_arrives_whatever_bytes_its_paths_hold(path: Vec<u8>, dry_run: bool) {
             let backends = vec![RawPath(OsString::from_vec(path).into())];
-            let call = Call::Request { request: Request::Add { backends, purpose: None }, dry_run };
+            let call = Call::Request { request: Request::Add { backends, purpose: None }, dry_run, force: false };
             let (near, far) = UnixStream::pair().unwrap();
             send(&near, &call).unwrap();
             prop_assert_eq!(receive(BufReader::new(far), CALL_LIMIT_BYTES).unwrap(), Some(call));

@@ -1,7 +1,7 @@
-//! The status for those who may use a mount but not its control socket.
+//! The status for users who may use a mount but not its control socket.
 //!
-//! It is read through the mount itself, so the kernel decides who may ask. It has no path from within
-//! the pool, since those could lie in directories that the reader may not list.
+//! The status is read through the mount itself, so the kernel decides who may ask. It contains no
+//! paths from inside the pool, since those could be in directories that the reader may not list.
 
 use std::io;
 use std::sync::mpsc;
@@ -9,14 +9,14 @@ use std::thread;
 
 use rustix::io::Errno;
 
-use super::client::PROMPT_ANSWER;
+use super::client::QUICK_CALL_TIMEOUT;
 use super::protocol::Answer;
 use crate::backend::RawPath;
 use crate::daemon::{Client, Error, Mount};
 use crate::fuse;
 use crate::jobs::Status;
 
-/// What stands for each path, so that counts and exit codes stay true.
+/// Replaces each path, so that counts and exit codes stay correct.
 const WITHHELD: &str = "(name withheld)";
 
 /// The full status if this user can reach the daemon, and otherwise the public one.
@@ -42,7 +42,7 @@ fn read(mount: Mount) -> io::Result<Answer<Status>> {
     let ask = move || fuse::read_report(&mount.open()?);
     thread::Builder::new().spawn(move || report.send(ask()))?;
     let stopped = |_| io::Error::new(io::ErrorKind::TimedOut, "it seems to be stopped");
-    Ok(serde_json::from_slice(&reported.recv_timeout(PROMPT_ANSWER).map_err(stopped)??)?)
+    Ok(serde_json::from_slice(&reported.recv_timeout(QUICK_CALL_TIMEOUT).map_err(stopped)??)?)
 }
 
 /// The bytes that [`status_of`] reads through the mount.

@@ -1,9 +1,9 @@
-//! The control socket: where it lies, how it is found, and who may be at either end.
+//! The control socket: its location, how clients find it, and who may be at either end.
 //!
-//! Each daemon keeps its socket in a private directory. So a container reaches the socket only if it
-//! is given that directory, whatever its user ids and its network. The directory's name ends in a
-//! random token, which keeps it from being taken beforehand, and each end asks the kernel who the
-//! other is.
+//! Each daemon keeps its socket in a private directory. So a container reaches the socket only if
+//! it is given that directory, whatever its user ids and its network. The directory's name ends in
+//! a random token, so that nobody can claim the name in advance, and each end checks the other's
+//! credentials with the kernel.
 
 use std::fs::{self, DirBuilder, File};
 use std::io;
@@ -12,6 +12,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{major, makedev, minor};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::geteuid;
 use rustix::time::{ClockId, clock_gettime};
@@ -22,21 +23,20 @@ use crate::daemon::Mount;
 
 /// Where root's daemons make their directories.
 const RUNTIME_DIRECTORY: &str = "/run/twillfs";
-/// Where all others do. A user's own runtime directory would vanish at logout.
+/// Where other users' daemons make theirs. A user's own runtime directory would vanish at logout.
 const SHARED_DIRECTORY: &str = "/tmp";
 const SOCKET_FILE: &str = "socket";
 
-/// The name of the directory with a daemon's socket: `twillfs_POOL_DEVICE_PLACE_TOKEN`.
+/// The name of the directory with a daemon's socket: `twillfs_POOL_DEVICE_HASH_TOKEN`.
 ///
-/// It says enough for a client to call no daemon but the one that it wants.
+/// The name lets a client pick the right daemon without calling any other.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct SocketName {
     parent: &'static str,
     pub pool_id: String,
     /// The device number that the daemon's mount has, or had.
-    pub device: String,
-    /// A hash of the mount point.
-    pub place: String,
+    pub device: u64,
+    pub mount_point_hash: String,
     /// The time since boot, then a random number.
     token: String,
 }
@@ -55,15 +55,15 @@ impl SocketName {
         let milliseconds = now.tv_sec * 1000 + now.tv_nsec / 1_000_000;
         let token = format!("{milliseconds:011x}{:012x}", LocalHost.random() >> 16);
         let parent = if geteuid().is_root() { RUNTIME_DIRECTORY } else { SHARED_DIRECTORY };
-        let (device, place) = (mount.device.clone(), Self::place_of(&mount.path));
-        Self { parent, pool_id, device, place, token }
+        let (device, mount_point_hash) = (mount.device, Self::hash_of(&mount.path));
+        Self { parent, pool_id, device, mount_point_hash, token }
     }
 
-    pub fn place_of(mount_point: &Path) -> String {
+    pub fn hash_of(mount_point: &Path) -> String {
         format!("{:016x}", XxHash3_64::oneshot(mount_point.as_os_str().as_encoded_bytes()))
     }
 
-    /// Every name of our kind in the directories that this user may list, whoever has made it.
+    /// Every socket name in the directories that this user may list, whoever created it.
     pub fn newest_first() -> Vec<Self> {
         let list = |parent| {
             let entries = fs::read_dir(parent).into_iter().flatten().flatten();
@@ -76,14 +76,18 @@ impl SocketName {
     }
 
     fn parse(parent: &'static str, name: &str) -> Option<Self> {
-        let mut parts = name.strip_prefix("twillfs_")?.splitn(4, '_');
-        let mut part = || parts.next().map(str::to_owned);
-        Some(Self { parent, pool_id: part()?, device: part()?, place: part()?, token: part()? })
+        let parts: Vec<_> = name.strip_prefix("twillfs_")?.splitn(4, '_').collect();
+        let [pool_id, device, mount_point_hash, token] = <[_; 4]>::try_from(parts).ok()?;
+        let (major, minor) = device.split_once(':')?;
+        let device = makedev(major.parse().ok()?, minor.parse().ok()?);
+        let [pool_id, mount_point_hash, token] = [pool_id, mount_point_hash, token].map(Into::into);
+        Some(Self { parent, pool_id, device, mount_point_hash, token })
     }
 
     fn directory(&self) -> PathBuf {
-        let Self { parent, pool_id, device, place, token } = self;
-        format!("{parent}/twillfs_{pool_id}_{device}_{place}_{token}").into()
+        let Self { parent, pool_id, device, mount_point_hash, token } = self;
+        let (major, minor) = (major(*device), minor(*device));
+        format!("{parent}/twillfs_{pool_id}_{major}:{minor}_{mount_point_hash}_{token}").into()
     }
 
     /// Binds the socket, and removes those that this user's killed daemons have left behind.
@@ -147,7 +151,7 @@ impl SocketName {
 }
 
 impl Listener {
-    /// Turns new clients away, and removes the socket with its directory.
+    /// Rejects new clients, and removes the socket with its directory.
     pub fn close(&self) -> io::Result<()> {
         // Exiting is not enough: a thread stuck on a hung backend keeps every descriptor open.
         net::shutdown(&self.socket, net::Shutdown::Both)?;
@@ -174,7 +178,7 @@ pub(crate) fn peer_pid(stream: &UnixStream) -> io::Result<Option<u32>> {
     Ok(u32::try_from(peer(stream)?.pid).ok().filter(|&pid| pid != 0))
 }
 
-/// rustix's type for this cannot hold the id 0, which stands for a process that is out of sight.
+/// rustix's type for this cannot hold the id 0, which means a process in another PID namespace.
 fn peer(stream: &UnixStream) -> io::Result<libc::ucred> {
     let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
     let mut length = size_of_val(&peer) as libc::socklen_t;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use log::{Level, Log, Metadata, Record};
 use parking_lot::Mutex;
 
-use super::rate_limit::{Omission, PERIOD, RateLimit, Verdict};
+use super::rate_limit::{PERIOD, RateLimit, Suppressed, Verdict};
 
 /// Served by journald and by every syslog daemon.
 const SYSLOG_SOCKET: &str = "/dev/log";
@@ -44,16 +44,16 @@ struct Logger {
 impl Logger {
     fn write(&self, record: &Record<'_>) {
         if DETACHED.load(Ordering::Relaxed) {
-            // There is nowhere left to say that the log is out of reach.
+            // A failure to log cannot be logged.
             let _ = send(Path::new(SYSLOG_SOCKET), record);
         } else {
             self.stderr.log(record);
         }
     }
 
-    fn report(&self, Omission { count, level, target, last }: Omission) {
+    fn report(&self, Suppressed { count, level, target, last }: Suppressed) {
         let lines = if count == 1 { "line was" } else { "lines were" };
-        let text = format_args!("{count} similar {lines} left out, the last being: {last}");
+        let text = format_args!("{count} similar {lines} suppressed; the last was: {last}");
         self.write(&Record::builder().level(level).target(&target).args(text).build());
     }
 }
@@ -72,11 +72,11 @@ impl Log for Logger {
             return self.write(record);
         }
         let text = record.args().to_string();
-        let verdict = self.limit.lock().judge(record, text, Instant::now());
+        let verdict = self.limit.lock().check(record, text, Instant::now());
         match verdict {
             Verdict::Write => self.write(record),
-            Verdict::LeaveOut => {}
-            Verdict::LeaveOutFirst => {
+            Verdict::Suppress => {}
+            Verdict::SuppressFirst => {
                 // Without this thread, the count is given only when the program ends.
                 let _ = thread::Builder::new().name("log".into()).spawn(|| {
                     thread::sleep(PERIOD);
@@ -86,10 +86,10 @@ impl Log for Logger {
         }
     }
 
-    /// Says how many lines were left out so far.
+    /// Logs how many lines have been suppressed so far.
     fn flush(&self) {
-        let omissions = self.limit.lock().take_omissions();
-        omissions.into_iter().for_each(|omission| self.report(omission));
+        let suppressed = self.limit.lock().take_suppressed();
+        suppressed.into_iter().for_each(|entry| self.report(entry));
     }
 }
 

@@ -1,8 +1,9 @@
 //! Keeps a fault that repeats from flooding the log.
 //!
-//! Lines are counted by the statement that logs them, and within that by their words, leaving out
+//! Lines are counted by the statement that logs them, and within that by their words, ignoring
 //! numbers and paths. So a flood of one kind does not hide the first line of another. Memory is
-//! bounded: there are only so many statements, and each remembers only the lines that it let pass.
+//! bounded, because the program has a fixed number of statements, and each remembers only the lines
+//! that it let pass.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -23,19 +24,19 @@ type Statement = (Option<&'static str>, Option<u32>, Level);
 
 #[derive(Default)]
 pub(crate) struct RateLimit {
-    tallies: HashMap<Statement, Tally>,
-    omissions: BTreeMap<Statement, Omission>,
+    windows: HashMap<Statement, Window>,
+    suppressed: BTreeMap<Statement, Suppressed>,
 }
 
 /// The lines of one statement that have passed in this period.
-struct Tally {
+struct Window {
     since: Instant,
     lines: u32,
     lines_by_words: HashMap<u64, u32>,
 }
 
-/// The lines of one statement that were left out.
-pub(crate) struct Omission {
+/// The lines of one statement that were suppressed.
+pub(crate) struct Suppressed {
     pub count: u64,
     pub level: Level,
     pub target: String,
@@ -45,30 +46,30 @@ pub(crate) struct Omission {
 #[derive(Debug, PartialEq)]
 pub(crate) enum Verdict {
     Write,
-    /// The first to be left out since the omissions were last taken.
-    LeaveOutFirst,
-    LeaveOut,
+    /// The first line to be suppressed since the counts were last taken.
+    SuppressFirst,
+    Suppress,
 }
 
 impl RateLimit {
-    pub fn judge(&mut self, record: &Record<'_>, text: String, now: Instant) -> Verdict {
+    pub fn check(&mut self, record: &Record<'_>, text: String, now: Instant) -> Verdict {
         let statement = (record.file_static(), record.line(), record.level());
-        if self.tallies.entry(statement).or_insert_with(|| Tally::new(now)).admit(&text, now) {
+        if self.windows.entry(statement).or_insert_with(|| Window::new(now)).admit(&text, now) {
             return Verdict::Write;
         }
-        let is_first = self.omissions.is_empty();
-        let count = self.omissions.get(&statement).map_or(0, |omission| omission.count) + 1;
+        let is_first = self.suppressed.is_empty();
+        let count = self.suppressed.get(&statement).map_or(0, |entry| entry.count) + 1;
         let (level, target) = (record.level(), record.target().to_owned());
-        self.omissions.insert(statement, Omission { count, level, target, last: text });
-        if is_first { Verdict::LeaveOutFirst } else { Verdict::LeaveOut }
+        self.suppressed.insert(statement, Suppressed { count, level, target, last: text });
+        if is_first { Verdict::SuppressFirst } else { Verdict::Suppress }
     }
 
-    pub fn take_omissions(&mut self) -> Vec<Omission> {
-        std::mem::take(&mut self.omissions).into_values().collect()
+    pub fn take_suppressed(&mut self) -> Vec<Suppressed> {
+        std::mem::take(&mut self.suppressed).into_values().collect()
     }
 }
 
-impl Tally {
+impl Window {
     fn new(since: Instant) -> Self {
         Self { since, lines: 0, lines_by_words: HashMap::new() }
     }
@@ -103,7 +104,7 @@ mod tests {
 
     fn passes(limit: &mut RateLimit, line: u32, text: &str, now: Instant) -> bool {
         let record = Record::builder().line(Some(line)).build();
-        limit.judge(&record, text.to_owned(), now) == Verdict::Write
+        limit.check(&record, text.to_owned(), now) == Verdict::Write
     }
 
     #[test]
@@ -116,9 +117,9 @@ mod tests {
         assert!(passes(&mut limit, 2, &line(0), now));
         assert!(passes(&mut limit, 1, &line(0), now + PERIOD));
 
-        let [omission] = &limit.take_omissions()[..] else { panic!("not one omission") };
-        assert_eq!((omission.count, &omission.last), (980, &line(999)));
-        assert!(limit.take_omissions().is_empty());
+        let [entry] = &limit.take_suppressed()[..] else { panic!("not one omission") };
+        assert_eq!((entry.count, &entry.last), (980, &line(999)));
+        assert!(limit.take_suppressed().is_empty());
     }
 
     #[test]
@@ -126,6 +127,6 @@ mod tests {
         let (mut limit, now) = (RateLimit::default(), Instant::now());
         let passed = (1..1000).filter(|length| passes(&mut limit, 1, &"x".repeat(*length), now));
         assert_eq!(passed.count(), 200);
-        assert!(limit.tallies.values().all(|tally| tally.lines_by_words.len() <= 200));
+        assert!(limit.windows.values().all(|window| window.lines_by_words.len() <= 200));
     }
 }

@@ -1,215 +1,236 @@
-//! Opening a pool again under its mount: when late backends arrive, and for `mount -o remount`.
+//! A pool together with its mount, and reopening the pool under that mount: when late backends
+//! arrive, and for `mount -o remount`.
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
 
 use log::{info, warn};
+use parking_lot::{Mutex, RwLock};
 
-use super::busy as users;
-use super::late_backends::Attempt;
+use super::busy;
 use super::table::{Mount, MountTable};
 use crate::backend::{LocalHost, RawPath};
-use crate::daemon::control::protocol::Remount;
-use crate::daemon::control::server::Server;
-use crate::daemon::error::Error;
+use crate::daemon::control::release::when_released_within;
 use crate::daemon::events::notifier::Notifier;
-use crate::daemon::options::mount_options::MountOptions;
-use crate::daemon::service::Service;
+use crate::daemon::{Error, MountOptions, Remount, Service};
 use crate::engine::{self, Engine};
 use crate::fuse::Connection;
-use crate::jobs::Rejection;
 use crate::pool::{Pool, Refusal};
 
-/// How often, and after what pause, opening is tried while a slow backend lets go of its lock.
-const LOCK_RETRIES: (usize, Duration) = (100, Duration::from_millis(100));
+/// How long a slow backend may take to release its lock after the pool has been closed.
+const UNLOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// All that has to move on to a pool that is opened again.
-pub(crate) struct Reopening<'a> {
-    pub directories: Vec<PathBuf>,
-    pub options: MountOptions,
-    pub server: &'a Server,
-    pub connection: &'a Connection,
-    pub notifier: &'a Notifier,
-    pub mount: &'a Mount,
-    pub history: History,
+/// Reopening locks `state`, then the connection's filesystem, then `service`.
+pub(crate) struct MountedPool {
+    pub mount: Mount,
+    pub connection: Arc<Connection>,
+    /// The problems that were found at mount time.
+    pub warnings: Vec<String>,
+    notifier: Notifier,
+    /// Held for the whole of a remount or a reopening. `None` once the mount is ending.
+    state: Mutex<Option<ReopenState>>,
+    /// Exclusive while the pool is closed and opened again.
+    service: RwLock<Arc<Service>>,
 }
 
-/// What has become of the pool since it was mounted.
-pub(crate) struct History {
-    /// It has been waiting for backends ever since, so the kernel has cached nothing.
+struct ReopenState {
+    directories: Vec<PathBuf>,
+    options: MountOptions,
+    /// The pool has awaited backends ever since it was mounted, so the kernel has cached nothing.
     is_uncached: bool,
-    /// It was closed, and could not be opened again.
+    /// The pool was closed, and could not be opened again.
     is_closed: bool,
 }
 
-impl History {
-    pub fn new(awaits_backends: bool) -> Self {
-        Self { is_uncached: awaits_backends, is_closed: false }
-    }
+/// The result of reopening the pool with late backends.
+#[derive(Clone, Copy)]
+pub(super) enum Attempt {
+    Reopened,
+    /// These backends cannot be used together.
+    Refused,
+    /// It failed for a reason that may be temporary.
+    Failed,
 }
 
-impl Reopening<'_> {
-    /// Takes in backends that were late. Returns `None` if the mount is no longer meant to write.
-    pub fn admit_latecomers(&mut self) -> Option<Attempt> {
-        if self.options.engine.access.read_only || !self.pool().is_read_only() {
+impl MountedPool {
+    /// Starts the pool's threads.
+    pub(super) fn start(
+        engine: Engine,
+        (mount, connection): (Mount, Connection),
+        (directories, options): (Vec<PathBuf>, MountOptions),
+        notifier: Notifier,
+        warnings: Vec<String>,
+    ) -> io::Result<Arc<Self>> {
+        let is_uncached = engine.pool().awaits_backends();
+        let service = RwLock::new(Service::start(engine, options.commit, notifier.listener())?);
+        let state =
+            Some(ReopenState { directories, options, is_uncached, is_closed: false }).into();
+        Ok(Arc::new(Self {
+            mount,
+            connection: connection.into(),
+            warnings,
+            notifier,
+            state,
+            service,
+        }))
+    }
+
+    pub fn path(&self) -> RawPath {
+        RawPath(self.mount.path.clone())
+    }
+
+    pub fn service(&self) -> Arc<Service> {
+        Arc::clone(&self.service.read())
+    }
+
+    pub(super) fn pool(&self) -> Arc<Pool> {
+        Arc::clone(self.service().engine().pool())
+    }
+
+    pub fn backend_paths(&self) -> Vec<PathBuf> {
+        self.pool().members().iter().map(|member| member.path()).collect()
+    }
+
+    /// Waits for a reopening that is under way, and refuses any later one.
+    pub(super) fn stop_reopening(&self) {
+        *self.state.lock() = None;
+    }
+
+    /// Returns `None` if the mount has ended, is writable already, or is meant to be read-only.
+    pub(super) fn admit_late_backends(&self) -> Option<Attempt> {
+        let mut state = self.state.lock();
+        let state = state.as_mut()?;
+        if state.options.engine.access.read_only || !self.pool().is_read_only() {
             return None;
         }
-        let mount_point = RawPath(self.mount.path.clone());
-        if let Err(refusal) = self.read_anchor() {
+        let mount_point = self.path();
+        if let Err(refusal) = state.read_anchor() {
             warn!("{mount_point}: staying read-only: {refusal}");
             return Some(Attempt::Refused);
         }
-        Some(match self.reopen(&self.options.clone()) {
+        let options = state.options.clone();
+        Some(match self.reopen(state, &options) {
             Err(error) => {
                 warn!("{mount_point}: cannot open the pool again: {error}");
-                Attempt::Hindered
+                Attempt::Failed
             }
-            Ok(pool) if pool.awaits_backends() => Attempt::Made,
-            Ok(pool) if pool.is_read_only() => Attempt::Hindered,
+            Ok(pool) if pool.awaits_backends() => Attempt::Reopened,
+            Ok(pool) if pool.is_read_only() => Attempt::Failed,
             Ok(_) => {
                 match self.allow_writes() {
-                    Ok(()) => info!("{mount_point}: enough backends are here, and it takes writes"),
+                    Ok(()) => info!("{mount_point}: enough backends are present; it is writable"),
                     Err(error) => warn!("{mount_point}: mount it again in order to write: {error}"),
                 }
-                Attempt::Made
+                Attempt::Reopened
             }
         })
     }
 
     /// Makes the mount read-only, so that nothing is written to the backends, or writable again.
-    pub fn remount(
-        &mut self,
-        Remount { mount_point, options, sloppy }: Remount,
-    ) -> Result<(), Error> {
+    pub fn remount(&self, Remount { mount_point, options, sloppy }: Remount) -> Result<(), Error> {
+        let mut state = self.state.lock();
+        let state = state.as_mut().ok_or_else(|| Error::Unmounted(self.path()))?;
         let refuse = |why: String| Error::Remount(mount_point.clone(), why);
-        let options =
-            self.options.remounted(&options, sloppy).map_err(|it| refuse(it.to_string()))?;
-        if !self.connection.is_root_mount() {
+        let options = state.options.remounted(&options, sloppy);
+        let options = options.map_err(|error| refuse(error.to_string()))?;
+        if !self.connection.is_root_mount {
             return Err(refuse("root has not mounted it; unmount it and mount it again".into()));
         }
         let table = MountTable::read()?;
-        let place = table.at(&mount_point).filter(|place| place.is_same_pool(self.mount));
-        let place = place.ok_or_else(|| refuse("its daemon sees no such mount".into()))?;
+        let mount = table.at(&mount_point).filter(|mount| mount.device == self.mount.device);
+        let mount = mount.ok_or_else(|| refuse("its daemon sees no such mount".into()))?;
         let (pool, is_read_only) = (self.pool(), options.engine.access.read_only);
         if pool.is_taken_over() {
             return Err(refuse("another host has taken it over; unmount it".into()));
         }
-        let is_writing = !pool.is_read_only() && !self.history.is_closed;
-        if is_writing && options.engine.access.degraded != self.options.engine.access.degraded {
+        let is_writing = !pool.is_read_only() && !state.is_closed;
+        if is_writing && options.engine.access.degraded != state.options.engine.access.degraded {
             return Err(refuse("`degraded` can be changed only while it is read-only".into()));
         }
         if !pool.awaits_backends() {
             // The directories that were named may have left the pool since.
-            self.directories = pool.members().iter().map(|member| member.path()).collect();
+            state.directories = self.backend_paths();
         }
-        let remount_in_kernel = || {
-            place.remount(options.kernel.flags()).map_err(|error| match error.kind() {
-                io::ErrorKind::ResourceBusy => refuse(format!(
-                    "files are open for writing, or open and deleted; it is used by {}",
-                    users::list(&users::of_files_under(&place.path))
-                )),
-                _ => refuse(error.to_string()),
-            })
-        };
-        if is_read_only {
-            remount_in_kernel()?;
-            if is_writing {
-                self.connection.await_write_backs();
-                // Closing loses what it cannot commit, so a failure has to show while the pool is open.
-                let committed = self.server.service().engine().store().commit();
-                committed
-                    .map_err(|fault| refuse(format!("it takes no more writes, but {fault}")))?;
-            }
-            if is_writing || self.history.is_closed {
-                self.reopen(&options)?;
-            }
-        } else {
-            if !is_writing {
-                self.start_writing(&pool, &options).map_err(|error| refuse(error.to_string()))?;
-            }
-            remount_in_kernel()?;
+        if !is_read_only && !is_writing {
+            self.start_writing(state, &options).map_err(|error| refuse(error.to_string()))?;
         }
-        info!(
-            "{mount_point}: remounted {}",
-            if is_read_only { "read-only" } else { "for writing" }
-        );
-        self.options = options;
+        mount.remount(options.kernel.flags()).map_err(|error| match error.kind() {
+            io::ErrorKind::ResourceBusy => refuse(format!(
+                "files are open for writing, or open and deleted; it is used by {}",
+                busy::list(&busy::using_files_under(&mount.path))
+            )),
+            _ => refuse(error.to_string()),
+        })?;
+        if is_read_only && is_writing {
+            self.connection.await_write_backs();
+            // Closing loses what it cannot commit, so a failure has to show while the pool is open.
+            let committed = self.service().engine().store().commit();
+            committed.map_err(|fault| refuse(format!("it takes no more writes, but {fault}")))?;
+        }
+        if is_read_only && (is_writing || state.is_closed) {
+            self.reopen(state, &options)?;
+        }
+        let access = if is_read_only { "read-only" } else { "for writing" };
+        info!("{mount_point}: remounted {access}");
+        state.options = options;
         Ok(())
     }
 
-    fn start_writing(&mut self, pool: &Pool, options: &MountOptions) -> Result<(), Error> {
-        if self.read_anchor()? != pool.anchor() && !self.history.is_uncached {
+    fn start_writing(&self, state: &mut ReopenState, options: &MountOptions) -> Result<(), Error> {
+        if state.read_anchor()? != self.pool().anchor() && !state.is_uncached {
             let why =
                 "the backends have a newer state than this mount; unmount it and mount it again";
             return Err(Error::Refused(why.into()));
         }
-        let pool = self.reopen(options)?;
+        let pool = self.reopen(state, options)?;
         match pool.warnings().pop().filter(|_| pool.awaits_backends()) {
-            Some(hindrance) => Err(Error::Refused(hindrance)),
+            Some(reason) => Err(Error::Refused(reason)),
             None => Ok(pool.check_writable()?),
         }
     }
 
-    fn pool(&self) -> Arc<Pool> {
-        Arc::clone(self.server.service().engine().pool())
-    }
-
-    /// Opens the pool beside the read-only one, to see what its labels now say of the catalog.
-    fn read_anchor(&self) -> Result<Vec<u8>, Refusal> {
-        let trial = self.open(self.options.engine.read_only())?;
-        let anchor = trial.pool().anchor();
-        Ok(trial.close().map(|()| anchor)?)
-    }
-
     /// The result is read-only if the pool cannot be opened as `options` ask.
-    fn reopen(&mut self, options: &MountOptions) -> Result<Arc<Pool>, Error> {
+    fn reopen(&self, state: &mut ReopenState, options: &MountOptions) -> Result<Arc<Pool>, Error> {
         let replaced = self.connection.replace_filesystem(|| {
-            let service = self.server.replace_service(|old| self.succeed(old, options))?;
+            let mut service = self.service.write();
+            let before = service.engine().status();
+            if !state.is_closed {
+                service.close()?;
+            }
+            let engine = state.open(options.engine).or_else(|refusal| {
+                warn!("the pool cannot be opened for writing yet: {refusal}");
+                when_released_within(UNLOCK_TIMEOUT, || state.open(options.engine.read_only()))
+            })?;
+            self.notifier.report_returns(&before, &engine.status());
+            *service = Service::start(engine, options.commit, self.notifier.listener())?;
             Ok::<_, Error>(Arc::clone(service.engine().filesystem()))
         });
-        self.history.is_closed = replaced.is_err();
-        self.history.is_uncached &= self.pool().is_read_only();
+        state.is_closed = replaced.is_err();
+        state.is_uncached &= self.pool().is_read_only();
         replaced.map(|()| self.pool())
     }
 
-    fn succeed(&self, old: &Service, options: &MountOptions) -> Result<Arc<Service>, Error> {
-        let before = old.engine().status();
-        if !self.history.is_closed {
-            old.close()?;
+    fn allow_writes(&self) -> io::Result<()> {
+        if !self.connection.is_root_mount {
+            return Ok(());
         }
-        let engine = self.open(options.engine).or_else(|refusal| {
-            warn!("the pool cannot be opened for writing yet: {refusal}");
-            self.open_once_released(options.engine.read_only())
-        });
-        let engine = engine.map_err(Rejection::from)?;
-        self.notifier.report_returns(&before, &engine.status());
-        Ok(Service::start(engine, options.commit, self.notifier.listener())?)
+        let table = MountTable::read()?;
+        let visible = table.of_device(self.mount.device).next();
+        visible.ok_or_else(|| io::Error::other("its mount cannot be reached"))?.allow_writes()
     }
+}
 
+impl ReopenState {
     fn open(&self, options: engine::Options) -> Result<Engine, Refusal> {
         Engine::open(Arc::new(LocalHost), &self.directories, &options)
     }
 
-    fn open_once_released(&self, options: engine::Options) -> Result<Engine, Refusal> {
-        for _ in 0..LOCK_RETRIES.0 {
-            match self.open(options) {
-                Err(Refusal::InUse { .. }) => thread::sleep(LOCK_RETRIES.1),
-                outcome => return outcome,
-            }
-        }
-        self.open(options)
-    }
-
-    fn allow_writes(&self) -> io::Result<()> {
-        if !self.connection.is_root_mount() {
-            return Ok(());
-        }
-        let table = MountTable::read()?;
-        let mut places = table.of_device(&self.mount.device);
-        let visible = places.find(|place| table.at(&place.path) == Some(place));
-        visible.ok_or_else(|| io::Error::other("its mount cannot be reached"))?.allow_writes()
+    /// Opens the pool a second time, read-only, to see which catalog its labels now point to.
+    fn read_anchor(&self) -> Result<Vec<u8>, Refusal> {
+        let trial = self.open(self.options.engine.read_only())?;
+        let anchor = trial.pool().anchor();
+        Ok(trial.close().map(|()| anchor)?)
     }
 }

@@ -14,44 +14,53 @@ use crate::daemon::process::namespace::read_proc;
 use crate::fuse::Connection;
 use crate::jobs::Request;
 
-/// How many disk images and FUSE mounts may stand on one another.
-const MOST_LAYERS: usize = 4;
+/// How deeply disk images and FUSE mounts may be stacked.
+const MAX_LAYERS: usize = 4;
 
 pub(crate) fn refuse_backends_within(
     connection: &Connection,
     request: &Request,
 ) -> Result<(), Error> {
-    let newcomers = match request {
+    let new_backends = match request {
         Request::Add { backends, .. } => backends,
         Request::Replace { new, .. } => std::slice::from_ref(new),
         _ => return Ok(()),
     };
-    let nested = newcomers.iter().find(|path| leads_into(connection, path, MOST_LAYERS));
+    let nested = new_backends.iter().find(|path| leads_into(connection, path, MAX_LAYERS));
     nested.map_or(Ok(()), |path| Err(Error::InsidePool(RawPath::clone(path))))
 }
 
 fn leads_into(connection: &Connection, path: &Path, layers: usize) -> bool {
-    let device_of = |path: &Path| path.metadata().ok().filter(|it| it.is_dir()).map(|it| it.dev());
+    let device_of = |path: &Path| Some(path.metadata().ok().filter(fs::Metadata::is_dir)?.dev());
     let Some(existing) = path.ancestors().find(|path| device_of(path).is_some()) else {
         return false;
     };
-    // A union may have the nearest directory on another branch, and only its parents in the pool.
+    // A union filesystem may have the nearest directory on another branch, and only its parents in
+    // the pool.
     let mut directories =
-        existing.ancestors().take_while(|it| device_of(it) == device_of(existing));
+        existing.ancestors().take_while(|parent| device_of(parent) == device_of(existing));
     let leads_on = |lower: PathBuf| leads_into(connection, &lower, layers - 1);
     directories.any(|directory| connection.is_reached_through(directory))
-        || (layers > 0 && images_under(existing).chain(source_of(existing)).any(leads_on))
+        || (layers > 0
+            && images_under(existing)
+                .chain(sources_of(existing).into_iter().flatten())
+                .any(leads_on))
 }
 
-/// The directory that a FUSE mount names as its source. One that encrypts names hides a probe's.
-fn source_of(directory: &Path) -> Option<PathBuf> {
+/// The source directories of a FUSE mount. One that encrypts names would hide a probe.
+fn sources_of(directory: &Path) -> Option<Vec<PathBuf>> {
     let (device, table) = (directory.metadata().ok()?.dev(), read_proc("self/mountinfo").ok()?);
-    let mount =
-        MountLine::all(&table).find(|it| it.device == device && it.kind.starts_with(b"fuse."))?;
-    Some(unescape(mount.source)).filter(|source| source.is_absolute())
+    MountLine::all(&table).find(|line| line.device == device).map(|line| fuse_sources(&line))
 }
 
-/// The files of the loop devices that a directory lies on.
+/// The directories that a FUSE mount names as its source in the mount table.
+pub(crate) fn fuse_sources(line: &MountLine<'_>) -> Vec<PathBuf> {
+    let is_fuse = line.kind == b"fuse" || line.kind.starts_with(b"fuse.");
+    let paths = line.source.split(|byte| *byte == b':').map(unescape);
+    paths.filter(|path| is_fuse && path.is_absolute()).collect()
+}
+
+/// The backing files of the loop devices under a directory.
 fn images_under(directory: &Path) -> impl Iterator<Item = PathBuf> {
     let disks = LocalHost.open(directory).and_then(|backend| backend.disks());
     disks.into_iter().flatten().filter_map(|disk| {

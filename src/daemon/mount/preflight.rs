@@ -1,4 +1,4 @@
-//! Mistakes in a mount that can be told before the pool is touched.
+//! Checks for mistakes in a mount command, before the pool is modified.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -7,14 +7,13 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use rustix::fs::Access;
-
 use crate::backend::{Host, LABEL_FILES, LOCK_FILE, LocalHost, RawPath, can_anyone_read};
+use crate::daemon::process::launcher::is_executable;
 use crate::daemon::{Client, Error, MountTable};
 use crate::pool::{Pool, Refusal};
 
-/// How long the backends have to show who can read them.
-const EXPOSURE_PATIENCE: Duration = Duration::from_secs(2);
+/// How long to wait for each backend's permissions to be checked.
+const EXPOSURE_CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) fn check_fuse() -> Result<(), Error> {
     match File::options().read(true).write(true).open("/dev/fuse") {
@@ -51,7 +50,7 @@ pub(crate) fn is_mounted_already(directories: &[PathBuf], typed: &Path) -> Resul
     let Some(Ok(client)) = table.at(&table.resolve(typed)?).map(Client::connect) else {
         return Ok(false);
     };
-    let resolved: Vec<_> = directories.iter().flat_map(|it| LocalHost.resolve(it)).collect();
+    let resolved: Vec<_> = directories.iter().flat_map(|path| LocalHost.resolve(path)).collect();
     Ok(client.has_any_backend(&resolved))
 }
 
@@ -60,8 +59,8 @@ pub(crate) fn warn_of_hidden_files(mount_point: &RawPath) -> io::Result<Option<S
     let has_files = fs::read_dir(&**mount_point)?.next().is_some();
     Ok(has_files.then(|| {
         format!(
-            "the mount hides files that lie in {mount_point} itself and are not in the pool; unmount \
-             it, move them aside, and copy them into the pool"
+            "the mount hides files that are in the directory {mount_point} and not in the pool; \
+             unmount it, move them elsewhere, mount it, and copy them into the pool"
         )
     }))
 }
@@ -77,12 +76,12 @@ pub(crate) fn warn_of_exposed_backends(pool: &Pool) -> io::Result<Vec<String>> {
         let mut exposed = paths.into_iter().filter(|path| can_anyone_read(&path.join(LOCK_FILE)));
         exposed.try_for_each(|path| report.send(path))
     })?;
-    let exposed = std::iter::from_fn(|| reported.recv_timeout(EXPOSURE_PATIENCE).ok());
+    let exposed = std::iter::from_fn(|| reported.recv_timeout(EXPOSURE_CHECK_TIMEOUT).ok());
     Ok(exposed.map(|path| Refusal::ReadableByAll { path }.to_string()).collect())
 }
 
 /// A pool that reached a backend through its own mount would wait on itself.
-pub(crate) fn check_apart(backend: &Path, mount_point: &RawPath) -> Result<(), Error> {
+pub(crate) fn check_not_nested(backend: &Path, mount_point: &RawPath) -> Result<(), Error> {
     if backend.starts_with(&**mount_point) || mount_point.starts_with(backend) {
         let (backend, mount_point) = (RawPath(backend.into()), mount_point.clone());
         return Err(Error::Nested { backend, mount_point });
@@ -97,9 +96,7 @@ pub(crate) fn check_program(program: &Path) -> Result<PathBuf, Error> {
         let search_path = std::env::var_os("PATH").unwrap_or_default();
         candidates.splice(..0, std::env::split_paths(&search_path).map(|bin| bin.join(program)));
     }
-    let can_run =
-        |path: &PathBuf| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok();
-    let found = candidates.into_iter().find(can_run);
+    let found = candidates.into_iter().find(|path| is_executable(path));
     Ok(std::path::absolute(found.ok_or_else(|| Error::NoProgram(RawPath(program.into())))?)?)
 }
 

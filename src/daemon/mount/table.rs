@@ -3,15 +3,15 @@
 //! Reading it sends no request to a pool, so it works on one that is dead or hung.
 
 use std::fs;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use rustix::fs::{Mode, OFlags, major, minor};
+use rustix::fs::{CWD, Mode, OFlags};
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::mount::{self, FsPickFlags, MountFlags, UnmountFlags};
 
 use crate::backend::MountLine;
 use crate::daemon::process::{launcher, namespace};
@@ -19,17 +19,15 @@ use crate::fuse;
 
 const HELPER_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// As many as the kernel follows.
-const MOST_SYMLINKS: usize = 40;
+/// The kernel's own limit.
+const MAX_SYMLINKS: usize = 40;
 
-/// A place where a pool is mounted.
+/// A mount of a pool, which may be a bind mount.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Mount {
     pub path: PathBuf,
-    /// `major:minor`. Bind mounts share it, and the kernel reuses it as soon as the last is gone.
-    pub device: String,
-    /// The same, as `stat` has it.
-    pub device_number: u64,
+    /// Bind mounts share this number, and the kernel reuses it as soon as the last is gone.
+    pub device: u64,
     pub owner_uid: u32,
     /// Whether it is of the type `fuseblk`, whose last `umount` waits for the flush.
     pub waits_for_flush: bool,
@@ -63,13 +61,13 @@ impl MountTable {
         path.ancestors().find_map(|ancestor| self.at(ancestor))
     }
 
-    /// One mount of each pool: the oldest, which is no bind mount if the original is still there.
+    /// One mount of each pool: the oldest, which is the original mount if that still exists.
     pub fn pools(&self) -> impl Iterator<Item = &Mount> {
-        self.0.iter().filter(|mount| self.of_device(&mount.device).next() == Some(mount))
+        self.0.iter().filter(|mount| self.of_device(mount.device).next() == Some(mount))
     }
 
-    /// Every place where the filesystem with this device number is mounted.
-    pub fn of_device(&self, device: &str) -> impl Iterator<Item = &Mount> {
+    /// Every mount of the filesystem with this device number.
+    pub fn of_device(&self, device: u64) -> impl Iterator<Item = &Mount> {
         self.0.iter().filter(move |mount| mount.device == device)
     }
 
@@ -91,7 +89,7 @@ impl MountTable {
                 && let Ok(target) = fs::read_link(&resolved)
             {
                 symlinks += 1;
-                if symlinks > MOST_SYMLINKS {
+                if symlinks > MAX_SYMLINKS {
                     return Err(Errno::LOOP.into());
                 }
                 resolved.pop();
@@ -109,22 +107,10 @@ impl Mount {
             _ => return None,
         };
         let owner_uid = str::from_utf8(line.option("user_id").next()?).ok()?.parse().ok()?;
-        let device = format!("{}:{}", major(line.device), minor(line.device));
-        Some(Self {
-            path: line.path,
-            device,
-            device_number: line.device,
-            owner_uid,
-            waits_for_flush,
-        })
+        Some(Self { path: line.path, device: line.device, owner_uid, waits_for_flush })
     }
 
-    /// Whether the two are one mount, or bind mounts of one.
-    pub fn is_same_pool(&self, other: &Self) -> bool {
-        self.device == other.device
-    }
-
-    /// Whether a daemon answers a request. For a stranger the kernel answers by itself, with zeros.
+    /// Whether a daemon answers a request. To a user without access, the kernel answers with zeros.
     pub fn answers(&self) -> bool {
         rustix::fs::statfs(&self.path).is_ok_and(|answer| answer.f_bsize != 0)
     }
@@ -135,7 +121,7 @@ impl Mount {
         rustix::fs::open(&self.path, flags, Mode::empty())
     }
 
-    /// Makes all that the pool has been given durable, as any `fsync` does.
+    /// Makes all accepted writes durable, as any `fsync` does.
     pub fn sync(&self) -> io::Result<()> {
         match self.open().and_then(rustix::fs::fsync) {
             // A pipe or a socket, through which nothing was written to the pool.
@@ -144,33 +130,40 @@ impl Mount {
         }
     }
 
+    /// Makes the filesystem writable, wherever it is mounted.
     pub fn allow_writes(&self) -> io::Result<()> {
-        launcher::allow_writes(self.path.clone())
+        let path = self.path.clone();
+        launcher::call(move || {
+            let flags = FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_SYMLINK_NOFOLLOW;
+            let superblock = mount::fspick(CWD, path, flags)?;
+            mount::fsconfig_set_flag(&superblock, "rw")?;
+            Ok(mount::fsconfig_reconfigure(&superblock)?)
+        })
     }
 
     /// Gives this mount `flags`, and makes its filesystem read-only or writable as they say.
     pub fn remount(&self, flags: MountFlags) -> io::Result<()> {
         let path = self.path.clone();
-        launcher::order(move || Ok(rustix::mount::mount_remount(path, flags, "")?))
+        launcher::call(move || Ok(mount::mount_remount(path, flags, "")?))
     }
 
-    /// Takes the mount out of the tree, unless it is in use.
+    /// Unmounts, unless the mount is in use.
     pub fn unmount(&self) -> io::Result<()> {
         self.unmount_with(UnmountFlags::empty(), "-u")
     }
 
-    /// Takes the mount out of the tree. Those who are using it may go on doing so.
+    /// Unmounts lazily. Programs that are using the mount may continue.
     pub fn detach(&self) -> io::Result<()> {
         self.unmount_with(UnmountFlags::DETACH, "-uz")
     }
 
-    /// Aborts the connection, which fails every request, and takes the mount out of the tree.
+    /// Aborts the connection, which fails every request, and unmounts lazily.
     pub fn force_unmount(&self) -> io::Result<()> {
-        let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
-        match launcher::unmount(self.path.clone(), flags) {
+        match self.call_umount(UnmountFlags::FORCE | UnmountFlags::DETACH) {
             // Only root may force, but the user who mounted may abort.
             Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => {
-                fuse::abort_connection(self.device_number).and_then(|()| self.detach())
+                fuse::open_abort_file(self.device)?.write_all(b"1")?;
+                self.detach()
             }
             outcome => outcome,
         }
@@ -178,23 +171,28 @@ impl Mount {
 
     /// Has the kernel write back all dirty pages, and the daemon of a `fuseblk` mount commit them.
     /// Another process asks for this, since one that waits on a daemon cannot always be killed.
-    pub fn write_back(&self, patience: Duration) -> io::Result<()> {
+    pub fn write_back(&self, timeout: Duration) -> io::Result<()> {
         let mut sync = Command::new("sync");
         sync.arg("-f").arg(&self.path);
-        launcher::run(sync, patience)
+        launcher::run(sync, timeout)
+    }
+
+    fn call_umount(&self, flags: UnmountFlags) -> io::Result<()> {
+        let path = self.path.clone();
+        launcher::call(move || Ok(mount::unmount(path, flags | UnmountFlags::NOFOLLOW)?))
     }
 
     fn unmount_with(&self, flags: UnmountFlags, helper_flags: &str) -> io::Result<()> {
-        match launcher::unmount(self.path.clone(), flags | UnmountFlags::NOFOLLOW) {
+        match self.call_umount(flags) {
             Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => {}
             outcome => return outcome,
         }
-        // Ordinary users go through FUSE's set-user-ID helper, which reports only in words.
+        // Ordinary users need FUSE's set-user-ID helper, which reports errors only as text.
         let mut helper = Command::new("fusermount3");
         helper.args([helper_flags, "--"]).arg(&self.path).env("LC_ALL", "C");
         launcher::run(helper, HELPER_TIMEOUT).map_err(|error| match error.to_string() {
-            complaint if complaint.ends_with("busy") => Errno::BUSY.into(),
-            complaint => io::Error::other(format!("fusermount3 failed: {complaint}")),
+            message if message.ends_with("busy") => Errno::BUSY.into(),
+            message => io::Error::other(format!("fusermount3 failed: {message}")),
         })
     }
 }
@@ -216,16 +214,10 @@ mod tests {
               86 30 0:57 / /a\\040b\\134\xff rw shared:9 master:2 - fuseblk.twillfs /a rw,user_id=7\n",
         );
         let path = PathBuf::from(OsStr::from_bytes(b"/a b\\\xff"));
-        let (device, device_number) = ("0:57".into(), rustix::fs::makedev(0, 57));
+        let (device, owner_uid) = (rustix::fs::makedev(0, 57), 7);
         assert_eq!(
             table.0,
-            [Mount {
-                path: path.clone(),
-                device,
-                device_number,
-                owner_uid: 7,
-                waits_for_flush: true
-            }]
+            [Mount { path: path.clone(), device, owner_uid, waits_for_flush: true }]
         );
         assert_eq!(table.around(&path.join("file")), table.0.first());
         assert_eq!(table.at(&path.join("file")), None);

@@ -9,34 +9,34 @@ use crate::backend::RawPath;
 use crate::daemon::{Error, Mount, MountTable};
 use crate::fuse::Connection;
 
-/// How long the kernel has to hand over its dirty pages in bulk.
-const WRITEBACK_PATIENCE: Duration = Duration::from_secs(30);
+/// How long the kernel has to write back its dirty pages in bulk.
+const WRITE_BACK_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Takes the pool out of the tree, and takes in what programs have stored in mapped files.
+/// Unmounts the pool, and saves what programs have written through mappings.
 pub(crate) fn end_mount(mount: &Mount, connection: &Connection) -> Result<(), Error> {
-    let unmount = |place: &Mount| {
-        if place.unmount().is_ok() {
+    let unmount = |visible: &Mount| {
+        if visible.unmount().is_ok() {
             return Ok(());
         }
-        warn!("{}: unmounting while in use", RawPath(place.path.clone()));
-        if let Err(error) = place.write_back(WRITEBACK_PATIENCE) {
+        warn!("{}: unmounting while in use", RawPath(visible.path.clone()));
+        if let Err(error) = visible.write_back(WRITE_BACK_TIMEOUT) {
             debug!("mapped files will be written back page by page: {error}");
         }
-        place.detach()
+        visible.detach()
     };
     let mut unmounted = Ok(());
-    let kept = connection.keeping_stores(|| unmounted = take_down(mount, connection, unmount));
+    let kept = connection.shut_down(|| unmounted = unmount_everywhere(mount, connection, unmount));
     kept.map_err(Error::MappedPages)?;
     Ok(unmounted?)
 }
 
-/// Takes the pool out of the tree, and has nothing more written.
+/// Unmounts the pool without writing anything more.
 pub(crate) fn abandon_mount(mount: &Mount, connection: &Connection) -> io::Result<()> {
-    take_down(mount, connection, Mount::detach)
+    unmount_everywhere(mount, connection, Mount::detach)
 }
 
-/// Applies `unmount` to each place where the pool is seen to be mounted, the newest first.
-fn take_down(
+/// Applies `unmount` to each visible mount of the pool, newest first.
+fn unmount_everywhere(
     mount: &Mount,
     connection: &Connection,
     unmount: impl Fn(&Mount) -> io::Result<()>,
@@ -45,16 +45,17 @@ fn take_down(
     loop {
         // Each unmount may take others with it, or uncover one.
         let table = MountTable::read()?;
-        let place = table.of_device(&mount.device).filter(|place| !stuck.contains(*place)).last();
+        let visible =
+            table.of_device(mount.device).filter(|visible| !stuck.contains(*visible)).last();
         // Once the connection has ended, the device number may be another pool's.
-        let (Some(place), true) = (place, connection.is_alive()?) else { return outcome };
+        let (Some(visible), true) = (visible, connection.is_alive()?) else { return outcome };
         // The flush comes after this unmount, which therefore cannot wait for it.
         connection.let_unmount_return();
-        match unmount(place) {
+        match unmount(visible) {
             Ok(()) => continue,
-            Err(error) if place == mount => outcome = Err(error),
-            Err(error) => warn!("cannot unmount {}: {error}", RawPath(place.path.clone())),
+            Err(error) if visible == mount => outcome = Err(error),
+            Err(error) => warn!("cannot unmount {}: {error}", RawPath(visible.path.clone())),
         }
-        stuck.push(place.clone());
+        stuck.push(visible.clone());
     }
 }

@@ -1,70 +1,79 @@
 //! Ending a mount from outside its daemon.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags};
 
-use super::busy as users;
+use super::busy;
 use crate::backend::RawPath;
 use crate::daemon::{Client, Error, Mount, MountTable};
 use crate::fuse;
 
-/// How long a forced unmount gives the daemon to take in the stores to mapped files.
-const FORCE_PATIENCE: Duration = Duration::from_secs(3);
+/// How long a forced unmount gives the daemon to write back dirty mapped pages.
+const FORCE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Unmounts the pool at `path`, and waits until it is durable and its backends are released.
-///
-/// A dead mount is cleared, and `on_dead` is called.
-pub(crate) fn unmount(path: &Path, on_dead: impl FnOnce()) -> Result<(), Error> {
-    let table = MountTable::read()?;
-    let path = table.resolve(path)?;
-    let Some(mount) = table.at(&path) else {
-        // After a plain umount the daemon may still be flushing.
-        return Client::left_behind_at(&path)?
-            .ok_or(Error::NotMounted(RawPath(path)))?
-            .await_close();
-    };
-    // Connect first: the daemon stays to tell the outcome only to those who are connected.
-    let client = match Client::connect(mount) {
-        Err(Error::Dead(_)) => return clear(mount).map(|()| on_dead()),
-        Err(Error::OutOfReach(_)) => return unmount_one(&path, on_dead),
-        client => client?,
-    };
-    let is_bound_elsewhere = table.of_device(&mount.device).any(|other| other.path != path);
-    mount.unmount().map_err(|error| explain(mount, error))?;
-    if is_bound_elsewhere {
-        let table = MountTable::read()?;
-        // Mounts that were mere propagations of this one have gone with it.
-        if let Some(other) = table.of_device(&mount.device).next() {
-            return Err(Error::AlsoMounted(RawPath(other.path.clone())));
-        }
-    }
-    client.await_close()
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum UnmountMode {
+    /// Waits until the pool is durable and its backends are released. Fails if it stays mounted.
+    WholePool,
+    /// As `umount(8)` does: the pool may stay mounted elsewhere, but its contents are durable.
+    ThisMount,
+    /// Returns at once. The daemon flushes when the last user has left.
+    Lazy,
+    /// Aborts the connection, so that every waiting caller gets an error. A daemon that still works
+    /// then flushes the writes that it has accepted, and exits.
+    Force,
 }
 
-/// Unmounts as `umount(8)` does: the pool may stay mounted elsewhere, but what it holds is durable.
-pub(crate) fn unmount_one(path: &Path, on_dead: impl FnOnce()) -> Result<(), Error> {
+/// Unmounts the pool at `path`. If the daemon had died, the mount is cleared and `on_dead` is called.
+pub(crate) fn unmount(path: &Path, mode: UnmountMode, on_dead: impl FnOnce()) -> Result<(), Error> {
     let table = MountTable::read()?;
-    let Some(mount) = table.at(&table.resolve(path)?) else {
-        return unmount(path, on_dead);
+    let path = RawPath(table.resolve(path)?);
+    let mount = match (table.at(&path), mode) {
+        (Some(mount), UnmountMode::Lazy) => return detach(mount),
+        (Some(mount), UnmountMode::Force) => return force(mount),
+        (Some(mount), _) => mount,
+        (None, UnmountMode::Lazy | UnmountMode::Force) => return Err(Error::NotMounted(path)),
+        // After a plain umount the daemon may still be flushing.
+        (None, _) => {
+            return Client::left_behind_at(&path)?.ok_or(Error::NotMounted(path))?.await_close();
+        }
     };
-    let client = match Client::connect(mount) {
-        Err(Error::Dead(_)) => return clear(mount).map(|()| on_dead()),
-        Err(Error::OutOfReach(_)) => None,
-        client => Some(client?),
-    };
-    let synced = mount.sync().map_err(|error| Error::Flush(error.to_string()));
-    let is_bound_elsewhere = table.of_device(&mount.device).any(|other| other != mount);
+    // Connect first: the daemon reports the outcome only to clients that are already connected.
+    match Client::connect(mount) {
+        Ok(client) if mode == UnmountMode::WholePool => {
+            match unmount_and_find_other(&table, mount)? {
+                Some(other) => Err(Error::AlsoMounted(RawPath(other.path))),
+                None => client.await_close(),
+            }
+        }
+        Ok(client) => unmount_one(&table, mount, Some(client)),
+        Err(Error::OutOfReach(_)) => unmount_one(&table, mount, None),
+        Err(Error::Dead(_)) => {
+            mount.detach().map(|()| on_dead()).map_err(|error| explain(mount, error))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Unmounts, and returns another mount of the same pool if one remains.
+fn unmount_and_find_other(table: &MountTable, mount: &Mount) -> Result<Option<Mount>, Error> {
     mount.unmount().map_err(|error| explain(mount, error))?;
+    if table.of_device(mount.device).all(|other| other == mount) {
+        return Ok(None);
+    }
+    // Mounts that were only propagated from this one have gone with it.
+    Ok(MountTable::read()?.of_device(mount.device).next().cloned())
+}
+
+fn unmount_one(table: &MountTable, mount: &Mount, client: Option<Client>) -> Result<(), Error> {
+    let synced = mount.sync().map_err(|error| Error::Flush(error.to_string()));
+    let other_mount = unmount_and_find_other(table, mount)?;
     let Some(mut client) = client else { return synced };
-    let lives_on = if mount.waits_for_flush {
-        client.is_serving()?
-    } else {
-        is_bound_elsewhere && MountTable::read()?.of_device(&mount.device).next().is_some()
-    };
+    let lives_on = if mount.waits_for_flush { client.is_serving()? } else { other_mount.is_some() };
     if lives_on {
         return synced;
     }
@@ -79,44 +88,29 @@ pub(crate) fn unmount_one(path: &Path, on_dead: impl FnOnce()) -> Result<(), Err
     }
 }
 
-fn clear(dead: &Mount) -> Result<(), Error> {
-    dead.detach().map_err(|error| explain(dead, error))
-}
-
-/// Takes the pool at `path` out of the tree. Its daemon flushes once the last user has left.
-pub(crate) fn detach(path: &Path) -> Result<(), Error> {
-    let table = MountTable::read()?;
-    let path = table.resolve(path)?;
-    let mount = table.at(&path).ok_or_else(|| Error::NotMounted(RawPath(path.clone())))?;
-    // If there can be no stand-in, the only harm is that this waits.
-    let _last_user = mount.waits_for_flush.then(|| start_stand_in(mount));
+fn detach(mount: &Mount) -> Result<(), Error> {
+    // If the process cannot be started, the only harm is that this waits.
+    let _last_user = mount.waits_for_flush.then(|| start_last_user(mount));
     mount.detach().map_err(|error| explain(mount, error))
 }
 
-/// Ends the pool's connection, so that all who wait on it get an error, and takes the mount at `path`
-/// out of the tree. A daemon that still works then flushes what it has accepted, and ends.
-pub(crate) fn force_unmount(path: &Path) -> Result<(), Error> {
-    let table = MountTable::read()?;
-    let path = table.resolve(path)?;
-    let mount = table.at(&path).ok_or_else(|| Error::NotMounted(RawPath(path.clone())))?;
-    if let Err(error) = mount.write_back(FORCE_PATIENCE) {
-        log::warn!("the latest stores to mapped files may be lost: {error}");
-    }
-    // Forcing does not reach the barrier, at which the last user would wait for the daemon.
-    let is_barrier_up = mount.waits_for_flush
-        && fuse::abort_barrier(mount.device_number)
-            .inspect_err(|error| log::debug!("cannot abort the barrier's connection: {error}"))
-            .is_err();
-    let _last_user = is_barrier_up.then(|| start_stand_in(mount));
-    mount.force_unmount().map_err(|error| explain(mount, error))
-}
-
-/// The last user of a mount waits for the flush, or for a daemon that hangs. This starts a process
-/// to be that user in our place. It ends when the result is dropped.
-fn start_stand_in(mount: &Mount) -> io::Result<Child> {
+/// The last user of a `fuseblk` mount waits for the flush, or for a daemon that hangs. This starts a
+/// process to be that user in our place. It exits when the result is dropped.
+fn start_last_user(mount: &Mount) -> io::Result<Child> {
     let held = rustix::fs::open(&mount.path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
     let mut cat = Command::new("/bin/cat");
     cat.current_dir("/").stdin(Stdio::piped()).stdout(Stdio::null()).stderr(held).spawn()
+}
+
+fn force(mount: &Mount) -> Result<(), Error> {
+    if let Err(error) = mount.write_back(FORCE_TIMEOUT) {
+        log::warn!("the latest writes to memory-mapped files may be lost: {error}");
+    }
+    // Forcing does not reach the sync relay, where the unmount would wait for the daemon.
+    if let Some(mut relay) = fuse::open_relay_abort_file(mount.device) {
+        relay.write_all(b"1")?;
+    }
+    mount.force_unmount().map_err(|error| explain(mount, error))
 }
 
 fn explain(mount: &Mount, error: io::Error) -> Error {
@@ -124,12 +118,12 @@ fn explain(mount: &Mount, error: io::Error) -> Error {
     if error.kind() != ErrorKind::ResourceBusy {
         return Error::Unmount(path, error);
     }
-    let (users, holders) =
-        (users::of_files_under(&mount.path), users::in_other_namespaces(&mount.device));
-    let culprits = match (&users[..], &holders[..]) {
+    let (users, namespaces) =
+        (busy::using_files_under(&mount.path), busy::in_other_namespaces(mount.device));
+    let culprits = match (&users[..], &namespaces[..]) {
         ([], []) => String::new(),
-        ([], holders) => format!(", and also mounted in the namespace of {}", users::list(holders)),
-        (users, _) => format!(": it is used by {}", users::list(users)),
+        ([], others) => format!(", and also mounted in the namespace of {}", busy::list(others)),
+        (users, _) => format!(": it is used by {}", busy::list(users)),
     };
     Error::Busy(path, culprits)
 }

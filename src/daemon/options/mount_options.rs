@@ -1,6 +1,6 @@
 //! The options of a mount, as given to `-o` or in fstab.
 //!
-//! Options are bytes, parted by commas outside double quotes. Of two that disagree the later wins,
+//! Options are bytes, separated by commas outside double quotes. If two conflict, the later wins,
 //! as with `mount(8)`.
 
 use std::ffi::OsStr;
@@ -15,11 +15,11 @@ use crate::backend::shown;
 use crate::daemon::events::mail::Recipient;
 use crate::{engine, fuse};
 
-const SMALLEST_CACHE_BYTES: u64 = 1 << 20;
-const SHORTEST_TIMER: Duration = Duration::from_millis(100);
+const MIN_CACHE_BYTES: u64 = 1 << 20;
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Options that are addressed to `mount(8)` or systemd, that ask for what is always so, or that a remount
-/// copies from the mount table.
+/// Options that are meant for `mount(8)` or systemd, that ask for what twillfs always does, or that
+/// a remount copies from the mount table.
 const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users nousers owner \
     noowner group nogroup comment helper uhelper seclabel \
     atime noatime relatime norelatime strictatime nostrictatime diratime nodiratime lazytime \
@@ -42,7 +42,7 @@ pub(crate) struct MountOptions {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum OptionError {
     #[error(
-        "unknown mount option `{}`; those of twillfs are ro, degraded, allow_other, allow_suid, \
+        "unknown mount option `{}`; twillfs accepts ro, degraded, allow_other, allow_suid, \
          allow_dev, nosyncfs, cache=SIZE, commit=SECONDS, io_timeout=SECONDS, spare_after=SECONDS, \
          defragment=auto|never, snapshots=owner|all, mail=ADDRESS|off and on_event=PROGRAM",
         shown(.0)
@@ -79,9 +79,9 @@ impl Default for MountOptions {
 }
 
 impl MountOptions {
-    /// Reads a list of options. If `sloppy`, as with `mount -s`, unknown ones are passed over.
+    /// Parses a list of options. If `sloppy`, as with `mount -s`, unknown options are ignored.
     pub fn parse(list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
-        Self { mail: default_recipient()?, ..Self::default() }.amended(list, sloppy)
+        Self { mail: default_recipient()?, ..Self::default() }.with_list(list, sloppy)
     }
 
     /// Whether a list of options has one that takes no value.
@@ -91,14 +91,14 @@ impl MountOptions {
 
     /// The options after a remount with `list`, which may repeat those that cannot change.
     pub fn remounted(&self, list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
-        let (asked, mut allowed) = (self.amended(list, sloppy)?, self.clone());
+        let (asked, mut allowed) = (self.with_list(list, sloppy)?, self.clone());
         allowed.engine.access.read_only = asked.engine.access.read_only;
         allowed.engine.access.degraded = asked.engine.access.degraded;
         allowed.kernel.read_only = asked.kernel.read_only;
         if asked == allowed { Ok(asked) } else { Err(OptionError::Remount) }
     }
 
-    fn amended(&self, list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
+    fn with_list(&self, list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
         let mut options = self.clone();
         for option in split(list)? {
             match options.apply(&option) {
@@ -121,7 +121,7 @@ impl MountOptions {
             }
             ("degraded", None) => self.engine.access.degraded = true,
             ("allow_other", None) => self.kernel.allow_other = true,
-            // `mount(8)` takes `dev` and `suid` for granted, and does not pass them on.
+            // `mount(8)` treats `dev` and `suid` as defaults, and does not pass them on.
             ("dev" | "allow_dev" | "nodev", None) => self.kernel.dev = name != "nodev",
             ("suid" | "allow_suid" | "nosuid", None) => self.kernel.suid = name != "nosuid",
             ("symfollow" | "nosymfollow", None) => self.kernel.symfollow = name == "symfollow",
@@ -135,9 +135,9 @@ impl MountOptions {
             ("exec" | "noexec", None) => self.kernel.exec = name == "exec",
             ("sync" | "async", None) => self.kernel.sync = name == "sync",
             ("dirsync", None) => self.kernel.dirsync = true,
-            ("cache", _) => self.engine.cache_bytes = setting.size(SMALLEST_CACHE_BYTES)?,
-            ("commit", _) => self.commit = setting.seconds(SHORTEST_TIMER)?,
-            ("io_timeout", _) => self.engine.access.io_timeout = setting.seconds(SHORTEST_TIMER)?,
+            ("cache", _) => self.engine.cache_bytes = setting.size(MIN_CACHE_BYTES)?,
+            ("commit", _) => self.commit = setting.seconds(MIN_INTERVAL)?,
+            ("io_timeout", _) => self.engine.access.io_timeout = setting.seconds(MIN_INTERVAL)?,
             ("spare_after", _) => {
                 self.engine.background.spare_after = setting.seconds(Duration::ZERO)?
             }
@@ -174,7 +174,7 @@ fn recipient(text: &[u8]) -> Result<Option<Recipient>, OptionError> {
     }
 }
 
-/// One option, parted at its first equals sign.
+/// One option, split at its first equals sign.
 struct Setting<'a> {
     name: &'a str,
     value: Option<&'a [u8]>,
@@ -186,20 +186,20 @@ impl Setting<'_> {
         value.ok_or_else(|| OptionError::NoValue(self.name.into(), placeholder))
     }
 
-    fn size(&self, least_bytes: u64) -> Result<u64, OptionError> {
+    fn size(&self, min_bytes: u64) -> Result<u64, OptionError> {
         match parse_size(&String::from_utf8_lossy(self.bytes("SIZE")?)) {
-            Ok(bytes) if bytes >= least_bytes => Ok(bytes),
+            Ok(bytes) if bytes >= min_bytes => Ok(bytes),
             Ok(_) => {
-                Err(OptionError::TooSmall(self.name.into(), HumanBytes(least_bytes).to_string()))
+                Err(OptionError::TooSmall(self.name.into(), HumanBytes(min_bytes).to_string()))
             }
             Err(error) => Err(OptionError::Quantity(self.name.into(), error)),
         }
     }
 
-    fn seconds(&self, least: Duration) -> Result<Duration, OptionError> {
+    fn seconds(&self, min: Duration) -> Result<Duration, OptionError> {
         match parse_seconds(&String::from_utf8_lossy(self.bytes("SECONDS")?)) {
-            Ok(duration) if duration >= least => Ok(duration),
-            Ok(_) => Err(OptionError::TooSmall(self.name.into(), least.as_secs_f64().to_string())),
+            Ok(duration) if duration >= min => Ok(duration),
+            Ok(_) => Err(OptionError::TooSmall(self.name.into(), min.as_secs_f64().to_string())),
             Err(error) => Err(OptionError::Quantity(self.name.into(), error)),
         }
     }
@@ -300,8 +300,8 @@ mod tests {
             tail in proptest::collection::vec(any::<u8>(), 0..4),
         ) {
             if let Ok(options) = MountOptions::parse(&[list.as_bytes(), &tail].concat(), true) {
-                prop_assert!(options.engine.cache_bytes >= SMALLEST_CACHE_BYTES);
-                prop_assert!(options.commit.min(options.engine.access.io_timeout) >= SHORTEST_TIMER);
+                prop_assert!(options.engine.cache_bytes >= MIN_CACHE_BYTES);
+                prop_assert!(options.commit.min(options.engine.access.io_timeout) >= MIN_INTERVAL);
             }
         }
 

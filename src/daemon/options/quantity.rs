@@ -9,7 +9,7 @@ use crate::backend::shown;
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 
 /// No timer needs more, and an `Instant` this far ahead cannot overflow.
-const LONGEST_SECONDS: u64 = 10 * 365 * 24 * 60 * 60;
+const MAX_SECONDS: u64 = 10 * 365 * 24 * 60 * 60;
 
 /// Text that does not spell the quantity that was asked for.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -36,7 +36,7 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, QuantityError> {
 pub(crate) fn parse_seconds(text: &str) -> Result<Duration, QuantityError> {
     let milliseconds = scale(text, 1000).ok_or_else(|| QuantityError::NotSeconds(text.into()))?;
     match u64::try_from(milliseconds).map(Duration::from_millis) {
-        Ok(duration) if duration.as_secs() <= LONGEST_SECONDS => Ok(duration),
+        Ok(duration) if duration.as_secs() <= MAX_SECONDS => Ok(duration),
         _ => Err(QuantityError::TooLarge(text.to_owned())),
     }
 }

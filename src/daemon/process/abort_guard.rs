@@ -1,11 +1,11 @@
-//! Aborts the kernel's connection when the daemon dies, even if one of its threads cannot.
+//! Aborts the kernel's connection when the daemon dies, even if one of its threads cannot exit.
 //!
-//! The kernel aborts a connection when its last descriptor is closed. But a thread that evicts pages
-//! waits, beyond the reach of `SIGKILL`, for requests that other threads serve. If the daemon is
-//! killed just then, that thread keeps the connection open and waits for ever, as do the mount's
-//! users and every `sync` on the host. Only another process can end that. So a shell waits for the
-//! end of a pipe that only the launcher's threads hold, and then writes to the abort files of the mount
-//! and of its barrier.
+//! The kernel aborts a connection when its last descriptor is closed. But a thread that evicts
+//! pages waits uninterruptibly for requests that other threads serve. If the daemon is killed at
+//! that moment, the thread keeps the connection open and waits for ever, as do the mount's users
+//! and every `sync` on the host. Only another process can end that. So a shell waits for the end of
+//! a pipe that only the launcher's threads hold, and then writes to the abort files of the mount
+//! and of its sync relay.
 
 use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
@@ -17,8 +17,8 @@ use super::launcher;
 use crate::daemon::Mount;
 use crate::fuse::{self, Connection};
 
-/// The first line arms the guard. A service manager signals all of a daemon's processes, and this
-/// one has to be the last to go.
+/// The first line of input arms the guard. A service manager signals all of a daemon's processes,
+/// and this one has to exit last.
 const SCRIPT: &str = "trap '' HUP INT QUIT TERM; read _ || exit; read _; echo 1; echo 1 >&2";
 
 /// Dropping this aborts the connection too, and waits for the shell to end.
@@ -26,8 +26,8 @@ pub(crate) struct AbortGuard(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl AbortGuard {
     pub fn start(mount: &Mount, connection: &Connection) -> io::Result<Self> {
-        let (device, (arm, armed)) = (mount.device_number, mpsc::channel());
-        let keeper = launcher::order(move || start_shell(device, armed))?;
+        let (device, (arm, armed)) = (mount.device, mpsc::channel());
+        let keeper = launcher::call(move || start_shell(device, armed))?;
         // Once the connection has ended, the device number and its abort file may be another's.
         if connection.is_alive()? {
             arm.send(()).map_err(io::Error::other)?;
@@ -42,10 +42,9 @@ fn start_shell(device: u64, armed: Receiver<()>) -> io::Result<JoinHandle<()>> {
     let (input, mut pipe) = io::pipe()?;
     let mut command = Command::new("/bin/sh");
     command.args(["-c", SCRIPT, "fuse-abort-guard"]).env_clear().current_dir("/").process_group(0);
-    // A `sync` that waits at the barrier would keep the dying daemon from closing its loop device.
-    let barrier = fuse::barrier_of(device).map(fuse::open_abort_file).transpose()?;
+    // A `sync` that waits in the relay would keep the dying daemon from closing its loop device.
     command.stdin(input).stdout(fuse::open_abort_file(device)?);
-    command.stderr(barrier.map_or_else(Stdio::null, Stdio::from));
+    command.stderr(fuse::open_relay_abort_file(device).map_or_else(Stdio::null, Stdio::from));
     let mut shell = command.spawn()?;
     thread::Builder::new().name("abort-guard".into()).spawn(move || {
         let written = armed.iter().try_for_each(|()| pipe.write_all(b"\n"));

@@ -5,54 +5,49 @@
 //! backend, and the stuck child would keep the pool locked. Programs are therefore started from a
 //! thread with a descriptor table of its own, which it took before any backend was open.
 //!
-//! The daemon also unmounts from there. That call waits for the daemon's own answer, and a thread
-//! that shared the descriptor of the connection would keep it open, and so wait for ever, if the
-//! daemon were killed meanwhile.
+//! The daemon also unmounts from that thread. The call waits for the daemon's own reply. If the
+//! daemon were killed meanwhile, a thread that shared the connection's descriptor would keep the
+//! connection open, and so wait for ever.
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
-use std::path::PathBuf;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::OnceLock;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{CWD, MemfdFlags, memfd_create};
-use rustix::mount::{FsPickFlags, UnmountFlags, fsconfig_reconfigure, fsconfig_set_flag, fspick};
+use rustix::fs::{Access, MemfdFlags, memfd_create};
 use rustix::stdio::{dup2_stderr, dup2_stdout};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
-const COMPLAINT_LIMIT_BYTES: u64 = 1000;
+const STDERR_LIMIT_BYTES: u64 = 1000;
 
-static ORDERS: OnceLock<Sender<Order>> = OnceLock::new();
+static ACTIONS: OnceLock<Sender<Box<dyn FnOnce() + Send>>> = OnceLock::new();
 
-struct Order {
-    /// It owns no descriptor, and reports its own outcome.
-    action: Box<dyn FnOnce() + Send>,
-    /// Reports that no thread could be started for the action.
-    fail: Box<dyn FnOnce(io::Error) + Send>,
-}
-
-/// Starts the thread. Until then, programs are started by whoever asks for them.
+/// Starts the launcher's thread. Until then, programs are started by the calling thread.
 ///
 /// Any descriptor that a signal handler will use must be open by now.
 pub(crate) fn start() -> io::Result<()> {
-    let (orders, received) = mpsc::channel();
+    let (actions, received) = mpsc::channel();
     let (report, reported) = mpsc::channel();
     thread::Builder::new().name("launcher".into()).spawn(move || {
-        drop(report.send(part_descriptors()));
-        take_orders(received);
+        drop(report.send(unshare_descriptors()));
+        for action in received {
+            // If this fails, the action is dropped, which its caller notices.
+            _ = thread::Builder::new().name("program".into()).spawn(action);
+        }
     })?;
     reported.recv().map_err(io::Error::other)??;
-    ORDERS.get_or_init(|| orders);
+    ACTIONS.get_or_init(|| actions);
     Ok(())
 }
 
-fn part_descriptors() -> io::Result<()> {
-    // SAFETY: no descriptor passes between this thread and the others. An order holds a path, or a
-    // command whose standard streams are unset, a report holds none either, and the one descriptor
-    // that signal handlers use is open already and stays so.
+fn unshare_descriptors() -> io::Result<()> {
+    // SAFETY: no descriptor passes between this thread and the others. Neither an action nor its
+    // result holds one, and the one descriptor that signal handlers use is open already and stays so.
     unsafe { unshare_unsafe(UnshareFlags::FILES) }?;
     // Whoever started the daemon may be waiting for these to close.
     let null = File::options().write(true).open("/dev/null")?;
@@ -60,57 +55,40 @@ fn part_descriptors() -> io::Result<()> {
     Ok(dup2_stderr(&null)?)
 }
 
-fn take_orders(orders: Receiver<Order>) {
-    for Order { action, fail } in orders {
-        if let Err(error) = thread::Builder::new().name("program".into()).spawn(action) {
-            fail(error);
-        }
-    }
-}
-
-/// Runs a program to its end, or kills it after `timeout`. An error ends with what it complained of.
-///
-/// The command's standard streams must be unset.
-pub(crate) fn run(command: Command, timeout: Duration) -> io::Result<()> {
-    order(move || run_here(command, timeout))
-}
-
-/// The `umount` system call.
-pub(crate) fn unmount(path: PathBuf, flags: UnmountFlags) -> io::Result<()> {
-    order(move || Ok(rustix::mount::unmount(path, flags)?))
-}
-
-/// Makes the filesystem that is mounted at `path` writable, wherever it is mounted.
-pub(crate) fn allow_writes(path: PathBuf) -> io::Result<()> {
-    order(move || {
-        let flags = FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_SYMLINK_NOFOLLOW;
-        let superblock = fspick(CWD, path, flags)?;
-        fsconfig_set_flag(&superblock, "rw")?;
-        Ok(fsconfig_reconfigure(&superblock)?)
-    })
-}
-
 /// Runs `action` with the launcher's descriptor table. Neither it nor its result may own a
 /// descriptor.
-pub(crate) fn order<T: Send + 'static>(
+pub(crate) fn call<T: Send + 'static>(
     action: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    let Some(orders) = ORDERS.get() else {
+    let Some(actions) = ACTIONS.get() else {
         return action();
     };
     let (report, reported) = mpsc::channel();
-    let failure = report.clone();
-    drop(orders.send(Order {
-        action: Box::new(move || drop(report.send(action()))),
-        fail: Box::new(move |error| drop(failure.send(Err(error)))),
-    }));
-    reported.recv().map_err(io::Error::other)?
+    drop(actions.send(Box::new(move || drop(report.send(action())))));
+    reported.recv().map_err(|_| io::Error::other("cannot start a thread"))?
 }
 
-fn run_here(mut command: Command, timeout: Duration) -> io::Result<()> {
-    // Unlike a pipe, a file needs no reader, and is done with even if a grandchild keeps it open.
+pub(crate) fn is_executable(path: &Path) -> bool {
+    path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok()
+}
+
+/// Runs a program until it exits, or kills it after `timeout`. An error quotes its standard error.
+///
+/// The command's standard streams must be unset.
+pub(crate) fn run(command: Command, timeout: Duration) -> io::Result<()> {
+    run_with_input(command, String::new(), timeout)
+}
+
+pub(crate) fn run_with_input(command: Command, input: String, timeout: Duration) -> io::Result<()> {
+    call(move || run_here(command, &input, timeout))
+}
+
+fn run_here(mut command: Command, input: &str, timeout: Duration) -> io::Result<()> {
+    // Unlike a pipe, a file needs no reader, and no wait for a grandchild that keeps it open.
     let mut stderr = File::from(memfd_create("stderr", MemfdFlags::CLOEXEC)?);
-    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(stderr.try_clone()?);
+    let stdin = File::from(memfd_create("stdin", MemfdFlags::CLOEXEC)?);
+    stdin.write_all_at(input.as_bytes(), 0)?;
+    command.stdin(stdin).stdout(Stdio::null()).stderr(stderr.try_clone()?);
     let mut child = command.spawn()?;
     let deadline = Instant::now() + timeout;
     let status = loop {
@@ -129,12 +107,12 @@ fn run_here(mut command: Command, timeout: Duration) -> io::Result<()> {
             }
         }
     };
-    let mut complaint = Vec::new();
+    let mut message = Vec::new();
     stderr.rewind()?;
-    stderr.take(COMPLAINT_LIMIT_BYTES).read_to_end(&mut complaint)?;
-    Err(io::Error::other(match String::from_utf8_lossy(&complaint).trim() {
+    stderr.take(STDERR_LIMIT_BYTES).read_to_end(&mut message)?;
+    Err(io::Error::other(match String::from_utf8_lossy(&message).trim() {
         "" => status.to_string(),
-        complaint => complaint.replace(char::is_control, " "),
+        message => message.replace(char::is_control, " "),
     }))
 }
 
@@ -154,7 +132,7 @@ mod tests {
     }
 
     #[test]
-    fn a_failure_is_told_in_the_words_of_the_program() {
+    fn a_failure_quotes_the_standard_error_of_the_program() {
         let timeout = Duration::from_secs(60);
         assert_eq!(failure_of("echo no mailer >&2; exit 1", timeout), "no mailer");
         assert_eq!(failure_of("exit 7", timeout), "exit status: 7");

@@ -37,5 +37,5 @@ pub(crate) fn leave_login_session() -> io::Result<()> {
 
 fn is_in_session() -> bool {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    groups.contains(":/user.slice/") && fs::exists("/run/systemd/system").is_ok_and(|is_so| is_so)
+    groups.contains(":/user.slice/") && fs::exists("/run/systemd/system").unwrap_or(false)
 }

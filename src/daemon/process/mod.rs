@@ -1,4 +1,4 @@
-//! The daemon as a process: its child programs, namespace, cgroup, resource limits and panics.
+//! The daemon as a process: its child programs, namespace, cgroup and resource limits.
 
 pub(super) mod abort_guard;
 pub(super) mod launcher;

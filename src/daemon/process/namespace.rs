@@ -1,4 +1,4 @@
-//! Mount namespaces: working in another, as `mount -N` asks, and outliving the connection in our own.
+//! Mount namespaces: entering another one for `mount -N`, and keeping our own alive.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -12,7 +12,8 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use crate::backend::RawPath;
 use crate::daemon::Error;
 
-/// The `/proc` that was left behind. That of a container does not show a process from outside it.
+/// The `/proc` of the original namespace. A container's `/proc` does not show a process from
+/// outside.
 static OWN_PROC: OnceLock<File> = OnceLock::new();
 
 /// Moves into a namespace that is named by a file or a process id. No other thread may exist yet.
@@ -29,11 +30,11 @@ pub(crate) fn enter_mount_namespace(name: &Path) -> Result<(), Error> {
     enter().map_err(|error| Error::Namespace(RawPath(name.into()), error))
 }
 
-/// Keeps this mount namespace in being until the process's descriptors are closed.
+/// Keeps this mount namespace alive until the process's descriptors are closed.
 ///
-/// A process that dies as the last of its namespace, as in a container, has the kernel unmount
-/// everything before it closes its descriptors. Unmounting the pool would then wait for ever for the
-/// dead daemon's answer, and every `sync` on the host for that. With this descriptor open, the
+/// When the last process of a namespace dies, as in a container, the kernel unmounts everything
+/// before it closes that process's descriptors. Unmounting the pool would then wait for ever for
+/// the dead daemon's reply, and block every `sync` on the host. With this descriptor open, the
 /// namespace ends only after the connection has.
 ///
 /// Call this before opening the connection, and after the launcher has taken its own descriptor

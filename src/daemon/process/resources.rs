@@ -1,13 +1,23 @@
-//! Keeping the C library's allocator within the memory that the pool means to use.
+//! The process's limits on memory and open files.
 
-/// By default each thread gets a heap of its own, and keeps the most that it ever took. Cached and
-/// held bytes come from whichever thread is free, so that adds up to twice what is in use.
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Every backend has many files open, and the usual soft limit is only 1024.
+pub(crate) fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        log::warn!("cannot raise the limit on open files: {error}");
+    }
+}
+
+/// By default glibc gives each thread its own arena, which never shrinks from its peak. Cached and
+/// dirty data is allocated by whichever thread is free, so that adds up to twice the memory in use.
 ///
 /// Call this before any thread is started.
-pub(crate) fn use_one_heap() {
+pub(crate) fn use_one_malloc_arena() {
     #[cfg(target_env = "gnu")]
     // SAFETY: it takes two integers, and changes only how later allocations are placed.
     if unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) } == 0 {
-        log::warn!("the allocator keeps its many heaps, so memory may grow beyond its bound");
+        log::warn!("the allocator keeps its many arenas, so memory may grow beyond its bound");
     }
 }

@@ -1,7 +1,7 @@
-//! Making the kernel let go of what it has cached.
+//! Evicting pages, names and attributes from the kernel's caches.
 //!
-//! Evicting a page waits for its lock and, if it is dirty, for its write-back. Either can take a
-//! request to be served, so no thread that serves requests evicts: all of them might be waiting.
+//! Evicting a page waits for its lock and, if it is dirty, for its write-back. Either may need a
+//! request to be served. So a serving thread never evicts, or all of them could end up waiting.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -29,10 +29,14 @@ pub(crate) struct KernelCache {
 pub(crate) struct Evictor(KernelCache);
 
 impl KernelCache {
-    /// Until `notifier` is set, the kernel has cached nothing.
-    pub fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
+    pub fn new() -> Self {
         let background = Arc::new(Workers::new(&LocalHost, "evict", BACKGROUND_THREADS));
-        Self { notifier, background }
+        Self { notifier: Arc::default(), background }
+    }
+
+    /// Until this is called, the kernel has cached nothing.
+    pub fn connect(&self, notifier: Notifier) {
+        self.notifier.get_or_init(|| notifier);
     }
 
     /// Has the kernel ask for an inode's attributes when it next needs them. This never waits.
@@ -52,10 +56,10 @@ impl KernelCache {
         Evictor(self.clone())
     }
 
-    /// Runs `work` that a request waits for, on a thread of its own: in a queue it could be behind
-    /// an eviction that waits for that very request. So there are as many such threads as blocked
-    /// callers. If there is none to be had, the reply is dropped, which answers with `EIO`.
-    pub fn aside(&self, work: impl FnOnce(&Evictor) + Send + 'static) {
+    /// Runs `work` that a request waits for, on a new thread: in a queue it could be stuck behind
+    /// an eviction that waits for that same request. There is one such thread for each blocked
+    /// caller. If no thread can be started, the reply is dropped, which answers with `EIO`.
+    pub fn on_own_thread(&self, work: impl FnOnce(&Evictor) + Send + 'static) {
         let evictor = Evictor(self.clone());
         if let Err(error) =
             thread::Builder::new().name("evict".into()).spawn(move || work(&evictor))
@@ -81,13 +85,20 @@ impl Evictor {
         }
     }
 
-    /// Starts to evict pages, and waits for the end unless it finds that blocked after `limit`.
+    /// Writes back and drops all pages of a file.
+    pub fn evict_file(&self, id: InodeId) -> io::Result<()> {
+        // A length of 0 reaches to the end of the file.
+        self.0.notify(|kernel| kernel.inval_inode(INodeNo(id.0), 0, 0))
+    }
+
+    /// Starts to evict pages, and waits until that is done, or until it is found blocked after
+    /// `limit`.
     pub fn evict_pages_within(&self, id: InodeId, range: Range<u64>, limit: Duration) {
         if range.is_empty() {
             return;
         }
         let (progress, watch) = mpsc::channel();
-        self.0.aside(move |evictor| {
+        self.0.on_own_thread(move |evictor| {
             _ = progress.send(File::open("/proc/thread-self/stat").ok());
             evictor.evict_pages(id, range);
         });
@@ -105,7 +116,7 @@ impl Evictor {
     }
 }
 
-/// Whether the thread with this `stat` file lacks nothing but a processor, as on a busy machine.
+/// Whether the thread with this `stat` file is running or waiting for a processor.
 fn is_runnable(thread_status: &File) -> bool {
     let mut line = [0; 64];
     let len = thread_status.read_at(&mut line, 0).unwrap_or(0);

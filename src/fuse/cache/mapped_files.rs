@@ -1,8 +1,9 @@
-//! Fetching the stores that programs have made through shared mappings.
+//! Writing back the pages that programs have dirtied through shared mappings.
 //!
-//! The kernel keeps those in dirty pages for half a minute, and tells the daemon nothing of them.
-//! The daemon can have them written back only by evicting the pages.
+//! The kernel keeps such pages dirty for 30 seconds, and does not tell the daemon about them. The
+//! daemon can force their write-back only by evicting them.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -16,7 +17,7 @@ use crate::fs::{InodeId, MAX_FILE_BYTES, PageCache};
 /// Far longer than the kernel takes to send a write-back that it has queued.
 const QUIET_PERIOD: Duration = Duration::from_millis(20);
 /// A program that never stops writing back must not hold up others for ever.
-const QUIET_PATIENCE: Duration = Duration::from_secs(10);
+const QUIET_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(crate) struct MappedFiles {
@@ -30,18 +31,27 @@ impl MappedFiles {
         Self { cache, open_files, write_backs: Arc::default() }
     }
 
-    /// Returns once the earlier stores to `files` have been written or refused.
-    pub fn collect_stores(&self, evictor: &Evictor, files: &[InodeId]) {
+    /// Returns once the dirty pages of `files` have been written or refused.
+    pub fn write_back_files(&self, evictor: &Evictor, files: &[InodeId]) {
         files.iter().for_each(|&id| evictor.evict_pages(id, 0..MAX_FILE_BYTES));
         if !files.is_empty() {
             self.await_write_backs();
         }
     }
 
+    /// Writes back every file that may have dirty pages. One failure does not stop the rest.
+    pub fn evict_all(&self) -> io::Result<()> {
+        let evictor = self.cache.for_thread_that_serves_no_requests();
+        let files = self.open_files.with_dirty_pages().into_iter();
+        let outcome = files.map(|id| evictor.evict_file(id)).fold(Ok(()), Result::and);
+        self.await_write_backs();
+        outcome
+    }
+
     /// Waits for the write-backs that an eviction has not waited for.
     pub fn await_write_backs(&self) {
         if self.write_backs.can_outlast_eviction.load(Relaxed)
-            && !self.write_backs.wait_until_quiet(QUIET_PATIENCE)
+            && !self.write_backs.wait_until_quiet(QUIET_TIMEOUT)
         {
             log::debug!("mapped files are written back without a pause; not waiting for one");
         }
@@ -52,15 +62,15 @@ impl PageCache for MappedFiles {
     fn write_back(&self, is_selected: &dyn Fn(InodeId) -> bool) {
         let mut files = self.open_files.with_dirty_pages();
         files.retain(|&id| is_selected(id));
-        self.collect_stores(&self.cache.for_thread_that_serves_no_requests(), &files);
+        self.write_back_files(&self.cache.for_thread_that_serves_no_requests(), &files);
     }
 }
 
 /// The write-backs that have reached the daemon.
 ///
-/// Older kernels write back a copy of a page, and count the page itself as clean at once. Evicting
-/// it then does not wait for a write-back that had begun before, as after `munmap`. The only sign
-/// that all of those have arrived is that no more come.
+/// Before Linux 6.16 the kernel writes back a copy of a page, and marks the page itself clean at
+/// once. Evicting the page then does not wait for a write-back that had already begun, as after
+/// `munmap`. The only sign that all write-backs have arrived is that no more come.
 #[derive(Default)]
 pub(crate) struct WriteBacks {
     pub can_outlast_eviction: AtomicBool,
@@ -86,9 +96,9 @@ impl WriteBacks {
         self.ended.notify_all();
     }
 
-    /// Returns false if `patience` ran out first.
-    fn wait_until_quiet(&self, patience: Duration) -> bool {
-        let deadline = Instant::now() + patience;
+    /// Returns false if `timeout` ran out first.
+    fn wait_until_quiet(&self, timeout: Duration) -> bool {
+        let deadline = Instant::now() + timeout;
         let mut activity = self.activity.lock();
         loop {
             let quiet_at = match activity.last_answer {

@@ -1,7 +1,7 @@
 //! The open regular files, and what their descriptors allow.
 //!
-//! The kernel does not say when a file is mapped. But a mapping keeps its descriptor open, and only
-//! one that both reads and writes can be stored through.
+//! The kernel does not say when a file is mapped. But a mapping keeps its descriptor open, and a
+//! writable shared mapping needs a descriptor that is open for both reading and writing.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -37,7 +37,7 @@ impl Descriptor {
         self.0 & libc::O_ACCMODE != libc::O_RDONLY
     }
 
-    pub fn can_store(self) -> bool {
+    pub fn can_dirty_mapped_pages(self) -> bool {
         self.reads() && self.writes()
     }
 
@@ -54,23 +54,23 @@ impl Descriptor {
 #[derive(Default)]
 pub(crate) struct OpenFiles {
     files: Mutex<HashMap<InodeId, OpenFile>>,
-    distrusts_issued: AtomicU64,
+    stale_marks_issued: AtomicU64,
 }
 
-/// One occasion on which a file's pages may have become wrong. An eviction ends only the distrust
-/// that it was started for, and not a later one.
+/// Identifies one event after which a file's cached pages may be stale. An eviction clears only the
+/// mark that it was started for, and not a later one.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Distrust(u64);
+pub(crate) struct StaleMark(u64);
 
 #[derive(Default, PartialEq, Eq)]
 struct OpenFile {
     readers: u64,
     writers: u64,
-    /// Those that are both.
-    storers: u64,
+    /// The descriptors that count as both readers and writers.
+    read_writers: u64,
     /// Set while the kernel may have cached bytes that the file does not have. This outlasts the
     /// descriptors.
-    distrust: Option<Distrust>,
+    stale_mark: Option<StaleMark>,
     /// The offset of a page that was evicted, and that no read or write can have filled since.
     evicted_page: Option<u64>,
     has_just_lost_capabilities: bool,
@@ -79,58 +79,64 @@ struct OpenFile {
 impl OpenFiles {
     /// Returns whether the kernel may keep the pages that it has cached.
     ///
-    /// Telling it to drop them does not end the distrust. It ignores that when it opens a file for
-    /// its own purposes, as for `lsattr`, and a second `open` may return before the first.
+    /// Telling the kernel to drop the pages does not clear the stale mark. The kernel ignores that
+    /// when it opens a file for its own purposes, as for `lsattr`, and a second `open` may return
+    /// before the first.
     pub fn open(&self, id: InodeId, descriptor: Descriptor) -> bool {
         let mut files = self.files.lock();
         let file = files.entry(id).or_default();
         file.readers += u64::from(descriptor.reads());
         file.writers += u64::from(descriptor.writes());
-        file.storers += u64::from(descriptor.can_store());
-        !(descriptor.reads() && file.distrust.is_some())
+        file.read_writers += u64::from(descriptor.can_dirty_mapped_pages());
+        !(descriptor.reads() && file.stale_mark.is_some())
     }
 
-    /// If this was the last descriptor of a file whose pages are distrusted, the caller is to evict
-    /// them and call [`note_all_evicted`](Self::note_all_evicted).
+    /// If this was the last descriptor of a file whose pages are marked stale, the caller must
+    /// evict them and call [`note_all_evicted`](Self::note_all_evicted).
     #[must_use]
-    pub fn close(&self, id: InodeId, descriptor: Descriptor) -> Option<Distrust> {
+    pub fn close(&self, id: InodeId, descriptor: Descriptor) -> Option<StaleMark> {
         let mut files = self.files.lock();
         let file = files.get_mut(&id)?;
         file.readers -= u64::from(descriptor.reads());
         file.writers -= u64::from(descriptor.writes());
-        file.storers -= u64::from(descriptor.can_store());
+        file.read_writers -= u64::from(descriptor.can_dirty_mapped_pages());
         file.evicted_page = None;
         file.has_just_lost_capabilities &= file.writers > 0;
         if *file == OpenFile::default() {
             files.remove(&id);
             return None;
         }
-        file.distrust.filter(|_| file.readers + file.writers == 0)
+        file.stale_mark.filter(|_| file.readers + file.writers == 0)
     }
 
-    pub fn note_all_evicted(&self, id: InodeId, distrust: Distrust) {
+    pub fn note_all_evicted(&self, id: InodeId, stale_mark: StaleMark) {
         if let Entry::Occupied(mut entry) = self.files.lock().entry(id) {
-            entry.get_mut().distrust.take_if(|latest| *latest == distrust);
+            entry.get_mut().stale_mark.take_if(|latest| *latest == stale_mark);
             if *entry.get() == OpenFile::default() {
                 entry.remove();
             }
         }
     }
 
-    /// Whether the kernel may hold stores to a mapping of the file that it has not sent yet.
+    /// Whether the kernel may hold pages of the file that were dirtied through a mapping.
     pub fn may_have_dirty_pages(&self, id: InodeId) -> bool {
-        self.files.lock().get(&id).is_some_and(|file| file.storers > 0)
+        self.files.lock().get(&id).is_some_and(|file| file.read_writers > 0)
     }
 
     /// The files for which [`may_have_dirty_pages`](Self::may_have_dirty_pages) holds.
     pub fn with_dirty_pages(&self) -> Vec<InodeId> {
-        self.files.lock().iter().filter(|(_, file)| file.storers > 0).map(|(id, _)| *id).collect()
+        self.files
+            .lock()
+            .iter()
+            .filter(|(_, file)| file.read_writers > 0)
+            .map(|(id, _)| *id)
+            .collect()
     }
 
-    /// Has each reader's `open` drop the pages of a file that is open.
-    pub fn distrust_pages(&self, id: InodeId) {
+    /// Makes each later `open` for reading drop the pages of a file that is open.
+    pub fn mark_pages_stale(&self, id: InodeId) {
         if let Some(file) = self.files.lock().get_mut(&id) {
-            file.distrust = Some(self.new_distrust());
+            file.stale_mark = Some(self.new_stale_mark());
         }
     }
 
@@ -139,16 +145,16 @@ impl OpenFiles {
         self.files.lock().iter().filter(|(_, file)| file.readers > 0).map(|(id, _)| *id).collect()
     }
 
-    /// If nobody can read the file now, leaves it to each reader's `open` to drop its pages.
-    /// Returns whether it did.
+    /// If nobody has the file open for reading, leaves the eviction to the next such `open`, and
+    /// returns true.
     pub fn defer_eviction(&self, id: InodeId) -> bool {
         let mut files = self.files.lock();
         let unread = files.get_mut(&id).filter(|file| file.readers == 0);
-        unread.map(|file| file.distrust = Some(self.new_distrust())).is_some()
+        unread.map(|file| file.stale_mark = Some(self.new_stale_mark())).is_some()
     }
 
-    fn new_distrust(&self) -> Distrust {
-        Distrust(self.distrusts_issued.fetch_add(1, Relaxed))
+    fn new_stale_mark(&self) -> StaleMark {
+        StaleMark(self.stale_marks_issued.fetch_add(1, Relaxed))
     }
 
     /// Notes that the page at `offset` is to be evicted. Returns false if it has been already.
@@ -185,14 +191,14 @@ mod tests {
     const READER: Descriptor = Descriptor(libc::O_RDONLY);
     const WRITER: Descriptor = Descriptor(libc::O_WRONLY);
 
-    fn refuse_a_write(files: &OpenFiles) -> Distrust {
+    fn refuse_a_write(files: &OpenFiles) -> StaleMark {
         files.open(FILE, WRITER);
         assert!(files.defer_eviction(FILE));
         files.close(FILE, WRITER).unwrap()
     }
 
     #[test]
-    fn pages_are_distrusted_until_an_eviction_that_began_after_the_last_refusal() {
+    fn pages_are_stale_until_an_eviction_that_began_after_the_last_refusal() {
         let files = OpenFiles::default();
         let [first, second] = [(); 2].map(|()| refuse_a_write(&files));
         files.note_all_evicted(FILE, first);

@@ -1,44 +1,35 @@
-//! Keeps the stores to mapped files when the daemon ends while programs still use the mount.
+//! Saving writes made through `mmap` when the daemon stops while programs still use the mount.
 //!
-//! Evicting a page writes it back, by whichever mount it was reached. Nothing brings a page in
-//! afterwards, so a later store gets `SIGBUS` instead of being lost unnoticed.
+//! Evicting a page writes it back, whichever bind mount it was mapped through. No page is read in
+//! afterwards, so a later write to the mapping gets `SIGBUS` instead of being lost silently.
 
 use std::io;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use fuser::{Errno, INodeNo, Notifier};
-
-use super::open_files::OpenFiles;
+use fuser::Errno;
 
 #[derive(Default)]
-pub(crate) struct Ending {
+pub(crate) struct Shutdown {
     has_begun: AtomicBool,
     first_loss: OnceLock<Errno>,
 }
 
-impl Ending {
+impl Shutdown {
     pub fn begin(&self) {
         self.has_begun.store(true, SeqCst);
     }
 
-    /// Refuses a request that would give a program pages to store into.
+    /// Once the shutdown has begun, refuses a request that would give a program pages to write to.
     pub fn admit(&self) -> Result<(), Errno> {
         if self.has_begun.load(SeqCst) { Err(Errno::ENOTCONN) } else { Ok(()) }
     }
 
-    /// Until the end begins, the program hears of this from `msync` or `fsync`.
+    /// Before the shutdown, the program learns of such a failure from `msync` or `fsync`.
     pub fn note_refused_write_back(&self, errno: Errno) {
         if self.has_begun.load(SeqCst) {
             self.first_loss.get_or_init(|| errno);
         }
-    }
-
-    pub fn evict_mapped_files(open_files: &OpenFiles, kernel: &Notifier) -> io::Result<()> {
-        // A length of 0 reaches to the end of the file. One failure must not stop the rest.
-        let files = open_files.with_dirty_pages().into_iter();
-        let outcomes: Vec<_> = files.map(|id| kernel.inval_inode(INodeNo(id.0), 0, 0)).collect();
-        outcomes.into_iter().collect()
     }
 
     pub fn outcome(&self) -> io::Result<()> {

@@ -1,13 +1,13 @@
 //! Loop devices that hold no data, which the kernel detaches once nothing has them open or mounted.
 //!
 //! The NFS server identifies an export by its device number, unless it is given `fsid=`. The first
-//! free number changes from boot to boot, and would send one pool's clients to another. So each pool
-//! has a pair of numbers that follow from its id, far above those that other programs use.
+//! free number changes from boot to boot, and would send one pool's clients to another pool. So
+//! each pool derives its numbers from its id, far above those that other programs use.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -16,48 +16,55 @@ use std::time::Duration;
 use linux_raw_sys::loop_device::{
     LO_FLAGS_AUTOCLEAR, LOOP_CONFIGURE, LOOP_CTL_ADD, LOOP_CTL_REMOVE, loop_config,
 };
-use rustix::fs::{CWD, FileType, Mode, major, makedev, minor, mknodat};
+use rustix::fs::{CWD, FileType, MemfdFlags, Mode, major, makedev, memfd_create, minor, mknodat};
 
 const LOOP_MAJOR: u32 = 7;
 const MINOR_NUMBERS: u32 = 1 << 20;
-/// How often, and after what pause, a device is tried again that an ending mount may still hold.
-const RETRIES: (usize, Duration) = (50, Duration::from_millis(10));
+/// What `losetup` shows as the backing file.
+pub(super) const BACKING_FILE_NAME: &str = "twillfs";
+/// A mount that is ending may hold its device for a moment, so a busy device is tried again.
+const BUSY_ATTEMPTS: usize = 50;
+const BUSY_POLL_PERIOD: Duration = Duration::from_millis(10);
 
-/// The indexes of the two devices of a mount.
+/// The indexes of a mount's loop devices. The second is used only by a `sync_relay`.
 #[derive(Clone, Copy)]
-pub(crate) struct Pair {
+pub(super) struct LoopIndexes {
     pub pool: u32,
-    pub barrier: u32,
+    pub relay: u32,
 }
 
-impl Pair {
+impl LoopIndexes {
     pub fn for_key(key: u64) -> io::Result<Self> {
         // This loads the module, whose parameters decide the range.
         open_control()?;
         let indexes = reserved_indexes();
         let pool = indexes.start + 2 * (key % (indexes.len() as u64 / 2)) as u32;
-        Ok(Self { pool, barrier: pool + 1 })
+        Ok(Self { pool, relay: pool + 1 })
     }
 
-    /// The pair of the mount with this device number.
-    pub fn of_mount(device: u64) -> Option<Self> {
+    /// The device number that the relay has, if the mount with this device number has a relay.
+    pub fn relay_device_of(device: u64) -> Option<u64> {
         let pool = minor(device) / minors_per_device();
         let is_ours = major(device) == LOOP_MAJOR && reserved_indexes().contains(&pool);
-        is_ours.then_some(Self { pool, barrier: pool + 1 })
+        is_ours.then(|| device_number(pool + 1))
     }
 }
 
-pub(crate) struct LoopDevice {
+pub(super) struct LoopDevice {
     pub file: File,
     path: PathBuf,
 }
 
 impl LoopDevice {
+    pub fn empty(index: u32) -> io::Result<Self> {
+        Self::over(memfd_create(BACKING_FILE_NAME, MemfdFlags::CLOEXEC)?.as_fd(), index)
+    }
+
     /// Sets up a device that keeps `backing` open for as long as it is attached. The error is
-    /// [`ErrorKind::ResourceBusy`] if another has the index.
+    /// [`ErrorKind::ResourceBusy`] if the index is in use.
     pub fn over(backing: BorrowedFd<'_>, index: u32) -> io::Result<Self> {
         let control = open_control()?;
-        for _ in 0..RETRIES.0 {
+        for _ in 0..BUSY_ATTEMPTS {
             match Self::claim(&control, backing, index) {
                 // Another daemon may have removed the device since it was added.
                 Err(error)
@@ -65,7 +72,7 @@ impl LoopDevice {
                 Err(error) if error.raw_os_error() == Some(libc::ENXIO) => {}
                 outcome => return outcome,
             }
-            thread::sleep(RETRIES.1);
+            thread::sleep(BUSY_POLL_PERIOD);
         }
         Err(io::Error::new(ErrorKind::ResourceBusy, format!("loop device {index} is in use")))
     }
@@ -89,22 +96,23 @@ impl LoopDevice {
     }
 }
 
-pub(crate) fn device_number(index: u32) -> u64 {
+fn device_number(index: u32) -> u64 {
     makedev(LOOP_MAJOR, index * minors_per_device())
 }
 
 /// Removes the devices of a mount that has ended, and those that killed daemons have left detached.
 /// Otherwise the kernel would offer them to other programs. It refuses to remove one that is in use.
-pub(crate) fn remove_detached(ended: Pair) -> io::Result<()> {
+pub(super) fn remove_detached(last_released_index: u32) -> io::Result<()> {
     let control = open_control()?;
     let remove = |index| {
         command(&control, LOOP_CTL_REMOVE, index)?;
         fs::remove_file(path_of(index))
     };
-    // The barrier's device is the last that an unmount lets go of.
-    for _ in 0..RETRIES.0 {
-        match remove(ended.barrier) {
-            Err(error) if error.kind() == ErrorKind::ResourceBusy => thread::sleep(RETRIES.1),
+    for _ in 0..BUSY_ATTEMPTS {
+        match remove(last_released_index) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                thread::sleep(BUSY_POLL_PERIOD)
+            }
             _ => break,
         }
     }
@@ -131,7 +139,7 @@ fn minors_per_device() -> u32 {
     partitions
         .ok()
         .and_then(|text| text.trim().parse::<u8>().ok())
-        .map_or(1, |it| u32::from(it) + 1)
+        .map_or(1, |count| u32::from(count) + 1)
 }
 
 fn path_of(index: u32) -> PathBuf {

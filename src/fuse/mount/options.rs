@@ -10,9 +10,9 @@ pub(crate) struct Options {
     pub source: String,
     /// The user asked for `ro`.
     pub read_only: bool,
-    /// The pool takes no writes until more backends arrive. Root's mount shows that on its
-    /// superblock alone, so that one change there makes all its bind mounts writable. Other users
-    /// could not make that change, so their writes are refused one by one.
+    /// The pool is read-only until more backends arrive. A mount by root marks only its superblock
+    /// read-only, so that one change there makes all its bind mounts writable. Other users cannot
+    /// make that change, so on their mounts each write is refused instead.
     pub awaits_backends: bool,
     pub allow_other: bool,
     /// Whether other users may enter `.twillfs`.
@@ -25,7 +25,7 @@ pub(crate) struct Options {
     pub sync: bool,
     /// Every change to a directory is durable before its call returns.
     pub dirsync: bool,
-    /// Whether to try for a mount that `sync`, `syncfs` and `umount` reach.
+    /// Whether to try a `fuseblk` mount, for which `sync`, `syncfs` and `umount` wait.
     pub syncfs: bool,
     /// SELinux options, as the kernel spells them: `context="..."`.
     pub contexts: Vec<String>,
@@ -63,18 +63,18 @@ impl Options {
             (self.sync, MountFlags::SYNCHRONOUS),
             (self.dirsync, MountFlags::DIRSYNC),
         ];
-        those_set(flags).collect()
+        enabled(flags).collect()
     }
 
     /// The options that go to `mount(2)` as text, beside the [`flags`](Self::flags).
-    pub fn words(&self) -> impl Iterator<Item = &str> {
-        let words = [
+    pub fn data_options(&self) -> impl Iterator<Item = &str> {
+        let options = [
             (true, "subtype=twillfs"),
             (true, "default_permissions"),
             (self.allow_other, "allow_other"),
             (self.awaits_backends, "ro"),
         ];
-        those_set(words).chain(self.contexts.iter().map(String::as_str))
+        enabled(options).chain(self.contexts.iter().map(String::as_str))
     }
 
     pub fn for_fusermount(&self) -> Vec<MountOption> {
@@ -92,10 +92,10 @@ impl Options {
             (self.sync, MountOption::Sync),
             (self.dirsync, MountOption::DirSync),
         ];
-        those_set(options).chain(self.contexts.iter().cloned().map(MountOption::CUSTOM)).collect()
+        enabled(options).chain(self.contexts.iter().cloned().map(MountOption::CUSTOM)).collect()
     }
 }
 
-fn those_set<T>(choices: impl IntoIterator<Item = (bool, T)>) -> impl Iterator<Item = T> {
+fn enabled<T>(choices: impl IntoIterator<Item = (bool, T)>) -> impl Iterator<Item = T> {
     choices.into_iter().filter_map(|(is_set, choice)| is_set.then_some(choice))
 }

@@ -1,62 +1,78 @@
-//! The mount that root makes, with no helper.
+//! Mounting as root, without fusermount3.
 //!
-//! The kernel passes `sync` and `syncfs` on, and waits in `umount`, only for the type `fuseblk`.
-//! That needs a block device, though nothing is ever read from it.
+//! The kernel forwards `sync` and `syncfs`, and makes `umount` wait, only for the type `fuseblk`.
+//! That type needs a block device, though nothing is ever read from it.
 
 use std::ffi::CString;
-use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::mount::{UnmountFlags, mount, unmount};
 use rustix::process::{getgid, getuid};
 
-use super::barrier::Barrier;
-use super::loop_device::{LoopDevice, Pair};
-use super::source_name::with_alias;
+use super::loop_device::{self, LoopDevice, LoopIndexes};
+use super::options::Options;
+use super::source_name::with_source_name;
 use super::sync_relay::SyncRelay;
+use super::syscalls::open_connection;
 use crate::backend::{Host, LocalHost};
-use crate::fuse::Options;
+use crate::fuse::requests::server::Server;
 
-/// What a plain FUSE mount has. The default is 512.
+/// The block size of a plain FUSE mount. For `fuseblk` the default is 512.
 const BLOCK_SIZE: &str = "blksize=4096";
 
-/// Takes a mount down again when dropped, unless it was [kept](Self::keep).
-pub(crate) struct Guard {
-    mount_point: Option<PathBuf>,
-    barrier: Arc<Barrier>,
-}
+/// Unmounts when dropped, unless it was [disarmed](Self::disarm).
+pub(crate) struct UnmountGuard(Option<PathBuf>);
 
-impl Guard {
-    pub fn keep(mut self) {
-        self.mount_point = None;
+impl UnmountGuard {
+    pub fn disarm(mut self) {
+        self.0 = None;
     }
 }
 
-impl Drop for Guard {
+impl Drop for UnmountGuard {
     fn drop(&mut self) {
-        let Some(mount_point) = &self.mount_point else { return };
-        self.barrier.open();
-        // Forcing ends the connection, on which nobody would answer.
+        let Some(mount_point) = &self.0 else { return };
+        // Forcing aborts the connection, which nobody serves.
         if let Err(error) = unmount(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH) {
             log::error!("cannot unmount {}: {error}", mount_point.display());
         }
     }
 }
 
-/// A mount whose handshake is still to be answered.
+/// A mount whose `FUSE_INIT` has not been answered yet.
 pub(crate) struct RootMount {
     pub connection: OwnedFd,
-    pub guard: Guard,
+    pub guard: UnmountGuard,
     pub block_device: Option<BlockDevice>,
 }
 
+/// The loop device of a `fuseblk` mount.
 pub(crate) struct BlockDevice {
     pub number: u64,
-    /// It stays open only if a [`SyncRelay`] needs it.
-    pub file: Option<File>,
+    indexes: LoopIndexes,
+    relay: Option<SyncRelay>,
+}
+
+impl BlockDevice {
+    /// Lets the kernel detach the device as soon as the mount ends.
+    pub fn release(&self) {
+        self.relay.iter().for_each(SyncRelay::stop);
+    }
+
+    /// Removes the device after the mount has ended.
+    pub fn remove(&self) -> io::Result<()> {
+        let LoopIndexes { pool, relay } = self.indexes;
+        loop_device::remove_detached(if self.relay.is_some() { relay } else { pool })
+    }
+}
+
+impl Drop for BlockDevice {
+    fn drop(&mut self) {
+        self.release();
+    }
 }
 
 impl RootMount {
@@ -64,24 +80,14 @@ impl RootMount {
     pub fn new(
         mount_point: &Path,
         options: &Options,
-        barrier: &Arc<Barrier>,
-        pool_id: u64,
+        server: &Arc<Server>,
     ) -> io::Result<Option<Self>> {
-        let mounted = |connection, block_device| {
-            let guard = Guard { mount_point: Some(mount_point.into()), barrier: barrier.clone() };
-            Some(Self { connection, guard, block_device })
+        let wants_device = options.syncfs && getuid().is_root();
+        let on_device = wants_device.then(|| Self::on_loop_device(mount_point, options, server));
+        let obstacle = match on_device.transpose() {
+            Ok(Some(mounted)) => return Ok(Some(mounted)),
+            outcome => outcome.err(),
         };
-        let mut obstacle = None;
-        if options.syncfs && getuid().is_root() {
-            let device = claim_device(barrier, pool_id);
-            match device.and_then(|device| mount_on(device, mount_point, options)) {
-                Ok((connection, device)) => {
-                    barrier.close();
-                    return Ok(mounted(connection, Some(device)));
-                }
-                Err(error) => obstacle = Some(error),
-            }
-        }
         let connection = open_connection()?;
         match mount_with(&connection, "fuse", Path::new(&options.source), mount_point, options) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Ok(None),
@@ -89,44 +95,56 @@ impl RootMount {
         }
         if let Some(error) = obstacle {
             log::warn!(
-                "sync and umount will not wait for this pool, which needs loop devices for that: \
+                "sync and umount will not wait for this pool, which needs a loop device for that: \
                  {error}. Run `modprobe loop` and mount again, or accept it with `-o nosyncfs`"
             );
         }
-        Ok(mounted(connection, None))
+        let guard = UnmountGuard(Some(mount_point.into()));
+        Ok(Some(Self { connection, guard, block_device: None }))
     }
-}
 
-/// A copy of the pool, or a dead mount that is still in use, may have the pool's own number. A random
-/// one then gives NFS clients stale handles, and never another pool's files.
-fn claim_device(barrier: &Arc<Barrier>, pool_id: u64) -> io::Result<LoopDevice> {
-    match barrier.loop_device(Pair::for_key(pool_id)?) {
-        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-            log::warn!("the mount gets a new device number, since {error}");
-            barrier.loop_device(Pair::for_key(LocalHost.random())?)
+    fn on_loop_device(
+        mount_point: &Path,
+        options: &Options,
+        server: &Arc<Server>,
+    ) -> io::Result<Self> {
+        let relay = SyncRelay::if_needed(server);
+        let pool_id = server.filesystem.get().store().pool().id().0;
+        // A copy of the pool, or a dead mount that is still in use, may hold the pool's own number.
+        // A random number then gives NFS clients stale handles, and never another pool's files.
+        let (device, indexes) = match claim_device(pool_id, relay.as_ref()) {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                log::warn!("the mount gets a new device number, since {error}");
+                claim_device(LocalHost.random(), relay.as_ref())?
+            }
+            claimed => claimed?,
+        };
+        let (number, connection) = (device.number()?, open_connection()?);
+        let mount = |source: &Path, target: &Path| {
+            mount_with(&connection, "fuseblk", source, target, options)
+        };
+        with_source_name(&options.source, number, mount_point, mount).or_else(|error| {
+            log::debug!("the mount table will show {}: {error}", device.path().display());
+            mount(device.path(), mount_point)
+        })?;
+        let guard = UnmountGuard(Some(mount_point.into()));
+        let block_device = BlockDevice { number, indexes, relay };
+        if let Some(relay) = &block_device.relay {
+            relay.start(device.file)?;
         }
-        claimed => claimed,
+        Ok(Self { connection, guard, block_device: Some(block_device) })
     }
 }
 
-/// Returns the connection and the device.
-fn mount_on(
-    device: LoopDevice,
-    mount_point: &Path,
-    options: &Options,
-) -> io::Result<(OwnedFd, BlockDevice)> {
-    let (number, connection) = (device.number()?, open_connection()?);
-    let mount =
-        |source: &Path, target: &Path| mount_with(&connection, "fuseblk", source, target, options);
-    with_alias(&options.source, number, mount_point, mount).or_else(|error| {
-        log::debug!("the mount table will show {}: {error}", device.path().display());
-        mount(device.path(), mount_point)
-    })?;
-    Ok((connection, BlockDevice { number, file: SyncRelay::is_needed().then_some(device.file) }))
-}
-
-fn open_connection() -> io::Result<OwnedFd> {
-    Ok(File::options().read(true).write(true).open("/dev/fuse")?.into())
+fn claim_device(key: u64, relay: Option<&SyncRelay>) -> io::Result<(LoopDevice, LoopIndexes)> {
+    let indexes = LoopIndexes::for_key(key)?;
+    let device = match relay {
+        Some(relay) => {
+            LoopDevice::over(relay.open_backing_file(indexes.relay)?.as_fd(), indexes.pool)
+        }
+        None => LoopDevice::empty(indexes.pool),
+    };
+    Ok((device?, indexes))
 }
 
 fn mount_with(
@@ -138,8 +156,8 @@ fn mount_with(
 ) -> io::Result<()> {
     let (fd, uid, gid) = (connection.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
     let mut text = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid}");
-    for word in options.words().chain((kind == "fuseblk").then_some(BLOCK_SIZE)) {
-        text.extend([",", word]);
+    for option in options.data_options().chain((kind == "fuseblk").then_some(BLOCK_SIZE)) {
+        text.extend([",", option]);
     }
     Ok(mount(source, target, kind, options.flags(), CString::new(text)?.as_c_str())?)
 }

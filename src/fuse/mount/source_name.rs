@@ -1,23 +1,25 @@
-//! Mounts a block device under a name of our choosing.
+//! Choosing the source name that the mount table shows for a `fuseblk` mount.
 //!
-//! The mount table shows the path by which the kernel found the device, and `mount -a` compares
-//! that with fstab. So one thread makes the wanted name a device node, in a tmpfs that only it sees.
+//! The mount table shows the path by which the kernel found the device, but should show the pool's
+//! backends. So one thread creates a device node with that name, in a tmpfs that only this thread
+//! sees.
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::{panic, thread};
 
 use rustix::fs::{CWD, FileType, Mode, mknodat};
-use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 use rustix::process::{chroot, fchdir};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
-/// Calls `mount` with paths that lead to the device, by way of `name`, and to the mount point.
+use super::syscalls::mount_detached;
+
+/// Calls `mount` with a path to the device that is spelled `name`, and a path to the mount point.
 ///
 /// `mount_point` must be absolute and free of symlinks.
-pub(crate) fn with_alias(
+pub(crate) fn with_source_name(
     name: &str,
     device_number: u64,
     mount_point: &Path,
@@ -25,9 +27,9 @@ pub(crate) fn with_alias(
 ) -> io::Result<()> {
     let name = Path::new(name.trim_end_matches('/'));
     let in_own_root = || {
-        // SAFETY: this parts only the root and working directories, and no descriptors.
+        // SAFETY: this unshares only the root and working directories, and no descriptors.
         unsafe { unshare_unsafe(UnshareFlags::FS) }?;
-        let (real_root, private_root) = (File::open("/")?, empty_tmpfs()?);
+        let (real_root, private_root) = (File::open("/")?, mount_detached("tmpfs", &[], &[])?);
         change_root(&private_root)?;
         name.parent().map_or(Ok(()), fs::create_dir_all)?;
         mknodat(CWD, name, FileType::BlockDevice, Mode::RUSR | Mode::WUSR, device_number)?;
@@ -46,12 +48,6 @@ pub(crate) fn with_alias(
             thread::Builder::new().name("mount".into()).spawn_scoped(scope, in_own_root)?;
         thread.join().unwrap_or_else(|payload| panic::resume_unwind(payload))
     })
-}
-
-fn empty_tmpfs() -> io::Result<OwnedFd> {
-    let context = mount::fsopen("tmpfs", FsOpenFlags::FSOPEN_CLOEXEC)?;
-    mount::fsconfig_create(&context)?;
-    Ok(mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?)
 }
 
 fn change_root(directory: impl AsFd) -> io::Result<()> {

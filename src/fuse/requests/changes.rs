@@ -13,19 +13,19 @@ use crate::fs::{Error, Filesystem, InodeId};
 use crate::fuse::cache::open_files::Descriptor;
 
 /// What a request changes of one inode, and through which descriptor.
-pub(crate) struct Target {
+pub(crate) struct InodeChange {
     pub id: InodeId,
     pub bytes: Range<u64>,
     pub descriptor: Option<Descriptor>,
-    /// Whether earlier stores to a mapping have to reach the pool before this change does.
-    pub follows_stores: bool,
+    /// Whether dirty mapped pages have to reach the pool before this change does.
+    pub needs_write_back: bool,
     /// The size of the arguments that the request keeps while it is queued.
     pub payload_bytes: usize,
 }
 
-impl Target {
+impl InodeChange {
     pub fn attributes(id: InodeId) -> Self {
-        Self { id, bytes: 0..0, descriptor: None, follows_stores: false, payload_bytes: 0 }
+        Self { id, bytes: 0..0, descriptor: None, needs_write_back: false, payload_bytes: 0 }
     }
 
     pub fn contents(id: InodeId, bytes: Range<u64>, descriptor: Descriptor) -> Self {
@@ -37,19 +37,19 @@ impl Target {
 type Name<'a> = (InodeId, &'a OsStr);
 
 impl Server {
-    /// Serves a request that changes an inode. The kernel sees to `O_SYNC` and `-o sync` for
-    /// `write` alone.
+    /// Serves a request that changes an inode. The kernel implements `O_SYNC` and `-o sync` only
+    /// for `write`, so other changes are synced here.
     pub fn serve_change<T: Send + 'static>(
         self: &Arc<Self>,
-        target: Target,
+        change: InodeChange,
         request: impl FnOnce(&Self, &Filesystem) -> Result<T, Error> + Send + 'static,
         reply: impl FnOnce(&Self, Result<T, Errno>) + Send + 'static,
     ) {
-        let Target { id, bytes, descriptor, follows_stores, payload_bytes } = target;
+        let InodeChange { id, bytes, descriptor, needs_write_back, payload_bytes } = change;
         let is_synchronous =
             self.syncs_changes || descriptor.is_some_and(Descriptor::is_synchronous);
         let change = move |server: &Arc<Self>| {
-            let outcome = request(server, &server.tree.get());
+            let outcome = request(server, &server.filesystem.get());
             match outcome {
                 Ok(answer) if is_synchronous => server.after_sync(move |server, synced| {
                     if synced.is_err() {
@@ -65,10 +65,10 @@ impl Server {
                 }
             }
         };
-        if follows_stores && self.open_files.may_have_dirty_pages(id) {
+        if needs_write_back && self.open_files.may_have_dirty_pages(id) {
             let server = Arc::clone(self);
-            self.cache.aside(move |evictor| {
-                server.mapped.collect_stores(evictor, &[id]);
+            self.cache.on_own_thread(move |evictor| {
+                server.mapped.write_back_files(evictor, &[id]);
                 change(&server);
             });
         } else {
@@ -77,7 +77,8 @@ impl Server {
         }
     }
 
-    /// The kernel takes a failure to mean that nothing changed, which a fault may belie.
+    /// The kernel assumes that a failed request changed nothing, which an I/O error can make
+    /// untrue.
     fn refresh_after_failure(&self, id: InodeId, bytes: Range<u64>) {
         self.cache.expire_attributes(id);
         if !bytes.is_empty() {
@@ -85,9 +86,9 @@ impl Server {
         }
     }
 
-    /// Serves a request that changes `names`, and is given them back. The kernel leaves `dirsync`
-    /// to us.
-    pub fn serve_naming<const COUNT: usize, T: Send + 'static>(
+    /// Serves a request that changes `names`, which are passed back to it. The kernel does not
+    /// implement `dirsync`, so that is done here.
+    pub fn serve_name_change<const COUNT: usize, T: Send + 'static>(
         self: &Arc<Self>,
         names: [Name; COUNT],
         request: impl FnOnce(&Filesystem, [Name; COUNT]) -> Result<T, Error> + Send + 'static,
@@ -102,9 +103,11 @@ impl Server {
             }
             server.after_sync(move |server, synced| {
                 if synced.is_err() {
-                    // The change stands, though the kernel is told that it failed.
+                    // The change remains, though the kernel is told that it failed.
                     for (parent, name) in names {
-                        server.cache.in_background(move |it| it.evict_name(parent, &name));
+                        server
+                            .cache
+                            .in_background(move |evictor| evictor.evict_name(parent, &name));
                     }
                 }
                 reply(server, synced.and(outcome));
@@ -120,8 +123,8 @@ impl Server {
     /// Frees an inode that the kernel has dropped, if it has no name left.
     pub fn forget_inode(self: &Arc<Self>, id: InodeId) {
         // This is decided now. By the time a queued task runs, the kernel may use the inode again.
-        if self.tree.get().may_be_orphan(id) {
-            self.lanes.freeing.submit(self, 0, move |server| server.tree.get().forget(id));
+        if self.filesystem.get().may_be_orphan(id) {
+            self.lanes.freeing.submit(self, 0, move |server| server.filesystem.get().forget(id));
         }
     }
 }

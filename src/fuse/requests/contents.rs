@@ -1,7 +1,7 @@
-//! Requests about a file's bytes, where the kernel's pages and the pool could come to differ.
+//! Requests about a file's contents, where the kernel's pages could diverge from the pool.
 //!
-//! The kernel is ahead of the pool in two cases. It copies a write into its pages before it asks
-//! whether the write is taken, and it keeps stores to a mapping until it writes them back.
+//! The kernel is ahead of the pool in two cases. It copies a write into its pages before the pool
+//! has accepted the write, and it keeps pages dirtied through `mmap` until it writes them back.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use fuser::{Errno, ReplyLseek, ReplyWrite, WriteFlags};
 
 use super::convert::errno;
 use super::privileges::{self, Requester};
-use super::replies::{sought, written};
+use super::replies::{seek_offset, written};
 use super::server::Server;
 use crate::fs::{Edit, Error, Filesystem, InodeId};
 use crate::fuse::cache::eviction::Evictor;
@@ -24,7 +24,7 @@ const WHOLE_PAGES_WAIT: Duration = Duration::from_secs(1);
 /// Far longer than it takes to evict a page that is not locked.
 const LAST_PAGE_WAIT: Duration = Duration::from_millis(20);
 
-/// The arguments of a `write` request, but for its bytes.
+/// The arguments of a `write` request, except its data.
 #[derive(Clone, Copy)]
 pub(crate) struct Write {
     pub requester: Requester,
@@ -34,7 +34,7 @@ pub(crate) struct Write {
 }
 
 impl Write {
-    /// Whether it carries stores to a mapping.
+    /// Whether this is the write-back of pages that were dirtied through `mmap`.
     fn is_write_back(self) -> bool {
         self.flags.contains(WriteFlags::FUSE_WRITE_CACHE)
     }
@@ -53,45 +53,57 @@ impl Server {
             self.mapped.write_backs.begin();
         }
         if let Some(slot) = self.lanes.data.try_enter() {
-            return slot.run(self, |server| server.take_write(write, bytes, reply));
+            return slot.run(self, |server| server.apply_write(write, bytes, reply));
         }
         let bytes = bytes.to_vec();
-        self.lanes.data.submit(self, bytes.len(), move |it| it.take_write(write, &bytes, reply));
+        self.lanes
+            .data
+            .submit(self, bytes.len(), move |server| server.apply_write(write, &bytes, reply));
     }
 
-    fn take_write(&self, write: Write, bytes: &[u8], reply: ReplyWrite) {
+    fn apply_write(&self, write: Write, bytes: &[u8], reply: ReplyWrite) {
         let Write { requester, id, offset, flags } = write;
         if write.is_write_back() {
             self.write_back(id, offset, bytes, reply);
             return self.mapped.write_backs.end();
         }
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && let Err(errno) =
-                self.serve(|_| self.revoke(requester, id, privileges::after_flagged_change))
+            && let Err(errno) = self.serve(|fs| {
+                self.clear_set_id_bits(fs, requester, id, privileges::after_flagged_change)
+            })
         {
-            return self.refuse(id, offset..offset + bytes.len() as u64, Err(errno), reply);
+            return self.fail_write(id, offset..offset + bytes.len() as u64, Err(errno), reply);
         }
         self.write_bytes(id, offset, bytes, reply);
     }
 
-    /// Takes a program's `write`. If it fails after its beginning was taken, it is short.
+    /// Serves a program's `write`. A failure after part of the data was accepted gives a short
+    /// write.
     fn write_bytes(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
-        let mut taken = 0;
-        while taken < bytes.len() {
-            match self.serve_pages(|fs| fs.write_part(id, offset + taken as u64, &bytes[taken..])) {
-                Ok(len) => taken += len,
+        let mut written_bytes = 0;
+        while written_bytes < bytes.len() {
+            match self.serve_pages(|fs| {
+                fs.write_part(id, offset + written_bytes as u64, &bytes[written_bytes..])
+            }) {
+                Ok(len) => written_bytes += len,
                 Err(errno) => {
-                    let outcome = if taken > 0 { Ok(taken as u64) } else { Err(errno) };
-                    return self.refuse(id, offset..offset + bytes.len() as u64, outcome, reply);
+                    let outcome =
+                        if written_bytes > 0 { Ok(written_bytes as u64) } else { Err(errno) };
+                    return self.fail_write(
+                        id,
+                        offset..offset + bytes.len() as u64,
+                        outcome,
+                        reply,
+                    );
                 }
             }
         }
         self.open_files.note_transfer(id);
-        reply.written(taken as u32);
+        reply.written(written_bytes as u32);
     }
 
-    /// Answers a write that was not taken in full, once no page shows its bytes any more.
-    fn refuse(
+    /// Answers a failed or short write, once no cached page shows the rejected data any more.
+    fn fail_write(
         &self,
         id: InodeId,
         range: Range<u64>,
@@ -108,18 +120,19 @@ impl Server {
         let split = last_page.max(range.start);
         let evicts_last = split < range.end && self.open_files.note_eviction(id, last_page);
         let end = if evicts_last { range.end } else { split };
-        self.cache.aside(move |evictor| {
+        self.cache.on_own_thread(move |evictor| {
             evictor.evict_pages_within(id, range.start..split, WHOLE_PAGES_WAIT);
             evictor.evict_pages_within(id, split..end, LAST_PAGE_WAIT);
             written(reply, outcome);
         });
     }
 
-    /// Takes the stores to a mapping. If they are refused, the pages show the file's bytes again.
+    /// Writes dirty mapped pages to the pool. If that fails, the pages are evicted, so that they
+    /// show the file's real contents again.
     fn write_back(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
         let range = offset..offset + bytes.len() as u64;
         let outcome = self.serve(|fs| fs.write(id, offset, bytes));
-        let outcome = outcome.inspect_err(|errno| self.ending.note_refused_write_back(*errno));
+        let outcome = outcome.inspect_err(|errno| self.shutdown.note_refused_write_back(*errno));
         written(reply, outcome.map(|()| bytes.len() as u64));
         if outcome.is_err() {
             self.cache.in_background(move |evictor| evictor.evict_pages(id, range));
@@ -130,59 +143,60 @@ impl Server {
         let found = self.serve(|fs| seek.in_pool(fs, id, offset));
         let is_in_data = matches!(seek, Seek::Data) && found == Ok(Some(offset));
         if is_in_data || found.is_err() || !self.open_files.may_have_dirty_pages(id) {
-            return sought(reply, found);
+            return seek_offset(reply, found);
         }
-        let fs = Arc::clone(&self.tree.get());
-        self.cache.aside(move |evictor| {
+        let fs = Arc::clone(&self.filesystem.get());
+        self.cache.on_own_thread(move |evictor| {
             let found = write_back_next_hole(&fs, evictor, id, offset)
                 .and_then(|()| seek.in_pool(&fs, id, offset));
-            sought(reply, found.map_err(|error| errno(&error)));
+            seek_offset(reply, found.map_err(|error| errno(&error)));
         });
     }
 
     pub fn allocate(
         &self,
+        fs: &Filesystem,
         requester: Requester,
         id: InodeId,
         range: Range<u64>,
         mode: i32,
     ) -> Result<(), Error> {
         let clears = clears(mode);
-        self.tree.get().flags(id)?.permit(Edit::append_if(!clears))?;
+        fs.flags(id)?.permit(Edit::append_if(!clears))?;
         if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
-            self.tree.get().check_space(id, range.clone())?;
+            fs.check_space(id, range.clone())?;
         }
-        self.revoke(requester, id, privileges::after_unflagged_write)?;
+        self.clear_set_id_bits(fs, requester, id, privileges::after_unflagged_write)?;
         if clears {
-            self.tree.get().punch_hole(id, range.clone())?;
+            fs.punch_hole(id, range.clone())?;
         }
         if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
-            self.tree.get().extend(id, range.end)?;
+            fs.extend(id, range.end)?;
         }
         Ok(())
     }
+}
 
-    /// Copies from the start of a range, and returns how much. The kernel has written back the
-    /// dirty pages of both files.
-    pub fn copy(
-        &self,
-        (source, range): (InodeId, Range<u64>),
-        (target, offset): (InodeId, u64),
-    ) -> Result<u64, Error> {
-        let mut copied_bytes = 0;
-        for _ in 0..COPY_STEPS {
-            let from = (source, range.start + copied_bytes..range.end);
-            let to = (target, offset + copied_bytes);
-            match self.tree.get().copy_some(from, to) {
-                Ok(0) => break,
-                Ok(step_bytes) => copied_bytes += step_bytes,
-                // The kernel must hear of what was copied; the caller's next call meets the error.
-                Err(_) if copied_bytes > 0 => break,
-                Err(error) => return Err(error),
-            }
+/// Copies from the start of a range, and returns how much. The kernel has written back the
+/// dirty pages of both files.
+pub(super) fn copy(
+    fs: &Filesystem,
+    (source, range): (InodeId, Range<u64>),
+    (target, offset): (InodeId, u64),
+) -> Result<u64, Error> {
+    let mut copied_bytes = 0;
+    for _ in 0..COPY_STEPS {
+        let from = (source, range.start + copied_bytes..range.end);
+        let to = (target, offset + copied_bytes);
+        match fs.copy_some(from, to) {
+            Ok(0) => break,
+            Ok(step_bytes) => copied_bytes += step_bytes,
+            // The kernel must learn what was copied. The caller's next call gets the error.
+            Err(_) if copied_bytes > 0 => break,
+            Err(error) => return Err(error),
         }
-        Ok(copied_bytes)
     }
+    Ok(copied_bytes)
 }
 
 impl Seek {
@@ -199,7 +213,7 @@ pub(crate) fn clears(mode: i32) -> bool {
     mode & (libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE) != 0
 }
 
-/// Writes back dirty pages until the first hole from `offset` on is truly one. The pages that
+/// Writes back dirty pages until the first hole from `offset` on is a real hole. The pages that
 /// hold the file's data stay cached.
 fn write_back_next_hole(
     fs: &Filesystem,

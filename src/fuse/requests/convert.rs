@@ -69,8 +69,8 @@ pub(crate) fn statx_attr(attributes: &Attributes, flags: FileFlags) -> StatxAttr
     }
 }
 
-/// The number of an inode that a crash undid is given out again. Its birth time differs, so a file
-/// handle from before the crash is stale instead of leading to another file.
+/// The number of an inode whose creation a crash rolled back is issued again. Its birth time
+/// differs, so a file handle from before the crash is stale instead of leading to another file.
 pub(crate) fn generation(attributes: &Attributes) -> Generation {
     if attributes.inode == InodeId::ROOT {
         return Generation(0);

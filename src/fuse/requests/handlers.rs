@@ -15,18 +15,18 @@ use fuser::{KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, Sta
 use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty};
 use fuser::{ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
 
-use super::changes::Target;
-use super::contents::{Seek, Write, clears};
+use super::changes::InodeChange;
+use super::contents::{Seek, Write, clears, copy};
 use super::convert::{self, BLOCK_BYTES, creator, file_attr, generation, id, permissions};
 use super::privileges::{self, Requester};
-use super::replies::{attr, created, empty, entry, sized, written};
-use super::server::{Server, with_buffer};
+use super::replies::{attr, empty, entry, written, xattr_value};
+use super::server::{Server, with_buffer, xattr, xattr_list};
 use crate::fs::{ACCESS_ACL, Attributes, CAPABILITIES, Changes};
 use crate::fs::{MAX_NAME_BYTES, Node, is_under_control_directory};
 use crate::fuse::cache::open_files::Descriptor;
-use crate::fuse::tuning::{self, CACHE_LIFETIME};
+use crate::fuse::tuning::{self, CACHE_LIFETIME, OPEN_FLAGS};
 
-/// Inodes are not a resource of their own. For `statfs`, each is reckoned to take this much.
+/// There is no fixed number of inodes. For `statfs`, each is assumed to take this much space.
 const NOMINAL_INODE_BYTES: u64 = 512;
 const FALLOCATE_MODES: i32 =
     libc::FALLOC_FL_KEEP_SIZE | libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
@@ -45,19 +45,23 @@ impl Deref for Handlers {
 
 impl fuser::Filesystem for Handlers {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.kernel_guards_flags.store(tuning::guards_flags(config), Relaxed);
+        self.kernel_checks_set_flags.store(tuning::checks_set_flags(config), Relaxed);
         let copies_pages = tuning::copies_pages_to_write_back(config);
         self.mapped.write_backs.can_outlast_eviction.store(copies_pages, Relaxed);
         tuning::negotiate(config)
     }
 
+    fn destroy(&self) {
+        self.unmount_gate.begin_unmount();
+    }
+
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.probes.note_lookup(name);
-        let lifetime = self.tree.lifetime_unless(is_under_control_directory(id(parent), name));
-        self.tree.get().note_snapshot_use(id(parent));
+        let lifetime = self.filesystem.cache_lifetime(is_under_control_directory(id(parent), name));
+        self.filesystem.get().note_snapshot_use(id(parent));
         match self.serve(|fs| fs.lookup(id(parent), name)) {
             Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::ABSENT, Generation(0)),
-            outcome => entry(reply, lifetime, outcome.map(|found| self.shown(found))),
+            outcome => entry(reply, lifetime, outcome.map(|found| self.visible_attributes(found))),
         }
     }
 
@@ -66,12 +70,9 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let lifetime = self.tree.lifetime_unless(id(inode).leads_to_snapshots());
-        attr(
-            reply,
-            lifetime,
-            self.serve(|fs| fs.attributes(id(inode))).map(|found| self.shown(found)),
-        );
+        let lifetime = self.filesystem.cache_lifetime(id(inode).leads_to_snapshots());
+        let found = self.serve(|fs| fs.attributes(id(inode)));
+        attr(reply, lifetime, found.map(|found| self.visible_attributes(found)));
     }
 
     fn statx(
@@ -83,10 +84,11 @@ impl fuser::Filesystem for Handlers {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let lifetime = self.tree.lifetime_unless(id(inode).leads_to_snapshots());
+        let lifetime = self.filesystem.cache_lifetime(id(inode).leads_to_snapshots());
         match self.serve(|fs| Ok((fs.attributes(id(inode))?, fs.flags(id(inode))?))) {
             Ok((found, flags)) => {
-                reply.statx(&lifetime, &convert::statx_attr(&self.shown(found), flags));
+                reply
+                    .statx(&lifetime, &convert::statx_attr(&self.visible_attributes(found), flags));
             }
             Err(errno) => reply.error(errno),
         }
@@ -108,7 +110,7 @@ impl fuser::Filesystem for Handlers {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        revokes: bool,
+        clears_set_id: bool,
         reply: ReplyAttr,
     ) {
         let changes = Changes {
@@ -121,14 +123,18 @@ impl fuser::Filesystem for Handlers {
         };
         // Only a truncation is sure to come through a regular file's descriptor.
         let descriptor = size_bytes.and(handle).map(Descriptor::of);
-        // A later write-back of earlier stores would overwrite the time that is set now. During a
-        // truncation the kernel holds write-backs off, so waiting for them would never end.
-        let follows_stores = modified.is_some() && size_bytes.is_none();
+        // A later write-back of dirty mapped pages would overwrite the time that is set now. During
+        // a truncation the kernel blocks write-backs, so waiting for them would never end.
+        let needs_write_back = modified.is_some() && size_bytes.is_none();
         let requester = Requester::of(request);
         self.serve_change(
-            Target { descriptor, follows_stores, ..Target::attributes(id(inode)) },
-            move |server, _| server.set_attributes(requester, id(inode), changes, revokes),
-            |server, changed| attr(reply, CACHE_LIFETIME, changed.map(|found| server.shown(found))),
+            InodeChange { descriptor, needs_write_back, ..InodeChange::attributes(id(inode)) },
+            move |server, fs| {
+                server.set_attributes(fs, requester, id(inode), changes, clears_set_id)
+            },
+            |server, changed| {
+                attr(reply, CACHE_LIFETIME, changed.map(|found| server.visible_attributes(found)))
+            },
         );
     }
 
@@ -150,7 +156,7 @@ impl fuser::Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve_naming(
+        self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| {
                 let node = convert::node(mode, device)?;
@@ -170,7 +176,7 @@ impl fuser::Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve_naming(
+        self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| {
                 fs.create(parent, name, Node::Directory, permissions(mode), creator(owner, umask))
@@ -189,7 +195,7 @@ impl fuser::Filesystem for Handlers {
         reply: ReplyEntry,
     ) {
         let target = target.as_os_str().to_owned();
-        self.serve_naming(
+        self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| {
                 fs.create(parent, name, Node::Symlink(&target), 0o777, creator(owner, 0))
@@ -210,7 +216,7 @@ impl fuser::Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve_naming(
+        self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| {
                 fs.create(parent, name, Node::File, permissions(mode), creator(owner, umask))
@@ -241,15 +247,17 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve_naming(
+        self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| fs.link(id(inode), parent, name),
-            |server, linked| entry(reply, CACHE_LIFETIME, linked.map(|found| server.shown(found))),
+            |server, linked| {
+                entry(reply, CACHE_LIFETIME, linked.map(|found| server.visible_attributes(found)))
+            },
         );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_naming(
+        self.serve_name_change(
             [(id(parent), name)],
             |fs, [(parent, name)]| fs.unlink(parent, name),
             |_, outcome| empty(reply, outcome),
@@ -257,7 +265,7 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_naming(
+        self.serve_name_change(
             [(id(parent), name)],
             |fs, [(parent, name)]| fs.remove_directory(parent, name),
             |_, outcome| empty(reply, outcome),
@@ -275,7 +283,7 @@ impl fuser::Filesystem for Handlers {
         whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        self.serve_naming(
+        self.serve_name_change(
             [(id(parent), name), (id(new_parent), new_name)],
             move |fs, [from, to]| {
                 let mode = convert::rename_mode(flags)?;
@@ -290,7 +298,7 @@ impl fuser::Filesystem for Handlers {
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let descriptor = Descriptor::opened_with(flags.0);
-        match self.serve_pages(|_| self.open_file(id(inode), descriptor)) {
+        match self.serve_pages(|fs| self.open_file(fs, id(inode), descriptor)) {
             Ok(caching) => reply.opened(descriptor.handle(), caching),
             Err(errno) => reply.error(errno),
         }
@@ -369,15 +377,17 @@ impl fuser::Filesystem for Handlers {
         let len = len.min(1 << 31);
         let range = source_offset..source_offset + len;
         let requester = Requester::of(request);
+        let target_range = target_offset..target_offset + len;
         self.serve_change(
-            Target::contents(
-                id(target),
-                target_offset..target_offset + len,
-                Descriptor::of(handle),
-            ),
-            move |server, _| {
-                server.revoke(requester, id(target), privileges::after_unflagged_write)?;
-                server.copy((id(source), range), (id(target), target_offset))
+            InodeChange::contents(id(target), target_range, Descriptor::of(handle)),
+            move |server, fs| {
+                server.clear_set_id_bits(
+                    fs,
+                    requester,
+                    id(target),
+                    privileges::after_unflagged_write,
+                )?;
+                copy(fs, (id(source), range), (id(target), target_offset))
             },
             |_, copied| written(reply, copied),
         );
@@ -400,8 +410,8 @@ impl fuser::Filesystem for Handlers {
         let bytes = if clears(mode) { range.clone() } else { 0..0 };
         let requester = Requester::of(request);
         self.serve_change(
-            Target::contents(id(inode), bytes, Descriptor::of(handle)),
-            move |server, _| server.allocate(requester, id(inode), range, mode),
+            InodeChange::contents(id(inode), bytes, Descriptor::of(handle)),
+            move |server, fs| server.allocate(fs, requester, id(inode), range, mode),
             |_, outcome| empty(reply, outcome),
         );
     }
@@ -436,7 +446,9 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.serve(|fs| fs.open_directory(id(inode), || self.listings.open(fs, id(inode)))) {
+        match self
+            .serve(|fs| fs.open_directory(id(inode), || self.open_directories.open(fs, id(inode))))
+        {
             Ok(handle) => reply.opened(handle, FopenFlags::empty()),
             Err(errno) => reply.error(errno),
         }
@@ -453,7 +465,7 @@ impl fuser::Filesystem for Handlers {
         let add = |offset, name: &OsStr, found: &Attributes| {
             reply.add(INodeNo(found.inode.0), offset, convert::file_type(found.kind), name)
         };
-        match self.serve(|fs| self.listings.read(fs, (id(inode), handle), offset, add)) {
+        match self.serve(|fs| self.open_directories.read(fs, (id(inode), handle), offset, add)) {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
@@ -467,12 +479,12 @@ impl fuser::Filesystem for Handlers {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let lifetime = self.tree.lifetime_unless(id(inode).leads_to_snapshots());
+        let lifetime = self.filesystem.cache_lifetime(id(inode).leads_to_snapshots());
         let add = |offset, name: &OsStr, found: &Attributes| {
-            let attr = file_attr(&self.shown(found.clone()));
+            let attr = file_attr(&self.visible_attributes(found.clone()));
             reply.add(attr.ino, offset, name, &lifetime, &attr, generation(found))
         };
-        match self.serve(|fs| self.listings.read(fs, (id(inode), handle), offset, add)) {
+        match self.serve(|fs| self.open_directories.read(fs, (id(inode), handle), offset, add)) {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
@@ -486,17 +498,18 @@ impl fuser::Filesystem for Handlers {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.listings.close(handle);
-        self.tree.get().close_directory(id(inode));
+        self.open_directories.close(handle);
+        self.filesystem.get().close_directory(id(inode));
         reply.ok();
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let capacity = self.tree.get().capacity();
+        let fs = self.filesystem.get();
+        let capacity = fs.capacity();
         let free_blocks = capacity.available_bytes / BLOCK_BYTES;
         let blocks = free_blocks + capacity.used_bytes.div_ceil(BLOCK_BYTES);
         let free_inodes = capacity.available_bytes / NOMINAL_INODE_BYTES;
-        let inodes = free_inodes + self.tree.get().inodes_issued();
+        let inodes = free_inodes + fs.inodes_issued();
         let (block, name) = (BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);
         reply.statfs(blocks, free_blocks, free_blocks, inodes, free_inodes, block, name, block);
     }
@@ -506,14 +519,14 @@ impl fuser::Filesystem for Handlers {
         _: &Request,
         inode: INodeNo,
         name: &OsStr,
-        free_space: u32,
+        capacity_bytes: u32,
         reply: ReplyXattr,
     ) {
-        sized(reply, free_space, self.serve(|_| self.xattr(id(inode), name)));
+        xattr_value(reply, capacity_bytes, self.serve(|fs| xattr(fs, id(inode), name)));
     }
 
-    fn listxattr(&self, request: &Request, inode: INodeNo, free_space: u32, reply: ReplyXattr) {
-        sized(reply, free_space, self.serve(|_| self.xattr_list(request, id(inode))));
+    fn listxattr(&self, request: &Request, inode: INodeNo, capacity_bytes: u32, reply: ReplyXattr) {
+        xattr_value(reply, capacity_bytes, self.serve(|fs| xattr_list(fs, request, id(inode))));
     }
 
     fn setxattr(
@@ -528,10 +541,15 @@ impl fuser::Filesystem for Handlers {
     ) {
         let (requester, name, value) = (Requester::of(request), name.to_owned(), value.to_vec());
         self.serve_change(
-            Target { payload_bytes: value.len(), ..Target::attributes(id(inode)) },
+            InodeChange { payload_bytes: value.len(), ..InodeChange::attributes(id(inode)) },
             move |server, fs| {
                 if name.as_bytes() == ACCESS_ACL {
-                    server.revoke(requester, id(inode), privileges::after_acl_change)?;
+                    server.clear_set_id_bits(
+                        fs,
+                        requester,
+                        id(inode),
+                        privileges::after_acl_change,
+                    )?;
                 }
                 fs.set_xattr(id(inode), &name, &value, convert::xattr_mode(flags)?)
             },
@@ -542,7 +560,7 @@ impl fuser::Filesystem for Handlers {
     fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (is_capabilities, name) = (name.as_bytes() == CAPABILITIES, name.to_owned());
         self.serve_change(
-            Target::attributes(id(inode)),
+            InodeChange::attributes(id(inode)),
             move |_, fs| fs.remove_xattr(id(inode), &name),
             move |server, outcome| {
                 if outcome.is_ok() && is_capabilities {
@@ -561,23 +579,26 @@ impl fuser::Filesystem for Handlers {
         _: IoctlFlags,
         command: u32,
         input: &[u8],
-        free_space: u32,
+        capacity_bytes: u32,
         reply: ReplyIoctl,
     ) {
-        self.serve_ioctl(id(inode), command, input, free_space, reply);
+        self.serve_ioctl(id(inode), command, input, capacity_bytes, reply);
     }
 }
 
-/// Counts the descriptor of a file that was just created, and hands it to the kernel.
+/// Records the descriptor of a file that was just created, and hands it to the kernel.
 fn reply_created(
     server: &Server,
     reply: ReplyCreate,
     descriptor: Descriptor,
     held: Result<Attributes, Errno>,
 ) {
-    created(
-        reply,
-        descriptor,
-        held.inspect(|file| _ = server.open_files.open(file.inode, descriptor)),
-    );
+    match held {
+        Ok(file) => {
+            server.open_files.open(file.inode, descriptor);
+            let (attr, handle) = (file_attr(&file), descriptor.handle());
+            reply.created(&CACHE_LIFETIME, &attr, generation(&file), handle, OPEN_FLAGS);
+        }
+        Err(errno) => reply.error(errno),
+    }
 }

@@ -1,7 +1,7 @@
 //! The ioctls: those behind `chattr` and `lsattr`, and the one that reads a `report`.
 //!
-//! The kernel has checked whoever sets flags as it does for ext4: it owns the file or has `CAP_FOWNER`, and
-//! it has `CAP_LINUX_IMMUTABLE` if a flag changes.
+//! The kernel checks a caller who sets flags as it does for ext4: the caller owns the file or has
+//! `CAP_FOWNER`, and has `CAP_LINUX_IMMUTABLE` if a flag changes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use fuser::{Errno, ReplyIoctl};
 use rustix::ioctl::opcode;
 
-use super::changes::Target;
+use super::changes::InodeChange;
 use super::report::READ_REPORT;
 use super::server::Server;
 use crate::fs::{FileFlags, InodeId};
@@ -21,7 +21,7 @@ const GET_FLAGS: u32 = libc::FS_IOC_GETFLAGS as u32;
 const SET_FLAGS: u32 = libc::FS_IOC_SETFLAGS as u32;
 const GET_EXTENDED: u32 = opcode::read::<Extended>(b'X', 31) as _;
 const SET_EXTENDED: u32 = opcode::write::<Extended>(b'X', 32) as _;
-/// `FS_XFLAG_IMMUTABLE` and `FS_XFLAG_APPEND` are one bit below their namesakes.
+/// `FS_XFLAG_IMMUTABLE` and `FS_XFLAG_APPEND` are one bit below the matching `FS_*_FL` flags.
 const EXTENDED_SHIFT: u32 = 1;
 
 impl Server {
@@ -30,7 +30,7 @@ impl Server {
         id: InodeId,
         command: u32,
         input: &[u8],
-        free_space: u32,
+        capacity_bytes: u32,
         reply: ReplyIoctl,
     ) {
         let shift = if matches!(command, GET_EXTENDED | SET_EXTENDED) { EXTENDED_SHIFT } else { 0 };
@@ -38,12 +38,12 @@ impl Server {
             GET_FLAGS | GET_EXTENDED => match self.serve(|fs| fs.flags(id)) {
                 Ok(flags) => {
                     let mut output = (flags.bits() >> shift).to_ne_bytes().to_vec();
-                    output.resize(size_of::<Extended>().min(free_space as usize), 0);
+                    output.resize(size_of::<Extended>().min(capacity_bytes as usize), 0);
                     reply.ioctl(0, &output);
                 }
                 Err(errno) => reply.error(errno),
             },
-            SET_FLAGS | SET_EXTENDED if self.kernel_guards_flags.load(Relaxed) => {
+            SET_FLAGS | SET_EXTENDED if self.kernel_checks_set_flags.load(Relaxed) => {
                 match parse(input, shift) {
                     Some(flags) => self.set_flags(id, flags, reply),
                     None => reply.error(Errno::EOPNOTSUPP),
@@ -58,8 +58,11 @@ impl Server {
     }
 
     fn set_flags(self: &Arc<Self>, id: InodeId, flags: FileFlags, reply: ReplyIoctl) {
-        // What was stored into a mapping before belongs to the file, and would be refused later.
-        let target = Target { follows_stores: flags != FileFlags::NONE, ..Target::attributes(id) };
+        // Pages that are already dirty belong to the file, and their write-back would fail later.
+        let change = InodeChange {
+            needs_write_back: flags != FileFlags::NONE,
+            ..InodeChange::attributes(id)
+        };
         let answer = move |server: &Self, outcome| {
             server.cache.expire_attributes(id);
             match outcome {
@@ -67,11 +70,11 @@ impl Server {
                 Err(errno) => reply.error(errno),
             }
         };
-        self.serve_change(target, move |_, fs| fs.set_flags(id, flags), answer);
+        self.serve_change(change, move |_, fs| fs.set_flags(id, flags), answer);
     }
 }
 
-/// The flags asked for, unless anything is asked that is not supported.
+/// The requested flags, or `None` if anything unsupported is requested.
 fn parse(input: &[u8], shift: u32) -> Option<FileFlags> {
     let (bits, rest) = input.split_first_chunk()?;
     let bits = u32::from_ne_bytes(*bits).checked_mul(1 << shift)?;

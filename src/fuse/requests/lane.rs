@@ -1,16 +1,16 @@
 //! Limits how many serving threads one class of requests can occupy.
 //!
-//! Any change may have to wait: for dirty memory, for the cleaner, or for a disk that hangs. If such
-//! requests took every serving thread, not even a read from the cache would be answered. So only a
-//! few threads work in a lane at a time. A request that finds the lane full is queued, and its
-//! thread goes back to the kernel. A thread empties the queue before it leaves the lane, so there
-//! are no threads of its own, and no hand-off while the lane has a free slot.
+//! Any change may have to wait: for dirty data to be flushed, for the cleaner, or for a disk that
+//! hangs. If such requests took every serving thread, not even a read from the cache would be
+//! answered. So only a few threads work in a lane at a time. A request that finds the lane full is
+//! queued, and its thread returns to the kernel. A thread empties the queue before it leaves the
+//! lane, so a lane needs no threads of its own, and no hand-off while it has a free slot.
 
 use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 
-/// What a queued request is reckoned to take, beside its payload.
+/// The memory that a queued request is assumed to take, besides its payload.
 const REQUEST_OVERHEAD_BYTES: usize = 1 << 10;
 
 type Task<Context> = Box<dyn FnOnce(&Context) + Send>;
@@ -49,8 +49,8 @@ impl<Context> Lane<Context> {
         })
     }
 
-    /// Runs `task` now or queues it. If the queue is full too, the task runs now all the same, so
-    /// that further requests wait in the kernel and take no memory here.
+    /// Runs `task` now or queues it. If the queue is full too, the task runs now anyway, so that
+    /// further requests wait in the kernel and take no memory here.
     pub fn submit(
         &self,
         context: &Context,

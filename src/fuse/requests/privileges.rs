@@ -73,21 +73,22 @@ impl Caller {
 
     /// For this it is enough to be root in a container to which the file belongs.
     fn may_keep_set_gid(&self, file: &Attributes) -> bool {
-        let is_within_reach = (self.foreign_maps.as_ref())
+        let owns_file_ids = (self.foreign_maps.as_ref())
             .is_none_or(|[uids, gids]| is_mapped(uids, file.uid) && is_mapped(gids, file.gid));
-        self.groups.contains(&file.gid) || (self.has_capability && is_within_reach)
+        self.groups.contains(&file.gid) || (self.has_capability && owns_file_ids)
     }
 }
 
-/// Whether a user namespace with this map has a name for our `id`.
+/// Whether a user namespace with this map can see our `id`.
 fn is_mapped(map: &str, id: u32) -> bool {
     map.lines().any(|line| {
-        let numbers: Vec<u32> = line.split_whitespace().filter_map(|it| it.parse().ok()).collect();
+        let numbers: Vec<u32> =
+            line.split_whitespace().filter_map(|word| word.parse().ok()).collect();
         matches!(numbers[..], [_, first, count] if id >= first && id - first < count)
     })
 }
 
-/// The permissions left once the kernel has said that the bits must go, if they differ.
+/// The new permissions after a change that the kernel flagged as clearing the bits, if they differ.
 pub(crate) fn after_flagged_change(requester: Requester, file: &Attributes) -> Option<u16> {
     let mut permissions = file.permissions & !SET_UID;
     // Without group execute the bit grants nothing, and a member of the group may keep it.
@@ -106,9 +107,10 @@ pub(crate) fn after_unflagged_write(requester: Requester, file: &Attributes) -> 
 
 /// The permissions left after a `setattr` that names nothing, if they differ.
 ///
-/// `chown(-1, -1)` arrives so, with nobody's rights checked. So does the kernel's notice before a
-/// write that the file has privileges to lose, which for a caller that may keep the bits can only
-/// be capabilities. `precedes_write` says that the file has just lost those while open for writing.
+/// `chown(-1, -1)` arrives in this form, without a permission check. So does the kernel's notice
+/// before a write that the file has privileges to lose. For a caller that may keep the bits, those
+/// can only be file capabilities. `precedes_write` says that the file has just lost its
+/// capabilities while open for writing.
 pub(crate) fn after_empty_change(
     requester: Requester,
     file: &Attributes,

@@ -1,8 +1,8 @@
 //! Reading directories.
 //!
-//! An offset is an entry's cookie, shifted to make room for `.` and `..`, so it means the same to
-//! any descriptor and any later mount. A descriptor lists only the entries that existed when it
-//! was opened or rewound: a program that adds a name for each one it reads still comes to an end.
+//! An offset is an entry's cookie plus two, for `.` and `..`, so it means the same to any
+//! descriptor and any later mount. A descriptor lists only the entries that existed when it was
+//! opened or rewound, so a program that creates a file for each entry it reads still terminates.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -18,7 +18,7 @@ const BATCH_ENTRIES: usize = 32;
 
 /// The open directory descriptors.
 #[derive(Default)]
-pub(crate) struct Listings(Mutex<Descriptors>);
+pub(crate) struct OpenDirectories(Mutex<Descriptors>);
 
 #[derive(Default)]
 struct Descriptors {
@@ -27,7 +27,7 @@ struct Descriptors {
     last_cookies: HashMap<u64, u64>,
 }
 
-impl Listings {
+impl OpenDirectories {
     pub fn open(&self, filesystem: &Filesystem, directory: InodeId) -> Result<FileHandle, Error> {
         let last_cookie = filesystem.last_cookie(directory)?;
         let mut descriptors = self.0.lock();
@@ -41,8 +41,8 @@ impl Listings {
         self.0.lock().last_cookies.remove(&handle.0);
     }
 
-    /// Offers the entries after `offset` to `add`, each with its own offset, until it says that
-    /// the reply is full.
+    /// Passes the entries after `offset` to `add`, each with its own offset, until `add` returns
+    /// true because the reply is full.
     pub fn read(
         &self,
         filesystem: &Filesystem,

@@ -1,4 +1,4 @@
-//! A report from the daemon, which anyone can read who can open a file or directory in the mount.
+//! A report from the daemon, readable by anyone who can open a file or directory in the mount.
 //!
 //! An ioctl carries only a few KiB, so a report is read in pieces. A request names a report and an
 //! offset, with the number 0 for a new report. The reply has the report's number, and then its bytes.
@@ -19,16 +19,16 @@ type Message = [u8; HEADER_BYTES + PIECE_BYTES];
 const OPCODE: Opcode = opcode::read_write::<Message>(b't', 0xe1);
 pub(crate) const READ_REPORT: u32 = OPCODE as _;
 
-/// How many reports are kept for readers that have yet to finish. A reader whose report has been
+/// How many reports are kept for readers that have not finished. A reader whose report has been
 /// dropped starts again.
 const KEPT_REPORTS: usize = 16;
 const ATTEMPTS: usize = 10;
 
-type Author = Box<dyn Fn() -> io::Result<Vec<u8>> + Send + Sync>;
+type Generator = Box<dyn Fn() -> io::Result<Vec<u8>> + Send + Sync>;
 
 #[derive(Default)]
 pub(crate) struct Reports {
-    pub author: OnceLock<Author>,
+    pub generator: OnceLock<Generator>,
     /// Each with its number, the newest last.
     recent: Mutex<VecDeque<(u32, Vec<u8>)>>,
 }
@@ -36,8 +36,8 @@ pub(crate) struct Reports {
 impl Reports {
     pub fn answer(&self, request: &[u8]) -> Result<Vec<u8>, Errno> {
         let (mut number, offset) = parse_header(request).ok_or(Errno::EINVAL)?;
-        let author = self.author.get().ok_or(Errno::ENOTTY)?;
-        let fresh = (number == 0).then(author).transpose().map_err(|_| Errno::EIO)?;
+        let generator = self.generator.get().ok_or(Errno::ENOTTY)?;
+        let fresh = (number == 0).then(generator).transpose().map_err(|_| Errno::EIO)?;
         let mut recent = self.recent.lock();
         if let Some(report) = fresh {
             number = recent.back().map_or(1, |(last, _)| last.wrapping_add(1).max(1));
@@ -46,7 +46,7 @@ impl Reports {
             }
             recent.push_back((number, report));
         }
-        let (_, report) = recent.iter().find(|(it, _)| *it == number).ok_or(Errno::ESTALE)?;
+        let (_, report) = recent.iter().find(|(kept, _)| *kept == number).ok_or(Errno::ESTALE)?;
         let rest = report.get(offset..).ok_or(Errno::EINVAL)?;
         let piece = &rest[..rest.len().min(PIECE_BYTES)];
         Ok([&header(number, piece.len()), piece].concat())

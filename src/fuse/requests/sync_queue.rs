@@ -6,27 +6,32 @@ use fuser::Errno;
 use parking_lot::Mutex;
 
 use super::convert::errno;
-use super::current_filesystem::Tree;
+use super::current_filesystem::CurrentFilesystem;
 use crate::backend::{LocalHost, Workers};
 
 type Waiter = Box<dyn FnOnce(Result<(), Errno>) + Send>;
 
-/// One thread commits, and answers all who were waiting when that commit began. Each waiter stands
-/// for a caller that is blocked in the kernel, which bounds their number.
+/// One thread commits, and answers all requests that were waiting when that commit began. Each
+/// waiter stands for a caller that is blocked in the kernel, which bounds their number.
 pub(crate) struct SyncQueue {
-    tree: Arc<Tree>,
-    /// Those for whom no commit has begun yet. Whoever adds the first one orders that commit.
+    filesystem: Arc<CurrentFilesystem>,
+    /// The waiters whose commit has not begun yet. The thread that adds the first schedules the
+    /// commit.
     waiters: Arc<Mutex<Vec<Waiter>>>,
     committer: Workers,
 }
 
 impl SyncQueue {
-    pub fn new(tree: Arc<Tree>) -> Self {
-        Self { tree, waiters: Arc::default(), committer: Workers::new(&LocalHost, "fsync", 1) }
+    pub fn new(filesystem: Arc<CurrentFilesystem>) -> Self {
+        Self {
+            filesystem,
+            waiters: Arc::default(),
+            committer: Workers::new(&LocalHost, "fsync", 1),
+        }
     }
 
-    /// Calls `reply` once every change so far is durable, or cannot be made so. It must not wait
-    /// for a request or a commit.
+    /// Calls `reply` once every change so far is durable, or the commit has failed. `reply` must
+    /// not wait for a request or a commit.
     pub fn after_sync(&self, reply: impl FnOnce(Result<(), Errno>) + Send + 'static) {
         let mut waiters = self.waiters.lock();
         waiters.push(Box::new(reply));
@@ -34,10 +39,10 @@ impl SyncQueue {
             return;
         }
         drop(waiters);
-        let (tree, waiters) = (Arc::clone(&self.tree), Arc::clone(&self.waiters));
+        let (filesystem, waiters) = (Arc::clone(&self.filesystem), Arc::clone(&self.waiters));
         self.committer.spawn(move || {
             let batch = std::mem::take(&mut *waiters.lock());
-            let outcome = tree.get().sync().map_err(|error| errno(&error));
+            let outcome = filesystem.get().sync().map_err(|error| errno(&error));
             batch.into_iter().for_each(|reply| reply(outcome));
         });
     }

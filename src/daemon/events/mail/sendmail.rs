@@ -7,8 +7,6 @@ use std::process::Command;
 use std::time::Duration;
 use std::{env, fmt, fs, io};
 
-use rustix::fs::Access;
-
 use super::outbox::Report;
 use crate::backend::RawPath;
 use crate::daemon::process::launcher;
@@ -19,9 +17,6 @@ const USUAL_DIRECTORIES: [&str; 4] = ["/usr/sbin", "/usr/lib", "/sbin", "/usr/lo
 /// SMTP allows lines of 998 bytes.
 const MAX_LINE_BYTES: usize = 900;
 const MAX_REPORTS: usize = 64;
-/// The launcher passes no descriptors, so the shell makes the standard input. It expands the variable
-/// once, and interprets nothing in its value.
-const SCRIPT: &str = "exec \"$0\" -i -t <<END\n$TWILLFS_MESSAGE\nEND";
 
 /// A user's name or a mail address, which is safe to put in a header.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,12 +41,12 @@ impl fmt::Display for Recipient {
     }
 }
 
-/// It is looked up for each mail, so one that is installed after the mount is found too.
+/// `sendmail` is looked up for each mail, so it may be installed after the mount.
 pub(super) fn find() -> Option<PathBuf> {
     let search_path = env::var_os("PATH").unwrap_or_default();
     let directories = env::split_paths(&search_path).chain(USUAL_DIRECTORIES.map(PathBuf::from));
-    let mut programs = directories.filter(|it| it.is_absolute()).map(|it| it.join("sendmail"));
-    programs.find(|it| it.is_file() && rustix::fs::access(it, Access::EXEC_OK).is_ok())
+    let programs = directories.map(|directory| directory.join("sendmail"));
+    programs.filter(|path| path.is_absolute()).find(|path| launcher::is_executable(path))
 }
 
 pub(super) fn send(
@@ -60,10 +55,9 @@ pub(super) fn send(
     mount_point: &RawPath,
     reports: &[Report],
 ) -> io::Result<()> {
-    let mut command = Command::new("/bin/sh");
-    command.args(["-c", SCRIPT]).arg(program);
-    command.env("TWILLFS_MESSAGE", compose(recipient, mount_point, reports));
-    launcher::run(command, TIMEOUT)
+    let mut command = Command::new(program);
+    command.args(["-i", "-t"]);
+    launcher::run_with_input(command, compose(recipient, mount_point, reports), TIMEOUT)
 }
 
 fn compose(recipient: &Recipient, mount_point: &RawPath, reports: &[Report]) -> String {
@@ -89,7 +83,7 @@ fn compose(recipient: &Recipient, mount_point: &RawPath, reports: &[Report]) -> 
          reports:\n\n{lines}\n\n\
          `twillfs status` shows the pool's condition, its disks and what to do next.\n\
          `twillfs history` shows what happened when. Each kind of failure is mailed\n\
-         at most once a day for each backend.",
+         at most once a day for each backend.\n",
         host = host_name(),
         names = names.join(", "),
         mount_point = indented(mount_point),

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::*;
 use crate::code::{Code, Raid5Layout, Shape};
+use crate::daemon::exit_on_panic;
 use crate::pool::Settings;
 
 const DAEMON_DIRECTORY: &str = "TWILLFS_TEST_DAEMON_DIRECTORY";
@@ -19,13 +20,13 @@ fn backends(root: &Path) -> [PathBuf; 2] {
 /// Serves `root/mnt`, with a thread that panics once `root/trigger` exists.
 fn be_the_daemon(root: &Path) {
     let trigger = root.join("trigger");
-    let lie_in_wait = move || {
+    let panic_on_trigger = move || {
         wait_until(|| trigger.exists());
         panic!("on purpose");
     };
     exit_on_panic();
     let on_ready = |_: &[String]| {
-        thread::spawn(lie_in_wait);
+        thread::spawn(panic_on_trigger);
         fs::write(root.join("ready"), "")
     };
     let source = Source::new(&backends(root)).unwrap();
@@ -35,7 +36,7 @@ fn be_the_daemon(root: &Path) {
 fn wait_until(mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !condition() {
-        assert!(Instant::now() < deadline, "waited in vain");
+        assert!(Instant::now() < deadline, "timed out");
         thread::sleep(Duration::from_millis(10));
     }
 }

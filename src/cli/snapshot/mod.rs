@@ -1,4 +1,6 @@
-//! `twillfs snapshot`. On a mount the daemon does the work, and on directories this process does.
+//! `twillfs snapshot`. On a mounted pool the daemon does the work, and otherwise this process does.
+
+pub(super) mod arguments;
 
 use std::ffi::OsString;
 use std::io;
@@ -6,14 +8,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
-use jiff::Timestamp;
 use serde_json::json;
 
+use self::arguments::SnapshotCommand;
 use super::Failure;
-use super::grammar::{Pool, SnapshotCommand};
-use super::jobs::submit as change;
-use super::output::{self, count, quoted};
-use super::pool_argument::{self as target, Target};
+use super::output::{self, count, quoted, say_json, utc_time};
+use super::pool_argument::{ListArguments, PoolLocation, require_unmounted, with_engine};
+use super::risks::Risks;
 use crate::backend::{RawPath, shown};
 use crate::daemon::{Client, Error, is_backend};
 use crate::engine::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
@@ -24,22 +25,21 @@ pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
     match command {
         SnapshotCommand::Create { name, mut pool } => {
             let [name] = take_names(&mut pool.words, [name])?;
-            let answers = ask(&pool, SnapshotCall::Create { name })?;
+            let answers = ask(&pool.words, SnapshotCall::Create { name })?;
             Ok(answers.created.map_or(Ok(()), output::say)?)
         }
-        SnapshotCommand::List { json, pool } => {
-            let listed = ask(&pool, SnapshotCall::List)?.listed;
+        SnapshotCommand::List(ListArguments { json, pool }) => {
+            let listed = ask(&pool.words, SnapshotCall::List)?.listed;
             Ok(if json { say_json(&json!({ "snapshots": listed })) } else { say_list(&listed) }?)
         }
         SnapshotCommand::Delete { name, mut job } => {
-            let [name] = take_names(&mut job.pool, [name])?;
-            let request = Request::DeleteSnapshot { name: required(name, "--name")? };
-            change::run_job(&Target::find(&job.pool)?, &job, request)
+            let [name] = take_names(&mut job.pool.words, [name])?;
+            job.run(Request::DeleteSnapshot { name: required(name, "--name")? }, &Risks::default())
         }
         SnapshotCommand::Diff { from, to, json, mut pool } => {
             let [from, to] = take_names(&mut pool.words, [from, to])?;
             let call = SnapshotCall::Diff { from: required(from, "--from")?, to };
-            let mut changes = ask(&pool, call)?.changes;
+            let mut changes = ask(&pool.words, call)?.changes;
             changes.sort();
             Ok(if json { say_json(&json!({ "changes": changes })) } else { say_changes(&changes) }?)
         }
@@ -50,7 +50,7 @@ pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
         SnapshotCommand::Schedule { hourly, daily, weekly, monthly, yearly, dry_run, pool } => {
             let counts = [hourly, daily, weekly, monthly, yearly];
             let call = SnapshotCall::Schedule { counts, dry_run };
-            Ok(say_schedule(ask(&pool, call)?.schedule, dry_run)?)
+            Ok(say_schedule(ask(&pool.words, call)?.schedule, dry_run)?)
         }
     }
 }
@@ -60,8 +60,8 @@ fn take_names<const N: usize>(
     words: &mut Vec<PathBuf>,
     flags: [Option<OsString>; N],
 ) -> Result<[Option<RawPath>; N], Failure> {
-    let pool_words = match Target::find(&words[..1]) {
-        Ok(Target::Mounted(_)) => 1,
+    let pool_words = match PoolLocation::find(&words[..1]) {
+        Ok(PoolLocation::Mounted(_)) => 1,
         _ if flags[0].is_some() => words.len(),
         _ => count_backends(words)?,
     };
@@ -83,11 +83,12 @@ fn count_backends(words: &[PathBuf]) -> Result<usize, Failure> {
         return Ok(certain);
     }
     // An absent backend in the working directory looks like a name, and only the pool can tell.
-    Target::find(&words[..certain])?;
-    let engine = target::open(&words[..certain], true)?;
-    let paths: Vec<_> = engine.pool().members().iter().map(|member| member.path()).collect();
-    engine.close().map_err(Error::from)?;
-    let is_member = |word: &PathBuf| std::path::absolute(word).is_ok_and(|it| paths.contains(&it));
+    PoolLocation::find(&words[..certain])?;
+    let members = with_engine(&words[..certain], true, |engine| {
+        Ok::<Vec<_>, Error>(engine.pool().members().iter().map(|member| member.path()).collect())
+    })?;
+    let is_member =
+        |word: &PathBuf| std::path::absolute(word).is_ok_and(|path| members.contains(&path));
     Ok(words.iter().rposition(is_member).map_or(certain, |last| certain.max(last + 1)))
 }
 
@@ -95,7 +96,7 @@ fn required(name: Option<RawPath>, flag: &str) -> Result<RawPath, Failure> {
     name.ok_or_else(|| Failure::Usage(format!("name the snapshot after the pool, or with {flag}")))
 }
 
-/// All that the answers to a call have said.
+/// The answers to one call, collected.
 #[derive(Default)]
 struct Answers {
     created: Option<RawPath>,
@@ -115,62 +116,50 @@ impl Answers {
     }
 }
 
-fn ask(pool: &Pool, call: SnapshotCall) -> Result<Answers, Failure> {
+fn ask(pool: &[PathBuf], call: SnapshotCall) -> Result<Answers, Failure> {
     let mut answers = Answers::default();
-    match Target::find(&pool.words)? {
-        Target::Mounted(mount) => {
-            Client::connect(&mount)?.ask(call)?.into_iter().for_each(|answer| answers.add(answer))
+    match PoolLocation::find(pool)? {
+        PoolLocation::Mounted(mount) => {
+            Client::connect(&mount)?.snapshot(call, |answer| answers.add(answer))?
         }
-        Target::Directories(directories) => {
-            let engine = target::open(directories, !call.writes())?;
-            let outcome = engine.answer(&call, |answer| {
+        PoolLocation::Unmounted(paths) => with_engine(paths, !call.writes(), |engine| {
+            engine.answer(&call, |answer| {
                 answers.add(answer);
                 true
-            });
-            engine.close().map_err(Error::from)?;
-            outcome.map_err(Error::from)?;
-        }
+            })
+        })?,
     }
     Ok(answers)
 }
 
 fn roll_back(directories: &[PathBuf], name: &RawPath) -> Result<(), Failure> {
     let remedy = "unmount it and name its backends, or copy what you need from .twillfs/snapshots";
-    let pool = target::unmounted(directories, remedy)?.spelling();
-    let engine = target::open(directories, false)?;
-    engine.status().warnings.iter().for_each(output::warning);
-    let outcome = engine.roll_back(name.as_os_str());
-    engine.close().map_err(Error::from)?;
-    let kept = outcome.map_err(|error| Error::from(Rejection::of_snapshot(name, error)))?.name;
+    let pool = require_unmounted(directories, remedy)?.spelling();
+    let saved = with_engine(directories, false, |engine| {
+        engine.status().warnings.iter().for_each(output::warning);
+        engine.roll_back(name.as_os_str()).map_err(|error| Rejection::of_snapshot(name, error))
+    })?;
     Ok(output::say(format_args!(
-        "The files are as they were in {name}. What they were until now is in the snapshot {}.\n\
+        "The files are as they were in {name}. Their previous state is saved in the snapshot {}.\n\
          To undo this, run:\n  twillfs snapshot rollback {pool} --name {}",
-        shown(&kept),
-        quoted(Path::new(&kept)),
+        shown(&saved.name),
+        quoted(Path::new(&saved.name)),
     ))?)
 }
 
-fn say_json(value: &serde_json::Value) -> io::Result<()> {
-    output::say(serde_json::to_string_pretty(value)?)
-}
-
 fn say_list(listed: &[ListedSnapshot]) -> io::Result<()> {
-    let Some(width) = listed.iter().map(|it| it.name.to_string().chars().count()).max() else {
+    let Some(width) = listed.iter().map(|snapshot| snapshot.name.to_string().chars().count()).max()
+    else {
         return output::say("There are no snapshots.");
     };
     let say = |name: &str, taken: &str, by: &str, frees: &str| {
         output::say(format_args!("{name:0$}   {taken:19}   {by:8}   {frees}", width.max(4)))
     };
     say("name", "taken, UTC", "by", "deleting it frees")?;
-    listed.iter().try_for_each(|it| {
-        let taken = Timestamp::from_second(it.created as i64).unwrap_or_default().strftime("%F %T");
-        let by = if it.scheduled { "schedule" } else { "hand" };
-        say(
-            &it.name.to_string(),
-            &taken.to_string(),
-            by,
-            &HumanBytes(it.exclusive_bytes).to_string(),
-        )
+    listed.iter().try_for_each(|snapshot| {
+        let by = if snapshot.scheduled { "schedule" } else { "hand" };
+        let frees = HumanBytes(snapshot.exclusive_bytes).to_string();
+        say(&snapshot.name.to_string(), &utc_time(snapshot.created), by, &frees)
     })
 }
 
@@ -179,7 +168,7 @@ fn say_schedule((counts, expired): ([u32; 5], usize), dry_run: bool) -> io::Resu
     if expired > 0 {
         output::say(format_args!("That deletes {}.", count(expired, "snapshot", "snapshots")))?;
     }
-    if dry_run { output::say(output::DRY_RUN) } else { Ok(()) }
+    output::say_if_dry_run(dry_run)
 }
 
 fn say_changes(changes: &[PathChange]) -> io::Result<()> {

@@ -1,24 +1,40 @@
 //! `twillfs check` and `twillfs extract`, which read a pool that is not mounted.
 
+use std::ffi::OsString;
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use clap::{Args, ValueHint};
 use indicatif::HumanBytes;
 
 use crate::backend::{LocalHost, RawPath};
+use crate::cli::Failure;
 use crate::cli::jobs::progress::Meter;
-use crate::cli::output::{self, count, inert, list};
-use crate::cli::pool_argument::unmounted;
-use crate::cli::status::text as status;
-use crate::cli::{Failure, grammar};
+use crate::cli::output::{self, count, list, sanitized};
+use crate::cli::pool_argument::{BackendsArgument, require_unmounted};
+use crate::cli::status::text;
 use crate::daemon::when_released;
 use crate::engine::{self, Audit, Options, Spool};
 use crate::jobs::Condition;
 
-pub(crate) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
-    let directories = &arguments.directories;
-    let target =
-        unmounted(directories, "unmount it and name its backends, or run `twillfs scrub` on it")?;
+#[derive(Args)]
+pub(crate) struct Extract {
+    /// The directory to copy into, new or empty
+    #[arg(long, value_name = "DEST", value_hint = ValueHint::DirPath)]
+    to: PathBuf,
+
+    /// Copy the files of this snapshot instead
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<OsString>,
+
+    #[command(flatten)]
+    backends: BackendsArgument,
+}
+
+pub(crate) fn check(directories: &[PathBuf]) -> Result<Condition, Failure> {
+    let remedy = "unmount it and name its backends, or run `twillfs scrub` on it";
+    let pool = require_unmounted(directories, remedy)?.spelling();
     let meter = Meter::new("check", 0);
     let mut show = |done_bytes, total_bytes| meter.set(done_bytes, total_bytes);
     let audit = when_released(|| {
@@ -27,27 +43,23 @@ pub(crate) fn check(arguments: &grammar::Check) -> Result<Condition, Failure> {
     drop(meter);
 
     audit.status.warnings.iter().for_each(output::warning);
-    output::say(status::overview(&status::at_rest(audit.status.clone())))?;
+    output::say(text::overview(&text::as_unmounted(audit.status.clone())))?;
     output::say(format_args!("\n{}", findings(&audit)))?;
     list("These files were leaked by a crash; the next mount removes them:", &audit.leaked_files)?;
-    list_all("These files are beyond repair with the backends at hand:", &audit.damaged_files)?;
-    audit.inconsistencies.iter().try_for_each(|line| output::say(inert(line)))?;
+    list_all(
+        "These files are unrecoverable with the backends that are present:",
+        &audit.damaged_files,
+    )?;
+    audit.inconsistencies.iter().try_for_each(|line| output::say(sanitized(line)))?;
     if !audit.inconsistencies.is_empty() {
         return Err(Failure::Refused(format!(
-            "the catalog is damaged; do not mount the pool for writing before you have run `twillfs repair {}`",
-            target.spelling()
+            "the catalog is damaged; run `twillfs repair {pool}` before you mount the pool for writing"
         )));
     }
     if audit.bad_blocks + audit.bad_metadata > 0 {
-        output::say(format_args!(
-            "To repair what can be repaired, run:\n  twillfs scrub {}",
-            target.spelling()
-        ))?;
+        output::say(format_args!("To repair what can be repaired, run:\n  twillfs scrub {pool}"))?;
     } else if audit.condition() != Condition::Whole {
-        output::say(format_args!(
-            "For what to do next, run:\n  twillfs status {}",
-            target.spelling()
-        ))?;
+        output::say(format_args!("For what to do next, run:\n  twillfs status {pool}"))?;
     }
     Ok(audit.condition())
 }
@@ -76,10 +88,13 @@ fn findings(audit: &Audit) -> String {
     format!("Checked {} and found {found}.", HumanBytes(audit.checked_bytes))
 }
 
-pub(crate) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure> {
-    let grammar::Extract { directories, to, snapshot } = arguments;
+pub(crate) fn extract(arguments: &Extract) -> Result<Condition, Failure> {
+    let Extract { backends: BackendsArgument { directories }, to, snapshot } = arguments;
     let snapshot = snapshot.as_ref().map(RawPath::from);
-    unmounted(directories, "copy the files from there, or unmount it and name its backends")?;
+    require_unmounted(
+        directories,
+        "copy the files from there, or unmount it and name its backends",
+    )?;
     let meter = Meter::new("extract", 0);
     let mut show = |done_bytes, total_bytes| meter.set(done_bytes, total_bytes);
     let salvage = when_released(|| {
@@ -101,9 +116,9 @@ pub(crate) fn extract(arguments: &grammar::Extract) -> Result<Condition, Failure
              in the snapshot.",
         )?;
     }
-    list_all("These files are beyond recovery, and were left out:", &salvage.lost_files)?;
+    list_all("These files are unrecoverable, and were skipped:", &salvage.lost_files)?;
     salvage.refused.try_for_each(|(path, errno)| {
-        output::error(format_args!("{path} was left out: {}", io::Error::from_raw_os_error(errno)));
+        output::error(format_args!("{path} was skipped: {}", io::Error::from_raw_os_error(errno)));
         Ok(())
     })?;
     match salvage.refused.len() {

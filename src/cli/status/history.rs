@@ -1,0 +1,29 @@
+//! `twillfs history`.
+
+use serde_json::json;
+
+use crate::cli::Failure;
+use crate::cli::output::{self, sanitized, utc_time};
+use crate::cli::pool_argument::{ListArguments, PoolLocation, with_engine};
+use crate::daemon::Client;
+use crate::engine::Engine;
+
+pub(crate) fn run(ListArguments { json, pool }: &ListArguments) -> Result<(), Failure> {
+    let entries = match PoolLocation::find(&pool.words)? {
+        PoolLocation::Mounted(mount) => Client::connect(&mount)?.history()?,
+        PoolLocation::Unmounted(paths) => with_engine(paths, true, Engine::history)?,
+    };
+    if *json {
+        return Ok(output::say_json(&json!({ "history": entries }))?);
+    }
+    let Some(width) = entries.iter().map(|entry| entry.event.len()).max() else {
+        return Ok(output::say("The history is empty.")?);
+    };
+    let say = |time: &str, event: &str, message: &str| {
+        output::say(sanitized(format_args!("{time:19}  {event:0$}  {message}", width.clamp(5, 20))))
+    };
+    say("time, UTC", "event", "what happened")?;
+    Ok(entries
+        .iter()
+        .try_for_each(|entry| say(&utc_time(entry.time), &entry.event, &entry.message))?)
+}
