@@ -19,7 +19,7 @@ if [[ ! -c /dev/fuse ]]; then
 fi
 
 install_packages acl attr bindfs btrfs-progs e2fsprogs exfat-fuse exfatprogs fuse3 gcc git jq libacl1-dev \
-    libc6-dev libcap2-bin openssh-sftp-server rsync socat sqlite3 sshfs xz-utils \
+    libc6-dev libcap2-bin openssh-sftp-server rsync socat sqlite3 sshfs xfsprogs xz-utils \
     faketime iproute2 mergerfs samba-common-bin samba-vfs-modules smbclient strace
 # These have Gluster's servers too. The package glusterfs-server would only add services.
 install_packages glusterfs-cli glusterfs-client

@@ -29,7 +29,7 @@ pub(crate) struct Limits {
     pub checkpoint_batch_rows: usize,
     /// How many rows a compaction copies in one transaction of redb.
     pub compaction_batch_rows: usize,
-    /// A compaction gives way to commits only after this many batches, so that a small one ends.
+    /// A compaction yields to commits only after this many batches, so that a small one ends.
     pub compaction_unyielding_batches: usize,
     /// The catalog is not compacted to gain less than this.
     pub compaction_least_gain_bytes: u64,
@@ -37,7 +37,7 @@ pub(crate) struct Limits {
     pub compaction_squeezed_bytes: u64,
     /// A commit with more rows than this makes a checkpoint instead of a log record.
     pub log_record_bytes: u64,
-    /// How many pages one step copies to a new replica of the catalog. It takes 256 to get anywhere.
+    /// How many pages one step copies to a new replica of the catalog. It must be at least 256.
     pub replica_step_pages: usize,
 
     /// How much file data is written at once. More would keep a commit waiting for no gain.
@@ -56,7 +56,7 @@ pub(crate) struct Limits {
     /// changes.
     pub batch_rows: usize,
     /// A batch also ends after this much of large rows. A snapshot may keep a version of each, and
-    /// a full disk's reserves have to cover them.
+    /// the catalog has to allocate their space at once.
     pub batch_bytes: usize,
     /// The most file data that one transaction carries.
     pub transaction_data_bytes: usize,
@@ -90,9 +90,9 @@ pub(crate) struct Limits {
     pub tolerated_dead_bytes: u64,
     /// How much of a file is judged and rewritten at once.
     pub defragment_window_bytes: u64,
-    /// A shorter file takes too few seeks to be defragmented unasked.
+    /// A shorter file takes too few seeks to be defragmented automatically.
     pub defragment_watched_bytes: u64,
-    /// How long a file must be unused before it is defragmented unasked.
+    /// How long a file must be unused before it is defragmented automatically.
     pub defragment_quiet_period: Duration,
     /// Background work is committed after this much data.
     pub job_commit_bytes: u64,

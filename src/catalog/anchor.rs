@@ -1,56 +1,52 @@
-//! Where a backend's copy of the catalog lies, and the point in it that a label leads to.
+//! The anchor: the part of a label that says where the catalog's pages and its log begin.
 
 use serde::{Deserialize, Serialize};
 
+use super::database::Weight;
+use super::format_1::{self, OverflowRecord};
 use super::log;
-use super::mirror::{self, Root};
-use super::overflow::Record;
-use super::weight::Weight;
-use crate::backend::{Backend, FileName};
+use super::mirror::Root;
+use super::tables::encoding::version_header;
+use crate::backend::Backend;
 use crate::pool::LogRange;
 
-/// What a label says of the catalog.
+/// A label carries an anchor of format 1 until the pool's first checkpoint in format 2.
+const HEADER: [u8; 2] = version_header(2);
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Anchor {
     pub root: Root,
-    pub log: log::Start,
-    /// Stored after the anchor proper. Release 0.1 neither writes nor keeps it.
-    #[serde(skip)]
+    pub log: log::Position,
+    /// `None` until a checkpoint changes a database that release 0.1 wrote.
     pub weight: Option<Weight>,
-    /// The records of any rows that lie between the pages and the log.
-    #[serde(skip)]
-    pub overflow: Vec<Record>,
-    /// Whether the pages are free of the damage that release 0.2 could do. That release drops it.
-    #[serde(skip)]
+    /// Whether the pages are known to be free of the damage that release 0.2 could do.
     pub is_trusted: bool,
+    /// Rows that come between the pages and the log. Only an anchor of format 1 has any.
+    #[serde(skip)]
+    pub overflow: Vec<OverflowRecord>,
 }
 
 impl Anchor {
+    /// A new pool's labels have an empty anchor.
     pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
-        if bytes.is_empty() {
-            return Some(Self { weight: Some(Weight::default()), ..Self::default() });
-        }
-        let (mut anchor, rest): (Self, _) = postcard::take_from_bytes(bytes).ok()?;
-        if !rest.is_empty() {
-            let flag;
-            ((anchor.weight, anchor.overflow), flag) = postcard::take_from_bytes(rest).ok()?;
-            anchor.is_trusted = flag.starts_with(&[1]);
-        }
+        let anchor = if bytes.is_empty() {
+            Self { weight: Some(Weight::default()), ..Self::default() }
+        } else if let Some(fields) = bytes.strip_prefix(&HEADER) {
+            postcard::from_bytes(fields).ok()?
+        } else {
+            let format_1::Anchor { root, log, weight, overflow } = format_1::Anchor::decode(bytes)?;
+            Self { root, log, weight, is_trusted: false, overflow }
+        };
         anchor.root.is_plausible().then_some(anchor)
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        postcard::to_stdvec(&(self, self.weight, &self.overflow, self.is_trusted))
-            .expect("an anchor is plain data")
+        postcard::to_extend(self, HEADER.to_vec()).expect("an anchor is plain data")
     }
 }
 
-/// The files that hold one copy of the catalog.
-pub(super) fn files() -> [FileName; 3] {
-    [mirror::file(), log::file(false), log::file(true)]
-}
-
-/// What a backend's own log holds from `anchor` on. A pool needs this to tell histories apart.
+/// The records that a backend's own log holds from `anchor` on. The pool uses this to tell whether two
+/// backends have diverged.
 pub(crate) fn read_log(backend: &dyn Backend, anchor: &[u8]) -> LogRange {
     Anchor::decode(anchor).map(|anchor| log::own_range(backend, anchor.log)).unwrap_or_default()
 }

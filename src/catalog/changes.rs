@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use serde_bytes::Bytes;
 
-use super::weight::stored_bytes;
-
 /// About what a row costs in memory beyond its own bytes.
 const ROW_OVERHEAD_BYTES: usize = 128;
+/// What redb adds to each row in a page.
+const STORED_OVERHEAD_BYTES: usize = 8;
 
 pub(super) type Row = (Vec<u8>, Vec<u8>);
 
@@ -38,8 +38,9 @@ impl Direction {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Changes {
     rows: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    /// The memory that the rows take.
     weight_bytes: usize,
-    /// What the rows that are not deleted take of pages.
+    /// The space that the inserted and replaced rows take in pages.
     put_bytes: usize,
     deletions: usize,
 }
@@ -51,7 +52,7 @@ impl Changes {
         self.weight_bytes += weight(&value);
         let key_bytes = key.len();
         let put = |value: &Option<Vec<u8>>| {
-            value.as_ref().map_or(0, |it| stored_bytes(key_bytes, it.len()))
+            value.as_ref().map_or(0, |value| stored_bytes(key_bytes, value.len()))
         };
         self.put_bytes += put(&value);
         self.deletions += usize::from(value.is_none());
@@ -71,7 +72,7 @@ impl Changes {
         self.rows.iter().map(|(key, value)| (&key[..], value.as_deref()))
     }
 
-    /// Lays `newer` over these changes.
+    /// Applies `newer` on top of these changes.
     pub(super) fn absorb(&mut self, newer: Self) {
         if self.is_empty() {
             *self = newer;
@@ -112,6 +113,11 @@ impl Changes {
     }
 }
 
+/// The space in a page that a row takes, given the lengths of its key and its value.
+pub(super) fn stored_bytes(key_bytes: usize, value_bytes: usize) -> usize {
+    key_bytes + value_bytes + STORED_OVERHEAD_BYTES
+}
+
 /// Appending a zero gives the very next key, so every range becomes a half-open one.
 pub(super) fn next_key(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
@@ -135,7 +141,7 @@ pub(super) fn merge<Value: FnOnce() -> Vec<u8>, E>(
     let mut rows = Vec::new();
     while rows.len() < limit {
         #[cfg(test)]
-        super::work::count_read();
+        super::tables::work::count_read();
         let earlier =
             |best: (&'_ Vec<u8>, _), head: (&'_ Vec<u8>, _)| direction.precedes(head.0, best.0);
         let changed = heads

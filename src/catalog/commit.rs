@@ -1,228 +1,247 @@
 //! Making changes durable: by the log where that is enough, and by a checkpoint where it is not.
 //!
 //! A log record is acknowledged only while the labels name exactly the members that took it, and
-//! lead to it. Whenever that is in doubt, the next thing to happen is a checkpoint.
+//! lead to it. Whenever that is uncertain, the next commit makes a checkpoint.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::checkpoint::{Way, shrink_reserves};
-use super::journal::Journal;
-use super::{Catalog, Transaction, log};
-use crate::backend::PanicGuard;
-use crate::pool::{Fault, Participants};
+use super::checkpoint::Checkpointer;
+use super::log::{self, LogWriter};
+use super::replicas::ReplicaSet;
+use super::space::Headroom;
+use super::tables::{Tables, Transaction};
+use crate::backend::{PanicGuard, Pending, Workers};
+use crate::pool::{Fault, Participants, Pool};
 
 /// How many times its limit a log on metadata backends grows before it waits for a checkpoint,
 /// whose labels may be waiting for a disk to spin up.
 const LOG_OVERRUN: u64 = 4;
 
+pub(super) struct Committer {
+    pool: Arc<Pool>,
+    tables: Arc<Tables>,
+    headroom: Arc<Headroom>,
+    replicas: Arc<ReplicaSet>,
+    checkpointer: Arc<Checkpointer>,
+    /// Held through a commit.
+    journal: Mutex<Journal>,
+    checkpoint_thread: Workers,
+    /// Whether a commit waits for the checkpoint in the background.
+    is_awaited: AtomicBool,
+}
+
+/// What one commit leaves for the next.
+struct Journal {
+    log: LogWriter,
+    /// Whether replaying from the labels would reach the end of `log` with all that is logged.
+    is_anchored: bool,
+    /// Whether the `logged` layer has rows that no record or checkpoint has made durable.
+    is_behind: bool,
+    /// A checkpoint that runs while commits go on.
+    background: Option<Pending<Result<(), Fault>>>,
+}
+
 /// The right to commit, which one caller has at a time.
 pub(crate) struct Commit<'a> {
-    catalog: &'a Arc<Catalog>,
+    committer: &'a Arc<Committer>,
     _panic_guard: PanicGuard<'a>,
     journal: MutexGuard<'a, Journal>,
 }
 
-impl Catalog {
-    pub(crate) fn start_commit(self: &Arc<Self>) -> Commit<'_> {
-        Commit {
-            catalog: self,
-            _panic_guard: self.guard_against_panic(),
-            journal: self.journal.lock(),
+impl Committer {
+    pub(super) fn new(
+        pool: &Arc<Pool>,
+        tables: &Arc<Tables>,
+        headroom: &Arc<Headroom>,
+        replicas: &Arc<ReplicaSet>,
+        checkpointer: &Arc<Checkpointer>,
+    ) -> Arc<Self> {
+        let log = LogWriter::new(pool.writer().0);
+        Arc::new(Self {
+            pool: Arc::clone(pool),
+            tables: Arc::clone(tables),
+            headroom: Arc::clone(headroom),
+            replicas: Arc::clone(replicas),
+            checkpointer: Arc::clone(checkpointer),
+            journal: Mutex::new(Journal { log, is_anchored: false, is_behind: false, background: None }),
+            checkpoint_thread: Workers::new(&**pool.host(), "checkpoint", 1),
+            is_awaited: false.into(),
+        })
+    }
+
+    pub(super) fn start_commit(self: &Arc<Self>) -> Commit<'_> {
+        let _panic_guard = self.tables.guard_against_panic();
+        Commit { committer: self, _panic_guard, journal: self.journal.lock() }
+    }
+
+    /// Runs in the background. A compaction follows if `may_compact` and it is still worthwhile.
+    fn write_beside_commits(
+        &self,
+        participants: &mut Participants,
+        log: log::Position,
+        may_compact: bool,
+    ) -> Result<(), Fault> {
+        let _panic_guard = self.tables.guard_against_panic();
+        self.checkpointer.write(participants, log)?;
+        self.headroom.restore(&participants.links, true);
+        if may_compact && self.checkpointer.is_worth_compacting()? {
+            self.checkpointer.compact(participants, log, Some(&self.is_awaited))?;
+            self.headroom.restore(&participants.links, false);
         }
+        Ok(())
     }
 }
 
 impl Commit<'_> {
-    /// Brings the labels up to date with who is present, so that those who are can take writes.
-    pub(crate) fn settle(&mut self) -> Result<(), Fault> {
-        if self
-            .journal
-            .background
-            .as_ref()
-            .is_some_and(|running| running.finishes_within(Duration::ZERO))
-        {
+    /// Brings the labels up to date with the members that are present, so that those can take writes.
+    pub(crate) fn update_labels(&mut self) -> Result<(), Fault> {
+        let background = self.journal.background.as_ref();
+        if background.is_some_and(|running| running.finishes_within(Duration::ZERO)) {
             self.wait_for_checkpoint();
         }
-        if self.settled().is_some() { Ok(()) } else { self.checkpoint() }
+        if self.anchored_participants().is_some() { Ok(()) } else { self.checkpoint() }
     }
 
     /// Applies `last`, and stages all transactions so far. `at_cut` runs before any other begins.
     pub(crate) fn cut<T>(&mut self, last: Transaction<'_>, at_cut: impl FnOnce() -> T) -> T {
         let _gate = last.apply_and_hold();
-        let mut layers = self.catalog.layers.write();
-        let active = std::mem::take(&mut layers.active);
-        layers.staged.absorb(active);
-        drop(layers);
+        self.committer.tables.layers.write().stage();
         at_cut()
     }
 
-    /// Makes what is staged durable. All that it points to must be durable already.
+    /// Makes the staged rows durable. All data that they point to must be durable already.
     pub(crate) fn finish(&mut self) -> Result<(), Fault> {
-        let mut layers = self.catalog.layers.write();
-        // Looked at under the lock, so that nothing is staged in between.
-        self.catalog.check_for_panic()?;
+        let Committer { pool, tables, headroom, checkpointer, .. } = &**self.committer;
+        let mut layers = tables.layers.write();
+        // This is checked under the lock, so that nothing is staged in between.
+        tables.check_for_panic()?;
         if layers.staged.is_empty() {
             drop(layers);
-            return self.settle();
+            return self.update_labels();
         }
         self.journal.is_behind = true;
-        self.catalog.reclaim_timer.lock().note_change();
         let staged = std::mem::take(&mut layers.staged);
         let body = staged.encode();
         layers.logged.absorb(staged);
         let logged_bytes = layers.logged.weight_bytes();
         drop(layers);
+        checkpointer.note_change();
 
-        let most_bytes =
-            log::MAX_BODY_BYTES.min(self.catalog.pool.limits().log_record_bytes as usize);
-        let Some(participants) = self.settled().filter(|_| body.len() <= most_bytes) else {
+        let max_bytes = log::MAX_BODY_BYTES.min(pool.limits().log_record_bytes as usize);
+        let Some(participants) = self.anchored_participants().filter(|_| body.len() <= max_bytes) else {
             return self.checkpoint();
         };
+        // Deletions and the store's own rows were accepted without headroom. They get what there is.
+        headroom.recompute();
+        headroom.allocate(0);
         let replicas = participants.replica_links();
-        let replayed_bytes = self.journal.frozen_bytes + logged_bytes;
-        if self.journal.log.append(&self.catalog.pool, &replicas, &body, replayed_bytes).is_err() {
+        if self.journal.log.append(pool, &replicas, &body).is_err() {
             return self.checkpoint();
         }
         self.journal.is_behind = false;
         let may_overrun = self.journal.background.is_some()
             && replicas.iter().all(|link| link.member().role().is_metadata());
-        let log_limit_bytes =
-            self.catalog.log_limit_bytes() * if may_overrun { LOG_OVERRUN } else { 1 };
-        if logged_bytes > self.catalog.layer_limit_bytes.load(Relaxed)
-            || self.journal.log.len_bytes() > log_limit_bytes
-        {
-            self.in_background(Catalog::write_pages);
+        let log_limit_bytes = checkpointer.log_limit_bytes() * if may_overrun { LOG_OVERRUN } else { 1 };
+        if logged_bytes > headroom.layer_limit_bytes() || self.journal.log.len_bytes() > log_limit_bytes {
+            self.start_background_checkpoint(false);
         }
         Ok(())
     }
 
-    /// Puts all that is logged into the database, and makes all who are present current.
+    /// Puts all logged rows into the database, and makes all members that are present current.
     pub(crate) fn checkpoint(&mut self) -> Result<(), Fault> {
-        self.checkpoint_by(Way::QUICKEST_FIRST)
-    }
-
-    /// The same, and on full disks it takes the time to give back the room of what is deleted.
-    pub(super) fn checkpoint_to_free_space(&mut self) -> Result<(), Fault> {
         self.wait_for_checkpoint();
-        match self.catalog.is_worth_compacting()? {
-            true => self.checkpoint_by(Way::ROOMIEST_FIRST),
-            false => self.checkpoint(),
-        }
-    }
-
-    fn checkpoint_by(&mut self, ways: [Way; 4]) -> Result<(), Fault> {
-        self.wait_for_checkpoint();
-        self.catalog.check_for_panic()?;
+        let Committer { pool, tables, headroom, replicas, checkpointer, .. } = &**self.committer;
+        tables.check_for_panic()?;
         self.journal.is_anchored = false;
-        let catalog = self.catalog;
-        let mut resyncs = catalog.resyncs.lock();
-        let mut participants = catalog.pool.prepare_members()?;
-        catalog.choose_replicas(&mut participants, &mut resyncs);
-        catalog.pool.keep_replicas(&mut participants)?;
+        let (mut change, participants) = (replicas.start_change(), &mut pool.prepare_members()?);
+        change.resync_joining(participants);
+        change.follow_plan(participants, Some(headroom.layer_limit_bytes()));
+        pool.keep_replicas(participants)?;
         let log = self.freeze();
-        match catalog.write_checkpoint(ways, &mut participants, log) {
-            // Commits cannot go on without new holders, so they may as well wait for them.
-            Err(Fault::NoSpace) => {
-                catalog.pool.measure_space();
-                if !catalog.add_replica(&mut participants, &mut resyncs, None) {
-                    return Err(Fault::NoSpace);
-                }
-                catalog.write_checkpoint(ways, &mut participants, log)?
+
+        let write = |participants: &mut Participants| checkpointer.write(participants, log);
+        let mut outcome = change.dropping_full_replicas(participants, write);
+        // Commits cannot go on until the rows fit, so they may as well wait for new replicas.
+        if matches!(outcome, Err(Fault::NoSpace)) {
+            pool.measure_space();
+            if change.follow_plan(participants, None) {
+                outcome = change.dropping_full_replicas(participants, write);
             }
-            outcome => outcome?,
         }
-        catalog.discard_copies(&participants, &resyncs);
-        shrink_reserves(&participants.links, 0);
-        self.journal.frozen_bytes = 0;
+        // The reserve files fall short in a pool that an earlier release has filled, for example.
+        if matches!(outcome, Err(Fault::NoSpace)) && checkpointer.may_compact() {
+            let compact = |participants: &mut Participants| checkpointer.compact(participants, log, None);
+            outcome = change.dropping_full_replicas(participants, compact).map_err(|fault| {
+                ::log::warn!("the catalog has no space to change, and cannot be compacted: {fault}");
+                if matches!(fault, Fault::Damaged { .. }) { Fault::NoSpace } else { fault }
+            });
+        }
+        outcome?;
+        change.remove_dropped(participants);
+        headroom.restore(&participants.links, false);
         (self.journal.is_anchored, self.journal.is_behind) = (true, false);
         Ok(())
     }
 
-    /// Starts a checkpoint, and after it a compaction if that is still worth it. Says whether it
-    /// did, which it does not while another runs.
-    pub(super) fn compact_in_background(&mut self) -> Result<bool, Fault> {
-        self.settle()?;
+    /// Starts a checkpoint, and after it a compaction if that is still worthwhile. Says whether it
+    /// did, which it does not while another checkpoint runs.
+    pub(super) fn start_compaction(&mut self) -> Result<bool, Fault> {
+        self.update_labels()?;
         if self.journal.background.is_some() {
-            self.catalog.reclaim_timer.lock().note_change();
+            self.committer.checkpointer.note_change();
             return Ok(false);
         }
-        self.in_background(|catalog, participants, log| {
-            catalog.write_pages(participants, log)?;
-            if !catalog.is_worth_compacting()? {
-                return Ok(());
-            }
-            let now = || catalog.pool.host().uptime();
-            let started = now();
-            let outcome = catalog.compact(participants, log);
-            catalog.reclaim_timer.lock().rest_after(started..now());
-            outcome
-        });
+        self.start_background_checkpoint(true);
         Ok(true)
     }
 
     /// Whether a checkpoint would leave less to replay.
     pub(crate) fn has_logged(&self) -> bool {
-        let layers = self.catalog.layers.read();
-        !layers.logged.is_empty() || !layers.frozen.is_empty()
+        self.committer.tables.layers.read().has_logged()
     }
 
     /// Whether a crash now would lose no transaction.
     pub(crate) fn is_all_durable(&self) -> bool {
-        let layers = self.catalog.layers.read();
+        let layers = self.committer.tables.layers.read();
         layers.active.is_empty() && layers.staged.is_empty() && !self.journal.is_behind
     }
 
     pub(crate) fn wait_for_checkpoint(&mut self) {
-        self.catalog.is_awaited.store(true, Relaxed);
-        match self.journal.background.take().and_then(|running| running.wait(Duration::MAX)) {
-            None => {}
-            Some(Ok(())) => {
-                self.journal.frozen_bytes = 0;
-                let mut replicas = self.settled().map_or(Vec::new(), |it| it.replica_links());
-                replicas.retain(|link| link.member().is_nearly_full());
-                let logged_bytes = self.catalog.layers.read().logged.weight_bytes();
-                shrink_reserves(&replicas, logged_bytes);
-            }
-            Some(Err(fault)) => {
-                ::log::warn!("a checkpoint failed, and will be tried again: {fault}");
-                self.journal.is_anchored = false;
-            }
+        self.committer.is_awaited.store(true, Relaxed);
+        let outcome = self.journal.background.take().and_then(|running| running.wait(Duration::MAX));
+        if let Some(Err(fault)) = outcome {
+            ::log::warn!("a checkpoint failed, and will be tried again: {fault}");
+            self.journal.is_anchored = false;
         }
     }
 
-    fn settled(&self) -> Option<Participants> {
-        self.catalog.pool.settled().filter(|_| self.journal.is_anchored)
+    /// The members that the labels name, if a log record on them would be found after a crash.
+    fn anchored_participants(&self) -> Option<Participants> {
+        self.committer.pool.settled().filter(|_| self.journal.is_anchored)
     }
 
-    /// Has `write` make a checkpoint while commits go on.
-    fn in_background(
-        &mut self,
-        write: fn(&Catalog, &mut Participants, log::Start) -> Result<(), Fault>,
-    ) {
-        // The other log file is free only once the checkpoint before has succeeded.
+    fn start_background_checkpoint(&mut self, may_compact: bool) {
+        // The other log file is free only once the previous checkpoint has succeeded.
         self.wait_for_checkpoint();
-        if let Some(mut participants) = self.settled() {
-            let (catalog, log) = (Arc::downgrade(self.catalog), self.freeze());
+        if let Some(mut participants) = self.anchored_participants() {
+            let (committer, log) = (Arc::downgrade(self.committer), self.freeze());
             let checkpoint = move || {
-                let catalog = catalog.upgrade().ok_or(Fault::Closed)?;
-                let _panic_guard = catalog.guard_against_panic();
-                write(&catalog, &mut participants, log)
+                let committer = committer.upgrade().ok_or(Fault::Closed)?;
+                committer.write_beside_commits(&mut participants, log, may_compact)
             };
-            self.catalog.is_awaited.store(false, Relaxed);
-            self.journal.background = Some(self.catalog.checkpointer.submit_unhurried(checkpoint));
+            self.committer.is_awaited.store(false, Relaxed);
+            self.journal.background = Some(self.committer.checkpoint_thread.submit_unhurried(checkpoint));
         }
     }
 
-    /// Sets what is logged apart for a checkpoint, and returns where the log goes on.
-    fn freeze(&mut self) -> log::Start {
-        let mut layers = self.catalog.layers.write();
-        let logged = std::mem::take(&mut layers.logged);
-        Arc::make_mut(&mut layers.frozen).absorb(logged);
-        self.journal.frozen_bytes = layers.frozen.weight_bytes();
+    /// Hands the logged rows to a checkpoint, and returns the position at which the log goes on.
+    fn freeze(&mut self) -> log::Position {
+        self.committer.tables.layers.write().freeze();
         self.journal.log.switch()
     }
 }

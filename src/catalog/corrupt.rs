@@ -1,4 +1,4 @@
-//! Lets a test put wrong pages into the database, as a bug would: the mirror vouches for them.
+//! Lets a test put wrong pages into the database, as a bug would: their checksums in the mirror are valid.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::pool::Fault;
 
 impl Catalog {
     /// Makes a checkpoint, and returns all pages of the database.
-    pub(crate) fn stored_pages(self: &Arc<Self>) -> Vec<Vec<u8>> {
+    pub(crate) fn stored_pages(&self) -> Vec<Vec<u8>> {
         self.start_commit().checkpoint().unwrap();
         let draft = Draft::beside(&self.mirror);
         let count = draft.len_bytes().unwrap() / BLOCK_BYTES as u64;
@@ -19,7 +19,7 @@ impl Catalog {
     }
 
     /// Durably replaces a page. redb is not told, and may have the right one in its cache.
-    pub(crate) fn overwrite_page(self: &Arc<Self>, index: usize, page: &[u8]) {
+    pub(crate) fn overwrite_page(&self, index: usize, page: &[u8]) {
         let mut commit = self.start_commit();
         commit.checkpoint().unwrap();
         let (draft, links) =

@@ -1,4 +1,4 @@
-//! The metadata tables, their intent log and their mirrored storage.
+//! The metadata tables, their intent log and their replicated storage.
 //!
 //! A change passes through layers in memory on its way to disk, and a read looks through them in
 //! the same order:
@@ -7,13 +7,18 @@
 //! transaction --apply--> active --cut--> staged --log--> logged --freeze--> frozen --> redb
 //! ```
 //!
-//! - `active` always holds whole transactions, so a cut is a state that existed.
-//! - Nothing leaves `staged` until the store has made the data it points to durable.
+//! - `active` always holds whole transactions, so a cut yields a state that existed.
+//! - Nothing leaves `staged` until the store has made the data that it points to durable.
 //! - `logged` and `frozen` are in the intent log until a checkpoint has put them in redb and the
-//!   labels point at the result. If the disks are too full for that, it puts them in an overflow
-//!   file, and they stay `frozen`.
+//!   labels point at the result.
+//!
+//! `tables` reads and changes rows. `commit` makes them durable, through the `log` or a `checkpoint`.
+//! The `database` is redb, and the `mirror` stores its pages on the `replicas`. `space` allocates the
+//! disk space for all that beforehand.
+//!
+//! Lock order: the commit's journal, the resyncs, the tables' gate, the resizing of the reserve files,
+//! the layers, and then the locks of the database and of the mirror.
 
-mod add_replica;
 mod anchor;
 mod changes;
 mod checkpoint;
@@ -21,31 +26,20 @@ mod commit;
 #[cfg(test)]
 mod corrupt;
 mod database;
-mod history;
-mod journal;
-mod key;
-mod layers;
+mod facade;
+mod format_1;
 pub(crate) mod log;
-mod maintenance;
 mod mirror;
-mod overflow;
-mod reclaim_timer;
 mod replicas;
-mod rows;
 mod salvage;
 mod space;
-mod verify;
-mod weight;
-#[cfg(test)]
-mod work;
+mod tables;
 
 pub(crate) use anchor::read_log;
 pub(crate) use commit::Commit;
-pub(crate) use history::{AsOf, Changed, RowKey, Version, Versions};
-pub(crate) use key::Key;
-pub(crate) use layers::Catalog;
-pub(crate) use rows::{MAX_COUNT, Rows, Source, Table, Transaction, View, count};
+pub(crate) use facade::{Catalog, FEW_ROW_BYTES};
 pub(crate) use salvage::Salvage;
-pub(crate) use space::Demand;
 #[cfg(test)]
-pub(crate) use work::Work;
+pub(crate) use tables::Work;
+pub(crate) use tables::{AsOf, Changed, RowKey, Version, Versions};
+pub(crate) use tables::{Key, MAX_COUNT, Rows, Source, Table, Tables, Transaction, View, count};

@@ -9,8 +9,8 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use super::changes::{Direction, next_key};
-use super::database::KeyRange;
-use super::rows::{decode_row, encode_key, encode_range, encode_value};
+use super::database::{KeyRange, Mode};
+use super::tables::encoding::{decode_row, encode_key, encode_range, encode_value};
 use super::{Catalog, Rows, Source, Table};
 use crate::pool::{Fault, Pool};
 
@@ -27,8 +27,8 @@ pub(crate) struct Salvage {
 impl Salvage {
     /// Reads the whole catalog, and writes nothing.
     pub(crate) fn open(pool: Arc<Pool>) -> Result<Self, Fault> {
-        let catalog = Catalog::open_for_salvage(pool)?;
-        let lost = catalog.database.skip_lost_ranges()?;
+        let catalog = Catalog::load(pool, Mode::Salvage)?;
+        let lost = catalog.tables.database.skip_lost_ranges()?;
         Ok(Self { lost, catalog, malformed: RefCell::default() })
     }
 
@@ -55,7 +55,7 @@ impl Salvage {
         self.set(encode_key::<T>(key), None)
     }
 
-    /// Deletes the rows of `range` that are malformed, or that `keep` turns down. It may change
+    /// Deletes the rows of `range` that are malformed, or that `keep` rejects. It may change
     /// the row that it is given, and any of other tables.
     pub(crate) fn retain<T: Table>(
         &self,
@@ -82,7 +82,7 @@ impl Salvage {
         }
     }
 
-    /// The same, and it keeps every row that is not malformed.
+    /// Like [`Self::retain`], but keeps every row that is not malformed.
     pub(crate) fn visit<T: Table>(
         &self,
         range: impl RangeBounds<T::Key>,
@@ -104,10 +104,10 @@ impl Salvage {
         self.catalog.start_commit().checkpoint()
     }
 
-    /// Keeps only what is a change, so that memory grows with the damage and not with the catalog.
+    /// Stores the value only if it differs, so that memory grows with the damage and not with the catalog.
     fn set(&self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<(), Fault> {
         if self.source().get(&key, <[u8]>::to_vec)? != value {
-            self.catalog.layers.write().logged.set(key, value);
+            self.catalog.tables.layers.write().logged.set(key, value);
         }
         Ok(())
     }

@@ -1,10 +1,10 @@
-//! Room for new bytes: a write is refused only when cleaning could not make any.
+//! Admitting changes to the tree. A write is refused only if cleaning could not free enough space.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering;
 
 use super::clean::Need;
 use super::{Filesystem, Result};
+use crate::catalog::FEW_ROW_BYTES;
 use crate::pool::Fault;
 use crate::store::{Reservation, Span, Tier, push_joined};
 
@@ -30,37 +30,19 @@ impl Filesystem {
         self.next_inode_id().0 - 1
     }
 
-    /// Waits until a change that adds nothing may begin. It is never refused for want of room, but
-    /// the versions that it leaves for a snapshot may be. No lock may be held.
+    /// Waits until a change that adds nothing may begin. It is never refused for lack of space, but the
+    /// versions that it leaves for a snapshot may be. No lock may be held.
     pub(super) fn admit(&self) -> Result<()> {
         let has_snapshots = self.snapshots.read().newest().is_some();
-        if has_snapshots { self.admit_change().map(drop) } else { Ok(self.store.admit()?) }
-    }
-
-    /// Waits until a change that adds at most a little to the catalog may begin, and says whether
-    /// it may add anything. It needs no room for data. No lock may be held.
-    pub(super) fn admit_change(&self) -> Result<bool> {
-        self.store.admit()?;
-        let has_space = self.make_space_for_rows(0)?;
-        self.was_low_on_space.store(!has_space, Ordering::Relaxed);
-        Ok(has_space)
-    }
-
-    /// Says whether the catalog has room for so many more bytes, after doing what it can for that.
-    pub(super) fn make_space_for_rows(&self, row_bytes: u64) -> Result<bool> {
-        let catalog = self.store.catalog();
-        if catalog.has_space_for(row_bytes) {
-            return Ok(true);
-        }
-        self.store.pool().measure_space();
-        match self.store.commit().and_then(|()| catalog.make_space()) {
-            Ok(_) | Err(Fault::NoSpace) => Ok(catalog.has_space_for(row_bytes)),
+        match if has_snapshots { self.store.admit_rows(FEW_ROW_BYTES) } else { self.store.admit() } {
+            Ok(()) | Err(Fault::NoSpace) => Ok(()),
             Err(fault) => Err(fault.into()),
         }
     }
 
-    /// Waits until the pool takes new names or attributes. No lock may be held.
-    pub(super) fn admit_rows(&self) -> Result<()> {
+    /// Waits until the pool takes new names or attributes, which a pool with no space for data does not.
+    /// No lock may be held.
+    pub(super) fn admit_names(&self) -> Result<()> {
         self.reserve(0, Tier::Write).map(drop)
     }
 
@@ -75,7 +57,7 @@ impl Filesystem {
             return Ok(reservation);
         }
         let _cleaning = self.cleaning.lock();
-        // Whoever held the lock may have made room for us too.
+        // Whoever held the lock may have freed space for us too.
         if let Some(reservation) = self.try_reserve(bytes, tier)? {
             return Ok(reservation);
         }
@@ -119,9 +101,8 @@ impl Filesystem {
             if let Some(reservation) = self.try_reserve(bytes, tier)? {
                 return Ok(Some(reservation));
             }
-            if self.store.catalog().make_space()?
-                && let Some(reservation) = self.try_reserve(bytes, tier)?
-            {
+            self.store.catalog().make_space(FEW_ROW_BYTES)?;
+            if let Some(reservation) = self.try_reserve(bytes, tier)? {
                 return Ok(Some(reservation));
             }
             let is_eligible =

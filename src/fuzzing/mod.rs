@@ -46,7 +46,7 @@ pub fn label(bytes: &[u8]) {
 
 /// A record of the log or of an overflow file: as it is, and inside a sound frame.
 pub fn log(bytes: &[u8]) {
-    let start = log::Start::default();
+    let start = log::Position::default();
     for bytes in [bytes, &log::frame(start, bytes)] {
         if let Some(changes) = log::parse(bytes, start) {
             assert_eq!(log::parse(&log::frame(start, &changes.encode()), start), Some(changes));

@@ -1,4 +1,4 @@
-//! What an owner does with backends behind the pool's back: copies them, mounts the copies, puts
+//! What an administrator does with backends behind the pool's back: copies them, mounts the copies, puts
 //! copies in the place of the real ones, and deletes files from them.
 //!
 //! The pool has to notice all of this by itself, so `status` is held to its word throughout.
@@ -23,7 +23,7 @@ impl Run {
         let disks = self.disks.iter().filter(|_| is_whole || self.rng.bool());
         // A copy of a disk that lies or has diverged would carry that beyond the next healing.
         let sound =
-            disks.filter(|it| !self.treacherous.contains(*it) && !self.foreign.contains(*it));
+            disks.filter(|it| !self.silently_harmed.contains(*it) && !self.foreign.contains(*it));
         let images: BTreeMap<_, _> = sound.map(|it| (it.clone(), self.machine.image(it))).collect();
         log::info!("{:?} are backed up", images.keys());
         if self.backups.len() == KEPT_BACKUPS {
@@ -142,7 +142,7 @@ impl Run {
         }
     }
 
-    /// Opens the pool on `machine` as an owner who knows which disks are out of a backup that was
+    /// Opens the pool on `machine` as an administrator who knows which disks are out of a backup that was
     /// mounted, and takes those away when the pool refuses them.
     pub(super) fn open_on(&self, machine: &Machine, options: &Options) -> Result<Engine, Refusal> {
         let open = || Engine::open(machine.host(), &self.disks, options);

@@ -1,4 +1,4 @@
-//! Pools whose catalog has taken all the room, and has to give it back with none to work in.
+//! Pools whose catalog has taken all the space, and has to free some with none to work in.
 
 use std::ffi::OsStr;
 
@@ -6,7 +6,7 @@ use super::model::{Kind, Noise, Operation};
 use super::rig::Rig;
 use crate::engine::Engine;
 use crate::fs::{Creator, Error, InodeId, Node};
-use crate::pool::{Access, Fault, Reserve};
+use crate::pool::{Access, Fault, reserve};
 
 const ORIGINAL_EXTENTS: u64 = 1000;
 
@@ -35,11 +35,10 @@ fn fill_with_copies(engine: &Engine) -> Vec<String> {
     }
 }
 
-/// Another program takes all that is free, and has taken what the log and overflows spent.
+/// Another program takes all free space, and has taken all but the last 128 KiB of the reserve files.
 fn leave_no_space(rig: &Rig) {
     for disk in &rig.disks {
-        rig.machine.remove_file(disk, "catalog/reserve.data");
-        rig.machine.remove_file(disk, "catalog/reserve.catalog");
+        reserve::release(&*rig.machine.host().open(disk).unwrap(), u64::MAX, 128 << 10).unwrap();
         rig.machine.fill(disk, 0);
     }
 }
@@ -50,13 +49,13 @@ fn catalog_bytes(rig: &Rig) -> u64 {
 
 #[test]
 fn a_catalog_that_has_filled_its_disks_gives_back_what_is_deleted() {
-    for (capacity_bytes, is_robbed) in (20..24).map(|step| (step * (256 << 10), step % 2 == 0)) {
+    for (capacity_bytes, is_filled_by_others) in (20..24).map(|step| (step * (256 << 10), step % 2 == 0)) {
         let (rig, engine) = Rig::new(0);
         rig.disks.iter().for_each(|disk| rig.machine.set_capacity(disk, capacity_bytes));
         engine.pool().measure_space();
         let names = fill_with_copies(&engine);
         engine.close().unwrap();
-        if is_robbed {
+        if is_filled_by_others {
             leave_no_space(&rig);
         }
         let engine = rig.open(Access::default());
@@ -76,7 +75,7 @@ fn a_catalog_that_has_filled_its_disks_gives_back_what_is_deleted() {
 }
 
 #[test]
-fn rows_that_fit_neither_in_place_nor_in_an_overflow_are_written_afresh() {
+fn a_catalog_whose_rows_do_not_fit_in_place_is_compacted() {
     let (mut rig, engine) = Rig::new(0);
     let set = |index: u64, len| Operation::SetXattr {
         path: format!("/{index:03}"),
@@ -94,7 +93,6 @@ fn rows_that_fit_neither_in_place_nor_in_an_overflow_are_written_afresh() {
     rig.machine.cut_power();
     leave_no_space(&rig);
     let done = rig.cut_at_every_step(|_, _| {});
-    assert!(done.disks.iter().all(|disk| done.machine.files(disk, "catalog/overflow").is_empty()));
     done.survives_a_power_cut();
 }
 
@@ -124,14 +122,13 @@ fn a_long_log_is_taken_over_on_disks_that_were_filled_after_the_crash() {
         }
         engine.close().unwrap();
         for backend in rig.disks.iter().map(|disk| rig.machine.host().open(disk).unwrap()) {
-            let usual_bytes = Reserve::Catalog.size_bytes(capacity_bytes);
-            assert_eq!(backend.len(&Reserve::Catalog.file()).unwrap(), Some(usual_bytes));
+            assert_eq!(reserve::len_bytes(&*backend).unwrap(), reserve::usual_bytes(capacity_bytes));
         }
     }
 }
 
 #[test]
-fn deleting_rows_that_no_checkpoint_had_room_for_gets_commits_going_again() {
+fn deleting_rows_that_no_checkpoint_had_space_for_gets_commits_going_again() {
     let (mut rig, engine) = Rig::new(0);
     let paths = ["/a", "/b", "/c", "/d"].map(String::from);
     for path in paths.clone() {
@@ -156,7 +153,7 @@ fn a_filesystem_that_shrinks_as_others_fill_its_disk_keeps_its_reserve() {
     let (rig, engine) = Rig::new(0);
     let disk = &rig.disks[0];
     let reserve_bytes =
-        || rig.machine.host().open(disk).unwrap().len(&Reserve::Catalog.file()).unwrap();
+        || reserve::len_bytes(&*rig.machine.host().open(disk).unwrap()).unwrap();
     let before_bytes = reserve_bytes();
     rig.machine.set_capacity(disk, rig.machine.used_bytes(disk) + (2 << 20));
     engine.pool().measure_space();

@@ -155,7 +155,7 @@ impl Run {
         self.rig.work(engine);
     }
 
-    /// Asks for a change, which the pool is free to turn down.
+    /// Asks for a change, which the pool is free to refuse.
     fn reconfigure(&mut self, engine: &Engine) {
         let status = engine.status();
         let member = Selector::new(&self.rng.choice(&status.backends).unwrap().path);

@@ -1,4 +1,4 @@
-//! Living with no room: the user fills the pool, or another program fills all of its disks.
+//! Running out of space: the user fills the pool, or another program fills all of its disks.
 //!
 //! What fills the pool is in files that have no name, so the model need not know of it. Whoever
 //! mounts the pool next has to delete them, with the pool as full as it was left.
@@ -16,12 +16,12 @@ use crate::jobs::JobControl;
 const MOST_PIECES: u64 = 400;
 
 impl Run {
-    /// Writes bytes, attributes or both until the pool is full, or on roomy disks enough for a
+    /// Writes bytes, attributes or both until the pool is full, or on large disks enough for a
     /// catalog that takes several steps to copy and is worth compacting.
-    pub(super) fn hoard(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(super) fn fill_pool(&mut self, engine: &Engine) -> Result<(), Stopped> {
         let (fs, rows_share) = (engine.filesystem(), self.rng.u8(..3));
         let pieces = if self.has_small_disks { MOST_PIECES } else { self.rng.u64(4..16) };
-        log::info!("hoard");
+        log::info!("fill_pool");
         match self.rng.u8(..3) {
             0 => self.machine.kill_after(Some(self.rng.u64(..200 * self.disks.len() as u64))),
             // Filling takes long, and would seldom be seen to its end otherwise.
@@ -82,8 +82,8 @@ impl Run {
     }
 
     /// Another program takes all that is free on every disk, for a while. That harms none of them.
-    pub(super) fn flood(&mut self) {
-        if !std::mem::replace(&mut self.is_robbed, true) {
+    pub(super) fn fill_disks(&mut self) {
+        if !std::mem::replace(&mut self.is_filled_by_others, true) {
             log::info!("all disks are filled");
             self.disks.iter().for_each(|disk| self.machine.fill(disk, 0));
             self.is_low_on_space = true;
@@ -92,7 +92,7 @@ impl Run {
     }
 
     /// That program deletes its files.
-    pub(super) fn ebb(&mut self) {
+    pub(super) fn empty_disks(&mut self) {
         let unharmed = self.disks.iter().filter(|disk| !self.harmed.contains(*disk));
         unharmed.for_each(|disk| self.machine.cure(disk));
     }

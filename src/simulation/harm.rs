@@ -1,7 +1,7 @@
 //! What happens to the disks while a pool lives on them.
 //!
 //! Between one healing and the next, no more disks are harmed than the data is promised to
-//! outlive, but those may suffer anything, any number of times. So any loss is a bug.
+//! survive, but those may suffer anything, any number of times. So any loss is a bug.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -34,7 +34,7 @@ const TROUBLES: [Trouble; 9] = [
 pub(super) const ALL_FILES: [&str; 5] = ["", "segments", "catalog/pages", "catalog/log", "label"];
 
 impl Run {
-    /// A disk that the pool is still promised to outlive, which counts as harmed from now on.
+    /// A disk that the pool is still promised to survive, which counts as harmed from now on.
     pub(super) fn choose_victim(&mut self) -> Option<PathBuf> {
         let disk = match self.harmed.len().cmp(&self.protection) {
             std::cmp::Ordering::Less => self.rng.choice(&self.disks),
@@ -47,14 +47,14 @@ impl Run {
         Some(disk)
     }
 
-    /// Does something to one disk, if the pool is still promised to outlive that.
+    /// Does something to one disk, if the pool is still promised to survive that.
     pub(super) fn harm(&mut self) {
         let Some(disk) = self.choose_victim() else { return };
         match self.rng.u8(..28) {
             0..6 => self.unplug(&disk),
             6..11 => {
                 damage(&self.machine, &disk, &ALL_FILES, &mut self.rng);
-                self.treacherous.insert(disk);
+                self.silently_harmed.insert(disk);
             }
             11 => {
                 log::info!("{disk:?} is wiped");
@@ -63,7 +63,7 @@ impl Run {
             12 => {
                 log::info!("{disk:?} is filled");
                 self.machine.fill(&disk, if self.rng.bool() { 0 } else { self.rng.u64(..2 << 20) });
-                (self.is_low_on_space, self.is_robbed) = (true, true);
+                (self.is_low_on_space, self.is_filled_by_others) = (true, true);
             }
             13..19 => self.restore(&disk),
             19..21 => self.remove_files(&disk),
@@ -95,16 +95,16 @@ impl Run {
         log::info!("{disk:?} has {trouble:?} with probability {probability}");
         self.machine.afflict(&disk, trouble, probability);
         match trouble {
-            Trouble::LostWrite | Trouble::MisdirectedWrite => _ = self.treacherous.insert(disk),
+            Trouble::LostWrite | Trouble::MisdirectedWrite => _ = self.silently_harmed.insert(disk),
             Trouble::FailedRead | Trouble::Dead | Trouble::Detached => self.has_failed_reads = true,
-            Trouble::NoSpace => (self.is_low_on_space, self.is_robbed) = (true, true),
+            Trouble::NoSpace => (self.is_low_on_space, self.is_filled_by_others) = (true, true),
             _ => {}
         }
     }
 
     /// Brings one harmed disk back, stale as it is. It still counts as harmed.
     pub(super) fn relieve(&mut self) {
-        self.ebb();
+        self.empty_disks();
         if let Some(disk) = self.rng.choice(&self.harmed) {
             log::info!("{disk:?} is back and cured");
             self.machine.replug(disk);

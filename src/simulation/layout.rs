@@ -15,14 +15,14 @@ use crate::jobs::{BackgroundOptions, Event, Purpose, Request, Step};
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-/// A pool with so much room that it holds back all that it has memory for.
-struct Roomy {
+/// A pool with so much space that it delays all that it has memory for.
+struct LargePool {
     rig: Rig,
     engine: Engine,
     options: Options,
 }
 
-impl Roomy {
+impl LargePool {
     fn new(cache_bytes: usize) -> Self {
         let (rig, engine) = Rig::new(0);
         rig.disks.iter().for_each(|disk| rig.machine.set_capacity(disk, 8 << 30));
@@ -91,7 +91,7 @@ fn noise(len: usize) -> Vec<u8> {
 
 #[test]
 fn files_that_are_written_together_are_read_as_cheaply_as_one_written_alone() {
-    let (pool, bytes) = (Roomy::new(64 * MIB), noise(12 * MIB));
+    let (pool, bytes) = (LargePool::new(64 * MIB), noise(12 * MIB));
     let alone = pool.create("alone");
     (0..bytes.len()).step_by(64 * KIB).for_each(|at| pool.write(alone, &bytes, at, 64 * KIB));
     let files = ["a", "b", "c", "d"].map(|name| pool.create(name));
@@ -107,8 +107,8 @@ fn files_that_are_written_together_are_read_as_cheaply_as_one_written_alone() {
 }
 
 #[test]
-fn pieces_that_arrive_in_no_order_are_laid_down_in_order() {
-    let (pool, bytes) = (Roomy::new(64 * MIB), noise(8 * MIB));
+fn pieces_that_arrive_in_no_order_are_allocated_in_order() {
+    let (pool, bytes) = (LargePool::new(64 * MIB), noise(8 * MIB));
     let (file, mut offsets) =
         (pool.create("download"), Vec::from_iter((0..8 * MIB).step_by(16 * KIB)));
     Rng::with_seed(1).shuffle(&mut offsets);
@@ -122,7 +122,7 @@ fn pieces_that_arrive_in_no_order_are_laid_down_in_order() {
 
 #[test]
 fn bytes_that_are_overwritten_or_deleted_in_time_reach_no_disk() {
-    let (pool, bytes) = (Roomy::new(64 * MIB), noise(2 * MIB));
+    let (pool, bytes) = (LargePool::new(64 * MIB), noise(2 * MIB));
     let (kept, doomed) = (pool.create("kept"), pool.create("doomed"));
     for _ in 0..20 {
         [kept, doomed].iter().for_each(|file| pool.write(*file, &bytes, MIB, MIB));
@@ -134,7 +134,7 @@ fn bytes_that_are_overwritten_or_deleted_in_time_reach_no_disk() {
 
 #[test]
 fn any_mix_of_held_writes_and_holes_reads_back_before_and_after_a_cut() {
-    let (mut pool, source, mut rng) = (Roomy::new(MIB), noise(MIB), Rng::with_seed(1));
+    let (mut pool, source, mut rng) = (LargePool::new(MIB), noise(MIB), Rng::with_seed(1));
     let mut files = ["a", "b"].map(|name| (pool.create(name), vec![0; 200 * KIB], 0_usize));
     for (file, bytes, _) in &files {
         pool.write(*file, bytes, bytes.len() - 1, 1);
@@ -173,7 +173,7 @@ fn a_scattered_file_is_defragmented_once_it_is_quiet_unless_that_is_forbidden_or
     for (defragments, seconds, is_left) in
         [(true, 10, true), (true, 40, false), (true, 600, true), (false, 40, true)]
     {
-        let mut pool = Roomy::new(64 * MIB);
+        let mut pool = LargePool::new(64 * MIB);
         pool.options.background = BackgroundOptions { defragments, ..BackgroundOptions::default() };
         let pool = pool.remounted();
         let file = pool.create("download");
@@ -188,7 +188,7 @@ fn a_scattered_file_is_defragmented_once_it_is_quiet_unless_that_is_forbidden_or
 
 #[test]
 fn an_old_scattered_file_is_defragmented_for_being_streamed_but_not_for_small_changes() {
-    let (pool, bytes) = (Roomy::new(64 * MIB), noise(8 * MIB));
+    let (pool, bytes) = (LargePool::new(64 * MIB), noise(8 * MIB));
     let file = pool.create("image");
     pool.trickle(file, &bytes, 256 * KIB);
     let pool = pool.remounted();
@@ -245,7 +245,7 @@ fn shared_bytes_stay_shared_after_a_cut_at_any_step_of_their_move() {
 
 #[test]
 fn a_slow_backend_is_named_and_spared_and_later_given_its_share() {
-    let (pool, bytes) = (Roomy::new(64 * MIB), noise(2 * MIB));
+    let (pool, bytes) = (LargePool::new(64 * MIB), noise(2 * MIB));
     let disk = pool.rig.machine.add_disk();
     let add = Request::Add { backends: vec![RawPath(disk)], purpose: Some(Purpose::Capacity) };
     pool.engine.request(&add, false).unwrap();

@@ -53,7 +53,7 @@ fn a_log_file_is_reused_only_after_its_checkpoint() {
     }
 }
 
-/// A commit that fails has already taken the bytes and the counts that its rows go with. A parcel
+/// A commit that fails has already taken the bytes and the counts that its rows go with. An inline write
 /// would make those rows durable with only what came later.
 #[test]
 fn the_sync_after_a_failed_commit_makes_up_for_it() {

@@ -1,4 +1,4 @@
-//! What the pool's owner does: starts and controls jobs, and in the end sees that all is well.
+//! What the pool's administrator does: starts and controls jobs, and in the end sees that all is well.
 
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
@@ -20,7 +20,7 @@ const MOST_TICKS: usize = 1000;
 const RETRY_TICKS: usize = 40;
 
 impl Run {
-    /// Asks for something, which the pool is free to turn down.
+    /// Asks for something, which the pool is free to refuse.
     pub(super) fn administer(&mut self, engine: &Engine) -> Result<(), Stopped> {
         let status = engine.status();
         if !status.jobs.is_empty() && self.rng.u8(..4) > 0 {
@@ -110,7 +110,7 @@ impl Run {
     }
 
     fn add(&mut self, purpose: Purpose) -> Request {
-        // With two at once, the old roster and the new have majorities that do not overlap.
+        // With two at once, the old member list and the new have majorities that do not overlap.
         let count = if purpose == Purpose::Spare { self.rng.usize(1..=2) } else { 1 };
         let backends = (0..count).map(|_| RawPath(self.add_disk())).collect();
         Request::Add { backends, purpose: Some(purpose) }
@@ -164,14 +164,14 @@ impl Run {
         panic!("background work never ends: {:?}", engine.status());
     }
 
-    /// Ends all trouble, and requires that the pool regains its full protection. The owner only
+    /// Ends all trouble, and requires that the pool regains its full protection. The administrator only
     /// replaces backends that have lost their labels or diverged, takes back a cancellation, and asks for a scrub.
     pub(super) fn heal(&mut self, engine: &Engine) -> Result<(), Stopped> {
         log::info!("heal");
         self.harmed.iter().for_each(|disk| self.machine.replug(disk));
         self.disks.iter().for_each(|disk| self.machine.cure(disk));
         if self.has_small_disks {
-            // Room for whatever job is under way. At worst it leaves all data on every disk.
+            // Space for whatever job is under way. At worst it leaves all data on every disk.
             let status = engine.status();
             let least_bytes = (status.used_bytes + (8 << 20)).max(32 << 20) + status.catalog_bytes;
             for disk in &self.disks {
@@ -210,9 +210,9 @@ impl Run {
         (self.protection, self.has_failed_reads, self.has_restored) = (status.parity, false, false);
         self.foreign.clear();
         self.disks = status.backends.iter().map(|backend| backend.path.0.clone()).collect();
-        (self.harmed, self.treacherous, self.is_low_on_space) =
+        (self.harmed, self.silently_harmed, self.is_low_on_space) =
             (Default::default(), Default::default(), self.has_small_disks);
-        self.is_robbed = false;
+        self.is_filled_by_others = false;
         if self.has_small_disks && self.rng.bool() {
             for disk in self.disks.clone() {
                 // The disk is made small again, but keeps what it holds and the catalog's share.
@@ -240,7 +240,7 @@ impl Run {
                 bad_blocks == Some(0)
                     || self.has_failed_reads
                     || self.has_restored
-                    || !self.treacherous.is_empty(),
+                    || !self.silently_harmed.is_empty(),
                 "a scrub finds {bad_blocks:?} bad blocks on honest disks"
             );
             let is_everyone_there = engine.status().backends.iter().all(|it| it.reason.is_none());
@@ -259,7 +259,7 @@ impl Run {
         let status = engine.status();
         for dead in status.backends.iter().filter(is_dead) {
             let path: &PathBuf = &dead.path.0;
-            let is_unlabelled = self.treacherous.contains(path)
+            let is_unlabelled = self.silently_harmed.contains(path)
                 || self.foreign.contains(path)
                 || self.machine.files(path, "label").is_empty();
             assert!(

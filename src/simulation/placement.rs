@@ -1,4 +1,4 @@
-//! The catalog being copied, compacted and overflowed, with the power cut at every step.
+//! The catalog being copied and compacted, with the power cut at every step.
 
 use std::path::PathBuf;
 
@@ -35,7 +35,7 @@ fn replicas(engine: &Engine) -> Vec<PathBuf> {
 }
 
 #[test]
-fn a_copy_moves_to_a_metadata_backend() {
+fn a_replica_moves_to_a_metadata_backend() {
     let (mut rig, engine) = Rig::with_metadata(0, 1);
     add_rows(&mut rig, &engine, 6);
     engine.close().unwrap();
@@ -53,7 +53,7 @@ fn a_copy_moves_to_a_metadata_backend() {
 }
 
 #[test]
-fn a_metadata_backend_leaves_only_once_its_copy_is_elsewhere() {
+fn a_metadata_backend_leaves_only_once_its_replica_is_elsewhere() {
     let (mut rig, engine) = Rig::with_metadata(0, 2);
     add_rows(&mut rig, &engine, 6);
     assert_eq!(replicas(&engine), rig.disks[3..]);
@@ -66,12 +66,12 @@ fn a_metadata_backend_leaves_only_once_its_copy_is_elsewhere() {
         }
     });
     let engine = done.open(Access::default());
-    assert_eq!((replicas(&engine).len(), engine.status().backends.len()), (4, 4));
+    assert_eq!((replicas(&engine).len(), engine.status().backends.len()), (3, 4));
 }
 
-/// A holder whose log is yet to grow is tight, whichever others it is compared with.
+/// A replica whose log has not grown yet is low on space, whichever others it is compared with.
 #[test]
-fn a_copy_that_relieves_a_tight_one_is_not_made_over_and_over() {
+fn a_replica_that_relieves_a_tight_one_is_not_made_over_and_over() {
     let (mut rig, engine) = Rig::with_metadata(0, 2);
     add_rows(&mut rig, &engine, 12);
     let tight = rig.disks[3].clone();
@@ -104,8 +104,8 @@ fn with_large_catalog((mut rig, engine): (Rig, Engine), file_bytes: usize) -> (R
     (rig, engine)
 }
 
-/// Replaces the first disk with one that has room for its columns and `percent` of the catalog.
-/// Requires that the job ends if it is accepted, and says whether the new disk got a copy.
+/// Replaces the first disk with one that has space for its columns and `percent` of the catalog.
+/// Requires that the job ends if it is accepted, and says whether the new disk got a replica.
 fn replace_first(rig: &mut Rig, engine: &Engine, percent: u64) -> Result<bool, Rejection> {
     const KEPT_BACK_BYTES: u64 = 1 << 20;
     let (status, new) = (engine.status(), rig.machine.add_disk());
@@ -126,7 +126,7 @@ fn finish_jobs(rig: &Rig, engine: &Engine) {
 }
 
 #[test]
-fn a_replacement_needs_room_for_the_copy_that_it_will_get() {
+fn a_replacement_needs_space_for_the_replica_that_it_will_get() {
     let (mut rig, engine) = with_large_catalog(Rig::new(0), 8 << 20);
     let refusal = replace_first(&mut rig, &engine, 50).unwrap_err().to_string();
     assert!(
@@ -138,13 +138,13 @@ fn a_replacement_needs_room_for_the_copy_that_it_will_get() {
 }
 
 #[test]
-fn a_replacement_needs_no_room_for_a_copy_that_metadata_backends_hold() {
+fn a_replacement_needs_no_space_for_a_replica_that_metadata_backends_hold() {
     let (mut rig, engine) = with_large_catalog(Rig::with_metadata(0, 2), 8 << 20);
     assert!(!replace_first(&mut rig, &engine, 50).unwrap());
 }
 
 #[test]
-fn a_replacement_needs_no_room_for_a_copy_that_goes_to_a_roomier_backend() {
+fn a_replacement_needs_no_space_for_a_replica_that_goes_to_a_roomier_backend() {
     let (mut rig, engine) = with_large_catalog(Rig::new(0), 16 << 20);
     let added = [rig.machine.add_disk(), rig.machine.add_disk()];
     added.iter().for_each(|disk| rig.machine.set_capacity(disk, 32 << 20));
@@ -156,15 +156,15 @@ fn a_replacement_needs_no_room_for_a_copy_that_goes_to_a_roomier_backend() {
 }
 
 #[test]
-fn a_replacement_too_small_for_any_copy_will_do_only_if_parity_covers_the_other_copies() {
+fn a_replacement_too_small_for_any_replica_will_do_only_if_parity_covers_the_other_replicas() {
     let (mut rig, engine) = with_large_catalog(Rig::new(0), 100 << 10);
-    let mut lamed = rig.fork();
+    let mut degraded = rig.fork();
     assert!(!replace_first(&mut rig, &engine, 10).unwrap());
 
-    lamed.machine.cut_power();
-    lamed.machine.unplug(&lamed.disks[1], Unplug::Cable);
-    let engine = lamed.open(Access::default());
-    let refusal = replace_first(&mut lamed, &engine, 10).unwrap_err().to_string();
+    degraded.machine.cut_power();
+    degraded.machine.unplug(&degraded.disks[1], Unplug::Cable);
+    let engine = degraded.open(Access::default());
+    let refusal = replace_first(&mut degraded, &engine, 10).unwrap_err().to_string();
     assert!(refusal.contains("with a copy of the catalog"), "{refusal}");
 }
 
@@ -188,8 +188,6 @@ fn a_pool_whose_disks_were_filled_after_a_crash_mounts_and_deletes() {
     rig.machine.cut_power();
     rig.disks.iter().for_each(|disk| rig.machine.fill(disk, 0));
     let mut done = rig.cut_at_every_step(|_, _| {});
-    let has_overflow = |rig: &Rig| !rig.machine.files(&rig.disks[0], "catalog/overflow").is_empty();
-    assert!(has_overflow(&done));
 
     // Another program takes whatever comes free, and mounting needs next to nothing more.
     for permissions in 0..6 {
@@ -208,12 +206,12 @@ fn a_pool_whose_disks_were_filled_after_a_crash_mounts_and_deletes() {
     done.survives_a_power_cut();
     rig.disks.iter().for_each(|disk| done.machine.cure(disk));
     done.work(&engine);
-    assert!(!has_overflow(&done) && replicas(&engine).len() == 3);
+    assert_eq!(replicas(&engine).len(), 3);
     done.survives_a_power_cut();
 }
 
 #[test]
-fn an_old_copy_is_never_served_in_place_of_the_one_that_is_away() {
+fn an_old_replica_is_never_served_in_place_of_the_one_that_is_missing() {
     let (mut rig, engine) = Rig::with_metadata(0, 3);
     rig.machine.unplug(&rig.disks[3], Unplug::Cable);
     rig.change_and_sync(&engine, &write(1, 100));
@@ -268,7 +266,7 @@ fn a_state_that_only_a_label_tells_of_does_not_win_once_its_pages_are_overwritte
 }
 
 #[test]
-fn a_pause_does_not_leave_the_catalog_short_of_copies() {
+fn a_pause_does_not_leave_the_catalog_short_of_replicas() {
     let (mut rig, engine) = Rig::with_metadata(0, 2);
     add_rows(&mut rig, &engine, 16);
     engine.control(JobControl::Pause).unwrap();
@@ -278,7 +276,7 @@ fn a_pause_does_not_leave_the_catalog_short_of_copies() {
 }
 
 #[test]
-fn holders_that_another_program_keeps_full_are_replaced_as_the_pool_mounts() {
+fn replicas_that_another_program_keeps_full_are_replaced_as_the_pool_mounts() {
     let (mut rig, engine) = Rig::with_metadata(0, 2);
     add_rows(&mut rig, &engine, 18);
     rig.machine.cut_power();
@@ -303,7 +301,7 @@ fn metadata_backends_do_not_make_up_for_those_that_give_data_its_parity() {
     assert!(!rig.open(Access::default()).status().writable);
 }
 
-/// Gives a file large attributes until it has `most` or there is no room, and returns how many.
+/// Gives a file large attributes until it has `most` or there is no space, and returns how many.
 fn tag(engine: &Engine, most: usize) -> usize {
     let set = |index| {
         let (path, noise) = (name(index as u64), Noise { seed: index as u64, len: 60 << 10 });
@@ -342,7 +340,7 @@ fn deleting_megabytes_of_rows_that_a_snapshot_shows_does_not_wedge_the_pool() {
 }
 
 #[test]
-fn versions_of_large_rows_are_logged_in_steps_that_the_reserves_cover() {
+fn versions_of_large_rows_are_logged_in_steps_that_the_reserve_files_cover() {
     let (mut rig, engine) = Rig::new(0);
     assert_eq!(tag(&engine, 16), 16);
     rig.change(&engine, &Operation::TakeSnapshot { name: "kept".into() });
@@ -364,7 +362,7 @@ fn versions_of_large_rows_are_logged_in_steps_that_the_reserves_cover() {
 }
 
 #[test]
-fn a_backend_has_its_reserves_before_any_label_names_it() {
+fn a_backend_has_its_reserve_files_before_any_label_names_it() {
     let (rig, engine) = Rig::new(0);
     engine.close().unwrap();
     for changes in 0.. {
@@ -384,7 +382,7 @@ fn a_backend_has_its_reserves_before_any_label_names_it() {
 }
 
 #[test]
-fn a_power_cut_does_not_take_back_room_on_a_tight_disk() {
+fn a_power_cut_does_not_take_back_space_on_a_tight_disk() {
     for seed in 0..4 {
         let (mut rig, engine) = Rig::new(seed);
         rig.change_and_sync(&engine, &write(1, 12 << 20));

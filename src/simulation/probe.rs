@@ -12,7 +12,7 @@ use crate::engine::{Engine, Options};
 use crate::pool::{Access, Refusal};
 
 impl Run {
-    /// Cuts the power, and loses as many backends as the data was promised to outlive.
+    /// Cuts the power, and loses as many backends as the data was promised to survive.
     pub(super) fn probe_within_protection(&mut self) {
         let copy = self.copy_and_cut();
         let mut lost = self.choose_lost(self.harmed.clone(), self.protection);
@@ -31,14 +31,14 @@ impl Run {
         }
         engine.finish_inventory();
         let survives = self.outlive(engine.status())?.survives;
-        if self.treacherous.len() > survives {
+        if self.silently_harmed.len() > survives {
             return Ok(());
         }
         let copy = self.copy_and_cut();
         // The pool has had its chance to notice a disk that the kernel has lost, so that stays dead.
         self.harmed.iter().filter(|disk| !copy.is_detached(disk)).for_each(|disk| copy.cure(disk));
         log::info!("the status claims to survive {survives}");
-        let lost = self.choose_lost(self.treacherous.clone(), survives);
+        let lost = self.choose_lost(self.silently_harmed.clone(), survives);
         self.require_whole_without(&copy, &lost);
         Ok(())
     }

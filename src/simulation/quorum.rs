@@ -1,4 +1,4 @@
-//! Changing the roster while backends drop out and the power fails. Without `-o degraded`, two sets
+//! Changing the member list while backends drop out and the power fails. Without `-o degraded`, two sets
 //! of backends that have none in common must never both acknowledge a write.
 
 use std::path::{Path, PathBuf};
@@ -97,7 +97,7 @@ fn a_crash_while_backends_are_added_does_not_leave_two_majorities() {
             assert!(!(writes(&[0, 3, 4]) && writes(&[1, 2])), "split at write {changes}");
         }
         if is_added {
-            assert!(writes(&[0, 3, 4]), "the old roster still counts");
+            assert!(writes(&[0, 3, 4]), "the old member list still counts");
             return;
         }
     }

@@ -50,7 +50,7 @@ fn a_crash_while_cancelling_leaves_no_job_that_cannot_end() {
 }
 
 #[test]
-fn room_that_comes_in_the_middle_of_catching_up_is_not_missed() {
+fn space_that_comes_in_the_middle_of_catching_up_is_not_missed() {
     for ticks in 0..6 {
         let (mut run, engine) = Run::with_files(0, 2, 1);
         engine.close().unwrap();
@@ -63,7 +63,7 @@ fn room_that_comes_in_the_middle_of_catching_up_is_not_missed() {
         fs.write(file, 0, &[1; 50_000]).unwrap();
         engine.store().commit().unwrap();
         run.machine.replug(&away);
-        run.flood();
+        run.fill_disks();
         (0..ticks).for_each(|_| _ = run.tick(&engine).unwrap());
         run.disks.iter().for_each(|disk| run.machine.cure(disk));
         run.settle(&engine).unwrap();
@@ -86,7 +86,7 @@ fn cancelling_a_conversion_to_one_parity_gives_the_second_back() {
 }
 
 #[test]
-fn data_short_of_parity_is_mended_once_there_is_room() {
+fn data_short_of_parity_is_repaired_once_there_is_space() {
     let (mut run, engine) = Run::with_files(0, 2, 1);
     let disk = run.disks[0].clone();
     run.harmed.insert(disk.clone());
@@ -176,7 +176,7 @@ fn what_is_accepted_after_a_backend_has_failed_fits_on_the_rest() {
     let file = fs.create_unnamed(InodeId::ROOT, 0o600, Creator::default()).unwrap().inode;
     let append = |index: u64| fs.write(file, index << 18, &[1; 1 << 18]);
     append(0).unwrap();
-    // Stripes now hold half as much, and no time passes in which the room would be measured.
+    // Stripes now hold half as much, and no time passes in which the space would be measured.
     rig.machine.unplug(&rig.disks[0], Unplug::Cable);
     let refusal = (1..).find_map(|index| append(index).err()).unwrap();
     assert_eq!(refusal.errno(), libc::ENOSPC);
@@ -226,7 +226,7 @@ fn a_pool_whose_making_was_cut_short_opens_or_can_be_made_again() {
 }
 
 #[test]
-fn a_job_that_rests_to_keep_to_a_limit_does_not_put_the_chores_to_sleep() {
+fn a_job_that_rests_to_keep_to_a_limit_does_not_put_the_background_tasks_to_sleep() {
     let (mut rig, engine) = Rig::new(0);
     rig.change_and_sync(&engine, &write(1, 4 << 20));
     engine.control(JobControl::Limit(Some(1))).unwrap();

@@ -27,7 +27,7 @@ impl Rig {
         Self::with_metadata(seed, 0)
     }
 
-    /// The same with so many metadata backends, which come last.
+    /// The same with this many metadata backends, which come last.
     pub(super) fn with_metadata(seed: u64, metadata: usize) -> (Self, Engine) {
         log_if_asked();
         let machine = Machine::new(seed);
@@ -71,7 +71,7 @@ impl Rig {
         engine.pool().watch();
     }
 
-    /// Gives background work a dozen turns.
+    /// Gives background work a dozen steps.
     pub(super) fn work(&self, engine: &Engine) {
         for _ in 0..12 {
             self.machine.pass_time(Duration::from_secs(1));
@@ -97,9 +97,9 @@ impl Rig {
             }
             assert_ne!(copy.machine.process(), process, "the pool failed by itself");
             copy.machine.cut_power();
-            let lamed = copy.fork();
-            lamed.machine.unplug(&self.disks[changes as usize % self.disks.len()], Unplug::Move);
-            lamed.survives_a_power_cut();
+            let degraded = copy.fork();
+            degraded.machine.unplug(&self.disks[changes as usize % self.disks.len()], Unplug::Move);
+            degraded.survives_a_power_cut();
             copy.open(Access::default()).close().unwrap();
             copy.survives_a_power_cut();
         }

@@ -40,13 +40,13 @@ pub(super) struct Run {
     pub(super) possible: Vec<Tree>,
     /// Every tree that there has ever been.
     pub(super) history: Vec<Tree>,
-    /// How many backends all data is promised to outlive.
+    /// How many backends all data is promised to survive.
     pub(super) protection: usize,
     /// The disks that anything has happened to since the pool was last healed.
     pub(super) harmed: BTreeSet<PathBuf>,
-    /// Those of them whose harm the pool has no way to know of.
-    pub(super) treacherous: BTreeSet<PathBuf>,
-    /// Those of them that were restored from a backup that had been mounted.
+    /// The subset of those whose harm the pool has no way to know of.
+    pub(super) silently_harmed: BTreeSet<PathBuf>,
+    /// The subset of those that were restored from a backup that had been mounted.
     pub(super) foreign: BTreeSet<PathBuf>,
     /// Those that have ever been. An older copy of another disk still knows where they are.
     pub(super) once_foreign: BTreeSet<PathBuf>,
@@ -58,8 +58,8 @@ pub(super) struct Run {
     /// Whether a disk may be out of space, so that `ENOSPC` is a fair answer.
     pub(super) is_low_on_space: bool,
     /// Whether another program may have taken space, so that it is fair even from a sync.
-    pub(super) is_robbed: bool,
-    /// Whether more backends are away than parity covers, so that `EIO` is a fair answer.
+    pub(super) is_filled_by_others: bool,
+    /// Whether more backends are missing than parity covers, so that `EIO` is a fair answer.
     pub(super) is_in_outage: bool,
     /// Whether the disks are so small that the pool has to clean in order to go on.
     pub(super) has_small_disks: bool,
@@ -100,7 +100,7 @@ impl Run {
         let mut heal = || {
             self.mount().and_then(|engine| self.heal(&engine).and_then(|()| self.close(&engine)))
         };
-        // The owner mounts again if healing shows that most of the backends are dead.
+        // The administrator mounts again if healing shows that most of the backends are dead.
         assert!(heal().or_else(|Stopped| heal()).is_ok(), "the process stopped unbidden");
         self.check();
         if self.takes_snapshots {
@@ -164,13 +164,13 @@ impl Run {
             3..7 => self.relieve(),
             7 | 8 if !is_killed => self.back_up(),
             9 | 10 => self.mount_backup(),
-            11 if self.rng.u8(..4) == 0 => self.flood(),
+            11 if self.rng.u8(..4) == 0 => self.fill_disks(),
             _ => {}
         }
         is_killed
     }
 
-    /// Opens the pool as its owner would, and requires one of the possible trees.
+    /// Opens the pool as its administrator would, and requires one of the possible trees.
     pub(super) fn mount(&mut self) -> Result<Engine, Stopped> {
         (self.process, self.has_cancelled) = (self.machine.process(), false);
         self.rng.shuffle(&mut self.disks);
@@ -209,9 +209,9 @@ impl Run {
             0..20 if self.habit == Habit::LargeXattrs => (0..4)
                 .try_for_each(|_| self.operate(engine).and_then(|()| self.sync(engine).map(drop))),
             0..36 => self.operate(engine),
-            36 => self.hoard(engine),
-            37 | 38 if self.has_small_disks => self.hoard(engine),
-            37 if self.rng.u8(..4) == 0 => self.outlive(()).map(|()| self.flood()),
+            36 => self.fill_pool(engine),
+            37 | 38 if self.has_small_disks => self.fill_pool(engine),
+            37 if self.rng.u8(..4) == 0 => self.outlive(()).map(|()| self.fill_disks()),
             37 | 38 => self.operate(engine),
             39 if self.rng.u8(..3) == 0 => self.outlive(()).map(|()| self.slow_down(engine)),
             39 => self.outlive(()).map(|()| self.back_up()),
@@ -255,7 +255,7 @@ impl Run {
         if let Err(error) = self.outlive(workload::perform(engine.filesystem(), &operation))? {
             if engine.filesystem().is_rolling_back() {
                 // The command ends here, and the next mount goes on.
-                self.excuse(engine, &error, error.errno(), self.is_robbed);
+                self.excuse(engine, &error, error.errno(), self.is_filled_by_others);
                 if was_rolling_back {
                     self.possible.pop();
                     return Ok(());
@@ -278,7 +278,7 @@ impl Run {
     /// Returns whether the sync was acknowledged.
     pub(super) fn sync(&mut self, engine: &Engine) -> Result<bool, Stopped> {
         log::info!("sync");
-        // The daemon's timer commits in full, where `fsync` may leave parcels.
+        // The daemon's timer commits in full, where `fsync` may leave inline writes.
         let outcome = match self.rng.u8(..3) {
             0 => engine.store().commit().map_err(Into::into),
             _ => engine.filesystem().sync(),
@@ -286,7 +286,7 @@ impl Run {
         let outcome = self.outlive(outcome)?;
         match &outcome {
             Ok(()) => self.possible = vec![self.tree().clone()],
-            Err(error) => self.excuse(engine, error, error.errno(), self.is_robbed),
+            Err(error) => self.excuse(engine, error, error.errno(), self.is_filled_by_others),
         }
         Ok(outcome.is_ok())
     }
@@ -295,7 +295,7 @@ impl Run {
         log::info!("close");
         match self.outlive(engine.close())? {
             Ok(()) => self.possible = vec![self.tree().clone()],
-            Err(fault) => self.excuse(engine, &fault, fault.errno(), self.is_robbed),
+            Err(fault) => self.excuse(engine, &fault, fault.errno(), self.is_filled_by_others),
         }
         Ok(())
     }

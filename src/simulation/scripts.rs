@@ -18,7 +18,7 @@ use crate::store::Address;
 /// What a power cut keeps is left to chance, so each script runs this often.
 const SEEDS: u64 = 8;
 
-/// Writes and syncs a file that is too large for a parcel.
+/// Writes and syncs a file that is too large for an inline write.
 fn add_file(engine: &Engine, path: &str) {
     let noise = Noise { seed: 1, len: 200 << 10 };
     let create = Operation::Create { path: path.into(), kind: Kind::File };
@@ -68,7 +68,7 @@ fn repaired_pages_are_durable() {
 }
 
 #[test]
-fn a_page_that_every_holder_has_lost_does_not_keep_a_scrub_from_the_data() {
+fn a_page_that_every_replica_has_lost_does_not_keep_a_scrub_from_the_data() {
     let (rig, engine) = Rig::new(0);
     engine.close().unwrap();
     assert!(rig.machine.damage(&rig.disks[0], Damage::CutFile, "segments"));
@@ -144,7 +144,7 @@ fn the_least_protected_segments_are_rebuilt_first() {
         add_file(&engine, &format!("/{index}"));
         engine.store().end_segment().unwrap();
     }
-    // For each segment, how many of its columns are away.
+    // For each segment, how many of its columns are missing.
     let losses = || -> Vec<usize> {
         let is_away = |member: &_| !engine.pool().member(*member).unwrap().is_readable();
         let segments = engine.store().segments(Address(0), usize::MAX).unwrap();

@@ -56,7 +56,7 @@ impl Run {
         }
     }
 
-    /// Makes a pool on roomy disks, for a script.
+    /// Makes a pool on large disks, for a script.
     pub(super) fn plain(seed: u64, shape: Shape, disks: usize) -> Self {
         Self::on(Machine::new(seed), shape, (disks, 0), false, Rng::with_seed(seed))
     }
@@ -96,14 +96,14 @@ impl Run {
             history: vec![Tree::default()],
             protection: shape.parity(),
             harmed: BTreeSet::new(),
-            treacherous: BTreeSet::new(),
+            silently_harmed: BTreeSet::new(),
             foreign: BTreeSet::new(),
             once_foreign: BTreeSet::new(),
             backups: Vec::new(),
             mounts: 0,
             has_restored: false,
             is_low_on_space: has_small_disks,
-            is_robbed: false,
+            is_filled_by_others: false,
             is_in_outage: false,
             has_small_disks,
             habit: match rng.u8(..8) {

@@ -49,7 +49,7 @@ fn a_rollback_that_has_begun_shows_its_target_after_a_cut_at_any_step() {
 }
 
 #[test]
-fn a_rollback_waits_on_disks_that_another_program_has_filled_and_ends_when_there_is_room() {
+fn a_rollback_waits_on_disks_that_another_program_has_filled_and_ends_when_there_is_space() {
     let (mut rig, engine) = Rig::new(0);
     // Far more rows to put back than the reserves of these disks hold.
     let paths = || (0..60).map(|index| format!("/{index}"));

@@ -17,7 +17,7 @@ use super::space::{
     segment_bytes,
 };
 use super::write::{DirtyData, Flusher, Goal, Transaction, Writer};
-use crate::catalog::{Catalog, Commit};
+use crate::catalog::{Catalog, Commit, FEW_ROW_BYTES};
 use crate::pool::{Fault, MemberId, Pool};
 
 /// More than this is not needed to keep the backends busy, and would only make a commit longer.
@@ -35,7 +35,7 @@ pub(crate) struct Store {
 
     index: Arc<SegmentIndex>,
     pending_frees: Arc<PendingFrees>,
-    free_space: Reservations,
+    reservations: Reservations,
 
     dirty: Arc<DirtyData>,
     writer: Arc<Writer>,
@@ -57,7 +57,7 @@ impl Store {
         let index = SegmentIndex::open(&catalog)?;
         let pending_frees = PendingFrees::new(&pool);
         let accounting = Accounting::open(&pool, &catalog, &index, &pending_frees)?;
-        let free_space = Reservations::new(&pool, &catalog, &index, &pending_frees);
+        let reservations = Reservations::new(&pool, &catalog, &index, &pending_frees);
 
         let writer = Writer::open(&pool, &catalog, &index, accounting, dirty_bytes)?;
         let dirty = Arc::clone(writer.dirty());
@@ -77,7 +77,7 @@ impl Store {
             commits: GroupCommit::default(),
             index,
             pending_frees,
-            free_space,
+            reservations,
             dirty,
             writer,
             flusher,
@@ -113,7 +113,7 @@ impl Store {
         self.commit_unless_overtaken(Durability::Logged, |commit| {
             if self.commits.has_last_succeeded() {
                 let number = self.commits.start();
-                commit.settle()?;
+                commit.update_labels()?;
                 if self.writer.stage_with_inline_write(commit, self.unwritten_limit_bytes()) {
                     return self.finish_commit(commit, number, Durability::Logged);
                 }
@@ -159,10 +159,10 @@ impl Store {
         if let Err(fault) = outcome.clone()
             && commit.is_all_durable()
         {
-            log::warn!("the pool was not tidied up, but nothing is lost: {fault}");
+            log::warn!("the final checkpoint failed, but nothing is lost: {fault}");
             outcome = Ok(());
         }
-        self.free_space.reclaim();
+        self.reservations.reclaim();
         self.pool.close();
         outcome
     }
@@ -185,7 +185,7 @@ impl Store {
             outcome?;
         }
         drop(commit);
-        self.free_space.reclaim();
+        self.reservations.reclaim();
         Ok(())
     }
 
@@ -222,7 +222,7 @@ impl Store {
 /// Writing and reading.
 impl Store {
     /// Waits until a transaction that adds next to nothing may begin. That is never refused for
-    /// want of space. The caller holds no view or transaction.
+    /// lack of space. The caller holds no view or transaction.
     pub(crate) fn admit(&self) -> Result<(), Fault> {
         match self.relieve_crowding() {
             Err(Fault::NoSpace) => Ok(()),
@@ -230,10 +230,26 @@ impl Store {
         }
     }
 
+    /// Waits until a transaction that adds `row_bytes` to the catalog may begin, and allocates the disk
+    /// space for them. The caller holds no view or transaction.
+    pub(crate) fn admit_rows(&self, row_bytes: u64) -> Result<(), Fault> {
+        self.admit()?;
+        if !self.catalog.allocate(row_bytes) {
+            self.pool.measure_space();
+            self.commit()?;
+            self.catalog.make_space(row_bytes)?;
+        }
+        if self.catalog.allocate(row_bytes) { Ok(()) } else { Err(Fault::NoSpace) }
+    }
+
     /// Waits until a transaction that appends `bytes` may begin, or says why it may not. The
     /// caller holds no view or transaction.
     pub(crate) fn reserve(&self, bytes: u64, tier: Tier) -> Result<Reservation<'_>, Fault> {
         self.relieve_crowding()?;
+        // Moving data frees space, and so goes on even if the catalog has no headroom.
+        if tier != Tier::Move {
+            self.admit_rows(FEW_ROW_BYTES)?;
+        }
         self.foreground_writes.fetch_add(u64::from(tier == Tier::Write), Relaxed);
         if bytes > 0 {
             let limit_bytes = self.unwritten_limit_bytes();
@@ -248,7 +264,7 @@ impl Store {
                 self.commit()?;
             }
         }
-        self.free_space.reserve(bytes, tier, || self.dirty.backlog())
+        self.reservations.reserve(bytes, tier, || self.dirty.backlog())
     }
 
     fn relieve_crowding(&self) -> Result<(), Fault> {
@@ -257,7 +273,7 @@ impl Store {
     }
 
     fn unwritten_limit_bytes(&self) -> u64 {
-        self.free_space.unwritten_limit_bytes(|| self.dirty.backlog())
+        self.reservations.unwritten_limit_bytes(|| self.dirty.backlog())
     }
 
     /// Begins a transaction. Call [`Store::admit`] or [`Store::reserve`] first.
@@ -285,7 +301,7 @@ impl Store {
         self.reader.read_ahead()
     }
 
-    /// Has the next read of `span` go to the backends, if it is in segments.
+    /// Makes the next read of `span` go to the backends, if it is in segments.
     pub(crate) fn forget_cached(&self, span: Span) {
         self.reader.forget_cached(span);
     }
@@ -297,14 +313,14 @@ impl Store {
 
     /// See [`Reservations::wait_for_readers`].
     pub(crate) fn wait_for_readers(&self) -> bool {
-        self.free_space.wait_for_readers()
+        self.reservations.wait_for_readers()
     }
 }
 
 /// Reporting.
 impl Store {
     pub(crate) fn usage(&self) -> Usage {
-        self.free_space.usage(|| self.dirty.backlog())
+        self.reservations.usage(|| self.dirty.backlog())
     }
 
     pub(crate) fn cache_stats(&self) -> CacheStats {
@@ -325,14 +341,14 @@ impl Store {
         self.index.live_bytes(segment)
     }
 
-    /// The segment most worth cleaning, among those that are at most so many percent live and that
-    /// there is room to empty.
+    /// The segment most worth cleaning, among those that are at most `most_percent` live and whose
+    /// live bytes fit in the free space.
     pub(crate) fn best_victim(
         &self,
         most_percent: u64,
         is_eligible: impl Fn(Address) -> bool,
     ) -> Result<Option<Arc<Segment>>, Fault> {
-        let space_bytes = self.free_space.space_bytes(Tier::Move, || self.dirty.backlog());
+        let space_bytes = self.reservations.space_bytes(Tier::Move, || self.dirty.backlog());
         let fitting_percent = space_bytes.saturating_mul(100) / self.segment_bytes();
         self.index.best_victim(most_percent.min(fitting_percent), is_eligible)
     }

@@ -54,7 +54,7 @@ pub(super) struct Administrator {
     pub breaks_disks: bool,
     /// The disk that is unplugged or dead.
     pub absent: Option<PathBuf>,
-    /// Whether a disk has been made to rot. The pool cannot count that, so no other is broken.
+    /// Whether a disk has been silently corrupted. The pool cannot count that, so no other is broken.
     pub has_rot: bool,
     pub requests: u64,
     pub broken_disks: u64,
@@ -144,7 +144,7 @@ impl Administrator {
         known.get_or_insert(seen);
     }
 
-    /// Asks for something, which the pool is free to turn down.
+    /// Asks for something, which the pool is free to refuse.
     fn start_job(&mut self, mount: &Mount<'_>, status: &Status) {
         let backend = self.rng.choice(&status.backends).expect("a pool has backends");
         let (backend, count) = (Selector::new(Path::new(&backend.id)), status.backends.len());

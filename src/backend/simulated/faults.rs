@@ -7,7 +7,7 @@ pub(crate) enum Trouble {
     FailedRead,
     /// Changes give `EIO`, and a write may be done in part.
     FailedWrite,
-    /// Whatever needs room gives `ENOSPC`, though there seems to be plenty.
+    /// Whatever needs space gives `ENOSPC`, though there seems to be plenty.
     NoSpace,
     /// Changes give `EROFS`.
     ReadOnly,

@@ -15,7 +15,7 @@ static ZEROS: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
 #[derive(Clone)]
 enum Block {
     Hole,
-    /// Takes room on the disk, but none in memory.
+    /// Takes space on the disk, but none in memory.
     Zeros,
     Bytes(Arc<[u8]>),
 }

@@ -1,7 +1,7 @@
 //! One instance of redb, on one draft of the mirror.
 //!
 //! Every call into redb goes through [`call`], which turns a panic into a failure. After any failure
-//! the instance is of no more use.
+//! the instance is unusable.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::verified::TABLE_NAME;
 use crate::backend::{Contained, contain_panic};
 use crate::catalog::changes::{Changes, Direction, Row, merge};
 use crate::catalog::mirror::{Draft, Storage};
-use crate::catalog::weight::Weight;
+use super::weight::Weight;
 use crate::pool::Fault;
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new(TABLE_NAME);
@@ -24,7 +24,7 @@ const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new(TABLE_NAME);
 pub(super) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 
 /// Why an instance could not do what was asked.
-pub(super) enum Failure {
+pub(super) enum RedbError {
     /// redb has found its own pages to be wrong, or has panicked.
     Corrupt,
     /// Another thread's error has put the instance out of service.
@@ -38,10 +38,10 @@ pub(super) struct Instance {
 }
 
 /// The rows as one transaction left them.
-pub(super) struct Transacted(Contained<ReadOnlyTable<&'static [u8], &'static [u8]>>);
+pub(super) struct RedbSnapshot(Contained<ReadOnlyTable<&'static [u8], &'static [u8]>>);
 
 impl Instance {
-    pub(super) fn open(draft: Arc<Draft>) -> Result<Self, Failure> {
+    pub(super) fn open(draft: Arc<Draft>) -> Result<Self, RedbError> {
         let cache_bytes = draft.limits().catalog_cache_bytes as usize;
         let storage = Storage(Arc::clone(&draft));
         let redb = call(|| {
@@ -50,22 +50,22 @@ impl Instance {
         Ok(Self { redb: redb.into(), draft })
     }
 
-    /// The present rows. It makes their table if the database is new.
-    pub(super) fn rows(&self) -> Result<Transacted, Failure> {
+    /// The current rows. It creates their table if the database is new.
+    pub(super) fn rows(&self) -> Result<RedbSnapshot, RedbError> {
         let table = call(|| match self.redb.begin_read()?.open_table(ROWS) {
             Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
-            table => Ok(Some(Transacted(table?.into()))),
+            table => Ok(Some(RedbSnapshot(table?.into()))),
         })?;
         table.map_or_else(|| self.apply(&[], false, &mut Weight::default()), Ok)
     }
 
-    /// Makes one transaction of `batch`. The last before the draft is committed must say so.
+    /// Applies `batch` in one transaction. `is_last` must be set for the last one before the draft is committed.
     pub(super) fn apply(
         &self,
         batch: &[Change<'_>],
         is_last: bool,
         weight: &mut Weight,
-    ) -> Result<Transacted, Failure> {
+    ) -> Result<RedbSnapshot, RedbError> {
         call(|| {
             let mut transaction = self.redb.begin_write()?;
             // Saves redb's allocator, which opening would otherwise rebuild by reading every page.
@@ -80,17 +80,17 @@ impl Instance {
             }
             drop(table);
             transaction.commit()?;
-            Ok(Transacted(self.redb.begin_read()?.open_table(ROWS)?.into()))
+            Ok(RedbSnapshot(self.redb.begin_read()?.open_table(ROWS)?.into()))
         })
     }
 
     /// Moves the pages to the start of the file, and cuts off the rest.
-    pub(super) fn squeeze(&mut self) -> Result<(), Failure> {
+    pub(super) fn shrink_file(&mut self) -> Result<(), RedbError> {
         call(|| Ok(self.redb.compact(CompactionMode::Balanced).map(drop)?))
     }
 
     /// Whether the pages that redb counts as free are exactly those that no tree uses.
-    pub(super) fn has_sound_allocator(&mut self) -> Result<bool, Failure> {
+    pub(super) fn has_valid_allocator(&mut self) -> Result<bool, RedbError> {
         call(|| Ok(self.redb.check_integrity()?))
     }
 }
@@ -102,8 +102,8 @@ impl Drop for Instance {
     }
 }
 
-impl Transacted {
-    pub(super) fn len(&self) -> Result<u64, Failure> {
+impl RedbSnapshot {
+    pub(super) fn len(&self) -> Result<u64, RedbError> {
         call(|| Ok(self.0.len()?))
     }
 
@@ -111,7 +111,7 @@ impl Transacted {
         &self,
         key: &[u8],
         decode: impl Fn(&[u8]) -> V,
-    ) -> Result<Option<V>, Failure> {
+    ) -> Result<Option<V>, RedbError> {
         call(|| Ok(self.0.get(key)?.map(|value| decode(value.value()))))
     }
 
@@ -122,7 +122,7 @@ impl Transacted {
         range: &Range<Vec<u8>>,
         direction: Direction,
         limit: usize,
-    ) -> Result<Vec<Row>, Failure> {
+    ) -> Result<Vec<Row>, RedbError> {
         call(|| {
             let mut rows = self.0.range(&range.start[..]..&range.end[..])?;
             merge(layers, range, direction, limit, || {
@@ -133,34 +133,34 @@ impl Transacted {
     }
 }
 
-impl From<Fault> for Failure {
+impl From<Fault> for RedbError {
     fn from(fault: Fault) -> Self {
         Self::Fault(fault)
     }
 }
 
-impl From<Failure> for Fault {
-    fn from(failure: Failure) -> Self {
+impl From<RedbError> for Fault {
+    fn from(failure: RedbError) -> Self {
         match failure {
-            Failure::Fault(fault) => fault,
-            Failure::Corrupt | Failure::Disabled => Self::damaged("the catalog"),
+            RedbError::Fault(fault) => fault,
+            RedbError::Corrupt | RedbError::Disabled => Self::damaged("the catalog"),
         }
     }
 }
 
-fn call<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Failure> {
-    contain_panic(work).ok_or(Failure::Corrupt)?.map_err(|error| match error {
-        redb::Error::PreviousIo | redb::Error::DatabaseClosed => Failure::Disabled,
-        redb::Error::Io(cause) if cause.get_ref().is_some_and(|it| it.is::<Fault>()) => {
-            if matches!(cause.get_ref().and_then(|it| it.downcast_ref()), Some(Fault::Closed)) {
-                return Failure::Disabled;
+fn call<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, RedbError> {
+    contain_panic(work).ok_or(RedbError::Corrupt)?.map_err(|error| match error {
+        redb::Error::PreviousIo | redb::Error::DatabaseClosed => RedbError::Disabled,
+        redb::Error::Io(cause) if cause.get_ref().is_some_and(|inner| inner.is::<Fault>()) => {
+            if matches!(cause.get_ref().and_then(|inner| inner.downcast_ref()), Some(Fault::Closed)) {
+                return RedbError::Disabled;
             }
             log::error!("the catalog failed: {cause}");
             Fault::damaged("the catalog").into()
         }
         error => {
             log::error!("the catalog failed: {error}");
-            Failure::Corrupt
+            RedbError::Corrupt
         }
     })
 }

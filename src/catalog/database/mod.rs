@@ -13,6 +13,7 @@ mod node;
 #[cfg(test)]
 mod tests;
 mod verified;
+mod weight;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -20,18 +21,17 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use self::instance::{Change, Failure, Instance, Transacted};
+use self::instance::{Change, RedbError, Instance, RedbSnapshot};
 pub(super) use self::verified::KeyRange;
-use self::verified::{Verified, is_corruption};
-use super::anchor::Anchor;
+use self::verified::{VerifyingReader, is_corruption};
 use super::changes::{Changes, Direction, Row, merge, next_key};
 use super::mirror::{Draft, Mirror, PageWriter};
-use super::weight::Weight;
+pub(super) use self::weight::Weight;
 use crate::pool::Fault;
 
-/// How often a read is tried that fails by itself, and one that other threads' errors fail.
+/// How often a read is tried if it fails by itself, and if it fails because of other threads' errors.
 const READ_ATTEMPTS: (usize, usize) = (3, 100);
-/// A batch of a compaction also ends after this much of large rows.
+/// A batch of a compaction also ends after this many bytes of values.
 const COPIED_BYTES: usize = 1 << 20;
 /// A row can have 64 KiB, so few are read before their bytes are counted.
 const SCANNED_AT_ONCE: usize = 32;
@@ -55,58 +55,58 @@ pub(super) struct Database {
     writer: Mutex<Option<Instance>>,
     /// `None` after a failure.
     snapshot: RwLock<Option<Arc<Snapshot>>>,
-    /// That of the committed rows, if it is known.
+    /// The size of the committed rows, if it is known.
     weight: Mutex<Option<Weight>>,
     health: Mutex<Health>,
-    /// The ranges whose rows count as deleted, until a compaction has made that so.
+    /// The ranges whose rows count as deleted, until a compaction has removed them.
     skipped: Mutex<Arc<BTreeSet<KeyRange>>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Health {
-    Sound,
+    Valid,
     /// Its record of free pages may be wrong under valid checksums, so that redb would overwrite rows.
     /// redb may read it, and the first change copies the verified rows to a new database.
     Suspect,
     Corrupt,
-    /// It has been corrupt since it was opened, and is sound now.
+    /// It has been corrupt since it was opened, and has been rebuilt since.
     Rebuilt,
 }
 
 enum Snapshot {
-    Redb(Transacted),
-    Verified(Box<Verified>),
+    Redb(RedbSnapshot),
+    Verified(Box<VerifyingReader>),
 }
 
 /// What is wrong with a database.
-pub(crate) struct Flaws {
+pub(crate) struct Corruption {
     /// How many ranges of rows cannot be read.
     pub(crate) lost_ranges: usize,
     /// Whether redb's record of its free pages is wrong, so that writing would fail or do harm.
     pub(crate) has_corrupt_allocator: bool,
 }
 
-impl Flaws {
+impl Corruption {
     pub(crate) fn describe(&self) -> Vec<String> {
         let lost =
             format!("ranges of rows that are corrupt or cannot be read: {}", self.lost_ranges);
         let allocator = "the catalog's record of its free pages is corrupt".to_owned();
         let flaws = [(self.lost_ranges > 0, lost), (self.has_corrupt_allocator, allocator)];
-        flaws.into_iter().filter_map(|(is_so, flaw)| is_so.then_some(flaw)).collect()
+        flaws.into_iter().filter_map(|(is_found, flaw)| is_found.then_some(flaw)).collect()
     }
 }
 
 impl Database {
-    pub(super) fn new(mirror: Arc<Mirror>, anchor: &Anchor, mode: Mode) -> Self {
+    pub(super) fn new(mirror: Arc<Mirror>, weight: Option<Weight>, is_trusted: bool, mode: Mode) -> Self {
         // Release 0.2 did its damage only when redb's cache was full.
-        let has_filled_cache = anchor.root.len_bytes() > mirror.limits().catalog_cache_bytes / 2;
+        let has_filled_cache = mirror.root().len_bytes() > mirror.limits().catalog_cache_bytes / 2;
         let health = match mode {
             Mode::Salvage => Health::Corrupt,
-            _ if has_filled_cache && !anchor.is_trusted => Health::Suspect,
-            _ => Health::Sound,
+            _ if has_filled_cache && !is_trusted => Health::Suspect,
+            _ => Health::Valid,
         };
         let (writer, snapshot, skipped) = Default::default();
-        let (weight, health) = (anchor.weight.into(), health.into());
+        let (weight, health) = (weight.into(), health.into());
         Self { mirror, mode, writer, snapshot, weight, health, skipped }
     }
 
@@ -162,38 +162,33 @@ impl Database {
 
     /// Whether redb may write to it.
     pub(super) fn is_trusted(&self) -> bool {
-        matches!(*self.health.lock(), Health::Sound | Health::Rebuilt)
+        matches!(*self.health.lock(), Health::Valid | Health::Rebuilt)
     }
 
     /// Reads all rows. Those that cannot be read now count as deleted from here on, and are returned.
     /// A page that is lost later fails its reader, so that no loss goes unreported.
     pub(super) fn skip_lost_ranges(&self) -> Result<Arc<BTreeSet<KeyRange>>, Fault> {
         let _no_checkpoint = self.writer.lock();
-        let rows = Verified::open(Draft::beside(&self.mirror), Arc::default())?;
+        let rows = VerifyingReader::open(Draft::beside(&self.mirror), Arc::default())?;
         let lost = Arc::new(rows.lost_ranges()?);
         *self.skipped.lock() = Arc::clone(&lost);
         *self.snapshot.write() = None;
         Ok(lost)
     }
 
-    /// Whether the rows are what a repair has made of them, and so hold only with a new database.
-    pub(super) fn is_salvaged(&self) -> bool {
-        self.mode == Mode::Salvage
-    }
-
     /// Reads the whole database, and changes nothing.
-    pub(super) fn find_flaws(&self) -> Result<Flaws, Fault> {
+    pub(super) fn find_corruption(&self) -> Result<Corruption, Fault> {
         let _no_checkpoint = self.writer.lock();
-        let rows = Verified::open(Draft::beside(&self.mirror), Arc::default())?;
+        let rows = VerifyingReader::open(Draft::beside(&self.mirror), Arc::default())?;
         let lost_ranges = rows.lost_ranges()?.len();
         let ask_redb = || match Instance::open(Draft::beside(&self.mirror))
-            .and_then(|mut it| it.has_sound_allocator())
+            .and_then(|mut instance| instance.has_valid_allocator())
         {
-            Err(Failure::Corrupt) => Ok(false),
+            Err(RedbError::Corrupt) => Ok(false),
             answer => answer.map_err(Fault::from),
         };
-        let is_healthy = self.has_sound_system_tables(&rows)? && (lost_ranges > 0 || ask_redb()?);
-        Ok(Flaws { lost_ranges, has_corrupt_allocator: !is_healthy })
+        let is_valid = self.has_valid_system_tables(&rows)? && (lost_ranges > 0 || ask_redb()?);
+        Ok(Corruption { lost_ranges, has_corrupt_allocator: !is_valid })
     }
 
     /// Applies `changes` and makes the pages durable. The mirror moves on to them only if `confirm`
@@ -207,7 +202,7 @@ impl Database {
     ) -> Result<(), Fault> {
         let (weight, _) = self.weigh()?;
         let mut writer = self.writer.lock();
-        // A reader's error fails the instance that it shares. So a second attempt has readers wait.
+        // A reader's error fails the instance that it shares. So the second attempt makes readers wait.
         for admits_readers in [true, false] {
             self.open(&mut writer)?;
             let Some(instance) = writer.as_ref().filter(|_| self.is_trusted()) else { break };
@@ -218,10 +213,10 @@ impl Database {
                 if admits_readers {
                     self.snapshot.write().clone_from(&last);
                 }
-                instance.draft.relieve(pages)
+                instance.draft.spill_dirty_pages(pages)
             });
-            // A reader may have come upon corruption that the changes did not touch.
-            let confirm = || if self.is_corrupt() { Err(Failure::Corrupt) } else { Ok(confirm()?) };
+            // A reader may have found corruption that the changes did not touch.
+            let confirm = || if self.is_corrupt() { Err(RedbError::Corrupt) } else { Ok(confirm()?) };
             let Err(failure) = applied.and_then(|()| instance.draft.commit(pages, confirm)) else {
                 *self.weight.lock() = Some(weight);
                 self.snapshot.write().get_or_insert_with(|| last.expect("there was a batch"));
@@ -230,14 +225,14 @@ impl Database {
             *self.snapshot.write() = None;
             *writer = None;
             match failure {
-                Failure::Corrupt => self.note_corruption(),
-                Failure::Disabled if admits_readers => {}
+                RedbError::Corrupt => self.note_corruption(),
+                RedbError::Disabled if admits_readers => {}
                 failure => return Err(failure.into()),
             }
         }
         drop(writer);
         match self.compact(changes, pages, || false, confirm) {
-            Err(fault) if self.is_for_good(&fault) => Err(Fault::CorruptCatalog),
+            Err(fault) if self.is_permanent(&fault) => Err(Fault::CorruptCatalog),
             outcome => outcome.map(drop),
         }
     }
@@ -246,19 +241,19 @@ impl Database {
     /// `confirm` agrees. Its pages are full, and go to the places that this one has and does not
     /// use, so few of them need free space unless the rows have grown.
     ///
-    /// Returns `false`, with nothing changed, if it gave way because `is_awaited`.
+    /// Returns `false`, with nothing changed, if `should_yield` stopped it.
     pub(super) fn compact(
         &self,
         changes: &Changes,
         pages: &mut PageWriter<'_>,
-        is_awaited: impl Fn() -> bool,
+        should_yield: impl Fn() -> bool,
         confirm: impl FnOnce() -> Result<(), Fault>,
     ) -> Result<bool, Fault> {
         let mut writer = self.writer.lock();
         self.open(&mut writer)?;
         let source = self.verified(Draft::beside(&self.mirror))?;
         let mut fresh = Instance::open(Draft::from_scratch(&self.mirror))?;
-        let Some((rows, weight)) = fill(&mut fresh, &source, changes, pages, is_awaited)? else {
+        let Some((rows, weight)) = fill(&mut fresh, &source, changes, pages, should_yield)? else {
             return Ok(false);
         };
         fresh.draft.commit(pages, confirm)?;
@@ -272,26 +267,26 @@ impl Database {
                 log::warn!("the catalog has been rebuilt from its rows");
                 *health = Health::Rebuilt;
             }
-            Health::Suspect => *health = Health::Sound,
-            Health::Sound | Health::Rebuilt => {}
+            Health::Suspect => *health = Health::Valid,
+            Health::Valid | Health::Rebuilt => {}
         }
         Ok(true)
     }
 
-    fn verified(&self, draft: Arc<Draft>) -> Result<Verified, Fault> {
+    fn verified(&self, draft: Arc<Draft>) -> Result<VerifyingReader, Fault> {
         let skipped = Arc::clone(&self.skipped.lock());
-        Verified::open(draft, skipped)
+        VerifyingReader::open(draft, skipped)
     }
 
-    fn has_sound_system_tables(&self, rows: &Verified) -> Result<bool, Fault> {
+    fn has_valid_system_tables(&self, rows: &VerifyingReader) -> Result<bool, Fault> {
         match rows.verify_system_tables() {
-            Err(fault) if self.is_for_good(&fault) => Ok(false),
+            Err(fault) if self.is_permanent(&fault) => Ok(false),
             verified => verified.map(|()| true),
         }
     }
 
     /// Whether a read has failed in a way that no backend's return would change.
-    fn is_for_good(&self, fault: &Fault) -> bool {
+    fn is_permanent(&self, fault: &Fault) -> bool {
         is_corruption(fault)
             || (matches!(fault, Fault::Damaged { .. }) && self.mirror.has_all_replicas())
     }
@@ -321,7 +316,7 @@ impl Database {
                 Ok((instance, rows)) => {
                     (**writer, snapshot) = (Some(instance), Some(Snapshot::Redb(rows)))
                 }
-                Err(Failure::Corrupt) => self.note_corruption(),
+                Err(RedbError::Corrupt) => self.note_corruption(),
                 Err(failure) => return Err(failure.into()),
             }
         }
@@ -330,16 +325,16 @@ impl Database {
         Ok(snapshot)
     }
 
-    fn open_redb(&self, verified: &Verified) -> Result<(Instance, Transacted), Failure> {
-        if !self.has_sound_system_tables(verified)? {
-            return Err(Failure::Corrupt);
+    fn open_redb(&self, verified: &VerifyingReader) -> Result<(Instance, RedbSnapshot), RedbError> {
+        if !self.has_valid_system_tables(verified)? {
+            return Err(RedbError::Corrupt);
         }
         let instance = Instance::open(Draft::beside(&self.mirror))?;
         instance.rows().map(|rows| (instance, rows))
     }
 
-    /// One reader's error fails all who share its instance, so each tries again on a fresh one.
-    fn read<V>(&self, read: impl Fn(&Snapshot) -> Result<V, Failure>) -> Result<V, Fault> {
+    /// One reader's error fails all readers that share its instance, so each tries again on a new one.
+    fn read<V>(&self, read: impl Fn(&Snapshot) -> Result<V, RedbError>) -> Result<V, Fault> {
         let mut attempts = READ_ATTEMPTS;
         loop {
             let snapshot = self.snapshot()?;
@@ -348,13 +343,13 @@ impl Database {
                 Err(failure) => failure,
             };
             let left = match (&failure, &*snapshot) {
-                (Failure::Disabled | Failure::Fault(Fault::Closed), _) => &mut attempts.1,
+                (RedbError::Disabled | RedbError::Fault(Fault::Closed), _) => &mut attempts.1,
                 (_, Snapshot::Verified(_)) => return Err(failure.into()),
-                (Failure::Corrupt, _) => {
+                (RedbError::Corrupt, _) => {
                     self.note_corruption();
                     &mut attempts.1
                 }
-                (Failure::Fault(_), _) => &mut attempts.0,
+                (RedbError::Fault(_), _) => &mut attempts.0,
             };
             self.snapshot.write().take_if(|latest| Arc::ptr_eq(latest, &snapshot));
             *left -= 1;
@@ -372,8 +367,8 @@ fn apply_in_batches(
     changes: &Changes,
     batch_rows: usize,
     weight: &mut Weight,
-    mut after_batch: impl FnMut(Transacted) -> Result<(), Fault>,
-) -> Result<(), Failure> {
+    mut after_batch: impl FnMut(RedbSnapshot) -> Result<(), Fault>,
+) -> Result<(), RedbError> {
     let is_late = |(_, value): &Change<'_>| batch_rows <= LOW_SPACE_ROWS && value.is_some();
     let early = changes.iter().filter(|change| !is_late(change));
     let mut rows = early.chain(changes.iter().filter(is_late)).peekable();
@@ -387,19 +382,19 @@ fn apply_in_batches(
     }
 }
 
-/// Gives an empty database the rows of `source` with `changes` made, unless it gives way.
+/// Gives an empty database the rows of `source` with `changes` made, unless `should_yield` stops it.
 fn fill(
     fresh: &mut Instance,
-    source: &Verified,
+    source: &VerifyingReader,
     changes: &Changes,
     pages: &mut PageWriter<'_>,
-    is_awaited: impl Fn() -> bool,
-) -> Result<Option<(Transacted, Weight)>, Fault> {
+    should_yield: impl Fn() -> bool,
+) -> Result<Option<(RedbSnapshot, Weight)>, Fault> {
     let (limits, mut weight) = (*fresh.draft.limits(), Weight::default());
     // No table has the highest tag.
     let mut rest = Vec::new()..vec![u8::MAX];
     for batches in 0.. {
-        if batches >= limits.compaction_unyielding_batches && is_awaited() {
+        if batches >= limits.compaction_unyielding_batches && should_yield() {
             return Ok(None);
         }
         let batch = take_batch(source, changes, &mut rest, limits.compaction_batch_rows)?;
@@ -408,17 +403,17 @@ fn fill(
         }
         let batch: Vec<_> = batch.iter().map(|(key, value)| (&key[..], Some(&value[..]))).collect();
         fresh.apply(&batch, false, &mut weight)?;
-        fresh.draft.relieve(pages)?;
+        fresh.draft.spill_dirty_pages(pages)?;
     }
     if fresh.draft.len_bytes()? <= limits.compaction_squeezed_bytes {
-        fresh.squeeze()?;
+        fresh.shrink_file()?;
     }
     Ok(Some((fresh.apply(&[], true, &mut weight)?, weight)))
 }
 
 /// Takes about `count` rows off the start of `rest`.
 fn take_batch(
-    source: &Verified,
+    source: &VerifyingReader,
     changes: &Changes,
     rest: &mut Range<Vec<u8>>,
     count: usize,
@@ -435,7 +430,7 @@ fn take_batch(
 }
 
 fn scan_verified(
-    rows: &Verified,
+    rows: &VerifyingReader,
     layers: &[&Changes],
     range: &Range<Vec<u8>>,
     direction: Direction,

@@ -8,6 +8,7 @@ use twox_hash::XxHash3_128;
 use super::*;
 use crate::backend::simulated::Machine;
 use crate::backend::{BLOCK_BYTES, Limits};
+use crate::catalog::anchor::Anchor;
 use crate::catalog::mirror::{Root, Storage};
 use crate::catalog::{Catalog, read_log};
 use crate::code::{Code, Raid5Layout, Shape};
@@ -65,7 +66,7 @@ impl Forgery {
         child
     }
 
-    fn open(&self, tables: Child) -> Result<Verified, Fault> {
+    fn open(&self, tables: Child) -> Result<VerifyingReader, Fault> {
         let mut slot = [&[3, 1, 0, 0, 0, 0, 0, 0], &root_bytes(tables)[..], &[0; 72]].concat();
         slot.extend(XxHash3_128::oneshot(&slot).to_le_bytes());
         let sizes = [BLOCK_BYTES as u32, 0, 1 << 16].map(u32::to_le_bytes).concat();
@@ -75,7 +76,7 @@ impl Forgery {
         for (index, page) in [&header].into_iter().chain(&self.0).enumerate() {
             storage.write((index * BLOCK_BYTES) as u64, page).unwrap();
         }
-        Verified::open(storage.0, Arc::default())
+        VerifyingReader::open(storage.0, Arc::default())
     }
 }
 
@@ -130,16 +131,16 @@ fn redb_is_given_only_whole_pages_and_is_disabled_by_an_abandoned_draft() {
     instance.draft.abandon();
     for _ in 0..2 {
         let outcome = instance.apply(&[(b"key", Some(b"value"))], true, &mut Weight::default());
-        assert!(matches!(outcome, Err(Failure::Disabled)));
+        assert!(matches!(outcome, Err(RedbError::Disabled)));
     }
 }
 
 #[test]
-fn a_read_is_tried_more_often_if_it_is_others_who_fail() {
+fn a_read_is_tried_more_often_if_the_error_is_another_threads() {
     let catalog = Catalog::open(new_pool(Limits::default())).unwrap();
-    let attempts = |failure: fn() -> Failure| {
+    let attempts = |failure: fn() -> RedbError| {
         let count = Cell::new(0);
-        let outcome = catalog.database.read::<()>(|_| {
+        let outcome = catalog.tables.database.read::<()>(|_| {
             count.set(count.get() + 1);
             Err(failure())
         });
@@ -147,7 +148,7 @@ fn a_read_is_tried_more_often_if_it_is_others_who_fail() {
         count.get()
     };
     assert_eq!(
-        (attempts(|| Fault::damaged("a page").into()), attempts(|| Failure::Disabled)),
+        (attempts(|| Fault::damaged("a page").into()), attempts(|| RedbError::Disabled)),
         READ_ATTEMPTS
     );
 }
@@ -159,11 +160,11 @@ fn a_rebuild_follows_any_number_of_reports_of_corruption() {
             .unwrap();
     let mut changes = Changes::default();
     changes.set(b"key".to_vec(), Some(b"value".to_vec()));
-    catalog.layers.write().logged = changes;
-    (0..2).for_each(|_| catalog.database.note_corruption());
+    catalog.tables.layers.write().logged = changes;
+    (0..2).for_each(|_| catalog.tables.database.note_corruption());
     catalog.start_commit().checkpoint().unwrap();
-    assert!(!catalog.database.is_corrupt());
-    assert_eq!(catalog.database.get(b"key", <[u8]>::to_vec).unwrap().unwrap(), b"value");
+    assert!(!catalog.tables.database.is_corrupt());
+    assert_eq!(catalog.tables.database.get(b"key", <[u8]>::to_vec).unwrap().unwrap(), b"value");
 }
 
 /// Whether a change is accepted by a large database in which a page far from that change is wrong.
@@ -171,17 +172,17 @@ fn builds_on_a_wrong_page(is_trusted: bool) -> bool {
     let pool = new_pool(Limits { catalog_cache_bytes: 64 << 10, ..Limits::default() });
     let catalog = Catalog::open(Arc::clone(&pool)).unwrap();
     for number in 0..200 {
-        catalog.layers.write().logged.set(vec![200, number], Some(vec![number; 1000]));
+        catalog.tables.layers.write().logged.set(vec![200, number], Some(vec![number; 1000]));
     }
     let has_row = |page: &Vec<u8>| page.windows(1000).any(|bytes| bytes == [100; 1000]);
     let pages = catalog.stored_pages();
     for index in (0..pages.len()).filter(|index| has_row(&pages[*index])) {
         catalog.overwrite_page(index, &[0; BLOCK_BYTES]);
     }
-    assert!(catalog.anchor().is_trusted);
+    let anchor = Anchor::decode(&pool.anchor()).unwrap();
+    assert!(anchor.is_trusted);
 
-    let anchor = Anchor { is_trusted, ..catalog.anchor() };
-    let database = Database::new(Arc::clone(&catalog.mirror), &anchor, Mode::Write);
+    let database = Database::new(Arc::clone(&catalog.mirror), anchor.weight, is_trusted, Mode::Write);
     let (mut changes, links) = (Changes::default(), pool.settled().unwrap().replica_links());
     changes.set(vec![200, 255], Some(Vec::new()));
     match database.write(&changes, 100, &mut PageWriter::new(&links), || Ok(())) {

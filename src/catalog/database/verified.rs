@@ -1,6 +1,6 @@
 //! Reading the committed rows without redb, and trusting none of its pages.
 //!
-//! The mirror vouches that a page is what was written, but not that redb was right to write it. redb
+//! The mirror guarantees that a page is what was written, but not that redb was right to write it. redb
 //! itself does not check the pages that it reads: given a wrong one, it panics or returns wrong rows.
 //! This reader checks each page against redb's own checksum and against the range of keys that leads
 //! to it. So it returns the right rows or an error, and it can step over a part that is lost.
@@ -24,7 +24,7 @@ pub(super) const TABLE_NAME: &str = "rows";
 const MAX_DEPTH: usize = 32;
 const CORRUPT_PART: &str = "a corrupt part of the catalog, which `twillfs repair` can rebuild,";
 
-pub(super) struct Verified {
+pub(super) struct VerifyingReader {
     pages: Pages,
     rows: Table,
     /// The rows in these ranges count as deleted. Any other page that is lost fails a read.
@@ -59,7 +59,7 @@ impl KeyRange {
     /// Narrows this to the part of `branch` that has `key`, and returns the child that holds that part.
     ///
     /// Once redb has split a wrong page, a branch has a misplaced key under a valid checksum. The
-    /// children on both sides of that key are lost, but the others are as sound as they were.
+    /// children on both sides of that key are lost, but the others are still valid.
     fn descend(&mut self, branch: &Node, key: &[u8]) -> Option<Pointer> {
         let (before, after) = if self.admits(branch) {
             let child = branch.count_below(key);
@@ -80,7 +80,7 @@ impl KeyRange {
     }
 }
 
-impl Verified {
+impl VerifyingReader {
     /// `draft` must stay as it is for as long as this is read.
     pub(super) fn open(draft: Arc<Draft>, skipped: Arc<BTreeSet<KeyRange>>) -> Result<Self, Fault> {
         // A parsed node takes about twice its block.

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
-use super::copies::Copies;
+use super::reader::PageReader;
 use super::tree::{Node, Page, Pointer, Root, ZEROS};
 use crate::backend::{BLOCK_BYTES, Limits};
 use crate::pool::{Fault, MemberId, Pool};
@@ -15,7 +15,7 @@ use crate::pool::{Fault, MemberId, Pool};
 /// Lock order: `committed`, a draft's, `nodes`. Only one caller writes at a time.
 pub(in crate::catalog) struct Mirror {
     pub(super) pool: Arc<Pool>,
-    pub(super) copies: Copies,
+    pub(super) reader: PageReader,
     /// Held shared while its pages are read, so that none is overwritten meanwhile.
     pub(super) committed: RwLock<Root>,
     /// Rises, with `committed` held, to shut out the drafts that were begun before.
@@ -27,7 +27,7 @@ impl Mirror {
     pub(in crate::catalog) fn new(pool: Arc<Pool>, root: Root) -> Self {
         let cached_nodes = NonZeroUsize::new(pool.limits().catalog_cached_nodes);
         Self {
-            copies: Copies::new(Arc::clone(&pool)),
+            reader: PageReader::new(Arc::clone(&pool)),
             pool,
             committed: RwLock::new(root),
             generation: 0.into(),
@@ -47,10 +47,10 @@ impl Mirror {
         *self.committed.read()
     }
 
-    /// Says who has the committed tree, and is given whatever is written from now on.
+    /// Sets the members that have the committed tree, and that get all pages written from now on.
     pub(in crate::catalog) fn set_replicas(&self, replicas: &[MemberId]) {
         let _no_reader = self.committed.write();
-        self.copies.set_replicas(replicas);
+        self.reader.set_replicas(replicas);
     }
 
     /// How long a file has to be for both places of every page.
@@ -112,6 +112,6 @@ impl Mirror {
         if pointer.is_null() {
             return Ok(Arc::new(ZEROS));
         }
-        self.copies.read(node, pointer, repair && !self.pool.is_read_only())
+        self.reader.read(node, pointer, repair && !self.pool.is_read_only())
     }
 }

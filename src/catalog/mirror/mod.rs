@@ -1,13 +1,13 @@
-//! redb's file: verified on every read, copied on every holder, and changed atomically.
+//! redb's file: verified on every read, stored on every replica, and changed atomically.
 //!
 //! Pages hang from a tree of checksums whose root is in the label. Every page and node has two
 //! places in the file, and a change goes to the one that the committed tree does not use. So
-//! whatever redb does, and wherever a crash falls, the label's tree is whole.
+//! whatever redb does, and wherever a crash falls, the tree that the label names is intact.
 
 mod committed;
-mod copies;
+mod reader;
 mod draft;
-mod neighbours;
+mod read_ahead;
 mod resync;
 mod storage;
 #[cfg(test)]

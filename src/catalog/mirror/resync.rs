@@ -1,25 +1,25 @@
 //! Giving a member the committed tree a step at a time, while checkpoints go on changing it.
 //!
-//! Equal pointers mean one write, so a subtree that the member has under the same pointer is whole
-//! and is not visited. A copy thus costs in proportion to what the member lacks.
+//! Equal pointers mean one write, so a subtree that the member has under the same pointer is complete
+//! and is not visited. A resync thus costs in proportion to what the member lacks.
 
 use std::collections::BTreeMap;
 use std::slice;
 use std::sync::Arc;
 
 use super::committed::Mirror;
-use super::copies::read_from;
+use super::reader::read_from;
 use super::tree::{Node, Page, Pointer, Root, ZEROS};
 use super::writer::PageWriter;
 use crate::pool::{FAST_RESPONSE, Fault, Link};
 
-/// A copy in the making. After any failure it is of no more use.
+/// The state of one resync. After any failure it is unusable.
 pub(in crate::catalog) struct Resync {
     link: Link,
     /// The inner nodes that the member has, with all that is under them.
     nodes: BTreeMap<Node, Pointer>,
-    /// The next step goes on from this node of level 1, so that what keeps changing cannot keep it
-    /// from the rest.
+    /// The next step goes on from this node of level 1, so that pages which keep changing do not
+    /// starve the others.
     cursor: u64,
     passes: u32,
     copied_pages: u64,
@@ -62,13 +62,13 @@ impl Resync {
     }
 
     /// Durably copies up to `max_pages` of redb's pages, and says whether the member then has the
-    /// tree that was committed at the start. A step of 256 or more always gets somewhere.
+    /// tree that was committed at the start. A step of 256 or more always makes progress.
     pub(in crate::catalog) fn advance(
         &mut self,
         mirror: &Mirror,
         max_pages: usize,
     ) -> Result<bool, Fault> {
-        let (transfers, is_level) = self.gather(mirror, max_pages)?;
+        let (transfers, is_complete) = self.gather(mirror, max_pages)?;
         if !transfers.is_empty() {
             self.copied_pages += transfers.len() as u64;
             let mut writer = PageWriter::new(slice::from_ref(&self.link));
@@ -81,7 +81,7 @@ impl Resync {
             }
             writer.sync()?;
         }
-        Ok(is_level)
+        Ok(is_complete)
     }
 
     /// Reads what the next step is to write, and says whether that is all.
@@ -148,7 +148,7 @@ impl Resync {
     ) -> Result<Vec<Transfer>, Fault> {
         let is_other = |source: &Link| source.member().id() != self.link.member().id();
         let wanted = leaves.iter().map(|(node, pointer, _)| (*node, *pointer)).collect();
-        let source = mirror.copies.sources().into_iter().find(is_other);
+        let source = mirror.reader.sources().into_iter().find(is_other);
         let batch = source.and_then(|source| read_from(&source, wanted).wait().ok());
         let mut batch = batch.unwrap_or_default().into_iter();
         let mut transfers = Vec::new();

@@ -13,7 +13,7 @@ use crate::backend::BLOCK_BYTES;
 
 const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 
-/// One redb instance's hold on the mirror.
+/// The storage of one instance of redb.
 pub(in crate::catalog) struct Storage(pub Arc<Draft>);
 
 impl Storage {

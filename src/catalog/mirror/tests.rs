@@ -30,7 +30,7 @@ fn a_page_that_is_written_while_others_are_being_placed_is_kept() {
             }
         });
         while !evicting_reader.is_finished() {
-            draft.relieve(&mut PageWriter::new(&links)).unwrap();
+            draft.spill_dirty_pages(&mut PageWriter::new(&links)).unwrap();
         }
     });
     for index in 0..500 {

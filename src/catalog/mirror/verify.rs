@@ -1,4 +1,4 @@
-//! Holding every copy of every page against the tree.
+//! Verifying every copy of every page against the tree of checksums.
 
 use std::io::{self, ErrorKind};
 use std::slice;
@@ -13,12 +13,12 @@ use crate::pool::{Fault, Link};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct BadCopies {
     pub(crate) found: u64,
-    /// Those of them whose page no backend has.
+    /// How many of those were of a page that no backend has intact.
     pub(crate) beyond_repair: u64,
 }
 
 impl Mirror {
-    /// Reads every holder's copy of every page from its disk, past the operating system's cache.
+    /// Reads every replica's copy of every page from its disk, past the operating system's cache.
     pub(in crate::catalog) fn verify(&self, repair: bool) -> Result<BadCopies, Fault> {
         let mut bad = BadCopies::default();
         for level in (0..=TOP_LEVEL).rev() {
@@ -32,8 +32,8 @@ impl Mirror {
         Ok(bad)
     }
 
-    /// Reads the copies with no lock held, or one slow disk would hold up a checkpoint, and that
-    /// every reader. A checkpoint may thus overwrite a page first, so a mismatch is only a suspicion.
+    /// Reads the copies with no lock held, since a slow disk would otherwise block a checkpoint and
+    /// all readers behind it. A checkpoint may thus overwrite a page first, so a mismatch is only a suspicion.
     fn verify_batch(
         &self,
         nodes: impl Iterator<Item = Node>,
@@ -42,7 +42,7 @@ impl Mirror {
     ) -> Result<(), Fault> {
         let wanted = self.pointers_in_use(&self.committed.read(), nodes, repair)?;
         let mut online = self.pool.present();
-        online.retain(|link| self.copies.is_counted_on(link));
+        online.retain(|link| self.reader.is_current_replica(link));
         let ask = |link: &Link| {
             let wanted = wanted.clone();
             link.read(move |backend| match mismatches(backend, &wanted) {
@@ -53,7 +53,7 @@ impl Mirror {
         };
         let requests: Vec<_> = online.iter().map(ask).collect();
         for (link, request) in online.iter().zip(requests) {
-            // A failed read has been counted as an I/O error, and vouches for none of its pages.
+            // A failed read has been counted as an I/O error, and confirms none of its pages.
             let suspects = request.wait().unwrap_or_else(|_| wanted.clone());
             if !suspects.is_empty() {
                 self.verify_suspects(link, suspects.into_iter().map(|it| it.0), repair, bad)?;
@@ -71,7 +71,7 @@ impl Mirror {
         bad: &mut BadCopies,
     ) -> Result<(), Fault> {
         let root = self.committed.read();
-        if !link.is_healthy() || !self.copies.is_counted_on(link) {
+        if !link.is_healthy() || !self.reader.is_current_replica(link) {
             return Ok(());
         }
         let wanted = self.pointers_in_use(&root, suspects, repair)?;
@@ -113,7 +113,7 @@ impl Mirror {
     }
 
     /// A page that no backend has may be one that redb has freed, and is no reason to neglect the
-    /// others. But a repair waits for a backend that is away, which may have it.
+    /// others. But a repair waits for a backend that is missing, which may have it.
     fn unless_lost<T>(&self, read: Result<T, Fault>, repair: bool) -> Result<Option<T>, Fault> {
         let is_anyone_away = || self.pool.members().iter().any(|member| !member.is_readable());
         match read {

@@ -5,24 +5,26 @@ use std::sync::Arc;
 
 use super::tree::{Node, Page, Pointer, file};
 use crate::backend::BLOCK_BYTES;
-use crate::pool::{Fault, Link, Reserve, settle_unless_full, write_using_reserve};
+use crate::pool::{Fault, Link, settle_unless_full, write_using_reserve};
 
 const PAGES_PER_REQUEST: usize = 1024;
 
-/// A member that fails is set aside, and the rest go on. One that is full fails the call.
+/// A member that fails is taken offline, and the others go on. A member that is full even after drawing
+/// on its reserve file fails the call.
 pub(in crate::catalog) struct PageWriter<'a> {
     links: &'a [Link],
-    reserves: &'static [Reserve],
+    may_use_reserve: bool,
     queued: Vec<(u64, Arc<Page>)>,
 }
 
 impl<'a> PageWriter<'a> {
     pub(in crate::catalog) fn new(links: &'a [Link]) -> Self {
-        Self { links, reserves: &[], queued: Vec::new() }
+        Self { links, may_use_reserve: true, queued: Vec::new() }
     }
 
-    pub(in crate::catalog) fn using_reserve(self, may_use_reserve: bool) -> Self {
-        Self { reserves: if may_use_reserve { Reserve::FOR_PAGES } else { &[] }, ..self }
+    /// For pages that nothing depends on, which must not take the space of those that something does.
+    pub(in crate::catalog) fn without_reserve(self) -> Self {
+        Self { may_use_reserve: false, ..self }
     }
 
     /// Writes a page that the members have never had. It takes both of its places now, so that
@@ -50,7 +52,7 @@ impl<'a> PageWriter<'a> {
     pub(super) fn flush(&mut self) -> Result<(), Fault> {
         let mut pages = std::mem::take(&mut self.queued);
         pages.sort_by_key(|(offset, _)| *offset);
-        let (pages, reserves) = (Arc::new(pages), self.reserves);
+        let (pages, may_use_reserve) = (Arc::new(pages), self.may_use_reserve);
         settle_unless_full(self.links.iter().filter(|_| !pages.is_empty()).map(|link| {
             let pages = Arc::clone(&pages);
             link.write_catalog(move |backend| {
@@ -59,7 +61,10 @@ impl<'a> PageWriter<'a> {
                 runs.try_for_each(|run| {
                     let parts: Vec<_> =
                         run.iter().map(|(_, page)| IoSlice::new(&page[..])).collect();
-                    write_using_reserve(backend, reserves, &file, run[0].0, &parts)
+                    match may_use_reserve {
+                        true => write_using_reserve(backend, &file, run[0].0, &parts),
+                        false => backend.write(&file, run[0].0, &parts),
+                    }
                 })
             })
         }))

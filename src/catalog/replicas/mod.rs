@@ -1,12 +1,9 @@
-//! Which backends hold a copy of the catalog, and how one comes to.
+//! Which backends hold a replica of the catalog, and how a backend gets or loses one.
 //!
-//! The `policy` says who should. `resyncs` are the copies being made, and `footprints` say how
-//! much of each backend its copy takes.
+//! The `policy` chooses the backends, `resyncs` copy the pages, and the `set` carries the choice out.
 
-mod footprints;
 mod policy;
 mod resyncs;
+mod set;
 
-pub(super) use footprints::Footprints;
-pub(super) use policy::{Candidate, Fit, Plan};
-pub(super) use resyncs::Resyncs;
+pub(super) use set::ReplicaSet;

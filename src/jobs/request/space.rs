@@ -18,7 +18,7 @@ impl Draft<'_> {
         let free_space = without.into_iter().fold(self.with_newcomers(emptied), FreeSpace::without);
         let (live_bytes, capacity_bytes) =
             (self.store.usage().live_bytes, free_space.capacity_bytes(shape));
-        // Segments are rewritten before they are freed, and their sums and padding take room too.
+        // Segments are rewritten before they are freed, and their checksums and padding take space too.
         let needed_bytes = live_bytes + live_bytes / 32;
         if needed_bytes <= capacity_bytes {
             return Ok(());
@@ -32,7 +32,7 @@ impl Draft<'_> {
         ))
     }
 
-    /// Requires that a backend with `free_bytes` can hold the catalog, with room for it to grow.
+    /// Requires that a backend with `free_bytes` can hold the catalog, with space for it to grow.
     pub fn require_space_for_catalog(
         &self,
         path: &RawPath,
@@ -43,11 +43,11 @@ impl Draft<'_> {
         require_space_on(path, free_bytes, needed_bytes, "the catalog")
     }
 
-    /// The size of the copy of the catalog that the successor of `old` will get beside its columns,
+    /// The size of the replica of the catalog that the successor of `old` will get beside its columns,
     /// or zero if it gets none. It has `free_bytes`, and may be a `spare`.
     ///
-    /// This follows `catalog::replicas`, leaving aside shared devices and slow backends. Copies are
-    /// placed before any column moves, so the successor competes for one with all its room.
+    /// This follows `catalog::replicas`, leaving aside shared devices and slow backends. Replicas are
+    /// placed before any column moves, so the successor competes for one with all its free space.
     pub fn catalog_bytes_for_successor(
         &self,
         old: &Member,
@@ -73,8 +73,8 @@ impl Draft<'_> {
         others.retain(|it| !short.contains(&it.id()));
         let metadata = others.iter().filter(|it| it.role().is_metadata()).count();
         let preferred = others.iter().filter(|it| {
-            let is_roomier = it.role() == Role::Active && it.space().free_bytes >= free_bytes;
-            self.pool.has_replica(it) || it.role().is_metadata() || is_roomier
+            let is_emptier = it.role() == Role::Active && it.space().free_bytes >= free_bytes;
+            self.pool.has_replica(it) || it.role().is_metadata() || is_emptier
         });
         let is_chosen = metadata <= parity && preferred.count() < parity + 2;
         if is_needed || (is_chosen && fits_in(free_bytes)) { size_bytes } else { 0 }
@@ -112,7 +112,7 @@ pub(super) fn require_space_on(
         return Ok(());
     }
     Err(impossible!(
-        "{purpose} needs {} on {path}, which has room for {}; use a backend with at least {} more",
+        "{purpose} needs {} on {path}, which has space for {}; use a backend with at least {} more",
         HumanBytes(needed_bytes),
         HumanBytes(free_bytes),
         HumanBytes(needed_bytes - free_bytes),

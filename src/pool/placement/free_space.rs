@@ -1,8 +1,8 @@
 //! Free space, and which members a new segment goes to.
 //!
-//! Space is given out in tiers. A share of every device is kept for the catalog, so that deleting
-//! and committing work on a full pool; what is left is a [`FreeSpace`]. Of that, the store keeps a few
-//! segments' worth for the cleaner.
+//! File data leaves a share of every device to the catalog, so that a full pool can still rename files and
+//! change what snapshots show. The rest is its [`FreeSpace`], of which the store reserves a few segments
+//! for the cleaner.
 //!
 //! A segment gets one column on each disk. Only if there are no more disks than parities does a disk
 //! get several, as many as still let the segment be read from any one disk.
@@ -24,7 +24,7 @@ const COLUMN_SHARE: u64 = 256;
 const COLUMN_BYTES: (u64, u64) = (128 << 10, 24 << 20);
 /// A member with less than this free is full.
 const LEAST_COLUMN_BYTES: u64 = 64 << 10;
-/// With this much room, narrower stripes cannot use up what was promised to data in memory.
+/// With this much free space, narrower stripes cannot use up what was promised to data in memory.
 const PLENTY_BYTES: u64 = 1 << 30;
 
 /// Where a new segment goes.
@@ -40,16 +40,16 @@ pub(crate) struct Placement {
 /// The free space of the members that take new columns.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct FreeSpace {
-    targets: Vec<Target>,
-    /// By device, as members may share one. Negative once the catalog's share has been dipped into.
+    targets: Vec<ColumnTarget>,
+    /// By device, as members may share one. Negative once the catalog's share is in use.
     free_bytes: BTreeMap<u64, i128>,
     /// By device, the share that is kept for the catalog.
-    kept_bytes: BTreeMap<u64, u64>,
+    reserved_bytes: BTreeMap<u64, u64>,
     domains: FailureDomains,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-struct Target {
+struct ColumnTarget {
     member: MemberId,
     /// The filesystem whose free space it draws on.
     device: u64,
@@ -60,14 +60,14 @@ struct Target {
 
 impl FreeSpace {
     pub(in crate::pool) fn of(members: &[Arc<Member>]) -> Self {
-        Self::by(members, |readings| readings.iter().map(|it| it.space.free_bytes).min())
+        Self::by(members, |readings| readings.iter().map(|item| item.space.free_bytes).min())
     }
 
-    /// The room once the files that wait to be removed are gone.
+    /// The free space once the files that wait to be removed are gone.
     pub(in crate::pool) fn once_freed(members: &[Arc<Member>]) -> Self {
         Self::by(members, |readings| {
-            let latest = readings.iter().max_by_key(|it| it.number)?;
-            let freeing_bytes = readings.iter().map(|it| it.freeing_bytes).sum();
+            let latest = readings.iter().max_by_key(|item| item.number)?;
+            let freeing_bytes = readings.iter().map(|item| item.freeing_bytes).sum();
             Some(latest.space.free_bytes.saturating_add(freeing_bytes))
         })
     }
@@ -85,14 +85,14 @@ impl FreeSpace {
             let readings: Vec<_> = sharers.clone().map(|(_, reading)| *reading).collect();
             let free_bytes = free_on_device(&readings).unwrap_or(0);
             let used_bytes: u64 = sharers.clone().map(|(member, _)| member.used_bytes()).sum();
-            let kept_bytes =
+            let reserved_bytes =
                 catalog_share(free_bytes.saturating_add(used_bytes), sharers.count() as u64);
             free_space
                 .free_bytes
-                .insert(space.device, i128::from(free_bytes) - i128::from(kept_bytes));
-            free_space.kept_bytes.insert(space.device, kept_bytes);
+                .insert(space.device, i128::from(free_bytes) - i128::from(reserved_bytes));
+            free_space.reserved_bytes.insert(space.device, reserved_bytes);
             if member.role() == Role::Active {
-                free_space.targets.push(Target {
+                free_space.targets.push(ColumnTarget {
                     member: member.id(),
                     device: space.device,
                     disks: member.disks(),
@@ -102,36 +102,36 @@ impl FreeSpace {
             }
         }
         free_space.domains =
-            FailureDomains::new(free_space.targets.iter().map(|it| (it.member, &*it.disks)));
+            FailureDomains::new(free_space.targets.iter().map(|item| (item.member, &*item.disks)));
         free_space
     }
 
-    /// The room there would be if `member` took no columns.
+    /// The free space that there would be if `member` took no columns.
     pub(crate) fn without(mut self, member: MemberId) -> Self {
         self.targets.retain(|target| target.member != member);
         self
     }
 
-    /// The room without the members that are slow, if the others have plenty, and are enough for two
+    /// The free space without the members that are slow, if the others have plenty, and are enough for two
     /// columns of data beside the parity.
     pub(crate) fn sparing_the_slow(self, wanted: Shape) -> Self {
         if !self.targets.iter().any(|target| target.is_slow) {
             return self;
         }
-        let mut brisk = self.clone();
-        brisk.targets.retain(|target| !target.is_slow);
+        let mut fast = self.clone();
+        fast.targets.retain(|target| !target.is_slow);
         let least_width = wanted.width().min(wanted.parity() + 2);
-        let are_enough = brisk.shape_for(wanted).is_some_and(|shape| shape.width() >= least_width);
+        let are_enough = fast.shape_for(wanted).is_some_and(|shape| shape.width() >= least_width);
         let is_as_safe =
-            brisk.best_tolerance(wanted.parity()) == self.best_tolerance(wanted.parity());
-        if are_enough && is_as_safe && brisk.capacity_bytes(wanted) >= PLENTY_BYTES {
-            brisk
+            fast.best_tolerance(wanted.parity()) == self.best_tolerance(wanted.parity());
+        if are_enough && is_as_safe && fast.capacity_bytes(wanted) >= PLENTY_BYTES {
+            fast
         } else {
             self
         }
     }
 
-    /// The room there would be if `member`, on a filesystem of this size, took columns too.
+    /// The free space that there would be if `member`, on a filesystem of this size, took columns too.
     pub(crate) fn with(mut self, member: MemberId, space: Space) -> Self {
         self = self.without(member);
         let free_bytes =
@@ -141,7 +141,7 @@ impl FreeSpace {
         for sharer in self.targets.iter().filter(|target| target.device == device) {
             self.domains.join(member, sharer.member);
         }
-        self.targets.push(Target { member, device, disks, used_bytes: 0, is_slow: false });
+        self.targets.push(ColumnTarget { member, device, disks, used_bytes: 0, is_slow: false });
         self
     }
 
@@ -162,7 +162,7 @@ impl FreeSpace {
         self.domains.best_tolerance(self.targets.iter().map(|target| target.member), parity)
     }
 
-    /// The room there would be if `member` gave up `bytes` of its columns.
+    /// The free space that there would be if `member` gave up `bytes` of its columns.
     pub(crate) fn credit(mut self, member: MemberId, bytes: u64) -> Self {
         if let Some(target) = self.targets.iter_mut().find(|target| target.member == member) {
             target.used_bytes = target.used_bytes.saturating_sub(bytes);
@@ -171,7 +171,7 @@ impl FreeSpace {
         self
     }
 
-    /// The room there would be if `member` took `bytes` more of columns.
+    /// The free space that there would be if `member` took `bytes` more of columns.
     pub(crate) fn debit(mut self, member: MemberId, bytes: u64) -> Self {
         if let Some(target) = self.targets.iter_mut().find(|target| target.member == member) {
             target.used_bytes += bytes;
@@ -180,7 +180,7 @@ impl FreeSpace {
         self
     }
 
-    /// The room there is once the catalog's share is no longer respected.
+    /// The free space once the catalog's share is no longer respected.
     pub(crate) fn overdrawn(mut self) -> Self {
         for free_bytes in self.free_bytes.values_mut() {
             *free_bytes =
@@ -189,33 +189,34 @@ impl FreeSpace {
         self
     }
 
-    /// The room there is if a stripe may have any number of its columns on one disk.
+    /// The free space if a stripe may have any number of its columns on one disk.
     pub(crate) fn ignoring_shared_disks(self) -> Self {
         Self { domains: FailureDomains::default(), ..self }
     }
 
-    /// The room there is for moving data, which may borrow half of the catalog's share. A
+    /// The free space for moving data, which may borrow half of the catalog's share. A
     /// checkpoint can take at once what was kept for the cleaner, and only moving gets it back.
     pub(crate) fn for_moving(mut self) -> Self {
-        for (device, kept_bytes) in std::mem::take(&mut self.kept_bytes) {
-            *self.free_bytes.entry(device).or_default() += i128::from(kept_bytes / 2);
+        for (device, reserved_bytes) in std::mem::take(&mut self.reserved_bytes) {
+            *self.free_bytes.entry(device).or_default() += i128::from(reserved_bytes / 2);
         }
         self
     }
 
-    /// The room there is if the catalog is yet to take `bytes` on `device`. Half of its share is
-    /// there for that.
-    pub(crate) fn charge(mut self, device: u64, bytes: u64) -> Self {
-        if let Some(kept_bytes) = self.kept_bytes.get(&device) {
-            let charged_bytes = bytes.saturating_sub(kept_bytes / 2);
-            *self.free_bytes.entry(device).or_default() -= i128::from(charged_bytes);
+    /// The free space once new replicas of the catalog have taken these bytes of these devices. Half of
+    /// the catalog's share is there for that.
+    pub(crate) fn leaving_for_replicas(mut self, replicas: &[(u64, u64)]) -> Self {
+        for (device, reserved_bytes) in &self.reserved_bytes {
+            let on_device = replicas.iter().filter(|(other, _)| other == device);
+            let bytes: i128 = on_device.map(|(_, bytes)| i128::from(*bytes)).sum();
+            *self.free_bytes.entry(*device).or_default() -= (bytes - i128::from(reserved_bytes / 2)).max(0);
         }
         self
     }
 
-    /// Whether `member` is meant to take columns, and has no room for one.
+    /// Whether `member` is meant to take columns, and has no free space for one.
     pub(crate) fn is_full(&self, member: MemberId) -> bool {
-        let is_full = |target: &Target| self.share_of(target) < LEAST_COLUMN_BYTES;
+        let is_full = |target: &ColumnTarget| self.share_of(target) < LEAST_COLUMN_BYTES;
         self.targets.iter().any(|target| target.member == member && is_full(target))
     }
 
@@ -234,7 +235,7 @@ impl FreeSpace {
     }
 
     /// A member's even share of its device's free space.
-    fn share_of(&self, target: &Target) -> u64 {
+    fn share_of(&self, target: &ColumnTarget) -> u64 {
         self.free_on(target.device)
             / self.targets.iter().filter(|other| other.device == target.device).count() as u64
     }
@@ -249,24 +250,24 @@ impl FreeSpace {
         sizes.min().map_or(0, |(_, bytes)| bytes)
     }
 
-    /// How long a column grows where there is plenty of room.
+    /// How long a column grows where there is plenty of free space.
     pub(crate) fn column_bytes(&self) -> u64 {
         (self.smallest_member_bytes() / COLUMN_SHARE).clamp(COLUMN_BYTES.0, COLUMN_BYTES.1)
     }
 
-    /// The shape that a segment written now would get, if there is room for one.
+    /// The shape that a segment written now would get, if there is free space for one.
     pub(crate) fn shape_for(&self, wanted: Shape) -> Option<Shape> {
         self.choose(wanted, 0).map(|(shape, _)| shape)
     }
 
-    /// Places a segment, leaving out the members in `full`. Successive values of `turn` rotate
+    /// Places a segment, leaving out the members in `full`. Successive values of `rotation` rotate
     /// the columns.
-    pub(crate) fn place(&self, wanted: Shape, turn: usize, full: &[MemberId]) -> Option<Placement> {
+    pub(crate) fn place(&self, wanted: Shape, rotation: usize, full: &[MemberId]) -> Option<Placement> {
         let mut free_space = self.clone();
         for target in self.targets.iter().filter(|target| full.contains(&target.member)) {
             free_space.free_bytes.insert(target.device, 0);
         }
-        let (shape, columns) = free_space.choose(wanted, turn)?;
+        let (shape, columns) = free_space.choose(wanted, rotation)?;
         let tightest = columns.iter().map(|(_, share)| *share).min()?;
         let members =
             columns.iter().map(|(target, _)| free_space.targets[*target].member).collect();
@@ -288,7 +289,7 @@ impl FreeSpace {
                 .map(|(column, (_, share))| share / height(column))
                 .min()
                 .unwrap_or(0);
-            // Small steps, because who has the most room changes along the way.
+            // Small steps, because the member with the most free space changes along the way.
             let element_bytes =
                 (fitting / 8).max(least_step / height(0).max(1)).clamp(1, fitting.max(1));
             for (column, (target, _)) in columns.iter().enumerate() {
@@ -301,11 +302,11 @@ impl FreeSpace {
         capacity_bytes
     }
 
-    /// The widest shape there is room for and, by column, its targets with their shares.
+    /// The widest shape there is free space for and, by column, its targets with their shares.
     ///
-    /// Parity is lowered for want of members, never for want of space. Nor does a full disk make
+    /// Parity is lowered for lack of members, never for lack of space. Nor does a full disk make
     /// the others take more columns each.
-    fn choose(&self, wanted: Shape, turn: usize) -> Option<(Shape, Vec<(usize, u64)>)> {
+    fn choose(&self, wanted: Shape, rotation: usize) -> Option<(Shape, Vec<(usize, u64)>)> {
         let shares = self.targets.iter().map(|target| self.share_of(target)).enumerate();
         let mut ranked: Vec<_> = shares.filter(|(_, share)| *share >= LEAST_COLUMN_BYTES).collect();
         ranked.sort_by_key(|(target, share)| (Reverse(*share), self.targets[*target].used_bytes));
@@ -320,9 +321,9 @@ impl FreeSpace {
         } else {
             Shape::new(Code::Code56, wanted.raid5_layout(), ranked.len(), parity).ok()?
         };
-        // The tallest columns go where there is most room; among equals they take turns.
+        // The tallest columns go where there is most free space; among equals they take turns.
         let mut order: Vec<_> = (0..shape.width()).collect();
-        order.rotate_left(turn % shape.width());
+        order.rotate_left(rotation % shape.width());
         order.sort_by_key(|column| Reverse(shape.layout().column(*column).len()));
         let mut columns = ranked.clone();
         order.into_iter().zip(ranked).for_each(|(column, target)| columns[column] = target);
@@ -357,10 +358,11 @@ impl FreeSpace {
     }
 }
 
-/// What is kept for so many `copies` of the catalog on a device of which the pool has this much.
-pub(crate) fn catalog_share(device_bytes: u64, copies: u64) -> u64 {
+/// The space that is reserved for a number of replicas of the catalog, on a device of which the pool
+/// can use `device_bytes`.
+pub(crate) fn catalog_share(device_bytes: u64, replicas: u64) -> u64 {
     (device_bytes / CATALOG_SHARE)
-        .clamp(CATALOG_SHARE_BYTES.0 * copies, CATALOG_SHARE_BYTES.1 * copies)
+        .clamp(CATALOG_SHARE_BYTES.0 * replicas, CATALOG_SHARE_BYTES.1 * replicas)
 }
 
 #[cfg(test)]
@@ -398,12 +400,12 @@ mod tests {
 
     /// The devices of a new segment's columns, sorted, where each member has 1 GiB of its device.
     fn placed_on(devices: &[u64], parity: usize) -> Vec<u64> {
-        let bytes = |device| devices.iter().filter(|it| **it == device).count() as u64 * GIB;
+        let bytes = |device| devices.iter().filter(|item| **item == device).count() as u64 * GIB;
         let free_space =
-            free_space(&devices.iter().map(|it| (*it, bytes(*it))).collect::<Vec<_>>());
+            free_space(&devices.iter().map(|item| (*item, bytes(*item))).collect::<Vec<_>>());
         let placement = free_space.place(code56(devices.len(), parity), 0, &[]).unwrap();
         assert_eq!(placement.shape.parity(), parity);
-        let mut used: Vec<_> = placement.members.iter().map(|it| devices[it.0 as usize]).collect();
+        let mut used: Vec<_> = placement.members.iter().map(|item| devices[item.0 as usize]).collect();
         used.sort_unstable();
         used
     }
@@ -433,16 +435,16 @@ mod tests {
     }
 
     #[test]
-    fn columns_rotate_and_the_tallest_gets_the_most_room() {
+    fn columns_rotate_and_the_tallest_gets_the_most_free_space() {
         let even = free_space(&[(0, GIB), (1, GIB), (2, GIB), (3, GIB), (4, GIB)]);
         let mut diagonals: Vec<_> =
-            (0..5).map(|turn| even.place(code56(5, 2), turn, &[]).unwrap().members[4].0).collect();
+            (0..5).map(|rotation| even.place(code56(5, 2), rotation, &[]).unwrap().members[4].0).collect();
         diagonals.sort_unstable();
         assert_eq!(diagonals, [0, 1, 2, 3, 4]);
         let uneven = free_space(&[(0, GIB), (1, 2 * GIB), (2, GIB), (3, GIB)]);
         assert!(
             (0..4).all(
-                |turn| uneven.place(code56(4, 2), turn, &[]).unwrap().members[3] == MemberId(1)
+                |rotation| uneven.place(code56(4, 2), rotation, &[]).unwrap().members[3] == MemberId(1)
             )
         );
     }

@@ -2,7 +2,7 @@
 
 mod free_space;
 pub(super) mod reading;
-mod reserve;
+pub(crate) mod reserve;
 
 pub(crate) use free_space::{FreeSpace, Placement, catalog_share};
-pub(crate) use reserve::{Reserve, write_using_reserve};
+pub(crate) use reserve::write_using_reserve;

@@ -10,13 +10,13 @@ use crate::backend::Space;
 #[derive(Clone, Copy, Default)]
 pub(in crate::pool) struct Reading {
     pub(in crate::pool) space: Space,
-    /// Of members that share a device, the one with the highest number knows best.
+    /// Rises with each measurement, so that the latest one of a shared device can be found.
     pub(in crate::pool) number: u64,
-    /// What the files that wait to be removed take.
+    /// The size of the files that wait to be removed.
     pub(in crate::pool) freeing_bytes: u64,
 }
 
-/// Its lock is the member's.
+/// The member's lock guards it.
 #[derive(Default)]
 pub(in crate::pool) struct Gauge {
     pub(in crate::pool) reading: Reading,

@@ -1,139 +1,132 @@
-//! Files that hold space back for when another program fills a backend's disk.
+//! The reserve file, which holds disk space that a backend may need after another program has filled
+//! its disk. The contents mean nothing.
 //!
-//! Only as much is given up as is needed, since that program may take all the rest.
+//! At its usual size the file has three equal parts. From the start of the file, they are for:
+//!
+//! 1. Deletions and labels, so that a full pool can be mounted and emptied.
+//! 2. File data that has been accepted and is not written yet.
+//! 3. New rows of the catalog. The catalog enlarges this part before it accepts more rows.
+//!
+//! Space is released in small steps, since the other program may take whatever is left over.
 
 use std::io::{self, ErrorKind, IoSlice};
-use std::ops::Range;
 
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, is_out_of_space};
 
-const MAX_RESERVE_BYTES: u64 = 4 << 20;
-/// However small a disk is, a page is not.
-const PAGES_RESERVE_BYTES: (u64, u64) = (128 << 10, 1 << 20);
-/// The least by which a reserve grows.
-const GROWTH_BYTES: u64 = 64 << 10;
+/// A part's share of the disk, as a divisor, and its bounds.
+const PART_SHARE: u64 = 256;
+const PART_BYTES: (u64, u64) = (128 << 10, 4 << 20);
+/// btrfs frees an extent only as a whole, so the file is written in pieces of this size.
+const PIECE_BYTES: u64 = 128 << 10;
 /// What a filesystem may need for itself when a file grows.
 const OVERHEAD_BYTES: u64 = 16 << 10;
+/// The reserve files of format 1.
+const FORMER_FILES: [&str; 3] =
+    ["catalog/reserve.data", "catalog/reserve.catalog", "catalog/reserve.pages"];
 
-/// What a reserve file is given up for. There are several so that none eats what the next needs.
-#[derive(Clone, Copy)]
-pub(crate) enum Reserve {
-    Data,
-    Catalog,
-    /// Deleting needs a few new pages before it frees any, however long the overflow has grown.
-    Pages,
+pub(crate) fn file() -> FileName {
+    FileName::direct("catalog/reserve")
 }
 
-impl Reserve {
-    /// What the log and the overflow may draw on, in turn.
-    pub(crate) const FOR_RECORDS: &[Self] = &[Self::Catalog, Self::Data];
-    pub(crate) const FOR_PAGES: &[Self] = &[Self::Catalog, Self::Data, Self::Pages];
+pub(crate) fn part_bytes(disk_bytes: u64) -> u64 {
+    whole_blocks((disk_bytes / PART_SHARE).clamp(PART_BYTES.0, PART_BYTES.1))
+}
 
-    pub(crate) fn file(self) -> FileName {
-        FileName::direct(match self {
-            Self::Data => "catalog/reserve.data",
-            Self::Catalog => "catalog/reserve.catalog",
-            Self::Pages => "catalog/reserve.pages",
-        })
-    }
+pub(crate) fn usual_bytes(disk_bytes: u64) -> u64 {
+    3 * part_bytes(disk_bytes)
+}
 
-    /// Its size on a disk of this size.
-    pub(crate) fn size_bytes(self, disk_bytes: u64) -> u64 {
-        let bytes = match self {
-            Self::Data => (disk_bytes / 256).min(MAX_RESERVE_BYTES),
-            Self::Catalog => (disk_bytes / 128).min(MAX_RESERVE_BYTES),
-            Self::Pages => (disk_bytes / 1024).clamp(PAGES_RESERVE_BYTES.0, PAGES_RESERVE_BYTES.1),
-        };
-        bytes - bytes % BLOCK_BYTES as u64
-    }
+pub(crate) fn len_bytes(backend: &dyn Backend) -> io::Result<u64> {
+    Ok(backend.len(&file())?.unwrap_or(0))
+}
 
-    /// Gives up room for a write of `bytes`, or what is left. Says whether there was any.
-    pub(crate) fn draw(self, backend: &dyn Backend, bytes: u64) -> io::Result<bool> {
-        let file = self.file();
-        let held_bytes = backend.len(&file)?.unwrap_or(0);
-        let drawn_bytes =
-            (bytes.min(held_bytes) + OVERHEAD_BYTES).next_multiple_of(BLOCK_BYTES as u64);
-        let outcome = if held_bytes > drawn_bytes {
-            backend.truncate(&file, held_bytes - drawn_bytes).and_then(|()| backend.sync(&file))
-        } else if held_bytes > 0 {
-            backend.remove(file.as_str()).and_then(|()| backend.sync_directory(file.directory()))
-        } else {
-            return Ok(false);
-        };
-        match outcome {
-            // Another write has drawn the whole file meanwhile.
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(true),
-            outcome => outcome.map(|()| true),
-        }
-    }
-
-    /// Takes the space back where it can be spared. The catalog's two come first, and fit in the
-    /// share that is kept for the catalog, so that a full pool gets them back too.
-    pub(crate) fn restore_all(backend: &dyn Backend) -> io::Result<()> {
-        for (reserve, spare_sizes) in [(Self::Catalog, 2), (Self::Pages, 2), (Self::Data, 8)] {
-            let (file, space) = (reserve.file(), backend.space()?);
-            let bytes = reserve.size_bytes(space.total_bytes);
-            // The size that some filesystems report keeps changing a little.
-            let is_lacking = backend.len(&file)?.is_none_or(|len| len < bytes - bytes / 8);
-            if is_lacking && space.free_bytes >= spare_sizes * bytes {
-                backend.create(&file)?;
-                write_noise(backend, &file, 0..bytes)?;
-                backend.sync_directory(file.directory())?;
-            }
-        }
-        Ok(())
-    }
-
-    /// The size at which it holds `bytes`, which is never less than the usual one.
-    pub(crate) fn size_to_hold(self, bytes: u64, disk_bytes: u64) -> u64 {
-        match self.size_bytes(disk_bytes) {
-            usual_bytes if bytes <= usual_bytes => usual_bytes,
-            _ => (bytes + bytes / 8).next_multiple_of(GROWTH_BYTES),
-        }
-    }
-
-    /// Grows to hold `bytes`, if the disk can spare that. One that is gone is left to
-    /// [`Self::restore_all`], which may be running beside this.
-    pub(crate) fn cover(self, backend: &dyn Backend, bytes: u64) -> io::Result<()> {
-        let file = self.file();
-        let Some(held_bytes) = backend.len(&file)?.filter(|len| *len < bytes) else {
-            return Ok(());
-        };
-        let (space, start) = (backend.space()?, held_bytes - held_bytes % BLOCK_BYTES as u64);
-        let end = self.size_to_hold(bytes, space.total_bytes);
-        if space.free_bytes < 2 * (end - start) {
-            return Ok(());
-        }
-        match write_noise(backend, &file, start..end) {
-            // The disk has filled meanwhile, and another write may have drawn the whole file.
-            Err(error) if is_out_of_space(&error) || error.kind() == ErrorKind::NotFound => Ok(()),
-            outcome => outcome,
-        }
+/// Gives a backend that is joining the pool its reserve file, in place of those of format 1.
+pub(in crate::pool) fn prepare(backend: &dyn Backend) -> io::Result<()> {
+    match replace_former_files(backend) {
+        // A full backend must still join, and each checkpoint refills its reserve file.
+        Err(error) if is_out_of_space(&error) => Ok(()),
+        outcome => outcome,
     }
 }
 
-/// Durably writes bytes that a compressing filesystem has to give real blocks to.
-fn write_noise(backend: &dyn Backend, file: &FileName, range: Range<u64>) -> io::Result<()> {
-    let mut noise = Buffer::scratch((range.end - range.start) as usize / BLOCK_BYTES);
-    fastrand::Rng::with_seed(range.start).fill(&mut noise);
-    backend.write(file, range.start, &[IoSlice::new(&noise)])?;
-    backend.sync(file)
+fn replace_former_files(backend: &dyn Backend) -> io::Result<()> {
+    let mut former_bytes = 0_u64;
+    for name in FORMER_FILES {
+        if let Some(len_bytes) = backend.len(&FileName::direct(name))? {
+            former_bytes = former_bytes.saturating_add(len_bytes);
+            backend.remove(name)?;
+            backend.sync_directory(file().directory())?;
+        }
+    }
+    grow(backend, usual_bytes(backend.space()?.total_bytes).max(former_bytes), 0)
 }
 
-/// Writes metadata, drawing on `reserves` one after the other if the disk is full.
+/// Durably extends the file towards `wanted_bytes`, as far as that leaves `floor_bytes` of the disk free.
+pub(crate) fn grow(backend: &dyn Backend, wanted_bytes: u64, floor_bytes: u64) -> io::Result<()> {
+    let (file, known_bytes) = (file(), backend.len(&file())?);
+    let start = whole_blocks(known_bytes.unwrap_or(0));
+    if start >= whole_blocks(wanted_bytes) {
+        return Ok(());
+    }
+    let spare_bytes = backend.space()?.free_bytes.saturating_sub(floor_bytes + OVERHEAD_BYTES);
+    let end = whole_blocks(wanted_bytes.min(start.saturating_add(spare_bytes)));
+    if end == start {
+        return Ok(());
+    }
+    let extend = || {
+        if known_bytes.is_none() {
+            backend.create(&file)?;
+            backend.sync_directory(file.directory())?;
+        }
+        for offset in (start..end).step_by(PIECE_BYTES as usize) {
+            // Even a filesystem that compresses has to give real blocks to random bytes.
+            let mut noise = Buffer::scratch(PIECE_BYTES.min(end - offset) as usize / BLOCK_BYTES);
+            fastrand::Rng::with_seed(offset).fill(&mut noise);
+            backend.write(&file, offset, &[IoSlice::new(&noise)])?;
+        }
+        backend.sync(&file)
+    };
+    match extend() {
+        // The length would otherwise count blocks that the disk has refused.
+        Err(error) if is_out_of_space(&error) => release(backend, u64::MAX, start).map(drop),
+        outcome => outcome,
+    }
+}
+
+/// Durably frees the space for a write of `bytes`, as far as that leaves `kept_bytes` in the file. Says
+/// whether it freed any.
+pub(crate) fn release(backend: &dyn Backend, bytes: u64, kept_bytes: u64) -> io::Result<bool> {
+    let (file, held_bytes) = (file(), len_bytes(backend)?);
+    let left_bytes = held_bytes.saturating_sub(bytes.saturating_add(OVERHEAD_BYTES));
+    let left_bytes = whole_blocks(left_bytes.max(kept_bytes));
+    if left_bytes >= held_bytes {
+        return Ok(false);
+    }
+    match backend.truncate(&file, left_bytes).and_then(|()| backend.sync(&file)) {
+        // Another program has removed the file, and so has freed its space.
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(true),
+        outcome => outcome.map(|()| true),
+    }
+}
+
+/// Writes a label or the catalog's pages, and releases more and more of the reserve while the disk is full.
 pub(crate) fn write_using_reserve(
     backend: &dyn Backend,
-    reserves: &[Reserve],
     file: &FileName,
     offset: u64,
     parts: &[IoSlice<'_>],
 ) -> io::Result<()> {
-    let mut outcome = backend.write(file, offset, parts);
-    let bytes = parts.iter().map(|part| part.len() as u64).sum();
-    for reserve in reserves {
-        while outcome.as_ref().is_err_and(is_out_of_space) && reserve.draw(backend, bytes)? {
-            outcome = backend.write(file, offset, parts);
+    let mut bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
+    loop {
+        match backend.write(file, offset, parts) {
+            Err(error) if is_out_of_space(&error) && release(backend, bytes, 0)? => {
+                bytes = bytes.saturating_mul(2)
+            }
+            outcome => return outcome,
         }
     }
-    outcome
+}
+
+fn whole_blocks(bytes: u64) -> u64 {
+    bytes - bytes % BLOCK_BYTES as u64
 }

@@ -205,7 +205,7 @@ fn a_header_that_only_redb_refuses_is_a_flaw() {
     let secondary_slot = 64 + 128 * usize::from(!header[9] & 1);
     header[secondary_slot] = 99;
     catalog.overwrite_page(0, &header);
-    let flaws = catalog.find_flaws().unwrap();
+    let flaws = catalog.find_corruption().unwrap();
     assert_eq!((flaws.lost_ranges, flaws.has_corrupt_allocator), (0, true));
 }
 
@@ -239,7 +239,7 @@ fn a_read_repairs_a_wrong_page_if_the_disk_has_space() {
 }
 
 #[test]
-fn verifying_tells_read_errors_from_rot_and_forgives_those_that_pass() {
+fn verifying_tells_read_errors_from_corruption_and_forgives_those_that_pass() {
     let original = Fixture::new(3);
     original.create_catalog(3);
     let disk = &original.disks[2];
@@ -263,7 +263,7 @@ fn verifying_tells_read_errors_from_rot_and_forgives_those_that_pass() {
 }
 
 #[test]
-fn a_holder_that_has_lost_a_file_is_named_and_given_it_again_in_steps() {
+fn a_replica_that_has_lost_a_file_is_named_and_given_it_again_in_steps() {
     let limits = Limits { replica_step_pages: 256, ..Limits::default() };
     let fixture = Fixture { limits, ..Fixture::new(2) };
     let (pool, catalog) = fixture.create_catalog(400);
@@ -273,7 +273,7 @@ fn a_holder_that_has_lost_a_file_is_named_and_given_it_again_in_steps() {
 }
 
 #[test]
-fn a_holder_with_no_space_for_what_it_lacks_stays_in_the_pool_without_a_replica() {
+fn a_replica_with_no_space_for_what_it_lacks_stays_in_the_pool_without_a_replica() {
     let original = Fixture::new(3);
     original.create_catalog(3);
     let (fixture, disk) = (original.fork(), &original.disks[2]);
@@ -286,7 +286,7 @@ fn a_holder_with_no_space_for_what_it_lacks_stays_in_the_pool_without_a_replica(
 }
 
 #[test]
-fn a_holder_is_left_out_if_a_repair_finds_it_full_during_a_checkpoint() {
+fn a_replica_is_left_out_if_a_repair_finds_it_full_during_a_checkpoint() {
     let fixture = Fixture::new(3);
     let (pool, catalog) = fixture.create_catalog(3);
     log_rows(&catalog, 3..5).unwrap();
@@ -305,28 +305,28 @@ fn a_replica_that_fails_or_is_abandoned_is_begun_again_only_after_a_pause() {
         // Too many pages for a checkpoint to copy them in passing.
         let (pool, catalog) = fixture.create_catalog(2 * ROWS);
         let member = fixture.add_member(&pool, Role::Spare);
-        assert_eq!(catalog.place_copies().unwrap(), Some(0));
-        assert!(member.is_online() && catalog.is_copy_pending());
+        assert_eq!(catalog.place_replicas().unwrap(), Some(0));
+        assert!(member.is_online() && catalog.lacks_replica());
         if is_abandoned {
             set_role(&pool, &member, Role::Leaving);
             checkpoint(&catalog).unwrap();
             set_role(&pool, &member, Role::Spare);
         } else {
             let full = fixture.on(&member.path(), "write", PAGES).fail(Errno::NOSPC);
-            full.during(|| catalog.place_copies()).unwrap();
+            full.during(|| catalog.place_replicas()).unwrap();
         }
-        assert!(!catalog.is_copy_pending());
+        assert!(!catalog.lacks_replica());
         fixture.machine.pass_time(Duration::from_secs(31));
-        while catalog.place_copies().unwrap().is_some() {}
+        while catalog.place_replicas().unwrap().is_some() {}
         assert!(pool.has_replica(&member));
         fixture.assert_rows(2 * ROWS);
     }
 }
 
 #[test]
-fn a_new_replica_goes_without_a_lost_page_only_if_no_absent_holder_may_have_it() {
+fn a_new_replica_goes_without_a_lost_page_only_if_no_absent_replica_may_have_it() {
     for is_one_absent in [false, true] {
-        let mut fixture = Fixture::new(3);
+        let mut fixture = Fixture::new(2);
         let (pool, catalog) = fixture.create_catalog(2 * ROWS);
         let member = fixture.add_member(&pool, Role::Spare);
         checkpoint(&catalog).unwrap();
@@ -335,13 +335,13 @@ fn a_new_replica_goes_without_a_lost_page_only_if_no_absent_holder_may_have_it()
             fixture.machine.unplug(&fixture.disks[0], Unplug::Move);
             fixture.watch(&pool);
         }
-        catalog.place_copies().unwrap();
+        catalog.place_replicas().unwrap();
         assert_eq!(pool.has_replica(&member), !is_one_absent);
     }
 }
 
 #[test]
-fn a_returning_holder_that_is_slow_to_say_what_it_has_is_sent_every_page() {
+fn a_returning_replica_that_is_slow_to_say_what_it_has_is_sent_every_page() {
     let fixture = Fixture::new(3).threaded();
     let (pool, catalog) = fixture.create_catalog(3);
     let member = member_at(&pool, &fixture.disks[2]);
@@ -363,7 +363,7 @@ fn a_page_comes_from_another_metadata_backend_if_the_first_is_slow() {
     let mut fixture = Fixture::uncached(2).threaded();
     let (pool, catalog) = fixture.create_catalog(3);
     let [slow, _] = [(); 2].map(|()| fixture.add_member(&pool, Role::METADATA));
-    while catalog.place_copies().unwrap().is_some() {}
+    while catalog.place_replicas().unwrap().is_some() {}
     // A read that has had to wait would leave the pages around it in memory.
     log_rows(&catalog, 3..ROWS).unwrap();
     checkpoint(&catalog).unwrap();
@@ -373,7 +373,7 @@ fn a_page_comes_from_another_metadata_backend_if_the_first_is_slow() {
 }
 
 #[test]
-fn rows_that_are_too_many_for_one_record_go_to_no_overflow() {
+fn rows_that_fit_neither_in_a_record_nor_in_pages_are_not_committed() {
     let fixture = Fixture::new(2);
     // There is space for a record of these rows, but not for their pages.
     fixture.disks.iter().for_each(|disk| fixture.machine.set_capacity(disk, 40 << 20));
@@ -394,23 +394,4 @@ fn a_bad_sector_among_its_neighbours_does_not_fail_a_page() {
     let (pool, catalog) = bad_sector.during(|| fixture.open_catalog()).unwrap();
     verify_rows(&catalog, ROWS).unwrap();
     assert!(pool.members().iter().all(|member| member.counters().io_errors == 0));
-}
-
-#[test]
-fn an_overflow_is_read_from_any_holder_and_given_to_one_that_lacks_it() {
-    const OVERFLOW: &str = "catalog/overflow";
-    let original = Fixture::new(3);
-    let (pool, catalog) = original.create_catalog(3);
-    log_rows(&catalog, 3..10).unwrap();
-    original.disks.iter().for_each(|disk| original.machine.fill(disk, 0));
-    pool.measure_space();
-    checkpoint(&catalog).unwrap();
-
-    let (fixture, disks) = (original.fork(), &original.disks);
-    let files = fixture.machine.files(&disks[1], OVERFLOW);
-    fixture.machine.remove_file(&disks[1], &files[0]);
-    let unreadable = fixture.on(&disks[0], "read", OVERFLOW).once().fail(Errno::IO);
-    let (_, catalog) = unreadable.during(|| fixture.open_catalog()).unwrap();
-    verify_rows(&catalog, 10).unwrap();
-    assert_eq!(fixture.machine.files(&disks[1], OVERFLOW), files);
 }

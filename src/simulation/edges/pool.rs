@@ -12,7 +12,7 @@ use super::injection::Injector;
 use crate::backend::simulated::{Trouble, Unplug};
 use crate::backend::{BLOCK_BYTES, FileName, LABEL_FILES, LOCK_FILE, LocalHost};
 use crate::catalog::{Catalog, read_log};
-use crate::pool::{Access, Change, Fault, Health, Member, MemberId, Pool, Refusal, Reserve, Role};
+use crate::pool::{Access, Change, Fault, Health, Member, MemberId, Pool, Refusal, Role, reserve};
 use crate::pool::{MAX_MEMBERS, label};
 
 const QUERY: &str = "heartbeat-query";
@@ -303,7 +303,7 @@ fn heartbeats_that_cannot_be_read_or_written_on_one_backend_do_not_keep_a_pool_c
 }
 
 #[test]
-fn a_backend_stays_away_while_it_cannot_be_told_whether_another_host_has_taken_it() {
+fn a_backend_stays_missing_while_it_cannot_be_told_whether_another_host_has_taken_it() {
     let fixture = Fixture::closed();
     let (engine, disk) = (fixture.open(), &fixture.disks[0]);
     let member = member_at(engine.pool(), disk);
@@ -319,16 +319,16 @@ fn a_backend_stays_away_while_it_cannot_be_told_whether_another_host_has_taken_i
 }
 
 #[test]
-fn a_reserve_bears_with_another_write_that_draws_it_or_fills_the_disk() {
+fn a_reserve_file_tolerates_its_removal_and_a_disk_that_fills_while_it_grows() {
     let fixture = Fixture::closed();
-    let (disk, reserve) = (&fixture.disks[0], Reserve::Catalog);
+    let disk = &fixture.disks[0];
     let backend = fixture.host().open(disk).unwrap();
-    let draw = || reserve.draw(&*backend, 1);
+    let draw = || reserve::release(&*backend, 1, 0);
     assert!(fixture.on(disk, "truncate", "").fail(Errno::NOENT).during(draw).unwrap());
     assert!(fixture.on(disk, "truncate", "").fail(Errno::IO).during(draw).is_err());
-    for (errno, is_borne) in [(Errno::NOSPC, true), (Errno::NOENT, true), (Errno::IO, false)] {
+    for (errno, is_borne) in [(Errno::NOSPC, true), (Errno::IO, false)] {
         let failure = fixture.on(disk, "write", "").fail(errno);
-        assert_eq!(failure.during(|| reserve.cover(&*backend, 1 << 20)).is_ok(), is_borne);
+        assert_eq!(failure.during(|| reserve::grow(&*backend, 1 << 20, 0)).is_ok(), is_borne);
     }
 }
 

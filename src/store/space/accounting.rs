@@ -29,7 +29,7 @@ pub(crate) struct Accounting {
 }
 
 impl Accounting {
-    /// Also tells the pool's backends how much they hold, which placement goes by.
+    /// Also tells each member how many bytes of columns it has, for placement.
     pub(crate) fn open(
         pool: &Arc<Pool>,
         catalog: &Arc<Catalog>,
@@ -52,7 +52,7 @@ impl Accounting {
         })
     }
 
-    /// Records that the open segment has been synced further. `sums` are all of its sums.
+    /// Records that the open segment has been synced further. `sums` are all of its checksums.
     pub(crate) fn record_growth(
         &mut self,
         before: Option<&Segment>,
@@ -117,7 +117,7 @@ impl Accounting {
         }
     }
 
-    /// Has a file that no segment names removed after the next commit.
+    /// Schedules a file that no segment names for removal after the next commit.
     pub(crate) fn free_file(&mut self, member: MemberId, file: FileName) {
         let mut update = self.begin();
         update.free_file(member, file);

@@ -1,45 +1,43 @@
 //! How far the address space can grow, going by the backends' free space at one moment.
 //!
-//! Space is kept back in tiers, so that what frees space can always run.
+//! Some space is reserved for the cleaner, since it has to write before it frees anything.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::backend::BLOCK_BYTES;
-use crate::catalog::Demand;
-use crate::pool::{FreeSpace, NEARLY_FULL_BYTES, Reserve, Settings};
+use crate::pool::{FreeSpace, NEARLY_FULL_BYTES, Settings, reserve};
 use crate::store::base::{Address, Span};
 
 /// The cleaner has to write a segment's live bytes before it gets the segment back.
 const CLEANER_SEGMENTS: u64 = 3;
-const TIGHT_INTERVAL: Duration = Duration::from_millis(10);
+/// How long an estimate lasts on a nearly full pool, and on any other.
+const NEARLY_FULL_INTERVAL: Duration = Duration::from_millis(10);
 const RELAXED_INTERVAL: Duration = Duration::from_millis(500);
-/// The share of the room, as a divisor, that is given out on one estimate. Losing a backend narrows
+/// The share of the free space, as a divisor, that is given out on one estimate. Losing a backend narrows
 /// the stripes, and the same bytes then take several times the space.
 const TRUSTED_SHARE: u64 = 16;
-/// So many bytes of rows may be accepted before they are counted against the room.
-const UNCOUNTED_ROW_BYTES: u64 = 8 << 10;
 
 /// How much of the last space a change may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Tier {
-    /// Growth, which leaves the reserves alone.
+    /// New data, which leaves the cleaner's space alone.
     Write,
-    /// Moving live bytes where that frees no segment. It leaves the reserves alone too.
+    /// Moving live bytes where that frees no segment. It leaves the cleaner's space alone too.
     Rewrite,
-    /// Moving live bytes, which may use the cleaner's reserve.
+    /// Moving live bytes, which may use the cleaner's space.
     Move,
 }
 
-/// What a room can take.
+/// How much file data fits in the free space.
 #[derive(Clone, Copy)]
 struct Capacity {
     bytes: u64,
     /// The same for moving data, which may borrow from the catalog.
     moving_bytes: u64,
     cleaner_bytes: u64,
-    /// What the backends' reserve files would hold.
+    /// How much file data the backends' reserve files cover.
     reserve_bytes: u64,
 }
 
@@ -52,12 +50,12 @@ impl Capacity {
             false => bytes,
         };
         let reserve_bytes =
-            Reserve::Data.size_bytes(free_space.smallest_member_bytes()) * data_columns(settings);
+            reserve::part_bytes(free_space.smallest_member_bytes()) * data_columns(settings);
         Self { bytes, moving_bytes, cleaner_bytes, reserve_bytes }
     }
 }
 
-/// Makes estimates. Working out a capacity takes many steps, and the room is often as it was.
+/// Makes estimates. Working out a capacity takes many steps, and the free space is often unchanged.
 #[derive(Default)]
 pub(super) struct Estimator {
     last: Mutex<Option<(FreeSpace, Settings, Capacity)>>,
@@ -69,23 +67,16 @@ pub(super) struct Estimate {
     /// What had been accepted, and was not on the backends when they were measured.
     unwritten: Span,
     capacity: Capacity,
-    catalog_is_low_on_space: bool,
-    /// The rows that it has counted among those that are not committed.
-    row_bytes: u64,
 }
 
 impl Estimator {
     pub(super) fn estimate(
         &self,
         free_space: FreeSpace,
-        demand: &Demand,
         settings: Settings,
         measured_at: Duration,
         unwritten: Span,
     ) -> Estimate {
-        let charges = demand.bytes_by_device.iter();
-        let free_space = charges
-            .fold(free_space, |free_space, (device, bytes)| free_space.charge(*device, *bytes));
         let known =
             self.last.lock().take().filter(|last| last.0 == free_space && last.1 == settings);
         let capacity = known.map_or_else(|| Capacity::of(&free_space, settings), |last| last.2);
@@ -94,8 +85,6 @@ impl Estimator {
             measured_at,
             unwritten,
             capacity,
-            catalog_is_low_on_space: demand.is_low_on_space,
-            row_bytes: demand.uncommitted_row_bytes,
         }
     }
 }
@@ -107,26 +96,14 @@ impl Estimate {
             Tier::Write | Tier::Rewrite => (self.capacity.bytes, self.capacity.cleaner_bytes),
             Tier::Move => (self.capacity.moving_bytes, 0),
         };
-        let space_bytes =
-            capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.unwritten.start)) as i64;
-        if tier != Tier::Move && self.catalog_is_low_on_space {
-            space_bytes.min(0)
-        } else {
-            space_bytes
-        }
+        capacity_bytes.min(1 << 62) as i64 - (kept_bytes + (end - self.unwritten.start)) as i64
     }
 
-    /// Whether this will still do at the uptime `now`, to accept bytes up to `end`. The less room
-    /// is left, the sooner it will not.
+    /// Whether the estimate is recent enough, at the uptime `now`, to accept bytes up to `end`.
     pub(super) fn is_fresh(&self, tier: Tier, end: Address, now: Duration) -> bool {
         let is_nearly_full = self.space_bytes(tier, end) < NEARLY_FULL_BYTES as i64;
-        now < self.measured_at + if is_nearly_full { TIGHT_INTERVAL } else { RELAXED_INTERVAL }
+        now < self.measured_at + if is_nearly_full { NEARLY_FULL_INTERVAL } else { RELAXED_INTERVAL }
             && end <= self.unwritten.end() + self.capacity.moving_bytes / TRUSTED_SHARE
-    }
-
-    /// Whether too many rows have been accepted since, if so many bytes of them are not committed.
-    pub(super) fn lacks_rows(&self, row_bytes: u64) -> bool {
-        row_bytes > self.row_bytes + UNCOUNTED_ROW_BYTES
     }
 
     pub(super) fn unwritten_limit_bytes(&self) -> u64 {
@@ -138,13 +115,13 @@ impl Estimate {
     }
 }
 
-/// The room for a new segment: `free_space`, with what moving may borrow if growth has no more to take.
+/// The space for a new segment. On a full pool that includes what moving data may borrow from the catalog.
 pub(crate) fn usable_space(free_space: FreeSpace, settings: Settings) -> FreeSpace {
     let is_full = free_space.capacity_bytes(settings.shape) < cleaner_bytes(&free_space, settings);
     if is_full { free_space.for_moving() } else { free_space }
 }
 
-/// The room that is kept for the cleaner.
+/// The space that is reserved for the cleaner.
 pub(crate) fn cleaner_bytes(free_space: &FreeSpace, settings: Settings) -> u64 {
     CLEANER_SEGMENTS * segment_bytes(free_space, settings)
 }

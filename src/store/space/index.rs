@@ -68,8 +68,8 @@ impl SegmentIndex {
     }
 
     /// The eligible segment most worth cleaning as of the last commit, among those that are at most
-    /// so many percent live. What is young is still dying, so an old one goes before one that is
-    /// somewhat emptier.
+    /// `most_percent` live. Recent data is the most likely to be overwritten, so an old segment goes
+    /// before one that is somewhat emptier.
     pub(crate) fn best_victim(
         &self,
         most_percent: u64,
@@ -89,8 +89,8 @@ impl SegmentIndex {
         Ok(oldest.into_iter().max_by_key(worth).map(|(segment, _)| segment))
     }
 
-    /// The emptiest eligible segment that is so many `percents` live, or the oldest of several, with
-    /// its percentage.
+    /// The emptiest eligible segment whose live percentage is within `percents`, and that percentage.
+    /// Among equals it is the oldest.
     pub(crate) fn sparsest(
         &self,
         percents: RangeInclusive<u64>,
@@ -101,7 +101,7 @@ impl SegmentIndex {
         while let Some(((percent, start), ())) = self.catalog.scan::<Sparse>((from, end), 1)?.pop()
         {
             let segment = self.counted_segment_at(start)?.filter(|_| is_eligible(start));
-            if let Some(segment) = segment.filter(|it| outweighs_padding(it, percent)) {
+            if let Some(segment) = segment.filter(|segment| outweighs_padding(segment, percent)) {
                 return Ok(Some((segment, percent)));
             }
             from = Bound::Excluded((percent, start));
@@ -148,7 +148,7 @@ impl SegmentIndex {
         *self.totals.lock() = totals;
     }
 
-    /// Segments that end by here have their live bytes counted in full.
+    /// Segments that end at or before this address have their live bytes counted in full.
     pub(crate) fn counted_to(&self) -> Address {
         Address(self.counted_to.load(Relaxed))
     }
@@ -174,7 +174,7 @@ impl SegmentIndex {
         address: Address,
     ) -> Result<Option<Arc<Segment>>, Fault> {
         let segment = self.segment_at(address)?;
-        Ok(segment.filter(|it| !self.is_open(it) && it.span().end() <= self.counted_to()))
+        Ok(segment.filter(|segment| !self.is_open(segment) && segment.span().end() <= self.counted_to()))
     }
 }
 

@@ -1,6 +1,6 @@
-//! What transactions have done to the liveness of bytes, before segments count it.
+//! The bytes that transactions have made live or dead, until the segments' counts include them.
 //!
-//! Parcels store this, so the order of its fields is part of the format.
+//! Inline writes store this, so the order of its fields is part of the format.
 
 use serde::{Deserialize, Serialize};
 

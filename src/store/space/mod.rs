@@ -1,8 +1,8 @@
 //! Which segments there are, how much of each is live, and how much more can be written.
 //!
 //! - [`SegmentIndex`] reads the store's rows, and only [`Accounting`] changes them.
-//! - [`Reservations`] lets a change begin only if there is room to finish it.
-//! - [`PendingFrees`] keeps what the rows have let go of until nothing can want it back.
+//! - [`Reservations`] lets a change begin only if there is space to finish it.
+//! - [`PendingFrees`] keeps freed column files until no reader and no crash can need them.
 
 mod accounting;
 mod estimate;

@@ -70,7 +70,7 @@ impl PendingFrees {
         self.queue.lock().pin.clone()
     }
 
-    /// Applies `transaction`, which lets go of `freed`.
+    /// Applies `transaction`, which releases `freed`.
     pub(super) fn apply(&self, transaction: Transaction<'_>, freed: Freed) {
         if freed.files.is_empty() && freed.sums.is_empty() {
             return transaction.apply();
@@ -101,7 +101,7 @@ impl PendingFrees {
         self.queue.lock().durable = count;
     }
 
-    /// Whether some space would be free but for a reader.
+    /// Whether some space would be free if a read had ended.
     pub(super) fn is_waiting_for_readers(&self) -> bool {
         let queue = self.queue.lock();
         queue.done < queue.durable
@@ -125,7 +125,7 @@ impl PendingFrees {
         let mut queue = self.queue.lock();
         let mut files = Vec::new();
         while queue.done < queue.durable
-            && let Some(freed) = queue.pending.pop_front_if(|it| it.readers.strong_count() == 0)
+            && let Some(freed) = queue.pending.pop_front_if(|free| free.readers.strong_count() == 0)
         {
             queue.done += 1;
             files.extend(freed.files);

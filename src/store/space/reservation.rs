@@ -1,6 +1,6 @@
-//! Deciding whether the backends have room for a change, and saying how much they have left.
+//! Deciding whether the backends have space for new data, and saying how much they have left.
 //!
-//! - Bytes count against the room from the moment that they are admitted, written or not.
+//! - Bytes count against the free space from the moment that they are admitted, written or not.
 //! - A change is refused only on a fresh measurement.
 
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::estimate::{Estimate, Estimator, Tier};
 use super::index::SegmentIndex;
 use super::pending_frees::PendingFrees;
-use crate::catalog::{Catalog, Demand};
+use crate::catalog::{Catalog, FEW_ROW_BYTES};
 use crate::pool::{Fault, FreeSpace, Pool};
 use crate::store::base::{Address, Span};
 
@@ -66,7 +66,7 @@ pub(crate) struct Reservations {
     reserved_bytes: Mutex<u64>,
 }
 
-/// Room for bytes that are about to be appended. Keep it until their transaction has ended.
+/// Space for bytes that are about to be appended. Keep it until their transaction has ended.
 #[must_use]
 pub(crate) struct Reservation<'a> {
     reserved_bytes: &'a Mutex<u64>,
@@ -99,8 +99,8 @@ impl Reservations {
         }
     }
 
-    /// Sets room aside for `tier` to append `bytes`. It waits a while for space that only readers
-    /// hold.
+    /// Reserves space for `tier` to append `bytes`. It waits a while for space that is freed once
+    /// the current reads have ended.
     pub(crate) fn reserve(
         &self,
         bytes: u64,
@@ -141,14 +141,15 @@ impl Reservations {
     }
 
     /// How much may be accepted before it is written. On disks that another program could fill at
-    /// any moment, that is no more than the reserve would still take.
+    /// any moment, that is no more than the reserve files cover.
     pub(crate) fn unwritten_limit_bytes(&self, backlog: impl Fn() -> Backlog) -> u64 {
         self.estimate(backlog).unwritten_limit_bytes()
     }
 
     pub(crate) fn usage(&self, backlog: impl Fn() -> Backlog) -> Usage {
-        let (unwritten, demand) = (backlog().unwritten(), self.catalog.demand());
-        let demand = Demand { is_low_on_space: demand.stays_low_on_space, ..demand };
+        let unwritten = backlog().unwritten();
+        // Without space for their rows, no bytes can be written.
+        let max_bytes = if self.catalog.could_grow_by(FEW_ROW_BYTES) { i64::MAX } else { 0 };
         let (
             totals,
             Backlog { end, uncounted_live_bytes, .. },
@@ -163,7 +164,7 @@ impl Reservations {
             )
         });
         let space_bytes = |free_space| {
-            self.estimate_of(free_space, &demand, unwritten).space_bytes(Tier::Write, end)
+            self.estimate_of(free_space, unwritten).space_bytes(Tier::Write, end).min(max_bytes)
         };
         let live_bytes = totals.live_bytes.saturating_add_signed(uncounted_live_bytes);
         let dead_bytes = (totals.cost_bytes + (end - totals.end)).saturating_sub(live_bytes);
@@ -202,30 +203,26 @@ impl Reservations {
 
     fn estimate(&self, backlog: impl Fn() -> Backlog) -> Estimate {
         let known = *self.estimate.lock();
-        let known = known.filter(|it| !it.lacks_rows(self.catalog.uncommitted_row_bytes()));
-        known.unwrap_or_else(|| self.remember(self.estimate_now(backlog().unwritten())))
+        known.unwrap_or_else(|| self.renew_estimate(backlog().unwritten()))
     }
 
     fn measure(&self, backlog: impl Fn() -> Backlog) -> Estimate {
         // Taken first, so that what is written meanwhile is counted twice rather than not at all.
         let unwritten = backlog().unwritten();
         self.pool.measure_space();
-        self.remember(self.estimate_now(unwritten))
+        self.renew_estimate(unwritten)
     }
 
-    fn remember(&self, estimate: Estimate) -> Estimate {
+    /// Goes by the free space as last measured, and so waits for no backend.
+    fn renew_estimate(&self, unwritten: Span) -> Estimate {
+        let estimate = self.estimate_of(self.pool.free_space(), unwritten);
         *self.estimate.lock() = Some(estimate);
         estimate
     }
 
-    /// Goes by the free space as last measured, and so waits for no backend.
-    fn estimate_now(&self, unwritten: Span) -> Estimate {
-        self.catalog.fit_to_replicas();
-        self.estimate_of(self.pool.free_space(), &self.catalog.demand(), unwritten)
-    }
-
-    fn estimate_of(&self, free_space: FreeSpace, demand: &Demand, unwritten: Span) -> Estimate {
+    fn estimate_of(&self, free_space: FreeSpace, unwritten: Span) -> Estimate {
+        let free_space = free_space.leaving_for_replicas(&self.catalog.planned_replica_bytes());
         let (settings, measured_at) = (self.pool.settings(), self.pool.space_measured_at());
-        self.estimator.estimate(free_space, demand, settings, measured_at, unwritten)
+        self.estimator.estimate(free_space, settings, measured_at, unwritten)
     }
 }

@@ -1,7 +1,7 @@
-//! The store's tables: every segment, how much of it is live, and the sums over all of them.
+//! The store's tables: every segment, how much of it is live, and the totals over all of them.
 //!
-//! Only `Segments`, `Live` and `Sums` are facts. The rest follows from them, and is stored so that
-//! nothing short of a job has to read every segment's row.
+//! Only `Segments`, `Live` and `Sums` are primary. The other tables are derived from them, so that
+//! only a job ever has to read every segment's row.
 
 use serde::{Deserialize, Serialize};
 

@@ -22,14 +22,14 @@ pub(super) struct Update<'a> {
     rows: Transaction<'a>,
     freed: Freed,
     totals: Totals,
-    held: BTreeMap<MemberId, u64>,
+    used_bytes: BTreeMap<MemberId, u64>,
 }
 
 impl<'a> Update<'a> {
     pub(super) fn begin(catalog: &'a Catalog, index: &'a SegmentIndex) -> Self {
         let totals = index.totals();
         let rows = catalog.begin_staged();
-        Self { index, rows, freed: Freed::default(), totals, held: BTreeMap::new() }
+        Self { index, rows, freed: Freed::default(), totals, used_bytes: BTreeMap::new() }
     }
 
     /// For rows of other tables that must change along with these.
@@ -97,7 +97,7 @@ impl<'a> Update<'a> {
         self.freed.files.push((member, file, 0));
     }
 
-    /// Makes it visible, and to whoever adds up the space in one step with what `alongside` does.
+    /// Makes the update visible. A report of the free space sees it together with what `alongside` does.
     pub(super) fn apply(
         mut self,
         pending_frees: &PendingFrees,
@@ -110,7 +110,7 @@ impl<'a> Update<'a> {
         pending_frees.between_updates(|| {
             pending_frees.apply(self.rows, self.freed);
             self.index.set_totals(self.totals);
-            for (member, bytes) in self.held {
+            for (member, bytes) in self.used_bytes {
                 pool.member(member).inspect(|member| member.set_used_bytes(bytes));
             }
             alongside();
@@ -154,7 +154,7 @@ impl<'a> Update<'a> {
                 0 => self.rows.delete::<ColumnBytes>(&member.0),
                 _ => self.rows.put::<ColumnBytes>(&member.0, &bytes),
             }
-            self.held.insert(member, bytes);
+            self.used_bytes.insert(member, bytes);
         }
         self.totals.cost_bytes = combine(self.totals.cost_bytes, segment.cost_bytes());
         Ok(())

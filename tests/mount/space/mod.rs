@@ -3,6 +3,7 @@
 mod cleaner;
 mod copies;
 mod df;
+mod filesystems;
 mod full_disks;
 mod full_pools;
 mod jobs;

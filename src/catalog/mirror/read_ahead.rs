@@ -1,7 +1,7 @@
-//! Reading a page together with those around it, on disks where getting there is what takes time.
+//! Reading a page together with the pages around it, on disks where the seek takes most of the time.
 //!
-//! What is kept may be stale or wrong. It counts only if it matches the pointer that it is asked
-//! for by, and anything else is left to an ordinary read.
+//! The cached pages may be stale or wrong. A page is used only if it matches the pointer that the reader
+//! has, and is otherwise read from the disk as usual.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ const SEEK: Duration = Duration::from_millis(3);
 /// How many runs are read after such a read, before one page is timed again.
 const RUNS_PER_SEEK: u32 = 16;
 
-pub(super) struct Neighbours(Mutex<State>);
+pub(super) struct ReadAhead(Mutex<State>);
 
 struct State {
     /// By their offset in the file.
@@ -29,7 +29,7 @@ struct State {
     runs_due: u32,
 }
 
-impl Neighbours {
+impl ReadAhead {
     pub(super) fn new() -> Self {
         Self(Mutex::new(State { runs: LruCache::new(KEPT_RUNS), runs_due: 0 }))
     }
@@ -48,7 +48,7 @@ impl Neighbours {
         pointer.matches(page).then(|| Arc::new(*page))
     }
 
-    /// Reads the run that a page lies in, if that is worth it, and gives the page.
+    /// Reads the run that a page lies in, if that is worth it, and returns the page.
     pub(super) fn read(
         self: &Arc<Self>,
         link: &Link,

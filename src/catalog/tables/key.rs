@@ -8,7 +8,8 @@ pub(crate) trait Key: Sized {
     fn decode(input: &mut &[u8]) -> Option<Self>;
 }
 
-/// A number up to this is one byte. A larger one is this plus its length, then itself, big-endian.
+/// A number up to this is one byte. A larger number is a byte of this value plus its length in bytes,
+/// followed by the number in big-endian order.
 const LARGEST_SINGLE_BYTE: u8 = 247;
 
 impl Key for u64 {
@@ -41,7 +42,7 @@ impl Key for () {
     }
 }
 
-/// Takes all that is left, so it can only be a key's last part.
+/// Takes the rest of the input, so it can only be a key's last part.
 impl Key for Vec<u8> {
     fn encode(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(self);
@@ -92,7 +93,7 @@ mod tests {
     }
 
     #[test]
-    fn a_number_has_only_one_spelling() {
+    fn a_number_has_only_one_encoding() {
         for mut padded in [&[248, 7][..], &[249, 0, 250]] {
             assert_eq!(u64::decode(&mut padded), None);
         }

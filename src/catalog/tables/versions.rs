@@ -1,17 +1,18 @@
 //! Earlier versions of rows, and reading the tables as they were.
 //!
-//! A version says what a row was until its first change after the moment with some number. So the
-//! row as of a moment is its first version with that number or a higher one, or else the row itself.
-//! Which rows get versions, and when those go, is for the layers above to say.
+//! A version records what a row was until its first change after the snapshot with some number. So a
+//! snapshot sees the row's first version with its own number or a higher one, or else the live row.
+//! The layers above decide which rows get versions, and when versions are deleted.
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, Range, RangeBounds};
 
 use serde::{Deserialize, Serialize};
 
-use super::changes::{Direction, Row, next_key};
-use super::rows::{Entry, PartialScan, decode_key, decode_row, decode_value};
-use super::rows::{encode_key, encode_range, encode_value};
+use super::encoding::{Entry, decode_key, decode_row, decode_value};
+use super::encoding::{encode_key, encode_range, encode_value};
+use super::rows::PartialScan;
+use crate::catalog::changes::{Direction, Row, next_key};
 use super::{Key, Rows, Source, Table, Transaction};
 use crate::pool::Fault;
 
@@ -19,7 +20,7 @@ const VERSIONS_AT_ONCE: usize = 128;
 
 type KeyRange = Range<Vec<u8>>;
 
-/// (row, number) to the value that it had, or to none if there was no such row.
+/// Maps a row and a snapshot number to the value that the row had, or to none if it did not exist.
 pub(crate) struct Versions;
 
 impl Table for Versions {
@@ -28,7 +29,7 @@ impl Table for Versions {
     type Value = Option<Vec<u8>>;
 }
 
-/// (number, row) for each version.
+/// Indexes the versions by snapshot number.
 pub(crate) struct Changed;
 
 impl Table for Changed {
@@ -37,7 +38,7 @@ impl Table for Changed {
     type Value = ();
 }
 
-/// The key of a row of any table, with its tag. The default comes before all.
+/// The key of a row of any table, with its tag. The default sorts before all other keys.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct RowKey(Vec<u8>);
 
@@ -46,7 +47,7 @@ impl RowKey {
         Self(encode_key::<T>(key))
     }
 
-    /// The lowest of those in the table `tag` whose first part is `first` or more.
+    /// The lowest key in the table `tag` whose first part is `first` or more.
     pub(crate) fn starting(tag: u8, first: &impl Key) -> Self {
         let mut bytes = vec![tag];
         first.encode(&mut bytes);
@@ -79,7 +80,7 @@ impl RowKey {
         rows.source().get(&self.0, <[u8]>::to_vec)
     }
 
-    /// The first `limit` keys from this on that are in the same table.
+    /// The first `limit` keys, starting at this one, that are in the same table.
     pub(crate) fn onward(&self, rows: &impl Rows, limit: usize) -> Result<Vec<Self>, Fault> {
         let range = self.0.clone()..Vec::from_iter(self.tag().map(|tag| tag + 1));
         let rows = rows.source().scan_bytes(&range, Direction::Ascending, limit)?;
@@ -87,7 +88,8 @@ impl RowKey {
     }
 }
 
-/// Each zero is followed by 255, and two zeros end it. So more can follow, and the order is kept.
+/// Each zero byte is followed by 255, and two zeros end the key. So further parts can follow it, and
+/// the order is kept.
 impl Key for RowKey {
     fn encode(&self, out: &mut Vec<u8>) {
         for &byte in &self.0 {
@@ -160,7 +162,7 @@ impl Version {
 }
 
 impl Transaction<'_> {
-    /// The keys that it has changed in the tables with these tags.
+    /// The keys that the transaction has changed in the tables with these tags.
     pub(crate) fn changed_keys(&self, tags: &[u8]) -> Vec<RowKey> {
         let keys = self.changes.iter().map(|(key, _)| key).filter(|key| tags.contains(&key[0]));
         keys.map(|key| RowKey(key.to_vec())).collect()
@@ -172,8 +174,8 @@ impl Transaction<'_> {
     }
 }
 
-/// The rows as of a number, or with none as they are. Unless `rows` holds transactions off, what it
-/// shows may be torn.
+/// The rows as of a snapshot number, or the live rows if there is no number. Unless `rows` blocks
+/// transactions, the result may mix two states.
 pub(crate) struct AsOf<R> {
     pub(crate) rows: R,
     pub(crate) number: Option<u64>,
@@ -190,7 +192,7 @@ impl<R: Deref<Target: Rows>> AsOf<R> {
         limit: usize,
         mut budget_rows: usize,
     ) -> Result<(Vec<Row>, Option<KeyRange>), Fault> {
-        // Once rows have turned out to be later, more are looked at than are wanted.
+        // Some live rows may be newer than the snapshot, so later rounds read a few spare ones.
         let (mut found, mut spare) = (Vec::new(), 0);
         while found.len() < limit && !range.is_empty() {
             if budget_rows == 0 {
@@ -207,7 +209,7 @@ impl<R: Deref<Target: Rows>> AsOf<R> {
                 self.source().scan::<Versions>(&keys, direction, VERSIONS_AT_ONCE)?;
             budget_rows = budget_rows.saturating_sub(rows.len() + versions.len());
             if let Some(((last, _), _)) = versions.get(VERSIONS_AT_ONCE - 1).cloned() {
-                // It may have further versions.
+                // The last row may have more versions than this scan has returned.
                 end_at(&mut near, &last.0, direction);
                 versions.retain(|((key, _), _)| *key != last);
                 rows.extend(Version::find(self, &last, number)?.map(|it| (it.key.0, it.value)));
@@ -242,7 +244,7 @@ impl<R: Deref<Target: Rows>> AsOf<R> {
     }
 }
 
-/// Has a walk through `range` stop after `last`.
+/// Shortens `range` so that a scan in `direction` stops after `last`.
 fn end_at(range: &mut KeyRange, last: &[u8], direction: Direction) {
     match direction {
         Direction::Ascending => range.end = next_key(last),

@@ -1,32 +1,32 @@
-//! Reading pages from the members' copies.
+//! Reading pages from the replicas.
 //!
-//! All reads go to one preferred copy, on a metadata backend if there is one, and give a disk the
-//! time to spin up. So browsing wakes one disk at most.
+//! All reads go to one preferred replica, on a metadata backend if there is one, and give a disk the
+//! time to spin up. So browsing spins up one disk at most.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::neighbours::Neighbours;
+use super::read_ahead::ReadAhead;
 use super::tree::{Node, Page, Pointer, ZEROS, file};
 use super::writer::PageWriter;
 use crate::backend::BLOCK_BYTES;
 use crate::pool::{FAST_RESPONSE, Fault, Link, MemberId, Pool, Request};
 
-/// A disk that has not been read for this long may be asleep.
-const DROWSY_AFTER: Duration = Duration::from_secs(60);
-/// How long a read waits before it wakes another disk, if the first may be asleep and if not.
-const PATIENCE: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(5));
+/// A disk that has not been read for this long may be in standby.
+const STANDBY_AFTER: Duration = Duration::from_secs(60);
+/// How long a read waits before it asks another disk: if the first may be in standby, and if not.
+const TIMEOUTS: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(5));
 
-type Answer = Request<Vec<Option<Arc<Page>>>>;
+type PageRequest = Request<Vec<Option<Arc<Page>>>>;
 
-pub(super) struct Copies {
+pub(super) struct PageReader {
     pool: Arc<Pool>,
-    /// Those that have every page, a draft's too. It changes only while no page is being read.
+    /// The members that have every page, a draft's too. It changes only while no page is being read.
     replicas: Mutex<Vec<MemberId>>,
     last_read: Mutex<LastRead>,
-    neighbours: Arc<Neighbours>,
+    read_ahead: Arc<ReadAhead>,
 }
 
 #[derive(Clone, Copy)]
@@ -35,11 +35,11 @@ struct LastRead {
     was_fast: bool,
 }
 
-impl Copies {
+impl PageReader {
     pub(super) fn new(pool: Arc<Pool>) -> Self {
         let last_read = Mutex::new(LastRead { at: pool.host().uptime(), was_fast: true });
-        let neighbours = Arc::new(Neighbours::new());
-        Self { replicas: Mutex::new(pool.replicas()), last_read, neighbours, pool }
+        let read_ahead = Arc::new(ReadAhead::new());
+        Self { replicas: Mutex::new(pool.replicas()), last_read, read_ahead, pool }
     }
 
     pub(super) fn set_replicas(&self, replicas: &[MemberId]) {
@@ -47,11 +47,11 @@ impl Copies {
     }
 
     /// Whether a page that is wrong on this member is damage.
-    pub(super) fn is_counted_on(&self, link: &Link) -> bool {
+    pub(super) fn is_current_replica(&self, link: &Link) -> bool {
         link.member().is_online() && self.replicas.lock().contains(&link.member().id())
     }
 
-    /// Who may have a page, best first.
+    /// The members that may have a page, best first.
     pub(super) fn sources(&self) -> Vec<Link> {
         let replicas = self.replicas.lock().clone();
         let has_replica = |link: &Link| replicas.contains(&link.member().id());
@@ -64,8 +64,8 @@ impl Copies {
         links
     }
 
-    /// Reads a page from the first member that has it right. With `repair`, those before it that
-    /// should have had it are given it.
+    /// Reads a page from the first member that has it right. With `repair`, it is rewritten on the
+    /// replicas that were asked before and had it wrong.
     ///
     /// [`Fault::Damaged`] means that every member answered, and none had it.
     pub(super) fn read(
@@ -74,7 +74,7 @@ impl Copies {
         pointer: Pointer,
         repair: bool,
     ) -> Result<Arc<Page>, Fault> {
-        if let Some(page) = self.neighbours.find(node, pointer) {
+        if let Some(page) = self.read_ahead.find(node, pointer) {
             return Ok(page);
         }
         let mut unasked = self.sources().into_iter();
@@ -97,22 +97,22 @@ impl Copies {
                     }
                     return Ok(page);
                 }
-                Ok(None) if self.is_counted_on(&link) => link.member().count_checksum_errors(1),
+                Ok(None) if self.is_current_replica(&link) => link.member().count_checksum_errors(1),
                 Ok(None) => {}
                 Err(fault) => failure = fault,
             }
-            if self.is_counted_on(&link) {
+            if self.is_current_replica(&link) {
                 wrong.push(link);
             }
         }
     }
 
-    fn ask(&self, link: &Link, node: Node, pointer: Pointer) -> Answer {
-        self.neighbours.read(link, node, pointer).unwrap_or_else(|| {
+    fn ask(&self, link: &Link, node: Node, pointer: Pointer) -> PageRequest {
+        self.read_ahead.read(link, node, pointer).unwrap_or_else(|| {
             let request = read_from(link, vec![(node, pointer)]);
             // A simulated disk takes no time.
             if self.pool.host().is_threaded() && request.answers_within(FAST_RESPONSE) {
-                self.neighbours.note(request.took());
+                self.read_ahead.note(request.took());
             }
             request
         })
@@ -120,18 +120,18 @@ impl Copies {
 
     /// Waits for an answer for as long as that is better than asking `next`, and says whether it
     /// came. One late answer is a disk spinning up; two in a row are a slow disk.
-    fn awaits(&self, request: &Answer, next: &Link) -> bool {
+    fn awaits(&self, request: &PageRequest, next: &Link) -> bool {
         let was_fast = request.answers_within(FAST_RESPONSE);
         let at = self.pool.host().uptime();
         let last = std::mem::replace(&mut *self.last_read.lock(), LastRead { at, was_fast });
-        let patience = if at > last.at + DROWSY_AFTER { PATIENCE.0 } else { PATIENCE.1 };
+        let timeout = if at > last.at + STANDBY_AFTER { TIMEOUTS.0 } else { TIMEOUTS.1 };
         // Readers that wait together for one spin-up are not late one after another.
         let is_repeated =
-            !last.was_fast && at > last.at + FAST_RESPONSE && at < last.at + DROWSY_AFTER;
+            !last.was_fast && at > last.at + FAST_RESPONSE && at < last.at + STANDBY_AFTER;
         was_fast
             || (!is_repeated
                 && !next.member().role().is_metadata()
-                && request.answers_within(patience))
+                && request.answers_within(timeout))
     }
 }
 
@@ -142,8 +142,8 @@ fn rewrite(links: &[Link], node: Node, pointer: Pointer, page: &Arc<Page>) {
     }
 }
 
-/// Reads one member's copies. Those that do not match their pointers come back as `None`.
-pub(super) fn read_from(link: &Link, wanted: Vec<(Node, Pointer)>) -> Answer {
+/// Reads pages from one member. Pages that do not match their pointers come back as `None`.
+pub(super) fn read_from(link: &Link, wanted: Vec<(Node, Pointer)>) -> PageRequest {
     link.read(move |backend| {
         let file = file();
         let read_one = |(node, pointer): (Node, Pointer)| {

@@ -1,0 +1,73 @@
+//! How much of each backend the catalog takes, as last measured.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use parking_lot::Mutex;
+
+use crate::backend::{Backend, FileName};
+use crate::catalog::{log, mirror};
+use crate::pool::{Link, MemberId, reserve};
+
+/// Its lock is not held across I/O.
+#[derive(Default)]
+pub(in crate::catalog) struct Footprints(Mutex<BTreeMap<MemberId, Footprint>>);
+
+#[derive(Clone, Copy, Default)]
+pub(in crate::catalog) struct Footprint {
+    pub pages_bytes: u64,
+    pub log_bytes: u64,
+    pub reserve_bytes: u64,
+}
+
+impl Footprints {
+    pub(in crate::catalog) fn of(&self, member: MemberId) -> Footprint {
+        self.0.lock().get(&member).copied().unwrap_or_default()
+    }
+
+    /// The size of a complete replica, going by the largest page file and the largest log among
+    /// `replicas`. A smaller replica has holes left to fill, or a log that has not grown yet.
+    pub(in crate::catalog) fn of_complete_replica(&self, replicas: &[MemberId]) -> Footprint {
+        let footprints = || replicas.iter().map(|member| self.of(*member));
+        Footprint {
+            pages_bytes: footprints().map(|footprint| footprint.pages_bytes).max().unwrap_or(0),
+            log_bytes: footprints().map(|footprint| footprint.log_bytes).max().unwrap_or(0),
+            reserve_bytes: 0,
+        }
+    }
+
+    /// How much more space `member` needs to have as much as the largest of `replicas`.
+    pub(in crate::catalog) fn missing_bytes(&self, member: MemberId, replicas: &[MemberId]) -> u64 {
+        let (complete, own) = (self.of_complete_replica(replicas), self.of(member));
+        complete.pages_bytes.saturating_sub(own.pages_bytes)
+            + complete.log_bytes.saturating_sub(own.log_bytes)
+    }
+
+    pub(in crate::catalog) fn measure(&self, links: &[Link]) {
+        let requests: Vec<_> = links.iter().map(|link| (link, link.read(measure))).collect();
+        for (link, request) in requests {
+            match request.wait() {
+                Ok(footprint) => _ = self.0.lock().insert(link.member().id(), footprint),
+                Err(fault) => ::log::debug!("going by an earlier size of the catalog: {fault}"),
+            }
+        }
+    }
+
+    pub(in crate::catalog) fn forget(&self, member: MemberId) {
+        self.0.lock().remove(&member);
+    }
+}
+
+/// The files that make up one replica.
+pub(in crate::catalog) fn replica_files() -> [FileName; 3] {
+    [mirror::file(), log::file(false), log::file(true)]
+}
+
+fn measure(backend: &dyn Backend) -> io::Result<Footprint> {
+    let log_bytes = |second| backend.allocated_bytes(&log::file(second));
+    Ok(Footprint {
+        pages_bytes: backend.allocated_bytes(&mirror::file())?,
+        log_bytes: log_bytes(false)?.saturating_add(log_bytes(true)?),
+        reserve_bytes: reserve::len_bytes(backend)?,
+    })
+}

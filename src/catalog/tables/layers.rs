@@ -1,0 +1,42 @@
+//! The changed rows that are in memory, by how far they have got towards the database.
+
+use std::sync::Arc;
+
+use crate::catalog::changes::Changes;
+
+#[derive(Default)]
+pub(in crate::catalog) struct Layers {
+    /// Applied since the last cut.
+    pub active: Changes,
+    /// Part of the commit that is under way.
+    pub staged: Changes,
+    /// In the intent log.
+    pub logged: Changes,
+    /// In the intent log, and being written to the database by a checkpoint.
+    pub frozen: Arc<Changes>,
+}
+
+impl Layers {
+    /// The order in which a read looks through them.
+    pub fn newest_first(&self) -> [&Changes; 4] {
+        [&self.active, &self.staged, &self.logged, &self.frozen]
+    }
+
+    /// The size of the rows that a checkpoint will have to insert or replace.
+    pub fn put_bytes(&self) -> u64 {
+        self.newest_first().iter().map(|layer| layer.put_bytes()).sum()
+    }
+
+    /// Whether a mount after a crash would have anything to replay.
+    pub fn has_logged(&self) -> bool {
+        !self.logged.is_empty() || !self.frozen.is_empty()
+    }
+
+    pub fn stage(&mut self) {
+        self.staged.absorb(std::mem::take(&mut self.active));
+    }
+
+    pub fn freeze(&mut self) {
+        Arc::make_mut(&mut self.frozen).absorb(std::mem::take(&mut self.logged));
+    }
+}

@@ -1,0 +1,16 @@
+//! Typed tables: how rows are encoded, read, and changed in transactions.
+
+pub(super) mod encoding;
+mod key;
+mod layers;
+mod rows;
+mod versions;
+#[cfg(test)]
+pub(super) mod work;
+
+pub(crate) use encoding::{MAX_COUNT, Table, count};
+pub(crate) use key::Key;
+pub(crate) use rows::{Rows, Source, Tables, Transaction, View};
+pub(crate) use versions::{AsOf, Changed, RowKey, Version, Versions};
+#[cfg(test)]
+pub(crate) use work::Work;
