@@ -85,6 +85,10 @@ impl Changes {
         self.rows.is_empty()
     }
 
+    pub(super) fn len(&self) -> u64 {
+        self.rows.len() as u64
+    }
+
     pub(super) fn weight_bytes(&self) -> u64 {
         self.weight_bytes as u64
     }

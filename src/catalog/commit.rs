@@ -67,7 +67,12 @@ impl Committer {
             headroom: Arc::clone(headroom),
             replicas: Arc::clone(replicas),
             checkpointer: Arc::clone(checkpointer),
-            journal: Mutex::new(Journal { log, is_anchored: false, is_behind: false, background: None }),
+            journal: Mutex::new(Journal {
+                log,
+                is_anchored: false,
+                is_behind: false,
+                background: None,
+            }),
             checkpoint_thread: Workers::new(&**pool.host(), "checkpoint", 1),
             is_awaited: false.into(),
         })
@@ -132,7 +137,8 @@ impl Commit<'_> {
         checkpointer.note_change();
 
         let max_bytes = log::MAX_BODY_BYTES.min(pool.limits().log_record_bytes as usize);
-        let Some(participants) = self.anchored_participants().filter(|_| body.len() <= max_bytes) else {
+        let Some(participants) = self.anchored_participants().filter(|_| body.len() <= max_bytes)
+        else {
             return self.checkpoint();
         };
         // Deletions and the store's own rows were accepted without headroom. They get what there is.
@@ -145,8 +151,11 @@ impl Commit<'_> {
         self.journal.is_behind = false;
         let may_overrun = self.journal.background.is_some()
             && replicas.iter().all(|link| link.member().role().is_metadata());
-        let log_limit_bytes = checkpointer.log_limit_bytes() * if may_overrun { LOG_OVERRUN } else { 1 };
-        if logged_bytes > headroom.layer_limit_bytes() || self.journal.log.len_bytes() > log_limit_bytes {
+        let log_limit_bytes =
+            checkpointer.log_limit_bytes() * if may_overrun { LOG_OVERRUN } else { 1 };
+        if logged_bytes > headroom.layer_limit_bytes()
+            || self.journal.log.len_bytes() > log_limit_bytes
+        {
             self.start_background_checkpoint(false);
         }
         Ok(())
@@ -175,9 +184,12 @@ impl Commit<'_> {
         }
         // The reserve files fall short in a pool that an earlier release has filled, for example.
         if matches!(outcome, Err(Fault::NoSpace)) && checkpointer.may_compact() {
-            let compact = |participants: &mut Participants| checkpointer.compact(participants, log, None);
+            let compact =
+                |participants: &mut Participants| checkpointer.compact(participants, log, None);
             outcome = change.dropping_full_replicas(participants, compact).map_err(|fault| {
-                ::log::warn!("the catalog has no space to change, and cannot be compacted: {fault}");
+                ::log::warn!(
+                    "the catalog has no space to change, and cannot be compacted: {fault}"
+                );
                 if matches!(fault, Fault::Damaged { .. }) { Fault::NoSpace } else { fault }
             });
         }
@@ -213,7 +225,8 @@ impl Commit<'_> {
 
     pub(crate) fn wait_for_checkpoint(&mut self) {
         self.committer.is_awaited.store(true, Relaxed);
-        let outcome = self.journal.background.take().and_then(|running| running.wait(Duration::MAX));
+        let outcome =
+            self.journal.background.take().and_then(|running| running.wait(Duration::MAX));
         if let Some(Err(fault)) = outcome {
             ::log::warn!("a checkpoint failed, and will be tried again: {fault}");
             self.journal.is_anchored = false;
@@ -235,7 +248,8 @@ impl Commit<'_> {
                 committer.write_beside_commits(&mut participants, log, may_compact)
             };
             self.committer.is_awaited.store(false, Relaxed);
-            self.journal.background = Some(self.committer.checkpoint_thread.submit_unhurried(checkpoint));
+            self.journal.background =
+                Some(self.committer.checkpoint_thread.submit_unhurried(checkpoint));
         }
     }
 

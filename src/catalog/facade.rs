@@ -99,7 +99,8 @@ impl Catalog {
     /// Whether so much has changed that it should be committed before anything else does.
     pub(crate) fn is_crowded(&self) -> bool {
         let layers = self.tables.layers.read();
-        layers.active.weight_bytes() + layers.staged.weight_bytes() > self.headroom.layer_limit_bytes()
+        layers.active.weight_bytes() + layers.staged.weight_bytes()
+            > self.headroom.layer_limit_bytes()
     }
 }
 

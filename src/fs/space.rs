@@ -34,7 +34,8 @@ impl Filesystem {
     /// versions that it leaves for a snapshot may be. No lock may be held.
     pub(super) fn admit(&self) -> Result<()> {
         let has_snapshots = self.snapshots.read().newest().is_some();
-        match if has_snapshots { self.store.admit_rows(FEW_ROW_BYTES) } else { self.store.admit() } {
+        match if has_snapshots { self.store.admit_rows(FEW_ROW_BYTES) } else { self.store.admit() }
+        {
             Ok(()) | Err(Fault::NoSpace) => Ok(()),
             Err(fault) => Err(fault.into()),
         }

@@ -49,7 +49,9 @@ fn catalog_bytes(rig: &Rig) -> u64 {
 
 #[test]
 fn a_catalog_that_has_filled_its_disks_gives_back_what_is_deleted() {
-    for (capacity_bytes, is_filled_by_others) in (20..24).map(|step| (step * (256 << 10), step % 2 == 0)) {
+    for (capacity_bytes, is_filled_by_others) in
+        (20..24).map(|step| (step * (256 << 10), step % 2 == 0))
+    {
         let (rig, engine) = Rig::new(0);
         rig.disks.iter().for_each(|disk| rig.machine.set_capacity(disk, capacity_bytes));
         engine.pool().measure_space();
@@ -122,7 +124,10 @@ fn a_long_log_is_taken_over_on_disks_that_were_filled_after_the_crash() {
         }
         engine.close().unwrap();
         for backend in rig.disks.iter().map(|disk| rig.machine.host().open(disk).unwrap()) {
-            assert_eq!(reserve::len_bytes(&*backend).unwrap(), reserve::usual_bytes(capacity_bytes));
+            assert_eq!(
+                reserve::len_bytes(&*backend).unwrap(),
+                reserve::usual_bytes(capacity_bytes)
+            );
         }
     }
 }
@@ -152,8 +157,7 @@ fn deleting_rows_that_no_checkpoint_had_space_for_gets_commits_going_again() {
 fn a_filesystem_that_shrinks_as_others_fill_its_disk_keeps_its_reserve() {
     let (rig, engine) = Rig::new(0);
     let disk = &rig.disks[0];
-    let reserve_bytes =
-        || reserve::len_bytes(&*rig.machine.host().open(disk).unwrap()).unwrap();
+    let reserve_bytes = || reserve::len_bytes(&*rig.machine.host().open(disk).unwrap()).unwrap();
     let before_bytes = reserve_bytes();
     rig.machine.set_capacity(disk, rig.machine.used_bytes(disk) + (2 << 20));
     engine.pool().measure_space();

@@ -375,6 +375,7 @@ impl Backend for Handle {
             device: self.drive as u64,
             total_bytes: drive.capacity_bytes,
             free_bytes: drive.free_bytes(),
+            is_copy_on_write: false,
         })
     }
 

@@ -44,12 +44,17 @@ impl Checkpointer {
     }
 
     /// Writes a checkpoint to all of the participants' replicas.
-    pub(in crate::catalog) fn write(&self, participants: &mut Participants, log: log::Position) -> Result<(), Fault> {
+    pub(in crate::catalog) fn write(
+        &self,
+        participants: &mut Participants,
+        log: log::Position,
+    ) -> Result<(), Fault> {
         let (frozen, links) = self.prepare(participants)?;
         if frozen.is_empty() && !self.tables.database.is_corrupt() {
             self.pool.keep_replicas(participants)?;
         } else {
-            let (batch_rows, pages) = (self.headroom.batch_rows(&links), &mut PageWriter::new(&links));
+            let (batch_rows, pages) =
+                (self.headroom.batch_rows(&links), &mut PageWriter::new(&links));
             let confirm = || self.confirm_pages(participants);
             let written = self.tables.database.write(&frozen, batch_rows, pages, confirm);
             written.inspect_err(|fault| self.discard_pages(&links, fault))?;
@@ -97,7 +102,8 @@ impl Checkpointer {
     /// Whether compacting would free half of a replica, or less of it where that is still much beside
     /// the free space. Deletions that are in no page yet are counted by the average row.
     pub(in crate::catalog) fn is_worth_compacting(&self) -> Result<bool, Fault> {
-        let file_bytes = self.headroom.footprints.of_complete_replica(&self.pool.replicas()).pages_bytes;
+        let file_bytes =
+            self.headroom.footprints.of_complete_replica(&self.pool.replicas()).pages_bytes;
         let least_gain_bytes = self.pool.limits().compaction_least_gain_bytes;
         if file_bytes < least_gain_bytes {
             return Ok(false);
@@ -127,7 +133,8 @@ impl Checkpointer {
     /// A disk may report that it is full only once, to a repair that syncs the same file.
     fn confirm_pages(&self, participants: &mut Participants) -> Result<(), Fault> {
         self.pool.keep_replicas(participants)?;
-        let has_run_out = participants.replica_links().iter().any(|link| link.member().has_run_out());
+        let has_run_out =
+            participants.replica_links().iter().any(|link| link.member().has_run_out());
         if has_run_out { Err(Fault::NoSpace) } else { Ok(()) }
     }
 
@@ -149,7 +156,8 @@ impl Checkpointer {
         self.pool.publish(participants, &anchor.encode())?;
 
         self.trim_pages(&participants.replica_links());
-        let log_bytes = self.log_limit_bytes().next_multiple_of(log::GROWTH_BYTES) + log::GROWTH_BYTES;
+        let log_bytes =
+            self.log_limit_bytes().next_multiple_of(log::GROWTH_BYTES) + log::GROWTH_BYTES;
         settle(participants.links.iter().map(|link| {
             link.write_data(move |backend| {
                 shorten(backend, &log::file(!log.in_second_file), log_bytes)?;

@@ -27,7 +27,8 @@ impl CompactionSchedule {
 
     /// Notes a compaction that ran between these uptimes, and left `free_bytes`.
     pub(super) fn note_attempt(&mut self, attempt: Range<Duration>, free_bytes: u64) {
-        self.retry.back_off(attempt.end, Backoff::fixed((attempt.end - attempt.start) * PAUSE_FACTOR));
+        self.retry
+            .back_off(attempt.end, Backoff::fixed((attempt.end - attempt.start) * PAUSE_FACTOR));
         self.tried_with_bytes = Some(free_bytes);
     }
 

@@ -12,10 +12,10 @@ use redb::{
 };
 
 use super::verified::TABLE_NAME;
+use super::weight::Weight;
 use crate::backend::{Contained, contain_panic};
 use crate::catalog::changes::{Changes, Direction, Row, merge};
 use crate::catalog::mirror::{Draft, Storage};
-use super::weight::Weight;
 use crate::pool::Fault;
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new(TABLE_NAME);
@@ -152,7 +152,8 @@ fn call<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, RedbError
     contain_panic(work).ok_or(RedbError::Corrupt)?.map_err(|error| match error {
         redb::Error::PreviousIo | redb::Error::DatabaseClosed => RedbError::Disabled,
         redb::Error::Io(cause) if cause.get_ref().is_some_and(|inner| inner.is::<Fault>()) => {
-            if matches!(cause.get_ref().and_then(|inner| inner.downcast_ref()), Some(Fault::Closed)) {
+            if matches!(cause.get_ref().and_then(|inner| inner.downcast_ref()), Some(Fault::Closed))
+            {
                 return RedbError::Disabled;
             }
             log::error!("the catalog failed: {cause}");

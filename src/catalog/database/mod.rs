@@ -21,12 +21,12 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use self::instance::{Change, RedbError, Instance, RedbSnapshot};
+use self::instance::{Change, Instance, RedbError, RedbSnapshot};
 pub(super) use self::verified::KeyRange;
 use self::verified::{VerifyingReader, is_corruption};
+pub(super) use self::weight::Weight;
 use super::changes::{Changes, Direction, Row, merge, next_key};
 use super::mirror::{Draft, Mirror, PageWriter};
-pub(super) use self::weight::Weight;
 use crate::pool::Fault;
 
 /// How often a read is tried if it fails by itself, and if it fails because of other threads' errors.
@@ -97,7 +97,12 @@ impl Corruption {
 }
 
 impl Database {
-    pub(super) fn new(mirror: Arc<Mirror>, weight: Option<Weight>, is_trusted: bool, mode: Mode) -> Self {
+    pub(super) fn new(
+        mirror: Arc<Mirror>,
+        weight: Option<Weight>,
+        is_trusted: bool,
+        mode: Mode,
+    ) -> Self {
         // Release 0.2 did its damage only when redb's cache was full.
         let has_filled_cache = mirror.root().len_bytes() > mirror.limits().catalog_cache_bytes / 2;
         let health = match mode {
@@ -216,7 +221,8 @@ impl Database {
                 instance.draft.spill_dirty_pages(pages)
             });
             // A reader may have found corruption that the changes did not touch.
-            let confirm = || if self.is_corrupt() { Err(RedbError::Corrupt) } else { Ok(confirm()?) };
+            let confirm =
+                || if self.is_corrupt() { Err(RedbError::Corrupt) } else { Ok(confirm()?) };
             let Err(failure) = applied.and_then(|()| instance.draft.commit(pages, confirm)) else {
                 *self.weight.lock() = Some(weight);
                 self.snapshot.write().get_or_insert_with(|| last.expect("there was a batch"));

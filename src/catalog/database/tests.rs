@@ -182,7 +182,8 @@ fn builds_on_a_wrong_page(is_trusted: bool) -> bool {
     let anchor = Anchor::decode(&pool.anchor()).unwrap();
     assert!(anchor.is_trusted);
 
-    let database = Database::new(Arc::clone(&catalog.mirror), anchor.weight, is_trusted, Mode::Write);
+    let database =
+        Database::new(Arc::clone(&catalog.mirror), anchor.weight, is_trusted, Mode::Write);
     let (mut changes, links) = (Changes::default(), pool.settled().unwrap().replica_links());
     changes.set(vec![200, 255], Some(Vec::new()));
     match database.write(&changes, 100, &mut PageWriter::new(&links), || Ok(())) {

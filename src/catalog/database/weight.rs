@@ -24,7 +24,12 @@ impl Weight {
     }
 
     /// Counts a row whose value had one length and now has another. `None` is no row.
-    pub(in crate::catalog) fn replace(&mut self, key: &[u8], old: Option<usize>, new: Option<usize>) {
+    pub(in crate::catalog) fn replace(
+        &mut self,
+        key: &[u8],
+        old: Option<usize>,
+        new: Option<usize>,
+    ) {
         let weigh = |len: Option<usize>| len.map_or(0, |len| stored_bytes(key.len(), len) as u64);
         self.bytes = self.bytes.saturating_add(weigh(new)).saturating_sub(weigh(old));
         self.peak_bytes = self.peak_bytes.max(self.bytes);

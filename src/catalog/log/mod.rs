@@ -7,9 +7,9 @@ mod record;
 mod replay;
 mod writer;
 
-#[cfg(any(test, fuzzing))]
-pub(crate) use record::{frame, parse};
 pub(crate) use record::Position;
 pub(super) use record::{MAX_BODY_BYTES, file, read_record};
+#[cfg(any(test, fuzzing))]
+pub(crate) use record::{frame, parse};
 pub(super) use replay::{own_range, replay};
 pub(super) use writer::{GROWTH_BYTES, LogWriter};

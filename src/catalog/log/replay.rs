@@ -96,11 +96,11 @@ fn skim(backend: &dyn Backend, first: Position, offset: u64) -> io::Result<(u64,
     let len = backend.read(&file, offset + first_bytes, &mut buffer)?;
     let window = &buffer[..len - len % BLOCK_BYTES];
     let (mut records, mut at) = (1, 0);
-    while let Some(record) =
-        verified(&window[at..], Position { sequence: first.sequence.wrapping_add(records), ..first })
-    {
+    while let Some(record) = verified(
+        &window[at..],
+        Position { sequence: first.sequence.wrapping_add(records), ..first },
+    ) {
         (records, at) = (records + 1, at + record.len().next_multiple_of(BLOCK_BYTES));
     }
     Ok((records, first_bytes + at as u64))
 }
-

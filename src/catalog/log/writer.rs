@@ -40,7 +40,12 @@ impl LogWriter {
     /// Makes `body` durable on all of `links`. After a failure, switch before appending again.
     ///
     /// The log never draws on a reserve file. If a disk is full, the commit makes a checkpoint instead.
-    pub(in crate::catalog) fn append(&mut self, pool: &Pool, links: &[Link], body: &[u8]) -> Result<(), Fault> {
+    pub(in crate::catalog) fn append(
+        &mut self,
+        pool: &Pool,
+        links: &[Link],
+        body: &[u8],
+    ) -> Result<(), Fault> {
         let record = Buffer::padded(&frame(self.next, body));
         let (file, offset) = (file(self.next.in_second_file), self.offset);
         self.next.sequence += 1;

@@ -122,7 +122,10 @@ impl Draft {
     }
 
     /// Moves dirty pages out of memory if there are many.
-    pub(in crate::catalog) fn spill_dirty_pages(&self, writer: &mut PageWriter<'_>) -> Result<(), Fault> {
+    pub(in crate::catalog) fn spill_dirty_pages(
+        &self,
+        writer: &mut PageWriter<'_>,
+    ) -> Result<(), Fault> {
         if self.state.lock().dirty.len() < self.limits().catalog_dirty_pages {
             return Ok(());
         }

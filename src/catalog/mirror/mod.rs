@@ -5,9 +5,9 @@
 //! whatever redb does, and wherever a crash falls, the tree that the label names is intact.
 
 mod committed;
-mod reader;
 mod draft;
 mod read_ahead;
+mod reader;
 mod resync;
 mod storage;
 #[cfg(test)]

@@ -97,7 +97,9 @@ impl PageReader {
                     }
                     return Ok(page);
                 }
-                Ok(None) if self.is_current_replica(&link) => link.member().count_checksum_errors(1),
+                Ok(None) if self.is_current_replica(&link) => {
+                    link.member().count_checksum_errors(1)
+                }
                 Ok(None) => {}
                 Err(fault) => failure = fault,
             }

@@ -52,7 +52,9 @@ impl ReplicaPlan {
         let metadata_domains = metadata().map(|backend| backend.domain).collect::<BTreeSet<_>>();
         let count = if metadata_domains.len() > parity {
             metadata_domains.len()
-        } else if metadata().count() > parity && ample().all(|backend| metadata_domains.contains(&backend.domain)) {
+        } else if metadata().count() > parity
+            && ample().all(|backend| metadata_domains.contains(&backend.domain))
+        {
             metadata().count()
         } else {
             parity + 2
@@ -60,12 +62,16 @@ impl ReplicaPlan {
         let (best, others) =
             ranked.split_at(count.min(fast().count()).max(parity + 1).min(ranked.len()));
         let mut domains: BTreeSet<_> = best.iter().map(|backend| backend.domain).collect();
-        let elsewhere =
-            others.iter().filter(|backend| domains.len() <= parity && domains.insert(backend.domain));
+        let elsewhere = others
+            .iter()
+            .filter(|backend| domains.len() <= parity && domains.insert(backend.domain));
         let wanted: Vec<_> = best.iter().chain(elsewhere).collect();
 
-        let missing: Vec<_> =
-            wanted.iter().filter(|backend| !backend.has_replica).map(|backend| backend.member).collect();
+        let missing: Vec<_> = wanted
+            .iter()
+            .filter(|backend| !backend.has_replica)
+            .map(|backend| backend.member)
+            .collect();
         let wanted: Vec<_> = wanted.iter().map(|backend| backend.member).collect();
         let is_surplus = |backend: &&ReplicaCandidate| {
             // Dropping a tight replica helps only if the others can grow. The replica on a leaving
@@ -83,12 +89,20 @@ impl ReplicaPlan {
 
 /// The backends that may hold a replica, best first.
 fn rank(candidates: &[ReplicaCandidate]) -> Vec<&ReplicaCandidate> {
-    let mut ranked: Vec<_> = candidates.iter().filter(|backend| !backend.role.is_leaving()).collect();
+    let mut ranked: Vec<_> =
+        candidates.iter().filter(|backend| !backend.role.is_leaving()).collect();
     ranked.retain(|backend| backend.fit != Fit::Impossible);
     ranked.sort_by_key(|backend| {
         let is_second_choice = backend.fit != Fit::Ample || !backend.role.is_metadata();
         let is_spare = backend.role == Role::Spare;
-        (backend.fit, is_second_choice, !backend.has_replica, !backend.has_pages, is_spare, Reverse(backend.free_bytes))
+        (
+            backend.fit,
+            is_second_choice,
+            !backend.has_replica,
+            !backend.has_pages,
+            is_spare,
+            Reverse(backend.free_bytes),
+        )
     });
     let mut domains = BTreeSet::new();
     let mut marked: Vec<_> =

@@ -8,8 +8,8 @@ use std::collections::btree_map::Entry;
 
 use crate::backend::BLOCK_BYTES;
 use crate::catalog::anchor::Anchor;
-use crate::catalog::space::replica_files;
 use crate::catalog::mirror::{Mirror, Resync};
+use crate::catalog::space::replica_files;
 use crate::pool::{CATALOG_DIRECTORY, Fault, Link, MemberId};
 
 /// A catalog that changes faster than it is copied gets this many passes before commits wait.
@@ -27,16 +27,16 @@ struct Progress {
 impl Resyncs {
     /// Takes one step while commits go on. Returns how many bytes it copied, and whether a checkpoint
     /// should now finish the resync.
-    pub(super) fn step(
-        &mut self,
-        mirror: &Mirror,
-        link: &Link,
-    ) -> Result<(u64, bool), Fault> {
+    pub(super) fn step(&mut self, mirror: &Mirror, link: &Link) -> Result<(u64, bool), Fault> {
         self.work_on(link, |progress| {
             let before = progress.resync.copied_pages();
-            let is_complete = progress.resync.advance(mirror, mirror.limits().replica_step_pages)?;
+            let is_complete =
+                progress.resync.advance(mirror, mirror.limits().replica_step_pages)?;
             progress.is_nearly_complete = is_complete || progress.resync.passes() >= MAX_PASSES;
-            Ok(((progress.resync.copied_pages() - before) * BLOCK_BYTES as u64, progress.is_nearly_complete))
+            Ok((
+                (progress.resync.copied_pages() - before) * BLOCK_BYTES as u64,
+                progress.is_nearly_complete,
+            ))
         })
     }
 
@@ -48,8 +48,8 @@ impl Resyncs {
         link: &Link,
         max_pages: Option<usize>,
     ) -> Result<bool, Fault> {
-        let is_complete =
-            self.work_on(link, |progress| match max_pages.filter(|_| !progress.is_nearly_complete) {
+        let is_complete = self.work_on(link, |progress| {
+            match max_pages.filter(|_| !progress.is_nearly_complete) {
                 Some(max_pages) => progress.resync.advance(mirror, max_pages),
                 None => {
                     while !progress.resync.advance(mirror, mirror.limits().replica_step_pages)?
@@ -57,7 +57,8 @@ impl Resyncs {
                     {}
                     Ok(true)
                 }
-            })?;
+            }
+        })?;
         if is_complete {
             self.0.remove(&link.member().id());
         }
@@ -67,7 +68,10 @@ impl Resyncs {
     /// Abandons all resyncs but those of `members`. Returns the healthy members among the abandoned.
     pub(super) fn keep_only(&mut self, members: &[MemberId]) -> Vec<MemberId> {
         let forgotten = self.0.extract_if(.., |member, _| !members.contains(member));
-        forgotten.filter(|(_, progress)| progress.resync.link().is_healthy()).map(|(member, _)| member).collect()
+        forgotten
+            .filter(|(_, progress)| progress.resync.link().is_healthy())
+            .map(|(member, _)| member)
+            .collect()
     }
 
     pub(super) fn has(&self, member: MemberId) -> bool {

@@ -38,7 +38,11 @@ pub(in crate::catalog) struct ReplicaChange<'a> {
 
 /// Planning. It goes by the free space as last measured, and so waits for no backend.
 impl ReplicaSet {
-    pub(in crate::catalog) fn new(pool: &Arc<Pool>, mirror: &Arc<Mirror>, headroom: &Arc<Headroom>) -> Arc<Self> {
+    pub(in crate::catalog) fn new(
+        pool: &Arc<Pool>,
+        mirror: &Arc<Mirror>,
+        headroom: &Arc<Headroom>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             pool: Arc::clone(pool),
             mirror: Arc::clone(mirror),
@@ -65,7 +69,8 @@ impl ReplicaSet {
     /// Whether enough backends have space for a replica with `new_row_bytes` more, if need be after
     /// the replicas have moved.
     pub(in crate::catalog) fn could_grow_by(&self, new_row_bytes: u64) -> bool {
-        let candidates = self.candidates(&self.pool.replicas(), &self.pool.present(), new_row_bytes);
+        let candidates =
+            self.candidates(&self.pool.replicas(), &self.pool.present(), new_row_bytes);
         let replicas = candidates.iter().filter(|candidate| candidate.has_replica).count();
         let ample = candidates.iter().filter(|candidate| candidate.fit == Fit::Ample).count();
         ample >= replicas.min(self.parity() + 1)
@@ -87,7 +92,8 @@ impl ReplicaSet {
         let members = || links.iter().map(Link::member);
         // A metadata backend may fail or be removed, and even a full pool must then take its replica.
         let needs_standby = wanted.len() <= self.parity() + 1
-            && members().all(|member| member.role().is_metadata() || !wanted.contains(&member.id()));
+            && members()
+                .all(|member| member.role().is_metadata() || !wanted.contains(&member.id()));
         let planned = members().filter(|member| needs_standby || missing.contains(&member.id()));
         let missing_bytes = |member| self.headroom.footprints.missing_bytes(member, &replicas);
         planned.map(|member| (member.space().device, missing_bytes(member.id()))).collect()
@@ -101,16 +107,24 @@ impl ReplicaSet {
         ReplicaPlan::new(&self.candidates(replicas, links, 0), self.parity())
     }
 
-    fn candidates(&self, replicas: &[MemberId], links: &[Link], new_row_bytes: u64) -> Vec<ReplicaCandidate> {
+    fn candidates(
+        &self,
+        replicas: &[MemberId],
+        links: &[Link],
+        new_row_bytes: u64,
+    ) -> Vec<ReplicaCandidate> {
         let (now, domains) = (self.pool.host().uptime(), self.pool.failure_domains());
-        let (growth_bytes, retries) = (self.headroom.needed_bytes(new_row_bytes), self.retries.lock());
+        let (growth_bytes, retries) =
+            (self.headroom.needed_bytes(new_row_bytes), self.retries.lock());
         let candidate = |link: &Link| {
             let (member, footprints) = (link.member(), &self.headroom.footprints);
             let (id, free_bytes) = (member.id(), member.space().free_bytes);
-            let (has_replica, missing_bytes) = (replicas.contains(&id), footprints.missing_bytes(id, replicas));
+            let (has_replica, missing_bytes) =
+                (replicas.contains(&id), footprints.missing_bytes(id, replicas));
             let needed_bytes = missing_bytes.saturating_add(growth_bytes);
             // A new replica needs a margin, or it would be added and dropped in turn.
-            let margin_bytes = if has_replica { 0 } else { floor_bytes(member) + missing_bytes / 8 };
+            let margin_bytes =
+                if has_replica { 0 } else { floor_bytes(member) + missing_bytes / 8 };
             let is_backed_off = retries.get(&id).is_some_and(|timer| !timer.is_due(now));
             let fit = if !has_replica && (is_backed_off || free_bytes < needed_bytes) {
                 Fit::Impossible
@@ -143,8 +157,10 @@ impl ReplicaSet {
     /// Copies some pages to the next new replica. Returns how many bytes that was, and whether a
     /// checkpoint has to follow, or `None` if the replicas are where they should be.
     pub(in crate::catalog) fn step(&self) -> Option<(u64, bool)> {
-        let (ReplicaPlan { missing, surplus, .. }, links) = (self.present_plan(), self.pool.present());
-        let next = missing.first().and_then(|next| links.iter().find(|link| link.member().id() == *next));
+        let (ReplicaPlan { missing, surplus, .. }, links) =
+            (self.present_plan(), self.pool.present());
+        let next =
+            missing.first().and_then(|next| links.iter().find(|link| link.member().id() == *next));
         let has_leftovers = |link: &Link| {
             !self.pool.has_replica(link.member())
                 && self.headroom.footprints.of(link.member().id()).pages_bytes > 0
@@ -164,7 +180,9 @@ impl ReplicaSet {
     pub(in crate::catalog) fn members_lacking_files(&self) -> Vec<MemberId> {
         let links = self.headroom.replica_links();
         let has_all_files = |backend: &dyn Backend| {
-            replica_files().iter().try_fold(true, |all, file| Ok(backend.exists(file.as_str())? && all))
+            replica_files()
+                .iter()
+                .try_fold(true, |all, file| Ok(backend.exists(file.as_str())? && all))
         };
         let requests: Vec<_> = links.iter().map(|link| link.read(has_all_files)).collect();
         let lacking = links.iter().zip(requests).filter_map(|(link, has_all_files)| {
@@ -209,7 +227,8 @@ impl ReplicaChange<'_> {
     /// only some of them.
     pub(in crate::catalog) fn resync_joining(&mut self, participants: &mut Participants) {
         let (set, Participants { links, replicas, .. }) = (self.set, participants);
-        let joining: Vec<_> = links.iter().filter(|link| !link.member().is_online()).cloned().collect();
+        let joining: Vec<_> =
+            links.iter().filter(|link| !link.member().is_online()).cloned().collect();
         set.headroom.footprints.measure(&joining);
         for link in &joining {
             if replicas.contains(&link.member().id())
@@ -228,7 +247,11 @@ impl ReplicaChange<'_> {
 
     /// Finishes the planned replicas that lack no more than `max_bytes`, and drops the surplus ones.
     /// Says whether it added any.
-    pub(in crate::catalog) fn follow_plan(&mut self, participants: &mut Participants, max_bytes: Option<u64>) -> bool {
+    pub(in crate::catalog) fn follow_plan(
+        &mut self,
+        participants: &mut Participants,
+        max_bytes: Option<u64>,
+    ) -> bool {
         let (set, Participants { links, replicas, .. }) = (self.set, participants);
         let (missing, count_before) = (set.plan(replicas, links).missing, replicas.len());
         let abandoned = self.resyncs.keep_only(&missing);
@@ -260,10 +283,15 @@ impl ReplicaChange<'_> {
     ) -> Result<(), Fault> {
         loop {
             let outcome = write(participants);
-            let (full, mut rest): (Vec<_>, Vec<_>) =
-                participants.replica_links().into_iter().partition(|link| link.member().has_run_out());
+            let (full, mut rest): (Vec<_>, Vec<_>) = participants
+                .replica_links()
+                .into_iter()
+                .partition(|link| link.member().has_run_out());
             rest.retain(Link::is_healthy);
-            if !matches!(outcome, Err(Fault::NoSpace)) || full.is_empty() || rest.len() <= self.set.parity() {
+            if !matches!(outcome, Err(Fault::NoSpace))
+                || full.is_empty()
+                || rest.len() <= self.set.parity()
+            {
                 return outcome;
             }
             full.iter().for_each(|link| self.set.give_up(link, &Fault::NoSpace));

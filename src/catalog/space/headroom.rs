@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::footprints::Footprints;
+use crate::backend::BLOCK_BYTES;
 use crate::catalog::tables::Tables;
 use crate::pool::{Link, Member, Pool, catalog_share, reserve, settle};
 
@@ -38,6 +39,8 @@ pub(in crate::catalog) struct Headroom {
     pub(in crate::catalog) footprints: Footprints,
     /// The headroom that at least parity + 1 replicas have. A checkpoint can drop the others.
     allocated_bytes: AtomicU64,
+    /// The size of the existing pages, if overwriting them takes new space on some replica, or else zero.
+    copy_on_write_bytes: AtomicU64,
     layer_limit_bytes: AtomicU64,
     /// Held while the replicas' reserve files are resized.
     resizing: Mutex<()>,
@@ -50,6 +53,7 @@ impl Headroom {
             tables: Arc::clone(tables),
             footprints: Footprints::default(),
             allocated_bytes: 0.into(),
+            copy_on_write_bytes: 0.into(),
             layer_limit_bytes: LEAST_LAYER_BYTES.into(),
             resizing: Mutex::default(),
         })
@@ -57,8 +61,13 @@ impl Headroom {
 
     /// The disk space that a checkpoint may need for the rows in memory and `new_row_bytes` more.
     pub(in crate::catalog) fn needed_bytes(&self, new_row_bytes: u64) -> u64 {
-        let row_bytes = self.tables.layers.read().put_bytes() + new_row_bytes;
-        (row_bytes + row_bytes.min(COPIED_ROW_BYTES)) * DISK_BYTES_PER_ROW_BYTE
+        let layers = self.tables.layers.read();
+        let row_bytes = layers.put_bytes() + new_row_bytes;
+        let new_page_bytes =
+            (row_bytes + row_bytes.min(COPIED_ROW_BYTES)) * DISK_BYTES_PER_ROW_BYTE;
+        // At worst, each changed row is in a page of its own.
+        let changed_page_bytes = layers.changed_rows() * BLOCK_BYTES as u64;
+        new_page_bytes + changed_page_bytes.min(self.copy_on_write_bytes.load(Relaxed))
     }
 
     /// Grows the reserve files until they cover the rows in memory and `new_row_bytes` more, and says
@@ -70,7 +79,8 @@ impl Headroom {
         let _resizing = self.resizing.lock();
         let needed_bytes = self.needed_bytes(new_row_bytes);
         let should_grow = |member: &Member| {
-            self.headroom_bytes(member) < needed_bytes && member.space().free_bytes > floor_bytes(member)
+            self.headroom_bytes(member) < needed_bytes
+                && member.space().free_bytes > floor_bytes(member)
         };
         let mut links = self.replica_links();
         links.retain(|link| should_grow(link.member()));
@@ -144,9 +154,15 @@ impl Headroom {
         headrooms.truncate(self.pool.settings().shape.parity() + 1);
         self.allocated_bytes.store(headrooms.last().copied().unwrap_or(0), Relaxed);
 
+        let copy_on_write = members().filter(|member| member.space().is_copy_on_write);
+        let file_bytes =
+            copy_on_write.map(|member| self.footprints.of(member.id()).pages_bytes).max();
+        self.copy_on_write_bytes.store(file_bytes.unwrap_or(0) / 2, Relaxed);
+
         let free_bytes = members().map(|member| member.space().free_bytes).min().unwrap_or(0);
         let limit_bytes = (free_bytes / LAYER_SHARE).max(LEAST_LAYER_BYTES);
-        self.layer_limit_bytes.store(limit_bytes.min(self.pool.limits().catalog_layer_bytes), Relaxed);
+        self.layer_limit_bytes
+            .store(limit_bytes.min(self.pool.limits().catalog_layer_bytes), Relaxed);
     }
 
     /// The replicas that take writes.

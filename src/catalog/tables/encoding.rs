@@ -37,7 +37,9 @@ pub(in crate::catalog) fn encode_key<T: Table>(key: &T::Key) -> Vec<u8> {
     bytes
 }
 
-pub(in crate::catalog) fn encode_range<T: Table>(range: &impl RangeBounds<T::Key>) -> Range<Vec<u8>> {
+pub(in crate::catalog) fn encode_range<T: Table>(
+    range: &impl RangeBounds<T::Key>,
+) -> Range<Vec<u8>> {
     let start = match range.start_bound() {
         Bound::Included(key) => encode_key::<T>(key),
         Bound::Excluded(key) => next_key(&encode_key::<T>(key)),
@@ -87,7 +89,6 @@ pub(in crate::catalog) fn decode_row<T: Table>((key, value): Row) -> Result<Entr
 fn malformed<T: Table>() -> Fault {
     Fault::damaged(format!("a row of the catalog's table {}", T::TAG))
 }
-
 
 #[cfg(test)]
 mod tests {

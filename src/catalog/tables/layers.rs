@@ -27,6 +27,11 @@ impl Layers {
         self.newest_first().iter().map(|layer| layer.put_bytes()).sum()
     }
 
+    /// How many rows a checkpoint will have to insert, replace or delete.
+    pub fn changed_rows(&self) -> u64 {
+        self.newest_first().iter().map(|layer| layer.len()).sum()
+    }
+
     /// Whether a mount after a crash would have anything to replay.
     pub fn has_logged(&self) -> bool {
         !self.logged.is_empty() || !self.frozen.is_empty()

@@ -4,7 +4,9 @@ use std::ops::{Deref, Range, RangeBounds};
 
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::encoding::{Entry, Table, decode_row, decode_value, encode_key, encode_range, encode_value};
+use super::encoding::{
+    Entry, Table, decode_row, decode_value, encode_key, encode_range, encode_value,
+};
 use super::layers::Layers;
 use crate::backend::{Limits, PanicGuard, PanicLatch};
 use crate::catalog::changes::{Changes, Direction, Row};
@@ -24,7 +26,13 @@ pub(crate) struct Tables {
 impl Tables {
     pub(in crate::catalog) fn new(limits: Limits, database: Database, logged: Changes) -> Self {
         let layers = RwLock::new(Layers { logged, ..Layers::default() });
-        Self { limits, gate: RwLock::default(), layers, database, panic_latch: PanicLatch::default() }
+        Self {
+            limits,
+            gate: RwLock::default(),
+            layers,
+            database,
+            panic_latch: PanicLatch::default(),
+        }
     }
 
     /// Blocks transactions while the result lives. Never nest this, or keep it across I/O to columns.
@@ -228,4 +236,3 @@ impl Rows for Transaction<'_> {
         Source { tables: self.tables, own: Some(&self.changes) }
     }
 }
-

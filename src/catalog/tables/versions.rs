@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::encoding::{Entry, decode_key, decode_row, decode_value};
 use super::encoding::{encode_key, encode_range, encode_value};
 use super::rows::PartialScan;
-use crate::catalog::changes::{Direction, Row, next_key};
 use super::{Key, Rows, Source, Table, Transaction};
+use crate::catalog::changes::{Direction, Row, next_key};
 use crate::pool::Fault;
 
 const VERSIONS_AT_ONCE: usize = 128;

@@ -209,7 +209,8 @@ impl FreeSpace {
         for (device, reserved_bytes) in &self.reserved_bytes {
             let on_device = replicas.iter().filter(|(other, _)| other == device);
             let bytes: i128 = on_device.map(|(_, bytes)| i128::from(*bytes)).sum();
-            *self.free_bytes.entry(*device).or_default() -= (bytes - i128::from(reserved_bytes / 2)).max(0);
+            *self.free_bytes.entry(*device).or_default() -=
+                (bytes - i128::from(reserved_bytes / 2)).max(0);
         }
         self
     }
@@ -262,7 +263,12 @@ impl FreeSpace {
 
     /// Places a segment, leaving out the members in `full`. Successive values of `rotation` rotate
     /// the columns.
-    pub(crate) fn place(&self, wanted: Shape, rotation: usize, full: &[MemberId]) -> Option<Placement> {
+    pub(crate) fn place(
+        &self,
+        wanted: Shape,
+        rotation: usize,
+        full: &[MemberId],
+    ) -> Option<Placement> {
         let mut free_space = self.clone();
         for target in self.targets.iter().filter(|target| full.contains(&target.member)) {
             free_space.free_bytes.insert(target.device, 0);
@@ -378,7 +384,10 @@ mod tests {
 
     fn free_space(disks: &[(u64, u64)]) -> FreeSpace {
         disks.iter().zip(0..).fold(FreeSpace::default(), |free_space, (&(device, bytes), id)| {
-            free_space.with(MemberId(id), Space { device, total_bytes: bytes, free_bytes: bytes })
+            free_space.with(
+                MemberId(id),
+                Space { device, total_bytes: bytes, free_bytes: bytes, ..Space::default() },
+            )
         })
     }
 
@@ -405,7 +414,8 @@ mod tests {
             free_space(&devices.iter().map(|item| (*item, bytes(*item))).collect::<Vec<_>>());
         let placement = free_space.place(code56(devices.len(), parity), 0, &[]).unwrap();
         assert_eq!(placement.shape.parity(), parity);
-        let mut used: Vec<_> = placement.members.iter().map(|item| devices[item.0 as usize]).collect();
+        let mut used: Vec<_> =
+            placement.members.iter().map(|item| devices[item.0 as usize]).collect();
         used.sort_unstable();
         used
     }
@@ -437,15 +447,15 @@ mod tests {
     #[test]
     fn columns_rotate_and_the_tallest_gets_the_most_free_space() {
         let even = free_space(&[(0, GIB), (1, GIB), (2, GIB), (3, GIB), (4, GIB)]);
-        let mut diagonals: Vec<_> =
-            (0..5).map(|rotation| even.place(code56(5, 2), rotation, &[]).unwrap().members[4].0).collect();
+        let mut diagonals: Vec<_> = (0..5)
+            .map(|rotation| even.place(code56(5, 2), rotation, &[]).unwrap().members[4].0)
+            .collect();
         diagonals.sort_unstable();
         assert_eq!(diagonals, [0, 1, 2, 3, 4]);
         let uneven = free_space(&[(0, GIB), (1, 2 * GIB), (2, GIB), (3, GIB)]);
         assert!(
-            (0..4).all(
-                |rotation| uneven.place(code56(4, 2), rotation, &[]).unwrap().members[3] == MemberId(1)
-            )
+            (0..4).all(|rotation| uneven.place(code56(4, 2), rotation, &[]).unwrap().members[3]
+                == MemberId(1))
         );
     }
 }

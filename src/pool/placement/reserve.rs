@@ -79,6 +79,10 @@ pub(crate) fn grow(backend: &dyn Backend, wanted_bytes: u64, floor_bytes: u64) -
             backend.sync_directory(file.directory())?;
         }
         for offset in (start..end).step_by(PIECE_BYTES as usize) {
+            // Writing on after another thread has released some of the file would leave a hole.
+            if whole_blocks(len_bytes(backend)?) != offset {
+                break;
+            }
             // Even a filesystem that compresses has to give real blocks to random bytes.
             let mut noise = Buffer::scratch(PIECE_BYTES.min(end - offset) as usize / BLOCK_BYTES);
             fastrand::Rng::with_seed(offset).fill(&mut noise);

@@ -81,11 +81,7 @@ impl Estimator {
             self.last.lock().take().filter(|last| last.0 == free_space && last.1 == settings);
         let capacity = known.map_or_else(|| Capacity::of(&free_space, settings), |last| last.2);
         *self.last.lock() = Some((free_space, settings, capacity));
-        Estimate {
-            measured_at,
-            unwritten,
-            capacity,
-        }
+        Estimate { measured_at, unwritten, capacity }
     }
 }
 
@@ -102,7 +98,8 @@ impl Estimate {
     /// Whether the estimate is recent enough, at the uptime `now`, to accept bytes up to `end`.
     pub(super) fn is_fresh(&self, tier: Tier, end: Address, now: Duration) -> bool {
         let is_nearly_full = self.space_bytes(tier, end) < NEARLY_FULL_BYTES as i64;
-        now < self.measured_at + if is_nearly_full { NEARLY_FULL_INTERVAL } else { RELAXED_INTERVAL }
+        now < self.measured_at
+            + if is_nearly_full { NEARLY_FULL_INTERVAL } else { RELAXED_INTERVAL }
             && end <= self.unwritten.end() + self.capacity.moving_bytes / TRUSTED_SHARE
     }
 

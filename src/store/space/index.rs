@@ -174,7 +174,8 @@ impl SegmentIndex {
         address: Address,
     ) -> Result<Option<Arc<Segment>>, Fault> {
         let segment = self.segment_at(address)?;
-        Ok(segment.filter(|segment| !self.is_open(segment) && segment.span().end() <= self.counted_to()))
+        Ok(segment
+            .filter(|segment| !self.is_open(segment) && segment.span().end() <= self.counted_to()))
     }
 }
 

@@ -40,12 +40,14 @@ fn accepted_changes_outlast_another_programs_files(disk: Disk) {
         pool.kill();
         fill_disks(&pool);
         pool.mount();
-        pool.shell("cmp mnt/last expected; mv mnt/kept mnt/held; mv mnt/held mnt/kept; sync mnt").succeeds();
+        pool.shell("cmp mnt/last expected; mv mnt/kept mnt/held; mv mnt/held mnt/kept; sync mnt")
+            .succeeds();
         assert_eq!(pool.shell("ls mnt/names | wc -l").succeeds().stdout, "3000\n");
         pool.shell("head -c 8M /dev/zero > mnt/new").exits(1).says("No space left");
     }
     doomed.verify();
-    pool.shell("shuf -e mnt/doomed/* mnt/names/* | xargs -n 200 sh -c 'rm \"$@\" && sync mnt' rm").succeeds();
+    pool.shell("shuf -e mnt/doomed/* mnt/names/* | xargs -n 200 sh -c 'rm \"$@\" && sync mnt' rm")
+        .succeeds();
     wait_until("the space is back", || pool.available_bytes() > 8 * MIB);
     Files::write(&pool.at("after"), 3, [4 * MIB]).verify();
     kept.verify();
