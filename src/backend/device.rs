@@ -17,6 +17,9 @@ use super::mountinfo::MountLine;
 const LOCAL_TYPES: [u32; 6] =
     [0xca45_1a4e, 0x9123_683e, 0x794c_7630, 0x8584_58f6, 0x0102_1994, 0x2fc1_2fc1];
 
+/// The filesystems that write even an overwritten block to a new place: bcachefs, btrfs and ZFS.
+const COPY_ON_WRITE_TYPES: [u32; 3] = [0xca45_1a4e, 0x9123_683e, 0x2fc1_2fc1];
+
 /// The filesystems on a block device that enforce the modes of files: ext2 to ext4, F2FS and XFS.
 const BLOCK_TYPES_WITH_MODES: [u32; 3] = [0xef53, 0xf2f5_2010, 0x5846_5342];
 
@@ -24,6 +27,10 @@ const BLOCK_TYPES_WITH_MODES: [u32; 3] = [0xef53, 0xf2f5_2010, 0x5846_5342];
 pub(super) fn enforces_modes(path: &Path) -> io::Result<bool> {
     let kind = rustix::fs::statfs(path)?.f_type as u32;
     Ok(LOCAL_TYPES.contains(&kind) || BLOCK_TYPES_WITH_MODES.contains(&kind))
+}
+
+pub(super) fn is_copy_on_write(filesystem: &rustix::fs::StatFs) -> bool {
+    COPY_ON_WRITE_TYPES.contains(&(filesystem.f_type as u32))
 }
 
 /// Whether a file is on a FUSE mount without `allow_other`.

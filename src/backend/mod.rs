@@ -226,4 +226,6 @@ pub(crate) struct Space {
     pub(crate) device: u64,
     pub(crate) total_bytes: u64,
     pub(crate) free_bytes: u64,
+    /// Whether overwriting a file is known to take free space.
+    pub(crate) is_copy_on_write: bool,
 }

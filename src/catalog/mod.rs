@@ -42,4 +42,4 @@ pub(crate) use salvage::Salvage;
 #[cfg(test)]
 pub(crate) use tables::Work;
 pub(crate) use tables::{AsOf, Changed, RowKey, Version, Versions};
-pub(crate) use tables::{Key, MAX_COUNT, Rows, Source, Table, Tables, Transaction, View, count};
+pub(crate) use tables::{Key, MAX_COUNT, Rows, Source, Table, Transaction, View, count};

@@ -63,7 +63,7 @@ fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<Audit, F
         checked_bytes: 0,
         bad_blocks: 0,
         bad_metadata: catalog.verify(false)?.found,
-        inconsistencies: catalog.find_flaws()?.describe(),
+        inconsistencies: catalog.find_corruption()?.describe(),
         leaked_files: Vec::new(),
         damaged_files: Spool::default(),
     };

@@ -129,7 +129,7 @@ impl Engine {
                 .push("jobs are paused; this one waits for `twillfs jobs POOL resume`".into());
         }
         if !dry_run {
-            let is_copying = || self.store().catalog().is_copy_pending();
+            let is_copying = || self.store().catalog().lacks_replica();
             reply.job = runner.start(plan)?.or_else(|| is_copying().then_some(JobId::CATCH_UP));
             self.record_command(reply.summary.join(" "));
             reply.warnings.extend(self.store().is_stalled().then(|| STALLED.into()));

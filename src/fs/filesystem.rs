@@ -1,6 +1,5 @@
 //! An open tree: its parts, and how an operation starts a transaction or a read.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
@@ -32,8 +31,6 @@ pub struct Filesystem {
     pub(super) backlog: Backlog,
     pub(super) cleaning: Cleaner,
     pub(super) recent_files: RecentFiles,
-    /// Whether the catalog was out of space at the last attempt to admit a change.
-    pub(super) was_low_on_space: AtomicBool,
     /// Set once the filesystem is mounted.
     page_cache: OnceLock<Box<dyn PageCache>>,
 }
@@ -56,7 +53,6 @@ impl Filesystem {
             backlog: Backlog::default(),
             cleaning: Cleaner::new(Arc::clone(&store)),
             recent_files: RecentFiles::default(),
-            was_low_on_space: false.into(),
             page_cache: OnceLock::new(),
             summary,
             store,
@@ -109,7 +105,7 @@ impl Filesystem {
             let awaits_space = self.rollback_awaits_space();
             return Err(if awaits_space { Fault::NoSpace } else { Fault::ReadOnly }.into());
         }
-        txn.was_low_on_space = Some(self.was_low_on_space.load(Relaxed));
+        txn.may_be_refused = true;
         Ok(txn)
     }
 

@@ -45,4 +45,4 @@ pub(crate) use facade::Pool;
 pub(crate) use member::{Doubt, Event, Freeing, Health, Member, NEARLY_FULL_BYTES};
 pub(crate) use member::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};
 pub(crate) use membership::{Change, Participants};
-pub(crate) use placement::{FreeSpace, Placement, Reserve, catalog_share, write_using_reserve};
+pub(crate) use placement::{FreeSpace, Placement, catalog_share, reserve, write_using_reserve};

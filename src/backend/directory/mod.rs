@@ -256,9 +256,9 @@ impl Backend for Directory {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let filesystem = fs::fstatvfs(self.root.descriptor())?;
+        let filesystem = fs::fstatfs(self.root.descriptor())?;
         // A filesystem that has run out of inodes cannot take a segment, whatever else is free.
-        let has_inodes = filesystem.f_files == 0 || filesystem.f_favail > 0;
+        let has_inodes = filesystem.f_files == 0 || filesystem.f_ffree > 0;
         let free_blocks = if has_inodes { filesystem.f_bavail } else { 0 };
         let device = match self.device.get_or_init(|| device::shared_by(self.root.descriptor())) {
             Some(device) => *device,
@@ -266,8 +266,9 @@ impl Backend for Directory {
         };
         Ok(Space {
             device,
-            total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize),
-            free_bytes: free_blocks.saturating_mul(filesystem.f_frsize),
+            total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize as u64),
+            free_bytes: free_blocks.saturating_mul(filesystem.f_frsize as u64),
+            is_copy_on_write: device::is_copy_on_write(&filesystem),
         })
     }
 

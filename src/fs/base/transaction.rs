@@ -16,9 +16,6 @@ use crate::fs::{Edit, FileFlags, InodeId, Result, Timestamp};
 use crate::pool::Fault;
 use crate::store::{self, Store};
 
-/// A catalog that is not low on space always has space for this many bytes of rows.
-pub(crate) const FEW_ROW_BYTES: u64 = 8 << 10;
-
 /// Excludes all views and other transactions. If it is dropped, nothing has happened.
 pub(crate) struct FsTransaction<'a> {
     inner: store::Transaction<'a>,
@@ -30,8 +27,8 @@ pub(crate) struct FsTransaction<'a> {
     split_off: Vec<RowKey>,
     /// The newest snapshot's number, and the first inode that was created after that snapshot.
     newest: Option<(u64, InodeId)>,
-    /// Whether the catalog was last found to be out of space. `None` skips the check for space.
-    pub was_low_on_space: Option<bool>,
+    /// Whether it fails if the catalog has no space for its rows.
+    pub may_be_refused: bool,
     /// Whether it adds rows for which no space has been reserved.
     pub needs_space: bool,
     /// To be added to the [`ShareTotals`].
@@ -53,7 +50,7 @@ impl<'a> FsTransaction<'a> {
             summary,
             split_off: Vec::new(),
             newest,
-            was_low_on_space: None,
+            may_be_refused: false,
             needs_space: false,
             share_growth: [0; 2],
         })
@@ -140,8 +137,9 @@ impl<'a> FsTransaction<'a> {
             self.save_versions()?;
         }
         let row_bytes = self.inner.rows().put_bytes();
-        let must_check = self.was_low_on_space.is_some_and(|was| was || row_bytes > FEW_ROW_BYTES);
-        if self.needs_space && must_check && !self.store.catalog().has_space_for(row_bytes) {
+        // Readers are waiting, so rows beyond what was admitted get their space from the next commit.
+        if self.needs_space && self.may_be_refused && !self.store.catalog().could_grow_by(row_bytes)
+        {
             return Err(Fault::NoSpace.into());
         }
         if self.share_growth != [0; 2] {

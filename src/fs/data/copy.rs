@@ -50,7 +50,7 @@ impl Filesystem {
         if source == target && offset < range.end && range.start < end {
             return Err(Error::Invalid("a range cannot be copied over itself"));
         }
-        self.admit_rows()?;
+        self.admit_names()?;
 
         let (mut txn, mut inode) = self.begin_on_file(target, end)?;
         txn.permit(target, Edit::append_if(offset >= inode.size_bytes))?;

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::overlap::Overlap;
+use crate::catalog::FEW_ROW_BYTES;
 use crate::catalog::Rows;
 use crate::fs::namespace::xattr;
 use crate::fs::tables::{Inode, Trims};
@@ -62,11 +63,9 @@ impl Filesystem {
             let overlap = Overlap::find(&txn, id, range.clone())?;
             if overlap.splits_an_extent() && !may_grow {
                 drop(txn);
-                may_grow = self.admit_change()?;
-                if may_grow {
-                    continue;
-                }
-                return Err(Fault::NoSpace.into());
+                self.store.admit_rows(FEW_ROW_BYTES)?;
+                may_grow = true;
+                continue;
             }
             inode.stored_bytes = inode.stored_bytes.saturating_sub(overlap.clear(&mut txn)?);
             save_changed_file(&mut txn, id, inode)?;

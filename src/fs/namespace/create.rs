@@ -109,7 +109,7 @@ impl Filesystem {
         creator: Creator,
     ) -> Result<Attributes> {
         node.check()?;
-        self.admit_rows()?;
+        self.admit_names()?;
         let mut txn = self.begin()?;
         let now = txn.now();
         let slot = NameSlot::find(&txn, parent, name)?;
@@ -134,7 +134,7 @@ impl Filesystem {
         permissions: u16,
         creator: Creator,
     ) -> Result<Attributes> {
-        self.admit_rows()?;
+        self.admit_names()?;
         let mut txn = self.begin()?;
         let mut inode = Node::File.inode(permissions, creator, txn.now());
         let id = initialize_child(&mut txn, parent, &mut inode, creator)?;

@@ -143,7 +143,7 @@ impl Filesystem {
 
     /// Gives an inode other than a directory one more name.
     pub fn link(&self, id: InodeId, parent: InodeId, name: &OsStr) -> Result<Attributes> {
-        self.admit_rows()?;
+        self.admit_names()?;
         let (mut txn, mut inode) = self.begin_on(id)?;
         let slot = NameSlot::find(&txn, parent, name)?;
         if slot.entry.is_some() {

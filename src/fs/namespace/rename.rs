@@ -5,10 +5,10 @@ use std::ffi::OsStr;
 
 use super::create::{Creator, make_whiteout};
 use super::directory::{NameSlot, attach, detach, unlink_slot};
+use crate::catalog::FEW_ROW_BYTES;
 use crate::catalog::Rows;
 use crate::fs::tables::Inode;
 use crate::fs::{Edit, Error, Filesystem, InodeId, Result};
-use crate::pool::Fault;
 
 /// What [`Filesystem::rename`] does about an entry that already has the new name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,8 +32,8 @@ impl Filesystem {
     ) -> Result<()> {
         if to.1.len() <= from.1.len() {
             self.admit()?;
-        } else if !self.admit_change()? {
-            return Err(Fault::NoSpace.into());
+        } else {
+            self.store.admit_rows(FEW_ROW_BYTES)?;
         }
         self.move_name(from, to, mode, None)
     }
@@ -50,7 +50,7 @@ impl Filesystem {
         if mode == RenameMode::Exchange {
             return Err(Error::Invalid("an exchange leaves no name for a whiteout"));
         }
-        self.admit_rows()?;
+        self.admit_names()?;
         self.move_name(from, to, mode, Some(creator))
     }
 

@@ -9,10 +9,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use super::acl::{self, Acl};
 use crate::catalog::Rows;
-use crate::fs::base::transaction::FEW_ROW_BYTES;
 use crate::fs::tables::{Inode, Xattrs};
 use crate::fs::{Edit, Error, Filesystem, FsTransaction, InodeId, Kind, Result};
-use crate::pool::Fault;
 
 pub(crate) const ACCESS_ACL: &[u8] = acl::ACCESS_XATTR.as_bytes();
 pub(super) const DEFAULT_ACL: &[u8] = acl::DEFAULT_XATTR.as_bytes();
@@ -73,10 +71,8 @@ impl Filesystem {
         if value.len() > MAX_VALUE_BYTES {
             return Err(Error::XattrTooLarge);
         }
-        self.admit_rows()?;
-        if value.len() as u64 > FEW_ROW_BYTES && !self.make_space_for_rows(value.len() as u64)? {
-            return Err(Fault::NoSpace.into());
-        }
+        self.admit_names()?;
+        self.store.admit_rows(value.len() as u64)?;
         let (mut txn, mut inode) = self.begin_on(id)?;
         // Other changes may have used that space meanwhile.
         txn.needs_space = true;

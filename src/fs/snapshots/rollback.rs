@@ -10,7 +10,7 @@ use std::ffi::OsStr;
 
 use super::take::Origin;
 use super::version_walk::VersionWalk;
-use crate::catalog::{RowKey, Rows, Table, Version};
+use crate::catalog::{FEW_ROW_BYTES, RowKey, Rows, Table, Version};
 use crate::fs::data::extents::Extent;
 use crate::fs::data::{overlap, shares, split};
 use crate::fs::tables::{Extents, Rollback, TREE_TAGS};
@@ -34,7 +34,7 @@ impl Filesystem {
             Ok(())
         })?;
         self.store.pool().measure_space();
-        if !self.make_space_for_rows(row_bytes as u64)? {
+        if !self.catalog().could_grow_by(row_bytes as u64) {
             return Err(Fault::NoSpace.into());
         }
         let present = self.add_snapshot(keep_as, Origin::Rollback(target))?;
@@ -54,9 +54,7 @@ impl Filesystem {
         if !self.rollback_awaits_space() {
             return Ok(());
         }
-        // Only a checkpoint empties an overflow.
-        self.store.catalog().reclaim_space()?;
-        if self.catalog().has_space_for(0) { self.finish_rollback_if_possible() } else { Ok(()) }
+        if self.catalog().could_grow_by(0) { self.finish_rollback_if_possible() } else { Ok(()) }
     }
 
     /// A rollback that cannot be finished leaves the tree readable as of its target.
@@ -85,7 +83,7 @@ impl Filesystem {
         self.for_each_changed_row(target, present, |versions| {
             let mut versions = versions.into_iter().peekable();
             while versions.peek().is_some() {
-                self.admit_rollback_step()?;
+                self.store.admit_rows(FEW_ROW_BYTES)?;
                 let (mut txn, mut changed_shares, mut bytes) = (self.begin_unchecked()?, 0, 0);
                 while let Some(version) = versions.peek()
                     && changed_shares < self.limits().batch_rows
@@ -111,14 +109,6 @@ impl Filesystem {
             // The deletions that were unfinished when the target was taken have been restored too.
             self.backlog.restart(self.next_inode_id());
         })
-    }
-
-    fn admit_rollback_step(&self) -> Result<()> {
-        self.store.admit()?;
-        if !self.catalog().has_any_space() {
-            self.make_space_for_rows(0)?;
-        }
-        if self.catalog().has_any_space() { Ok(()) } else { Err(Fault::NoSpace.into()) }
     }
 
     /// Visits the rows that have changed since the snapshot `number`, in batches and with the

@@ -3,10 +3,10 @@
 use std::ffi::{OsStr, OsString};
 use std::time::SystemTime;
 
+use crate::catalog::FEW_ROW_BYTES;
 use crate::fs::namespace::directory;
 use crate::fs::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
 use crate::fs::{Error, Filesystem, InodeId, Result, Snapshot};
-use crate::pool::Fault;
 
 /// Why a snapshot is taken.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,9 +45,7 @@ impl Filesystem {
         if let Err(error) = self.reclaim_bytes() {
             log::warn!("the snapshot will keep some files that have been deleted: {error}");
         }
-        if !self.admit_change()? {
-            return Err(Fault::NoSpace.into());
-        }
+        self.store.admit_rows(FEW_ROW_BYTES)?;
         let mut txn = self.begin()?;
         txn.allocate_delayed();
         let (created, snapshots) = (self.store.pool().host().now(), self.snapshots.read());

@@ -162,7 +162,12 @@ impl SpaceModel {
             let on_same_disk = self.backends.iter().filter(|other| other.0 == disk);
             let pool_bytes: u64 = on_same_disk.map(|other| other.1).sum();
             let bytes = self.disks[disk].free_bytes.saturating_add(pool_bytes);
-            let space = Space { device: disk as u64, total_bytes: bytes, free_bytes: bytes };
+            let space = Space {
+                device: disk as u64,
+                total_bytes: bytes,
+                free_bytes: bytes,
+                ..Space::default()
+            };
             let physical = Arc::clone(&self.disks[disk].physical);
             free_space
                 .with(MemberId(id), space)

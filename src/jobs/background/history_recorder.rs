@@ -79,7 +79,7 @@ impl HistoryRecorder {
         let rows = shared.lock().unstored_history.len() + pool.members().len();
         if !pool.is_writable()
             || store.is_stalled()
-            || !store.catalog().has_space_for(rows as u64 * ROW_BYTES)
+            || !store.catalog().could_grow_by(rows as u64 * ROW_BYTES)
         {
             return;
         }

@@ -182,7 +182,7 @@ fn jobs(store: &Store, shared: &SharedStatus) -> Vec<JobStatus> {
     let is_catching_up = !shared.returned.is_empty()
         || !shared.catching_up.is_empty()
         || shared.inventory.is_repairing
-        || store.catalog().is_copy_pending();
+        || store.catalog().lacks_replica();
     if is_catching_up && jobs.iter().all(|job| job.id != JobId::CATCH_UP) {
         jobs.push(JobStatus {
             id: JobId::CATCH_UP,

@@ -276,10 +276,10 @@ impl Runner {
     /// This runs while jobs are paused, or all new metadata would have too few replicas.
     fn replicate_catalog_if_urgent(&mut self, started: Duration) -> Option<u64> {
         let catalog = self.fs.store().catalog();
-        if !self.background.retry.is_due(started) || !catalog.is_copy_urgent() {
+        if !self.background.retry.is_due(started) || !catalog.lacks_replica_urgently() {
             return None;
         }
-        catalog.place_copies().unwrap_or_else(|fault| {
+        catalog.place_replicas().unwrap_or_else(|fault| {
             log::warn!("adding a catalog replica will be retried: {fault}");
             self.background.back_off(self.fs.store().pool());
             None
@@ -293,10 +293,10 @@ impl Runner {
         if self.executor.commit_or_catch_up()? {
             return Ok(Some(0));
         }
-        if let Some(bytes) = store.catalog().place_copies()? {
+        if let Some(bytes) = store.catalog().place_replicas()? {
             return Ok(Some(bytes));
         }
-        if store.catalog().reclaim_space()? {
+        if store.catalog().compact_if_due()? {
             return Ok(Some(0));
         }
         if let Some(plan) = background.spares.plan_spare_replacement(store) {

@@ -12,7 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::backend::{Backend, Buffer, FileName, HEARTBEAT_PREFIX, Host, is_out_of_space, shown};
-use crate::pool::{Fault, Link, MemberId, Request, Reserve, WriterId, write_using_reserve};
+use crate::pool::{Fault, Link, MemberId, Request, WriterId, write_using_reserve};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// How long closing waits for a backend. A file that stays only delays the next mount.
@@ -158,7 +158,7 @@ fn beat(backend: &dyn Backend, file: &FileName, count: u64) -> io::Result<()> {
         backend.create(file)?;
     }
     let block = Buffer::padded(&count.to_le_bytes());
-    write_using_reserve(backend, Reserve::FOR_PAGES, file, 0, &[IoSlice::new(&block)])?;
+    write_using_reserve(backend, file, 0, &[IoSlice::new(&block)])?;
     backend.sync(file)
 }
 

@@ -15,7 +15,7 @@ use twox_hash::XxHash3_64;
 
 use super::{Label, format_1};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, LABEL_FILES, is_out_of_space};
-use crate::pool::{MAX_MEMBERS, Reserve, write_using_reserve};
+use crate::pool::{MAX_MEMBERS, write_using_reserve};
 
 pub(crate) const MAGIC: [u8; 8] = *b"twillfs\0";
 pub(crate) const FORMAT_VERSION: u32 = 2;
@@ -111,7 +111,7 @@ impl Label {
         let parts = [IoSlice::new(&bytes), IoSlice::new(&next_block)];
         match backend.write(&file, 0, &parts) {
             Err(error) if is_out_of_space(&error) => {
-                write_using_reserve(backend, Reserve::FOR_PAGES, &file, 0, &parts[..1])?
+                write_using_reserve(backend, &file, 0, &parts[..1])?
             }
             written => written?,
         }

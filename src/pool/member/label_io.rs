@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Link, Member, Request};
-use crate::backend::{FileName, LABEL_FILES, SEGMENTS_DIRECTORY, is_out_of_space};
+use crate::backend::{FileName, LABEL_FILES, SEGMENTS_DIRECTORY};
 use crate::pool::label::{Label, LabelError, State};
-use crate::pool::{CATALOG_DIRECTORY, Fault, Reserve};
+use crate::pool::{CATALOG_DIRECTORY, Fault, reserve};
 
 impl Member {
     /// What its directory is known to hold. `None` until a new member's first label is written.
@@ -18,7 +18,6 @@ impl Member {
 impl Link {
     /// Makes the directory of a joining member ready for labels, columns and the catalog.
     pub(in crate::pool) fn prepare_directory(&self) -> Request<()> {
-        let is_new = self.member().label.lock().is_none();
         self.write_essential(move |backend| {
             // A process that was killed may have left the newer label unsynced, and the older
             // label is about to be overwritten.
@@ -31,10 +30,7 @@ impl Link {
             backend.make_directory(SEGMENTS_DIRECTORY)?;
             backend.sync_directory("")?;
             // Another program may fill the disk as soon as a label relies on it.
-            match is_new.then(|| Reserve::restore_all(backend)) {
-                Some(Err(error)) if !is_out_of_space(&error) => Err(error),
-                _ => Ok(()),
-            }
+            reserve::prepare(backend)
         })
     }
 

@@ -6,8 +6,8 @@
 use std::io;
 
 use crate::backend::{Backend, Buffer, FileName, LABEL_FILES, is_device_error};
-use crate::pool::Reserve;
 use crate::pool::label::{LabelError, Slots};
+use crate::pool::reserve;
 
 /// Fails if the backend's path no longer leads to it, or its label has gone.
 pub(super) fn check_plugged(backend: &dyn Backend, has_label: bool) -> io::Result<()> {
@@ -22,9 +22,8 @@ pub(super) fn unplugged() -> io::Error {
 /// Fails if the kernel has dropped the disk, or if the disk fails every read that is tried.
 pub(super) fn check_alive(backend: &dyn Backend) -> io::Result<()> {
     backend.check_device()?;
-    let reserves = [Reserve::Pages, Reserve::Catalog, Reserve::Data].map(Reserve::file);
     let (mut block, mut outcome) = (Buffer::scratch(1), Ok(()));
-    for file in LABEL_FILES.map(FileName::direct).into_iter().chain(reserves) {
+    for file in LABEL_FILES.map(FileName::direct).into_iter().chain([reserve::file()]) {
         match backend.read(&file, 0, &mut block) {
             Ok(1..) => return Ok(()),
             Err(error) if is_device_error(&error) => outcome = Err(error),

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use super::dirty::DirtyData;
 use super::open_segment::{OpenSegment, WriteFailure};
-use crate::pool::{Fault, FreeSpace, MAX_MEMBERS, MemberId, Pool, Reserve, settle};
+use crate::catalog::Catalog;
+use crate::pool::{Fault, FreeSpace, MAX_MEMBERS, MemberId, Pool};
 use crate::store::base::{Address, Segment};
 use crate::store::space::{Accounting, SegmentIndex, usable_space};
 
@@ -28,6 +29,7 @@ pub(crate) enum Goal {
 
 pub(super) struct SegmentWriter {
     pool: Arc<Pool>,
+    catalog: Arc<Catalog>,
     index: Arc<SegmentIndex>,
     dirty: Arc<DirtyData>,
     open: Option<OpenSegment>,
@@ -36,9 +38,15 @@ pub(super) struct SegmentWriter {
 }
 
 impl SegmentWriter {
-    pub(super) fn new(pool: &Arc<Pool>, index: &Arc<SegmentIndex>, dirty: &Arc<DirtyData>) -> Self {
+    pub(super) fn new(
+        pool: &Arc<Pool>,
+        catalog: &Arc<Catalog>,
+        index: &Arc<SegmentIndex>,
+        dirty: &Arc<DirtyData>,
+    ) -> Self {
         Self {
             pool: Arc::clone(pool),
+            catalog: Arc::clone(catalog),
             index: Arc::clone(index),
             dirty: Arc::clone(dirty),
             open: None,
@@ -92,10 +100,8 @@ impl SegmentWriter {
         let column_bytes =
             (backlog.end - backlog.written_to) / (shape.width() - shape.parity()) as u64;
         let bytes = if draws + 1 < MOST_DRAWS { column_bytes << draws } else { u64::MAX };
-        let links = members.filter_map(|member| self.pool.member(member)?.link());
-        settle(links.map(|link| {
-            link.write_data(move |backend| Reserve::Data.draw(backend, bytes).map(drop))
-        }));
+        let links: Vec<_> = members.filter_map(|member| self.pool.member(member)?.link()).collect();
+        self.catalog.release_reserve(&links, bytes);
         self.pool.measure_space();
     }
 

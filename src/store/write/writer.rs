@@ -64,7 +64,7 @@ impl Writer {
         let (inline_writes, uncounted) = InlineWriteLog::replay(catalog, &mut queue)?;
         let dirty =
             Arc::new(DirtyData::new(queue, uncounted.growth(), dirty_limit_bytes, *pool.limits()));
-        let segments = SegmentWriter::new(pool, index, &dirty);
+        let segments = SegmentWriter::new(pool, catalog, index, &dirty);
         Ok(Arc::new(Self {
             pool: Arc::clone(pool),
             catalog: Arc::clone(catalog),
@@ -125,7 +125,7 @@ impl Writer {
     ) -> Result<WriterGuard<'_>, Fault> {
         let mut attempts = SETTLE_ATTEMPTS;
         loop {
-            match commit.settle() {
+            match commit.update_labels() {
                 // Columns need only the labels, and this commit may delete what made the rows too many.
                 Err(Fault::NoSpace) if self.pool.settled().is_some() => {}
                 settled => settled?,

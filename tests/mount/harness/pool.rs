@@ -18,8 +18,10 @@ pub(crate) enum Disk {
     /// A directory on the filesystem that holds the scratch directory.
     Plain,
     Tmpfs(u64),
-    /// A loop device.
+    /// This and the following are on a loop device.
     Ext4(u64),
+    Xfs(u64),
+    Btrfs(u64),
 }
 
 /// Every way to lose `count` out of `backends`.
@@ -93,13 +95,19 @@ impl Pool {
     pub(crate) fn make_disk(&self, index: usize, disk: Disk) {
         fs::create_dir(self.backend(index)).unwrap();
         let home = format!("disks/d{index}");
+        let on_loop_device = |bytes: u64, mkfs: &str| {
+            format!(
+                "truncate -s {bytes} {home}.img; {mkfs} {home}.img; mount -o loop {home}.img {home}"
+            )
+        };
         let mount = match disk {
             Disk::Plain => return,
             Disk::Tmpfs(bytes) => format!("mount -t tmpfs -o size={bytes} tmpfs {home}"),
-            Disk::Ext4(bytes) => format!(
-                "truncate -s {bytes} {home}.img; mkfs.ext4 -q -b 4096 -m 0 -E lazy_itable_init=0 {home}.img
-                 mount -o loop {home}.img {home}"
-            ),
+            Disk::Ext4(bytes) => {
+                on_loop_device(bytes, "mkfs.ext4 -q -b 4096 -m 0 -E lazy_itable_init=0")
+            }
+            Disk::Xfs(bytes) => on_loop_device(bytes, "mkfs.xfs -q"),
+            Disk::Btrfs(bytes) => on_loop_device(bytes, "mkfs.btrfs -q"),
         };
         self.shell(&format!("mkdir {home}; {mount}")).succeeds();
         self.replug(index);
