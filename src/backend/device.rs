@@ -46,7 +46,7 @@ pub(super) fn is_remote(directory: &OwnedFd) -> io::Result<bool> {
 }
 
 /// A number that is equal for directories that share their space, if the mount table tells.
-pub(crate) fn shared_by(directory: &OwnedFd) -> Option<u64> {
+pub(crate) fn shared_space_id(directory: &OwnedFd) -> Option<u64> {
     look_up(directory, identify)
 }
 

@@ -25,7 +25,7 @@ pub(super) enum Operation {
 
 /// The requests of one kind that have ended, successfully or not.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Tally {
+pub(crate) struct RequestCounts {
     pub(crate) requests: u64,
     pub(crate) bytes: u64,
     pub(crate) time: Duration,
@@ -38,9 +38,9 @@ pub(crate) struct MeterReading {
     /// When it began to count, and how long ago that is.
     pub(crate) since: SystemTime,
     pub(crate) age: Duration,
-    pub(crate) reads: Tally,
-    pub(crate) writes: Tally,
-    pub(crate) syncs: Tally,
+    pub(crate) reads: RequestCounts,
+    pub(crate) writes: RequestCounts,
+    pub(crate) syncs: RequestCounts,
     /// How many tasks are under way, and for how long the oldest has been.
     pub(crate) running: usize,
     pub(crate) longest_wait: Duration,
@@ -57,7 +57,7 @@ pub(crate) struct Meter {
 #[derive(Default)]
 struct State {
     /// By [`Operation`].
-    tallies: [Tally; 3],
+    stats: [RequestCounts; 3],
     /// The number of each task that is under way and the uptime at which it began, oldest first.
     running: VecDeque<(u64, Duration)>,
     tasks_begun: u64,
@@ -96,13 +96,13 @@ impl Meter {
         let began = self.host.uptime();
         let result = request();
         let took = self.host.uptime().saturating_sub(began);
-        self.state.lock().tallies[operation as usize].add(bytes(&result) as u64, took);
+        self.state.lock().stats[operation as usize].add(bytes(&result) as u64, took);
         result
     }
 
     pub(crate) fn reading(&self) -> MeterReading {
         let (now, state) = (self.host.uptime(), self.state.lock());
-        let [reads, writes, syncs] = state.tallies;
+        let [reads, writes, syncs] = state.stats;
         let oldest = state.running.front().map_or(now, |(_, began)| *began);
         MeterReading {
             since: self.since,
@@ -116,7 +116,7 @@ impl Meter {
     }
 }
 
-impl Tally {
+impl RequestCounts {
     fn add(&mut self, bytes: u64, took: Duration) {
         self.requests += 1;
         self.bytes += bytes;

@@ -99,7 +99,7 @@ impl Backend for Metered<'_> {
         self.backend.is_remote()
     }
 
-    fn was_disturbed(&self) -> io::Result<bool> {
-        self.backend.was_disturbed()
+    fn was_modified_externally(&self) -> io::Result<bool> {
+        self.backend.was_modified_externally()
     }
 }

@@ -33,11 +33,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 pub(crate) use buffer::{BLOCK_BYTES, Buffer};
-pub(crate) use device::shared_by;
+pub(crate) use device::shared_space_id;
 pub(crate) use exposure::{can_anyone_read, would_be_readable_by_all};
 pub(crate) use limits::Limits;
 pub(crate) use local::LocalHost;
-pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, Tally};
+pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, RequestCounts};
 pub(crate) use metered::Metered;
 pub(crate) use mountinfo::{MountLine, unescape};
 pub(crate) use panics::{Contained, PanicGuard, PanicLatch, contain_panic, is_panic_contained};
@@ -164,7 +164,7 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Whether another program seems to have added, removed or replaced files since the last call.
     /// It should not spin up a disk.
-    fn was_disturbed(&self) -> io::Result<bool>;
+    fn was_modified_externally(&self) -> io::Result<bool>;
 }
 
 /// A file's path within a backend, and how it is best accessed.

@@ -82,7 +82,7 @@ impl Workers {
 
     /// Queues a task that overlaps with its caller. With no threads it runs only once it is waited
     /// for, so that a simulation sees the overlap too.
-    pub(crate) fn submit_unhurried<T: Send + 'static>(
+    pub(crate) fn submit_in_background<T: Send + 'static>(
         &self,
         task: impl FnOnce() -> T + Send + 'static,
     ) -> Pending<T> {

@@ -167,10 +167,11 @@ impl Commit<'_> {
         let Committer { pool, tables, headroom, replicas, checkpointer, .. } = &**self.committer;
         tables.check_for_panic()?;
         self.journal.is_anchored = false;
-        let (mut change, participants) = (replicas.start_change(), &mut pool.prepare_members()?);
+        let (mut change, participants) =
+            (replicas.start_change(), &mut pool.labels().prepare_members()?);
         change.resync_joining(participants);
         change.follow_plan(participants, Some(headroom.layer_limit_bytes()));
-        pool.keep_replicas(participants)?;
+        pool.labels().keep_replicas(participants)?;
         let log = self.freeze();
 
         let write = |participants: &mut Participants| checkpointer.write(participants, log);
@@ -235,7 +236,7 @@ impl Commit<'_> {
 
     /// The members that the labels name, if a log record on them would be found after a crash.
     fn anchored_participants(&self) -> Option<Participants> {
-        self.committer.pool.settled().filter(|_| self.journal.is_anchored)
+        self.committer.pool.labels().settled().filter(|_| self.journal.is_anchored)
     }
 
     fn start_background_checkpoint(&mut self, may_compact: bool) {
@@ -249,7 +250,7 @@ impl Commit<'_> {
             };
             self.committer.is_awaited.store(false, Relaxed);
             self.journal.background =
-                Some(self.committer.checkpoint_thread.submit_unhurried(checkpoint));
+                Some(self.committer.checkpoint_thread.submit_in_background(checkpoint));
         }
     }
 

@@ -23,7 +23,7 @@ impl Catalog {
         let mut commit = self.start_commit();
         commit.checkpoint().unwrap();
         let (draft, links) =
-            (Draft::beside(&self.mirror), self.pool.settled().unwrap().replica_links());
+            (Draft::beside(&self.mirror), self.pool.labels().settled().unwrap().replica_links());
         Storage(Arc::clone(&draft)).write((index * BLOCK_BYTES) as u64, page).unwrap();
         draft.commit(&mut PageWriter::new(&links), || Ok::<_, Fault>(())).unwrap();
         commit.checkpoint().unwrap();

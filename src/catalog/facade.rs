@@ -197,7 +197,7 @@ impl Catalog {
         let bad_pages = self.mirror.verify(repair)?;
         let mut commit = self.start_commit();
         commit.wait_for_checkpoint();
-        let bad_labels = self.pool.verify_labels(repair)?;
+        let bad_labels = self.pool.labels().verify_labels(repair)?;
         if repair {
             commit.checkpoint()?;
         }
@@ -208,7 +208,7 @@ impl Catalog {
     pub(crate) fn renew_logs_and_labels(&self) -> Result<(), Fault> {
         let mut commit = self.start_commit();
         commit.wait_for_checkpoint();
-        if commit.has_logged() || self.pool.verify_labels(false)? > 0 {
+        if commit.has_logged() || self.pool.labels().verify_labels(false)? > 0 {
             commit.checkpoint()?;
         }
         Ok(())

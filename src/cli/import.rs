@@ -13,7 +13,7 @@ use super::Failure;
 use super::jobs::progress::Meter;
 use super::output::{self, count, quoted};
 use crate::backend::shown;
-use crate::import::{self, Error, Note, Order, Outlook, Pattern, Report, Summary, Watcher};
+use crate::import::{self, DryRun, Error, ImportOptions, Note, Observer, Pattern, Report, Summary};
 
 const SNAPRAID_WARNING: &str = "if SnapRAID protects these disks, moving invalidates its parity as \
     it goes: the files that have not been moved yet cannot be rebuilt if a disk fails";
@@ -51,19 +51,20 @@ pub(super) struct Import {
 
 pub(super) fn run(arguments: &Import) -> Result<(), Failure> {
     let Import { to, moves, excludes, force, dry_run, sources } = arguments;
-    let order = Order { sources, destination: to, moves: *moves, force: *force, excludes };
+    let options =
+        ImportOptions { sources, destination: to, moves: *moves, force: *force, excludes };
     let screen = Screen::new();
     let report = Report::new(&screen);
     if *dry_run {
-        let outlook = import::foresee(&order, &report);
+        let result = import::dry_run(&options, &report);
         screen.close()?;
-        return present(&order, outlook.map_err(refused)?, &report.summary());
+        return present(&options, result.map_err(refused)?, &report.summary());
     }
     let started = Instant::now();
-    let outcome = import::import(&order, &report);
+    let outcome = import::import(&options, &report);
     let (mut printed, summary) = (screen.close(), report.summary());
     if matches!(outcome, Ok(_) | Err(Error::Unfinished(_))) {
-        printed = printed.and(output::say(summarise(&order, &summary, started)));
+        printed = printed.and(output::say(summarise(&options, &summary, started)));
     }
     let mount_point = outcome.map_err(refused)?;
     if summary.is_restriping {
@@ -91,26 +92,26 @@ fn refused(error: Error) -> Failure {
     Failure::Refused(error.to_string())
 }
 
-fn present(order: &Order, outlook: Outlook, summary: &Summary) -> Result<(), Failure> {
-    let verb = if order.moves { "Move" } else { "Copy" };
-    output::say(format_args!("{verb} to {}:", shown(order.destination)))?;
-    for (path, files, bytes) in &outlook.sources {
+fn present(options: &ImportOptions, result: DryRun, summary: &Summary) -> Result<(), Failure> {
+    let verb = if options.moves { "Move" } else { "Copy" };
+    output::say(format_args!("{verb} to {}:", shown(options.destination)))?;
+    for (path, files, bytes) in &result.sources {
         let (files, bytes) = (count(files, "file", "files"), HumanBytes(*bytes));
         output::say(format_args!("  {}: {files}, {bytes}", shown(path)))?;
     }
     excluded(summary).map_or(Ok(()), output::say)?;
-    if outlook.unfreed_bytes >= NOTABLE_BYTES {
+    if result.unfreed_bytes >= NOTABLE_BYTES {
         output::say(format_args!(
             "The move is not expected to free {} of that on the disks, because of compression, \
              reflinks, snapshots, other hard links or files that cannot be removed.",
-            HumanBytes(outlook.unfreed_bytes)
+            HumanBytes(result.unfreed_bytes)
         ))?;
     }
-    if outlook.clashes > 0 {
-        let files = count(outlook.clashes, "file has", "files have");
+    if result.conflicts > 0 {
+        let files = count(result.conflicts, "file has", "files have");
         output::say(format_args!("At least {files} the name of another, and will get a new one."))?;
     }
-    if let Ok(forecast) = &outlook.forecast {
+    if let Ok(forecast) = &result.forecast {
         let spare = HumanBytes(forecast.spare_bytes);
         output::say(format_args!("It will fit at every point, and leave about {spare} free."))?;
         if forecast.narrow_bytes > 0 {
@@ -120,20 +121,20 @@ fn present(order: &Order, outlook: Outlook, summary: &Summary) -> Result<(), Fai
             ))?;
         }
     }
-    if order.moves {
+    if options.moves {
         output::warning(SNAPRAID_WARNING);
     }
     output::say_if_dry_run(true)?;
-    outlook.forecast.map(drop).map_err(|shortfall| refused(Error::WillNotFit(shortfall)))
+    result.forecast.map(drop).map_err(|shortfall| refused(Error::WillNotFit(shortfall)))
 }
 
-fn summarise(order: &Order, summary: &Summary, started: Instant) -> String {
+fn summarise(options: &ImportOptions, summary: &Summary, started: Instant) -> String {
     let files = |number| count(number, "file", "files");
     let mut lines = vec![format!(
         "Copied and verified {}, {}, to {} in {}.",
         files(summary.copied),
         HumanBytes(summary.copied_bytes),
-        shown(order.destination),
+        shown(options.destination),
         HumanDuration(started.elapsed()),
     )];
     if summary.already_there > 0 {
@@ -143,7 +144,7 @@ fn summarise(order: &Order, summary: &Summary, started: Instant) -> String {
         lines.push(format!("Kept {} under another name.", files(summary.renamed)));
     }
     lines.extend(excluded(summary));
-    if order.moves {
+    if options.moves {
         lines.push(format!("Removed {} from the sources.", files(summary.removed)));
     }
     lines.join("\n")
@@ -177,7 +178,7 @@ impl Screen {
     }
 }
 
-impl Watcher for Screen {
+impl Observer for Screen {
     fn found(&self, entries: u64) {
         self.counter.inc(entries);
     }

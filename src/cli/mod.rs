@@ -27,7 +27,7 @@ use self::failure::Failure;
 use self::grammar::Command;
 use self::jobs::{control, layout, maintenance};
 use crate::daemon;
-use crate::jobs::Condition;
+use crate::jobs::DataHealth;
 
 /// Runs the `twillfs` program on this process's arguments.
 ///
@@ -44,9 +44,9 @@ pub fn main() -> ExitCode {
     let outcome = run(command);
     log::logger().flush();
     let code = match outcome {
-        Ok(Condition::Whole) => 0,
-        Ok(Condition::Reduced) => 3,
-        Ok(Condition::Damaged) => 4,
+        Ok(DataHealth::Healthy) => 0,
+        Ok(DataHealth::Degraded) => 3,
+        Ok(DataHealth::Damaged) => 4,
         Err(Failure::Reported(code)) => code,
         Err(failure) => {
             output::error(&failure);
@@ -57,8 +57,8 @@ pub fn main() -> ExitCode {
 }
 
 /// The condition decides the exit code. Commands that do not examine the pool return `Whole`.
-fn run(command: Command) -> Result<Condition, Failure> {
-    let done = |()| Condition::Whole;
+fn run(command: Command) -> Result<DataHealth, Failure> {
+    let done = |()| DataHealth::Healthy;
     match command {
         Command::Create(arguments) => create::run(&arguments).map(done),
         Command::Mount(arguments) => mount::commands::mount(&arguments).map(done),

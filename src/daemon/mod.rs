@@ -28,6 +28,7 @@ pub(crate) use control::release::when_released;
 pub(crate) use error::Error;
 pub(crate) use events::notifier::event_logger;
 pub(crate) use logging::logger::{log_to_syslog, start_logging};
+pub(crate) use mount::nesting::fuse_sources;
 pub(crate) use mount::panics::exit_on_panic;
 pub(crate) use mount::preflight::{is_backend, is_mounted_already};
 pub(crate) use mount::serve::serve;

@@ -171,17 +171,3 @@ impl Service {
         }
     }
 }
-
-impl Engine {
-    /// Like [`request`](Self::request), but without `force` a request that has risks is only planned.
-    pub fn submit(
-        &self,
-        request: &Request,
-        dry_run: bool,
-        force: bool,
-    ) -> Result<Accepted, Rejection> {
-        let can_be_risky = matches!(request, Request::Add { .. } | Request::Replace { .. });
-        let is_refused = can_be_risky && !force && !self.request(request, true)?.risks.is_empty();
-        self.request(request, dry_run || is_refused)
-    }
-}

@@ -8,13 +8,13 @@ use super::open_pool::{Engine, Options};
 use super::spool::Spool;
 use crate::backend::{Host, RawPath};
 use crate::fs::Filesystem;
-use crate::jobs::{Condition, Status, for_each_damaged_file};
+use crate::jobs::{DataHealth, Status, for_each_damaged_file};
 use crate::pool::{Fault, Refusal};
 use crate::store::{Address, Span};
 
 /// What [`check`] found.
 #[derive(Debug)]
-pub(crate) struct Audit {
+pub(crate) struct CheckReport {
     pub status: Status,
     pub checked_bytes: u64,
     /// Blocks of data or parity that are wrong. A scrub repairs all but those of `damaged_files`.
@@ -30,14 +30,14 @@ pub(crate) struct Audit {
     pub damaged_files: Spool<RawPath>,
 }
 
-impl Audit {
-    pub fn condition(&self) -> Condition {
+impl CheckReport {
+    pub fn data_health(&self) -> DataHealth {
         if !self.damaged_files.is_empty() {
-            Condition::Damaged
+            DataHealth::Damaged
         } else if self.bad_blocks + self.bad_metadata > 0 {
-            self.status.condition().max(Condition::Reduced)
+            self.status.data_health().max(DataHealth::Degraded)
         } else {
-            self.status.condition()
+            self.status.data_health()
         }
     }
 }
@@ -48,17 +48,17 @@ pub(crate) fn check(
     directories: &[PathBuf],
     options: &Options,
     progress: &mut dyn FnMut(u64, u64),
-) -> Result<Audit, Refusal> {
+) -> Result<CheckReport, Refusal> {
     let engine = Engine::open(host, directories, &options.read_only())?;
-    let audit = audit(&engine, progress)?;
+    let report = audit(&engine, progress)?;
     engine.close()?;
-    Ok(audit)
+    Ok(report)
 }
 
-fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<Audit, Fault> {
+fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<CheckReport, Fault> {
     let catalog = engine.store().catalog();
     engine.finish_inventory();
-    let mut audit = Audit {
+    let mut report = CheckReport {
         status: engine.status(),
         checked_bytes: 0,
         bad_blocks: 0,
@@ -67,38 +67,38 @@ fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<Audit, F
         leaked_files: Vec::new(),
         damaged_files: Spool::default(),
     };
-    match examine(engine, &mut audit, progress) {
+    match examine(engine, &mut report, progress) {
         // A mount would hit that row too, sooner or later.
-        Err(fault @ Fault::Damaged { .. }) => audit.inconsistencies.push(fault.to_string()),
+        Err(fault @ Fault::Damaged { .. }) => report.inconsistencies.push(fault.to_string()),
         examined => examined?,
     }
-    Ok(Audit { status: engine.status(), ..audit })
+    Ok(CheckReport { status: engine.status(), ..report })
 }
 
 /// Checks the rows against each other, and the columns against the rows.
 fn examine(
     engine: &Engine,
-    audit: &mut Audit,
+    report: &mut CheckReport,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<(), Fault> {
     let (fs, store, pool) = (engine.filesystem(), engine.store(), engine.pool());
-    audit.inconsistencies.extend(store.audit()?);
-    audit.inconsistencies.extend(fs.audit()?);
+    report.inconsistencies.extend(store.audit()?);
+    report.inconsistencies.extend(fs.audit()?);
     for member in pool.members().iter().filter(|member| member.is_online()) {
         let names = store.sweep(member.id(), false)?;
-        audit.leaked_files.extend(names.iter().map(|name| RawPath(member.path().join(name))));
+        report.leaked_files.extend(names.iter().map(|name| RawPath(member.path().join(name))));
     }
     let total_bytes = store.groups()?.iter().map(|group| group.data_bytes).sum();
     let (mut lost, mut from) = (Spool::default(), Address(0));
     while let Some(segment) = store.segments(from, 1)?.pop() {
         let findings = store.scrub(&segment, false)?;
-        audit.bad_blocks += findings.bad_blocks;
+        report.bad_blocks += findings.bad_blocks;
         findings.lost.into_iter().for_each(|span| lost.push(span));
-        audit.checked_bytes += segment.span().len;
-        progress(audit.checked_bytes, total_bytes);
+        report.checked_bytes += segment.span().len;
+        progress(report.checked_bytes, total_bytes);
         from = segment.span().end();
     }
-    audit.damaged_files = name_files(fs, &lost)?;
+    report.damaged_files = name_files(fs, &lost)?;
     Ok(())
 }
 

@@ -12,7 +12,7 @@ mod repair;
 mod snapshots;
 mod spool;
 
-pub(crate) use check::{Audit, check};
+pub(crate) use check::{CheckReport, check};
 pub(crate) use extract::extract;
 pub(crate) use import::{Digest, Digester, ReadBack, SpaceReport, WORKSPACE, read_back};
 pub(crate) use open_pool::{Engine, Options};

@@ -113,8 +113,19 @@ impl Engine {
         self.store().pool()
     }
 
-    /// Checks `request` and, unless this is a dry run, durably starts it.
+    #[cfg(any(test, fuzzing))]
     pub fn request(&self, request: &Request, dry_run: bool) -> Result<Accepted, Rejection> {
+        self.submit(request, dry_run, true)
+    }
+
+    /// Checks `request` and durably starts it, unless this is a dry run, or the request has risks
+    /// and is not forced.
+    pub fn submit(
+        &self,
+        request: &Request,
+        dry_run: bool,
+        force: bool,
+    ) -> Result<Accepted, Rejection> {
         let mut runner = self.runner.lock();
         if !(dry_run && self.pool().is_read_only()) {
             self.pool().check_writable()?;
@@ -128,7 +139,7 @@ impl Engine {
                 .warnings
                 .push("jobs are paused; this one waits for `twillfs jobs POOL resume`".into());
         }
-        if !dry_run {
+        if !dry_run && (force || reply.risks.is_empty()) {
             let is_copying = || self.store().catalog().lacks_replica();
             reply.job = runner.start(plan)?.or_else(|| is_copying().then_some(JobId::CATCH_UP));
             self.record_command(reply.summary.join(" "));

@@ -29,7 +29,7 @@ pub struct Filesystem {
     pub(super) snapshots: RwLock<SnapshotList>,
     pub(super) open_inodes: OpenInodes,
     pub(super) backlog: Backlog,
-    pub(super) cleaning: Cleaner,
+    pub(super) cleaner: Cleaner,
     pub(super) recent_files: RecentFiles,
     /// Set once the filesystem is mounted.
     page_cache: OnceLock<Box<dyn PageCache>>,
@@ -51,7 +51,7 @@ impl Filesystem {
             snapshots: RwLock::new(SnapshotList::load(&store)?),
             open_inodes: OpenInodes::default(),
             backlog: Backlog::default(),
-            cleaning: Cleaner::new(Arc::clone(&store)),
+            cleaner: Cleaner::new(Arc::clone(&store)),
             recent_files: RecentFiles::default(),
             page_cache: OnceLock::new(),
             summary,
@@ -91,7 +91,7 @@ impl Filesystem {
 
     /// Has the kernel write back the dirty mapped pages of the selected files. This waits for
     /// writes, so no lock of the filesystem may be held.
-    pub(crate) fn collect_mapped_stores(&self, is_selected: impl Fn(InodeId) -> bool) {
+    pub(crate) fn write_back_mapped_pages(&self, is_selected: impl Fn(InodeId) -> bool) {
         // A page whose write is refused is lost, whereas the kernel would keep it a while longer.
         if let Some(cache) = self.page_cache.get().filter(|_| self.store.pool().is_writable()) {
             cache.write_back(&is_selected);

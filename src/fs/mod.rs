@@ -44,10 +44,9 @@ pub use filesystem::Filesystem;
 pub(crate) use filesystem::PageCache;
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzzing::parse_row;
-use gc::cleaner as clean;
 pub(crate) use gc::defragment::Tolerance;
-pub(crate) use gc::recent::Use;
-pub(crate) use namespace::acl::{self, for_another_group};
+pub(crate) use gc::recent::FileUse;
+pub(crate) use namespace::acl;
 pub use namespace::attributes::{Changes, SetTime};
 pub use namespace::create::{Creator, Node};
 pub use namespace::directory::{DirectoryEntry, MAX_LINKS, MAX_NAME_BYTES};

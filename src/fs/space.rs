@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::clean::Need;
+use super::gc::cleaner::Need;
 use super::{Filesystem, Result};
 use crate::catalog::FEW_ROW_BYTES;
 use crate::pool::Fault;
@@ -48,16 +48,16 @@ impl Filesystem {
     }
 
     /// Waits until the store takes `bytes` more, cleaning if it is full, unless they are the
-    /// cleaner's own. No lock may be held but `cleaning`, for those.
+    /// cleaner's own. No lock may be held but the cleaner's, for those.
     pub(super) fn reserve(&self, bytes: u64, tier: Tier) -> Result<Reservation<'_>> {
         if tier == Tier::Move {
             return Ok(self.store.reserve(bytes, tier)?);
         }
-        self.keep_out_of_round(bytes);
+        self.cleaner.throttle_writer(bytes);
         if let Some(reservation) = self.try_reserve(bytes, tier)? {
             return Ok(reservation);
         }
-        let _cleaning = self.cleaning.lock();
+        let _cleaning = self.cleaner.lock();
         // Whoever held the lock may have freed space for us too.
         if let Some(reservation) = self.try_reserve(bytes, tier)? {
             return Ok(reservation);
@@ -110,7 +110,7 @@ impl Filesystem {
                 |start| !tried.contains(&start) && !written.iter().any(|it| it.contains(start));
             let began_at = self.store.unstored().end();
             let round = self.clean(Need::Now, is_eligible)?;
-            if round.cleaned.is_empty() || round.has_run_out {
+            if round.cleaned.is_empty() || round.ran_out_of_space {
                 return self.try_reserve(bytes, tier);
             }
             tried.extend(round.cleaned);

@@ -36,7 +36,12 @@ pub fn label(bytes: &[u8]) {
     });
     let mut edited = REAL.clone();
     Edit::all(bytes).for_each(|edit| edit.apply(&mut edited));
-    for bytes in [bytes, &label::frame(1, 0, bytes), &label::frame(1, 0, &edited)] {
+    for bytes in [
+        bytes,
+        &label::frame(1, 0, bytes),
+        &label::frame(2, 0, bytes),
+        &label::frame(2, 0, &edited),
+    ] {
         if let Ok(label) = Label::decode(bytes) {
             assert_eq!(Label::decode(&label.encode()).ok(), Some(label));
         }

@@ -77,7 +77,7 @@ impl Specimen {
         let copy = create(directory, "copy", Node::File)?;
         fs.copy_range((sealed, 0..u64::MAX), (copy, 0))?;
         for snapshot in [SNAPSHOT, "deleted"] {
-            fs.add_snapshot(Some(name(snapshot)), Origin::Hand)?;
+            fs.add_snapshot(Some(name(snapshot)), Origin::Manual)?;
         }
         fs.write(copy, 20_000, b"changed")?;
         fs.delete_snapshot(name("deleted"))?;
@@ -108,7 +108,7 @@ impl Specimen {
             for slot in self.machine.files(disk, "label") {
                 let mut body = self.label_in(disk, &slot);
                 edit(&mut body);
-                self.write(disk, &slot, 0, &label::frame(1, 0, &body));
+                self.write(disk, &slot, 0, &label::frame(label::FORMAT_VERSION, 0, &body));
             }
         }
     }

@@ -35,6 +35,6 @@ mod transfer;
 #[cfg(any(test, fuzzing))]
 pub(crate) use destination::Journal;
 pub(crate) use error::Error;
-pub(crate) use report::{Note, Report, Summary, Watcher};
-pub(crate) use run::{Order, Outlook, foresee, import};
+pub(crate) use report::{Note, Observer, Report, Summary};
+pub(crate) use run::{DryRun, ImportOptions, dry_run, import};
 pub(crate) use scan::Pattern;

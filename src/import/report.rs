@@ -8,7 +8,7 @@ use super::error::SkipReason;
 use crate::backend::RawPath;
 
 /// Displays an import's progress. Any thread may call it.
-pub(crate) trait Watcher: Sync {
+pub(crate) trait Observer: Sync {
     /// The scan has found this many more entries.
     fn found(&self, entries: u64);
     fn advanced(&self, done_bytes: u64, total_bytes: u64);
@@ -45,15 +45,15 @@ pub(crate) struct Summary {
     pub leaves_narrow_stripes: bool,
 }
 
-/// Passes notes to the watcher, and keeps the counts for the summary.
+/// Passes notes to the observer, and keeps the counts for the summary.
 pub(crate) struct Report<'a> {
-    pub(super) watcher: &'a dyn Watcher,
+    pub(super) observer: &'a dyn Observer,
     summary: Mutex<Summary>,
 }
 
 impl<'a> Report<'a> {
-    pub fn new(watcher: &'a dyn Watcher) -> Self {
-        Self { watcher, summary: Mutex::default() }
+    pub fn new(observer: &'a dyn Observer) -> Self {
+        Self { observer, summary: Mutex::default() }
     }
 
     pub fn summary(&self) -> Summary {
@@ -66,15 +66,15 @@ impl<'a> Report<'a> {
 
     pub(super) fn skipped(&self, path: PathBuf, reason: &SkipReason) {
         self.count(|summary| summary.left += 1);
-        self.watcher.note(Note::Left(RawPath(path), reason));
+        self.observer.note(Note::Left(RawPath(path), reason));
     }
 
     pub(super) fn renamed(&self, source: PathBuf, given: PathBuf) {
         self.count(|summary| summary.renamed += 1);
-        self.watcher.note(Note::Renamed { source: RawPath(source), given: RawPath(given) });
+        self.observer.note(Note::Renamed { source: RawPath(source), given: RawPath(given) });
     }
 
     pub(super) fn warn(&self, text: String) {
-        self.watcher.note(Note::Warning(text));
+        self.observer.note(Note::Warning(text));
     }
 }

@@ -28,7 +28,7 @@ use crate::engine::WORKSPACE;
 const MAX_LISTED_SPLITS: usize = 10;
 
 /// What the user has asked for.
-pub(crate) struct Order<'a> {
+pub(crate) struct ImportOptions<'a> {
     pub sources: &'a [PathBuf],
     pub destination: &'a Path,
     pub moves: bool,
@@ -38,18 +38,18 @@ pub(crate) struct Order<'a> {
 }
 
 /// The result of a dry run.
-pub(crate) struct Outlook {
+pub(crate) struct DryRun {
     /// For each source: its path, the number of its files, and their bytes.
     pub sources: Vec<(PathBuf, u64, u64)>,
     /// How many files are known to need another name.
-    pub clashes: u64,
+    pub conflicts: u64,
     /// The space that the files take on their disks and that their removal is not known to free.
     pub unfreed_bytes: u64,
     pub forecast: Result<Forecast, Shortfall>,
 }
 
 /// Works out what an import would do, and changes nothing.
-pub(crate) fn foresee(options: &Order, report: &Report) -> Result<Outlook, Error> {
+pub(crate) fn dry_run(options: &ImportOptions, report: &Report) -> Result<DryRun, Error> {
     let (destination, sources) = check_arguments(options, report)?;
     let journal = journal_for(options, &sources, &destination, || Ok(u64::MAX))?;
     let listings = list_all(&sources, &exclusions(options, &journal, report)?, None, report)?;
@@ -64,11 +64,11 @@ pub(crate) fn foresee(options: &Order, report: &Report) -> Result<Outlook, Error
     let forecast = Forecast::of(&plan, &SpaceModel::measure(&destination)?);
     let moved = plan.files.iter().filter(|file| plan.moves && file.stat.is_file());
     let unfreed_bytes = moved.map(|file| file.stat.allocated_bytes - file.freed_bytes).sum();
-    Ok(Outlook { sources, clashes: plan.known_conflicts(), unfreed_bytes, forecast })
+    Ok(DryRun { sources, conflicts: plan.known_conflicts(), unfreed_bytes, forecast })
 }
 
 /// Runs an import, or resumes an unfinished one. Returns the mount point of the pool.
-pub(crate) fn import(options: &Order, report: &Report) -> Result<PathBuf, Error> {
+pub(crate) fn import(options: &ImportOptions, report: &Report) -> Result<PathBuf, Error> {
     let (destination, sources) = check_arguments(options, report)?;
     let path = &destination.path;
     sources.iter().try_for_each(|source| source.lock(options.moves))?;
@@ -90,7 +90,10 @@ pub(crate) fn import(options: &Order, report: &Report) -> Result<PathBuf, Error>
     Ok(destination.mount_point.clone())
 }
 
-fn check_arguments(options: &Order, report: &Report) -> Result<(Destination, Vec<Source>), Error> {
+fn check_arguments(
+    options: &ImportOptions,
+    report: &Report,
+) -> Result<(Destination, Vec<Source>), Error> {
     let destination = Destination::find(options.destination)?;
     let sources = Source::find_all(options.sources, &destination, options.moves, report)?;
     if options.moves {
@@ -121,7 +124,7 @@ fn create_if_missing(path: &Path, source: &Source) -> io::Result<bool> {
 
 /// The journal that an earlier run has left, or a new one, updated with this run's options.
 fn journal_for(
-    options: &Order,
+    options: &ImportOptions,
     sources: &[Source],
     destination: &Destination,
     next_inode: impl FnOnce() -> Result<u64, Error>,
@@ -141,7 +144,11 @@ fn journal_for(
 }
 
 /// The patterns of this run and of earlier runs. Warns of each that was not given again.
-fn exclusions(options: &Order, journal: &Journal, report: &Report) -> Result<Vec<Pattern>, Error> {
+fn exclusions(
+    options: &ImportOptions,
+    journal: &Journal,
+    report: &Report,
+) -> Result<Vec<Pattern>, Error> {
     let parse = |text: &OsString| {
         if options.excludes.iter().all(|given| given.text() != text) {
             report.warn(format!("{} stays excluded until this import is finished", shown(text)));
@@ -179,7 +186,7 @@ fn warn_of_differences(plan: &ImportPlan, report: &Report) {
 
 /// Recovers from an earlier run, makes the plan, checks it, and saves the journal.
 fn prepare(
-    options: &Order,
+    options: &ImportOptions,
     sources: Vec<Source>,
     workspace: &Workspace,
     report: &Report,

@@ -11,7 +11,7 @@ pub(crate) enum Measure {
     /// The data that files and snapshots hold.
     LiveData,
     /// Data and parity on all backends.
-    Columns,
+    AllColumns,
     /// Data and parity on one backend.
     ColumnsOn(MemberId),
 }
@@ -27,7 +27,7 @@ impl Measure {
         Ok(match self {
             Self::Data => segment.span().len,
             Self::LiveData => store.live_bytes(segment)?,
-            Self::Columns => column_bytes(None),
+            Self::AllColumns => column_bytes(None),
             Self::ColumnsOn(member) => column_bytes(Some(member)),
         })
     }
@@ -37,7 +37,7 @@ impl Measure {
         match self {
             Self::Data => data_bytes,
             Self::LiveData => data_bytes.min(store.usage().live_bytes),
-            Self::Columns => total_column_bytes(store.pool()),
+            Self::AllColumns => total_column_bytes(store.pool()),
             Self::ColumnsOn(member) => {
                 store.pool().member(member).map_or(0, |member| member.used_bytes())
             }

@@ -40,11 +40,11 @@ pub(crate) use background::BackgroundOptions;
 pub(crate) use kinds::JobKind;
 pub(crate) use repair::{damage, for_each_damaged_file};
 pub(crate) use report::{
-    BackendState, BackendStatus, Condition, Ending, Event, JobStatus, Outcome, PoolState, Requests,
-    SharedStatus, Status, Traffic, status,
+    BackendState, BackendStatus, DataHealth, Event, IoStats, JobEnding, JobOutcome, JobStatus,
+    PoolState, RequestStats, SharedStatus, Status, status,
 };
 pub(crate) use request::{
-    Accepted, JobControl, Maintenance, Purpose, Rejection, Request, Selector, plan_request,
+    Accepted, BackendSelector, JobControl, Maintenance, Purpose, Rejection, Request, plan_request,
 };
 pub(crate) use rows::{HistoryEntry, JobId, unix_seconds};
 pub(crate) use runner::{Runner, Step};

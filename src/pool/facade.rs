@@ -1,7 +1,6 @@
 //! A pool: creating one, opening one, and what the layers above ask of it.
 
 use std::iter;
-use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -140,6 +139,11 @@ impl Pool {
         &self.context.host
     }
 
+    /// The labels, which commits and checkpoints move from one state to the next.
+    pub(crate) fn labels(&self) -> &Labels {
+        &self.labels
+    }
+
     pub(crate) fn limits(&self) -> &Limits {
         self.host().limits()
     }
@@ -253,7 +257,7 @@ impl Pool {
     }
 
     /// Checks that the directory at `path` could be added. Nothing is written.
-    pub(crate) fn vet(&self, path: &Path) -> Result<Candidate, Refusal> {
+    pub(crate) fn check_candidate(&self, path: &Path) -> Result<Candidate, Refusal> {
         let (pool, members) = (self.id(), self.members());
         let ids: Vec<_> = members.iter().map(|member| member.id()).collect();
         let is_former_member =
@@ -310,7 +314,10 @@ impl Pool {
     }
 
     /// Waits for parallel writes of similar size, and compares their latencies to find slow members.
-    pub(crate) fn race(&self, requests: Vec<Request<()>>) -> Vec<Result<(), Fault>> {
+    pub(crate) fn wait_comparing_latency(
+        &self,
+        requests: Vec<Request<()>>,
+    ) -> Vec<Result<(), Fault>> {
         let finishes: Vec<_> = requests.into_iter().map(Request::wait_timed).collect();
         // A disk is not compared with an SSD, and a simulated disk takes no time.
         for is_metadata in [false, true].into_iter().filter(|_| self.host().is_threaded()) {
@@ -320,14 +327,14 @@ impl Pool {
             });
             peers.sort_by_key(|(_, took, _)| *took);
             for (member, took, _) in &peers {
-                self.note_pace(member, *took, peers[(peers.len() - 1) / 2].1);
+                self.record_write_latency(member, *took, peers[(peers.len() - 1) / 2].1);
             }
         }
         finishes.into_iter().map(|(.., result)| result).collect()
     }
 
     /// Records how long a write to `member` took, and how long was `typical` of its peers.
-    pub(crate) fn note_pace(&self, member: &Member, took: Duration, typical: Duration) {
+    pub(crate) fn record_write_latency(&self, member: &Member, took: Duration, typical: Duration) {
         if member.record_write(took, typical) {
             self.membership.revision.fetch_add(1, Relaxed);
         }
@@ -387,14 +394,6 @@ impl Pool {
         self.labels.heartbeat.stop();
         self.monitor.stop();
         self.membership.release_all(self.context.access.io_timeout.min(Duration::from_secs(2)));
-    }
-}
-
-impl Deref for Pool {
-    type Target = Labels;
-
-    fn deref(&self) -> &Labels {
-        &self.labels
     }
 }
 

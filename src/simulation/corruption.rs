@@ -146,7 +146,7 @@ fn check_finds_any_wrong_page_and_repair_keeps_all_that_can_be_read() {
             is_whole_and_writable(copy);
             continue;
         }
-        harms.extend(losses.iter().map(|loss| loss.harm));
+        harms.extend(losses.iter().map(|loss| loss.kind));
         assert!(is_clean(&copy), "a repair with {losses:?} has left inconsistencies");
         let engine = copy.open(Access::default());
         shows_nothing_wrong(&copy, engine.filesystem()).unwrap();

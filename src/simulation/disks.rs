@@ -18,7 +18,7 @@ use crate::backend::RawPath;
 use crate::backend::simulated::{Machine, Trouble, Unplug};
 use crate::code::{Code, MAX_PARITY, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
-use crate::jobs::{Purpose, Request, Selector, Status};
+use crate::jobs::{BackendSelector, Purpose, Request, Status};
 use crate::pool::{Access, Link, Settings, settle};
 
 const QUICK_SEEDS: u64 = 12;
@@ -158,7 +158,7 @@ impl Run {
     /// Asks for a change, which the pool is free to refuse.
     fn reconfigure(&mut self, engine: &Engine) {
         let status = engine.status();
-        let member = Selector::new(&self.rng.choice(&status.backends).unwrap().path);
+        let member = BackendSelector::new(&self.rng.choice(&status.backends).unwrap().path);
         let living: Vec<_> = (0..DISKS).filter(|disk| !self.dead.contains(disk)).collect();
         let disk = self.rng.choice(living).unwrap();
         let request = match self.rng.u8(..7) {
@@ -180,7 +180,7 @@ impl Run {
         engine.finish_inventory();
         let status = engine.status();
         let mut units = BTreeMap::<_, Vec<_>>::new();
-        for (index, backend) in status.backends.iter().enumerate().filter(|it| !it.1.is_away()) {
+        for (index, backend) in status.backends.iter().enumerate().filter(|it| !it.1.is_offline()) {
             let unit = if status.single_disk { index } else { self.disk_of[&backend.path.0] };
             units.entry(unit).or_default().push(&backend.path.0);
         }

@@ -76,7 +76,7 @@ impl Run {
         if let Some(member) = self.rng.choice(engine.pool().members()) {
             log::info!("{:?} lags", member.path());
             let (took, usual) = (Duration::from_secs(5), Duration::ZERO);
-            (0..2).for_each(|_| engine.pool().note_pace(&member, took, usual));
+            (0..2).for_each(|_| engine.pool().record_write_latency(&member, took, usual));
         }
     }
 

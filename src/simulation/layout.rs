@@ -74,9 +74,9 @@ impl LargePool {
         self.engine.status().backends.iter().map(|it| it.written_bytes as usize).sum()
     }
 
-    fn is_scattered(&self, file: InodeId) -> bool {
+    fn is_fragmented(&self, file: InodeId) -> bool {
         let window = self.engine.filesystem().window_from(file, 0).unwrap();
-        window.unwrap().is_scattered(Tolerance::Strict)
+        window.unwrap().is_fragmented(Tolerance::Strict)
     }
 
     fn rest(&self, time: Duration) {
@@ -115,7 +115,7 @@ fn pieces_that_arrive_in_no_order_are_allocated_in_order() {
     offsets.iter().for_each(|offset| pool.write(file, &bytes, *offset, 16 * KIB));
     assert_eq!(pool.read(file, &bytes).1, 0);
     let pool = pool.remounted();
-    assert!(!pool.is_scattered(file));
+    assert!(!pool.is_fragmented(file));
     let (requests, _) = pool.read(file, &bytes);
     assert!(requests < offsets.len() as u64 / 4, "{requests} requests");
 }
@@ -180,7 +180,7 @@ fn a_scattered_file_is_defragmented_once_it_is_quiet_unless_that_is_forbidden_or
         pool.trickle(file, &bytes, 256 * KIB);
         let attributes = pool.engine.filesystem().attributes(file).unwrap();
         pool.rest(Duration::from_secs(seconds));
-        assert_eq!(pool.is_scattered(file), is_left, "after {seconds} s");
+        assert_eq!(pool.is_fragmented(file), is_left, "after {seconds} s");
         assert_eq!(pool.engine.filesystem().attributes(file).unwrap(), attributes);
         pool.read(file, &bytes);
     }
@@ -196,10 +196,10 @@ fn an_old_scattered_file_is_defragmented_for_being_streamed_but_not_for_small_ch
         [0, 7 * MIB].iter().for_each(|offset| pool.write(file, &bytes, *offset, 4 * KIB));
         pool.rest(Duration::from_secs(40));
     }
-    assert!(pool.is_scattered(file) && pool.written_bytes() < MIB);
+    assert!(pool.is_fragmented(file) && pool.written_bytes() < MIB);
     pool.read(file, &bytes);
     pool.rest(Duration::from_secs(40));
-    assert!(!pool.is_scattered(file));
+    assert!(!pool.is_fragmented(file));
 }
 
 #[test]
@@ -213,13 +213,13 @@ fn defragmenting_goes_on_after_a_cut_at_any_step() {
     let file = engine.filesystem().lookup(InodeId::ROOT, OsStr::new(&FILE[1..])).unwrap().inode;
     engine.request(&Request::Defragment { inodes: Vec::new() }, false).unwrap();
     engine.close().unwrap();
-    let is_scattered = |engine: &Engine| {
+    let is_fragmented = |engine: &Engine| {
         let window = engine.filesystem().window_from(file, 0);
-        window.is_ok_and(|window| window.unwrap().is_scattered(Tolerance::Strict))
+        window.is_ok_and(|window| window.unwrap().is_fragmented(Tolerance::Strict))
     };
-    assert!(is_scattered(&rig.fork().open(Default::default())));
+    assert!(is_fragmented(&rig.fork().open(Default::default())));
     let done = rig.cut_at_every_step(Rig::work).open(Default::default());
-    assert!(done.status().jobs.is_empty() && !is_scattered(&done));
+    assert!(done.status().jobs.is_empty() && !is_fragmented(&done));
 }
 
 #[test]
@@ -251,7 +251,9 @@ fn a_slow_backend_is_named_and_spared_and_later_given_its_share() {
     pool.engine.request(&add, false).unwrap();
     pool.rest(Duration::ZERO);
     let slow = &pool.engine.pool().members()[3];
-    (0..2).for_each(|_| pool.engine.pool().note_pace(slow, Duration::from_secs(8), Duration::ZERO));
+    (0..2).for_each(|_| {
+        pool.engine.pool().record_write_latency(slow, Duration::from_secs(8), Duration::ZERO)
+    });
     let file = pool.create("new");
     pool.write(file, &bytes, 0, bytes.len());
     let before_bytes = slow.counters().written_bytes;

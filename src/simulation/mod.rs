@@ -6,7 +6,7 @@
 //! to equal the `model` at some point since the last acknowledged sync, and a `probe` asks the same
 //! with backends lost. `disks` has seeded runs of its own, for backends that share a disk.
 //!
-//! `docs/reliability.md` has the commands for a long run and for replaying one seed.
+//! `docs/internals/testing.md` has the commands for a long run and for replaying one seed.
 
 mod backups;
 mod corruption;
@@ -97,7 +97,7 @@ impl Tally {
         let any = |test: fn(&BackendStatus) -> bool| status.backends.iter().any(test);
         for (situation, is_so) in [
             ("a backend full", any(|it| it.full)),
-            ("a backend without the catalog", any(|it| !it.has_catalog && !it.is_away())),
+            ("a backend without the catalog", any(|it| !it.has_catalog && !it.is_offline())),
             ("a metadata backend", any(|it| it.metadata_only)),
             ("snapshots", status.snapshots > 0),
             ("three parities", status.parity == 3),

@@ -10,8 +10,8 @@ use crate::backend::RawPath;
 use crate::code::Code;
 use crate::engine::{self, Engine};
 use crate::jobs::{
-    self, BackendState, Condition, JobControl, Maintenance, PoolState, Purpose, Request, Selector,
-    Status, Step,
+    self, BackendSelector, BackendState, DataHealth, JobControl, Maintenance, PoolState, Purpose,
+    Request, Status, Step,
 };
 
 /// No job of these small pools takes this long unless it goes round in circles.
@@ -81,7 +81,7 @@ impl Run {
     }
 
     fn choose_request(&mut self, status: &Status) -> Option<Request> {
-        let member = Selector::new(Path::new(&self.rng.choice(&status.backends)?.id));
+        let member = BackendSelector::new(Path::new(&self.rng.choice(&status.backends)?.id));
         let may_add = status.backends.len() < MOST_BACKENDS;
         let may_add_third =
             may_add && status.parity == 2 && status.code == Code::Code56.to_string();
@@ -97,7 +97,8 @@ impl Run {
             2 | 5 => Request::Remove { backend: member, purpose: Purpose::Capacity },
             6 | 7 if status.backends.len() <= MOST_BACKENDS => {
                 let absent = status.backends.iter().find(|backend| backend.reason.is_some());
-                let old = absent.map_or(member, |backend| Selector::new(Path::new(&backend.id)));
+                let old =
+                    absent.map_or(member, |backend| BackendSelector::new(Path::new(&backend.id)));
                 Request::Replace { old, new: RawPath(self.add_disk()) }
             }
             8 | 9 => Request::Convert {
@@ -266,7 +267,7 @@ impl Run {
                 self.harmed.contains(path) && is_unlabelled,
                 "a sound backend is not taken back: {dead:?}"
             );
-            let old = Selector::new(Path::new(&dead.id));
+            let old = BackendSelector::new(Path::new(&dead.id));
             let request = match (dead.spare, dead.leaving) {
                 (_, true) => continue,
                 (true, _) => Request::Remove { backend: old, purpose: Purpose::Capacity },
@@ -288,7 +289,7 @@ impl Run {
         let audit = audit.expect("a healed pool can be checked");
         let is_clean = audit.inconsistencies.is_empty() && audit.leaked_files.is_empty();
         assert!(
-            is_clean && audit.condition() == Condition::Whole,
+            is_clean && audit.data_health() == DataHealth::Healthy,
             "the check is not clean: {audit:?}"
         );
     }

@@ -8,7 +8,7 @@ use crate::backend::RawPath;
 use crate::backend::simulated::Unplug;
 use crate::engine::{Engine, Options};
 use crate::fs::{InodeId, XattrMode};
-use crate::jobs::{JobControl, Purpose, Rejection, Request, Selector};
+use crate::jobs::{BackendSelector, JobControl, Purpose, Rejection, Request};
 use crate::pool::label::Label;
 use crate::pool::{Access, Refusal};
 
@@ -58,8 +58,10 @@ fn a_metadata_backend_leaves_only_once_its_replica_is_elsewhere() {
     add_rows(&mut rig, &engine, 6);
     assert_eq!(replicas(&engine), rig.disks[3..]);
     engine.close().unwrap();
-    let remove =
-        Request::Remove { backend: Selector::new(&rig.disks[4]), purpose: Purpose::Capacity };
+    let remove = Request::Remove {
+        backend: BackendSelector::new(&rig.disks[4]),
+        purpose: Purpose::Capacity,
+    };
     let done = rig.cut_at_every_step(|rig, engine| {
         if engine.request(&remove, false).is_ok() {
             rig.work(engine);
@@ -112,7 +114,7 @@ fn replace_first(rig: &mut Rig, engine: &Engine, percent: u64) -> Result<bool, R
     let old = status.backends.iter().find(|it| it.path.0 == rig.disks[0]).unwrap();
     let space_bytes = old.used_bytes + status.catalog_bytes * percent / 100;
     rig.machine.set_capacity(&new, space_bytes + KEPT_BACK_BYTES);
-    let old = Selector::new(&rig.disks[0]);
+    let old = BackendSelector::new(&rig.disks[0]);
     engine.request(&Request::Replace { old, new: RawPath(new.clone()) }, false)?;
     rig.disks[0] = new;
     finish_jobs(rig, engine);
@@ -129,10 +131,7 @@ fn finish_jobs(rig: &Rig, engine: &Engine) {
 fn a_replacement_needs_space_for_the_replica_that_it_will_get() {
     let (mut rig, engine) = with_large_catalog(Rig::new(0), 8 << 20);
     let refusal = replace_first(&mut rig, &engine, 50).unwrap_err().to_string();
-    assert!(
-        refusal.contains("with a copy of the catalog") && refusal.contains("more"),
-        "{refusal}"
-    );
+    assert!(refusal.contains("with a catalog replica") && refusal.contains("more"), "{refusal}");
     assert_eq!((engine.status().backends.len(), engine.status().jobs), (3, vec![]));
     assert!(replace_first(&mut rig, &engine, 105).unwrap());
 }
@@ -165,7 +164,7 @@ fn a_replacement_too_small_for_any_replica_will_do_only_if_parity_covers_the_oth
     degraded.machine.unplug(&degraded.disks[1], Unplug::Cable);
     let engine = degraded.open(Access::default());
     let refusal = replace_first(&mut degraded, &engine, 10).unwrap_err().to_string();
-    assert!(refusal.contains("with a copy of the catalog"), "{refusal}");
+    assert!(refusal.contains("with a catalog replica"), "{refusal}");
 }
 
 #[test]
@@ -225,7 +224,7 @@ fn an_old_replica_is_never_served_in_place_of_the_one_that_is_missing() {
         let opened =
             Engine::open(rig.machine.host(), &rig.disks, &Options { access, ..Options::default() });
         assert!(
-            matches!(opened, Err(Refusal::NoCatalog { replicas }) if replicas == rig.disks[4..])
+            matches!(opened, Err(Refusal::NoCatalog { holders: replicas }) if replicas == rig.disks[4..])
         );
     }
 }

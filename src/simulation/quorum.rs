@@ -8,7 +8,7 @@ use super::workload::perform;
 use crate::backend::RawPath;
 use crate::backend::simulated::{Machine, Unplug};
 use crate::engine::{Engine, Options};
-use crate::jobs::{Purpose, Request, Selector};
+use crate::jobs::{BackendSelector, Purpose, Request};
 use crate::pool::Access;
 
 fn add(rig: &mut Rig, count: usize, purpose: Purpose) -> Request {
@@ -19,7 +19,7 @@ fn add(rig: &mut Rig, count: usize, purpose: Purpose) -> Request {
 }
 
 fn remove(disk: &Path) -> Request {
-    Request::Remove { backend: Selector::new(disk), purpose: Purpose::Capacity }
+    Request::Remove { backend: BackendSelector::new(disk), purpose: Purpose::Capacity }
 }
 
 fn acknowledges_a_write(engine: &Engine) -> bool {

@@ -10,7 +10,7 @@ use crate::catalog::read_log;
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::fs::{Creator, InodeId};
-use crate::jobs::{JobControl, Purpose, Request, Selector, Step};
+use crate::jobs::{BackendSelector, JobControl, Purpose, Request, Step};
 use crate::pool::label::Label;
 use crate::pool::{Access, Pool, Settings};
 
@@ -32,7 +32,7 @@ fn cut_at_every_io(
 }
 
 fn replace_first_disk(run: &mut Run, engine: &Engine) -> Result<(), Stopped> {
-    let (old, new) = (Selector::new(&run.disks[0]), RawPath(run.add_disk()));
+    let (old, new) = (BackendSelector::new(&run.disks[0]), RawPath(run.add_disk()));
     assert!(run.request(engine, &Request::Replace { old, new })?);
     Ok(())
 }

@@ -9,7 +9,7 @@ use crate::backend::simulated::{Machine, Unplug};
 use crate::backend::{Buffer, FileName, RawPath};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
-use crate::jobs::{PoolState, Purpose, Request, Selector};
+use crate::jobs::{BackendSelector, PoolState, Purpose, Request};
 use crate::pool::{Access, MAX_MEMBERS, Settings};
 use crate::store::{Address, Span};
 
@@ -84,7 +84,7 @@ fn a_remount_does_not_give_up_on_the_absent_backend() {
 #[test]
 fn a_replacement_whose_source_drops_out_gives_up_no_block() {
     let (mut rig, engine) = pool_with_a_bad_block();
-    let (old, new) = (Selector::new(&rig.disks[1]), RawPath(add_disk(&mut rig)));
+    let (old, new) = (BackendSelector::new(&rig.disks[1]), RawPath(add_disk(&mut rig)));
     engine.request(&Request::Replace { old, new }, false).unwrap();
     lose_a_disk(&rig, &engine);
     recovers_once_the_disk_returns(&rig, &engine);
@@ -96,7 +96,7 @@ fn a_removal_whose_source_drops_out_gives_up_no_block() {
     // With this backend the columns can move, and need not be restriped.
     let backends = vec![RawPath(add_disk(&mut rig))];
     engine.request(&Request::Add { backends, purpose: Some(Purpose::Capacity) }, false).unwrap();
-    let backend = Selector::new(&rig.disks[1]);
+    let backend = BackendSelector::new(&rig.disks[1]);
     engine.request(&Request::Remove { backend, purpose: Purpose::Capacity }, false).unwrap();
     lose_a_disk(&rig, &engine);
     recovers_once_the_disk_returns(&rig, &engine);
@@ -117,7 +117,7 @@ fn a_bad_block_in_overwritten_data_does_not_hold_a_spare_up() {
 fn removing_the_absent_backend_gives_up_on_it() {
     let (rig, engine) = pool_with_a_bad_block();
     lose_a_disk(&rig, &engine);
-    let backend = Selector::new(&rig.disks[1]);
+    let backend = BackendSelector::new(&rig.disks[1]);
     engine.request(&Request::Remove { backend, purpose: Purpose::Capacity }, false).unwrap();
     finish_work(&rig, &engine);
     let status = engine.status();
@@ -131,7 +131,7 @@ fn a_dead_backend_is_replaced_at_its_own_path_without_being_called_in_use() {
     let path = &rig.disks[1];
     rig.machine.unplug(path, Unplug::Unmount);
     engine.pool().watch();
-    let replace = Request::Replace { old: Selector::new(path), new: RawPath(path.clone()) };
+    let replace = Request::Replace { old: BackendSelector::new(path), new: RawPath(path.clone()) };
     engine.request(&replace, false).unwrap();
     (0..5).for_each(|_| rig.pass_a_minute(&engine));
     let reasons: Vec<_> = engine.status().backends.into_iter().filter_map(|it| it.reason).collect();
@@ -153,7 +153,7 @@ fn the_largest_pool_has_dead_backends_replaced_but_does_not_grow() {
     engine.pool().watch();
     for dead in &disks[..2] {
         let new = RawPath(add_disk(&mut rig));
-        engine.request(&Request::Replace { old: Selector::new(dead), new }, false).unwrap();
+        engine.request(&Request::Replace { old: BackendSelector::new(dead), new }, false).unwrap();
     }
     let backends = vec![RawPath(rig.machine.add_disk())];
     let refusal = engine.request(&Request::Add { backends, purpose: Some(Purpose::Spare) }, false);
@@ -175,7 +175,7 @@ fn a_drained_backend_stays_until_the_reads_that_began_on_it_have_ended() {
     let (span, expected) = (Span { start: Address(0), len: 100 << 10 }, &rig.tree.nodes[FILE]);
     let (slow_read, expected) = (engine.store().locate(span).unwrap(), expected.bytes.to_vec());
     for old in 0..2 {
-        let (old, new) = (Selector::new(&rig.disks[old]), RawPath(add_disk(&mut rig)));
+        let (old, new) = (BackendSelector::new(&rig.disks[old]), RawPath(add_disk(&mut rig)));
         engine.request(&Request::Replace { old, new }, false).unwrap();
         finish_work(&rig, &engine);
     }

@@ -11,7 +11,7 @@ use crate::backend::simulated::{Damage, Trouble, Unplug};
 use crate::backend::{BLOCK_BYTES, Buffer, FileName, RawPath};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{self, Engine};
-use crate::jobs::{Purpose, Request, Selector};
+use crate::jobs::{BackendSelector, Purpose, Request};
 use crate::pool::Access;
 use crate::store::Address;
 
@@ -158,7 +158,8 @@ fn the_least_protected_segments_are_rebuilt_first() {
     assert!(before.iter().skip_while(|lost| **lost != 1).any(|lost| *lost == 2), "{before:?}");
 
     for disk in &lost {
-        let replace = Request::Replace { old: Selector::new(disk), new: RawPath(run.add_disk()) };
+        let replace =
+            Request::Replace { old: BackendSelector::new(disk), new: RawPath(run.add_disk()) };
         assert!(run.request(&engine, &replace).unwrap());
     }
     let lesser = count(1);

@@ -188,7 +188,7 @@ pub(super) fn perform(fs: &Filesystem, operation: &Operation) -> Result<(), Erro
             fs.copy_range(from, (inode(fs, to)?, *offset as u64)).map(drop)
         }
         Operation::TakeSnapshot { name } => {
-            fs.add_snapshot(Some(name.as_ref()), Origin::Hand).map(drop)
+            fs.add_snapshot(Some(name.as_ref()), Origin::Manual).map(drop)
         }
         Operation::DeleteSnapshot { name } => fs.delete_snapshot(name.as_ref()),
         Operation::RollBack { name, keep_as } => {

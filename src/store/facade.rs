@@ -9,14 +9,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use super::base::{Address, Segment, Span};
 use super::group_commit::{Durability, GroupCommit};
 use super::read::{CacheStats, Checksums, Loader, Located, ReadAhead, Reader, Suspects};
-use super::repair::{
-    self, ColumnRewriter, Columns, Findings, Outcomes, Scrubber, Sealer, Shortfall,
-};
+use super::repair::{self, ColumnAssignment, Outcomes, Repairer, ScrubFindings, SegmentInventory};
 use super::space::{
     Accounting, Group, PendingFrees, Pin, Reservation, Reservations, SegmentIndex, Tier, Usage,
     segment_bytes,
 };
-use super::write::{DirtyData, Flusher, Goal, Transaction, Writer};
+use super::write::{DataTransaction, DirtyData, FlushGoal, Flusher, Writer};
 use crate::catalog::{Catalog, Commit, FEW_ROW_BYTES};
 use crate::pool::{Fault, MemberId, Pool};
 
@@ -118,7 +116,7 @@ impl Store {
                     return self.finish_commit(commit, number, Durability::Logged);
                 }
             }
-            self.run_commit(commit, Goal::Sync)
+            self.run_commit(commit, FlushGoal::Sync)
         })
     }
 
@@ -126,7 +124,7 @@ impl Store {
     /// are joining, and frees dead segments. It does no I/O if there is none of that to do.
     pub(crate) fn commit(&self) -> Result<(), Fault> {
         self.commit_unless_overtaken(Durability::InSegments, |commit| {
-            self.run_commit(commit, Goal::Sync)
+            self.run_commit(commit, FlushGoal::Sync)
         })
     }
 
@@ -151,7 +149,7 @@ impl Store {
             return Ok(());
         }
         let mut commit = self.catalog.start_commit();
-        let mut outcome = self.run_commit(&mut commit, Goal::End);
+        let mut outcome = self.run_commit(&mut commit, FlushGoal::End);
         if outcome.is_ok() && commit.has_logged() {
             outcome = commit.checkpoint();
         }
@@ -189,9 +187,13 @@ impl Store {
         Ok(())
     }
 
-    fn run_commit(&self, commit: &mut Commit<'_>, goal: fn(Address) -> Goal) -> Result<(), Fault> {
+    fn run_commit(
+        &self,
+        commit: &mut Commit<'_>,
+        goal: fn(Address) -> FlushGoal,
+    ) -> Result<(), Fault> {
         let number = self.commits.start();
-        let end = self.writer.cut(commit);
+        let end = self.writer.stage_transactions(commit);
         self.flusher.encode_ahead(2);
         let mut writer = match self.writer.flush_when_settled(commit, goal(end)) {
             Err(Fault::NoSpace) if self.writer.forget_dead_chunks(end) => {
@@ -255,7 +257,7 @@ impl Store {
             let limit_bytes = self.unwritten_limit_bytes();
             if self.dirty.is_allocation_due(limit_bytes) {
                 let mut rows = self.catalog.begin();
-                self.dirty.relieve(&mut rows, limit_bytes);
+                self.dirty.allocate_due(&mut rows, limit_bytes);
                 rows.apply();
                 self.flusher.start();
             }
@@ -269,7 +271,11 @@ impl Store {
 
     fn relieve_crowding(&self) -> Result<(), Fault> {
         self.check_open_for_writing()?;
-        if self.catalog.is_crowded() || self.dirty.is_crowded() { self.commit() } else { Ok(()) }
+        if self.catalog.is_crowded() || self.dirty.has_too_many_changes() {
+            self.commit()
+        } else {
+            Ok(())
+        }
     }
 
     fn unwritten_limit_bytes(&self) -> u64 {
@@ -277,10 +283,10 @@ impl Store {
     }
 
     /// Begins a transaction. Call [`Store::admit`] or [`Store::reserve`] first.
-    pub(crate) fn begin(&self) -> Result<Transaction<'_>, Fault> {
+    pub(crate) fn begin(&self) -> Result<DataTransaction<'_>, Fault> {
         let rows = self.catalog.begin();
         self.check_open_for_writing()?;
-        Ok(Transaction::new(rows, &self.dirty, &self.flusher))
+        Ok(DataTransaction::new(rows, &self.dirty, &self.flusher))
     }
 
     /// Keeps what is appended from now on apart from what came before, unless that is very little.
@@ -385,8 +391,8 @@ impl Store {
         self.suspects.take(&self.index)
     }
 
-    pub(crate) fn scrub(&self, segment: &Segment, repair: bool) -> Result<Findings, Fault> {
-        self.scrub_run([segment], repair)?.pop().unwrap_or_else(|| Ok(Findings::default()))
+    pub(crate) fn scrub(&self, segment: &Segment, repair: bool) -> Result<ScrubFindings, Fault> {
+        self.scrub_run([segment], repair)?.pop().unwrap_or_else(|| Ok(ScrubFindings::default()))
     }
 
     /// Scrubs segments with no pause between them, up to the first that is gone.
@@ -394,35 +400,32 @@ impl Store {
         &self,
         run: impl IntoIterator<Item = &'a Segment>,
         repair: bool,
-    ) -> Result<Outcomes<Findings>, Fault> {
+    ) -> Result<Outcomes<ScrubFindings>, Fault> {
         let (_pin, run) = self.pin(run)?;
-        let Self { pool, checksums, suspects, .. } = self;
-        let scrubbers = run.iter().map(|it| Scrubber::new(pool, checksums, suspects, it, repair));
-        Ok(Scrubber::run(scrubbers.collect(), &self.column_rewriter()))
+        Ok(self.repairer().scrub(&run, repair))
     }
 
     /// Gives segments other columns with no pause between them, up to the first that is gone.
     pub(crate) fn rewrite_columns(
         &self,
-        run: &[(&Segment, Columns)],
+        run: &[(&Segment, ColumnAssignment)],
     ) -> Result<Outcomes<Vec<Span>>, Fault> {
         self.check_open_for_writing()?;
         let (_pin, present) = self.pin(run.iter().map(|(segment, _)| *segment))?;
         let run = present.iter().zip(run).map(|(segment, (_, columns))| (&**segment, columns));
-        Ok(self.column_rewriter().rewrite_columns(run))
+        Ok(self.repairer().rewrite_columns(run))
     }
 
     pub(crate) fn seal(&self, segment: &Segment) -> Result<(), Fault> {
-        let sealer = Sealer::new(&self.pool, &self.checksums, &self.suspects, &self.writer);
         let (_pin, present) = self.pin([segment])?;
-        present.iter().try_for_each(|segment| sealer.seal(segment))
+        present.iter().try_for_each(|segment| self.repairer().seal(segment))
     }
 
     pub(crate) fn take_inventory(
         &self,
         from: Address,
         limit: usize,
-    ) -> Result<Vec<Shortfall>, Fault> {
+    ) -> Result<Vec<SegmentInventory>, Fault> {
         let _pin = self.pending_frees.pin();
         Ok(repair::take_inventory(&self.pool, self.index.segments(from, limit)?))
     }
@@ -443,8 +446,9 @@ impl Store {
         repair::audit(&self.pool, &self.catalog, &self.index, &self.checksums)
     }
 
-    fn column_rewriter(&self) -> ColumnRewriter<'_> {
-        ColumnRewriter::new(&self.pool, &self.checksums, &self.suspects, &self.writer)
+    fn repairer(&self) -> Repairer<'_> {
+        let Self { pool, checksums, suspects, writer, .. } = self;
+        Repairer { pool, checksums, suspects, writer }
     }
 
     /// The segments as they are now, no longer growing and with their files pinned, up to the first

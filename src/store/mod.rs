@@ -42,6 +42,6 @@ mod write;
 pub(crate) use base::{Address, Segment, Span, merge_spans, push_joined};
 pub(crate) use facade::Store;
 pub(crate) use read::{CacheStats, Located};
-pub(crate) use repair::{Columns, Findings, RUN_SEGMENTS, SalvagedStore};
+pub(crate) use repair::{ColumnAssignment, RUN_SEGMENTS, SalvagedStore, ScrubFindings};
 pub(crate) use space::{Group, Reservation, Tier, Usage, cleaner_bytes};
-pub(crate) use write::{MAX_RUN_BYTES, Position, Transaction};
+pub(crate) use write::{DataTransaction, FilePosition, MAX_RUN_BYTES};

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::base::{Address, Segment, Span};
 use super::facade::Store;
-use super::repair::Columns;
+use super::repair::ColumnAssignment;
 use super::space::Tier;
-use super::write::Goal;
+use super::write::FlushGoal;
 use crate::backend::LocalHost;
 use crate::catalog::{Rows, Table, read_log};
 use crate::code::{Code, Raid5Layout, Shape};
@@ -178,7 +178,7 @@ fn a_chunk_may_reach_its_segment_while_its_inline_write_is_logged() {
     assert!(store.writer().stage_with_inline_write(&mut commit, u64::MAX));
     write(&store, 2, 100_000);
     let end = store.writer().dirty().close_chunk();
-    store.writer().lock().flush(Goal::Sync(end)).unwrap();
+    store.writer().lock().flush(FlushGoal::Sync(end)).unwrap();
     commit.finish().unwrap();
     drop(commit);
     crash(store);
@@ -267,8 +267,8 @@ fn scrubbing_repairs_corrupt_truncated_and_missing_columns() {
 fn a_directory_that_another_pool_took_since_it_was_vetted_is_left_alone() {
     let (_disks, store) = Disks::create(Code::Code56, 4, 1);
     let (others, other) = Disks::create(Code::Code56, 4, 1);
-    let late = store.pool().vet(&others.path(4)).unwrap();
-    let add = vec![(other.pool().vet(&others.path(4)).unwrap(), Role::Spare)];
+    let late = store.pool().check_candidate(&others.path(4)).unwrap();
+    let add = vec![(other.pool().check_candidate(&others.path(4)).unwrap(), Role::Spare)];
     other.pool().reconfigure(Change { add, ..Change::default() }).unwrap();
     other.commit().unwrap();
     other.close().unwrap();
@@ -277,7 +277,10 @@ fn a_directory_that_another_pool_took_since_it_was_vetted_is_left_alone() {
     let add = vec![(late, Role::Active)];
     let refusal = store.pool().reconfigure(Change { add, ..Change::default() }).unwrap_err();
     assert!(refusal.to_string().contains("another pool"), "{refusal}");
-    assert!(matches!(store.pool().vet(&others.path(4)), Err(Refusal::AlreadyMember { .. })));
+    assert!(matches!(
+        store.pool().check_candidate(&others.path(4)),
+        Err(Refusal::AlreadyMember { .. })
+    ));
     store.close().unwrap();
 }
 
@@ -286,11 +289,11 @@ fn promotion_reads_the_data_once_and_writes_a_third_of_it() {
     let (mut disks, store) = Disks::create(Code::Code56, 4, 1);
     write(&store, 1, 12 << 20);
     store.end_segment().unwrap();
-    let add = vec![(store.pool().vet(&disks.path(4)).unwrap(), Role::Active)];
+    let add = vec![(store.pool().check_candidate(&disks.path(4)).unwrap(), Role::Active)];
     let new = store.pool().reconfigure(Change { add, ..Change::default() }).unwrap()[0];
     store.commit().unwrap();
     let segments = store.segments(Address(0), 100).unwrap();
-    let promoted = |segment: &Segment| Columns {
+    let promoted = |segment: &Segment| ColumnAssignment {
         written_off: Vec::new(),
         shape: segment.shape().promoted().unwrap(),
         members: [segment.members(), vec![new]].concat(),
@@ -375,7 +378,7 @@ fn columns_that_cannot_be_read_for_the_moment_are_not_replaced_by_zeros() {
     let swapped: Vec<_> = segment.members().into_iter().rev().collect();
     let run = [(
         &*segment,
-        Columns { shape: segment.shape(), members: swapped, written_off: Vec::new() },
+        ColumnAssignment { shape: segment.shape(), members: swapped, written_off: Vec::new() },
     )];
     assert_eq!(store.rewrite_columns(&run).unwrap().remove(0).unwrap(), [segment.span()]);
     store.commit().unwrap();

@@ -17,7 +17,9 @@ use super::tree::{Tree, read_tree};
 use crate::backend::RawPath;
 use crate::backend::simulated::{Damage, Machine, Trouble, Unplug};
 use crate::code::Code;
-use crate::jobs::{BackendStatus, JobControl, Maintenance, Purpose, Request, Selector, Status};
+use crate::jobs::{
+    BackendSelector, BackendStatus, JobControl, Maintenance, Purpose, Request, Status,
+};
 
 const MOST_SNAPSHOTS: usize = 4;
 const BACKENDS: RangeInclusive<usize> = 4..=7;
@@ -147,7 +149,8 @@ impl Administrator {
     /// Asks for something, which the pool is free to refuse.
     fn start_job(&mut self, mount: &Mount<'_>, status: &Status) {
         let backend = self.rng.choice(&status.backends).expect("a pool has backends");
-        let (backend, count) = (Selector::new(Path::new(&backend.id)), status.backends.len());
+        let (backend, count) =
+            (BackendSelector::new(Path::new(&backend.id)), status.backends.len());
         let data_backends =
             status.backends.iter().filter(|it| !it.metadata_only && !it.spare).count();
         let may_reshape = self.absent.is_none() && !self.has_rot;

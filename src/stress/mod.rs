@@ -11,7 +11,7 @@
 //! calls allows.
 //!
 //! A seed fixes the pool, the limits and the choices, but not how the threads interleave.
-//! `docs/reliability.md` has the command for a long run.
+//! `docs/internals/testing.md` has the command for a long run.
 
 mod administrator;
 mod browser;

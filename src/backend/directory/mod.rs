@@ -260,10 +260,11 @@ impl Backend for Directory {
         // A filesystem that has run out of inodes cannot take a segment, whatever else is free.
         let has_inodes = filesystem.f_files == 0 || filesystem.f_ffree > 0;
         let free_blocks = if has_inodes { filesystem.f_bavail } else { 0 };
-        let device = match self.device.get_or_init(|| device::shared_by(self.root.descriptor())) {
-            Some(device) => *device,
-            None => fs::fstat(self.root.descriptor())?.st_dev,
-        };
+        let device =
+            match self.device.get_or_init(|| device::shared_space_id(self.root.descriptor())) {
+                Some(device) => *device,
+                None => fs::fstat(self.root.descriptor())?.st_dev,
+            };
         Ok(Space {
             device,
             total_bytes: filesystem.f_blocks.saturating_mul(filesystem.f_frsize as u64),
@@ -344,13 +345,13 @@ impl Backend for Directory {
         device::is_remote(self.root.descriptor())
     }
 
-    fn was_disturbed(&self) -> io::Result<bool> {
-        let was_disturbed = self.tamper_watch.take_alarm(|name| self.version(name))?;
+    fn was_modified_externally(&self) -> io::Result<bool> {
+        let was_modified_externally = self.tamper_watch.take_alarm(|name| self.version(name))?;
         // That may have been another host, which an idle backend has no other way to see.
-        if let Some((fence, lock)) = self.fenced_lock().filter(|_| was_disturbed) {
+        if let Some((fence, lock)) = self.fenced_lock().filter(|_| was_modified_externally) {
             fence.expire_confirmation();
             fence.confirm(self, lock)?;
         }
-        Ok(was_disturbed)
+        Ok(was_modified_externally)
     }
 }

@@ -48,15 +48,15 @@ fn only_the_changes_of_other_programs_are_a_disturbance() {
         write_block(&directory, file).unwrap();
     }
     directory.remove(first.as_str()).unwrap();
-    assert!(!directory.was_disturbed().unwrap());
+    assert!(!directory.was_modified_externally().unwrap());
 
     for file in [&second, &top] {
         // Longer than a tick of the clock that the kernel stamps files by.
         std::thread::sleep(std::time::Duration::from_millis(20));
         std::fs::remove_file(scratch.path().join(file.as_str())).unwrap();
         directory.create(&first).unwrap();
-        assert!(directory.was_disturbed().unwrap());
-        assert!(!directory.was_disturbed().unwrap());
+        assert!(directory.was_modified_externally().unwrap());
+        assert!(!directory.was_modified_externally().unwrap());
     }
 }
 

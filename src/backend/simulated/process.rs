@@ -436,7 +436,7 @@ impl Backend for Handle {
         Ok(self.call()?.state.has_remote_disks)
     }
 
-    fn was_disturbed(&self) -> io::Result<bool> {
+    fn was_modified_externally(&self) -> io::Result<bool> {
         Ok(std::mem::take(&mut self.call()?.state.drives[self.drive].is_disturbed))
     }
 }

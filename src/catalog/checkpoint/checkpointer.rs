@@ -51,7 +51,7 @@ impl Checkpointer {
     ) -> Result<(), Fault> {
         let (frozen, links) = self.prepare(participants)?;
         if frozen.is_empty() && !self.tables.database.is_corrupt() {
-            self.pool.keep_replicas(participants)?;
+            self.pool.labels().keep_replicas(participants)?;
         } else {
             let (batch_rows, pages) =
                 (self.headroom.batch_rows(&links), &mut PageWriter::new(&links));
@@ -125,14 +125,14 @@ impl Checkpointer {
     /// Returns the rows to write, and the replicas to write them to.
     fn prepare(&self, participants: &mut Participants) -> Result<(Arc<Changes>, Vec<Link>), Fault> {
         participants.links.iter().for_each(|link| link.member().forget_running_out());
-        self.pool.claim(participants)?;
+        self.pool.labels().claim(participants)?;
         self.mirror.set_replicas(&participants.replicas);
         Ok((Arc::clone(&self.tables.layers.read().frozen), participants.replica_links()))
     }
 
     /// A disk may report that it is full only once, to a repair that syncs the same file.
     fn confirm_pages(&self, participants: &mut Participants) -> Result<(), Fault> {
-        self.pool.keep_replicas(participants)?;
+        self.pool.labels().keep_replicas(participants)?;
         let has_run_out =
             participants.replica_links().iter().any(|link| link.member().has_run_out());
         if has_run_out { Err(Fault::NoSpace) } else { Ok(()) }
@@ -153,7 +153,7 @@ impl Checkpointer {
         let (root, database) = (self.mirror.root(), &self.tables.database);
         let (weight, is_trusted) = (database.known_weight(), database.is_trusted());
         let anchor = Anchor { root, log, weight, is_trusted, overflow: Vec::new() };
-        self.pool.publish(participants, &anchor.encode())?;
+        self.pool.labels().publish(participants, &anchor.encode())?;
 
         self.trim_pages(&participants.replica_links());
         let log_bytes =

@@ -184,7 +184,8 @@ fn builds_on_a_wrong_page(is_trusted: bool) -> bool {
 
     let database =
         Database::new(Arc::clone(&catalog.mirror), anchor.weight, is_trusted, Mode::Write);
-    let (mut changes, links) = (Changes::default(), pool.settled().unwrap().replica_links());
+    let (mut changes, links) =
+        (Changes::default(), pool.labels().settled().unwrap().replica_links());
     changes.set(vec![200, 255], Some(Vec::new()));
     match database.write(&changes, 100, &mut PageWriter::new(&links), || Ok(())) {
         Err(Fault::CorruptCatalog) => false,

@@ -30,7 +30,7 @@ pub(in crate::catalog) fn replay(pool: &Pool, start: Position) -> Result<Changes
         members_at_end.retain(|member| lacking.contains(member));
         next.in_second_file ^= true;
     }
-    pool.inherit_log(next.sequence, &members_at_end);
+    pool.labels().inherit_log(next.sequence, &members_at_end);
     Ok(changes)
 }
 

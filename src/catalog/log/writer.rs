@@ -65,6 +65,6 @@ impl LogWriter {
                 backend.sync(&file)
             })
         });
-        pool.race(requests.collect()).into_iter().collect()
+        pool.wait_comparing_latency(requests.collect()).into_iter().collect()
     }
 }

@@ -198,7 +198,6 @@ impl Headroom {
 
     fn measure(&self, replicas: &[Link]) {
         self.footprints.measure(replicas);
-        settle(replicas.iter().map(Link::measure_space));
         self.recompute();
     }
 

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use serde::Serialize;
 
 use crate::backend::RawPath;
-use crate::jobs::{BackendState, BackendStatus, Requests, Status, Traffic, unix_seconds};
+use crate::jobs::{BackendState, BackendStatus, IoStats, RequestStats, Status, unix_seconds};
 
 /// The counts of a pool's backends at one moment.
 pub(super) struct Sample {
@@ -20,7 +20,7 @@ struct BackendSample {
     id: String,
     path: RawPath,
     state: BackendState,
-    traffic: Traffic,
+    traffic: IoStats,
 }
 
 impl Sample {
@@ -71,7 +71,7 @@ pub(super) struct Rates {
 impl Report {
     /// A backend that is new, or whose counts have started over, is reported from their start.
     pub fn between(earlier: Option<&Sample>, later: &Sample) -> Self {
-        let nothing = Traffic::default();
+        let nothing = IoStats::default();
         let report = |backend: &BackendSample| {
             let now = &backend.traffic;
             let mut known = earlier.iter().flat_map(|sample| &sample.backends);
@@ -96,7 +96,7 @@ impl Report {
 }
 
 impl Rates {
-    fn between(then: &Requests, now: &Requests, seconds: f64) -> Self {
+    fn between(then: &RequestStats, now: &RequestStats, seconds: f64) -> Self {
         let requests = now.requests.saturating_sub(then.requests);
         let bytes = now.bytes.saturating_sub(then.bytes);
         let per_second = |count: u64| if seconds > 0.0 { count as f64 / seconds } else { 0.0 };
@@ -118,8 +118,8 @@ mod tests {
     /// Each of its reads moved 100 bytes, and took half a second.
     fn sample(id: &str, since: f64, seconds: f64, requests: u64) -> Sample {
         let (bytes, waited) = (100 * requests, requests as f64 / 2.0);
-        let reads = Requests { requests, bytes, seconds: waited, ..Requests::default() };
-        let traffic = Traffic { since, seconds, reads, ..Traffic::default() };
+        let reads = RequestStats { requests, bytes, seconds: waited, ..RequestStats::default() };
+        let traffic = IoStats { since, seconds, reads, ..IoStats::default() };
         let (id, path, state) = (id.into(), RawPath("/a".into()), BackendState::Online);
         Sample {
             pool: "1".into(),

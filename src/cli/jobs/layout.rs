@@ -13,7 +13,7 @@ use crate::cli::pool_argument::PoolLocation;
 use crate::cli::risks::Risks;
 use crate::code::Code;
 use crate::daemon::{Client, MountTable};
-use crate::jobs::{Purpose, Request, Selector};
+use crate::jobs::{BackendSelector, Purpose, Request};
 
 #[derive(Args)]
 pub(crate) struct Add {
@@ -114,14 +114,14 @@ pub(crate) fn convert(Convert { code, parity, width, job }: Convert) -> Result<(
 }
 
 /// Selects a backend. If possible its path is not looked up, as it may be leaving because it hangs.
-fn select(typed: &Path, job: &JobArguments) -> Result<Selector, Failure> {
+fn select(typed: &Path, job: &JobArguments) -> Result<BackendSelector, Failure> {
     if let PoolLocation::Mounted(mount) = job.location()? {
         let path = RawPath(std::path::absolute(typed)?);
         let mut backends = Client::connect(&mount)?.status()?.backends;
         backends.retain(|backend| backend.path == path);
         if let [only] = &backends[..] {
-            return Ok(Selector::new(Path::new(&only.id)));
+            return Ok(BackendSelector::new(Path::new(&only.id)));
         }
     }
-    Ok(Selector::new(typed))
+    Ok(BackendSelector::new(typed))
 }

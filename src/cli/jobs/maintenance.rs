@@ -15,7 +15,7 @@ use crate::cli::pool_argument::{PoolArgument, PoolLocation, with_engine};
 use crate::cli::risks::Risks;
 use crate::cli::status::text;
 use crate::daemon::{Client, Error};
-use crate::jobs::{Condition, Ending, Maintenance, Request, Status};
+use crate::jobs::{DataHealth, JobEnding, Maintenance, Request, Status};
 
 #[derive(Args)]
 pub(crate) struct Scrub {
@@ -59,20 +59,20 @@ pub(crate) struct Clear {
     pool: PoolArgument,
 }
 
-pub(crate) fn scrub(Scrub { every, job }: &Scrub) -> Result<Condition, Failure> {
+pub(crate) fn scrub(Scrub { every, job }: &Scrub) -> Result<DataHealth, Failure> {
     if let Some(ScrubInterval(days)) = *every {
-        return schedule_scrubs(job, days).map(|()| Condition::Whole);
+        return schedule_scrubs(job, days).map(|()| DataHealth::Healthy);
     }
     let location = job.location()?;
     let Some(ended) = job.submit(Request::Scrub, &Risks::default())? else {
-        return Ok(Condition::Whole);
+        return Ok(DataHealth::Healthy);
     };
-    ended.fail_if(Ending::Cancelled)?;
+    ended.fail_if(JobEnding::Cancelled)?;
     let has_unrepaired =
         ended.outcomes.iter().any(|outcome| outcome.repaired_blocks < outcome.bad_blocks);
-    let floor = if has_unrepaired { Condition::Reduced } else { Condition::Whole };
-    let condition = ended.status.condition().max(floor);
-    if condition != Condition::Whole {
+    let floor = if has_unrepaired { DataHealth::Degraded } else { DataHealth::Healthy };
+    let condition = ended.status.data_health().max(floor);
+    if condition != DataHealth::Healthy {
         output::say(format_args!("\n{}", text::render(&ended.status, &location)))?;
     }
     Ok(condition)

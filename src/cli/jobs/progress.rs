@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::cli::{Failure, output};
 use crate::daemon;
-use crate::jobs::{Ending, JobId, JobStatus, Outcome, Status};
+use crate::jobs::{JobEnding, JobId, JobOutcome, JobStatus, Status};
 
 const TEMPLATE: &str = "{prefix} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}";
 
@@ -27,20 +27,20 @@ pub(crate) enum Awaited {
 /// The end of a wait.
 pub(crate) struct Ended {
     pub status: Status,
-    pub outcomes: Vec<Outcome>,
+    pub outcomes: Vec<JobOutcome>,
 }
 
 impl Ended {
     pub fn succeeded(&self) -> Result<(), Failure> {
-        self.fail_if(Ending::Cancelled)?;
-        if self.outcomes.iter().any(|outcome| outcome.ending == Ending::Damaged) {
+        self.fail_if(JobEnding::Cancelled)?;
+        if self.outcomes.iter().any(|outcome| outcome.ending == JobEnding::Damaged) {
             output::list("These files have unrecoverable data:", &self.status.damaged_files)?;
         }
-        self.fail_if(Ending::Damaged)
+        self.fail_if(JobEnding::Damaged)
     }
 
     /// Fails if a job ended that way.
-    pub fn fail_if(&self, ending: Ending) -> Result<(), Failure> {
+    pub fn fail_if(&self, ending: JobEnding) -> Result<(), Failure> {
         match self.outcomes.iter().find(|outcome| outcome.ending == ending) {
             Some(outcome) => Err(Failure::Refused(format!(
                 "the {} job did not succeed; `twillfs status` shows the pool's state",
@@ -100,9 +100,9 @@ pub(crate) fn follow(
 /// The finished jobs that this wait is not about.
 ///
 /// A job that failed just before the wait began still counts, as long as the damage is there.
-fn already_finished(awaited: Awaited, status: &Status) -> Vec<Outcome> {
+fn already_finished(awaited: Awaited, status: &Status) -> Vec<JobOutcome> {
     let mut finished = status.finished_jobs.as_slice();
-    if let [earlier @ .., Outcome { ending: Ending::Damaged, .. }] = finished
+    if let [earlier @ .., JobOutcome { ending: JobEnding::Damaged, .. }] = finished
         && !status.damaged_files.is_empty()
     {
         finished = earlier;
@@ -115,7 +115,7 @@ fn already_finished(awaited: Awaited, status: &Status) -> Vec<Outcome> {
 
 /// The entries that `finished`, a list that drops its oldest entries, has gained since it was
 /// `known`. Ids cannot tell, because every catch-up job has the same id.
-fn newly_finished<'a>(known: &[Outcome], finished: &'a [Outcome]) -> &'a [Outcome] {
+fn newly_finished<'a>(known: &[JobOutcome], finished: &'a [JobOutcome]) -> &'a [JobOutcome] {
     let mut remembered = (0..known.len()).map(|forgotten| &known[forgotten..]);
     remembered.find_map(|entries| finished.strip_prefix(entries)).unwrap_or(finished)
 }
@@ -166,7 +166,7 @@ mod tests {
     #[test]
     fn a_second_catch_up_is_reported_although_it_has_the_id_of_the_first() {
         let [done, damaged, cancelled] =
-            [Ending::Done, Ending::Damaged, Ending::Cancelled].map(|ending| Outcome {
+            [JobEnding::Done, JobEnding::Damaged, JobEnding::Cancelled].map(|ending| JobOutcome {
                 id: JobId::CATCH_UP,
                 kind: JobKind::CatchUp,
                 ending,

@@ -15,8 +15,8 @@ use crate::cli::output::{self, count, list, sanitized};
 use crate::cli::pool_argument::{BackendsArgument, require_unmounted};
 use crate::cli::status::text;
 use crate::daemon::when_released;
-use crate::engine::{self, Audit, Options, Spool};
-use crate::jobs::Condition;
+use crate::engine::{self, CheckReport, Options, Spool};
+use crate::jobs::DataHealth;
 
 #[derive(Args)]
 pub(crate) struct Extract {
@@ -32,7 +32,7 @@ pub(crate) struct Extract {
     backends: BackendsArgument,
 }
 
-pub(crate) fn check(directories: &[PathBuf]) -> Result<Condition, Failure> {
+pub(crate) fn check(directories: &[PathBuf]) -> Result<DataHealth, Failure> {
     let remedy = "unmount it and name its backends, or run `twillfs scrub` on it";
     let pool = require_unmounted(directories, remedy)?.spelling();
     let meter = Meter::new("check", 0);
@@ -58,10 +58,10 @@ pub(crate) fn check(directories: &[PathBuf]) -> Result<Condition, Failure> {
     }
     if audit.bad_blocks + audit.bad_metadata > 0 {
         output::say(format_args!("To repair what can be repaired, run:\n  twillfs scrub {pool}"))?;
-    } else if audit.condition() != Condition::Whole {
+    } else if audit.data_health() != DataHealth::Healthy {
         output::say(format_args!("For what to do next, run:\n  twillfs status {pool}"))?;
     }
-    Ok(audit.condition())
+    Ok(audit.data_health())
 }
 
 /// Prints any number of paths under a heading, or nothing if there are none.
@@ -72,7 +72,7 @@ fn list_all(heading: &str, paths: &Spool<RawPath>) -> io::Result<()> {
     paths.try_for_each(|path| output::say(format_args!("  {path}")))
 }
 
-fn findings(audit: &Audit) -> String {
+fn findings(audit: &CheckReport) -> String {
     let kinds = [
         (audit.bad_blocks, "bad block", "bad blocks"),
         (audit.bad_metadata, "bad copy of metadata", "bad copies of metadata"),
@@ -88,7 +88,7 @@ fn findings(audit: &Audit) -> String {
     format!("Checked {} and found {found}.", HumanBytes(audit.checked_bytes))
 }
 
-pub(crate) fn extract(arguments: &Extract) -> Result<Condition, Failure> {
+pub(crate) fn extract(arguments: &Extract) -> Result<DataHealth, Failure> {
     let Extract { backends: BackendsArgument { directories }, to, snapshot } = arguments;
     let snapshot = snapshot.as_ref().map(RawPath::from);
     require_unmounted(
@@ -122,7 +122,7 @@ pub(crate) fn extract(arguments: &Extract) -> Result<Condition, Failure> {
         Ok(())
     })?;
     match salvage.refused.len() {
-        0 => Ok(salvage.condition()),
+        0 => Ok(salvage.data_health()),
         refused => Err(Failure::Refused(format!(
             "{} cannot hold {}; extract to another filesystem to get everything",
             RawPath::from(to),

@@ -10,7 +10,7 @@ use crate::cli::output::{self, sanitized};
 use crate::cli::pool_argument::{BackendsArgument, require_unmounted};
 use crate::daemon::{self, when_released};
 use crate::engine::Repair;
-use crate::jobs::Condition;
+use crate::jobs::DataHealth;
 
 #[derive(Args)]
 pub(crate) struct RepairArguments {
@@ -26,12 +26,12 @@ pub(crate) struct RepairArguments {
     backends: BackendsArgument,
 }
 
-pub(crate) fn run(arguments: &RepairArguments) -> Result<Condition, Failure> {
+pub(crate) fn run(arguments: &RepairArguments) -> Result<DataHealth, Failure> {
     let RepairArguments { backends: BackendsArgument { directories }, dry_run, force } = arguments;
     let location = require_unmounted(directories, "unmount it and name its backends")?;
     let repair = when_released(|| Repair::prepare(Arc::new(LocalHost), directories, *dry_run))?;
     let is_lossless = repair.losses.is_empty();
-    let condition = if is_lossless { Condition::Whole } else { Condition::Damaged };
+    let condition = if is_lossless { DataHealth::Healthy } else { DataHealth::Damaged };
 
     // The losses are shown first, since nothing records them once the catalog is rebuilt.
     if !is_lossless {

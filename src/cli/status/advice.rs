@@ -22,18 +22,18 @@ pub(crate) fn advise(status: &Status, pool: &str) -> Vec<String> {
     let mut steps = for_stalled_commits(status, pool);
     if status.state != PoolState::Unavailable {
         for backend in
-            status.backends.iter().filter(|backend| backend.is_away() && !backend.leaving)
+            status.backends.iter().filter(|backend| backend.is_offline() && !backend.leaving)
         {
             steps.extend(for_absence(backend, status, pool));
         }
     }
-    if status.pid.is_none() && status.backends.iter().any(BackendStatus::is_away) {
+    if status.pid.is_none() && status.backends.iter().any(BackendStatus::is_offline) {
         steps.push("If a backend has moved, name its new path along with the others.".into());
     }
     if status.pid.is_some()
         && !status.writable
         && !status.commits_stalled
-        && status.backends.iter().any(BackendStatus::is_away)
+        && status.backends.iter().any(BackendStatus::is_offline)
     {
         steps.push("To write with half of the backends or fewer, mount with `-o degraded`.".into());
     }
@@ -123,7 +123,7 @@ fn for_stalled_commits(status: &Status, pool: &str) -> Vec<String> {
     }
     // The narrowest stripe has one column of data.
     let can_take_data = |backend: &&BackendStatus| {
-        !(backend.is_away()
+        !(backend.is_offline()
             || backend.full
             || backend.spare
             || backend.leaving
@@ -153,7 +153,7 @@ fn for_files(status: &Status, pool: &str) -> Vec<String> {
     let heading = match status.state {
         PoolState::Unavailable => return for_unavailable(status, pool),
         _ if status.damaged_files.is_empty() => return vec!["All files are readable.".into()],
-        _ if status.backends.iter().any(BackendStatus::is_away) => {
+        _ if status.backends.iter().any(BackendStatus::is_offline) => {
             "These files cannot be read, but may be recoverable if the missing backends return:"
         }
         _ => "These files have unrecoverable data. Restore them from a backup, or delete them:",
@@ -168,7 +168,7 @@ fn for_files(status: &Status, pool: &str) -> Vec<String> {
 }
 
 fn for_unavailable(status: &Status, pool: &str) -> Vec<String> {
-    let present = status.backends.iter().filter(|backend| !backend.is_away());
+    let present = status.backends.iter().filter(|backend| !backend.is_offline());
     let present = quoted_all(present.map(|backend| &*backend.path));
     let present = if present.is_empty() { "DIR...".into() } else { present };
     let mut lines = vec!["Some files cannot be read until backends return.".into()];
@@ -245,7 +245,8 @@ fn name_of(backend: &BackendStatus, status: &Status) -> String {
 fn for_errors(status: &Status, pool: &str) -> Vec<String> {
     let has_errors =
         |backend: &&BackendStatus| backend.checksum_errors > 0 || backend.io_errors > 0;
-    let staying = status.backends.iter().filter(|backend| !backend.is_away() && !backend.leaving);
+    let staying =
+        status.backends.iter().filter(|backend| !backend.is_offline() && !backend.leaving);
     let backends: Vec<_> = staying.filter(has_errors).collect();
     let mut lines: Vec<_> = backends
         .iter()
@@ -277,7 +278,7 @@ fn for_snapshots(status: &Status, pool: &str) -> Vec<String> {
     // Free space is counted only on the backends that are present.
     if !is_nearly_full
         || status.snapshots == 0
-        || status.backends.iter().any(BackendStatus::is_away)
+        || status.backends.iter().any(BackendStatus::is_offline)
     {
         return Vec::new();
     }

@@ -7,7 +7,7 @@ use crate::backend::RawPath;
 use crate::cli::pool_argument::PoolLocation;
 use crate::cli::{Failure, output};
 use crate::daemon::{self, MountTable};
-use crate::jobs::{Condition, Status};
+use crate::jobs::{DataHealth, Status};
 
 #[derive(Serialize)]
 struct Answer {
@@ -23,7 +23,7 @@ struct MountedPool {
 
 /// Returns the worst condition. A pool that does not answer fails the command after the rest are
 /// shown. A pool that this user may not access gets only a warning.
-pub(crate) fn status(json: bool) -> Result<Condition, Failure> {
+pub(crate) fn status(json: bool) -> Result<DataHealth, Failure> {
     let (table, mut pools, mut has_failed) = (MountTable::read()?, Vec::new(), false);
     for mount in table.pools() {
         let status = match daemon::status_of(mount) {
@@ -46,11 +46,11 @@ pub(crate) fn status(json: bool) -> Result<Condition, Failure> {
         }
         pools.push(MountedPool { mount_point, status });
     }
-    let worst = pools.iter().map(|pool| pool.status.condition()).max();
+    let worst = pools.iter().map(|pool| pool.status.data_health()).max();
     if json {
         output::say_json(&Answer { pools })?;
     } else if table.pools().next().is_none() {
         output::say("No pool is mounted. To see one that is not, run: twillfs status DIR...")?;
     }
-    if has_failed { Err(Failure::Reported(1)) } else { Ok(worst.unwrap_or(Condition::Whole)) }
+    if has_failed { Err(Failure::Reported(1)) } else { Ok(worst.unwrap_or(DataHealth::Healthy)) }
 }

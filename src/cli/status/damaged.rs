@@ -7,9 +7,9 @@ use crate::backend::RawPath;
 use crate::cli::pool_argument::{ListArguments, PoolLocation, with_engine};
 use crate::cli::{Failure, output};
 use crate::daemon::Client;
-use crate::jobs::Condition;
+use crate::jobs::DataHealth;
 
-pub(crate) fn run(arguments: &ListArguments) -> Result<Condition, Failure> {
+pub(crate) fn run(arguments: &ListArguments) -> Result<DataHealth, Failure> {
     let mut printer = Printer { is_json: arguments.json, last: None };
     let mut printed = Ok(());
     let mut print = |page: Vec<RawPath>| {
@@ -47,7 +47,7 @@ impl Printer {
         Ok(())
     }
 
-    fn finish(self) -> io::Result<Condition> {
+    fn finish(self) -> io::Result<DataHealth> {
         match &self.last {
             _ if !self.is_json => {}
             None => output::say("{\n  \"damaged_files\": []\n}")?,
@@ -55,6 +55,6 @@ impl Printer {
                 output::say(format_args!("    {}\n  ]\n}}", serde_json::to_string(last)?))?
             }
         }
-        Ok(if self.last.is_some() { Condition::Damaged } else { Condition::Whole })
+        Ok(if self.last.is_some() { DataHealth::Damaged } else { DataHealth::Healthy })
     }
 }

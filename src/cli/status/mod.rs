@@ -14,7 +14,7 @@ use clap::{Args, ValueHint};
 use super::pool_argument::{PoolLocation, with_engine};
 use super::{Failure, output};
 use crate::daemon;
-use crate::jobs::Condition;
+use crate::jobs::DataHealth;
 
 #[derive(Args)]
 pub(crate) struct StatusArguments {
@@ -31,7 +31,7 @@ pub(crate) struct StatusArguments {
     pool: Vec<PathBuf>,
 }
 
-pub(super) fn run(arguments: &StatusArguments) -> Result<Condition, Failure> {
+pub(super) fn run(arguments: &StatusArguments) -> Result<DataHealth, Failure> {
     if arguments.prometheus {
         prometheus::with_liveness(&arguments.pool, || show_one_pool(arguments))
     } else if arguments.pool.is_empty() {
@@ -41,7 +41,7 @@ pub(super) fn run(arguments: &StatusArguments) -> Result<Condition, Failure> {
     }
 }
 
-fn show_one_pool(arguments: &StatusArguments) -> Result<Condition, Failure> {
+fn show_one_pool(arguments: &StatusArguments) -> Result<DataHealth, Failure> {
     let location = PoolLocation::find(&arguments.pool)?;
     let status = match &location {
         PoolLocation::Mounted(mount) => daemon::status_of(mount)?,
@@ -57,5 +57,5 @@ fn show_one_pool(arguments: &StatusArguments) -> Result<Condition, Failure> {
     } else {
         output::say(text::render(&status, &location))?;
     }
-    Ok(status.condition())
+    Ok(status.data_health())
 }

@@ -13,7 +13,7 @@ use serde::Serialize;
 use crate::backend::RawPath;
 use crate::cli::pool_argument::PoolLocation;
 use crate::cli::{Failure, output};
-use crate::jobs::{BackendState, BackendStatus, Condition, PoolState, Status, unix_seconds};
+use crate::jobs::{BackendState, BackendStatus, DataHealth, PoolState, Status, unix_seconds};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -29,8 +29,8 @@ pub(crate) fn render(status: &Status) -> String {
 /// Adds `twillfs_up` and the time to the metrics that `report` prints, also if it fails to print any.
 pub(crate) fn with_liveness(
     pool: &[PathBuf],
-    report: impl FnOnce() -> Result<Condition, Failure>,
-) -> Result<Condition, Failure> {
+    report: impl FnOnce() -> Result<DataHealth, Failure>,
+) -> Result<DataHealth, Failure> {
     let is_mounted = matches!(PoolLocation::find(pool), Ok(PoolLocation::Mounted(_)));
     let reported = report();
     let (Some(first), false) = (pool.first(), matches!(reported, Err(Failure::Usage(_)))) else {

@@ -156,7 +156,7 @@ fn job_line(job: &JobStatus, status: &Status) -> String {
 fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
     let (style, state) = state_name(backend.state);
     let mut notes = Vec::new();
-    if backend.is_away() {
+    if backend.is_offline() {
         // Only a daemon knows when the backend went offline.
         notes.extend(
             backend
@@ -176,10 +176,10 @@ fn backend_line(backend: &BackendStatus, is_mounted: bool) -> String {
         ));
     }
     notes.extend(backend.metadata_only.then(|| "for metadata".into()));
-    notes.extend((backend.has_catalog && !backend.is_away()).then(|| "catalog".into()));
+    notes.extend((backend.has_catalog && !backend.is_offline()).then(|| "catalog".into()));
     notes.extend(backend.slow.then(|| format!("{WARNING}slow{WARNING:#}")));
     notes.extend(backend.full.then(|| format!("{WARNING}full{WARNING:#}")));
-    notes.extend((backend.read_only && !backend.is_away()).then(|| "read-only".into()));
+    notes.extend((backend.read_only && !backend.is_offline()).then(|| "read-only".into()));
     notes.extend(backend.incomplete.then(|| format!("{WARNING}incomplete{WARNING:#}")));
     notes.extend(backend.leaving.then(|| "leaving".into()));
     for (number, kind) in [(backend.checksum_errors, "checksum"), (backend.io_errors, "I/O")] {

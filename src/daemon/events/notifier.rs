@@ -15,7 +15,7 @@ use super::Message;
 use super::mail::{self, Recipient};
 use crate::backend::RawPath;
 use crate::daemon::process::launcher;
-use crate::jobs::{Ending, Event, Outcome, Status};
+use crate::jobs::{Event, JobEnding, JobOutcome, Status};
 use crate::pool::Pool;
 
 const PROGRAM_QUEUE_LENGTH: usize = 256;
@@ -78,8 +78,9 @@ impl Notifier {
     /// Reports the backends that were missing `before` a pool was reopened, and are present now.
     pub fn report_returns(&self, before: &Status, after: &Status) {
         let was_missing =
-            |id: &str| before.backends.iter().any(|old| old.id == id && old.is_away());
-        for backend in after.backends.iter().filter(|new| !new.is_away() && was_missing(&new.id)) {
+            |id: &str| before.backends.iter().any(|old| old.id == id && old.is_offline());
+        for backend in after.backends.iter().filter(|new| !new.is_offline() && was_missing(&new.id))
+        {
             let (id, path) = (backend.id.clone(), backend.path.clone());
             self.listener()(Event::BackendBack { id, path });
         }
@@ -119,7 +120,7 @@ fn log_event(event: &Event, mount_point: &RawPath) {
         Event::BackendLost { .. }
         | Event::Damage { .. }
         | Event::TakenOver
-        | Event::JobEnded(Outcome { ending: Ending::Damaged, .. }) => Level::Error,
+        | Event::JobEnded(JobOutcome { ending: JobEnding::Damaged, .. }) => Level::Error,
         Event::BackendFull { .. }
         | Event::BackendSlow { .. }
         | Event::Errors { .. }
@@ -155,9 +156,9 @@ fn details(event: &Event) -> Vec<(&'static str, String)> {
         return Vec::new();
     };
     let ending = match outcome.ending {
-        Ending::Done => "done",
-        Ending::Damaged => "damaged",
-        Ending::Cancelled => "cancelled",
+        JobEnding::Done => "done",
+        JobEnding::Damaged => "damaged",
+        JobEnding::Cancelled => "cancelled",
     };
     vec![("TWILLFS_JOB", outcome.kind.to_string()), ("TWILLFS_ENDING", ending.into())]
 }

@@ -48,7 +48,7 @@ impl Fixture {
 
     fn snapshot(&self, number: usize) {
         let name = number.to_string();
-        self.engine.filesystem().add_snapshot(Some(name.as_ref()), Origin::Hand).unwrap();
+        self.engine.filesystem().add_snapshot(Some(name.as_ref()), Origin::Manual).unwrap();
     }
 
     /// Records all that has been written so far as beyond repair.

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use crate::backend::RawPath;
 use crate::engine::spool::Spool;
 use crate::fs;
-use crate::jobs::{Condition, Status};
+use crate::jobs::{DataHealth, Status};
 
 const MAX_WARNINGS: usize = 100;
 
@@ -44,11 +44,11 @@ impl ExtractReport {
         }
     }
 
-    pub fn condition(&self) -> Condition {
+    pub fn data_health(&self) -> DataHealth {
         if self.lost_files.is_empty() {
-            self.status.condition().min(Condition::Reduced)
+            self.status.data_health().min(DataHealth::Degraded)
         } else {
-            Condition::Damaged
+            DataHealth::Damaged
         }
     }
 }

@@ -57,7 +57,7 @@ pub(crate) fn read_back(
     mut answer: impl FnMut(ReadBack) -> bool,
 ) -> Result<(), Fault> {
     let files: Vec<_> = inodes.iter().copied().map(InodeId).collect();
-    fs.collect_mapped_stores(|id| files.contains(&id));
+    fs.write_back_mapped_pages(|id| files.contains(&id));
     fs.store().commit()?;
     let (mut digester, mut progress) = (Digester::new(seed), ReadBack::default());
     fs.read_back(&files, |id, found| {

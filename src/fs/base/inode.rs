@@ -32,12 +32,12 @@ impl InodeId {
     }
 
     /// The inode's number in the live tree, which is also its number in the rows.
-    pub(crate) fn own(self) -> Self {
+    pub(crate) fn live_id(self) -> Self {
         self.split().1
     }
 
     /// Whether it is `.twillfs` or `.twillfs/snapshots`, which have no rows.
-    pub(crate) fn leads_to_snapshots(self) -> bool {
+    pub(crate) fn is_control_directory(self) -> bool {
         self == Self::SNAPSHOTS || self == Self::CONTROL_DIRECTORY
     }
 

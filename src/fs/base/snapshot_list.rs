@@ -95,7 +95,7 @@ impl SnapshotList {
 
     /// The snapshot as of which an inode's rows are read, if any, and the inode's number in them.
     pub fn locate(&self, id: InodeId) -> Result<(Option<u64>, InodeId)> {
-        if id.leads_to_snapshots() {
+        if id.is_control_directory() {
             return Err(Error::IsDirectory);
         }
         let (number, live_id) = id.split();

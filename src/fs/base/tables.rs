@@ -186,7 +186,7 @@ impl Inode {
         }
     }
 
-    pub fn save(&self, txn: &mut store::Transaction, id: InodeId) {
+    pub fn save(&self, txn: &mut store::DataTransaction, id: InodeId) {
         txn.put::<Inodes>(&id, self);
     }
 

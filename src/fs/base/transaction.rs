@@ -18,7 +18,7 @@ use crate::store::{self, Store};
 
 /// Excludes all views and other transactions. If it is dropped, nothing has happened.
 pub(crate) struct FsTransaction<'a> {
-    inner: store::Transaction<'a>,
+    inner: store::DataTransaction<'a>,
     /// Its catalog shows the rows without this transaction's changes.
     store: &'a Store,
     snapshots: &'a RwLock<SnapshotList>,
@@ -119,7 +119,7 @@ impl<'a> FsTransaction<'a> {
 
     /// Makes the changes visible, or fails and has changed nothing.
     pub fn apply(self) -> Result<()> {
-        self.prepare().map(store::Transaction::apply)
+        self.prepare().map(store::DataTransaction::apply)
     }
 
     /// Like [`apply`](Self::apply), and also updates the list of snapshots before any other
@@ -132,7 +132,7 @@ impl<'a> FsTransaction<'a> {
     }
 
     /// Does the part of [`apply`](Self::apply) that can fail.
-    pub fn prepare(mut self) -> Result<store::Transaction<'a>> {
+    pub fn prepare(mut self) -> Result<store::DataTransaction<'a>> {
         if self.newest.is_some() {
             self.save_versions()?;
         }
@@ -169,7 +169,7 @@ impl<'a> FsTransaction<'a> {
 }
 
 impl<'a> Deref for FsTransaction<'a> {
-    type Target = store::Transaction<'a>;
+    type Target = store::DataTransaction<'a>;
 
     fn deref(&self) -> &Self::Target {
         &self.inner

@@ -9,7 +9,7 @@ use std::ops::Range;
 use crate::catalog::{self, Rows};
 use crate::fs::tables::{Extents, Owners};
 use crate::fs::{Error, InodeId, Result};
-use crate::store::{Address, MAX_RUN_BYTES, Position, Span};
+use crate::store::{Address, FilePosition, MAX_RUN_BYTES, Span};
 
 /// Extents are merged up to this length. It bounds how far back from an alias the search for its
 /// owners has to start.
@@ -107,9 +107,9 @@ impl Extent {
 
 /// Gives the extents of delayed writes their allocated addresses, and merges those that are now
 /// contiguous. It reads nothing, so that a commit cannot fail here.
-pub(crate) fn repoint(rows: &mut catalog::Transaction, allocated: &[(Position, Span)]) {
+pub(crate) fn repoint(rows: &mut catalog::Transaction, allocated: &[(FilePosition, Span)]) {
     let mut last: Option<Extent> = None;
-    for &(Position { file, offset }, span) in allocated {
+    for &(FilePosition { file, offset }, span) in allocated {
         let extent = Extent { inode: InodeId(file), offset, span };
         match last.and_then(|last| last.merged_with(extent)) {
             Some(joined) => {

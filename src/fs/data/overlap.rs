@@ -11,7 +11,7 @@ use super::split;
 use crate::catalog::Rows;
 use crate::fs::tables::Extents;
 use crate::fs::{Error, FsTransaction, InodeId, Result};
-use crate::store::{Address, Position, Span};
+use crate::store::{Address, FilePosition, Span};
 
 /// The first batch of the extents that a range of a file touches. In a snapshot the batch may be
 /// empty, if the live file has many extents in the range.
@@ -177,7 +177,7 @@ impl Overlap {
     /// Writes `bytes`, which are as long as the range. The store may delay their allocation.
     /// Returns how many stored bytes they replaced.
     pub fn write(&self, txn: &mut FsTransaction, bytes: &[u8]) -> Result<u64> {
-        let position = Position { file: self.inode.0, offset: self.range.start };
+        let position = FilePosition { file: self.inode.0, offset: self.range.start };
         self.fill(txn, |txn, before| txn.write(position, before, bytes, extents::repoint))
     }
 

@@ -35,7 +35,7 @@ pub(crate) struct CleaningRound {
     pub unreadable: Vec<Address>,
     pub moved_bytes: u64,
     /// Whether it ended for lack of space to move bytes to.
-    pub has_run_out: bool,
+    pub ran_out_of_space: bool,
 }
 
 pub(crate) struct Cleaner {
@@ -78,7 +78,7 @@ impl Cleaner {
         self.allowance_bytes.store(wanted_bytes / 4, Relaxed);
         while gained_bytes < wanted_bytes
             && round.cleaned.len() < self.store.pool().limits().cleaning_round_segments
-            && !round.has_run_out
+            && !round.ran_out_of_space
         {
             let is_first = round.cleaned.is_empty();
             let is_eligible = |start| !round.cleaned.contains(&start) && is_eligible(start);
@@ -98,7 +98,7 @@ impl Cleaner {
                 Ok(unreadable) => {
                     round.unreadable.extend((!unreadable.is_empty()).then_some(span.start))
                 }
-                Err(Error::Storage(Fault::NoSpace)) => round.has_run_out = true,
+                Err(Error::Storage(Fault::NoSpace)) => round.ran_out_of_space = true,
                 Err(error) => return Err(error),
             }
             round.cleaned.insert(span.start);

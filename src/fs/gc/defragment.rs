@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::recent::Use;
+use super::recent::FileUse;
 use crate::catalog::Rows;
 use crate::fs::data::extents::Extent;
 use crate::fs::data::overlap::{Piece, allocated_in};
@@ -38,7 +38,7 @@ pub(crate) struct FileWindow {
 }
 
 impl FileWindow {
-    pub(crate) fn is_scattered(&self, tolerance: Tolerance) -> bool {
+    pub(crate) fn is_fragmented(&self, tolerance: Tolerance) -> bool {
         self.wasted_bytes
             > match tolerance {
                 Tolerance::Strict => self.stored_bytes / 12,
@@ -49,11 +49,11 @@ impl FileWindow {
 
 impl Filesystem {
     /// Removes and returns a recently used file that has been idle since `uptime`.
-    pub(crate) fn take_quiet_file(&self, uptime: Duration) -> Option<Use> {
+    pub(crate) fn take_idle_file(&self, uptime: Duration) -> Option<FileUse> {
         self.recent_files.take_unused_since(uptime)
     }
 
-    /// Whether a file has been used since [`Self::take_quiet_file`] returned it.
+    /// Whether a file has been used since [`Self::take_idle_file`] returned it.
     pub(crate) fn is_in_use_again(&self, file: InodeId) -> bool {
         self.recent_files.contains(file)
     }

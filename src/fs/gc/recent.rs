@@ -14,7 +14,7 @@ const MAX_FILES: usize = 4096;
 
 /// The recent reads and writes of one file.
 #[derive(Clone)]
-pub(crate) struct Use {
+pub(crate) struct FileUse {
     pub file: InodeId,
     /// From the start of the first window that was used to the last byte.
     pub range: Range<u64>,
@@ -24,7 +24,7 @@ pub(crate) struct Use {
 }
 
 #[derive(Default)]
-pub(crate) struct RecentFiles(Mutex<BTreeMap<InodeId, Use>>);
+pub(crate) struct RecentFiles(Mutex<BTreeMap<InodeId, FileUse>>);
 
 impl RecentFiles {
     /// Notes that `range` of a file has been written or streamed.
@@ -42,14 +42,14 @@ impl RecentFiles {
         } else if files.len() >= MAX_FILES {
             return;
         }
-        files.insert(file, Use { file, range, bytes, last_at });
+        files.insert(file, FileUse { file, range, bytes, last_at });
     }
 
     pub fn contains(&self, file: InodeId) -> bool {
         self.0.lock().contains_key(&file)
     }
 
-    pub fn take_unused_since(&self, uptime: Duration) -> Option<Use> {
+    pub fn take_unused_since(&self, uptime: Duration) -> Option<FileUse> {
         self.0.lock().extract_if(.., |_, used| used.last_at <= uptime).next().map(|(_, used)| used)
     }
 }

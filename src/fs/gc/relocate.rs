@@ -36,7 +36,7 @@ impl Filesystem {
         &self,
         is_eligible: impl Fn(Address) -> bool,
     ) -> Result<CleaningRound> {
-        let _round = self.cleaning.lock();
+        let _round = self.cleaner.lock();
         self.clean(Need::Ahead, is_eligible)
     }
 
@@ -46,11 +46,7 @@ impl Filesystem {
         need: Need,
         is_eligible: impl Fn(Address) -> bool,
     ) -> Result<CleaningRound> {
-        self.cleaning.run_round(need, is_eligible, |span| self.evacuate(span))
-    }
-
-    pub(in crate::fs) fn keep_out_of_round(&self, bytes: u64) {
-        self.cleaning.throttle_writer(bytes);
+        self.cleaner.run_round(need, is_eligible, |span| self.evacuate(span))
     }
 
     /// Rewrites every live byte in `span`, so that the next commit can free the segments there.

@@ -78,7 +78,7 @@ impl Inode {
 impl Filesystem {
     /// The attributes of an inode.
     pub fn attributes(&self, id: InodeId) -> Result<Attributes> {
-        if id.leads_to_snapshots() {
+        if id.is_control_directory() {
             return self.control_directory_attributes(id);
         }
         if self.snapshots.read().locate(id)?.0.is_none() {
@@ -130,7 +130,7 @@ impl Filesystem {
 
     /// The flags of an inode.
     pub fn flags(&self, id: InodeId) -> Result<FileFlags> {
-        if id.leads_to_snapshots() {
+        if id.is_control_directory() {
             return Ok(FileFlags::NONE);
         }
         let (view, id) = self.view_of(id)?;

@@ -110,7 +110,7 @@ impl Filesystem {
     /// Up to `limit` entries of a directory, oldest first, without `.` and `..`. They follow the
     /// one whose cookie is `after`; zero starts at the beginning.
     pub fn list(&self, id: InodeId, mut after: u64, limit: usize) -> Result<Vec<DirectoryEntry>> {
-        if id.leads_to_snapshots() {
+        if id.is_control_directory() {
             return self.list_control_directory(id, after, limit);
         }
         let mut entries = Vec::new();
@@ -134,7 +134,7 @@ impl Filesystem {
 
     /// The highest cookie that a directory has assigned. Later entries get higher cookies.
     pub(crate) fn last_cookie(&self, id: InodeId) -> Result<u64> {
-        if id.leads_to_snapshots() {
+        if id.is_control_directory() {
             return Ok(self.snapshots.read().last_number);
         }
         let (view, id) = self.view_of(id)?;

@@ -38,7 +38,7 @@ impl Filesystem {
     /// The value of an extended attribute.
     pub fn xattr(&self, id: InodeId, name: &OsStr) -> Result<Vec<u8>> {
         let name = checked(name)?;
-        if id.leads_to_snapshots() {
+        if id.is_control_directory() {
             return Err(Error::NoXattr);
         }
         let (view, id) = self.view_of(id)?;
@@ -47,7 +47,7 @@ impl Filesystem {
 
     /// The names of an inode's extended attributes, sorted.
     pub fn xattr_names(&self, id: InodeId) -> Result<Vec<OsString>> {
-        if id.leads_to_snapshots() {
+        if id.is_control_directory() {
             return Ok(Vec::new());
         }
         let (view, id) = self.view_of(id)?;

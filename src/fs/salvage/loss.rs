@@ -17,7 +17,7 @@ use crate::pool::Fault;
 pub(crate) struct Loss {
     /// The path in the repaired pool, or the name of a snapshot.
     pub(crate) subject: Option<RawPath>,
-    pub(crate) harm: LossKind,
+    pub(crate) kind: LossKind,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,7 +39,7 @@ impl fmt::Display for Loss {
         if let Some(subject) = &self.subject {
             write!(formatter, "{subject}: ")?;
         }
-        formatter.write_str(match self.harm {
+        formatter.write_str(match self.kind {
             LossKind::Bytes => "some of its data is lost, and reads as zeros",
             LossKind::Attributes => {
                 "its owner, mode and times are lost, and so is any hole at its end"
@@ -70,9 +70,9 @@ pub(super) struct Losses {
 }
 
 impl Losses {
-    pub(super) fn note(&mut self, inode: InodeId, harm: LossKind) {
-        if !self.has(inode, harm) {
-            self.by_inode.entry(inode).or_default().push(harm);
+    pub(super) fn note(&mut self, inode: InodeId, kind: LossKind) {
+        if !self.has(inode, kind) {
+            self.by_inode.entry(inode).or_default().push(kind);
         }
     }
 
@@ -82,15 +82,15 @@ impl Losses {
 
     pub(super) fn note_snapshot(&mut self, name: &[u8]) {
         let subject = Some(RawPath(OsStr::from_bytes(name).into()));
-        self.others.push(Loss { subject, harm: LossKind::Snapshot });
+        self.others.push(Loss { subject, kind: LossKind::Snapshot });
     }
 
-    pub(super) fn note_general(&mut self, harm: LossKind) {
-        self.others.push(Loss { subject: None, harm });
+    pub(super) fn note_general(&mut self, kind: LossKind) {
+        self.others.push(Loss { subject: None, kind });
     }
 
-    pub(super) fn has(&self, inode: InodeId, harm: LossKind) -> bool {
-        self.by_inode.get(&inode).is_some_and(|harms| harms.contains(&harm))
+    pub(super) fn has(&self, inode: InodeId, kind: LossKind) -> bool {
+        self.by_inode.get(&inode).is_some_and(|kinds| kinds.contains(&kind))
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -100,15 +100,15 @@ impl Losses {
     /// Leaves out the files that had been deleted anyway.
     pub(super) fn into_list(self, rows: &Salvage) -> Result<Vec<Loss>, Fault> {
         let mut list = Vec::new();
-        for (inode, harms) in self.by_inode {
+        for (inode, kinds) in self.by_inode {
             if let Some(path) = path_of(rows, inode)? {
                 let subject = Some(RawPath(path));
-                list.extend(harms.into_iter().map(|harm| Loss { subject: subject.clone(), harm }));
+                list.extend(kinds.into_iter().map(|kind| Loss { subject: subject.clone(), kind }));
             }
         }
         for (directory, name) in self.dangling {
             let path = path_of(rows, directory)?.unwrap_or_default().join(OsStr::from_bytes(&name));
-            list.push(Loss { subject: Some(RawPath(path)), harm: LossKind::Everything });
+            list.push(Loss { subject: Some(RawPath(path)), kind: LossKind::Everything });
         }
         Ok([list, self.others].concat())
     }

@@ -26,7 +26,7 @@ fn path_of_snapshots() -> PathBuf {
 /// Whether a name is `.twillfs` or lies in a control directory. Such names come and go with
 /// snapshots, with no call on their directory.
 pub(crate) fn is_under_control_directory(parent: InodeId, name: &OsStr) -> bool {
-    parent.leads_to_snapshots() || (parent == InodeId::ROOT && name == CONTROL_DIRECTORY)
+    parent.is_control_directory() || (parent == InodeId::ROOT && name == CONTROL_DIRECTORY)
 }
 
 impl Filesystem {

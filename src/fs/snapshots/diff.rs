@@ -65,7 +65,7 @@ impl Filesystem {
     ) -> Result<impl Iterator<Item = Result<Difference>> + use<'_>> {
         let trees = [Tree::named(self, Some(from))?, Tree::named(self, to)?];
         if to.is_none() {
-            self.collect_mapped_stores(|_| true);
+            self.write_back_mapped_pages(|_| true);
         }
         let [older, newer] = by_age(&trees);
         let mut diff = Some(Diff {

@@ -11,7 +11,7 @@ use crate::fs::{Error, Filesystem, InodeId, Result, Snapshot};
 /// Why a snapshot is taken.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Origin<'a> {
-    Hand,
+    Manual,
     Schedule,
     /// The same transaction starts a rollback to the snapshot with this name.
     Rollback(&'a OsStr),
@@ -21,7 +21,7 @@ impl Filesystem {
     /// Takes a snapshot of the whole tree, which is durable on return. The default name is the time
     /// in UTC, as in `2026-12-21T07.30.00Z`.
     pub fn take_snapshot(&self, name: Option<&OsStr>) -> Result<Snapshot> {
-        let snapshot = self.add_snapshot(name, Origin::Hand)?;
+        let snapshot = self.add_snapshot(name, Origin::Manual)?;
         self.sync().map(|()| snapshot)
     }
 
@@ -40,7 +40,7 @@ impl Filesystem {
     /// Takes a snapshot that is durable after the next commit.
     pub(crate) fn add_snapshot(&self, name: Option<&OsStr>, origin: Origin) -> Result<Snapshot> {
         name.map(directory::checked).transpose()?;
-        self.collect_mapped_stores(|_| true);
+        self.write_back_mapped_pages(|_| true);
         // Otherwise the snapshot would keep the space of deleted files, without showing them.
         if let Err(error) = self.reclaim_bytes() {
             log::warn!("the snapshot will keep some files that have been deleted: {error}");

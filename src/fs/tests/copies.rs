@@ -159,12 +159,12 @@ fn a_copy_is_defragmented_only_once_it_has_its_bytes_to_itself() {
     }
     let copy = fs.make_copy(original, "copy");
     let window = || fs.window_from(copy, 0).unwrap().unwrap();
-    assert!(!window().is_scattered(Tolerance::Strict));
+    assert!(!window().is_fragmented(Tolerance::Strict));
     fs.rewrite(&window()).unwrap();
     assert_eq!(fs.used_and_saved_bytes(), (MIB, MIB));
 
     fs.unlink(ROOT, name("original")).unwrap();
-    assert!(window().is_scattered(Tolerance::Strict));
+    assert!(window().is_fragmented(Tolerance::Strict));
     fs.rewrite(&window()).unwrap();
     assert_eq!((fs.extent_count(), fs.share_count(), fs.contents(copy)), (1, 0, bytes));
     fs.assert_consistent();

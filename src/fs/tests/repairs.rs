@@ -112,16 +112,16 @@ fn a_pool_is_consistent_after_the_loss_of_any_table_and_each_kind_of_loss_is_rep
         vec![Extents::TAG, Owners::TAG],
         vec![Versions::TAG, Changed::TAG],
     ];
-    let mut harms = BTreeSet::new();
+    let mut kinds = BTreeSet::new();
     for tags in (1..=8).chain(16..=38).map(|tag| vec![tag]).chain(together) {
         log::info!("the tables {tags:?} are lost");
         let losses =
             specimen.repair_after(|rows| tags.iter().for_each(|tag| destroy_table(rows, *tag)));
-        harms.extend(
+        kinds.extend(
             losses.unwrap().iter().map(|loss| loss.rsplit(": ").next().unwrap().to_owned()),
         );
     }
-    assert!(harms.len() >= 10, "{harms:?}");
+    assert!(kinds.len() >= 10, "{kinds:?}");
 }
 
 #[test]

@@ -24,7 +24,7 @@ type Model = BTreeMap<OsString, Vec<u8>>;
 
 impl Filesystem {
     pub(super) fn keep(&self, text: &str) -> InodeId {
-        self.add_snapshot(Some(name(text)), Origin::Hand).unwrap().root
+        self.add_snapshot(Some(name(text)), Origin::Manual).unwrap().root
     }
 
     pub(super) fn drop_snapshot(&self, text: &str) {
@@ -223,9 +223,11 @@ fn a_file_that_a_snapshot_shows_is_defragmented_and_stays_shared() {
         fs.store.commit().unwrap();
     }
     let (root, window) = (fs.keep("kept"), || fs.window_from(file, 0).unwrap().unwrap());
-    assert!(window().is_scattered(Tolerance::Strict));
+    assert!(window().is_fragmented(Tolerance::Strict));
     fs.rewrite(&window()).unwrap();
-    assert!(!window().is_scattered(Tolerance::Strict) && !fs.has_changed_since_snapshot().unwrap());
+    assert!(
+        !window().is_fragmented(Tolerance::Strict) && !fs.has_changed_since_snapshot().unwrap()
+    );
     assert_eq!((fs.capacity().used_bytes, fs.contents(fs.find(root, "file"))), (1 << 20, bytes));
     fs.assert_consistent();
 }

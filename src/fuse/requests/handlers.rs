@@ -70,7 +70,7 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let lifetime = self.filesystem.cache_lifetime(id(inode).leads_to_snapshots());
+        let lifetime = self.filesystem.cache_lifetime(id(inode).is_control_directory());
         let found = self.serve(|fs| fs.attributes(id(inode)));
         attr(reply, lifetime, found.map(|found| self.visible_attributes(found)));
     }
@@ -84,7 +84,7 @@ impl fuser::Filesystem for Handlers {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let lifetime = self.filesystem.cache_lifetime(id(inode).leads_to_snapshots());
+        let lifetime = self.filesystem.cache_lifetime(id(inode).is_control_directory());
         match self.serve(|fs| Ok((fs.attributes(id(inode))?, fs.flags(id(inode))?))) {
             Ok((found, flags)) => {
                 reply
@@ -479,7 +479,7 @@ impl fuser::Filesystem for Handlers {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let lifetime = self.filesystem.cache_lifetime(id(inode).leads_to_snapshots());
+        let lifetime = self.filesystem.cache_lifetime(id(inode).is_control_directory());
         let add = |offset, name: &OsStr, found: &Attributes| {
             let attr = file_attr(&self.visible_attributes(found.clone()));
             reply.add(attr.ino, offset, name, &lifetime, &attr, generation(found))

@@ -105,7 +105,7 @@ impl Server {
             found.stored_bytes = 1;
         }
         // A snapshot keeps its old permissions, which may have been tightened since.
-        if let Some(uid) = self.snapshot_reader.filter(|_| found.inode.leads_to_snapshots()) {
+        if let Some(uid) = self.snapshot_reader.filter(|_| found.inode.is_control_directory()) {
             (found.uid, found.permissions) = (uid, 0o500);
         }
         if hides_privileges(found.inode) && found.kind == Kind::File {

@@ -84,7 +84,7 @@ impl Destination {
         loop {
             let status = self.daemon().status()?;
             let members = || status.backends.iter().filter(|backend| !backend.spare);
-            let is_one_missing = members().any(BackendStatus::is_away);
+            let is_one_missing = members().any(BackendStatus::is_offline);
             if !status.writable {
                 return Err(Error::ReadOnlyPool(shown(&self.mount_point)));
             }

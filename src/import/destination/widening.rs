@@ -11,7 +11,7 @@ use super::workspace::Workspace;
 use crate::daemon;
 use crate::import::error::Error;
 use crate::import::report::Report;
-use crate::jobs::{Ending, JobId, JobKind, Request, Status};
+use crate::jobs::{JobEnding, JobId, JobKind, Request, Status};
 
 /// Records whether all narrow stripes from now on will be this import's. Call it before the journal
 /// is saved.
@@ -70,7 +70,7 @@ fn start(workspace: &Workspace) -> Result<Option<JobId>, Error> {
 fn record_cancellation(workspace: &Workspace) -> Result<(), Error> {
     let finished = workspace.destination.daemon().status()?.finished_jobs;
     match finished.iter().rfind(|job| job.kind == JobKind::Convert) {
-        Some(job) if job.ending == Ending::Cancelled => workspace.set_may_widen(false),
+        Some(job) if job.ending == JobEnding::Cancelled => workspace.set_may_widen(false),
         _ => Ok(()),
     }
 }

@@ -4,14 +4,11 @@
 
 use std::collections::BTreeMap;
 
+use crate::fs::acl::{self, AclEntry};
+
 const READ_AND_SEARCH: u32 = 0o5;
 const WRITE: u32 = 0o2;
 const STICKY: u32 = 0o1000;
-const ACL_VERSION_BYTES: usize = 4;
-const ACL_ENTRY_BYTES: usize = 8;
-const ACL_USER: u8 = 0x02;
-const ACL_OWNING_GROUP: u8 = 0x04;
-const ACL_GROUP: u8 = 0x08;
 
 /// Who may use an inode.
 pub(crate) struct Access {
@@ -63,15 +60,15 @@ impl Access {
         let effective = if self.permissions & STICKY == 0 { 0o7 } else { 0o7 & !WRITE };
         let (mask, group) = (self.permissions >> 3 & effective, Principal::Group(self.owner.1));
         let mut grants = BTreeMap::from([(Principal::Others, self.permissions & effective)]);
-        let Some(entries) = self.acl.as_deref().and_then(|acl| acl.get(ACL_VERSION_BYTES..)) else {
+        let Some(encoded) = &self.acl else {
             grants.insert(group, mask);
             return grants;
         };
-        for &[tag, _, bits, _, id @ ..] in entries.as_chunks::<ACL_ENTRY_BYTES>().0 {
+        for AclEntry { tag, permissions: bits, id } in acl::entries(encoded) {
             let principal = match tag {
-                ACL_USER => Principal::User(u32::from_le_bytes(id)),
-                ACL_OWNING_GROUP => group,
-                ACL_GROUP => Principal::Group(u32::from_le_bytes(id)),
+                acl::NAMED_USER => Principal::User(id),
+                acl::OWNING_GROUP => group,
+                acl::NAMED_GROUP => Principal::Group(id),
                 _ => continue,
             };
             *grants.entry(principal).or_default() |= u32::from(bits) & mask;

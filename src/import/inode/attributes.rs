@@ -18,10 +18,11 @@ use rustix::process::{getegid, geteuid, getgroups};
 use super::access::{Access, names_principals};
 use super::stat::{Stat, Times};
 use crate::backend::shown;
-use crate::fs::{for_another_group, is_internal_xattr};
+use crate::fs::acl::{ACCESS_XATTR, DEFAULT_XATTR, for_another_group};
+use crate::fs::is_internal_xattr;
 use crate::import::error::SkipReason;
 
-const ACLS: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
+const ACLS: [&str; 2] = [ACCESS_XATTR, DEFAULT_XATTR];
 /// An ACL of this size has three entries, and says no more than the mode.
 const PLAIN_ACL_BYTES: usize = 28;
 /// A mount gets its labels from its options.
@@ -82,7 +83,7 @@ impl Attributes {
         let is_of_file = |name: &OsString| name != SELINUX_LABEL && !is_internal_xattr(name);
         for name in xattr_names(&inode)?.into_iter().filter(is_of_file) {
             let value = xattr(&inode, &name)?;
-            if name != ACLS[0] || value.len() > PLAIN_ACL_BYTES {
+            if name != ACCESS_XATTR || value.len() > PLAIN_ACL_BYTES {
                 xattrs.insert(name, value);
             }
         }
@@ -103,7 +104,7 @@ impl Attributes {
             self.loss = Some("its flags, which only root can set".into());
         }
         if owner.1 != self.owner.1 {
-            if self.xattrs.contains_key(OsStr::new(ACLS[0])) {
+            if self.xattrs.contains_key(OsStr::new(ACCESS_XATTR)) {
                 self.restrict_to_owner();
             }
             self.permissions = for_another_group(self.permissions);
@@ -117,12 +118,12 @@ impl Attributes {
 
     /// For a copy on which the original's ACL cannot be in force. The mode alone may admit more users.
     fn restrict_to_owner(&mut self) {
-        self.xattrs.remove(OsStr::new(ACLS[0]));
+        self.xattrs.remove(OsStr::new(ACCESS_XATTR));
         self.permissions &= !GROUP_AND_OTHERS;
     }
 
     pub fn access(&self) -> Access {
-        let acl = self.xattrs.get(OsStr::new(ACLS[0])).cloned();
+        let acl = self.xattrs.get(OsStr::new(ACCESS_XATTR)).cloned();
         Access { owner: self.owner, permissions: self.permissions, acl }
     }
 
@@ -250,7 +251,7 @@ fn set_xattr(inode: impl AsFd, name: &OsStr, value: &[u8]) -> io::Result<()> {
 
 /// Who may use an inode. This needs no permission to read the inode.
 pub(crate) fn read_access(inode: impl AsFd, stat: &Stat) -> io::Result<Access> {
-    let acl = match xattr(inode, ACLS[0]) {
+    let acl = match xattr(inode, ACCESS_XATTR) {
         Err(Errno::NODATA) => None,
         acl => Some(acl?),
     };

@@ -14,7 +14,9 @@ use crate::pool::label::MAGIC;
 /// may show such a subdirectory without its parent.
 pub(super) fn is_part_of_backend(directory: impl AsFd, names: &[OsString]) -> io::Result<bool> {
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
-    let has_catalog = has("reserve.catalog") || ["pages", "log.0", "log.1"].into_iter().all(has);
+    let has_catalog = has("reserve.space")
+        || has("reserve.catalog")
+        || ["pages", "log.0", "log.1"].into_iter().all(has);
     let has_columns = !names.is_empty() && names.iter().all(|name| is_column(name));
     let is_candidate = has(LOCK_FILE) || LABEL_FILES.into_iter().any(has);
     Ok(has_catalog || has_columns || (is_candidate && is_backend(directory)?))

@@ -6,21 +6,15 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::mem;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
+
+use fiemap::{Fiemap, FiemapExtent, FiemapExtentFlags as Flags, FiemapFlags};
 
 use crate::backend::BLOCK_BYTES;
 use crate::import::inode::{Stat, open_entry};
 
-const FS_IOC_FIEMAP: u32 = 0xC020_660B;
-const FIEMAP_FLAG_SYNC: u32 = 0x1;
-const EXTENT_LAST: u32 = 0x1;
-const EXTENT_UNKNOWN: u32 = 0x2;
-const EXTENT_ENCODED: u32 = 0x8;
-const EXTENT_DATA_ENCRYPTED: u32 = 0x80;
-const EXTENT_DATA_INLINE: u32 = 0x200;
-const EXTENT_SHARED: u32 = 0x2000;
-const EXTENTS_PER_CALL: usize = 64;
 /// Extents that a file shares with itself are detected only within this many extents.
 const MAX_REMEMBERED_EXTENTS: usize = 1 << 20;
 
@@ -38,30 +32,6 @@ pub(super) enum Accounting {
     BtrfsExtents,
     /// The filesystem has snapshots, and does not report which files they hold.
     Nothing,
-}
-
-/// `struct fiemap`, with space for its extents.
-#[repr(C)]
-struct ExtentMap {
-    start: u64,
-    length: u64,
-    flags: u32,
-    mapped: u32,
-    capacity: u32,
-    reserved: u32,
-    extents: [Extent; EXTENTS_PER_CALL],
-}
-
-/// `struct fiemap_extent`.
-#[repr(C)]
-#[derive(Clone, Copy, Default)]
-struct Extent {
-    logical: u64,
-    physical: u64,
-    length: u64,
-    reserved: [u64; 2],
-    flags: u32,
-    padding: [u32; 3],
 }
 
 /// `struct btrfs_ioctl_search_args`. Each pair is a minimum and a maximum.
@@ -93,36 +63,27 @@ impl Accounting {
 
     /// The size on the disk of the extents that no other file has.
     fn own_bytes(self, file: &OwnedFd, stat: &Stat) -> io::Result<u64> {
-        let (mut ranges, mut total_bytes, mut start) = (Vec::new(), 0_u64, 0);
-        loop {
-            let extents = extents_from(file, start)?;
-            let is_own = |extent: &&Extent| {
-                extent.flags & (EXTENT_SHARED | EXTENT_UNKNOWN | EXTENT_DATA_INLINE) == 0
-            };
-            for extent in extents.iter().filter(is_own) {
-                let stored_bytes = self.stored_bytes(file, stat, extent);
-                ranges.push(extent.physical..extent.physical.saturating_add(stored_bytes));
+        let (mut ranges, mut total_bytes) = (Vec::new(), 0_u64);
+        // Dirty pages are written first, since they may still be compressed.
+        for extent in Fiemap::with_flags(file, FiemapFlags::SYNC) {
+            let extent = extent?;
+            if !extent.fe_flags.intersects(Flags::SHARED | Flags::UNKNOWN | Flags::DATA_INLINE) {
+                let start = extent.fe_physical;
+                ranges.push(start..start.saturating_add(self.stored_bytes(file, stat, &extent)));
             }
-            let last = extents.last().filter(|extent| extent.flags & EXTENT_LAST == 0);
-            let next = last
-                .map(|last| last.logical.saturating_add(last.length))
-                .filter(|last| *last > start);
-            if next.is_none() || ranges.len() >= MAX_REMEMBERED_EXTENTS {
-                total_bytes =
-                    total_bytes.saturating_add(covered_bytes(std::mem::take(&mut ranges)));
-            }
-            match next {
-                Some(next) => start = next,
-                None => return Ok(total_bytes),
+            if ranges.len() == MAX_REMEMBERED_EXTENTS {
+                total_bytes = total_bytes.saturating_add(covered_bytes(mem::take(&mut ranges)));
             }
         }
+        Ok(total_bytes.saturating_add(covered_bytes(ranges)))
     }
 
-    fn stored_bytes(self, file: &OwnedFd, stat: &Stat, extent: &Extent) -> u64 {
-        if extent.flags & (EXTENT_ENCODED | EXTENT_DATA_ENCRYPTED) != EXTENT_ENCODED {
-            return extent.length;
+    fn stored_bytes(self, file: &OwnedFd, stat: &Stat, extent: &FiemapExtent) -> u64 {
+        let flags = extent.fe_flags;
+        if !flags.contains(Flags::ENCODED) || flags.contains(Flags::DATA_ENCRYPTED) {
+            return extent.fe_length;
         }
-        let ask = || btrfs_disk_bytes(file, stat.inode, extent.logical);
+        let ask = || btrfs_disk_bytes(file, stat.inode, extent.fe_logical);
         (self == Self::BtrfsExtents).then(ask).flatten().unwrap_or(BLOCK_BYTES as u64)
     }
 }
@@ -136,24 +97,6 @@ fn covered_bytes(mut ranges: Vec<Range<u64>>) -> u64 {
         end = end.max(range.end);
     }
     total_bytes
-}
-
-/// Some of the extents from `start` on. Dirty pages are written first, since they may still be compressed.
-fn extents_from(file: &OwnedFd, start: u64) -> io::Result<Vec<Extent>> {
-    let mut map = ExtentMap {
-        start,
-        length: u64::MAX - start,
-        flags: FIEMAP_FLAG_SYNC,
-        mapped: 0,
-        capacity: EXTENTS_PER_CALL as u32,
-        reserved: 0,
-        extents: [Extent::default(); EXTENTS_PER_CALL],
-    };
-    // SAFETY: the kernel writes the header and at most `capacity` extents, all within `map`.
-    if unsafe { libc::ioctl(file.as_raw_fd(), FS_IOC_FIEMAP as _, &raw mut map) } < 0 {
-        return Err(io::Error::last_os_error());
-    }
-    Ok(map.extents.into_iter().take(map.mapped as usize).collect())
 }
 
 /// The size on the disk of the extent that begins at `offset` in a file on btrfs.

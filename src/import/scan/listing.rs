@@ -154,7 +154,7 @@ impl Walk<'_> {
                 }
                 Ok(None) => {
                     self.listing.directories[parent].keep();
-                    self.report.watcher.note(Note::Backend(RawPath(self.path(parent, &name))));
+                    self.report.observer.note(Note::Backend(RawPath(self.path(parent, &name))));
                 }
                 Err(error) if is_lost_and_found && error.kind() == ErrorKind::PermissionDenied => {}
                 Err(error) => self.skip(parent, &name, error.into()),
@@ -165,7 +165,7 @@ impl Walk<'_> {
 
     fn add_directory(&mut self, number: usize, open: OpenDirectory) -> Result<(), Error> {
         self.listing.directories.push(open.directory);
-        self.report.watcher.found(open.names.len() as u64);
+        self.report.observer.found(open.names.len() as u64);
         let above = if self.excludes.is_empty() { Vec::new() } else { self.relative_path(number) };
         for name in open.names {
             if self.probe == Some(&name) {

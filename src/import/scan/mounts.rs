@@ -12,6 +12,7 @@ use rustix::fs::CWD;
 
 use super::freed_space::Accounting;
 use crate::backend::{MountLine, unescape};
+use crate::daemon::fuse_sources;
 use crate::import::inode::{open_path, xattr};
 
 /// Filesystems that store their own files, and so cannot be views of other directories.
@@ -130,14 +131,15 @@ impl Mounts {
 impl Mount {
     fn new(line: MountLine<'_>) -> Self {
         let kind = String::from_utf8_lossy(line.kind).into_owned();
-        let lists: Vec<_> = match kind.as_str() {
-            "overlay" => OVERLAY_OPTIONS.iter().flat_map(|name| line.option(name)).collect(),
+        let layers = match kind.as_str() {
+            "overlay" => {
+                let lists = OVERLAY_OPTIONS.iter().flat_map(|name| line.option(name));
+                let paths = lists.flat_map(|list| list.split(|byte| *byte == b':')).map(unescape);
+                paths.filter(|path| path.is_absolute()).collect()
+            }
             "fuse.twillfs" | "fuse.mergerfs" => Vec::new(),
-            kind if kind == "fuse" || kind.starts_with("fuse.") => vec![line.source],
-            _ => Vec::new(),
+            _ => fuse_sources(&line),
         };
-        let layers = lists.iter().flat_map(|list| list.split(|byte| *byte == b':')).map(unescape);
-        let layers = layers.filter(|layer| layer.is_absolute()).collect();
         Self { path: line.path, device: line.device, root: line.root, kind, layers }
     }
 

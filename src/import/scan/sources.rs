@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::backends::is_backend;
 use super::freed_space::Accounting;
 use super::mounts::{Mount, Mounts, SourceKind};
-use crate::backend::{shared_by, shown};
+use crate::backend::{shared_space_id, shown};
 use crate::import::destination::Destination;
 use crate::import::error::Error;
 use crate::import::inode::{DirectoryCache, Stat, open_entry, open_path};
@@ -78,7 +78,7 @@ impl Source {
         }
         let mount = mounts.locate(&path).map(|(mount, _)| mount);
         Ok(Self {
-            disk: shared_by(&root).unwrap_or(stat.device),
+            disk: shared_space_id(&root).unwrap_or(stat.device),
             kind: mount.map_or(SourceKind::Network, Mount::source_kind),
             accounting: mount.filter(|_| moves).map_or(Accounting::Blocks, Mount::accounting),
             root: Arc::new(root),

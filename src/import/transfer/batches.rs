@@ -74,7 +74,7 @@ impl Transfer<'_> {
         let mut on_read = |bytes| {
             read_bytes += bytes;
             let done_bytes = self.total_bytes.min(done_bytes + read_bytes / 2);
-            report.watcher.advanced(done_bytes, self.total_bytes);
+            report.observer.advanced(done_bytes, self.total_bytes);
         };
         let mut staged = stage(self.context, &tasks, &self.chunks, &mut on_read)?;
         let mut placer = Placer::new(self.context);
@@ -97,7 +97,7 @@ impl Transfer<'_> {
         postponed.iter().for_each(|task| self.postpone(*task));
         self.pending_bytes -=
             batch.iter().map(|task| plan.files[task.file].data_bytes).sum::<u64>();
-        report.watcher.advanced(self.total_bytes - self.pending_bytes, self.total_bytes);
+        report.observer.advanced(self.total_bytes - self.pending_bytes, self.total_bytes);
         workspace.clear_staged()?;
 
         if plan.moves && !placed.is_empty() {

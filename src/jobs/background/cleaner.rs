@@ -26,5 +26,5 @@ pub(crate) fn clean(fs: &Filesystem, repair: &mut ReadRepair) -> Result<Option<u
     for start in round.unreadable {
         repair.note_unreadable(start, pool.host().uptime());
     }
-    Ok((round.cleaned.len() > usize::from(round.has_run_out)).then_some(round.moved_bytes))
+    Ok((round.cleaned.len() > usize::from(round.ran_out_of_space)).then_some(round.moved_bytes))
 }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::fs::{Filesystem, Tolerance, Use};
+use crate::fs::{FileUse, Filesystem, Tolerance};
 use crate::jobs::membership::is_complete;
 use crate::pool::Fault;
 
@@ -16,7 +16,7 @@ const MOVED_PER_BYTE_USED: u64 = 2;
 #[derive(Default)]
 pub(crate) struct Defragmenter {
     /// The remaining range of the current file, and the bytes that may still be moved in it.
-    current: Option<Use>,
+    current: Option<FileUse>,
     /// The uptime at which data was last moved.
     worked_at: Duration,
 }
@@ -28,8 +28,8 @@ impl Defragmenter {
         let now = pool.host().uptime();
         let next = || {
             let used =
-                fs.take_quiet_file(now.checked_sub(pool.limits().defragment_quiet_period)?)?;
-            Some(Use { bytes: used.bytes.saturating_mul(MOVED_PER_BYTE_USED), ..used })
+                fs.take_idle_file(now.checked_sub(pool.limits().defragment_quiet_period)?)?;
+            Some(FileUse { bytes: used.bytes.saturating_mul(MOVED_PER_BYTE_USED), ..used })
         };
         let Some(mut left) = self.current.take().or_else(next) else {
             return Ok(None);
@@ -46,7 +46,7 @@ impl Defragmenter {
         let mut moved_bytes = 0;
         // The last of the free space is left for applications.
         let affordable_bytes = left.bytes.min(fs.store().usage().ready_bytes / 4);
-        if window.is_scattered(Tolerance::Lenient) && window.stored_bytes <= affordable_bytes {
+        if window.is_fragmented(Tolerance::Lenient) && window.stored_bytes <= affordable_bytes {
             fs.rewrite(&window)?;
             (moved_bytes, self.worked_at) = (window.stored_bytes, pool.host().uptime());
         }

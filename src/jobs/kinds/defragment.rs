@@ -69,7 +69,7 @@ fn visit_directory(fs: &Filesystem, id: InodeId, cookie: u64) -> Result<Visit, E
     for attributes in entries.iter().map(|entry| &entry.attributes) {
         let whole = fs.window_from(attributes.inode, 0)?;
         match whole.filter(|window| window.range.end == attributes.size_bytes) {
-            Some(whole) if !whole.is_scattered(Tolerance::Strict) => {
+            Some(whole) if !whole.is_fragmented(Tolerance::Strict) => {
                 visit.covered_bytes += whole.stored_bytes
             }
             _ if attributes.kind == Kind::Directory || attributes.stored_bytes > 0 => {
@@ -87,7 +87,7 @@ fn visit_file(fs: &Filesystem, id: InodeId, offset: u64, done_bytes: u64) -> Res
     };
     let (resume_at, covered_bytes) = (Some(window.range.end), window.stored_bytes);
     let mut visit = Visit { resume_at, covered_bytes, ..Visit::default() };
-    if window.is_scattered(Tolerance::Strict) {
+    if window.is_fragmented(Tolerance::Strict) {
         // The old bytes may be spread too thinly to be worth cleaning, so rewriting must not use up
         // the free space.
         let Usage { available_bytes, slack_bytes, .. } = fs.store().usage();

@@ -7,7 +7,7 @@ use crate::code::Shape;
 use crate::jobs::membership::is_present;
 use crate::jobs::worker::Assignments;
 use crate::pool::{Fault, FreeSpace, Member, MemberId};
-use crate::store::{Columns, Group, Segment, Store};
+use crate::store::{ColumnAssignment, Group, Segment, Store};
 
 /// The pool's settings, members and free space at one moment.
 #[derive(Clone)]
@@ -55,7 +55,7 @@ impl PoolView {
     pub fn plan_column_rewrites<'a>(
         &self,
         segments: &'a [Arc<Segment>],
-    ) -> Vec<(&'a Segment, Columns)> {
+    ) -> Vec<(&'a Segment, ColumnAssignment)> {
         let mut view = self.clone();
         let plan = |segment: &'a Arc<Segment>| {
             let Action::RewriteColumns(shape, members) = view.action_for(segment) else {
@@ -71,7 +71,7 @@ impl PoolView {
             }
             let written_off =
                 old.into_iter().filter(|member| self.rules.is_written_off(*member)).collect();
-            Some((&**segment, Columns { shape, members, written_off }))
+            Some((&**segment, ColumnAssignment { shape, members, written_off }))
         };
         // When spreading, the space that one move frees decides the next move.
         let most = if self.rules.scope == Scope::Spread { 1 } else { segments.len() };

@@ -7,7 +7,7 @@
 use crate::catalog::{Rows, Table};
 use crate::jobs::rows;
 use crate::pool::Fault;
-use crate::store::{Address, Findings, Segment, Span, Store, merge_spans};
+use crate::store::{Address, ScrubFindings, Segment, Span, Store, merge_spans};
 
 /// Bytes found to be beyond repair, by the start of their segment.
 struct LostSpans;
@@ -19,7 +19,7 @@ impl Table for LostSpans {
 }
 
 /// Repairs what can be repaired in `segment`, and records what cannot.
-pub(crate) fn repair_segment(store: &Store, segment: &Segment) -> Result<Findings, Fault> {
+pub(crate) fn repair_segment(store: &Store, segment: &Segment) -> Result<ScrubFindings, Fault> {
     let findings = store.scrub(segment, true)?;
     set(store, segment.span().start, findings.lost.clone())?;
     Ok(findings)

@@ -152,7 +152,7 @@ fn first_owners(
         let mut search = OwnerSearch::new(spans?);
         while let Some(extents) = search.next_batch(fs)? {
             for extent in extents {
-                let file = extent.inode.own();
+                let file = extent.inode.live_id();
                 let is_on_earlier_page = after.is_some_and(|after| file < after.file);
                 let is_on_later_page =
                     page.len() == limit && page.last().is_some_and(|last| file > last.file);
@@ -178,7 +178,7 @@ struct OwnerExpander {
 
 impl OwnerExpander {
     fn inodes_of(&mut self, fs: &Filesystem, owner: Owner) -> Vec<InodeId> {
-        let inodes = fs.inodes_of(owner, self.last.filter(|last| last.own() == owner.file));
+        let inodes = fs.inodes_of(owner, self.last.filter(|last| last.live_id() == owner.file));
         self.last = inodes.last().copied().or(self.last);
         inodes
     }

@@ -13,7 +13,7 @@ use super::damage::repair_segment;
 use super::missing_columns::{InventorySummary, PendingRepair, writable_bytes};
 use crate::backend::Backoff;
 use crate::jobs::membership::{online_members, total_column_bytes};
-use crate::pool::{Doubt, Fault, MemberId, Pool};
+use crate::pool::{Fault, MemberId, Pool, RecheckReason};
 use crate::store::{Address, Segment, Store};
 
 /// How long one call of [`Inventory::advance`] runs.
@@ -36,7 +36,7 @@ struct Scan {
     cursor: Address,
     started_at: Duration,
     /// The reasons for this scan, by member.
-    reasons: BTreeMap<MemberId, Doubt>,
+    reasons: BTreeMap<MemberId, RecheckReason>,
     overflowed: BTreeSet<MemberId>,
 }
 
@@ -45,7 +45,7 @@ pub(crate) struct Inventory {
     scan: Option<Scan>,
     has_scanned: bool,
     /// The reasons for the next scan, by member.
-    reasons: BTreeMap<MemberId, Doubt>,
+    reasons: BTreeMap<MemberId, RecheckReason>,
     next_rescan_at: Duration,
     degraded: BTreeMap<Address, PendingRepair>,
     /// Members with missing columns that did not fit within [`MAX_DEGRADED_SEGMENTS`].
@@ -59,7 +59,7 @@ pub(crate) struct Inventory {
 }
 
 impl Inventory {
-    pub fn request_scan(&mut self, member: MemberId, reason: Doubt) {
+    pub fn request_scan(&mut self, member: MemberId, reason: RecheckReason) {
         let known = self.reasons.entry(member).or_insert(reason);
         *known = reason.max(*known);
     }
@@ -92,7 +92,7 @@ impl Inventory {
     fn is_scan_due(&self, pool: &Pool) -> bool {
         let most_severe = self.reasons.values().max();
         !self.has_scanned
-            || most_severe > Some(&Doubt::Disturbed)
+            || most_severe > Some(&RecheckReason::ModifiedExternally)
             || (most_severe.is_some() && pool.host().uptime() >= self.next_rescan_at)
             || (!self.overflowed.is_empty() && self.degraded.len() < MAX_DEGRADED_SEGMENTS / 2)
     }
@@ -106,7 +106,8 @@ impl Inventory {
         };
         let passed = std::mem::replace(&mut scan.cursor, end)..end;
         // A backend that has returned may make an unrepairable segment repairable.
-        let is_worth_retrying = scan.reasons.values().any(|reason| *reason > Doubt::Disturbed);
+        let is_worth_retrying =
+            scan.reasons.values().any(|reason| *reason > RecheckReason::ModifiedExternally);
         let earlier: BTreeMap<_, _> = self.degraded.extract_if(passed, |_, _| true).collect();
         for (segment, lacking) in batch.into_iter().filter(|(_, lacking)| !lacking.is_empty()) {
             let (start, mut entry) = (segment.span().start, PendingRepair::new(&segment, lacking));
@@ -132,10 +133,14 @@ impl Inventory {
         for member in lacking.iter().filter_map(|member| pool.member(*member)) {
             member.set_restored(true);
         }
-        if scan.reasons.values().any(|reason| *reason == Doubt::Disturbed) && pool.is_writable() {
+        if scan.reasons.values().any(|reason| *reason == RecheckReason::ModifiedExternally)
+            && pool.is_writable()
+        {
             store.catalog().renew_logs_and_labels()?;
         }
-        if !lacking.is_empty() || scan.reasons.values().any(|reason| *reason == Doubt::Restored) {
+        if !lacking.is_empty()
+            || scan.reasons.values().any(|reason| *reason == RecheckReason::Restored)
+        {
             self.scrub = Some(ScrubNeed::Restart);
         } else if !self.has_scanned && online_members(pool).any(|member| member.is_restored()) {
             self.scrub = Some(ScrubNeed::Resume);
@@ -228,7 +233,7 @@ impl Inventory {
     /// The members that have returned, and have not been scanned since.
     fn returned(&self) -> BTreeSet<MemberId> {
         let reasons = self.reasons.iter().chain(self.scan.iter().flat_map(|scan| &scan.reasons));
-        let returned = reasons.filter(|(_, reason)| **reason > Doubt::Disturbed);
+        let returned = reasons.filter(|(_, reason)| **reason > RecheckReason::ModifiedExternally);
         returned.map(|(member, _)| *member).collect()
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use indicatif::HumanBytes;
 
-use super::status::{Ending, Outcome};
+use super::status::{JobEnding, JobOutcome};
 use crate::backend::RawPath;
 use crate::jobs::kinds::JobKind;
 
@@ -37,7 +37,7 @@ pub(crate) enum Event {
     Damage {
         files: usize,
     },
-    JobEnded(Outcome),
+    JobEnded(JobOutcome),
     NearlyFull {
         available_bytes: u64,
         snapshot_bytes: u64,
@@ -123,17 +123,19 @@ impl fmt::Display for Event {
     }
 }
 
-impl fmt::Display for Outcome {
+impl fmt::Display for JobOutcome {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { kind, bad_blocks, repaired_blocks, .. } = self;
         let ending = match self.ending {
-            Ending::Done => "finished",
-            Ending::Damaged => "ended with files beyond repair",
-            Ending::Cancelled => "was cancelled",
+            JobEnding::Done => "finished",
+            JobEnding::Damaged => "ended with files beyond repair",
+            JobEnding::Cancelled => "was cancelled",
         };
         write!(out, "{kind} {ending}: {} processed", HumanBytes(self.done_bytes))?;
         match (kind, bad_blocks) {
-            (JobKind::Scrub, 0) if self.ending == Ending::Done => write!(out, ", no errors found"),
+            (JobKind::Scrub, 0) if self.ending == JobEnding::Done => {
+                write!(out, ", no errors found")
+            }
             (_, 0) => Ok(()),
             _ => write!(out, ", {repaired_blocks} of {bad_blocks} bad blocks repaired"),
         }

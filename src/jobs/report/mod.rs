@@ -13,6 +13,6 @@ pub(crate) use event::Event;
 pub(crate) use health::status;
 pub(crate) use shared::SharedStatus;
 pub(crate) use status::{
-    BackendState, BackendStatus, Condition, Ending, JobStatus, Outcome, PoolState, Status,
+    BackendState, BackendStatus, DataHealth, JobEnding, JobOutcome, JobStatus, PoolState, Status,
 };
-pub(crate) use traffic::{Requests, Traffic};
+pub(crate) use traffic::{IoStats, RequestStats};

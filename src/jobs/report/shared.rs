@@ -5,13 +5,13 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use super::event::Event;
-use super::status::{Ending, JobStatus, Outcome};
+use super::status::{JobEnding, JobOutcome, JobStatus};
 use crate::backend::{Backoff, PhysicalDisk, RawPath, RetryTimer};
 use crate::fs::Sharing;
 use crate::jobs::kinds::JobKind;
 use crate::jobs::repair::InventorySummary;
 use crate::jobs::rows::{Controls, HistoryEntry};
-use crate::pool::{self, Doubt, Member, MemberId, Pool};
+use crate::pool::{self, Member, MemberId, Pool, RecheckReason};
 use crate::store::Group;
 
 const KEPT_OUTCOMES: usize = 16;
@@ -25,7 +25,7 @@ const ERROR_HISTORY_BACKOFF: Backoff = Backoff::fixed(Duration::from_hours(24));
 pub(crate) struct SharedStatus {
     pub controls: Controls,
     pub jobs: Vec<JobStatus>,
-    pub finished_jobs: VecDeque<Outcome>,
+    pub finished_jobs: VecDeque<JobOutcome>,
     /// The fewest parities that the pool had before any of its jobs.
     pub former_parity: Option<usize>,
     /// This and `sharing` are the latest values that could be read.
@@ -37,7 +37,7 @@ pub(crate) struct SharedStatus {
     /// Members for which the runner has a catch-up job.
     pub catching_up: BTreeSet<MemberId>,
     /// Reasons to scan members, which the runner has not seen yet.
-    pub scan_reasons: BTreeSet<(MemberId, Doubt)>,
+    pub scan_reasons: BTreeSet<(MemberId, RecheckReason)>,
     pub inventory: InventorySummary,
     pub events: VecDeque<Event>,
     pub has_announced_takeover: bool,
@@ -54,7 +54,8 @@ impl SharedStatus {
     /// Collects the events of the members of `pool`.
     pub fn listen(&mut self, pool: &Pool) {
         for member in pool.members() {
-            self.scan_reasons.extend(member.take_doubt().map(|reason| (member.id(), reason)));
+            self.scan_reasons
+                .extend(member.take_recheck_reason().map(|reason| (member.id(), reason)));
         }
         for event in pool.take_events() {
             let event = match event {
@@ -82,7 +83,7 @@ impl SharedStatus {
         member.is_restored()
             || returned.contains(&id)
             || overflowed.contains(&id)
-            || self.scan_reasons.contains(&(id, Doubt::Returned))
+            || self.scan_reasons.contains(&(id, RecheckReason::Returned))
     }
 
     /// Queues `event` for whoever has the pool open, and for the history.
@@ -109,15 +110,15 @@ impl SharedStatus {
                 is_due
             }
             // The history already has the command that deleted the snapshot.
-            Event::JobEnded(Outcome { kind: JobKind::DeleteSnapshot, ending, .. }) => {
-                *ending != Ending::Done
+            Event::JobEnded(JobOutcome { kind: JobKind::DeleteSnapshot, ending, .. }) => {
+                *ending != JobEnding::Done
             }
             _ => true,
         }
     }
 
     /// Moves a job from the running jobs to the finished jobs.
-    pub fn job_ended(&mut self, pool: &Pool, outcome: Outcome) {
+    pub fn job_ended(&mut self, pool: &Pool, outcome: JobOutcome) {
         self.jobs.retain(|job| job.id != outcome.id);
         push_bounded(&mut self.finished_jobs, outcome.clone(), KEPT_OUTCOMES);
         self.announce(pool, Event::JobEnded(outcome));

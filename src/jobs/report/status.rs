@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
-use super::traffic::Traffic;
+use super::traffic::IoStats;
 use crate::backend::{PhysicalDisk, RawPath};
 use crate::jobs::kinds::JobKind;
 use crate::jobs::rows::JobId;
@@ -53,7 +53,7 @@ pub(crate) struct Status {
     pub paused: bool,
     pub limit_bytes_per_second: Option<u64>,
     /// The latest jobs to end since the pool was opened, oldest first.
-    pub finished_jobs: Vec<Outcome>,
+    pub finished_jobs: Vec<JobOutcome>,
     /// When a scrub last ran to its end, in seconds since 1970.
     pub last_scrub: Option<u64>,
     /// How often the pool scrubs itself, and when that is next due. `None` if it never does.
@@ -74,12 +74,12 @@ pub(crate) struct Status {
 
 impl Status {
     /// The verdict behind the exit code.
-    pub fn condition(&self) -> Condition {
+    pub fn data_health(&self) -> DataHealth {
         match self.state {
-            _ if !self.damaged_files.is_empty() => Condition::Damaged,
-            PoolState::Unavailable => Condition::Damaged,
-            PoolState::Degraded => Condition::Reduced,
-            PoolState::Healthy => Condition::Whole,
+            _ if !self.damaged_files.is_empty() => DataHealth::Damaged,
+            PoolState::Unavailable => DataHealth::Damaged,
+            PoolState::Degraded => DataHealth::Degraded,
+            PoolState::Healthy => DataHealth::Healthy,
         }
     }
 }
@@ -95,10 +95,10 @@ pub(crate) enum PoolState {
 
 /// The state of the data, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Condition {
-    Whole,
+pub(crate) enum DataHealth {
+    Healthy,
     /// Redundancy is reduced, but all data can be read.
-    Reduced,
+    Degraded,
     /// Some data cannot be read.
     Damaged,
 }
@@ -145,11 +145,11 @@ pub(crate) struct BackendStatus {
     /// How many errors of either kind have occurred since a scrub last covered the backend.
     pub errors_since_scrub: u64,
     /// `None` if the pool is not mounted.
-    pub io: Option<Traffic>,
+    pub io: Option<IoStats>,
 }
 
 impl BackendStatus {
-    pub fn is_away(&self) -> bool {
+    pub fn is_offline(&self) -> bool {
         matches!(self.state, BackendState::Missing | BackendState::Failing)
     }
 }
@@ -176,10 +176,10 @@ pub(crate) struct JobStatus {
 
 /// How a job ended.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Outcome {
+pub(crate) struct JobOutcome {
     pub id: JobId,
     pub kind: JobKind,
-    pub ending: Ending,
+    pub ending: JobEnding,
     pub done_bytes: u64,
     /// How many bad blocks a scrub found, and how many it repaired: 4 KiB blocks of data and
     /// parity, catalog pages, and labels.
@@ -189,7 +189,7 @@ pub(crate) struct Outcome {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Ending {
+pub(crate) enum JobEnding {
     Done,
     /// It did all that it could, but found bytes beyond repair: see [`Status::damaged_files`].
     Damaged,

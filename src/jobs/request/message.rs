@@ -19,12 +19,12 @@ pub(crate) enum Request {
         purpose: Option<Purpose>,
     },
     Remove {
-        backend: Selector,
+        backend: BackendSelector,
         purpose: Purpose,
     },
     /// `new` is an empty directory or a spare.
     Replace {
-        old: Selector,
+        old: BackendSelector,
         new: RawPath,
     },
     /// A setting that is `None` stays as it is, as far as the code allows.
@@ -54,13 +54,13 @@ pub(crate) enum Purpose {
 
 /// A member as the user named it: by path or by id. The member may be missing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Selector {
+pub(crate) struct BackendSelector {
     pub(super) typed: RawPath,
     /// `typed` as an absolute path, with and without following symbolic links.
     pub(super) paths: Vec<RawPath>,
 }
 
-impl Selector {
+impl BackendSelector {
     /// Resolves `typed` against the working directory, so call this where it was typed.
     pub fn new(typed: &Path) -> Self {
         let absolute = std::path::absolute(typed);

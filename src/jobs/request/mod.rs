@@ -11,7 +11,7 @@ mod risks;
 mod space;
 mod validate;
 
-pub(crate) use message::{Accepted, JobControl, Maintenance, Purpose, Request, Selector};
+pub(crate) use message::{Accepted, BackendSelector, JobControl, Maintenance, Purpose, Request};
 pub(crate) use preconditions::JobPlan;
 pub(crate) use rejection::Rejection;
 pub(crate) use validate::{plan_request, plan_spare_replacement};

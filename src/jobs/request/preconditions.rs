@@ -1,6 +1,6 @@
 //! Builds a plan, and checks what must hold before a backend may join or leave.
 //!
-//! A [`Draft`] adds each part of a change to the plan only once that part is known to be possible.
+//! A [`Planner`] adds each part of a change to the plan only once that part is known to be possible.
 
 use std::sync::Arc;
 
@@ -34,7 +34,7 @@ pub(crate) struct JobPlan {
 }
 
 /// An incomplete plan, and the pool that it is checked against.
-pub(super) struct Draft<'a> {
+pub(super) struct Planner<'a> {
     pub store: &'a Store,
     pub pool: &'a Pool,
     pub shape: Shape,
@@ -43,7 +43,7 @@ pub(super) struct Draft<'a> {
     pub plan: JobPlan,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> Planner<'a> {
     pub fn new(store: &'a Store) -> Self {
         let pool = store.pool();
         pool.measure_space();
@@ -72,7 +72,7 @@ impl<'a> Draft<'a> {
     }
 
     pub fn add(&mut self, path: &RawPath, role: Role) -> Result<(), Rejection> {
-        let candidate = self.pool.vet(path).map_err(|refusal| match refusal {
+        let candidate = self.pool.check_candidate(path).map_err(|refusal| match refusal {
             Refusal::AlreadyMember { .. } if self.member_at(path).is_some() => {
                 impossible!("{path} already belongs to this pool; choose an empty directory")
             }

@@ -1,10 +1,10 @@
 //! Signs that a new backend is not on the disk that the administrator intended.
 
-use super::preconditions::Draft;
+use super::preconditions::Planner;
 use crate::backend::{PhysicalDisk, RawPath};
 use crate::pool::{Candidate, Role};
 
-impl Draft<'_> {
+impl Planner<'_> {
     /// Two data backends on one disk fail together. That is only a warning in a pool that is
     /// entirely on one disk, or if the backend that is being replaced is on that disk too.
     pub fn note_shared_disk(&mut self, candidate: &Candidate, role: Role) {

@@ -2,14 +2,14 @@
 
 use indicatif::HumanBytes;
 
-use super::preconditions::Draft;
+use super::preconditions::Planner;
 use super::rejection::{Rejection, impossible};
 use super::reshape::describe;
 use crate::backend::RawPath;
 use crate::code::Shape;
 use crate::pool::{Candidate, FreeSpace, Member, MemberId, Role, catalog_share};
 
-impl Draft<'_> {
+impl Planner<'_> {
     /// Requires that all data fits at `shape` once the planned change is complete.
     pub fn require_space(&self, shape: Shape, without: Option<MemberId>) -> Result<(), Rejection> {
         let emptied = self.active.iter().fold(self.pool.free_space(), |free_space, it| {

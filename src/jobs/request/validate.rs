@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use indicatif::HumanBytes;
 
-use super::message::{Purpose, Request, Selector};
-use super::preconditions::{Draft, JobPlan};
+use super::message::{BackendSelector, Purpose, Request};
+use super::preconditions::{JobPlan, Planner};
 use super::rejection::{Rejection, impossible};
 use super::reshape::{self, describe};
 use super::space::require_space_on;
@@ -20,7 +20,7 @@ use crate::store::{Address, Store};
 
 pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<JobPlan, Rejection> {
     let pool = fs.store().pool();
-    let mut planner = Draft::new(fs.store());
+    let mut planner = Planner::new(fs.store());
     match request {
         Request::Add { backends, purpose } => add(&mut planner, backends, *purpose)
             .map_err(|rejection| suggest_capacity(fs.store(), backends, *purpose, rejection))?,
@@ -43,14 +43,14 @@ pub(crate) fn plan_spare_replacement(
     gone: &Member,
     spare: &Member,
 ) -> Result<JobPlan, Rejection> {
-    let mut planner = Draft::new(store);
+    let mut planner = Planner::new(store);
     replace(&mut planner, gone, &RawPath(spare.path()))?;
     planner.plan.departure.iter_mut().for_each(|departure| departure.written_off = false);
     Ok(planner.plan)
 }
 
 fn add(
-    planner: &mut Draft,
+    planner: &mut Planner,
     backends: &[RawPath],
     purpose: Option<Purpose>,
 ) -> Result<(), Rejection> {
@@ -110,7 +110,7 @@ fn suggest_capacity(
     rejection: Rejection,
 ) -> Rejection {
     const OPTION: &str = "`--as capacity`";
-    let would_work = || add(&mut Draft::new(store), backends, Some(Purpose::Capacity)).is_ok();
+    let would_work = || add(&mut Planner::new(store), backends, Some(Purpose::Capacity)).is_ok();
     match (rejection, purpose) {
         (Rejection::Impossible(why), None | Some(Purpose::Parity))
             if !why.contains(OPTION) && would_work() =>
@@ -127,7 +127,7 @@ fn last_parity(shape: Shape) -> &'static str {
 }
 
 /// The parity goes to the backend being added, unless `member` already holds part of it.
-fn promote(planner: &mut Draft, member: Option<&Member>) -> Result<(), Rejection> {
+fn promote(planner: &mut Planner, member: Option<&Member>) -> Result<(), Rejection> {
     let promoted = reshape::promoted(planner.shape).map_err(Rejection::Impossible)?;
     let (mut data_bytes, mut needed_bytes) = (0, 0);
     let mut from = Address(0);
@@ -159,7 +159,7 @@ fn promote(planner: &mut Draft, member: Option<&Member>) -> Result<(), Rejection
 }
 
 fn grow(
-    planner: &mut Draft,
+    planner: &mut Planner,
     names: &str,
     shape: Shape,
     backends: usize,
@@ -187,7 +187,7 @@ fn grow(
     Ok(())
 }
 
-fn remove(planner: &mut Draft, member: &Member, purpose: Purpose) -> Result<(), Rejection> {
+fn remove(planner: &mut Planner, member: &Member, purpose: Purpose) -> Result<(), Rejection> {
     let path = RawPath(member.path());
     if member.role() == Role::Spare && purpose != Purpose::Parity {
         planner.require_other_replicas(member)?;
@@ -250,7 +250,7 @@ fn remove(planner: &mut Draft, member: &Member, purpose: Purpose) -> Result<(), 
     Ok(())
 }
 
-fn replace(planner: &mut Draft, old: &Member, new: &RawPath) -> Result<(), Rejection> {
+fn replace(planner: &mut Planner, old: &Member, new: &RawPath) -> Result<(), Rejection> {
     let resolved = planner.pool.host().resolve(new).unwrap_or_else(|_| new.0.clone());
     let spare = online_members(planner.pool)
         .find(|member| member.role() == Role::Spare && member.path() == resolved);
@@ -296,7 +296,7 @@ fn replace(planner: &mut Draft, old: &Member, new: &RawPath) -> Result<(), Rejec
 }
 
 fn convert(
-    planner: &mut Draft,
+    planner: &mut Planner,
     code: Option<Code>,
     parity: Option<usize>,
     width: Option<usize>,
@@ -318,7 +318,7 @@ fn convert(
     Ok(())
 }
 
-fn scrub(planner: &mut Draft) {
+fn scrub(planner: &mut Planner) {
     planner.plan.kind = Some(JobKind::Scrub);
     planner.explain(format!(
         "Verify the labels, the catalog and {} of data and parity, and repair what is wrong.",
@@ -326,7 +326,7 @@ fn scrub(planner: &mut Draft) {
     ));
 }
 
-fn defragment(planner: &mut Draft, inodes: &[u64]) -> Result<(), Rejection> {
+fn defragment(planner: &mut Planner, inodes: &[u64]) -> Result<(), Rejection> {
     planner.require_all_present(None)?;
     planner.plan.kind = Some(JobKind::Defragment);
     planner.plan.files = inodes.iter().copied().map(InodeId).collect();
@@ -343,7 +343,11 @@ fn defragment(planner: &mut Draft, inodes: &[u64]) -> Result<(), Rejection> {
     Ok(())
 }
 
-fn delete_snapshot(planner: &mut Draft, fs: &Filesystem, name: &RawPath) -> Result<(), Rejection> {
+fn delete_snapshot(
+    planner: &mut Planner,
+    fs: &Filesystem,
+    name: &RawPath,
+) -> Result<(), Rejection> {
     fs.snapshot(name.as_os_str()).map_err(|error| Rejection::of_snapshot(name, error))?;
     (planner.plan.kind, planner.plan.snapshot) =
         (Some(JobKind::DeleteSnapshot), Some(name.clone()));
@@ -353,7 +357,7 @@ fn delete_snapshot(planner: &mut Draft, fs: &Filesystem, name: &RawPath) -> Resu
 
 /// The member that `selector` names. If a replacement has taken over the path of a member, the path
 /// names the replacement.
-fn select(pool: &Pool, selector: &Selector) -> Result<Arc<Member>, Rejection> {
+fn select(pool: &Pool, selector: &BackendSelector) -> Result<Arc<Member>, Rejection> {
     let members = pool.members();
     let is_named = |member: &&Arc<Member>| {
         selector.typed.as_os_str() == member.id().to_string().as_str()

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::{Rows, Table, count};
 use crate::pool::{Fault, MemberId};
-use crate::store::{Address, Store, Transaction};
+use crate::store::{Address, DataTransaction, Store};
 
 /// Numbers the jobs of one pool.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -64,7 +64,7 @@ impl Controls {
         Ok(store.catalog().view().get::<Self>(&())?.unwrap_or_default())
     }
 
-    pub fn save(&self, rows: &mut Transaction) {
+    pub fn save(&self, rows: &mut DataTransaction) {
         rows.put::<Self>(&(), self);
     }
 }

@@ -13,7 +13,7 @@ mod worklist;
 use std::time::SystemTime;
 
 use crate::pool::Fault;
-use crate::store::{Store, Transaction};
+use crate::store::{DataTransaction, Store};
 pub(crate) use backend_record::BackendRecord;
 pub(crate) use history::HistoryEntry;
 pub(crate) use job::{Controls, Departure, JobId, Progress};
@@ -22,7 +22,7 @@ pub(crate) use worklist::Worklist;
 
 /// Applies `change`, which is durable after the next commit. It uses the space that is reserved for
 /// deleting, so it works on a full pool.
-pub(crate) fn write(store: &Store, change: impl FnOnce(&mut Transaction)) -> Result<(), Fault> {
+pub(crate) fn write(store: &Store, change: impl FnOnce(&mut DataTransaction)) -> Result<(), Fault> {
     store.admit()?;
     let mut rows = store.begin()?;
     change(&mut rows);

@@ -17,7 +17,7 @@ use crate::jobs::background::{BackgroundTasks, cleaner, remove_drained};
 use crate::jobs::kinds::JobKind;
 use crate::jobs::membership::{Membership, membership, online_members, total_column_bytes};
 use crate::jobs::migration::SpaceWatch;
-use crate::jobs::report::{Ending, SharedStatus};
+use crate::jobs::report::{JobEnding, SharedStatus};
 use crate::jobs::request::Rejection;
 use crate::jobs::rows::{self, JobId, unix_seconds};
 use crate::jobs::worker::{Context, Obstacle, StepResult};
@@ -153,7 +153,7 @@ impl Executor {
         self.queue.erase_record(index)?;
         let is_damaged = progress.met_damage && !self.shared.lock().damaged_files.is_empty();
         let job = self.queue.jobs.remove(index);
-        self.report_end(tasks, &job, if is_damaged { Ending::Damaged } else { Ending::Done });
+        self.report_end(tasks, &job, if is_damaged { JobEnding::Damaged } else { JobEnding::Done });
         Ok(())
     }
 
@@ -166,7 +166,7 @@ impl Executor {
         reversal.roles.iter().for_each(|&(member, _)| tasks.spares.forgo_replacement(member));
         store.pool().reconfigure(reversal)?;
         let jobs = std::mem::take(&mut self.queue.jobs);
-        jobs.iter().for_each(|job| self.report_end(tasks, job, Ending::Cancelled));
+        jobs.iter().for_each(|job| self.report_end(tasks, job, JobEnding::Cancelled));
         store.commit()?;
         rows::write(store, |rows| jobs.iter().for_each(|job| job.record.erase(rows)))?;
         // Cancelling asks for the I/O to stop, so only lost redundancy is restored at once.
@@ -177,7 +177,7 @@ impl Executor {
     }
 
     /// Publishes how `job` ended. It has already left the queue.
-    fn report_end(&self, tasks: &mut BackgroundTasks, job: &Job, ending: Ending) {
+    fn report_end(&self, tasks: &mut BackgroundTasks, job: &Job, ending: JobEnding) {
         tasks.inventory.recheck();
         let summary = tasks.inventory.summary(self.pool());
         let mut shared = self.shared.lock();

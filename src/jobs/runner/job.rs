@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::record::JobRecord;
 use crate::backend::{Backoff, RawPath, RetryTimer};
-use crate::jobs::report::{Ending, JobStatus, Outcome};
+use crate::jobs::report::{JobEnding, JobOutcome, JobStatus};
 use crate::jobs::worker::{Context, Obstacle, StepResult, Worker};
 use crate::pool::{Fault, Pool};
 
@@ -96,9 +96,9 @@ impl Job {
         }
     }
 
-    pub fn outcome(&self, ending: Ending) -> Outcome {
+    pub fn outcome(&self, ending: JobEnding) -> JobOutcome {
         let JobRecord { id, kind, progress, .. } = self.record;
-        Outcome {
+        JobOutcome {
             id,
             kind,
             ending,

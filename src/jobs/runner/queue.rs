@@ -19,7 +19,7 @@ use crate::jobs::request::{JobPlan, Rejection};
 use crate::jobs::rows::{self, Controls, JobId, Worklist};
 use crate::jobs::worker::Assignments;
 use crate::pool::{Change, Fault, Refusal, Role, Settings};
-use crate::store::{Store, Transaction};
+use crate::store::{DataTransaction, Store};
 
 pub(super) struct JobQueue {
     store: Arc<Store>,
@@ -80,7 +80,7 @@ impl JobQueue {
                 // A cancelled job may have left rows.
                 Worklist::clear(&self.store)?;
             }
-            let list = |rows: &mut Transaction| {
+            let list = |rows: &mut DataTransaction| {
                 plan.files.iter().for_each(|id| rows.put::<Worklist>(id, &0))
             };
             rows::write(&self.store, list)?;
@@ -229,7 +229,7 @@ impl JobQueue {
     /// Commits, and requires at least that the labels have the pool's new settings and members.
     fn commit_change(&self) -> Result<(), Fault> {
         match self.store.commit() {
-            Err(Fault::NoSpace) if self.store.pool().settled().is_some() => Ok(()),
+            Err(Fault::NoSpace) if self.store.pool().labels().settled().is_some() => Ok(()),
             outcome => outcome,
         }
     }

@@ -8,7 +8,7 @@ use crate::jobs::kinds::JobKind;
 use crate::jobs::measure::Measure;
 use crate::jobs::rows::{Departure, JobId, Progress};
 use crate::pool::{Fault, MemberId, Pool, Settings};
-use crate::store::{Store, Transaction};
+use crate::store::{DataTransaction, Store};
 
 impl Table for JobRecord {
     const TAG: u8 = 48;
@@ -65,20 +65,20 @@ impl JobRecord {
         let (before, after) = (self.before.shape, self.after.shape);
         let keeps_stripes = before == after || before.with_parity(after.parity()) == Some(after);
         match (self.kind, self.departure) {
-            (JobKind::Scrub, _) => Measure::Columns,
+            (JobKind::Scrub, _) => Measure::AllColumns,
             (_, Some(departure)) if keeps_stripes => Measure::ColumnsOn(departure.member),
             (JobKind::Grow, _) | (_, Some(_)) => Measure::LiveData,
             _ => Measure::Data,
         }
     }
 
-    pub fn save(&self, rows: &mut Transaction) {
+    pub fn save(&self, rows: &mut DataTransaction) {
         if self.id != JobId::CATCH_UP {
             rows.put::<Self>(&self.id.0, self);
         }
     }
 
-    pub fn erase(&self, rows: &mut Transaction) {
+    pub fn erase(&self, rows: &mut DataTransaction) {
         if self.id != JobId::CATCH_UP {
             rows.delete::<Self>(&self.id.0);
         }

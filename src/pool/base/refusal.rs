@@ -86,9 +86,9 @@ pub enum Refusal {
     RolledBack { older: Vec<PathBuf>, newer: Vec<PathBuf> },
     #[error(
         "the catalog is on {}, and none of them is present; plug one of them back in",
-        list(replicas)
+        list(holders)
     )]
-    NoCatalog { replicas: Vec<PathBuf> },
+    NoCatalog { holders: Vec<PathBuf> },
     #[error(transparent)]
     Fault(#[from] Fault),
     #[error(

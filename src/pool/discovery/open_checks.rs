@@ -37,7 +37,7 @@ impl Discovery {
         Err(if replicas.is_empty() {
             Fault::damaged("the newest catalog").into()
         } else {
-            Refusal::NoCatalog { replicas }
+            Refusal::NoCatalog { holders: replicas }
         })
     }
 

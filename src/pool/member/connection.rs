@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::health::{Doubt, Event, Health};
+use super::health::{Event, Health, RecheckReason};
 use super::liveness::unplugged;
 use crate::backend::{Backend, Host, PhysicalDisk, RetryTimer};
 
@@ -30,7 +30,7 @@ pub(super) struct Connection {
     /// How many queues have been abandoned to hung calls since the member last arrived.
     pub queues_abandoned: u32,
     /// The most serious reason to recheck the member that has not been collected yet.
-    pub recheck: Option<Doubt>,
+    pub recheck: Option<RecheckReason>,
     pub events: Vec<Event>,
 }
 
@@ -44,7 +44,7 @@ impl Connection {
         !self.is_present() && self.writes_running == 0
     }
 
-    pub fn request_recheck(&mut self, reason: Doubt) {
+    pub fn request_recheck(&mut self, reason: RecheckReason) {
         self.recheck = self.recheck.max(Some(reason));
     }
 }

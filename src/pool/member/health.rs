@@ -37,9 +37,9 @@ impl Absence {
 
 /// Why a member may lack some of what was written to it, from the least serious reason to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Doubt {
+pub(crate) enum RecheckReason {
     /// Another program has changed its directories.
-    Disturbed,
+    ModifiedExternally,
     /// It has been missing or offline.
     Returned,
     /// It was restored from an older copy.

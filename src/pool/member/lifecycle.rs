@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::connection::{Connection, Handle};
 use super::counters::{Counters, Statistics};
-use super::health::{Absence, Doubt, Event, Failure, Health, READ_ONLY};
+use super::health::{Absence, Event, Failure, Health, READ_ONLY, RecheckReason};
 use super::latency::Latency;
 use super::queues::Queues;
 use crate::backend::{Backoff, Meter, Pending, PhysicalDisk, RetryTimer};
@@ -122,7 +122,7 @@ impl Member {
     }
 
     /// The most serious reason to recheck its files that has come up since the last call.
-    pub(crate) fn take_doubt(&self) -> Option<Doubt> {
+    pub(crate) fn take_recheck_reason(&self) -> Option<RecheckReason> {
         self.connection.lock().recheck.take()
     }
 
@@ -233,7 +233,7 @@ impl Member {
         self.gauge.lock().reset(found.space);
         if is_restored {
             self.set_restored(true);
-            connection.request_recheck(Doubt::Restored);
+            connection.request_recheck(RecheckReason::Restored);
         }
         let locked = if connection.is_present() { None } else { self.unlock(&mut connection) };
         drop(connection);
@@ -251,7 +251,8 @@ impl Member {
     pub(in crate::pool) fn announce_return(&self) {
         let mut connection = self.connection.lock();
         let path = connection.path.clone();
-        let reason = if self.is_restored() { Doubt::Restored } else { Doubt::Returned };
+        let reason =
+            if self.is_restored() { RecheckReason::Restored } else { RecheckReason::Returned };
         connection.request_recheck(reason);
         connection.events.push(Event::Back { member: self.id, path });
     }

@@ -12,7 +12,7 @@ mod probe;
 mod queues;
 mod space;
 
-pub(crate) use health::{Doubt, Event, Failure, Health};
+pub(crate) use health::{Event, Failure, Health, RecheckReason};
 pub(crate) use lifecycle::Member;
 pub(crate) use link::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};
 pub(crate) use probe::{Probe, QUERY_FILE};

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::connection::Handle;
-use super::health::{Doubt, Health, READ_ONLY};
+use super::health::{Health, READ_ONLY, RecheckReason};
 use super::liveness::{check_alive, check_plugged};
 use super::{Link, Member};
 use crate::backend::Pending;
@@ -135,8 +135,8 @@ fn examine(
     if !member.context.access.read_only && link.is_healthy() && backend.exists(QUERY_FILE)? {
         backend.remove(QUERY_FILE)?;
     }
-    if backend.was_disturbed().unwrap_or(true) {
-        member.connection.lock().request_recheck(Doubt::Disturbed);
+    if backend.was_modified_externally().unwrap_or(true) {
+        member.connection.lock().request_recheck(RecheckReason::ModifiedExternally);
     }
     if !retry {
         return Ok(Probe::Unchanged);

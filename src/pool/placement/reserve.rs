@@ -25,7 +25,7 @@ const FORMER_FILES: [&str; 3] =
     ["catalog/reserve.data", "catalog/reserve.catalog", "catalog/reserve.pages"];
 
 pub(crate) fn file() -> FileName {
-    FileName::direct("catalog/reserve")
+    FileName::direct("catalog/reserve.space")
 }
 
 pub(crate) fn part_bytes(disk_bytes: u64) -> u64 {

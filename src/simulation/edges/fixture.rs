@@ -100,7 +100,7 @@ impl Fixture {
     /// Adds a new disk to `pool`. The next commit admits it.
     pub(super) fn add_member(&mut self, pool: &Pool, role: Role) -> Arc<Member> {
         let disk = self.add_disk();
-        let add = vec![(pool.vet(&disk).unwrap(), role)];
+        let add = vec![(pool.check_candidate(&disk).unwrap(), role)];
         pool.reconfigure(Change { add, ..Change::default() }).unwrap();
         self.disks.push(disk.clone());
         member_at(pool, &disk)

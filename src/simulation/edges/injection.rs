@@ -262,7 +262,7 @@ impl Backend for InjectedBackend {
         self.enter("is_remote", "")?.is_remote()
     }
 
-    fn was_disturbed(&self) -> io::Result<bool> {
-        self.backend.was_disturbed()
+    fn was_modified_externally(&self) -> io::Result<bool> {
+        self.backend.was_modified_externally()
     }
 }

@@ -60,7 +60,7 @@ fn a_pool_of_an_impossible_size_is_refused() {
     assert_refused(create(&fixture.disks, 4), "need 4 backends, not 3");
 
     let pool = fixture.create_pool(1);
-    let newcomer = (pool.vet(&fixture.add_disk()).unwrap(), Role::Active);
+    let newcomer = (pool.check_candidate(&fixture.add_disk()).unwrap(), Role::Active);
     let count = 2 * MAX_MEMBERS;
     let roles = vec![(MemberId(0), Role::Leaving); count];
     let replacements = Change { add: vec![newcomer; count], roles, ..Change::default() };
@@ -125,17 +125,20 @@ fn a_directory_that_cannot_be_looked_at_is_not_added() {
     let disk = fixture.add_disk();
     for method in ["resolve", "open", "list", "space"] {
         let denied = fixture.on(&disk, method, "").fail(Errno::ACCESS);
-        assert_refused(denied.during(|| pool.vet(&disk)), "Permission denied");
+        assert_refused(denied.during(|| pool.check_candidate(&disk)), "Permission denied");
     }
     let _hang = fixture.on(&disk, "resolve", "").delay(20 * access.io_timeout);
-    assert_refused(pool.vet(&disk), "no answer within 3 s");
+    assert_refused(pool.check_candidate(&disk), "no answer within 3 s");
 }
 
 #[test]
 fn a_directory_that_has_changed_since_it_was_vetted_is_not_added() {
     let fixture = Fixture::closed();
     let (pool, disk) = (fixture.open_pool().unwrap(), fixture.add_disk());
-    let change = Change { add: vec![(pool.vet(&disk).unwrap(), Role::Spare)], ..Change::default() };
+    let change = Change {
+        add: vec![(pool.check_candidate(&disk).unwrap(), Role::Spare)],
+        ..Change::default()
+    };
     let add = || pool.reconfigure(change.clone());
 
     fixture.machine.afflict(&disk, Trouble::ReadOnly, 1.0);
@@ -187,10 +190,11 @@ fn a_removed_backend_that_cannot_be_emptied_never_passes_for_a_member() {
 fn a_member_that_drops_out_just_before_the_labels_move_is_not_named_in_them() {
     let fixture = Fixture::closed();
     let engine = fixture.open();
-    let (pool, mut participants) = (engine.pool(), engine.pool().prepare_members().unwrap());
+    let (pool, mut participants) =
+        (engine.pool(), engine.pool().labels().prepare_members().unwrap());
     let dropped = participants.links[2].clone();
     dropped.reject("on purpose".into());
-    pool.publish(&mut participants, &pool.anchor()).unwrap();
+    pool.labels().publish(&mut participants, &pool.anchor()).unwrap();
     assert!(!pool.is_current(dropped.member()));
     fixture.assert_intact();
 }
@@ -215,8 +219,8 @@ fn a_label_that_is_too_new_refuses_the_pool_wherever_it_is_found() {
     let original = Fixture::closed();
     for (slot, named) in [(0, 3), (1, 2)] {
         let fixture = original.fork();
-        fixture.replace_label(&fixture.disks[2], LABEL_FILES[slot], |_| label::frame(2, 0, b""));
-        assert_refused(fixture.open_named(&fixture.disks[..named]), "format version 2");
+        fixture.replace_label(&fixture.disks[2], LABEL_FILES[slot], |_| label::frame(3, 0, b""));
+        assert_refused(fixture.open_named(&fixture.disks[..named]), "format version 3");
     }
 }
 
@@ -228,9 +232,9 @@ fn a_label_whose_counter_would_run_out_is_read_and_not_written() {
         let ((pool, member, _), rest): ((u64, [u8; 8], u64), _) =
             postcard::take_from_bytes(&bytes[32..][..len]).unwrap();
         let start = postcard::to_stdvec(&(pool, member, 1_u64 << 61)).unwrap();
-        label::frame(1, 0, &[&start, rest].concat())
+        label::frame(label::FORMAT_VERSION, 0, &[&start, rest].concat())
     });
-    assert_refused(fixture.open_pool(), "sound counters");
+    assert_refused(fixture.open_pool(), "valid counters");
     fixture.assert_intact();
 }
 

@@ -14,7 +14,7 @@ use crate::catalog::RowKey;
 use crate::engine::{Engine, Options, Repair};
 use crate::fs::{Creator, InodeId, Node, Tolerance};
 use crate::pool::{FAST_RESPONSE, Fault, MemberId, Role};
-use crate::store::{Address, Columns, Findings, Segment, Span, Store, Tier};
+use crate::store::{Address, ColumnAssignment, ScrubFindings, Segment, Span, Store, Tier};
 
 const COLUMNS: &str = "segments";
 
@@ -30,10 +30,10 @@ fn disk_of(engine: &Engine, segment: &Segment, column: usize) -> PathBuf {
     engine.pool().member(segment.members()[column]).unwrap().path()
 }
 
-fn with_column_on(segment: &Segment, column: usize, member: MemberId) -> Columns {
+fn with_column_on(segment: &Segment, column: usize, member: MemberId) -> ColumnAssignment {
     let mut members = segment.members();
     members[column] = member;
-    Columns { shape: segment.shape(), members, written_off: Vec::new() }
+    ColumnAssignment { shape: segment.shape(), members, written_off: Vec::new() }
 }
 
 fn delete_file(engine: &Engine, name: &str) {
@@ -143,7 +143,7 @@ fn a_scrub_holds_nothing_against_a_backend_that_leaves_while_it_is_read() {
         let injection =
             fixture.on(&disk, "read", COLUMNS).numbered(reads..usize::MAX).run(pull_cable);
         let findings = engine.store().scrub(&last_segment(&engine), true).unwrap();
-        assert_eq!(findings, Findings::default());
+        assert_eq!(findings, ScrubFindings::default());
         if !injection.has_struck() {
             return assert!(reads >= 2);
         }
@@ -182,7 +182,7 @@ fn a_segment_that_is_freed_during_its_repair_stays_freed() {
     let deletion = fixture.on(disk, "create", COLUMNS).run(move || delete_file(&shared, "file"));
     let scrub = || engine.store().scrub(&segment, true).unwrap();
     assert_eq!(deletion.during(scrub).repaired_blocks, 0);
-    assert_eq!(scrub(), Findings::default());
+    assert_eq!(scrub(), ScrubFindings::default());
     engine.store().commit().unwrap();
     assert!(fixture.disks.iter().all(|disk| fixture.machine.files(disk, COLUMNS).is_empty()));
 }
@@ -227,11 +227,11 @@ fn a_run_of_moves_ends_before_the_first_whose_target_is_absent() {
 }
 
 #[test]
-#[should_panic(expected = "cannot come of")]
+#[should_panic(expected = "cannot be derived from")]
 fn columns_that_would_change_the_stripes_are_a_bug() {
     let engine = Fixture::new(3).create(1);
     let (segment, shape) = (last_segment(&engine), settings(2, 1).shape);
-    let columns = Columns { shape, members: segment.members(), written_off: Vec::new() };
+    let columns = ColumnAssignment { shape, members: segment.members(), written_off: Vec::new() };
     _ = engine.store().rewrite_columns(&[(&segment, columns)]);
 }
 
@@ -299,7 +299,7 @@ fn a_file_that_is_written_alone_from_the_middle_on_reaches_the_disks_in_order() 
     assert!(fixture.machine.changes() > before.1, "nothing was written before the commit");
     engine.store().commit().unwrap();
     assert_eq!(written() - before.0, 6 << 20);
-    assert!(!fs.window_from(file, 0).unwrap().unwrap().is_scattered(Tolerance::Strict));
+    assert!(!fs.window_from(file, 0).unwrap().unwrap().is_fragmented(Tolerance::Strict));
 }
 
 /// Durably copies the first row of the table with `tag` to `key`, and stops the process.

@@ -11,7 +11,7 @@ use crate::backend::simulated::Unplug;
 use crate::engine::Engine;
 use crate::fs::{Changes, Creator, Error, InodeId, XattrMode};
 use crate::pool::Role;
-use crate::store::{Address, Columns};
+use crate::store::{Address, ColumnAssignment};
 
 const PAGES: &str = "catalog/pages";
 const LONG_BYTES: usize = 1 << 20;
@@ -40,7 +40,8 @@ fn work_whose_rows_become_unreadable_at_any_point_loses_nothing() {
     let spare = fixture.add_member(engine.pool(), Role::Spare);
     let unsealed = store.segments(Address(0), usize::MAX).unwrap().pop().unwrap();
     let members = vec![unsealed.members()[0], spare.id()];
-    let run = [(&*unsealed, Columns { shape: unsealed.shape(), members, written_off: vec![] })];
+    let run =
+        [(&*unsealed, ColumnAssignment { shape: unsealed.shape(), members, written_off: vec![] })];
     fill_pages(&engine);
     fs.sync().unwrap();
 

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use twox_hash::XxHash3_64;
 
-use super::segment::{Segment, Word};
+use super::segment::{Fixed64, Segment};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer};
 
 pub(crate) fn encode(checksums: &[u64]) -> Buffer {
@@ -16,8 +16,8 @@ pub(crate) fn encode(checksums: &[u64]) -> Buffer {
     )
 }
 
-pub(crate) fn page_hashes(table: &Buffer) -> Vec<Word> {
-    table.chunks(BLOCK_BYTES).map(|page| Word(XxHash3_64::oneshot(page))).collect()
+pub(crate) fn page_hashes(table: &Buffer) -> Vec<Fixed64> {
+    table.chunks(BLOCK_BYTES).map(|page| Fixed64(XxHash3_64::oneshot(page))).collect()
 }
 
 /// The request that reads pages of the table in `column`. Bytes beyond the file's end read as zeros.

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::io::{self, IoSlice};
 use std::sync::Arc;
 
-use super::segment::{Column, Segment, Word};
+use super::segment::{Column, Fixed64, Segment};
 use crate::backend::{Backend, Buffer, FileName, SEGMENTS_DIRECTORY};
 use crate::pool::{Freeing, Link, MemberId, Pool, Request, settle};
 
@@ -15,7 +15,7 @@ const FILES_PER_REQUEST: usize = 8;
 
 /// Gives a name to a column that has not been written yet.
 pub(crate) fn allocate(pool: &Pool, member: MemberId) -> Column {
-    Column { member, serial: Word(pool.host().random()) }
+    Column { member, serial: Fixed64(pool.host().random()) }
 }
 
 /// The link to a column's backend, unless the backend is missing.

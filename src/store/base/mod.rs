@@ -11,5 +11,7 @@ mod stripe;
 
 pub(crate) use address::{Address, Span, merge_spans, push_joined};
 pub(crate) use checksum::{ZERO_BLOCK, block_checksum};
-pub(crate) use segment::{MAX_RUNS, PlacedStripe, Record, SUMS_PER_PAGE, Segment, Word};
+pub(crate) use segment::{
+    CHECKSUMS_PER_PAGE, Fixed64, MAX_RUNS, PlacedStripe, Segment, SegmentRow,
+};
 pub(crate) use stripe::Stripe;

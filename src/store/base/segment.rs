@@ -18,7 +18,7 @@ use crate::backend::{BLOCK_BYTES, FileName, SEGMENTS_DIRECTORY};
 use crate::code::Shape;
 use crate::pool::{MemberId, Settings};
 
-pub(crate) const SUMS_PER_PAGE: usize = BLOCK_BYTES / size_of::<u64>();
+pub(crate) const CHECKSUMS_PER_PAGE: usize = BLOCK_BYTES / size_of::<u64>();
 /// A segment is ended once it has this many runs. A row with more than twice as many is malformed.
 pub(crate) const MAX_RUNS: usize = 512;
 const MAX_BLOCKS: u64 = 1 << 20;
@@ -28,25 +28,25 @@ const DIRECTORY_BITS: u32 = 38;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Segment {
     pub(in crate::store) start: Address,
-    pub(in crate::store) record: Record,
+    pub(in crate::store) record: SegmentRow,
 }
 
 /// A segment's row in the catalog.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct SegmentRow {
     pub(in crate::store) shape: Shape,
     pub(in crate::store) columns: Vec<Column>,
     pub(in crate::store) runs: Vec<Run>,
     /// The hash of each page of the checksum table. Empty while the checksums are still in the
     /// catalog.
-    pub(in crate::store) table: Vec<Word>,
+    pub(in crate::store) table: Vec<Fixed64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Column {
     pub(crate) member: MemberId,
     /// Random, so that a rewritten column never takes the name of an old file.
-    pub(crate) serial: Word,
+    pub(crate) serial: Fixed64,
 }
 
 /// Consecutive stripes of one size.
@@ -59,7 +59,7 @@ pub(crate) struct Run {
 /// A checksum, hash or random number. It is stored in eight bytes, since a variable-length encoding
 /// would only make it longer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Word(#[serde(with = "postcard::fixint::le")] pub(crate) u64);
+pub(crate) struct Fixed64(#[serde(with = "postcard::fixint::le")] pub(crate) u64);
 
 /// A stripe and its position in the segment.
 #[derive(Clone)]
@@ -79,11 +79,11 @@ impl PlacedStripe {
 
 impl Segment {
     pub(in crate::store) fn empty(start: Address, shape: Shape, columns: Vec<Column>) -> Self {
-        Self { start, record: Record { shape, columns, runs: Vec::new(), table: Vec::new() } }
+        Self { start, record: SegmentRow { shape, columns, runs: Vec::new(), table: Vec::new() } }
     }
 
     /// The segment that a row describes, or `None` if the row is malformed.
-    pub(crate) fn from_row(start: Address, record: Record) -> Option<Self> {
+    pub(crate) fn from_row(start: Address, record: SegmentRow) -> Option<Self> {
         let is_run = |run: &Run| {
             run.stripes > 0
                 && (1..=Settings::MAX_STRIPE_BLOCKS).contains(&(run.stripe_blocks as usize))
@@ -198,7 +198,7 @@ impl Segment {
     }
 
     pub(in crate::store) fn table_pages(&self) -> usize {
-        self.blocks().div_ceil(SUMS_PER_PAGE)
+        self.blocks().div_ceil(CHECKSUMS_PER_PAGE)
     }
 
     /// The columns that hold the checksum table. Each column that a promotion adds gets a copy.

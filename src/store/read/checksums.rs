@@ -16,7 +16,7 @@ use super::column_read::ColumnState;
 use super::suspects::Suspects;
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::pool::{Fault, Pool};
-use crate::store::base::{Address, SUMS_PER_PAGE, Segment, checksum_table, column};
+use crate::store::base::{Address, CHECKSUMS_PER_PAGE, Segment, checksum_table, column};
 use crate::store::space::{PendingFrees, SegmentIndex};
 
 const LEAST_CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
@@ -72,13 +72,14 @@ impl Checksums {
             return Ok(self.index.sums(segment, blocks.clone())?.or_else(just_freed));
         }
         let mut checksums = Vec::with_capacity(blocks.len());
-        for number in blocks.start / SUMS_PER_PAGE..blocks.end.div_ceil(SUMS_PER_PAGE) {
+        for number in blocks.start / CHECKSUMS_PER_PAGE..blocks.end.div_ceil(CHECKSUMS_PER_PAGE) {
             let Some(page) = self.page(segment, number) else {
                 return Ok(None);
             };
-            let first = number * SUMS_PER_PAGE;
+            let first = number * CHECKSUMS_PER_PAGE;
             checksums.extend(
-                &page[blocks.start.saturating_sub(first)..SUMS_PER_PAGE.min(blocks.end - first)],
+                &page[blocks.start.saturating_sub(first)
+                    ..CHECKSUMS_PER_PAGE.min(blocks.end - first)],
             );
         }
         Ok(Some(checksums))
@@ -87,12 +88,12 @@ impl Checksums {
     /// Caches the checksums of many blocks around `block` with one read. [`Self::of`] retries any
     /// page that this fails to get.
     pub(super) fn load_around(&self, segment: &Segment, block: usize, states: &[ColumnState]) {
-        let is_cached = || self.pages.lock().contains(&(segment.start, block / SUMS_PER_PAGE));
+        let is_cached = || self.pages.lock().contains(&(segment.start, block / CHECKSUMS_PER_PAGE));
         if !segment.is_sealed() || is_cached() {
             return;
         }
         let count = PAGES_AT_ONCE.min(self.pages.lock().cap().get() / 4);
-        let group = (segment.start, block / SUMS_PER_PAGE / count * count);
+        let group = (segment.start, block / CHECKSUMS_PER_PAGE / count * count);
         let mut loading = self.loading.lock();
         if !loading.insert(group) {
             return self.load_ended.wait_while(&mut loading, |loading| loading.contains(&group));
@@ -127,7 +128,8 @@ impl Checksums {
 
     /// A sealed segment's whole table. A page with no valid copy is zeros, which fail its hash.
     pub(crate) fn whole_table(&self, segment: &Segment) -> Buffer {
-        let page = |number| self.page(segment, number).unwrap_or_else(|| [0; SUMS_PER_PAGE].into());
+        let page =
+            |number| self.page(segment, number).unwrap_or_else(|| [0; CHECKSUMS_PER_PAGE].into());
         let checksums: Vec<_> =
             (0..segment.table_pages()).flat_map(|number| page(number).to_vec()).collect();
         checksum_table::encode(&checksums)

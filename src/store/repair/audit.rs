@@ -11,7 +11,7 @@ use crate::store::base::{Address, Segment};
 use crate::store::read::Checksums;
 use crate::store::space::SegmentIndex;
 use crate::store::space::rows::{
-    ColumnBytes, GroupKey, GroupSize, Groups, Live, Sparse, Sums, Totals, sparse_key,
+    BlockChecksums, ColumnBytes, GroupKey, GroupSize, Groups, Live, Sparse, Totals, sparse_key,
 };
 
 const ROWS_PER_SCAN: usize = 256;
@@ -140,7 +140,7 @@ impl Audit<'_> {
         self.compare("the number of segments to clean", sparse, expected.sparse);
         let live_bytes = self.sum_over::<Live>(|bytes| *bytes)?;
         self.compare("the live bytes", live_bytes, expected.totals.live_bytes);
-        let checksums = self.sum_over::<Sums>(|row| row.len() as u64)?;
+        let checksums = self.sum_over::<BlockChecksums>(|row| row.len() as u64)?;
         self.compare("the number of checksums in the catalog", checksums, expected.checksums);
         Ok(())
     }

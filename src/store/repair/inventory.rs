@@ -9,10 +9,10 @@ use crate::pool::{MemberId, Pool};
 use crate::store::base::Segment;
 
 /// A segment, and the backends that are present but lack all or part of their column.
-pub(crate) type Shortfall = (Arc<Segment>, Vec<MemberId>);
+pub(crate) type SegmentInventory = (Arc<Segment>, Vec<MemberId>);
 
 /// Looks for the columns of `segments`, which the caller has pinned.
-pub(crate) fn take_inventory(pool: &Pool, segments: Vec<Arc<Segment>>) -> Vec<Shortfall> {
+pub(crate) fn take_inventory(pool: &Pool, segments: Vec<Arc<Segment>>) -> Vec<SegmentInventory> {
     let mut columns = BTreeMap::<_, Vec<_>>::new();
     for (index, segment) in segments.iter().enumerate() {
         for (column, member) in segment.members().into_iter().enumerate() {

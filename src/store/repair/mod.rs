@@ -18,9 +18,9 @@ mod sweep;
 
 pub(crate) use audit::audit;
 pub(crate) use batches::{Outcomes, RUN_SEGMENTS};
-pub(crate) use inventory::{Shortfall, take_inventory};
-pub(crate) use repairer::{Repairer as ColumnRewriter, Repairer as Sealer};
-pub(crate) use rewrite_columns::Columns;
+pub(crate) use inventory::{SegmentInventory, take_inventory};
+pub(crate) use repairer::Repairer;
+pub(crate) use rewrite_columns::ColumnAssignment;
 pub(crate) use salvage::SalvagedStore;
-pub(crate) use scrub::{Findings, Scrubber};
+pub(crate) use scrub::ScrubFindings;
 pub(crate) use sweep::sweep;

@@ -11,14 +11,3 @@ pub(crate) struct Repairer<'a> {
     pub(in crate::store) suspects: &'a Suspects,
     pub(in crate::store) writer: &'a Writer,
 }
-
-impl<'a> Repairer<'a> {
-    pub(crate) fn new(
-        pool: &'a Pool,
-        checksums: &'a Checksums,
-        suspects: &'a Suspects,
-        writer: &'a Writer,
-    ) -> Self {
-        Self { pool, checksums, suspects, writer }
-    }
-}

@@ -12,7 +12,7 @@ use crate::pool::{Fault, MemberId};
 use crate::store::base::{Segment, Span, column};
 
 /// The shape and backends that a segment is to get.
-pub(crate) struct Columns {
+pub(crate) struct ColumnAssignment {
     /// The segment's own shape, or that shape promoted or demoted.
     pub(crate) shape: Shape,
     /// One for each column. A column that stays on its backend is not touched.
@@ -26,7 +26,7 @@ pub(crate) struct Columns {
 pub(super) struct Transition<'a> {
     pub(super) old: &'a Segment,
     pub(super) new: Segment,
-    /// As in [`Columns`].
+    /// As in [`ColumnAssignment`].
     pub(super) written_off: &'a [MemberId],
 }
 
@@ -46,9 +46,9 @@ impl Repairer<'_> {
     /// is.
     pub(crate) fn rewrite_columns<'s>(
         &self,
-        run: impl Iterator<Item = (&'s Segment, &'s Columns)>,
+        run: impl Iterator<Item = (&'s Segment, &'s ColumnAssignment)>,
     ) -> Outcomes<Vec<Span>> {
-        let transition = |(old, columns): (&'s Segment, &'s Columns)| Transition {
+        let transition = |(old, columns): (&'s Segment, &'s ColumnAssignment)| Transition {
             old,
             new: self.successor(old, columns),
             written_off: &columns.written_off,
@@ -58,7 +58,11 @@ impl Repairer<'_> {
         swaps.map(|outcome| outcome.map(|swap| swap.lost)).collect()
     }
 
-    fn successor(&self, old: &Segment, Columns { shape, members, .. }: &Columns) -> Segment {
+    fn successor(
+        &self,
+        old: &Segment,
+        ColumnAssignment { shape, members, .. }: &ColumnAssignment,
+    ) -> Segment {
         let shape = *shape;
         let keeps_stripes = old.shape().with_parity(shape.parity()) == Some(shape);
         let is_distinct =

@@ -11,7 +11,7 @@ use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Segment, Span};
 use crate::store::space::SegmentIndex;
 use crate::store::space::rows::{
-    ColumnBytes, Groups, Live, PoolTotals, Segments, Sparse, Sums, Totals, sparse_key,
+    BlockChecksums, ColumnBytes, Groups, Live, PoolTotals, Segments, Sparse, Totals, sparse_key,
 };
 use crate::store::write::{recount_inline_writes, salvage_inline_writes};
 
@@ -29,7 +29,7 @@ impl<'a> SalvagedStore<'a> {
     /// Drops the segments and the inline writes that are unusable.
     pub(crate) fn open(pool: &Pool, rows: &'a Salvage) -> Result<Self, Fault> {
         rows.retain::<PoolTotals>(.., |(), totals| Ok(totals.end < Address::LIMIT))?;
-        rows.drop_malformed::<Sums>()?;
+        rows.drop_malformed::<BlockChecksums>()?;
         let (index, mut end) = (SegmentIndex::open(rows.catalog())?, Address(0));
         rows.retain::<Segments>(.., |start, record| {
             let Some(segment) = Segment::from_row(start, record).filter(|_| start >= end) else {
@@ -38,7 +38,7 @@ impl<'a> SalvagedStore<'a> {
             end = segment.span().end();
             Ok(segment.is_sealed() || index.sums(&segment, 0..segment.blocks())?.is_some())
         })?;
-        rows.retain::<Sums>(.., |address, _| {
+        rows.retain::<BlockChecksums>(.., |address, _| {
             Ok(index.segment_at(address)?.is_some_and(|segment| !segment.is_sealed()))
         })?;
         let end = end.max(index.totals().end);

@@ -13,12 +13,12 @@ use super::repairer::Repairer;
 use super::rewrite_columns::{Switchover, Transition};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Verdict;
-use crate::pool::{Fault, Link, Pool, Request};
+use crate::pool::{Fault, Link, Request};
 use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column, push_joined};
-use crate::store::read::{BlockId, Checksums, ColumnState, Fetch, ReadPriority, Suspects};
+use crate::store::read::{BlockId, ColumnState, Fetch, ReadPriority};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Findings {
+pub(crate) struct ScrubFindings {
     /// The blocks that were wrong, unreadable or missing, on backends that are present.
     pub(crate) bad_blocks: u64,
     pub(crate) repaired_blocks: u64,
@@ -35,30 +35,10 @@ struct BatchReads<'a> {
     tables: Vec<(usize, Link, Request<Buffer>)>,
 }
 
-/// The arguments of [`Repairer::scrub`] for one segment.
-pub(crate) struct Scrubber<'a>(&'a Segment, bool);
-
-impl<'a> Scrubber<'a> {
-    pub(crate) fn new(
-        _: &Pool,
-        _: &Checksums,
-        _: &Suspects,
-        it: &'a Segment,
-        repair: bool,
-    ) -> Self {
-        Self(it, repair)
-    }
-
-    pub(crate) fn run(run: Vec<Self>, repairer: &Repairer<'_>) -> Outcomes<Findings> {
-        let segments: Vec<_> = run.iter().map(|it| Arc::new(it.0.clone())).collect();
-        repairer.scrub(&segments, run.iter().all(|it| it.1))
-    }
-}
-
 impl Repairer<'_> {
     /// Reads and verifies all columns of `run` that are on backends that are present. Bad blocks
     /// are only counted unless `repair` is set.
-    pub(crate) fn scrub(self, run: &[Arc<Segment>], repair: bool) -> Outcomes<Findings> {
+    pub(crate) fn scrub(self, run: &[Arc<Segment>], repair: bool) -> Outcomes<ScrubFindings> {
         let mut reads = ahead(run.iter().flat_map(|segment| {
             batches(segment).map(move |batch| (batch.len(), start_reading(self, segment, batch)))
         }));
@@ -77,14 +57,14 @@ struct SegmentScrub<'a> {
     repair: bool,
     /// The columns whose backends are present but whose files are missing.
     missing_files: BTreeSet<usize>,
-    findings: Findings,
+    findings: ScrubFindings,
 }
 
 impl<'a> SegmentScrub<'a> {
     fn run(
         mut self,
         reads: impl Iterator<Item = Result<BatchReads<'a>, Fault>>,
-    ) -> Result<Findings, Fault> {
+    ) -> Result<ScrubFindings, Fault> {
         for started in reads {
             let BatchReads { fetch, present, tables } = started?;
             self.scrub_stripes(fetch, present)?;

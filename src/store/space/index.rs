@@ -9,12 +9,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::rows::{GroupKey, GroupSize, Groups, Live, PoolTotals, Segments, Sparse, Sums, Totals};
+use super::rows::{
+    BlockChecksums, GroupKey, GroupSize, Groups, Live, PoolTotals, Segments, Sparse, Totals,
+};
 use crate::backend::BLOCK_BYTES;
 use crate::catalog::{Catalog, MAX_COUNT, Rows};
 use crate::code::Shape;
 use crate::pool::{Fault, MemberId};
-use crate::store::base::{Address, Record, Segment};
+use crate::store::base::{Address, Segment, SegmentRow};
 
 const NONE_OPEN: u64 = u64::MAX;
 
@@ -125,10 +127,11 @@ impl SegmentIndex {
         blocks: Range<usize>,
     ) -> Result<Option<Vec<u64>>, Fault> {
         let wanted = segment.span_of(blocks.clone());
-        let Some((first, _)) = self.catalog.last::<Sums>(segment.start..=wanted.start)? else {
+        let Some((first, _)) = self.catalog.last::<BlockChecksums>(segment.start..=wanted.start)?
+        else {
             return Ok(None);
         };
-        let rows = self.catalog.scan::<Sums>(first..wanted.end(), usize::MAX)?;
+        let rows = self.catalog.scan::<BlockChecksums>(first..wanted.end(), usize::MAX)?;
         let skipped = (wanted.start - first) as usize / BLOCK_BYTES;
         let sums: Vec<_> = rows
             .iter()
@@ -179,7 +182,7 @@ impl SegmentIndex {
     }
 }
 
-fn parse((start, record): (Address, Record)) -> Result<Arc<Segment>, Fault> {
+fn parse((start, record): (Address, SegmentRow)) -> Result<Arc<Segment>, Fault> {
     Segment::from_row(start, record).map(Arc::new).ok_or_else(|| Fault::damaged("a segment's row"))
 }
 

@@ -1,6 +1,6 @@
 //! The store's tables: every segment, how much of it is live, and the totals over all of them.
 //!
-//! Only `Segments`, `Live` and `Sums` are primary. The other tables are derived from them, so that
+//! Only `Segments`, `Live` and `BlockChecksums` are primary. The other tables are derived from them, so that
 //! only a job ever has to read every segment's row.
 
 use serde::{Deserialize, Serialize};
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::{Table, count};
 use crate::code::Shape;
 use crate::pool::MemberId;
-use crate::store::base::{Address, Record, Segment, Word};
+use crate::store::base::{Address, Fixed64, Segment, SegmentRow};
 
 /// Cleaning a segment that is fuller than this would gain less than it costs.
 const CLEANABLE_PERCENT: u64 = 97;
@@ -18,7 +18,7 @@ impl Table for Segments {
     const TAG: u8 = 1;
     const VERSION: u8 = 2;
     type Key = Address;
-    type Value = Record;
+    type Value = SegmentRow;
 }
 
 /// The bytes of each segment that some row points to.
@@ -61,11 +61,11 @@ impl Table for PoolTotals {
 }
 
 /// The checksums of consecutive blocks of a segment that is not sealed.
-pub(crate) struct Sums;
-impl Table for Sums {
+pub(crate) struct BlockChecksums;
+impl Table for BlockChecksums {
     const TAG: u8 = 7;
     type Key = Address;
-    type Value = Vec<Word>;
+    type Value = Vec<Fixed64>;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]

@@ -8,13 +8,13 @@ use std::collections::BTreeMap;
 use super::index::SegmentIndex;
 use super::pending_frees::{Freed, PendingFrees};
 use super::rows::{
-    ColumnBytes, GroupKey, GroupSize, Groups, Live, PoolTotals, Segments, Sparse, Sums, Totals,
-    sparse_key,
+    BlockChecksums, ColumnBytes, GroupKey, GroupSize, Groups, Live, PoolTotals, Segments, Sparse,
+    Totals, sparse_key,
 };
 use crate::backend::FileName;
 use crate::catalog::{Catalog, Rows, Transaction};
 use crate::pool::{Fault, MemberId, Pool};
-use crate::store::base::{Address, SUMS_PER_PAGE, Segment, Word};
+use crate::store::base::{Address, CHECKSUMS_PER_PAGE, Fixed64, Segment};
 
 /// If it is dropped, nothing has happened.
 pub(super) struct Update<'a> {
@@ -86,10 +86,10 @@ impl<'a> Update<'a> {
     /// Adds the checksums of the blocks from `first` on. `sums` are all of the segment's.
     pub(super) fn put_sums(&mut self, segment: &Segment, first: usize, sums: &[u64]) {
         for (sums, block) in
-            sums[first..].chunks(SUMS_PER_PAGE).zip((first..).step_by(SUMS_PER_PAGE))
+            sums[first..].chunks(CHECKSUMS_PER_PAGE).zip((first..).step_by(CHECKSUMS_PER_PAGE))
         {
             let start = segment.span_of(block..block).start;
-            self.rows.put::<Sums>(&start, &sums.iter().copied().map(Word).collect());
+            self.rows.put::<BlockChecksums>(&start, &sums.iter().copied().map(Fixed64).collect());
         }
     }
 
@@ -120,9 +120,9 @@ impl<'a> Update<'a> {
     fn free_sums(&mut self, segment: &Segment) -> Result<(), Fault> {
         let mut sums = Vec::new();
         for (address, row) in
-            self.rows.scan::<Sums>(segment.start..segment.span().end(), usize::MAX)?
+            self.rows.scan::<BlockChecksums>(segment.start..segment.span().end(), usize::MAX)?
         {
-            self.rows.delete::<Sums>(&address);
+            self.rows.delete::<BlockChecksums>(&address);
             sums.extend(row.iter().map(|sum| sum.0));
         }
         self.freed.sums.push((segment.start, sums));

@@ -25,7 +25,7 @@ const FRAGMENT_OVERHEAD_BYTES: u64 = 128;
 
 /// A byte's position in a file. The store only uses this to sort delayed writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Position {
+pub(crate) struct FilePosition {
     pub(crate) file: u64,
     pub(crate) offset: u64,
 }
@@ -34,13 +34,13 @@ pub(crate) struct Position {
 #[derive(Clone)]
 pub(super) struct Fragment {
     pub(super) address: Address,
-    pub(super) position: Position,
+    pub(super) position: FilePosition,
     written: Arc<[u8]>,
     part: Range<usize>,
 }
 
 impl Fragment {
-    pub(super) fn new(address: Address, position: Position, bytes: &[u8]) -> Self {
+    pub(super) fn new(address: Address, position: FilePosition, bytes: &[u8]) -> Self {
         Self { address, position, written: bytes.into(), part: 0..bytes.len() }
     }
 
@@ -55,11 +55,11 @@ impl Fragment {
     /// The part that lies within `span`, if any.
     fn within(&self, span: Span) -> Option<Self> {
         let kept = Some(self.span().overlap(span)).filter(|kept| kept.len > 0)?;
-        let (skipped, Position { file, offset }) = (kept.start - self.address, self.position);
+        let (skipped, FilePosition { file, offset }) = (kept.start - self.address, self.position);
         let start = self.part.start + skipped as usize;
         Some(Self {
             address: kept.start,
-            position: Position { file, offset: offset + skipped },
+            position: FilePosition { file, offset: offset + skipped },
             written: Arc::clone(&self.written),
             part: start..start + kept.len as usize,
         })
@@ -76,7 +76,7 @@ pub(super) struct DelayedWrites {
     /// The memory in use. A write counts in full until its last fragment is gone.
     weight_bytes: u64,
     /// Where the sweep of a file continues.
-    sweep: Option<Position>,
+    sweep: Option<FilePosition>,
     /// Whether all delayed writes form one full run. No other file is being written, so waiting
     /// gains nothing.
     is_one_full_run: bool,
@@ -170,12 +170,12 @@ impl DelayedWrites {
             files.sort_by_cached_key(|runs| Reverse(runs.iter().map(|run| run.1.len).sum::<u64>()));
             order.extend(files.into_iter().flatten());
         }
-        for &(Position { file, offset }, span) in order {
+        for &(FilePosition { file, offset }, span) in order {
             let fragments = self.fragments.extract_if(span.start..span.end(), |_, _| true);
             let count = taken.len();
             taken.extend(fragments.map(|(_, fragment)| fragment));
             self.run_count -= usize::from(self.is_vacant(span.start));
-            self.sweep = Some(Position { file, offset: offset + span.len });
+            self.sweep = Some(FilePosition { file, offset: offset + span.len });
             let overhead_bytes = (taken.len() - count) as u64 * FRAGMENT_OVERHEAD_BYTES;
             left_bytes = left_bytes.saturating_sub(span.len + overhead_bytes);
             if left_bytes == 0 {
@@ -192,7 +192,7 @@ impl DelayedWrites {
             FRAGMENT_OVERHEAD_BYTES + if is_last { fragment.written.len() as u64 } else { 0 };
     }
 
-    fn runs(&self) -> Vec<(Position, Span)> {
+    fn runs(&self) -> Vec<(FilePosition, Span)> {
         let mut runs: Vec<_> =
             self.fragments.values().map(|fragment| (fragment.position, fragment.span())).collect();
         runs.dedup_by(|(_, next), (_, run)| {
@@ -233,7 +233,7 @@ mod tests {
         bytes: &[u8],
     ) -> Span {
         let address = delayed.provisional_address(before.map(Span::end), bytes.len() as u64);
-        delayed.insert(Fragment::new(address, Position { file, offset }, bytes));
+        delayed.insert(Fragment::new(address, FilePosition { file, offset }, bytes));
         Span { start: address, len: bytes.len() as u64 }
     }
 

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::chunk_queue::{ChunkQueue, DataSource};
-use super::delayed::{DelayedWrites, Fragment, Position};
+use super::delayed::{DelayedWrites, FilePosition, Fragment};
 use crate::backend::Limits;
 use crate::catalog::Transaction;
 use crate::store::base::{Address, Span, push_joined};
@@ -17,7 +17,7 @@ use crate::store::space::{Backlog, LiveChanges};
 
 /// Points the extents at these file positions, which are in order, to the addresses that their
 /// bytes have been given. Each span is one whole extent, so no row is added.
-pub(crate) type Repoint = fn(&mut Transaction<'_>, &[(Position, Span)]);
+pub(crate) type Repoint = fn(&mut Transaction<'_>, &[(FilePosition, Span)]);
 
 pub(crate) struct DirtyData {
     /// The memory limit for chunks and delayed writes together. Delayed writes may take half of it.
@@ -62,7 +62,7 @@ impl DirtyData {
     /// while no write is delayed.
     pub(super) fn provisional_address(
         &self,
-        position: Position,
+        position: FilePosition,
         before: Option<Address>,
         len: u64,
         repoint: Repoint,
@@ -97,7 +97,7 @@ impl DirtyData {
     }
 
     /// Allocates addresses for delayed writes until no more are due. `rows` must then be applied.
-    pub(crate) fn relieve(&self, rows: &mut Transaction<'_>, unwritten_limit_bytes: u64) {
+    pub(crate) fn allocate_due(&self, rows: &mut Transaction<'_>, unwritten_limit_bytes: u64) {
         let step_bytes = self.delayed_limit_bytes(unwritten_limit_bytes) / 16;
         while self.is_allocation_due(unwritten_limit_bytes) {
             let fragments = self.state.lock().delayed.take_next(step_bytes);
@@ -163,7 +163,7 @@ impl DirtyData {
     }
 
     /// Whether enough spans have changed that they should be committed before any more change.
-    pub(crate) fn is_crowded(&self) -> bool {
+    pub(crate) fn has_too_many_changes(&self) -> bool {
         self.state.lock().changes.span_count() > self.limits.uncommitted_spans
     }
 

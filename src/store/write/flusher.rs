@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::dirty::DirtyData;
-use super::segment_writer::Goal;
+use super::segment_writer::FlushGoal;
 use super::writer::Writer;
 use crate::backend::{Host, Workers};
 use crate::pool::Fault;
@@ -66,7 +66,7 @@ impl Flusher {
         while self.dirty.is_over_limit(unwritten_limit_bytes) {
             let mut writer = self.writer.lock();
             if self.dirty.is_over_limit(unwritten_limit_bytes) {
-                writer.flush(Goal::OneBatch)?;
+                writer.flush(FlushGoal::OneBatch)?;
             }
         }
         Ok(())
@@ -78,7 +78,7 @@ impl Flusher {
             // A running commit's syncs would otherwise wait for these bytes too, and the disks
             // would have to seek between the two.
             self.writer.wait_for_commit();
-            self.writer.lock().flush(Goal::OneBatch)?;
+            self.writer.lock().flush(FlushGoal::OneBatch)?;
         }
         Ok(())
     }

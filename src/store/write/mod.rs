@@ -1,9 +1,9 @@
 //! The write path: from a transaction to a segment.
 //!
 //! ```text
-//! Transaction --> DirtyData --> Flusher, or a commit --> Writer --> SegmentWriter --> OpenSegment
-//!                     |                                    |
-//!                     +------- a small synced write -------+--> an inline write in the intent log
+//! DataTransaction --> DirtyData --> Flusher or commit --> Writer --> SegmentWriter --> OpenSegment
+//!                         |                                 |
+//!                         +----- a small synced write ------+--> an inline write in the log
 //! ```
 //!
 //! Bytes that arrive in order get their address at once. Other writes are delayed, and get their
@@ -22,10 +22,10 @@ mod transaction;
 mod writer;
 
 pub(crate) use chunk_queue::DataSource;
-pub(crate) use delayed::{MAX_RUN_BYTES, Position};
+pub(crate) use delayed::{FilePosition, MAX_RUN_BYTES};
 pub(crate) use dirty::DirtyData;
 pub(crate) use flusher::Flusher;
 pub(crate) use inline::{recount_inline_writes, salvage_inline_writes};
-pub(crate) use segment_writer::Goal;
-pub(crate) use transaction::Transaction;
+pub(crate) use segment_writer::FlushGoal;
+pub(crate) use transaction::DataTransaction;
 pub(crate) use writer::Writer;

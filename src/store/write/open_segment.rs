@@ -183,7 +183,8 @@ impl OpenSegment {
     fn wait(&self, requests: Vec<(usize, Request<()>)>) -> Result<(), WriteFailure> {
         let (mut last_fault, mut full) = (None, Vec::new());
         let (columns, requests): (Vec<_>, Vec<_>) = requests.into_iter().unzip();
-        for (column, result) in columns.into_iter().zip(self.pool.race(requests)) {
+        for (column, result) in columns.into_iter().zip(self.pool.wait_comparing_latency(requests))
+        {
             let Err(fault) = result else { continue };
             if matches!(fault, Fault::NoSpace) {
                 full.push(self.segment.record.columns[column].member);

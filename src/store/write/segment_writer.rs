@@ -18,7 +18,7 @@ const MOST_DRAWS: u32 = 3;
 
 /// How far a flush goes.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Goal {
+pub(crate) enum FlushGoal {
     /// One batch is written, and synced if a sync would free much memory.
     OneBatch,
     /// All bytes below this address are durable.
@@ -59,7 +59,11 @@ impl SegmentWriter {
         self.open.as_ref().map(|open| &open.segment)
     }
 
-    pub(super) fn flush(&mut self, goal: Goal, accounting: &mut Accounting) -> Result<(), Fault> {
+    pub(super) fn flush(
+        &mut self,
+        goal: FlushGoal,
+        accounting: &mut Accounting,
+    ) -> Result<(), Fault> {
         let (mut full, mut draws) = (Vec::new(), 0);
         // Every failure excludes a backend, so the number of failures is bounded.
         let mut attempts = (1 + MOST_DRAWS as usize) * MAX_MEMBERS;
@@ -107,19 +111,19 @@ impl SegmentWriter {
 
     fn try_flush(
         &mut self,
-        goal: Goal,
+        goal: FlushGoal,
         full: &[MemberId],
         accounting: &mut Accounting,
     ) -> Result<(), WriteFailure> {
         if self.open.as_ref().is_some_and(|open| !open.is_healthy()) {
             self.abandon();
         }
-        let (Goal::Sync(end) | Goal::End(end)) = goal else {
+        let (FlushGoal::Sync(end) | FlushGoal::End(end)) = goal else {
             self.write_batch(Address(u64::MAX), full, accounting)?;
             return if self.dirty.is_sync_due() { self.sync(false, accounting) } else { Ok(()) };
         };
         while self.write_batch(end, full, accounting)? {}
-        self.sync(matches!(goal, Goal::End(_)), accounting)
+        self.sync(matches!(goal, FlushGoal::End(_)), accounting)
     }
 
     /// Writes some of the chunks below `end`, and says whether there were any.

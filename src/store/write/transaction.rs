@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::delayed::{Fragment, Position};
+use super::delayed::{FilePosition, Fragment};
 use super::dirty::{DirtyData, Repoint};
 use super::flusher::Flusher;
 use crate::catalog::{self, Rows, Source, Table};
@@ -13,7 +13,7 @@ use crate::store::base::{Address, Span, push_joined};
 use crate::store::space::LiveChanges;
 
 /// Excludes all views and other transactions. Dropping it discards its changes.
-pub(crate) struct Transaction<'a> {
+pub(crate) struct DataTransaction<'a> {
     rows: catalog::Transaction<'a>,
     changes: LiveChanges,
     delayed: Option<Fragment>,
@@ -22,7 +22,7 @@ pub(crate) struct Transaction<'a> {
     flusher: &'a Arc<Flusher>,
 }
 
-impl<'a> Transaction<'a> {
+impl<'a> DataTransaction<'a> {
     pub(in crate::store) fn new(
         rows: catalog::Transaction<'a>,
         dirty: &'a DirtyData,
@@ -57,7 +57,7 @@ impl<'a> Transaction<'a> {
     /// contiguous with it.
     pub(crate) fn write(
         &mut self,
-        position: Position,
+        position: FilePosition,
         before: Option<Address>,
         bytes: &[u8],
         repoint: Repoint,
@@ -92,7 +92,7 @@ impl<'a> Transaction<'a> {
     }
 }
 
-impl Rows for Transaction<'_> {
+impl Rows for DataTransaction<'_> {
     fn source(&self) -> Source<'_> {
         self.rows.source()
     }

@@ -13,7 +13,7 @@ use super::chunk::Geometry;
 use super::chunk_queue::ChunkQueue;
 use super::dirty::DirtyData;
 use super::inline::InlineWriteLog;
-use super::segment_writer::{Goal, SegmentWriter};
+use super::segment_writer::{FlushGoal, SegmentWriter};
 use crate::backend::PanicGuard;
 use crate::catalog::{Catalog, Commit};
 use crate::pool::{Fault, Pool};
@@ -94,7 +94,7 @@ impl Writer {
     }
 
     /// Stages all transactions so far, and returns where their bytes end.
-    pub(crate) fn cut(&self, commit: &mut Commit<'_>) -> Address {
+    pub(crate) fn stage_transactions(&self, commit: &mut Commit<'_>) -> Address {
         let mut rows = self.catalog.begin();
         self.dirty.allocate_all(&mut rows);
         let (end, changes) = commit.cut(rows, || self.dirty.take_changes());
@@ -121,13 +121,13 @@ impl Writer {
     pub(crate) fn flush_when_settled(
         &self,
         commit: &mut Commit<'_>,
-        goal: Goal,
+        goal: FlushGoal,
     ) -> Result<WriterGuard<'_>, Fault> {
         let mut attempts = SETTLE_ATTEMPTS;
         loop {
             match commit.update_labels() {
                 // Columns need only the labels, and this commit may delete what made the rows too many.
-                Err(Fault::NoSpace) if self.pool.settled().is_some() => {}
+                Err(Fault::NoSpace) if self.pool.labels().settled().is_some() => {}
                 settled => settled?,
             }
             let mut writer = self.lock();
@@ -152,7 +152,8 @@ impl Writer {
     pub(crate) fn end_segment(&self) -> Result<Address, Fault> {
         let end = self.dirty.close_chunk();
         if !self.pool.is_read_only() {
-            self.flush_when_settled(&mut self.catalog.start_commit(), Goal::End(end)).map(drop)?;
+            self.flush_when_settled(&mut self.catalog.start_commit(), FlushGoal::End(end))
+                .map(drop)?;
         }
         Ok(end)
     }
@@ -162,7 +163,7 @@ impl Writer {
     pub(crate) fn end_segment_unsealed(&self) -> Result<(), Fault> {
         let end = self.dirty.close_chunk();
         let mut commit = self.catalog.start_commit();
-        self.flush_when_settled(&mut commit, Goal::Sync(end))?.state.segments.abandon();
+        self.flush_when_settled(&mut commit, FlushGoal::Sync(end))?.state.segments.abandon();
         Ok(())
     }
 
@@ -181,7 +182,7 @@ impl WriterGuard<'_> {
         self.state.segments.open_segment()
     }
 
-    pub(crate) fn flush(&mut self, goal: Goal) -> Result<(), Fault> {
+    pub(crate) fn flush(&mut self, goal: FlushGoal) -> Result<(), Fault> {
         let State { segments, accounting, .. } = &mut *self.state;
         segments.flush(goal, accounting)
     }

@@ -75,7 +75,7 @@ fn a_wait_fails_if_its_job_is_blocked_and_the_job_stays() {
     pool.unplug(4);
     wait_until("the loss is noticed", || pool.status().backend(4).state == "missing");
     pool.twillfs("jobs mnt resume").succeeds();
-    pool.twillfs("wait mnt").exits(1).says("promote job cannot go on").says("d4");
+    pool.twillfs("wait mnt").exits(1).says("promote job is blocked").says("d4");
     pool.twillfs("status mnt").exits(3).says("blocked");
 
     pool.replug(4);

@@ -184,7 +184,7 @@ fn the_wrong_kind_of_path_is_named() {
     let pool = Pool::mounted(3, "");
     pool.shell("mkdir mnt/inner").succeeds();
     for (arguments, hint) in [
-        ("status mnt/inner", "name the one it lies in"),
+        ("status mnt/inner", "name the mount that contains it"),
         ("unmount d0", "is a backend; name the pool's mount point"),
         ("wait d0", "is a backend"),
         ("status disks", "no pool is mounted at"),
@@ -202,7 +202,7 @@ fn a_read_only_mount_is_asked_to_change() {
     let pool = Pool::create(3, "");
     pool.mount_with("ro");
     for command in ["scrub mnt", "add mnt --backend d3", "jobs mnt pause"] {
-        pool.twillfs(command).exits(1).says("read-only; it writes if it is mounted without");
+        pool.twillfs(command).exits(1).says("read-only; it is writable if it is mounted without");
     }
 }
 

@@ -53,7 +53,7 @@ fn root_in_a_container_sees_the_status_and_can_change_nothing() {
     let mount_point = pool.mount_point().display().to_string();
     inside(&format!("twillfs snapshot delete {mount_point} --name kept"))
         .exits(1)
-        .says("not in view");
+        .says("not visible here");
     inside(&format!("twillfs status {mount_point}")).succeeds().says("healthy");
     pool.twillfs("snapshot list mnt").succeeds().says("kept");
 }

@@ -15,12 +15,12 @@ const PATIENCE: Duration = Duration::from_secs(20);
 struct Aborts(Vec<File>);
 
 impl Aborts {
-    /// For `mnt`, as the process with this id sees it, and for the filesystem under its loop device.
+    /// For `mnt`, as the process with this id sees it, and for its sync relay if it has one.
     fn of(pool: &Pool, pid: u32) -> Self {
         let script = format!(
             r#"mkdir -p fusectl; mountpoint -q fusectl || mount -t fusectl none fusectl
                device=$(awk '$5 == "{}" {{ print $3 }}' /proc/{pid}/mountinfo)
-               for it in $device $(losetup -nl -O BACK-MAJ:MIN /dev/loop${{device#7:}}); do
+               for it in $device $(losetup -nl -O BACK-MAJ:MIN /dev/loop${{device#7:}} | grep 7:); do
                    echo $((${{it%:*}} << 20 | ${{it#*:}}))
                done"#,
             pool.mount_point().display()

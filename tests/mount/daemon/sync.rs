@@ -66,17 +66,45 @@ fn umount_with_no_helper_waits_for_the_flush_and_a_lazy_unmount_does_not() {
 fn a_killed_daemon_holds_up_no_sync_and_leaves_no_loop_device() {
     let pool = Pool::mounted(3, "");
     // A loop device gets a new sequence number whenever it is set up or freed.
-    let script = r#"outer=/sys/dev/block/$(mountpoint -d mnt)
-        inner=$(losetup -n --raw -O BACK-MAJ:MIN "/dev/$(basename "$(realpath "$outer")")")
-        for device in "$outer" "/sys/dev/block/${inner//\\x20/}"; do echo "$device/diskseq"; done"#;
-    let files = pool.shell(script).succeeds().stdout;
-    let numbers = || files.lines().map(|file| fs::read_to_string(file).unwrap());
-    let in_use: Vec<_> = numbers().collect();
-    assert_eq!(in_use.len(), 2);
+    let file = pool.shell("echo -n /sys/dev/block/$(mountpoint -d mnt)/diskseq").succeeds().stdout;
+    let in_use = fs::read_to_string(&file).unwrap();
 
     pool.kill_leaving_mount();
     pool.shell("sync; twillfs unmount mnt").succeeds();
-    wait_until("both are freed", || numbers().zip(&in_use).all(|(now, then)| now != *then));
+    wait_until("it is freed", || fs::read_to_string(&file).ok().as_ref() != Some(&in_use));
+}
+
+/// Such a kernel's `sync` only writes back the block device, as an `fsync` of that device does.
+#[test]
+fn before_linux_6_18_writing_back_the_loop_device_commits_the_pool() {
+    let pool = Pool::create(3, "");
+    let (_founder, namespace) = start_mount_namespace(&pool);
+    let (root, enter) = (pool.root().display(), format!("nsenter --mount={namespace}"));
+    let inside = |script: &str| pool.shell(&format!("{enter} bash -ec 'cd {root}; {script}'"));
+    let mount = || {
+        let daemon =
+            pool.start(&format!("{enter} twillfs mount -f -o {NO_TIMER} {root}/d0 {root}/mnt"));
+        wait_until("the pool is mounted", || daemon.stderr().contains("mounted pool"));
+        daemon
+    };
+    inside("echo 6.1.0 >release; mount --bind release /proc/sys/kernel/osrelease").succeeds();
+    let daemon = mount();
+    let number = inside("mountpoint -d mnt").succeeds().stdout;
+    let index: u32 = number.trim().strip_prefix("7:").unwrap().parse().unwrap();
+    // Twice, since the first write-back could use up the dirty page.
+    let write = format!("head -c 1M /dev/urandom | tee expected >mnt/file; sync /dev/loop{index}");
+    inside(&format!("{write}; {write}")).succeeds();
+    daemon.signal(Signal::KILL);
+    daemon.wait();
+    inside("twillfs unmount mnt").succeeds();
+
+    let daemon = mount();
+    inside("cmp expected mnt/file; echo >mnt/more; umount -i mnt; flock -n d0/lock true")
+        .succeeds();
+    daemon.wait().succeeds();
+    for index in [index, index + 1] {
+        assert!(!fs::exists(format!("/sys/block/loop{index}")).unwrap());
+    }
 }
 
 #[test]

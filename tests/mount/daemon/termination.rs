@@ -92,6 +92,6 @@ fn a_daemon_that_cannot_keep_the_stores_says_so() {
         let _mapping = DirtyMapping::of(&pool.at("file"));
         pool.detach("mnt");
         pool.daemon().signal(Signal::TERM);
-        pool.daemon().wait().exits(1).says("mapped files could not all be kept");
+        pool.daemon().wait().exits(1).says("memory-mapped files could not be saved");
     }
 }

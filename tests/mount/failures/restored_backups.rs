@@ -125,7 +125,9 @@ fn a_running_pool_does_not_touch_older_copies_that_it_cannot_repair() {
         }
         let untouched = Tree::read(&pool.path("backup/d1"));
         restore(&pool, &[1]);
-        wait_until("it is named", || pool.twillfs("status mnt").stdout.contains("cannot mend it"));
+        wait_until("it is named", || {
+            pool.twillfs("status mnt").stdout.contains("cannot repair it")
+        });
         untouched.verify(&pool.backend(1));
     }
 }

@@ -96,7 +96,7 @@ fn no_backend_and_no_other_mount_is_entered() {
     pool.serve("bindfs -f $PWD/d2/segments view", "view");
     pool.twillfs("import view --to mnt/deep --move --force")
         .succeeds()
-        .says("Passing by the backend");
+        .says("Skipping the backend");
     pool.twillfs("import a --to mnt --move")
         .exits(1)
         .says("a/deep/one")

@@ -125,7 +125,7 @@ fn a_fault_that_repeats_is_logged_a_few_times_and_then_counted() {
     }
     drop(file);
     pool.unmount();
-    let log = pool.daemon().wait().says("similar lines were left out").stderr;
+    let log = pool.daemon().wait().says("similar lines were suppressed").stderr;
     assert!(log.lines().count() < 100, "{log}");
 }
 

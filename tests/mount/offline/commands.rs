@@ -73,7 +73,7 @@ fn extract_continues_past_a_file_that_the_destination_cannot_hold() {
     pool.shell("cd mnt; echo a > first; head -c 3M /dev/urandom > film; echo z > last").succeeds();
     pool.unmount();
     let outcome = pool.shell("trap '' XFSZ; ulimit -f 1024; twillfs extract d0 d1 d2 --to saved");
-    outcome.exits(1).says("/film was left out: File too large").says("cannot hold 1 entry");
+    outcome.exits(1).says("/film was skipped: File too large").says("cannot hold 1 entry");
     pool.shell("test \"$(cat saved/*)\" = \"$(printf 'a\\nz')\"").succeeds();
 }
 
@@ -98,8 +98,8 @@ fn extract_to_exfat_saves_all_that_it_can_name() {
     )
     .succeeds();
     let outcome = pool.twillfs("extract d0 d1 d2 --to stick").exits(1);
-    let outcome = outcome.says("cannot hold 4 entries").says("/README was left out");
-    outcome.says("/what? was left out").says("/link was left out").says("/a:b was left out");
+    let outcome = outcome.says("cannot hold 4 entries").says("/README was skipped");
+    outcome.says("/what? was skipped").says("/link was skipped").says("/a:b was skipped");
     pool.shell("grep z stick/last").succeeds();
 }
 

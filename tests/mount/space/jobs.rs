@@ -14,7 +14,7 @@ fn a_pool_that_fills_up_during_a_migration_finishes_it_once_space_is_freed() {
     pool.twillfs("jobs mnt pause").succeeds();
     let filling = Filling::write(&pool.at("filling"), 2, MIB);
     pool.shell("twillfs jobs mnt limit 0; twillfs jobs mnt resume").succeeds();
-    pool.twillfs("wait mnt").exits(1).says("no room");
+    pool.twillfs("wait mnt").exits(1).says("no free space");
     files.verify();
     filling.verify();
     fs::remove_dir_all(pool.at("filling")).unwrap();

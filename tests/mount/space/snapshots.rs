@@ -19,7 +19,7 @@ fn a_pool_that_a_snapshot_keeps_full_says_so_and_is_freed_by_deleting_it() {
         filling.total_bytes()
     );
     pool.shell("head -c 8M /dev/zero >mnt/more").exits(1).says("No space");
-    pool.twillfs("status mnt").says("snapshots keep").says("twillfs snapshot delete");
+    pool.twillfs("status mnt").says("snapshots hold").says("twillfs snapshot delete");
 
     // A write frees what it needs by itself.
     pool.shell("twillfs jobs mnt pause; twillfs snapshot delete mnt --name full").succeeds();

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use crate::backend::{Backoff, RetryTimer};
-use crate::jobs::{Ending, Event, Outcome};
+use crate::jobs::{Event, JobEnding, JobOutcome};
 
 /// Failures that come together, as when a dock is unplugged, share one mail.
 const GATHERING_PERIOD: Duration = Duration::from_secs(2);
@@ -42,7 +42,10 @@ impl Report {
 
 impl Outbox {
     pub fn add(&mut self, event: &Event, now: Duration) {
-        if let Event::JobEnded(Outcome { ending: Ending::Done | Ending::Cancelled, .. }) = event {
+        if let Event::JobEnded(JobOutcome {
+            ending: JobEnding::Done | JobEnding::Cancelled, ..
+        }) = event
+        {
             return;
         }
         let position = self.reports.iter().position(|report| topic(&report.latest) == topic(event));
