@@ -2,6 +2,10 @@
 
 use std::time::Duration;
 
+/// A failure counts as a repetition for this long after the timer is due, since an attempt takes time
+/// too. That is never less than the last delay, nor more than the longest.
+const MEMORY: Duration = Duration::from_mins(10);
+
 /// The delays between attempts. They double from the shortest to the longest.
 #[derive(Clone, Copy)]
 pub(crate) struct Backoff {
@@ -28,9 +32,9 @@ pub(crate) struct RetryTimer {
 
 impl RetryTimer {
     /// Delays the next attempt after a failure at `now`. The delay doubles, unless the timer has
-    /// been due for longer than the last delay, in which case it starts from the shortest again.
+    /// been due for so long that this failure is unrelated to the last.
     pub(crate) fn back_off(&mut self, now: Duration, backoff: Backoff) {
-        let has_failed_again = now < self.due_at + self.delay;
+        let has_failed_again = now < self.due_at + self.delay.max(backoff.longest.min(MEMORY));
         let delay = if has_failed_again { 2 * self.delay } else { Duration::ZERO };
         self.delay = delay.clamp(backoff.shortest, backoff.longest);
         self.due_at = now + self.delay;
@@ -38,11 +42,6 @@ impl RetryTimer {
 
     pub(crate) fn is_due(self, now: Duration) -> bool {
         now >= self.due_at
-    }
-
-    /// How long it is from `now` until the next attempt.
-    pub(crate) fn remaining(self, now: Duration) -> Duration {
-        self.due_at.saturating_sub(now)
     }
 }
 
@@ -56,11 +55,11 @@ mod tests {
         let (mut timer, backoff) =
             (RetryTimer::default(), Backoff::exponential(seconds(2), seconds(8)));
         assert!(timer.is_due(Duration::ZERO));
-        let delays = [0, 2, 6, 14, 30].map(|failed_at| {
+        let delays = [0, 7, 11, 19, 35].map(|failed_at| {
             timer.back_off(seconds(failed_at), backoff);
-            timer.remaining(seconds(failed_at)).as_secs()
+            timer.delay.as_secs()
         });
         assert_eq!(delays, [2, 4, 8, 8, 2]);
-        assert!(!timer.is_due(seconds(31)) && timer.is_due(seconds(32)));
+        assert!(!timer.is_due(seconds(36)) && timer.is_due(seconds(37)));
     }
 }

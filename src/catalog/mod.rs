@@ -41,5 +41,6 @@ pub(crate) use facade::{Catalog, FEW_ROW_BYTES};
 pub(crate) use salvage::Salvage;
 #[cfg(test)]
 pub(crate) use tables::Work;
+pub(crate) use tables::declare_tables as tables;
 pub(crate) use tables::{AsOf, Changed, RowKey, Version, Versions};
 pub(crate) use tables::{Key, MAX_COUNT, Rows, Source, Table, Transaction, View, count};

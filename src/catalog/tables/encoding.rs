@@ -19,6 +19,25 @@ pub(crate) trait Table {
     type Value: Serialize + DeserializeOwned;
 }
 
+/// Declares each `Name = tag: key => value` as a [`Table`].
+macro_rules! declare_tables {
+    ($(
+        $(#[$doc:meta])*
+        $name:ident = $tag:literal $(, version $version:literal)?: $key:ty => $value:ty;
+    )*) => {$(
+        $(#[$doc])*
+        pub(crate) struct $name;
+
+        impl $crate::catalog::Table for $name {
+            const TAG: u8 = $tag;
+            $(const VERSION: u8 = $version;)?
+            type Key = $key;
+            type Value = $value;
+        }
+    )*};
+}
+pub(crate) use declare_tables;
+
 /// No count of bytes or rows comes near this, and many counts of this size can be added without overflow.
 pub(crate) const MAX_COUNT: u64 = 1 << 56;
 

@@ -8,7 +8,7 @@ mod versions;
 #[cfg(test)]
 pub(super) mod work;
 
-pub(crate) use encoding::{MAX_COUNT, Table, count};
+pub(crate) use encoding::{MAX_COUNT, Table, count, declare_tables};
 pub(crate) use key::Key;
 pub(crate) use rows::{Rows, Source, Tables, Transaction, View};
 pub(crate) use versions::{AsOf, Changed, RowKey, Version, Versions};

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::encoding::{Entry, decode_key, decode_row, decode_value};
 use super::encoding::{encode_key, encode_range, encode_value};
 use super::rows::PartialScan;
-use super::{Key, Rows, Source, Table, Transaction};
+use super::{Key, Rows, Source, Table, Transaction, declare_tables};
 use crate::catalog::changes::{Direction, Row, next_key};
 use crate::pool::Fault;
 
@@ -20,22 +20,11 @@ const VERSIONS_AT_ONCE: usize = 128;
 
 type KeyRange = Range<Vec<u8>>;
 
-/// Maps a row and a snapshot number to the value that the row had, or to none if it did not exist.
-pub(crate) struct Versions;
-
-impl Table for Versions {
-    const TAG: u8 = 32;
-    type Key = (RowKey, u64);
-    type Value = Option<Vec<u8>>;
-}
-
-/// Indexes the versions by snapshot number.
-pub(crate) struct Changed;
-
-impl Table for Changed {
-    const TAG: u8 = 33;
-    type Key = (u64, RowKey);
-    type Value = ();
+declare_tables! {
+    /// Maps a row and a snapshot number to the value that the row had, or to none if it did not exist.
+    Versions = 32: (RowKey, u64) => Option<Vec<u8>>;
+    /// Indexes the versions by snapshot number.
+    Changed = 33: (u64, RowKey) => ();
 }
 
 /// The key of a row of any table, with its tag. The default sorts before all other keys.
