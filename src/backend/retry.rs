@@ -43,6 +43,11 @@ impl RetryTimer {
     pub(crate) fn is_due(self, now: Duration) -> bool {
         now >= self.due_at
     }
+
+    /// How long it is from `now` until the next attempt.
+    pub(crate) fn remaining(self, now: Duration) -> Duration {
+        self.due_at.saturating_sub(now)
+    }
 }
 
 #[cfg(test)]
