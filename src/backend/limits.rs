@@ -8,205 +8,169 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use fastrand::Rng;
-
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 
-/// The thresholds that a [`Host`](super::Host) gives to every pool on it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Limits {
+/// Declares each threshold as `name: type = default, range`. A test may shrink it to within that range.
+/// Durations are given in milliseconds.
+macro_rules! limits {
+    ($($(#[$doc:meta])* $name:ident: $type:ty = $default:expr, $shrunk:expr;)*) => {
+        /// The thresholds that a [`Host`](super::Host) gives to every pool on it.
+        #[derive(Clone, Copy, Debug)]
+        pub(crate) struct Limits {
+            $($(#[$doc])* pub $name: $type,)*
+        }
+
+        impl Limits {
+            fn choose(mut choose: impl FnMut(u64, RangeInclusive<u64>) -> u64) -> Self {
+                Self { $($name: Threshold::from_number(choose($default, $shrunk)),)* }
+            }
+        }
+    };
+}
+
+limits! {
     /// The size of redb's cache.
-    pub catalog_cache_bytes: u64,
+    catalog_cache_bytes: u64 = 48 * MIB, 16 * KIB..=512 * KIB;
     /// How many inner nodes of the catalog's checksum tree are cached.
-    pub catalog_cached_nodes: usize,
+    catalog_cached_nodes: usize = 4096, 1..=8;
     /// How many changed pages of the catalog a checkpoint keeps in memory.
-    pub catalog_dirty_pages: usize,
+    catalog_dirty_pages: usize = 2048, 1..=64;
     /// How many changed rows may gather in one layer before they are committed or checkpointed.
     /// This bounds what a mount has to replay after a crash.
-    pub catalog_layer_bytes: u64,
+    catalog_layer_bytes: u64 = 6 * MIB, 16 * KIB..=512 * KIB;
     /// How many rows a checkpoint changes in one transaction of redb.
-    pub checkpoint_batch_rows: usize,
+    checkpoint_batch_rows: usize = 512, 4..=128;
     /// How many rows a compaction copies in one transaction of redb.
-    pub compaction_batch_rows: usize,
+    compaction_batch_rows: usize = 4096, 32..=256;
     /// A compaction yields to commits only after this many batches, so that a small one ends.
-    pub compaction_unyielding_batches: usize,
+    compaction_unyielding_batches: usize = 8, 1..=64;
     /// The catalog is not compacted to gain less than this.
-    pub compaction_least_gain_bytes: u64,
+    compaction_least_gain_bytes: u64 = 256 * KIB, 64 * KIB..=256 * KIB;
     /// redb doubles its file as it grows. Up to this length, that slack is worth another pass.
-    pub compaction_squeezed_bytes: u64,
+    compaction_squeezed_bytes: u64 = 32 * MIB, 64 * KIB..=2 * MIB;
     /// A commit with more rows than this makes a checkpoint instead of a log record.
-    pub log_record_bytes: u64,
+    log_record_bytes: u64 = 32 * MIB, 32 * KIB..=256 * KIB;
     /// How many pages one step copies to a new replica of the catalog. It must be at least 256.
-    pub replica_step_pages: usize,
+    replica_step_pages: usize = 1024, 256..=300;
 
     /// How much file data is written at once. More would keep a commit waiting for no gain.
-    pub write_batch_bytes: u64,
+    write_batch_bytes: u64 = 16 * MIB, 4 * KIB..=256 * KIB;
     /// A segment ends at this many runs of stripes, which keeps its row small and quick to search.
-    pub segment_runs: usize,
+    segment_runs: usize = 512, 2..=32;
     /// How many runs of bytes may wait for their addresses. Runs so short that more than this fit in
     /// memory stay scattered however long they wait, and would only leave the next commit more work.
-    pub delayed_runs: usize,
+    delayed_runs: usize = 2048, 1..=32;
     /// A commit is due once this many spans have become live or dead.
-    pub uncommitted_spans: usize,
+    uncommitted_spans: usize = 1 << 17, 16..=512;
     /// How many small synced writes the log carries before their stripe is written.
-    pub inline_writes: u64,
+    inline_writes: u64 = 1024, 1..=8;
 
     /// How many rows one scan of the tree fetches, and how many extents or shares one transaction
     /// changes.
-    pub batch_rows: usize,
+    batch_rows: usize = 512, 2..=32;
     /// A batch also ends after this much of large rows. A snapshot may keep a version of each, and
     /// the catalog has to allocate their space at once.
-    pub batch_bytes: usize,
+    batch_bytes: usize = 32 * KIB, 64..=4 * KIB;
     /// The most file data that one transaction carries.
-    pub transaction_data_bytes: usize,
+    transaction_data_bytes: usize = MIB, 4 * KIB..=128 * KIB;
     /// How many extents are read together when data is moved.
-    pub relocation_pieces: usize,
+    relocation_pieces: usize = 4096, 2..=64;
     /// How much data is read together when it is moved.
-    pub relocation_bytes: u64,
+    relocation_bytes: u64 = 16 * MIB, 16 * KIB..=512 * KIB;
     /// Read-ahead and defragmenting look at no more extents of a file at once.
-    pub window_extents: usize,
+    window_extents: usize = 16 << 10, 2..=64;
     /// How many owners, aliases or shares a search keeps in memory. With more, it makes more passes.
-    pub search_items: usize,
+    search_items: usize = 1 << 18, 1..=64;
     /// How many inodes or batches of extents one step deletes, of those that a crash left.
-    pub backlog_step_transactions: usize,
+    backlog_step_transactions: usize = 32, 1..=4;
     /// How many of a snapshot's versions are looked at while other calls wait.
-    pub freeing_step_versions: usize,
+    freeing_step_versions: usize = 128, 1..=16;
     /// How many transactions one step of the job takes at freeing deleted snapshots.
-    pub freeing_job_transactions: usize,
+    freeing_job_transactions: usize = 16, 1..=4;
     /// How many such transactions a writer takes before it looks whether they have freed enough.
-    pub writer_freeing_transactions: usize,
+    writer_freeing_transactions: usize = 64, 1..=8;
     /// How many rows a rollback restores in one transaction.
-    pub rollback_step_rows: usize,
+    rollback_step_rows: usize = 32, 1..=8;
     /// How many changed inodes a diff looks for at once.
-    pub diff_step_inodes: usize,
+    diff_step_inodes: usize = 64, 1..=8;
     /// How many damaged extents one step looks at, to name their files for `status`.
-    pub naming_step_rows: usize,
+    naming_step_rows: usize = 16 << 10, 16..=256;
     /// How many segments the inventory looks up at once. A disk must answer within its deadline.
-    pub inventory_batch_segments: usize,
+    inventory_batch_segments: usize = 64, 1..=8;
     /// The most segments that one round of cleaning empties.
-    pub cleaning_round_segments: usize,
+    cleaning_round_segments: usize = 8, 2..=4;
     /// Dead bytes below this are cleaned only when their space is wanted.
-    pub tolerated_dead_bytes: u64,
+    tolerated_dead_bytes: u64 = 256 * MIB, 256 * KIB..=4 * MIB;
     /// How much of a file is judged and rewritten at once.
-    pub defragment_window_bytes: u64,
+    defragment_window_bytes: u64 = 32 * MIB, 64 * KIB..=MIB;
     /// A shorter file takes too few seeks to be defragmented automatically.
-    pub defragment_watched_bytes: u64,
+    defragment_watched_bytes: u64 = 4 * MIB, 16 * KIB..=256 * KIB;
     /// How long a file must be unused before it is defragmented automatically.
-    pub defragment_quiet_period: Duration,
+    defragment_quiet_period: Duration = 30_000, 10..=1000;
     /// Background work is committed after this much data.
-    pub job_commit_bytes: u64,
+    job_commit_bytes: u64 = 256 * MIB, 64 * KIB..=4 * MIB;
     /// It is also committed after this long.
-    pub job_commit_period: Duration,
+    job_commit_period: Duration = 5000, 10..=500;
     /// How long a job, a repair or a background task waits after a failure.
-    pub job_retry_period: Duration,
+    job_retry_period: Duration = 5000, 20..=500;
     /// How much of a segment one step of a migration evacuates.
-    pub migration_slice_bytes: u64,
+    migration_slice_bytes: u64 = 16 * MIB, 16 * KIB..=512 * KIB;
     /// How many segments one step of a migration looks through for work.
-    pub migration_scan_segments: usize,
+    migration_scan_segments: usize = 256, 1..=8;
     /// How many commands the history keeps, and how many other entries.
-    pub history_entries: u64,
+    history_entries: u64 = 1000, 2..=16;
     /// Rising error counts and repairs by reads are stored at most this often.
-    pub error_recording_period: Duration,
+    error_recording_period: Duration = 60_000, 10..=500;
     /// How long after a mount the clock may still be unset, and backends may still be arriving.
-    pub startup_period: Duration,
+    startup_period: Duration = 3_600_000, 100..=2000;
     /// A snapshot counts as in use for this long by the wall clock after a program last used it.
-    pub snapshot_use_period: Duration,
+    snapshot_use_period: Duration = 900_000, 10..=500;
     /// It does so for at least this much running time, in case of a suspend or a clock change.
-    pub snapshot_use_uptime: Duration,
+    snapshot_use_uptime: Duration = 30_000, 10..=500;
 
     /// How often the backends are looked at.
-    pub watch_period: Duration,
+    watch_period: Duration = 1000, 10..=200;
     /// How long the thread of the jobs sleeps when it has nothing to do.
-    pub idle_period: Duration,
+    idle_period: Duration = 1000, 5..=100;
 }
 
 impl Limits {
     /// Mostly tiny thresholds. Each keeps its default now and then, so that they meet in all
     /// proportions.
     #[cfg(test)]
-    pub(crate) fn shrunk(rng: &mut Rng) -> Self {
-        Self::choose(Choice(Some(rng)))
-    }
-
-    /// Each line gives the default, and the range within which a test may shrink it.
-    fn choose(mut choice: Choice<'_>) -> Self {
-        Self {
-            catalog_cache_bytes: choice.number(48 * MIB, 16 * KIB..=512 * KIB),
-            catalog_cached_nodes: choice.count(4096, 1..=8),
-            catalog_dirty_pages: choice.count(2048, 1..=64),
-            catalog_layer_bytes: choice.number(6 * MIB, 16 * KIB..=512 * KIB),
-            checkpoint_batch_rows: choice.count(512, 4..=128),
-            compaction_batch_rows: choice.count(4096, 32..=256),
-            compaction_unyielding_batches: choice.count(8, 1..=64),
-            compaction_least_gain_bytes: choice.number(256 * KIB, 64 * KIB..=256 * KIB),
-            compaction_squeezed_bytes: choice.number(32 * MIB, 64 * KIB..=2 * MIB),
-            log_record_bytes: choice.number(32 * MIB, 32 * KIB..=256 * KIB),
-            replica_step_pages: choice.count(1024, 256..=300),
-
-            write_batch_bytes: choice.number(16 * MIB, 4 * KIB..=256 * KIB),
-            segment_runs: choice.count(512, 2..=32),
-            delayed_runs: choice.count(2048, 1..=32),
-            uncommitted_spans: choice.count(1 << 17, 16..=512),
-            inline_writes: choice.number(1024, 1..=8),
-
-            batch_rows: choice.count(512, 2..=32),
-            batch_bytes: choice.count(32 * KIB, 64..=4 * KIB),
-            transaction_data_bytes: choice.count(MIB, 4 * KIB..=128 * KIB),
-            relocation_pieces: choice.count(4096, 2..=64),
-            relocation_bytes: choice.number(16 * MIB, 16 * KIB..=512 * KIB),
-            window_extents: choice.count(16 << 10, 2..=64),
-            search_items: choice.count(1 << 18, 1..=64),
-            backlog_step_transactions: choice.count(32, 1..=4),
-            freeing_step_versions: choice.count(128, 1..=16),
-            freeing_job_transactions: choice.count(16, 1..=4),
-            writer_freeing_transactions: choice.count(64, 1..=8),
-            rollback_step_rows: choice.count(32, 1..=8),
-            diff_step_inodes: choice.count(64, 1..=8),
-            naming_step_rows: choice.count(16 << 10, 16..=256),
-            inventory_batch_segments: choice.count(64, 1..=8),
-            cleaning_round_segments: choice.count(8, 2..=4),
-            tolerated_dead_bytes: choice.number(256 * MIB, 256 * KIB..=4 * MIB),
-            defragment_window_bytes: choice.number(32 * MIB, 64 * KIB..=MIB),
-            defragment_watched_bytes: choice.number(4 * MIB, 16 * KIB..=256 * KIB),
-            defragment_quiet_period: choice.milliseconds(30_000, 10..=1000),
-            job_commit_bytes: choice.number(256 * MIB, 64 * KIB..=4 * MIB),
-            job_commit_period: choice.milliseconds(5000, 10..=500),
-            job_retry_period: choice.milliseconds(5000, 20..=500),
-            migration_slice_bytes: choice.number(16 * MIB, 16 * KIB..=512 * KIB),
-            migration_scan_segments: choice.count(256, 1..=8),
-            history_entries: choice.number(1000, 2..=16),
-            error_recording_period: choice.milliseconds(60_000, 10..=500),
-            startup_period: choice.milliseconds(3_600_000, 100..=2000),
-            snapshot_use_period: choice.milliseconds(900_000, 10..=500),
-            snapshot_use_uptime: choice.milliseconds(30_000, 10..=500),
-
-            watch_period: choice.milliseconds(1000, 10..=200),
-            idle_period: choice.milliseconds(1000, 5..=100),
-        }
+    pub(crate) fn shrunk(rng: &mut fastrand::Rng) -> Self {
+        Self::choose(|default, shrunk| match rng.u8(..8) {
+            0 => default,
+            _ => rng.u64(shrunk.clone()).min(rng.u64(shrunk)),
+        })
     }
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self::choose(Choice(None))
+        Self::choose(|default, _| default)
     }
 }
 
-/// Picks the default of each threshold or, given a source of chance, a smaller value.
-struct Choice<'a>(Option<&'a mut Rng>);
+trait Threshold {
+    fn from_number(number: u64) -> Self;
+}
 
-impl Choice<'_> {
-    fn number(&mut self, default: u64, shrunk: RangeInclusive<u64>) -> u64 {
-        let Some(rng) = &mut self.0 else { return default };
-        if rng.u8(..8) == 0 { default } else { rng.u64(shrunk.clone()).min(rng.u64(shrunk)) }
+impl Threshold for u64 {
+    fn from_number(number: u64) -> Self {
+        number
     }
+}
 
-    fn count(&mut self, default: u64, shrunk: RangeInclusive<u64>) -> usize {
-        self.number(default, shrunk) as usize
+impl Threshold for usize {
+    fn from_number(number: u64) -> Self {
+        number as usize
     }
+}
 
-    fn milliseconds(&mut self, default: u64, shrunk: RangeInclusive<u64>) -> Duration {
-        Duration::from_millis(self.number(default, shrunk))
+impl Threshold for Duration {
+    fn from_number(milliseconds: u64) -> Self {
+        Self::from_millis(milliseconds)
     }
 }

@@ -1,5 +1,6 @@
 //! The catalog as the rest of the crate sees it: its parts joined.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use super::anchor::Anchor;
@@ -9,9 +10,8 @@ use super::database::{Corruption, Database, Mode};
 use super::mirror::{BadCopies, Mirror};
 use super::replicas::ReplicaSet;
 use super::space::Headroom;
-use super::tables::{Rows, Source, Tables, Transaction, View};
+use super::tables::{Rows, Source, Tables};
 use super::{format_1, log};
-use crate::backend::PanicGuard;
 use crate::pool::{Fault, Link, Member, MemberId, Pool};
 
 /// The most that an ordinary change adds to the catalog, such as a new file or a write.
@@ -20,7 +20,7 @@ pub(crate) const FEW_ROW_BYTES: u64 = 8 << 10;
 /// Every row of metadata in a pool.
 pub(crate) struct Catalog {
     pub(super) pool: Arc<Pool>,
-    pub(super) tables: Arc<Tables>,
+    tables: Arc<Tables>,
     pub(super) mirror: Arc<Mirror>,
     headroom: Arc<Headroom>,
     replicas: Arc<ReplicaSet>,
@@ -70,28 +70,17 @@ impl Rows for Catalog {
     }
 }
 
-/// Reading, changing and committing. [`Tables`] describes the calls that are passed on to it.
+/// Views and transactions are those of the tables.
+impl Deref for Catalog {
+    type Target = Tables;
+
+    fn deref(&self) -> &Tables {
+        &self.tables
+    }
+}
+
+/// Committing.
 impl Catalog {
-    pub(crate) fn view(&self) -> View<'_> {
-        self.tables.view()
-    }
-
-    pub(crate) fn begin(&self) -> Transaction<'_> {
-        self.tables.begin()
-    }
-
-    pub(crate) fn begin_staged(&self) -> Transaction<'_> {
-        self.tables.begin_staged()
-    }
-
-    pub(crate) fn guard_against_panic(&self) -> PanicGuard<'_> {
-        self.tables.guard_against_panic()
-    }
-
-    pub(crate) fn check_for_panic(&self) -> Result<(), Fault> {
-        self.tables.check_for_panic()
-    }
-
     pub(crate) fn start_commit(&self) -> Commit<'_> {
         self.committer.start_commit()
     }

@@ -28,7 +28,7 @@ impl Salvage {
     /// Reads the whole catalog, and writes nothing.
     pub(crate) fn open(pool: Arc<Pool>) -> Result<Self, Fault> {
         let catalog = Catalog::load(pool, Mode::Salvage)?;
-        let lost = catalog.tables.database.skip_lost_ranges()?;
+        let lost = catalog.database.skip_lost_ranges()?;
         Ok(Self { lost, catalog, malformed: RefCell::default() })
     }
 
@@ -107,7 +107,7 @@ impl Salvage {
     /// Stores the value only if it differs, so that memory grows with the damage and not with the catalog.
     fn set(&self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<(), Fault> {
         if self.source().get(&key, <[u8]>::to_vec)? != value {
-            self.catalog.tables.layers.write().logged.set(key, value);
+            self.catalog.layers.write().logged.set(key, value);
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ use crate::catalog::{format_1, log};
 use crate::pool::{Fault, Link, Participants, Pool, settle};
 
 /// Only one checkpoint runs at a time. Each takes `log`, the position at which the log goes on after it.
-pub(in crate::catalog) struct Checkpointer {
+pub(crate) struct Checkpointer {
     pool: Arc<Pool>,
     tables: Arc<Tables>,
     mirror: Arc<Mirror>,
@@ -28,7 +28,7 @@ pub(in crate::catalog) struct Checkpointer {
 }
 
 impl Checkpointer {
-    pub(in crate::catalog) fn new(
+    pub(crate) fn new(
         pool: &Arc<Pool>,
         tables: &Arc<Tables>,
         mirror: &Arc<Mirror>,
@@ -44,7 +44,7 @@ impl Checkpointer {
     }
 
     /// Writes a checkpoint to all of the participants' replicas.
-    pub(in crate::catalog) fn write(
+    pub(crate) fn write(
         &self,
         participants: &mut Participants,
         log: log::Position,
@@ -66,7 +66,7 @@ impl Checkpointer {
     /// free space, since the pages go to places that the file has.
     ///
     /// A compaction that only frees space is given `should_yield`, which may stop it.
-    pub(in crate::catalog) fn compact(
+    pub(crate) fn compact(
         &self,
         participants: &mut Participants,
         log: log::Position,
@@ -84,24 +84,24 @@ impl Checkpointer {
     }
 
     /// Whether another compaction could do better than the last, and is not too soon after it.
-    pub(in crate::catalog) fn may_compact(&self) -> bool {
+    pub(crate) fn may_compact(&self) -> bool {
         self.schedule.lock().allows(self.now(), self.free_bytes())
     }
 
     /// Whether to start a compaction now, to free the space of deleted rows.
-    pub(in crate::catalog) fn is_compaction_due(&self) -> Result<bool, Fault> {
+    pub(crate) fn is_compaction_due(&self) -> Result<bool, Fault> {
         let is_worthwhile = self.is_worth_compacting()?;
         Ok(self.schedule.lock().begins(is_worthwhile, self.now(), self.free_bytes()))
     }
 
     /// Lets a compaction be tried again, since the last attempt is out of date.
-    pub(in crate::catalog) fn note_change(&self) {
+    pub(crate) fn note_change(&self) {
         self.schedule.lock().note_change();
     }
 
     /// Whether compacting would free half of a replica, or less of it where that is still much beside
     /// the free space. Deletions that are in no page yet are counted by the average row.
-    pub(in crate::catalog) fn is_worth_compacting(&self) -> Result<bool, Fault> {
+    pub(crate) fn is_worth_compacting(&self) -> Result<bool, Fault> {
         let file_bytes =
             self.headroom.footprints.of_complete_replica(&self.pool.replicas()).pages_bytes;
         let least_gain_bytes = self.pool.limits().compaction_least_gain_bytes;
@@ -118,7 +118,7 @@ impl Checkpointer {
     }
 
     /// How long the log grows between checkpoints.
-    pub(in crate::catalog) fn log_limit_bytes(&self) -> u64 {
+    pub(crate) fn log_limit_bytes(&self) -> u64 {
         self.headroom.layer_limit_bytes().max(log::GROWTH_BYTES)
     }
 

@@ -294,7 +294,7 @@ impl Database {
     /// Whether a read has failed in a way that no backend's return would change.
     fn is_permanent(&self, fault: &Fault) -> bool {
         is_corruption(fault)
-            || (matches!(fault, Fault::Damaged { .. }) && self.mirror.has_all_replicas())
+            || (matches!(fault, Fault::Damaged { .. }) && self.mirror.pool.has_all_replicas())
     }
 
     fn note_corruption(&self) {

@@ -140,7 +140,7 @@ fn a_read_is_tried_more_often_if_the_error_is_another_threads() {
     let catalog = Catalog::open(new_pool(Limits::default())).unwrap();
     let attempts = |failure: fn() -> RedbError| {
         let count = Cell::new(0);
-        let outcome = catalog.tables.database.read::<()>(|_| {
+        let outcome = catalog.database.read::<()>(|_| {
             count.set(count.get() + 1);
             Err(failure())
         });
@@ -160,11 +160,11 @@ fn a_rebuild_follows_any_number_of_reports_of_corruption() {
             .unwrap();
     let mut changes = Changes::default();
     changes.set(b"key".to_vec(), Some(b"value".to_vec()));
-    catalog.tables.layers.write().logged = changes;
-    (0..2).for_each(|_| catalog.tables.database.note_corruption());
+    catalog.layers.write().logged = changes;
+    (0..2).for_each(|_| catalog.database.note_corruption());
     catalog.start_commit().checkpoint().unwrap();
-    assert!(!catalog.tables.database.is_corrupt());
-    assert_eq!(catalog.tables.database.get(b"key", <[u8]>::to_vec).unwrap().unwrap(), b"value");
+    assert!(!catalog.database.is_corrupt());
+    assert_eq!(catalog.database.get(b"key", <[u8]>::to_vec).unwrap().unwrap(), b"value");
 }
 
 /// Whether a change is accepted by a large database in which a page far from that change is wrong.
@@ -172,7 +172,7 @@ fn builds_on_a_wrong_page(is_trusted: bool) -> bool {
     let pool = new_pool(Limits { catalog_cache_bytes: 64 << 10, ..Limits::default() });
     let catalog = Catalog::open(Arc::clone(&pool)).unwrap();
     for number in 0..200 {
-        catalog.tables.layers.write().logged.set(vec![200, number], Some(vec![number; 1000]));
+        catalog.layers.write().logged.set(vec![200, number], Some(vec![number; 1000]));
     }
     let has_row = |page: &Vec<u8>| page.windows(1000).any(|bytes| bytes == [100; 1000]);
     let pages = catalog.stored_pages();

@@ -16,9 +16,9 @@ use crate::catalog::changes::Changes;
 
 const HEADER_BYTES: usize = 32;
 /// A commit with more changes than this makes a checkpoint instead of a record.
-pub(in crate::catalog) const MAX_BODY_BYTES: usize = 32 << 20;
+pub(crate) const MAX_BODY_BYTES: usize = 32 << 20;
 
-pub(in crate::catalog) fn file(second: bool) -> FileName {
+pub(crate) fn file(second: bool) -> FileName {
     FileName::direct(if second { "catalog/log.1" } else { "catalog/log.0" })
 }
 
@@ -26,9 +26,9 @@ pub(in crate::catalog) fn file(second: bool) -> FileName {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Position {
     /// Chosen at random by each writer, so that the records of earlier writers are ignored.
-    pub(in crate::catalog) nonce: u64,
-    pub(in crate::catalog) sequence: u64,
-    pub(in crate::catalog) in_second_file: bool,
+    pub(crate) nonce: u64,
+    pub(crate) sequence: u64,
+    pub(crate) in_second_file: bool,
 }
 
 pub(crate) fn frame(at: Position, body: &[u8]) -> Vec<u8> {
@@ -50,7 +50,7 @@ fn parse_header(bytes: &[u8], expected: Position) -> Option<(u64, usize)> {
 }
 
 /// The record that `bytes` begin, if it is whole and the one expected.
-pub(in crate::catalog) fn verified(bytes: &[u8], expected: Position) -> Option<&[u8]> {
+pub(crate) fn verified(bytes: &[u8], expected: Position) -> Option<&[u8]> {
     let (checksum, length) = parse_header(bytes, expected)?;
     bytes.get(..length).filter(|record| XxHash3_64::oneshot(&record[8..]) == checksum)
 }
@@ -61,7 +61,7 @@ pub(crate) fn parse(bytes: &[u8], expected: Position) -> Option<Changes> {
 }
 
 /// The changes in the record at `offset`, if it is whole and the one expected, and its length.
-pub(in crate::catalog) fn read_record(
+pub(crate) fn read_record(
     backend: &dyn Backend,
     file: &FileName,
     expected: Position,

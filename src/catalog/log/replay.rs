@@ -12,7 +12,7 @@ const SKIMMED_BLOCKS: usize = 256;
 
 /// Returns everything logged from `start` on, and tells the pool where the log ended. Each record is
 /// taken from any member that has it intact.
-pub(in crate::catalog) fn replay(pool: &Pool, start: Position) -> Result<Changes, Fault> {
+pub(crate) fn replay(pool: &Pool, start: Position) -> Result<Changes, Fault> {
     let (mut changes, mut next) = (Changes::default(), start);
     let mut members_at_end: Vec<_> = pool.members().iter().map(|member| member.id()).collect();
     for _ in 0..2 {
@@ -63,7 +63,7 @@ fn find_record(pool: &Pool, expected: Position, offset: u64) -> Result<Search, F
 }
 
 /// The records that one backend holds from `start` on, as far as they can be read.
-pub(in crate::catalog) fn own_range(backend: &dyn Backend, start: Position) -> LogRange {
+pub(crate) fn own_range(backend: &dyn Backend, start: Position) -> LogRange {
     let mut next = start;
     for _ in 0..2 {
         let mut offset = 0;

@@ -9,11 +9,11 @@ use crate::pool::{Fault, Link, Pool};
 
 /// A log file is extended with zeros in steps of this size, since syncing an overwrite is cheaper
 /// than syncing an append.
-pub(in crate::catalog) const GROWTH_BYTES: u64 = 256 << 10;
+pub(crate) const GROWTH_BYTES: u64 = 256 << 10;
 /// On a disk with less free space than this, a log file grows only by its records.
 const LEAST_FREE_BYTES_FOR_GROWTH: u64 = 16 << 20;
 
-pub(in crate::catalog) struct LogWriter {
+pub(crate) struct LogWriter {
     next: Position,
     offset: u64,
     /// How far the current file has been extended since the last switch.
@@ -21,17 +21,17 @@ pub(in crate::catalog) struct LogWriter {
 }
 
 impl LogWriter {
-    pub(in crate::catalog) fn new(nonce: u64) -> Self {
+    pub(crate) fn new(nonce: u64) -> Self {
         Self { next: Position { nonce, ..Position::default() }, offset: 0, grown_bytes: 0 }
     }
 
     /// How much has been written since the last switch.
-    pub(in crate::catalog) fn len_bytes(&self) -> u64 {
+    pub(crate) fn len_bytes(&self) -> u64 {
         self.offset
     }
 
     /// Switches to the other file, whose records must no longer be needed by the next append.
-    pub(in crate::catalog) fn switch(&mut self) -> Position {
+    pub(crate) fn switch(&mut self) -> Position {
         self.next.in_second_file ^= true;
         (self.offset, self.grown_bytes) = (0, 0);
         self.next
@@ -40,12 +40,7 @@ impl LogWriter {
     /// Makes `body` durable on all of `links`. After a failure, switch before appending again.
     ///
     /// The log never draws on a reserve file. If a disk is full, the commit makes a checkpoint instead.
-    pub(in crate::catalog) fn append(
-        &mut self,
-        pool: &Pool,
-        links: &[Link],
-        body: &[u8],
-    ) -> Result<(), Fault> {
+    pub(crate) fn append(&mut self, pool: &Pool, links: &[Link], body: &[u8]) -> Result<(), Fault> {
         let record = Buffer::padded(&frame(self.next, body));
         let (file, offset) = (file(self.next.in_second_file), self.offset);
         self.next.sequence += 1;

@@ -13,8 +13,8 @@ use crate::backend::{BLOCK_BYTES, Limits};
 use crate::pool::{Fault, MemberId, Pool};
 
 /// Lock order: `committed`, a draft's, `nodes`. Only one caller writes at a time.
-pub(in crate::catalog) struct Mirror {
-    pub(super) pool: Arc<Pool>,
+pub(crate) struct Mirror {
+    pub(crate) pool: Arc<Pool>,
     pub(super) reader: PageReader,
     /// Held shared while its pages are read, so that none is overwritten meanwhile.
     pub(super) committed: RwLock<Root>,
@@ -24,7 +24,7 @@ pub(in crate::catalog) struct Mirror {
 }
 
 impl Mirror {
-    pub(in crate::catalog) fn new(pool: Arc<Pool>, root: Root) -> Self {
+    pub(crate) fn new(pool: Arc<Pool>, root: Root) -> Self {
         let cached_nodes = NonZeroUsize::new(pool.limits().catalog_cached_nodes);
         Self {
             reader: PageReader::new(Arc::clone(&pool)),
@@ -35,31 +35,27 @@ impl Mirror {
         }
     }
 
-    pub(in crate::catalog) fn limits(&self) -> &Limits {
+    pub(crate) fn limits(&self) -> &Limits {
         self.pool.limits()
     }
 
-    pub(in crate::catalog) fn has_all_replicas(&self) -> bool {
-        self.pool.has_all_replicas()
-    }
-
-    pub(in crate::catalog) fn root(&self) -> Root {
+    pub(crate) fn root(&self) -> Root {
         *self.committed.read()
     }
 
     /// Sets the members that have the committed tree, and that get all pages written from now on.
-    pub(in crate::catalog) fn set_replicas(&self, replicas: &[MemberId]) {
+    pub(crate) fn set_replicas(&self, replicas: &[MemberId]) {
         let _no_reader = self.committed.write();
         self.reader.set_replicas(replicas);
     }
 
     /// How long a file has to be for both places of every page.
-    pub(in crate::catalog) fn file_bytes(&self) -> Result<u64, Fault> {
+    pub(crate) fn file_bytes(&self) -> Result<u64, Fault> {
         Ok(self.last_node(&self.committed.read())?.offset(1) + BLOCK_BYTES as u64)
     }
 
     /// Whether the label gives a length that cuts pages off, at which redb would panic.
-    pub(in crate::catalog) fn is_cut_short(&self) -> bool {
+    pub(crate) fn is_cut_short(&self) -> bool {
         let root = self.committed.read();
         match self.last_node(&root) {
             Ok(node) => node.level == 0 && node.index >= root.len_bytes / BLOCK_BYTES as u64,

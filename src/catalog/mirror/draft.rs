@@ -18,7 +18,7 @@ use super::writer::PageWriter;
 use crate::backend::{BLOCK_BYTES, Limits};
 use crate::pool::Fault;
 
-pub(in crate::catalog) struct Draft {
+pub(crate) struct Draft {
     mirror: Arc<Mirror>,
     state: Mutex<State>,
 }
@@ -37,35 +37,36 @@ struct State {
 
 impl Draft {
     /// Starts over from the committed tree, and shuts all earlier drafts out.
-    pub(in crate::catalog) fn of_committed(mirror: &Arc<Mirror>) -> Arc<Self> {
+    pub(crate) fn of_committed(mirror: &Arc<Mirror>) -> Arc<Self> {
         let committed = mirror.committed.write();
-        let generation = Some(mirror.generation.fetch_add(1, Relaxed) + 1);
-        Self::new(mirror, State { generation, len_bytes: committed.len_bytes, ..State::default() })
+        mirror.generation.fetch_add(1, Relaxed);
+        Self::new(mirror, Some(&committed))
     }
 
     /// Starts from the committed tree too, and leaves the other drafts in use.
-    pub(in crate::catalog) fn beside(mirror: &Arc<Mirror>) -> Arc<Self> {
-        let committed = mirror.committed.read();
-        let generation = Some(mirror.generation.load(Relaxed));
-        Self::new(mirror, State { generation, len_bytes: committed.len_bytes, ..State::default() })
+    pub(crate) fn beside(mirror: &Arc<Mirror>) -> Arc<Self> {
+        Self::new(mirror, Some(&mirror.committed.read()))
     }
 
     /// Starts from an empty file. The other draft can be read until this one is committed.
-    pub(in crate::catalog) fn from_scratch(mirror: &Arc<Mirror>) -> Arc<Self> {
-        let generation = Some(mirror.generation.load(Relaxed));
-        Self::new(mirror, State { generation, is_from_scratch: true, ..State::default() })
+    pub(crate) fn from_scratch(mirror: &Arc<Mirror>) -> Arc<Self> {
+        Self::new(mirror, None)
     }
 
-    fn new(mirror: &Arc<Mirror>, state: State) -> Arc<Self> {
+    fn new(mirror: &Arc<Mirror>, base: Option<&Root>) -> Arc<Self> {
+        let (generation, len_bytes) =
+            (Some(mirror.generation.load(Relaxed)), base.map_or(0, Root::len_bytes));
+        let state =
+            State { generation, len_bytes, is_from_scratch: base.is_none(), ..State::default() };
         Arc::new(Self { mirror: Arc::clone(mirror), state: Mutex::new(state) })
     }
 
-    pub(in crate::catalog) fn limits(&self) -> &Limits {
+    pub(crate) fn limits(&self) -> &Limits {
         self.mirror.limits()
     }
 
     /// Fails all later reads and writes.
-    pub(in crate::catalog) fn abandon(&self) {
+    pub(crate) fn abandon(&self) {
         let _no_reader = self.mirror.committed.write();
         *self.state.lock() = State::default();
     }
@@ -80,11 +81,11 @@ impl Draft {
         }
     }
 
-    pub(in crate::catalog) fn len_bytes(&self) -> Result<u64, Fault> {
+    pub(crate) fn len_bytes(&self) -> Result<u64, Fault> {
         Ok(self.state()?.len_bytes)
     }
 
-    pub(in crate::catalog) fn page(&self, index: u64) -> Result<Arc<Page>, Fault> {
+    pub(crate) fn page(&self, index: u64) -> Result<Arc<Page>, Fault> {
         let (root, node) = (self.mirror.committed.read(), Node::leaf(index));
         let state = self.state()?;
         if let Some(page) = state.dirty.get(&index) {
@@ -122,10 +123,7 @@ impl Draft {
     }
 
     /// Moves dirty pages out of memory if there are many.
-    pub(in crate::catalog) fn spill_dirty_pages(
-        &self,
-        writer: &mut PageWriter<'_>,
-    ) -> Result<(), Fault> {
+    pub(crate) fn spill_dirty_pages(&self, writer: &mut PageWriter<'_>) -> Result<(), Fault> {
         if self.state.lock().dirty.len() < self.limits().catalog_dirty_pages {
             return Ok(());
         }
@@ -133,7 +131,7 @@ impl Draft {
     }
 
     /// Makes the draft durable and, if `confirm` then agrees, the committed tree.
-    pub(in crate::catalog) fn commit<E: From<Fault>>(
+    pub(crate) fn commit<E: From<Fault>>(
         &self,
         writer: &mut PageWriter<'_>,
         confirm: impl FnOnce() -> Result<(), E>,
@@ -205,10 +203,5 @@ fn replace(
     birth: u64,
 ) -> Result<Pointer, Fault> {
     let pointer = committed.succeeded_by(&page, birth);
-    if committed.is_null() {
-        writer.put_new(node, pointer, page)?;
-    } else {
-        writer.put(node, pointer, page)?;
-    }
-    Ok(pointer)
+    writer.put(node, pointer, page, committed.is_null()).map(|()| pointer)
 }

@@ -139,7 +139,9 @@ impl PageReader {
 
 fn rewrite(links: &[Link], node: Node, pointer: Pointer, page: &Arc<Page>) {
     let mut writer = PageWriter::new(links);
-    if let Err(fault) = writer.put(node, pointer, Arc::clone(page)).and_then(|()| writer.sync()) {
+    if let Err(fault) =
+        writer.put(node, pointer, Arc::clone(page), false).and_then(|()| writer.sync())
+    {
         log::warn!("a page of the catalog is left for a scrub to repair: {fault}");
     }
 }

@@ -11,18 +11,23 @@ use super::committed::Mirror;
 use super::reader::read_from;
 use super::tree::{Node, Page, Pointer, Root, ZEROS};
 use super::writer::PageWriter;
+use crate::backend::BLOCK_BYTES;
 use crate::pool::{FAST_RESPONSE, Fault, Link};
 
+/// A catalog that changes faster than it is copied gets this many passes before commits wait.
+const MAX_PASSES: u32 = 3;
+
 /// The state of one resync. After any failure it is unusable.
-pub(in crate::catalog) struct Resync {
+pub(crate) struct Resync {
     link: Link,
     /// The inner nodes that the member has, with all that is under them.
     nodes: BTreeMap<Node, Pointer>,
     /// The next step goes on from this node of level 1, so that pages which keep changing do not
     /// starve the others.
     cursor: u64,
+    /// How often it has gone over the whole tree.
     passes: u32,
-    copied_pages: u64,
+    is_complete: bool,
 }
 
 /// A page on its way to the member.
@@ -35,7 +40,7 @@ struct Transfer {
 
 impl Resync {
     /// Starts from the tree that the member's own label names, as far as that can be read.
-    pub(in crate::catalog) fn new(link: Link, own: Root) -> Self {
+    pub(crate) fn new(link: Link, own: Root) -> Self {
         let (mut nodes, mut unread) = (BTreeMap::new(), vec![(Node::TOP, own.top)]);
         while let Some((node, pointer)) = unread.pop() {
             if node.level == 1 {
@@ -45,43 +50,37 @@ impl Resync {
                 unread.extend(node.pointers(&page));
             }
         }
-        Self { link, nodes, cursor: 0, passes: 0, copied_pages: 0 }
+        Self { link, nodes, cursor: 0, passes: 0, is_complete: false }
     }
 
-    pub(in crate::catalog) fn link(&self) -> &Link {
+    pub(crate) fn link(&self) -> &Link {
         &self.link
     }
 
-    /// How often it has gone over the whole tree.
-    pub(in crate::catalog) fn passes(&self) -> u32 {
-        self.passes
+    /// Whether the last step has left the member with the tree that was committed at its start.
+    pub(crate) fn is_complete(&self) -> bool {
+        self.is_complete
     }
 
-    pub(in crate::catalog) fn copied_pages(&self) -> u64 {
-        self.copied_pages
+    /// Whether the next checkpoint should finish it, while commits wait.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.is_complete || self.passes >= MAX_PASSES
     }
 
-    /// Durably copies up to `max_pages` of redb's pages, and says whether the member then has the
-    /// tree that was committed at the start. A step of 256 or more always makes progress.
-    pub(in crate::catalog) fn advance(
-        &mut self,
-        mirror: &Mirror,
-        max_pages: usize,
-    ) -> Result<bool, Fault> {
-        let (transfers, is_complete) = self.gather(mirror, max_pages)?;
-        if !transfers.is_empty() {
-            self.copied_pages += transfers.len() as u64;
-            let mut writer = PageWriter::new(slice::from_ref(&self.link));
-            for Transfer { node, pointer, page, is_new } in transfers {
-                if is_new {
-                    writer.put_new(node, pointer, page)?;
-                } else {
-                    writer.put(node, pointer, page)?;
-                }
-            }
+    /// Durably copies up to `max_pages` of redb's pages, and returns how many bytes it wrote. A step of
+    /// 256 pages or more always makes progress.
+    pub(crate) fn advance(&mut self, mirror: &Mirror, max_pages: usize) -> Result<u64, Fault> {
+        let transfers;
+        (transfers, self.is_complete) = self.gather(mirror, max_pages)?;
+        let (bytes, mut writer) =
+            (transfers.len() * BLOCK_BYTES, PageWriter::new(slice::from_ref(&self.link)));
+        for Transfer { node, pointer, page, is_new } in transfers {
+            writer.put(node, pointer, page, is_new)?;
+        }
+        if bytes > 0 {
             writer.sync()?;
         }
-        Ok(is_complete)
+        Ok(bytes as u64)
     }
 
     /// Reads what the next step is to write, and says whether that is all.

@@ -14,7 +14,7 @@ use crate::backend::BLOCK_BYTES;
 const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 
 /// The storage of one instance of redb.
-pub(in crate::catalog) struct Storage(pub Arc<Draft>);
+pub(crate) struct Storage(pub Arc<Draft>);
 
 impl Storage {
     /// Cuts `len` bytes at `offset` at page boundaries: each piece's page, its range in the page,

@@ -15,7 +15,7 @@ use twox_hash::XxHash3_64;
 
 use crate::backend::{BLOCK_BYTES, FileName};
 
-pub(in crate::catalog) type Page = [u8; BLOCK_BYTES];
+pub(crate) type Page = [u8; BLOCK_BYTES];
 
 pub(super) const ZEROS: Page = [0; BLOCK_BYTES];
 
@@ -27,17 +27,17 @@ pub(super) const RUN_PAGES: u64 = 64;
 
 /// One version of redb's whole file.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(in crate::catalog) struct Root {
+pub(crate) struct Root {
     pub(super) top: Pointer,
     pub(super) len_bytes: u64,
 }
 
 impl Root {
-    pub(in crate::catalog) fn len_bytes(&self) -> u64 {
+    pub(crate) fn len_bytes(&self) -> u64 {
         self.len_bytes
     }
 
-    pub(in crate::catalog) fn is_plausible(&self) -> bool {
+    pub(crate) fn is_plausible(&self) -> bool {
         self.len_bytes <= MAX_LEN_BYTES
     }
 }
@@ -80,7 +80,7 @@ impl Pointer {
 }
 
 /// The file that the tree lies in.
-pub(in crate::catalog) fn file() -> FileName {
+pub(crate) fn file() -> FileName {
     FileName::cached("catalog/pages")
 }
 

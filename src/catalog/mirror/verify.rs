@@ -19,7 +19,7 @@ pub(crate) struct BadCopies {
 
 impl Mirror {
     /// Reads every replica's copy of every page from its disk, past the operating system's cache.
-    pub(in crate::catalog) fn verify(&self, repair: bool) -> Result<BadCopies, Fault> {
+    pub(crate) fn verify(&self, repair: bool) -> Result<BadCopies, Fault> {
         let mut bad = BadCopies::default();
         for level in (0..=TOP_LEVEL).rev() {
             let count =
@@ -76,28 +76,29 @@ impl Mirror {
         }
         let wanted = self.pointers_in_use(&root, suspects, repair)?;
         let asked = wanted.clone();
-        let (wrong, is_rot) = match link.read(move |backend| mismatches(backend, &asked)).wait() {
+        let (wrong, is_corrupt) = match link.read(move |backend| mismatches(backend, &asked)).wait()
+        {
             Ok(wrong) => (wrong, true),
             Err(fault) => (wanted, fault.is_not_found()),
         };
         if wrong.is_empty() || !link.is_healthy() {
             return Ok(());
         }
-        if is_rot {
+        if is_corrupt {
             link.member().count_checksum_errors(wrong.len() as u64);
         }
         bad.found += wrong.len() as u64;
         let mut writer = PageWriter::new(if repair { slice::from_ref(link) } else { &[] });
         for (node, pointer) in wrong {
             match self.unless_lost(self.page(node, pointer, false), repair)? {
-                Some(page) => writer.put(node, pointer, page)?,
+                Some(page) => writer.put(node, pointer, page, false)?,
                 None => bad.beyond_repair += 1,
             }
         }
         writer.sync()
     }
 
-    /// Those of `siblings` that `root`'s tree has a page for, with their pointers.
+    /// The `siblings` that `root`'s tree has a page for, with their pointers.
     fn pointers_in_use(
         &self,
         root: &Root,
@@ -115,9 +116,9 @@ impl Mirror {
     /// A page that no backend has may be one that redb has freed, and is no reason to neglect the
     /// others. But a repair waits for a backend that is missing, which may have it.
     fn unless_lost<T>(&self, read: Result<T, Fault>, repair: bool) -> Result<Option<T>, Fault> {
-        let is_anyone_away = || self.pool.members().iter().any(|member| !member.is_readable());
+        let is_any_missing = || self.pool.members().iter().any(|member| !member.is_readable());
         match read {
-            Err(fault @ Fault::Damaged { .. }) if !(repair && is_anyone_away()) => {
+            Err(fault @ Fault::Damaged { .. }) if !(repair && is_any_missing()) => {
                 log::error!("{fault}");
                 Ok(None)
             }
@@ -126,7 +127,7 @@ impl Mirror {
     }
 }
 
-/// Those of `wanted` that the backend's disk does not have right.
+/// The pages among `wanted` that are wrong on the backend's disk.
 fn mismatches(
     backend: &dyn Backend,
     wanted: &[(Node, Pointer)],
@@ -140,7 +141,9 @@ fn mismatches(
         let len_bytes = backend.read(&file, first * BLOCK_BYTES as u64, &mut buffer)?;
         let (blocks, _) = buffer[..len_bytes].as_chunks();
         wrong.extend(pages.iter().filter(|page| {
-            !blocks.get((block_of(page) - first) as usize).is_some_and(|it| page.1.matches(it))
+            !blocks
+                .get((block_of(page) - first) as usize)
+                .is_some_and(|block| page.1.matches(block))
         }));
         Ok(())
     };

@@ -11,40 +11,32 @@ const PAGES_PER_REQUEST: usize = 1024;
 
 /// A member that fails is taken offline, and the others go on. A member that is full even after drawing
 /// on its reserve file fails the call.
-pub(in crate::catalog) struct PageWriter<'a> {
+pub(crate) struct PageWriter<'a> {
     links: &'a [Link],
     may_use_reserve: bool,
     queued: Vec<(u64, Arc<Page>)>,
 }
 
 impl<'a> PageWriter<'a> {
-    pub(in crate::catalog) fn new(links: &'a [Link]) -> Self {
+    pub(crate) fn new(links: &'a [Link]) -> Self {
         Self { links, may_use_reserve: true, queued: Vec::new() }
     }
 
     /// For pages that nothing depends on, which must not take the space of those that something does.
-    pub(in crate::catalog) fn without_reserve(self) -> Self {
+    pub(crate) fn without_reserve(self) -> Self {
         Self { may_use_reserve: false, ..self }
     }
 
-    /// Writes a page that the members have never had. It takes both of its places now, so that
-    /// changing it later needs no free space.
-    pub(super) fn put_new(
-        &mut self,
-        node: Node,
-        pointer: Pointer,
-        page: Arc<Page>,
-    ) -> Result<(), Fault> {
-        self.queued.push((node.offset(pointer.side() ^ 1), Arc::clone(&page)));
-        self.put(node, pointer, page)
-    }
-
+    /// A page that `is_new` to the members takes both of its places now, so that changing it later needs
+    /// no free space.
     pub(super) fn put(
         &mut self,
         node: Node,
         pointer: Pointer,
         page: Arc<Page>,
+        is_new: bool,
     ) -> Result<(), Fault> {
+        self.queued.extend(is_new.then(|| (node.offset(pointer.side() ^ 1), Arc::clone(&page))));
         self.queued.push((node.offset(pointer.side()), page));
         if self.queued.len() < PAGES_PER_REQUEST { Ok(()) } else { self.flush() }
     }

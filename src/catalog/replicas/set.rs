@@ -20,7 +20,7 @@ use crate::pool::{Fault, Link, Member, MemberId, Participants, Pool, settle};
 /// How long a backend gets no new replica after one that failed or was not kept.
 const BACKOFF: Backoff = Backoff::exponential(Duration::from_secs(30), Duration::from_hours(1));
 
-pub(in crate::catalog) struct ReplicaSet {
+pub(crate) struct ReplicaSet {
     pool: Arc<Pool>,
     mirror: Arc<Mirror>,
     headroom: Arc<Headroom>,
@@ -31,14 +31,14 @@ pub(in crate::catalog) struct ReplicaSet {
 }
 
 /// The right to change the replicas, which a blocking checkpoint has.
-pub(in crate::catalog) struct ReplicaChange<'a> {
+pub(crate) struct ReplicaChange<'a> {
     set: &'a ReplicaSet,
     resyncs: MutexGuard<'a, Resyncs>,
 }
 
 /// Planning. It goes by the free space as last measured, and so waits for no backend.
 impl ReplicaSet {
-    pub(in crate::catalog) fn new(
+    pub(crate) fn new(
         pool: &Arc<Pool>,
         mirror: &Arc<Mirror>,
         headroom: &Arc<Headroom>,
@@ -53,12 +53,12 @@ impl ReplicaSet {
     }
 
     /// Whether a backend still lacks the replica that it should have.
-    pub(in crate::catalog) fn is_incomplete(&self) -> bool {
+    pub(crate) fn is_incomplete(&self) -> bool {
         !self.present_plan().missing.is_empty()
     }
 
     /// Whether the catalog is as safe as it can be without `member`.
-    pub(in crate::catalog) fn can_do_without(&self, member: &Member) -> bool {
+    pub(crate) fn can_do_without(&self, member: &Member) -> bool {
         let ReplicaPlan { wanted, missing, .. } = self.present_plan();
         let present = self.pool.present();
         let staying = present.iter().filter(|link| !link.member().role().is_leaving()).count();
@@ -68,7 +68,7 @@ impl ReplicaSet {
 
     /// Whether enough backends have space for a replica with `new_row_bytes` more, if need be after
     /// the replicas have moved.
-    pub(in crate::catalog) fn could_grow_by(&self, new_row_bytes: u64) -> bool {
+    pub(crate) fn could_grow_by(&self, new_row_bytes: u64) -> bool {
         let candidates =
             self.candidates(&self.pool.replicas(), &self.pool.present(), new_row_bytes);
         let replicas = candidates.iter().filter(|candidate| candidate.has_replica).count();
@@ -77,7 +77,7 @@ impl ReplicaSet {
     }
 
     /// The backends that have, or are meant for, a replica that has no space to grow.
-    pub(in crate::catalog) fn members_low_on_space(&self) -> Vec<MemberId> {
+    pub(crate) fn members_low_on_space(&self) -> Vec<MemberId> {
         let candidates = self.candidates(&self.pool.replicas(), &self.pool.present(), 0);
         let is_low = |candidate: &&ReplicaCandidate| {
             candidate.fit != Fit::Ample && (candidate.has_replica || candidate.role.is_metadata())
@@ -86,7 +86,7 @@ impl ReplicaSet {
     }
 
     /// The space that file data must leave for replicas that do not exist yet, by device.
-    pub(in crate::catalog) fn planned_bytes(&self) -> Vec<(u64, u64)> {
+    pub(crate) fn planned_bytes(&self) -> Vec<(u64, u64)> {
         let (replicas, links) = (self.pool.replicas(), self.pool.present());
         let ReplicaPlan { wanted, missing, .. } = self.plan(&replicas, &links);
         let members = || links.iter().map(Link::member);
@@ -156,7 +156,7 @@ impl ReplicaSet {
 impl ReplicaSet {
     /// Copies some pages to the next new replica. Returns how many bytes that was, and whether a
     /// checkpoint has to follow, or `None` if the replicas are where they should be.
-    pub(in crate::catalog) fn step(&self) -> Option<(u64, bool)> {
+    pub(crate) fn step(&self) -> Option<(u64, bool)> {
         let (ReplicaPlan { missing, surplus, .. }, links) =
             (self.present_plan(), self.pool.present());
         let next =
@@ -172,12 +172,12 @@ impl ReplicaSet {
         }
     }
 
-    pub(in crate::catalog) fn start_change(&self) -> ReplicaChange<'_> {
+    pub(crate) fn start_change(&self) -> ReplicaChange<'_> {
         ReplicaChange { set: self, resyncs: self.resyncs.lock() }
     }
 
     /// The replicas that are present and have lost one of their files.
-    pub(in crate::catalog) fn members_lacking_files(&self) -> Vec<MemberId> {
+    pub(crate) fn members_lacking_files(&self) -> Vec<MemberId> {
         let links = self.headroom.replica_links();
         let has_all_files = |backend: &dyn Backend| {
             replica_files()
@@ -225,7 +225,7 @@ impl ReplicaSet {
 impl ReplicaChange<'_> {
     /// Brings the replicas on joining backends up to date. A crash may have left the newest state on
     /// only some of them.
-    pub(in crate::catalog) fn resync_joining(&mut self, participants: &mut Participants) {
+    pub(crate) fn resync_joining(&mut self, participants: &mut Participants) {
         let (set, Participants { links, replicas, .. }) = (self.set, participants);
         let joining: Vec<_> =
             links.iter().filter(|link| !link.member().is_online()).cloned().collect();
@@ -247,7 +247,7 @@ impl ReplicaChange<'_> {
 
     /// Finishes the planned replicas that lack no more than `max_bytes`, and drops the surplus ones.
     /// Says whether it added any.
-    pub(in crate::catalog) fn follow_plan(
+    pub(crate) fn follow_plan(
         &mut self,
         participants: &mut Participants,
         max_bytes: Option<u64>,
@@ -276,7 +276,7 @@ impl ReplicaChange<'_> {
     }
 
     /// Runs `write`, and repeats it without the replicas that it finds full, as long as parity + 1 remain.
-    pub(in crate::catalog) fn dropping_full_replicas(
+    pub(crate) fn dropping_full_replicas(
         &self,
         participants: &mut Participants,
         write: impl Fn(&mut Participants) -> Result<(), Fault>,
@@ -300,7 +300,7 @@ impl ReplicaChange<'_> {
     }
 
     /// Removes the files of the replicas that the labels no longer name, unless they are being resynced.
-    pub(in crate::catalog) fn remove_dropped(&self, participants: &Participants) {
+    pub(crate) fn remove_dropped(&self, participants: &Participants) {
         let is_dropped =
             |link: &&Link| !participants.has_replica(link) && !self.resyncs.has(link.member().id());
         settle(participants.links.iter().filter(is_dropped).map(|link| {

@@ -11,23 +11,23 @@ use crate::pool::{Link, MemberId, reserve};
 
 /// Its lock is not held across I/O.
 #[derive(Default)]
-pub(in crate::catalog) struct Footprints(Mutex<BTreeMap<MemberId, Footprint>>);
+pub(crate) struct Footprints(Mutex<BTreeMap<MemberId, Footprint>>);
 
 #[derive(Clone, Copy, Default)]
-pub(in crate::catalog) struct Footprint {
+pub(crate) struct Footprint {
     pub pages_bytes: u64,
     pub log_bytes: u64,
     pub reserve_bytes: u64,
 }
 
 impl Footprints {
-    pub(in crate::catalog) fn of(&self, member: MemberId) -> Footprint {
+    pub(crate) fn of(&self, member: MemberId) -> Footprint {
         self.0.lock().get(&member).copied().unwrap_or_default()
     }
 
     /// The size of a complete replica, going by the largest page file and the largest log among
     /// `replicas`. A smaller replica has holes left to fill, or a log that has not grown yet.
-    pub(in crate::catalog) fn of_complete_replica(&self, replicas: &[MemberId]) -> Footprint {
+    pub(crate) fn of_complete_replica(&self, replicas: &[MemberId]) -> Footprint {
         let footprints = || replicas.iter().map(|member| self.of(*member));
         Footprint {
             pages_bytes: footprints().map(|footprint| footprint.pages_bytes).max().unwrap_or(0),
@@ -37,13 +37,13 @@ impl Footprints {
     }
 
     /// How much more space `member` needs to have as much as the largest of `replicas`.
-    pub(in crate::catalog) fn missing_bytes(&self, member: MemberId, replicas: &[MemberId]) -> u64 {
+    pub(crate) fn missing_bytes(&self, member: MemberId, replicas: &[MemberId]) -> u64 {
         let (complete, own) = (self.of_complete_replica(replicas), self.of(member));
         complete.pages_bytes.saturating_sub(own.pages_bytes)
             + complete.log_bytes.saturating_sub(own.log_bytes)
     }
 
-    pub(in crate::catalog) fn measure(&self, links: &[Link]) {
+    pub(crate) fn measure(&self, links: &[Link]) {
         let requests: Vec<_> = links.iter().map(|link| (link, link.read(measure))).collect();
         for (link, request) in requests {
             match request.wait() {
@@ -53,13 +53,13 @@ impl Footprints {
         }
     }
 
-    pub(in crate::catalog) fn forget(&self, member: MemberId) {
+    pub(crate) fn forget(&self, member: MemberId) {
         self.0.lock().remove(&member);
     }
 }
 
 /// The files that make up one replica.
-pub(in crate::catalog) fn replica_files() -> [FileName; 3] {
+pub(crate) fn replica_files() -> [FileName; 3] {
     [mirror::file(), log::file(false), log::file(true)]
 }
 

@@ -33,10 +33,10 @@ const LEAST_LAYER_BYTES: u64 = 128 << 10;
 const TRANSIT_BYTES_PER_ROW: u64 = 32 << 10;
 const LEAST_BATCH_ROWS: usize = 2;
 
-pub(in crate::catalog) struct Headroom {
+pub(crate) struct Headroom {
     pool: Arc<Pool>,
     tables: Arc<Tables>,
-    pub(in crate::catalog) footprints: Footprints,
+    pub(crate) footprints: Footprints,
     /// The headroom that at least parity + 1 replicas have. A checkpoint can drop the others.
     allocated_bytes: AtomicU64,
     /// The size of the existing pages, if overwriting them takes new space on some replica, or else zero.
@@ -47,7 +47,7 @@ pub(in crate::catalog) struct Headroom {
 }
 
 impl Headroom {
-    pub(in crate::catalog) fn new(pool: &Arc<Pool>, tables: &Arc<Tables>) -> Arc<Self> {
+    pub(crate) fn new(pool: &Arc<Pool>, tables: &Arc<Tables>) -> Arc<Self> {
         Arc::new(Self {
             pool: Arc::clone(pool),
             tables: Arc::clone(tables),
@@ -60,7 +60,7 @@ impl Headroom {
     }
 
     /// The disk space that a checkpoint may need for the rows in memory and `new_row_bytes` more.
-    pub(in crate::catalog) fn needed_bytes(&self, new_row_bytes: u64) -> u64 {
+    pub(crate) fn needed_bytes(&self, new_row_bytes: u64) -> u64 {
         let layers = self.tables.layers.read();
         let row_bytes = layers.put_bytes() + new_row_bytes;
         let new_page_bytes =
@@ -72,7 +72,7 @@ impl Headroom {
 
     /// Grows the reserve files until they cover the rows in memory and `new_row_bytes` more, and says
     /// whether they do. It does no I/O if they already do, or if the disks are known to be full.
-    pub(in crate::catalog) fn allocate(&self, new_row_bytes: u64) -> bool {
+    pub(crate) fn allocate(&self, new_row_bytes: u64) -> bool {
         if self.is_allocated(new_row_bytes) {
             return true;
         }
@@ -90,13 +90,13 @@ impl Headroom {
     }
 
     /// Whether the reserve files already cover the rows in memory and `new_row_bytes` more.
-    pub(in crate::catalog) fn is_allocated(&self, new_row_bytes: u64) -> bool {
+    pub(crate) fn is_allocated(&self, new_row_bytes: u64) -> bool {
         self.needed_bytes(new_row_bytes) <= self.allocated_bytes.load(Relaxed)
     }
 
     /// Refills the reserve files after a checkpoint, and shrinks those that are larger than the rows in
     /// memory need. With `is_busy`, a disk with plenty of free space keeps its headroom for the next rows.
-    pub(in crate::catalog) fn restore(&self, links: &[Link], is_busy: bool) {
+    pub(crate) fn restore(&self, links: &[Link], is_busy: bool) {
         let (replicas, others): (Vec<_>, Vec<_>) =
             links.iter().cloned().partition(|link| self.pool.has_replica(link.member()));
         self.resize(&others, 0, |_| true);
@@ -107,7 +107,7 @@ impl Headroom {
 
     /// Gives up to `bytes` of each reserve file to file data that has been accepted. The space for the
     /// rows in memory and for deletions stays.
-    pub(in crate::catalog) fn release_for_data(&self, links: &[Link], bytes: u64) {
+    pub(crate) fn release_for_data(&self, links: &[Link], bytes: u64) {
         let _resizing = self.resizing.lock();
         let needed_bytes = self.needed_bytes(0);
         settle(links.iter().map(|link| {
@@ -119,24 +119,24 @@ impl Headroom {
     }
 
     /// Whether any replica's reserve file has grown beyond its usual size.
-    pub(in crate::catalog) fn is_enlarged(&self) -> bool {
+    pub(crate) fn is_enlarged(&self) -> bool {
         self.replica_links().iter().any(|link| self.enlargement_bytes(link.member()) > 0)
     }
 
     /// Whether the catalog could take `bytes` more of the member's disk, going by the last measurement.
-    pub(in crate::catalog) fn could_take(&self, member: &Member, bytes: u64) -> bool {
+    pub(crate) fn could_take(&self, member: &Member, bytes: u64) -> bool {
         let unallocated_bytes = bytes.saturating_sub(self.enlargement_bytes(member));
         member.space().free_bytes >= unallocated_bytes.saturating_add(floor_bytes(member))
     }
 
     /// How much memory the rows of one layer may take before they are committed or checkpointed.
-    pub(in crate::catalog) fn layer_limit_bytes(&self) -> u64 {
+    pub(crate) fn layer_limit_bytes(&self) -> u64 {
         self.layer_limit_bytes.load(Relaxed)
     }
 
     /// How many rows a checkpoint may change in one transaction of redb, so that the pages which it
     /// copies meanwhile fit on all of `replicas`.
-    pub(in crate::catalog) fn batch_rows(&self, replicas: &[Link]) -> usize {
+    pub(crate) fn batch_rows(&self, replicas: &[Link]) -> usize {
         let usable_bytes = |member: &Member| {
             share_bytes(member).min(member.space().free_bytes).max(part_bytes(member) / 2)
         };
@@ -146,7 +146,7 @@ impl Headroom {
     }
 
     /// Updates the headroom and the layer limit from the last measurements.
-    pub(in crate::catalog) fn recompute(&self) {
+    pub(crate) fn recompute(&self) {
         let links = self.replica_links();
         let members = || links.iter().map(|link| &**link.member());
         let mut headrooms: Vec<_> = members().map(|member| self.headroom_bytes(member)).collect();
@@ -166,7 +166,7 @@ impl Headroom {
     }
 
     /// The replicas that take writes.
-    pub(in crate::catalog) fn replica_links(&self) -> Vec<Link> {
+    pub(crate) fn replica_links(&self) -> Vec<Link> {
         let mut links = self.pool.present();
         links.retain(|link| link.member().is_online() && self.pool.has_replica(link.member()));
         links
@@ -217,6 +217,6 @@ fn share_bytes(member: &Member) -> u64 {
 }
 
 /// The free space that the catalog's growth leaves alone, for the cleaner and the backend's filesystem.
-pub(in crate::catalog) fn floor_bytes(member: &Member) -> u64 {
+pub(crate) fn floor_bytes(member: &Member) -> u64 {
     (share_bytes(member) / FLOOR_SHARE).min(MAX_FLOOR_BYTES)
 }

@@ -47,18 +47,16 @@ pub(crate) fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D
     if count <= MAX_COUNT { Ok(count) } else { Err(de::Error::custom("an absurd count")) }
 }
 
-pub(in crate::catalog) type Entry<T> = (<T as Table>::Key, <T as Table>::Value);
+pub(crate) type Entry<T> = (<T as Table>::Key, <T as Table>::Value);
 
-pub(in crate::catalog) fn encode_key<T: Table>(key: &T::Key) -> Vec<u8> {
+pub(crate) fn encode_key<T: Table>(key: &T::Key) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(24);
     bytes.push(T::TAG);
     key.encode(&mut bytes);
     bytes
 }
 
-pub(in crate::catalog) fn encode_range<T: Table>(
-    range: &impl RangeBounds<T::Key>,
-) -> Range<Vec<u8>> {
+pub(crate) fn encode_range<T: Table>(range: &impl RangeBounds<T::Key>) -> Range<Vec<u8>> {
     let start = match range.start_bound() {
         Bound::Included(key) => encode_key::<T>(key),
         Bound::Excluded(key) => next_key(&encode_key::<T>(key)),
@@ -72,24 +70,24 @@ pub(in crate::catalog) fn encode_range<T: Table>(
     start..end
 }
 
-pub(in crate::catalog) fn decode_key<T: Table>(key: &[u8]) -> Result<T::Key, Fault> {
+pub(crate) fn decode_key<T: Table>(key: &[u8]) -> Result<T::Key, Fault> {
     // A scan could never get past a key that does not encode back to the same bytes.
     let mut rest = key.get(1..).unwrap_or_default();
     Key::decode(&mut rest).filter(|_| rest.is_empty()).ok_or_else(malformed::<T>)
 }
 
-pub(in crate::catalog) fn encode_value<T: Table>(value: &T::Value) -> Vec<u8> {
+pub(crate) fn encode_value<T: Table>(value: &T::Value) -> Vec<u8> {
     let header = if T::VERSION > 1 { version_header(T::VERSION).to_vec() } else { Vec::new() };
     postcard::to_extend(value, header).expect("rows are plain data")
 }
 
 /// The first bytes of a value from version 2 on. They are a varint with a redundant last byte, which
 /// postcard never writes, so no value of version 1 that begins with a varint can be taken for one.
-pub(in crate::catalog) const fn version_header(version: u8) -> [u8; 2] {
+pub(crate) const fn version_header(version: u8) -> [u8; 2] {
     [0x80 | version, 0]
 }
 
-pub(in crate::catalog) fn decode_value<T: Table>(bytes: &[u8]) -> Result<T::Value, Fault> {
+pub(crate) fn decode_value<T: Table>(bytes: &[u8]) -> Result<T::Value, Fault> {
     let fields = match bytes {
         [first @ 0x80..=0xff, 0, fields @ ..] if T::VERSION > 1 => (version_header(T::VERSION)[0]
             == *first)
@@ -101,7 +99,7 @@ pub(in crate::catalog) fn decode_value<T: Table>(bytes: &[u8]) -> Result<T::Valu
     postcard::from_bytes(fields).map_err(|_| malformed::<T>())
 }
 
-pub(in crate::catalog) fn decode_row<T: Table>((key, value): Row) -> Result<Entry<T>, Fault> {
+pub(crate) fn decode_row<T: Table>((key, value): Row) -> Result<Entry<T>, Fault> {
     Ok((decode_key::<T>(&key)?, decode_value::<T>(&value)?))
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::catalog::changes::Changes;
 
 #[derive(Default)]
-pub(in crate::catalog) struct Layers {
+pub(crate) struct Layers {
     /// Applied since the last cut.
     pub active: Changes,
     /// Part of the commit that is under way.

@@ -116,7 +116,7 @@ pub(crate) struct Source<'a> {
 }
 
 impl Source<'_> {
-    pub(in crate::catalog) fn get<V>(
+    pub(crate) fn get<V>(
         &self,
         key: &[u8],
         decode: impl Fn(&[u8]) -> V,
@@ -132,7 +132,7 @@ impl Source<'_> {
         self.tables.database.get(key, decode)
     }
 
-    pub(in crate::catalog) fn scan<T: Table>(
+    pub(super) fn scan<T: Table>(
         &self,
         range: &impl RangeBounds<T::Key>,
         direction: Direction,
@@ -225,7 +225,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Applies the transaction, and blocks others for as long as the result lives.
-    pub(in crate::catalog) fn apply_and_hold(mut self) -> Option<RwLockWriteGuard<'a, ()>> {
+    pub(crate) fn apply_and_hold(mut self) -> Option<RwLockWriteGuard<'a, ()>> {
         self.apply_so_far();
         self.gate
     }

@@ -32,7 +32,7 @@ fn update(change: impl FnOnce(&mut Work)) {
     WORK.set(work);
 }
 
-pub(in crate::catalog) fn count_read() {
+pub(crate) fn count_read() {
     update(|work| {
         work.rows_read += 1;
         work.rows_read_since_gate += 1;
