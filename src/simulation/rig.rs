@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::log_if_asked;
 use super::model::{Kind, Noise, Operation, Tree};
-use super::sighting::Sighting;
+use super::observed_tree::ObservedTree;
 use super::workload::perform;
 use crate::backend::simulated::{Machine, Unplug};
 use crate::code::{Code, Raid5Layout, Shape};
@@ -112,9 +112,9 @@ impl Rig {
         let copy = self.fork();
         copy.machine.cut_power();
         let engine = copy.open(Access { read_only: true, ..Access::default() });
-        let sighting = Sighting::of(engine.filesystem()).unwrap();
-        assert_eq!(sighting.difference(&self.tree), None, "what was synced is lost");
-        assert_eq!(sighting.unreadable(), None);
+        let observed = ObservedTree::of(engine.filesystem()).unwrap();
+        assert_eq!(observed.difference(&self.tree), None, "what was synced is lost");
+        assert_eq!(observed.unreadable(), None);
         drop(engine);
         let audit =
             engine::check(copy.machine.host(), &copy.disks, &Options::default(), &mut |_, _| {});

@@ -5,12 +5,12 @@
 
 use std::ffi::OsStr;
 
-use super::model::{Kind, Noise, Operation, Protection};
 use super::run::{Run, Stopped};
-use super::workload::perform;
 use crate::engine::Engine;
 use crate::fs::{Creator, Error, InodeId, XattrMode};
 use crate::jobs::JobControl;
+use crate::simulation::model::{Kind, Noise, Operation, Protection};
+use crate::simulation::workload::perform;
 
 /// Enough to fill any pool of small disks.
 const MOST_PIECES: u64 = 400;
@@ -18,7 +18,7 @@ const MOST_PIECES: u64 = 400;
 impl Run {
     /// Writes bytes, attributes or both until the pool is full, or on large disks enough for a
     /// catalog that takes several steps to copy and is worth compacting.
-    pub(super) fn fill_pool(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(crate) fn fill_pool(&mut self, engine: &Engine) -> Result<(), Stopped> {
         let (fs, rows_share) = (engine.filesystem(), self.rng.u8(..3));
         let pieces = if self.has_small_disks { MOST_PIECES } else { self.rng.u64(4..16) };
         log::info!("fill_pool");
@@ -55,7 +55,7 @@ impl Run {
     }
 
     /// Deletes every snapshot and file of a healed pool, and requires all of its space back.
-    pub(super) fn empty(&mut self) {
+    pub(crate) fn empty(&mut self) {
         let engine = self.mount().expect("nothing stops a healed pool");
         let tree = self.tree().clone();
         let snapshots = tree.snapshots.into_keys().map(|name| Operation::DeleteSnapshot { name });
@@ -82,7 +82,7 @@ impl Run {
     }
 
     /// Another program takes all that is free on every disk, for a while. That harms none of them.
-    pub(super) fn fill_disks(&mut self) {
+    pub(crate) fn fill_disks(&mut self) {
         if !std::mem::replace(&mut self.is_filled_by_others, true) {
             log::info!("all disks are filled");
             self.disks.iter().for_each(|disk| self.machine.fill(disk, 0));
@@ -92,7 +92,7 @@ impl Run {
     }
 
     /// That program deletes its files.
-    pub(super) fn empty_disks(&mut self) {
+    pub(crate) fn empty_disks(&mut self) {
         let unharmed = self.disks.iter().filter(|disk| !self.harmed.contains(*disk));
         unharmed.for_each(|disk| self.machine.cure(disk));
     }

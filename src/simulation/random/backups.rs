@@ -7,18 +7,18 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::slice;
 
-use super::model::{Kind, Noise, Operation};
 use super::run::{Backup, Run};
-use super::workload::perform;
 use crate::backend::simulated::{Machine, Unplug};
 use crate::engine::{Engine, Options};
 use crate::pool::{Access, Refusal};
+use crate::simulation::model::{Kind, Noise, Operation};
+use crate::simulation::workload::perform;
 
 const KEPT_BACKUPS: usize = 3;
 
 impl Run {
     /// Copies all of the disks or some, whether or not the pool is running.
-    pub(super) fn back_up(&mut self) {
+    pub(crate) fn back_up(&mut self) {
         let is_whole = self.rng.bool();
         let disks = self.disks.iter().filter(|_| is_whole || self.rng.bool());
         // A copy of a disk that lies or has diverged would carry that beyond the next healing.
@@ -34,7 +34,7 @@ impl Run {
 
     /// Mounts some or all of a backup on another machine, and may write to it. That happens about
     /// as often as the pool has been mounted since, so that either may have counted further.
-    pub(super) fn mount_backup(&mut self) {
+    pub(crate) fn mount_backup(&mut self) {
         let Some(backup) = self.backups.last_mut() else { return };
         let is_whole = self.rng.bool();
         let disks: Vec<_> =
@@ -78,7 +78,7 @@ impl Run {
     }
 
     /// Puts a copy in the place of `disk`, if there is one.
-    pub(super) fn restore(&mut self, disk: &Path) {
+    pub(crate) fn restore(&mut self, disk: &Path) {
         let usable = (0..self.backups.len()).filter(|index| self.can_restore(disk, *index));
         if let Some(index) = self.rng.choice(usable.collect::<Vec<_>>()) {
             self.restore_from(disk, index);
@@ -108,7 +108,7 @@ impl Run {
     }
 
     /// Deletes some of the files of `disk`, or all of one kind.
-    pub(super) fn remove_files(&mut self, disk: &Path) {
+    pub(crate) fn remove_files(&mut self, disk: &Path) {
         let prefix =
             ["segments", "segments", "segments", "catalog", "label.0"][self.rng.usize(..5)];
         let takes_all = self.rng.bool();
@@ -121,7 +121,7 @@ impl Run {
     }
 
     /// Names a clone of a backend along with the pool, which has to refuse it by name.
-    pub(super) fn probe_clone(&mut self) {
+    pub(crate) fn probe_clone(&mut self) {
         let is_healthy = |disk: &&PathBuf| {
             !self.harmed.contains(*disk) && self.machine.files(disk, "label").len() == 2
         };
@@ -144,7 +144,7 @@ impl Run {
 
     /// Opens the pool on `machine` as an administrator who knows which disks are out of a backup that was
     /// mounted, and takes those away when the pool refuses them.
-    pub(super) fn open_on(&self, machine: &Machine, options: &Options) -> Result<Engine, Refusal> {
+    pub(crate) fn open_on(&self, machine: &Machine, options: &Options) -> Result<Engine, Refusal> {
         let open = || Engine::open(machine.host(), &self.disks, options);
         let refusal = match open() {
             Err(refusal @ Refusal::Diverged { .. }) if !self.foreign.is_empty() => refusal,

@@ -4,16 +4,16 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::harm::{ALL_FILES, damage};
+use super::disk_faults::{ALL_FILES, damage};
 use super::run::{Run, Stopped, find, identify};
-use super::sighting::Sighting;
 use crate::backend::simulated::{Machine, Unplug};
 use crate::engine::{Engine, Options};
 use crate::pool::{Access, Refusal};
+use crate::simulation::observed_tree::ObservedTree;
 
 impl Run {
     /// Cuts the power, and loses as many backends as the data was promised to survive.
-    pub(super) fn probe_within_protection(&mut self) {
+    pub(crate) fn probe_within_protection(&mut self) {
         let copy = self.copy_and_cut();
         let mut lost = self.choose_lost(self.harmed.clone(), self.protection);
         lost.retain(|disk| {
@@ -24,7 +24,7 @@ impl Run {
 
     /// Takes `status` at its word: after a sync, cuts the power and loses as many more backends as
     /// it says the pool survives. This is what catches a failed sync that passed for a good one.
-    pub(super) fn probe_claim(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(crate) fn probe_claim(&mut self, engine: &Engine) -> Result<(), Stopped> {
         engine.pool().watch();
         if !self.sync(engine)? {
             return Ok(());
@@ -44,20 +44,20 @@ impl Run {
     }
 
     /// Damages columns beyond repair. The listing has to stay whole, and no byte may be wrong.
-    pub(super) fn probe_lost_columns(&mut self) {
+    pub(crate) fn probe_lost_columns(&mut self) {
         let copy = self.copy_and_cut();
         self.disks.iter().for_each(|disk| damage(&copy, disk, &["segments"], &mut self.rng));
         let engine = self
             .open(&copy)
             .unwrap_or_else(|refusal| panic!("lost columns keep the pool shut: {refusal}"));
-        let sighting =
-            Sighting::of(engine.filesystem()).expect("lost columns leave the listing whole");
-        self.tally.probes_with_loss += u64::from(sighting.unreadable().is_some());
-        find(&sighting, &self.possible);
+        let observed =
+            ObservedTree::of(engine.filesystem()).expect("lost columns leave the listing whole");
+        self.tally.probes_with_loss += u64::from(observed.unreadable().is_some());
+        find(&observed, &self.possible);
     }
 
     /// Damages or loses any number of backends. Whatever can still be read has to have existed.
-    pub(super) fn probe_wreck(&mut self) {
+    pub(crate) fn probe_wreck(&mut self) {
         let copy = self.copy_and_cut();
         // With all else gone, a backup that was mounted is the pool, and has a tree of its own.
         self.once_foreign.iter().for_each(|disk| copy.unplug(disk, Unplug::Move));
@@ -68,10 +68,10 @@ impl Run {
             }
         }
         let Ok(engine) = self.open(&copy) else { return };
-        match Sighting::of(engine.filesystem()) {
-            Ok(sighting) => {
-                self.tally.probes_with_loss += u64::from(sighting.unreadable().is_some());
-                find(&sighting, &self.history);
+        match ObservedTree::of(engine.filesystem()) {
+            Ok(observed) => {
+                self.tally.probes_with_loss += u64::from(observed.unreadable().is_some());
+                find(&observed, &self.history);
             }
             Err(error) => assert_eq!(error.errno(), libc::EIO, "damage gives {error}"),
         }
@@ -106,7 +106,7 @@ impl Run {
         let engine = self
             .open(copy)
             .unwrap_or_else(|refusal| panic!("the probed pool does not open: {refusal}"));
-        identify(Sighting::of(engine.filesystem()), &self.possible);
+        identify(ObservedTree::of(engine.filesystem()), &self.possible);
         assert_eq!(copy.changes(), changes, "a read-only pool wrote to a disk");
     }
 }

@@ -1,10 +1,10 @@
 //! Steps that matter only when events come in an order that a random run seldom finds.
 
-use super::model::{Noise, Operation};
-use super::rig::{FILE, Rig, write};
 use crate::backend::simulated::Unplug;
 use crate::engine::{Engine, Options};
 use crate::pool::Access;
+use crate::simulation::model::{Noise, Operation};
+use crate::simulation::rig::{FILE, Rig, write};
 
 /// The epoch claim. A mount that dies may leave its label on one backend only. If that backend
 /// misses the next mount, its label must not rank with those of the others when it returns.

@@ -3,10 +3,10 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use super::rig::{Rig, write};
 use crate::backend::simulated::{Damage, Unplug};
 use crate::engine::{Engine, Options};
 use crate::jobs::{BackgroundOptions, JobControl, Maintenance, Request};
+use crate::simulation::rig::{Rig, write};
 
 const DAY: Duration = Duration::from_hours(24);
 

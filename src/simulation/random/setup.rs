@@ -7,34 +7,34 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::Tally;
-use super::model::Tree;
 use super::run::Run;
-use super::workload::Habit;
+use super::tally::Tally;
 use crate::backend::BLOCK_BYTES;
 use crate::backend::simulated::{Machine, Omission};
 use crate::code::{Code, MAX_PARITY, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::jobs::BackgroundOptions;
 use crate::pool::{Access, Settings};
+use crate::simulation::model::Tree;
+use crate::simulation::workload::Habit;
 
-pub(super) const CODES: [Code; 4] = [Code::Code56, Code::Short, Code::PCode, Code::Rdp];
+pub(crate) const CODES: [Code; 4] = [Code::Code56, Code::Short, Code::PCode, Code::Rdp];
 const LAYOUTS: [Raid5Layout; 4] = [
     Raid5Layout::LeftSymmetric,
     Raid5Layout::LeftAsymmetric,
     Raid5Layout::RightSymmetric,
     Raid5Layout::RightAsymmetric,
 ];
-pub(super) const MOST_BACKENDS: usize = 7;
+pub(crate) const MOST_BACKENDS: usize = 7;
 /// Those that every run of the tests plays.
-pub(super) const QUICK_SEEDS: Range<u64> = 0..32;
+pub(crate) const QUICK_SEEDS: Range<u64> = 0..32;
 /// For all other seeds. Reaching a crash takes far longer than trying what else it could have kept.
 const PROBES_PER_CRASH: usize = 4;
 
 impl Run {
     /// Makes a pool. The seed chooses in turn its code and whether it has snapshots, and all else at
     /// random.
-    pub(super) fn new(seed: u64, omission: Option<Omission>) -> Self {
+    pub(crate) fn new(seed: u64, omission: Option<Omission>) -> Self {
         let mut rng = Rng::with_seed(seed);
         let code = CODES[seed as usize % CODES.len()];
         let mut parities = Vec::from_iter(1..=MAX_PARITY);
@@ -57,12 +57,12 @@ impl Run {
     }
 
     /// Makes a pool on large disks, for a script.
-    pub(super) fn plain(seed: u64, shape: Shape, disks: usize) -> Self {
+    pub(crate) fn plain(seed: u64, shape: Shape, disks: usize) -> Self {
         Self::on(Machine::new(seed), shape, (disks, 0), false, Rng::with_seed(seed))
     }
 
     /// A mounted pool of Code 5-6 that holds some files.
-    pub(super) fn with_files(seed: u64, width: usize, parity: usize) -> (Self, Engine) {
+    pub(crate) fn with_files(seed: u64, width: usize, parity: usize) -> (Self, Engine) {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), width, parity).unwrap();
         let mut run = Self::plain(seed, shape, width);
         let engine = run.mount().unwrap();
@@ -128,7 +128,7 @@ impl Run {
         run
     }
 
-    pub(super) fn add_disk(&mut self) -> PathBuf {
+    pub(crate) fn add_disk(&mut self) -> PathBuf {
         let path = self.machine.add_disk();
         let capacity_bytes = if self.has_small_disks { self.small_size() } else { 32 << 20 };
         self.machine.set_capacity(&path, capacity_bytes);
@@ -137,7 +137,7 @@ impl Run {
     }
 
     /// Mostly tiny, and now and then twice that.
-    pub(super) fn small_size(&mut self) -> u64 {
+    pub(crate) fn small_size(&mut self) -> u64 {
         self.rng.u64(2 << 20..4 << 20) * if self.rng.u8(..4) == 0 { 2 } else { 1 }
     }
 }

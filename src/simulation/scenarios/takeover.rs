@@ -1,11 +1,11 @@
 //! Two hosts and one pool on file servers, which forget the first host's locks.
 
-use super::rig::{Rig, write};
-use super::workload::perform;
 use crate::backend::simulated::Unplug;
 use crate::engine::{Engine, Options};
 use crate::jobs::Event;
 use crate::pool::{Access, Fault};
+use crate::simulation::rig::{Rig, write};
+use crate::simulation::workload::perform;
 
 /// A pool on servers, and the first host, which has a write that it has not synced.
 fn first_host(seed: u64, access: Access) -> (Rig, Engine) {

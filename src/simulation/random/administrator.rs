@@ -21,7 +21,7 @@ const RETRY_TICKS: usize = 40;
 
 impl Run {
     /// Asks for something, which the pool is free to refuse.
-    pub(super) fn administer(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(crate) fn administer(&mut self, engine: &Engine) -> Result<(), Stopped> {
         let status = engine.status();
         if !status.jobs.is_empty() && self.rng.u8(..4) > 0 {
             let controls = [
@@ -118,7 +118,7 @@ impl Run {
     }
 
     /// Returns whether the request was accepted.
-    pub(super) fn request(&mut self, engine: &Engine, request: &Request) -> Result<bool, Stopped> {
+    pub(crate) fn request(&mut self, engine: &Engine, request: &Request) -> Result<bool, Stopped> {
         log::info!("{request:?}");
         let outcome = self.outlive(engine.request(request, false))?;
         log::info!("{outcome:?}");
@@ -143,7 +143,7 @@ impl Run {
     }
 
     /// Lets time pass until the pool has nothing more that it can do.
-    pub(super) fn settle(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(crate) fn settle(&mut self, engine: &Engine) -> Result<(), Stopped> {
         let mut quiet_ticks = 0;
         for _ in 0..MOST_TICKS {
             let step = self.tick(engine)?;
@@ -167,7 +167,7 @@ impl Run {
 
     /// Ends all trouble, and requires that the pool regains its full protection. The administrator only
     /// replaces backends that have lost their labels or diverged, takes back a cancellation, and asks for a scrub.
-    pub(super) fn heal(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(crate) fn heal(&mut self, engine: &Engine) -> Result<(), Stopped> {
         log::info!("heal");
         self.harmed.iter().for_each(|disk| self.machine.replug(disk));
         self.disks.iter().for_each(|disk| self.machine.cure(disk));
@@ -284,7 +284,7 @@ impl Run {
     }
 
     /// Requires that `twillfs check` finds nothing at all.
-    pub(super) fn check(&self) {
+    pub(crate) fn check(&self) {
         let audit = engine::check(self.machine.host(), &self.disks, &self.options, &mut |_, _| {});
         let audit = audit.expect("a healed pool can be checked");
         let is_clean = audit.inconsistencies.is_empty() && audit.leaked_files.is_empty();

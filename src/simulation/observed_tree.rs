@@ -14,9 +14,9 @@ const READ_BYTES: usize = 30_000;
 
 /// What a filesystem showed.
 #[derive(Default)]
-pub(super) struct Sighting {
+pub(super) struct ObservedTree {
     entries: BTreeMap<String, Entry>,
-    snapshots: BTreeMap<String, Sighting>,
+    snapshots: BTreeMap<String, ObservedTree>,
 }
 
 struct Entry {
@@ -26,19 +26,19 @@ struct Entry {
     unreadable: Vec<Range<usize>>,
 }
 
-impl Sighting {
+impl ObservedTree {
     /// Fails if anything but the bytes of a file cannot be read.
     pub(super) fn of(fs: &Filesystem) -> Result<Self, Error> {
-        let mut sighting = Self::below(fs, InodeId::ROOT)?;
+        let mut observed = Self::below(fs, InodeId::ROOT)?;
         for listed in fs.list(InodeId::SNAPSHOTS, 0, usize::MAX)? {
             let snapshot = Self::below(fs, listed.attributes.inode)?;
-            sighting.snapshots.insert(listed.name.display().to_string(), snapshot);
+            observed.snapshots.insert(listed.name.display().to_string(), snapshot);
         }
-        Ok(sighting)
+        Ok(observed)
     }
 
     fn below(fs: &Filesystem, root: InodeId) -> Result<Self, Error> {
-        let mut sighting = Self::default();
+        let mut observed = Self::default();
         let mut directories = vec![(String::new(), root)];
         while let Some((directory, id)) = directories.pop() {
             for listed in fs.list(id, 0, usize::MAX)? {
@@ -47,10 +47,10 @@ impl Sighting {
                 if listed.attributes.kind == fs::Kind::Directory {
                     directories.push((path.clone(), listed.attributes.inode));
                 }
-                sighting.entries.insert(path, Entry::read(fs, &listed.attributes)?);
+                observed.entries.insert(path, Entry::read(fs, &listed.attributes)?);
             }
         }
-        Ok(sighting)
+        Ok(observed)
     }
 
     /// Some file that could not be read in full.

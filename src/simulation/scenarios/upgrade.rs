@@ -6,12 +6,12 @@
 use std::io::IoSlice;
 use std::path::Path;
 
-use super::rig::{Rig, write};
 use crate::backend::simulated::Unplug;
 use crate::backend::{Buffer, FileName, LABEL_FILES};
 use crate::engine::{Engine, Options};
 use crate::pool::Access;
 use crate::pool::label::{FORMAT_VERSION, Label, format_1, frame};
+use crate::simulation::rig::{Rig, write};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Release {

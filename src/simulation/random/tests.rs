@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::panic;
 
-use super::Tally;
 use super::run::Run;
 use super::setup::{CODES, QUICK_SEEDS};
+use super::tally::Tally;
 use crate::backend::simulated::Omission;
 
 /// The tally of a run, or the promise that it broke.
@@ -20,7 +20,7 @@ fn play(seed: u64, omission: Option<Omission>) -> Result<Tally, String> {
 }
 
 /// `TWILLFS_SEEDS` is one seed, or a range such as `0..2000`.
-pub(super) fn chosen_seeds() -> Option<Range<u64>> {
+pub(crate) fn chosen_seeds() -> Option<Range<u64>> {
     let text = std::env::var("TWILLFS_SEEDS").ok()?;
     let number = |text: &str| text.parse::<u64>().expect("TWILLFS_SEEDS is SEED or FIRST..END");
     Some(text.split_once("..").map_or_else(
@@ -31,7 +31,7 @@ pub(super) fn chosen_seeds() -> Option<Range<u64>> {
 
 #[test]
 fn seeds_keep_every_promise() {
-    super::log_if_asked();
+    crate::simulation::log_if_asked();
     let (mut total, mut failures) = (Tally::default(), Vec::new());
     for seed in chosen_seeds().unwrap_or(QUICK_SEEDS) {
         match play(seed, None) {

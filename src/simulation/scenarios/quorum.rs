@@ -3,13 +3,13 @@
 
 use std::path::{Path, PathBuf};
 
-use super::rig::{Rig, write};
-use super::workload::perform;
 use crate::backend::RawPath;
 use crate::backend::simulated::{Machine, Unplug};
 use crate::engine::{Engine, Options};
 use crate::jobs::{BackendSelector, Purpose, Request};
 use crate::pool::Access;
+use crate::simulation::rig::{Rig, write};
+use crate::simulation::workload::perform;
 
 fn add(rig: &mut Rig, count: usize, purpose: Purpose) -> Request {
     let disks: Vec<_> = (0..count).map(|_| rig.machine.add_disk()).collect();

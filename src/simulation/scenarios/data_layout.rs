@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::model::{Kind, Noise, Operation};
-use super::rig::{FILE, Rig, write};
 use crate::backend::RawPath;
 use crate::engine::{Engine, Options};
 use crate::fs::{Creator, InodeId, Node, Tolerance};
 use crate::jobs::{BackgroundOptions, Event, Purpose, Request, Step};
+use crate::simulation::model::{Kind, Noise, Operation};
+use crate::simulation::rig::{FILE, Rig, write};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;

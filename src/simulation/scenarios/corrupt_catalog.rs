@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 use std::io::IoSlice;
 use std::panic::{self, AssertUnwindSafe};
 
-use super::model::{Kind, Noise, Operation};
-use super::rig::{FILE, Rig, write};
-use super::sighting::Sighting;
-use super::workload::perform;
 use crate::backend::{BLOCK_BYTES, FileName};
 use crate::catalog::{Catalog, read_log};
 use crate::engine::{self, Engine, Options, Repair};
 use crate::fs::{self, Filesystem, InodeId, Loss};
 use crate::pool::{Access, Fault, Pool, Refusal};
+use crate::simulation::model::{Kind, Noise, Operation};
+use crate::simulation::observed_tree::ObservedTree;
+use crate::simulation::rig::{FILE, Rig, write};
+use crate::simulation::workload::perform;
 
 /// A pool whose tables each take several pages, with copies, a snapshot and a small synced write.
 fn populated() -> (Rig, Engine) {
@@ -150,7 +150,7 @@ fn check_finds_any_wrong_page_and_repair_keeps_all_that_can_be_read() {
         assert!(is_clean(&copy), "a repair with {losses:?} has left inconsistencies");
         let engine = copy.open(Access::default());
         shows_nothing_wrong(&copy, engine.filesystem()).unwrap();
-        assert_eq!(Sighting::of(engine.filesystem()).unwrap().unreadable(), None);
+        assert_eq!(ObservedTree::of(engine.filesystem()).unwrap().unreadable(), None);
         perform(engine.filesystem(), &Operation::Create { path: "/new".into(), kind: Kind::File })
             .unwrap();
         engine.close().unwrap();
@@ -168,8 +168,8 @@ fn a_wrong_page_never_gives_a_wrong_row_or_a_panic_to_a_reader() {
     for copy in with_each_page_wrong(&rig, engine) {
         let options = Options::default().read_only();
         let engine = Engine::open(copy.machine.host(), &copy.disks, &options);
-        match engine.ok().map(|engine| Sighting::of(engine.filesystem())) {
-            Some(Ok(sighting)) => assert_eq!(sighting.difference(&copy.tree), None),
+        match engine.ok().map(|engine| ObservedTree::of(engine.filesystem())) {
+            Some(Ok(observed)) => assert_eq!(observed.difference(&copy.tree), None),
             Some(Err(error)) => assert_eq!(error.errno(), libc::EIO),
             None => failures += 1,
         }
@@ -185,7 +185,7 @@ fn a_mount_rebuilds_a_catalog_whose_rows_are_whole_and_refuses_to_go_on_with_ano
         let host = copy.machine.host();
         let Ok(engine) = Engine::open(host, &copy.disks, &Options::default()) else { continue };
         let catalog = engine.store().catalog();
-        let sighting = Sighting::of(engine.filesystem());
+        let observed = ObservedTree::of(engine.filesystem());
         if !catalog.has_been_corrupt() {
             continue;
         }
@@ -195,7 +195,7 @@ fn a_mount_rebuilds_a_catalog_whose_rows_are_whole_and_refuses_to_go_on_with_ano
             refused += 1;
             continue;
         }
-        assert_eq!(sighting.unwrap().difference(&copy.tree), None);
+        assert_eq!(observed.unwrap().difference(&copy.tree), None);
         copy.change_and_sync(&engine, &write(8, 70_000));
         copy.survives_a_power_cut();
         rebuilt += 1;

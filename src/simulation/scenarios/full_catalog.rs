@@ -2,11 +2,11 @@
 
 use std::ffi::OsStr;
 
-use super::model::{Kind, Noise, Operation};
-use super::rig::Rig;
 use crate::engine::Engine;
 use crate::fs::{Creator, Error, InodeId, Node};
 use crate::pool::{Access, Fault, reserve};
+use crate::simulation::model::{Kind, Noise, Operation};
+use crate::simulation::rig::Rig;
 
 const ORIGINAL_EXTENTS: u64 = 1000;
 

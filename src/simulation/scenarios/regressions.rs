@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use super::rig::{Rig, write};
-use super::run::{Run, Stopped};
 use crate::backend::simulated::{Machine, Unplug};
 use crate::backend::{LABEL_FILES, RawPath};
 use crate::catalog::read_log;
@@ -13,6 +11,8 @@ use crate::fs::{Creator, InodeId};
 use crate::jobs::{BackendSelector, JobControl, Purpose, Request, Step};
 use crate::pool::label::Label;
 use crate::pool::{Access, Pool, Settings};
+use crate::simulation::random::run::{Run, Stopped};
+use crate::simulation::rig::{Rig, write};
 
 /// Cuts the power during each I/O of `act` in turn, and requires the pool to heal every time.
 fn cut_at_every_io(

@@ -2,11 +2,11 @@
 
 use std::ffi::OsStr;
 
-use super::model::{Kind, Noise, Operation};
-use super::rig::Rig;
 use crate::backend::RawPath;
 use crate::engine::Engine;
 use crate::jobs::{PoolState, Purpose, Request};
+use crate::simulation::model::{Kind, Noise, Operation};
+use crate::simulation::rig::Rig;
 
 /// A mounted pool with a snapshot, in which `fsync` fails because `/download` has nowhere to go.
 fn stalled_pool() -> (Rig, Engine) {

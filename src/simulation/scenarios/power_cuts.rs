@@ -3,16 +3,16 @@
 
 use std::io::IoSlice;
 
-use super::model::{Kind, Noise, Operation};
-use super::rig::Rig;
-use super::run::Run;
-use super::workload::perform;
 use crate::backend::simulated::{Damage, Trouble, Unplug};
 use crate::backend::{BLOCK_BYTES, Buffer, FileName, RawPath};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{self, Engine};
 use crate::jobs::{BackendSelector, Purpose, Request};
 use crate::pool::Access;
+use crate::simulation::model::{Kind, Noise, Operation};
+use crate::simulation::random::run::Run;
+use crate::simulation::rig::Rig;
+use crate::simulation::workload::perform;
 use crate::store::Address;
 
 /// What a power cut keeps is left to chance, so each script runs this often.

@@ -9,17 +9,17 @@ use std::path::PathBuf;
 
 use fastrand::Rng;
 
-use super::log_if_asked;
-use super::model::{Kind, Noise, Operation, Tree};
-use super::rig::Rig;
-use super::sighting::Sighting;
-use super::tests::chosen_seeds;
 use crate::backend::RawPath;
 use crate::backend::simulated::{Machine, Trouble, Unplug};
 use crate::code::{Code, MAX_PARITY, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::jobs::{BackendSelector, Purpose, Request, Status};
 use crate::pool::{Access, Link, Settings, settle};
+use crate::simulation::log_if_asked;
+use crate::simulation::model::{Kind, Noise, Operation, Tree};
+use crate::simulation::observed_tree::ObservedTree;
+use crate::simulation::random::tests::chosen_seeds;
+use crate::simulation::rig::Rig;
 
 const QUICK_SEEDS: u64 = 12;
 const STEPS: usize = 12;
@@ -194,8 +194,8 @@ impl Run {
             copy.machine.cut_power();
             lost.iter().for_each(|path| copy.machine.unplug(path, Unplug::Move));
             let engine = copy.open(Access { read_only: true, ..Access::default() });
-            let sighting = Sighting::of(engine.filesystem()).unwrap();
-            let outcome = (sighting.unreadable(), sighting.difference(&self.rig.tree));
+            let observed = ObservedTree::of(engine.filesystem()).unwrap();
+            let outcome = (observed.unreadable(), observed.difference(&self.rig.tree));
             assert_eq!(outcome, (None, None), "without {lost:?}, though {status:?}");
         }
     }

@@ -31,11 +31,11 @@ const TROUBLES: [Trouble; 9] = [
     Trouble::Dead,
     Trouble::Detached,
 ];
-pub(super) const ALL_FILES: [&str; 5] = ["", "segments", "catalog/pages", "catalog/log", "label"];
+pub(crate) const ALL_FILES: [&str; 5] = ["", "segments", "catalog/pages", "catalog/log", "label"];
 
 impl Run {
     /// A disk that the pool is still promised to survive, which counts as harmed from now on.
-    pub(super) fn choose_victim(&mut self) -> Option<PathBuf> {
+    pub(crate) fn choose_victim(&mut self) -> Option<PathBuf> {
         let disk = match self.harmed.len().cmp(&self.protection) {
             std::cmp::Ordering::Less => self.rng.choice(&self.disks),
             std::cmp::Ordering::Equal => self.rng.choice(&self.harmed),
@@ -48,7 +48,7 @@ impl Run {
     }
 
     /// Does something to one disk, if the pool is still promised to survive that.
-    pub(super) fn harm(&mut self) {
+    pub(crate) fn harm(&mut self) {
         let Some(disk) = self.choose_victim() else { return };
         match self.rng.u8(..28) {
             0..6 => self.unplug(&disk),
@@ -72,7 +72,7 @@ impl Run {
     }
 
     /// Has one backend count as much slower than the others, which harms none.
-    pub(super) fn slow_down(&mut self, engine: &Engine) {
+    pub(crate) fn slow_down(&mut self, engine: &Engine) {
         if let Some(member) = self.rng.choice(engine.pool().members()) {
             log::info!("{:?} lags", member.path());
             let (took, usual) = (Duration::from_secs(5), Duration::ZERO);
@@ -103,7 +103,7 @@ impl Run {
     }
 
     /// Brings one harmed disk back, stale as it is. It still counts as harmed.
-    pub(super) fn relieve(&mut self) {
+    pub(crate) fn relieve(&mut self) {
         self.empty_disks();
         if let Some(disk) = self.rng.choice(&self.harmed) {
             log::info!("{disk:?} is back and cured");
@@ -114,7 +114,7 @@ impl Run {
 
     /// A dock drops more backends than parity covers, for a moment. Calls may fail meanwhile, but
     /// the pool has to resume by itself with nothing lost.
-    pub(super) fn outage(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(crate) fn outage(&mut self, engine: &Engine) -> Result<(), Stopped> {
         self.rng.shuffle(&mut self.disks);
         let count = self.rng.usize(self.protection + 1..=self.disks.len());
         self.harmed = self.disks[..count].iter().cloned().collect();
@@ -136,7 +136,7 @@ impl Run {
         self.read_back(engine)
     }
 
-    pub(super) fn end_outage(&mut self) {
+    pub(crate) fn end_outage(&mut self) {
         log::info!("the outage is over");
         self.harmed.iter().for_each(|disk| self.machine.replug(disk));
         self.is_in_outage = false;
@@ -144,7 +144,7 @@ impl Run {
 }
 
 /// Damages a few of a disk's files, whose names start with one of `prefixes`.
-pub(super) fn damage(machine: &Machine, disk: &Path, prefixes: &[&str], rng: &mut Rng) {
+pub(crate) fn damage(machine: &Machine, disk: &Path, prefixes: &[&str], rng: &mut Rng) {
     for _ in 0..rng.usize(1..6) {
         let (damage, prefix) =
             (DAMAGES[rng.usize(..DAMAGES.len())], prefixes[rng.usize(..prefixes.len())]);

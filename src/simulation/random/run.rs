@@ -6,75 +6,75 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::Tally;
-use super::model::{Operation, Tree};
-use super::sighting::Sighting;
-use super::workload::{self, Habit};
+use super::tally::Tally;
 use crate::backend::simulated::{Image, Machine};
 use crate::engine::{Engine, Options};
 use crate::jobs::Step;
 use crate::pool::{Access, Fault, Health, Refusal};
+use crate::simulation::model::{Operation, Tree};
+use crate::simulation::observed_tree::ObservedTree;
+use crate::simulation::workload::{self, Habit};
 
 const CRASHES: usize = 60;
 const MOST_STEPS_PER_MOUNT: usize = 40;
 
 /// The process stopped, so whatever it returned was never seen.
 #[derive(Debug)]
-pub(super) struct Stopped;
+pub(crate) struct Stopped;
 
 /// How much of its time the pool spends on background work.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Pace {
+pub(crate) enum Pace {
     Calm,
     Busy,
 }
 
-pub(super) struct Run {
-    pub(super) machine: Machine,
-    pub(super) rng: Rng,
-    pub(super) tally: Tally,
-    pub(super) options: Options,
+pub(crate) struct Run {
+    pub(crate) machine: Machine,
+    pub(crate) rng: Rng,
+    pub(crate) tally: Tally,
+    pub(crate) options: Options,
     /// Every disk that may be a member.
-    pub(super) disks: Vec<PathBuf>,
+    pub(crate) disks: Vec<PathBuf>,
     /// The trees that a crash may leave: the last to be acknowledged, and all that came after.
-    pub(super) possible: Vec<Tree>,
+    pub(crate) possible: Vec<Tree>,
     /// Every tree that there has ever been.
-    pub(super) history: Vec<Tree>,
+    pub(crate) history: Vec<Tree>,
     /// How many backends all data is promised to survive.
-    pub(super) protection: usize,
+    pub(crate) protection: usize,
     /// The disks that anything has happened to since the pool was last healed.
-    pub(super) harmed: BTreeSet<PathBuf>,
+    pub(crate) harmed: BTreeSet<PathBuf>,
     /// The subset of those whose harm the pool has no way to know of.
-    pub(super) silently_harmed: BTreeSet<PathBuf>,
+    pub(crate) silently_harmed: BTreeSet<PathBuf>,
     /// The subset of those that were restored from a backup that had been mounted.
-    pub(super) foreign: BTreeSet<PathBuf>,
+    pub(crate) foreign: BTreeSet<PathBuf>,
     /// Those that have ever been. An older copy of another disk still knows where they are.
-    pub(super) once_foreign: BTreeSet<PathBuf>,
-    pub(super) backups: Vec<Backup>,
+    pub(crate) once_foreign: BTreeSet<PathBuf>,
+    pub(crate) backups: Vec<Backup>,
     /// How often the pool has been opened for writing.
-    pub(super) mounts: u64,
+    pub(crate) mounts: u64,
     /// Whether a disk was restored, and so may hold stale bytes that only a scrub finds.
-    pub(super) has_restored: bool,
+    pub(crate) has_restored: bool,
     /// Whether a disk may be out of space, so that `ENOSPC` is a fair answer.
-    pub(super) is_low_on_space: bool,
+    pub(crate) is_low_on_space: bool,
     /// Whether another program may have taken space, so that it is fair even from a sync.
-    pub(super) is_filled_by_others: bool,
+    pub(crate) is_filled_by_others: bool,
     /// Whether more backends are missing than parity covers, so that `EIO` is a fair answer.
-    pub(super) is_in_outage: bool,
+    pub(crate) is_in_outage: bool,
     /// Whether the disks are so small that the pool has to clean in order to go on.
-    pub(super) has_small_disks: bool,
+    pub(crate) has_small_disks: bool,
     /// Whether jobs were cancelled in this mount, which leaves what they had not reached as it was.
-    pub(super) has_cancelled: bool,
+    pub(crate) has_cancelled: bool,
     /// Whether a read may have failed. That leads to a repair, which a power cut can tear.
-    pub(super) has_failed_reads: bool,
-    pub(super) habit: Habit,
-    pub(super) takes_snapshots: bool,
-    pub(super) probes_per_crash: usize,
-    pub(super) process: u64,
+    pub(crate) has_failed_reads: bool,
+    pub(crate) habit: Habit,
+    pub(crate) takes_snapshots: bool,
+    pub(crate) probes_per_crash: usize,
+    pub(crate) process: u64,
 }
 
 /// Copies of some of the disks, all made at one moment.
-pub(super) struct Backup {
+pub(crate) struct Backup {
     pub images: BTreeMap<PathBuf, Image>,
     /// How often the pool had been mounted by then.
     pub mounts: u64,
@@ -84,7 +84,7 @@ pub(super) struct Backup {
 
 impl Run {
     /// Panics as soon as a promise is broken.
-    pub(super) fn play(mut self) -> Tally {
+    pub(crate) fn play(mut self) -> Tally {
         let mut was_killed = false;
         for _ in 0..CRASHES {
             // What a killed process left unsynced matters most to the one that recovers from it.
@@ -96,7 +96,7 @@ impl Run {
     }
 
     /// With no more faults, the pool has to heal and pass a check.
-    pub(super) fn finish(mut self) -> Tally {
+    pub(crate) fn finish(mut self) -> Tally {
         let mut heal = || {
             self.mount().and_then(|engine| self.heal(&engine).and_then(|()| self.close(&engine)))
         };
@@ -171,7 +171,7 @@ impl Run {
     }
 
     /// Opens the pool as its administrator would, and requires one of the possible trees.
-    pub(super) fn mount(&mut self) -> Result<Engine, Stopped> {
+    pub(crate) fn mount(&mut self) -> Result<Engine, Stopped> {
         (self.process, self.has_cancelled) = (self.machine.process(), false);
         self.rng.shuffle(&mut self.disks);
         let open = |options: &Options| self.open_on(&self.machine, options);
@@ -189,19 +189,19 @@ impl Run {
             .outlive(opened)?
             .unwrap_or_else(|refusal| panic!("the pool does not open: {refusal}"));
         self.mounts += 1;
-        let sighting = self.outlive(Sighting::of(engine.filesystem()))?;
-        let tree = identify(sighting, &self.possible);
+        let observed = self.outlive(ObservedTree::of(engine.filesystem()))?;
+        let tree = identify(observed, &self.possible);
         // There is nothing for an fsync to do now, so this much has to be durable already.
         self.possible = vec![tree];
         Ok(engine)
     }
 
     /// Gives `outcome` up only if the process is still there to see it.
-    pub(super) fn outlive<T>(&self, outcome: T) -> Result<T, Stopped> {
+    pub(crate) fn outlive<T>(&self, outcome: T) -> Result<T, Stopped> {
         if self.machine.process() == self.process { Ok(outcome) } else { Err(Stopped) }
     }
 
-    pub(super) fn step(&mut self, engine: &Engine, pace: Pace) -> Result<(), Stopped> {
+    pub(crate) fn step(&mut self, engine: &Engine, pace: Pace) -> Result<(), Stopped> {
         if pace == Pace::Busy && self.rng.u8(..3) > 0 {
             return self.tick(engine).map(drop);
         }
@@ -236,11 +236,11 @@ impl Run {
         }
     }
 
-    pub(super) fn tree(&self) -> &Tree {
+    pub(crate) fn tree(&self) -> &Tree {
         self.possible.last().expect("some tree is possible")
     }
 
-    pub(super) fn operate(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(crate) fn operate(&mut self, engine: &Engine) -> Result<(), Stopped> {
         let before = self.tree().clone();
         let operation = match self.takes_snapshots && self.rng.u8(..6) == 0 {
             true => workload::choose_on_snapshots(&before, &mut self.rng),
@@ -276,7 +276,7 @@ impl Run {
     }
 
     /// Returns whether the sync was acknowledged.
-    pub(super) fn sync(&mut self, engine: &Engine) -> Result<bool, Stopped> {
+    pub(crate) fn sync(&mut self, engine: &Engine) -> Result<bool, Stopped> {
         log::info!("sync");
         // The daemon's timer commits in full, where `fsync` may leave inline writes.
         let outcome = match self.rng.u8(..3) {
@@ -301,7 +301,7 @@ impl Run {
     }
 
     /// Within the pool's protection, a failure is excused only by a lack of space or of a majority.
-    pub(super) fn excuse(
+    pub(crate) fn excuse(
         &mut self,
         engine: &Engine,
         error: &dyn std::error::Error,
@@ -318,7 +318,7 @@ impl Run {
 
     /// Whether the pool has stopped writing so as not to split, as one of three backends does when
     /// it loses the two that parity covers.
-    pub(super) fn has_lost_majority(&self, engine: &Engine) -> bool {
+    pub(crate) fn has_lost_majority(&self, engine: &Engine) -> bool {
         let all = engine.pool().members();
         let is_growing = all.iter().any(|member| member.health() == Health::Joining);
         match engine.pool().check_writable() {
@@ -331,15 +331,15 @@ impl Run {
         }
     }
 
-    pub(super) fn read_back(&mut self, engine: &Engine) -> Result<(), Stopped> {
+    pub(crate) fn read_back(&mut self, engine: &Engine) -> Result<(), Stopped> {
         log::info!("read back");
-        let sighting = self.outlive(Sighting::of(engine.filesystem()))?;
-        identify(sighting, std::slice::from_ref(self.tree()));
+        let observed = self.outlive(ObservedTree::of(engine.filesystem()))?;
+        identify(observed, std::slice::from_ref(self.tree()));
         Ok(())
     }
 
     /// Lets a second pass, in which the daemon would look at the backends and do some work.
-    pub(super) fn tick(&mut self, engine: &Engine) -> Result<Step, Stopped> {
+    pub(crate) fn tick(&mut self, engine: &Engine) -> Result<Step, Stopped> {
         self.machine.pass_time(Duration::from_secs(1));
         engine.pool().watch();
         let step = self.outlive(engine.step())?;
@@ -356,19 +356,19 @@ impl Run {
 }
 
 /// Requires that everything could be read, and returns the one of `trees` that it is.
-pub(super) fn identify(sighting: Result<Sighting, crate::fs::Error>, trees: &[Tree]) -> Tree {
-    let sighting = sighting.unwrap_or_else(|error| panic!("the tree cannot be listed: {error}"));
-    if let Some((path, ranges)) = sighting.unreadable() {
+pub(crate) fn identify(observed: Result<ObservedTree, crate::fs::Error>, trees: &[Tree]) -> Tree {
+    let observed = observed.unwrap_or_else(|error| panic!("the tree cannot be listed: {error}"));
+    if let Some((path, ranges)) = observed.unreadable() {
         panic!("{path} cannot be read at {ranges:?}");
     }
-    find(&sighting, trees)
+    find(&observed, trees)
 }
 
 /// The one of `trees` that agrees with all that could be read.
-pub(super) fn find(sighting: &Sighting, trees: &[Tree]) -> Tree {
-    let found = trees.iter().rev().find(|tree| sighting.difference(tree).is_none());
+pub(crate) fn find(observed: &ObservedTree, trees: &[Tree]) -> Tree {
+    let found = trees.iter().rev().find(|tree| observed.difference(tree).is_none());
     found.cloned().unwrap_or_else(|| {
-        let how = sighting.difference(&trees[0]).unwrap_or_default();
+        let how = observed.difference(&trees[0]).unwrap_or_default();
         panic!("the tree is none of the {} that it may be; against the oldest, {how}", trees.len())
     })
 }

@@ -4,13 +4,13 @@ use std::io::IoSlice;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::rig::{FILE, Rig, write};
 use crate::backend::simulated::{Machine, Unplug};
 use crate::backend::{Buffer, FileName, RawPath};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::jobs::{BackendSelector, PoolState, Purpose, Request};
 use crate::pool::{Access, MAX_MEMBERS, Settings};
+use crate::simulation::rig::{FILE, Rig, write};
 use crate::store::{Address, Span};
 
 /// A mounted pool with one parity and a spare, and a bad block on `disks[0]` that nothing has read.

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::model::{Kind, Noise, Operation};
-use super::rig::{FILE, Rig, write};
-use super::workload::perform;
 use crate::backend::shown;
 use crate::engine::Engine;
 use crate::fs::{Origin, Schedule, Snapshot};
 use crate::jobs::{Event, JobControl, Request};
+use crate::simulation::model::{Kind, Noise, Operation};
+use crate::simulation::rig::{FILE, Rig, write};
+use crate::simulation::workload::perform;
 
 const HOUR: Duration = Duration::from_hours(1);
 

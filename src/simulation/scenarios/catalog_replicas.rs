@@ -2,8 +2,6 @@
 
 use std::path::PathBuf;
 
-use super::model::{Kind, Noise, Operation};
-use super::rig::{FILE, Rig, write};
 use crate::backend::RawPath;
 use crate::backend::simulated::Unplug;
 use crate::engine::{Engine, Options};
@@ -11,6 +9,8 @@ use crate::fs::{InodeId, XattrMode};
 use crate::jobs::{BackendSelector, JobControl, Purpose, Rejection, Request};
 use crate::pool::label::Label;
 use crate::pool::{Access, Refusal};
+use crate::simulation::model::{Kind, Noise, Operation};
+use crate::simulation::rig::{FILE, Rig, write};
 
 fn name(index: u64) -> String {
     format!("/{index}")
