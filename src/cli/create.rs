@@ -55,8 +55,7 @@ pub(crate) struct Create {
 }
 
 fn element_size(text: &str) -> Result<u32, String> {
-    let bytes = parse_size(text).map_err(|error| error.to_string())?;
-    u32::try_from(bytes).map_err(|_| "the element size can be a few MiB at most".into())
+    u32::try_from(parse_size(text)?).map_err(|_| "the element size can be a few MiB at most".into())
 }
 
 pub(super) fn code() -> impl TypedValueParser<Value = Code> {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::time::Instant;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
@@ -10,7 +11,7 @@ use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
 use super::Failure;
-use super::jobs::progress::Meter;
+use super::jobs::progress;
 use super::output::{self, count, quoted};
 use crate::backend::shown;
 use crate::import::{self, DryRun, Error, ImportOptions, Note, Observer, Pattern, Report, Summary};
@@ -158,9 +159,9 @@ fn excluded(summary: &Summary) -> Option<String> {
 /// Shows a count of the entries found, and then a progress bar.
 struct Screen {
     counter: ProgressBar,
-    meter: Mutex<Option<Meter>>,
+    bar: OnceLock<ProgressBar>,
     /// The first failure to print, which is no reason to stop.
-    printed: Mutex<io::Result<()>>,
+    failure: Mutex<Option<io::Error>>,
 }
 
 impl Screen {
@@ -168,13 +169,12 @@ impl Screen {
         let style = ProgressStyle::with_template("listing: {human_pos} files so far");
         let counter =
             ProgressBar::no_length().with_style(style.expect("the template is well formed"));
-        Self { counter, meter: Mutex::new(None), printed: Mutex::new(Ok(())) }
+        Self { counter, bar: OnceLock::new(), failure: Mutex::new(None) }
     }
 
     fn close(&self) -> io::Result<()> {
-        self.counter.finish_and_clear();
-        *self.meter.lock() = None;
-        std::mem::replace(&mut self.printed.lock(), Ok(()))
+        self.bar.get().unwrap_or(&self.counter).finish_and_clear();
+        self.failure.lock().take().map_or(Ok(()), Err)
     }
 }
 
@@ -184,33 +184,27 @@ impl Observer for Screen {
     }
 
     fn advanced(&self, done_bytes: u64, total_bytes: u64) {
-        let begin = || {
+        let bar = self.bar.get_or_init(|| {
             self.counter.finish_and_clear();
-            Meter::new("import", 0)
-        };
-        self.meter.lock().get_or_insert_with(begin).set(done_bytes, total_bytes);
+            progress::bar("import", 0)
+        });
+        bar.set_length(total_bytes);
+        bar.set_position(done_bytes);
     }
 
     fn note(&self, note: Note) {
-        let warn = |text| {
-            output::warning(text);
-            Ok(())
+        let say = |text| {
+            if let Err(error) = output::say(text) {
+                self.failure.lock().get_or_insert(error);
+            }
         };
-        let print = || match note {
-            Note::Renamed { source, given } => output::say(format_args!(
-                "Conflict: the name of {source} is taken, so it is {given}"
-            )),
-            Note::Backend(path) => output::say(format_args!("Skipping the backend {path}")),
-            Note::Left(path, why) => warn(format!("{path} is left: {why}")),
-            Note::Warning(text) => warn(text),
-        };
-        let outcome = match &*self.meter.lock() {
-            Some(meter) => meter.suspend(print),
-            None => self.counter.suspend(print),
-        };
-        let mut printed = self.printed.lock();
-        if printed.is_ok() {
-            *printed = outcome;
-        }
+        self.bar.get().unwrap_or(&self.counter).suspend(|| match note {
+            Note::Renamed { source, given } => {
+                say(format!("Conflict: the name of {source} is taken, so it is {given}"));
+            }
+            Note::Backend(path) => say(format!("Skipping the backend {path}")),
+            Note::Left(path, why) => output::warning(format!("{path} is left: {why}")),
+            Note::Warning(text) => output::warning(text),
+        });
     }
 }

@@ -56,13 +56,13 @@ pub fn main() -> ExitCode {
     ExitCode::from(code)
 }
 
-/// The condition decides the exit code. Commands that do not examine the pool return `Whole`.
+/// The condition decides the exit code. Commands that do not examine the pool return `Healthy`.
 fn run(command: Command) -> Result<DataHealth, Failure> {
     let done = |()| DataHealth::Healthy;
     match command {
         Command::Create(arguments) => create::run(&arguments).map(done),
-        Command::Mount(arguments) => mount::commands::mount(&arguments).map(done),
-        Command::Unmount(arguments) => mount::commands::unmount(&arguments).map(done),
+        Command::Mount(arguments) => mount::mount(&arguments).map(done),
+        Command::Unmount(arguments) => mount::unmount(&arguments).map(done),
         Command::Status(arguments) => status::run(&arguments),
         Command::Damaged(arguments) => status::damaged::run(&arguments),
         Command::History(arguments) => status::history::run(&arguments).map(done),
@@ -77,9 +77,9 @@ fn run(command: Command) -> Result<DataHealth, Failure> {
         Command::Snapshot(command) => snapshot::run(command).map(done),
         Command::Jobs { words } => control::control(&words).map(done),
         Command::Wait { mount_point } => control::wait(&mount_point).map(done),
-        Command::Check(backends) => offline::inspect::check(&backends.directories),
-        Command::Repair(arguments) => offline::repair::run(&arguments),
-        Command::Extract(arguments) => offline::inspect::extract(&arguments),
+        Command::Check(backends) => offline::check(&backends.directories),
+        Command::Repair(arguments) => offline::repair(&arguments),
+        Command::Extract(arguments) => offline::extract(&arguments),
         Command::Import(arguments) => import::run(&arguments).map(done),
         Command::Codes(command) => {
             let text = command.run().map_err(|error| Failure::Refused(error.to_string()))?;

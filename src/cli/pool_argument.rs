@@ -74,16 +74,13 @@ impl<'a> PoolLocation<'a> {
     }
 }
 
-/// Refuses a mount point, and says what to do instead.
-pub(crate) fn require_unmounted<'a>(
-    words: &'a [PathBuf],
-    remedy: &str,
-) -> Result<PoolLocation<'a>, Failure> {
+/// Returns the spelling of a pool's backends. Refuses a mount point, and says what to do instead.
+pub(crate) fn require_unmounted(words: &[PathBuf], remedy: &str) -> Result<String, Failure> {
     match PoolLocation::find(words)? {
         PoolLocation::Mounted(mount) => {
             Err(Failure::Refused(format!("{} is a mounted pool; {remedy}", RawPath(mount.path))))
         }
-        directories => Ok(directories),
+        directories => Ok(directories.spelling()),
     }
 }
 

@@ -6,15 +6,14 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use log::{error, info};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use crate::engine::Engine;
-use crate::jobs::{Accepted, Event, JobControl, Maintenance, Rejection, Request, Step};
+use crate::jobs::{Event, Step};
 use crate::pool::{Fault, Health};
 
 /// An open pool with its threads running.
@@ -28,13 +27,18 @@ pub(crate) struct Service {
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
-struct Waker(SyncSender<()>);
+/// Lets one thread sleep until a deadline, or until another wakes it.
+#[derive(Default)]
+struct Waker {
+    is_woken: Mutex<bool>,
+    woken: Condvar,
+}
 
 impl Waker {
-    /// Ends a thread's present sleep, or else its next.
+    /// Ends the thread's present sleep, or else its next.
     fn wake(&self) {
-        // If the channel is full, the thread has been woken already.
-        _ = self.0.try_send(());
+        *self.is_woken.lock() = true;
+        self.woken.notify_one();
     }
 }
 
@@ -45,23 +49,20 @@ impl Service {
         commit_interval: Duration,
         on_event: impl Fn(Event) + Send + Sync + 'static,
     ) -> io::Result<Arc<Self>> {
-        let [watch, commit, jobs] = [(); 3].map(|()| mpsc::sync_channel(1));
         let service = Arc::new(Self {
             engine,
             on_event: Box::new(on_event),
             is_closing: false.into(),
-            watch_waker: Waker(watch.0),
-            commit_waker: Waker(commit.0),
-            job_waker: Waker(jobs.0),
+            watch_waker: Waker::default(),
+            commit_waker: Waker::default(),
+            job_waker: Waker::default(),
             threads: Mutex::default(),
         });
         // A write may just miss a commit. The next commit has the other half of the interval to run.
         let period = commit_interval / 2;
-        let started = (service.spawn("watch", move |this| this.watch_backends(&watch.1)))
-            .and_then(|()| {
-                service.spawn("commit", move |this| this.commit_every(period, &commit.1))
-            })
-            .and_then(|()| service.spawn("jobs", move |this| this.work_on_jobs(&jobs.1)));
+        let started = (service.spawn("watch", Self::watch_backends))
+            .and_then(|()| service.spawn("commit", move |this| this.commit_every(period)))
+            .and_then(|()| service.spawn("jobs", Self::work_on_jobs));
         // The threads that did start would keep the backends locked.
         if started.is_err()
             && let Err(fault) = service.close()
@@ -87,8 +88,10 @@ impl Service {
     }
 
     /// Returns false if the thread is to exit.
-    fn sleep_until(&self, time: Instant, wakeups: &Receiver<()>) -> bool {
-        _ = wakeups.recv_timeout(time.saturating_duration_since(Instant::now()));
+    fn sleep_until(&self, time: Instant, waker: &Waker) -> bool {
+        let mut is_woken = waker.is_woken.lock();
+        waker.woken.wait_while_until(&mut is_woken, |is_woken| !*is_woken, time);
+        *is_woken = false;
         !self.is_closing.load(SeqCst)
     }
 
@@ -96,21 +99,9 @@ impl Service {
         &self.engine
     }
 
-    pub fn submit(
-        &self,
-        request: &Request,
-        dry_run: bool,
-        force: bool,
-    ) -> Result<Accepted, Rejection> {
-        self.engine.submit(request, dry_run, force).inspect(|_| self.job_waker.wake())
-    }
-
-    pub fn control(&self, control: JobControl) -> Result<(), Rejection> {
-        self.engine.control(control).inspect(|()| self.job_waker.wake())
-    }
-
-    pub fn maintain(&self, command: &Maintenance) -> Result<(), Rejection> {
-        self.engine.maintain(command).inspect(|()| self.job_waker.wake())
+    /// Runs a command that may give the job thread something to do.
+    pub fn command<T, E>(&self, command: impl FnOnce(&Engine) -> Result<T, E>) -> Result<T, E> {
+        command(&self.engine).inspect(|_| self.job_waker.wake())
     }
 
     /// Stops the threads, makes everything durable and releases the backends.
@@ -127,7 +118,7 @@ impl Service {
         closed
     }
 
-    fn watch_backends(&self, wakeups: &Receiver<()>) {
+    fn watch_backends(&self) {
         let pool = self.engine.pool();
         loop {
             let next = Instant::now() + pool.limits().watch_period;
@@ -140,16 +131,16 @@ impl Service {
                 self.commit_waker.wake();
             }
             events.into_iter().for_each(&self.on_event);
-            if !self.sleep_until(next, wakeups) {
+            if !self.sleep_until(next, &self.watch_waker) {
                 return;
             }
         }
     }
 
-    fn commit_every(&self, period: Duration, wakeups: &Receiver<()>) {
+    fn commit_every(&self, period: Duration) {
         let mut next = Instant::now() + period;
         let mut last_failure = None;
-        while self.sleep_until(next, wakeups) {
+        while self.sleep_until(next, &self.commit_waker) {
             next = Instant::now() + period;
             let failure = self.engine.store().commit().err().map(|fault| fault.to_string());
             match &failure {
@@ -161,9 +152,9 @@ impl Service {
         }
     }
 
-    fn work_on_jobs(&self, wakeups: &Receiver<()>) {
+    fn work_on_jobs(&self) {
         let mut delay = Duration::ZERO;
-        while self.sleep_until(Instant::now() + delay, wakeups) {
+        while self.sleep_until(Instant::now() + delay, &self.job_waker) {
             delay = match self.engine.step() {
                 Step::Worked { pause } => pause,
                 Step::Idle => self.engine.pool().limits().idle_period,

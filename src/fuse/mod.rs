@@ -17,6 +17,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use fuser::{Config, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -121,10 +122,12 @@ impl Connection {
     /// Refuses all further opens, reads and writes, runs `unmount`, and then has the kernel write
     /// back every page that programs have dirtied through `mmap`.
     pub fn shut_down(&self, unmount: impl FnOnce()) -> io::Result<()> {
-        self.server.shutdown.begin();
+        self.server.shutdown.has_begun.store(true, SeqCst);
         unmount();
         let evicted = self.server.mapped.evict_all();
-        self.server.shutdown.outcome()?;
+        if let Some(errno) = self.server.shutdown.first_loss.get() {
+            return Err(io::Error::from_raw_os_error(errno.code()));
+        }
         // A filesystem that is gone has written everything back.
         if self.is_alive()? { evicted } else { Ok(()) }
     }

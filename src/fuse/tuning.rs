@@ -7,11 +7,8 @@ use std::{fs, io};
 use fuser::{FopenFlags, InitFlags, KernelConfig, Version};
 use rustix::fs::{AtFlags, CWD, StatxFlags, major, minor, statx};
 
-/// The lanes for changes take at most ten of these threads, and the rest are left for reading.
+/// The threads that serve requests.
 pub(super) const THREADS: usize = 16;
-pub(super) const DATA_LANE: LaneLimits = LaneLimits { threads: 4, queue_bytes: 64 << 20 };
-pub(super) const METADATA_LANE: LaneLimits = LaneLimits { threads: 4, queue_bytes: 8 << 20 };
-pub(super) const FREEING_LANE: LaneLimits = LaneLimits { threads: 2, queue_bytes: 64 << 20 };
 /// Read-ahead and write-back may occupy this many of the threads.
 const BACKGROUND_REQUESTS: u16 = 12;
 const REQUEST_BYTES: usize = 1 << 20;
@@ -24,11 +21,6 @@ pub(super) const CACHE_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 /// zeros, or undo the write through a mapping.
 pub(super) const OPEN_FLAGS: FopenFlags =
     FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
-
-pub(super) struct LaneLimits {
-    pub threads: usize,
-    pub queue_bytes: usize,
-}
 
 /// The writeback cache is left out, because with it a full pool could not fail `write` itself.
 /// Locks are left out, so that the kernel handles them as it does for a local filesystem.

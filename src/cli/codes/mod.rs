@@ -6,7 +6,9 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use crate::code::{Code, Raid5Layout, Shape, ShapeError};
+use std::error::Error;
+
+use crate::code::{Code, Raid5Layout, Shape};
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum CodesCommand {
@@ -44,30 +46,14 @@ pub(super) enum CodesCommand {
     },
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(super) enum CodesError {
-    #[error(transparent)]
-    Shape(#[from] ShapeError),
-    #[error("{0} has no choice of RAID-5 layout, only code56 has; leave out --layout")]
-    Layout(Code),
-    #[error(
-        "two parities need at least 3 backends; on 2 the only choice is code56 with one parity, \
-         which is a mirror"
-    )]
-    TooFewForTwo,
-    #[error("three parities need at least 4 backends")]
-    TooFewForThree,
-    #[error("cannot write JSON: {0}")]
-    Json(#[from] serde_json::Error),
-}
-
 impl CodesCommand {
     /// The text to print, ending in a newline.
-    pub(super) fn run(self) -> Result<String, CodesError> {
+    pub(super) fn run(self) -> Result<String, Box<dyn Error>> {
         let text = match self {
             Self::Show { code, backends, parity, layout, json } => {
                 if layout.is_some() && code != Code::Code56 {
-                    return Err(CodesError::Layout(code));
+                    let why = "has no choice of RAID-5 layout, only code56 has; leave out --layout";
+                    return Err(format!("{code} {why}").into());
                 }
                 let layout = layout.unwrap_or(Raid5Layout::LeftAsymmetric);
                 let shape = Shape::new(code, layout, backends, parity.into())?;
@@ -78,8 +64,12 @@ impl CodesCommand {
                 }
             }
             Self::Compare { backends, parity, json } => {
-                let too_few =
-                    if parity == 2 { CodesError::TooFewForTwo } else { CodesError::TooFewForThree };
+                let too_few = match parity {
+                    2 => {
+                        "two parities need at least 3 backends; on 2 the only choice is code56 with one parity, which is a mirror"
+                    }
+                    _ => "three parities need at least 4 backends",
+                };
                 let comparison =
                     compare::Comparison::of(backends.into(), parity.into()).ok_or(too_few)?;
                 if json { serde_json::to_string_pretty(&comparison)? } else { comparison.report() }

@@ -17,7 +17,8 @@ use rustix::io::Errno;
 
 use super::{Failure, output, pool_argument};
 use crate::daemon::parse_seconds;
-use report::{Report, Sample};
+use crate::jobs::Status;
+use report::Report;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -41,7 +42,7 @@ pub(super) struct Iostat {
 }
 
 fn interval(text: &str) -> Result<Duration, String> {
-    match parse_seconds(text).map_err(|error| error.to_string())? {
+    match parse_seconds(text)? {
         Duration::ZERO => Err("the shortest interval is 0.001 seconds".into()),
         interval => Ok(interval),
     }
@@ -54,14 +55,14 @@ fn count(text: &str) -> Result<NonZeroU64, &'static str> {
 pub(super) fn run(arguments: &Iostat) -> Result<(), Failure> {
     let first = sample(&arguments.mount_point)?;
     if arguments.interval.is_none() && arguments.count.is_none() {
-        return print(&Report::between(None, &first), arguments, "");
+        return print(&Report::between(&[], &first), arguments, "");
     }
     follow(first, arguments)
 }
 
 /// Reports on one interval after another. If the daemon does not answer at the end of an interval,
 /// there is no report, and the command fails only if that interval is the last.
-fn follow(mut earlier: Sample, arguments: &Iostat) -> Result<(), Failure> {
+fn follow(mut earlier: Status, arguments: &Iostat) -> Result<(), Failure> {
     let interval = arguments.interval.unwrap_or(DEFAULT_INTERVAL);
     let (mut due, mut had_failed) = (Instant::now() + interval, false);
     for left in (0..arguments.count.map_or(u64::MAX, NonZeroU64::get)).rev() {
@@ -73,7 +74,7 @@ fn follow(mut earlier: Sample, arguments: &Iostat) -> Result<(), Failure> {
         match sampled {
             Ok(later) => {
                 let gap = if left == 0 { "" } else { "\n" };
-                print(&Report::between(Some(&earlier), &later), arguments, gap)?;
+                print(&Report::between(&earlier.backends, &later), arguments, gap)?;
                 earlier = later;
             }
             Err(failure) if left == 0 => return Err(failure),
@@ -88,8 +89,8 @@ fn follow(mut earlier: Sample, arguments: &Iostat) -> Result<(), Failure> {
     Ok(())
 }
 
-fn sample(mount_point: &Path) -> Result<Sample, Failure> {
-    Ok(Sample::of(pool_argument::connect(mount_point)?.status()?))
+fn sample(mount_point: &Path) -> Result<Status, Failure> {
+    Ok(pool_argument::connect(mount_point)?.status()?)
 }
 
 /// Prints a report. A table is followed by `gap`.

@@ -9,33 +9,6 @@ use serde::Serialize;
 use crate::backend::RawPath;
 use crate::jobs::{BackendState, BackendStatus, IoStats, RequestStats, Status, unix_seconds};
 
-/// The counts of a pool's backends at one moment.
-pub(super) struct Sample {
-    pool: String,
-    time: u64,
-    backends: Vec<BackendSample>,
-}
-
-struct BackendSample {
-    id: String,
-    path: RawPath,
-    state: BackendState,
-    traffic: IoStats,
-}
-
-impl Sample {
-    pub fn of(status: Status) -> Self {
-        let sample = |BackendStatus { id, path, state, io, .. }| BackendSample {
-            id,
-            path,
-            state,
-            traffic: io.unwrap_or_default(),
-        };
-        let backends = status.backends.into_iter().map(sample).collect();
-        Self { pool: status.id, time: unix_seconds(SystemTime::now()), backends }
-    }
-}
-
 #[derive(Serialize)]
 pub(super) struct Report {
     pool: String,
@@ -69,29 +42,32 @@ pub(super) struct Rates {
 }
 
 impl Report {
+    pub fn between(earlier: &[BackendStatus], later: &Status) -> Self {
+        let backends = later.backends.iter().map(|backend| BackendReport::since(earlier, backend));
+        let time = unix_seconds(SystemTime::now());
+        Self { pool: later.id.clone(), time, backends: backends.collect() }
+    }
+}
+
+impl BackendReport {
     /// A backend that is new, or whose counts have started over, is reported from their start.
-    pub fn between(earlier: Option<&Sample>, later: &Sample) -> Self {
+    fn since(earlier: &[BackendStatus], backend: &BackendStatus) -> Self {
         let nothing = IoStats::default();
-        let report = |backend: &BackendSample| {
-            let now = &backend.traffic;
-            let mut known = earlier.iter().flat_map(|sample| &sample.backends);
-            let same = known.find(|old| old.id == backend.id && old.traffic.since == now.since);
-            let then = same.map_or(&nothing, |old| &old.traffic);
-            let seconds = (now.seconds - then.seconds).max(0.0);
-            BackendReport {
-                id: backend.id.clone(),
-                path: backend.path.clone(),
-                state: backend.state,
-                seconds,
-                reads: Rates::between(&then.reads, &now.reads, seconds),
-                writes: Rates::between(&then.writes, &now.writes, seconds),
-                syncs: Rates::between(&then.syncs, &now.syncs, seconds),
-                running: now.running,
-                longest_wait_seconds: now.longest_wait_seconds,
-            }
-        };
-        let backends = later.backends.iter().map(report).collect();
-        Self { pool: later.pool.clone(), time: later.time, backends }
+        let now = backend.io.as_ref().unwrap_or(&nothing);
+        let same = earlier.iter().find(|old| old.id == backend.id).and_then(|old| old.io.as_ref());
+        let then = same.filter(|then| then.since == now.since).unwrap_or(&nothing);
+        let seconds = (now.seconds - then.seconds).max(0.0);
+        Self {
+            id: backend.id.clone(),
+            path: backend.path.clone(),
+            state: backend.state,
+            seconds,
+            reads: Rates::between(&then.reads, &now.reads, seconds),
+            writes: Rates::between(&then.writes, &now.writes, seconds),
+            syncs: Rates::between(&then.syncs, &now.syncs, seconds),
+            running: now.running,
+            longest_wait_seconds: now.longest_wait_seconds,
+        }
     }
 }
 
@@ -116,21 +92,22 @@ mod tests {
     use super::*;
 
     /// Each of its reads moved 100 bytes, and took half a second.
-    fn sample(id: &str, since: f64, seconds: f64, requests: u64) -> Sample {
+    fn sample(id: &str, since: f64, seconds: f64, requests: u64) -> BackendStatus {
         let (bytes, waited) = (100 * requests, requests as f64 / 2.0);
         let reads = RequestStats { requests, bytes, seconds: waited, ..RequestStats::default() };
         let traffic = IoStats { since, seconds, reads, ..IoStats::default() };
-        let (id, path, state) = (id.into(), RawPath("/a".into()), BackendState::Online);
-        Sample {
-            pool: "1".into(),
-            time: 0,
-            backends: vec![BackendSample { id, path, state, traffic }],
-        }
+        let backend = serde_json::json!({
+            "id": id, "path": "/a", "state": "online", "io": traffic,
+            "disks": [], "former_disks": [], "leaving": false, "spare": false, "has_catalog": true,
+            "metadata_only": false, "full": false, "slow": false, "read_only": false,
+            "incomplete": false, "used_bytes": 0, "free_bytes": 0, "read_bytes": 0,
+            "written_bytes": 0, "checksum_errors": 0, "io_errors": 0, "errors_since_scrub": 0,
+        });
+        serde_json::from_value(backend).unwrap()
     }
 
-    fn reads(later: &Sample) -> (f64, f64, Option<f64>) {
-        let rates =
-            Report::between(Some(&sample("a", 7.0, 10.0, 20)), later).backends.remove(0).reads;
+    fn reads(later: &BackendStatus) -> (f64, f64, Option<f64>) {
+        let rates = BackendReport::since(&[sample("a", 7.0, 10.0, 20)], later).reads;
         (rates.requests_per_second, rates.bytes_per_second, rates.latency_seconds)
     }
 

@@ -7,7 +7,7 @@ use indicatif::HumanBytes;
 use super::progress::{self, Awaited};
 use crate::cli::pool_argument::{self, PoolLocation, with_engine};
 use crate::cli::{Failure, output};
-use crate::daemon::{Client, parse_size};
+use crate::daemon::{Call, Client, parse_size};
 use crate::jobs::JobControl;
 
 pub(crate) fn wait(mount_point: &Path) -> Result<(), Failure> {
@@ -19,7 +19,7 @@ pub(crate) fn control(words: &[PathBuf]) -> Result<(), Failure> {
     let (pool, control) = parse_control(words).map_err(Failure::Usage)?;
     let location = PoolLocation::find(pool)?;
     match &location {
-        PoolLocation::Mounted(mount) => Client::connect(mount)?.control(control)?,
+        PoolLocation::Mounted(mount) => Client::connect(mount)?.call(&Call::Control(control))?,
         PoolLocation::Unmounted(paths) => {
             with_engine(paths, false, |engine| engine.control(control))?
         }

@@ -14,7 +14,7 @@ use crate::cli::output::{self, count};
 use crate::cli::pool_argument::{PoolArgument, PoolLocation, with_engine};
 use crate::cli::risks::Risks;
 use crate::cli::status::text;
-use crate::daemon::{Client, Error};
+use crate::daemon::{Call, Client, Error};
 use crate::jobs::{DataHealth, JobEnding, Maintenance, Request, Status};
 
 #[derive(Args)]
@@ -151,7 +151,7 @@ fn maintain(
         PoolLocation::Mounted(mount) => {
             let mut client = Client::connect(mount)?;
             let command = choose(&client.status()?)?;
-            Ok(client.maintain(command)?)
+            Ok(client.call(&Call::Maintain(command))?)
         }
         PoolLocation::Unmounted(paths) => with_engine(paths, false, |engine| {
             engine.maintain(&choose(&engine.status())?).map_err(Error::from)

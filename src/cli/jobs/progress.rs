@@ -66,13 +66,11 @@ pub(crate) fn follow(
             "jobs are paused; resume them with `twillfs jobs POOL resume`".into(),
         ));
     }
-    let (mut outcomes, mut meter, mut last_unblocked) = (Vec::new(), None, started);
+    let (mut outcomes, mut shown_bar, mut last_unblocked) = (Vec::new(), None, started);
     loop {
-        for outcome in newly_finished(&known, &status.finished_jobs)
-            .iter()
-            .filter(|outcome| is_awaited(outcome.id))
-        {
-            meter = None;
+        let finished = newly_finished(&known, &status.finished_jobs);
+        for outcome in finished.iter().filter(|outcome| is_awaited(outcome.id)) {
+            shown_bar = None;
             output::say(outcome)?;
             outcomes.push(outcome.clone());
         }
@@ -89,7 +87,7 @@ pub(crate) fn follow(
             Some(_) if running.is_none() => {}
             _ => last_unblocked = Instant::now(),
         }
-        show(&mut meter, running.unwrap_or(first), status.paused);
+        show(&mut shown_bar, running.unwrap_or(first), status.paused);
         thread::sleep(
             (started.elapsed() / 32).clamp(Duration::from_millis(10), Duration::from_millis(500)),
         );
@@ -120,41 +118,31 @@ fn newly_finished<'a>(known: &[JobOutcome], finished: &'a [JobOutcome]) -> &'a [
     remembered.find_map(|entries| finished.strip_prefix(entries)).unwrap_or(finished)
 }
 
-fn show(meter: &mut Option<(JobId, Meter)>, job: &JobStatus, is_paused: bool) {
-    meter.take_if(|(id, _)| *id != job.id);
-    let (_, meter) =
-        meter.get_or_insert_with(|| (job.id, Meter::new(&job.kind.to_string(), job.done_bytes)));
-    meter.0.set_message(if is_paused { "(paused)" } else { "" });
-    meter.set(job.done_bytes, job.total_bytes);
+fn show(shown: &mut Option<(JobId, ProgressBar)>, job: &JobStatus, is_paused: bool) {
+    shown.take_if(|(id, _)| *id != job.id);
+    let (_, bar) =
+        shown.get_or_insert_with(|| (job.id, bar(&job.kind.to_string(), job.done_bytes)));
+    bar.set_message(if is_paused { "(paused)" } else { "" });
+    bar.set_length(job.total_bytes);
+    bar.set_position(job.done_bytes);
 }
 
 /// A bar with the rate and the time left, which goes away when dropped.
-pub(crate) struct Meter(ProgressBar);
-
-impl Meter {
-    pub fn new(title: &str, done_bytes: u64) -> Self {
-        let style = ProgressStyle::with_template(TEMPLATE).expect("the template is well formed");
-        let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
-        let bar = bar.with_prefix(title.to_owned()).with_position(done_bytes);
-        // Progress from before this wait must not count towards the rate.
-        bar.reset_eta();
-        Self(bar)
-    }
-
-    pub fn set(&self, done_bytes: u64, total_bytes: u64) {
-        self.0.set_length(total_bytes);
-        self.0.set_position(done_bytes);
-    }
-
-    /// Takes the bar out of the way of what `print` writes.
-    pub fn suspend<T>(&self, print: impl FnOnce() -> T) -> T {
-        self.0.suspend(print)
-    }
+pub(crate) fn bar(title: &str, done_bytes: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template(TEMPLATE).expect("the template is well formed");
+    let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
+    let bar = bar.with_prefix(title.to_owned()).with_position(done_bytes);
+    // Progress from before this wait must not count towards the rate.
+    bar.reset_eta();
+    bar
 }
 
-impl Drop for Meter {
-    fn drop(&mut self) {
-        self.0.finish_and_clear();
+/// A function that takes the bytes done and the total, and shows them as a [`bar`].
+pub(crate) fn meter(title: &str) -> impl FnMut(u64, u64) + use<> {
+    let bar = bar(title, 0);
+    move |done_bytes, total_bytes| {
+        bar.set_length(total_bytes);
+        bar.set_position(done_bytes);
     }
 }
 

@@ -11,7 +11,7 @@ use crate::cli::Failure;
 use crate::cli::output::{self, sanitized};
 use crate::cli::pool_argument::{self, PoolArgument, PoolLocation};
 use crate::cli::risks::Risks;
-use crate::daemon::{Client, Error, MountOptions, Service, event_logger};
+use crate::daemon::{Call, Client, Error, MountOptions, Service, event_logger};
 use crate::jobs::{Accepted, Event, JobId, Request};
 
 // The arguments of every command that starts a job.
@@ -49,7 +49,7 @@ impl JobArguments {
                 return submit_offline(directories, &request, dry_run, risks);
             }
         };
-        let accepted = client.submit(request, dry_run, risks.force)?;
+        let accepted = client.call(&Call::Request { request, dry_run, force: risks.force })?;
         let Some(job) = present(&accepted, dry_run, risks)? else { return Ok(None) };
         if self.wait {
             return progress::follow(Awaited::One(job), || client.status()).map(Some);

@@ -16,7 +16,7 @@ use super::output::{self, count, quoted, say_json, utc_time};
 use super::pool_argument::{ListArguments, PoolLocation, require_unmounted, with_engine};
 use super::risks::Risks;
 use crate::backend::{RawPath, shown};
-use crate::daemon::{Client, Error, is_backend};
+use crate::daemon::{Call, Client, Error, is_backend};
 use crate::engine::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
 use crate::fs::Schedule;
 use crate::jobs::{Rejection, Request};
@@ -105,26 +105,21 @@ struct Answers {
     schedule: ([u32; 5], usize),
 }
 
-impl Answers {
-    fn add(&mut self, answer: SnapshotAnswer) {
-        match answer {
-            SnapshotAnswer::Created(name) => self.created = Some(name),
-            SnapshotAnswer::Listed(snapshot) => self.listed.push(snapshot),
-            SnapshotAnswer::Changes(changes) => self.changes.extend(changes),
-            SnapshotAnswer::Schedule(counts, expired) => self.schedule = (counts, expired),
-        }
-    }
-}
-
 fn ask(pool: &[PathBuf], call: SnapshotCall) -> Result<Answers, Failure> {
     let mut answers = Answers::default();
+    let mut add = |answer| match answer {
+        SnapshotAnswer::Created(name) => answers.created = Some(name),
+        SnapshotAnswer::Listed(snapshot) => answers.listed.push(snapshot),
+        SnapshotAnswer::Changes(changes) => answers.changes.extend(changes),
+        SnapshotAnswer::Schedule(counts, expired) => answers.schedule = (counts, expired),
+    };
     match PoolLocation::find(pool)? {
         PoolLocation::Mounted(mount) => {
-            Client::connect(&mount)?.snapshot(call, |answer| answers.add(answer))?
+            Client::connect(&mount)?.call_for_many(&Call::Snapshot(call), add)?
         }
         PoolLocation::Unmounted(paths) => with_engine(paths, !call.writes(), |engine| {
             engine.answer(&call, |answer| {
-                answers.add(answer);
+                add(answer);
                 true
             })
         })?,
@@ -134,7 +129,7 @@ fn ask(pool: &[PathBuf], call: SnapshotCall) -> Result<Answers, Failure> {
 
 fn roll_back(directories: &[PathBuf], name: &RawPath) -> Result<(), Failure> {
     let remedy = "unmount it and name its backends, or copy what you need from .twillfs/snapshots";
-    let pool = require_unmounted(directories, remedy)?.spelling();
+    let pool = require_unmounted(directories, remedy)?;
     let saved = with_engine(directories, false, |engine| {
         engine.status().warnings.iter().for_each(output::warning);
         engine.roll_back(name.as_os_str()).map_err(|error| Rejection::of_snapshot(name, error))

@@ -5,12 +5,12 @@ use serde_json::json;
 use crate::cli::Failure;
 use crate::cli::output::{self, sanitized, utc_time};
 use crate::cli::pool_argument::{ListArguments, PoolLocation, with_engine};
-use crate::daemon::Client;
+use crate::daemon::{Call, Client};
 use crate::engine::Engine;
 
 pub(crate) fn run(ListArguments { json, pool }: &ListArguments) -> Result<(), Failure> {
     let entries = match PoolLocation::find(&pool.words)? {
-        PoolLocation::Mounted(mount) => Client::connect(&mount)?.history()?,
+        PoolLocation::Mounted(mount) => Client::connect(&mount)?.call(&Call::History)?,
         PoolLocation::Unmounted(paths) => with_engine(paths, true, Engine::history)?,
     };
     if *json {

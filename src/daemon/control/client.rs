@@ -2,19 +2,19 @@
 
 use std::io::{self, BufReader, ErrorKind};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use rustix::process::geteuid;
 use serde::de::DeserializeOwned;
 
-use super::protocol::{self, ANSWER_LIMIT_BYTES, Answer, Call, Greeting, Phase, Remount};
+use super::protocol::{self, ANSWER_LIMIT_BYTES, Answer, Call, Greeting, Phase};
 use super::socket::{SocketName, peer_pid};
 use crate::backend::RawPath;
 use crate::daemon::mount::busy;
 use crate::daemon::{Error, Mount, MountTable};
-use crate::engine::{ReadBack, SnapshotAnswer, SnapshotCall, SpaceReport};
-use crate::jobs::{Accepted, HistoryEntry, JobControl, Maintenance, Request, Status};
+use crate::engine::{ReadBack, SpaceReport};
+use crate::jobs::{Accepted, Request, Status};
 
 /// For calls that the daemon answers from memory. Other calls have no timeout, because they wait
 /// for backends, which have their own.
@@ -26,7 +26,7 @@ pub(crate) struct Client {
     name: SocketName,
     /// The daemon's id in this PID namespace, if it has one here.
     pid: Option<u32>,
-    pub(super) greeting: Greeting,
+    pub greeting: Greeting,
 }
 
 impl Client {
@@ -93,50 +93,7 @@ impl Client {
     }
 
     pub fn request(&mut self, request: Request, dry_run: bool) -> Result<Accepted, Error> {
-        self.submit(request, dry_run, true)
-    }
-
-    /// Without `force`, a request that has risks is only planned, as in a dry run.
-    pub fn submit(
-        &mut self,
-        request: Request,
-        dry_run: bool,
-        force: bool,
-    ) -> Result<Accepted, Error> {
-        self.call(&Call::Request { request, dry_run, force })
-    }
-
-    pub fn control(&mut self, control: JobControl) -> Result<(), Error> {
-        self.call(&Call::Control(control))
-    }
-
-    pub fn remount(&mut self, remount: Remount) -> Result<(), Error> {
-        self.call(&Call::Remount(remount))
-    }
-
-    /// Whether the pool has a backend at any of these resolved paths.
-    pub fn has_any_backend(&self, paths: &[PathBuf]) -> bool {
-        self.greeting.backends.iter().any(|backend| paths.contains(&backend.0))
-    }
-
-    pub fn maintain(&mut self, command: Maintenance) -> Result<(), Error> {
-        self.call(&Call::Maintain(command))
-    }
-
-    pub fn history(&mut self) -> Result<Vec<HistoryEntry>, Error> {
-        self.call(&Call::History)
-    }
-
-    pub fn snapshot(
-        &mut self,
-        call: SnapshotCall,
-        receive_each: impl FnMut(SnapshotAnswer),
-    ) -> Result<(), Error> {
-        self.call_for_many(&Call::Snapshot(call), receive_each)
-    }
-
-    pub fn damaged_files(&mut self, receive_each: impl FnMut(Vec<RawPath>)) -> Result<(), Error> {
-        self.call_for_many(&Call::DamagedFiles, receive_each)
+        self.call(&Call::Request { request, dry_run, force: true })
     }
 
     pub fn space(&mut self) -> Result<SpaceReport, Error> {
@@ -168,11 +125,6 @@ impl Client {
         }
     }
 
-    /// Whether the daemon still considers its pool mounted.
-    pub fn is_serving(&mut self) -> Result<bool, Error> {
-        Ok(self.call::<Greeting>(&Call::Hello)?.phase == Phase::Serving)
-    }
-
     /// A place where this daemon's pool is mounted, which may be a bind mount.
     pub(super) fn mount(&self) -> io::Result<Option<Mount>> {
         let table = MountTable::read()?;
@@ -191,7 +143,8 @@ impl Client {
         }
     }
 
-    fn call<T: DeserializeOwned>(&mut self, call: &Call) -> Result<T, Error> {
+    /// Each variant of [`Call`] names the type of its answer.
+    pub fn call<T: DeserializeOwned>(&mut self, call: &Call) -> Result<T, Error> {
         let works_across_versions = matches!(call, Call::Hello | Call::AwaitClose);
         if self.greeting.version != Some(protocol::VERSION) && !works_across_versions {
             return Err(Error::OtherVersion(self.greeting.mount_point.clone()));
@@ -200,7 +153,7 @@ impl Client {
         self.accept(received)
     }
 
-    fn call_for_many<T: DeserializeOwned>(
+    pub fn call_for_many<T: DeserializeOwned>(
         &mut self,
         call: &Call,
         mut receive_each: impl FnMut(T),

@@ -4,10 +4,9 @@
 //! length. [`Call::Hello`] and [`Call::AwaitClose`] work between any two versions, so that a daemon
 //! can be unmounted after an upgrade. All other calls need the same [`VERSION`] on both sides.
 
-use std::io::{self, BufRead, ErrorKind, Read};
+use std::io::{self, BufRead, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 
-use rustix::net::{self, SendFlags};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -51,16 +50,8 @@ pub(crate) enum Call {
     Maintain(Maintenance),
     /// Answered with a list of each `HistoryEntry`.
     History,
-    /// Answered with nothing.
-    Remount(Remount),
-}
-
-/// What `mount -o remount` was given.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Remount {
-    pub mount_point: RawPath,
-    pub options: Vec<u8>,
-    pub sloppy: bool,
+    /// What `mount -o remount` was given. Answered with nothing.
+    Remount { mount_point: RawPath, options: Vec<u8>, sloppy: bool },
 }
 
 /// The result of a call, or an error message for the user.
@@ -104,14 +95,10 @@ pub(crate) fn receive<T: DeserializeOwned>(
     }
 }
 
-pub(crate) fn send(stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+pub(crate) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
-    let mut rest = line.as_slice();
-    while !rest.is_empty() {
-        rest = &rest[rustix::io::retry_on_intr(|| net::send(stream, rest, SendFlags::NOSIGNAL))?..];
-    }
-    Ok(())
+    stream.write_all(&line)
 }
 
 #[cfg(test)]

@@ -133,16 +133,17 @@ impl ControlServer {
             Call::Status => protocol::send(stream, &self.status()),
             Call::Request { request, dry_run, force } => self.reply(stream, |service| {
                 nesting::refuse_backends_within(&self.pool.connection, &request)?;
-                let accepted = service.submit(&request, dry_run, force)?;
+                let accepted = service.command(|engine| engine.submit(&request, dry_run, force))?;
                 if !dry_run && (force || accepted.risks.is_empty()) {
                     info!("{}: {}", self.pool.path(), accepted.summary.join(" "));
                 }
                 Ok(accepted)
             }),
-            Call::Control(control) => self.reply(stream, |service| Ok(service.control(control)?)),
-            Call::Maintain(command) => {
-                self.reply(stream, |service| Ok(service.maintain(&command)?))
+            Call::Control(control) => {
+                self.reply(stream, |service| Ok(service.command(|engine| engine.control(control))?))
             }
+            Call::Maintain(command) => self
+                .reply(stream, |service| Ok(service.command(|engine| engine.maintain(&command))?)),
             Call::History => self.reply(stream, |service| Ok(service.engine().history()?)),
             Call::Space => {
                 self.reply(stream, |service| Ok(SpaceReport::measure(service.engine().store())?))
@@ -151,10 +152,10 @@ impl ControlServer {
                 let noted = service.engine().note_import(InodeId(directory), is_unfinished);
                 noted.map_err(|error| Error::Refused(error.to_string()))
             }),
-            Call::Remount(remount) => protocol::send(
-                stream,
-                &self.pool.remount(remount).map_err(|error| error.to_string()),
-            ),
+            Call::Remount { mount_point, options, sloppy } => {
+                let remounted = self.pool.remount(&mount_point, &options, sloppy);
+                protocol::send(stream, &remounted.map_err(|error| error.to_string()))
+            }
             Call::Snapshot(call) => self.reply_with_many(stream, |service, send| {
                 Ok(service.engine().answer(&call, |answer| {
                     if let SnapshotAnswer::Created(name) = &answer {

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::{Duration, Instant};
 
-use log::{Level, Record};
+use log::Level;
 
 pub(crate) const PERIOD: Duration = Duration::from_secs(60);
 
@@ -19,75 +19,33 @@ const SIMILAR_LINES: u32 = 20;
 /// How many lines of one statement pass in a period, whatever their words.
 const STATEMENT_LINES: u32 = 200;
 
-/// A file and a line of the program, and a level.
-type Statement = (Option<&'static str>, Option<u32>, Level);
+/// A module and a line of the program, and a level.
+type Statement = (&'static str, Option<u32>, Level);
 
 #[derive(Default)]
 pub(crate) struct RateLimit {
-    windows: HashMap<Statement, Window>,
-    suppressed: BTreeMap<Statement, Suppressed>,
-}
-
-/// The lines of one statement that have passed in this period.
-struct Window {
-    since: Instant,
-    lines: u32,
-    lines_by_words: HashMap<u64, u32>,
-}
-
-/// The lines of one statement that were suppressed.
-pub(crate) struct Suppressed {
-    pub count: u64,
-    pub level: Level,
-    pub target: String,
-    pub last: String,
-}
-
-#[derive(Debug, PartialEq)]
-pub(crate) enum Verdict {
-    Write,
-    /// The first line to be suppressed since the counts were last taken.
-    SuppressFirst,
-    Suppress,
+    /// When each statement's period began, and how many lines have passed since, by their words.
+    windows: HashMap<Statement, (Instant, HashMap<u64, u32>)>,
+    /// How many lines of each statement were suppressed, and the last of them.
+    pub suppressed: BTreeMap<Statement, (u64, String)>,
 }
 
 impl RateLimit {
-    pub fn check(&mut self, record: &Record<'_>, text: String, now: Instant) -> Verdict {
-        let statement = (record.file_static(), record.line(), record.level());
-        if self.windows.entry(statement).or_insert_with(|| Window::new(now)).admit(&text, now) {
-            return Verdict::Write;
+    /// Returns whether the line is to be written.
+    pub fn admit(&mut self, statement: Statement, text: String, now: Instant) -> bool {
+        let (since, passed) = self.windows.entry(statement).or_insert((now, HashMap::new()));
+        if now.duration_since(*since) >= PERIOD {
+            (*since, *passed) = (now, HashMap::new());
         }
-        let is_first = self.suppressed.is_empty();
-        let count = self.suppressed.get(&statement).map_or(0, |entry| entry.count) + 1;
-        let (level, target) = (record.level(), record.target().to_owned());
-        self.suppressed.insert(statement, Suppressed { count, level, target, last: text });
-        if is_first { Verdict::SuppressFirst } else { Verdict::Suppress }
-    }
-
-    pub fn take_suppressed(&mut self) -> Vec<Suppressed> {
-        std::mem::take(&mut self.suppressed).into_values().collect()
-    }
-}
-
-impl Window {
-    fn new(since: Instant) -> Self {
-        Self { since, lines: 0, lines_by_words: HashMap::new() }
-    }
-
-    fn admit(&mut self, text: &str, now: Instant) -> bool {
-        if now.duration_since(self.since) >= PERIOD {
-            *self = Self::new(now);
+        let words = hash_of_words(&text);
+        let similar = passed.get(&words).copied().unwrap_or(0);
+        if similar < SIMILAR_LINES && passed.values().sum::<u32>() < STATEMENT_LINES {
+            passed.insert(words, similar + 1);
+            return true;
         }
-        if self.lines == STATEMENT_LINES {
-            return false;
-        }
-        let similar = self.lines_by_words.entry(hash_of_words(text)).or_default();
-        if *similar == SIMILAR_LINES {
-            return false;
-        }
-        *similar += 1;
-        self.lines += 1;
-        true
+        let (count, last) = self.suppressed.entry(statement).or_default();
+        (*count, *last) = (*count + 1, text);
+        false
     }
 }
 
@@ -103,8 +61,7 @@ mod tests {
     use super::*;
 
     fn passes(limit: &mut RateLimit, line: u32, text: &str, now: Instant) -> bool {
-        let record = Record::builder().line(Some(line)).build();
-        limit.check(&record, text.to_owned(), now) == Verdict::Write
+        limit.admit(("", Some(line), Level::Info), text.to_owned(), now)
     }
 
     #[test]
@@ -117,9 +74,7 @@ mod tests {
         assert!(passes(&mut limit, 2, &line(0), now));
         assert!(passes(&mut limit, 1, &line(0), now + PERIOD));
 
-        let [entry] = &limit.take_suppressed()[..] else { panic!("not one omission") };
-        assert_eq!((entry.count, &entry.last), (980, &line(999)));
-        assert!(limit.take_suppressed().is_empty());
+        assert_eq!(Vec::from_iter(limit.suppressed.into_values()), [(980, line(999))]);
     }
 
     #[test]
@@ -127,6 +82,6 @@ mod tests {
         let (mut limit, now) = (RateLimit::default(), Instant::now());
         let passed = (1..1000).filter(|length| passes(&mut limit, 1, &"x".repeat(*length), now));
         assert_eq!(passed.count(), 200);
-        assert!(limit.windows.values().all(|window| window.lines_by_words.len() <= 200));
+        assert!(limit.windows.values().all(|(_, passed)| passed.len() <= 200));
     }
 }

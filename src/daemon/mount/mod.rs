@@ -4,7 +4,6 @@ pub(super) mod busy;
 pub(super) mod late_backends;
 pub(super) mod mounted_pool;
 pub(super) mod nesting;
-pub(super) mod panics;
 pub(super) mod preflight;
 pub(super) mod serve;
 pub(super) mod table;

@@ -14,7 +14,7 @@ use super::table::{Mount, MountTable};
 use crate::backend::{LocalHost, RawPath};
 use crate::daemon::control::release::when_released_within;
 use crate::daemon::events::notifier::Notifier;
-use crate::daemon::{Error, MountOptions, Remount, Service};
+use crate::daemon::{Error, MountOptions, Service};
 use crate::engine::{self, Engine};
 use crate::fuse::Connection;
 use crate::pool::{Pool, Refusal};
@@ -65,16 +65,9 @@ impl MountedPool {
     ) -> io::Result<Arc<Self>> {
         let is_uncached = engine.pool().awaits_backends();
         let service = RwLock::new(Service::start(engine, options.commit, notifier.listener())?);
-        let state =
-            Some(ReopenState { directories, options, is_uncached, is_closed: false }).into();
-        Ok(Arc::new(Self {
-            mount,
-            connection: connection.into(),
-            warnings,
-            notifier,
-            state,
-            service,
-        }))
+        let state = ReopenState { directories, options, is_uncached, is_closed: false };
+        let (connection, state) = (Arc::new(connection), Mutex::new(Some(state)));
+        Ok(Arc::new(Self { mount, connection, warnings, notifier, state, service }))
     }
 
     pub fn path(&self) -> RawPath {
@@ -129,17 +122,16 @@ impl MountedPool {
     }
 
     /// Makes the mount read-only, so that nothing is written to the backends, or writable again.
-    pub fn remount(&self, Remount { mount_point, options, sloppy }: Remount) -> Result<(), Error> {
+    pub fn remount(&self, mount_point: &RawPath, list: &[u8], sloppy: bool) -> Result<(), Error> {
         let mut state = self.state.lock();
         let state = state.as_mut().ok_or_else(|| Error::Unmounted(self.path()))?;
         let refuse = |why: String| Error::Remount(mount_point.clone(), why);
-        let options = state.options.remounted(&options, sloppy);
-        let options = options.map_err(|error| refuse(error.to_string()))?;
+        let options = state.options.remounted(list, sloppy).map_err(refuse)?;
         if !self.connection.is_root_mount {
             return Err(refuse("root has not mounted it; unmount it and mount it again".into()));
         }
         let table = MountTable::read()?;
-        let mount = table.at(&mount_point).filter(|mount| mount.device == self.mount.device);
+        let mount = table.at(mount_point).filter(|mount| mount.device == self.mount.device);
         let mount = mount.ok_or_else(|| refuse("its daemon sees no such mount".into()))?;
         let (pool, is_read_only) = (self.pool(), options.engine.access.read_only);
         if pool.is_taken_over() {
@@ -156,7 +148,7 @@ impl MountedPool {
         if !is_read_only && !is_writing {
             self.start_writing(state, &options).map_err(|error| refuse(error.to_string()))?;
         }
-        mount.remount(options.kernel.flags()).map_err(|error| match error.kind() {
+        mount.remount(options.kernel.flags).map_err(|error| match error.kind() {
             io::ErrorKind::ResourceBusy => refuse(format!(
                 "files are open for writing, or open and deleted; it is used by {}",
                 busy::list(&busy::using_files_under(&mount.path))

@@ -51,7 +51,7 @@ pub(crate) fn is_mounted_already(directories: &[PathBuf], typed: &Path) -> Resul
         return Ok(false);
     };
     let resolved: Vec<_> = directories.iter().flat_map(|path| LocalHost.resolve(path)).collect();
-    Ok(client.has_any_backend(&resolved))
+    Ok(client.greeting.backends.iter().any(|backend| resolved.contains(&backend.0)))
 }
 
 /// Warns of files in the mount point, which programs may have put there while the pool was not mounted.

@@ -11,7 +11,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::mounted_pool::MountedPool;
-use super::panics::detach_on_panic;
+use super::termination::detach_on_panic;
 use super::{late_backends, preflight, termination};
 use crate::backend::{LocalHost, RawPath};
 use crate::daemon::control::protocol::Phase;

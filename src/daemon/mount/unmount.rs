@@ -9,6 +9,7 @@ use rustix::fs::{Mode, OFlags};
 
 use super::busy;
 use crate::backend::RawPath;
+use crate::daemon::control::protocol::{Call, Greeting, Phase};
 use crate::daemon::{Client, Error, Mount, MountTable};
 use crate::fuse;
 
@@ -73,7 +74,11 @@ fn unmount_one(table: &MountTable, mount: &Mount, client: Option<Client>) -> Res
     let synced = mount.sync().map_err(|error| Error::Flush(error.to_string()));
     let other_mount = unmount_and_find_other(table, mount)?;
     let Some(mut client) = client else { return synced };
-    let lives_on = if mount.waits_for_flush { client.is_serving()? } else { other_mount.is_some() };
+    let lives_on = if mount.waits_for_flush {
+        client.call::<Greeting>(&Call::Hello)?.phase == Phase::Serving
+    } else {
+        other_mount.is_some()
+    };
     if lives_on {
         return synced;
     }

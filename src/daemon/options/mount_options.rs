@@ -9,8 +9,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use indicatif::HumanBytes;
+use rustix::mount::MountFlags;
 
-use super::quantity::{QuantityError, parse_seconds, parse_size};
+use super::quantity::{parse_seconds, parse_size};
 use crate::backend::shown;
 use crate::daemon::events::mail::Recipient;
 use crate::{engine, fuse};
@@ -38,32 +39,6 @@ pub(crate) struct MountOptions {
     pub mail: Option<Recipient>,
 }
 
-/// An option that cannot be honoured.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum OptionError {
-    #[error(
-        "unknown mount option `{}`; twillfs accepts ro, degraded, allow_other, allow_suid, \
-         allow_dev, nosyncfs, cache=SIZE, commit=SECONDS, io_timeout=SECONDS, spare_after=SECONDS, \
-         defragment=auto|never, snapshots=owner|all, mail=ADDRESS|off and on_event=PROGRAM",
-        shown(.0)
-    )]
-    Unknown(String),
-    #[error("the mount option {0} needs a value: {0}={1}")]
-    NoValue(String, &'static str),
-    #[error("mount option {0}: {1}")]
-    Quantity(String, QuantityError),
-    #[error("the mount option {0} must be at least {1}")]
-    TooSmall(String, String),
-    #[error("`{}` is not a mail address; give one address or user name, or `off`", shown(.0))]
-    Recipient(String),
-    #[error("a double quote in the mount options is never closed")]
-    OpenQuote,
-    #[error(
-        "only ro, rw and degraded can be changed; for other options, unmount it and mount it again"
-    )]
-    Remount,
-}
-
 impl Default for MountOptions {
     fn default() -> Self {
         let mut engine = engine::Options::default();
@@ -80,7 +55,7 @@ impl Default for MountOptions {
 
 impl MountOptions {
     /// Parses a list of options. If `sloppy`, as with `mount -s`, unknown options are ignored.
-    pub fn parse(list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
+    pub fn parse(list: &[u8], sloppy: bool) -> Result<Self, String> {
         Self { mail: default_recipient()?, ..Self::default() }.with_list(list, sloppy)
     }
 
@@ -90,123 +65,108 @@ impl MountOptions {
     }
 
     /// The options after a remount with `list`, which may repeat those that cannot change.
-    pub fn remounted(&self, list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
+    pub fn remounted(&self, list: &[u8], sloppy: bool) -> Result<Self, String> {
         let (asked, mut allowed) = (self.with_list(list, sloppy)?, self.clone());
         allowed.engine.access.read_only = asked.engine.access.read_only;
         allowed.engine.access.degraded = asked.engine.access.degraded;
-        allowed.kernel.read_only = asked.kernel.read_only;
-        if asked == allowed { Ok(asked) } else { Err(OptionError::Remount) }
+        allowed.kernel.flags.set(MountFlags::RDONLY, asked.engine.access.read_only);
+        let why = "only ro, rw and degraded can be changed; for other options, unmount it and \
+            mount it again";
+        if asked == allowed { Ok(asked) } else { Err(why.into()) }
     }
 
-    fn with_list(&self, list: &[u8], sloppy: bool) -> Result<Self, OptionError> {
+    fn with_list(&self, list: &[u8], sloppy: bool) -> Result<Self, String> {
         let mut options = self.clone();
         for option in split(list)? {
-            match options.apply(&option) {
-                Err(OptionError::Unknown(_)) if sloppy => {}
-                outcome => outcome?,
+            if !options.apply(&option)? && !sloppy {
+                return Err(format!(
+                    "unknown mount option `{}`; twillfs accepts ro, degraded, allow_other, \
+                     allow_suid, allow_dev, nosyncfs, cache=SIZE, commit=SECONDS, \
+                     io_timeout=SECONDS, spare_after=SECONDS, defragment=auto|never, \
+                     snapshots=owner|all, mail=ADDRESS|off and on_event=PROGRAM",
+                    shown(&*String::from_utf8_lossy(&option))
+                ));
             }
         }
-        options.kernel.read_only = options.engine.access.read_only;
+        options.kernel.flags.set(MountFlags::RDONLY, options.engine.access.read_only);
         Ok(options)
     }
 
-    fn apply(&mut self, option: &[u8]) -> Result<(), OptionError> {
+    /// Returns whether the option is known.
+    fn apply(&mut self, option: &[u8]) -> Result<bool, String> {
         let mut parts = option.splitn(2, |&byte| byte == b'=');
-        let name = String::from_utf8_lossy(parts.next().unwrap_or_default());
-        let setting = Setting { name: &name, value: parts.next() };
-        match (setting.name, setting.value) {
-            ("ro" | "rw", None) => self.engine.access.read_only = name == "ro",
-            ("ro" | "rw", Some(b"vfs" | b"fs" | b"recursive")) => {
-                self.engine.access.read_only = name == "ro";
+        let (name, value) = (String::from_utf8_lossy(parts.next().unwrap_or(b"")), parts.next());
+        let needs = |form: &str| format!("the mount option {name} needs a value: {name}={form}");
+        let bytes = |form| value.filter(|value| !value.is_empty()).ok_or_else(|| needs(form));
+        let text = |form| bytes(form).map(String::from_utf8_lossy);
+        let invalid = |error| format!("mount option {name}: {error}");
+        let too_small = |min: String| format!("the mount option {name} must be at least {min}");
+        let seconds = |min| match parse_seconds(&text("SECONDS")?).map_err(invalid)? {
+            duration if duration >= min => Ok(duration),
+            _ => Err(too_small(Duration::as_secs_f64(&min).to_string())),
+        };
+        let Self { engine, kernel, .. } = self;
+        let flags = &mut kernel.flags;
+        match (&*name, value) {
+            ("ro" | "rw", None | Some(b"vfs" | b"fs" | b"recursive")) => {
+                engine.access.read_only = name == "ro";
             }
-            ("degraded", None) => self.engine.access.degraded = true,
-            ("allow_other", None) => self.kernel.allow_other = true,
+            ("degraded", None) => engine.access.degraded = true,
+            ("allow_other", None) => kernel.allow_other = true,
             // `mount(8)` treats `dev` and `suid` as defaults, and does not pass them on.
-            ("dev" | "allow_dev" | "nodev", None) => self.kernel.dev = name != "nodev",
-            ("suid" | "allow_suid" | "nosuid", None) => self.kernel.suid = name != "nosuid",
-            ("symfollow" | "nosymfollow", None) => self.kernel.symfollow = name == "symfollow",
-            ("syncfs" | "nosyncfs", None) => self.kernel.syncfs = name == "syncfs",
+            ("dev" | "allow_dev", None) => flags.remove(MountFlags::NODEV),
+            ("suid" | "allow_suid", None) => flags.remove(MountFlags::NOSUID),
+            ("nodev", None) => flags.insert(MountFlags::NODEV),
+            ("nosuid", None) => flags.insert(MountFlags::NOSUID),
+            ("symfollow", None) => flags.remove(MountFlags::NOSYMFOLLOW),
+            ("nosymfollow", None) => flags.insert(MountFlags::NOSYMFOLLOW),
+            ("exec" | "noexec", None) => flags.set(MountFlags::NOEXEC, name == "noexec"),
+            ("sync" | "async", None) => flags.set(MountFlags::SYNCHRONOUS, name == "sync"),
+            ("dirsync", None) => flags.insert(MountFlags::DIRSYNC),
+            ("syncfs" | "nosyncfs", None) => kernel.syncfs = name == "syncfs",
             ("context" | "fscontext" | "defcontext" | "rootcontext", _) => {
-                let (start, context) = (format!("{name}="), setting.bytes("CONTEXT")?);
-                self.kernel.contexts.retain(|earlier| !earlier.starts_with(&start));
-                let context = String::from_utf8_lossy(context);
-                self.kernel.contexts.push(format!("{start}\"{context}\""));
+                kernel.contexts.retain(|earlier| !earlier.starts_with(&format!("{name}=")));
+                kernel.contexts.push(format!("{name}=\"{}\"", text("CONTEXT")?));
             }
-            ("exec" | "noexec", None) => self.kernel.exec = name == "exec",
-            ("sync" | "async", None) => self.kernel.sync = name == "sync",
-            ("dirsync", None) => self.kernel.dirsync = true,
-            ("cache", _) => self.engine.cache_bytes = setting.size(MIN_CACHE_BYTES)?,
-            ("commit", _) => self.commit = setting.seconds(MIN_INTERVAL)?,
-            ("io_timeout", _) => self.engine.access.io_timeout = setting.seconds(MIN_INTERVAL)?,
-            ("spare_after", _) => {
-                self.engine.background.spare_after = setting.seconds(Duration::ZERO)?
-            }
-            ("defragment", Some(b"auto")) => self.engine.background.defragments = true,
-            ("defragment", Some(b"never")) => self.engine.background.defragments = false,
-            ("defragment", _) => return Err(OptionError::NoValue(name.into(), "auto|never")),
-            ("mail", _) => self.mail = recipient(setting.bytes("ADDRESS|off")?)?,
-            ("on_event", _) => {
-                self.on_event = Some(OsStr::from_bytes(setting.bytes("PROGRAM")?).into());
-            }
-            ("snapshots", Some(b"owner")) => self.kernel.snapshots_for_all = false,
-            ("snapshots", Some(b"all")) => self.kernel.snapshots_for_all = true,
-            ("snapshots", _) => return Err(OptionError::NoValue(name.into(), "owner|all")),
+            ("cache", _) => match parse_size(&text("SIZE")?).map_err(invalid)? {
+                cache_bytes @ MIN_CACHE_BYTES.. => engine.cache_bytes = cache_bytes,
+                _ => return Err(too_small(HumanBytes(MIN_CACHE_BYTES).to_string())),
+            },
+            ("commit", _) => self.commit = seconds(MIN_INTERVAL)?,
+            ("io_timeout", _) => engine.access.io_timeout = seconds(MIN_INTERVAL)?,
+            ("spare_after", _) => engine.background.spare_after = seconds(Duration::ZERO)?,
+            ("defragment", Some(b"auto")) => engine.background.defragments = true,
+            ("defragment", Some(b"never")) => engine.background.defragments = false,
+            ("defragment", _) => return Err(needs("auto|never")),
+            ("mail", _) => self.mail = recipient(&text("ADDRESS|off")?)?,
+            ("on_event", _) => self.on_event = Some(OsStr::from_bytes(bytes("PROGRAM")?).into()),
+            ("snapshots", Some(b"owner")) => kernel.snapshots_for_all = false,
+            ("snapshots", Some(b"all")) => kernel.snapshots_for_all = true,
+            ("snapshots", _) => return Err(needs("owner|all")),
             _ if name.starts_with("x-") || name.starts_with("X-") => {}
-            _ if IGNORED.split(' ').any(|ignored| ignored == name) => {}
-            _ => return Err(OptionError::Unknown(String::from_utf8_lossy(option).into())),
+            _ => return Ok(IGNORED.split(' ').any(|ignored| ignored == name)),
         }
-        Ok(())
+        Ok(true)
     }
 }
 
 /// Root's mounts mail root, unless the environment says otherwise, as it does for tests.
-fn default_recipient() -> Result<Option<Recipient>, OptionError> {
+fn default_recipient() -> Result<Option<Recipient>, String> {
     match std::env::var_os("TWILLFS_MAIL").filter(|value| !value.is_empty()) {
-        Some(value) => recipient(value.as_bytes()),
+        Some(value) => recipient(&value.to_string_lossy()),
         None => Ok(rustix::process::geteuid().is_root().then(Recipient::root)),
     }
 }
 
-fn recipient(text: &[u8]) -> Result<Option<Recipient>, OptionError> {
-    match Recipient::parse(text) {
-        Some(recipient) => Ok(Some(recipient).filter(|_| text != b"off")),
-        None => Err(OptionError::Recipient(String::from_utf8_lossy(text).into())),
-    }
-}
-
-/// One option, split at its first equals sign.
-struct Setting<'a> {
-    name: &'a str,
-    value: Option<&'a [u8]>,
-}
-
-impl Setting<'_> {
-    fn bytes(&self, placeholder: &'static str) -> Result<&[u8], OptionError> {
-        let value = self.value.filter(|value| !value.is_empty());
-        value.ok_or_else(|| OptionError::NoValue(self.name.into(), placeholder))
-    }
-
-    fn size(&self, min_bytes: u64) -> Result<u64, OptionError> {
-        match parse_size(&String::from_utf8_lossy(self.bytes("SIZE")?)) {
-            Ok(bytes) if bytes >= min_bytes => Ok(bytes),
-            Ok(_) => {
-                Err(OptionError::TooSmall(self.name.into(), HumanBytes(min_bytes).to_string()))
-            }
-            Err(error) => Err(OptionError::Quantity(self.name.into(), error)),
-        }
-    }
-
-    fn seconds(&self, min: Duration) -> Result<Duration, OptionError> {
-        match parse_seconds(&String::from_utf8_lossy(self.bytes("SECONDS")?)) {
-            Ok(duration) if duration >= min => Ok(duration),
-            Ok(_) => Err(OptionError::TooSmall(self.name.into(), min.as_secs_f64().to_string())),
-            Err(error) => Err(OptionError::Quantity(self.name.into(), error)),
-        }
-    }
+fn recipient(text: &str) -> Result<Option<Recipient>, String> {
+    let recipient = Recipient::parse(text).ok_or_else(|| {
+        format!("`{}` is not a mail address; give one address or user name, or `off`", shown(text))
+    })?;
+    Ok((text != "off").then_some(recipient))
 }
 
 /// The options in a list, without their quotes.
-fn split(list: &[u8]) -> Result<Vec<Vec<u8>>, OptionError> {
+fn split(list: &[u8]) -> Result<Vec<Vec<u8>>, String> {
     let mut options = Vec::new();
     let mut option = Vec::new();
     let mut quoted = false;
@@ -218,7 +178,7 @@ fn split(list: &[u8]) -> Result<Vec<Vec<u8>>, OptionError> {
             _ => option.push(byte),
         }
     }
-    if quoted { Err(OptionError::OpenQuote) } else { Ok(options) }
+    (!quoted).then_some(options).ok_or("a double quote in the mount options is never closed".into())
 }
 
 #[cfg(test)]
@@ -228,7 +188,7 @@ mod tests {
     use super::*;
 
     fn refusal(list: &str) -> String {
-        MountOptions::parse(list.as_bytes(), false).unwrap_err().to_string()
+        MountOptions::parse(list.as_bytes(), false).unwrap_err()
     }
 
     #[test]
@@ -237,7 +197,8 @@ mod tests {
             suid,noexec,on_event=\"/opt/a,b=\xff\"";
         let options = MountOptions::parse(list, false).unwrap();
         assert!(options.engine.access.read_only && options.engine.access.degraded);
-        assert!(options.kernel.allow_other && options.kernel.suid && !options.kernel.exec);
+        assert!(options.kernel.allow_other && !options.kernel.flags.contains(MountFlags::NOSUID));
+        assert!(options.kernel.flags.contains(MountFlags::NOEXEC));
         assert_eq!(options.engine.cache_bytes, 3 << 29);
         assert_eq!(options.commit, Duration::from_secs(2));
         assert_eq!(options.engine.access.io_timeout, Duration::from_millis(500));
@@ -258,7 +219,7 @@ mod tests {
         let list = br#"context=old,rootcontext=u:r:t:s0,context="u:r:t:s0:c1,c2",nosymfollow"#;
         let kernel = MountOptions::parse(list, false).unwrap().kernel;
         assert_eq!(kernel.contexts, [r#"rootcontext="u:r:t:s0""#, r#"context="u:r:t:s0:c1,c2""#]);
-        assert!(!kernel.symfollow);
+        assert!(kernel.flags.contains(MountFlags::NOSYMFOLLOW));
     }
 
     #[test]
@@ -280,10 +241,12 @@ mod tests {
     fn a_remount_may_repeat_any_option_and_change_few() {
         let mounted = MountOptions::parse(b"allow_other,allow_suid,cache=1G", false).unwrap();
         let from_table = b"remount,ro,nodev,noatime,user_id=0,allow_other,blksize=4096,cache=1024M";
-        assert!(mounted.remounted(from_table, false).unwrap().kernel.read_only);
+        assert!(
+            mounted.remounted(from_table, false).unwrap().kernel.flags.contains(MountFlags::RDONLY)
+        );
         for changed in ["remount,cache=2G", "remount,nosuid", "remount,ro,snapshots=all"] {
             let refusal = mounted.remounted(changed.as_bytes(), false).unwrap_err();
-            assert!(refusal.to_string().contains("unmount it"));
+            assert!(refusal.contains("unmount it"));
         }
     }
 
@@ -309,7 +272,7 @@ mod tests {
         fn the_later_of_two_options_wins(flags in proptest::collection::vec(any::<bool>(), 1..6)) {
             let names: Vec<_> = flags.iter().map(|&flag| if flag { "ro" } else { "rw" }).collect();
             let options = MountOptions::parse(names.join(",").as_bytes(), false).unwrap();
-            prop_assert_eq!(Some(&options.kernel.read_only), flags.last());
+            prop_assert_eq!(Some(&options.kernel.flags.contains(MountFlags::RDONLY)), flags.last());
         }
     }
 }

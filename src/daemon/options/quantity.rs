@@ -11,34 +11,30 @@ const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 /// No timer needs more, and an `Instant` this far ahead cannot overflow.
 const MAX_SECONDS: u64 = 10 * 365 * 24 * 60 * 60;
 
-/// Text that does not spell the quantity that was asked for.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum QuantityError {
-    #[error("`{}` is not a size; write it like 65536, 64k, 64KiB or 1.5G", shown(.0))]
-    NotASize(String),
-    #[error("`{}` is not a number of seconds; write it like 5 or 0.5", shown(.0))]
-    NotSeconds(String),
-    #[error("`{}` is too large", shown(.0))]
-    TooLarge(String),
-}
-
 /// Reads a number of bytes, such as `64k`, `64KiB` or `1.5G`, rounding down.
-pub(crate) fn parse_size(text: &str) -> Result<u64, QuantityError> {
-    let invalid = || QuantityError::NotASize(text.to_owned());
+pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
+    let invalid =
+        || format!("`{}` is not a size; write it like 65536, 64k, 64KiB or 1.5G", shown(text));
     let number = text.trim_end_matches(|letter: char| letter.is_ascii_alphabetic());
     let unit = &text[number.len()..];
     let power = UNITS.iter().position(|name| is_spelling_of(unit, name)).ok_or_else(invalid)?;
     let bytes = scale(number.trim_end_matches(' '), 1 << (10 * power)).ok_or_else(invalid)?;
-    u64::try_from(bytes).map_err(|_| QuantityError::TooLarge(text.to_owned()))
+    u64::try_from(bytes).map_err(|_| too_large(text))
 }
 
 /// Reads a number of seconds, such as `5` or `0.5`, to the millisecond.
-pub(crate) fn parse_seconds(text: &str) -> Result<Duration, QuantityError> {
-    let milliseconds = scale(text, 1000).ok_or_else(|| QuantityError::NotSeconds(text.into()))?;
+pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
+    let invalid =
+        || format!("`{}` is not a number of seconds; write it like 5 or 0.5", shown(text));
+    let milliseconds = scale(text, 1000).ok_or_else(invalid)?;
     match u64::try_from(milliseconds).map(Duration::from_millis) {
         Ok(duration) if duration.as_secs() <= MAX_SECONDS => Ok(duration),
-        _ => Err(QuantityError::TooLarge(text.to_owned())),
+        _ => Err(too_large(text)),
     }
+}
+
+fn too_large(text: &str) -> String {
+    format!("`{}` is too large", shown(text))
 }
 
 fn is_spelling_of(typed: &str, unit: &str) -> bool {
@@ -77,18 +73,18 @@ mod tests {
     #[test]
     fn what_is_no_size_is_refused() {
         for text in ["", "k", "-1", "+1", "1e3", "1.", ".5", "1.2.3", "5iB", "1 2", "64x", "٣"] {
-            assert_eq!(parse_size(text), Err(QuantityError::NotASize(text.into())));
+            assert!(parse_size(text).unwrap_err().starts_with(&format!("`{text}` is not a size")));
         }
         for text in ["16E", "18446744073709551616", &"9".repeat(60)] {
-            assert_eq!(parse_size(text), Err(QuantityError::TooLarge(text.into())));
+            assert_eq!(parse_size(text), Err(too_large(text)));
         }
     }
 
     #[test]
     fn seconds_may_have_a_fraction() {
         assert_eq!(parse_seconds("0.25"), Ok(Duration::from_millis(250)));
-        assert_eq!(parse_seconds("inf"), Err(QuantityError::NotSeconds("inf".into())));
-        assert!(matches!(parse_seconds("99999999999"), Err(QuantityError::TooLarge(_))));
+        assert!(parse_seconds("inf").unwrap_err().starts_with("`inf` is not a number of seconds"));
+        assert_eq!(parse_seconds("99999999999"), Err(too_large("99999999999")));
     }
 
     proptest! {

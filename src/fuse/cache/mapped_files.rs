@@ -4,10 +4,11 @@
 //! daemon can force their write-back only by evicting them.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use fuser::Errno;
 use parking_lot::{Condvar, Mutex};
 
 use super::eviction::{Evictor, KernelCache};
@@ -63,6 +64,25 @@ impl PageCache for MappedFiles {
         let mut files = self.open_files.with_dirty_pages();
         files.retain(|&id| is_selected(id));
         self.write_back_files(&self.cache.for_thread_that_serves_no_requests(), &files);
+    }
+}
+
+/// The state of a daemon that stops while programs still use the mount.
+///
+/// Evicting a page writes it back, whichever bind mount it was mapped through. No page is read in
+/// afterwards, so a later write to the mapping gets `SIGBUS` instead of being lost silently.
+#[derive(Default)]
+pub(crate) struct Shutdown {
+    pub has_begun: AtomicBool,
+    pub first_loss: OnceLock<Errno>,
+}
+
+impl Shutdown {
+    /// Before the shutdown, the program learns of such a failure from `msync` or `fsync`.
+    pub fn note_refused_write_back(&self, errno: Errno) {
+        if self.has_begun.load(SeqCst) {
+            self.first_loss.get_or_init(|| errno);
+        }
     }
 }
 

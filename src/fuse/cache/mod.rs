@@ -3,4 +3,3 @@
 pub(super) mod eviction;
 pub(super) mod mapped_files;
 pub(super) mod open_files;
-pub(super) mod shutdown;

@@ -12,15 +12,11 @@ use parking_lot::Mutex;
 
 use crate::fs::InodeId;
 
-/// How a file was opened. It travels in the file handle, so it takes no memory here.
+/// The flags that a file was opened with. They travel in the file handle, and take no memory here.
 #[derive(Clone, Copy)]
-pub(crate) struct Descriptor(i32);
+pub(crate) struct Descriptor(pub i32);
 
 impl Descriptor {
-    pub fn opened_with(flags: i32) -> Self {
-        Self(flags)
-    }
-
     pub fn of(handle: FileHandle) -> Self {
         Self(handle.0 as i32)
     }
@@ -125,12 +121,11 @@ impl OpenFiles {
 
     /// The files for which [`may_have_dirty_pages`](Self::may_have_dirty_pages) holds.
     pub fn with_dirty_pages(&self) -> Vec<InodeId> {
-        self.files
-            .lock()
-            .iter()
-            .filter(|(_, file)| file.read_writers > 0)
-            .map(|(id, _)| *id)
-            .collect()
+        self.select(|file| file.read_writers > 0)
+    }
+
+    fn select(&self, is_selected: fn(&OpenFile) -> bool) -> Vec<InodeId> {
+        self.files.lock().iter().filter(|(_, file)| is_selected(file)).map(|(id, _)| *id).collect()
     }
 
     /// Makes each later `open` for reading drop the pages of a file that is open.
@@ -142,7 +137,7 @@ impl OpenFiles {
 
     /// The files that can be read through a descriptor.
     pub fn being_read(&self) -> Vec<InodeId> {
-        self.files.lock().iter().filter(|(_, file)| file.readers > 0).map(|(id, _)| *id).collect()
+        self.select(|file| file.readers > 0)
     }
 
     /// If nobody has the file open for reading, leaves the eviction to the next such `open`, and

@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 
 use rustix::fs::{Mode, OFlags, major, minor, openat};
 
-use super::loop_device::LoopIndexes;
+use super::loop_device::relay_device_of;
 use super::syscalls::mount_detached;
 
 /// Where `fusectl` is usually mounted. Users who cannot mount it find their own connections there.
@@ -33,5 +33,5 @@ pub(crate) fn open_abort_file(device: u64) -> io::Result<File> {
 
 /// Opens the abort file of the `sync_relay` under the mount with this device number, if it has one.
 pub(crate) fn open_relay_abort_file(device: u64) -> Option<File> {
-    open_abort_file(LoopIndexes::relay_device_of(device)?).ok()
+    open_abort_file(relay_device_of(device)?).ok()
 }

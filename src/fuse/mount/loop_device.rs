@@ -8,8 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
 
@@ -26,33 +25,24 @@ pub(super) const BACKING_FILE_NAME: &str = "twillfs";
 const BUSY_ATTEMPTS: usize = 50;
 const BUSY_POLL_PERIOD: Duration = Duration::from_millis(10);
 
-/// The indexes of a mount's loop devices. The second is used only by a `sync_relay`.
-#[derive(Clone, Copy)]
-pub(super) struct LoopIndexes {
-    pub pool: u32,
-    pub relay: u32,
+/// The index of a mount's loop device. The next index is for its `sync_relay`.
+pub(super) fn index_for_key(key: u64) -> io::Result<u32> {
+    // This loads the module, whose parameters decide the range.
+    open_control()?;
+    let indexes = reserved_indexes();
+    Ok(indexes.start + 2 * (key % (indexes.len() as u64 / 2)) as u32)
 }
 
-impl LoopIndexes {
-    pub fn for_key(key: u64) -> io::Result<Self> {
-        // This loads the module, whose parameters decide the range.
-        open_control()?;
-        let indexes = reserved_indexes();
-        let pool = indexes.start + 2 * (key % (indexes.len() as u64 / 2)) as u32;
-        Ok(Self { pool, relay: pool + 1 })
-    }
-
-    /// The device number that the relay has, if the mount with this device number has a relay.
-    pub fn relay_device_of(device: u64) -> Option<u64> {
-        let pool = minor(device) / minors_per_device();
-        let is_ours = major(device) == LOOP_MAJOR && reserved_indexes().contains(&pool);
-        is_ours.then(|| device_number(pool + 1))
-    }
+/// The device number that the relay has, if the mount with this device number has a relay.
+pub(super) fn relay_device_of(device: u64) -> Option<u64> {
+    let index = minor(device) / minors_per_device();
+    let is_ours = major(device) == LOOP_MAJOR && reserved_indexes().contains(&index);
+    is_ours.then(|| device_number(index + 1))
 }
 
 pub(super) struct LoopDevice {
     pub file: File,
-    path: PathBuf,
+    pub index: u32,
 }
 
 impl LoopDevice {
@@ -84,15 +74,7 @@ impl LoopDevice {
         let made = mknodat(CWD, &path, FileType::BlockDevice, private, device_number(index));
         allow_existing(made.map_err(io::Error::from))?;
         let file = File::options().read(true).write(true).open(&path)?;
-        configure(&file, backing).map(|()| Self { file, path })
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    pub fn number(&self) -> io::Result<u64> {
-        Ok(self.file.metadata()?.rdev())
+        configure(&file, backing).map(|()| Self { file, index })
     }
 }
 
@@ -142,7 +124,7 @@ fn minors_per_device() -> u32 {
         .map_or(1, |count| u32::from(count) + 1)
 }
 
-fn path_of(index: u32) -> PathBuf {
+pub(super) fn path_of(index: u32) -> PathBuf {
     format!("/dev/loop{index}").into()
 }
 

@@ -8,8 +8,9 @@ use rustix::mount::MountFlags;
 pub(crate) struct Options {
     /// What the mount table shows as the source.
     pub source: String,
-    /// The user asked for `ro`.
-    pub read_only: bool,
+    /// With `SYNCHRONOUS` every change is durable before its call returns, and with `DIRSYNC` every
+    /// change to a directory.
+    pub flags: MountFlags,
     /// The pool is read-only until more backends arrive. A mount by root marks only its superblock
     /// read-only, so that one change there makes all its bind mounts writable. Other users cannot
     /// make that change, so on their mounts each write is refused instead.
@@ -17,14 +18,6 @@ pub(crate) struct Options {
     pub allow_other: bool,
     /// Whether other users may enter `.twillfs`.
     pub snapshots_for_all: bool,
-    pub dev: bool,
-    pub suid: bool,
-    pub exec: bool,
-    pub symfollow: bool,
-    /// Every change is durable before its call returns.
-    pub sync: bool,
-    /// Every change to a directory is durable before its call returns.
-    pub dirsync: bool,
     /// Whether to try a `fuseblk` mount, for which `sync`, `syncfs` and `umount` wait.
     pub syncfs: bool,
     /// SELinux options, as the kernel spells them: `context="..."`.
@@ -35,16 +28,10 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             source: "twillfs".to_owned(),
-            read_only: false,
+            flags: MountFlags::NOATIME | MountFlags::NODEV | MountFlags::NOSUID,
             awaits_backends: false,
             allow_other: false,
             snapshots_for_all: false,
-            dev: false,
-            suid: false,
-            exec: true,
-            symfollow: true,
-            sync: false,
-            dirsync: false,
             syncfs: true,
             contexts: Vec::new(),
         }
@@ -52,21 +39,7 @@ impl Default for Options {
 }
 
 impl Options {
-    pub fn flags(&self) -> MountFlags {
-        let flags = [
-            (true, MountFlags::NOATIME),
-            (self.read_only, MountFlags::RDONLY),
-            (!self.dev, MountFlags::NODEV),
-            (!self.suid, MountFlags::NOSUID),
-            (!self.exec, MountFlags::NOEXEC),
-            (!self.symfollow, MountFlags::NOSYMFOLLOW),
-            (self.sync, MountFlags::SYNCHRONOUS),
-            (self.dirsync, MountFlags::DIRSYNC),
-        ];
-        enabled(flags).collect()
-    }
-
-    /// The options that go to `mount(2)` as text, beside the [`flags`](Self::flags).
+    /// The options that go to `mount(2)` as text, beside the flags.
     pub fn data_options(&self) -> impl Iterator<Item = &str> {
         let options = [
             (true, "subtype=twillfs"),
@@ -78,19 +51,20 @@ impl Options {
     }
 
     pub fn for_fusermount(&self) -> Vec<MountOption> {
+        let has = |flag| self.flags.contains(flag);
         let options = [
             (true, MountOption::FSName(self.source.clone())),
             // Unlike `MountOption::Subtype`, this reaches the kernel also without fusermount3.
             (true, MountOption::CUSTOM("subtype=twillfs".to_owned())),
             (true, MountOption::DefaultPermissions),
             (true, MountOption::NoAtime),
-            (self.read_only, MountOption::RO),
-            (self.dev, MountOption::Dev),
-            (self.suid, MountOption::Suid),
-            (!self.exec, MountOption::NoExec),
-            (!self.symfollow, MountOption::CUSTOM("nosymfollow".to_owned())),
-            (self.sync, MountOption::Sync),
-            (self.dirsync, MountOption::DirSync),
+            (has(MountFlags::RDONLY), MountOption::RO),
+            (!has(MountFlags::NODEV), MountOption::Dev),
+            (!has(MountFlags::NOSUID), MountOption::Suid),
+            (has(MountFlags::NOEXEC), MountOption::NoExec),
+            (has(MountFlags::NOSYMFOLLOW), MountOption::CUSTOM("nosymfollow".to_owned())),
+            (has(MountFlags::SYNCHRONOUS), MountOption::Sync),
+            (has(MountFlags::DIRSYNC), MountOption::DirSync),
         ];
         enabled(options).chain(self.contexts.iter().cloned().map(MountOption::CUSTOM)).collect()
     }

@@ -6,13 +6,14 @@
 use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::mount::{UnmountFlags, mount, unmount};
 use rustix::process::{getgid, getuid};
 
-use super::loop_device::{self, LoopDevice, LoopIndexes};
+use super::loop_device::{self, LoopDevice};
 use super::options::Options;
 use super::source_name::with_source_name;
 use super::sync_relay::SyncRelay;
@@ -52,7 +53,7 @@ pub(crate) struct RootMount {
 /// The loop device of a `fuseblk` mount.
 pub(crate) struct BlockDevice {
     pub number: u64,
-    indexes: LoopIndexes,
+    index: u32,
     relay: Option<SyncRelay>,
 }
 
@@ -64,8 +65,7 @@ impl BlockDevice {
 
     /// Removes the device after the mount has ended.
     pub fn remove(&self) -> io::Result<()> {
-        let LoopIndexes { pool, relay } = self.indexes;
-        loop_device::remove_detached(if self.relay.is_some() { relay } else { pool })
+        loop_device::remove_detached(if self.relay.is_some() { self.index + 1 } else { self.index })
     }
 }
 
@@ -112,23 +112,23 @@ impl RootMount {
         let pool_id = server.filesystem.get().store().pool().id().0;
         // A copy of the pool, or a dead mount that is still in use, may hold the pool's own number.
         // A random number then gives NFS clients stale handles, and never another pool's files.
-        let (device, indexes) = match claim_device(pool_id, relay.as_ref()) {
+        let device = match claim_device(pool_id, relay.as_ref()) {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
                 log::warn!("the mount gets a new device number, since {error}");
                 claim_device(LocalHost.random(), relay.as_ref())?
             }
             claimed => claimed?,
         };
-        let (number, connection) = (device.number()?, open_connection()?);
+        let (number, connection) = (device.file.metadata()?.rdev(), open_connection()?);
         let mount = |source: &Path, target: &Path| {
             mount_with(&connection, "fuseblk", source, target, options)
         };
         with_source_name(&options.source, number, mount_point, mount).or_else(|error| {
-            log::debug!("the mount table will show {}: {error}", device.path().display());
-            mount(device.path(), mount_point)
+            log::debug!("the mount table will show the loop device: {error}");
+            mount(&loop_device::path_of(device.index), mount_point)
         })?;
         let guard = UnmountGuard(Some(mount_point.into()));
-        let block_device = BlockDevice { number, indexes, relay };
+        let block_device = BlockDevice { number, index: device.index, relay };
         if let Some(relay) = &block_device.relay {
             relay.start(device.file)?;
         }
@@ -136,15 +136,12 @@ impl RootMount {
     }
 }
 
-fn claim_device(key: u64, relay: Option<&SyncRelay>) -> io::Result<(LoopDevice, LoopIndexes)> {
-    let indexes = LoopIndexes::for_key(key)?;
-    let device = match relay {
-        Some(relay) => {
-            LoopDevice::over(relay.open_backing_file(indexes.relay)?.as_fd(), indexes.pool)
-        }
-        None => LoopDevice::empty(indexes.pool),
-    };
-    Ok((device?, indexes))
+fn claim_device(key: u64, relay: Option<&SyncRelay>) -> io::Result<LoopDevice> {
+    let index = loop_device::index_for_key(key)?;
+    match relay {
+        Some(relay) => LoopDevice::over(relay.open_backing_file(index + 1)?.as_fd(), index),
+        None => LoopDevice::empty(index),
+    }
 }
 
 fn mount_with(
@@ -159,5 +156,5 @@ fn mount_with(
     for option in options.data_options().chain((kind == "fuseblk").then_some(BLOCK_SIZE)) {
         text.extend([",", option]);
     }
-    Ok(mount(source, target, kind, options.flags(), CString::new(text)?.as_c_str())?)
+    Ok(mount(source, target, kind, options.flags, CString::new(text)?.as_c_str())?)
 }

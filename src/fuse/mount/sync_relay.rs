@@ -20,7 +20,7 @@ use fuser::{ReplyAttr, ReplyData, ReplyEntry, ReplyWrite, Session, SessionACL, W
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, openat};
 
-use super::loop_device::{BACKING_FILE_NAME, LoopDevice};
+use super::loop_device::{BACKING_FILE_NAME, LoopDevice, path_of};
 use super::syscalls::{mount_detached, open_connection};
 use crate::fuse::requests::convert::ABSENT;
 use crate::fuse::requests::replies::written;
@@ -54,8 +54,8 @@ impl SyncRelay {
     /// abort its connection.
     pub fn open_backing_file(&self, loop_index: u32) -> io::Result<OwnedFd> {
         let (device, connection) = (LoopDevice::empty(loop_index)?, open_connection()?);
-        let (source, fd) = (device.path().to_string_lossy(), connection.as_raw_fd().to_string());
-        let values = [("source", &*source), ("fd", &fd), ("rootmode", "40000")];
+        let (source, fd) = (path_of(device.index), connection.as_raw_fd().to_string());
+        let values = [("source", &*source.to_string_lossy()), ("fd", &fd), ("rootmode", "40000")];
         let values = [&values[..], &[("user_id", "0"), ("group_id", "0")]].concat();
         // No path leads here. `allow_other` only lets any user's `losetup` describe the file.
         let root = mount_detached("fuseblk", &values, &["allow_other"])?;

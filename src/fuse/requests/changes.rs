@@ -1,11 +1,12 @@
 //! The path of a request that changes something: through a lane, and then, if it has to be durable,
-//! through the sync queue. Its reply is a closure, because any thread may come to send it.
+//! through a commit. Its reply is a closure, because any thread may come to send it.
 
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::sync::Arc;
 
 use fuser::Errno;
+use rustix::mount::MountFlags;
 
 use super::convert::errno;
 use super::server::Server;
@@ -46,8 +47,8 @@ impl Server {
         reply: impl FnOnce(&Self, Result<T, Errno>) + Send + 'static,
     ) {
         let InodeChange { id, bytes, descriptor, needs_write_back, payload_bytes } = change;
-        let is_synchronous =
-            self.syncs_changes || descriptor.is_some_and(Descriptor::is_synchronous);
+        let is_synchronous = self.mount_flags.contains(MountFlags::SYNCHRONOUS)
+            || descriptor.is_some_and(Descriptor::is_synchronous);
         let change = move |server: &Arc<Self>| {
             let outcome = request(server, &server.filesystem.get());
             match outcome {
@@ -72,7 +73,7 @@ impl Server {
                 change(&server);
             });
         } else {
-            let lane = if descriptor.is_some() { &self.lanes.data } else { &self.lanes.metadata };
+            let lane = if descriptor.is_some() { &self.data_lane } else { &self.metadata_lane };
             lane.submit(self, payload_bytes, change);
         }
     }
@@ -94,37 +95,55 @@ impl Server {
         request: impl FnOnce(&Filesystem, [Name; COUNT]) -> Result<T, Error> + Send + 'static,
         reply: impl FnOnce(&Self, Result<T, Errno>) + Send + 'static,
     ) {
+        let is_synchronous =
+            self.mount_flags.intersects(MountFlags::SYNCHRONOUS | MountFlags::DIRSYNC);
         let names = names.map(|(parent, name)| (parent, name.to_owned()));
-        self.lanes.metadata.submit(self, 0, move |server| {
+        self.metadata_lane.submit(self, 0, move |server| {
             let borrowed = names.each_ref().map(|(parent, name)| (*parent, name.as_os_str()));
             let outcome = server.serve(|fs| request(fs, borrowed));
-            if outcome.is_err() || !server.syncs_names {
+            if outcome.is_err() || !is_synchronous {
                 return reply(server, outcome);
             }
             server.after_sync(move |server, synced| {
                 if synced.is_err() {
                     // The change remains, though the kernel is told that it failed.
-                    for (parent, name) in names {
-                        server
-                            .cache
-                            .in_background(move |evictor| evictor.evict_name(parent, &name));
-                    }
+                    server.cache.in_background(move |evictor| {
+                        names.iter().for_each(|(parent, name)| evictor.evict_name(*parent, name));
+                    });
                 }
                 reply(server, synced.and(outcome));
             });
         });
     }
 
-    fn after_sync(self: &Arc<Self>, reply: impl FnOnce(&Self, Result<(), Errno>) + Send + 'static) {
+    /// Calls `reply` once every change so far is durable, or the commit has failed. `reply` must
+    /// not wait for a request or a commit.
+    ///
+    /// No serving thread waits meanwhile. The first waiter schedules a commit, which answers all
+    /// requests that are waiting when it begins.
+    pub fn after_sync(
+        self: &Arc<Self>,
+        reply: impl FnOnce(&Self, Result<(), Errno>) + Send + 'static,
+    ) {
+        let mut waiters = self.sync_waiters.lock();
+        waiters.push(Box::new(reply));
+        if waiters.len() > 1 {
+            return;
+        }
+        drop(waiters);
         let server = Arc::clone(self);
-        self.syncs.after_sync(move |synced| reply(&server, synced));
+        self.committer.spawn(move || {
+            let batch = std::mem::take(&mut *server.sync_waiters.lock());
+            let outcome = server.serve(|fs| fs.sync());
+            batch.into_iter().for_each(|reply| reply(&server, outcome));
+        });
     }
 
     /// Frees an inode that the kernel has dropped, if it has no name left.
     pub fn forget_inode(self: &Arc<Self>, id: InodeId) {
         // This is decided now. By the time a queued task runs, the kernel may use the inode again.
         if self.filesystem.get().may_be_orphan(id) {
-            self.lanes.freeing.submit(self, 0, move |server| server.filesystem.get().forget(id));
+            self.freeing_lane.submit(self, 0, move |server| server.filesystem.get().forget(id));
         }
     }
 }

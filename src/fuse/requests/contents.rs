@@ -7,10 +7,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{Errno, ReplyLseek, ReplyWrite, WriteFlags};
+use fuser::{Errno, ReplyLseek, ReplyWrite};
 
 use super::convert::errno;
-use super::privileges::{self, Requester};
+use super::privileges::{Requester, after_flagged_change, after_unflagged_write};
 use super::replies::{seek_offset, written};
 use super::server::Server;
 use crate::fs::{Edit, Error, Filesystem, InodeId};
@@ -24,79 +24,29 @@ const WHOLE_PAGES_WAIT: Duration = Duration::from_secs(1);
 /// Far longer than it takes to evict a page that is not locked.
 const LAST_PAGE_WAIT: Duration = Duration::from_millis(20);
 
-/// The arguments of a `write` request, except its data.
-#[derive(Clone, Copy)]
-pub(crate) struct Write {
-    pub requester: Requester,
-    pub id: InodeId,
-    pub offset: u64,
-    pub flags: WriteFlags,
-}
-
-impl Write {
-    /// Whether this is the write-back of pages that were dirtied through `mmap`.
-    fn is_write_back(self) -> bool {
-        self.flags.contains(WriteFlags::FUSE_WRITE_CACHE)
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Seek {
-    Data,
-    Hole,
-}
-
 impl Server {
-    /// Serves a `write` request. Its bytes are copied only if it has to be queued.
-    pub fn serve_write(self: &Arc<Self>, write: Write, bytes: &[u8], reply: ReplyWrite) {
-        if write.is_write_back() {
-            self.mapped.write_backs.begin();
-        }
-        if let Some(slot) = self.lanes.data.try_enter() {
-            return slot.run(self, |server| server.apply_write(write, bytes, reply));
-        }
-        let bytes = bytes.to_vec();
-        self.lanes
-            .data
-            .submit(self, bytes.len(), move |server| server.apply_write(write, &bytes, reply));
-    }
-
-    fn apply_write(&self, write: Write, bytes: &[u8], reply: ReplyWrite) {
-        let Write { requester, id, offset, flags } = write;
-        if write.is_write_back() {
-            self.write_back(id, offset, bytes, reply);
-            return self.mapped.write_backs.end();
-        }
-        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && let Err(errno) = self.serve(|fs| {
-                self.clear_set_id_bits(fs, requester, id, privileges::after_flagged_change)
-            })
-        {
-            return self.fail_write(id, offset..offset + bytes.len() as u64, Err(errno), reply);
-        }
-        self.write_bytes(id, offset, bytes, reply);
-    }
-
     /// Serves a program's `write`. A failure after part of the data was accepted gives a short
-    /// write.
-    fn write_bytes(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
+    /// write. `unprivileged` is the writer, if the kernel has asked to clear the set-ID bits.
+    pub fn write(
+        &self,
+        id: InodeId,
+        offset: u64,
+        bytes: &[u8],
+        unprivileged: Option<Requester>,
+        reply: ReplyWrite,
+    ) {
+        let mut outcome = unprivileged.map_or(Ok(()), |writer| {
+            self.serve(|fs| self.clear_set_id_bits(fs, writer, id, after_flagged_change))
+        });
         let mut written_bytes = 0;
-        while written_bytes < bytes.len() {
-            match self.serve_pages(|fs| {
-                fs.write_part(id, offset + written_bytes as u64, &bytes[written_bytes..])
-            }) {
-                Ok(len) => written_bytes += len,
-                Err(errno) => {
-                    let outcome =
-                        if written_bytes > 0 { Ok(written_bytes as u64) } else { Err(errno) };
-                    return self.fail_write(
-                        id,
-                        offset..offset + bytes.len() as u64,
-                        outcome,
-                        reply,
-                    );
-                }
-            }
+        while outcome.is_ok() && written_bytes < bytes.len() as u64 {
+            let rest = &bytes[written_bytes as usize..];
+            let part = self.serve_pages(|fs| fs.write_part(id, offset + written_bytes, rest));
+            outcome = part.map(|len| written_bytes += len as u64);
+        }
+        if let Err(errno) = outcome {
+            let outcome = if written_bytes > 0 { Ok(written_bytes) } else { Err(errno) };
+            return self.fail_write(id, offset..offset + bytes.len() as u64, outcome, reply);
         }
         self.open_files.note_transfer(id);
         reply.written(written_bytes as u32);
@@ -129,7 +79,7 @@ impl Server {
 
     /// Writes dirty mapped pages to the pool. If that fails, the pages are evicted, so that they
     /// show the file's real contents again.
-    fn write_back(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
+    pub fn write_back(&self, id: InodeId, offset: u64, bytes: &[u8], reply: ReplyWrite) {
         let range = offset..offset + bytes.len() as u64;
         let outcome = self.serve(|fs| fs.write(id, offset, bytes));
         let outcome = outcome.inspect_err(|errno| self.shutdown.note_refused_write_back(*errno));
@@ -137,18 +87,24 @@ impl Server {
         if outcome.is_err() {
             self.cache.in_background(move |evictor| evictor.evict_pages(id, range));
         }
+        self.mapped.write_backs.end();
     }
 
-    pub fn seek(&self, id: InodeId, offset: u64, seek: Seek, reply: ReplyLseek) {
-        let found = self.serve(|fs| seek.in_pool(fs, id, offset));
-        let is_in_data = matches!(seek, Seek::Data) && found == Ok(Some(offset));
+    pub fn seek(&self, id: InodeId, offset: u64, whence: i32, reply: ReplyLseek) {
+        let seek = match whence {
+            libc::SEEK_DATA => Filesystem::seek_data,
+            libc::SEEK_HOLE => Filesystem::seek_hole,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let found = self.serve(|fs| seek(fs, id, offset));
+        let is_in_data = whence == libc::SEEK_DATA && found == Ok(Some(offset));
         if is_in_data || found.is_err() || !self.open_files.may_have_dirty_pages(id) {
             return seek_offset(reply, found);
         }
         let fs = Arc::clone(&self.filesystem.get());
         self.cache.on_own_thread(move |evictor| {
-            let found = write_back_next_hole(&fs, evictor, id, offset)
-                .and_then(|()| seek.in_pool(&fs, id, offset));
+            let found =
+                write_back_next_hole(&fs, evictor, id, offset).and_then(|()| seek(&fs, id, offset));
             seek_offset(reply, found.map_err(|error| errno(&error)));
         });
     }
@@ -166,7 +122,7 @@ impl Server {
         if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
             fs.check_space(id, range.clone())?;
         }
-        self.clear_set_id_bits(fs, requester, id, privileges::after_unflagged_write)?;
+        self.clear_set_id_bits(fs, requester, id, after_unflagged_write)?;
         if clears {
             fs.punch_hole(id, range.clone())?;
         }
@@ -197,15 +153,6 @@ pub(super) fn copy(
         }
     }
     Ok(copied_bytes)
-}
-
-impl Seek {
-    fn in_pool(self, fs: &Filesystem, id: InodeId, offset: u64) -> Result<Option<u64>, Error> {
-        match self {
-            Self::Data => fs.seek_data(id, offset),
-            Self::Hole => fs.seek_hole(id, offset),
-        }
-    }
 }
 
 /// Whether `fallocate` with this mode turns its range into zeros.

@@ -16,12 +16,12 @@ use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlu
 use fuser::{ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
 
 use super::changes::InodeChange;
-use super::contents::{Seek, Write, clears, copy};
+use super::contents::{clears, copy};
 use super::convert::{self, BLOCK_BYTES, creator, file_attr, generation, id, permissions};
-use super::privileges::{self, Requester};
+use super::privileges::{Requester, after_acl_change, after_unflagged_write};
 use super::replies::{attr, empty, entry, written, xattr_value};
 use super::server::{Server, with_buffer, xattr, xattr_list};
-use crate::fs::{ACCESS_ACL, Attributes, CAPABILITIES, Changes};
+use crate::fs::{ACCESS_ACL, Attributes, CAPABILITIES, Changes, Filesystem};
 use crate::fs::{MAX_NAME_BYTES, Node, is_under_control_directory};
 use crate::fuse::cache::open_files::Descriptor;
 use crate::fuse::tuning::{self, CACHE_LIFETIME, OPEN_FLAGS};
@@ -85,11 +85,10 @@ impl fuser::Filesystem for Handlers {
         reply: ReplyStatx,
     ) {
         let lifetime = self.filesystem.cache_lifetime(id(inode).is_control_directory());
-        match self.serve(|fs| Ok((fs.attributes(id(inode))?, fs.flags(id(inode))?))) {
-            Ok((found, flags)) => {
-                reply
-                    .statx(&lifetime, &convert::statx_attr(&self.visible_attributes(found), flags));
-            }
+        let attributes =
+            |fs: &Filesystem| fs.attributes(id(inode)).map(|found| self.visible_attributes(found));
+        match self.serve(|fs| Ok((attributes(fs)?, fs.flags(id(inode))?))) {
+            Ok((found, flags)) => reply.statx(&lifetime, &convert::statx_attr(&found, flags)),
             Err(errno) => reply.error(errno),
         }
     }
@@ -223,7 +222,7 @@ impl fuser::Filesystem for Handlers {
             },
             move |server, made| {
                 let held = made.and_then(|file| server.serve(|fs| fs.hold(file.inode)));
-                reply_created(server, reply, Descriptor::opened_with(flags), held);
+                reply_created(server, reply, Descriptor(flags), held);
             },
         );
     }
@@ -240,9 +239,9 @@ impl fuser::Filesystem for Handlers {
         reply: ReplyCreate,
     ) {
         let creator = creator(owner, umask);
-        self.lanes.metadata.submit(self, 0, move |server| {
+        self.metadata_lane.submit(self, 0, move |server| {
             let held = server.serve(|fs| fs.create_unnamed(id(parent), permissions(mode), creator));
-            reply_created(server, reply, Descriptor::opened_with(flags), held);
+            reply_created(server, reply, Descriptor(flags), held);
         });
     }
 
@@ -297,7 +296,7 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let descriptor = Descriptor::opened_with(flags.0);
+        let descriptor = Descriptor(flags.0);
         match self.serve_pages(|fs| self.open_file(fs, id(inode), descriptor)) {
             Ok(caching) => reply.opened(descriptor.handle(), caching),
             Err(errno) => reply.error(errno),
@@ -356,8 +355,16 @@ impl fuser::Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let write = Write { requester: Requester::of(request), id: id(inode), offset, flags };
-        self.serve_write(write, bytes, reply);
+        let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        if is_write_back {
+            self.mapped.write_backs.begin();
+        }
+        let clears_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let unprivileged = clears_set_id.then(|| Requester::of(request));
+        self.data_lane.submit_with(self, bytes, move |server, bytes| match is_write_back {
+            true => server.write_back(id(inode), offset, bytes, reply),
+            false => server.write(id(inode), offset, bytes, unprivileged, reply),
+        });
     }
 
     fn copy_file_range(
@@ -381,12 +388,7 @@ impl fuser::Filesystem for Handlers {
         self.serve_change(
             InodeChange::contents(id(target), target_range, Descriptor::of(handle)),
             move |server, fs| {
-                server.clear_set_id_bits(
-                    fs,
-                    requester,
-                    id(target),
-                    privileges::after_unflagged_write,
-                )?;
+                server.clear_set_id_bits(fs, requester, id(target), after_unflagged_write)?;
                 copy(fs, (id(source), range), (id(target), target_offset))
             },
             |_, copied| written(reply, copied),
@@ -425,24 +427,22 @@ impl fuser::Filesystem for Handlers {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        match (u64::try_from(offset), whence) {
-            (Ok(offset), libc::SEEK_DATA) => self.seek(id(inode), offset, Seek::Data, reply),
-            (Ok(offset), libc::SEEK_HOLE) => self.seek(id(inode), offset, Seek::Hole, reply),
-            (Ok(_), _) => reply.error(Errno::EINVAL),
-            (Err(_), _) => reply.error(Errno::ENXIO),
+        match u64::try_from(offset) {
+            Ok(offset) => self.seek(id(inode), offset, whence, reply),
+            Err(_) => reply.error(Errno::ENXIO),
         }
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.syncs.after_sync(|synced| empty(reply, synced));
+        self.after_sync(|_, synced| empty(reply, synced));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.syncs.after_sync(|synced| empty(reply, synced));
+        self.after_sync(|_, synced| empty(reply, synced));
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.syncs.after_sync(|synced| empty(reply, synced));
+        self.after_sync(|_, synced| empty(reply, synced));
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -526,7 +526,8 @@ impl fuser::Filesystem for Handlers {
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, capacity_bytes: u32, reply: ReplyXattr) {
-        xattr_value(reply, capacity_bytes, self.serve(|fs| xattr_list(fs, request, id(inode))));
+        let names = self.serve(|fs| xattr_list(fs, id(inode), request.uid() == Some(0)));
+        xattr_value(reply, capacity_bytes, names);
     }
 
     fn setxattr(
@@ -544,12 +545,7 @@ impl fuser::Filesystem for Handlers {
             InodeChange { payload_bytes: value.len(), ..InodeChange::attributes(id(inode)) },
             move |server, fs| {
                 if name.as_bytes() == ACCESS_ACL {
-                    server.clear_set_id_bits(
-                        fs,
-                        requester,
-                        id(inode),
-                        privileges::after_acl_change,
-                    )?;
+                    server.clear_set_id_bits(fs, requester, id(inode), after_acl_change)?;
                 }
                 fs.set_xattr(id(inode), &name, &value, convert::xattr_mode(flags)?)
             },

@@ -32,7 +32,7 @@ struct State<Context> {
 
 /// The calling thread's place in a lane.
 #[must_use]
-pub(crate) struct Slot<'a, Context>(&'a Lane<Context>);
+struct Slot<'a, Context>(&'a Lane<Context>);
 
 impl<Context> Lane<Context> {
     pub fn new(thread_limit: usize, queue_limit_bytes: usize) -> Self {
@@ -40,8 +40,21 @@ impl<Context> Lane<Context> {
         Self { thread_limit, queue_limit_bytes, state }
     }
 
-    /// Takes a free slot, for a caller that would have to copy its payload in order to queue it.
-    pub fn try_enter(&self) -> Option<Slot<'_, Context>> {
+    /// Like [`submit`](Self::submit), for a borrowed payload. It is copied only if the lane is full.
+    pub fn submit_with(
+        &self,
+        context: &Context,
+        payload: &[u8],
+        task: impl FnOnce(&Context, &[u8]) + Send + 'static,
+    ) {
+        if let Some(slot) = self.try_enter() {
+            return slot.run(context, |context| task(context, payload));
+        }
+        let payload = payload.to_vec();
+        self.submit(context, payload.len(), move |context| task(context, &payload));
+    }
+
+    fn try_enter(&self) -> Option<Slot<'_, Context>> {
         let mut state = self.state.lock();
         (state.threads < self.thread_limit).then(|| {
             state.threads += 1;
@@ -75,7 +88,7 @@ impl<Context> Lane<Context> {
 
 impl<Context> Slot<'_, Context> {
     /// Runs `task` and then the queued tasks, and frees the slot.
-    pub fn run(self, context: &Context, task: impl FnOnce(&Context)) {
+    fn run(self, context: &Context, task: impl FnOnce(&Context)) {
         task(context);
         loop {
             let mut state = self.0.state.lock();

@@ -13,4 +13,3 @@ pub(super) mod readdir;
 pub(super) mod replies;
 pub(super) mod report;
 pub(super) mod server;
-pub(super) mod sync_queue;

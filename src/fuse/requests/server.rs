@@ -4,9 +4,11 @@ use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use fuser::{Errno, FopenFlags, Request};
+use fuser::{Errno, FopenFlags};
+use parking_lot::Mutex;
+use rustix::mount::MountFlags;
 use rustix::process::getuid;
 
 use super::convert;
@@ -16,25 +18,33 @@ use super::privileges::{self, Requester};
 use super::probe::Probes;
 use super::readdir::OpenDirectories;
 use super::report::Reports;
-use super::sync_queue::SyncQueue;
+use crate::backend::{LocalHost, Workers};
 use crate::fs::{Attributes, CAPABILITIES, Changes, Edit, Error, FileFlags};
 use crate::fs::{Filesystem, InodeId, Kind, MAX_FILE_BYTES, is_xfs_acl};
 use crate::fuse::cache::eviction::KernelCache;
-use crate::fuse::cache::mapped_files::MappedFiles;
+use crate::fuse::cache::mapped_files::{MappedFiles, Shutdown};
 use crate::fuse::cache::open_files::{Descriptor, OpenFiles};
-use crate::fuse::cache::shutdown::Shutdown;
 use crate::fuse::mount::options::Options;
 use crate::fuse::mount::unmount_gate::UnmountGate;
-use crate::fuse::tuning::{DATA_LANE, FREEING_LANE, METADATA_LANE, OPEN_FLAGS};
+use crate::fuse::tuning::OPEN_FLAGS;
 use crate::pool::Fault;
 
+/// Sends the reply to a request that waits for a commit.
+type SyncWaiter = Box<dyn FnOnce(&Server, Result<(), Errno>) + Send>;
+
 pub(crate) struct Server {
-    pub filesystem: Arc<CurrentFilesystem>,
+    pub filesystem: CurrentFilesystem,
     pub cache: KernelCache,
-    pub lanes: Lanes,
-    pub syncs: SyncQueue,
-    pub syncs_changes: bool,
-    pub syncs_names: bool,
+    /// The lanes are separate so that `mkdir` does not queue behind a stream of writes, or behind
+    /// the freeing of large files.
+    pub data_lane: Lane<Arc<Self>>,
+    pub metadata_lane: Lane<Arc<Self>>,
+    pub freeing_lane: Lane<Arc<Self>>,
+    /// The requests whose commit has not begun yet. Each stands for a caller that is blocked in the
+    /// kernel, which bounds their number.
+    pub sync_waiters: Mutex<Vec<SyncWaiter>>,
+    pub committer: Workers,
+    pub mount_flags: MountFlags,
     /// The only user besides root who may enter `.twillfs`, unless all may.
     snapshot_reader: Option<u32>,
     pub kernel_checks_set_flags: AtomicBool,
@@ -47,29 +57,21 @@ pub(crate) struct Server {
     pub reports: Reports,
 }
 
-/// The lanes are separate so that `mkdir` does not queue behind a stream of writes, or behind the
-/// freeing of large files.
-pub(crate) struct Lanes {
-    pub data: Lane<Arc<Server>>,
-    pub metadata: Lane<Arc<Server>>,
-    pub freeing: Lane<Arc<Server>>,
-}
-
 impl Server {
     pub fn new(filesystem: Arc<Filesystem>, options: &Options) -> Self {
         let (cache, open_files) = (KernelCache::new(), Arc::default());
         let mapped = MappedFiles::new(cache.clone(), Arc::clone(&open_files));
         filesystem.attach_page_cache(Box::new(mapped.clone()));
-        let filesystem = Arc::new(CurrentFilesystem::new(filesystem, options.awaits_backends));
-        let [data, metadata, freeing] = [DATA_LANE, METADATA_LANE, FREEING_LANE]
-            .map(|limits| Lane::new(limits.threads, limits.queue_bytes));
         Self {
-            syncs: SyncQueue::new(Arc::clone(&filesystem)),
-            filesystem,
+            filesystem: CurrentFilesystem::new(filesystem, options.awaits_backends),
             cache,
-            lanes: Lanes { data, metadata, freeing },
-            syncs_changes: options.sync,
-            syncs_names: options.sync || options.dirsync,
+            // Together they take ten of the serving threads, and leave the rest for reading.
+            data_lane: Lane::new(4, 64 << 20),
+            metadata_lane: Lane::new(4, 8 << 20),
+            freeing_lane: Lane::new(2, 64 << 20),
+            sync_waiters: Mutex::default(),
+            committer: Workers::new(&LocalHost, "fsync", 1),
+            mount_flags: options.flags,
             snapshot_reader: (!options.snapshots_for_all).then(|| getuid().as_raw()),
             kernel_checks_set_flags: false.into(),
             open_files,
@@ -94,8 +96,11 @@ impl Server {
         &self,
         request: impl FnOnce(&Filesystem) -> Result<T, Error>,
     ) -> Result<T, Errno> {
-        self.shutdown.admit()?;
-        self.serve(request)
+        if self.shutdown.has_begun.load(SeqCst) {
+            Err(Errno::ENOTCONN)
+        } else {
+            self.serve(request)
+        }
     }
 
     /// The attributes to give the kernel. `tar` treats a file with no blocks as one hole and does
@@ -177,9 +182,7 @@ impl Server {
     ) -> Result<(), Error> {
         let permissions = rule(requester, &fs.attributes(id)?);
         if permissions.is_some() {
-            self.filesystem
-                .get()
-                .set_attributes(id, Changes { permissions, ..Changes::default() })?;
+            fs.set_attributes(id, Changes { permissions, ..Changes::default() })?;
             // The reply will carry no mode, and the kernel must not run the file with the old one.
             self.cache.expire_attributes(id);
         }
@@ -216,16 +219,12 @@ pub(super) fn xattr(fs: &Filesystem, id: InodeId, name: &OsStr) -> Result<Vec<u8
 }
 
 /// The answer to `listxattr`. As on ext4, only root sees the `trusted` names.
-pub(super) fn xattr_list(
-    fs: &Filesystem,
-    request: &Request,
-    id: InodeId,
-) -> Result<Vec<u8>, Error> {
+pub(super) fn xattr_list(fs: &Filesystem, id: InodeId, is_root: bool) -> Result<Vec<u8>, Error> {
     let is_visible = |name: &OsStr| match name.as_bytes() {
         CAPABILITIES => !hides_privileges(id),
         // Earlier imports copied these in, and `cp -a` must not copy them out.
         _ if is_xfs_acl(name) => false,
-        name => request.uid() == Some(0) || !name.starts_with(b"trusted."),
+        name => is_root || !name.starts_with(b"trusted."),
     };
     let mut list = Vec::new();
     for name in fs.xattr_names(id)?.iter().filter(|name| is_visible(name)) {

@@ -5,14 +5,12 @@
 mod outbox;
 mod sendmail;
 
-use std::io;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use log::{info, warn};
-
-use self::outbox::{Outbox, Report};
+use self::outbox::Outbox;
 pub(crate) use self::sendmail::Recipient;
+use self::sendmail::send;
 use super::Message;
 use crate::backend::RawPath;
 
@@ -25,7 +23,7 @@ pub(super) fn deliver(recipient: &Recipient, mount_point: &RawPath, messages: &R
             Ok(Message::Event(event)) => outbox.add(&event, origin.elapsed()),
             Err(RecvTimeoutError::Timeout) => {
                 let (now, started) = (origin.elapsed(), Instant::now());
-                match send(recipient, mount_point, outbox.reports()) {
+                match send(recipient, mount_point, &outbox.reports) {
                     Ok(()) => outbox.note_sent(now),
                     Err(_) => outbox.note_failure(now),
                 }
@@ -33,19 +31,9 @@ pub(super) fn deliver(recipient: &Recipient, mount_point: &RawPath, messages: &R
                 origin += started.elapsed();
             }
             Ok(Message::Drain(_sender)) if outbox.has_new_failure(origin.elapsed()) => {
-                return drop(send(recipient, mount_point, outbox.reports()));
+                return drop(send(recipient, mount_point, &outbox.reports));
             }
             Ok(Message::Drain(_)) | Err(RecvTimeoutError::Disconnected) => return,
         }
     }
-}
-
-/// A failure is logged here.
-fn send(recipient: &Recipient, mount_point: &RawPath, reports: &[Report]) -> io::Result<()> {
-    let Some(program) = sendmail::find() else {
-        info!("{recipient} gets no mail about this, since no sendmail is installed");
-        return Ok(());
-    };
-    sendmail::send(&program, recipient, mount_point, reports)
-        .inspect_err(|error| warn!("cannot mail {recipient}: {}: {error}", RawPath(program)))
 }

@@ -27,8 +27,8 @@ pub(super) struct Report {
 
 #[derive(Default)]
 pub(super) struct Outbox {
-    /// In the order of their latest events.
-    reports: Vec<Report>,
+    /// What a mail would say now, in the order of the latest events.
+    pub reports: Vec<Report>,
     mailed_at: HashMap<Topic, Duration>,
     retry: RetryTimer,
 }
@@ -67,11 +67,6 @@ impl Outbox {
         self.reports.iter().any(|report| report.is_failure() && self.quiet_until(report) <= now)
     }
 
-    /// What a mail would say now.
-    pub fn reports(&self) -> &[Report] {
-        &self.reports
-    }
-
     pub fn note_sent(&mut self, now: Duration) {
         self.mailed_at.extend(self.reports.drain(..).map(|report| (topic(&report.latest), now)));
         self.retry = RetryTimer::default();
@@ -107,7 +102,7 @@ mod tests {
     /// Sends a mail if one is due, and returns the count of each of its reports.
     fn send_if_due(outbox: &mut Outbox, now: Duration) -> Option<Vec<u64>> {
         outbox.delay_until_next_mail(now).filter(Duration::is_zero)?;
-        let counts = outbox.reports().iter().map(|report| report.count).collect();
+        let counts = outbox.reports.iter().map(|report| report.count).collect();
         outbox.note_sent(now);
         Some(counts)
     }

@@ -2,14 +2,14 @@
 //!
 //! Paths and error messages appear only in the body, each on an indented line of its own.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 use std::{env, fmt, fs, io};
 
 use super::outbox::Report;
 use crate::backend::RawPath;
-use crate::daemon::process::launcher;
+use crate::daemon::process::launcher::{is_executable, run_with_input};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 /// Searched after `PATH`, which `mount(8)` does not pass on to its helpers.
@@ -27,11 +27,11 @@ impl Recipient {
         Self("root".into())
     }
 
-    pub fn parse(text: &[u8]) -> Option<Self> {
-        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"@._+-=%".contains(byte);
+    pub fn parse(text: &str) -> Option<Self> {
+        let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "@._+-=%".contains(letter);
         let is_valid =
-            (1..=254).contains(&text.len()) && text[0] != b'-' && text.iter().all(is_plain);
-        is_valid.then(|| Self(String::from_utf8_lossy(text).into()))
+            (1..=254).contains(&text.len()) && !text.starts_with('-') && text.chars().all(is_plain);
+        is_valid.then(|| Self(text.into()))
     }
 }
 
@@ -41,23 +41,24 @@ impl fmt::Display for Recipient {
     }
 }
 
-/// `sendmail` is looked up for each mail, so it may be installed after the mount.
-pub(super) fn find() -> Option<PathBuf> {
-    let search_path = env::var_os("PATH").unwrap_or_default();
-    let directories = env::split_paths(&search_path).chain(USUAL_DIRECTORIES.map(PathBuf::from));
-    let programs = directories.map(|directory| directory.join("sendmail"));
-    programs.filter(|path| path.is_absolute()).find(|path| launcher::is_executable(path))
-}
-
+/// A failure is logged here.
 pub(super) fn send(
-    program: &Path,
     recipient: &Recipient,
     mount_point: &RawPath,
     reports: &[Report],
 ) -> io::Result<()> {
-    let mut command = Command::new(program);
+    // It is looked up for each mail, so it may be installed after the mount.
+    let search_path = env::var_os("PATH").unwrap_or_default();
+    let directories = env::split_paths(&search_path).chain(USUAL_DIRECTORIES.map(PathBuf::from));
+    let mut programs = directories.map(|directory| directory.join("sendmail"));
+    let Some(program) = programs.find(|path| path.is_absolute() && is_executable(path)) else {
+        log::info!("{recipient} gets no mail about this, since no sendmail is installed");
+        return Ok(());
+    };
+    let mut command = Command::new(&program);
     command.args(["-i", "-t"]);
-    launcher::run_with_input(command, compose(recipient, mount_point, reports), TIMEOUT)
+    run_with_input(command, compose(recipient, mount_point, reports), TIMEOUT)
+        .inspect_err(|error| log::warn!("cannot mail {recipient}: {}: {error}", RawPath(program)))
 }
 
 fn compose(recipient: &Recipient, mount_point: &RawPath, reports: &[Report]) -> String {

@@ -1,4 +1,4 @@
-//! `twillfs check` and `twillfs extract`, which read a pool that is not mounted.
+//! `twillfs check`, `extract` and `repair`, which work on a pool that is not mounted.
 
 use std::ffi::OsString;
 use std::io;
@@ -10,12 +10,12 @@ use indicatif::HumanBytes;
 
 use crate::backend::{LocalHost, RawPath};
 use crate::cli::Failure;
-use crate::cli::jobs::progress::Meter;
+use crate::cli::jobs::progress::meter;
 use crate::cli::output::{self, count, list, sanitized};
 use crate::cli::pool_argument::{BackendsArgument, require_unmounted};
 use crate::cli::status::text;
-use crate::daemon::when_released;
-use crate::engine::{self, CheckReport, Options, Spool};
+use crate::daemon::{self, when_released};
+use crate::engine::{self, CheckReport, Options, Repair, Spool};
 use crate::jobs::DataHealth;
 
 #[derive(Args)]
@@ -34,13 +34,10 @@ pub(crate) struct Extract {
 
 pub(crate) fn check(directories: &[PathBuf]) -> Result<DataHealth, Failure> {
     let remedy = "unmount it and name its backends, or run `twillfs scrub` on it";
-    let pool = require_unmounted(directories, remedy)?.spelling();
-    let meter = Meter::new("check", 0);
-    let mut show = |done_bytes, total_bytes| meter.set(done_bytes, total_bytes);
+    let pool = require_unmounted(directories, remedy)?;
     let audit = when_released(|| {
-        engine::check(Arc::new(LocalHost), directories, &Options::default(), &mut show)
+        engine::check(Arc::new(LocalHost), directories, &Options::default(), &mut meter("check"))
     })?;
-    drop(meter);
 
     audit.status.warnings.iter().for_each(output::warning);
     output::say(text::overview(&text::as_unmounted(audit.status.clone())))?;
@@ -91,17 +88,12 @@ fn findings(audit: &CheckReport) -> String {
 pub(crate) fn extract(arguments: &Extract) -> Result<DataHealth, Failure> {
     let Extract { backends: BackendsArgument { directories }, to, snapshot } = arguments;
     let snapshot = snapshot.as_ref().map(RawPath::from);
-    require_unmounted(
-        directories,
-        "copy the files from there, or unmount it and name its backends",
-    )?;
-    let meter = Meter::new("extract", 0);
-    let mut show = |done_bytes, total_bytes| meter.set(done_bytes, total_bytes);
+    let remedy = "copy the files from there, or unmount it and name its backends";
+    require_unmounted(directories, remedy)?;
     let salvage = when_released(|| {
-        let route = (snapshot.as_ref(), to.as_path());
+        let (route, mut show) = ((snapshot.as_ref(), to.as_path()), meter("extract"));
         engine::extract(Arc::new(LocalHost), directories, route, &Options::default(), &mut show)
     })?;
-    drop(meter);
 
     salvage.status.warnings.iter().chain(&salvage.warnings).for_each(output::warning);
     let files = count(salvage.files, "file", "files");
@@ -129,4 +121,56 @@ pub(crate) fn extract(arguments: &Extract) -> Result<DataHealth, Failure> {
             count(refused, "entry", "entries")
         ))),
     }
+}
+
+#[derive(Args)]
+pub(crate) struct RepairArguments {
+    /// Show what would be lost, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Rebuild the catalog even if files, attributes or snapshots are lost
+    #[arg(long)]
+    force: bool,
+
+    #[command(flatten)]
+    backends: BackendsArgument,
+}
+
+pub(crate) fn repair(arguments: &RepairArguments) -> Result<DataHealth, Failure> {
+    let RepairArguments { backends: BackendsArgument { directories }, dry_run, force } = arguments;
+    let pool = require_unmounted(directories, "unmount it and name its backends")?;
+    let repair = when_released(|| Repair::prepare(Arc::new(LocalHost), directories, *dry_run))?;
+    let is_lossless = repair.losses.is_empty();
+    let condition = if is_lossless { DataHealth::Healthy } else { DataHealth::Damaged };
+
+    // The losses are shown first, since nothing records them once the catalog is rebuilt.
+    if !is_lossless {
+        output::say("The catalog can be rebuilt only with these losses:")?;
+    }
+    for loss in &repair.losses {
+        output::say(format_args!("  {}", sanitized(loss)))?;
+    }
+    if *dry_run {
+        if is_lossless {
+            output::say("The catalog can be rebuilt, and nothing would be lost.")?;
+        }
+        return Ok(condition);
+    }
+    if !is_lossless && !force {
+        let first = match repair.lacks_backends() {
+            true => "reconnect the missing backends, which may have the lost metadata, or else ",
+            false => "",
+        };
+        return Err(Failure::Refused(format!(
+            "nothing was changed; {first}save what you need with `twillfs extract`, also from snapshots, and accept the losses with --force"
+        )));
+    }
+    repair.commit().map_err(daemon::Error::from)?;
+    output::say(match is_lossless {
+        true => "Rebuilt the catalog. Nothing is lost.",
+        false => "Rebuilt the catalog, with those losses.",
+    })?;
+    output::say(format_args!("To verify the pool, run:\n  twillfs check {pool}"))?;
+    Ok(condition)
 }
