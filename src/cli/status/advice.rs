@@ -11,136 +11,111 @@ use crate::jobs::{BackendState, BackendStatus, JobKind, PoolState, Status};
 const DAMAGED_FILES_SHOWN: usize = 20;
 /// From this many backends on, a third parity costs at most an eighth of the capacity.
 const WIDE_POOL_BACKENDS: usize = 10;
+const SNAPSHOT_OVERDUE: &str =
+    "The scheduled snapshot cannot be taken. `twillfs history` gives the reason.";
 const ROLLBACK_WAITING: &str = "Nothing can be changed until a rollback has space to finish. Delete \
     other programs' files from the pool's disks, or add a backend.";
 
 /// Lines of advice, the most urgent first. `pool` names the pool in a command.
-pub(crate) fn advise(status: &Status, pool: &str) -> Vec<String> {
+pub(crate) fn advise(status: &Status, pool: &str) -> String {
+    // All other advice would be about backends that are now another host's.
     if status.taken_over {
-        return after_takeover(pool);
+        return format!(
+            "This host lost its locks, and another host has mounted the pool since.\n\
+             What was synced here is in the pool; later changes are lost.\n\
+             Leave the backends as they are, and run:\n  twillfs unmount {pool}"
+        );
     }
-    let mut steps = for_stalled_commits(status, pool);
+    let staying = || status.backends.iter().filter(|backend| !backend.leaving);
+    let mut steps =
+        Vec::from_iter(status.commits_stalled.then(|| for_stalled_commits(status, pool)));
     if status.state != PoolState::Unavailable {
-        for backend in
-            status.backends.iter().filter(|backend| backend.is_offline() && !backend.leaving)
-        {
-            steps.extend(for_absence(backend, status, pool));
-        }
+        let absent = staying().filter(|backend| backend.is_offline());
+        steps.extend(absent.map(|backend| for_absence(backend, status, pool)));
     }
-    if status.pid.is_none() && status.backends.iter().any(BackendStatus::is_offline) {
+    if is_any_offline(status) && status.pid.is_none() {
         steps.push("If a backend has moved, name its new path along with the others.".into());
-    }
-    if status.pid.is_some()
-        && !status.writable
-        && !status.commits_stalled
-        && status.backends.iter().any(BackendStatus::is_offline)
-    {
+    } else if is_any_offline(status) && !status.writable && !status.commits_stalled {
         steps.push("To write with half of the backends or fewer, mount with `-o degraded`.".into());
     }
     for backend in status.backends.iter().filter(|backend| backend.incomplete) {
         steps.push(for_incomplete(backend, status));
     }
-    for backend in status.backends.iter().filter(|backend| backend.slow && !backend.leaving) {
-        let path = &backend.path;
+    for BackendStatus { path, .. } in staying().filter(|backend| backend.slow) {
         steps.push(format!(
             "{path} is much slower than the others. Check its cable and its SMART data."
         ));
     }
     steps.extend(for_jobs(status, pool));
     if steps.is_empty() && status.state == PoolState::Degraded {
-        steps.extend(for_shared_disks(status, pool));
-    }
-    if steps.is_empty() && status.state == PoolState::Degraded {
-        steps.push(match status.pid {
-            Some(_) => {
-                format!("Some data lacks parity. Free some space, or run `twillfs convert {pool}`.")
-            }
-            None => {
-                "Some data lacks parity. Mount the pool, and it is repaired automatically.".into()
-            }
-        });
+        let remedy = match status.pid {
+            Some(_) => format!("Free some space, or run `twillfs convert {pool}`"),
+            None => "Mount the pool, and it is repaired automatically".into(),
+        };
+        let lacks_parity = format!("Some data lacks parity. {remedy}.");
+        steps.push(for_shared_disks(status, pool).unwrap_or(lacks_parity));
     }
     steps.extend(for_errors(status, pool));
-    steps.extend(for_overdue_snapshot(status));
+    steps.extend(status.snapshot_overdue_since.map(|_| SNAPSHOT_OVERDUE.into()));
     if status.rollback_waiting {
         steps.push(ROLLBACK_WAITING.into());
     } else if !status.commits_stalled {
         steps.extend(for_snapshots(status, pool));
     }
-    let mut lines = for_files(status, pool);
+    let mut files = for_files(status, pool);
     match steps.first_mut() {
-        Some(step) if lines.len() == 1 => *step = format!("{} {step}", lines.remove(0)),
+        Some(step) if files.len() == 1 => *step = format!("{} {step}", files.remove(0)),
+        None if status.damaged_files.is_empty() => steps.extend(for_width(status, pool)),
         _ => {}
     }
-    let is_healthy = steps.is_empty() && status.damaged_files.is_empty();
-    lines.extend(steps);
-    lines.extend(for_width(status, pool).filter(|_| is_healthy));
-    lines
+    [files, steps].concat().join("\n")
 }
 
-/// All other advice would be about backends that are now another host's.
-fn after_takeover(pool: &str) -> Vec<String> {
-    vec![
-        "This host lost its locks, and another host has mounted the pool since.".into(),
-        "What was synced here is in the pool; later changes are lost.".into(),
-        "Leave the backends as they are, and run:".into(),
-        format!("  twillfs unmount {pool}"),
-    ]
+fn is_any_offline(status: &Status) -> bool {
+    status.backends.iter().any(BackendStatus::is_offline)
+}
+
+pub(super) fn data_backends(status: &Status) -> impl Iterator<Item = &BackendStatus> {
+    status.backends.iter().filter(|backend| !backend.spare && !backend.metadata_only)
 }
 
 /// Names two data backends that fail together, in a pool that survives fewer failures than it has
 /// parities.
-fn for_shared_disks(status: &Status, pool: &str) -> Vec<String> {
+fn for_shared_disks(status: &Status, pool: &str) -> Option<String> {
     if status.single_disk || status.survives >= status.parity {
-        return Vec::new();
+        return None;
     }
-    let for_data =
-        || status.backends.iter().filter(|backend| !backend.spare && !backend.metadata_only);
-    let pair = for_data().enumerate().find_map(|(at, second)| {
+    let (first, second) = data_backends(status).enumerate().find_map(|(at, second)| {
         let shares = |first: &&BackendStatus| PhysicalDisk::any_shared(&first.disks, &second.disks);
-        Some((for_data().take(at).find(shares)?, second))
-    });
-    let Some((first, second)) = pair else {
-        return Vec::new();
-    };
-    vec![
-        format!("{} and {} share a disk, and fail together.", first.path, second.path),
-        format!(
-            "File data needs {} separate disks. If the pool has that many, free some space and run \
-             `twillfs convert {pool}`.",
-            status.parity + 1
-        ),
-        "To move a backend to a disk of its own, run:".into(),
-        format!("  twillfs replace {pool} --backend {} --with NEW_DIR", name_of(second, status)),
-    ]
+        Some((data_backends(status).take(at).find(shares)?, second))
+    })?;
+    let (needed, argument) = (status.parity + 1, name_of(second, status));
+    Some(format!(
+        "{} and {} share a disk, and fail together.\n\
+         File data needs {needed} separate disks. If the pool has that many, free some space and \
+         run `twillfs convert {pool}`.\n\
+         To move a backend to a disk of its own, run:\n  \
+         twillfs replace {pool} --backend {argument} --with NEW_DIR",
+        first.path, second.path
+    ))
 }
 
 /// Deleting older files or snapshots does not help here, because a deletion frees space only once
 /// it is durable.
-fn for_stalled_commits(status: &Status, pool: &str) -> Vec<String> {
-    if !status.commits_stalled {
-        return Vec::new();
-    }
+fn for_stalled_commits(status: &Status, pool: &str) -> String {
+    let usable = data_backends(status)
+        .filter(|backend| !backend.is_offline() && !backend.full && !backend.leaving);
     // The narrowest stripe has one column of data.
-    let can_take_data = |backend: &&BackendStatus| {
-        !(backend.is_offline()
-            || backend.full
-            || backend.spare
-            || backend.leaving
-            || backend.metadata_only)
-    };
-    let usable = status.backends.iter().filter(can_take_data).count();
-    let directories = " NEW_DIR".repeat((status.parity + 1).saturating_sub(usable).max(1));
-    vec![
-        "Recent changes are only in memory, and fsync fails, until the disks have space.".into(),
-        "Delete other programs' files from the disks, or the files being written, or run:".into(),
-        format!("  twillfs add {pool} --backend{directories} --as capacity"),
-    ]
+    let directories = " NEW_DIR".repeat((status.parity + 1).saturating_sub(usable.count()).max(1));
+    format!(
+        "Recent changes are only in memory, and fsync fails, until the disks have space.\n\
+         Delete other programs' files from the disks, or the files being written, or run:\n  \
+         twillfs add {pool} --backend{directories} --as capacity"
+    )
 }
 
 fn for_width(status: &Status, pool: &str) -> Option<String> {
-    let backends =
-        status.backends.iter().filter(|backend| !backend.spare && !backend.metadata_only).count();
+    let backends = data_backends(status).count();
     let command = match status.code.parse() {
         Ok(Code::Code56) => format!("add {pool} --backend NEW_DIR --as parity"),
         _ => format!("convert {pool} --code code56 --parity 3"),
@@ -153,7 +128,7 @@ fn for_files(status: &Status, pool: &str) -> Vec<String> {
     let heading = match status.state {
         PoolState::Unavailable => return for_unavailable(status, pool),
         _ if status.damaged_files.is_empty() => return vec!["All files are readable.".into()],
-        _ if status.backends.iter().any(BackendStatus::is_offline) => {
+        _ if is_any_offline(status) => {
             "These files cannot be read, but may be recoverable if the missing backends return:"
         }
         _ => "These files have unrecoverable data. Restore them from a backup, or delete them:",
@@ -190,7 +165,7 @@ fn damaged_files(status: &Status, pool: &str) -> Vec<String> {
     lines
 }
 
-fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String; 2] {
+fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> String {
     let (path, argument) = (&backend.path, name_of(backend, status));
     let first_choice = match backend.state {
         _ if backend.read_only => {
@@ -215,7 +190,7 @@ fn for_absence(backend: &BackendStatus, status: &Status, pool: &str) -> [String;
         true => format!("  twillfs remove {pool} --backend {argument}"),
         false => format!("  twillfs replace {pool} --backend {argument} --with {new}"),
     };
-    [format!("{first_choice}, or run:"), command]
+    format!("{first_choice}, or run:\n{command}")
 }
 
 fn for_incomplete(backend: &BackendStatus, status: &Status) -> String {
@@ -256,39 +231,31 @@ fn for_errors(status: &Status, pool: &str) -> Vec<String> {
     if backends.is_empty() || is_scrubbing || (status.pid.is_some() && !status.writable) {
         return lines;
     }
-    lines.extend(if backends.iter().any(|backend| backend.errors_since_scrub > 0) {
-        ["To find and repair any more, run:".into(), format!("  twillfs scrub {pool}")]
+    lines.push(if backends.iter().any(|backend| backend.errors_since_scrub > 0) {
+        format!("To find and repair any more, run:\n  twillfs scrub {pool}")
     } else {
-        [
-            "There have been no errors since the last scrub. To reset the counts, run:".into(),
-            format!("  twillfs clear {pool}"),
-        ]
+        format!(
+            "There have been no errors since the last scrub. To reset the counts, run:\n  \
+             twillfs clear {pool}"
+        )
     });
     lines
 }
 
-fn for_overdue_snapshot(status: &Status) -> Option<String> {
-    let advice = "The scheduled snapshot cannot be taken. `twillfs history` gives the reason.";
-    status.snapshot_overdue_since.map(|_| advice.into())
-}
-
 /// Warns if deleting files no longer frees space.
-fn for_snapshots(status: &Status, pool: &str) -> Vec<String> {
-    let is_nearly_full = status.available_bytes <= status.used_bytes / 10;
+fn for_snapshots(status: &Status, pool: &str) -> Option<String> {
     // Free space is counted only on the backends that are present.
-    if !is_nearly_full
-        || status.snapshots == 0
-        || status.backends.iter().any(BackendStatus::is_offline)
-    {
-        return Vec::new();
-    }
+    let is_nearly_full =
+        status.available_bytes <= status.used_bytes / 10 && !is_any_offline(status);
     let held = HumanBytes(status.snapshot_bytes);
-    vec![
-        format!("The pool is nearly full, and snapshots hold {held} of deleted data."),
-        "To see how much each snapshot holds, and to delete one, run:".into(),
-        format!("  twillfs snapshot list {pool}"),
-        format!("  twillfs snapshot delete {pool} --name NAME"),
-    ]
+    (is_nearly_full && status.snapshots > 0).then(|| {
+        format!(
+            "The pool is nearly full, and snapshots hold {held} of deleted data.\n\
+         To see how much each snapshot holds, and to delete one, run:\n  \
+         twillfs snapshot list {pool}\n  \
+         twillfs snapshot delete {pool} --name NAME"
+        )
+    })
 }
 
 fn for_jobs(status: &Status, pool: &str) -> Vec<String> {
@@ -296,19 +263,15 @@ fn for_jobs(status: &Status, pool: &str) -> Vec<String> {
     let mut lines: Vec<_> = blocked
         .map(|(kind, why)| format!("The {kind} job is blocked: {}", sanitized(why)))
         .collect();
-    if status.paused {
-        lines.extend([
-            "Jobs are paused. To resume them, run:".into(),
-            format!("  twillfs jobs {pool} resume"),
-        ]);
-    } else if lines.len() < status.jobs.len() {
-        lines.extend(match status.pid {
-            Some(_) => ["To follow the jobs, run:".into(), format!("  twillfs wait {pool}")],
-            None => [
-                "The jobs resume once the pool is mounted:".into(),
-                format!("  twillfs mount {pool} MOUNT_POINT"),
-            ],
-        });
-    }
+    lines.push(match status.pid {
+        _ if status.paused => {
+            format!("Jobs are paused. To resume them, run:\n  twillfs jobs {pool} resume")
+        }
+        _ if lines.len() == status.jobs.len() => return lines,
+        Some(_) => format!("To follow the jobs, run:\n  twillfs wait {pool}"),
+        None => {
+            format!("The jobs resume once the pool is mounted:\n  twillfs mount {pool} MOUNT_POINT")
+        }
+    });
     lines
 }

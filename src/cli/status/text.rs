@@ -19,7 +19,7 @@ pub(crate) fn as_unmounted(mut status: Status) -> Status {
 }
 
 pub(crate) fn render(status: &Status, location: &PoolLocation<'_>) -> String {
-    format!("{}\n\n{}", overview(status), advice::advise(status, &location.spelling()).join("\n"))
+    format!("{}\n\n{}", overview(status), advice::advise(status, &location.spelling()))
 }
 
 /// The pool's condition and layout, its jobs and its backends.
@@ -104,11 +104,7 @@ fn condition(status: &Status) -> String {
 
 fn layout(status: &Status) -> String {
     let title = status.code.parse().map_or(status.code.as_str(), |code: Code| code.title());
-    let members = status
-        .backends
-        .iter()
-        .filter(|backend| !backend.spare && !backend.leaving && !backend.metadata_only)
-        .count();
+    let members = advice::data_backends(status).filter(|backend| !backend.leaving).count();
     let spread = if members == status.width {
         String::new()
     } else {
