@@ -50,12 +50,14 @@ impl Costs {
         });
         let sources = (data_cells..layout.cells()).map(|parity| layout.sources(parity).len());
         let rebuild_reads = (0..width).map(|column| rebuild_reads(layout, column));
+        let run_lengths = 2..(data_cells / 2).max(2) + 1;
+        let partial_writes = loads(layout, run_lengths, |changed| cells_written(layout, changed));
         Self {
             capacity: ratio(data_cells, layout.cells()),
             encode_xors_per_data_element: ratio(layout.encoding(data_cells).xors(), data_cells),
             decode_xors_per_lost_element: mean(decode_xors),
             parities_per_update: ratio(sources.sum(), data_cells),
-            partial_write: Load::mean(&partial_writes(layout)),
+            partial_write: Load::mean(&partial_writes),
             degraded_read: Load::mean(&degraded_reads(layout)),
             rebuild_reads_per_element: ratio(rebuild_reads.sum(), layout.cells()),
         }
@@ -96,11 +98,6 @@ pub(super) fn on_busiest_column(layout: &Layout, cells: impl Iterator<Item = usi
     let mut counts = vec![0; layout.width()];
     cells.for_each(|cell| counts[layout.column_of(cell)] += 1);
     counts.into_iter().max().unwrap_or(0)
-}
-
-fn partial_writes(layout: &Layout) -> Vec<Load> {
-    let lengths = 2..(layout.data_cells() / 2).max(2) + 1;
-    loads(layout, lengths, |changed| cells_written(layout, changed))
 }
 
 fn degraded_reads(layout: &Layout) -> Vec<Load> {

@@ -5,7 +5,6 @@
 //! which run through row parities too.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::num::NonZeroUsize;
 use std::sync::{Arc, OnceLock};
 
@@ -49,6 +48,7 @@ pub struct Question {
 /// assert_eq!(layout.sources(12), [0, 1, 2]);
 /// # Ok::<(), twillfs::code::ShapeError>(())
 /// ```
+#[derive(Debug)]
 pub struct Layout {
     data_cells: usize,
     positions: Vec<Position>,
@@ -212,14 +212,4 @@ fn sources(chains: &[CellSet], data_cells: usize, parity: usize) -> Vec<usize> {
         members = members ^ chains[nested - data_cells];
     }
     members.iter().collect()
-}
-
-impl fmt::Debug for Layout {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter
-            .debug_struct("Layout")
-            .field("columns", &self.columns)
-            .field("sources", &self.sources)
-            .finish_non_exhaustive()
-    }
 }

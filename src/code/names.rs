@@ -2,10 +2,8 @@
 //!
 //! The order of the variants is part of the on-disk format: append, never reorder.
 
-use std::fmt;
-use std::str::FromStr;
-
 use serde::{Deserialize, Serialize};
+use strum::{Display, EnumString, IntoStaticStr, VariantArray};
 
 /// An erasure code. It prints and parses as it is spelled on the command line.
 ///
@@ -17,6 +15,8 @@ use serde::{Deserialize, Serialize};
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[derive(Display, EnumString, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "lowercase", parse_err_ty = UnknownName, parse_err_fn = unknown::<Self>)]
 #[non_exhaustive]
 pub enum Code {
     /// Code 5-6: a RAID-5 square, plus a column of diagonals for each further parity.
@@ -29,6 +29,7 @@ pub enum Code {
     Rdp,
     /// Row-diagonal parity as first published. A baseline.
     #[serde(rename = "rdp-classic")]
+    #[strum(serialize = "rdp-classic")]
     RdpClassic,
     /// EVENODD. A baseline.
     EvenOdd,
@@ -42,17 +43,7 @@ pub enum Code {
 
 impl Code {
     /// Every code, baselines last.
-    pub const ALL: &[Self] = &[
-        Self::Code56,
-        Self::Short,
-        Self::PCode,
-        Self::Rdp,
-        Self::RdpClassic,
-        Self::EvenOdd,
-        Self::XCode,
-        Self::HCode,
-        Self::Hdp,
-    ];
+    pub const ALL: &[Self] = Self::VARIANTS;
 
     /// The codes that a pool can use.
     pub const STORED: &[Self] = &[Self::Code56, Self::Short, Self::PCode, Self::Rdp];
@@ -64,17 +55,7 @@ impl Code {
 
     /// The spelling on the command line.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Code56 => "code56",
-            Self::Short => "short",
-            Self::PCode => "pcode",
-            Self::Rdp => "rdp",
-            Self::RdpClassic => "rdp-classic",
-            Self::EvenOdd => "evenodd",
-            Self::XCode => "xcode",
-            Self::HCode => "hcode",
-            Self::Hdp => "hdp",
-        }
+        self.into()
     }
 
     /// The name in prose.
@@ -102,6 +83,8 @@ impl Code {
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 #[serde(rename_all = "kebab-case")]
+#[derive(Display, EnumString, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "kebab-case", parse_err_ty = UnknownName, parse_err_fn = unknown::<Self>)]
 pub enum Raid5Layout {
     /// Consecutive elements visit every column in turn.
     #[default]
@@ -116,17 +99,11 @@ pub enum Raid5Layout {
 
 impl Raid5Layout {
     /// All four.
-    pub const ALL: &[Self] =
-        &[Self::LeftSymmetric, Self::LeftAsymmetric, Self::RightSymmetric, Self::RightAsymmetric];
+    pub const ALL: &[Self] = Self::VARIANTS;
 
     /// The spelling on the command line.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::LeftSymmetric => "left-symmetric",
-            Self::LeftAsymmetric => "left-asymmetric",
-            Self::RightSymmetric => "right-symmetric",
-            Self::RightAsymmetric => "right-asymmetric",
-        }
+        self.into()
     }
 }
 
@@ -138,37 +115,7 @@ pub struct UnknownName {
     known: Vec<&'static str>,
 }
 
-fn parse<T: Copy>(text: &str, all: &[T], name: fn(T) -> &'static str) -> Result<T, UnknownName> {
-    let mut values = all.iter().copied();
-    let found = values.find(|&value| name(value) == text);
-    found.ok_or_else(|| UnknownName {
-        given: text.to_owned(),
-        known: all.iter().copied().map(name).collect(),
-    })
-}
-
-impl FromStr for Code {
-    type Err = UnknownName;
-    fn from_str(text: &str) -> Result<Self, UnknownName> {
-        parse(text, Self::ALL, Self::name)
-    }
-}
-
-impl FromStr for Raid5Layout {
-    type Err = UnknownName;
-    fn from_str(text: &str) -> Result<Self, UnknownName> {
-        parse(text, Self::ALL, Self::name)
-    }
-}
-
-impl fmt::Display for Code {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(self.name())
-    }
-}
-
-impl fmt::Display for Raid5Layout {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(self.name())
-    }
+fn unknown<T: VariantArray + Copy + Into<&'static str>>(given: &str) -> UnknownName {
+    let known = T::VARIANTS.iter().map(|&variant| variant.into()).collect();
+    UnknownName { given: given.to_owned(), known }
 }

@@ -48,6 +48,24 @@ unsafe impl Vector for u8 {
     }
 }
 
+// SAFETY: 8 plain bytes.
+unsafe impl Vector for u64 {
+    #[inline(always)]
+    unsafe fn xor(self, other: Self) -> Self {
+        self ^ other
+    }
+}
+
+#[cfg(target_arch = "aarch64")]
+// SAFETY: 16 plain bytes.
+unsafe impl Vector for std::arch::aarch64::uint8x16_t {
+    #[inline(always)]
+    unsafe fn xor(self, other: Self) -> Self {
+        // SAFETY: the caller vouches for the instruction set.
+        unsafe { std::arch::aarch64::veorq_u8(self, other) }
+    }
+}
+
 /// Two vectors side by side. Unlike an array, it stays in registers without loop unrolling.
 #[derive(Clone, Copy)]
 #[repr(C)]

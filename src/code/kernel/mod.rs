@@ -1,23 +1,18 @@
 //! Computes XOR sums of buffers, with the widest vectors the processor has.
 //!
-//! `execute` is the one loop, and each instruction set has a file that gives it a vector type. All
-//! `unsafe` of the codes is in this directory, and rests on the checks in `Program`.
+//! `execute` is the one loop, and a kernel is that loop compiled for one vector type. All `unsafe`
+//! of the codes is in this directory, and rests on the checks in `Program`.
 
-#[cfg(target_arch = "x86_64")]
-mod avx2;
-#[cfg(target_arch = "x86_64")]
-mod avx512;
 mod execute;
-#[cfg(target_arch = "aarch64")]
-mod neon;
-mod portable;
 #[cfg(test)]
 mod tests;
+#[cfg(target_arch = "x86_64")]
+mod x86;
 
 use std::sync::LazyLock;
 
 pub(super) use execute::Sum;
-use execute::{Buffers, Kernel};
+use execute::{Buffers, Kernel, execute};
 
 /// Sums, ready to be done in order on any buffers of the right number.
 #[derive(Debug)]
@@ -66,14 +61,15 @@ impl Program {
 
 /// The kernels that this processor can run, fastest first.
 fn supported_kernels() -> Vec<Kernel> {
-    let kernels = [
+    let kernels: [Option<Kernel>; _] = [
         #[cfg(target_arch = "x86_64")]
-        avx512::kernel(),
+        is_x86_feature_detected!("avx512f").then_some(x86::run_avx512),
         #[cfg(target_arch = "x86_64")]
-        avx2::kernel(),
-        #[cfg(target_arch = "aarch64")]
-        neon::kernel(),
-        Some(portable::kernel()),
+        is_x86_feature_detected!("avx2").then_some(x86::run_avx2),
+        #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+        Some(execute::<std::arch::aarch64::uint8x16_t>),
+        // Machine words, which the compiler may still pack into vectors.
+        Some(execute::<u64>),
     ];
     kernels.into_iter().flatten().collect()
 }

@@ -12,8 +12,7 @@
 //! more column, of the anti-diagonals of generalised RDP: Blaum, "A Family of MDS Array Codes with
 //! Minimal Number of Encoding Operations"; Goel and Corbett, "RAID Triple Parity".
 
-use super::primes::prime_at_least;
-use super::table::{Chain, Position, Table, grid};
+use super::table::{Chain, Position, Table, grid, prime_at_least};
 use crate::code::names::Raid5Layout::{self, *};
 
 pub(super) fn table(width: usize, raid5_layout: Raid5Layout) -> Table {

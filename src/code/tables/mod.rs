@@ -1,19 +1,16 @@
-//! The codes as tables, one file each. A file says which widths its code fits, where the data
-//! lies and in what order, and which cells each parity is the XOR of. It knows nothing else.
+//! The codes as tables. A table says where the data lies and in what order, and which cells each
+//! parity is the XOR of. It knows nothing else.
 //!
 //! The tables of the stored codes are part of the on-disk format.
 
+mod baselines;
 mod code56;
-mod evenodd;
-mod hcode;
-mod hdp;
 mod pcode;
-mod primes;
 mod rdp;
 mod short;
 mod table;
-mod xcode;
 
+use table::is_prime;
 pub(super) use table::{Position, Table};
 
 use super::names::{Code, Raid5Layout};
@@ -36,14 +33,12 @@ pub(super) fn fits(code: Code, width: usize, parity: usize) -> bool {
         (Code::Code56, 0) => width == 1,
         (Code::Code56, 1..=MAX_PARITY) => (parity + 1..MAX_NEW_WIDTH + parity).contains(&width),
         _ if width > MAX_NEW_WIDTH => false,
-        (Code::Short, 1) => short::fits(width + 1),
-        (Code::Short, 2) => short::fits(width),
-        (Code::PCode, 2) => pcode::fits(width),
-        (Code::Rdp | Code::RdpClassic, 2) => rdp::fits(width),
-        (Code::EvenOdd, 2) => evenodd::fits(width),
-        (Code::XCode, 2) => xcode::fits(width),
-        (Code::HCode, 2) => hcode::fits(width),
-        (Code::Hdp, 2) => hdp::fits(width),
+        (Code::Short, 1) => width >= 4 && is_prime(width + 1),
+        (Code::Short | Code::XCode, 2) => width >= 5 && is_prime(width),
+        (Code::PCode, 2) => width >= 4,
+        (Code::Rdp | Code::RdpClassic | Code::HCode, 2) => width >= 4 && is_prime(width - 1),
+        (Code::EvenOdd, 2) => width >= 5 && is_prime(width - 2),
+        (Code::Hdp, 2) => width >= 4 && is_prime(width + 1),
         _ => false,
     }
 }
@@ -59,9 +54,9 @@ pub(super) fn table(code: Code, raid5_layout: Raid5Layout, width: usize, parity:
         (Code::PCode, _) => pcode::table(width),
         (Code::Rdp, _) => rdp::table(width),
         (Code::RdpClassic, _) => rdp::classic_table(width),
-        (Code::EvenOdd, _) => evenodd::table(width),
-        (Code::XCode, _) => xcode::table(width),
-        (Code::HCode, _) => hcode::table(width),
-        (Code::Hdp, _) => hdp::table(width),
+        (Code::EvenOdd, _) => baselines::evenodd(width),
+        (Code::XCode, _) => baselines::xcode(width),
+        (Code::HCode, _) => baselines::hcode(width),
+        (Code::Hdp, _) => baselines::hdp(width),
     }
 }

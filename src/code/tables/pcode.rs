@@ -7,12 +7,7 @@
 
 use std::collections::BTreeMap;
 
-use super::primes::prime_at_least;
-use super::table::{Chain, Position, Table};
-
-pub(super) fn fits(width: usize) -> bool {
-    width >= 4
-}
+use super::table::{Chain, Position, Table, prime_at_least};
 
 pub(super) fn table(width: usize) -> Table {
     let prime = prime_at_least(width);

@@ -1,12 +1,7 @@
 //! Row-diagonal parity, on `p + 1` columns: `p - 1` rows, and a last column with the parities of
 //! all diagonals but one.
 
-use super::primes::is_prime;
 use super::table::{Chain, Table, grid};
-
-pub(super) fn fits(width: usize) -> bool {
-    width >= 4 && is_prime(width - 1)
-}
 
 /// The row parities lie on the diagonal that has no chain, so no parity covers another and a
 /// write changes only two. From section 6.2 of the P-Code paper.

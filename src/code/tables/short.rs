@@ -5,12 +5,7 @@
 //! of consecutive data cells. The diagonals alone survive one lost column, so the last column can
 //! be dropped and added like that of Code 5-6.
 
-use super::primes::is_prime;
 use super::table::{Chain, Position, Table, grid};
-
-pub(super) fn fits(width: usize) -> bool {
-    width >= 5 && is_prime(width)
-}
 
 pub(super) fn table(width: usize) -> Table {
     let (rows, columns) = (width - 2, width - 1);

@@ -1,4 +1,4 @@
-//! What the table of a code is made of.
+//! What the table of a code is made of, and the prime numbers from which it takes its size.
 
 /// Row and column. The rows of a column run from 0 without a gap.
 pub(in crate::code) type Position = (usize, usize);
@@ -40,4 +40,15 @@ impl Chain {
 /// The positions of a rectangle, row by row.
 pub(super) fn grid(rows: usize, columns: usize) -> impl Iterator<Item = Position> + Clone {
     (0..rows).flat_map(move |row| (0..columns).map(move |column| (row, column)))
+}
+
+pub(super) fn is_prime(number: usize) -> bool {
+    number > 1 && (2..number).all(|divisor| !number.is_multiple_of(divisor))
+}
+
+pub(super) fn prime_at_least(mut number: usize) -> usize {
+    while !is_prime(number) {
+        number += 1;
+    }
+    number
 }
