@@ -7,10 +7,9 @@ use std::sync::Arc;
 use super::open_pool::{Engine, Options};
 use super::spool::Spool;
 use crate::backend::{Host, RawPath};
-use crate::fs::Filesystem;
 use crate::jobs::{DataHealth, Status, for_each_damaged_file};
 use crate::pool::{Fault, Refusal};
-use crate::store::{Address, Span};
+use crate::store::Address;
 
 /// What [`check`] found.
 #[derive(Debug)]
@@ -50,12 +49,6 @@ pub(crate) fn check(
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<CheckReport, Refusal> {
     let engine = Engine::open(host, directories, &options.read_only())?;
-    let report = audit(&engine, progress)?;
-    engine.close()?;
-    Ok(report)
-}
-
-fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<CheckReport, Fault> {
     let catalog = engine.store().catalog();
     engine.finish_inventory();
     let mut report = CheckReport {
@@ -67,12 +60,14 @@ fn audit(engine: &Engine, progress: &mut dyn FnMut(u64, u64)) -> Result<CheckRep
         leaked_files: Vec::new(),
         damaged_files: Spool::default(),
     };
-    match examine(engine, &mut report, progress) {
+    match examine(&engine, &mut report, progress) {
         // A mount would hit that row too, sooner or later.
         Err(fault @ Fault::Damaged { .. }) => report.inconsistencies.push(fault.to_string()),
         examined => examined?,
     }
-    Ok(CheckReport { status: engine.status(), ..report })
+    report.status = engine.status();
+    engine.close()?;
+    Ok(report)
 }
 
 /// Checks the rows against each other, and the columns against the rows.
@@ -98,18 +93,10 @@ fn examine(
         progress(report.checked_bytes, total_bytes);
         from = segment.span().end();
     }
-    report.damaged_files = name_files(fs, &lost)?;
-    Ok(())
-}
-
-/// The paths of all files that have bytes in `lost`.
-fn name_files(fs: &Filesystem, lost: &Spool<Span>) -> Result<Spool<RawPath>, Fault> {
     let unreadable = |error| Fault::damaged(format!("the temporary list of lost bytes ({error})"));
-    let mut paths = Spool::default();
     let add = |path| {
-        paths.push(path);
+        report.damaged_files.push(path);
         ControlFlow::Continue(())
     };
-    for_each_damaged_file(fs, || lost.chunks().map(|spans| spans.map_err(unreadable)), add)?;
-    Ok(paths)
+    for_each_damaged_file(fs, || lost.chunks().map(|spans| spans.map_err(unreadable)), add)
 }

@@ -14,8 +14,9 @@ mod spool;
 
 pub(crate) use check::{CheckReport, check};
 pub(crate) use extract::extract;
-pub(crate) use import::{Digest, Digester, ReadBack, SpaceReport, WORKSPACE, read_back};
+pub(crate) use import::{Digest, Digester, ReadBack, SpaceModel, WORKSPACE, read_back};
 pub(crate) use open_pool::{Engine, Options};
 pub(crate) use repair::Repair;
 pub(crate) use snapshots::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
 pub(crate) use spool::Spool;
+pub(crate) type SpaceReport = SpaceModel;

@@ -23,38 +23,31 @@ pub(crate) struct Spool<T> {
     chunk_ends: Vec<u64>,
     /// The items that have not been written to the file.
     tail: Vec<T>,
-    len: u64,
-    has_failed: bool,
 }
 
 impl<T> Default for Spool<T> {
     fn default() -> Self {
-        Self { file: None, chunk_ends: Vec::new(), tail: Vec::new(), len: 0, has_failed: false }
+        Self { file: None, chunk_ends: Vec::new(), tail: Vec::new() }
     }
 }
 
 impl<T: Clone + Serialize + DeserializeOwned> Spool<T> {
     pub fn len(&self) -> u64 {
-        self.len
+        (self.chunk_ends.len() * CHUNK_ITEMS + self.tail.len()) as u64
     }
 
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.len() == 0
     }
 
     pub fn push(&mut self, item: T) {
         self.tail.push(item);
-        self.len += 1;
-        if self.tail.len() >= CHUNK_ITEMS
-            && !self.has_failed
+        // After a failure the tail only grows, so no further write is tried.
+        if self.tail.len() == CHUNK_ITEMS
             && let Err(error) = self.write_tail()
         {
-            let directory = std::env::temp_dir();
-            log::warn!(
-                "a long list stays in memory: cannot write to {}: {error}",
-                shown(directory)
-            );
-            self.has_failed = true;
+            let directory = shown(std::env::temp_dir());
+            log::warn!("a long list stays in memory: cannot write to {directory}: {error}");
         }
     }
 

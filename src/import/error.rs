@@ -3,8 +3,6 @@
 use std::io;
 use std::path::PathBuf;
 
-use indicatif::HumanBytes;
-
 use crate::backend::RawPath;
 use crate::daemon;
 use crate::fs::MAX_NAME_BYTES;
@@ -67,8 +65,8 @@ pub(crate) enum Error {
     ForeignWorkspace(RawPath),
     #[error("{0} is not an import's journal; remove it, and some directories get newer times")]
     BadJournal(RawPath),
-    #[error("the files will not fit: {}", remedy(.0))]
-    WillNotFit(Shortfall),
+    #[error("the files will not fit: {0}")]
+    WillNotFit(String),
     #[error("the pool is full; free some space (--dry-run says how much)")]
     Full,
     #[error("the pool is full; `twillfs convert` may free space by widening its narrow stripes")]
@@ -95,29 +93,6 @@ impl Error {
         match error.into() {
             error if error.kind() == io::ErrorKind::StorageFull => Self::Full,
             error => Self::Unwritable(RawPath(path.into()), error),
-        }
-    }
-}
-
-/// What it would take for the files to fit.
-#[derive(Debug)]
-pub(crate) enum Shortfall {
-    /// The bytes to free on the disks of these backends.
-    OnDisks(Vec<(RawPath, u64)>),
-    /// The bytes of file data that would not fit even if the disks were emptied.
-    InTotal(u64),
-}
-
-fn remedy(shortfall: &Shortfall) -> String {
-    match shortfall {
-        Shortfall::OnDisks(disks) => {
-            let ask = |(path, bytes): &(RawPath, u64)| {
-                format!("{} on the disk of {path}", HumanBytes(*bytes))
-            };
-            format!("free {}", disks.iter().map(ask).collect::<Vec<_>>().join(", and "))
-        }
-        Shortfall::InTotal(bytes) => {
-            format!("leave out {} of them, or add a backend", HumanBytes(*bytes))
         }
     }
 }

@@ -12,9 +12,9 @@ use indicatif::HumanBytes;
 use rustix::fs::CWD;
 
 use super::destination::{Destination, Journal, Workspace, widening};
-use super::error::{Error, Shortfall};
+use super::error::Error;
 use super::inode::{Attributes, Stat, open_entry, remove_acls};
-use super::plan::{Forecast, ImportPlan, SpaceModel};
+use super::plan::{Forecast, ImportPlan, forecast};
 use super::report::Report;
 use super::scan::{Pattern, Source, list_all};
 use super::transfer::{
@@ -45,7 +45,7 @@ pub(crate) struct DryRun {
     pub conflicts: u64,
     /// The space that the files take on their disks and that their removal is not known to free.
     pub unfreed_bytes: u64,
-    pub forecast: Result<Forecast, Shortfall>,
+    pub forecast: Result<Forecast, String>,
 }
 
 /// Works out what an import would do, and changes nothing.
@@ -61,7 +61,8 @@ pub(crate) fn dry_run(options: &ImportOptions, report: &Report) -> Result<DryRun
         file.names.iter().for_each(|name| sources[name.parent.source].1 += 1);
         sources[file.source()].2 += file.data_bytes;
     }
-    let forecast = Forecast::of(&plan, &SpaceModel::measure(&destination)?);
+    let space = destination.daemon().space()?;
+    let forecast = forecast(&plan, &space);
     let moved = plan.files.iter().filter(|file| plan.moves && file.stat.is_file());
     let unfreed_bytes = moved.map(|file| file.stat.allocated_bytes - file.freed_bytes).sum();
     Ok(DryRun { sources, conflicts: plan.known_conflicts(), unfreed_bytes, forecast })
@@ -135,7 +136,7 @@ fn journal_for(
         (journal.sources, journal.moves) = (paths, options.moves);
         journal.first_inode = next_inode()?;
     }
-    for text in options.excludes.iter().map(Pattern::text) {
+    for Pattern { text, .. } in options.excludes {
         if !journal.excludes.contains(text) {
             journal.excludes.push(text.clone());
         }
@@ -150,7 +151,7 @@ fn exclusions(
     report: &Report,
 ) -> Result<Vec<Pattern>, Error> {
     let parse = |text: &OsString| {
-        if options.excludes.iter().all(|given| given.text() != text) {
+        if options.excludes.iter().all(|given| given.text != *text) {
             report.warn(format!("{} stays excluded until this import is finished", shown(text)));
         }
         let path = || shown(options.destination.join(WORKSPACE).join("journal"));
@@ -193,11 +194,12 @@ fn prepare(
 ) -> Result<ImportPlan, Error> {
     let destination = workspace.destination;
     let journal = journal_for(options, &sources, destination, || workspace.next_inode())?;
-    for path in release_safeguards(workspace, &journal.tree)? {
+    let unwritable = |error| workspace.unwritable(error);
+    for path in release_safeguards(workspace, &journal.tree).map_err(unwritable)? {
         let path = shown(path);
         report.warn(format!("{path} left the pool during an earlier run, and has been restored"));
     }
-    workspace.create_probe(&workspace.staged).map_err(|error| workspace.unwritable(error))?;
+    workspace.set_probe(&workspace.staged, true).map_err(unwritable)?;
     let excludes = exclusions(options, &journal, report)?;
     let listings = list_all(&sources, &excludes, Some(&workspace.probe), report)?;
     workspace.clear_staged()?;
@@ -206,7 +208,8 @@ fn prepare(
     if options.moves {
         probe_directories(Context { plan: &plan, workspace, report })?;
     }
-    match Forecast::of(&plan, &SpaceModel::measure(destination)?).map_err(Error::WillNotFit) {
+    let space = destination.daemon().space()?;
+    match forecast(&plan, &space).map_err(Error::WillNotFit) {
         // A forecast that was a little off must not block an import that could be finished.
         Err(error) if workspace.has_journal()? => report.warn(format!("it seems that {error}")),
         Err(error) => return Err(error),

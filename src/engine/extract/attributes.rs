@@ -15,33 +15,25 @@ use rustix::fs::{self as system, AtFlags, CWD, Gid, IFlags, Mode, Timespec, Time
 use rustix::fs::{Uid, XattrFlags};
 use rustix::io::Errno;
 
-use super::links::LinkedFiles;
 use super::report::{EntryError, ExtractReport};
 use crate::fs::acl::{ACCESS_XATTR, Acl, for_another_group};
-use crate::fs::{Attributes, FileFlags, Filesystem, InodeId, Kind, Timestamp, is_internal_xattr};
+use crate::fs::{Attributes, Filesystem, InodeId, Kind, Timestamp, is_internal_xattr};
 
 const SET_ID_BITS: u32 = 0o6000;
 const GROUP_AND_OTHERS: u32 = 0o077;
 
-/// An entry that has been created in the destination.
-pub(super) struct Extracted<'a> {
-    /// Relative to the destination.
-    pub path: &'a Path,
-    /// Opened with `O_PATH`, unless it is a regular file or a directory.
-    pub file: &'a File,
-    /// Whether it still needs more hard links, which its flags would forbid.
-    pub awaits_links: bool,
-}
-
 /// Sets owner, extended attributes, mode, times and flags, in that order since each may undo or
 /// forbid those before it.
+///
+/// `file` is opened with `O_PATH`, unless it is a regular file or a directory. If it `awaits_links`, it
+/// gets no flags yet, since they would forbid those hard links.
 pub(super) fn copy_attributes(
     fs: &Filesystem,
-    entry: Extracted,
+    (path, file): (&Path, &File),
     attributes: &Attributes,
+    awaits_links: bool,
     report: &mut ExtractReport,
 ) {
-    let Extracted { path, file, awaits_links } = entry;
     let (inode, proc_path) = (attributes.inode, proc_path_of(file));
     let mut mode = u32::from(attributes.permissions);
     let (has_owner, has_group) = copy_owner(file, attributes);
@@ -82,27 +74,7 @@ pub(super) fn copy_attributes(
     }
 }
 
-/// Sets the flags that had to wait until every hard link was created.
-pub(super) fn protect_linked_files(
-    fs: &Filesystem,
-    files: LinkedFiles,
-    report: &mut ExtractReport,
-) -> io::Result<()> {
-    let may_have_flags = |inode| {
-        !matches!(fs.flags(inode), Ok(FileFlags::NONE))
-            && fs.attributes(inode).is_ok_and(|attributes| attributes.kind == Kind::File)
-    };
-    files.finish(may_have_flags, |inode, file| {
-        let outcome = file.map_err(EntryError::from).and_then(|file| copy_flags(fs, inode, &file));
-        if let Err(failure) = outcome {
-            let path = fs.path_of(inode).ok().flatten();
-            let path = path.unwrap_or_else(|| format!("inode {inode}").into());
-            report.warn(&path, "flags not set", &failure);
-        }
-    })
-}
-
-fn copy_flags(fs: &Filesystem, inode: InodeId, file: &File) -> Result<(), EntryError> {
+pub(super) fn copy_flags(fs: &Filesystem, inode: InodeId, file: &File) -> Result<(), EntryError> {
     let flags = IFlags::from_bits_retain(fs.flags(inode)?.bits());
     if !flags.is_empty() {
         system::ioctl_setflags(file, system::ioctl_getflags(file)? | flags)?;

@@ -14,7 +14,7 @@ use rustix::fs::{self as system, AtFlags, Dir, Mode, OFlags, Uid, XattrFlags};
 use rustix::io::Errno;
 use rustix::process::geteuid;
 
-use super::attributes::{Extracted, copy_attributes, with_mode};
+use super::attributes::{copy_attributes, with_mode};
 use super::report::ExtractReport;
 use crate::fs::acl::{ACCESS_XATTR, DEFAULT_XATTR};
 use crate::fs::{Attributes, Filesystem};
@@ -124,8 +124,7 @@ impl Destination {
             }
             top.permissions &= former.metadata.mode() as u16 | !0o077;
         }
-        let entry = Extracted { path: Path::new("."), file: &self.root, awaits_links: false };
-        copy_attributes(fs, entry, &top, report);
+        copy_attributes(fs, (Path::new("."), &self.root), &top, false, report);
         Ok(())
     }
 }

@@ -11,7 +11,9 @@ use std::io;
 use rustix::fs::{self as system, AtFlags, Dir, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use crate::fs::{Filesystem, InodeId};
+use super::attributes::copy_flags;
+use super::report::ExtractReport;
+use crate::fs::{FileFlags, Filesystem, InodeId, Kind};
 
 const OPEN: OFlags = OFlags::RDONLY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
@@ -55,28 +57,25 @@ impl<'a> LinkedFiles<'a> {
         }
     }
 
-    /// Removes the extra names. The files for which `is_wanted` are opened first, and then given to
-    /// `visit`.
-    pub fn finish(
-        self,
-        is_wanted: impl Fn(InodeId) -> bool,
-        mut visit: impl FnMut(InodeId, Result<File, Errno>),
-    ) -> io::Result<()> {
+    /// Removes the extra names, and sets the flags that had to wait until every hard link was created.
+    pub fn finish(self, fs: &Filesystem, report: &mut ExtractReport) -> io::Result<()> {
         let Some(directory) = self.directory else {
             return Ok(());
         };
         for entry in Dir::read_from(&directory)? {
             let entry = entry?;
             let name = entry.file_name();
-            let Some(inode) =
-                name.to_str().ok().and_then(|number| number.parse().ok()).map(InodeId)
-            else {
-                continue;
-            };
+            let Ok(inode) = name.to_string_lossy().parse().map(InodeId) else { continue };
+            let may_have_flags = !matches!(fs.flags(inode), Ok(FileFlags::NONE))
+                && fs.attributes(inode).is_ok_and(|attributes| attributes.kind == Kind::File);
             let file =
-                is_wanted(inode).then(|| system::openat(&directory, name, OPEN, Mode::empty()));
+                may_have_flags.then(|| system::openat(&directory, name, OPEN, Mode::empty()));
             system::unlinkat(&directory, name, AtFlags::empty())?;
-            file.into_iter().for_each(|file| visit(inode, file.map(File::from)));
+            if let Some(Err(failure)) = file.map(|file| copy_flags(fs, inode, &file?.into())) {
+                let path = fs.path_of(inode).ok().flatten();
+                let path = path.unwrap_or_else(|| format!("inode {inode}").into());
+                report.warn(&path, "flags not set", &failure);
+            }
         }
         Ok(system::unlinkat(self.root, &self.name, AtFlags::REMOVEDIR)?)
     }

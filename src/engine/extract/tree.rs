@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self as system, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::attributes::{Extracted, copy_attributes, protect_linked_files};
+use super::attributes::copy_attributes;
 use super::destination::DIRECTORY;
 use super::links::LinkedFiles;
 use super::report::{EntryError, ExtractReport};
@@ -58,7 +58,7 @@ pub(super) fn copy(
     };
     let copied = extraction.copy_all(source, root);
     let Extraction { path, linked_files, report, .. } = extraction;
-    let finished = protect_linked_files(fs, linked_files, report);
+    let finished = linked_files.finish(fs, report);
     copied.and(finished).map_err(|cause| (path, cause))
 }
 
@@ -103,9 +103,8 @@ impl Extraction<'_> {
         while let Some(mut level) = levels.pop() {
             let Some(entry) = level.next(self.fs).unwrap_or_else(|_| self.report_lost()) else {
                 if let Some(attributes) = &level.attributes {
-                    let (path, file) = (&self.path, &level.directory);
-                    let entry = Extracted { path, file, awaits_links: false };
-                    copy_attributes(self.fs, entry, attributes, self.report);
+                    let entry = (&*self.path, &level.directory);
+                    copy_attributes(self.fs, entry, attributes, false, self.report);
                 }
                 self.path.pop();
                 continue;
@@ -187,8 +186,7 @@ impl Extraction<'_> {
         };
         let awaits_links =
             attributes.links > 1 && self.linked_files.remember(attributes.inode, parent, name);
-        let entry = Extracted { path: &self.path, file: &file, awaits_links };
-        copy_attributes(self.fs, entry, attributes, self.report);
+        copy_attributes(self.fs, (&self.path, &file), attributes, awaits_links, self.report);
         self.report.files += 1;
         Ok(())
     }

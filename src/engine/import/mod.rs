@@ -5,6 +5,6 @@ mod space;
 mod unfinished;
 
 pub(crate) use digest::{Digest, Digester, ReadBack, read_back};
-pub(crate) use space::SpaceReport;
+pub(crate) use space::SpaceModel;
 pub(super) use unfinished::UnfinishedImports;
 pub(crate) use unfinished::WORKSPACE;

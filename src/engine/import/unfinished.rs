@@ -5,7 +5,7 @@
 
 use std::ffi::OsStr;
 
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 
 use crate::backend::RawPath;
 use crate::fs::{Error, Filesystem, InodeId, XattrMode};
@@ -17,9 +17,7 @@ const XATTR: &str = "trusted.twillfs.imports";
 
 pub(crate) struct UnfinishedImports {
     /// A copy of the attribute, so that `status` reads no row if no import is unfinished.
-    directories: Mutex<Vec<InodeId>>,
-    /// Held from reading `directories` until both they and the attribute are changed.
-    changing: Mutex<()>,
+    directories: RwLock<Vec<InodeId>>,
 }
 
 impl UnfinishedImports {
@@ -31,7 +29,7 @@ impl UnfinishedImports {
             Vec::new()
         });
         let numbers = value.as_chunks().0.iter().map(|bytes| InodeId(u64::from_le_bytes(*bytes)));
-        Self { directories: Mutex::new(numbers.collect()), changing: Mutex::default() }
+        Self { directories: RwLock::new(numbers.collect()) }
     }
 
     pub fn note(
@@ -40,12 +38,13 @@ impl UnfinishedImports {
         directory: InodeId,
         is_unfinished: bool,
     ) -> Result<(), Error> {
-        let _changing = self.changing.lock();
-        let mut directories = self.directories.lock().clone();
+        // This keeps out other changes until the attribute is saved, but does not block `status`.
+        let mut current = self.directories.upgradable_read();
+        let mut directories = current.clone();
         directories.retain(|id| *id != directory && !matches!(path_of(fs, *id), Ok(None)));
         directories.extend(is_unfinished.then_some(directory));
         let value: Vec<_> = directories.iter().flat_map(|id| id.0.to_le_bytes()).collect();
-        *self.directories.lock() = directories;
+        current.with_upgraded(|current| *current = directories);
         let saved = match value.is_empty() {
             true => fs.remove_xattr(InodeId::ROOT, OsStr::new(XATTR)),
             false => fs.set_xattr(InodeId::ROOT, OsStr::new(XATTR), &value, XattrMode::Any),
@@ -54,7 +53,7 @@ impl UnfinishedImports {
     }
 
     pub fn paths(&self, fs: &Filesystem) -> Vec<RawPath> {
-        let directories = self.directories.lock().clone();
+        let directories = self.directories.read().clone();
         let look_up = |id| {
             path_of(fs, id)
                 .inspect_err(|error| log::warn!("cannot find an unfinished import: {error}"))

@@ -86,12 +86,9 @@ impl<'a> Workspace<'a> {
         cleared.map_err(|error| self.unwritable(error))
     }
 
-    pub fn create_probe(&self, directory: impl AsFd) -> io::Result<()> {
-        set_marker(directory, &self.probe, true)
-    }
-
-    pub fn remove_probe(&self, directory: impl AsFd) -> io::Result<()> {
-        set_marker(directory, &self.probe, false)
+    /// Creates the probe in a directory of the pool, or removes it.
+    pub fn set_probe(&self, directory: impl AsFd, is_present: bool) -> io::Result<()> {
+        set_marker(directory, &self.probe, is_present)
     }
 
     /// A number above that of every inode so far.

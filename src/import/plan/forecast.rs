@@ -2,10 +2,11 @@
 //!
 //! A batch is written completely before any of its sources is removed, here as in the import itself.
 
+use indicatif::HumanBytes;
+
 use super::merge::ImportPlan;
 use super::schedule::Schedule;
-use super::space_model::SpaceModel;
-use crate::import::error::Shortfall;
+use crate::engine::SpaceModel;
 
 const MIB: u64 = 1 << 20;
 /// What a catalog that is in use takes beside its rows: the logs, and pages in transit.
@@ -19,26 +20,24 @@ pub(crate) struct Forecast {
     pub spare_bytes: u64,
 }
 
-/// The state at the point where none of the remaining files fits.
-struct OutOfSpace {
-    disks: SpaceModel,
-    missing_bytes: u64,
+/// An error tells the user what it would take for the files to fit.
+pub(crate) fn forecast(plan: &ImportPlan, disks: &SpaceModel) -> Result<Forecast, String> {
+    let mut at_end = disks.clone();
+    simulate(plan, &mut at_end).map_err(|missing_bytes| {
+        space_to_free(plan, disks, &at_end).unwrap_or_else(|| {
+            format!("leave out {} of them, or add a backend", HumanBytes(missing_bytes))
+        })
+    })
 }
 
-impl Forecast {
-    pub(crate) fn of(plan: &ImportPlan, disks: &SpaceModel) -> Result<Self, Shortfall> {
-        simulate(plan, disks.clone()).map_err(|failure| shortfall(plan, disks, &failure))
-    }
-}
-
-fn simulate(plan: &ImportPlan, mut disks: SpaceModel) -> Result<Forecast, OutOfSpace> {
-    disks.add_rows(WORKING_BYTES + plan.directory_bytes());
-    let (mut schedule, mut narrow_bytes) = (Schedule::new(plan, &disks), 0);
+/// Stops where none of the remaining files fits, and then fails with the bytes that are missing.
+fn simulate(plan: &ImportPlan, disks: &mut SpaceModel) -> Result<Forecast, u64> {
+    disks.grow([(0, WORKING_BYTES + plan.directory_bytes())]);
+    let (mut schedule, mut narrow_bytes) = (Schedule::new(plan, disks), 0);
     while !schedule.is_empty() {
-        let batch = schedule.next(&disks, usize::MAX);
+        let batch = schedule.next(disks, usize::MAX);
         if batch.is_empty() {
-            let missing_bytes = schedule.needed_bytes().saturating_sub(disks.capacity_bytes());
-            return Err(OutOfSpace { disks, missing_bytes });
+            return Err(schedule.needed_bytes().saturating_sub(disks.capacity_bytes()));
         }
         narrow_bytes += disks.grow(batch.iter().map(|task| task.growth(plan)));
         for file in batch.iter().filter(|_| plan.moves).map(|task| &plan.files[task.file]) {
@@ -50,8 +49,8 @@ fn simulate(plan: &ImportPlan, mut disks: SpaceModel) -> Result<Forecast, OutOfS
 
 /// Free space helps most on the fullest disks. So this bisects for the lowest level of free space that
 /// every disk needs at the point of failure. No disk is asked to free more than its other files take.
-fn shortfall(plan: &ImportPlan, disks: &SpaceModel, failure: &OutOfSpace) -> Shortfall {
-    let at_failure = &failure.disks.disks;
+fn space_to_free(plan: &ImportPlan, disks: &SpaceModel, failed: &SpaceModel) -> Option<String> {
+    let at_failure = &failed.disks;
     let to_free = |level_bytes: u64| {
         at_failure
             .iter()
@@ -62,13 +61,12 @@ fn shortfall(plan: &ImportPlan, disks: &SpaceModel, failure: &OutOfSpace) -> Sho
         for (disk, bytes) in raised.disks.iter_mut().zip(to_free(level_bytes)) {
             disk.free_bytes += bytes;
         }
-        simulate(plan, raised).is_ok()
+        simulate(plan, &mut raised).is_ok()
     };
-    let lowest_bytes = at_failure.iter().map(|disk| disk.free_bytes).min().unwrap_or(0);
-    let highest_bytes =
-        at_failure.iter().map(|disk| disk.free_bytes + disk.other_bytes).max().unwrap_or(0);
+    let lowest_bytes = at_failure.iter().map(|disk| disk.free_bytes).min()?;
+    let highest_bytes = at_failure.iter().map(|disk| disk.free_bytes + disk.other_bytes).max()?;
     if !fits(highest_bytes) {
-        return Shortfall::InTotal(failure.missing_bytes);
+        return None;
     }
     let (mut failing, mut fitting) = (lowest_bytes, highest_bytes);
     while fitting - failing > MIB.max((fitting - lowest_bytes) / 32) {
@@ -77,6 +75,8 @@ fn shortfall(plan: &ImportPlan, disks: &SpaceModel, failure: &OutOfSpace) -> Sho
     }
     // A little more, so that the next forecast does not fail by a few bytes.
     let asked = at_failure.iter().zip(to_free(fitting)).filter(|(_, bytes)| *bytes > 0);
-    let asked = asked.map(|(disk, bytes)| (disk.path.clone(), bytes + bytes / 16 + MIB));
-    Shortfall::OnDisks(asked.collect())
+    let asked = asked.map(|(disk, bytes)| {
+        format!("{} on the disk of {}", HumanBytes(bytes + bytes / 16 + MIB), disk.path)
+    });
+    Some(format!("free {}", asked.collect::<Vec<_>>().join(", and ")))
 }

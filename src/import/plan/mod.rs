@@ -9,12 +9,10 @@ mod forecast;
 mod merge;
 mod queue;
 mod schedule;
-mod space_model;
 
 #[cfg(any(test, fuzzing))]
 pub(super) use directories::Directories;
-pub(crate) use forecast::Forecast;
+pub(crate) use forecast::{Forecast, forecast};
 pub(super) use merge::ImportPlan;
 pub(super) use queue::FileTask;
 pub(super) use schedule::Schedule;
-pub(super) use space_model::SpaceModel;

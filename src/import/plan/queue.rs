@@ -77,13 +77,9 @@ impl DiskQueue {
 
     /// The space that the next group needs, among the groups that need at most `limit_bytes`.
     pub fn peek(&self, limit_bytes: u64) -> Option<u64> {
-        let small = self
-            .small
-            .front()
-            .map(|group| group.needed_bytes)
-            .filter(|bytes| *bytes <= limit_bytes);
-        let duplicate = self.duplicates.front().map(|group| group.needed_bytes);
-        duplicate.or(self.largest(limit_bytes).map(|(bytes, _)| bytes)).or(small)
+        let large = self.largest(limit_bytes).map(|key| &self.large[&key]);
+        let small = self.small.front().filter(|group| group.needed_bytes <= limit_bytes);
+        self.duplicates.front().or(large).or(small).map(|group| group.needed_bytes)
     }
 
     /// Removes the group for which [`Self::peek`] has returned `bytes`.

@@ -12,7 +12,7 @@ use std::slice;
 
 use super::merge::ImportPlan;
 use super::queue::{DiskQueue, FileTask, TaskGroup};
-use super::space_model::SpaceModel;
+use crate::engine::SpaceModel;
 
 /// A batch ends in a few syncs, which at this size cost little.
 const BATCH_BYTES: u64 = 1 << 30;
@@ -25,8 +25,8 @@ const LARGE_BYTES: u64 = 64 << 20;
 const COST_PER_FILE_BYTES: u64 = 16 << 10;
 
 /// A queue while a batch is being assembled.
-struct QueueState {
-    queue: usize,
+struct QueueState<'a> {
+    queue: &'a mut DiskQueue,
     /// The free space on the queue's disk after this batch. It is `u64::MAX` if removing the queue's
     /// files gives the pool no space.
     space_bytes: u64,
@@ -85,11 +85,8 @@ impl<'a> Schedule<'a> {
             });
         let needs = tasks.iter().map(|task| task.growth(self.plan));
         let needed_bytes = needs.map(|(data, rows)| data + rows * self.data_columns).sum();
-        self.queues[index].add(
-            TaskGroup { tasks, needed_bytes },
-            self.large_bytes,
-            self.plan.moves,
-        );
+        let group = TaskGroup { tasks, needed_bytes };
+        self.queues[index].add(group, self.large_bytes, self.plan.moves);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -103,26 +100,21 @@ impl<'a> Schedule<'a> {
 
     /// The next batch, of about `max_files` at most. It is empty if nothing that is left fits.
     pub fn next(&mut self, disks: &SpaceModel, max_files: usize) -> Vec<FileTask> {
-        let plan = self.plan;
-        let state = |(index, queue): (usize, &DiskQueue)| {
+        let Self { plan, spare_bytes, .. } = *self;
+        let mut states = Vec::new();
+        for queue in self.queues.iter_mut().filter(|queue| !queue.is_empty()) {
             let space_bytes = disks.space_on(queue.device).filter(|_| plan.moves);
-            QueueState { queue: index, space_bytes: space_bytes.unwrap_or(u64::MAX), cost_bytes: 0 }
-        };
-        let mut states: Vec<_> = self
-            .queues
-            .iter()
-            .enumerate()
-            .filter(|(_, queue)| !queue.is_empty())
-            .map(state)
-            .collect();
-        let limits = self.limits(disks, &states);
+            let space_bytes = space_bytes.unwrap_or(u64::MAX);
+            states.push(QueueState { queue, space_bytes, cost_bytes: 0 });
+        }
+        let limits = BatchLimits::new(disks, &states);
 
         let (mut batch, mut needed_bytes, mut cost_bytes) = (Vec::new(), 0, 0);
         while batch.len() < max_files.min(BATCH_FILES)
             && cost_bytes < limits.batch_bytes.max(BATCH_BYTES)
         {
             let urgent = |state: &QueueState| {
-                batch.is_empty().then(|| self.urgent(&self.queues[state.queue], &limits))?
+                batch.is_empty().then(|| limits.urgent(state.queue, spare_bytes))?
             };
             let rank = |index: &usize| {
                 let state = &states[*index];
@@ -131,7 +123,7 @@ impl<'a> Schedule<'a> {
             };
             let Some(index) = (0..states.len()).min_by_key(rank) else { break };
             let (urgent, state) = (urgent(&states[index]), &mut states[index]);
-            let queue = &mut self.queues[state.queue];
+            let queue = &mut *state.queue;
             // A file that would leave a disk out of the stripes waits until others have freed space.
             let next =
                 urgent.or(queue.peek(limits.wide_bytes)).or(queue.peek(limits.capacity_bytes));
@@ -153,28 +145,30 @@ impl<'a> Schedule<'a> {
         }
         batch
     }
+}
 
+impl BatchLimits {
     /// The space that a queue's urgent file needs, if it can go in wide stripes or can wait no longer.
-    fn urgent(&self, queue: &DiskQueue, limits: &BatchLimits) -> Option<u64> {
-        let (bytes, _) = queue.largest(limits.capacity_bytes)?;
-        let is_due = bytes <= limits.wide_bytes || bytes > limits.capacity_bytes / 2;
-        (bytes > self.spare_bytes && is_due).then_some(bytes)
+    fn urgent(&self, queue: &DiskQueue, spare_bytes: u64) -> Option<u64> {
+        let (bytes, _) = queue.largest(self.capacity_bytes)?;
+        let is_due = bytes <= self.wide_bytes || bytes > self.capacity_bytes / 2;
+        (bytes > spare_bytes && is_due).then_some(bytes)
     }
 
-    fn limits(&self, disks: &SpaceModel, states: &[QueueState]) -> BatchLimits {
+    fn new(disks: &SpaceModel, states: &[QueueState]) -> Self {
         // Even the largest files should be read in parallel.
-        let largest_bytes = self.queues.iter().filter_map(|queue| queue.peek(u64::MAX)).max();
+        let largest_bytes = states.iter().filter_map(|state| state.queue.peek(u64::MAX)).max();
         let wanted_bytes = largest_bytes.unwrap_or(0).saturating_mul(states.len() as u64);
         let capacity_bytes = disks.capacity_up_to(wanted_bytes.max(BATCH_BYTES).saturating_mul(2));
         let usual_bytes = capacity_bytes / 2;
         let least_space_bytes = states.iter().map(|state| state.space_bytes).min().unwrap_or(0);
-        let wide_bytes = (least_space_bytes.saturating_mul(self.data_columns) / 4 * 3)
+        let wide_bytes = (least_space_bytes.saturating_mul(disks.data_columns()) / 4 * 3)
             .clamp(MIN_BATCH_BYTES.min(capacity_bytes / 8), capacity_bytes);
-        BatchLimits {
+        Self {
             capacity_bytes,
             wide_bytes,
             batch_bytes: usual_bytes.min(wide_bytes),
-            ample_bytes: 2 * usual_bytes / self.data_columns,
+            ample_bytes: 2 * usual_bytes / disks.data_columns(),
         }
     }
 }

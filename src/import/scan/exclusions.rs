@@ -1,10 +1,18 @@
 //! The patterns of `--exclude`, which have the same meaning as in rsync.
 //!
-//! Names are bytes, and so are patterns. Matching accepts time in proportion to the length of the
-//! pattern times the length of the path, however many stars there are.
+//! Each is translated to a regular expression over bytes, since names need not be UTF-8. Matching takes
+//! time in proportion to the length of the pattern times that of the path, however many stars there are.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+
+use regex::bytes::Regex;
+
+/// The names that may stand in `[:name:]`.
+const NAMED_CLASSES: [&str; 12] = [
+    "alnum", "alpha", "blank", "cntrl", "digit", "graph", "lower", "print", "punct", "space",
+    "upper", "xdigit",
+];
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BadPattern {
@@ -16,26 +24,15 @@ pub(crate) enum BadPattern {
     UnknownClass,
     #[error("it is a filter rule, and only patterns are taken; write [+] or [-] for the character")]
     Rule,
+    #[error("it is too long")]
+    TooLong,
 }
 
 #[derive(Clone)]
 pub(crate) struct Pattern {
-    text: OsString,
-    tokens: Vec<Token>,
-    /// Whether the pattern matches only from the top of a source.
-    is_anchored: bool,
+    pub text: OsString,
+    regex: Regex,
     only_directories: bool,
-}
-
-#[derive(Clone)]
-enum Token {
-    Byte(u8),
-    /// `?` or `[...]`, as the bytes that it matches.
-    Class(Vec<u8>),
-    /// `*`, which stops at a slash.
-    Star,
-    /// `**`.
-    DoubleStar,
 }
 
 impl Pattern {
@@ -47,88 +44,55 @@ impl Pattern {
         // `name/***` is a directory and all below it, which is what excluding a directory does.
         let directory = whole.strip_suffix(b"/***").or(whole.strip_suffix(b"/"));
         let (body, only_directories) = (directory.unwrap_or(whole), directory.is_some());
-        let is_anchored = body.starts_with(b"/");
-        let mut body = &body[usize::from(is_anchored)..];
-        // This also matches at the top, where no slash comes before the name.
-        if !is_anchored && let Some(rest) = body.strip_prefix(b"**/") {
-            body = rest;
-        }
+        let (start, body) = match body {
+            [b'/', rest @ ..] => ("^", rest),
+            // `**/` also matches at the top, where no slash comes before the name.
+            [b'*', b'*', b'/', rest @ ..] | rest => ("(?:^|/)", rest),
+        };
         if body.is_empty() {
             return Err(BadPattern::Empty);
         }
         // A backslash is an ordinary character in a pattern with no wildcard.
-        let tokens = match whole.iter().any(|byte| b"*?[".contains(byte)) {
-            true => tokenize(body)?,
-            false => body.iter().copied().map(Token::Byte).collect(),
+        let body = match whole.iter().any(|byte| b"*?[".contains(byte)) {
+            true => translate(body)?,
+            false => body.iter().copied().map(literal).collect(),
         };
-        Ok(Self { text, tokens, is_anchored, only_directories })
-    }
-
-    pub fn text(&self) -> &OsString {
-        &self.text
+        let regex = Regex::new(&format!("(?s-u){start}{body}$")).or(Err(BadPattern::TooLong))?;
+        Ok(Self { text, regex, only_directories })
     }
 
     /// `path` leads from the top of a source, and has no slash at either end.
     pub fn matches(&self, path: &[u8], is_directory: bool) -> bool {
-        if self.only_directories && !is_directory {
-            return false;
-        }
-        // For each position in the path, whether the tokens so far can end there.
-        let starts = path.iter().map(|byte| *byte == b'/' && !self.is_anchored);
-        let mut reached: Vec<_> = std::iter::once(true).chain(starts).collect();
-        for token in &self.tokens {
-            if let Token::Star | Token::DoubleStar = token {
-                for (index, byte) in path.iter().enumerate() {
-                    reached[index + 1] |= reached[index] && token.accepts(*byte);
-                }
-            } else {
-                for (index, byte) in path.iter().enumerate().rev() {
-                    reached[index + 1] = reached[index] && token.accepts(*byte);
-                }
-                reached[0] = false;
-            }
-        }
-        reached[path.len()]
+        (is_directory || !self.only_directories) && self.regex.is_match(path)
     }
 }
 
-impl Token {
-    fn accepts(&self, byte: u8) -> bool {
-        match self {
-            Self::Byte(own) => byte == *own,
-            Self::Class(members) => byte != b'/' && members.binary_search(&byte).is_ok(),
-            Self::Star => byte != b'/',
-            Self::DoubleStar => true,
-        }
-    }
-}
-
-fn tokenize(mut rest: &[u8]) -> Result<Vec<Token>, BadPattern> {
-    let mut tokens = Vec::new();
+fn translate(mut rest: &[u8]) -> Result<String, BadPattern> {
+    let mut regex = String::new();
     loop {
-        let (token, tail) = match rest {
-            [] => return Ok(tokens),
-            [b'*', b'*', tail @ ..] => (Token::DoubleStar, tail),
-            [b'*', tail @ ..] => (Token::Star, tail),
-            [b'?', tail @ ..] => (Token::Class((0..=u8::MAX).collect()), tail),
-            [b'[', tail @ ..] => class(tail)?,
-            [b'\\', byte, tail @ ..] | [byte, tail @ ..] => (Token::Byte(*byte), tail),
+        let (part, tail) = match rest {
+            [] => return Ok(regex),
+            [b'*', b'*', tail @ ..] => (".*".into(), tail),
+            [b'*', tail @ ..] => ("[^/]*".into(), tail),
+            [b'?', tail @ ..] => ("[^/]".into(), tail),
+            [b'[', b'!' | b'^', tail @ ..] => class("^", tail)?,
+            [b'[', tail @ ..] => class("", tail)?,
+            [b'\\', byte, tail @ ..] | [byte, tail @ ..] => (literal(*byte), tail),
         };
-        tokens.push(token);
+        regex += &part;
         rest = tail;
     }
 }
 
-/// Reads what follows a `[`, and returns what follows its `]`.
-fn class(text: &[u8]) -> Result<(Token, &[u8]), BadPattern> {
-    let is_negated = matches!(text, [b'!' | b'^', ..]);
-    let (mut rest, mut listed) = (&text[usize::from(is_negated)..], [false; 256]);
+/// Translates the members of a class, and returns what follows its `]`.
+fn class<'a>(negation: &str, mut rest: &'a [u8]) -> Result<(String, &'a [u8]), BadPattern> {
+    let mut members = String::new();
     loop {
         if let Some(tail) = rest.strip_prefix(b"[:")
             && let Some(end) = tail.windows(2).position(|pair| pair == b":]")
         {
-            let is_member = named_class(&tail[..end]).ok_or(BadPattern::UnknownClass)?;
-            (0..=u8::MAX).filter(is_member).for_each(|byte| listed[usize::from(byte)] = true);
+            let name = NAMED_CLASSES.iter().find(|name| *name.as_bytes() == tail[..end]);
+            members += &format!("[:{}:]", name.ok_or(BadPattern::UnknownClass)?);
             rest = &tail[end + 2..];
         } else {
             let (first, tail) = member(rest)?;
@@ -136,12 +100,12 @@ fn class(text: &[u8]) -> Result<(Token, &[u8]), BadPattern> {
                 [b'-', end @ ..] if !end.starts_with(b"]") => member(end)?,
                 _ => (first, tail),
             };
-            (first..=last).for_each(|byte| listed[usize::from(byte)] = true);
+            members.extend((first..=last).map(literal));
             rest = tail;
         }
         if let Some(tail) = rest.strip_prefix(b"]") {
-            let members = (0..=u8::MAX).filter(|byte| listed[usize::from(*byte)] != is_negated);
-            return Ok((Token::Class(members.collect()), tail));
+            // No class matches a slash. It is also listed, since `[z-a]` has no other member.
+            return Ok((format!("[[{negation}/{members}]--/]"), tail));
         }
     }
 }
@@ -153,20 +117,30 @@ fn member(text: &[u8]) -> Result<(u8, &[u8]), BadPattern> {
     }
 }
 
-fn named_class(name: &[u8]) -> Option<fn(&u8) -> bool> {
-    Some(match name {
-        b"alnum" => u8::is_ascii_alphanumeric,
-        b"alpha" => u8::is_ascii_alphabetic,
-        b"blank" => |byte| b" \t".contains(byte),
-        b"cntrl" => u8::is_ascii_control,
-        b"digit" => u8::is_ascii_digit,
-        b"graph" => u8::is_ascii_graphic,
-        b"lower" => u8::is_ascii_lowercase,
-        b"print" => |byte| (b' '..=b'~').contains(byte),
-        b"punct" => u8::is_ascii_punctuation,
-        b"space" => |byte| b" \t\n\x0b\x0c\r".contains(byte),
-        b"upper" => u8::is_ascii_uppercase,
-        b"xdigit" => u8::is_ascii_hexdigit,
-        _ => return None,
-    })
+fn literal(byte: u8) -> String {
+    format!(r"\x{byte:02x}")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+
+    use super::*;
+
+    #[test]
+    fn no_byte_has_the_meaning_that_it_has_in_a_regular_expression() {
+        for (pattern, matching, other) in [
+            (&b"a.(b|c)+$"[..], &b"x/a.(b|c)+$"[..], &b"a.b"[..]),
+            (b"a**b", b"a\n\xff/b", b"a/b\n"),
+            (b"\xff?", b"\xff\xfe", b"\xff/"),
+            (b"[a&&b~~]", b"&", b"c"),
+            (b"a[!z-a]b", b"a\xffb", b"a/b"),
+            (b"[z-a[:upper:]]", b"Q", b"z"),
+        ] {
+            let pattern = Pattern::new(OsStr::from_bytes(pattern).into()).unwrap();
+            assert!(pattern.matches(matching, false), "{:?}", pattern.text);
+            assert!(!pattern.matches(other, false), "{:?}", pattern.text);
+        }
+        assert!(!Pattern::new("a[z-a]".into()).unwrap().matches(b"a/", false));
+    }
 }

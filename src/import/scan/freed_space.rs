@@ -12,7 +12,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use fiemap::{Fiemap, FiemapExtent, FiemapExtentFlags as Flags, FiemapFlags};
 
-use crate::backend::BLOCK_BYTES;
+use crate::backend::{BLOCK_BYTES, MountLine};
 use crate::import::inode::{Stat, open_entry};
 
 /// Extents that a file shares with itself are detected only within this many extents.
@@ -48,6 +48,18 @@ struct TreeSearch {
 }
 
 impl Accounting {
+    pub fn of(mount: &MountLine) -> Self {
+        let snapshots = || mount.path.join(".zfs/snapshot").read_dir();
+        match mount.kind {
+            b"zfs" if snapshots().is_ok_and(|mut entries| entries.next().is_some()) => {
+                Self::Nothing
+            }
+            b"btrfs" => Self::BtrfsExtents,
+            b"bcachefs" | b"f2fs" | b"xfs" => Self::Extents,
+            _ => Self::Blocks,
+        }
+    }
+
     /// The least space that the disk gains once the entry's last name is removed.
     pub fn freed_bytes(self, directory: &OwnedFd, name: &OsStr, stat: &Stat) -> u64 {
         match self {

@@ -3,14 +3,11 @@
 //! All paths are canonical. No filesystem but mergerfs is queried.
 
 use std::ffi::OsStr;
-use std::fs;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::CWD;
 
-use super::freed_space::Accounting;
 use crate::backend::{MountLine, unescape};
 use crate::daemon::fuse_sources;
 use crate::import::inode::{open_path, xattr};
@@ -23,8 +20,8 @@ const LOCAL_FILESYSTEMS: [&str; 26] = [
 ];
 /// The mount options that name the directories of an overlay.
 const OVERLAY_OPTIONS: [&str; 3] = ["lowerdir", "lowerdir+", "upperdir"];
-/// How many levels of stacked mounts are followed.
-const MAX_LAYERS: usize = 4;
+/// The filesystem type of a mergerfs mount.
+pub(super) const MERGERFS: &[u8] = b"fuse.mergerfs";
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum SourceKind {
@@ -36,6 +33,15 @@ pub(crate) enum SourceKind {
 }
 
 impl SourceKind {
+    pub(super) fn of(mount: &MountLine) -> Self {
+        match &*String::from_utf8_lossy(mount.kind) {
+            kind if LOCAL_FILESYSTEMS.contains(&kind) || kind.ends_with(".twillfs") => Self::Local,
+            "overlay" => Self::Overlay,
+            kind if kind.starts_with("fuse") => Self::Fuse,
+            _ => Self::Network,
+        }
+    }
+
     /// Whether the source may show other directories, in ways that the mount table does not reveal.
     pub fn may_be_view(self) -> bool {
         self != Self::Local
@@ -52,16 +58,6 @@ impl SourceKind {
     }
 }
 
-pub(super) struct Mount {
-    pub path: PathBuf,
-    device: u64,
-    /// The directory of its filesystem that it shows.
-    root: PathBuf,
-    kind: String,
-    /// The directories that it is stacked on, according to the mount table.
-    layers: Vec<PathBuf>,
-}
-
 /// One of the directories that a mergerfs mount merges.
 pub(super) struct Branch {
     pub path: PathBuf,
@@ -69,16 +65,11 @@ pub(super) struct Branch {
 }
 
 /// Oldest first.
-pub(super) struct Mounts(Vec<Mount>);
+pub(super) struct Mounts<'a>(pub Vec<MountLine<'a>>);
 
-impl Mounts {
-    pub fn read() -> io::Result<Self> {
-        let table = fs::read("/proc/self/mountinfo")?;
-        Ok(Self(MountLine::all(&table).map(Mount::new).collect()))
-    }
-
+impl Mounts<'_> {
     /// The mount that `path` lies in, and the same directory as a path within its filesystem.
-    pub fn locate(&self, path: &Path) -> Option<(&Mount, PathBuf)> {
+    pub fn locate(&self, path: &Path) -> Option<(&MountLine<'_>, PathBuf)> {
         let mount =
             path.ancestors().find_map(|above| self.0.iter().rfind(|mount| mount.path == above))?;
         let inner = mount.root.join(path.strip_prefix(&mount.path).ok()?);
@@ -89,34 +80,32 @@ impl Mounts {
     pub fn other_paths(&self, path: &Path) -> Vec<PathBuf> {
         let Some((own, inner)) = self.locate(path) else { return vec![path.to_owned()] };
         let inner = Path::new("/").join(inner);
-        let path_in = |mount: &Mount| Some(mount.path.join(inner.strip_prefix(&mount.root).ok()?));
+        let path_in =
+            |mount: &MountLine| Some(mount.path.join(inner.strip_prefix(&mount.root).ok()?));
         let is_visible =
             |path: &PathBuf| self.locate(path).is_some_and(|(mount, _)| mount.device == own.device);
         let mounts = self.0.iter().filter(|mount| mount.device == own.device);
         mounts.filter_map(path_in).filter(is_visible).collect()
     }
 
-    /// Whether anything at or below `path` is known to be on `device`, or to be a view of it.
-    pub fn leads_to(&self, path: &Path, device: u64) -> bool {
-        self.leads_within(path, device, MAX_LAYERS)
-    }
-
-    fn leads_within(&self, path: &Path, device: u64, depth: usize) -> bool {
+    /// Whether anything at or below `path` is known to be on `device`, or to be a view of it through at
+    /// most `depth` levels of stacked mounts.
+    pub fn leads_to(&self, path: &Path, device: u64, depth: usize) -> bool {
         let below = self.0.iter().filter(|mount| mount.path.starts_with(path));
         let below = below.filter_map(|mount| self.locate(&mount.path));
         self.locate(path).into_iter().chain(below).any(|(mount, inner)| {
             let branches = self.branches(mount).into_iter().flatten().map(|branch| branch.path);
-            let layers = branches.chain(mount.layers.iter().cloned());
-            let leads = |layer: PathBuf| self.leads_within(&layer.join(&inner), device, depth - 1);
+            let layers = branches.chain(layers_of(mount));
+            let leads = |layer: PathBuf| self.leads_to(&layer.join(&inner), device, depth - 1);
             mount.device == device
                 || (depth > 0 && layers.filter_map(|layer| layer.canonicalize().ok()).any(leads))
         })
     }
 
     /// The branches of a mergerfs mount in order, if mergerfs reports them.
-    pub fn branches(&self, mount: &Mount) -> Option<Vec<Branch>> {
-        let is_top = |top: &&Mount| top.device == mount.device && top.root == Path::new("/");
-        let top = self.0.iter().find(is_top).filter(|top| top.is_mergerfs())?;
+    pub fn branches(&self, mount: &MountLine) -> Option<Vec<Branch>> {
+        let is_top = |top: &&MountLine| top.device == mount.device && top.root == Path::new("/");
+        let top = self.0.iter().find(is_top).filter(|top| top.kind == MERGERFS)?;
         let control = open_path(CWD, top.path.join(".mergerfs")).ok()?;
         let list = xattr(control, "user.mergerfs.branches").ok()?;
         let branch = |text: &[u8]| {
@@ -128,46 +117,15 @@ impl Mounts {
     }
 }
 
-impl Mount {
-    fn new(line: MountLine<'_>) -> Self {
-        let kind = String::from_utf8_lossy(line.kind).into_owned();
-        let layers = match kind.as_str() {
-            "overlay" => {
-                let lists = OVERLAY_OPTIONS.iter().flat_map(|name| line.option(name));
-                let paths = lists.flat_map(|list| list.split(|byte| *byte == b':')).map(unescape);
-                paths.filter(|path| path.is_absolute()).collect()
-            }
-            "fuse.twillfs" | "fuse.mergerfs" => Vec::new(),
-            _ => fuse_sources(&line),
-        };
-        Self { path: line.path, device: line.device, root: line.root, kind, layers }
-    }
-
-    pub fn is_mergerfs(&self) -> bool {
-        self.kind == "fuse.mergerfs"
-    }
-
-    pub fn source_kind(&self) -> SourceKind {
-        match self.kind.as_str() {
-            kind if LOCAL_FILESYSTEMS.contains(&kind) || kind.ends_with(".twillfs") => {
-                SourceKind::Local
-            }
-            "overlay" => SourceKind::Overlay,
-            kind if kind.starts_with("fuse") => SourceKind::Fuse,
-            _ => SourceKind::Network,
+/// The directories that a mount is stacked on, according to the mount table.
+fn layers_of(mount: &MountLine) -> Vec<PathBuf> {
+    match mount.kind {
+        b"overlay" => {
+            let lists = OVERLAY_OPTIONS.iter().flat_map(|name| mount.option(name));
+            let paths = lists.flat_map(|list| list.split(|byte| *byte == b':')).map(unescape);
+            paths.filter(|path| path.is_absolute()).collect()
         }
-    }
-
-    pub fn accounting(&self) -> Accounting {
-        let has_snapshots = || {
-            fs::read_dir(self.path.join(".zfs/snapshot"))
-                .is_ok_and(|mut entries| entries.next().is_some())
-        };
-        match self.kind.as_str() {
-            "zfs" if has_snapshots() => Accounting::Nothing,
-            "btrfs" => Accounting::BtrfsExtents,
-            "bcachefs" | "f2fs" | "xfs" => Accounting::Extents,
-            _ => Accounting::Blocks,
-        }
+        b"fuse.twillfs" | MERGERFS => Vec::new(),
+        _ => fuse_sources(mount),
     }
 }

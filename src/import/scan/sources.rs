@@ -13,12 +13,15 @@ use rustix::io::Errno;
 
 use super::backends::is_backend;
 use super::freed_space::Accounting;
-use super::mounts::{Mount, Mounts, SourceKind};
-use crate::backend::{shared_space_id, shown};
+use super::mounts::{MERGERFS, Mounts, SourceKind};
+use crate::backend::{MountLine, shared_space_id, shown};
 use crate::import::destination::Destination;
 use crate::import::error::Error;
 use crate::import::inode::{DirectoryCache, Stat, open_entry, open_path};
 use crate::import::report::Report;
+
+/// How many levels of stacked mounts are followed.
+const MAX_LAYERS: usize = 4;
 
 pub(crate) struct Source {
     /// Absolute, and free of links.
@@ -40,12 +43,13 @@ impl Source {
         moves: bool,
         report: &Report,
     ) -> Result<Vec<Self>, Error> {
-        let mounts = Mounts::read()?;
+        let table = std::fs::read("/proc/self/mountinfo")?;
+        let mounts = Mounts(MountLine::all(&table).collect());
         let mut sources = Vec::<Self>::new();
         for typed in typed {
             let path =
                 typed.canonicalize().map_err(|error| Error::BadSource(shown(typed), error))?;
-            if mounts.leads_to(&path, destination.device) {
+            if mounts.leads_to(&path, destination.device, MAX_LAYERS) {
                 return Err(Error::ShowsPool(shown(typed)));
             }
             for path in parts_of(path, &mounts, moves)? {
@@ -79,8 +83,8 @@ impl Source {
         let mount = mounts.locate(&path).map(|(mount, _)| mount);
         Ok(Self {
             disk: shared_space_id(&root).unwrap_or(stat.device),
-            kind: mount.map_or(SourceKind::Network, Mount::source_kind),
-            accounting: mount.filter(|_| moves).map_or(Accounting::Blocks, Mount::accounting),
+            kind: mount.map_or(SourceKind::Network, SourceKind::of),
+            accounting: mount.filter(|_| moves).map_or(Accounting::Blocks, Accounting::of),
             root: Arc::new(root),
             stat,
             path,
@@ -113,7 +117,8 @@ impl Source {
 
 /// The directory itself or, in a mergerfs mount, its counterparts on the branches.
 fn parts_of(path: PathBuf, mounts: &Mounts, moves: bool) -> Result<Vec<PathBuf>, Error> {
-    let Some((mount, inner)) = mounts.locate(&path).filter(|(mount, _)| mount.is_mergerfs()) else {
+    let in_union = |path: &Path| mounts.locate(path).filter(|(mount, _)| mount.kind == MERGERFS);
+    let Some((mount, inner)) = in_union(&path) else {
         return Ok(vec![path]);
     };
     let find = || {
@@ -129,9 +134,7 @@ fn parts_of(path: PathBuf, mounts: &Mounts, moves: bool) -> Result<Vec<PathBuf>,
                 _ => return None,
             }
         }
-        let is_union =
-            |part: &PathBuf| mounts.locate(part).is_some_and(|(mount, _)| mount.is_mergerfs());
-        (!parts.is_empty() && !parts.iter().any(is_union)).then_some(parts)
+        (!parts.is_empty() && parts.iter().all(|part| in_union(part).is_none())).then_some(parts)
     };
     match find() {
         Some(parts) => Ok(parts),

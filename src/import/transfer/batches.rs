@@ -4,21 +4,21 @@ use std::io;
 
 use super::context::Context;
 use super::directories::RefusedDirectories;
-use super::place::{Placed, Placer};
+use super::place::Placer;
 use super::read::ChunkPool;
-use super::remove::{Removable, remove_files};
+use super::remove::remove_files;
 use super::safeguard::release_safeguards;
 use super::source_files::SourceFiles;
 use super::stage::{Staged, StagedBatch, stage};
 use crate::backend::shown;
 use crate::import::destination::widening::widen_and_wait;
 use crate::import::error::{Error, SkipReason, concerns_one_file};
-use crate::import::plan::{FileTask, Schedule, SpaceModel};
+use crate::import::plan::{FileTask, Schedule};
 
 /// Imports all files of the plan.
 pub(crate) fn transfer_files(context: Context, refused: &RefusedDirectories) -> Result<(), Error> {
     let Context { plan, workspace, report } = context;
-    let mut space = SpaceModel::measure(workspace.destination)?;
+    let mut space = workspace.destination.daemon().space()?;
     let total_bytes = plan.pending().map(|(_, file)| file.data_bytes).sum();
     let mut transfer = Transfer {
         context,
@@ -34,7 +34,7 @@ pub(crate) fn transfer_files(context: Context, refused: &RefusedDirectories) -> 
         let outcome = transfer.run_batch(&batch);
         let restored = release_safeguards(workspace, plan.tree());
         let postponed = outcome?;
-        if let Some(path) = restored?.first() {
+        if let Some(path) = restored.map_err(|error| workspace.unwritable(error))?.first() {
             return Err(Error::RemovedFromPool(shown(path)));
         }
         if postponed < batch.len() {
@@ -48,7 +48,7 @@ pub(crate) fn transfer_files(context: Context, refused: &RefusedDirectories) -> 
         // If the pool had less space than it reported, the next batch is smaller.
         max_files =
             if postponed == 0 { max_files.saturating_mul(2) } else { 1.max(batch.len() / 4) };
-        space = SpaceModel::measure(workspace.destination)?;
+        space = workspace.destination.daemon().space()?;
     }
     Ok(())
 }
@@ -86,9 +86,17 @@ impl Transfer<'_> {
             let unchanged =
                 |staged: Staged| sources.require_unchanged(file, &staged.original).map(|()| staged);
             match staged.remove(&task.file).map(|outcome| outcome.and_then(unchanged)) {
-                Some(Ok(staged)) => match self.place(task.file, staged, &mut placer) {
-                    Err(Error::Full) => postponed.push(task),
-                    removable => placed.extend(removable?),
+                Some(Ok(staged)) => match placer.place(task.file, staged) {
+                    Ok(Some(removable)) => placed.push(removable),
+                    Ok(None) => self.postpone(FileTask { copies: true, ..task }),
+                    Err(Error::Io(error)) if concerns_one_file(&error) => {
+                        self.context.skip(file, 0, &SkipReason::Refused(error));
+                    }
+                    Err(Error::Io(error)) => match workspace.unwritable(error) {
+                        Error::Full => postponed.push(task),
+                        error => return Err(error),
+                    },
+                    Err(error) => return Err(error),
                 },
                 Some(Err(reason)) => self.context.skip(file, 0, &reason),
                 None => postponed.push(task),
@@ -153,39 +161,5 @@ impl Transfer<'_> {
             }
         }
         Ok(())
-    }
-
-    /// Returns the file if the pool now has it under all its names.
-    fn place(
-        &mut self,
-        id: usize,
-        staged: Staged,
-        placer: &mut Placer,
-    ) -> Result<Option<Removable>, Error> {
-        let Context { plan, workspace, report } = self.context;
-        let (file, mut safeguarded) = (&plan.files[id], Vec::new());
-        let names = file.names.len() as u64;
-        match placer.place(id, &staged, &mut safeguarded) {
-            Ok(Placed::Copied) => report.count(|summary| {
-                summary.copied += names;
-                summary.copied_bytes += file.data_bytes;
-            }),
-            Ok(Placed::AlreadyThere) => report.count(|summary| summary.already_there += names),
-            Ok(Placed::NeedsCopying) => {
-                self.postpone(FileTask { file: id, copies: true });
-                return Ok(None);
-            }
-            Err(Error::Io(error)) if concerns_one_file(&error) => {
-                self.context.skip(file, 0, &SkipReason::Refused(error));
-                return Ok(None);
-            }
-            Err(Error::Io(error)) => return Err(workspace.unwritable(error)),
-            Err(error) => return Err(error),
-        }
-        if let Some(loss) = staged.original.attributes.loss.as_ref().filter(|_| !plan.moves) {
-            let path = shown(plan.source_path(&file.names[0]));
-            report.warn(format!("{path} is copied without {loss}"));
-        }
-        Ok(Some(Removable { file: id, original: staged.original, safeguarded }))
     }
 }

@@ -36,10 +36,10 @@ pub(crate) fn probe_directories(context: Context) -> Result<(), Error> {
             let mut probe = || {
                 let directory = in_pool.open(plan.tree(), id)?;
                 let times = Stat::of(&directory)?.times;
-                workspace.create_probe(&directory)?;
+                workspace.set_probe(&directory, true)?;
                 let view = sources.directory(origin);
                 let found = view.and_then(|view| Stat::find(view, &workspace.probe));
-                workspace.remove_probe(&directory)?;
+                workspace.set_probe(&directory, false)?;
                 match set_times(&directory, times) {
                     Err(error) if error.kind() != ErrorKind::PermissionDenied => Err(error),
                     _ => found,
@@ -160,11 +160,11 @@ fn open_existing(
 pub(crate) fn finish_directories(context: Context) -> Result<(), Error> {
     let Context { plan, workspace, report } = context;
     let mut in_pool = workspace.directories();
-    workspace.remove_probe(&workspace.root).map_err(|error| workspace.unwritable(error))?;
+    workspace.set_probe(&workspace.root, false).map_err(|error| workspace.unwritable(error))?;
     for id in (ROOT + 1..plan.tree().count()).rev() {
         let mut finish = || {
             let directory = open_entry(in_pool.open(plan.tree(), id)?, ".")?;
-            workspace.remove_probe(&directory)?;
+            workspace.set_probe(&directory, false)?;
             apply_final_attributes(&directory, plan.directories.journal.final_attributes(id))
         };
         match finish() {

@@ -16,6 +16,7 @@ use rustix::fs::{self as system, AtFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::context::Context;
+use super::remove::Removable;
 use super::safeguard::{Safeguarded, safeguard};
 use super::source_files::Original;
 use super::stage::{Staged, staged_name};
@@ -27,13 +28,6 @@ use crate::import::scan::SourceName;
 
 /// A directory of the destination, and a name in it.
 type Entry = (Arc<OwnedFd>, OsString);
-
-pub(super) enum Placed {
-    Copied,
-    AlreadyThere,
-    /// The file was only read, and has no duplicate.
-    NeedsCopying,
-}
 
 #[derive(PartialEq)]
 enum Duplicate {
@@ -65,14 +59,9 @@ impl<'a> Placer<'a> {
         Ok(inodes)
     }
 
-    /// Makes all names of a file lead to its copy or to a duplicate, and adds the safeguards that it
-    /// creates to `safeguarded`. An [`Error::Io`] comes from the mount.
-    pub fn place(
-        &mut self,
-        id: usize,
-        staged: &Staged,
-        safeguarded: &mut Vec<Safeguarded>,
-    ) -> Result<Placed, Error> {
+    /// Makes all names of a file lead to its copy or to a duplicate. Returns `None` if the file was only
+    /// read, and has no duplicate. An [`Error::Io`] comes from the mount.
+    pub fn place(&mut self, id: usize, staged: Staged) -> Result<Option<Removable>, Error> {
         let Context { plan, report, .. } = self.context;
         let (names, original) = (&plan.files[id].names, &staged.original);
         // An earlier run may have created some of the names, and the others must be links to those.
@@ -81,9 +70,9 @@ impl<'a> Placer<'a> {
             first = self.find_duplicate(names, original)?;
         }
         if first.is_none() && staged.copy.is_none() {
-            return Ok(Placed::NeedsCopying);
+            return Ok(None);
         }
-        let mut placed = Placed::AlreadyThere;
+        let (mut is_copied, mut safeguarded) = (false, Vec::new());
         for name in names {
             let (entry, is_new) = self.claim_name(name, id, original, first.as_ref())?;
             if entry.1 != name.in_destination() {
@@ -92,7 +81,7 @@ impl<'a> Placer<'a> {
             }
             let may_be_view = plan.sources[name.parent.source].kind.may_be_view();
             if plan.moves && may_be_view && original.attributes.flags.is_empty() {
-                self.safeguard(name, &entry, safeguarded)?;
+                self.safeguard(name, &entry, &mut safeguarded)?;
             }
             if let Some(first) = first.as_ref().filter(|_| !is_new)
                 && Stat::at(&first.0, &first.1)?.inode != Stat::at(&entry.0, &entry.1)?.inode
@@ -102,15 +91,23 @@ impl<'a> Placer<'a> {
                     shown(plan.source_path(name))
                 ));
             }
-            if first.is_none() && is_new {
-                placed = Placed::Copied;
-            }
+            is_copied |= first.is_none() && is_new;
             first.get_or_insert(entry);
         }
         if let Some((directory, name)) = first.filter(|_| !original.attributes.flags.is_empty()) {
             set_flags(open_entry(directory, &name)?, original.attributes.flags)?;
         }
-        Ok(placed)
+        report.count(|summary| match is_copied {
+            true => {
+                summary.copied += names.len() as u64;
+                summary.copied_bytes += plan.files[id].data_bytes;
+            }
+            false => summary.already_there += names.len() as u64,
+        });
+        if let Some(loss) = original.attributes.loss.as_ref().filter(|_| !plan.moves) {
+            report.warn(format!("{} is copied without {loss}", shown(plan.source_path(&names[0]))));
+        }
+        Ok(Some(Removable { file: id, original: staged.original, safeguarded }))
     }
 
     /// Takes the first name that is free or belongs to a duplicate, and says whether it was free. A

@@ -33,8 +33,8 @@ fn prune_source(Context { plan, workspace, report }: Context, source: usize) -> 
             if plan.sources[source].kind.may_be_view() {
                 // If the source is a view of the pool, the probe keeps the pool's directory from
                 // being empty, and so from being removed. It goes when the directory is finished.
-                workspace
-                    .create_probe(in_pool.open(plan.tree(), plan.directories.target_of(id))?)?;
+                let target = in_pool.open(plan.tree(), plan.directories.target_of(id))?;
+                workspace.set_probe(target, true)?;
             }
             Ok(unlinkat(sources.directory(parent)?, name, AtFlags::REMOVEDIR)?)
         };

@@ -57,8 +57,7 @@ impl Quarantine {
     /// Moves whatever has this name in the parent into the quarantine.
     pub fn isolate(&self, name: &OsStr) -> Result<Isolated, Errno> {
         system::renameat(&self.parent, name, &self.directory, name)?;
-        let directory = Arc::clone(&self.directory);
-        Ok(Isolated { directory, name: name.to_owned(), is_in_quarantine: true })
+        Ok(Isolated { directory: Arc::clone(&self.directory), name: name.to_owned() })
     }
 
     /// Removes the directory, which should be empty.
@@ -78,7 +77,6 @@ impl Quarantine {
 pub(super) struct Isolated {
     pub directory: Arc<OwnedFd>,
     pub name: OsString,
-    pub is_in_quarantine: bool,
 }
 
 impl Isolated {
@@ -92,7 +90,7 @@ impl Isolated {
             }
             renamed => renamed?,
         }
-        Ok(Self { directory: Arc::clone(parent), name: entry, is_in_quarantine: false })
+        Ok(Self { directory: Arc::clone(parent), name: entry })
     }
 
     /// Moves the entry back to `name` in `parent`, unless another file has taken that name.

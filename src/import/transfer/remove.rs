@@ -110,7 +110,7 @@ impl Remover<'_> {
         let Err(reason) = verified.and_then(unlink) else { return Ok(()) };
         if let Err(error) = isolated.put_back(&parent, &name.name) {
             let mut path = self.context.plan.source_directory_path(name.parent);
-            if isolated.is_in_quarantine {
+            if !Arc::ptr_eq(&isolated.directory, &parent) {
                 path.extend(self.quarantine.take().map(|(_, quarantine)| quarantine.name));
             }
             return Err(SkipReason::NotPutBack(shown(path.join(isolated.name)), error));
@@ -129,16 +129,11 @@ impl Remover<'_> {
     }
 
     fn quarantine(&mut self, name: &SourceName, parent: &Arc<OwnedFd>) -> Result<Isolated, Errno> {
-        match &self.quarantine {
-            Some((current, quarantine)) if *current == name.parent => {
-                quarantine.isolate(&name.name)
-            }
-            _ => {
-                self.end_quarantine();
-                let created = Quarantine::create(parent)?;
-                self.quarantine.insert((name.parent, created)).1.isolate(&name.name)
-            }
+        if let Some((_, current)) = self.quarantine.as_ref().filter(|(id, _)| *id == name.parent) {
+            return current.isolate(&name.name);
         }
+        self.end_quarantine();
+        self.quarantine.insert((name.parent, Quarantine::create(parent)?)).1.isolate(&name.name)
     }
 
     fn end_quarantine(&mut self) {

@@ -20,7 +20,6 @@ use rustix::fs::{self as system, AtFlags, RenameFlags};
 use rustix::io::Errno;
 
 use crate::import::destination::{Workspace, create_private_directory};
-use crate::import::error::Error;
 use crate::import::inode::{DirectoryTree, ROOT, Stat, ignore, list, open_entry};
 use crate::import::names::candidates;
 
@@ -54,11 +53,7 @@ pub(super) fn safeguard(
 pub(crate) fn release_safeguards(
     workspace: &Workspace,
     tree: &DirectoryTree,
-) -> Result<Vec<PathBuf>, Error> {
-    release(workspace, tree).map_err(|error| workspace.unwritable(error))
-}
-
-fn release(workspace: &Workspace, tree: &DirectoryTree) -> io::Result<Vec<PathBuf>> {
+) -> io::Result<Vec<PathBuf>> {
     let safeguards = match open_entry(&workspace.directory, SAFEGUARDS) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
         opened => opened?,
