@@ -109,6 +109,15 @@ pub enum Refusal {
         shown(path)
     )]
     ReadableByAll { path: PathBuf },
+    #[error(
+        "{} seem to hold an earlier state than {}, and no backend has the later state's catalog \
+         any more. To keep the later state, put back the directories that the older copies replaced. \
+         To keep the earlier state, move the other side's directories away, mount the rest with \
+         `-o degraded`, and `twillfs replace` each missing backend with an empty directory",
+        list(older),
+        list(newer)
+    )]
+    CatalogRolledBack { older: Vec<PathBuf>, newer: Vec<PathBuf> },
 }
 
 impl Refusal {

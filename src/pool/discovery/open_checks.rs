@@ -10,20 +10,25 @@ use crate::pool::label::State;
 
 impl Discovery {
     /// Refuses a state that would override so many older backends that the administrator may have
-    /// meant to go back to them, or that the newer side may be the copy.
+    /// meant to go back to them, or that the newer side may be the copy. A state whose catalog
+    /// replicas have all been replaced by older copies cannot be used even with `-o degraded`.
     pub fn refuse_rollback(&self) -> Result<(), Refusal> {
         let State { member_list, current, .. } = &self.latest;
         let is_restored =
             |id, found: &Found| found.is_restored || member_list.restored.contains(&id);
-        let has_too_many_restored = self.found.values().any(|found| found.is_restored)
-            && self.paths(is_restored).len() > member_list.settings.shape.parity();
+        let has_restored = self.found.values().any(|found| found.is_restored);
+        let has_too_many_restored =
+            has_restored && self.paths(is_restored).len() > member_list.settings.shape.parity();
         let is_suspect = has_too_many_restored || self.presumed.len() > current.len();
-        if self.context.access.degraded || !is_suspect {
-            return Ok(());
-        }
         let is_older = |id, found: &Found| is_restored(id, found) || self.presumed.contains(&id);
-        let newer = self.paths(|id, found| !is_older(id, found));
-        Err(Refusal::RolledBack { older: self.paths(is_older), newer })
+        let (older, newer) = (self.paths(is_older), self.paths(|id, found| !is_older(id, found)));
+        if has_restored && self.latest.replicas().next().is_none() {
+            Err(Refusal::CatalogRolledBack { older, newer })
+        } else if is_suspect && !self.context.access.degraded {
+            Err(Refusal::RolledBack { older, newer })
+        } else {
+            Ok(())
+        }
     }
 
     /// Any catalog on a member that is not a replica is out of date, and must not be used.

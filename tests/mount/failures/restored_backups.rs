@@ -251,6 +251,29 @@ fn more_older_copies_than_parity_covers_are_refused_but_the_pool_can_revert_to_t
 }
 
 #[test]
+fn older_copies_of_all_catalog_replicas_are_refused_with_advice_that_works() {
+    let (pool, [old, _]) = backed_up(5, "");
+    let replicas = pool.status().replicas();
+    let newer = (0..5).find(|index| !replicas.contains(index)).unwrap();
+    restore(&pool, &replicas);
+    let untouched = Tree::read(&pool.backend(newer));
+    for options in ["rw", "degraded"] {
+        let refusal = pool.twillfs(&format!("mount -o {options} {} mnt", pool.dirs()));
+        refusal.exits(1).says("later state's catalog").says("move the other side's directories");
+    }
+    untouched.verify(&pool.backend(newer));
+
+    pool.unplug(newer);
+    pool.mount_with("degraded");
+    old.verify();
+    pool.shell(&format!(
+        "mkdir d{newer}; twillfs replace mnt --backend d{newer} --with d{newer} --wait"
+    ))
+    .succeeds();
+    pool.unmount_and_check(&[]);
+}
+
+#[test]
 fn naming_part_of_a_backup_does_not_join_it_to_the_pool() {
     let (pool, _) = backed_up(5, "");
     let untouched = Tree::read(&pool.path("backup"));
@@ -297,8 +320,10 @@ fn nothing_is_swept_while_the_catalog_names_data_that_is_not_there() {
     pool.shell("twillfs wait mnt; mkdir backup; cp -a d? backup; rm -r mnt/old").succeeds();
     Files::assorted(&pool.at("new"), 2);
     pool.unmount();
-    restore(&pool, &[0, 1, 2, 3]);
-    let columns = pool.columns(0);
+    let newer = pool.status().replicas()[0];
+    let older: Vec<_> = (0..5).filter(|index| *index != newer).collect();
+    restore(&pool, &older);
+    let columns = pool.columns(older[0]);
     pool.mount_with("degraded");
     wait_until("the loss is named", || !pool.status().damaged_files.is_empty());
     pool.twillfs("wait mnt");
