@@ -40,7 +40,7 @@ mod placement;
 pub(crate) use base::{Access, CATALOG_DIRECTORY, FailureDomains, LogRange, MAX_MEMBERS};
 pub use base::{Fault, Refusal};
 pub(crate) use base::{MemberId, PoolId, Role, Settings, WriterId};
-pub(crate) use discovery::{Candidate, refuse_if_readable_by_all};
+pub(crate) use discovery::{Candidate, list_if_directory, refuse_if_readable_by_all};
 pub(crate) use facade::Pool;
 pub(crate) use member::{Event, Freeing, Health, Member, NEARLY_FULL_BYTES, RecheckReason};
 pub(crate) use member::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};

@@ -7,41 +7,39 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::base::{Address, Segment, Span};
-use super::group_commit::{Durability, GroupCommit};
-use super::read::{CacheStats, Checksums, Loader, Located, ReadAhead, Reader, Suspects};
-use super::repair::{self, ColumnAssignment, Outcomes, Repairer, ScrubFindings, SegmentInventory};
-use super::space::{
-    Accounting, Group, PendingFrees, Pin, Reservation, Reservations, SegmentIndex, Tier, Usage,
-    segment_bytes,
-};
-use super::write::{DataTransaction, DirtyData, FlushGoal, Flusher, Writer};
+use super::read::{CacheStats, Located, Reader};
+use super::space::{Context, Group, Pin, SegmentIndex, Tier, segment_bytes};
+use super::write::{DataTransaction, FlushGoal, Reservation, Reservations, Usage, Writer};
 use crate::catalog::{Catalog, Commit, FEW_ROW_BYTES};
-use crate::pool::{Fault, MemberId, Pool};
+use crate::pool::{Fault, Pool};
 
 /// More than this is not needed to keep the backends busy, and would only make a commit longer.
 const MAX_DIRTY_BYTES: u64 = 128 << 20;
 
 /// The data of a pool.
 pub(crate) struct Store {
-    pool: Arc<Pool>,
-    catalog: Arc<Catalog>,
+    pub(super) context: Arc<Context>,
+    pub(crate) reservations: Reservations,
+    pub(crate) writer: Arc<Writer>,
+    pub(crate) reader: Arc<Reader>,
     is_closed: AtomicBool,
     /// Whether a commit has failed for lack of space, and none has succeeded since.
     is_stalled: AtomicBool,
     foreground_writes: AtomicU64,
-    commits: GroupCommit,
+    commits: CommitNumbers,
+}
 
-    index: Arc<SegmentIndex>,
-    pending_frees: Arc<PendingFrees>,
-    reservations: Reservations,
-
-    dirty: Arc<DirtyData>,
-    writer: Arc<Writer>,
-    flusher: Arc<Flusher>,
-
-    reader: Reader,
-    checksums: Arc<Checksums>,
-    suspects: Arc<Suspects>,
+/// Lets one commit serve all callers who were waiting when it began.
+///
+/// Commits are numbered from 1 as they begin. The numbers change only under the catalog's commit
+/// lock, and a caller reads them before it waits for that lock.
+#[derive(Default)]
+struct CommitNumbers {
+    last_started: AtomicU64,
+    /// The last that is durable, though perhaps with its bytes in inline writes.
+    last_logged: AtomicU64,
+    /// The last that is durable with its bytes in segments.
+    last_in_segments: AtomicU64,
 }
 
 impl Store {
@@ -51,56 +49,35 @@ impl Store {
         let table_bytes = cache_bytes / 16;
         let clean_bytes = cache_bytes - dirty_bytes - table_bytes;
 
-        let catalog = Catalog::open(Arc::clone(&pool))?;
-        let index = SegmentIndex::open(&catalog)?;
-        let pending_frees = PendingFrees::new(&pool);
-        let accounting = Accounting::open(&pool, &catalog, &index, &pending_frees)?;
-        let reservations = Reservations::new(&pool, &catalog, &index, &pending_frees);
-
-        let writer = Writer::open(&pool, &catalog, &index, accounting, dirty_bytes)?;
-        let dirty = Arc::clone(writer.dirty());
-        let flusher = Flusher::new(&**pool.host(), &writer);
-
-        let suspects = Arc::default();
-        let checksums = Checksums::new(&pool, &index, &pending_frees, &suspects, table_bytes);
-        let loader = Loader::new(&pool, &checksums, &suspects);
-        let reader = Reader::new(pool.host(), &dirty, &index, &pending_frees, loader, clean_bytes);
-
+        let context = Context::open(pool)?;
+        let writer = Writer::open(&context, dirty_bytes)?;
         Ok(Arc::new(Self {
-            pool,
-            catalog,
+            reservations: Reservations::new(Arc::clone(&context), Arc::clone(&writer.dirty)),
+            reader: Reader::new(&context, &writer.dirty, clean_bytes, table_bytes),
+            context,
+            writer,
             is_closed: false.into(),
             is_stalled: false.into(),
             foreground_writes: 0.into(),
-            commits: GroupCommit::default(),
-            index,
-            pending_frees,
-            reservations,
-            dirty,
-            writer,
-            flusher,
-            reader,
-            checksums,
-            suspects,
+            commits: CommitNumbers::default(),
         }))
     }
 
     pub(crate) fn pool(&self) -> &Arc<Pool> {
-        &self.pool
+        &self.context.pool
     }
 
     pub(crate) fn catalog(&self) -> &Arc<Catalog> {
-        &self.catalog
+        &self.context.catalog
     }
 
-    #[cfg(test)]
-    pub(super) fn writer(&self) -> &Writer {
-        &self.writer
+    pub(crate) fn index(&self) -> &SegmentIndex {
+        &self.context.index
     }
 
-    fn check_open_for_writing(&self) -> Result<(), Fault> {
-        self.catalog.check_for_panic()?;
-        if self.is_closed.load(Relaxed) { Err(Fault::Closed) } else { self.pool.check_writable() }
+    pub(super) fn check_open_for_writing(&self) -> Result<(), Fault> {
+        self.catalog().check_for_panic()?;
+        if self.is_closed.load(Relaxed) { Err(Fault::Closed) } else { self.pool().check_writable() }
     }
 }
 
@@ -108,12 +85,14 @@ impl Store {
 impl Store {
     /// Makes all applied transactions durable, by the quickest way.
     pub(crate) fn sync(&self) -> Result<(), Fault> {
-        self.commit_unless_overtaken(Durability::Logged, |commit| {
-            if self.commits.has_last_succeeded() {
-                let number = self.commits.start();
+        let CommitNumbers { last_started, last_logged, .. } = &self.commits;
+        self.commit_unless_overtaken(last_logged, |commit| {
+            if last_logged.load(SeqCst) == last_started.load(SeqCst) {
+                last_started.fetch_add(1, SeqCst);
                 commit.update_labels()?;
-                if self.writer.stage_with_inline_write(commit, self.unwritten_limit_bytes()) {
-                    return self.finish_commit(commit, number, Durability::Logged);
+                let limit_bytes = self.reservations.unwritten_limit_bytes();
+                if self.writer.stage_with_inline_write(commit, limit_bytes) {
+                    return self.finish_commit(commit);
                 }
             }
             self.run_commit(commit, FlushGoal::Sync)
@@ -123,7 +102,7 @@ impl Store {
     /// Makes all applied transactions durable with their bytes in segments, admits backends that
     /// are joining, and frees dead segments. It does no I/O if there is none of that to do.
     pub(crate) fn commit(&self) -> Result<(), Fault> {
-        self.commit_unless_overtaken(Durability::InSegments, |commit| {
+        self.commit_unless_overtaken(&self.commits.last_in_segments, |commit| {
             self.run_commit(commit, FlushGoal::Sync)
         })
     }
@@ -144,11 +123,11 @@ impl Store {
 
     /// Makes everything durable, leaves no log to replay, and releases the backends.
     pub(crate) fn close(&self) -> Result<(), Fault> {
-        if self.is_closed.swap(true, SeqCst) || self.pool.is_read_only() {
-            self.pool.close();
+        if self.is_closed.swap(true, SeqCst) || self.pool().is_read_only() {
+            self.pool().close();
             return Ok(());
         }
-        let mut commit = self.catalog.start_commit();
+        let mut commit = self.catalog().start_commit();
         let mut outcome = self.run_commit(&mut commit, FlushGoal::End);
         if outcome.is_ok() && commit.has_logged() {
             outcome = commit.checkpoint();
@@ -161,21 +140,22 @@ impl Store {
             outcome = Ok(());
         }
         self.reservations.reclaim();
-        self.pool.close();
+        self.pool().close();
         outcome
     }
 
+    /// Runs a commit, unless `last_durable` shows that one has begun and succeeded since this call.
     fn commit_unless_overtaken(
         &self,
-        durability: Durability,
+        last_durable: &AtomicU64,
         run: impl FnOnce(&mut Commit<'_>) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
-        if self.pool.is_read_only() {
+        if self.pool().is_read_only() {
             return Ok(());
         }
-        let arrival = self.commits.last_started();
-        let mut commit = self.catalog.start_commit();
-        if !self.commits.has_succeeded_after(arrival, durability) {
+        let arrival = self.commits.last_started.load(SeqCst);
+        let mut commit = self.catalog().start_commit();
+        if last_durable.load(SeqCst) <= arrival {
             let outcome = run(&mut commit);
             if matches!(outcome, Ok(()) | Err(Fault::NoSpace)) {
                 self.is_stalled.store(outcome.is_err(), Relaxed);
@@ -192,31 +172,20 @@ impl Store {
         commit: &mut Commit<'_>,
         goal: fn(Address) -> FlushGoal,
     ) -> Result<(), Fault> {
-        let number = self.commits.start();
+        let number = self.commits.last_started.fetch_add(1, SeqCst) + 1;
         let end = self.writer.stage_transactions(commit);
-        self.flusher.encode_ahead(2);
-        let mut writer = match self.writer.flush_when_settled(commit, goal(end)) {
-            Err(Fault::NoSpace) if self.writer.forget_dead_chunks(end) => {
-                self.writer.flush_when_settled(commit, goal(end))?
-            }
-            other => other?,
-        };
-        writer.count_live_bytes(end)?;
-        writer.free_dead_segments()?;
-        drop(writer);
-        self.finish_commit(commit, number, Durability::InSegments)
+        self.writer.encode_ahead(2);
+        self.writer.flush_and_count(commit, goal, end)?;
+        self.finish_commit(commit)?;
+        self.commits.last_in_segments.store(number, SeqCst);
+        Ok(())
     }
 
-    fn finish_commit(
-        &self,
-        commit: &mut Commit<'_>,
-        number: u64,
-        durability: Durability,
-    ) -> Result<(), Fault> {
-        let frees = self.pending_frees.count();
+    fn finish_commit(&self, commit: &mut Commit<'_>) -> Result<(), Fault> {
+        let frees = self.context.pending_frees.count();
         commit.finish()?;
-        self.pending_frees.mark_durable(frees);
-        self.commits.succeed(number, durability);
+        self.context.pending_frees.mark_durable(frees);
+        self.commits.last_logged.store(self.commits.last_started.load(SeqCst), SeqCst);
         Ok(())
     }
 }
@@ -236,12 +205,12 @@ impl Store {
     /// space for them. The caller holds no view or transaction.
     pub(crate) fn admit_rows(&self, row_bytes: u64) -> Result<(), Fault> {
         self.admit()?;
-        if !self.catalog.allocate(row_bytes) {
-            self.pool.measure_space();
+        if !self.catalog().allocate(row_bytes) {
+            self.pool().measure_space();
             self.commit()?;
-            self.catalog.make_space(row_bytes)?;
+            self.catalog().make_space(row_bytes)?;
         }
-        if self.catalog.allocate(row_bytes) { Ok(()) } else { Err(Fault::NoSpace) }
+        if self.catalog().allocate(row_bytes) { Ok(()) } else { Err(Fault::NoSpace) }
     }
 
     /// Waits until a transaction that appends `bytes` may begin, or says why it may not. The
@@ -254,45 +223,42 @@ impl Store {
         }
         self.foreground_writes.fetch_add(u64::from(tier == Tier::Write), Relaxed);
         if bytes > 0 {
-            let limit_bytes = self.unwritten_limit_bytes();
-            if self.dirty.is_allocation_due(limit_bytes) {
-                let mut rows = self.catalog.begin();
-                self.dirty.allocate_due(&mut rows, limit_bytes);
+            let limit_bytes = self.reservations.unwritten_limit_bytes();
+            if self.writer.dirty.is_allocation_due(limit_bytes) {
+                let mut rows = self.catalog().begin();
+                self.writer.dirty.allocate_due(&mut rows, limit_bytes);
                 rows.apply();
-                self.flusher.start();
+                self.writer.start_flushing();
             }
-            while self.flusher.wait_for_memory(limit_bytes).is_err() {
+            while self.writer.wait_for_memory(limit_bytes).is_err() {
                 // A commit can get past more obstacles, and names the one that is left.
                 self.commit()?;
             }
         }
-        self.reservations.reserve(bytes, tier, || self.dirty.backlog())
+        self.reservations.reserve(bytes, tier)
     }
 
     fn relieve_crowding(&self) -> Result<(), Fault> {
         self.check_open_for_writing()?;
-        if self.catalog.is_crowded() || self.dirty.has_too_many_changes() {
+        if self.catalog().is_crowded() || self.writer.dirty.has_too_many_changes() {
             self.commit()
         } else {
             Ok(())
         }
     }
 
-    fn unwritten_limit_bytes(&self) -> u64 {
-        self.reservations.unwritten_limit_bytes(|| self.dirty.backlog())
-    }
-
     /// Begins a transaction. Call [`Store::admit`] or [`Store::reserve`] first.
     pub(crate) fn begin(&self) -> Result<DataTransaction<'_>, Fault> {
-        let rows = self.catalog.begin();
+        let rows = self.catalog().begin();
         self.check_open_for_writing()?;
-        Ok(DataTransaction::new(rows, &self.dirty, &self.flusher))
+        Ok(DataTransaction::new(rows, &self.writer))
     }
 
     /// Keeps what is appended from now on apart from what came before, unless that is very little.
     pub(crate) fn begin_segment(&self) {
-        let _no_transaction = self.catalog.begin();
-        self.dirty.begin_segment(self.segment_bytes() / 8);
+        let _no_transaction = self.catalog().begin();
+        let least_bytes = self.segment_bytes() / 8;
+        self.writer.dirty.chunks().begin_segment(least_bytes);
     }
 
     pub(crate) fn end_segment(&self) -> Result<Address, Fault> {
@@ -303,13 +269,13 @@ impl Store {
         self.writer.end_segment_unsealed()
     }
 
-    pub(crate) fn read_ahead(&self) -> &Arc<ReadAhead> {
-        self.reader.read_ahead()
+    pub(crate) fn read_ahead(&self) -> &Arc<Reader> {
+        &self.reader
     }
 
     /// Makes the next read of `span` go to the backends, if it is in segments.
     pub(crate) fn forget_cached(&self, span: Span) {
-        self.reader.forget_cached(span);
+        self.reader.cache.forget(span);
     }
 
     /// Finds `span`. Call it within the view that gave the span, and read after leaving that.
@@ -326,25 +292,25 @@ impl Store {
 /// Reporting.
 impl Store {
     pub(crate) fn usage(&self) -> Usage {
-        self.reservations.usage(|| self.dirty.backlog())
+        self.reservations.usage()
     }
 
     pub(crate) fn cache_stats(&self) -> CacheStats {
-        let clean = self.reader.cache_stats();
-        CacheStats { bytes: clean.bytes + self.dirty.weight_bytes(), ..clean }
+        let clean = self.reader.cache.stats();
+        CacheStats { bytes: clean.bytes + self.writer.dirty.weight_bytes(), ..clean }
     }
 
     /// Rises with every read and write that is not a job's.
     pub(crate) fn foreground_ops(&self) -> u64 {
-        self.reader.foreground_reads() + self.foreground_writes.load(Relaxed)
+        self.reader.foreground_reads.load(Relaxed) + self.foreground_writes.load(Relaxed)
     }
 
     pub(crate) fn segments(&self, from: Address, limit: usize) -> Result<Vec<Arc<Segment>>, Fault> {
-        self.index.segments(from, limit)
+        self.index().segments(from, limit)
     }
 
     pub(crate) fn live_bytes(&self, segment: &Segment) -> Result<u64, Fault> {
-        self.index.live_bytes(segment)
+        self.index().live_bytes(segment)
     }
 
     /// The segment most worth cleaning, among those that are at most `most_percent` live and whose
@@ -354,30 +320,30 @@ impl Store {
         most_percent: u64,
         is_eligible: impl Fn(Address) -> bool,
     ) -> Result<Option<Arc<Segment>>, Fault> {
-        let space_bytes = self.reservations.space_bytes(Tier::Move, || self.dirty.backlog());
+        let space_bytes = self.reservations.space_bytes(Tier::Move);
         let fitting_percent = space_bytes.saturating_mul(100) / self.segment_bytes();
-        self.index.best_victim(most_percent.min(fitting_percent), is_eligible)
+        self.index().best_victim(most_percent.min(fitting_percent), is_eligible)
     }
 
     pub(crate) fn sparsest(
         &self,
         is_eligible: impl Fn(Address) -> bool,
     ) -> Result<Option<Arc<Segment>>, Fault> {
-        Ok(self.index.sparsest(1..=100, is_eligible)?.map(|(segment, _)| segment))
+        Ok(self.index().sparsest(1..=100, is_eligible)?.map(|(segment, _)| segment))
     }
 
     /// About how much data a full segment holds.
     pub(crate) fn segment_bytes(&self) -> u64 {
-        segment_bytes(&self.pool.free_space(), self.pool.settings())
+        segment_bytes(&self.pool().free_space(), self.pool().settings())
     }
 
     pub(crate) fn groups(&self) -> Result<Vec<Group>, Fault> {
-        self.index.groups()
+        self.index().groups()
     }
 
     /// The addresses that no segment has reached yet.
     pub(crate) fn unstored(&self) -> Span {
-        Span::between(self.index.totals().end, self.dirty.backlog().end)
+        Span::between(self.index().totals().end, self.writer.dirty.backlog().end)
     }
 
     pub(crate) fn uncounted_growth(&self, span: Span) -> i64 {
@@ -388,81 +354,21 @@ impl Store {
 /// Repairing.
 impl Store {
     pub(crate) fn take_suspects(&self) -> Vec<Arc<Segment>> {
-        self.suspects.take(&self.index)
-    }
-
-    pub(crate) fn scrub(&self, segment: &Segment, repair: bool) -> Result<ScrubFindings, Fault> {
-        self.scrub_run([segment], repair)?.pop().unwrap_or_else(|| Ok(ScrubFindings::default()))
-    }
-
-    /// Scrubs segments with no pause between them, up to the first that is gone.
-    pub(crate) fn scrub_run<'a>(
-        &self,
-        run: impl IntoIterator<Item = &'a Segment>,
-        repair: bool,
-    ) -> Result<Outcomes<ScrubFindings>, Fault> {
-        let (_pin, run) = self.pin(run)?;
-        Ok(self.repairer().scrub(&run, repair))
-    }
-
-    /// Gives segments other columns with no pause between them, up to the first that is gone.
-    pub(crate) fn rewrite_columns(
-        &self,
-        run: &[(&Segment, ColumnAssignment)],
-    ) -> Result<Outcomes<Vec<Span>>, Fault> {
-        self.check_open_for_writing()?;
-        let (_pin, present) = self.pin(run.iter().map(|(segment, _)| *segment))?;
-        let run = present.iter().zip(run).map(|(segment, (_, columns))| (&**segment, columns));
-        Ok(self.repairer().rewrite_columns(run))
-    }
-
-    pub(crate) fn seal(&self, segment: &Segment) -> Result<(), Fault> {
-        let (_pin, present) = self.pin([segment])?;
-        present.iter().try_for_each(|segment| self.repairer().seal(segment))
-    }
-
-    pub(crate) fn take_inventory(
-        &self,
-        from: Address,
-        limit: usize,
-    ) -> Result<Vec<SegmentInventory>, Fault> {
-        let _pin = self.pending_frees.pin();
-        Ok(repair::take_inventory(&self.pool, self.index.segments(from, limit)?))
-    }
-
-    pub(crate) fn sweep(&self, member: MemberId, remove: bool) -> Result<Vec<String>, Fault> {
-        let Some(link) = self.pool.member(member).and_then(|member| member.link()) else {
-            return Ok(Vec::new());
-        };
-        let leaks = repair::sweep(&link, &self.index, &self.pending_frees, &self.writer, remove)?;
-        if remove && !leaks.is_empty() {
-            self.commit()?;
-        }
-        Ok(leaks)
-    }
-
-    pub(crate) fn audit(&self) -> Result<Vec<String>, Fault> {
-        let _writer = self.writer.lock();
-        repair::audit(&self.pool, &self.catalog, &self.index, &self.checksums)
-    }
-
-    fn repairer(&self) -> Repairer<'_> {
-        let Self { pool, checksums, suspects, writer, .. } = self;
-        Repairer { pool, checksums, suspects, writer }
+        self.context.suspects.take(self.index())
     }
 
     /// The segments as they are now, no longer growing and with their files pinned, up to the first
     /// that is gone.
-    fn pin<'a>(
+    pub(super) fn pin<'a>(
         &self,
         segments: impl IntoIterator<Item = &'a Segment>,
     ) -> Result<(Pin, Vec<Arc<Segment>>), Fault> {
         let segments: Vec<_> = segments.into_iter().collect();
-        if segments.iter().any(|segment| self.index.is_open(segment)) {
+        if segments.iter().any(|segment| self.index().is_open(segment)) {
             self.writer.end_segment()?;
         }
-        let pin = self.pending_frees.pin();
-        let present = segments.iter().map_while(|it| self.index.segment_at(it.start).transpose());
+        let pin = self.context.pending_frees.pin();
+        let present = segments.iter().map_while(|it| self.index().segment_at(it.start).transpose());
         Ok((pin, present.collect::<Result<_, _>>()?))
     }
 }

@@ -11,10 +11,10 @@
 //! Each of these imports only from those below it:
 //!
 //! ```text
-//! facade   Store: joins the parts, and holds the order of a commit
 //! repair   scrub, rebuild and move columns, seal, find leaks, audit
+//! facade   Store: joins the parts, and holds the order of a commit
 //! read     locate, cache, read ahead, fetch and reconstruct blocks
-//! write    transactions, dirty data, the open segment, delayed and inline writes
+//! write    reservations, transactions, dirty data, the open segment, delayed and inline writes
 //! space    which segments there are, what is live, what is free, what may be freed
 //! base     addresses, stripes, segments and their files; no state
 //! ```
@@ -31,7 +31,6 @@
 
 mod base;
 mod facade;
-mod group_commit;
 mod read;
 mod repair;
 mod space;
@@ -43,5 +42,5 @@ pub(crate) use base::{Address, Segment, Span, merge_spans, push_joined};
 pub(crate) use facade::Store;
 pub(crate) use read::{CacheStats, Located};
 pub(crate) use repair::{ColumnAssignment, RUN_SEGMENTS, SalvagedStore, ScrubFindings};
-pub(crate) use space::{Group, Reservation, Tier, Usage, cleaner_bytes};
-pub(crate) use write::{DataTransaction, FilePosition, MAX_RUN_BYTES};
+pub(crate) use space::{Group, Tier, cleaner_bytes};
+pub(crate) use write::{DataTransaction, FilePosition, MAX_RUN_BYTES, Reservation, Usage};

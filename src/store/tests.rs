@@ -175,10 +175,10 @@ fn a_chunk_may_reach_its_segment_while_its_inline_write_is_logged() {
     let (disks, store) = Disks::create(Code::Code56, 5, 2);
     write(&store, 1, 1000);
     let mut commit = store.catalog().start_commit();
-    assert!(store.writer().stage_with_inline_write(&mut commit, u64::MAX));
+    assert!(store.writer.stage_with_inline_write(&mut commit, u64::MAX));
     write(&store, 2, 100_000);
-    let end = store.writer().dirty().close_chunk();
-    store.writer().lock().flush(FlushGoal::Sync(end)).unwrap();
+    let end = store.writer.dirty.chunks().close_chunk();
+    store.writer.lock().segments().flush(FlushGoal::Sync(end)).unwrap();
     commit.finish().unwrap();
     drop(commit);
     crash(store);

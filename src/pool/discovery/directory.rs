@@ -105,7 +105,7 @@ fn remove_with_contents(backend: &dyn Backend, directory: &str) -> io::Result<()
     })
 }
 
-fn list_if_directory(backend: &dyn Backend, name: &str) -> io::Result<Vec<String>> {
+pub(crate) fn list_if_directory(backend: &dyn Backend, name: &str) -> io::Result<Vec<String>> {
     match backend.list(name) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
             Ok(Vec::new())

@@ -8,5 +8,5 @@ mod search;
 
 pub(crate) use attach::{AttachError, Attachment, attach, no_answer, visit_all};
 pub(crate) use candidate::{Candidate, refuse_if_readable_by_all, shared_device_warning};
-pub(crate) use directory::{acquire_all, wipe};
+pub(crate) use directory::{acquire_all, list_if_directory, wipe};
 pub(crate) use search::{DISPLACED, Discovery, Found};

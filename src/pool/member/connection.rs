@@ -31,6 +31,8 @@ pub(super) struct Connection {
     pub queues_abandoned: u32,
     /// The most serious reason to recheck the member that has not been collected yet.
     pub recheck: Option<RecheckReason>,
+    /// When errors may next be reported in an event.
+    pub next_error_report: RetryTimer,
     pub events: Vec<Event>,
 }
 

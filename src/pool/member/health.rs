@@ -1,4 +1,4 @@
-//! The states that a member can be in, and what can happen to it.
+//! The states that a member can be in, what can happen to it, and what is counted.
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
@@ -33,6 +33,18 @@ impl Absence {
     pub(super) fn new(host: &dyn Host, reason: String) -> Self {
         Self { since: host.now(), since_uptime: host.uptime(), reason }
     }
+}
+
+/// The bytes are those of columns, since the pool was opened. The errors are counted from when they
+/// were last cleared.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Counters {
+    pub(crate) read_bytes: u64,
+    pub(crate) written_bytes: u64,
+    pub(crate) checksum_errors: u64,
+    pub(crate) io_errors: u64,
+    /// How many errors of either kind have occurred since a scrub last covered the member.
+    pub(crate) errors_since_scrub: u64,
 }
 
 /// Why a member may lack some of what was written to it, from the least serious reason to the most.

@@ -8,15 +8,16 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::connection::{Connection, Handle};
-use super::counters::{Counters, Statistics};
-use super::health::{Absence, Event, Failure, Health, READ_ONLY, RecheckReason};
+use super::gauge::Gauge;
+use super::health::{Absence, Counters, Event, Failure, Health, READ_ONLY, RecheckReason};
 use super::latency::Latency;
 use super::queues::Queues;
 use crate::backend::{Backoff, Meter, Pending, PhysicalDisk, RetryTimer};
 use crate::pool::base::{Context, MemberId, Role};
 use crate::pool::discovery::Attachment;
 use crate::pool::label::Label;
-use crate::pool::placement::reading::Gauge;
+
+const ERROR_REPORT_INTERVAL: Backoff = Backoff::fixed(Duration::from_secs(60));
 
 pub(crate) struct Member {
     id: MemberId,
@@ -29,10 +30,10 @@ pub(crate) struct Member {
     pub(super) is_label_damaged: AtomicBool,
     is_restored: AtomicBool,
     queues: Mutex<Arc<Queues>>,
-    pub(super) gauge: Mutex<Gauge>,
+    pub(in crate::pool) gauge: Mutex<Gauge>,
     pub(super) has_run_out: AtomicBool,
     used_bytes: AtomicU64,
-    statistics: Mutex<Statistics>,
+    counters: Mutex<Counters>,
     latency: Mutex<Latency>,
     meter: Meter,
 }
@@ -58,7 +59,7 @@ impl Member {
             gauge: Mutex::default(),
             has_run_out: false.into(),
             used_bytes: 0.into(),
-            statistics: Mutex::default(),
+            counters: Mutex::default(),
             latency: Mutex::default(),
             meter: Meter::new(&context.host),
         })
@@ -146,7 +147,7 @@ impl Member {
     }
 
     pub(crate) fn counters(&self) -> Counters {
-        self.statistics.lock().counters
+        *self.counters.lock()
     }
 
     /// The meter counts all requests, and not only those for columns.
@@ -155,11 +156,11 @@ impl Member {
     }
 
     pub(crate) fn count_read(&self, bytes: u64) {
-        self.statistics.lock().counters.read_bytes += bytes;
+        self.counters.lock().read_bytes += bytes;
     }
 
     pub(crate) fn count_written(&self, bytes: u64) {
-        self.statistics.lock().counters.written_bytes += bytes;
+        self.counters.lock().written_bytes += bytes;
     }
 
     pub(crate) fn count_checksum_errors(&self, blocks: u64) {
@@ -171,25 +172,32 @@ impl Member {
     }
 
     fn count_errors(&self, checksum: u64, io: u64) {
-        let is_reported = self.statistics.lock().add_new_errors(checksum, io, self.uptime());
-        if is_reported {
-            let event = Event::Errors { member: self.id, path: self.path() };
-            self.connection.lock().events.push(event);
+        self.add_earlier_errors(checksum, io, checksum + io);
+        let (now, connection) = (self.uptime(), &mut *self.connection.lock());
+        if connection.next_error_report.is_due(now) {
+            connection.next_error_report.back_off(now, ERROR_REPORT_INTERVAL);
+            let path = connection.path.clone();
+            connection.events.push(Event::Errors { member: self.id, path });
         }
     }
 
-    /// Adds the errors that were counted before the pool was opened.
+    /// Adds errors without reporting them, such as those from before the pool was opened.
     pub(crate) fn add_earlier_errors(&self, checksum: u64, io: u64, since_scrub: u64) {
-        self.statistics.lock().add_errors(checksum, io, since_scrub);
+        let mut counters = self.counters.lock();
+        counters.checksum_errors += checksum;
+        counters.io_errors += io;
+        counters.errors_since_scrub += since_scrub;
     }
 
     pub(crate) fn note_scrubbed(&self) {
-        self.statistics.lock().counters.errors_since_scrub = 0;
+        self.counters.lock().errors_since_scrub = 0;
     }
 
     /// Resets the error counts. The next error is reported at once.
     pub(crate) fn clear_errors(&self) {
-        self.statistics.lock().clear_errors();
+        self.connection.lock().next_error_report = RetryTimer::default();
+        let mut counters = self.counters.lock();
+        (counters.checksum_errors, counters.io_errors, counters.errors_since_scrub) = (0, 0, 0);
     }
 
     /// Whether it has recently kept a caller waiting, so that reads should bypass it.

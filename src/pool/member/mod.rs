@@ -1,7 +1,7 @@
 //! One backend of an open pool: its health, its counters, and I/O to it.
 
 mod connection;
-mod counters;
+mod gauge;
 mod health;
 mod label_io;
 mod latency;
@@ -12,6 +12,7 @@ mod probe;
 mod queues;
 mod space;
 
+pub(crate) use gauge::Gauge;
 pub(crate) use health::{Event, Failure, Health, RecheckReason};
 pub(crate) use lifecycle::Member;
 pub(crate) use link::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};

@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Member;
 use crate::backend::{Backend, FileName, Space};
-use crate::pool::placement::reading::Reading;
 
 /// With less free space than this, another program could fill the disk before that is noticed.
 pub(crate) const NEARLY_FULL_BYTES: u64 = 1 << 30;
@@ -15,7 +14,7 @@ pub(crate) const NEARLY_FULL_BYTES: u64 = 1 << 30;
 impl Member {
     /// Its filesystem's size, as last measured.
     pub(crate) fn space(&self) -> Space {
-        self.reading().space
+        self.gauge.lock().space
     }
 
     /// The largest that its filesystem has been. A ZFS dataset shrinks as its neighbours fill up.
@@ -37,10 +36,6 @@ impl Member {
         self.has_run_out.store(false, Relaxed);
     }
 
-    pub(in crate::pool) fn reading(&self) -> Reading {
-        self.gauge.lock().reading
-    }
-
     pub(super) fn measure_space(&self, backend: &dyn Backend) -> io::Result<()> {
         self.measure_after(backend, &mut 0, || Ok(()))
     }
@@ -58,7 +53,7 @@ impl Member {
         let space = backend.space()?;
         let gauge = &mut self.gauge.lock();
         gauge.note(space);
-        gauge.reading.freeing_bytes -= std::mem::take(freed_bytes);
+        gauge.freeing_bytes -= std::mem::take(freed_bytes);
         Ok(())
     }
 }
@@ -72,7 +67,7 @@ pub(crate) struct Freeing {
 
 impl Freeing {
     pub(crate) fn new(member: Arc<Member>, file: FileName, bytes: u64) -> Self {
-        member.gauge.lock().reading.freeing_bytes += bytes;
+        member.gauge.lock().freeing_bytes += bytes;
         Self { member, file, bytes }
     }
 
@@ -104,6 +99,6 @@ impl Freeing {
 
 impl Drop for Freeing {
     fn drop(&mut self) {
-        self.member.gauge.lock().reading.freeing_bytes -= self.bytes;
+        self.member.gauge.lock().freeing_bytes -= self.bytes;
     }
 }

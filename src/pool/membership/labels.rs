@@ -17,11 +17,31 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::{Membership, Participants};
+use super::Membership;
 use crate::pool::base::{Context, Presence, have_common_disk};
 use crate::pool::hosts::Heartbeat;
 use crate::pool::label::{Ancestor, HostRecord, MemberEntry, MemberList, State, StateId};
 use crate::pool::{Fault, Link, Member, MemberId, Role, Settings, WriterId, settle};
+
+/// The members that take part in a commit or a checkpoint.
+#[derive(Clone)]
+pub(crate) struct Participants {
+    pub(crate) member_list: MemberList,
+    /// All members that are given the label.
+    pub(crate) links: Vec<Link>,
+    /// The members that are given the log and the pages too.
+    pub(crate) replicas: Vec<MemberId>,
+}
+
+impl Participants {
+    pub(crate) fn has_replica(&self, link: &Link) -> bool {
+        self.replicas.contains(&link.member().id())
+    }
+
+    pub(crate) fn replica_links(&self) -> Vec<Link> {
+        self.links.iter().filter(|link| self.has_replica(link)).cloned().collect()
+    }
+}
 
 pub(crate) struct Labels {
     context: Context,

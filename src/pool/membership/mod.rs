@@ -4,9 +4,7 @@
 mod labels;
 mod members;
 mod monitor;
-mod participants;
 
-pub(crate) use labels::Labels;
+pub(crate) use labels::{Labels, Participants};
 pub(crate) use members::{Change, Membership};
 pub(crate) use monitor::Monitor;
-pub(crate) use participants::Participants;

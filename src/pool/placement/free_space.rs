@@ -11,9 +11,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::reading::Reading;
 use crate::backend::{PhysicalDisk, Space};
 use crate::code::{Code, Shape};
+use crate::pool::member::Gauge;
 use crate::pool::{FailureDomains, Member, MemberId, Role};
 
 /// The catalog's share of a device, as a divisor, and its bounds.
@@ -60,30 +60,30 @@ struct ColumnTarget {
 
 impl FreeSpace {
     pub(in crate::pool) fn of(members: &[Arc<Member>]) -> Self {
-        Self::by(members, |readings| readings.iter().map(|item| item.space.free_bytes).min())
+        Self::by(members, |gauges| gauges.iter().map(|item| item.space.free_bytes).min())
     }
 
     /// The free space once the files that wait to be removed are gone.
     pub(in crate::pool) fn once_freed(members: &[Arc<Member>]) -> Self {
-        Self::by(members, |readings| {
-            let latest = readings.iter().max_by_key(|item| item.number)?;
-            let freeing_bytes = readings.iter().map(|item| item.freeing_bytes).sum();
+        Self::by(members, |gauges| {
+            let latest = gauges.iter().max_by_key(|item| item.number)?;
+            let freeing_bytes = gauges.iter().map(|item| item.freeing_bytes).sum();
             Some(latest.space.free_bytes.saturating_add(freeing_bytes))
         })
     }
 
-    /// `free_on_device` is given the readings of the members that share one.
-    fn by(members: &[Arc<Member>], free_on_device: fn(&[Reading]) -> Option<u64>) -> Self {
+    /// `free_on_device` is given the gauges of the members that share one.
+    fn by(members: &[Arc<Member>], free_on_device: fn(&[&Gauge]) -> Option<u64>) -> Self {
         let mut free_space = Self::default();
         let online: Vec<_> = members
             .iter()
             .filter(|member| member.is_online())
-            .map(|member| (member, member.reading()))
+            .map(|member| (member, member.gauge.lock().clone()))
             .collect();
-        for (member, Reading { space, .. }) in &online {
+        for (member, Gauge { space, .. }) in &online {
             let sharers = online.iter().filter(|(_, other)| other.space.device == space.device);
-            let readings: Vec<_> = sharers.clone().map(|(_, reading)| *reading).collect();
-            let free_bytes = free_on_device(&readings).unwrap_or(0);
+            let gauges: Vec<_> = sharers.clone().map(|(_, gauge)| gauge).collect();
+            let free_bytes = free_on_device(&gauges).unwrap_or(0);
             let used_bytes: u64 = sharers.clone().map(|(member, _)| member.used_bytes()).sum();
             let reserved_bytes =
                 catalog_share(free_bytes.saturating_add(used_bytes), sharers.count() as u64);

@@ -1,7 +1,6 @@
 //! The members' free space, and where new segments go.
 
 mod free_space;
-pub(super) mod reading;
 pub(crate) mod reserve;
 
 pub(crate) use free_space::{FreeSpace, Placement, catalog_share};

@@ -28,7 +28,7 @@ pub(crate) struct CacheStats {
     pub(crate) bytes: u64,
 }
 
-pub(super) struct Cache {
+pub(crate) struct Cache {
     host: Arc<dyn Host>,
     limit_bytes: u64,
     /// Guards the entries and their order. It is not held while an entry is loaded.
@@ -87,7 +87,7 @@ impl Cache {
         self.limit_bytes / 4 * 3
     }
 
-    pub(super) fn stats(&self) -> CacheStats {
+    pub(crate) fn stats(&self) -> CacheStats {
         self.state.lock().stats
     }
 
@@ -126,7 +126,7 @@ impl Cache {
     }
 
     /// Drops the entries that hold any of `span`, except those that are being loaded.
-    pub(super) fn forget(&self, span: Span) {
+    pub(crate) fn forget(&self, span: Span) {
         let state = &mut *self.state.lock();
         let first = state.entry_at(span.start).map_or(span.start, |entry| entry.span.start);
         let loaded = state.entries.extract_if(first..span.end(), |_, entry| entry.data.is_some());

@@ -13,11 +13,10 @@ use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 
 use super::column_read::ColumnState;
-use super::suspects::Suspects;
 use crate::backend::{BLOCK_BYTES, Buffer};
-use crate::pool::{Fault, Pool};
+use crate::pool::Fault;
 use crate::store::base::{Address, CHECKSUMS_PER_PAGE, Segment, checksum_table, column};
-use crate::store::space::{PendingFrees, SegmentIndex};
+use crate::store::space::Context;
 
 const LEAST_CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
@@ -27,10 +26,7 @@ const PAGES_AT_ONCE: usize = 64;
 type Page = Arc<[u64]>;
 
 pub(crate) struct Checksums {
-    pool: Arc<Pool>,
-    index: Arc<SegmentIndex>,
-    pending_frees: Arc<PendingFrees>,
-    suspects: Arc<Suspects>,
+    context: Arc<Context>,
     /// Guards the cached pages of tables, by their segment's start and their number. It is not held
     /// while a page is read.
     pages: Mutex<LruCache<(Address, usize), Page>>,
@@ -40,23 +36,10 @@ pub(crate) struct Checksums {
 }
 
 impl Checksums {
-    pub(crate) fn new(
-        pool: &Arc<Pool>,
-        index: &Arc<SegmentIndex>,
-        pending_frees: &Arc<PendingFrees>,
-        suspects: &Arc<Suspects>,
-        cache_bytes: u64,
-    ) -> Arc<Self> {
-        let pages = LEAST_CACHED_PAGES.saturating_add(cache_bytes as usize / BLOCK_BYTES);
-        Arc::new(Self {
-            pool: Arc::clone(pool),
-            index: Arc::clone(index),
-            pending_frees: Arc::clone(pending_frees),
-            suspects: Arc::clone(suspects),
-            pages: Mutex::new(LruCache::sparse(pages)),
-            loading: Mutex::default(),
-            load_ended: Condvar::new(),
-        })
+    pub(super) fn new(context: Arc<Context>, cache_bytes: u64) -> Self {
+        let capacity = LEAST_CACHED_PAGES.saturating_add(cache_bytes as usize / BLOCK_BYTES);
+        let pages = Mutex::new(LruCache::sparse(capacity));
+        Self { context, pages, loading: Mutex::default(), load_ended: Condvar::new() }
     }
 
     /// The checksums of these data blocks, or `None` if no copy of them can be read.
@@ -66,10 +49,10 @@ impl Checksums {
         blocks: Range<usize>,
     ) -> Result<Option<Vec<u64>>, Fault> {
         if !segment.is_sealed() {
-            let just_freed = || {
-                self.pending_frees.sums_of(segment.start)?.get(blocks.clone()).map(<[u64]>::to_vec)
-            };
-            return Ok(self.index.sums(segment, blocks.clone())?.or_else(just_freed));
+            let Context { index, pending_frees, .. } = &*self.context;
+            let just_freed =
+                || Some(pending_frees.sums_of(segment.start)?.get(blocks.clone())?.to_vec());
+            return Ok(index.sums(segment, blocks.clone())?.or_else(just_freed));
         }
         let mut checksums = Vec::with_capacity(blocks.len());
         for number in blocks.start / CHECKSUMS_PER_PAGE..blocks.end.div_ceil(CHECKSUMS_PER_PAGE) {
@@ -114,7 +97,7 @@ impl Checksums {
     ) -> Option<()> {
         let is_healthy = |column: &usize| states[*column] == ColumnState::Healthy;
         let column = segment.table_columns().into_iter().rfind(is_healthy)?;
-        let link = column::link(&self.pool, segment, column)?;
+        let link = column::link(&self.context.pool, segment, column)?;
         let request = link.read(checksum_table::read(segment, column, numbers.clone()));
         let pages = request.is_fast().then(|| request.wait().ok())??;
         let hashes = checksum_table::page_hashes(&pages);
@@ -151,7 +134,7 @@ impl Checksums {
 
     /// Tries one copy after another, and waits for slow backends last.
     fn read_page(&self, segment: &Segment, number: usize) -> Option<Buffer> {
-        let copy = |column| Some((column, column::link(&self.pool, segment, column)?));
+        let copy = |column| Some((column, column::link(&self.context.pool, segment, column)?));
         let mut copies: Vec<_> = segment.table_columns().into_iter().filter_map(copy).collect();
         copies.sort_by_cached_key(|(_, link)| link.member().is_late());
         let (mut slow, mut unasked) = (Vec::new(), copies.iter());
@@ -176,7 +159,7 @@ impl Checksums {
                 Err(_) if !link.member().is_readable() => continue,
                 Err(_) => {}
             }
-            self.suspects.add(segment);
+            self.context.suspects.add(segment);
         }
     }
 }

@@ -6,56 +6,22 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-use super::cache::Cache;
 use super::column_read::ReadPriority;
-use super::loader::Loader;
-use super::streams::{StreamKind, Streams};
-use crate::backend::{BLOCK_BYTES, Host, Workers};
+use super::reader::Reader;
+use super::streams::StreamKind;
+use crate::backend::BLOCK_BYTES;
 use crate::pool::Fault;
 use crate::store::base::{Address, Segment, Span, merge_spans};
-use crate::store::space::{PendingFrees, Pin, SegmentIndex};
+use crate::store::space::Pin;
 
-const THREADS: usize = 8;
 const FETCH_BYTES: u64 = 2 << 20;
 /// A gap up to this long is read through, which is cheaper than another request.
 const BRIDGED_BYTES: u64 = 64 << 10;
 
-pub(crate) struct ReadAhead {
-    host: Arc<dyn Host>,
-    index: Arc<SegmentIndex>,
-    pending_frees: Arc<PendingFrees>,
-    loader: Arc<Loader>,
-    cache: Arc<Cache>,
-    /// Guards the history of reads.
-    streams: Mutex<Streams>,
-    /// Held while loads are queued, so that the loads of one read-ahead window stay together.
-    workers: Mutex<Workers>,
-}
-
 /// Blocks that have been claimed in the cache, and their segment.
 type Load = (Arc<Segment>, Span);
 
-impl ReadAhead {
-    pub(super) fn new(
-        host: &Arc<dyn Host>,
-        index: &Arc<SegmentIndex>,
-        pending_frees: &Arc<PendingFrees>,
-        loader: &Arc<Loader>,
-        cache: &Arc<Cache>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            host: Arc::clone(host),
-            index: Arc::clone(index),
-            pending_frees: Arc::clone(pending_frees),
-            loader: Arc::clone(loader),
-            cache: Arc::clone(cache),
-            streams: Mutex::new(Streams::new(cache.ahead_limit_bytes() / 8 * 7)),
-            workers: Mutex::new(Workers::new(&**host, "read-ahead", THREADS)),
-        })
-    }
-
+impl Reader {
     /// How much one caller may have fetched at once.
     pub(crate) fn capacity_bytes(&self) -> u64 {
         self.cache.ahead_limit_bytes() / 2
@@ -68,17 +34,18 @@ impl ReadAhead {
         range: Range<u64>,
         size_bytes: u64,
     ) -> Option<Range<u64>> {
-        self.streams.lock().follow(StreamKind::File(file), range, size_bytes, 0, self.host.uptime())
+        let now = self.context.pool.host().uptime();
+        self.streams.lock().follow(StreamKind::File(file), range, size_bytes, 0, now)
     }
 
     /// Notes a read, and starts fetching the following addresses if they are likely to be read
     /// next. The stream's last `discounted_bytes` do not count as evidence for that.
     pub(crate) fn follow_address(self: &Arc<Self>, read: Span, discounted_bytes: u64) {
-        let (range, end) = (read.start.0..read.end().0, self.index.totals().end.0);
+        let (range, end) = (read.start.0..read.end().0, self.context.index.totals().end.0);
         if range.start >= end {
             return;
         }
-        let now = self.host.uptime();
+        let now = self.context.pool.host().uptime();
         let ahead =
             self.streams.lock().follow(StreamKind::Addresses, range, end, discounted_bytes, now);
         if let Some(ahead) = ahead {
@@ -88,7 +55,7 @@ impl ReadAhead {
 
     /// Makes the workers load into the cache the parts of `spans` that are in segments.
     pub(crate) fn fetch(self: &Arc<Self>, spans: impl IntoIterator<Item = Span>) {
-        let (pin, mut loads) = (self.pending_frees.pin(), Vec::new());
+        let (pin, mut loads) = (self.context.pending_frees.pin(), Vec::new());
         let (mut last, mut budget_bytes) = (None, self.cache.ahead_limit_bytes());
         for span in merge_spans(spans.into_iter().map(Span::widened).collect(), BRIDGED_BYTES) {
             let span = Span { len: span.len.min(budget_bytes), ..span }.widened();
@@ -113,7 +80,7 @@ impl ReadAhead {
         let mut next = span.start;
         while next < span.end() {
             if !last.as_ref().is_some_and(|segment| segment.span().contains(next)) {
-                *last = self.index.segment_at(next)?;
+                *last = self.context.index.segment_at(next)?;
             }
             let Some(segment) = last else { break };
             let first = (next - segment.start) as usize / BLOCK_BYTES;
@@ -130,8 +97,8 @@ impl ReadAhead {
         let this = Arc::downgrade(self);
         move || {
             if let Some(this) = this.upgrade() {
-                let data = this.loader.load(&segment, claim, ReadPriority::ReadAhead).ok();
-                this.cache.finish_loading(claim, data.map(Arc::new), 0);
+                let data = this.load(&segment, claim, ReadPriority::ReadAhead).ok();
+                this.cache.finish_loading(claim, data, 0);
                 drop(pin);
             }
         }

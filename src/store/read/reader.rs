@@ -6,25 +6,33 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use super::blocks::Blocks;
-use super::cache::{Cache, CacheStats, Lookup};
+use super::cache::{Cache, Lookup};
+use super::checksums::Checksums;
 use super::column_read::ReadPriority;
-use super::loader::Loader;
-use super::read_ahead::ReadAhead;
-use crate::backend::Host;
+use super::fetch::Fetch;
+use super::streams::Streams;
+use crate::backend::Workers;
 use crate::pool::Fault;
 use crate::store::base::{Segment, Span};
-use crate::store::space::{PendingFrees, Pin, SegmentIndex};
+use crate::store::space::{Context, Pin};
 use crate::store::write::{DataSource, DirtyData};
 
+const READ_AHEAD_THREADS: usize = 8;
+
 pub(crate) struct Reader {
+    pub(super) context: Arc<Context>,
     dirty: Arc<DirtyData>,
-    index: Arc<SegmentIndex>,
-    pending_frees: Arc<PendingFrees>,
-    loader: Arc<Loader>,
-    cache: Arc<Cache>,
-    read_ahead: Arc<ReadAhead>,
-    foreground_reads: AtomicU64,
+    pub(crate) cache: Cache,
+    pub(in crate::store) checksums: Checksums,
+    /// Guards the history of reads.
+    pub(super) streams: Mutex<Streams>,
+    /// Held while loads are queued, so that the loads of one read-ahead window stay together.
+    pub(super) workers: Mutex<Workers>,
+    /// Counts the reads of applications, and not those of jobs.
+    pub(in crate::store) foreground_reads: AtomicU64,
 }
 
 /// Bytes that stay readable for as long as this value lives, even if they are released.
@@ -37,50 +45,33 @@ pub(crate) struct Located<'a> {
 
 impl Reader {
     pub(crate) fn new(
-        host: &Arc<dyn Host>,
+        context: &Arc<Context>,
         dirty: &Arc<DirtyData>,
-        index: &Arc<SegmentIndex>,
-        pending_frees: &Arc<PendingFrees>,
-        loader: Arc<Loader>,
-        cache_bytes: u64,
-    ) -> Self {
-        let cache = Arc::new(Cache::new(host, cache_bytes));
-        Self {
-            read_ahead: ReadAhead::new(host, index, pending_frees, &loader, &cache),
+        data_cache_bytes: u64,
+        checksum_cache_bytes: u64,
+    ) -> Arc<Self> {
+        let host = context.pool.host();
+        let cache = Cache::new(host, data_cache_bytes);
+        Arc::new(Self {
+            context: Arc::clone(context),
             dirty: Arc::clone(dirty),
-            index: Arc::clone(index),
-            pending_frees: Arc::clone(pending_frees),
-            loader,
+            checksums: Checksums::new(Arc::clone(context), checksum_cache_bytes),
+            streams: Mutex::new(Streams::new(cache.ahead_limit_bytes() / 8 * 7)),
+            workers: Mutex::new(Workers::new(&**host, "read-ahead", READ_AHEAD_THREADS)),
             cache,
             foreground_reads: 0.into(),
-        }
+        })
     }
 
-    pub(crate) fn read_ahead(&self) -> &Arc<ReadAhead> {
-        &self.read_ahead
-    }
-
-    pub(crate) fn cache_stats(&self) -> CacheStats {
-        self.cache.stats()
-    }
-
-    pub(crate) fn forget_cached(&self, span: Span) {
-        self.cache.forget(span);
-    }
-
-    /// Counts the reads of applications, and not those of jobs.
-    pub(crate) fn foreground_reads(&self) -> u64 {
-        self.foreground_reads.load(Relaxed)
-    }
-
+    /// Finds `span`. Call it within the view that gave the span, and read after leaving that.
     pub(crate) fn locate(&self, span: Span) -> Result<Located<'_>, Fault> {
-        let _pin = self.pending_frees.pin();
+        let _pin = self.context.pending_frees.pin();
         let (mut sources, mut next) = (Vec::new(), span.start);
         while next < span.end() {
             let (part, source) = match self.dirty.find(Span::between(next, span.end())) {
                 (part, Some(source)) => (part, source),
                 (part, None) => {
-                    let segment = self.index.segment_at(next)?;
+                    let segment = self.context.index.segment_at(next)?;
                     let segment =
                         segment.ok_or_else(|| Fault::damaged("data that no segment holds"))?;
                     (part.overlap(segment.span()), DataSource::Stored(segment))
@@ -92,6 +83,25 @@ impl Reader {
         Ok(Located { reader: self, span, sources, _pin })
     }
 
+    /// Reads `span`, which is whole blocks of `segment`. Even if that fails, it reports the damage
+    /// that it finds.
+    pub(super) fn load(
+        &self,
+        segment: &Segment,
+        span: Span,
+        priority: ReadPriority,
+    ) -> Result<Arc<Blocks>, Fault> {
+        let blocks = span.blocks_from(segment.start);
+        let mut fetch = Fetch::new(&self.context.pool, segment, blocks.clone(), priority);
+        let ids = fetch.data_block_ids(blocks);
+        fetch.begin(ids.iter().copied(), &self.checksums)?;
+        fetch.collect();
+        if fetch.met_damage() {
+            self.context.suspects.add(segment);
+        }
+        fetch.into_blocks(&ids).map(Arc::new).ok_or_else(|| Fault::damaged("a block of data"))
+    }
+
     /// The cached blocks that hold the start of `wanted`. They are loaded on a miss.
     fn load_and_cache(
         &self,
@@ -101,8 +111,7 @@ impl Reader {
         match self.cache.look_up(wanted) {
             Lookup::Hit(span, blocks) => Ok((span, blocks)),
             Lookup::Miss(claim) => {
-                let loaded =
-                    self.loader.load(segment, claim, ReadPriority::Foreground).map(Arc::new);
+                let loaded = self.load(segment, claim, ReadPriority::Foreground);
                 self.cache.finish_loading(claim, loaded.clone().ok(), claim.overlap(wanted).len);
                 Ok((claim, loaded?))
             }
@@ -112,8 +121,7 @@ impl Reader {
     /// The same, but a miss adds nothing to the cache.
     fn load_uncached(&self, segment: &Segment, wanted: Span) -> Result<(Span, Arc<Blocks>), Fault> {
         let span = wanted.widened();
-        let load =
-            || Ok((span, Arc::new(self.loader.load(segment, span, ReadPriority::Background)?)));
+        let load = || Ok((span, self.load(segment, span, ReadPriority::Background)?));
         self.cache.peek(wanted.start).map_or_else(load, Ok)
     }
 }

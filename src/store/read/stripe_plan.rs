@@ -46,10 +46,8 @@ impl StripePlan {
 
     /// `None` means that the checksums cannot be read.
     pub(super) fn set_checksums(&mut self, checksums: Option<Vec<u64>>) {
-        match checksums {
-            Some(checksums) => self.checksums = checksums,
-            None => self.is_unverifiable = true,
-        }
+        self.is_unverifiable = checksums.is_none();
+        self.checksums = checksums.unwrap_or_default();
     }
 
     pub(super) fn is_unverifiable(&self) -> bool {

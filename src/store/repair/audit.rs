@@ -1,6 +1,6 @@
 //! Checks the store's rows against each other.
 //!
-//! The audit changes nothing, and the caller keeps the rows from changing meanwhile.
+//! The audit changes nothing, and keeps the rows from changing meanwhile.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
@@ -8,41 +8,40 @@ use std::ops::Bound::{Excluded, Unbounded};
 use crate::catalog::{Catalog, Rows, Table};
 use crate::pool::{Fault, MemberId, Pool};
 use crate::store::base::{Address, Segment};
-use crate::store::read::Checksums;
-use crate::store::space::SegmentIndex;
+use crate::store::facade::Store;
 use crate::store::space::rows::{
     BlockChecksums, ColumnBytes, GroupKey, GroupSize, Groups, Live, Sparse, Totals, sparse_key,
 };
+use crate::store::space::{Context, SegmentIndex};
 
 const ROWS_PER_SCAN: usize = 256;
 /// Beyond this many, further problems would tell a reader nothing new.
 const MAX_SEGMENT_PROBLEMS: usize = 1000;
 
-/// Recomputes the store's summaries from the segments, and describes each difference from the
-/// stored rows.
-pub(crate) fn audit(
-    pool: &Pool,
-    catalog: &Catalog,
-    index: &SegmentIndex,
-    checksums: &Checksums,
-) -> Result<Vec<String>, Fault> {
-    let mut audit = Audit { pool, catalog, problems: Vec::new() };
-    let (mut expected, mut next) = (SummaryRows::default(), Address(0));
-    while let batch = index.segments(next, ROWS_PER_SCAN)?
-        && !batch.is_empty()
-    {
-        for segment in batch {
-            let live_bytes = index.live_bytes(&segment)?;
-            audit.check_segment(&segment, live_bytes, expected.totals.end, checksums)?;
-            audit.problems.truncate(MAX_SEGMENT_PROBLEMS);
-            expected.add(&segment, live_bytes);
-            next = segment.start + 1;
+impl Store {
+    /// Recomputes the store's summaries from the segments, and describes each difference from the
+    /// stored rows.
+    pub(crate) fn audit(&self) -> Result<Vec<String>, Fault> {
+        let _writer = self.writer.lock();
+        let Context { pool, catalog, index, .. } = &*self.context;
+        let mut audit = Audit { pool, catalog, index, problems: Vec::new() };
+        let (mut expected, mut next) = (SummaryRows::default(), Address(0));
+        while let batch = index.segments(next, ROWS_PER_SCAN)?
+            && !batch.is_empty()
+        {
+            for segment in batch {
+                let live_bytes = index.live_bytes(&segment)?;
+                audit.check_segment(&segment, live_bytes, expected.totals.end)?;
+                audit.problems.truncate(MAX_SEGMENT_PROBLEMS);
+                expected.add(&segment, live_bytes);
+                next = segment.start + 1;
+            }
         }
+        audit.check_totals(index.totals(), expected.totals);
+        audit.check_summaries(&expected)?;
+        audit.check_tables(&expected)?;
+        Ok(audit.problems)
     }
-    audit.check_totals(index.totals(), expected.totals);
-    audit.check_summaries(&expected)?;
-    audit.check_tables(&expected)?;
-    Ok(audit.problems)
 }
 
 /// The summary rows, as computed from the segments.
@@ -77,6 +76,7 @@ impl SummaryRows {
 struct Audit<'a> {
     pool: &'a Pool,
     catalog: &'a Catalog,
+    index: &'a SegmentIndex,
     problems: Vec<String>,
 }
 
@@ -86,7 +86,6 @@ impl Audit<'_> {
         segment: &Segment,
         live_bytes: u64,
         previous_end: Address,
-        checksums: &Checksums,
     ) -> Result<(), Fault> {
         let span = segment.span();
         let listing = sparse_key(segment, live_bytes).map(|key| self.catalog.get::<Sparse>(&key));
@@ -99,7 +98,7 @@ impl Audit<'_> {
                 "names a backend that is not in the pool",
             ),
             (
-                !segment.is_sealed() && checksums.of(segment, 0..segment.blocks())?.is_none(),
+                !segment.is_sealed() && self.index.sums(segment, 0..segment.blocks())?.is_none(),
                 "lacks checksums",
             ),
         ];

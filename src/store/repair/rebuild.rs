@@ -9,10 +9,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::batches::{Outcomes, ahead, batches, until_failure};
-use super::repairer::Repairer;
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::pool::{Fault, Link, Request, wait_for_all};
 use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column, push_joined};
+use crate::store::facade::Store;
 use crate::store::read::{BlockId, ColumnState, Fetch, ReadPriority};
 
 /// The problems that occurred while a segment was read.
@@ -26,7 +26,7 @@ pub(super) struct ReadProblems {
 }
 
 pub(super) struct Rebuild<'a> {
-    repairer: Repairer<'a>,
+    store: &'a Store,
     old: &'a Segment,
     new: &'a Segment,
     /// The old segment with any added columns. To the planner, a promotion rebuilds last columns
@@ -37,14 +37,10 @@ pub(super) struct Rebuild<'a> {
 }
 
 impl<'a> Rebuild<'a> {
-    pub(super) fn new(
-        repairer: Repairer<'a>,
-        old: &'a Segment,
-        new: &'a Segment,
-    ) -> Result<Self, Fault> {
+    pub(super) fn new(store: &'a Store, old: &'a Segment, new: &'a Segment) -> Result<Self, Fault> {
         let is_new =
             |column: &usize| old.record.columns.get(*column) != Some(&new.record.columns[*column]);
-        let target = |column| Some((column, column::link(repairer.pool, new, column)?));
+        let target = |column| Some((column, column::link(store.pool(), new, column)?));
         let targets: Option<_> = (0..new.shape().width()).filter(is_new).map(target).collect();
         let targets =
             targets.ok_or_else(|| Fault::damaged("a backend that is to take a column"))?;
@@ -53,7 +49,7 @@ impl<'a> Rebuild<'a> {
             source.record.shape = new.shape();
             source.record.columns.extend(&new.record.columns[old.shape().width()..]);
         }
-        Ok(Self { repairer, old, new, source, targets })
+        Ok(Self { store, old, new, source, targets })
     }
 
     /// Writes and syncs the new columns of each segment. Only reads may still be in flight when
@@ -102,7 +98,7 @@ impl<'a> Rebuild<'a> {
         }
         wait_for_all(writes)?;
         if self.old.is_sealed() && !self.targets.is_empty() {
-            let table = Arc::new(self.repairer.checksums.whole_table(self.old));
+            let table = Arc::new(self.store.reader.checksums.whole_table(self.old));
             let is_wrong = checksum_table::page_hashes(&table) != self.old.record.table;
             if is_wrong && problems.lost.is_empty() {
                 return Err(Fault::damaged("a segment's checksums"));
@@ -119,11 +115,11 @@ impl<'a> Rebuild<'a> {
 
     fn start_reading(&self, batch: Range<usize>) -> Result<Fetch<'_>, Fault> {
         let mut fetch =
-            Fetch::new(self.repairer.pool, &self.source, batch, ReadPriority::Background);
+            Fetch::new(self.store.pool(), &self.source, batch, ReadPriority::Background);
         for column in self.old.shape().width()..self.source.shape().width() {
             fetch.assume(column, ColumnState::Offline);
         }
-        fetch.begin(self.target_block_ids(&fetch), self.repairer.checksums).map(|()| fetch)
+        fetch.begin(self.target_block_ids(&fetch), &self.store.reader.checksums).map(|()| fetch)
     }
 
     fn finish_reading(&self, fetch: &mut Fetch<'_>, problems: &mut ReadProblems) {
@@ -135,7 +131,7 @@ impl<'a> Rebuild<'a> {
         problems.offline.extend((0..self.old.shape().width()).filter(is_offline));
         problems.met_errors |= fetch.met_errors();
         if fetch.met_damage() {
-            self.repairer.suspects.add(self.old);
+            self.store.context.suspects.add(self.old);
         }
     }
 

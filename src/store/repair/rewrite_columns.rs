@@ -6,10 +6,10 @@
 
 use super::batches::{Outcomes, until_failure};
 use super::rebuild::{ReadProblems, Rebuild};
-use super::repairer::Repairer;
 use crate::code::Shape;
 use crate::pool::{Fault, MemberId};
 use crate::store::base::{Segment, Span, column};
+use crate::store::facade::Store;
 
 /// The shape and backends that a segment is to get.
 pub(crate) struct ColumnAssignment {
@@ -38,24 +38,25 @@ pub(super) struct Switchover {
     pub(super) lost: Vec<Span>,
 }
 
-impl Repairer<'_> {
-    /// Gives each segment its new columns, durably at the next commit.
+impl Store {
+    /// Gives each segment up to the first that is gone its new columns, durably at the next commit.
     ///
     /// Returns each segment's data that is beyond repair. If that data might still become readable,
     /// for example because more backends are missing than parity covers, the segment is left as it
     /// is.
-    pub(crate) fn rewrite_columns<'s>(
+    pub(crate) fn rewrite_columns(
         &self,
-        run: impl Iterator<Item = (&'s Segment, &'s ColumnAssignment)>,
-    ) -> Outcomes<Vec<Span>> {
-        let transition = |(old, columns): (&'s Segment, &'s ColumnAssignment)| Transition {
+        run: &[(&Segment, ColumnAssignment)],
+    ) -> Result<Outcomes<Vec<Span>>, Fault> {
+        self.check_open_for_writing()?;
+        let (_pin, present) = self.pin(run.iter().map(|(segment, _)| *segment))?;
+        let transitions = present.iter().zip(run).map(|(old, (_, columns))| Transition {
             old,
             new: self.successor(old, columns),
             written_off: &columns.written_off,
-        };
-        let run: Vec<_> = run.map(transition).collect();
-        let swaps = self.replace_columns(&run).into_iter();
-        swaps.map(|outcome| outcome.map(|swap| swap.lost)).collect()
+        });
+        let swaps = self.replace_columns(&transitions.collect::<Vec<_>>()).into_iter();
+        Ok(swaps.map(|outcome| outcome.map(|swap| swap.lost)).collect())
     }
 
     fn successor(
@@ -75,7 +76,7 @@ impl Repairer<'_> {
 
         let column = |(index, member): (usize, &MemberId)| {
             let kept = old.record.columns.get(index).filter(|column| column.member == *member);
-            kept.copied().unwrap_or_else(|| column::allocate(self.pool, *member))
+            kept.copied().unwrap_or_else(|| column::allocate(self.pool(), *member))
         };
         let mut new = old.clone();
         (new.record.shape, new.record.columns) =
@@ -87,7 +88,7 @@ impl Repairer<'_> {
     pub(super) fn replace_columns(&self, run: &[Transition<'_>]) -> Outcomes<Switchover> {
         let mut rebuilds = Vec::new();
         for Transition { old, new, .. } in run {
-            match Rebuild::new(*self, old, new) {
+            match Rebuild::new(self, old, new) {
                 Ok(rebuild) => rebuilds.push(rebuild),
                 Err(fault) if rebuilds.is_empty() => return vec![Err(fault)],
                 // The next run begins with this segment.
@@ -100,7 +101,7 @@ impl Repairer<'_> {
         );
         for (index, Transition { old, new, .. }) in run.iter().enumerate() {
             if !matches!(swaps.get(index), Some(Ok(Switchover { is_done: true, .. }))) {
-                column::discard(self.pool, new, Some(old));
+                column::discard(self.pool(), new, Some(old));
             }
         }
         swaps
@@ -113,7 +114,7 @@ impl Repairer<'_> {
     ) -> Result<Switchover, Fault> {
         let Transition { old, new, .. } = transition;
         let is_safe = problems.lost.is_empty() || self.is_final(&problems, transition)?;
-        let is_done = is_safe && self.writer.lock().accounting().swap_segment(old, new)?;
+        let is_done = is_safe && self.writer.lock().segments().accounting.swap_segment(old, new)?;
         Ok(Switchover { is_done, lost: problems.lost })
     }
 
@@ -126,7 +127,7 @@ impl Repairer<'_> {
     ) -> Result<bool, Fault> {
         let Transition { old, new, written_off } = transition;
         let stays = |column: &usize| new.record.columns.contains(&old.record.columns[*column]);
-        let is_present = |column: &usize| column::link(self.pool, old, *column).is_some();
+        let is_present = |column: &usize| column::link(self.pool(), old, *column).is_some();
         let may_return =
             |column: &usize| !written_off.contains(&old.record.columns[*column].member);
         let may_supply = |column| stays(column) || is_present(column) || may_return(column);

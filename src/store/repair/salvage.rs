@@ -3,8 +3,6 @@
 //! A segment is kept if its row and its checksums are intact. All other rows are derived from the
 //! segments, and from the bytes that files still own.
 
-use std::sync::Arc;
-
 use super::audit::SummaryRows;
 use crate::catalog::{Rows, Salvage};
 use crate::pool::{Fault, Pool};
@@ -18,7 +16,7 @@ use crate::store::write::{recount_inline_writes, salvage_inline_writes};
 /// The bytes that can still be read.
 pub(crate) struct SalvagedStore<'a> {
     rows: &'a Salvage,
-    index: Arc<SegmentIndex>,
+    index: SegmentIndex,
     /// The end of the segments, including those that have been freed.
     end: Address,
     /// The bytes beyond `end`, which inline writes hold.

@@ -6,15 +6,14 @@
 use std::collections::BTreeSet;
 use std::io::IoSlice;
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::batches::{Outcomes, ahead, batches, until_failure};
-use super::repairer::Repairer;
 use super::rewrite_columns::{Switchover, Transition};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Verdict;
 use crate::pool::{Fault, Link, Request};
 use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column, push_joined};
+use crate::store::facade::Store;
 use crate::store::read::{BlockId, ColumnState, Fetch, ReadPriority};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,24 +34,33 @@ struct BatchReads<'a> {
     tables: Vec<(usize, Link, Request<Buffer>)>,
 }
 
-impl Repairer<'_> {
-    /// Reads and verifies all columns of `run` that are on backends that are present. Bad blocks
-    /// are only counted unless `repair` is set.
-    pub(crate) fn scrub(self, run: &[Arc<Segment>], repair: bool) -> Outcomes<ScrubFindings> {
+impl Store {
+    pub(crate) fn scrub(&self, segment: &Segment, repair: bool) -> Result<ScrubFindings, Fault> {
+        self.scrub_run([segment], repair)?.pop().unwrap_or_else(|| Ok(ScrubFindings::default()))
+    }
+
+    /// Verifies all columns of `run` that are on backends that are present, up to the first segment
+    /// that is gone. Bad blocks are only counted unless `repair` is set.
+    pub(crate) fn scrub_run<'a>(
+        &self,
+        run: impl IntoIterator<Item = &'a Segment>,
+        repair: bool,
+    ) -> Result<Outcomes<ScrubFindings>, Fault> {
+        let (_pin, run) = self.pin(run)?;
         let mut reads = ahead(run.iter().flat_map(|segment| {
             batches(segment).map(move |batch| (batch.len(), start_reading(self, segment, batch)))
         }));
-        until_failure(run.iter().map(|segment| {
+        Ok(until_failure(run.iter().map(|segment| {
             let (missing_files, findings) = Default::default();
-            let scrub = SegmentScrub { repairer: self, segment, repair, missing_files, findings };
+            let scrub = SegmentScrub { store: self, segment, repair, missing_files, findings };
             scrub.run(reads.by_ref().take(batches(segment).count()))
-        }))
+        })))
     }
 }
 
 /// One pass over one segment.
 struct SegmentScrub<'a> {
-    repairer: Repairer<'a>,
+    store: &'a Store,
     segment: &'a Segment,
     repair: bool,
     /// The columns whose backends are present but whose files are missing.
@@ -78,7 +86,7 @@ impl<'a> SegmentScrub<'a> {
         }
         self.rebuild_missing_files()?;
         // Damage beyond repair must not cause the segment to be scrubbed repeatedly.
-        self.repairer.suspects.remove(self.segment);
+        self.store.context.suspects.remove(self.segment);
         Ok(self.findings)
     }
 
@@ -114,7 +122,7 @@ impl<'a> SegmentScrub<'a> {
         };
         let expected = &segment.record.table;
         if hashes != *expected {
-            let table = self.repairer.checksums.whole_table(segment);
+            let table = self.store.reader.checksums.whole_table(segment);
             let (best_hashes, first) =
                 (checksum_table::page_hashes(&table), segment.column_blocks(column));
             let valid_page =
@@ -178,7 +186,7 @@ impl<'a> SegmentScrub<'a> {
             self.findings.bad_blocks += column_blocks;
             if self.repair && self.link(column).as_ref().is_some_and(Link::is_healthy) {
                 restored.record.columns[column] =
-                    column::allocate(self.repairer.pool, segment.record.columns[column].member);
+                    column::allocate(self.store.pool(), segment.record.columns[column].member);
                 blocks += column_blocks;
             }
         }
@@ -187,7 +195,7 @@ impl<'a> SegmentScrub<'a> {
             && (0..shape.width()).all(|column| self.link(column).is_some());
         if blocks > 0 && (self.findings.lost.is_empty() || is_loss_final) {
             let transition = Transition { old: segment, new: restored, written_off: &[] };
-            for swap in self.repairer.replace_columns(&[transition]) {
+            for swap in self.store.replace_columns(&[transition]) {
                 let Switchover { is_done, lost } = swap?;
                 self.findings.repaired_blocks += if is_done { blocks } else { 0 };
                 if self.findings.lost.is_empty() {
@@ -199,25 +207,25 @@ impl<'a> SegmentScrub<'a> {
     }
 
     fn link(&self, column: usize) -> Option<Link> {
-        column::link(self.repairer.pool, self.segment, column)
+        column::link(self.store.pool(), self.segment, column)
     }
 }
 
 /// Starts reading every block of the stripes that hold `blocks`.
 fn start_reading<'a>(
-    Repairer { pool, checksums, .. }: Repairer<'a>,
+    store: &'a Store,
     segment: &'a Segment,
     blocks: Range<usize>,
 ) -> Result<BatchReads<'a>, Fault> {
     let has_tables = segment.is_sealed() && blocks.end == segment.blocks();
-    let mut fetch = Fetch::new(pool, segment, blocks, ReadPriority::Background);
+    let mut fetch = Fetch::new(store.pool(), segment, blocks, ReadPriority::Background);
     let is_present = |column: &usize| fetch.state(*column) == ColumnState::Healthy;
     let present: Vec<_> = (0..segment.shape().width()).filter(is_present).collect();
     let ids = present.iter().flat_map(|column| fetch.column_block_ids(*column));
     let ids: Vec<_> = ids.map(|(_, id)| id).collect();
-    fetch.begin(ids, checksums)?;
+    fetch.begin(ids, &store.reader.checksums)?;
     let start_table = |column| {
-        let link = column::link(pool, segment, column)?;
+        let link = column::link(store.pool(), segment, column)?;
         let table =
             link.read_in_bulk(checksum_table::read(segment, column, 0..segment.table_pages()));
         Some((column, link, table))

@@ -6,14 +6,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::index::SegmentIndex;
+use super::context::Context;
 use super::live_changes::LiveChanges;
-use super::pending_frees::PendingFrees;
 use super::rows::{ColumnBytes, Sparse};
 use super::update::Update;
 use crate::backend::FileName;
-use crate::catalog::{Catalog, MAX_COUNT, Rows, Transaction};
-use crate::pool::{Fault, MAX_MEMBERS, MemberId, Pool};
+use crate::catalog::{MAX_COUNT, Rows};
+use crate::pool::{Fault, MAX_MEMBERS, MemberId};
 use crate::store::base::{Address, Segment};
 
 const FREED_PER_SCAN: usize = 256;
@@ -22,34 +21,21 @@ const FREED_PER_SCAN: usize = 256;
 type Growth = BTreeMap<Address, (Arc<Segment>, i64)>;
 
 pub(crate) struct Accounting {
-    pool: Arc<Pool>,
-    catalog: Arc<Catalog>,
-    index: Arc<SegmentIndex>,
-    pending_frees: Arc<PendingFrees>,
+    context: Arc<Context>,
 }
 
 impl Accounting {
     /// Also tells each member how many bytes of columns it has, for placement.
-    pub(crate) fn open(
-        pool: &Arc<Pool>,
-        catalog: &Arc<Catalog>,
-        index: &Arc<SegmentIndex>,
-        pending_frees: &Arc<PendingFrees>,
-    ) -> Result<Self, Fault> {
+    pub(crate) fn open(context: Arc<Context>) -> Result<Self, Fault> {
         let held: BTreeMap<_, _> =
-            catalog.scan::<ColumnBytes>(.., 4 * MAX_MEMBERS)?.into_iter().collect();
+            context.catalog.scan::<ColumnBytes>(.., 4 * MAX_MEMBERS)?.into_iter().collect();
         if held.values().any(|bytes| *bytes > MAX_COUNT) {
             return Err(Fault::damaged("the sizes of the backends"));
         }
-        for member in pool.members() {
+        for member in context.pool.members() {
             member.set_used_bytes(held.get(&member.id().0).copied().unwrap_or(0));
         }
-        Ok(Self {
-            pool: Arc::clone(pool),
-            catalog: Arc::clone(catalog),
-            index: Arc::clone(index),
-            pending_frees: Arc::clone(pending_frees),
-        })
+        Ok(Self { context })
     }
 
     /// Records that the open segment has been synced further. `sums` are all of its checksums.
@@ -59,77 +45,61 @@ impl Accounting {
         now: &Segment,
         sums: &[u64],
     ) -> Result<(), Fault> {
-        let mut update = self.begin();
+        let mut update = Update::begin(&self.context);
         update.replace(now.start, before, Some(now))?;
         if !now.is_sealed() {
             update.put_sums(now, before.map_or(0, Segment::blocks), sums);
         }
-        self.apply(update);
+        update.apply(|| ());
         Ok(())
     }
 
     /// Puts `new` in the place of `old`, unless that has been changed or freed meanwhile.
     pub(crate) fn swap_segment(&mut self, old: &Segment, new: &Segment) -> Result<bool, Fault> {
-        if self.index.segment_at(old.start)?.as_deref() != Some(old) {
+        if self.context.index.segment_at(old.start)?.as_deref() != Some(old) {
             return Ok(false);
         }
-        let mut update = self.begin();
+        let mut update = Update::begin(&self.context);
         update.replace(old.start, Some(old), Some(new))?;
-        self.apply(update);
+        update.apply(|| ());
         Ok(true)
     }
 
-    /// Brings the live counts up to `end`, in one transaction with whatever `also` changes. All
-    /// bytes in `changes` must be in segments, or have been released without ever being written.
-    pub(crate) fn count_live_bytes(
-        &mut self,
-        changes: &LiveChanges,
-        end: Address,
-        also: impl FnOnce(&mut Transaction<'_>),
-        mark_counted: impl FnOnce(),
-    ) -> Result<(), Fault> {
+    /// The update that adds `changes` to the live counts. All of their bytes must be in segments, or
+    /// have been released without ever being written.
+    pub(crate) fn count_live_bytes(&mut self, changes: &LiveChanges) -> Result<Update<'_>, Fault> {
         let growth = self.growth_by_segment(changes)?;
-        let mut update = self.begin();
+        let mut update = Update::begin(&self.context);
         for (segment, growth) in growth.values().filter(|(_, growth)| *growth != 0) {
             update.add_live_bytes(segment, *growth)?;
         }
-        also(update.rows());
-        update.apply(&self.pending_frees, &self.pool, mark_counted);
-        self.index.set_counted_to(end);
-        Ok(())
+        Ok(update)
     }
 
     pub(crate) fn free_dead_segments(&mut self) -> Result<(), Fault> {
+        let Context { catalog, index, .. } = &*self.context;
         let mut from = Address(0);
         loop {
-            let dead = self.catalog.scan::<Sparse>((0, from)..(1, Address(0)), FREED_PER_SCAN)?;
+            let dead = catalog.scan::<Sparse>((0, from)..(1, Address(0)), FREED_PER_SCAN)?;
             let Some(((_, last), ())) = dead.last() else {
                 return Ok(());
             };
             from = *last + 1;
-            let mut update = self.begin();
+            let mut update = Update::begin(&self.context);
             for ((_, start), ()) in dead {
-                if let Some(segment) = self.index.counted_segment_at(start)? {
+                if let Some(segment) = index.counted_segment_at(start)? {
                     update.replace(segment.start, Some(&segment), None)?;
                 }
             }
-            self.apply(update);
+            update.apply(|| ());
         }
     }
 
     /// Schedules a file that no segment names for removal after the next commit.
     pub(crate) fn free_file(&mut self, member: MemberId, file: FileName) {
-        let mut update = self.begin();
-        update.free_file(member, file);
-        self.apply(update);
-    }
-
-    fn begin(&self) -> Update<'_> {
-        Update::begin(&self.catalog, &self.index)
-    }
-
-    fn apply(&self, update: Update<'_>) {
-        update.apply(&self.pending_frees, &self.pool, || ());
+        let mut update = Update::begin(&self.context);
+        update.freed.files.push((member, file, 0));
+        update.apply(|| ());
     }
 
     fn growth_by_segment(&self, changes: &LiveChanges) -> Result<Growth, Fault> {
@@ -162,8 +132,8 @@ impl Accounting {
         {
             return Ok(Some(Arc::clone(segment)));
         }
-        match self.index.segment_at(address)? {
-            None => Ok(self.index.segments(address, 1)?.pop()),
+        match self.context.index.segment_at(address)? {
+            None => Ok(self.context.index.segments(address, 1)?.pop()),
             found => Ok(found),
         }
     }

@@ -4,8 +4,6 @@
 
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::backend::BLOCK_BYTES;
 use crate::pool::{FreeSpace, NEARLY_FULL_BYTES, Settings, reserve};
 use crate::store::base::{Address, Span};
@@ -32,7 +30,7 @@ pub(crate) enum Tier {
 
 /// How much file data fits in the free space.
 #[derive(Clone, Copy)]
-struct Capacity {
+pub(crate) struct Capacity {
     bytes: u64,
     /// The same for moving data, which may borrow from the catalog.
     moving_bytes: u64,
@@ -42,7 +40,7 @@ struct Capacity {
 }
 
 impl Capacity {
-    fn of(free_space: &FreeSpace, settings: Settings) -> Self {
+    pub(crate) fn of(free_space: &FreeSpace, settings: Settings) -> Self {
         let (bytes, cleaner_bytes) =
             (free_space.capacity_bytes(settings.shape), cleaner_bytes(free_space, settings));
         let moving_bytes = match bytes < cleaner_bytes {
@@ -55,39 +53,17 @@ impl Capacity {
     }
 }
 
-/// Makes estimates. Working out a capacity takes many steps, and the free space is often unchanged.
-#[derive(Default)]
-pub(super) struct Estimator {
-    last: Mutex<Option<(FreeSpace, Settings, Capacity)>>,
-}
-
 #[derive(Clone, Copy)]
-pub(super) struct Estimate {
-    measured_at: Duration,
+pub(crate) struct Estimate {
+    pub(crate) measured_at: Duration,
     /// What had been accepted, and was not on the backends when they were measured.
-    unwritten: Span,
-    capacity: Capacity,
-}
-
-impl Estimator {
-    pub(super) fn estimate(
-        &self,
-        free_space: FreeSpace,
-        settings: Settings,
-        measured_at: Duration,
-        unwritten: Span,
-    ) -> Estimate {
-        let known =
-            self.last.lock().take().filter(|last| last.0 == free_space && last.1 == settings);
-        let capacity = known.map_or_else(|| Capacity::of(&free_space, settings), |last| last.2);
-        *self.last.lock() = Some((free_space, settings, capacity));
-        Estimate { measured_at, unwritten, capacity }
-    }
+    pub(crate) unwritten: Span,
+    pub(crate) capacity: Capacity,
 }
 
 impl Estimate {
     /// What `tier` may still append after `end`. Negative if it is overdrawn.
-    pub(super) fn space_bytes(&self, tier: Tier, end: Address) -> i64 {
+    pub(crate) fn space_bytes(&self, tier: Tier, end: Address) -> i64 {
         let (capacity_bytes, kept_bytes) = match tier {
             Tier::Write | Tier::Rewrite => (self.capacity.bytes, self.capacity.cleaner_bytes),
             Tier::Move => (self.capacity.moving_bytes, 0),
@@ -96,14 +72,14 @@ impl Estimate {
     }
 
     /// Whether the estimate is recent enough, at the uptime `now`, to accept bytes up to `end`.
-    pub(super) fn is_fresh(&self, tier: Tier, end: Address, now: Duration) -> bool {
+    pub(crate) fn is_fresh(&self, tier: Tier, end: Address, now: Duration) -> bool {
         let is_nearly_full = self.space_bytes(tier, end) < NEARLY_FULL_BYTES as i64;
         now < self.measured_at
             + if is_nearly_full { NEARLY_FULL_INTERVAL } else { RELAXED_INTERVAL }
             && end <= self.unwritten.end() + self.capacity.moving_bytes / TRUSTED_SHARE
     }
 
-    pub(super) fn unwritten_limit_bytes(&self) -> u64 {
+    pub(crate) fn unwritten_limit_bytes(&self) -> u64 {
         if self.capacity.bytes < NEARLY_FULL_BYTES {
             self.capacity.reserve_bytes / 2
         } else {

@@ -41,17 +41,17 @@ pub(crate) struct SegmentIndex {
 }
 
 impl SegmentIndex {
-    pub(crate) fn open(catalog: &Arc<Catalog>) -> Result<Arc<Self>, Fault> {
+    pub(crate) fn open(catalog: &Arc<Catalog>) -> Result<Self, Fault> {
         let totals = catalog.get::<PoolTotals>(&())?.unwrap_or_default();
         if totals.end >= Address::LIMIT {
             return Err(Fault::damaged("the pool's totals"));
         }
-        Ok(Arc::new(Self {
+        Ok(Self {
             catalog: Arc::clone(catalog),
             totals: Mutex::new(totals),
             counted_to: totals.end.0.into(),
             open_start: NONE_OPEN.into(),
-        }))
+        })
     }
 
     /// The first `limit` segments that start at or after `from`.
@@ -156,7 +156,7 @@ impl SegmentIndex {
         Address(self.counted_to.load(Relaxed))
     }
 
-    pub(super) fn set_counted_to(&self, end: Address) {
+    pub(crate) fn set_counted_to(&self, end: Address) {
         self.counted_to.store(end.0, Relaxed);
     }
 

@@ -34,8 +34,8 @@ struct Pending {
     sums: Vec<(Address, Vec<u64>)>,
 }
 
+#[derive(Default)]
 pub(crate) struct PendingFrees {
-    pool: Arc<Pool>,
     /// Held while space goes from the segments' totals to the frees, so that it is never seen in
     /// both or in neither.
     update: Mutex<()>,
@@ -57,21 +57,12 @@ struct Queue {
 }
 
 impl PendingFrees {
-    pub(crate) fn new(pool: &Arc<Pool>) -> Arc<Self> {
-        Arc::new(Self {
-            pool: Arc::clone(pool),
-            update: Mutex::default(),
-            removal: Mutex::default(),
-            queue: Mutex::default(),
-        })
-    }
-
     pub(crate) fn pin(&self) -> Pin {
         self.queue.lock().pin.clone()
     }
 
     /// Applies `transaction`, which releases `freed`.
-    pub(super) fn apply(&self, transaction: Transaction<'_>, freed: Freed) {
+    pub(super) fn apply(&self, transaction: Transaction<'_>, freed: Freed, pool: &Pool) {
         if freed.files.is_empty() && freed.sums.is_empty() {
             return transaction.apply();
         }
@@ -79,13 +70,13 @@ impl PendingFrees {
         transaction.apply();
         let readers = Arc::downgrade(&std::mem::take(&mut queue.pin).0);
         let files = freed.files.into_iter().filter_map(|(member, file, bytes)| {
-            Some(Freeing::new(self.pool.member(member)?, file, bytes))
+            Some(Freeing::new(pool.member(member)?, file, bytes))
         });
         queue.pending.push_back(Pending { readers, files: files.collect(), sums: freed.sums });
     }
 
     /// Runs `work` while no other call of this does.
-    pub(super) fn between_updates<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub(crate) fn between_updates<T>(&self, work: impl FnOnce() -> T) -> T {
         let _update = self.update.lock();
         work()
     }
@@ -102,7 +93,7 @@ impl PendingFrees {
     }
 
     /// Whether some space would be free if a read had ended.
-    pub(super) fn is_waiting_for_readers(&self) -> bool {
+    pub(crate) fn is_waiting_for_readers(&self) -> bool {
         let queue = self.queue.lock();
         queue.done < queue.durable
     }
@@ -120,7 +111,7 @@ impl PendingFrees {
     }
 
     /// Removes the files that nothing needs any more, and says whether there were any.
-    pub(super) fn remove_unneeded(&self) -> bool {
+    pub(crate) fn remove_unneeded(&self) -> bool {
         let _removal = self.removal.lock();
         let mut queue = self.queue.lock();
         let mut files = Vec::new();

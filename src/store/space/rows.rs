@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Table, count};
+use crate::catalog::{count, tables};
 use crate::code::Shape;
 use crate::pool::MemberId;
 use crate::store::base::{Address, Fixed64, Segment, SegmentRow};
@@ -13,59 +13,20 @@ use crate::store::base::{Address, Fixed64, Segment, SegmentRow};
 /// Cleaning a segment that is fuller than this would gain less than it costs.
 const CLEANABLE_PERCENT: u64 = 97;
 
-pub(crate) struct Segments;
-impl Table for Segments {
-    const TAG: u8 = 1;
-    const VERSION: u8 = 2;
-    type Key = Address;
-    type Value = SegmentRow;
-}
-
-/// The bytes of each segment that some row points to.
-pub(crate) struct Live;
-impl Table for Live {
-    const TAG: u8 = 2;
-    type Key = Address;
-    type Value = u64;
-}
-
-/// The segments worth cleaning, by the percentage that is live. Only dead ones have 0.
-pub(crate) struct Sparse;
-impl Table for Sparse {
-    const TAG: u8 = 3;
-    type Key = (u64, Address);
-    type Value = ();
-}
-
-/// Segments that are protected alike, by their encoded [`GroupKey`].
-pub(crate) struct Groups;
-impl Table for Groups {
-    const TAG: u8 = 4;
-    type Key = Vec<u8>;
-    type Value = GroupSize;
-}
-
-/// The bytes of columns on each backend.
-pub(crate) struct ColumnBytes;
-impl Table for ColumnBytes {
-    const TAG: u8 = 5;
-    type Key = u64;
-    type Value = u64;
-}
-
-pub(crate) struct PoolTotals;
-impl Table for PoolTotals {
-    const TAG: u8 = 6;
-    type Key = ();
-    type Value = Totals;
-}
-
-/// The checksums of consecutive blocks of a segment that is not sealed.
-pub(crate) struct BlockChecksums;
-impl Table for BlockChecksums {
-    const TAG: u8 = 7;
-    type Key = Address;
-    type Value = Vec<Fixed64>;
+tables! {
+    /// Every segment, by its start.
+    Segments = 1, version 2: Address => SegmentRow;
+    /// The bytes of each segment that some row points to.
+    Live = 2: Address => u64;
+    /// The segments worth cleaning, by the percentage that is live. Only dead ones have 0.
+    Sparse = 3: (u64, Address) => ();
+    /// Segments that are protected alike, by their encoded [`GroupKey`].
+    Groups = 4: Vec<u8> => GroupSize;
+    /// The bytes of columns on each backend.
+    ColumnBytes = 5: u64 => u64;
+    PoolTotals = 6: () => Totals;
+    /// The checksums of consecutive blocks of a segment that is not sealed.
+    BlockChecksums = 7: Address => Vec<Fixed64>;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]

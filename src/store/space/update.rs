@@ -5,36 +5,31 @@
 
 use std::collections::BTreeMap;
 
-use super::index::SegmentIndex;
-use super::pending_frees::{Freed, PendingFrees};
+use super::context::Context;
+use super::pending_frees::Freed;
 use super::rows::{
     BlockChecksums, ColumnBytes, GroupKey, GroupSize, Groups, Live, PoolTotals, Segments, Sparse,
     Totals, sparse_key,
 };
-use crate::backend::FileName;
-use crate::catalog::{Catalog, Rows, Transaction};
-use crate::pool::{Fault, MemberId, Pool};
+use crate::catalog::{Rows, Transaction};
+use crate::pool::{Fault, MemberId};
 use crate::store::base::{Address, CHECKSUMS_PER_PAGE, Fixed64, Segment};
 
 /// If it is dropped, nothing has happened.
-pub(super) struct Update<'a> {
-    index: &'a SegmentIndex,
-    rows: Transaction<'a>,
-    freed: Freed,
+pub(crate) struct Update<'a> {
+    context: &'a Context,
+    /// Rows of other tables may change along with the store's.
+    pub(crate) rows: Transaction<'a>,
+    pub(super) freed: Freed,
     totals: Totals,
     used_bytes: BTreeMap<MemberId, u64>,
 }
 
 impl<'a> Update<'a> {
-    pub(super) fn begin(catalog: &'a Catalog, index: &'a SegmentIndex) -> Self {
-        let totals = index.totals();
-        let rows = catalog.begin_staged();
-        Self { index, rows, freed: Freed::default(), totals, used_bytes: BTreeMap::new() }
-    }
-
-    /// For rows of other tables that must change along with these.
-    pub(super) fn rows(&mut self) -> &mut Transaction<'a> {
-        &mut self.rows
+    pub(super) fn begin(context: &'a Context) -> Self {
+        let totals = context.index.totals();
+        let rows = context.catalog.begin_staged();
+        Self { context, rows, freed: Freed::default(), totals, used_bytes: BTreeMap::new() }
     }
 
     /// Puts `new` in the place of `old`. Those that are given begin at `start`.
@@ -93,23 +88,15 @@ impl<'a> Update<'a> {
         }
     }
 
-    pub(super) fn free_file(&mut self, member: MemberId, file: FileName) {
-        self.freed.files.push((member, file, 0));
-    }
-
     /// Makes the update visible. A report of the free space sees it together with what `alongside` does.
-    pub(super) fn apply(
-        mut self,
-        pending_frees: &PendingFrees,
-        pool: &Pool,
-        alongside: impl FnOnce(),
-    ) {
-        if self.totals != self.index.totals() {
+    pub(crate) fn apply(mut self, alongside: impl FnOnce()) {
+        let Context { pool, index, pending_frees, .. } = self.context;
+        if self.totals != index.totals() {
             self.rows.put::<PoolTotals>(&(), &self.totals);
         }
         pending_frees.between_updates(|| {
-            pending_frees.apply(self.rows, self.freed);
-            self.index.set_totals(self.totals);
+            pending_frees.apply(self.rows, self.freed, pool);
+            index.set_totals(self.totals);
             for (member, bytes) in self.used_bytes {
                 pool.member(member).inspect(|member| member.set_used_bytes(bytes));
             }

@@ -10,7 +10,7 @@ use super::chunk::{Chunk, Geometry};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::store::base::{Address, Segment, Span};
 
-pub(super) struct ChunkQueue {
+pub(crate) struct ChunkQueue {
     /// Where the next byte goes.
     end: Address,
     /// The chunk that is being filled, and its start.
@@ -60,7 +60,9 @@ impl ChunkQueue {
                 && self.end - address < BLOCK_BYTES as u64)
     }
 
-    pub(super) fn begin_segment(&mut self, least_bytes: u64) {
+    /// Makes the bytes appended from now on go to a new segment, unless that would end a segment
+    /// with less than `least_bytes`.
+    pub(crate) fn begin_segment(&mut self, least_bytes: u64) {
         if self.end - self.segment_start >= least_bytes {
             self.segment_start = self.close_chunk();
         }
@@ -102,7 +104,7 @@ impl ChunkQueue {
     }
 
     /// Ends the chunk that is being filled at the next block boundary, and returns that address.
-    pub(super) fn close_chunk(&mut self) -> Address {
+    pub(crate) fn close_chunk(&mut self) -> Address {
         if let Some((start, mut buffer)) = self.filling.take() {
             let used = (self.end - start) as usize;
             let blocks = used.div_ceil(BLOCK_BYTES);

@@ -13,11 +13,20 @@ use super::delayed::{DelayedWrites, FilePosition, Fragment};
 use crate::backend::Limits;
 use crate::catalog::Transaction;
 use crate::store::base::{Address, Span, push_joined};
-use crate::store::space::{Backlog, LiveChanges};
+use crate::store::space::LiveChanges;
 
 /// Points the extents at these file positions, which are in order, to the addresses that their
 /// bytes have been given. Each span is one whole extent, so no row is added.
 pub(crate) type Repoint = fn(&mut Transaction<'_>, &[(FilePosition, Span)]);
+
+/// What has been accepted, and does not show yet on the backends or in the totals.
+pub(crate) struct Backlog {
+    pub(super) unwritten: Span,
+    /// Where the next byte goes.
+    pub(crate) end: Address,
+    /// The live bytes of the whole pool, less those that the totals count.
+    pub(super) uncounted_live_bytes: i64,
+}
 
 pub(crate) struct DirtyData {
     /// The memory limit for chunks and delayed writes together. Delayed writes may take half of it.
@@ -53,7 +62,7 @@ impl DirtyData {
     }
 
     /// Locks the dirty data for one operation on its chunks. Do no I/O while the guard lives.
-    pub(super) fn chunks(&self) -> MappedMutexGuard<'_, ChunkQueue> {
+    pub(crate) fn chunks(&self) -> MappedMutexGuard<'_, ChunkQueue> {
         MutexGuard::map(self.state.lock(), |state| &mut state.queue)
     }
 
@@ -130,12 +139,6 @@ impl DirtyData {
         self.repoint.get().inspect(|repoint| repoint(rows, &extents));
     }
 
-    /// Makes the bytes appended from now on go to a new segment, unless that would end a segment
-    /// with less than `least_bytes`.
-    pub(crate) fn begin_segment(&self, least_bytes: u64) {
-        self.state.lock().queue.begin_segment(least_bytes);
-    }
-
     /// The leading part of `span` that has one source, and that source if the bytes are dirty.
     pub(crate) fn find(&self, span: Span) -> (Span, Option<DataSource>) {
         let State { queue, delayed, .. } = &*self.state.lock();
@@ -149,11 +152,9 @@ impl DirtyData {
 
     pub(crate) fn backlog(&self) -> Backlog {
         let State { queue, delayed_bytes, uncounted_live_bytes, .. } = &*self.state.lock();
-        Backlog {
-            written_to: queue.written_to,
-            end: queue.end() + *delayed_bytes,
-            uncounted_live_bytes: *uncounted_live_bytes,
-        }
+        let end = queue.end() + *delayed_bytes;
+        let unwritten = Span::between(queue.written_to, end);
+        Backlog { unwritten, end, uncounted_live_bytes: *uncounted_live_bytes }
     }
 
     /// The memory that whole chunks and delayed writes take.
@@ -192,11 +193,6 @@ impl DirtyData {
 
 /// For commits.
 impl DirtyData {
-    /// Ends the chunk that is being filled at the next block boundary, and returns that address.
-    pub(crate) fn close_chunk(&self) -> Address {
-        self.state.lock().queue.close_chunk()
-    }
-
     /// Sets a commit boundary: closes the chunk, and takes the changes since the last boundary.
     pub(super) fn take_changes(&self) -> (Address, LiveChanges) {
         let mut state = self.state.lock();

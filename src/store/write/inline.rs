@@ -18,7 +18,7 @@ use crate::backend::BLOCK_BYTES;
 use crate::catalog::{Catalog, Commit, Rows, Salvage, Table, Transaction};
 use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Span};
-use crate::store::space::LiveChanges;
+use crate::store::space::{Context, LiveChanges};
 
 /// Copying more than this to every replica would cost more than the waits that it saves. This also
 /// bounds what an inline write may release, since only a full commit frees space.
@@ -97,20 +97,20 @@ impl InlineWriteLog {
     }
 
     /// Stages all transactions so far. If the new bytes fit in an inline write, this stages that
-    /// too and returns its changes. `base` is where the last full commit ended. At most
-    /// `limit_bytes` after it, in at most `max_inline_writes` rows, may wait for their stripe.
+    /// too and returns its changes. At most `limit_bytes` after the end of the last full commit may
+    /// wait for their stripe.
     pub(super) fn stage(
         &mut self,
         commit: &mut Commit<'_>,
-        catalog: &Catalog,
+        Context { pool, catalog, index, .. }: &Context,
         dirty: &DirtyData,
-        base: Address,
-        (limit_bytes, max_inline_writes): (u64, u64),
+        limit_bytes: u64,
     ) -> Option<LiveChanges> {
+        let base = index.counted_to();
         let start = base.max(self.end);
         let fits = |end: Address, changes: &LiveChanges| {
             end - base <= limit_bytes
-                && self.count < max_inline_writes.min(MAX_INLINE_WRITES)
+                && self.count < pool.limits().inline_writes.min(MAX_INLINE_WRITES)
                 && is_small(Span::between(start, end), changes)
         };
         let mut last = catalog.begin();

@@ -1,9 +1,9 @@
 //! The write path: from a transaction to a segment.
 //!
 //! ```text
-//! DataTransaction --> DirtyData --> Flusher or commit --> Writer --> SegmentWriter --> OpenSegment
-//!                         |                                 |
-//!                         +----- a small synced write ------+--> an inline write in the log
+//! Reservations --> DataTransaction --> DirtyData --> Writer --> SegmentWriter --> OpenSegment
+//!                                                      |
+//!                                                      +--> an inline write in the log
 //! ```
 //!
 //! Bytes that arrive in order get their address at once. Other writes are delayed, and get their
@@ -17,6 +17,7 @@ mod dirty;
 mod flusher;
 mod inline;
 mod open_segment;
+mod reservation;
 mod segment_writer;
 mod transaction;
 mod writer;
@@ -24,8 +25,8 @@ mod writer;
 pub(crate) use chunk_queue::DataSource;
 pub(crate) use delayed::{FilePosition, MAX_RUN_BYTES};
 pub(crate) use dirty::DirtyData;
-pub(crate) use flusher::Flusher;
 pub(crate) use inline::{recount_inline_writes, salvage_inline_writes};
+pub(crate) use reservation::{Reservation, Reservations, Usage};
 pub(crate) use segment_writer::FlushGoal;
 pub(crate) use transaction::DataTransaction;
 pub(crate) use writer::Writer;

@@ -8,13 +8,14 @@ use std::sync::Arc;
 
 use super::dirty::DirtyData;
 use super::open_segment::{OpenSegment, WriteFailure};
-use crate::catalog::Catalog;
-use crate::pool::{Fault, FreeSpace, MAX_MEMBERS, MemberId, Pool};
-use crate::store::base::{Address, Segment};
-use crate::store::space::{Accounting, SegmentIndex, usable_space};
+use crate::pool::{Fault, FreeSpace, MAX_MEMBERS, MemberId};
+use crate::store::base::{Address, Segment, Span};
+use crate::store::space::{Accounting, Context, usable_space};
 
 /// How often one flush takes space from the reserve files. The last time takes all that is left.
 const MOST_DRAWS: u32 = 3;
+/// An open segment that is entirely dead is freed if it has at least this size.
+const WORTH_FREEING_BYTES: u64 = 256 << 10;
 
 /// How far a flush goes.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,11 +28,10 @@ pub(crate) enum FlushGoal {
     End(Address),
 }
 
-pub(super) struct SegmentWriter {
-    pool: Arc<Pool>,
-    catalog: Arc<Catalog>,
-    index: Arc<SegmentIndex>,
+pub(crate) struct SegmentWriter {
+    context: Arc<Context>,
     dirty: Arc<DirtyData>,
+    pub(crate) accounting: Accounting,
     open: Option<OpenSegment>,
     /// Counts segments, to rotate their columns.
     segment_count: usize,
@@ -39,36 +39,24 @@ pub(super) struct SegmentWriter {
 
 impl SegmentWriter {
     pub(super) fn new(
-        pool: &Arc<Pool>,
-        catalog: &Arc<Catalog>,
-        index: &Arc<SegmentIndex>,
-        dirty: &Arc<DirtyData>,
+        context: Arc<Context>,
+        dirty: Arc<DirtyData>,
+        accounting: Accounting,
     ) -> Self {
-        Self {
-            pool: Arc::clone(pool),
-            catalog: Arc::clone(catalog),
-            index: Arc::clone(index),
-            dirty: Arc::clone(dirty),
-            open: None,
-            segment_count: 0,
-        }
+        Self { context, dirty, accounting, open: None, segment_count: 0 }
     }
 
     /// The open segment, with all that has been written to it.
-    pub(super) fn open_segment(&self) -> Option<&Segment> {
+    pub(crate) fn open_segment(&self) -> Option<&Segment> {
         self.open.as_ref().map(|open| &open.segment)
     }
 
-    pub(super) fn flush(
-        &mut self,
-        goal: FlushGoal,
-        accounting: &mut Accounting,
-    ) -> Result<(), Fault> {
+    pub(crate) fn flush(&mut self, goal: FlushGoal) -> Result<(), Fault> {
         let (mut full, mut draws) = (Vec::new(), 0);
         // Every failure excludes a backend, so the number of failures is bounded.
         let mut attempts = (1 + MOST_DRAWS as usize) * MAX_MEMBERS;
         loop {
-            let Err(failure) = self.try_flush(goal, &full, accounting) else {
+            let Err(failure) = self.try_flush(goal, &full) else {
                 return Ok(());
             };
             let was_open = self.abandon();
@@ -76,7 +64,7 @@ impl SegmentWriter {
             attempts -= 1;
             match failure.fault {
                 _ if attempts == 0 => return Err(failure.fault),
-                Fault::Io { .. } | Fault::NoSpace if was_open => self.pool.measure_space(),
+                Fault::Io { .. } | Fault::NoSpace if was_open => self.context.pool.measure_space(),
                 Fault::NoSpace if draws < MOST_DRAWS => {
                     self.draw_on_reserves(full.drain(..), draws);
                     draws += 1;
@@ -92,53 +80,57 @@ impl SegmentWriter {
             return false;
         };
         self.dirty.chunks().rewind();
-        self.index.set_open(None);
+        self.context.index.set_open(None);
         open.abandon();
         true
+    }
+
+    /// Frees the segments that have no live bytes, including the open segment if it is large
+    /// enough.
+    pub(super) fn free_dead_segments(&mut self) -> Result<(), Fault> {
+        let counted_to = self.context.index.counted_to();
+        let is_candidate = |span: Span| span.len >= WORTH_FREEING_BYTES && span.end() <= counted_to;
+        if let Some(open) = self.open_segment().filter(|open| is_candidate(open.span()))
+            && self.context.index.live_bytes(open)? == 0
+        {
+            self.abandon();
+        }
+        self.accounting.free_dead_segments()
     }
 
     /// Shrinks the reserve files by about the size of the unwritten bytes, doubled for each of the
     /// earlier `draws`.
     fn draw_on_reserves(&self, members: impl Iterator<Item = MemberId>, draws: u32) {
-        let (backlog, shape) = (self.dirty.backlog(), self.pool.settings().shape);
-        let column_bytes =
-            (backlog.end - backlog.written_to) / (shape.width() - shape.parity()) as u64;
+        let Context { pool, catalog, .. } = &*self.context;
+        let (unwritten, shape) = (self.dirty.backlog().unwritten, pool.settings().shape);
+        let column_bytes = unwritten.len / (shape.width() - shape.parity()) as u64;
         let bytes = if draws + 1 < MOST_DRAWS { column_bytes << draws } else { u64::MAX };
-        let links: Vec<_> = members.filter_map(|member| self.pool.member(member)?.link()).collect();
-        self.catalog.release_reserve(&links, bytes);
-        self.pool.measure_space();
+        let links: Vec<_> = members.filter_map(|member| pool.member(member)?.link()).collect();
+        catalog.release_reserve(&links, bytes);
+        pool.measure_space();
     }
 
-    fn try_flush(
-        &mut self,
-        goal: FlushGoal,
-        full: &[MemberId],
-        accounting: &mut Accounting,
-    ) -> Result<(), WriteFailure> {
+    fn try_flush(&mut self, goal: FlushGoal, full: &[MemberId]) -> Result<(), WriteFailure> {
         if self.open.as_ref().is_some_and(|open| !open.is_healthy()) {
             self.abandon();
         }
         let (FlushGoal::Sync(end) | FlushGoal::End(end)) = goal else {
-            self.write_batch(Address(u64::MAX), full, accounting)?;
-            return if self.dirty.is_sync_due() { self.sync(false, accounting) } else { Ok(()) };
+            self.write_batch(Address(u64::MAX), full)?;
+            return if self.dirty.is_sync_due() { self.sync(false) } else { Ok(()) };
         };
-        while self.write_batch(end, full, accounting)? {}
-        self.sync(matches!(goal, FlushGoal::End(_)), accounting)
+        while self.write_batch(end, full)? {}
+        self.sync(matches!(goal, FlushGoal::End(_)))
     }
 
     /// Writes some of the chunks below `end`, and says whether there were any.
-    fn write_batch(
-        &mut self,
-        end: Address,
-        full: &[MemberId],
-        accounting: &mut Accounting,
-    ) -> Result<bool, WriteFailure> {
-        let chunks = self.dirty.chunks().next_batch(end, self.pool.limits().write_batch_bytes);
+    fn write_batch(&mut self, end: Address, full: &[MemberId]) -> Result<bool, WriteFailure> {
+        let chunks =
+            self.dirty.chunks().next_batch(end, self.context.pool.limits().write_batch_bytes);
         let Some(first) = chunks.first() else {
             return Ok(false);
         };
         if self.open.as_ref().is_some_and(|open| !open.takes(first)) {
-            self.sync(true, accounting)?;
+            self.sync(true)?;
         }
         let open = match &mut self.open {
             Some(open) => open,
@@ -154,35 +146,36 @@ impl SegmentWriter {
 
     /// Chooses backends for a new segment, leaving out those that are `full`.
     fn place_segment(&self, start: Address, full: &[MemberId]) -> Result<OpenSegment, Fault> {
+        let Context { pool, index, .. } = &*self.context;
         loop {
-            let (revision, wanted) = (self.pool.revision(), self.pool.settings().shape);
+            let (revision, wanted) = (pool.revision(), pool.settings().shape);
             let free_space =
-                usable_space(self.pool.free_space(), self.pool.settings()).sparing_the_slow(wanted);
-            self.pool.check_ready_for_columns()?;
+                usable_space(pool.free_space(), pool.settings()).sparing_the_slow(wanted);
+            pool.check_ready_for_columns()?;
             // These bytes have been accepted, so they may use the space reserved for the catalog.
             let place = |free_space: &FreeSpace| free_space.place(wanted, self.segment_count, full);
             let on_shared_disks = || place(&free_space.clone().ignoring_shared_disks());
             let placement = place(&free_space)
                 .or_else(|| place(&free_space.clone().overdrawn()))
-                .or_else(|| self.pool.may_share_disks().then(on_shared_disks)?)
+                .or_else(|| pool.may_share_disks().then(on_shared_disks)?)
                 .ok_or(Fault::NoSpace)?;
-            if let Some(open) = OpenSegment::new(&self.pool, start, &placement, revision)
-                && revision == self.pool.revision()
+            if let Some(open) = OpenSegment::new(pool, start, &placement, revision)
+                && revision == pool.revision()
             {
                 self.dirty.chunks().geometry = open.geometry;
-                self.index.set_open(Some(start));
+                index.set_open(Some(start));
                 return Ok(open);
             }
         }
     }
 
     /// Makes the open segment durable, records it in the catalog, and drops its chunks.
-    fn sync(&mut self, seal: bool, accounting: &mut Accounting) -> Result<(), WriteFailure> {
+    fn sync(&mut self, seal: bool) -> Result<(), WriteFailure> {
         let Some(open) = &mut self.open else {
             return Ok(());
         };
         if seal || !open.is_recorded() {
-            open.sync(seal, accounting)?;
+            open.sync(seal, &mut self.accounting)?;
             let end = open.segment.span().end();
             self.dirty.chunks().forget(|chunk| chunk.end() <= end);
         }

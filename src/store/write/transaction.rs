@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use super::delayed::{FilePosition, Fragment};
-use super::dirty::{DirtyData, Repoint};
-use super::flusher::Flusher;
+use super::dirty::Repoint;
+use super::writer::Writer;
 use crate::catalog::{self, Rows, Source, Table};
 use crate::store::base::{Address, Span, push_joined};
 use crate::store::space::LiveChanges;
@@ -18,18 +18,13 @@ pub(crate) struct DataTransaction<'a> {
     changes: LiveChanges,
     delayed: Option<Fragment>,
     has_allocated: bool,
-    dirty: &'a DirtyData,
-    flusher: &'a Arc<Flusher>,
+    writer: &'a Arc<Writer>,
 }
 
 impl<'a> DataTransaction<'a> {
-    pub(in crate::store) fn new(
-        rows: catalog::Transaction<'a>,
-        dirty: &'a DirtyData,
-        flusher: &'a Arc<Flusher>,
-    ) -> Self {
+    pub(in crate::store) fn new(rows: catalog::Transaction<'a>, writer: &'a Arc<Writer>) -> Self {
         let (changes, delayed, has_allocated) = Default::default();
-        Self { rows, changes, delayed, has_allocated, dirty, flusher }
+        Self { rows, changes, delayed, has_allocated, writer }
     }
 
     pub(crate) fn rows(&mut self) -> &mut catalog::Transaction<'a> {
@@ -46,7 +41,7 @@ impl<'a> DataTransaction<'a> {
 
     /// Stores `bytes`, which are kept until they are released.
     pub(crate) fn append(&mut self, bytes: &[u8]) -> Span {
-        let span = self.dirty.chunks().append(bytes);
+        let span = self.writer.dirty.chunks().append(bytes);
         push_joined(&mut self.changes.added, span);
         span
     }
@@ -62,7 +57,7 @@ impl<'a> DataTransaction<'a> {
         bytes: &[u8],
         repoint: Repoint,
     ) -> Span {
-        match self.dirty.provisional_address(position, before, bytes.len() as u64, repoint) {
+        match self.writer.dirty.provisional_address(position, before, bytes.len() as u64, repoint) {
             Some(address) => self.delayed.insert(Fragment::new(address, position, bytes)).span(),
             None => self.append(bytes),
         }
@@ -71,7 +66,7 @@ impl<'a> DataTransaction<'a> {
     /// Gives all delayed writes their final addresses. That takes effect even if the transaction is
     /// dropped, so it must come before any change.
     pub(crate) fn allocate_delayed(&mut self) {
-        self.dirty.allocate_all(&mut self.rows);
+        self.writer.dirty.allocate_all(&mut self.rows);
         self.rows.apply_so_far();
         self.has_allocated = true;
     }
@@ -84,10 +79,10 @@ impl<'a> DataTransaction<'a> {
     /// Makes the changes visible. The next commit makes them durable.
     pub(crate) fn apply(self) {
         let has_appended = self.has_allocated || !self.changes.added.is_empty();
-        self.dirty.record(self.changes, self.delayed);
+        self.writer.dirty.record(self.changes, self.delayed);
         self.rows.apply();
         if has_appended {
-            self.flusher.start();
+            self.writer.start_flushing();
         }
     }
 }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::index::SegmentIndex;
 use crate::pool::Fault;
 use crate::store::base::{Address, Segment};
-use crate::store::space::SegmentIndex;
 
 /// Any further segments are found again by later reads, or by a scrub of the pool.
 const MAX_SUSPECTS: usize = 4096;

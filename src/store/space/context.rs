@@ -1,0 +1,26 @@
+//! The state that reading, writing and repairing share.
+
+use std::sync::Arc;
+
+use super::index::SegmentIndex;
+use super::pending_frees::PendingFrees;
+use super::suspects::Suspects;
+use crate::catalog::Catalog;
+use crate::pool::{Fault, Pool};
+
+pub(crate) struct Context {
+    pub(crate) pool: Arc<Pool>,
+    pub(crate) catalog: Arc<Catalog>,
+    pub(crate) index: SegmentIndex,
+    pub(crate) pending_frees: PendingFrees,
+    pub(crate) suspects: Suspects,
+}
+
+impl Context {
+    pub(crate) fn open(pool: Arc<Pool>) -> Result<Arc<Self>, Fault> {
+        let catalog = Catalog::open(Arc::clone(&pool))?;
+        let index = SegmentIndex::open(&catalog)?;
+        let (pending_frees, suspects) = Default::default();
+        Ok(Arc::new(Self { pool, catalog, index, pending_frees, suspects }))
+    }
+}
