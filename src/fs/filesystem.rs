@@ -8,7 +8,7 @@ use super::base::snapshot_list::SnapshotList;
 use super::base::summary::TableSummary;
 use super::gc::backlog::Backlog;
 use super::gc::cleaner::Cleaner;
-use super::gc::open_inodes::OpenInodes;
+use super::gc::open_inodes::{OpenCounts, OpenInodes};
 use super::gc::recent::RecentFiles;
 use super::tables::Inode;
 use super::{FsTransaction, InodeId, Result};
@@ -30,7 +30,7 @@ pub struct Filesystem {
     pub(super) open_inodes: OpenInodes,
     pub(super) backlog: Backlog,
     pub(super) cleaner: Cleaner,
-    pub(super) recent_files: RecentFiles,
+    pub(crate) recent_files: RecentFiles,
     /// Set once the filesystem is mounted.
     page_cache: OnceLock<Box<dyn PageCache>>,
 }
@@ -51,14 +51,14 @@ impl Filesystem {
             snapshots: RwLock::new(SnapshotList::load(&store)?),
             open_inodes: OpenInodes::default(),
             backlog: Backlog::default(),
-            cleaner: Cleaner::new(Arc::clone(&store)),
+            cleaner: Cleaner::default(),
             recent_files: RecentFiles::default(),
             page_cache: OnceLock::new(),
             summary,
             store,
         };
-        filesystem.backlog.restart(filesystem.next_inode_id());
-        if filesystem.next_inode_id() == InodeId::ROOT {
+        filesystem.backlog.restart(filesystem.summary.next_inode());
+        if filesystem.summary.next_inode() == InodeId::ROOT {
             filesystem.create_root()?;
         }
         if filesystem.store.pool().is_writable() {
@@ -76,8 +76,8 @@ impl Filesystem {
     /// Takes one step at deleting the orphans, open or not, makes everything durable and releases
     /// the backends.
     pub(crate) fn close(&self) -> Result<()> {
-        let open_inodes = self.open_inodes.take();
-        self.backlog.restart(self.next_inode_id());
+        let open_inodes = self.open_inodes.replace(OpenCounts::default());
+        self.backlog.restart(self.summary.next_inode());
         self.reclaim_backlog();
         // The pool may be opened again under its mount, whose files are then still open.
         self.open_inodes.replace(open_inodes);
@@ -138,9 +138,5 @@ impl Filesystem {
 
     pub(super) fn limits(&self) -> &Limits {
         self.store.pool().limits()
-    }
-
-    pub(super) fn next_inode_id(&self) -> InodeId {
-        self.summary.next_inode()
     }
 }

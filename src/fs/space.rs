@@ -27,7 +27,7 @@ impl Filesystem {
 
     /// A number that no count of inodes exceeds.
     pub(crate) fn inodes_issued(&self) -> u64 {
-        self.next_inode_id().0 - 1
+        self.summary.next_inode().0 - 1
     }
 
     /// Waits until a change that adds nothing may begin. It is never refused for lack of space, but the
@@ -54,67 +54,61 @@ impl Filesystem {
             return Ok(self.store.reserve(bytes, tier)?);
         }
         self.cleaner.throttle_writer(bytes);
-        if let Some(reservation) = self.try_reserve(bytes, tier)? {
-            return Ok(reservation);
+        let mut outcome = Err(Fault::NoSpace);
+        self.free_space_until(|| {
+            outcome = self.store.reserve(bytes, tier);
+            !matches!(outcome, Err(Fault::NoSpace))
+        })?;
+        Ok(outcome?)
+    }
+
+    /// Frees space, in the cheapest ways first, until `is_enough` or no more can be freed.
+    fn free_space_until(&self, mut is_enough: impl FnMut() -> bool) -> Result<()> {
+        if is_enough() {
+            return Ok(());
         }
+        // Whoever holds the lock may be freeing space for us too.
         let _cleaning = self.cleaner.lock();
-        // Whoever held the lock may have freed space for us too.
-        if let Some(reservation) = self.try_reserve(bytes, tier)? {
-            return Ok(reservation);
-        }
-        // Dead bytes are freed only once their death is durable.
-        loop {
-            let has_more =
-                self.keep_freeing_snapshots(self.limits().writer_freeing_transactions)?;
+        let mut has_more = true;
+        while has_more {
+            if is_enough() {
+                return Ok(());
+            }
+            has_more = self.keep_freeing_snapshots(self.limits().writer_freeing_transactions)?;
             self.reclaim_bytes()?;
+            // Dead bytes are freed only once their death is durable.
             self.store.commit()?;
-            if !has_more {
+        }
+        if !self.clean_until(&mut is_enough)? {
+            // What is left to gain is in the open segment, or was deleted while we cleaned.
+            self.reclaim_bytes()?;
+            self.store.end_segment()?;
+            self.store.commit()?;
+            self.clean_until(is_enough)?;
+        }
+        Ok(())
+    }
+
+    /// Cleans until `is_enough`, and says whether that was reached. Each segment is tried once, since
+    /// one that holds unreadable bytes stays however often it is evacuated. Those that this writes
+    /// are not tried at all: their padding looks dead, and moving them would only pad the next.
+    fn clean_until(&self, mut is_enough: impl FnMut() -> bool) -> Result<bool> {
+        let (mut tried, mut written) = (BTreeSet::new(), Vec::<Span>::new());
+        while !is_enough() {
+            self.store.catalog().make_space(FEW_ROW_BYTES)?;
+            if is_enough() {
                 break;
             }
-            if let Some(reservation) = self.try_reserve(bytes, tier)? {
-                return Ok(reservation);
-            }
-        }
-        if let Some(reservation) = self.clean_and_reserve(bytes, tier)? {
-            return Ok(reservation);
-        }
-        // What is left to gain is in the open segment, or was deleted while we cleaned.
-        self.reclaim_bytes()?;
-        self.store.end_segment()?;
-        self.store.commit()?;
-        self.clean_and_reserve(bytes, tier)?.ok_or(Fault::NoSpace.into())
-    }
-
-    fn try_reserve(&self, bytes: u64, tier: Tier) -> Result<Option<Reservation<'_>>> {
-        match self.store.reserve(bytes, tier) {
-            Ok(reservation) => Ok(Some(reservation)),
-            Err(Fault::NoSpace) => Ok(None),
-            Err(fault) => Err(fault.into()),
-        }
-    }
-
-    /// Cleans until `bytes` fit. Each segment is tried once, since one that holds unreadable bytes
-    /// stays however often it is evacuated. Those that this writes are not tried at all: their
-    /// padding looks dead, and moving them would only pad the next.
-    fn clean_and_reserve(&self, bytes: u64, tier: Tier) -> Result<Option<Reservation<'_>>> {
-        let (mut tried, mut written) = (BTreeSet::new(), Vec::<Span>::new());
-        loop {
-            if let Some(reservation) = self.try_reserve(bytes, tier)? {
-                return Ok(Some(reservation));
-            }
-            self.store.catalog().make_space(FEW_ROW_BYTES)?;
-            if let Some(reservation) = self.try_reserve(bytes, tier)? {
-                return Ok(Some(reservation));
-            }
             let is_eligible =
-                |start| !tried.contains(&start) && !written.iter().any(|it| it.contains(start));
-            let began_at = self.store.unstored().end();
-            let round = self.clean(Need::Now, is_eligible)?;
+                |start| !tried.contains(&start) && !written.iter().any(|span| span.contains(start));
+            let (began_at, evacuate) = (self.store.unstored().end(), |span| self.evacuate(span));
+            let round = self.cleaner.run_round(&self.store, Need::Now, is_eligible, evacuate)?;
             if round.cleaned.is_empty() || round.ran_out_of_space {
-                return self.try_reserve(bytes, tier);
+                return Ok(is_enough());
             }
             tried.extend(round.cleaned);
             push_joined(&mut written, Span::between(began_at, self.store.unstored().end()));
         }
+        Ok(true)
     }
 }

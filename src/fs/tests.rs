@@ -118,7 +118,8 @@ impl Filesystem {
         let (mut search, mut owners) = (OwnerSearch::new(vec![span]), Vec::new());
         while let Some(extents) = search.next_batch(self)? {
             for extent in extents {
-                let inodes = self.owners_of(extent)?.flat_map(|owner| self.inodes_of(owner, None));
+                let inodes =
+                    self.owners_of(extent)?.flat_map(|owner| self.inodes_of(owner, &mut None));
                 owners.extend(inodes.map(|inode| Extent { inode, ..extent }));
             }
         }

@@ -15,15 +15,13 @@
 //!  kinds       the list of job kinds, and the workers that are not migrations
 //!  migration   the pass over the segments that most kinds share
 //!  repair      the inventory of missing columns, and the record of damage
-//!  worker      the interface between the runner and a job's work
-//!  measure     the unit of a job's progress
+//!  worker      the interface between the runner and a job's work, and the unit of its progress
 //!  rows        what jobs and background tasks keep in the catalog
 //!  membership  which backends are present
 //! ```
 
 mod background;
 mod kinds;
-mod measure;
 mod membership;
 mod migration;
 mod repair;

@@ -70,12 +70,8 @@ impl Audit<'_> {
 
         let has_target = self.catalog.get::<Targets>(&id)?.is_some();
         self.expect(has_target == (inode.kind == Kind::Symlink), id, "has the wrong link target");
-        let mut xattr_count = 0;
-        for_each_row::<Xattrs>(self.catalog, xattr::keys_of(id), |_, _| {
-            xattr_count += 1;
-            Ok(())
-        })?;
-        self.expect(xattr_count == u64::from(inode.xattr_count), id, "miscounts its attributes");
+        let xattr_count = xattr::count(self.catalog, id)?;
+        self.expect(xattr_count == usize::from(inode.xattr_count), id, "miscounts its attributes");
         self.contents(id, inode)
     }
 
@@ -216,15 +212,11 @@ impl Audit<'_> {
         let store = self.filesystem.store();
         let (mut from, mut covered_bytes) = (Address(0), self.owned_bytes(store.unstored(), 0)?);
         let batch_rows = self.catalog.limits().batch_rows;
-        loop {
-            let segments = store.segments(from, batch_rows)?;
-            for segment in &segments {
+        while let segments @ [.., last] = &store.segments(from, batch_rows)?[..] {
+            for segment in segments {
                 covered_bytes += self.owned_bytes(segment.span(), store.live_bytes(segment)?)?;
             }
-            match segments.get(batch_rows - 1) {
-                Some(last) => from = last.span().end(),
-                None => break,
-            }
+            from = last.span().end();
         }
         if covered_bytes != stored_bytes {
             self.report(format!(

@@ -11,23 +11,15 @@ use crate::fs::{Error, FileFlags, InodeId, Kind, Result, Timestamp};
 use crate::pool::Fault;
 use crate::store::{self, Address};
 
-/// Declares each `Name = tag: key => value` as a [`Table`].
+/// Declares each `Name = tag: key => value` as a [`Table`] that a repair checks.
 macro_rules! tables {
     ($(
         $(#[$doc:meta])*
         $name:ident = $tag:literal $(, version $version:literal)?: $key:ty => $value:ty;
     )*) => {
-        $(
-            $(#[$doc])*
-            pub(crate) struct $name;
-
-            impl Table for $name {
-                const TAG: u8 = $tag;
-                $(const VERSION: u8 = $version;)?
-                type Key = $key;
-                type Value = $value;
-            }
-        )*
+        crate::catalog::tables! {
+            $($(#[$doc])* $name = $tag $(, version $version)?: $key => $value;)*
+        }
 
         /// Deletes the rows of all these tables that cannot be decoded.
         pub(crate) fn drop_malformed_rows(rows: &Salvage) -> Result<(), Fault> {

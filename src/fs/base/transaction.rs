@@ -4,6 +4,7 @@
 //! extent, `shares::preserve` does so beforehand, since its bytes have to stay too. All other
 //! versions are saved here, as the transaction ends.
 
+use std::cell::OnceCell;
 use std::ops::{Deref, DerefMut};
 
 use parking_lot::{RwLock, RwLockReadGuard};
@@ -23,8 +24,9 @@ pub(crate) struct FsTransaction<'a> {
     store: &'a Store,
     snapshots: &'a RwLock<SnapshotList>,
     pub summary: &'a TableSummary,
+    now: OnceCell<Timestamp>,
     /// The extents that it has split off others. Snapshots show them as if they had always existed.
-    split_off: Vec<RowKey>,
+    pub split_off: Vec<RowKey>,
     /// The newest snapshot's number, and the first inode that was created after that snapshot.
     newest: Option<(u64, InodeId)>,
     /// Whether it fails if the catalog has no space for its rows.
@@ -48,6 +50,7 @@ impl<'a> FsTransaction<'a> {
             store,
             snapshots,
             summary,
+            now: OnceCell::new(),
             split_off: Vec::new(),
             newest,
             may_be_refused: false,
@@ -56,8 +59,9 @@ impl<'a> FsTransaction<'a> {
         })
     }
 
+    /// The time of the change, which is the same for all the inodes that it touches.
     pub fn now(&self) -> Timestamp {
-        self.store.pool().host().now().into()
+        *self.now.get_or_init(|| self.store.pool().host().now().into())
     }
 
     pub fn flags(&self, id: InodeId) -> Result<FileFlags> {
@@ -82,10 +86,6 @@ impl<'a> FsTransaction<'a> {
 
     pub fn snapshots(&self) -> RwLockReadGuard<'a, SnapshotList> {
         self.snapshots.read()
-    }
-
-    pub fn note_split_off(&mut self, extent: RowKey) {
-        self.split_off.push(extent);
     }
 
     /// The number of the newest snapshot, if that snapshot still shows the live row.

@@ -23,7 +23,7 @@ pub(crate) struct Overlap {
     /// every batch.
     earlier: Option<Extent>,
     /// The parts of `extents` within the range, in order.
-    pieces: Vec<Piece>,
+    pub pieces: Vec<Piece>,
     inode: InodeId,
     /// The leading part of the requested range that `extents` covers.
     pub range: Range<u64>,
@@ -34,7 +34,7 @@ pub(crate) struct Overlap {
 pub(crate) struct Piece {
     pub extent: Extent,
     /// Whether another extent of a live file refers to these bytes.
-    pub is_shared: bool,
+    is_shared: bool,
     /// Whether a version of an extent refers to these bytes.
     is_in_snapshot: bool,
 }
@@ -119,11 +119,6 @@ impl Overlap {
     /// What lies within the range, in order, with the addresses of its bytes.
     pub fn pieces(&self) -> impl Iterator<Item = Extent> {
         self.pieces.iter().map(|piece| piece.extent)
-    }
-
-    /// The pieces that are not shared with any other part of a live file.
-    pub fn unshared_pieces(&self) -> impl Iterator<Item = Extent> {
-        self.pieces.iter().filter(|piece| !piece.is_shared).map(|piece| piece.extent)
     }
 
     /// The offsets and addresses of the bytes within `range`, however extents and shares divide them.
@@ -221,6 +216,11 @@ impl Overlap {
         }
         Ok(freed_bytes)
     }
+}
+
+/// The `pieces` that are not shared with any other part of a live file.
+pub(crate) fn unshared(pieces: &[Piece]) -> impl Iterator<Item = Extent> {
+    pieces.iter().filter(|piece| !piece.is_shared).map(|piece| piece.extent)
 }
 
 /// Removes `range` from a whole extent, and returns how many shares changed. The range must cover

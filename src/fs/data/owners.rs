@@ -122,8 +122,10 @@ impl Filesystem {
         Ok(live.into_iter().chain(in_snapshots))
     }
 
-    /// The file's numbers in the owner's trees that are above `after`, ascending.
-    pub(crate) fn inodes_of(&self, owner: Owner, after: Option<InodeId>) -> Vec<InodeId> {
+    /// The file's numbers in the owner's trees, ascending. Call this for owners in order, with
+    /// `last` to remember the last number. Each is then returned once, even if owners overlap.
+    pub(crate) fn inodes_of(&self, owner: Owner, last: &mut Option<InodeId>) -> Vec<InodeId> {
+        let after = last.filter(|last| last.live_id() == owner.file);
         let snapshots = self.snapshots.read();
         let mut inodes: Vec<_> = match owner.snapshots {
             None => Vec::from_iter(Some(owner.file).filter(|_| after.is_none())),
@@ -135,6 +137,7 @@ impl Filesystem {
                 .collect(),
         };
         inodes.reverse();
+        *last = inodes.last().copied().or(*last);
         inodes
     }
 }

@@ -92,7 +92,7 @@ impl ExtentHistory {
             txn.save_version(Version { key: key.clone(), number, value: None });
         }
         piece.put(txn.rows());
-        txn.note_split_off(key);
+        txn.split_off.push(key);
         Ok(())
     }
 }

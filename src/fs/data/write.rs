@@ -128,7 +128,7 @@ pub(super) fn save_changed_file(
     mut inode: Inode,
 ) -> Result<()> {
     inode.touch(txn.now());
-    xattr::delete(txn, id, &mut inode, xattr::CAPABILITIES)?;
+    xattr::set(txn, id, &mut inode, xattr::CAPABILITIES, None)?;
     inode.save(txn, id);
     Ok(())
 }

@@ -6,7 +6,6 @@
 //! write segments of their own, and each round frees enough space for a whole segment of new bytes.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -38,8 +37,8 @@ pub(crate) struct CleaningRound {
     pub ran_out_of_space: bool,
 }
 
+#[derive(Default)]
 pub(crate) struct Cleaner {
-    store: Arc<Store>,
     /// Held by the thread that is making space, so that only one round runs at a time.
     round: Mutex<()>,
     /// How many more bytes applications may write during this round.
@@ -47,10 +46,6 @@ pub(crate) struct Cleaner {
 }
 
 impl Cleaner {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self { store, round: Mutex::default(), allowance_bytes: AtomicU64::new(0) }
-    }
-
     pub fn lock(&self) -> MutexGuard<'_, ()> {
         self.round.lock()
     }
@@ -67,33 +62,34 @@ impl Cleaner {
 
     /// Cleans the best victims among the segments whose start `is_eligible`. `evacuate` moves the
     /// live bytes of a segment, and returns those it cannot read. The caller holds the lock.
-    pub(super) fn run_round(
+    pub fn run_round(
         &self,
+        store: &Store,
         need: Need,
         is_eligible: impl Fn(Address) -> bool,
         evacuate: impl Fn(Span) -> Result<Vec<Span>>,
     ) -> Result<CleaningRound> {
         let (mut round, wanted_bytes, mut gained_bytes) =
-            (CleaningRound::default(), self.store.segment_bytes(), 0);
+            (CleaningRound::default(), store.segment_bytes(), 0);
         self.allowance_bytes.store(wanted_bytes / 4, Relaxed);
         while gained_bytes < wanted_bytes
-            && round.cleaned.len() < self.store.pool().limits().cleaning_round_segments
+            && round.cleaned.len() < store.pool().limits().cleaning_round_segments
             && !round.ran_out_of_space
         {
             let is_first = round.cleaned.is_empty();
             let is_eligible = |start| !round.cleaned.contains(&start) && is_eligible(start);
-            let segment = match self.store.best_victim(WORTHWHILE_LIVE_PERCENT, is_eligible)? {
-                None if is_first && need == Need::Now => self.store.sparsest(is_eligible)?,
+            let segment = match store.best_victim(WORTHWHILE_LIVE_PERCENT, is_eligible)? {
+                None if is_first && need == Need::Now => store.sparsest(is_eligible)?,
                 found => found,
             };
             let Some(segment) = segment else { break };
             if is_first {
-                self.store.commit()?;
-                self.store.begin_segment();
+                store.commit()?;
+                store.begin_segment();
             }
-            let (span, live_bytes) = (segment.span(), self.store.live_bytes(&segment)?);
+            let (span, live_bytes) = (segment.span(), store.live_bytes(&segment)?);
             let outcome = evacuate(span);
-            self.store.commit()?;
+            store.commit()?;
             match outcome {
                 Ok(unreadable) => {
                     round.unreadable.extend((!unreadable.is_empty()).then_some(span.start))
@@ -106,7 +102,7 @@ impl Cleaner {
             gained_bytes += span.len.saturating_sub(live_bytes);
         }
         if !round.cleaned.is_empty() {
-            self.store.begin_segment();
+            store.begin_segment();
         }
         Ok(round)
     }

@@ -5,12 +5,10 @@
 //! since rewriting them for one file would duplicate them.
 
 use std::ops::Range;
-use std::time::Duration;
 
-use super::recent::FileUse;
 use crate::catalog::Rows;
 use crate::fs::data::extents::Extent;
-use crate::fs::data::overlap::{Piece, allocated_in};
+use crate::fs::data::overlap::{allocated_in, unshared};
 use crate::fs::tables::Inodes;
 use crate::fs::{Filesystem, InodeId, Kind, Result};
 use crate::store::Tier;
@@ -48,16 +46,6 @@ impl FileWindow {
 }
 
 impl Filesystem {
-    /// Removes and returns a recently used file that has been idle since `uptime`.
-    pub(crate) fn take_idle_file(&self, uptime: Duration) -> Option<FileUse> {
-        self.recent_files.take_unused_since(uptime)
-    }
-
-    /// Whether a file has been used since [`Self::take_idle_file`] returned it.
-    pub(crate) fn is_in_use_again(&self, file: InodeId) -> bool {
-        self.recent_files.contains(file)
-    }
-
     /// The first window at or after `offset`. `None` if there is no more data, or no such file.
     pub(crate) fn window_from(&self, file: InodeId, offset: u64) -> Result<Option<FileWindow>> {
         let Some(size_bytes) = size_of_file(self.catalog(), file)? else {
@@ -71,7 +59,7 @@ impl Filesystem {
         let range =
             start..size_bytes.min(start.saturating_add(self.limits().defragment_window_bytes));
         let (pieces, end) = allocated_in(&view, file, range, self.limits().window_extents)?;
-        let pieces = unshared(pieces);
+        let pieces: Vec<_> = unshared(&pieces).collect();
         let stored_bytes = pieces.iter().map(|piece| piece.span.len).sum();
         Ok(Some(FileWindow { file, range: start..end, stored_bytes, wasted_bytes: waste(pieces) }))
     }
@@ -84,17 +72,14 @@ impl Filesystem {
             rest.end = rest.end.min(size_of_file(&view, window.file)?.unwrap_or(0));
             let (pieces, end) =
                 allocated_in(&view, window.file, rest.clone(), self.limits().relocation_pieces)?;
-            let batch = self.pin(unshared(pieces), self.batch_bytes())?;
+            let batch = self.pin(unshared(&pieces), self.batch_bytes())?;
             drop(view);
-            rest.start = batch.last_piece().map_or(end, |last| last.end());
+            rest.start =
+                batch.last().and_then(|run| run.pieces.last()).map_or(end, |last| last.end());
             self.relocate(batch, Tier::Rewrite)?;
         }
         Ok(())
     }
-}
-
-fn unshared(pieces: Vec<Piece>) -> Vec<Extent> {
-    pieces.into_iter().filter(|piece| !piece.is_shared).map(|piece| piece.extent).collect()
 }
 
 fn size_of_file(rows: &impl Rows, id: InodeId) -> Result<Option<u64>> {

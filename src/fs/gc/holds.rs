@@ -1,5 +1,6 @@
 //! Holding and releasing inodes, which protects orphans and scheduled snapshots from deletion.
 
+use super::open_inodes::OpenCounts;
 use crate::catalog::Rows;
 use crate::fs::tables::Orphans;
 use crate::fs::{Attributes, Filesystem, InodeId, Result};
@@ -29,7 +30,7 @@ impl Filesystem {
 
     /// Takes over the open inodes of `earlier`, a previous opening of the same pool.
     pub(crate) fn take_over_holds(&self, earlier: &Self) {
-        self.open_inodes.replace(earlier.open_inodes.take());
+        self.open_inodes.replace(earlier.open_inodes.replace(OpenCounts::default()));
     }
 
     /// False if [`forget`](Self::forget) is sure to have nothing to do.

@@ -4,7 +4,6 @@
 //! caches. Instead, the kernel reports when it forgets an inode, and only then is an orphan deleted.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 
 use parking_lot::Mutex;
 
@@ -27,15 +26,10 @@ impl OpenInodes {
 
     /// Undoes one [`open`](Self::open). Returns whether the inode is no longer open.
     pub fn close(&self, id: InodeId) -> bool {
-        match self.0.lock().by_inode.entry(id) {
-            Entry::Occupied(count) if *count.get() == 1 => _ = count.remove(),
-            Entry::Occupied(mut count) => {
-                *count.get_mut() -= 1;
-                return false;
-            }
-            Entry::Vacant(_) => {}
-        }
-        true
+        let by_inode = &mut self.0.lock().by_inode;
+        let left = by_inode.remove(&id).map(|count| count - 1).filter(|left| *left > 0);
+        by_inode.extend(left.map(|left| (id, left)));
+        left.is_none()
     }
 
     /// `None` if the inode is open. Otherwise it cannot be opened while the result lives.
@@ -55,11 +49,7 @@ impl OpenInodes {
         self.0.lock().awaits_forget
     }
 
-    pub fn take(&self) -> OpenCounts {
-        std::mem::take(&mut self.0.lock())
-    }
-
-    pub fn replace(&self, counts: OpenCounts) {
-        *self.0.lock() = counts;
+    pub fn replace(&self, counts: OpenCounts) -> OpenCounts {
+        std::mem::replace(&mut self.0.lock(), counts)
     }
 }

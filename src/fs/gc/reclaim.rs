@@ -89,7 +89,7 @@ impl Filesystem {
             };
             let is_last_step = xattr::delete_some(&mut txn, id, &mut inode)?;
             let is_trimmed = if is_last_step {
-                delete_inode(&mut txn, id, inode)?
+                delete_inode(&mut txn, id, inode.kind)?
             } else {
                 inode.save(&mut txn, id);
                 false
@@ -129,17 +129,16 @@ impl Filesystem {
 }
 
 /// Deletes an orphan that has no extended attributes left. Returns whether no trimming is left.
-fn delete_inode(txn: &mut FsTransaction, id: InodeId, mut inode: Inode) -> Result<bool> {
+fn delete_inode(txn: &mut FsTransaction, id: InodeId, kind: Kind) -> Result<bool> {
     let floor = txn.summary.next_inode();
     txn.delete::<Inodes>(&id);
     txn.put::<InodeFloor>(&(), &floor);
     txn.delete::<Orphans>(&id);
     txn.set_flags(id, FileFlags::NONE)?;
-    if inode.kind == Kind::Symlink {
+    if kind == Kind::Symlink {
         txn.delete::<Targets>(&id);
     }
-    inode.size_bytes = 0;
-    trim_some(txn, id, &mut inode)
+    clear_some_from(txn, id, 0).map(|(_, is_trimmed)| is_trimmed)
 }
 
 /// Removes a batch of the extents beyond a file's size. Returns whether none is left.

@@ -7,26 +7,18 @@
 use super::cleaner::{CleaningRound, Need};
 use crate::backend::BLOCK_BYTES;
 use crate::fs::data::extents::{self, Extent};
-use crate::fs::data::overlap::Overlap;
+use crate::fs::data::overlap::{Overlap, unshared};
 use crate::fs::data::shares::{self, SHARES};
 use crate::fs::{Filesystem, FsTransaction, Result};
 use crate::pool::Fault;
 use crate::store::{Address, Located, Span, Tier, push_joined};
 
-/// Parts of files that are about to move, pinned at their old addresses.
-pub(crate) struct PinnedBatch<'a>(Vec<Run<'a>>);
-
-/// Parts of files whose bytes are contiguous in the store.
-struct Run<'a> {
+/// Parts of files that are about to move. Their bytes are contiguous in the store, and pinned there.
+pub(crate) struct PinnedRun<'a> {
     span: Span,
-    pieces: Vec<Extent>,
+    /// Each is short enough for one transaction.
+    pub pieces: Vec<Extent>,
     located: Located<'a>,
-}
-
-impl PinnedBatch<'_> {
-    pub fn last_piece(&self) -> Option<Extent> {
-        self.0.last()?.pieces.last().copied()
-    }
 }
 
 impl Filesystem {
@@ -37,16 +29,7 @@ impl Filesystem {
         is_eligible: impl Fn(Address) -> bool,
     ) -> Result<CleaningRound> {
         let _round = self.cleaner.lock();
-        self.clean(Need::Ahead, is_eligible)
-    }
-
-    /// The caller holds the cleaner's lock.
-    pub(in crate::fs) fn clean(
-        &self,
-        need: Need,
-        is_eligible: impl Fn(Address) -> bool,
-    ) -> Result<CleaningRound> {
-        self.cleaner.run_round(need, is_eligible, |span| self.evacuate(span))
+        self.cleaner.run_round(&self.store, Need::Ahead, is_eligible, |span| self.evacuate(span))
     }
 
     /// Rewrites every live byte in `span`, so that the next commit can free the segments there.
@@ -67,10 +50,9 @@ impl Filesystem {
     fn move_first(&self, span: Span, budget_bytes: u64) -> Result<Option<(Address, Vec<Span>)>> {
         let view = self.catalog().view();
         let extents = extents::owners_in(&view, span, self.limits().relocation_pieces)?.into_iter();
-        let batch =
-            self.pin(extents.filter_map(|extent| extent.stored_in(span)).collect(), budget_bytes)?;
+        let batch = self.pin(extents.filter_map(|extent| extent.stored_in(span)), budget_bytes)?;
         drop(view);
-        let Some(end) = batch.last_piece().map(|piece| piece.span.end()) else {
+        let Some(end) = batch.last().map(|run| run.span.end()) else {
             return Ok(None);
         };
         Ok(Some((end, self.relocate(batch, Tier::Move)?)))
@@ -104,32 +86,30 @@ impl Filesystem {
     /// Pins the first `budget_bytes` of `extents`. Call this within the view that gave them.
     pub(in crate::fs) fn pin(
         &self,
-        extents: Vec<Extent>,
+        extents: impl IntoIterator<Item = Extent>,
         mut budget_bytes: u64,
-    ) -> Result<PinnedBatch<'_>> {
-        let mut pieces = Vec::new();
+    ) -> Result<Vec<PinnedRun<'_>>> {
+        let (mut pieces, step_bytes) = (Vec::new(), self.limits().transaction_data_bytes);
         for extent in extents {
-            let Some(piece) = extent.within(0..extent.offset.saturating_add(budget_bytes)) else {
+            let Some(wanted) = extent.within(0..extent.offset.saturating_add(budget_bytes)) else {
                 break;
             };
-            budget_bytes -= piece.span.len;
-            pieces.push(piece);
+            budget_bytes -= wanted.span.len;
+            let step_at =
+                |start: u64| wanted.within(start..start.saturating_add(step_bytes as u64));
+            pieces.extend(wanted.range().step_by(step_bytes).filter_map(step_at));
         }
         let runs =
             pieces.chunk_by(|left, right| left.span.end() == right.span.start).map(|pieces| {
                 let len = pieces.iter().map(|piece| piece.span.len).sum();
                 let span = Span { start: pieces[0].span.start, len };
-                Ok(Run { span, pieces: pieces.to_vec(), located: self.store.locate(span)? })
+                Ok(PinnedRun { span, pieces: pieces.to_vec(), located: self.store.locate(span)? })
             });
-        runs.collect::<Result<_>>().map(PinnedBatch)
+        runs.collect()
     }
 
     /// Moves the runs that can be read, and returns the spans of the others.
-    pub(in crate::fs) fn relocate(
-        &self,
-        PinnedBatch(runs): PinnedBatch<'_>,
-        tier: Tier,
-    ) -> Result<Vec<Span>> {
+    pub(in crate::fs) fn relocate(&self, runs: Vec<PinnedRun>, tier: Tier) -> Result<Vec<Span>> {
         let step_bytes = self.limits().transaction_data_bytes;
         let step_pieces = self.limits().batch_rows.div_ceil(2);
         self.store.read_ahead().fetch(runs.iter().map(|run| run.span));
@@ -139,7 +119,12 @@ impl Filesystem {
             let bytes;
             (bytes, rest) = rest.split_at_mut(run.span.len as usize);
             match run.located.read_once(bytes) {
-                Ok(()) => split_run(&run, bytes, step_bytes, &mut pieces),
+                Ok(()) => {
+                    let (bytes, index) =
+                        (&*bytes, |address: Address| (address - run.span.start) as usize);
+                    let bytes_of = |span: Span| &bytes[index(span.start)..index(span.end())];
+                    pieces.extend(run.pieces.iter().map(|piece| (*piece, bytes_of(piece.span))));
+                }
                 Err(Fault::Damaged { .. }) => damaged.push(run.span),
                 Err(fault) => return Err(fault.into()),
             }
@@ -163,22 +148,6 @@ impl Filesystem {
     }
 }
 
-/// Adds the parts of a run, each with its bytes and none longer than `step_bytes`.
-fn split_run<'b>(
-    run: &Run<'_>,
-    bytes: &'b [u8],
-    step_bytes: usize,
-    parts: &mut Vec<(Extent, &'b [u8])>,
-) {
-    for piece in &run.pieces {
-        let part_at = |offset: u64| piece.within(offset..offset.saturating_add(step_bytes as u64));
-        for part in piece.range().step_by(step_bytes).filter_map(part_at) {
-            let start = (part.span.start - run.span.start) as usize;
-            parts.push((part, &bytes[start..][..part.span.len as usize]));
-        }
-    }
-}
-
 /// Writes `bytes`, which were read from `old`, to a new address for whatever still points to `old`.
 fn remap(txn: &mut FsTransaction, old: Extent, bytes: &[u8]) -> Result<()> {
     if old.inode == SHARES {
@@ -199,7 +168,7 @@ fn remap_in_file(txn: &mut FsTransaction, old: Extent, bytes: &[u8]) -> Result<u
         let current = Overlap::find(txn, old.inode, position..old.end())?;
         position = current.range.end;
         for piece in
-            current.unshared_pieces().filter(|&piece| old.within(piece.range()) == Some(piece))
+            unshared(&current.pieces).filter(|&piece| old.within(piece.range()) == Some(piece))
         {
             let bytes = &bytes[(piece.offset - old.offset) as usize..][..piece.span.len as usize];
             if piece == old {

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::xattr;
 use crate::fs::gc::reclaim;
 use crate::fs::tables::Inode;
-use crate::fs::{Attributes, Edit, Error, FileFlags, Filesystem, InodeId, Kind, Result, Timestamp};
+use crate::fs::{Attributes, Edit, Error, FileFlags, Filesystem, InodeId, Kind, Result};
 
 /// The bits of a mode that are not its file type.
 pub(crate) const PERMISSION_BITS: u16 = 0o7777;
@@ -43,15 +43,6 @@ pub enum SetTime {
     Now,
     /// This moment, to the nanosecond.
     At(SystemTime),
-}
-
-impl SetTime {
-    fn resolve(self, now: Timestamp) -> Timestamp {
-        match self {
-            Self::Now => now,
-            Self::At(time) => time.into(),
-        }
-    }
 }
 
 impl Inode {
@@ -112,12 +103,13 @@ impl Filesystem {
         }
         let is_chown = changes.uid.or(changes.gid).is_some() && !inode.is_directory();
         if is_chown || changes.size_bytes.is_some() {
-            xattr::delete(&mut txn, id, &mut inode, xattr::CAPABILITIES)?;
+            xattr::set(&mut txn, id, &mut inode, xattr::CAPABILITIES, None)?;
         }
         inode.uid = changes.uid.unwrap_or(inode.uid);
         inode.gid = changes.gid.unwrap_or(inode.gid);
-        inode.accessed = changes.accessed.map_or(inode.accessed, |time| time.resolve(now));
-        inode.modified = changes.modified.map_or(inode.modified, |time| time.resolve(now));
+        let resolve = |time| if let SetTime::At(time) = time { time.into() } else { now };
+        inode.accessed = changes.accessed.map_or(inode.accessed, resolve);
+        inode.modified = changes.modified.map_or(inode.modified, resolve);
         inode.save(&mut txn, id);
         txn.apply()?;
 

@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use rustix::process::{getegid, geteuid};
 
 use super::attributes::PERMISSION_BITS;
-use super::directory::{self, NameSlot};
+use super::directory::NameSlot;
 use super::xattr;
 use crate::catalog::Rows;
 use crate::fs::Timestamp;
@@ -111,17 +111,12 @@ impl Filesystem {
         node.check()?;
         self.admit_names()?;
         let mut txn = self.begin()?;
-        let now = txn.now();
         let slot = NameSlot::find(&txn, parent, name)?;
         if slot.entry.is_some() {
             return Err(Error::Exists);
         }
-        let mut inode = node.inode(permissions, creator, now);
-        let id = initialize_child(&mut txn, parent, &mut inode, creator)?;
-        if let Node::Symlink(target) = node {
-            txn.put::<Targets>(&id, &target.as_bytes().to_vec());
-        }
-        directory::attach(&mut txn, &slot, id, &mut inode, now)?;
+        let (id, mut inode) = new_child(&mut txn, parent, node, permissions, creator)?;
+        slot.attach(&mut txn, id, &mut inode)?;
         txn.apply()?;
         Ok(inode.attributes(id))
     }
@@ -136,8 +131,7 @@ impl Filesystem {
     ) -> Result<Attributes> {
         self.admit_names()?;
         let mut txn = self.begin()?;
-        let mut inode = Node::File.inode(permissions, creator, txn.now());
-        let id = initialize_child(&mut txn, parent, &mut inode, creator)?;
+        let (id, inode) = new_child(&mut txn, parent, Node::File, permissions, creator)?;
         inode.save(&mut txn, id);
         txn.put::<Orphans>(&id, &());
         txn.apply()?;
@@ -165,43 +159,34 @@ impl Filesystem {
     }
 }
 
-/// Puts a whiteout in a slot whose entry has been detached.
-pub(super) fn make_whiteout(
-    txn: &mut FsTransaction,
-    slot: &NameSlot,
-    creator: Creator,
-    now: Timestamp,
-) -> Result<()> {
-    let mut inode = Node::CharDevice(0).inode(0, creator, now);
-    let id = initialize_child(txn, slot.parent(), &mut inode, creator)?;
-    directory::attach(txn, slot, id, &mut inode, now)
-}
-
-/// Allocates a number for a new inode, and applies what the inode inherits from its directory.
-fn initialize_child(
+/// A new inode with its number, and with what it inherits from its directory. The caller saves it.
+pub(super) fn new_child(
     txn: &mut FsTransaction,
     parent_id: InodeId,
-    inode: &mut Inode,
+    node: Node,
+    permissions: u16,
     creator: Creator,
-) -> Result<InodeId> {
+) -> Result<(InodeId, Inode)> {
     let parent = Inode::load_directory(txn, parent_id)?;
     txn.permit(parent_id, Edit::Append)?;
     let id = txn.summary.allocate_inode();
     if id >= InodeId::LIMIT {
         return Err(Fault::NoSpace.into());
     }
+    let mut inode = node.inode(permissions, creator, txn.now());
     if parent.permissions & SET_GID != 0 {
         inode.gid = parent.gid;
         if inode.is_directory() {
             inode.permissions |= SET_GID;
         }
     }
-    if inode.kind == Kind::Symlink {
+    if let Node::Symlink(target) = node {
+        txn.put::<Targets>(&id, &target.as_bytes().to_vec());
         inode.permissions = 0o777;
     } else if let Some(acl) = xattr::stored_acl(txn, parent_id, &parent, xattr::DEFAULT_ACL)? {
-        xattr::inherit_acl(txn, id, inode, acl)?;
+        xattr::inherit_acl(txn, id, &mut inode, acl)?;
     } else {
         inode.permissions &= !(creator.umask & 0o777);
     }
-    Ok(id)
+    Ok((id, inode))
 }

@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use crate::catalog::Rows;
 use crate::fs::tables::hard_links_of;
 use crate::fs::tables::{Entries, Entry, HardLinks, Inode, Inodes, Listing, Orphans};
-use crate::fs::{Attributes, Edit, Error, Filesystem, FsTransaction, InodeId, Result, Timestamp};
+use crate::fs::{Attributes, Edit, Error, Filesystem, FsTransaction, InodeId, Result};
 
 /// The longest name in a directory.
 pub const MAX_NAME_BYTES: usize = 255;
@@ -79,6 +79,78 @@ impl NameSlot {
     pub fn occupant(&self, rows: &impl Rows) -> Result<(Entry, Inode)> {
         let entry = self.entry.ok_or(Error::NotFound)?;
         Ok((entry, Inode::load_referenced(rows, entry.inode)?))
+    }
+
+    /// Points the name at `inode`, and saves both inodes. If the slot had an entry, it must have
+    /// been detached; its cookie is reused, so that a listing in progress sees the name exactly once.
+    pub fn attach(&self, txn: &mut FsTransaction, id: InodeId, inode: &mut Inode) -> Result<()> {
+        let mut parent = Inode::load_referenced(txn, self.parent())?;
+        if inode.is_directory() {
+            parent.links = parent.links.checked_add(1).ok_or(Error::TooManyLinks)?;
+        }
+        let cookie = self.entry.map_or(parent.last_cookie + 1, |entry| entry.cookie);
+        parent.last_cookie = parent.last_cookie.max(cookie);
+        parent.touch(txn.now());
+        parent.save(txn, self.parent());
+
+        let listing_key = (self.parent(), cookie);
+        txn.put::<Entries>(&self.key, &Entry { inode: id, cookie });
+        txn.put::<Listing>(&listing_key, &(id, self.key.1.clone()));
+        match inode.primary_name {
+            None => inode.primary_name = Some(listing_key),
+            Some(_) => txn.put::<HardLinks>(&(id, listing_key.0, listing_key.1), &()),
+        }
+        inode.links = inode.links.saturating_add(1);
+        inode.changed = txn.now();
+        inode.save(txn, id);
+        Ok(())
+    }
+
+    /// Removes the name, and returns its inode for the caller to attach or save.
+    pub fn detach(&self, txn: &mut FsTransaction) -> Result<(InodeId, Inode)> {
+        let (Entry { inode: id, cookie }, mut inode) = self.occupant(txn)?;
+        let mut parent = Inode::load_referenced(txn, self.parent())?;
+        parent.links = parent.links.saturating_sub(inode.is_directory().into());
+        parent.touch(txn.now());
+        parent.save(txn, self.parent());
+
+        let listing_key = (self.parent(), cookie);
+        txn.delete::<Entries>(&self.key);
+        txn.delete::<Listing>(&listing_key);
+        if inode.primary_name != Some(listing_key) {
+            txn.delete::<HardLinks>(&(id, listing_key.0, listing_key.1));
+        } else if inode.links > 1
+            && let Some((link, ())) = txn.last::<HardLinks>(hard_links_of(id))?
+        {
+            txn.delete::<HardLinks>(&link);
+            inode.primary_name = Some((link.1, link.2));
+        } else {
+            inode.primary_name = None;
+        }
+        inode.links = inode.links.saturating_sub(1);
+        inode.changed = txn.now();
+        Ok((id, inode))
+    }
+
+    /// Unlinks the name, which must be that of an empty directory if `is_directory`, and not of
+    /// a directory otherwise. Returns the inode if it is now an orphan.
+    pub fn unlink(&self, txn: &mut FsTransaction, is_directory: bool) -> Result<Option<InodeId>> {
+        let (id, mut inode) = self.detach(txn)?;
+        match (inode.is_directory(), is_directory) {
+            (true, false) => return Err(Error::IsDirectory),
+            (false, true) => return Err(Error::NotDirectory),
+            (true, true) if txn.last::<Listing>((id, 0)..=(id, u64::MAX))?.is_some() => {
+                return Err(Error::NotEmpty);
+            }
+            _ => {}
+        }
+        let is_orphan = inode.primary_name.is_none();
+        if is_orphan {
+            inode.links = 0;
+            txn.put::<Orphans>(&id, &());
+        }
+        inode.save(txn, id);
+        Ok(is_orphan.then_some(id))
     }
 }
 
@@ -157,8 +229,7 @@ impl Filesystem {
             0 => txn.delete::<Orphans>(&id),
             _ => {}
         }
-        let now = txn.now();
-        attach(&mut txn, &slot, id, &mut inode, now)?;
+        slot.attach(&mut txn, id, &mut inode)?;
         txn.apply()?;
         Ok(inode.attributes(id))
     }
@@ -179,8 +250,7 @@ impl Filesystem {
         let mut txn = self.begin()?;
         let slot = NameSlot::find(&txn, parent, name)?;
         slot.permit_removal(&txn)?;
-        let now = txn.now();
-        let orphan = unlink_slot(&mut txn, &slot, is_directory, now)?;
+        let orphan = slot.unlink(&mut txn, is_directory)?;
         self.apply_unlinking(txn, orphan)
     }
 
@@ -210,91 +280,4 @@ pub(crate) fn path_in(rows: &impl Rows, mut id: InodeId) -> Result<Option<PathBu
         id = primary_name.0;
     }
     Ok(Some(names.iter().rev().collect()))
-}
-
-/// Points the slot's name at `inode`, and saves both inodes. If the slot had an entry, it must have
-/// been detached; its cookie is reused, so that a listing in progress sees the name exactly once.
-pub(crate) fn attach(
-    txn: &mut FsTransaction,
-    slot: &NameSlot,
-    id: InodeId,
-    inode: &mut Inode,
-    now: Timestamp,
-) -> Result<()> {
-    let mut parent = Inode::load_referenced(txn, slot.parent())?;
-    if inode.is_directory() {
-        parent.links = parent.links.checked_add(1).ok_or(Error::TooManyLinks)?;
-    }
-    let cookie = slot.entry.map_or(parent.last_cookie + 1, |entry| entry.cookie);
-    parent.last_cookie = parent.last_cookie.max(cookie);
-    parent.touch(now);
-    parent.save(txn, slot.parent());
-
-    let listing_key = (slot.parent(), cookie);
-    txn.put::<Entries>(&slot.key, &Entry { inode: id, cookie });
-    txn.put::<Listing>(&listing_key, &(id, slot.key.1.clone()));
-    match inode.primary_name {
-        None => inode.primary_name = Some(listing_key),
-        Some(_) => txn.put::<HardLinks>(&(id, listing_key.0, listing_key.1), &()),
-    }
-    inode.links = inode.links.saturating_add(1);
-    inode.changed = now;
-    inode.save(txn, id);
-    Ok(())
-}
-
-/// Removes the slot's name, and returns its inode for the caller to attach or save.
-pub(crate) fn detach(
-    txn: &mut FsTransaction,
-    slot: &NameSlot,
-    now: Timestamp,
-) -> Result<(InodeId, Inode)> {
-    let (Entry { inode: id, cookie }, mut inode) = slot.occupant(txn)?;
-    let mut parent = Inode::load_referenced(txn, slot.parent())?;
-    parent.links = parent.links.saturating_sub(inode.is_directory().into());
-    parent.touch(now);
-    parent.save(txn, slot.parent());
-
-    let listing_key = (slot.parent(), cookie);
-    txn.delete::<Entries>(&slot.key);
-    txn.delete::<Listing>(&listing_key);
-    if inode.primary_name != Some(listing_key) {
-        txn.delete::<HardLinks>(&(id, listing_key.0, listing_key.1));
-    } else if inode.links > 1
-        && let Some((link, ())) = txn.last::<HardLinks>(hard_links_of(id))?
-    {
-        txn.delete::<HardLinks>(&link);
-        inode.primary_name = Some((link.1, link.2));
-    } else {
-        inode.primary_name = None;
-    }
-    inode.links = inode.links.saturating_sub(1);
-    inode.changed = now;
-    Ok((id, inode))
-}
-
-/// Unlinks the slot's name, which must be that of an empty directory if `is_directory`, and not of
-/// a directory otherwise. Returns the inode if it is now an orphan.
-pub(crate) fn unlink_slot(
-    txn: &mut FsTransaction,
-    slot: &NameSlot,
-    is_directory: bool,
-    now: Timestamp,
-) -> Result<Option<InodeId>> {
-    let (id, mut inode) = detach(txn, slot, now)?;
-    match (inode.is_directory(), is_directory) {
-        (true, false) => return Err(Error::IsDirectory),
-        (false, true) => return Err(Error::NotDirectory),
-        (true, true) if txn.last::<Listing>((id, 0)..=(id, u64::MAX))?.is_some() => {
-            return Err(Error::NotEmpty);
-        }
-        _ => {}
-    }
-    let is_orphan = inode.primary_name.is_none();
-    if is_orphan {
-        inode.links = 0;
-        txn.put::<Orphans>(&id, &());
-    }
-    inode.save(txn, id);
-    Ok(is_orphan.then_some(id))
 }

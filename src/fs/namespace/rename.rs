@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::ffi::OsStr;
 
-use super::create::{Creator, make_whiteout};
-use super::directory::{NameSlot, attach, detach, unlink_slot};
+use super::create::{Creator, Node, new_child};
+use super::directory::NameSlot;
 use crate::catalog::FEW_ROW_BYTES;
 use crate::catalog::Rows;
 use crate::fs::tables::Inode;
@@ -62,7 +62,6 @@ impl Filesystem {
         whiteout: Option<Creator>,
     ) -> Result<()> {
         let mut txn = self.begin()?;
-        let now = txn.now();
         let from = NameSlot::find(&txn, from.0, from.1)?;
         let to = NameSlot::find(&txn, to.0, to.1)?;
         let source = from.entry.ok_or(Error::NotFound)?;
@@ -85,17 +84,19 @@ impl Filesystem {
             return Err(Error::NotEmpty);
         }
 
-        let (id, mut inode) = detach(&mut txn, &from, now)?;
+        let (id, mut inode) = from.detach(&mut txn)?;
         let mut orphan = None;
         if mode == RenameMode::Exchange {
-            let (other_id, mut other) = detach(&mut txn, &to, now)?;
-            attach(&mut txn, &from, other_id, &mut other, now)?;
+            let (other_id, mut other) = to.detach(&mut txn)?;
+            from.attach(&mut txn, other_id, &mut other)?;
         } else if to.entry.is_some() {
-            orphan = unlink_slot(&mut txn, &to, inode.is_directory(), now)?;
+            orphan = to.unlink(&mut txn, inode.is_directory())?;
         }
-        attach(&mut txn, &to, id, &mut inode, now)?;
+        to.attach(&mut txn, id, &mut inode)?;
         if let Some(creator) = whiteout {
-            make_whiteout(&mut txn, &from, creator, now)?;
+            let (id, mut inode) =
+                new_child(&mut txn, from.parent(), Node::CharDevice(0), 0, creator)?;
+            from.attach(&mut txn, id, &mut inode)?;
         }
         self.apply_unlinking(txn, orphan)
     }

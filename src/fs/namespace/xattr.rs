@@ -11,6 +11,7 @@ use super::acl::{self, Acl};
 use crate::catalog::Rows;
 use crate::fs::tables::{Inode, Xattrs};
 use crate::fs::{Edit, Error, Filesystem, FsTransaction, InodeId, Kind, Result};
+use crate::pool::Fault;
 
 pub(crate) const ACCESS_ACL: &[u8] = acl::ACCESS_XATTR.as_bytes();
 pub(super) const DEFAULT_ACL: &[u8] = acl::DEFAULT_XATTR.as_bytes();
@@ -83,15 +84,16 @@ impl Filesystem {
             _ => {}
         }
         let acl = || Acl::decode(value).ok_or(Error::Invalid("not a valid ACL"));
-        match name {
+        let value = match name {
             ACCESS_ACL | DEFAULT_ACL if inode.kind == Kind::Symlink => {
                 return Err(Error::UnsupportedXattr);
             }
             DEFAULT_ACL if !inode.is_directory() => return Err(Error::NotDirectory),
-            DEFAULT_ACL => put(&mut txn, id, &mut inode, name, acl()?.encode())?,
-            ACCESS_ACL => set_access_acl(&mut txn, id, &mut inode, &acl()?)?,
-            _ => put(&mut txn, id, &mut inode, name, value.to_vec())?,
-        }
+            DEFAULT_ACL => Some(acl()?.encode()),
+            ACCESS_ACL => adopt_acl(&mut inode, &acl()?),
+            _ => Some(value.to_vec()),
+        };
+        set(&mut txn, id, &mut inode, name, value)?;
         inode.changed = txn.now();
         inode.save(&mut txn, id);
         txn.apply()
@@ -103,7 +105,8 @@ impl Filesystem {
         self.admit()?;
         let (mut txn, mut inode) = self.begin_on(id)?;
         txn.permit(id, Edit::Alter)?;
-        if !delete(&mut txn, id, &mut inode, name)? && !matches!(name, ACCESS_ACL | DEFAULT_ACL) {
+        if !set(&mut txn, id, &mut inode, name, None)? && !matches!(name, ACCESS_ACL | DEFAULT_ACL)
+        {
             return Err(Error::NoXattr);
         }
         inode.changed = txn.now();
@@ -131,10 +134,11 @@ pub(super) fn inherit_acl(
     mut acl: Acl,
 ) -> Result<()> {
     if inode.is_directory() {
-        put(txn, id, inode, DEFAULT_ACL, acl.encode())?;
+        set(txn, id, inode, DEFAULT_ACL, Some(acl.encode()))?;
     }
     acl.set_permissions(acl.permissions() & inode.permissions);
-    set_access_acl(txn, id, inode, &acl)
+    let value = adopt_acl(inode, &acl);
+    set(txn, id, inode, ACCESS_ACL, value).map(drop)
 }
 
 pub(super) fn align_acl_with_permissions(
@@ -171,6 +175,11 @@ pub(crate) fn keys_of(id: InodeId) -> Range<(InodeId, Vec<u8>)> {
     (id, Vec::new())..(id, vec![u8::MAX])
 }
 
+/// Counts the rows of an inode's attributes, up to more than an inode can record.
+pub(crate) fn count(rows: &impl Rows, id: InodeId) -> Result<usize, Fault> {
+    Ok(rows.scan::<Xattrs>(keys_of(id), usize::from(u16::MAX) + 1)?.len())
+}
+
 fn checked(name: &OsStr) -> Result<&[u8]> {
     let name = name.as_bytes();
     if name.is_empty() || name.len() > MAX_NAME_BYTES {
@@ -195,18 +204,10 @@ pub(super) fn stored_acl(
     value.map(|bytes| Acl::decode(&bytes).ok_or(Error::Inconsistent(id))).transpose()
 }
 
-fn set_access_acl(
-    txn: &mut FsTransaction,
-    id: InodeId,
-    inode: &mut Inode,
-    acl: &Acl,
-) -> Result<()> {
+/// Gives `inode` the permissions of its new access ACL, and returns the ACL's value if it needs one.
+fn adopt_acl(inode: &mut Inode, acl: &Acl) -> Option<Vec<u8>> {
     inode.permissions = (inode.permissions & !0o777) | acl.permissions();
-    if acl.is_extended() {
-        put(txn, id, inode, ACCESS_ACL, acl.encode())
-    } else {
-        delete(txn, id, inode, ACCESS_ACL).map(drop)
-    }
+    acl.is_extended().then(|| acl.encode())
 }
 
 fn get(rows: &impl Rows, id: InodeId, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -216,34 +217,23 @@ fn get(rows: &impl Rows, id: InodeId, inode: &Inode, name: &[u8]) -> Result<Opti
     Ok(rows.get::<Xattrs>(&(id, name.to_vec()))?)
 }
 
-fn put(
+/// Sets an attribute, or deletes it if `value` is `None`. Returns whether it existed.
+pub(crate) fn set(
     txn: &mut FsTransaction,
     id: InodeId,
     inode: &mut Inode,
     name: &[u8],
-    value: Vec<u8>,
-) -> Result<()> {
-    if get(txn, id, inode, name)?.is_none() {
-        if inode.xattr_count >= MAX_PER_INODE {
+    value: Option<Vec<u8>>,
+) -> Result<bool> {
+    let existed = get(txn, id, inode, name)?.is_some();
+    match &value {
+        Some(_) if !existed && inode.xattr_count >= MAX_PER_INODE => {
             return Err(Error::TooManyXattrs);
         }
-        inode.xattr_count += 1;
+        Some(value) => txn.put::<Xattrs>(&(id, name.to_vec()), value),
+        None if existed => txn.delete::<Xattrs>(&(id, name.to_vec())),
+        None => {}
     }
-    txn.put::<Xattrs>(&(id, name.to_vec()), &value);
-    Ok(())
-}
-
-/// Returns whether the attribute existed.
-pub(crate) fn delete(
-    txn: &mut FsTransaction,
-    id: InodeId,
-    inode: &mut Inode,
-    name: &[u8],
-) -> Result<bool> {
-    let exists = get(txn, id, inode, name)?.is_some();
-    if exists {
-        inode.xattr_count -= 1;
-        txn.delete::<Xattrs>(&(id, name.to_vec()));
-    }
-    Ok(exists)
+    inode.xattr_count = inode.xattr_count - u16::from(existed) + u16::from(value.is_some());
+    Ok(existed)
 }

@@ -138,15 +138,7 @@ fn reconcile_xattrs(
     inode: &mut Inode,
     losses: &mut Losses,
 ) -> Result<(), Fault> {
-    let count = || {
-        let mut count = 0_u16;
-        rows.visit::<Xattrs>(xattr::keys_of(id), |_, _| {
-            count = count.saturating_add(1);
-            Ok(())
-        })
-        .map(|()| count)
-    };
-    if count()? < inode.xattr_count {
+    if xattr::count(rows, id)? < inode.xattr_count.into() {
         losses.note(id, LossKind::Xattrs);
         // The lost attribute may be an ACL that gave some user less access than the mode does.
         inode.permissions &= 0o700;
@@ -154,13 +146,15 @@ fn reconcile_xattrs(
     if losses.has(id, LossKind::Xattrs) || losses.has(id, LossKind::Attributes) {
         rows.delete::<Xattrs>(&(id, ACCESS_ACL.to_vec()))?;
     }
-    inode.xattr_count = count()?;
+    inode.xattr_count = xattr::count(rows, id)?.try_into().unwrap_or(u16::MAX);
     Ok(())
 }
 
 /// Recounts the references to each share, and splits the share where an extent begins or ends.
 pub(super) fn recount_shares(rows: &Salvage) -> Result<(), Fault> {
-    let (mut sweep, mut totals, mut from) = (ReferenceSweep::first(rows)?, [0_u64; 2], 0);
+    let next = rows.scan::<Owners>(first_key(FIRST_ALIAS).., 1)?.pop().map(Extent::from_owner);
+    let mut sweep = ReferenceSweep { next, ends: Default::default() };
+    let (mut totals, mut from) = ([0_u64; 2], 0);
     while let Some(row) = rows.scan::<Shares>(from.., 1)?.pop() {
         let whole = Share::from_row(row).extent;
         let mut rest = Some(whole);
@@ -190,44 +184,29 @@ pub(super) fn recount_shares(rows: &Salvage) -> Result<(), Fault> {
 struct ReferenceSweep {
     /// The first extent that the sweep has not reached.
     next: Option<Extent>,
-    /// The end of each extent that covers the present alias, and whether that extent is a version.
-    ends: BinaryHeap<Reverse<(u64, bool)>>,
-    references: References,
+    /// The ends of the extents that cover the present alias: in files, and in versions.
+    ends: [BinaryHeap<Reverse<u64>>; 2],
 }
 
 impl ReferenceSweep {
-    fn first(rows: &Salvage) -> Result<Self, Fault> {
-        let next = rows.scan::<Owners>(first_key(FIRST_ALIAS).., 1)?.pop().map(Extent::from_owner);
-        Ok(Self { next, ends: BinaryHeap::new(), references: References::default() })
-    }
-
     /// Advances to `alias`. Returns its references, and the next alias at which they may change.
     fn at(&mut self, rows: &Salvage, alias: u64) -> Result<(References, u64), Fault> {
         while let Some(Extent { inode, offset, span }) =
             self.next.filter(|next| next.span.start.0 <= alias)
         {
-            self.ends.push(Reverse((span.end().0, inode.is_in_snapshot())));
-            *self.count_of(inode.is_in_snapshot()) += 1;
+            self.ends[usize::from(inode.is_in_snapshot())].push(Reverse(span.end().0));
             let later = (Excluded((span.start, inode, offset)), Unbounded);
             self.next = rows.scan::<Owners>(later, 1)?.pop().map(Extent::from_owner);
         }
-        while let Some(&Reverse((_, is_in_snapshot))) =
-            self.ends.peek().filter(|end| end.0.0 <= alias)
-        {
-            self.ends.pop();
-            *self.count_of(is_in_snapshot) -= 1;
+        let mut next_change = self.next.map_or(u64::MAX, |next| next.span.start.0);
+        for ends in &mut self.ends {
+            while ends.peek().is_some_and(|end| end.0 <= alias) {
+                ends.pop();
+            }
+            next_change = ends.peek().map_or(next_change, |end| end.0.min(next_change));
         }
-        let changes =
-            [self.next.map(|next| next.span.start.0), self.ends.peek().map(|end| end.0.0)];
-        Ok((self.references, changes.into_iter().flatten().min().unwrap_or(u64::MAX)))
-    }
-
-    fn count_of(&mut self, is_in_snapshot: bool) -> &mut u64 {
-        if is_in_snapshot {
-            &mut self.references.in_snapshots
-        } else {
-            &mut self.references.in_files
-        }
+        let [in_files, in_snapshots] = self.ends.each_ref().map(|ends| ends.len() as u64);
+        Ok((References { in_files, in_snapshots }, next_change))
     }
 }
 

@@ -20,17 +20,27 @@ pub(crate) struct Loss {
     pub(crate) kind: LossKind,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 pub(crate) enum LossKind {
+    #[error("some of its data is lost, and reads as zeros")]
     Bytes,
+    #[error("its owner, mode and times are lost, and so is any hole at its end")]
     Attributes,
+    #[error("extended attributes are lost, so only its owner may use it now")]
     Xattrs,
+    #[error("one of its names is lost")]
     Name,
+    #[error("nothing is left of it")]
     Everything,
+    #[error("this snapshot is lost")]
     Snapshot,
+    #[error("if any files were immutable or append-only, they may no longer be")]
     Flags,
+    #[error("if the pool had a schedule, or snapshots that are not named here, they may be lost")]
     UnknownSnapshots,
+    #[error("if a rollback was unfinished, the tree is a mixture of its two states")]
     UnknownRollback,
+    #[error("some files may be lost without a trace")]
     UnknownFiles,
 }
 
@@ -39,24 +49,7 @@ impl fmt::Display for Loss {
         if let Some(subject) = &self.subject {
             write!(formatter, "{subject}: ")?;
         }
-        formatter.write_str(match self.kind {
-            LossKind::Bytes => "some of its data is lost, and reads as zeros",
-            LossKind::Attributes => {
-                "its owner, mode and times are lost, and so is any hole at its end"
-            }
-            LossKind::Xattrs => "extended attributes are lost, so only its owner may use it now",
-            LossKind::Name => "one of its names is lost",
-            LossKind::Everything => "nothing is left of it",
-            LossKind::Snapshot => "this snapshot is lost",
-            LossKind::Flags => "if any files were immutable or append-only, they may no longer be",
-            LossKind::UnknownSnapshots => {
-                "if the pool had a schedule, or snapshots that are not named here, they may be lost"
-            }
-            LossKind::UnknownRollback => {
-                "if a rollback was unfinished, the tree is a mixture of its two states"
-            }
-            LossKind::UnknownFiles => "some files may be lost without a trace",
-        })
+        self.kind.fmt(formatter)
     }
 }
 

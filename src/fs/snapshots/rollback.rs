@@ -51,10 +51,8 @@ impl Filesystem {
 
     /// Finishes a rollback that was waiting for free space, if there is enough now.
     pub(crate) fn resume_rollback(&self) -> Result<()> {
-        if !self.rollback_awaits_space() {
-            return Ok(());
-        }
-        if self.catalog().could_grow_by(0) { self.finish_rollback_if_possible() } else { Ok(()) }
+        let can_resume = self.rollback_awaits_space() && self.catalog().could_grow_by(0);
+        if can_resume { self.finish_rollback_if_possible() } else { Ok(()) }
     }
 
     /// A rollback that cannot be finished leaves the tree readable as of its target.
@@ -107,7 +105,7 @@ impl Filesystem {
         txn.apply_with(|snapshots| {
             snapshots.rollback = None;
             // The deletions that were unfinished when the target was taken have been restored too.
-            self.backlog.restart(self.next_inode_id());
+            self.backlog.restart(self.summary.next_inode());
         })
     }
 

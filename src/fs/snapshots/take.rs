@@ -64,7 +64,8 @@ impl Filesystem {
         };
         drop(snapshots);
 
-        let (first_new_inode, is_scheduled) = (self.next_inode_id(), origin == Origin::Schedule);
+        let (first_new_inode, is_scheduled) =
+            (self.summary.next_inode(), origin == Origin::Schedule);
         let bytes = directory::checked(&name)?.to_vec();
         let record =
             SnapshotRecord { name: bytes, created: created.into(), is_scheduled, first_new_inode };

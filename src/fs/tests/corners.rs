@@ -140,5 +140,5 @@ fn the_number_of_files_watched_for_defragmenting_is_bounded() {
     let (fs, _) = with_file(Limits::default());
     let note_use = |file| fs.recent_files.note_use(fs.store.pool(), InodeId(file), u64::MAX, 0..1);
     (0..10_000).for_each(note_use);
-    assert!(fs.is_in_use_again(InodeId(0)) && !fs.is_in_use_again(InodeId(9999)));
+    assert!(fs.recent_files.contains(InodeId(0)) && !fs.recent_files.contains(InodeId(9999)));
 }

@@ -52,20 +52,16 @@ impl Alerts {
         for member in full_members(store) {
             let last_full_at = self.full_at.insert(member.id(), now);
             if last_full_at.is_none_or(|then| now > then + FULL_REPORT_PERIOD) {
-                announce(Event::BackendFull {
-                    id: member.id().to_string(),
-                    path: RawPath(member.path()),
-                });
+                let (id, path) = (member.id().to_string(), RawPath(member.path()));
+                announce(Event::BackendFull { id, path });
             }
         }
         for member in store.pool().members() {
             if !member.is_slow() {
                 self.slow.remove(&member.id());
             } else if self.slow.insert(member.id()) {
-                announce(Event::BackendSlow {
-                    id: member.id().to_string(),
-                    path: RawPath(member.path()),
-                });
+                let (id, path) = (member.id().to_string(), RawPath(member.path()));
+                announce(Event::BackendSlow { id, path });
             }
         }
         if now >= self.next_search_at {

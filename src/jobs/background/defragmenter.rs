@@ -27,8 +27,8 @@ impl Defragmenter {
         let pool = fs.store().pool();
         let now = pool.host().uptime();
         let next = || {
-            let used =
-                fs.take_idle_file(now.checked_sub(pool.limits().defragment_quiet_period)?)?;
+            let idle_since = now.checked_sub(pool.limits().defragment_quiet_period)?;
+            let used = fs.recent_files.take_unused_since(idle_since)?;
             Some(FileUse { bytes: used.bytes.saturating_mul(MOVED_PER_BYTE_USED), ..used })
         };
         let Some(mut left) = self.current.take().or_else(next) else {
@@ -36,7 +36,8 @@ impl Defragmenter {
         };
         let is_spinning = now < left.last_at.max(self.worked_at) + SPUN_DOWN_AFTER;
         let is_fast = pool.members().iter().all(|member| !member.is_slow());
-        if !is_spinning || !is_fast || !is_complete(pool) || fs.is_in_use_again(left.file) {
+        let is_in_use_again = fs.recent_files.contains(left.file);
+        if !is_spinning || !is_fast || !is_complete(pool) || is_in_use_again {
             return Ok(Some(0));
         }
         let window = fs.window_from(left.file, left.range.start)?;

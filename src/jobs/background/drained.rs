@@ -5,6 +5,7 @@
 //! list among the backends that stay.
 
 use crate::jobs::request::Rejection;
+use crate::jobs::worker::commit_open_segment;
 use crate::pool::{Change, Fault, MemberId};
 use crate::store::Store;
 
@@ -14,8 +15,7 @@ pub(crate) fn remove_drained(store: &Store) -> Result<bool, Rejection> {
         return Ok(false);
     }
     // The open segment may refer to them, and the moves of their columns must be durable first.
-    store.end_segment()?;
-    store.commit()?;
+    commit_open_segment(store)?;
     // A read that began before the columns moved still goes to their old backends.
     if !store.wait_for_readers() {
         return Ok(false);

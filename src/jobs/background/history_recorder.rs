@@ -23,7 +23,7 @@ pub(crate) struct HistoryRecorder {
     /// The records as the catalog has them.
     stored: BTreeMap<MemberId, BackendRecord>,
     /// The blocks that read repair has fixed since the history last mentioned any.
-    repaired_blocks: u64,
+    pub repaired_blocks: u64,
     /// Limits how often error counts alone cause a write.
     counts_timer: RetryTimer,
     retry: RetryTimer,
@@ -57,10 +57,6 @@ impl HistoryRecorder {
         }
         let (repaired_blocks, counts_timer, retry) = Default::default();
         Self { stored, repaired_blocks, counts_timer, retry }
-    }
-
-    pub fn note_repaired(&mut self, blocks: u64) {
-        self.repaired_blocks += blocks;
     }
 
     /// Stores new history entries, and new error counts if those are due.

@@ -4,7 +4,6 @@
 //! two timers and the history recorder keep state on disk.
 
 mod alerts;
-pub(super) mod cleaner;
 mod defragmenter;
 mod drained;
 mod history_recorder;
@@ -18,12 +17,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::backend::{Backoff, RetryTimer};
+use crate::backend::RetryTimer;
 use crate::fs::Filesystem;
 use crate::jobs::membership::is_complete;
 use crate::jobs::repair::Inventory;
 use crate::jobs::report::SharedStatus;
-use crate::pool::{Fault, MemberId, Pool};
+use crate::pool::{Fault, MemberId};
 use crate::store::Store;
 use alerts::Alerts;
 use defragmenter::Defragmenter;
@@ -52,13 +51,13 @@ impl Default for BackgroundOptions {
 }
 
 pub(super) struct BackgroundTasks {
+    pub options: BackgroundOptions,
     pub alerts: Alerts,
-    pub defragmenter: Option<Defragmenter>,
+    pub defragmenter: Defragmenter,
     pub inventory: Inventory,
     pub recorder: HistoryRecorder,
     pub snapshot_timer: SnapshotTimer,
     pub scrub_timer: ScrubTimer,
-    pub scrubs: bool,
     pub spares: Spares,
     pub read_repair: ReadRepair,
     /// Delays the tasks that write after one of them has failed.
@@ -70,22 +69,18 @@ pub(super) struct BackgroundTasks {
 impl BackgroundTasks {
     pub fn new(fs: &Filesystem, shared: &Mutex<SharedStatus>, options: BackgroundOptions) -> Self {
         Self {
-            alerts: Alerts::default(),
-            defragmenter: options.defragments.then(Defragmenter::default),
-            inventory: Inventory::default(),
+            options,
             recorder: HistoryRecorder::open(fs.store(), shared),
-            snapshot_timer: SnapshotTimer::default(),
             scrub_timer: ScrubTimer::open(fs),
-            scrubs: options.scrubs,
-            spares: Spares::new(options.spare_after),
+            unswept: fs.store().pool().members().iter().map(|member| member.id()).collect(),
+            alerts: Alerts::default(),
+            defragmenter: Defragmenter::default(),
+            inventory: Inventory::default(),
+            snapshot_timer: SnapshotTimer::default(),
+            spares: Spares::default(),
             read_repair: ReadRepair::default(),
             retry: RetryTimer::default(),
-            unswept: fs.store().pool().members().iter().map(|member| member.id()).collect(),
         }
-    }
-
-    pub fn back_off(&mut self, pool: &Pool) {
-        self.retry.back_off(pool.host().uptime(), Backoff::fixed(pool.limits().job_retry_period));
     }
 
     /// Schedules the work that is due because `members` have returned.
@@ -108,5 +103,29 @@ impl BackgroundTasks {
         };
         self.unswept.remove(&member);
         store.sweep(member, true).map(|_| true)
+    }
+
+    /// Cleans if writers would soon have to, or if most of the stored data is dead.
+    ///
+    /// Cleaning late is cheapest, because more of each segment has died by then. So the cleaner stays
+    /// only a little ahead of the writers.
+    pub fn clean_ahead(&mut self, fs: &Filesystem) -> Result<Option<u64>, Fault> {
+        let (usage, limits) = (fs.store().usage(), fs.store().pool().limits());
+        let is_low_on_space = usage.ready_bytes < usage.available_bytes / 16;
+        let is_mostly_dead = usage.dead_bytes > usage.live_bytes.max(limits.tolerated_dead_bytes);
+        if is_low_on_space || is_mostly_dead { self.clean(fs) } else { Ok(None) }
+    }
+
+    /// Does a round of cleaning if any segment is worth cleaning, and returns the bytes moved.
+    pub fn clean(&mut self, fs: &Filesystem) -> Result<Option<u64>, Fault> {
+        let pool = fs.store().pool();
+        if !is_complete(pool) {
+            return Ok(None);
+        }
+        let round = fs.clean_ahead(|start| !self.read_repair.is_unrepairable(start))?;
+        for start in round.unreadable {
+            self.read_repair.note_unreadable(start, pool.host().uptime());
+        }
+        Ok((round.cleaned.len() > usize::from(round.ran_out_of_space)).then_some(round.moved_bytes))
     }
 }

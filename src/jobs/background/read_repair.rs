@@ -71,7 +71,7 @@ impl ReadRepair {
             return Ok(Some(0));
         }
         let findings = damage::repair_segment(store, &segment)?;
-        recorder.note_repaired(findings.repaired_blocks);
+        recorder.repaired_blocks += findings.repaired_blocks;
         if !findings.lost.is_empty() {
             self.unrepairable.entry(start).or_default().back_off(now, BACKOFF);
         }

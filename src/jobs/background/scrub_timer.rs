@@ -44,20 +44,11 @@ pub(crate) struct ScrubTimer {
     started_up_at: Duration,
 }
 
-/// A time that has to pass before the next scrub.
-struct Delay {
-    /// In seconds since 1970.
-    from: u64,
-    seconds: u64,
-}
-
-impl Delay {
-    /// A delay that begins far in the future was timed by a wrong clock, and might never end. That
-    /// can be detected only once the clock is set.
-    fn end(self, now: u64, is_clock_set: bool) -> u64 {
-        let is_bogus = is_clock_set && self.from > now.saturating_add(self.seconds);
-        if is_bogus { now } else { self.from.saturating_add(self.seconds) }
-    }
+/// When a delay of `seconds` ends. One that begins far in the future was timed by a wrong clock, and
+/// might never end. That can be detected only once the clock is set. Times are in seconds since 1970.
+fn end_of_delay(from: u64, seconds: u64, now: u64, is_clock_set: bool) -> u64 {
+    let is_bogus = is_clock_set && from > now.saturating_add(seconds);
+    if is_bogus { now } else { from.saturating_add(seconds) }
 }
 
 impl ScrubTimer {
@@ -93,13 +84,11 @@ impl ScrubTimer {
     /// When the next scrub is due, in seconds since 1970.
     pub fn next(&self, pool: &Pool, last_scrub: Option<u64>) -> Option<u64> {
         let interval_seconds = u64::from(self.schedule.every_days?.get()) * DAY_SECONDS;
-        let interval =
-            Delay { from: last_scrub.unwrap_or(self.created), seconds: interval_seconds };
-        let seconds = interval_seconds.min(CANCELLATION_SECONDS);
-        let cancellation = self.schedule.cancelled.map(|from| Delay { from, seconds });
         let (now, is_clock_set) = (unix_seconds(pool.host().now()), self.has_started_up(pool));
-        let end = |delay: Delay| delay.end(now, is_clock_set);
-        Some(end(interval)).max(cancellation.map(end))
+        let end = |from, seconds| end_of_delay(from, seconds, now, is_clock_set);
+        let after_cancelling = |from| end(from, interval_seconds.min(CANCELLATION_SECONDS));
+        let after_interval = end(last_scrub.unwrap_or(self.created), interval_seconds);
+        Some(after_interval).max(self.schedule.cancelled.map(after_cancelling))
     }
 
     /// A scrub waits for missing backends during start-up, and indefinitely if no parity is left to
@@ -130,7 +119,7 @@ mod tests {
 
     #[test]
     fn a_scrub_that_was_dated_far_in_the_future_counts_only_until_the_clock_is_set() {
-        let end = |from, is_clock_set| Delay { from, seconds: 30 }.end(100, is_clock_set);
+        let end = |from, is_clock_set| end_of_delay(from, 30, 100, is_clock_set);
         assert_eq!([end(90, true), end(110, true)], [120, 140]);
         assert_eq!([end(5000, false), end(5000, true)], [5030, 100]);
         assert_eq!(end(u64::MAX, false), u64::MAX);

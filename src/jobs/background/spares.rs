@@ -12,18 +12,14 @@ use crate::store::Store;
 /// A refused replacement is tried again, since a backend may return or a larger spare be added.
 const BACKOFF: Backoff = Backoff::fixed(Duration::from_secs(60));
 
+#[derive(Default)]
 pub(crate) struct Spares {
-    spare_after: Duration,
     /// The missing members whose replacement has been refused, and when to try again. The timer is
     /// `None` if the administrator has cancelled the replacement.
     retries: BTreeMap<MemberId, Option<RetryTimer>>,
 }
 
 impl Spares {
-    pub fn new(spare_after: Duration) -> Self {
-        Self { spare_after, retries: BTreeMap::new() }
-    }
-
     pub fn note_returned(&mut self, members: &BTreeSet<MemberId>) {
         self.retries.retain(|member, _| !members.contains(member));
     }
@@ -32,12 +28,12 @@ impl Spares {
         self.retries.insert(member, None);
     }
 
-    /// The plan to replace a member that has been missing for too long, if there is such a member.
-    pub fn plan_spare_replacement(&mut self, store: &Store) -> Option<JobPlan> {
+    /// The plan to replace a member that has been missing for `spare_after`, if there is such a member.
+    pub fn plan_replacement(&mut self, store: &Store, spare_after: Duration) -> Option<JobPlan> {
         let (members, now) = (store.pool().members(), store.pool().host().uptime());
         let is_overdue = |member: &Member| match member.health() {
             Health::Missing(absence) | Health::Failing(absence) => {
-                now.saturating_sub(absence.since_uptime) >= self.spare_after
+                now.saturating_sub(absence.since_uptime) >= spare_after
             }
             Health::Online | Health::Joining => false,
         };

@@ -2,13 +2,43 @@
 //!
 //! The job's position is in the [`Worklist`], so it resumes there after a crash.
 
-use crate::catalog::Rows;
+use crate::catalog::{Rows, tables};
 use crate::fs::{Error, Filesystem, InodeId, Kind, Tolerance};
 use crate::jobs::membership::absent_members;
-use crate::jobs::rows::{self, Progress, Worklist};
+use crate::jobs::rows::{self, Progress};
 use crate::jobs::worker::{Assignments, Context, Obstacle, StepResult, Worker};
 use crate::pool::Fault;
-use crate::store::{Store, Usage};
+use crate::store::{DataTransaction, Store, Usage};
+
+tables! {
+    /// Each unfinished inode, with the offset or the directory cookie at which to resume.
+    Worklist = 52: InodeId => u64;
+}
+
+impl Worklist {
+    /// The newest inode comes first, so a directory's files are mostly done before more of it is
+    /// listed. Searching from `highest` downwards first avoids stepping over the rows that have
+    /// just been deleted.
+    fn next(store: &Store, highest: InodeId) -> Result<Option<(InodeId, u64)>, Fault> {
+        match store.catalog().last::<Self>(..=highest)? {
+            None => store.catalog().last::<Self>(..),
+            found => Ok(found),
+        }
+    }
+
+    pub fn add(rows: &mut DataTransaction, inodes: &[InodeId]) {
+        inodes.iter().for_each(|id| rows.put::<Self>(id, &0));
+    }
+
+    pub fn clear(store: &Store) -> Result<(), Fault> {
+        let (mut from, batch_rows) = (InodeId(0), store.pool().limits().batch_rows);
+        while let rows @ [.., (last, _)] = &store.catalog().scan::<Self>(from.., batch_rows)?[..] {
+            from = *last;
+            rows::write(store, |txn| rows.iter().for_each(|(id, _)| txn.delete::<Self>(id)))?;
+        }
+        Ok(())
+    }
+}
 
 pub(super) struct Defragment {
     /// The highest inode that the last step may have left in the worklist.
@@ -51,7 +81,7 @@ impl Worker for Defragment {
             other => other?,
         };
         rows::write(store, |rows| {
-            visit.found.iter().for_each(|found| rows.put::<Worklist>(found, &0));
+            Worklist::add(rows, &visit.found);
             match visit.resume_at {
                 Some(position) => rows.put::<Worklist>(&id, &position),
                 None => rows.delete::<Worklist>(&id),

@@ -4,9 +4,9 @@
 use crate::jobs::membership::total_column_bytes;
 use crate::jobs::repair::damage;
 use crate::jobs::rows::Progress;
-use crate::jobs::worker::{Assignments, Context, StepResult, Worker};
+use crate::jobs::worker::{Context, StepResult, Worker, commit_open_segment};
 use crate::pool::Fault;
-use crate::store::{Address, Store};
+use crate::store::Address;
 
 #[derive(Default)]
 pub(super) struct Scrub {
@@ -14,25 +14,11 @@ pub(super) struct Scrub {
     end: Option<Address>,
 }
 
-impl Scrub {
-    fn end(&mut self, store: &Store) -> Result<Address, Fault> {
-        if let Some(end) = self.end {
-            return Ok(end);
-        }
-        let end = store.end_segment()?;
-        store.commit()?;
-        Ok(*self.end.insert(end))
-    }
-}
-
 impl Worker for Scrub {
-    fn estimate(&self, store: &Store, _: &Assignments) -> Result<u64, Fault> {
-        Ok(store.usage().live_bytes)
-    }
-
     fn step(&mut self, context: &Context, progress: &mut Progress) -> Result<StepResult, Fault> {
         let store = context.fs.store();
-        let end = self.end(store)?;
+        let end = self.end.map_or_else(|| commit_open_segment(store), Ok)?;
+        self.end = Some(end);
         let Some(cursor) = progress.scrubbed_to else {
             let bad = store.catalog().verify(true)?;
             progress.bad_blocks += bad.found;

@@ -4,11 +4,11 @@
 //! Each segment changes in one atomic step, so a migration can stop anywhere. `pass` iterates over
 //! the segments, and `rules` decides what each needs from a `view` of the pool.
 
+mod catch_up_watch;
 mod pass;
 mod rules;
-mod space_watch;
 mod view;
 
+pub(crate) use catch_up_watch::CatchUpWatch;
 pub(crate) use pass::Migration;
 pub(crate) use rules::{Scope, column_bytes};
-pub(crate) use space_watch::SpaceWatch;

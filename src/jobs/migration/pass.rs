@@ -13,7 +13,9 @@ use super::view::PoolView;
 use crate::jobs::membership::{is_complete, is_present};
 use crate::jobs::repair::damage;
 use crate::jobs::rows::Progress;
-use crate::jobs::worker::{Assignments, Context, Obstacle, StepResult, Worker};
+use crate::jobs::worker::{
+    Assignments, Context, Obstacle, StepResult, Worker, commit_open_segment,
+};
 use crate::pool::{Fault, MemberId};
 use crate::store::{Address, Segment, Span, Store};
 
@@ -45,8 +47,7 @@ impl Worker for Migration {
         let pass = match &mut self.pass {
             Some(pass) => pass,
             None => {
-                let end = store.end_segment()?;
-                store.commit()?;
+                let end = commit_open_segment(store)?;
                 let pending_bytes = context.measure.remaining(store, view.pending_bytes(store)?);
                 progress.total_bytes = progress.done_bytes + pending_bytes;
                 self.pass.insert(Pass { end, levels: levels(store, &view)?, ..Pass::default() })

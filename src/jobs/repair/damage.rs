@@ -4,18 +4,14 @@
 //! long as it refers to a recorded address: renaming the file changes the name that is shown, and
 //! deleting or overwriting it clears the record.
 
-use crate::catalog::{Rows, Table};
+use crate::catalog::{Rows, tables};
 use crate::jobs::rows;
 use crate::pool::Fault;
 use crate::store::{Address, ScrubFindings, Segment, Span, Store, merge_spans};
 
-/// Bytes found to be beyond repair, by the start of their segment.
-struct LostSpans;
-
-impl Table for LostSpans {
-    const TAG: u8 = 50;
-    type Key = Address;
-    type Value = Vec<Span>;
+tables! {
+    /// Bytes found to be beyond repair, by the start of their segment.
+    LostSpans = 50: Address => Vec<Span>;
 }
 
 /// Repairs what can be repaired in `segment`, and records what cannot.

@@ -103,8 +103,8 @@ impl FirstDamagedFiles {
         {
             count = add(owner.newest())?;
         }
-        let mut expander = OwnerExpander::default();
-        for inode in self.owners.iter().flat_map(|owner| expander.inodes_of(fs, *owner)) {
+        let mut last = None;
+        for inode in self.owners.iter().flat_map(|owner| fs.inodes_of(*owner, &mut last)) {
             if count >= LISTED_FILES {
                 break;
             }
@@ -125,10 +125,10 @@ pub(crate) fn for_each_damaged_file<Lost: Iterator<Item = Result<Vec<Span>, Faul
     mut visit: impl FnMut(RawPath) -> ControlFlow<()>,
 ) -> Result<(), Fault> {
     let page_owners = fs.store().pool().limits().search_items;
-    let (mut after, mut expander) = (None, OwnerExpander::default());
+    let (mut after, mut last) = (None, None);
     loop {
         let page = first_owners(fs, lost(), after, page_owners)?;
-        for inode in page.iter().flat_map(|owner| expander.inodes_of(fs, *owner)) {
+        for inode in page.iter().flat_map(|owner| fs.inodes_of(*owner, &mut last)) {
             if fs.path_of(inode)?.is_some_and(|path| visit(RawPath(path)).is_break()) {
                 return Ok(());
             }
@@ -167,19 +167,4 @@ fn first_owners(
         }
     }
     Ok(page)
-}
-
-/// Expands owners, which must come in order, into inodes. Where the snapshots of two owners
-/// overlap, each inode is still returned once.
-#[derive(Default)]
-struct OwnerExpander {
-    last: Option<InodeId>,
-}
-
-impl OwnerExpander {
-    fn inodes_of(&mut self, fs: &Filesystem, owner: Owner) -> Vec<InodeId> {
-        let inodes = fs.inodes_of(owner, self.last.filter(|last| last.live_id() == owner.file));
-        self.last = inodes.last().copied().or(self.last);
-        inodes
-    }
 }

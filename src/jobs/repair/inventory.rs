@@ -53,7 +53,8 @@ pub(crate) struct Inventory {
     /// The cursor of the pass that checks whether segments have been freed or repaired by other
     /// means.
     recheck_from: Option<Address>,
-    scrub: Option<ScrubNeed>,
+    /// The scrub to start, because only reading the data can show what else is wrong.
+    pub scrub_need: Option<ScrubNeed>,
     /// The column bytes on all backends at the last call of [`Self::advance`].
     total_column_bytes: u64,
 }
@@ -141,9 +142,9 @@ impl Inventory {
         if !lacking.is_empty()
             || scan.reasons.values().any(|reason| *reason == RecheckReason::Restored)
         {
-            self.scrub = Some(ScrubNeed::Restart);
+            self.scrub_need = Some(ScrubNeed::Restart);
         } else if !self.has_scanned && online_members(pool).any(|member| member.is_restored()) {
-            self.scrub = Some(ScrubNeed::Resume);
+            self.scrub_need = Some(ScrubNeed::Resume);
         }
 
         let now = store.pool().host().uptime();
@@ -191,10 +192,10 @@ impl Inventory {
         else {
             return Ok(None);
         };
-        // The delay doubles by the count of attempts, because one attempt can outlast a short delay.
+        let period = pool.limits().job_retry_period;
+        let backoff = Backoff::exponential(period, period * (1 << 20));
         self.degraded.entry(start).and_modify(|entry| {
-            let delay = pool.limits().job_retry_period * (1 << entry.attempts.min(20));
-            entry.retry.get_or_insert_default().back_off(now, Backoff::fixed(delay));
+            entry.retry.get_or_insert_default().back_off(now, backoff);
             entry.attempts += 1;
         });
         let Some(segment) = self.refresh(store, start)? else {
@@ -214,18 +215,9 @@ impl Inventory {
         is_settled && self.degraded.values().all(|entry| entry.state.failures_left(|_| false) >= 0)
     }
 
-    /// The scrub to start, because only reading the data can show what else is wrong.
-    pub fn scrub_need(&self) -> Option<ScrubNeed> {
-        self.scrub
-    }
-
-    pub fn scrub_began(&mut self) {
-        self.scrub = None;
-    }
-
     /// Trusts the restored backends again, unless a backend left or returned during the scrub.
     pub fn scrub_finished(&self, pool: &Pool) {
-        if self.scrub.is_none() && self.returned().is_empty() {
+        if self.scrub_need.is_none() && self.returned().is_empty() {
             online_members(pool).for_each(|member| member.set_restored(false));
         }
     }
@@ -244,7 +236,7 @@ impl Inventory {
         let is_promising = |entry: &PendingRepair| {
             entry.retry.is_some() && entry.attempts < 2 && entry.is_repairable(&can_take)
         };
-        let has_work = self.scrub.is_some()
+        let has_work = self.scrub_need.is_some()
             || !returned.is_empty()
             || self.degraded.values().any(is_promising);
         InventorySummary {

@@ -9,62 +9,42 @@ use crate::backend::RawPath;
 use crate::jobs::kinds::JobKind;
 
 /// Something an administrator wants to be told of. The engine logs none of these itself.
-#[derive(Clone, Debug, PartialEq)]
+///
+/// Scripts rely on the names of the variants, as in `backend-lost`.
+#[derive(Clone, Debug, PartialEq, thiserror::Error, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
 pub(crate) enum Event {
-    BackendLost {
-        id: String,
-        path: RawPath,
-        reason: String,
-    },
-    BackendBack {
-        id: String,
-        path: RawPath,
-    },
-    BackendSlow {
-        id: String,
-        path: RawPath,
-    },
-    BackendFull {
-        id: String,
-        path: RawPath,
-    },
+    #[error("backend {path} is lost: {reason}")]
+    BackendLost { id: String, path: RawPath, reason: String },
+    #[error("backend {path} is back")]
+    BackendBack { id: String, path: RawPath },
+    #[error("backend {path} is much slower than the others")]
+    BackendSlow { id: String, path: RawPath },
+    #[error("backend {path} is full, and takes no new data")]
+    BackendFull { id: String, path: RawPath },
     /// A backend returned wrong bytes or failed a request.
-    Errors {
-        id: String,
-        path: RawPath,
-    },
+    #[error("backend {path} has errors; see `twillfs status`")]
+    Errors { id: String, path: RawPath },
     /// More files than before are beyond repair.
-    Damage {
-        files: usize,
-    },
+    #[error("files beyond repair: {files}; see `twillfs status`")]
+    Damage { files: usize },
+    #[error("{0}")]
     JobEnded(JobOutcome),
-    NearlyFull {
-        available_bytes: u64,
-        snapshot_bytes: u64,
-    },
-    /// Another host has mounted the pool, and this host has stopped using it.
+    #[error("the pool is nearly full: {} left{}", HumanBytes(*.available_bytes), snapshot_hint(*.snapshot_bytes))]
+    NearlyFull { available_bytes: u64, snapshot_bytes: u64 },
+    #[error(
+        "another host has taken the pool over, so this one has stopped using it; leave the \
+         backends as they are, and unmount it here"
+    )]
     TakenOver,
     /// A scheduled snapshot could not be taken or deleted.
-    SnapshotFailed {
-        reason: String,
-    },
+    #[error("the snapshot schedule has failed: {reason}")]
+    SnapshotFailed { reason: String },
 }
 
 impl Event {
-    /// Scripts rely on these names.
     pub fn name(&self) -> &'static str {
-        match self {
-            Self::BackendLost { .. } => "backend-lost",
-            Self::BackendBack { .. } => "backend-back",
-            Self::BackendSlow { .. } => "backend-slow",
-            Self::BackendFull { .. } => "backend-full",
-            Self::Errors { .. } => "errors",
-            Self::Damage { .. } => "damage",
-            Self::JobEnded(_) => "job-ended",
-            Self::NearlyFull { .. } => "nearly-full",
-            Self::TakenOver => "taken-over",
-            Self::SnapshotFailed { .. } => "snapshot-failed",
-        }
+        self.into()
     }
 
     /// The id and the path of the backend that the event is about.
@@ -75,51 +55,15 @@ impl Event {
             | Self::BackendSlow { id, path }
             | Self::BackendFull { id, path }
             | Self::Errors { id, path } => Some((id, path)),
-            Self::Damage { .. }
-            | Self::JobEnded(_)
-            | Self::NearlyFull { .. }
-            | Self::TakenOver
-            | Self::SnapshotFailed { .. } => None,
+            _ => None,
         }
     }
 }
 
-impl fmt::Display for Event {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::BackendLost { path, reason, .. } => {
-                write!(out, "backend {path} is lost: {reason}")
-            }
-            Self::BackendBack { path, .. } => write!(out, "backend {path} is back"),
-            Self::BackendSlow { path, .. } => {
-                write!(out, "backend {path} is much slower than the others")
-            }
-            Self::BackendFull { path, .. } => {
-                write!(out, "backend {path} is full, and takes no new data")
-            }
-            Self::Errors { path, .. } => {
-                write!(out, "backend {path} has errors; see `twillfs status`")
-            }
-            Self::Damage { files } => {
-                write!(out, "files beyond repair: {files}; see `twillfs status`")
-            }
-            Self::JobEnded(outcome) => outcome.fmt(out),
-            Self::NearlyFull { available_bytes, snapshot_bytes } => {
-                write!(out, "the pool is nearly full: {} left", HumanBytes(*available_bytes))?;
-                if *snapshot_bytes > 0 {
-                    let held = HumanBytes(*snapshot_bytes);
-                    write!(out, ", and snapshots hold {held}; see `twillfs snapshot list`")?;
-                }
-                Ok(())
-            }
-            Self::TakenOver => out.write_str(
-                "another host has taken the pool over, so this one has stopped using it; leave the \
-                 backends as they are, and unmount it here",
-            ),
-            Self::SnapshotFailed { reason } => {
-                write!(out, "the snapshot schedule has failed: {reason}")
-            }
-        }
+fn snapshot_hint(snapshot_bytes: u64) -> String {
+    match snapshot_bytes {
+        0 => String::new(),
+        bytes => format!(", and snapshots hold {}; see `twillfs snapshot list`", HumanBytes(bytes)),
     }
 }
 

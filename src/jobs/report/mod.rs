@@ -7,12 +7,11 @@ mod event;
 mod health;
 mod shared;
 mod status;
-mod traffic;
 
 pub(crate) use event::Event;
 pub(crate) use health::status;
 pub(crate) use shared::SharedStatus;
 pub(crate) use status::{
-    BackendState, BackendStatus, DataHealth, JobEnding, JobOutcome, JobStatus, PoolState, Status,
+    BackendState, BackendStatus, DataHealth, IoStats, JobEnding, JobOutcome, JobStatus, PoolState,
+    RequestStats, Status,
 };
-pub(crate) use traffic::{IoStats, RequestStats};

@@ -117,9 +117,11 @@ impl SharedStatus {
         }
     }
 
-    /// Moves a job from the running jobs to the finished jobs.
+    /// Adds a job to the finished jobs.
     pub fn job_ended(&mut self, pool: &Pool, outcome: JobOutcome) {
-        self.jobs.retain(|job| job.id != outcome.id);
+        if outcome.kind == JobKind::CatchUp {
+            self.catching_up.clear();
+        }
         push_bounded(&mut self.finished_jobs, outcome.clone(), KEPT_OUTCOMES);
         self.announce(pool, Event::JobEnded(outcome));
     }

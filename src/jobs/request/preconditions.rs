@@ -71,7 +71,7 @@ impl<'a> Planner<'a> {
         self.plan.reply.summary.push(sentence);
     }
 
-    pub fn add(&mut self, path: &RawPath, role: Role) -> Result<(), Rejection> {
+    pub fn add_backend(&mut self, path: &RawPath, role: Role) -> Result<(), Rejection> {
         let candidate = self.pool.check_candidate(path).map_err(|refusal| match refusal {
             Refusal::AlreadyMember { .. } if self.member_at(path).is_some() => {
                 impossible!("{path} already belongs to this pool; choose an empty directory")

@@ -22,16 +22,17 @@ pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<JobPlan
     let pool = fs.store().pool();
     let mut planner = Planner::new(fs.store());
     match request {
-        Request::Add { backends, purpose } => add(&mut planner, backends, *purpose)
+        Request::Add { backends, purpose } => planner
+            .add(backends, *purpose)
             .map_err(|rejection| suggest_capacity(fs.store(), backends, *purpose, rejection))?,
         Request::Remove { backend, purpose } => {
-            remove(&mut planner, &*select(pool, backend)?, *purpose)?
+            planner.remove(&*select(pool, backend)?, *purpose)?
         }
-        Request::Replace { old, new } => replace(&mut planner, &*select(pool, old)?, new)?,
-        Request::Convert { code, parity, width } => convert(&mut planner, *code, *parity, *width)?,
-        Request::Scrub => scrub(&mut planner),
-        Request::Defragment { inodes } => defragment(&mut planner, inodes)?,
-        Request::DeleteSnapshot { name } => delete_snapshot(&mut planner, fs, name)?,
+        Request::Replace { old, new } => planner.replace(&*select(pool, old)?, new)?,
+        Request::Convert { code, parity, width } => planner.convert(*code, *parity, *width)?,
+        Request::Scrub => planner.scrub(),
+        Request::Defragment { inodes } => planner.defragment(inodes)?,
+        Request::DeleteSnapshot { name } => planner.delete_snapshot(fs, name)?,
     }
     Ok(planner.plan)
 }
@@ -44,60 +45,294 @@ pub(crate) fn plan_spare_replacement(
     spare: &Member,
 ) -> Result<JobPlan, Rejection> {
     let mut planner = Planner::new(store);
-    replace(&mut planner, gone, &RawPath(spare.path()))?;
+    planner.replace(gone, &RawPath(spare.path()))?;
     planner.plan.departure.iter_mut().for_each(|departure| departure.written_off = false);
     Ok(planner.plan)
 }
 
-fn add(
-    planner: &mut Planner,
-    backends: &[RawPath],
-    purpose: Option<Purpose>,
-) -> Result<(), Rejection> {
-    if backends.is_empty() {
-        return Err(impossible!("name at least one backend to add"));
+impl Planner<'_> {
+    fn add(&mut self, backends: &[RawPath], purpose: Option<Purpose>) -> Result<(), Rejection> {
+        if backends.is_empty() {
+            return Err(impossible!("name at least one backend to add"));
+        }
+        if let ([path], Some(Purpose::Parity)) = (backends, purpose)
+            && let Some(member) = self.left_by_cancelled_promotion(path)?
+        {
+            return self.promote(Some(&member));
+        }
+        let role = match purpose {
+            Some(Purpose::Spare) => Role::Spare,
+            Some(Purpose::Metadata) => Role::METADATA,
+            _ => Role::Active,
+        };
+        for path in backends {
+            self.add_backend(path, role)?;
+        }
+        let names = backends.iter().map(RawPath::to_string).collect::<Vec<_>>().join(", ");
+        match (purpose, self.shape.promoted(), backends.len()) {
+            (Some(Purpose::Spare), ..) => {
+                self.explain(format!(
+                    "Keep {names} as spare, to replace a backend that stays missing."
+                ));
+                Ok(())
+            }
+            (Some(Purpose::Metadata), ..) => {
+                let size = HumanBytes(self.store.catalog().size_bytes());
+                self.explain(format!(
+                    "Copy the catalog, {size}, to {names}. No file data goes there."
+                ));
+                Ok(())
+            }
+            (Some(Purpose::Parity), _, 1) | (None, Some(_), 1) => self.promote(None),
+            (Some(Purpose::Parity), _, count) => {
+                let ordinal =
+                    last_parity(reshape::promoted(self.shape).map_err(Rejection::Impossible)?);
+                Err(impossible!(
+                    "a {ordinal} parity takes one backend, not {count}; add that alone, and then the rest"
+                ))
+            }
+            (None, Some(promoted), count) => {
+                self.grow(&names, promoted, self.active.len() + 1, count - 1)
+            }
+            (Some(Purpose::Capacity) | None, _, count) => {
+                self.grow(&names, self.shape, self.active.len(), count)
+            }
+        }
     }
-    if let ([path], Some(Purpose::Parity)) = (backends, purpose)
-        && let Some(member) = planner.left_by_cancelled_promotion(path)?
-    {
-        return promote(planner, Some(&member));
+
+    /// The parity goes to the backend being added, unless `member` already holds part of it.
+    fn promote(&mut self, member: Option<&Member>) -> Result<(), Rejection> {
+        let promoted = reshape::promoted(self.shape).map_err(Rejection::Impossible)?;
+        let (mut data_bytes, mut needed_bytes) = (0, 0);
+        let mut from = Address(0);
+        while let segments @ [.., last] = &self.store.segments(from, 1024)?[..] {
+            for segment in segments {
+                let shape = segment.shape().with_parity(promoted.parity());
+                let Some(shape) = shape.filter(|shape| shape.width() > segment.shape().width())
+                else {
+                    continue;
+                };
+                data_bytes += segment.span().len;
+                needed_bytes += column_bytes(shape, shape.width() - 1, segment.column_bytes(0));
+            }
+            from = last.span().end();
+        }
+        let purpose = format!("the {} parity", last_parity(promoted));
+        let (path, free_bytes) = match member {
+            Some(member) => {
+                (RawPath(member.path()), self.pool.free_space().free_bytes(member.id()))
+            }
+            None => self.space_on_new_backend(),
+        };
+        require_space_on(&path, free_bytes, needed_bytes, &purpose)?;
+        self.set_target(JobKind::Promote, promoted)?;
+        let destination = member.map_or(format!(", all to {path}"), |_| String::new());
+        self.explain(format!(
+            "Read {} and write {} of parity{destination}. Nothing else moves.",
+            HumanBytes(data_bytes),
+            HumanBytes(needed_bytes),
+        ));
+        Ok(())
     }
-    let role = match purpose {
-        Some(Purpose::Spare) => Role::Spare,
-        Some(Purpose::Metadata) => Role::METADATA,
-        _ => Role::Active,
-    };
-    for path in backends {
-        planner.add(path, role)?;
+
+    fn grow(
+        &mut self,
+        names: &str,
+        shape: Shape,
+        backends: usize,
+        added: usize,
+    ) -> Result<(), Rejection> {
+        self.require_all_present(None)?;
+        let grown =
+            reshape::resized(shape, backends, backends + added).map_err(Rejection::Impossible)?;
+        // A pool that is too full to commit needs every backend that it can get, and the job can wait
+        // for more space.
+        if !self.store.is_stalled() {
+            self.require_space(grown, None)?;
+        }
+        self.explain(format!("Add {names}."));
+        self.set_target(JobKind::Grow, grown)?;
+        self.explain(if grown == self.shape {
+            format!(
+                "Stripes stay {} wide, and spread over all {} backends.",
+                grown.width(),
+                backends + added
+            )
+        } else {
+            format!("Restripe {}.", self.live_bytes())
+        });
+        Ok(())
     }
-    let names = backends.iter().map(RawPath::to_string).collect::<Vec<_>>().join(", ");
-    match (purpose, planner.shape.promoted(), backends.len()) {
-        (Some(Purpose::Spare), ..) => {
-            planner.explain(format!(
-                "Keep {names} as spare, to replace a backend that stays missing."
+
+    fn remove(&mut self, member: &Member, purpose: Purpose) -> Result<(), Rejection> {
+        let path = RawPath(member.path());
+        if member.role() == Role::Spare && purpose != Purpose::Parity {
+            self.require_other_replicas(member)?;
+            self.plan.change.remove.push(member.id());
+            self.explain(format!("Remove the spare {path}, which holds no data."));
+            return Ok(());
+        }
+        if member.role() == Role::Leaving && !member.is_readable() && purpose == Purpose::Capacity {
+            self.plan_departure(member, None)?;
+            self.plan.kind = Some(JobKind::Replace);
+            self.explain(format!(
+            "Stop waiting for {path}, and give up on any data that only it can supply. Then it leaves the pool."
+        ));
+            return Ok(());
+        }
+        self.begin_removal(member, None)?;
+        if member.role().is_metadata() {
+            if purpose == Purpose::Parity {
+                return Err(impossible!(
+                    "{path} holds only the catalog; `remove` it without `--as`"
+                ));
+            }
+            self.plan.kind = Some(JobKind::Shrink);
+            self.explain(format!(
+                "Move the catalog replica to another backend. Then {path} leaves the pool."
             ));
-            Ok(())
+            return Ok(());
         }
-        (Some(Purpose::Metadata), ..) => {
-            let size = HumanBytes(planner.store.catalog().size_bytes());
-            planner
-                .explain(format!("Copy the catalog, {size}, to {names}. No file data goes there."));
-            Ok(())
+        let count = self.active.len();
+        let (kind, shape) = match (purpose, self.shape.parity()) {
+            (Purpose::Spare | Purpose::Metadata, _) => {
+                return Err(impossible!("{path} holds file data; leave out `--as`"));
+            }
+            (Purpose::Parity, 2..) => (JobKind::Demote, reshape::demoted(self.shape)),
+            (Purpose::Parity, _) => {
+                return Err(impossible!(
+                    "the pool has one parity, which is the least; remove with `--as capacity`"
+                ));
+            }
+            (Purpose::Capacity, _) => {
+                (JobKind::Shrink, reshape::resized(self.shape, count, count - 1))
+            }
+        };
+        let shape = shape
+            .map_err(|why| impossible!("{why}; `replace` {path}, or `convert` the pool first"))?;
+        // Several missing backends must be removable one after the other.
+        if member.is_readable() {
+            self.require_all_present(Some(member.id()))?;
         }
-        (Some(Purpose::Parity), _, 1) | (None, Some(_), 1) => promote(planner, None),
-        (Some(Purpose::Parity), _, count) => {
-            let ordinal =
-                last_parity(reshape::promoted(planner.shape).map_err(Rejection::Impossible)?);
-            Err(impossible!(
-                "a {ordinal} parity takes one backend, not {count}; add that alone, and then the rest"
-            ))
+        self.require_space(shape, Some(member.id()))?;
+        self.set_target(kind, shape)?;
+        let held = HumanBytes(member.used_bytes());
+        self.explain(match kind {
+            JobKind::Demote if self.shape.with_parity(shape.parity()) == Some(shape) => {
+                let ordinal = last_parity(self.shape);
+                format!("Drop the {ordinal} parity, and move the rest of the {held} on {path}.")
+            }
+            _ if shape == self.shape => format!("Move {held} from {path} to the other backends."),
+            _ => format!("Restripe {} onto the other backends.", self.live_bytes()),
+        });
+        self.explain(format!("Then {path} leaves the pool."));
+        Ok(())
+    }
+
+    fn replace(&mut self, old: &Member, new: &RawPath) -> Result<(), Rejection> {
+        let resolved = self.pool.host().resolve(new).unwrap_or_else(|_| new.0.clone());
+        let spare = online_members(self.pool)
+            .find(|member| member.role() == Role::Spare && member.path() == resolved);
+        let old_path = RawPath(old.path());
+        self.begin_removal(old, spare.as_ref().map(|spare| spare.id()))?;
+        let role = old.role().staying();
+        let (path, free_bytes, space_bytes) = if let Some(spare) = &spare {
+            let space = spare.space();
+            if role.is_metadata() && !self.pool.has_replica(spare) {
+                self.require_space_for_catalog(new, space.free_bytes)?;
+            }
+            self.plan.change.roles.push((spare.id(), role));
+            let space_bytes = self.pool.free_space().with(spare.id(), space).free_bytes(spare.id());
+            (new.clone(), space.free_bytes, space_bytes)
+        } else {
+            self.add_backend(new, role)?;
+            let (path, space_bytes) = self.space_on_new_backend();
+            (path, self.plan.change.add[0].0.space().free_bytes, space_bytes)
+        };
+        let catalog_bytes = match role.is_metadata() {
+            // Its space for the catalog has been checked above.
+            true => 0,
+            false => self.catalog_bytes_for_successor(old, spare.as_deref(), free_bytes),
+        };
+        let held = HumanBytes(old.used_bytes());
+        let purpose = match catalog_bytes {
+            0 => format!("the data of {old_path}"),
+            bytes => format!(
+                "the data of {old_path} ({held}) with a catalog replica ({})",
+                HumanBytes(bytes)
+            ),
+        };
+        require_space_on(&path, space_bytes, held.0 + catalog_bytes, &purpose)?;
+        self.plan.kind = Some(JobKind::Replace);
+        self.explain(if role.is_metadata() {
+            format!("Copy the catalog to {new}, which takes the place of {old_path}.")
+        } else if old.is_readable() {
+            format!("Copy {held} from {old_path} to {new}. Then {old_path} leaves the pool.")
+        } else {
+            format!(
+                "Rebuild the {held} of {old_path} from parity onto {new}, which takes its place."
+            )
+        });
+        Ok(())
+    }
+
+    fn convert(
+        &mut self,
+        code: Option<Code>,
+        parity: Option<usize>,
+        width: Option<usize>,
+    ) -> Result<(), Rejection> {
+        let shape = reshape::converted(self.shape, self.active.len(), code, parity, width);
+        let shape = shape.map_err(Rejection::Impossible)?;
+        let groups = self.store.groups()?;
+        let pending_bytes: u64 =
+            groups.iter().filter(|group| group.shape != shape).map(|group| group.data_bytes).sum();
+        if shape == self.shape && pending_bytes == 0 {
+            self.explain(format!(
+                "The pool already has {}. There is nothing to do.",
+                describe(shape)
+            ));
+            return Ok(());
         }
-        (None, Some(promoted), count) => {
-            grow(planner, &names, promoted, planner.active.len() + 1, count - 1)
+        self.require_all_present(None)?;
+        self.require_space(shape, None)?;
+        self.set_target(JobKind::Convert, shape)?;
+        self.explain(format!("Restripe {}.", HumanBytes(pending_bytes)));
+        Ok(())
+    }
+
+    fn scrub(&mut self) {
+        self.plan.kind = Some(JobKind::Scrub);
+        self.explain(format!(
+            "Verify the labels, the catalog and {} of data and parity, and repair what is wrong.",
+            HumanBytes(total_column_bytes(self.pool)),
+        ));
+    }
+
+    fn defragment(&mut self, inodes: &[u64]) -> Result<(), Rejection> {
+        self.require_all_present(None)?;
+        self.plan.kind = Some(JobKind::Defragment);
+        self.plan.files = inodes.iter().copied().map(InodeId).collect();
+        if self.plan.files.iter().any(|id| id.is_in_snapshot()) {
+            return Err(impossible!(
+                "a snapshot cannot be defragmented; name the files themselves"
+            ));
         }
-        (Some(Purpose::Capacity) | None, _, count) => {
-            grow(planner, &names, planner.shape, planner.active.len(), count)
-        }
+        let scope = if inodes.is_empty() {
+            self.plan.files.push(InodeId::ROOT);
+            format!("all files, {} in all", self.live_bytes())
+        } else {
+            "the files at those paths".into()
+        };
+        self.explain(format!("Examine {scope}, and rewrite the fragmented parts."));
+        Ok(())
+    }
+
+    fn delete_snapshot(&mut self, fs: &Filesystem, name: &RawPath) -> Result<(), Rejection> {
+        fs.snapshot(name.as_os_str()).map_err(|error| Rejection::of_snapshot(name, error))?;
+        (self.plan.kind, self.plan.snapshot) = (Some(JobKind::DeleteSnapshot), Some(name.clone()));
+        self.explain(format!("Delete the snapshot {name}, and free what nothing else holds."));
+        Ok(())
     }
 }
 
@@ -110,7 +345,7 @@ fn suggest_capacity(
     rejection: Rejection,
 ) -> Rejection {
     const OPTION: &str = "`--as capacity`";
-    let would_work = || add(&mut Planner::new(store), backends, Some(Purpose::Capacity)).is_ok();
+    let would_work = || Planner::new(store).add(backends, Some(Purpose::Capacity)).is_ok();
     match (rejection, purpose) {
         (Rejection::Impossible(why), None | Some(Purpose::Parity))
             if !why.contains(OPTION) && would_work() =>
@@ -124,235 +359,6 @@ fn suggest_capacity(
 /// The name of the parity that `shape` has in its last column.
 fn last_parity(shape: Shape) -> &'static str {
     if shape.parity() > 2 { "third" } else { "second" }
-}
-
-/// The parity goes to the backend being added, unless `member` already holds part of it.
-fn promote(planner: &mut Planner, member: Option<&Member>) -> Result<(), Rejection> {
-    let promoted = reshape::promoted(planner.shape).map_err(Rejection::Impossible)?;
-    let (mut data_bytes, mut needed_bytes) = (0, 0);
-    let mut from = Address(0);
-    while let segments @ [.., last] = &planner.store.segments(from, 1024)?[..] {
-        for segment in segments {
-            let shape = segment.shape().with_parity(promoted.parity());
-            let Some(shape) = shape.filter(|shape| shape.width() > segment.shape().width()) else {
-                continue;
-            };
-            data_bytes += segment.span().len;
-            needed_bytes += column_bytes(shape, shape.width() - 1, segment.column_bytes(0));
-        }
-        from = last.span().end();
-    }
-    let purpose = format!("the {} parity", last_parity(promoted));
-    let (path, free_bytes) = match member {
-        Some(member) => (RawPath(member.path()), planner.pool.free_space().free_bytes(member.id())),
-        None => planner.space_on_new_backend(),
-    };
-    require_space_on(&path, free_bytes, needed_bytes, &purpose)?;
-    planner.set_target(JobKind::Promote, promoted)?;
-    let destination = member.map_or(format!(", all to {path}"), |_| String::new());
-    planner.explain(format!(
-        "Read {} and write {} of parity{destination}. Nothing else moves.",
-        HumanBytes(data_bytes),
-        HumanBytes(needed_bytes),
-    ));
-    Ok(())
-}
-
-fn grow(
-    planner: &mut Planner,
-    names: &str,
-    shape: Shape,
-    backends: usize,
-    added: usize,
-) -> Result<(), Rejection> {
-    planner.require_all_present(None)?;
-    let grown =
-        reshape::resized(shape, backends, backends + added).map_err(Rejection::Impossible)?;
-    // A pool that is too full to commit needs every backend that it can get, and the job can wait
-    // for more space.
-    if !planner.store.is_stalled() {
-        planner.require_space(grown, None)?;
-    }
-    planner.explain(format!("Add {names}."));
-    planner.set_target(JobKind::Grow, grown)?;
-    planner.explain(if grown == planner.shape {
-        format!(
-            "Stripes stay {} wide, and spread over all {} backends.",
-            grown.width(),
-            backends + added
-        )
-    } else {
-        format!("Restripe {}.", planner.live_bytes())
-    });
-    Ok(())
-}
-
-fn remove(planner: &mut Planner, member: &Member, purpose: Purpose) -> Result<(), Rejection> {
-    let path = RawPath(member.path());
-    if member.role() == Role::Spare && purpose != Purpose::Parity {
-        planner.require_other_replicas(member)?;
-        planner.plan.change.remove.push(member.id());
-        planner.explain(format!("Remove the spare {path}, which holds no data."));
-        return Ok(());
-    }
-    if member.role() == Role::Leaving && !member.is_readable() && purpose == Purpose::Capacity {
-        planner.plan_departure(member, None)?;
-        planner.plan.kind = Some(JobKind::Replace);
-        planner.explain(format!(
-            "Stop waiting for {path}, and give up on any data that only it can supply. Then it leaves the pool."
-        ));
-        return Ok(());
-    }
-    planner.begin_removal(member, None)?;
-    if member.role().is_metadata() {
-        if purpose == Purpose::Parity {
-            return Err(impossible!("{path} holds only the catalog; `remove` it without `--as`"));
-        }
-        planner.plan.kind = Some(JobKind::Shrink);
-        planner.explain(format!(
-            "Move the catalog replica to another backend. Then {path} leaves the pool."
-        ));
-        return Ok(());
-    }
-    let count = planner.active.len();
-    let (kind, shape) = match (purpose, planner.shape.parity()) {
-        (Purpose::Spare | Purpose::Metadata, _) => {
-            return Err(impossible!("{path} holds file data; leave out `--as`"));
-        }
-        (Purpose::Parity, 2..) => (JobKind::Demote, reshape::demoted(planner.shape)),
-        (Purpose::Parity, _) => {
-            return Err(impossible!(
-                "the pool has one parity, which is the least; remove with `--as capacity`"
-            ));
-        }
-        (Purpose::Capacity, _) => {
-            (JobKind::Shrink, reshape::resized(planner.shape, count, count - 1))
-        }
-    };
-    let shape =
-        shape.map_err(|why| impossible!("{why}; `replace` {path}, or `convert` the pool first"))?;
-    // Several missing backends must be removable one after the other.
-    if member.is_readable() {
-        planner.require_all_present(Some(member.id()))?;
-    }
-    planner.require_space(shape, Some(member.id()))?;
-    planner.set_target(kind, shape)?;
-    let held = HumanBytes(member.used_bytes());
-    planner.explain(match kind {
-        JobKind::Demote if planner.shape.with_parity(shape.parity()) == Some(shape) => {
-            let ordinal = last_parity(planner.shape);
-            format!("Drop the {ordinal} parity, and move the rest of the {held} on {path}.")
-        }
-        _ if shape == planner.shape => format!("Move {held} from {path} to the other backends."),
-        _ => format!("Restripe {} onto the other backends.", planner.live_bytes()),
-    });
-    planner.explain(format!("Then {path} leaves the pool."));
-    Ok(())
-}
-
-fn replace(planner: &mut Planner, old: &Member, new: &RawPath) -> Result<(), Rejection> {
-    let resolved = planner.pool.host().resolve(new).unwrap_or_else(|_| new.0.clone());
-    let spare = online_members(planner.pool)
-        .find(|member| member.role() == Role::Spare && member.path() == resolved);
-    let old_path = RawPath(old.path());
-    planner.begin_removal(old, spare.as_ref().map(|spare| spare.id()))?;
-    let role = old.role().staying();
-    let (path, free_bytes, space_bytes) = if let Some(spare) = &spare {
-        let space = spare.space();
-        if role.is_metadata() && !planner.pool.has_replica(spare) {
-            planner.require_space_for_catalog(new, space.free_bytes)?;
-        }
-        planner.plan.change.roles.push((spare.id(), role));
-        let space_bytes = planner.pool.free_space().with(spare.id(), space).free_bytes(spare.id());
-        (new.clone(), space.free_bytes, space_bytes)
-    } else {
-        planner.add(new, role)?;
-        let (path, space_bytes) = planner.space_on_new_backend();
-        (path, planner.plan.change.add[0].0.space().free_bytes, space_bytes)
-    };
-    let catalog_bytes = match role.is_metadata() {
-        // Its space for the catalog has been checked above.
-        true => 0,
-        false => planner.catalog_bytes_for_successor(old, spare.as_deref(), free_bytes),
-    };
-    let held = HumanBytes(old.used_bytes());
-    let purpose = match catalog_bytes {
-        0 => format!("the data of {old_path}"),
-        bytes => format!(
-            "the data of {old_path} ({held}) with a catalog replica ({})",
-            HumanBytes(bytes)
-        ),
-    };
-    require_space_on(&path, space_bytes, held.0 + catalog_bytes, &purpose)?;
-    planner.plan.kind = Some(JobKind::Replace);
-    planner.explain(if role.is_metadata() {
-        format!("Copy the catalog to {new}, which takes the place of {old_path}.")
-    } else if old.is_readable() {
-        format!("Copy {held} from {old_path} to {new}. Then {old_path} leaves the pool.")
-    } else {
-        format!("Rebuild the {held} of {old_path} from parity onto {new}, which takes its place.")
-    });
-    Ok(())
-}
-
-fn convert(
-    planner: &mut Planner,
-    code: Option<Code>,
-    parity: Option<usize>,
-    width: Option<usize>,
-) -> Result<(), Rejection> {
-    let shape = reshape::converted(planner.shape, planner.active.len(), code, parity, width);
-    let shape = shape.map_err(Rejection::Impossible)?;
-    let groups = planner.store.groups()?;
-    let pending_bytes: u64 =
-        groups.iter().filter(|group| group.shape != shape).map(|group| group.data_bytes).sum();
-    if shape == planner.shape && pending_bytes == 0 {
-        planner
-            .explain(format!("The pool already has {}. There is nothing to do.", describe(shape)));
-        return Ok(());
-    }
-    planner.require_all_present(None)?;
-    planner.require_space(shape, None)?;
-    planner.set_target(JobKind::Convert, shape)?;
-    planner.explain(format!("Restripe {}.", HumanBytes(pending_bytes)));
-    Ok(())
-}
-
-fn scrub(planner: &mut Planner) {
-    planner.plan.kind = Some(JobKind::Scrub);
-    planner.explain(format!(
-        "Verify the labels, the catalog and {} of data and parity, and repair what is wrong.",
-        HumanBytes(total_column_bytes(planner.pool)),
-    ));
-}
-
-fn defragment(planner: &mut Planner, inodes: &[u64]) -> Result<(), Rejection> {
-    planner.require_all_present(None)?;
-    planner.plan.kind = Some(JobKind::Defragment);
-    planner.plan.files = inodes.iter().copied().map(InodeId).collect();
-    if planner.plan.files.iter().any(|id| id.is_in_snapshot()) {
-        return Err(impossible!("a snapshot cannot be defragmented; name the files themselves"));
-    }
-    let scope = if inodes.is_empty() {
-        planner.plan.files.push(InodeId::ROOT);
-        format!("all files, {} in all", planner.live_bytes())
-    } else {
-        "the files at those paths".into()
-    };
-    planner.explain(format!("Examine {scope}, and rewrite the fragmented parts."));
-    Ok(())
-}
-
-fn delete_snapshot(
-    planner: &mut Planner,
-    fs: &Filesystem,
-    name: &RawPath,
-) -> Result<(), Rejection> {
-    fs.snapshot(name.as_os_str()).map_err(|error| Rejection::of_snapshot(name, error))?;
-    (planner.plan.kind, planner.plan.snapshot) =
-        (Some(JobKind::DeleteSnapshot), Some(name.clone()));
-    planner.explain(format!("Delete the snapshot {name}, and free what nothing else holds."));
-    Ok(())
 }
 
 /// The member that `selector` names. If a replacement has taken over the path of a member, the path

@@ -9,19 +9,15 @@ use std::fmt::Display;
 use serde::{Deserialize, Serialize};
 
 use super::{unix_seconds, write};
-use crate::catalog::{MAX_COUNT, Rows, Table};
+use crate::catalog::{MAX_COUNT, Rows, tables};
 use crate::pool::{Fault, Pool};
 use crate::store::Store;
 
 const MAX_MESSAGE_BYTES: usize = 500;
 
-/// Maps (log, number in that log) to the entry's position across both logs, and the entry.
-struct History;
-
-impl Table for History {
-    const TAG: u8 = 55;
-    type Key = (u64, u64);
-    type Value = (u64, HistoryEntry);
+tables! {
+    /// Maps (log, number in that log) to the entry's position across both logs, and the entry.
+    History = 55: (u64, u64) => (u64, HistoryEntry);
 }
 
 /// The serialised form is both the stored format and what `twillfs history --json` prints.

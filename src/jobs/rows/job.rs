@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Rows, Table, count};
-use crate::pool::{Fault, MemberId};
-use crate::store::{Address, DataTransaction, Store};
+use crate::catalog::{Table, count};
+use crate::pool::MemberId;
+use crate::store::{Address, DataTransaction};
 
 /// Numbers the jobs of one pool.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -60,10 +60,6 @@ impl Table for Controls {
 }
 
 impl Controls {
-    pub fn load(store: &Store) -> Result<Self, Fault> {
-        Ok(store.catalog().view().get::<Self>(&())?.unwrap_or_default())
-    }
-
     pub fn save(&self, rows: &mut DataTransaction) {
         rows.put::<Self>(&(), self);
     }

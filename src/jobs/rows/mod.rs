@@ -8,8 +8,6 @@ mod backend_record;
 pub(super) mod history;
 mod job;
 
-mod worklist;
-
 use std::time::SystemTime;
 
 use crate::pool::Fault;
@@ -17,8 +15,6 @@ use crate::store::{DataTransaction, Store};
 pub(crate) use backend_record::BackendRecord;
 pub(crate) use history::HistoryEntry;
 pub(crate) use job::{Controls, Departure, JobId, Progress};
-
-pub(crate) use worklist::Worklist;
 
 /// Applies `change`, which is durable after the next commit. It uses the space that is reserved for
 /// deleting, so it works on a full pool.

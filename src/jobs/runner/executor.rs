@@ -4,65 +4,25 @@
 //! is erased.
 
 use std::sync::Arc;
-use std::time::Duration;
-
-use parking_lot::Mutex;
 
 use super::job::Job;
-use super::queue::JobQueue;
 use super::record::JobRecord;
+use super::scheduler::Runner;
 use super::throttle::commit_is_due;
-use crate::fs::Filesystem;
-use crate::jobs::background::{BackgroundTasks, cleaner, remove_drained};
+use crate::jobs::background::remove_drained;
 use crate::jobs::kinds::JobKind;
-use crate::jobs::membership::{Membership, membership, online_members, total_column_bytes};
-use crate::jobs::migration::SpaceWatch;
-use crate::jobs::report::{JobEnding, SharedStatus};
+use crate::jobs::membership::{membership, online_members, total_column_bytes};
+use crate::jobs::report::JobEnding;
 use crate::jobs::request::Rejection;
-use crate::jobs::rows::{self, JobId, unix_seconds};
+use crate::jobs::rows::{self, unix_seconds};
 use crate::jobs::worker::{Context, Obstacle, StepResult};
-use crate::pool::{Fault, Health, Pool};
+use crate::pool::{Fault, Health};
 use crate::store::RUN_SEGMENTS;
 
-pub(super) struct Executor {
-    fs: Arc<Filesystem>,
-    shared: Arc<Mutex<SharedStatus>>,
-    pub queue: JobQueue,
-    /// The state of the backends that the jobs' workers have planned for.
-    membership: Membership,
-    /// The data that jobs and background tasks have handled since the last commit.
-    pub uncommitted_bytes: u64,
-    /// The uptime of that commit.
-    committed_at: Duration,
-    space_watch: SpaceWatch,
-    /// Whether new data was avoiding a slow backend at the last check.
-    had_slow_members: bool,
-}
-
-impl Executor {
-    pub fn open(fs: Arc<Filesystem>, shared: Arc<Mutex<SharedStatus>>) -> Result<Self, Fault> {
-        let pool = fs.store().pool();
-        Ok(Self {
-            queue: JobQueue::load(Arc::clone(fs.store()))?,
-            membership: membership(pool),
-            uncommitted_bytes: 0,
-            committed_at: pool.host().uptime(),
-            space_watch: SpaceWatch::default(),
-            had_slow_members: false,
-            fs,
-            shared,
-        })
-    }
-
-    /// Whether the backends have changed since the last call.
-    pub fn notice_membership(&mut self) -> bool {
-        let present = membership(self.pool());
-        std::mem::replace(&mut self.membership, present) != self.membership
-    }
-
+impl Runner {
     /// Runs one step of the job at `index`, and returns the data bytes handled.
-    pub fn advance(&mut self, tasks: &mut BackgroundTasks, index: usize) -> u64 {
-        self.try_advance(tasks, index).unwrap_or_else(|error| {
+    pub(super) fn advance(&mut self, index: usize) -> u64 {
+        self.try_advance(index).unwrap_or_else(|error| {
             // If a backend has just gone offline, the job restarts and may be able to continue.
             if membership(self.pool()) == self.membership {
                 let job = &mut self.queue.jobs[index];
@@ -73,7 +33,7 @@ impl Executor {
         })
     }
 
-    fn try_advance(&mut self, tasks: &mut BackgroundTasks, index: usize) -> Result<u64, Rejection> {
+    fn try_advance(&mut self, index: usize) -> Result<u64, Rejection> {
         self.pool().measure_space();
         let context = Context {
             fs: &self.fs,
@@ -86,26 +46,21 @@ impl Executor {
         match self.queue.jobs[index].step(&context) {
             Ok(StepResult::Advanced(bytes)) => return Ok(bytes),
             Ok(StepResult::NeedsCommit) => self.commit()?,
-            Ok(StepResult::Finished) => self.finish(tasks, index)?,
-            Ok(StepResult::Blocked(obstacle)) => self.unblock(tasks, index, obstacle)?,
-            Err(Fault::NoSpace) => self.unblock(tasks, index, Obstacle::OutOfSpace)?,
+            Ok(StepResult::Finished) => self.finish(index)?,
+            Ok(StepResult::Blocked(obstacle)) => self.unblock(index, obstacle)?,
+            Err(Fault::NoSpace) => self.unblock(index, Obstacle::OutOfSpace)?,
             Err(fault) => return Err(fault.into()),
         }
         Ok(0)
     }
 
     /// Clears `obstacle` if possible. Otherwise a catch-up job ends, and any other job waits.
-    fn unblock(
-        &mut self,
-        tasks: &mut BackgroundTasks,
-        index: usize,
-        obstacle: Obstacle,
-    ) -> Result<(), Rejection> {
+    fn unblock(&mut self, index: usize, obstacle: Obstacle) -> Result<(), Rejection> {
         let kind = self.queue.jobs[index].record.kind;
-        if obstacle == Obstacle::OutOfSpace && self.make_space(tasks, kind)? {
+        if obstacle == Obstacle::OutOfSpace && self.make_space(kind)? {
             self.queue.jobs[index].restart();
         } else if kind == JobKind::CatchUp {
-            self.finish(tasks, index)?;
+            self.finish(index)?;
         } else {
             self.queue.jobs[index].wait_for(obstacle, self.fs.store().pool());
         }
@@ -113,21 +68,21 @@ impl Executor {
     }
 
     /// Frees some space for a job, and says whether there was any to free.
-    fn make_space(&mut self, tasks: &mut BackgroundTasks, kind: JobKind) -> Result<bool, Fault> {
+    fn make_space(&mut self, kind: JobKind) -> Result<bool, Fault> {
         let before = total_column_bytes(self.pool());
         self.commit()?;
         if total_column_bytes(self.pool()) >= before && kind.cleans_for_space() {
-            cleaner::clean(&self.fs, &mut tasks.read_repair)?;
+            self.background.clean(&self.fs)?;
             self.commit()?;
         }
         Ok(total_column_bytes(self.pool()) < before)
     }
 
-    fn finish(&mut self, tasks: &mut BackgroundTasks, index: usize) -> Result<(), Rejection> {
+    fn finish(&mut self, index: usize) -> Result<(), Rejection> {
         self.commit()?;
         let (store, pool) = (self.fs.store(), self.fs.store().pool());
         remove_drained(store)?;
-        tasks.alerts.list_damaged_files(&self.fs, &self.shared)?;
+        self.background.alerts.list_damaged_files(&self.fs, &self.shared)?;
         let JobRecord { kind, departure, progress, .. } = self.queue.jobs[index].record;
         if let Some(leaving) = departure.and_then(|departure| pool.member(departure.member))
             && !progress.met_damage
@@ -143,58 +98,60 @@ impl Executor {
             return Ok(());
         }
         if kind == JobKind::CatchUp {
-            self.space_watch.reset(store)?;
+            self.catch_up_watch.reset(store)?;
         } else if kind == JobKind::Scrub {
             // This is saved in the transaction that erases the job's row.
             self.queue.controls.last_scrub = Some(unix_seconds(pool.host().now()));
             online_members(pool).for_each(|member| member.note_scrubbed());
-            tasks.inventory.scrub_finished(pool);
+            self.background.inventory.scrub_finished(pool);
         }
         self.queue.erase_record(index)?;
         let is_damaged = progress.met_damage && !self.shared.lock().damaged_files.is_empty();
         let job = self.queue.jobs.remove(index);
-        self.report_end(tasks, &job, if is_damaged { JobEnding::Damaged } else { JobEnding::Done });
+        self.report_end(&[job], if is_damaged { JobEnding::Damaged } else { JobEnding::Done });
         Ok(())
     }
 
-    /// Drops every job and reverts the pool's settings and roles, durably after the next commit.
-    pub fn cancel_all(&mut self, tasks: &mut BackgroundTasks) -> Result<(), Rejection> {
-        let (store, reversal) = (self.fs.store(), self.queue.reversal());
+    /// Drops every job and reverts the pool's settings and roles, durably.
+    pub(super) fn cancel_all(&mut self) -> Result<(), Rejection> {
+        if self.queue.has(JobKind::Scrub) {
+            self.background.scrub_timer.note_cancelled(self.fs.store())?;
+        }
+        let (store, reversal) = (Arc::clone(self.fs.store()), self.queue.reversal());
         let parity = store.pool().settings().shape.parity();
         let regains_parity =
             reversal.settings.is_some_and(|settings| settings.shape.parity() > parity);
-        reversal.roles.iter().for_each(|&(member, _)| tasks.spares.forgo_replacement(member));
+        reversal
+            .roles
+            .iter()
+            .for_each(|&(member, _)| self.background.spares.forgo_replacement(member));
         store.pool().reconfigure(reversal)?;
         let jobs = std::mem::take(&mut self.queue.jobs);
-        jobs.iter().for_each(|job| self.report_end(tasks, job, JobEnding::Cancelled));
+        self.report_end(&jobs, JobEnding::Cancelled);
         store.commit()?;
-        rows::write(store, |rows| jobs.iter().for_each(|job| job.record.erase(rows)))?;
+        rows::write(&store, |rows| jobs.iter().for_each(|job| job.record.erase(rows)))?;
         // Cancelling asks for the I/O to stop, so only lost redundancy is restored at once.
         if regains_parity {
             self.catch_up_if_needed()?;
         }
-        Ok(())
+        self.publish();
+        Ok(store.commit()?)
     }
 
-    /// Publishes how `job` ended. It has already left the queue.
-    fn report_end(&self, tasks: &mut BackgroundTasks, job: &Job, ending: JobEnding) {
-        tasks.inventory.recheck();
-        let summary = tasks.inventory.summary(self.pool());
+    /// Publishes how `jobs` ended. They have already left the queue.
+    fn report_end(&mut self, jobs: &[Job], ending: JobEnding) {
+        self.background.inventory.recheck();
         let mut shared = self.shared.lock();
-        shared.inventory = summary;
-        if job.record.id == JobId::CATCH_UP {
-            shared.catching_up.clear();
-        }
-        shared.controls = self.queue.controls;
-        shared.job_ended(self.pool(), job.outcome(ending));
+        self.publish_to(&mut shared);
+        jobs.iter().for_each(|job| shared.job_ended(self.pool(), job.outcome(ending)));
     }
 
-    pub fn catch_up_if_needed(&mut self) -> Result<(), Fault> {
+    pub(super) fn catch_up_if_needed(&mut self) -> Result<(), Fault> {
         if self.pool().is_read_only() {
             return Ok(());
         }
         if self.queue.estimate(JobKind::CatchUp)? == 0 {
-            return self.space_watch.reset(self.fs.store());
+            return self.catch_up_watch.reset(self.fs.store());
         }
         self.queue.start_catch_up();
         Ok(())
@@ -202,26 +159,19 @@ impl Executor {
 
     /// Commits if that is due, or else starts a catch-up if one has become possible. Says whether it
     /// did either.
-    pub fn commit_or_catch_up(&mut self) -> Result<bool, Fault> {
+    pub(super) fn commit_or_catch_up(&mut self) -> Result<bool, Fault> {
         let pool = self.pool();
         let is_joining = pool.members().iter().any(|member| member.health() == Health::Joining);
         let age = pool.host().uptime() - self.committed_at;
         let ready_bytes = self.fs.store().usage().ready_bytes;
         if is_joining || commit_is_due(self.uncommitted_bytes, age, ready_bytes, pool.limits()) {
             self.commit()?;
-        } else if self.space_watch.take_if_reached(ready_bytes)
-            || self.have_slow_members_recovered()
-        {
+        } else if self.catch_up_watch.take_if_due(self.fs.store().pool(), ready_bytes) {
             self.catch_up_if_needed()?;
         } else {
             return Ok(false);
         }
         Ok(true)
-    }
-
-    fn have_slow_members_recovered(&mut self) -> bool {
-        let has_slow_members = self.pool().members().iter().any(|member| member.is_slow());
-        std::mem::replace(&mut self.had_slow_members, has_slow_members) && !has_slow_members
     }
 
     /// Makes the work so far durable, with each job's progress, and frees the emptied segments.
@@ -232,9 +182,5 @@ impl Executor {
         self.fs.store().commit()?;
         (self.uncommitted_bytes, self.committed_at) = (0, self.pool().host().uptime());
         Ok(())
-    }
-
-    fn pool(&self) -> &Pool {
-        self.fs.store().pool()
     }
 }

@@ -3,18 +3,14 @@
 use std::collections::BTreeMap;
 
 use super::record::JobRecord;
-use crate::catalog::{Rows, Table};
+use crate::catalog::{Rows, tables};
 use crate::jobs::rows;
 use crate::pool::Fault;
 use crate::store::Store;
 
-/// The table in which format 1 kept the jobs that defragment and that delete snapshots.
-struct Format1Jobs;
-
-impl Table for Format1Jobs {
-    const TAG: u8 = 51;
-    type Key = u64;
-    type Value = JobRecord;
+tables! {
+    /// The table in which format 1 kept the jobs that defragment and that delete snapshots.
+    Format1Jobs = 51: u64 => JobRecord;
 }
 
 /// Adds the jobs of that table to `records`. If the pool is writable, their rows move to the table

@@ -13,25 +13,22 @@ use crate::pool::{Fault, Pool};
 pub(super) struct Job {
     pub record: JobRecord,
     worker: Box<dyn Worker>,
-    blockage: Option<Blockage>,
+    /// Why the job is blocked, with the remedy.
+    blocked: Option<String>,
+    /// When the job may next run. `None` if only a change among the members can unblock it.
+    retry: Option<RetryTimer>,
     /// Whether the job only removes a metadata backend, which moves no file data.
     is_for_metadata: bool,
 }
 
-struct Blockage {
-    reason: String,
-    /// `None` if only a change among the members can unblock the job.
-    retry: Option<RetryTimer>,
-}
-
 impl Job {
     pub fn new(record: JobRecord) -> Self {
-        Self { worker: record.kind.worker(), record, blockage: None, is_for_metadata: false }
+        let (worker, retry) = (record.kind.worker(), Some(RetryTimer::default()));
+        Self { record, worker, blocked: None, retry, is_for_metadata: false }
     }
 
     pub fn is_runnable(&self, now: Duration) -> bool {
-        let is_due = |blockage: &Blockage| blockage.retry.is_some_and(|retry| retry.is_due(now));
-        self.blockage.as_ref().is_none_or(is_due)
+        self.retry.is_some_and(|retry| retry.is_due(now))
     }
 
     pub fn step(&mut self, context: &Context) -> Result<StepResult, Fault> {
@@ -44,14 +41,14 @@ impl Job {
         let result = self.worker.step(context, &mut self.record.progress)?;
         // A retry that has only searched for work is still blocked.
         if matches!(result, StepResult::Advanced(1..)) {
-            self.blockage = None;
+            self.blocked = None;
         }
         Ok(result)
     }
 
     /// Makes the next step plan from the current state.
     pub fn restart(&mut self) {
-        (self.worker, self.blockage) = (self.record.kind.worker(), None);
+        *self = Self { is_for_metadata: self.is_for_metadata, ..Self::new(self.record.clone()) };
     }
 
     pub fn wait_for(&mut self, obstacle: Obstacle, pool: &Pool) {
@@ -68,21 +65,17 @@ impl Job {
                 };
                 let name =
                     known.map_or(member.to_string(), |member| RawPath(member.path()).to_string());
-                let reason = format!("{name} is offline; plug it back in, or {remedy}");
-                self.block(Blockage { reason, retry: None });
+                self.retry_later(&format!("{name} is offline; plug it back in, or {remedy}"), pool);
+                self.retry = None;
             }
         }
     }
 
     pub fn retry_later(&mut self, reason: &str, pool: &Pool) {
-        let mut retry = RetryTimer::default();
-        retry.back_off(pool.host().uptime(), Backoff::fixed(pool.limits().job_retry_period));
-        self.block(Blockage { reason: reason.to_owned(), retry: Some(retry) });
-    }
-
-    fn block(&mut self, blockage: Blockage) {
         self.restart();
-        self.blockage = Some(blockage);
+        self.blocked = Some(reason.to_owned());
+        let backoff = Backoff::fixed(pool.limits().job_retry_period);
+        self.retry.get_or_insert_default().back_off(pool.host().uptime(), backoff);
     }
 
     pub fn status(&self) -> JobStatus {
@@ -92,7 +85,7 @@ impl Job {
             kind,
             done_bytes: progress.done_bytes,
             total_bytes: progress.total_bytes.max(progress.done_bytes),
-            blocked: self.blockage.as_ref().map(|blockage| blockage.reason.clone()),
+            blocked: self.blocked.clone(),
         }
     }
 

@@ -13,13 +13,13 @@ use std::time::Duration;
 use super::format1;
 use super::job::Job;
 use super::record::JobRecord;
-use crate::jobs::kinds::JobKind;
-use crate::jobs::report::SharedStatus;
+use crate::catalog::Rows;
+use crate::jobs::kinds::{JobKind, Worklist};
 use crate::jobs::request::{JobPlan, Rejection};
-use crate::jobs::rows::{self, Controls, JobId, Worklist};
+use crate::jobs::rows::{self, Controls, JobId};
 use crate::jobs::worker::Assignments;
 use crate::pool::{Change, Fault, Refusal, Role, Settings};
-use crate::store::{DataTransaction, Store};
+use crate::store::Store;
 
 pub(super) struct JobQueue {
     store: Arc<Store>,
@@ -31,8 +31,8 @@ pub(super) struct JobQueue {
 impl JobQueue {
     /// Loads the jobs that a crash or an unmount left, and erases those that never took effect.
     pub fn load(store: Arc<Store>) -> Result<Self, Fault> {
-        let controls = Controls::load(&store)?;
-        let mut records = JobRecord::load_all(&store)?;
+        let controls = store.catalog().get::<Controls>(&())?.unwrap_or_default();
+        let mut records = store.catalog().scan::<JobRecord>(.., usize::MAX)?.into_iter().collect();
         format1::upgrade_jobs(&store, &mut records)?;
         let (records, void): (Vec<_>, Vec<_>) =
             records.into_values().partition(|record| record.took_effect(store.pool()));
@@ -80,10 +80,7 @@ impl JobQueue {
                 // A cancelled job may have left rows.
                 Worklist::clear(&self.store)?;
             }
-            let list = |rows: &mut DataTransaction| {
-                plan.files.iter().for_each(|id| rows.put::<Worklist>(id, &0))
-            };
-            rows::write(&self.store, list)?;
+            rows::write(&self.store, |rows| Worklist::add(rows, &plan.files))?;
             self.store.commit()?;
         }
         if let Some(running) = running {
@@ -125,7 +122,7 @@ impl JobQueue {
 
     /// Adds the catch-up job, unless it is already queued.
     pub fn start_catch_up(&mut self) {
-        if self.records().all(|record| record.id != JobId::CATCH_UP) {
+        if !self.has(JobKind::CatchUp) {
             let settings = self.store.pool().settings();
             self.jobs.push(Job::new(JobRecord::new(JobId::CATCH_UP, JobKind::CatchUp, settings)));
         }
@@ -187,12 +184,6 @@ impl JobQueue {
         };
         let settings = self.records().rev().fold(pool.settings(), undo);
         Change { settings: Some(settings), roles, ..Change::default() }
-    }
-
-    pub fn publish(&self, shared: &mut SharedStatus) {
-        shared.controls = self.controls;
-        shared.jobs = self.jobs.iter().map(Job::status).collect();
-        shared.former_parity = self.records().map(|record| record.before.shape.parity()).min();
     }
 
     fn records(&self) -> impl DoubleEndedIterator<Item = &JobRecord> {

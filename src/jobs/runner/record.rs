@@ -1,14 +1,13 @@
 //! The row that lets a job outlive the process. The order of its fields is the stored format.
 
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
 
-use crate::catalog::{Rows, Table};
+use crate::catalog::Table;
 use crate::jobs::kinds::JobKind;
-use crate::jobs::measure::Measure;
 use crate::jobs::rows::{Departure, JobId, Progress};
-use crate::pool::{Fault, MemberId, Pool, Settings};
-use crate::store::{DataTransaction, Store};
+use crate::jobs::worker::Measure;
+use crate::pool::{MemberId, Pool, Settings};
+use crate::store::DataTransaction;
 
 impl Table for JobRecord {
     const TAG: u8 = 48;
@@ -16,9 +15,9 @@ impl Table for JobRecord {
     type Value = Self;
 }
 
-/// An unfinished job, keyed by the number in its [`JobId`].
+/// An unfinished job, keyed by the number in its [`JobId`], and so in the order of the requests.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct JobRecord {
+pub(crate) struct JobRecord {
     pub id: JobId,
     pub kind: JobKind,
     /// The pool's settings before and after the request, for cancelling it.
@@ -33,11 +32,6 @@ pub(super) struct JobRecord {
 }
 
 impl JobRecord {
-    /// All records, by the number in their id, which is the order they were requested in.
-    pub fn load_all(store: &Store) -> Result<BTreeMap<u64, Self>, Fault> {
-        Ok(store.catalog().view().scan::<Self>(.., usize::MAX)?.into_iter().collect())
-    }
-
     pub fn new(id: JobId, kind: JobKind, settings: Settings) -> Self {
         Self {
             id,

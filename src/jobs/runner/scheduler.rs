@@ -10,12 +10,14 @@ use std::time::Duration;
 use indicatif::HumanBytes;
 use parking_lot::Mutex;
 
-use super::executor::Executor;
+use super::queue::JobQueue;
 use super::throttle::pause_after_step;
-use crate::backend::RawPath;
+use crate::backend::{Backoff, RawPath};
 use crate::fs::Filesystem;
-use crate::jobs::background::{BackgroundOptions, BackgroundTasks, cleaner, remove_drained};
+use crate::jobs::background::{BackgroundOptions, BackgroundTasks, remove_drained};
 use crate::jobs::kinds::JobKind;
+use crate::jobs::membership::{Membership, membership};
+use crate::jobs::migration::CatchUpWatch;
 use crate::jobs::repair::ScrubNeed;
 use crate::jobs::report::SharedStatus;
 use crate::jobs::request::{JobControl, JobPlan, Maintenance, Rejection};
@@ -39,10 +41,17 @@ pub(crate) enum Step {
 
 /// The background work of one open pool.
 pub(crate) struct Runner {
-    fs: Arc<Filesystem>,
-    shared: Arc<Mutex<SharedStatus>>,
-    executor: Executor,
-    background: BackgroundTasks,
+    pub(super) fs: Arc<Filesystem>,
+    pub(super) shared: Arc<Mutex<SharedStatus>>,
+    pub(super) queue: JobQueue,
+    pub(super) background: BackgroundTasks,
+    /// The state of the backends that the jobs' workers have planned for.
+    pub(super) membership: Membership,
+    /// The data that jobs and background tasks have handled since the last commit.
+    pub(super) uncommitted_bytes: u64,
+    /// The uptime of that commit.
+    pub(super) committed_at: Duration,
+    pub(super) catch_up_watch: CatchUpWatch,
     /// How many calls applications had made by the end of the last step.
     foreground_ops: u64,
     /// The uptime until which the throttle delays work, unless the jobs or the backends change.
@@ -56,14 +65,18 @@ impl Runner {
         options: BackgroundOptions,
     ) -> Result<Self, Fault> {
         let mut runner = Self {
-            executor: Executor::open(Arc::clone(&fs), Arc::clone(&shared))?,
+            queue: JobQueue::load(Arc::clone(fs.store()))?,
             background: BackgroundTasks::new(&fs, &shared, options),
+            membership: membership(fs.store().pool()),
+            uncommitted_bytes: 0,
+            committed_at: fs.store().pool().host().uptime(),
+            catch_up_watch: CatchUpWatch::default(),
             foreground_ops: fs.store().foreground_ops(),
             throttled_until: Duration::ZERO,
             fs,
             shared,
         };
-        runner.executor.catch_up_if_needed()?;
+        runner.catch_up_if_needed()?;
         runner.take_inventory();
         runner.background.alerts.list_damaged_files(&runner.fs, &runner.shared)?;
         runner.publish();
@@ -71,7 +84,7 @@ impl Runner {
     }
 
     pub fn is_paused(&self) -> bool {
-        self.executor.queue.controls.paused
+        self.queue.controls.paused
     }
 
     /// Carries out `plan`, and returns the job that it starts or joins.
@@ -81,7 +94,7 @@ impl Runner {
             deleted.map_err(|error| Rejection::of_snapshot(name, error))?;
             self.fs.store().commit_if_space_allows()?;
         }
-        let started = self.executor.queue.start(plan);
+        let started = self.queue.start(plan);
         self.throttled_until = Duration::ZERO;
         self.publish();
         started
@@ -92,9 +105,9 @@ impl Runner {
         self.pool().check_writable()?;
         self.throttled_until = Duration::ZERO;
         self.record(HistoryEntry::COMMAND, describe(command));
-        let controls = self.executor.queue.controls;
-        self.executor.queue.set_controls(match command {
-            JobControl::Cancel => return self.cancel(),
+        let controls = self.queue.controls;
+        self.queue.set_controls(match command {
+            JobControl::Cancel => return self.cancel_all(),
             JobControl::Pause => Controls { paused: true, ..controls },
             JobControl::Resume => Controls { paused: false, ..controls },
             JobControl::Limit(rate) => {
@@ -102,19 +115,10 @@ impl Runner {
             }
         })?;
         if command == JobControl::Resume {
-            self.executor.queue.restart_all();
+            self.queue.restart_all();
         }
         self.publish();
         Ok(self.commit()?)
-    }
-
-    fn cancel(&mut self) -> Result<(), Rejection> {
-        if self.executor.queue.has(JobKind::Scrub) {
-            self.background.scrub_timer.note_cancelled(self.fs.store())?;
-        }
-        self.executor.cancel_all(&mut self.background)?;
-        self.publish();
-        Ok(self.fs.store().commit()?)
     }
 
     /// Sets the scrub schedule or clears error counts, durably.
@@ -173,23 +177,25 @@ impl Runner {
         self.shared.lock().record(HistoryEntry::new(self.pool(), event, message));
     }
 
-    /// Makes the work so far durable.
-    pub fn commit(&mut self) -> Result<(), Fault> {
-        self.executor.commit()
-    }
-
     pub fn step(&mut self) -> Step {
         let started = self.now();
         self.notice_changes();
         self.background.alerts.observe(&self.fs, &self.shared);
         self.background.snapshot_timer.observe(&self.fs, &self.shared);
         let is_taking_inventory = self.take_inventory();
-        self.resume_rollback(started);
+        // A rollback continues while jobs are paused, because files cannot be changed until it ends.
+        if self.pool().is_writable() {
+            self.attempt("the rollback", |runner| runner.fs.resume_rollback().map(|()| None));
+        }
         let is_throttled = started < self.throttled_until;
         let handled_bytes = match (self.pool().is_writable() && !is_throttled, self.is_paused()) {
             (true, false) => self.work(started),
-            (true, true) => self.replicate_catalog_if_urgent(started),
-            (false, _) => None,
+            // This runs while jobs are paused, or all new metadata would have too few replicas.
+            (true, true) if self.fs.store().catalog().lacks_replica_urgently() => self
+                .attempt("adding a catalog replica", |runner| {
+                    runner.fs.store().catalog().place_replicas()
+                }),
+            _ => None,
         };
         self.background.recorder.observe(self.fs.store(), &self.shared);
         self.publish();
@@ -214,13 +220,14 @@ impl Runner {
         let returned = std::mem::take(&mut shared.returned);
         shared.catching_up.extend(&returned);
         drop(shared);
-        if self.executor.notice_membership() || !returned.is_empty() {
-            self.executor.queue.restart_all();
+        let earlier = std::mem::replace(&mut self.membership, membership(self.fs.store().pool()));
+        if earlier != self.membership || !returned.is_empty() {
+            self.queue.restart_all();
             self.throttled_until = Duration::ZERO;
         }
         if !returned.is_empty() {
             self.background.note_returned(&returned);
-            self.executor.queue.start_catch_up();
+            self.queue.start_catch_up();
         }
     }
 
@@ -243,63 +250,47 @@ impl Runner {
         })
     }
 
-    /// A rollback continues while jobs are paused, because files cannot be changed until it ends.
-    fn resume_rollback(&mut self, now: Duration) {
-        if self.pool().is_writable()
-            && self.background.retry.is_due(now)
-            && let Err(error) = self.fs.resume_rollback()
-        {
-            log::warn!("the rollback will be retried: {error}");
-            self.background.back_off(self.fs.store().pool());
-        }
+    /// Runs a background task that writes, unless such a task has failed recently. Returns the data
+    /// bytes handled, or `None` if nothing was done.
+    fn attempt<E: Display>(
+        &mut self,
+        name: &str,
+        task: impl FnOnce(&mut Self) -> Result<Option<u64>, E>,
+    ) -> Option<u64> {
+        self.background.retry.is_due(self.now()).then(|| task(self))?.unwrap_or_else(|error| {
+            log::warn!("{name} will be retried: {error}");
+            let (now, period) = (self.now(), self.pool().limits().job_retry_period);
+            self.background.retry.back_off(now, Backoff::fixed(period));
+            Some(0)
+        })
     }
 
     /// Does the most urgent work, if there is any, and returns the data bytes handled.
     fn work(&mut self, started: Duration) -> Option<u64> {
-        let next = self.executor.queue.next(started);
-        let kind = next.map(|index| self.executor.queue.jobs[index].record.kind);
-        let task = self.background.retry.is_due(started).then(|| self.run_background_task(kind));
-        let bytes = match (task, next) {
-            (Some(Ok(Some(bytes))), _) => bytes,
-            (Some(Err(error)), _) => {
-                log::warn!("a background task will be retried: {error}");
-                self.background.back_off(self.fs.store().pool());
-                0
-            }
-            (_, Some(index)) => self.executor.advance(&mut self.background, index),
-            (_, None) => return None,
-        };
-        self.executor.uncommitted_bytes += bytes;
+        let next = self.queue.next(started);
+        let kind = next.map(|index| self.queue.jobs[index].record.kind);
+        let by_task = self.attempt("a background task", |runner| runner.run_background_task(kind));
+        let bytes = by_task.or_else(|| Some(self.advance(next?)))?;
+        self.uncommitted_bytes += bytes;
         Some(bytes)
-    }
-
-    /// This runs while jobs are paused, or all new metadata would have too few replicas.
-    fn replicate_catalog_if_urgent(&mut self, started: Duration) -> Option<u64> {
-        let catalog = self.fs.store().catalog();
-        if !self.background.retry.is_due(started) || !catalog.lacks_replica_urgently() {
-            return None;
-        }
-        catalog.place_replicas().unwrap_or_else(|fault| {
-            log::warn!("adding a catalog replica will be retried: {fault}");
-            self.background.back_off(self.fs.store().pool());
-            None
-        })
     }
 
     /// Runs the first background task that is due and has priority over the `next` job. Returns the
     /// data bytes handled.
     fn run_background_task(&mut self, next: Option<JobKind>) -> Result<Option<u64>, Rejection> {
-        let (store, background) = (self.fs.store(), &mut self.background);
-        if self.executor.commit_or_catch_up()? {
+        if self.commit_or_catch_up()? {
             return Ok(Some(0));
         }
+        let (store, background) = (self.fs.store(), &mut self.background);
         if let Some(bytes) = store.catalog().place_replicas()? {
             return Ok(Some(bytes));
         }
         if store.catalog().compact_if_due()? {
             return Ok(Some(0));
         }
-        if let Some(plan) = background.spares.plan_spare_replacement(store) {
+        if let Some(plan) =
+            background.spares.plan_replacement(store, background.options.spare_after)
+        {
             let summary = plan.reply.summary.join(" ");
             self.start(plan)?;
             self.record(JOB_STARTED, format_args!("a spare takes over: {summary}"));
@@ -311,8 +302,12 @@ impl Runner {
         if let Some(bytes) = background.inventory.repair(store)? {
             return Ok(Some(bytes));
         }
-        if let Some(need) = background.inventory.scrub_need() {
-            self.start_scrub(need)?;
+        if let Some(need) = background.inventory.scrub_need {
+            if need == ScrubNeed::Restart {
+                self.queue.rewind_scrub();
+            }
+            self.start_scrub("a scrub has started, since a backend may hold stale data")?;
+            self.background.inventory.scrub_need = None;
             return Ok(Some(0));
         }
         // Redundancy may be reduced until a replacement ends, so read repair waits for it.
@@ -328,7 +323,7 @@ impl Runner {
         // Snapshots that the schedule deletes are freed without a job, which would raise an event
         // every hour.
         if next.is_none_or(JobKind::yields_to_reclaim)
-            && !self.executor.queue.has(JobKind::DeleteSnapshot)
+            && !self.queue.has(JobKind::DeleteSnapshot)
             && self.fs.free_deleted_snapshots().map_err(Fault::from)?
         {
             return Ok(Some(0));
@@ -339,45 +334,38 @@ impl Runner {
     /// Runs a background task that waits until no job can run.
     fn run_idle_task(&mut self) -> Result<Option<u64>, Rejection> {
         // A promotion promises to move no data.
-        if !self.executor.queue.has(JobKind::Promote) {
-            if let Some(bytes) = cleaner::clean_ahead(&self.fs, &mut self.background.read_repair)? {
+        if !self.queue.has(JobKind::Promote) {
+            if let Some(bytes) = self.background.clean_ahead(&self.fs)? {
                 return Ok(Some(bytes));
             }
-            if let Some(defragmenter) = &mut self.background.defragmenter
-                && let Some(bytes) = defragmenter.step(&self.fs)?
+            if self.background.options.defragments
+                && let Some(bytes) = self.background.defragmenter.step(&self.fs)?
             {
                 return Ok(Some(bytes));
             }
-            if self.executor.uncommitted_bytes > 0 {
+            if self.uncommitted_bytes > 0 {
                 self.commit()?;
                 return Ok(Some(0));
             }
         }
         if self.is_scrub_due() {
-            self.start(JobPlan { kind: Some(JobKind::Scrub), ..JobPlan::default() })?;
+            self.start_scrub("the scheduled scrub has started")?;
             log::info!("starting the scheduled scrub");
-            self.record(JOB_STARTED, "the scheduled scrub has started");
             return Ok(Some(0));
         }
         Ok(remove_drained(self.fs.store())?.then_some(0))
     }
 
     fn is_scrub_due(&self) -> bool {
-        let queue = &self.executor.queue;
-        self.background.scrubs
-            && !queue.has(JobKind::Scrub)
+        self.background.options.scrubs
+            && !self.queue.has(JobKind::Scrub)
             && !self.fs.store().is_stalled()
-            && self.background.scrub_timer.is_due(self.pool(), queue.controls.last_scrub)
+            && self.background.scrub_timer.is_due(self.pool(), self.queue.controls.last_scrub)
     }
 
-    /// A backend that another program has written to may have errors that only a scrub finds.
-    fn start_scrub(&mut self, need: ScrubNeed) -> Result<(), Rejection> {
-        if need == ScrubNeed::Restart {
-            self.executor.queue.rewind_scrub();
-        }
+    fn start_scrub(&mut self, history_message: &str) -> Result<(), Rejection> {
         self.start(JobPlan { kind: Some(JobKind::Scrub), ..JobPlan::default() })?;
-        self.background.inventory.scrub_began();
-        self.record(JOB_STARTED, "a scrub has started, since a backend may hold stale data");
+        self.record(JOB_STARTED, history_message);
         Ok(())
     }
 
@@ -385,21 +373,25 @@ impl Runner {
     fn throttle(&mut self, bytes: u64, started: Duration) {
         let (now, ops) = (self.now(), self.fs.store().foreground_ops());
         let is_in_use = std::mem::replace(&mut self.foreground_ops, ops) != ops;
-        let limit = self.executor.queue.controls.limit_bytes_per_second;
+        let limit = self.queue.controls.limit_bytes_per_second;
         self.throttled_until = now + pause_after_step(bytes, now - started, is_in_use, limit);
     }
 
-    fn publish(&self) {
-        let summary = self.background.inventory.summary(self.pool());
-        let mut shared = self.shared.lock();
-        shared.inventory = summary;
-        let timer = &self.background.scrub_timer;
-        shared.scrub_every_days = timer.every_days();
-        shared.next_scrub = timer.next(self.pool(), self.executor.queue.controls.last_scrub);
-        self.executor.queue.publish(&mut shared);
+    pub(super) fn publish(&self) {
+        self.publish_to(&mut self.shared.lock());
     }
 
-    fn pool(&self) -> &Pool {
+    pub(super) fn publish_to(&self, shared: &mut SharedStatus) {
+        let (queue, timer) = (&self.queue, &self.background.scrub_timer);
+        shared.inventory = self.background.inventory.summary(self.pool());
+        shared.scrub_every_days = timer.every_days();
+        shared.next_scrub = timer.next(self.pool(), queue.controls.last_scrub);
+        shared.controls = queue.controls;
+        shared.jobs = queue.jobs.iter().map(|job| job.status()).collect();
+        shared.former_parity = queue.jobs.iter().map(|job| job.record.before.shape.parity()).min();
+    }
+
+    pub(super) fn pool(&self) -> &Pool {
         self.fs.store().pool()
     }
 
