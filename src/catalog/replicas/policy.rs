@@ -101,7 +101,7 @@ fn rank(candidates: &[ReplicaCandidate]) -> Vec<&ReplicaCandidate> {
             !backend.has_replica,
             !backend.has_pages,
             is_spare,
-            Reverse(backend.free_bytes),
+            Reverse(roughly(backend.free_bytes)),
         )
     });
     let mut domains = BTreeSet::new();
@@ -109,6 +109,12 @@ fn rank(candidates: &[ReplicaCandidate]) -> Vec<&ReplicaCandidate> {
         ranked.into_iter().map(|backend| (backend, !domains.insert(backend.domain))).collect();
     marked.sort_by_key(|(backend, shares_a_disk)| (backend.fit, backend.is_slow, *shares_a_disk));
     marked.into_iter().map(|(backend, _)| backend).collect()
+}
+
+/// Rounds down by up to a fifth, so that the backends' order decides between those that are about as full.
+fn roughly(bytes: u64) -> u64 {
+    let dropped_bits = bytes.checked_ilog2().unwrap_or(0).saturating_sub(2);
+    bytes >> dropped_bits << dropped_bits
 }
 
 #[cfg(test)]
