@@ -119,7 +119,7 @@ fn progress_counts_the_bytes_that_the_plan_named() {
         ("replace mnt --backend d0 --with d4", "Copy"),
         ("add mnt --backend d5 --as capacity", "Restripe"),
         ("add mnt --backend d6 --as parity", "Read"),
-        ("remove mnt --backend d6 --as parity", "of its"),
+        ("remove mnt --backend d6 --as parity", "rest of the"),
         ("remove mnt --backend d5", "Restripe"),
         ("convert mnt --parity 2", "Restripe"),
     ] {

@@ -71,7 +71,7 @@ fn beyond_parity_listings_are_whole_and_reads_are_right_or_fail() {
     let many = Files::write(&pool.at("many"), 1, [3000; 500]);
     let assorted = Files::assorted(&pool.at("assorted"), 2);
     let list = || pool.shell("find mnt -printf '%p %y %s %m %T@\\n'").succeeds().stdout;
-    let listing = list();
+    let (listing, last_replica) = (list(), pool.status().replicas()[3]);
     pool.unmount();
     let serves_what_it_can = || {
         pool.mount();
@@ -82,7 +82,8 @@ fn beyond_parity_listings_are_whole_and_reads_are_right_or_fail() {
     };
 
     pool.without(&[0, 1, 4], serves_what_it_can);
-    pool.without(&[0, 1, 2, 3], serves_what_it_can);
+    let all_others: Vec<_> = (0..5).filter(|index| *index != last_replica).collect();
+    pool.without(&all_others, serves_what_it_can);
     pool.check();
     pool.shell("find d{0,1,2}/segments -type f -exec shred --exact -n 0 --zero {} +").succeeds();
     serves_what_it_can();

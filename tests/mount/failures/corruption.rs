@@ -48,8 +48,8 @@ fn scrub_repairs_data_parity_checksums_catalog_and_labels_and_counts_by_backend(
     pool.mount();
     pool.finish_jobs();
     pool.sync();
-    corrupt_bytes(&pool.backend(2).join("label.0"), 40, 1);
-    pool.shell("find d3/catalog -type f -name 'pages*' | grep . | xargs shred -n 1 --exact")
+    corrupt_bytes(&pool.backend(3).join("label.0"), 40, 1);
+    pool.shell("find d2/catalog -type f -name 'pages*' | grep . | xargs shred -n 1 --exact")
         .succeeds();
     pool.twillfs("scrub mnt --wait").succeeds();
     let status = pool.status();

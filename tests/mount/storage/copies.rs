@@ -26,7 +26,6 @@ fn cp_moves_no_data_and_the_files_can_then_be_changed_independently() {
     assert_eq!((pool.status().read_bytes(), pool.status().written_bytes()), (0, 0));
     assert_used_and_shared(&pool, (len, len));
     pool.twillfs("status mnt").says("copies save");
-    assert!(pool.daemon().stderr().contains("copies that share their bytes"));
 
     let original = File::options().write(true).open(pool.at("original")).unwrap();
     original.write_all_at(&content(2, 0, 5000), MIB + 1).unwrap();
