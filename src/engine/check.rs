@@ -83,9 +83,9 @@ fn examine(
         let names = store.sweep(member.id(), false)?;
         report.leaked_files.extend(names.iter().map(|name| RawPath(member.path().join(name))));
     }
-    let total_bytes = store.groups()?.iter().map(|group| group.data_bytes).sum();
+    let total_bytes = store.index().groups()?.iter().map(|group| group.data_bytes).sum();
     let (mut lost, mut from) = (Spool::default(), Address(0));
-    while let Some(segment) = store.segments(from, 1)?.pop() {
+    while let Some(segment) = store.index().segments(from, 1)?.pop() {
         let findings = store.scrub(&segment, false)?;
         report.bad_blocks += findings.bad_blocks;
         findings.lost.into_iter().for_each(|span| lost.push(span));

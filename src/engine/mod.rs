@@ -19,4 +19,3 @@ pub(crate) use open_pool::{Engine, Options};
 pub(crate) use repair::Repair;
 pub(crate) use snapshots::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
 pub(crate) use spool::Spool;
-pub(crate) type SpaceReport = SpaceModel;

@@ -95,7 +95,7 @@ impl Engine {
 
     fn assemble(pool: Arc<Pool>, shared: SharedStatus, options: &Options) -> Result<Self, Fault> {
         let fs = Filesystem::open(Store::open(pool, options.cache_bytes)?)?;
-        let shared = Arc::new(Mutex::new(SharedStatus { groups: fs.store().groups()?, ..shared }));
+        let shared = Arc::new(Mutex::new(SharedStatus { groups: fs.store().index().groups()?, ..shared }));
         let runner = Runner::open(Arc::clone(&fs), Arc::clone(&shared), options.background)?;
         let imports = UnfinishedImports::load(&fs);
         Ok(Self { fs, runner: FairMutex::new(runner), shared, imports })
@@ -197,7 +197,7 @@ impl Engine {
 
     /// Waits for no step, and does no I/O to the backends: the few rows it needs stay in the cache.
     pub fn status(&self) -> Status {
-        let (groups, sharing) = (self.store().groups(), self.fs.sharing());
+        let (groups, sharing) = (self.store().index().groups(), self.fs.sharing());
         let unfinished_imports = self.imports.paths(&self.fs);
         let rollback_waiting = self.fs.rollback_awaits_space();
         let mut shared = self.shared.lock();

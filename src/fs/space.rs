@@ -82,7 +82,7 @@ impl Filesystem {
         if !self.clean_until(&mut is_enough)? {
             // What is left to gain is in the open segment, or was deleted while we cleaned.
             self.reclaim_bytes()?;
-            self.store.end_segment()?;
+            self.store.writer.end_segment()?;
             self.store.commit()?;
             self.clean_until(is_enough)?;
         }

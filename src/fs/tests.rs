@@ -110,7 +110,7 @@ impl Filesystem {
     }
 
     fn written_span(&self) -> Span {
-        Span { start: Address(0), len: self.store.end_segment().unwrap().0 }
+        Span { start: Address(0), len: self.store.writer.end_segment().unwrap().0 }
     }
 
     /// The extents that have bytes in `span`, once for each tree that shows them.

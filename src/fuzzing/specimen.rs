@@ -81,7 +81,7 @@ impl Specimen {
         }
         fs.write(copy, 20_000, b"changed")?;
         fs.delete_snapshot(name("deleted"))?;
-        engine.store().end_segment()?;
+        engine.store().writer.end_segment()?;
         fs.write(fs.create_unnamed(directory, 0o600, Creator::default())?.inode, 0, b"orphan")?;
         fs.write(create(InodeId::ROOT, "unsealed", Node::File)?, 0, &[2; UNSEALED_BYTES])?;
         engine.request(&Request::Scrub, false)?;

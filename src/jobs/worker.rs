@@ -21,7 +21,7 @@ pub(crate) trait Worker: Send {
 
 /// Makes all data so far part of durable segments, and returns the address at which they end.
 pub(crate) fn commit_open_segment(store: &Store) -> Result<Address, Fault> {
-    let end = store.end_segment()?;
+    let end = store.writer.end_segment()?;
     store.commit().map(|()| end)
 }
 
@@ -83,7 +83,7 @@ impl Measure {
         };
         Ok(match self {
             Self::Data => segment.span().len,
-            Self::LiveData => store.live_bytes(segment)?,
+            Self::LiveData => store.index().live_bytes(segment)?,
             Self::AllColumns => column_bytes(None),
             Self::ColumnsOn(member) => column_bytes(Some(member)),
         })

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::base::{Address, Segment, Span};
-use super::read::{CacheStats, Located, Reader};
-use super::space::{Context, Group, Pin, SegmentIndex, Tier, segment_bytes};
+use super::read::{CacheStats, Reader};
+use super::space::{Context, Pin, SegmentIndex, Tier, segment_bytes};
 use super::write::{DataTransaction, FlushGoal, Reservation, Reservations, Usage, Writer};
 use crate::catalog::{Catalog, Commit, FEW_ROW_BYTES};
 use crate::pool::{Fault, Pool};
@@ -260,33 +260,6 @@ impl Store {
         let least_bytes = self.segment_bytes() / 8;
         self.writer.dirty.chunks().begin_segment(least_bytes);
     }
-
-    pub(crate) fn end_segment(&self) -> Result<Address, Fault> {
-        self.writer.end_segment()
-    }
-
-    pub(crate) fn end_segment_unsealed(&self) -> Result<(), Fault> {
-        self.writer.end_segment_unsealed()
-    }
-
-    pub(crate) fn read_ahead(&self) -> &Arc<Reader> {
-        &self.reader
-    }
-
-    /// Makes the next read of `span` go to the backends, if it is in segments.
-    pub(crate) fn forget_cached(&self, span: Span) {
-        self.reader.cache.forget(span);
-    }
-
-    /// Finds `span`. Call it within the view that gave the span, and read after leaving that.
-    pub(crate) fn locate(&self, span: Span) -> Result<Located<'_>, Fault> {
-        self.reader.locate(span)
-    }
-
-    /// See [`Reservations::wait_for_readers`].
-    pub(crate) fn wait_for_readers(&self) -> bool {
-        self.reservations.wait_for_readers()
-    }
 }
 
 /// Reporting.
@@ -303,14 +276,6 @@ impl Store {
     /// Rises with every read and write that is not a job's.
     pub(crate) fn foreground_ops(&self) -> u64 {
         self.reader.foreground_reads.load(Relaxed) + self.foreground_writes.load(Relaxed)
-    }
-
-    pub(crate) fn segments(&self, from: Address, limit: usize) -> Result<Vec<Arc<Segment>>, Fault> {
-        self.index().segments(from, limit)
-    }
-
-    pub(crate) fn live_bytes(&self, segment: &Segment) -> Result<u64, Fault> {
-        self.index().live_bytes(segment)
     }
 
     /// The segment most worth cleaning, among those that are at most `most_percent` live and whose
@@ -337,17 +302,9 @@ impl Store {
         segment_bytes(&self.pool().free_space(), self.pool().settings())
     }
 
-    pub(crate) fn groups(&self) -> Result<Vec<Group>, Fault> {
-        self.index().groups()
-    }
-
     /// The addresses that no segment has reached yet.
     pub(crate) fn unstored(&self) -> Span {
         Span::between(self.index().totals().end, self.writer.dirty.backlog().end)
-    }
-
-    pub(crate) fn uncounted_growth(&self, span: Span) -> i64 {
-        self.writer.uncounted_growth(span)
     }
 }
 

@@ -108,7 +108,7 @@ fn verify(store: &Store) -> Result<usize, Fault> {
     let blobs = store.catalog().scan::<Blobs>(.., usize::MAX)?;
     for (seed, span) in &blobs {
         let mut out = vec![0; span.len as usize];
-        store.locate(*span)?.read(&mut out)?;
+        store.reader.locate(*span)?.read(&mut out)?;
         assert!(out == bytes(*seed, span.len), "blob {seed} differs");
     }
     Ok(blobs.len())
@@ -288,11 +288,11 @@ fn a_directory_that_another_pool_took_since_it_was_vetted_is_left_alone() {
 fn promotion_reads_the_data_once_and_writes_a_third_of_it() {
     let (mut disks, store) = Disks::create(Code::Code56, 4, 1);
     write(&store, 1, 12 << 20);
-    store.end_segment().unwrap();
+    store.writer.end_segment().unwrap();
     let add = vec![(store.pool().check_candidate(&disks.path(4)).unwrap(), Role::Active)];
     let new = store.pool().reconfigure(Change { add, ..Change::default() }).unwrap()[0];
     store.commit().unwrap();
-    let segments = store.segments(Address(0), 100).unwrap();
+    let segments = store.index().segments(Address(0), 100).unwrap();
     let promoted = |segment: &Segment| ColumnAssignment {
         written_off: Vec::new(),
         shape: segment.shape().promoted().unwrap(),
@@ -320,7 +320,7 @@ fn a_dead_segment_is_freed_once_its_last_reader_is_done() {
     write(&store, 1, 1 << 20);
     store.commit().unwrap();
     let span = store.catalog().get::<Blobs>(&1).unwrap().unwrap();
-    let located = store.locate(span).unwrap();
+    let located = store.reader.locate(span).unwrap();
     delete(&store, 1);
     store.commit().unwrap();
 
@@ -374,7 +374,7 @@ fn columns_that_cannot_be_read_for_the_moment_are_not_replaced_by_zeros() {
         fs::rename(column, column.with_extension("aside")).unwrap();
         fs::create_dir(column).unwrap();
     }
-    let segment = store.segments(Address(0), 1).unwrap().remove(0);
+    let segment = store.index().segments(Address(0), 1).unwrap().remove(0);
     let swapped: Vec<_> = segment.members().into_iter().rev().collect();
     let run = [(
         &*segment,

@@ -13,7 +13,7 @@ use super::socket::{SocketName, peer_pid};
 use crate::backend::RawPath;
 use crate::daemon::mount::busy;
 use crate::daemon::{Error, Mount, MountTable};
-use crate::engine::{ReadBack, SpaceReport};
+use crate::engine::{ReadBack, SpaceModel};
 use crate::jobs::{Accepted, Request, Status};
 
 /// For calls that the daemon answers from memory. Other calls have no timeout, because they wait
@@ -96,7 +96,7 @@ impl Client {
         self.call(&Call::Request { request, dry_run, force: true })
     }
 
-    pub fn space(&mut self) -> Result<SpaceReport, Error> {
+    pub fn space(&mut self) -> Result<SpaceModel, Error> {
         self.call(&Call::Space)
     }
 

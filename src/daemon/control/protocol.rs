@@ -40,7 +40,7 @@ pub(crate) enum Call {
     Snapshot(SnapshotCall),
     /// Answered with `Some(paths)` any number of times, and then with `None`.
     DamagedFiles,
-    /// Answered with a `SpaceReport`.
+    /// Answered with a `SpaceModel`.
     Space,
     /// Answered with `Some(ReadBack)` any number of times, and then with `None`.
     ReadBack { inodes: Vec<u64>, seed: u64 },

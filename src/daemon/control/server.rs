@@ -20,7 +20,7 @@ use crate::backend::RawPath;
 use crate::daemon::mount::mounted_pool::MountedPool;
 use crate::daemon::mount::nesting;
 use crate::daemon::{Error, Service};
-use crate::engine::{SnapshotAnswer, SpaceReport, read_back};
+use crate::engine::{SnapshotAnswer, SpaceModel, read_back};
 use crate::fs::InodeId;
 use crate::jobs::{Rejection, Status};
 use crate::pool::Fault;
@@ -146,7 +146,7 @@ impl ControlServer {
                 .reply(stream, |service| Ok(service.command(|engine| engine.maintain(&command))?)),
             Call::History => self.reply(stream, |service| Ok(service.engine().history()?)),
             Call::Space => {
-                self.reply(stream, |service| Ok(SpaceReport::measure(service.engine().store())?))
+                self.reply(stream, |service| Ok(SpaceModel::measure(service.engine().store())?))
             }
             Call::NoteImport { directory, is_unfinished } => self.reply(stream, |service| {
                 let noted = service.engine().note_import(InodeId(directory), is_unfinished);

@@ -55,7 +55,7 @@ impl Fixture {
     fn lose_everything(&self) {
         let store = self.engine.store();
         store.commit().unwrap();
-        let lost = Span::between(Address(0), store.end_segment().unwrap());
+        let lost = Span::between(Address(0), store.writer.end_segment().unwrap());
         damage::set(store, Address(0), vec![lost]).unwrap();
     }
 

@@ -62,7 +62,7 @@ impl SpaceModel {
             backends.push((index, held_bytes));
         }
         let available_bytes = store.usage().available_bytes;
-        let (settings, groups) = (pool.settings(), store.groups()?);
+        let (settings, groups) = (pool.settings(), store.index().groups()?);
         let own = settings.shape;
         let is_narrow = |shape: Shape| {
             shape.code() == Code::Code56

@@ -212,9 +212,9 @@ impl Audit<'_> {
         let store = self.filesystem.store();
         let (mut from, mut covered_bytes) = (Address(0), self.owned_bytes(store.unstored(), 0)?);
         let batch_rows = self.catalog.limits().batch_rows;
-        while let segments @ [.., last] = &store.segments(from, batch_rows)?[..] {
+        while let segments @ [.., last] = &store.index().segments(from, batch_rows)?[..] {
             for segment in segments {
-                covered_bytes += self.owned_bytes(segment.span(), store.live_bytes(segment)?)?;
+                covered_bytes += self.owned_bytes(segment.span(), store.index().live_bytes(segment)?)?;
             }
             from = last.span().end();
         }
@@ -234,7 +234,7 @@ impl Audit<'_> {
             owned_bytes += batch.iter().map(|extent| extent.span.overlap(span).len).sum::<u64>();
             rest = Span::between(last.span.end(), span.end());
         }
-        let growth = self.filesystem.store().uncounted_growth(span);
+        let growth = self.filesystem.store().writer.uncounted_growth(span);
         let live_bytes = counted_bytes.saturating_add_signed(growth);
         if owned_bytes != live_bytes {
             let start = span.start.0;

@@ -84,19 +84,19 @@ impl Filesystem {
     /// Notes that `read` is about to be read, and starts fetching what is likely to be next. This
     /// holds no view, so it may fetch stale extents, and it leaves errors for a later read to report.
     fn read_ahead(&self, id: InodeId, size_bytes: u64, read: &Overlap) {
-        let read_ahead = self.store.read_ahead();
+        let reader = &self.store.reader;
         let is_followed = size_bytes >= FOLLOWED_BY_FILE_BYTES;
         for piece in read.pieces().filter(|_| size_bytes < FOLLOWED_BY_ADDRESS_BYTES) {
             // Reading one long file is no sign that the next file will be read.
-            read_ahead.follow_address(piece.span, if is_followed { piece.end() } else { 0 });
+            reader.follow_address(piece.span, if is_followed { piece.end() } else { 0 });
         }
         if is_followed
-            && let Some(ahead) = read_ahead.follow_file(id.0, read.range.clone(), size_bytes)
+            && let Some(ahead) = reader.follow_file(id.0, read.range.clone(), size_bytes)
         {
             let (number, live_id) = id.split();
             let rows = AsOf { rows: self.catalog(), number };
             match allocated_in(&rows, live_id, ahead.clone(), self.limits().window_extents) {
-                Ok((pieces, _)) => read_ahead.fetch(pieces.iter().map(|piece| piece.extent.span)),
+                Ok((pieces, _)) => reader.read_ahead(pieces.iter().map(|piece| piece.extent.span)),
                 Err(error) => log::debug!("not reading ahead: {error}"),
             }
             self.recent_files.note_use(self.store.pool(), id, size_bytes, ahead);
@@ -114,7 +114,7 @@ pub(super) struct LocatedRange<'a> {
 impl<'a> LocatedRange<'a> {
     /// Call this within the view that gave `overlap`.
     pub fn new(store: &'a Store, overlap: &Overlap) -> Result<Self> {
-        let pieces = overlap.pieces().map(|piece| Ok((piece, store.locate(piece.span)?)));
+        let pieces = overlap.pieces().map(|piece| Ok((piece, store.reader.locate(piece.span)?)));
         Ok(Self { offset: overlap.range.start, pieces: pieces.collect::<Result<_>>()? })
     }
 

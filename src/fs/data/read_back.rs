@@ -42,10 +42,10 @@ impl Filesystem {
         };
         windows()
             .flat_map(|(_, found)| spans_of(&found))
-            .for_each(|span| self.store.forget_cached(span));
+            .for_each(|span| self.store.reader.cache.forget(span));
 
-        let read_ahead = self.store.read_ahead();
-        let batch_bytes = (read_ahead.capacity_bytes() / 2).max(1);
+        let reader = &self.store.reader;
+        let batch_bytes = (reader.read_ahead_limit_bytes() / 2).max(1);
         let mut upcoming = windows();
         let mut fetch_batch = || {
             let (mut batch, mut spans, mut bytes) = (Vec::new(), Vec::new(), 0);
@@ -57,7 +57,7 @@ impl Filesystem {
                 spans.extend(window_spans);
                 batch.push((id, found));
             }
-            read_ahead.fetch(spans);
+            reader.read_ahead(spans);
             batch
         };
 

@@ -87,7 +87,7 @@ impl Cleaner {
                 store.commit()?;
                 store.begin_segment();
             }
-            let (span, live_bytes) = (segment.span(), store.live_bytes(&segment)?);
+            let (span, live_bytes) = (segment.span(), store.index().live_bytes(&segment)?);
             let outcome = evacuate(span);
             store.commit()?;
             match outcome {

@@ -80,7 +80,7 @@ impl Filesystem {
 
     /// How many bytes to move in one batch.
     pub(super) fn batch_bytes(&self) -> u64 {
-        self.store.read_ahead().capacity_bytes().min(self.limits().relocation_bytes)
+        self.store.reader.read_ahead_limit_bytes().min(self.limits().relocation_bytes)
     }
 
     /// Pins the first `budget_bytes` of `extents`. Call this within the view that gave them.
@@ -103,7 +103,7 @@ impl Filesystem {
             pieces.chunk_by(|left, right| left.span.end() == right.span.start).map(|pieces| {
                 let len = pieces.iter().map(|piece| piece.span.len).sum();
                 let span = Span { start: pieces[0].span.start, len };
-                Ok(PinnedRun { span, pieces: pieces.to_vec(), located: self.store.locate(span)? })
+                Ok(PinnedRun { span, pieces: pieces.to_vec(), located: self.store.reader.locate(span)? })
             });
         runs.collect()
     }
@@ -112,7 +112,7 @@ impl Filesystem {
     pub(in crate::fs) fn relocate(&self, runs: Vec<PinnedRun>, tier: Tier) -> Result<Vec<Span>> {
         let step_bytes = self.limits().transaction_data_bytes;
         let step_pieces = self.limits().batch_rows.div_ceil(2);
-        self.store.read_ahead().fetch(runs.iter().map(|run| run.span));
+        self.store.reader.read_ahead(runs.iter().map(|run| run.span));
         let mut buffer = vec![0; runs.iter().map(|run| run.span.len as usize).sum()];
         let (mut pieces, mut damaged, mut rest) = (Vec::new(), Vec::new(), &mut buffer[..]);
         for run in runs {

@@ -286,7 +286,7 @@ fn a_segment_that_ends_while_delayed_writes_are_allocated_changes_no_snapshot() 
     std::thread::scope(|scope| {
         scope.spawn(|| {
             while !is_over.load(Relaxed) {
-                fs.store.end_segment().unwrap();
+                fs.store.writer.end_segment().unwrap();
             }
         });
         for start in (1..40).map(|index| index << 20) {

@@ -17,7 +17,7 @@ pub(crate) fn remove_drained(store: &Store) -> Result<bool, Rejection> {
     // The open segment may refer to them, and the moves of their columns must be durable first.
     commit_open_segment(store)?;
     // A read that began before the columns moved still goes to their old backends.
-    if !store.wait_for_readers() {
+    if !store.reservations.wait_for_readers() {
         return Ok(false);
     }
     while let Some(member) = next_drained(store)? {
@@ -34,7 +34,7 @@ fn next_drained(store: &Store) -> Result<Option<MemberId>, Fault> {
     if members.is_empty() {
         return Ok(None);
     }
-    let groups = store.groups()?;
+    let groups = store.index().groups()?;
     Ok(members.iter().map(|member| member.id()).find(|member| {
         groups.iter().all(|group| !group.members.contains(member))
             && store.pool().check_quorum_without(&[*member]).is_ok()

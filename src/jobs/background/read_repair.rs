@@ -61,7 +61,7 @@ impl ReadRepair {
             return Ok(None);
         };
         let segment =
-            store.segments(start, 1)?.pop().filter(|segment| segment.span().start == start);
+            store.index().segments(start, 1)?.pop().filter(|segment| segment.span().start == start);
         let Some(segment) = segment else {
             return Ok(Some(0));
         };

@@ -27,7 +27,7 @@ impl Worker for Scrub {
             progress.scrubbed_to = Some(Address(0));
             return Ok(StepResult::Advanced(0));
         };
-        let mut run = store.segments(cursor, context.segments)?;
+        let mut run = store.index().segments(cursor, context.segments)?;
         run.retain(|segment| segment.span().start < end);
         if run.is_empty() {
             return Ok(StepResult::Finished);

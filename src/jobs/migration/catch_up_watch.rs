@@ -21,7 +21,7 @@ impl CatchUpWatch {
         let parity = store.pool().settings().shape.parity();
         let (domains, failures) =
             (store.pool().failure_domains(), store.pool().free_space().best_tolerance(parity));
-        let lacks_redundancy = store.groups()?.iter().any(|group| {
+        let lacks_redundancy = store.index().groups()?.iter().any(|group| {
             group.shape.parity() < parity
                 || !domains.can_survive(&group.members, group.shape.parity(), failures)
         });

@@ -96,7 +96,7 @@ impl PassStep<'_> {
             return self.finish();
         };
         let limit = self.store.pool().limits().migration_scan_segments;
-        let mut segments = self.store.segments(self.pass.cursor, limit)?;
+        let mut segments = self.store.index().segments(self.pass.cursor, limit)?;
         segments.retain(|segment| segment.span().start < self.pass.end);
         if segments.is_empty() {
             self.pass.levels.pop();
@@ -123,7 +123,7 @@ impl PassStep<'_> {
         let span = segment.span();
         Ok(self.view.rules.protection(segment.shape(), &segment.members()) == level
             && (self.is_part_way(span) || !self.pass.given_up.contains(&span.start))
-            && self.store.live_bytes(segment)? > 0)
+            && self.store.index().live_bytes(segment)? > 0)
     }
 
     /// Does the next action that the first of the `due` segments needs, and says whether there was
@@ -242,7 +242,7 @@ impl PassStep<'_> {
 
 /// The levels of protection that any segment has, highest first.
 fn levels(store: &Store, view: &PoolView) -> Result<Vec<usize>, Fault> {
-    let groups = store.groups()?;
+    let groups = store.index().groups()?;
     let levels: BTreeSet<_> =
         groups.iter().map(|group| view.rules.protection(group.shape, &group.members)).collect();
     Ok(levels.into_iter().rev().collect())

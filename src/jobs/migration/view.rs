@@ -87,7 +87,7 @@ impl PoolView {
             let Group { shape, ref members, sealed, .. } = **group;
             self.action_for_layout(shape, members.clone(), sealed, column_bytes) != Action::Leave
         };
-        Ok(store.groups()?.iter().filter(is_pending).map(|group| group.data_bytes).sum())
+        Ok(store.index().groups()?.iter().filter(is_pending).map(|group| group.data_bytes).sum())
     }
 
     fn action_for_layout(

@@ -133,7 +133,7 @@ impl<'a> Planner<'a> {
     ) -> Result<(), Rejection> {
         let path = RawPath(member.path());
         let written_off = !member.is_readable();
-        let mut groups = self.store.groups()?;
+        let mut groups = self.store.index().groups()?;
         groups.retain(|group| {
             let unreadable = group.members.iter().filter(|&&id| is_unreadable(self.pool, id));
             group.members.contains(&member.id()) && unreadable.count() > group.shape.parity()
@@ -192,7 +192,7 @@ impl<'a> Planner<'a> {
         let has_extra_parity = |group: &Group| {
             group.shape.parity() > self.shape.parity() && group.members.contains(&member.id())
         };
-        Ok(self.store.groups()?.iter().any(has_extra_parity).then_some(member))
+        Ok(self.store.index().groups()?.iter().any(has_extra_parity).then_some(member))
     }
 
     fn member_at(&self, path: &RawPath) -> Option<Arc<Member>> {

@@ -105,7 +105,7 @@ impl Planner<'_> {
         let promoted = reshape::promoted(self.shape).map_err(Rejection::Impossible)?;
         let (mut data_bytes, mut needed_bytes) = (0, 0);
         let mut from = Address(0);
-        while let segments @ [.., last] = &self.store.segments(from, 1024)?[..] {
+        while let segments @ [.., last] = &self.store.index().segments(from, 1024)?[..] {
             for segment in segments {
                 let shape = segment.shape().with_parity(promoted.parity());
                 let Some(shape) = shape.filter(|shape| shape.width() > segment.shape().width())
@@ -284,7 +284,7 @@ impl Planner<'_> {
     ) -> Result<(), Rejection> {
         let shape = reshape::converted(self.shape, self.active.len(), code, parity, width);
         let shape = shape.map_err(Rejection::Impossible)?;
-        let groups = self.store.groups()?;
+        let groups = self.store.index().groups()?;
         let pending_bytes: u64 =
             groups.iter().filter(|group| group.shape != shape).map(|group| group.data_bytes).sum();
         if shape == self.shape && pending_bytes == 0 {

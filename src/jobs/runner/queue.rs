@@ -200,7 +200,7 @@ impl JobQueue {
     /// Ends the open segment before a promotion. Sealing it later would append to files that a
     /// promotion promises not to touch.
     fn end_open_segment(&self) -> Result<(), Fault> {
-        match self.store.end_segment_unsealed() {
+        match self.store.writer.end_segment_unsealed() {
             // A segment that has run out of space has already ended.
             Err(Fault::NoSpace) => Ok(()),
             outcome => outcome,
@@ -211,7 +211,7 @@ impl JobQueue {
     /// a disk, since one disk is safer than memory. A catch-up job spreads it once other disks have
     /// space.
     fn commit_to_any_disks(&self) -> Result<(), Fault> {
-        match self.store.pool().allowing_shared_disks(|| self.store.end_segment()) {
+        match self.store.pool().allowing_shared_disks(|| self.store.writer.end_segment()) {
             Ok(_) | Err(Fault::NoSpace) => self.commit_change(),
             Err(fault) => Err(fault),
         }

@@ -88,7 +88,7 @@ impl Fixture {
         let engine =
             Engine::create(self.host(), &self.disks, &[], settings, &Options::default()).unwrap();
         add_file(&engine, "file", FILE_BYTES);
-        engine.store().end_segment().unwrap();
+        engine.store().writer.end_segment().unwrap();
         engine.store().commit().unwrap();
         engine
     }

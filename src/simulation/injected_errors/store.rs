@@ -19,7 +19,7 @@ use crate::store::{Address, ColumnAssignment, ScrubFindings, Segment, Span, Stor
 const COLUMNS: &str = "segments";
 
 fn segments(engine: &Engine) -> Vec<Arc<Segment>> {
-    engine.store().segments(Address(0), usize::MAX).unwrap()
+    engine.store().index().segments(Address(0), usize::MAX).unwrap()
 }
 
 fn last_segment(engine: &Engine) -> Arc<Segment> {
@@ -56,7 +56,7 @@ fn a_store_that_is_closed_or_read_only_writes_nothing() {
     assert!(matches!(engine.store().admit(), Err(Fault::Closed)));
     let changes = fixture.machine.changes();
     let engine = Engine::open(fixture.host(), &fixture.disks, &Options::default().read_only());
-    assert_eq!(engine.unwrap().store().end_segment().unwrap(), Address(FILE_BYTES as u64));
+    assert_eq!(engine.unwrap().store().writer.end_segment().unwrap(), Address(FILE_BYTES as u64));
     assert_eq!(fixture.machine.changes(), changes);
 }
 
@@ -103,7 +103,7 @@ fn a_backend_that_is_found_gone_by_a_read_of_checksums_casts_no_doubt_on_the_seg
         let fixture = original.fork();
         let engine = fixture.open();
         fixture.machine.unplug(&disk, Unplug::Cable);
-        let located = engine.store().locate(Span { start: Address(offset), len: 1 }).unwrap();
+        let located = engine.store().reader.locate(Span { start: Address(offset), len: 1 }).unwrap();
         located.read(&mut [0]).unwrap();
         assert_eq!(engine.store().take_suspects(), []);
     }
@@ -196,7 +196,7 @@ fn a_segment_is_not_sealed_twice_or_over_a_column_that_is_cut_short() {
     assert_eq!(fixture.machine.changes(), changes);
 
     add_file(&engine, "unsealed", 50_000);
-    store.end_segment_unsealed().unwrap();
+    store.writer.end_segment_unsealed().unwrap();
     let segment = last_segment(&engine);
     let disk = disk_of(&engine, &segment, 0);
     fixture.edit(&disk, &fixture.column_on(&disk), |bytes| bytes.truncate(BLOCK_BYTES));
@@ -210,7 +210,7 @@ fn a_run_of_moves_ends_before_the_first_whose_target_is_absent() {
     let mut fixture = Fixture::new(3);
     let engine = fixture.create(1);
     add_file(&engine, "second", 50_000);
-    engine.store().end_segment().unwrap();
+    engine.store().writer.end_segment().unwrap();
     let [present, absent] = [(); 2].map(|()| fixture.add_member(engine.pool(), Role::Spare));
     engine.store().commit().unwrap();
     fixture.machine.unplug(&absent.path(), Unplug::Move);
@@ -241,7 +241,7 @@ fn no_column_moves_while_the_checksums_cannot_be_read() {
     let engine = fixture.create(1);
     // Two of its four columns have no block, and so can be rebuilt without any checksum.
     add_file(&engine, "tiny", 1);
-    engine.store().end_segment().unwrap();
+    engine.store().writer.end_segment().unwrap();
     let spare = fixture.add_member(engine.pool(), Role::Spare);
     engine.store().commit().unwrap();
     let segment = last_segment(&engine);
@@ -266,14 +266,14 @@ fn a_sweep_leaves_the_files_of_other_programs() {
 
 #[test]
 fn space_that_only_a_reader_holds_is_waited_for() {
-    let wait_for_readers = |store: &Store| store.wait_for_readers();
+    let wait_for_readers = |store: &Store| store.reservations.wait_for_readers();
     let reserve = |store: &Store| {
         store.reserve(store.usage().ready_bytes + FILE_BYTES as u64 / 2, Tier::Write).is_ok()
     };
     for wait in [wait_for_readers, reserve] {
         let fixture = Fixture::new(3).threaded();
         let engine = fixture.create(1);
-        let located = engine.store().locate(last_segment(&engine).span()).unwrap();
+        let located = engine.store().reader.locate(last_segment(&engine).span()).unwrap();
         delete_file(&engine, "file");
         thread::scope(|scope| {
             let waiter = scope.spawn(|| wait(engine.store()));
@@ -346,7 +346,7 @@ fn a_repair_keeps_inline_writes_unless_one_of_them_is_missing() {
         engine.store().sync().unwrap();
         if is_stored {
             // Its segment is logged, and the commit that would delete its row is not.
-            engine.store().end_segment().unwrap();
+            engine.store().writer.end_segment().unwrap();
             engine.store().catalog().start_commit().finish().unwrap();
             fixture.machine.kill();
             assert_eq!(repair(&fixture), [""; 0]);

@@ -34,11 +34,11 @@ fn work_whose_rows_become_unreadable_at_any_point_loses_nothing() {
     let engine = fixture.create(1);
     let (fs, store) = (engine.filesystem(), engine.store());
     let (file, long) = (inode(&engine, "file"), add_file(&engine, "long", LONG_BYTES));
-    store.end_segment().unwrap();
+    store.writer.end_segment().unwrap();
     add_file(&engine, "unsealed", 5000);
-    store.end_segment_unsealed().unwrap();
+    store.writer.end_segment_unsealed().unwrap();
     let spare = fixture.add_member(engine.pool(), Role::Spare);
-    let unsealed = store.segments(Address(0), usize::MAX).unwrap().pop().unwrap();
+    let unsealed = store.index().segments(Address(0), usize::MAX).unwrap().pop().unwrap();
     let members = vec![unsealed.members()[0], spare.id()];
     let run =
         [(&*unsealed, ColumnAssignment { shape: unsealed.shape(), members, written_off: vec![] })];
@@ -88,7 +88,7 @@ fn a_suspect_segment_whose_row_cannot_be_read_is_found_again_by_the_next_read() 
     let take_suspects = || engine.store().take_suspects();
     verify_file(&engine, "file", FILE_BYTES).unwrap();
     assert_eq!(fixture.on_all("read", PAGES).fail(Errno::IO).during(take_suspects), []);
-    engine.store().forget_cached(engine.store().segments(Address(0), 1).unwrap()[0].span());
+    engine.store().reader.cache.forget(engine.store().index().segments(Address(0), 1).unwrap()[0].span());
     verify_file(&engine, "file", FILE_BYTES).unwrap();
     assert_eq!(take_suspects().len(), 1);
 }

@@ -142,12 +142,12 @@ fn the_least_protected_segments_are_rebuilt_first() {
     let engine = run.mount().unwrap();
     for index in 0..14 {
         add_file(&engine, &format!("/{index}"));
-        engine.store().end_segment().unwrap();
+        engine.store().writer.end_segment().unwrap();
     }
     // For each segment, how many of its columns are missing.
     let losses = || -> Vec<usize> {
         let is_away = |member: &_| !engine.pool().member(*member).unwrap().is_readable();
-        let segments = engine.store().segments(Address(0), usize::MAX).unwrap();
+        let segments = engine.store().index().segments(Address(0), usize::MAX).unwrap();
         segments.iter().map(|it| it.members().into_iter().filter(is_away).count()).collect()
     };
     let count = |lost| losses().into_iter().filter(|other| *other == lost).count();

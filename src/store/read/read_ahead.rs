@@ -23,7 +23,7 @@ type Load = (Arc<Segment>, Span);
 
 impl Reader {
     /// How much one caller may have fetched at once.
-    pub(crate) fn capacity_bytes(&self) -> u64 {
+    pub(crate) fn read_ahead_limit_bytes(&self) -> u64 {
         self.cache.ahead_limit_bytes() / 2
     }
 
@@ -49,12 +49,12 @@ impl Reader {
         let ahead =
             self.streams.lock().follow(StreamKind::Addresses, range, end, discounted_bytes, now);
         if let Some(ahead) = ahead {
-            self.fetch([Span::between(Address(ahead.start), Address(ahead.end))]);
+            self.read_ahead([Span::between(Address(ahead.start), Address(ahead.end))]);
         }
     }
 
     /// Makes the workers load into the cache the parts of `spans` that are in segments.
-    pub(crate) fn fetch(self: &Arc<Self>, spans: impl IntoIterator<Item = Span>) {
+    pub(crate) fn read_ahead(self: &Arc<Self>, spans: impl IntoIterator<Item = Span>) {
         let (pin, mut loads) = (self.context.pending_frees.pin(), Vec::new());
         let (mut last, mut budget_bytes) = (None, self.cache.ahead_limit_bytes());
         for span in merge_spans(spans.into_iter().map(Span::widened).collect(), BRIDGED_BYTES) {
