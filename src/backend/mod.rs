@@ -11,11 +11,10 @@ mod buffer;
 mod clock;
 mod device;
 mod directory;
-mod exposure;
+mod external_changes;
 mod limits;
 mod local;
 mod meter;
-mod metered;
 mod mountinfo;
 mod panics;
 mod physical;
@@ -23,8 +22,8 @@ mod raw_path;
 mod retry;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod simulated;
-mod tamper;
 mod workers;
+mod world_readable;
 
 use std::fmt;
 use std::io::{self, IoSlice};
@@ -34,17 +33,16 @@ use std::time::{Duration, SystemTime};
 
 pub(crate) use buffer::{BLOCK_BYTES, Buffer};
 pub(crate) use device::shared_space_id;
-pub(crate) use exposure::{can_anyone_read, would_be_readable_by_all};
 pub(crate) use limits::Limits;
 pub(crate) use local::LocalHost;
 pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, RequestCounts};
-pub(crate) use metered::Metered;
 pub(crate) use mountinfo::{MountLine, unescape};
 pub(crate) use panics::{Contained, PanicGuard, PanicLatch, contain_panic, is_panic_contained};
 pub(crate) use physical::PhysicalDisk;
 pub(crate) use raw_path::{RawPath, shown};
 pub(crate) use retry::{Backoff, RetryTimer};
 pub(crate) use workers::{Pending, Workers};
+pub(crate) use world_readable::{can_anyone_read, would_be_readable_by_all};
 
 /// The name of the file that [`Backend::lock`] keeps in a backend's directory.
 pub(crate) const LOCK_FILE: &str = "lock";
@@ -93,6 +91,9 @@ pub(crate) trait Host: Send + Sync {
 ///
 /// Offsets and lengths are multiples of [`BLOCK_BYTES`], and a direct file is given [`Buffer`]s.
 pub(crate) trait Backend: Send + Sync {
+    /// Counts its reads, writes and syncs in `meter` from now on. A simulated disk has its own counts.
+    fn count_in(&self, _meter: &Arc<Meter>) {}
+
     /// Makes an empty file, in place of any that has the name.
     fn create(&self, file: &FileName) -> io::Result<()>;
 

@@ -145,7 +145,7 @@ pub(super) fn merge<Value: FnOnce() -> Vec<u8>, E>(
     let mut rows = Vec::new();
     while rows.len() < limit {
         #[cfg(test)]
-        super::tables::work::count_read();
+        super::tables::cost_counter::count_read();
         let earlier =
             |best: (&'_ Vec<u8>, _), head: (&'_ Vec<u8>, _)| direction.precedes(head.0, best.0);
         let changed = heads

@@ -142,7 +142,6 @@ impl Commit<'_> {
             return self.checkpoint();
         };
         // Deletions and the store's own rows were accepted without headroom. They get what there is.
-        headroom.recompute();
         headroom.allocate(0);
         let replicas = participants.replica_links();
         if self.journal.log.append(pool, &replicas, &body).is_err() {

@@ -100,6 +100,11 @@ impl Catalog {
         self.headroom.allocate(row_bytes)
     }
 
+    /// A cheap test for whether [`Self::allocate`] is needed.
+    pub(crate) fn is_allocated(&self, row_bytes: u64) -> bool {
+        self.headroom.is_allocated(row_bytes)
+    }
+
     /// Whether the space for `row_bytes` of new rows is allocated already or, going by the last
     /// measurement, could be. It does no I/O.
     pub(crate) fn could_grow_by(&self, row_bytes: u64) -> bool {

@@ -95,7 +95,8 @@ impl Engine {
 
     fn assemble(pool: Arc<Pool>, shared: SharedStatus, options: &Options) -> Result<Self, Fault> {
         let fs = Filesystem::open(Store::open(pool, options.cache_bytes)?)?;
-        let shared = Arc::new(Mutex::new(SharedStatus { groups: fs.store().index().groups()?, ..shared }));
+        let shared =
+            Arc::new(Mutex::new(SharedStatus { groups: fs.store().index().groups()?, ..shared }));
         let runner = Runner::open(Arc::clone(&fs), Arc::clone(&shared), options.background)?;
         let imports = UnfinishedImports::load(&fs);
         Ok(Self { fs, runner: FairMutex::new(runner), shared, imports })

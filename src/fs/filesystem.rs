@@ -9,7 +9,7 @@ use super::base::summary::TableSummary;
 use super::gc::backlog::Backlog;
 use super::gc::cleaner::Cleaner;
 use super::gc::open_inodes::{OpenCounts, OpenInodes};
-use super::gc::recent::RecentFiles;
+use super::gc::recent_files::RecentFiles;
 use super::tables::Inode;
 use super::{FsTransaction, InodeId, Result};
 use crate::backend::Limits;

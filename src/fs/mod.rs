@@ -45,7 +45,7 @@ pub(crate) use filesystem::PageCache;
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzzing::parse_row;
 pub(crate) use gc::defragment::Tolerance;
-pub(crate) use gc::recent::FileUse;
+pub(crate) use gc::recent_files::FileUse;
 pub(crate) use namespace::acl;
 pub use namespace::attributes::{Changes, SetTime};
 pub use namespace::create::{Creator, Node};

@@ -27,7 +27,7 @@ pub(crate) use mount::abort::{open_abort_file, open_relay_abort_file};
 pub(crate) use mount::options::Options;
 use mount::root::{BlockDevice, RootMount, UnmountGuard};
 use requests::handlers::Handlers;
-pub(crate) use requests::report::read_report;
+pub(crate) use requests::public_status::read_report;
 use requests::server::Server;
 
 /// A mounted filesystem. Dropping it unmounts.

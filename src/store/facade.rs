@@ -1,16 +1,14 @@
-//! The store as the rest of the crate sees it: its parts joined, and the order of a commit.
-//!
-//! A commit goes in the one safe order: data, then rows, then freeing. All other work is a part's.
+//! The store as the rest of the crate sees it: its parts joined, and the admission of changes.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::base::{Address, Segment, Span};
 use super::read::{CacheStats, Reader};
 use super::space::{Context, Pin, SegmentIndex, Tier, segment_bytes};
-use super::write::{DataTransaction, FlushGoal, Reservation, Reservations, Usage, Writer};
-use crate::catalog::{Catalog, Commit, FEW_ROW_BYTES};
+use super::write::{DataTransaction, Reservation, Reservations, Usage, Writer};
+use crate::catalog::{Catalog, FEW_ROW_BYTES};
 use crate::pool::{Fault, Pool};
 
 /// More than this is not needed to keep the backends busy, and would only make a commit longer.
@@ -22,11 +20,11 @@ pub(crate) struct Store {
     pub(crate) reservations: Reservations,
     pub(crate) writer: Arc<Writer>,
     pub(crate) reader: Arc<Reader>,
-    is_closed: AtomicBool,
+    pub(super) is_closed: AtomicBool,
     /// Whether a commit has failed for lack of space, and none has succeeded since.
-    is_stalled: AtomicBool,
+    pub(super) is_stalled: AtomicBool,
     foreground_writes: AtomicU64,
-    commits: CommitNumbers,
+    pub(super) commits: CommitNumbers,
 }
 
 /// Lets one commit serve all callers who were waiting when it began.
@@ -34,12 +32,12 @@ pub(crate) struct Store {
 /// Commits are numbered from 1 as they begin. The numbers change only under the catalog's commit
 /// lock, and a caller reads them before it waits for that lock.
 #[derive(Default)]
-struct CommitNumbers {
-    last_started: AtomicU64,
+pub(super) struct CommitNumbers {
+    pub last_started: AtomicU64,
     /// The last that is durable, though perhaps with its bytes in inline writes.
-    last_logged: AtomicU64,
+    pub last_logged: AtomicU64,
     /// The last that is durable with its bytes in segments.
-    last_in_segments: AtomicU64,
+    pub last_in_segments: AtomicU64,
 }
 
 impl Store {
@@ -81,115 +79,6 @@ impl Store {
     }
 }
 
-/// Committing.
-impl Store {
-    /// Makes all applied transactions durable, by the quickest way.
-    pub(crate) fn sync(&self) -> Result<(), Fault> {
-        let CommitNumbers { last_started, last_logged, .. } = &self.commits;
-        self.commit_unless_overtaken(last_logged, |commit| {
-            if last_logged.load(SeqCst) == last_started.load(SeqCst) {
-                last_started.fetch_add(1, SeqCst);
-                commit.update_labels()?;
-                let limit_bytes = self.reservations.unwritten_limit_bytes();
-                if self.writer.stage_with_inline_write(commit, limit_bytes) {
-                    return self.finish_commit(commit);
-                }
-            }
-            self.run_commit(commit, FlushGoal::Sync)
-        })
-    }
-
-    /// Makes all applied transactions durable with their bytes in segments, admits backends that
-    /// are joining, and frees dead segments. It does no I/O if there is none of that to do.
-    pub(crate) fn commit(&self) -> Result<(), Fault> {
-        self.commit_unless_overtaken(&self.commits.last_in_segments, |commit| {
-            self.run_commit(commit, FlushGoal::Sync)
-        })
-    }
-
-    /// Like [`Self::commit`], but succeeds if only a lack of space is in the way. It is for changes
-    /// that may be the way out of that. They become durable with the first commit that has space.
-    pub(crate) fn commit_if_space_allows(&self) -> Result<(), Fault> {
-        match self.commit() {
-            Err(Fault::NoSpace) => Ok(()),
-            outcome => outcome,
-        }
-    }
-
-    /// Whether accepted changes cannot be made durable because the backends are full.
-    pub(crate) fn is_stalled(&self) -> bool {
-        self.is_stalled.load(Relaxed)
-    }
-
-    /// Makes everything durable, leaves no log to replay, and releases the backends.
-    pub(crate) fn close(&self) -> Result<(), Fault> {
-        if self.is_closed.swap(true, SeqCst) || self.pool().is_read_only() {
-            self.pool().close();
-            return Ok(());
-        }
-        let mut commit = self.catalog().start_commit();
-        let mut outcome = self.run_commit(&mut commit, FlushGoal::End);
-        if outcome.is_ok() && commit.has_logged() {
-            outcome = commit.checkpoint();
-        }
-        commit.wait_for_checkpoint();
-        if let Err(fault) = outcome.clone()
-            && commit.is_all_durable()
-        {
-            log::warn!("the final checkpoint failed, but nothing is lost: {fault}");
-            outcome = Ok(());
-        }
-        self.reservations.reclaim();
-        self.pool().close();
-        outcome
-    }
-
-    /// Runs a commit, unless `last_durable` shows that one has begun and succeeded since this call.
-    fn commit_unless_overtaken(
-        &self,
-        last_durable: &AtomicU64,
-        run: impl FnOnce(&mut Commit<'_>) -> Result<(), Fault>,
-    ) -> Result<(), Fault> {
-        if self.pool().is_read_only() {
-            return Ok(());
-        }
-        let arrival = self.commits.last_started.load(SeqCst);
-        let mut commit = self.catalog().start_commit();
-        if last_durable.load(SeqCst) <= arrival {
-            let outcome = run(&mut commit);
-            if matches!(outcome, Ok(()) | Err(Fault::NoSpace)) {
-                self.is_stalled.store(outcome.is_err(), Relaxed);
-            }
-            outcome?;
-        }
-        drop(commit);
-        self.reservations.reclaim();
-        Ok(())
-    }
-
-    fn run_commit(
-        &self,
-        commit: &mut Commit<'_>,
-        goal: fn(Address) -> FlushGoal,
-    ) -> Result<(), Fault> {
-        let number = self.commits.last_started.fetch_add(1, SeqCst) + 1;
-        let end = self.writer.stage_transactions(commit);
-        self.writer.encode_ahead(2);
-        self.writer.flush_and_count(commit, goal, end)?;
-        self.finish_commit(commit)?;
-        self.commits.last_in_segments.store(number, SeqCst);
-        Ok(())
-    }
-
-    fn finish_commit(&self, commit: &mut Commit<'_>) -> Result<(), Fault> {
-        let frees = self.context.pending_frees.count();
-        commit.finish()?;
-        self.context.pending_frees.mark_durable(frees);
-        self.commits.last_logged.store(self.commits.last_started.load(SeqCst), SeqCst);
-        Ok(())
-    }
-}
-
 /// Writing and reading.
 impl Store {
     /// Waits until a transaction that adds next to nothing may begin. That is never refused for
@@ -218,7 +107,7 @@ impl Store {
     pub(crate) fn reserve(&self, bytes: u64, tier: Tier) -> Result<Reservation<'_>, Fault> {
         self.relieve_crowding()?;
         // Moving data frees space, and so goes on even if the catalog has no headroom.
-        if tier != Tier::Move {
+        if tier != Tier::Move && !self.catalog().is_allocated(FEW_ROW_BYTES) {
             self.admit_rows(FEW_ROW_BYTES)?;
         }
         self.foreground_writes.fetch_add(u64::from(tier == Tier::Write), Relaxed);

@@ -12,7 +12,8 @@
 //!
 //! ```text
 //! repair   scrub, rebuild and move columns, seal, find leaks, audit
-//! facade   Store: joins the parts, and holds the order of a commit
+//! commit   the order of a commit
+//! facade   Store: joins the parts, and admits changes
 //! read     locate, cache, read ahead, fetch and reconstruct blocks
 //! write    reservations, transactions, dirty data, the open segment, delayed and inline writes
 //! space    which segments there are, what is live, what is free, what may be freed
@@ -30,6 +31,7 @@
 //! The store's other locks are leaves.
 
 mod base;
+mod commit;
 mod facade;
 mod read;
 mod repair;

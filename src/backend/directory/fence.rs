@@ -8,7 +8,7 @@
 //!   since a writer's first change is to a label.
 //! - A write may be delayed for any time after that. So its descriptor takes a lock of its own
 //!   before the confirmation, and a client refuses I/O on a descriptor whose lock is gone.
-//! - A removal, which has no descriptor, goes through a `gate`.
+//! - A removal, which has no descriptor, is a `fenced_removal`.
 //! - A sync is followed by a confirmation, so nothing is acknowledged that another host has missed.
 //! - An idle backend only renews its lock, since reading might spin up a disk.
 

@@ -2,7 +2,7 @@
 
 mod descriptors;
 mod fence;
-mod gate;
+mod fenced_removal;
 mod lock;
 mod root;
 #[cfg(test)]
@@ -19,8 +19,9 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat, StatVfsMountFlags}
 use rustix::io::Errno;
 use twox_hash::XxHash3_64;
 
+use super::external_changes::{FileVersion, TamperWatch};
+use super::meter::{Meter, Operation};
 use super::physical::Volume;
-use super::tamper::{FileVersion, TamperWatch};
 use super::{
     Backend, FileName, HEARTBEAT_PREFIX, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY, Space,
     device, is_device_error, is_out_of_space, split_name,
@@ -45,6 +46,7 @@ pub(super) struct Directory {
     /// Set once sysfs has shown it attached, so that a sysfs that is hidden or wrong fails no disk.
     volume: OnceLock<Volume>,
     tamper_watch: TamperWatch,
+    meter: OnceLock<Arc<Meter>>,
 }
 
 impl Directory {
@@ -58,7 +60,20 @@ impl Directory {
             device: OnceLock::new(),
             volume: OnceLock::new(),
             tamper_watch: TamperWatch::default(),
+            meter: OnceLock::new(),
         })
+    }
+
+    /// Makes a `request` that returns how many bytes it has transferred, and counts it.
+    fn timed(
+        &self,
+        operation: Operation,
+        request: impl FnOnce() -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        match self.meter.get() {
+            Some(meter) => meter.time(operation, request, |bytes| *bytes.as_ref().unwrap_or(&0)),
+            None => request(),
+        }
     }
 
     fn version(&self, name: &str) -> io::Result<FileVersion> {
@@ -147,6 +162,10 @@ impl Directory {
 }
 
 impl Backend for Directory {
+    fn count_in(&self, meter: &Arc<Meter>) {
+        self.meter.get_or_init(|| Arc::clone(meter));
+    }
+
     fn create(&self, file: &FileName) -> io::Result<()> {
         self.remove(file.as_str())?;
         self.expect_head(file.as_str(), || Head::of(&[]));
@@ -158,10 +177,11 @@ impl Backend for Directory {
 
     fn read(&self, file: &FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         // A network filesystem that has reconnected fails every call on an older descriptor.
-        match self.descriptors.known_for_reading(file).map(|known| read_all(&known, offset, out)) {
+        let known = self.descriptors.known_for_reading(file);
+        self.timed(Operation::Read, || match known.map(|known| read_all(&known, offset, out)) {
             Some(Ok(count)) => Ok(count),
             _ => read_all(&*self.descriptors.open_for_reading(&self.root, file)?, offset, out),
-        }
+        })
     }
 
     fn write(&self, file: &FileName, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
@@ -171,7 +191,7 @@ impl Backend for Directory {
         if let (0, Some(first)) = (offset, parts.first()) {
             self.expect_head(file.as_str(), || Head::of(first));
         }
-        let write = || write_all(&opened, offset, parts);
+        let write = || self.timed(Operation::Write, || write_all(&opened, offset, parts)).map(drop);
         let written =
             if file.directory().is_empty() { self.change(file.as_str(), write) } else { write() };
         written.inspect_err(|error| {
@@ -187,7 +207,7 @@ impl Backend for Directory {
             Some(opened) => opened,
             None => Arc::new(self.root.open_file(file, OFlags::WRONLY)?),
         };
-        opened.sync_data()?;
+        self.timed(Operation::Sync, || opened.sync_data().map(|()| 0))?;
         if !is_linked(&opened)? {
             return Err(io::Error::new(ErrorKind::NotFound, format!("{file} was deleted")));
         }
@@ -199,7 +219,7 @@ impl Backend for Directory {
         self.expect_head(name, || Head::Absent);
         let _closed = self.descriptors.take_all(name);
         let remove = || match self.needs_gate(name)? {
-            true => gate::remove_file(&self.root, name, || self.confirm_lock()),
+            true => fenced_removal::remove_file(&self.root, name, || self.confirm_lock()),
             false => self.root.remove(name),
         };
         found(self.change(name, remove)).map(drop)
@@ -236,11 +256,12 @@ impl Backend for Directory {
     }
 
     fn sync_directory(&self, name: &str) -> io::Result<()> {
-        match fs::fsync(self.root.open_directory(name)?) {
+        let sync = || match fs::fsync(self.root.open_directory(name)?) {
             // Filesystems that change directories synchronously may not offer this at all.
-            Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
-            other => Ok(other?),
-        }
+            Ok(()) | Err(Errno::INVAL | Errno::NOTSUP) => Ok(0),
+            Err(errno) => Err(errno.into()),
+        };
+        self.timed(Operation::Sync, sync).map(drop)
     }
 
     fn list(&self, name: &str) -> io::Result<Vec<String>> {
@@ -281,7 +302,7 @@ impl Backend for Directory {
             let fence = Fence::new(self, &lock, device::is_on_gluster(self.root.descriptor()))?;
             self.fence.get_or_init(|| fence);
             if exclusive {
-                gate::close_all(&self.root, &self.list("")?)?;
+                fenced_removal::close_all(&self.root, &self.list("")?)?;
             }
         }
         self.lock.set(lock).map_err(|_| ErrorKind::WouldBlock.into())

@@ -23,9 +23,10 @@ pub(super) fn read_all(opened: &File, offset: u64, out: &mut [u8]) -> io::Result
     Ok(done)
 }
 
-pub(super) fn write_all(opened: &File, mut offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+/// Returns how many bytes it has written.
+pub(super) fn write_all(opened: &File, start: u64, parts: &[IoSlice<'_>]) -> io::Result<usize> {
     let mut parts: Vec<_> = parts.iter().copied().filter(|part| !part.is_empty()).collect();
-    let mut left = &mut parts[..];
+    let (mut left, mut offset) = (&mut parts[..], start);
     while !left.is_empty() {
         let batch = &left[..left.len().min(PARTS_PER_WRITE)];
         let count = transfer(opened, || rustix::io::pwritev(opened, batch, offset))?;
@@ -35,7 +36,7 @@ pub(super) fn write_all(opened: &File, mut offset: u64, parts: &[IoSlice<'_>]) -
         offset += count as u64;
         IoSlice::advance_slices(&mut left, count);
     }
-    Ok(())
+    Ok((offset - start) as usize)
 }
 
 /// Reads or writes, falling back on the page cache if the filesystem rejects direct I/O.

@@ -73,6 +73,7 @@ impl Headroom {
     /// Grows the reserve files until they cover the rows in memory and `new_row_bytes` more, and says
     /// whether they do. It does no I/O if they already do, or if the disks are known to be full.
     pub(crate) fn allocate(&self, new_row_bytes: u64) -> bool {
+        self.recompute();
         if self.is_allocated(new_row_bytes) {
             return true;
         }
@@ -146,7 +147,7 @@ impl Headroom {
     }
 
     /// Updates the headroom and the layer limit from the last measurements.
-    pub(crate) fn recompute(&self) {
+    fn recompute(&self) {
         let links = self.replica_links();
         let members = || links.iter().map(|link| &**link.member());
         let mut headrooms: Vec<_> = members().map(|member| self.headroom_bytes(member)).collect();

@@ -38,14 +38,14 @@ impl Tables {
     /// Blocks transactions while the result lives. Never nest this, or keep it across I/O to columns.
     pub(crate) fn view(&self) -> View<'_> {
         #[cfg(test)]
-        super::work::count_gate();
+        super::cost_counter::count_gate();
         View { tables: self, _gate: self.gate.read() }
     }
 
     /// Blocks views and other transactions while the result lives.
     pub(crate) fn begin(&self) -> Transaction<'_> {
         #[cfg(test)]
-        super::work::count_gate();
+        super::cost_counter::count_gate();
         Transaction { gate: Some(self.gate.write()), ..self.begin_staged() }
     }
 
@@ -122,7 +122,7 @@ impl Source<'_> {
         decode: impl Fn(&[u8]) -> V,
     ) -> Result<Option<V>, Fault> {
         #[cfg(test)]
-        super::work::count_read();
+        super::cost_counter::count_read();
         let layers = self.tables.layers.read();
         let shared = layers.newest_first();
         if let Some(value) = self.own.into_iter().chain(shared).find_map(|layer| layer.get(key)) {
@@ -218,7 +218,7 @@ impl<'a> Transaction<'a> {
     /// Makes the changes so far visible. The transaction goes on, and still blocks others.
     pub(crate) fn apply_so_far(&mut self) {
         #[cfg(test)]
-        super::work::count_transaction(self.changes.iter().count());
+        super::cost_counter::count_transaction(self.changes.iter().count());
         let mut layers = self.tables.layers.write();
         let layer = if self.gate.is_some() { &mut layers.active } else { &mut layers.staged };
         layer.absorb(std::mem::take(&mut self.changes));

@@ -3,6 +3,6 @@
 pub(super) mod client;
 pub(crate) mod protocol;
 pub(super) mod public_status;
-pub(super) mod release;
 pub(super) mod server;
 pub(super) mod socket;
+pub(super) mod wait_for_release;

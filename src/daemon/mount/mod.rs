@@ -2,10 +2,10 @@
 
 pub(super) mod busy;
 pub(super) mod late_backends;
+pub(super) mod mount_table;
 pub(super) mod mounted_pool;
 pub(super) mod nesting;
 pub(super) mod preflight;
 pub(super) mod serve;
-pub(super) mod table;
 pub(super) mod termination;
 pub(super) mod unmount;

@@ -10,9 +10,9 @@ use log::{info, warn};
 use parking_lot::{Mutex, RwLock};
 
 use super::busy;
-use super::table::{Mount, MountTable};
+use super::mount_table::{Mount, MountTable};
 use crate::backend::{LocalHost, RawPath};
-use crate::daemon::control::release::when_released_within;
+use crate::daemon::control::wait_for_release::when_released_within;
 use crate::daemon::events::notifier::Notifier;
 use crate::daemon::{Error, MountOptions, Service};
 use crate::engine::{self, Engine};

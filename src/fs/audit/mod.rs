@@ -214,7 +214,8 @@ impl Audit<'_> {
         let batch_rows = self.catalog.limits().batch_rows;
         while let segments @ [.., last] = &store.index().segments(from, batch_rows)?[..] {
             for segment in segments {
-                covered_bytes += self.owned_bytes(segment.span(), store.index().live_bytes(segment)?)?;
+                covered_bytes +=
+                    self.owned_bytes(segment.span(), store.index().live_bytes(segment)?)?;
             }
             from = last.span().end();
         }

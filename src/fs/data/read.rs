@@ -90,8 +90,7 @@ impl Filesystem {
             // Reading one long file is no sign that the next file will be read.
             reader.follow_address(piece.span, if is_followed { piece.end() } else { 0 });
         }
-        if is_followed
-            && let Some(ahead) = reader.follow_file(id.0, read.range.clone(), size_bytes)
+        if is_followed && let Some(ahead) = reader.follow_file(id.0, read.range.clone(), size_bytes)
         {
             let (number, live_id) = id.split();
             let rows = AsOf { rows: self.catalog(), number };

@@ -9,6 +9,6 @@ pub(super) mod cleaner;
 pub(super) mod defragment;
 pub(super) mod holds;
 pub(super) mod open_inodes;
-pub(super) mod recent;
+pub(super) mod recent_files;
 pub(super) mod reclaim;
 pub(super) mod relocate;

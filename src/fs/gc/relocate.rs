@@ -103,7 +103,11 @@ impl Filesystem {
             pieces.chunk_by(|left, right| left.span.end() == right.span.start).map(|pieces| {
                 let len = pieces.iter().map(|piece| piece.span.len).sum();
                 let span = Span { start: pieces[0].span.start, len };
-                Ok(PinnedRun { span, pieces: pieces.to_vec(), located: self.store.reader.locate(span)? })
+                Ok(PinnedRun {
+                    span,
+                    pieces: pieces.to_vec(),
+                    located: self.store.reader.locate(span)?,
+                })
             });
         runs.collect()
     }

@@ -34,6 +34,7 @@ impl Filesystem {
             Ok(())
         })?;
         self.store.pool().measure_space();
+        self.store.admit_rows(FEW_ROW_BYTES)?;
         if !self.catalog().could_grow_by(row_bytes as u64) {
             return Err(Fault::NoSpace.into());
         }

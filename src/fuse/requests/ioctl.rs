@@ -10,7 +10,7 @@ use fuser::{Errno, ReplyIoctl};
 use rustix::ioctl::opcode;
 
 use super::changes::InodeChange;
-use super::report::READ_REPORT;
+use super::public_status::READ_REPORT;
 use super::server::Server;
 use crate::fs::{FileFlags, InodeId};
 

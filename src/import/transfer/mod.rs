@@ -11,12 +11,12 @@ mod prune;
 mod quarantine;
 mod read;
 mod remove;
-mod safeguard;
 mod source_files;
+mod spare_links;
 mod stage;
 
 pub(super) use batches::transfer_files;
 pub(super) use context::Context;
 pub(super) use directories::{create_directories, finish_directories, probe_directories};
 pub(super) use prune::remove_directories;
-pub(super) use safeguard::release_safeguards;
+pub(super) use spare_links::release_safeguards;

@@ -17,8 +17,8 @@ use rustix::io::Errno;
 
 use super::context::Context;
 use super::remove::Removable;
-use super::safeguard::{Safeguarded, safeguard};
 use super::source_files::Original;
+use super::spare_links::{Safeguarded, safeguard};
 use super::stage::{Staged, staged_name};
 use crate::backend::shown;
 use crate::import::destination::Digests;

@@ -14,8 +14,8 @@ use rustix::io::Errno;
 
 use super::context::Context;
 use super::quarantine::{Isolated, Quarantine};
-use super::safeguard::Safeguarded;
 use super::source_files::{Original, SourceFiles};
+use super::spare_links::Safeguarded;
 use crate::backend::shown;
 use crate::import::error::{Error, SkipReason};
 use crate::import::inode::Stat;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::shared::SharedStatus;
+use super::shared_status::SharedStatus;
 use super::status::{BackendState, BackendStatus, JobStatus, PoolState, Status};
 use crate::backend::RawPath;
 use crate::jobs::kinds::JobKind;

@@ -5,12 +5,12 @@
 
 mod event;
 mod health;
-mod shared;
+mod shared_status;
 mod status;
 
 pub(crate) use event::Event;
 pub(crate) use health::status;
-pub(crate) use shared::SharedStatus;
+pub(crate) use shared_status::SharedStatus;
 pub(crate) use status::{
     BackendState, BackendStatus, DataHealth, IoStats, JobEnding, JobOutcome, JobStatus, PoolState,
     RequestStats, Status,

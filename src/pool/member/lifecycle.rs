@@ -35,7 +35,7 @@ pub(crate) struct Member {
     used_bytes: AtomicU64,
     counters: Mutex<Counters>,
     latency: Mutex<Latency>,
-    meter: Meter,
+    meter: Arc<Meter>,
 }
 
 impl Member {
@@ -61,7 +61,7 @@ impl Member {
             used_bytes: 0.into(),
             counters: Mutex::default(),
             latency: Mutex::default(),
-            meter: Meter::new(&context.host),
+            meter: Meter::new(&context.host).into(),
         })
     }
 
@@ -151,7 +151,7 @@ impl Member {
     }
 
     /// The meter counts all requests, and not only those for columns.
-    pub(crate) fn meter(&self) -> &Meter {
+    pub(crate) fn meter(&self) -> &Arc<Meter> {
         &self.meter
     }
 

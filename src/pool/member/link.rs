@@ -9,9 +9,7 @@ use super::connection::Connection;
 use super::health::{Failure, Health, READ_ONLY};
 use super::lifecycle::Member;
 use super::liveness::{check_alive, check_plugged};
-use crate::backend::{
-    Backend, FileName, Metered, Pending, is_device_error, is_out_of_space, shown,
-};
+use crate::backend::{Backend, FileName, Pending, is_device_error, is_out_of_space, shown};
 use crate::pool::Fault;
 use crate::pool::discovery::no_answer;
 
@@ -200,8 +198,9 @@ impl Link {
                 self.take_offline_unreachable(&error);
                 self.fault(error)
             })?;
+            backend.count_in(meter);
             plugged(backend)
-                .and_then(|()| task(&Metered { backend, meter }))
+                .and_then(|()| task(backend))
                 .and_then(|value| plugged(backend).map(|()| value))
                 .map_err(|error| self.handle_error(error, purpose, backend))
         });

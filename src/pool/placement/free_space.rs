@@ -1,18 +1,14 @@
-//! Free space, and which members a new segment goes to.
+//! The free space that file data may use, as it is or as it would be after a change.
 //!
 //! File data leaves a share of every device to the catalog, so that a full pool can still rename files and
 //! change what snapshots show. The rest is its [`FreeSpace`], of which the store reserves a few segments
 //! for the cleaner.
-//!
-//! A segment gets one column on each disk. Only if there are no more disks than parities does a disk
-//! get several, as many as still let the segment be read from any one disk.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::backend::{PhysicalDisk, Space};
-use crate::code::{Code, Shape};
+use crate::code::Shape;
 use crate::pool::member::Gauge;
 use crate::pool::{FailureDomains, Member, MemberId, Role};
 
@@ -23,38 +19,28 @@ const CATALOG_SHARE_BYTES: (u64, u64) = (1 << 20, 16 << 30);
 const COLUMN_SHARE: u64 = 256;
 const COLUMN_BYTES: (u64, u64) = (128 << 10, 24 << 20);
 /// A member with less than this free is full.
-const LEAST_COLUMN_BYTES: u64 = 64 << 10;
+pub(super) const LEAST_COLUMN_BYTES: u64 = 64 << 10;
 /// With this much free space, narrower stripes cannot use up what was promised to data in memory.
 const PLENTY_BYTES: u64 = 1 << 30;
-
-/// Where a new segment goes.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Placement {
-    pub(crate) shape: Shape,
-    /// By column.
-    pub(crate) members: Vec<MemberId>,
-    /// The segment ends when a column has grown this long.
-    pub(crate) column_bytes: u64,
-}
 
 /// The free space of the members that take new columns.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct FreeSpace {
-    targets: Vec<ColumnTarget>,
+    pub(super) targets: Vec<ColumnTarget>,
     /// By device, as members may share one. Negative once the catalog's share is in use.
-    free_bytes: BTreeMap<u64, i128>,
+    pub(super) free_bytes: BTreeMap<u64, i128>,
     /// By device, the share that is kept for the catalog.
     reserved_bytes: BTreeMap<u64, u64>,
-    domains: FailureDomains,
+    pub(super) domains: FailureDomains,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-struct ColumnTarget {
-    member: MemberId,
+pub(super) struct ColumnTarget {
+    pub member: MemberId,
     /// The filesystem whose free space it draws on.
-    device: u64,
+    pub device: u64,
     disks: Arc<[PhysicalDisk]>,
-    used_bytes: u64,
+    pub used_bytes: u64,
     is_slow: bool,
 }
 
@@ -236,7 +222,7 @@ impl FreeSpace {
     }
 
     /// A member's even share of its device's free space.
-    fn share_of(&self, target: &ColumnTarget) -> u64 {
+    pub(super) fn share_of(&self, target: &ColumnTarget) -> u64 {
         self.free_on(target.device)
             / self.targets.iter().filter(|other| other.device == target.device).count() as u64
     }
@@ -255,113 +241,6 @@ impl FreeSpace {
     pub(crate) fn column_bytes(&self) -> u64 {
         (self.smallest_member_bytes() / COLUMN_SHARE).clamp(COLUMN_BYTES.0, COLUMN_BYTES.1)
     }
-
-    /// The shape that a segment written now would get, if there is free space for one.
-    pub(crate) fn shape_for(&self, wanted: Shape) -> Option<Shape> {
-        self.choose(wanted, 0).map(|(shape, _)| shape)
-    }
-
-    /// Places a segment, leaving out the members in `full`. Successive values of `rotation` rotate
-    /// the columns.
-    pub(crate) fn place(
-        &self,
-        wanted: Shape,
-        rotation: usize,
-        full: &[MemberId],
-    ) -> Option<Placement> {
-        let mut free_space = self.clone();
-        for target in self.targets.iter().filter(|target| full.contains(&target.member)) {
-            free_space.free_bytes.insert(target.device, 0);
-        }
-        let (shape, columns) = free_space.choose(wanted, rotation)?;
-        let tightest = columns.iter().map(|(_, share)| *share).min()?;
-        let members =
-            columns.iter().map(|(target, _)| free_space.targets[*target].member).collect();
-        Some(Placement { shape, members, column_bytes: self.column_bytes().min(tightest) })
-    }
-
-    /// The file bytes that fit, with stripes narrowing as members fill.
-    pub(crate) fn capacity_bytes(&self, wanted: Shape) -> u64 {
-        let mut free_space = self.clone();
-        let least_step =
-            self.targets.iter().map(|target| self.share_of(target) / 256).max().unwrap_or(0);
-        let mut capacity_bytes = 0_u64;
-        while let Some((shape, columns)) = free_space.choose(wanted, 0) {
-            let layout = shape.layout();
-            let height = |column: usize| layout.column(column).len() as u64;
-            let fitting = columns
-                .iter()
-                .enumerate()
-                .map(|(column, (_, share))| share / height(column))
-                .min()
-                .unwrap_or(0);
-            // Small steps, because the member with the most free space changes along the way.
-            let element_bytes =
-                (fitting / 8).max(least_step / height(0).max(1)).clamp(1, fitting.max(1));
-            for (column, (target, _)) in columns.iter().enumerate() {
-                *free_space.free_bytes.entry(free_space.targets[*target].device).or_default() -=
-                    i128::from(element_bytes * height(column));
-            }
-            capacity_bytes =
-                capacity_bytes.saturating_add(element_bytes * layout.data_cells() as u64);
-        }
-        capacity_bytes
-    }
-
-    /// The widest shape there is free space for and, by column, its targets with their shares.
-    ///
-    /// Parity is lowered for lack of members, never for lack of space. Nor does a full disk make
-    /// the others take more columns each.
-    fn choose(&self, wanted: Shape, rotation: usize) -> Option<(Shape, Vec<(usize, u64)>)> {
-        let shares = self.targets.iter().map(|target| self.share_of(target)).enumerate();
-        let mut ranked: Vec<_> = shares.filter(|(_, share)| *share >= LEAST_COLUMN_BYTES).collect();
-        ranked.sort_by_key(|(target, share)| (Reverse(*share), self.targets[*target].used_bytes));
-        let parity = wanted.parity().min(self.targets.len().checked_sub(1)?);
-        if self.domains.any_shared() && self.best_tolerance(parity) > 0 {
-            self.spread_over_disks(&mut ranked, wanted.width(), parity);
-        }
-        ranked.truncate(wanted.width());
-
-        let shape = if ranked.len() == wanted.width() {
-            wanted
-        } else {
-            Shape::new(Code::Code56, wanted.raid5_layout(), ranked.len(), parity).ok()?
-        };
-        // The tallest columns go where there is most free space; among equals they take turns.
-        let mut order: Vec<_> = (0..shape.width()).collect();
-        order.rotate_left(rotation % shape.width());
-        order.sort_by_key(|column| Reverse(shape.layout().column(*column).len()));
-        let mut columns = ranked.clone();
-        order.into_iter().zip(ranked).for_each(|(column, target)| columns[column] = target);
-        Some((shape, columns))
-    }
-
-    /// Keeps up to `width` of the `ranked` targets, so chosen that a stripe on them survives as many
-    /// disk failures as the pool's disks allow.
-    fn spread_over_disks(&self, ranked: &mut Vec<(usize, u64)>, width: usize, parity: usize) {
-        let member_of = |target: usize| self.targets[target].member;
-        let mut by_domain = BTreeMap::<_, (u64, Vec<_>)>::new();
-        for (target, share) in ranked.iter() {
-            let (free_bytes, members) =
-                by_domain.entry(self.domains.of(member_of(*target))).or_default();
-            *free_bytes = free_bytes.saturating_add(*share);
-            members.push(*target);
-        }
-        // Every disk takes a column before any takes a second, and those with most space go first.
-        let mut order: Vec<_> = ranked.iter().map(|(target, _)| *target).collect();
-        order.sort_by_cached_key(|target| {
-            let (free_bytes, members) = &by_domain[&self.domains.of(member_of(*target))];
-            (members.iter().position(|other| other == target), Reverse(*free_bytes))
-        });
-        let (failures, mut chosen) = (self.best_tolerance(parity), Vec::new());
-        for target in order {
-            chosen.push(member_of(target));
-            if chosen.len() > width || !self.domains.can_survive(&chosen, parity, failures) {
-                chosen.pop();
-            }
-        }
-        ranked.retain(|(target, _)| chosen.contains(&member_of(*target)));
-    }
 }
 
 /// The space that is reserved for a number of replicas of the catalog, on a device of which the pool
@@ -374,7 +253,7 @@ pub(crate) fn catalog_share(device_bytes: u64, replicas: u64) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::Raid5Layout;
+    use crate::code::{Code, Raid5Layout};
 
     const GIB: u64 = 1 << 30;
 

@@ -88,7 +88,11 @@ fn a_suspect_segment_whose_row_cannot_be_read_is_found_again_by_the_next_read() 
     let take_suspects = || engine.store().take_suspects();
     verify_file(&engine, "file", FILE_BYTES).unwrap();
     assert_eq!(fixture.on_all("read", PAGES).fail(Errno::IO).during(take_suspects), []);
-    engine.store().reader.cache.forget(engine.store().index().segments(Address(0), 1).unwrap()[0].span());
+    engine
+        .store()
+        .reader
+        .cache
+        .forget(engine.store().index().segments(Address(0), 1).unwrap()[0].span());
     verify_file(&engine, "file", FILE_BYTES).unwrap();
     assert_eq!(take_suspects().len(), 1);
 }

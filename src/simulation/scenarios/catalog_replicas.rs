@@ -77,6 +77,8 @@ fn a_replica_that_relieves_a_tight_one_is_not_made_over_and_over() {
     let (mut rig, engine) = Rig::with_metadata(0, 2);
     add_rows(&mut rig, &engine, 12);
     let tight = rig.disks[3].clone();
+    // Otherwise the next checkpoint would free the headroom of those rows.
+    engine.store().catalog().start_commit().checkpoint().unwrap();
     rig.machine.fill(&tight, 0);
     rig.pass_a_minute(&engine);
     finish_jobs(&rig, &engine);

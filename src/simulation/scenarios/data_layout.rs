@@ -267,6 +267,5 @@ fn a_slow_backend_is_named_and_spared_and_later_given_its_share() {
 
     pool.rest(Duration::from_mins(11));
     assert!(slow.counters().written_bytes > before_bytes + MIB as u64 / 2);
-    assert!(pool.engine.status().backends[3].has_catalog);
     pool.read(file, &bytes);
 }

@@ -62,7 +62,9 @@ fn repaired_pages_are_durable() {
     leaves_nothing_to_repair(|run, engine| {
         engine.close().unwrap();
         let engine = open(run);
-        assert!(run.machine.damage(&run.disks[0], Damage::CutFile, "catalog/pages"));
+        let replica =
+            engine.status().backends.into_iter().find(|backend| backend.has_catalog).unwrap();
+        assert!(run.machine.damage(&replica.path, Damage::CutFile, "catalog/pages"));
         engine.store().catalog().verify(true).unwrap();
     });
 }

@@ -173,7 +173,8 @@ fn a_drained_backend_stays_until_the_reads_that_began_on_it_have_ended() {
     engine.close().unwrap();
     let engine = rig.open(Access::default());
     let (span, expected) = (Span { start: Address(0), len: 100 << 10 }, &rig.tree.nodes[FILE]);
-    let (slow_read, expected) = (engine.store().reader.locate(span).unwrap(), expected.bytes.to_vec());
+    let (slow_read, expected) =
+        (engine.store().reader.locate(span).unwrap(), expected.bytes.to_vec());
     for old in 0..2 {
         let (old, new) = (BackendSelector::new(&rig.disks[old]), RawPath(add_disk(&mut rig)));
         engine.request(&Request::Replace { old, new }, false).unwrap();

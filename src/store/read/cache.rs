@@ -13,7 +13,7 @@ use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
-use super::blocks::Blocks;
+use super::verified_blocks::Blocks;
 use crate::backend::Host;
 use crate::store::base::{Address, Span};
 

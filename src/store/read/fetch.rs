@@ -6,10 +6,10 @@
 
 use std::ops::Range;
 
-use super::blocks::Blocks;
 use super::checksums::Checksums;
 use super::column_read::{BlockId, ColumnBlocks, ColumnRead, ColumnState, ReadPriority};
 use super::stripe_plan::StripePlan;
+use super::verified_blocks::Blocks;
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::CellSet;
 use crate::pool::{Fault, Pool};

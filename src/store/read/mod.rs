@@ -9,7 +9,6 @@
 //! No block from a backend is returned or cached before it is verified. Reading changes nothing on
 //! the backends: damage is only noted among the suspects.
 
-mod blocks;
 mod cache;
 mod checksums;
 mod column_read;
@@ -18,6 +17,7 @@ mod read_ahead;
 mod reader;
 mod streams;
 mod stripe_plan;
+mod verified_blocks;
 
 pub(crate) use cache::CacheStats;
 pub(crate) use column_read::{BlockId, ColumnState, ReadPriority};

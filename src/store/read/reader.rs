@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::blocks::Blocks;
 use super::cache::{Cache, Lookup};
 use super::checksums::Checksums;
 use super::column_read::ReadPriority;
 use super::fetch::Fetch;
 use super::streams::Streams;
+use super::verified_blocks::Blocks;
 use crate::backend::Workers;
 use crate::pool::Fault;
 use crate::store::base::{Segment, Span};

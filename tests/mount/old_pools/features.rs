@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use super::details::details;
+use super::links_and_holes::details;
 use super::old_pool::OldPool;
 use crate::harness::*;
 
@@ -99,6 +99,17 @@ fn an_overflow_file() {
             wait_until("the rows have left the overflow file", || !has_overflow());
         },
     );
+}
+
+#[test]
+fn an_overflow_file_on_disks_that_are_still_full() {
+    let pool = unpack("overflow", 5);
+    pool.shell("for d in d?; do cat /dev/zero > $d/hog || true; done").succeeds();
+    pool.mount();
+    pool.verify();
+    assert!(!pool.shell("ls d?/catalog").succeeds().stdout.contains("overflow"));
+    pool.shell("rm -r mnt/files; sync mnt").succeeds();
+    pool.unmount_and_check(&[]);
 }
 
 #[test]

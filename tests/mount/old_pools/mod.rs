@@ -2,11 +2,11 @@
 //!
 //! The archives in `tests/data/pools` are made by the scripts beside them, and never change.
 
-mod details;
+mod corrupt_catalog;
 mod features;
 mod forks;
 mod layouts;
+mod links_and_holes;
 mod old_pool;
-mod raced;
 mod states;
 mod upgrade;

@@ -5,7 +5,7 @@ use std::fs;
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
-use super::details::{Details, details};
+use super::links_and_holes::{Details, details};
 use crate::harness::*;
 
 /// An unpacked pool, and what it must show.
