@@ -67,7 +67,7 @@ install_crate() {
 install_python() {
     if [[ $("$tools/bin/$1" --version 2>/dev/null) != "$1 $2"* ]]; then
         echo "Installing $1 $2"
-        # Clearing it mends an environment whose Python has gone.
+        # Clearing it repairs an environment whose Python has gone.
         "$tools/python/bin/pip" --version &>/dev/null || python3 -m venv --clear "$tools/python"
         "$tools/python/bin/pip" install --quiet --disable-pip-version-check "$1==$2"
         mkdir -p "$tools/bin"

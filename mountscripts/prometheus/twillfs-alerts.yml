@@ -78,7 +78,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Pool {{ $labels.pool }} has less than a tenth of its room left."
+          summary: "Pool {{ $labels.pool }} has less than a tenth of its space left."
 
       - alert: TwillfsJobsBlocked
         expr: twillfs_jobs_blocked > 0

@@ -56,7 +56,7 @@ struct WriteCache {
 }
 
 impl WriteCache {
-    /// Gives the write a serial, if there is room for it.
+    /// Gives the write a serial, if there is space for it.
     fn admit(&mut self, bytes: u64) -> Option<u64> {
         if self.used_bytes + bytes > WRITE_CACHE_BYTES {
             return None;

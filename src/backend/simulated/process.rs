@@ -390,11 +390,11 @@ impl Backend for Handle {
         }
         let identity = call.disk().identity(LOCK_FILE)?;
         let lock = &mut call.state.drives[self.drive].lock;
-        let (holders, is_exclusive) = *lock;
-        if (holders > 0 && (exclusive || is_exclusive)) || self.locked.set(identity).is_err() {
+        let (lockers, is_exclusive) = *lock;
+        if (lockers > 0 && (exclusive || is_exclusive)) || self.locked.set(identity).is_err() {
             return Err(ErrorKind::WouldBlock.into());
         }
-        *lock = (holders + 1, exclusive);
+        *lock = (lockers + 1, exclusive);
         Ok(())
     }
 

@@ -55,7 +55,7 @@ const CONVERSION_COSTS: &[Metric<Conversion>] = &[
     ("dropped", |conversion| conversion.invalidated_parities),
     ("moved", |conversion| conversion.migrated_parities),
     ("new", |conversion| conversion.new_parities),
-    ("room", |conversion| conversion.extra_space),
+    ("free", |conversion| conversion.extra_space),
     ("XORs", |conversion| conversion.xors),
     ("reads", |conversion| conversion.reads),
     ("writes", |conversion| conversion.writes),

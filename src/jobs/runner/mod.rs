@@ -4,7 +4,7 @@
 //! The `queue` holds the unfinished jobs, each a `job` in memory and a `record` in the catalog.
 
 mod executor;
-mod format1;
+mod format_1;
 mod job;
 mod queue;
 mod record;

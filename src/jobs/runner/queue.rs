@@ -10,7 +10,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::format1;
+use super::format_1;
 use super::job::Job;
 use super::record::JobRecord;
 use crate::catalog::Rows;
@@ -33,7 +33,7 @@ impl JobQueue {
     pub fn load(store: Arc<Store>) -> Result<Self, Fault> {
         let controls = store.catalog().get::<Controls>(&())?.unwrap_or_default();
         let mut records = store.catalog().scan::<JobRecord>(.., usize::MAX)?.into_iter().collect();
-        format1::upgrade_jobs(&store, &mut records)?;
+        format_1::upgrade_jobs(&store, &mut records)?;
         let (records, void): (Vec<_>, Vec<_>) =
             records.into_values().partition(|record| record.took_effect(store.pool()));
         if store.pool().is_writable() && !void.is_empty() {

@@ -2,7 +2,7 @@
 # The tree of a stored pool, in three rounds of changes. Each round is made both in the pool and in
 # `expected`, on an ordinary filesystem.
 
-parcel="These bytes were the last to be synced."
+last_synced="These bytes were the last to be synced."
 
 # first_changes DIR
 first_changes() (
@@ -55,7 +55,7 @@ second_changes() (
     seq 10000 25000 >late
     truncate -s 70000 late
     sync late
-    echo "$parcel" >carried
+    echo "$last_synced" >carried
     sync carried
     echo patch | dd of=text bs=1 seek=100 conv=notrunc status=none
     sync text

@@ -3,7 +3,7 @@
 # release can leave it in. Run it as root for each release, and keep the older folders.
 #
 #   clean      Unmounted.
-#   killed     The daemon was killed with synced bytes in parcels, which no column has.
+#   killed     The daemon was killed with synced bytes in inline writes, which no column has.
 #   behind     d1 missed the second half of the changes, and has not been mounted since.
 #   promoting  The job that adds the second parity is paused, with one old segment done.
 #
@@ -58,15 +58,15 @@ start_promotion() {
 }
 
 is_clean() {
-    status_is '.state == "healthy" and .jobs == []' d? && grep -rqF "$parcel" d?/segments
+    status_is '.state == "healthy" and .jobs == []' d? && grep -rqF "$last_synced" d?/segments
 }
 
 is_killed() {
     local pages
     for pages in d?/catalog/pages; do
-        grep -qF "$parcel" "${pages%/*}"/log.? || return
+        grep -qF "$last_synced" "${pages%/*}"/log.? || return
     done
-    ! grep -rqF "$parcel" d?/segments d?/catalog/pages
+    ! grep -rqF "$last_synced" d?/segments d?/catalog/pages
 }
 
 is_behind() {

@@ -3,7 +3,7 @@
 # when the format changes, and keep the older archives: every later version must open them all.
 #
 # Each pool holds sealed segments and checkpointed rows from a clean unmount, then an unsealed
-# segment and an intent log with parcels from a killed daemon. Beside its backends is the tree it
+# segment and an intent log with inline writes from a killed daemon. Beside its backends is the tree it
 # must show.
 set -euo pipefail
 
