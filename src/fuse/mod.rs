@@ -23,7 +23,7 @@ use fuser::{Config, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::fs::{Filesystem, MAX_FILE_BYTES};
-pub(crate) use mount::abort::{open_abort_file, open_relay_abort_file};
+pub(crate) use mount::abort::{abort_relay, open_abort_file, open_relay_abort_file};
 pub(crate) use mount::options::Options;
 use mount::root::{BlockDevice, RootMount, UnmountGuard};
 use requests::handlers::Handlers;

@@ -190,14 +190,16 @@ impl ControlServer {
         stream: &UnixStream,
         serve: impl FnOnce(&Service, &mut dyn FnMut(T) -> bool) -> Result<(), Error>,
     ) -> io::Result<()> {
-        let mut sent = Ok(());
+        let (mut sent, mut is_cut_short) = (Ok(()), false);
         let mut send = |answer| {
             sent = protocol::send(stream, &Answer::Ok(Some(answer)));
-            sent.is_ok() && self.phase() == Phase::Serving
+            is_cut_short = self.phase() != Phase::Serving;
+            sent.is_ok() && !is_cut_short
         };
         let outcome = self.service().and_then(|service| serve(&service, &mut send));
         // An unmount cuts the answers short, which the client must not mistake for their end.
-        sent.and_then(|()| self.reply(stream, |_| outcome.map(|()| None::<T>)))
+        let outcome = if is_cut_short { Err(Error::Unmounted(self.pool.path())) } else { outcome };
+        sent.and_then(|()| protocol::send(stream, &outcome.map(|()| None::<T>).map_err(explain)))
     }
 
     /// Fails once the pool has been unmounted.

@@ -1,6 +1,6 @@
 //! Ending a mount from outside its daemon.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -112,9 +112,10 @@ fn force(mount: &Mount) -> Result<(), Error> {
         log::warn!("the latest writes to memory-mapped files may be lost: {error}");
     }
     // Forcing does not reach the sync relay, where the unmount would wait for the daemon.
-    if let Some(mut relay) = fuse::open_relay_abort_file(mount.device) {
-        relay.write_all(b"1")?;
-    }
+    let _last_user = fuse::abort_relay(mount.device).map_err(|error| {
+        log::debug!("cannot abort the connection of the sync relay: {error}");
+        start_last_user(mount)
+    });
     mount.force_unmount().map_err(|error| explain(mount, error))
 }
 

@@ -3,8 +3,9 @@
 //! That ends every request with an error, whatever state the daemon is in.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::OwnedFd;
+use std::path::Path;
 
 use rustix::fs::{Mode, OFlags, major, minor, openat};
 
@@ -34,4 +35,13 @@ pub(crate) fn open_abort_file(device: u64) -> io::Result<File> {
 /// Opens the abort file of the `sync_relay` under the mount with this device number, if it has one.
 pub(crate) fn open_relay_abort_file(device: u64) -> Option<File> {
     open_abort_file(relay_device_of(device)?).ok()
+}
+
+/// Aborts the connection of that relay. It fails only if the relay may still be running.
+pub(crate) fn abort_relay(device: u64) -> io::Result<()> {
+    let Some(relay) = relay_device_of(device) else { return Ok(()) };
+    let exists =
+        || Path::new(&format!("/sys/dev/block/{}:{}", major(relay), minor(relay))).exists();
+    let aborted = open_abort_file(relay).and_then(|mut file| file.write_all(b"1"));
+    aborted.or_else(|error| if exists() { Err(error) } else { Ok(()) })
 }

@@ -1,7 +1,6 @@
 //! Writing one member's label, and checking that the member still has it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Link, Member, Request};
 use crate::backend::{FileName, LABEL_FILES, SEGMENTS_DIRECTORY};
@@ -43,7 +42,7 @@ impl Link {
             pool: member.context.pool,
             member: member.id(),
             // Begin with a slot that is damaged anyway, so that a crash leaves the intact one.
-            writes: writes + 1 + u64::from(member.is_label_damaged.swap(false, Relaxed)),
+            writes: writes + 1 + u64::from(member.damaged_label.lock().take() == Some(writes)),
             claimed_by: claimed_by.max(epoch),
             state,
         };
@@ -74,7 +73,7 @@ impl Link {
         if wrong > 0 {
             self.member().count_checksum_errors(wrong);
             if let Some(epoch) = repair_epoch {
-                self.member().is_label_damaged.store(is_newer_wrong, Relaxed);
+                *self.member().damaged_label.lock() = is_newer_wrong.then_some(expected.writes);
                 self.write_label(expected.state.clone(), epoch).wait()?;
                 self.write_label(expected.state, epoch).wait()?;
             }
@@ -98,7 +97,7 @@ impl Link {
                 }
                 // The next label repairs this.
                 Ok(Err(LabelError::Absent | LabelError::Damaged)) => {
-                    link.member().is_label_damaged.store(true, Relaxed);
+                    *link.member().damaged_label.lock() = Some(expected.writes);
                 }
                 _ => {}
             }

@@ -26,8 +26,9 @@ pub(crate) struct Member {
     pub(super) connection: Mutex<Connection>,
     /// What the directory is known to hold. `None` until a new member's first label is written.
     pub(super) label: Mutex<Option<Label>>,
-    /// Whether the slot of that label has since been found damaged.
-    pub(super) is_label_damaged: AtomicBool,
+    /// The count of writes of a label whose slot has been found damaged. It says nothing about the label
+    /// that a later attachment has read.
+    pub(super) damaged_label: Mutex<Option<u64>>,
     is_restored: AtomicBool,
     queues: Mutex<Arc<Queues>>,
     pub(in crate::pool) gauge: Mutex<Gauge>,
@@ -53,7 +54,7 @@ impl Member {
             role: role.into(),
             connection: Connection { path, health, ..Connection::default() }.into(),
             label: Mutex::default(),
-            is_label_damaged: false.into(),
+            damaged_label: Mutex::default(),
             is_restored: false.into(),
             queues: Queues::new(&*context.host).into(),
             gauge: Mutex::default(),
@@ -237,7 +238,7 @@ impl Member {
         connection.is_taken = false;
         connection.queues_abandoned = 0;
         *self.label.lock() = found.evidence.map(|evidence| evidence.label);
-        self.is_label_damaged.store(false, Relaxed);
+        *self.damaged_label.lock() = None;
         self.gauge.lock().reset(found.space);
         if is_restored {
             self.set_restored(true);

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::connection::Connection;
@@ -61,14 +61,14 @@ impl Link {
         connection.generation == self.generation && connection.is_present()
     }
 
-    /// Makes a joining member current, and returns whether it was joining.
-    pub(in crate::pool) fn bring_online(&self) -> bool {
+    /// Makes a joining member current. It raises the pool's `revision` in the same step, so that whoever
+    /// sees the member online also sees that a placement made without it is out of date.
+    pub(in crate::pool) fn bring_online(&self, revision: &AtomicU64) {
         let mut connection = self.member.connection.lock();
-        let is_joining = self.is_healthy_in(&connection) && connection.health == Health::Joining;
-        if is_joining {
+        if self.is_healthy_in(&connection) && connection.health == Health::Joining {
             connection.health = Health::Online;
+            revision.fetch_add(1, Relaxed);
         }
-        is_joining
     }
 
     pub(crate) fn read<T: Send + 'static>(

@@ -212,8 +212,7 @@ impl Labels {
             self.published.lock().settled = None;
             self.keep_quorum(&mut participants.links, &participants.member_list)?;
         }
-        let admitted = participants.links.iter().filter(|link| link.bring_online()).count();
-        self.membership.revision.fetch_add(admitted as u64, Relaxed);
+        participants.links.iter().for_each(|link| link.bring_online(&self.membership.revision));
         self.published.lock().settled = Some(participants.links.clone());
         // Any other heartbeat on a backend that has returned is that of an earlier writer.
         self.heartbeat.keep_on(&participants.links, true)?;
