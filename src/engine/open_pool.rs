@@ -90,7 +90,10 @@ impl Engine {
             returned: behind.map(|member| member.id()).collect(),
             ..SharedStatus::default()
         };
-        Ok(Self::assemble(pool, shared, options)?)
+        Self::assemble(pool, shared, options).map_err(|fault| match fault {
+            Fault::NoSpace => Refusal::DisksFull,
+            fault => fault.into(),
+        })
     }
 
     fn assemble(pool: Arc<Pool>, shared: SharedStatus, options: &Options) -> Result<Self, Fault> {

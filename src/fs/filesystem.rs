@@ -21,7 +21,7 @@ use crate::store::Store;
 ///
 /// All methods may be called from many threads at once. A change is visible when its call
 /// returns, and durable after the next [`sync`](Self::sync). Permissions are stored but not
-/// enforced: on a mount that is the kernel's job. [Flags](super::FileFlags) are enforced.
+/// enforced: on a mount that is the kernel's job. [Flags](crate::fs::FileFlags) are enforced.
 pub struct Filesystem {
     pub(super) store: Arc<Store>,
     pub(super) summary: TableSummary,

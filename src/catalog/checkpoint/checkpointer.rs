@@ -11,7 +11,7 @@ use super::compaction_schedule::CompactionSchedule;
 use crate::backend::{Backend, FileName};
 use crate::catalog::anchor::Anchor;
 use crate::catalog::changes::Changes;
-use crate::catalog::mirror::{self, Mirror, PageWriter};
+use crate::catalog::mirror::{self, Mirror, PageWriter, Urgency};
 use crate::catalog::space::Headroom;
 use crate::catalog::tables::Tables;
 use crate::catalog::{format_1, log};
@@ -73,8 +73,8 @@ impl Checkpointer {
         should_yield: Option<&AtomicBool>,
     ) -> Result<(), Fault> {
         let (started, (frozen, links)) = (self.now(), self.prepare(participants)?);
-        let pages = PageWriter::new(&links);
-        let mut pages = if should_yield.is_some() { pages.without_reserve() } else { pages };
+        let urgency = if should_yield.is_some() { Urgency::Optional } else { Urgency::LastResort };
+        let mut pages = PageWriter::with_urgency(&links, urgency);
         let should_yield = || should_yield.is_some_and(|flag| flag.load(Relaxed));
         let confirm = || self.confirm_pages(participants);
         let outcome = self.tables.database.compact(&frozen, &mut pages, should_yield, confirm);

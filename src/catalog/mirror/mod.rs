@@ -22,4 +22,4 @@ pub(super) use resync::Resync;
 pub(super) use storage::Storage;
 pub(super) use tree::{Root, file};
 pub(super) use verify::BadCopies;
-pub(super) use writer::PageWriter;
+pub(super) use writer::{PageWriter, Urgency};

@@ -9,22 +9,31 @@ use crate::pool::{Fault, Link, settle_unless_full, write_using_reserve};
 
 const PAGES_PER_REQUEST: usize = 1024;
 
+/// What pages may do about a lack of space.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Urgency {
+    /// Nothing depends on them, so they leave the reserve files alone.
+    Optional,
+    Required,
+    /// They have not fitted otherwise, so they allocate no space for their next version.
+    LastResort,
+}
+
 /// A member that fails is taken offline, and the others go on. A member that is full even after drawing
 /// on its reserve file fails the call.
 pub(crate) struct PageWriter<'a> {
     links: &'a [Link],
-    may_use_reserve: bool,
+    urgency: Urgency,
     queued: Vec<(u64, Arc<Page>)>,
 }
 
 impl<'a> PageWriter<'a> {
     pub(crate) fn new(links: &'a [Link]) -> Self {
-        Self { links, may_use_reserve: true, queued: Vec::new() }
+        Self::with_urgency(links, Urgency::Required)
     }
 
-    /// For pages that nothing depends on, which must not take the space of those that something does.
-    pub(crate) fn without_reserve(self) -> Self {
-        Self { may_use_reserve: false, ..self }
+    pub(crate) fn with_urgency(links: &'a [Link], urgency: Urgency) -> Self {
+        Self { links, urgency, queued: Vec::new() }
     }
 
     /// A page that `is_new` to the members takes both of its places now, so that changing it later needs
@@ -36,7 +45,9 @@ impl<'a> PageWriter<'a> {
         page: Arc<Page>,
         is_new: bool,
     ) -> Result<(), Fault> {
-        self.queued.extend(is_new.then(|| (node.offset(pointer.side() ^ 1), Arc::clone(&page))));
+        let takes_both = is_new && self.urgency != Urgency::LastResort;
+        self.queued
+            .extend(takes_both.then(|| (node.offset(pointer.side() ^ 1), Arc::clone(&page))));
         self.queued.push((node.offset(pointer.side()), page));
         if self.queued.len() < PAGES_PER_REQUEST { Ok(()) } else { self.flush() }
     }
@@ -44,7 +55,7 @@ impl<'a> PageWriter<'a> {
     pub(super) fn flush(&mut self) -> Result<(), Fault> {
         let mut pages = std::mem::take(&mut self.queued);
         pages.sort_by_key(|(offset, _)| *offset);
-        let (pages, may_use_reserve) = (Arc::new(pages), self.may_use_reserve);
+        let (pages, may_use_reserve) = (Arc::new(pages), self.urgency != Urgency::Optional);
         settle_unless_full(self.links.iter().filter(|_| !pages.is_empty()).map(|link| {
             let pages = Arc::clone(&pages);
             link.write_catalog(move |backend| {

@@ -32,13 +32,13 @@ pub enum Error {
     /// A name is over 255 bytes, or a symbolic link's target over 4,095.
     #[error("name too long")]
     NameTooLong,
-    /// The file already has [`MAX_LINKS`](super::MAX_LINKS) names.
+    /// The file already has [`MAX_LINKS`](crate::fs::MAX_LINKS) names.
     #[error("too many links")]
     TooManyLinks,
     /// A directory cannot have a second name.
     #[error("a directory cannot be hard-linked")]
     LinkToDirectory,
-    /// The file would grow beyond [`MAX_FILE_BYTES`](super::MAX_FILE_BYTES).
+    /// The file would grow beyond [`MAX_FILE_BYTES`](crate::fs::MAX_FILE_BYTES).
     #[error("file too large")]
     FileTooLarge,
     /// The inode has no extended attribute of that name.
@@ -62,10 +62,10 @@ pub enum Error {
     /// The pool is full or read-only, or could not serve the request.
     #[error(transparent)]
     Storage(#[from] Fault),
-    /// The file or directory is [immutable](super::FileFlags::IMMUTABLE).
+    /// The file or directory is [immutable](crate::fs::FileFlags::IMMUTABLE).
     #[error("it is immutable: `chattr -i` clears the flag")]
     Immutable,
-    /// The file or directory is [append-only](super::FileFlags::APPEND_ONLY).
+    /// The file or directory is [append-only](crate::fs::FileFlags::APPEND_ONLY).
     #[error("it is append-only: `chattr -a` clears the flag")]
     AppendOnly,
     /// The file or directory is part of a snapshot.

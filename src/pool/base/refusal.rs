@@ -118,6 +118,11 @@ pub enum Refusal {
         list(newer)
     )]
     CatalogRolledBack { older: Vec<PathBuf>, newer: Vec<PathBuf> },
+    #[error(
+        "the disks are too full to record the pool's latest changes; delete some other files on each \
+         disk, or mount the pool with `-o ro`"
+    )]
+    DisksFull,
 }
 
 impl Refusal {

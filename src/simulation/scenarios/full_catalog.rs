@@ -2,9 +2,9 @@
 
 use std::ffi::OsStr;
 
-use crate::engine::Engine;
+use crate::engine::{Engine, Options};
 use crate::fs::{Creator, Error, InodeId, Node};
-use crate::pool::{Access, Fault, reserve};
+use crate::pool::{Access, Fault, Refusal, reserve};
 use crate::simulation::model::{Kind, Noise, Operation};
 use crate::simulation::rig::Rig;
 
@@ -96,6 +96,34 @@ fn a_catalog_whose_rows_do_not_fit_in_place_is_compacted() {
     leave_no_space(&rig);
     let done = rig.cut_at_every_step(|_, _| {});
     done.survives_a_power_cut();
+}
+
+/// Release 0.2 reserved only as much as its log had to replay, and a little more.
+#[test]
+fn a_log_is_taken_over_with_a_reserve_of_about_its_own_size_and_else_the_error_says_what_to_do() {
+    let (mut rig, engine) = Rig::new(0);
+    rig.disks.iter().for_each(|disk| rig.machine.set_capacity(disk, 4 << 30));
+    engine.pool().measure_space();
+    for index in 0..40 {
+        let (path, noise) = (format!("/{index}"), Noise { seed: index, len: 60 << 10 });
+        rig.change(&engine, &Operation::Create { path: path.clone(), kind: Kind::File });
+        rig.change(&engine, &Operation::SetXattr { path, noise });
+    }
+    engine.filesystem().sync().unwrap();
+    rig.machine.cut_power();
+    for (reserve_bytes, fits) in [(3 << 20, true), (1 << 20, false)] {
+        let copy = rig.fork();
+        for disk in &copy.disks {
+            reserve::release(&*copy.machine.host().open(disk).unwrap(), u64::MAX, reserve_bytes)
+                .unwrap();
+            copy.machine.fill(disk, 0);
+        }
+        match Engine::open(copy.machine.host(), &copy.disks, &Options::default()) {
+            Ok(_) => assert!(fits),
+            Err(refusal) => assert!(!fits && matches!(refusal, Refusal::DisksFull), "{refusal}"),
+        }
+        copy.survives_a_power_cut();
+    }
 }
 
 #[test]
