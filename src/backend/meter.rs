@@ -3,12 +3,9 @@
 //! That costs two readings of the host's clock and a lock for each request.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-
-use super::Host;
 
 /// The upper bounds of the latency histogram, from an SSD's read to a disk's spin-up.
 pub(crate) const LATENCY_BOUNDS_MICROSECONDS: [u64; 12] = [
@@ -47,7 +44,7 @@ pub(crate) struct MeterReading {
 }
 
 pub(crate) struct Meter {
-    host: Arc<dyn Host>,
+    uptime: Box<dyn Fn() -> Duration + Send + Sync>,
     since: SystemTime,
     since_uptime: Duration,
     /// Not held across I/O.
@@ -64,14 +61,16 @@ struct State {
 }
 
 impl Meter {
-    pub(crate) fn new(host: &Arc<dyn Host>) -> Self {
-        let (since, since_uptime) = (host.now(), host.uptime());
-        Self { host: Arc::clone(host), since, since_uptime, state: Mutex::default() }
+    pub(crate) fn new(
+        since: SystemTime,
+        uptime: impl Fn() -> Duration + Send + Sync + 'static,
+    ) -> Self {
+        Self { since, since_uptime: uptime(), uptime: Box::new(uptime), state: Mutex::default() }
     }
 
     /// Counts a `task` as under way while it runs. Any call can hang, not only those that are timed.
     pub(crate) fn while_running<T>(&self, task: impl FnOnce() -> T) -> T {
-        let (began, mut state) = (self.host.uptime(), self.state.lock());
+        let (began, mut state) = ((self.uptime)(), self.state.lock());
         state.tasks_begun += 1;
         let number = state.tasks_begun;
         state.running.push_back((number, began));
@@ -93,15 +92,15 @@ impl Meter {
         request: impl FnOnce() -> T,
         bytes: impl FnOnce(&T) -> usize,
     ) -> T {
-        let began = self.host.uptime();
+        let began = (self.uptime)();
         let result = request();
-        let took = self.host.uptime().saturating_sub(began);
+        let took = (self.uptime)().saturating_sub(began);
         self.state.lock().stats[operation as usize].add(bytes(&result) as u64, took);
         result
     }
 
     pub(crate) fn reading(&self) -> MeterReading {
-        let (now, state) = (self.host.uptime(), self.state.lock());
+        let (now, state) = ((self.uptime)(), self.state.lock());
         let [reads, writes, syncs] = state.stats;
         let oldest = state.running.front().map_or(now, |(_, began)| *began);
         MeterReading {
@@ -135,7 +134,8 @@ mod tests {
     #[test]
     fn a_request_counts_under_every_bound_that_it_meets() {
         let machine = Machine::new(0);
-        let meter = Meter::new(&machine.host());
+        let host = machine.host();
+        let meter = Meter::new(host.now(), move || host.uptime());
         for microseconds in [100, 101, 2_000_000, 31_000_000] {
             let request = || machine.pass_time(Duration::from_micros(microseconds));
             meter.time(Operation::Write, request, |()| 4096);
@@ -149,7 +149,8 @@ mod tests {
     #[test]
     fn the_oldest_task_shows_until_it_ends_or_is_forgotten() {
         let machine = Machine::new(0);
-        let meter = Meter::new(&machine.host());
+        let host = machine.host();
+        let meter = Meter::new(host.now(), move || host.uptime());
         let shown = || (meter.reading().running, meter.reading().longest_wait.as_secs());
         meter.while_running(|| {
             machine.pass_time(Duration::from_secs(5));

@@ -191,10 +191,11 @@ impl Headroom {
         }));
     }
 
+    /// On a disk that is full, the whole reserve file is kept for the changes that it has accepted.
     fn headroom_bytes(&self, member: &Member) -> u64 {
-        let deficit_bytes = floor_bytes(member).saturating_sub(member.space().free_bytes);
+        let is_full = member.space().free_bytes < floor_bytes(member);
         let reserve_bytes = self.footprints.of(member.id()).reserve_bytes;
-        reserve_bytes.saturating_sub(2 * part_bytes(member) + deficit_bytes)
+        if is_full { 0 } else { reserve_bytes.saturating_sub(2 * part_bytes(member)) }
     }
 
     fn measure(&self, replicas: &[Link]) {

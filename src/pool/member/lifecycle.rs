@@ -47,7 +47,8 @@ impl Member {
         role: Role,
         (path, reason): (PathBuf, String),
     ) -> Arc<Self> {
-        let health = Health::Missing(Absence::new(&*context.host, reason));
+        let host = Arc::clone(&context.host);
+        let health = Health::Missing(Absence::new(&*host, reason));
         Arc::new(Self {
             id,
             context: context.clone(),
@@ -62,7 +63,7 @@ impl Member {
             used_bytes: 0.into(),
             counters: Mutex::default(),
             latency: Mutex::default(),
-            meter: Meter::new(&context.host).into(),
+            meter: Meter::new(host.now(), move || host.uptime()).into(),
         })
     }
 
