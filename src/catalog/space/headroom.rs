@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use super::footprints::Footprints;
 use crate::backend::BLOCK_BYTES;
 use crate::catalog::tables::Tables;
-use crate::pool::{Link, Member, Pool, catalog_share, reserve, settle};
+use crate::pool::{Fault, Link, Member, Pool, catalog_share, reserve, settle, settle_unless_full};
 
 /// A page may be only half full, and each page has two places in the file.
 const DISK_BYTES_PER_ROW_BYTE: u64 = 4;
@@ -85,9 +85,12 @@ impl Headroom {
         };
         let mut links = self.replica_links();
         links.retain(|link| should_grow(link.member()));
-        self.resize(&links, needed_bytes, |_| false);
+        let has_met_full_disk = self.resize(&links, needed_bytes, |_| false).is_err();
         self.measure(&links);
+        // A replica that has failed in another way is no reason to say that the pool is full.
+        let has_space = |link: &Link| self.could_take(link.member(), needed_bytes);
         needed_bytes <= self.allocated_bytes.load(Relaxed)
+            || (!has_met_full_disk && self.replica_links().iter().all(has_space))
     }
 
     /// Whether the reserve files already cover the rows in memory and `new_row_bytes` more.
@@ -100,9 +103,10 @@ impl Headroom {
     pub(crate) fn restore(&self, links: &[Link], is_busy: bool) {
         let (replicas, others): (Vec<_>, Vec<_>) =
             links.iter().cloned().partition(|link| self.pool.has_replica(link.member()));
-        self.resize(&others, 0, |_| true);
+        _ = self.resize(&others, 0, |_| true);
         let _resizing = self.resizing.lock();
-        self.resize(&replicas, self.needed_bytes(0), |member| !is_busy || member.is_nearly_full());
+        _ = self
+            .resize(&replicas, self.needed_bytes(0), |member| !is_busy || member.is_nearly_full());
         self.measure(&replicas);
     }
 
@@ -174,9 +178,14 @@ impl Headroom {
     }
 
     /// Gives each reserve file a headroom of half as much again as `needed_bytes`, so that it seldom
-    /// has to grow.
-    fn resize(&self, links: &[Link], needed_bytes: u64, may_shrink: impl Fn(&Member) -> bool) {
-        settle(links.iter().map(|link| {
+    /// has to grow. It fails if a disk turns out to be full, and the file then keeps its size.
+    fn resize(
+        &self,
+        links: &[Link],
+        needed_bytes: u64,
+        may_shrink: impl Fn(&Member) -> bool,
+    ) -> Result<(), Fault> {
+        settle_unless_full(links.iter().map(|link| {
             let (member, may_shrink) = (link.member(), may_shrink(link.member()));
             let usual_bytes = reserve::usual_bytes(member.largest_size_bytes());
             let wanted_bytes = 2 * part_bytes(member) + needed_bytes + needed_bytes / 2;
@@ -188,7 +197,7 @@ impl Headroom {
                 reserve::grow(backend, usual_bytes, 0)?;
                 reserve::grow(backend, wanted_bytes, floor_bytes)
             })
-        }));
+        }))
     }
 
     /// On a disk that is full, the whole reserve file is kept for the changes that it has accepted.

@@ -92,7 +92,7 @@ pub(crate) fn grow(backend: &dyn Backend, wanted_bytes: u64, floor_bytes: u64) -
     };
     match extend() {
         // The length would otherwise count blocks that the disk has refused.
-        Err(error) if is_out_of_space(&error) => release(backend, u64::MAX, start).map(drop),
+        Err(error) if is_out_of_space(&error) => release(backend, u64::MAX, start).and(Err(error)),
         outcome => outcome,
     }
 }

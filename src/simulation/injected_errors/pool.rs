@@ -330,10 +330,10 @@ fn a_reserve_file_tolerates_its_removal_and_a_disk_that_fills_while_it_grows() {
     let draw = || reserve::release(&*backend, 1, 0);
     assert!(fixture.on(disk, "truncate", "").fail(Errno::NOENT).during(draw).unwrap());
     assert!(fixture.on(disk, "truncate", "").fail(Errno::IO).during(draw).is_err());
-    for (errno, is_borne) in [(Errno::NOSPC, true), (Errno::IO, false)] {
-        let failure = fixture.on(disk, "write", "").fail(errno);
-        assert_eq!(failure.during(|| reserve::grow(&*backend, 1 << 20, 0)).is_ok(), is_borne);
-    }
+    let before_bytes = reserve::len_bytes(&*backend).unwrap();
+    let full = fixture.on(disk, "write", "").numbered(1..2).fail(Errno::NOSPC);
+    assert!(full.during(|| reserve::grow(&*backend, before_bytes + (1 << 20), 0)).is_err());
+    assert_eq!(reserve::len_bytes(&*backend).unwrap(), before_bytes);
 }
 
 #[test]

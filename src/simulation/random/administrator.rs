@@ -156,6 +156,13 @@ impl Run {
                 && !status.jobs.is_empty()
                 && status.jobs.iter().all(|job| job.blocked.is_some())
                 && self.is_in_outage;
+            // So does a removal that lacks a quorum, until the missing backends are replaced.
+            let lacks_quorum = |why: &String| why.starts_with("too few of the other backends");
+            let is_stuck = is_stuck
+                || status
+                    .jobs
+                    .first()
+                    .is_some_and(|job| job.blocked.as_ref().is_some_and(lacks_quorum));
             quiet_ticks =
                 if matches!(step, Step::Worked { .. }) && !is_stuck { 0 } else { quiet_ticks + 1 };
             if quiet_ticks > if is_anyone_away { RETRY_TICKS } else { 6 } {

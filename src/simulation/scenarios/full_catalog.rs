@@ -2,11 +2,12 @@
 
 use std::ffi::OsStr;
 
+use crate::backend::simulated::Trouble;
 use crate::engine::{Engine, Options};
 use crate::fs::{Creator, Error, InodeId, Node};
 use crate::pool::{Access, Fault, Refusal, reserve};
 use crate::simulation::model::{Kind, Noise, Operation};
-use crate::simulation::rig::Rig;
+use crate::simulation::rig::{FILE, Rig};
 
 const ORIGINAL_EXTENTS: u64 = 1000;
 
@@ -191,4 +192,12 @@ fn a_filesystem_that_shrinks_as_others_fill_its_disk_keeps_its_reserve() {
     engine.pool().measure_space();
     engine.close().unwrap();
     assert_eq!(reserve_bytes(), before_bytes);
+}
+
+#[test]
+fn a_replica_that_loses_its_writes_does_not_make_an_empty_pool_refuse_rows() {
+    let (mut rig, engine) = Rig::new(0);
+    rig.disks[1..].iter().for_each(|disk| rig.machine.afflict(disk, Trouble::LostWrite, 1.0));
+    let noise = Noise { seed: 1, len: 60 << 10 };
+    rig.change(&engine, &Operation::SetXattr { path: FILE.into(), noise });
 }
