@@ -108,6 +108,8 @@ fn an_overflow_file_on_disks_that_are_still_full() {
     pool.mount();
     pool.verify();
     assert!(!pool.shell("ls d?/catalog").succeeds().stdout.contains("overflow"));
+    // Deleting what a snapshot shows would add rows.
+    pool.shell("for name in $(ls mnt/.twillfs/snapshots); do twillfs snapshot delete mnt $name --wait; done").succeeds();
     pool.shell("rm -r mnt/files; sync mnt").succeeds();
     pool.unmount_and_check(&[]);
 }
