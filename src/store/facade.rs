@@ -94,11 +94,12 @@ impl Store {
     /// space for them. The caller holds no view or transaction.
     pub(crate) fn admit_rows(&self, row_bytes: u64) -> Result<(), Fault> {
         self.admit()?;
-        if !self.catalog().allocate(row_bytes) {
-            self.pool().measure_space();
-            self.commit()?;
-            self.catalog().make_space(row_bytes)?;
+        if self.catalog().allocate(row_bytes) {
+            return Ok(());
         }
+        self.pool().measure_space();
+        self.commit()?;
+        self.catalog().make_space(row_bytes)?;
         if self.catalog().allocate(row_bytes) { Ok(()) } else { Err(Fault::NoSpace) }
     }
 
