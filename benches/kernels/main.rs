@@ -26,6 +26,9 @@ const MEMORY_BYTES: usize = 256 << 20;
 const TURN_BYTES: usize = 256 << 20;
 const TURNS: usize = 9;
 
+/// [`Plan::run`] or [`Plan::run_streaming`].
+type Run = fn(&Plan, &[&[u8]], &mut [&mut [u8]]);
+
 /// Stripes that lie one after another, each column by column.
 struct Stripes<'a> {
     layout: &'static Layout,
@@ -47,20 +50,20 @@ impl Stripes<'_> {
         time(rounds, || self.bytes.chunks_exact_mut(stripe_bytes).for_each(&run))
     }
 
-    fn time_plan(&mut self, plan: &Plan) -> Duration {
+    fn time_plan(&mut self, plan: &Plan, run: Run) -> Duration {
         let (rounds, stripe_bytes) = (self.rounds(), self.stripe_bytes());
         let stripes = self.bytes.chunks_exact_mut(stripe_bytes);
         let mut calls: Vec<_> = stripes.map(|stripe| buffers(self.layout, plan, stripe)).collect();
         time(rounds, || {
             for (inputs, outputs) in &mut calls {
-                plan.run(inputs, outputs);
+                run(plan, inputs, outputs);
             }
         })
     }
 
     /// The median GB/s of ours and of theirs.
-    fn race(&mut self, ours: &Plan, theirs: impl Fn(&mut [u8])) -> [f64; 2] {
-        let turn = |_| [self.time_plan(ours), self.time_isal(&theirs)];
+    fn race(&mut self, ours: &Plan, run: Run, theirs: impl Fn(&mut [u8])) -> [f64; 2] {
+        let turn = |_| [self.time_plan(ours, run), self.time_isal(&theirs)];
         let mut turns: Vec<[Duration; 2]> = (0..TURNS).map(turn).collect();
         let data_bytes =
             self.rounds() * self.bytes.len() / self.layout.cells() * self.layout.data_cells();
@@ -125,8 +128,11 @@ fn print_rows(
         for (place, count) in [("cache", 1), ("memory", memory.len() / stripe_bytes)] {
             let bytes = &mut memory[..count * stripe_bytes];
             let mut stripes = Stripes { layout, element_bytes, bytes };
-            let encode = stripes.race(&encoding, |stripe| isal.encode(stripe));
-            let recover = stripes.race(&recovery, |stripe| isal.recover(stripe));
+            // Parity that is not in the cache is streamed. A pool verifies recovered blocks at
+            // once, so recovery never streams.
+            let run = if place == "memory" { Plan::run_streaming } else { Plan::run };
+            let encode = stripes.race(&encoding, run, |stripe| isal.encode(stripe));
+            let recover = stripes.race(&recovery, Plan::run, |stripe| isal.recover(stripe));
             let [encode, recover] = [encode, recover]
                 .map(|[ours, theirs]| format!("{ours:.1} | {theirs:.1} | {:.2}", ours / theirs));
             println!("| {width} | {parity} | {element_kib} KiB | {place} | {encode} | {recover} |");

@@ -52,12 +52,25 @@ impl Plan {
     }
 
     /// Overwrites `outputs`. The buffers are in the order of [`Self::inputs`] and
-    /// [`Self::outputs`]. Any length and alignment will do; multiples of 512 bytes aligned to 64
+    /// [`Self::outputs`]. Any length and alignment will do; multiples of 1 KiB aligned to 64
     /// are fastest. It does not allocate.
     ///
     /// # Panics
     /// If the number of buffers is wrong, or their lengths differ.
     pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         self.program.run(inputs, outputs);
+    }
+
+    /// Like [`Self::run`], for outputs that are not in the processor's cache and will not be read
+    /// soon, such as parity on its way to a disk. Non-temporal stores then save loading their old
+    /// bytes from memory. For outputs that are cached or about to be read, `run` is faster.
+    ///
+    /// The stores are ordinary ones unless the processor is an x86-64 with AVX2 and all outputs are
+    /// aligned to 64 bytes. Outputs that the plan itself reads again always stay in the cache.
+    ///
+    /// # Panics
+    /// If the number of buffers is wrong, or their lengths differ.
+    pub fn run_streaming(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        self.program.run_streaming(inputs, outputs);
     }
 }

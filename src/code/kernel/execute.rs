@@ -8,11 +8,15 @@
 /// cache in size, but buffers that are aligned alike all compete for the same few sets of it.
 const TILE_BYTES: usize = 4096;
 
+/// A cache line, and the widest register.
+pub(super) const STREAM_ALIGNMENT_BYTES: usize = 64;
+
 /// Does the sums in order.
 ///
 /// # Safety
 /// The processor has the kernel's instruction set, the sums name only buffers that exist, and
-/// every buffer has `len` bytes.
+/// every buffer has `len` bytes. A streamed output is aligned to [`STREAM_ALIGNMENT_BYTES`], and the
+/// sums name it only once.
 pub(super) type Kernel = unsafe fn(&[Sum], &mut Buffers);
 
 /// One output becomes the XOR of some inputs and some outputs. Buffers are named by their place.
@@ -28,6 +32,8 @@ pub(super) struct Buffers<'a, 'b> {
     pub inputs: &'a [&'a [u8]],
     pub outputs: &'a mut [&'b mut [u8]],
     pub len: usize,
+    /// For each output, whether its stores bypass the cache. Empty if none do.
+    pub streamed: &'a [bool],
 }
 
 /// Bytes in registers.
@@ -38,6 +44,17 @@ pub(super) unsafe trait Vector: Copy {
     /// # Safety
     /// The processor has the vector's instruction set.
     unsafe fn xor(self, other: Self) -> Self;
+
+    /// Stores with a non-temporal hint, if the instruction set has one.
+    ///
+    /// # Safety
+    /// The processor has the vector's instruction set. `target` is writable and aligned, and is not
+    /// accessed again before the fence that ends [`execute`].
+    #[inline(always)]
+    unsafe fn stream(self, target: *mut Self) {
+        // SAFETY: passed on from the caller.
+        unsafe { target.write(self) }
+    }
 }
 
 // SAFETY: one plain byte.
@@ -78,10 +95,19 @@ unsafe impl<V: Vector> Vector for Twice<V> {
         // SAFETY: passed on from the caller.
         unsafe { Self(self.0.xor(other.0), self.1.xor(other.1)) }
     }
+
+    #[inline(always)]
+    unsafe fn stream(self, target: *mut Self) {
+        // SAFETY: passed on from the caller, for each half.
+        unsafe {
+            self.0.stream(&raw mut (*target).0);
+            self.1.stream(&raw mut (*target).1);
+        }
+    }
 }
 
-/// Eight registers, which share the cost of finding a buffer.
-type Block<V> = Twice<Twice<Twice<V>>>;
+/// Sixteen registers, which share the cost of finding a buffer.
+type Block<V> = Twice<Twice<Twice<Twice<V>>>>;
 
 /// Does the sums in blocks of `V`, then what is left in single vectors, then in bytes.
 ///
@@ -95,23 +121,31 @@ pub(super) unsafe fn execute<V: Vector>(sums: &[Sum], buffers: &mut Buffers) {
         let done = sweep::<V>(sums, buffers, done);
         sweep::<u8>(sums, buffers, done);
     }
+    #[cfg(target_arch = "x86_64")]
+    if !buffers.streamed.is_empty() {
+        // Not even releasing a lock is sure to make non-temporal stores visible to other threads.
+        // SAFETY: every x86-64 processor has SSE.
+        unsafe { std::arch::x86_64::_mm_sfence() };
+    }
 }
 
 /// Does as many whole `V`s as there are from `start` on, and returns where they end.
 ///
 /// # Safety
-/// As for [`Kernel`], and `start` is at most `len`.
+/// As for [`Kernel`], and `start` is at most `len` and a multiple of the size of `V`.
 #[inline(always)]
 unsafe fn sweep<V: Vector>(sums: &[Sum], buffers: &mut Buffers, mut start: usize) -> usize {
     const { assert!(TILE_BYTES.is_multiple_of(size_of::<V>())) };
+    const { assert!(align_of::<V>() <= STREAM_ALIGNMENT_BYTES) };
     let end = buffers.len - (buffers.len - start) % size_of::<V>();
     while start < end {
         let tile_end = end.min(start + TILE_BYTES);
         for sum in sums {
+            let is_streamed = buffers.streamed.get(sum.target) == Some(&true);
             let mut offset = start;
             while offset < tile_end {
-                // SAFETY: a whole number of `V`s lies between `offset` and `end`.
-                unsafe { add_up::<V>(sum, buffers, offset) };
+                // SAFETY: a whole number of `V`s lies before `offset`, and from there to `end`.
+                unsafe { add_up::<V>(sum, buffers, offset, is_streamed) };
                 offset += size_of::<V>();
             }
         }
@@ -123,9 +157,10 @@ unsafe fn sweep<V: Vector>(sums: &[Sum], buffers: &mut Buffers, mut start: usize
 /// Does one sum on the `V` at `offset`.
 ///
 /// # Safety
-/// As for [`Kernel`], and a whole `V` lies at `offset`.
+/// As for [`Kernel`], and a whole `V` lies at `offset`, which is a multiple of its size.
+/// `is_streamed` is set only for a streamed output.
 #[inline(always)]
-unsafe fn add_up<V: Vector>(sum: &Sum, buffers: &mut Buffers, offset: usize) {
+unsafe fn add_up<V: Vector>(sum: &Sum, buffers: &mut Buffers, offset: usize, is_streamed: bool) {
     // SAFETY: the caller vouches for every buffer and the offset. Zero bytes are a valid `V`.
     unsafe {
         let mut total: V = std::mem::zeroed();
@@ -138,6 +173,11 @@ unsafe fn add_up<V: Vector>(sum: &Sum, buffers: &mut Buffers, offset: usize) {
             total = total.xor(term.cast::<V>().read_unaligned());
         }
         let target = buffers.outputs.get_unchecked_mut(sum.target).as_mut_ptr();
-        target.add(offset).cast::<V>().write_unaligned(total);
+        let target = target.add(offset).cast::<V>();
+        if is_streamed {
+            total.stream(target);
+        } else {
+            target.write_unaligned(total);
+        }
     }
 }
