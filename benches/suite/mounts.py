@@ -4,12 +4,14 @@ import os
 import re
 import shutil
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from processes import INTERRUPTS, Cleanup, Daemon, Word, run
 
 BACKENDS = 5
+# These systems are twillfs: the build under test, and the one given with --released-binary.
+BUILDS = ("twillfs", "released")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,13 @@ class Setup:
     create_options: list[str]
     model: Path
     released_binary: Path | None
+    mount_options: tuple[str, ...] = ()  # For `twillfs mount`.
+
+    def for_system(self, system: str) -> "Setup":
+        """The system `released` is twillfs with the earlier binary."""
+        if system == "released" and self.released_binary:
+            return replace(self, binary=self.released_binary)
+        return self
 
 
 class Mount:

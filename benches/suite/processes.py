@@ -95,7 +95,7 @@ def run(*command: Word, accept: tuple[int, ...] = (0,)) -> str:
 
 
 class Daemon:
-    """A filesystem's process, kept in the foreground so that it can be measured and ended."""
+    """A filesystem or a server, kept in the foreground so that it can be measured and ended."""
 
     def __init__(self, cleanup: Cleanup, log: Path, *command: Word) -> None:
         self.peak_memory_bytes = 0  # Known once it has ended.
@@ -136,10 +136,29 @@ class Daemon:
         if self._child.returncode != 0:
             raise self._failure(f"exited with {self._child.returncode}")
 
+    def stop(self, number: signal.Signals) -> None:
+        """Sends a signal that asks it to exit, and waits until it has."""
+        self._signal(number)
+        self.wait_until(lambda: self._has_ended(os.WNOHANG))
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Suspends the process for the length of the block, however the block ends."""
+        try:
+            self._signal(signal.SIGSTOP)
+            yield
+        finally:
+            with INTERRUPTS.held():
+                self._signal(signal.SIGCONT)
+
     def kill(self) -> None:
         if not self._has_ended(os.WNOHANG):
             os.killpg(self._child.pid, signal.SIGKILL)
             self._has_ended(0)
+
+    def _signal(self, number: signal.Signals) -> None:
+        if not self._has_ended(os.WNOHANG):
+            os.kill(self._child.pid, number)
 
     def _has_ended(self, wait_flags: int) -> bool:
         if self._child.returncode is None:

@@ -49,6 +49,7 @@ class Results:
     hardware: Hardware
     versions: dict[str, str]
     date: str = field(default_factory=lambda: datetime.now(UTC).date().isoformat())
+    one_core: bool = False
     # By subject (a system, or a size of pool), then by measure: one value a round.
     samples: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
@@ -99,4 +100,6 @@ def figure(value: float | None) -> str:
     if value is None:
         return ""
     decimals = 0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2
+    if 0 < abs(value) < 0.1:
+        decimals = 3
     return f"{value:,.{decimals}f}"

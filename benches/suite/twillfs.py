@@ -2,6 +2,7 @@
 
 import json
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,14 @@ from processes import BenchmarkError, Cleanup, run
 EXIT_REDUCED_REDUNDANCY = 3
 
 
+@dataclass(frozen=True)
+class LockTimes:
+    """How long threads have waited for a lock and held it exclusively, since the mount."""
+
+    waited_s: float
+    exclusive_s: float
+
+
 class Twillfs(Mount):
     """Five backends with two parities. With one parity, the last is kept for `promote`."""
 
@@ -18,12 +27,14 @@ class Twillfs(Mount):
         super().__init__(cleanup, setup)
         self.peak_memory_bytes = 0  # Of the daemons that have ended.
         self._binary = setup.binary
+        self._mount_options = setup.mount_options
         self._backends = [self._backend(index) for index in range(self._backend_count(parity))]
         run(self._binary, "create", f"--parity={parity}", *setup.create_options, *self._backends)
         self.mount()
 
     def mount(self) -> None:
-        self._daemon = self.serve(self._binary, "mount", "-f", *self._backends, self.path)
+        arguments = [*self._backends, self.path]
+        self._daemon = self.serve(self._binary, "mount", "-f", *self._mount_options, *arguments)
 
     def unmount(self) -> None:
         run(self._binary, "unmount", self.path)
@@ -100,6 +111,11 @@ class Twillfs(Mount):
     def cache_lookups(self) -> int:
         cache = self.status()["cache"]
         return int(cache["hits"] + cache["misses"])
+
+    def catalog_lock(self) -> LockTimes | None:
+        """Earlier builds do not report these times."""
+        times = self.status().get("catalog_lock")
+        return LockTimes(times["waited_seconds"], times["exclusive_seconds"]) if times else None
 
     def catalog_bytes(self) -> int:
         """The space that one backend's copy of the tables takes. Logs and reserves are bounded."""

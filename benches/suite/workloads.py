@@ -27,9 +27,19 @@ class Load:
     duration_s: int = 3
     directories: int = 50
     file_name: str = "big"
+    pgbench_scale: int = 10
+    pgbench_duration_s: int = 10
 
 
-SMOKE_LOAD = Load(16 * MIB, MIB, overwrite_limit_s=1, duration_s=1, directories=2)
+SMOKE_LOAD = Load(
+    16 * MIB,
+    MIB,
+    overwrite_limit_s=1,
+    duration_s=1,
+    directories=2,
+    pgbench_scale=1,
+    pgbench_duration_s=1,
+)
 
 
 def sequential_write(mount: Mount, load: Load, *options: str) -> Pace:
@@ -88,7 +98,7 @@ def small_files(mount: Mount, load: Load) -> Pace:
     """6 KiB files a second, in new directories, then fsync of the last one, and sync."""
     data = os.urandom(6 * KIB)
     count = load.directories * FILES_PER_DIRECTORY
-    start, start_cpu_s = time.monotonic(), _cpu_s()
+    start, start_cpu_s = time.monotonic(), machine_cpu_s()
     tree = Path(tempfile.mkdtemp(prefix="tree-", dir=mount.path))
     for index in range(count):
         directory, name = divmod(index, FILES_PER_DIRECTORY)
@@ -96,7 +106,7 @@ def small_files(mount: Mount, load: Load) -> Pace:
             (tree / str(directory)).mkdir()
         write_file(f"{tree}/{directory}/{name}", data, sync=index == count - 1)
     os.sync()
-    cpu_s = (_cpu_s() - start_cpu_s) * COSTED_OPERATIONS / count
+    cpu_s = (machine_cpu_s() - start_cpu_s) * COSTED_OPERATIONS / count
     return Pace(count / (time.monotonic() - start), cpu_s)
 
 
@@ -112,7 +122,7 @@ def _fio(mount: Mount, load: Load, counter: str, *options: str) -> Pace:
     """Runs fio on the load's file, and returns how fast one of its counters rose. Bytes are MB."""
     directory = str(mount.path).replace(":", r"\:")
     naming = "filename_format" if "$jobnum" in load.file_name else "filename"
-    start_cpu_s = _cpu_s()
+    start_cpu_s = machine_cpu_s()
     output = run(
         "fio",
         "--name=job",
@@ -126,7 +136,7 @@ def _fio(mount: Mount, load: Load, counter: str, *options: str) -> Pace:
         "--output-format=json",
         *options,
     )
-    cpu_s = _cpu_s() - start_cpu_s
+    cpu_s = machine_cpu_s() - start_cpu_s
     jobs = json.loads(output[output.index("{") :])["jobs"]
     seconds = max(1, *(job["job_runtime"] for job in jobs)) / 1000
     amounts = [job["read"][counter] + job["write"][counter] for job in jobs]
@@ -137,7 +147,7 @@ def _fio(mount: Mount, load: Load, counter: str, *options: str) -> Pace:
     return Pace(amount / unit / seconds, cpu_s * costed / amount)
 
 
-def _cpu_s() -> float:
+def machine_cpu_s() -> float:
     """How long the machine's processors have worked, so that a kernel's threads count too."""
     ticks = map(int, Path("/proc/stat").read_text().split()[1:8])
     user, nice, system, _idle, _waiting, interrupts, soft_interrupts = ticks
