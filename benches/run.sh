@@ -40,7 +40,7 @@ packages=(python3 fuse3)
 targets=(--bin twillfs)
 case "${1-}" in
     compare)
-        packages+=(fio btrfs-progs zfs-fuse glusterfs-client)
+        packages+=(fio btrfs-progs zfs-fuse glusterfs-client postgresql)
         targets+=(--example empty-fuse)
         ;;
     scale) packages+=(fio) ;;

@@ -14,6 +14,7 @@ from pathlib import Path
 import chart
 import compare
 import endurance
+import postgres
 import scale
 import snapshots
 import tables
@@ -49,21 +50,26 @@ def main() -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="benches/run.sh", allow_abbrev=False)
-    parser.set_defaults(empty_fuse=None, model=None, released_binary=None)
+    parser.set_defaults(empty_fuse=None, model=None, released_binary=None, one_core=False)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
     comparing = command("compare", "Measure twillfs and its peers in turns, on the same disk.")
-    _add_names(comparing, "--systems", compare.SYSTEMS)
-    _add_names(comparing, "--workloads", (row.name for row in compare.ROWS))
+    _add_systems(comparing, compare.SYSTEMS, list(compare.SYSTEMS))
+    _add_names(comparing, "--workloads", compare.WORKLOADS)
     _add_run_options(comparing, "compare", rounds=5)
     comparing.add_argument(
         "--empty-fuse",
         type=Path,
         metavar="PATH",
         help="the filesystem that stores nothing (default: examples/empty-fuse beside the binary)",
+    )
+    comparing.add_argument(
+        "--one-core",
+        action="store_true",
+        help="run the clients and every daemon on one core (kernel threads may still use others)",
     )
 
     scaling = command("scale", "Measure twillfs at a million files and at 20 GiB.")
@@ -77,16 +83,11 @@ def _parser() -> argparse.ArgumentParser:
     _add_run_options(keeping, "snapshots", rounds=1)
 
     modelling = command("spinning", "Measure twillfs and btrfs on a model of spinning disks.")
-    _add_names(modelling, "--systems", spinning.SYSTEMS, spinning.USUAL_SYSTEMS)
+    modelling.epilog = "The workload `upgrade` runs only with --released-binary, to write its pool."
+    _add_systems(modelling, spinning.SYSTEMS, spinning.USUAL_SYSTEMS)
     _add_names(modelling, "--workloads", spinning.GROUPS, spinning.USUAL_GROUPS)
     _add_run_options(modelling, "spinning", rounds=1, scratch="for the mount points")
     _add_model_option(modelling)
-    modelling.add_argument(
-        "--released-binary",
-        type=Path,
-        metavar="PATH",
-        help="an earlier twillfs to write the pool of `released`, which is otherwise left out",
-    )
 
     enduring = command("endurance", "Load a large pool on spinning disks, and then check it.")
     add = enduring.add_argument
@@ -128,6 +129,18 @@ def _add_names(
     others = ", ".join(name for name in known if name not in usual)
     summary = f"any of {', '.join(known)} (default: {f'all but {others}' if others else 'all'})"
     parser.add_argument(option, type=parse, default=usual, metavar="NAME,...", help=summary)
+
+
+def _add_systems(parser: argparse.ArgumentParser, names: Iterable[str], usual: list[str]) -> None:
+    """Adds --systems, whose default `_systems` works out, and --released-binary."""
+    _add_names(parser, "--systems", names, usual)
+    parser.set_defaults(systems=None, usual_systems=usual)
+    parser.add_argument(
+        "--released-binary",
+        type=Path,
+        metavar="PATH",
+        help="an earlier twillfs to measure as the system `released`, which is otherwise left out",
+    )
 
 
 def _add_run_options(
@@ -192,13 +205,26 @@ def _setup(arguments: argparse.Namespace) -> Setup:
     return Setup(scratch, binary, empty_fuse, arguments.create_options, model, released)
 
 
+def _systems(arguments: argparse.Namespace) -> list[str]:
+    if arguments.systems:
+        return list(arguments.systems)
+    return [
+        name for name in arguments.usual_systems if name != "released" or arguments.released_binary
+    ]
+
+
 def _measure(arguments: argparse.Namespace) -> None:
     setup = _setup(arguments)
+    arguments.systems = _systems(arguments)
     _check(arguments, setup)
     hardware = Hardware.probe(setup.scratch)
     _check_room(arguments, setup, hardware)
     versions = _versions(arguments, setup)
     results = Results(arguments.command, arguments.smoke, setup.create_options, hardware, versions)
+    if arguments.one_core:
+        # Every process that the suite starts inherits this affinity.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+        results.one_core = True
     try:
         for number in range(1, arguments.rounds + 1):
             print(f"round {number} of {arguments.rounds}", file=sys.stderr)
@@ -225,6 +251,8 @@ def _check(arguments: argparse.Namespace, setup: Setup) -> None:
         raise BenchmarkError("mounting and dropping caches need root: use benches/run.sh")
     if arguments.rounds < 1:
         raise BenchmarkError("--rounds must be at least 1")
+    if "released" in arguments.systems and not setup.released_binary:
+        raise BenchmarkError("the system `released` needs --released-binary")
     programs = {"twillfs": setup.binary, "empty-fuse": setup.empty_fuse}
     needed = [program for system, program in programs.items() if system in arguments.systems]
     if arguments.command == "spinning":
@@ -256,6 +284,8 @@ def _versions(arguments: argparse.Namespace, setup: Setup) -> dict[str, str]:
         chosen["released twillfs"] = setup.released_binary
     if arguments.command != "spinning":
         chosen["fio"] = Path("fio")
+    if "pgbench" in arguments.workloads and set(arguments.systems) & set(compare.PGBENCH_SYSTEMS):
+        chosen["PostgreSQL"] = postgres.program("postgres")
     versions = {}
     for name, program in chosen.items():
         number = re.search(r"\d+(\.\d+)+", run(program, "--version"))

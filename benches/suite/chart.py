@@ -1,9 +1,11 @@
 """A comparison as an SVG: a panel of bars for each workload, each on its own scale from zero."""
 
+import statistics
 from dataclasses import dataclass
 from html import escape
 
 import compare
+from ratios import BEST_PEER, BTRFS, PEERS, RELEASED, Baseline, Row
 from results import Results, figure
 from spinning import rows as spinning
 from tables import MODEL, SYSTEM_TITLES
@@ -12,12 +14,19 @@ COMMANDS = ("compare", "spinning")
 COLUMNS = 2
 MARGIN = 24
 HEADING_HEIGHT = 76
-PANEL_WIDTH, PANEL_HEIGHT, SPINNING_PANEL_HEIGHT = 430, 168, 120
+PANEL_WIDTH, PANEL_GAP = 430, 20
 LABEL_WIDTH, LONGEST_BAR = 92, 250
 BARS_TOP, BAR_PITCH, BAR_HEIGHT = 38, 22, 16
 
 INK, FAINT_INK = "#1f2328", "#59636e"
 OUR_FILL, PEER_FILL, REFERENCE_FILL = "#0b62c4", "#9aa4af", "#d5dae0"
+# Empty FUSE and the plain directory are left out, because their bars would dwarf the others.
+FILLS = {
+    "twillfs": OUR_FILL,
+    "released": REFERENCE_FILL,
+    **dict.fromkeys(PEERS, PEER_FILL),
+    "ext4": REFERENCE_FILL,
+}
 
 
 @dataclass(frozen=True)
@@ -29,19 +38,22 @@ class Bar:
 
 def svg(results: Results) -> str:
     if results.command == "spinning":
-        rows = [*spinning.EVERYDAY_ROWS, *spinning.FURTHER_ROWS]
-        panels = [_spinning_panel(results, row) for row in rows]
+        rows, peer = [row for table in spinning.TABLES for row in table], BTRFS
         heading, caption = "twillfs beside btrfs on spinning disks", f"{MODEL}."
-        setting, panel_height = "Five disks and two parities each.", SPINNING_PANEL_HEIGHT
+        setting = "Five disks and two parities each."
     else:
-        panels = [_compare_panel(results, row) for row in compare.ROWS]
+        rows, peer = list(compare.ROWS), BEST_PEER
         heading, caption = "twillfs beside other redundant filesystems", ""
         setting = "Five backends and two parities each, on one disk. Pale bars are for reference."
-        panel_height = PANEL_HEIGHT
     if results.smoke:
         setting = "A smoke run at tiny sizes: the figures mean nothing."
-    drawn = [panel for panel in panels if panel]
-    return _page(heading, f"{caption} {setting}".strip(), drawn, panel_height)
+    # A single bar says nothing, unless only one system was measured.
+    fewest_bars = 2 if len(FILLS.keys() & results.samples) > 1 else 1
+    bars = {row: _bars(results, row) for row in rows if row.has_ratios}
+    drawn = {row: bars[row] for row in bars if len(bars[row]) >= fewest_bars}
+    panels = [_panel(row, drawn[row], _note(results, row, peer)) for row in drawn]
+    panel_height = BARS_TOP + BAR_PITCH * max(map(len, drawn.values()), default=0) + PANEL_GAP
+    return _page(heading, f"{caption} {setting}".strip(), panels, panel_height)
 
 
 def _page(heading: str, caption: str, panels: list[list[str]], panel_height: int) -> str:
@@ -64,51 +76,32 @@ def _page(heading: str, caption: str, panels: list[list[str]], panel_height: int
     return "\n".join([*lines, "</svg>\n"])
 
 
-def _compare_panel(results: Results, row: compare.Row) -> list[str]:
-    bars = []
-    for system, title in SYSTEM_TITLES.items():
-        value = results.median(system, row.name)
-        if value is None:
-            continue
-        if system == "twillfs":
-            bars.append(Bar(title, value, OUR_FILL))
-        elif system in compare.PEERS:
-            bars.append(Bar(title, value, PEER_FILL))
-        elif system in row.rivals:
-            bars.append(Bar(title, value, REFERENCE_FILL))
-    if bars and row.rivals_workload and (healthy := results.median("twillfs", row.rivals_workload)):
-        bars.append(Bar("none gone", healthy, REFERENCE_FILL))
-    ratio = compare.speed_ratio(results, row)
-    return _panel(row, bars, ratio, row.rivals_title)
-
-
-def _spinning_panel(results: Results, row: spinning.Row) -> list[str]:
-    """Only rows that compare two figures are drawn."""
-    if row.rival is None:
-        return []
-    fills = {"twillfs": OUR_FILL, "btrfs": PEER_FILL, "ext4": REFERENCE_FILL}
+def _bars(results: Results, row: Row) -> list[Bar]:
     bars = [
         Bar(SYSTEM_TITLES[system], value, fill)
-        for system, fill in fills.items()
+        for system, fill in FILLS.items()
         if (value := results.median(system, row.name))
     ]
-    if bars and row.rival.measure and (other := row.rival_median(results)):
-        bars.append(Bar(row.rival.title, other, REFERENCE_FILL))
-    rival = f"the speed of {row.rival.title}" if row.is_duration else row.rival.title
-    return _panel(row, bars, row.speed_ratio(results), rival)
+    related = row.related
+    if bars and related and (value := results.median("twillfs", related.measure or row.name)):
+        bars.append(Bar(related.title, value, REFERENCE_FILL))
+    return bars
 
 
-def _panel(
-    row: compare.Row | spinning.Row, bars: list[Bar], ratio: float | None, rival: str
-) -> list[str]:
-    if not bars:
-        return []
-    notes = ["Shorter is better" if row.is_duration else "Longer is better"]
-    if ratio is not None:
-        notes.append(f"twillfs: {figure(ratio)} × {rival}")
+def _note(results: Results, row: Row, peer: Baseline) -> str:
+    """Says which way is better, and gives the first ratio that was measured."""
+    direction = "Shorter is better." if row.is_duration else "Longer is better."
+    for baseline in (peer, row.related, RELEASED):
+        if baseline and (ratios := row.ratios(results, baseline)):
+            title = f"the speed of {baseline.title}" if row.is_duration else baseline.title
+            return f"{direction} twillfs: {figure(statistics.median(ratios))} × {title}."
+    return direction
+
+
+def _panel(row: Row, bars: list[Bar], note: str) -> list[str]:
     lines = [
         _text(0, 12, row.title, style='font-weight="bold"'),
-        _text(0, 28, ". ".join(notes) + ".", FAINT_INK, 'font-size="12"'),
+        _text(0, 28, note, FAINT_INK, 'font-size="12"'),
     ]
     longest = max(bar.value for bar in bars)
     for index, bar in enumerate(bars):

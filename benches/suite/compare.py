@@ -1,29 +1,36 @@
-"""twillfs beside its peers: the rows of the comparison, their targets, and one round of it."""
+"""twillfs beside its peers: the rows of the comparison, and one round of it."""
 
 import os
-import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
+import postgres
+import scaling
 import workloads
-from mounts import Mount, Setup, drop_kernel_caches
+from mounts import BUILDS, Mount, Setup, drop_kernel_caches
 from peers import Btrfs, EmptyFuse, Gluster, ZfsFuse
 from processes import BenchmarkError, Cleanup
+from ratios import Baseline, Row
 from results import Pace, Results
 from twillfs import Twillfs
-from workloads import Load
+from workloads import CLIENTS, Load
 
 SYSTEMS: dict[str, Callable[[Cleanup, Setup], Mount]] = {
     "twillfs": Twillfs,
+    "released": Twillfs,
     "btrfs": Btrfs,
     "zfs-fuse": ZfsFuse,
     "gluster": Gluster,
     "empty-fuse": EmptyFuse,
     "plain": Mount,
 }
-PROMOTABLE: dict[str, type[Twillfs] | type[Btrfs]] = {"twillfs": Twillfs, "btrfs": Btrfs}
-PEERS = ("btrfs", "zfs-fuse", "gluster")
+PROMOTABLE: dict[str, type[Twillfs] | type[Btrfs]] = {
+    "twillfs": Twillfs,
+    "released": Twillfs,
+    "btrfs": Btrfs,
+}
+PGBENCH_SYSTEMS = (*BUILDS, "btrfs", "plain")
 
 # These share a mount and a file, and run in this order.
 SHARED_WORKLOADS: dict[str, Callable[[Mount, Load], Pace]] = {
@@ -36,77 +43,70 @@ SHARED_WORKLOADS: dict[str, Callable[[Mount, Load], Pace]] = {
     "small-files": workloads.small_files,
     "clients-write": workloads.sequential_write_by_clients,
 }
-
-
-@dataclass(frozen=True)
-class Row:
-    """A workload, at which twillfs should be `factor` times as fast as the best of `rivals`."""
-
-    name: str
-    title: str
-    factor: float
-    rivals: tuple[str, ...]
-    rivals_title: str
-    rivals_workload: str | None = None  # If not the same.
-    is_duration: bool = False
-
+WORKLOADS = [*SHARED_WORKLOADS, "degraded-read", "scaling", "pgbench", "promotion"]
 
 ROWS = (
-    Row("sequential-write", "1 GiB sequential write and fsync, MB/s", 1.75, PEERS, "the best peer"),
-    Row("sequential-read", "Cold sequential read, MB/s", 1.5, PEERS, "the best peer"),
+    Row("sequential-write", "1 GiB sequential write and fsync, MB/s"),
+    Row("sequential-read", "Cold sequential read, MB/s"),
     Row(
         "degraded-read",
         "Cold sequential read, two backends gone, MB/s",
-        0.8,
-        ("twillfs",),
-        "the healthy rate",
-        rivals_workload="read-before-loss",
+        Baseline("none gone", measure="read-before-loss"),
     ),
-    Row("random-read", "Cold 4 KiB random reads/s", 1.0, PEERS, "the best peer"),
-    Row("random-write", "4 KiB random writes/s", 0.9, ("empty-fuse",), "empty FUSE"),
-    Row("synced-write", "4 KiB writes with fsync/s", 3.0, PEERS, "the best peer"),
-    Row("small-files", "6 KiB files created/s", 0.8, ("empty-fuse",), "empty FUSE"),
-    Row("clients-write", "Four clients writing a file each, MB/s", 1.0, PEERS, "the best peer"),
-    Row("clients-read", "Four clients, cold 4 KiB random reads/s", 1.0, PEERS, "the best peer"),
+    Row("random-read", "Cold 4 KiB random reads/s"),
+    Row("random-write", "4 KiB random writes/s"),
+    Row("synced-write", "4 KiB writes with fsync/s"),
+    Row("small-files", "6 KiB files created/s"),
+    Row("clients-write", "Four clients writing a file each, MB/s"),
+    Row("clients-read", "Four clients, cold 4 KiB random reads/s"),
+    Row("scaling-1", "One client, small-file operations/s"),
     Row(
-        "promotion",
-        "RAID-5 to RAID-6, 1 GiB, 4 to 5 disks, seconds",
-        4.0,
-        ("btrfs",),
-        "the speed of btrfs",
-        is_duration=True,
+        f"scaling-{CLIENTS}",
+        "Four clients, small-file operations/s",
+        Baseline("one client", measure="scaling-1"),
     ),
+    Row(
+        f"scaling-{CLIENTS}.waiting-percent",
+        "Wait of each for the catalog lock, % of the time",
+        has_ratios=False,
+    ),
+    Row(
+        f"scaling-{CLIENTS}.serial-percent",
+        "Serial share of their work, % of processor time",
+        has_ratios=False,
+    ),
+    Row("pgbench", "pgbench with four clients, transactions/s"),
+    Row("promotion", "RAID-5 to RAID-6, 1 GiB, 4 to 5 disks, seconds", is_duration=True),
 )
-
-
-def paired_ratios(results: Results, row: Row) -> list[float]:
-    """For each round, how many times as fast twillfs was as the rival with the best median.
-
-    There are none unless every rival was measured.
-    """
-    rivals = [results.values(rival, row.rivals_workload or row.name) for rival in row.rivals]
-    if not all(rivals):
-        return []
-    best = (min if row.is_duration else max)(rivals, key=statistics.median)
-    pairs = zip(results.values("twillfs", row.name), best, strict=False)
-    return [theirs / ours if row.is_duration else ours / theirs for ours, theirs in pairs]
-
-
-def speed_ratio(results: Results, row: Row) -> float | None:
-    ratios = paired_ratios(results, row)
-    return statistics.median(ratios) if ratios else None
 
 
 def measure_round(results: Results, setup: Setup, systems: list[str], chosen: list[str]) -> None:
     """Gives each system one turn, so that over the rounds a drifting disk hits all alike."""
     load = workloads.SMOKE_LOAD if results.smoke else Load()
     for system in systems:
-        if any(name in SHARED_WORKLOADS for name in chosen):
-            _measure_shared(results, setup, load, system, chosen)
-        if "degraded-read" in chosen and system == "twillfs":
-            _measure_degraded_read(results, setup, load)
-        if "promotion" in chosen and system in PROMOTABLE:
-            results.record(system, "promotion", _promotion_s(setup, load, system))
+        _measure_system(results, setup.for_system(system), load, system, chosen)
+    if not results.samples:
+        raise BenchmarkError("nothing to measure: none of these workloads is for these systems")
+
+
+def _measure_system(
+    results: Results, setup: Setup, load: Load, system: str, chosen: list[str]
+) -> None:
+    if any(name in SHARED_WORKLOADS for name in chosen):
+        _measure_shared(results, setup, load, system, chosen)
+    if "degraded-read" in chosen and system in BUILDS:
+        _measure_degraded_read(results, setup, load, system)
+    # Empty FUSE cannot delete files.
+    if "scaling" in chosen and system != "empty-fuse":
+        for clients in (1, CLIENTS):
+            with Cleanup() as cleanup:
+                scaling.measure(results, system, SYSTEMS[system](cleanup, setup), load, clients)
+    if "pgbench" in chosen and system in PGBENCH_SYSTEMS:
+        with Cleanup() as cleanup:
+            mount = SYSTEMS[system](cleanup, replace(setup, mount_options=("-o", "allow_other")))
+            results.record(system, "pgbench", postgres.pgbench(mount, load))
+    if "promotion" in chosen and system in PROMOTABLE:
+        results.record(system, "promotion", _promotion_s(setup, load, system))
 
 
 def _measure_shared(
@@ -122,14 +122,14 @@ def _measure_shared(
                 results.record(system, name, workload(mount, load))
 
 
-def _measure_degraded_read(results: Results, setup: Setup, load: Load) -> None:
+def _measure_degraded_read(results: Results, setup: Setup, load: Load, system: str) -> None:
     """The same file, just before the loss and just after it."""
     with Cleanup() as cleanup:
         pool = Twillfs(cleanup, setup)
         workloads.sequential_write(pool, load)
-        results.record("twillfs", "read-before-loss", workloads.cold_sequential_read(pool, load))
+        results.record(system, "read-before-loss", workloads.cold_sequential_read(pool, load))
         pool.lose_two_backends()
-        results.record("twillfs", "degraded-read", workloads.cold_sequential_read(pool, load))
+        results.record(system, "degraded-read", workloads.cold_sequential_read(pool, load))
 
 
 def _promotion_s(setup: Setup, load: Load, system: str) -> float:

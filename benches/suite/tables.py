@@ -1,10 +1,11 @@
 """Results as Markdown, aligned so that it also reads well in a terminal."""
 
+import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import compare
 import snapshots
+from ratios import BEST_PEER, BTRFS, EMPTY_FUSE, RELEASED, Baseline, Row, paired
 from results import Results, figure
 from scale import Sizes, data_subject, files_subject
 from spinning import rows as spinning
@@ -12,6 +13,7 @@ from workloads import GIB, MIB, TIB
 
 SYSTEM_TITLES = {
     "twillfs": "twillfs",
+    "released": "Earlier release",
     "btrfs": "btrfs",
     "zfs-fuse": "zfs-fuse",
     "gluster": "Gluster",
@@ -19,89 +21,62 @@ SYSTEM_TITLES = {
     "plain": "Plain directory",
     "ext4": "One ext4 disk",
 }
-MODEL = "The disks are a model: 100 MB/s, and 3 to 8 ms for a jump of the head"
-CATALOG_LIMIT_MIB_PER_TIB = 100
+MODEL = "The disks are a model: 100 MB/s, and 3 to 8 ms for a seek"
 
+ScaleRow = tuple[str, str]  # A measure and its title.
 
-@dataclass(frozen=True)
-class Target:
-    """What should hold between the two figures of a row."""
-
-    title: str
-    is_met: Callable[[float, float], bool]
-
-
-def _keeps(share: float) -> Target:
-    return Target(f"keeps {share:.0%}", lambda first, second: second >= share * first)
-
-
-def _under(limit: int) -> Target:
-    return Target(f"under {limit}", lambda first, second: max(first, second) < limit)
-
-
-ScaleRow = tuple[str, str, Target | None]
-
-HOLDS = _keeps(0.7)
 TITLES = {row.name: row.title for row in compare.ROWS}
 POOL_ROWS: list[ScaleRow] = [
-    ("clean-mount-s", "Cold mount, seconds", _under(2)),
-    ("crash-mount-s", "Cold mount after SIGKILL, seconds", _under(2)),
-    # The default cache, and 256 MiB more.
-    ("memory-mib", "Peak memory of the daemon, MiB", _under(512)),
-    ("catalog-mib", "Catalog on each backend, MiB", None),
+    ("clean-mount-s", "Cold mount, seconds"),
+    ("crash-mount-s", "Cold mount after SIGKILL, seconds"),
+    ("memory-mib", "Peak memory of the daemon, MiB"),
+    ("catalog-mib", "Catalog on each backend, MiB"),
 ]
 FILES_ROWS: list[ScaleRow] = [
-    ("small-files", TITLES["small-files"], _keeps(0.8)),
-    ("small-files-reads", "Reads from backends for each", None),
-    ("fill", "Files added to one directory/s", _keeps(0.8)),
-    ("fill-reads", "Reads from backends for each", None),
-    ("list", "Cold listing of that directory, entries/s", HOLDS),
-    ("open-and-read", "Cold random files opened and read/s", _keeps(0.8)),
-    ("open-reads", "Reads from backends for each", None),
-    ("first-open-reads", "The same for the first file after a mount", None),
+    ("small-files", TITLES["small-files"]),
+    ("small-files-reads", "Reads from backends for each"),
+    ("fill", "Files added to one directory/s"),
+    ("fill-reads", "Reads from backends for each"),
+    ("list", "Cold listing of that directory, entries/s"),
+    ("open-and-read", "Cold random files opened and read/s"),
+    ("open-reads", "Reads from backends for each"),
+    ("first-open-reads", "The same for the first file after a mount"),
     *POOL_ROWS,
 ]
 DATA_ROWS: list[ScaleRow] = [
-    ("sequential-write", "Sequential write and fsync, MB/s", _keeps(0.8)),
-    ("disk-write", "The disk alone, writing 5/3 as much, MB/s", None),
-    ("sequential-read", TITLES["sequential-read"], _keeps(0.8)),
-    ("disk-read", "The disk alone, reading that back, MB/s", None),
-    ("random-read", TITLES["random-read"], HOLDS),
-    ("random-write", TITLES["random-write"], HOLDS),
-    ("synced-write", TITLES["synced-write"], HOLDS),
+    ("sequential-write", "Sequential write and fsync, MB/s"),
+    ("disk-write", "The disk alone, writing 5/3 as much, MB/s"),
+    ("sequential-read", TITLES["sequential-read"]),
+    ("disk-read", "The disk alone, reading that back, MB/s"),
+    ("random-read", TITLES["random-read"]),
+    ("random-write", TITLES["random-write"]),
+    ("synced-write", TITLES["synced-write"]),
     *POOL_ROWS,
 ]
 JOB_ROWS: list[ScaleRow] = [
-    ("sequential-read", TITLES["sequential-read"], _keeps(0.5)),
-    ("random-read", TITLES["random-read"], _keeps(0.5)),
+    ("sequential-read", TITLES["sequential-read"]),
+    ("random-read", TITLES["random-read"]),
 ]
-CACHE_ROWS: list[ScaleRow] = [
-    (
-        "cached-percent",
-        "Hot file served from the daemon's cache, %",
-        Target("over 90", lambda first, second: min(first, second) > 90),
-    )
-]
-# Twice as long is within the noise of a command that takes milliseconds.
-NO_LONGER = Target("the same", lambda first, second: second <= 2 * first)
+CACHE_ROWS: list[ScaleRow] = [("cached-percent", "Hot file served from the daemon's cache, %")]
 SNAPSHOT_SIZE_ROWS: list[ScaleRow] = [
-    ("fsync-ms", "An fsync after 100 changes, ms", None),
-    ("take-ms", "Taking a snapshot after them, ms", NO_LONGER),
-    ("diff-ms", "Comparing two that differ by them, ms", NO_LONGER),
-    ("delete-ms", "Deleting the older, ms", NO_LONGER),
+    ("fsync-ms", "An fsync after 100 changes, ms"),
+    ("take-ms", "Taking a snapshot after them, ms"),
+    ("diff-ms", "Comparing two that differ by them, ms"),
+    ("delete-ms", "Deleting the older, ms"),
 ]
-SNAPSHOT_NUMBER_ROWS: list[ScaleRow] = [
-    (name, TITLES[name], _keeps(0.8)) for name in snapshots.RATES
-]
-SNAPSHOT_DELETION_ROWS: list[ScaleRow] = [("small-files", TITLES["small-files"], _keeps(0.5))]
+SNAPSHOT_NUMBER_ROWS: list[ScaleRow] = [(name, TITLES[name]) for name in snapshots.RATES]
+SNAPSHOT_DELETION_ROWS: list[ScaleRow] = [("small-files", TITLES["small-files"])]
 
 
 def markdown(results: Results) -> str:
     if results.command == "compare":
-        tables = [_comparison(results)]
+        baselines = [BEST_PEER, BTRFS, EMPTY_FUSE, RELEASED]
+        tables = [_figures(results, compare.ROWS), _ratios(results, compare.ROWS, baselines)]
     elif results.command == "spinning":
         tables = [
-            _spinning(results, rows) for rows in (spinning.EVERYDAY_ROWS, spinning.FURTHER_ROWS)
+            table
+            for rows in spinning.TABLES
+            for table in (_figures(results, rows), _ratios(results, rows, [BTRFS, RELEASED]))
         ]
     elif results.command == "snapshots":
         tables = [table for system in snapshots.SYSTEMS for table in _snapshots(results, system)]
@@ -121,8 +96,22 @@ def method(results: Results) -> str:
         f"Linux {hardware.kernel}{backends}",
         ", ".join(f"{name} {version}" for name, version in results.versions.items()),
     ]
+    if results.one_core:
+        sentences.append("The clients and every daemon ran on one core, and kernel threads on any")
     if results.command != "spinning":
         sentences.append("In brackets, processor seconds for a GB or for 10,000 operations")
+    if results.command in ("compare", "spinning"):
+        sentences.append(
+            "A ratio above 1 means that twillfs is faster. Ratios are taken within each round, "
+            "and given as the median, followed by the range if there are several rounds"
+        )
+    if any("scaling-1" in measures for measures in results.samples.values()):
+        sentences.append("A small-file operation is a creation, a write, a stat or a deletion")
+    if any("cached_stat_median" in measures for measures in results.samples.values()):
+        sentences.append(
+            "The load is a walk of a cold tree, synced writes and the deletion of a cold tree. "
+            "Cached calls to twillfs bypass the kernel's caches and reach the daemon"
+        )
     if results.create_options:
         sentences.append(f"Pools made with `{' '.join(results.create_options)}`")
     if results.smoke:
@@ -130,55 +119,38 @@ def method(results: Results) -> str:
     return ". ".join(filter(None, sentences)) + "."
 
 
-def _comparison(results: Results) -> str:
-    systems = [system for system in compare.SYSTEMS if system in results.samples]
-    lines = []
-    for row in compare.ROWS:
-        figures = [results.with_cpu(system, row.name) for system in systems]
-        ratios = compare.paired_ratios(results, row)
-        spread = f"{figure(min(ratios))} to {figure(max(ratios))}" if ratios else ""
-        if any(figures):
-            ratio = figure(compare.speed_ratio(results, row))
-            judged = [f"{row.factor} × {row.rivals_title}", _judge_rounds(ratios, row.factor)]
-            lines.append([row.title, *figures, ratio, spread, *judged])
-    titles = [SYSTEM_TITLES[system] for system in systems]
-    return _table(["Workload", *titles, "Ratio", "Rounds", "Target", "Result"], lines)
-
-
-def _judge_rounds(ratios: list[float], least: float) -> str:
-    """It is a tie unless four rounds in five agree."""
-    if not ratios:
-        return "not judged"
-    wins = sum(ratio >= least for ratio in ratios)
-    is_clear = 5 * max(wins, len(ratios) - wins) >= 4 * len(ratios)
-    return _verdict(2 * wins > len(ratios)) if is_clear else "tie"
-
-
-def _spinning(results: Results, rows: Sequence[spinning.Row]) -> str:
+def _figures(results: Results, rows: Sequence[Row]) -> str:
     systems = [system for system in SYSTEM_TITLES if system in results.samples]
     lines = []
     for row in rows:
-        figures = [figure(results.median(system, row.name)) for system in systems]
-        jumps = results.median("twillfs", f"{row.name}.jumps")
+        figures = [results.with_cpu(system, row.name) for system in systems]
+        seeks = results.median("twillfs", f"{row.name}.seeks")
         if any(figures):
-            counted = "" if jumps is None else f"{jumps:,.0f}"
-            ratio = figure(row.speed_ratio(results))
-            lines.append([row.title, *figures, counted, ratio, *_judge_spinning(results, row)])
+            lines.append([row.title, *figures, "" if seeks is None else f"{seeks:,.0f}"])
     titles = [SYSTEM_TITLES[system] for system in systems]
-    return _table(["Workload", *titles, "Jumps of twillfs", "Ratio", "Target", "Result"], lines)
+    return _table(["Workload", *titles, "Seeks by twillfs"], lines)
 
 
-def _judge_spinning(results: Results, row: spinning.Row) -> tuple[str, str]:
-    """The target, and whether it was met."""
-    if row.rival and row.factor:
-        rival = f"the speed of {row.rival.title}" if row.is_duration else row.rival.title
-        target, least, value = f"{row.factor} × {rival}", row.factor, row.speed_ratio(results)
-    elif row.minimum:
-        target, least = f"at least {row.minimum}", row.minimum
-        value = results.median("twillfs", row.name)
-    else:
-        return "", ""
-    return target, "not judged" if value is None else _verdict(value >= least)
+def _ratios(results: Results, rows: Sequence[Row], baselines: Sequence[Baseline]) -> str:
+    lines = []
+    for row in rows:
+        cells = [_median_and_range(row.ratios(results, baseline)) for baseline in baselines]
+        related = _median_and_range(row.ratios(results, row.related))
+        cells.append(f"{row.related.title}: {related}" if row.related and related else "")
+        if any(cells):
+            lines.append([row.title, *cells])
+    titles = [f"To {baseline.title}" for baseline in baselines]
+    return _table(["Ratio of twillfs's speed", *titles, "To itself"], lines)
+
+
+def _median_and_range(ratios: list[float]) -> str:
+    if len(ratios) > 1:
+        return f"{figure(statistics.median(ratios))} ({_range(ratios)})"
+    return figure(ratios[0]) if ratios else ""
+
+
+def _range(ratios: list[float]) -> str:
+    return f"{figure(min(ratios))} to {figure(max(ratios))}" if len(ratios) > 1 else ""
 
 
 def _scale(results: Results) -> list[str]:
@@ -209,15 +181,15 @@ def _snapshots(results: Results, system: str) -> list[str]:
 
 def _pairs(results: Results, subjects: list[str], rows: list[ScaleRow]) -> str:
     lines = []
-    for measure, title, target in rows:
+    for measure, title in rows:
         first, second = (results.median(subject, measure) for subject in subjects)
         if first is not None and second is not None:
             ratio = figure(second / first if first else None)
-            judged = [target.title, _verdict(target.is_met(first, second))] if target else ["", ""]
+            turns = paired(*(results.values(subject, measure) for subject in reversed(subjects)))
             figures = [results.with_cpu(subject, measure) for subject in subjects]
-            lines.append([title, *figures, ratio, *judged])
+            lines.append([title, *figures, ratio, _range(turns)])
     titles = [subject[0].upper() + subject[1:] for subject in subjects]
-    return _table(["Measure", *titles, "Ratio", "Target", "Result"], lines)
+    return _table(["Measure", *titles, "Ratio", "Range of ratios"], lines)
 
 
 def _catalog_growth(results: Results, sizes: Sizes) -> str:
@@ -231,33 +203,23 @@ def _catalog_growth(results: Results, sizes: Sizes) -> str:
 
     lines = []
     if (per_file := mib_per_unit(sizes.file_counts, files_subject)) is not None:
-        lines.append(["Bytes a file", figure(per_file * MIB), "", ""])
+        lines.append(["Bytes a file", figure(per_file * MIB)])
     if (per_byte := mib_per_unit(sizes.data_bytes, data_subject)) is not None:
-        per_tib, limit = per_byte * TIB, CATALOG_LIMIT_MIB_PER_TIB
-        judged = [f"under {limit}", _verdict(per_tib < limit)]
-        lines.append(["MiB a TiB of large files", figure(per_tib), *judged])
-    return _table(["Catalog on each backend", "Growth", "Target", "Result"], lines)
-
-
-def _verdict(is_met: bool) -> str:
-    return "met" if is_met else "missed"
+        lines.append(["MiB a TiB of large files", figure(per_byte * TIB)])
+    return _table(["Catalog on each backend", "Growth"], lines)
 
 
 def _table(header: list[str], lines: list[list[str]]) -> str:
-    """The first column and the last two are words; the figures between are set to the right."""
+    """The first column is words, and the others are set to the right. Empty ones are left out."""
     if not lines:
         return ""
-    widths = [max(map(len, column)) for column in zip(header, *lines, strict=True)]
-    figures = range(1, len(header) - 2)
+    columns = [column for column in zip(header, *lines, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
 
     def render(cells: Sequence[str]) -> str:
-        padded = (
-            cell.rjust(widths[index]) if index in figures else cell.ljust(widths[index])
-            for index, cell in enumerate(cells)
-        )
+        padded = [cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])]
         return f"| {' | '.join(padded)} |"
 
-    rule = [
-        "-" * (width - 1) + (":" if index in figures else "-") for index, width in enumerate(widths)
-    ]
-    return "\n".join(map(render, [header, rule, *lines]))
+    rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
+    titles, *body = zip(*columns, strict=True)
+    return "\n".join(map(render, [titles, rule, *body]))

@@ -1,1 +1,1 @@
-"""twillfs beside btrfs on a model of spinning disks, where every jump of a head costs time."""
+"""twillfs beside btrfs on a model of spinning disks, where every seek costs time."""

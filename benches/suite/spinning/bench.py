@@ -54,7 +54,7 @@ class Bench(Generic[System]):
         counts = {
             "read_mib": sum(disk.read_bytes for disk in disks) / MIB,
             "written_mib": sum(disk.written_bytes for disk in disks) / MIB,
-            "jumps": sum(disk.jumps for disk in disks),
+            "seeks": sum(disk.seeks for disk in disks),
             "flushes": sum(disk.flushes for disk in disks),
             "busiest_percent": 100 * max(disk.transfer_s for disk in disks) / seconds,
         }

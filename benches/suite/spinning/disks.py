@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from mounts import Mount, Setup
@@ -14,7 +15,7 @@ class Activity:
 
     read_bytes: int
     written_bytes: int
-    jumps: int
+    seeks: int
     flushes: int
     transfer_s: float  # What those bytes take at the disk's full rate.
 
@@ -22,7 +23,7 @@ class Activity:
         return Activity(
             self.read_bytes - earlier.read_bytes,
             self.written_bytes - earlier.written_bytes,
-            self.jumps - earlier.jumps,
+            self.seeks - earlier.seeks,
             self.flushes - earlier.flushes,
             self.transfer_s - earlier.transfer_s,
         )
@@ -33,12 +34,18 @@ class Disks(Mount):
 
     def __init__(self, cleanup: Cleanup, setup: Setup, count: int) -> None:
         super().__init__(cleanup, setup)
-        self.serve(setup.model, self.path, str(count))
+        self._model = self.serve(setup.model, self.path, str(count))
         options = ["--direct-io=on", "--sector-size=4096"]
         self.devices = [self.attach(self.path / str(index), *options) for index in range(count)]
 
     def activity(self) -> list[Activity]:
-        return [Activity(**disk) for disk in json.loads((self.path / "counters").read_text())]
+        disks = json.loads((self.path / "counters").read_text())
+        # The model's name for seeks is "jumps".
+        return [Activity(seeks=disk.pop("jumps"), **disk) for disk in disks]
+
+    def stalled(self) -> AbstractContextManager[None]:
+        """No disk answers during the block, as if all were spinning up. Nor does `activity`."""
+        return self._model.paused()
 
 
 class Ext4(Mount):

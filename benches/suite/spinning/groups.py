@@ -6,20 +6,21 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from mounts import BACKENDS, Mount, Setup
+from mounts import BACKENDS, BUILDS, Mount, Setup
 from processes import BenchmarkError, Cleanup
 from results import Results
-from spinning import everyday, jobs, layout, moving_in
+from spinning import everyday, jobs, latency, layout, moving_in
 from spinning.bench import Bench, System
 from spinning.disks import Disks
 from spinning.systems import OneDisk, SpinningBtrfs, SpinningTwillfs, TwillfsInPlace
 
 SYSTEMS: dict[str, Callable[[Cleanup, Setup, Disks], Mount]] = {
     "twillfs": SpinningTwillfs,
+    "released": SpinningTwillfs,
     "btrfs": SpinningBtrfs,
     "ext4": OneDisk,
 }
-USUAL_SYSTEMS = ["twillfs", "btrfs"]
+USUAL_SYSTEMS = [*BUILDS, "btrfs"]
 
 # These share one set of disks, and run in this order.
 EVERYDAY: dict[str, Callable[[Bench[Mount]], None]] = {
@@ -35,8 +36,9 @@ SEPARATE: dict[str, Callable[[Bench[Mount]], None]] = {
     "large": layout.large,
     "trickle": layout.trickle,
     "recorders": layout.recorders,
+    "latency": latency.measure,
 }
-USUAL_GROUPS = [*EVERYDAY, *SEPARATE, "released", "jobs", "import"]
+USUAL_GROUPS = [*EVERYDAY, *SEPARATE, "upgrade", "jobs", "import"]
 GROUPS = [*USUAL_GROUPS, "elements"]
 
 
@@ -50,32 +52,32 @@ def measure_round(results: Results, setup: Setup, systems: list[str], chosen: li
             if name in chosen:
                 with _bench(results, setup, system, SYSTEMS[system]) as bench:
                     group(bench)
-        if "released" in chosen and system == "twillfs":
-            _measure_released(results, setup)
+        if "upgrade" in chosen and system == "twillfs":
+            _measure_upgrade(results, setup)
         if "jobs" in chosen:
             _measure_jobs(results, setup, system)
-        if "import" in chosen and system == "twillfs":
+        if "import" in chosen and system in BUILDS:
             for way in (moving_in.with_import, moving_in.with_rsync):
                 with _bench(results, setup, system, TwillfsInPlace) as shared_disks:
                     way(shared_disks)
-        if "elements" in chosen and system == "twillfs":
-            _measure_elements(results, setup)
+        if "elements" in chosen and system in BUILDS:
+            _measure_elements(results, setup, system)
     if not results.samples:
         raise BenchmarkError(
             "nothing to measure: jobs is for twillfs and btrfs, import and elements for twillfs, "
-            "and released for twillfs with --released-binary"
+            "and upgrade for twillfs with --released-binary"
         )
 
 
-def _measure_released(results: Results, setup: Setup) -> None:
+def _measure_upgrade(results: Results, setup: Setup) -> None:
     if setup.released_binary:
-        earlier = replace(setup, binary=setup.released_binary)
+        earlier = setup.for_system("released")
         with _bench(results, earlier, "twillfs", SpinningTwillfs) as bench:
-            layout.released(bench, setup.binary)
+            layout.upgrade(bench, setup.binary)
 
 
 def _measure_jobs(results: Results, setup: Setup, system: str) -> None:
-    if system == "twillfs":
+    if system in BUILDS:
         with _bench(results, setup, system, partial(SpinningTwillfs, parity=1)) as ours:
             jobs.promote(ours)
             jobs.maintain(ours)
@@ -84,11 +86,11 @@ def _measure_jobs(results: Results, setup: Setup, system: str) -> None:
             jobs.promote(theirs)
 
 
-def _measure_elements(results: Results, setup: Setup) -> None:
+def _measure_elements(results: Results, setup: Setup, system: str) -> None:
     """These pools are made with options of their own, and not with --create-options."""
     for size, code in product(jobs.ELEMENT_SIZES, jobs.ELEMENT_CODES):
         shaped = replace(setup, create_options=[f"--code={code}", f"--element-size={size}"])
-        with _bench(results, shaped, "twillfs", SpinningTwillfs) as bench:
+        with _bench(results, shaped, system, SpinningTwillfs) as bench:
             jobs.elements(bench, code, size)
 
 
@@ -98,4 +100,4 @@ def _bench(
 ) -> Iterator[Bench[System]]:
     with Cleanup() as cleanup:
         disks = Disks(cleanup, setup, 1 if system == "ext4" else BACKENDS)
-        yield Bench(results, system, disks, make(cleanup, setup, disks))
+        yield Bench(results, system, disks, make(cleanup, setup.for_system(system), disks))

@@ -54,7 +54,7 @@ def recorders(bench: Bench[Mount]) -> None:
     _read_as_written(bench, "recorders_read", paths[1], mib)
 
 
-def released(bench: Bench[SpinningTwillfs], binary: Path) -> None:
+def upgrade(bench: Bench[SpinningTwillfs], binary: Path) -> None:
     """The released twillfs, which is mounted, writes files. `binary` then takes its pool over."""
     pool, mib = bench.mount, bench.scaled(everyday.FILE_MIB)
     copies, download = everyday.four_paths(pool, "copy"), pool.path / "download"

@@ -25,6 +25,13 @@ class SpinningTwillfs(Twillfs):
                 host.make_cold()
         self.mount()
 
+    def evict_catalog(self) -> None:
+        """Drops what the kernel has cached of the catalog's files. The daemon keeps its cache."""
+        for backend in self._backends:
+            for path in backend.glob("catalog/pages"):
+                with path.open("rb") as file:
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
     def switch_to(self, binary: Path) -> None:
         self.unmount()
         self._binary = binary
