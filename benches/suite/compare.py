@@ -46,7 +46,11 @@ SHARED_WORKLOADS: dict[str, Callable[[Mount, Load], Pace]] = {
 WORKLOADS = [*SHARED_WORKLOADS, "degraded-read", "scaling", "pgbench", "promotion"]
 
 ROWS = (
-    Row("sequential-write", "1 GiB sequential write and fsync, MB/s"),
+    Row(
+        "sequential-write",
+        "1 GiB sequential write and fsync, MB/s",
+        Baseline("the disk alone", measure="disk-write"),
+    ),
     Row("sequential-read", "Cold sequential read, MB/s"),
     Row(
         "degraded-read",
@@ -94,6 +98,8 @@ def _measure_system(
 ) -> None:
     if any(name in SHARED_WORKLOADS for name in chosen):
         _measure_shared(results, setup, load, system, chosen)
+    if "sequential-write" in chosen and system == "twillfs":
+        results.record(system, "disk-write", _disk_write_rate(setup, load))
     if "degraded-read" in chosen and system in BUILDS:
         _measure_degraded_read(results, setup, load, system)
     # Empty FUSE cannot delete files.
@@ -120,6 +126,14 @@ def _measure_shared(
         for name, workload in SHARED_WORKLOADS.items():
             if name in chosen:
                 results.record(system, name, workload(mount, load))
+
+
+def _disk_write_rate(setup: Setup, load: Load) -> float:
+    """MB/s of data, if the disk did nothing but write that data and its parity with direct I/O."""
+    stored = workloads.with_parity(load)
+    with Cleanup() as cleanup:
+        pace = workloads.sequential_write(Mount(cleanup, setup), stored, "--direct=1", "--bs=16M")
+    return pace.rate * load.file_bytes / stored.file_bytes
 
 
 def _measure_degraded_read(results: Results, setup: Setup, load: Load, system: str) -> None:

@@ -121,15 +121,6 @@ class Daemon:
                 raise self._failure(f"did not respond in {DAEMON_TIMEOUT_S} s")
             time.sleep(0.005)
 
-    def read_calls(self, thread_prefix: str) -> int:
-        """How many reads have been made by its threads whose names begin so."""
-        calls = 0
-        for thread in Path(f"/proc/{self._child.pid}/task").iterdir():
-            if (thread / "comm").read_text().startswith(thread_prefix):
-                fields = dict(line.split(": ") for line in (thread / "io").read_text().splitlines())
-                calls += int(fields["syscr"])
-        return calls
-
     def join(self) -> None:
         """Waits for a daemon that has been told to stop."""
         self.wait_until(lambda: self._has_ended(os.WNOHANG))

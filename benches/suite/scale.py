@@ -14,7 +14,7 @@ from pathlib import Path
 
 import workloads
 from compare import SHARED_WORKLOADS
-from mounts import BACKENDS, Mount, Setup
+from mounts import Mount, Setup
 from processes import BenchmarkError, Cleanup
 from results import Pace, Results
 from twillfs import Twillfs
@@ -160,7 +160,7 @@ WORKLOADS: dict[str, Callable[[Results, Setup], None]] = {
 
 def _measure_disk(setup: Setup, load: Load, record: Record) -> None:
     """The disk alone, with as many bytes as a pool stores: it may itself slow down with size."""
-    stored = replace(load, file_bytes=load.file_bytes * BACKENDS // (BACKENDS - 2) // MIB * MIB)
+    stored = workloads.with_parity(load)
     with Cleanup() as cleanup:
         plain = Mount(cleanup, setup)
         record("disk-write", workloads.sequential_write(plain, stored, "--direct=1"))

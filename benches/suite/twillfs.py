@@ -106,7 +106,7 @@ class Twillfs(Mount):
 
     def backend_reads(self) -> int:
         """How many requests it has made of its backends for bytes, the catalog's too."""
-        return self._daemon.read_calls("backend")
+        return sum(backend["io"]["reads"]["requests"] for backend in self.status()["backends"])
 
     def cache_lookups(self) -> int:
         cache = self.status()["cache"]

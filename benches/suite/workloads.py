@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mounts import Mount
+from mounts import BACKENDS, Mount
 from processes import BenchmarkError, run
 from results import Pace
 
@@ -40,6 +40,11 @@ SMOKE_LOAD = Load(
     pgbench_scale=1,
     pgbench_duration_s=1,
 )
+
+
+def with_parity(load: Load) -> Load:
+    """The same, with a file as large as what a pool with two parities stores for it."""
+    return replace(load, file_bytes=load.file_bytes * BACKENDS // (BACKENDS - 2) // MIB * MIB)
 
 
 def sequential_write(mount: Mount, load: Load, *options: str) -> Pace:

@@ -39,6 +39,8 @@ limits! {
     /// How many changed rows may gather in one layer before they are committed or checkpointed.
     /// This bounds what a mount has to replay after a crash.
     catalog_layer_bytes: u64 = 6 * MIB, 16 * KIB..=512 * KIB;
+    /// How often an operation starts again after it has released the catalog's gate to read a page.
+    catalog_restarts: usize = 256, 0..=8;
     /// How many rows a checkpoint changes in one transaction of redb.
     checkpoint_batch_rows: usize = 512, 4..=128;
     /// How many rows a compaction copies in one transaction of redb.
@@ -61,6 +63,8 @@ limits! {
     /// How many runs of bytes may wait for their addresses. Runs so short that more than this fit in
     /// memory stay scattered however long they wait, and would only leave the next commit more work.
     delayed_runs: usize = 2048, 1..=32;
+    /// How much delayed data a commit copies to its addresses while other calls wait.
+    allocation_step_bytes: u64 = 2 * MIB, 4 * KIB..=256 * KIB;
     /// A commit is due once this many spans have become live or dead.
     uncommitted_spans: usize = 1 << 17, 16..=512;
     /// How many small synced writes the log carries before their stripe is written.

@@ -18,8 +18,12 @@ mod meter;
 mod mountinfo;
 mod panics;
 mod physical;
+pub(crate) mod polling;
 mod raw_path;
 mod retry;
+mod ring;
+mod runs;
+mod scheduling;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod simulated;
 mod workers;
@@ -41,6 +45,9 @@ pub(crate) use panics::{Contained, PanicGuard, PanicLatch, contain_panic, is_pan
 pub(crate) use physical::PhysicalDisk;
 pub(crate) use raw_path::{RawPath, shown};
 pub(crate) use retry::{Backoff, RetryTimer};
+pub(crate) use ring::SubmittedRead;
+pub(crate) use runs::{BlockRuns, ReadBlocks};
+pub(crate) use scheduling::{LentThread, spawn_thread};
 pub(crate) use workers::{Pending, Workers};
 pub(crate) use world_readable::{can_anyone_read, would_be_readable_by_all};
 
@@ -99,6 +106,12 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Fills `out` and returns how much was read, which is less only at the end of the file.
     fn read(&self, file: &FileName, offset: u64, out: &mut [u8]) -> io::Result<usize>;
+
+    /// Starts a read if that can be done without waiting for the disk. Unlike all other calls, this one
+    /// never blocks.
+    fn submit_read(&self, _wanted: &BlockRuns) -> Option<SubmittedRead> {
+        None
+    }
 
     /// Writes all of `parts`, one after another, to a file that exists.
     fn write(&self, file: &FileName, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()>;

@@ -3,22 +3,19 @@
 use std::collections::VecDeque;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Host;
 use super::clock::{TICK, running_time};
+use super::polling::{self, BRIEF};
+use super::scheduling::spawn_thread;
 
 type Task = Box<dyn FnOnce() + Send>;
 
 /// If two checks of a task are further apart than this, the process may have been stopped between.
 const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(2);
-
-/// Waking a thread takes about as long as an SSD needs for a read. So where tasks take less than
-/// this, a caller that needs low latency polls for the result that long before it sleeps.
-const BRIEF: Duration = Duration::from_micros(150);
 
 /// Runs tasks on threads that are started as they are needed. Once this is dropped they finish
 /// what is queued and end; nobody waits for them.
@@ -100,8 +97,8 @@ impl Workers {
         let all_busy = queue.running.len() + queue.tasks.len() >= queue.threads;
         if all_busy && queue.threads < self.thread_limit {
             let shared = Arc::clone(&self.shared);
-            match thread::Builder::new().name(self.name.into()).spawn(move || shared.work()) {
-                Ok(_) => queue.threads += 1,
+            match spawn_thread(self.name, move || shared.work()) {
+                Ok(()) => queue.threads += 1,
                 Err(error) => log::warn!("cannot start another {} thread: {error}", self.name),
             }
         }
@@ -200,23 +197,37 @@ impl<T: Send + 'static> Pending<T> {
 }
 
 impl<T> Pending<T> {
+    /// The result of a task that has just finished.
+    pub(crate) fn ready(value: T) -> Self {
+        let submitted = running_time();
+        let slot =
+            Slot { result: Mutex::new(Some((Some(value), submitted))), filled: Condvar::new() };
+        Self { slot: Arc::new(slot), submitted, is_brief: false, unstarted: Mutex::new(None) }
+    }
+
+    /// Counts the task as submitted that much earlier.
+    pub(crate) fn backdated(self, by: Duration) -> Self {
+        Self { submitted: self.submitted.saturating_sub(by), ..self }
+    }
+
     /// Whether the task finishes within `timeout` of being submitted, waiting if need be.
     pub(crate) fn finishes_within(&self, timeout: Duration) -> bool {
         let unstarted = self.unstarted.lock().take_if(|_| !timeout.is_zero());
         unstarted.into_iter().for_each(|task| task());
         #[cfg(any(test, fuzzing))]
         super::simulated::note_wait();
+        let waited = || running_time().saturating_sub(self.submitted);
+        if self.is_brief {
+            let limit = BRIEF.min(timeout).saturating_sub(waited());
+            polling::poll(limit, || self.slot.result.lock().is_some());
+        }
         let mut result = self.slot.result.lock();
         while result.is_none() {
-            let waited = running_time().saturating_sub(self.submitted);
+            let waited = waited();
             if waited >= timeout {
                 return false;
             }
-            if self.is_brief && waited < BRIEF {
-                MutexGuard::unlocked(&mut result, thread::yield_now);
-            } else {
-                self.slot.filled.wait_for(&mut result, (timeout - waited).min(TICK));
-            }
+            self.slot.filled.wait_for(&mut result, (timeout - waited).min(TICK));
         }
         true
     }

@@ -1,6 +1,7 @@
 //! A set of changed rows, and reading through a stack of them.
 
 use std::collections::BTreeMap;
+use std::mem::{replace, take};
 use std::ops::Range;
 
 use serde_bytes::Bytes;
@@ -23,6 +24,19 @@ impl Direction {
         match self {
             Self::Ascending => items.next(),
             Self::Descending => items.next_back(),
+        }
+    }
+
+    /// Takes the keys up to and including `last_key` off `range`, or all of them, and returns those.
+    pub(super) fn split_off(
+        self,
+        range: &mut Range<Vec<u8>>,
+        last_key: Option<&[u8]>,
+    ) -> Range<Vec<u8>> {
+        match (self, last_key) {
+            (_, None) => take(range),
+            (Self::Ascending, Some(key)) => replace(&mut range.start, next_key(key))..next_key(key),
+            (Self::Descending, Some(key)) => key.to_vec()..replace(&mut range.end, key.to_vec()),
         }
     }
 
@@ -72,12 +86,15 @@ impl Changes {
         self.rows.iter().map(|(key, value)| (&key[..], value.as_deref()))
     }
 
-    /// Applies `newer` on top of these changes.
+    /// Applies `newer` on top of these changes, in time that grows with the smaller of the two.
     pub(super) fn absorb(&mut self, newer: Self) {
-        if self.is_empty() {
-            *self = newer;
-        } else {
-            newer.rows.into_iter().for_each(|(key, value)| self.set(key, value));
+        if self.len() >= newer.len() {
+            return newer.rows.into_iter().for_each(|(key, value)| self.set(key, value));
+        }
+        for (key, value) in replace(self, newer).rows {
+            if !self.rows.contains_key(&key) {
+                self.set(key, value);
+            }
         }
     }
 
@@ -127,53 +144,40 @@ pub(super) fn next_key(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
-/// The first `limit` rows of `range` as seen through `layers`, newest first, over the rows that
-/// `stored` yields in the same direction. Their values are copied only if they are wanted.
-pub(super) fn merge<Value: FnOnce() -> Vec<u8>, E>(
-    layers: &[&Changes],
+/// The rows of `range` as seen through `layers`, newest first, over the `stored` rows of that range,
+/// which are in the same direction.
+pub(super) fn merge<'a>(
+    layers: impl IntoIterator<Item = &'a Changes>,
     range: &Range<Vec<u8>>,
     direction: Direction,
-    limit: usize,
-    mut stored: impl FnMut() -> Result<Option<(Vec<u8>, Value)>, E>,
-) -> Result<Vec<Row>, E> {
-    let mut cursors: Vec<_> = layers
-        .iter()
-        .map(|layer| layer.rows.range::<Vec<u8>, _>(&range.start..&range.end))
-        .collect();
-    let mut heads: Vec<_> = cursors.iter_mut().map(|cursor| direction.next(cursor)).collect();
-    let mut stored_head = stored()?;
-    let mut rows = Vec::new();
-    while rows.len() < limit {
-        #[cfg(test)]
-        super::tables::cost_counter::count_read();
-        let earlier =
-            |best: (&'_ Vec<u8>, _), head: (&'_ Vec<u8>, _)| direction.precedes(head.0, best.0);
-        let changed = heads
-            .iter()
-            .flatten()
-            .copied()
-            .reduce(|best, head| if earlier(best, head) { head } else { best });
-        match (changed, stored_head.take()) {
-            (changed, Some((key, value)))
-                if changed.is_none_or(|(other, _)| direction.precedes(&key, other)) =>
-            {
-                rows.push((key, value()));
-                stored_head = stored()?;
+    stored: Vec<Row>,
+) -> impl Iterator<Item = Row> {
+    let with_head = |layer: &'a Changes| {
+        let mut cursor = layer.rows.range::<Vec<u8>, _>(&range.start..&range.end);
+        Some((direction.next(&mut cursor)?, cursor))
+    };
+    let mut cursors: Vec<_> = layers.into_iter().filter_map(with_head).collect();
+    let mut stored = stored.into_iter().peekable();
+    std::iter::from_fn(move || {
+        loop {
+            #[cfg(test)]
+            super::cost_counter::count_read();
+            let heads = cursors.iter().map(|(head, _)| *head);
+            let first = heads
+                .reduce(|best, head| if direction.precedes(head.0, best.0) { head } else { best });
+            let Some((key, value)) = first else { return stored.next() };
+            if let Some(row) = stored.next_if(|(other, _)| direction.precedes(other, key)) {
+                return Some(row);
             }
-            (None, _) => break,
-            (Some((key, value)), row) => {
-                rows.extend(value.clone().map(|value| (key.clone(), value)));
-                stored_head =
-                    if row.as_ref().is_some_and(|row| row.0 == *key) { stored()? } else { row };
-                for (head, cursor) in heads.iter_mut().zip(&mut cursors) {
-                    if head.is_some_and(|(other, _)| other == key) {
-                        *head = direction.next(cursor);
-                    }
-                }
+            stored.next_if(|(other, _)| other == key);
+            cursors.retain_mut(|(head, cursor)| {
+                head.0 != key || direction.next(cursor).map(|next| *head = next).is_some()
+            });
+            if let Some(value) = value {
+                return Some((key.clone(), value.clone()));
             }
         }
-    }
-    Ok(rows)
+    })
 }
 
 #[cfg(test)]
@@ -209,12 +213,12 @@ mod tests {
             }
             let row = |(key, value): (u8, u8)| (vec![key], vec![value]);
             let mut model = model.into_iter().map(row);
-            let mut stored = base.into_iter().map(row).map(|(key, value)| (key, || value));
-            let layers: Vec<_> = layers.iter().collect();
+            let mut base = base.into_iter().map(row);
+            let stored = std::iter::from_fn(|| direction.next(&mut base)).collect();
             let everything = &(Vec::new()..vec![u8::MAX]);
-            let merged = merge(&layers, everything, direction, limit, || Ok::<_, ()>(direction.next(&mut stored)));
+            let merged: Vec<_> = merge(&layers, everything, direction, stored).take(limit).collect();
             let expected: Vec<_> = std::iter::from_fn(|| direction.next(&mut model)).take(limit).collect();
-            prop_assert_eq!(merged.unwrap(), expected);
+            prop_assert_eq!(merged, expected);
         }
     }
 }

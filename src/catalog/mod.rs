@@ -12,7 +12,7 @@
 //! - `logged` and `frozen` are in the intent log until a checkpoint has put them in redb and the
 //!   labels point at the result.
 //!
-//! `tables` reads and changes rows. `commit` makes them durable, through the `log` or a `checkpoint`.
+//! `tables` reads and changes rows, under the `gate`. `commit` makes them durable, through the `log` or a `checkpoint`.
 //! The `database` is redb, and the `mirror` stores its pages on the `replicas`. `space` allocates the
 //! disk space for all that beforehand.
 //!
@@ -25,9 +25,12 @@ mod checkpoint;
 mod commit;
 #[cfg(test)]
 mod corrupt;
+#[cfg(test)]
+mod cost_counter;
 mod database;
 mod facade;
 mod format_1;
+mod gate;
 pub(crate) mod log;
 mod mirror;
 mod replicas;
@@ -37,10 +40,11 @@ mod tables;
 
 pub(crate) use anchor::read_log;
 pub(crate) use commit::Commit;
-pub(crate) use facade::{Catalog, FEW_ROW_BYTES};
-pub(crate) use salvage::Salvage;
 #[cfg(test)]
-pub(crate) use tables::Work;
+pub(crate) use cost_counter::Work;
+pub(crate) use facade::{Catalog, FEW_ROW_BYTES};
+pub(crate) use gate::{Attempt, LockStats};
+pub(crate) use salvage::Salvage;
 pub(crate) use tables::declare_tables as tables;
 pub(crate) use tables::{AsOf, Changed, RowKey, Version, Versions};
 pub(crate) use tables::{Key, MAX_COUNT, Rows, Source, Table, Transaction, View, count};

@@ -98,34 +98,54 @@ impl Filesystem {
         }
     }
 
-    /// Starts a transaction. Call [`admit`](Self::admit) or another admission function first.
-    pub(super) fn begin(&self) -> Result<FsTransaction<'_>> {
-        let mut txn = self.begin_unchecked()?;
-        if self.is_rolling_back() {
-            let awaits_space = self.rollback_awaits_space();
-            return Err(if awaits_space { Fault::NoSpace } else { Fault::ReadOnly }.into());
-        }
-        txn.may_be_refused = true;
-        Ok(txn)
+    /// Gives a transaction to `change`. Call [`admit`](Self::admit) or another admission function first.
+    ///
+    /// Other calls go on while it waits for a row to be read from a disk, and it may then have to run
+    /// again. So it must change nothing outside the transaction before it has applied that.
+    pub(super) fn transact<'a, T>(
+        &'a self,
+        mut change: impl FnMut(FsTransaction<'a>) -> Result<T>,
+    ) -> Result<T> {
+        self.transact_unchecked(|mut txn| {
+            if self.is_rolling_back() {
+                let awaits_space = self.rollback_awaits_space();
+                return Err(if awaits_space { Fault::NoSpace } else { Fault::ReadOnly }.into());
+            }
+            txn.may_be_refused = true;
+            change(txn)
+        })
     }
 
-    /// Starts a transaction that neither a full catalog nor an unfinished rollback stops.
-    pub(super) fn begin_unchecked(&self) -> Result<FsTransaction<'_>> {
-        FsTransaction::begin(&self.store, &self.snapshots, &self.summary)
+    /// Like [`transact`](Self::transact), for a change to an inode.
+    pub(super) fn transact_on<'a, T>(
+        &'a self,
+        id: InodeId,
+        mut change: impl FnMut(FsTransaction<'a>, Inode) -> Result<T>,
+    ) -> Result<T> {
+        self.transact(|txn| Inode::load(&txn, id).and_then(|inode| change(txn, inode)))
     }
 
-    /// Starts a transaction that changes an inode.
-    pub(super) fn begin_on(&self, id: InodeId) -> Result<(FsTransaction<'_>, Inode)> {
-        let txn = self.begin()?;
-        let inode = Inode::load(&txn, id)?;
-        Ok((txn, inode))
+    /// Like [`transact`](Self::transact), but neither a full catalog nor an unfinished rollback stops it.
+    pub(super) fn transact_unchecked<'a, T>(
+        &'a self,
+        mut change: impl FnMut(FsTransaction<'a>) -> Result<T>,
+    ) -> Result<T> {
+        let Self { store, snapshots, summary, .. } = self;
+        let begin = |attempt| FsTransaction::begin(store, snapshots, summary, attempt);
+        self.catalog().restartable(|attempt| change(begin(attempt)?))
     }
 
-    /// A view of the inode's tree, live or a snapshot, and the inode's number in the rows.
-    pub(super) fn view_of(&self, id: InodeId) -> Result<(AsOf<View<'_>>, InodeId)> {
-        let rows = self.catalog().view();
-        let (number, live_id) = self.snapshots.read().locate(id)?;
-        Ok((AsOf { rows, number }, live_id))
+    /// Gives `read` a view of the inode's tree, live or a snapshot, and the inode's number in the rows.
+    /// Like a [transaction](Self::transact), it may have to run again.
+    pub(super) fn with_view_of<T>(
+        &self,
+        id: InodeId,
+        mut read: impl FnMut(&AsOf<View<'_>>, InodeId) -> Result<T>,
+    ) -> Result<T> {
+        self.catalog().with_view(|rows| {
+            let (number, live_id) = self.snapshots.read().locate(id)?;
+            read(&AsOf { rows, number }, live_id)
+        })
     }
 
     pub(crate) fn store(&self) -> &Arc<Store> {

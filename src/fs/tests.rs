@@ -21,8 +21,7 @@ use super::tables::{Extents, Flags, Inode, Listing, Owners, Trims};
 use super::*;
 use crate::backend::simulated::Machine;
 use crate::backend::{Host, Limits, LocalHost};
-use crate::catalog::Rows;
-use crate::catalog::read_log;
+use crate::catalog::{Attempt, Rows, read_log};
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::pool::{Access, Pool, Settings};
 use crate::store::{Address, Span, Store};
@@ -90,9 +89,14 @@ impl Filesystem {
         file
     }
 
+    fn begin(&self) -> FsTransaction<'_> {
+        FsTransaction::begin(&self.store, &self.snapshots, &self.summary, Attempt::ONLY).unwrap()
+    }
+
     /// Takes only the first step of a truncation.
     fn begin_truncating(&self, file: InodeId, size_bytes: u64) {
-        let (mut txn, mut inode) = self.begin_on(file).unwrap();
+        let mut txn = self.begin();
+        let mut inode = Inode::load(&txn, file).unwrap();
         inode.size_bytes = size_bytes;
         assert!(!reclaim::trim_some(&mut txn, file, &mut inode).unwrap());
         inode.save(&mut txn, file);

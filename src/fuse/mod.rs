@@ -11,6 +11,7 @@
 mod cache;
 mod mount;
 mod requests;
+mod thread_status;
 mod tuning;
 
 use std::io;
@@ -71,6 +72,7 @@ pub(crate) fn mount(
         }
     };
     server.cache.connect(session.notifier());
+    server.bursts.connect(session.as_fd().try_clone_to_owned()?);
     let device_number = block_device.as_ref().map(|device| device.number);
     if let Err(error) = tuning::raise_read_ahead(&mount_point, device_number) {
         log::debug!("read-ahead stays at the kernel's default: {error}");

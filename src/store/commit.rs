@@ -83,6 +83,7 @@ impl Store {
         let arrival = self.commits.last_started.load(SeqCst);
         let mut commit = self.catalog().start_commit();
         if last_durable.load(SeqCst) <= arrival {
+            self.writer.allocate_most_delayed();
             let outcome = run(&mut commit);
             if matches!(outcome, Ok(()) | Err(Fault::NoSpace)) {
                 self.is_stalled.store(outcome.is_err(), Relaxed);

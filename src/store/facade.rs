@@ -8,7 +8,7 @@ use super::base::{Address, Segment, Span};
 use super::read::{CacheStats, Reader};
 use super::space::{Context, Pin, SegmentIndex, Tier, segment_bytes};
 use super::write::{DataTransaction, Reservation, Reservations, Usage, Writer};
-use crate::catalog::{Catalog, FEW_ROW_BYTES};
+use crate::catalog::{Attempt, Catalog, FEW_ROW_BYTES};
 use crate::pool::{Fault, Pool};
 
 /// More than this is not needed to keep the backends busy, and would only make a commit longer.
@@ -139,7 +139,12 @@ impl Store {
 
     /// Begins a transaction. Call [`Store::admit`] or [`Store::reserve`] first.
     pub(crate) fn begin(&self) -> Result<DataTransaction<'_>, Fault> {
-        let rows = self.catalog().begin();
+        self.begin_attempt(Attempt::ONLY)
+    }
+
+    /// Like [`Self::begin`], for a restartable operation.
+    pub(crate) fn begin_attempt(&self, attempt: Attempt) -> Result<DataTransaction<'_>, Fault> {
+        let rows = self.catalog().begin_attempt(attempt);
         self.check_open_for_writing()?;
         Ok(DataTransaction::new(rows, &self.writer))
     }

@@ -107,8 +107,7 @@ fn write_mixture(store: &Store) {
 fn verify(store: &Store) -> Result<usize, Fault> {
     let blobs = store.catalog().scan::<Blobs>(.., usize::MAX)?;
     for (seed, span) in &blobs {
-        let mut out = vec![0; span.len as usize];
-        store.reader.locate(*span)?.read(&mut out)?;
+        let out = store.reader.locate(*span)?.read_to_vec()?;
         assert!(out == bytes(*seed, span.len), "blob {seed} differs");
     }
     Ok(blobs.len())
@@ -324,10 +323,7 @@ fn a_dead_segment_is_freed_once_its_last_reader_is_done() {
     delete(&store, 1);
     store.commit().unwrap();
 
-    let mut out = vec![0; 1 << 20];
-    located.read(&mut out).unwrap();
-    assert!(out == bytes(1, 1 << 20));
-    drop(located);
+    assert!(located.read_to_vec().unwrap() == bytes(1, 1 << 20));
     store.commit().unwrap();
     assert!((0..3).all(|index| disks.columns(index).is_empty()));
     assert_eq!((store.usage().live_bytes, store.usage().dead_bytes), (0, 0));

@@ -9,38 +9,59 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{self, OFlags};
+use rustix::process::{Resource, getrlimit};
 
 use super::root::Root;
-use crate::backend::FileName;
+use crate::backend::{FileName, device};
 
-/// Few enough that the widest pool stays under the usual limit of 1024 descriptors.
-const READ_DESCRIPTORS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+/// The bounds on how many files a backend keeps open for reading.
+const READ_DESCRIPTORS: (u64, u64) = (8, 1024);
+/// Each backend gets this share of the process's limit, as a divisor, so that the widest pool takes half.
+const LIMIT_SHARE: u64 = 128;
 
 pub(super) struct Descriptors {
     files: Mutex<OpenFiles>,
 }
 
 struct OpenFiles {
-    reading: LruCache<FileName, Arc<File>>,
+    reading: LruCache<FileName, Reading>,
     /// Kept open until synced, or the kernel might forget that writing one of them failed.
     unsynced: HashMap<FileName, Arc<File>>,
 }
 
+#[derive(Clone)]
+struct Reading {
+    file: Arc<File>,
+    /// Whether a direct read can be submitted without waiting for the disk.
+    is_submittable: bool,
+}
+
 impl Descriptors {
     pub(super) fn new() -> Self {
-        let reading = LruCache::new(READ_DESCRIPTORS);
+        let share = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / LIMIT_SHARE;
+        let count = share.clamp(READ_DESCRIPTORS.0, READ_DESCRIPTORS.1) as usize;
+        let reading = LruCache::sparse(NonZeroUsize::new(count).expect("the bounds are positive"));
         Self { files: Mutex::new(OpenFiles { reading, unsynced: HashMap::new() }) }
     }
 
     pub(super) fn known_for_reading(&self, file: &FileName) -> Option<Arc<File>> {
         let known = self.files.lock().reading.get(file).cloned();
-        known.filter(|known| is_linked(known).unwrap_or(false))
+        known.map(|known| known.file).filter(|known| is_linked(known).unwrap_or(false))
+    }
+
+    /// Like [`Self::known_for_reading`], but this never blocks, and nor does submitting a read.
+    pub(super) fn known_for_submitting(&self, file: &FileName) -> Option<Arc<File>> {
+        let known =
+            self.files.lock().reading.get(file).filter(|known| known.is_submittable).cloned();
+        known.map(|known| known.file).filter(|known| is_linked(known).unwrap_or(false))
     }
 
     pub(super) fn open_for_reading(&self, root: &Root, file: &FileName) -> io::Result<Arc<File>> {
         let opened = Arc::new(root.open_file(file, OFlags::RDONLY)?);
+        let is_submittable = !file.cached && device::keep_block_map_in_memory(&opened);
+        let reading = Reading { file: Arc::clone(&opened), is_submittable };
         // Closing may block, so the evicted descriptor outlives the lock.
-        let _evicted = self.files.lock().reading.push(file.clone(), Arc::clone(&opened));
+        let _evicted = self.files.lock().reading.push(file.clone(), reading);
         Ok(opened)
     }
 
@@ -69,7 +90,7 @@ impl Descriptors {
     pub(super) fn take_all(&self, name: &str) -> [[Option<Arc<File>>; 2]; 2] {
         [FileName::direct(name), FileName::cached(name)].map(|file| {
             let mut files = self.files.lock();
-            [files.reading.pop(&file), files.unsynced.remove(&file)]
+            [files.reading.pop(&file).map(|known| known.file), files.unsynced.remove(&file)]
         })
     }
 }

@@ -13,6 +13,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat, StatVfsMountFlags};
@@ -23,8 +24,8 @@ use super::external_changes::{FileVersion, TamperWatch};
 use super::meter::{Meter, Operation};
 use super::physical::Volume;
 use super::{
-    Backend, FileName, HEARTBEAT_PREFIX, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY, Space,
-    device, is_device_error, is_out_of_space, split_name,
+    Backend, BlockRuns, FileName, HEARTBEAT_PREFIX, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY,
+    Space, SubmittedRead, device, is_device_error, is_out_of_space, split_name,
 };
 use descriptors::{Descriptors, is_linked};
 use fence::{Fence, Head};
@@ -47,6 +48,8 @@ pub(super) struct Directory {
     volume: OnceLock<Volume>,
     tamper_watch: TamperWatch,
     meter: OnceLock<Arc<Meter>>,
+    /// Whether the last submitted read was brief enough to poll for.
+    was_brief: Arc<AtomicBool>,
 }
 
 impl Directory {
@@ -61,6 +64,7 @@ impl Directory {
             volume: OnceLock::new(),
             tamper_watch: TamperWatch::default(),
             meter: OnceLock::new(),
+            was_brief: Arc::default(),
         })
     }
 
@@ -182,6 +186,11 @@ impl Backend for Directory {
             Some(Ok(count)) => Ok(count),
             _ => read_all(&*self.descriptors.open_for_reading(&self.root, file)?, offset, out),
         })
+    }
+
+    fn submit_read(&self, wanted: &BlockRuns) -> Option<SubmittedRead> {
+        let opened = self.descriptors.known_for_submitting(&wanted.file)?;
+        SubmittedRead::start(&opened, wanted, self.meter.get()?, &self.was_brief)
     }
 
     fn write(&self, file: &FileName, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {

@@ -148,7 +148,8 @@ impl Checkpointer {
 
     /// Points the labels at the new pages, and frees the space that only the earlier labels needed.
     fn publish(&self, participants: &mut Participants, log: log::Position) -> Result<(), Fault> {
-        self.tables.layers.write().frozen = Arc::default();
+        let written = self.tables.layers.write().end_checkpoint();
+        drop(written);
         self.tables.check_for_panic()?;
         let (root, database) = (self.mirror.root(), &self.tables.database);
         let (weight, is_trusted) = (database.known_weight(), database.is_trusted());

@@ -14,7 +14,7 @@ use redb::{
 use super::verified::TABLE_NAME;
 use super::weight::Weight;
 use crate::backend::{Contained, contain_panic};
-use crate::catalog::changes::{Changes, Direction, Row, merge};
+use crate::catalog::changes::{Direction, Row};
 use crate::catalog::mirror::{Draft, Storage};
 use crate::pool::Fault;
 
@@ -115,20 +115,18 @@ impl RedbSnapshot {
         call(|| Ok(self.0.get(key)?.map(|value| decode(value.value()))))
     }
 
-    /// The first `limit` rows of `range`, as seen through `layers`.
+    /// The first `limit` rows of `range`.
     pub(super) fn scan(
         &self,
-        layers: &[&Changes],
         range: &Range<Vec<u8>>,
         direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, RedbError> {
         call(|| {
             let mut rows = self.0.range(&range.start[..]..&range.end[..])?;
-            merge(layers, range, direction, limit, || {
-                let row = direction.next(&mut rows).transpose()?;
-                Ok(row.map(|(key, value)| (key.value().to_vec(), move || value.value().to_vec())))
-            })
+            let rows = std::iter::from_fn(|| direction.next(&mut rows)).take(limit);
+            rows.map(|row| Ok(row.map(|(key, value)| (key.value().into(), value.value().into()))?))
+                .collect()
         })
     }
 }

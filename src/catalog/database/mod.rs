@@ -26,6 +26,7 @@ pub(super) use self::verified::KeyRange;
 use self::verified::{VerifyingReader, is_corruption};
 pub(super) use self::weight::Weight;
 use super::changes::{Changes, Direction, Row, merge, next_key};
+use super::gate;
 use super::mirror::{Draft, Mirror, PageWriter};
 use crate::pool::Fault;
 
@@ -141,17 +142,16 @@ impl Database {
         })
     }
 
-    /// The first `limit` rows of `range`, as seen through `layers`.
+    /// The first `limit` rows of `range`.
     pub(super) fn scan(
         &self,
-        layers: &[&Changes],
         range: &Range<Vec<u8>>,
         direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, Fault> {
         self.read(|snapshot| match snapshot {
-            Snapshot::Redb(rows) => rows.scan(layers, range, direction, limit),
-            Snapshot::Verified(rows) => Ok(scan_verified(rows, layers, range, direction, limit)?),
+            Snapshot::Redb(rows) => rows.scan(range, direction, limit),
+            Snapshot::Verified(rows) => Ok(scan_verified(rows, range, direction, limit)?),
         })
     }
 
@@ -339,8 +339,16 @@ impl Database {
         instance.rows().map(|rows| (instance, rows))
     }
 
-    /// One reader's error fails all readers that share its instance, so each tries again on a new one.
     fn read<V>(&self, read: impl Fn(&Snapshot) -> Result<V, RedbError>) -> Result<V, Fault> {
+        let outcome = self.read_with_retries(read);
+        gate::resume().and(outcome)
+    }
+
+    /// One reader's error fails all readers that share its instance, so each tries again on a new one.
+    fn read_with_retries<V>(
+        &self,
+        read: impl Fn(&Snapshot) -> Result<V, RedbError>,
+    ) -> Result<V, Fault> {
         let mut attempts = READ_ATTEMPTS;
         loop {
             let snapshot = self.snapshot()?;
@@ -425,10 +433,14 @@ fn take_batch(
     count: usize,
 ) -> Result<Vec<Row>, Fault> {
     let (mut batch, mut bytes) = (Vec::new(), 0);
-    while batch.len() < count && bytes < COPIED_BYTES {
-        let rows = scan_verified(source, &[changes], rest, Direction::Ascending, SCANNED_AT_ONCE)?;
-        let Some((last, _)) = rows.last() else { break };
-        rest.start = next_key(last);
+    while !rest.is_empty() && batch.len() < count && bytes < COPIED_BYTES {
+        let stored = scan_verified(source, rest, Direction::Ascending, SCANNED_AT_ONCE)?;
+        let last_key = stored.get(SCANNED_AT_ONCE - 1).map(|(key, _)| &key[..]);
+        let covered = Direction::Ascending.split_off(&mut rest.clone(), last_key);
+        let rows: Vec<_> = merge([changes], &covered, Direction::Ascending, stored)
+            .take(SCANNED_AT_ONCE)
+            .collect();
+        rest.start = rows.get(SCANNED_AT_ONCE - 1).map_or(covered.end, |(key, _)| next_key(key));
         bytes += rows.iter().map(|(_, value)| value.len()).sum::<usize>();
         batch.extend(rows);
     }
@@ -437,11 +449,10 @@ fn take_batch(
 
 fn scan_verified(
     rows: &VerifyingReader,
-    layers: &[&Changes],
     range: &Range<Vec<u8>>,
     direction: Direction,
     limit: usize,
 ) -> Result<Vec<Row>, Fault> {
     let mut next = rows.scan(range, direction);
-    merge(layers, range, direction, limit, || Ok(next()?.map(|(key, value)| (key, || value))))
+    std::iter::from_fn(|| next().transpose()).take(limit).collect()
 }

@@ -16,6 +16,7 @@ use super::committed::Mirror;
 use super::tree::{FANOUT, Node, Page, Pointer, Root, TOP_LEVEL, ZEROS};
 use super::writer::PageWriter;
 use crate::backend::{BLOCK_BYTES, Limits};
+use crate::catalog::gate;
 use crate::pool::Fault;
 
 pub(crate) struct Draft {
@@ -86,6 +87,7 @@ impl Draft {
     }
 
     pub(crate) fn page(&self, index: u64) -> Result<Arc<Page>, Fault> {
+        gate::release_for_io();
         let (root, node) = (self.mirror.committed.read(), Node::leaf(index));
         let state = self.state()?;
         if let Some(page) = state.dirty.get(&index) {

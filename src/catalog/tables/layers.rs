@@ -14,6 +14,9 @@ pub(crate) struct Layers {
     pub logged: Changes,
     /// In the intent log, and being written to the database by a checkpoint.
     pub frozen: Arc<Changes>,
+    /// How often the frozen rows have been dropped. A reader that has read the database since this
+    /// last rose finds all newer rows here.
+    pub checkpoints: u64,
 }
 
 impl Layers {
@@ -39,6 +42,13 @@ impl Layers {
 
     pub fn stage(&mut self) {
         self.staged.absorb(std::mem::take(&mut self.active));
+    }
+
+    /// Drops the frozen rows, which the database now has. The caller frees them outside the lock.
+    #[must_use]
+    pub fn end_checkpoint(&mut self) -> Arc<Changes> {
+        self.checkpoints += 1;
+        std::mem::take(&mut self.frozen)
     }
 
     pub fn freeze(&mut self) {

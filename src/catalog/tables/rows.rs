@@ -2,22 +2,29 @@
 
 use std::ops::{Deref, Range, RangeBounds};
 
-use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::RwLock;
 
 use super::encoding::{
     Entry, Table, decode_row, decode_value, encode_key, encode_range, encode_value,
 };
 use super::layers::Layers;
 use crate::backend::{Limits, PanicGuard, PanicLatch};
-use crate::catalog::changes::{Changes, Direction, Row};
+use crate::catalog::changes::{Changes, Direction, Row, merge};
+#[cfg(test)]
+use crate::catalog::cost_counter;
 use crate::catalog::database::Database;
+use crate::catalog::gate::{self, Access, Attempt, Gate, Hold, LockStats};
 use crate::pool::Fault;
+
+/// A scan that meets deleted rows reads ever more rows of the database at once, up to this many more
+/// than it still needs.
+const MAX_SPARE_ROWS: usize = 128;
 
 /// All rows: the layers in memory, and the database under them.
 pub(crate) struct Tables {
     limits: Limits,
     /// Held shared by each view, and exclusively by a transaction or a cut.
-    gate: RwLock<()>,
+    gate: Gate,
     pub(in crate::catalog) layers: RwLock<Layers>,
     pub(in crate::catalog) database: Database,
     panic_latch: PanicLatch,
@@ -26,27 +33,37 @@ pub(crate) struct Tables {
 impl Tables {
     pub(in crate::catalog) fn new(limits: Limits, database: Database, logged: Changes) -> Self {
         let layers = RwLock::new(Layers { logged, ..Layers::default() });
-        Self {
-            limits,
-            gate: RwLock::default(),
-            layers,
-            database,
-            panic_latch: PanicLatch::default(),
-        }
+        Self { limits, gate: Gate::default(), layers, database, panic_latch: PanicLatch::default() }
     }
 
-    /// Blocks transactions while the result lives. Never nest this, or keep it across I/O to columns.
-    pub(crate) fn view(&self) -> View<'_> {
-        #[cfg(test)]
-        super::cost_counter::count_gate();
-        View { tables: self, _gate: self.gate.read() }
+    /// Runs `operation`, which begins one view or transaction with its [`Attempt`], and releases the gate
+    /// whenever that has to wait for a disk. The operation may be cut short by a failed read and run
+    /// again, so it must change nothing before it applies its transaction.
+    pub(crate) fn restartable<T>(&self, operation: impl FnMut(Attempt) -> T) -> T {
+        gate::restartable(self.limits.catalog_restarts, operation)
+    }
+
+    /// Gives a view to a [restartable](Self::restartable) operation. Never nest this, or do I/O to
+    /// columns within it.
+    pub(crate) fn with_view<'a, T>(&'a self, mut read: impl FnMut(View<'a>) -> T) -> T {
+        let view =
+            |attempt| View { tables: self, _gate: self.gate.acquire(Access::Shared, attempt) };
+        self.restartable(|attempt| read(view(attempt)))
     }
 
     /// Blocks views and other transactions while the result lives.
     pub(crate) fn begin(&self) -> Transaction<'_> {
-        #[cfg(test)]
-        super::cost_counter::count_gate();
-        Transaction { gate: Some(self.gate.write()), ..self.begin_staged() }
+        self.begin_attempt(Attempt::ONLY)
+    }
+
+    /// Like [`Self::begin`], for a [restartable](Self::restartable) operation.
+    pub(crate) fn begin_attempt(&self, attempt: Attempt) -> Transaction<'_> {
+        let gate = Some(self.gate.acquire(Access::Exclusive, attempt));
+        Transaction { gate, ..self.begin_staged() }
+    }
+
+    pub(crate) fn lock_stats(&self) -> LockStats {
+        self.gate.stats()
     }
 
     /// Begins a transaction that joins the commit under way, if there is one. It is for tables
@@ -122,7 +139,7 @@ impl Source<'_> {
         decode: impl Fn(&[u8]) -> V,
     ) -> Result<Option<V>, Fault> {
         #[cfg(test)]
-        super::cost_counter::count_read();
+        cost_counter::count_read();
         let layers = self.tables.layers.read();
         let shared = layers.newest_first();
         if let Some(value) = self.own.into_iter().chain(shared).find_map(|layer| layer.get(key)) {
@@ -142,20 +159,29 @@ impl Source<'_> {
         rows.into_iter().map(decode_row::<T>).collect()
     }
 
+    /// Reads the database with no lock on the layers, and then lays them over what it has read.
     pub(in crate::catalog) fn scan_bytes(
         &self,
         range: &Range<Vec<u8>>,
         direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, Fault> {
-        if range.is_empty() {
-            return Ok(Vec::new());
+        let (mut rows, mut rest, mut spare_rows) = (Vec::new(), range.clone(), 0);
+        while !rest.is_empty() && rows.len() < limit {
+            let (checkpoints, wanted) = (self.tables.layers.read().checkpoints, limit - rows.len());
+            let batch_rows = wanted.saturating_add(spare_rows);
+            let stored = self.tables.database.scan(&rest, direction, batch_rows)?;
+            let layers = self.tables.layers.read();
+            if layers.checkpoints != checkpoints {
+                continue;
+            }
+            let last_key = stored.get(batch_rows - 1).map(|(key, _)| &key[..]);
+            let covered = direction.split_off(&mut rest, last_key);
+            let stack = self.own.into_iter().chain(layers.newest_first());
+            rows.extend(merge(stack, &covered, direction, stored).take(wanted));
+            spare_rows = (2 * spare_rows + 1).min(MAX_SPARE_ROWS);
         }
-        let layers = self.tables.layers.read();
-        let shared = layers.newest_first();
-        let stack: Vec<_> =
-            self.own.into_iter().chain(shared).filter(|layer| !layer.is_empty()).collect();
-        self.tables.database.scan(&stack, range, direction, limit)
+        Ok(rows)
     }
 }
 
@@ -169,7 +195,7 @@ impl Rows for Tables {
 /// The catalog while no transaction can change it.
 pub(crate) struct View<'a> {
     tables: &'a Tables,
-    _gate: RwLockReadGuard<'a, ()>,
+    _gate: Hold,
 }
 
 impl Deref for View<'_> {
@@ -193,10 +219,10 @@ pub(crate) struct Transaction<'a> {
     /// A panic may leave what goes with the rows half changed, such as the bytes that they point to.
     _panic_guard: PanicGuard<'a>,
     /// `None` if the transaction goes straight to the staged layer.
-    gate: Option<RwLockWriteGuard<'a, ()>>,
+    gate: Option<Hold>,
 }
 
-impl<'a> Transaction<'a> {
+impl Transaction<'_> {
     pub(crate) fn put<T: Table>(&mut self, key: &T::Key, value: &T::Value) {
         self.changes.set(encode_key::<T>(key), Some(encode_value::<T>(value)));
     }
@@ -210,6 +236,11 @@ impl<'a> Transaction<'a> {
         self.changes.put_bytes()
     }
 
+    /// Keeps the gate from now on. This fails only if a read of this transaction has failed too.
+    pub(crate) fn keep_gate(&mut self) -> Result<(), Fault> {
+        self.gate.as_mut().map_or(Ok(()), Hold::keep)
+    }
+
     /// Makes the changes visible. The next commit makes them durable.
     pub(crate) fn apply(self) {
         self.apply_and_hold();
@@ -217,15 +248,16 @@ impl<'a> Transaction<'a> {
 
     /// Makes the changes so far visible. The transaction goes on, and still blocks others.
     pub(crate) fn apply_so_far(&mut self) {
+        self.keep_gate().expect("a transaction ends at its first failed read");
         #[cfg(test)]
-        super::cost_counter::count_transaction(self.changes.iter().count());
+        cost_counter::count_transaction(self.changes.iter().count());
         let mut layers = self.tables.layers.write();
         let layer = if self.gate.is_some() { &mut layers.active } else { &mut layers.staged };
         layer.absorb(std::mem::take(&mut self.changes));
     }
 
     /// Applies the transaction, and blocks others for as long as the result lives.
-    pub(crate) fn apply_and_hold(mut self) -> Option<RwLockWriteGuard<'a, ()>> {
+    pub(crate) fn apply_and_hold(mut self) -> Option<Hold> {
         self.apply_so_far();
         self.gate
     }

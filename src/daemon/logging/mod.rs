@@ -12,6 +12,7 @@ use log::{Level, Log, Metadata, Record};
 use parking_lot::Mutex;
 
 use self::rate_limit::{PERIOD, RateLimit};
+use crate::backend::spawn_thread;
 
 /// Served by journald and by every syslog daemon.
 const SYSLOG_SOCKET: &str = "/dev/log";
@@ -76,7 +77,7 @@ impl Log for Logger {
             self.write(record);
         } else if !is_flush_scheduled {
             // Without this thread, the count is given only when the program ends.
-            let _ = thread::Builder::new().name("log".into()).spawn(|| {
+            let _ = spawn_thread("log", || {
                 thread::sleep(PERIOD);
                 log::logger().flush();
             });

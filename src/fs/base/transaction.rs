@@ -12,7 +12,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 use super::snapshot_list::SnapshotList;
 use super::summary::TableSummary;
 use super::tables::{Extents, Flags, ShareTotals, TREE_TAGS};
-use crate::catalog::{RowKey, Rows, Source, Table, Version};
+use crate::catalog::{Attempt, RowKey, Rows, Source, Table, Version};
 use crate::fs::{Edit, FileFlags, InodeId, Result, Timestamp};
 use crate::pool::Fault;
 use crate::store::{self, Store};
@@ -42,8 +42,9 @@ impl<'a> FsTransaction<'a> {
         store: &'a Store,
         snapshots: &'a RwLock<SnapshotList>,
         summary: &'a TableSummary,
+        attempt: Attempt,
     ) -> Result<Self> {
-        let inner = store.begin()?;
+        let inner = store.begin_attempt(attempt)?;
         let newest = snapshots.read().newest();
         Ok(Self {
             inner,
@@ -150,6 +151,7 @@ impl<'a> FsTransaction<'a> {
                 totals => self.put::<ShareTotals>(&(), &totals),
             }
         }
+        self.inner.rows().keep_gate()?;
         Ok(self.inner)
     }
 

@@ -41,7 +41,7 @@ impl Filesystem {
         (target, offset): (InodeId, u64),
     ) -> Result<u64> {
         let size_bytes =
-            self.view_of(source).and_then(|(view, id)| Inode::load_file(&view, id))?.size_bytes;
+            self.with_view_of(source, |view, id| Inode::load_file(view, id))?.size_bytes;
         range.end = range.end.min(size_bytes);
         if range.is_empty() {
             return Ok(0);
@@ -52,34 +52,35 @@ impl Filesystem {
         }
         self.admit_names()?;
 
-        let (mut txn, mut inode) = self.begin_on_file(target, end)?;
-        txn.permit(target, Edit::append_if(offset >= inode.size_bytes))?;
-        let replaced = Overlap::find(&txn, target, offset..end)?.range;
-        let (number, source) = txn.snapshots().locate(source)?;
-        let size_bytes = Inode::load_file(&AsOf { rows: &txn, number }, source)?.size_bytes;
-        range.end = size_bytes.min(range.start + (replaced.end - offset));
-        if range.is_empty() {
-            return Ok(0);
-        }
-        let original = find_allocated(&mut txn, (number, source), range.clone())?;
-        let copied_bytes = original.range.end - range.start;
+        self.transact_on_file(target, end, |mut txn, mut inode| {
+            txn.permit(target, Edit::append_if(offset >= inode.size_bytes))?;
+            let replaced = Overlap::find(&txn, target, offset..end)?.range;
+            let (number, source) = txn.snapshots().locate(source)?;
+            let size_bytes = Inode::load_file(&AsOf { rows: &txn, number }, source)?.size_bytes;
+            let range = range.start..size_bytes.min(range.start + (replaced.end - offset));
+            if range.is_empty() {
+                return Ok(0);
+            }
+            let original = find_allocated(&mut txn, (number, source), range.clone())?;
+            let copied_bytes = original.range.end - range.start;
 
-        let parts = original.share(&mut txn)?;
-        let mut rest = offset..offset + copied_bytes;
-        while !rest.is_empty() {
-            let overlap = Overlap::find(&txn, target, rest.clone())?;
-            inode.stored_bytes = inode.stored_bytes.saturating_sub(overlap.clear(&mut txn)?);
-            rest.start = overlap.range.end;
-        }
-        for part in parts {
-            let offset = offset + (part.offset - range.start);
-            Extent { inode: target, offset, ..part }.put(txn.rows());
-            inode.stored_bytes += part.span.len;
-        }
-        inode.size_bytes = inode.size_bytes.max(offset + copied_bytes);
-        save_changed_file(&mut txn, target, inode)?;
-        txn.apply()?;
-        Ok(copied_bytes)
+            let parts = original.share(&mut txn)?;
+            let mut rest = offset..offset + copied_bytes;
+            while !rest.is_empty() {
+                let overlap = Overlap::find(&txn, target, rest.clone())?;
+                inode.stored_bytes = inode.stored_bytes.saturating_sub(overlap.clear(&mut txn)?);
+                rest.start = overlap.range.end;
+            }
+            for part in parts {
+                let offset = offset + (part.offset - range.start);
+                Extent { inode: target, offset, ..part }.put(txn.rows());
+                inode.stored_bytes += part.span.len;
+            }
+            inode.size_bytes = inode.size_bytes.max(offset + copied_bytes);
+            save_changed_file(&mut txn, target, inode)?;
+            txn.apply()?;
+            Ok(copied_bytes)
+        })
     }
 }
 

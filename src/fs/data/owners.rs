@@ -52,7 +52,6 @@ impl OwnerSearch {
     /// Reads a batch of rows, and returns the whole extents found among them, or `None` at the end.
     /// An extent may be found more than once.
     pub(crate) fn next_batch(&mut self, fs: &Filesystem) -> Result<Option<Vec<Extent>>> {
-        let view = fs.catalog().view();
         let is_gathered = self.spans.is_empty() || self.gathered.len() >= fs.limits().search_items;
         if self.aliases.is_empty() && is_gathered {
             self.gathered.sort();
@@ -60,9 +59,14 @@ impl OwnerSearch {
             self.next_key = first_key(extents::FIRST_ALIAS);
         }
         if let (Some(first), Some(last)) = (self.aliases.front(), self.aliases.back()) {
-            return self.search_aliases(&view, first.start..last.end()).map(Some);
+            let bounds = first.start..last.end();
+            return fs
+                .catalog()
+                .with_view(|view| self.search_aliases(&view, bounds.clone()))
+                .map(Some);
         }
-        self.spans.pop_front().map(|span| self.search_addresses(&view, span)).transpose()
+        let Some(span) = self.spans.pop_front() else { return Ok(None) };
+        fs.catalog().with_view(|view| self.search_addresses(&view, span)).map(Some)
     }
 
     fn search_addresses(&mut self, rows: &impl Rows, span: Span) -> Result<Vec<Extent>> {
@@ -105,21 +109,23 @@ impl OwnerSearch {
 impl Filesystem {
     /// Whether any file or snapshot has bytes in `span`.
     pub(crate) fn has_live_bytes(&self, span: Span) -> Result<bool> {
-        Ok(!extents::owners_in(&self.catalog().view(), span, 1)?.is_empty())
+        Ok(!self.catalog().with_view(|view| extents::owners_in(&view, span, 1))?.is_empty())
     }
 
     /// The trees that show an extent which an [`OwnerSearch`] has found. The live tree does not
     /// show a truncated extent that is waiting to be freed.
     pub(crate) fn owners_of(&self, extent: Extent) -> Result<impl Iterator<Item = Owner> + use<>> {
-        let (view, (version, file)) = (self.catalog().view(), extent.inode.split());
+        let (version, file) = extent.inode.split();
         let key = RowKey::of::<Extents>(&(file, extent.offset));
-        let showing = self.snapshots.read().showing(&view, &key, version)?;
-        let is_live = version.is_none()
-            && view.get::<Trims>(&file)?.is_none_or(|trim_from| extent.offset < trim_from);
-        let live = is_live.then_some(Owner { file, snapshots: None });
-        let in_snapshots =
-            showing.map(|alias_range| Owner { file, snapshots: Some(alias_range.into_inner()) });
-        Ok(live.into_iter().chain(in_snapshots))
+        self.catalog().with_view(|view| {
+            let showing = self.snapshots.read().showing(&view, &key, version)?;
+            let is_live = version.is_none()
+                && view.get::<Trims>(&file)?.is_none_or(|trim_from| extent.offset < trim_from);
+            let live = is_live.then_some(Owner { file, snapshots: None });
+            let in_snapshots = showing
+                .map(|alias_range| Owner { file, snapshots: Some(alias_range.into_inner()) });
+            Ok(live.into_iter().chain(in_snapshots))
+        })
     }
 
     /// The file's numbers in the owner's trees, ascending. Call this for owners in order, with

@@ -10,7 +10,7 @@ use super::overlap::{Overlap, allocated_in};
 use super::read::LocatedRange;
 use crate::backend::BLOCK_BYTES;
 use crate::fs::{Error, Filesystem, InodeId, Result};
-use crate::store::{Located, Span};
+use crate::store::{Bytes, Span};
 
 const WINDOW_BYTES: u64 = 1 << 20;
 /// How many commits one window may need, when it keeps being written or moved, before its read
@@ -102,20 +102,20 @@ impl Filesystem {
         };
         let start = from.max(data - data % BLOCK_BYTES as u64);
         let range = start..(start + WINDOW_BYTES).min(self.attributes(id)?.size_bytes);
-        let (pieces, _) = allocated_in(&self.catalog().view(), id, range.clone(), usize::MAX)?;
+        let (pieces, _) =
+            self.catalog().with_view(|view| allocated_in(&view, id, range.clone(), usize::MAX))?;
         let spans = pieces.iter().map(|piece| piece.extent.span).collect();
         Ok((!range.is_empty()).then_some(ReadWindow { range, spans }))
     }
 
     /// Fills `out` from segments, and with zeros where the file has no bytes.
-    fn read_stored(&self, id: InodeId, offset: u64, out: &mut [u8]) -> Result<()> {
+    fn read_stored(&self, id: InodeId, offset: u64, mut out: &mut [u8]) -> Result<()> {
         let (end, mut position, mut commits) = (offset + out.len() as u64, offset, 0);
-        let index = |position: u64| (position - offset) as usize;
         while position < end {
-            let view = self.catalog().view();
-            let overlap = Overlap::find(&view, id, position..end)?;
-            let located = LocatedRange::new(&self.store, &overlap)?;
-            drop(view);
+            let (located, overlap) = self.catalog().with_view(|view| {
+                let overlap = Overlap::find(&view, id, position..end)?;
+                LocatedRange::new(&self.store, &overlap).map(|located| (located, overlap))
+            })?;
 
             if !located.is_stored() {
                 drop(located);
@@ -126,8 +126,8 @@ impl Filesystem {
                 self.store.commit()?;
                 continue;
             }
-            located
-                .fill(&mut out[index(position)..index(overlap.range.end)], Located::read_once)?;
+            let take = &mut |bytes: Bytes| bytes.copy_to(&mut out);
+            located.read(|piece, take| piece.read_once(take), take)?;
             position = overlap.range.end;
         }
         Ok(())

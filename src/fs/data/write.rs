@@ -37,19 +37,20 @@ impl Filesystem {
         let bytes = &bytes[..bytes.len().min(self.limits().transaction_data_bytes)];
         let _reservation = self.reserve(bytes.len() as u64, Tier::Write)?;
         let end = offset + bytes.len() as u64;
-        let (mut txn, mut inode) = self.begin_on_file(id, end)?;
-        txn.permit(id, Edit::append_if(offset >= inode.size_bytes))?;
-        let overlap = Overlap::find(&txn, id, offset..end)?;
-        let bytes = &bytes[..(overlap.range.end - offset) as usize];
-        let replaced_bytes = overlap.write(&mut txn, bytes)?;
+        let (size_bytes, written) = self.transact_on_file(id, end, |mut txn, mut inode| {
+            txn.permit(id, Edit::append_if(offset >= inode.size_bytes))?;
+            let overlap = Overlap::find(&txn, id, offset..end)?;
+            let len = overlap.range.end - offset;
+            let replaced_bytes = overlap.write(&mut txn, &bytes[..len as usize])?;
 
-        inode.stored_bytes = inode.stored_bytes.saturating_sub(replaced_bytes) + bytes.len() as u64;
-        inode.size_bytes = inode.size_bytes.max(overlap.range.end);
-        let size_bytes = inode.size_bytes;
-        save_changed_file(&mut txn, id, inode)?;
-        txn.apply()?;
-        self.recent_files.note_use(self.store.pool(), id, size_bytes, overlap.range);
-        Ok(bytes.len())
+            inode.stored_bytes = inode.stored_bytes.saturating_sub(replaced_bytes) + len;
+            inode.size_bytes = inode.size_bytes.max(overlap.range.end);
+            let size_bytes = inode.size_bytes;
+            save_changed_file(&mut txn, id, inode)?;
+            txn.apply().map(|()| (size_bytes, overlap.range))
+        })?;
+        self.recent_files.note_use(self.store.pool(), id, size_bytes, written.clone());
+        Ok((written.end - offset) as usize)
     }
 
     /// Turns a range of a file into a hole, and keeps its size. This works on a full pool, unless
@@ -58,19 +59,23 @@ impl Filesystem {
         let mut may_grow = false;
         while !range.is_empty() {
             self.admit()?;
-            let (mut txn, mut inode) = self.begin_on_file(id, 0)?;
-            txn.permit(id, Edit::Alter)?;
-            let overlap = Overlap::find(&txn, id, range.clone())?;
-            if overlap.splits_an_extent() && !may_grow {
-                drop(txn);
-                self.store.admit_rows(FEW_ROW_BYTES)?;
-                may_grow = true;
-                continue;
+            let cleared_to = self.transact_on_file(id, 0, |mut txn, mut inode| {
+                txn.permit(id, Edit::Alter)?;
+                let overlap = Overlap::find(&txn, id, range.clone())?;
+                if overlap.splits_an_extent() && !may_grow {
+                    return Ok(None);
+                }
+                inode.stored_bytes = inode.stored_bytes.saturating_sub(overlap.clear(&mut txn)?);
+                save_changed_file(&mut txn, id, inode)?;
+                txn.apply().map(|()| Some(overlap.range.end))
+            })?;
+            match cleared_to {
+                Some(end) => range.start = end,
+                None => {
+                    self.store.admit_rows(FEW_ROW_BYTES)?;
+                    may_grow = true;
+                }
             }
-            inode.stored_bytes = inode.stored_bytes.saturating_sub(overlap.clear(&mut txn)?);
-            save_changed_file(&mut txn, id, inode)?;
-            txn.apply()?;
-            range.start = overlap.range.end;
         }
         Ok(())
     }
@@ -85,7 +90,8 @@ impl Filesystem {
             if position == range.end {
                 return Err(Fault::NoSpace.into());
             }
-            let overlap = Overlap::find(&self.catalog().view(), id, position..range.end)?;
+            let overlap =
+                self.catalog().with_view(|view| Overlap::find(&view, id, position..range.end))?;
             needed_bytes -= overlap.pieces().map(|piece| piece.span.len).sum::<u64>();
             position = overlap.range.end;
         }
@@ -95,28 +101,34 @@ impl Filesystem {
     /// Extends a file with a hole if it is shorter than `size_bytes`.
     pub(crate) fn extend(&self, id: InodeId, size_bytes: u64) -> Result<()> {
         self.admit()?;
-        let (mut txn, mut inode) = self.begin_on_file(id, size_bytes)?;
-        txn.permit(id, Edit::Append)?;
-        inode.size_bytes = inode.size_bytes.max(size_bytes);
-        save_changed_file(&mut txn, id, inode)?;
-        txn.apply()
+        self.transact_on_file(id, size_bytes, |mut txn, mut inode| {
+            txn.permit(id, Edit::Append)?;
+            inode.size_bytes = inode.size_bytes.max(size_bytes);
+            save_changed_file(&mut txn, id, inode)?;
+            txn.apply()
+        })
     }
 
-    /// Starts a transaction that changes a regular file, and may grow it to `size_bytes`.
-    pub(in crate::fs) fn begin_on_file(
-        &self,
+    /// Like [`transact`](Self::transact), for a change to a regular file that may grow it to `size_bytes`.
+    pub(in crate::fs) fn transact_on_file<'a, T>(
+        &'a self,
         id: InodeId,
         size_bytes: u64,
-    ) -> Result<(FsTransaction<'_>, Inode)> {
+        mut change: impl FnMut(FsTransaction<'a>, Inode) -> Result<T>,
+    ) -> Result<T> {
         end_of(size_bytes, 0)?;
         loop {
-            let txn = self.begin()?;
-            let inode = Inode::load_file(&txn, id)?;
-            if size_bytes <= inode.size_bytes || txn.get::<Trims>(&id)?.is_none() {
-                return Ok((txn, inode));
+            let outcome = self.transact(|txn| {
+                let inode = Inode::load_file(&txn, id)?;
+                if size_bytes > inode.size_bytes && txn.get::<Trims>(&id)?.is_some() {
+                    return Ok(None);
+                }
+                change(txn, inode).map(Some)
+            })?;
+            match outcome {
+                Some(outcome) => return Ok(outcome),
+                None => self.finish_trim(id)?,
             }
-            drop(txn);
-            self.finish_trim(id)?;
         }
     }
 }

@@ -51,29 +51,35 @@ impl Filesystem {
         let Some(size_bytes) = size_of_file(self.catalog(), file)? else {
             return Ok(None);
         };
-        let view = self.catalog().view();
-        let (first, _) = allocated_in(&view, file, offset..size_bytes, 1)?;
-        let Some(start) = first.first().map(|first| first.extent.offset) else {
-            return Ok(None);
-        };
-        let range =
-            start..size_bytes.min(start.saturating_add(self.limits().defragment_window_bytes));
-        let (pieces, end) = allocated_in(&view, file, range, self.limits().window_extents)?;
-        let pieces: Vec<_> = unshared(&pieces).collect();
-        let stored_bytes = pieces.iter().map(|piece| piece.span.len).sum();
-        Ok(Some(FileWindow { file, range: start..end, stored_bytes, wasted_bytes: waste(pieces) }))
+        self.catalog().with_view(|view| {
+            let (first, _) = allocated_in(&view, file, offset..size_bytes, 1)?;
+            let Some(start) = first.first().map(|first| first.extent.offset) else {
+                return Ok(None);
+            };
+            let range =
+                start..size_bytes.min(start.saturating_add(self.limits().defragment_window_bytes));
+            let (pieces, end) = allocated_in(&view, file, range, self.limits().window_extents)?;
+            let pieces: Vec<_> = unshared(&pieces).collect();
+            let stored_bytes = pieces.iter().map(|piece| piece.span.len).sum();
+            Ok(Some(FileWindow {
+                file,
+                range: start..end,
+                stored_bytes,
+                wasted_bytes: waste(pieces),
+            }))
+        })
     }
 
     /// Rewrites a window in order. What cannot be read stays where it is.
     pub(crate) fn rewrite(&self, window: &FileWindow) -> Result<()> {
         let mut rest = window.range.clone();
         while !rest.is_empty() {
-            let view = self.catalog().view();
-            rest.end = rest.end.min(size_of_file(&view, window.file)?.unwrap_or(0));
-            let (pieces, end) =
-                allocated_in(&view, window.file, rest.clone(), self.limits().relocation_pieces)?;
-            let batch = self.pin(unshared(&pieces), self.batch_bytes())?;
-            drop(view);
+            let (batch, end) = self.catalog().with_view(|view| {
+                rest.end = rest.end.min(size_of_file(&view, window.file)?.unwrap_or(0));
+                let limit = self.limits().relocation_pieces;
+                let (pieces, end) = allocated_in(&view, window.file, rest.clone(), limit)?;
+                self.pin(unshared(&pieces), self.batch_bytes()).map(|batch| (batch, end))
+            })?;
             rest.start =
                 batch.last().and_then(|run| run.pieces.last()).map_or(end, |last| last.end());
             self.relocate(batch, Tier::Rewrite)?;

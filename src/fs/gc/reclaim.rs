@@ -83,27 +83,41 @@ impl Filesystem {
     pub(in crate::fs) fn delete_orphan(&self, id: InodeId, is_from_backlog: bool) -> Result<bool> {
         loop {
             self.admit()?;
-            let mut txn = self.begin()?;
-            let Some(mut inode) = txn.get::<Inodes>(&id)?.filter(|inode| inode.links == 0) else {
-                return Ok(true);
-            };
-            let is_last_step = xattr::delete_some(&mut txn, id, &mut inode)?;
-            let is_trimmed = if is_last_step {
-                delete_inode(&mut txn, id, inode.kind)?
-            } else {
-                inode.save(&mut txn, id);
-                false
-            };
-
-            let (txn, closed) = (txn.prepare(), self.open_inodes.lock_if_closed(id));
-            if closed.is_none() || !self.backlog.claim_orphan(id, is_from_backlog) {
-                return Ok(true);
-            }
-            txn?.apply();
-            if is_last_step {
+            if let Some(is_trimmed) =
+                self.transact(|txn| self.delete_some_of_orphan(txn, id, is_from_backlog))?
+            {
                 return Ok(is_trimmed);
             }
         }
+    }
+
+    /// One step of [`delete_orphan`](Self::delete_orphan). `None` if another has to follow.
+    fn delete_some_of_orphan(
+        &self,
+        mut txn: FsTransaction,
+        id: InodeId,
+        is_from_backlog: bool,
+    ) -> Result<Option<bool>> {
+        let Some(mut inode) = txn.get::<Inodes>(&id)?.filter(|inode| inode.links == 0) else {
+            return Ok(Some(true));
+        };
+        let is_trimmed = if xattr::delete_some(&mut txn, id, &mut inode)? {
+            Some(delete_inode(&mut txn, id, inode.kind)?)
+        } else {
+            inode.save(&mut txn, id);
+            None
+        };
+
+        let txn = match txn.prepare() {
+            Err(restart @ Error::Storage(Fault::Restarting)) => return Err(restart),
+            prepared => prepared,
+        };
+        let closed = self.open_inodes.lock_if_closed(id);
+        if closed.is_none() || !self.backlog.claim_orphan(id, is_from_backlog) {
+            return Ok(Some(true));
+        }
+        txn?.apply();
+        Ok(is_trimmed)
     }
 
     pub(in crate::fs) fn finish_trim(&self, id: InodeId) -> Result<()> {
@@ -114,17 +128,18 @@ impl Filesystem {
     /// Trims one batch of extents. Returns whether no trimming is left.
     pub(in crate::fs) fn trim_batch(&self, id: InodeId) -> Result<bool> {
         self.admit()?;
-        let mut txn = self.begin()?;
-        let Some(offset) = txn.get::<Trims>(&id)? else {
-            return Ok(true);
-        };
-        let (freed_bytes, is_trimmed) = clear_some_from(&mut txn, id, offset)?;
-        if let Some(mut inode) = txn.get::<Inodes>(&id)? {
-            inode.stored_bytes = inode.stored_bytes.saturating_sub(freed_bytes);
-            inode.save(&mut txn, id);
-        }
-        txn.apply()?;
-        Ok(is_trimmed)
+        self.transact(|mut txn| {
+            let Some(offset) = txn.get::<Trims>(&id)? else {
+                return Ok(true);
+            };
+            let (freed_bytes, is_trimmed) = clear_some_from(&mut txn, id, offset)?;
+            if let Some(mut inode) = txn.get::<Inodes>(&id)? {
+                inode.stored_bytes = inode.stored_bytes.saturating_sub(freed_bytes);
+                inode.save(&mut txn, id);
+            }
+            txn.apply()?;
+            Ok(is_trimmed)
+        })
     }
 }
 

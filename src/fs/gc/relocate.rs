@@ -48,10 +48,11 @@ impl Filesystem {
     /// Moves the first live bytes of `span`, up to `budget_bytes` of them. If there were any,
     /// returns the address at which they end, and the spans among them that could not be read.
     fn move_first(&self, span: Span, budget_bytes: u64) -> Result<Option<(Address, Vec<Span>)>> {
-        let view = self.catalog().view();
-        let extents = extents::owners_in(&view, span, self.limits().relocation_pieces)?.into_iter();
-        let batch = self.pin(extents.filter_map(|extent| extent.stored_in(span)), budget_bytes)?;
-        drop(view);
+        let batch = self.catalog().with_view(|view| {
+            let extents =
+                extents::owners_in(&view, span, self.limits().relocation_pieces)?.into_iter();
+            self.pin(extents.filter_map(|extent| extent.stored_in(span)), budget_bytes)
+        })?;
         let Some(end) = batch.last().map(|run| run.span.end()) else {
             return Ok(None);
         };
@@ -122,7 +123,8 @@ impl Filesystem {
         for run in runs {
             let bytes;
             (bytes, rest) = rest.split_at_mut(run.span.len as usize);
-            match run.located.read_once(bytes) {
+            let mut unfilled = &mut *bytes;
+            match run.located.read_once(|read| read.copy_to(&mut unfilled)) {
                 Ok(()) => {
                     let (bytes, index) =
                         (&*bytes, |address: Address| (address - run.span.start) as usize);
@@ -143,9 +145,12 @@ impl Filesystem {
                 (count, len) = (count + 1, len + bytes.len());
             }
             let _reservation = self.reserve(len as u64, tier)?;
-            let mut txn = self.begin()?;
-            rest[..count].iter().try_for_each(|(piece, bytes)| remap(&mut txn, *piece, bytes))?;
-            txn.apply()?;
+            self.transact(|mut txn| {
+                rest[..count]
+                    .iter()
+                    .try_for_each(|(piece, bytes)| remap(&mut txn, *piece, bytes))?;
+                txn.apply()
+            })?;
             rest = &rest[count..];
         }
         Ok(damaged)

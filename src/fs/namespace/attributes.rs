@@ -5,7 +5,8 @@ use std::time::SystemTime;
 use super::xattr;
 use crate::fs::gc::reclaim;
 use crate::fs::tables::Inode;
-use crate::fs::{Attributes, Edit, Error, FileFlags, Filesystem, InodeId, Kind, Result};
+use crate::fs::{Attributes, Edit, Error, FileFlags, Filesystem, FsTransaction};
+use crate::fs::{InodeId, Kind, Result};
 
 /// The bits of a mode that are not its file type.
 pub(crate) const PERMISSION_BITS: u16 = 0o7777;
@@ -33,6 +34,35 @@ impl Changes {
         let now = Some(SetTime::Now);
         let touch = Self { accessed: now, modified: now, ..Self::default() };
         Edit::append_if(self == touch || self == Self::default())
+    }
+
+    /// Returns the changed inode, and whether no extent is left beyond its end.
+    fn apply(self, mut txn: FsTransaction, id: InodeId, mut inode: Inode) -> Result<(Inode, bool)> {
+        txn.permit(id, self.edit())?;
+        let now = txn.now();
+        inode.changed = now;
+
+        let mut is_trimmed = true;
+        if let Some(size_bytes) = self.size_bytes {
+            inode.size_bytes = size_bytes;
+            inode.modified = now;
+            is_trimmed = reclaim::trim_some(&mut txn, id, &mut inode)?;
+        }
+        if let Some(permissions) = self.permissions {
+            inode.permissions = permissions & PERMISSION_BITS;
+            xattr::align_acl_with_permissions(&mut txn, id, &inode)?;
+        }
+        let is_chown = self.uid.or(self.gid).is_some() && !inode.is_directory();
+        if is_chown || self.size_bytes.is_some() {
+            xattr::set(&mut txn, id, &mut inode, xattr::CAPABILITIES, None)?;
+        }
+        inode.uid = self.uid.unwrap_or(inode.uid);
+        inode.gid = self.gid.unwrap_or(inode.gid);
+        let resolve = |time| if let SetTime::At(time) = time { time.into() } else { now };
+        inode.accessed = self.accessed.map_or(inode.accessed, resolve);
+        inode.modified = self.modified.map_or(inode.modified, resolve);
+        inode.save(&mut txn, id);
+        txn.apply().map(|()| (inode, is_trimmed))
     }
 }
 
@@ -76,42 +106,17 @@ impl Filesystem {
             // Reading a single row needs no view, and so waits for no transaction.
             return Ok(Inode::load(self.catalog(), id)?.attributes(id));
         }
-        let (view, live_id) = self.view_of(id)?;
-        Ok(Inode::load(&view, live_id)?.attributes(id))
+        Ok(self.with_view_of(id, |view, live_id| Inode::load(view, live_id))?.attributes(id))
     }
 
     /// Makes all of `changes` at once, and returns the result. This works on a full pool.
     pub fn set_attributes(&self, id: InodeId, changes: Changes) -> Result<Attributes> {
         self.admit()?;
-        let (mut txn, mut inode) = match changes.size_bytes {
-            Some(size_bytes) => self.begin_on_file(id, size_bytes)?,
-            None => self.begin_on(id)?,
+        let apply = |txn, inode| changes.apply(txn, id, inode);
+        let (inode, is_trimmed) = match changes.size_bytes {
+            Some(size_bytes) => self.transact_on_file(id, size_bytes, apply)?,
+            None => self.transact_on(id, apply)?,
         };
-        txn.permit(id, changes.edit())?;
-        let now = txn.now();
-        inode.changed = now;
-
-        let mut is_trimmed = true;
-        if let Some(size_bytes) = changes.size_bytes {
-            inode.size_bytes = size_bytes;
-            inode.modified = now;
-            is_trimmed = reclaim::trim_some(&mut txn, id, &mut inode)?;
-        }
-        if let Some(permissions) = changes.permissions {
-            inode.permissions = permissions & PERMISSION_BITS;
-            xattr::align_acl_with_permissions(&mut txn, id, &inode)?;
-        }
-        let is_chown = changes.uid.or(changes.gid).is_some() && !inode.is_directory();
-        if is_chown || changes.size_bytes.is_some() {
-            xattr::set(&mut txn, id, &mut inode, xattr::CAPABILITIES, None)?;
-        }
-        inode.uid = changes.uid.unwrap_or(inode.uid);
-        inode.gid = changes.gid.unwrap_or(inode.gid);
-        let resolve = |time| if let SetTime::At(time) = time { time.into() } else { now };
-        inode.accessed = changes.accessed.map_or(inode.accessed, resolve);
-        inode.modified = changes.modified.map_or(inode.modified, resolve);
-        inode.save(&mut txn, id);
-        txn.apply()?;
 
         // The truncation has taken effect, so it cannot fail any more.
         if !is_trimmed && let Err(error) = self.finish_trim(id) {
@@ -125,9 +130,10 @@ impl Filesystem {
         if id.is_control_directory() {
             return Ok(FileFlags::NONE);
         }
-        let (view, id) = self.view_of(id)?;
-        Inode::load(&view, id)?;
-        Ok(self.summary.flags.get(&view, &id)?.unwrap_or_default())
+        self.with_view_of(id, |view, id| {
+            Inode::load(view, id)?;
+            Ok(self.summary.flags.get(view, &id)?.unwrap_or_default())
+        })
     }
 
     /// Replaces the flags of a file or directory. They apply to every caller, also to those that
@@ -140,10 +146,11 @@ impl Filesystem {
         if FileFlags::from_bits(flags.bits()).is_none() {
             return Err(Error::Invalid("unsupported flags"));
         }
-        let (mut txn, mut inode) = self.begin_on(id)?;
-        txn.set_flags(id, flags)?;
-        inode.changed = txn.now();
-        inode.save(&mut txn, id);
-        txn.apply()
+        self.transact_on(id, |mut txn, mut inode| {
+            txn.set_flags(id, flags)?;
+            inode.changed = txn.now();
+            inode.save(&mut txn, id);
+            txn.apply()
+        })
     }
 }

@@ -110,15 +110,16 @@ impl Filesystem {
     ) -> Result<Attributes> {
         node.check()?;
         self.admit_names()?;
-        let mut txn = self.begin()?;
-        let slot = NameSlot::find(&txn, parent, name)?;
-        if slot.entry.is_some() {
-            return Err(Error::Exists);
-        }
-        let (id, mut inode) = new_child(&mut txn, parent, node, permissions, creator)?;
-        slot.attach(&mut txn, id, &mut inode)?;
-        txn.apply()?;
-        Ok(inode.attributes(id))
+        self.transact(|mut txn| {
+            let slot = NameSlot::find(&txn, parent, name)?;
+            if slot.entry.is_some() {
+                return Err(Error::Exists);
+            }
+            let (id, mut inode) = new_child(&mut txn, parent, node, permissions, creator)?;
+            slot.attach(&mut txn, id, &mut inode)?;
+            txn.apply()?;
+            Ok(inode.attributes(id))
+        })
     }
 
     /// Creates a file with no name, as `O_TMPFILE` does, already [held](Self::hold). It is deleted
@@ -130,32 +131,35 @@ impl Filesystem {
         creator: Creator,
     ) -> Result<Attributes> {
         self.admit_names()?;
-        let mut txn = self.begin()?;
-        let (id, inode) = new_child(&mut txn, parent, Node::File, permissions, creator)?;
-        inode.save(&mut txn, id);
-        txn.put::<Orphans>(&id, &());
-        txn.apply()?;
+        let id = self.transact(|mut txn| {
+            let (id, inode) = new_child(&mut txn, parent, Node::File, permissions, creator)?;
+            inode.save(&mut txn, id);
+            txn.put::<Orphans>(&id, &());
+            txn.apply().map(|()| id)
+        })?;
         self.hold(id)
     }
 
     /// The target of a symbolic link.
     pub fn read_link(&self, id: InodeId) -> Result<OsString> {
-        let (view, id) = self.view_of(id)?;
-        if Inode::load(&view, id)?.kind != Kind::Symlink {
-            return Err(Error::Invalid("not a symbolic link"));
-        }
-        let target = view.get::<Targets>(&id)?.ok_or(Error::Inconsistent(id))?;
-        Ok(OsString::from_vec(target))
+        self.with_view_of(id, |view, id| {
+            if Inode::load(view, id)?.kind != Kind::Symlink {
+                return Err(Error::Invalid("not a symbolic link"));
+            }
+            let target = view.get::<Targets>(&id)?.ok_or(Error::Inconsistent(id))?;
+            Ok(OsString::from_vec(target))
+        })
     }
 
     pub(in crate::fs) fn create_root(&self) -> Result<()> {
         // The root is created even if the pool has no space for other inodes.
         self.admit()?;
-        let mut txn = self.begin()?;
-        let mut root = Node::Directory.inode(0o755, Creator::current(), txn.now());
-        root.links = 2;
-        root.save(&mut txn, self.summary.allocate_inode());
-        txn.apply()
+        self.transact(|mut txn| {
+            let mut root = Node::Directory.inode(0o755, Creator::current(), txn.now());
+            root.links = 2;
+            root.save(&mut txn, self.summary.allocate_inode());
+            txn.apply()
+        })
     }
 }
 

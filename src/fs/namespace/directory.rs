@@ -160,23 +160,22 @@ impl Filesystem {
         if let Some(id) = self.lookup_in_control_directory(parent, name)? {
             return self.attributes(id);
         }
-        let (view, live_id) = self.view_of(parent)?;
-        let id = match name.as_bytes() {
-            b"." => return Ok(Inode::load(&view, live_id)?.attributes(parent)),
-            b".." => match Inode::load_directory(&view, live_id)?.primary_name {
-                Some((above, _)) => above,
-                None if live_id == InodeId::ROOT => live_id,
-                None => return Err(Error::NotFound),
-            },
-            _ => match NameSlot::find(&view, live_id, name)?.entry {
-                Some(entry) => entry.inode,
-                None => {
-                    drop(view);
-                    return self.attributes(self.lookup_unlisted(parent, name)?);
-                }
-            },
-        };
-        Ok(Inode::load_referenced(&view, id)?.attributes(id.in_same_tree_as(parent)))
+        let found = self.with_view_of(parent, |view, live_id| {
+            let id = match name.as_bytes() {
+                b"." => return Ok(Some(Inode::load(view, live_id)?.attributes(parent))),
+                b".." => match Inode::load_directory(view, live_id)?.primary_name {
+                    Some((above, _)) => above,
+                    None if live_id == InodeId::ROOT => live_id,
+                    None => return Err(Error::NotFound),
+                },
+                _ => match NameSlot::find(view, live_id, name)?.entry {
+                    Some(entry) => entry.inode,
+                    None => return Ok(None),
+                },
+            };
+            Ok(Some(Inode::load_referenced(view, id)?.attributes(id.in_same_tree_as(parent))))
+        })?;
+        found.map_or_else(|| self.attributes(self.lookup_unlisted(parent, name)?), Ok)
     }
 
     /// Up to `limit` entries of a directory, oldest first, without `.` and `..`. They follow the
@@ -187,17 +186,25 @@ impl Filesystem {
         }
         let mut entries = Vec::new();
         loop {
-            let (view, live_id) = self.view_of(id)?;
-            let last_cookie = Inode::load_directory(&view, live_id)?.last_cookie;
-            let range =
-                (Bound::Excluded((live_id, after)), Bound::Included((live_id, last_cookie)));
-            let scan = view.scan_bounded::<Listing>(range, limit - entries.len())?;
-            for ((_, cookie), (child, name)) in scan.rows {
-                let attributes =
-                    Inode::load_referenced(&view, child)?.attributes(child.in_same_tree_as(id));
-                entries.push(DirectoryEntry { name: OsString::from_vec(name), cookie, attributes });
-            }
-            match scan.stopped_after {
+            // A restart goes on after the entries that it has.
+            let stopped_after = self.with_view_of(id, |view, live_id| {
+                let last_cookie = Inode::load_directory(view, live_id)?.last_cookie;
+                let range =
+                    (Bound::Excluded((live_id, after)), Bound::Included((live_id, last_cookie)));
+                let scan = view.scan_bounded::<Listing>(range, limit - entries.len())?;
+                for ((_, cookie), (child, name)) in scan.rows {
+                    let attributes =
+                        Inode::load_referenced(view, child)?.attributes(child.in_same_tree_as(id));
+                    entries.push(DirectoryEntry {
+                        name: OsString::from_vec(name),
+                        cookie,
+                        attributes,
+                    });
+                    after = cookie;
+                }
+                Ok(scan.stopped_after)
+            })?;
+            match stopped_after {
                 Some((_, cookie)) => after = cookie,
                 None => return Ok(entries),
             }
@@ -209,29 +216,29 @@ impl Filesystem {
         if id.is_control_directory() {
             return Ok(self.snapshots.read().last_number);
         }
-        let (view, id) = self.view_of(id)?;
-        Ok(Inode::load_directory(&view, id)?.last_cookie)
+        self.with_view_of(id, |view, id| Ok(Inode::load_directory(view, id)?.last_cookie))
     }
 
     /// Gives an inode other than a directory one more name.
     pub fn link(&self, id: InodeId, parent: InodeId, name: &OsStr) -> Result<Attributes> {
         self.admit_names()?;
-        let (mut txn, mut inode) = self.begin_on(id)?;
-        let slot = NameSlot::find(&txn, parent, name)?;
-        if slot.entry.is_some() {
-            return Err(Error::Exists);
-        }
-        txn.permit(parent, Edit::Append)?;
-        txn.permit(id, Edit::Alter)?;
-        match inode.links {
-            _ if inode.is_directory() => return Err(Error::LinkToDirectory),
-            MAX_LINKS.. => return Err(Error::TooManyLinks),
-            0 => txn.delete::<Orphans>(&id),
-            _ => {}
-        }
-        slot.attach(&mut txn, id, &mut inode)?;
-        txn.apply()?;
-        Ok(inode.attributes(id))
+        self.transact_on(id, |mut txn, mut inode| {
+            let slot = NameSlot::find(&txn, parent, name)?;
+            if slot.entry.is_some() {
+                return Err(Error::Exists);
+            }
+            txn.permit(parent, Edit::Append)?;
+            txn.permit(id, Edit::Alter)?;
+            match inode.links {
+                _ if inode.is_directory() => return Err(Error::LinkToDirectory),
+                MAX_LINKS.. => return Err(Error::TooManyLinks),
+                0 => txn.delete::<Orphans>(&id),
+                _ => {}
+            }
+            slot.attach(&mut txn, id, &mut inode)?;
+            txn.apply()?;
+            Ok(inode.attributes(id))
+        })
     }
 
     /// Removes a name of anything but a directory. The inode is deleted once it has no name and
@@ -247,20 +254,20 @@ impl Filesystem {
 
     fn remove(&self, parent: InodeId, name: &OsStr, is_directory: bool) -> Result<()> {
         self.admit()?;
-        let mut txn = self.begin()?;
-        let slot = NameSlot::find(&txn, parent, name)?;
-        slot.permit_removal(&txn)?;
-        let orphan = slot.unlink(&mut txn, is_directory)?;
-        self.apply_unlinking(txn, orphan)
+        self.transact(|mut txn| {
+            let slot = NameSlot::find(&txn, parent, name)?;
+            slot.permit_removal(&txn)?;
+            let orphan = slot.unlink(&mut txn, is_directory)?;
+            self.apply_unlinking(txn, orphan)
+        })
     }
 
     /// One of an inode's paths, starting with `/` for the root, or `None` if it has no name.
     pub(crate) fn path_of(&self, id: InodeId) -> Result<Option<PathBuf>> {
-        let (view, live_id) = match self.view_of(id) {
-            Err(Error::Stale) => return Ok(None),
-            other => other?,
-        };
-        Ok(path_in(&view, live_id)?.map(|path| self.path_of_root(id).join(path)))
+        match self.with_view_of(id, |view, live_id| path_in(view, live_id)) {
+            Err(Error::Stale) => Ok(None),
+            path => Ok(path?.map(|path| self.path_of_root(id).join(path))),
+        }
     }
 }
 

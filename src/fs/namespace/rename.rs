@@ -8,7 +8,7 @@ use super::directory::NameSlot;
 use crate::catalog::FEW_ROW_BYTES;
 use crate::catalog::Rows;
 use crate::fs::tables::Inode;
-use crate::fs::{Edit, Error, Filesystem, InodeId, Result};
+use crate::fs::{Edit, Error, Filesystem, FsTransaction, InodeId, Result};
 
 /// What [`Filesystem::rename`] does about an entry that already has the new name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl Filesystem {
         } else {
             self.store.admit_rows(FEW_ROW_BYTES)?;
         }
-        self.move_name(from, to, mode, None)
+        self.transact(|txn| self.move_name(txn, from, to, mode, None))
     }
 
     /// Like [`rename`](Self::rename), and in the same step leaves a whiteout under the old name, as
@@ -51,17 +51,17 @@ impl Filesystem {
             return Err(Error::Invalid("an exchange leaves no name for a whiteout"));
         }
         self.admit_names()?;
-        self.move_name(from, to, mode, Some(creator))
+        self.transact(|txn| self.move_name(txn, from, to, mode, Some(creator)))
     }
 
     fn move_name(
         &self,
+        mut txn: FsTransaction,
         from: (InodeId, &OsStr),
         to: (InodeId, &OsStr),
         mode: RenameMode,
         whiteout: Option<Creator>,
     ) -> Result<()> {
-        let mut txn = self.begin()?;
         let from = NameSlot::find(&txn, from.0, from.1)?;
         let to = NameSlot::find(&txn, to.0, to.1)?;
         let source = from.entry.ok_or(Error::NotFound)?;

@@ -42,8 +42,9 @@ impl Filesystem {
         if id.is_control_directory() {
             return Err(Error::NoXattr);
         }
-        let (view, id) = self.view_of(id)?;
-        get(&view, id, &Inode::load(&view, id)?, name)?.ok_or(Error::NoXattr)
+        self.with_view_of(id, |view, id| {
+            get(view, id, &Inode::load(view, id)?, name)?.ok_or(Error::NoXattr)
+        })
     }
 
     /// The names of an inode's extended attributes, sorted.
@@ -51,12 +52,13 @@ impl Filesystem {
         if id.is_control_directory() {
             return Ok(Vec::new());
         }
-        let (view, id) = self.view_of(id)?;
-        if Inode::load(&view, id)?.xattr_count == 0 {
-            return Ok(Vec::new());
-        }
-        let rows = view.scan::<Xattrs>(keys_of(id), MAX_PER_INODE.into())?;
-        Ok(rows.into_iter().map(|((_, name), _)| OsString::from_vec(name)).collect())
+        self.with_view_of(id, |view, id| {
+            if Inode::load(view, id)?.xattr_count == 0 {
+                return Ok(Vec::new());
+            }
+            let rows = view.scan::<Xattrs>(keys_of(id), MAX_PER_INODE.into())?;
+            Ok(rows.into_iter().map(|((_, name), _)| OsString::from_vec(name)).collect())
+        })
     }
 
     /// Sets an attribute in the `user`, `trusted` or `security` namespace, or a POSIX ACL. Setting
@@ -74,44 +76,47 @@ impl Filesystem {
         }
         self.admit_names()?;
         self.store.admit_rows(value.len() as u64)?;
-        let (mut txn, mut inode) = self.begin_on(id)?;
-        // Other changes may have used that space meanwhile.
-        txn.needs_space = true;
-        txn.permit(id, Edit::Alter)?;
-        match (mode, get(&txn, id, &inode, name)?) {
-            (XattrMode::Create, Some(_)) => return Err(Error::Exists),
-            (XattrMode::Replace, None) => return Err(Error::NoXattr),
-            _ => {}
-        }
-        let acl = || Acl::decode(value).ok_or(Error::Invalid("not a valid ACL"));
-        let value = match name {
-            ACCESS_ACL | DEFAULT_ACL if inode.kind == Kind::Symlink => {
-                return Err(Error::UnsupportedXattr);
+        self.transact_on(id, |mut txn, mut inode| {
+            // Other changes may have used that space meanwhile.
+            txn.needs_space = true;
+            txn.permit(id, Edit::Alter)?;
+            match (mode, get(&txn, id, &inode, name)?) {
+                (XattrMode::Create, Some(_)) => return Err(Error::Exists),
+                (XattrMode::Replace, None) => return Err(Error::NoXattr),
+                _ => {}
             }
-            DEFAULT_ACL if !inode.is_directory() => return Err(Error::NotDirectory),
-            DEFAULT_ACL => Some(acl()?.encode()),
-            ACCESS_ACL => adopt_acl(&mut inode, &acl()?),
-            _ => Some(value.to_vec()),
-        };
-        set(&mut txn, id, &mut inode, name, value)?;
-        inode.changed = txn.now();
-        inode.save(&mut txn, id);
-        txn.apply()
+            let acl = || Acl::decode(value).ok_or(Error::Invalid("not a valid ACL"));
+            let value = match name {
+                ACCESS_ACL | DEFAULT_ACL if inode.kind == Kind::Symlink => {
+                    return Err(Error::UnsupportedXattr);
+                }
+                DEFAULT_ACL if !inode.is_directory() => return Err(Error::NotDirectory),
+                DEFAULT_ACL => Some(acl()?.encode()),
+                ACCESS_ACL => adopt_acl(&mut inode, &acl()?),
+                _ => Some(value.to_vec()),
+            };
+            set(&mut txn, id, &mut inode, name, value)?;
+            inode.changed = txn.now();
+            inode.save(&mut txn, id);
+            txn.apply()
+        })
     }
 
     /// Removes an extended attribute. Removing an ACL that is not there succeeds, as on ext4.
     pub fn remove_xattr(&self, id: InodeId, name: &OsStr) -> Result<()> {
         let name = checked(name)?;
         self.admit()?;
-        let (mut txn, mut inode) = self.begin_on(id)?;
-        txn.permit(id, Edit::Alter)?;
-        if !set(&mut txn, id, &mut inode, name, None)? && !matches!(name, ACCESS_ACL | DEFAULT_ACL)
-        {
-            return Err(Error::NoXattr);
-        }
-        inode.changed = txn.now();
-        inode.save(&mut txn, id);
-        txn.apply()
+        self.transact_on(id, |mut txn, mut inode| {
+            txn.permit(id, Edit::Alter)?;
+            if !set(&mut txn, id, &mut inode, name, None)?
+                && !matches!(name, ACCESS_ACL | DEFAULT_ACL)
+            {
+                return Err(Error::NoXattr);
+            }
+            inode.changed = txn.now();
+            inode.save(&mut txn, id);
+            txn.apply()
+        })
     }
 }
 

@@ -83,13 +83,15 @@ impl Filesystem {
                 .take(limit)
                 .collect());
         }
-        let (view, snapshots) = (self.catalog().view(), self.snapshots.read());
-        let entry = |(cookie, Snapshot { name, root, .. })| {
-            let rows = AsOf { rows: &view, number: Some(cookie) };
-            let attributes = Inode::load_referenced(&rows, InodeId::ROOT)?.attributes(root);
-            Ok(DirectoryEntry { name, cookie, attributes })
-        };
-        snapshots.from(after.saturating_add(1)).take(limit).map(entry).collect()
+        self.catalog().with_view(|view| {
+            let snapshots = self.snapshots.read();
+            let entry = |(cookie, Snapshot { name, root, .. })| {
+                let rows = AsOf { rows: &view, number: Some(cookie) };
+                let attributes = Inode::load_referenced(&rows, InodeId::ROOT)?.attributes(root);
+                Ok(DirectoryEntry { name, cookie, attributes })
+            };
+            snapshots.from(after.saturating_add(1)).take(limit).map(entry).collect()
+        })
     }
 
     /// The path of the root of the inode's tree.

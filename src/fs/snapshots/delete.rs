@@ -19,10 +19,11 @@ impl Filesystem {
     /// held. Its space is freed in the background, or when a write needs it.
     pub fn delete_snapshot(&self, name: &OsStr) -> Result<()> {
         self.store.admit()?;
-        let txn = self.begin()?;
-        let number = self.snapshots.read().number_of(name)?;
-        let state = txn.snapshots().schedule_state;
-        self.apply_deletion(txn, number, state)
+        self.transact(|txn| {
+            let number = self.snapshots.read().number_of(name)?;
+            let state = txn.snapshots().schedule_state;
+            self.apply_deletion(txn, number, state)
+        })
     }
 
     /// Deletes a snapshot that exists, and leaves the schedule in `state`.
@@ -50,16 +51,21 @@ impl Filesystem {
             return Ok(false);
         }
         self.store.admit()?;
-        let mut txn = self.begin()?;
+        let has_freed = self.transact(|txn| self.free_some_versions(txn))?;
+        if !has_freed {
+            // Deleted files may have been waiting for space in the catalog.
+            self.reclaim_bytes()?;
+        }
+        Ok(has_freed)
+    }
+
+    /// Returns false if no deleted snapshot is left.
+    fn free_some_versions(&self, mut txn: FsTransaction) -> Result<bool> {
         let from = txn.snapshots().deleted_from.unwrap_or(u64::MAX);
         let mut pending = txn.scan::<DeletedSnapshots>(from.., 2)?.into_iter();
         let oldest = pending.next();
         self.snapshots.write().deleted_from = oldest.as_ref().map(|(number, _)| *number);
-        let Some((deleted, next)) = oldest else {
-            drop(txn);
-            // Deleted files may have been waiting for space in the catalog.
-            return self.reclaim_bytes().map(|()| false);
-        };
+        let Some((deleted, next)) = oldest else { return Ok(false) };
         let numbers = txn.snapshots().version_numbers_of(deleted);
         let successor =
             pending.next().map(|(number, _)| number).filter(|number| numbers.contains(number));

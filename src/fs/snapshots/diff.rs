@@ -100,68 +100,81 @@ struct Diff<'a> {
     candidates: VecDeque<InodeId>,
 }
 
-impl<'a> Diff<'a> {
+impl Diff<'_> {
     /// Compares the next inode. Returns whether there may be more.
     fn advance(&mut self, found: &mut VecDeque<Difference>) -> Result<bool> {
         let Some(id) = self.candidates.pop_front() else {
             return self.find_candidates();
         };
         let is_modified = self.is_modified(id)?;
-        let (_view, [from, to]) = (self.view()?, &self.trees);
-        compare_names(from, to, (id, is_modified), found).map(|()| true)
+        let ([from, to], earlier) = (&self.trees, found.len());
+        self.with_view(|_| {
+            found.truncate(earlier);
+            compare_names(from, to, (id, is_modified), found).map(|()| true)
+        })
     }
 
-    /// Blocks transactions, and fails if one of the snapshots has been deleted.
-    fn view(&self) -> Result<View<'a>> {
-        let view = self.fs.catalog().view();
-        for number in self.trees.iter().filter_map(|tree| tree.rows.number) {
-            self.fs.snapshots.read().first_new_inode(number).or(Err(Error::NoSnapshot))?;
-        }
-        Ok(view)
+    /// Blocks transactions while `read` runs, which it may do again, and fails if one of the snapshots
+    /// has been deleted.
+    fn with_view<T>(&self, mut read: impl FnMut(&View) -> Result<T>) -> Result<T> {
+        self.fs.catalog().with_view(|view| {
+            for number in self.trees.iter().filter_map(|tree| tree.rows.number) {
+                self.fs.snapshots.read().first_new_inode(number).or(Err(Error::NoSnapshot))?;
+            }
+            read(&view)
+        })
     }
 
     /// Looks for the next few inodes to compare. Returns whether there may be any.
     fn find_candidates(&mut self) -> Result<bool> {
-        let (view, step_inodes) = (self.view()?, self.fs.limits().diff_step_inodes);
-        let [older, newer] = by_age(&self.trees);
-        let Some(changed) = self.versions.take_of(&view, Inodes::TAG, step_inodes)? else {
-            let created =
-                newer.rows.scan_bounded::<Inodes>(self.new_inodes.clone(), step_inodes)?;
-            self.candidates.extend(created.rows.iter().map(|(id, _)| *id));
-            let last = created.stopped_after.or(self.candidates.back().copied());
-            last.inspect(|last| self.new_inodes.start = InodeId(last.0 + 1));
-            return Ok(last.is_some());
-        };
-        for (number, key) in &changed {
-            let first = Version::find(&view, key, older.position())?.map(|first| first.number);
-            let id = key.within::<Inodes>()?.filter(|id| *id < older.first_new_inode);
-            self.candidates.extend(id.filter(|_| first == Some(*number)));
+        if let Some((changed, rest)) = self.with_view(|view| self.next_changed_inodes(view))? {
+            self.candidates.extend(changed);
+            self.versions = rest;
+            return Ok(true);
         }
-        Ok(true)
+        let ([_, newer], limit) = (by_age(&self.trees), self.fs.limits().diff_step_inodes);
+        let created = self.with_view(|_| {
+            Ok(newer.rows.scan_bounded::<Inodes>(self.new_inodes.clone(), limit)?)
+        })?;
+        self.candidates.extend(created.rows.iter().map(|(id, _)| *id));
+        let last = created.stopped_after.or(self.candidates.back().copied());
+        last.inspect(|last| self.new_inodes.start = InodeId(last.0 + 1));
+        Ok(last.is_some())
+    }
+
+    /// The inodes in the next batch of versions, and the rest of the walk. `None` at its end.
+    fn next_changed_inodes(&self, view: &View) -> Result<Option<(Vec<InodeId>, VersionWalk)>> {
+        let (mut walk, limit) = (self.versions.clone(), self.fs.limits().diff_step_inodes);
+        let Some(versions) = walk.take_of(view, Inodes::TAG, limit)? else { return Ok(None) };
+        let ([older, _], mut changed) = (by_age(&self.trees), Vec::new());
+        for (number, key) in &versions {
+            let first = Version::find(view, key, older.position())?.map(|first| first.number);
+            let id = key.within::<Inodes>()?.filter(|id| *id < older.first_new_inode);
+            changed.extend(id.filter(|_| first == Some(*number)));
+        }
+        Ok(Some((changed, walk)))
     }
 
     /// Whether both trees have the inode, with different contents or attributes.
     fn is_modified(&self, id: InodeId) -> Result<bool> {
-        let (view, [from, to]) = (self.view()?, &self.trees);
-        let (Some(old), Some(new)) = (from.inode(id)?, to.inode(id)?) else {
-            return Ok(false);
-        };
-        if from.metadata(id, &old)? != to.metadata(id, &new)? {
-            return Ok(true);
-        }
-        drop(view);
-        let mut rest = 0..old.size_bytes;
-        while !rest.is_empty() {
-            let _view = self.view()?;
-            let old = Overlap::find(&from.rows, id, rest.clone())?;
-            let new = Overlap::find(&to.rows, id, rest.clone())?;
+        let [from, to] = &self.trees;
+        let (is_modified, mut rest) =
+            self.with_view(|_| match (from.inode(id)?, to.inode(id)?) {
+                (Some(old), Some(new)) => {
+                    Ok((from.metadata(id, &old)? != to.metadata(id, &new)?, 0..old.size_bytes))
+                }
+                _ => Ok((false, 0..0)),
+            })?;
+        while !is_modified && !rest.is_empty() {
+            let find = |tree: &Tree| Overlap::find(&tree.rows, id, rest.clone());
+            let (old, new) = self.with_view(|_| Ok((find(from)?, find(to)?)))?;
             let range = rest.start..old.range.end.min(new.range.end);
             if old.runs_within(range.clone()) != new.runs_within(range.clone()) {
                 return Ok(true);
             }
             rest.start = range.end;
         }
-        Ok(false)
+        Ok(is_modified)
     }
 }
 

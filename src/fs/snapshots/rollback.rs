@@ -80,33 +80,20 @@ impl Filesystem {
         };
         drop(snapshots);
         self.for_each_changed_row(target, present, |versions| {
-            let mut versions = versions.into_iter().peekable();
-            while versions.peek().is_some() {
+            let mut rest = &versions[..];
+            while !rest.is_empty() {
                 self.store.admit_rows(FEW_ROW_BYTES)?;
-                let (mut txn, mut changed_shares, mut bytes) = (self.begin_unchecked()?, 0, 0);
-                while let Some(version) = versions.peek()
-                    && changed_shares < self.limits().batch_rows
-                    && bytes < self.limits().batch_bytes
-                {
-                    let row_bytes = exchanged_bytes(&txn, version)?;
-                    match restore_some(&mut txn, version)? {
-                        Some(count) => {
-                            changed_shares += count;
-                            bytes += row_bytes;
-                        }
-                        None => _ = versions.next(),
-                    }
-                }
-                txn.apply()?;
+                rest = self.transact_unchecked(|txn| restore_batch(txn, rest))?;
             }
             Ok(())
         })?;
-        let mut txn = self.begin_unchecked()?;
-        txn.delete::<Rollback>(&());
-        txn.apply_with(|snapshots| {
-            snapshots.rollback = None;
-            // The deletions that were unfinished when the target was taken have been restored too.
-            self.backlog.restart(self.summary.next_inode());
+        self.transact_unchecked(|mut txn| {
+            txn.delete::<Rollback>(&());
+            txn.apply_with(|snapshots| {
+                snapshots.rollback = None;
+                // The deletions that were unfinished when the target was taken have been restored too.
+                self.backlog.restart(self.summary.next_inode());
+            })
         })
     }
 
@@ -140,6 +127,25 @@ impl Filesystem {
         }
         Ok(())
     }
+}
+
+/// Restores as many of `versions` as fit in one transaction, and returns the others.
+fn restore_batch<'v>(mut txn: FsTransaction, mut versions: &'v [Version]) -> Result<&'v [Version]> {
+    let (mut changed_shares, mut bytes) = (0, 0);
+    while let [version, later @ ..] = versions
+        && changed_shares < txn.limits().batch_rows
+        && bytes < txn.limits().batch_bytes
+    {
+        let row_bytes = exchanged_bytes(&txn, version)?;
+        match restore_some(&mut txn, version)? {
+            Some(count) => {
+                changed_shares += count;
+                bytes += row_bytes;
+            }
+            None => versions = later,
+        }
+    }
+    txn.apply().map(|()| versions)
 }
 
 /// The size of a row's old value plus that of its present value.

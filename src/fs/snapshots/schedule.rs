@@ -26,13 +26,14 @@ impl Filesystem {
         }
         let [counts @ .., yearly] = schedule.counts();
         self.store.admit()?;
-        let mut txn = self.begin()?;
-        let mut state = ScheduleState { yearly, ..txn.snapshots().schedule_state };
-        state.overdue_since.take_if(|_| schedule == Schedule::default());
-        txn.put::<Schedules>(&(), &counts);
-        txn.put::<ScheduleStates>(&(), &state);
-        txn.apply_with(|snapshots| {
-            (snapshots.schedule, snapshots.schedule_state) = (Some(counts), state)
+        self.transact(|mut txn| {
+            let mut state = ScheduleState { yearly, ..txn.snapshots().schedule_state };
+            state.overdue_since.take_if(|_| schedule == Schedule::default());
+            txn.put::<Schedules>(&(), &counts);
+            txn.put::<ScheduleStates>(&(), &state);
+            txn.apply_with(|snapshots| {
+                (snapshots.schedule, snapshots.schedule_state) = (Some(counts), state)
+            })
         })
     }
 
@@ -61,11 +62,12 @@ impl Filesystem {
             return Ok(());
         }
         self.store.admit()?;
-        let mut txn = self.begin_unchecked()?;
-        let overdue_since = is_overdue.then(|| txn.now());
-        let state = ScheduleState { overdue_since, ..txn.snapshots().schedule_state };
-        txn.put::<ScheduleStates>(&(), &state);
-        txn.apply_with(|snapshots| snapshots.schedule_state = state)
+        self.transact_unchecked(|mut txn| {
+            let overdue_since = is_overdue.then(|| txn.now());
+            let state = ScheduleState { overdue_since, ..txn.snapshots().schedule_state };
+            txn.put::<ScheduleStates>(&(), &state);
+            txn.apply_with(|snapshots| snapshots.schedule_state = state)
+        })
     }
 
     /// How many snapshots `schedule` would no longer keep.
@@ -94,27 +96,28 @@ impl Filesystem {
     fn expire(&self, snapshot: &Snapshot, expiry: Expiry) -> Result<bool> {
         let (Some(number), _) = snapshot.root.split() else { return Ok(true) };
         self.store.admit()?;
-        let txn = self.begin()?;
-        if txn.snapshots().first_new_inode(number).is_err() {
-            return Ok(true);
-        }
-        let mut state = txn.snapshots().schedule_state;
-        if let Expiry::Aged { kind } = expiry {
-            let present = periods(self.store.pool().host().now())[kind];
-            if state.aged_out_in[kind].replace(present) == Some(present) {
+        self.transact(|txn| {
+            if txn.snapshots().first_new_inode(number).is_err() {
                 return Ok(true);
             }
-        }
-        // A release notes its use before it closes the inode, so one of these checks sees every
-        // reader. New readers have to wait for the transaction.
-        let host = self.store.pool().host().as_ref();
-        if self.open_inodes.any_in_snapshot(number)
-            || txn.snapshots().was_used_recently(number, host, self.limits())
-        {
-            return Ok(false);
-        }
-        self.apply_deletion(txn, number, state)?;
-        log::info!("deleted the scheduled snapshot {}", shown(&snapshot.name));
-        Ok(true)
+            let mut state = txn.snapshots().schedule_state;
+            if let Expiry::Aged { kind } = expiry {
+                let present = periods(self.store.pool().host().now())[kind];
+                if state.aged_out_in[kind].replace(present) == Some(present) {
+                    return Ok(true);
+                }
+            }
+            // A release notes its use before it closes the inode, so one of these checks sees every
+            // reader. New readers have to wait for the transaction.
+            let host = self.store.pool().host().as_ref();
+            if self.open_inodes.any_in_snapshot(number)
+                || txn.snapshots().was_used_recently(number, host, self.limits())
+            {
+                return Ok(false);
+            }
+            self.apply_deletion(txn, number, state)?;
+            log::info!("deleted the scheduled snapshot {}", shown(&snapshot.name));
+            Ok(true)
+        })
     }
 }

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use crate::catalog::FEW_ROW_BYTES;
 use crate::fs::namespace::directory;
 use crate::fs::tables::{InodeFloor, LastSnapshot, Rollback, SnapshotRecord, Snapshots};
-use crate::fs::{Error, Filesystem, InodeId, Result, Snapshot};
+use crate::fs::{Error, Filesystem, FsTransaction, InodeId, Result, Snapshot};
 
 /// Why a snapshot is taken.
 #[derive(Clone, Copy, PartialEq)]
@@ -46,7 +46,15 @@ impl Filesystem {
             log::warn!("the snapshot will keep some files that have been deleted: {error}");
         }
         self.store.admit_rows(FEW_ROW_BYTES)?;
-        let mut txn = self.begin()?;
+        self.transact(|txn| self.record_snapshot(txn, name, origin))
+    }
+
+    fn record_snapshot(
+        &self,
+        mut txn: FsTransaction,
+        name: Option<&OsStr>,
+        origin: Origin,
+    ) -> Result<Snapshot> {
         txn.allocate_delayed();
         let (created, snapshots) = (self.store.pool().host().now(), self.snapshots.read());
         let is_free = |name: &OsString| snapshots.number_of(name).is_err();

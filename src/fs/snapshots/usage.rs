@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::time::SystemTime;
 
 use super::version_walk::VersionWalk;
-use crate::catalog::{Table, Version};
+use crate::catalog::{Table, Version, View};
 use crate::fs::data::extents::Extent;
 use crate::fs::data::shares::{self, Share};
 use crate::fs::tables::Extents;
@@ -65,11 +65,17 @@ impl Filesystem {
     /// `snapshot` shows.
     fn for_each_exclusive_share(&self, snapshot: u64, mut visit: impl FnMut(Share)) -> Result<()> {
         let mut walk = VersionWalk::during(self.snapshots.read().version_numbers_of(snapshot));
-        while let Some(held) = self.next_exclusive_aliases(snapshot, &mut walk)? {
+        while let Some((held, rest)) = self
+            .catalog()
+            .with_view(|view| self.next_exclusive_aliases(view, snapshot, walk.clone()))?
+        {
+            walk = rest;
             for mut aliases in held.into_iter().map(shares::alias_range) {
                 while !aliases.is_empty() {
-                    let view = self.catalog().view();
-                    let batch = shares::find(&view, aliases.clone(), self.limits().batch_rows)?;
+                    let limit = self.limits().batch_rows;
+                    let batch = self
+                        .catalog()
+                        .with_view(|view| shares::find(&view, aliases.clone(), limit))?;
                     aliases.start = batch.last().map_or(aliases.end, |last| last.extent.end());
                     let is_only_in_snapshots = |share: &Share| share.references.in_files == 0;
                     batch.into_iter().filter(is_only_in_snapshots).for_each(&mut visit);
@@ -79,14 +85,15 @@ impl Filesystem {
         Ok(())
     }
 
-    /// The aliases of the versions in the walk's next batch that only `snapshot` shows. `None` at
-    /// the end.
+    /// The aliases of the versions in the walk's next batch that only `snapshot` shows, and the rest
+    /// of the walk. `None` at the end.
     fn next_exclusive_aliases(
         &self,
+        view: View,
         snapshot: u64,
-        walk: &mut VersionWalk,
-    ) -> Result<Option<Vec<Span>>> {
-        let (view, snapshots) = (self.catalog().view(), self.snapshots.read());
+        mut walk: VersionWalk,
+    ) -> Result<Option<(Vec<Span>, VersionWalk)>> {
+        let snapshots = self.snapshots.read();
         let step_versions = self.limits().freeing_step_versions;
         let Some(batch) = walk.take_of(&view, Extents::TAG, step_versions)? else {
             return Ok(None);
@@ -101,7 +108,7 @@ impl Filesystem {
                 held.push(extent.span);
             }
         }
-        Ok(Some(held))
+        Ok(Some((held, walk)))
     }
 
     pub(crate) fn sharing(&self) -> Result<Sharing> {

@@ -6,6 +6,7 @@ use crate::catalog::{Changed, RowKey, Rows};
 use crate::fs::Result;
 
 /// A walk through the versions whose numbers lie in a range, by number and then by key.
+#[derive(Clone)]
 pub(super) struct VersionWalk {
     pub next: (u64, RowKey),
     pub end_number: u64,

@@ -25,8 +25,10 @@ impl Filesystem {
     }
 
     fn extents_shown_by(&self, file: InodeId) -> usize {
-        let (view, own) = self.view_of(file).unwrap();
-        view.scan::<Extents>((own, 0)..(own, u64::MAX), usize::MAX).unwrap().len()
+        let extents = self.with_view_of(file, |view, own| {
+            Ok(view.scan::<Extents>((own, 0)..(own, u64::MAX), usize::MAX)?)
+        });
+        extents.unwrap().len()
     }
 
     fn delete_everything(&self) {

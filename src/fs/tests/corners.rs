@@ -44,7 +44,7 @@ fn shared_bytes_that_two_movers_have_read_are_moved_once() {
 fn a_range_without_bytes_changes_no_extent_and_no_share() {
     let (fs, file) = with_file(Limits::default());
     fs.copy_range((file, 0..100), (fs.make(ROOT, "copy", Node::File), 0)).unwrap();
-    let (extent, mut txn) = (first_extent(&fs), fs.begin().unwrap());
+    let (extent, mut txn) = (first_extent(&fs), fs.begin());
     assert_eq!(overlap::remove(&mut txn, extent, 100..200).unwrap(), 0);
     shares::add_reference(&mut txn, Span { start: extent.span.start + 50, len: 0 }).unwrap();
     let hole = Overlap::find(&txn, file, 100..101).unwrap();
@@ -63,7 +63,7 @@ fn an_extent_is_not_split_where_a_rollback_has_left_another_row() {
         .into_iter()
         .for_each(|at| _ = fs.copy_range((file, at..at + 1), (copy, at)).unwrap());
     fs.take_snapshot(None).unwrap();
-    let (whole, mut txn) = (first_extent(&fs), fs.begin().unwrap());
+    let (whole, mut txn) = (first_extent(&fs), fs.begin());
     txn.put::<Extents>(&(file, 70), &(whole.span.start, 1));
     assert_eq!(split::isolate(&mut txn, whole, 70..80).unwrap(), whole);
     assert_eq!(split::isolate(&mut txn, whole, 20..40).unwrap().range(), 20..40);
@@ -129,7 +129,7 @@ fn the_control_directory_appears_with_the_first_schedule_or_snapshot_and_stays()
 fn a_pool_without_flags_or_shares_looks_up_neither() {
     let (fs, file) = with_file(Limits::default());
     let work = Work::of(|| {
-        fs.begin().unwrap().permit(file, Edit::Alter).unwrap();
+        fs.begin().permit(file, Edit::Alter).unwrap();
         fs.sharing().unwrap();
     });
     assert_eq!(work.rows_read, 0);

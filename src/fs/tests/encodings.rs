@@ -31,7 +31,8 @@ fn a_diff_and_a_rollback_compare_rows_of_both_encodings_by_their_contents() {
     let (_backends, fs) = format_1_pool(&Machine::new(1));
     let [changed, untouched] = ["changed", "untouched"].map(|text| fs.find(ROOT, text));
     let before = encoded_inodes(fs.catalog());
-    let (mut txn, inode) = fs.begin_on(untouched).unwrap();
+    let mut txn = fs.begin();
+    let inode = Inode::load(&txn, untouched).unwrap();
     inode.save(&mut txn, untouched);
     txn.apply().unwrap();
     assert_ne!(encoded_inodes(fs.catalog()), before, "the row has kept its encoding");

@@ -4,18 +4,17 @@
 //! request to be served. So a serving thread never evicts, or all of them could end up waiting.
 
 use std::ffi::OsStr;
-use std::fs::File;
+use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
-use std::{io, thread};
 
 use fuser::{INodeNo, Notifier};
 
-use crate::backend::{LocalHost, Workers};
+use crate::backend::{LocalHost, Workers, spawn_thread};
 use crate::fs::{InodeId, MAX_FILE_BYTES};
+use crate::fuse::thread_status::ThreadStatus;
 
 const BACKGROUND_THREADS: usize = 4;
 
@@ -61,9 +60,7 @@ impl KernelCache {
     /// caller. If no thread can be started, the reply is dropped, which answers with `EIO`.
     pub fn on_own_thread(&self, work: impl FnOnce(&Evictor) + Send + 'static) {
         let evictor = Evictor(self.clone());
-        if let Err(error) =
-            thread::Builder::new().name("evict".into()).spawn(move || work(&evictor))
-        {
+        if let Err(error) = spawn_thread("evict", move || work(&evictor)) {
             log::warn!("cannot start a thread to refresh the kernel's cache: {error}");
         }
     }
@@ -99,13 +96,13 @@ impl Evictor {
         }
         let (progress, watch) = mpsc::channel();
         self.0.on_own_thread(move |evictor| {
-            _ = progress.send(File::open("/proc/thread-self/stat").ok());
+            _ = progress.send(ThreadStatus::of_this_thread());
             evictor.evict_pages(id, range);
         });
         // The wait counts from when the thread runs, and ends early when that drops the sender.
         let Ok(thread_status) = watch.recv() else { return };
         while matches!(watch.recv_timeout(limit), Err(RecvTimeoutError::Timeout))
-            && thread_status.as_ref().is_some_and(is_runnable)
+            && thread_status.as_ref().is_some_and(ThreadStatus::is_runnable)
         {}
     }
 
@@ -113,32 +110,5 @@ impl Evictor {
         if let Err(error) = self.0.notify(|kernel| kernel.inval_entry(INodeNo(parent.0), name)) {
             log::warn!("the kernel may show an outdated name in directory {parent}: {error}");
         }
-    }
-}
-
-/// Whether the thread with this `stat` file is running or waiting for a processor.
-fn is_runnable(thread_status: &File) -> bool {
-    let mut line = [0; 64];
-    let len = thread_status.read_at(&mut line, 0).unwrap_or(0);
-    // The line starts with `ID (NAME) STATE`.
-    line[..len].rsplit(|&byte| byte == b')').next().is_some_and(|rest| rest.starts_with(b" R"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_running_thread_is_told_from_one_that_is_blocked() {
-        let own_status = File::open("/proc/thread-self/stat").unwrap();
-        assert!(is_runnable(&own_status));
-        // This thread blocks until the other has seen it do so.
-        let watch = move || {
-            (0..60_000).any(|_| {
-                thread::sleep(Duration::from_millis(1));
-                !is_runnable(&own_status)
-            })
-        };
-        assert!(thread::spawn(watch).join().unwrap());
     }
 }

@@ -1,7 +1,7 @@
 //! One handler for each FUSE request: unpack, serve, reply.
 
 use std::ffi::OsStr;
-use std::io;
+use std::io::{self, IoSlice};
 use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo};
-use fuser::{IoctlFlags, ReplyIoctl, TimeOrNow, WriteFlags};
+use fuser::{Forget, IoctlFlags, ReplyIoctl, TimeOrNow, WriteFlags};
 use fuser::{KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, StatxMask};
 use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty};
 use fuser::{ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
@@ -20,7 +20,7 @@ use super::contents::{clears, copy};
 use super::convert::{self, BLOCK_BYTES, creator, file_attr, generation, id, permissions};
 use super::privileges::{Requester, after_acl_change, after_unflagged_write};
 use super::replies::{attr, empty, entry, written, xattr_value};
-use super::server::{Server, with_buffer, xattr, xattr_list};
+use super::server::{Server, xattr, xattr_list};
 use crate::fs::{ACCESS_ACL, Attributes, CAPABILITIES, Changes, Filesystem};
 use crate::fs::{MAX_NAME_BYTES, Node, is_under_control_directory};
 use crate::fuse::cache::open_files::Descriptor;
@@ -28,6 +28,8 @@ use crate::fuse::tuning::{self, CACHE_LIFETIME, OPEN_FLAGS};
 
 /// There is no fixed number of inodes. For `statfs`, each is assumed to take this much space.
 const NOMINAL_INODE_BYTES: u64 = 512;
+/// A read of this size or more is likely to be one of several that the kernel makes at once.
+const LARGE_READ_BYTES: u32 = 128 << 10;
 const FALLOCATE_MODES: i32 =
     libc::FALLOC_FL_KEEP_SIZE | libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
 
@@ -55,7 +57,8 @@ impl fuser::Filesystem for Handlers {
         self.unmount_gate.begin_unmount();
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _serving = self.bursts.begin(request.pid());
         self.probes.note_lookup(name);
         let lifetime = self.filesystem.cache_lifetime(is_under_control_directory(id(parent), name));
         self.filesystem.get().note_snapshot_use(id(parent));
@@ -65,11 +68,18 @@ impl fuser::Filesystem for Handlers {
         }
     }
 
-    fn forget(&self, _: &Request, inode: INodeNo, _: u64) {
+    fn forget(&self, request: &Request, inode: INodeNo, _: u64) {
+        let _serving = self.bursts.begin(request.pid());
         self.forget_inode(id(inode));
     }
 
-    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn batch_forget(&self, request: &Request, inodes: &[Forget]) {
+        let _serving = self.bursts.begin(request.pid());
+        inodes.iter().for_each(|inode| self.forget_inode(id(inode.ino())));
+    }
+
+    fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _serving = self.bursts.begin(request.pid());
         let lifetime = self.filesystem.cache_lifetime(id(inode).is_control_directory());
         let found = self.serve(|fs| fs.attributes(id(inode)));
         attr(reply, lifetime, found.map(|found| self.visible_attributes(found)));
@@ -77,13 +87,14 @@ impl fuser::Filesystem for Handlers {
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         let lifetime = self.filesystem.cache_lifetime(id(inode).is_control_directory());
         let attributes =
             |fs: &Filesystem| fs.attributes(id(inode)).map(|found| self.visible_attributes(found));
@@ -112,6 +123,7 @@ impl fuser::Filesystem for Handlers {
         clears_set_id: bool,
         reply: ReplyAttr,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         let changes = Changes {
             permissions: mode.map(permissions),
             uid,
@@ -137,7 +149,8 @@ impl fuser::Filesystem for Handlers {
         );
     }
 
-    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
+        let _serving = self.bursts.begin(request.pid());
         match self.serve(|fs| fs.read_link(id(inode))) {
             Ok(target) => reply.data(target.as_bytes()),
             Err(errno) => reply.error(errno),
@@ -146,7 +159,7 @@ impl fuser::Filesystem for Handlers {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -155,6 +168,7 @@ impl fuser::Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| {
@@ -167,7 +181,7 @@ impl fuser::Filesystem for Handlers {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -175,6 +189,7 @@ impl fuser::Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| {
@@ -186,13 +201,14 @@ impl fuser::Filesystem for Handlers {
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         let target = target.as_os_str().to_owned();
         self.serve_name_change(
             [(id(parent), name)],
@@ -205,7 +221,7 @@ impl fuser::Filesystem for Handlers {
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -215,6 +231,7 @@ impl fuser::Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| {
@@ -229,7 +246,7 @@ impl fuser::Filesystem for Handlers {
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -238,6 +255,7 @@ impl fuser::Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         let creator = creator(owner, umask);
         self.metadata_lane.submit(self, 0, move |server| {
             let held = server.serve(|fs| fs.create_unnamed(id(parent), permissions(mode), creator));
@@ -245,7 +263,15 @@ impl fuser::Filesystem for Handlers {
         });
     }
 
-    fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let _serving = self.bursts.begin(request.pid());
         self.serve_name_change(
             [(id(parent), name)],
             move |fs, [(parent, name)]| fs.link(id(inode), parent, name),
@@ -255,7 +281,8 @@ impl fuser::Filesystem for Handlers {
         );
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.bursts.begin(request.pid());
         self.serve_name_change(
             [(id(parent), name)],
             |fs, [(parent, name)]| fs.unlink(parent, name),
@@ -263,7 +290,8 @@ impl fuser::Filesystem for Handlers {
         );
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.bursts.begin(request.pid());
         self.serve_name_change(
             [(id(parent), name)],
             |fs, [(parent, name)]| fs.remove_directory(parent, name),
@@ -273,7 +301,7 @@ impl fuser::Filesystem for Handlers {
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -282,6 +310,7 @@ impl fuser::Filesystem for Handlers {
         whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         self.serve_name_change(
             [(id(parent), name), (id(new_parent), new_name)],
             move |fs, [from, to]| {
@@ -295,7 +324,8 @@ impl fuser::Filesystem for Handlers {
         );
     }
 
-    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _serving = self.bursts.begin(request.pid());
         let descriptor = Descriptor(flags.0);
         match self.serve_pages(|fs| self.open_file(fs, id(inode), descriptor)) {
             Ok(caching) => reply.opened(descriptor.handle(), caching),
@@ -305,7 +335,7 @@ impl fuser::Filesystem for Handlers {
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
@@ -313,18 +343,20 @@ impl fuser::Filesystem for Handlers {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         self.close_file(id(inode), Descriptor::of(handle));
         reply.ok();
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _serving = self.bursts.begin(request.pid());
         // For kernels that ignore `FOPEN_NOFLUSH`: told this once, they stop asking.
         reply.error(Errno::ENOSYS);
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -333,14 +365,23 @@ impl fuser::Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        with_buffer(len as usize, |buffer| {
-            let outcome = self.serve_pages(|fs| fs.read(id(inode), offset, buffer));
-            self.open_files.note_transfer(id(inode));
-            match outcome {
-                Ok(read_bytes) => reply.data(&buffer[..read_bytes]),
-                Err(errno) => reply.error(errno),
-            }
+        let _serving = match len {
+            LARGE_READ_BYTES.. => self.bursts.begin_large(),
+            _ => self.bursts.begin(request.pid()),
+        };
+        let (mut read, mut slices) = (Vec::new(), Vec::new());
+        let outcome = self.serve_pages(|fs| {
+            fs.read_in_place(id(inode), offset, len as usize, |bytes| {
+                read.push(bytes.for_keeping())
+            })
         });
+        self.open_files.note_transfer(id(inode));
+        read.iter()
+            .for_each(|bytes| bytes.for_each_slice(|slice| slices.push(IoSlice::new(slice))));
+        match outcome {
+            Ok(_) => reply.data_vectored(&slices),
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn write(
@@ -356,6 +397,11 @@ impl fuser::Filesystem for Handlers {
         reply: ReplyWrite,
     ) {
         let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let _serving = if is_write_back {
+            self.bursts.begin_large()
+        } else {
+            self.bursts.begin(request.pid())
+        };
         if is_write_back {
             self.mapped.write_backs.begin();
         }
@@ -380,6 +426,7 @@ impl fuser::Filesystem for Handlers {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         // The reply counts in 32 bits.
         let len = len.min(1 << 31);
         let range = source_offset..source_offset + len;
@@ -405,6 +452,7 @@ impl fuser::Filesystem for Handlers {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         if mode & !FALLOCATE_MODES != 0 {
             return reply.error(Errno::EOPNOTSUPP);
         }
@@ -420,32 +468,37 @@ impl fuser::Filesystem for Handlers {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         match u64::try_from(offset) {
             Ok(offset) => self.seek(id(inode), offset, whence, reply),
             Err(_) => reply.error(Errno::ENXIO),
         }
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _serving = self.bursts.begin(request.pid());
         self.after_sync(|_, synced| empty(reply, synced));
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _serving = self.bursts.begin(request.pid());
         self.after_sync(|_, synced| empty(reply, synced));
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _serving = self.bursts.begin(request.pid());
         self.after_sync(|_, synced| empty(reply, synced));
     }
 
-    fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _serving = self.bursts.begin(request.pid());
         match self
             .serve(|fs| fs.open_directory(id(inode), || self.open_directories.open(fs, id(inode))))
         {
@@ -456,12 +509,13 @@ impl fuser::Filesystem for Handlers {
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         let add = |offset, name: &OsStr, found: &Attributes| {
             reply.add(INodeNo(found.inode.0), offset, convert::file_type(found.kind), name)
         };
@@ -473,12 +527,13 @@ impl fuser::Filesystem for Handlers {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         let lifetime = self.filesystem.cache_lifetime(id(inode).is_control_directory());
         let add = |offset, name: &OsStr, found: &Attributes| {
             let attr = file_attr(&self.visible_attributes(found.clone()));
@@ -492,18 +547,20 @@ impl fuser::Filesystem for Handlers {
 
     fn releasedir(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         self.open_directories.close(handle);
         self.filesystem.get().close_directory(id(inode));
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _serving = self.bursts.begin(request.pid());
         let fs = self.filesystem.get();
         let capacity = fs.capacity();
         let free_blocks = capacity.available_bytes / BLOCK_BYTES;
@@ -516,16 +573,18 @@ impl fuser::Filesystem for Handlers {
 
     fn getxattr(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         name: &OsStr,
         capacity_bytes: u32,
         reply: ReplyXattr,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         xattr_value(reply, capacity_bytes, self.serve(|fs| xattr(fs, id(inode), name)));
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, capacity_bytes: u32, reply: ReplyXattr) {
+        let _serving = self.bursts.begin(request.pid());
         let names = self.serve(|fs| xattr_list(fs, id(inode), request.uid() == Some(0)));
         xattr_value(reply, capacity_bytes, names);
     }
@@ -540,6 +599,7 @@ impl fuser::Filesystem for Handlers {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         let (requester, name, value) = (Requester::of(request), name.to_owned(), value.to_vec());
         self.serve_change(
             InodeChange { payload_bytes: value.len(), ..InodeChange::attributes(id(inode)) },
@@ -553,7 +613,8 @@ impl fuser::Filesystem for Handlers {
         );
     }
 
-    fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.bursts.begin(request.pid());
         let (is_capabilities, name) = (name.as_bytes() == CAPABILITIES, name.to_owned());
         self.serve_change(
             InodeChange::attributes(id(inode)),
@@ -569,7 +630,7 @@ impl fuser::Filesystem for Handlers {
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -578,6 +639,7 @@ impl fuser::Filesystem for Handlers {
         capacity_bytes: u32,
         reply: ReplyIoctl,
     ) {
+        let _serving = self.bursts.begin(request.pid());
         self.serve_ioctl(id(inode), command, input, capacity_bytes, reply);
     }
 }

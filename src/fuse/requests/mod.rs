@@ -1,5 +1,6 @@
 //! Serving the kernel's requests. `handlers` unpacks each request, and `server` holds the state.
 
+pub(super) mod burst;
 pub(super) mod changes;
 pub(super) mod contents;
 pub(super) mod convert;

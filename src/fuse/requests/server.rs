@@ -1,6 +1,5 @@
 //! The state behind a mount, and the requests that take more than one call of the filesystem.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
@@ -11,6 +10,7 @@ use parking_lot::Mutex;
 use rustix::mount::MountFlags;
 use rustix::process::getuid;
 
+use super::burst::Bursts;
 use super::convert;
 use super::current_filesystem::CurrentFilesystem;
 use super::lane::Lane;
@@ -26,7 +26,7 @@ use crate::fuse::cache::mapped_files::{MappedFiles, Shutdown};
 use crate::fuse::cache::open_files::{Descriptor, OpenFiles};
 use crate::fuse::mount::options::Options;
 use crate::fuse::mount::unmount_gate::UnmountGate;
-use crate::fuse::tuning::OPEN_FLAGS;
+use crate::fuse::tuning::{OPEN_FLAGS, THREADS};
 use crate::pool::Fault;
 
 /// Sends the reply to a request that waits for a commit.
@@ -35,6 +35,7 @@ type SyncWaiter = Box<dyn FnOnce(&Server, Result<(), Errno>) + Send>;
 pub(crate) struct Server {
     pub filesystem: CurrentFilesystem,
     pub cache: KernelCache,
+    pub bursts: Bursts,
     /// The lanes are separate so that `mkdir` does not queue behind a stream of writes, or behind
     /// the freeing of large files.
     pub data_lane: Lane<Arc<Self>>,
@@ -65,6 +66,7 @@ impl Server {
         Self {
             filesystem: CurrentFilesystem::new(filesystem, options.awaits_backends),
             cache,
+            bursts: Bursts::new(THREADS),
             // Together they take ten of the serving threads, and leave the rest for reading.
             data_lane: Lane::new(4, 64 << 20),
             metadata_lane: Lane::new(4, 8 << 20),
@@ -242,17 +244,4 @@ fn hides_privileges(id: InodeId) -> bool {
 
 fn is_fully_sparse(file: &Attributes) -> bool {
     file.kind == Kind::File && file.size_bytes > 0 && file.stored_bytes == 0
-}
-
-/// Lends this thread's buffer, which holds whatever it was last used for.
-pub(crate) fn with_buffer<T>(len: usize, borrower: impl FnOnce(&mut [u8]) -> T) -> T {
-    thread_local! {
-        static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-    }
-    BUFFER.with_borrow_mut(|buffer| {
-        if buffer.len() < len {
-            buffer.resize(len, 0);
-        }
-        borrower(&mut buffer[..len])
-    })
 }

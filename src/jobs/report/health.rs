@@ -83,6 +83,7 @@ pub(crate) fn status(
         next_scrub: shared.next_scrub,
         unfinished_imports,
         cache,
+        catalog_lock: store.catalog().lock_stats(),
         damaged_files: shared.damaged_files.clone(),
         rollback_waiting,
         commits_stalled: store.is_stalled(),

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::backend::{
     LATENCY_BOUNDS_MICROSECONDS, MeterReading, PhysicalDisk, RawPath, RequestCounts,
 };
+use crate::catalog::LockStats;
 use crate::jobs::kinds::JobKind;
 use crate::jobs::rows::JobId;
 use crate::store::CacheStats;
@@ -66,6 +67,7 @@ pub(crate) struct Status {
     /// this in.
     pub unfinished_imports: Vec<RawPath>,
     pub cache: CacheStats,
+    pub catalog_lock: LockStats,
     /// Files known to hold bytes beyond repair, by path from the pool's root. At most a thousand
     /// are listed; `check` lists them all.
     pub damaged_files: Vec<RawPath>,

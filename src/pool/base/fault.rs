@@ -52,6 +52,10 @@ pub enum Fault {
         "a bug has stopped the pool from writing; all that was synced is safe, so open it again"
     )]
     Panicked,
+    /// An operation has to start again. It does so by itself, so no caller ever gets this.
+    #[doc(hidden)]
+    #[error("the catalog changed while one of its pages was read")]
+    Restarting,
 }
 
 impl Fault {
@@ -74,6 +78,7 @@ impl Fault {
             | Self::TakenOver
             | Self::CorruptCatalog
             | Self::Panicked
+            | Self::Restarting
             | Self::Damaged { .. }
             | Self::Io { .. } => libc::EIO,
         }

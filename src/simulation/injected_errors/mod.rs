@@ -4,6 +4,7 @@
 //! and so reach the handling of errors and races that chance seldom or never does.
 
 mod catalog;
+mod cold_pages;
 mod fixture;
 mod injection;
 mod pool;

@@ -105,7 +105,7 @@ fn a_backend_that_is_found_gone_by_a_read_of_checksums_casts_no_doubt_on_the_seg
         fixture.machine.unplug(&disk, Unplug::Cable);
         let located =
             engine.store().reader.locate(Span { start: Address(offset), len: 1 }).unwrap();
-        located.read(&mut [0]).unwrap();
+        located.read(drop).unwrap();
         assert_eq!(engine.store().take_suspects(), []);
     }
 }

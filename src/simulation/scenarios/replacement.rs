@@ -180,10 +180,7 @@ fn a_drained_backend_stays_until_the_reads_that_began_on_it_have_ended() {
         engine.request(&Request::Replace { old, new }, false).unwrap();
         finish_work(&rig, &engine);
     }
-    let mut bytes = vec![0; expected.len()];
-    slow_read.read(&mut bytes).unwrap();
-    assert!(bytes == expected);
-    drop(slow_read);
+    assert!(slow_read.read_to_vec().unwrap() == expected);
     finish_work(&rig, &engine);
     assert!(!has_leaving_backend(&engine));
 }

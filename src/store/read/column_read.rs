@@ -2,8 +2,8 @@
 //!
 //! Adjacent blocks are read by one call. The blocks that are returned have not been verified.
 
-use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
-use crate::pool::{Link, Request};
+use crate::backend::{BlockRuns, FileName};
+use crate::pool::{BlockRead, Link};
 
 /// Whether a fetch reads from parity to avoid waiting, and which queue its requests go to.
 #[derive(Clone, Copy, PartialEq)]
@@ -47,8 +47,7 @@ pub(super) struct ColumnRead {
     pub(super) link: Link,
     pub(super) column: usize,
     pub(super) batch: ColumnBlocks,
-    /// Returns the blocks in order, and how many of them lie before the end of the file.
-    pub(super) request: Request<(Buffer, usize)>,
+    pub(super) read: BlockRead,
 }
 
 impl ColumnRead {
@@ -59,28 +58,13 @@ impl ColumnRead {
         batch: ColumnBlocks,
         priority: ReadPriority,
     ) -> Self {
-        let runs: Vec<_> = batch
-            .chunk_by(|first, second| first.0 + 1 == second.0)
-            .map(|run| (run[0].0, run.len()))
-            .collect();
-        let blocks = batch.len();
-        let read = move |backend: &dyn Backend| {
-            let (mut buffer, mut done) = (Buffer::scratch(blocks), 0);
-            for (position, len) in runs {
-                let out = &mut buffer[done * BLOCK_BYTES..][..len * BLOCK_BYTES];
-                let read = backend.read(&file, (position * BLOCK_BYTES) as u64, out)? / BLOCK_BYTES;
-                done += read;
-                if read < len {
-                    break;
-                }
-            }
-            Ok((buffer, done))
+        let runs = batch.chunk_by(|first, second| first.0 + 1 == second.0);
+        let wanted =
+            BlockRuns { file, runs: runs.map(|run| run[0].0..run[0].0 + run.len()).collect() };
+        let read = match priority {
+            ReadPriority::Foreground => link.read_blocks(wanted),
+            ReadPriority::ReadAhead | ReadPriority::Background => link.read_blocks_in_bulk(wanted),
         };
-        let request = if priority == ReadPriority::Foreground {
-            link.read(read)
-        } else {
-            link.read_in_bulk(read)
-        };
-        Self { link, column, batch, request }
+        Self { link, column, batch, read }
     }
 }

@@ -9,6 +9,7 @@
 //! No block from a backend is returned or cached before it is verified. Reading changes nothing on
 //! the backends: damage is only noted among the suspects.
 
+mod bytes;
 mod cache;
 mod checksums;
 mod column_read;
@@ -19,6 +20,7 @@ mod streams;
 mod stripe_plan;
 mod verified_blocks;
 
+pub(crate) use bytes::Bytes;
 pub(crate) use cache::CacheStats;
 pub(crate) use column_read::{BlockId, ColumnState, ReadPriority};
 pub(crate) use fetch::Fetch;

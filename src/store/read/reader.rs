@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::bytes::Bytes;
 use super::cache::{Cache, Lookup};
 use super::checksums::Checksums;
 use super::column_read::ReadPriority;
@@ -38,7 +39,6 @@ pub(crate) struct Reader {
 /// Bytes that stay readable for as long as this value lives, even if they are released.
 pub(crate) struct Located<'a> {
     reader: &'a Reader,
-    span: Span,
     sources: Vec<(Span, DataSource)>,
     _pin: Pin,
 }
@@ -80,7 +80,7 @@ impl Reader {
             next = part.end();
             sources.push((part, source));
         }
-        Ok(Located { reader: self, span, sources, _pin })
+        Ok(Located { reader: self, sources, _pin })
     }
 
     /// Reads `span`, which is whole blocks of `segment`. Even if that fails, it reports the damage
@@ -132,36 +132,39 @@ impl Located<'_> {
         self.sources.iter().all(|(_, source)| matches!(source, DataSource::Stored(_)))
     }
 
-    /// Fills `out`, which is as long as the span.
-    pub(crate) fn read(&self, out: &mut [u8]) -> Result<(), Fault> {
+    /// Passes the bytes to `take`, in order.
+    pub(crate) fn read(self, take: impl FnMut(Bytes)) -> Result<(), Fault> {
         self.reader.foreground_reads.fetch_add(1, Relaxed);
-        self.read_with(out, |segment, wanted| self.reader.load_and_cache(segment, wanted))
+        self.read_with(Reader::load_and_cache, take)
     }
 
     /// As [`Self::read`], for a job: it uses what has been read ahead, but adds nothing to the
     /// cache, and waits for slow backends.
-    pub(crate) fn read_once(&self, out: &mut [u8]) -> Result<(), Fault> {
-        self.read_with(out, |segment, wanted| self.reader.load_uncached(segment, wanted))
+    pub(crate) fn read_once(self, take: impl FnMut(Bytes)) -> Result<(), Fault> {
+        self.read_with(Reader::load_uncached, take)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn read_to_vec(self) -> Result<Vec<u8>, Fault> {
+        let mut all = Vec::new();
+        self.read(|bytes| bytes.for_each_slice(|slice| all.extend(slice))).map(|()| all)
     }
 
     fn read_with(
-        &self,
-        out: &mut [u8],
-        load: impl Fn(&Segment, Span) -> Result<(Span, Arc<Blocks>), Fault>,
+        self,
+        load: impl Fn(&Reader, &Segment, Span) -> Result<(Span, Arc<Blocks>), Fault>,
+        mut take: impl FnMut(Bytes),
     ) -> Result<(), Fault> {
-        for (part, source) in &self.sources {
-            let out = &mut out[part.bytes_from(self.span.start)];
+        for (mut part, source) in self.sources {
             match source {
-                DataSource::Chunk(chunk) => out.copy_from_slice(chunk.bytes(*part)),
-                DataSource::Copied(bytes) => out.copy_from_slice(bytes),
+                DataSource::Chunk(chunk) => take(Bytes::dirty(chunk, part)),
+                DataSource::Copied(bytes) => take(bytes.into()),
                 DataSource::Stored(segment) => {
-                    let mut left = *part;
-                    while left.len > 0 {
-                        let (loaded, blocks) = load(segment, left)?;
-                        let found = loaded.overlap(left);
-                        let offset = found.bytes_from(loaded.start).start;
-                        blocks.copy_to(offset, &mut out[found.bytes_from(part.start)]);
-                        left = Span::between(found.end(), left.end());
+                    while part.len > 0 {
+                        let (loaded, blocks) = load(self.reader, &segment, part)?;
+                        let found = loaded.overlap(part);
+                        take(Bytes::cached(blocks, found.bytes_from(loaded.start)));
+                        part = Span::between(found.end(), part.end());
                     }
                 }
             }

@@ -3,6 +3,8 @@
 //! Each column is read into its own buffer, so a file's blocks are scattered across buffers.
 //! Copying them into order would cost about as much as reading them did.
 
+use std::ops::Range;
+
 use super::stripe_plan::Slot;
 use crate::backend::{BLOCK_BYTES, Buffer};
 
@@ -25,22 +27,23 @@ impl Blocks {
             return scattered;
         }
         let mut buffer = Buffer::scratch(scattered.slots.len());
-        scattered.copy_to(0, &mut buffer);
+        for (out, (source, block)) in buffer.chunks_mut(BLOCK_BYTES).zip(&scattered.slots) {
+            out.copy_from_slice(scattered.buffers[*source as usize].block(*block as usize));
+        }
         let slots = (0..scattered.slots.len() as u32).map(|block| (0, block)).collect();
         Self { buffers: vec![buffer], slots }
     }
 
-    /// Fills `out` with the bytes from `offset` on.
-    pub(super) fn copy_to(&self, offset: usize, mut out: &mut [u8]) {
-        let mut skipped = offset % BLOCK_BYTES;
-        let slots = &self.slots[offset / BLOCK_BYTES..(offset + out.len()).div_ceil(BLOCK_BYTES)];
-        for run in slots.chunk_by(|first, next| *next == (first.0, first.1 + 1)) {
+    /// The bytes in `range`, in order.
+    pub(super) fn slices(&self, range: Range<usize>) -> impl Iterator<Item = &[u8]> {
+        let (mut skipped, mut left) = (range.start % BLOCK_BYTES, range.len());
+        let slots = &self.slots[range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES)];
+        slots.chunk_by(|first, next| *next == (first.0, first.1 + 1)).map(move |run| {
             let (buffer, block) = (&self.buffers[run[0].0 as usize], run[0].1 as usize);
-            let len = out.len().min(run.len() * BLOCK_BYTES - skipped);
-            let (part, rest) = out.split_at_mut(len);
-            part.copy_from_slice(&buffer[block * BLOCK_BYTES + skipped..][..len]);
-            (out, skipped) = (rest, 0);
-        }
+            let len = left.min(run.len() * BLOCK_BYTES - skipped);
+            left -= len;
+            &buffer[block * BLOCK_BYTES + std::mem::take(&mut skipped)..][..len]
+        })
     }
 
     /// The memory that the buffers use.
@@ -67,9 +70,8 @@ mod tests {
             assert!(blocks.footprint_bytes() < 2 * whole.len() as u64);
             for _ in 0..200 {
                 let start = rng.usize(..whole.len());
-                let mut out = vec![0; rng.usize(..=whole.len() - start)];
-                blocks.copy_to(start, &mut out);
-                assert_eq!(out, whole[start..][..out.len()]);
+                let range = start..rng.usize(start..=whole.len());
+                assert_eq!(blocks.slices(range.clone()).collect::<Vec<_>>().concat(), whole[range]);
             }
         }
     }

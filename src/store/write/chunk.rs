@@ -178,7 +178,11 @@ fn checksum_and_encode(stripe: Stripe, data: &[u8], checksums: &mut [u64]) -> Bu
         let mut outputs: Vec<_> = touched
             .map(|(element, _)| &mut element[slice * BLOCK_BYTES..][..BLOCK_BYTES])
             .collect();
-        plan.run(&inputs, &mut outputs);
+        // The parity of a small stripe is freshly zeroed, and so already in the processor's cache.
+        match slices {
+            1 => plan.run(&inputs, &mut outputs),
+            _ => plan.run_streaming(&inputs, &mut outputs),
+        }
     }
     parity
 }

@@ -150,15 +150,19 @@ impl DelayedWrites {
         taken
     }
 
+    /// The same for the first runs in that order, up to about `wanted_bytes`.
+    pub(super) fn take_first(&mut self, wanted_bytes: u64) -> Vec<Fragment> {
+        self.is_one_full_run = false;
+        let runs = self.runs();
+        self.take_runs(&runs, wanted_bytes)
+    }
+
     /// The same for the next runs of the sweep, up to about `wanted_bytes`.
     pub(super) fn take_next(&mut self, wanted_bytes: u64) -> Vec<Fragment> {
         if self.is_one_full_run {
             return self.take_all();
         }
-        let mut runs = self.runs();
-        runs.sort();
-        let mut taken = Vec::new();
-        let mut left_bytes = wanted_bytes.max(1);
+        let runs = self.runs();
         let files: Vec<_> = runs.chunk_by(|left, right| left.0.file == right.0.file).collect();
         let swept =
             files.iter().find(|runs| self.sweep.is_some_and(|sweep| sweep.file == runs[0].0.file));
@@ -170,6 +174,15 @@ impl DelayedWrites {
             files.sort_by_cached_key(|runs| Reverse(runs.iter().map(|run| run.1.len).sum::<u64>()));
             order.extend(files.into_iter().flatten());
         }
+        self.take_runs(order, wanted_bytes)
+    }
+
+    fn take_runs<'a>(
+        &mut self,
+        order: impl IntoIterator<Item = &'a (FilePosition, Span)>,
+        wanted_bytes: u64,
+    ) -> Vec<Fragment> {
+        let (mut taken, mut left_bytes) = (Vec::new(), wanted_bytes.max(1));
         for &(FilePosition { file, offset }, span) in order {
             let fragments = self.fragments.extract_if(span.start..span.end(), |_, _| true);
             let count = taken.len();
@@ -192,6 +205,7 @@ impl DelayedWrites {
             FRAGMENT_OVERHEAD_BYTES + if is_last { fragment.written.len() as u64 } else { 0 };
     }
 
+    /// In order of file position.
     fn runs(&self) -> Vec<(FilePosition, Span)> {
         let mut runs: Vec<_> =
             self.fragments.values().map(|fragment| (fragment.position, fragment.span())).collect();
@@ -200,6 +214,7 @@ impl DelayedWrites {
             run.len += if follows_on { next.len } else { 0 };
             follows_on
         });
+        runs.sort();
         runs
     }
 

@@ -114,6 +114,17 @@ impl DirtyData {
         }
     }
 
+    /// How many calls of [`Self::allocate_step`] would leave only a step's worth of the delayed writes.
+    pub(super) fn steps_to_allocate(&self) -> u64 {
+        self.state.lock().delayed_bytes / self.limits.allocation_step_bytes
+    }
+
+    /// Allocates addresses for the first few delayed writes. `rows` must then be applied.
+    pub(super) fn allocate_step(&self, rows: &mut Transaction<'_>) {
+        let fragments = self.state.lock().delayed.take_first(self.limits.allocation_step_bytes);
+        self.allocate(rows, fragments);
+    }
+
     /// Allocates addresses for all delayed writes. `rows` must then be applied.
     pub(super) fn allocate_all(&self, rows: &mut Transaction<'_>) {
         let fragments = self.state.lock().delayed.take_all();

@@ -22,6 +22,7 @@ mod segment_writer;
 mod transaction;
 mod writer;
 
+pub(crate) use chunk::Chunk;
 pub(crate) use chunk_queue::DataSource;
 pub(crate) use delayed::{FilePosition, MAX_RUN_BYTES};
 pub(crate) use dirty::DirtyData;

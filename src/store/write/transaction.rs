@@ -41,6 +41,7 @@ impl<'a> DataTransaction<'a> {
 
     /// Stores `bytes`, which are kept until they are released.
     pub(crate) fn append(&mut self, bytes: &[u8]) -> Span {
+        self.keep_gate();
         let span = self.writer.dirty.chunks().append(bytes);
         push_joined(&mut self.changes.added, span);
         span
@@ -66,6 +67,7 @@ impl<'a> DataTransaction<'a> {
     /// Gives all delayed writes their final addresses. That takes effect even if the transaction is
     /// dropped, so it must come before any change.
     pub(crate) fn allocate_delayed(&mut self) {
+        self.keep_gate();
         self.writer.dirty.allocate_all(&mut self.rows);
         self.rows.apply_so_far();
         self.has_allocated = true;
@@ -77,13 +79,19 @@ impl<'a> DataTransaction<'a> {
     }
 
     /// Makes the changes visible. The next commit makes them durable.
-    pub(crate) fn apply(self) {
+    pub(crate) fn apply(mut self) {
+        self.keep_gate();
         let has_appended = self.has_allocated || !self.changes.added.is_empty();
         self.writer.dirty.record(self.changes, self.delayed);
         self.rows.apply();
         if has_appended {
             self.writer.start_flushing();
         }
+    }
+
+    /// A restart could not undo a change to the dirty data.
+    fn keep_gate(&mut self) {
+        self.rows.keep_gate().expect("a transaction ends at its first failed read");
     }
 }
 

@@ -80,6 +80,17 @@ impl Writer {
         WriterGuard { _panic_guard, state: self.state.lock() }
     }
 
+    /// Allocates most of the delayed writes in steps, between which other calls can run. Setting a commit
+    /// boundary allocates all that are left at once.
+    pub(crate) fn allocate_most_delayed(&self) {
+        for _ in 0..self.dirty.steps_to_allocate() {
+            let mut rows = self.context.catalog.begin();
+            self.dirty.allocate_step(&mut rows);
+            rows.apply();
+            self.encode_ahead(1);
+        }
+    }
+
     /// Stages all transactions so far, and returns where their bytes end.
     pub(crate) fn stage_transactions(&self, commit: &mut Commit<'_>) -> Address {
         let mut rows = self.context.catalog.begin();

@@ -1,6 +1,7 @@
 //! The daemon: how it starts and stops, and how it works with `mount`, `sync` and signals.
 
 mod boot;
+mod bursts;
 mod control_socket;
 mod hangs;
 mod lifecycle;

@@ -32,7 +32,7 @@ fn update(change: impl FnOnce(&mut Work)) {
     WORK.set(work);
 }
 
-pub(crate) fn count_read() {
+pub(super) fn count_read() {
     update(|work| {
         work.rows_read += 1;
         work.rows_read_since_gate += 1;
