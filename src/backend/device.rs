@@ -8,7 +8,6 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 
-use rustix::ioctl::{NoArg, Opcode, ioctl, opcode};
 use twox_hash::XxHash3_64;
 
 use super::mountinfo::MountLine;
@@ -22,10 +21,7 @@ const LOCAL_TYPES: [u32; 6] =
 const COPY_ON_WRITE_TYPES: [u32; 3] = [0xca45_1a4e, 0x9123_683e, 0x2fc1_2fc1];
 
 /// The filesystems on a block device that enforce the modes of files: ext2 to ext4, F2FS and XFS.
-const BLOCK_TYPES_WITH_MODES: [u32; 3] = [EXT4, 0xf2f5_2010, XFS];
-const EXT4: u32 = 0xef53;
-const XFS: u32 = 0x5846_5342;
-const EXT4_IOC_PRECACHE_EXTENTS: Opcode = opcode::none(b'f', 18);
+const BLOCK_TYPES_WITH_MODES: [u32; 3] = [0xef53, 0xf2f5_2010, 0x5846_5342];
 
 /// Whether the filesystem at `path` is known to keep other users from a file of mode 600.
 pub(super) fn enforces_modes(path: &Path) -> io::Result<bool> {
@@ -35,18 +31,6 @@ pub(super) fn enforces_modes(path: &Path) -> io::Result<bool> {
 
 pub(super) fn is_copy_on_write(filesystem: &rustix::fs::StatFs) -> bool {
     COPY_ON_WRITE_TYPES.contains(&(filesystem.f_type as u32))
-}
-
-/// Tries to ensure that submitting a direct read of `file` never waits for the disk, and says whether it
-/// could. Most filesystems wait there to read the file's block map. XFS leaves that to a kernel thread,
-/// and ext4 can be told to keep the map in memory.
-pub(super) fn keep_block_map_in_memory(file: &fs::File) -> bool {
-    match rustix::fs::fstatfs(file).map(|filesystem| filesystem.f_type as u32) {
-        Ok(XFS) => true,
-        // SAFETY: on ext4 this ioctl takes no argument, and changes only the kernel's cache.
-        Ok(EXT4) => unsafe { ioctl(file, NoArg::<EXT4_IOC_PRECACHE_EXTENTS>::new()) }.is_ok(),
-        _ => false,
-    }
 }
 
 /// Whether a file is on a FUSE mount without `allow_other`.

@@ -34,6 +34,8 @@ limits! {
     catalog_cache_bytes: u64 = 48 * MIB, 16 * KIB..=512 * KIB;
     /// How many inner nodes of the catalog's checksum tree are cached.
     catalog_cached_nodes: usize = 4096, 1..=8;
+    /// After a read of the catalog has waited for a seek, this many reads fetch the pages around theirs too.
+    catalog_read_ahead_runs: usize = 16, 0..=4;
     /// How many changed pages of the catalog a checkpoint keeps in memory.
     catalog_dirty_pages: usize = 2048, 1..=64;
     /// How many changed rows may gather in one layer before they are committed or checkpointed.

@@ -95,19 +95,8 @@ impl Meter {
         let began = (self.uptime)();
         let result = request();
         let took = (self.uptime)().saturating_sub(began);
-        self.count(operation, 1, bytes(&result), took);
+        self.state.lock().stats[operation as usize].add(bytes(&result) as u64, took);
         result
-    }
-
-    /// Counts `requests` that ran at the same time, and together transferred `bytes`.
-    pub(super) fn count(&self, operation: Operation, requests: u64, bytes: usize, took: Duration) {
-        let counts = &mut self.state.lock().stats[operation as usize];
-        counts.requests += requests;
-        counts.bytes += bytes as u64;
-        counts.time += took * requests as u32;
-        for (count, bound) in counts.within.iter_mut().zip(LATENCY_BOUNDS_MICROSECONDS) {
-            *count += if took <= Duration::from_micros(bound) { requests } else { 0 };
-        }
     }
 
     pub(crate) fn reading(&self) -> MeterReading {
@@ -122,6 +111,17 @@ impl Meter {
             syncs,
             running: state.running.len(),
             longest_wait: now.saturating_sub(oldest),
+        }
+    }
+}
+
+impl RequestCounts {
+    fn add(&mut self, bytes: u64, took: Duration) {
+        self.requests += 1;
+        self.bytes += bytes;
+        self.time += took;
+        for (count, bound) in self.within.iter_mut().zip(LATENCY_BOUNDS_MICROSECONDS) {
+            *count += u64::from(took <= Duration::from_micros(bound));
         }
     }
 }

@@ -12,6 +12,7 @@ mod clock;
 mod device;
 mod directory;
 mod external_changes;
+mod file_name;
 mod limits;
 mod local;
 mod meter;
@@ -21,7 +22,6 @@ mod physical;
 pub(crate) mod polling;
 mod raw_path;
 mod retry;
-mod ring;
 mod runs;
 mod scheduling;
 #[cfg(any(test, fuzzing))]
@@ -29,7 +29,6 @@ pub(crate) mod simulated;
 mod workers;
 mod world_readable;
 
-use std::fmt;
 use std::io::{self, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -37,6 +36,8 @@ use std::time::{Duration, SystemTime};
 
 pub(crate) use buffer::{BLOCK_BYTES, Buffer};
 pub(crate) use device::shared_space_id;
+pub(crate) use file_name::FileName;
+use file_name::split_name;
 pub(crate) use limits::Limits;
 pub(crate) use local::LocalHost;
 pub(crate) use meter::{LATENCY_BOUNDS_MICROSECONDS, Meter, MeterReading, RequestCounts};
@@ -45,7 +46,6 @@ pub(crate) use panics::{Contained, PanicGuard, PanicLatch, contain_panic, is_pan
 pub(crate) use physical::PhysicalDisk;
 pub(crate) use raw_path::{RawPath, shown};
 pub(crate) use retry::{Backoff, RetryTimer};
-pub(crate) use ring::SubmittedRead;
 pub(crate) use runs::{BlockRuns, ReadBlocks};
 pub(crate) use scheduling::{LentThread, spawn_thread};
 pub(crate) use workers::{Pending, Workers};
@@ -107,10 +107,9 @@ pub(crate) trait Backend: Send + Sync {
     /// Fills `out` and returns how much was read, which is less only at the end of the file.
     fn read(&self, file: &FileName, offset: u64, out: &mut [u8]) -> io::Result<usize>;
 
-    /// Starts a read if that can be done without waiting for the disk. Unlike all other calls, this one
-    /// never blocks.
-    fn submit_read(&self, _wanted: &BlockRuns) -> Option<SubmittedRead> {
-        None
+    /// Reads several runs of blocks, all at once if it can.
+    fn read_runs(&self, wanted: &BlockRuns) -> io::Result<ReadBlocks> {
+        wanted.read_with(|offset, out| self.read(&wanted.file, offset, out))
     }
 
     /// Writes all of `parts`, one after another, to a file that exists.
@@ -181,41 +180,6 @@ pub(crate) trait Backend: Send + Sync {
     fn was_modified_externally(&self) -> io::Result<bool>;
 }
 
-/// A file's path within a backend, and how it is best accessed.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct FileName {
-    path: Arc<str>,
-    cached: bool,
-}
-
-impl FileName {
-    /// A file that gains nothing from the operating system's cache.
-    pub(crate) fn direct(path: &str) -> Self {
-        Self { path: path.into(), cached: false }
-    }
-
-    /// A file that is read and written in small scattered pieces.
-    pub(crate) fn cached(path: &str) -> Self {
-        Self { path: path.into(), cached: true }
-    }
-
-    /// The path, with `/` between its parts.
-    pub(crate) fn as_str(&self) -> &str {
-        &self.path
-    }
-
-    /// The directory that holds the file.
-    pub(crate) fn directory(&self) -> &str {
-        split_name(&self.path).0
-    }
-}
-
-impl fmt::Display for FileName {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.path)
-    }
-}
-
 /// Whether an error means only that there is no free space.
 pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
@@ -226,11 +190,6 @@ pub(crate) fn is_device_error(error: &io::Error) -> bool {
     use libc::{EBADMSG, EIO, ENODATA, ENODEV, ENOLINK, ENOMEDIUM, ENXIO, EREMOTEIO, EUCLEAN};
     let errors = [EIO, ENXIO, ENODEV, ENOMEDIUM, ENODATA, ENOLINK, EREMOTEIO, EUCLEAN, EBADMSG];
     error.raw_os_error().is_some_and(|number| errors.contains(&number))
-}
-
-/// Splits a path within a backend into its directory and its last part.
-fn split_name(name: &str) -> (&str, &str) {
-    name.rsplit_once('/').unwrap_or(("", name))
 }
 
 /// The size of the filesystem under a backend.

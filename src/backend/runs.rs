@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use super::{BLOCK_BYTES, Backend, Buffer, FileName};
+use super::{BLOCK_BYTES, Buffer, FileName};
 
 #[derive(Clone)]
 pub(crate) struct BlockRuns {
@@ -16,19 +16,26 @@ pub(crate) struct BlockRuns {
 pub(crate) type ReadBlocks = (Buffer, usize);
 
 impl BlockRuns {
-    pub(crate) fn blocks(&self) -> usize {
-        self.runs.iter().map(Range::len).sum()
+    /// Reads one run after another with `read`, which works like [`Backend::read`](super::Backend::read).
+    pub(super) fn read_with(
+        &self,
+        read: impl FnMut(u64, &mut [u8]) -> io::Result<usize>,
+    ) -> io::Result<ReadBlocks> {
+        self.fill(Buffer::scratch(self.runs.iter().map(Range::len).sum()), read)
     }
 
-    /// Reads one run after another.
-    pub(crate) fn read_from(&self, backend: &dyn Backend) -> io::Result<ReadBlocks> {
-        let (mut buffer, mut present) = (Buffer::scratch(self.blocks()), 0);
+    /// The same into a given buffer.
+    pub(super) fn fill(
+        &self,
+        mut buffer: Buffer,
+        mut read: impl FnMut(u64, &mut [u8]) -> io::Result<usize>,
+    ) -> io::Result<ReadBlocks> {
+        let mut present = 0;
         for run in &self.runs {
             let out = &mut buffer[present * BLOCK_BYTES..][..run.len() * BLOCK_BYTES];
-            let read =
-                backend.read(&self.file, (run.start * BLOCK_BYTES) as u64, out)? / BLOCK_BYTES;
-            present += read;
-            if read < run.len() {
+            let blocks = read((run.start * BLOCK_BYTES) as u64, out)? / BLOCK_BYTES;
+            present += blocks;
+            if blocks < run.len() {
                 break;
             }
         }

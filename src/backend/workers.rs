@@ -41,6 +41,10 @@ struct Queue {
     oldest: Option<Observation>,
     /// Whether the last task to end was [`BRIEF`].
     was_brief: bool,
+    /// Whether the caller of the last task is polling for it, and so is likely to bring another soon.
+    is_polled: bool,
+    /// Whether a thread is polling for the next task, so that none has to be woken for that.
+    is_lingering: bool,
     threads: usize,
     closed: bool,
 }
@@ -73,7 +77,10 @@ impl Workers {
         &self,
         task: impl FnOnce() -> T + Send + 'static,
     ) -> Pending<T> {
-        let is_brief = self.shared.queue.lock().was_brief;
+        let mut queue = self.shared.queue.lock();
+        let is_brief = queue.was_brief;
+        queue.is_polled = is_brief;
+        drop(queue);
         Pending { is_brief, ..self.submit(task) }
     }
 
@@ -107,8 +114,11 @@ impl Workers {
             return task();
         }
         queue.tasks.push_back(Box::new(task));
+        let is_expected = queue.is_lingering && queue.tasks.len() == 1;
         drop(queue);
-        self.shared.work_arrived.notify_one();
+        if !is_expected {
+            self.shared.work_arrived.notify_one();
+        }
     }
 
     /// How long the oldest task has been seen to run. To be called about once a second.
@@ -149,6 +159,11 @@ impl Shared {
                 queue.running.retain(|other| *other != number);
             } else if queue.closed {
                 return;
+            } else if std::mem::take(&mut queue.is_polled) && !queue.is_lingering {
+                queue.is_lingering = true;
+                let has_task = || !self.queue.lock().tasks.is_empty();
+                MutexGuard::unlocked(&mut queue, || polling::poll(BRIEF, has_task));
+                queue.is_lingering = false;
             } else {
                 self.work_arrived.wait(&mut queue);
             }
@@ -197,19 +212,6 @@ impl<T: Send + 'static> Pending<T> {
 }
 
 impl<T> Pending<T> {
-    /// The result of a task that has just finished.
-    pub(crate) fn ready(value: T) -> Self {
-        let submitted = running_time();
-        let slot =
-            Slot { result: Mutex::new(Some((Some(value), submitted))), filled: Condvar::new() };
-        Self { slot: Arc::new(slot), submitted, is_brief: false, unstarted: Mutex::new(None) }
-    }
-
-    /// Counts the task as submitted that much earlier.
-    pub(crate) fn backdated(self, by: Duration) -> Self {
-        Self { submitted: self.submitted.saturating_sub(by), ..self }
-    }
-
     /// Whether the task finishes within `timeout` of being submitted, waiting if need be.
     pub(crate) fn finishes_within(&self, timeout: Duration) -> bool {
         let unstarted = self.unstarted.lock().take_if(|_| !timeout.is_zero());

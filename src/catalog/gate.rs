@@ -78,7 +78,12 @@ enum Releasable {
     },
     /// It could not be taken back.
     Lost,
+    /// The same, after a read that has failed. Starting again would only repeat the failure.
+    Failed,
 }
+
+/// Puts back the state of an enclosing operation, also after a panic.
+struct Enclosing(Releasable);
 
 thread_local! {
     static RELEASABLE: RefCell<Releasable> = RefCell::default();
@@ -147,6 +152,12 @@ impl Drop for Hold {
     }
 }
 
+impl Drop for Enclosing {
+    fn drop(&mut self) {
+        RELEASABLE.set(std::mem::take(&mut self.0));
+    }
+}
+
 impl Drop for Stopwatch {
     fn drop(&mut self) {
         self.0.fetch_add(self.1.elapsed().as_nanos() as u64, Relaxed);
@@ -156,8 +167,8 @@ impl Drop for Stopwatch {
 fn take_releasable_guard() -> Option<Guard> {
     match RELEASABLE.take() {
         Releasable::Held(guard) => Some(guard),
-        _ => {
-            RELEASABLE.set(Releasable::Lost);
+        without_guard => {
+            RELEASABLE.set(without_guard);
             None
         }
     }
@@ -167,9 +178,9 @@ fn take_releasable_guard() -> Option<Guard> {
 /// the gate, so that it ends even if its pages do not stay in the cache.
 pub(super) fn restartable<T>(restarts: usize, mut operation: impl FnMut(Attempt) -> T) -> T {
     for _ in 0..restarts {
-        let outer = RELEASABLE.take();
+        let _enclosing = Enclosing(RELEASABLE.take());
         let outcome = operation(Attempt { may_release: true });
-        if !matches!(RELEASABLE.replace(outer), Releasable::Lost) {
+        if !matches!(RELEASABLE.take(), Releasable::Lost) {
             return outcome;
         }
     }
@@ -192,8 +203,9 @@ pub(super) fn release_for_io() {
     });
 }
 
-/// Undoes [`release_for_io`], if that has released the gate. Every read of the database ends with this.
-pub(super) fn resume() -> Result<(), Fault> {
+/// Undoes [`release_for_io`], if that has released the gate. Every read of the database passes its
+/// `outcome` through this.
+pub(super) fn resume<T>(outcome: Result<T, Fault>) -> Result<T, Fault> {
     RELEASABLE.with_borrow_mut(|state| {
         if let Releasable::Released { lock, exclusive_ns, transactions } = state {
             let guard = match exclusive_ns.take() {
@@ -203,9 +215,10 @@ pub(super) fn resume() -> Result<(), Fault> {
                     .filter(|now| **now == *transactions)
                     .map(|guard| Guard::Exclusive(guard, Stopwatch(counter, Instant::now()))),
             };
-            *state = guard.map_or(Releasable::Lost, Releasable::Held);
+            let without_guard = if outcome.is_ok() { Releasable::Lost } else { Releasable::Failed };
+            *state = guard.map_or(without_guard, Releasable::Held);
         }
-        if matches!(state, Releasable::Lost) { Err(Fault::Restarting) } else { Ok(()) }
+        if matches!(state, Releasable::Lost) { Err(Fault::Restarting) } else { outcome }
     })
 }
 
@@ -226,7 +239,7 @@ mod tests {
             if !gate.lock.is_locked() {
                 std::thread::scope(|scope| _ = scope.spawn(|| meanwhile(&gate, outcomes.len())));
             }
-            let is_resumed = resume().is_ok();
+            let is_resumed = resume(Ok(())).is_ok();
             assert_eq!([hold.keep().is_ok(), gate.lock.is_locked()], [is_resumed; 2]);
             outcomes.push(is_resumed);
         });
@@ -246,6 +259,19 @@ mod tests {
             };
             assert_eq!(attempts(access, 8, two_transactions), [false, false, true]);
         }
+    }
+
+    #[test]
+    fn a_read_that_fails_is_not_repeated() {
+        let (gate, mut attempts) = (Gate::default(), 0);
+        let outcome = restartable(8, |attempt| {
+            let _hold = gate.acquire(Access::Shared, attempt);
+            attempts += 1;
+            release_for_io();
+            drop(gate.acquire(Access::Exclusive, Attempt::ONLY));
+            resume::<()>(Err(Fault::CorruptCatalog))
+        });
+        assert!(matches!((outcome, attempts), (Err(Fault::CorruptCatalog), 1)));
     }
 
     #[test]

@@ -42,9 +42,7 @@ pub use base::{Fault, Refusal};
 pub(crate) use base::{MemberId, PoolId, Role, Settings, WriterId};
 pub(crate) use discovery::{Candidate, list_if_directory, refuse_if_readable_by_all};
 pub(crate) use facade::Pool;
-pub(crate) use member::{
-    BlockRead, Event, Freeing, Health, Member, NEARLY_FULL_BYTES, RecheckReason,
-};
+pub(crate) use member::{Event, Freeing, Health, Member, NEARLY_FULL_BYTES, RecheckReason};
 pub(crate) use member::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};
 pub(crate) use membership::{Change, Participants};
 pub(crate) use placement::{FreeSpace, Placement, catalog_share, reserve, write_using_reserve};

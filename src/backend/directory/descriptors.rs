@@ -12,7 +12,7 @@ use rustix::fs::{self, OFlags};
 use rustix::process::{Resource, getrlimit};
 
 use super::root::Root;
-use crate::backend::{FileName, device};
+use crate::backend::FileName;
 
 /// The bounds on how many files a backend keeps open for reading.
 const READ_DESCRIPTORS: (u64, u64) = (8, 1024);
@@ -24,16 +24,9 @@ pub(super) struct Descriptors {
 }
 
 struct OpenFiles {
-    reading: LruCache<FileName, Reading>,
+    reading: LruCache<FileName, Arc<File>>,
     /// Kept open until synced, or the kernel might forget that writing one of them failed.
     unsynced: HashMap<FileName, Arc<File>>,
-}
-
-#[derive(Clone)]
-struct Reading {
-    file: Arc<File>,
-    /// Whether a direct read can be submitted without waiting for the disk.
-    is_submittable: bool,
 }
 
 impl Descriptors {
@@ -46,22 +39,13 @@ impl Descriptors {
 
     pub(super) fn known_for_reading(&self, file: &FileName) -> Option<Arc<File>> {
         let known = self.files.lock().reading.get(file).cloned();
-        known.map(|known| known.file).filter(|known| is_linked(known).unwrap_or(false))
-    }
-
-    /// Like [`Self::known_for_reading`], but this never blocks, and nor does submitting a read.
-    pub(super) fn known_for_submitting(&self, file: &FileName) -> Option<Arc<File>> {
-        let known =
-            self.files.lock().reading.get(file).filter(|known| known.is_submittable).cloned();
-        known.map(|known| known.file).filter(|known| is_linked(known).unwrap_or(false))
+        known.filter(|known| is_linked(known).unwrap_or(false))
     }
 
     pub(super) fn open_for_reading(&self, root: &Root, file: &FileName) -> io::Result<Arc<File>> {
         let opened = Arc::new(root.open_file(file, OFlags::RDONLY)?);
-        let is_submittable = !file.cached && device::keep_block_map_in_memory(&opened);
-        let reading = Reading { file: Arc::clone(&opened), is_submittable };
         // Closing may block, so the evicted descriptor outlives the lock.
-        let _evicted = self.files.lock().reading.push(file.clone(), reading);
+        let _evicted = self.files.lock().reading.push(file.clone(), Arc::clone(&opened));
         Ok(opened)
     }
 
@@ -90,7 +74,7 @@ impl Descriptors {
     pub(super) fn take_all(&self, name: &str) -> [[Option<Arc<File>>; 2]; 2] {
         [FileName::direct(name), FileName::cached(name)].map(|file| {
             let mut files = self.files.lock();
-            [files.reading.pop(&file).map(|known| known.file), files.unsynced.remove(&file)]
+            [files.reading.pop(&file), files.unsynced.remove(&file)]
         })
     }
 }

@@ -4,6 +4,7 @@ mod descriptors;
 mod fence;
 mod fenced_removal;
 mod lock;
+mod ring;
 mod root;
 #[cfg(test)]
 mod tests;
@@ -13,7 +14,6 @@ use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat, StatVfsMountFlags};
@@ -24,14 +24,14 @@ use super::external_changes::{FileVersion, TamperWatch};
 use super::meter::{Meter, Operation};
 use super::physical::Volume;
 use super::{
-    Backend, BlockRuns, FileName, HEARTBEAT_PREFIX, LOCK_FILE, PhysicalDisk, SEGMENTS_DIRECTORY,
-    Space, SubmittedRead, device, is_device_error, is_out_of_space, split_name,
+    BLOCK_BYTES, Backend, BlockRuns, FileName, HEARTBEAT_PREFIX, LOCK_FILE, PhysicalDisk,
+    ReadBlocks, SEGMENTS_DIRECTORY, Space, device, is_device_error, is_out_of_space, split_name,
 };
 use descriptors::{Descriptors, is_linked};
 use fence::{Fence, Head};
 use lock::Lock;
 use root::{Root, found};
-use transfer::{read_all, write_all};
+use transfer::{read_all, read_together, write_all};
 
 /// The unit in which `stat` counts blocks, on every filesystem.
 const SECTOR_BYTES: u64 = 512;
@@ -39,6 +39,8 @@ const SECTOR_BYTES: u64 = 512;
 pub(super) struct Directory {
     path: PathBuf,
     root: Root,
+    /// Whether its filesystem is directly on a block device. On others io_uring would only add a thread.
+    is_on_block_device: bool,
     lock: OnceLock<Lock>,
     /// Only where the lock can be lost.
     fence: OnceLock<Fence>,
@@ -48,15 +50,15 @@ pub(super) struct Directory {
     volume: OnceLock<Volume>,
     tamper_watch: TamperWatch,
     meter: OnceLock<Arc<Meter>>,
-    /// Whether the last submitted read was brief enough to poll for.
-    was_brief: Arc<AtomicBool>,
 }
 
 impl Directory {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
+        let root = Root::open(path)?;
         Ok(Self {
             path: path.to_owned(),
-            root: Root::open(path)?,
+            is_on_block_device: fs::major(fs::fstat(root.descriptor())?.st_dev) != 0,
+            root,
             lock: OnceLock::new(),
             fence: OnceLock::new(),
             descriptors: Descriptors::new(),
@@ -64,7 +66,6 @@ impl Directory {
             volume: OnceLock::new(),
             tamper_watch: TamperWatch::default(),
             meter: OnceLock::new(),
-            was_brief: Arc::default(),
         })
     }
 
@@ -77,6 +78,18 @@ impl Directory {
         match self.meter.get() {
             Some(meter) => meter.time(operation, request, |bytes| *bytes.as_ref().unwrap_or(&0)),
             None => request(),
+        }
+    }
+
+    fn with_descriptor<T>(
+        &self,
+        file: &FileName,
+        mut read: impl FnMut(&File) -> io::Result<T>,
+    ) -> io::Result<T> {
+        // A network filesystem that has reconnected fails every call on an older descriptor.
+        match self.descriptors.known_for_reading(file).map(|known| read(&known)) {
+            Some(Ok(answer)) => Ok(answer),
+            _ => read(&*self.descriptors.open_for_reading(&self.root, file)?),
         }
     }
 
@@ -180,17 +193,21 @@ impl Backend for Directory {
     }
 
     fn read(&self, file: &FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
-        // A network filesystem that has reconnected fails every call on an older descriptor.
-        let known = self.descriptors.known_for_reading(file);
-        self.timed(Operation::Read, || match known.map(|known| read_all(&known, offset, out)) {
-            Some(Ok(count)) => Ok(count),
-            _ => read_all(&*self.descriptors.open_for_reading(&self.root, file)?, offset, out),
+        self.timed(Operation::Read, || {
+            self.with_descriptor(file, |opened| read_all(opened, offset, out))
         })
     }
 
-    fn submit_read(&self, wanted: &BlockRuns) -> Option<SubmittedRead> {
-        let opened = self.descriptors.known_for_submitting(&wanted.file)?;
-        SubmittedRead::start(&opened, wanted, self.meter.get()?, &self.was_brief)
+    fn read_runs(&self, wanted: &BlockRuns) -> io::Result<ReadBlocks> {
+        let Some(meter) =
+            self.meter.get().filter(|_| self.is_on_block_device && wanted.runs.len() > 1)
+        else {
+            return wanted.read_with(|offset, out| self.read(&wanted.file, offset, out));
+        };
+        let read = || self.with_descriptor(&wanted.file, |opened| read_together(opened, wanted));
+        meter.time(Operation::Read, read, |read| {
+            read.as_ref().map_or(0, |(_, blocks)| blocks * BLOCK_BYTES)
+        })
     }
 
     fn write(&self, file: &FileName, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {

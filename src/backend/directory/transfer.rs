@@ -6,7 +6,8 @@ use std::io::{self, ErrorKind, IoSlice};
 use rustix::fs::{self, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
-use crate::backend::BLOCK_BYTES;
+use super::ring;
+use crate::backend::{BLOCK_BYTES, BlockRuns, ReadBlocks, is_device_error};
 
 const PARTS_PER_WRITE: usize = 1024;
 
@@ -21,6 +22,20 @@ pub(super) fn read_all(opened: &File, offset: u64, out: &mut [u8]) -> io::Result
         }
     }
     Ok(done)
+}
+
+/// Reads all runs at once where io_uring is available. A run that comes back short, or is refused, is
+/// read again in the ordinary way.
+pub(super) fn read_together(opened: &File, wanted: &BlockRuns) -> io::Result<ReadBlocks> {
+    let Some((buffer, outcomes)) = ring::read(opened, &wanted.runs) else {
+        return wanted.read_with(|offset, out| read_all(opened, offset, out));
+    };
+    let mut outcomes = outcomes.into_iter();
+    wanted.fill(buffer, |offset, out| match outcomes.next() {
+        Some(Ok(len)) if len == out.len() => Ok(len),
+        Some(Err(error)) if is_device_error(&error) => Err(error),
+        _ => read_all(opened, offset, out),
+    })
 }
 
 /// Returns how many bytes it has written.

@@ -122,12 +122,14 @@ impl RedbSnapshot {
         direction: Direction,
         limit: usize,
     ) -> Result<Vec<Row>, RedbError> {
-        call(|| {
+        let rows: Vec<Row> = call(|| {
             let mut rows = self.0.range(&range.start[..]..&range.end[..])?;
             let rows = std::iter::from_fn(|| direction.next(&mut rows)).take(limit);
             rows.map(|row| Ok(row.map(|(key, value)| (key.value().into(), value.value().into()))?))
                 .collect()
-        })
+        })?;
+        let is_in_range = rows.iter().all(|(key, _)| range.contains(key));
+        if is_in_range { Ok(rows) } else { Err(RedbError::Corrupt) }
     }
 }
 

@@ -340,8 +340,7 @@ impl Database {
     }
 
     fn read<V>(&self, read: impl Fn(&Snapshot) -> Result<V, RedbError>) -> Result<V, Fault> {
-        let outcome = self.read_with_retries(read);
-        gate::resume().and(outcome)
+        gate::resume(self.read_with_retries(read))
     }
 
     /// One reader's error fails all readers that share its instance, so each tries again on a new one.

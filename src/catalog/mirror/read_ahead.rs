@@ -11,22 +11,20 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::tree::{Node, Page, Pointer, RUN_PAGES, ZEROS, file};
-use crate::backend::{BLOCK_BYTES, Backend, Buffer};
+use crate::backend::{BLOCK_BYTES, Backend, Buffer, Limits};
 use crate::pool::{Link, Request};
 
 const RUN_BYTES: u64 = RUN_PAGES * BLOCK_BYTES as u64;
 const KEPT_RUNS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// A read of one page that takes this long has had to wait for a head to move.
 const SEEK: Duration = Duration::from_millis(3);
-/// How many runs are read after such a read, before one page is timed again.
-const RUNS_PER_SEEK: u32 = 16;
 
 pub(super) struct ReadAhead(Mutex<State>);
 
 struct State {
     /// By their offset in the file.
     runs: LruCache<u64, Buffer>,
-    runs_due: u32,
+    runs_due: usize,
 }
 
 impl ReadAhead {
@@ -35,9 +33,9 @@ impl ReadAhead {
     }
 
     /// Notes how long the read of one page took.
-    pub(super) fn note(&self, took: Duration) {
+    pub(super) fn note(&self, took: Duration, limits: &Limits) {
         if took >= SEEK {
-            self.0.lock().runs_due = RUNS_PER_SEEK;
+            self.0.lock().runs_due = limits.catalog_read_ahead_runs;
         }
     }
 

@@ -114,7 +114,7 @@ impl PageReader {
             let request = read_from(link, vec![(node, pointer)]);
             // A simulated disk takes no time.
             if self.pool.host().is_threaded() && request.answers_within(FAST_RESPONSE) {
-                self.read_ahead.note(request.took());
+                self.read_ahead.note(request.took(), self.pool.limits());
             }
             request
         })

@@ -13,9 +13,7 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
-use std::sync::atomic::{
-    AtomicBool, AtomicI32, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed,
-};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
@@ -48,12 +46,17 @@ pub(crate) struct Bursts {
     state: Mutex<State>,
     burst_ended: Condvar,
     progress: Progress,
+    /// One more than the core of the last caller, or zero if that is not known. The listener looks it up,
+    /// because that can block.
+    callers_core: AtomicUsize,
     is_listener_lent: AtomicBool,
 }
 
 struct State {
     parked: usize,
     watcher: Option<Thread>,
+    last_caller: u32,
+    caller_located_at: Instant,
     last_finished_at: Instant,
     lending_paused_until: Instant,
     score: u32,
@@ -67,8 +70,7 @@ struct Progress {
     serving: AtomicUsize,
     finished_requests: AtomicU64,
     ended_bursts: AtomicU64,
-    /// The ids of two threads, or zero.
-    last_caller: AtomicU32,
+    /// The listener's thread id, or zero.
     listener: AtomicI32,
 }
 
@@ -82,13 +84,15 @@ impl Bursts {
         let state = Mutex::new(State {
             parked: 0,
             watcher: None,
+            last_caller: 0,
+            caller_located_at: now,
             last_finished_at: now,
             lending_paused_until: now,
             score: 0,
             is_in_burst: false,
         });
-        let (device, burst_ended, progress, is_listener_lent) = Default::default();
-        Self { threads, device, state, burst_ended, progress, is_listener_lent }
+        let (device, burst_ended, progress, callers_core, is_listener_lent) = Default::default();
+        Self { threads, device, state, burst_ended, progress, callers_core, is_listener_lent }
     }
 
     pub fn connect(&self, device: OwnedFd) {
@@ -99,7 +103,7 @@ impl Bursts {
     pub fn begin(&self, caller: u32) -> Serving<'_> {
         let mut state = self.state.lock();
         self.progress.serving.fetch_add(1, Relaxed);
-        let is_switch = caller != 0 && self.progress.last_caller.swap(caller, Relaxed) != caller;
+        let is_switch = caller != 0 && std::mem::replace(&mut state.last_caller, caller) != caller;
         state.score = match is_switch || state.last_finished_at.elapsed() > IDLE_TICKS * TICK {
             true => state.score.saturating_sub(PENALTY),
             false => FULL_SCORE.min(state.score + 1),
@@ -135,7 +139,16 @@ impl Bursts {
             return self.park(&mut state);
         }
         progress.listener.store(THREAD_ID.with(|id| *id), Relaxed);
+        let (caller, now) = (state.last_caller, state.last_finished_at);
+        let is_location_due = now >= state.caller_located_at + TICK;
+        if is_location_due {
+            state.caller_located_at = now;
+        }
         drop(state);
+        if is_location_due {
+            let core = ThreadStatus::of(caller).and_then(|status| status.core());
+            self.callers_core.store(core.map_or(0, |core| core + 1), Relaxed);
+        }
         if !self.is_listener_lent.load(Relaxed) {
             polling::poll(BRIEF, || self.is_request_waiting());
         }
@@ -194,7 +207,7 @@ impl Bursts {
 
     fn follow_caller(&self, lent: Option<LentThread>) -> Option<LentThread> {
         let listener = Pid::from_raw(self.progress.listener.load(Relaxed))?;
-        let core = ThreadStatus::of(self.progress.last_caller.load(Relaxed))?.core()?;
+        let core = self.callers_core.load(Relaxed).checked_sub(1)?;
         lent.filter(|lent| lent.is(listener, core)).or_else(|| LentThread::new(listener, core))
     }
 

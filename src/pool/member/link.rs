@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::connection::{Connection, Handle};
+use super::connection::Connection;
 use super::health::{Failure, Health, READ_ONLY};
 use super::lifecycle::Member;
 use super::liveness::{check_alive, check_plugged};
@@ -68,14 +68,6 @@ impl Link {
         if self.is_healthy_in(&connection) && connection.health == Health::Joining {
             connection.health = Health::Online;
             revision.fetch_add(1, Relaxed);
-        }
-    }
-
-    /// The member's directory, if it is kept open.
-    pub(super) fn open_backend(&self) -> Option<Arc<dyn Backend>> {
-        match &self.member.connection.lock().handle {
-            Some(Handle::Locked(backend)) => Some(Arc::clone(backend)),
-            _ => None,
         }
     }
 
@@ -270,15 +262,6 @@ pub(crate) struct Request<T> {
 }
 
 impl<T> Request<T> {
-    pub(super) fn answered(link: Link, answer: T) -> Self {
-        Self { link, pending: Pending::ready(Ok(answer)) }
-    }
-
-    /// Counts the request as made that much earlier.
-    pub(super) fn backdated(self, by: Duration) -> Self {
-        Self { pending: self.pending.backdated(by), ..self }
-    }
-
     /// Waits a little, and says whether the answer is there. If not, the member counts as late.
     pub(crate) fn is_fast(&self) -> bool {
         let is_fast = self.answers_within(FAST_RESPONSE);

@@ -1,6 +1,5 @@
 //! One backend of an open pool: its health, its counters, and I/O to it.
 
-mod block_read;
 mod connection;
 mod gauge;
 mod health;
@@ -13,7 +12,6 @@ mod probe;
 mod queues;
 mod space;
 
-pub(crate) use block_read::BlockRead;
 pub(crate) use gauge::Gauge;
 pub(crate) use health::{Event, Failure, Health, RecheckReason};
 pub(crate) use lifecycle::Member;

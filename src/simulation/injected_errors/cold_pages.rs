@@ -40,7 +40,8 @@ const COLD_CALLS: [ColdCall; 6] = [
 
 /// A pool with many files, their directory, and the inode of [`COLD_NAME`].
 fn filled() -> (Fixture, InodeId, InodeId) {
-    let fixture = Fixture::new(2);
+    let limits = Limits { catalog_read_ahead_runs: 0, ..Limits::default() };
+    let fixture = Fixture { limits, ..Fixture::new(2) };
     let engine = fixture.create(1);
     let fs = engine.filesystem();
     let make = |parent, name: &str, node| {

@@ -2,12 +2,13 @@
 //!
 //! A page of the table is trusted only if it matches its hash in the segment's row.
 
+use std::io;
 use std::ops::Range;
 
 use twox_hash::XxHash3_64;
 
 use super::segment::{Fixed64, Segment};
-use crate::backend::{BLOCK_BYTES, BlockRuns, Buffer, ReadBlocks};
+use crate::backend::{BLOCK_BYTES, Backend, Buffer};
 
 pub(crate) fn encode(checksums: &[u64]) -> Buffer {
     Buffer::padded(
@@ -19,15 +20,16 @@ pub(crate) fn page_hashes(table: &Buffer) -> Vec<Fixed64> {
     table.chunks(BLOCK_BYTES).map(|page| Fixed64(XxHash3_64::oneshot(page))).collect()
 }
 
-/// Where pages of the table lie in `column`.
-pub(crate) fn locate(segment: &Segment, column: usize, pages: Range<usize>) -> BlockRuns {
-    let start = segment.column_bytes(column) as usize / BLOCK_BYTES;
-    let run = start + pages.start..start + pages.end;
-    BlockRuns { file: segment.file(column), runs: vec![run] }
-}
-
-/// The pages that a read has returned. Those beyond the file's end are zeros.
-pub(crate) fn pages((mut buffer, present): ReadBlocks) -> Buffer {
-    buffer[present * BLOCK_BYTES..].fill(0);
-    buffer
+/// The request that reads pages of the table in `column`. Bytes beyond the file's end read as zeros.
+pub(crate) fn read(
+    segment: &Segment,
+    column: usize,
+    pages: Range<usize>,
+) -> impl FnOnce(&dyn Backend) -> io::Result<Buffer> + use<> {
+    let (file, offset) =
+        (segment.file(column), segment.column_bytes(column) + (pages.start * BLOCK_BYTES) as u64);
+    move |backend| {
+        let mut buffer = Buffer::zeroed(pages.len());
+        backend.read(&file, offset, &mut buffer).map(|_| buffer)
+    }
 }

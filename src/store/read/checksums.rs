@@ -98,10 +98,8 @@ impl Checksums {
         let is_healthy = |column: &usize| states[*column] == ColumnState::Healthy;
         let column = segment.table_columns().into_iter().rfind(is_healthy)?;
         let link = column::link(&self.context.pool, segment, column)?;
-        let request = link
-            .read_blocks(checksum_table::locate(segment, column, numbers.clone()))
-            .into_request();
-        let pages = request.is_fast().then(|| request.wait().map(checksum_table::pages).ok())??;
+        let request = link.read(checksum_table::read(segment, column, numbers.clone()));
+        let pages = request.is_fast().then(|| request.wait().ok())??;
         let hashes = checksum_table::page_hashes(&pages);
         for ((number, page), hash) in numbers.zip(pages.chunks(BLOCK_BYTES)).zip(hashes) {
             if hash == segment.record.table[number] {
@@ -143,8 +141,7 @@ impl Checksums {
         loop {
             let (link, request) = match unasked.next() {
                 Some((column, link)) => {
-                    let wanted = checksum_table::locate(segment, *column, number..number + 1);
-                    (link, link.read_blocks(wanted).into_request())
+                    (link, link.read(checksum_table::read(segment, *column, number..number + 1)))
                 }
                 None => slow.pop()?,
             };
@@ -152,7 +149,7 @@ impl Checksums {
                 slow.push((link, request));
                 continue;
             }
-            match request.wait().map(checksum_table::pages) {
+            match request.wait() {
                 Ok(page)
                     if checksum_table::page_hashes(&page)[0] == segment.record.table[number] =>
                 {

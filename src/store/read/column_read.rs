@@ -2,8 +2,8 @@
 //!
 //! Adjacent blocks are read by one call. The blocks that are returned have not been verified.
 
-use crate::backend::{BlockRuns, FileName};
-use crate::pool::{BlockRead, Link};
+use crate::backend::{Backend, BlockRuns, FileName, ReadBlocks};
+use crate::pool::{Link, Request};
 
 /// Whether a fetch reads from parity to avoid waiting, and which queue its requests go to.
 #[derive(Clone, Copy, PartialEq)]
@@ -47,7 +47,7 @@ pub(super) struct ColumnRead {
     pub(super) link: Link,
     pub(super) column: usize,
     pub(super) batch: ColumnBlocks,
-    pub(super) read: BlockRead,
+    pub(super) request: Request<ReadBlocks>,
 }
 
 impl ColumnRead {
@@ -61,10 +61,11 @@ impl ColumnRead {
         let runs = batch.chunk_by(|first, second| first.0 + 1 == second.0);
         let wanted =
             BlockRuns { file, runs: runs.map(|run| run[0].0..run[0].0 + run.len()).collect() };
-        let read = match priority {
-            ReadPriority::Foreground => link.read_blocks(wanted),
-            ReadPriority::ReadAhead | ReadPriority::Background => link.read_blocks_in_bulk(wanted),
+        let read = move |backend: &dyn Backend| backend.read_runs(&wanted);
+        let request = match priority {
+            ReadPriority::Foreground => link.read(read),
+            ReadPriority::ReadAhead | ReadPriority::Background => link.read_in_bulk(read),
         };
-        Self { link, column, batch, read }
+        Self { link, column, batch, request }
     }
 }

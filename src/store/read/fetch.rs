@@ -227,18 +227,20 @@ impl<'a> Fetch<'a> {
     }
 
     fn finish_reads(&mut self) {
-        std::mem::take(&mut self.in_flight).into_iter().for_each(|read| self.finish_read(read));
+        for read in std::mem::take(&mut self.in_flight) {
+            let state = &mut self.states[read.column];
+            if self.priority != ReadPriority::Background
+                && *state == ColumnState::Healthy
+                && !read.request.is_fast()
+            {
+                *state = ColumnState::Late;
+            } else {
+                self.finish_read(read);
+            }
+        }
     }
 
-    /// Waits for a read, unless its column is better bypassed.
-    fn finish_read(&mut self, ColumnRead { link, column, batch, read }: ColumnRead) {
-        let (request, state) = (read.into_request(), &mut self.states[column]);
-        let may_bypass =
-            self.priority != ReadPriority::Background && *state == ColumnState::Healthy;
-        if may_bypass && !request.is_fast() {
-            *state = ColumnState::Late;
-            return;
-        }
+    fn finish_read(&mut self, ColumnRead { link, column, batch, request }: ColumnRead) {
         let has_failed_before = !matches!(
             self.states[column],
             ColumnState::Healthy | ColumnState::Slow | ColumnState::Late

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::batches::{Outcomes, ahead, batches, until_failure};
 use super::rewrite_columns::{Switchover, Transition};
-use crate::backend::{BLOCK_BYTES, Buffer, ReadBlocks};
+use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Verdict;
 use crate::pool::{Fault, Link, Request};
 use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column, push_joined};
@@ -31,7 +31,7 @@ struct BatchReads<'a> {
     /// The columns that are being read.
     present: Vec<usize>,
     /// The checksum tables by column, which are read with a sealed segment's last batch.
-    tables: Vec<(usize, Link, Request<ReadBlocks>)>,
+    tables: Vec<(usize, Link, Request<Buffer>)>,
 }
 
 impl Store {
@@ -111,10 +111,10 @@ impl<'a> SegmentScrub<'a> {
         &mut self,
         column: usize,
         link: &Link,
-        table: Request<ReadBlocks>,
+        table: Request<Buffer>,
     ) -> Result<bool, Fault> {
         let segment = self.segment;
-        let hashes = match table.wait().map(checksum_table::pages) {
+        let hashes = match table.wait() {
             Ok(copy) => checksum_table::page_hashes(&copy),
             Err(fault) if fault.is_not_found() => return Ok(!link.member().is_readable()),
             Err(_) if !link.member().is_readable() => return Ok(true),
@@ -226,12 +226,9 @@ fn start_reading<'a>(
     fetch.begin(ids, &store.reader.checksums)?;
     let start_table = |column| {
         let link = column::link(store.pool(), segment, column)?;
-        let table = link.read_blocks_in_bulk(checksum_table::locate(
-            segment,
-            column,
-            0..segment.table_pages(),
-        ));
-        Some((column, link, table.into_request()))
+        let table =
+            link.read_in_bulk(checksum_table::read(segment, column, 0..segment.table_pages()));
+        Some((column, link, table))
     };
     let with_table = segment.table_columns().into_iter().filter(|_| has_tables);
     Ok(BatchReads { fetch, present, tables: with_table.filter_map(start_table).collect() })
