@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::thread::sched_getcpu;
 
 use super::Host;
 use super::clock::{TICK, running_time};
@@ -41,8 +42,9 @@ struct Queue {
     oldest: Option<Observation>,
     /// Whether the last task to end was [`BRIEF`].
     was_brief: bool,
-    /// Whether the caller of the last task is polling for it, and so is likely to bring another soon.
-    is_polled: bool,
+    /// The core on which the last task's caller polls for it. That caller is likely to bring another task
+    /// soon, unless a thread that polls for that takes the core from it.
+    pollers_core: Option<usize>,
     /// Whether a thread is polling for the next task, so that none has to be woken for that.
     is_lingering: bool,
     threads: usize,
@@ -79,7 +81,7 @@ impl Workers {
     ) -> Pending<T> {
         let mut queue = self.shared.queue.lock();
         let is_brief = queue.was_brief;
-        queue.is_polled = is_brief;
+        queue.pollers_core = is_brief.then(sched_getcpu);
         drop(queue);
         Pending { is_brief, ..self.submit(task) }
     }
@@ -159,7 +161,9 @@ impl Shared {
                 queue.running.retain(|other| *other != number);
             } else if queue.closed {
                 return;
-            } else if std::mem::take(&mut queue.is_polled) && !queue.is_lingering {
+            } else if queue.pollers_core.take().is_some_and(|core| core != sched_getcpu())
+                && !queue.is_lingering
+            {
                 queue.is_lingering = true;
                 let has_task = || !self.queue.lock().tasks.is_empty();
                 MutexGuard::unlocked(&mut queue, || polling::poll(BRIEF, has_task));
