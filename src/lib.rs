@@ -8,6 +8,7 @@ mod backend;
 mod catalog;
 pub mod cli;
 pub mod code;
+mod crypto;
 mod daemon;
 mod engine;
 pub mod fs;

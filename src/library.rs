@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use crate::backend::LocalHost;
 use crate::code::Shape;
+use crate::crypto::Secret;
 use crate::daemon::{self, MountOptions, Service};
 use crate::engine::Engine;
 use crate::fs::{self, Filesystem, Snapshot};
-use crate::pool::{Fault, Refusal, Settings, refuse_if_readable_by_all};
+use crate::pool::{Credential, Fault, Refusal, Settings, refuse_if_readable_by_all};
 
 /// An open pool, which no mount or other process can use meanwhile.
 ///
@@ -64,7 +65,7 @@ pub enum OpenError {
 
 impl Pool {
     /// Creates a pool with stripes of `shape` on directories that are empty or do not exist yet. A
-    /// directory whose files every user could read is refused.
+    /// directory whose files every user could read is refused. The pool compresses its data.
     pub fn create(backends: &[impl AsRef<Path>], shape: Shape) -> Result<Self, OpenError> {
         Self::create_with_metadata(backends, &[] as &[&Path], shape)
     }
@@ -94,6 +95,17 @@ impl Pool {
     pub fn open_read_only(backends: &[impl AsRef<Path>]) -> Result<Self, OpenError> {
         let mut options = MountOptions::default();
         options.engine.access.read_only = true;
+        Self::open_with(&owned(backends), &options)
+    }
+
+    /// Like [`open`](Self::open), for an encrypted pool. `key` is a passphrase or the recovery key, as a
+    /// key file would hold it. A pool that is not encrypted is refused.
+    ///
+    /// The keys are then in this process's memory, so it should not be allowed to dump core.
+    pub fn open_encrypted(backends: &[impl AsRef<Path>], key: &[u8]) -> Result<Self, OpenError> {
+        let unusable = |error| Refusal::KeySlot { reason: format!("cannot use the key: {error}") };
+        let mut options = MountOptions::default();
+        options.engine.credential = Some(Credential::Secret(Secret::parse(key).map_err(unusable)?));
         Self::open_with(&owned(backends), &options)
     }
 

@@ -62,6 +62,15 @@ limits! {
     write_batch_bytes: u64 = 16 * MIB, 4 * KIB..=256 * KIB;
     /// A segment ends at this many runs of stripes, which keeps its row small and quick to search.
     segment_runs: usize = 512, 2..=32;
+    /// How much data is compressed as one frame, all of which is decompressed to read any of it.
+    frame_blocks: usize = 16, 1..=16;
+    /// A chunk that is compressed or encrypted has at least this size, since each is padded to a block.
+    framed_chunk_blocks: usize = 128, 1..=32;
+    /// A row of the frame index ends after this many entries.
+    frame_row_entries: usize = 256, 1..=16;
+    /// A segment ends at this many blocks of addresses, however well they compress. This bounds the time
+    /// that cleaning it takes.
+    segment_address_blocks: usize = 1 << 18, 16..=1024;
     /// How many runs of bytes may wait for their addresses. Runs so short that more than this fit in
     /// memory stay scattered however long they wait, and would only leave the next commit more work.
     delayed_runs: usize = 2048, 1..=32;
@@ -134,6 +143,9 @@ limits! {
     snapshot_use_period: Duration = 900_000, 10..=500;
     /// It does so for at least this much running time, in case of a suspend or a clock change.
     snapshot_use_uptime: Duration = 30_000, 10..=500;
+
+    /// The memory that each guess at a new passphrase will need.
+    passphrase_memory_bytes: u64 = 128 * MIB, 8 * KIB..=64 * KIB;
 
     /// How often the backends are looked at.
     watch_period: Duration = 1000, 10..=200;

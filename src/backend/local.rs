@@ -8,6 +8,9 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime};
 
+use rustix::io::retry_on_intr;
+use rustix::rand::{GetRandomFlags, getrandom};
+
 use super::directory::Directory;
 use super::{Backend, Host, Limits};
 
@@ -61,6 +64,14 @@ impl Host for LocalHost {
     fn random(&self) -> u64 {
         // The standard library seeds each of these from the system's entropy.
         RandomState::new().hash_one(0_u8)
+    }
+
+    fn fill_with_entropy(&self, mut bytes: &mut [u8]) {
+        // Each call asks the kernel, which reseeds itself when a virtual machine is cloned.
+        while !bytes.is_empty() {
+            let filled = retry_on_intr(|| getrandom(&mut *bytes, GetRandomFlags::empty()));
+            bytes = &mut bytes[filled.expect("every supported kernel has getrandom")..];
+        }
     }
 
     fn is_threaded(&self) -> bool {

@@ -84,8 +84,17 @@ pub(crate) trait Host: Send + Sync {
     /// A clock that never steps back.
     fn uptime(&self) -> Duration;
 
-    /// An unpredictable number.
+    /// An unpredictable number, for ids. It is not good enough for keys.
     fn random(&self) -> u64;
+
+    /// Fills `bytes` from a cryptographic source, which a copy of the machine does not repeat.
+    fn fill_with_entropy(&self, bytes: &mut [u8]);
+
+    /// Where a simulated machine records each encryption.
+    #[cfg(test)]
+    fn nonce_ledger(&self) -> Option<Arc<simulated::NonceLedger>> {
+        None
+    }
 
     /// Whether work may go to other threads. If not, it is done at once on the calling thread.
     fn is_threaded(&self) -> bool;

@@ -32,7 +32,8 @@ impl Anchor {
         let anchor = if bytes.is_empty() {
             Self { weight: Some(Weight::default()), ..Self::default() }
         } else if let Some(fields) = bytes.strip_prefix(&HEADER) {
-            postcard::from_bytes(fields).ok()?
+            let (anchor, seal): (Self, _) = postcard::from_bytes(fields).ok()?;
+            Self { root: anchor.root.with_seal(seal), ..anchor }
         } else {
             let format_1::Anchor { root, log, weight, overflow } = format_1::Anchor::decode(bytes)?;
             Self { root, log, weight, is_trusted: false, overflow }
@@ -41,7 +42,8 @@ impl Anchor {
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        postcard::to_extend(self, HEADER.to_vec()).expect("an anchor is plain data")
+        postcard::to_extend(&(self, self.root.seal()), HEADER.to_vec())
+            .expect("an anchor is plain data")
     }
 }
 

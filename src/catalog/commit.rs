@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -45,6 +46,15 @@ struct Journal {
     background: Option<Pending<Result<(), Fault>>>,
 }
 
+/// What follows a checkpoint in the background.
+enum Sequel {
+    Nothing,
+    /// A compaction, if that is still worthwhile.
+    Compaction,
+    /// The outcome is sent here too, since whichever commit comes next collects it.
+    Encryption(Sender<Result<(), Fault>>),
+}
+
 /// The right to commit, which one caller has at a time.
 pub(crate) struct Commit<'a> {
     committer: &'a Arc<Committer>,
@@ -83,20 +93,40 @@ impl Committer {
         Commit { committer: self, _panic_guard, journal: self.journal.lock() }
     }
 
-    /// Runs in the background. A compaction follows if `may_compact` and it is still worthwhile.
+    /// Copies the rows to an encrypted tree, while commits continue until the log is full.
+    pub(super) fn encrypt(self: &Arc<Self>) -> Result<(), Fault> {
+        let (sender, outcome) = mpsc::channel();
+        let mut commit = self.start_commit();
+        commit.update_labels()?;
+        commit.start_background_checkpoint(Sequel::Encryption(sender));
+        drop(commit);
+        // The thread takes its tasks in order, so this waits without holding up any commit.
+        self.checkpoint_thread.submit(|| ()).wait(Duration::MAX);
+        self.start_commit().wait_for_checkpoint();
+        // If a backend has just failed, nothing has been done, and the caller tries again.
+        outcome.try_recv().unwrap_or(Ok(()))?;
+        // This deletes the plain tree.
+        self.start_commit().checkpoint()
+    }
+
+    /// Runs in the background.
     fn write_beside_commits(
         &self,
         participants: &mut Participants,
         log: log::Position,
-        may_compact: bool,
+        sequel: &Sequel,
     ) -> Result<(), Fault> {
         let _panic_guard = self.tables.guard_against_panic();
         self.checkpointer.write(participants, log)?;
         self.headroom.restore(&participants.links, true);
-        if may_compact && self.checkpointer.is_worth_compacting()? {
-            self.checkpointer.compact(participants, log, Some(&self.is_awaited))?;
-            self.headroom.restore(&participants.links, false);
+        match sequel {
+            Sequel::Compaction if self.checkpointer.is_worth_compacting()? => {
+                self.checkpointer.compact(participants, log, Some(&self.is_awaited))?
+            }
+            Sequel::Encryption(_) => self.checkpointer.encrypt(participants, log)?,
+            Sequel::Compaction | Sequel::Nothing => return Ok(()),
         }
+        self.headroom.restore(&participants.links, false);
         Ok(())
     }
 }
@@ -136,7 +166,7 @@ impl Commit<'_> {
         drop(layers);
         checkpointer.note_change();
 
-        let max_bytes = log::MAX_BODY_BYTES.min(pool.limits().log_record_bytes as usize);
+        let max_bytes = log::MAX_CHANGES_BYTES.min(pool.limits().log_record_bytes as usize);
         let Some(participants) = self.anchored_participants().filter(|_| body.len() <= max_bytes)
         else {
             return self.checkpoint();
@@ -155,7 +185,7 @@ impl Commit<'_> {
         if logged_bytes > headroom.layer_limit_bytes()
             || self.journal.log.len_bytes() > log_limit_bytes
         {
-            self.start_background_checkpoint(false);
+            self.start_background_checkpoint(Sequel::Nothing);
         }
         Ok(())
     }
@@ -194,6 +224,7 @@ impl Commit<'_> {
             });
         }
         outcome?;
+        checkpointer.erase_plaintext(&participants.links);
         change.remove_dropped(participants);
         headroom.restore(&participants.links, false);
         (self.journal.is_anchored, self.journal.is_behind) = (true, false);
@@ -208,7 +239,7 @@ impl Commit<'_> {
             self.committer.checkpointer.note_change();
             return Ok(false);
         }
-        self.start_background_checkpoint(true);
+        self.start_background_checkpoint(Sequel::Compaction);
         Ok(true)
     }
 
@@ -238,14 +269,18 @@ impl Commit<'_> {
         self.committer.pool.labels().settled().filter(|_| self.journal.is_anchored)
     }
 
-    fn start_background_checkpoint(&mut self, may_compact: bool) {
+    fn start_background_checkpoint(&mut self, sequel: Sequel) {
         // The other log file is free only once the previous checkpoint has succeeded.
         self.wait_for_checkpoint();
         if let Some(mut participants) = self.anchored_participants() {
             let (committer, log) = (Arc::downgrade(self.committer), self.freeze());
             let checkpoint = move || {
                 let committer = committer.upgrade().ok_or(Fault::Closed)?;
-                committer.write_beside_commits(&mut participants, log, may_compact)
+                let outcome = committer.write_beside_commits(&mut participants, log, &sequel);
+                if let Sequel::Encryption(sender) = sequel {
+                    sender.send(outcome.clone()).map_err(|_| Fault::Closed)?;
+                }
+                outcome
             };
             self.committer.is_awaited.store(false, Relaxed);
             self.journal.background =

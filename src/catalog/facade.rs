@@ -7,7 +7,7 @@ use super::anchor::Anchor;
 use super::checkpoint::Checkpointer;
 use super::commit::{Commit, Committer};
 use super::database::{Corruption, Database, Mode};
-use super::mirror::{BadCopies, Mirror};
+use super::mirror::{BadCopies, Mirror, Root, TreeKind};
 use super::replicas::ReplicaSet;
 use super::space::Headroom;
 use super::tables::{Rows, Source, Tables};
@@ -49,7 +49,10 @@ impl Catalog {
         if !encoded.is_empty() {
             logged.absorb(log::replay(&pool, anchor.log)?);
         }
-        let mirror = Arc::new(Mirror::new(Arc::clone(&pool), anchor.root));
+        let is_new_and_encrypted = encoded.is_empty() && pool.key().is_some();
+        let root =
+            if is_new_and_encrypted { Root::empty(TreeKind::Encrypted) } else { anchor.root };
+        let mirror = Arc::new(Mirror::new(Arc::clone(&pool), root));
         if mirror.is_cut_short() {
             return Err(Fault::damaged("the label"));
         }
@@ -180,6 +183,19 @@ impl Catalog {
 
     pub(crate) fn planned_replica_bytes(&self) -> Vec<(u64, u64)> {
         self.replicas.planned_bytes()
+    }
+}
+
+/// Encrypting an existing pool.
+impl Catalog {
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.mirror.root().kind() == TreeKind::Encrypted
+    }
+
+    /// Tries to copy the rows to encrypted pages, in a pool that has a key. That takes as long as reading
+    /// them.
+    pub(crate) fn encrypt(&self) -> Result<(), Fault> {
+        self.committer.encrypt()
     }
 }
 

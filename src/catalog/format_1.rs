@@ -9,6 +9,7 @@ use serde::Deserialize;
 
 use super::changes::Changes;
 use super::database::Weight;
+use super::files;
 use super::log::{self, Position};
 use super::mirror::Root;
 use crate::backend::{Backend, FileName};
@@ -52,12 +53,7 @@ pub(super) fn read_overflow(pool: &Pool, records: &[OverflowRecord]) -> Result<C
 
 /// Call this only once the backend's label names no overflow.
 pub(super) fn remove_overflow(backend: &dyn Backend) -> io::Result<()> {
-    for name in OVERFLOW_FILES {
-        if backend.exists(name)? {
-            backend.remove(name)?;
-        }
-    }
-    Ok(())
+    files::remove(backend, OVERFLOW_FILES.map(FileName::direct))
 }
 
 impl OverflowRecord {
@@ -67,6 +63,6 @@ impl OverflowRecord {
             true => log::read_record(backend, &file, self.position, self.offset.into()),
             false => Ok(None),
         });
-        Ok(request.wait()?.map(|(changes, _)| changes))
+        Ok(request.wait()?.and_then(|record| log::parse(&record, self.position, None)))
     }
 }

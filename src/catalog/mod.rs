@@ -29,6 +29,7 @@ mod corrupt;
 mod cost_counter;
 mod database;
 mod facade;
+mod files;
 mod format_1;
 mod gate;
 pub(crate) mod log;

@@ -8,13 +8,14 @@ use clap::{Args, ValueHint, value_parser};
 use indicatif::HumanBytes;
 
 use super::Failure;
+use super::keys::new_keys::NewKeys;
 use super::output::{self, count, quoted_all};
 use super::risks::Risks;
 use crate::backend::LocalHost;
 use crate::code::{Code, Raid5Layout, Shape, max_new_width};
-use crate::daemon::{self, parse_size};
+use crate::daemon::{self, KeySource, parse_size};
 use crate::engine::{Engine, Options};
-use crate::pool::{Refusal, Settings};
+use crate::pool::{Compression, NewPool, Refusal, Settings};
 
 /// Below this, a second parity would take half of the space or more.
 const FEWEST_FOR_TWO_PARITIES: usize = 5;
@@ -40,6 +41,18 @@ pub(crate) struct Create {
     /// The size of a stripe's elements, a multiple of 4K [default: depends on the width]
     #[arg(long, value_name = "SIZE", value_parser = element_size)]
     element_size: Option<u32>,
+
+    /// How data is compressed; zstd has the levels 1 to 19
+    #[arg(long, value_name = "zstd|zstd:LEVEL|off", default_value_t = Compression::ZSTD)]
+    compression: Compression,
+
+    /// Encrypt the pool with a passphrase, and print its recovery key
+    #[arg(long)]
+    encrypt: bool,
+
+    /// A file that holds the passphrase [default: ask]
+    #[arg(long, value_name = "FILE", requires = "encrypt", value_hint = ValueHint::FilePath)]
+    key_file: Option<PathBuf>,
 
     /// An extra backend, usually on an SSD, that holds only metadata; may be repeated
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
@@ -73,14 +86,21 @@ pub(super) fn run(arguments: &Create) -> Result<(), Failure> {
     let all_backends = [&directories[..], metadata].concat();
     Risks::of_new_backends(&all_backends, arguments.force).accept_with(&[])?;
     let settings = Settings { shape, element_bytes: arguments.element_size };
+    let keys = match arguments.encrypt {
+        true => NewKeys::for_new_encryption(&KeySource::new(arguments.key_file.as_deref()))?,
+        false => NewKeys::default(),
+    };
+    let new =
+        NewPool { settings, compression: arguments.compression, key_slots: keys.slots.clone() };
     let engine =
-        Engine::create(Arc::new(LocalHost), directories, metadata, settings, &Options::default())
+        Engine::create(Arc::new(LocalHost), directories, metadata, new, &Options::default())
             .map_err(daemon::Error::from)?;
     let status = engine.status();
     engine.close().map_err(daemon::Error::from)?;
 
     status.warnings.iter().for_each(output::warning);
     output::say(format_args!("Created pool {}: {shape}.", status.id))?;
+    keys.show_recovery_key()?;
     Ok(output::say(format_args!(
         "It has space for {} and survives {}. To mount it, run:\n  twillfs mount {} MOUNT_POINT",
         HumanBytes(status.available_bytes),

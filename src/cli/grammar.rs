@@ -12,6 +12,8 @@ use super::import::Import;
 use super::iostat::Iostat;
 use super::jobs::layout::{Add, Convert, Remove, Replace};
 use super::jobs::maintenance::{Clear, Defragment, Scrub};
+use super::keys::argument::KeyArgument;
+use super::keys::slots::KeyCommand;
 use super::mount::arguments::{MOUNT_HELP, Mount, Unmount};
 use super::offline::{Extract, RepairArguments};
 use super::pool_argument::{BackendsArgument, ListArguments};
@@ -91,8 +93,10 @@ pub(super) enum Command {
     )]
     Replace(Replace),
 
-    /// Restripe on the same backends, with another code, parity or width
-    #[command(after_help = "Example:\n  twillfs convert /mnt/pool --code short --dry-run")]
+    /// Rewrite the data with another code, parity, width or compression, or encrypt it
+    #[command(
+        after_help = "Example:\n  twillfs convert /mnt/pool --code short --dry-run\n  twillfs convert /mnt/pool --encrypt --wait"
+    )]
     Convert(Convert),
 
     /// Verify all data, parity and metadata, and repair what is wrong
@@ -110,6 +114,14 @@ pub(super) enum Command {
     #[command(subcommand, after_help = SNAPSHOT_HELP)]
     Snapshot(SnapshotCommand),
 
+    /// List, add and remove the keys of an encrypted pool
+    #[command(
+        subcommand,
+        after_help = "To change a passphrase, add the new one and remove the old.\n\n\
+            Example:\n  twillfs key add /mnt/pool\n  twillfs key remove /mnt/pool --slot 0"
+    )]
+    Key(KeyCommand),
+
     /// Show the throughput, requests and latency of each backend
     #[command(after_help = "Example:\n  twillfs iostat /mnt/pool --interval 5")]
     Iostat(Iostat),
@@ -125,6 +137,9 @@ pub(super) enum Command {
         /// The mount point or the backends, then the action
         #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
         words: Vec<PathBuf>,
+
+        #[command(flatten)]
+        key: KeyArgument,
     },
 
     /// Show progress until no job is left; fail if a job failed or is blocked

@@ -1,7 +1,7 @@
 //! The command line: parses commands and renders answers.
 //!
 //! Scripts rely on the spellings, the exit codes and the JSON. Answers go to standard output;
-//! warnings, errors and progress go to standard error. Nothing prompts.
+//! warnings, errors and progress go to standard error. Only a passphrase is ever asked for.
 
 mod codes;
 mod create;
@@ -10,6 +10,7 @@ mod grammar;
 mod import;
 mod iostat;
 mod jobs;
+mod keys;
 mod manual;
 mod mount;
 mod offline;
@@ -75,9 +76,10 @@ fn run(command: Command) -> Result<DataHealth, Failure> {
         Command::Clear(arguments) => maintenance::clear(&arguments).map(done),
         Command::Defragment(arguments) => maintenance::defragment(&arguments).map(done),
         Command::Snapshot(command) => snapshot::run(command).map(done),
-        Command::Jobs { words } => control::control(&words).map(done),
+        Command::Key(command) => keys::slots::run(command).map(done),
+        Command::Jobs { words, key } => control::control(&words, &key).map(done),
         Command::Wait { mount_point } => control::wait(&mount_point).map(done),
-        Command::Check(backends) => offline::check(&backends.directories),
+        Command::Check(backends) => offline::check(&backends),
         Command::Repair(arguments) => offline::repair(&arguments),
         Command::Extract(arguments) => offline::extract(&arguments),
         Command::Import(arguments) => import::run(&arguments).map(done),

@@ -14,7 +14,7 @@ use crate::cli::jobs::progress::meter;
 use crate::cli::output::{self, count, list, sanitized};
 use crate::cli::pool_argument::{BackendsArgument, require_unmounted};
 use crate::cli::status::text;
-use crate::daemon::{self, when_released};
+use crate::daemon;
 use crate::engine::{self, CheckReport, Options, Repair, Spool};
 use crate::jobs::DataHealth;
 
@@ -32,11 +32,13 @@ pub(crate) struct Extract {
     backends: BackendsArgument,
 }
 
-pub(crate) fn check(directories: &[PathBuf]) -> Result<DataHealth, Failure> {
+pub(crate) fn check(
+    BackendsArgument { directories, key }: &BackendsArgument,
+) -> Result<DataHealth, Failure> {
     let remedy = "unmount it and name its backends, or run `twillfs scrub` on it";
     let pool = require_unmounted(directories, remedy)?;
-    let audit = when_released(|| {
-        engine::check(Arc::new(LocalHost), directories, &Options::default(), &mut meter("check"))
+    let audit = key.source().unlock(&Options::default(), |options| {
+        engine::check(Arc::new(LocalHost), directories, options, &mut meter("check"))
     })?;
 
     audit.status.warnings.iter().for_each(output::warning);
@@ -86,13 +88,13 @@ fn findings(audit: &CheckReport) -> String {
 }
 
 pub(crate) fn extract(arguments: &Extract) -> Result<DataHealth, Failure> {
-    let Extract { backends: BackendsArgument { directories }, to, snapshot } = arguments;
+    let Extract { backends: BackendsArgument { directories, key }, to, snapshot } = arguments;
     let snapshot = snapshot.as_ref().map(RawPath::from);
     let remedy = "copy the files from there, or unmount it and name its backends";
     require_unmounted(directories, remedy)?;
-    let salvage = when_released(|| {
+    let salvage = key.source().unlock(&Options::default(), |options| {
         let (route, mut show) = ((snapshot.as_ref(), to.as_path()), meter("extract"));
-        engine::extract(Arc::new(LocalHost), directories, route, &Options::default(), &mut show)
+        engine::extract(Arc::new(LocalHost), directories, route, options, &mut show)
     })?;
 
     salvage.status.warnings.iter().chain(&salvage.warnings).for_each(output::warning);
@@ -138,9 +140,12 @@ pub(crate) struct RepairArguments {
 }
 
 pub(crate) fn repair(arguments: &RepairArguments) -> Result<DataHealth, Failure> {
-    let RepairArguments { backends: BackendsArgument { directories }, dry_run, force } = arguments;
+    let RepairArguments { backends: BackendsArgument { directories, key }, dry_run, force } =
+        arguments;
     let pool = require_unmounted(directories, "unmount it and name its backends")?;
-    let repair = when_released(|| Repair::prepare(Arc::new(LocalHost), directories, *dry_run))?;
+    let repair = key.source().unlock(&Options::default(), |options| {
+        Repair::prepare(Arc::new(LocalHost), directories, options.credential.as_ref(), *dry_run)
+    })?;
     let is_lossless = repair.losses.is_empty();
     let condition = if is_lossless { DataHealth::Healthy } else { DataHealth::Damaged };
 

@@ -6,16 +6,27 @@ use std::sync::Arc;
 use clap::{Args, ValueHint};
 
 use super::Failure;
+use super::keys::argument::KeyArgument;
 use super::output::{quoted, quoted_all};
 use crate::backend::{LocalHost, RawPath};
-use crate::daemon::{self, Client, Error, Mount, MountTable, is_backend};
+use crate::daemon::{self, Client, Error, KeySource, Mount, MountTable, is_backend};
 use crate::engine::{Engine, Options};
+use crate::jobs::{KeySlotStatus, LabelStatus};
 
 #[derive(Args)]
 pub(crate) struct PoolArgument {
     /// The mount point, or the backends of a pool that is not mounted
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     pub words: Vec<PathBuf>,
+
+    #[command(flatten)]
+    pub key: KeyArgument,
+}
+
+impl PoolArgument {
+    pub fn location(&self) -> Result<PoolLocation<'_>, Failure> {
+        PoolLocation::find(&self.words)
+    }
 }
 
 // The arguments of a command that lists something about a pool.
@@ -34,6 +45,9 @@ pub(crate) struct BackendsArgument {
     /// Backends, in any order; any not named are looked for at their last known paths
     #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
     pub directories: Vec<PathBuf>,
+
+    #[command(flatten)]
+    pub key: KeyArgument,
 }
 
 /// What the words of `POOL` turn out to name.
@@ -65,6 +79,14 @@ impl<'a> PoolLocation<'a> {
         }
     }
 
+    /// The pool's key slots, of which it has none unless it is encrypted. This needs no key.
+    pub fn key_slots(&self) -> Result<Vec<KeySlotStatus>, Failure> {
+        Ok(match self {
+            Self::Mounted(mount) => daemon::status_of(mount)?.key_slots,
+            Self::Unmounted(directories) => read_labels(directories)?.key_slots,
+        })
+    }
+
     /// The words that name the pool in a suggested command.
     pub fn spelling(&self) -> String {
         match self {
@@ -91,20 +113,29 @@ pub(crate) fn connect(typed: &Path) -> Result<Client, Failure> {
     Ok(Client::connect(table.at(&path).ok_or_else(|| not_a_mount_point(&path))?)?)
 }
 
+pub(crate) fn read_labels(directories: &[PathBuf]) -> Result<LabelStatus, Failure> {
+    Ok(daemon::when_released(|| Engine::read_labels(Arc::new(LocalHost), directories))?)
+}
+
 /// Opens a pool that is not mounted.
-pub(crate) fn open(directories: &[PathBuf], read_only: bool) -> Result<Engine, Failure> {
+pub(crate) fn open(
+    directories: &[PathBuf],
+    key: &KeySource,
+    read_only: bool,
+) -> Result<Engine, Failure> {
     let mut options = Options::default();
     options.access.read_only = read_only;
-    Ok(daemon::when_released(|| Engine::open(Arc::new(LocalHost), directories, &options))?)
+    Ok(key.unlock(&options, |options| Engine::open(Arc::new(LocalHost), directories, options))?)
 }
 
 /// Opens a pool that is not mounted, runs `work` on it, and closes it.
 pub(crate) fn with_engine<T, E: Into<Error>>(
     directories: &[PathBuf],
+    key: &KeyArgument,
     read_only: bool,
     work: impl FnOnce(&Engine) -> Result<T, E>,
 ) -> Result<T, Failure> {
-    let engine = open(directories, read_only)?;
+    let engine = open(directories, key.source(), read_only)?;
     let outcome = work(&engine);
     engine.close().map_err(Error::from)?;
     Ok(outcome.map_err(Into::into)?)

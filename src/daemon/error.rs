@@ -114,6 +114,10 @@ pub(crate) enum Error {
          before; see `twillfs status` on its backends"
     )]
     Flush(String),
+    #[error("cannot use the key file {0}: {1}")]
+    KeyFile(RawPath, io::Error),
+    #[error("no passphrase was given: {0}")]
+    NoPassphrase(io::Error),
     /// An error message from the daemon.
     #[error("{0}")]
     Refused(String),
@@ -121,6 +125,16 @@ pub(crate) enum Error {
     Rejected(#[from] Rejection),
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+impl Error {
+    /// Why the pool was not opened, if that is what went wrong.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        match self {
+            Self::Rejected(Rejection::Pool(refusal)) => Some(refusal),
+            _ => None,
+        }
+    }
 }
 
 impl From<Refusal> for Error {

@@ -9,7 +9,7 @@ use super::spool::Spool;
 use crate::backend::{Host, RawPath};
 use crate::jobs::{DataHealth, Status, for_each_damaged_file};
 use crate::pool::{Fault, Refusal};
-use crate::store::Address;
+use crate::store::{Address, merge_spans};
 
 /// What [`check`] found.
 #[derive(Debug)]
@@ -88,8 +88,9 @@ fn examine(
     while let Some(segment) = store.index().segments(from, 1)?.pop() {
         let findings = store.scrub(&segment, false)?;
         report.bad_blocks += findings.bad_blocks;
-        findings.lost.into_iter().for_each(|span| lost.push(span));
-        report.checked_bytes += segment.span().len;
+        let spans = [findings.lost, store.verify_frames(&segment)?].concat();
+        merge_spans(spans, 0).into_iter().for_each(|span| lost.push(span));
+        report.checked_bytes += segment.data_bytes();
         progress(report.checked_bytes, total_bytes);
         from = segment.span().end();
     }

@@ -12,19 +12,21 @@ use crate::backend::{Host, shown};
 use crate::catalog::read_log;
 use crate::fs::{self, Filesystem, InodeId, Snapshot};
 use crate::jobs::{
-    Accepted, BackgroundOptions, Event, HistoryEntry, JobControl, JobId, Maintenance, Rejection,
-    Request, Runner, SharedStatus, Status, Step, plan_request, status,
+    Accepted, BackgroundOptions, Event, HistoryEntry, JobControl, JobId, LabelStatus, Maintenance,
+    Rejection, Request, Runner, SharedStatus, Status, Step, plan_request, status,
 };
-use crate::pool::{Access, Fault, Pool, Refusal, Settings};
+use crate::pool::{Access, Credential, Fault, NewPool, Pool, Refusal};
 use crate::store::Store;
 
 const STALLED: &str = "the backends are too full for the data that is waiting, so recent changes are \
     not durable and deletions free no space yet; `twillfs status` says what to do";
 
 /// How a pool is opened.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Options {
     pub access: Access,
+    /// It must be given if and only if the pool is encrypted.
+    pub credential: Option<Credential>,
     pub cache_bytes: u64,
     pub background: BackgroundOptions,
 }
@@ -33,6 +35,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             access: Access::default(),
+            credential: None,
             cache_bytes: 256 << 20,
             background: BackgroundOptions::default(),
         }
@@ -41,7 +44,7 @@ impl Default for Options {
 
 impl Options {
     pub(crate) fn read_only(&self) -> Self {
-        Self { access: Access { read_only: true, ..self.access }, ..*self }
+        Self { access: Access { read_only: true, ..self.access }, ..self.clone() }
     }
 }
 
@@ -65,11 +68,11 @@ impl Engine {
         host: Arc<dyn Host>,
         directories: &[PathBuf],
         metadata: &[PathBuf],
-        settings: Settings,
+        new: impl Into<NewPool>,
         options: &Options,
     ) -> Result<Self, Refusal> {
         let engine = Self::assemble(
-            Pool::create(host, directories, metadata, settings, read_log)?,
+            Pool::create(host, directories, metadata, new, read_log)?,
             SharedStatus::default(),
             options,
         )?;
@@ -82,7 +85,8 @@ impl Engine {
         directories: &[PathBuf],
         options: &Options,
     ) -> Result<Self, Refusal> {
-        let pool = Pool::open(host, directories, options.access, read_log)?;
+        let pool =
+            Pool::open(host, directories, options.access, options.credential.as_ref(), read_log)?;
         let behind = pool.members().into_iter().filter(|member| {
             member.is_readable() && !pool.is_current(member) && !pool.is_read_only()
         });
@@ -94,6 +98,14 @@ impl Engine {
             Fault::NoSpace => Refusal::DisksFull,
             fault => fault.into(),
         })
+    }
+
+    /// What the labels of a pool that is not mounted say. This needs no key.
+    pub fn read_labels(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+    ) -> Result<LabelStatus, Refusal> {
+        Pool::read_labels(host, directories, read_log).map(LabelStatus::from)
     }
 
     fn assemble(pool: Arc<Pool>, shared: SharedStatus, options: &Options) -> Result<Self, Fault> {

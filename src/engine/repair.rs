@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::backend::Host;
 use crate::catalog::{Salvage, read_log};
 use crate::fs::{self, Loss};
-use crate::pool::{Access, Fault, Pool, Refusal};
+use crate::pool::{Access, Credential, Fault, Pool, Refusal};
 
 /// A repair that has been prepared in memory. The pool is locked until this is dropped.
 pub(crate) struct Repair {
@@ -20,10 +20,11 @@ impl Repair {
     pub fn prepare(
         host: Arc<dyn Host>,
         directories: &[PathBuf],
+        credential: Option<&Credential>,
         is_dry_run: bool,
     ) -> Result<Self, Refusal> {
         let access = Access { read_only: is_dry_run, ..Access::default() };
-        let pool = Pool::open(host, directories, access, read_log)?;
+        let pool = Pool::open(host, directories, access, credential, read_log)?;
         if !is_dry_run {
             pool.check_writable()?;
         }

@@ -6,7 +6,7 @@ use super::gc::cleaner::Need;
 use super::{Filesystem, Result};
 use crate::catalog::FEW_ROW_BYTES;
 use crate::pool::Fault;
-use crate::store::{Reservation, Span, Tier, push_joined};
+use crate::store::{Reservation, Span, Tier, Usage, push_joined};
 
 /// How full a pool is, in bytes of file data: parity and metadata are already taken off.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -14,15 +14,17 @@ use crate::store::{Reservation, Span, Tier, push_joined};
 pub struct Capacity {
     /// What the files hold.
     pub used_bytes: u64,
-    /// What can still be written, counting what cleaning gives back.
+    /// What that takes after compression.
+    pub stored_bytes: u64,
+    /// What can still be written if it does not compress, counting what cleaning gives back.
     pub available_bytes: u64,
 }
 
 impl Filesystem {
     /// How full the pool is.
     pub fn capacity(&self) -> Capacity {
-        let usage = self.store.usage();
-        Capacity { used_bytes: usage.live_bytes, available_bytes: usage.available_bytes }
+        let Usage { live_bytes, stored_bytes, available_bytes, .. } = self.store.usage();
+        Capacity { used_bytes: live_bytes, stored_bytes, available_bytes }
     }
 
     /// A number that no count of inodes exceeds.

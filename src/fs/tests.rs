@@ -57,7 +57,7 @@ impl Backends {
     }
 
     fn open_on(&self, host: Arc<dyn Host>) -> Arc<Filesystem> {
-        assemble(Pool::open(host, &self.paths, Access::default(), read_log).unwrap())
+        assemble(Pool::open(host, &self.paths, Access::default(), None, read_log).unwrap())
     }
 
     /// Syncs, drops the filesystem without closing it, and opens it again.

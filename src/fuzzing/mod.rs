@@ -53,8 +53,11 @@ pub fn label(bytes: &[u8]) {
 pub fn log(bytes: &[u8]) {
     let start = log::Position::default();
     for bytes in [bytes, &log::frame(start, bytes)] {
-        if let Some(changes) = log::parse(bytes, start) {
-            assert_eq!(log::parse(&log::frame(start, &changes.encode()), start), Some(changes));
+        if let Some(changes) = log::parse(bytes, start, None) {
+            assert_eq!(
+                log::parse(&log::frame(start, &changes.encode()), start, None),
+                Some(changes)
+            );
         }
     }
 }
@@ -67,7 +70,7 @@ pub fn segment(bytes: &[u8]) {
             (0..segment.shape().width()).map(|column| segment.file_bytes(column)).sum();
         let members = BTreeSet::from_iter(segment.members());
         assert_eq!(members.len(), segment.shape().width());
-        assert!(segment.span().len > 0 && stored_bytes >= segment.span().len);
+        assert!(segment.span().len > 0 && stored_bytes >= segment.data_bytes());
     }
 }
 

@@ -38,11 +38,13 @@ pub(crate) use background::BackgroundOptions;
 pub(crate) use kinds::JobKind;
 pub(crate) use repair::{damage, for_each_damaged_file};
 pub(crate) use report::{
-    BackendState, BackendStatus, DataHealth, Event, IoStats, JobEnding, JobOutcome, JobStatus,
-    PoolState, RequestStats, SharedStatus, Status, status,
+    BackendState, BackendStatus, DataHealth, EncryptionState, Event, IoStats, JobEnding,
+    JobOutcome, JobStatus, KeyKind, KeySlotStatus, LabelStatus, PoolState, RequestStats,
+    SharedStatus, Status, status,
 };
 pub(crate) use request::{
-    Accepted, BackendSelector, JobControl, Maintenance, Purpose, Rejection, Request, plan_request,
+    Accepted, BackendSelector, FramingChange, JobControl, Maintenance, Purpose, Rejection, Request,
+    plan_request,
 };
 pub(crate) use rows::{HistoryEntry, JobId, unix_seconds};
 pub(crate) use runner::{Runner, Step};

@@ -61,6 +61,7 @@ pub(crate) enum Obstacle {
 }
 
 /// The unit of a job's progress: the same bytes that the reply to its request gave as the total.
+/// Data is counted after compression.
 #[derive(Clone, Copy)]
 pub(crate) enum Measure {
     /// The data in segments, live or dead, without parity.
@@ -82,8 +83,8 @@ impl Measure {
             counted.map(|(column, _)| segment.column_bytes(column)).sum()
         };
         Ok(match self {
-            Self::Data => segment.span().len,
-            Self::LiveData => store.index().live_bytes(segment)?,
+            Self::Data => segment.data_bytes(),
+            Self::LiveData => store.index().live(segment)?.stored_bytes,
             Self::AllColumns => column_bytes(None),
             Self::ColumnsOn(member) => column_bytes(Some(member)),
         })
@@ -93,7 +94,7 @@ impl Measure {
     pub fn remaining(self, store: &Store, data_bytes: u64) -> u64 {
         match self {
             Self::Data => data_bytes,
-            Self::LiveData => data_bytes.min(store.usage().live_bytes),
+            Self::LiveData => data_bytes.min(store.usage().stored_bytes),
             Self::AllColumns => total_column_bytes(store.pool()),
             Self::ColumnsOn(member) => {
                 store.pool().member(member).map_or(0, |member| member.used_bytes())

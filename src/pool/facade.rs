@@ -8,16 +8,17 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::base::{Context, ReadLog};
+use super::base::{Compression, Context, Credential, Encryption, NewPool, ReadLog};
 use super::discovery::{Discovery, Found, acquire_all, shared_device_warning, visit_all};
 use super::hosts::Exclusion;
-use super::label::{Label, State};
+use super::label::{Label, MemberEntry, MemberList, State};
 use super::membership::{Labels, Membership, Monitor};
 use super::{
     Access, Candidate, Change, Event, FailureDomains, Fault, FreeSpace, Health, Link, MAX_MEMBERS,
     Member, MemberId, PoolId, Refusal, Request, Role, Settings, WriterId, settle,
 };
 use crate::backend::{Host, Limits};
+use crate::crypto::{Key, Keyring};
 
 /// A set of backends, locked for as long as this lives.
 pub(crate) struct Pool {
@@ -32,6 +33,16 @@ pub(crate) struct Pool {
     space_measured_at: Mutex<Duration>,
 }
 
+/// What can be known of a pool without opening it. None of it has been authenticated.
+pub(crate) struct LabelSummary {
+    pub id: PoolId,
+    pub settings: Settings,
+    pub compression: Compression,
+    pub encryption: Option<Encryption>,
+    /// Each with its path, and whether it was found.
+    pub members: Vec<(MemberId, Role, PathBuf, bool)>,
+}
+
 impl Pool {
     /// Makes a pool in memory and locks its directories, and those that are only for `metadata`. It
     /// exists on disk from the first commit on.
@@ -39,9 +50,10 @@ impl Pool {
         host: Arc<dyn Host>,
         directories: &[PathBuf],
         metadata: &[PathBuf],
-        settings: Settings,
+        new: impl Into<NewPool>,
         read_log: ReadLog,
     ) -> Result<Arc<Self>, Refusal> {
+        let NewPool { settings, compression, key_slots } = new.into();
         let (width, members) = (settings.shape.width(), directories.len());
         if !(2..=MAX_MEMBERS).contains(&members) {
             return Err(Refusal::MemberCount(members));
@@ -54,8 +66,15 @@ impl Pool {
         let candidates: Vec<_> =
             directories.iter().chain(metadata).map(inspect).collect::<Result<_, _>>()?;
         let pool = PoolId(host.random());
+        let (mut initial, mut key) = (State::initial(settings), None);
+        initial.member_list.compression = compression;
+        if !key_slots.is_empty() {
+            let (keyring, master) = Keyring::create(pool.0, &key_slots, &*host)?;
+            initial.member_list.encryption = Some(Encryption { keyring, is_converting: false });
+            key = Some(master);
+        }
         let context = Context { pool, host, access: Access::default(), read_log };
-        let mut pool = Self::new(context, Vec::new(), 1, (State::initial(settings), WriterId(0)));
+        let mut pool = Self::new(context, (Vec::new(), key), 1, (initial, WriterId(0)));
         pool.warnings.extend(shared_device_warning(&candidates));
         let roles = iter::repeat_n(Role::Active, members).chain(iter::repeat(Role::METADATA));
         let add = candidates.into_iter().zip(roles).collect();
@@ -69,9 +88,13 @@ impl Pool {
         host: Arc<dyn Host>,
         directories: &[PathBuf],
         access: Access,
+        credential: Option<&Credential>,
         read_log: ReadLog,
     ) -> Result<Arc<Self>, Refusal> {
-        let mut discovery = Discovery::search(host, directories, access, read_log)?;
+        let mut discovery = Discovery::search(host, directories, (access, credential), read_log)?;
+        if discovery.is_encrypted && discovery.key.is_none() {
+            return Err(Refusal::Locked);
+        }
         discovery.refuse_rollback()?;
         discovery.refuse_without_catalog()?;
         let mut warnings = discovery.warnings();
@@ -90,8 +113,9 @@ impl Pool {
             }
             members.push(member);
         }
-        let Discovery { context, latest, latest_writer, highest_epoch, .. } = discovery;
-        let mut pool = Self::new(context, members, highest_epoch + 1, (latest, latest_writer));
+        let Discovery { context, latest, latest_writer, highest_epoch, key, .. } = discovery;
+        let mut pool =
+            Self::new(context, (members, key), highest_epoch + 1, (latest, latest_writer));
         (pool.warnings, pool.awaits_backends) = (warnings, awaits_backends);
         let last_host = pool.labels.latest().host.clone();
         Exclusion { context: &pool.context, links: pool.readable(), last_host }
@@ -106,13 +130,31 @@ impl Pool {
         Ok(Arc::new(pool))
     }
 
+    /// What the labels of a pool say, which needs no key. Nothing is written.
+    pub(crate) fn read_labels(
+        host: Arc<dyn Host>,
+        directories: &[PathBuf],
+        read_log: ReadLog,
+    ) -> Result<LabelSummary, Refusal> {
+        let access = Access { read_only: true, ..Access::default() };
+        let discovery = Discovery::search(host, directories, (access, None), read_log)?;
+        let MemberList { settings, compression, encryption, entries, .. } =
+            discovery.latest.member_list.clone();
+        let member = |entry: &MemberEntry| {
+            let found = discovery.found.get(&entry.member).map(|found| &*found.attachment.path);
+            (entry.member, entry.role, found.unwrap_or(entry.path()).into(), found.is_some())
+        };
+        let (id, members) = (discovery.context.pool, entries.iter().map(member).collect());
+        Ok(LabelSummary { id, settings, compression, encryption, members })
+    }
+
     fn new(
         context: Context,
-        members: Vec<Arc<Member>>,
+        (members, key): (Vec<Arc<Member>>, Option<Key>),
         epoch: u64,
         latest: (State, WriterId),
     ) -> Self {
-        let membership = Membership::new(latest.0.member_list.settings, members);
+        let membership = Membership::new(&latest.0.member_list, key, members);
         let labels = Labels::new(&context, &membership, epoch, latest);
         Self {
             monitor: Monitor::new(&membership, &labels, context.access.read_only),
@@ -150,6 +192,26 @@ impl Pool {
 
     pub(crate) fn settings(&self) -> Settings {
         self.membership.config().settings
+    }
+
+    /// How new data is compressed.
+    pub(crate) fn compression(&self) -> Compression {
+        self.membership.config().compression
+    }
+
+    /// The key slots as they are wanted now, and the master key.
+    pub(crate) fn encryption(&self) -> Option<(Encryption, Key)> {
+        self.membership.config().encryption.clone()
+    }
+
+    /// The master key, if the pool is encrypted or is about to be.
+    pub(crate) fn key(&self) -> Option<Key> {
+        self.membership.key()
+    }
+
+    /// The master key, once the newest label has its slots. The catalog must not use it before.
+    pub(crate) fn labelled_key(&self) -> Option<Key> {
+        self.key().filter(|_| self.labels.latest().keyring().is_some())
     }
 
     /// A number that rises whenever a new segment might be placed better than the open one.

@@ -14,7 +14,7 @@
 //! hosts       heartbeats, which keep a second host out of a pool on network filesystems
 //! placement   free space, and where new segments go
 //! member      one backend: its health, its counters, and I/O to it
-//! discovery   finding a pool's backends, and checking and preparing new ones
+//! discovery   finding and unlocking a pool's backends, and checking and preparing new ones
 //! label       the label's format, and the ancestry that decides between two labels
 //! base        ids, settings, errors and the rules for a quorum; no state
 //! ```
@@ -38,10 +38,12 @@ mod membership;
 mod placement;
 
 pub(crate) use base::{Access, CATALOG_DIRECTORY, FailureDomains, LogRange, MAX_MEMBERS};
+pub(crate) use base::{
+    Compression, Credential, Encryption, MemberId, NewPool, PoolId, Role, Settings, WriterId,
+};
 pub use base::{Fault, Refusal};
-pub(crate) use base::{MemberId, PoolId, Role, Settings, WriterId};
 pub(crate) use discovery::{Candidate, list_if_directory, refuse_if_readable_by_all};
-pub(crate) use facade::Pool;
+pub(crate) use facade::{LabelSummary, Pool};
 pub(crate) use member::{Event, Freeing, Health, Member, NEARLY_FULL_BYTES, RecheckReason};
 pub(crate) use member::{FAST_RESPONSE, Link, Request, settle, settle_unless_full, wait_for_all};
 pub(crate) use membership::{Change, Participants};

@@ -11,6 +11,7 @@ mod observed_tree;
 mod random;
 mod rig;
 mod scenarios;
+pub(crate) mod secrets;
 mod workload;
 
 /// `RUST_LOG=twillfs=info` tells what happens, and `trace` shows each I/O.

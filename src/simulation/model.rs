@@ -79,7 +79,8 @@ pub(super) enum Operation {
     },
 }
 
-/// Bytes that no other write has, so that stale or misplaced ones cannot pass for them.
+/// Bytes that no other write has, so that stale or misplaced ones cannot pass for them. Those of half
+/// of all seeds compress, and those of small seeds do not.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Noise {
     pub(super) seed: u64,
@@ -88,9 +89,8 @@ pub(super) struct Noise {
 
 impl Noise {
     pub(super) fn bytes(self) -> Vec<u8> {
-        let mut bytes = vec![0; self.len];
-        fastrand::Rng::with_seed(self.seed).fill(&mut bytes);
-        bytes
+        let bits = [8, 8, 4, 1][(self.seed >> 62) as usize];
+        super::secrets::planted_noise(self.len, bits, &mut fastrand::Rng::with_seed(self.seed))
     }
 }
 

@@ -17,6 +17,7 @@
 //! read     locate, cache, read ahead, fetch and reconstruct blocks
 //! write    reservations, transactions, dirty data, the open segment, delayed and inline writes
 //! space    which segments there are, what is live, what is free, what may be freed
+//! frames   compressing and encrypting chunks, and the index of the frames
 //! base     addresses, stripes, segments and their files; no state
 //! ```
 //!
@@ -33,6 +34,7 @@
 mod base;
 mod commit;
 mod facade;
+mod frames;
 mod read;
 mod repair;
 mod space;
@@ -40,9 +42,9 @@ mod space;
 mod tests;
 mod write;
 
-pub(crate) use base::{Address, Segment, Span, merge_spans, push_joined};
+pub(crate) use base::{Address, Framing, Segment, Span, merge_spans, push_joined};
 pub(crate) use facade::Store;
 pub(crate) use read::{Bytes, CacheStats, Located};
 pub(crate) use repair::{ColumnAssignment, RUN_SEGMENTS, SalvagedStore, ScrubFindings};
-pub(crate) use space::{Group, Tier, cleaner_bytes};
+pub(crate) use space::{Group, StoredSizes, Tier, cleaner_bytes};
 pub(crate) use write::{DataTransaction, FilePosition, MAX_RUN_BYTES, Reservation, Usage};

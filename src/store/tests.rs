@@ -52,7 +52,7 @@ impl Disks {
 
     fn open(&self, access: Access) -> Result<Arc<Store>, Refusal> {
         Ok(Store::open(
-            Pool::open(Arc::new(LocalHost), &self.paths(), access, read_log)?,
+            Pool::open(Arc::new(LocalHost), &self.paths(), access, None, read_log)?,
             32 << 20,
         )?)
     }

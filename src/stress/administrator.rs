@@ -20,6 +20,7 @@ use crate::code::Code;
 use crate::jobs::{
     BackendSelector, BackendStatus, JobControl, Maintenance, Purpose, Request, Status,
 };
+use crate::simulation::secrets::Keys;
 
 const MOST_SNAPSHOTS: usize = 4;
 const BACKENDS: RangeInclusive<usize> = 4..=7;
@@ -52,6 +53,7 @@ pub(super) struct Administrator {
     /// Every disk that has been given to the pool.
     pub disks: Vec<PathBuf>,
     pub disk_bytes: u64,
+    pub keys: Keys,
     pub snapshots: BTreeMap<String, Snapshot>,
     pub breaks_disks: bool,
     /// The disk that is unplugged or dead.
@@ -154,7 +156,8 @@ impl Administrator {
         let data_backends =
             status.backends.iter().filter(|it| !it.metadata_only && !it.spare).count();
         let may_reshape = self.absent.is_none() && !self.has_rot;
-        let request = match self.rng.u8(..8) {
+        let request = match self.rng.u8(..10) {
+            8 | 9 => self.keys.choose_request(status, &mut self.rng),
             0 if may_reshape && count < *BACKENDS.end() => {
                 let purposes =
                     [Purpose::Parity, Purpose::Capacity, Purpose::Metadata, Purpose::Spare];
@@ -169,7 +172,12 @@ impl Administrator {
             2 if may_reshape => Request::Replace { old: backend, new: self.add_disk(mount) },
             3 if may_reshape => {
                 let code = self.rng.choice([Code::Code56, Code::Short, Code::PCode, Code::Rdp]);
-                Request::Convert { code, parity: Some(self.rng.usize(1..=3)), width: None }
+                Request::Convert {
+                    code,
+                    parity: Some(self.rng.usize(1..=3)),
+                    width: None,
+                    framing: Default::default(),
+                }
             }
             4 | 5 => Request::Defragment { inodes: Vec::new() },
             _ => Request::Scrub,

@@ -10,6 +10,7 @@ use super::history::{Change, History, NEVER};
 use super::mount::{Killed, Mount};
 use super::tree::{self, DIRECTORIES, FIRST_PERMISSIONS, File, Name, Tree, XATTR};
 use crate::fs::{Changes, Creator, Error, InodeId, Node, RenameMode, XattrMode};
+use crate::simulation::secrets::planted_noise;
 
 const ROOT: InodeId = InodeId::ROOT;
 
@@ -308,8 +309,7 @@ impl<'a> Client<'a> {
     }
 
     fn noise(&mut self, len: usize) -> Vec<u8> {
-        let mut bytes = vec![0; len];
-        self.rng.fill(&mut bytes);
-        bytes
+        let bits = [8, 8, 4, 1][self.rng.usize(..4)];
+        planted_noise(len, bits, &mut self.rng)
     }
 }

@@ -18,8 +18,9 @@ use crate::code::{Code, Raid5Layout, Shape};
 use crate::daemon::Service;
 use crate::engine::{self, Engine, Options, Repair};
 use crate::fs::InodeId;
-use crate::jobs::BackgroundOptions;
+use crate::jobs::{BackgroundOptions, EncryptionState};
 use crate::pool::{Access, Settings};
+use crate::simulation::secrets::{Keys, require_no_plaintext};
 
 const MOUNTS: usize = 6;
 const BROWSERS: usize = 2;
@@ -36,6 +37,10 @@ pub(super) struct Tally {
     snapshots_verified: u64,
     requests: u64,
     broken_disks: u64,
+    compressed_mounts: u64,
+    encrypted_mounts: u64,
+    /// Each with a key and a nonce that had met no other plaintext.
+    encryptions: u64,
 }
 
 pub(super) struct Run {
@@ -61,6 +66,7 @@ impl Run {
         disks.iter().for_each(|disk| machine.set_capacity(disk, disk_bytes));
         let options = Options {
             access: Access::default(),
+            credential: None,
             cache_bytes: 256 << rng.u8(10..16),
             background: BackgroundOptions {
                 spare_after: Duration::from_secs(8),
@@ -71,10 +77,12 @@ impl Run {
         let settings = Settings { shape, element_bytes: Some(rng.u32(1..=4) * BLOCK_BYTES as u32) };
         let habits: Vec<_> = (0..rng.usize(4..=16)).map(|_| Habits::draw(&mut rng)).collect();
         let limits = Limits::shrunk(&mut rng);
-        log::info!("{settings:?}, {metadata} for metadata, {options:?}, {limits:?}, {habits:?}");
+        let keys = Keys::new(&machine);
+        let new = keys.choose_pool(settings, &mut rng);
+        log::info!("{new:?}, {metadata} for metadata, {options:?}, {limits:?}, {habits:?}");
 
         let (data, metadata) = disks.split_at(shape.width());
-        let engine = Engine::create(machine.host(), data, metadata, settings, &options).unwrap();
+        let engine = Engine::create(machine.host(), data, metadata, new, &options).unwrap();
         tree::plant(engine.filesystem(), habits.len()).unwrap();
         let tree = read_tree(engine.filesystem(), InodeId::ROOT).unwrap();
         engine.close().unwrap();
@@ -82,6 +90,7 @@ impl Run {
             rng: rng.fork(),
             disks,
             disk_bytes,
+            keys,
             snapshots: Default::default(),
             breaks_disks: !may_fill && rng.bool(),
             absent: None,
@@ -98,6 +107,7 @@ impl Run {
             tally.changes += histories.iter().map(|it| it.changes.len() as u64).sum::<u64>();
             self.examine(&histories, durable_until, tally);
         }
+        tally.encryptions += self.machine.encryptions();
         tally.requests += self.administrator.requests;
         tally.broken_disks += self.administrator.broken_disks;
     }
@@ -160,7 +170,10 @@ impl Run {
         }
         self.machine.kill();
         if !self.may_fill && self.rng.u8(..4) == 0 {
-            let repair = Repair::prepare(self.machine.host(), &self.administrator.disks, false);
+            let Administrator { disks, keys, .. } = &self.administrator;
+            let repair = keys.unlock(&self.options, |options| {
+                Repair::prepare(self.machine.host(), disks, options.credential.as_ref(), false)
+            });
             let repair = repair.expect("a sound catalog can be salvaged");
             assert_eq!(repair.losses, []);
             repair.commit().expect("a sound catalog can be rebuilt");
@@ -197,15 +210,20 @@ impl Run {
         });
         engine.close().expect("the pool closes");
 
-        let Administrator { disks, has_rot, .. } = &self.administrator;
-        let audit = engine::check(self.machine.host(), disks, &self.options, &mut |_, _| {});
-        let audit = audit.expect("the pool can be checked");
+        let Administrator { disks, keys, has_rot, .. } = &self.administrator;
+        let check = |it: &_| engine::check(self.machine.host(), disks, it, &mut |_, _| {});
+        let audit = keys.unlock(&self.options, check).expect("the pool can be checked");
+        require_no_plaintext(&self.machine, &audit.status);
+        tally.compressed_mounts += u64::from(audit.status.stored_bytes < audit.status.used_bytes);
+        tally.encrypted_mounts += u64::from(audit.status.encryption == EncryptionState::On);
         assert!(audit.inconsistencies.is_empty() && audit.damaged_files.is_empty(), "{audit:#?}");
         assert!(*has_rot || audit.bad_blocks + audit.bad_metadata == 0, "{audit:#?}");
     }
 
     fn open(&self, host: Arc<dyn Host>, options: &Options) -> Engine {
-        Engine::open(host, &self.administrator.disks, options).expect("the pool opens")
+        let Administrator { disks, keys, .. } = &self.administrator;
+        keys.unlock(options, |options| Engine::open(Arc::clone(&host), disks, options))
+            .expect("the pool opens")
     }
 }
 

@@ -26,6 +26,9 @@ impl Machine {
     pub(crate) fn new(seed: u64) -> Self {
         let state = State {
             rng: Rng::with_seed(seed),
+            entropy: Arc::new(Mutex::new(Rng::with_seed(!seed))),
+            #[cfg(test)]
+            nonces: Arc::default(),
             uptime: Duration::ZERO,
             drives: Vec::new(),
             plugged: BTreeMap::new(),
@@ -66,6 +69,21 @@ impl Machine {
         let mut state = State { rng: Rng::with_seed(seed), ..self.state.lock().clone() };
         state.stop_process();
         Self { state: Arc::new(Mutex::new(state)) }
+    }
+
+    /// A machine with no disks, which shares only this one's cryptographic source and record of nonces.
+    #[cfg(test)]
+    pub(crate) fn another(&self, seed: u64) -> Self {
+        let (other, State { entropy, nonces, .. }) = (Self::new(seed), &*self.state.lock());
+        other.state.lock().entropy.clone_from(entropy);
+        other.state.lock().nonces.clone_from(nonces);
+        other
+    }
+
+    /// How often this machine and its copies have encrypted something.
+    #[cfg(test)]
+    pub(crate) fn encryptions(&self) -> u64 {
+        self.state.lock().nonces.len() as u64
     }
 
     /// What the current process sees. Once that has stopped, all I/O through this fails.
@@ -236,6 +254,16 @@ impl Machine {
     /// The files on a disk whose names start with `prefix`.
     pub(crate) fn files(&self, path: &Path, prefix: &str) -> Vec<String> {
         self.state.lock().drive(path).disk.file_names(prefix)
+    }
+
+    /// The bytes of a file, as a process would see them.
+    #[cfg(test)]
+    pub(crate) fn contents(&self, path: &Path, name: &str) -> Vec<u8> {
+        let mut state = self.state.lock();
+        let file = state.drive(path).disk.file(name).expect("there is such a file");
+        let mut bytes = vec![0; file.len()];
+        file.read(0, &mut bytes);
+        bytes
     }
 
     /// How many calls have changed or synced a disk.

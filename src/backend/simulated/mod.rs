@@ -14,6 +14,8 @@ mod disk;
 mod faults;
 mod file;
 mod machine;
+#[cfg(test)]
+mod nonces;
 mod process;
 mod state;
 #[cfg(test)]
@@ -24,4 +26,6 @@ pub(crate) use faults::{Omission, Trouble, Unplug};
 #[cfg(test)]
 pub(crate) use machine::Image;
 pub(crate) use machine::Machine;
+#[cfg(test)]
+pub(crate) use nonces::NonceLedger;
 pub(super) use state::note_wait;

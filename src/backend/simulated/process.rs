@@ -91,6 +91,15 @@ impl Host for Process {
         self.state.lock().rng.u64(..)
     }
 
+    fn fill_with_entropy(&self, bytes: &mut [u8]) {
+        self.state.lock().entropy.lock().fill(bytes);
+    }
+
+    #[cfg(test)]
+    fn nonce_ledger(&self) -> Option<Arc<super::NonceLedger>> {
+        Some(Arc::clone(&self.state.lock().nonces))
+    }
+
     fn is_threaded(&self) -> bool {
         self.longest_delay.is_some()
     }

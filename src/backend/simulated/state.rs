@@ -3,9 +3,11 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 
 use super::disk::Disk;
 use super::faults::{Omission, Trouble};
@@ -50,6 +52,10 @@ impl Drive {
 #[derive(Clone)]
 pub(super) struct State {
     pub rng: Rng,
+    /// The cryptographic source, which all copies of a machine share, so that none repeats it.
+    pub entropy: Arc<Mutex<Rng>>,
+    #[cfg(test)]
+    pub nonces: Arc<super::nonces::NonceLedger>,
     pub uptime: Duration,
     pub drives: Vec<Drive>,
     /// The drive that each path leads to.

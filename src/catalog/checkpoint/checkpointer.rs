@@ -1,6 +1,5 @@
 //! Writing the frozen layer to the replicas, and compacting the database.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,14 +7,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::compaction_schedule::CompactionSchedule;
-use crate::backend::{Backend, FileName};
+use crate::backend::Backend;
 use crate::catalog::anchor::Anchor;
 use crate::catalog::changes::Changes;
-use crate::catalog::mirror::{self, Mirror, PageWriter, Urgency};
+use crate::catalog::mirror::{Mirror, PageWriter, TreeKind, Urgency};
 use crate::catalog::space::Headroom;
 use crate::catalog::tables::Tables;
-use crate::catalog::{format_1, log};
-use crate::pool::{Fault, Link, Participants, Pool, settle};
+use crate::catalog::{files, format_1, log};
+use crate::pool::{CATALOG_DIRECTORY, Fault, Link, Participants, Pool, settle, settle_unless_full};
 
 /// Only one checkpoint runs at a time. Each takes `log`, the position at which the log goes on after it.
 pub(crate) struct Checkpointer {
@@ -77,10 +76,48 @@ impl Checkpointer {
         let mut pages = PageWriter::with_urgency(&links, urgency);
         let should_yield = || should_yield.is_some_and(|flag| flag.load(Relaxed));
         let confirm = || self.confirm_pages(participants);
-        let outcome = self.tables.database.compact(&frozen, &mut pages, should_yield, confirm);
+        let kind = self.mirror.root().kind();
+        let outcome =
+            self.tables.database.compact(&frozen, kind, &mut pages, should_yield, confirm);
         let outcome = outcome.inspect_err(|fault| self.discard_pages(&links, fault));
         self.schedule.lock().note_attempt(started..self.now(), self.free_bytes());
         if outcome? { self.publish(participants, log) } else { Ok(()) }
+    }
+
+    /// Writes a checkpoint by copying all rows into an encrypted tree, which needs space of its own. The
+    /// labels must have the key slots already.
+    pub(crate) fn encrypt(
+        &self,
+        participants: &mut Participants,
+        log: log::Position,
+    ) -> Result<(), Fault> {
+        let ((frozen, links), kind) = (self.prepare(participants)?, TreeKind::Encrypted);
+        settle_unless_full(links.iter().map(|link| files::create_missing(link, kind.file())))?;
+        let mut pages = PageWriter::with_urgency(&links, Urgency::Optional);
+        let confirm = || self.confirm_pages(participants);
+        let copied = self.tables.database.compact(&frozen, kind, &mut pages, || false, confirm);
+        let discard = |link: &Link| link.write_data(move |it| files::remove(it, [kind.file()]));
+        copied.inspect_err(|_| settle(links.iter().map(discard)))?;
+        self.publish(participants, log)
+    }
+
+    /// Once the tree is encrypted, durably removes the plain tree from the members that still have one,
+    /// and empties their logs. The labels must point to an empty log.
+    pub(crate) fn erase_plaintext(&self, links: &[Link]) {
+        let erase = |backend: &dyn Backend| {
+            let plain = TreeKind::Plain.file();
+            if backend.exists(plain.as_str())? {
+                // The tree goes last, since it is what shows that the logs may hold plaintext.
+                files::shorten(backend, &log::file(false), 0)?;
+                files::shorten(backend, &log::file(true), 0)?;
+                backend.remove(plain.as_str())?;
+                backend.sync_directory(CATALOG_DIRECTORY)?;
+            }
+            Ok(())
+        };
+        if self.mirror.root().kind() == TreeKind::Encrypted {
+            settle(links.iter().map(|link| link.write_data(erase)));
+        }
     }
 
     /// Whether another compaction could do better than the last, and is not too soon after it.
@@ -161,7 +198,7 @@ impl Checkpointer {
             self.log_limit_bytes().next_multiple_of(log::GROWTH_BYTES) + log::GROWTH_BYTES;
         settle(participants.links.iter().map(|link| {
             link.write_data(move |backend| {
-                shorten(backend, &log::file(!log.in_second_file), log_bytes)?;
+                files::shorten(backend, &log::file(!log.in_second_file), log_bytes)?;
                 format_1::remove_overflow(backend)
             })
         }));
@@ -170,9 +207,10 @@ impl Checkpointer {
 
     /// Truncates the page file after the committed tree. The members' labels must name no other tree.
     fn trim_pages(&self, links: &[Link]) {
+        let kind = self.mirror.root().kind();
         match self.mirror.file_bytes() {
             Ok(len_bytes) => settle(links.iter().map(|link| {
-                link.write_data(move |backend| shorten(backend, &mirror::file(), len_bytes))
+                link.write_data(move |backend| files::shorten(backend, &kind.file(), len_bytes))
             })),
             Err(fault) => ::log::warn!("the catalog's file keeps its length: {fault}"),
         }
@@ -186,16 +224,5 @@ impl Checkpointer {
 
     fn now(&self) -> Duration {
         self.pool.host().uptime()
-    }
-}
-
-/// Truncates a file durably, since the next change that is accepted may count on the space.
-fn shorten(backend: &dyn Backend, file: &FileName, len_bytes: u64) -> io::Result<()> {
-    match backend.len(file)? {
-        Some(len) if len > len_bytes => {
-            backend.truncate(file, len_bytes)?;
-            backend.sync(file)
-        }
-        _ => Ok(()),
     }
 }

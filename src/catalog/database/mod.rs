@@ -27,7 +27,7 @@ use self::verified::{VerifyingReader, is_corruption};
 pub(super) use self::weight::Weight;
 use super::changes::{Changes, Direction, Row, merge, next_key};
 use super::gate;
-use super::mirror::{Draft, Mirror, PageWriter};
+use super::mirror::{Draft, Mirror, PageWriter, TreeKind};
 use crate::pool::Fault;
 
 /// How often a read is tried if it fails by itself, and if it fails because of other threads' errors.
@@ -237,7 +237,7 @@ impl Database {
             }
         }
         drop(writer);
-        match self.compact(changes, pages, || false, confirm) {
+        match self.compact(changes, self.mirror.root().kind(), pages, || false, confirm) {
             Err(fault) if self.is_permanent(&fault) => Err(Fault::CorruptCatalog),
             outcome => outcome.map(drop),
         }
@@ -245,12 +245,13 @@ impl Database {
 
     /// Copies the rows, with `changes` made, into a fresh database, which takes this one's place if
     /// `confirm` agrees. Its pages are full, and go to the places that this one has and does not
-    /// use, so few of them need free space unless the rows have grown.
+    /// use, so few of them need free space unless the rows have grown, or go to another `kind` of tree.
     ///
     /// Returns `false`, with nothing changed, if `should_yield` stopped it.
     pub(super) fn compact(
         &self,
         changes: &Changes,
+        kind: TreeKind,
         pages: &mut PageWriter<'_>,
         should_yield: impl Fn() -> bool,
         confirm: impl FnOnce() -> Result<(), Fault>,
@@ -258,7 +259,7 @@ impl Database {
         let mut writer = self.writer.lock();
         self.open(&mut writer)?;
         let source = self.verified(Draft::beside(&self.mirror))?;
-        let mut fresh = Instance::open(Draft::from_scratch(&self.mirror))?;
+        let mut fresh = Instance::open(Draft::from_scratch(&self.mirror, kind))?;
         let Some((rows, weight)) = fill(&mut fresh, &source, changes, pages, should_yield)? else {
             return Ok(false);
         };

@@ -24,7 +24,10 @@ fn new_pool(limits: Limits) -> Arc<Pool> {
 }
 
 fn empty_draft() -> Arc<Draft> {
-    Draft::from_scratch(&Arc::new(Mirror::new(new_pool(Limits::default()), Root::default())))
+    Draft::from_scratch(
+        &Arc::new(Mirror::new(new_pool(Limits::default()), Root::default())),
+        Default::default(),
+    )
 }
 
 /// A page's number and checksum.

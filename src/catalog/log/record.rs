@@ -11,12 +11,15 @@ use std::io;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+use super::cipher;
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
 use crate::catalog::changes::Changes;
+use crate::crypto::Key;
 
 const HEADER_BYTES: usize = 32;
+const MAX_BODY_BYTES: usize = 32 << 20;
 /// A commit with more changes than this makes a checkpoint instead of a record.
-pub(crate) const MAX_BODY_BYTES: usize = 32 << 20;
+pub(crate) const MAX_CHANGES_BYTES: usize = MAX_BODY_BYTES - cipher::OVERHEAD_BYTES;
 
 pub(crate) fn file(second: bool) -> FileName {
     FileName::direct(if second { "catalog/log.1" } else { "catalog/log.0" })
@@ -55,18 +58,25 @@ pub(crate) fn verified(bytes: &[u8], expected: Position) -> Option<&[u8]> {
     bytes.get(..length).filter(|record| XxHash3_64::oneshot(&record[8..]) == checksum)
 }
 
-/// The changes in the record that `bytes` begin, if it is whole and the one expected.
-pub(crate) fn parse(bytes: &[u8], expected: Position) -> Option<Changes> {
-    Changes::decode(&verified(bytes, expected)?[HEADER_BYTES..])
+/// The changes in the record that `bytes` begin, if it is whole and the one expected. With a `key`, it
+/// must also be authentic.
+pub(crate) fn parse(bytes: &[u8], expected: Position, key: Option<&Key>) -> Option<Changes> {
+    let body = &verified(bytes, expected)?[HEADER_BYTES..];
+    match key {
+        Some(key) => {
+            Changes::decode(&cipher::decrypt(key, (expected.nonce, expected.sequence), body)?)
+        }
+        None => Changes::decode(body),
+    }
 }
 
-/// The changes in the record at `offset`, if it is whole and the one expected, and its length.
+/// The blocks of the record at `offset`, if it is whole and the one expected.
 pub(crate) fn read_record(
     backend: &dyn Backend,
     file: &FileName,
     expected: Position,
     offset: u64,
-) -> io::Result<Option<(Changes, u64)>> {
+) -> io::Result<Option<Buffer>> {
     let read = |blocks: usize| {
         let mut buffer = Buffer::zeroed(blocks);
         backend.read(file, offset, &mut buffer).map(|_| buffer)
@@ -78,5 +88,5 @@ pub(crate) fn read_record(
     if length > BLOCK_BYTES {
         record = read(length.div_ceil(BLOCK_BYTES))?;
     }
-    Ok(parse(&record, expected).map(|changes| (changes, record.len() as u64)))
+    Ok(verified(&record, expected).is_some().then_some(record))
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::record::{Position, file, read_record, verified};
+use super::record::{Position, file, parse, read_record, verified};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer};
 use crate::catalog::changes::Changes;
 use crate::pool::{Fault, LogRange, MemberId, Pool, WriterId};
@@ -42,14 +42,18 @@ enum Search {
 
 /// The log ends where no member has the next record and at least one replica confirms that.
 fn find_record(pool: &Pool, expected: Position, offset: u64) -> Result<Search, Fault> {
-    let (mut lacking, mut is_confirmed) = (Vec::new(), false);
+    let (mut lacking, mut is_confirmed, mut is_forged) = (Vec::new(), false, false);
     for link in pool.catalog_sources() {
         // A transient error must not end the log early, so each replica gets a second chance.
         let file = move || file(expected.in_second_file);
         let read =
             || link.read(move |backend| read_record(backend, &file(), expected, offset)).wait();
         match read().or_else(|_| read()) {
-            Ok(Some((changes, len_bytes))) => return Ok(Search::Found(changes, len_bytes)),
+            Ok(Some(record)) => match parse(&record, expected, pool.labelled_key().as_ref()) {
+                Some(changes) => return Ok(Search::Found(changes, record.len() as u64)),
+                // No crash leaves a record with a valid checksum and the wrong contents.
+                None => is_forged = true,
+            },
             Ok(None) => {
                 lacking.push(link.member().id());
                 is_confirmed |= pool.has_replica(link.member());
@@ -57,7 +61,7 @@ fn find_record(pool: &Pool, expected: Position, offset: u64) -> Result<Search, F
             Err(_) => {}
         }
     }
-    is_confirmed
+    (is_confirmed && !is_forged)
         .then_some(Search::LackedBy(lacking))
         .ok_or_else(|| Fault::damaged("the intent log"))
 }
@@ -89,9 +93,10 @@ pub(crate) fn own_range(backend: &dyn Backend, start: Position) -> LogRange {
 /// Counts the record at `offset` and those that one more read shows, and says how long they are.
 fn skim(backend: &dyn Backend, first: Position, offset: u64) -> io::Result<(u64, u64)> {
     let file = file(first.in_second_file);
-    let Some((_, first_bytes)) = read_record(backend, &file, first, offset)? else {
+    let Some(first_record) = read_record(backend, &file, first, offset)? else {
         return Ok((0, 0));
     };
+    let first_bytes = first_record.len() as u64;
     let mut buffer = Buffer::scratch(SKIMMED_BLOCKS);
     let len = backend.read(&file, offset + first_bytes, &mut buffer)?;
     let window = &buffer[..len - len % BLOCK_BYTES];

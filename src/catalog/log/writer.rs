@@ -3,6 +3,7 @@
 use std::io::IoSlice;
 use std::sync::Arc;
 
+use super::cipher;
 use super::record::{Position, file, frame};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::pool::{Fault, Link, Pool};
@@ -37,11 +38,19 @@ impl LogWriter {
         self.next
     }
 
-    /// Makes `body` durable on all of `links`. After a failure, switch before appending again.
+    /// Makes `changes` durable on all of `links`. After a failure, switch before appending again.
     ///
     /// The log never draws on a reserve file. If a disk is full, the commit makes a checkpoint instead.
-    pub(crate) fn append(&mut self, pool: &Pool, links: &[Link], body: &[u8]) -> Result<(), Fault> {
-        let record = Buffer::padded(&frame(self.next, body));
+    pub(crate) fn append(
+        &mut self,
+        pool: &Pool,
+        links: &[Link],
+        changes: &[u8],
+    ) -> Result<(), Fault> {
+        let place = (self.next.nonce, self.next.sequence);
+        let encrypted =
+            pool.labelled_key().map(|key| cipher::encrypt(&key, place, changes, &**pool.host()));
+        let record = Buffer::padded(&frame(self.next, encrypted.as_deref().unwrap_or(changes)));
         let (file, offset) = (file(self.next.in_second_file), self.offset);
         self.next.sequence += 1;
         self.offset += record.len() as u64;

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU64;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
+use super::cipher;
 use super::reader::PageReader;
 use super::tree::{Node, Page, Pointer, Root, ZEROS};
 use crate::backend::{BLOCK_BYTES, Limits};
@@ -68,7 +69,7 @@ impl Mirror {
     }
 
     fn last_node(&self, root: &Root) -> Result<Node, Fault> {
-        let (mut node, mut pointer) = (Node::TOP, root.top);
+        let (mut node, mut pointer) = (root.top_node(), root.top);
         while node.level > 0
             && let Some(last) = node.pointers(&*self.node(node, pointer)?).last()
         {
@@ -79,10 +80,13 @@ impl Mirror {
 
     /// What `root`'s tree says of `node`.
     pub(super) fn pointer(&self, root: &Root, node: Node) -> Result<Pointer, Fault> {
+        if node.kind != root.kind {
+            return Ok(Pointer::default());
+        }
         let Some(parent) = node.parent() else {
             return Ok(root.top);
         };
-        Ok(Pointer::load(&*self.node(parent, self.pointer(root, parent)?)?, node.index))
+        Ok(Pointer::load(&*self.node(parent, self.pointer(root, parent)?)?, node))
     }
 
     /// An inner node of the committed tree.
@@ -90,7 +94,7 @@ impl Mirror {
         if let Some(page) = self.nodes.lock().get(&(node, pointer)) {
             return Ok(Arc::clone(page));
         }
-        let page = self.page(node, pointer, true)?;
+        let page = cipher::open(&self.pool, node, pointer, self.page(node, pointer, true)?)?;
         self.remember(node, pointer, &page);
         Ok(page)
     }
@@ -99,6 +103,7 @@ impl Mirror {
         self.nodes.lock().put((node, pointer), Arc::clone(page));
     }
 
+    /// A page as it is stored, which may be encrypted and has not been authenticated.
     pub(super) fn page(
         &self,
         node: Node,

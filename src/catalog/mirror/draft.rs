@@ -12,8 +12,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::cipher::{self, Batch};
 use super::committed::Mirror;
-use super::tree::{FANOUT, Node, Page, Pointer, Root, TOP_LEVEL, ZEROS};
+use super::tree::{Node, Page, Pointer, Root, TOP_LEVEL, TreeKind, ZEROS};
 use super::writer::PageWriter;
 use crate::backend::{BLOCK_BYTES, Limits};
 use crate::catalog::gate;
@@ -21,6 +22,7 @@ use crate::pool::Fault;
 
 pub(crate) struct Draft {
     mirror: Arc<Mirror>,
+    pub(super) kind: TreeKind,
     state: Mutex<State>,
 }
 
@@ -41,25 +43,26 @@ impl Draft {
     pub(crate) fn of_committed(mirror: &Arc<Mirror>) -> Arc<Self> {
         let committed = mirror.committed.write();
         mirror.generation.fetch_add(1, Relaxed);
-        Self::new(mirror, Some(&committed))
+        Self::new(mirror, committed.kind, Some(&committed))
     }
 
     /// Starts from the committed tree too, and leaves the other drafts in use.
     pub(crate) fn beside(mirror: &Arc<Mirror>) -> Arc<Self> {
-        Self::new(mirror, Some(&mirror.committed.read()))
+        let committed = mirror.committed.read();
+        Self::new(mirror, committed.kind, Some(&committed))
     }
 
     /// Starts from an empty file. The other draft can be read until this one is committed.
-    pub(crate) fn from_scratch(mirror: &Arc<Mirror>) -> Arc<Self> {
-        Self::new(mirror, None)
+    pub(crate) fn from_scratch(mirror: &Arc<Mirror>, kind: TreeKind) -> Arc<Self> {
+        Self::new(mirror, kind, None)
     }
 
-    fn new(mirror: &Arc<Mirror>, base: Option<&Root>) -> Arc<Self> {
+    fn new(mirror: &Arc<Mirror>, kind: TreeKind, base: Option<&Root>) -> Arc<Self> {
         let (generation, len_bytes) =
             (Some(mirror.generation.load(Relaxed)), base.map_or(0, Root::len_bytes));
         let state =
             State { generation, len_bytes, is_from_scratch: base.is_none(), ..State::default() };
-        Arc::new(Self { mirror: Arc::clone(mirror), state: Mutex::new(state) })
+        Arc::new(Self { mirror: Arc::clone(mirror), kind, state: Mutex::new(state) })
     }
 
     pub(crate) fn limits(&self) -> &Limits {
@@ -88,7 +91,7 @@ impl Draft {
 
     pub(crate) fn page(&self, index: u64) -> Result<Arc<Page>, Fault> {
         gate::release_for_io();
-        let (root, node) = (self.mirror.committed.read(), Node::leaf(index));
+        let (root, node) = (self.mirror.committed.read(), Node::leaf(self.kind, index));
         let state = self.state()?;
         if let Some(page) = state.dirty.get(&index) {
             return Ok(Arc::clone(page));
@@ -96,9 +99,10 @@ impl Draft {
         let placed =
             state.placed.get(&index).copied().or(state.is_from_scratch.then(Pointer::default));
         drop(state);
-        let pointer = placed.map_or_else(|| self.mirror.pointer(&root, node), Ok);
+        let pointer = placed.map_or_else(|| self.mirror.pointer(&root, node), Ok)?;
         // A repair of a page that is still in the draft could race with its next version.
-        pointer.and_then(|pointer| self.mirror.page(node, pointer, placed.is_none()))
+        let stored = self.mirror.page(node, pointer, placed.is_none())?;
+        cipher::open(&self.mirror.pool, node, pointer, stored)
     }
 
     pub(super) fn set_page(&self, index: u64, page: Page) -> Result<(), Fault> {
@@ -112,7 +116,7 @@ impl Draft {
         let first_cut = len_bytes / BLOCK_BYTES as u64;
         let mut cut = Vec::new();
         for index in first_cut..inherited_bytes / BLOCK_BYTES as u64 {
-            if !self.mirror.pointer(&root, Node::leaf(index))?.is_null() {
+            if !self.mirror.pointer(&root, Node::leaf(self.kind, index))?.is_null() {
                 cut.push((index, Pointer::default()));
             }
         }
@@ -154,11 +158,11 @@ impl Draft {
 
     fn place_dirty_pages(&self, writer: &mut PageWriter<'_>) -> Result<(), Fault> {
         let (root, dirty) = (self.mirror.root(), self.state.lock().dirty.clone());
-        let (mut placed, birth) = (Vec::new(), self.mirror.pool.host().random());
+        let (mut placed, batch) = (Vec::new(), Batch::new(&self.mirror.pool, self.kind)?);
         for (&index, page) in &dirty {
-            let node = Node::leaf(index);
+            let node = Node::leaf(self.kind, index);
             let committed = self.mirror.pointer(&root, node)?;
-            placed.push((index, replace(writer, node, committed, Arc::clone(page), birth)?));
+            placed.push((index, replace(writer, node, committed, Arc::clone(page), &batch)?));
         }
         writer.flush()?;
         let mut state = self.state.lock();
@@ -175,24 +179,28 @@ impl Draft {
         let State { len_bytes, is_from_scratch, .. } = *state;
         let mut changed = state.placed.clone();
         drop(state);
-        let birth = mirror.pool.host().random();
+        let (batch, kind) = (Batch::new(&mirror.pool, self.kind)?, self.kind);
+        let fanout = kind.fanout();
         for level in 1..=TOP_LEVEL {
             let children: Vec<_> = std::mem::take(&mut changed).into_iter().collect();
-            for siblings in children.chunk_by(|first, next| first.0 / FANOUT == next.0 / FANOUT) {
-                let node = Node { level, index: siblings[0].0 / FANOUT };
+            for siblings in children.chunk_by(|first, next| first.0 / fanout == next.0 / fanout) {
+                let node = Node { kind, level, index: siblings[0].0 / fanout };
                 let committed = mirror.pointer(&old, node)?;
                 let mut page =
                     if is_from_scratch { ZEROS } else { *mirror.node(node, committed)? };
-                siblings.iter().for_each(|(child, pointer)| pointer.store(&mut page, *child));
+                for &(index, pointer) in siblings {
+                    pointer.store(&mut page, Node { kind, level: level - 1, index });
+                }
                 let (page, mut pointer) = (Arc::new(page), Pointer::default());
                 if *page != ZEROS {
-                    pointer = replace(writer, node, committed, Arc::clone(&page), birth)?;
+                    pointer = replace(writer, node, committed, Arc::clone(&page), &batch)?;
                     mirror.remember(node, pointer, &page);
                 }
                 changed.insert(node.index, pointer);
             }
         }
-        Ok(Root { top: changed.remove(&0).unwrap_or(old.top), len_bytes })
+        let unchanged = || mirror.pointer(&old, Node { kind, ..old.top_node() });
+        Ok(Root { top: changed.remove(&0).map_or_else(unchanged, Ok)?, len_bytes, kind })
     }
 }
 
@@ -202,8 +210,8 @@ fn replace(
     node: Node,
     committed: Pointer,
     page: Arc<Page>,
-    birth: u64,
+    batch: &Batch,
 ) -> Result<Pointer, Fault> {
-    let pointer = committed.succeeded_by(&page, birth);
-    writer.put(node, pointer, page, committed.is_null()).map(|()| pointer)
+    let (pointer, stored) = batch.protect(node, committed, page);
+    writer.put(node, pointer, stored, committed.is_null()).map(|()| pointer)
 }

@@ -4,6 +4,7 @@
 //! places in the file, and a change goes to the one that the committed tree does not use. So
 //! whatever redb does, and wherever a crash falls, the tree that the label names is intact.
 
+mod cipher;
 mod committed;
 mod draft;
 mod read_ahead;
@@ -20,6 +21,6 @@ pub(super) use committed::Mirror;
 pub(super) use draft::Draft;
 pub(super) use resync::Resync;
 pub(super) use storage::Storage;
-pub(super) use tree::{Root, file};
+pub(super) use tree::{Root, TreeKind};
 pub(super) use verify::BadCopies;
 pub(super) use writer::{PageWriter, Urgency};

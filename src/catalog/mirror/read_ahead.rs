@@ -10,7 +10,7 @@ use std::time::Duration;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::tree::{Node, Page, Pointer, RUN_PAGES, ZEROS, file};
+use super::tree::{Node, Page, Pointer, RUN_PAGES, ZEROS};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, Limits};
 use crate::pool::{Link, Request};
 
@@ -58,7 +58,8 @@ impl ReadAhead {
         drop(state);
         let (this, offset) = (Arc::clone(self), node.offset(pointer.side()));
         let read = move |backend: &dyn Backend| {
-            let (file, mut run, mut page) = (file(), Buffer::zeroed(RUN_PAGES as usize), ZEROS);
+            let (file, mut run, mut page) =
+                (node.kind.file(), Buffer::zeroed(RUN_PAGES as usize), ZEROS);
             match backend.read(&file, offset - offset % RUN_BYTES, &mut run) {
                 Ok(_) => {
                     page.copy_from_slice(&run[(offset % RUN_BYTES) as usize..][..BLOCK_BYTES]);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::read_ahead::ReadAhead;
-use super::tree::{Node, Page, Pointer, ZEROS, file};
+use super::tree::{Node, Page, Pointer, ZEROS};
 use super::writer::PageWriter;
 use crate::backend::BLOCK_BYTES;
 use crate::pool::{FAST_RESPONSE, Fault, Link, MemberId, Pool, Request};
@@ -149,10 +149,9 @@ fn rewrite(links: &[Link], node: Node, pointer: Pointer, page: &Arc<Page>) {
 /// Reads pages from one member. Pages that do not match their pointers come back as `None`.
 pub(super) fn read_from(link: &Link, wanted: Vec<(Node, Pointer)>) -> PageRequest {
     link.read(move |backend| {
-        let file = file();
         let read_one = |(node, pointer): (Node, Pointer)| {
             let mut page = ZEROS;
-            let len = backend.read(&file, node.offset(pointer.side()), &mut page)?;
+            let len = backend.read(&node.kind.file(), node.offset(pointer.side()), &mut page)?;
             Ok((len == BLOCK_BYTES && pointer.matches(&page)).then(|| Arc::new(page)))
         };
         wanted.into_iter().map(read_one).collect()

@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use super::committed::Mirror;
 use super::reader::read_from;
-use super::tree::{Node, Page, Pointer, Root, ZEROS};
+use super::tree::{Node, Page, Pointer, Root, TreeKind, ZEROS};
 use super::writer::PageWriter;
 use crate::backend::BLOCK_BYTES;
+use crate::catalog::files;
 use crate::pool::{FAST_RESPONSE, Fault, Link};
 
 /// A catalog that changes faster than it is copied gets this many passes before commits wait.
@@ -20,6 +21,8 @@ const MAX_PASSES: u32 = 3;
 /// The state of one resync. After any failure it is unusable.
 pub(crate) struct Resync {
     link: Link,
+    /// The tree for which the member is known to have a file.
+    kind: TreeKind,
     /// The inner nodes that the member has, with all that is under them.
     nodes: BTreeMap<Node, Pointer>,
     /// The next step goes on from this node of level 1, so that pages which keep changing do not
@@ -39,9 +42,10 @@ struct Transfer {
 }
 
 impl Resync {
-    /// Starts from the tree that the member's own label names, as far as that can be read.
+    /// Starts from the tree that the member's own label names, as far as that can be read. The member
+    /// must have the files for that kind of tree.
     pub(crate) fn new(link: Link, own: Root) -> Self {
-        let (mut nodes, mut unread) = (BTreeMap::new(), vec![(Node::TOP, own.top)]);
+        let (mut nodes, mut unread) = (BTreeMap::new(), vec![(own.top_node(), own.top)]);
         while let Some((node, pointer)) = unread.pop() {
             if node.level == 1 {
                 nodes.insert(node, pointer);
@@ -50,7 +54,7 @@ impl Resync {
                 unread.extend(node.pointers(&page));
             }
         }
-        Self { link, nodes, cursor: 0, passes: 0, is_complete: false }
+        Self { link, kind: own.kind, nodes, cursor: 0, passes: 0, is_complete: false }
     }
 
     pub(crate) fn link(&self) -> &Link {
@@ -72,6 +76,10 @@ impl Resync {
     pub(crate) fn advance(&mut self, mirror: &Mirror, max_pages: usize) -> Result<u64, Fault> {
         let transfers;
         (transfers, self.is_complete) = self.gather(mirror, max_pages)?;
+        if let Some(first) = transfers.first().filter(|first| first.node.kind != self.kind) {
+            self.kind = first.node.kind;
+            files::create_missing(&self.link, self.kind.file()).wait()?;
+        }
         let (bytes, mut writer) =
             (transfers.len() * BLOCK_BYTES, PageWriter::new(slice::from_ref(&self.link)));
         for Transfer { node, pointer, page, is_new } in transfers {
@@ -113,7 +121,7 @@ impl Resync {
     }
 
     fn lacking_nodes(&self, mirror: &Mirror, root: &Root) -> Result<Vec<(Node, Pointer)>, Fault> {
-        let (mut lacking, mut unvisited) = (Vec::new(), vec![(Node::TOP, root.top)]);
+        let (mut lacking, mut unvisited) = (Vec::new(), vec![(root.top_node(), root.top)]);
         while let Some((node, pointer)) = unvisited.pop() {
             if !pointer.is_null() && self.nodes.get(&node) != Some(&pointer) {
                 lacking.push((node, pointer));
@@ -134,7 +142,7 @@ impl Resync {
         }
         let theirs = request.and_then(|request| request.wait().ok()?.pop().flatten());
         let compare = |(leaf, pointer): (Node, Pointer)| {
-            let theirs = Pointer::load(theirs.as_deref().unwrap_or(&ZEROS), leaf.index);
+            let theirs = Pointer::load(theirs.as_deref().unwrap_or(&ZEROS), leaf);
             (theirs != pointer).then_some((leaf, pointer, theirs.is_null()))
         };
         node.pointers(ours).filter_map(compare).collect()

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use redb::{BackendError, StorageBackend};
 
 use super::draft::Draft;
-use super::tree::{MAX_LEN_BYTES, ZEROS};
+use super::tree::ZEROS;
 use crate::backend::BLOCK_BYTES;
 
 const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
@@ -64,7 +64,7 @@ impl StorageBackend for Storage {
     }
 
     fn set_len(&self, len_bytes: u64) -> Result<(), BackendError> {
-        if len_bytes > MAX_LEN_BYTES || !len_bytes.is_multiple_of(PAGE_BYTES) {
+        if len_bytes > self.0.kind.max_len_bytes() || !len_bytes.is_multiple_of(PAGE_BYTES) {
             return Err(io::Error::from(io::ErrorKind::InvalidInput).into());
         }
         Ok(self.0.set_len(len_bytes).map_err(io::Error::other)?)

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::slice;
 
 use super::committed::Mirror;
-use super::tree::{FANOUT, Node, Pointer, RUN_PAGES, Root, TOP_LEVEL, file};
+use super::tree::{Node, Pointer, RUN_PAGES, Root, TOP_LEVEL};
 use super::writer::PageWriter;
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
 use crate::pool::{Fault, Link};
@@ -22,10 +22,12 @@ impl Mirror {
     pub(crate) fn verify(&self, repair: bool) -> Result<BadCopies, Fault> {
         let mut bad = BadCopies::default();
         for level in (0..=TOP_LEVEL).rev() {
-            let count =
-                self.root().len_bytes.div_ceil(BLOCK_BYTES as u64).div_ceil(FANOUT.pow(level));
-            for first in (0..count).step_by(FANOUT as usize) {
-                let nodes = (first..count.min(first + FANOUT)).map(|index| Node { level, index });
+            let Root { len_bytes, kind, .. } = self.root();
+            let fanout = kind.fanout();
+            let count = len_bytes.div_ceil(BLOCK_BYTES as u64).div_ceil(fanout.pow(level));
+            for first in (0..count).step_by(fanout as usize) {
+                let nodes =
+                    (first..count.min(first + fanout)).map(|index| Node { kind, level, index });
                 self.verify_batch(nodes, repair, &mut bad)?;
             }
         }
@@ -134,9 +136,10 @@ fn mismatches(
 ) -> io::Result<Vec<(Node, Pointer)>> {
     let block_of =
         |(node, pointer): &(Node, Pointer)| node.offset(pointer.side()) / BLOCK_BYTES as u64;
-    let (file, mut wrong) = (FileName::direct(file().as_str()), Vec::new());
+    let mut wrong = Vec::new();
     let mut verify = |pages: &[(Node, Pointer)]| -> io::Result<()> {
         let (first, last) = (block_of(&pages[0]), block_of(&pages[pages.len() - 1]));
+        let file = FileName::direct(pages[0].0.kind.file().as_str());
         let mut buffer = Buffer::scratch((last - first + 1) as usize);
         let len_bytes = backend.read(&file, first * BLOCK_BYTES as u64, &mut buffer)?;
         let (blocks, _) = buffer[..len_bytes].as_chunks();

@@ -3,7 +3,7 @@
 use std::io::IoSlice;
 use std::sync::Arc;
 
-use super::tree::{Node, Page, Pointer, file};
+use super::tree::{Node, Page, Pointer, TreeKind};
 use crate::backend::BLOCK_BYTES;
 use crate::pool::{Fault, Link, settle_unless_full, write_using_reserve};
 
@@ -24,6 +24,8 @@ pub(crate) enum Urgency {
 pub(crate) struct PageWriter<'a> {
     links: &'a [Link],
     urgency: Urgency,
+    /// The tree that the pages are of, once there has been one. A writer serves only one tree.
+    kind: Option<TreeKind>,
     queued: Vec<(u64, Arc<Page>)>,
 }
 
@@ -33,7 +35,7 @@ impl<'a> PageWriter<'a> {
     }
 
     pub(crate) fn with_urgency(links: &'a [Link], urgency: Urgency) -> Self {
-        Self { links, urgency, queued: Vec::new() }
+        Self { links, urgency, kind: None, queued: Vec::new() }
     }
 
     /// A page that `is_new` to the members takes both of its places now, so that changing it later needs
@@ -45,6 +47,7 @@ impl<'a> PageWriter<'a> {
         page: Arc<Page>,
         is_new: bool,
     ) -> Result<(), Fault> {
+        self.kind = Some(node.kind);
         let takes_both = is_new && self.urgency != Urgency::LastResort;
         self.queued
             .extend(takes_both.then(|| (node.offset(pointer.side() ^ 1), Arc::clone(&page))));
@@ -53,13 +56,14 @@ impl<'a> PageWriter<'a> {
     }
 
     pub(super) fn flush(&mut self) -> Result<(), Fault> {
+        let Some(kind) = self.kind else { return Ok(()) };
         let mut pages = std::mem::take(&mut self.queued);
         pages.sort_by_key(|(offset, _)| *offset);
         let (pages, may_use_reserve) = (Arc::new(pages), self.urgency != Urgency::Optional);
         settle_unless_full(self.links.iter().filter(|_| !pages.is_empty()).map(|link| {
             let pages = Arc::clone(&pages);
             link.write_catalog(move |backend| {
-                let file = file();
+                let file = kind.file();
                 let mut runs = pages.chunk_by(|first, next| first.0 + BLOCK_BYTES as u64 == next.0);
                 runs.try_for_each(|run| {
                     let parts: Vec<_> =
@@ -75,7 +79,8 @@ impl<'a> PageWriter<'a> {
 
     pub(super) fn sync(&mut self) -> Result<(), Fault> {
         self.flush()?;
-        let sync = |link: &Link| link.sync_catalog_pages(file());
+        let Some(kind) = self.kind else { return Ok(()) };
+        let sync = |link: &Link| link.sync_catalog_pages(kind.file());
         settle_unless_full(self.links.iter().map(sync))
     }
 }

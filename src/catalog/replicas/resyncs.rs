@@ -6,9 +6,9 @@
 use std::collections::BTreeMap;
 
 use crate::catalog::anchor::Anchor;
-use crate::catalog::mirror::{Mirror, Resync};
-use crate::catalog::space::replica_files;
-use crate::pool::{CATALOG_DIRECTORY, Fault, Link, MemberId};
+use crate::catalog::files;
+use crate::catalog::mirror::{Mirror, Resync, Root};
+use crate::pool::{Fault, Link, MemberId};
 
 #[derive(Default)]
 pub(super) struct Resyncs(BTreeMap<MemberId, Resync>);
@@ -17,7 +17,7 @@ impl Resyncs {
     /// Takes one step while commits go on. Returns how many bytes it copied, and whether a checkpoint
     /// should now finish the resync.
     pub(super) fn step(&mut self, mirror: &Mirror, link: &Link) -> Result<(u64, bool), Fault> {
-        let mut resync = self.take(link)?;
+        let mut resync = self.take(mirror, link)?;
         let outcome =
             (resync.advance(mirror, mirror.limits().replica_step_pages)?, resync.is_ready());
         self.0.insert(link.member().id(), resync);
@@ -32,7 +32,8 @@ impl Resyncs {
         link: &Link,
         max_pages: Option<usize>,
     ) -> Result<bool, Fault> {
-        let (mut resync, step_pages) = (self.take(link)?, mirror.limits().replica_step_pages);
+        let (mut resync, step_pages) =
+            (self.take(mirror, link)?, mirror.limits().replica_step_pages);
         let max_pages = max_pages.filter(|_| !resync.is_ready());
         resync.advance(mirror, max_pages.unwrap_or(step_pages))?;
         if max_pages.is_some() && !resync.is_complete() {
@@ -58,23 +59,15 @@ impl Resyncs {
     }
 
     /// Takes out the member's resync, or begins one. A resync that fails is not put back.
-    fn take(&mut self, link: &Link) -> Result<Resync, Fault> {
+    fn take(&mut self, mirror: &Mirror, link: &Link) -> Result<Resync, Fault> {
         self.0.retain(|_, resync| resync.link().is_healthy());
-        self.0.remove(&link.member().id()).map_or_else(|| begin(link), Ok)
+        self.0.remove(&link.member().id()).map_or_else(|| begin(mirror, link), Ok)
     }
 }
 
-fn begin(link: &Link) -> Result<Resync, Fault> {
-    let made = link.write_catalog(|backend| {
-        for file in replica_files() {
-            if !backend.exists(file.as_str())? {
-                backend.create(&file)?;
-                backend.sync(&file)?;
-            }
-        }
-        backend.sync_directory(CATALOG_DIRECTORY)
-    });
-    made.wait()?;
-    let own = link.member().anchor().and_then(|anchor| Anchor::decode(&anchor)).unwrap_or_default();
-    Ok(Resync::new(link.clone(), own.root))
+fn begin(mirror: &Mirror, link: &Link) -> Result<Resync, Fault> {
+    let kind = mirror.root().kind();
+    files::create_missing(link, kind.file()).wait()?;
+    let own = link.member().anchor().and_then(|anchor| Anchor::decode(&anchor)).map(|own| own.root);
+    Ok(Resync::new(link.clone(), own.filter(|own| own.kind() == kind).unwrap_or(Root::empty(kind))))
 }

@@ -13,8 +13,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::policy::{Fit, ReplicaCandidate, ReplicaPlan};
 use super::resyncs::Resyncs;
 use crate::backend::{BLOCK_BYTES, Backend, Backoff, RetryTimer, shown};
-use crate::catalog::mirror::Mirror;
-use crate::catalog::space::{Headroom, floor_bytes, replica_files};
+use crate::catalog::files;
+use crate::catalog::mirror::{Mirror, TreeKind};
+use crate::catalog::space::{Headroom, floor_bytes};
 use crate::pool::{Fault, Link, Member, MemberId, Participants, Pool, settle};
 
 /// How long a backend gets no new replica after one that failed or was not kept.
@@ -178,17 +179,19 @@ impl ReplicaSet {
 
     /// The replicas that are present and have lost one of their files.
     pub(crate) fn members_lacking_files(&self) -> Vec<MemberId> {
-        let links = self.headroom.replica_links();
-        let has_all_files = |backend: &dyn Backend| {
-            replica_files()
+        let (links, kind) = (self.headroom.replica_links(), self.mirror.root().kind());
+        let has_all_files = move |backend: &dyn Backend| {
+            files::of_replica(kind.file())
                 .iter()
                 .try_fold(true, |all, file| Ok(backend.exists(file.as_str())? && all))
         };
         let requests: Vec<_> = links.iter().map(|link| link.read(has_all_files)).collect();
         let lacking = links.iter().zip(requests).filter_map(|(link, has_all_files)| {
             let is_complete = has_all_files.wait().unwrap_or(false);
-            // A checkpoint may have dropped the replica meanwhile.
-            let is_replica = link.is_healthy() && self.pool.has_replica(link.member());
+            // A checkpoint may have dropped the replica or encrypted it meanwhile.
+            let is_replica = link.is_healthy()
+                && self.pool.has_replica(link.member())
+                && self.mirror.root().kind() == kind;
             (!is_complete && is_replica).then(|| link.member().id())
         });
         lacking.collect()
@@ -311,10 +314,6 @@ impl ReplicaChange<'_> {
 }
 
 fn remove_replica(backend: &dyn Backend) -> io::Result<()> {
-    for file in replica_files() {
-        if backend.exists(file.as_str())? {
-            backend.remove(file.as_str())?;
-        }
-    }
-    Ok(())
+    let files = TreeKind::ALL.into_iter().flat_map(|kind| files::of_replica(kind.file()));
+    files::remove(backend, files)
 }

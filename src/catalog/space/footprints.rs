@@ -5,8 +5,9 @@ use std::io;
 
 use parking_lot::Mutex;
 
-use crate::backend::{Backend, FileName};
-use crate::catalog::{log, mirror};
+use crate::backend::Backend;
+use crate::catalog::log;
+use crate::catalog::mirror::TreeKind;
 use crate::pool::{Link, MemberId, reserve};
 
 /// Its lock is not held across I/O.
@@ -58,15 +59,12 @@ impl Footprints {
     }
 }
 
-/// The files that make up one replica.
-pub(crate) fn replica_files() -> [FileName; 3] {
-    [mirror::file(), log::file(false), log::file(true)]
-}
-
 fn measure(backend: &dyn Backend) -> io::Result<Footprint> {
+    let pages_bytes = |kind: TreeKind| backend.allocated_bytes(&kind.file());
     let log_bytes = |second| backend.allocated_bytes(&log::file(second));
     Ok(Footprint {
-        pages_bytes: backend.allocated_bytes(&mirror::file())?,
+        pages_bytes: pages_bytes(TreeKind::Plain)?
+            .saturating_add(pages_bytes(TreeKind::Encrypted)?),
         log_bytes: log_bytes(false)?.saturating_add(log_bytes(true)?),
         reserve_bytes: reserve::len_bytes(backend)?,
     })

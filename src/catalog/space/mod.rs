@@ -3,5 +3,4 @@
 mod footprints;
 mod headroom;
 
-pub(super) use footprints::replica_files;
 pub(super) use headroom::{Headroom, floor_bytes};

@@ -17,13 +17,19 @@ pub(crate) trait Table {
     const VERSION: u8 = 1;
     type Key: Key;
     type Value: Serialize + DeserializeOwned;
+
+    /// Decodes a value that has no version header.
+    fn decode_version_1(bytes: &[u8]) -> postcard::Result<Self::Value> {
+        postcard::from_bytes(bytes)
+    }
 }
 
-/// Declares each `Name = tag: key => value` as a [`Table`].
+/// Declares each `Name = tag: key => value` as a [`Table`]. If the value has gained fields since version
+/// 1, `from` names the earlier type, which converts into it.
 macro_rules! declare_tables {
     ($(
         $(#[$doc:meta])*
-        $name:ident = $tag:literal $(, version $version:literal)?: $key:ty => $value:ty;
+        $name:ident = $tag:literal $(, version $version:literal $(from $earlier:path)?)?: $key:ty => $value:ty;
     )*) => {$(
         $(#[$doc])*
         pub(crate) struct $name;
@@ -33,6 +39,10 @@ macro_rules! declare_tables {
             $(const VERSION: u8 = $version;)?
             type Key = $key;
             type Value = $value;
+
+            $($(fn decode_version_1(bytes: &[u8]) -> postcard::Result<Self::Value> {
+                postcard::from_bytes::<$earlier>(bytes).map(Into::into)
+            })?)?
         }
     )*};
 }
@@ -88,15 +98,14 @@ pub(crate) const fn version_header(version: u8) -> [u8; 2] {
 }
 
 pub(crate) fn decode_value<T: Table>(bytes: &[u8]) -> Result<T::Value, Fault> {
-    let fields = match bytes {
-        [first @ 0x80..=0xff, 0, fields @ ..] if T::VERSION > 1 => (version_header(T::VERSION)[0]
-            == *first)
-            .then_some(fields)
-            .ok_or_else(malformed::<T>)?,
-        // Every table's version 2 has the fields of its version 1.
-        _ => bytes,
+    let value = match bytes {
+        [0x80..=0xff, 0, ..] if T::VERSION > 1 => {
+            let fields = bytes.strip_prefix(&version_header(T::VERSION));
+            postcard::from_bytes(fields.ok_or_else(malformed::<T>)?)
+        }
+        _ => T::decode_version_1(bytes),
     };
-    postcard::from_bytes(fields).map_err(|_| malformed::<T>())
+    value.map_err(|_| malformed::<T>())
 }
 
 pub(crate) fn decode_row<T: Table>((key, value): Row) -> Result<Entry<T>, Fault> {

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use indicatif::HumanBytes;
 
 use super::progress::{self, Awaited};
+use crate::cli::keys::argument::KeyArgument;
 use crate::cli::pool_argument::{self, PoolLocation, with_engine};
 use crate::cli::{Failure, output};
 use crate::daemon::{Call, Client, parse_size};
@@ -15,13 +16,13 @@ pub(crate) fn wait(mount_point: &Path) -> Result<(), Failure> {
     progress::follow(Awaited::All, || client.status())?.succeeded()
 }
 
-pub(crate) fn control(words: &[PathBuf]) -> Result<(), Failure> {
+pub(crate) fn control(words: &[PathBuf], key: &KeyArgument) -> Result<(), Failure> {
     let (pool, control) = parse_control(words).map_err(Failure::Usage)?;
     let location = PoolLocation::find(pool)?;
     match &location {
         PoolLocation::Mounted(mount) => Client::connect(mount)?.call(&Call::Control(control))?,
         PoolLocation::Unmounted(paths) => {
-            with_engine(paths, false, |engine| engine.control(control))?
+            with_engine(paths, key, false, |engine| engine.control(control))?
         }
     }
     Ok(output::say(match control {

@@ -1,4 +1,5 @@
-//! `twillfs add`, `remove`, `replace` and `convert`, which change a pool's backends or its code.
+//! `twillfs add`, `remove`, `replace` and `convert`, which change a pool's backends or how it
+//! stores data.
 
 use std::path::{Path, PathBuf};
 
@@ -9,11 +10,13 @@ use super::submit::JobArguments;
 use crate::backend::RawPath;
 use crate::cli::Failure;
 use crate::cli::create::code;
+use crate::cli::keys::new_keys::NewKeys;
 use crate::cli::pool_argument::PoolLocation;
 use crate::cli::risks::Risks;
 use crate::code::Code;
 use crate::daemon::{Client, MountTable};
-use crate::jobs::{BackendSelector, Purpose, Request};
+use crate::jobs::{BackendSelector, FramingChange, Purpose, Request};
+use crate::pool::Compression;
 
 #[derive(Args)]
 pub(crate) struct Add {
@@ -79,6 +82,14 @@ pub(crate) struct Convert {
     #[arg(long, value_name = "N")]
     width: Option<usize>,
 
+    /// How data is compressed from now on; zstd has the levels 1 to 19
+    #[arg(long, value_name = "zstd|zstd:LEVEL|off")]
+    compression: Option<Compression>,
+
+    /// Encrypt the pool with a new passphrase, and print its recovery key; this cannot be undone
+    #[arg(long)]
+    encrypt: bool,
+
     #[command(flatten)]
     job: JobArguments,
 }
@@ -109,8 +120,18 @@ pub(crate) fn replace(Replace { backend, with, force, job }: Replace) -> Result<
     job.run(Request::Replace { old, new: RawPath(new) }, &risks)
 }
 
-pub(crate) fn convert(Convert { code, parity, width, job }: Convert) -> Result<(), Failure> {
-    job.run(Request::Convert { code, parity: parity.map(usize::from), width }, &Risks::default())
+pub(crate) fn convert(arguments: Convert) -> Result<(), Failure> {
+    let Convert { code, parity, width, compression, encrypt, job } = arguments;
+    // In a pool that has its keys already, `--encrypt` only resumes the conversion.
+    let keys = match encrypt && job.location()?.key_slots()?.is_empty() {
+        false => NewKeys::default(),
+        // A dry run asks for no passphrase, and its key is thrown away.
+        true if job.dry_run => NewKeys::recovery()?,
+        true => NewKeys::for_new_encryption(job.pool.key.source())?,
+    };
+    let (parity, key_slots) = (parity.map(usize::from), keys.slots.clone());
+    let framing = FramingChange { compression, key_slots };
+    job.run_with_keys(Request::Convert { code, parity, width, framing }, &keys)
 }
 
 /// Selects a backend. If possible its path is not looked up, as it may be leaving because it hangs.

@@ -79,9 +79,9 @@ pub(crate) fn scrub(Scrub { every, job }: &Scrub) -> Result<DataHealth, Failure>
 }
 
 fn schedule_scrubs(job: &JobArguments, days: Option<NonZeroU32>) -> Result<(), Failure> {
-    let location = job.location()?;
+    job.location()?;
     if !job.dry_run {
-        maintain(&location, |_| Ok(Maintenance::ScrubEvery { days }))?;
+        maintain(&job.pool, |_| Ok(Maintenance::ScrubEvery { days }))?;
     }
     output::say(match days {
         Some(days) => format!("Scrub every {} while mounted.", count(days, "day", "days")),
@@ -116,7 +116,7 @@ fn inode_of(typed: &Path, location: &PoolLocation<'_>) -> Result<u64, Failure> {
 }
 
 pub(crate) fn clear(Clear { backend, pool }: &Clear) -> Result<(), Failure> {
-    maintain(&PoolLocation::find(&pool.words)?, |status| {
+    maintain(pool, |status| {
         let backend = backend.as_deref().map(|typed| backend_id(typed, status));
         Ok(Maintenance::ClearErrors { backend: backend.transpose()? })
     })?;
@@ -144,16 +144,16 @@ fn backend_id(typed: &Path, status: &Status) -> Result<String, Error> {
 
 /// Carries out the command that `choose` makes from the pool's status.
 fn maintain(
-    location: &PoolLocation<'_>,
+    pool: &PoolArgument,
     choose: impl FnOnce(&Status) -> Result<Maintenance, Error>,
 ) -> Result<(), Failure> {
-    match location {
+    match &pool.location()? {
         PoolLocation::Mounted(mount) => {
             let mut client = Client::connect(mount)?;
             let command = choose(&client.status()?)?;
             Ok(client.call(&Call::Maintain(command))?)
         }
-        PoolLocation::Unmounted(paths) => with_engine(paths, false, |engine| {
+        PoolLocation::Unmounted(paths) => with_engine(paths, &pool.key, false, |engine| {
             engine.maintain(&choose(&engine.status())?).map_err(Error::from)
         }),
     }

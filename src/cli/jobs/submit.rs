@@ -2,16 +2,16 @@
 //!
 //! On a mounted pool the daemon runs the job. Otherwise this process does, with the same threads.
 
-use std::path::PathBuf;
-
 use clap::Args;
 
 use super::progress::{self, Awaited, Ended};
 use crate::cli::Failure;
+use crate::cli::keys::new_keys::NewKeys;
 use crate::cli::output::{self, sanitized};
 use crate::cli::pool_argument::{self, PoolArgument, PoolLocation};
 use crate::cli::risks::Risks;
-use crate::daemon::{Call, Client, Error, MountOptions, Service, event_logger};
+use crate::daemon::{Call, Client, Error, KeySource, MountOptions, Service, event_logger};
+use crate::engine::Engine;
 use crate::jobs::{Accepted, Event, JobId, Request};
 
 // The arguments of every command that starts a job.
@@ -31,7 +31,12 @@ pub(crate) struct JobArguments {
 
 impl JobArguments {
     pub fn location(&self) -> Result<PoolLocation<'_>, Failure> {
-        PoolLocation::find(&self.pool.words)
+        self.pool.location()
+    }
+
+    /// For a request that starts no job.
+    pub fn at_once(pool: PoolArgument) -> Self {
+        Self { dry_run: false, wait: false, pool }
     }
 
     /// Submits a request, and fails if its job was waited for and did not succeed.
@@ -39,18 +44,39 @@ impl JobArguments {
         self.submit(request, risks)?.map_or(Ok(()), |ended| ended.succeeded())
     }
 
+    /// Like [`Self::run`], for a request that adds `keys` to the pool.
+    pub fn run_with_keys(&self, request: Request, keys: &NewKeys) -> Result<(), Failure> {
+        let ended = self.submit_with_keys(request, &Risks::default(), keys)?;
+        ended.map_or(Ok(()), |ended| ended.succeeded())
+    }
+
     /// Submits a request, and returns how its job ended if that was waited for.
     pub fn submit(&self, request: Request, risks: &Risks) -> Result<Option<Ended>, Failure> {
+        self.submit_with_keys(request, risks, &NewKeys::default())
+    }
+
+    fn submit_with_keys(
+        &self,
+        request: Request,
+        risks: &Risks,
+        keys: &NewKeys,
+    ) -> Result<Option<Ended>, Failure> {
         let dry_run = self.dry_run || !(risks.force || risks.found.is_empty());
+        let present = |accepted: &Accepted| present(accepted, dry_run, risks, keys);
         let location = self.location()?;
         let mut client = match &location {
             PoolLocation::Mounted(mount) => Client::connect(mount)?,
             PoolLocation::Unmounted(directories) => {
-                return submit_offline(directories, &request, dry_run, risks);
+                // A key that is about to encrypt the pool cannot unlock it yet.
+                let is_plain = matches!(request, Request::Convert { .. }) && request.has_secrets();
+                let no_key = KeySource::without_credential(None);
+                let key = if is_plain { &no_key } else { self.pool.key.source() };
+                let engine = pool_argument::open(directories, key, dry_run)?;
+                return submit_offline(engine, &request, (dry_run, risks.force), present);
             }
         };
         let accepted = client.call(&Call::Request { request, dry_run, force: risks.force })?;
-        let Some(job) = present(&accepted, dry_run, risks)? else { return Ok(None) };
+        let Some(job) = present(&accepted)? else { return Ok(None) };
         if self.wait {
             return progress::follow(Awaited::One(job), || client.status()).map(Some);
         }
@@ -60,15 +86,14 @@ impl JobArguments {
 }
 
 fn submit_offline(
-    directories: &[PathBuf],
+    engine: Engine,
     request: &Request,
-    dry_run: bool,
-    risks: &Risks,
+    (dry_run, force): (bool, bool),
+    present: impl FnOnce(&Accepted) -> Result<Option<JobId>, Failure>,
 ) -> Result<Option<Ended>, Failure> {
-    let engine = pool_argument::open(directories, dry_run)?;
     engine.status().warnings.iter().for_each(output::warning);
-    let accepted = engine.submit(request, dry_run, risks.force).map_err(Error::from);
-    let job = accepted.map_err(Failure::from).and_then(|reply| present(&reply, dry_run, risks));
+    let accepted = engine.submit(request, dry_run, force).map_err(Error::from);
+    let job = accepted.map_err(Failure::from).and_then(|reply| present(&reply));
     if !matches!(job, Ok(Some(_))) {
         let closed = engine.close().map_err(Error::from);
         job?;
@@ -88,10 +113,18 @@ fn submit_offline(
 }
 
 /// Prints the reply to a request, and returns the job that it started.
-fn present(accepted: &Accepted, dry_run: bool, risks: &Risks) -> Result<Option<JobId>, Failure> {
+fn present(
+    accepted: &Accepted,
+    dry_run: bool,
+    risks: &Risks,
+    keys: &NewKeys,
+) -> Result<Option<JobId>, Failure> {
     risks.accept_with(&accepted.risks)?;
     accepted.warnings.iter().for_each(output::warning);
     accepted.summary.iter().try_for_each(|line| output::say(sanitized(line)))?;
     output::say_if_dry_run(dry_run)?;
+    if !dry_run {
+        keys.show_recovery_key()?;
+    }
     Ok(accepted.job)
 }

@@ -19,6 +19,7 @@ Mount options:
   io_timeout=SECONDS   Take a backend offline if a request takes longer [default: 30]
   spare_after=SECONDS  Replace a backend with a spare after this long offline [default: 600]
   defragment=never     Do not defragment files in the background [default: auto]
+  key_file=FILE        Unlock an encrypted pool with the passphrase in FILE [default: ask]
   mail=ADDRESS|off     Mail failures through sendmail [default: root, if root mounts]
   on_event=PROGRAM     Run `PROGRAM EVENT MESSAGE` for backend-lost, backend-back, backend-full,
                        backend-slow, errors, damage, job-ended, nearly-full, snapshot-failed
@@ -42,6 +43,10 @@ pub(crate) struct Mount {
     /// Mount options, separated by commas
     #[arg(short, long, value_name = "OPTIONS")]
     pub options: Vec<OsString>,
+
+    /// The same as the mount option key_file=FILE
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub key_file: Option<PathBuf>,
 
     /// Ignore unknown mount options
     #[arg(short, long)]

@@ -94,6 +94,7 @@ pub(in crate::cli) fn parse_command() -> Option<Command> {
                 options,
                 sloppy,
                 daemon: false,
+                key_file: None,
                 namespace: common.namespace,
                 idempotent: true,
                 directories: Source::arguments(&source),

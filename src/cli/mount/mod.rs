@@ -9,7 +9,7 @@ pub(super) mod helpers;
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
@@ -19,7 +19,8 @@ use rustix::stdio::{dup2_stderr, dup2_stdout};
 use self::arguments::{Mount, Unmount};
 use crate::backend::RawPath;
 use crate::cli::{Failure, output, pool_argument};
-use crate::daemon::{self, Call, MountOptions, MountTable, Source, UnmountMode};
+use crate::crypto::Secret;
+use crate::daemon::{self, Call, KeySource, MountOptions, MountTable, Source, UnmountMode};
 
 pub(crate) fn mount(arguments: &Mount) -> Result<(), Failure> {
     let list = arguments.options.join(OsStr::new(","));
@@ -27,9 +28,13 @@ pub(crate) fn mount(arguments: &Mount) -> Result<(), Failure> {
         return remount(arguments, &list);
     }
     let options = MountOptions::parse(list.as_bytes(), arguments.sloppy).map_err(Failure::Usage)?;
+    let key = KeySource::new(arguments.key_file.as_deref().or(options.key_file.as_deref()));
+    // The key file is one of the caller's, so it is read before another namespace is entered.
+    let secret = key.given()?;
     if !arguments.foreground && !arguments.daemon {
-        return start_daemon(arguments);
+        return start_daemon(arguments, secret);
     }
+    drop(secret);
     if arguments.daemon
         && let Err(error) = daemon::leave_login_session()
     {
@@ -45,7 +50,8 @@ pub(crate) fn mount(arguments: &Mount) -> Result<(), Failure> {
         return Ok(leave_terminal()?);
     }
     let mut has_left_terminal = false;
-    let served = daemon::serve(&source, &arguments.mount_point, &options, |warnings| {
+    let key = key.asking_systemd_for(&arguments.mount_point);
+    let served = daemon::serve(&source, &arguments.mount_point, &options, key, |warnings| {
         warnings.iter().for_each(output::warning);
         if arguments.daemon {
             has_left_terminal = true;
@@ -74,10 +80,12 @@ fn remount(arguments: &Mount, list: &OsStr) -> Result<(), Failure> {
     Ok(client.call(&Call::Remount { mount_point, options, sloppy })?)
 }
 
-fn start_daemon(arguments: &Mount) -> Result<(), Failure> {
+/// The daemon gets the `secret` through a pipe, since the key file may be one that can be read only once.
+fn start_daemon(arguments: &Mount, secret: Option<Secret>) -> Result<(), Failure> {
     let mut command = Command::new(std::env::current_exe()?);
     command.args(["mount", "--daemon"]).args(arguments.sloppy.then_some("--sloppy"));
     command.args(arguments.idempotent.then_some("--idempotent"));
+    command.args(secret.iter().flat_map(|_| ["--key-file", "/dev/stdin"]));
     for options in &arguments.options {
         command.arg("-o").arg(options);
     }
@@ -86,9 +94,13 @@ fn start_daemon(arguments: &Mount) -> Result<(), Failure> {
     }
     command.arg("--").args(&arguments.directories).arg(&arguments.mount_point);
     let (mut readiness, daemon_stdout) = io::pipe()?;
-    let mut daemon = command.stdin(Stdio::null()).stdout(daemon_stdout).spawn()?;
+    let stdin = if secret.is_some() { Stdio::piped() } else { Stdio::null() };
+    let mut daemon = command.stdin(stdin).stdout(daemon_stdout).spawn()?;
     // The command holds the pipe's other end, which would hide the daemon's death.
     drop(command);
+    if let Some((mut pipe, secret)) = daemon.stdin.take().zip(secret) {
+        pipe.write_all(&secret.as_key_file())?;
+    }
     if readiness.read(&mut [0])? > 0 {
         return Ok(());
     }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::{Subcommand, ValueHint};
 
 use crate::cli::jobs::submit::JobArguments;
+use crate::cli::keys::argument::KeyArgument;
 use crate::cli::pool_argument::{ListArguments, PoolArgument};
 
 pub(crate) const SNAPSHOT_HELP: &str = "\
@@ -83,6 +84,9 @@ pub(crate) enum SnapshotCommand {
         /// The backends of a pool that is not mounted
         #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
         directories: Vec<PathBuf>,
+
+        #[command(flatten)]
+        key: KeyArgument,
     },
 
     /// Set how many automatic snapshots are kept, or with no option show the schedule

@@ -12,11 +12,14 @@ use serde_json::json;
 
 use self::arguments::SnapshotCommand;
 use super::Failure;
+use super::keys::argument::KeyArgument;
 use super::output::{self, count, quoted, say_json, utc_time};
-use super::pool_argument::{ListArguments, PoolLocation, require_unmounted, with_engine};
+use super::pool_argument::{
+    ListArguments, PoolArgument, PoolLocation, read_labels, require_unmounted, with_engine,
+};
 use super::risks::Risks;
 use crate::backend::{RawPath, shown};
-use crate::daemon::{Call, Client, Error, is_backend};
+use crate::daemon::{Call, Client, is_backend};
 use crate::engine::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
 use crate::fs::Schedule;
 use crate::jobs::{Rejection, Request};
@@ -25,11 +28,11 @@ pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
     match command {
         SnapshotCommand::Create { name, mut pool } => {
             let [name] = take_names(&mut pool.words, [name])?;
-            let answers = ask(&pool.words, SnapshotCall::Create { name })?;
+            let answers = ask(&pool, SnapshotCall::Create { name })?;
             Ok(answers.created.map_or(Ok(()), output::say)?)
         }
         SnapshotCommand::List(ListArguments { json, pool }) => {
-            let listed = ask(&pool.words, SnapshotCall::List)?.listed;
+            let listed = ask(&pool, SnapshotCall::List)?.listed;
             Ok(if json { say_json(&json!({ "snapshots": listed })) } else { say_list(&listed) }?)
         }
         SnapshotCommand::Delete { name, mut job } => {
@@ -39,18 +42,18 @@ pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
         SnapshotCommand::Diff { from, to, json, mut pool } => {
             let [from, to] = take_names(&mut pool.words, [from, to])?;
             let call = SnapshotCall::Diff { from: required(from, "--from")?, to };
-            let mut changes = ask(&pool.words, call)?.changes;
+            let mut changes = ask(&pool, call)?.changes;
             changes.sort();
             Ok(if json { say_json(&json!({ "changes": changes })) } else { say_changes(&changes) }?)
         }
-        SnapshotCommand::Rollback { name, mut directories } => {
+        SnapshotCommand::Rollback { name, mut directories, key } => {
             let [name] = take_names(&mut directories, [name])?;
-            roll_back(&directories, &required(name, "--name")?)
+            roll_back(&directories, &key, &required(name, "--name")?)
         }
         SnapshotCommand::Schedule { hourly, daily, weekly, monthly, yearly, dry_run, pool } => {
             let counts = [hourly, daily, weekly, monthly, yearly];
             let call = SnapshotCall::Schedule { counts, dry_run };
-            Ok(say_schedule(ask(&pool.words, call)?.schedule, dry_run)?)
+            Ok(say_schedule(ask(&pool, call)?.schedule, dry_run)?)
         }
     }
 }
@@ -84,9 +87,8 @@ fn count_backends(words: &[PathBuf]) -> Result<usize, Failure> {
     }
     // An absent backend in the working directory looks like a name, and only the pool can tell.
     PoolLocation::find(&words[..certain])?;
-    let members = with_engine(&words[..certain], true, |engine| {
-        Ok::<Vec<_>, Error>(engine.pool().members().iter().map(|member| member.path()).collect())
-    })?;
+    let backends = read_labels(&words[..certain])?.backends;
+    let members: Vec<_> = backends.into_iter().map(|backend| backend.path.0).collect();
     let is_member =
         |word: &PathBuf| std::path::absolute(word).is_ok_and(|path| members.contains(&path));
     Ok(words.iter().rposition(is_member).map_or(certain, |last| certain.max(last + 1)))
@@ -105,7 +107,7 @@ struct Answers {
     schedule: ([u32; 5], usize),
 }
 
-fn ask(pool: &[PathBuf], call: SnapshotCall) -> Result<Answers, Failure> {
+fn ask(pool: &PoolArgument, call: SnapshotCall) -> Result<Answers, Failure> {
     let mut answers = Answers::default();
     let mut add = |answer| match answer {
         SnapshotAnswer::Created(name) => answers.created = Some(name),
@@ -113,24 +115,26 @@ fn ask(pool: &[PathBuf], call: SnapshotCall) -> Result<Answers, Failure> {
         SnapshotAnswer::Changes(changes) => answers.changes.extend(changes),
         SnapshotAnswer::Schedule(counts, expired) => answers.schedule = (counts, expired),
     };
-    match PoolLocation::find(pool)? {
+    match pool.location()? {
         PoolLocation::Mounted(mount) => {
             Client::connect(&mount)?.call_for_many(&Call::Snapshot(call), add)?
         }
-        PoolLocation::Unmounted(paths) => with_engine(paths, !call.writes(), |engine| {
-            engine.answer(&call, |answer| {
-                add(answer);
-                true
-            })
-        })?,
+        PoolLocation::Unmounted(paths) => {
+            with_engine(paths, &pool.key, !call.writes(), |engine| {
+                engine.answer(&call, |answer| {
+                    add(answer);
+                    true
+                })
+            })?
+        }
     }
     Ok(answers)
 }
 
-fn roll_back(directories: &[PathBuf], name: &RawPath) -> Result<(), Failure> {
+fn roll_back(directories: &[PathBuf], key: &KeyArgument, name: &RawPath) -> Result<(), Failure> {
     let remedy = "unmount it and name its backends, or copy what you need from .twillfs/snapshots";
     let pool = require_unmounted(directories, remedy)?;
-    let saved = with_engine(directories, false, |engine| {
+    let saved = with_engine(directories, key, false, |engine| {
         engine.status().warnings.iter().for_each(output::warning);
         engine.roll_back(name.as_os_str()).map_err(|error| Rejection::of_snapshot(name, error))
     })?;

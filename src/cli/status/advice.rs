@@ -6,7 +6,7 @@ use crate::backend::PhysicalDisk;
 use crate::cli::output::{quoted, quoted_all, sanitized};
 use crate::code::Code;
 use crate::fs::is_in_a_snapshot;
-use crate::jobs::{BackendState, BackendStatus, JobKind, PoolState, Status};
+use crate::jobs::{BackendState, BackendStatus, EncryptionState, JobKind, PoolState, Status};
 
 const DAMAGED_FILES_SHOWN: usize = 20;
 /// From this many backends on, a third parity costs at most an eighth of the capacity.
@@ -54,6 +54,13 @@ pub(crate) fn advise(status: &Status, pool: &str) -> String {
         };
         let lacks_parity = format!("Some data lacks parity. {remedy}.");
         steps.push(for_shared_disks(status, pool).unwrap_or(lacks_parity));
+    }
+    if status.encryption == EncryptionState::Converting
+        && status.jobs.iter().all(|job| job.kind != JobKind::Convert)
+    {
+        steps.push(format!(
+            "Some older data is not encrypted yet. To finish, run:\n  twillfs convert {pool} --encrypt"
+        ));
     }
     steps.extend(for_errors(status, pool));
     steps.extend(status.snapshot_overdue_since.map(|_| SNAPSHOT_OVERDUE.into()));
@@ -246,7 +253,7 @@ fn for_errors(status: &Status, pool: &str) -> Vec<String> {
 fn for_snapshots(status: &Status, pool: &str) -> Option<String> {
     // Free space is counted only on the backends that are present.
     let is_nearly_full =
-        status.available_bytes <= status.used_bytes / 10 && !is_any_offline(status);
+        status.available_bytes <= status.stored_bytes / 10 && !is_any_offline(status);
     let held = HumanBytes(status.snapshot_bytes);
     (is_nearly_full && status.snapshots > 0).then(|| {
         format!(

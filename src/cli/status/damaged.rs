@@ -24,12 +24,12 @@ pub(crate) fn run(ListArguments { json, pool }: &ListArguments) -> Result<DataHe
         }
         if printed.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     };
-    match PoolLocation::find(&pool.words)? {
+    match pool.location()? {
         PoolLocation::Mounted(mount) => {
             Client::connect(&mount)?.call_for_many(&Call::DamagedFiles, |page| _ = print(page))?
         }
         PoolLocation::Unmounted(paths) => {
-            with_engine(paths, true, |engine| engine.damaged_files(print))?
+            with_engine(paths, &pool.key, true, |engine| engine.damaged_files(print))?
         }
     }
     printed?;

@@ -9,9 +9,9 @@ use crate::daemon::{Call, Client};
 use crate::engine::Engine;
 
 pub(crate) fn run(ListArguments { json, pool }: &ListArguments) -> Result<(), Failure> {
-    let entries = match PoolLocation::find(&pool.words)? {
+    let entries = match pool.location()? {
         PoolLocation::Mounted(mount) => Client::connect(&mount)?.call(&Call::History)?,
-        PoolLocation::Unmounted(paths) => with_engine(paths, true, Engine::history)?,
+        PoolLocation::Unmounted(paths) => with_engine(paths, &pool.key, true, Engine::history)?,
     };
     if *json {
         return Ok(output::say_json(&json!({ "history": entries }))?);

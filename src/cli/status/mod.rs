@@ -3,6 +3,7 @@
 mod advice;
 pub(super) mod damaged;
 pub(super) mod history;
+mod locked;
 mod prometheus;
 pub(super) mod text;
 
@@ -12,11 +13,12 @@ use std::path::PathBuf;
 use clap::{Args, ValueHint};
 use serde::Serialize;
 
-use super::pool_argument::{PoolLocation, with_engine};
+use super::keys::argument::KeyArgument;
+use super::pool_argument::{PoolLocation, read_labels, with_engine};
 use super::{Failure, output};
 use crate::backend::RawPath;
 use crate::daemon::{self, MountTable};
-use crate::jobs::{DataHealth, Status};
+use crate::jobs::{DataHealth, EncryptionState, Status};
 
 #[derive(Args)]
 pub(crate) struct StatusArguments {
@@ -31,6 +33,9 @@ pub(crate) struct StatusArguments {
     /// The mount point, or the backends of a pool that is not mounted [default: every mounted pool]
     #[arg(value_name = "POOL", value_hint = ValueHint::DirPath)]
     pool: Vec<PathBuf>,
+
+    #[command(flatten)]
+    key: KeyArgument,
 }
 
 pub(super) fn run(arguments: &StatusArguments) -> Result<DataHealth, Failure> {
@@ -45,9 +50,21 @@ pub(super) fn run(arguments: &StatusArguments) -> Result<DataHealth, Failure> {
 
 fn show_one_pool(arguments: &StatusArguments) -> Result<DataHealth, Failure> {
     let location = PoolLocation::find(&arguments.pool)?;
+    if let PoolLocation::Unmounted(paths) = location
+        && !arguments.prometheus
+        && arguments.key.source().given()?.is_none()
+        && let labels = read_labels(paths)?
+        && labels.encryption == EncryptionState::Locked
+    {
+        match arguments.json {
+            true => output::say_json(&labels)?,
+            false => output::say(locked::render(&labels, &location.spelling()))?,
+        }
+        return Ok(labels.data_health());
+    }
     let status = match &location {
         PoolLocation::Mounted(mount) => daemon::status_of(mount)?,
-        PoolLocation::Unmounted(paths) => with_engine(paths, true, |engine| {
+        PoolLocation::Unmounted(paths) => with_engine(paths, &arguments.key, true, |engine| {
             engine.finish_inventory();
             Ok::<_, daemon::Error>(text::as_unmounted(engine.status()))
         })?,

@@ -13,7 +13,9 @@ use serde::Serialize;
 use crate::backend::RawPath;
 use crate::cli::pool_argument::PoolLocation;
 use crate::cli::{Failure, output};
-use crate::jobs::{BackendState, BackendStatus, DataHealth, PoolState, Status, unix_seconds};
+use crate::jobs::{
+    BackendState, BackendStatus, DataHealth, EncryptionState, PoolState, Status, unix_seconds,
+};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -66,6 +68,9 @@ fn add_pool(metrics: &mut Metrics<'_>, status: &Status) {
     metrics.single("survives", "How many more disks may fail.", status.survives);
     metrics.flag("single_disk", "1 if all backends are on one disk.", status.single_disk);
     metrics.single("used_bytes", "File data in the pool.", status.used_bytes);
+    metrics.single("stored_bytes", "What that takes after compression.", status.stored_bytes);
+    let is_encrypted = status.encryption == EncryptionState::On;
+    metrics.flag("encrypted", "1 if all of the pool is encrypted.", is_encrypted);
     metrics.single("available_bytes", "File data that still fits.", status.available_bytes);
     metrics.single("catalog_bytes", "The size of one catalog replica.", status.catalog_bytes);
     metrics.single("shared_bytes", "File data that copies save by sharing.", status.shared_bytes);

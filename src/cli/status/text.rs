@@ -9,7 +9,8 @@ use crate::backend::PhysicalDisk;
 use crate::cli::output::{BAD, GOOD, WARNING, count, sanitized, state_name};
 use crate::cli::pool_argument::PoolLocation;
 use crate::code::Code;
-use crate::jobs::{BackendStatus, JobKind, JobStatus, PoolState, Status};
+use crate::jobs::{BackendStatus, EncryptionState, JobKind, JobStatus, PoolState, Status};
+use crate::pool::Compression;
 
 /// Removes from a status what only results from having opened the pool read-only to look at it.
 pub(crate) fn as_unmounted(mut status: Status) -> Status {
@@ -26,6 +27,7 @@ pub(crate) fn render(status: &Status, location: &PoolLocation<'_>) -> String {
 pub(crate) fn overview(status: &Status) -> String {
     let mut lines =
         vec![format!("pool      {}", condition(status)), format!("layout    {}", layout(status))];
+    lines.push(format!("data      {}", framing(status)));
     if status.shared_bytes > 0 {
         lines.push(format!("shared    copies save {}", HumanBytes(status.shared_bytes)));
     }
@@ -114,9 +116,26 @@ fn layout(status: &Status) -> String {
         "{title}, {spread}{}, {}     used {} of {}",
         count(members, "backend", "backends"),
         count(status.parity, "parity", "parities"),
-        HumanBytes(status.used_bytes),
-        HumanBytes(status.used_bytes.saturating_add(status.available_bytes)),
+        HumanBytes(status.stored_bytes),
+        HumanBytes(status.stored_bytes.saturating_add(status.available_bytes)),
     )
+}
+
+fn framing(status: &Status) -> String {
+    let compression = match status.compression.parse() {
+        Ok(Compression::OFF) => "compression is off".into(),
+        _ => format!("compressed with {}", status.compression),
+    };
+    let saving = match status.used_bytes.saturating_sub(status.stored_bytes) {
+        0 => String::new(),
+        bytes => format!(" (saving {} of {})", HumanBytes(bytes), HumanBytes(status.used_bytes)),
+    };
+    let encryption = match status.encryption {
+        EncryptionState::Off => "not encrypted".into(),
+        EncryptionState::Converting => format!("{WARNING}only partly encrypted{WARNING:#}"),
+        EncryptionState::On | EncryptionState::Locked => "encrypted".into(),
+    };
+    format!("{compression}{saving}, {encryption}")
 }
 
 fn scrub_line(status: &Status) -> String {

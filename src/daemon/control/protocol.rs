@@ -15,7 +15,7 @@ use crate::engine::SnapshotCall;
 use crate::jobs::{JobControl, Maintenance, Request};
 
 /// Raise this whenever a call or an answer changes.
-pub(crate) const VERSION: u32 = 2;
+pub(crate) const VERSION: u32 = 3;
 
 /// Enough for 64 backends with the longest paths, each byte escaped.
 pub(crate) const CALL_LIMIT_BYTES: u64 = 2 << 20;

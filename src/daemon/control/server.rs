@@ -19,6 +19,7 @@ use super::socket::{Listener, is_owner_or_root};
 use crate::backend::RawPath;
 use crate::daemon::mount::mounted_pool::MountedPool;
 use crate::daemon::mount::nesting;
+use crate::daemon::process::resources::forbid_core_dumps;
 use crate::daemon::{Error, Service};
 use crate::engine::{SnapshotAnswer, SpaceModel, read_back};
 use crate::fs::InodeId;
@@ -133,6 +134,9 @@ impl ControlServer {
             Call::Status => protocol::send(stream, &self.status()),
             Call::Request { request, dry_run, force } => self.reply(stream, |service| {
                 nesting::refuse_backends_within(&self.pool.connection, &request)?;
+                if request.has_secrets() && !dry_run {
+                    forbid_core_dumps()?;
+                }
                 let accepted = service.command(|engine| engine.submit(&request, dry_run, force))?;
                 if !dry_run && (force || accepted.risks.is_empty()) {
                     info!("{}: {}", self.pool.path(), accepted.summary.join(" "));

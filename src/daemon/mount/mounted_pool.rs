@@ -17,7 +17,7 @@ use crate::daemon::events::notifier::Notifier;
 use crate::daemon::{Error, MountOptions, Service};
 use crate::engine::{self, Engine};
 use crate::fuse::Connection;
-use crate::pool::{Pool, Refusal};
+use crate::pool::{Credential, Pool, Refusal};
 
 /// How long a slow backend may take to release its lock after the pool has been closed.
 const UNLOCK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -99,7 +99,7 @@ impl MountedPool {
             return None;
         }
         let mount_point = self.path();
-        if let Err(refusal) = state.read_anchor() {
+        if let Err(refusal) = state.read_anchor(&self.pool()) {
             warn!("{mount_point}: staying read-only: {refusal}");
             return Some(Attempt::Refused);
         }
@@ -171,7 +171,7 @@ impl MountedPool {
     }
 
     fn start_writing(&self, state: &mut ReopenState, options: &MountOptions) -> Result<(), Error> {
-        if state.read_anchor()? != self.pool().anchor() && !state.is_uncached {
+        if state.read_anchor(&self.pool())? != self.pool().anchor() && !state.is_uncached {
             let why =
                 "the backends have a newer state than this mount; unmount it and mount it again";
             return Err(Error::Refused(why.into()));
@@ -191,9 +191,12 @@ impl MountedPool {
             if !state.is_closed {
                 service.close()?;
             }
-            let engine = state.open(options.engine).or_else(|refusal| {
+            let closed = service.engine().pool();
+            let engine = state.open(closed, options.engine.clone()).or_else(|refusal| {
                 warn!("the pool cannot be opened for writing yet: {refusal}");
-                when_released_within(UNLOCK_TIMEOUT, || state.open(options.engine.read_only()))
+                when_released_within(UNLOCK_TIMEOUT, || {
+                    state.open(closed, options.engine.read_only())
+                })
             })?;
             self.notifier.report_returns(&before, &engine.status());
             *service = Service::start(engine, options.commit, self.notifier.listener())?;
@@ -215,13 +218,15 @@ impl MountedPool {
 }
 
 impl ReopenState {
-    fn open(&self, options: engine::Options) -> Result<Engine, Refusal> {
+    /// Opens the pool again, with the key that it had as `before`.
+    fn open(&self, before: &Pool, mut options: engine::Options) -> Result<Engine, Refusal> {
+        options.credential = before.labelled_key().map(Credential::MasterKey);
         Engine::open(Arc::new(LocalHost), &self.directories, &options)
     }
 
     /// Opens the pool a second time, read-only, to see which catalog its labels now point to.
-    fn read_anchor(&self) -> Result<Vec<u8>, Refusal> {
-        let trial = self.open(self.options.engine.read_only())?;
+    fn read_anchor(&self, pool: &Pool) -> Result<Vec<u8>, Refusal> {
+        let trial = self.open(pool, self.options.engine.read_only())?;
         let anchor = trial.pool().anchor();
         Ok(trial.close().map(|()| anchor)?)
     }

@@ -20,7 +20,7 @@ use crate::daemon::control::socket::SocketName;
 use crate::daemon::events::notifier::Notifier;
 use crate::daemon::process::abort_guard::AbortGuard;
 use crate::daemon::process::{launcher, namespace, resources};
-use crate::daemon::{Error, Mount, MountOptions, MountTable, Source, when_released};
+use crate::daemon::{Error, KeySource, Mount, MountOptions, MountTable, Source};
 use crate::engine::Engine;
 use crate::fuse::{self, Connection};
 
@@ -38,6 +38,7 @@ pub(crate) fn serve(
     source: &Source,
     mount_point: &Path,
     options: &MountOptions,
+    key: KeySource,
     on_ready: impl FnOnce(&[String]) -> io::Result<()>,
 ) -> Result<(), Error> {
     resources::use_one_malloc_arena();
@@ -55,8 +56,10 @@ pub(crate) fn serve(
     if let Err(error) = namespace::pin_mount_namespace() {
         warn!("killing the daemon as the last process of a container may hang: {error}");
     }
-    let engine =
-        when_released(|| Engine::open(Arc::new(LocalHost), &source.directories, &options.engine))?;
+    let open = |options: &_| Engine::open(Arc::new(LocalHost), &source.directories, options);
+    let engine = key.unlock(&options.engine, open)?;
+    // Only the master key stays in memory.
+    drop(key);
     warnings.extend(preflight::warn_of_exposed_backends(engine.pool())?);
     // The daemon must not keep the directory that it was started from busy.
     std::env::set_current_dir("/")?;

@@ -34,6 +34,7 @@ pub(crate) struct MountOptions {
     pub kernel: fuse::Options,
     /// Everything is durable this long after it was written.
     pub commit: Duration,
+    pub key_file: Option<PathBuf>,
     pub on_event: Option<PathBuf>,
     /// Who is mailed about failures.
     pub mail: Option<Recipient>,
@@ -47,6 +48,7 @@ impl Default for MountOptions {
             engine,
             kernel: fuse::Options::default(),
             commit: Duration::from_secs(5),
+            key_file: None,
             on_event: None,
             mail: None,
         }
@@ -69,6 +71,8 @@ impl MountOptions {
         let (asked, mut allowed) = (self.with_list(list, sloppy)?, self.clone());
         allowed.engine.access.read_only = asked.engine.access.read_only;
         allowed.engine.access.degraded = asked.engine.access.degraded;
+        // The daemon has the master key, and does not read the file again.
+        allowed.key_file.clone_from(&asked.key_file);
         allowed.kernel.flags.set(MountFlags::RDONLY, asked.engine.access.read_only);
         let why = "only ro, rw and degraded can be changed; for other options, unmount it and \
             mount it again";
@@ -83,7 +87,7 @@ impl MountOptions {
                     "unknown mount option `{}`; twillfs accepts ro, degraded, allow_other, \
                      allow_suid, allow_dev, nosyncfs, cache=SIZE, commit=SECONDS, \
                      io_timeout=SECONDS, spare_after=SECONDS, defragment=auto|never, \
-                     snapshots=owner|all, mail=ADDRESS|off and on_event=PROGRAM",
+                     snapshots=owner|all, key_file=FILE, mail=ADDRESS|off and on_event=PROGRAM",
                     shown(&*String::from_utf8_lossy(&option))
                 ));
             }
@@ -138,6 +142,7 @@ impl MountOptions {
             ("defragment", Some(b"auto")) => engine.background.defragments = true,
             ("defragment", Some(b"never")) => engine.background.defragments = false,
             ("defragment", _) => return Err(needs("auto|never")),
+            ("key_file", _) => self.key_file = Some(OsStr::from_bytes(bytes("FILE")?).into()),
             ("mail", _) => self.mail = recipient(&text("ADDRESS|off")?)?,
             ("on_event", _) => self.on_event = Some(OsStr::from_bytes(bytes("PROGRAM")?).into()),
             ("snapshots", Some(b"owner")) => kernel.snapshots_for_all = false,

@@ -1,6 +1,10 @@
-//! The process's limits on memory and open files.
+//! The process's limits on memory, open files and core dumps.
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::io;
+
+use rustix::process::{
+    DumpableBehavior, Resource, Rlimit, getrlimit, set_dumpable_behavior, setrlimit,
+};
 
 /// Every backend has many files open, and the usual soft limit is only 1024.
 pub(crate) fn raise_descriptor_limit() {
@@ -8,6 +12,13 @@ pub(crate) fn raise_descriptor_limit() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         log::warn!("cannot raise the limit on open files: {error}");
     }
+}
+
+/// Keeps keys and plaintext out of core dumps, and away from debuggers that are not root's.
+pub(crate) fn forbid_core_dumps() -> io::Result<()> {
+    setrlimit(Resource::Core, Rlimit { current: Some(0), ..getrlimit(Resource::Core) })?;
+    // The limit alone does not stop a dump that is piped to a program.
+    Ok(set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
 }
 
 /// By default glibc gives each thread its own arena, which never shrinks from its peak. Cached and

@@ -2,6 +2,8 @@
 
 mod sharing;
 
+use std::sync::Arc;
+
 use super::data::extents::{self, Extent};
 use super::data::shares::SHARES;
 use super::namespace::xattr;
@@ -10,7 +12,7 @@ use super::tables::{ListingKey, Orphans, Owners, Shares, Targets, Trims, Xattrs,
 use super::tables::{hard_links_of, is_directory};
 use super::{Error, FileFlags, Filesystem, InodeId, Kind, Result};
 use crate::catalog::{AsOf, Catalog, Rows};
-use crate::store::{Address, Span};
+use crate::store::{Address, Segment, Span, StoredSizes};
 
 /// More findings than this would tell a reader nothing new.
 const MAX_FINDINGS: usize = 1000;
@@ -210,12 +212,11 @@ impl Audit<'_> {
     /// Checks that the store holds, and counts as live, exactly the bytes that files point to.
     fn segments(&mut self, stored_bytes: u64) -> Result<()> {
         let store = self.filesystem.store();
-        let (mut from, mut covered_bytes) = (Address(0), self.owned_bytes(store.unstored(), 0)?);
+        let (mut from, mut covered_bytes) = (Address(0), self.owned_bytes(None)?);
         let batch_rows = self.catalog.limits().batch_rows;
         while let segments @ [.., last] = &store.index().segments(from, batch_rows)?[..] {
             for segment in segments {
-                covered_bytes +=
-                    self.owned_bytes(segment.span(), store.index().live_bytes(segment)?)?;
+                covered_bytes += self.owned_bytes(Some(segment))?;
             }
             from = last.span().end();
         }
@@ -227,20 +228,33 @@ impl Audit<'_> {
         Ok(())
     }
 
-    /// The bytes that files have in `span`, checked against what the last full commit counted.
-    fn owned_bytes(&mut self, span: Span, counted_bytes: u64) -> Result<u64> {
-        let (mut owned_bytes, mut rest) = (0, span);
+    /// The bytes that files have in `segment`, or else beyond all segments. They are checked against
+    /// what the last full commit counted.
+    fn owned_bytes(&mut self, segment: Option<&Arc<Segment>>) -> Result<u64> {
+        let store = self.filesystem.store();
+        let span = segment.map_or_else(|| store.unstored(), |segment| segment.span());
+        let mut sizes = segment.map(|segment| StoredSizes::new(store.catalog(), segment));
+        let mut stored_size =
+            |spans: Vec<Span>| sizes.as_mut().map_or(Ok(0), |it| it.of_all(spans));
+        let (mut owned_bytes, mut owned_stored_bytes, mut rest) = (0, 0, span);
         let batch_rows = self.catalog.limits().batch_rows;
         while let batch @ [.., last] = &extents::owners_in(self.catalog, rest, batch_rows)?[..] {
             owned_bytes += batch.iter().map(|extent| extent.span.overlap(span).len).sum::<u64>();
+            owned_stored_bytes += stored_size(batch.iter().map(|extent| extent.span).collect())?;
             rest = Span::between(last.span.end(), span.end());
         }
-        let growth = self.filesystem.store().writer.uncounted_growth(span);
-        let live_bytes = counted_bytes.saturating_add_signed(growth);
+        let counted = segment.map(|it| store.index().live(it)).transpose()?.unwrap_or_default();
+        let (start, uncounted) = (span.start.0, store.writer.uncounted_changes(span));
+        let live_bytes = counted.bytes.saturating_add_signed(uncounted.growth());
+        let stored_bytes = (counted.stored_bytes + stored_size(uncounted.added)?)
+            .saturating_sub(stored_size(uncounted.released)?);
         if owned_bytes != live_bytes {
-            let start = span.start.0;
             self.report(format!(
                 "the segment at {start:#x} counts {live_bytes} live bytes, but files have {owned_bytes} there"
+            ));
+        } else if owned_stored_bytes != stored_bytes {
+            self.report(format!(
+                "the segment at {start:#x} counts {stored_bytes} live bytes after compression, but its files take {owned_stored_bytes}"
             ));
         }
         Ok(owned_bytes)

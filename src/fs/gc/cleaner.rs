@@ -87,7 +87,7 @@ impl Cleaner {
                 store.commit()?;
                 store.begin_segment();
             }
-            let (span, live_bytes) = (segment.span(), store.index().live_bytes(&segment)?);
+            let (span, live) = (segment.span(), store.index().live(&segment)?);
             let outcome = evacuate(span);
             store.commit()?;
             match outcome {
@@ -98,8 +98,8 @@ impl Cleaner {
                 Err(error) => return Err(error),
             }
             round.cleaned.insert(span.start);
-            round.moved_bytes += live_bytes;
-            gained_bytes += span.len.saturating_sub(live_bytes);
+            round.moved_bytes += live.stored_bytes;
+            gained_bytes += segment.data_bytes().saturating_sub(live.stored_bytes);
         }
         if !round.cleaned.is_empty() {
             store.begin_segment();

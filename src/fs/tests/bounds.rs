@@ -141,8 +141,13 @@ fn a_rollback_that_is_interrupted_within_an_extent_of_many_shares_is_finished() 
     for changes in (0..).step_by(19) {
         let copy = machine.fork();
         copy.kill_after(Some(changes));
-        let pool =
-            Pool::open(copy.host_with(limits, None), &backends.paths, Access::default(), read_log);
+        let pool = Pool::open(
+            copy.host_with(limits, None),
+            &backends.paths,
+            Access::default(),
+            None,
+            read_log,
+        );
         let store = pool.ok().and_then(|pool| Store::open(pool, 32 << 20).ok());
         let is_finished = store.is_some_and(|store| Filesystem::open(store).is_ok());
         copy.kill_after(None);

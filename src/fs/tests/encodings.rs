@@ -52,7 +52,8 @@ fn a_repair_keeps_no_copy_of_intact_rows_in_memory() {
     let (backends, fs) = format_1_pool(&machine);
     let before = encoded_inodes(fs.catalog());
     fs.close().unwrap();
-    let pool = Pool::open(machine.host(), &backends.paths, Access::default(), read_log).unwrap();
+    let pool =
+        Pool::open(machine.host(), &backends.paths, Access::default(), None, read_log).unwrap();
     let rows = Salvage::open(Arc::clone(&pool)).unwrap();
     assert_eq!(salvage(&pool, &rows).unwrap(), []);
     assert_eq!(encoded_inodes(&rows), before);

@@ -54,7 +54,7 @@ impl Specimen {
         let machine = self.machine.fork();
         let open = || {
             machine.kill();
-            Pool::open(machine.host(), &self.paths, Access::default(), read_log).unwrap()
+            Pool::open(machine.host(), &self.paths, Access::default(), None, read_log).unwrap()
         };
         let catalog = Catalog::open(open()).unwrap();
         let (mut commit, mut rows) = (catalog.start_commit(), catalog.begin());

@@ -564,7 +564,7 @@ impl fuser::Filesystem for Handlers {
         let fs = self.filesystem.get();
         let capacity = fs.capacity();
         let free_blocks = capacity.available_bytes / BLOCK_BYTES;
-        let blocks = free_blocks + capacity.used_bytes.div_ceil(BLOCK_BYTES);
+        let blocks = free_blocks + capacity.stored_bytes.div_ceil(BLOCK_BYTES);
         let free_inodes = capacity.available_bytes / NOMINAL_INODE_BYTES;
         let inodes = free_inodes + fs.inodes_issued();
         let (block, name) = (BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);

@@ -62,7 +62,8 @@ fn start(workspace: &Workspace) -> Result<Option<JobId>, Error> {
     if space.has_other_layouts || !workspace.may_widen()? {
         return Err(Error::FullOfNarrowStripes);
     }
-    let request = Request::Convert { code: None, parity: None, width: None };
+    let request =
+        Request::Convert { code: None, parity: None, width: None, framing: Default::default() };
     Ok(workspace.destination.daemon().request(request, false)?.job)
 }
 

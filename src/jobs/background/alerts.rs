@@ -34,10 +34,10 @@ impl Alerts {
     pub fn observe(&mut self, fs: &Filesystem, shared: &Mutex<SharedStatus>) {
         let store = fs.store();
         let announce = |event| shared.lock().announce(store.pool(), event);
-        let Usage { live_bytes, available_bytes, .. } = store.usage();
+        let Usage { stored_bytes, available_bytes, .. } = store.usage();
         // The two thresholds differ so that a pool that hovers around one of them is reported once.
         let divisor = if self.is_nearly_full { 10 } else { 20 };
-        let is_nearly_full = available_bytes < (live_bytes + available_bytes) / divisor;
+        let is_nearly_full = available_bytes < (stored_bytes + available_bytes) / divisor;
         if is_complete(store.pool())
             && !std::mem::replace(&mut self.is_nearly_full, is_nearly_full)
             && is_nearly_full

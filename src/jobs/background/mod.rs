@@ -112,7 +112,7 @@ impl BackgroundTasks {
     pub fn clean_ahead(&mut self, fs: &Filesystem) -> Result<Option<u64>, Fault> {
         let (usage, limits) = (fs.store().usage(), fs.store().pool().limits());
         let is_low_on_space = usage.ready_bytes < usage.available_bytes / 16;
-        let is_mostly_dead = usage.dead_bytes > usage.live_bytes.max(limits.tolerated_dead_bytes);
+        let is_mostly_dead = usage.dead_bytes > usage.stored_bytes.max(limits.tolerated_dead_bytes);
         if is_low_on_space || is_mostly_dead { self.clean(fs) } else { Ok(None) }
     }
 

@@ -75,6 +75,6 @@ impl ReadRepair {
         if !findings.lost.is_empty() {
             self.unrepairable.entry(start).or_default().back_off(now, BACKOFF);
         }
-        Ok(Some(segment.span().len))
+        Ok(Some(segment.data_bytes()))
     }
 }

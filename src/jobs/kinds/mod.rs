@@ -2,12 +2,14 @@
 //!
 //! Most kinds are a migration. Each of the others has its worker in a file here.
 
+mod convert;
 mod defragment;
 mod delete_snapshot;
 mod scrub;
 
 use serde::{Deserialize, Serialize};
 
+use self::convert::Convert;
 use self::defragment::Defragment;
 pub(super) use self::defragment::Worklist;
 use self::delete_snapshot::DeleteSnapshot;
@@ -31,7 +33,7 @@ pub(crate) enum JobKind {
     Shrink,
     /// Copies the columns of one backend to its replacement, or rebuilds them from parity.
     Replace,
-    /// Rewrites every segment with another code, parity or width, on the same backends.
+    /// Rewrites every segment with another code, parity, width, compression or encryption, on the same backends.
     Convert,
     Scrub,
     /// Gives full width and parity to data that was written while a backend was missing.
@@ -50,7 +52,8 @@ impl JobKind {
             Self::Promote => Migration::worker(Scope::Promote),
             Self::Demote => Migration::worker(Scope::Demote),
             Self::Grow => Migration::worker(Scope::Spread),
-            Self::Shrink | Self::Convert => Migration::worker(Scope::Restripe),
+            Self::Shrink => Migration::worker(Scope::Restripe),
+            Self::Convert => Convert::worker(),
             Self::Replace | Self::CatchUp => Migration::worker(Scope::Fix),
             Self::Scrub => Box::<Scrub>::default(),
             Self::Defragment => Box::new(Defragment { highest: InodeId(0) }),

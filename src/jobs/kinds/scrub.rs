@@ -42,6 +42,6 @@ impl Worker for Scrub {
             progress.done_bytes += context.measure.of(store, segment)?;
             progress.scrubbed_to = Some(span.end());
         }
-        Ok(StepResult::Advanced(run.iter().map(|segment| segment.span().len).sum()))
+        Ok(StepResult::Advanced(run.iter().map(|segment| segment.data_bytes()).sum()))
     }
 }

@@ -123,7 +123,7 @@ impl PassStep<'_> {
         let span = segment.span();
         Ok(self.view.rules.protection(segment.shape(), &segment.members()) == level
             && (self.is_part_way(span) || !self.pass.given_up.contains(&span.start))
-            && self.store.index().live_bytes(segment)? > 0)
+            && self.store.index().live(segment)?.bytes > 0)
     }
 
     /// Does the next action that the first of the `due` segments needs, and says whether there was
@@ -209,7 +209,7 @@ impl PassStep<'_> {
             self.pass.given_up.insert(segment.span().start);
         }
         self.pass.has_advanced = true;
-        self.handled_bytes += part.len;
+        self.handled_bytes += part.len.min(segment.data_bytes());
         if part.end() == segment.span().end() {
             self.pass.cursor = part.end();
         }

@@ -7,12 +7,13 @@ use crate::code::Shape;
 use crate::jobs::membership::is_present;
 use crate::jobs::worker::Assignments;
 use crate::pool::{Fault, FreeSpace, Member, MemberId};
-use crate::store::{ColumnAssignment, Group, Segment, Store};
+use crate::store::{ColumnAssignment, Framing, Group, Segment, Store};
 
 /// The pool's settings, members and free space at one moment.
 #[derive(Clone)]
 pub(super) struct PoolView {
     pub rules: MigrationRules,
+    framing: Framing,
     free_space: FreeSpace,
 }
 
@@ -41,13 +42,19 @@ impl PoolView {
         let can_separate = domains.any_shared() && fits_if_rewritten(store, shape);
         Self {
             rules: MigrationRules { scope, shape, achievable, members, domains, can_separate },
+            framing: Framing::of(pool),
             free_space,
         }
     }
 
     pub fn action_for(&self, segment: &Segment) -> Action {
         let (shape, column_bytes) = (segment.shape(), segment.column_bytes(0));
-        self.action_for_layout(shape, segment.members(), segment.is_sealed(), column_bytes)
+        self.action_for_layout(
+            shape,
+            segment.members(),
+            (segment.is_sealed(), segment.framing()),
+            column_bytes,
+        )
     }
 
     /// The new columns for the leading `segments` that need only a column rewrite. Each segment is
@@ -84,8 +91,9 @@ impl PoolView {
             let layout = group.shape.layout();
             let cell_bytes = group.data_bytes / group.segments.max(1) / layout.data_cells() as u64;
             let column_bytes = cell_bytes * layout.column(0).len() as u64;
-            let Group { shape, ref members, sealed, .. } = **group;
-            self.action_for_layout(shape, members.clone(), sealed, column_bytes) != Action::Leave
+            let Group { shape, ref members, sealed, framing, .. } = **group;
+            self.action_for_layout(shape, members.clone(), (sealed, framing), column_bytes)
+                != Action::Leave
         };
         Ok(store.index().groups()?.iter().filter(is_pending).map(|group| group.data_bytes).sum())
     }
@@ -94,7 +102,7 @@ impl PoolView {
         &self,
         shape: Shape,
         members: Vec<MemberId>,
-        sealed: bool,
+        (sealed, framing): (bool, Framing),
         column_bytes: u64,
     ) -> Action {
         let achievable_when_freed = if self.rules.achievable == Some(self.rules.shape) {
@@ -105,7 +113,15 @@ impl PoolView {
             });
             freed.shape_for(self.rules.shape)
         };
-        let layout = SegmentLayout { shape, members, sealed, column_bytes, achievable_when_freed };
+        let has_current_framing = framing == self.framing;
+        let layout = SegmentLayout {
+            shape,
+            members,
+            sealed,
+            has_current_framing,
+            column_bytes,
+            achievable_when_freed,
+        };
         self.rules.action_for(&layout)
     }
 }
@@ -116,6 +132,6 @@ fn fits_if_rewritten(store: &Store, shape: Shape) -> bool {
     let emptied = members.iter().fold(store.pool().free_space(), |free_space, member| {
         free_space.credit(member.id(), member.used_bytes())
     });
-    let live_bytes = store.usage().live_bytes;
-    emptied.capacity_bytes(shape) >= live_bytes + live_bytes / 16
+    let data_bytes = store.usage().rewritten_bytes(store.pool().compression());
+    emptied.capacity_bytes(shape) >= data_bytes + data_bytes / 16
 }

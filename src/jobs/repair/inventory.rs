@@ -205,7 +205,7 @@ impl Inventory {
             self.degraded.entry(start).and_modify(|entry| entry.retry = None);
         }
         self.refresh(store, start)?;
-        Ok(Some(segment.span().len))
+        Ok(Some(segment.data_bytes()))
     }
 
     /// Whether the column files match the catalog. If not, the files that the catalog does not

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::encryption::{EncryptionState, KeySlotStatus};
 use super::shared_status::SharedStatus;
 use super::status::{BackendState, BackendStatus, JobStatus, PoolState, Status};
 use crate::backend::RawPath;
@@ -54,6 +55,7 @@ pub(crate) fn status(
     } else {
         PoolState::Healthy
     };
+    let encryption = pool.encryption().map(|(encryption, _)| encryption);
     Status {
         state,
         id: pool.id().to_string(),
@@ -66,7 +68,11 @@ pub(crate) fn status(
         pid: None,
         writable: pool.is_writable() && !store.is_stalled(),
         taken_over: pool.is_taken_over(),
+        compression: pool.compression().to_string(),
+        encryption: EncryptionState::of(encryption.as_ref()),
+        key_slots: KeySlotStatus::all(encryption.as_ref()),
         used_bytes: usage.live_bytes,
+        stored_bytes: usage.stored_bytes,
         available_bytes: usage.available_bytes,
         catalog_bytes: store.catalog().size_bytes(),
         shared_bytes: shared.sharing.saved_bytes,

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::encryption::{EncryptionState, KeySlotStatus};
 use crate::backend::{
     LATENCY_BOUNDS_MICROSECONDS, MeterReading, PhysicalDisk, RawPath, RequestCounts,
 };
@@ -35,7 +36,14 @@ pub(crate) struct Status {
     pub writable: bool,
     /// Another host has mounted the pool since, so this mount has stopped permanently.
     pub taken_over: bool,
+    /// For new data, as the command line spells it.
+    pub compression: String,
+    pub encryption: EncryptionState,
+    pub key_slots: Vec<KeySlotStatus>,
     pub used_bytes: u64,
+    /// What `used_bytes` take after compression, without parity.
+    pub stored_bytes: u64,
+    /// How much more fits, if it does not compress.
     pub available_bytes: u64,
     /// The size of one catalog replica.
     pub catalog_bytes: u64,
@@ -80,12 +88,7 @@ pub(crate) struct Status {
 impl Status {
     /// The verdict behind the exit code.
     pub fn data_health(&self) -> DataHealth {
-        match self.state {
-            _ if !self.damaged_files.is_empty() => DataHealth::Damaged,
-            PoolState::Unavailable => DataHealth::Damaged,
-            PoolState::Degraded => DataHealth::Degraded,
-            PoolState::Healthy => DataHealth::Healthy,
-        }
+        if self.damaged_files.is_empty() { self.state.into() } else { DataHealth::Damaged }
     }
 }
 
@@ -106,6 +109,16 @@ pub(crate) enum DataHealth {
     Degraded,
     /// Some data cannot be read.
     Damaged,
+}
+
+impl From<PoolState> for DataHealth {
+    fn from(state: PoolState) -> Self {
+        match state {
+            PoolState::Healthy => Self::Healthy,
+            PoolState::Degraded => Self::Degraded,
+            PoolState::Unavailable => Self::Damaged,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

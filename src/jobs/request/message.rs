@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::backend::RawPath;
 use crate::code::Code;
+use crate::crypto::NewSlot;
 use crate::jobs::rows::JobId;
+use crate::pool::Compression;
 
 /// A change to the pool, or a job. Paths are absolute.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -32,6 +34,13 @@ pub(crate) enum Request {
         code: Option<Code>,
         parity: Option<usize>,
         width: Option<usize>,
+        framing: FramingChange,
+    },
+    AddKey {
+        slot: NewSlot,
+    },
+    RemoveKey {
+        slot: u8,
     },
     Scrub,
     /// Files and directories by their inode numbers. An empty list means the whole pool.
@@ -41,6 +50,24 @@ pub(crate) enum Request {
     DeleteSnapshot {
         name: RawPath,
     },
+}
+
+impl Request {
+    /// Whether it carries a key, or makes the pool create one.
+    pub fn has_secrets(&self) -> bool {
+        match self {
+            Self::Convert { framing, .. } => !framing.key_slots.is_empty(),
+            other => matches!(other, Self::AddKey { .. }),
+        }
+    }
+}
+
+/// How a conversion changes the pool's compression and encryption. The default changes nothing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FramingChange {
+    pub compression: Option<Compression>,
+    /// If there are any, the pool is to be encrypted.
+    pub key_slots: Vec<NewSlot>,
 }
 
 /// What a backend is added for, or what the pool gives up when one is removed.

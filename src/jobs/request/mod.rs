@@ -3,6 +3,7 @@
 //! `validate` has the rules of each request, and `preconditions` the rules that requests share.
 //! `space` checks free space, `reshape` codes and widths, and `risks` the disks of new backends.
 
+mod framing;
 mod message;
 mod preconditions;
 mod rejection;
@@ -11,7 +12,9 @@ mod risks;
 mod space;
 mod validate;
 
-pub(crate) use message::{Accepted, BackendSelector, JobControl, Maintenance, Purpose, Request};
+pub(crate) use message::{
+    Accepted, BackendSelector, FramingChange, JobControl, Maintenance, Purpose, Request,
+};
 pub(crate) use preconditions::JobPlan;
 pub(crate) use rejection::Rejection;
 pub(crate) use validate::{plan_request, plan_spare_replacement};

@@ -64,7 +64,7 @@ impl<'a> Planner<'a> {
     }
 
     pub fn live_bytes(&self) -> HumanBytes {
-        HumanBytes(self.store.usage().live_bytes)
+        HumanBytes(self.store.usage().stored_bytes)
     }
 
     pub fn explain(&mut self, sentence: String) {

@@ -16,10 +16,11 @@ impl Planner<'_> {
             free_space.credit(it.id(), it.used_bytes())
         });
         let free_space = without.into_iter().fold(self.with_newcomers(emptied), FreeSpace::without);
-        let (live_bytes, capacity_bytes) =
-            (self.store.usage().live_bytes, free_space.capacity_bytes(shape));
+        let compression = self.plan.change.compression.unwrap_or(self.pool.compression());
+        let (data_bytes, capacity_bytes) =
+            (self.store.usage().rewritten_bytes(compression), free_space.capacity_bytes(shape));
         // Segments are rewritten before they are freed, and their checksums and padding take space too.
-        let needed_bytes = live_bytes + live_bytes / 32;
+        let needed_bytes = data_bytes + data_bytes / 32;
         if needed_bytes <= capacity_bytes {
             return Ok(());
         }

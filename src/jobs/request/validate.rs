@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use indicatif::HumanBytes;
 
-use super::message::{BackendSelector, Purpose, Request};
+use super::message::{BackendSelector, FramingChange, Purpose, Request};
 use super::preconditions::{JobPlan, Planner};
 use super::rejection::{Rejection, impossible};
 use super::reshape::{self, describe};
@@ -15,8 +15,8 @@ use crate::fs::{Filesystem, InodeId};
 use crate::jobs::kinds::JobKind;
 use crate::jobs::membership::{online_members, total_column_bytes};
 use crate::jobs::migration::column_bytes;
-use crate::pool::{Member, Pool, Role};
-use crate::store::{Address, Store};
+use crate::pool::{Compression, Member, Pool, Role};
+use crate::store::{Address, Framing, Store};
 
 pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<JobPlan, Rejection> {
     let pool = fs.store().pool();
@@ -29,7 +29,11 @@ pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<JobPlan
             planner.remove(&*select(pool, backend)?, *purpose)?
         }
         Request::Replace { old, new } => planner.replace(&*select(pool, old)?, new)?,
-        Request::Convert { code, parity, width } => planner.convert(*code, *parity, *width)?,
+        Request::Convert { code, parity, width, framing } => {
+            planner.convert(*code, *parity, *width, framing)?
+        }
+        Request::AddKey { slot } => planner.add_key(slot)?,
+        Request::RemoveKey { slot } => planner.remove_key(*slot)?,
         Request::Scrub => planner.scrub(),
         Request::Defragment { inodes } => planner.defragment(inodes)?,
         Request::DeleteSnapshot { name } => planner.delete_snapshot(fs, name)?,
@@ -112,7 +116,7 @@ impl Planner<'_> {
                 else {
                     continue;
                 };
-                data_bytes += segment.span().len;
+                data_bytes += segment.data_bytes();
                 needed_bytes += column_bytes(shape, shape.width() - 1, segment.column_bytes(0));
             }
             from = last.span().end();
@@ -281,23 +285,36 @@ impl Planner<'_> {
         code: Option<Code>,
         parity: Option<usize>,
         width: Option<usize>,
+        change: &FramingChange,
     ) -> Result<(), Rejection> {
         let shape = reshape::converted(self.shape, self.active.len(), code, parity, width);
         let shape = shape.map_err(Rejection::Impossible)?;
         let groups = self.store.index().groups()?;
-        let pending_bytes: u64 =
-            groups.iter().filter(|group| group.shape != shape).map(|group| group.data_bytes).sum();
-        if shape == self.shape && pending_bytes == 0 {
+        let (before, framing) = (Framing::of(self.pool), self.change_framing(change)?);
+        let pending =
+            groups.iter().filter(|group| (group.shape, group.framing) != (shape, framing));
+        let pending_bytes: u64 = pending.map(|group| group.data_bytes).sum();
+        let has_plaintext = self.pool.encryption().is_some_and(|(it, _)| it.is_converting);
+        if (shape, framing) == (self.shape, before) && pending_bytes == 0 && !has_plaintext {
+            let encrypted = if framing.is_encrypted { ", and is encrypted" } else { "" };
             self.explain(format!(
-                "The pool already has {}. There is nothing to do.",
-                describe(shape)
+                "The pool already has {} and compression {}{encrypted}. There is nothing to do.",
+                describe(shape),
+                framing.compression
             ));
             return Ok(());
         }
         self.require_all_present(None)?;
-        self.require_space(shape, None)?;
+        // Compressing needs no more space than the data has now, and is one way out of a full pool.
+        let only_compresses = (shape, framing.is_encrypted) == (self.shape, before.is_encrypted)
+            && change.compression.is_some_and(|compression| compression != Compression::OFF);
+        if !only_compresses {
+            self.require_space(shape, None)?;
+        }
         self.set_target(JobKind::Convert, shape)?;
-        self.explain(format!("Restripe {}.", HumanBytes(pending_bytes)));
+        let verb =
+            if groups.iter().all(|it| it.framing == framing) { "Restripe" } else { "Rewrite" };
+        self.explain(format!("{verb} {}.", HumanBytes(pending_bytes)));
         Ok(())
     }
 

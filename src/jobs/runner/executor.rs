@@ -80,10 +80,16 @@ impl Runner {
 
     fn finish(&mut self, index: usize) -> Result<(), Rejection> {
         self.commit()?;
-        let (store, pool) = (self.fs.store(), self.fs.store().pool());
-        remove_drained(store)?;
-        self.background.alerts.list_damaged_files(&self.fs, &self.shared)?;
+        remove_drained(self.fs.store())?;
         let JobRecord { kind, departure, progress, .. } = self.queue.jobs[index].record;
+        if kind == JobKind::Convert
+            && let Some(why) = self.erase_plaintext(progress.met_damage)?
+        {
+            self.queue.jobs[index].retry_later(&why, self.fs.store().pool());
+            return Ok(());
+        }
+        let (store, pool) = (self.fs.store(), self.fs.store().pool());
+        self.background.alerts.list_damaged_files(&self.fs, &self.shared)?;
         if let Some(leaving) = departure.and_then(|departure| pool.member(departure.member))
             && !progress.met_damage
         {

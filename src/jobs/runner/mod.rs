@@ -3,6 +3,7 @@
 //! The `scheduler` picks each step of the [`Runner`], and the `executor` takes a job to its end.
 //! The `queue` holds the unfinished jobs, each a `job` in memory and a `record` in the catalog.
 
+mod erase_plaintext;
 mod executor;
 mod format_1;
 mod job;

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::backend::shown;
+use crate::crypto::KeyringError;
 use crate::pool::{Fault, MAX_MEMBERS};
 
 /// A reason not to create, open or change a pool. Nothing has been written.
@@ -123,6 +124,34 @@ pub enum Refusal {
          disk, or mount the pool with `-o ro`"
     )]
     DisksFull,
+    #[error(
+        "the pool is encrypted, and no key was given; name a file that holds its passphrase or its \
+         recovery key with `--key-file FILE`, or with the mount option `key_file=FILE`"
+    )]
+    Locked,
+    #[error(
+        "wrong key: it is neither a passphrase nor the recovery key of this pool{}",
+        if *has_stray_white_space { ". It has several lines, or white space at either end, which counts as part of it" } else { "" }
+    )]
+    WrongKey { has_stray_white_space: bool },
+    #[error(
+        "a key was given, but the pool is not encrypted; leave the key out, or encrypt the pool with \
+         `twillfs convert --encrypt`. If the pool was encrypted before, its disks have been tampered with"
+    )]
+    NotEncrypted,
+    #[error(
+        "the labels have been changed by someone without the key, so the pool cannot be trusted; \
+         restore it from a backup"
+    )]
+    Tampered,
+    #[error("{reason}")]
+    KeySlot { reason: String },
+}
+
+impl From<KeyringError> for Refusal {
+    fn from(error: KeyringError) -> Self {
+        Self::KeySlot { reason: error.to_string() }
+    }
 }
 
 impl Refusal {

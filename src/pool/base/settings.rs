@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::backend::BLOCK_BYTES;
 use crate::code::Shape;
-use crate::pool::Refusal;
+use crate::crypto::NewSlot;
+use crate::pool::{Compression, Refusal};
 
 /// A stripe is encoded in memory, so its data is bounded.
 const MAX_STRIPE_BYTES: usize = 16 << 20;
@@ -46,6 +47,21 @@ impl Settings {
 
 fn max_element_blocks(shape: Shape) -> usize {
     Settings::MAX_STRIPE_BLOCKS / shape.layout().data_cells()
+}
+
+/// Everything that is chosen when a pool is created.
+#[derive(Clone, Debug)]
+pub(crate) struct NewPool {
+    pub(crate) settings: Settings,
+    pub(crate) compression: Compression,
+    /// Without any, the pool is not encrypted.
+    pub(crate) key_slots: Vec<NewSlot>,
+}
+
+impl From<Settings> for NewPool {
+    fn from(settings: Settings) -> Self {
+        Self { settings, compression: Compression::ZSTD, key_slots: Vec::new() }
+    }
 }
 
 /// How a pool is opened.

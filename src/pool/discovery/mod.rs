@@ -5,6 +5,7 @@ mod candidate;
 mod directory;
 mod open_checks;
 mod search;
+mod unlock;
 
 pub(crate) use attach::{AttachError, Attachment, attach, no_answer, visit_all};
 pub(crate) use candidate::{Candidate, refuse_if_readable_by_all, shared_device_warning};

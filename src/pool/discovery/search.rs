@@ -6,12 +6,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::attach::{AttachError, Attachment, attach, foreign_backend, peek, visit_all};
+use super::unlock::Unlocked;
 use crate::backend::{Host, shown};
-use crate::pool::base::{Context, ReadLog, diverged_from, list};
+use crate::crypto::Key;
+use crate::pool::base::{Context, Credential, ReadLog, diverged_from, list};
 use crate::pool::label::{Evidence, Format, Label, LabelError, MemberEntry, State, choose_history};
 use crate::pool::{Access, Fault, MemberId, PoolId, Refusal, WriterId};
 
 pub(crate) const DISPLACED: &str = "another backend is in its place";
+const FORGED: &str = "its label was changed by someone without the key";
 
 /// The result of a search for a pool's backends.
 pub(crate) struct Discovery {
@@ -19,6 +22,10 @@ pub(crate) struct Discovery {
     /// A descendant of the state of every backend in `found`. It counts no older copy as current.
     pub latest: State,
     pub latest_writer: WriterId,
+    /// The master key, with which `latest` has been authenticated, if a credential was given.
+    pub key: Option<Key>,
+    /// Whether any label that was seen shows that the pool has been encrypted.
+    pub is_encrypted: bool,
     /// The highest epoch in any label that was seen.
     pub highest_epoch: u64,
     /// Whether any label that was seen is of format 1.
@@ -44,7 +51,7 @@ impl Discovery {
     pub fn search(
         host: Arc<dyn Host>,
         directories: &[PathBuf],
-        access: Access,
+        (access, credential): (Access, Option<&Credential>),
         read_log: ReadLog,
     ) -> Result<Self, Refusal> {
         let mut search = Search::among(host, directories, access, read_log)?;
@@ -53,7 +60,11 @@ impl Discovery {
         if search.attached.len() > named {
             search.refuse_copies()?;
         }
-        search.conclude()
+        let Some(credential) = credential else { return search.conclude() };
+        let unlocked = search.unlock(credential)?;
+        let discovery = search.conclude()?;
+        let key = unlocked.confirm(&discovery.latest, discovery.context.pool)?;
+        Ok(Self { key: Some(key), ..discovery })
     }
 
     /// Where a member that was not found is expected, and why it is not used.
@@ -153,6 +164,21 @@ impl Search {
         Ok(())
     }
 
+    /// Gets the master key, and leaves out the backends whose labels were not made with it.
+    fn unlock(&mut self, credential: &Credential) -> Result<Unlocked, Refusal> {
+        let states: Vec<_> = self.evidence().iter().map(|it| &it.label.state).collect();
+        if states.is_empty() {
+            return Err(no_pool(&self.failures));
+        }
+        let unlocked = Unlocked::new(credential, self.context.pool, states)?;
+        let is_forged = |evidence: &Evidence| evidence.label.state.is_forged(&unlocked.key);
+        for (_, (_, attachment)) in self.attached.extract_if(.., |_, (it, _)| is_forged(it)) {
+            self.failures.insert(attachment.path, FORGED.into());
+        }
+        let has_authentic = self.evidence().iter().any(|it| it.label.state.keyring().is_some());
+        if has_authentic { Ok(unlocked) } else { Err(Refusal::Tampered) }
+    }
+
     fn conclude(self) -> Result<Discovery, Refusal> {
         let evidence = self.evidence();
         let choice = choose_history(&evidence).ok_or_else(|| no_pool(&self.failures))?;
@@ -170,7 +196,12 @@ impl Search {
             return Err(Fault::damaged("a label with valid counters").into());
         }
         let are_restored: Vec<_> = labels().map(|label| history.shows_as_restored(label)).collect();
+        // A crash may have left the first state with key slots unconfirmed, and it was then given up.
+        let is_encrypted = history.state.keyring().is_some()
+            || labels().any(|it| it.state.keyring().is_some() && it.state.is_confirmed());
         let mut discovery = Discovery {
+            key: None,
+            is_encrypted,
             latest: history.state.clone(),
             latest_writer: history.writer,
             highest_epoch: labels().map(Label::highest_epoch).max().unwrap_or(0),

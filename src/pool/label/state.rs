@@ -8,6 +8,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use crate::crypto::{Key, Keyring, Mac, Purpose};
+use crate::pool::base::{Compression, Encryption};
 use crate::pool::base::{MAX_MEMBER_ENTRIES, MemberId, PoolId, Role, Settings, WriterId};
 
 /// How many earlier writers a state remembers. A copy that is older cannot prove that it belongs.
@@ -49,6 +51,8 @@ pub(crate) struct State {
     /// Where the catalog starts. Only the catalog knows what it means; empty in a new pool.
     #[serde(with = "serde_bytes")]
     pub anchor: Vec<u8>,
+    /// In an encrypted pool, the proof that a holder of the master key made all the other fields.
+    pub mac: Option<Mac>,
 }
 
 /// Orders the states of one history. It does not show whether two states are of the same history.
@@ -62,6 +66,9 @@ pub(crate) struct Stamp {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct MemberList {
     pub settings: Settings,
+    pub compression: Compression,
+    /// It lies in the label's first block, so each new label overwrites all earlier key slots.
+    pub encryption: Option<Encryption>,
     pub entries: Vec<MemberEntry>,
     /// The members that were restored from an older copy, and have not been scrubbed since.
     pub restored: Vec<MemberId>,
@@ -128,6 +135,7 @@ impl Label {
             && self.highest_counter() < COUNTER_LIMIT
             && ancestors.len() <= MAX_ANCESTORS
             && member_list.settings.check().is_ok()
+            && self.state.keyring().is_none_or(Keyring::is_plausible)
     }
 }
 
@@ -154,10 +162,18 @@ impl MemberList {
 impl State {
     /// The state of a pool that has no label yet.
     pub fn initial(settings: Settings) -> Self {
-        let (entries, restored) = Default::default();
+        let (encryption, entries, restored, spans_disks) = Default::default();
+        let compression = Compression::OFF;
         Self {
             stamp: Stamp::default(),
-            member_list: MemberList { settings, entries, restored, spans_disks: false },
+            member_list: MemberList {
+                settings,
+                compression,
+                encryption,
+                entries,
+                restored,
+                spans_disks,
+            },
             current: Vec::new(),
             label_only: Vec::new(),
             departures: Vec::new(),
@@ -167,6 +183,7 @@ impl State {
             former_member_lists: Vec::new(),
             host: HostRecord::default(),
             anchor: Vec::new(),
+            mac: None,
         }
     }
 
@@ -215,6 +232,26 @@ impl State {
         self.confirmed = StateId { writer, stamp: self.stamp };
         self.held.retain(|(member, _)| !self.current.contains(member));
         self.held.extend(self.current.iter().map(|member| (*member, self.stamp)));
+    }
+
+    pub fn keyring(&self) -> Option<&Keyring> {
+        self.member_list.encryption.as_ref().map(|encryption| &encryption.keyring)
+    }
+
+    /// This state with its MAC, if it is that of an encrypted pool.
+    pub fn authenticated(self, key: Option<&Key>) -> Self {
+        let key = key.filter(|_| self.keyring().is_some());
+        Self { mac: key.map(|key| key.mac(Purpose::Label, &self.authenticated_bytes())), ..self }
+    }
+
+    /// Whether it claims to be of an encrypted pool, and was not made with `key`.
+    pub fn is_forged(&self, key: &Key) -> bool {
+        let is_valid = |mac| key.has_made(&mac, Purpose::Label, &self.authenticated_bytes());
+        self.keyring().is_some() && !self.mac.is_some_and(is_valid)
+    }
+
+    fn authenticated_bytes(&self) -> Vec<u8> {
+        postcard::to_stdvec(&Self { mac: None, ..self.clone() }).expect("a state is plain data")
     }
 
     pub fn is_confirmed(&self) -> bool {

@@ -104,6 +104,8 @@ impl Labels {
         let restored = config.members.iter().filter(|member| member.is_restored());
         MemberList {
             settings: config.settings,
+            compression: config.compression,
+            encryption: config.encryption.as_ref().map(|(encryption, _)| encryption.clone()),
             entries: config.members.iter().map(entry).collect(),
             restored: restored.map(|member| member.id()).collect(),
             spans_disks: self.spans_disks(&config.members),
@@ -162,6 +164,8 @@ impl Labels {
         Link::reject_overwritten(links);
         self.keep_quorum(links, member_list)?;
         let latest = self.latest().clone();
+        // A member's own state keeps the MAC that it has, since it may be forged.
+        let latest = self.authenticated(latest);
         settle(links.iter().filter_map(|link| {
             let own = link.member().label()?;
             let is_claimed = link.member().is_online() && own.state.stamp == latest.stamp;
@@ -199,6 +203,7 @@ impl Labels {
                 links.iter().partition(|link| were_current.contains(&link.member().id()));
             let reaches = |group: Vec<&Link>, state: &State| {
                 if links.iter().all(Link::is_healthy) {
+                    let state = self.authenticated(state.clone());
                     settle(group.iter().map(|link| link.write_label(state.clone(), self.epoch)));
                 }
                 links.iter().all(Link::is_healthy)
@@ -287,6 +292,10 @@ impl Labels {
         *latest = latest.successor(origin, member_list, (current, replicas), anchor);
         (latest.host, *latest_writer) = (HostRecord { name, local_members }, self.writer);
         latest.clone()
+    }
+
+    fn authenticated(&self, state: State) -> State {
+        state.authenticated(self.membership.key().as_ref())
     }
 
     fn confirm(&self) -> State {

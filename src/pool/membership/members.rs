@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
+use crate::crypto::Key;
+use crate::pool::base::{Compression, Encryption};
 use crate::pool::base::{MAX_MEMBER_ENTRIES, MAX_MEMBERS, MemberId, Refusal, Role, Settings};
 use crate::pool::discovery::wipe;
 use crate::pool::label::MemberList;
@@ -15,6 +17,9 @@ use crate::pool::{Candidate, Link, Member};
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Change {
     pub(crate) settings: Option<Settings>,
+    pub(crate) compression: Option<Compression>,
+    /// With the master key that its slots hold.
+    pub(crate) encryption: Option<(Encryption, Key)>,
     pub(crate) roles: Vec<(MemberId, Role)>,
     pub(crate) add: Vec<(Candidate, Role)>,
     /// Members that no committed segment names any more.
@@ -31,19 +36,30 @@ pub(crate) struct Membership {
 
 pub(crate) struct Config {
     pub settings: Settings,
+    pub compression: Compression,
+    /// With the master key.
+    pub encryption: Option<(Encryption, Key)>,
     pub members: Vec<Arc<Member>>,
     /// No longer members, and to be wiped once the labels agree.
     removed: Vec<Arc<Member>>,
 }
 
 impl Membership {
-    pub fn new(settings: Settings, members: Vec<Arc<Member>>) -> Arc<Self> {
-        let config = Config { settings, members, removed: Vec::new() }.into();
+    /// Starts from the settings in `list`. `key` is the master key, if that has key slots.
+    pub fn new(list: &MemberList, key: Option<Key>, members: Vec<Arc<Member>>) -> Arc<Self> {
+        let MemberList { settings, compression, .. } = *list;
+        let encryption = list.encryption.clone().zip(key);
+        let config =
+            Config { settings, compression, encryption, members, removed: Vec::new() }.into();
         Arc::new(Self { config, revision: 0.into(), is_taken_over: false.into() })
     }
 
     pub fn config(&self) -> RwLockReadGuard<'_, Config> {
         self.config.read()
+    }
+
+    pub fn key(&self) -> Option<Key> {
+        self.config().encryption.as_ref().map(|(_, key)| key.clone())
     }
 
     pub fn members(&self) -> Vec<Arc<Member>> {
@@ -76,8 +92,11 @@ impl Membership {
 
     /// Applies `change`, whose candidates have become the members in `added`.
     pub fn apply(&self, change: &Change, added: Vec<Arc<Member>>) {
-        let Config { settings, members, removed } = &mut *self.config.write();
+        let Config { settings, compression, encryption, members, removed } =
+            &mut *self.config.write();
         *settings = change.settings.unwrap_or(*settings);
+        *compression = change.compression.unwrap_or(*compression);
+        *encryption = change.encryption.clone().or(encryption.take());
         for member in members.iter() {
             if let Some((_, role)) = change.roles.iter().find(|(id, _)| *id == member.id()) {
                 member.set_role(*role);

@@ -79,7 +79,7 @@ impl Fixture {
     }
 
     pub(super) fn open_pool(&self) -> Result<Arc<Pool>, Refusal> {
-        Pool::open(self.host(), &self.disks, Access::default(), read_log)
+        Pool::open(self.host(), &self.disks, Access::default(), None, read_log)
     }
 
     /// A pool on all the disks, whose one file is named `file` and fills a sealed segment.

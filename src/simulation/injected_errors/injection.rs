@@ -156,6 +156,10 @@ impl Host for InjectedHost {
         self.host.random()
     }
 
+    fn fill_with_entropy(&self, bytes: &mut [u8]) {
+        self.host.fill_with_entropy(bytes);
+    }
+
     fn is_threaded(&self) -> bool {
         self.host.is_threaded()
     }

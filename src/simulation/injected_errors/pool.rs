@@ -40,7 +40,7 @@ impl Fixture {
     }
 
     fn open_named(&self, disks: &[PathBuf]) -> Result<Arc<Pool>, Refusal> {
-        Pool::open(self.host(), disks, Access::default(), read_log)
+        Pool::open(self.host(), disks, Access::default(), None, read_log)
     }
 
     fn replace_label(&self, disk: &Path, slot: &str, new_label: impl FnOnce(&[u8]) -> Vec<u8>) {
@@ -71,7 +71,7 @@ fn a_pool_of_an_impossible_size_is_refused() {
 fn a_read_only_pool_cannot_be_reconfigured() {
     let fixture = Fixture::closed();
     let access = Access { read_only: true, ..Access::default() };
-    let pool = Pool::open(fixture.host(), &fixture.disks, access, read_log).unwrap();
+    let pool = Pool::open(fixture.host(), &fixture.disks, access, None, read_log).unwrap();
     assert_refused(pool.reconfigure(Change::default()), "read-only");
 }
 
@@ -121,7 +121,7 @@ fn the_heartbeat_of_an_interrupted_addition_does_not_make_a_directory_foreign() 
 fn a_directory_that_cannot_be_looked_at_is_not_added() {
     let fixture = Fixture::closed().threaded();
     let access = Access { io_timeout: Duration::from_secs(3), ..Access::default() };
-    let pool = Pool::open(fixture.host(), &fixture.disks, access, read_log).unwrap();
+    let pool = Pool::open(fixture.host(), &fixture.disks, access, None, read_log).unwrap();
     let disk = fixture.add_disk();
     for method in ["resolve", "open", "list", "space"] {
         let denied = fixture.on(&disk, method, "").fail(Errno::ACCESS);

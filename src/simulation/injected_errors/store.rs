@@ -316,7 +316,7 @@ fn duplicate_row(fixture: &Fixture, engine: &Engine, tag: u8, key: RowKey) {
 }
 
 fn repair(fixture: &Fixture) -> Vec<String> {
-    let repair = Repair::prepare(fixture.host(), &fixture.disks, false).unwrap();
+    let repair = Repair::prepare(fixture.host(), &fixture.disks, None, false).unwrap();
     let losses = repair.losses.iter().map(ToString::to_string).collect();
     repair.commit().unwrap();
     losses

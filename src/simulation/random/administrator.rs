@@ -10,9 +10,10 @@ use crate::backend::RawPath;
 use crate::code::Code;
 use crate::engine::{self, Engine};
 use crate::jobs::{
-    self, BackendSelector, BackendState, DataHealth, JobControl, Maintenance, PoolState, Purpose,
-    Request, Status, Step,
+    self, BackendSelector, BackendState, DataHealth, EncryptionState, JobControl, Maintenance,
+    PoolState, Purpose, Request, Status, Step,
 };
+use crate::simulation::secrets::require_no_plaintext;
 
 /// No job of these small pools takes this long unless it goes round in circles.
 const MOST_TICKS: usize = 1000;
@@ -85,11 +86,17 @@ impl Run {
         let may_add = status.backends.len() < MOST_BACKENDS;
         let may_add_third =
             may_add && status.parity == 2 && status.code == Code::Code56.to_string();
-        Some(match self.rng.u8(..14) {
+        Some(match self.rng.u8(..16) {
+            14 | 15 => self.keys.choose_request(status, &mut self.rng),
             12 => Request::Defragment { inodes: Vec::new() },
             0..3 if may_add && status.parity == 1 => self.add(Purpose::Parity),
             13 if may_add_third => self.add(Purpose::Parity),
-            13 => Request::Convert { code: Some(Code::Code56), parity: Some(3), width: None },
+            13 => Request::Convert {
+                code: Some(Code::Code56),
+                parity: Some(3),
+                width: None,
+                framing: Default::default(),
+            },
             3 if may_add => self.add(Purpose::Capacity),
             4 if may_add => self.add(Purpose::Spare),
             10 if may_add => self.add(Purpose::Metadata),
@@ -105,6 +112,7 @@ impl Run {
                 code: self.rng.choice(CODES),
                 parity: self.rng.choice([None, None, Some(1), Some(2)])?,
                 width: (self.rng.u8(..4) == 0).then(|| self.rng.usize(2..=status.backends.len())),
+                framing: Default::default(),
             },
             _ => Request::Scrub,
         })
@@ -195,8 +203,13 @@ impl Run {
             self.settle(engine)?;
         }
         self.replace_the_dead(engine)?;
-        if self.has_cancelled {
-            let again = Request::Convert { code: None, parity: None, width: None };
+        if self.has_cancelled || engine.status().encryption == EncryptionState::Converting {
+            let again = Request::Convert {
+                code: None,
+                parity: None,
+                width: None,
+                framing: Default::default(),
+            };
             self.insist(engine, &again)?;
         }
         self.scrub(engine)?;
@@ -207,6 +220,7 @@ impl Run {
         let status = engine.status();
         let is_well = status.state == PoolState::Healthy
             && status.jobs.is_empty()
+            && status.encryption != EncryptionState::Converting
             && status.damaged_files.is_empty();
         assert!(
             is_well && status.backends.iter().all(|it| !it.leaving),
@@ -292,8 +306,9 @@ impl Run {
 
     /// Requires that `twillfs check` finds nothing at all.
     pub(crate) fn check(&self) {
-        let audit = engine::check(self.machine.host(), &self.disks, &self.options, &mut |_, _| {});
-        let audit = audit.expect("a healed pool can be checked");
+        let check = |it: &_| engine::check(self.machine.host(), &self.disks, it, &mut |_, _| {});
+        let audit = self.keys.unlock(&self.options, check).expect("a healed pool can be checked");
+        require_no_plaintext(&self.machine, &audit.status);
         let is_clean = audit.inconsistencies.is_empty() && audit.leaked_files.is_empty();
         assert!(
             is_clean && audit.data_health() == DataHealth::Healthy,

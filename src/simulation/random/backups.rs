@@ -40,21 +40,24 @@ impl Run {
         let disks: Vec<_> =
             backup.images.keys().filter(|_| is_whole || self.rng.bool()).cloned().collect();
         log::info!("the copies of {disks:?} are mounted");
-        let elsewhere = Machine::new(self.rng.u64(..));
+        let elsewhere = self.machine.another(self.rng.u64(..));
         disks.iter().for_each(|disk| elsewhere.restore(disk, &backup.images[disk]));
         // Now and then its disks are so large that the copies come back with far larger reserves.
         if self.rng.u8(..8) > 0 {
             let capacity_bytes = |disk| elsewhere.used_bytes(disk) + (32 << 20);
             disks.iter().for_each(|disk| elsewhere.set_capacity(disk, capacity_bytes(disk)));
         }
-        let options =
-            Options { access: Access { degraded: true, ..Access::default() }, ..self.options };
+        let options = Options {
+            access: Access { degraded: true, ..Access::default() },
+            ..self.options.clone()
+        };
         for _ in 0..self.rng.u64(1..5) + 2 * (self.mounts - backup.mounts).min(4) {
             elsewhere.kill_after(
                 (self.rng.u8(..4) == 0).then(|| self.rng.u64(..40 * disks.len() as u64 + 1)),
             );
             // Too little of the pool may have been copied for any of this to work.
-            if let Ok(engine) = Engine::open(elsewhere.host(), &disks, &options) {
+            let open = |options: &_| Engine::open(elsewhere.host(), &disks, options);
+            if let Ok(engine) = self.keys.unlock(&options, open) {
                 let path = format!("/apart-{}", self.rng.u32(..));
                 let noise = Noise { seed: 0, len: self.rng.usize(..100 << 10) };
                 let create = Operation::Create { path: path.clone(), kind: Kind::File };
@@ -145,7 +148,7 @@ impl Run {
     /// Opens the pool on `machine` as an administrator who knows which disks are out of a backup that was
     /// mounted, and takes those away when the pool refuses them.
     pub(crate) fn open_on(&self, machine: &Machine, options: &Options) -> Result<Engine, Refusal> {
-        let open = || Engine::open(machine.host(), &self.disks, options);
+        let open = || self.keys.unlock(options, |it| Engine::open(machine.host(), &self.disks, it));
         let refusal = match open() {
             Err(refusal @ Refusal::Diverged { .. }) if !self.foreign.is_empty() => refusal,
             other => return other,

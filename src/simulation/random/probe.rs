@@ -95,7 +95,7 @@ impl Run {
 
     fn open(&self, copy: &Machine) -> Result<Engine, Refusal> {
         let access = Access { read_only: true, ..Access::default() };
-        self.open_on(copy, &Options { access, ..self.options })
+        self.open_on(copy, &Options { access, ..self.options.clone() })
     }
 
     fn require_whole_without(&mut self, copy: &Machine, lost: &BTreeSet<PathBuf>) {

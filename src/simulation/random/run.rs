@@ -13,6 +13,7 @@ use crate::jobs::Step;
 use crate::pool::{Access, Fault, Health, Refusal};
 use crate::simulation::model::{Operation, Tree};
 use crate::simulation::observed_tree::ObservedTree;
+use crate::simulation::secrets::{Keys, require_no_plaintext};
 use crate::simulation::workload::{self, Habit};
 
 const CRASHES: usize = 60;
@@ -34,6 +35,7 @@ pub(crate) struct Run {
     pub(crate) rng: Rng,
     pub(crate) tally: Tally,
     pub(crate) options: Options,
+    pub(crate) keys: Keys,
     /// Every disk that may be a member.
     pub(crate) disks: Vec<PathBuf>,
     /// The trees that a crash may leave: the last to be acknowledged, and all that came after.
@@ -107,6 +109,7 @@ impl Run {
             self.empty();
             self.check();
         }
+        self.tally.encryptions = self.machine.encryptions();
         self.tally.changes = self.machine.changes();
         self.tally.fingerprint = self.machine.fingerprint();
         self.tally
@@ -159,6 +162,10 @@ impl Run {
             self.machine.cut_power();
             self.tally.count_cut(status.as_ref());
         }
+        // A backup from before the pool was encrypted keeps its plaintext until it has been repaired.
+        if let Some(status) = status.filter(|_| !self.has_restored && self.foreign.is_empty()) {
+            require_no_plaintext(&self.machine, &status);
+        }
         match self.rng.u8(..16) {
             0..3 => self.harm(),
             3..7 => self.relieve(),
@@ -184,7 +191,7 @@ impl Run {
         };
         let access = Access { degraded: true, ..Access::default() };
         let first = Some(open(&self.options)).filter(|opened| !lacks_majority(opened));
-        let opened = first.unwrap_or_else(|| open(&Options { access, ..self.options }));
+        let opened = first.unwrap_or_else(|| open(&Options { access, ..self.options.clone() }));
         let engine = self
             .outlive(opened)?
             .unwrap_or_else(|refusal| panic!("the pool does not open: {refusal}"));

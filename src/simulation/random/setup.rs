@@ -16,6 +16,7 @@ use crate::engine::{Engine, Options};
 use crate::jobs::BackgroundOptions;
 use crate::pool::{Access, Settings};
 use crate::simulation::model::Tree;
+use crate::simulation::secrets::Keys;
 use crate::simulation::workload::Habit;
 
 pub(crate) const CODES: [Code; 4] = [Code::Code56, Code::Short, Code::PCode, Code::Rdp];
@@ -52,13 +53,13 @@ impl Run {
         Self {
             takes_snapshots,
             probes_per_crash: if QUICK_SEEDS.contains(&seed) { 1 } else { PROBES_PER_CRASH },
-            ..Self::on(machine, shape, (disks, metadata), has_small_disks, rng)
+            ..Self::on(machine, shape, (disks, metadata), has_small_disks, Some(seed), rng)
         }
     }
 
     /// Makes a pool on large disks, for a script.
     pub(crate) fn plain(seed: u64, shape: Shape, disks: usize) -> Self {
-        Self::on(Machine::new(seed), shape, (disks, 0), false, Rng::with_seed(seed))
+        Self::on(Machine::new(seed), shape, (disks, 0), false, None, Rng::with_seed(seed))
     }
 
     /// A mounted pool of Code 5-6 that holds some files.
@@ -71,19 +72,23 @@ impl Run {
         (run, engine)
     }
 
+    /// Without a `framing_seed`, the pool has the default compression and is not encrypted.
     fn on(
         machine: Machine,
         shape: Shape,
         (disks, metadata): (usize, usize),
         has_small_disks: bool,
+        framing_seed: Option<u64>,
         mut rng: Rng,
     ) -> Self {
         let settings = Settings { shape, element_bytes: Some(rng.u32(1..=2) * BLOCK_BYTES as u32) };
         let mut run = Self {
+            keys: Keys::new(&machine),
             machine,
             tally: Tally::default(),
             options: Options {
                 access: Access::default(),
+                credential: None,
                 cache_bytes: 1 << 20,
                 background: BackgroundOptions {
                     spare_after: Duration::from_secs(8),
@@ -120,9 +125,11 @@ impl Run {
             rng,
         };
         (0..disks + metadata).for_each(|_| _ = run.add_disk());
-        log::info!("{settings:?} on {disks} disks, and {metadata} for metadata");
+        let choose = |seed| run.keys.choose_pool(settings, &mut Rng::with_seed(seed));
+        let new = framing_seed.map_or(settings.into(), choose);
+        log::info!("{new:?} on {disks} disks, and {metadata} for metadata");
         let (disks, metadata) = run.disks.split_at(disks);
-        Engine::create(run.machine.host(), disks, metadata, settings, &run.options)
+        Engine::create(run.machine.host(), disks, metadata, new, &run.options)
             .expect("a pool is made");
         run.machine.cut_power();
         run

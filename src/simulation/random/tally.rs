@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::jobs::{BackendStatus, Status};
+use crate::jobs::{BackendStatus, EncryptionState, Status};
 
 /// What runs have been through.
 #[derive(Debug, Default, PartialEq)]
@@ -37,6 +37,8 @@ pub(crate) struct Tally {
     pub fillings: u64,
     pub floods: u64,
     pub healings: u64,
+    /// Each with a key and a nonce that had met no other plaintext.
+    pub encryptions: u64,
     /// Calls that changed or synced a disk, and a hash of them all.
     pub changes: u64,
     pub fingerprint: u64,
@@ -56,6 +58,9 @@ impl Tally {
             ("a backend full", any(|it| it.full)),
             ("a backend without the catalog", any(|it| !it.has_catalog && !it.is_offline())),
             ("a metadata backend", any(|it| it.metadata_only)),
+            ("compressed data", status.stored_bytes < status.used_bytes),
+            ("encryption", status.encryption == EncryptionState::On),
+            ("an unfinished encryption", status.encryption == EncryptionState::Converting),
             ("snapshots", status.snapshots > 0),
             ("three parities", status.parity == 3),
         ] {
@@ -92,6 +97,7 @@ impl Tally {
         self.files_removed += other.files_removed;
         self.fillings += other.fillings;
         self.floods += other.floods;
+        self.encryptions += other.encryptions;
         self.healings += other.healings;
         self.changes += other.changes;
         self.fingerprint ^= other.fingerprint;

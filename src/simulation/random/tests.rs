@@ -66,7 +66,11 @@ fn seeds_keep_every_promise() {
                 && total.fillings > 0
                 && total.floods > 0
         );
-        assert!(total.cuts_by_situation.len() == 5 && total.probes_without_three > 0);
+        assert!(
+            total.cuts_by_situation.len() == 8
+                && total.encryptions > 0
+                && total.probes_without_three > 0
+        );
     }
 }
 
@@ -83,6 +87,7 @@ fn leaving_out_any_kind_of_sync_is_caught() {
         Omission::Files("label"),
         Omission::Files("catalog/log"),
         Omission::Files("catalog/pages"),
+        Omission::Files("catalog/encrypted-pages"),
         Omission::Files("segments"),
         Omission::Directory(""),
         Omission::Directory("catalog"),

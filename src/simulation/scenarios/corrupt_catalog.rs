@@ -69,7 +69,7 @@ fn with_each_page_wrong(rig: &Rig, engine: Engine) -> impl Iterator<Item = Rig> 
     used.into_iter().map(move |index| {
         let copy = rig.fork();
         // Opening a whole pool would write rows, and so move the pages.
-        let pool = Pool::open(copy.machine.host(), &copy.disks, Access::default(), read_log);
+        let pool = Pool::open(copy.machine.host(), &copy.disks, Access::default(), None, read_log);
         let wrong = if index % 2 == 0 { &[0; BLOCK_BYTES][..] } else { &pages[index - 1] };
         Catalog::open(pool.unwrap()).unwrap().overwrite_page(index, wrong);
         copy.machine.cut_power();
@@ -85,11 +85,11 @@ fn is_clean(rig: &Rig) -> bool {
 }
 
 fn forecast(rig: &Rig) -> Result<Vec<Loss>, Refusal> {
-    Ok(Repair::prepare(rig.machine.host(), &rig.disks, true)?.losses.clone())
+    Ok(Repair::prepare(rig.machine.host(), &rig.disks, None, true)?.losses.clone())
 }
 
 fn repair(rig: &Rig) -> Result<Vec<Loss>, Refusal> {
-    let repair = Repair::prepare(rig.machine.host(), &rig.disks, false)?;
+    let repair = Repair::prepare(rig.machine.host(), &rig.disks, None, false)?;
     let losses = repair.losses.clone();
     repair.commit()?;
     Ok(losses)
@@ -138,7 +138,7 @@ fn check_finds_any_wrong_page_and_repair_keeps_all_that_can_be_read() {
             continue;
         };
         assert_eq!(copy.machine.changes(), before, "a dry run has written");
-        drop(Repair::prepare(copy.machine.host(), &copy.disks, false).unwrap());
+        drop(Repair::prepare(copy.machine.host(), &copy.disks, None, false).unwrap());
         assert_eq!(repair(&copy).unwrap(), losses);
         if losses.is_empty() {
             exact += 1;
@@ -228,7 +228,7 @@ fn a_repair_that_is_cut_short_leaves_the_old_catalog_or_the_new() {
 fn a_repair_fails_if_pages_are_lost_after_it_has_listed_the_losses() {
     let (rig, engine) = populated();
     engine.close().unwrap();
-    let repair = Repair::prepare(rig.machine.host(), &rig.disks, false).unwrap();
+    let repair = Repair::prepare(rig.machine.host(), &rig.disks, None, false).unwrap();
     assert_eq!(repair.losses, []);
     let (file, name) = (FileName::cached("catalog/pages"), format!("{:040}", 100));
     for disk in &rig.disks {

@@ -63,7 +63,17 @@ fn never_splits(rig: &Rig, request: &Request, lost: &[usize], how: Unplug) {
 /// An unmounted pool of three backends and two parities, any one of which holds all the data.
 fn three_way_mirror() -> Rig {
     let (rig, engine) = Rig::new(0);
-    engine.request(&Request::Convert { code: None, parity: Some(2), width: None }, false).unwrap();
+    engine
+        .request(
+            &Request::Convert {
+                code: None,
+                parity: Some(2),
+                width: None,
+                framing: Default::default(),
+            },
+            false,
+        )
+        .unwrap();
     rig.work(&engine);
     engine.close().unwrap();
     rig

@@ -74,7 +74,8 @@ fn space_that_comes_in_the_middle_of_catching_up_is_not_missed() {
 #[test]
 fn cancelling_a_conversion_to_one_parity_gives_the_second_back() {
     let (mut run, engine) = Run::with_files(0, 4, 2);
-    let request = Request::Convert { code: None, parity: Some(1), width: None };
+    let request =
+        Request::Convert { code: None, parity: Some(1), width: None, framing: Default::default() };
     run.protection = 1;
     assert!(run.request(&engine, &request).unwrap());
     (0..12).for_each(|_| run.operate(&engine).unwrap());
@@ -119,7 +120,7 @@ fn a_kill_and_then_a_power_cut_leave_every_backend_a_label() {
         for second in (0..).map_while(|changes| killed_while_mounting(&first, changes)).take(20) {
             for copy in (0..60).map(|_| second.fork()) {
                 copy.cut_power();
-                let pool = Pool::open(copy.host(), &run.disks, access, read_log).unwrap();
+                let pool = Pool::open(copy.host(), &run.disks, access, None, read_log).unwrap();
                 assert_eq!(pool.warnings(), [""; 0]);
             }
         }
@@ -209,7 +210,8 @@ fn a_write_to_a_full_pool_does_not_clean_for_ever() {
 fn a_pool_whose_making_was_cut_short_opens_or_can_be_made_again() {
     let shape = Shape::new(Code::Code56, Raid5Layout::default(), 3, 1).unwrap();
     let (settings, options) = (Settings { shape, element_bytes: None }, Options::default());
-    let degraded = Options { access: Access { degraded: true, ..Access::default() }, ..options };
+    let degraded =
+        Options { access: Access { degraded: true, ..Access::default() }, ..options.clone() };
     for changes in 0.. {
         let machine = Machine::new(changes);
         let disks: Vec<_> = (0..3).map(|_| machine.add_disk()).collect();

@@ -12,6 +12,6 @@ mod stripe;
 pub(crate) use address::{Address, Span, merge_spans, push_joined};
 pub(crate) use checksum::{ZERO_BLOCK, block_checksum};
 pub(crate) use segment::{
-    CHECKSUMS_PER_PAGE, Fixed64, MAX_RUNS, PlacedStripe, Segment, SegmentRow,
+    CHECKSUMS_PER_PAGE, Column, Fixed64, Framing, MAX_RUNS, PlacedStripe, Run, Segment, SegmentRow,
 };
 pub(crate) use stripe::Stripe;

@@ -16,7 +16,7 @@ use super::address::{Address, Span};
 use super::stripe::Stripe;
 use crate::backend::{BLOCK_BYTES, FileName, SEGMENTS_DIRECTORY};
 use crate::code::Shape;
-use crate::pool::{MemberId, Settings};
+use crate::pool::{Compression, MemberId, Pool, Settings};
 
 pub(crate) const CHECKSUMS_PER_PAGE: usize = BLOCK_BYTES / size_of::<u64>();
 /// A segment is ended once it has this many runs. A row with more than twice as many is malformed.
@@ -40,6 +40,33 @@ pub(crate) struct SegmentRow {
     /// The hash of each page of the checksum table. Empty while the checksums are still in the
     /// catalog.
     pub(in crate::store) table: Vec<Fixed64>,
+    pub(in crate::store) framing: Framing,
+    /// `None` if all its addresses are stored as they are.
+    pub(in crate::store) framed: Option<FramedPart>,
+}
+
+/// The pool's settings when a segment was written. A conversion rewrites the segment if they differ now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Framing {
+    pub(crate) compression: Compression,
+    pub(crate) is_encrypted: bool,
+}
+
+impl Framing {
+    pub(crate) const NONE: Self = Self { compression: Compression::OFF, is_encrypted: false };
+
+    /// What new segments get.
+    pub(crate) fn of(pool: &Pool) -> Self {
+        Self { compression: pool.compression(), is_encrypted: pool.key().is_some() }
+    }
+}
+
+/// The addresses of a segment that the frame index covers: all from its first compressed or encrypted
+/// chunk on. A segment of data that does not compress thus needs no index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct FramedPart {
+    first_block: u32,
+    blocks: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,8 +105,14 @@ impl PlacedStripe {
 }
 
 impl Segment {
-    pub(in crate::store) fn empty(start: Address, shape: Shape, columns: Vec<Column>) -> Self {
-        Self { start, record: SegmentRow { shape, columns, runs: Vec::new(), table: Vec::new() } }
+    pub(in crate::store) fn empty(
+        start: Address,
+        shape: Shape,
+        columns: Vec<Column>,
+        framing: Framing,
+    ) -> Self {
+        let (runs, table, framed) = Default::default();
+        Self { start, record: SegmentRow { shape, columns, runs, table, framing, framed } }
     }
 
     /// The segment that a row describes, or `None` if the row is malformed.
@@ -98,12 +131,46 @@ impl Segment {
             && record.runs.iter().all(is_run)
             && record.runs.iter().map(run_blocks).sum::<u64>() <= MAX_BLOCKS;
         let segment = is_plausible.then_some(Self { start, record })?;
-        (!segment.is_sealed() || segment.record.table.len() == segment.table_pages())
-            .then_some(segment)
+        let has_table = !segment.is_sealed() || segment.record.table.len() == segment.table_pages();
+        (has_table && segment.has_plausible_frames()).then_some(segment)
     }
 
+    fn has_plausible_frames(&self) -> bool {
+        let (stored, is_encrypted) = (self.blocks() as u64, self.framing().is_encrypted);
+        let Some(FramedPart { first_block, blocks }) = self.record.framed else {
+            return !is_encrypted;
+        };
+        let (plain, all) = (u64::from(first_block), u64::from(first_block) + u64::from(blocks));
+        let (most_plain, most_stored) = if is_encrypted { (0, 2 * all) } else { (stored - 1, all) };
+        plain <= most_plain && blocks > 0 && all <= MAX_BLOCKS && stored <= most_stored
+    }
+
+    /// The addresses that it holds.
     pub(crate) fn span(&self) -> Span {
-        Span::of_blocks(self.start, self.blocks())
+        let framed_blocks = self.record.framed.map_or(0, |part| part.blocks as usize);
+        Span::between(self.start, Span::of_blocks(self.plain_span().end(), framed_blocks).end())
+    }
+
+    /// The addresses at its start that are stored as they are, block for block.
+    pub(crate) fn plain_span(&self) -> Span {
+        let blocks = self.record.framed.map_or_else(|| self.blocks(), |it| it.first_block as usize);
+        Span::of_blocks(self.start, blocks)
+    }
+
+    /// The size of its stripes without parity, which is that of its addresses after compression.
+    pub(crate) fn data_bytes(&self) -> u64 {
+        (self.blocks() * BLOCK_BYTES) as u64
+    }
+
+    pub(crate) fn framing(&self) -> Framing {
+        self.record.framing
+    }
+
+    /// Adds addresses that the frame index covers. Call this before their stripes are pushed.
+    pub(in crate::store) fn push_framed(&mut self, blocks: usize) {
+        let first_block = self.blocks() as u32;
+        self.record.framed.get_or_insert(FramedPart { first_block, blocks: 0 }).blocks +=
+            blocks as u32;
     }
 
     pub(crate) fn shape(&self) -> Shape {
@@ -136,9 +203,10 @@ impl Segment {
     pub(in crate::store) fn cost_bytes(&self) -> u64 {
         let layout = self.shape().layout();
         let stored_bytes: u64 = (0..layout.width()).map(|column| self.column_bytes(column)).sum();
-        (stored_bytes * layout.data_cells() as u64 / layout.cells() as u64).max(self.span().len)
+        (stored_bytes * layout.data_cells() as u64 / layout.cells() as u64).max(self.data_bytes())
     }
 
+    /// The number of its stored data blocks, by which its stripes and checksums are indexed.
     pub(in crate::store) fn blocks(&self) -> usize {
         self.record.runs.iter().map(|run| run.stripes as usize * run.stripe_blocks as usize).sum()
     }
@@ -193,8 +261,18 @@ impl Segment {
         first..stripes.last().map_or(first, |last| last.data_blocks().end)
     }
 
-    pub(in crate::store) fn span_of(&self, blocks: Range<usize>) -> Span {
-        Span::of_blocks(Span::of_blocks(self.start, blocks.start).end(), blocks.len())
+    /// The key of the catalog's row of checksums that begins at `block`. It lies within the segment's
+    /// addresses, although an encrypted segment can have more stored blocks than blocks of addresses.
+    pub(in crate::store) fn checksum_key(&self, block: usize) -> Address {
+        self.start + (block * self.checksum_key_step()) as u64
+    }
+
+    pub(in crate::store) fn block_of_checksum_key(&self, key: Address) -> usize {
+        (key - self.start) as usize / self.checksum_key_step()
+    }
+
+    fn checksum_key_step(&self) -> usize {
+        if self.framing().is_encrypted { 1 } else { BLOCK_BYTES }
     }
 
     pub(in crate::store) fn table_pages(&self) -> usize {

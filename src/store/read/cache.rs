@@ -91,13 +91,16 @@ impl Cache {
         self.state.lock().stats
     }
 
-    /// Looks up the start of `wanted`, and waits if another thread is loading it.
-    pub(super) fn look_up(&self, wanted: Span) -> Lookup {
+    /// Looks up the start of `wanted`, and waits if another thread is loading it. A miss claims as much
+    /// of the blocks `around` it as no other entry holds.
+    pub(super) fn look_up(&self, wanted: Span, around: Span) -> Lookup {
         let mut state = self.state.lock();
         loop {
             let Some(entry) = state.entry_at(wanted.start) else {
                 state.stats.misses += 1;
-                return Lookup::Miss(state.claim(wanted.widened()));
+                let before = state.entries.range(..wanted.start).next_back();
+                let start = before.map_or(around.start, |(_, it)| it.span.end().max(around.start));
+                return Lookup::Miss(state.claim(Span::between(start, around.end())));
             };
             let (span, Some(data)) = (entry.span, entry.data.clone()) else {
                 self.load_ended.wait(&mut state);
@@ -241,7 +244,7 @@ mod tests {
     /// Reads one block, and says whether it was there.
     fn read(cache: &Cache, block: u64) -> bool {
         let wanted = Span::of_blocks(Address(block * 4096), 1);
-        let Lookup::Miss(claim) = cache.look_up(wanted) else {
+        let Lookup::Miss(claim) = cache.look_up(wanted, wanted) else {
             return true;
         };
         let blocks = Blocks::new(vec![Buffer::zeroed(1)], vec![(0, 0)]);

@@ -13,7 +13,7 @@ use super::verified_blocks::Blocks;
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::CellSet;
 use crate::pool::{Fault, Pool};
-use crate::store::base::{PlacedStripe, Segment, Span, column, push_joined};
+use crate::store::base::{PlacedStripe, Segment, column};
 
 pub(crate) struct Fetch<'a> {
     pool: &'a Pool,
@@ -145,15 +145,18 @@ impl<'a> Fetch<'a> {
         self.collect();
     }
 
-    /// Obtains all of the stripes' data, and returns what is beyond recovery.
-    pub(crate) fn lost_data(&mut self) -> Vec<Span> {
+    /// Obtains all of the stripes' data, and returns the segment's data blocks that are beyond recovery.
+    pub(crate) fn lost_blocks(&mut self) -> Vec<Range<usize>> {
         let ids = self.data_block_ids(0..usize::MAX);
         self.obtain(ids.iter().copied());
-        let mut lost = Vec::new();
+        let mut lost = Vec::<Range<usize>>::new();
         for id in ids.into_iter().filter(|id| self.block(*id).is_none()) {
             let placed = &self.stripes[id.stripe];
             let block = placed.first_block + placed.stripe.data_block(id.cell, id.slice);
-            push_joined(&mut lost, self.segment.span_of(block..block + 1));
+            match lost.last_mut() {
+                Some(last) if last.end == block => last.end += 1,
+                _ => lost.push(block..block + 1),
+            }
         }
         lost
     }

@@ -12,14 +12,14 @@ use super::streams::StreamKind;
 use crate::backend::BLOCK_BYTES;
 use crate::pool::Fault;
 use crate::store::base::{Address, Segment, Span, merge_spans};
-use crate::store::space::Pin;
+use crate::store::space::{Location, Pin};
 
 const FETCH_BYTES: u64 = 2 << 20;
 /// A gap up to this long is read through, which is cheaper than another request.
 const BRIDGED_BYTES: u64 = 64 << 10;
 
-/// Blocks that have been claimed in the cache, and their segment.
-type Load = (Arc<Segment>, Span);
+/// Blocks that have been claimed in the cache, and where they are stored.
+type Load = (Arc<Location>, Span);
 
 impl Reader {
     /// How much one caller may have fetched at once.
@@ -83,21 +83,28 @@ impl Reader {
                 *last = self.context.index.segment_at(next)?;
             }
             let Some(segment) = last else { break };
-            let first = (next - segment.start) as usize / BLOCK_BYTES;
-            let stripes = segment.whole_stripes(first, FETCH_BYTES as usize / BLOCK_BYTES);
-            let part = segment.span_of(stripes).overlap(span);
+            let mut len = FETCH_BYTES;
+            if segment.plain_span().contains(next) {
+                let first = (next - segment.start) as usize / BLOCK_BYTES;
+                let blocks = segment.whole_stripes(first, len as usize / BLOCK_BYTES).len();
+                len = (blocks * BLOCK_BYTES) as u64;
+            }
+            let part = Span { start: next, len }.overlap(span).overlap(segment.span());
+            let location =
+                Arc::new(Location::find(&self.context.catalog, Arc::clone(segment), part)?);
+            let part = location.widen(part);
             let claims = self.cache.claim_gaps(part).into_iter();
-            loads.extend(claims.map(|claim| (Arc::clone(segment), claim)));
+            loads.extend(claims.map(|claim| (Arc::clone(&location), claim)));
             next = part.end();
         }
         Ok(())
     }
 
-    fn task(self: &Arc<Self>, (segment, claim): Load, pin: Pin) -> impl FnOnce() + use<> {
+    fn task(self: &Arc<Self>, (location, claim): Load, pin: Pin) -> impl FnOnce() + use<> {
         let this = Arc::downgrade(self);
         move || {
             if let Some(this) = this.upgrade() {
-                let data = this.load(&segment, claim, ReadPriority::ReadAhead).ok();
+                let data = this.load(&location, claim, ReadPriority::ReadAhead).ok();
                 this.cache.finish_loading(claim, data, 0);
                 drop(pin);
             }

@@ -3,6 +3,7 @@
 //! A read has two steps. Locating runs within a view of the catalog, and reads no data. It pins
 //! what it finds, so that reading can follow with no lock held.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -15,10 +16,11 @@ use super::column_read::ReadPriority;
 use super::fetch::Fetch;
 use super::streams::Streams;
 use super::verified_blocks::Blocks;
-use crate::backend::Workers;
+use crate::backend::{BLOCK_BYTES, Buffer, Workers};
 use crate::pool::Fault;
 use crate::store::base::{Segment, Span};
-use crate::store::space::{Context, Pin};
+use crate::store::frames::{self, Frame};
+use crate::store::space::{Context, Location, Pin};
 use crate::store::write::{DataSource, DirtyData};
 
 const READ_AHEAD_THREADS: usize = 8;
@@ -74,7 +76,11 @@ impl Reader {
                     let segment = self.context.index.segment_at(next)?;
                     let segment =
                         segment.ok_or_else(|| Fault::damaged("data that no segment holds"))?;
-                    (part.overlap(segment.span()), DataSource::Stored(segment))
+                    let part = part.overlap(segment.span());
+                    (
+                        part,
+                        DataSource::Stored(Location::find(&self.context.catalog, segment, part)?),
+                    )
                 }
             };
             next = part.end();
@@ -83,15 +89,49 @@ impl Reader {
         Ok(Located { reader: self, sources, _pin })
     }
 
-    /// Reads `span`, which is whole blocks of `segment`. Even if that fails, it reports the damage
-    /// that it finds.
-    pub(super) fn load(
+    /// Reads and decodes `span`, which is whole blocks of `location`.
+    pub(in crate::store) fn load(
         &self,
-        segment: &Segment,
+        location: &Location,
         span: Span,
         priority: ReadPriority,
     ) -> Result<Arc<Blocks>, Fault> {
-        let blocks = span.blocks_from(segment.start);
+        let frames: Vec<_> = location.frames(span).collect();
+        let (first, last) = (&frames[0], &frames[frames.len() - 1]);
+        let blocks = first.stored.start / BLOCK_BYTES..last.stored.end.div_ceil(BLOCK_BYTES);
+        let stored = self.fetch(&location.segment, blocks.clone(), priority)?;
+        if frames.iter().all(Frame::is_plain) && blocks.len() * BLOCK_BYTES == span.len as usize {
+            return Ok(Arc::new(stored));
+        }
+
+        let (whole, key) =
+            (Span::between(first.span.start, last.span.end()), self.context.pool.key());
+        let (mut data, base) =
+            (Buffer::scratch(whole.len as usize / BLOCK_BYTES), blocks.start * BLOCK_BYTES);
+        let bytes = |range: Range<usize>| stored.contiguous(range.start - base..range.end - base);
+        for frame in &frames {
+            if !frames::decode(
+                frame,
+                key.as_ref(),
+                bytes,
+                &mut data[frame.span.bytes_from(whole.start)],
+            ) {
+                // Its blocks match their checksums, but a scrub also compares them with the parity.
+                self.context.suspects.add(&location.segment);
+                return Err(Fault::damaged("an authentic frame of data"));
+            }
+        }
+        let slots = span.blocks_from(whole.start).map(|block| (0, block as u32)).collect();
+        Ok(Arc::new(Blocks::new(vec![data], slots)))
+    }
+
+    /// Reads stored blocks. Even if that fails, it reports the damage that it finds.
+    fn fetch(
+        &self,
+        segment: &Segment,
+        blocks: Range<usize>,
+        priority: ReadPriority,
+    ) -> Result<Blocks, Fault> {
         let mut fetch = Fetch::new(&self.context.pool, segment, blocks.clone(), priority);
         let ids = fetch.data_block_ids(blocks);
         fetch.begin(ids.iter().copied(), &self.checksums)?;
@@ -99,19 +139,19 @@ impl Reader {
         if fetch.met_damage() {
             self.context.suspects.add(segment);
         }
-        fetch.into_blocks(&ids).map(Arc::new).ok_or_else(|| Fault::damaged("a block of data"))
+        fetch.into_blocks(&ids).ok_or_else(|| Fault::damaged("a block of data"))
     }
 
     /// The cached blocks that hold the start of `wanted`. They are loaded on a miss.
     fn load_and_cache(
         &self,
-        segment: &Segment,
+        location: &Location,
         wanted: Span,
     ) -> Result<(Span, Arc<Blocks>), Fault> {
-        match self.cache.look_up(wanted) {
+        match self.cache.look_up(wanted, location.widen(wanted)) {
             Lookup::Hit(span, blocks) => Ok((span, blocks)),
             Lookup::Miss(claim) => {
-                let loaded = self.load(segment, claim, ReadPriority::Foreground);
+                let loaded = self.load(location, claim, ReadPriority::Foreground);
                 self.cache.finish_loading(claim, loaded.clone().ok(), claim.overlap(wanted).len);
                 Ok((claim, loaded?))
             }
@@ -119,9 +159,13 @@ impl Reader {
     }
 
     /// The same, but a miss adds nothing to the cache.
-    fn load_uncached(&self, segment: &Segment, wanted: Span) -> Result<(Span, Arc<Blocks>), Fault> {
-        let span = wanted.widened();
-        let load = || Ok((span, self.load(segment, span, ReadPriority::Background)?));
+    fn load_uncached(
+        &self,
+        location: &Location,
+        wanted: Span,
+    ) -> Result<(Span, Arc<Blocks>), Fault> {
+        let span = location.widen(wanted);
+        let load = || Ok((span, self.load(location, span, ReadPriority::Background)?));
         self.cache.peek(wanted.start).map_or_else(load, Ok)
     }
 }
@@ -152,16 +196,16 @@ impl Located<'_> {
 
     fn read_with(
         self,
-        load: impl Fn(&Reader, &Segment, Span) -> Result<(Span, Arc<Blocks>), Fault>,
+        load: impl Fn(&Reader, &Location, Span) -> Result<(Span, Arc<Blocks>), Fault>,
         mut take: impl FnMut(Bytes),
     ) -> Result<(), Fault> {
         for (mut part, source) in self.sources {
             match source {
                 DataSource::Chunk(chunk) => take(Bytes::dirty(chunk, part)),
                 DataSource::Copied(bytes) => take(bytes.into()),
-                DataSource::Stored(segment) => {
+                DataSource::Stored(location) => {
                     while part.len > 0 {
-                        let (loaded, blocks) = load(self.reader, &segment, part)?;
+                        let (loaded, blocks) = load(self.reader, &location, part)?;
                         let found = loaded.overlap(part);
                         take(Bytes::cached(blocks, found.bytes_from(loaded.start)));
                         part = Span::between(found.end(), part.end());

@@ -3,6 +3,7 @@
 //! Each column is read into its own buffer, so a file's blocks are scattered across buffers.
 //! Copying them into order would cost about as much as reading them did.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use super::stripe_plan::Slot;
@@ -12,7 +13,7 @@ use crate::backend::{BLOCK_BYTES, Buffer};
 /// this.
 const WASTED_SHARE: u64 = 16;
 
-pub(super) struct Blocks {
+pub(crate) struct Blocks {
     buffers: Vec<Buffer>,
     /// Where each block is, in order of address.
     slots: Vec<Slot>,
@@ -44,6 +45,14 @@ impl Blocks {
             left -= len;
             &buffer[block * BLOCK_BYTES + std::mem::take(&mut skipped)..][..len]
         })
+    }
+
+    /// The bytes in `range`, which are copied only if they are scattered.
+    pub(super) fn contiguous(&self, range: Range<usize>) -> Cow<'_, [u8]> {
+        match self.slices(range.clone()).next() {
+            Some(first) if first.len() == range.len() => Cow::Borrowed(first),
+            _ => Cow::Owned(self.slices(range).collect::<Vec<_>>().concat()),
+        }
     }
 
     /// The memory that the buffers use.

@@ -10,9 +10,10 @@ use crate::pool::{Fault, MemberId, Pool};
 use crate::store::base::{Address, Segment};
 use crate::store::facade::Store;
 use crate::store::space::rows::{
-    BlockChecksums, ColumnBytes, GroupKey, GroupSize, Groups, Live, Sparse, Totals, sparse_key,
+    BlockChecksums, ColumnBytes, Frames, GroupKey, GroupSize, Groups, Live, LiveBytes, Sparse,
+    Totals, sparse_key,
 };
-use crate::store::space::{Context, SegmentIndex};
+use crate::store::space::{Context, SegmentIndex, count_frame_rows};
 
 const ROWS_PER_SCAN: usize = 256;
 /// Beyond this many, further problems would tell a reader nothing new.
@@ -24,16 +25,16 @@ impl Store {
     pub(crate) fn audit(&self) -> Result<Vec<String>, Fault> {
         let _writer = self.writer.lock();
         let Context { pool, catalog, index, .. } = &*self.context;
-        let mut audit = Audit { pool, catalog, index, problems: Vec::new() };
+        let mut audit = Audit { pool, catalog, index, frame_rows: 0, problems: Vec::new() };
         let (mut expected, mut next) = (SummaryRows::default(), Address(0));
         while let batch = index.segments(next, ROWS_PER_SCAN)?
             && !batch.is_empty()
         {
             for segment in batch {
-                let live_bytes = index.live_bytes(&segment)?;
-                audit.check_segment(&segment, live_bytes, expected.totals.end)?;
+                let live = index.live(&segment)?;
+                audit.check_segment(&segment, live, expected.totals.end)?;
                 audit.problems.truncate(MAX_SEGMENT_PROBLEMS);
-                expected.add(&segment, live_bytes);
+                expected.add(&segment, live);
                 next = segment.start + 1;
             }
         }
@@ -55,15 +56,15 @@ pub(super) struct SummaryRows {
 }
 
 impl SummaryRows {
-    pub(super) fn add(&mut self, segment: &Segment, live_bytes: u64) {
+    pub(super) fn add(&mut self, segment: &Segment, live: LiveBytes) {
         self.totals.end = segment.span().end();
-        self.totals.live_bytes = self.totals.live_bytes.saturating_add(live_bytes);
+        self.totals.live = self.totals.live.combine(live, u64::saturating_add);
         self.totals.cost_bytes += segment.cost_bytes();
-        self.sparse += u64::from(sparse_key(segment, live_bytes).is_some());
+        self.sparse += u64::from(sparse_key(segment, live).is_some());
         self.checksums += if segment.is_sealed() { 0 } else { segment.blocks() as u64 };
         let group = self.groups.entry(GroupKey::of(segment).encode()).or_default();
         group.segments += 1;
-        group.data_bytes += segment.span().len;
+        group.data_bytes += segment.data_bytes();
         for (column, member) in segment.members().into_iter().enumerate() {
             let bytes = segment.column_bytes(column);
             if bytes > 0 {
@@ -77,6 +78,8 @@ struct Audit<'a> {
     pool: &'a Pool,
     catalog: &'a Catalog,
     index: &'a SegmentIndex,
+    /// The rows of the frame index that belong to the segments so far.
+    frame_rows: u64,
     problems: Vec<String>,
 }
 
@@ -84,14 +87,17 @@ impl Audit<'_> {
     fn check_segment(
         &mut self,
         segment: &Segment,
-        live_bytes: u64,
+        live: LiveBytes,
         previous_end: Address,
     ) -> Result<(), Fault> {
         let span = segment.span();
-        let listing = sparse_key(segment, live_bytes).map(|key| self.catalog.get::<Sparse>(&key));
+        let listing = sparse_key(segment, live).map(|key| self.catalog.get::<Sparse>(&key));
+        let frame_rows = count_frame_rows(self.catalog, segment)?;
+        self.frame_rows += frame_rows.unwrap_or(0);
         let flaws = [
+            (frame_rows.is_none(), "lacks a valid index of its frames"),
             (span.start < previous_end, "overlaps the one before"),
-            (live_bytes > span.len, "has more live bytes than it holds"),
+            (live.bytes > span.len, "has more live bytes than it holds"),
             (listing.transpose()? == Some(None), "is not listed for cleaning"),
             (
                 segment.members().iter().any(|member| self.pool.member(*member).is_none()),
@@ -111,7 +117,12 @@ impl Audit<'_> {
     fn check_totals(&mut self, stored: Totals, expected: Totals) {
         // The last segments may have been freed.
         self.compare("the end of the pool's data", stored.end.0, stored.end.max(expected.end).0);
-        self.compare("the pool's total of live bytes", stored.live_bytes, expected.live_bytes);
+        self.compare("the pool's total of live bytes", stored.live.bytes, expected.live.bytes);
+        self.compare(
+            "the size of the live bytes after compression",
+            stored.live.stored_bytes,
+            expected.live.stored_bytes,
+        );
         self.compare("the pool's total of stored bytes", stored.cost_bytes, expected.cost_bytes);
     }
 
@@ -137,8 +148,10 @@ impl Audit<'_> {
     fn check_tables(&mut self, expected: &SummaryRows) -> Result<(), Fault> {
         let sparse = self.sum_over::<Sparse>(|()| 1)?;
         self.compare("the number of segments to clean", sparse, expected.sparse);
-        let live_bytes = self.sum_over::<Live>(|bytes| *bytes)?;
-        self.compare("the live bytes", live_bytes, expected.totals.live_bytes);
+        let live_bytes = self.sum_over::<Live>(|live| live.bytes)?;
+        self.compare("the live bytes", live_bytes, expected.totals.live.bytes);
+        let frame_rows = self.sum_over::<Frames>(|_| 1)?;
+        self.compare("the number of rows in the frame index", frame_rows, self.frame_rows);
         let checksums = self.sum_over::<BlockChecksums>(|row| row.len() as u64)?;
         self.compare("the number of checksums in the catalog", checksums, expected.checksums);
         Ok(())
@@ -157,7 +170,7 @@ impl Audit<'_> {
     }
 
     fn group_name(&self, key: &[u8]) -> String {
-        let Some(GroupKey { shape, members, sealed }) = GroupKey::decode(key) else {
+        let Some(GroupKey { shape, members, sealed, .. }) = GroupKey::decode(key) else {
             return "the segments of an unknown shape".to_owned();
         };
         let backends: Vec<_> =

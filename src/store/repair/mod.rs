@@ -14,6 +14,7 @@ mod salvage;
 mod scrub;
 mod seal;
 mod sweep;
+mod verify_frames;
 
 pub(crate) use batches::RUN_SEGMENTS;
 pub(crate) use rewrite_columns::ColumnAssignment;

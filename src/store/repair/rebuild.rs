@@ -11,9 +11,10 @@ use std::sync::Arc;
 use super::batches::{Outcomes, ahead, batches, until_failure};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::pool::{Fault, Link, Request, wait_for_all};
-use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column, push_joined};
+use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column};
 use crate::store::facade::Store;
 use crate::store::read::{BlockId, ColumnState, Fetch, ReadPriority};
+use crate::store::space::addresses_in;
 
 /// The problems that occurred while a segment was read.
 #[derive(Default)]
@@ -83,13 +84,13 @@ impl<'a> Rebuild<'a> {
         };
         let mut writes: Vec<_> = self.targets.iter().map(create).collect();
 
-        let mut problems = ReadProblems::default();
+        let (mut problems, mut lost_blocks) = (ReadProblems::default(), Vec::new());
         for fetch in fetches {
             let mut fetch = match fetch {
                 Ok(fetch) => fetch,
                 Err(fault) => return wait_for_all(writes).and(Err(fault)),
             };
-            self.finish_reading(&mut fetch, &mut problems);
+            lost_blocks.extend(self.finish_reading(&mut fetch, &mut problems));
             // The previous batch was being written while this one was read.
             wait_for_all(writes)?;
             let write =
@@ -97,6 +98,7 @@ impl<'a> Rebuild<'a> {
             writes = self.targets.iter().map(write).collect();
         }
         wait_for_all(writes)?;
+        problems.lost = addresses_in(self.store.catalog(), self.old, &lost_blocks)?;
         if self.old.is_sealed() && !self.targets.is_empty() {
             let table = Arc::new(self.store.reader.checksums.whole_table(self.old));
             let is_wrong = checksum_table::page_hashes(&table) != self.old.record.table;
@@ -122,17 +124,23 @@ impl<'a> Rebuild<'a> {
         fetch.begin(self.target_block_ids(&fetch), &self.store.reader.checksums).map(|()| fetch)
     }
 
-    fn finish_reading(&self, fetch: &mut Fetch<'_>, problems: &mut ReadProblems) {
+    /// Returns the data blocks that are beyond recovery.
+    fn finish_reading(
+        &self,
+        fetch: &mut Fetch<'_>,
+        problems: &mut ReadProblems,
+    ) -> Vec<Range<usize>> {
         fetch.collect();
-        if self.target_block_ids(fetch).into_iter().any(|id| fetch.block(id).is_none()) {
-            fetch.lost_data().into_iter().for_each(|span| push_joined(&mut problems.lost, span));
-        }
+        let is_complete =
+            self.target_block_ids(fetch).into_iter().all(|id| fetch.block(id).is_some());
+        let lost_blocks = if is_complete { Vec::new() } else { fetch.lost_blocks() };
         let is_offline = |column: &usize| fetch.state(*column) == ColumnState::Offline;
         problems.offline.extend((0..self.old.shape().width()).filter(is_offline));
         problems.met_errors |= fetch.met_errors();
         if fetch.met_damage() {
             self.store.context.suspects.add(self.old);
         }
+        lost_blocks
     }
 
     fn target_block_ids(&self, fetch: &Fetch<'_>) -> Vec<BlockId> {

@@ -1,16 +1,17 @@
 //! Makes the store's rows consistent again after some have been lost.
 //!
-//! A segment is kept if its row and its checksums are intact. All other rows are derived from the
+//! A segment is kept if its row, its checksums and its frame index are intact. All other rows are derived from the
 //! segments, and from the bytes that files still own.
 
 use super::audit::SummaryRows;
 use crate::catalog::{Rows, Salvage};
 use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Segment, Span};
-use crate::store::space::SegmentIndex;
 use crate::store::space::rows::{
-    BlockChecksums, ColumnBytes, Groups, Live, PoolTotals, Segments, Sparse, Totals, sparse_key,
+    BlockChecksums, ColumnBytes, Frames, Groups, Live, LiveBytes, PoolTotals, Segments, Sparse,
+    Totals, sparse_key,
 };
+use crate::store::space::{SegmentIndex, StoredSizes, count_frame_rows};
 use crate::store::write::{recount_inline_writes, salvage_inline_writes};
 
 /// The bytes that can still be read.
@@ -28,13 +29,25 @@ impl<'a> SalvagedStore<'a> {
     pub(crate) fn open(pool: &Pool, rows: &'a Salvage) -> Result<Self, Fault> {
         rows.retain::<PoolTotals>(.., |(), totals| Ok(totals.end < Address::LIMIT))?;
         rows.drop_malformed::<BlockChecksums>()?;
+        rows.drop_malformed::<Frames>()?;
         let (index, mut end) = (SegmentIndex::open(rows.catalog())?, Address(0));
         rows.retain::<Segments>(.., |start, record| {
             let Some(segment) = Segment::from_row(start, record).filter(|_| start >= end) else {
                 return Ok(false);
             };
             end = segment.span().end();
-            Ok(segment.is_sealed() || index.sums(&segment, 0..segment.blocks())?.is_some())
+            let has_sums =
+                segment.is_sealed() || index.sums(&segment, 0..segment.blocks())?.is_some();
+            Ok(has_sums && count_frame_rows(rows.catalog(), &segment)?.is_some())
+        })?;
+        // The rows that a segment needs follow each other without gaps, and any others are strays.
+        let mut covered_to = Address(0);
+        rows.retain::<Frames>(.., |start, row| {
+            let segment = index.segment_at(start)?.filter(|_| start >= covered_to);
+            let frames = segment.and_then(|segment| row.frames(&segment, start));
+            let end = frames.and_then(|frames| Some(frames.last()?.span.end()));
+            covered_to = end.unwrap_or(covered_to);
+            Ok(end.is_some())
         })?;
         rows.retain::<BlockChecksums>(.., |address, _| {
             Ok(index.segment_at(address)?.is_some_and(|segment| !segment.is_sealed()))
@@ -66,10 +79,14 @@ impl<'a> SalvagedStore<'a> {
         rows.clear::<Sparse>()?;
         let mut next = Address(0);
         while let Some(segment) = self.index.segments(next, 1)?.pop() {
-            let live_bytes = owned(segment.span())?.iter().map(|span| span.len).sum();
-            summaries.add(&segment, live_bytes);
-            rows.put::<Live>(&segment.start, &live_bytes)?;
-            sparse_key(&segment, live_bytes).map_or(Ok(()), |key| rows.put::<Sparse>(&key, &()))?;
+            let spans = owned(segment.span())?;
+            let live = LiveBytes {
+                bytes: spans.iter().map(|span| span.len).sum(),
+                stored_bytes: StoredSizes::new(rows.catalog(), &segment).of_all(spans)?,
+            };
+            summaries.add(&segment, live);
+            rows.put::<Live>(&segment.start, &live)?;
+            sparse_key(&segment, live).map_or(Ok(()), |key| rows.put::<Sparse>(&key, &()))?;
             next = segment.span().end();
         }
         rows.clear::<Groups>()?;

@@ -12,9 +12,10 @@ use super::rewrite_columns::{Switchover, Transition};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::code::Verdict;
 use crate::pool::{Fault, Link, Request};
-use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column, push_joined};
+use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column};
 use crate::store::facade::Store;
 use crate::store::read::{BlockId, ColumnState, Fetch, ReadPriority};
+use crate::store::space::addresses_in;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ScrubFindings {
@@ -51,8 +52,9 @@ impl Store {
             batches(segment).map(move |batch| (batch.len(), start_reading(self, segment, batch)))
         }));
         Ok(until_failure(run.iter().map(|segment| {
-            let (missing_files, findings) = Default::default();
-            let scrub = SegmentScrub { store: self, segment, repair, missing_files, findings };
+            let (missing_files, lost_blocks, findings) = Default::default();
+            let scrub =
+                SegmentScrub { store: self, segment, repair, missing_files, lost_blocks, findings };
             scrub.run(reads.by_ref().take(batches(segment).count()))
         })))
     }
@@ -65,6 +67,8 @@ struct SegmentScrub<'a> {
     repair: bool,
     /// The columns whose backends are present but whose files are missing.
     missing_files: BTreeSet<usize>,
+    /// The data blocks that cannot be recovered.
+    lost_blocks: Vec<Range<usize>>,
     findings: ScrubFindings,
 }
 
@@ -84,6 +88,7 @@ impl<'a> SegmentScrub<'a> {
                 }
             }
         }
+        self.findings.lost = addresses_in(self.store.catalog(), self.segment, &self.lost_blocks)?;
         self.rebuild_missing_files()?;
         // Damage beyond repair must not cause the segment to be scrubbed repeatedly.
         self.store.context.suspects.remove(self.segment);
@@ -93,7 +98,7 @@ impl<'a> SegmentScrub<'a> {
     fn scrub_stripes(&mut self, mut fetch: Fetch<'_>, present: Vec<usize>) -> Result<(), Fault> {
         fetch.collect();
         cross_check(&mut fetch);
-        fetch.lost_data().into_iter().for_each(|span| push_joined(&mut self.findings.lost, span));
+        self.lost_blocks.extend(fetch.lost_blocks());
         for column in present {
             if fetch.state(column) == ColumnState::FileMissing {
                 self.missing_files.insert(column);

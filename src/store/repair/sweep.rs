@@ -4,7 +4,7 @@
 //! A file whose name is not a column's is never touched.
 
 use crate::backend::{FileName, SEGMENTS_DIRECTORY};
-use crate::pool::{Fault, MemberId, list_if_directory};
+use crate::pool::{CATALOG_DIRECTORY, Fault, MemberId, list_if_directory, wait_for_all};
 use crate::store::base::Segment;
 use crate::store::facade::Store;
 use crate::store::space::Context;
@@ -56,5 +56,19 @@ impl Store {
             self.commit()?;
         }
         Ok(leaks)
+    }
+
+    /// Makes sure that no crash brings back a column file or a replica that has been removed from a backend.
+    pub(crate) fn sync_removals(&self) -> Result<(), Fault> {
+        wait_for_all(self.pool().present().iter().map(|link| {
+            link.write_data(|backend| {
+                for name in list_if_directory(backend, SEGMENTS_DIRECTORY)? {
+                    if u64::from_str_radix(&name, 16).is_ok() {
+                        backend.sync_directory(&format!("{SEGMENTS_DIRECTORY}/{name}"))?;
+                    }
+                }
+                backend.sync_directory(CATALOG_DIRECTORY)
+            })
+        }))
     }
 }

@@ -7,18 +7,24 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::context::Context;
+use super::frame_lookup::StoredSizes;
 use super::live_changes::LiveChanges;
-use super::rows::{ColumnBytes, Sparse};
+use super::rows::{ColumnBytes, Frames, LiveBytes, Sparse};
 use super::update::Update;
 use crate::backend::FileName;
 use crate::catalog::{MAX_COUNT, Rows};
 use crate::pool::{Fault, MAX_MEMBERS, MemberId};
 use crate::store::base::{Address, Segment};
+use crate::store::frames::FrameRow;
 
 const FREED_PER_SCAN: usize = 256;
 
-/// Segments by their start, each with the growth of its live bytes.
-type Growth = BTreeMap<Address, (Arc<Segment>, i64)>;
+/// How the live bytes of one segment have changed.
+struct Growth {
+    segment: Arc<Segment>,
+    added: LiveBytes,
+    released: LiveBytes,
+}
 
 pub(crate) struct Accounting {
     context: Arc<Context>,
@@ -38,15 +44,18 @@ impl Accounting {
         Ok(Self { context })
     }
 
-    /// Records that the open segment has been synced further. `sums` are all of its checksums.
+    /// Records that the open segment has been synced further. `sums` are all of its checksums, and
+    /// `frames` are its new rows of the frame index.
     pub(crate) fn record_growth(
         &mut self,
         before: Option<&Segment>,
         now: &Segment,
         sums: &[u64],
+        frames: &[(Address, FrameRow)],
     ) -> Result<(), Fault> {
         let mut update = Update::begin(&self.context);
         update.replace(now.start, before, Some(now))?;
+        frames.iter().for_each(|(start, row)| update.rows.put::<Frames>(start, row));
         if !now.is_sealed() {
             update.put_sums(now, before.map_or(0, Segment::blocks), sums);
         }
@@ -70,8 +79,8 @@ impl Accounting {
     pub(crate) fn count_live_bytes(&mut self, changes: &LiveChanges) -> Result<Update<'_>, Fault> {
         let growth = self.growth_by_segment(changes)?;
         let mut update = Update::begin(&self.context);
-        for (segment, growth) in growth.values().filter(|(_, growth)| *growth != 0) {
-            update.add_live_bytes(segment, *growth)?;
+        for growth in growth.iter().filter(|growth| growth.added != growth.released) {
+            update.add_live_bytes(&growth.segment, growth.added, growth.released)?;
         }
         Ok(update)
     }
@@ -102,32 +111,40 @@ impl Accounting {
         update.apply(|| ());
     }
 
-    fn growth_by_segment(&self, changes: &LiveChanges) -> Result<Growth, Fault> {
-        let added = changes.added.iter().map(|span| (*span, 1));
+    fn growth_by_segment(&self, changes: &LiveChanges) -> Result<Vec<Growth>, Fault> {
+        let added = changes.added.iter().map(|span| (*span, true));
         let mut spans: Vec<_> =
-            added.chain(changes.released.iter().map(|span| (*span, -1))).collect();
+            added.chain(changes.released.iter().map(|span| (*span, false))).collect();
         spans.sort();
-        let mut growth = Growth::new();
-        for (span, sign) in spans {
+        let (mut growth, mut sizes) = (BTreeMap::new(), None::<StoredSizes>);
+        for (span, is_added) in spans {
             let mut next = span.start;
             while next < span.end()
                 && let Some(segment) = self.segment_at_or_after(next, &growth)?
             {
                 next = segment.span().end();
-                let bytes = segment.span().overlap(span).len as i64;
-                growth.entry(segment.start).or_insert((segment, 0)).1 += sign * bytes;
+                sizes.take_if(|sizes| sizes.segment().start != segment.start);
+                let sizes =
+                    sizes.get_or_insert_with(|| StoredSizes::new(&self.context.catalog, &segment));
+                let part = segment.span().overlap(span);
+                let bytes = LiveBytes { bytes: part.len, stored_bytes: sizes.of(part)? };
+                let (added, released) = Default::default();
+                let entry =
+                    growth.entry(segment.start).or_insert(Growth { segment, added, released });
+                let sum = if is_added { &mut entry.added } else { &mut entry.released };
+                *sum = sum.combine(bytes, u64::saturating_add);
             }
         }
-        Ok(growth)
+        Ok(growth.into_values().collect())
     }
 
     /// Looks among the `known` segments before it asks the catalog.
     fn segment_at_or_after(
         &self,
         address: Address,
-        known: &Growth,
+        known: &BTreeMap<Address, Growth>,
     ) -> Result<Option<Arc<Segment>>, Fault> {
-        if let Some((_, (segment, _))) = known.range(..=address).next_back()
+        if let Some((_, Growth { segment, .. })) = known.range(..=address).next_back()
             && segment.span().contains(address)
         {
             return Ok(Some(Arc::clone(segment)));

@@ -5,8 +5,10 @@
 use std::time::Duration;
 
 use crate::backend::BLOCK_BYTES;
-use crate::pool::{FreeSpace, NEARLY_FULL_BYTES, Settings, reserve};
-use crate::store::base::{Address, Span};
+use crate::code::Shape;
+use crate::crypto::TAG_BYTES;
+use crate::pool::{FreeSpace, NEARLY_FULL_BYTES, Pool, Settings, reserve};
+use crate::store::base::{Address, Framing, Span};
 
 /// The cleaner has to write a segment's live bytes before it gets the segment back.
 const CLEANER_SEGMENTS: u64 = 3;
@@ -28,6 +30,29 @@ pub(crate) enum Tier {
     Move,
 }
 
+/// The size of a full chunk.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct ChunkSize {
+    pub(crate) blocks: usize,
+    /// What it takes with its tags, if it does not compress.
+    stored_blocks: usize,
+}
+
+impl ChunkSize {
+    /// Such a chunk fills whole stripes, and so needs no copy in order to be encoded.
+    pub(crate) fn of(shape: Shape, framing: Framing, free_space: &FreeSpace, pool: &Pool) -> Self {
+        let (settings, is_framed) = (pool.settings(), framing != Framing::NONE);
+        let stripe_blocks = settings.stripe_blocks(shape);
+        // Small disks have small segments, and the cleaner's space is measured in those.
+        let segment_blocks = segment_bytes(free_space, settings) as usize / BLOCK_BYTES;
+        let least_blocks = pool.limits().framed_chunk_blocks.min(segment_blocks / 2);
+        let stripes = if is_framed { least_blocks.div_ceil(stripe_blocks).max(1) } else { 1 };
+        let frame_bytes = BLOCK_BYTES + if framing.is_encrypted { TAG_BYTES } else { 0 };
+        let blocks = (stripes * stripe_blocks * BLOCK_BYTES / frame_bytes).max(1);
+        Self { blocks, stored_blocks: (blocks * frame_bytes).div_ceil(BLOCK_BYTES) }
+    }
+}
+
 /// How much file data fits in the free space.
 #[derive(Clone, Copy)]
 pub(crate) struct Capacity {
@@ -40,11 +65,16 @@ pub(crate) struct Capacity {
 }
 
 impl Capacity {
-    pub(crate) fn of(free_space: &FreeSpace, settings: Settings) -> Self {
+    /// It assumes that nothing compresses, so that whatever is accepted can be written.
+    pub(crate) fn of(free_space: &FreeSpace, settings: Settings, chunk: ChunkSize) -> Self {
+        let fitting_bytes = |free_space: &FreeSpace| {
+            let stored_bytes = u128::from(free_space.capacity_bytes(settings.shape));
+            (stored_bytes * chunk.blocks as u128 / chunk.stored_blocks as u128) as u64
+        };
         let (bytes, cleaner_bytes) =
-            (free_space.capacity_bytes(settings.shape), cleaner_bytes(free_space, settings));
+            (fitting_bytes(free_space), cleaner_bytes(free_space, settings));
         let moving_bytes = match bytes < cleaner_bytes {
-            true => free_space.clone().for_moving().capacity_bytes(settings.shape),
+            true => fitting_bytes(&free_space.clone().for_moving()),
             false => bytes,
         };
         let reserve_bytes =

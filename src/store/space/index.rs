@@ -10,13 +10,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::rows::{
-    BlockChecksums, GroupKey, GroupSize, Groups, Live, PoolTotals, Segments, Sparse, Totals,
+    BlockChecksums, GroupKey, GroupSize, Groups, Live, LiveBytes, PoolTotals, Segments, Sparse,
+    Totals,
 };
 use crate::backend::BLOCK_BYTES;
-use crate::catalog::{Catalog, MAX_COUNT, Rows};
+use crate::catalog::{Catalog, Rows};
 use crate::code::Shape;
 use crate::pool::{Fault, MemberId};
-use crate::store::base::{Address, Segment, SegmentRow};
+use crate::store::base::{Address, Framing, Segment, SegmentRow};
 
 const NONE_OPEN: u64 = u64::MAX;
 
@@ -27,7 +28,9 @@ pub(crate) struct Group {
     /// Sorted.
     pub(crate) members: Vec<MemberId>,
     pub(crate) sealed: bool,
+    pub(crate) framing: Framing,
     pub(crate) segments: u64,
+    /// After compression, and without parity.
     pub(crate) data_bytes: u64,
 }
 
@@ -65,8 +68,8 @@ impl SegmentIndex {
     }
 
     /// As of the last commit.
-    pub(crate) fn live_bytes(&self, segment: &Segment) -> Result<u64, Fault> {
-        Ok(self.catalog.get::<Live>(&segment.start)?.unwrap_or(0).min(MAX_COUNT))
+    pub(crate) fn live(&self, segment: &Segment) -> Result<LiveBytes, Fault> {
+        Ok(self.catalog.get::<Live>(&segment.start)?.unwrap_or_default())
     }
 
     /// The eligible segment most worth cleaning as of the last commit, among those that are at most
@@ -113,9 +116,9 @@ impl SegmentIndex {
 
     pub(crate) fn groups(&self) -> Result<Vec<Group>, Fault> {
         let group = |(key, GroupSize { segments, data_bytes }): (Vec<u8>, GroupSize)| {
-            let GroupKey { shape, members, sealed } = GroupKey::decode(&key)
+            let GroupKey { shape, members, sealed, framing } = GroupKey::decode(&key)
                 .ok_or_else(|| Fault::damaged("the summary of the segments"))?;
-            Ok(Group { shape, members, sealed, segments, data_bytes })
+            Ok(Group { shape, members, sealed, framing, segments, data_bytes })
         };
         self.catalog.scan::<Groups>(.., usize::MAX)?.into_iter().map(group).collect()
     }
@@ -126,13 +129,13 @@ impl SegmentIndex {
         segment: &Segment,
         blocks: Range<usize>,
     ) -> Result<Option<Vec<u64>>, Fault> {
-        let wanted = segment.span_of(blocks.clone());
+        let wanted = segment.checksum_key(blocks.start)..segment.checksum_key(blocks.end);
         let Some((first, _)) = self.catalog.last::<BlockChecksums>(segment.start..=wanted.start)?
         else {
             return Ok(None);
         };
-        let rows = self.catalog.scan::<BlockChecksums>(first..wanted.end(), usize::MAX)?;
-        let skipped = (wanted.start - first) as usize / BLOCK_BYTES;
+        let rows = self.catalog.scan::<BlockChecksums>(first..wanted.end, usize::MAX)?;
+        let skipped = blocks.start - segment.block_of_checksum_key(first);
         let sums: Vec<_> = rows
             .iter()
             .flat_map(|(_, row)| row)

@@ -24,6 +24,14 @@ impl LiveChanges {
         self.added.len() + self.released.len()
     }
 
+    /// The parts of the changes that lie in `range`.
+    pub(crate) fn within(&self, range: Span) -> Self {
+        let parts = |spans: &[Span]| {
+            spans.iter().map(|span| span.overlap(range)).filter(|part| part.len > 0).collect()
+        };
+        Self { added: parts(&self.added), released: parts(&self.released) }
+    }
+
     /// By how much the live bytes in `range` have grown.
     pub(crate) fn growth_within(&self, range: Span) -> i64 {
         let total =

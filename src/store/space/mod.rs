@@ -7,6 +7,8 @@
 mod accounting;
 mod context;
 mod estimate;
+mod format_1;
+mod frame_lookup;
 mod index;
 mod live_changes;
 mod pending_frees;
@@ -16,7 +18,10 @@ mod update;
 
 pub(crate) use accounting::Accounting;
 pub(crate) use context::Context;
-pub(crate) use estimate::{Capacity, Estimate, Tier, cleaner_bytes, segment_bytes, usable_space};
+pub(crate) use estimate::{
+    Capacity, ChunkSize, Estimate, Tier, cleaner_bytes, segment_bytes, usable_space,
+};
+pub(crate) use frame_lookup::{Location, StoredSizes, addresses_in, count_frame_rows};
 pub(crate) use index::{Group, SegmentIndex};
 pub(crate) use live_changes::LiveChanges;
 pub(crate) use pending_frees::Pin;

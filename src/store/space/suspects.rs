@@ -46,13 +46,14 @@ impl Suspects {
 mod tests {
     use super::*;
     use crate::code::{Code, Raid5Layout, Shape};
+    use crate::store::base::Framing;
 
     #[test]
     fn the_number_of_suspects_is_bounded() {
         let shape = Shape::new(Code::Code56, Raid5Layout::default(), 2, 1).unwrap();
         let suspects = Suspects::default();
         for start in 0..=MAX_SUSPECTS as u64 {
-            suspects.add(&Segment::empty(Address(start), shape, Vec::new()));
+            suspects.add(&Segment::empty(Address(start), shape, Vec::new(), Framing::NONE));
         }
         assert_eq!(suspects.starts.lock().len(), MAX_SUSPECTS);
     }

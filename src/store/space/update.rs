@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use super::context::Context;
 use super::pending_frees::Freed;
 use super::rows::{
-    BlockChecksums, ColumnBytes, GroupKey, GroupSize, Groups, Live, PoolTotals, Segments, Sparse,
-    Totals, sparse_key,
+    BlockChecksums, ColumnBytes, Frames, GroupKey, GroupSize, Groups, Live, LiveBytes, PoolTotals,
+    Segments, Sparse, Totals, sparse_key,
 };
 use crate::catalog::{Rows, Transaction};
 use crate::pool::{Fault, MemberId};
@@ -39,18 +39,21 @@ impl<'a> Update<'a> {
         old: Option<&Segment>,
         new: Option<&Segment>,
     ) -> Result<(), Fault> {
-        let live_bytes = self.rows.get::<Live>(&start)?.unwrap_or(0);
+        let live = self.rows.get::<Live>(&start)?.unwrap_or_default();
         if let Some(old) = old {
             self.adjust_summaries(old, u64::saturating_sub)?;
-            sparse_key(old, live_bytes).inspect(|key| self.rows.delete::<Sparse>(key));
+            sparse_key(old, live).inspect(|key| self.rows.delete::<Sparse>(key));
             self.freed.files.extend(old.files_dropped_by(new));
             if !old.is_sealed() && new.is_none_or(Segment::is_sealed) {
                 self.free_sums(old)?;
             }
+            if new.is_none() {
+                self.delete_frames(old)?;
+            }
         }
         if let Some(new) = new {
             self.adjust_summaries(new, u64::saturating_add)?;
-            sparse_key(new, live_bytes).inspect(|key| self.rows.put::<Sparse>(key, &()));
+            sparse_key(new, live).inspect(|key| self.rows.put::<Sparse>(key, &()));
             self.rows.put::<Segments>(&start, &new.record);
             self.totals.end = self.totals.end.max(new.span().end());
         } else {
@@ -60,21 +63,28 @@ impl<'a> Update<'a> {
         Ok(())
     }
 
-    pub(super) fn add_live_bytes(&mut self, segment: &Segment, growth: i64) -> Result<(), Fault> {
-        let before = self.rows.get::<Live>(&segment.start)?.unwrap_or(0);
-        let after = before.checked_add_signed(growth).unwrap_or_else(|| {
+    pub(super) fn add_live_bytes(
+        &mut self,
+        segment: &Segment,
+        added: LiveBytes,
+        released: LiveBytes,
+    ) -> Result<(), Fault> {
+        let before = self.rows.get::<Live>(&segment.start)?.unwrap_or_default();
+        let grown = before.combine(added, u64::saturating_add);
+        let mut after = grown.combine(released, u64::saturating_sub);
+        if released.bytes > grown.bytes {
             // The count is wrong, so it must never be the reason that the segment is freed.
             log::error!(
                 "more bytes were released in the segment at {} than it held",
                 segment.start.0
             );
-            segment.span().len
-        });
+            after = LiveBytes { bytes: segment.span().len, stored_bytes: segment.data_bytes() };
+        }
         sparse_key(segment, before).inspect(|key| self.rows.delete::<Sparse>(key));
         sparse_key(segment, after).inspect(|key| self.rows.put::<Sparse>(key, &()));
         self.rows.put::<Live>(&segment.start, &after);
-        self.totals.live_bytes =
-            self.totals.live_bytes.saturating_add(after).saturating_sub(before);
+        let with_both = self.totals.live.combine(after, u64::saturating_add);
+        self.totals.live = with_both.combine(before, u64::saturating_sub);
         Ok(())
     }
 
@@ -83,7 +93,7 @@ impl<'a> Update<'a> {
         for (sums, block) in
             sums[first..].chunks(CHECKSUMS_PER_PAGE).zip((first..).step_by(CHECKSUMS_PER_PAGE))
         {
-            let start = segment.span_of(block..block).start;
+            let start = segment.checksum_key(block);
             self.rows.put::<BlockChecksums>(&start, &sums.iter().copied().map(Fixed64).collect());
         }
     }
@@ -102,6 +112,15 @@ impl<'a> Update<'a> {
             }
             alongside();
         });
+    }
+
+    fn delete_frames(&mut self, segment: &Segment) -> Result<(), Fault> {
+        let framed = segment.plain_span().end()..segment.span().end();
+        if !framed.is_empty() {
+            let rows = self.rows.scan::<Frames>(framed, usize::MAX)?;
+            rows.iter().for_each(|(start, _)| self.rows.delete::<Frames>(start));
+        }
+        Ok(())
     }
 
     fn free_sums(&mut self, segment: &Segment) -> Result<(), Fault> {
@@ -126,7 +145,7 @@ impl<'a> Update<'a> {
         let before = self.rows.get::<Groups>(&key)?.unwrap_or_default();
         let after = GroupSize {
             segments: combine(before.segments, 1),
-            data_bytes: combine(before.data_bytes, segment.span().len),
+            data_bytes: combine(before.data_bytes, segment.data_bytes()),
         };
         match after.segments {
             0 => self.rows.delete::<Groups>(&key),

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use super::chunk::{Chunk, Geometry};
 use crate::backend::{BLOCK_BYTES, Buffer};
-use crate::store::base::{Address, Segment, Span};
+use crate::store::base::{Address, Span};
+use crate::store::space::Location;
 
 pub(crate) struct ChunkQueue {
     /// Where the next byte goes.
@@ -21,6 +22,8 @@ pub(crate) struct ChunkQueue {
     segment_start: Address,
     /// Chunks below this have been written, though perhaps not synced.
     pub(super) written_to: Address,
+    /// The stored bytes of those chunks that still wait in memory for their stripe to fill.
+    pub(super) buffered_bytes: u64,
     /// Chunks below this have been given to the parity workers.
     handed_out_to: Address,
     /// The geometry that new chunks are sized for.
@@ -32,7 +35,7 @@ pub(crate) enum DataSource {
     Chunk(Arc<Chunk>),
     /// A copy, because the bytes are a delayed write or their chunk is still being filled.
     Copied(Vec<u8>),
-    Stored(Arc<Segment>),
+    Stored(Location),
 }
 
 impl ChunkQueue {
@@ -43,6 +46,7 @@ impl ChunkQueue {
             chunks: VecDeque::new(),
             segment_start: end,
             written_to: end,
+            buffered_bytes: 0,
             handed_out_to: end,
             geometry,
         }
@@ -85,7 +89,7 @@ impl ChunkQueue {
         while !bytes.is_empty() {
             let (start, buffer) = self
                 .filling
-                .get_or_insert_with(|| (self.end, Buffer::scratch(self.geometry.stripe_blocks)));
+                .get_or_insert_with(|| (self.end, Buffer::scratch(self.geometry.chunk_blocks)));
             let free_space = &mut buffer[(self.end - *start) as usize..];
             let (now, later) = bytes.split_at(bytes.len().min(free_space.len()));
             free_space[..now.len()].copy_from_slice(now);
@@ -142,6 +146,7 @@ impl ChunkQueue {
 
     /// Marks every chunk as unwritten again.
     pub(super) fn rewind(&mut self) {
+        self.buffered_bytes = 0;
         if let Some(first) = self.chunks.front() {
             self.written_to = self.written_to.min(first.span().start);
         }

@@ -164,7 +164,8 @@ impl DirtyData {
     pub(crate) fn backlog(&self) -> Backlog {
         let State { queue, delayed_bytes, uncounted_live_bytes, .. } = &*self.state.lock();
         let end = queue.end() + *delayed_bytes;
-        let unwritten = Span::between(queue.written_to, end);
+        let unwritten_start = Address(queue.written_to.0.saturating_sub(queue.buffered_bytes));
+        let unwritten = Span::between(unwritten_start, end);
         Backlog { unwritten, end, uncounted_live_bytes: *uncounted_live_bytes }
     }
 
@@ -184,7 +185,7 @@ impl DirtyData {
         let State { queue, delayed, .. } = &*self.state.lock();
         let unwritten_bytes: u64 = queue.unwritten().map(|chunk| chunk.span().len).sum();
         queue.weight_bytes() > self.chunk_limit_bytes(delayed)
-            || unwritten_bytes > unwritten_limit_bytes
+            || unwritten_bytes + queue.buffered_bytes > unwritten_limit_bytes
     }
 
     /// Whether a sync would free most of the memory that chunks may take.

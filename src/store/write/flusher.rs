@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::chunk::Chunk;
 use super::segment_writer::FlushGoal;
 use super::writer::Writer;
 use crate::pool::Fault;
@@ -29,12 +30,13 @@ impl Writer {
     /// says whether there were.
     pub(crate) fn encode_ahead(&self, least_chunks: usize) -> bool {
         let mut chunks = self.dirty.chunks();
-        let (fresh, geometry) = (chunks.take_newly_closed(), chunks.geometry);
+        let (fresh, geometry) = (chunks.take_newly_closed(), chunks.geometry.clone());
         drop(chunks);
         let are_enough = fresh.len() >= least_chunks;
         for chunk in fresh.iter().filter(|_| are_enough).map(Arc::downgrade) {
-            self.parity_workers
-                .spawn(move || _ = chunk.upgrade().inspect(|chunk| chunk.encode_ahead(geometry)));
+            let (geometry, framer) = (geometry.clone(), Arc::clone(&self.context.framer));
+            let encode = move |chunk: &Arc<Chunk>| chunk.encode_ahead(&geometry, &framer);
+            self.parity_workers.spawn(move || _ = chunk.upgrade().inspect(encode));
         }
         are_enough
     }

@@ -78,7 +78,7 @@ impl InlineWriteLog {
             let is_stored = inline_write.span().end() <= stored_to;
             let is_first = queue.end() == stored_to && inline_write.start >= stored_to;
             if is_first && inline_write.start.0.is_multiple_of(BLOCK_BYTES as u64) {
-                *queue = ChunkQueue::new(inline_write.start, queue.geometry);
+                *queue = ChunkQueue::new(inline_write.start, queue.geometry.clone());
             }
             if number != log.count
                 || !is_small(inline_write.span(), &inline_write.changes)

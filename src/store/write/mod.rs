@@ -19,6 +19,7 @@ mod inline;
 mod open_segment;
 mod reservation;
 mod segment_writer;
+mod stripes;
 mod transaction;
 mod writer;
 

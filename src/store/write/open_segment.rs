@@ -6,10 +6,12 @@
 use std::io::IoSlice;
 use std::sync::Arc;
 
-use super::chunk::{Chunk, Encoding, Geometry};
+use super::chunk::{Chunk, Geometry, StoredBlocks};
+use super::stripes::{EncodedStripes, StripeBuffer};
 use crate::backend::BLOCK_BYTES;
 use crate::pool::{Fault, Link, MemberId, Placement, Pool, Request};
-use crate::store::base::{Address, MAX_RUNS, Segment, checksum_table, column};
+use crate::store::base::{Address, MAX_RUNS, Segment, Span, checksum_table, column};
+use crate::store::frames::{Entry, FrameRow, Framer};
 use crate::store::space::Accounting;
 
 /// Why the open segment has to be abandoned.
@@ -32,6 +34,10 @@ pub(super) struct OpenSegment {
     /// The segment as the catalog has it, with all that has been synced.
     recorded: Option<Segment>,
     checksums: Vec<u64>,
+    /// The rows of the frame index that the catalog does not have yet.
+    unrecorded_frames: Vec<(Address, FrameRow)>,
+    /// The segment has the addresses of these blocks already, but not their stripe.
+    partial_stripe: StripeBuffer,
     pub(super) geometry: Geometry,
     columns: Vec<OpenColumn>,
     column_limit_bytes: u64,
@@ -43,6 +49,12 @@ struct OpenColumn {
     link: Link,
     len_bytes: u64,
     is_synced: bool,
+}
+
+/// Stripes that are written together, and the lengths of the columns before them.
+struct Batch {
+    offsets: Vec<u64>,
+    stripes: Vec<Arc<EncodedStripes>>,
 }
 
 impl OpenSegment {
@@ -57,13 +69,16 @@ impl OpenSegment {
         };
         let name = |member: &MemberId| column::allocate(pool, *member);
         let names = placement.members.iter().map(name).collect();
+        let geometry = Geometry::of(placement.shape, pool);
         Some(Self {
             pool: Arc::clone(pool),
             columns: placement.members.iter().map(open).collect::<Option<_>>()?,
-            segment: Segment::empty(start, placement.shape, names),
+            segment: Segment::empty(start, placement.shape, names, geometry.framing),
             recorded: None,
             checksums: Vec::new(),
-            geometry: Geometry::of(placement.shape, pool),
+            unrecorded_frames: Vec::new(),
+            partial_stripe: StripeBuffer::new(geometry.shape, geometry.stripe_blocks),
+            geometry,
             column_limit_bytes: placement.column_bytes,
             revision,
         })
@@ -88,16 +103,98 @@ impl OpenSegment {
     }
 
     fn is_full(&self) -> bool {
-        self.segment.record.runs.len() >= self.pool.limits().segment_runs.min(MAX_RUNS)
+        let limits = self.pool.limits();
+        self.segment.record.runs.len() >= limits.segment_runs.min(MAX_RUNS)
+            || self.segment.span().len >= (limits.segment_address_blocks * BLOCK_BYTES) as u64
             || self.columns.iter().any(|column| column.len_bytes >= self.column_limit_bytes)
     }
 
+    /// The stored bytes that wait for their stripe to fill.
+    pub(super) fn buffered_bytes(&self) -> u64 {
+        self.partial_stripe.len_bytes() as u64
+    }
+
     /// Writes the first of `chunks`, and as many more as belong in this segment. Returns where they
-    /// end.
-    pub(super) fn write(&mut self, chunks: &[Arc<Chunk>]) -> Result<Address, WriteFailure> {
-        let is_new = self.checksums.is_empty();
-        let offsets: Vec<_> = self.columns.iter().map(|column| column.len_bytes).collect();
-        let batch = Arc::new(self.lay_out(chunks));
+    /// end. The last of their stored blocks may be left for [`Self::write_partial_stripe`].
+    pub(super) fn write(
+        &mut self,
+        chunks: &[Arc<Chunk>],
+        framer: &Framer,
+    ) -> Result<Address, WriteFailure> {
+        let (mut batch, mut count) = (self.begin_batch(), 0);
+        while let Some(chunk) =
+            chunks.get(count).filter(|it| count == 0 || self.is_continued_by(it))
+        {
+            self.lay_out(chunk, framer, &mut batch);
+            count += 1;
+        }
+        self.write_batch(batch)?;
+        chunks[..count].iter().for_each(|chunk| chunk.note_written());
+        Ok(self.segment.span().end())
+    }
+
+    pub(super) fn write_partial_stripe(&mut self) -> Result<(), WriteFailure> {
+        let (mut batch, stripe) = (self.begin_batch(), self.partial_stripe.take());
+        self.add_stripes(stripe, &mut batch);
+        self.write_batch(batch)
+    }
+
+    fn begin_batch(&self) -> Batch {
+        let offsets = self.columns.iter().map(|column| column.len_bytes).collect();
+        Batch { offsets, stripes: Vec::new() }
+    }
+
+    /// Encodes `chunk`, and adds its addresses, its frames and its stripes to the segment.
+    fn lay_out(&mut self, chunk: &Chunk, framer: &Framer, batch: &mut Batch) {
+        let encoding = chunk.encoding(&self.geometry, framer);
+        if !encoding.is_plain || self.segment.record.framed.is_some() {
+            self.index_frames(chunk.span(), &encoding.entries);
+        }
+        let stripes = match &encoding.blocks {
+            StoredBlocks::Loose(blocks) => self.partial_stripe.push(blocks),
+            StoredBlocks::Striped(own) => {
+                self.partial_stripe.take().into_iter().chain([Arc::clone(own)]).collect()
+            }
+        };
+        self.add_stripes(stripes, batch);
+    }
+
+    fn index_frames(&mut self, span: Span, entries: &[Entry]) {
+        let first_block = self.segment.blocks() + self.partial_stripe.len_bytes() / BLOCK_BYTES;
+        self.segment.push_framed(span.len as usize / BLOCK_BYTES);
+        match self.unrecorded_frames.last_mut() {
+            Some((_, row)) if row.entries.len() < self.pool.limits().frame_row_entries => {
+                row.entries.extend(entries);
+            }
+            _ => {
+                let row = FrameRow { first_block: first_block as u32, entries: entries.to_vec() };
+                self.unrecorded_frames.push((span.start, row));
+            }
+        }
+    }
+
+    fn add_stripes(
+        &mut self,
+        added: impl IntoIterator<Item = Arc<EncodedStripes>>,
+        batch: &mut Batch,
+    ) {
+        for encoded in added {
+            self.checksums.extend(&encoded.checksums);
+            for stripe in encoded.stripes() {
+                self.segment.push_stripe(stripe.blocks);
+                for (index, column) in self.columns.iter_mut().enumerate() {
+                    column.len_bytes += (stripe.column_blocks(index) * BLOCK_BYTES) as u64;
+                }
+            }
+            batch.stripes.push(encoded);
+        }
+    }
+
+    fn write_batch(&mut self, Batch { offsets, stripes }: Batch) -> Result<(), WriteFailure> {
+        if stripes.is_empty() {
+            return Ok(());
+        }
+        let (is_new, batch) = (offsets.iter().all(|offset| *offset == 0), Arc::new(stripes));
         let mut requests = Vec::new();
         for (index, (column, offset)) in self.columns.iter_mut().zip(offsets).enumerate() {
             if column.len_bytes == offset && !is_new {
@@ -110,39 +207,16 @@ impl OpenSegment {
                 if is_new {
                     column::create(backend, &file)?;
                 }
-                let cells =
-                    batch.iter().flat_map(|(chunk, encoding)| chunk.column(encoding, index));
+                let cells = batch.iter().flat_map(|stripes| stripes.column(index));
                 backend.write(&file, offset, &cells.collect::<Vec<_>>())
             });
             requests.push((index, request));
         }
-        self.wait(requests)?;
-        batch.iter().for_each(|(chunk, _)| chunk.note_written());
-        Ok(self.segment.span().end())
-    }
-
-    /// Encodes the chunks that belong in this segment, and adds their stripes to it.
-    fn lay_out(&mut self, chunks: &[Arc<Chunk>]) -> Vec<(Arc<Chunk>, Arc<Encoding>)> {
-        let mut batch = Vec::new();
-        for chunk in chunks {
-            if !batch.is_empty() && !self.is_continued_by(chunk) {
-                break;
-            }
-            let encoding = chunk.encoding(self.geometry);
-            self.checksums.extend(&encoding.checksums);
-            for stripe in encoding.stripes() {
-                self.segment.push_stripe(stripe.blocks);
-                for (index, column) in self.columns.iter_mut().enumerate() {
-                    column.len_bytes += (stripe.column_blocks(index) * BLOCK_BYTES) as u64;
-                }
-            }
-            batch.push((Arc::clone(chunk), encoding));
-        }
-        batch
+        self.wait(requests)
     }
 
     /// Makes all that was written durable, and then records it in the catalog. With `seal`, the
-    /// checksum table is written too, and nothing may follow.
+    /// checksum table is written too, and nothing may follow. No partial stripe may be waiting.
     pub(super) fn sync(
         &mut self,
         seal: bool,
@@ -168,7 +242,13 @@ impl OpenSegment {
         self.wait(requests)?;
         self.segment.record.table =
             table.map(|table| checksum_table::page_hashes(&table)).unwrap_or_default();
-        accounting.record_growth(self.recorded.as_ref(), &self.segment, &self.checksums)?;
+        let frames = std::mem::take(&mut self.unrecorded_frames);
+        accounting.record_growth(
+            self.recorded.as_ref(),
+            &self.segment,
+            &self.checksums,
+            &frames,
+        )?;
         self.recorded = Some(self.segment.clone());
         Ok(())
     }

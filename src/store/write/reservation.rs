@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use super::dirty::{Backlog, DirtyData};
 use crate::catalog::FEW_ROW_BYTES;
-use crate::pool::{Fault, FreeSpace, Settings};
-use crate::store::base::Span;
-use crate::store::space::{Capacity, Context, Estimate, Tier};
+use crate::pool::{Compression, Fault, FreeSpace, Settings};
+use crate::store::base::{Framing, Span};
+use crate::store::space::{Capacity, ChunkSize, Context, Estimate, Tier};
 
 /// Segments that are nearly all live are not cleaned, so about this share of what the segments
 /// hold, as a divisor, stays dead however full the pool gets.
@@ -25,6 +25,8 @@ const READER_WAITS: (usize, Duration) = (500, Duration::from_millis(10));
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Usage {
     pub(crate) live_bytes: u64,
+    /// What those take after compression. The other amounts are of data that does not compress.
+    pub(crate) stored_bytes: u64,
     /// What cleaning would give back.
     pub(crate) dead_bytes: u64,
     /// How much more could die without being worth cleaning, if it were spread evenly.
@@ -35,12 +37,21 @@ pub(crate) struct Usage {
     pub(crate) ready_bytes: u64,
 }
 
+impl Usage {
+    /// About what the live bytes would take if they were written again with `compression`.
+    pub(crate) fn rewritten_bytes(&self, compression: Compression) -> u64 {
+        if compression == Compression::OFF { self.live_bytes } else { self.stored_bytes }
+    }
+}
+
+type CapacityInputs = (FreeSpace, Settings, ChunkSize);
+
 pub(crate) struct Reservations {
     context: Arc<Context>,
     dirty: Arc<DirtyData>,
     /// Guards the last capacity and its inputs. Working one out takes many steps, and the free
     /// space is often unchanged.
-    capacity: Mutex<Option<(FreeSpace, Settings, Capacity)>>,
+    capacity: Mutex<Option<(CapacityInputs, Capacity)>>,
     /// Guards the last estimate, which each commit drops. It is not held while one is made.
     estimate: Mutex<Option<Estimate>>,
     /// What has been admitted, and may not have been appended yet. Held while deciding on more.
@@ -112,12 +123,22 @@ impl Reservations {
         let space_bytes = |free_space| {
             self.estimate_of(free_space, unwritten).space_bytes(Tier::Write, end).min(max_bytes)
         };
-        let live_bytes = totals.live_bytes.saturating_add_signed(uncounted_live_bytes);
-        let dead_bytes = (totals.cost_bytes + (end - totals.end)).saturating_sub(live_bytes);
-        let uncleaned_bytes = (live_bytes + dead_bytes) / UNCLEANED_SHARE;
+        let live_bytes = totals.live.bytes.saturating_add_signed(uncounted_live_bytes);
+        // Until the next commit counts them, new bytes are taken not to compress, and released bytes
+        // to have compressed like the rest.
+        let stored_bytes = match u64::try_from(uncounted_live_bytes) {
+            Ok(new_bytes) => totals.live.stored_bytes + new_bytes,
+            Err(_) => {
+                let product = u128::from(totals.live.stored_bytes) * u128::from(live_bytes);
+                (product / u128::from(totals.live.bytes.max(1))) as u64
+            }
+        };
+        let dead_bytes = (totals.cost_bytes + (end - totals.end)).saturating_sub(stored_bytes);
+        let uncleaned_bytes = (stored_bytes + dead_bytes) / UNCLEANED_SHARE;
         let regained_bytes = dead_bytes.saturating_sub(uncleaned_bytes);
         Usage {
             live_bytes,
+            stored_bytes,
             dead_bytes,
             slack_bytes: uncleaned_bytes.saturating_sub(dead_bytes),
             available_bytes: regained_bytes.saturating_add_signed(space_bytes(after_removals)),
@@ -180,10 +201,12 @@ impl Reservations {
         let Context { pool, catalog, .. } = &*self.context;
         let free_space = free_space.leaving_for_replicas(&catalog.planned_replica_bytes());
         let (settings, measured_at) = (pool.settings(), pool.space_measured_at());
-        let known = self.capacity.lock().take();
-        let known = known.filter(|last| last.0 == free_space && last.1 == settings);
-        let capacity = known.map_or_else(|| Capacity::of(&free_space, settings), |last| last.2);
-        *self.capacity.lock() = Some((free_space, settings, capacity));
+        let chunk = ChunkSize::of(settings.shape, Framing::of(pool), &free_space, pool);
+        let inputs = (free_space, settings, chunk);
+        let known = self.capacity.lock().take().filter(|last| last.0 == inputs);
+        let capacity =
+            known.map_or_else(|| Capacity::of(&inputs.0, settings, chunk), |last| last.1);
+        *self.capacity.lock() = Some((inputs, capacity));
         Estimate { measured_at, unwritten, capacity }
     }
 }

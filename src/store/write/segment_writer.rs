@@ -20,7 +20,7 @@ const WORTH_FREEING_BYTES: u64 = 256 << 10;
 /// How far a flush goes.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum FlushGoal {
-    /// One batch is written, and synced if a sync would free much memory.
+    /// One batch is written, or else the partial stripe. It is synced if a sync would free much memory.
     OneBatch,
     /// All bytes below this address are durable.
     Sync(Address),
@@ -91,7 +91,7 @@ impl SegmentWriter {
         let counted_to = self.context.index.counted_to();
         let is_candidate = |span: Span| span.len >= WORTH_FREEING_BYTES && span.end() <= counted_to;
         if let Some(open) = self.open_segment().filter(|open| is_candidate(open.span()))
-            && self.context.index.live_bytes(open)? == 0
+            && self.context.index.live(open)?.bytes == 0
         {
             self.abandon();
         }
@@ -115,7 +115,9 @@ impl SegmentWriter {
             self.abandon();
         }
         let (FlushGoal::Sync(end) | FlushGoal::End(end)) = goal else {
-            self.write_batch(Address(u64::MAX), full)?;
+            if !self.write_batch(Address(u64::MAX), full)? {
+                self.write_partial_stripe()?;
+            }
             return if self.dirty.is_sync_due() { self.sync(false) } else { Ok(()) };
         };
         while self.write_batch(end, full)? {}
@@ -139,9 +141,17 @@ impl SegmentWriter {
                 self.open.insert(self.place_segment(first.span().start, full)?)
             }
         };
-        let written_to = open.write(&chunks)?;
-        self.dirty.chunks().written_to = written_to;
+        let written_to = open.write(&chunks, &self.context.framer)?;
+        let mut queue = self.dirty.chunks();
+        (queue.written_to, queue.buffered_bytes) = (written_to, open.buffered_bytes());
         Ok(true)
+    }
+
+    /// Writes the compressed blocks that wait for their stripe to fill.
+    fn write_partial_stripe(&mut self) -> Result<(), WriteFailure> {
+        self.open.iter_mut().try_for_each(OpenSegment::write_partial_stripe)?;
+        self.dirty.chunks().buffered_bytes = 0;
+        Ok(())
     }
 
     /// Chooses backends for a new segment, leaving out those that are `full`.
@@ -162,7 +172,7 @@ impl SegmentWriter {
             if let Some(open) = OpenSegment::new(pool, start, &placement, revision)
                 && revision == pool.revision()
             {
-                self.dirty.chunks().geometry = open.geometry;
+                self.dirty.chunks().geometry = open.geometry.clone();
                 index.set_open(Some(start));
                 return Ok(open);
             }
@@ -171,6 +181,7 @@ impl SegmentWriter {
 
     /// Makes the open segment durable, records it in the catalog, and drops its chunks.
     fn sync(&mut self, seal: bool) -> Result<(), WriteFailure> {
+        self.write_partial_stripe()?;
         let Some(open) = &mut self.open else {
             return Ok(());
         };

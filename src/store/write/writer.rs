@@ -5,8 +5,10 @@
 //! commit boundary, here until its bytes are in segments, and in the segments' live counts from
 //! then on.
 
+use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::thread;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -21,7 +23,8 @@ use crate::pool::Fault;
 use crate::store::base::{Address, Span};
 use crate::store::space::{Accounting, Context, LiveChanges};
 
-const PARITY_THREADS: usize = 2;
+/// Compressing takes most of their time, and more than this would outrun any disks.
+const MOST_PARITY_THREADS: usize = 8;
 /// How often backends may join in the middle of one commit before the commit fails.
 const SETTLE_ATTEMPTS: usize = 4;
 
@@ -65,11 +68,16 @@ impl Writer {
         let dirty =
             Arc::new(DirtyData::new(queue, uncounted.growth(), dirty_limit_bytes, *pool.limits()));
         let segments = SegmentWriter::new(Arc::clone(context), Arc::clone(&dirty), accounting);
+        let cores = thread::available_parallelism().map_or(1, NonZero::get);
         Ok(Arc::new(Self {
             context: Arc::clone(context),
             dirty,
             state: Mutex::new(State { segments, inline_writes, uncounted }),
-            parity_workers: Workers::new(&**pool.host(), "parity", PARITY_THREADS),
+            parity_workers: Workers::new(
+                &**pool.host(),
+                "parity",
+                cores.clamp(2, MOST_PARITY_THREADS),
+            ),
             flush_worker: Workers::new(&**pool.host(), "flush", 1),
             is_flush_queued: false.into(),
         }))
@@ -186,8 +194,8 @@ impl Writer {
         Ok(())
     }
 
-    /// By how much inline writes have changed the live bytes in `span` since the last full commit.
-    pub(crate) fn uncounted_growth(&self, span: Span) -> i64 {
-        self.state.lock().uncounted.growth_within(span)
+    /// How inline writes have changed the live bytes in `span` since the last full commit.
+    pub(crate) fn uncounted_changes(&self, span: Span) -> LiveChanges {
+        self.state.lock().uncounted.within(span)
     }
 }

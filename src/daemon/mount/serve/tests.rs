@@ -30,7 +30,8 @@ fn be_the_daemon(root: &Path) {
         fs::write(root.join("ready"), "")
     };
     let source = Source::new(&backends(root)).unwrap();
-    serve(&source, &root.join("mnt"), &MountOptions::default(), on_ready).unwrap();
+    serve(&source, &root.join("mnt"), &MountOptions::default(), KeySource::new(None), on_ready)
+        .unwrap();
 }
 
 fn wait_until(mut condition: impl FnMut() -> bool) {

@@ -28,6 +28,8 @@ pub(crate) enum Scope {
     Fix,
     /// Rewrite every segment whose shape differs from the pool's.
     Restripe,
+    /// Restripe, and rewrite every segment whose compression or encryption differs from the pool's.
+    Convert,
     /// Restripe, and move columns from the fullest members to the emptiest.
     Spread,
 }
@@ -65,6 +67,8 @@ pub(super) struct SegmentLayout {
     pub shape: Shape,
     pub members: Vec<MemberId>,
     pub sealed: bool,
+    /// Whether it was written with the compression and encryption that the pool has now.
+    pub has_current_framing: bool,
     /// The size of the first column. The others follow from the layout.
     pub column_bytes: u64,
     /// The shape that its bytes could get once its own columns were freed.
@@ -209,7 +213,7 @@ impl MigrationRules {
     fn shape_in_place(&self, segment: &SegmentLayout) -> Shape {
         let (own, wanted) = (segment.shape, self.shape.parity());
         if own.parity() > wanted {
-            let may_lower = matches!(self.scope, Scope::Demote | Scope::Restripe | Scope::Spread);
+            let may_lower = !matches!(self.scope, Scope::Promote | Scope::Fix);
             return own.with_parity(wanted).filter(|_| may_lower).unwrap_or(own);
         }
         let mut promoted =
@@ -230,7 +234,8 @@ impl MigrationRules {
             Scope::Promote => in_place.parity() < self.shape.parity(),
             Scope::Demote => in_place.parity() != self.shape.parity(),
             Scope::Fix => would_gain || self.needs_separating(segment),
-            Scope::Restripe | Scope::Spread => {
+            Scope::Convert if !segment.has_current_framing => true,
+            Scope::Restripe | Scope::Convert | Scope::Spread => {
                 let narrowed = in_place.code() == Code::Code56
                     && in_place.parity() == self.shape.parity()
                     && in_place.width() < self.shape.width();

@@ -54,6 +54,7 @@ impl MigrationRules {
             shape,
             members: ids(members),
             sealed: true,
+            has_current_framing: true,
             column_bytes: 100,
             achievable_when_freed: self.achievable,
         }
