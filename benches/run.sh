@@ -5,6 +5,7 @@
 #   benches/run.sh scale      twillfs at a million files and at 20 GiB
 #   benches/run.sh spinning   twillfs beside btrfs, on a model of spinning disks
 #   benches/run.sh snapshots  what snapshots cost, beside btrfs
+#   benches/run.sh encoding   what compression and encryption cost and save
 #   benches/run.sh endurance  two million files and sixteen clients on that model, then a check
 #   benches/run.sh report     saved results as Markdown tables and a chart
 #
@@ -50,6 +51,10 @@ case "${1-}" in
         packages+=(btrfs-progs e2fsprogs libc6-dev rsync)
         targets+=(--example spindles)
         ;;
+    encoding)
+        packages+=(fio btrfs-progs e2fsprogs gocryptfs)
+        targets+=(--example spindles)
+        ;;
     endurance)
         packages+=(e2fsprogs)
         targets+=(--example spindles)
@@ -70,4 +75,5 @@ if $build; then
     cargo build --release --locked --manifest-path "$repository/Cargo.toml" \
         --target-dir "$repository/target" "${targets[@]}"
 fi
-exec "${as_root[@]}" "${suite[@]}" "$@"
+# `encoding` copies the crates that cargo has unpacked for this user, who may not be root.
+exec "${as_root[@]}" env CARGO_HOME="${CARGO_HOME:-$HOME/.cargo}" "${suite[@]}" "$@"

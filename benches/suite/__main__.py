@@ -13,14 +13,17 @@ from pathlib import Path
 
 import chart
 import compare
+import encoding
 import endurance
 import postgres
 import scale
 import snapshots
+import sources
 import tables
 from mounts import Setup
 from processes import INTERRUPTS, BenchmarkError, run
 from results import Hardware, Results
+from rotation import rotated
 from spinning import groups as spinning
 from workloads import GIB
 
@@ -88,6 +91,16 @@ def _parser() -> argparse.ArgumentParser:
     _add_names(modelling, "--workloads", spinning.GROUPS, spinning.USUAL_GROUPS)
     _add_run_options(modelling, "spinning", rounds=1, scratch="for the mount points")
     _add_model_option(modelling)
+
+    encoded = command("encoding", "Measure what compression and encryption cost and save.")
+    encoded.epilog = (
+        "The workloads `tree` and `text` run on the model of spinning disks, with the sources of "
+        "the crates that cargo has unpacked. The others write incompressible data to --scratch."
+    )
+    _add_names(encoded, "--systems", encoding.SYSTEMS)
+    _add_names(encoded, "--workloads", encoding.WORKLOADS)
+    _add_run_options(encoded, "encoding", rounds=4)
+    _add_model_option(encoded)
 
     enduring = command("endurance", "Load a large pool on spinning disks, and then check it.")
     add = enduring.add_argument
@@ -226,17 +239,20 @@ def _measure(arguments: argparse.Namespace) -> None:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
         results.one_core = True
     try:
-        for number in range(1, arguments.rounds + 1):
-            print(f"round {number} of {arguments.rounds}", file=sys.stderr)
+        systems, chosen = arguments.systems, arguments.workloads
+        for index in range(arguments.rounds):
+            print(f"round {index + 1} of {arguments.rounds}", file=sys.stderr)
             if arguments.command == "compare":
-                compare.measure_round(results, setup, arguments.systems, arguments.workloads)
+                compare.measure_round(results, setup, systems, chosen, index)
             elif arguments.command == "spinning":
-                spinning.measure_round(results, setup, arguments.systems, arguments.workloads)
+                spinning.measure_round(results, setup, systems, chosen, index)
+            elif arguments.command == "encoding":
+                encoding.measure_round(results, setup, systems, chosen, index)
             elif arguments.command == "snapshots":
-                for name, system in product(arguments.workloads, arguments.systems):
+                for name, system in product(chosen, rotated(systems, index)):
                     snapshots.WORKLOADS[name](results, setup, system)
             else:
-                for name in arguments.workloads:
+                for name in chosen:
                     scale.WORKLOADS[name](results, setup)
     finally:
         if results.samples:
@@ -255,8 +271,12 @@ def _check(arguments: argparse.Namespace, setup: Setup) -> None:
         raise BenchmarkError("the system `released` needs --released-binary")
     programs = {"twillfs": setup.binary, "empty-fuse": setup.empty_fuse}
     needed = [program for system, program in programs.items() if system in arguments.systems]
-    if arguments.command == "spinning":
+    if _uses_model(arguments):
         needed.append(setup.model)
+    if arguments.command == "encoding":
+        needed.append(setup.binary)
+        if _uses_model(arguments):
+            sources.find_crates(smoke=arguments.smoke)
     for program in needed:
         if not program.is_file():
             raise BenchmarkError(f"{program} is missing: `cargo build --bins --examples` makes it")
@@ -264,10 +284,17 @@ def _check(arguments: argparse.Namespace, setup: Setup) -> None:
         raise BenchmarkError(f"{setup.released_binary} is missing: see --released-binary")
 
 
+def _uses_model(arguments: argparse.Namespace) -> bool:
+    if arguments.command == "encoding":
+        return any(name in encoding.SPINNING_WORKLOADS for name in arguments.workloads)
+    return bool(arguments.command == "spinning")
+
+
 def _check_room(arguments: argparse.Namespace, setup: Setup, hardware: Hardware) -> None:
+    is_memory_short = hardware.memory_bytes < MODEL_MEMORY_GIB * GIB
+    if _uses_model(arguments) and not arguments.smoke and is_memory_short:
+        raise BenchmarkError(f"the modelled disks need {MODEL_MEMORY_GIB} GiB of memory")
     if arguments.command == "spinning":
-        if not arguments.smoke and hardware.memory_bytes < MODEL_MEMORY_GIB * GIB:
-            raise BenchmarkError(f"the modelled disks need {MODEL_MEMORY_GIB} GiB of memory")
         return
     if hardware.filesystem == "tmpfs":
         raise BenchmarkError(f"{setup.scratch} is in memory: name a disk with --scratch")
@@ -278,7 +305,11 @@ def _check_room(arguments: argparse.Namespace, setup: Setup, hardware: Hardware)
 
 def _versions(arguments: argparse.Namespace, setup: Setup) -> dict[str, str]:
     """btrfs is part of the kernel, and zfs-fuse does not tell."""
-    programs = {"twillfs": setup.binary, "gluster": Path("glusterfs")}
+    programs = {
+        "twillfs": setup.binary,
+        "gluster": Path("glusterfs"),
+        "gocryptfs": Path("gocryptfs"),
+    }
     chosen = {name: path for name, path in programs.items() if name in arguments.systems}
     if setup.released_binary:
         chosen["released twillfs"] = setup.released_binary

@@ -13,6 +13,7 @@ from peers import Btrfs, EmptyFuse, Gluster, ZfsFuse
 from processes import BenchmarkError, Cleanup
 from ratios import Baseline, Row
 from results import Pace, Results
+from rotation import rotated
 from twillfs import Twillfs
 from workloads import CLIENTS, Load
 
@@ -84,10 +85,12 @@ ROWS = (
 )
 
 
-def measure_round(results: Results, setup: Setup, systems: list[str], chosen: list[str]) -> None:
+def measure_round(
+    results: Results, setup: Setup, systems: list[str], chosen: list[str], round_index: int
+) -> None:
     """Gives each system one turn, so that over the rounds a drifting disk hits all alike."""
     load = workloads.SMOKE_LOAD if results.smoke else Load()
-    for system in systems:
+    for system in rotated(systems, round_index):
         _measure_system(results, setup.for_system(system), load, system, chosen)
     if not results.samples:
         raise BenchmarkError("nothing to measure: none of these workloads is for these systems")
@@ -97,7 +100,7 @@ def _measure_system(
     results: Results, setup: Setup, load: Load, system: str, chosen: list[str]
 ) -> None:
     if any(name in SHARED_WORKLOADS for name in chosen):
-        _measure_shared(results, setup, load, system, chosen)
+        measure_shared(results, setup, load, system, SYSTEMS[system], chosen)
     if "sequential-write" in chosen and system == "twillfs":
         results.record(system, "disk-write", _disk_write_rate(setup, load))
     if "degraded-read" in chosen and system in BUILDS:
@@ -115,12 +118,17 @@ def _measure_system(
         results.record(system, "promotion", _promotion_s(setup, load, system))
 
 
-def _measure_shared(
-    results: Results, setup: Setup, load: Load, system: str, chosen: list[str]
+def measure_shared(
+    results: Results,
+    setup: Setup,
+    load: Load,
+    system: str,
+    make: Callable[[Cleanup, Setup], Mount],
+    chosen: list[str],
 ) -> None:
     drop_kernel_caches()
     with Cleanup() as cleanup:
-        mount = SYSTEMS[system](cleanup, setup)
+        mount = make(cleanup, setup)
         if "sequential-write" not in chosen:
             workloads.sequential_write(mount, load)
         for name, workload in SHARED_WORKLOADS.items():

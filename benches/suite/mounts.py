@@ -2,6 +2,7 @@
 
 import os
 import re
+import secrets
 import shutil
 import tempfile
 from dataclasses import dataclass, replace
@@ -63,6 +64,13 @@ class Mount:
             device = run("losetup", "--find", "--show", *options, image).strip()
             self.cleanup.callback(run, "losetup", "--detach", device)
         return device
+
+    def make_key_file(self) -> Path:
+        """A random passphrase, which is removed with the scratch directory."""
+        path = self.home / "key"
+        path.touch(mode=0o600)
+        path.write_text(secrets.token_hex(16))
+        return path
 
     def start(self, *command: Word) -> Daemon:
         return Daemon(self.cleanup, self.home / "log", *command)

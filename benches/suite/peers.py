@@ -1,12 +1,14 @@
 """The filesystems that twillfs is compared with: five backends and two parities, on one disk."""
 
 import os
+import re
 import socket
 import time
 from pathlib import Path
 
 from mounts import BACKENDS, Mount, Setup
 from processes import BenchmarkError, Cleanup, run
+from twillfs import Twillfs
 
 IMAGE_BYTES = 4 << 30
 # Whatever a daemon started this way listens on, no network reaches it.
@@ -46,6 +48,11 @@ class Btrfs(Mount):
     def has_two_parities(self) -> bool:
         profiles = run("btrfs", "filesystem", "df", self.path)
         return "RAID6" in profiles and "RAID5" not in profiles
+
+    def used_bytes(self, kind: str) -> int:
+        """What one copy of the `Data` or of the `Metadata` takes, without parity."""
+        profiles = run("btrfs", "filesystem", "df", "--raw", self.path)
+        return sum(map(int, re.findall(rf"^{kind},.* used=(\d+)", profiles, re.MULTILINE)))
 
     def take_snapshot(self, name: str) -> None:
         run("btrfs", "subvolume", "snapshot", "-r", self.path, self.path / name)
@@ -105,6 +112,28 @@ class Gluster(Mount):
         graph.write_text("".join(volumes))
         files = [f"--volfile={graph}", f"--log-file={self.home / 'log'}"]
         self.serve(*OFFLINE, "glusterfs", "--no-daemon", *files, self.path)
+
+
+class Gocryptfs(Mount):
+    """Encryption as a second FUSE filesystem, with default options, on an unencrypted pool."""
+
+    def __init__(self, cleanup: Cleanup, setup: Setup) -> None:
+        self._pool = Twillfs(cleanup, setup)
+        super().__init__(cleanup, setup)
+        self._ciphertext = self._pool.path / "ciphertext"
+        self._ciphertext.mkdir()
+        self._command = ["gocryptfs", "-quiet", f"-passfile={self.make_key_file()}"]
+        run(*self._command, "-init", self._ciphertext)
+        self._mount()
+
+    def make_cold(self) -> None:
+        run("umount", self.path)
+        self._daemon.join()
+        self._pool.make_cold()
+        self._mount()
+
+    def _mount(self) -> None:
+        self._daemon = self.serve(*self._command, "-fg", self._ciphertext, self.path)
 
 
 class EmptyFuse(Mount):

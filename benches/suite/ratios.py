@@ -16,6 +16,7 @@ class Baseline:
     title: str
     systems: tuple[str, ...] = ("twillfs",)
     measure: str | None = None  # If not that of the row.
+    subject: str = "twillfs"  # The system whose figures are compared with these.
 
 
 BEST_PEER = Baseline("the best redundant peer", PEERS)
@@ -35,14 +36,14 @@ class Row:
     has_ratios: bool = True  # False if the measure is neither a rate nor a duration.
 
     def ratios(self, results: Results, baseline: Baseline | None) -> list[float]:
-        """For each round, how many times as fast twillfs was as the baseline."""
+        """For each round, how many times as fast the baseline's subject was as the baseline."""
         if baseline is None or not self.has_ratios:
             return []
         series = (results.values(it, baseline.measure or self.name) for it in baseline.systems)
         measured = [values for values in series if values]
         if not measured:
             return []
-        ours = results.values("twillfs", self.name)
+        ours = results.values(baseline.subject, self.name)
         if self.is_duration:
             return paired(min(measured, key=statistics.median), ours)
         return paired(ours, max(measured, key=statistics.median))

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -15,18 +15,19 @@ from pathlib import Path
 import workloads
 from compare import SHARED_WORKLOADS
 from mounts import Mount, Setup
+from noise import NOISE
 from processes import BenchmarkError, Cleanup
 from results import Pace, Results
+from rotation import in_turns, rotated
 from twillfs import Twillfs
-from workloads import GIB, KIB, MIB, Load
+from workloads import BLOCK_BYTES, GIB, MIB, Load
 
-BLOCK_BYTES = 4 * KIB
 SAMPLED_ENTRIES = 5000
 # What is compared takes this many turns, so that a drifting machine hits both sides alike.
 TURNS = 3
 ENTRIES = "entries"
 # Files that only populate the pool are tiny: they are there to load the catalog, not the disk.
-ENTRY_DATA = bytes(range(256))
+ENTRY_BYTES = 256
 
 Record = Callable[[str, float | Pace], None]
 
@@ -69,7 +70,7 @@ def measure_files(results: Results, setup: Setup) -> None:
             _fill(pool, range(count))
             results.record(files_subject(count), "catalog-mib", pool.catalog_bytes() / MIB)
         for turn in range(TURNS):
-            for count, pool in pools.items():
+            for count, pool in rotated(pools.items(), turn):
                 record = partial(results.record, files_subject(count))
                 present = count + turn * sizes.added_files
                 pool.make_cold()
@@ -105,9 +106,9 @@ def measure_data(results: Results, setup: Setup) -> None:
             record("catalog-mib", pool.catalog_bytes() / MIB)
         # All reads come first, as the overwrites scatter the file.
         for names in (("sequential-read", "random-read"), ("random-write", "synced-write")):
-            for _, name, subject in product(range(TURNS), names, pools):
-                rate = SHARED_WORKLOADS[name](pools[subject], loads[subject])
-                results.record(subject, name, rate)
+            for turn, name in product(range(TURNS), names):
+                for subject, pool in rotated(pools.items(), turn):
+                    results.record(subject, name, SHARED_WORKLOADS[name](pool, loads[subject]))
         for subject, pool in pools.items():
             record = partial(results.record, subject)
             _measure_mounts(pool, record)
@@ -124,12 +125,11 @@ def measure_job(results: Results, setup: Setup) -> None:
         older = replace(sizes.load, file_name="older", file_bytes=sizes.scan_bytes)
         workloads.sequential_write(pool, older)
         workloads.sequential_write(pool, sizes.load)
-        for _, (name, read) in product(range(TURNS), reads.items()):
-            pool.make_cold()
-            results.record("idle", name, read(pool, sizes.load))
-            pool.make_cold()
-            with _scrubbing(pool):
-                results.record("scrubbing", name, read(pool, sizes.load))
+        for name, read in reads.items():
+            for _, subject in in_turns(("idle", "scrubbing"), TURNS):
+                pool.make_cold()
+                with _scrubbing(pool) if subject == "scrubbing" else nullcontext():
+                    results.record(subject, name, read(pool, sizes.load))
 
 
 def measure_cache(results: Results, setup: Setup) -> None:
@@ -188,7 +188,8 @@ def _entry(pool: Twillfs, number: int) -> str:
 def _fill(pool: Twillfs, numbers: range) -> float:
     start = time.monotonic()
     for number in numbers:
-        workloads.write_file(_entry(pool, number), ENTRY_DATA, sync=number == numbers[-1])
+        data = NOISE.numbered(number, ENTRY_BYTES)
+        workloads.write_file(_entry(pool, number), data, sync=number == numbers[-1])
     return len(numbers) / (time.monotonic() - start)
 
 
@@ -207,7 +208,7 @@ def _read_entries(pool: Twillfs, count: int) -> float:
     start = time.monotonic()
     for number in numbers:
         path = Path(_entry(pool, number))
-        if path.read_bytes() != ENTRY_DATA:
+        if path.read_bytes() != bytes(NOISE.numbered(number, ENTRY_BYTES)):
             raise BenchmarkError(f"{path} does not hold what was written to it")
     return len(numbers) / (time.monotonic() - start)
 

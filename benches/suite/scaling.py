@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from mounts import Mount
+from noise import Noise
 from processes import Cleanup
 from results import Pace, Results
 from twillfs import Twillfs
@@ -22,11 +23,12 @@ def measure(results: Results, system: str, mount: Mount, load: Load, clients: in
     directories = [mount.path / f"client{index}" for index in range(clients)]
     for directory in directories:
         directory.mkdir()
+    churns = [partial(_churn, directory, Noise()) for directory in directories]
     before = mount.catalog_lock() if isinstance(mount, Twillfs) else None
     with Cleanup() as cleanup:
         start, start_cpu_s = time.monotonic(), machine_cpu_s()
         deadline = start + load.duration_s
-        workers = [Worker(cleanup, partial(_churn, path, deadline)) for path in directories]
+        workers = [Worker(cleanup, partial(churn, deadline)) for churn in churns]
         operations = sum(worker.result() for worker in workers)
         seconds, cpu_s = time.monotonic() - start, machine_cpu_s() - start_cpu_s
     after = mount.catalog_lock() if isinstance(mount, Twillfs) else None
@@ -38,14 +40,14 @@ def measure(results: Results, system: str, mount: Mount, load: Load, clients: in
         results.record(system, f"{name}.serial-percent", 100 * exclusive_s / cpu_s)
 
 
-def _churn(directory: Path, deadline: float) -> int:
+def _churn(directory: Path, noise: Noise, deadline: float) -> int:
     """Writes, stats and deletes batches of files, and returns the number of operations."""
-    data, files = os.urandom(6 * KIB), 0
+    files = 0
     # Building a `Path` for each file would take a measurable share of the time.
     while not files or time.monotonic() < deadline:
         paths = [f"{directory}/{files + index}" for index in range(FILES_PER_DIRECTORY)]
         for path in paths:
-            write_file(path, data, sync=False)
+            write_file(path, noise.take(6 * KIB), sync=False)
         for path in paths:
             os.stat(path)  # noqa: PTH116
         for path in paths:

@@ -12,9 +12,11 @@ from pathlib import Path
 import workloads
 from compare import SHARED_WORKLOADS
 from mounts import Setup
+from noise import NOISE
 from peers import Btrfs
 from processes import Cleanup, run
 from results import Results
+from rotation import in_turns
 from twillfs import Twillfs
 from workloads import MIB, Load
 
@@ -49,8 +51,8 @@ def measure_size(results: Results, setup: Setup, system: str) -> None:
             for number in range(count):
                 if number % FILES_PER_DIRECTORY == 0:
                     Path(_file(pool, number)).parent.mkdir()
-                workloads.write_file(_file(pool, number), b"1" * 256, sync=number == count - 1)
-        for _, (count, pool) in product(range(TURNS), pools.items()):
+                workloads.write_file(_file(pool, number), NOISE.take(256), sync=number == count - 1)
+        for _, (count, pool) in in_turns(pools.items(), TURNS):
             record = partial(results.record, f"{system}, {count:,} files")
             scattered = range(0, count, count // CHANGED_FILES)
             _touch(pool, scattered)
@@ -95,11 +97,11 @@ def measure_number(results: Results, setup: Setup, system: str) -> None:
             with (pool.path / sizes.load.file_name).open("r+b", buffering=0) as file:
                 for number in range(sizes.kept_snapshots):
                     block = number * 7919 % (sizes.load.file_bytes // 4096)
-                    os.pwrite(file.fileno(), bytes([number % 256]) * 4096, block * 4096)
+                    os.pwrite(file.fileno(), NOISE.take(4096), block * 4096)
                     os.fsync(file.fileno())
                     if kept:
                         pool.take_snapshot(f"kept-{number}")
-        for name, turn, (kept, pool) in product(RATES, range(TURNS), pools.items()):
+        for name, (turn, (kept, pool)) in product(RATES, in_turns(pools.items(), TURNS)):
             if kept:
                 pool.take_snapshot(f"{name}-{turn}")
             rate = SHARED_WORKLOADS[name](pool, sizes.load)

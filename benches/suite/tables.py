@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Callable, Sequence
 
 import compare
+import encoding
 import snapshots
 from ratios import BEST_PEER, BTRFS, EMPTY_FUSE, RELEASED, Baseline, Row, paired
 from results import Results, figure
@@ -13,6 +14,10 @@ from workloads import GIB, MIB, TIB
 
 SYSTEM_TITLES = {
     "twillfs": "twillfs",
+    "uncompressed": "Uncompressed",
+    "encrypted": "Encrypted",
+    "gocryptfs": "gocryptfs",
+    "btrfs-zstd": "btrfs with zstd",
     "released": "Earlier release",
     "btrfs": "btrfs",
     "zfs-fuse": "zfs-fuse",
@@ -23,6 +28,7 @@ SYSTEM_TITLES = {
 }
 MODEL = "The disks are a model: 100 MB/s, and 3 to 8 ms for a seek"
 
+Formatter = Callable[[float], str]
 ScaleRow = tuple[str, str]  # A measure and its title.
 
 TITLES = {row.name: row.title for row in compare.ROWS}
@@ -78,6 +84,8 @@ def markdown(results: Results) -> str:
             for rows in spinning.TABLES
             for table in (_figures(results, rows), _ratios(results, rows, [BTRFS, RELEASED]))
         ]
+    elif results.command == "encoding":
+        tables = _encoding(results)
     elif results.command == "snapshots":
         tables = [table for system in snapshots.SYSTEMS for table in _snapshots(results, system)]
     else:
@@ -105,6 +113,8 @@ def method(results: Results) -> str:
             "A ratio above 1 means that twillfs is faster. Ratios are taken within each round, "
             "and given as the median, followed by the range if there are several rounds"
         )
+    if results.command == "encoding":
+        sentences += _encoding_method(results)
     if any("scaling-1" in measures for measures in results.samples.values()):
         sentences.append("A small-file operation is a creation, a write, a stat or a deletion")
     if any("cached_stat_median" in measures for measures in results.samples.values()):
@@ -119,7 +129,24 @@ def method(results: Results) -> str:
     return ". ".join(filter(None, sentences)) + "."
 
 
-def _figures(results: Results, rows: Sequence[Row]) -> str:
+def _encoding_method(results: Results) -> list[str]:
+    sentences = [
+        "The default pool, headed twillfs, compresses with zstd. So do the encrypted pool and the "
+        "pool under gocryptfs",
+        "Ratios are taken within each round, and given as the median, followed by the range if "
+        "there are several rounds. Above 1, the first system is faster, or takes more space",
+    ]
+    if any({"tree_read", "text_write"} & measures.keys() for measures in results.samples.values()):
+        sentences.append(f"The tree and the text are the sources of crates in Cargo.lock. {MODEL}")
+    if count := max(results.median(system, "tree_files") or 0 for system in encoding.SYSTEMS):
+        sentences.append(
+            f"The tree has {count:,.0f} files. Data as allocated is 3/5 of the column files, "
+            "which include checksums and padding. The parity of btrfs is taken as 2/3 of its data"
+        )
+    return sentences
+
+
+def _figures(results: Results, rows: Sequence[Row], heading: str = "Workload") -> str:
     systems = [system for system in SYSTEM_TITLES if system in results.samples]
     lines = []
     for row in rows:
@@ -128,7 +155,7 @@ def _figures(results: Results, rows: Sequence[Row]) -> str:
         if any(figures):
             lines.append([row.title, *figures, "" if seeks is None else f"{seeks:,.0f}"])
     titles = [SYSTEM_TITLES[system] for system in systems]
-    return _table(["Workload", *titles, "Seeks by twillfs"], lines)
+    return _table([heading, *titles, "Seeks by twillfs"], lines)
 
 
 def _ratios(results: Results, rows: Sequence[Row], baselines: Sequence[Baseline]) -> str:
@@ -143,14 +170,34 @@ def _ratios(results: Results, rows: Sequence[Row], baselines: Sequence[Baseline]
     return _table(["Ratio of twillfs's speed", *titles, "To itself"], lines)
 
 
-def _median_and_range(ratios: list[float]) -> str:
+def _encoding(results: Results) -> list[str]:
+    def both(rows: Sequence[Row], heading: str, kind: str, show: Formatter) -> list[str]:
+        baselines, lines = encoding.BASELINES, []
+        for row in rows:
+            cells = [_median_and_range(row.ratios(results, it), show) for it in baselines]
+            if any(cells):
+                lines.append([row.title, *cells])
+        header = [f"Ratio of {kind}", *(baseline.title for baseline in baselines)]
+        return [_figures(results, rows, heading), _table(header, lines)]
+
+    # Differences in space of a tenth of a percent matter.
+    precise = "{:.4f}".format
+    return [
+        *both(encoding.RATE_ROWS, "Workload", "speed", figure),
+        *both(encoding.SPACE_ROWS, "Space, MiB", "space", precise),
+        *both(encoding.SPINNING_ROWS, "Workload", "speed", figure),
+        *both(encoding.COMPRESSIBLE_SPACE_ROWS, "Space, MiB", "space", precise),
+    ]
+
+
+def _median_and_range(ratios: list[float], show: Formatter = figure) -> str:
     if len(ratios) > 1:
-        return f"{figure(statistics.median(ratios))} ({_range(ratios)})"
-    return figure(ratios[0]) if ratios else ""
+        return f"{show(statistics.median(ratios))} ({_range(ratios, show)})"
+    return show(ratios[0]) if ratios else ""
 
 
-def _range(ratios: list[float]) -> str:
-    return f"{figure(min(ratios))} to {figure(max(ratios))}" if len(ratios) > 1 else ""
+def _range(ratios: list[float], show: Formatter = figure) -> str:
+    return f"{show(min(ratios))} to {show(max(ratios))}" if len(ratios) > 1 else ""
 
 
 def _scale(results: Results) -> list[str]:

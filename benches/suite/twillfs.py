@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from mounts import BACKENDS, Mount, Setup, drop_kernel_caches
 from processes import BenchmarkError, Cleanup, run
 
 EXIT_REDUCED_REDUNDANCY = 3
+CATALOG_PAGES = "catalog/*pages"  # An encrypted pool has `encrypted-pages`.
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,20 @@ class Twillfs(Mount):
 
     def catalog_bytes(self) -> int:
         """The space that one backend's copy of the tables takes. Logs and reserves are bounded."""
-        return (self._backends[0] / "catalog/pages").stat().st_blocks * 512
+        return max(_allocated_bytes(backend.glob(CATALOG_PAGES)) for backend in self._backends)
+
+    def all_catalog_bytes(self) -> int:
+        return self._allocated_on_backends(CATALOG_PAGES)
+
+    def column_bytes(self) -> int:
+        """The space that data, parity and their checksums take on all backends."""
+        return self._allocated_on_backends("segments/*/*")
+
+    def backend_bytes(self) -> int:
+        return self._allocated_on_backends("**/*")
+
+    def _allocated_on_backends(self, pattern: str) -> int:
+        return sum(_allocated_bytes(backend.glob(pattern)) for backend in self._backends)
 
     def _backend(self, index: int) -> Path:
         return self.home / f"backend{index}"
@@ -134,3 +149,7 @@ class Twillfs(Mount):
 
     def _note_memory(self) -> None:
         self.peak_memory_bytes = max(self.peak_memory_bytes, self._daemon.peak_memory_bytes)
+
+
+def _allocated_bytes(paths: Iterable[Path]) -> int:
+    return sum(path.stat().st_blocks * 512 for path in paths)

@@ -2,19 +2,23 @@
 
 import json
 import os
+import random
 import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mounts import BACKENDS, Mount
+from noise import NOISE
 from processes import BenchmarkError, run
 from results import Pace
 
 KIB, MIB, GIB, TIB = 1 << 10, 1 << 20, 1 << 30, 1 << 40
+BLOCK_BYTES = 4 * KIB
 FILES_PER_DIRECTORY = 100
 CLIENTS = 4
 COSTED_OPERATIONS = 10_000
+MOST_OVERWRITES = GIB // BLOCK_BYTES
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,9 @@ def with_parity(load: Load) -> Load:
 
 def sequential_write(mount: Mount, load: Load, *options: str) -> Pace:
     """MB/s: one file in 1 MiB writes, then fsync. The workloads below use this file."""
-    return _fio(mount, load, "io_bytes", "--rw=write", "--bs=1M", "--end_fsync=1", *options)
+    # Scrambling stamps each sector with its offset and the time, which lets zstd save 8%.
+    writes = ["--rw=write", "--bs=1M", "--scramble_buffers=0", "--end_fsync=1"]
+    return _fio(mount, load, "io_bytes", *writes, *options)
 
 
 def sequential_read(mount: Mount, load: Load, *options: str) -> Pace:
@@ -89,19 +95,16 @@ def sequential_write_by_clients(mount: Mount, load: Load) -> Pace:
 
 def random_write(mount: Mount, load: Load) -> Pace:
     """4 KiB overwrites a second, with one fsync at the end."""
-    limits = [f"--io_size={load.overwrite_bytes}", f"--runtime={load.overwrite_limit_s}"]
-    return _fio(mount, load, "total_ios", "--rw=randwrite", "--bs=4k", *limits, "--end_fsync=1")
+    return _overwrite(mount, load, load.overwrite_bytes, load.overwrite_limit_s, sync_each=False)
 
 
 def synced_write(mount: Mount, load: Load) -> Pace:
     """4 KiB overwrites a second, each followed by fsync."""
-    limit = f"--runtime={load.duration_s}"
-    return _fio(mount, load, "total_ios", "--rw=randwrite", "--bs=4k", limit, "--fsync=1")
+    return _overwrite(mount, load, load.file_bytes, load.duration_s, sync_each=True)
 
 
 def small_files(mount: Mount, load: Load) -> Pace:
     """6 KiB files a second, in new directories, then fsync of the last one, and sync."""
-    data = os.urandom(6 * KIB)
     count = load.directories * FILES_PER_DIRECTORY
     start, start_cpu_s = time.monotonic(), machine_cpu_s()
     tree = Path(tempfile.mkdtemp(prefix="tree-", dir=mount.path))
@@ -109,18 +112,47 @@ def small_files(mount: Mount, load: Load) -> Pace:
         directory, name = divmod(index, FILES_PER_DIRECTORY)
         if name == 0:
             (tree / str(directory)).mkdir()
-        write_file(f"{tree}/{directory}/{name}", data, sync=index == count - 1)
+        write_file(f"{tree}/{directory}/{name}", NOISE.take(6 * KIB), sync=index == count - 1)
     os.sync()
     cpu_s = (machine_cpu_s() - start_cpu_s) * COSTED_OPERATIONS / count
     return Pace(count / (time.monotonic() - start), cpu_s)
 
 
-def write_file(path: str, data: bytes, *, sync: bool) -> None:
+def write_file(path: str, data: memoryview, *, sync: bool) -> None:
     # Building a `Path` for each file would take a measurable share of the time.
     with open(path, "wb", buffering=0) as file:  # noqa: PTH123
         file.write(data)
         if sync:
             os.fsync(file.fileno())
+
+
+def _overwrite(
+    mount: Mount, load: Load, limit_bytes: int, limit_s: int, *, sync_each: bool
+) -> Pace:
+    """Overwrites blocks of the load's file in random order, each at most once, up to either limit.
+
+    fio would either repeat one block, which compresses, or take time to generate each.
+    """
+    blocks = range(0, load.file_bytes, BLOCK_BYTES)
+    offsets = random.Random(0).sample(blocks, min(len(blocks), MOST_OVERWRITES))
+    del offsets[limit_bytes // BLOCK_BYTES :]
+    with (mount.path / load.file_name).open("r+b", buffering=0) as file:
+        descriptor, count = file.fileno(), 0
+        # As fio does before its random workloads.
+        for advice in (os.POSIX_FADV_DONTNEED, os.POSIX_FADV_RANDOM):
+            os.posix_fadvise(descriptor, 0, 0, advice)
+        start, start_cpu_s = time.monotonic(), machine_cpu_s()
+        for offset in offsets:
+            if os.pwrite(descriptor, NOISE.take(BLOCK_BYTES), offset) != BLOCK_BYTES:
+                raise BenchmarkError(f"a write at {offset} was cut short")
+            if sync_each:
+                os.fsync(descriptor)
+            count += 1
+            if time.monotonic() - start > limit_s:
+                break
+        os.fsync(descriptor)
+        seconds, cpu_s = time.monotonic() - start, machine_cpu_s() - start_cpu_s
+    return Pace(count / seconds, cpu_s * COSTED_OPERATIONS / count)
 
 
 def _fio(mount: Mount, load: Load, counter: str, *options: str) -> Pace:

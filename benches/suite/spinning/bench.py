@@ -62,5 +62,5 @@ class Bench(Generic[System]):
         for count, amount in counts.items():
             self.results.add(self.subject, f"{name}.{count}", amount)
         details = " ".join(f"{count}={amount:.0f}" for count, amount in counts.items())
-        line = f"  {self.subject:8} {name:32} {figure(value(seconds)):>7}  {details}"
+        line = f"  {self.subject:12} {name:32} {figure(value(seconds)):>7}  {details}"
         print(line, file=sys.stderr)

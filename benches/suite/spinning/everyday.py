@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mounts import Mount
+from noise import NOISE
 from processes import BenchmarkError, Word, run
 from spinning import files
 from spinning.bench import Bench
@@ -88,19 +89,26 @@ def image(bench: Bench[Mount]) -> None:
 
 def tree(bench: Bench[Mount]) -> None:
     """This machine's C headers are copied in, listed, read and deleted."""
-    source, path = SMOKE_TREE if bench.results.smoke else TREE, bench.mount.path / "tree"
+    source = SMOKE_TREE if bench.results.smoke else TREE
     count = sum(len(names) for _, _, names in os.walk(source))
     if not count:
         raise BenchmarkError(f"{source} has no files to copy: install the C library's headers")
-    _read_tree(source)  # The copy should not have to wait for its source.
-    with bench.rate("tree_copy", count):
-        _run_durably(bench.mount, "cp", "-a", source, path)
+    path = copy_tree(bench, source, count)
     with bench.cold_rate("tree_list", count):
         run("du", "-s", path)
     with bench.cold_rate("tree_read", count):
-        _read_tree(path)
+        read_tree(path)
     with bench.cold_rate("tree_delete", count):
         _run_durably(bench.mount, "rm", "-r", path)
+
+
+def copy_tree(bench: Bench[Mount], source: Path, count: int) -> Path:
+    """Times the copy of a tree that has so many files, and returns where the copy is."""
+    path = bench.mount.path / "tree"
+    read_tree(source)  # The copy should not have to wait for its source.
+    with bench.rate("tree_copy", count):
+        _run_durably(bench.mount, "cp", "-a", source, path)
+    return path
 
 
 def database(bench: Bench[Mount]) -> None:
@@ -120,7 +128,7 @@ def database(bench: Bench[Mount]) -> None:
         commit("commits_beside_copy", bench.scaled(30))
 
 
-def _read_tree(path: Path) -> None:
+def read_tree(path: Path) -> None:
     # Writing to /dev/null, tar would not read the files.
     run("bash", "-o", "pipefail", "-c", 'tar -cf - "$0" | wc -c', path)
 
@@ -140,7 +148,7 @@ def _copying(path: Path) -> Iterator[None]:
     def copy() -> None:
         with path.open("wb", buffering=0) as file:
             while not finished.is_set() and file.tell() < COPY_LIMIT_BYTES:
-                file.write(files.NOISE)
+                file.write(NOISE.take(MIB))
                 if file.tell() % (8 * MIB) == 0:
                     # This starts write-back, which a copy larger than memory cannot put off.
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

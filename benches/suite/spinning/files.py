@@ -1,17 +1,16 @@
 """The ways in which the workloads write and read files."""
 
 import os
-import random
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+from noise import NOISE
 from processes import BenchmarkError
 from workloads import KIB, MIB
 
-NOISE = random.Random(1).randbytes(MIB)
 CALL_BYTES = 128 * KIB  # As `cp` and `cat` use.
 
 Piece = tuple[int, int]  # An offset and a length, in bytes.
@@ -29,8 +28,12 @@ def writing(path: Path) -> Iterator[int]:
 
 
 def put(descriptor: int, offset: int, length: int) -> None:
-    if os.pwrite(descriptor, NOISE[:length], offset) != length:
-        raise BenchmarkError(f"a write of {length} bytes at {offset} was cut short")
+    _put_data(descriptor, offset, NOISE.take(length))
+
+
+def _put_data(descriptor: int, offset: int, data: memoryview) -> None:
+    if os.pwrite(descriptor, data, offset) != len(data):
+        raise BenchmarkError(f"a write of {len(data)} bytes at {offset} was cut short")
 
 
 def write_pieces(path: Path, pieces: Iterable[Piece], *, sparse_mib: int = 0) -> None:
@@ -44,6 +47,12 @@ def write_pieces(path: Path, pieces: Iterable[Piece], *, sparse_mib: int = 0) ->
 
 def write(path: Path, mib: int) -> None:
     write_pieces(path, ((offset, CALL_BYTES) for offset in range(0, mib * MIB, CALL_BYTES)))
+
+
+def write_data(path: Path, data: memoryview) -> None:
+    with writing(path) as descriptor:
+        for offset in range(0, len(data), CALL_BYTES):
+            _put_data(descriptor, offset, data[offset : offset + CALL_BYTES])
 
 
 def read(path: Path, mib: int) -> None:

@@ -9,6 +9,7 @@ from itertools import product
 from mounts import BACKENDS, BUILDS, Mount, Setup
 from processes import BenchmarkError, Cleanup
 from results import Results
+from rotation import rotated
 from spinning import everyday, jobs, latency, layout, moving_in
 from spinning.bench import Bench, System
 from spinning.disks import Disks
@@ -42,26 +43,28 @@ USUAL_GROUPS = [*EVERYDAY, *SEPARATE, "upgrade", "jobs", "import"]
 GROUPS = [*USUAL_GROUPS, "elements"]
 
 
-def measure_round(results: Results, setup: Setup, systems: list[str], chosen: list[str]) -> None:
-    for system in systems:
+def measure_round(
+    results: Results, setup: Setup, systems: list[str], chosen: list[str], round_index: int
+) -> None:
+    for system in rotated(systems, round_index):
         if shared := [group for name, group in EVERYDAY.items() if name in chosen]:
-            with _bench(results, setup, system, SYSTEMS[system]) as bench:
+            with new_bench(results, setup, system, SYSTEMS[system]) as bench:
                 for group in shared:
                     group(bench)
         for name, group in SEPARATE.items():
             if name in chosen:
-                with _bench(results, setup, system, SYSTEMS[system]) as bench:
+                with new_bench(results, setup, system, SYSTEMS[system]) as bench:
                     group(bench)
         if "upgrade" in chosen and system == "twillfs":
             _measure_upgrade(results, setup)
         if "jobs" in chosen:
             _measure_jobs(results, setup, system)
         if "import" in chosen and system in BUILDS:
-            for way in (moving_in.with_import, moving_in.with_rsync):
-                with _bench(results, setup, system, TwillfsInPlace) as shared_disks:
+            for way in rotated((moving_in.with_import, moving_in.with_rsync), round_index):
+                with new_bench(results, setup, system, TwillfsInPlace) as shared_disks:
                     way(shared_disks)
         if "elements" in chosen and system in BUILDS:
-            _measure_elements(results, setup, system)
+            _measure_elements(results, setup, system, round_index)
     if not results.samples:
         raise BenchmarkError(
             "nothing to measure: jobs is for twillfs and btrfs, import and elements for twillfs, "
@@ -72,30 +75,30 @@ def measure_round(results: Results, setup: Setup, systems: list[str], chosen: li
 def _measure_upgrade(results: Results, setup: Setup) -> None:
     if setup.released_binary:
         earlier = setup.for_system("released")
-        with _bench(results, earlier, "twillfs", SpinningTwillfs) as bench:
+        with new_bench(results, earlier, "twillfs", SpinningTwillfs) as bench:
             layout.upgrade(bench, setup.binary)
 
 
 def _measure_jobs(results: Results, setup: Setup, system: str) -> None:
     if system in BUILDS:
-        with _bench(results, setup, system, partial(SpinningTwillfs, parity=1)) as ours:
+        with new_bench(results, setup, system, partial(SpinningTwillfs, parity=1)) as ours:
             jobs.promote(ours)
             jobs.maintain(ours)
     elif system == "btrfs":
-        with _bench(results, setup, system, partial(SpinningBtrfs, parity=1)) as theirs:
+        with new_bench(results, setup, system, partial(SpinningBtrfs, parity=1)) as theirs:
             jobs.promote(theirs)
 
 
-def _measure_elements(results: Results, setup: Setup, system: str) -> None:
+def _measure_elements(results: Results, setup: Setup, system: str, round_index: int) -> None:
     """These pools are made with options of their own, and not with --create-options."""
-    for size, code in product(jobs.ELEMENT_SIZES, jobs.ELEMENT_CODES):
+    for size, code in rotated(product(jobs.ELEMENT_SIZES, jobs.ELEMENT_CODES), round_index):
         shaped = replace(setup, create_options=[f"--code={code}", f"--element-size={size}"])
-        with _bench(results, shaped, system, SpinningTwillfs) as bench:
+        with new_bench(results, shaped, system, SpinningTwillfs) as bench:
             jobs.elements(bench, code, size)
 
 
 @contextmanager
-def _bench(
+def new_bench(
     results: Results, setup: Setup, system: str, make: Callable[[Cleanup, Setup, Disks], System]
 ) -> Iterator[Bench[System]]:
     with Cleanup() as cleanup:

@@ -11,6 +11,7 @@ from itertools import count
 from pathlib import Path
 
 from mounts import Mount
+from noise import NOISE
 from processes import Cleanup
 from spinning import files, probes
 from spinning.bench import Bench
@@ -33,7 +34,7 @@ def measure(bench: Bench[Mount]) -> None:
     for name in TREE_DIRECTORIES:
         for path in _tree_files(bench, name):
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_file(str(path), files.NOISE[:FILE_BYTES], sync=False)
+            write_file(str(path), NOISE.take(FILE_BYTES), sync=False)
     for name in ("cached", "mkdir", "create"):
         (root / name).mkdir()
     files.write(root / "cached/file", 1)

@@ -107,7 +107,7 @@ class SpinningBtrfs(Btrfs):
     """Told that its disks spin, which it cannot see through a loop device."""
 
     MKFS_OPTIONS = ("--nodiscard",)
-    MOUNT_OPTIONS = ("noatime", "nossd", "nodiscard")
+    MOUNT_OPTIONS: tuple[str, ...] = ("noatime", "nossd", "nodiscard")
 
     def __init__(self, cleanup: Cleanup, setup: Setup, disks: Disks, parity: int = 2) -> None:
         self._disks = disks
@@ -120,6 +120,12 @@ class SpinningBtrfs(Btrfs):
 
     def _make_devices(self) -> list[str]:
         return self._disks.devices
+
+
+class CompressingBtrfs(SpinningBtrfs):
+    """zstd at the level that btrfs chooses by default, which is 3."""
+
+    MOUNT_OPTIONS = (*SpinningBtrfs.MOUNT_OPTIONS, "compress=zstd")
 
 
 class OneDisk(Ext4):
