@@ -16,7 +16,8 @@ use super::replicas::ReplicaSet;
 use super::space::Headroom;
 use super::tables::{Tables, Transaction};
 use crate::backend::{PanicGuard, Pending, Workers};
-use crate::pool::{Fault, Participants, Pool};
+use crate::crypto::Key;
+use crate::pool::{Encryption, Fault, Participants, Pool, settle};
 
 /// How many times its limit a log on metadata backends grows before it waits for a checkpoint,
 /// whose labels may be waiting for a disk to spin up.
@@ -52,7 +53,7 @@ enum Sequel {
     /// A compaction, if that is still worthwhile.
     Compaction,
     /// The outcome is sent here too, since whichever commit comes next collects it.
-    Encryption(Sender<Result<(), Fault>>),
+    Encryption((Encryption, Key), Sender<Result<(), Fault>>),
 }
 
 /// The right to commit, which one caller has at a time.
@@ -93,20 +94,24 @@ impl Committer {
         Commit { committer: self, _panic_guard, journal: self.journal.lock() }
     }
 
-    /// Copies the rows to an encrypted tree, while commits continue until the log is full.
-    pub(super) fn encrypt(self: &Arc<Self>) -> Result<(), Fault> {
+    /// Runs [`Checkpointer::encrypt`], while commits continue until the log is full.
+    pub(super) fn encrypt(self: &Arc<Self>, encryption: (Encryption, Key)) -> Result<(), Fault> {
         let (sender, outcome) = mpsc::channel();
         let mut commit = self.start_commit();
-        commit.update_labels()?;
-        commit.start_background_checkpoint(Sequel::Encryption(sender));
+        commit.wait_for_checkpoint();
+        // This is repeated only if a backend comes or goes in between.
+        while commit.journal.background.is_none() {
+            commit.update_labels()?;
+            commit.start_background_checkpoint(Sequel::Encryption(
+                encryption.clone(),
+                sender.clone(),
+            ));
+        }
         drop(commit);
         // The thread takes its tasks in order, so this waits without holding up any commit.
         self.checkpoint_thread.submit(|| ()).wait(Duration::MAX);
         self.start_commit().wait_for_checkpoint();
-        // If a backend has just failed, nothing has been done, and the caller tries again.
-        outcome.try_recv().unwrap_or(Ok(()))?;
-        // This deletes the plain tree.
-        self.start_commit().checkpoint()
+        outcome.try_recv().unwrap_or(Err(Fault::Panicked))
     }
 
     /// Runs in the background.
@@ -123,7 +128,9 @@ impl Committer {
             Sequel::Compaction if self.checkpointer.is_worth_compacting()? => {
                 self.checkpointer.compact(participants, log, Some(&self.is_awaited))?
             }
-            Sequel::Encryption(_) => self.checkpointer.encrypt(participants, log)?,
+            Sequel::Encryption(encryption, _) => {
+                self.checkpointer.encrypt(participants, encryption)?
+            }
             Sequel::Compaction | Sequel::Nothing => return Ok(()),
         }
         self.headroom.restore(&participants.links, false);
@@ -224,7 +231,7 @@ impl Commit<'_> {
             });
         }
         outcome?;
-        checkpointer.erase_plaintext(&participants.links);
+        settle(checkpointer.remove_other_tree(&participants.links));
         change.remove_dropped(participants);
         headroom.restore(&participants.links, false);
         (self.journal.is_anchored, self.journal.is_behind) = (true, false);
@@ -277,7 +284,7 @@ impl Commit<'_> {
             let checkpoint = move || {
                 let committer = committer.upgrade().ok_or(Fault::Closed)?;
                 let outcome = committer.write_beside_commits(&mut participants, log, &sequel);
-                if let Sequel::Encryption(sender) = sequel {
+                if let Sequel::Encryption(_, sender) = sequel {
                     sender.send(outcome.clone()).map_err(|_| Fault::Closed)?;
                 }
                 outcome

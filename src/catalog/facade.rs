@@ -12,7 +12,8 @@ use super::replicas::ReplicaSet;
 use super::space::Headroom;
 use super::tables::{Rows, Source, Tables};
 use super::{format_1, log};
-use crate::pool::{Fault, Link, Member, MemberId, Pool};
+use crate::crypto::Key;
+use crate::pool::{Encryption, Fault, Link, Member, MemberId, Pool, wait_for_all};
 
 /// The most that an ordinary change adds to the catalog, such as a new file or a write.
 pub(crate) const FEW_ROW_BYTES: u64 = 8 << 10;
@@ -49,11 +50,10 @@ impl Catalog {
         if !encoded.is_empty() {
             logged.absorb(log::replay(&pool, anchor.log)?);
         }
-        let is_new_and_encrypted = encoded.is_empty() && pool.key().is_some();
-        let root =
-            if is_new_and_encrypted { Root::empty(TreeKind::Encrypted) } else { anchor.root };
+        let kind = if pool.key().is_some() { TreeKind::Encrypted } else { TreeKind::Plain };
+        let root = if encoded.is_empty() { Root::empty(kind) } else { anchor.root };
         let mirror = Arc::new(Mirror::new(Arc::clone(&pool), root));
-        if mirror.is_cut_short() {
+        if root.kind() != kind || mirror.is_cut_short() {
             return Err(Fault::damaged("the label"));
         }
         let database = Database::new(Arc::clone(&mirror), anchor.weight, anchor.is_trusted, mode);
@@ -188,14 +188,17 @@ impl Catalog {
 
 /// Encrypting an existing pool.
 impl Catalog {
-    pub(crate) fn is_encrypted(&self) -> bool {
-        self.mirror.root().kind() == TreeKind::Encrypted
+    /// Copies the rows to encrypted pages, which takes as long as reading them, and gives the pool its
+    /// key. The next commit makes that durable. After a failure the pool is as it was.
+    pub(crate) fn encrypt(&self, encryption: (Encryption, Key)) -> Result<(), Fault> {
+        self.committer.encrypt(encryption)
     }
 
-    /// Tries to copy the rows to encrypted pages, in a pool that has a key. That takes as long as reading
-    /// them.
-    pub(crate) fn encrypt(&self) -> Result<(), Fault> {
-        self.committer.encrypt()
+    /// Fails unless the backends that are present have lost all plain pages and log records.
+    pub(crate) fn erase_plaintext(&self) -> Result<(), Fault> {
+        let mut commit = self.start_commit();
+        commit.checkpoint()?;
+        wait_for_all(self.checkpointer.remove_other_tree(&self.pool.present()))
     }
 }
 

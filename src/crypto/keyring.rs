@@ -36,7 +36,6 @@ pub(crate) enum KeyringError {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Keyring {
-    cipher: Cipher,
     /// In order of their numbers.
     slots: Vec<KeySlot>,
 }
@@ -45,12 +44,26 @@ pub(crate) struct Keyring {
 pub(crate) struct KeySlot {
     pub(crate) number: u8,
     pub(crate) kind: SlotKind,
+    /// That of the whole pool.
+    cipher: Cipher,
     /// For deriving the slot's key from the secret.
     secret_salt: Salt,
     /// For the subkey of the slot's key that has encrypted the master key.
     subkey_salt: Salt,
     encrypted_key: [u8; KEY_BYTES],
     tag: Tag,
+}
+
+impl KeySlot {
+    /// The master key of the pool with this id, if `secret` opens this slot.
+    pub(crate) fn open(&self, secret: &Secret, pool: u64) -> Result<Option<Key>, KeyringError> {
+        let key = |bytes| Key { bytes: Arc::new(bytes), cipher: self.cipher, pool };
+        let Some(slot_key) = self.kind.derive(secret, self.secret_salt)? else { return Ok(None) };
+        let decryptor = key(slot_key).decryptor(Purpose::KeySlot, self.subkey_salt);
+        let mut bytes = KeyBytes::default();
+        let is_right = decryptor.decrypt(0, &[], (&self.encrypted_key, &self.tag), &mut bytes[..]);
+        Ok(is_right.then(|| key(bytes)))
+    }
 }
 
 /// What opens a slot.
@@ -155,7 +168,7 @@ impl Keyring {
         let mut bytes = KeyBytes::default();
         host.fill_with_entropy(&mut bytes[..]);
         let master = Key { bytes: Arc::new(bytes), cipher, pool };
-        let mut keyring = Self { cipher, slots: Vec::new() };
+        let mut keyring = Self { slots: Vec::new() };
         for slot in slots {
             keyring.add(slot, &master, host)?;
         }
@@ -178,12 +191,20 @@ impl Keyring {
         }
         let is_free = |number: &u8| self.slots.iter().all(|slot| slot.number != *number);
         let number = (0..MAX_SLOTS as u8).find(is_free).ok_or(KeyringError::Full)?;
-        let slot_key = self.slot_key(Zeroizing::new(new.key), master.pool);
+        let slot_key = Key { bytes: Arc::new(Zeroizing::new(new.key)), ..*master };
         let encryptor = slot_key.encryptor(Purpose::KeySlot, host);
         let mut encrypted_key = [0; KEY_BYTES];
         let tag = encryptor.encrypt(0, &[], &master.bytes[..], &mut encrypted_key);
         let (kind, secret_salt, subkey_salt) = (new.kind, new.secret_salt, encryptor.salt());
-        self.slots.push(KeySlot { number, kind, secret_salt, subkey_salt, encrypted_key, tag });
+        self.slots.push(KeySlot {
+            number,
+            kind,
+            cipher: master.cipher,
+            secret_salt,
+            subkey_salt,
+            encrypted_key,
+            tag,
+        });
         self.slots.sort_by_key(|slot| slot.number);
         Ok(number)
     }
@@ -199,27 +220,9 @@ impl Keyring {
         }
     }
 
-    /// The master key, if `secret` opens `slot`, which is one of this keyring's.
-    pub(crate) fn open(
-        &self,
-        slot: &KeySlot,
-        secret: &Secret,
-        pool: u64,
-    ) -> Result<Option<Key>, KeyringError> {
-        let Some(slot_key) = slot.kind.derive(secret, slot.secret_salt)? else { return Ok(None) };
-        let decryptor = self.slot_key(slot_key, pool).decryptor(Purpose::KeySlot, slot.subkey_salt);
-        let mut bytes = KeyBytes::default();
-        let is_right = decryptor.decrypt(0, &[], (&slot.encrypted_key, &slot.tag), &mut bytes[..]);
-        Ok(is_right.then(|| Key { bytes: Arc::new(bytes), cipher: self.cipher, pool }))
-    }
-
     pub(crate) fn is_plausible(&self) -> bool {
         (1..=MAX_SLOTS).contains(&self.slots.len())
             && self.slots.is_sorted_by(|first, next| first.number < next.number)
             && self.slots.iter().all(|slot| slot.kind.is_plausible())
-    }
-
-    fn slot_key(&self, bytes: KeyBytes, pool: u64) -> Key {
-        Key { bytes: Arc::new(bytes), cipher: self.cipher, pool }
     }
 }

@@ -10,15 +10,17 @@ mod specimen;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, LazyLock};
 
-use crate::backend::Backend;
 use crate::backend::simulated::Machine;
+use crate::backend::{Backend, Limits};
 use crate::catalog::{Key, RowKey, Version, log, read_log};
+use crate::crypto::{KeySlot, Keyring, NewSlot, Secret, SlotKind};
 use crate::daemon::MountOptions;
 use crate::daemon::protocol::{self, Call};
 use crate::fs;
 use crate::import::{self, Journal};
 use crate::jobs::Status;
 use crate::pool::label::{self, Label};
+use crate::store::fuzzing::decode_edited_frames;
 use crate::store::{Address, Segment};
 use edit::Edit;
 use specimen::{Specimen, Use};
@@ -72,6 +74,47 @@ pub fn segment(bytes: &[u8]) {
         assert_eq!(members.len(), segment.shape().width());
         assert!(segment.span().len > 0 && stored_bytes >= segment.data_bytes());
     }
+}
+
+/// Frames and their row of the index: either as it is, and both as edits to real ones.
+pub fn frames(bytes: &[u8]) {
+    for is_encrypted in [false, true] {
+        decode_edited_frames(is_encrypted, |row, _| *row = bytes.to_vec());
+        decode_edited_frames(is_encrypted, |_, stored| _ = stored.splice(..0, bytes.to_vec()));
+        decode_edited_frames(is_encrypted, |row, stored| {
+            for edit in Edit::all(bytes) {
+                edit.apply(if edit.target < 128 { row } else { stored });
+            }
+        });
+    }
+}
+
+/// A key file, a keyring as it is and as edits to a real one, and a record of an encrypted log.
+pub fn keys(bytes: &[u8]) {
+    let limits = Limits { passphrase_memory_bytes: 8 << 10, ..Limits::default() };
+    let host = Machine::new(0).host_with(limits, None);
+    let (recovery_slot, recovery_key) = NewSlot::for_recovery(&*host);
+    let passphrase = Secret::parse(bytes).unwrap_or_else(|_| recovery_key.clone());
+    assert_eq!(Secret::parse(&passphrase.as_key_file()).as_ref(), Ok(&passphrase));
+    let slots = [NewSlot::for_passphrase(&passphrase, &*host).unwrap(), recovery_slot];
+    let (keyring, key) = Keyring::create(0, &slots, &*host).unwrap();
+    assert_eq!(keyring.slots()[0].open(&passphrase, 0), Ok(Some(key.clone())));
+
+    let mut edited = postcard::to_stdvec(&keyring).unwrap();
+    Edit::all(bytes).for_each(|edit| edit.apply(&mut edited));
+    // A plausible slot may still take a gigabyte and many seconds to try.
+    let is_cheap =
+        |slot: &&KeySlot| !matches!(slot.kind, SlotKind::Passphrase { memory_kib: 65.., .. });
+    let keyrings = [bytes, &edited].map(|bytes| postcard::from_bytes::<Keyring>(bytes).ok());
+    for keyring in keyrings.iter().flatten().filter(|keyring| keyring.is_plausible()) {
+        for slot in keyring.slots().iter().filter(is_cheap) {
+            for secret in [&passphrase, &recovery_key] {
+                assert!(slot.open(secret, 0).unwrap().is_none_or(|opened| opened == key));
+            }
+        }
+    }
+    let start = log::Position::default();
+    assert_eq!(log::parse(&log::frame(start, bytes), start, Some(&key)), None);
 }
 
 /// A row of the tree or of a snapshot: its key as a version spells it, and then its value.
@@ -284,6 +327,16 @@ mod tests {
         fn any_segment_is_borne(bytes in vec(any::<u8>(), 0..24)) {
             segment(&bytes);
             edited_pool(2, &bytes).exercise(&Use::ALL);
+        }
+
+        #[test]
+        fn any_frames_are_borne(bytes in vec(any::<u8>(), 0..24)) {
+            frames(&bytes);
+        }
+
+        #[test]
+        fn any_keys_are_borne(bytes in vec(any::<u8>(), 0..24)) {
+            keys(&bytes);
         }
 
         #[test]

@@ -71,7 +71,10 @@ impl Specimen {
         let directory = create(InodeId::ROOT, "directory", Node::Directory)?;
         create(directory, "symlink", Node::Symlink(name("target")))?;
         let sealed = create(directory, "sealed", Node::File)?;
-        fs.write(sealed, 0, &[1; SEALED_BYTES])?;
+        // This file does not compress, and the later ones do.
+        let mut noise = [0; SEALED_BYTES];
+        fastrand::Rng::with_seed(0).fill(&mut noise);
+        fs.write(sealed, 0, &noise)?;
         fs.link(sealed, InodeId::ROOT, name("link"))?;
         fs.set_xattr(sealed, name("user.name"), b"value", XattrMode::Any)?;
         let copy = create(directory, "copy", Node::File)?;

@@ -204,12 +204,18 @@ impl Pool {
         self.membership.config().encryption.clone()
     }
 
+    /// The next commit makes this durable. A pool gets its first key slots only from its catalog.
+    pub(crate) fn set_encryption(&self, encryption: (Encryption, Key)) {
+        let change = Change { encryption: Some(encryption), ..Change::default() };
+        self.membership.apply(&change, Vec::new());
+    }
+
     /// The master key, if the pool is encrypted or is about to be.
     pub(crate) fn key(&self) -> Option<Key> {
         self.membership.key()
     }
 
-    /// The master key, once the newest label has its slots. The catalog must not use it before.
+    /// The master key, once the newest label has its slots. The log must not use it before.
     pub(crate) fn labelled_key(&self) -> Option<Key> {
         self.key().filter(|_| self.labels.latest().keyring().is_some())
     }

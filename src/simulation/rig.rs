@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::log_if_asked;
 use super::model::{Kind, Noise, Operation, Tree};
 use super::observed_tree::ObservedTree;
+use super::secrets::Keys;
 use super::workload::perform;
 use crate::backend::simulated::{Machine, Unplug};
 use crate::code::{Code, Raid5Layout, Shape};
@@ -51,7 +52,9 @@ impl Rig {
     }
 
     pub(super) fn open(&self, access: Access) -> Engine {
-        Engine::open(self.machine.host(), &self.disks, &Options { access, ..Options::default() })
+        let open = |options: &_| Engine::open(self.machine.host(), &self.disks, options);
+        keys()
+            .unlock(&Options { access, ..Options::default() }, open)
             .unwrap_or_else(|refusal| panic!("the pool does not open: {refusal}"))
     }
 
@@ -116,10 +119,15 @@ impl Rig {
         assert_eq!(observed.difference(&self.tree), None, "what was synced is lost");
         assert_eq!(observed.unreadable(), None);
         drop(engine);
-        let audit =
-            engine::check(copy.machine.host(), &copy.disks, &Options::default(), &mut |_, _| {});
+        let check = |it: &_| engine::check(copy.machine.host(), &copy.disks, it, &mut |_, _| {});
+        let audit = keys().unlock(&Options::default(), check);
         assert_eq!(audit.unwrap().inconsistencies, [""; 0]);
     }
+}
+
+/// The keys of any such pool that has been encrypted.
+pub(super) fn keys() -> Keys {
+    Keys::new(&Machine::new(u64::MAX))
 }
 
 pub(super) fn write(seed: u64, len: usize) -> Operation {

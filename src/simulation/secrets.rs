@@ -24,16 +24,16 @@ pub(crate) fn planted_noise(len: usize, bits: u32, rng: &mut Rng) -> Vec<u8> {
     bytes
 }
 
-/// The first file on `disk` that shows planted bytes.
-pub(crate) fn find_plaintext(machine: &Machine, disk: &Path) -> Option<String> {
+/// The first file on `disk` whose name has this `prefix`, and that shows planted bytes.
+pub(crate) fn find_plaintext(machine: &Machine, disk: &Path, prefix: &str) -> Option<String> {
     let has_planted = |bytes: Vec<u8>| bytes.windows(PLANTED.len()).any(|part| part == PLANTED);
-    machine.files(disk, "").into_iter().find(|name| has_planted(machine.contents(disk, name)))
+    machine.files(disk, prefix).into_iter().find(|name| has_planted(machine.contents(disk, name)))
 }
 
 /// Requires that no backend of a pool shows plaintext, if its `status` says that it is encrypted.
 pub(crate) fn require_no_plaintext(machine: &Machine, status: &Status) {
     for backend in status.backends.iter().filter(|_| status.encryption == EncryptionState::On) {
-        let found = find_plaintext(machine, &backend.path);
+        let found = find_plaintext(machine, &backend.path, "");
         assert!(found.is_none(), "{} has plaintext in {found:?}", backend.path);
     }
 }

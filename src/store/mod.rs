@@ -35,6 +35,8 @@ mod base;
 mod commit;
 mod facade;
 mod frames;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod read;
 mod repair;
 mod space;

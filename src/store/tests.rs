@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use super::base::{Address, Segment, Span};
 use super::facade::Store;
+use super::frames::FrameRow;
 use super::repair::ColumnAssignment;
 use super::space::Tier;
+use super::space::rows::Frames;
 use super::write::FlushGoal;
 use crate::backend::LocalHost;
 use crate::catalog::{Rows, Table, read_log};
@@ -397,4 +399,22 @@ fn two_members_that_trade_places_at_once_keep_a_path_each() {
         store.pool().watch();
     }
     assert_eq!([members[0].path(), members[1].path()], [disks.path(1), disks.path(0)]);
+}
+
+#[test]
+fn rows_of_the_frame_index_that_are_out_of_order_give_an_error() {
+    let (_disks, store) = Disks::create(Code::Code56, 4, 2);
+    let spans = [1, 2, 3].map(|byte| {
+        let mut transaction = store.begin().unwrap();
+        let span = transaction.append(&[byte; 64 << 10]);
+        transaction.apply();
+        store.commit().map(|()| span).unwrap()
+    });
+    let read = || store.reader.locate(Span::between(spans[0].start, spans[1].end()))?.read_to_vec();
+    let mut rows = store.catalog().begin();
+    let first = rows.get::<Frames>(&spans[0].start).unwrap().unwrap();
+    rows.put::<Frames>(&spans[0].start, &FrameRow { first_block: 2, ..first });
+    rows.apply();
+    assert!(matches!(read(), Err(Fault::Damaged { .. })));
+    assert!(store.audit().unwrap()[0].contains("index of its frames"));
 }

@@ -12,6 +12,8 @@ use super::disk::Disk;
 use super::process::Process;
 use super::state::State;
 use super::{Damage, Omission, Trouble, Unplug};
+#[cfg(test)]
+use crate::backend::BLOCK_BYTES;
 use crate::backend::{Host, Limits};
 
 /// A copy of a disk's files, as `cp -a` makes it.
@@ -261,8 +263,9 @@ impl Machine {
     pub(crate) fn contents(&self, path: &Path, name: &str) -> Vec<u8> {
         let mut state = self.state.lock();
         let file = state.drive(path).disk.file(name).expect("there is such a file");
-        let mut bytes = vec![0; file.len()];
-        file.read(0, &mut bytes);
+        let mut bytes = vec![0; file.len().next_multiple_of(BLOCK_BYTES)];
+        let len = file.read(0, &mut bytes);
+        bytes.truncate(len);
         bytes
     }
 

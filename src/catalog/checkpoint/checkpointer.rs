@@ -14,7 +14,11 @@ use crate::catalog::mirror::{Mirror, PageWriter, TreeKind, Urgency};
 use crate::catalog::space::Headroom;
 use crate::catalog::tables::Tables;
 use crate::catalog::{files, format_1, log};
-use crate::pool::{CATALOG_DIRECTORY, Fault, Link, Participants, Pool, settle, settle_unless_full};
+use crate::crypto::Key;
+use crate::pool::{
+    CATALOG_DIRECTORY, Encryption, Fault, Link, Participants, Pool, Request, settle,
+    settle_unless_full,
+};
 
 /// Only one checkpoint runs at a time. Each takes `log`, the position at which the log goes on after it.
 pub(crate) struct Checkpointer {
@@ -84,40 +88,43 @@ impl Checkpointer {
         if outcome? { self.publish(participants, log) } else { Ok(()) }
     }
 
-    /// Writes a checkpoint by copying all rows into an encrypted tree, which needs space of its own. The
-    /// labels must have the key slots already.
+    /// Copies all rows into an encrypted tree, which needs space of its own, and then gives the pool its
+    /// key. The next commit is a checkpoint, whose labels are the first with either. So no label that the
+    /// key authenticates ever points to a plain tree or a plain log, which anyone could forge.
     pub(crate) fn encrypt(
         &self,
         participants: &mut Participants,
-        log: log::Position,
+        encryption: &(Encryption, Key),
     ) -> Result<(), Fault> {
         let ((frozen, links), kind) = (self.prepare(participants)?, TreeKind::Encrypted);
+        self.mirror.set_key(encryption.1.clone());
         settle_unless_full(links.iter().map(|link| files::create_missing(link, kind.file())))?;
         let mut pages = PageWriter::with_urgency(&links, Urgency::Optional);
         let confirm = || self.confirm_pages(participants);
-        let copied = self.tables.database.compact(&frozen, kind, &mut pages, || false, confirm);
-        let discard = |link: &Link| link.write_data(move |it| files::remove(it, [kind.file()]));
-        copied.inspect_err(|_| settle(links.iter().map(discard)))?;
-        self.publish(participants, log)
+        self.tables.database.compact(&frozen, kind, &mut pages, || false, confirm)?;
+        self.pool.set_encryption(encryption.clone());
+        Ok(())
     }
 
-    /// Once the tree is encrypted, durably removes the plain tree from the members that still have one,
-    /// and empties their logs. The labels must point to an empty log.
-    pub(crate) fn erase_plaintext(&self, links: &[Link]) {
-        let erase = |backend: &dyn Backend| {
-            let plain = TreeKind::Plain.file();
-            if backend.exists(plain.as_str())? {
-                // The tree goes last, since it is what shows that the logs may hold plaintext.
+    /// Starts removing the tree of the other kind, which an encryption leaves whether it succeeds or not.
+    /// Logs that may hold plaintext are emptied. The labels must point to this tree and to an empty log.
+    pub(crate) fn remove_other_tree(&self, links: &[Link]) -> Vec<Request<()>> {
+        let is_converting = self.pool.encryption().is_some_and(|(it, _)| it.is_converting);
+        let other = self.mirror.root().kind().other();
+        let remove = move |backend: &dyn Backend| {
+            let has_other = backend.exists(other.file().as_str())?;
+            // A backend that has been restored from before the encryption has its plain tree again.
+            if is_converting || (has_other && other == TreeKind::Plain) {
                 files::shorten(backend, &log::file(false), 0)?;
                 files::shorten(backend, &log::file(true), 0)?;
-                backend.remove(plain.as_str())?;
+            }
+            if has_other {
+                backend.remove(other.file().as_str())?;
                 backend.sync_directory(CATALOG_DIRECTORY)?;
             }
             Ok(())
         };
-        if self.mirror.root().kind() == TreeKind::Encrypted {
-            settle(links.iter().map(|link| link.write_data(erase)));
-        }
+        links.iter().map(|link| link.write_data(remove)).collect()
     }
 
     /// Whether another compaction could do better than the last, and is not too soon after it.

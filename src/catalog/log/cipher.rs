@@ -1,8 +1,8 @@
 //! The body of a record in an encrypted pool.
 //!
 //! ```text
-//! 0      16                    -16
-//! | salt | the changes, encrypted | tag |
+//! 0      16                                 -16
+//! | salt | the changes and zeros, encrypted | tag |
 //! ```
 //!
 //! The tag also covers the record's place in the log, so records cannot be reordered or repeated.

@@ -12,14 +12,14 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::cipher;
-use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
+use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName, Host};
 use crate::catalog::changes::Changes;
 use crate::crypto::Key;
 
 const HEADER_BYTES: usize = 32;
 const MAX_BODY_BYTES: usize = 32 << 20;
 /// A commit with more changes than this makes a checkpoint instead of a record.
-pub(crate) const MAX_CHANGES_BYTES: usize = MAX_BODY_BYTES - cipher::OVERHEAD_BYTES;
+pub(crate) const MAX_CHANGES_BYTES: usize = MAX_BODY_BYTES - 2 * BLOCK_BYTES;
 
 pub(crate) fn file(second: bool) -> FileName {
     FileName::direct(if second { "catalog/log.1" } else { "catalog/log.0" })
@@ -40,6 +40,14 @@ pub(crate) fn frame(at: Position, body: &[u8]) -> Vec<u8> {
     let checksum = XxHash3_64::oneshot(&record[8..]);
     record[..8].copy_from_slice(&checksum.to_le_bytes());
     record
+}
+
+/// The record for `changes`. If it is encrypted, it fills its last block, which hides their length.
+pub(crate) fn encode(at: Position, changes: &[u8], key: Option<&Key>, host: &dyn Host) -> Vec<u8> {
+    let Some(key) = key else { return frame(at, changes) };
+    let (mut padded, other_bytes) = (changes.to_vec(), HEADER_BYTES + cipher::OVERHEAD_BYTES);
+    padded.resize((other_bytes + changes.len()).next_multiple_of(BLOCK_BYTES) - other_bytes, 0);
+    frame(at, &cipher::encrypt(key, (at.nonce, at.sequence), &padded, host))
 }
 
 /// The checksum and whole length of the record that `bytes` begin, if it is the one expected.

@@ -42,7 +42,7 @@ enum Search {
 
 /// The log ends where no member has the next record and at least one replica confirms that.
 fn find_record(pool: &Pool, expected: Position, offset: u64) -> Result<Search, Fault> {
-    let (mut lacking, mut is_confirmed, mut is_forged) = (Vec::new(), false, false);
+    let (mut lacking, mut is_confirmed) = (Vec::new(), false);
     for link in pool.catalog_sources() {
         // A transient error must not end the log early, so each replica gets a second chance.
         let file = move || file(expected.in_second_file);
@@ -52,7 +52,7 @@ fn find_record(pool: &Pool, expected: Position, offset: u64) -> Result<Search, F
             Ok(Some(record)) => match parse(&record, expected, pool.labelled_key().as_ref()) {
                 Some(changes) => return Ok(Search::Found(changes, record.len() as u64)),
                 // No crash leaves a record with a valid checksum and the wrong contents.
-                None => is_forged = true,
+                None => link.member().count_checksum_errors(1),
             },
             Ok(None) => {
                 lacking.push(link.member().id());
@@ -61,7 +61,7 @@ fn find_record(pool: &Pool, expected: Position, offset: u64) -> Result<Search, F
             Err(_) => {}
         }
     }
-    (is_confirmed && !is_forged)
+    is_confirmed
         .then_some(Search::LackedBy(lacking))
         .ok_or_else(|| Fault::damaged("the intent log"))
 }

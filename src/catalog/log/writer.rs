@@ -3,8 +3,7 @@
 use std::io::IoSlice;
 use std::sync::Arc;
 
-use super::cipher;
-use super::record::{Position, file, frame};
+use super::record::{Position, encode, file};
 use crate::backend::{BLOCK_BYTES, Buffer};
 use crate::pool::{Fault, Link, Pool};
 
@@ -47,10 +46,8 @@ impl LogWriter {
         links: &[Link],
         changes: &[u8],
     ) -> Result<(), Fault> {
-        let place = (self.next.nonce, self.next.sequence);
-        let encrypted =
-            pool.labelled_key().map(|key| cipher::encrypt(&key, place, changes, &**pool.host()));
-        let record = Buffer::padded(&frame(self.next, encrypted.as_deref().unwrap_or(changes)));
+        let key = pool.labelled_key();
+        let record = Buffer::padded(&encode(self.next, changes, key.as_ref(), &**pool.host()));
         let (file, offset) = (file(self.next.in_second_file), self.offset);
         self.next.sequence += 1;
         self.offset += record.len() as u64;

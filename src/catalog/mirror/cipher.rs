@@ -5,9 +5,69 @@
 
 use std::sync::Arc;
 
+use parking_lot::RwLock;
+
 use super::tree::{Node, Page, Pointer, Seal, TreeKind, ZEROS};
-use crate::crypto::{Encryptor, Purpose};
-use crate::pool::{Fault, Pool};
+use crate::backend::Host;
+use crate::crypto::{Encryptor, Key, Purpose};
+use crate::pool::Fault;
+
+/// The master key, as all users of a mirror share it. While a pool is being encrypted, the mirror has the
+/// key before the pool does.
+#[derive(Clone)]
+pub(super) struct PageCipher(Arc<RwLock<Option<Key>>>);
+
+impl PageCipher {
+    pub(super) fn new(key: Option<Key>) -> Self {
+        Self(Arc::new(RwLock::new(key)))
+    }
+
+    pub(super) fn set_key(&self, key: Key) {
+        *self.0.write() = Some(key);
+    }
+
+    pub(super) fn begin_batch(&self, kind: TreeKind, host: &dyn Host) -> Batch {
+        let encryptor = (kind == TreeKind::Encrypted).then(|| {
+            let key = self.0.read().clone().expect("a mirror with an encrypted tree has a key");
+            key.encryptor(Purpose::Pages, host)
+        });
+        Batch { birth: host.random(), encryptor }
+    }
+
+    /// Whether `stored` is a valid copy of the page that `pointer` points to.
+    pub(super) fn accepts(&self, node: Node, pointer: Pointer, stored: &Page) -> bool {
+        pointer.matches(stored)
+            && (node.kind == TreeKind::Plain || self.open(node, pointer, stored, &mut { ZEROS }))
+    }
+
+    /// The contents of a leaf.
+    pub(super) fn decrypt(
+        &self,
+        leaf: Node,
+        pointer: Pointer,
+        stored: Arc<Page>,
+    ) -> Result<Arc<Page>, Fault> {
+        if leaf.kind == TreeKind::Plain || pointer.is_null() {
+            return Ok(stored);
+        }
+        let mut plaintext = ZEROS;
+        let is_authentic = self.open(leaf, pointer, &stored, &mut plaintext);
+        is_authentic
+            .then(|| Arc::new(plaintext))
+            .ok_or_else(|| Fault::damaged("a page of the catalog"))
+    }
+
+    /// Says whether `stored` is authentic. If it is a leaf, it is decrypted into `plaintext`.
+    fn open(&self, node: Node, pointer: Pointer, stored: &Page, plaintext: &mut Page) -> bool {
+        let Some(key) = self.0.read().clone() else { return false };
+        let (Seal { salt, tag }, nonce) = (pointer.seal, node.preorder());
+        let decryptor = key.decryptor(Purpose::Pages, salt);
+        match node.level {
+            0 => decryptor.decrypt(nonce, &[], (stored, &tag), plaintext),
+            _ => decryptor.decrypt(nonce, stored, (&[], &tag), &mut []),
+        }
+    }
+}
 
 /// Prepares one batch of pages for storing. A batch has at most one version of each node.
 pub(super) struct Batch {
@@ -16,17 +76,7 @@ pub(super) struct Batch {
 }
 
 impl Batch {
-    pub(super) fn new(pool: &Pool, kind: TreeKind) -> Result<Self, Fault> {
-        let encryptor = match kind {
-            TreeKind::Plain => None,
-            TreeKind::Encrypted => {
-                Some(pool.key().ok_or_else(forged)?.encryptor(Purpose::Pages, &**pool.host()))
-            }
-        };
-        Ok(Self { birth: pool.host().random(), encryptor })
-    }
-
-    /// The bytes to store for a new version of `node`, and the pointer that follows `committed`.
+    /// The pointer that follows `committed`, and the bytes to store, for a new version of `node`.
     pub(super) fn protect(
         &self,
         node: Node,
@@ -46,30 +96,4 @@ impl Batch {
         }
         (committed.succeeded_by(&page, self.birth, seal), page)
     }
-}
-
-/// The contents of the page that is `stored` for `node`, if they are authentic.
-pub(super) fn open(
-    pool: &Pool,
-    node: Node,
-    pointer: Pointer,
-    stored: Arc<Page>,
-) -> Result<Arc<Page>, Fault> {
-    if node.kind == TreeKind::Plain || pointer.is_null() {
-        return Ok(stored);
-    }
-    let (Seal { salt, tag }, nonce) = (pointer.seal, node.preorder());
-    let decryptor = pool.key().ok_or_else(forged)?.decryptor(Purpose::Pages, salt);
-    let mut plaintext = ZEROS;
-    match node.level {
-        0 if decryptor.decrypt(nonce, &[], (&*stored, &tag), &mut plaintext) => {
-            Ok(Arc::new(plaintext))
-        }
-        1.. if decryptor.decrypt(nonce, &*stored, (&[], &tag), &mut []) => Ok(stored),
-        _ => Err(forged()),
-    }
-}
-
-fn forged() -> Fault {
-    Fault::damaged("an authentic page of the catalog")
 }

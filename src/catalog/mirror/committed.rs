@@ -7,10 +7,10 @@ use std::sync::atomic::AtomicU64;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
-use super::cipher;
 use super::reader::PageReader;
 use super::tree::{Node, Page, Pointer, Root, ZEROS};
 use crate::backend::{BLOCK_BYTES, Limits};
+use crate::crypto::Key;
 use crate::pool::{Fault, MemberId, Pool};
 
 /// Lock order: `committed`, a draft's, `nodes`. Only one caller writes at a time.
@@ -42,6 +42,11 @@ impl Mirror {
 
     pub(crate) fn root(&self) -> Root {
         *self.committed.read()
+    }
+
+    /// Prepares for an encrypted tree, in a pool that has no key yet.
+    pub(crate) fn set_key(&self, key: Key) {
+        self.reader.cipher.set_key(key);
     }
 
     /// Sets the members that have the committed tree, and that get all pages written from now on.
@@ -94,7 +99,7 @@ impl Mirror {
         if let Some(page) = self.nodes.lock().get(&(node, pointer)) {
             return Ok(Arc::clone(page));
         }
-        let page = cipher::open(&self.pool, node, pointer, self.page(node, pointer, true)?)?;
+        let page = self.page(node, pointer, true)?;
         self.remember(node, pointer, &page);
         Ok(page)
     }
@@ -103,7 +108,7 @@ impl Mirror {
         self.nodes.lock().put((node, pointer), Arc::clone(page));
     }
 
-    /// A page as it is stored, which may be encrypted and has not been authenticated.
+    /// A page as it is stored. A leaf may be encrypted.
     pub(super) fn page(
         &self,
         node: Node,

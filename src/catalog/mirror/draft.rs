@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::cipher::{self, Batch};
+use super::cipher::Batch;
 use super::committed::Mirror;
 use super::tree::{Node, Page, Pointer, Root, TOP_LEVEL, TreeKind, ZEROS};
 use super::writer::PageWriter;
@@ -102,7 +102,7 @@ impl Draft {
         let pointer = placed.map_or_else(|| self.mirror.pointer(&root, node), Ok)?;
         // A repair of a page that is still in the draft could race with its next version.
         let stored = self.mirror.page(node, pointer, placed.is_none())?;
-        cipher::open(&self.mirror.pool, node, pointer, stored)
+        self.mirror.reader.cipher.decrypt(node, pointer, stored)
     }
 
     pub(super) fn set_page(&self, index: u64, page: Page) -> Result<(), Fault> {
@@ -156,9 +156,13 @@ impl Draft {
         Ok(())
     }
 
+    fn begin_batch(&self) -> Batch {
+        self.mirror.reader.cipher.begin_batch(self.kind, &**self.mirror.pool.host())
+    }
+
     fn place_dirty_pages(&self, writer: &mut PageWriter<'_>) -> Result<(), Fault> {
         let (root, dirty) = (self.mirror.root(), self.state.lock().dirty.clone());
-        let (mut placed, batch) = (Vec::new(), Batch::new(&self.mirror.pool, self.kind)?);
+        let (mut placed, batch) = (Vec::new(), self.begin_batch());
         for (&index, page) in &dirty {
             let node = Node::leaf(self.kind, index);
             let committed = self.mirror.pointer(&root, node)?;
@@ -179,7 +183,7 @@ impl Draft {
         let State { len_bytes, is_from_scratch, .. } = *state;
         let mut changed = state.placed.clone();
         drop(state);
-        let (batch, kind) = (Batch::new(&mirror.pool, self.kind)?, self.kind);
+        let (batch, kind) = (self.begin_batch(), self.kind);
         let fanout = kind.fanout();
         for level in 1..=TOP_LEVEL {
             let children: Vec<_> = std::mem::take(&mut changed).into_iter().collect();

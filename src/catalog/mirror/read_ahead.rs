@@ -10,6 +10,7 @@ use std::time::Duration;
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::cipher::PageCipher;
 use super::tree::{Node, Page, Pointer, RUN_PAGES, ZEROS};
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, Limits};
 use crate::pool::{Link, Request};
@@ -19,7 +20,10 @@ const KEPT_RUNS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// A read of one page that takes this long has had to wait for a head to move.
 const SEEK: Duration = Duration::from_millis(3);
 
-pub(super) struct ReadAhead(Mutex<State>);
+pub(super) struct ReadAhead {
+    cipher: PageCipher,
+    state: Mutex<State>,
+}
 
 struct State {
     /// By their offset in the file.
@@ -28,22 +32,22 @@ struct State {
 }
 
 impl ReadAhead {
-    pub(super) fn new() -> Self {
-        Self(Mutex::new(State { runs: LruCache::new(KEPT_RUNS), runs_due: 0 }))
+    pub(super) fn new(cipher: PageCipher) -> Self {
+        Self { cipher, state: Mutex::new(State { runs: LruCache::new(KEPT_RUNS), runs_due: 0 }) }
     }
 
     /// Notes how long the read of one page took.
     pub(super) fn note(&self, took: Duration, limits: &Limits) {
         if took >= SEEK {
-            self.0.lock().runs_due = limits.catalog_read_ahead_runs;
+            self.state.lock().runs_due = limits.catalog_read_ahead_runs;
         }
     }
 
     pub(super) fn find(&self, node: Node, pointer: Pointer) -> Option<Arc<Page>> {
-        let (offset, runs) = (node.offset(pointer.side()), &mut self.0.lock().runs);
+        let (offset, runs) = (node.offset(pointer.side()), &mut self.state.lock().runs);
         let run = runs.get(&(offset - offset % RUN_BYTES))?;
         let page: &Page = run[(offset % RUN_BYTES) as usize..].first_chunk()?;
-        pointer.matches(page).then(|| Arc::new(*page))
+        self.cipher.accepts(node, pointer, page).then(|| Arc::new(*page))
     }
 
     /// Reads the run that a page lies in, if that is worth it, and returns the page.
@@ -53,7 +57,7 @@ impl ReadAhead {
         node: Node,
         pointer: Pointer,
     ) -> Option<Request<Vec<Option<Arc<Page>>>>> {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.runs_due = state.runs_due.checked_sub(1)?;
         drop(state);
         let (this, offset) = (Arc::clone(self), node.offset(pointer.side()));
@@ -63,12 +67,12 @@ impl ReadAhead {
             match backend.read(&file, offset - offset % RUN_BYTES, &mut run) {
                 Ok(_) => {
                     page.copy_from_slice(&run[(offset % RUN_BYTES) as usize..][..BLOCK_BYTES]);
-                    this.0.lock().runs.put(offset - offset % RUN_BYTES, run);
+                    this.state.lock().runs.put(offset - offset % RUN_BYTES, run);
                 }
                 // The bad sector may be a neighbour's.
                 Err(_) => _ = backend.read(&file, offset, &mut page)?,
             }
-            Ok(vec![pointer.matches(&page).then(|| Arc::new(page))])
+            Ok(vec![this.cipher.accepts(node, pointer, &page).then(|| Arc::new(page))])
         };
         Some(link.read(read))
     }

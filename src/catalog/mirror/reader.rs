@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::cipher::PageCipher;
 use super::read_ahead::ReadAhead;
 use super::tree::{Node, Page, Pointer, ZEROS};
 use super::writer::PageWriter;
@@ -23,6 +24,7 @@ type PageRequest = Request<Vec<Option<Arc<Page>>>>;
 
 pub(super) struct PageReader {
     pool: Arc<Pool>,
+    pub(super) cipher: PageCipher,
     /// The members that have every page, a draft's too. It changes only while no page is being read.
     replicas: Mutex<Vec<MemberId>>,
     last_read: Mutex<LastRead>,
@@ -38,8 +40,9 @@ struct LastRead {
 impl PageReader {
     pub(super) fn new(pool: Arc<Pool>) -> Self {
         let last_read = Mutex::new(LastRead { at: pool.host().uptime(), was_fast: true });
-        let read_ahead = Arc::new(ReadAhead::new());
-        Self { replicas: Mutex::new(pool.replicas()), last_read, read_ahead, pool }
+        let cipher = PageCipher::new(pool.key());
+        let read_ahead = Arc::new(ReadAhead::new(cipher.clone()));
+        Self { replicas: Mutex::new(pool.replicas()), last_read, read_ahead, cipher, pool }
     }
 
     pub(super) fn set_replicas(&self, replicas: &[MemberId]) {
@@ -109,9 +112,24 @@ impl PageReader {
         }
     }
 
+    /// Reads pages from one member. Pages that do not match their pointers come back as `None`.
+    pub(super) fn read_from(&self, link: &Link, wanted: Vec<(Node, Pointer)>) -> PageRequest {
+        let cipher = self.cipher.clone();
+        link.read(move |backend| {
+            let read_one = |(node, pointer): (Node, Pointer)| {
+                let mut page = ZEROS;
+                let len =
+                    backend.read(&node.kind.file(), node.offset(pointer.side()), &mut page)?;
+                Ok((len == BLOCK_BYTES && cipher.accepts(node, pointer, &page))
+                    .then(|| Arc::new(page)))
+            };
+            wanted.into_iter().map(read_one).collect()
+        })
+    }
+
     fn ask(&self, link: &Link, node: Node, pointer: Pointer) -> PageRequest {
         self.read_ahead.read(link, node, pointer).unwrap_or_else(|| {
-            let request = read_from(link, vec![(node, pointer)]);
+            let request = self.read_from(link, vec![(node, pointer)]);
             // A simulated disk takes no time.
             if self.pool.host().is_threaded() && request.answers_within(FAST_RESPONSE) {
                 self.read_ahead.note(request.took(), self.pool.limits());
@@ -144,16 +162,4 @@ fn rewrite(links: &[Link], node: Node, pointer: Pointer, page: &Arc<Page>) {
     {
         log::warn!("a page of the catalog is left for a scrub to repair: {fault}");
     }
-}
-
-/// Reads pages from one member. Pages that do not match their pointers come back as `None`.
-pub(super) fn read_from(link: &Link, wanted: Vec<(Node, Pointer)>) -> PageRequest {
-    link.read(move |backend| {
-        let read_one = |(node, pointer): (Node, Pointer)| {
-            let mut page = ZEROS;
-            let len = backend.read(&node.kind.file(), node.offset(pointer.side()), &mut page)?;
-            Ok((len == BLOCK_BYTES && pointer.matches(&page)).then(|| Arc::new(page)))
-        };
-        wanted.into_iter().map(read_one).collect()
-    })
 }

@@ -8,7 +8,6 @@ use std::slice;
 use std::sync::Arc;
 
 use super::committed::Mirror;
-use super::reader::read_from;
 use super::tree::{Node, Page, Pointer, Root, TreeKind, ZEROS};
 use super::writer::PageWriter;
 use crate::backend::BLOCK_BYTES;
@@ -44,12 +43,12 @@ struct Transfer {
 impl Resync {
     /// Starts from the tree that the member's own label names, as far as that can be read. The member
     /// must have the files for that kind of tree.
-    pub(crate) fn new(link: Link, own: Root) -> Self {
+    pub(crate) fn new(mirror: &Mirror, link: Link, own: Root) -> Self {
         let (mut nodes, mut unread) = (BTreeMap::new(), vec![(own.top_node(), own.top)]);
         while let Some((node, pointer)) = unread.pop() {
             if node.level == 1 {
                 nodes.insert(node, pointer);
-            } else if let Some(page) = read_own(&link, node, pointer) {
+            } else if let Some(page) = read_own(mirror, &link, node, pointer) {
                 nodes.insert(node, pointer);
                 unread.extend(node.pointers(&page));
             }
@@ -105,7 +104,7 @@ impl Resync {
         for (node, pointer) in lacking {
             let page = mirror.node(node, pointer)?;
             if node.level == 1 {
-                let leaves = self.lacking_leaves(node, &page);
+                let leaves = self.lacking_leaves(mirror, node, &page);
                 pages += leaves.len();
                 if pages > max_pages {
                     return Ok((transfers, false));
@@ -134,8 +133,14 @@ impl Resync {
     }
 
     /// The leaves under `ours` that the member lacks, each with whether it has no version of it.
-    fn lacking_leaves(&self, node: Node, ours: &Page) -> Vec<(Node, Pointer, bool)> {
-        let request = self.nodes.get(&node).map(|it| read_from(&self.link, vec![(node, *it)]));
+    fn lacking_leaves(
+        &self,
+        mirror: &Mirror,
+        node: Node,
+        ours: &Page,
+    ) -> Vec<(Node, Pointer, bool)> {
+        let request =
+            self.nodes.get(&node).map(|it| mirror.reader.read_from(&self.link, vec![(node, *it)]));
         // Readers of the catalog may be waiting behind this, so a slow member is given them all.
         if request.as_ref().is_some_and(|request| !request.answers_within(FAST_RESPONSE)) {
             return node.pointers(ours).map(|(leaf, pointer)| (leaf, pointer, false)).collect();
@@ -156,7 +161,7 @@ impl Resync {
         let is_other = |source: &Link| source.member().id() != self.link.member().id();
         let wanted = leaves.iter().map(|(node, pointer, _)| (*node, *pointer)).collect();
         let source = mirror.reader.sources().into_iter().find(is_other);
-        let batch = source.and_then(|source| read_from(&source, wanted).wait().ok());
+        let batch = source.and_then(|source| mirror.reader.read_from(&source, wanted).wait().ok());
         let mut batch = batch.unwrap_or_default().into_iter();
         let mut transfers = Vec::new();
         for (node, pointer, is_new) in leaves {
@@ -173,7 +178,8 @@ impl Resync {
     }
 }
 
-fn read_own(link: &Link, node: Node, pointer: Pointer) -> Option<Arc<Page>> {
-    let request = (!pointer.is_null()).then(|| read_from(link, vec![(node, pointer)]))?;
+fn read_own(mirror: &Mirror, link: &Link, node: Node, pointer: Pointer) -> Option<Arc<Page>> {
+    let request =
+        (!pointer.is_null()).then(|| mirror.reader.read_from(link, vec![(node, pointer)]))?;
     request.wait().ok()?.pop().flatten()
 }

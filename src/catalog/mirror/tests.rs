@@ -2,11 +2,14 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use super::cipher::PageCipher;
+use super::tree::{Node, Pointer, TreeKind};
 use super::{Draft, Mirror, PageWriter, Root};
 use crate::backend::simulated::Machine;
 use crate::backend::{BLOCK_BYTES, Limits};
 use crate::catalog::{Catalog, read_log};
 use crate::code::{Code, Raid5Layout, Shape};
+use crate::crypto::{Keyring, NewSlot};
 use crate::pool::{Pool, Settings};
 
 #[test]
@@ -35,5 +38,23 @@ fn a_page_that_is_written_while_others_are_being_placed_is_kept() {
     });
     for index in 0..500 {
         assert!(*draft.page(index).unwrap() == page(index), "page {index} is lost");
+    }
+}
+
+#[test]
+fn a_changed_page_is_a_bad_copy_even_if_its_checksum_matches() {
+    let host = Machine::new(1).host();
+    let (_, key) = Keyring::create(1, &[NewSlot::for_recovery(&*host).0], &*host).unwrap();
+    let cipher = PageCipher::new(Some(key));
+    for level in [0, 1] {
+        let node = Node { kind: TreeKind::Encrypted, level, index: 3 };
+        let batch = cipher.begin_batch(node.kind, &*host);
+        let (pointer, stored) = batch.protect(node, Pointer::default(), Arc::new([1; BLOCK_BYTES]));
+        assert!(cipher.accepts(node, pointer, &stored));
+        assert!(!cipher.accepts(Node { index: 4, ..node }, pointer, &stored));
+        let mut forged = *stored;
+        forged[100] ^= 1;
+        let matching = Pointer::default().succeeded_by(&forged, 0, pointer.seal);
+        assert!(matching.matches(&forged) && !cipher.accepts(node, matching, &forged));
     }
 }

@@ -37,6 +37,10 @@ pub(crate) enum TreeKind {
 impl TreeKind {
     pub(crate) const ALL: [Self; 2] = [Self::Plain, Self::Encrypted];
 
+    pub(crate) fn other(self) -> Self {
+        if self == Self::Plain { Self::Encrypted } else { Self::Plain }
+    }
+
     /// The file that the tree lies in.
     pub(crate) fn file(self) -> FileName {
         FileName::cached(match self {
@@ -112,7 +116,7 @@ pub(crate) struct Seal {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Pointer {
-    /// Of the page as it is stored, so that copies are verified and repaired without decrypting them.
+    /// Of the page as it is stored.
     checksum: u64,
     /// Random, so equal pointers mean one write, and not merely equal bytes.
     birth: u64,

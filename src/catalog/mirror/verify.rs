@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::slice;
 
+use super::cipher::PageCipher;
 use super::committed::Mirror;
 use super::tree::{Node, Pointer, RUN_PAGES, Root, TOP_LEVEL};
 use super::writer::PageWriter;
@@ -46,8 +47,8 @@ impl Mirror {
         let mut online = self.pool.present();
         online.retain(|link| self.reader.is_current_replica(link));
         let ask = |link: &Link| {
-            let wanted = wanted.clone();
-            link.read(move |backend| match mismatches(backend, &wanted) {
+            let (wanted, cipher) = (wanted.clone(), self.reader.cipher.clone());
+            link.read(move |backend| match mismatches(backend, &cipher, &wanted) {
                 // A checkpoint may have taken this member's copy away.
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(wanted),
                 outcome => outcome,
@@ -77,12 +78,12 @@ impl Mirror {
             return Ok(());
         }
         let wanted = self.pointers_in_use(&root, suspects, repair)?;
-        let asked = wanted.clone();
-        let (wrong, is_corrupt) = match link.read(move |backend| mismatches(backend, &asked)).wait()
-        {
-            Ok(wrong) => (wrong, true),
-            Err(fault) => (wanted, fault.is_not_found()),
-        };
+        let (asked, cipher) = (wanted.clone(), self.reader.cipher.clone());
+        let (wrong, is_corrupt) =
+            match link.read(move |backend| mismatches(backend, &cipher, &asked)).wait() {
+                Ok(wrong) => (wrong, true),
+                Err(fault) => (wanted, fault.is_not_found()),
+            };
         if wrong.is_empty() || !link.is_healthy() {
             return Ok(());
         }
@@ -132,6 +133,7 @@ impl Mirror {
 /// The pages among `wanted` that are wrong on the backend's disk.
 fn mismatches(
     backend: &dyn Backend,
+    cipher: &PageCipher,
     wanted: &[(Node, Pointer)],
 ) -> io::Result<Vec<(Node, Pointer)>> {
     let block_of =
@@ -146,7 +148,7 @@ fn mismatches(
         wrong.extend(pages.iter().filter(|page| {
             !blocks
                 .get((block_of(page) - first) as usize)
-                .is_some_and(|block| page.1.matches(block))
+                .is_some_and(|block| cipher.accepts(page.0, page.1, block))
         }));
         Ok(())
     };

@@ -69,5 +69,9 @@ fn begin(mirror: &Mirror, link: &Link) -> Result<Resync, Fault> {
     let kind = mirror.root().kind();
     files::create_missing(link, kind.file()).wait()?;
     let own = link.member().anchor().and_then(|anchor| Anchor::decode(&anchor)).map(|own| own.root);
-    Ok(Resync::new(link.clone(), own.filter(|own| own.kind() == kind).unwrap_or(Root::empty(kind))))
+    Ok(Resync::new(
+        mirror,
+        link.clone(),
+        own.filter(|own| own.kind() == kind).unwrap_or(Root::empty(kind)),
+    ))
 }

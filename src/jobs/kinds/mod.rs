@@ -2,14 +2,12 @@
 //!
 //! Most kinds are a migration. Each of the others has its worker in a file here.
 
-mod convert;
 mod defragment;
 mod delete_snapshot;
 mod scrub;
 
 use serde::{Deserialize, Serialize};
 
-use self::convert::Convert;
 use self::defragment::Defragment;
 pub(super) use self::defragment::Worklist;
 use self::delete_snapshot::DeleteSnapshot;
@@ -53,7 +51,7 @@ impl JobKind {
             Self::Demote => Migration::worker(Scope::Demote),
             Self::Grow => Migration::worker(Scope::Spread),
             Self::Shrink => Migration::worker(Scope::Restripe),
-            Self::Convert => Convert::worker(),
+            Self::Convert => Migration::worker(Scope::Convert),
             Self::Replace | Self::CatchUp => Migration::worker(Scope::Fix),
             Self::Scrub => Box::<Scrub>::default(),
             Self::Defragment => Box::new(Defragment { highest: InodeId(0) }),

@@ -209,6 +209,11 @@ fn warnings(pool: &Pool, backends: &[BackendStatus], shared: &SharedStatus) -> V
     let is_stuck = shared.jobs.is_empty() && !shared.damaged_files.is_empty();
     let mut warnings = Vec::from_iter(pool.is_taken_over().then(|| Fault::TakenOver.to_string()));
     warnings.extend(pool.warnings());
+    if pool.encryption().is_some_and(|(encryption, _)| encryption.is_converting) {
+        warnings.push(
+            "older data is neither encrypted nor authenticated until the conversion ends".into(),
+        );
+    }
     let mut warn = |applies: &dyn Fn(&BackendStatus) -> bool, text: &str| {
         let affected = backends.iter().filter(|backend| applies(backend));
         warnings.extend(affected.map(|backend| format!("{} {text}", backend.path)));

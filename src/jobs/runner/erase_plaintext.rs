@@ -4,16 +4,12 @@
 
 use super::scheduler::Runner;
 use crate::backend::RawPath;
-use crate::jobs::request::Rejection;
-use crate::pool::{Change, Encryption};
+use crate::pool::{Encryption, Fault};
 
 impl Runner {
     /// Completes the encryption of the pool, if that is under way. All work must have been committed. If
     /// the job has to wait, this returns the reason. A job that `met_damage` ends although segments remain.
-    pub(super) fn erase_plaintext(
-        &mut self,
-        met_damage: bool,
-    ) -> Result<Option<String>, Rejection> {
+    pub(super) fn erase_plaintext(&mut self, met_damage: bool) -> Result<Option<String>, Fault> {
         let Some((encryption, key)) = self.pool().encryption().filter(|(it, _)| it.is_converting)
         else {
             return Ok(None);
@@ -32,8 +28,7 @@ impl Runner {
             return blocked(&why);
         }
         let revision = pool.revision();
-        // A checkpoint deletes what a crash has left of the plain catalog.
-        store.catalog().start_commit().checkpoint()?;
+        store.catalog().erase_plaintext()?;
         if store.index().groups()?.iter().any(|group| !group.framing.is_encrypted) {
             return if met_damage {
                 Ok(None)
@@ -52,13 +47,19 @@ impl Runner {
         if !store.reservations.wait_for_readers() {
             return blocked("a slow read still uses a segment that is not encrypted");
         }
+        for member in pool.members() {
+            if !store.sweep(member.id(), false)?.is_empty() {
+                return blocked(
+                    "some files with plaintext cannot be deleted; free some space on the disks",
+                );
+            }
+        }
         store.sync_removals()?;
         // A backend that has been away meanwhile may have missed some of the deletions.
         if absent().is_some() || pool.revision() != revision {
             return blocked("a backend has failed while the last plaintext was being deleted");
         }
-        let encryption = Some((Encryption { is_converting: false, ..encryption }, key));
-        pool.reconfigure(Change { encryption, ..Change::default() })?;
-        Ok(store.commit().map(|()| None)?)
+        pool.set_encryption((Encryption { is_converting: false, ..encryption }, key));
+        store.commit().map(|()| None)
     }
 }

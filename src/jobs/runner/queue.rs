@@ -67,7 +67,7 @@ impl JobQueue {
     }
 
     /// Carries out `plan`, and returns the job that it starts or joins.
-    pub fn start(&mut self, plan: JobPlan) -> Result<Option<JobId>, Rejection> {
+    pub fn start(&mut self, mut plan: JobPlan) -> Result<Option<JobId>, Rejection> {
         let pool = self.store.pool();
         let Some(kind) = plan.kind else {
             pool.reconfigure(plan.change)?;
@@ -93,7 +93,11 @@ impl JobQueue {
         record.departure = plan.departure;
         self.save_record(&record)?;
         self.store.commit_if_space_allows()?;
-        let prepared = if kind == JobKind::Promote { self.end_open_segment() } else { Ok(()) };
+        let prepared = match plan.change.encryption.take() {
+            Some(encryption) => self.store.catalog().encrypt(encryption),
+            None if kind == JobKind::Promote => self.end_open_segment(),
+            None => Ok(()),
+        };
         let changed = prepared.map_err(Refusal::from).and_then(|()| pool.reconfigure(plan.change));
         let added_member = match changed {
             Ok(added) => added.first().copied(),

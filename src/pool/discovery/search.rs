@@ -171,7 +171,15 @@ impl Search {
             return Err(no_pool(&self.failures));
         }
         let unlocked = Unlocked::new(credential, self.context.pool, states)?;
-        let is_forged = |evidence: &Evidence| evidence.label.state.is_forged(&unlocked.key);
+        let states = self.attached.values().map(|(evidence, _)| &evidence.label.state);
+        let authentic = states.filter(|it| it.keyring().is_some() && !it.is_forged(&unlocked.key));
+        // Encryption is never switched off, so only a label from before it may lack key slots.
+        let encrypted_by = authentic.filter(|it| it.is_confirmed()).map(|it| it.stamp).min();
+        let is_forged =
+            |Evidence { label: Label { state, .. }, .. }: &Evidence| match state.keyring() {
+                Some(_) => state.is_forged(&unlocked.key),
+                None => encrypted_by.is_some_and(|stamp| state.stamp >= stamp),
+            };
         for (_, (_, attachment)) in self.attached.extract_if(.., |_, (it, _)| is_forged(it)) {
             self.failures.insert(attachment.path, FORGED.into());
         }

@@ -5,7 +5,7 @@
 
 use std::cmp::Reverse;
 
-use crate::crypto::{Key, KeySlot, Secret};
+use crate::crypto::{Key, KeySlot, Keyring, Secret};
 use crate::pool::base::{Credential, PoolId, Refusal};
 use crate::pool::label::State;
 
@@ -32,15 +32,13 @@ impl Unlocked {
         };
         states.sort_by_key(|state| Reverse(state.stamp));
         let mut tried = Vec::new();
-        for keyring in states.iter().filter_map(|state| state.keyring()) {
-            for slot in keyring.slots() {
-                if !tried.contains(&slot)
-                    && let Some(key) = keyring.open(slot, secret, pool.0)?
-                {
-                    return Ok(Self { key, opened: Some((slot.clone(), secret.clone())) });
-                }
-                tried.push(slot);
+        for slot in states.iter().filter_map(|state| state.keyring()).flat_map(Keyring::slots) {
+            if !tried.contains(&slot)
+                && let Some(key) = slot.open(secret, pool.0)?
+            {
+                return Ok(Self { key, opened: Some((slot.clone(), secret.clone())) });
             }
+            tried.push(slot);
         }
         Err(wrong_key(secret))
     }
@@ -53,7 +51,7 @@ impl Unlocked {
             return Ok(self.key);
         };
         for slot in keyring.slots() {
-            if keyring.open(slot, &secret, pool.0)?.is_some_and(|key| key == self.key) {
+            if slot.open(&secret, pool.0)?.is_some_and(|key| key == self.key) {
                 return Ok(self.key);
             }
         }

@@ -14,6 +14,7 @@ use crate::catalog::RowKey;
 use crate::engine::{Engine, Options, Repair};
 use crate::fs::{Creator, InodeId, Node, Tolerance};
 use crate::pool::{FAST_RESPONSE, Fault, MemberId, Role};
+use crate::simulation::secrets::planted_noise;
 use crate::store::{Address, ColumnAssignment, ScrubFindings, Segment, Span, Store, Tier};
 
 const COLUMNS: &str = "segments";
@@ -296,7 +297,7 @@ fn a_file_that_is_written_alone_from_the_middle_on_reaches_the_disks_in_order() 
     let file = fs.create(InodeId::ROOT, "tail".as_ref(), Node::File, 0o600, Creator::default());
     let (file, written) = (file.unwrap().inode, || engine.store().unstored().start);
     let before = (written(), fixture.machine.changes());
-    fs.write(file, 1, &vec![1; 6 << 20]).unwrap();
+    fs.write(file, 1, &planted_noise(6 << 20, 8, &mut fastrand::Rng::with_seed(1))).unwrap();
     assert!(fixture.machine.changes() > before.1, "nothing was written before the commit");
     engine.store().commit().unwrap();
     assert_eq!(written() - before.0, 6 << 20);

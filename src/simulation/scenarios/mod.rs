@@ -1,8 +1,10 @@
 //! Tests that arrange each step themselves, most of them with the power cut after every write in turn.
 
 mod catalog_replicas;
+mod compression;
 mod corrupt_catalog;
 mod data_layout;
+mod encryption;
 mod full_catalog;
 mod maintenance;
 mod orderings;

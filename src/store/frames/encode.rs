@@ -75,6 +75,11 @@ impl Framer {
             (Buffer::scratch(stored_bytes / BLOCK_BYTES), &compressed[..]);
         // A buffer may have held other data, which must not reach the disks in the padding.
         frames.iter().for_each(|frame| stored[frame.stored.end..frame.padded_end].fill(0));
+        if let Some(last) = frames.last().filter(|_| encryptor.is_some() && !compressed.is_empty())
+        {
+            // Zeros would show to the byte how well the data has compressed.
+            self.host.fill_with_entropy(&mut stored[last.stored.end..]);
+        }
         let tag_bytes = if encryptor.is_some() { TAG_BYTES } else { 0 };
         for frame in frames.iter().flat_map(Frame::units) {
             let (out, tag) =

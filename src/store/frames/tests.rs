@@ -109,3 +109,11 @@ fn data_compresses_however_much_random_data_came_before() {
     let repeating: Vec<_> = (0..100).map(|_| compresses(1000, 255)).collect();
     assert!(repeating[65..].iter().all(|is_compressed| *is_compressed));
 }
+
+#[test]
+fn the_padding_of_encrypted_frames_does_not_show_their_compressed_size() {
+    let machine = Machine::new(1);
+    let (key, framer) = (key(&machine), Framer::new(&machine.host()));
+    let stored = framer.encode(START, &[0; FRAME_BYTES], Compression::ZSTD, Some(&key)).stored;
+    assert!(stored.unwrap().iter().filter(|byte| **byte == 0).count() < 64);
+}

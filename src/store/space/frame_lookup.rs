@@ -30,7 +30,10 @@ impl Location {
             frames.extend(overlapping(&row, Span::between(next, span.end())));
             next = frames.last().map_or(span.end(), |last: &Frame| last.span.end());
         }
-        Ok(Self { segment, frames })
+        let is_next = |first: &Frame, next: &Frame| {
+            next.span.start == first.span.end() && next.stored.start >= first.stored.end
+        };
+        if frames.is_sorted_by(is_next) { Ok(Self { segment, frames }) } else { Err(malformed()) }
     }
 
     /// The frames that have to be read for `wanted`, which is a part of what was found.
@@ -144,7 +147,11 @@ fn row_at(catalog: &Catalog, segment: &Segment, address: Address) -> Result<Vec<
     let row = catalog.last::<Frames>(segment.start..=address)?;
     let frames = row.and_then(|(start, row)| row.frames(segment, start));
     let covers = |frames: &Vec<Frame>| frames.last().is_some_and(|last| address < last.span.end());
-    frames.filter(covers).ok_or_else(|| Fault::damaged("the index of a segment's frames"))
+    frames.filter(covers).ok_or_else(malformed)
+}
+
+fn malformed() -> Fault {
+    Fault::damaged("the index of a segment's frames")
 }
 
 fn overlapping(frames: &[Frame], wanted: Span) -> impl Iterator<Item = Frame> {
