@@ -50,10 +50,10 @@ impl Keys {
         Self { slot, secret }
     }
 
-    /// Most new pools compress, and a third are encrypted.
-    pub(crate) fn choose_pool(&self, settings: Settings, rng: &mut Rng) -> NewPool {
-        let compression = if rng.u8(..4) == 0 { Compression::OFF } else { Compression::ZSTD };
-        let key_slots = Vec::from_iter((rng.u8(..3) == 0).then(|| self.slot.clone()));
+    /// Of any few consecutive seeds, most give a pool that compresses, and some an encrypted one.
+    pub(crate) fn choose_pool(&self, settings: Settings, seed: u64) -> NewPool {
+        let compression = if seed % 7 < 5 { Compression::ZSTD } else { Compression::OFF };
+        let key_slots = Vec::from_iter(matches!(seed % 5, 0 | 3).then(|| self.slot.clone()));
         NewPool { settings, compression, key_slots }
     }
 
@@ -63,7 +63,7 @@ impl Keys {
         match (rng.u8(..4), rng.choice(&status.key_slots)) {
             (0, Some(_)) => return Request::AddKey { slot: self.slot.clone() },
             (1, Some(slot)) => return Request::RemoveKey { slot: slot.slot },
-            (0, None) => framing.key_slots.push(self.slot.clone()),
+            (0 | 1, None) => framing.key_slots.push(self.slot.clone()),
             _ => {
                 framing.compression =
                     rng.choice(["off", "zstd", "zstd", "zstd:3"]).map(|it| it.parse().unwrap())

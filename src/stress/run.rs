@@ -78,7 +78,7 @@ impl Run {
         let habits: Vec<_> = (0..rng.usize(4..=16)).map(|_| Habits::draw(&mut rng)).collect();
         let limits = Limits::shrunk(&mut rng);
         let keys = Keys::new(&machine);
-        let new = keys.choose_pool(settings, &mut rng);
+        let new = keys.choose_pool(settings, seed);
         log::info!("{new:?}, {metadata} for metadata, {options:?}, {limits:?}, {habits:?}");
 
         let (data, metadata) = disks.split_at(shape.width());

@@ -263,9 +263,8 @@ impl Machine {
     pub(crate) fn contents(&self, path: &Path, name: &str) -> Vec<u8> {
         let mut state = self.state.lock();
         let file = state.drive(path).disk.file(name).expect("there is such a file");
-        let mut bytes = vec![0; file.len().next_multiple_of(BLOCK_BYTES)];
-        let len = file.read(0, &mut bytes);
-        bytes.truncate(len);
+        let mut bytes = vec![0; file.len() * BLOCK_BYTES];
+        file.read(0, &mut bytes);
         bytes
     }
 

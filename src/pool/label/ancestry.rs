@@ -183,9 +183,23 @@ fn outvote(voters: &[&Evidence], odd: &Evidence) -> bool {
     voters.iter().filter(|voter| !odd.history().includes(voter)).count() > too_few
 }
 
+/// Whether a crash may have interrupted the addition of several backends before all had their labels.
+/// `state` would then list a backend that can never be found. The old members get it only after the new,
+/// so they still have the state to continue from.
+fn may_list_an_unlabelled_backend(state: &State, found: &[&Evidence]) -> bool {
+    let is_old = |member| state.former_member_lists.iter().any(|list| list.contains(&member));
+    let is_found = |member| found.iter().any(|other| other.member() == member);
+    let old_states = || found.iter().filter(|it| is_old(it.member())).map(|it| &it.label.state);
+    state.member_list.members().any(|member| !is_old(member) && !is_found(member))
+        && old_states().any(|old| old.is_confirmed() && old.confirmed == state.confirmed)
+        && old_states().all(|old| old.stamp < state.stamp)
+}
+
 /// Chooses among the states of `found` the newest one that includes all others or, failing that,
 /// the one that includes most. `None` if nothing was found.
 pub(crate) fn choose_history<'a>(found: &[&'a Evidence]) -> Option<Choice<'a>> {
+    let is_usable = |it: &&Evidence| !may_list_an_unlabelled_backend(&it.label.state, found);
+    let found: Vec<_> = found.iter().copied().filter(is_usable).collect();
     let evaluate = |candidate: &&'a Evidence| {
         let history = candidate.history();
         let (ours, theirs): (Vec<&Evidence>, Vec<_>) =

@@ -125,8 +125,7 @@ impl Run {
             rng,
         };
         (0..disks + metadata).for_each(|_| _ = run.add_disk());
-        let choose = |seed| run.keys.choose_pool(settings, &mut Rng::with_seed(seed));
-        let new = framing_seed.map_or(settings.into(), choose);
+        let new = framing_seed.map_or(settings.into(), |seed| run.keys.choose_pool(settings, seed));
         log::info!("{new:?} on {disks} disks, and {metadata} for metadata");
         let (disks, metadata) = run.disks.split_at(disks);
         Engine::create(run.machine.host(), disks, metadata, new, &run.options)

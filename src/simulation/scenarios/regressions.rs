@@ -8,7 +8,7 @@ use crate::catalog::read_log;
 use crate::code::{Code, Raid5Layout, Shape};
 use crate::engine::{Engine, Options};
 use crate::fs::{Creator, InodeId};
-use crate::jobs::{BackendSelector, JobControl, Purpose, Request, Step};
+use crate::jobs::{BackendSelector, BackendStatus, JobControl, Purpose, Request, Step};
 use crate::pool::label::Label;
 use crate::pool::{Access, Pool, Settings};
 use crate::simulation::random::run::{Run, Stopped};
@@ -242,4 +242,27 @@ fn a_job_that_rests_to_keep_to_a_limit_does_not_put_the_background_tasks_to_slee
     engine.control(JobControl::Limit(None)).unwrap();
     engine.step();
     assert!(done_bytes() > first_bytes);
+}
+
+#[test]
+fn a_crash_while_several_backends_are_added_leaves_none_of_them_missing() {
+    let (rig, engine) = Rig::new(1);
+    engine.close().unwrap();
+    for changes in 0.. {
+        let mut copy = rig.fork();
+        let (engine, process) = (copy.open(Access::default()), copy.machine.process());
+        let added = [(); 2].map(|()| copy.machine.add_disk());
+        added.iter().for_each(|disk| copy.machine.set_capacity(disk, 32 << 20));
+        copy.machine.kill_after(Some(changes));
+        let backends = added.iter().cloned().map(RawPath).collect();
+        _ = engine.request(&Request::Add { backends, purpose: Some(Purpose::Spare) }, false);
+        let is_uncut = copy.machine.process() == process;
+        copy.machine.kill();
+        copy.disks.extend(added);
+        let status = copy.open(Access::default()).status();
+        assert!(!status.backends.iter().any(BackendStatus::is_offline), "{status:#?}");
+        if is_uncut {
+            return assert_eq!(status.backends.len(), 5);
+        }
+    }
 }
