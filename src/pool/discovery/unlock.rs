@@ -5,7 +5,7 @@
 
 use std::cmp::Reverse;
 
-use crate::crypto::{Key, KeySlot, Keyring, Secret};
+use crate::crypto::{Key, KeySlot, Keyring, Secret, SlotKind};
 use crate::pool::base::{Credential, PoolId, Refusal};
 use crate::pool::label::State;
 
@@ -31,8 +31,12 @@ impl Unlocked {
             Credential::Secret(secret) => secret,
         };
         states.sort_by_key(|state| Reverse(state.stamp));
-        let mut tried = Vec::new();
-        for slot in states.iter().filter_map(|state| state.keyring()).flat_map(Keyring::slots) {
+        let keyrings = states.iter().filter_map(|state| state.keyring());
+        let (mut slots, mut tried): (Vec<_>, _) =
+            (keyrings.flat_map(Keyring::slots).collect(), Vec::new());
+        // Trying a recovery slot takes no time, while each passphrase slot is slow on purpose.
+        slots.sort_by_key(|slot| slot.kind != SlotKind::Recovery);
+        for slot in slots {
             if !tried.contains(&slot)
                 && let Some(key) = slot.open(secret, pool.0)?
             {
