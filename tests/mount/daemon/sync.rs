@@ -118,7 +118,7 @@ fn sync_may_be_called_while_the_daemon_starts_and_stops() {
         wait_until("the program has run", || fs::remove_file(pool.path("synced")).is_ok());
         let daemon = pool.daemon().pid();
         pool.shell(&format!(
-            "daemon={daemon}; head -c 20M /dev/zero >mnt/file; {stop} & sync; wait $!"
+            "daemon={daemon}; head -c 20M /dev/urandom >mnt/file; {stop} & sync; wait $!"
         ))
         .succeeds();
         pool.daemon().wait().succeeds();

@@ -43,7 +43,7 @@ fn accepted_changes_outlast_another_programs_files(disk: Disk) {
         pool.shell("cmp mnt/last expected; mv mnt/kept mnt/held; mv mnt/held mnt/kept; sync mnt")
             .succeeds();
         assert_eq!(pool.shell("ls mnt/names | wc -l").succeeds().stdout, "3000\n");
-        pool.shell("head -c 8M /dev/zero > mnt/new").exits(1).says("No space left");
+        pool.shell("head -c 8M /dev/urandom > mnt/new").exits(1).says("No space left");
     }
     doomed.verify();
     pool.shell("shuf -e mnt/doomed/* mnt/names/* | xargs -n 200 sh -c 'rm \"$@\" && sync mnt' rm")

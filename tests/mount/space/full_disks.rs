@@ -13,11 +13,11 @@ fn another_program_fills_one_backend_or_all_and_deleting_still_works() {
             .succeeds();
         wait_until("status has noticed", || pool.status().backend(0).full);
         if hogged == "d0" {
-            pool.shell("head -c 8M /dev/zero > mnt/more; sync mnt/more").succeeds();
+            pool.shell("head -c 8M /dev/urandom > mnt/more; sync mnt/more").succeeds();
             assert_eq!(pool.status().survives, 1);
         } else {
             wait_until("df has noticed", || pool.available_bytes() < MIB);
-            pool.shell("head -c 8M /dev/zero > mnt/more").exits(1).says("No space left");
+            pool.shell("head -c 8M /dev/urandom > mnt/more").exits(1).says("No space left");
         }
         pool.shell("rm -rf mnt/doomed mnt/more; sync mnt").succeeds();
         wait_until("the space is back", || pool.available_bytes() > 20 * MIB);

@@ -18,12 +18,12 @@ fn a_pool_that_a_snapshot_keeps_full_says_so_and_is_freed_by_deleting_it() {
         pool.snapshot_json("list mnt")["snapshots"][0]["exclusive_bytes"],
         filling.total_bytes()
     );
-    pool.shell("head -c 8M /dev/zero >mnt/more").exits(1).says("No space");
+    pool.shell("head -c 8M /dev/urandom >mnt/more").exits(1).says("No space");
     pool.twillfs("status mnt").says("snapshots hold").says("twillfs snapshot delete");
 
     // A write frees what it needs by itself.
     pool.shell("twillfs jobs mnt pause; twillfs snapshot delete mnt --name full").succeeds();
-    pool.shell("head -c 8M /dev/zero >mnt/more; rm mnt/more").succeeds();
+    pool.shell("head -c 8M /dev/urandom >mnt/more; rm mnt/more").succeeds();
     pool.finish_jobs();
     wait_until("the space is back", || pool.available_bytes() > first_bytes / 100 * 95);
     pool.unmount_and_check(&[]);

@@ -12,7 +12,7 @@ fn a_synced_4_kib_write_costs_12_kib_alone_and_less_among_others() {
         pool.mount_with("commit=1");
         let mut file = File::create(pool.at("log")).unwrap();
         let mut write_and_sync = |len: u64| {
-            file.write_all(&content(1, 0, len)).unwrap();
+            file.write_all(&content(1, file.metadata().unwrap().len(), len)).unwrap();
             file.sync_all().unwrap();
         };
         write_and_sync(4 * KIB);
