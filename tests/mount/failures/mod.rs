@@ -6,6 +6,7 @@ mod crashes;
 mod damaged_files;
 mod dead_disks;
 mod every_loss;
+mod frames;
 mod late_disks;
 mod read_only_disks;
 mod restored_backups;

@@ -7,7 +7,10 @@ use std::path::{Path, PathBuf};
 
 use super::{KIB, MIB};
 
-/// `len` bytes, from `offset` on, of the endless stream that `seed` names.
+/// A kind of endless stream: [`content`] or [`text`].
+pub(super) type Stream = fn(u64, u64, u64) -> Vec<u8>;
+
+/// `len` bytes, from `offset` on, of the endless stream that `seed` names. They do not compress.
 pub(crate) fn content(seed: u64, offset: u64, len: u64) -> Vec<u8> {
     let (first_word, skipped) = (offset / 8, offset % 8);
     let mut bytes = vec![0; (skipped + len).next_multiple_of(8) as usize];
@@ -18,6 +21,11 @@ pub(crate) fn content(seed: u64, offset: u64, len: u64) -> Vec<u8> {
     bytes.drain(..skipped as usize);
     bytes.truncate(len as usize);
     bytes
+}
+
+/// Like [`content`], but of four characters only, so that it compresses to about a third.
+pub(crate) fn text(seed: u64, offset: u64, len: u64) -> Vec<u8> {
+    content(seed, offset, len).into_iter().map(|byte| b"ab \n"[usize::from(byte % 4)]).collect()
 }
 
 /// One step of SplitMix64.
@@ -36,20 +44,30 @@ fn pieces(len: u64) -> impl Iterator<Item = (u64, u64)> {
 /// Writes the first `len` bytes of the stream, and does not sync them.
 #[track_caller]
 pub(crate) fn write_file(path: &Path, seed: u64, len: u64) {
+    write_stream(path, content, seed, len);
+}
+
+#[track_caller]
+fn write_stream(path: &Path, stream: Stream, seed: u64, len: u64) {
     let mut file = File::create(path).unwrap();
     for (offset, len) in pieces(len) {
-        file.write_all(&content(seed, offset, len)).unwrap();
+        file.write_all(&stream(seed, offset, len)).unwrap();
     }
 }
 
 /// Checks that the file is just what [`write_file`] wrote.
 #[track_caller]
 pub(crate) fn verify_file(path: &Path, seed: u64, len: u64) {
+    verify_stream(path, content, seed, len);
+}
+
+#[track_caller]
+pub(super) fn verify_stream(path: &Path, stream: Stream, seed: u64, len: u64) {
     let name = path.display();
     let file = File::open(path).unwrap_or_else(|error| panic!("cannot open {name}: {error}"));
     assert_eq!(file.metadata().unwrap().len(), len, "the length of {name}");
     for (offset, len) in pieces(len) {
-        let (mut found, expected) = (vec![0; len as usize], content(seed, offset, len));
+        let (mut found, expected) = (vec![0; len as usize], stream(seed, offset, len));
         if let Err(error) = file.read_exact_at(&mut found, offset) {
             panic!("cannot read {name} at {offset}: {error}");
         }
@@ -63,6 +81,7 @@ pub(crate) fn verify_file(path: &Path, seed: u64, len: u64) {
 /// A directory of seeded files.
 pub(crate) struct Files {
     directory: PathBuf,
+    stream: Stream,
     seed: u64,
     lengths: Vec<u64>,
 }
@@ -75,11 +94,25 @@ impl Files {
         seed: u64,
         lengths: impl IntoIterator<Item = u64>,
     ) -> Self {
-        let lengths = lengths.into_iter().collect();
-        let files = Self { directory: directory.to_owned(), seed, lengths };
+        Self::write_streams(directory, content, seed, lengths.into_iter().collect())
+    }
+
+    /// The same with [`text`].
+    #[track_caller]
+    pub(crate) fn write_text(
+        directory: &Path,
+        seed: u64,
+        lengths: impl IntoIterator<Item = u64>,
+    ) -> Self {
+        Self::write_streams(directory, text, seed, lengths.into_iter().collect())
+    }
+
+    #[track_caller]
+    fn write_streams(directory: &Path, stream: Stream, seed: u64, lengths: Vec<u64>) -> Self {
+        let files = Self { directory: directory.to_owned(), stream, seed, lengths };
         fs::create_dir_all(directory).unwrap();
         for (path, seed, len) in files.iter() {
-            write_file(&path, seed, len);
+            write_stream(&path, stream, seed, len);
         }
         File::open(directory).unwrap().sync_all().unwrap();
         files
@@ -107,7 +140,7 @@ impl Files {
     #[track_caller]
     pub(crate) fn verify(&self) {
         for (path, seed, len) in self.iter() {
-            verify_file(&path, seed, len);
+            verify_stream(&path, self.stream, seed, len);
         }
         let listed = fs::read_dir(&self.directory).unwrap().map(Result::unwrap).count();
         assert_eq!(listed, self.lengths.len(), "entries in {}", self.directory.display());

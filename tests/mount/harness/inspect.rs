@@ -5,7 +5,8 @@ use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::{Disk, Files, MIB, Pool, Tree, content, files_under, losses, verify_file, wait_until};
+use super::content::{Stream, verify_stream};
+use super::{Disk, Files, MIB, Pool, Tree, content, files_under, losses, text, wait_until};
 
 impl Pool {
     /// A mounted pool on filesystems of `bytes` each. Small disks make for many small segments.
@@ -91,6 +92,23 @@ impl Pool {
         (trees.collect(), columns.map(identity).collect())
     }
 
+    /// Runs `action`, which must change no file of any backend.
+    #[track_caller]
+    pub(crate) fn stays_unchanged(&self, action: impl FnOnce()) {
+        let backends = self.members().into_iter().map(|index| self.backend(index));
+        let before: Vec<_> = backends.map(|path| (Tree::read(&path), path)).collect();
+        action();
+        before.iter().for_each(|(tree, path)| tree.verify(path));
+    }
+
+    /// The files of all backends, plugged in or not, that contain `text`.
+    #[track_caller]
+    pub(crate) fn files_containing(&self, text: &str) -> Vec<String> {
+        let found = self.shell(&format!("LC_ALL=C grep -rlaF -D skip -e '{text}' d[0-9]* disks"));
+        assert!(matches!(found.status.code(), Some(0 | 1)), "{found}");
+        found.stdout.lines().map(str::to_owned).collect()
+    }
+
     pub(crate) fn column_bytes(&self, index: usize) -> u64 {
         self.columns(index)
             .iter()
@@ -138,6 +156,7 @@ pub(crate) fn corrupt_bytes(path: &Path, offset: u64, len: u64) {
 pub(crate) struct Filling {
     /// The path, seed and length of each.
     pub(crate) files: Vec<(PathBuf, u64, u64)>,
+    stream: Stream,
 }
 
 impl Filling {
@@ -145,6 +164,17 @@ impl Filling {
     /// All that was accepted must then sync.
     #[track_caller]
     pub(crate) fn write(directory: &Path, seed: u64, file_bytes: u64) -> Self {
+        Self::write_streams(directory, content, seed, file_bytes)
+    }
+
+    /// The same with [`text`].
+    #[track_caller]
+    pub(crate) fn write_text(directory: &Path, seed: u64, file_bytes: u64) -> Self {
+        Self::write_streams(directory, text, seed, file_bytes)
+    }
+
+    #[track_caller]
+    fn write_streams(directory: &Path, stream: Stream, seed: u64, file_bytes: u64) -> Self {
         fs::create_dir(directory).unwrap();
         let mut files = Vec::new();
         let error = loop {
@@ -156,7 +186,7 @@ impl Filling {
             };
             let mut pieces = (0..file_bytes).step_by(MIB as usize);
             let written = pieces
-                .try_for_each(|at| file.write_all(&content(seed, at, MIB.min(file_bytes - at))));
+                .try_for_each(|at| file.write_all(&stream(seed, at, MIB.min(file_bytes - at))));
             files.push((path, seed, file.metadata().unwrap().len()));
             if let Err(error) = written {
                 break error;
@@ -164,7 +194,7 @@ impl Filling {
         };
         assert_eq!(error.kind(), ErrorKind::StorageFull, "{error}");
         File::open(directory).unwrap().sync_all().expect("what was accepted must fit");
-        Self { files }
+        Self { files, stream }
     }
 
     pub(crate) fn total_bytes(&self) -> u64 {
@@ -183,7 +213,9 @@ impl Filling {
 
     #[track_caller]
     pub(crate) fn verify(&self) {
-        self.files.iter().for_each(|(path, seed, len)| verify_file(path, *seed, *len));
+        self.files
+            .iter()
+            .for_each(|(path, seed, len)| verify_stream(path, self.stream, *seed, *len));
     }
 }
 

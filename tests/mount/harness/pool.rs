@@ -41,6 +41,8 @@ pub(crate) struct Pool {
     scratch: Scratch,
     /// The backends that `mount` names.
     members: Mutex<Vec<usize>>,
+    /// The key file with which the helpers open the pool, once that is encrypted.
+    key_file: Mutex<Option<String>>,
     /// Every daemon so far, the current one last.
     daemons: Mutex<Vec<Process>>,
 }
@@ -86,7 +88,8 @@ impl Pool {
         for name in ["mnt", "disks"] {
             fs::create_dir(scratch.path(name)).unwrap();
         }
-        Self { scratch, members: Mutex::new((0..backends).collect()), daemons: Mutex::default() }
+        let members = Mutex::new((0..backends).collect());
+        Self { scratch, members, key_file: Mutex::default(), daemons: Mutex::default() }
     }
 
     /// Makes an empty `d{index}`. A filesystem is mounted under `disks/` and bound from there, so
@@ -131,6 +134,19 @@ impl Pool {
         self.members.lock().iter().map(|index| format!("d{index}")).collect::<Vec<_>>().join(" ")
     }
 
+    /// Makes the helpers open the pool with the key in the file `name`.
+    pub(crate) fn use_key_file(&self, name: &str) {
+        *self.key_file.lock() = Some(name.to_owned());
+    }
+
+    /// The arguments that open the unmounted pool: its members, and its key if it has one.
+    pub(crate) fn dirs_and_key(&self) -> String {
+        match &*self.key_file.lock() {
+            Some(name) => format!("--key-file {name} {}", self.dirs()),
+            None => self.dirs(),
+        }
+    }
+
     pub(crate) fn mount_point(&self) -> PathBuf {
         self.path("mnt")
     }
@@ -155,7 +171,8 @@ impl Pool {
     #[track_caller]
     pub(crate) fn mount_in(&self, environment: &str, options: &str) {
         let options = if options.is_empty() { String::new() } else { format!("-o {options}") };
-        let mount = format!("env {environment} twillfs mount -f {options} {} mnt", self.dirs());
+        let mount =
+            format!("env {environment} twillfs mount -f {options} {} mnt", self.dirs_and_key());
         let daemon = self.serve(&mount, "mnt");
         self.daemons.lock().push(daemon);
     }
@@ -251,7 +268,7 @@ impl Pool {
     /// The status of the mount if there is one, else of the backends.
     #[track_caller]
     pub(crate) fn status(&self) -> Status {
-        let pool = if self.is_mount_point("mnt") { "mnt".to_owned() } else { self.dirs() };
+        let pool = if self.is_mount_point("mnt") { "mnt".to_owned() } else { self.dirs_and_key() };
         Status::parse(&self.twillfs(&format!("status --json {pool}")))
     }
 
@@ -268,13 +285,17 @@ impl Pool {
     #[track_caller]
     pub(crate) fn unmount_and_check(&self, lost: &[usize]) {
         self.unmount();
-        self.twillfs(&format!("check {}", self.dirs())).exits(if lost.is_empty() { 0 } else { 3 });
+        self.twillfs(&format!("check {}", self.dirs_and_key())).exits(if lost.is_empty() {
+            0
+        } else {
+            3
+        });
     }
 
     /// Runs `check` on the unmounted pool, which must find nothing wrong.
     #[track_caller]
     pub(crate) fn check(&self) {
-        self.twillfs(&format!("check {}", self.dirs())).succeeds();
+        self.twillfs(&format!("check {}", self.dirs_and_key())).succeeds();
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! The archives in `tests/data/pools` are made by the scripts beside them, and never change.
 
+mod conversion;
 mod corrupt_catalog;
 mod features;
 mod forks;

@@ -3,6 +3,7 @@
 mod backend_needs;
 mod basics;
 mod catalog_replicas;
+mod compression;
 pub(crate) mod copies;
 mod io_costs;
 mod memory;
