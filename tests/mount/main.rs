@@ -7,6 +7,7 @@ mod harness;
 
 mod cli;
 mod daemon;
+mod encryption;
 mod failures;
 mod import;
 mod migration;
