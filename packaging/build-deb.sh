@@ -32,6 +32,11 @@ install -D -m 644 -t "$manual/internals" "$top"/docs/internals/*.md
     echo "Apache License 2.0, which is in /usr/share/common-licenses/Apache-2.0."
     echo
     cat "$top/LICENSE-MIT"
+    echo
+    echo "The program includes these libraries, under their own licences:"
+    echo
+    cargo tree --quiet --locked --manifest-path "$top/Cargo.toml" --edges normal,no-proc-macro \
+        --prefix none --format '{p}: {l}' --no-dedupe | grep -v '^twillfs ' | sort -u
 } >"$manual/copyright"
 
 mkdir "$tree/DEBIAN"

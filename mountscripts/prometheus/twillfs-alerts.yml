@@ -73,7 +73,7 @@ groups:
       # Room is counted only on the backends that are there.
       - alert: TwillfsNearlyFull
         expr: >-
-          twillfs_available_bytes / (twillfs_available_bytes + twillfs_used_bytes) < 0.1
+          twillfs_available_bytes / (twillfs_available_bytes + twillfs_stored_bytes) < 0.1
           and twillfs_writable == 1
         for: 15m
         labels: {severity: warning}

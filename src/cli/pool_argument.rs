@@ -25,7 +25,7 @@ pub(crate) struct PoolArgument {
 
 impl PoolArgument {
     pub fn location(&self) -> Result<PoolLocation<'_>, Failure> {
-        PoolLocation::find(&self.words)
+        PoolLocation::find_with_key(&self.words, &self.key)
     }
 }
 
@@ -77,6 +77,15 @@ impl<'a> PoolLocation<'a> {
             ))),
             None => Ok(Self::Unmounted(words)),
         }
+    }
+
+    /// Also fails if the pool is mounted, and `key` names a file that would not unlock it.
+    pub fn find_with_key(words: &'a [PathBuf], key: &KeyArgument) -> Result<Self, Failure> {
+        let location = Self::find(words)?;
+        if let Self::Mounted(mount) = &location {
+            key.verify(mount)?;
+        }
+        Ok(location)
     }
 
     /// The pool's key slots, of which it has none unless it is encrypted. This needs no key.

@@ -55,6 +55,24 @@ pub(crate) struct KeySlot {
 }
 
 impl KeySlot {
+    /// The first of `slots` that `secret` opens, and the master key in it. No slot is tried twice.
+    pub(crate) fn open_any<'a>(
+        mut slots: Vec<&'a Self>,
+        secret: &Secret,
+        pool: u64,
+    ) -> Result<Option<(&'a Self, Key)>, KeyringError> {
+        // Trying a recovery slot takes no time, while each passphrase slot is slow on purpose.
+        slots.sort_by_key(|slot| slot.kind != SlotKind::Recovery);
+        for (index, slot) in slots.iter().enumerate() {
+            if !slots[..index].contains(slot)
+                && let Some(key) = slot.open(secret, pool)?
+            {
+                return Ok(Some((slot, key)));
+            }
+        }
+        Ok(None)
+    }
+
     /// The master key of the pool with this id, if `secret` opens this slot.
     pub(crate) fn open(&self, secret: &Secret, pool: u64) -> Result<Option<Key>, KeyringError> {
         let key = |bytes| Key { bytes: Arc::new(bytes), cipher: self.cipher, pool };
@@ -218,6 +236,11 @@ impl Keyring {
                 Ok(())
             }
         }
+    }
+
+    /// The master key of the pool with this id, if `secret` opens any slot.
+    pub(crate) fn open(&self, secret: &Secret, pool: u64) -> Result<Option<Key>, KeyringError> {
+        Ok(KeySlot::open_any(self.slots.iter().collect(), secret, pool)?.map(|(_, key)| key))
     }
 
     pub(crate) fn is_plausible(&self) -> bool {

@@ -18,7 +18,7 @@ fn secret(text: &str) -> Secret {
 }
 
 fn unlock(keyring: &Keyring, secret: &Secret, pool: u64) -> Option<Key> {
-    keyring.slots().iter().find_map(|slot| slot.open(secret, pool).unwrap())
+    keyring.open(secret, pool).unwrap()
 }
 
 #[test]

@@ -65,7 +65,7 @@ tests:
       - *up
       - {series: 'twillfs_mounted{pool="1"}', values: 1x1500}
       - {series: 'twillfs_writable{pool="1"}', values: 1x1500}
-      - {series: 'twillfs_used_bytes{pool="1"}', values: 89x59 91x1440}
+      - {series: 'twillfs_stored_bytes{pool="1"}', values: 89x59 91x1440}
       - {series: 'twillfs_available_bytes{pool="1"}', values: 11x59 9x1440}
       - {series: 'twillfs_damaged_files{pool="1"}', values: 0x59 2x1440}
       - {series: 'twillfs_jobs_blocked{pool="1"}', values: 0x59 1x1440}

@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::cipher::Batch;
 use super::committed::Mirror;
-use super::tree::{Node, Page, Pointer, Root, TOP_LEVEL, TreeKind, ZEROS};
+use super::tree::{Node, Page, Pointer, Root, TreeKind, ZEROS};
 use super::writer::PageWriter;
 use crate::backend::{BLOCK_BYTES, Limits};
 use crate::catalog::gate;
@@ -185,7 +185,7 @@ impl Draft {
         drop(state);
         let (batch, kind) = (self.begin_batch(), self.kind);
         let fanout = kind.fanout();
-        for level in 1..=TOP_LEVEL {
+        for level in 1..=kind.top_level() {
             let children: Vec<_> = std::mem::take(&mut changed).into_iter().collect();
             for siblings in children.chunk_by(|first, next| first.0 / fanout == next.0 / fanout) {
                 let node = Node { kind, level, index: siblings[0].0 / fanout };
@@ -203,7 +203,7 @@ impl Draft {
                 changed.insert(node.index, pointer);
             }
         }
-        let unchanged = || mirror.pointer(&old, Node { kind, ..old.top_node() });
+        let unchanged = || mirror.pointer(&old, Root::empty(kind).top_node());
         Ok(Root { top: changed.remove(&0).map_or_else(unchanged, Ok)?, len_bytes, kind })
     }
 }

@@ -24,7 +24,6 @@ pub(crate) type Page = [u8; BLOCK_BYTES];
 
 pub(super) const ZEROS: Page = [0; BLOCK_BYTES];
 
-pub(super) const TOP_LEVEL: u32 = 4;
 pub(super) const RUN_PAGES: u64 = 64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -53,8 +52,16 @@ impl TreeKind {
         (BLOCK_BYTES / self.pointer_bytes()) as u64
     }
 
+    /// Either kind then has space for 16 TiB.
+    pub(super) fn top_level(self) -> u32 {
+        match self {
+            Self::Plain => 4,
+            Self::Encrypted => 5,
+        }
+    }
+
     pub(super) fn max_len_bytes(self) -> u64 {
-        self.fanout().pow(TOP_LEVEL) * BLOCK_BYTES as u64
+        self.fanout().pow(self.top_level()) * BLOCK_BYTES as u64
     }
 
     fn pointer_bytes(self) -> usize {
@@ -103,7 +110,7 @@ impl Root {
     }
 
     pub(super) fn top_node(&self) -> Node {
-        Node { kind: self.kind, level: TOP_LEVEL, index: 0 }
+        Node { kind: self.kind, level: self.kind.top_level(), index: 0 }
     }
 }
 
@@ -179,7 +186,7 @@ impl Node {
 
     pub(super) fn parent(self) -> Option<Self> {
         let index = self.index / self.kind.fanout();
-        (self.level < TOP_LEVEL).then(|| Self { level: self.level + 1, index, ..self })
+        (self.level < self.kind.top_level()).then(|| Self { level: self.level + 1, index, ..self })
     }
 
     fn children(self) -> impl Iterator<Item = Self> {
@@ -228,7 +235,7 @@ mod tests {
             let pages = kind.fanout().pow(2) + 300;
             let count = |level| pages.div_ceil(kind.fanout().pow(level));
             let level = |level| (0..count(level)).map(move |index| Node { kind, level, index });
-            let nodes: Vec<_> = (0..=TOP_LEVEL).flat_map(level).collect();
+            let nodes: Vec<_> = (0..=kind.top_level()).flat_map(level).collect();
             let offsets: HashSet<_> =
                 nodes.iter().flat_map(|node| [node.offset(0), node.offset(1)]).collect();
             assert_eq!(offsets.len(), 2 * nodes.len());

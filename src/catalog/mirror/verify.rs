@@ -5,7 +5,7 @@ use std::slice;
 
 use super::cipher::PageCipher;
 use super::committed::Mirror;
-use super::tree::{Node, Pointer, RUN_PAGES, Root, TOP_LEVEL};
+use super::tree::{Node, Pointer, RUN_PAGES, Root};
 use super::writer::PageWriter;
 use crate::backend::{BLOCK_BYTES, Backend, Buffer, FileName};
 use crate::pool::{Fault, Link};
@@ -22,7 +22,7 @@ impl Mirror {
     /// Reads every replica's copy of every page from its disk, past the operating system's cache.
     pub(crate) fn verify(&self, repair: bool) -> Result<BadCopies, Fault> {
         let mut bad = BadCopies::default();
-        for level in (0..=TOP_LEVEL).rev() {
+        for level in (0..=self.root().kind.top_level()).rev() {
             let Root { len_bytes, kind, .. } = self.root();
             let fanout = kind.fanout();
             let count = len_bytes.div_ceil(BLOCK_BYTES as u64).div_ceil(fanout.pow(level));

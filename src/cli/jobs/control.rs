@@ -18,7 +18,7 @@ pub(crate) fn wait(mount_point: &Path) -> Result<(), Failure> {
 
 pub(crate) fn control(words: &[PathBuf], key: &KeyArgument) -> Result<(), Failure> {
     let (pool, control) = parse_control(words).map_err(Failure::Usage)?;
-    let location = PoolLocation::find(pool)?;
+    let location = PoolLocation::find_with_key(pool, key)?;
     match &location {
         PoolLocation::Mounted(mount) => Client::connect(mount)?.call(&Call::Control(control))?,
         PoolLocation::Unmounted(paths) => {

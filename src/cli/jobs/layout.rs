@@ -131,13 +131,7 @@ pub(crate) fn convert(arguments: Convert) -> Result<(), Failure> {
     };
     let (parity, key_slots) = (parity.map(usize::from), keys.slots.clone());
     let framing = FramingChange { compression, key_slots };
-    let outcome = job.run_with_keys(Request::Convert { code, parity, width, framing }, &keys);
-    // A request can fail after the pool has taken its keys.
-    let has_slots = || job.location().and_then(|it| it.key_slots()).is_ok_and(|it| !it.is_empty());
-    if outcome.is_err() && !keys.slots.is_empty() && !job.dry_run && has_slots() {
-        keys.show_recovery_key()?;
-    }
-    outcome
+    job.run_with_keys(Request::Convert { code, parity, width, framing }, &keys)
 }
 
 /// Selects a backend. If possible its path is not looked up, as it may be leaving because it hangs.

@@ -62,7 +62,16 @@ impl JobArguments {
         keys: &NewKeys,
     ) -> Result<Option<Ended>, Failure> {
         let dry_run = self.dry_run || !(risks.force || risks.found.is_empty());
-        let present = |accepted: &Accepted| present(accepted, dry_run, risks, keys);
+        let force = risks.force;
+        let submit = |send: &mut dyn FnMut(bool) -> Result<Accepted, Error>| {
+            // A request may take effect although it fails or is interrupted, so its recovery key is shown
+            // as soon as a dry run has passed.
+            if !dry_run && keys.has_recovery_key() {
+                send(true)?;
+                keys.show_recovery_key()?;
+            }
+            present(&send(dry_run)?, dry_run, risks)
+        };
         let location = self.location()?;
         let mut client = match &location {
             PoolLocation::Mounted(mount) => Client::connect(mount)?,
@@ -72,11 +81,15 @@ impl JobArguments {
                 let no_key = KeySource::without_credential(None);
                 let key = if is_plain { &no_key } else { self.pool.key.source() };
                 let engine = pool_argument::open(directories, key, dry_run)?;
-                return submit_offline(engine, &request, (dry_run, risks.force), present);
+                engine.status().warnings.iter().for_each(output::warning);
+                let job = submit(&mut |dry_run| Ok(engine.submit(&request, dry_run, force)?));
+                return finish_offline(engine, job);
             }
         };
-        let accepted = client.call(&Call::Request { request, dry_run, force: risks.force })?;
-        let Some(job) = present(&accepted)? else { return Ok(None) };
+        let call = |dry_run| Call::Request { request: request.clone(), dry_run, force };
+        let Some(job) = submit(&mut |dry_run| client.call(&call(dry_run)))? else {
+            return Ok(None);
+        };
         if self.wait {
             return progress::follow(Awaited::One(job), || client.status()).map(Some);
         }
@@ -85,15 +98,11 @@ impl JobArguments {
     }
 }
 
-fn submit_offline(
+/// Runs the `job` that a request has started, if it has, and closes the pool.
+fn finish_offline(
     engine: Engine,
-    request: &Request,
-    (dry_run, force): (bool, bool),
-    present: impl FnOnce(&Accepted) -> Result<Option<JobId>, Failure>,
+    job: Result<Option<JobId>, Failure>,
 ) -> Result<Option<Ended>, Failure> {
-    engine.status().warnings.iter().for_each(output::warning);
-    let accepted = engine.submit(request, dry_run, force).map_err(Error::from);
-    let job = accepted.map_err(Failure::from).and_then(|reply| present(&reply));
     if !matches!(job, Ok(Some(_))) {
         let closed = engine.close().map_err(Error::from);
         job?;
@@ -113,18 +122,10 @@ fn submit_offline(
 }
 
 /// Prints the reply to a request, and returns the job that it started.
-fn present(
-    accepted: &Accepted,
-    dry_run: bool,
-    risks: &Risks,
-    keys: &NewKeys,
-) -> Result<Option<JobId>, Failure> {
+fn present(accepted: &Accepted, dry_run: bool, risks: &Risks) -> Result<Option<JobId>, Failure> {
     risks.accept_with(&accepted.risks)?;
     accepted.warnings.iter().for_each(output::warning);
     accepted.summary.iter().try_for_each(|line| output::say(sanitized(line)))?;
     output::say_if_dry_run(dry_run)?;
-    if !dry_run {
-        keys.show_recovery_key()?;
-    }
     Ok(accepted.job)
 }

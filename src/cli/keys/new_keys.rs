@@ -1,6 +1,5 @@
 //! The keys that a command is about to add to a pool.
 
-use std::cell::Cell;
 use std::io;
 
 use crate::backend::LocalHost;
@@ -12,8 +11,7 @@ use crate::pool::Refusal;
 #[derive(Default)]
 pub(crate) struct NewKeys {
     pub slots: Vec<NewSlot>,
-    /// It is taken when it is shown.
-    recovery_key: Cell<Option<Secret>>,
+    recovery_key: Option<Secret>,
 }
 
 impl NewKeys {
@@ -28,18 +26,21 @@ impl NewKeys {
     pub fn passphrase(source: &KeySource, option: &str) -> Result<Self, Failure> {
         let slot = NewSlot::for_passphrase(&source.new_passphrase(option)?, &LocalHost);
         let slot = slot.map_err(|error| daemon::Error::from(Refusal::from(error)))?;
-        Ok(Self { slots: vec![slot], recovery_key: Cell::default() })
+        Ok(Self { slots: vec![slot], recovery_key: None })
     }
 
     pub fn recovery() -> Result<Self, Failure> {
         forbid_core_dumps()?;
         let (slot, recovery_key) = NewSlot::for_recovery(&LocalHost);
-        Ok(Self { slots: vec![slot], recovery_key: Some(recovery_key).into() })
+        Ok(Self { slots: vec![slot], recovery_key: Some(recovery_key) })
     }
 
-    /// Call this once the pool has the keys. Only the first call prints anything.
+    pub fn has_recovery_key(&self) -> bool {
+        self.recovery_key.is_some()
+    }
+
     pub fn show_recovery_key(&self) -> io::Result<()> {
-        let Some(key) = self.recovery_key.take() else { return Ok(()) };
+        let Some(key) = &self.recovery_key else { return Ok(()) };
         output::say(format_args!(
             "This recovery key unlocks the pool in place of a passphrase. It is shown only now, so keep \
              it\nin a safe place, away from the disks:\n  {}",

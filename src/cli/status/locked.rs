@@ -1,5 +1,6 @@
 //! The status of an encrypted pool for which no key was given.
 
+use super::text::code_title;
 use crate::cli::output::{count, state_name};
 use crate::jobs::{LabelStatus, PoolState};
 
@@ -13,7 +14,7 @@ pub(super) fn render(status: &LabelStatus, pool: &str) -> String {
     let parities = count(status.parity, "parity", "parities");
     let mut lines = vec![
         format!("pool      locked: {presence} (not mounted)"),
-        format!("layout    {}, stripes of {}, {parities}", status.code, status.width),
+        format!("layout    {}, stripes of {}, {parities}", code_title(&status.code), status.width),
         String::new(),
     ];
     lines.extend(status.backends.iter().map(|backend| {

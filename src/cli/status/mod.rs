@@ -49,7 +49,7 @@ pub(super) fn run(arguments: &StatusArguments) -> Result<DataHealth, Failure> {
 }
 
 fn show_one_pool(arguments: &StatusArguments) -> Result<DataHealth, Failure> {
-    let location = PoolLocation::find(&arguments.pool)?;
+    let location = PoolLocation::find_with_key(&arguments.pool, &arguments.key)?;
     if let PoolLocation::Unmounted(paths) = location
         && !arguments.prometheus
         && arguments.key.source().given()?.is_none()

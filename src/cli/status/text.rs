@@ -104,8 +104,12 @@ fn condition(status: &Status) -> String {
     format!("{style}{name}{style:#}: {meaning}{damage}{caveat}{access}")
 }
 
+pub(super) fn code_title(name: &str) -> &str {
+    name.parse().map_or(name, |code: Code| code.title())
+}
+
 fn layout(status: &Status) -> String {
-    let title = status.code.parse().map_or(status.code.as_str(), |code: Code| code.title());
+    let title = code_title(&status.code);
     let members = advice::data_backends(status).filter(|backend| !backend.leaving).count();
     let spread = if members == status.width {
         String::new()

@@ -50,6 +50,8 @@ pub(crate) enum Call {
     Maintain(Maintenance),
     /// Answered with a list of each `HistoryEntry`.
     History,
+    /// Answered with the pool's id and its `Keyring`, if it is encrypted.
+    Keyring,
     /// What `mount -o remount` was given. Answered with nothing.
     Remount { mount_point: RawPath, options: Vec<u8>, sloppy: bool },
 }

@@ -149,6 +149,10 @@ impl ControlServer {
             Call::Maintain(command) => self
                 .reply(stream, |service| Ok(service.command(|engine| engine.maintain(&command))?)),
             Call::History => self.reply(stream, |service| Ok(service.engine().history()?)),
+            Call::Keyring => self.reply(stream, |service| {
+                let pool = service.engine().pool();
+                Ok(pool.encryption().map(|(encryption, _)| (pool.id().0, encryption.keyring)))
+            }),
             Call::Space => {
                 self.reply(stream, |service| Ok(SpaceModel::measure(service.engine().store())?))
             }

@@ -24,8 +24,10 @@ impl Planner<'_> {
         if needed_bytes <= capacity_bytes {
             return Ok(());
         }
+        let is_expanding = data_bytes > self.store.usage().stored_bytes;
+        let form = if is_expanding { " without compression" } else { "" };
         Err(impossible!(
-            "the data needs {}, but with {} the backends would hold only {}; delete at least {} and any snapshots that keep it (see `twillfs snapshot list`), or add a backend",
+            "the data needs {}{form}, but with {} the backends would hold only {}; delete at least {} and any snapshots that keep it (see `twillfs snapshot list`), or add a backend",
             HumanBytes(needed_bytes),
             describe(shape),
             HumanBytes(capacity_bytes),

@@ -3,29 +3,30 @@
 //! The labels say that the pool is encrypted only once every backend has been through this.
 
 use super::scheduler::Runner;
-use crate::backend::RawPath;
-use crate::pool::{Encryption, Fault};
+use crate::pool::{Encryption, Fault, MemberId};
+
+/// Why the encryption cannot be completed yet.
+pub(super) enum Wait {
+    /// It is offline, and may hold plaintext.
+    ForBackend(MemberId),
+    /// The reason, with the remedy.
+    Briefly(&'static str),
+}
 
 impl Runner {
-    /// Completes the encryption of the pool, if that is under way. All work must have been committed. If
-    /// the job has to wait, this returns the reason. A job that `met_damage` ends although segments remain.
-    pub(super) fn erase_plaintext(&mut self, met_damage: bool) -> Result<Option<String>, Fault> {
+    /// Completes the encryption of the pool, if that is under way. All work must have been committed. A
+    /// job that `met_damage` ends although segments remain.
+    pub(super) fn erase_plaintext(&mut self, met_damage: bool) -> Result<Option<Wait>, Fault> {
         let Some((encryption, key)) = self.pool().encryption().filter(|(it, _)| it.is_converting)
         else {
             return Ok(None);
         };
         self.finish_inventory();
         let (store, pool) = (self.fs.store(), self.pool());
-        let blocked = |why: &str| Ok(Some(why.into()));
-        let absent = || {
-            let member = pool.members().into_iter().find(|member| !member.is_online())?;
-            Some(format!(
-                "{} is offline, and may hold plaintext; plug it back in, or `replace` or `remove` it",
-                RawPath(member.path())
-            ))
-        };
-        if let Some(why) = absent() {
-            return blocked(&why);
+        let blocked = |why| Ok(Some(Wait::Briefly(why)));
+        let absent = || pool.members().into_iter().find(|member| !member.is_online());
+        if let Some(member) = absent() {
+            return Ok(Some(Wait::ForBackend(member.id())));
         }
         let revision = pool.revision();
         store.catalog().erase_plaintext()?;

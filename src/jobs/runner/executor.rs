@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::erase_plaintext::Wait;
 use super::job::Job;
 use super::record::JobRecord;
 use super::scheduler::Runner;
@@ -83,9 +84,13 @@ impl Runner {
         remove_drained(self.fs.store())?;
         let JobRecord { kind, departure, progress, .. } = self.queue.jobs[index].record;
         if kind == JobKind::Convert
-            && let Some(why) = self.erase_plaintext(progress.met_damage)?
+            && let Some(wait) = self.erase_plaintext(progress.met_damage)?
         {
-            self.queue.jobs[index].retry_later(&why, self.fs.store().pool());
+            let (job, pool) = (&mut self.queue.jobs[index], self.fs.store().pool());
+            match wait {
+                Wait::ForBackend(member) => job.wait_for(Obstacle::Absent(member), pool),
+                Wait::Briefly(why) => job.retry_later(why, pool),
+            }
             return Ok(());
         }
         let (store, pool) = (self.fs.store(), self.fs.store().pool());

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::backend::shown;
-use crate::crypto::KeyringError;
+use crate::crypto::{KeyringError, Secret};
 use crate::pool::{Fault, MAX_MEMBERS};
 
 /// A reason not to create, open or change a pool. Nothing has been written.
@@ -155,6 +155,10 @@ impl From<KeyringError> for Refusal {
 }
 
 impl Refusal {
+    pub(crate) fn wrong_key(secret: &Secret) -> Self {
+        Self::WrongKey { has_stray_white_space: secret.has_stray_white_space() }
+    }
+
     pub(crate) fn unusable(path: &Path, cause: io::Error) -> Self {
         Self::Unusable { path: path.to_owned(), cause }
     }

@@ -55,13 +55,13 @@ impl Discovery {
         read_log: ReadLog,
     ) -> Result<Self, Refusal> {
         let mut search = Search::among(host, directories, access, read_log)?;
-        let named = search.attached.len();
+        let named: Vec<_> = search.attached.keys().copied().collect();
         search.try_last_paths()?;
-        if search.attached.len() > named {
+        let unlocked = credential.map(|credential| search.unlock(credential)).transpose()?;
+        if search.attached.keys().any(|member| !named.contains(member)) {
             search.refuse_copies()?;
         }
-        let Some(credential) = credential else { return search.conclude() };
-        let unlocked = search.unlock(credential)?;
+        let Some(unlocked) = unlocked else { return search.conclude() };
         let discovery = search.conclude()?;
         let key = unlocked.confirm(&discovery.latest, discovery.context.pool)?;
         Ok(Self { key: Some(key), ..discovery })
@@ -171,20 +171,28 @@ impl Search {
             return Err(no_pool(&self.failures));
         }
         let unlocked = Unlocked::new(credential, self.context.pool, states)?;
-        let states = self.attached.values().map(|(evidence, _)| &evidence.label.state);
-        let authentic = states.filter(|it| it.keyring().is_some() && !it.is_forged(&unlocked.key));
-        // Encryption is never switched off, so only a label from before it may lack key slots.
-        let encrypted_by = authentic.filter(|it| it.is_confirmed()).map(|it| it.stamp).min();
-        let is_forged =
-            |Evidence { label: Label { state, .. }, .. }: &Evidence| match state.keyring() {
-                Some(_) => state.is_forged(&unlocked.key),
-                None => encrypted_by.is_some_and(|stamp| state.stamp >= stamp),
-            };
-        for (_, (_, attachment)) in self.attached.extract_if(.., |_, (it, _)| is_forged(it)) {
-            self.failures.insert(attachment.path, FORGED.into());
+        // A forged label may have had wrong paths, which the others now correct.
+        while self.leave_out_forged(&unlocked.key) {
+            self.try_last_paths()?;
         }
         let has_authentic = self.evidence().iter().any(|it| it.label.state.keyring().is_some());
         if has_authentic { Ok(unlocked) } else { Err(Refusal::Tampered) }
+    }
+
+    /// Returns whether there were any such labels.
+    fn leave_out_forged(&mut self, key: &Key) -> bool {
+        let states = self.attached.values().map(|(evidence, _)| &evidence.label.state);
+        let authentic = states.filter(|state| state.keyring().is_some() && !state.is_forged(key));
+        // Encryption is never switched off, so only a label from before it may lack key slots.
+        let encrypted_by = authentic.filter(|it| it.is_confirmed()).map(|it| it.stamp).min();
+        let is_forged = |state: &State| match state.keyring() {
+            Some(_) => state.is_forged(key),
+            None => encrypted_by.is_some_and(|stamp| state.stamp >= stamp),
+        };
+        let count = self.attached.len();
+        let forged = self.attached.extract_if(.., |_, (it, _)| is_forged(&it.label.state));
+        self.failures.extend(forged.map(|(_, (_, attachment))| (attachment.path, FORGED.into())));
+        self.attached.len() < count
     }
 
     fn conclude(self) -> Result<Discovery, Refusal> {

@@ -5,7 +5,7 @@
 
 use std::cmp::Reverse;
 
-use crate::crypto::{Key, KeySlot, Keyring, Secret, SlotKind};
+use crate::crypto::{Key, KeySlot, Keyring, Secret};
 use crate::pool::base::{Credential, PoolId, Refusal};
 use crate::pool::label::State;
 
@@ -31,20 +31,10 @@ impl Unlocked {
             Credential::Secret(secret) => secret,
         };
         states.sort_by_key(|state| Reverse(state.stamp));
-        let keyrings = states.iter().filter_map(|state| state.keyring());
-        let (mut slots, mut tried): (Vec<_>, _) =
-            (keyrings.flat_map(Keyring::slots).collect(), Vec::new());
-        // Trying a recovery slot takes no time, while each passphrase slot is slow on purpose.
-        slots.sort_by_key(|slot| slot.kind != SlotKind::Recovery);
-        for slot in slots {
-            if !tried.contains(&slot)
-                && let Some(key) = slot.open(secret, pool.0)?
-            {
-                return Ok(Self { key, opened: Some((slot.clone(), secret.clone())) });
-            }
-            tried.push(slot);
-        }
-        Err(wrong_key(secret))
+        let slots = states.iter().filter_map(|state| state.keyring()).flat_map(Keyring::slots);
+        let opened = KeySlot::open_any(slots.collect(), secret, pool.0)?;
+        let (slot, key) = opened.ok_or_else(|| Refusal::wrong_key(secret))?;
+        Ok(Self { key, opened: Some((slot.clone(), secret.clone())) })
     }
 
     /// Fails unless `chosen`, which is not forged, is encrypted and still accepts the secret.
@@ -54,15 +44,7 @@ impl Unlocked {
         else {
             return Ok(self.key);
         };
-        for slot in keyring.slots() {
-            if slot.open(&secret, pool.0)?.is_some_and(|key| key == self.key) {
-                return Ok(self.key);
-            }
-        }
-        Err(wrong_key(&secret))
+        let key = keyring.open(&secret, pool.0)?.filter(|key| *key == self.key);
+        key.ok_or_else(|| Refusal::wrong_key(&secret))
     }
-}
-
-fn wrong_key(secret: &Secret) -> Refusal {
-    Refusal::WrongKey { has_stray_white_space: secret.has_stray_white_space() }
 }

@@ -102,3 +102,15 @@ fn a_removed_passphrase_is_refused_although_a_stale_backend_has_its_slot() {
     pool.wait_until_healthy();
     assert!(!has_slot(&pool, 0, &old_slot), "the backend has rejoined with the removed slot");
 }
+
+#[test]
+fn a_mounted_pool_refuses_a_wrong_key_file_although_it_needs_none() {
+    let pool = Pool::encrypted(3, "");
+    pool.mount();
+    fs::write(pool.path("wrong"), "another passphrase").unwrap();
+    let before = slots(&pool, "mnt");
+    pool.twillfs("key remove mnt --slot 1 --key-file wrong").exits(1).says("wrong key");
+    pool.twillfs("key add mnt --recovery --key-file absent").exits(1).says("absent");
+    assert_eq!(slots(&pool, "mnt"), before);
+    pool.twillfs("key remove mnt --slot 0 --key-file recovery-key").succeeds();
+}

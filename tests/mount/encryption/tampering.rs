@@ -162,3 +162,15 @@ fn a_forged_log_record_is_taken_from_another_replica_or_refused() {
         pool.twillfs("mount d0 d1 d2 mnt --key-file recovery-key").exits(1).says("the intent log");
     });
 }
+
+#[test]
+fn a_forged_path_in_the_only_named_backend_hides_no_other_backend() {
+    let pool = Pool::encrypted(3, "");
+    forge_labels(&pool, 0);
+    let outcome = pool.twillfs("status --json --key-file recovery-key d0").exits(3);
+    let status: serde_json::Value = serde_json::from_str(&outcome.stdout).unwrap();
+    let backends = status["backends"].as_array().unwrap();
+    let states: Vec<_> =
+        backends.iter().map(|backend| backend["state"].as_str().unwrap()).collect();
+    assert_eq!(states, ["missing", "online", "online"]);
+}
