@@ -68,6 +68,8 @@ limits! {
     framed_chunk_blocks: usize = 128, 1..=32;
     /// A row of the frame index ends after this many entries.
     frame_row_entries: usize = 256, 1..=16;
+    /// How many rows of the frame index are kept decoded.
+    cached_frame_rows: usize = 256, 1..=4;
     /// A segment ends at this many blocks of addresses, however well they compress. This bounds the time
     /// that cleaning it takes.
     segment_address_blocks: usize = 1 << 18, 16..=1024;

@@ -48,5 +48,5 @@ pub(crate) use base::{Address, Framing, Segment, Span, merge_spans, push_joined}
 pub(crate) use facade::Store;
 pub(crate) use read::{Bytes, CacheStats, Located};
 pub(crate) use repair::{ColumnAssignment, RUN_SEGMENTS, SalvagedStore, ScrubFindings};
-pub(crate) use space::{Group, StoredSizes, Tier, cleaner_bytes};
+pub(crate) use space::{Group, Tier, cleaner_bytes};
 pub(crate) use write::{DataTransaction, FilePosition, MAX_RUN_BYTES, Reservation, Usage};

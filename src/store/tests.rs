@@ -403,13 +403,15 @@ fn two_members_that_trade_places_at_once_keep_a_path_each() {
 
 #[test]
 fn rows_of_the_frame_index_that_are_out_of_order_give_an_error() {
-    let (_disks, store) = Disks::create(Code::Code56, 4, 2);
+    let (disks, store) = Disks::create(Code::Code56, 4, 2);
     let spans = [1, 2, 3].map(|byte| {
         let mut transaction = store.begin().unwrap();
         let span = transaction.append(&[byte; 64 << 10]);
         transaction.apply();
         store.commit().map(|()| span).unwrap()
     });
+    store.close().unwrap();
+    let store = disks.open(Access::default()).unwrap();
     let read = || store.reader.locate(Span::between(spans[0].start, spans[1].end()))?.read_to_vec();
     let mut rows = store.catalog().begin();
     let first = rows.get::<Frames>(&spans[0].start).unwrap().unwrap();

@@ -2,8 +2,6 @@
 
 mod sharing;
 
-use std::sync::Arc;
-
 use super::data::extents::{self, Extent};
 use super::data::shares::SHARES;
 use super::namespace::xattr;
@@ -12,7 +10,7 @@ use super::tables::{ListingKey, Orphans, Owners, Shares, Targets, Trims, Xattrs,
 use super::tables::{hard_links_of, is_directory};
 use super::{Error, FileFlags, Filesystem, InodeId, Kind, Result};
 use crate::catalog::{AsOf, Catalog, Rows};
-use crate::store::{Address, Segment, Span, StoredSizes};
+use crate::store::{Address, Segment, Span};
 
 /// More findings than this would tell a reader nothing new.
 const MAX_FINDINGS: usize = 1000;
@@ -230,12 +228,12 @@ impl Audit<'_> {
 
     /// The bytes that files have in `segment`, or else beyond all segments. They are checked against
     /// what the last full commit counted.
-    fn owned_bytes(&mut self, segment: Option<&Arc<Segment>>) -> Result<u64> {
+    fn owned_bytes(&mut self, segment: Option<&Segment>) -> Result<u64> {
         let store = self.filesystem.store();
-        let span = segment.map_or_else(|| store.unstored(), |segment| segment.span());
-        let mut sizes = segment.map(|segment| StoredSizes::new(store.catalog(), segment));
-        let mut stored_size =
-            |spans: Vec<Span>| sizes.as_mut().map_or(Ok(0), |it| it.of_all(spans));
+        let span = segment.map_or_else(|| store.unstored(), Segment::span);
+        let stored_size = |spans: Vec<Span>| {
+            segment.map_or(Ok(0), |segment| store.index().frames.stored_bytes(segment, spans))
+        };
         let (mut owned_bytes, mut owned_stored_bytes, mut rest) = (0, 0, span);
         let batch_rows = self.catalog.limits().batch_rows;
         while let batch @ [.., last] = &extents::owners_in(self.catalog, rest, batch_rows)?[..] {

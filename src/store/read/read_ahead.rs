@@ -69,7 +69,7 @@ impl Reader {
         loads.into_iter().for_each(|load| workers.spawn(self.task(load, pin.clone())));
     }
 
-    /// Claims `span` in parts that end at a stripe boundary where possible. `last` avoids looking
+    /// Claims `span` in parts of about [`FETCH_BYTES`]. `last` avoids looking
     /// up the same segment again.
     fn claim(
         &self,
@@ -83,21 +83,26 @@ impl Reader {
                 *last = self.context.index.segment_at(next)?;
             }
             let Some(segment) = last else { break };
-            let mut len = FETCH_BYTES;
-            if segment.plain_span().contains(next) {
-                let first = (next - segment.start) as usize / BLOCK_BYTES;
-                let blocks = segment.whole_stripes(first, len as usize / BLOCK_BYTES).len();
-                len = (blocks * BLOCK_BYTES) as u64;
-            }
-            let part = Span { start: next, len }.overlap(span).overlap(segment.span());
-            let location =
-                Arc::new(Location::find(&self.context.catalog, Arc::clone(segment), part)?);
+            let part = Span::between(next, self.end_of_fetch(segment, next)?).overlap(span);
+            let location = Arc::new(self.context.index.frames.locate(Arc::clone(segment), part)?);
             let part = location.widen(part);
             let claims = self.cache.claim_gaps(part).into_iter();
             loads.extend(claims.map(|claim| (Arc::clone(&location), claim)));
             next = part.end();
         }
         Ok(())
+    }
+
+    /// Where a fetch from `start` should end: at the end of a stripe, or of a run of frames. An encrypted
+    /// run that has not been compressed fills whole stripes too.
+    fn end_of_fetch(&self, segment: &Segment, start: Address) -> Result<Address, Fault> {
+        if segment.plain_span().contains(start) {
+            let first = (start - segment.start) as usize / BLOCK_BYTES;
+            let stripes = segment.whole_stripes(first, FETCH_BYTES as usize / BLOCK_BYTES);
+            return Ok(Span::of_blocks(start, stripes.len()).overlap(segment.plain_span()).end());
+        }
+        let least = Span { start, len: FETCH_BYTES }.overlap(segment.span());
+        self.context.index.frames.end_of_run(segment, start + (least.len - 1))
     }
 
     fn task(self: &Arc<Self>, (location, claim): Load, pin: Pin) -> impl FnOnce() + use<> {

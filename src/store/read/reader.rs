@@ -77,10 +77,7 @@ impl Reader {
                     let segment =
                         segment.ok_or_else(|| Fault::damaged("data that no segment holds"))?;
                     let part = part.overlap(segment.span());
-                    (
-                        part,
-                        DataSource::Stored(Location::find(&self.context.catalog, segment, part)?),
-                    )
+                    (part, DataSource::Stored(self.context.index.frames.locate(segment, part)?))
                 }
             };
             next = part.end();

@@ -13,7 +13,7 @@ use crate::store::space::rows::{
     BlockChecksums, ColumnBytes, Frames, GroupKey, GroupSize, Groups, Live, LiveBytes, Sparse,
     Totals, sparse_key,
 };
-use crate::store::space::{Context, SegmentIndex, count_frame_rows};
+use crate::store::space::{Context, SegmentIndex};
 
 const ROWS_PER_SCAN: usize = 256;
 /// Beyond this many, further problems would tell a reader nothing new.
@@ -92,7 +92,7 @@ impl Audit<'_> {
     ) -> Result<(), Fault> {
         let span = segment.span();
         let listing = sparse_key(segment, live).map(|key| self.catalog.get::<Sparse>(&key));
-        let frame_rows = count_frame_rows(self.catalog, segment)?;
+        let frame_rows = self.index.frames.count_rows(segment)?;
         self.frame_rows += frame_rows.unwrap_or(0);
         let flaws = [
             (frame_rows.is_none(), "lacks a valid index of its frames"),

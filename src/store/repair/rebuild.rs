@@ -14,7 +14,6 @@ use crate::pool::{Fault, Link, Request, wait_for_all};
 use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column};
 use crate::store::facade::Store;
 use crate::store::read::{BlockId, ColumnState, Fetch, ReadPriority};
-use crate::store::space::addresses_in;
 
 /// The problems that occurred while a segment was read.
 #[derive(Default)]
@@ -98,7 +97,7 @@ impl<'a> Rebuild<'a> {
             writes = self.targets.iter().map(write).collect();
         }
         wait_for_all(writes)?;
-        problems.lost = addresses_in(self.store.catalog(), self.old, &lost_blocks)?;
+        problems.lost = self.store.index().frames.addresses_in(self.old, &lost_blocks)?;
         if self.old.is_sealed() && !self.targets.is_empty() {
             let table = Arc::new(self.store.reader.checksums.whole_table(self.old));
             let is_wrong = checksum_table::page_hashes(&table) != self.old.record.table;

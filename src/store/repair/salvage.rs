@@ -7,11 +7,11 @@ use super::audit::SummaryRows;
 use crate::catalog::{Rows, Salvage};
 use crate::pool::{Fault, Pool};
 use crate::store::base::{Address, Segment, Span};
+use crate::store::space::SegmentIndex;
 use crate::store::space::rows::{
     BlockChecksums, ColumnBytes, Frames, Groups, Live, LiveBytes, PoolTotals, Segments, Sparse,
     Totals, sparse_key,
 };
-use crate::store::space::{SegmentIndex, StoredSizes, count_frame_rows};
 use crate::store::write::{recount_inline_writes, salvage_inline_writes};
 
 /// The bytes that can still be read.
@@ -38,7 +38,7 @@ impl<'a> SalvagedStore<'a> {
             end = segment.span().end();
             let has_sums =
                 segment.is_sealed() || index.sums(&segment, 0..segment.blocks())?.is_some();
-            Ok(has_sums && count_frame_rows(rows.catalog(), &segment)?.is_some())
+            Ok(has_sums && index.frames.count_rows(&segment)?.is_some())
         })?;
         // The rows that a segment needs follow each other without gaps, and any others are strays.
         let mut covered_to = Address(0);
@@ -82,7 +82,7 @@ impl<'a> SalvagedStore<'a> {
             let spans = owned(segment.span())?;
             let live = LiveBytes {
                 bytes: spans.iter().map(|span| span.len).sum(),
-                stored_bytes: StoredSizes::new(rows.catalog(), &segment).of_all(spans)?,
+                stored_bytes: self.index.frames.stored_bytes(&segment, spans)?,
             };
             summaries.add(&segment, live);
             rows.put::<Live>(&segment.start, &live)?;

@@ -15,7 +15,6 @@ use crate::pool::{Fault, Link, Request};
 use crate::store::base::{Segment, Span, ZERO_BLOCK, checksum_table, column};
 use crate::store::facade::Store;
 use crate::store::read::{BlockId, ColumnState, Fetch, ReadPriority};
-use crate::store::space::addresses_in;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ScrubFindings {
@@ -88,7 +87,8 @@ impl<'a> SegmentScrub<'a> {
                 }
             }
         }
-        self.findings.lost = addresses_in(self.store.catalog(), self.segment, &self.lost_blocks)?;
+        self.findings.lost =
+            self.store.index().frames.addresses_in(self.segment, &self.lost_blocks)?;
         self.rebuild_missing_files()?;
         // Damage beyond repair must not cause the segment to be scrubbed repeatedly.
         self.store.context.suspects.remove(self.segment);

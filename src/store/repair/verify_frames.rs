@@ -16,7 +16,7 @@ impl Store {
         let (mut lost, mut next) = (Vec::new(), segment.plain_span().end());
         while next < segment.span().end() {
             let step = Span { start: next, len: STEP_BYTES }.overlap(segment.span());
-            let location = Location::find(self.catalog(), Arc::clone(segment), step)?;
+            let location = self.index().frames.locate(Arc::clone(segment), step)?;
             let step = location.widen(step);
             self.bisect(&location, step, &mut lost)?;
             next = step.end();

@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::context::Context;
-use super::frame_lookup::StoredSizes;
 use super::live_changes::LiveChanges;
 use super::rows::{ColumnBytes, Frames, LiveBytes, Sparse};
 use super::update::Update;
@@ -116,18 +115,16 @@ impl Accounting {
         let mut spans: Vec<_> =
             added.chain(changes.released.iter().map(|span| (*span, false))).collect();
         spans.sort();
-        let (mut growth, mut sizes) = (BTreeMap::new(), None::<StoredSizes>);
+        let mut growth = BTreeMap::new();
         for (span, is_added) in spans {
             let mut next = span.start;
             while next < span.end()
                 && let Some(segment) = self.segment_at_or_after(next, &growth)?
             {
                 next = segment.span().end();
-                sizes.take_if(|sizes| sizes.segment().start != segment.start);
-                let sizes =
-                    sizes.get_or_insert_with(|| StoredSizes::new(&self.context.catalog, &segment));
                 let part = segment.span().overlap(span);
-                let bytes = LiveBytes { bytes: part.len, stored_bytes: sizes.of(part)? };
+                let stored_bytes = self.context.index.frames.stored_bytes(&segment, [part])?;
+                let bytes = LiveBytes { bytes: part.len, stored_bytes };
                 let (added, released) = Default::default();
                 let entry =
                     growth.entry(segment.start).or_insert(Growth { segment, added, released });

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::frame_index::FrameIndex;
 use super::rows::{
     BlockChecksums, GroupKey, GroupSize, Groups, Live, LiveBytes, PoolTotals, Segments, Sparse,
     Totals,
@@ -36,6 +37,7 @@ pub(crate) struct Group {
 
 pub(crate) struct SegmentIndex {
     catalog: Arc<Catalog>,
+    pub(crate) frames: FrameIndex,
     /// Guards a copy of the row of totals.
     totals: Mutex<Totals>,
     counted_to: AtomicU64,
@@ -51,6 +53,7 @@ impl SegmentIndex {
         }
         Ok(Self {
             catalog: Arc::clone(catalog),
+            frames: FrameIndex::new(catalog),
             totals: Mutex::new(totals),
             counted_to: totals.end.0.into(),
             open_start: NONE_OPEN.into(),

@@ -8,7 +8,7 @@ mod accounting;
 mod context;
 mod estimate;
 mod format_1;
-mod frame_lookup;
+mod frame_index;
 mod index;
 mod live_changes;
 mod pending_frees;
@@ -21,7 +21,7 @@ pub(crate) use context::Context;
 pub(crate) use estimate::{
     Capacity, ChunkSize, Estimate, Tier, cleaner_bytes, segment_bytes, usable_space,
 };
-pub(crate) use frame_lookup::{Location, StoredSizes, addresses_in, count_frame_rows};
+pub(crate) use frame_index::Location;
 pub(crate) use index::{Group, SegmentIndex};
 pub(crate) use live_changes::LiveChanges;
 pub(crate) use pending_frees::Pin;
