@@ -47,7 +47,7 @@ pub(crate) use physical::PhysicalDisk;
 pub(crate) use raw_path::{RawPath, shown};
 pub(crate) use retry::{Backoff, RetryTimer};
 pub(crate) use runs::{BlockRuns, ReadBlocks};
-pub(crate) use scheduling::{LentThread, spawn_thread};
+pub(crate) use scheduling::{LentThread, leave_lent_core, spawn_thread};
 pub(crate) use workers::{Pending, Workers};
 pub(crate) use world_readable::{can_anyone_read, would_be_readable_by_all};
 

@@ -8,16 +8,21 @@
 use std::io;
 use std::os::unix::thread::JoinHandleExt;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
 use libc::{SCHED_IDLE, SCHED_OTHER, c_int, sched_param};
 use rustix::process::{Pid, getpid};
-use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
+use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_getcpu, sched_setaffinity};
 
 const NO_PRIORITY: sched_param = sched_param { sched_priority: 0 };
 
 /// Whether threads may be lent. It is unset in a process that never tries to.
 static MAY_LEND: OnceLock<bool> = OnceLock::new();
+
+/// The core that a thread has last been lent to, or [`NO_CORE`] once it has been taken back.
+static LENT_CORE: AtomicUsize = AtomicUsize::new(NO_CORE);
+const NO_CORE: usize = usize::MAX;
 
 /// A thread that runs on one core, and only while nothing else wants that core. Dropping this ends that.
 ///
@@ -40,6 +45,7 @@ impl LentThread {
         let (lent, mut only) = (Self { thread, core }, CpuSet::new());
         only.set(core);
         sched_setaffinity(Some(thread), &only).ok()?;
+        LENT_CORE.store(core, Relaxed);
         set_policy(thread, SCHED_IDLE).ok().map(|()| lent)
     }
 
@@ -50,6 +56,7 @@ impl LentThread {
 
 impl Drop for LentThread {
     fn drop(&mut self) {
+        _ = LENT_CORE.compare_exchange(self.core, NO_CORE, Relaxed, Relaxed);
         let widen = || sched_setaffinity(Some(self.thread), &sched_getaffinity(Some(getpid()))?);
         for outcome in [set_policy(self.thread, SCHED_OTHER), widen().map_err(io::Error::from)] {
             // The thread has ended if the filesystem has been unmounted.
@@ -59,6 +66,26 @@ impl Drop for LentThread {
                 log::warn!("a serving thread keeps a low priority or a single core: {error}");
             }
         }
+    }
+}
+
+/// Moves the calling thread off the core of a [`LentThread`], before it computes for a long time. Linux
+/// takes that core for idle and wakes threads there, which would starve the lent thread.
+pub(crate) fn leave_lent_core() {
+    let core = LENT_CORE.load(Relaxed);
+    let leave = || {
+        let (allowed, mut others) = sched_getaffinity(None).map(|set| (set, set))?;
+        others.unset(core);
+        if others.count() > 0 {
+            sched_setaffinity(None, &others)?;
+            sched_setaffinity(None, &allowed)?;
+        }
+        io::Result::Ok(())
+    };
+    if core == sched_getcpu()
+        && let Err(error) = leave()
+    {
+        log::debug!("a background thread shares its core with a program: {error}");
     }
 }
 

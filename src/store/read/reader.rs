@@ -16,7 +16,7 @@ use super::column_read::ReadPriority;
 use super::fetch::Fetch;
 use super::streams::Streams;
 use super::verified_blocks::Blocks;
-use crate::backend::{BLOCK_BYTES, Buffer, Workers};
+use crate::backend::{BLOCK_BYTES, Buffer, Workers, leave_lent_core};
 use crate::pool::Fault;
 use crate::store::base::{Segment, Span};
 use crate::store::frames::{self, Frame};
@@ -101,6 +101,9 @@ impl Reader {
             return Ok(Arc::new(stored));
         }
 
+        if priority != ReadPriority::Foreground {
+            leave_lent_core();
+        }
         let (whole, key) =
             (Span::between(first.span.start, last.span.end()), self.context.pool.key());
         let (mut data, base) =

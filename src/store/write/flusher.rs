@@ -7,9 +7,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::chunk::Chunk;
 use super::segment_writer::FlushGoal;
 use super::writer::Writer;
+use crate::backend::leave_lent_core;
 use crate::pool::Fault;
 
 impl Writer {
@@ -20,6 +20,7 @@ impl Writer {
         }
         let this = Arc::downgrade(self);
         self.flush_worker.spawn(move || {
+            leave_lent_core();
             if let Some(Err(fault)) = this.upgrade().map(|this| this.write_full_chunks()) {
                 log::debug!("background writing has failed: {fault}");
             }
@@ -35,8 +36,10 @@ impl Writer {
         let are_enough = fresh.len() >= least_chunks;
         for chunk in fresh.iter().filter(|_| are_enough).map(Arc::downgrade) {
             let (geometry, framer) = (geometry.clone(), Arc::clone(&self.context.framer));
-            let encode = move |chunk: &Arc<Chunk>| chunk.encode_ahead(&geometry, &framer);
-            self.parity_workers.spawn(move || _ = chunk.upgrade().inspect(encode));
+            self.parity_workers.spawn(move || {
+                leave_lent_core();
+                chunk.upgrade().inspect(|chunk| chunk.encode_ahead(&geometry, &framer));
+            });
         }
         are_enough
     }
