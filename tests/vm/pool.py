@@ -11,14 +11,14 @@ def expect(what: str, found: object, expected: object) -> None:
 
 
 class Pool:
-    """It is created on `backends`, and its mount point is /mnt/NAME."""
+    """It is created on `backends` with these `options`, and its mount point is /mnt/NAME."""
 
-    def __init__(self, machine: Machine, name: str, backends: list[str]) -> None:
+    def __init__(self, machine: Machine, name: str, backends: list[str], options: str = "") -> None:
         self.machine, self.backends = machine, backends
         self.directories = " ".join(backends)
         self.mount_point = f"/mnt/{name}"
         self.checksums = ""
-        machine.run(f"mkdir -p {self.mount_point}; twillfs create {self.directories}")
+        machine.run(f"mkdir -p {self.mount_point}; twillfs create {options} {self.directories}")
 
     def mount(self, options: str = "rw") -> None:
         self.machine.run(f"twillfs mount -o {options} {self.directories} {self.mount_point}")

@@ -181,6 +181,56 @@ END
 
 
 @scenario
+def unlocking(machine: Machine) -> None:
+    """A key file at boot, a password agent and a credential each unlock an encrypted pool."""
+    disks = ["secret0", "secret1", "secret2"]
+    machine.run("echo 'a passphrase' >/etc/pool.key")
+    backends = mount_new_disks(machine, disks)
+    pool = Pool(machine, "secret", backends, "--encrypt --key-file /etc/pool.key")
+    add_to_fstab(machine, pool, disks)
+    machine.run("sed -i '/ twillfs /s/nofail/key_file=\\/etc\\/pool.key,nofail/' /etc/fstab")
+    machine.run("systemctl daemon-reload; systemctl start mnt-secret.mount")
+    pool.write("unsynced", sync=False)
+    machine.shut_down()
+    machine.boot()
+    machine.run("systemctl is-active mnt-secret.mount")
+    pool.verify()
+
+    machine.run("""
+        systemctl stop mnt-secret.mount
+        sed -i 's/key_file=[^,]*,//' /etc/fstab
+        systemctl daemon-reload
+        systemctl start --no-block mnt-secret.mount
+    """)
+    for answer in ("a wrong one", "a passphrase"):
+        answer_password_request(machine, answer)
+    machine.run("systemctl start mnt-secret.mount")
+    pool.verify()
+    machine.run("systemctl stop mnt-secret.mount")
+
+    machine.run(f"""
+        systemd-run --unit secret -p Type=oneshot -p RemainAfterExit=yes \\
+            -p LoadCredential=twillfs-key:/etc/pool.key \\
+            "$(command -v twillfs)" mount {pool.directories} {pool.mount_point}
+    """)
+    pool.verify()
+    pool.unmount()
+    machine.run("systemctl stop secret")
+    restore_fstab(machine)
+    remove_disks(machine, disks)
+
+
+def answer_password_request(machine: Machine, answer: str) -> None:
+    """Does what a password agent does for the next request, and waits until that is withdrawn."""
+    machine.run(f"""
+        until request=$(grep -ls twillfs /run/systemd/ask-password/ask.*); do sleep 1; done
+        socket=$(sed -n 's/^Socket=//p' "$request")
+        echo '{answer}' | /lib/systemd/systemd-reply-password 1 "$socket"
+        while [[ -e $request ]]; do sleep 1; done
+    """)
+
+
+@scenario
 def mount_tools(machine: Machine) -> None:
     """`sync`, `syncfs`, `umount` and a remount make the pool durable, and `mount -a` repeats."""
     disks = ["tools0", "tools1", "tools2"]

@@ -24,7 +24,13 @@ impl NewKeys {
 
     /// `option` is the one that names the passphrase's file.
     pub fn passphrase(source: &KeySource, option: &str) -> Result<Self, Failure> {
-        let slot = NewSlot::for_passphrase(&source.new_passphrase(option)?, &LocalHost);
+        let secret = source.new_passphrase(option)?;
+        if secret.has_stray_white_space() && str::from_utf8(secret.as_bytes()).is_ok() {
+            output::warning(
+                "the passphrase has several lines, or white space at either end, which counts as part of it",
+            );
+        }
+        let slot = NewSlot::for_passphrase(&secret, &LocalHost);
         let slot = slot.map_err(|error| daemon::Error::from(Refusal::from(error)))?;
         Ok(Self { slots: vec![slot], recovery_key: None })
     }
