@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use indicatif::HumanBytes;
 use parking_lot::{FairMutex, Mutex};
 
 use super::import::UnfinishedImports;
@@ -160,6 +161,13 @@ impl Engine {
             reply.job = runner.start(plan)?.or_else(|| is_copying().then_some(JobId::CATCH_UP));
             self.record_command(reply.summary.join(" "));
             reply.warnings.extend(self.store().is_stalled().then(|| STALLED.into()));
+        } else if !plan.snapshots.is_empty() {
+            // The forecast can take long, and jobs need not wait for it.
+            drop(runner);
+            let freed_bytes = self.fs.stored_bytes_freed_by(&plan.snapshots);
+            let freed_bytes = freed_bytes.map_err(Rejection::of_selected_snapshots)?;
+            let rounded = HumanBytes(freed_bytes);
+            reply.summary.push(format!("That frees {rounded} ({freed_bytes} bytes)."));
         }
         Ok(reply)
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Engine;
 use crate::backend::RawPath;
-use crate::fs::{self, Change, Difference, Schedule, Snapshot};
+use crate::fs::{Change, Difference, Forecast, Schedule};
 use crate::jobs::{Rejection, unix_seconds};
 
 /// This many changes fit in a message, even with the longest paths.
@@ -48,6 +48,7 @@ pub(crate) struct ListedSnapshot {
     pub created: u64,
     pub scheduled: bool,
     pub exclusive_bytes: u64,
+    pub freed_with_older_bytes: u64,
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -74,6 +75,14 @@ impl SnapshotCall {
             Self::Schedule { counts, dry_run } => !dry_run && counts.iter().any(Option::is_some),
             Self::List | Self::Diff { .. } => false,
         }
+    }
+}
+
+impl From<Forecast> for ListedSnapshot {
+    fn from(Forecast { snapshot, exclusive_bytes, freed_with_older_bytes }: Forecast) -> Self {
+        let (created, scheduled) = (unix_seconds(snapshot.created), snapshot.is_scheduled);
+        let name = RawPath(snapshot.name.into());
+        Self { name, created, scheduled, exclusive_bytes, freed_with_older_bytes }
     }
 }
 
@@ -108,9 +117,8 @@ impl Engine {
                 wants_more(SnapshotAnswer::Created(name));
             }
             SnapshotCall::List => {
-                for snapshot in fs.snapshots() {
-                    let listed = self.describe(snapshot).map_err(refuse)?;
-                    if listed.is_some_and(|listed| !wants_more(SnapshotAnswer::Listed(listed))) {
+                for forecast in fs.forecasts().map_err(refuse)? {
+                    if !wants_more(SnapshotAnswer::Listed(forecast.into())) {
                         break;
                     }
                 }
@@ -145,16 +153,5 @@ impl Engine {
             }
         }
         Ok(())
-    }
-
-    /// `None` if the snapshot has been deleted meanwhile.
-    fn describe(&self, snapshot: Snapshot) -> Result<Option<ListedSnapshot>, fs::Error> {
-        let exclusive_bytes = match self.filesystem().exclusive_bytes(&snapshot.name) {
-            Err(fs::Error::NoSnapshot) => return Ok(None),
-            other => other?,
-        };
-        let (created, scheduled) = (unix_seconds(snapshot.created), snapshot.is_scheduled);
-        let name = RawPath(snapshot.name.into());
-        Ok(Some(ListedSnapshot { name, created, scheduled, exclusive_bytes }))
     }
 }

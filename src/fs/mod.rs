@@ -56,5 +56,7 @@ pub use namespace::xattr::XattrMode;
 pub(crate) use namespace::xattr::{ACCESS_ACL, CAPABILITIES, is_internal_xattr, is_xfs_acl};
 pub(crate) use salvage::{Loss, salvage};
 pub use snapshots::{Change, Difference, Schedule};
-pub(crate) use snapshots::{Origin, Sharing, is_in_a_snapshot, is_under_control_directory};
+pub(crate) use snapshots::{
+    Forecast, Origin, Sharing, is_in_a_snapshot, is_under_control_directory,
+};
 pub use space::Capacity;

@@ -5,6 +5,7 @@ mod copies;
 mod corners;
 mod damage;
 mod encodings;
+mod forecasts;
 mod refusals;
 mod repairs;
 mod snapshots;

@@ -44,7 +44,7 @@ pub(crate) use report::{
 };
 pub(crate) use request::{
     Accepted, BackendSelector, FramingChange, JobControl, Maintenance, Purpose, Rejection, Request,
-    plan_request,
+    SnapshotSelection, plan_request,
 };
 pub(crate) use rows::{HistoryEntry, JobId, unix_seconds};
 pub(crate) use runner::{Runner, Step};

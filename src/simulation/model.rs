@@ -62,8 +62,9 @@ pub(super) enum Operation {
     TakeSnapshot {
         name: String,
     },
-    DeleteSnapshot {
-        name: String,
+    /// No more than one transaction deletes, so that a crash leaves all or none.
+    DeleteSnapshots {
+        names: Vec<String>,
     },
     /// Takes the snapshot `keep_as` in the same step.
     RollBack {
@@ -181,7 +182,7 @@ impl Tree {
             | Operation::SetXattr { path, .. } => is_fixed(path),
             Operation::Protect { .. }
             | Operation::TakeSnapshot { .. }
-            | Operation::DeleteSnapshot { .. }
+            | Operation::DeleteSnapshots { .. }
             | Operation::RollBack { .. }
             | Operation::Forbidden(_)
             | Operation::Scribble { .. } => false,
@@ -214,7 +215,9 @@ impl Tree {
                 tree.write(to, *offset, &source.bytes[range.clone()])
             }
             Operation::TakeSnapshot { name } => tree.keep_as(name),
-            Operation::DeleteSnapshot { name } => _ = tree.snapshots.remove(name),
+            Operation::DeleteSnapshots { names } => {
+                tree.snapshots.retain(|name, _| !names.contains(name))
+            }
             Operation::RollBack { name, keep_as } => {
                 tree.keep_as(keep_as);
                 tree.nodes = self.snapshots[name].nodes.clone();

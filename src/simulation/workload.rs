@@ -47,7 +47,13 @@ pub(super) fn choose_on_snapshots(tree: &Tree, rng: &mut Rng) -> Operation {
     let has_space = tree.snapshots.len() < MOST_SNAPSHOTS;
     match (rng.choice(tree.snapshots.keys()).cloned(), rng.u8(..8)) {
         (Some(name), 0 | 1) if has_space => Operation::RollBack { name, keep_as: fresh },
-        (Some(name), choice) if choice < 4 || !has_space => Operation::DeleteSnapshot { name },
+        (Some(name), 3) => {
+            let another = tree.snapshots.keys().next().cloned();
+            Operation::DeleteSnapshots { names: another.into_iter().chain([name]).collect() }
+        }
+        (Some(name), choice) if choice < 3 || !has_space => {
+            Operation::DeleteSnapshots { names: vec![name] }
+        }
         _ => Operation::TakeSnapshot { name: fresh },
     }
 }
@@ -190,7 +196,7 @@ pub(super) fn perform(fs: &Filesystem, operation: &Operation) -> Result<(), Erro
         Operation::TakeSnapshot { name } => {
             fs.add_snapshot(Some(name.as_ref()), Origin::Manual).map(drop)
         }
-        Operation::DeleteSnapshot { name } => fs.delete_snapshot(name.as_ref()),
+        Operation::DeleteSnapshots { names } => fs.delete_snapshots(names),
         Operation::RollBack { name, keep_as } => {
             fs.roll_back(name.as_ref(), Some(keep_as.as_ref())).map(drop)
         }

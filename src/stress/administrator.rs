@@ -18,7 +18,8 @@ use crate::backend::RawPath;
 use crate::backend::simulated::{Damage, Machine, Trouble, Unplug};
 use crate::code::Code;
 use crate::jobs::{
-    BackendSelector, BackendStatus, JobControl, Maintenance, Purpose, Request, Status,
+    BackendSelector, BackendStatus, JobControl, Maintenance, Purpose, Request, SnapshotSelection,
+    Status,
 };
 use crate::simulation::secrets::Keys;
 
@@ -78,7 +79,11 @@ impl Administrator {
         let live: Vec<_> = live.map(|(name, _)| name.clone()).collect();
         match (self.rng.u8(..16), self.rng.choice(&live)) {
             (0..3, _) if live.len() < MOST_SNAPSHOTS => self.take_snapshot(mount)?,
-            (3 | 4, Some(name)) => self.delete_snapshot(mount, name)?,
+            (3 | 4, Some(name)) => {
+                let others = live.iter().filter(|_| self.rng.u8(..4) == 0);
+                let names: Vec<_> = others.chain([name]).collect();
+                self.delete_snapshots(mount, &names)?
+            }
             (5, Some(name)) => self.read_snapshot(mount, name)?,
             (6 | 7 | 13, _) => self.start_job(mount, &status),
             (8, _) if !status.jobs.is_empty() => {
@@ -125,12 +130,17 @@ impl Administrator {
         outcome.map(drop)
     }
 
-    fn delete_snapshot(&mut self, mount: &Mount<'_>, name: &str) -> Result<(), Killed> {
-        let request = Request::DeleteSnapshot { name: RawPath(name.into()) };
+    fn delete_snapshots(&mut self, mount: &Mount<'_>, names: &[&String]) -> Result<(), Killed> {
+        let typed = names.iter().map(|name| RawPath(name.into())).collect();
+        let request = Request::DeleteSnapshots(SnapshotSelection::Named(typed));
+        // The forecast has to cope with rows that change and data that moves while it is made.
+        mount.require(mount.fs().stored_bytes_freed_by(names))?;
         let (outcome, deleted) = mount.timed(|| mount.engine.request(&request, false));
         let outcome = mount.require(outcome);
         let deleted = if outcome.is_ok() { deleted } else { *deleted.start()..=NEVER };
-        self.snapshots.entry(name.into()).and_modify(|snapshot| snapshot.deleted = Some(deleted));
+        for (_, snapshot) in self.snapshots.iter_mut().filter(|(name, _)| names.contains(name)) {
+            snapshot.deleted = Some(deleted.clone());
+        }
         outcome.map(drop)
     }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Subcommand, ValueHint};
 
-use crate::cli::jobs::submit::JobArguments;
+use super::delete::DeleteArguments;
 use crate::cli::keys::argument::KeyArgument;
 use crate::cli::pool_argument::{ListArguments, PoolArgument};
 
@@ -31,23 +31,19 @@ pub(crate) enum SnapshotCommand {
         pool: PoolArgument,
     },
 
-    /// Show the snapshots, oldest first, with the space that deleting each one would free
+    /// Show the snapshots, oldest first, with the space that deleting them would free
     #[command(after_help = "Example:\n  twillfs snapshot list /mnt/pool")]
     List(ListArguments),
 
-    /// Delete a snapshot; a job frees its space
+    /// Delete snapshots; a job frees their space
     #[command(
-        override_usage = "twillfs snapshot delete [OPTIONS] <POOL>... <NAME>",
-        after_help = "Example:\n  twillfs snapshot delete /mnt/pool before-upgrade"
+        override_usage = "twillfs snapshot delete [OPTIONS] <POOL>... <NAME>\n       \
+        twillfs snapshot delete [OPTIONS] <POOL>... --name <NAME>...\n       \
+        twillfs snapshot delete [OPTIONS] <POOL>... --through <NAME>",
+        after_help = "With --dry-run, it says how much space the deletion would free.\n\n\
+        Example:\n  twillfs snapshot delete /mnt/pool before-upgrade"
     )]
-    Delete {
-        /// The snapshot's name, which may instead be given after the pool
-        #[arg(long)]
-        name: Option<OsString>,
-
-        #[command(flatten)]
-        job: JobArguments,
-    },
+    Delete(DeleteArguments),
 
     /// Show what has changed since a snapshot
     #[command(

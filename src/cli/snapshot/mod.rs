@@ -1,28 +1,28 @@
 //! `twillfs snapshot`. On a mounted pool the daemon does the work, and otherwise this process does.
 
 pub(super) mod arguments;
+mod delete;
+mod names;
 
-use std::ffi::OsString;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
 use serde_json::json;
 
 use self::arguments::SnapshotCommand;
+use self::names::{required, take_names};
 use super::Failure;
 use super::keys::argument::KeyArgument;
 use super::output::{self, count, quoted, say_json, utc_time};
 use super::pool_argument::{
-    ListArguments, PoolArgument, PoolLocation, read_labels, require_unmounted, with_engine,
+    ListArguments, PoolArgument, PoolLocation, require_unmounted, with_engine,
 };
-use super::risks::Risks;
 use crate::backend::{RawPath, shown};
-use crate::daemon::{Call, Client, is_backend};
+use crate::daemon::{Call, Client};
 use crate::engine::{ChangeKind, ListedSnapshot, PathChange, SnapshotAnswer, SnapshotCall};
 use crate::fs::Schedule;
-use crate::jobs::{Rejection, Request};
+use crate::jobs::Rejection;
 
 pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
     match command {
@@ -35,10 +35,7 @@ pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
             let listed = ask(&pool, SnapshotCall::List)?.listed;
             Ok(if json { say_json(&json!({ "snapshots": listed })) } else { say_list(&listed) }?)
         }
-        SnapshotCommand::Delete { name, mut job } => {
-            let [name] = take_names(&mut job.pool.words, [name])?;
-            job.run(Request::DeleteSnapshot { name: required(name, "--name")? }, &Risks::default())
-        }
+        SnapshotCommand::Delete(arguments) => arguments.run(),
         SnapshotCommand::Diff { from, to, json, mut pool } => {
             let [from, to] = take_names(&mut pool.words, [from, to])?;
             let call = SnapshotCall::Diff { from: required(from, "--from")?, to };
@@ -56,46 +53,6 @@ pub(super) fn run(command: SnapshotCommand) -> Result<(), Failure> {
             Ok(say_schedule(ask(&pool, call)?.schedule, dry_run)?)
         }
     }
-}
-
-/// Takes the snapshots' names off the end of `words`, for those of `flags` that were not given.
-fn take_names<const N: usize>(
-    words: &mut Vec<PathBuf>,
-    flags: [Option<OsString>; N],
-) -> Result<[Option<RawPath>; N], Failure> {
-    let pool_words = match PoolLocation::find(&words[..1]) {
-        Ok(PoolLocation::Mounted(_)) => 1,
-        _ if flags[0].is_some() => words.len(),
-        _ => count_backends(words)?,
-    };
-    let mut typed = words.split_off(pool_words).into_iter();
-    let names = flags.map(|flag| flag.map(PathBuf::from).or_else(|| typed.next()).map(RawPath));
-    match typed.next() {
-        Some(extra) => {
-            Err(Failure::Usage(format!("'{}' is one name too many; see --help", shown(extra))))
-        }
-        None => Ok(names),
-    }
-}
-
-/// How many of `words` are backends. The rest are names, which have no slash.
-fn count_backends(words: &[PathBuf]) -> Result<usize, Failure> {
-    let is_path = |word: &PathBuf| word.as_os_str().as_bytes().contains(&b'/') || is_backend(word);
-    let certain = words.iter().rposition(is_path).map_or(words.len(), |last| last + 1);
-    if certain == words.len() {
-        return Ok(certain);
-    }
-    // An absent backend in the working directory looks like a name, and only the pool can tell.
-    PoolLocation::find(&words[..certain])?;
-    let backends = read_labels(&words[..certain])?.backends;
-    let members: Vec<_> = backends.into_iter().map(|backend| backend.path.0).collect();
-    let is_member =
-        |word: &PathBuf| std::path::absolute(word).is_ok_and(|path| members.contains(&path));
-    Ok(words.iter().rposition(is_member).map_or(certain, |last| certain.max(last + 1)))
-}
-
-fn required(name: Option<RawPath>, flag: &str) -> Result<RawPath, Failure> {
-    name.ok_or_else(|| Failure::Usage(format!("name the snapshot after the pool, or with {flag}")))
 }
 
 /// The answers to one call, collected.
@@ -151,14 +108,16 @@ fn say_list(listed: &[ListedSnapshot]) -> io::Result<()> {
     else {
         return output::say("There are no snapshots.");
     };
-    let say = |name: &str, taken: &str, by: &str, frees: &str| {
-        output::say(format_args!("{name:0$}   {taken:19}   {by:8}   {frees}", width.max(4)))
+    let say = |name: &str, taken: &str, by: &str, alone: &str, with_older: &str| {
+        let width = width.max(4);
+        output::say(format_args!("{name:width$}   {taken:19}   {by:8}   {alone:17}   {with_older}"))
     };
-    say("name", "taken, UTC", "by", "deleting it frees")?;
+    say("name", "taken, UTC", "by", "deleting it frees", "with all older ones")?;
     listed.iter().try_for_each(|snapshot| {
         let by = if snapshot.scheduled { "schedule" } else { "hand" };
-        let frees = HumanBytes(snapshot.exclusive_bytes).to_string();
-        say(&snapshot.name.to_string(), &utc_time(snapshot.created), by, &frees)
+        let [alone, with_older] = [snapshot.exclusive_bytes, snapshot.freed_with_older_bytes]
+            .map(|bytes| HumanBytes(bytes).to_string());
+        say(&snapshot.name.to_string(), &utc_time(snapshot.created), by, &alone, &with_older)
     })
 }
 

@@ -1,6 +1,6 @@
 //! Which snapshots there are, and which of them show a row.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
 use std::ops::{Range, RangeInclusive};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -106,7 +106,7 @@ impl SnapshotList {
     }
 
     pub fn note_use(&self, number: u64, host: &dyn Host) {
-        if self.by_number.contains_key(&number) {
+        if self.contains(number) {
             self.last_uses.lock().insert(number, (host.now(), host.uptime()));
         }
     }
@@ -123,8 +123,16 @@ impl SnapshotList {
         self.by_number.len()
     }
 
+    pub fn contains(&self, number: u64) -> bool {
+        self.by_number.contains_key(&number)
+    }
+
     pub fn number_of(&self, name: &OsStr) -> Result<u64> {
         self.by_name.get(name.as_bytes()).copied().ok_or(Error::NoSnapshot)
+    }
+
+    pub fn numbers_of(&self, names: &[impl AsRef<OsStr>]) -> Result<BTreeSet<u64>> {
+        names.iter().map(|name| self.number_of(name.as_ref())).collect()
     }
 
     /// The snapshots numbered `number` or higher, oldest first, each with its number.
@@ -143,6 +151,11 @@ impl SnapshotList {
     /// The first inode that was created after a snapshot.
     pub fn first_new_inode(&self, number: u64) -> Result<InodeId> {
         self.by_number.get(&number).map(|record| record.first_new_inode).ok_or(Error::Stale)
+    }
+
+    /// Each snapshot's number, and the first inode that was created after it, oldest first.
+    pub fn first_new_inodes(&self) -> impl Iterator<Item = (u64, InodeId)> {
+        self.by_number.iter().map(|(number, record)| (*number, record.first_new_inode))
     }
 
     /// The newest snapshot's number, and the first inode that was created after that snapshot.

@@ -1,5 +1,5 @@
-//! Deleting a snapshot. Its name is removed at once, and the versions that only it showed are freed
-//! in steps.
+//! Deleting snapshots. Their names are removed at once, and the versions that only they showed are
+//! freed in steps.
 //!
 //! No step needs free space: each removes more rows than it writes. The oldest deleted snapshot is
 //! freed first, and its walk ends at the next snapshot, deleted or not. So snapshots that are
@@ -18,28 +18,42 @@ impl Filesystem {
     /// Deletes a snapshot, also on a full pool. Its inodes are stale from now on, even those that are
     /// held. Its space is freed in the background, or when a write needs it.
     pub fn delete_snapshot(&self, name: &OsStr) -> Result<()> {
+        self.delete_snapshots(&[name])
+    }
+
+    /// Deletes several snapshots, or none if a name is unknown. Each transaction deletes a batch of
+    /// them, oldest first.
+    pub(crate) fn delete_snapshots(&self, names: &[impl AsRef<OsStr>]) -> Result<()> {
         self.store.admit()?;
-        self.transact(|txn| {
-            let number = self.snapshots.read().number_of(name)?;
-            let state = txn.snapshots().schedule_state;
-            self.apply_deletion(txn, number, state)
+        let numbers = Vec::from_iter(self.snapshots.read().numbers_of(names)?);
+        numbers.chunks(self.limits().batch_rows).try_for_each(|batch| {
+            self.transact(|txn| {
+                if !batch.iter().all(|number| txn.snapshots().contains(*number)) {
+                    return Err(Error::NoSnapshot);
+                }
+                let state = txn.snapshots().schedule_state;
+                self.apply_deletion(txn, batch, state)
+            })
         })
     }
 
-    /// Deletes a snapshot that exists, and leaves the schedule in `state`.
+    /// Deletes snapshots that exist, and leaves the schedule in `state`.
     pub(super) fn apply_deletion(
         &self,
         mut txn: FsTransaction,
-        number: u64,
+        numbers: &[u64],
         state: ScheduleState,
     ) -> Result<()> {
         if state.aged_out_in != txn.snapshots().schedule_state.aged_out_in {
             txn.put::<ScheduleStates>(&(), &state);
         }
-        txn.delete::<Snapshots>(&number);
-        txn.put::<DeletedSnapshots>(&number, &(number, RowKey::default()));
+        for number in numbers {
+            txn.delete::<Snapshots>(number);
+            txn.put::<DeletedSnapshots>(number, &(*number, RowKey::default()));
+        }
         txn.apply_with(|snapshots| {
-            snapshots.remove(number, self.store.pool().host().now());
+            let now = self.store.pool().host().now();
+            numbers.iter().for_each(|number| snapshots.remove(*number, now));
             snapshots.schedule_state = state;
         })
     }

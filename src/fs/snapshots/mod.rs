@@ -10,6 +10,7 @@
 mod control_directory;
 mod delete;
 mod diff;
+mod forecast;
 mod retention;
 mod rollback;
 mod schedule;
@@ -19,6 +20,7 @@ mod version_walk;
 
 pub(crate) use control_directory::{is_in_a_snapshot, is_under_control_directory};
 pub use diff::{Change, Difference};
+pub(crate) use forecast::Forecast;
 pub use retention::Schedule;
 pub(crate) use take::Origin;
 pub(crate) use usage::Sharing;

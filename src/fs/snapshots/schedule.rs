@@ -115,7 +115,7 @@ impl Filesystem {
             {
                 return Ok(false);
             }
-            self.apply_deletion(txn, number, state)?;
+            self.apply_deletion(txn, &[number], state)?;
             log::info!("deleted the scheduled snapshot {}", shown(&snapshot.name));
             Ok(true)
         })

@@ -47,9 +47,7 @@ pub(crate) enum Request {
     Defragment {
         inodes: Vec<u64>,
     },
-    DeleteSnapshot {
-        name: RawPath,
-    },
+    DeleteSnapshots(SnapshotSelection),
 }
 
 impl Request {
@@ -60,6 +58,14 @@ impl Request {
             other => matches!(other, Self::AddKey { .. }),
         }
     }
+}
+
+/// Which snapshots a request is for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum SnapshotSelection {
+    Named(Vec<RawPath>),
+    /// This snapshot and all older ones.
+    Through(RawPath),
 }
 
 /// How a conversion changes the pool's compression and encryption. The default changes nothing.

@@ -9,11 +9,13 @@ mod preconditions;
 mod rejection;
 mod reshape;
 mod risks;
+mod snapshots;
 mod space;
 mod validate;
 
 pub(crate) use message::{
     Accepted, BackendSelector, FramingChange, JobControl, Maintenance, Purpose, Request,
+    SnapshotSelection,
 };
 pub(crate) use preconditions::JobPlan;
 pub(crate) use rejection::Rejection;

@@ -2,6 +2,7 @@
 //!
 //! A [`Planner`] adds each part of a change to the plan only once that part is known to be possible.
 
+use std::ffi::OsString;
 use std::sync::Arc;
 
 use indicatif::HumanBytes;
@@ -28,8 +29,8 @@ pub(crate) struct JobPlan {
     pub departure: Option<Departure>,
     /// The files and directories that the job is for.
     pub files: Vec<InodeId>,
-    /// The snapshot to delete before the job begins.
-    pub snapshot: Option<RawPath>,
+    /// The snapshots to delete before the job begins.
+    pub snapshots: Vec<OsString>,
     pub reply: Accepted,
 }
 

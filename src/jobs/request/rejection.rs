@@ -46,6 +46,16 @@ impl Rejection {
             fs::Error::Invalid(INVALID_NAME) => impossible!(
                 "'{name}' cannot name a snapshot; give one that is not empty, `.` or `..`, and has no slash"
             ),
+            other => Self::of_selected_snapshots(other),
+        }
+    }
+
+    /// For an error about snapshots whose names have been checked.
+    pub(crate) fn of_selected_snapshots(error: fs::Error) -> Self {
+        match error {
+            fs::Error::NoSnapshot => impossible!(
+                "a snapshot has been deleted meanwhile; `twillfs snapshot list` shows those that are left"
+            ),
             fs::Error::Storage(Fault::NoSpace) => impossible!(
                 "the pool has no space for that; delete files or snapshots, or add a backend"
             ),

@@ -36,7 +36,7 @@ pub(crate) fn plan_request(fs: &Filesystem, request: &Request) -> Result<JobPlan
         Request::RemoveKey { slot } => planner.remove_key(*slot)?,
         Request::Scrub => planner.scrub(),
         Request::Defragment { inodes } => planner.defragment(inodes)?,
-        Request::DeleteSnapshot { name } => planner.delete_snapshot(fs, name)?,
+        Request::DeleteSnapshots(selection) => planner.delete_snapshots(fs, selection)?,
     }
     Ok(planner.plan)
 }
@@ -342,13 +342,6 @@ impl Planner<'_> {
             "the files at those paths".into()
         };
         self.explain(format!("Examine {scope}, and rewrite the fragmented parts."));
-        Ok(())
-    }
-
-    fn delete_snapshot(&mut self, fs: &Filesystem, name: &RawPath) -> Result<(), Rejection> {
-        fs.snapshot(name.as_os_str()).map_err(|error| Rejection::of_snapshot(name, error))?;
-        (self.plan.kind, self.plan.snapshot) = (Some(JobKind::DeleteSnapshot), Some(name.clone()));
-        self.explain(format!("Delete the snapshot {name}, and free what nothing else holds."));
         Ok(())
     }
 }

@@ -89,9 +89,8 @@ impl Runner {
 
     /// Carries out `plan`, and returns the job that it starts or joins.
     pub fn start(&mut self, plan: JobPlan) -> Result<Option<JobId>, Rejection> {
-        if let Some(name) = &plan.snapshot {
-            let deleted = self.fs.delete_snapshot(name.as_os_str());
-            deleted.map_err(|error| Rejection::of_snapshot(name, error))?;
+        if !plan.snapshots.is_empty() {
+            self.fs.delete_snapshots(&plan.snapshots).map_err(Rejection::of_selected_snapshots)?;
             self.fs.store().commit_if_space_allows()?;
         }
         let started = self.queue.start(plan);

@@ -58,7 +58,8 @@ impl Run {
     pub(crate) fn empty(&mut self) {
         let engine = self.mount().expect("nothing stops a healed pool");
         let tree = self.tree().clone();
-        let snapshots = tree.snapshots.into_keys().map(|name| Operation::DeleteSnapshot { name });
+        let snapshots =
+            tree.snapshots.into_keys().map(|name| Operation::DeleteSnapshots { names: vec![name] });
         let protected = tree.nodes.iter().filter(|(_, node)| node.kind != Kind::Symlink);
         let unprotect = protected.map(|(path, _)| Operation::Protect {
             path: path.clone(),

@@ -274,7 +274,7 @@ impl Run {
                 Operation::Remove { .. } | Operation::Truncate { .. } => {
                     before.snapshots.is_empty()
                 }
-                _ => matches!(operation, Operation::DeleteSnapshot { .. }),
+                _ => matches!(operation, Operation::DeleteSnapshots { .. }),
             };
             self.excuse(engine, &error, error.errno(), self.is_low_on_space && !only_frees);
             self.possible.pop();

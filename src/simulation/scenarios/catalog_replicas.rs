@@ -335,7 +335,7 @@ fn deleting_megabytes_of_rows_that_a_snapshot_shows_does_not_wedge_the_pool() {
     rig.change_and_sync(&engine, &Operation::Remove { path: FILE.into(), kind: Kind::File });
     rig.machine.cut_power();
     let engine = rig.open(Access::default());
-    rig.change_and_sync(&engine, &Operation::DeleteSnapshot { name: "kept".into() });
+    rig.change_and_sync(&engine, &Operation::DeleteSnapshots { names: vec!["kept".into()] });
     rig.work(&engine);
     assert_eq!(engine.status().used_bytes, 0);
 }

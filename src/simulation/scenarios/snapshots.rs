@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::backend::shown;
 use crate::engine::Engine;
 use crate::fs::{Origin, Schedule, Snapshot};
-use crate::jobs::{Event, JobControl, Request};
+use crate::jobs::{Event, JobControl, Request, SnapshotSelection};
 use crate::simulation::model::{Kind, Noise, Operation};
 use crate::simulation::rig::{FILE, Rig, write};
 use crate::simulation::workload::perform;
@@ -90,10 +90,10 @@ fn a_rollback_waits_on_disks_that_another_program_has_filled_and_ends_when_there
 fn a_deleted_snapshot_is_freed_after_a_cut_at_any_step() {
     for is_job in [false, true] {
         let mut rig = changed_since_old();
-        begin(&mut rig, &Operation::DeleteSnapshot { name: "old".into() }, |engine| match is_job {
-            true => drop(
-                engine.request(&Request::DeleteSnapshot { name: shown("old") }, false).unwrap(),
-            ),
+        let operation = Operation::DeleteSnapshots { names: vec!["old".into()] };
+        let request = Request::DeleteSnapshots(SnapshotSelection::Through(shown("old")));
+        begin(&mut rig, &operation, |engine| match is_job {
+            true => drop(engine.request(&request, false).unwrap()),
             false => engine.filesystem().delete_snapshot("old".as_ref()).unwrap(),
         });
         let status = rig.cut_at_every_step(Rig::work).open(Default::default()).status();

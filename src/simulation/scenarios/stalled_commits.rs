@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 
 use crate::backend::RawPath;
 use crate::engine::Engine;
-use crate::jobs::{PoolState, Purpose, Request};
+use crate::jobs::{PoolState, Purpose, Request, SnapshotSelection};
 use crate::simulation::model::{Kind, Noise, Operation};
 use crate::simulation::rig::Rig;
 
@@ -102,10 +102,13 @@ fn a_crash_after_an_addition_that_was_not_enough_keeps_the_backend_and_the_synce
 #[test]
 fn a_snapshot_is_deleted_while_accepted_data_cannot_be_written() {
     let (mut rig, engine) = stalled_pool();
-    let reply = engine.request(&Request::DeleteSnapshot { name: RawPath("old".into()) }, false);
+    let reply = engine.request(
+        &Request::DeleteSnapshots(SnapshotSelection::Through(RawPath("old".into()))),
+        false,
+    );
     assert!(reply.unwrap().warnings.iter().any(|it| it.contains("not durable")));
     assert!(engine.filesystem().snapshot(OsStr::new("old")).is_err());
-    rig.tree = rig.tree.after(&Operation::DeleteSnapshot { name: "old".into() });
+    rig.tree = rig.tree.after(&Operation::DeleteSnapshots { names: vec!["old".into()] });
     rig.work(&engine);
     rig.change_and_sync(&engine, &Operation::Remove { path: "/download".into(), kind: Kind::File });
     rig.survives_a_power_cut();

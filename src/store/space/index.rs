@@ -18,7 +18,7 @@ use crate::backend::BLOCK_BYTES;
 use crate::catalog::{Catalog, Rows};
 use crate::code::Shape;
 use crate::pool::{Fault, MemberId};
-use crate::store::base::{Address, Framing, Segment, SegmentRow};
+use crate::store::base::{Address, Framing, Segment, SegmentRow, Span};
 
 const NONE_OPEN: u64 = u64::MAX;
 
@@ -68,6 +68,18 @@ impl SegmentIndex {
     pub(crate) fn segment_at(&self, address: Address) -> Result<Option<Arc<Segment>>, Fault> {
         let segment = self.catalog.last::<Segments>(..=address)?.map(parse).transpose()?;
         Ok(segment.filter(|segment| segment.span().contains(address)))
+    }
+
+    /// What `span` takes after compression. Bytes that are not in a segment yet count in full.
+    pub(crate) fn stored_bytes(&self, span: Span) -> Result<u64, Fault> {
+        let (mut stored_bytes, mut next) = (0, span.start);
+        while next < span.end()
+            && let Some(segment) = self.segment_at(next)?
+        {
+            stored_bytes += self.frames.stored_bytes(&segment, [span])?;
+            next = segment.span().end().min(span.end());
+        }
+        Ok(stored_bytes + (span.end() - next))
     }
 
     /// As of the last commit.

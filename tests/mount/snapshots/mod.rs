@@ -2,6 +2,7 @@
 
 mod commands;
 mod migrations;
+mod ranges;
 mod samba;
 pub(crate) mod schedule;
 mod tree;
